@@ -1,0 +1,22 @@
+"""How every benchmark measures and prints."""
+
+import time
+from collections.abc import Callable
+
+
+def cpu_seconds(work: Callable[[], object], repeats: int = 1, rounds: int = 5) -> float:
+    """CPU seconds per call: the best of several rounds, after a warm-up."""
+    work()
+    best = float("inf")
+    for _ in range(rounds):
+        start = time.process_time()
+        for _ in range(repeats):
+            work()
+        best = min(best, (time.process_time() - start) / repeats)
+    return best
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    """A Markdown table, ready for the docs."""
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(row) + " |")

@@ -1,0 +1,26 @@
+"""Array types, and the two matrix operations that every estimator needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+_CHUNK_ROWS = 4096
+
+
+def weighted_product(left: Floats, weights: Floats, right: Floats) -> Floats:
+    """left' diag(weights) right, in chunks so that no copy of a large matrix is made."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for start in range(0, len(weights), _CHUNK_ROWS):
+        rows = slice(start, start + _CHUNK_ROWS)
+        total += left[rows].T @ (right[rows] * weights[rows, None])
+    return total
+
+
+def indicators(codes: Ints, size: int) -> Floats:
+    """One 0/1 row per code value: shape (size, len(codes))."""
+    return (codes == np.arange(size)[:, None]).astype(float)

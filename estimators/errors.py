@@ -1,0 +1,47 @@
+"""Faults that the user can mend. A message names the cause and the remedy, never a patient."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class BlipflowError(ValueError):
+    """Base of every error that is the plan's or the data's fault."""
+
+
+class PlanError(BlipflowError):
+    """The analysis as specified cannot be done."""
+
+
+class DataError(BlipflowError):
+    """The data cannot support the analysis."""
+
+
+class ConvergenceError(DataError):
+    """The estimating equations have no solution that could be found."""
+
+
+class BlipflowWarning(UserWarning):
+    """Something was dropped, clipped or stabilised; also listed in `fit.warnings`."""
+
+
+def suggestion(name: str, valid: Iterable[str]) -> str:
+    """A sentence offering the nearest valid name, with a leading space; empty if none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in valid}
+    near = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.6)
+    return f" Did you mean '{by_folded[near[0]]}'?" if near else ""
+
+
+def quoted(names: Iterable[object], most: int = 8) -> str:
+    """A readable list: 'a', 'b' and 3 more."""
+    items = [f"'{name}'" for name in names]
+    if len(items) > most:
+        items = [*items[:most], f"{len(items) - most} more"]
+    return listed(items)
+
+
+def listed(items: list[str]) -> str:
+    return " and ".join([", ".join(items[:-1]), items[-1]]) if len(items) > 1 else "".join(items)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
