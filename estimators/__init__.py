@@ -1,0 +1,21 @@
+"""The statistics: arrays and frames in, frozen results out. No Prefect, no files."""
+
+from .a_learning import ALearning
+from .errors import BlipflowError, BlipflowWarning, ConvergenceError, DataError, PlanError
+from .fit import Fit
+from .options import Inference
+from .pdr import PDR
+from .rule import Rule
+
+__all__ = [
+    "PDR",
+    "ALearning",
+    "BlipflowError",
+    "BlipflowWarning",
+    "ConvergenceError",
+    "DataError",
+    "Fit",
+    "Inference",
+    "PlanError",
+    "Rule",
+]

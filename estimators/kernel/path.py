@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..errors import ConvergenceError
 from ..families import BINOMIAL, GAUSSIAN, Family
 from . import loops
@@ -46,6 +46,10 @@ class Glm:
             y = y - offset
             return float(max(weights @ (y - weights @ y) ** 2, 1e-12 * (weights @ y**2))) or 1.0
         return float(weights @ y) or 1.0
+
+    def rows(self, rows: Flags) -> "Glm":
+        offset = None if self.offset is None else self.offset[rows]
+        return Glm(self.family, self.design.rows(rows), self.y[rows], self.weights[rows], offset)
 
     def losses(self, coefs: Floats) -> Floats:
         """The weighted mean loss of each row of coefficients."""

@@ -1,0 +1,59 @@
+"""What PDR and A-learning share for count and binary outcomes."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, Literal
+
+import numpy as np
+
+from .arrays import Floats
+from .basis import build_basis
+from .cohort import Covariates
+from .decision import Decision
+from .families import BINOMIAL
+from .kernel import Glm
+from .method import From
+from .nuisance import TreatmentModel
+from .steps import Steps
+from .terms.splines import curvature_columns
+
+ExposureMode = Annotated[Literal["rate", "offset"], From("initial")]
+
+_ROWS_PER_SPLINE_COLUMN = 15
+
+
+class DiscreteSteps(Steps):
+    def __init__(self, decision: Decision, seed: int, exposure: ExposureMode) -> None:
+        super().__init__(decision, seed)
+        time = decision.cohort.exposure if exposure == "offset" else None
+        self.time = np.ones(decision.n) if time is None else time
+        self.y, self.offset = decision.y * self.time, np.log(self.time)
+
+    def glm(self, weights: Floats) -> Glm:
+        return Glm(self.decision.family, self.decision.design, self.y, weights, self.offset)
+
+    @cached_property
+    def treatment_model(self) -> TreatmentModel:
+        """For odds ratios, the model of the arm among those without the event (Tchetgen Tchetgen et al. 2010).
+
+        That is not the propensity even in a trial, so it is always fitted.
+        """
+        decision = self.decision
+        model = TreatmentModel.of(decision)
+        if decision.family is not BINOMIAL:
+            return model
+        model = replace(model, weights=1 - decision.y, title="treatment model among those without the event")
+        return model if model.known is None else replace(model, basis=build_basis(self._flexible()), known=None)
+
+    def _flexible(self) -> Covariates:
+        """With a known propensity, all the bend in that model comes from the outcome, so allow for it."""
+        decision, known = self.decision, self.decision.stage.known_propensity
+        assert known is not None
+        values, names = decision.basis.z[:, 1:], tuple(decision.basis.names[1:])
+        bends, bend_names = curvature_columns(values, names)
+        smallest = (decision.received @ (1 - decision.y)).min()
+        if smallest >= _ROWS_PER_SPLINE_COLUMN * (len(names) + len(bend_names)):
+            values, names = np.hstack([values, bends]), names + bend_names
+        if np.ptp(known[1]) > 0:
+            values, names = np.column_stack([values, np.log(known[1] / known[0])]), (*names, "propensity")
+        return Covariates(np.ascontiguousarray(values), names)

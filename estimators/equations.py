@@ -1,0 +1,96 @@
+"""Estimating equations in several linear predictors, and their Newton solver.
+
+Block b of the equations is sum_i blocks[b][i] * scores[b, i], less any ridge. Everything else is a
+derivative of those per-row scores, so one solver and one sandwich serve every method.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
+
+from .arrays import Floats, weighted_product
+from .errors import ConvergenceError
+from .records import Solution
+from .regression import scatter
+
+_MOST_STEPS = 50
+
+
+@dataclass(frozen=True)
+class Equations:
+    blocks: list[Floats]  # the columns of each predictor; blips come last
+    scores: Floats  # (predictors, rows)
+    slopes: Floats  # minus the derivative in each predictor: (predictors, predictors, rows)
+    ridge: Floats
+    treatment_slopes: Floats | None = None  # derivative in each treatment logit: (predictors, arms - 1, rows)
+
+    def total(self) -> Floats:
+        return np.concatenate([score @ block for score, block in zip(self.scores, self.blocks, strict=True)])
+
+    def jacobian(self) -> Floats:
+        return cross(self.blocks, self.slopes, self.blocks) + np.diag(self.ridge)
+
+    def mapped(self, matrix: Floats, scores: Floats | None = None) -> Floats:
+        """Each row's contribution to the equations, times the transpose of `matrix`."""
+        return map_rows(self.blocks, self.scores if scores is None else scores, matrix)
+
+
+def cross(left: list[Floats], weights: Floats, right: list[Floats]) -> Floats:
+    """The block matrix whose block (b, c) is left[b]' diag(weights[b, c]) right[c]."""
+    rows = []
+    for a, row in zip(left, weights, strict=True):
+        pairs = zip(right, row, strict=True)
+        rows.append(np.hstack([
+            weighted_product(a, w, b) if w.any() else np.zeros((a.shape[1], b.shape[1])) for b, w in pairs
+        ]))  # fmt: skip
+    return np.vstack(rows)
+
+
+def split(values: Floats, blocks: list[Floats]) -> list[Floats]:
+    """Cut the last axis into one piece per block."""
+    return np.split(values, np.cumsum([block.shape[1] for block in blocks[:-1]], dtype=int), axis=-1)
+
+
+def predictors(blocks: list[Floats], coef: Floats) -> Floats:
+    return np.array([block @ piece for block, piece in zip(blocks, split(coef, blocks), strict=True)])
+
+
+def map_rows(blocks: list[Floats], scores: Floats, matrix: Floats) -> Floats:
+    total = np.zeros((scores.shape[1], len(matrix)))
+    for block, score, piece in zip(blocks, scores, split(matrix, blocks), strict=True):
+        product = block @ piece.T
+        product *= score[:, None]
+        total += product
+    return total
+
+
+def solve(equations: Callable[[Floats], Equations], start: Solution) -> Solution:
+    """The root on the start's support, or `ConvergenceError`: never a last iterate."""
+    coef = start.coef[start.support]
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", LinAlgWarning)  # a singular step shows as a non-finite one
+        current = equations(coef)
+        for _ in range(_MOST_STEPS):
+            factors = lu_factor(current.jacobian(), check_finite=False)
+            step = lu_solve(factors, current.total() - current.ridge * coef, check_finite=False)
+            if not np.isfinite(step).all():
+                break
+            if np.abs(step).max() < 1e-7:
+                return Solution(scatter(coef + step, start.support), start.support, start.ridge)
+            # These equations minimise nothing, so progress is a shorter step under the same Jacobian.
+            for share in 0.5 ** np.arange(15):
+                trial = coef + share * step
+                current = equations(trial)
+                remaining = lu_solve(factors, current.total() - current.ridge * trial, check_finite=False)
+                if np.linalg.norm(remaining) < np.linalg.norm(step):
+                    break
+            else:
+                break
+            coef = trial
+    raise ConvergenceError(
+        "The estimating equations did not converge, which usually means too many terms for the number of "
+        "events. Use fewer modifiers, or a penalized method."
+    )

@@ -1,0 +1,92 @@
+"""The Python face of a method: its options, the outcome's type and direction, and `fit`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import Field
+
+from .building import build_cohort
+from .errors import BlipflowWarning
+from .fit import Fit
+from .inputs import Gatherer, Stage, Vector
+from .labels import Label
+from .method import Method
+from .options import Inference, Options, plan_errors
+from .results import run_analysis
+from .rule import Table
+from .specification import Better, OutcomeType, Specification
+from .threads import one_thread
+
+_NO_RESAMPLING = Inference(bootstrap=0, folds=0)
+
+
+class Estimator(Options):
+    outcome: OutcomeType
+    """The kind of outcome."""
+
+    better: Better
+    """Whether a higher or a lower outcome is better for the patient."""
+
+    seed: Annotated[int, Field(ge=0)] = 1
+    """Seeds every fold and resample."""
+
+    if not TYPE_CHECKING:  # type checkers keep the signature that the fields imply
+
+        def __init__(self, **options: Any) -> None:
+            with plan_errors():
+                super().__init__(**options)
+
+    def fit(
+        self,
+        y: Vector,
+        a: Vector,
+        modifiers: Table | None = None,
+        confounders: Table | None = None,
+        *,
+        forced: Sequence[str] = (),
+        reference: Label | None = None,
+        propensity: float | Vector | None = None,
+        propensity_terms: Table | None = None,
+        exposure: Vector | None = None,
+        cluster: Vector | None = None,
+        inference: Inference | Mapping[str, Any] | None = None,
+    ) -> Fit:
+        """Estimate the rule from outcomes `y` and treatments `a`.
+
+        modifiers: candidates for the rule. Text and categorical columns are categories.
+        confounders: adjusted for, never in the rule.
+        forced: names of modifiers that stay in the rule.
+        reference: the arm that others are compared with. Default: the lowest number, the first
+            category of a categorical, or the commonest text label.
+        propensity: the known probability of treatment, as one number or one per row.
+        propensity_terms: covariates of the propensity model. Default: modifiers and confounders.
+        exposure: follow-up time, for counts.
+        cluster: rows that share a value are not independent.
+        inference: a plan's `inference` section. Without it there is no bootstrap and no value.
+        """
+        stage = Stage(
+            a,
+            modifiers=modifiers,
+            confounders=confounders,
+            forced=forced,
+            reference=reference,
+            propensity=propensity,
+            propensity_terms=propensity_terms,
+        )
+        assert isinstance(self, Method)
+        inputs = Gatherer()
+        stages = [inputs.stage(stage)]
+        outcome = {"column": inputs.vector(y, "outcome"), "type": self.outcome, "better": self.better}
+        outcome["exposure"] = inputs.vector(exposure, "exposure")
+        parts = {"outcome": outcome, "stages": stages, "cluster": inputs.vector(cluster, "cluster")}
+        specification = Specification.parse(parts)
+        settings = _NO_RESAMPLING if inference is None else Inference.parse(inference)
+        self.check(specification)
+        cohort = build_cohort(inputs.frame, specification)
+        self.check_cohort(cohort)
+        with one_thread():
+            fit = Fit(run_analysis(self, cohort, settings, self.seed))
+        for note in fit.warnings:
+            warnings.warn(str(note), BlipflowWarning, stacklevel=2)
+        return fit

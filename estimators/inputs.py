@@ -1,0 +1,105 @@
+"""From the arrays and frames of a Python call to the table and specification that a plan would give."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .errors import DataError
+from .labels import Label
+from .rule import Table, as_frame
+
+Vector = pd.Series | ArrayLike
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One decision's data. The fields mean what the arguments of `fit` mean."""
+
+    treatment: Vector
+    _: KW_ONLY
+    modifiers: Table | None = None
+    confounders: Table | None = None
+    forced: Sequence[str] = ()
+    reference: Label | None = None
+    propensity: float | Vector | None = None
+    propensity_terms: Table | None = None
+
+
+class Gatherer:
+    """Collects inputs into one table, by position, and refuses any that do not line up."""
+
+    def __init__(self) -> None:
+        self.columns: dict[str, pd.Series] = {}
+        self.index: pd.Index | None = None
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.columns, copy=False)
+
+    def vector(self, values: Vector | None, role: str) -> str | None:
+        """Add one column, and return its name."""
+        if values is None:
+            return None
+        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+            values = values.iloc[:, 0]
+        if np.ndim(values) != 1:
+            raise DataError(f"The {role} must be one column, with a value for each row.")
+        column = pd.Series(values).infer_objects()
+        self._check_alignment(values, column, role)
+        name = role if column.name is None else str(column.name)
+        if name in self.columns and not self._holds(name, column):
+            name = f"{name} ({role})"
+        self.columns[name] = column.reset_index(drop=True)
+        return name
+
+    def table(self, table: Table | None, role: str, prefix: str) -> tuple[str, ...]:
+        """Add covariates, and return their names. The same column may be given in several roles."""
+        if table is None:
+            return ()
+        frame = as_frame(table, prefix)
+        self._check_alignment(table, frame, role)
+        for name, column in frame.items():
+            if name in self.columns and not self._holds(str(name), column):
+                raise DataError(f"Two different columns are called '{name}'. Rename the one among the {role}.")
+            self.columns[str(name)] = column.reset_index(drop=True)
+        return tuple(frame.columns)
+
+    def stage(self, stage: Stage, suffix: str = "") -> dict[str, Any]:
+        """Add a decision's columns, and return its part of a plan."""
+        plan = {
+            "modifiers": self.table(stage.modifiers, "modifiers", "x"),
+            "confounders": self.table(stage.confounders, "confounders", "w"),
+            "forced": [stage.forced] if isinstance(stage.forced, str) else stage.forced,
+        }
+        propensity: dict[str, Any] = {}
+        if stage.propensity_terms is not None:
+            propensity["terms"] = self.table(stage.propensity_terms, "propensity terms", "z")
+        if np.ndim(stage.propensity) == 0:  # pyright: ignore[reportArgumentType]
+            propensity["known"] = stage.propensity
+        else:
+            propensity["column"] = self.vector(stage.propensity, f"propensity{suffix}")
+        reference = stage.reference
+        if reference is None and isinstance(getattr(stage.treatment, "dtype", None), pd.CategoricalDtype):
+            reference = pd.Series(stage.treatment).cat.remove_unused_categories().cat.categories[0]
+        reference = reference.item() if isinstance(reference, np.generic) else reference
+        treatment = {"column": self.vector(stage.treatment, f"treatment{suffix}"), "reference": reference}
+        return plan | {"treatment": treatment, "propensity": propensity}
+
+    def _holds(self, name: str, column: pd.Series) -> bool:
+        return self.columns[name].equals(column.reset_index(drop=True))
+
+    def _check_alignment(self, given: object, values: pd.Series | pd.DataFrame, role: str) -> None:
+        for name, other in list(self.columns.items())[:1]:
+            if len(other) != len(values):
+                raise DataError(f"There are {len(values):,} rows in the {role} but {len(other):,} in '{name}'.")
+        if isinstance(given, pd.Series | pd.DataFrame):
+            if self.index is not None and not self.index.equals(given.index):
+                raise DataError(
+                    f"The index of the {role} differs from the other inputs', so rows may not belong to the "
+                    "same patients. Align them, or pass arrays."
+                )
+            self.index = given.index

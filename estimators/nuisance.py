@@ -1,0 +1,104 @@
+"""The treatment model: a logistic or multinomial regression of the arm received."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats, Ints, indicators
+from .basis import Basis, build_basis, independent
+from .decision import Decision
+from .equations import Equations, predictors, solve
+from .errors import quoted
+from .families import BINOMIAL
+from .kernel import Design, Glm
+from .records import Note, Nuisance, Solution
+from .regression import regress, sparse_regress
+
+
+def softmax(logits: Floats) -> Floats:
+    odds = np.exp(logits - logits.max(axis=0))
+    return odds / odds.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class TreatmentModel:
+    basis: Basis
+    arm: Ints
+    arms: int
+    weights: Floats  # zero for rows that the model leaves out
+    known: Floats | None = None
+    title: str = "propensity model"
+
+    @classmethod
+    def of(cls, decision: Decision) -> "TreatmentModel":
+        """The propensity model as the plan gives it."""
+        terms = decision.stage.propensity_covariates
+        basis = decision.basis if terms is None else build_basis(terms)
+        return cls(basis, decision.arm, decision.arms, np.ones(decision.n), decision.stage.known_propensity)
+
+    def fit(self) -> Nuisance:
+        if self.known is not None:
+            return Nuisance(None)
+        pairs = [self._against_reference(k) for k in range(1, self.arms)]
+        model = pairs[0][0]
+        if self.arms > 2:  # the pairwise fits are consistent, so they start the joint one (Begg and Gray 1984)
+            parts = zip(*((fit.coef, fit.support, fit.ridge) for fit, _ in pairs), strict=True)
+            start = Solution(*map(np.concatenate, parts))
+            model = solve(lambda coef: self.equations(start, coef), start)
+        notes = list(self.basis.notes)
+        if any(screened for _, screened in pairs):
+            message = f"The {self.title} has too many terms for the data, so a lasso chose among them."
+            notes.append(Note("wide_propensity", message))
+        if model.ridge.any():
+            names = quoted(self.basis.names[k] for k in self.separating(model))
+            message = (
+                f"In the {self.title}, the arm is certain at some values of {names}. "
+                "A weak penalty keeps the model finite; effects in those patients are extrapolated."
+            )
+            notes.append(Note("treatment_separation", message))
+        return Nuisance(model, notes=tuple(notes))
+
+    def separating(self, model: Solution) -> Ints:
+        return np.flatnonzero(model.ridge.reshape(self.arms - 1, -1).any(axis=0))
+
+    def logits(self, nuisance: Nuisance, z: Floats | None = None) -> Floats:
+        """Log odds of each arm against the reference: shape (arms, rows)."""
+        if nuisance.model is None:
+            assert self.known is not None
+            return np.log(self.known / self.known[0])
+        z = self.basis.z if z is None else z
+        logits = np.zeros((self.arms, len(z)))
+        logits[1:] = nuisance.model.coef.reshape(self.arms - 1, -1) @ z.T
+        return logits
+
+    def equations(self, model: Solution, coef: Floats | None = None) -> Equations:
+        masks = model.support.reshape(self.arms - 1, -1)
+        blocks = [self.basis.z if mask.all() else self.basis.z[:, mask] for mask in masks]
+        logits = predictors(blocks, model.coef[model.support] if coef is None else coef)
+        chance = softmax(np.vstack([np.zeros(len(self.arm)), logits]))[1:]
+        scores = self.weights * (indicators(self.arm, self.arms)[1:] - chance)
+        slopes = self.weights * chance[:, None] * (np.eye(self.arms - 1)[:, :, None] - chance)
+        return Equations(blocks, scores, slopes, model.ridge[model.support])
+
+    def _against_reference(self, arm: int) -> tuple[Solution, bool]:
+        """One arm's logistic fit, and whether a lasso had to screen its columns."""
+        treated = self.arm == arm
+        weights = self.weights if self.arms == 2 else self.weights * (treated | (self.arm == 0))
+        design = Design.plain(self.basis.z)
+        glm = Glm(BINOMIAL, design, treated.astype(float), weights)
+        rows, in_arm = np.count_nonzero(weights), np.count_nonzero(weights[treated])
+        wide = design.width > 2 and (rows < 4 * design.width or min(in_arm, rows - in_arm) < design.width)
+        support = None
+        if wide:
+            intercept = np.arange(design.width) == 0
+            support = intercept | (sparse_regress(glm, intercept, np.log(rows), int(rows) // 8) != 0)
+        if wide or rows < len(weights):  # columns can be aliased among the rows used
+            offered = np.ones(design.width, bool) if support is None else support
+            support = independent(design.gram(weights), offered, True)
+        return regress(glm, self.basis.contrast, support), bool(wide)
+
+
+def overlap_weights(logits: Floats, received: Floats) -> tuple[Floats, Floats]:
+    """Weights (1/p_A) / sum_k(1/p_k), which are |a - p| for two arms, and d log(weight) / d logits."""
+    shares = softmax(-logits)
+    return (shares * received).sum(axis=0), shares - received

@@ -1,0 +1,59 @@
+"""Can the arms be compared? Propensities, and the balance that weighting by them achieves."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from .arrays import Floats
+from .decision import Decision
+from .errors import DataError, counted, quoted
+from .nuisance import TreatmentModel, overlap_weights, softmax
+from .records import Note, Nuisance, Result
+
+LEAST_PROPENSITY = 0.01
+_FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True)
+class Overlap(Result):
+    propensity: Floats  # (arms, rows)
+    weights: Floats  # overlap weights
+
+
+def assess_overlap(decision: Decision) -> Overlap:
+    model = TreatmentModel.of(decision)
+    nuisance = model.fit()
+    logits = model.logits(nuisance)
+    _require_overlap(decision, model, nuisance, logits)
+    propensity, notes = softmax(logits), list(nuisance.notes)
+    if extreme := int((propensity.min(axis=0) < LEAST_PROPENSITY).sum()):
+        message = (
+            f"For {counted(extreme, 'row')} ({extreme / decision.n:.1%}) some arm had a propensity under "
+            f"{LEAST_PROPENSITY:.0%}. Effects in such patients rest on the model more than on the data."
+        )
+        notes.append(Note("poor_overlap", message))
+    cluster = decision.cohort.cluster
+    if cluster is not None and (clusters := len(np.unique(cluster))) < _FEW_CLUSTERS:
+        notes.append(Note("few_clusters", f"With only {clusters} clusters, intervals may be too narrow."))
+    return Overlap(propensity, overlap_weights(logits, decision.received)[0], notes=tuple(notes))
+
+
+def _require_overlap(decision: Decision, model: TreatmentModel, nuisance: Nuisance, logits: Floats) -> None:
+    """Refuse two arms whose propensities share no range."""
+    if nuisance.model is None or not nuisance.model.ridge.any():
+        return
+    for first, second in combinations(range(decision.arms), 2):
+        odds = logits[second] - logits[first]
+        lower, upper = odds[decision.arm == first], odds[decision.arm == second]
+        # The weak ridge blurs a sharp boundary a little, so a sliver of overlap does not count.
+        if np.quantile(lower, 0.95) < np.quantile(upper, 0.05):
+            stage, columns = decision.stage, model.separating(nuisance.model)
+            size = np.abs(nuisance.model.coef.reshape(decision.arms - 1, -1)).max(axis=0)[columns]
+            names = quoted(model.basis.names[k] for k in columns[size >= 0.25 * size.max()])
+            raise DataError(
+                f"There is no overlap between the arms {quoted([stage.arms[first], stage.arms[second]])} of "
+                f"'{stage.treatment}': {names} all but determine the arm, so there are no like patients to "
+                "compare. Remove a column that restates the treatment, or keep only patients who could "
+                "have had either arm."
+            )

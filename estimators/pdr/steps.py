@@ -1,0 +1,207 @@
+"""PDR's steps: balancing weights, an adaptive lasso with heredity, and an unpenalized refit."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..a_learning.ratios import RatioSteps
+from ..arrays import Flags, Floats, Ints
+from ..decision import Decision
+from ..discrete import DiscreteSteps
+from ..equations import solve
+from ..errors import ConvergenceError, DataError
+from ..kernel import Glm, Grid, Solutions, elastic_net_path
+from ..nuisance import overlap_weights
+from ..records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
+from ..regression import regress, sparse_regress
+from ..resampling import Resampler, step_rng
+from ..sandwich import Influence, covariance
+from ..steps import separation_notes
+from ..tuning import CV_FOLDS, grid_end_notes, held_out_losses, heredity_factors, least_loss
+from .equations import WeightedEquations
+
+if TYPE_CHECKING:
+    from . import PDRMethod
+
+
+class PDRSteps(DiscreteSteps):
+    def __init__(self, method: "PDRMethod", decision: Decision, seed: int) -> None:
+        super().__init__(decision, seed, method.exposure)
+        self.method, self.paper = method, method.variant == "paper"
+
+    def initial(self, nuisance: Nuisance) -> Initial:
+        decision, method = self.decision, self.method
+        logits = self.treatment_model.logits(nuisance)
+        start = method.initial
+        if not method.penalized or start in ("reweighted", "a_learning"):
+            if decision.width >= decision.n:
+                raise DataError(
+                    f"An unpenalized fit would have {decision.width} coefficients for {decision.n} rows. "
+                    "Use fewer terms, or leave `penalty` and `initial` at their defaults."
+                )
+        elif decision.wide:
+            message = (
+                f"{decision.width} coefficients are too many for {decision.n:,} rows with "
+                f"{decision.events:,} informative outcomes, so the fit starts from a penalized estimate "
+                "and has no intervals."
+            )
+            return self._penalized_start(logits, None, Note("wide_data", message))
+
+        try:
+            full = self._root(logits, np.ones(decision.width, bool))
+        except ConvergenceError:
+            if not method.penalized:
+                raise
+            full = None
+        notes = separation_notes(decision, full) if full else (_NO_ROOT,)
+        pilot = None if method.penalized and start in ("lasso", "ridge") else full
+        if method.penalized and start == "a_learning":
+            try:
+                pilot = RatioSteps(decision, self.seed, method.exposure).initial(nuisance).pilot
+            except ConvergenceError:
+                notes += (_NO_A_LEARNING,)
+        if pilot is None:
+            return self._penalized_start(logits, full, *notes)
+        scaled = full and method.penalized and not self.paper
+        dispersion = self._dispersion(nuisance, full) if full and scaled else 1 / decision.n
+        return Initial(pilot, full, self._weights(logits, pilot), dispersion, notes=notes)
+
+    def path(self, nuisance: Nuisance, initial: Initial) -> Path:
+        if not self.method.penalized:
+            return super().path(nuisance, initial)
+        grid = Grid(self.method.grid_size, self.method.grid_ratio or (1e-4 if self.paper else 1e-3))
+        solved = self._walk(self.glm(initial.weights), initial.pilot, grid)
+        message = f"The path stopped converging after {len(solved.lambdas)} penalties; the rest were not tried."
+        notes = (Note("path_incomplete", message),) if solved.failed else ()
+        return Path(solved.lambdas, solved.coefs, solved.losses, notes=notes)
+
+    def select(self, nuisance: Nuisance, initial: Initial, path: Path) -> Selection:
+        decision, tuning = self.decision, self.method.tuning
+        if not self.method.penalized:
+            return super().select(nuisance, initial, path)
+        if tuning == "criterion":
+            deviance = decision.family.deviance(path.losses, self.y, initial.weights)
+            criterion = deviance / initial.dispersion + self._price() * np.count_nonzero(path.coefs, axis=1)
+            index = int(criterion.argmin())
+        else:
+            losses = self._cross_validate(initial, path.lambdas)
+            criterion, index = losses.mean(axis=0), least_loss(losses, tuning == "cv_1se")
+        support = (path.coefs[index] != 0) | decision.free
+        return Selection(support, index, criterion, notes=grid_end_notes(path, index, decision))
+
+    def refit(self, nuisance: Nuisance, initial: Initial, path: Path, selection: Selection) -> Refit:
+        decision = self.decision
+        if selection.index is None:
+            return super().refit(nuisance, initial, path, selection)
+        shrunken = Solution.penalized(path.coefs[selection.index])
+        if not self.method.refits:
+            return self.rule(shrunken)
+        # Keeping every main effect protects weak confounders, where the data can afford it.
+        narrow = initial.full is not None or not decision.wide
+        support = decision.with_main_effects(selection.support | (narrow & ~decision.is_blip))
+        try:
+            solution = self._root(self.treatment_model.logits(nuisance), support)
+        except ConvergenceError:
+            return self.rule(shrunken, _NO_REFIT)
+        notes = () if initial.full and initial.full.ridge.any() else separation_notes(decision, solution)
+        return self.rule(replace(solution, exact=narrow), *notes)
+
+    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+        system = self._system(self.treatment_model.logits(nuisance), solution)
+        point = system.at(solution.coef[solution.support])
+        return self.stack(point.equations, nuisance, solution, system.leverage(point))
+
+    def _system(self, logits: Floats, model: Solution) -> WeightedEquations:
+        return WeightedEquations(self.decision, self.y, self.offset, logits, self.method.balanced, model)
+
+    def _weights(self, logits: Floats, model: Solution) -> Floats:
+        return self._system(logits, model).at(model.coef[model.support]).weights
+
+    def _root(self, logits: Floats, support: Flags) -> Solution:
+        weights, _ = overlap_weights(logits, self.decision.received)
+        start = regress(self.glm(weights), self.decision.contrast, support)
+        system = self._system(logits, start)
+        return solve(lambda coef: system.at(coef).equations, start)
+
+    def _penalized_start(self, logits: Floats, full: Solution | None, *notes: Note) -> Initial:
+        weights, _ = overlap_weights(logits, self.decision.received)
+        pilot = Solution.penalized(self._penalized_pilot(self.glm(weights)))
+        weights = self._weights(logits, replace(pilot, support=pilot.support | self.decision.free))
+        # One event is the unit of deviance, so that a rate's unit of time does not change the selection.
+        return Initial(pilot, full, weights, self.y[self.y > 0].min() / self.decision.n, notes=notes)
+
+    def _penalized_pilot(self, glm: Glm) -> Floats:
+        free = self.decision.free
+        if not (self.method.initial == "ridge" or (self.paper and self.method.initial != "lasso")):
+            return sparse_regress(glm, free, 2.0, self.decision.n // 8)
+
+        def ridge_path(problem: Glm, grid: Grid | Floats) -> Solutions:
+            return elastic_net_path(problem, (~free).astype(float), grid, alpha=0, tolerance=1e-5)
+
+        whole = ridge_path(glm, Grid(20, 1e-4))
+        losses = held_out_losses(
+            glm, self._folds("ridge"), lambda part: ridge_path(part, whole.lambdas).coefs, len(whole.lambdas)
+        )
+        return whole.coefs[least_loss(losses)]
+
+    def _dispersion(self, nuisance: Nuisance, full: Solution) -> float:
+        """How much noisier the blip is than its weighted likelihood says, in units of mean deviance."""
+        decision, cluster = self.decision, self.decision.cohort.cluster
+        point = self._system(self.treatment_model.logits(nuisance), full).at(full.coef)
+        information = decision.design.gram(point.weights * point.variance) + np.diag(full.ridge)
+        plain = np.ix_(*[full.ridge[decision.q :] == 0] * 2)
+        nominal = np.linalg.inv(information / point.weights.sum())[decision.q :, decision.q :][plain]
+        robust = covariance(self.influence(nuisance, full).rows(cluster), cluster)[plain]
+        return float(np.trace(np.linalg.solve(nominal, robust)) / len(nominal))
+
+    def _price(self) -> float:
+        """The criterion's charge per coefficient (Fan and Tang 2013)."""
+        decision = self.decision
+        growth = np.log(np.log(decision.n))
+        if self.paper:
+            return growth * np.log(max(decision.q - 1, 2))
+        return max(4.0, growth * np.log(max(np.count_nonzero(~decision.free), 1)))
+
+    def _walk(self, glm: Glm, pilot: Solution, grid: Grid | Floats) -> Solutions:
+        factors = heredity_factors(self.decision, pilot.coef)
+        if self.paper:
+            factors[~self.decision.free] *= self._raw_column_sd(glm.weights)[~self.decision.free]
+        ridge = pilot.ridge / glm.weights.sum()
+        if not pilot.exact:  # a penalized pilot does not show whether a forced term is separated
+            ridge = regress(glm, self.decision.contrast, self.decision.free).ridge / glm.weights.sum()
+        most_terms = None if pilot.exact else max(self.decision.n // 4, int(self.decision.free.sum()) + 1)
+        return elastic_net_path(glm, factors, grid, ridge=ridge, start=pilot.coef, most_terms=most_terms)
+
+    def _raw_column_sd(self, weights: Floats) -> Floats:
+        """What glmnet's standardisation multiplies each factor by, given columns in their own units."""
+        basis = self.decision.basis
+        raw = np.column_stack([basis.z[:, 0], self.decision.stage.covariates.values[:, basis.source]])
+        design, share = replace(self.decision.design, z=np.ascontiguousarray(raw)), weights / weights.sum()
+        return np.sqrt(np.maximum(replace(design, z=design.z**2).totals(share) - design.totals(share) ** 2, 0))
+
+    def _folds(self, purpose: str) -> Ints:
+        return Resampler(self.decision.cohort).folds(CV_FOLDS, step_rng(self.seed, purpose))
+
+    def _cross_validate(self, initial: Initial, lambdas: Floats) -> Floats:
+        def fit_path(training: Glm) -> Floats:
+            # The pilot is refitted in each fold: held-out rows must not set the penalty factors.
+            if initial.pilot.exact:
+                pilot = regress(training, self.decision.contrast)
+            else:
+                pilot = Solution.penalized(self._penalized_pilot(training))
+            return self._walk(training, pilot, lambdas).coefs
+
+        return held_out_losses(self.glm(initial.weights), self._folds("tuning"), fit_path, len(lambdas))
+
+
+_NO_ROOT = Note(
+    "no_convergence",
+    "The model with every candidate did not converge, so it has no intervals, and the selection "
+    "starts from another estimate. Fewer modifiers may help.",
+)
+_NO_A_LEARNING = Note("a_learning_failed", "A-learning did not converge, so another estimate starts the fit.")
+_NO_REFIT = Note(
+    "refit_failed",
+    "The selected model did not converge without its penalty, so the rule keeps the shrunken coefficients.",
+)

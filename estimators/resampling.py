@@ -1,0 +1,63 @@
+"""The one resampler. Folds and bootstrap samples take whole clusters, and ignore the order of the rows."""
+
+import zlib
+
+import numpy as np
+
+from .arrays import Ints
+from .cohort import Cohort
+
+
+def step_rng(seed: int, step: str, *numbers: int) -> np.random.Generator:
+    """A stream of its own for each step and replicate, so results do not depend on who runs what."""
+    return np.random.default_rng([seed, zlib.crc32(step.encode()), *numbers])
+
+
+class Resampler:
+    def __init__(self, cohort: Cohort) -> None:
+        self.cohort = cohort
+        self.unit = np.arange(len(cohort))
+        if cohort.cluster is not None:
+            self.unit = np.unique(cohort.cluster, return_inverse=True)[1]
+        self.sizes = np.bincount(self.unit)
+        # Units are put in an order that follows from their values, whatever the file's order or units.
+        self.order = np.argsort(np.bincount(self.unit, _fingerprints(cohort)), kind="stable")
+        self._members = np.argsort(self.unit, kind="stable")
+        self._starts = np.cumsum(self.sizes) - self.sizes
+
+    def folds(self, count: int, rng: np.random.Generator) -> Ints:
+        """Each row's fold, with arms and events spread evenly."""
+        cohort = self.cohort
+        stratum = np.zeros(len(cohort))
+        for stage in cohort.stages:
+            stratum = stratum * len(stage.arms) + stage.arm
+        if cohort.outcome.type != "continuous":
+            stratum = 2 * stratum + (cohort.y > 0)
+        units = rng.permutation(self.order)
+        units = units[np.argsort((np.bincount(self.unit, stratum) / self.sizes)[units], kind="stable")]
+        fold = np.empty(len(units), np.int64)
+        fold[units] = np.arange(len(units)) % count
+        return fold[self.unit]
+
+    def resample(self, rng: np.random.Generator) -> Cohort:
+        """Units drawn with replacement. Each copy of a cluster is a cluster of its own."""
+        drawn = self.order[rng.integers(len(self.order), size=len(self.order))]
+        if self.cohort.cluster is None:
+            return self.cohort.take(drawn)
+        copy = np.repeat(np.arange(len(drawn)), self.sizes[drawn])
+        within = np.arange(len(copy)) - copy.searchsorted(copy)
+        return self.cohort.take(self._members[self._starts[drawn][copy] + within], cluster=copy)
+
+
+def _fingerprints(cohort: Cohort) -> np.ndarray:
+    """A number per row that differs between unlike rows, and survives a change of units or origins."""
+    total = np.zeros(len(cohort))
+    blocks = [cohort.y[:, None]]
+    for stage in cohort.stages:
+        blocks += [np.bincount(stage.arm)[stage.arm, None].astype(float), stage.covariates.values]
+    for k, block in enumerate(blocks):
+        sd = block.std(axis=0)
+        varies = sd > 1e-12 * np.abs(block[0])
+        mix = np.sin(1 + k + np.sqrt(2) * np.arange(len(sd))) * varies / np.where(varies, sd, 1)
+        total += block @ mix - block.mean(axis=0) @ mix
+    return total

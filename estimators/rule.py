@@ -1,0 +1,99 @@
+"""A fitted rule as plain data: enough to recommend a treatment to a new patient, and nothing more."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from . import labels
+from .arrays import Floats
+from .cohort import StageData
+from .errors import DataError, PlanError
+from .options import Options
+from .records import Refit, Score
+from .specification import Outcome
+from .terms import Encoding
+
+Table = pd.DataFrame | np.ndarray
+
+
+class StageRule(Options):
+    treatment: str
+    arms: tuple[labels.Label, ...]
+    """The reference first."""
+
+    encoding: Encoding
+    """How to compute the selected columns."""
+
+    coefficients: tuple[tuple[float, ...], ...]
+    """Per arm after the reference: the intercept, then one slope per column."""
+
+    ranges: tuple[tuple[float, float], ...]
+    """Each column's range in the training data, rounded outwards so that it is nobody's own value."""
+
+    @classmethod
+    def of(cls, stage: StageData, refit: Refit) -> "StageRule":
+        used = np.flatnonzero(refit.selected[:, 1:].any(axis=0))
+        return cls(
+            treatment=stage.treatment,
+            arms=stage.arms,
+            encoding=stage.encoding.subset(used),
+            coefficients=refit.score.coef[:, [0, *(used + 1)]].tolist(),
+            ranges=tuple(_outward(stage.modifiers[:, k]) for k in used),
+        )
+
+    def effects(self, patients: pd.DataFrame) -> Floats:
+        return Score(np.array(self.coefficients)).effects(self.encoding.encode(patients))
+
+
+class Rule(Options):
+    """What `rule.json` holds."""
+
+    format_version: Literal[1] = 1
+    method: str
+    variant: str
+    outcome: Outcome
+    scale: str
+    id: str | None = None
+    stages: tuple[StageRule, ...]
+
+    def effects(self, patients: Table, stage: int = 1) -> pd.DataFrame:
+        """Each arm's effect against the reference, on the link scale: one column per arm."""
+        rule, frame = self._stage(stage), as_frame(patients, "x")
+        return pd.DataFrame(rule.effects(frame)[1:].T, index=frame.index, columns=pd.Index(rule.arms[1:]))
+
+    def benefit(self, patients: Table, stage: int = 1) -> pd.Series:
+        """How much better than the reference the best other arm is, on the link scale. Positive favours it."""
+        effects = self.effects(patients, stage) * (1 if self.outcome.better == "higher" else -1)
+        return effects.max(axis=1).rename("benefit")
+
+    def recommend(self, patients: Table, stage: int = 1) -> pd.Series:
+        """The best arm for each patient, in the data's own labels. A tie goes to the reference."""
+        rule, frame = self._stage(stage), as_frame(patients, "x")
+        best = (rule.effects(frame) * (1 if self.outcome.better == "higher" else -1)).argmax(axis=0)
+        return pd.Series(pd.Index(rule.arms).take(best), index=frame.index, name="recommended")
+
+    def _stage(self, stage: int) -> StageRule:
+        if not 1 <= stage <= len(self.stages):
+            raise PlanError(f"There is no stage {stage}: the rule has stages 1 to {len(self.stages)}.")
+        return self.stages[stage - 1]
+
+
+def as_frame(table: Table | pd.Series, prefix: str) -> pd.DataFrame:
+    """A table with text column names; an array's columns are called x1, x2 and so on."""
+    if isinstance(table, pd.Series) and table.name is not None:
+        table = table.to_frame()
+    if isinstance(table, pd.DataFrame | dict):
+        frame = pd.DataFrame(table).rename(columns=str)
+        if frame.columns.has_duplicates:
+            raise DataError(f"Two columns are called '{frame.columns[frame.columns.duplicated()][0]}'. Rename one.")
+        return frame
+    frame = pd.DataFrame(table).infer_objects()
+    return frame.set_axis([f"{prefix}{k + 1}" for k in range(frame.shape[1])], axis=1)
+
+
+def _outward(values: Floats) -> tuple[float, float]:
+    low, high = float(values.min()), float(values.max())
+    digits = 1 - int(np.floor(np.log10(high - low))) if high > low else 0
+    unit = 10.0**-digits
+    return round(np.floor(low / unit + 1e-9) * unit, digits), round(np.ceil(high / unit - 1e-9) * unit, digits)

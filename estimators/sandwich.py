@@ -1,0 +1,58 @@
+"""The one sandwich: a method's equations, stacked with those of its treatment model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from .arrays import Floats, Ints
+from .equations import Equations, cross, map_rows, split
+
+_MOST_LEVERAGE = 0.9
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Each row's influence on the supported blip coefficients; they sum to the estimation error."""
+
+    values: Floats
+    leverage: Floats
+
+    def rows(self, cluster: Ints | None, corrected: bool = True) -> Floats:
+        """Rows for the covariance. One row's leverage says little of a cluster's, so clusters get none."""
+        if cluster is not None or not corrected:
+            return self.values
+        return self.values / (1 - np.clip(self.leverage, 0, _MOST_LEVERAGE))[:, None]
+
+
+def stacked_influence(equations: Equations, treatment: Equations | None, blip_size: int) -> Floats:
+    """Influence on the last `blip_size` coefficients, allowing for an estimated treatment model."""
+    inverse = np.linalg.inv(equations.jacobian())[-blip_size:]
+    values = equations.mapped(inverse)
+    if treatment is not None and equations.treatment_slopes is not None:
+        sensitivity = inverse @ cross(equations.blocks, equations.treatment_slopes, treatment.blocks)
+        values += treatment.mapped(np.linalg.solve(treatment.jacobian().T, sensitivity.T).T)
+    return values
+
+
+def leverage(blocks: list[Floats], left: Floats, right: Floats, ridge: Floats) -> Floats:
+    """The hat values of a fit whose instruments are `left` times the blocks, and regressors `right` times."""
+    inverse = np.linalg.inv(cross(blocks, left[:, None] * right, blocks) + np.diag(ridge))
+    pieces = split(map_rows(blocks, left, inverse), blocks)
+    terms = zip(pieces, blocks, right, strict=True)
+    return np.sum([np.einsum("ij,ij->i", piece, block) * scale for piece, block, scale in terms], axis=0)
+
+
+def covariance(rows: Floats, cluster: Ints | None) -> Floats:
+    """The sum of outer products of independent units: rows, or their totals by cluster."""
+    if cluster is not None:
+        rows = np.column_stack([np.bincount(cluster, column) for column in rows.T])
+    return rows.T @ rows
+
+
+def critical_value(level: float, cluster: Ints | None) -> float:
+    """Normal, or Student's t with one degree of freedom fewer than there are clusters."""
+    tail = (1 + level) / 2
+    if cluster is None:
+        return float(ndtri(tail))
+    return float(stdtrit(max(np.count_nonzero(np.bincount(cluster)) - 1, 1), tail))

@@ -1,0 +1,1 @@
+"""The papers' simulation designs, with their true effects."""

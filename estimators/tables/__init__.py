@@ -1,0 +1,14 @@
+"""Results as tables of aggregates. No table holds a patient's own values."""
+
+from .coefficients import coefficient_table, path_table
+from .descriptive import allocation_table, balance_table
+from .value import subgroup_table, value_table
+
+__all__ = [
+    "allocation_table",
+    "balance_table",
+    "coefficient_table",
+    "path_table",
+    "subgroup_table",
+    "value_table",
+]

@@ -1,0 +1,65 @@
+"""The rule's coefficients, and their path over the penalty."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..cohort import StageData
+from ..labels import text
+from ..results import Results
+from ..sandwich import critical_value
+from .columns import table
+
+
+def coefficient_table(results: Results) -> pd.DataFrame:
+    parts = []
+    critical = critical_value(results.inference.level, results.cohort.cluster)
+    for index, stage in enumerate(results.stages):
+        fit, sandwich = stage.fit, stage.sandwich
+        full_se = np.sqrt(sandwich.full_covariance.diagonal())
+        part = _terms(index, results.cohort.stages[index]) | {
+            "selected": fit.refit.selected.ravel(),
+            "estimate": fit.refit.score.coef.ravel(),
+            "refit_se": np.sqrt(sandwich.refit_covariance.diagonal()),
+            "full_estimate": sandwich.full,
+            "full_se": full_se,
+            "full_low": sandwich.full - critical * full_se,
+            "full_high": sandwich.full + critical * full_se,
+        }
+        if fit.select.index is not None:
+            part["penalized"] = results.decision(index).blip(fit.path.coefs[fit.select.index]).ravel()
+        if results.replicates and len(selected := results.replicates.selected[index]):
+            part["selection_rate"] = selected.mean(axis=0).ravel()
+        parts.append(part)
+    return table("coefficients", parts)
+
+
+def path_table(results: Results) -> pd.DataFrame:
+    parts = []
+    for index, stage in enumerate(results.stages):
+        path, selection, decision = stage.fit.path, stage.fit.select, results.decision(index)
+        if selection.index is None or selection.criterion is None:
+            continue
+        blips, size = decision.blip(path.coefs), len(path.lambdas)
+        per_sd = np.concatenate([[np.nan], decision.stage.modifiers.std(axis=0)])
+        by_lambda = {
+            "lambda": path.lambdas,
+            "criterion": np.where(np.isfinite(selection.criterion), selection.criterion, np.nan),
+            "chosen": np.arange(size) == selection.index,
+        }
+        parts.append(
+            {name: np.tile(values, size) for name, values in _terms(index, decision.stage).items()}
+            | {name: values.repeat(blips[0].size) for name, values in by_lambda.items()}
+            | {"estimate": blips.ravel(), "standardized": (blips * per_sd).ravel()}
+        )
+    return table("path", parts)
+
+
+def _terms(index: int, stage: StageData) -> dict[str, Any]:
+    terms, arms = ["Intercept", *stage.encoding.names], [text(arm) for arm in stage.arms[1:]]
+    return {
+        "stage": [index + 1] * len(terms) * len(arms),
+        "arm": [arm for arm in arms for _ in terms],
+        "term": terms * len(arms),
+    }

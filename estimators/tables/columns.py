@@ -1,0 +1,36 @@
+"""The columns of each table, so that an empty table has the same shape as a full one."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+
+def _numbers(names: str) -> dict[str, str]:
+    return dict.fromkeys(names.split(), "float64")
+
+
+_TERM = {"stage": "int64", "arm": "str", "term": "str"}
+
+COLUMNS: dict[str, dict[str, str]] = {
+    "coefficients": _TERM
+    | {"selected": "bool"}
+    | _numbers("estimate penalized refit_se full_estimate full_se full_low full_high")
+    | _numbers("split_estimate split_low split_high selection_rate"),
+    "path": _TERM | {"chosen": "bool"} | _numbers("lambda criterion estimate standardized"),
+    "value": {"policy": "str"} | _numbers("estimate low high se") | {"kind": "str"},
+    "subgroups": {"stage": "int64", "by": "str", "group": "str", "arm": "str", "rows": "int64"}
+    | _numbers("estimate low high"),
+    "balance": _TERM | _numbers("unweighted weighted"),
+    "allocation": {"stage": "int64", "recommended": "str", "received": "str", "rows": "int64"},
+}
+
+
+def table(name: str, parts: Iterable[dict[str, Any]]) -> pd.DataFrame:
+    """Stack parts whose values are equally long sequences or scalars. Absent columns are null."""
+    columns = COLUMNS[name]
+    frames = [
+        pd.DataFrame(part if any(map(pd.api.types.is_list_like, part.values())) else [part]) for part in parts
+    ]
+    frame = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+    return frame.reindex(columns=list(columns)).astype(columns)

@@ -1,0 +1,50 @@
+"""Who received and who is recommended what, and how alike the arms are."""
+
+import numpy as np
+import pandas as pd
+
+from ..labels import text
+from ..overlap import LEAST_PROPENSITY
+from ..results import Results
+from .columns import table
+
+
+def allocation_table(results: Results) -> pd.DataFrame:
+    parts = []
+    for index in range(len(results.stages)):
+        stage = results.decision(index).stage
+        arms = [text(arm) for arm in stage.arms]
+        counts = np.bincount(results.recommended(index) * len(arms) + stage.arm, minlength=len(arms) ** 2)
+        recommended = np.repeat(arms, len(arms))
+        parts.append({"stage": index + 1, "recommended": recommended, "received": arms * len(arms), "rows": counts})
+    return table("allocation", parts)
+
+
+def balance_table(results: Results) -> pd.DataFrame:
+    """Standardised mean differences from the reference arm, before and after inverse-propensity weighting.
+
+    Overlap weights would balance every term of a logistic model exactly, and so show nothing.
+    """
+    from statsmodels.stats.weightstats import DescrStatsW  # slow to import, and a fit seldom needs it
+
+    parts = []
+    for index, stage_results in enumerate(results.stages):
+        decision = results.decision(index)
+        if decision.q == 1:
+            continue
+        plain, weighted = [], []
+        for arm, chance in enumerate(stage_results.overlap.propensity):
+            rows = decision.arm == arm
+            values = decision.basis.z[rows, 1:]
+            plain.append(DescrStatsW(values))
+            weighted.append(DescrStatsW(values, 1 / np.maximum(chance[rows], LEAST_PROPENSITY)))
+        for arm in range(1, decision.arms):
+            pooled = np.maximum(np.sqrt((plain[0].var + plain[arm].var) / 2), 1e-9)
+            parts.append({
+                "stage": index + 1,
+                "arm": text(decision.stage.arms[arm]),
+                "term": decision.basis.names[1:],
+                "unweighted": (plain[arm].mean - plain[0].mean) / pooled,
+                "weighted": (weighted[arm].mean - weighted[0].mean) / pooled,
+            })  # fmt: skip
+    return table("balance", parts)

@@ -1,0 +1,80 @@
+"""Values of policies and effects in subgroups, all as means of held-out scores."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Flags, Floats, Ints
+from ..cohort import StageData
+from ..labels import text
+from ..results import Results
+from ..sandwich import covariance, critical_value
+from .columns import table
+
+SMALLEST_SUBGROUP = 20
+
+
+def value_table(results: Results) -> pd.DataFrame:
+    """Mean outcomes, then gains. A positive gain favours the rule, whichever direction is better."""
+    held, cohort, level = results.held_out, results.cohort, results.inference.level
+    if held is None:
+        return table("value", [])
+    # The folds' rules share training data, so their errors do not average out where they disagree.
+    between_folds = covariance(held.disagreement[:, None], cohort.cluster).item() / (4 * len(cohort) ** 2)
+    others = {"observed": cohort.y}
+    for arms, scores in zip(held.fixed_arms, held.fixed, strict=True):
+        names = (text(stage.arms[arm]) for stage, arm in zip(cohort.stages, arms, strict=True))
+        others[f"always {' then '.join(names)}"] = scores
+    rows = [{"policy": "rule", "kind": "value"} | _mean(held.rule, cohort.cluster, level, between_folds)]
+    for policy, scores in others.items():
+        rows.append({"policy": policy, "kind": "value"} | _mean(scores, cohort.cluster, level))
+    for policy, scores in others.items():
+        gain = _mean(cohort.direction * (held.rule - scores), cohort.cluster, level, between_folds)
+        rows.append({"policy": f"gain over {policy}", "kind": "gain"} | gain)
+    return table("value", rows)
+
+
+def subgroup_table(results: Results) -> pd.DataFrame:
+    """Each arm's mean outcome minus the reference's, by held-out recommendation and by selected modifier."""
+    held, rows = results.held_out, []
+    for index, stage_results in enumerate(results.stages if held else ()):
+        assert held is not None
+        decision, scores = results.decision(index), held.arm_scores[index]
+        stage, cluster = decision.stage, decision.cohort.cluster
+        used = np.flatnonzero(stage_results.fit.refit.selected[:, 1:].any(axis=0))
+        for by, group, members in _subgroups(stage, held.choices[index], used):
+            if members.sum() < SMALLEST_SUBGROUP:
+                continue
+            clusters = None if cluster is None else cluster[members]
+            for arm in range(1, decision.arms):
+                effect = _mean((scores[arm] - scores[0])[members], clusters, results.inference.level)
+                names = {"stage": index + 1, "by": by, "group": group, "arm": text(stage.arms[arm])}
+                rows.append(names | {"rows": int(members.sum())} | effect)
+    return table("subgroups", rows)
+
+
+def _subgroups(stage: StageData, choices: Ints, modifiers: Ints) -> Iterator[tuple[str, str, Flags]]:
+    yield "everybody", "everybody", np.ones(len(choices), bool)
+    for arm, label in enumerate(stage.arms):
+        yield "recommended", text(label), choices == arm
+    for column in modifiers:
+        name, values = stage.encoding.names[column], stage.modifiers[:, column]
+        if np.isin(values, (0, 1)).all():
+            yield name, "no", values == 0
+            yield name, "yes", values == 1
+            continue
+        digits = 1 - int(np.floor(np.log10(values.std()))) if values.std() > 0 else 0
+        cuts = np.unique(np.quantile(values, [1 / 3, 2 / 3]).round(digits))
+        edges = [f"{cut:g}" for cut in cuts]
+        titles = [f"up to {edges[0]}", f"over {edges[0]} to {edges[-1]}"][: len(cuts)] + [f"over {edges[-1]}"]
+        for third, title in enumerate(titles):
+            yield name, title, cuts.searchsorted(values) == third
+
+
+def _mean(scores: Floats, cluster: Ints | None, level: float, extra_variance: float = 0) -> dict[str, float]:
+    estimate = float(scores.mean())
+    variance = covariance((scores - estimate)[:, None] / len(scores), cluster).item()
+    se = float(np.sqrt(variance + extra_variance))
+    reach = critical_value(level, cluster) * se
+    return {"estimate": estimate, "low": estimate - reach, "high": estimate + reach, "se": se}

@@ -1,0 +1,116 @@
+"""Numbers computed outside this project; tests/reference/pdr/expected.json names each source."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from helpers import assert_matches, by_term, main_effects, make_decision, reference_cases, reference_data, xs
+from numpy.testing import assert_allclose
+
+from blipflow.estimators import PDR, ALearning
+from blipflow.estimators.kernel import elastic_net_path
+from blipflow.estimators.pdr import PDRMethod
+from blipflow.estimators.records import Nuisance, Solution
+from blipflow.estimators.tuning import heredity_factors
+
+CASES = reference_cases("pdr")
+# Case number: outcome, baseline terms, blip terms, treatment model terms.
+MODELS = {
+    **dict.fromkeys([0, 1, 2, 3, 4], ("count", xs(6), xs(6), xs(6))),
+    **dict.fromkeys([5, 6], ("count", xs(6), xs(1), xs(2))),
+    **dict.fromkeys([7, 8], ("count", xs(4), xs(2), xs(2))),
+    10: ("binary", xs(4), xs(4), xs(4)),
+    11: ("binary", xs(4), xs(2), ["x1", "x2", "d"]),
+    **dict.fromkeys([12, 13, 14], ("binary", xs(15), xs(15), [*xs(15), "d"])),
+}
+
+
+def fit_case(number, estimator, sandwich="hc3", **options):
+    outcome, baseline, blip, treatment = MODELS[number]
+    data, timed = reference_data("pdr", CASES[number]), number in (7, 8)
+    return estimator(outcome=outcome, better="higher", **options).fit(
+        data.y_t if timed else data.y,
+        data.a,
+        modifiers=data[blip],
+        confounders=data[baseline],
+        propensity_terms=data[treatment],
+        exposure=data.t if timed else None,
+        inference={"bootstrap": 0, "folds": 0, "sandwich": sandwich},
+    )
+
+
+def steps_of(number, **options):
+    outcome, baseline, blip, treatment = MODELS[number]
+    timed = {"y": "y_t", "exposure": "t"} if number in (7, 8) else {}
+    terms = {"modifiers": blip, "confounders": baseline, "propensity": {"terms": treatment}}
+    decision = make_decision(reference_data("pdr", CASES[number]), outcome, **terms, **timed)
+    return PDRMethod(**options).steps(decision, 1)
+
+
+def blip_of(decision, coef):
+    return dict(zip(["(Intercept)", *decision.stage.encoding.names], decision.blip(coef)[0], strict=True))
+
+
+@pytest.mark.parametrize("number", [0, 5, 10])
+def test_a_learning_matches_drgee(number):
+    case, fit = CASES[number], fit_case(number, ALearning, "hc0")
+    assert_matches(by_term(fit, "estimate"), case["expected"]["blip"], case)
+    drgee_factor = np.sqrt(fit.n_rows / (fit.n_rows - 1))
+    assert_matches(by_term(fit, "full_se") * drgee_factor, case["expected"]["blip_se"], case)
+
+
+@pytest.mark.parametrize(
+    ("number", "options"),
+    [(1, {"weights": "paper"}), (2, {}), (6, {}), (7, {"exposure": "offset"}), (8, {}), (11, {})],
+)
+def test_unpenalized_root_and_its_sandwich(number, options):
+    case, expected = CASES[number], CASES[number]["expected"]
+    for sandwich in ("hc0", "hc3"):
+        fit = fit_case(number, PDR, sandwich, penalty="none", **options)
+        assert_matches(by_term(fit, "estimate"), expected["blip"], case)
+        assert_matches(by_term(fit, "full_se"), expected[f"blip_se_{sandwich}"], case)
+    steps = steps_of(number, penalty="none", **options)
+    assert_matches(main_effects(steps.decision, steps.run().refit.solution.coef), expected["baseline"], case)
+
+
+@pytest.mark.parametrize("number", [3, 12])
+def test_one_step_fit_matches_glmnet(number):
+    case, steps = CASES[number], steps_of(number)
+    initial, decision = steps.run().initial, steps.decision
+    factors = heredity_factors(decision, initial.pilot.coef)
+    path = elastic_net_path(steps.glm(initial.weights), factors, np.array([0.02, 0.002]))
+    for coef, expected in zip(path.coefs, case["expected"].values(), strict=True):
+        assert_matches(blip_of(decision, coef), expected["blip"], case)
+        assert_matches(main_effects(decision, coef), expected["baseline"], case)
+
+
+@pytest.mark.parametrize("number", [4, 13])
+def test_every_default(number):
+    case, expected = CASES[number], CASES[number]["expected"]
+    fit, steps = fit_case(number, PDR), steps_of(number)
+    stage = steps.run()
+    ours = [stage.path.lambdas[0], stage.initial.dispersion]
+    assert_allclose(ours, [expected["lambda_max"], expected["phi"]], **case["tolerance"])
+    assert stage.select.index == expected["grid_index"]
+    assert fit.selected == expected["selected"]
+    baseline = main_effects(steps.decision, stage.path.coefs[stage.select.index])
+    assert_matches(baseline, expected["penalized_baseline"], case)
+    assert_matches(by_term(fit, "penalized"), expected["penalized_blip"], case)
+    assert_matches(by_term(fit, "estimate"), expected["refit_blip"], case)
+    assert_matches(by_term(fit, "refit_se"), expected["refit_blip_se_hc3"], case)
+
+
+def test_the_authors_recipe_can_be_built_from_our_parts():
+    """Their code departs from their paper: another treatment model, cubed factors, and no heredity."""
+    case, expected, steps = CASES[14], CASES[14]["expected"], steps_of(14, initial="a_learning")
+    decision, z = steps.decision, steps.treatment_model.basis.z
+    joint = np.hstack([z, decision.y[:, None] * decision.basis.z])
+    coef = sm.Logit(decision.arm, joint).fit(disp=0, tol=1e-12).params[: z.shape[1]]
+    initial = steps.initial(Nuisance(Solution(coef, np.ones(len(coef), bool), np.zeros(len(coef)))))
+    assert_matches(blip_of(decision, initial.pilot.coef), expected["initial_blip"], case)
+
+    sd = np.tile(np.r_[1, decision.basis.sd], 2)
+    factors = np.abs(initial.pilot.coef / sd) ** -3 * steps._raw_column_sd(initial.weights) / sd
+    factors[decision.free] = 0
+    (coef,) = elastic_net_path(steps.glm(initial.weights), factors, np.array([0.004956045428])).coefs
+    assert_matches(blip_of(decision, coef), expected["blip"], case)
+    assert_matches(main_effects(decision, coef), expected["baseline"], case)
