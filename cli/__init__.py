@@ -1,0 +1,5 @@
+"""The `blipflow` command."""
+
+from .app import main
+
+__all__ = ["main"]

@@ -64,7 +64,9 @@ class Gatherer:
         self._check_alignment(table, frame, role)
         for name, column in frame.items():
             if name in self.columns and not self._holds(str(name), column):
-                raise DataError(f"Two different columns are called '{name}'. Rename the one among the {role}.")
+                raise DataError(
+                    f"Two different columns are called '{name}'. Rename the one among the {role}."
+                )
             self.columns[str(name)] = column.reset_index(drop=True)
         return tuple(frame.columns)
 
@@ -95,7 +97,9 @@ class Gatherer:
     def _check_alignment(self, given: object, values: pd.Series | pd.DataFrame, role: str) -> None:
         for name, other in list(self.columns.items())[:1]:
             if len(other) != len(values):
-                raise DataError(f"There are {len(values):,} rows in the {role} but {len(other):,} in '{name}'.")
+                raise DataError(
+                    f"There are {len(values):,} rows in the {role} but {len(other):,} in '{name}'."
+                )
         if isinstance(given, pd.Series | pd.DataFrame):
             if self.index is not None and not self.index.equals(given.index):
                 raise DataError(

@@ -51,7 +51,10 @@ def _explain(fault: Any) -> str:
         message = "expected a list here, as in [a, b]."
     elif fault["type"] in ("literal_error", "union_tag_invalid"):
         context = fault["ctx"]
-        given, choices = context.get("tag", fault["input"]), context.get("expected_tags") or context["expected"]
+        given, choices = (
+            context.get("tag", fault["input"]),
+            context.get("expected_tags") or context["expected"],
+        )
         message = f"{given!r} is not one of {choices}.{suggestion(str(given), choices.split(chr(39))[1::2])}"
     return f"{'.'.join(parts)}: {message}" if parts else message
 

@@ -42,7 +42,9 @@ class Statements:
         """An arm's label, with its column where the label alone says nothing."""
         treatment, label = self.rule.stages[stage - 1].treatment, text(label)
         bare = label.casefold() in ("yes", "no", "true", "false") or not any(map(str.isalpha, label))
-        return self.labels.get(f"{treatment}[{label}]", f"{self.name(treatment)} = {label}" if bare else label)
+        return self.labels.get(
+            f"{treatment}[{label}]", f"{self.name(treatment)} = {label}" if bare else label
+        )
 
     def policy(self, policy: str) -> str:
         if policy.startswith("gain over "):
@@ -54,7 +56,11 @@ class Statements:
 
     def shares(self, stage: int) -> dict[str, float]:
         """The share of rows that each arm is recommended to."""
-        rows = self.allocation[self.allocation["stage"] == stage].groupby("recommended", sort=False)["rows"].sum()
+        rows = (
+            self.allocation[self.allocation["stage"] == stage]
+            .groupby("recommended", sort=False)["rows"]
+            .sum()
+        )
         return {str(arm): count / rows.sum() for arm, count in rows.items()}
 
     @property
@@ -70,7 +76,8 @@ class Statements:
     def unit(self) -> str:
         outcome = self.rule.outcome
         if outcome.exposure:
-            return f"{self.name(outcome.column)} per unit of {self.name(outcome.exposure)}"
+            time = self.labels.get(outcome.exposure, f"unit of {outcome.exposure}")
+            return f"{self.name(outcome.column)} per {time}"
         per = {"binary": " per 100 patients", "count": " per patient"}.get(outcome.type, "")
         return self.name(outcome.column) + per
 
@@ -84,7 +91,7 @@ class Statements:
         rule = self.rule.stages[stage - 1]
         used = [arm for arm, share in self.shares(stage).items() if share > 0]
         if len(used) == 1:
-            sentence = f"Give everybody {self.arm(stage, used[0])}"
+            sentence = f"Choose {self.arm(stage, used[0])} for everybody"
             if not rule.encoding.columns:
                 return f"{sentence}: no characteristic was selected to tailor the choice."
             return f"{sentence}: the effect varies with {self._sources(rule)}, but never changes the choice here."
@@ -92,14 +99,16 @@ class Statements:
         reference = self.arm(stage, rule.arms[0])
         if len(rule.arms) > 2:
             return (
-                f"Give the arm with the {best} score, which depends on {self._sources(rule)}; "
+                f"Choose the arm with the {best} score, which depends on {self._sources(rule)}; "
                 f"{reference} scores 0."
             )
-        return f"Give {self.arm(stage, rule.arms[1])} when {self._condition(rule)}; otherwise give {reference}."
+        return f"Choose {self.arm(stage, rule.arms[1])} when {self._condition(rule)}; otherwise {reference}."
 
     def formula(self, rule: StageRule, arm: int = 1) -> str:
         intercept, *slopes = rule.coefficients[arm - 1]
-        terms = [(slope, column) for slope, column in zip(slopes, rule.encoding.columns, strict=True) if slope]
+        terms = [
+            (slope, column) for slope, column in zip(slopes, rule.encoding.columns, strict=True) if slope
+        ]
         signed = (f" {'+' if b > 0 else '-'} {number(abs(b), 4)} × [{self.name(c.name)}]" for b, c in terms)
         return number(intercept, 4) + "".join(signed)
 
@@ -131,7 +140,9 @@ class Statements:
         intercept, *slopes = rule.coefficients[0]
         columns = rule.encoding.columns
         if len(columns) == 1:
-            return self._threshold(columns[0], -intercept / slopes[0], (slopes[0] > 0) == higher, rule.ranges[0])
+            return self._threshold(
+                columns[0], -intercept / slopes[0], (slopes[0] > 0) == higher, rule.ranges[0]
+            )
         side = "above" if higher else "below"
         if len(columns) > _MOST_TERMS_SPELLED_OUT:
             return f"the score, which depends on {self._sources(rule)}, is {side} 0"

@@ -1,0 +1,6 @@
+"""Prefect flows: the order of the steps, and nothing else."""
+
+from .. import tasks as _tasks  # noqa: F401  (switches telemetry off, before Prefect is imported)
+from .analysis import analyze
+
+__all__ = ["analyze"]

@@ -1,0 +1,6 @@
+"""The plan, and the records that a run leaves."""
+
+from .plan import Plan, load_plan
+from .run import Manifest, Summary
+
+__all__ = ["Manifest", "Plan", "Summary", "load_plan"]

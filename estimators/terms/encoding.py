@@ -158,4 +158,6 @@ def _require_complete(frame: pd.DataFrame, names: Iterable[str]) -> None:
         raise DataError(f"The data have no column {quoted(absent)}.{hint}")
     for name in names:
         if missing := int(frame[name].isna().sum()):
-            raise DataError(f"'{name}' is missing in {counted(missing, 'row')}. Fill in or remove those rows.")
+            raise DataError(
+                f"'{name}' is missing in {counted(missing, 'row')}. Fill in or remove those rows."
+            )

@@ -1,0 +1,42 @@
+"""The bundled examples. Each is a plan in this folder and a function in `data.py`, both named after it."""
+
+import sys
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+from typing import Literal
+
+DemoName = Literal["admissions", "nhefs"]
+
+
+@dataclass(frozen=True)
+class Demo:
+    true_rule: str = ""
+    truth: dict[tuple[int, str], float] = field(default_factory=dict)  # by stage and term
+
+
+DEMOS: dict[DemoName, Demo] = {
+    "admissions": Demo(
+        "choose the new drug when eGFR is above 60, or above 35 with diabetes.",
+        {(1, "Intercept"): 1.2, (1, "egfr"): -0.02, (1, "diabetes[yes]"): -0.5},
+    ),
+    "nhefs": Demo(),
+}
+
+
+def write_demo(name: DemoName, folder: Path) -> Path:
+    """Write the plan and the data, keeping any that are there: the user may have edited them."""
+    plan, data = folder / f"{name}.yaml", folder / f"{name}.csv"
+    folder.mkdir(parents=True, exist_ok=True)
+    bundled = files(__name__).joinpath(plan.name).read_bytes()
+    if not plan.exists():
+        plan.write_bytes(bundled)
+    elif plan.read_bytes() != bundled:
+        print(f"Using your edited {plan}; delete it to restore the example.", file=sys.stderr)
+    if not data.exists():
+        from . import data as makers
+
+        partial = data.with_suffix(".partial")
+        getattr(makers, name)(DEMOS[name].truth).to_csv(partial, index=False)
+        partial.replace(data)
+    return plan

@@ -1,0 +1,70 @@
+"""The examples' data. Simulated ones take their true effects by stage and term."""
+
+from importlib.metadata import distribution
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+Truth = dict[tuple[int, str], float]
+
+
+def admissions(truth: Truth) -> pd.DataFrame:
+    """A simulated heart-failure registry. Sicker and better-off patients get the new drug more often."""
+    rng, n = np.random.default_rng(2), 3000
+    age = rng.normal(72, 10, n).clip(35, 99).round()
+    diabetes = rng.random(n) < 0.35
+    egfr = (rng.normal(62, 18, n) - 0.5 * (age - 72) - 5 * diabetes).clip(12, 125).round()
+    nyha = rng.choice(3, n, p=[0.5, 0.35, 0.15])
+    ejection = (rng.normal(36, 8, n) - 2 * nyha).clip(10, 65).round()
+    deprivation = rng.gamma(4, 5.5, n).round(1)
+    cost = np.exp(rng.normal(7.6 + 0.3 * nyha, 0.7)).round()
+    years = rng.uniform(0.8, 3, n).round(2)
+    treated = rng.random(n) < expit(
+        -0.5 - 0.03 * (age - 72) + 0.6 * nyha - 0.03 * (deprivation - 22) + 0.3 * (np.log(cost) - 7.8)
+    )
+    log_rate = -0.4 + 0.015 * (age - 72) - 0.008 * (egfr - 60) + 0.25 * diabetes + 0.35 * nyha
+    log_rate += -0.015 * (ejection - 35) + 0.012 * (deprivation - 22) + 0.2 * (np.log(cost) - 7.8)
+    effect = truth[1, "Intercept"] + truth[1, "egfr"] * egfr + truth[1, "diabetes[yes]"] * diabetes
+    frailty = rng.gamma(6, 1 / 6, n)
+    return pd.DataFrame({
+        "patient_id": [f"P{k:05}" for k in range(1, n + 1)],
+        "age": age.astype(int),
+        "sex": rng.choice(["female", "male"], n, p=[0.44, 0.56]),
+        "region": rng.choice(["North", "Midlands", "South", "Coast"], n, p=[0.3, 0.25, 0.35, 0.1]),
+        "egfr": egfr.astype(int),
+        "diabetes": np.where(diabetes, "yes", "no"),
+        "ejection_fraction": ejection.astype(int),
+        "nyha": np.array(["II", "III", "IV"])[nyha],
+        "deprivation": deprivation,
+        "cost": cost.astype(int),
+        "drug": np.where(treated, "new drug", "usual care"),
+        "years": years,
+        "admissions": rng.poisson(years * frailty * np.exp(log_rate + treated * effect)),
+    })  # fmt: skip
+
+
+def nhefs(_: Truth) -> pd.DataFrame:
+    """The NHANES I Epidemiologic Follow-up Study, as prepared by Hernán and Robins (2020)."""
+    # Read from the causaldata package without importing it, which would load all of statsmodels.
+    raw = pd.read_stata(str(distribution("causaldata").locate_file("causaldata/nhefs/nhefs.dta")))
+
+    def words(column: str, *meanings: str) -> np.ndarray:
+        return np.array(meanings)[raw[column].astype(float).astype(int)]
+
+    schooling = "8th grade or less", "some high school", "high school", "some college", "college"
+    return pd.DataFrame({
+        "seqn": raw["seqn"].astype(int),
+        "smoking": words("qsmk", "continuing", "quitting"),
+        "death": raw["death"].astype(int),
+        "weight_change": raw["wt82_71"],
+        "age": raw["age"].astype(int),
+        "sex": words("sex", "male", "female"),
+        "race": words("race", "white", "black or other"),
+        "education": words("education", "", *schooling),
+        "exercise": words("exercise", "much", "moderate", "little or none"),
+        "activity": words("active", "very active", "moderately active", "inactive"),
+        "cigarettes_per_day": raw["smokeintensity"].astype(int),
+        "years_smoking": raw["smokeyrs"].astype(int),
+        "weight_1971": raw["wt71"],
+    })  # fmt: skip

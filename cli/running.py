@@ -1,0 +1,49 @@
+"""Running the flow from the command line, with its slow starts overlapped."""
+
+import importlib
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..tasks.server import PrivateServer
+from .demos import DEMOS, DemoName, write_demo
+from .terminal import progress_display, show_demo, show_summary
+
+if TYPE_CHECKING:
+    from ..schemas import Summary
+
+
+def run_plan(plan: Path, data: Path | None, out: Path | None, as_json: bool) -> None:
+    with PrivateServer() as server:
+        summary = _run(server, plan, data, out)
+    show_summary(summary, as_json)
+
+
+def run_demo(name: DemoName, folder: Path, as_json: bool) -> None:
+    with PrivateServer() as server:
+        plan = write_demo(name, folder)
+        summary = _run(server, plan, None, None)
+    show_summary(summary, as_json)
+    if not as_json:
+        show_demo(DEMOS[name], plan, summary)
+
+
+def _run(server: PrivateServer, plan: Path, data: Path | None, out: Path | None) -> "Summary":
+    with progress_display():
+        from ..schemas import load_plan
+
+        load_plan(plan, data)  # a faulty plan should not wait for a server
+        from ..flows import analyze
+
+        _quieten_prefect()
+        if not (out or plan.parent / "runs").exists():
+            # With no cache this import is certain, and the server is still starting on the other core.
+            importlib.import_module("great_expectations")
+        with server.connection():
+            return analyze(plan.absolute(), data and data.absolute(), out and out.absolute())
+
+
+def _quieten_prefect() -> None:
+    """Its logs still reach the server; the terminal gets our progress, and one message on failure."""
+    logging.getLogger("prefect").propagate = False
+    logging.getLogger("prefect").addHandler(logging.NullHandler())

@@ -1,0 +1,69 @@
+"""The main job: a plan and a registry file in, a run folder out."""
+
+import time
+from pathlib import Path
+
+from ..estimators.steps import STEPS
+from ..estimators.threads import one_thread
+from ..schemas import Plan, Summary, load_plan
+from ..tasks import fitting
+from ..tasks.caching import Run, call
+from ..tasks.data import Patients, ingest, validate
+from ..tasks.publishing import publish
+from ..tasks.reading import Wanted
+from ..tasks.reporting import report
+from ..tasks.serving_flow import SelfServingFlow
+from ..tasks.source import Source
+from ..tasks.store import Files
+
+_REPLICATES_PER_TASK = 50
+
+
+def _analyze(plan: Plan | Path, data: Path | None = None, out: Path | None = None) -> Summary:
+    """Estimate a treatment rule and write its report.
+
+    Args:
+        plan: The plan, or the path of its file.
+        data: A data file to use in place of the plan's.
+        out: The folder for runs and their cache. Default: `runs`, beside the plan file.
+    """
+    out = Path(out or (Path() if isinstance(plan, Plan) else Path(plan).parent) / "runs")
+    plan = load_plan(plan, data)
+    source, specification, method, seed = Source.of(plan), plan.specification, plan.method, plan.seed
+    run = Run(out.expanduser().absolute())
+
+    with one_thread():
+        extract = run.step("ingest", ingest, source, Wanted.by(specification))
+        cohort = run.step("validate", validate, extract, specification, plan.missing)
+        patients = Patients(data=cohort["data"], specification=specification)
+        overlap = run.step("overlap", fitting.overlap, patients)
+        done: Files = {}
+        for step in STEPS:
+            done = done | run.step(step, fitting.fit_step, step, patients, method.as_of(step), seed, done)
+        sandwich = run.step(
+            "sandwich", fitting.sandwich, patients, method, seed, done, plan.inference.sandwich
+        )
+
+        whole: Files = {}
+        if plan.inference.bootstrap:
+            whole |= _bootstrap(run, patients, plan)
+        if plan.inference.folds:
+            whole |= run.step("value", fitting.value, patients, method, seed, plan.inference.folds)
+        shown = plan.with_source(source.path.name)
+        files = run.step("report", report, shown, source.sha256, cohort, [overlap | done | sandwich], whole)
+    return call(publish, run, plan, source, files).result()
+
+
+def _bootstrap(run: Run, patients: Patients, plan: Plan) -> Files:
+    """In chunks, so that asking for more replicates reuses the ones already drawn."""
+    began, total, chunks = time.perf_counter(), plan.inference.bootstrap, []
+    for start in range(0, total, _REPLICATES_PER_TASK):
+        stop = min(start + _REPLICATES_PER_TASK, total)
+        name = f"bootstrap {start + 1}-{stop}"
+        chunks.append(run.part(name, fitting.replicates, patients, plan.method, plan.seed, start, stop))
+    files, cached = run.part("bootstrap", fitting.bootstrap, [files for files, _ in chunks])
+    run.finish("bootstrap", cached and all(hit for _, hit in chunks), began)
+    return files
+
+
+analyze = SelfServingFlow(_analyze, name="blipflow", persist_result=False)

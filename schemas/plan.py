@@ -1,0 +1,167 @@
+"""The plan: one analysis, as data."""
+
+import io
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
+
+from pydantic import Field, field_validator, model_validator
+from ruamel.yaml import YAML, YAMLError
+
+from ..estimators.errors import PlanError
+from ..estimators.method import Method
+from ..estimators.methods import DEFAULT_FOR_OUTCOME, METHODS
+from ..estimators.options import Inference, Options
+from ..estimators.specification import Name, Outcome, Specification, StagePlan, StageTerms, Treatment
+
+if TYPE_CHECKING:
+    AnyMethod = Method
+else:
+    AnyMethod = Annotated[Union[METHODS], Field(discriminator="name")]  # noqa: UP007
+
+_LARGEST_PLAN = 2**20
+
+
+class Data(Options):
+    """Where the patients are."""
+
+    source: str | None = None
+    """The extract: a CSV, Parquet or Stata file, relative to the plan."""
+
+    id: Name | None = None
+    """The column that identifies a patient."""
+
+    cluster: Name | None = None
+    """A column, such as the hospital, within which patients are not independent."""
+
+    @field_validator("source", mode="before")
+    @classmethod
+    def _accept_paths(cls, source: Any) -> Any:
+        return str(source) if isinstance(source, Path) else source
+
+
+class Missing(Options):
+    """What to do about missing values. One word, as in `missing: drop`, sets both keys."""
+
+    outcome: Literal["stop", "drop"] = "stop"
+    """Stop the run, or drop and count the rows whose outcome is missing."""
+
+    covariates: Literal["stop", "drop"] = "stop"
+    """The same for every other column that the plan uses."""
+
+
+class Plan(StageTerms):
+    """One analysis."""
+
+    format_version: Literal[1] = 1
+    """The version of the plan format."""
+
+    name: Name
+    """Names the folder that holds this plan's runs. Default: the plan file's name."""
+
+    data: Data = Data()
+    """Where the patients are."""
+
+    outcome: Outcome
+    """What treatment is meant to change."""
+
+    treatment: Treatment
+    """The choice to be made."""
+
+    method: AnyMethod
+    """The method and its options. Default: the one that suits the outcome."""
+
+    inference: Inference = Inference()
+    """How uncertainty is measured."""
+
+    missing: Missing = Missing()
+    """What to do about missing values."""
+
+    labels: dict[Name, str] = Field(default_factory=dict)
+    """Wording for the report, by column (`egfr`), or by level or arm (`drug[1]`). Tables keep the data's names."""
+
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    """Seeds every fold and resample."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_shorthand(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        given = {
+            key: value for key, value in given.items() if value is not None or key not in cls.model_fields
+        }
+        method, outcome = given.get("method", {}), given.get("outcome")
+        method = {"name": method} if isinstance(method, str) else method
+        if isinstance(method, dict):
+            kind = outcome.get("type") if isinstance(outcome, dict) else getattr(outcome, "type", None)
+            method = {"name": DEFAULT_FOR_OUTCOME.get(str(kind), "pdr")} | method
+        if isinstance(given.get("missing"), str):
+            given["missing"] = dict.fromkeys(Missing.model_fields, given["missing"])
+        return given | {"method": method}
+
+    @field_validator("name")
+    @classmethod
+    def _name_is_one_folder(cls, name: str) -> str:
+        if not re.fullmatch(r"\w([\w .+()-]{0,98}[\w)])?", name):
+            raise ValueError(
+                "the name is used as a folder; use up to 100 letters, digits, spaces and - _ . only."
+            )
+        return name
+
+    @model_validator(mode="after")
+    def _method_can_do_it(self) -> Self:
+        self.method.check(self.specification)
+        return self
+
+    @property
+    def specification(self) -> Specification:
+        stage = StagePlan(**{key: getattr(self, key) for key in StagePlan.model_fields})
+        return Specification(
+            outcome=self.outcome, stages=(stage,), id=self.data.id, cluster=self.data.cluster
+        )
+
+    def with_source(self, source: str | Path) -> Self:
+        return self.model_copy(update={"data": self.data.model_copy(update={"source": str(source)})})
+
+    def to_yaml(self) -> str:
+        """Every setting spelled out, so that the copy in a run folder outlives changes of defaults."""
+        settings = self.model_dump(mode="json", exclude_none=True)
+        first = [key for key in ("format_version", "name", "data", "outcome", "treatment") if key in settings]
+        writer, text = YAML(), io.StringIO()
+        writer.dump({key: settings[key] for key in [*first, *settings]}, text)
+        return text.getvalue()
+
+
+def load_plan(plan: Plan | Path | str, data: Path | str | None = None) -> Plan:
+    """Read a plan, and make its source absolute. `data` replaces the source."""
+    folder = Path()
+    if not isinstance(plan, Plan):
+        path = Path(plan)
+        plan, folder = _read(path), path.parent
+    if data is not None:
+        return plan.with_source(Path(data).expanduser().absolute())
+    if plan.data.source is None:
+        raise PlanError("The plan names no data. Set `data.source`, or give a file with --data.")
+    return plan.with_source((folder / Path(plan.data.source).expanduser()).absolute())
+
+
+def _read(path: Path) -> Plan:
+    try:
+        if path.stat().st_size > _LARGEST_PLAN:
+            raise PlanError(f"{path} is over 1 MB, too large for a plan. Is it the data file?")
+        # YAML 1.2, in which an arm called No stays text and a repeated key is an error.
+        given = YAML(typ="safe", pure=True).load(path.read_bytes())
+    except OSError as error:
+        raise PlanError(f"Cannot read the plan {path}: {error.strerror}.") from None
+    except (YAMLError, RecursionError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "save it as UTF-8")
+        raise PlanError(
+            f"{path} is not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}."
+        ) from None
+    if not isinstance(given, dict):
+        raise PlanError(f"{path} is not a plan. A plan has keys such as `data`, `outcome` and `treatment`.")
+    try:
+        return Plan.parse({"name": path.stem} | given)
+    except PlanError as error:
+        raise PlanError(f"The plan {path} has faults:\n" + re.sub("(?m)^", "- ", str(error))) from None

@@ -1,0 +1,72 @@
+"""`summary.json` and `manifest.json`. The manifest's format version covers every file in its run folder."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel
+
+Status = Literal["computed", "cached"]
+
+
+class Gain(BaseModel):
+    """The rule's cross-fitted gain over the best single treatment. Positive favours the rule."""
+
+    over: str
+    estimate: float
+    low: float
+    high: float
+
+
+class Findings(BaseModel):
+    """The part of a summary that follows from the data and the plan alone."""
+
+    format_version: Literal[1] = 1
+    name: str
+    method: str
+    variant: str
+    n_rows: int
+    selected: list[str]
+    rule: list[str]
+    """One sentence per stage."""
+
+    gain: Gain | None
+    verdict: Literal["tailoring_helps", "no_evidence", "not_assessed"]
+    conclusion: list[str]
+    """The gain and the verdict, as sentences."""
+
+    warnings: list[str]
+    """Each is `name: message`."""
+
+
+class Summary(Findings):
+    run_id: str
+    run_dir: Path
+    report: Path
+    steps: dict[str, Status]
+
+
+class StepRecord(BaseModel):
+    status: Status
+    seconds: float
+
+
+class Input(BaseModel):
+    source: str
+    sha256: str
+
+
+class Manifest(BaseModel):
+    format_version: Literal[1] = 1
+    run_id: str
+    started: datetime
+    finished: datetime
+    prefect_flow_run: str | None
+    input: Input
+    plan_sha256: str
+    code_sha256: str
+    seed: int
+    versions: dict[str, str]
+    steps: dict[str, StepRecord]
+    artifacts: dict[str, str]
+    """The SHA-256 of every other file in the run folder, by relative path."""

@@ -1,0 +1,20 @@
+"""Everything that can be refused before fitting, without Prefect or a cache."""
+
+from ..estimators.building import build_cohort
+from ..estimators.decision import Decision
+from ..estimators.overlap import assess_overlap
+from ..estimators.records import Note
+from ..schemas.plan import Plan
+from .reading import Wanted
+from .source import Source
+from .validation import Validated, validate_table
+
+
+def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
+    """The validated data, and the warnings that a run would start with."""
+    specification = plan.specification
+    frame, header = Source.of(plan).read(Wanted.by(specification))
+    validated = validate_table(frame, header, specification, plan.missing)
+    cohort = build_cohort(validated.frame, specification)
+    plan.method.check_cohort(cohort)
+    return validated, validated.notes + assess_overlap(Decision(cohort)).notes

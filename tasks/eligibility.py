@@ -1,0 +1,52 @@
+"""Who is analysed: each exclusion that the plan asks for is a line of the cohort flow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..estimators import labels
+from ..estimators.errors import counted
+from ..estimators.records import Note
+from ..estimators.specification import Specification
+from ..schemas.plan import Missing
+
+
+@dataclass(frozen=True)
+class Eligible:
+    frame: pd.DataFrame  # indexed by row number in the file, from 1
+    flow: pd.DataFrame
+    notes: tuple[Note, ...]
+
+
+def select_eligible(frame: pd.DataFrame, specification: Specification, missing: Missing) -> Eligible:
+    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="file_row"))
+    exclusions: list[tuple[str, str, np.ndarray]] = []
+    for stage in specification.stages:
+        name, arms = stage.treatment.column, stage.treatment.arms
+        if arms and name in frame:
+            codes, found, _ = labels.tally(frame[name])
+            wanted = [labels.position(arm, found) for arm in arms]
+            if None not in wanted:  # else validation names the absent arm, and lists the real ones
+                exclusions.append(
+                    ("other_arms", f"in another arm of '{name}'", ~np.isin(codes, [-1, *wanted]))
+                )
+    outcome = specification.outcome.column
+    for name, column in frame.items():
+        if (missing.outcome if name == outcome else missing.covariates) == "drop":
+            exclusions.append(("missing_dropped", f"missing '{name}'", column.isna().to_numpy()))
+
+    kept = np.ones(len(frame), bool)
+    lines, reasons = [("in the file", 0, len(frame))], dict[str, list[str]]()
+    for kind, reason, excluded in exclusions:
+        if count := int((excluded & kept).sum()):
+            kept &= ~excluded
+            lines.append((reason, count, int(kept.sum())))
+            reasons.setdefault(kind, []).append(f"{counted(count, 'row')} {reason}")
+    lines.append(("analysed", 0, int(kept.sum())))
+    notes = tuple(
+        Note(kind, f"Left out: {'; '.join(texts)}. The results describe the remaining patients only.")
+        for kind, texts in reasons.items()
+    )
+    flow = pd.DataFrame(lines, columns=["step", "excluded", "rows"])
+    return Eligible(frame if kept.all() else frame[kept], flow, notes)

@@ -1,0 +1,71 @@
+"""The methods section, fit for a manuscript."""
+
+from ...estimators.errors import listed
+from ...estimators.results import Results
+from ...estimators.specification import StagePlan
+from ...estimators.statements import Statements
+from ...schemas.plan import Plan
+from ..versions import versions
+
+
+def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[str]:
+    outcome, inference = plan.outcome, plan.inference
+    design = [
+        f"We estimated an individualized treatment rule for {say.name(outcome.column)} (a {outcome.type} outcome; "
+        f"{outcome.better} is better) from {len(results.cohort):,} records, modelling the {say.rule.scale} of "
+        "treatment as a function of candidate effect modifiers."
+    ]
+    if outcome.exposure:
+        design.append(f"Follow-up time was taken from {outcome.exposure}.")
+    stages = plan.specification.stages
+    for number, stage in enumerate(stages, 1):
+        design.append((f"Stage {number}: " if len(stages) > 1 else "") + _models(stage, say))
+
+    estimation = [plan.method.describe(results.cohort)]
+    correction = (
+        "corrected for leverage" if inference.sandwich == "hc3" else "without small-sample correction"
+    )
+    estimation.append(
+        "Intervals for all candidates come from the unpenalized model, with a sandwich variance that allows for "
+        f"the estimated nuisance models, {f'clustered by {plan.data.cluster}' if plan.data.cluster else correction}."
+    )
+    if results.replicates:
+        estimation.append(
+            f"Selection rates come from {results.replicates.attempted:,} bootstrap replicates of the whole procedure."
+        )
+    if results.held_out:
+        estimation.append(
+            "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "
+            f"{inference.folds}-fold cross-fitting, refitting the rule and the nuisance models without each fold."
+        )
+    estimation.append(f"Analyses used blipflow {versions()['blipflow']}.")
+    assumptions = (
+        "A causal reading assumes no unmeasured confounding, that every patient could have received every arm, and "
+        "that one patient's treatment does not affect another's outcome. The coefficients further assume that the "
+        "effect has the modelled form. Doubly robust estimates need the treatment model or the outcome model to be "
+        "right, not both."
+    )
+    return [" ".join(design), " ".join(estimation), assumptions]
+
+
+def _models(stage: StagePlan, say: Statements) -> str:
+    def names(terms: tuple[str, ...]) -> str:
+        return listed([say.name(term) for term in terms])
+
+    text = (
+        f"The candidates were {names(stage.candidates)}" if stage.candidates else "There were no candidates"
+    )
+    text += f", with {names(stage.forced)} kept in the rule." if stage.forced else "."
+    if stage.confounders:
+        text += f" Models also adjusted for {names(stage.confounders)}."
+    propensity = stage.propensity
+    if propensity.known is not None:
+        return f"{text} The propensity was known to be {propensity.known:g}."
+    if propensity.column is not None:
+        return f"{text} The propensity was given by {propensity.column} and treated as known."
+    terms = (
+        "all these covariates"
+        if propensity.terms is None
+        else names(propensity.terms) or "an intercept alone"
+    )
+    return f"{text} Treatment was modelled by logistic regression on {terms}."

@@ -1,0 +1,75 @@
+"""Filling in the report's template. Every value is escaped."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ...estimators.fit import Fit
+from ...estimators.records import Note
+from ...estimators.results import Results
+from ...estimators.statements import Statements, number
+from ...schemas.plan import Plan
+from ..versions import code_sha256, versions
+from .methods_text import methods_paragraphs
+from .stage import StageView
+
+
+@dataclass(frozen=True)
+class Page:
+    plan: Plan
+    results: Results
+    fit: Fit
+    say: Statements
+    notes: tuple[Note, ...]
+    flow: pd.DataFrame
+    checks: pd.DataFrame
+    input_sha256: str
+
+    @cached_property
+    def stages(self) -> list[StageView]:
+        return [StageView(k + 1, self.results, self.fit, self.say) for k in range(len(self.results.stages))]
+
+    @property
+    def advice(self) -> str:
+        """What the verdict means for practice."""
+        verdict = self.fit.verdict
+        if verdict.gain is None:
+            return "Without a held-out estimate of its gain, the rule below should not guide treatment."
+        if verdict.name == "tailoring_helps":
+            return "In patients that it was not fitted on, the rule did better than any one treatment for everybody."
+        return (
+            f"In patients that it was not fitted on, the rule was not shown to beat {self.say.policy(verdict.gain.over)}. "
+            "These data do not support choosing treatment by patients' characteristics."
+        )
+
+
+def render_report(page: Page) -> str:
+    templates = Environment(
+        loader=PackageLoader(str(__package__)),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {
+        "number": lambda value, digits=3: (
+            "" if math.isnan(value) else number(value, digits).replace("-", "−", 1)
+        ),
+        "count": lambda value: f"{value:,.0f}",
+        "percent": lambda value: "" if math.isnan(value) else f"{value:.0%}",
+        "sentence": lambda text: text[:1].upper() + text[1:] if text.split(" ")[0].islower() else text,
+        "records": lambda table: table.to_dict("records"),
+    }
+    return templates.get_template("report.html").render(
+        page=page,
+        plan=page.plan,
+        fit=page.fit,
+        say=page.say,
+        level=f"{page.plan.inference.level * 100:g}%",
+        methods=methods_paragraphs(page.plan, page.results, page.say),
+        versions=versions(),
+        code_sha256=code_sha256(),
+    )

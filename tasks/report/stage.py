@@ -1,0 +1,170 @@
+"""One decision's part of the report, shaped for the template."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...estimators.fit import Fit
+from ...estimators.results import Results
+from ...estimators.statements import Statements, number
+from . import figures
+
+_MOST_ROWS = 25  # in a figure; the tables hold the rest
+
+
+@dataclass(frozen=True)
+class StageView:
+    number: int
+    results: Results
+    fit: Fit
+    say: Statements
+
+    @cached_property
+    def arms(self) -> list[str]:
+        return [self.say.arm(self.number, arm) for arm in self.fit.rule.stages[self.number - 1].arms]
+
+    @property
+    def sentence(self) -> str:
+        return self.say.rule_sentence(self.number)
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """With each term's `step`, the round change that its ratio is quoted for."""
+        table, stage = self._own(self.fit.coefficients), self.results.decision(self.number - 1).stage
+        steps = {"Intercept": (1.0, "")}
+        for name, values in zip(stage.encoding.names, stage.modifiers.T, strict=True):
+            step = 1.0 if np.isin(values, (0, 1)).all() else _round_step(values.std())
+            steps[name] = step, "" if np.isin(values, (0, 1)).all() else f"per {step:g}"
+        levels = {
+            column.name: f"vs {stage.encoding.levels[column.sources[0]][0]}"
+            for column in stage.encoding.columns
+            if len(column.parts) == 1 and column.parts[0].level is not None
+        }
+        step, per = zip(*(steps[term] for term in table["term"]), strict=True)
+        per = [levels.get(term, text) for term, text in zip(table["term"], per, strict=True)]
+        return table.assign(name=self._names(table), step=step, per=per)
+
+    @property
+    def rule_rows(self) -> list[dict[Any, Any]]:
+        table = self.coefficients
+        favoured = table["estimate"] * self.results.cohort.direction > 0
+        arms = [self.say.arm(self.number, arm) for arm in table["arm"]]
+        table = table.assign(arm_name=arms, favours=np.where(favoured, arms, self.arms[0]))
+        return table[table["selected"]].to_dict("records")
+
+    @property
+    def allocation(self) -> list[dict[str, Any]]:
+        table, rows = self._own(self.fit.allocation), []
+        for name, (_, group) in zip(self.arms, table.groupby("recommended", sort=False), strict=True):
+            size = int(group["rows"].sum())
+            followed = int(group.loc[group["received"] == group["recommended"], "rows"].sum())
+            received = int(table.loc[table["received"] == group["recommended"].iloc[0], "rows"].sum())
+            share = size / table["rows"].sum()
+            rows.append(
+                {"arm": name, "rows": size, "share": share, "followed": followed, "received": received}
+            )
+        return rows
+
+    @property
+    def effective_size(self) -> float:
+        weights = self.results.stages[self.number - 1].fit.initial.weights
+        return float(weights.sum() ** 2 / (weights**2).sum())
+
+    @property
+    def overlap_figure(self) -> str:
+        propensity = self.results.stages[self.number - 1].overlap.propensity
+        return figures.overlap(propensity, self.results.decision(self.number - 1).arm, self.arms)
+
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        """Each term's worst imbalance over the arms, the worst term first."""
+        table = self._own(self.fit.balance).set_index("term")[["unweighted", "weighted"]].abs()
+        table = table.groupby("term", sort=False).max()
+        table = table.loc[table.max(axis=1).sort_values(ascending=False).index]
+        return table.assign(name=[self.say.name(term) for term in table.index])
+
+    @property
+    def balance_figure(self) -> str | None:
+        return figures.balance(self.balance.head(_MOST_ROWS)) if len(self.balance) else None
+
+    @property
+    def path_figure(self) -> str | None:
+        table = self._own(self.fit.path)
+        if table["lambda"].nunique() < 2 or table["standardized"].isna().all():
+            return None
+        chosen = self.coefficients.query("selected and term != 'Intercept'")
+        return figures.path(table.assign(name=self._names(table)), list(chosen["name"]), self.fit.rule.scale)
+
+    @cached_property
+    def candidates(self) -> pd.DataFrame:
+        """The selected modifiers first, then those nearest to selection."""
+        table = self.coefficients.query("term != 'Intercept'")
+        table = table.assign(z=(table["full_estimate"] / table["full_se"]).abs())
+        return table.sort_values(["selected", "selection_rate", "z"], ascending=False)
+
+    @property
+    def forest_figure(self) -> str | None:
+        table = self.candidates.head(_MOST_ROWS)
+        if table[["full_estimate", "selection_rate"]].isna().all(axis=None):
+            return None
+        shown = {key: table[f"full_{key}"] * table["step"] for key in ("estimate", "low", "high")}
+        if self.say.ratio:
+            shown = {key: np.exp(values.clip(-12, 12)) for key, values in shown.items()}
+        names = [
+            f"{name}, {per}" if per else name for name, per in zip(table["name"], table["per"], strict=True)
+        ]
+        scale = self.fit.rule.scale.removeprefix("log ")
+        label = f"{'Multiplies' if self.say.ratio else 'Adds to'} the treatment's {scale}"
+        return figures.forest(table.assign(name=names, **shown), label, self.say.ratio)
+
+    @cached_property
+    def subgroups(self) -> pd.DataFrame:
+        table, names = self._own(self.fit.subgroups), []
+        for by, group, arm in zip(table["by"], table["group"], table["arm"], strict=True):
+            name = "everybody" if by == "everybody" else f"{self.say.name(by)}, {group}"
+            if by == "recommended":
+                name = f"recommended {self.say.arm(self.number, group)}"
+            elif group in ("yes", "no"):
+                name = self.say.name(by) if group == "yes" else f"all but {self.say.name(by)}"
+            names.append(self._with_arm(name, arm))
+        return table.assign(name=names)
+
+    @property
+    def subgroup_figure(self) -> str | None:
+        table = self.subgroups.head(_MOST_ROWS)
+        scaled = {key: table[key] * self.say.multiple for key in ("estimate", "low", "high")}
+        compared = self.arms[1] if len(self.arms) == 2 else "the arm"
+        label = f"{self.say.unit}: {compared} minus {self.arms[0]}"
+        return figures.subgroups(table.assign(**scaled), label[0].upper() + label[1:]) if len(table) else None
+
+    @property
+    def constant_effects(self) -> list[str]:
+        """Without modifiers, each arm's one effect."""
+        rows = [] if self.fit.rule.stages[self.number - 1].encoding.columns else self.rule_rows
+        scale, shown = self.fit.rule.scale.removeprefix("log "), np.exp if self.say.ratio else float
+        return [
+            f"{scale} of {row['arm_name']} against {self.arms[0]}: {number(shown(row['estimate']))}"
+            for row in rows
+        ]
+
+    def _own(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["stage"] == self.number]
+
+    def _names(self, table: pd.DataFrame) -> list[str]:
+        pairs = list(zip(table["term"], table["arm"], strict=True))
+        names = {(term, arm): self._with_arm(self.say.name(term), arm) for term, arm in set(pairs)}
+        return [names[pair] for pair in pairs]
+
+    def _with_arm(self, name: str, arm: str) -> str:
+        return name if len(self.arms) == 2 else f"{name} ({self.say.arm(self.number, arm)})"
+
+
+def _round_step(sd: float) -> float:
+    """1, 2 or 5 times a power of ten, near one standard deviation."""
+    if not sd > 0:
+        return 1.0
+    steps = 10 ** np.floor(np.log10(sd)) * np.array([1, 2, 5, 10])
+    return float(steps[np.abs(np.log(steps / sd)).argmin()])

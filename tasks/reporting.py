@@ -1,0 +1,82 @@
+"""The task that makes every file of a run folder that follows from the data and the plan."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from ..estimators.fit import Fit
+from ..estimators.labels import text
+from ..estimators.results import Results, StageResults
+from ..schemas.plan import Plan
+from ..schemas.run import Findings, Gain
+from .caching import cached_task
+from .data import Patients, load_cohort
+from .fitting import load_fit
+from .store import Files, Store
+
+_TABLES = ("balance", "path", "coefficients", "value", "subgroups", "allocation")
+
+
+@cached_task
+def report(
+    store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: list[Files], whole: Files
+) -> Files:
+    from .report import Page, render_report  # brings matplotlib, which a cached run never needs
+
+    results = Results(
+        plan.method,
+        plan.inference,
+        load_cohort(store, Patients(data=cohort["data"], specification=plan.specification)),
+        tuple(
+            StageResults(store.record(done["overlap"]), load_fit(store, done), store.record(done["sandwich"]))
+            for done in stages
+        ),
+        store.record(whole["bootstrap"]) if "bootstrap" in whole else None,
+        store.record(whole["value"]) if "value" in whole else None,
+    )
+    fit = Fit(results, plan.data.id)
+    say, notes = fit._statements(plan.labels), store.record(cohort["notes"]).notes + fit.warnings
+    findings = Findings(
+        name=plan.name,
+        method=plan.method.name,
+        variant=plan.method.variant_name,
+        n_rows=fit.n_rows,
+        selected=fit.selected,
+        rule=[say.rule_sentence(stage + 1) for stage in range(len(stages))],
+        gain=fit.verdict.gain and Gain(**asdict(fit.verdict.gain)),
+        verdict=fit.verdict.name,
+        conclusion=[say.gain_sentence(), f"{say.verdict_sentence()}."],
+        warnings=list(map(str, notes)),
+    )
+    flow, checks = store.frame(cohort["cohort"]), store.frame(cohort["validation"])
+    page = Page(plan, results, fit, say, notes, flow, checks, input_sha256)
+    nuisance, recommendations = _patient_tables(results, store.frame(cohort["data"]), plan.data.id)
+    return {
+        "findings": store.put_text(findings.model_dump_json(), ".json"),
+        "report.html": store.put_text(render_report(page), ".html"),
+        "rule.json": store.put_text(fit.rule.model_dump_json(indent=2, exclude_none=True), ".json"),
+        "tables/cohort.parquet": cohort["cohort"],
+        "tables/validation.parquet": cohort["validation"],
+        **{f"tables/{name}.parquet": store.put_frame(getattr(fit, name)) for name in _TABLES},
+        "patients/data.parquet": cohort["data"],
+        "patients/nuisance.parquet": store.put_frame(nuisance),
+        "patients/recommendations.parquet": store.put_frame(recommendations),
+    }
+
+
+def _patient_tables(results: Results, data: pd.DataFrame, id_column: str | None) -> tuple[pd.DataFrame, ...]:
+    nuisance, recommendations = [], []
+    for index, stage_results in enumerate(results.stages):
+        stage = results.decision(index).stage
+        arms = np.array([text(arm) for arm in stage.arms])
+        who = {id_column: data[id_column].to_numpy()} if id_column else {}
+        who |= {"file_row": data.index.to_numpy(), "stage": index + 1}
+        chances = {
+            f"propensity[{arm}]": p for arm, p in zip(arms, stage_results.overlap.propensity, strict=True)
+        }
+        nuisance.append(pd.DataFrame(who | chances | {"weight": stage_results.fit.initial.weights}))
+        effects = results.cohort.direction * stage_results.fit.refit.score.effects(stage.modifiers)
+        advice = {"benefit": effects[1:].max(axis=0), "recommended": arms[results.recommended(index)]}
+        recommendations.append(pd.DataFrame(who | advice | {"received": arms[stage.arm]}))
+    return pd.concat(nuisance, ignore_index=True), pd.concat(recommendations, ignore_index=True)

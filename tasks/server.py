@@ -1,0 +1,136 @@
+"""A loopback Prefect server for the length of one run, where the user has none.
+
+Prefect's own ephemeral server starts later, and loses the last tasks' history when it stops.
+Prefect is imported late here, so that the server's start-up overlaps that import.
+"""
+
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Self
+
+_STARTUP_SECONDS = 180
+_DRAIN_SECONDS = 10
+
+
+class ServerError(RuntimeError):
+    """Prefect's server cannot be reached or started."""
+
+
+class PrivateServer:
+    """Starts at once unless `PREFECT_API_URL` is set; `connection` then waits for it."""
+
+    def __init__(self, needed: bool | None = None) -> None:
+        self.process: subprocess.Popen[bytes] | None = None
+        if os.environ.get("PREFECT_API_URL") if needed is None else not needed:
+            return
+        self.log = tempfile.TemporaryFile()  # noqa: SIM115
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", f"{__package__}.server_process"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self.log,
+            env=os.environ
+            | {"PREFECT_UI_ENABLED": "0", "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.2"},
+            start_new_session=True,  # Ctrl-C must leave it up long enough to record the interruption
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.process:
+            with self.process, self.log:  # closes the pipes, and waits
+                self.process.kill()
+            self.process = None
+
+    @contextmanager
+    def connection(self) -> Iterator[None]:
+        """Point Prefect at this server, unless its settings name another."""
+        from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
+        if get_current_settings().api.url or self.process is None:
+            self.__exit__()
+            _require_reachable()
+            yield
+            return
+        url = self._wait(self.process)
+        with temporary_settings({PREFECT_API_URL: url}):
+            try:
+                yield
+            finally:
+                _drain()
+
+    def _wait(self, process: subprocess.Popen[bytes]) -> str:
+        import httpx
+
+        assert process.stdout
+        url = f"http://127.0.0.1:{process.stdout.readline().decode().strip()}/api"
+        # A site's proxy must not be asked for the loopback address.
+        exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""  # noqa: SIM112
+        if "127.0.0.1" not in exempt:
+            os.environ.update(dict.fromkeys(("no_proxy", "NO_PROXY"), f"{exempt},127.0.0.1".lstrip(",")))
+        with suppress(httpx.HTTPError):
+            if process.poll() is None and httpx.get(f"{url}/health", timeout=_STARTUP_SECONDS).is_success:
+                return url
+        self.log.seek(0)
+        last_words = "\n".join(self.log.read().decode(errors="replace").splitlines()[-5:])
+        raise ServerError(
+            f"The Prefect server did not start. Check that PREFECT_HOME is writable.\n{last_words}"
+        )
+
+
+@contextmanager
+def prefect_api() -> Iterator[None]:
+    """The configured server, or else a private one."""
+    from prefect.settings import get_current_settings
+
+    if get_current_settings().api.url:
+        yield
+    else:
+        with PrivateServer(needed=True) as server, server.connection():
+            yield
+
+
+def _require_reachable() -> None:
+    from prefect import get_client
+
+    with get_client(sync_client=True) as client:
+        if client.api_healthcheck():
+            raise ServerError(
+                "The Prefect server named in PREFECT_API_URL does not answer. "
+                "Start it, or unset that variable to run with a private one."
+            )
+
+
+def _drain() -> None:
+    """Wait until the server has recorded how this run's tasks ended."""
+    from prefect import get_client
+    from prefect.client.schemas.filters import TaskRunFilter
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    for worker in (APILogWorker, EventsWorker):  # they would warn that they are doing what we ask
+        logging.getLogger(worker.__name__).setLevel(logging.ERROR)
+    APILogWorker.drain_all(_DRAIN_SECONDS, at_exit=False)
+    EventsWorker.drain_all(_DRAIN_SECONDS, at_exit=False)
+    if not last_task_run:
+        return
+    deadline, wanted = time.monotonic() + _DRAIN_SECONDS, TaskRunFilter(id={"any_": last_task_run})  # pyright: ignore[reportArgumentType]
+    with get_client(sync_client=True) as client:
+        while time.monotonic() < deadline:
+            if any(
+                run.state and run.state.is_final() for run in client.read_task_runs(task_run_filter=wanted)
+            ):
+                return
+            time.sleep(0.05)
+
+
+last_task_run: list[
+    object
+] = []  # events are recorded in order, so the latest task run is the one to wait for

@@ -1,0 +1,81 @@
+"""The artifact store: files named by their content, written whole or not at all."""
+
+import hashlib
+import json
+import re
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow.parquet as pq
+
+from ..estimators.records import Record
+from .record_files import record_from_table, record_to_table
+
+Ref = str  # a file's name in the store: its SHA-256 and a suffix
+Files = dict[str, Ref]
+
+
+def file_sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@dataclass(frozen=True)
+class Store:
+    root: Path
+
+    @property
+    def task_records(self) -> Path:
+        """Where Prefect keeps which files each task returned."""
+        return self.root / "tasks"
+
+    def create(self) -> None:
+        self.root.parent.mkdir(parents=True, exist_ok=True)
+        self.root.mkdir(mode=0o700, exist_ok=True)  # it holds patients' values
+        (self.root / "files").mkdir(exist_ok=True)
+
+    def path(self, ref: Ref) -> Path:
+        if not re.fullmatch(r"[0-9a-f]{64}\.\w+", ref):
+            raise ValueError("Not the name of a stored file.")
+        return self.root / "files" / ref
+
+    def intact(self, ref: Ref) -> bool:
+        return self.path(ref).is_file() and ref.startswith(file_sha256(self.path(ref)))
+
+    def put_frame(self, frame: pd.DataFrame, index: bool = False) -> Ref:
+        return self._put(".parquet", lambda path: frame.to_parquet(path, index=index))
+
+    def put_record(self, record: Record) -> Ref:
+        return self._put(".parquet", lambda path: pq.write_table(record_to_table(record), path))
+
+    def put_text(self, text: str, suffix: str) -> Ref:
+        return self._put(suffix, lambda path: path.write_bytes(text.encode()))
+
+    def put_json(self, value: Any) -> Ref:
+        return self.put_text(json.dumps(value), ".json")
+
+    def frame(self, ref: Ref) -> pd.DataFrame:
+        return pd.read_parquet(self.path(ref))
+
+    def record(self, ref: Ref) -> Any:
+        return record_from_table(pq.read_table(self.path(ref)))
+
+    def text(self, ref: Ref) -> str:
+        return self.path(ref).read_bytes().decode()
+
+    def json(self, ref: Ref) -> Any:
+        return json.loads(self.text(ref))
+
+    def _put(self, suffix: str, write: Callable[[Path], object]) -> Ref:
+        partial = self.root / "files" / f"{uuid.uuid4().hex}.partial"
+        try:
+            write(partial)
+            ref = file_sha256(partial) + suffix
+            partial.replace(self.path(ref))
+        finally:
+            partial.unlink(missing_ok=True)
+        return ref
