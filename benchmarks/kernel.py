@@ -32,9 +32,7 @@ def simulate(family: Family, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return x, draw(mean).astype(float), rng.uniform(0.2, 1, n)
 
 
-def ours(
-    family: Family, data: tuple[np.ndarray, ...], grid: Grid | np.ndarray, tolerance: float
-) -> Solutions:
+def ours(family: Family, data: tuple[np.ndarray, ...], grid: Grid | np.ndarray, tolerance: float) -> Solutions:
     z, y, weights = data
     factors = np.r_[0.0, np.ones(COLUMNS)]
     return elastic_net_path(Glm(family, Design.plain(z), y, weights), factors, grid, tolerance=tolerance)

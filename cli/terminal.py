@@ -69,9 +69,7 @@ def show_summary(summary: "Summary", as_json: bool) -> None:
 
 def show_check(validated: "Validated", notes: "tuple[Note, ...]") -> None:
     console = _console()
-    console.print(
-        f"All {len(validated.checks)} checks passed. {len(validated.frame):,} rows would be analysed."
-    )
+    console.print(f"All {len(validated.checks)} checks passed. {len(validated.frame):,} rows would be analysed.")
     for note in notes:
         console.print(f"Warning, {note}", style="yellow")
 

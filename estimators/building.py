@@ -61,9 +61,7 @@ def _stage(frame: pd.DataFrame, stage: StagePlan, terms: dict[str, Term]) -> Sta
     baseline = learn_encoding([terms[text] for text in stage.candidates + stage.confounders], frame)
     modifiers = baseline.subset(k for k, c in enumerate(baseline.columns) if c.term in stage.candidates)
     if "Intercept" in modifiers.names:
-        raise PlanError(
-            "A modifier is called 'Intercept'. The rule has its own; remove or rename that column."
-        )
+        raise PlanError("A modifier is called 'Intercept'. The rule has its own; remove or rename that column.")
     forced = learn_encoding([terms[text] for text in stage.forced], frame).names
     propensity_covariates = None
     if stage.propensity.terms is not None:

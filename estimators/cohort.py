@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
 from .arrays import Flags, Floats, Ints
 from .families import FAMILIES, Family
 from .labels import Label

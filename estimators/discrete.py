@@ -43,9 +43,7 @@ class DiscreteSteps(Steps):
         if decision.family is not BINOMIAL:
             return model
         model = replace(model, weights=1 - decision.y, title="treatment model among those without the event")
-        return (
-            model if model.known is None else replace(model, basis=build_basis(self._flexible()), known=None)
-        )
+        return model if model.known is None else replace(model, basis=build_basis(self._flexible()), known=None)
 
     def _flexible(self) -> Covariates:
         """With a known propensity, all the bend in that model comes from the outcome, so allow for it."""

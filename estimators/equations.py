@@ -72,24 +72,25 @@ def solve(equations: Callable[[Floats], Equations], start: Solution) -> Solution
     coef = start.coef[start.support]
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", LinAlgWarning)  # a singular step shows as a non-finite one
-        current = equations(coef)
+        current, factors = equations(coef), None
         for _ in range(_MOST_STEPS):
-            factors = lu_factor(current.jacobian(), check_finite=False)
+            factors = factors or lu_factor(current.jacobian(), check_finite=False)
             step = lu_solve(factors, current.total() - current.ridge * coef, check_finite=False)
             if not np.isfinite(step).all():
                 break
-            if np.abs(step).max() < 1e-7:
+            if np.abs(step).max() < 1e-8:
                 return Solution(scatter(coef + step, start.support), start.support, start.ridge)
             # These equations minimise nothing, so progress is a shorter step under the same Jacobian.
             for share in 0.5 ** np.arange(15):
                 trial = coef + share * step
                 current = equations(trial)
                 remaining = lu_solve(factors, current.total() - current.ridge * trial, check_finite=False)
-                if np.linalg.norm(remaining) < np.linalg.norm(step):
+                if (shrinkage := np.linalg.norm(remaining) / np.linalg.norm(step)) < 1:
                     break
             else:
                 break
-            coef = trial
+            # Near the root the Jacobian hardly changes, and it is the costly part.
+            coef, factors = trial, factors if shrinkage < 0.03 else None
     raise ConvergenceError(
         "The estimating equations did not converge, which usually means too many terms for the number of "
         "events. Use fewer modifiers, or a penalized method."

@@ -80,9 +80,9 @@ class Fit:
         return self.rule.effects(patients, stage)
 
     def _statements(self, labels: Mapping[str, str] | None = None) -> Statements:
-        return Statements(
-            self.rule, self.allocation, self.verdict, self._results.inference.level, labels or {}
-        )
+        results = self._results
+        precision = float(results.cohort.y.std() / np.sqrt(self.n_rows))
+        return Statements(self.rule, self.allocation, self.verdict, results.inference.level, precision, labels or {})
 
     def summary(self) -> str:
         say, method, outcome = self._statements(), self._results.method, self.rule.outcome

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from .errors import DataError
 from .labels import Label
 from .rule import Table, as_frame
 
-Vector = pd.Series | ArrayLike
+Vector = pd.Series | np.ndarray | list[Any]
 
 
 @dataclass(frozen=True)
@@ -44,8 +43,6 @@ class Gatherer:
         """Add one column, and return its name."""
         if values is None:
             return None
-        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-            values = values.iloc[:, 0]
         if np.ndim(values) != 1:
             raise DataError(f"The {role} must be one column, with a value for each row.")
         column = pd.Series(values).infer_objects()
@@ -64,9 +61,7 @@ class Gatherer:
         self._check_alignment(table, frame, role)
         for name, column in frame.items():
             if name in self.columns and not self._holds(str(name), column):
-                raise DataError(
-                    f"Two different columns are called '{name}'. Rename the one among the {role}."
-                )
+                raise DataError(f"Two different columns are called '{name}'. Rename the one among the {role}.")
             self.columns[str(name)] = column.reset_index(drop=True)
         return tuple(frame.columns)
 
@@ -80,7 +75,7 @@ class Gatherer:
         propensity: dict[str, Any] = {}
         if stage.propensity_terms is not None:
             propensity["terms"] = self.table(stage.propensity_terms, "propensity terms", "z")
-        if np.ndim(stage.propensity) == 0:  # pyright: ignore[reportArgumentType]
+        if stage.propensity is None or isinstance(stage.propensity, float | int | np.floating):
             propensity["known"] = stage.propensity
         else:
             propensity["column"] = self.vector(stage.propensity, f"propensity{suffix}")
@@ -97,9 +92,7 @@ class Gatherer:
     def _check_alignment(self, given: object, values: pd.Series | pd.DataFrame, role: str) -> None:
         for name, other in list(self.columns.items())[:1]:
             if len(other) != len(values):
-                raise DataError(
-                    f"There are {len(values):,} rows in the {role} but {len(other):,} in '{name}'."
-                )
+                raise DataError(f"There are {len(values):,} rows in the {role} but {len(other):,} in '{name}'.")
         if isinstance(given, pd.Series | pd.DataFrame):
             if self.index is not None and not self.index.equals(given.index):
                 raise DataError(

@@ -41,11 +41,10 @@ class TreatmentModel:
             return Nuisance(None)
         pairs = [self._against_reference(k) for k in range(1, self.arms)]
         model = pairs[0][0]
-        if (
-            self.arms > 2
-        ):  # the pairwise fits are consistent, so they start the joint one (Begg and Gray 1984)
+        if self.arms > 2:  # the pairwise fits are consistent, so they start the joint one (Begg and Gray 1984)
             parts = zip(*((fit.coef, fit.support, fit.ridge) for fit, _ in pairs), strict=True)
-            start = Solution(*map(np.concatenate, parts))
+            coef, support, ridge = map(np.concatenate, parts)
+            start = Solution(coef, support, ridge)
             model = solve(lambda coef: self.equations(start, coef), start)
         notes = list(self.basis.notes)
         if any(screened for _, screened in pairs):

@@ -17,9 +17,7 @@ def weak_ridge(glm: Glm, contrast: Floats) -> Floats:
     return glm.weights[glm.weights > 0].mean() * event * (contrast / _PRIOR_SD) ** 2
 
 
-def regress(
-    glm: Glm, contrast: Floats, support: Flags | None = None, ridge: Floats | None = None
-) -> Solution:
+def regress(glm: Glm, contrast: Floats, support: Flags | None = None, ridge: Floats | None = None) -> Solution:
     """Maximum likelihood on `support`. Columns whose estimate would be infinite get the weak ridge."""
     width = glm.design.width
     design = glm.design if support is None else glm.design.columns(support)

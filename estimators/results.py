@@ -47,9 +47,7 @@ class Results:
 
     def recommended(self, index: int) -> Ints:
         """The rule's arm for each patient who faced the decision."""
-        return self.cohort.choose(
-            self.stages[index].fit.refit.score.effects(self.cohort.stages[index].modifiers)
-        )
+        return self.cohort.choose(self.stages[index].fit.refit.score.effects(self.cohort.stages[index].modifiers))
 
 
 def run_analysis(method: Method, cohort: Cohort, inference: Inference, seed: int) -> Results:

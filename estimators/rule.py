@@ -86,9 +86,7 @@ def as_frame(table: Table | pd.Series, prefix: str) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame | dict):
         frame = pd.DataFrame(table).rename(columns=str)
         if frame.columns.has_duplicates:
-            raise DataError(
-                f"Two columns are called '{frame.columns[frame.columns.duplicated()][0]}'. Rename one."
-            )
+            raise DataError(f"Two columns are called '{frame.columns[frame.columns.duplicated()][0]}'. Rename one.")
         return frame
     frame = pd.DataFrame(table).infer_objects()
     return frame.set_axis([f"{prefix}{k + 1}" for k in range(frame.shape[1])], axis=1)
@@ -98,6 +96,4 @@ def _outward(values: Floats) -> tuple[float, float]:
     low, high = float(values.min()), float(values.max())
     digits = 1 - int(np.floor(np.log10(high - low))) if high > low else 0
     unit = 10.0**-digits
-    return round(np.floor(low / unit + 1e-9) * unit, digits), round(
-        np.ceil(high / unit - 1e-9) * unit, digits
-    )
+    return round(np.floor(low / unit + 1e-9) * unit, digits), round(np.ceil(high / unit - 1e-9) * unit, digits)

@@ -46,7 +46,7 @@ def leverage(blocks: list[Floats], left: Floats, right: Floats, ridge: Floats) -
 def covariance(rows: Floats, cluster: Ints | None) -> Floats:
     """The sum of outer products of independent units: rows, or their totals by cluster."""
     if cluster is not None:
-        rows = np.column_stack([np.bincount(cluster, column) for column in rows.T])
+        rows = np.column_stack([np.bincount(cluster, column) for column in rows.T]).astype(float)
     return rows.T @ rows
 
 

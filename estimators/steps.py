@@ -92,9 +92,7 @@ class Steps(ABC):
             return np.full((size, size), np.nan)
         supported = np.eye(decision.width)[solution.support & decision.is_blip]
         units = decision.blip(supported).reshape(-1, size)
-        matrix = (
-            units.T @ covariance(self.influence(nuisance, solution).rows(cluster, corrected), cluster) @ units
-        )
+        matrix = units.T @ covariance(self.influence(nuisance, solution).rows(cluster, corrected), cluster) @ units
         # Where only the weak ridge holds an estimate finite, an interval would describe the ridge.
         absent = ~decision.blip_terms(solution.support & (solution.ridge == 0)).ravel()
         matrix[absent], matrix[:, absent] = np.nan, np.nan

@@ -99,8 +99,6 @@ def predict_outcomes(training: Decision, new: StageData) -> Floats:
     else:
         ridge = None if glm.family is GAUSSIAN else weak_ridge(glm, training.contrast)
         coef = regress(glm, training.contrast, ridge=ridge).coef
-    design = Design(
-        training.basis.apply(new.covariates.values), new.arm, glm.design.source, glm.design.multiplier
-    )
+    design = Design(training.basis.apply(new.covariates.values), new.arm, glm.design.source, glm.design.multiplier)
     # An outlying covariate must not make a prediction that no patient's outcome came near.
     return np.clip(glm.family.mean(design.predict_each(coef)), training.y.min(), training.y.max())

@@ -40,9 +40,7 @@ def _analyze(plan: Plan | Path, data: Path | None = None, out: Path | None = Non
         done: Files = {}
         for step in STEPS:
             done = done | run.step(step, fitting.fit_step, step, patients, method.as_of(step), seed, done)
-        sandwich = run.step(
-            "sandwich", fitting.sandwich, patients, method, seed, done, plan.inference.sandwich
-        )
+        sandwich = run.step("sandwich", fitting.sandwich, patients, method, seed, done, plan.inference.sandwich)
 
         whole: Files = {}
         if plan.inference.bootstrap:

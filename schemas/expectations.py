@@ -16,7 +16,7 @@ from ..estimators.terms import Term, parse_term
 from ..estimators.terms.encoding import MOST_LEVELS
 from ..estimators.terms.grammar import columns_in, evaluate, render
 
-_NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
+_NUMBER = r"^\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*$"
 _MEANT_AS_NUMBER = r"\s*[<>≤≥]?=?\s*[-+]?\.?\d[\d.,'\s]*(?:[eE][-+]?\d+)?%?\s*"
 _FINITE = {"min_value": -sys.float_info.max, "max_value": sys.float_info.max}
 
@@ -48,9 +48,7 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
         found.append(Requirement(name, "exists", "is not a column", remedy, values, "ExpectColumnToExist"))
         if values is not None:
             remedy = "Fill them in, or leave those rows out with `missing: drop`."
-            found.append(
-                Requirement(name, "complete", "is missing", remedy, values, "ExpectColumnValuesToNotBeNull")
-            )
+            found.append(Requirement(name, "complete", "is missing", remedy, values, "ExpectColumnValuesToNotBeNull"))
 
     if specification.outcome.column in frame:
         found += _outcome(frame[specification.outcome.column], specification.outcome)
@@ -60,9 +58,7 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
         found.append(_between(frame[name], "is not positive", "Follow-up must be above 0.", **bounds))
     if (name := specification.id) and name in frame:
         remedy = "Each patient must have one row; remove the duplicates."
-        found.append(
-            Requirement(name, "unique", "is repeated", remedy, frame[name], "ExpectColumnValuesToBeUnique")
-        )
+        found.append(Requirement(name, "unique", "is repeated", remedy, frame[name], "ExpectColumnValuesToBeUnique"))
     for stage in specification.stages:
         if stage.treatment.column in frame:
             found += _arms(frame[stage.treatment.column], stage.treatment)
@@ -83,17 +79,11 @@ def _numbers(column: pd.Series, yes_no: bool = False) -> pd.Series:
 
 def _between(column: pd.Series, fault: str, remedy: str, check: str = "range", **bounds: Any) -> Requirement:
     values = _numbers(column)
-    return Requirement(
-        str(column.name), check, fault, remedy, values, "ExpectColumnValuesToBeBetween", bounds
-    )
+    return Requirement(str(column.name), check, fault, remedy, values, "ExpectColumnValuesToBeBetween", bounds)
 
 
-def _among(
-    name: str, check: str, fault: str, remedy: str, values: pd.Series, allowed: list[Any]
-) -> Requirement:
-    return Requirement(
-        name, check, fault, remedy, values, "ExpectColumnValuesToBeInSet", {"value_set": allowed}
-    )
+def _among(name: str, check: str, fault: str, remedy: str, values: pd.Series, allowed: list[Any]) -> Requirement:
+    return Requirement(name, check, fault, remedy, values, "ExpectColumnValuesToBeInSet", {"value_set": allowed})
 
 
 def _numeric(column: pd.Series, remedy: str = "Correct those entries.") -> list[Requirement]:
@@ -101,11 +91,7 @@ def _numeric(column: pd.Series, remedy: str = "Correct those entries.") -> list[
         return [_between(column, "is infinite", "Correct those entries.", "type", **_FINITE)]
     values, arguments = column.astype("str").where(column.notna()), {"regex": _NUMBER}
     name = str(column.name)
-    return [
-        Requirement(
-            name, "type", "is not a number", remedy, values, "ExpectColumnValuesToMatchRegex", arguments
-        )
-    ]
+    return [Requirement(name, "type", "is not a number", remedy, values, "ExpectColumnValuesToMatchRegex", arguments)]
 
 
 def _outcome(column: pd.Series, outcome: Outcome) -> Iterator[Requirement]:
@@ -126,24 +112,18 @@ def _arms(column: pd.Series, treatment: Treatment) -> Iterator[Requirement]:
     codes, found, counts = labels.tally(column)
     remedy = "At least two are needed; check the extract and `treatment.arms`."
     distinct = "ExpectColumnUniqueValueCountToBeBetween"
-    yield Requirement(
-        name, "two arms", "has only one arm, or none", remedy, column, distinct, {"min_value": 2}
-    )
+    yield Requirement(name, "two arms", "has only one arm, or none", remedy, column, distinct, {"min_value": 2})
     sizes = pd.Series(np.append(counts, np.nan)[codes], index=column.index, name=name)
     remedy = "Correct misspelt labels, or name the arms to compare in `treatment.arms`."
     fault = f"has an arm of fewer than {SMALLEST_ARM} patients"
     yield _between(sizes, fault, remedy, "arm size", min_value=SMALLEST_ARM)
     # A rare label may be a stray entry that identifies somebody, so only real arms are named.
-    remedy = (
-        f"Its arms are {quoted(label for label, n in zip(found, counts, strict=True) if n >= SMALLEST_ARM)}."
-    )
+    remedy = f"Its arms are {quoted(label for label, n in zip(found, counts, strict=True) if n >= SMALLEST_ARM)}."
     for label in (treatment.reference, *(treatment.arms or ())):
         if label is not None:
             arguments = {"value_set": [-2 if (k := labels.position(label, found)) is None else k]}
             contains, values = "ExpectColumnDistinctValuesToContainSet", pd.Series(codes, index=column.index)
-            yield Requirement(
-                name, f"has arm {label}", f"has no arm '{label}'", remedy, values, contains, arguments
-            )
+            yield Requirement(name, f"has arm {label}", f"has no arm '{label}'", remedy, values, contains, arguments)
 
 
 def _term(frame: pd.DataFrame, term: Term) -> Iterator[Requirement]:
@@ -155,9 +135,7 @@ def _term(frame: pd.DataFrame, term: Term) -> Iterator[Requirement]:
         for _, column in sources.items():
             yield from _numeric(column)
         if all(labels.is_numeric(column) for _, column in sources.items()):
-            values = pd.Series(
-                evaluate(factor.expression, frame), frame.index, name=render(factor.expression)
-            )
+            values = pd.Series(evaluate(factor.expression, frame), frame.index, name=render(factor.expression))
             values = values.fillna(np.inf).where(sources.notna().all(axis=1))
             remedy = "Correct those rows, or change the term, as in log(x + 1)."
             yield _between(values, "is infinite or undefined", remedy, "domain", **_FINITE)

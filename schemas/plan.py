@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 else:
     AnyMethod = Annotated[Union[METHODS], Field(discriminator="name")]  # noqa: UP007
 
+FIRST_KEYS = ("format_version", "name", "data", "outcome", "treatment")  # in any listing of a plan
 _LARGEST_PLAN = 2**20
 
 
@@ -88,9 +89,7 @@ class Plan(StageTerms):
     def _expand_shorthand(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        given = {
-            key: value for key, value in given.items() if value is not None or key not in cls.model_fields
-        }
+        given = {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
         method, outcome = given.get("method", {}), given.get("outcome")
         method = {"name": method} if isinstance(method, str) else method
         if isinstance(method, dict):
@@ -104,9 +103,7 @@ class Plan(StageTerms):
     @classmethod
     def _name_is_one_folder(cls, name: str) -> str:
         if not re.fullmatch(r"\w([\w .+()-]{0,98}[\w)])?", name):
-            raise ValueError(
-                "the name is used as a folder; use up to 100 letters, digits, spaces and - _ . only."
-            )
+            raise ValueError("the name is used as a folder; use up to 100 letters, digits, spaces and - _ . only.")
         return name
 
     @model_validator(mode="after")
@@ -117,9 +114,7 @@ class Plan(StageTerms):
     @property
     def specification(self) -> Specification:
         stage = StagePlan(**{key: getattr(self, key) for key in StagePlan.model_fields})
-        return Specification(
-            outcome=self.outcome, stages=(stage,), id=self.data.id, cluster=self.data.cluster
-        )
+        return Specification(outcome=self.outcome, stages=(stage,), id=self.data.id, cluster=self.data.cluster)
 
     def with_source(self, source: str | Path) -> Self:
         return self.model_copy(update={"data": self.data.model_copy(update={"source": str(source)})})
@@ -127,7 +122,7 @@ class Plan(StageTerms):
     def to_yaml(self) -> str:
         """Every setting spelled out, so that the copy in a run folder outlives changes of defaults."""
         settings = self.model_dump(mode="json", exclude_none=True)
-        first = [key for key in ("format_version", "name", "data", "outcome", "treatment") if key in settings]
+        first = [key for key in FIRST_KEYS if key in settings]
         writer, text = YAML(), io.StringIO()
         writer.dump({key: settings[key] for key in [*first, *settings]}, text)
         return text.getvalue()
@@ -156,9 +151,7 @@ def _read(path: Path) -> Plan:
         raise PlanError(f"Cannot read the plan {path}: {error.strerror}.") from None
     except (YAMLError, RecursionError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "save it as UTF-8")
-        raise PlanError(
-            f"{path} is not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}."
-        ) from None
+        raise PlanError(f"{path} is not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}.") from None
     if not isinstance(given, dict):
         raise PlanError(f"{path} is not a plan. A plan has keys such as `data`, `outcome` and `treatment`.")
     try:

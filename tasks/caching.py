@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
 
-from prefect import State, Task, task
+from prefect import State, Task
 from prefect.cache_policies import CachePolicy
 from prefect.context import TaskRunContext
 from pydantic_core import to_jsonable_python
@@ -49,7 +49,7 @@ class ByContent(CachePolicy):
 
 def cached_task(function: Callable[P, Files]) -> Task[P, Files]:
     """A task that takes the store, settings and references, and returns references. No patient's value passes."""
-    return task(function, cache_policy=ByContent(), persist_result=True, result_serializer="json")
+    return Task(function, cache_policy=ByContent(), persist_result=True, result_serializer="json")
 
 
 def call(work: Any, *args: Any, **kwargs: Any) -> State:
@@ -68,9 +68,7 @@ class Run:
         self.started = datetime.now(UTC)
         self.steps: dict[str, StepRecord] = {}
 
-    def step(
-        self, name: str, work: Task[Concatenate[Store, P], Files], *args: P.args, **kwargs: P.kwargs
-    ) -> Files:
+    def step(self, name: str, work: Task[Concatenate[Store, P], Files], *args: P.args, **kwargs: P.kwargs) -> Files:
         start = time.perf_counter()
         files, cached = self.part(name, work, *args, **kwargs)
         self.finish(name, cached, start)
@@ -86,8 +84,6 @@ class Run:
         return state.result(), state.name == "Cached"
 
     def finish(self, name: str, cached: bool, start: float) -> None:
-        record = StepRecord(
-            status="cached" if cached else "computed", seconds=round(time.perf_counter() - start, 3)
-        )
+        record = StepRecord(status="cached" if cached else "computed", seconds=round(time.perf_counter() - start, 3))
         self.steps[name] = record
         progress.info(name, extra=record.model_dump())

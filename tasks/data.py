@@ -1,10 +1,10 @@
 """Tasks that turn the input file into a validated cohort."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 from ..estimators.building import build_cohort
 from ..estimators.cohort import Cohort
-from ..estimators.options import Options
 from ..estimators.records import Result
 from ..estimators.specification import Specification
 from ..schemas.plan import Missing
@@ -15,7 +15,8 @@ from .store import Files, Ref, Store
 from .validation import validate_table
 
 
-class Patients(Options):
+@dataclass(frozen=True)
+class Patients:
     """A cohort by reference."""
 
     data: Ref
@@ -35,9 +36,7 @@ def ingest(store: Store, source: Source, wanted: Wanted) -> Files:
 
 @cached_task
 def validate(store: Store, extract: Files, specification: Specification, missing: Missing) -> Files:
-    result = validate_table(
-        store.frame(extract["data"]), store.json(extract["header"]), specification, missing
-    )
+    result = validate_table(store.frame(extract["data"]), store.json(extract["header"]), specification, missing)
     return {
         "data": store.put_frame(result.frame, index=True),
         "cohort": store.put_frame(result.flow),

@@ -26,11 +26,9 @@ def select_eligible(frame: pd.DataFrame, specification: Specification, missing: 
         name, arms = stage.treatment.column, stage.treatment.arms
         if arms and name in frame:
             codes, found, _ = labels.tally(frame[name])
-            wanted = [labels.position(arm, found) for arm in arms]
-            if None not in wanted:  # else validation names the absent arm, and lists the real ones
-                exclusions.append(
-                    ("other_arms", f"in another arm of '{name}'", ~np.isin(codes, [-1, *wanted]))
-                )
+            wanted = [k for arm in arms if (k := labels.position(arm, found)) is not None]
+            if len(wanted) == len(arms):  # else validation names the absent arm, and lists the real ones
+                exclusions.append(("other_arms", f"in another arm of '{name}'", ~np.isin(codes, [-1, *wanted])))
     outcome = specification.outcome.column
     for name, column in frame.items():
         if (missing.outcome if name == outcome else missing.covariates) == "drop":

@@ -46,9 +46,7 @@ class Wanted(Options):
                 names.update(parse_term(text, header).columns)
         chosen = [name for name in header if name in names]
         if repeated := [name for name, count in Counter(chosen).items() if count > 1]:
-            raise DataError(
-                f"The data have more than one column called {quoted(repeated)}. Rename the copies."
-            )
+            raise DataError(f"The data have more than one column called {quoted(repeated)}. Rename the copies.")
         return chosen
 
 
@@ -65,7 +63,9 @@ def read_table(path: Path, wanted: Wanted) -> tuple[pd.DataFrame, list[str]]:
     except (DataError, OSError, MemoryError):
         raise
     except Exception as error:  # a reader's own message may quote a patient's row
-        raise DataError(f"{path.name} is damaged, or is not a {path.suffix} file ({type(error).__name__}). Export it again.") from None
+        raise DataError(
+            f"{path.name} is damaged, or is not a {path.suffix} file ({type(error).__name__}). Export it again."
+        ) from None
     if frame.columns.empty:
         raise DataError(f"{path.name} has none of the plan's columns. Its first line must hold their names.")
     if frame.empty:

@@ -19,9 +19,7 @@ _TABLES = ("balance", "path", "coefficients", "value", "subgroups", "allocation"
 
 
 @cached_task
-def report(
-    store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: list[Files], whole: Files
-) -> Files:
+def report(store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: list[Files], whole: Files) -> Files:
     from .report import Page, render_report  # brings matplotlib, which a cached run never needs
 
     results = Results(
@@ -72,9 +70,7 @@ def _patient_tables(results: Results, data: pd.DataFrame, id_column: str | None)
         arms = np.array([text(arm) for arm in stage.arms])
         who = {id_column: data[id_column].to_numpy()} if id_column else {}
         who |= {"file_row": data.index.to_numpy(), "stage": index + 1}
-        chances = {
-            f"propensity[{arm}]": p for arm, p in zip(arms, stage_results.overlap.propensity, strict=True)
-        }
+        chances = {f"propensity[{arm}]": p for arm, p in zip(arms, stage_results.overlap.propensity, strict=True)}
         nuisance.append(pd.DataFrame(who | chances | {"weight": stage_results.fit.initial.weights}))
         effects = results.cohort.direction * stage_results.fit.refit.score.effects(stage.modifiers)
         advice = {"benefit": effects[1:].max(axis=0), "recommended": arms[results.recommended(index)]}

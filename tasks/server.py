@@ -72,7 +72,7 @@ class PrivateServer:
         assert process.stdout
         url = f"http://127.0.0.1:{process.stdout.readline().decode().strip()}/api"
         # A site's proxy must not be asked for the loopback address.
-        exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""  # noqa: SIM112
+        exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""
         if "127.0.0.1" not in exempt:
             os.environ.update(dict.fromkeys(("no_proxy", "NO_PROXY"), f"{exempt},127.0.0.1".lstrip(",")))
         with suppress(httpx.HTTPError):
@@ -80,9 +80,7 @@ class PrivateServer:
                 return url
         self.log.seek(0)
         last_words = "\n".join(self.log.read().decode(errors="replace").splitlines()[-5:])
-        raise ServerError(
-            f"The Prefect server did not start. Check that PREFECT_HOME is writable.\n{last_words}"
-        )
+        raise ServerError(f"The Prefect server did not start. Check that PREFECT_HOME is writable.\n{last_words}")
 
 
 @contextmanager
@@ -124,13 +122,9 @@ def _drain() -> None:
     deadline, wanted = time.monotonic() + _DRAIN_SECONDS, TaskRunFilter(id={"any_": last_task_run})  # pyright: ignore[reportArgumentType]
     with get_client(sync_client=True) as client:
         while time.monotonic() < deadline:
-            if any(
-                run.state and run.state.is_final() for run in client.read_task_runs(task_run_filter=wanted)
-            ):
+            if any(run.state and run.state.is_final() for run in client.read_task_runs(task_run_filter=wanted)):
                 return
             time.sleep(0.05)
 
 
-last_task_run: list[
-    object
-] = []  # events are recorded in order, so the latest task run is the one to wait for
+last_task_run: list[object] = []  # events are recorded in order, so the latest task run is the one to wait for

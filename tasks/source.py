@@ -30,7 +30,5 @@ class Source(Options):
     def read(self, wanted: Wanted) -> tuple[pd.DataFrame, list[str]]:
         table = read_table(self.path, wanted)
         if file_sha256(self.path) != self.sha256:
-            raise DataError(
-                f"{self.path.name} changed while it was being read. Run again once it is complete."
-            )
+            raise DataError(f"{self.path.name} changed while it was being read. Run again once it is complete.")
         return table

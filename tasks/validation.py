@@ -1,5 +1,6 @@
 """Running the plan's expectations. Only counts and row numbers leave Great Expectations' results."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,16 +21,14 @@ class Validated(Eligible):
     checks: pd.DataFrame
 
 
-def validate_table(
-    frame: pd.DataFrame, header: list[str], specification: Specification, missing: Missing
-) -> Validated:
+def validate_table(frame: pd.DataFrame, header: list[str], specification: Specification, missing: Missing) -> Validated:
     """The eligible rows, or a `DataError` that lists every failure."""
     eligible = select_eligible(frame, specification, missing)
     if eligible.frame.empty:
         steps = ", ".join(eligible.flow["step"].iloc[1:-1])
         raise DataError(f"No rows are left after excluding those {steps}. Leave out the emptiest columns.")
     wanted = requirements(eligible.frame, header, specification)
-    checks = pd.DataFrame(map(_row, wanted, _run_suite(wanted, eligible.frame.index)))
+    checks = pd.DataFrame(map(_row, wanted, _run_suite(wanted, eligible.frame.index.rename(None))))
     if len(failures := checks.loc[~checks["passed"], "message"]):
         raise DataError(
             f"The data failed {counted(len(failures), 'check')} (row 1 is the first row under the header):\n"
@@ -45,10 +44,10 @@ def _run_suite(wanted: list[Requirement], index: pd.Index) -> list[Any]:
     import great_expectations as gx  # takes seconds, which a cached run never pays
     from great_expectations.data_context.types.base import ProgressBarsConfig
 
+    logging.getLogger(ProgressBarsConfig.__module__).setLevel(logging.ERROR)  # it announces temporary folders
+    # The index has no name: with one, results would give each failing row's value beside its number.
     # Numbered columns: some are derived, and users' names need no escaping.
-    frame = pd.DataFrame(
-        {f"c{k}": r.values for k, r in enumerate(wanted) if r.values is not None}, index, copy=False
-    )
+    frame = pd.DataFrame({f"c{k}": r.values for k, r in enumerate(wanted) if r.values is not None}, index, copy=False)
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = ProgressBarsConfig(globally=False)
     asset = context.data_sources.add_pandas("registry").add_dataframe_asset("extract")
@@ -64,7 +63,7 @@ def _run_suite(wanted: list[Requirement], index: pd.Index) -> list[Any]:
 
 def _row(requirement: Requirement, result: Any) -> dict[str, Any]:
     count = int(result.result.get("unexpected_count") or 0)
-    rows = ", ".join(map(str, result.result.get("partial_unexpected_index_list") or []))
+    rows = ", ".join(f"{row:d}" for row in result.result.get("partial_unexpected_index_list") or [])
     rows += ", ..." if count > _ROWS_NAMED else ""
     where = f" in {counted(count, 'row')} ({rows})" if count else ""
     stop = "" if requirement.fault.endswith("?") else "."

@@ -8,7 +8,9 @@ from pathlib import Path
 
 from .. import estimators, schemas
 
-_PACKAGES = "blipflow great-expectations jinja2 matplotlib numba numpy pandas prefect pyarrow pydantic scipy statsmodels"
+_PACKAGES = (
+    "blipflow great-expectations jinja2 matplotlib numba numpy pandas prefect pyarrow pydantic scipy statsmodels"
+)
 
 
 @cache

@@ -74,3 +74,42 @@ def simulate(outcome="count", n=600, seed=0, slope=-1.0, p=4):
 
 def warning_names(fit):
     return {note.name for note in fit.warnings}
+
+
+def registry(n=500, seed=0):
+    """A small simulated extract in which the drug helps older patients."""
+    y, a, x = simulate("count", n, seed)
+    return pd.DataFrame({
+        "patient": [f"{k:05}" for k in range(n)],
+        "age": (60 + 10 * x.x1).round(1),
+        "cost": np.exp(7 + x.x2).round(2),
+        "region": np.where(x.x3 > 0.5, "North", np.where(x.x3 < -0.5, "South", "East")),
+        "drug": np.where(a == 1, "new", "usual"),
+        "visits": y,
+    })  # fmt: skip
+
+
+PLAN = {
+    "name": "study",
+    "data": {"source": "extract.csv", "id": "patient"},
+    "outcome": {"column": "visits", "type": "count", "better": "lower"},
+    "treatment": {"column": "drug", "reference": "usual"},
+    "modifiers": ["age", "region"],
+    "confounders": ["log(cost)"],
+    "inference": {"bootstrap": 4, "folds": 3},
+}
+
+
+def write_study(folder, frame=None, **changes):
+    """Write a plan and its data, and return the plan's path. JSON is YAML."""
+    (registry() if frame is None else frame).to_csv(folder / "extract.csv", index=False)
+    (folder / "plan.yaml").write_text(json.dumps(PLAN | changes))
+    return folder / "plan.yaml"
+
+
+def computed(summary):
+    return {name for name, status in summary.steps.items() if status == "computed"}
+
+
+def read_table(summary, name, folder="tables"):
+    return pd.read_parquet(summary.run_dir / folder / f"{name}.parquet")

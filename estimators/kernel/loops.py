@@ -43,9 +43,7 @@ def _row(family: int, y: float, eta: float, weight: float) -> tuple[float, float
 
 
 @compiled
-def evaluate(
-    family: int, layout: Layout, data: Data, coef: Floats, score: Floats, curvature: Floats
-) -> float:
+def evaluate(family: int, layout: Layout, data: Data, coef: Floats, score: Floats, curvature: Floats) -> float:
     """One pass over the rows. Returns the loss; fills its negative gradient and each row's curvature."""
     z, group, source, multiplier = layout
     y, weight, offset = data

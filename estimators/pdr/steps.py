@@ -72,9 +72,7 @@ class PDRSteps(DiscreteSteps):
             return super().path(nuisance, initial)
         grid = Grid(self.method.grid_size, self.method.grid_ratio or (1e-4 if self.paper else 1e-3))
         solved = self._walk(self.glm(initial.weights), initial.pilot, grid)
-        message = (
-            f"The path stopped converging after {len(solved.lambdas)} penalties; the rest were not tried."
-        )
+        message = f"The path stopped converging after {len(solved.lambdas)} penalties; the rest were not tried."
         notes = (Note("path_incomplete", message),) if solved.failed else ()
         return Path(solved.lambdas, solved.coefs, solved.losses, notes=notes)
 
@@ -173,16 +171,16 @@ class PDRSteps(DiscreteSteps):
         if not pilot.exact:  # a penalized pilot does not show whether a forced term is separated
             ridge = regress(glm, self.decision.contrast, self.decision.free).ridge / glm.weights.sum()
         most_terms = None if pilot.exact else max(self.decision.n // 4, int(self.decision.free.sum()) + 1)
-        return elastic_net_path(glm, factors, grid, ridge=ridge, start=pilot.coef, most_terms=most_terms)
+        return elastic_net_path(
+            glm, factors, grid, ridge=ridge, start=pilot.coef, most_terms=most_terms, tolerance=1e-5
+        )
 
     def _raw_column_sd(self, weights: Floats) -> Floats:
         """What glmnet's standardisation multiplies each factor by, given columns in their own units."""
         basis = self.decision.basis
         raw = np.column_stack([basis.z[:, 0], self.decision.stage.covariates.values[:, basis.source]])
         design, share = replace(self.decision.design, z=np.ascontiguousarray(raw)), weights / weights.sum()
-        return np.sqrt(
-            np.maximum(replace(design, z=design.z**2).totals(share) - design.totals(share) ** 2, 0)
-        )
+        return np.sqrt(np.maximum(replace(design, z=design.z**2).totals(share) - design.totals(share) ** 2, 0))
 
     def _folds(self, purpose: str) -> Ints:
         return Resampler(self.decision.cohort).folds(CV_FOLDS, step_rng(self.seed, purpose))

@@ -29,8 +29,6 @@ COLUMNS: dict[str, dict[str, str]] = {
 def table(name: str, parts: Iterable[dict[str, Any]]) -> pd.DataFrame:
     """Stack parts whose values are equally long sequences or scalars. Absent columns are null."""
     columns = COLUMNS[name]
-    frames = [
-        pd.DataFrame(part if any(map(pd.api.types.is_list_like, part.values())) else [part]) for part in parts
-    ]
+    frames = [pd.DataFrame(part if any(map(pd.api.types.is_list_like, part.values())) else [part]) for part in parts]
     frame = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
     return frame.reindex(columns=list(columns)).astype(columns)

@@ -16,9 +16,7 @@ def allocation_table(results: Results) -> pd.DataFrame:
         arms = [text(arm) for arm in stage.arms]
         counts = np.bincount(results.recommended(index) * len(arms) + stage.arm, minlength=len(arms) ** 2)
         recommended = np.repeat(arms, len(arms))
-        parts.append(
-            {"stage": index + 1, "recommended": recommended, "received": arms * len(arms), "rows": counts}
-        )
+        parts.append({"stage": index + 1, "recommended": recommended, "received": arms * len(arms), "rows": counts})
     return table("allocation", parts)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from ..arrays import Flags, Floats, Ints
 from ..cohort import StageData
 from ..labels import text
-from ..results import Results
+from ..results import Results, StageResults
 from ..sandwich import covariance, critical_value
 from .columns import table
 
@@ -36,13 +36,13 @@ def value_table(results: Results) -> pd.DataFrame:
 
 
 def subgroup_table(results: Results) -> pd.DataFrame:
-    """Each arm's mean outcome minus the reference's, by held-out recommendation and by selected modifier."""
+    """Each arm's mean outcome minus the reference's, by held-out recommendation and by leading modifier."""
     held, rows = results.held_out, []
     for index, stage_results in enumerate(results.stages if held else ()):
         assert held is not None
         decision, scores = results.decision(index), held.arm_scores[index]
         stage, cluster = decision.stage, decision.cohort.cluster
-        used = np.flatnonzero(stage_results.fit.refit.selected[:, 1:].any(axis=0))
+        used = _leading_modifiers(stage_results)
         for by, group, members in _subgroups(stage, held.choices[index], used):
             if members.sum() < SMALLEST_SUBGROUP:
                 continue
@@ -54,20 +54,38 @@ def subgroup_table(results: Results) -> pd.DataFrame:
     return table("subgroups", rows)
 
 
+def _leading_modifiers(stage: StageResults) -> Ints:
+    """The selected modifiers; if there are none, the three with the strongest evidence."""
+    selected = stage.fit.refit.selected
+    if selected[:, 1:].any():
+        return np.flatnonzero(selected[:, 1:].any(axis=0))
+    z = np.abs(stage.sandwich.full) / np.sqrt(stage.sandwich.full_covariance.diagonal())
+    strength = np.nan_to_num(z).reshape(selected.shape)[:, 1:].max(axis=0)
+    return np.argsort(-strength)[: min(3, np.count_nonzero(strength))]
+
+
 def _subgroups(stage: StageData, choices: Ints, modifiers: Ints) -> Iterator[tuple[str, str, Flags]]:
     yield "everybody", "everybody", np.ones(len(choices), bool)
     for arm, label in enumerate(stage.arms):
-        yield "recommended", text(label), choices == arm
+        if not (choices == arm).all():
+            yield "recommended", text(label), choices == arm
     for column in modifiers:
         name, values = stage.encoding.names[column], stage.modifiers[:, column]
-        if np.isin(values, (0, 1)).all():
-            yield name, "no", values == 0
-            yield name, "yes", values == 1
+        spec = stage.encoding.columns[column]
+        if spec.indicator:
+            level, titles = spec.parts[0].level if len(spec.parts) == 1 else None, ("0", "1")
+            if level is not None:
+                name = spec.sources[0]
+                reference, *others = stage.encoding.levels[name]
+                titles = reference if len(others) == 1 else f"not {level}", level
+            yield name, titles[0], values == 0
+            yield name, titles[1], values == 1
             continue
         digits = 1 - int(np.floor(np.log10(values.std()))) if values.std() > 0 else 0
         cuts = np.unique(np.quantile(values, [1 / 3, 2 / 3]).round(digits))
         edges = [f"{cut:g}" for cut in cuts]
-        titles = [f"up to {edges[0]}", f"over {edges[0]} to {edges[-1]}"][: len(cuts)] + [f"over {edges[-1]}"]
+        middle = [f"over {edges[0]} to {edges[-1]}"] * (len(cuts) - 1)
+        titles = [f"up to {edges[0]}", *middle, f"over {edges[-1]}"]
         for third, title in enumerate(titles):
             yield name, title, cuts.searchsorted(values) == third
 

@@ -38,6 +38,8 @@ class Column(Options):
 
     term: str
     parts: tuple[Part, ...]
+    indicator: bool = False
+    """Whether it was only ever 0 or 1."""
 
     @property
     def name(self) -> str:
@@ -102,8 +104,17 @@ def learn_encoding(terms: Sequence[Term], frame: pd.DataFrame) -> Encoding:
     for term in terms:
         for factors in term.products:
             for parts in product(*(_parts(factor, frame, levels) for factor in factors)):
-                columns.setdefault(tuple(sorted(p.name for p in parts)), Column(term=term.text, parts=parts))
+                indicator = all(_is_indicator(part, frame) for part in parts)
+                column = Column(term=term.text, parts=parts, indicator=indicator)
+                columns.setdefault(tuple(sorted(part.name for part in parts)), column)
     return Encoding(columns=tuple(columns.values()), levels=levels)
+
+
+def _is_indicator(part: Part, frame: pd.DataFrame) -> bool:
+    if part.level is not None or part.knots:
+        return not part.knots
+    values = _numbers(part.expression, frame)
+    return bool(((values == 0) | (values == 1)).all())
 
 
 def _parts(factor: Factor, frame: pd.DataFrame, levels: dict[str, tuple[str, ...]]) -> list[Part]:
@@ -158,6 +169,4 @@ def _require_complete(frame: pd.DataFrame, names: Iterable[str]) -> None:
         raise DataError(f"The data have no column {quoted(absent)}.{hint}")
     for name in names:
         if missing := int(frame[name].isna().sum()):
-            raise DataError(
-                f"'{name}' is missing in {counted(missing, 'row')}. Fill in or remove those rows."
-            )
+            raise DataError(f"'{name}' is missing in {counted(missing, 'row')}. Fill in or remove those rows.")

@@ -25,7 +25,8 @@ def is_continuous(values: Floats) -> bool:
 
 def curvature_columns(values: Floats, names: tuple[str, ...]) -> tuple[Floats, tuple[str, ...]]:
     """Columns that, with each continuous covariate itself, span a spline with four knots."""
-    columns, titles = [np.empty((len(values), 0))], []
+    columns: list[Floats] = [np.empty((len(values), 0))]
+    titles = []
     for column, name in zip(values.T, names, strict=True):
         if is_continuous(column) and len(knots := choose_knots(column, 3)) > 2:
             columns.append(spline_basis(column, knots)[:, :-1])

@@ -79,11 +79,7 @@ def log_axis(panel: Axes, ratios: bool = False) -> None:
     low, high = sorted(panel.get_xlim())
     locator = LogLocator(numticks=6)
     if ratios and high / low < 1000:
-        ticks = (
-            [0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20]
-            if high / low > 5
-            else [0.25, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3]
-        )
+        ticks = [0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20] if high / low > 5 else [0.25, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3]
         locator = FixedLocator(ticks if high / low > 1.6 else [0.7, 0.8, 0.9, 0.95, 1, 1.05, 1.1, 1.2, 1.4])
     panel.xaxis.set(major_locator=locator, minor_locator=NullLocator())
     panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

@@ -35,8 +35,16 @@ def balance(table: pd.DataFrame) -> Figure:
     positions = np.arange(len(table))
     panel.axvline(0.1, color=MUTED, linestyle=":", linewidth=1)
     panel.hlines(positions, table["unweighted"], table["weighted"], color=FAINT)
-    panel.plot(table["unweighted"], positions, "o", color=MUTED, markerfacecolor="white", label="as observed")
-    panel.plot(table["weighted"], positions, "o", color=ACCENT, label="weighted by inverse propensity")
+    panel.plot(
+        table["unweighted"],
+        positions,
+        "o",
+        color=MUTED,
+        markerfacecolor="white",
+        clip_on=False,
+        label="as observed",
+    )
+    panel.plot(table["weighted"], positions, "o", color=ACCENT, clip_on=False, label="weighted by inverse propensity")
     panel.set(xlabel="Absolute standardised mean difference", xlim=(0, None))
     figure.legend(loc="upper center", ncols=2)
     return figure

@@ -22,9 +22,7 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
         design.append((f"Stage {number}: " if len(stages) > 1 else "") + _models(stage, say))
 
     estimation = [plan.method.describe(results.cohort)]
-    correction = (
-        "corrected for leverage" if inference.sandwich == "hc3" else "without small-sample correction"
-    )
+    correction = "corrected for leverage" if inference.sandwich == "hc3" else "without small-sample correction"
     estimation.append(
         "Intervals for all candidates come from the unpenalized model, with a sandwich variance that allows for "
         f"the estimated nuisance models, {f'clustered by {plan.data.cluster}' if plan.data.cluster else correction}."
@@ -52,9 +50,7 @@ def _models(stage: StagePlan, say: Statements) -> str:
     def names(terms: tuple[str, ...]) -> str:
         return listed([say.name(term) for term in terms])
 
-    text = (
-        f"The candidates were {names(stage.candidates)}" if stage.candidates else "There were no candidates"
-    )
+    text = f"The candidates were {names(stage.candidates)}" if stage.candidates else "There were no candidates"
     text += f", with {names(stage.forced)} kept in the rule." if stage.forced else "."
     if stage.confounders:
         text += f" Models also adjusted for {names(stage.confounders)}."
@@ -63,9 +59,5 @@ def _models(stage: StagePlan, say: Statements) -> str:
         return f"{text} The propensity was known to be {propensity.known:g}."
     if propensity.column is not None:
         return f"{text} The propensity was given by {propensity.column} and treated as known."
-    terms = (
-        "all these covariates"
-        if propensity.terms is None
-        else names(propensity.terms) or "an intercept alone"
-    )
+    terms = "all these covariates" if propensity.terms is None else names(propensity.terms) or "an intercept alone"
     return f"{text} Treatment was modelled by logistic regression on {terms}."

@@ -1,6 +1,7 @@
 """Filling in the report's template. Every value is escaped."""
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,6 +33,10 @@ class Page:
     def stages(self) -> list[StageView]:
         return [StageView(k + 1, self.results, self.fit, self.say) for k in range(len(self.results.stages))]
 
+    def labelled(self, message: str) -> str:
+        """A warning with the plan's labels for the columns that it quotes."""
+        return re.sub(r"(?<!\w)'([^']+)'", lambda quoted: f"'{self.say.name(quoted[1])}'", message)
+
     @property
     def advice(self) -> str:
         """What the verdict means for practice."""
@@ -41,8 +46,9 @@ class Page:
         if verdict.name == "tailoring_helps":
             return "In patients that it was not fitted on, the rule did better than any one treatment for everybody."
         return (
-            f"In patients that it was not fitted on, the rule was not shown to beat {self.say.policy(verdict.gain.over)}. "
-            "These data do not support choosing treatment by patients' characteristics."
+            f"In patients that it was not fitted on, the rule was not shown to beat "
+            f"{self.say.policy(verdict.gain.over)}. These data do not support choosing treatment by patients' "
+            "characteristics."
         )
 
 
@@ -55,9 +61,7 @@ def render_report(page: Page) -> str:
         lstrip_blocks=True,
     )
     templates.filters |= {
-        "number": lambda value, digits=3: (
-            "" if math.isnan(value) else number(value, digits).replace("-", "−", 1)
-        ),
+        "number": lambda value, digits=3: "" if math.isnan(value) else number(value, digits).replace("-", "−", 1),
         "count": lambda value: f"{value:,.0f}",
         "percent": lambda value: "" if math.isnan(value) else f"{value:.0%}",
         "sentence": lambda text: text[:1].upper() + text[1:] if text.split(" ")[0].islower() else text,

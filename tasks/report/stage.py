@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...estimators.fit import Fit
 from ...estimators.results import Results
-from ...estimators.statements import Statements, number
+from ...estimators.statements import Statements
 from . import figures
 
 _MOST_ROWS = 25  # in a figure; the tables hold the rest
@@ -35,16 +35,13 @@ class StageView:
         """With each term's `step`, the round change that its ratio is quoted for."""
         table, stage = self._own(self.fit.coefficients), self.results.decision(self.number - 1).stage
         steps = {"Intercept": (1.0, "")}
-        for name, values in zip(stage.encoding.names, stage.modifiers.T, strict=True):
-            step = 1.0 if np.isin(values, (0, 1)).all() else _round_step(values.std())
-            steps[name] = step, "" if np.isin(values, (0, 1)).all() else f"per {step:g}"
-        levels = {
-            column.name: f"vs {stage.encoding.levels[column.sources[0]][0]}"
-            for column in stage.encoding.columns
-            if len(column.parts) == 1 and column.parts[0].level is not None
-        }
-        step, per = zip(*(steps[term] for term in table["term"]), strict=True)
-        per = [levels.get(term, text) for term, text in zip(table["term"], per, strict=True)]
+        for column, values in zip(stage.encoding.columns, stage.modifiers.T, strict=True):
+            if not column.indicator:
+                step = _round_step(values.std())
+                steps[column.name] = step, f"per {step:g}"
+            elif len(column.parts) == 1 and column.parts[0].level is not None:
+                steps[column.name] = 1.0, f"vs {stage.encoding.levels[column.sources[0]][0]}"
+        step, per = zip(*(steps.get(term, (1.0, "")) for term in table["term"]), strict=True)
         return table.assign(name=self._names(table), step=step, per=per)
 
     @property
@@ -63,9 +60,7 @@ class StageView:
             followed = int(group.loc[group["received"] == group["recommended"], "rows"].sum())
             received = int(table.loc[table["received"] == group["recommended"].iloc[0], "rows"].sum())
             share = size / table["rows"].sum()
-            rows.append(
-                {"arm": name, "rows": size, "share": share, "followed": followed, "received": received}
-            )
+            rows.append({"arm": name, "rows": size, "share": share, "followed": followed, "received": received})
         return rows
 
     @property
@@ -106,6 +101,10 @@ class StageView:
         return table.sort_values(["selected", "selection_rate", "z"], ascending=False)
 
     @property
+    def abridged(self) -> bool:
+        return len(self.candidates) > _MOST_ROWS
+
+    @property
     def forest_figure(self) -> str | None:
         table = self.candidates.head(_MOST_ROWS)
         if table[["full_estimate", "selection_rate"]].isna().all(axis=None):
@@ -113,9 +112,7 @@ class StageView:
         shown = {key: table[f"full_{key}"] * table["step"] for key in ("estimate", "low", "high")}
         if self.say.ratio:
             shown = {key: np.exp(values.clip(-12, 12)) for key, values in shown.items()}
-        names = [
-            f"{name}, {per}" if per else name for name, per in zip(table["name"], table["per"], strict=True)
-        ]
+        names = [f"{name}, {per}" if per else name for name, per in zip(table["name"], table["per"], strict=True)]
         scale = self.fit.rule.scale.removeprefix("log ")
         label = f"{'Multiplies' if self.say.ratio else 'Adds to'} the treatment's {scale}"
         return figures.forest(table.assign(name=names, **shown), label, self.say.ratio)
@@ -124,11 +121,9 @@ class StageView:
     def subgroups(self) -> pd.DataFrame:
         table, names = self._own(self.fit.subgroups), []
         for by, group, arm in zip(table["by"], table["group"], table["arm"], strict=True):
-            name = "everybody" if by == "everybody" else f"{self.say.name(by)}, {group}"
+            name = "everybody" if by == "everybody" else f"{self.say.name(by)}: {group}"
             if by == "recommended":
                 name = f"recommended {self.say.arm(self.number, group)}"
-            elif group in ("yes", "no"):
-                name = self.say.name(by) if group == "yes" else f"all but {self.say.name(by)}"
             names.append(self._with_arm(name, arm))
         return table.assign(name=names)
 
@@ -141,14 +136,23 @@ class StageView:
         return figures.subgroups(table.assign(**scaled), label[0].upper() + label[1:]) if len(table) else None
 
     @property
-    def constant_effects(self) -> list[str]:
-        """Without modifiers, each arm's one effect."""
-        rows = [] if self.fit.rule.stages[self.number - 1].encoding.columns else self.rule_rows
-        scale, shown = self.fit.rule.scale.removeprefix("log "), np.exp if self.say.ratio else float
-        return [
-            f"{scale} of {row['arm_name']} against {self.arms[0]}: {number(shown(row['estimate']))}"
-            for row in rows
-        ]
+    def tailored(self) -> bool:
+        return bool(self.fit.rule.stages[self.number - 1].encoding.columns)
+
+    @property
+    def average_effects(self) -> list[str]:
+        """Whether the arms differ at all: what a reader asks next when tailoring does not help."""
+        sentences, say = [], self.say
+        for row in self.subgroups.query("by == 'everybody'").to_dict("records"):
+            arm = say.arm(self.number, row["arm"])
+            favoured = arm if row["estimate"] * self.results.cohort.direction > 0 else self.arms[0]
+            reading = f"which favours {favoured}" if row["low"] * row["high"] > 0 else "so neither is clearly better"
+            sentences.append(
+                f"On average, {arm} rather than {self.arms[0]} changes {say.unit} by "
+                f"{'+' * (row['estimate'] > 0)}{say.amount(row['estimate'])} "
+                f"({say.interval(row['low'], row['high'])}), {reading}."
+            )
+        return sentences
 
     def _own(self, table: pd.DataFrame) -> pd.DataFrame:
         return table[table["stage"] == self.number]

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint benchmarks
+
+demo: .venv/product
+	$(BIN)/blipflow demo
+
+test: .venv/tools
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/basedpyright --pythonpath $(BIN)/python
+
+benchmarks: .venv/tools
+	$(BIN)/python benchmarks/kernel.py
+	$(BIN)/python benchmarks/startup.py
+	$(BIN)/python benchmarks/accuracy_pdr.py
+
+.venv/product: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "blipflow needs Python 3.11 or newer: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	@echo "Installing; this takes a few minutes the first time."
+	$(PIP) --editable .
+	@touch $@
+
+.venv/tools: .venv/product
+	$(PIP) --editable '.[dev]'
+	@touch $@

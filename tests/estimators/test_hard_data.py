@@ -1,0 +1,165 @@
+"""Awkward data give a named warning or a clear error; never NaN or a traceback."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import by_term, simulate, warning_names
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from blipflow.estimators import (
+    PDR,
+    ALearning,
+    BlipflowError,
+    BlipflowWarning,
+    ConvergenceError,
+    DataError,
+    PlanError,
+)
+from blipflow.estimators import equations as solver
+
+each_outcome = pytest.mark.parametrize("outcome", ["count", "binary"])
+each_estimator = pytest.mark.parametrize("estimator", [PDR, ALearning])
+
+
+def fit(outcome, *data, estimator=PDR, **options):
+    return estimator(outcome=outcome, better="higher").fit(*data, **options)
+
+
+@each_outcome
+def test_a_subgroup_without_treated_events_is_kept_finite_and_selected(outcome):
+    y, a, x = simulate(outcome, 1500)
+    x["marker"] = (x.pop("x4") > 0.8).astype(int)
+    y[(x.marker == 1) & (a == 1)] = 0
+    with pytest.warns(BlipflowWarning, match="separation.*'marker'"):
+        result = fit(outcome, y, a, x)
+    assert -12 < by_term(result, "estimate").marker < -3
+    assert list(by_term(result, "full_se").isna()) == [False, False, False, False, True]
+
+
+@each_estimator
+def test_complete_separation_of_the_outcome(estimator):
+    _, a, x = simulate("binary")
+    result = fit("binary", (x.x3 > 0).to_numpy(), a, x, estimator=estimator)
+    assert "separation" in warning_names(result)
+    assert np.isfinite(result.coefficients.estimate).all()
+
+
+@each_estimator
+@each_outcome
+def test_an_arm_without_events(estimator, outcome):
+    y, a, x = simulate(outcome)
+    with pytest.raises(DataError, match=r"no events .* arm '1'"):
+        fit(outcome, y * (1 - a), a, x, estimator=estimator)
+
+
+@each_outcome
+@pytest.mark.parametrize("copy", [False, True])
+def test_no_overlap(outcome, copy):
+    y, a, x = simulate(outcome)
+    a, x = (a, x.assign(x3=a)) if copy else ((x.x3 > 0).to_numpy(), x)
+    with pytest.raises(DataError, match=r"no overlap.*'x3'"):
+        fit(outcome, y, a, x)
+
+
+def test_a_group_that_is_never_treated():
+    y, a, x = simulate()
+    x["frail"] = (x.pop("x4") > 1).astype(int)
+    result = fit("count", y, a * (1 - x.frail), x)
+    assert warning_names(result) >= {"treatment_separation", "modifier_not_estimable"}
+    assert "frail" not in result.selected
+
+
+@each_estimator
+@each_outcome
+def test_constant_and_aliased_columns_change_nothing_else(estimator, outcome):
+    y, a, x = simulate(outcome)
+    padded = x.assign(one=0.1, site="Leeds", total=x.x1 + 3 * x.x2)
+    result, plain = (fit(outcome, y, a, data, estimator=estimator) for data in (padded, x))
+    assert warning_names(result) == {"constant_column", "aliased_column"}
+    assert_allclose(result.coefficients.estimate, [*plain.coefficients.estimate, 0, 0, 0], atol=1e-9)
+    assert list(result.coefficients.selected[-3:]) == [False] * 3
+
+
+def test_no_modifiers_at_all():
+    y, a, x = simulate(slope=0, n=4000)
+    assert_allclose(fit("count", y, a, None, x).coefficients.estimate, [0.3], atol=0.08)
+
+
+def test_without_a_root_it_falls_back_or_refuses(monkeypatch):
+    monkeypatch.setattr(solver, "_MOST_STEPS", 1)
+    y, a, x = simulate()
+    result = fit("count", y, a, x)
+    assert warning_names(result) == {"no_convergence", "refit_failed"}
+    assert "x1" in result.selected
+    assert result.coefficients.full_se.isna().all()
+    with pytest.raises(ConvergenceError, match="did not converge"):
+        PDR(outcome="count", better="higher", penalty="none").fit(y, a, x)
+
+
+def test_the_end_of_the_grid_is_flagged():
+    result = PDR(outcome="count", better="higher", grid_ratio=0.5).fit(*simulate())
+    assert "lambda_at_grid_end" in warning_names(result)
+
+
+Y, A, X = simulate()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"a": np.ones(len(A))}, "one arm only"),
+        ({"a": np.r_[2, A[1:]]}, "1 arm of fewer than 5 rows"),
+        ({"propensity": A}, "not strictly between 0 and 1 in 600 rows"),
+        ({"y": np.r_[-1, Y[1:]]}, "negative in 1 row"),
+        ({"y": np.r_[np.nan, Y[1:]]}, "missing in 1 row"),
+        ({"y": Y[1:]}, "599 rows"),
+        ({"y": pd.Series(Y)[::-1]}, "index of the outcome differs"),
+        ({"modifiers": X.assign(x2=X.x2.where(X.x2 < 2))}, "'x2' is missing"),
+        ({"modifiers": X.assign(x2=np.inf)}, "'x2' is infinite"),
+        ({"modifiers": X.assign(x2=pd.Timestamp(0))}, "dates"),
+        ({"confounders": -X}, "Two different columns are called 'x1'"),
+        ({"exposure": np.r_[0, np.ones(len(Y) - 1)]}, "not a positive number in 1 row"),
+        ({"cluster": np.ones(len(Y))}, "one cluster"),
+        ({"reference": 7}, "not an arm"),
+        ({"forced": ["x9"]}, "x9"),
+        ({"inference": {"folds": 1}}, "one fold"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises(BlipflowError, match=message):
+        PDR(outcome="count", better="higher").fit(**{"y": Y, "a": A, "modifiers": X} | arguments)
+
+
+def test_bad_options_are_named():
+    with pytest.raises(PlanError, match="Did you mean 'tuning'"):
+        PDR(outcome="count", better="lower", tunning="cv")
+    with pytest.raises(PlanError, match="better: this key is required"):
+        PDR(outcome="count")
+    with pytest.raises(PlanError, match="count and binary outcomes"):
+        PDR(outcome="continuous", better="lower").fit(Y, A, X)
+
+
+@each_estimator
+@each_outcome
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 10**6),
+    n=st.integers(12, 90),
+    p=st.integers(2, 30),
+    rare=st.booleans(),
+    spike=st.booleans(),
+)
+def test_tiny_data_give_finite_numbers_or_our_own_error(estimator, outcome, seed, n, p, rare, spike):
+    y, a, x = simulate(outcome, n, seed, p=p)
+    x = (x > 1.3).astype(int) if rare else x
+    x.iloc[0, 0] = 10**6 if spike else x.iloc[0, 0]
+    try:
+        result = fit(outcome, y, a, x, estimator=estimator, inference={"bootstrap": 3, "folds": 2})
+    except DataError:
+        return
+    assert np.isfinite(result.coefficients.estimate).all()
+    assert np.isfinite(result.value[["estimate", "low", "high"]].to_numpy()).all()
+    assert "Rule" in result.summary()

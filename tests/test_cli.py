@@ -1,0 +1,76 @@
+"""The installed command, in processes of its own."""
+
+import json
+import os
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, registry, write_study
+
+from blipflow.cli import main
+
+
+def command(name, *arguments, cwd, **environment):
+    program = Path(sys.executable).with_name(name)
+    return subprocess.run(
+        [program, *map(str, arguments)], cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+    )
+
+
+def test_the_demo_recovers_the_truth_on_its_own_server_and_records_every_task(tmp_path):
+    home = tmp_path / "prefect"
+    done = command("blipflow", "demo", cwd=tmp_path, PREFECT_HOME=str(home))
+    assert done.returncode == 0, done.stderr
+    assert "Rule: Choose the new drug when eGFR is above 5" in done.stdout
+    assert "the true rule is known" in done.stdout
+    assert [line.split()[0] for line in done.stderr.splitlines()][:2] == ["ingest", "validate"]
+    assert Path(done.stdout.split("Report: ")[1].splitlines()[0]).is_file()
+    with closing(sqlite3.connect(home / "prefect.db")) as database:
+        states = dict(database.execute("select name, state_type from task_run"))
+    assert set(states.values()) == {"COMPLETED"}
+    assert {"ingest", "path", "bootstrap", "report"} < set(states)
+
+
+def test_json_is_the_summary_and_nothing_else(tmp_path, server):
+    done = command("blipflow", "demo", "nhefs", "--json", cwd=tmp_path, PREFECT_API_URL=server)
+    summary = json.loads(done.stdout)
+    assert summary == json.loads(Path(summary["run_dir"], "summary.json").read_text())
+    assert (summary["n_rows"], summary["verdict"]) == (1629, "no_evidence")
+
+
+def test_bad_data_exit_2_without_a_traceback(tmp_path, server):
+    plan = write_study(tmp_path)
+    registry().assign(visits=-1).to_csv(tmp_path / "other.csv", index=False)
+    done = command("blipflow", "run", plan, "--data", "other.csv", "--json", cwd=tmp_path, PREFECT_API_URL=server)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "'visits' is negative in 500 rows" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_check_needs_no_prefect(tmp_path):
+    script = "import sys; from blipflow.cli import main; main(); assert 'prefect' not in sys.modules"
+    done = command("python", "-c", script, "check", write_study(tmp_path), cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "500 rows would be analysed" in done.stdout
+
+
+@pytest.mark.parametrize("arguments", [["check", "absent.yaml"], ["demo", "absent"], ["run"]])
+def test_bad_arguments_exit_2(arguments):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments)
+
+
+def test_the_deployment_file_registers(tmp_path, server):
+    from prefect import get_client
+    from prefect.client.schemas.actions import WorkPoolCreate
+
+    with get_client(sync_client=True) as client:
+        client.create_work_pool(WorkPoolCreate(name="blipflow", type="process"))
+        arguments = "--no-prompt", "deploy", "--prefect-file", ROOT / "deployments" / "prefect.yaml", "--all"
+        done = command("prefect", *arguments, cwd=tmp_path, PREFECT_API_URL=server, BLIPFLOW_PLAN="/plans/a.yaml")
+        assert done.returncode == 0, done.stdout + done.stderr
+        assert client.read_deployment_by_name("blipflow/nightly").parameters == {"plan": "/plans/a.yaml"}

@@ -1,0 +1,149 @@
+"""The flow, against a real Prefect server."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import PLAN, computed, public_data, read_table, registry, write_study
+from helpers import ROOT as REPOSITORY
+
+from blipflow.estimators import PDR, DataError, Rule
+from blipflow.flows import analyze
+from blipflow.schemas import Manifest, load_plan
+from blipflow.tasks import caching
+from blipflow.tasks.store import file_sha256
+
+pytestmark = pytest.mark.usefixtures("server")
+STEPS = "ingest validate overlap nuisance initial path select refit sandwich bootstrap value report".split()  # noqa: SIM905
+
+
+@pytest.fixture(scope="module")
+def first(server, tmp_path_factory):
+    return analyze(write_study(tmp_path_factory.mktemp("first")))
+
+
+@pytest.fixture
+def warm(first, tmp_path):
+    """A folder whose cache already holds the first run; moving it must not matter."""
+    shutil.copytree(first.run_dir.parents[1] / ".cache", tmp_path / "runs" / ".cache")
+    return tmp_path
+
+
+def test_the_run_folder_and_its_manifest(first):
+    assert first.steps == dict.fromkeys(STEPS, "computed")
+    manifest = Manifest.model_validate_json((first.run_dir / "manifest.json").read_text())
+    files = {p.relative_to(first.run_dir).as_posix(): p for p in first.run_dir.rglob("*") if p.is_file()}
+    tables = "cohort validation balance path coefficients value subgroups allocation"
+    assert set(files) >= {
+        *("report.html", "summary.json", "manifest.json", "plan.yaml", "rule.json"),
+        *(f"tables/{name}.parquet" for name in tables.split()),
+        *(f"patients/{name}.parquet" for name in ("data", "nuisance", "recommendations")),
+    }
+    assert manifest.artifacts == {name: file_sha256(path) for name, path in files.items() if name != "manifest.json"}
+    assert manifest.input.sha256 == file_sha256(Path(manifest.input.source))
+    assert list(manifest.steps) == STEPS
+    assert json.loads(files["summary.json"].read_text())["selected"] == ["age"]
+
+
+def test_the_flow_and_the_python_estimator_give_the_same_numbers(first):
+    frame = registry()
+    fit = PDR(outcome="count", better="lower").fit(
+        frame.visits,
+        frame.drug,
+        frame[["age", "region"]],
+        np.log(frame.cost),
+        reference="usual",
+        inference=PLAN["inference"],
+    )
+    pd.testing.assert_frame_equal(read_table(first, "coefficients"), fit.coefficients)
+    pd.testing.assert_frame_equal(read_table(first, "value"), fit.value)
+    stored = read_table(first, "recommendations", "patients")
+    rule = Rule.model_validate_json((first.run_dir / "rule.json").read_text())
+    assert list(stored.patient) == list(frame.patient)
+    assert list(stored.recommended) == list(rule.recommend(frame)) == list(fit.recommend(frame))
+
+
+def test_a_second_run_is_all_cache_hits_in_a_new_folder(warm):
+    second, third = analyze(write_study(warm)), analyze(load_plan(warm / "plan.yaml"), out=warm / "runs")
+    assert computed(second) == computed(third) == set()
+    assert second.run_dir != third.run_dir
+    shutil.rmtree(warm / "runs" / ".cache")
+    assert len(read_table(second, "data", "patients")) == 500
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"inference": {"bootstrap": 6, "folds": 3}}, {"bootstrap", "report"}),
+        ({"inference": {"bootstrap": 4, "folds": 2}}, {"value", "report"}),
+        ({"inference": {"bootstrap": 4, "folds": 3, "level": 0.9}}, {"report"}),
+        ({"labels": {"age": "Age"}}, {"report"}),
+        ({"method": {"tuning": "cv"}}, set(STEPS[6:])),
+        ({"seed": 2}, set(STEPS[3:])),
+    ],
+)
+def test_a_changed_setting_recomputes_only_what_follows_from_it(warm, changes, expected):
+    assert computed(analyze(write_study(warm, **changes))) == expected
+
+
+def test_one_changed_cell_recomputes(warm):
+    frame = registry()
+    frame.loc[7, "visits"] += 1
+    assert computed(analyze(write_study(warm, frame))) == set(STEPS)
+
+
+def test_changed_code_recomputes(warm, monkeypatch):
+    monkeypatch.setattr(caching, "code_sha256", lambda: "edited")
+    assert computed(analyze(write_study(warm))) == set(STEPS)
+
+
+@pytest.mark.parametrize("folder", ["files", "tasks"])
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(path.read_bytes()[:-9])])
+def test_a_damaged_cache_is_repaired(first, warm, folder, damage):
+    for path in (warm / "runs" / ".cache" / folder).iterdir():
+        damage(path)
+    again = analyze(write_study(warm))
+    assert computed(again) == set(STEPS)
+    pd.testing.assert_frame_equal(read_table(again, "coefficients"), read_table(first, "coefficients"))
+    assert computed(analyze(warm / "plan.yaml")) == set()
+
+
+def test_one_damaged_file_recomputes_one_step(first, warm):
+    digest = file_sha256(first.run_dir / "tables" / "value.parquet")
+    (warm / "runs" / ".cache" / "files" / f"{digest}.parquet").write_bytes(b"x")
+    assert computed(analyze(write_study(warm))) == {"report"}
+
+
+def test_zero_turns_the_bootstrap_and_the_value_off(warm):
+    summary = analyze(write_study(warm, inference={"bootstrap": 0, "folds": 0}))
+    assert list(summary.steps) == [step for step in STEPS if step not in ("bootstrap", "value")]
+    assert summary.verdict == "not_assessed"
+    assert read_table(summary, "value").empty
+
+
+def test_patients_values_reach_neither_prefect_nor_the_aggregates(tmp_path):
+    frame = registry().assign(patient=lambda f: "MARKER" + f.patient)
+    summary = analyze(write_study(tmp_path, frame))
+    frame = frame.astype({"age": object})
+    frame.loc[3, "age"] = "MARKER"
+    with pytest.raises(DataError, match="'age' is not a number"):
+        analyze(write_study(tmp_path, frame))
+    assert list(summary.run_dir.parent.iterdir()) == [summary.run_dir]
+    database = b"".join(path.read_bytes() for path in Path(os.environ["PREFECT_HOME"]).glob("prefect.db*"))
+    assert b"is not a number" in database
+    assert b"MARKER" not in database
+    assert not any(b"MARKER" in path.read_bytes() for path in summary.run_dir.glob("*.*"))
+    assert not any("MARKER" in pd.read_parquet(path).to_csv() for path in summary.run_dir.glob("tables/*"))
+
+
+def test_right_heart_catheterization(tmp_path):
+    plan = load_plan(REPOSITORY / "examples" / "rhc.yaml", public_data("rhc.csv"))
+    summary = analyze(plan.model_copy(update={"inference": plan.inference.parse({"bootstrap": 2})}), out=tmp_path)
+    value = read_table(summary, "value").set_index("policy").estimate
+    # Connors et al. (1996) found more deaths with a catheter: 37.5% against 32.8% in matched pairs.
+    assert 0.03 < value["always Yes"] - value["always No"] < 0.08
+    assert (summary.n_rows, summary.verdict) == (5735, "no_evidence")

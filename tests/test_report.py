@@ -1,0 +1,63 @@
+"""The report, in a real browser."""
+
+import base64
+
+import pytest
+from helpers import PLAN, read_table, registry, write_study
+
+from blipflow.flows import analyze
+
+MARKUP = "<img src=x onerror=document.title='ran'>$x^$"
+
+
+def open_report(browser, summary, width=1280):
+    page, requests = browser.new_page(viewport={"width": width, "height": 900}), []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(summary.report.as_uri())
+    assert [url for url in requests if not url.startswith("data:")] == [summary.report.as_uri()]
+    return page
+
+
+@pytest.fixture(scope="module")
+def summary(server, tmp_path_factory):
+    return analyze(write_study(tmp_path_factory.mktemp("report"), registry(1500).assign(site=1), confounders=["site"]))
+
+
+def test_the_first_screen_holds_the_answer(browser, summary):
+    page = open_report(browser, summary)
+    for section in ("#verdict", "#rule-1", "#value", "#warnings"):
+        box = page.locator(section).bounding_box()
+        assert box["y"] + box["height"] < 900
+    assert "Tailoring helps" in page.inner_text("#verdict")
+    assert float(page.inner_text("#verdict .figure").split()[0]) == pytest.approx(summary.gain.estimate, abs=0.005)
+    assert summary.rule[0] in page.inner_text("#rule-1")
+    recommended = read_table(summary, "recommendations", "patients").recommended.value_counts()
+    assert f"{recommended['new']:,} (" in page.inner_text("#rule-1")
+    assert "constant_column" in page.inner_text("#warnings")
+    assert summary.run_id in page.inner_text("#provenance")
+
+
+def test_figures_load_links_resolve_and_it_prints(browser, summary):
+    page = open_report(browser, summary)
+    assert page.evaluate("[...document.images].filter(i => i.naturalWidth && i.alt).length") >= 5
+    assert page.evaluate("[...document.images].every(i => i.naturalWidth)")
+    assert page.evaluate("[...document.links].every(a => document.querySelector(a.hash))")
+    assert "nan" not in page.inner_text("body").lower().split()
+    assert 2 <= page.pdf(format="A4").count(b"/Type /Page\n") <= 6
+
+
+def test_it_fits_a_phone(browser, summary):
+    assert open_report(browser, summary, 390).evaluate("document.documentElement.scrollWidth") <= 390
+
+
+def test_users_text_stays_text(browser, server, tmp_path):
+    frame = registry().rename(columns={"age": MARKUP}).replace({"new": MARKUP, "North": "_" + MARKUP})
+    summary = analyze(write_study(tmp_path, frame, modifiers=[MARKUP, "region"], labels={"visits": "<!--run-->"}))
+    page = open_report(browser, summary)
+    assert page.title().startswith(PLAN["name"])
+    assert f"Choose {MARKUP} when {MARKUP} is above" in page.inner_text("#rule-1")
+    assert "<!--run-->" in page.inner_text("header")
+    assert page.locator("img[src='x']").count() == 0
+    figure = base64.b64decode(page.get_attribute("#overlap-1 img", "src").partition(",")[2]).decode()
+    assert "$x^$" in figure
+    assert "<img" not in figure

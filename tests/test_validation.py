@@ -1,0 +1,85 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import PLAN, registry, write_study
+
+from blipflow.estimators import BlipflowError, DataError
+from blipflow.schemas import load_plan
+from blipflow.tasks.checking import check_plan
+
+
+def check(folder, frame=None, **changes):
+    return check_plan(load_plan(write_study(folder, frame, **changes)))
+
+
+def test_every_failure_is_reported_at_once_without_any_patients_value(tmp_path):
+    frame = registry().astype({"age": object, "visits": float})
+    frame.loc[[2, 8], "age"] = "<SECRET"
+    frame.loc[4, "visits"], frame.loc[5, "visits"] = -3, 1.5
+    frame.loc[[10, 11], "patient"] = "SECRET"
+    frame.loc[20, "region"], frame.loc[30, "cost"], frame.loc[40, "drug"] = None, 0, "SECRET"
+    with pytest.raises(DataError) as caught:
+        check(tmp_path, frame, modifiers=["age", "region", "regoin", "a + b"])
+    message = str(caught.value)
+    for expected in [
+        "failed 9 checks",
+        "'age' is not a number in 2 rows (3, 9)",
+        "'visits' is negative in 1 row (5)",
+        "'visits' is not a whole number in 1 row (6)",
+        "'patient' is repeated in 2 rows (11, 12)",
+        "'region' is missing in 1 row (21)",
+        "'log(cost)' is infinite or undefined in 1 row (31)",
+        "'drug' has an arm of fewer than 5 patients in 1 row (41)",
+        "'regoin' is not a column. Did you mean 'region'?",
+        "'a + b' is neither a column nor a valid term",
+    ]:
+        assert expected in message
+    assert "SECRET" not in message
+
+
+@pytest.mark.parametrize(
+    ("columns", "changes", "message"),
+    [
+        ({"drug": "usual"}, {}, "only one arm"),
+        (
+            {},
+            {"treatment": {"column": "drug", "reference": "placebo"}},
+            "no arm 'placebo'. Its arms are 'new' and",
+        ),
+        ({}, {"treatment": {"column": "drug", "arms": ["new", "old"]}}, "no arm 'old'"),
+        ({}, {"outcome": PLAN["outcome"] | {"type": "binary"}}, "neither 0 nor 1"),
+        (
+            {"ps": np.arange(500) % 2},
+            {"propensity": {"column": "ps"}},
+            "not strictly between 0 and 1 in 500 rows",
+        ),
+        (
+            {"t": np.arange(500)},
+            {"outcome": PLAN["outcome"] | {"exposure": "t"}},
+            r"not positive in 1 row \(1\)",
+        ),
+        ({"age": pd.date_range("2020", periods=500)}, {}, "holds dates"),
+        ({"age": [f"{k},5" for k in range(500)]}, {}, "'age' is not a number in 500 rows"),
+        ({"age": np.inf}, {}, "'age' is infinite"),
+        ({"region": [f"place {k}" for k in range(500)]}, {}, "more than 200 categories"),
+        ({}, {"confounders": ["log(visits + 1)"]}, "which is the outcome"),
+        ({}, {"modifiers": ["age:drug"]}, "which is the treatment"),
+        ({"age": None}, {"missing": "drop"}, "No rows are left"),
+    ],
+)
+def test_faults(tmp_path, columns, changes, message):
+    with pytest.raises(BlipflowError, match=message):
+        check(tmp_path, registry().assign(**columns), **changes)
+
+
+def test_exclusions_are_counted_and_warned_of(tmp_path):
+    frame = registry()
+    frame.loc[:19, "drug"], frame.loc[15:24, "age"], frame.loc[30, "visits"] = "third", None, None
+    treatment = PLAN["treatment"] | {"arms": ["usual", "new"]}
+    validated, notes = check(tmp_path, frame, treatment=treatment, missing="drop")
+    assert list(validated.flow.excluded) == [0, 20, 5, 1, 0]
+    assert len(validated.frame) == 474
+    assert validated.frame.index[0] == 26
+    assert [note.name for note in notes] == ["other_arms", "missing_dropped"]
+    with pytest.raises(DataError, match=r"'age' is missing in 5 rows \(21, "):
+        check(tmp_path, frame, treatment=treatment, missing={"outcome": "drop"})
