@@ -18,7 +18,7 @@ lint: .venv/tools
 benchmarks: .venv/tools
 	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/startup.py
-	$(BIN)/python benchmarks/accuracy_pdr.py
+	$(BIN)/python benchmarks/continuous.py
 
 .venv/product: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "blipflow needs Python 3.11 or newer: make PYTHON=python3.11")'

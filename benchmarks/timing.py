@@ -1,7 +1,12 @@
 """How every benchmark measures and prints."""
 
 import time
+import warnings
 from collections.abc import Callable
+
+from blipflow.estimators import BlipflowWarning
+
+warnings.simplefilter("ignore", BlipflowWarning)  # simulated designs have poor overlap on purpose
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int = 1, rounds: int = 5) -> float:

@@ -3,12 +3,16 @@
 from .a_learning import ALearning
 from .errors import BlipflowError, BlipflowWarning, ConvergenceError, DataError, PlanError
 from .fit import Fit
+from .inputs import Stage
 from .options import Inference
 from .pdr import PDR
+from .pdwols import PDWOLS
+from .q_learning import QLearning
 from .rule import Rule
 
 __all__ = [
     "PDR",
+    "PDWOLS",
     "ALearning",
     "BlipflowError",
     "BlipflowWarning",
@@ -17,5 +21,7 @@ __all__ = [
     "Fit",
     "Inference",
     "PlanError",
+    "QLearning",
     "Rule",
+    "Stage",
 ]

@@ -8,11 +8,20 @@ import numpy as np
 from .arrays import Flags, Floats, Ints
 from .cohort import Covariates
 from .errors import quoted
-from .kernel import Design
+from .kernel import loops
 from .kernel.jit import compiled
 from .records import Note
 
 _ALIASED = 1e-9  # share of a column's variance that the earlier columns leave unexplained
+_CONSTANT, _ALIASED_COLUMN, _UNPAIRED = 1, 2, 3
+_FATES = {
+    _CONSTANT: ("constant_column", "Left out because they never vary"),
+    _ALIASED_COLUMN: ("aliased_column", "Left out because other columns determine them"),
+    _UNPAIRED: (
+        "modifier_not_estimable",
+        "Adjusted for, but kept out of the rule, as they do not vary freely in every arm",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -49,42 +58,53 @@ class Basis:
 def build_basis(covariates: Covariates, modifiers: int = 0, arm: Ints | None = None) -> Basis:
     """The first `modifiers` covariates are blip columns, if their effect can be told apart in every arm."""
     values, names = covariates.values, covariates.names
-    mean, sd, contrast = _moments(values)
-    source = np.flatnonzero(sd)
-    z = _standardise(values, source, mean[source], sd[source])
-    arm = np.zeros(len(z), np.int64) if arm is None else arm
-    usable, candidate = _screen(z, arm, int(source.searchsorted(modifiers)))
-    constant = np.flatnonzero(sd == 0)
+    arm = np.zeros(len(values), np.int64) if arm is None else arm
+    mean, sd, contrast = moments = _moments(values)
+    z, source, fate = _arrange(values, mean, sd, arm, modifiers)
     notes = []
-    blip_width = 1 + int(candidate.sum())
-    if len(constant) or not usable.all() or not candidate.all():
-        unpaired = source[: len(candidate)][usable[: len(candidate)] & ~candidate]
-        for name, columns, fate in (
-            ("constant_column", constant, "Left out because they never vary"),
-            ("aliased_column", source[~usable], "Left out because other columns determine them"),
-            ("modifier_not_estimable", unpaired, "Adjusted for, but kept out of the rule because they do "
-             "not vary independently within every arm"),
-        ):  # fmt: skip
-            if len(columns):
-                notes.append(Note(name, f"{fate}: {quoted((names[k] for k in columns), 20)}."))
-        leading = np.zeros(len(source), bool)
-        leading[: len(candidate)] = candidate
-        source = np.concatenate([source[leading], source[usable & ~leading]])
-        z = _standardise(values, source, mean[source], sd[source])
-    contrast = np.concatenate(([0.0], contrast[source]))
-    return Basis(z, source, mean[source], sd[source], contrast, names, blip_width, tuple(notes))
+    if fate.any():
+        for code, (name, text) in _FATES.items():
+            if (fate == code).any():
+                notes.append(Note(name, f"{text}: {quoted((names[k] for k in np.flatnonzero(fate == code)), 20)}."))
+        mean, sd, contrast = moments[:, source]
+        modifiers = int((fate[:modifiers] == 0).sum())
+    return Basis(z, source, mean, sd, np.concatenate(((0.0,), contrast)), names, 1 + modifiers, tuple(notes))
 
 
-def _screen(z: Floats, arm: Ints, modifiers: int) -> tuple[Flags, Flags]:
-    """Which columns after the intercept are usable, and which modifiers can enter the rule."""
-    n, q = z.shape
-    sizes, design = np.bincount(arm), Design.plain(z)
-    grams = [design.gram((arm == k).astype(float)) for k in range(len(sizes))]
-    usable = independent(sum(grams[1:], grams[0]), np.ones(q, np.bool_), n > q)
-    candidate = usable[: 1 + modifiers]
-    for gram, size in zip(grams, sizes, strict=True):
-        candidate = independent(gram, candidate, size > 2 * len(candidate))
-    return usable[1:], candidate[1:]
+@compiled
+def _arrange(values: Floats, mean: Floats, sd: Floats, arm: Ints, modifiers: int) -> tuple[Floats, Ints, Ints]:
+    """The standardised columns in order, their sources, and each covariate's fate (0 if it is used as given)."""
+    n, p = values.shape
+    source, fate = np.arange(p), np.zeros(p, np.int64)
+    z = _standardise(values, source, mean, sd)
+    layout = z, np.zeros(n, np.int64), np.arange(p + 1), np.ones((1, p + 1))
+    total, member = np.zeros((p + 1, p + 1)), np.empty(n)
+    grams, sizes = [], []
+    for k in range(arm.max() + 1):
+        for i in range(n):
+            member[i] = arm[i] == k
+        grams.append(loops.gram(layout, member))
+        sizes.append(grams[k][0, 0])
+        for i in range(p + 1):
+            for j in range(p + 1):
+                total[i, j] += grams[k][i, j]
+    usable = independent(total, np.ones(p + 1, np.bool_), n > p + 1)
+    candidate = usable[: 1 + modifiers].copy()
+    for k in range(len(grams)):
+        candidate = independent(grams[k], candidate, sizes[k] > 2 * len(candidate))
+    count, changed = 0, False
+    for leading in (True, False):
+        for j in range(p):
+            if not usable[1 + j]:
+                fate[j] = _ALIASED_COLUMN if sd[j] else _CONSTANT
+            elif j < modifiers and not candidate[1 + j]:
+                fate[j] = _UNPAIRED
+            changed |= fate[j] != 0
+            if usable[1 + j] and leading == (j < modifiers and fate[j] == 0):
+                source[count] = j
+                count += 1
+    source = source[:count].copy()
+    return _standardise(values, source, mean[source], sd[source]) if changed else z, source, fate
 
 
 @compiled
@@ -116,16 +136,19 @@ def independent(gram: Floats, offered: Flags, jointly: bool) -> Flags:
 
 
 @compiled
-def _moments(values: Floats) -> tuple[Floats, Floats, Floats]:
+def _moments(values: Floats) -> Floats:
+    """Rows of means, standard deviations (0 for a constant) and contrasts."""
     n, p = values.shape
-    mean, low, high = np.zeros(p), np.full(p, np.inf), np.full(p, -np.inf)
+    moments = np.zeros((3, p))
+    mean, sd, contrast = moments[0], moments[1], moments[2]
+    low, high = np.full(p, np.inf), np.full(p, -np.inf)
     for i in range(n):
         for j in range(p):
             mean[j] += values[i, j]
             low[j], high[j] = min(low[j], values[i, j]), max(high[j], values[i, j])
     for j in range(p):
         mean[j] /= n
-    sd, extremes, contrast = np.zeros(p), np.zeros(p), np.full(p, 2.0)
+    extremes = np.zeros(p)
     for i in range(n):
         for j in range(p):
             sd[j] += (values[i, j] - mean[j]) ** 2
@@ -133,16 +156,17 @@ def _moments(values: Floats) -> tuple[Floats, Floats, Floats]:
     for j in range(p):
         varies = high[j] - low[j] > 1e-14 * abs(mean[j])  # by more than rounding error
         sd[j] = np.sqrt(sd[j] / n) if varies else 0.0
-        if varies and extremes[j] == n:
-            contrast[j] = (high[j] - low[j]) / sd[j]
-    return mean, sd, contrast
+        contrast[j] = (high[j] - low[j]) / sd[j] if varies and extremes[j] == n else 2.0
+    return moments
 
 
 @compiled
 def _standardise(values: Floats, source: Ints, mean: Floats, sd: Floats) -> Floats:
-    z = np.empty((len(values), 1 + len(source)))
+    z, scale = np.empty((len(values), 1 + len(source))), np.empty(len(source))
+    for j in range(len(source)):
+        scale[j] = 1 / sd[j] if sd[j] else 0.0
     for i in range(len(values)):
         z[i, 0] = 1.0
         for j in range(len(source)):
-            z[i, 1 + j] = (values[i, source[j]] - mean[j]) / sd[j]
+            z[i, 1 + j] = (values[i, source[j]] - mean[j]) * scale[j]
     return z

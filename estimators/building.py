@@ -1,5 +1,7 @@
 """From a table and a specification to a cohort, refusing what cannot be analysed."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -7,17 +9,22 @@ from . import labels
 from .arrays import Flags, Floats, Ints
 from .cohort import Cohort, Covariates, StageData
 from .errors import DataError, PlanError, counted, quoted
+from .records import Note
 from .specification import Outcome, Specification, StagePlan, Treatment
-from .terms import Term, learn_encoding
+from .terms import Columns, Term, learn_encoding
+from .terms.encoding import RARE, SMALLEST_LEVEL
 
 SMALLEST_ARM = 5
 _YES_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 
 
-def build_cohort(frame: pd.DataFrame, specification: Specification) -> Cohort:
-    terms = specification.parse_terms(frame.columns)
+def build_cohort(table: pd.DataFrame | Columns, specification: Specification) -> Cohort:
+    frame = Columns.of(table)
+    terms = specification.parse_terms(frame.names)
+    reached, first = reached_stages(frame, specification), specification.first_stages(frame.names)
     for role, name in specification.roles.items():
-        _refuse(frame[name].isna().to_numpy(), f"The {role}, '{name}', is missing", "Remove those rows.")
+        missing = frame.missing(name) & reached[first[name]]
+        _refuse(missing, f"The {role}, '{name}', is missing", "Remove those rows.")
     outcome = specification.outcome
     y, exposure = _outcome(frame, outcome), None
     if outcome.exposure:
@@ -28,14 +35,34 @@ def build_cohort(frame: pd.DataFrame, specification: Specification) -> Cohort:
     cluster = labels.tally(frame[specification.cluster])[0] if specification.cluster else None
     if cluster is not None and not cluster.any():
         raise DataError(f"'{specification.cluster}' has one cluster only. Remove the cluster setting.")
-    stages = tuple(_stage(frame, stage, terms) for stage in specification.stages)
-    return Cohort(outcome, y, stages, exposure, cluster)
+    stages = []
+    for index, (stage, rows) in enumerate(zip(specification.stages, reached, strict=True)):
+        if stage.reached:
+            flag = as_numbers(frame[stage.reached], yes_no=True)
+            _refuse(
+                reached[index - 1] & (flag != 0) & (flag != 1), f"'{stage.reached}' is neither 0 nor 1", "Correct it."
+            )
+            _refuse(~reached[index - 1] & (flag == 1), f"'{stage.reached}' is 1 after an earlier finish", "Correct it.")
+        data = _stage(frame.take(rows), stage, terms)
+        stages.append(data if rows.all() else replace(data.take(np.maximum(rows.cumsum() - 1, 0)), reached=rows))
+        if len(data.arms) > 2:  # as a later covariate, arms coded 1, 2, 3 are not a dose
+            frame = frame.as_category(data.treatment)
+    return Cohort(outcome, y, tuple(stages), exposure, cluster)
+
+
+def reached_stages(frame: pd.DataFrame | Columns, specification: Specification) -> list[Flags]:
+    """Per stage, the rows that faced its decision."""
+    reached = [np.ones(len(frame), bool)]
+    for stage in specification.stages[1:]:
+        name = stage.reached
+        reached.append(reached[-1] & (as_numbers(frame[name], yes_no=True) == 1 if name and name in frame else True))
+    return reached
 
 
 def as_numbers(column: pd.Series, yes_no: bool = False) -> Floats:
     """A column as numbers, NaN where an entry is not one."""
     if labels.is_numeric(column):
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        return labels.as_floats(column)
     codes, found = pd.factorize(column)
     texts = pd.Series([labels.text(value).strip().casefold() for value in found], dtype=object)
     numbers = pd.to_numeric(texts, errors="coerce").astype(float)
@@ -44,7 +71,7 @@ def as_numbers(column: pd.Series, yes_no: bool = False) -> Floats:
     return np.append(numbers.to_numpy(), np.nan)[codes]
 
 
-def _outcome(frame: pd.DataFrame, outcome: Outcome) -> Floats:
+def _outcome(frame: Columns, outcome: Outcome) -> Floats:
     y = as_numbers(frame[outcome.column], yes_no=outcome.type == "binary")
     subject = f"The {outcome.type} outcome '{outcome.column}'"
     remedy = "Correct them, or change the outcome's type."
@@ -56,7 +83,7 @@ def _outcome(frame: pd.DataFrame, outcome: Outcome) -> Floats:
     return y
 
 
-def _stage(frame: pd.DataFrame, stage: StagePlan, terms: dict[str, Term]) -> StageData:
+def _stage(frame: Columns, stage: StagePlan, terms: dict[str, Term]) -> StageData:
     arm, arms = _arms(frame[stage.treatment.column], stage.treatment)
     baseline = learn_encoding([terms[text] for text in stage.candidates + stage.confounders], frame)
     modifiers = baseline.subset(k for k, c in enumerate(baseline.columns) if c.term in stage.candidates)
@@ -64,10 +91,24 @@ def _stage(frame: pd.DataFrame, stage: StagePlan, terms: dict[str, Term]) -> Sta
         raise PlanError("A modifier is called 'Intercept'. The rule has its own; remove or rename that column.")
     forced = learn_encoding([terms[text] for text in stage.forced], frame).names
     propensity_covariates = None
-    if stage.propensity.terms is not None:
-        encoding = learn_encoding([terms[text] for text in stage.propensity.terms], frame)
+    if stage.propensity.terms not in (None, tuple(dict.fromkeys(stage.candidates + stage.confounders))):
+        encoding = learn_encoding([terms[text] for text in stage.propensity.terms or ()], frame)
         propensity_covariates = Covariates(encoding.encode(frame), encoding.names)
+    notes = []
+    if stage.treatment.reference is None and isinstance(arms[0], str):
+        if stage.propensity.column or stage.propensity.known not in (None, 1 / len(arms)):
+            raise PlanError(
+                f"The propensity is that of the arm that is not the reference, so name the reference: {quoted(arms)}."
+            )
+        message = f"The commonest arm, '{arms[0]}', was taken as the reference. Name it, so that it cannot change."
+        notes.append(Note("reference_assumed", message))
+    if baseline.pooled:
+        message = (
+            f"Categories of fewer than {SMALLEST_LEVEL} rows were pooled as '{RARE}' in {quoted(baseline.pooled)}."
+        )
+        notes.append(Note("rare_levels", message))
     return StageData(
+        notes=tuple(notes),
         treatment=stage.treatment.column,
         arms=arms,
         arm=arm,
@@ -99,7 +140,7 @@ def _arms(column: pd.Series, treatment: Treatment) -> tuple[Ints, tuple[labels.L
     return np.argsort(order)[codes], tuple(found[k] for k in order)
 
 
-def _known_propensity(frame: pd.DataFrame, stage: StagePlan, arms: int) -> Floats | None:
+def _known_propensity(frame: Columns, stage: StagePlan, arms: int) -> Floats | None:
     known, name = stage.propensity.known, stage.propensity.column
     if known is not None:
         if known * (arms - 1) >= 1:

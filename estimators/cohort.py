@@ -1,11 +1,13 @@
 """The patients as arrays."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+
+import numpy as np
 
 from .arrays import Flags, Floats, Ints
 from .families import FAMILIES, Family
 from .labels import Label
+from .records import Note
 from .specification import Outcome
 from .terms import Encoding
 
@@ -31,19 +33,26 @@ class StageData:
     forced: Flags  # per modifier
     propensity_covariates: Covariates | None  # None: the same as `covariates`
     known_propensity: Floats | None  # (arms, rows)
+    notes: tuple[Note, ...] = ()
+    reached: Flags | None = None  # None: everybody. For those who finished earlier, the other arrays hold filler
 
     @property
     def modifiers(self) -> Floats:
         return self.covariates.values[:, : len(self.forced)]
 
-    def take(self, rows: Ints) -> Self:
+    def take(self, rows: Ints) -> "StageData":
         terms, known = self.propensity_covariates, self.known_propensity
-        return replace(
-            self,
-            arm=self.arm[rows],
-            covariates=self.covariates.take(rows),
-            propensity_covariates=terms and terms.take(rows),
-            known_propensity=None if known is None else known[:, rows],
+        return StageData(
+            self.treatment,
+            self.arms,
+            self.arm[rows],
+            self.covariates.take(rows),
+            self.encoding,
+            self.forced,
+            terms and terms.take(rows),
+            None if known is None else known[:, rows],
+            self.notes,
+            None if self.reached is None else self.reached[rows],
         )
 
 
@@ -70,6 +79,17 @@ class Cohort:
     def choose(self, effects: Floats) -> Ints:
         """The best arm for each row. A tie goes to the reference."""
         return (self.direction * effects).argmax(axis=0)
+
+    def facing(self, index: int) -> Ints:
+        """The rows that reached a stage."""
+        reached = self.stages[index].reached
+        return np.arange(len(self)) if reached is None else np.flatnonzero(reached)
+
+    def at_stage(self, index: int, y: Floats | None = None) -> "Cohort":
+        """One stage alone, for the rows that reached it, with `y` carried back from later stages."""
+        stage = self.stages[index]
+        alone = Cohort(self.outcome, self.y if y is None else y, (stage,), self.exposure, self.cluster)
+        return alone if stage.reached is None else alone.take(self.facing(index))
 
     def take(self, rows: Ints, cluster: Ints | None = None) -> "Cohort":
         if cluster is None and self.cluster is not None:

@@ -4,6 +4,9 @@ Coefficients everywhere have one layout: a main effect for each column of the ba
 blip coefficients for each arm after the reference.
 """
 
+from copy import copy
+from functools import cache
+
 import numpy as np
 
 from .arrays import Flags, Floats, Ints, indicators
@@ -14,23 +17,49 @@ from .families import BINOMIAL, GAUSSIAN
 from .kernel import Design
 
 
+@cache
+def _layout(q: int, m: int, arms: int) -> tuple[Ints, Floats]:
+    """The same for every resample, so it is worked out once."""
+    design = Design.interacted(np.empty((0, q)), np.empty(0, np.int64), m, np.eye(arms)[:, 1:])
+    return design.source, design.multiplier
+
+
 class Decision:
-    def __init__(self, cohort: Cohort, index: int = 0) -> None:
-        self.cohort = cohort
-        self.stage: StageData = cohort.stages[index]
+    def __init__(self, whole: Cohort, index: int = 0, y: Floats | None = None) -> None:
+        """`y` is the outcome carried back from the later stages, for every row of the whole cohort."""
+        self.whole, self.index, self.whole_y = whole, index, whole.y if y is None else y
+        self.cohort = cohort = whole.at_stage(index, y)
+        self.stage: StageData = cohort.stages[0]
         self.family, self.y, self.arm = cohort.family, cohort.y, self.stage.arm
         self.n, self.arms = len(cohort), len(self.stage.arms)
         self.received = indicators(self.arm, self.arms)
+        self.arm_sizes = np.bincount(self.arm, minlength=self.arms)
         self._require_information()
         self.basis: Basis = build_basis(self.stage.covariates, len(self.stage.forced), self.arm)
         self.q, self.m = self.basis.z.shape[1], self.basis.blip_width
-        self.design = Design.interacted(self.basis.z, self.arm, self.m, np.eye(self.arms)[:, 1:])
+        self.design = Design(self.basis.z, self.arm, *_layout(self.q, self.m, self.arms))
         self.width = self.design.width
+        self.weight = np.ones(self.n)  # how many patients each row stands for
+        terms = self.stage.propensity_covariates
+        self.propensity_basis = self.basis if terms is None else build_basis(terms)
+        self.propensity_start: Floats | None = None
+
+    def reweighted(self, weight: Floats, y: Floats | None) -> "Decision":
+        """The same design, with other weights and outcomes for the rows of the whole cohort."""
+        other, rows = copy(self), slice(None) if self.n == len(self.whole) else self.whole.facing(self.index)
+        other.whole_y = self.whole.y if y is None else y
+        other.weight, other.y = self.weight * weight[rows], other.whole_y[rows]
+        return other
 
     @property
     def source(self) -> Ints:
         """Each coefficient's column of the basis."""
         return self.design.source
+
+    @property
+    def enters(self) -> Floats:
+        """Whether each linear predictor is in a row's mean: the baseline always, and the received arm's blip."""
+        return np.vstack([np.ones(self.n), self.received[1:]])
 
     @property
     def is_blip(self) -> Flags:
@@ -59,8 +88,7 @@ class Decision:
     @property
     def wide(self) -> bool:
         """Too little data to trust the unpenalized model with every candidate."""
-        smallest_arm = self.received.sum(axis=1).min()
-        return bool(self.n < 3 * self.width or self.events < self.width or smallest_arm <= 2 * self.m)
+        return bool(self.n < 3 * self.width or self.events < self.width or self.arm_sizes.min() <= 2 * self.m)
 
     def names(self, coefficients: Flags) -> str:
         return quoted(dict.fromkeys(self.basis.names[k] for k in self.source[coefficients]))
@@ -77,6 +105,12 @@ class Decision:
         z = self.basis.z
         return [z[:, : len(mask)] if mask.all() else z[:, np.flatnonzero(mask)] for mask in masks]
 
+    def effects(self, coef: Floats) -> Floats:
+        """Each arm's effect on each row: shape (arms, rows), the reference's zero."""
+        effects = np.zeros((self.arms, self.n))
+        effects[1:] = coef[self.q :].reshape(-1, self.m) @ self.basis.z[:, : self.m].T
+        return effects
+
     def blip(self, coef: Floats) -> Floats:
         """Blip coefficients in the data's units: shape (..., arms - 1, 1 + modifiers)."""
         blocks = coef[..., self.q :].reshape(*coef.shape[:-1], self.arms - 1, self.m)
@@ -89,9 +123,27 @@ class Decision:
         terms[:, 0], terms[:, 1 + self.basis.source[: self.m - 1]] = blocks[:, 0], blocks[:, 1:]
         return terms
 
+    def spread(self, values: Floats, rest: Floats | None = None) -> Floats:
+        """Values of the rows that reached this stage, placed among the whole cohort's `rest` (default: zeros)."""
+        if self.n == len(self.whole):
+            return values
+        whole = np.zeros((len(self.whole), *values.shape[1:])) if rest is None else rest.copy()
+        whole[self.whole.facing(self.index)] = values
+        return whole
+
+    def require_narrow(self, remedy: str, main_effects_only: bool = False) -> None:
+        size, per_arm = (self.q, 1) if main_effects_only else (self.width, self.m)
+        if size >= self.n or self.arm_sizes.min() <= per_arm:
+            raise DataError(
+                f"An unpenalized fit would have {size} coefficients for {self.n} rows, and {per_arm} for the "
+                f"{self.arm_sizes.min()} rows of the smallest arm. {remedy}"
+            )
+
     def _require_information(self) -> None:
         outcome = self.cohort.outcome.column
-        sizes, totals = self.received.sum(axis=1), self.received @ self.y
+        if self.family is GAUSSIAN and self.arm_sizes.all() and self.y[0] != self.y[-1]:
+            return
+        sizes, totals = self.arm_sizes.tolist(), (self.received @ self.y).tolist()
         for label, size, total in zip(self.stage.arms, sizes, totals, strict=True):
             arm = f"arm '{label}' of '{self.stage.treatment}'"
             if size == 0:

@@ -42,7 +42,9 @@ class DiscreteSteps(Steps):
         model = TreatmentModel.of(decision)
         if decision.family is not BINOMIAL:
             return model
-        model = replace(model, weights=1 - decision.y, title="treatment model among those without the event")
+        model = replace(
+            model, weights=decision.weight * (1 - decision.y), title="treatment model among those without the event"
+        )
         return model if model.known is None else replace(model, basis=build_basis(self._flexible()), known=None)
 
     def _flexible(self) -> Covariates:

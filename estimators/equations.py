@@ -26,6 +26,7 @@ class Equations:
     slopes: Floats  # minus the derivative in each predictor: (predictors, predictors, rows)
     ridge: Floats
     treatment_slopes: Floats | None = None  # derivative in each treatment logit: (predictors, arms - 1, rows)
+    outcome_slopes: Floats | None = None  # derivative in the outcome: (predictors, rows)
 
     def total(self) -> Floats:
         return np.concatenate([score @ block for score, block in zip(self.scores, self.blocks, strict=True)])

@@ -74,12 +74,24 @@ class Estimator(Options):
             propensity=propensity,
             propensity_terms=propensity_terms,
         )
+        return self.fit_stages(y, [stage], exposure=exposure, cluster=cluster, inference=inference)
+
+    def fit_stages(
+        self,
+        y: Vector,
+        stages: Sequence[Stage],
+        *,
+        exposure: Vector | None = None,
+        cluster: Vector | None = None,
+        inference: Inference | Mapping[str, Any] | None = None,
+    ) -> Fit:
+        """Estimate a rule for each of several decisions, given in order. Every input has one row per patient."""
         assert isinstance(self, Method)
         inputs = Gatherer()
-        stages = [inputs.stage(stage)]
+        plans = [inputs.stage(stage, f" {k}" if len(stages) > 1 else "") for k, stage in enumerate(stages, 1)]
         outcome = {"column": inputs.vector(y, "outcome"), "type": self.outcome, "better": self.better}
         outcome["exposure"] = inputs.vector(exposure, "exposure")
-        parts = {"outcome": outcome, "stages": stages, "cluster": inputs.vector(cluster, "cluster")}
+        parts = {"outcome": outcome, "stages": plans, "cluster": inputs.vector(cluster, "cluster")}
         specification = Specification.parse(parts)
         settings = _NO_RESAMPLING if inference is None else Inference.parse(inference)
         self.check(specification)

@@ -19,6 +19,10 @@ class Family:
     loss: Callable[[Floats, Floats], Floats]  # negative log-likelihood of (y, linear predictor)
     least_loss: Callable[[Floats], Floats]  # of the saturated model
 
+    def shift(self, y: Floats, change: Floats) -> Floats:
+        """The outcome had its mean been moved by `change` on the link scale. Not defined for binary outcomes."""
+        return y + change if self is GAUSSIAN else y * self.mean(change)
+
     def deviance(self, loss: Floats, y: Floats, weights: Floats) -> Floats:
         """Mean deviance from the weighted mean loss."""
         return 2 * (loss - weights @ self.least_loss(y) / weights.sum())

@@ -20,14 +20,14 @@ class Fit:
     def __init__(self, results: Results, id_column: str | None = None) -> None:
         self._results = results
         cohort, method = results.cohort, results.method
-        stages = zip(cohort.stages, results.stages, strict=True)
+        stages = enumerate(results.stages)
         self.rule = Rule(
             method=method.name,
             variant=method.variant_name,
             outcome=cohort.outcome,
             scale=cohort.family.scale,
             id=id_column,
-            stages=tuple(StageRule.of(stage, result.fit.refit) for stage, result in stages),
+            stages=tuple(StageRule.of(cohort.at_stage(k).stages[0], stage.fit.refit) for k, stage in stages),
         )
         self.n_rows = len(cohort)
         self.warnings: tuple[Note, ...] = results.notes
@@ -35,6 +35,10 @@ class Fit:
     @cached_property
     def coefficients(self) -> pd.DataFrame:
         return tables.coefficient_table(self._results)
+
+    @cached_property
+    def bootstrap(self) -> pd.DataFrame:
+        return tables.bootstrap_table(self._results)
 
     @cached_property
     def path(self) -> pd.DataFrame:
@@ -82,7 +86,14 @@ class Fit:
     def _statements(self, labels: Mapping[str, str] | None = None) -> Statements:
         results = self._results
         precision = float(results.cohort.y.std() / np.sqrt(self.n_rows))
-        return Statements(self.rule, self.allocation, self.verdict, results.inference.level, precision, labels or {})
+        digits = []
+        for index, stage in enumerate(results.stages):
+            largest = np.abs(results.decision(index).stage.modifiers).max(axis=0)
+            # Terms far from zero, such as a calendar year, cancel against the intercept and lose digits.
+            reach, spread = np.abs(stage.fit.refit.score.coef[:, 1:]) @ largest, results.effects(index)[1:].std(axis=1)
+            digits.append(4 + int(np.log10(np.max(reach / np.maximum(spread, 1e-300), initial=5) / 5)))
+        level = results.inference.level
+        return Statements(self.rule, self.allocation, self.verdict, level, precision, tuple(digits), labels or {})
 
     def summary(self) -> str:
         say, method, outcome = self._statements(), self._results.method, self.rule.outcome

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .errors import DataError
-from .labels import Label
+from .labels import Label, as_floats, is_numeric
 from .rule import Table, as_frame
+from .terms import Columns
 
 Vector = pd.Series | np.ndarray | list[Any]
 
@@ -26,6 +27,8 @@ class Stage:
     reference: Label | None = None
     propensity: float | Vector | None = None
     propensity_terms: Table | None = None
+    reached: Vector | None = None
+    """Who faced this decision. This stage's other values are ignored for the rest."""
 
 
 class Gatherer:
@@ -36,8 +39,8 @@ class Gatherer:
         self.index: pd.Index | None = None
 
     @property
-    def frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.columns, copy=False)
+    def frame(self) -> Columns:
+        return Columns(self.columns)
 
     def vector(self, values: Vector | None, role: str) -> str | None:
         """Add one column, and return its name."""
@@ -50,7 +53,7 @@ class Gatherer:
         name = role if column.name is None else str(column.name)
         if name in self.columns and not self._holds(name, column):
             name = f"{name} ({role})"
-        self.columns[name] = column.reset_index(drop=True)
+        self.columns[name] = column
         return name
 
     def table(self, table: Table | None, role: str, prefix: str) -> tuple[str, ...]:
@@ -62,7 +65,7 @@ class Gatherer:
         for name, column in frame.items():
             if name in self.columns and not self._holds(str(name), column):
                 raise DataError(f"Two different columns are called '{name}'. Rename the one among the {role}.")
-            self.columns[str(name)] = column.reset_index(drop=True)
+            self.columns[str(name)] = column
         return tuple(frame.columns)
 
     def stage(self, stage: Stage, suffix: str = "") -> dict[str, Any]:
@@ -84,10 +87,14 @@ class Gatherer:
             reference = pd.Series(stage.treatment).cat.remove_unused_categories().cat.categories[0]
         reference = reference.item() if isinstance(reference, np.generic) else reference
         treatment = {"column": self.vector(stage.treatment, f"treatment{suffix}"), "reference": reference}
-        return plan | {"treatment": treatment, "propensity": propensity}
+        reached = self.vector(stage.reached, f"reached{suffix}")
+        return plan | {"treatment": treatment, "propensity": propensity, "reached": reached}
 
     def _holds(self, name: str, column: pd.Series) -> bool:
-        return self.columns[name].equals(column.reset_index(drop=True))
+        held = self.columns[name]
+        if is_numeric(held) and is_numeric(column):
+            return np.array_equal(as_floats(held), as_floats(column), equal_nan=True)
+        return held.astype(object).array.equals(column.astype(object).array)
 
     def _check_alignment(self, given: object, values: pd.Series | pd.DataFrame, role: str) -> None:
         for name, other in list(self.columns.items())[:1]:

@@ -1,11 +1,12 @@
 """Arm and category labels: one spelling for 1, 1.0 and "1", whatever type a file gave them."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .arrays import Ints
+from .arrays import Floats, Ints
 
 Label = str | bool | int | float
 
@@ -45,3 +46,18 @@ def position(label: Label, labels: list[Label]) -> int | None:
 
 def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
+
+
+def as_floats(column: pd.Series) -> Floats:
+    """A numeric column, with NaN where it is missing."""
+    if isinstance(column.dtype, np.dtype):
+        return np.asarray(column.values, float)
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def round_step(size: float) -> float:
+    """1, 2 or 5 times a power of ten, near `size`."""
+    if not size > 0:
+        return 1.0
+    power = 10.0 ** math.floor(math.log10(size))
+    return min((power * k for k in (1, 2, 5, 10)), key=lambda step: abs(math.log(step / size)))

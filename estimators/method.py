@@ -1,9 +1,14 @@
 """A method: its options, what it can do, and the steps that it supplies."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, ClassVar, Literal, Self
 
+from pydantic import Field
+
+from .arrays import Floats
 from .cohort import Cohort
 from .decision import Decision
 from .errors import PlanError, listed
@@ -20,6 +25,8 @@ class From:
 
 
 Variant = Annotated[Literal["default", "paper"], From("nuisance")]
+GridSize = Annotated[Annotated[int, Field(ge=2, le=1000)] | None, From("path")]
+GridRatio = Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("path")]
 
 
 class Method(Options):
@@ -40,6 +47,20 @@ class Method(Options):
     def variant_name(self) -> str:
         return getattr(self, "variant", "default")
 
+    @property
+    def paper(self) -> bool:
+        return self.variant_name == "paper"
+
+    @property
+    def penalized(self) -> bool:
+        return getattr(self, "penalty", None) != "none"
+
+    def describe_selection(self, selector: str, cross_validated: bool, refitted: bool) -> str:
+        if not self.penalized:
+            return "Every candidate modifier was kept."
+        tuning = "cross-validation" if cross_validated else "an information criterion"
+        return f"Modifiers were selected by {selector}, tuned by {tuning}{', and refitted without penalty' * refitted}."
+
     def check(self, specification: Specification) -> None:
         """Refuse what this method cannot do, before any data are read."""
         if specification.outcome.type not in self.outcome_types:
@@ -48,13 +69,17 @@ class Method(Options):
                 f"is {specification.outcome.type}. Choose another method, or leave it out for the default."
             )
 
+    def two_arms_only(self, cohort: Cohort) -> str | None:
+        """What, if anything, limits these options to two arms."""
+        return None
+
     def check_cohort(self, cohort: Cohort) -> None:
         """Refuse what only the data reveal, before any fitting."""
         for stage in cohort.stages:
-            if len(stage.arms) > 2:
+            if len(stage.arms) > 2 and (reason := self.two_arms_only(cohort)):
                 raise PlanError(
-                    f"The method {self.name} compares two arms, and '{stage.treatment}' has "
-                    f"{len(stage.arms)}. Name two of them in `treatment.arms`."
+                    f"{reason} compares two arms, and '{stage.treatment}' has {len(stage.arms)}. "
+                    "Name two of them in `treatment.arms`, or use the default method and options."
                 )
 
     def as_of(self, step: str) -> Self:
@@ -65,5 +90,14 @@ class Method(Options):
             update={name: field.default for name, field in fields if any(m in later for m in field.metadata)}
         )
 
-    def fit_stages(self, cohort: Cohort, seed: int) -> list[StageFit]:
-        return [self.steps(Decision(cohort), seed).run()]
+    def fit_cohort(self, cohort: Cohort, seed: int) -> list[StageFit]:
+        return self.fit_backwards(partial(Decision, cohort), len(cohort.stages), seed)
+
+    def fit_backwards(
+        self, decision: Callable[[int, Floats | None], Decision], stages: int, seed: int
+    ) -> list[StageFit]:
+        """Backward induction: each stage is fitted to the outcome that the later stages' rules would give."""
+        fits: list[StageFit] = []
+        for index in reversed(range(stages)):
+            fits.insert(0, self.steps(decision(index, fits[0].refit.carried if fits else None), seed).run())
+        return fits

@@ -3,7 +3,9 @@
 from .a_learning import ALearningMethod
 from .method import Method
 from .pdr import PDRMethod
+from .pdwols import PDWOLSMethod
+from .q_learning import QLearningMethod
 
-METHODS: tuple[type[Method], ...] = (PDRMethod, ALearningMethod)
+METHODS: tuple[type[Method], ...] = (PDRMethod, PDWOLSMethod, ALearningMethod, QLearningMethod)
 
-DEFAULT_FOR_OUTCOME = {"count": "pdr", "binary": "pdr", "continuous": "pdr"}
+DEFAULT_FOR_OUTCOME = {"count": "pdr", "binary": "pdr", "continuous": "pdwols"}

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Floats, Ints, indicators
-from .basis import Basis, build_basis, independent
+from .basis import Basis, independent
 from .decision import Decision
 from .equations import Equations, predictors, solve
-from .errors import quoted
+from .errors import DataError, quoted
 from .families import BINOMIAL
 from .kernel import Design, Glm
 from .records import Note, Nuisance, Solution
@@ -27,14 +27,20 @@ class TreatmentModel:
     arms: int
     weights: Floats  # zero for rows that the model leaves out
     known: Floats | None = None
+    start: Floats | None = None  # coefficients to begin from, with two arms
     title: str = "propensity model"
 
     @classmethod
     def of(cls, decision: Decision) -> "TreatmentModel":
         """The propensity model as the plan gives it."""
-        terms = decision.stage.propensity_covariates
-        basis = decision.basis if terms is None else build_basis(terms)
-        return cls(basis, decision.arm, decision.arms, np.ones(decision.n), decision.stage.known_propensity)
+        return cls(
+            decision.propensity_basis,
+            decision.arm,
+            decision.arms,
+            decision.weight,
+            decision.stage.known_propensity,
+            decision.propensity_start,
+        )
 
     def fit(self) -> Nuisance:
         if self.known is not None:
@@ -93,13 +99,15 @@ class TreatmentModel:
         if wide:
             intercept = np.arange(design.width) == 0
             support = intercept | (sparse_regress(glm, intercept, np.log(rows), int(rows) // 8) != 0)
+        if min(in_arm, rows - in_arm) == 0:
+            raise DataError(f"An arm has no rows in the {self.title}. Use more patients.")
         if wide or rows < len(weights):  # columns can be aliased among the rows used
             offered = np.ones(design.width, bool) if support is None else support
             support = independent(design.gram(weights), offered, True)
-        return regress(glm, self.basis.contrast, support), bool(wide)
+        return regress(glm, self.basis.contrast, support, start=self.start), bool(wide)
 
 
 def overlap_weights(logits: Floats, received: Floats) -> tuple[Floats, Floats]:
     """Weights (1/p_A) / sum_k(1/p_k), which are |a - p| for two arms, and d log(weight) / d logits."""
     shares = softmax(-logits)
-    return (shares * received).sum(axis=0), shares - received
+    return np.einsum("ki,ki->i", shares, received), shares - received

@@ -65,6 +65,9 @@ class Inference(Options):
     bootstrap: Annotated[int, Field(ge=0, le=100_000)] = 200
     """Bootstrap replicates, each repeating the whole fit. 0 turns the bootstrap off."""
 
+    resample: Literal["n", "m_out_of_n"] = "n"
+    """The size of each resample: everybody, or adaptively fewer, the more patients are near a tie at a later stage."""
+
     folds: Annotated[int, Field(ge=0, le=50)] = 5
     """Folds for the cross-fitted value of the rule. 0 turns the value off."""
 
@@ -73,6 +76,10 @@ class Inference(Options):
 
     sandwich: Literal["hc3", "hc0"] = "hc3"
     """Standard errors with (`hc3`) or without (`hc0`) the correction for leverage."""
+
+    @property
+    def adaptive(self) -> bool:
+        return self.resample == "m_out_of_n"
 
     @field_validator("folds")
     @classmethod

@@ -26,13 +26,30 @@ def assess_overlap(decision: Decision) -> Overlap:
     nuisance = model.fit()
     logits = model.logits(nuisance)
     _require_overlap(decision, model, nuisance, logits)
-    propensity, notes = softmax(logits), list(nuisance.notes)
+    propensity, notes = softmax(logits), [*decision.stage.notes, *nuisance.notes]
     if extreme := int((propensity.min(axis=0) < LEAST_PROPENSITY).sum()):
         message = (
             f"For {counted(extreme, 'row')} ({extreme / decision.n:.1%}) some arm had a propensity under "
             f"{LEAST_PROPENSITY:.0%}. Effects in such patients rest on the model more than on the data."
         )
         notes.append(Note("poor_overlap", message))
+    expected, seen = propensity.mean(axis=1), decision.arm_sizes / decision.n
+    if model.known is not None and (np.abs(seen - expected) > 0.02 + 2 / np.sqrt(decision.n)).any():
+        arm = int(np.abs(seen - expected).argmax())
+        message = (
+            f"The propensity given for '{decision.stage.arms[arm]}' averages {expected[arm]:.0%}, but {seen[arm]:.0%} "
+            "received it. Check that it is the probability of the arm that is not the reference."
+        )
+        notes.append(Note("propensity_mismatch", message))
+    if (time := decision.cohort.exposure) is not None:
+        brief = time < np.median(time) / 5
+        # A rate's variance grows as follow-up shrinks; the sum of squares shows who supplies it.
+        if (decision.y[brief] ** 2).sum() > 0.5 * (decision.y**2).sum():
+            message = (
+                f"{counted(int(brief.sum()), 'row')} with very short follow-up supply most of the variation in rates, "
+                "and can sway the rule and its value. Exclude them, or fit the rule with `method.exposure: offset`."
+            )
+            notes.append(Note("short_follow_up", message))
     cluster = decision.cohort.cluster
     if cluster is not None and (clusters := len(np.unique(cluster))) < _FEW_CLUSTERS:
         notes.append(Note("few_clusters", f"With only {clusters} clusters, intervals may be too narrow."))

@@ -96,6 +96,16 @@ class Refit(Result):
     solution: Solution
     score: Score
     selected: Flags  # shaped like the score's coefficients
+    carried: Floats | None = None  # for the stage before: everybody's outcome had this stage followed its rule
+
+
+@dataclass(frozen=True)
+class Carry(Record):
+    """What an earlier stage's sandwich needs from the later ones. Every array has a row for each patient."""
+
+    y: Floats
+    gradient: Floats  # of y, on the link scale, in the later stages' coefficients
+    influence: Floats  # on those coefficients
 
 
 @dataclass(frozen=True)
@@ -105,3 +115,6 @@ class Sandwich(Result):
     full: Floats
     full_covariance: Floats
     refit_covariance: Floats
+    near_ties: float  # the share of patients whose best two arms cannot be told apart
+    full_carry: Carry | None = None
+    refit_carry: Carry | None = None

@@ -17,16 +17,18 @@ def weak_ridge(glm: Glm, contrast: Floats) -> Floats:
     return glm.weights[glm.weights > 0].mean() * event * (contrast / _PRIOR_SD) ** 2
 
 
-def regress(glm: Glm, contrast: Floats, support: Flags | None = None, ridge: Floats | None = None) -> Solution:
+def regress(
+    glm: Glm, contrast: Floats, support: Flags | None = None, ridge: Floats | None = None, start: Floats | None = None
+) -> Solution:
     """Maximum likelihood on `support`. Columns whose estimate would be infinite get the weak ridge."""
     width = glm.design.width
-    design = glm.design if support is None else glm.design.columns(support)
+    design = glm.design if support is None or support.all() else glm.design.columns(support)
     support = np.ones(width, bool) if support is None else support
     ridge = np.zeros(width) if ridge is None else ridge
+    problem, start = (glm.family.code, design.layout, glm.data), _null_start(glm) if start is None else start
     for attempt in range(4):
-        coef = _null_start(glm)[support]
-        problem = glm.family.code, design.layout, glm.data
-        step = loops.newton(*problem, ridge[support] / glm.weights.sum(), coef, 1e-10 * glm.loss_unit)
+        coef = start[support]
+        step = loops.newton(*problem, ridge[support] / glm.weight, coef, 1e-10 * glm.loss_unit)
         moving = ~(np.abs(step) * contrast[support] < (np.inf if glm.family is GAUSSIAN else 0.05))
         if not moving.any():
             return Solution(scatter(coef, support), support, ridge)

@@ -4,8 +4,8 @@ import zlib
 
 import numpy as np
 
-from .arrays import Ints
-from .cohort import Cohort
+from .arrays import Floats, Ints
+from .cohort import Cohort, StageData
 
 
 def step_rng(seed: int, step: str, *numbers: int) -> np.random.Generator:
@@ -30,7 +30,7 @@ class Resampler:
         cohort = self.cohort
         stratum = np.zeros(len(cohort))
         for stage in cohort.stages:
-            stratum = stratum * len(stage.arms) + stage.arm
+            stratum = stratum * (len(stage.arms) + 1) + (stage.arm + 1) * _present(stage)
         if cohort.outcome.type != "continuous":
             stratum = 2 * stratum + (cohort.y > 0)
         units = rng.permutation(self.order)
@@ -39,22 +39,34 @@ class Resampler:
         fold[units] = np.arange(len(units)) % count
         return fold[self.unit]
 
-    def resample(self, rng: np.random.Generator) -> Cohort:
+    def resample(self, rng: np.random.Generator, size: int | None = None) -> Cohort:
         """Units drawn with replacement. Each copy of a cluster is a cluster of its own."""
-        drawn = self.order[rng.integers(len(self.order), size=len(self.order))]
+        drawn = self._draw(rng, size)
         if self.cohort.cluster is None:
             return self.cohort.take(drawn)
         copy = np.repeat(np.arange(len(drawn)), self.sizes[drawn])
         within = np.arange(len(copy)) - copy.searchsorted(copy)
         return self.cohort.take(self._members[self._starts[drawn][copy] + within], cluster=copy)
 
+    def counts(self, rng: np.random.Generator, size: int | None = None) -> Floats:
+        """How often each row is in that same resample."""
+        return np.bincount(self._draw(rng, size), minlength=len(self.order))[self.unit].astype(float)
+
+    def _draw(self, rng: np.random.Generator, size: int | None) -> Ints:
+        return self.order[rng.integers(len(self.order), size=size or len(self.order))]
+
+
+def _present(stage: StageData) -> np.ndarray | int:
+    return 1 if stage.reached is None else stage.reached
+
 
 def _fingerprints(cohort: Cohort) -> np.ndarray:
     """A number per row that differs between unlike rows, and survives a change of units or origins."""
     total = np.zeros(len(cohort))
-    blocks = [cohort.y[:, None]]
+    blocks = [cohort.direction * cohort.y[:, None]]
     for stage in cohort.stages:
-        blocks += [np.bincount(stage.arm)[stage.arm, None].astype(float), stage.covariates.values]
+        if stage.reached is None:
+            blocks += [np.bincount(stage.arm)[stage.arm, None].astype(float), stage.covariates.values]
     for k, block in enumerate(blocks):
         sd = block.std(axis=0)
         varies = sd > 1e-12 * np.abs(block[0])

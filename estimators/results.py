@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 
-from .arrays import Ints
-from .bootstrap import Replicates, gather, run_replicates
+from .arrays import Floats, Ints
+from .bootstrap import Replicates, gather, resample_size, run_replicates
 from .cohort import Cohort
 from .decision import Decision
+from .inference import infer
 from .method import Method
 from .options import Inference
 from .overlap import Overlap, assess_overlap
-from .records import Note, Sandwich
+from .records import Note, Result, Sandwich
 from .steps import StageFit
 from .value import CrossFit, HeldOut, cross_fit
 
@@ -37,8 +38,8 @@ class Results:
     @property
     def notes(self) -> tuple[Note, ...]:
         notes = []
-        for stage in self.stages:
-            notes += [note for result in (stage.overlap, *stage.fit, stage.sandwich) for note in result.notes]
+        for index, stage in enumerate(self.stages):
+            notes += stage_notes(self.cohort, index, stage.overlap, *stage.fit, stage.sandwich)
         notes += [note for result in (self.replicates, self.cross_fit) if result for note in result.notes]
         return tuple(dict.fromkeys(notes))
 
@@ -47,17 +48,28 @@ class Results:
 
     def recommended(self, index: int) -> Ints:
         """The rule's arm for each patient who faced the decision."""
-        return self.cohort.choose(self.stages[index].fit.refit.score.effects(self.cohort.stages[index].modifiers))
+        return self.cohort.choose(self.effects(index))
+
+    def effects(self, index: int) -> Floats:
+        return self.stages[index].fit.refit.score.effects(self.cohort.at_stage(index).stages[0].modifiers)
+
+
+def stage_notes(cohort: Cohort, index: int, *results: Result) -> list[Note]:
+    prefix = f"Stage {index + 1}: " if len(cohort.stages) > 1 else ""
+    return [Note(note.name, prefix + note.message) for result in results for note in result.notes]
 
 
 def run_analysis(method: Method, cohort: Cohort, inference: Inference, seed: int) -> Results:
     """All the steps, in one process and without a cache."""
-    decision = Decision(cohort)
-    overlap = assess_overlap(decision)
-    steps = method.steps(decision, seed)
-    fit = steps.run()
-    stage = StageResults(overlap, fit, steps.sandwich(fit, inference.sandwich == "hc3"))
-    numbers = range(inference.bootstrap)
-    replicates = gather([run_replicates(method, cohort, seed, numbers)]) if numbers else None
+    overlaps = [assess_overlap(Decision(cohort, index)) for index in range(len(cohort.stages))]
+    stages: list[StageResults] = []
+    for index, fit in reversed(list(enumerate(method.fit_cohort(cohort, seed)))):
+        later = stages[0].sandwich if stages else None
+        sandwich = infer(method, cohort, index, fit, later, inference.sandwich == "hc3", seed)
+        stages.insert(0, StageResults(overlaps[index], fit, sandwich))
+    replicates = None
+    if inference.bootstrap:
+        size = resample_size(cohort, [stage.sandwich for stage in stages[1:] if inference.adaptive])
+        replicates = gather([run_replicates(method, cohort, seed, range(inference.bootstrap), size)])
     value = cross_fit(method, cohort, inference.folds, seed) if inference.folds else None
-    return Results(method, inference, cohort, (stage,), replicates, value)
+    return Results(method, inference, cohort, tuple(stages), replicates, value)

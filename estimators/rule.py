@@ -1,6 +1,6 @@
 """A fitted rule as plain data: enough to recommend a treatment to a new patient, and nothing more."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from .records import Refit, Score
 from .specification import Outcome
 from .terms import Encoding
 
-Table = pd.DataFrame | np.ndarray
+Table = pd.DataFrame | np.ndarray | dict[str, Any]
 
 
 class StageRule(Options):
@@ -28,9 +28,6 @@ class StageRule(Options):
     coefficients: tuple[tuple[float, ...], ...]
     """Per arm after the reference: the intercept, then one slope per column."""
 
-    ranges: tuple[tuple[float, float], ...]
-    """Each column's range in the training data, rounded outwards so that it is nobody's own value."""
-
     @classmethod
     def of(cls, stage: StageData, refit: Refit) -> "StageRule":
         used = np.flatnonzero(refit.selected[:, 1:].any(axis=0))
@@ -39,7 +36,6 @@ class StageRule(Options):
             arms=stage.arms,
             encoding=stage.encoding.subset(used),
             coefficients=refit.score.coef[:, [0, *(used + 1)]].tolist(),
-            ranges=tuple(_outward(stage.modifiers[:, k]) for k in used),
         )
 
     def effects(self, patients: pd.DataFrame) -> Floats:
@@ -83,17 +79,13 @@ def as_frame(table: Table | pd.Series, prefix: str) -> pd.DataFrame:
     """A table with text column names; an array's columns are called x1, x2 and so on."""
     if isinstance(table, pd.Series) and table.name is not None:
         table = table.to_frame()
-    if isinstance(table, pd.DataFrame | dict):
-        frame = pd.DataFrame(table).rename(columns=str)
+    if isinstance(table, dict):
+        table = pd.DataFrame(table if any(map(pd.api.types.is_list_like, table.values())) else [table])
+    if isinstance(table, pd.DataFrame):
+        frame = table if table.columns.dtype == "str" else table.rename(columns=str)
+        frame = frame.infer_objects()  # numbers held as objects are not categories
         if frame.columns.has_duplicates:
             raise DataError(f"Two columns are called '{frame.columns[frame.columns.duplicated()][0]}'. Rename one.")
         return frame
     frame = pd.DataFrame(table).infer_objects()
     return frame.set_axis([f"{prefix}{k + 1}" for k in range(frame.shape[1])], axis=1)
-
-
-def _outward(values: Floats) -> tuple[float, float]:
-    low, high = float(values.min()), float(values.max())
-    digits = 1 - int(np.floor(np.log10(high - low))) if high > low else 0
-    unit = 10.0**-digits
-    return round(np.floor(low / unit + 1e-9) * unit, digits), round(np.ceil(high / unit - 1e-9) * unit, digits)

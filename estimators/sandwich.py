@@ -1,5 +1,6 @@
 """The one sandwich: a method's equations, stacked with those of its treatment model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from .arrays import Floats, Ints
 from .equations import Equations, cross, map_rows, split
 
 _MOST_LEVERAGE = 0.9
+FEWEST_CLUSTERS = 5  # in a group; with fewer, its residuals cancel and its standard error collapses
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Influence:
 
     values: Floats
     leverage: Floats
+    per_outcome: Callable[[], Floats]  # how the coefficients move with each row's outcome
 
     def rows(self, cluster: Ints | None, corrected: bool = True) -> Floats:
         """Rows for the covariance. One row's leverage says little of a cluster's, so clusters get none."""
@@ -25,14 +28,14 @@ class Influence:
         return self.values / (1 - np.clip(self.leverage, 0, _MOST_LEVERAGE))[:, None]
 
 
-def stacked_influence(equations: Equations, treatment: Equations | None, blip_size: int) -> Floats:
+def stacked_influence(equations: Equations, treatment: Equations | None, blip_size: int, hat: Floats) -> Influence:
     """Influence on the last `blip_size` coefficients, allowing for an estimated treatment model."""
     inverse = np.linalg.inv(equations.jacobian())[-blip_size:]
     values = equations.mapped(inverse)
     if treatment is not None and equations.treatment_slopes is not None:
         sensitivity = inverse @ cross(equations.blocks, equations.treatment_slopes, treatment.blocks)
         values += treatment.mapped(np.linalg.solve(treatment.jacobian().T, sensitivity.T).T)
-    return values
+    return Influence(values, hat, lambda: equations.mapped(inverse, equations.outcome_slopes))
 
 
 def leverage(blocks: list[Floats], left: Floats, right: Floats, ridge: Floats) -> Floats:

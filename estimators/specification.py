@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from .errors import PlanError, quoted
 from .labels import Label
 from .options import Options
-from .terms import Term, parse_term
+from .terms import Term, parse_term, used_columns
 
 OutcomeType = Literal["continuous", "count", "binary"]
 Better = Literal["higher", "lower"]
@@ -107,14 +107,35 @@ class StagePlan(StageTerms):
     treatment: Treatment
     """The choice to be made."""
 
+    reached: Name | None = None
+    """A 0/1 column of who faced this decision. The others finished earlier, and stay in the earlier stages."""
+
+    measured: tuple[Name, ...] = ()
+    """Columns first known at this stage. Using one at an earlier stage is refused."""
+
 
 class Specification(Options):
     """All that turns a table into a cohort."""
 
     outcome: Outcome
-    stages: tuple[StagePlan, ...]
+    stages: Annotated[tuple[StagePlan, ...], Field(min_length=1)]
     id: str | None = None
     cluster: str | None = None
+
+    @model_validator(mode="after")
+    def _stages_make_sense(self) -> Self:
+        if self.stages[0].reached:
+            raise ValueError("everybody faces the first decision; remove `reached` from stage 1.")
+        if len(self.stages) > 1 and self.outcome.type == "binary":
+            raise ValueError(
+                "a binary outcome cannot be analysed over several stages: an odds ratio does not say what a patient's "
+                "outcome would have been under a later treatment, so it cannot be carried back to an earlier stage. "
+                "Analyse one stage, or declare the outcome a count (for risk ratios) or continuous (for differences)."
+            )
+        treatments = [stage.treatment.column for stage in self.stages]
+        if len(set(treatments)) < len(treatments) or self.outcome.column in treatments:
+            raise ValueError("the outcome and each stage's treatment must be different columns.")
+        return self
 
     @property
     def roles(self) -> dict[str, str]:
@@ -125,20 +146,36 @@ class Specification(Options):
             suffix = f" of stage {number}" if len(self.stages) > 1 else ""
             roles[f"treatment{suffix}"] = stage.treatment.column
             roles[f"propensity{suffix}"] = stage.propensity.column
+            roles[f"reached{suffix}"] = stage.reached
         return {role: column for role, column in roles.items() if column}
 
+    def first_stages(self, columns: Collection[str]) -> dict[str, int]:
+        """The index of the first stage that needs each column. Terms that do not parse are passed over."""
+        first = dict.fromkeys(filter(None, (self.outcome.column, self.outcome.exposure, self.id, self.cluster)), 0)
+        for index, stage in enumerate(self.stages):
+            if stage.reached:
+                first.setdefault(stage.reached, index - 1)
+            for name in filter(
+                None, (stage.treatment.column, stage.propensity.column, *used_columns(stage.terms, columns))
+            ):
+                first.setdefault(name, index)
+        return first
+
     def parse_terms(self, columns: Collection[str]) -> dict[str, Term]:
-        """Every term by its text. Refuses a covariate that is not known before its decision."""
-        terms = {text: parse_term(text, columns) for stage in self.stages for text in stage.terms}
-        for stage in self.stages:
+        self.require_known_in_time(columns)
+        return {text: parse_term(text, columns) for stage in self.stages for text in stage.terms}
+
+    def require_known_in_time(self, columns: Collection[str]) -> None:
+        """Refuse a covariate that is not known before its decision."""
+        for number, stage in enumerate(self.stages, 1):
             barred = {self.outcome.column: "the outcome", stage.treatment.column: "the treatment"}
-            if len(barred) == 1:
-                raise PlanError(f"'{self.outcome.column}' is both the outcome and the treatment.")
+            for later_number, later in enumerate(self.stages[number:], number + 1):
+                columns_then = later.treatment.column, later.reached, later.propensity.column, *later.measured
+                barred |= dict.fromkeys(filter(None, columns_then), f"not known until stage {later_number}")
             for text in stage.terms:
-                for column in terms[text].columns:
+                for column in used_columns([text], columns):
                     if column in barred:
                         raise PlanError(
                             f"The term '{text}' uses '{column}', which is {barred[column]}. "
                             "Covariates must be known before the decision; remove the term."
                         )
-        return terms

@@ -10,16 +10,10 @@ import pandas as pd
 from .errors import listed
 from .labels import text
 from .rule import Rule, StageRule
+from .rule_wording import conditions, number
 from .verdict import Verdict
 
 _MOST_TERMS_SPELLED_OUT = 6
-
-
-def number(value: float, digits: int = 3) -> str:
-    """Significant digits, without an exponent at everyday sizes."""
-    if value == 0 or not 1e-5 <= abs(value) < 1e9:
-        return f"{value + 0:.{digits}g}"
-    return f"{value:,.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
 
 
 @dataclass(frozen=True)
@@ -29,6 +23,7 @@ class Statements:
     verdict: Verdict
     level: float
     precision: float  # the standard error of the mean outcome
+    digits: tuple[int, ...]  # per stage, enough for a score worked out by hand to give the same choice
     labels: Mapping[str, str] = field(default_factory=dict)
 
     def name(self, term: str) -> str:
@@ -93,19 +88,27 @@ class Statements:
             if not rule.encoding.columns:
                 return f"{sentence}: no characteristic was selected to tailor it."
             return f"{sentence}: the effect varies with {self._sources(rule)}, but never changes the choice here."
-        best = "highest" if self.rule.outcome.better == "higher" else "lowest"
-        reference = self.arm(stage, rule.arms[0])
+        higher, reference = self.rule.outcome.better == "higher", self.arm(stage, rule.arms[0])
+        if when := conditions(rule, 1 if higher else -1, self.name):
+            cases = "; ".join(f"{self.arm(stage, rule.arms[arm])} when {text}" for arm, text in when.items())
+            return f"Choose {cases}; otherwise {reference}."
         if len(rule.arms) != 2:
+            best = "highest" if higher else "lowest"
             return (
                 f"Choose the arm with the {best} score, which depends on {self._sources(rule)}; {reference} scores 0."
             )
-        return f"Choose {self.arm(stage, rule.arms[1])} when {self._condition(rule)}; otherwise {reference}."
+        score = f", which depends on {self._sources(rule)},"
+        if len(rule.encoding.columns) <= _MOST_TERMS_SPELLED_OUT and not rule.encoding.curved:
+            score = f" {self._formula(stage)}"
+        side = "above" if higher else "below"
+        return f"Choose {self.arm(stage, rule.arms[1])} when the score{score} is {side} 0; otherwise {reference}."
 
-    def formula(self, rule: StageRule, arm: int = 1) -> str:
-        intercept, *slopes = rule.coefficients[arm - 1]
-        terms = [(slope, column) for slope, column in zip(slopes, rule.encoding.columns, strict=True) if slope]
-        signed = (f" {'+' if b > 0 else '-'} {number(abs(b), 4)} × [{self.name(c.name)}]" for b, c in terms)
-        return number(intercept, 4) + "".join(signed)
+    def _formula(self, stage: int) -> str:
+        rule, digits = self.rule.stages[stage - 1], self.digits[stage - 1]
+        intercept, *slopes = rule.coefficients[0]
+        terms = zip(slopes, rule.encoding.names, strict=True)
+        signed = (f" {'+' if b > 0 else '-'} {number(abs(b), digits)} × [{self.name(term)}]" for b, term in terms)
+        return number(intercept, digits) + "".join(signed)
 
     def gain_sentence(self) -> str:
         gain = self.verdict.gain
@@ -129,39 +132,3 @@ class Statements:
     def _sources(self, rule: StageRule) -> str:
         names = [self.name(source) for source in rule.encoding.sources]
         return listed(names) if len(names) <= _MOST_TERMS_SPELLED_OUT else f"{len(names)} characteristics"
-
-    def _condition(self, rule: StageRule) -> str:
-        """As thresholds where the rule is simple enough, else as a score."""
-        sign = 1 if self.rule.outcome.better == "higher" else -1
-        intercept, *slopes = (sign * value for value in rule.coefficients[0])
-        columns = rule.encoding.columns
-        levels = [k for k in range(len(columns)) if self._is(rule, k)]
-        numbers = [k for k in range(len(columns)) if k not in levels]
-        if len(columns) == 1 and levels:
-            return self._is(rule, 0, slopes[0] > 0)
-        if len(numbers) == 1 and len(levels) <= 1 and len(rule.encoding.sources) == len(columns):
-            (k,), (low, high) = numbers, rule.ranges[numbers[0]]
-
-            def beyond(start: float) -> str:
-                cut = -start / slopes[k]
-                # Enough digits to place the cut within the range, however far that is from zero.
-                digits = 3 + max(int(np.ceil(np.log10(max(abs(cut), 1e-300) / (high - low)))), 0)
-                return f"{'above' if slopes[k] > 0 else 'below'} {number(cut, digits)}"
-
-            other = (f" ({beyond(intercept + slopes[j])} if {self._is(rule, j)})" for j in levels)
-            return f"{self.name(columns[k].name)} is {beyond(intercept)}{''.join(other)}"
-        side = "above" if sign > 0 else "below"
-        if len(columns) > _MOST_TERMS_SPELLED_OUT:
-            return f"the score, which depends on {self._sources(rule)}, is {side} 0"
-        return f"the score {self.formula(rule)} is {side} 0"
-
-    def _is(self, rule: StageRule, index: int, holds: bool = True) -> str:
-        """'diabetes is yes' for an indicator column; empty for any other."""
-        column = rule.encoding.columns[index]
-        if len(column.parts) != 1 or not column.indicator:
-            return ""
-        name, level = column.sources[0], column.parts[0].level
-        if level is None:
-            return f"{self.name(column.name)} is {int(holds)}"
-        reference, *others = rule.encoding.levels[name]
-        return f"{self.name(name)} is {level if holds else reference if len(others) == 1 else f'not {level}'}"

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, Ints, indicators
 from .decision import Decision
 from .equations import Equations
 from .nuisance import TreatmentModel
-from .records import Initial, Note, Nuisance, Path, Refit, Sandwich, Score, Selection, Solution
-from .sandwich import Influence, covariance, stacked_influence
+from .records import Initial, Note, Nuisance, Path, Refit, Score, Selection, Solution
+from .resampling import Resampler, step_rng
+from .sandwich import Influence, stacked_influence
+from .tuning import CV_FOLDS
 
 
 class StageFit(NamedTuple):
@@ -67,36 +69,31 @@ class Steps(ABC):
     def rule(self, solution: Solution, *notes: Note) -> Refit:
         decision = self.decision
         selected = decision.blip_terms(solution.support | decision.free)
-        return Refit(solution, Score(decision.blip(solution.coef)), selected, notes=notes)
+        carried = self.carry_back(solution) if decision.index else None
+        return Refit(solution, Score(decision.blip(solution.coef)), selected, carried, notes=notes)
+
+    def carry_back(self, solution: Solution) -> Floats:
+        """Each outcome with its regret undone: as if this stage had followed the rule."""
+        decision = self.decision
+        effects = decision.effects(solution.coef)
+        best = effects.max(axis=0) if decision.cohort.direction > 0 else effects.min(axis=0)
+        regret = best - (effects * decision.received).sum(axis=0)
+        return decision.spread(decision.family.shift(decision.y, regret), decision.whole_y)
+
+    def carry_gradient(self, solution: Solution) -> Floats | None:
+        """The regret's derivative in the supported blip coefficients; None if that is not all that is carried."""
+        decision = self.decision
+        switch = indicators(decision.cohort.choose(decision.effects(solution.coef)), decision.arms) - decision.received
+        blocks = decision.blocks(solution.support)[1:]
+        return np.hstack([block * sign[:, None] for block, sign in zip(blocks, switch[1:], strict=True)])
 
     def stack(self, equations: Equations, nuisance: Nuisance, solution: Solution, hat: Floats) -> Influence:
         """The influence of a solution of `equations`, whose last blocks are the blips."""
         treatment = nuisance.model and self.treatment_model.equations(nuisance.model)
-        blip_size = int(solution.support[self.decision.q :].sum())
-        return Influence(stacked_influence(equations, treatment, blip_size), hat)
+        return stacked_influence(equations, treatment, int(solution.support[self.decision.q :].sum()), hat)
 
-    def sandwich(self, fit: StageFit, corrected: bool) -> Sandwich:
-        decision, full = self.decision, fit.initial.full
-        full_covariance = self._covariance(fit.nuisance, full, corrected)
-        estimates = decision.blip(full.coef).ravel() if full else np.nan
-        return Sandwich(
-            np.where(np.isnan(full_covariance.diagonal()), np.nan, estimates),
-            full_covariance,
-            self._covariance(fit.nuisance, fit.refit.solution, corrected),
-        )
-
-    def _covariance(self, nuisance: Nuisance, solution: Solution | None, corrected: bool) -> Floats:
-        decision, cluster = self.decision, self.decision.cohort.cluster
-        size = (decision.arms - 1) * (1 + len(decision.stage.forced))
-        if solution is None or not solution.exact:
-            return np.full((size, size), np.nan)
-        supported = np.eye(decision.width)[solution.support & decision.is_blip]
-        units = decision.blip(supported).reshape(-1, size)
-        matrix = units.T @ covariance(self.influence(nuisance, solution).rows(cluster, corrected), cluster) @ units
-        # Where only the weak ridge holds an estimate finite, an interval would describe the ridge.
-        absent = ~decision.blip_terms(solution.support & (solution.ridge == 0)).ravel()
-        matrix[absent], matrix[:, absent] = np.nan, np.nan
-        return matrix
+    def folds(self, purpose: str, count: int = CV_FOLDS) -> Ints:
+        return Resampler(self.decision.cohort).folds(count, step_rng(self.seed, purpose))
 
 
 def separation_notes(decision: Decision, solution: Solution) -> tuple[Note, ...]:
@@ -107,3 +104,11 @@ def separation_notes(decision: Decision, solution: Solution) -> tuple[Note, ...]
         "A weak penalty keeps those estimates finite, and they have no interval. Merge rare categories."
     )
     return (Note("separation", message),)
+
+
+def wide_note(decision: Decision) -> Note:
+    message = (
+        f"{decision.width} coefficients are too many for the information in these {decision.n:,} rows, so the fit "
+        "starts from a penalized estimate and has no intervals."
+    )
+    return Note("wide_data", message)

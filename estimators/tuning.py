@@ -1,16 +1,18 @@
 """Penalty factors, and the choice of lambda by cross-validation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from .arrays import Floats, Ints
 from .decision import Decision
-from .kernel import Glm
+from .kernel import Glm, Moments, Solutions
 from .records import Note, Path
 
 CV_FOLDS = 5
+Problem = TypeVar("Problem", Glm, Moments)
 
 
 def heredity_factors(decision: Decision, pilot: Floats) -> Floats:
@@ -24,19 +26,25 @@ def heredity_factors(decision: Decision, pilot: Floats) -> Floats:
         return np.where(decision.free, 0.0, 1 / size)
 
 
-def held_out_losses(glm: Glm, folds: Ints, fit_path: Callable[[Glm], Floats], size: int) -> Floats:
+def held_out_losses(
+    splits: Iterable[tuple[Problem, Problem]], fit_path: Callable[[Problem], Floats], size: int
+) -> Floats:
     """Each fold's held-out loss at each lambda, scaled so that their mean is the overall loss.
 
-    `fit_path` sees held-out rows with zero weight. A lambda that its path did not reach has infinite loss.
+    A lambda that a fold's path did not reach has infinite loss.
     """
-    numbers = np.unique(folds)
-    losses = np.full((len(numbers), size), np.inf)
-    for row, number in zip(losses, numbers, strict=True):
-        held = folds == number
-        coefs = fit_path(replace(glm, weights=glm.weights * ~held))
-        share = len(numbers) * glm.weights[held].sum() / glm.weights.sum()
-        row[: len(coefs)] = share * glm.rows(held).losses(coefs)
-    return losses
+    losses, weights = [], []
+    for training, held in splits:
+        coefs = fit_path(training)
+        losses.append(np.concatenate([held.losses(coefs), np.full(size - len(coefs), np.inf)]))
+        weights.append(held.weight)
+    return np.array(losses) * (np.array(weights) / np.mean(weights))[:, None]
+
+
+def split_rows(glm: Glm, folds: Ints) -> Iterator[tuple[Glm, Glm]]:
+    """Training sets keep the held-out rows, at zero weight, so that the design is not copied."""
+    for number in np.unique(folds):
+        yield replace(glm, weights=glm.weights * (folds != number)), glm.rows(folds == number)
 
 
 def least_loss(losses: Floats, one_standard_error: bool = False) -> int:
@@ -54,3 +62,9 @@ def grid_end_notes(path: Path, index: int, decision: Decision) -> tuple[Note, ..
         message = "The smallest penalty tried was chosen, so modifiers may be missing. Lower `grid_ratio`."
         return (Note("lambda_at_grid_end", message),)
     return ()
+
+
+def as_path(solved: Solutions) -> Path:
+    message = f"The path stopped converging after {len(solved.lambdas)} penalties; the rest were not tried."
+    notes = (Note("path_incomplete", message),) if solved.failed else ()
+    return Path(solved.lambdas, solved.coefs, solved.losses, notes=notes)

@@ -2,13 +2,15 @@
 
 Outside each fold the whole rule, the propensity and an outcome model Q are refitted. Inside it, a patient's
 score for arm a is Q_a + 1{A = a} (Y - Q_a) / P(a | x), and a policy's value is the mean score of its arms.
+With several stages the score of the later stages takes the place of Y, from the last stage back.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import Flags, Floats, Ints, indicators
 from .cohort import Cohort, StageData
 from .decision import Decision
 from .errors import DataError, counted
@@ -21,6 +23,8 @@ from .records import Note, Result
 from .regression import regress, sparse_regress, weak_ridge
 from .resampling import Resampler, step_rng
 
+_MOST_FIXED_POLICIES = 64
+
 
 @dataclass(frozen=True)
 class HeldOut(Result):
@@ -30,7 +34,7 @@ class HeldOut(Result):
     disagreement: Floats  # the gap between the scores of the folds' rules, where they differ
     fixed: Floats  # the score of each policy that gives everybody the same arms
     fixed_arms: Ints  # those policies: (policies, stages)
-    arm_scores: tuple[Floats, ...]  # per stage: the score of each arm
+    arm_scores: tuple[Floats, ...]  # per stage, for those who reached it: the score of each arm
     choices: tuple[Ints, ...]  # per stage: the held-out rule's arm
 
 
@@ -52,35 +56,94 @@ def cross_fit(method: Method, cohort: Cohort, count: int, seed: int) -> CrossFit
 
 
 def _held_out(method: Method, cohort: Cohort, folds: Ints, seed: int) -> HeldOut:
-    stage, rows = cohort.stages[0], np.arange(len(cohort))
-    scores, choices, clipped = np.empty((len(stage.arms), len(cohort))), [], 0
-    for fold in range(folds.max() + 1):
-        training, test = cohort.take(rows[folds != fold]), rows[folds == fold]
-        (fit,) = method.fit_stages(training, seed)
-        choices.append(cohort.choose(fit.refit.score.effects(stage.modifiers)))
-        decision, held = Decision(training), stage.take(test)
-        chance = predict_propensity(decision, held)[held.arm, np.arange(len(test))]
-        if stage.known_propensity is None:
-            clipped += int((chance < LEAST_PROPENSITY).sum())
-            chance = np.maximum(chance, LEAST_PROPENSITY)
-        expected = predict_outcomes(decision, held)
-        received = held.arm == np.arange(len(stage.arms))[:, None]
-        scores[:, test] = expected + received * (cohort.y[test] - expected) / chance
-    choices = np.array(choices)
-    own = choices[folds, rows]
+    rows, count = np.arange(len(cohort)), folds.max() + 1
+    rules = []
+    for fold in range(count):
+        fits = method.fit_cohort(cohort.take(rows[folds != fold]), seed)
+        pairs = zip(fits, cohort.stages, strict=True)
+        rules.append([cohort.choose(fit.refit.score.effects(stage.modifiers)) for fit, stage in pairs])
+    rules = np.array(rules)  # (folds, stages, rows)
+    fixed_arms = _fixed_policies(cohort)
+
+    own, disagreement, fixed = np.empty(len(rows)), np.empty(len(rows)), np.empty((len(fixed_arms), len(rows)))
+    arm_scores, clipped = [np.zeros((len(stage.arms), len(rows))) for stage in cohort.stages], 0
+    for fold in range(count):
+        test = rows[folds == fold]
+        scorer = _Scorer(cohort, folds == fold)
+        backwards = scorer.look_back(rules[fold])
+        own[test], by_arm = scorer.score(rules[fold], backwards)
+        for whole, part in zip(arm_scores, by_arm, strict=True):
+            whole[:, test] = part[:, test]
+        each_rule = np.array([scorer.score(rule, backwards)[0] for rule in rules])
+        order = np.ravel_multi_index(tuple(rules[:, :, test].swapaxes(0, 1)), [len(s.arms) for s in cohort.stages])
+        columns = np.arange(len(test))
+        disagreement[test] = each_rule[order.argmax(axis=0), columns] - each_rule[order.argmin(axis=0), columns]
+        for scores, arms in zip(fixed, fixed_arms, strict=True):
+            policy = np.broadcast_to(arms[:, None], rules.shape[1:])
+            scores[test] = scorer.score(policy, scorer.look_back(policy))[0]
+        clipped += scorer.clipped
     message = (
         f"In the value, {counted(clipped, 'row')} with a propensity under {LEAST_PROPENSITY:.0%} for the arm "
         f"received had it raised to {LEAST_PROPENSITY:.0%}."
     )
+    facing = [cohort.facing(index) for index in range(len(cohort.stages))]
     return HeldOut(
-        rule=scores[own, rows],
-        disagreement=scores[choices.max(axis=0), rows] - scores[choices.min(axis=0), rows],
-        fixed=scores,
-        fixed_arms=np.arange(len(stage.arms))[:, None],
-        arm_scores=(scores,),
-        choices=(own,),
+        rule=own,
+        disagreement=disagreement,
+        fixed=fixed,
+        fixed_arms=fixed_arms,
+        arm_scores=tuple(scores[:, reached] for scores, reached in zip(arm_scores, facing, strict=True)),
+        choices=tuple(rules[folds[reached], index, reached] for index, reached in enumerate(facing)),
         notes=(Note("propensity_clipped", message),) if clipped else (),
     )
+
+
+def _fixed_policies(cohort: Cohort) -> Ints:
+    """Every sequence of arms; if those are too many, the ones that stay with one arm throughout."""
+    sizes = [len(stage.arms) for stage in cohort.stages]
+    if math.prod(sizes) <= _MOST_FIXED_POLICIES:
+        return np.array(list(np.ndindex(*sizes)))
+    return np.minimum(np.arange(max(sizes))[:, None], np.array(sizes) - 1)
+
+
+class _Scorer:
+    """Scores one fold's patients with models fitted to the other folds. A policy is an arm per stage and row."""
+
+    def __init__(self, cohort: Cohort, held: Flags) -> None:
+        self.cohort, self.train, self.test = cohort, np.flatnonzero(~held), np.flatnonzero(held)
+        self.training, self.rows = cohort.take(self.train), np.arange(len(cohort))
+        self.outcomes: dict[tuple[int, bytes], Floats] = {}
+        self.chances, self.clipped = [], 0
+        for index, stage in enumerate(cohort.stages):
+            chance = predict_propensity(Decision(self.training, index), stage)[stage.arm, self.rows]
+            if stage.known_propensity is None:
+                self.clipped += int((held & (chance < LEAST_PROPENSITY))[cohort.facing(index)].sum())
+                chance = np.maximum(chance, LEAST_PROPENSITY)
+            self.chances.append(chance)
+
+    def look_back(self, policy: Ints) -> list[Floats]:
+        """Per stage, the expected outcome of each arm if the later stages follow the policy."""
+        cohort, y, expected = self.cohort, self.cohort.y, []
+        for index, stage in reversed(list(enumerate(cohort.stages))):
+            key = index, policy[index + 1 :].astype(np.uint16).tobytes()  # policies that end alike share models
+            if key not in self.outcomes:
+                self.outcomes[key] = predict_outcomes(Decision(self.training, index, y[self.train]), stage)
+            expected.insert(0, means := self.outcomes[key])
+            if index:
+                link = cohort.family.link(means)
+                moved = cohort.family.shift(y, link[policy[index], self.rows] - link[stage.arm, self.rows])
+                y = moved if stage.reached is None else np.where(stage.reached, moved, y)
+        return expected
+
+    def score(self, policy: Ints, expected: list[Floats]) -> tuple[Floats, list[Floats]]:
+        """The held-out rows' scores, and per stage the score of each arm followed by the policy."""
+        score, by_arm = self.cohort.y, []
+        for index, stage in reversed(list(enumerate(self.cohort.stages))):
+            received = indicators(stage.arm, len(stage.arms))
+            by_arm.insert(0, expected[index] + received * (score - expected[index]) / self.chances[index])
+            chosen = by_arm[0][policy[index], self.rows]
+            score = chosen if stage.reached is None else np.where(stage.reached, chosen, score)
+        return score[self.test], by_arm
 
 
 def predict_propensity(training: Decision, new: StageData) -> Floats:
@@ -101,4 +164,5 @@ def predict_outcomes(training: Decision, new: StageData) -> Floats:
         coef = regress(glm, training.contrast, ridge=ridge).coef
     design = Design(training.basis.apply(new.covariates.values), new.arm, glm.design.source, glm.design.multiplier)
     # An outlying covariate must not make a prediction that no patient's outcome came near.
-    return np.clip(glm.family.mean(design.predict_each(coef)), training.y.min(), training.y.max())
+    lowest = training.y.min() if glm.family is GAUSSIAN else 1e-12 * training.y.max()
+    return np.clip(glm.family.mean(design.predict_each(coef)), lowest, training.y.max())

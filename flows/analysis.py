@@ -36,29 +36,39 @@ def _analyze(plan: Plan | Path, data: Path | None = None, out: Path | None = Non
         extract = run.step("ingest", ingest, source, Wanted.by(specification))
         cohort = run.step("validate", validate, extract, specification, plan.missing)
         patients = Patients(data=cohort["data"], specification=specification)
-        overlap = run.step("overlap", fitting.overlap, patients)
-        done: Files = {}
-        for step in STEPS:
-            done = done | run.step(step, fitting.fit_step, step, patients, method.as_of(step), seed, done)
-        sandwich = run.step("sandwich", fitting.sandwich, patients, method, seed, done, plan.inference.sandwich)
+        stages: list[Files] = []
+        for stage in reversed(range(len(specification.stages))):
+            stages.insert(0, _fit_stage(run, patients, plan, stage, stages[0] if stages else {}))
 
         whole: Files = {}
         if plan.inference.bootstrap:
-            whole |= _bootstrap(run, patients, plan)
+            whole |= _bootstrap(run, patients, plan, stages)
         if plan.inference.folds:
             whole |= run.step("value", fitting.value, patients, method, seed, plan.inference.folds)
         shown = plan.with_source(source.path.name)
-        files = run.step("report", report, shown, source.sha256, cohort, [overlap | done | sandwich], whole)
+        files = run.step("report", report, shown, source.sha256, cohort, stages, whole)
     return call(publish, run, plan, source, files).result()
 
 
-def _bootstrap(run: Run, patients: Patients, plan: Plan) -> Files:
+def _fit_stage(run: Run, patients: Patients, plan: Plan, stage: int, later: Files) -> Files:
+    prefix = f"stage {stage + 1} " if len(patients.specification.stages) > 1 else ""
+    overlap = run.step(f"{prefix}overlap", fitting.overlap, patients, stage)
+    done: Files = {}
+    for step in STEPS:
+        settings = patients, stage, plan.method.as_of(step), plan.seed
+        done = done | run.step(prefix + step, fitting.fit_step, step, *settings, done, later.get("refit"))
+    settings, kind = (patients, stage, plan.method, plan.seed), plan.inference.sandwich
+    return overlap | done | run.step(f"{prefix}sandwich", fitting.sandwich, *settings, done, later, kind)
+
+
+def _bootstrap(run: Run, patients: Patients, plan: Plan, stages: list[Files]) -> Files:
     """In chunks, so that asking for more replicates reuses the ones already drawn."""
     began, total, chunks = time.perf_counter(), plan.inference.bootstrap, []
+    adapt_to = [stage["sandwich"] for stage in stages[1:] if plan.inference.adaptive]
     for start in range(0, total, _REPLICATES_PER_TASK):
         stop = min(start + _REPLICATES_PER_TASK, total)
         name = f"bootstrap {start + 1}-{stop}"
-        chunks.append(run.part(name, fitting.replicates, patients, plan.method, plan.seed, start, stop))
+        chunks.append(run.part(name, fitting.replicates, patients, plan.method, plan.seed, start, stop, adapt_to))
     files, cached = run.part("bootstrap", fitting.bootstrap, [files for files, _ in chunks])
     run.finish("bootstrap", cached and all(hit for _, hit in chunks), began)
     return files

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..estimators import labels
-from ..estimators.building import SMALLEST_ARM, as_numbers
+from ..estimators.building import SMALLEST_ARM, as_numbers, reached_stages
 from ..estimators.errors import PlanError, quoted, suggestion
 from ..estimators.specification import Outcome, Specification, Treatment
-from ..estimators.terms import Term, parse_term
+from ..estimators.terms import Columns, Term, parse_term
 from ..estimators.terms.encoding import MOST_LEVELS
-from ..estimators.terms.grammar import columns_in, evaluate, render
+from ..estimators.terms.grammar import columns_in, render
 
 _NUMBER = r"^\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*$"
 _MEANT_AS_NUMBER = r"\s*[<>≤≥]?=?\s*[-+]?\.?\d[\d.,'\s]*(?:[eE][-+]?\d+)?%?\s*"
@@ -42,12 +42,16 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
             fault = str(error).removeprefix(f"'{text}' ").removesuffix(".")
             found.append(Requirement(text, "exists", fault, "", None, "ExpectColumnToExist"))
     names = [*specification.roles.values(), *(name for term in terms for name in term.columns)]
+    reached, first = reached_stages(frame, specification), specification.first_stages(header)
     for name in dict.fromkeys(names):
         remedy = suggestion(name, header).strip() or "Correct the plan, or add the column."
         values = frame.get(name)
         found.append(Requirement(name, "exists", "is not a column", remedy, values, "ExpectColumnToExist"))
         if values is not None:
             remedy = "Fill them in, or leave those rows out with `missing: drop`."
+            if not reached[-1].all():
+                values = values.notna().where(values.notna() | ~reached[first[name]])
+                remedy += f" Stage {first[name] + 1} uses it." * bool(values[~reached[-1]].isna().any())
             found.append(Requirement(name, "complete", "is missing", remedy, values, "ExpectColumnValuesToNotBeNull"))
 
     if specification.outcome.column in frame:
@@ -59,7 +63,9 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
     if (name := specification.id) and name in frame:
         remedy = "Each patient must have one row; remove the duplicates."
         found.append(Requirement(name, "unique", "is repeated", remedy, frame[name], "ExpectColumnValuesToBeUnique"))
-    for stage in specification.stages:
+    for index, stage in enumerate(specification.stages):
+        if (name := stage.reached) and name in frame:
+            found.append(_zero_or_one(frame[name].where(reached[index - 1]), "Code those who faced the decision as 1."))
         if stage.treatment.column in frame:
             found += _arms(frame[stage.treatment.column], stage.treatment)
         if (name := stage.propensity.column) and name in frame:
@@ -94,11 +100,16 @@ def _numeric(column: pd.Series, remedy: str = "Correct those entries.") -> list[
     return [Requirement(name, "type", "is not a number", remedy, values, "ExpectColumnValuesToMatchRegex", arguments)]
 
 
+def _zero_or_one(column: pd.Series, remedy: str) -> Requirement:
+    values = _numbers(column, yes_no=True)
+    values = values.mask(values.isna() & column.notna(), -1)
+    return _among(str(column.name), "range", "is neither 0 nor 1", remedy, values, [0, 1])
+
+
 def _outcome(column: pd.Series, outcome: Outcome) -> Iterator[Requirement]:
-    name, values = outcome.column, _numbers(column, yes_no=outcome.type == "binary")
+    name, values = outcome.column, _numbers(column)
     if outcome.type == "binary":
-        values = values.mask(values.isna() & column.notna(), -1)
-        yield _among(name, "range", "is neither 0 nor 1", "Code the event as 1 (or yes).", values, [0, 1])
+        yield _zero_or_one(column, "Code the event as 1 (or yes).")
         return
     yield from _numeric(column)
     if outcome.type == "count":
@@ -135,7 +146,9 @@ def _term(frame: pd.DataFrame, term: Term) -> Iterator[Requirement]:
         for _, column in sources.items():
             yield from _numeric(column)
         if all(labels.is_numeric(column) for _, column in sources.items()):
-            values = pd.Series(evaluate(factor.expression, frame), frame.index, name=render(factor.expression))
+            values = pd.Series(
+                Columns(sources).evaluate(factor.expression), frame.index, name=render(factor.expression)
+            )
             values = values.fillna(np.inf).where(sources.notna().all(axis=1))
             remedy = "Correct those rows, or change the term, as in log(x + 1)."
             yield _between(values, "is infinite or undefined", remedy, "domain", **_FINITE)
@@ -157,4 +170,6 @@ def _meant_as_numbers(column: pd.Series) -> bool:
     """Text that is mostly numbers, or the likes of '<5' and '1,5', must not pass as a category."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return False
-    return bool(column.dropna().astype("str").str.fullmatch(_MEANT_AS_NUMBER).mean() > 0.5)
+    counts = column.dropna().astype("str").value_counts()
+    numeric = counts[counts.index.str.fullmatch(_MEANT_AS_NUMBER)]
+    return bool(numeric.sum() > counts.sum() / 2 or len(numeric) > 10)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
 from pydantic import Field, field_validator, model_validator
 from ruamel.yaml import YAML, YAMLError
 
-from ..estimators.errors import PlanError
+from ..estimators.errors import PlanError, quoted
 from ..estimators.method import Method
 from ..estimators.methods import DEFAULT_FOR_OUTCOME, METHODS
 from ..estimators.options import Inference, Options
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 else:
     AnyMethod = Annotated[Union[METHODS], Field(discriminator="name")]  # noqa: UP007
 
-FIRST_KEYS = ("format_version", "name", "data", "outcome", "treatment")  # in any listing of a plan
+FIRST_KEYS = ("format_version", "name", "data", "outcome", "treatment", "stages")  # in any listing of a plan
+_PER_STAGE = ("treatment", *StageTerms.model_fields)
 _LARGEST_PLAN = 2**20
 
 
@@ -66,8 +67,11 @@ class Plan(StageTerms):
     outcome: Outcome
     """What treatment is meant to change."""
 
-    treatment: Treatment
-    """The choice to be made."""
+    treatment: Treatment | None = None
+    """The choice to be made. Required, unless there are `stages`."""
+
+    stages: Annotated[tuple[StagePlan, ...], Field(min_length=1)] | None = None
+    """Several decisions in order, each with its own treatment, modifiers, confounders and propensity."""
 
     method: AnyMethod
     """The method and its options. Default: the one that suits the outcome."""
@@ -108,20 +112,25 @@ class Plan(StageTerms):
 
     @model_validator(mode="after")
     def _method_can_do_it(self) -> Self:
+        if self.stages is None and self.treatment is None:
+            raise ValueError("give `treatment`, or `stages` for several decisions.")
+        if self.stages and (misplaced := [k for k in _PER_STAGE if getattr(self, k) != Plan.model_fields[k].default]):
+            raise ValueError(f"with `stages`, put {quoted(misplaced)} inside each stage.")
         self.method.check(self.specification)
         return self
 
     @property
     def specification(self) -> Specification:
-        stage = StagePlan(**{key: getattr(self, key) for key in StagePlan.model_fields})
-        return Specification(outcome=self.outcome, stages=(stage,), id=self.data.id, cluster=self.data.cluster)
+        stages = self.stages or [{key: getattr(self, key) for key in _PER_STAGE}]
+        parts = {"outcome": self.outcome, "stages": stages, "id": self.data.id, "cluster": self.data.cluster}
+        return Specification.parse(parts)
 
     def with_source(self, source: str | Path) -> Self:
         return self.model_copy(update={"data": self.data.model_copy(update={"source": str(source)})})
 
     def to_yaml(self) -> str:
         """Every setting spelled out, so that the copy in a run folder outlives changes of defaults."""
-        settings = self.model_dump(mode="json", exclude_none=True)
+        settings = self.model_dump(mode="json", exclude_none=True, exclude=set(_PER_STAGE if self.stages else ()))
         first = [key for key in FIRST_KEYS if key in settings]
         writer, text = YAML(), io.StringIO()
         writer.dump({key: settings[key] for key in [*first, *settings]}, text)

@@ -4,6 +4,7 @@ from ..estimators.building import build_cohort
 from ..estimators.decision import Decision
 from ..estimators.overlap import assess_overlap
 from ..estimators.records import Note
+from ..estimators.results import stage_notes
 from ..schemas.plan import Plan
 from .reading import Wanted
 from .source import Source
@@ -17,4 +18,5 @@ def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
     validated = validate_table(frame, header, specification, plan.missing)
     cohort = build_cohort(validated.frame, specification)
     plan.method.check_cohort(cohort)
-    return validated, validated.notes + assess_overlap(Decision(cohort)).notes
+    notes = [stage_notes(cohort, k, assess_overlap(Decision(cohort, k))) for k in range(len(cohort.stages))]
+    return validated, (*validated.notes, *(note for stage in notes for note in stage))

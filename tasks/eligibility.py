@@ -1,11 +1,13 @@
 """Who is analysed: each exclusion that the plan asks for is a line of the cohort flow."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from ..estimators import labels
+from ..estimators.building import reached_stages
 from ..estimators.errors import counted
 from ..estimators.records import Note
 from ..estimators.specification import Specification
@@ -21,6 +23,10 @@ class Eligible:
 
 def select_eligible(frame: pd.DataFrame, specification: Specification, missing: Missing) -> Eligible:
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="file_row"))
+    reached, first = reached_stages(frame, specification), specification.first_stages(frame.columns)
+    needed = {name: reached[first.get(name, 0)] for name in frame.columns}
+    # Whatever an extract holds for a stage that a patient never reached, it is not data.
+    frame = frame.assign(**{name: frame[name].where(rows) for name, rows in needed.items() if not rows.all()})
     exclusions: list[tuple[str, str, np.ndarray]] = []
     for stage in specification.stages:
         name, arms = stage.treatment.column, stage.treatment.arms
@@ -32,7 +38,7 @@ def select_eligible(frame: pd.DataFrame, specification: Specification, missing: 
     outcome = specification.outcome.column
     for name, column in frame.items():
         if (missing.outcome if name == outcome else missing.covariates) == "drop":
-            exclusions.append(("missing_dropped", f"missing '{name}'", column.isna().to_numpy()))
+            exclusions.append(("missing_dropped", f"missing '{name}'", column.isna().to_numpy() & needed[str(name)]))
 
     kept = np.ones(len(frame), bool)
     lines, reasons = [("in the file", 0, len(frame))], dict[str, list[str]]()
@@ -42,6 +48,8 @@ def select_eligible(frame: pd.DataFrame, specification: Specification, missing: 
             lines.append((reason, count, int(kept.sum())))
             reasons.setdefault(kind, []).append(f"{counted(count, 'row')} {reason}")
     lines.append(("analysed", 0, int(kept.sum())))
+    for number, (before, rows) in enumerate(pairwise(reached), 2):
+        lines.append((f"reached stage {number}", int((kept & before & ~rows).sum()), int((kept & rows).sum())))
     notes = tuple(
         Note(kind, f"Left out: {'; '.join(texts)}. The results describe the remaining patients only.")
         for kind, texts in reasons.items()

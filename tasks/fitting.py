@@ -1,14 +1,15 @@
 """Tasks that run the estimators' steps. None of them knows one method from another."""
 
-from ..estimators.bootstrap import gather, run_replicates
+from ..estimators.bootstrap import gather, resample_size, run_replicates
 from ..estimators.decision import Decision
+from ..estimators.inference import infer
 from ..estimators.method import Method
 from ..estimators.overlap import assess_overlap
 from ..estimators.steps import STEPS, StageFit
 from ..estimators.value import cross_fit
 from .caching import cached_task
 from .data import Patients, load_cohort
-from .store import Files, Store
+from .store import Files, Ref, Store
 
 
 def load_fit(store: Store, done: Files) -> StageFit:
@@ -16,29 +17,38 @@ def load_fit(store: Store, done: Files) -> StageFit:
 
 
 @cached_task
-def overlap(store: Store, patients: Patients) -> Files:
-    return {"overlap": store.put_record(assess_overlap(Decision(load_cohort(store, patients))))}
+def overlap(store: Store, patients: Patients, stage: int) -> Files:
+    return {"overlap": store.put_record(assess_overlap(Decision(load_cohort(store, patients), stage)))}
 
 
 @cached_task
-def fit_step(store: Store, step: str, patients: Patients, method: Method, seed: int, done: Files) -> Files:
-    """One of the method's steps, given the results of those before it."""
+def fit_step(
+    store: Store, step: str, patients: Patients, stage: int, method: Method, seed: int, done: Files, later: Ref | None
+) -> Files:
+    """One of the method's steps, given the results of those before it and the next stage's refit."""
     cohort = load_cohort(store, patients)
     method.check_cohort(cohort)
-    steps = method.steps(Decision(cohort), seed)
+    steps = method.steps(Decision(cohort, stage, store.record(later).carried if later else None), seed)
     return {step: store.put_record(getattr(steps, step)(*map(store.record, done.values())))}
 
 
 @cached_task
-def sandwich(store: Store, patients: Patients, method: Method, seed: int, done: Files, kind: str) -> Files:
-    steps = method.steps(Decision(load_cohort(store, patients)), seed)
-    return {"sandwich": store.put_record(steps.sandwich(load_fit(store, done), kind == "hc3"))}
+def sandwich(
+    store: Store, patients: Patients, stage: int, method: Method, seed: int, done: Files, later: Files, kind: str
+) -> Files:
+    cohort, next_sandwich = load_cohort(store, patients), store.record(later["sandwich"]) if later else None
+    result = infer(method, cohort, stage, load_fit(store, done), next_sandwich, kind == "hc3", seed)
+    return {"sandwich": store.put_record(result)}
 
 
 @cached_task
-def replicates(store: Store, patients: Patients, method: Method, seed: int, start: int, stop: int) -> Files:
-    chunk = run_replicates(method, load_cohort(store, patients), seed, range(start, stop))
-    return {"replicates": store.put_record(chunk)}
+def replicates(
+    store: Store, patients: Patients, method: Method, seed: int, start: int, stop: int, adapt_to: list[Ref]
+) -> Files:
+    """`adapt_to` holds the sandwiches of the stages whose near ties shrink the resamples."""
+    cohort = load_cohort(store, patients)
+    size = resample_size(cohort, [store.record(ref) for ref in adapt_to])
+    return {"replicates": store.put_record(run_replicates(method, cohort, seed, range(start, stop), size))}
 
 
 @cached_task

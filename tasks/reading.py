@@ -1,6 +1,5 @@
 """Reading the columns that a plan uses from a registry file."""
 
-import contextlib
 import csv
 import warnings
 from collections import Counter
@@ -13,10 +12,10 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from ..estimators.errors import DataError, PlanError, quoted
+from ..estimators.errors import DataError, quoted
 from ..estimators.options import Options
 from ..estimators.specification import Specification
-from ..estimators.terms import parse_term
+from ..estimators.terms import used_columns
 
 _MISSING = ["", "NA", "N/A", "NaN", "nan", "NULL", "."]
 
@@ -34,16 +33,13 @@ class Wanted(Options):
         outcome = specification.outcome
         return cls(
             identifiers=tuple(filter(None, (specification.id, specification.cluster))),
-            numbers=tuple(filter(None, (outcome.column, outcome.exposure))),
+            numbers=tuple(filter(None, (outcome.column, outcome.exposure, *(s.reached for s in specification.stages)))),
             others=tuple(specification.roles.values()),
             terms=tuple(text for stage in specification.stages for text in stage.terms),
         )
 
     def among(self, header: Collection[str]) -> list[str]:
-        names = {*self.identifiers, *self.numbers, *self.others}
-        for text in self.terms:
-            with contextlib.suppress(PlanError):  # validation reports it, along with everything else
-                names.update(parse_term(text, header).columns)
+        names = {*self.identifiers, *self.numbers, *self.others, *used_columns(self.terms, header)}
         chosen = [name for name in header if name in names]
         if repeated := [name for name, count in Counter(chosen).items() if count > 1]:
             raise DataError(f"The data have more than one column called {quoted(repeated)}. Rename the copies.")

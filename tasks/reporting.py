@@ -15,7 +15,7 @@ from .data import Patients, load_cohort
 from .fitting import load_fit
 from .store import Files, Store
 
-_TABLES = ("balance", "path", "coefficients", "value", "subgroups", "allocation")
+_TABLES = ("balance", "path", "coefficients", "value", "subgroups", "allocation", "bootstrap")
 
 
 @cached_task
@@ -68,11 +68,12 @@ def _patient_tables(results: Results, data: pd.DataFrame, id_column: str | None)
     for index, stage_results in enumerate(results.stages):
         stage = results.decision(index).stage
         arms = np.array([text(arm) for arm in stage.arms])
-        who = {id_column: data[id_column].to_numpy()} if id_column else {}
-        who |= {"file_row": data.index.to_numpy(), "stage": index + 1}
+        rows = results.cohort.facing(index)
+        who = {id_column: data[id_column].to_numpy()[rows]} if id_column else {}
+        who |= {"file_row": data.index.to_numpy()[rows], "stage": index + 1}
         chances = {f"propensity[{arm}]": p for arm, p in zip(arms, stage_results.overlap.propensity, strict=True)}
         nuisance.append(pd.DataFrame(who | chances | {"weight": stage_results.fit.initial.weights}))
-        effects = results.cohort.direction * stage_results.fit.refit.score.effects(stage.modifiers)
+        effects = results.cohort.direction * results.effects(index)
         advice = {"benefit": effects[1:].max(axis=0), "recommended": arms[results.recommended(index)]}
         recommendations.append(pd.DataFrame(who | advice | {"received": arms[stage.arm]}))
     return pd.concat(nuisance, ignore_index=True), pd.concat(recommendations, ignore_index=True)

@@ -23,9 +23,10 @@ class Validated(Eligible):
 
 def validate_table(frame: pd.DataFrame, header: list[str], specification: Specification, missing: Missing) -> Validated:
     """The eligible rows, or a `DataError` that lists every failure."""
+    specification.require_known_in_time(header)
     eligible = select_eligible(frame, specification, missing)
     if eligible.frame.empty:
-        steps = ", ".join(eligible.flow["step"].iloc[1:-1])
+        steps = ", ".join(eligible.flow["step"][eligible.flow["excluded"] > 0])
         raise DataError(f"No rows are left after excluding those {steps}. Leave out the emptiest columns.")
     wanted = requirements(eligible.frame, header, specification)
     checks = pd.DataFrame(map(_row, wanted, _run_suite(wanted, eligible.frame.index.rename(None))))

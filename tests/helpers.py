@@ -54,6 +54,10 @@ def make_decision(frame, outcome, treatment="a", y="y", exposure=None, **stage):
     return Decision(build_cohort(frame, Specification.parse(parts)))
 
 
+def blip_of(decision, coef):
+    return dict(zip(["(Intercept)", *decision.stage.encoding.names], decision.blip(coef)[0], strict=True))
+
+
 def main_effects(decision, coef):
     """Baseline coefficients in the data's units."""
     basis = decision.basis

@@ -11,6 +11,7 @@ import pytest
 from helpers import PLAN, computed, public_data, read_table, registry, write_study
 from helpers import ROOT as REPOSITORY
 
+from blipflow.cli.demos import write_demo
 from blipflow.estimators import PDR, DataError, Rule
 from blipflow.flows import analyze
 from blipflow.schemas import Manifest, load_plan
@@ -138,6 +139,27 @@ def test_patients_values_reach_neither_prefect_nor_the_aggregates(tmp_path):
     assert b"MARKER" not in database
     assert not any(b"MARKER" in path.read_bytes() for path in summary.run_dir.glob("*.*"))
     assert not any("MARKER" in pd.read_parquet(path).to_csv() for path in summary.run_dir.glob("tables/*"))
+
+
+def test_two_stages_are_cached_apart_and_keep_early_finishers(tmp_path):
+    plan = load_plan(write_demo("depression", tmp_path))
+    plan = plan.model_copy(update={"inference": plan.inference.parse({"bootstrap": 5, "resample": "m_out_of_n"})})
+    summary = analyze(plan, out=tmp_path)
+    assert (summary.selected, summary.verdict) == (["severity", "side_effects"], "tailoring_helps")
+    assert list(summary.steps)[2:4] == ["stage 2 overlap", "stage 2 nuisance"]
+    assert list(read_table(summary, "recommendations", "patients").groupby("stage").size()) == [1200, 1006]
+    assert read_table(summary, "bootstrap").resample_size.max() < 1200
+    assert "The rule at stage 2" in summary.report.read_text()
+    assert load_plan(summary.run_dir / "plan.yaml") == plan
+
+
+@pytest.mark.parametrize(("treatment", "arms"), [({"reference": 0}, 3), ({"reference": 1, "arms": [1, 2]}, 1)])
+def test_actg175(tmp_path, treatment, arms):
+    plan = load_plan(REPOSITORY / "examples" / "actg175.yaml", public_data("actg175.txt"))
+    changes = {"treatment": {"column": "arms"} | treatment, "inference": {"bootstrap": 2}}
+    table = read_table(analyze(plan.parse(plan.model_dump() | changes), out=tmp_path), "coefficients")
+    assert table.arm.nunique() == arms
+    assert (table.full_estimate / table.full_se)[table.term == "age"].abs().max() > (3 if arms == 1 else 1.5)
 
 
 def test_right_heart_catheterization(tmp_path):

@@ -49,6 +49,8 @@ def test_an_arm_called_no_is_text():
         ({"modifiers": "age"}, "expected a list"),
         ({"treatment": "drug"}, "expected keys and values"),
         ({"name": "../elsewhere"}, "used as a folder"),
+        ({"stages": [{"treatment": {"column": "a"}}]}, "inside each stage"),
+        ({"treatment": None}, "give `treatment`, or `stages`"),
         ({"format_version": 2}, "format_version"),
     ],
 )

@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 from helpers import PLAN, registry, write_study
 
+from blipflow.cli.demos import write_demo
 from blipflow.estimators import BlipflowError, DataError
-from blipflow.schemas import load_plan
+from blipflow.schemas import Plan, load_plan
 from blipflow.tasks.checking import check_plan
 
 
@@ -83,3 +84,23 @@ def test_exclusions_are_counted_and_warned_of(tmp_path):
     assert [note.name for note in notes] == ["other_arms", "missing_dropped"]
     with pytest.raises(DataError, match=r"'age' is missing in 5 rows \(21, "):
         check(tmp_path, frame, treatment=treatment, missing={"outcome": "drop"})
+
+
+def test_a_later_stages_columns_are_needed_only_for_those_who_reach_it(tmp_path):
+    plan = load_plan(write_demo("depression", tmp_path))
+    frame = pd.read_csv(plan.data.source)
+    frame.loc[frame.not_in_remission == 0, "second_treatment"] = "not applicable"
+    frame.to_csv(plan.data.source, index=False)
+    assert list(check_plan(plan)[0].flow.rows) == [1200, 1200, 1006]
+    frame.loc[frame.not_in_remission.idxmax(), "week_12"], frame.loc[9, "not_in_remission"] = None, 2
+    frame.to_csv(plan.data.source, index=False)
+    with pytest.raises(DataError, match=r"(?s)'week_12' is missing in 1 row.*neither 0 nor 1 in 1 row \(10\)"):
+        check_plan(plan)
+
+
+@pytest.mark.parametrize("column", ["week_12", "second_treatment", "not_in_remission"])
+def test_a_later_stages_column_is_refused_at_an_earlier_stage(tmp_path, column):
+    settings = load_plan(write_demo("depression", tmp_path)).model_dump()
+    settings["stages"][0]["confounders"] = [column]
+    with pytest.raises(BlipflowError, match=f"'{column}', which is not known until stage 2"):
+        check_plan(Plan.parse(settings))

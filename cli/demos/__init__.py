@@ -6,7 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Literal
 
-DemoName = Literal["admissions", "nhefs"]
+DemoName = Literal["admissions", "nhefs", "nhefs-weight", "depression"]
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,11 @@ DEMOS: dict[DemoName, Demo] = {
         {(1, "Intercept"): 1.2, (1, "egfr"): -0.02, (1, "diabetes[yes]"): -0.5},
     ),
     "nhefs": Demo(),
+    "nhefs-weight": Demo(),
+    "depression": Demo(
+        "start with the drug when baseline severity is above 22; then switch when side-effect burden is above 4.",
+        {(1, "Intercept"): 8.8, (1, "severity"): -0.4, (2, "Intercept"): 3.2, (2, "side_effects"): -0.8},
+    ),
 }
 
 
@@ -37,6 +42,6 @@ def write_demo(name: DemoName, folder: Path) -> Path:
         from . import data as makers
 
         partial = data.with_suffix(".partial")
-        getattr(makers, name)(DEMOS[name].truth).to_csv(partial, index=False)
+        getattr(makers, name.partition("-")[0])(DEMOS[name].truth).to_csv(partial, index=False)
         partial.replace(data)
     return plan

@@ -68,3 +68,32 @@ def nhefs(_: Truth) -> pd.DataFrame:
         "years_smoking": raw["smokeyrs"].astype(int),
         "weight_1971": raw["wt71"],
     })  # fmt: skip
+
+
+def depression(truth: Truth) -> pd.DataFrame:
+    """A simulated two-stage trial. Patients in remission at week 12 finish; the rest are randomised again."""
+    rng, n = np.random.default_rng(3), 1200
+    age, severity = rng.normal(42, 12, n).clip(18, 75).round(), rng.normal(23, 4.5, n).clip(14, 38).round()
+    anxiety = rng.random(n) < 0.4
+    drug, switch = rng.random((2, n)) < 0.5
+    first = truth[1, "Intercept"] + truth[1, "severity"] * severity
+    week_12 = (0.7 * severity - 3 + 1.5 * anxiety + drug * first + rng.normal(0, 3, n)).clip(0).round()
+    side_effects = rng.binomial(10, 0.33 + 0.15 * drug)
+    second = truth[2, "Intercept"] + truth[2, "side_effects"] * side_effects
+    reached = week_12 > 9
+    # The outcome under the best second choice is free of it, so the first stage's effect is exactly `first`.
+    final = week_12 + 0.02 * (age - 42) + reached * (switch * second - np.minimum(second, 0)) + rng.normal(0, 2, n)
+    return pd.DataFrame({
+        "participant": [f"D{k:04}" for k in range(1, n + 1)],
+        "age": age.astype(int),
+        "sex": rng.choice(["female", "male"], n, p=[0.62, 0.38]),
+        "severity": severity.astype(int),
+        "anxiety": np.where(anxiety, "yes", "no"),
+        "episodes": rng.poisson(1.5, n),
+        "first_treatment": np.where(drug, "drug", "therapy"),
+        "not_in_remission": reached.astype(int),
+        "week_12": np.where(reached, week_12, np.nan),
+        "side_effects": np.where(reached, side_effects, np.nan),
+        "second_treatment": pd.Series(np.where(switch, "switching", "augmenting")).where(reached),
+        "final_score": final.round(1),
+    })  # fmt: skip

@@ -8,7 +8,6 @@ from scipy.special import expit, log_expit
 from ..arrays import Floats
 from ..discrete import DiscreteSteps
 from ..equations import Equations, predictors, solve
-from ..errors import DataError
 from ..families import POISSON
 from ..records import Initial, Nuisance, Solution
 from ..regression import regress
@@ -21,20 +20,16 @@ class RatioSteps(DiscreteSteps):
 
     @cached_property
     def plug_in(self) -> Solution:
-        return regress(self.glm(np.ones(self.decision.n)), self.decision.contrast)
+        return regress(self.glm(self.decision.weight), self.decision.contrast)
 
     def initial(self, nuisance: Nuisance) -> Initial:
         decision = self.decision
-        if decision.width >= decision.n:
-            raise DataError(
-                f"A-learning would fit {decision.width} coefficients to {decision.n} rows. "
-                "Use fewer terms, or the method pdr, which selects among them."
-            )
+        decision.require_narrow("Use fewer terms, or the method pdr, which selects among them.")
         logit = self.treatment_model.logits(nuisance)[1]
         joint = solve(lambda coef: self._equations(logit, coef), self._joint(self.plug_in.coef))
         coef = np.concatenate([joint.coef[: decision.q], joint.coef[decision.width :]])
         solution = Solution(coef, self.plug_in.support, self.plug_in.ridge)
-        weights = np.abs(decision.arm - expit(logit))
+        weights = decision.weight * np.abs(decision.arm - expit(logit))
         return Initial(solution, solution, weights, notes=separation_notes(decision, solution))
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
@@ -78,4 +73,7 @@ class RatioSteps(DiscreteSteps):
             slopes[2, 2] = direct * a + through_chance * (1 - treated)
         scores[2] = (a - chance) * residual
         treatment_slopes[2, 0] = -chance * (1 - chance) * residual
-        return Equations([z, x, x], scores, slopes, self._joint(self.plug_in.coef).ridge, treatment_slopes)
+        in_outcome = np.vstack([columns, (a - chance) * (family.mean(-a * blip) if family is POISSON else 1)])
+        ridge = self._joint(self.plug_in.coef).ridge
+        w = decision.weight
+        return Equations([z, x, x], w * scores, w * slopes, ridge, w * treatment_slopes, w * in_outcome * self.time)

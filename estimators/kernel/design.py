@@ -68,5 +68,4 @@ class Design:
 
     def totals(self, values: Floats) -> Floats:
         """D' values."""
-        by_group = ((self.group == np.arange(len(self.multiplier))[:, None]) * values) @ self.z
-        return (by_group[:, self.source] * self.multiplier).sum(axis=0)
+        return loops.totals(self.layout, values)

@@ -7,7 +7,7 @@ with weights that sum to one.
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Flags, Floats, Ints
 from .jit import compiled
 
 Layout = tuple[Floats, Ints, Ints, Floats]
@@ -28,13 +28,13 @@ def dot(a: Floats, b: Floats, size: int) -> float:
 @compiled
 def _row(family: int, y: float, eta: float, weight: float) -> tuple[float, float, float]:
     """One row's weighted loss, residual and variance."""
-    if weight == 0.0:  # a held-out row must not overflow the sums
-        return 0.0, 0.0, 0.0
     if family == GAUSSIAN:
         return 0.5 * weight * (y - eta) ** 2, weight * (y - eta), weight
     if family == POISSON:
         mean = np.exp(eta)
         return weight * (mean - y * eta), weight * (y - mean), weight * mean
+    if eta == 0.0:  # where every logistic fit starts
+        return weight * np.log(2.0), weight * (y - 0.5), 0.25 * weight
     small = np.exp(-abs(eta))
     large = 1.0 / (1.0 + small)
     mean = large if eta > 0 else small * large
@@ -50,24 +50,40 @@ def evaluate(family: int, layout: Layout, data: Data, coef: Floats, score: Float
     n, q = z.shape
     groups, d = multiplier.shape
     effective = np.zeros((groups, q))
-    totals = np.zeros((groups, q))
+    sums = np.zeros((groups, q))
     for g in range(groups):
         for j in range(d):
             effective[g, source[j]] += multiplier[g, j] * coef[j]
     loss = 0.0
     for i in range(n):  # one row at a time, indexed in place: blocks of rows and row views both run slower
+        if weight[i] == 0.0:  # held out, or absent from a resample; it must not overflow the sums either
+            curvature[i] = 0.0
+            continue
         g, eta = group[i], 0.0
         for j in range(q):
             eta += z[i, j] * effective[g, j]
         row_loss, residual, curvature[i] = _row(family, y[i], eta + offset[i], weight[i])
         loss += row_loss
         for j in range(q):
-            totals[g, j] += residual * z[i, j]
+            sums[g, j] += residual * z[i, j]
     for j in range(d):
         score[j] = 0.0
         for g in range(groups):
-            score[j] += multiplier[g, j] * totals[g, source[j]]
+            score[j] += multiplier[g, j] * sums[g, source[j]]
     return loss
+
+
+@compiled
+def totals(layout: Layout, values: Floats) -> Floats:
+    z, group, source, multiplier = layout
+    by_group, result = np.zeros((len(multiplier), z.shape[1])), np.zeros(len(source))
+    for i in range(len(z)):
+        for j in range(z.shape[1]):
+            by_group[group[i], j] += values[i] * z[i, j]
+    for g in range(len(multiplier)):
+        for j in range(len(source)):
+            result[j] += multiplier[g, j] * by_group[g, source[j]]
+    return result
 
 
 @compiled
@@ -117,6 +133,25 @@ def solve_in_place(matrix: Floats, vector: Floats) -> bool:
         for j in range(i):
             vector[j] -= vector[i] * matrix[i, j]
     return True
+
+
+@compiled
+def solve_on(matrix: Floats, vector: Floats, support: Flags, solution: Floats) -> bool:
+    """Solve the equations of a support into `solution`."""
+    index, m = np.empty(len(support), np.int64), 0
+    for j in range(len(support)):
+        if support[j]:
+            index[m] = j
+            m += 1
+    part, right = np.empty((m, m)), np.empty(m)
+    for a in range(m):
+        right[a] = vector[index[a]]
+        for b in range(a + 1):
+            part[a, b] = matrix[index[a], index[b]]
+    solved = solve_in_place(part, right)
+    for a in range(m):
+        solution[index[a]] = right[a]
+    return solved
 
 
 @compiled
@@ -316,7 +351,8 @@ def newton(family: int, layout: Layout, data: Data, ridge: Floats, coef: Floats,
             step[j] = score[j]
         if not solve_in_place(hessian, step):
             break
-        if family == GAUSSIAN or dot(step, score, d) <= limit:
+        # After a step this short, quadratic convergence leaves an error of about 1e-9.
+        if family == GAUSSIAN or dot(step, score, d) <= limit or dot(step, step, d) < 1e-8:
             for j in range(d):
                 coef[j] += step[j]
             return step

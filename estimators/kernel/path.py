@@ -34,7 +34,7 @@ class Glm:
     def data(self) -> loops.Data:
         offset = np.zeros(len(self.y)) if self.offset is None else self.offset
         # Copies: numba compiles read-only and strided arrays as other types.
-        return np.array(self.y, float), self.weights / self.weights.sum(), np.array(offset, float)
+        return np.array(self.y, float), self.weights / self.weight, np.array(offset, float)
 
     @cached_property
     def loss_unit(self) -> float:
@@ -46,6 +46,10 @@ class Glm:
             y = y - offset
             return float(max(weights @ (y - weights @ y) ** 2, 1e-12 * (weights @ y**2))) or 1.0
         return float(weights @ y) or 1.0
+
+    @cached_property
+    def weight(self) -> float:
+        return float(self.weights.sum())
 
     def rows(self, rows: Flags) -> "Glm":
         offset = None if self.offset is None else self.offset[rows]
@@ -65,6 +69,10 @@ class Grid:
     size: int = 100
     ratio: float = 1e-3
 
+    def below(self, top: float) -> Floats:
+        # Rounding must not admit a term at the top.
+        return top * (1 + 1e-9) * self.ratio ** np.linspace(0, 1, self.size if top > 0 else 1)
+
 
 @dataclass(frozen=True)
 class Solutions:
@@ -74,8 +82,39 @@ class Solutions:
     failed: bool  # the path ends early because the next lambda did not converge
 
 
+@dataclass(frozen=True)
+class Moments:
+    """A weighted least-squares problem reduced to its sums. A training set's are the whole's less a fold's."""
+
+    gram: Floats  # D'WD
+    cross: Floats  # D'Wy
+    squares: float  # y'Wy
+    weight: float
+
+    @classmethod
+    def of(cls, design: Design, y: Floats, weights: Floats) -> "Moments":
+        weighted = weights * y
+        return cls(design.gram(weights), design.totals(weighted), float(weighted @ y), float(weights.sum()))
+
+    def __sub__(self, part: "Moments") -> "Moments":
+        return Moments(
+            self.gram - part.gram, self.cross - part.cross, self.squares - part.squares, self.weight - part.weight
+        )
+
+    def losses(self, coefs: Floats) -> Floats:
+        """Half the weighted mean squared residual of each row of coefficients."""
+        return (self.squares + ((coefs @ self.gram - 2 * self.cross) * coefs).sum(axis=-1)) / (2 * self.weight)
+
+    def solve(self, support: Flags) -> Floats:
+        """Least squares on a support."""
+        coef = np.zeros(len(support))
+        if not loops.solve_on(self.gram, self.cross, support, coef):
+            raise ConvergenceError("Some terms are too nearly aliased to be estimated together. Use fewer terms.")
+        return coef
+
+
 def elastic_net_path(
-    glm: Glm,
+    problem: Glm | Moments,
     factors: Floats,
     lambdas: Floats | Grid,
     *,
@@ -87,37 +126,53 @@ def elastic_net_path(
 ) -> Solutions:
     """Solve at each lambda, warm-starting from the one before. Stops before `most_terms` is passed."""
     usable = np.isfinite(factors)
-    design, factors = glm.design.columns(usable), factors[usable]
-    ridge = np.zeros(design.width) if ridge is None else ridge[usable]
-    coef = np.zeros(design.width) if start is None else start[usable]
-    problem = glm.family.code, design.layout, glm.data
-    limit = tolerance**2 * glm.loss_unit
-    penalized = factors > 0
-
-    coef[penalized] = 0
-    if not penalized.all():
-        free = coef[~penalized]
-        layout = design.columns(~penalized).layout
-        if np.isnan(loops.newton(problem[0], layout, glm.data, ridge[~penalized], free, limit)).any():
-            raise ConvergenceError(
-                "The model of the unpenalized terms alone did not converge. Force fewer terms into the rule."
-            )
-        coef[~penalized] = free
-    score, curvature = np.empty(design.width), np.empty(len(glm.y))
-    loss = loops.evaluate(*problem, coef, score, curvature)
-    state: State = coef, score, design.gram(curvature), curvature, np.array([loss])
+    factors = factors[usable]
+    ridge = np.zeros(len(factors)) if ridge is None else ridge[usable]
+    if isinstance(problem, Moments):
+        rows, state = _NO_ROWS, _quadratic_state(problem, usable, factors == 0)
+        limit = tolerance**2 * max(2 * state[4][0], 1e-14 * problem.squares / problem.weight)
+    else:
+        design, limit = problem.design.columns(usable), tolerance**2 * problem.loss_unit
+        rows = problem.family.code, design.layout, problem.data
+        coef = np.zeros(len(factors)) if start is None else start[usable] * (factors == 0)
+        state = _null_state(problem, design, coef, factors == 0, ridge, limit)
 
     if isinstance(lambdas, Grid):
         # A pure ridge zeroes nothing, so its grid starts as if alpha were 0.001, as glmnet's does.
-        top = np.max(np.abs(score[penalized]) / factors[penalized], initial=0) / max(alpha, 1e-3)
-        steps = lambdas.ratio ** np.linspace(0, 1, lambdas.size if top > 0 else 1)
-        lambdas = top * (1 + 1e-9) * steps  # rounding must not admit a term at the top
+        lambdas = lambdas.below(
+            np.max(np.abs(state[1][factors > 0]) / factors[factors > 0], initial=0) / max(alpha, 1e-3)
+        )
     penalty = factors * alpha, factors * (1 - alpha), ridge
     solved, losses, failed = loops.walk(
-        *problem, state, penalty, np.array(lambdas, float), limit, most_terms or design.width
+        *rows, state, penalty, np.array(lambdas, float), limit, most_terms or len(factors)
     )
     if not len(losses):
         raise ConvergenceError("The penalized model did not converge at any penalty. Use fewer terms.")
     coefs = np.zeros((len(losses), len(usable)))
     coefs[:, usable] = solved
     return Solutions(lambdas[: len(losses)], coefs, losses, bool(failed))
+
+
+def _null_state(glm: Glm, design: Design, coef: Floats, free: Flags, ridge: Floats, limit: float) -> State:
+    """The fit of the unpenalized columns alone."""
+    if free.any():
+        fitted = coef[free]
+        if np.isnan(
+            loops.newton(glm.family.code, design.columns(free).layout, glm.data, ridge[free], fitted, limit)
+        ).any():
+            raise ConvergenceError("The unpenalized terms alone did not converge. Force fewer terms into the rule.")
+        coef[free] = fitted
+    score, curvature = np.empty(design.width), np.empty(len(glm.y))
+    loss = loops.evaluate(glm.family.code, design.layout, glm.data, coef, score, curvature)
+    return coef, score, design.gram(curvature), curvature, np.array([loss])
+
+
+def _quadratic_state(moments: Moments, usable: Flags, free: Flags) -> State:
+    gram = moments.gram if usable.all() else moments.gram[np.ix_(usable, usable)]
+    part = Moments(gram, moments.cross[usable], moments.squares, moments.weight)
+    coef = part.solve(free)
+    return coef, (part.cross - gram @ coef) / part.weight, gram / part.weight, np.empty(0), part.losses(coef[None])
+
+
+# A quadratic is exact, so the loops never look at rows.
+_NO_ROWS = GAUSSIAN.code, Design.plain(np.empty((0, 1))).layout, (np.empty(0), np.empty(0), np.empty(0))

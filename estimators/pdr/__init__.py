@@ -2,13 +2,11 @@
 
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field
-
 from ..cohort import Cohort
 from ..decision import Decision
 from ..discrete import ExposureMode
 from ..estimator import Estimator
-from ..method import From, Method, Variant
+from ..method import From, GridRatio, GridSize, Method, Variant
 from ..steps import Steps
 from .steps import PDRSteps
 
@@ -40,10 +38,10 @@ class PDRMethod(Method):
     """Model events per unit of follow-up (`rate`), or put log follow-up in the baseline (`offset`).
     Only `rate` stays doubly robust when follow-up depends on the arm."""
 
-    grid_size: Annotated[int, Field(ge=2, le=1000), From("path")] = 100
-    """The number of penalties tried."""
+    grid_size: GridSize = None
+    """The number of penalties tried. Default: 100."""
 
-    grid_ratio: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("path")] = None
+    grid_ratio: GridRatio = None
     """The smallest penalty as a share of the largest. Default: 0.001 (0.0001 in the paper's variant)."""
 
     tuning: Annotated[Literal["criterion", "cv", "cv_1se"], From("select")] = "criterion"
@@ -52,10 +50,6 @@ class PDRMethod(Method):
 
     refit: Annotated[bool | None, From("refit")] = None
     """Refit the selected terms without penalty. Default: yes, except in the paper's variant."""
-
-    @property
-    def penalized(self) -> bool:
-        return self.penalty != "none"
 
     @property
     def balanced(self) -> bool:
@@ -68,6 +62,11 @@ class PDRMethod(Method):
     def steps(self, decision: Decision, seed: int) -> Steps:
         return PDRSteps(self, decision, seed)
 
+    def two_arms_only(self, cohort: Cohort) -> str | None:
+        if self.paper or not self.balanced:  # the paper's equation for several arms is not doubly robust
+            return "PDR as published"
+        return "The A-learning start" if self.initial == "a_learning" else None
+
     def describe(self, cohort: Cohort) -> str:
         text = (
             "Effects were estimated by the doubly robust weighted regression of Bian et al. (2023, discrete "
@@ -77,11 +76,8 @@ class PDRMethod(Method):
             text += ", with the treatment model fitted among patients without the event"
         elif self.balanced:
             text += ", with weights that balance the arms' expected counts"
-        if not self.penalized:
-            return text + ". Every candidate modifier was kept."
-        tuning = "an information criterion" if self.tuning == "criterion" else "five-fold cross-validation"
-        text += f". Modifiers were selected by an adaptive lasso with heredity weights, tuned by {tuning}"
-        return text + (", and refitted without penalty." if self.refits else ".")
+        selector = "an adaptive lasso with heredity weights"
+        return f"{text}. {self.describe_selection(selector, self.tuning != 'criterion', self.refits)}"
 
 
 class PDR(Estimator, PDRMethod):

@@ -27,13 +27,11 @@ class Point:
 
 
 class WeightedEquations:
-    def __init__(
-        self, decision: Decision, y: Floats, offset: Floats, logits: Floats, balanced: bool, model: Solution
-    ) -> None:
-        self.decision, self.y, self.offset, self.logits, self.balanced = decision, y, offset, logits, balanced
+    def __init__(self, decision: Decision, time: Floats, logits: Floats, balanced: bool, model: Solution) -> None:
+        self.decision, self.time, self.logits, self.balanced = decision, time, logits, balanced
+        self.y, self.offset = decision.y * time, np.log(time)
         self.blocks, self.ridge = decision.blocks(model.support), model.ridge[model.support]
-        self.enters = decision.received.copy()  # whether each predictor is in a row's mean
-        self.enters[0] = 1
+        self.enters = decision.enters
 
     def at(self, coef: Floats) -> Point:
         family, received, enters = self.decision.family, self.decision.received, self.enters
@@ -54,10 +52,13 @@ class WeightedEquations:
             weights, gradient = weights * family.mean(-blip), -received
             gradient[0] = 0
 
+        weights = weights * self.decision.weight
         residual, variance, left = self.y - mean, family.variance(mean), enters * weights
         scores = left * residual
         slopes = left[:, None] * (variance * enters - residual * gradient)
-        equations = Equations(self.blocks, scores, slopes, self.ridge, scores[:, None] * in_logits[1:])
+        equations = Equations(
+            self.blocks, scores, slopes, self.ridge, scores[:, None] * in_logits[1:], left * self.time
+        )
         return Point(equations, weights, variance)
 
     def leverage(self, point: Point) -> Floats:

@@ -6,19 +6,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..a_learning.ratios import RatioSteps
-from ..arrays import Flags, Floats, Ints
+from ..arrays import Flags, Floats
 from ..decision import Decision
 from ..discrete import DiscreteSteps
 from ..equations import solve
-from ..errors import ConvergenceError, DataError
+from ..errors import ConvergenceError
 from ..kernel import Glm, Grid, Solutions, elastic_net_path
 from ..nuisance import overlap_weights
 from ..records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
 from ..regression import regress, sparse_regress
-from ..resampling import Resampler, step_rng
 from ..sandwich import Influence, covariance
-from ..steps import separation_notes
-from ..tuning import CV_FOLDS, grid_end_notes, held_out_losses, heredity_factors, least_loss
+from ..steps import separation_notes, wide_note
+from ..tuning import as_path, grid_end_notes, held_out_losses, heredity_factors, least_loss, split_rows
 from .equations import WeightedEquations
 
 if TYPE_CHECKING:
@@ -28,25 +27,16 @@ if TYPE_CHECKING:
 class PDRSteps(DiscreteSteps):
     def __init__(self, method: "PDRMethod", decision: Decision, seed: int) -> None:
         super().__init__(decision, seed, method.exposure)
-        self.method, self.paper = method, method.variant == "paper"
+        self.method, self.paper = method, method.paper
 
     def initial(self, nuisance: Nuisance) -> Initial:
         decision, method = self.decision, self.method
         logits = self.treatment_model.logits(nuisance)
         start = method.initial
         if not method.penalized or start in ("reweighted", "a_learning"):
-            if decision.width >= decision.n:
-                raise DataError(
-                    f"An unpenalized fit would have {decision.width} coefficients for {decision.n} rows. "
-                    "Use fewer terms, or leave `penalty` and `initial` at their defaults."
-                )
+            decision.require_narrow("Use fewer terms, or leave `penalty` and `initial` at their defaults.")
         elif decision.wide:
-            message = (
-                f"{decision.width} coefficients are too many for {decision.n:,} rows with "
-                f"{decision.events:,} informative outcomes, so the fit starts from a penalized estimate "
-                "and has no intervals."
-            )
-            return self._penalized_start(logits, None, Note("wide_data", message))
+            return self._penalized_start(logits, None, wide_note(decision))
 
         try:
             full = self._root(logits, np.ones(decision.width, bool))
@@ -70,11 +60,9 @@ class PDRSteps(DiscreteSteps):
     def path(self, nuisance: Nuisance, initial: Initial) -> Path:
         if not self.method.penalized:
             return super().path(nuisance, initial)
-        grid = Grid(self.method.grid_size, self.method.grid_ratio or (1e-4 if self.paper else 1e-3))
+        grid = Grid(self.method.grid_size or 100, self.method.grid_ratio or (1e-4 if self.paper else 1e-3))
         solved = self._walk(self.glm(initial.weights), initial.pilot, grid)
-        message = f"The path stopped converging after {len(solved.lambdas)} penalties; the rest were not tried."
-        notes = (Note("path_incomplete", message),) if solved.failed else ()
-        return Path(solved.lambdas, solved.coefs, solved.losses, notes=notes)
+        return as_path(solved)
 
     def select(self, nuisance: Nuisance, initial: Initial, path: Path) -> Selection:
         decision, tuning = self.decision, self.method.tuning
@@ -113,19 +101,19 @@ class PDRSteps(DiscreteSteps):
         return self.stack(point.equations, nuisance, solution, system.leverage(point))
 
     def _system(self, logits: Floats, model: Solution) -> WeightedEquations:
-        return WeightedEquations(self.decision, self.y, self.offset, logits, self.method.balanced, model)
+        return WeightedEquations(self.decision, self.time, logits, self.method.balanced, model)
 
     def _weights(self, logits: Floats, model: Solution) -> Floats:
         return self._system(logits, model).at(model.coef[model.support]).weights
 
     def _root(self, logits: Floats, support: Flags) -> Solution:
-        weights, _ = overlap_weights(logits, self.decision.received)
+        weights = self.decision.weight * overlap_weights(logits, self.decision.received)[0]
         start = regress(self.glm(weights), self.decision.contrast, support)
         system = self._system(logits, start)
         return solve(lambda coef: system.at(coef).equations, start)
 
     def _penalized_start(self, logits: Floats, full: Solution | None, *notes: Note) -> Initial:
-        weights, _ = overlap_weights(logits, self.decision.received)
+        weights = self.decision.weight * overlap_weights(logits, self.decision.received)[0]
         pilot = Solution.penalized(self._penalized_pilot(self.glm(weights)))
         weights = self._weights(logits, replace(pilot, support=pilot.support | self.decision.free))
         # One event is the unit of deviance, so that a rate's unit of time does not change the selection.
@@ -141,7 +129,7 @@ class PDRSteps(DiscreteSteps):
 
         whole = ridge_path(glm, Grid(20, 1e-4))
         losses = held_out_losses(
-            glm, self._folds("ridge"), lambda part: ridge_path(part, whole.lambdas).coefs, len(whole.lambdas)
+            split_rows(glm, self.folds("ridge")), lambda part: ridge_path(part, whole.lambdas).coefs, len(whole.lambdas)
         )
         return whole.coefs[least_loss(losses)]
 
@@ -167,9 +155,9 @@ class PDRSteps(DiscreteSteps):
         factors = heredity_factors(self.decision, pilot.coef)
         if self.paper:
             factors[~self.decision.free] *= self._raw_column_sd(glm.weights)[~self.decision.free]
-        ridge = pilot.ridge / glm.weights.sum()
+        ridge = pilot.ridge / glm.weight
         if not pilot.exact:  # a penalized pilot does not show whether a forced term is separated
-            ridge = regress(glm, self.decision.contrast, self.decision.free).ridge / glm.weights.sum()
+            ridge = regress(glm, self.decision.contrast, self.decision.free).ridge / glm.weight
         most_terms = None if pilot.exact else max(self.decision.n // 4, int(self.decision.free.sum()) + 1)
         return elastic_net_path(
             glm, factors, grid, ridge=ridge, start=pilot.coef, most_terms=most_terms, tolerance=1e-5
@@ -182,9 +170,6 @@ class PDRSteps(DiscreteSteps):
         design, share = replace(self.decision.design, z=np.ascontiguousarray(raw)), weights / weights.sum()
         return np.sqrt(np.maximum(replace(design, z=design.z**2).totals(share) - design.totals(share) ** 2, 0))
 
-    def _folds(self, purpose: str) -> Ints:
-        return Resampler(self.decision.cohort).folds(CV_FOLDS, step_rng(self.seed, purpose))
-
     def _cross_validate(self, initial: Initial, lambdas: Floats) -> Floats:
         def fit_path(training: Glm) -> Floats:
             # The pilot is refitted in each fold: held-out rows must not set the penalty factors.
@@ -194,7 +179,7 @@ class PDRSteps(DiscreteSteps):
                 pilot = Solution.penalized(self._penalized_pilot(training))
             return self._walk(training, pilot, lambdas).coefs
 
-        return held_out_losses(self.glm(initial.weights), self._folds("tuning"), fit_path, len(lambdas))
+        return held_out_losses(split_rows(self.glm(initial.weights), self.folds("tuning")), fit_path, len(lambdas))
 
 
 _NO_ROOT = Note(

@@ -1,1 +1,7 @@
-"""The papers' simulation designs, with their true effects."""
+"""The papers' simulation designs, as studies."""
+
+from . import pdr, pdwols
+
+STUDIES = {"pdr": pdr.cells, "pdwols": pdwols.cells}
+
+__all__ = ["STUDIES"]

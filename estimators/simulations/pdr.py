@@ -3,7 +3,9 @@
 The paper prints +d in the baseline, which makes mean counts infinite; -d gives the means that it reports.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +13,8 @@ import pandas as pd
 from scipy.special import expit
 
 from ..arrays import Floats
+from ..pdr import PDR
+from .study import Cell, Figures
 
 
 def true_effect(x: pd.DataFrame) -> Floats:
@@ -48,3 +52,34 @@ class PDRDesign:
             return data | ({"propensity_terms": x.join(bend)} if self.outcome == "binary" else {})
         wrong = {"propensity": 0.5} if self.outcome == "count" else {"propensity_terms": x[[]]}
         return data | {"confounders": bend} | wrong
+
+
+# Tables 1 and 2, PDR1: the error rate and the false-positive rate, in percent.
+_PUBLISHED = {
+    PDRDesign("count", 500, 1): (7, 16),
+    PDRDesign("count", 500, 2): (3, 4),
+    PDRDesign("count", 1000, 1): (4, 7),
+    PDRDesign("count", 1000, 2): (3, 1),
+    PDRDesign("binary", 500, 1): (7, 5),
+    PDRDesign("binary", 500, 2): (7, 4),
+    PDRDesign("binary", 1000, 1): (5, 3),
+    PDRDesign("binary", 1000, 2): (4, 3),
+}
+
+
+def cells() -> Iterator[Cell]:
+    for design, figures in _PUBLISHED.items():
+        name = f"{design.outcome}, n = {design.n}, scenario {design.scenario}"
+        published = {"error %": figures[0], "false positives %": figures[1]}
+        for method, options in {"default": {}, "paper": {"variant": "paper", "initial": "a_learning"}}.items():
+            estimator = PDR(outcome=design.outcome, better="higher").model_copy(update=options)
+            yield Cell(name, method, partial(_score, design, estimator), published)
+
+
+def _score(design: PDRDesign, estimator: PDR, rng: np.random.Generator) -> Figures:
+    fit, test = estimator.fit(**design.draw(rng)), covariates(rng, 10_000)
+    return {
+        "error %": 100 * float(np.mean(fit.recommend(test) != (true_effect(test) > 0))),
+        "false positives %": 100 * len(set(fit.selected) - {"x1"}) / (design.p - 1),
+        "missed %": 100 * ("x1" not in fit.selected),
+    }

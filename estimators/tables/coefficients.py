@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..bootstrap import resample_size
 from ..cohort import StageData
 from ..labels import text
 from ..results import Results
@@ -33,6 +34,24 @@ def coefficient_table(results: Results) -> pd.DataFrame:
             part["selection_rate"] = selected.mean(axis=0).ravel()
         parts.append(part)
     return table("coefficients", parts)
+
+
+def bootstrap_table(results: Results) -> pd.DataFrame:
+    """Basic bootstrap intervals of the rule's coefficients."""
+    replicates, parts = results.replicates, []
+    for index, stage in enumerate(results.stages if replicates and len(replicates.coefs[0]) > 1 else ()):
+        assert replicates is not None
+        estimate, tail = stage.fit.refit.score.coef.ravel(), (1 - results.inference.level) / 2
+        errors = replicates.coefs[index].reshape(-1, len(estimate)) - estimate
+        # Smaller resamples vary more. Earlier stages keep that margin against near ties; the last needs none.
+        if index == len(results.stages) - 1:
+            errors *= np.sqrt(replicates.size / resample_size(results.cohort, ()))
+        bounds = np.where(
+            stage.fit.refit.selected.ravel(), estimate - np.quantile(errors, [1 - tail, tail], axis=0), np.nan
+        )
+        part = {"estimate": estimate, "low": bounds[0], "high": bounds[1], "resample_size": replicates.size}
+        parts.append(_terms(index, results.cohort.stages[index]) | part)
+    return table("bootstrap", parts)
 
 
 def path_table(results: Results) -> pd.DataFrame:

@@ -18,6 +18,7 @@ COLUMNS: dict[str, dict[str, str]] = {
     | _numbers("estimate penalized refit_se full_estimate full_se full_low full_high")
     | _numbers("split_estimate split_low split_high selection_rate"),
     "path": _TERM | {"chosen": "bool"} | _numbers("lambda criterion estimate standardized"),
+    "bootstrap": _TERM | _numbers("estimate low high") | {"resample_size": "int64"},
     "value": {"policy": "str"} | _numbers("estimate low high se") | {"kind": "str"},
     "subgroups": {"stage": "int64", "by": "str", "group": "str", "arm": "str", "rows": "int64"}
     | _numbers("estimate low high"),

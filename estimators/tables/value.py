@@ -9,7 +9,7 @@ from ..arrays import Flags, Floats, Ints
 from ..cohort import StageData
 from ..labels import text
 from ..results import Results, StageResults
-from ..sandwich import covariance, critical_value
+from ..sandwich import FEWEST_CLUSTERS, covariance, critical_value
 from .columns import table
 
 SMALLEST_SUBGROUP = 20
@@ -44,9 +44,11 @@ def subgroup_table(results: Results) -> pd.DataFrame:
         stage, cluster = decision.stage, decision.cohort.cluster
         used = _leading_modifiers(stage_results)
         for by, group, members in _subgroups(stage, held.choices[index], used):
-            if members.sum() < SMALLEST_SUBGROUP:
-                continue
             clusters = None if cluster is None else cluster[members]
+            if members.sum() < SMALLEST_SUBGROUP or (
+                clusters is not None and len(np.unique(clusters)) < FEWEST_CLUSTERS
+            ):
+                continue
             for arm in range(1, decision.arms):
                 effect = _mean((scores[arm] - scores[0])[members], clusters, results.inference.level)
                 names = {"stage": index + 1, "by": by, "group": group, "arm": text(stage.arms[arm])}
@@ -83,7 +85,7 @@ def _subgroups(stage: StageData, choices: Ints, modifiers: Ints) -> Iterator[tup
             continue
         digits = 1 - int(np.floor(np.log10(values.std()))) if values.std() > 0 else 0
         cuts = np.unique(np.quantile(values, [1 / 3, 2 / 3]).round(digits))
-        edges = [f"{cut:g}" for cut in cuts]
+        edges = [f"{cut:.12g}" for cut in cuts]
         middle = [f"over {edges[0]} to {edges[-1]}"] * (len(cuts) - 1)
         titles = [f"up to {edges[0]}", *middle, f"over {edges[-1]}"]
         for third, title in enumerate(titles):

@@ -1,20 +1,26 @@
 """What terms learn from the data (levels and knots), kept so that new patients are encoded alike."""
 
+import hashlib
+import math
 from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import Self
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from .. import labels
 from ..arrays import Floats
 from ..errors import DataError, PlanError, counted, quoted, suggestion
 from ..options import Options
-from .grammar import Expression, Factor, Term, columns_in, evaluate, render
+from .columns import Columns
+from .grammar import Expression, Factor, Term, columns_in, render
 from .splines import choose_knots, spline_basis
 
 MOST_LEVELS = 200
+SMALLEST_LEVEL = 5
+RARE = "(rare)"
 
 
 class Part(Options):
@@ -53,7 +59,20 @@ class Column(Options):
 class Encoding(Options):
     columns: tuple[Column, ...]
     levels: dict[str, tuple[str, ...]]
-    """Every level seen in each category, its reference first."""
+    """Every level of each category, its reference first."""
+
+    pooled: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    """Digests of the labels that make up a category's pooled level. So rare a label may be somebody's own words."""
+
+    flags: tuple[str, ...] = ()
+    """Numeric columns that were only ever 0 or 1."""
+
+    ranges: dict[str, tuple[float, float]] = Field(default_factory=dict)
+    """Each numeric column's range in the training data, rounded outwards."""
+
+    @property
+    def curved(self) -> bool:
+        return any(part.knots for column in self.columns for part in column.parts)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -66,10 +85,14 @@ class Encoding(Options):
     def subset(self, keep: Iterable[int]) -> Self:
         columns = tuple(self.columns[k] for k in keep)
         used = {name for column in columns for name in column.sources}
-        return type(self)(columns=columns, levels={k: v for k, v in self.levels.items() if k in used})
+        kept = {
+            key: {k: v for k, v in getattr(self, key).items() if k in used} for key in ("levels", "pooled", "ranges")
+        }
+        return self.model_copy(update=kept | {"columns": columns, "flags": tuple(k for k in self.flags if k in used)})
 
-    def encode(self, frame: pd.DataFrame) -> Floats:
-        _require_complete(frame, self.sources)
+    def encode(self, frame: pd.DataFrame | Columns) -> Floats:
+        frame = Columns.of(frame)
+        frame.require(self.sources)
         codes = {name: self._codes(frame, name) for name in self.levels}
         matrix = np.empty((len(self.columns), len(frame)))
         for values, column in zip(matrix, self.columns, strict=True):
@@ -79,16 +102,18 @@ class Encoding(Options):
                     name = part.expression[1]
                     values *= codes[name] == self.levels[name].index(part.level)
                 elif part.knots and part.knot:
-                    basis = spline_basis(_numbers(part.expression, frame), np.array(part.knots))
+                    basis = spline_basis(frame.finite(part.expression), np.array(part.knots))
                     values *= basis[:, part.knot - 1]
                 else:
-                    values *= _numbers(part.expression, frame)
+                    values *= frame.finite(part.expression)
         return np.ascontiguousarray(matrix.T)
 
-    def _codes(self, frame: pd.DataFrame, name: str) -> np.ndarray:
+    def _codes(self, frame: Columns, name: str) -> np.ndarray:
         codes, found, _ = labels.tally(frame[name])
         known = {level: k for k, level in enumerate(self.levels[name])}
-        codes = np.array([known.get(labels.text(label), -1) for label in found], int)[codes]
+        pooled = set(self.pooled.get(name, ()))
+        texts = (RARE if pooled and _digest(label) in pooled else labels.text(label) for label in found)
+        codes = np.array([known.get(text, -1) for text in texts], int)[codes]
         if (codes < 0).any():
             raise DataError(
                 f"'{name}' has a category that the rule was not fitted on in "
@@ -97,42 +122,49 @@ class Encoding(Options):
         return codes
 
 
-def learn_encoding(terms: Sequence[Term], frame: pd.DataFrame) -> Encoding:
-    _require_complete(frame, (name for term in terms for name in term.columns))
-    levels: dict[str, tuple[str, ...]] = {}
+def learn_encoding(terms: Sequence[Term], frame: Columns) -> Encoding:
+    sources = list(dict.fromkeys(name for term in terms for name in term.columns))
+    frame.require(sources)
+    levels, pooled = {}, {}
+    for factor in (factor for term in terms for factor in term.factors):
+        name = factor.column
+        if name is not None and name not in levels and (factor.as_category or not labels.is_numeric(frame[name])):
+            levels[name], pooled[name] = _levels(frame[name], name, factor.reference)
+    numbers = {name: frame.finite(["column", name]) for name in sources if name not in levels}
+    flags = tuple(
+        name for name, values in numbers.items() if values[0] in (0, 1) and ((values == 0) | (values == 1)).all()
+    )
     columns: dict[tuple[str, ...], Column] = {}
     for term in terms:
         for factors in term.products:
+            indicator = all(factor.column in levels or factor.column in flags for factor in factors)
             for parts in product(*(_parts(factor, frame, levels) for factor in factors)):
-                indicator = all(_is_indicator(part, frame) for part in parts)
                 column = Column(term=term.text, parts=parts, indicator=indicator)
                 columns.setdefault(tuple(sorted(part.name for part in parts)), column)
-    return Encoding(columns=tuple(columns.values()), levels=levels)
+    return Encoding(
+        columns=tuple(columns.values()),
+        levels=levels,
+        pooled={name: digests for name, digests in pooled.items() if digests},
+        flags=flags,
+        ranges={name: _outward(values) for name, values in numbers.items()},
+    )
 
 
-def _is_indicator(part: Part, frame: pd.DataFrame) -> bool:
-    if part.level is not None or part.knots:
-        return not part.knots
-    values = _numbers(part.expression, frame)
-    return bool(((values == 0) | (values == 1)).all())
-
-
-def _parts(factor: Factor, frame: pd.DataFrame, levels: dict[str, tuple[str, ...]]) -> list[Part]:
+def _parts(factor: Factor, frame: Columns, levels: dict[str, tuple[str, ...]]) -> list[Part]:
     expression, name = factor.expression, factor.column
-    if name is not None and (factor.as_category or not labels.is_numeric(frame[name])):
-        if name not in levels:
-            levels[name] = _levels(frame[name], name, factor.reference)
+    if name in levels:
         # A lone level still gets a column, so that it is reported as constant and does not just vanish.
         return [Part(expression=expression, level=level) for level in levels[name][1:] or levels[name]]
     if not factor.spline_columns:
         return [Part(expression=expression)]
-    knots = tuple(choose_knots(_numbers(expression, frame), factor.spline_columns).tolist())
+    knots = tuple(choose_knots(frame.finite(expression), factor.spline_columns).tolist())
     if len(knots) < 3:
         raise DataError(f"'{render(expression)}' has too few distinct values for a spline. Use it as it is.")
     return [Part(expression=expression, knots=knots, knot=k) for k in range(1, len(knots))]
 
 
-def _levels(column: pd.Series, name: str, reference: labels.Label | None) -> tuple[str, ...]:
+def _levels(column: pd.Series, name: str, reference: labels.Label | None) -> tuple[tuple[str, ...], ...]:
+    """The levels, and the digests of the labels pooled into one."""
     if column.dtype.kind in "mM":
         raise DataError(f"'{name}' holds dates or times. Convert it to a number, such as age in years.")
     _, found, counts = labels.tally(column)
@@ -141,32 +173,24 @@ def _levels(column: pd.Series, name: str, reference: labels.Label | None) -> tup
             f"'{name}' has {len(found):,} categories, and the limit is {MOST_LEVELS}. "
             "Group them, or convert the column to numbers."
         )
+    texts = [
+        labels.text(label) if count >= SMALLEST_LEVEL else RARE for label, count in zip(found, counts, strict=True)
+    ]
     # The commonest level makes the steadiest reference, and does not depend on spelling.
     first = int(counts.argmax()) if reference is None else labels.position(reference, found)
     if first is None:
-        hint = suggestion(str(reference), map(labels.text, found))
-        raise PlanError(f"'{name}' has no category '{reference}' to use as its reference.{hint}")
-    return tuple(dict.fromkeys(labels.text(label) for label in [found[first], *found]))
-
-
-def _numbers(expression: Expression, frame: pd.DataFrame) -> Floats:
-    for name in columns_in(expression):
-        if not labels.is_numeric(frame[name]):
-            raise DataError(f"'{name}' must hold numbers, but holds text or categories. Convert it.")
-    values = evaluate(expression, frame)
-    if bad := int((~np.isfinite(values)).sum()):
-        raise DataError(
-            f"'{render(expression)}' is infinite or undefined in {counted(bad, 'row')}. "
-            "Correct those rows or change the term."
+        raise PlanError(
+            f"'{name}' has no category '{reference}' to use as its reference.{suggestion(str(reference), texts)}"
         )
-    return values
+    digests = sorted(_digest(label) for label, text in zip(found, texts, strict=True) if text == RARE)
+    return tuple(dict.fromkeys([texts[first], *sorted(texts, key=lambda text: text == RARE)])), tuple(digests)
 
 
-def _require_complete(frame: pd.DataFrame, names: Iterable[str]) -> None:
-    names = list(dict.fromkeys(names))
-    if absent := [name for name in names if name not in frame.columns]:
-        hint = suggestion(absent[0], map(str, frame.columns))
-        raise DataError(f"The data have no column {quoted(absent)}.{hint}")
-    for name in names:
-        if missing := int(frame[name].isna().sum()):
-            raise DataError(f"'{name}' is missing in {counted(missing, 'row')}. Fill in or remove those rows.")
+def _digest(label: labels.Label) -> str:
+    return hashlib.sha256(labels.text(label).encode()).hexdigest()[:16]
+
+
+def _outward(values: Floats) -> tuple[float, float]:
+    low, high = float(values.min()), float(values.max())
+    step = labels.round_step((high - low) / 20)
+    return float(f"{math.floor(low / step) * step:.12g}"), float(f"{math.ceil(high / step) * step:.12g}")

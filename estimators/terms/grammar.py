@@ -5,12 +5,12 @@ A formula library would evaluate terms as Python, read `age^2` as `age`, and nee
 
 import ast
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..arrays import Floats
 from ..errors import PlanError, suggestion
@@ -78,6 +78,12 @@ def parse_term(text: str, columns: Collection[str]) -> Term:
     except (SyntaxError, ValueError, OverflowError):
         hint = suggestion(text, columns) or f" {_FORMS}"
         raise PlanError(f"'{text[:_LONGEST]}' is neither a column nor a valid term.{hint}") from None
+
+
+def used_columns(terms: Iterable[str], columns: Collection[str]) -> Iterator[str]:
+    for text in terms:
+        with suppress(PlanError):  # validation reports it, along with everything else
+            yield from parse_term(text, columns).columns
 
 
 class _Parser:
@@ -151,15 +157,14 @@ def columns_in(expression: Expression) -> Iterator[str]:
                 yield from columns_in(operand)
 
 
-def evaluate(expression: Expression, frame: pd.DataFrame) -> Floats:
-    """The expression's values. Rows outside a function's domain come out as NaN or infinity."""
+def evaluate(expression: Expression, column: Callable[[str], Floats]) -> Any:
     if not isinstance(expression, list | tuple):
-        return np.full(len(frame), float(expression))
+        return float(expression)
     operation, *operands = expression
     if operation == "column":
-        return frame[operands[0]].to_numpy(dtype=float, na_value=np.nan)
+        return column(operands[0])
     with np.errstate(all="ignore"):
-        return (_FUNCTIONS | _OPERATORS)[operation](*(evaluate(operand, frame) for operand in operands))
+        return (_FUNCTIONS | _OPERATORS)[operation](*(evaluate(operand, column) for operand in operands))
 
 
 def render(expression: Expression, nested: bool = False) -> str:

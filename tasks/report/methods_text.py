@@ -16,12 +16,16 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
         "treatment as a function of candidate effect modifiers."
     ]
     if outcome.exposure:
-        design.append(f"Follow-up time was taken from {outcome.exposure}.")
+        design.append(
+            f"Follow-up time was taken from {outcome.exposure}, and a policy's value is the mean of patients' rates."
+        )
     stages = plan.specification.stages
     for number, stage in enumerate(stages, 1):
         design.append((f"Stage {number}: " if len(stages) > 1 else "") + _models(stage, say))
 
     estimation = [plan.method.describe(results.cohort)]
+    if len(stages) > 1:
+        estimation.append("Stages were fitted from last to first, carrying each one's estimated benefit back.")
     correction = "corrected for leverage" if inference.sandwich == "hc3" else "without small-sample correction"
     estimation.append(
         "Intervals for all candidates come from the unpenalized model, with a sandwich variance that allows for "
@@ -29,7 +33,8 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
     )
     if results.replicates:
         estimation.append(
-            f"Selection rates come from {results.replicates.attempted:,} bootstrap replicates of the whole procedure."
+            f"Selection rates come from {results.replicates.attempted:,} bootstrap replicates of the whole procedure"
+            + (f", each of {results.replicates.size:,} patients (adaptive m-out-of-n)." if inference.adaptive else ".")
         )
     if results.held_out:
         estimation.append(
@@ -54,6 +59,8 @@ def _models(stage: StagePlan, say: Statements) -> str:
     text += f", with {names(stage.forced)} kept in the rule." if stage.forced else "."
     if stage.confounders:
         text += f" Models also adjusted for {names(stage.confounders)}."
+    if stage.reached:
+        text += f" Patients who finished earlier (by {stage.reached}) stayed in the earlier stages."
     propensity = stage.propensity
     if propensity.known is not None:
         return f"{text} The propensity was known to be {propensity.known:g}."

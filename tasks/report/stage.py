@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.fit import Fit
+from ...estimators.labels import round_step
 from ...estimators.results import Results
 from ...estimators.statements import Statements
 from . import figures
@@ -37,7 +38,7 @@ class StageView:
         steps = {"Intercept": (1.0, "")}
         for column, values in zip(stage.encoding.columns, stage.modifiers.T, strict=True):
             if not column.indicator:
-                step = _round_step(values.std())
+                step = round_step(values.std())
                 steps[column.name] = step, f"per {step:g}"
             elif len(column.parts) == 1 and column.parts[0].level is not None:
                 steps[column.name] = 1.0, f"vs {stage.encoding.levels[column.sources[0]][0]}"
@@ -69,8 +70,10 @@ class StageView:
         return float(weights.sum() ** 2 / (weights**2).sum())
 
     @property
-    def overlap_figure(self) -> str:
+    def overlap_figure(self) -> str | None:
         propensity = self.results.stages[self.number - 1].overlap.propensity
+        if np.ptp(propensity, axis=1).max() == 0:
+            return None
         return figures.overlap(propensity, self.results.decision(self.number - 1).arm, self.arms)
 
     @cached_property
@@ -99,6 +102,11 @@ class StageView:
         table = self.coefficients.query("term != 'Intercept'")
         table = table.assign(z=(table["full_estimate"] / table["full_se"]).abs())
         return table.sort_values(["selected", "selection_rate", "z"], ascending=False)
+
+    @cached_property
+    def bootstrap(self) -> pd.DataFrame:
+        table = self._own(self.fit.bootstrap).dropna(subset="low")
+        return table.assign(name=self._names(table))
 
     @property
     def abridged(self) -> bool:
@@ -164,11 +172,3 @@ class StageView:
 
     def _with_arm(self, name: str, arm: str) -> str:
         return name if len(self.arms) == 2 else f"{name} ({self.say.arm(self.number, arm)})"
-
-
-def _round_step(sd: float) -> float:
-    """1, 2 or 5 times a power of ten, near one standard deviation."""
-    if not sd > 0:
-        return 1.0
-    steps = 10 ** np.floor(np.log10(sd)) * np.array([1, 2, 5, 10])
-    return float(steps[np.abs(np.log(steps / sd)).argmin()])

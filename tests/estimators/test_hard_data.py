@@ -98,6 +98,41 @@ def test_without_a_root_it_falls_back_or_refuses(monkeypatch):
         PDR(outcome="count", better="higher", penalty="none").fit(y, a, x)
 
 
+def test_a_propensity_cannot_attach_to_the_wrong_arm_in_silence():
+    y, a, x = simulate()
+    drug = np.where((a == 1) | (x.x3 > 0), "drug", "placebo")
+    with pytest.raises(PlanError, match="name the reference"):
+        fit("count", y, drug, x, propensity=0.75)
+    assert "propensity_mismatch" in warning_names(fit("count", y, drug, x, propensity=0.75, reference="drug"))
+    assert not fit("count", y, drug, x, propensity=0.75, reference="placebo").warnings
+    assert "reference_assumed" in warning_names(fit("count", y, drug, x))
+
+
+def test_one_very_short_follow_up_is_flagged():
+    y, a, x = simulate()
+    assert "short_follow_up" in warning_names(fit("count", np.r_[1, y[1:]], a, x, exposure=np.r_[0.003, np.ones(599)]))
+
+
+def test_a_group_within_one_cluster_gets_no_interval():
+    y, a, x = simulate(n=2000)
+    cluster = np.arange(2000) // 50
+    result = fit(
+        "count", y, a, x.assign(site=cluster == 0), cluster=cluster, forced=["site"], inference={"bootstrap": 0}
+    )
+    assert warning_names(result) == {"term_in_few_clusters"}
+    assert np.isnan(by_term(result, "full_se").site)
+    assert list(result.subgroups.query("by == 'site'").group) == ["0"]
+
+
+def test_a_rare_label_is_pooled_and_never_shown():
+    y, a, x = simulate()
+    x["note"] = np.r_[["SECRET 1"], ["SECRET 2"] * 3, ["a", "b"] * 298]
+    result = fit("count", y, a, x, forced=["note"])
+    assert "rare_levels" in warning_names(result)
+    assert "SECRET" not in result.summary() + result.rule.model_dump_json()
+    assert len(result.recommend(x)) == 600
+
+
 def test_the_end_of_the_grid_is_flagged():
     result = PDR(outcome="count", better="higher", grid_ratio=0.5).fit(*simulate())
     assert "lambda_at_grid_end" in warning_names(result)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import assert_matches, by_term, main_effects, make_decision, reference_cases, reference_data, xs
+from helpers import assert_matches, blip_of, by_term, main_effects, make_decision, reference_cases, reference_data, xs
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, ALearning
@@ -44,10 +44,6 @@ def steps_of(number, **options):
     terms = {"modifiers": blip, "confounders": baseline, "propensity": {"terms": treatment}}
     decision = make_decision(reference_data("pdr", CASES[number]), outcome, **terms, **timed)
     return PDRMethod(**options).steps(decision, 1)
-
-
-def blip_of(decision, coef):
-    return dict(zip(["(Intercept)", *decision.stage.encoding.names], decision.blip(coef)[0], strict=True))
 
 
 @pytest.mark.parametrize("number", [0, 5, 10])
@@ -114,3 +110,13 @@ def test_the_authors_recipe_can_be_built_from_our_parts():
     (coef,) = elastic_net_path(steps.glm(initial.weights), factors, np.array([0.004956045428])).coefs
     assert_matches(blip_of(decision, coef), expected["blip"], case)
     assert_matches(main_effects(decision, coef), expected["baseline"], case)
+
+
+def test_three_arms():
+    case, data = CASES[9], reference_data("pdr", CASES[9])
+    estimator = PDR(outcome="count", better="higher", penalty="none")
+    fit = estimator.fit(data.y_arm, data.arm, data[xs(2)], data[xs(4)], propensity_terms=data[xs(2)])
+    for arm in "12":
+        assert_matches(by_term(fit, "estimate", arm=arm), case["expected"][f"blip_arm{arm}"], case)
+    baseline = main_effects(fit._results.decision(0), fit._results.stages[0].fit.refit.solution.coef)
+    assert_matches(baseline, case["expected"]["baseline"], case)

@@ -3,11 +3,13 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import simulate
+from helpers import make_decision, simulate
 from numpy.testing import assert_allclose
 
-from blipflow.estimators import PDR, DataError, PlanError, Rule
-from blipflow.estimators.terms import Encoding, learn_encoding, parse_term
+from blipflow.estimators import PDR, DataError, Fit, Inference, PlanError, Rule
+from blipflow.estimators.pdwols import PDWOLSMethod
+from blipflow.estimators.results import run_analysis
+from blipflow.estimators.terms import Columns, Encoding, learn_encoding, parse_term
 
 FRAME = pd.DataFrame({
     "age": [40.0, 50, 60, 70],
@@ -19,7 +21,7 @@ FRAME = pd.DataFrame({
 
 
 def encoding(*terms, frame=FRAME):
-    return learn_encoding([parse_term(term, frame.columns) for term in terms], frame)
+    return learn_encoding([parse_term(term, frame.columns) for term in terms], Columns(frame))
 
 
 @pytest.mark.parametrize(
@@ -38,7 +40,7 @@ def encoding(*terms, frame=FRAME):
     ],
 )
 def test_terms(term, columns):
-    learnt = encoding(term)
+    learnt = encoding(term, frame=pd.concat([FRAME] * 5))
     assert list(learnt.names) == list(columns)
     assert_allclose(learnt.encode(FRAME).T, list(columns.values()))
 
@@ -97,7 +99,7 @@ def test_a_rule_read_from_json_needs_only_its_own_columns(fitted):
 
 def test_the_sentence_states_the_rule_that_is_applied(fitted):
     fit, x = fitted
-    pattern = r"Choose drug when age is above ([\d.]+) \(above ([\d.]+) if sex is f\); otherwise usual"
+    pattern = r"Choose drug when sex is m and age is above ([\d.]+), or sex is f and age is above ([\d.]+); other"
     men, women = map(float, re.search(pattern, fit.summary()).groups())
     assert abs(men - 60) < 2
     assert abs(women - 70) < 2
@@ -123,3 +125,30 @@ def test_arrays_work_like_frames():
     estimator = PDR(outcome="count", better="lower")
     from_arrays = estimator.fit(list(y), a.astype(bool), x.to_numpy())
     assert list(from_arrays.recommend(x.to_numpy())) == list(estimator.fit(y, a, x).recommend(x) == 1)
+
+
+def test_numbers_held_as_objects_are_numbers_and_one_patient_may_be_a_dict():
+    y, a, x = simulate()
+    fit = PDR(outcome="count", better="lower").fit(y, a, x.round(1).astype(object))
+    assert "x1" in fit.selected
+    assert list(fit.recommend(dict.fromkeys(x, 0) | {"x1": 2})) == [1]
+
+
+def test_a_score_worked_out_by_hand_gives_the_rules_choice():
+    y, a, x = simulate(n=2000)
+    x["x1"] = 2020 + x.x1
+    fit = PDR(outcome="count", better="lower").fit(y, a, x, forced=["x2"])
+    formula = re.search("the score (.*) is below 0", fit.summary())[1]
+    by_hand = x.eval(formula.translate(str.maketrans("×", "*", ",[]")))
+    assert np.mean((by_hand < 0) == (fit.recommend(x) == 1)) > 0.995
+
+
+def test_a_curved_rule_is_stated_in_ranges_of_its_column():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"dose": rng.uniform(0, 10, 3000), "a": rng.binomial(1, 0.5, 3000)})
+    frame["y"] = frame.a * (4 - (frame.dose - 5) ** 2) + rng.normal(0, 0.1, 3000)
+    cohort = make_decision(frame, "continuous", forced=["dose", "dose^2"]).cohort
+    fit = Fit(run_analysis(PDWOLSMethod(), cohort, Inference(bootstrap=0, folds=0), 1))
+    assert_allclose(
+        np.array(re.search("dose is between (.*) and (.*);", fit.summary()).groups(), float), [3, 7], atol=0.01
+    )

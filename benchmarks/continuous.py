@@ -1,0 +1,45 @@
+"""pdWOLS's speed, from frames to a finished fit, beside the R packages' CPU seconds on the same workloads.
+
+Those packages are not in Debian, so their times are stated figures, taken on one thread of an idle machine.
+"""
+
+import numpy as np
+import pandas as pd
+from timing import cpu_seconds, print_table
+
+from blipflow.estimators import PDWOLS, Stage
+from blipflow.estimators.simulations.pdwols import OneStage, TwoStages
+
+
+def main() -> None:
+    rng = np.random.default_rng(1)
+    one = OneStage(2).draw(rng)
+    paper = PDWOLS(better="higher", variant="paper")
+
+    two = TwoStages().draw(rng)
+    first, second = ((stage.treatment[:800], pd.DataFrame(stage.modifiers)[:800]) for stage in two["stages"])
+    x, z = first[1].iloc[:, :2], second[1].iloc[:, :2]
+    stages = [
+        Stage(first[0], modifiers=x[["x1"]], confounders=x),
+        Stage(second[0], modifiers=z[["z1"]].assign(a1=first[0]), confounders=x, propensity_terms=z),
+    ]
+    plain, resampling = PDWOLS(better="higher", penalty="none"), {"bootstrap": 200, "folds": 0}
+    workloads = {
+        ("The paper's form: n = 500, p = 10, 100 penalties, 4 folds", "The authors' fork of sail", 12.8, 1000): (
+            lambda: paper.fit_stages(**one)
+        ),
+        ("Two stages, n = 800, 200 bootstrap replicates", "DTRreg 2.4", 5.1, 30): (
+            lambda: plain.fit_stages(two["y"][:800], stages, inference=resampling).bootstrap
+        ),
+    }
+    rows = []
+    for (name, peer, peer_seconds, target), work in workloads.items():
+        seconds = cpu_seconds(work, rounds=20)
+        rows.append(
+            [name, peer, str(peer_seconds), f"{seconds:.4f}", f"{peer_seconds / seconds:,.0f}x", f"{target:,}x"]
+        )
+    print_table(["Workload", "Peer", "Peer s", "blipflow s", "Faster", "Target"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""A stage's standard errors, stacked over its treatment model and every later stage.
+
+There are two chains. The rule's follows the later stages' rules. The full model's follows their full models,
+so that its intervals owe nothing to any selection.
+"""
+
+import numpy as np
+
+from .arrays import Flags, Floats
+from .cohort import Cohort
+from .decision import Decision
+from .errors import DataError
+from .families import GAUSSIAN
+from .method import Method
+from .records import Carry, Note, Nuisance, Sandwich, Solution
+from .sandwich import FEWEST_CLUSTERS, covariance
+from .steps import StageFit, Steps
+
+_TIE = 10.83  # chi-squared with one degree of freedom, at 0.001
+
+
+def infer(
+    method: Method, cohort: Cohort, index: int, fit: StageFit, later: Sandwich | None, corrected: bool, seed: int
+) -> Sandwich:
+    def steps_after(carry: Carry | None) -> Steps:
+        return method.steps(Decision(cohort, index, carry and carry.y), seed)
+
+    def chain(steps: Steps, solution: Solution | None, carry: Carry | None) -> tuple[Floats, Carry | None]:
+        broken = later is not None and carry is None  # a later stage has no standard errors to pass on
+        return _covariance(steps, fit.nuisance, None if broken else solution, carry, corrected)
+
+    steps = steps_after(later and later.refit_carry)  # where the chain is broken, only its layout is used
+    refit_covariance, refit_carry = chain(steps, fit.refit.solution, later and later.refit_carry)
+    full = fit.initial.full
+    if later and later.full_carry:
+        steps = steps_after(later.full_carry)
+        try:
+            full = steps.initial(fit.nuisance).full
+        except DataError:
+            full = None
+    full_covariance, full_carry = chain(steps, full, later and later.full_carry)
+    estimates = steps.decision.blip(full.coef).ravel() if full else np.nan
+    thin = _in_few_clusters(steps.decision)
+    message = f"Too few clusters in an arm hold {steps.decision.names(thin)} for an interval."
+    return Sandwich(
+        np.where(np.isnan(full_covariance.diagonal()), np.nan, estimates),
+        full_covariance,
+        refit_covariance,
+        _near_ties(steps.decision, fit, refit_covariance) if index else 0.0,
+        full_carry,
+        refit_carry,
+        notes=(Note("term_in_few_clusters", message),) if thin.any() else (),
+    )
+
+
+def _covariance(
+    steps: Steps, nuisance: Nuisance, solution: Solution | None, later: Carry | None, corrected: bool
+) -> tuple[Floats, Carry | None]:
+    decision, cluster = steps.decision, steps.decision.whole.cluster
+    size = (decision.arms - 1) * (1 + len(decision.stage.forced))
+    if solution is None or not solution.exact:
+        return np.full((size, size), np.nan), None
+    influence = steps.influence(nuisance, solution)
+    rows = decision.spread(influence.rows(cluster, corrected))
+    if later:
+        per_link = influence.per_outcome() * (1 if decision.family is GAUSSIAN else decision.y[:, None])
+        rows = rows + later.influence @ (later.gradient.T @ decision.spread(per_link))
+    units = decision.blip(np.eye(decision.width)[solution.support & decision.is_blip]).reshape(-1, size)
+    matrix = units.T @ covariance(rows, cluster) @ units
+    # Where only the weak ridge holds an estimate finite, an interval would describe the ridge.
+    absent = ~decision.blip_terms(solution.support & (solution.ridge == 0) & ~_in_few_clusters(decision)).ravel()
+    matrix[absent], matrix[:, absent] = np.nan, np.nan
+
+    gradient = steps.carry_gradient(solution) if decision.index else None
+    if gradient is None:
+        return matrix, None
+    gradient = decision.spread(gradient)
+    if later:
+        gradient, rows = np.hstack([gradient, later.gradient]), np.hstack([rows, later.influence])
+    return matrix, Carry(steps.carry_back(solution), gradient, rows)
+
+
+def _in_few_clusters(decision: Decision) -> Flags:
+    """The coefficients of indicators that, within some arm, only a few clusters have or lack."""
+    thin, cluster = np.zeros(decision.q, bool), decision.cohort.cluster
+    for column in range(1, decision.m):
+        if cluster is not None and decision.stage.encoding.columns[decision.basis.source[column - 1]].indicator:
+            cell = 2 * decision.arm + (decision.basis.z[:, column] > 0)
+            pairs = np.unique(cluster * 2 * decision.arms + cell) % (2 * decision.arms)
+            thin[column] = np.bincount(pairs, minlength=2 * decision.arms).min() < FEWEST_CLUSTERS
+    return thin[decision.source]
+
+
+def _near_ties(decision: Decision, fit: StageFit, matrix: Floats) -> float:
+    """Of the whole cohort. Without standard errors, everybody who reached the stage counts."""
+    effects = decision.cohort.direction * fit.refit.score.effects(decision.stage.modifiers)
+    second, first = effects.argsort(axis=0)[-2:]
+    gap = np.ptp(np.take_along_axis(effects, np.array([first, second]), axis=0), axis=0)
+    arms, x = np.arange(1, decision.arms)[:, None], np.column_stack([np.ones(decision.n), decision.stage.modifiers])
+    contrast = np.hstack([x * sign[:, None] for sign in (first == arms).astype(float) - (second == arms)])
+    variance = np.inf if np.isnan(matrix).all() else ((contrast @ np.nan_to_num(matrix)) * contrast).sum(axis=1)
+    return float(np.sum(gap**2 <= _TIE * variance) / len(decision.whole))

@@ -1,0 +1,52 @@
+"""Other origins, units and codings for the same model. A penalty depends on them; a least-squares fit does not."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats
+from ..decision import Decision
+from ..kernel import Design
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Columns u = (z - mean) / sd, each arm's indicator less `shift`, and their products."""
+
+    decision: Decision
+    mean: Floats
+    sd: Floats
+    shift: float = 0.0
+
+    @classmethod
+    def standardised(cls, decision: Decision, weights: Floats, centre_arms: bool) -> "Coordinates":
+        z, share = decision.basis.z, weights / weights.sum()
+        mean = share @ z
+        sd = np.sqrt(np.maximum(np.einsum("i,ij,ij->j", share, z, z) - mean**2, 1e-30))
+        mean[0], sd[0] = 0, 1
+        return cls(decision, mean, sd, centre_arms / decision.arms)
+
+    @classmethod
+    def raw(cls, decision: Decision) -> "Coordinates":
+        """The covariates as the data give them."""
+        basis = decision.basis
+        return cls(decision, np.r_[0, -basis.mean / basis.sd], np.r_[1, 1 / basis.sd])
+
+    @cached_property
+    def design(self) -> Design:
+        decision = self.decision
+        u = decision.basis.z - self.mean
+        u /= self.sd
+        return Design.interacted(u, decision.arm, decision.m, np.eye(decision.arms)[:, 1:] - self.shift)
+
+    def to_decision(self, coefs: Floats) -> Floats:
+        """Rows of coefficients in the decision's own layout. A term that is zero here stays exactly zero."""
+        decision = self.decision
+        q, m = decision.q, decision.m
+        coefs = coefs / self.sd[decision.source]
+        main, blips = coefs[:, :q], coefs[:, q:].reshape(len(coefs), -1, m).copy()
+        main[:, :m] -= self.shift * blips.sum(axis=1)
+        main[:, 0] -= main @ self.mean
+        blips[:, :, 0] -= blips @ self.mean[:m]
+        return np.hstack([main, blips.reshape(len(coefs), -1)])

@@ -1,0 +1,21 @@
+"""Linear estimating equations: instruments times the residual y - f(x) - blip."""
+
+from ..arrays import Floats
+from ..decision import Decision
+from ..equations import Equations
+from ..records import Solution
+from ..sandwich import leverage
+
+
+def linear_equations(
+    decision: Decision, solution: Solution, instruments: Floats, in_logits: Floats | None
+) -> tuple[Equations, Floats]:
+    """The equations at a solution, and each row's leverage.
+
+    `instruments` multiplies each predictor's columns, and `in_logits` is its derivative in the treatment logits.
+    """
+    blocks, enters, ridge = decision.blocks(solution.support), decision.enters, solution.ridge[solution.support]
+    residual = decision.y - decision.design.predict(solution.coef)
+    in_logits = None if in_logits is None else in_logits * residual
+    equations = Equations(blocks, instruments * residual, instruments[:, None] * enters, ridge, in_logits, instruments)
+    return equations, leverage(blocks, instruments, enters, ridge)

@@ -1,0 +1,97 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import by_term
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+from blipflow.estimators import PDR, PDWOLS, ALearning, DataError, PlanError, QLearning, Stage
+
+HC0 = {"bootstrap": 0, "folds": 0, "sandwich": "hc0"}
+METHODS = [
+    (PDWOLS, "continuous"),
+    (ALearning, "continuous"),
+    (QLearning, "continuous"),
+    (PDR, "count"),
+    (ALearning, "count"),
+]
+
+
+def trial(outcome, n, seed, stages=3, last_slope=-0.6):
+    """Each stage's effect is 0.2 - 0.6 x. A quarter finish after the first. The best regime's link-scale mean is 1."""
+    rng = np.random.default_rng(seed)
+    reached, x, regret, parts = rng.random(n) < 0.75, rng.normal(size=n), np.zeros(n), []
+    for k in range(stages):
+        a = rng.binomial(1, expit(0.5 * x))
+        effect = (0.2 - 0.6 * x) if k < stages - 1 or last_slope else 0 * x
+        regret += (np.maximum(effect, 0) - a * effect) * (reached if k else 1)
+        seen = np.where(reached | (k == 0), 1, np.nan)
+        parts.append(
+            Stage(a * seen, modifiers=pd.DataFrame({f"x{k + 1}": x * seen}), reached=reached if k == 1 else None)
+        )
+        x = rng.normal(size=n) + 0.3 * a
+    return rng.normal(1 - regret) if outcome == "continuous" else rng.poisson(np.exp(1 - regret)), parts
+
+
+@pytest.mark.parametrize(("estimator", "outcome"), [m for m in METHODS if m[0] is not QLearning])
+def test_three_stages_recover_every_effect_and_the_best_value(estimator, outcome):
+    fit = estimator(outcome=outcome, better="higher").fit_stages(*trial(outcome, 40_000, 0), inference={"bootstrap": 0})
+    table, rule = fit.coefficients, fit.value.iloc[0]
+    assert (abs(table.full_estimate - [0.2, -0.6] * 3) < 3.5 * table.full_se).all()
+    assert table.full_se.max() < 0.03
+    assert abs(rule.estimate - (1 if outcome == "continuous" else np.e)) < 3 * rule.se < 0.2
+    assert fit.value.policy.str.startswith("always").sum() == 8
+
+
+@pytest.mark.parametrize(("estimator", "outcome"), METHODS)
+def test_the_stacked_sandwich_is_the_spread_of_each_patients_influence(estimator, outcome):
+    """The infinitesimal jackknife, by refitting all stages with each patient's weight nudged."""
+    plain = estimator(outcome=outcome, better="higher", penalty="none")
+    fit = plain.fit_stages(*trial(outcome, 150, 1), inference=HC0)
+    decisions = [fit._results.decision(index) for index in range(3)]
+
+    def estimates(weights):
+        fits = plain.fit_backwards(lambda index, y: decisions[index].reweighted(weights, y), 3, 1)
+        return np.concatenate([stage.refit.score.coef[0] for stage in fits])
+
+    centre = estimates(np.ones(150))
+    influence = np.array([(estimates(1 + 1e-4 * row) - centre) / 1e-4 for row in np.eye(150)])
+    assert_allclose(fit.coefficients.full_se, np.sqrt((influence**2).sum(axis=0)), rtol=2e-3)
+
+
+def test_lower_is_better_mirrors_higher():
+    y, stages = trial("continuous", 1000, 2)
+    settings = {"bootstrap": 0}
+    higher = PDWOLS(better="higher").fit_stages(y, stages, inference=settings)
+    lower = PDWOLS(better="lower").fit_stages(-y, stages, inference=settings)
+    assert_allclose(lower.coefficients.estimate, -higher.coefficients.estimate)
+    assert_allclose(lower.verdict.gain.estimate, higher.verdict.gain.estimate)
+
+
+def test_the_full_models_owe_nothing_to_later_selection():
+    data = trial("continuous", 600, 3, last_slope=0)
+    selected, plain = (PDWOLS(better="higher", penalty=p).fit_stages(*data) for p in ("lasso", "none"))
+    assert not by_term(selected, "selected", 3).x3
+    columns = ["full_estimate", "full_se"]
+    assert_allclose(selected.coefficients[columns], plain.coefficients[columns])
+
+
+def test_resamples_shrink_with_near_ties_and_their_intervals_cover():
+    estimator, covered = PDWOLS(better="higher", penalty="none"), []
+    settings = {"bootstrap": 100, "folds": 0, "resample": "m_out_of_n"}
+    for seed in range(40):
+        table = estimator.fit_stages(*trial("continuous", 400, seed, 2, last_slope=0), inference=settings).bootstrap
+        covered.append(table.low[1] < -0.6 < table.high[1])
+    assert np.mean(covered) >= 0.9
+    assert 400 ** (1 / 1.1) < table.resample_size[0] < 280
+    assert estimator.fit_stages(*trial("continuous", 400, 0, 2), inference=settings).bootstrap.resample_size[0] > 290
+
+
+def test_refusals():
+    y, stages = trial("count", 200, 0, 2)
+    with pytest.raises(PlanError, match="odds ratio does not say"):
+        PDR(outcome="binary", better="higher").fit_stages(y > 1, stages)
+    with pytest.raises(DataError, match="missing"):
+        PDR(outcome="count", better="higher").fit_stages(y, [stages[0], Stage(**vars(stages[1]) | {"reached": None})])
+    with pytest.raises(PlanError, match="no stage 3"):
+        PDR(outcome="count", better="higher").fit_stages(y, stages).recommend({"x1": 0}, 3)
