@@ -1,14 +1,17 @@
-"""pdWOLS's speed, from frames to a finished fit, beside the R packages' CPU seconds on the same workloads.
+"""The speed of pdWOLS and penalized G-estimation, from frames to a finished fit, beside R's CPU seconds.
 
 Those packages are not in Debian, so their times are stated figures, taken on one thread of an idle machine.
 """
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from timing import cpu_seconds, print_table
 
-from blipflow.estimators import PDWOLS, Stage
+from blipflow.estimators import PDWOLS, PenalizedG, Stage
 from blipflow.estimators.simulations.pdwols import OneStage, TwoStages
+from blipflow.estimators.simulations.penalized_g import VisitDesign
 
 
 def main() -> None:
@@ -24,6 +27,8 @@ def main() -> None:
         Stage(second[0], modifiers=z[["z1"]].assign(a1=first[0]), confounders=x, propensity_terms=z),
     ]
     plain, resampling = PDWOLS(better="higher", penalty="none"), {"bootstrap": 200, "folds": 0}
+    visits = VisitDesign().draw(rng)
+    repeated = {variant: PenalizedG(better="higher", variant=variant) for variant in ("default", "paper")}
     workloads = {
         ("The paper's form: n = 500, p = 10, 100 penalties, 4 folds", "The authors' fork of sail", 12.8, 1000): (
             lambda: paper.fit_stages(**one)
@@ -31,6 +36,11 @@ def main() -> None:
         ("Two stages, n = 800, 200 bootstrap replicates", "DTRreg 2.4", 5.1, 30): (
             lambda: plain.fit_stages(two["y"][:800], stages, inference=resampling).bootstrap
         ),
+    } | {
+        (f"200 patients, 6 visits, 18 columns, 100 penalties, {variant} variant", "penalizedG 0.1.0", 51.7, 2000): (
+            partial(estimator.fit, **visits)
+        )
+        for variant, estimator in repeated.items()
     }
     rows = []
     for (name, peer, peer_seconds, target), work in workloads.items():

@@ -7,6 +7,7 @@ from .inputs import Stage
 from .options import Inference
 from .pdr import PDR
 from .pdwols import PDWOLS
+from .penalized_g import PenalizedG
 from .q_learning import QLearning
 from .rule import Rule
 
@@ -20,6 +21,7 @@ __all__ = [
     "DataError",
     "Fit",
     "Inference",
+    "PenalizedG",
     "PlanError",
     "QLearning",
     "Rule",

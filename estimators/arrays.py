@@ -1,9 +1,10 @@
-"""Array types, and the two matrix operations that every estimator needs."""
+"""Array types, and the matrix operations that every estimator needs."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csc_array
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
@@ -24,3 +25,9 @@ def weighted_product(left: Floats, weights: Floats, right: Floats) -> Floats:
 def indicators(codes: Ints, size: int) -> Floats:
     """One 0/1 row per code value: shape (size, len(codes))."""
     return (codes == np.arange(size)[:, None]).astype(float)
+
+
+def totals_by(group: Ints, rows: Floats, weights: Floats | None = None) -> Floats:
+    """The (weighted) sum of the rows in each group."""
+    n = len(group)
+    return csc_array((np.ones(n) if weights is None else weights, group, np.arange(n + 1))) @ rows

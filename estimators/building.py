@@ -8,17 +8,20 @@ import pandas as pd
 from . import labels
 from .arrays import Flags, Floats, Ints
 from .cohort import Cohort, Covariates, StageData
+from .enrichment import Baseline, enrich
 from .errors import DataError, PlanError, counted, quoted
 from .records import Note
 from .specification import Outcome, Specification, StagePlan, Treatment
 from .terms import Columns, Term, learn_encoding
 from .terms.encoding import RARE, SMALLEST_LEVEL
+from .visits import Sequence, Visits
 
 SMALLEST_ARM = 5
+ONE_ROW_EACH = "Remove the duplicates or, if the rows are visits, set `data.time` to analyse them with penalized_g."
 _YES_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 
 
-def build_cohort(table: pd.DataFrame | Columns, specification: Specification) -> Cohort:
+def build_cohort(table: pd.DataFrame | Columns, specification: Specification, form: Baseline = "linear") -> Cohort:
     frame = Columns.of(table)
     terms = specification.parse_terms(frame.names)
     reached, first = reached_stages(frame, specification), specification.first_stages(frame.names)
@@ -35,6 +38,8 @@ def build_cohort(table: pd.DataFrame | Columns, specification: Specification) ->
     cluster = labels.tally(frame[specification.cluster])[0] if specification.cluster else None
     if cluster is not None and not cluster.any():
         raise DataError(f"'{specification.cluster}' has one cluster only. Remove the cluster setting.")
+    visits = _visits(frame, specification, cluster)
+    cluster = visits.patient if visits and cluster is None else cluster
     stages = []
     for index, (stage, rows) in enumerate(zip(specification.stages, reached, strict=True)):
         if stage.reached:
@@ -43,11 +48,28 @@ def build_cohort(table: pd.DataFrame | Columns, specification: Specification) ->
                 reached[index - 1] & (flag != 0) & (flag != 1), f"'{stage.reached}' is neither 0 nor 1", "Correct it."
             )
             _refuse(~reached[index - 1] & (flag == 1), f"'{stage.reached}' is 1 after an earlier finish", "Correct it.")
-        data = _stage(frame.take(rows), stage, terms)
+        data = _stage(frame.take(rows), stage, terms, form)
         stages.append(data if rows.all() else replace(data.take(np.maximum(rows.cumsum() - 1, 0)), reached=rows))
         if len(data.arms) > 2:  # as a later covariate, arms coded 1, 2, 3 are not a dose
             frame = frame.as_category(data.treatment)
-    return Cohort(outcome, y, tuple(stages), exposure, cluster)
+    return Cohort(outcome, y, tuple(stages), exposure, cluster, visits)
+
+
+def _visits(frame: Columns, specification: Specification, cluster: Ints | None) -> Visits | None:
+    patient, time = specification.id, specification.time
+    if patient is None or time is None:
+        if patient is not None:
+            _refuse(frame[patient].duplicated(keep=False).to_numpy(), f"'{patient}' is repeated", ONE_ROW_EACH)
+        return None
+    sequence = Sequence.of(frame[patient], frame[time])
+    _refuse(~np.isfinite(sequence.time), f"'{time}' is neither a number nor a date", "Write dates as 2024-01-31.")
+    _refuse(sequence.repeated, f"A patient has two visits at the same '{time}'", "Keep one row per visit.")
+    if cluster is not None:
+        moved = (np.diff(cluster[sequence.order]) != 0) & (sequence.earlier[1:] > 0)
+        _refuse(
+            moved, f"A patient changes '{specification.cluster}'", "Give each patient one cluster, such as the first."
+        )
+    return sequence.visits()
 
 
 def reached_stages(frame: pd.DataFrame | Columns, specification: Specification) -> list[Flags]:
@@ -83,14 +105,16 @@ def _outcome(frame: Columns, outcome: Outcome) -> Floats:
     return y
 
 
-def _stage(frame: Columns, stage: StagePlan, terms: dict[str, Term]) -> StageData:
+def _stage(frame: Columns, stage: StagePlan, terms: dict[str, Term], form: Baseline) -> StageData:
     arm, arms = _arms(frame[stage.treatment.column], stage.treatment)
     baseline = learn_encoding([terms[text] for text in stage.candidates + stage.confounders], frame)
     modifiers = baseline.subset(k for k, c in enumerate(baseline.columns) if c.term in stage.candidates)
     if "Intercept" in modifiers.names:
         raise PlanError("A modifier is called 'Intercept'. The rule has its own; remove or rename that column.")
     forced = learn_encoding([terms[text] for text in stage.forced], frame).names
-    propensity_covariates = None
+    covariates = Covariates(baseline.encode(frame), baseline.names)
+    enriched = enrich(covariates, baseline, form)
+    propensity_covariates = covariates if enriched.added else None
     if stage.propensity.terms not in (None, tuple(dict.fromkeys(stage.candidates + stage.confounders))):
         encoding = learn_encoding([terms[text] for text in stage.propensity.terms or ()], frame)
         propensity_covariates = Covariates(encoding.encode(frame), encoding.names)
@@ -112,7 +136,7 @@ def _stage(frame: Columns, stage: StagePlan, terms: dict[str, Term]) -> StageDat
         treatment=stage.treatment.column,
         arms=arms,
         arm=arm,
-        covariates=Covariates(baseline.encode(frame), baseline.names),
+        covariates=enriched,
         encoding=modifiers,
         forced=np.array([c.name in forced or c.term in stage.forced for c in modifiers.columns], bool),
         propensity_covariates=propensity_covariates,

@@ -1,6 +1,7 @@
 """The patients as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +11,17 @@ from .labels import Label
 from .records import Note
 from .specification import Outcome
 from .terms import Encoding
+from .visits import Visits
 
 
 @dataclass(frozen=True)
 class Covariates:
     values: Floats
     names: tuple[str, ...]
+    added: int = 0  # the last columns, which only bend the treatment-free model
 
     def take(self, rows: Ints) -> "Covariates":
-        return Covariates(self.values.take(rows, axis=0), self.names)
+        return Covariates(self.values.take(rows, axis=0), self.names, self.added)
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,10 @@ class Cohort:
     y: Floats  # per unit of exposure, if there is one
     stages: tuple[StageData, ...]
     exposure: Floats | None = None
-    cluster: Ints | None = None
+    cluster: Ints | None = None  # with visits, the patient unless the plan names a wider cluster
+    visits: Visits | None = None
+    # Each stage's standardised columns, kept because every step asks for them.
+    bases: dict[int, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -88,10 +94,11 @@ class Cohort:
     def at_stage(self, index: int, y: Floats | None = None) -> "Cohort":
         """One stage alone, for the rows that reached it, with `y` carried back from later stages."""
         stage = self.stages[index]
-        alone = Cohort(self.outcome, self.y if y is None else y, (stage,), self.exposure, self.cluster)
+        alone = Cohort(self.outcome, self.y if y is None else y, (stage,), self.exposure, self.cluster, self.visits)
         return alone if stage.reached is None else alone.take(self.facing(index))
 
     def take(self, rows: Ints, cluster: Ints | None = None) -> "Cohort":
+        visits = self.visits and self.visits.take(rows, cluster)
         if cluster is None and self.cluster is not None:
             cluster = self.cluster[rows]
         return Cohort(
@@ -100,4 +107,5 @@ class Cohort:
             tuple(stage.take(rows) for stage in self.stages),
             None if self.exposure is None else self.exposure[rows],
             cluster,
+            visits,
         )

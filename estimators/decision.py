@@ -35,13 +35,18 @@ class Decision:
         self.received = indicators(self.arm, self.arms)
         self.arm_sizes = np.bincount(self.arm, minlength=self.arms)
         self._require_information()
-        self.basis: Basis = build_basis(self.stage.covariates, len(self.stage.forced), self.arm)
+        if index not in whole.bases:
+            basis, terms = (
+                build_basis(self.stage.covariates, len(self.stage.forced), self.arm),
+                self.stage.propensity_covariates,
+            )
+            whole.bases[index] = basis, basis if terms is None else build_basis(terms)
+        self.basis: Basis = whole.bases[index][0]
+        self.propensity_basis: Basis = whole.bases[index][1]
         self.q, self.m = self.basis.z.shape[1], self.basis.blip_width
         self.design = Design(self.basis.z, self.arm, *_layout(self.q, self.m, self.arms))
         self.width = self.design.width
         self.weight = np.ones(self.n)  # how many patients each row stands for
-        terms = self.stage.propensity_covariates
-        self.propensity_basis = self.basis if terms is None else build_basis(terms)
         self.propensity_start: Floats | None = None
 
     def reweighted(self, weight: Floats, y: Floats | None) -> "Decision":

@@ -51,7 +51,7 @@ class DiscreteSteps(Steps):
         """With a known propensity, all the bend in that model comes from the outcome, so allow for it."""
         decision, known = self.decision, self.decision.stage.known_propensity
         assert known is not None
-        values, names = decision.basis.z[:, 1:], tuple(decision.basis.names[1:])
+        values, names = decision.propensity_basis.z[:, 1:], tuple(decision.propensity_basis.names[1:])
         bends, bend_names = curvature_columns(values, names)
         smallest = (decision.received @ (1 - decision.y)).min()
         if smallest >= _ROWS_PER_SPLINE_COLUMN * (len(names) + len(bend_names)):

@@ -50,6 +50,8 @@ class Estimator(Options):
         propensity_terms: Table | None = None,
         exposure: Vector | None = None,
         cluster: Vector | None = None,
+        id: Vector | None = None,
+        time: Vector | None = None,
         inference: Inference | Mapping[str, Any] | None = None,
     ) -> Fit:
         """Estimate the rule from outcomes `y` and treatments `a`.
@@ -63,6 +65,7 @@ class Estimator(Options):
         propensity_terms: covariates of the propensity model. Default: modifiers and confounders.
         exposure: follow-up time, for counts.
         cluster: rows that share a value are not independent.
+        id, time: with one row per visit, the patient and the visit's number, time or date.
         inference: a plan's `inference` section. Without it there is no bootstrap and no value.
         """
         stage = Stage(
@@ -74,7 +77,7 @@ class Estimator(Options):
             propensity=propensity,
             propensity_terms=propensity_terms,
         )
-        return self.fit_stages(y, [stage], exposure=exposure, cluster=cluster, inference=inference)
+        return self.fit_stages(y, [stage], exposure=exposure, cluster=cluster, id=id, time=time, inference=inference)
 
     def fit_stages(
         self,
@@ -83,6 +86,8 @@ class Estimator(Options):
         *,
         exposure: Vector | None = None,
         cluster: Vector | None = None,
+        id: Vector | None = None,
+        time: Vector | None = None,
         inference: Inference | Mapping[str, Any] | None = None,
     ) -> Fit:
         """Estimate a rule for each of several decisions, given in order. Every input has one row per patient."""
@@ -92,10 +97,11 @@ class Estimator(Options):
         outcome = {"column": inputs.vector(y, "outcome"), "type": self.outcome, "better": self.better}
         outcome["exposure"] = inputs.vector(exposure, "exposure")
         parts = {"outcome": outcome, "stages": plans, "cluster": inputs.vector(cluster, "cluster")}
+        parts |= {"id": inputs.vector(id, "id"), "time": inputs.vector(time, "time")}
         specification = Specification.parse(parts)
         settings = _NO_RESAMPLING if inference is None else Inference.parse(inference)
         self.check(specification)
-        cohort = build_cohort(inputs.frame, specification)
+        cohort = build_cohort(inputs.frame, specification, self.baseline_form)
         self.check_cohort(cohort)
         with one_thread():
             fit = Fit(run_analysis(self, cohort, settings, self.seed))

@@ -10,6 +10,7 @@ from . import tables
 from .records import Note
 from .results import Results
 from .rule import Rule, StageRule, Table
+from .specification import Specification
 from .statements import Statements, number
 from .verdict import Verdict, judge
 
@@ -17,7 +18,7 @@ from .verdict import Verdict, judge
 class Fit:
     """The rule, its tables and its warnings. Effects are of each arm against the reference."""
 
-    def __init__(self, results: Results, id_column: str | None = None) -> None:
+    def __init__(self, results: Results, specification: Specification | None = None) -> None:
         self._results = results
         cohort, method = results.cohort, results.method
         stages = enumerate(results.stages)
@@ -26,7 +27,9 @@ class Fit:
             variant=method.variant_name,
             outcome=cohort.outcome,
             scale=cohort.family.scale,
-            id=id_column,
+            id=specification and specification.id,
+            time=specification and specification.time,
+            lags=tuple(specification.lags(()) if specification and specification.time else ()),
             stages=tuple(StageRule.of(cohort.at_stage(k).stages[0], stage.fit.refit) for k, stage in stages),
         )
         self.n_rows = len(cohort)
@@ -56,6 +59,11 @@ class Fit:
     @cached_property
     def balance(self) -> pd.DataFrame:
         return tables.balance_table(self._results)
+
+    @cached_property
+    def details(self) -> pd.DataFrame:
+        """Figures of the method's own, such as the fitted correlation between visits."""
+        return tables.details_table(self._results)
 
     @cached_property
     def allocation(self) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from pydantic import Field
 from .arrays import Floats
 from .cohort import Cohort
 from .decision import Decision
+from .enrichment import Baseline
 from .errors import PlanError, listed
 from .options import Options
 from .specification import OutcomeType, Specification
@@ -33,6 +34,8 @@ class Method(Options):
     title: ClassVar[str]
     outcome_types: ClassVar[tuple[OutcomeType, ...]]
 
+    for_visits: ClassVar[bool] = False
+
     name: str
     """The method."""
 
@@ -52,6 +55,14 @@ class Method(Options):
         return self.variant_name == "paper"
 
     @property
+    def baseline_form(self) -> Baseline:
+        return getattr(self, "baseline", "linear")
+
+    def details(self, fit: StageFit) -> dict[str, float]:
+        """Figures of this method's own, for the report."""
+        return {}
+
+    @property
     def penalized(self) -> bool:
         return getattr(self, "penalty", None) != "none"
 
@@ -63,6 +74,10 @@ class Method(Options):
 
     def check(self, specification: Specification) -> None:
         """Refuse what this method cannot do, before any data are read."""
+        if self.for_visits and not specification.time:
+            raise PlanError(f"The method {self.name} needs one row per visit. Give the patient's `id` and the `time`.")
+        if specification.time and not self.for_visits:
+            raise PlanError(f"The method {self.name} needs one row per patient. For visits, use penalized_g.")
         if specification.outcome.type not in self.outcome_types:
             raise PlanError(
                 f"The method {self.name} is for {listed(list(self.outcome_types))} outcomes, and this one "

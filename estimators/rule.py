@@ -12,7 +12,9 @@ from .errors import DataError, PlanError
 from .options import Options
 from .records import Refit, Score
 from .specification import Outcome
-from .terms import Encoding
+from .terms import Columns, Encoding
+from .terms.grammar import Lag
+from .visits import Sequence
 
 Table = pd.DataFrame | np.ndarray | dict[str, Any]
 
@@ -51,11 +53,13 @@ class Rule(Options):
     outcome: Outcome
     scale: str
     id: str | None = None
+    time: str | None = None
+    lags: tuple[Lag, ...] = ()
     stages: tuple[StageRule, ...]
 
     def effects(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """Each arm's effect against the reference, on the link scale: one column per arm."""
-        rule, frame = self._stage(stage), as_frame(patients, "x")
+        rule, frame = self._stage(stage), self._frame(patients)
         return pd.DataFrame(rule.effects(frame)[1:].T, index=frame.index, columns=pd.Index(rule.arms[1:]))
 
     def benefit(self, patients: Table, stage: int = 1) -> pd.Series:
@@ -65,9 +69,18 @@ class Rule(Options):
 
     def recommend(self, patients: Table, stage: int = 1) -> pd.Series:
         """The best arm for each patient, in the data's own labels. A tie goes to the reference."""
-        rule, frame = self._stage(stage), as_frame(patients, "x")
+        rule, frame = self._stage(stage), self._frame(patients)
         best = (rule.effects(frame) * (1 if self.outcome.better == "higher" else -1)).argmax(axis=0)
         return pd.Series(pd.Index(rule.arms).take(best), index=frame.index, name="recommended")
+
+    def _frame(self, patients: Table) -> pd.DataFrame:
+        """With the lagged columns that the rule uses, built from the visits if they are not given."""
+        frame, used = as_frame(patients, "x"), {name for stage in self.stages for name in stage.encoding.sources}
+        lags = [lag for lag in self.lags if lag.name in used and lag.name not in frame]
+        if lags and self.id and self.time:
+            Columns(frame).require([self.id, self.time, *(lag.source for lag in lags)])
+            return Sequence.of(frame[self.id], frame[self.time]).lagged(frame, lags)[0]
+        return frame
 
     def _stage(self, stage: int) -> StageRule:
         if not 1 <= stage <= len(self.stages):

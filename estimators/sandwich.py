@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, totals_by
 from .equations import Equations, cross, map_rows, split
 
 _MOST_LEVERAGE = 0.9
@@ -49,7 +49,7 @@ def leverage(blocks: list[Floats], left: Floats, right: Floats, ridge: Floats) -
 def covariance(rows: Floats, cluster: Ints | None) -> Floats:
     """The sum of outer products of independent units: rows, or their totals by cluster."""
     if cluster is not None:
-        rows = np.column_stack([np.bincount(cluster, column) for column in rows.T]).astype(float)
+        rows = totals_by(cluster, rows)
     return rows.T @ rows
 
 

@@ -9,6 +9,7 @@ from .errors import PlanError, quoted
 from .labels import Label
 from .options import Options
 from .terms import Term, parse_term, used_columns
+from .terms.grammar import Lag, valid_terms
 
 OutcomeType = Literal["continuous", "count", "binary"]
 Better = Literal["higher", "lower"]
@@ -120,6 +121,7 @@ class Specification(Options):
     outcome: Outcome
     stages: Annotated[tuple[StagePlan, ...], Field(min_length=1)]
     id: str | None = None
+    time: str | None = None
     cluster: str | None = None
 
     @model_validator(mode="after")
@@ -132,6 +134,10 @@ class Specification(Options):
                 "outcome would have been under a later treatment, so it cannot be carried back to an earlier stage. "
                 "Analyse one stage, or declare the outcome a count (for risk ratios) or continuous (for differences)."
             )
+        if self.time and not self.id:
+            raise ValueError("visits belong to patients; give `id` as well as `time`.")
+        if self.time and len(self.stages) > 1:
+            raise ValueError("give `time` (one row per visit) or `stages` (one row per patient), not both.")
         treatments = [stage.treatment.column for stage in self.stages]
         if len(set(treatments)) < len(treatments) or self.outcome.column in treatments:
             raise ValueError("the outcome and each stage's treatment must be different columns.")
@@ -141,7 +147,7 @@ class Specification(Options):
     def roles(self) -> dict[str, str]:
         """The columns that are not covariates, by what they are for."""
         roles = {"outcome": self.outcome.column, "exposure": self.outcome.exposure}
-        roles |= {"id": self.id, "cluster": self.cluster}
+        roles |= {"id": self.id, "time": self.time, "cluster": self.cluster}
         for number, stage in enumerate(self.stages, 1):
             suffix = f" of stage {number}" if len(self.stages) > 1 else ""
             roles[f"treatment{suffix}"] = stage.treatment.column
@@ -151,7 +157,9 @@ class Specification(Options):
 
     def first_stages(self, columns: Collection[str]) -> dict[str, int]:
         """The index of the first stage that needs each column. Terms that do not parse are passed over."""
-        first = dict.fromkeys(filter(None, (self.outcome.column, self.outcome.exposure, self.id, self.cluster)), 0)
+        first = dict.fromkeys(
+            filter(None, (self.outcome.column, self.outcome.exposure, self.id, self.time, self.cluster)), 0
+        )
         for index, stage in enumerate(self.stages):
             if stage.reached:
                 first.setdefault(stage.reached, index - 1)
@@ -160,6 +168,13 @@ class Specification(Options):
             ):
                 first.setdefault(name, index)
         return first
+
+    def lags(self, columns: Collection[str]) -> list[Lag]:
+        terms = valid_terms((text for stage in self.stages for text in stage.terms), columns)
+        lags = list({lag.name: lag for term in terms for lag in term.lags}.values())
+        if lags and not self.time:
+            raise PlanError(f"'{lags[0].name}' needs one row per visit. Set `data.id` and `data.time`.")
+        return lags
 
     def parse_terms(self, columns: Collection[str]) -> dict[str, Term]:
         self.require_known_in_time(columns)

@@ -1,5 +1,6 @@
 """The rule, its gain and the verdict in plain words, for the terminal, `summary()` and the report."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import product
@@ -28,9 +29,11 @@ class Statements:
 
     def name(self, term: str) -> str:
         """A column or term under its label. A level keeps its column's label: 'Region: North'."""
+        if term not in self.labels and (lag := re.fullmatch(r"lag\(([^(),]+)\)", term)):
+            return f"{self.name(lag[1])} at the previous visit"
         column, bracket, level = term.partition("[")
         if term not in self.labels and bracket and level.endswith("]") and "[" not in level:
-            return f"{self.labels.get(column, column)}: {level[:-1]}"
+            return f"{self.name(column)}: {level[:-1]}"
         return self.labels.get(term, term)
 
     def arm(self, stage: int, label: object) -> str:

@@ -35,7 +35,7 @@ def _analyze(plan: Plan | Path, data: Path | None = None, out: Path | None = Non
     with one_thread():
         extract = run.step("ingest", ingest, source, Wanted.by(specification))
         cohort = run.step("validate", validate, extract, specification, plan.missing)
-        patients = Patients(data=cohort["data"], specification=specification)
+        patients = Patients.of(cohort, plan)
         stages: list[Files] = []
         for stage in reversed(range(len(specification.stages))):
             stages.insert(0, _fit_stage(run, patients, plan, stage, stages[0] if stages else {}))

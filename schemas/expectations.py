@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..estimators import labels
-from ..estimators.building import SMALLEST_ARM, as_numbers, reached_stages
+from ..estimators.building import ONE_ROW_EACH, SMALLEST_ARM, as_numbers, reached_stages
 from ..estimators.errors import PlanError, quoted, suggestion
 from ..estimators.specification import Outcome, Specification, Treatment
 from ..estimators.terms import Columns, Term, parse_term
 from ..estimators.terms.encoding import MOST_LEVELS
 from ..estimators.terms.grammar import columns_in, render
+from ..estimators.visits import Sequence
 
 _NUMBER = r"^\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*$"
 _MEANT_AS_NUMBER = r"\s*[<>≤≥]?=?\s*[-+]?\.?\d[\d.,'\s]*(?:[eE][-+]?\d+)?%?\s*"
@@ -41,7 +42,9 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
         except PlanError as error:
             fault = str(error).removeprefix(f"'{text}' ").removesuffix(".")
             found.append(Requirement(text, "exists", fault, "", None, "ExpectColumnToExist"))
-    names = [*specification.roles.values(), *(name for term in terms for name in term.columns)]
+    # A lag that could not be built is reported as its source.
+    unbuilt = {lag.name: lag.source for term in terms for lag in term.lags if lag.name not in frame}
+    names = [*specification.roles.values(), *(unbuilt.get(name, name) for term in terms for name in term.columns)]
     reached, first = reached_stages(frame, specification), specification.first_stages(header)
     for name in dict.fromkeys(names):
         remedy = suggestion(name, header).strip() or "Correct the plan, or add the column."
@@ -50,8 +53,8 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
         if values is not None:
             remedy = "Fill them in, or leave those rows out with `missing: drop`."
             if not reached[-1].all():
-                values = values.notna().where(values.notna() | ~reached[first[name]])
-                remedy += f" Stage {first[name] + 1} uses it." * bool(values[~reached[-1]].isna().any())
+                values = values.notna().where(values.notna() | ~reached[first.get(name, 0)])
+                remedy += f" Stage {first.get(name, 0) + 1} uses it." * bool(values[~reached[-1]].isna().any())
             found.append(Requirement(name, "complete", "is missing", remedy, values, "ExpectColumnValuesToNotBeNull"))
 
     if specification.outcome.column in frame:
@@ -61,8 +64,7 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
         bounds = {"min_value": 0, "strict_min": True}
         found.append(_between(frame[name], "is not positive", "Follow-up must be above 0.", **bounds))
     if (name := specification.id) and name in frame:
-        remedy = "Each patient must have one row; remove the duplicates."
-        found.append(Requirement(name, "unique", "is repeated", remedy, frame[name], "ExpectColumnValuesToBeUnique"))
+        found += _one_row_each(frame, name, specification.time)
     for index, stage in enumerate(specification.stages):
         if (name := stage.reached) and name in frame:
             found.append(_zero_or_one(frame[name].where(reached[index - 1]), "Code those who faced the decision as 1."))
@@ -77,6 +79,19 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
         if all(name in frame for name in term.columns):
             found += _term(frame, term)
     return list({(r.column, r.check): r for r in found}.values())
+
+
+def _one_row_each(frame: pd.DataFrame, patient: str, time: str | None) -> Iterator[Requirement]:
+    if time is None:
+        yield Requirement(
+            patient, "unique", "is repeated", ONE_ROW_EACH, frame[patient], "ExpectColumnValuesToBeUnique"
+        )
+    elif time in frame:
+        sequence = Sequence.of(frame[patient], frame[time])
+        unreadable = frame[time].notna() & ~np.isfinite(sequence.time)
+        yield _among(time, "time", "is neither a number nor a date", "Write dates as 2024-01-31.", unreadable, [False])
+        repeated = pd.Series(sequence.repeated, frame.index)
+        yield _among(time, "unique", "is repeated within a patient", "Keep one row per visit.", repeated, [False])
 
 
 def _numbers(column: pd.Series, yes_no: bool = False) -> pd.Series:

@@ -10,7 +10,7 @@ from ruamel.yaml import YAML, YAMLError
 
 from ..estimators.errors import PlanError, quoted
 from ..estimators.method import Method
-from ..estimators.methods import DEFAULT_FOR_OUTCOME, METHODS
+from ..estimators.methods import DEFAULT_METHODS, METHODS
 from ..estimators.options import Inference, Options
 from ..estimators.specification import Name, Outcome, Specification, StagePlan, StageTerms, Treatment
 
@@ -32,6 +32,9 @@ class Data(Options):
 
     id: Name | None = None
     """The column that identifies a patient."""
+
+    time: Name | None = None
+    """With one row per visit: the column of visit numbers, times or dates."""
 
     cluster: Name | None = None
     """A column, such as the hospital, within which patients are not independent."""
@@ -97,8 +100,8 @@ class Plan(StageTerms):
         method, outcome = given.get("method", {}), given.get("outcome")
         method = {"name": method} if isinstance(method, str) else method
         if isinstance(method, dict):
-            kind = outcome.get("type") if isinstance(outcome, dict) else getattr(outcome, "type", None)
-            method = {"name": DEFAULT_FOR_OUTCOME.get(str(kind), "pdr")} | method
+            kind = "visits" if _peek(given.get("data"), "time") else _peek(outcome, "type")
+            method = {"name": DEFAULT_METHODS.get(str(kind), "pdr")} | method
         if isinstance(given.get("missing"), str):
             given["missing"] = dict.fromkeys(Missing.model_fields, given["missing"])
         return given | {"method": method}
@@ -122,7 +125,7 @@ class Plan(StageTerms):
     @property
     def specification(self) -> Specification:
         stages = self.stages or [{key: getattr(self, key) for key in _PER_STAGE}]
-        parts = {"outcome": self.outcome, "stages": stages, "id": self.data.id, "cluster": self.data.cluster}
+        parts = {"outcome": self.outcome, "stages": stages, **self.data.model_dump(include={"id", "time", "cluster"})}
         return Specification.parse(parts)
 
     def with_source(self, source: str | Path) -> Self:
@@ -135,6 +138,10 @@ class Plan(StageTerms):
         writer, text = YAML(), io.StringIO()
         writer.dump({key: settings[key] for key in [*first, *settings]}, text)
         return text.getvalue()
+
+
+def _peek(section: Any, key: str) -> Any:
+    return section.get(key) if isinstance(section, dict) else getattr(section, key, None)
 
 
 def load_plan(plan: Plan | Path | str, data: Path | str | None = None) -> Plan:

@@ -5,9 +5,10 @@ from functools import lru_cache
 
 from ..estimators.building import build_cohort
 from ..estimators.cohort import Cohort
+from ..estimators.enrichment import Baseline
 from ..estimators.records import Result
 from ..estimators.specification import Specification
-from ..schemas.plan import Missing
+from ..schemas.plan import Missing, Plan
 from .caching import cached_task
 from .reading import Wanted
 from .source import Source
@@ -21,11 +22,16 @@ class Patients:
 
     data: Ref
     specification: Specification
+    baseline: Baseline
+
+    @classmethod
+    def of(cls, cohort: Files, plan: Plan) -> "Patients":
+        return cls(cohort["data"], plan.specification, plan.method.baseline_form)
 
 
 @lru_cache(maxsize=1)
 def load_cohort(store: Store, patients: Patients) -> Cohort:
-    return build_cohort(store.frame(patients.data), patients.specification)
+    return build_cohort(store.frame(patients.data), patients.specification, patients.baseline)
 
 
 @cached_task

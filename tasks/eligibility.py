@@ -11,6 +11,7 @@ from ..estimators.building import reached_stages
 from ..estimators.errors import counted
 from ..estimators.records import Note
 from ..estimators.specification import Specification
+from ..estimators.visits import Sequence
 from ..schemas.plan import Missing
 
 
@@ -23,11 +24,17 @@ class Eligible:
 
 def select_eligible(frame: pd.DataFrame, specification: Specification, missing: Missing) -> Eligible:
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="file_row"))
+    exclusions: list[tuple[str, str, np.ndarray]] = []
+    patient, time = specification.id or "", specification.time or ""
+    lags = [lag for lag in specification.lags(frame.columns) if lag.source in frame]
+    if lags and patient in frame and time in frame:  # before any exclusion, or a lag would skip a visit
+        sequence = Sequence.of(frame[patient], frame[time])
+        frame, too_early = sequence.lagged(frame, lags)
+        exclusions.append(("first_visits", "with no earlier visit to lag", too_early & ~sequence.repeated))
     reached, first = reached_stages(frame, specification), specification.first_stages(frame.columns)
     needed = {name: reached[first.get(name, 0)] for name in frame.columns}
     # Whatever an extract holds for a stage that a patient never reached, it is not data.
     frame = frame.assign(**{name: frame[name].where(rows) for name, rows in needed.items() if not rows.all()})
-    exclusions: list[tuple[str, str, np.ndarray]] = []
     for stage in specification.stages:
         name, arms = stage.treatment.column, stage.treatment.arms
         if arms and name in frame:
@@ -36,7 +43,7 @@ def select_eligible(frame: pd.DataFrame, specification: Specification, missing: 
             if len(wanted) == len(arms):  # else validation names the absent arm, and lists the real ones
                 exclusions.append(("other_arms", f"in another arm of '{name}'", ~np.isin(codes, [-1, *wanted])))
     outcome = specification.outcome.column
-    for name, column in frame.items():
+    for name, column in frame[[name for name in frame.columns if name in first]].items():
         if (missing.outcome if name == outcome else missing.covariates) == "drop":
             exclusions.append(("missing_dropped", f"missing '{name}'", column.isna().to_numpy() & needed[str(name)]))
 
@@ -51,7 +58,7 @@ def select_eligible(frame: pd.DataFrame, specification: Specification, missing: 
     for number, (before, rows) in enumerate(pairwise(reached), 2):
         lines.append((f"reached stage {number}", int((kept & before & ~rows).sum()), int((kept & rows).sum())))
     notes = tuple(
-        Note(kind, f"Left out: {'; '.join(texts)}. The results describe the remaining patients only.")
+        Note(kind, f"Left out: {'; '.join(texts)}. The results describe the rest only.")
         for kind, texts in reasons.items()
     )
     flow = pd.DataFrame(lines, columns=["step", "excluded", "rows"])

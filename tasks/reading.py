@@ -16,6 +16,7 @@ from ..estimators.errors import DataError, quoted
 from ..estimators.options import Options
 from ..estimators.specification import Specification
 from ..estimators.terms import used_columns
+from ..estimators.terms.grammar import valid_terms
 
 _MISSING = ["", "NA", "N/A", "NaN", "nan", "NULL", "."]
 
@@ -39,7 +40,8 @@ class Wanted(Options):
         )
 
     def among(self, header: Collection[str]) -> list[str]:
-        names = {*self.identifiers, *self.numbers, *self.others, *used_columns(self.terms, header)}
+        lagged = (lag.source for term in valid_terms(self.terms, header) for lag in term.lags)
+        names = {*self.identifiers, *self.numbers, *self.others, *used_columns(self.terms, header), *lagged}
         chosen = [name for name in header if name in names]
         if repeated := [name for name, count in Counter(chosen).items() if count > 1]:
             raise DataError(f"The data have more than one column called {quoted(repeated)}. Rename the copies.")

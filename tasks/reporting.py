@@ -15,7 +15,7 @@ from .data import Patients, load_cohort
 from .fitting import load_fit
 from .store import Files, Store
 
-_TABLES = ("balance", "path", "coefficients", "value", "subgroups", "allocation", "bootstrap")
+_TABLES = ("balance", "path", "coefficients", "value", "subgroups", "allocation", "bootstrap", "details")
 
 
 @cached_task
@@ -25,7 +25,7 @@ def report(store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: l
     results = Results(
         plan.method,
         plan.inference,
-        load_cohort(store, Patients(data=cohort["data"], specification=plan.specification)),
+        load_cohort(store, Patients.of(cohort, plan)),
         tuple(
             StageResults(store.record(done["overlap"]), load_fit(store, done), store.record(done["sandwich"]))
             for done in stages
@@ -33,7 +33,7 @@ def report(store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: l
         store.record(whole["bootstrap"]) if "bootstrap" in whole else None,
         store.record(whole["value"]) if "value" in whole else None,
     )
-    fit = Fit(results, plan.data.id)
+    fit = Fit(results, plan.specification)
     say, notes = fit._statements(plan.labels), store.record(cohort["notes"]).notes + fit.warnings
     findings = Findings(
         name=plan.name,
@@ -49,7 +49,7 @@ def report(store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: l
     )
     flow, checks = store.frame(cohort["cohort"]), store.frame(cohort["validation"])
     page = Page(plan, results, fit, say, notes, flow, checks, input_sha256)
-    nuisance, recommendations = _patient_tables(results, store.frame(cohort["data"]), plan.data.id)
+    nuisance, recommendations = _patient_tables(results, store.frame(cohort["data"]), [plan.data.id, plan.data.time])
     return {
         "findings": store.put_text(findings.model_dump_json(), ".json"),
         "report.html": store.put_text(render_report(page), ".html"),
@@ -63,13 +63,13 @@ def report(store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: l
     }
 
 
-def _patient_tables(results: Results, data: pd.DataFrame, id_column: str | None) -> tuple[pd.DataFrame, ...]:
+def _patient_tables(results: Results, data: pd.DataFrame, keys: list[str | None]) -> tuple[pd.DataFrame, ...]:
     nuisance, recommendations = [], []
     for index, stage_results in enumerate(results.stages):
         stage = results.decision(index).stage
         arms = np.array([text(arm) for arm in stage.arms])
         rows = results.cohort.facing(index)
-        who = {id_column: data[id_column].to_numpy()[rows]} if id_column else {}
+        who = {key: data[key].to_numpy()[rows] for key in keys if key}
         who |= {"file_row": data.index.to_numpy()[rows], "stage": index + 1}
         chances = {f"propensity[{arm}]": p for arm, p in zip(arms, stage_results.overlap.propensity, strict=True)}
         nuisance.append(pd.DataFrame(who | chances | {"weight": stage_results.fit.initial.weights}))

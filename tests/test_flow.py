@@ -153,6 +153,20 @@ def test_two_stages_are_cached_apart_and_keep_early_finishers(tmp_path):
     assert load_plan(summary.run_dir / "plan.yaml") == plan
 
 
+def test_visits_run_through_the_same_flow(tmp_path):
+    plan = load_plan(write_demo("dialysis", tmp_path))
+    changes = {"inference": {"bootstrap": 3}, "forced": ["lag(dialyser)"]}
+    summary = analyze(plan.parse(plan.model_dump() | changes), out=tmp_path)
+    assert list(summary.steps) == STEPS
+    assert set(summary.selected) == {"haemoglobin", "access[catheter]", "lag(dialyser)[standard]"}
+    assert summary.verdict == "tailoring_helps"
+    for phrase in ("on the same visit's outcome", "Visits per patient, median", "Exchangeable correlation"):
+        assert phrase in summary.report.read_text()
+    rule, frame = Rule.model_validate_json((summary.run_dir / "rule.json").read_text()), pd.read_csv(plan.data.source)
+    with pytest.raises(DataError, match=r"'lag\(dialyser\)' is missing in 2\d\d rows"):
+        rule.recommend(frame)
+
+
 @pytest.mark.parametrize(("treatment", "arms"), [({"reference": 0}, 3), ({"reference": 1, "arms": [1, 2]}, 1)])
 def test_actg175(tmp_path, treatment, arms):
     plan = load_plan(REPOSITORY / "examples" / "actg175.yaml", public_data("actg175.txt"))

@@ -104,3 +104,45 @@ def test_a_later_stages_column_is_refused_at_an_earlier_stage(tmp_path, column):
     settings["stages"][0]["confounders"] = [column]
     with pytest.raises(BlipflowError, match=f"'{column}', which is not known until stage 2"):
         check_plan(Plan.parse(settings))
+
+
+def visits():
+    frame = registry().assign(patient=np.arange(500) // 5, day=pd.Timestamp("2024-01-01"))
+    return frame.assign(day=frame.day + pd.to_timedelta(np.arange(500) % 5 * 7, "D"))
+
+
+VISITS = {
+    "data": PLAN["data"] | {"time": "day"},
+    "outcome": PLAN["outcome"] | {"type": "continuous"},
+    "confounders": ["lag(visits)", "lag(drug, first='usual')", "log(lag(cost, 2))"],
+}
+
+
+def test_lags_are_built_within_patient_before_any_exclusion(tmp_path):
+    frame = visits()
+    frame.loc[2, "age"] = None
+    validated, notes = check(tmp_path, frame.sample(frac=1, random_state=0), missing="drop", **VISITS)
+    ours = validated.frame.astype({"patient": int}).sort_values(["patient", "day"])
+    kept, by_patient = (frame.index % 5 > 1) & frame.age.notna(), frame.groupby("patient")
+    assert list(ours["lag(visits)"]) == list(by_patient.visits.shift()[kept])
+    assert list(ours["lag(drug)"]) == list(by_patient.drug.shift()[kept])
+    assert list(ours["lag(cost, 2)"]) == list(by_patient.cost.shift(2)[kept])
+    assert [note.name for note in notes] == ["first_visits", "missing_dropped"]
+    filled = check(tmp_path, visits(), **VISITS | {"confounders": ["lag(drug, first='usual')"]})[0].frame
+    assert list(filled["lag(drug)"]) == list(by_patient.drug.shift(fill_value="usual"))
+
+
+@pytest.mark.parametrize(
+    ("frame", "changes", "message"),
+    [
+        (pd.concat([visits(), visits()[:1]]), VISITS, r"'day' is repeated within a patient in 2 rows \(1, 501\)"),
+        (visits().assign(day="03/04/2024"), VISITS, "neither a number nor a date"),
+        (visits(), VISITS | {"confounders": ["lag(cots)"]}, "'cots' is not a column. Did you mean 'cost'"),
+        (visits(), {}, "'patient' is repeated.*set `data.time`.*penalized_g"),
+        (registry(), {"confounders": ["lag(cost)"]}, "needs one row per visit"),
+        (visits(), VISITS | {"method": "pdwols"}, "For visits, use penalized_g"),
+    ],
+)
+def test_faults_of_visits(tmp_path, frame, changes, message):
+    with pytest.raises(BlipflowError, match=message):
+        check(tmp_path, frame, **changes)

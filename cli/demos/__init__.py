@@ -6,7 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Literal
 
-DemoName = Literal["admissions", "nhefs", "nhefs-weight", "depression"]
+DemoName = Literal["admissions", "nhefs", "nhefs-weight", "depression", "dialysis"]
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,10 @@ DEMOS: dict[DemoName, Demo] = {
     "admissions": Demo(
         "choose the new drug when eGFR is above 60, or above 35 with diabetes.",
         {(1, "Intercept"): 1.2, (1, "egfr"): -0.02, (1, "diabetes[yes]"): -0.5},
+    ),
+    "dialysis": Demo(
+        "use the large dialyser when haemoglobin is below 115, or below 100 with a catheter.",
+        {(1, "Intercept"): 11.5, (1, "haemoglobin"): -0.1, (1, "access[catheter]"): -1.5},
     ),
     "nhefs": Demo(),
     "nhefs-weight": Demo(),

@@ -97,3 +97,37 @@ def depression(truth: Truth) -> pd.DataFrame:
         "second_treatment": pd.Series(np.where(switch, "switching", "augmenting")).where(reached),
         "final_score": final.round(1),
     })  # fmt: skip
+
+
+def dialysis(truth: Truth) -> pd.DataFrame:
+    """A simulated registry of haemodiafiltration sessions, three a week, with a few missed."""
+    rng, n = np.random.default_rng(5), 250
+    age, female = rng.normal(66, 13, n).clip(20, 95).round(), rng.random(n) < 0.4
+    catheter, diabetes = rng.random(n) < 0.35, rng.random(n) < 0.45
+    usual, own, stay = rng.normal(108, 9, n), rng.normal(0, 2, n), rng.geometric(1 / 45, n)
+    entry = pd.Timestamp("2024-01-01") + pd.to_timedelta(7 * rng.integers(0, 52, n), "D")
+    volume, drift, sessions = 24 + own, np.zeros(n), []
+    for session in range(120):
+        drift = 0.8 * drift + rng.normal(0, 4, n)
+        haemoglobin, albumin = (usual + drift).round(), rng.normal(36 - 0.05 * (age - 66), 3).round()
+        # A poor last session prompts the larger dialyser, so the previous outcome confounds.
+        large = rng.random(n) < expit(-0.15 * (volume - 24) + 0.03 * (haemoglobin - 108) - 0.4 * catheter)
+        effect = truth[1, "Intercept"] + truth[1, "haemoglobin"] * haemoglobin + truth[1, "access[catheter]"] * catheter
+        volume = 24 + own + 0.25 * (volume - 24) - 0.06 * (haemoglobin - 108) - 0.002 * (haemoglobin - 108) ** 2
+        volume = (volume - 1.5 * catheter - female + 0.1 * (albumin - 36) + large * effect + rng.normal(0, 2, n)).round(
+            1
+        )
+        visit = pd.DataFrame({
+            "patient": [f"H{k:03}" for k in range(1, n + 1)],
+            "date": entry + pd.Timedelta(days=7 * (session // 3) + 2 * (session % 3)),
+            "age": age.astype(int),
+            "sex": np.where(female, "female", "male"),
+            "access": np.where(catheter, "catheter", "fistula"),
+            "diabetes": np.where(diabetes, "yes", "no"),
+            "haemoglobin": haemoglobin.astype(int),
+            "albumin": albumin.astype(int),
+            "dialyser": np.where(large, "large", "standard"),
+            "convection_litres": volume,
+        })  # fmt: skip
+        sessions.append(visit[(session < stay) & (rng.random(n) > 0.02)])
+    return pd.concat(sessions).sort_values("date", kind="stable")

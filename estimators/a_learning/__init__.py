@@ -50,6 +50,7 @@ class ALearningMethod(Method):
         return RatioSteps(decision, seed, self.exposure)
 
     def check(self, specification: Specification) -> None:
+        super().check(specification)
         if self.penalty == "dantzig" and specification.outcome.type != "continuous":
             raise PlanError("The Dantzig selector is for continuous outcomes. To select modifiers here, use pdr.")
 

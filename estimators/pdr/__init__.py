@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar, Literal
 from ..cohort import Cohort
 from ..decision import Decision
 from ..discrete import ExposureMode
+from ..enrichment import Baseline
 from ..estimator import Estimator
 from ..method import From, GridRatio, GridSize, Method, Variant
 from ..steps import Steps
@@ -37,6 +38,9 @@ class PDRMethod(Method):
     exposure: ExposureMode = "rate"
     """Model events per unit of follow-up (`rate`), or put log follow-up in the baseline (`offset`).
     Only `rate` stays doubly robust when follow-up depends on the arm."""
+
+    baseline: Baseline = "linear"
+    """The form of the treatment-free model in continuous covariates."""
 
     grid_size: GridSize = None
     """The number of penalties tried. Default: 100."""

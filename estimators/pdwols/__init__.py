@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from ..cohort import Cohort
 from ..decision import Decision
+from ..enrichment import Baseline
 from ..estimator import Estimator
 from ..method import From, GridRatio, GridSize, Method, Variant
 from ..specification import OutcomeType
@@ -46,6 +47,9 @@ class PDWOLSMethod(Method):
 
     standardize: Annotated[bool, From("path")] = False
     """In the paper's variant, standardise covariates and outcome first. Its tables do not."""
+
+    baseline: Baseline = "linear"
+    """The form of the treatment-free model in continuous covariates."""
 
     grid_size: GridSize = None
     """The number of penalties tried. Default: 50 (100 in the paper's variant)."""

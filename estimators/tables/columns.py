@@ -23,6 +23,7 @@ COLUMNS: dict[str, dict[str, str]] = {
     "subgroups": {"stage": "int64", "by": "str", "group": "str", "arm": "str", "rows": "int64"}
     | _numbers("estimate low high"),
     "balance": _TERM | _numbers("unweighted weighted"),
+    "details": {"stage": "int64", "name": "str", "value": "float64"},
     "allocation": {"stage": "int64", "recommended": "str", "received": "str", "rows": "int64"},
 }
 

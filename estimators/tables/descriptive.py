@@ -20,6 +20,21 @@ def allocation_table(results: Results) -> pd.DataFrame:
     return table("allocation", parts)
 
 
+def details_table(results: Results) -> pd.DataFrame:
+    parts = []
+    for number, stage in enumerate(results.stages, 1):
+        details = results.method.details(stage.fit)
+        if (visits := results.cohort.visits) is not None:
+            sizes = np.unique(visits.patient, return_counts=True)[1]
+            quartiles = zip(
+                ("lower quartile", "median", "upper quartile"), np.quantile(sizes, [0.25, 0.5, 0.75]), strict=True
+            )
+            counts = {"patients": len(sizes), "patients with one visit": np.sum(sizes == 1)}
+            details = counts | {f"visits per patient, {name}": value for name, value in quartiles} | details
+        parts += [{"stage": number, "name": name, "value": value} for name, value in details.items()]
+    return table("details", parts)
+
+
 def balance_table(results: Results) -> pd.DataFrame:
     """Standardised mean differences from the reference arm, before and after inverse-propensity weighting.
 
@@ -30,12 +45,14 @@ def balance_table(results: Results) -> pd.DataFrame:
     parts = []
     for index, stage_results in enumerate(results.stages):
         decision = results.decision(index)
-        if decision.q == 1:
+        covariates = decision.stage.covariates
+        own = np.flatnonzero(decision.basis.source < len(covariates.names) - covariates.added) + 1
+        if not len(own):
             continue
         plain, weighted = [], []
         for arm, chance in enumerate(stage_results.overlap.propensity):
             rows = decision.arm == arm
-            values = decision.basis.z[rows, 1:]
+            values = decision.basis.z[np.ix_(rows, own)]
             plain.append(DescrStatsW(values))
             weighted.append(DescrStatsW(values, 1 / np.maximum(chance[rows], LEAST_PROPENSITY)))
         for arm in range(1, decision.arms):
@@ -43,7 +60,7 @@ def balance_table(results: Results) -> pd.DataFrame:
             parts.append({
                 "stage": index + 1,
                 "arm": text(decision.stage.arms[arm]),
-                "term": decision.basis.names[1:],
+                "term": [decision.basis.names[k] for k in own],
                 "unweighted": (plain[arm].mean - plain[0].mean) / pooled,
                 "weighted": (weighted[arm].mean - weighted[0].mean) / pooled,
             })  # fmt: skip

@@ -35,9 +35,22 @@ _TOKEN = re.compile(
 _LONGEST = 300
 _MOST_FACTORS = 5
 _FORMS = (
-    "A term is a column, a:b, a*b, x^2, log(x), sqrt(x), exp(x), I(a / b), spline(x) or C(x); "
+    "A term is a column, a:b, a*b, x^2, log(x), sqrt(x), exp(x), I(a / b), spline(x), C(x) or lag(x); "
     "inside a longer term, put an unusual column name in backticks."
 )
+
+
+@dataclass(frozen=True)
+class Lag:
+    """A column's value some visits earlier. To the rest of a term it is a column called `name`."""
+
+    source: str
+    visits: int = 1
+    first: Label | None = None  # its value before the first visit; without one, those rows are left out
+
+    @property
+    def name(self) -> str:
+        return f"lag({self.source})" if self.visits == 1 else f"lag({self.source}, {self.visits})"
 
 
 @dataclass(frozen=True)
@@ -57,6 +70,7 @@ class Factor:
 class Term:
     text: str
     products: tuple[tuple[Factor, ...], ...]  # a*b is three products: a, b and a:b
+    lags: tuple[Lag, ...] = ()
 
     @property
     def factors(self) -> list[Factor]:
@@ -74,21 +88,27 @@ def parse_term(text: str, columns: Collection[str]) -> Term:
     try:
         if len(text) > _LONGEST:
             raise SyntaxError
-        return Term(text, tuple(_Parser().parse(text)))
+        parser = _Parser()
+        return Term(text, tuple(parser.parse(text)), tuple(parser.lags))
     except (SyntaxError, ValueError, OverflowError):
         hint = suggestion(text, columns) or f" {_FORMS}"
         raise PlanError(f"'{text[:_LONGEST]}' is neither a column nor a valid term.{hint}") from None
 
 
-def used_columns(terms: Iterable[str], columns: Collection[str]) -> Iterator[str]:
-    for text in terms:
+def valid_terms(texts: Iterable[str], columns: Collection[str]) -> Iterator[Term]:
+    for text in texts:
         with suppress(PlanError):  # validation reports it, along with everything else
-            yield from parse_term(text, columns).columns
+            yield parse_term(text, columns)
+
+
+def used_columns(texts: Iterable[str], columns: Collection[str]) -> Iterator[str]:
+    return (name for term in valid_terms(texts, columns) for name in term.columns)
 
 
 class _Parser:
     def __init__(self) -> None:
         self.names: dict[str, str] = {}
+        self.lags: list[Lag] = []
 
     def parse(self, text: str) -> list[tuple[Factor, ...]]:
         return self._products(ast.parse(_TOKEN.sub(self._as_python, text).strip(), mode="eval").body)
@@ -141,10 +161,31 @@ class _Parser:
                 return -inner if isinstance(inner, float) else ["*", -1.0, inner]
             case ast.BinOp(left, operator, right) if type(operator) in _SYMBOLS:
                 return [_SYMBOLS[type(operator)], self._expression(left), self._expression(right)]
+            case ast.Call(ast.Name("lag"), [ast.Name(alias), *rest], keywords) if alias in self.names:
+                self.lags.append(Lag(self.names[alias], self._visits_back(rest), self._first(keywords)))
+                return ["column", self.lags[-1].name]
             case ast.Call(ast.Name("I"), [inner], []):
                 return self._expression(inner)
             case ast.Call(ast.Name(function), [inner], []) if function in _FUNCTIONS:
                 return [function, self._expression(inner)]
+        raise SyntaxError
+
+    def _visits_back(self, arguments: list[ast.expr]) -> int:
+        match arguments:
+            case []:
+                return 1
+            case [ast.Constant(int(visits))] if 1 <= visits <= 1000:
+                return visits
+        raise SyntaxError
+
+    def _first(self, keywords: list[ast.keyword]) -> Label | None:
+        match keywords:
+            case []:
+                return None
+            case [ast.keyword(alias, ast.Constant(str() | int() | float() as value))] if (
+                self.names.get(str(alias)) == "first"
+            ):
+                return value
         raise SyntaxError
 
 

@@ -20,7 +20,7 @@ def spline_basis(values: Floats, knots: Floats) -> Floats:
 
 
 def is_continuous(values: Floats) -> bool:
-    return len(np.unique(values)) > 6
+    return len(np.unique(values[:200])) > 6 or len(np.unique(values)) > 6
 
 
 def curvature_columns(values: Floats, names: tuple[str, ...]) -> tuple[Floats, tuple[str, ...]]:

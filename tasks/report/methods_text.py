@@ -24,12 +24,17 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
         design.append((f"Stage {number}: " if len(stages) > 1 else "") + _models(stage, say))
 
     estimation = [plan.method.describe(results.cohort)]
+    if (form := plan.method.baseline_form) != "linear":
+        estimation.append(f"The treatment-free model included {form} of the continuous covariates.")
     if len(stages) > 1:
         estimation.append("Stages were fitted from last to first, carrying each one's estimated benefit back.")
     correction = "corrected for leverage" if inference.sandwich == "hc3" else "without small-sample correction"
+    variance = f"clustered by {plan.data.cluster}" if plan.data.cluster else correction
+    if plan.data.time:
+        variance = f"clustered by {plan.data.cluster or 'patient'} and {correction}"
     estimation.append(
         "Intervals for all candidates come from the unpenalized model, with a sandwich variance that allows for "
-        f"the estimated nuisance models, {f'clustered by {plan.data.cluster}' if plan.data.cluster else correction}."
+        f"the estimated nuisance models, {variance}."
     )
     if results.replicates:
         estimation.append(

@@ -1,0 +1,152 @@
+"""G-estimation over visits: sum_i D_i' O_i (y_i - X_i theta) = 0, with X = [F, A H] and D = [F, (A - pi) H].
+
+Rows are visited in chunks of whole patients, so neither matrix is ever formed whole.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ..arrays import Flags, Floats, Ints, totals_by, weighted_product
+from ..decision import Decision
+from ..equations import Equations
+from ..errors import ConvergenceError, DataError
+from ..kernel.jit import compiled
+from ..sandwich import Influence
+from .correlation import CODES, Series, Structure, weigh
+
+_CHUNK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Weighting:
+    structure: Structure
+    alpha: Floats
+    two_sided: bool
+
+
+INDEPENDENT = Weighting("independence", np.empty(0), False)
+
+
+@dataclass(frozen=True)
+class UnitInfluence(Influence):
+    """Each patient's (or cluster's) influence stands on its first row, with or without its leverage."""
+
+    corrected: Floats
+
+    def rows(self, cluster: Ints | None, corrected: bool = True) -> Floats:
+        return self.corrected if corrected else self.values
+
+
+class VisitEquations:
+    def __init__(self, decision: Decision, chance: Floats) -> None:
+        visits, cluster = decision.cohort.visits, decision.cohort.cluster
+        assert visits is not None and cluster is not None
+        self.decision, self.chance, self.origin = decision, chance, decision.y.mean()
+        self.order = np.lexsort((visits.step, visits.patient, cluster))
+        self.series = Series(_starts(visits.patient[self.order]), visits.step[self.order])
+        self.units = _starts(cluster[self.order])
+
+    def matrices(self, rows: slice = slice(None)) -> tuple[Floats, Floats]:
+        """D, and X with the centred outcome as its last column."""
+        decision, rows_in_order = self.decision, self.order[rows]
+        z, a = decision.basis.z[rows_in_order], decision.received[1, rows_in_order, None]
+        x, y = z[:, : decision.m], decision.y[rows_in_order, None] - self.origin
+        instruments = np.hstack([z, (a - self.chance[rows_in_order, None]) * x])
+        instruments *= decision.weight[rows_in_order, None]
+        return instruments, np.hstack([z, a * x, y])
+
+    def system(self, weighting: Weighting) -> Floats:
+        """[M, b] of M theta = b."""
+        return sum((instruments.T @ weighted for _, instruments, weighted in self._chunks(weighting)), np.zeros(1))
+
+    def solve(self, system: Floats, support: Flags) -> Floats:
+        matrix, coef = system[np.ix_(support, np.append(support, False))], np.zeros(len(support))
+        if not np.isfinite(system).all():
+            raise DataError("The unstructured correlation is not positive definite. Use `correlation: exchangeable`.")
+        try:
+            coef[support] = np.linalg.solve(matrix, system[support, -1])
+        except np.linalg.LinAlgError:
+            raise ConvergenceError("The estimating equations have no unique solution. Use fewer terms.") from None
+        coef[0] += self.origin
+        return coef
+
+    def residuals(self, coef: Floats) -> Floats:
+        return (self.decision.y - self.decision.design.predict(coef))[self.order]
+
+    def influence(
+        self, weighting: Weighting, system: Floats, coef: Floats, support: Flags, treatment: Equations | None
+    ) -> Floats:
+        """Each unit's influence on the supported blip, without and with its leverage: shape (2, units, terms)."""
+        decision, q = self.decision, self.decision.q
+        weighted = np.empty(decision.n)
+        weighted[self.order] = self._weigh(self.residuals(coef)[:, None], weighting, 0, decision.n)[:, 0]
+        blocks = decision.blocks(support)
+        per_row = weighted * decision.weight
+        scores = np.hstack(
+            [self._by_unit(blocks[0], per_row), self._by_unit(blocks[1], per_row * (decision.arm - self.chance))]
+        )
+        if treatment is not None:  # allow for the estimated propensity
+            (terms,) = treatment.blocks
+            sensitivity = weighted_product(terms, per_row * self.chance * (1 - self.chance), blocks[1])
+            moved = np.linalg.solve(treatment.jacobian(), sensitivity)
+            scores[:, support[:q].sum() :] -= self._by_unit(terms, treatment.scores[0]) @ moved
+
+        columns = np.append(support, False)
+        inverse, corrected = np.linalg.inv(system[np.ix_(support, columns)]), []
+        for units, instruments, regressors in self._chunks(weighting):
+            starts = self.units[units.start : units.stop + 1] - self.units[units.start]
+            kept = instruments.compress(support, axis=1), regressors.compress(columns, axis=1)
+            corrected.append(_leave_out(inverse, *kept, starts, np.ascontiguousarray(scores[units])))
+        return np.array([scores @ inverse.T, np.vstack(corrected)])[:, :, support[:q].sum() :]
+
+    def on_rows(self, by_unit: Floats) -> UnitInfluence:
+        rows = np.zeros((2, self.decision.n, by_unit.shape[2]))
+        rows[:, self.order[self.units[:-1]]] = by_unit
+        return UnitInfluence(rows[0], np.empty(0), lambda: np.empty(0), rows[1])
+
+    @cached_property
+    def _unit_of_row(self) -> Ints:
+        unit = np.empty(self.decision.n, np.int64)
+        unit[self.order] = np.repeat(np.arange(len(self.units) - 1), np.diff(self.units))
+        return unit
+
+    def _by_unit(self, columns: Floats, values: Floats) -> Floats:
+        return totals_by(self._unit_of_row, columns, values)
+
+    def _weigh(self, values: Floats, weighting: Weighting, first: int, stop: int) -> Floats:
+        starts = self.series.starts
+        starts = starts[starts.searchsorted(first) : starts.searchsorted(stop) + 1] - first
+        code, step = CODES[weighting.structure], self.series.step[first:stop]
+        return weigh(np.ascontiguousarray(values), starts, step, code, weighting.alpha, weighting.two_sided)
+
+    def _chunks(self, weighting: Weighting) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Runs of whole units, each with its D and its weighted [X, y]."""
+        cuts = np.unique(self.units.searchsorted([*range(0, self.decision.n, _CHUNK_ROWS), self.decision.n]))
+        for low, high in pairwise(cuts):
+            first, stop = int(self.units[low]), int(self.units[high])
+            instruments, regressors = self.matrices(slice(first, stop))
+            yield slice(low, high), instruments, self._weigh(regressors, weighting, first, stop)
+
+
+def _starts(codes: Ints) -> Ints:
+    return np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1], [True]]))
+
+
+@compiled
+def _leave_out(inverse: Floats, instruments: Floats, regressors: Floats, starts: Ints, scores: Floats) -> Floats:
+    """inv(M - M_i) s_i for each unit, by whichever of the two equal forms is the smaller system."""
+    result = scores @ inverse.T
+    # A column that one unit alone carries makes M - M_i singular; this leaves every other coefficient intact.
+    nearly = inverse * (1 - 1e-8)
+    for unit in range(len(scores)):
+        left, right = instruments[starts[unit] : starts[unit + 1]], regressors[starts[unit] : starts[unit + 1]]
+        if len(left) < len(inverse):
+            reach = nearly @ left.T
+            result[unit] += reach @ np.linalg.solve(np.eye(len(left)) - right @ reach, right @ result[unit])
+        else:
+            result[unit] = np.linalg.solve(np.eye(len(inverse)) - nearly @ (left.T @ right), result[unit])
+    return result
