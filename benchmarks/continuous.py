@@ -1,4 +1,4 @@
-"""The speed of pdWOLS and penalized G-estimation, from frames to a finished fit, beside R's CPU seconds.
+"""The speed of the methods for continuous outcomes, from frames to a finished fit, beside R's CPU seconds.
 
 Those packages are not in Debian, so their times are stated figures, taken on one thread of an idle machine.
 """
@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from timing import cpu_seconds, print_table
 
-from blipflow.estimators import PDWOLS, PenalizedG, Stage
+from blipflow.estimators import PDWOLS, PenalizedG, Stage, ValueSearch
+from blipflow.estimators.simulations import value_search
 from blipflow.estimators.simulations.pdwols import OneStage, TwoStages
 from blipflow.estimators.simulations.penalized_g import VisitDesign
 
@@ -29,7 +30,11 @@ def main() -> None:
     plain, resampling = PDWOLS(better="higher", penalty="none"), {"bootstrap": 200, "folds": 0}
     visits = VisitDesign().draw(rng)
     repeated = {variant: PenalizedG(better="higher", variant=variant) for variant in ("default", "paper")}
+    search = ValueSearch(better="higher", estimator="aipwe", main_effects=value_search.WRONG_MAIN_EFFECTS)
     workloads = {
+        ("AIPWE search: n = 1,000, 5 coefficients, 15,400 rules", "DynTxRegime 4.15 (923 rules)", 5.6, 200): (
+            partial(search.fit, **value_search.draw(rng, 1000))
+        ),
         ("The paper's form: n = 500, p = 10, 100 penalties, 4 folds", "The authors' fork of sail", 12.8, 1000): (
             lambda: paper.fit_stages(**one)
         ),

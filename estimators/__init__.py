@@ -1,6 +1,7 @@
 """The statistics: arrays and frames in, frozen results out. No Prefect, no files."""
 
 from .a_learning import ALearning
+from .benefit_score import BenefitScore
 from .errors import BlipflowError, BlipflowWarning, ConvergenceError, DataError, PlanError
 from .fit import Fit
 from .inputs import Stage
@@ -10,11 +11,13 @@ from .pdwols import PDWOLS
 from .penalized_g import PenalizedG
 from .q_learning import QLearning
 from .rule import Rule
+from .value_search import ValueSearch
 
 __all__ = [
     "PDR",
     "PDWOLS",
     "ALearning",
+    "BenefitScore",
     "BlipflowError",
     "BlipflowWarning",
     "ConvergenceError",
@@ -26,4 +29,5 @@ __all__ = [
     "QLearning",
     "Rule",
     "Stage",
+    "ValueSearch",
 ]

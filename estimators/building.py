@@ -12,6 +12,7 @@ from .enrichment import Baseline, enrich
 from .errors import DataError, PlanError, counted, quoted
 from .records import Note
 from .specification import Outcome, Specification, StagePlan, Treatment
+from .survival import Survival
 from .terms import Columns, Term, learn_encoding
 from .terms.encoding import RARE, SMALLEST_LEVEL
 from .visits import Sequence, Visits
@@ -52,7 +53,26 @@ def build_cohort(table: pd.DataFrame | Columns, specification: Specification, fo
         stages.append(data if rows.all() else replace(data.take(np.maximum(rows.cumsum() - 1, 0)), reached=rows))
         if len(data.arms) > 2:  # as a later covariate, arms coded 1, 2, 3 are not a dose
             frame = frame.as_category(data.treatment)
-    return Cohort(outcome, y, tuple(stages), exposure, cluster, visits)
+    survival = _survival(frame, outcome, y, stages[0])
+    y = np.minimum(y, survival.horizon) if survival else y
+    return Cohort(outcome, y, tuple(stages), exposure, cluster, visits, survival)
+
+
+def _survival(frame: Columns, outcome: Outcome, time: Floats, stage: StageData) -> Survival | None:
+    if outcome.event is None or outcome.horizon is None:
+        return None
+    event = as_numbers(frame[outcome.event], yes_no=True)
+    _refuse((event != 0) & (event != 1), f"The event '{outcome.event}' is neither 0 nor 1", "Code censoring as 0.")
+    for arm, label in enumerate(stage.arms):
+        rows = stage.arm == arm
+        if time[rows].max() < outcome.horizon:
+            raise DataError(
+                f"The horizon, {outcome.horizon:g}, is past all follow-up in arm '{label}', where a tenth of "
+                f"patients are followed to about {np.quantile(time[rows], 0.9):.2g}. Choose an earlier horizon."
+            )
+        if not event[rows].any():
+            raise DataError(f"There are no events in arm '{label}' of '{stage.treatment}'. Check '{outcome.event}'.")
+    return Survival(time, event == 1, outcome.horizon)
 
 
 def _visits(frame: Columns, specification: Specification, cluster: Ints | None) -> Visits | None:
@@ -100,7 +120,7 @@ def _outcome(frame: Columns, outcome: Outcome) -> Floats:
     _refuse(~np.isfinite(y), f"{subject} is not a finite number", remedy)
     if outcome.type == "binary":
         _refuse((y != 0) & (y != 1), f"{subject} is neither 0 nor 1", remedy)
-    if outcome.type == "count":
+    if outcome.type in ("count", "survival"):
         _refuse(y < 0, f"{subject} is negative", remedy)
     return y
 
@@ -132,6 +152,7 @@ def _stage(frame: Columns, stage: StagePlan, terms: dict[str, Term], form: Basel
         )
         notes.append(Note("rare_levels", message))
     return StageData(
+        learner=stage.propensity.learner,
         notes=tuple(notes),
         treatment=stage.treatment.column,
         arms=arms,

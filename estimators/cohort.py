@@ -1,6 +1,7 @@
 """The patients as arrays."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from .families import FAMILIES, Family
 from .labels import Label
 from .records import Note
 from .specification import Outcome
+from .survival import Survival
 from .terms import Encoding
 from .visits import Visits
 
@@ -36,6 +38,7 @@ class StageData:
     forced: Flags  # per modifier
     propensity_covariates: Covariates | None  # None: the same as `covariates`
     known_propensity: Floats | None  # (arms, rows)
+    learner: Any = None  # of the propensity: a name, or a scikit-learn estimator
     notes: tuple[Note, ...] = ()
     reached: Flags | None = None  # None: everybody. For those who finished earlier, the other arrays hold filler
 
@@ -54,6 +57,7 @@ class StageData:
             self.forced,
             terms and terms.take(rows),
             None if known is None else known[:, rows],
+            self.learner,
             self.notes,
             None if self.reached is None else self.reached[rows],
         )
@@ -62,16 +66,29 @@ class StageData:
 @dataclass(frozen=True)
 class Cohort:
     outcome: Outcome
-    y: Floats  # per unit of exposure, if there is one
+    y: Floats  # per unit of exposure, if there is one; for survival, the time up to the horizon
     stages: tuple[StageData, ...]
     exposure: Floats | None = None
     cluster: Ints | None = None  # with visits, the patient unless the plan names a wider cluster
     visits: Visits | None = None
+    survival: Survival | None = None
     # Each stage's standardised columns, kept because every step asks for them.
     bases: dict[int, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """How many patients each row stands for."""
+        return np.ones(len(self))
+
+    @cached_property
+    def followed(self) -> Floats:
+        """One over the chance that a row's outcome is known, and zero where it is not."""
+        return (
+            self.survival.censoring_weights(self.stages[0].arm, self.weights) if self.survival else np.ones(len(self))
+        )
 
     @property
     def family(self) -> Family:
@@ -94,7 +111,9 @@ class Cohort:
     def at_stage(self, index: int, y: Floats | None = None) -> "Cohort":
         """One stage alone, for the rows that reached it, with `y` carried back from later stages."""
         stage = self.stages[index]
-        alone = Cohort(self.outcome, self.y if y is None else y, (stage,), self.exposure, self.cluster, self.visits)
+        alone = Cohort(
+            self.outcome, self.y if y is None else y, (stage,), self.exposure, self.cluster, self.visits, self.survival
+        )
         return alone if stage.reached is None else alone.take(self.facing(index))
 
     def take(self, rows: Ints, cluster: Ints | None = None) -> "Cohort":
@@ -108,4 +127,5 @@ class Cohort:
             None if self.exposure is None else self.exposure[rows],
             cluster,
             visits,
+            self.survival and self.survival.take(rows),
         )

@@ -46,7 +46,7 @@ class Decision:
         self.q, self.m = self.basis.z.shape[1], self.basis.blip_width
         self.design = Design(self.basis.z, self.arm, *_layout(self.q, self.m, self.arms))
         self.width = self.design.width
-        self.weight = np.ones(self.n)  # how many patients each row stands for
+        self.weight = cohort.weights
         self.propensity_start: Floats | None = None
 
     def reweighted(self, weight: Floats, y: Floats | None) -> "Decision":
@@ -55,6 +55,11 @@ class Decision:
         other.whole_y = self.whole.y if y is None else y
         other.weight, other.y = self.weight * weight[rows], other.whole_y[rows]
         return other
+
+    @property
+    def outcome_weight(self) -> Floats:
+        """For equations in the outcome: each row with a known one also stands for those without."""
+        return self.weight * self.cohort.followed
 
     @property
     def source(self) -> Ints:

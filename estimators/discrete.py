@@ -12,7 +12,7 @@ from .cohort import Covariates
 from .decision import Decision
 from .families import BINOMIAL
 from .kernel import Glm
-from .method import From
+from .method import From, Method
 from .nuisance import TreatmentModel
 from .steps import Steps
 from .terms.splines import curvature_columns
@@ -23,8 +23,8 @@ _ROWS_PER_SPLINE_COLUMN = 15
 
 
 class DiscreteSteps(Steps):
-    def __init__(self, decision: Decision, seed: int, exposure: ExposureMode) -> None:
-        super().__init__(decision, seed)
+    def __init__(self, decision: Decision, seed: int, options: Method, exposure: ExposureMode) -> None:
+        super().__init__(decision, seed, options)
         time = decision.cohort.exposure if exposure == "offset" else None
         self.time = np.ones(decision.n) if time is None else time
         self.y, self.offset = decision.y * self.time, np.log(self.time)
@@ -39,7 +39,7 @@ class DiscreteSteps(Steps):
         That is not the propensity even in a trial, so it is always fitted.
         """
         decision = self.decision
-        model = TreatmentModel.of(decision)
+        model = TreatmentModel.of(decision, self.folds)
         if decision.family is not BINOMIAL:
             return model
         model = replace(

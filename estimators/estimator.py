@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
@@ -48,7 +49,10 @@ class Estimator(Options):
         reference: Label | None = None,
         propensity: float | Vector | None = None,
         propensity_terms: Table | None = None,
+        propensity_learner: Any = None,
         exposure: Vector | None = None,
+        event: Vector | None = None,
+        horizon: float | None = None,
         cluster: Vector | None = None,
         id: Vector | None = None,
         time: Vector | None = None,
@@ -63,7 +67,9 @@ class Estimator(Options):
             category of a categorical, or the commonest text label.
         propensity: the known probability of treatment, as one number or one per row.
         propensity_terms: covariates of the propensity model. Default: modifiers and confounders.
+        propensity_learner: "logistic", "lasso", "splines", "boosting", or a scikit-learn classifier.
         exposure: follow-up time, for counts.
+        event, horizon: for survival, 1 where y is the time of an event, and the time up to which means are taken.
         cluster: rows that share a value are not independent.
         id, time: with one row per visit, the patient and the visit's number, time or date.
         inference: a plan's `inference` section. Without it there is no bootstrap and no value.
@@ -76,8 +82,19 @@ class Estimator(Options):
             reference=reference,
             propensity=propensity,
             propensity_terms=propensity_terms,
+            propensity_learner=propensity_learner,
         )
-        return self.fit_stages(y, [stage], exposure=exposure, cluster=cluster, id=id, time=time, inference=inference)
+        return self.fit_stages(
+            y,
+            [stage],
+            exposure=exposure,
+            event=event,
+            horizon=horizon,
+            cluster=cluster,
+            id=id,
+            time=time,
+            inference=inference,
+        )
 
     def fit_stages(
         self,
@@ -85,6 +102,8 @@ class Estimator(Options):
         stages: Sequence[Stage],
         *,
         exposure: Vector | None = None,
+        event: Vector | None = None,
+        horizon: float | None = None,
         cluster: Vector | None = None,
         id: Vector | None = None,
         time: Vector | None = None,
@@ -95,13 +114,21 @@ class Estimator(Options):
         inputs = Gatherer()
         plans = [inputs.stage(stage, f" {k}" if len(stages) > 1 else "") for k, stage in enumerate(stages, 1)]
         outcome = {"column": inputs.vector(y, "outcome"), "type": self.outcome, "better": self.better}
-        outcome["exposure"] = inputs.vector(exposure, "exposure")
+        outcome |= {
+            "exposure": inputs.vector(exposure, "exposure"),
+            "event": inputs.vector(event, "event"),
+            "horizon": horizon,
+        }
         parts = {"outcome": outcome, "stages": plans, "cluster": inputs.vector(cluster, "cluster")}
         parts |= {"id": inputs.vector(id, "id"), "time": inputs.vector(time, "time")}
         specification = Specification.parse(parts)
         settings = _NO_RESAMPLING if inference is None else Inference.parse(inference)
         self.check(specification)
         cohort = build_cohort(inputs.frame, specification, self.baseline_form)
+        learners = zip(cohort.stages, stages, strict=True)
+        cohort = replace(
+            cohort, stages=tuple(replace(data, learner=given.propensity_learner) for data, given in learners)
+        )
         self.check_cohort(cohort)
         with one_thread():
             fit = Fit(run_analysis(self, cohort, settings, self.seed))

@@ -57,4 +57,9 @@ POISSON = Family(
     least_loss=lambda y: y - xlogy(y, y),
 )
 
-FAMILIES = {"continuous": GAUSSIAN, "binary": BINOMIAL, "count": POISSON}
+FAMILIES = {
+    "continuous": GAUSSIAN,
+    "binary": BINOMIAL,
+    "count": POISSON,
+    "survival": GAUSSIAN,
+}  # of the time up to the horizon

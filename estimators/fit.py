@@ -1,6 +1,6 @@
 """A finished analysis, as Python users and the report see it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +15,26 @@ from .statements import Statements, number
 from .verdict import Verdict, judge
 
 
+def _table(make: Callable[[Results], pd.DataFrame]) -> "cached_property[pd.DataFrame]":
+    return cached_property(lambda fit: make(fit._results))
+
+
 class Fit:
     """The rule, its tables and its warnings. Effects are of each arm against the reference."""
+
+    coefficients = _table(tables.coefficient_table)
+    value = _table(tables.value_table)
+    subgroups = _table(tables.subgroup_table)
+    calibration = _table(tables.calibration_table)
+    path = _table(tables.path_table)
+    bootstrap = _table(tables.bootstrap_table)
+    balance = _table(tables.balance_table)
+    allocation = _table(tables.allocation_table)
+    profile = _table(tables.profile_table)
+    enhanced = _table(tables.enhanced_table)
+    survival = _table(tables.survival_table)
+    score = _table(tables.score_table)
+    details = _table(tables.details_table)
 
     def __init__(self, results: Results, specification: Specification | None = None) -> None:
         self._results = results
@@ -26,7 +44,7 @@ class Fit:
             method=method.name,
             variant=method.variant_name,
             outcome=cohort.outcome,
-            scale=cohort.family.scale,
+            scale=method.scale(cohort),
             id=specification and specification.id,
             time=specification and specification.time,
             lags=tuple(specification.lags(()) if specification and specification.time else ()),
@@ -35,39 +53,11 @@ class Fit:
         self.n_rows = len(cohort)
         self.warnings: tuple[Note, ...] = results.notes
 
-    @cached_property
-    def coefficients(self) -> pd.DataFrame:
-        return tables.coefficient_table(self._results)
-
-    @cached_property
-    def bootstrap(self) -> pd.DataFrame:
-        return tables.bootstrap_table(self._results)
-
-    @cached_property
-    def path(self) -> pd.DataFrame:
-        return tables.path_table(self._results)
-
-    @cached_property
-    def value(self) -> pd.DataFrame:
-        """Cross-fitted values and gains; empty if no folds were asked for."""
-        return tables.value_table(self._results)
-
-    @cached_property
-    def subgroups(self) -> pd.DataFrame:
-        return tables.subgroup_table(self._results)
-
-    @cached_property
-    def balance(self) -> pd.DataFrame:
-        return tables.balance_table(self._results)
-
-    @cached_property
-    def details(self) -> pd.DataFrame:
-        """Figures of the method's own, such as the fitted correlation between visits."""
-        return tables.details_table(self._results)
-
-    @cached_property
-    def allocation(self) -> pd.DataFrame:
-        return tables.allocation_table(self._results)
+    @property
+    def patient_effects(self) -> pd.Series | None:
+        """For a benefit score: the effect that each fitted patient's score stands for, named for its scale."""
+        effect, results = self._results.stages[0].fit.refit.effect, self._results
+        return None if effect is None else pd.Series(effect, name=results.method.effect_scale(results.cohort))
 
     @property
     def selected(self) -> list[str]:
@@ -116,7 +106,7 @@ class Fit:
             lines += [
                 "",
                 f"{f'Stage {stage}' if len(self.rule.stages) > 1 else 'Rule'}: {say.rule_sentence(stage)}",
-                f"Effects are {self.rule.scale}s against {say.arm(stage, rule.arms[0])}.",
+                f"Scale: {self.rule.scale} against {say.arm(stage, rule.arms[0])}.",
                 rows.to_string(index=False, float_format=number, na_rep=""),
             ]
         if self.verdict.gain:

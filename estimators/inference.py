@@ -46,6 +46,7 @@ def infer(
         np.where(np.isnan(full_covariance.diagonal()), np.nan, estimates),
         full_covariance,
         refit_covariance,
+        tuple(steps.details(fit).items()),
         _near_ties(steps.decision, fit, refit_covariance) if index else 0.0,
         full_carry,
         refit_carry,

@@ -27,6 +27,7 @@ class Stage:
     reference: Label | None = None
     propensity: float | Vector | None = None
     propensity_terms: Table | None = None
+    propensity_learner: Any = None
     reached: Vector | None = None
     """Who faced this decision. This stage's other values are ignored for the rest."""
 
@@ -75,7 +76,9 @@ class Gatherer:
             "confounders": self.table(stage.confounders, "confounders", "w"),
             "forced": [stage.forced] if isinstance(stage.forced, str) else stage.forced,
         }
-        propensity: dict[str, Any] = {}
+        # A scikit-learn estimator is no part of a plan; it joins the cohort later.
+        learner = stage.propensity_learner
+        propensity: dict[str, Any] = {"learner": "boosting" if hasattr(learner, "fit") else learner}
         if stage.propensity_terms is not None:
             propensity["terms"] = self.table(stage.propensity_terms, "propensity terms", "z")
         if stage.propensity is None or isinstance(stage.propensity, float | int | np.floating):

@@ -2,10 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field
 
 from .arrays import Floats
@@ -14,6 +15,7 @@ from .decision import Decision
 from .enrichment import Baseline
 from .errors import PlanError, listed
 from .options import Options
+from .scores import Score
 from .specification import OutcomeType, Specification
 from .steps import STEPS, StageFit, Steps
 
@@ -35,9 +37,20 @@ class Method(Options):
     outcome_types: ClassVar[tuple[OutcomeType, ...]]
 
     for_visits: ClassVar[bool] = False
+    several_stages: ClassVar[bool] = True
+    validates_subgroups: ClassVar[str] = "none"
 
     name: str
     """The method."""
+
+    cutoff: Annotated[float, From("refit")] = 0.0
+    """The least worthwhile benefit, on the scale of the rule's effects: below it, the rule keeps the reference arm."""
+
+    capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("refit")] = None
+    """The largest share of patients who can be given an arm other than the reference."""
+
+    cutoff_quantile: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("refit")] = None
+    """Put the cut-off at this quantile of the patients' benefit, even if that is below zero."""
 
     @abstractmethod
     def steps(self, decision: Decision, seed: int) -> Steps: ...
@@ -58,9 +71,24 @@ class Method(Options):
     def baseline_form(self) -> Baseline:
         return getattr(self, "baseline", "linear")
 
-    def details(self, fit: StageFit) -> dict[str, float]:
-        """Figures of this method's own, for the report."""
-        return {}
+    def scale(self, cohort: Cohort) -> str:
+        """What the rule's effects are."""
+        return cohort.family.scale
+
+    def effect_scale(self, cohort: Cohort) -> str:
+        """What `Refit.effect` is, for a method that gives it."""
+        return self.scale(cohort)
+
+    def with_cutoff(self, score: Score, decision: Decision) -> Score:
+        cutoff, share = self.cutoff, self.capacity if self.cutoff_quantile is None else 1 - self.cutoff_quantile
+        if share is not None:
+            benefit = score.benefit(decision.stage.modifiers, decision.cohort.direction)
+            level = float(np.quantile(benefit, 1 - share, weights=decision.weight, method="inverted_cdf"))
+            level += 1e-9 * (
+                np.ptp(benefit) + abs(level)
+            )  # patients tied at the cut-off stay below it, despite rounding
+            cutoff = level if self.capacity is None else max(level, cutoff)
+        return replace(score, cutoff=cutoff) if cutoff else score
 
     @property
     def penalized(self) -> bool:
@@ -74,6 +102,12 @@ class Method(Options):
 
     def check(self, specification: Specification) -> None:
         """Refuse what this method cannot do, before any data are read."""
+        if len(specification.stages) > 1 and not self.several_stages:
+            raise PlanError(f"The method {self.name} is for one decision. For several, leave the method out.")
+        if len(specification.stages) > 1 and (self.cutoff or self.capacity or self.cutoff_quantile):
+            raise PlanError("A cut-off or a capacity is for one decision, and there are several. Remove it.")
+        if self.cutoff_quantile and (self.cutoff or self.capacity):
+            raise PlanError("Give `cutoff_quantile` alone, without `cutoff` or `capacity`.")
         if self.for_visits and not specification.time:
             raise PlanError(f"The method {self.name} needs one row per visit. Give the patient's `id` and the `time`.")
         if specification.time and not self.for_visits:

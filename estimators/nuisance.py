@@ -1,6 +1,8 @@
 """The treatment model: a logistic or multinomial regression of the arm received."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,9 +10,10 @@ from .arrays import Floats, Ints, indicators
 from .basis import Basis, independent
 from .decision import Decision
 from .equations import Equations, predictors, solve
-from .errors import DataError, quoted
+from .errors import DataError, counted, quoted
 from .families import BINOMIAL
 from .kernel import Design, Glm
+from .learners import cross_predict, learn
 from .records import Note, Nuisance, Solution
 from .regression import regress, sparse_regress
 
@@ -30,21 +33,54 @@ class TreatmentModel:
     start: Floats | None = None  # coefficients to begin from, with two arms
     title: str = "propensity model"
 
+    learner: Any = None
+    folds: Callable[[str], Ints] | None = None
+
     @classmethod
-    def of(cls, decision: Decision) -> "TreatmentModel":
+    def of(cls, decision: Decision, folds: Callable[[str], Ints] | None = None) -> "TreatmentModel":
         """The propensity model as the plan gives it."""
+        stage, start = decision.stage, decision.propensity_start
+        basis, weights = decision.propensity_basis, decision.weight
         return cls(
-            decision.propensity_basis,
+            basis,
             decision.arm,
             decision.arms,
-            decision.weight,
-            decision.stage.known_propensity,
-            decision.propensity_start,
+            weights,
+            stage.known_propensity,
+            start,
+            learner=stage.learner,
+            folds=folds,
         )
+
+    @property
+    def flexible(self) -> bool:
+        return self.known is None and self.learner not in (None, "logistic") and self.basis.z.shape[1] > 1
+
+    def predict(self, z: Floats) -> Floats:
+        """Other rows' logits, from a model of all these."""
+        if self.flexible:
+            return self._learn(lambda *data: learn(*data)(z))[0]
+        return self.logits(self.fit(), z)
+
+    def _learn(self, regression: Callable[..., Floats]) -> tuple[Floats, int]:
+        """Each arm against the reference, and how many rows had their odds held within 1 to 99."""
+        assert self.folds
+        z, folds, limit = self.basis.z, self.folds("propensity"), np.log(99)
+        pairs = (((self.arm == k).astype(float), self.weights * np.isin(self.arm, (0, k))) for k in range(1, self.arms))
+        logits = np.array(
+            [regression(self.learner, BINOMIAL, z, treated, weights, folds) for treated, weights in pairs]
+        )
+        return np.vstack([0 * logits[0], logits.clip(-limit, limit)]), int((np.abs(logits) > limit).any(axis=0).sum())
 
     def fit(self) -> Nuisance:
         if self.known is not None:
             return Nuisance(None)
+        if self.flexible:
+            logits, clipped = self._learn(cross_predict)
+            message = f"The {self.title} was held within 1% and 99% for {counted(clipped, 'row')}."
+            return Nuisance(
+                None, logits, notes=self.basis.notes + (Note("propensity_clipped", message),) * (clipped > 0)
+            )
         pairs = [self._against_reference(k) for k in range(1, self.arms)]
         model = pairs[0][0]
         if self.arms > 2:  # the pairwise fits are consistent, so they start the joint one (Begg and Gray 1984)
@@ -70,6 +106,8 @@ class TreatmentModel:
 
     def logits(self, nuisance: Nuisance, z: Floats | None = None) -> Floats:
         """Log odds of each arm against the reference: shape (arms, rows)."""
+        if nuisance.logits is not None:
+            return nuisance.logits
         if nuisance.model is None:
             assert self.known is not None
             return np.log(self.known / self.known[0])

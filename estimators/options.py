@@ -71,6 +71,13 @@ class Inference(Options):
     folds: Annotated[int, Field(ge=0, le=50)] = 5
     """Folds for the cross-fitted value of the rule. 0 turns the value off."""
 
+    subgroups: Literal["none", "splits", "bootstrap"] | None = None
+    """Validate the effect within each recommended group by repeated 75/25 splits, or by the bootstrap.
+    Default: `splits` for a benefit score with folds, else `none`."""
+
+    repeats: Annotated[int, Field(ge=2, le=10_000)] = 25
+    """The number of those splits or resamples."""
+
     level: Annotated[float, Field(gt=0.5, lt=1)] = 0.95
     """Confidence level of every interval."""
 

@@ -10,6 +10,7 @@ from .decision import Decision
 from .errors import DataError, counted, quoted
 from .nuisance import TreatmentModel, overlap_weights, softmax
 from .records import Note, Nuisance, Result
+from .resampling import fold_maker
 
 LEAST_PROPENSITY = 0.01
 _FEW_CLUSTERS = 30
@@ -21,8 +22,8 @@ class Overlap(Result):
     weights: Floats  # overlap weights
 
 
-def assess_overlap(decision: Decision) -> Overlap:
-    model = TreatmentModel.of(decision)
+def assess_overlap(decision: Decision, seed: int) -> Overlap:
+    model = TreatmentModel.of(decision, fold_maker(decision.cohort, seed))
     nuisance = model.fit()
     logits = model.logits(nuisance)
     _require_overlap(decision, model, nuisance, logits)

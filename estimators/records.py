@@ -1,20 +1,12 @@
-"""Frozen results of the steps. They hold only arrays, scalars and other records, so they store as Parquet."""
+"""What each step returns."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
 
 from .arrays import Flags, Floats
-
-
-@dataclass(frozen=True)
-class Record:
-    kinds: ClassVar[dict[str, type["Record"]]] = {}
-
-    def __init_subclass__(cls) -> None:
-        # A stored record names its class. Only classes listed here can be rebuilt, so nothing is imported.
-        Record.kinds[cls.__name__] = cls
+from .record_base import Record
+from .scores import Score
 
 
 @dataclass(frozen=True)
@@ -51,9 +43,10 @@ class Solution(Record):
 
 @dataclass(frozen=True)
 class Nuisance(Result):
-    """The treatment model: one block of coefficients per arm after the reference. None if it is known."""
+    """The treatment model: one block of coefficients per arm after the reference. None if it is known or flexible."""
 
     model: Solution | None
+    logits: Floats | None = None  # from a flexible learner, cross-fitted
 
 
 @dataclass(frozen=True)
@@ -79,24 +72,12 @@ class Selection(Result):
 
 
 @dataclass(frozen=True)
-class Score(Record):
-    """Each arm's effect against the reference, as a function of the modifiers in their own units."""
-
-    coef: Floats  # (arms - 1, 1 + modifiers)
-
-    def effects(self, modifiers: Floats) -> Floats:
-        """Shape (arms, rows); the reference arm's row is zero."""
-        effects = np.zeros((len(self.coef) + 1, len(modifiers)))
-        effects[1:] = self.coef[:, :1] + self.coef[:, 1:] @ modifiers.T
-        return effects
-
-
-@dataclass(frozen=True)
 class Refit(Result):
     solution: Solution
     score: Score
     selected: Flags  # shaped like the score's coefficients
     carried: Floats | None = None  # for the stage before: everybody's outcome had this stage followed its rule
+    effect: Floats | None = None  # where the score is not itself the effect: what it stands for in each row
 
 
 @dataclass(frozen=True)
@@ -115,6 +96,7 @@ class Sandwich(Result):
     full: Floats
     full_covariance: Floats
     refit_covariance: Floats
+    details: tuple[tuple[str, float], ...]  # figures of the method's own
     near_ties: float  # the share of patients whose best two arms cannot be told apart
     full_carry: Carry | None = None
     refit_carry: Carry | None = None

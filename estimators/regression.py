@@ -13,7 +13,7 @@ _PRIOR_SD = 2.5  # of a log odds or rate ratio, per large change in a covariate 
 
 def weak_ridge(glm: Glm, contrast: Floats) -> Floats:
     """A ridge worth a fraction of one event, on the scale of the weights' sum. Intercepts get none."""
-    event = glm.y[glm.y > 0].min() if glm.family is POISSON else 1.0  # so a rate's units do not matter
+    event = glm.y[glm.y > 0].min() if glm.family is POISSON and glm.y.any() else 1.0  # so a rate's units do not matter
     return glm.weights[glm.weights > 0].mean() * event * (contrast / _PRIOR_SD) ** 2
 
 
@@ -25,7 +25,7 @@ def regress(
     design = glm.design if support is None or support.all() else glm.design.columns(support)
     support = np.ones(width, bool) if support is None else support
     ridge = np.zeros(width) if ridge is None else ridge
-    problem, start = (glm.family.code, design.layout, glm.data), _null_start(glm) if start is None else start
+    problem, start = (glm.family.code, design.layout, glm.data), null_start(glm) if start is None else start
     for attempt in range(4):
         coef = start[support]
         step = loops.newton(*problem, ridge[support] / glm.weight, coef, 1e-10 * glm.loss_unit)
@@ -41,7 +41,7 @@ def regress(
 def sparse_regress(glm: Glm, free: Flags, price: float, most_terms: int) -> Floats:
     """The lasso fit with the least deviance plus `price` per term: 2 for AIC, log(n) for BIC."""
     most_terms = max(most_terms, int(free.sum()) + 1)
-    factors, start = (~free).astype(float), _null_start(glm)
+    factors, start = (~free).astype(float), null_start(glm)
     path = elastic_net_path(glm, factors, Grid(60, 0.01), start=start, most_terms=most_terms, tolerance=1e-5)
     deviance = glm.family.deviance(path.losses, glm.y, glm.weights)
     if glm.family is GAUSSIAN:
@@ -59,7 +59,7 @@ def scatter(values: np.ndarray, support: Flags) -> np.ndarray:
     return whole
 
 
-def _null_start(glm: Glm) -> Floats:
+def null_start(glm: Glm) -> Floats:
     """The first column is the intercept. Starting it at the mean keeps large counts from overflowing."""
     start = np.zeros(glm.design.width)
     if glm.family is not BINOMIAL:

@@ -1,11 +1,19 @@
 """The one resampler. Folds and bootstrap samples take whole clusters, and ignore the order of the rows."""
 
 import zlib
+from collections.abc import Callable
 
 import numpy as np
 
 from .arrays import Floats, Ints
 from .cohort import Cohort, StageData
+
+CV_FOLDS = 5
+
+
+def fold_maker(cohort: Cohort, seed: int) -> Callable[..., Ints]:
+    """Folds for a named purpose, made only if they are asked for."""
+    return lambda purpose, count=CV_FOLDS: Resampler(cohort).folds(count, step_rng(seed, purpose))
 
 
 def step_rng(seed: int, step: str, *numbers: int) -> np.random.Generator:
@@ -32,7 +40,7 @@ class Resampler:
         for stage in cohort.stages:
             stratum = stratum * (len(stage.arms) + 1) + (stage.arm + 1) * _present(stage)
         if cohort.outcome.type != "continuous":
-            stratum = 2 * stratum + (cohort.y > 0)
+            stratum = 2 * stratum + (cohort.survival.event if cohort.survival else cohort.y > 0)
         units = rng.permutation(self.order)
         units = units[np.argsort((np.bincount(self.unit, stratum) / self.sizes)[units], kind="stable")]
         fold = np.empty(len(units), np.int64)
@@ -47,6 +55,10 @@ class Resampler:
         copy = np.repeat(np.arange(len(drawn)), self.sizes[drawn])
         within = np.arange(len(copy)) - copy.searchsorted(copy)
         return self.cohort.take(self._members[self._starts[drawn][copy] + within], cluster=copy)
+
+    def shuffled(self, rng: np.random.Generator) -> Ints:
+        """The rows in a random order."""
+        return rng.permutation(np.argsort(_fingerprints(self.cohort), kind="stable"))
 
     def counts(self, rng: np.random.Generator, size: int | None = None) -> Floats:
         """How often each row is in that same resample."""

@@ -6,6 +6,7 @@ from .arrays import Floats, Ints
 from .bootstrap import Replicates, gather, resample_size, run_replicates
 from .cohort import Cohort
 from .decision import Decision
+from .enhancement import Enhancement, subgroup_validation, validate_subgroups
 from .inference import infer
 from .method import Method
 from .options import Inference
@@ -30,6 +31,7 @@ class Results:
     stages: tuple[StageResults, ...]
     replicates: Replicates | None
     cross_fit: CrossFit | None
+    enhancement: Enhancement | None = None
 
     @property
     def held_out(self) -> HeldOut | None:
@@ -40,7 +42,9 @@ class Results:
         notes = []
         for index, stage in enumerate(self.stages):
             notes += stage_notes(self.cohort, index, stage.overlap, *stage.fit, stage.sandwich)
-        notes += [note for result in (self.replicates, self.cross_fit) if result for note in result.notes]
+        notes += [
+            note for result in (self.replicates, self.cross_fit, self.enhancement) if result for note in result.notes
+        ]
         return tuple(dict.fromkeys(notes))
 
     def decision(self, index: int) -> Decision:
@@ -48,7 +52,7 @@ class Results:
 
     def recommended(self, index: int) -> Ints:
         """The rule's arm for each patient who faced the decision."""
-        return self.cohort.choose(self.effects(index))
+        return self.stages[index].fit.refit.score.choose(self.decision(index).stage.modifiers, self.cohort.direction)
 
     def effects(self, index: int) -> Floats:
         return self.stages[index].fit.refit.score.effects(self.cohort.at_stage(index).stages[0].modifiers)
@@ -61,7 +65,8 @@ def stage_notes(cohort: Cohort, index: int, *results: Result) -> list[Note]:
 
 def run_analysis(method: Method, cohort: Cohort, inference: Inference, seed: int) -> Results:
     """All the steps, in one process and without a cache."""
-    overlaps = [assess_overlap(Decision(cohort, index)) for index in range(len(cohort.stages))]
+    how = subgroup_validation(method, inference, len(cohort.stages))
+    overlaps = [assess_overlap(Decision(cohort, index), seed) for index in range(len(cohort.stages))]
     stages: list[StageResults] = []
     for index, fit in reversed(list(enumerate(method.fit_cohort(cohort, seed)))):
         later = stages[0].sandwich if stages else None
@@ -72,4 +77,6 @@ def run_analysis(method: Method, cohort: Cohort, inference: Inference, seed: int
         size = resample_size(cohort, [stage.sandwich for stage in stages[1:] if inference.adaptive])
         replicates = gather([run_replicates(method, cohort, seed, range(inference.bootstrap), size)])
     value = cross_fit(method, cohort, inference.folds, seed) if inference.folds else None
-    return Results(method, inference, cohort, tuple(stages), replicates, value)
+    propensity, score = overlaps[0].propensity, stages[0].fit.refit.score
+    enhancement = validate_subgroups(method, cohort, propensity, score, how, inference.repeats, seed) if how else None
+    return Results(method, inference, cohort, tuple(stages), replicates, value, enhancement)

@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 
 from . import labels
-from .arrays import Floats
+from .arrays import Floats, Ints
 from .cohort import StageData
 from .errors import DataError, PlanError
 from .options import Options
-from .records import Refit, Score
+from .records import Refit
+from .scores import Curve, Score, Splines, Trees, Waves
 from .specification import Outcome
 from .terms import Columns, Encoding
 from .terms.grammar import Lag
 from .visits import Sequence
 
 Table = pd.DataFrame | np.ndarray | dict[str, Any]
+_CURVES: dict[str, type[Curve]] = {"splines": Splines, "trees": Trees, "waves": Waves}
 
 
 class StageRule(Options):
@@ -30,18 +32,39 @@ class StageRule(Options):
     coefficients: tuple[tuple[float, ...], ...]
     """Per arm after the reference: the intercept, then one slope per column."""
 
+    curve: dict[str, Any] | None = None
+    """The part of the score that is not linear: its `kind` and its arrays."""
+
+    cutoff: float = 0.0
+    """The benefit that an arm must exceed to displace the reference."""
+
     @classmethod
     def of(cls, stage: StageData, refit: Refit) -> "StageRule":
-        used = np.flatnonzero(refit.selected[:, 1:].any(axis=0))
+        used, score, curve = np.flatnonzero(refit.selected[:, 1:].any(axis=0)), refit.score, None
+        if score.curve:
+            arrays = vars(score.curve) | {"columns": used.searchsorted(score.curve.columns)}
+            curve = {"kind": type(score.curve).__name__.lower()} | {name: v.tolist() for name, v in arrays.items()}
         return cls(
             treatment=stage.treatment,
             arms=stage.arms,
             encoding=stage.encoding.subset(used),
-            coefficients=refit.score.coef[:, [0, *(used + 1)]].tolist(),
+            coefficients=score.coef[:, [0, *(used + 1)]].tolist(),
+            curve=curve,
+            cutoff=score.cutoff,
+        )
+
+    @property
+    def score(self) -> Score:
+        arrays = {name: np.array(values) for name, values in (self.curve or {}).items() if name != "kind"}
+        return Score(
+            np.array(self.coefficients), _CURVES[self.curve["kind"]](**arrays) if self.curve else None, self.cutoff
         )
 
     def effects(self, patients: pd.DataFrame) -> Floats:
-        return Score(np.array(self.coefficients)).effects(self.encoding.encode(patients))
+        return self.score.effects(self.encoding.encode(patients))
+
+    def choose(self, patients: pd.DataFrame, direction: int) -> Ints:
+        return self.score.choose(self.encoding.encode(patients), direction)
 
 
 class Rule(Options):
@@ -70,7 +93,7 @@ class Rule(Options):
     def recommend(self, patients: Table, stage: int = 1) -> pd.Series:
         """The best arm for each patient, in the data's own labels. A tie goes to the reference."""
         rule, frame = self._stage(stage), self._frame(patients)
-        best = (rule.effects(frame) * (1 if self.outcome.better == "higher" else -1)).argmax(axis=0)
+        best = rule.choose(frame, 1 if self.outcome.better == "higher" else -1)
         return pd.Series(pd.Index(rule.arms).take(best), index=frame.index, name="recommended")
 
     def _frame(self, patients: Table) -> pd.DataFrame:

@@ -39,7 +39,7 @@ def conditions(rule: StageRule, direction: int, name: Callable[[str], str]) -> d
     for cell in product(*choices.values()):
         frame = pd.DataFrame(dict(zip(choices, cell, strict=True)) | dict.fromkeys(numbers, grid), range(len(grid)))
         try:
-            best = (direction * rule.effects(frame)).argmax(axis=0)
+            best = rule.choose(frame, direction)
         except DataError:  # the rounded range leaves a term's domain
             return None
         for arm in set(best.tolist()) - {0}:

@@ -11,8 +11,9 @@ from .options import Options
 from .terms import Term, parse_term, used_columns
 from .terms.grammar import Lag, valid_terms
 
-OutcomeType = Literal["continuous", "count", "binary"]
+OutcomeType = Literal["continuous", "count", "binary", "survival"]
 Better = Literal["higher", "lower"]
+Learner = Literal["logistic", "lasso", "splines", "boosting"]
 
 
 def _as_name(value: Any) -> Any:
@@ -38,8 +39,16 @@ class Outcome(Options):
     exposure: Name | None = None
     """For counts: the column of follow-up time. Results are then events per unit of that time."""
 
+    event: Name | None = None
+    """For survival: the column that is 1 where `column` is the time of the event, and 0 where it was censored."""
+
+    horizon: Annotated[float, Field(gt=0)] | None = None
+    """For survival: the value of a policy is the mean time without the event, up to this time."""
+
     @model_validator(mode="after")
-    def _exposure_is_for_counts(self) -> Self:
+    def _keys_fit_the_type(self) -> Self:
+        if {self.event is not None, self.horizon is not None} != {self.type == "survival"}:
+            raise ValueError("a survival outcome needs both `event` and `horizon`, and other outcomes take neither.")
         if self.exposure and self.type != "count":
             raise ValueError(f"exposure is for counts, and this outcome is {self.type}. Remove it.")
         return self
@@ -59,7 +68,7 @@ class Treatment(Options):
 
 
 class Propensity(Options):
-    """How treatment was assigned. Give at most one key."""
+    """How treatment was assigned. Give a known propensity, a column, or the model's terms and learner."""
 
     terms: tuple[Name, ...] | None = None
     """Terms of the propensity model. Default: the modifiers and the confounders."""
@@ -70,10 +79,14 @@ class Propensity(Options):
     column: Name | None = None
     """With two arms: a column of each patient's probability of the arm that is not the reference."""
 
+    learner: Learner | None = None
+    """The propensity model. All but `logistic` are cross-fitted, and kept within 1% and 99%. Default: `logistic`
+    (`lasso` for a penalized benefit score)."""
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         given = [name for name, value in self if value is not None]
-        if len(given) > 1:
+        if len(given) > 1 and given != ["terms", "learner"]:
             raise ValueError(f"give only one of {quoted(given)}.")
         return self
 
@@ -146,7 +159,7 @@ class Specification(Options):
     @property
     def roles(self) -> dict[str, str]:
         """The columns that are not covariates, by what they are for."""
-        roles = {"outcome": self.outcome.column, "exposure": self.outcome.exposure}
+        roles = {"outcome": self.outcome.column, "exposure": self.outcome.exposure, "event": self.outcome.event}
         roles |= {"id": self.id, "time": self.time, "cluster": self.cluster}
         for number, stage in enumerate(self.stages, 1):
             suffix = f" of stage {number}" if len(self.stages) > 1 else ""
@@ -158,7 +171,10 @@ class Specification(Options):
     def first_stages(self, columns: Collection[str]) -> dict[str, int]:
         """The index of the first stage that needs each column. Terms that do not parse are passed over."""
         first = dict.fromkeys(
-            filter(None, (self.outcome.column, self.outcome.exposure, self.id, self.time, self.cluster)), 0
+            filter(
+                None, (self.outcome.column, self.outcome.exposure, self.outcome.event, self.id, self.time, self.cluster)
+            ),
+            0,
         )
         for index, stage in enumerate(self.stages):
             if stage.reached:
@@ -184,6 +200,7 @@ class Specification(Options):
         """Refuse a covariate that is not known before its decision."""
         for number, stage in enumerate(self.stages, 1):
             barred = {self.outcome.column: "the outcome", stage.treatment.column: "the treatment"}
+            barred |= {self.outcome.event: "part of the outcome"} if self.outcome.event else {}
             for later_number, later in enumerate(self.stages[number:], number + 1):
                 columns_then = later.treatment.column, later.reached, later.propensity.column, *later.measured
                 barred |= dict.fromkeys(filter(None, columns_then), f"not known until stage {later_number}")

@@ -1,5 +1,6 @@
 """The rule, its gain and the verdict in plain words, for the terminal, `summary()` and the report."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -70,18 +71,22 @@ class Statements:
         if outcome.exposure:
             time = self.labels.get(outcome.exposure, f"unit of {outcome.exposure}")
             return f"{self.name(outcome.column)} per {time}"
+        if outcome.horizon:
+            return f"mean {self.name(outcome.column)} up to {outcome.horizon:g}"
         per = {"binary": " per 100 patients", "count": " per patient"}.get(outcome.type, "")
         return self.name(outcome.column) + per
 
     def amount(self, value: float) -> str:
         """An outcome or a gain, all to the decimals that the value's precision supports."""
+        if math.isnan(value):
+            return ""
         se = self.precision * self.multiple
         decimals = max(1 - int(np.floor(np.log10(se))), 0) if se > 0 else 3
         decimals = min(decimals, 1) if self.multiple == 100 and se > 0.3 else decimals
         return f"{round(value * self.multiple, decimals) + 0:,.{decimals}f}"
 
     def interval(self, low: float, high: float) -> str:
-        return f"{self.amount(low)} to {self.amount(high)}"
+        return "" if math.isnan(low) else f"{self.amount(low)} to {self.amount(high)}"
 
     def rule_sentence(self, stage: int = 1) -> str:
         rule = self.rule.stages[stage - 1]
@@ -92,19 +97,25 @@ class Statements:
                 return f"{sentence}: no characteristic was selected to tailor it."
             return f"{sentence}: the effect varies with {self._sources(rule)}, but never changes the choice here."
         higher, reference = self.rule.outcome.better == "higher", self.arm(stage, rule.arms[0])
-        if when := conditions(rule, 1 if higher else -1, self.name):
-            cases = "; ".join(f"{self.arm(stage, rule.arms[arm])} when {text}" for arm, text in when.items())
+        if spelled := conditions(rule, 1 if higher else -1, self.name):
+            cases = "; ".join(f"{self.arm(stage, rule.arms[arm])} when {text}" for arm, text in spelled.items())
             return f"Choose {cases}; otherwise {reference}."
         if len(rule.arms) != 2:
             best = "highest" if higher else "lowest"
             return (
-                f"Choose the arm with the {best} score, which depends on {self._sources(rule)}; {reference} scores 0."
+                f"Choose the arm with the {best} score, which depends on {self._sources(rule)}; "
+                f"{reference} scores {self.threshold(stage)}."
             )
         score = f", which depends on {self._sources(rule)},"
-        if len(rule.encoding.columns) <= _MOST_TERMS_SPELLED_OUT and not rule.encoding.curved:
+        if len(rule.encoding.columns) <= _MOST_TERMS_SPELLED_OUT and not (rule.encoding.curved or rule.curve):
             score = f" {self._formula(stage)}"
         side = "above" if higher else "below"
-        return f"Choose {self.arm(stage, rule.arms[1])} when the score{score} is {side} 0; otherwise {reference}."
+        when = f"the score{score} is {side} {self.threshold(stage)}"
+        return f"Choose {self.arm(stage, rule.arms[1])} when {when}; otherwise {reference}."
+
+    def threshold(self, stage: int) -> str:
+        cutoff = self.rule.stages[stage - 1].cutoff
+        return number(cutoff if self.rule.outcome.better == "higher" else -cutoff, self.digits[stage - 1])
 
     def _formula(self, stage: int) -> str:
         rule, digits = self.rule.stages[stage - 1], self.digits[stage - 1]

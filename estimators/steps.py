@@ -1,8 +1,9 @@
 """The steps that a method supplies. `fit`, the flow, the bootstrap and the cross-fitting all run these."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from .arrays import Floats, Ints, indicators
 from .decision import Decision
 from .equations import Equations
 from .nuisance import TreatmentModel
-from .records import Initial, Note, Nuisance, Path, Refit, Score, Selection, Solution
-from .resampling import Resampler, step_rng
+from .records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
+from .resampling import CV_FOLDS, fold_maker
 from .sandwich import Influence, stacked_influence
-from .tuning import CV_FOLDS
+from .scores import Curve, Score
+
+if TYPE_CHECKING:
+    from .method import Method
 
 
 class StageFit(NamedTuple):
@@ -32,16 +36,16 @@ STEPS: tuple[str, ...] = StageFit._fields
 class Steps(ABC):
     """A method's steps on one decision. As they stand here, they keep every modifier."""
 
-    def __init__(self, decision: Decision, seed: int) -> None:
-        self.decision, self.seed = decision, seed
+    def __init__(self, decision: Decision, seed: int, options: "Method") -> None:
+        self.decision, self.seed, self.options = decision, seed, options
 
     @cached_property
     def treatment_model(self) -> TreatmentModel:
-        return TreatmentModel.of(self.decision)
+        return TreatmentModel.of(self.decision, self.folds)
 
     def nuisance(self) -> Nuisance:
         fitted = self.treatment_model.fit()
-        return Nuisance(fitted.model, notes=self.decision.basis.notes + fitted.notes)
+        return replace(fitted, notes=self.decision.basis.notes + fitted.notes)
 
     @abstractmethod
     def initial(self, nuisance: Nuisance) -> Initial:
@@ -56,9 +60,13 @@ class Steps(ABC):
     def refit(self, nuisance: Nuisance, initial: Initial, path: Path, selection: Selection) -> Refit:
         return self.rule(initial.pilot)
 
-    @abstractmethod
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
-        """Each row's influence on the blip coefficients in the solution's support."""
+        """Each row's influence on the blip coefficients in an exact solution's support."""
+        raise NotImplementedError
+
+    def details(self, fit: StageFit) -> dict[str, float]:
+        """Figures of this method's own, for the report."""
+        return {}
 
     def run(self) -> StageFit:
         results = []
@@ -66,11 +74,16 @@ class Steps(ABC):
             results.append(getattr(self, step)(*results))
         return StageFit(*results)
 
-    def rule(self, solution: Solution, *notes: Note) -> Refit:
+    def rule(self, solution: Solution, *notes: Note, curve: Curve | None = None) -> Refit:
         decision = self.decision
-        selected = decision.blip_terms(solution.support | decision.free)
+        selected, score = (
+            decision.blip_terms(solution.support | decision.free),
+            Score(decision.blip(solution.coef), curve),
+        )
+        if curve:
+            selected[:, 1 + curve.columns] = True
         carried = self.carry_back(solution) if decision.index else None
-        return Refit(solution, Score(decision.blip(solution.coef)), selected, carried, notes=notes)
+        return Refit(solution, self.options.with_cutoff(score, decision), selected, carried, notes=notes)
 
     def carry_back(self, solution: Solution) -> Floats:
         """Each outcome with its regret undone: as if this stage had followed the rule."""
@@ -93,7 +106,7 @@ class Steps(ABC):
         return stacked_influence(equations, treatment, int(solution.support[self.decision.q :].sum()), hat)
 
     def folds(self, purpose: str, count: int = CV_FOLDS) -> Ints:
-        return Resampler(self.decision.cohort).folds(count, step_rng(self.seed, purpose))
+        return fold_maker(self.decision.cohort, self.seed)(purpose, count)
 
 
 def separation_notes(decision: Decision, solution: Solution) -> tuple[Note, ...]:

@@ -11,7 +11,6 @@ from .decision import Decision
 from .kernel import Glm, Moments, Solutions
 from .records import Note, Path
 
-CV_FOLDS = 5
 Problem = TypeVar("Problem", Glm, Moments)
 
 

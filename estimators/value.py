@@ -6,7 +6,7 @@ With several stages the score of the later stages takes the place of Y, from the
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,14 +14,14 @@ from .arrays import Flags, Floats, Ints, indicators
 from .cohort import Cohort, StageData
 from .decision import Decision
 from .errors import DataError, counted
-from .families import GAUSSIAN
+from .families import GAUSSIAN, POISSON
 from .kernel import Design, Glm
 from .method import Method
 from .nuisance import TreatmentModel, softmax
 from .overlap import LEAST_PROPENSITY
 from .records import Note, Result
 from .regression import regress, sparse_regress, weak_ridge
-from .resampling import Resampler, step_rng
+from .resampling import Resampler, fold_maker, step_rng
 
 _MOST_FIXED_POLICIES = 64
 
@@ -36,6 +36,9 @@ class HeldOut(Result):
     fixed_arms: Ints  # those policies: (policies, stages)
     arm_scores: tuple[Floats, ...]  # per stage, for those who reached it: the score of each arm
     choices: tuple[Ints, ...]  # per stage: the held-out rule's arm
+    observed: Floats  # the score of observed practice
+    benefit: Floats  # at the first stage: the held-out benefit of the best arm other than the reference
+    rival: Ints  # that arm
 
 
 @dataclass(frozen=True)
@@ -57,11 +60,17 @@ def cross_fit(method: Method, cohort: Cohort, count: int, seed: int) -> CrossFit
 
 def _held_out(method: Method, cohort: Cohort, folds: Ints, seed: int) -> HeldOut:
     rows, count = np.arange(len(cohort)), folds.max() + 1
-    rules = []
+    rules, benefit, rival, observed = [], np.empty(len(rows)), np.empty(len(rows), int), cohort.y.copy()
     for fold in range(count):
         fits = method.fit_cohort(cohort.take(rows[folds != fold]), seed)
         pairs = zip(fits, cohort.stages, strict=True)
-        rules.append([cohort.choose(fit.refit.score.effects(stage.modifiers)) for fit, stage in pairs])
+        rules.append([fit.refit.score.choose(stage.modifiers, cohort.direction) for fit, stage in pairs])
+        benefit[folds == fold] = fits[0].refit.score.benefit(
+            cohort.stages[0].modifiers[folds == fold], cohort.direction
+        )
+        rival[folds == fold] = replace(fits[0].refit.score, cutoff=-np.inf).choose(
+            cohort.stages[0].modifiers[folds == fold], cohort.direction
+        )
     rules = np.array(rules)  # (folds, stages, rows)
     fixed_arms = _fixed_policies(cohort)
 
@@ -69,11 +78,14 @@ def _held_out(method: Method, cohort: Cohort, folds: Ints, seed: int) -> HeldOut
     arm_scores, clipped = [np.zeros((len(stage.arms), len(rows))) for stage in cohort.stages], 0
     for fold in range(count):
         test = rows[folds == fold]
-        scorer = _Scorer(cohort, folds == fold)
+        scorer = _Scorer(cohort, folds == fold, seed)
         backwards = scorer.look_back(rules[fold])
         own[test], by_arm = scorer.score(rules[fold], backwards)
         for whole, part in zip(arm_scores, by_arm, strict=True):
             whole[:, test] = part[:, test]
+        if len(cohort.stages) == 1:
+            expected = backwards[0][cohort.stages[0].arm[test], test]
+            observed[test] = expected + cohort.followed[test] * (cohort.y[test] - expected)
         each_rule = np.array([scorer.score(rule, backwards)[0] for rule in rules])
         order = np.ravel_multi_index(tuple(rules[:, :, test].swapaxes(0, 1)), [len(s.arms) for s in cohort.stages])
         columns = np.arange(len(test))
@@ -94,6 +106,9 @@ def _held_out(method: Method, cohort: Cohort, folds: Ints, seed: int) -> HeldOut
         fixed_arms=fixed_arms,
         arm_scores=tuple(scores[:, reached] for scores, reached in zip(arm_scores, facing, strict=True)),
         choices=tuple(rules[folds[reached], index, reached] for index, reached in enumerate(facing)),
+        observed=observed,
+        benefit=benefit,
+        rival=rival,
         notes=(Note("propensity_clipped", message),) if clipped else (),
     )
 
@@ -109,13 +124,13 @@ def _fixed_policies(cohort: Cohort) -> Ints:
 class _Scorer:
     """Scores one fold's patients with models fitted to the other folds. A policy is an arm per stage and row."""
 
-    def __init__(self, cohort: Cohort, held: Flags) -> None:
+    def __init__(self, cohort: Cohort, held: Flags, seed: int) -> None:
         self.cohort, self.train, self.test = cohort, np.flatnonzero(~held), np.flatnonzero(held)
         self.training, self.rows = cohort.take(self.train), np.arange(len(cohort))
         self.outcomes: dict[tuple[int, bytes], Floats] = {}
         self.chances, self.clipped = [], 0
         for index, stage in enumerate(cohort.stages):
-            chance = predict_propensity(Decision(self.training, index), stage)[stage.arm, self.rows]
+            chance = predict_propensity(Decision(self.training, index), stage, seed)[stage.arm, self.rows]
             if stage.known_propensity is None:
                 self.clipped += int((held & (chance < LEAST_PROPENSITY))[cohort.facing(index)].sum())
                 chance = np.maximum(chance, LEAST_PROPENSITY)
@@ -137,32 +152,33 @@ class _Scorer:
 
     def score(self, policy: Ints, expected: list[Floats]) -> tuple[Floats, list[Floats]]:
         """The held-out rows' scores, and per stage the score of each arm followed by the policy."""
-        score, by_arm = self.cohort.y, []
+        score, by_arm, followed = self.cohort.y, [], self.cohort.followed
         for index, stage in reversed(list(enumerate(self.cohort.stages))):
             received = indicators(stage.arm, len(stage.arms))
-            by_arm.insert(0, expected[index] + received * (score - expected[index]) / self.chances[index])
+            by_arm.insert(0, expected[index] + received * followed * (score - expected[index]) / self.chances[index])
             chosen = by_arm[0][policy[index], self.rows]
             score = chosen if stage.reached is None else np.where(stage.reached, chosen, score)
+            followed = 1.0  # an unknown outcome has now been filled in
         return score[self.test], by_arm
 
 
-def predict_propensity(training: Decision, new: StageData) -> Floats:
+def predict_propensity(training: Decision, new: StageData, seed: int) -> Floats:
     if new.known_propensity is not None:
         return new.known_propensity
-    model = TreatmentModel.of(training)
+    model = TreatmentModel.of(training, fold_maker(training.cohort, seed))
     z = model.basis.apply((new.propensity_covariates or new.covariates).values)
-    return softmax(model.logits(model.fit(), z))
+    return softmax(model.predict(z))
 
 
 def predict_outcomes(training: Decision, new: StageData) -> Floats:
     """The expected outcome under each arm: shape (arms, rows)."""
-    glm = Glm(training.family, training.design, training.y, np.ones(training.n))
+    glm = Glm(training.family, training.design, training.y, training.outcome_weight)
     if training.wide:
         coef = sparse_regress(glm, training.source == 0, 2.0, training.n // 8)
     else:
         ridge = None if glm.family is GAUSSIAN else weak_ridge(glm, training.contrast)
         coef = regress(glm, training.contrast, ridge=ridge).coef
     design = Design(training.basis.apply(new.covariates.values), new.arm, glm.design.source, glm.design.multiplier)
-    # An outlying covariate must not make a prediction that no patient's outcome came near.
-    lowest = training.y.min() if glm.family is GAUSSIAN else 1e-12 * training.y.max()
-    return np.clip(glm.family.mean(design.predict_each(coef)), lowest, training.y.max())
+    means = glm.family.mean(design.predict_each(coef))
+    # An outlying covariate must not make a count explode beyond any that was seen.
+    return np.clip(means, 1e-12 * training.y.max(), training.y.max()) if glm.family is POISSON else means

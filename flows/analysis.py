@@ -3,6 +3,7 @@
 import time
 from pathlib import Path
 
+from ..estimators.enhancement import subgroup_validation
 from ..estimators.steps import STEPS
 from ..estimators.threads import one_thread
 from ..schemas import Plan, Summary, load_plan
@@ -45,6 +46,9 @@ def _analyze(plan: Plan | Path, data: Path | None = None, out: Path | None = Non
             whole |= _bootstrap(run, patients, plan, stages)
         if plan.inference.folds:
             whole |= run.step("value", fitting.value, patients, method, seed, plan.inference.folds)
+        if how := subgroup_validation(method, plan.inference, len(stages)):
+            settings = patients, method, seed, stages[0], how, plan.inference.repeats
+            whole |= run.step("subgroups", fitting.enhancement, *settings)
         shown = plan.with_source(source.path.name)
         files = run.step("report", report, shown, source.sha256, cohort, stages, whole)
     return call(publish, run, plan, source, files).result()
@@ -52,7 +56,7 @@ def _analyze(plan: Plan | Path, data: Path | None = None, out: Path | None = Non
 
 def _fit_stage(run: Run, patients: Patients, plan: Plan, stage: int, later: Files) -> Files:
     prefix = f"stage {stage + 1} " if len(patients.specification.stages) > 1 else ""
-    overlap = run.step(f"{prefix}overlap", fitting.overlap, patients, stage)
+    overlap = run.step(f"{prefix}overlap", fitting.overlap, patients, stage, plan.seed)
     done: Files = {}
     for step in STEPS:
         settings = patients, stage, plan.method.as_of(step), plan.seed

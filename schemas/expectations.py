@@ -63,6 +63,8 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
         found += _numeric(frame[name])
         bounds = {"min_value": 0, "strict_min": True}
         found.append(_between(frame[name], "is not positive", "Follow-up must be above 0.", **bounds))
+    if (name := specification.outcome.event) and name in frame:
+        found.append(_zero_or_one(frame[name], "Code the event as 1, and censoring as 0."))
     if (name := specification.id) and name in frame:
         found += _one_row_each(frame, name, specification.time)
     for index, stage in enumerate(specification.stages):
@@ -127,6 +129,8 @@ def _outcome(column: pd.Series, outcome: Outcome) -> Iterator[Requirement]:
         yield _zero_or_one(column, "Code the event as 1 (or yes).")
         return
     yield from _numeric(column)
+    if outcome.type == "survival":
+        yield _between(column, "is negative", "A time cannot be; check the start date.", min_value=0)
     if outcome.type == "count":
         yield _between(column, "is negative", "A count cannot be; correct those rows.", min_value=0)
         remedy = "Give the number of events, with follow-up time as `outcome.exposure`."

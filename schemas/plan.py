@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
 from pydantic import Field, field_validator, model_validator
 from ruamel.yaml import YAML, YAMLError
 
+from ..estimators.enhancement import subgroup_validation
 from ..estimators.errors import PlanError, quoted
 from ..estimators.method import Method
 from ..estimators.methods import DEFAULT_METHODS, METHODS
@@ -120,6 +121,7 @@ class Plan(StageTerms):
         if self.stages and (misplaced := [k for k in _PER_STAGE if getattr(self, k) != Plan.model_fields[k].default]):
             raise ValueError(f"with `stages`, put {quoted(misplaced)} inside each stage.")
         self.method.check(self.specification)
+        subgroup_validation(self.method, self.inference, len(self.specification.stages))
         return self
 
     @property

@@ -18,5 +18,5 @@ def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
     validated = validate_table(frame, header, specification, plan.missing)
     cohort = build_cohort(validated.frame, specification, plan.method.baseline_form)
     plan.method.check_cohort(cohort)
-    notes = [stage_notes(cohort, k, assess_overlap(Decision(cohort, k))) for k in range(len(cohort.stages))]
+    notes = [stage_notes(cohort, k, assess_overlap(Decision(cohort, k), plan.seed)) for k in range(len(cohort.stages))]
     return validated, (*validated.notes, *(note for stage in notes for note in stage))

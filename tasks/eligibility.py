@@ -42,9 +42,9 @@ def select_eligible(frame: pd.DataFrame, specification: Specification, missing: 
             wanted = [k for arm in arms if (k := labels.position(arm, found)) is not None]
             if len(wanted) == len(arms):  # else validation names the absent arm, and lists the real ones
                 exclusions.append(("other_arms", f"in another arm of '{name}'", ~np.isin(codes, [-1, *wanted])))
-    outcome = specification.outcome.column
+    outcome = specification.outcome.column, specification.outcome.event
     for name, column in frame[[name for name in frame.columns if name in first]].items():
-        if (missing.outcome if name == outcome else missing.covariates) == "drop":
+        if (missing.outcome if name in outcome else missing.covariates) == "drop":
             exclusions.append(("missing_dropped", f"missing '{name}'", column.isna().to_numpy() & needed[str(name)]))
 
     kept = np.ones(len(frame), bool)

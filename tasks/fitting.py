@@ -2,6 +2,7 @@
 
 from ..estimators.bootstrap import gather, resample_size, run_replicates
 from ..estimators.decision import Decision
+from ..estimators.enhancement import validate_subgroups
 from ..estimators.inference import infer
 from ..estimators.method import Method
 from ..estimators.overlap import assess_overlap
@@ -17,8 +18,8 @@ def load_fit(store: Store, done: Files) -> StageFit:
 
 
 @cached_task
-def overlap(store: Store, patients: Patients, stage: int) -> Files:
-    return {"overlap": store.put_record(assess_overlap(Decision(load_cohort(store, patients), stage)))}
+def overlap(store: Store, patients: Patients, stage: int, seed: int) -> Files:
+    return {"overlap": store.put_record(assess_overlap(Decision(load_cohort(store, patients), stage), seed))}
 
 
 @cached_task
@@ -59,3 +60,12 @@ def bootstrap(store: Store, chunks: list[Files]) -> Files:
 @cached_task
 def value(store: Store, patients: Patients, method: Method, seed: int, folds: int) -> Files:
     return {"value": store.put_record(cross_fit(method, load_cohort(store, patients), folds, seed))}
+
+
+@cached_task
+def enhancement(
+    store: Store, patients: Patients, method: Method, seed: int, stage: Files, how: str, repeats: int
+) -> Files:
+    propensity, score = store.record(stage["overlap"]).propensity, store.record(stage["refit"]).score
+    result = validate_subgroups(method, load_cohort(store, patients), propensity, score, how, repeats, seed)
+    return {"enhancement": store.put_record(result)}

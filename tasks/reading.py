@@ -34,7 +34,11 @@ class Wanted(Options):
         outcome = specification.outcome
         return cls(
             identifiers=tuple(filter(None, (specification.id, specification.cluster))),
-            numbers=tuple(filter(None, (outcome.column, outcome.exposure, *(s.reached for s in specification.stages)))),
+            numbers=tuple(
+                filter(
+                    None, (outcome.column, outcome.exposure, outcome.event, *(s.reached for s in specification.stages))
+                )
+            ),
             others=tuple(specification.roles.values()),
             terms=tuple(text for stage in specification.stages for text in stage.terms),
         )

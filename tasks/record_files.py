@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..estimators.records import Record
+from ..estimators.record_base import Record
 
 _KEY = b"blipflow"
 

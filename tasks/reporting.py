@@ -8,14 +8,13 @@ import pandas as pd
 from ..estimators.fit import Fit
 from ..estimators.labels import text
 from ..estimators.results import Results, StageResults
+from ..estimators.tables.columns import COLUMNS
 from ..schemas.plan import Plan
 from ..schemas.run import Findings, Gain
 from .caching import cached_task
 from .data import Patients, load_cohort
 from .fitting import load_fit
 from .store import Files, Store
-
-_TABLES = ("balance", "path", "coefficients", "value", "subgroups", "allocation", "bootstrap", "details")
 
 
 @cached_task
@@ -30,8 +29,7 @@ def report(store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: l
             StageResults(store.record(done["overlap"]), load_fit(store, done), store.record(done["sandwich"]))
             for done in stages
         ),
-        store.record(whole["bootstrap"]) if "bootstrap" in whole else None,
-        store.record(whole["value"]) if "value" in whole else None,
+        *(store.record(whole[name]) if name in whole else None for name in ("bootstrap", "value", "enhancement")),
     )
     fit = Fit(results, plan.specification)
     say, notes = fit._statements(plan.labels), store.record(cohort["notes"]).notes + fit.warnings
@@ -56,7 +54,7 @@ def report(store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: l
         "rule.json": store.put_text(fit.rule.model_dump_json(indent=2, exclude_none=True), ".json"),
         "tables/cohort.parquet": cohort["cohort"],
         "tables/validation.parquet": cohort["validation"],
-        **{f"tables/{name}.parquet": store.put_frame(getattr(fit, name)) for name in _TABLES},
+        **{f"tables/{name}.parquet": store.put_frame(getattr(fit, name)) for name in COLUMNS},
         "patients/data.parquet": cohort["data"],
         "patients/nuisance.parquet": store.put_frame(nuisance),
         "patients/recommendations.parquet": store.put_frame(recommendations),
@@ -75,5 +73,7 @@ def _patient_tables(results: Results, data: pd.DataFrame, keys: list[str | None]
         nuisance.append(pd.DataFrame(who | chances | {"weight": stage_results.fit.initial.weights}))
         effects = results.cohort.direction * results.effects(index)
         advice = {"benefit": effects[1:].max(axis=0), "recommended": arms[results.recommended(index)]}
+        if (effect := stage_results.fit.refit.effect) is not None:
+            advice["effect"] = effect
         recommendations.append(pd.DataFrame(who | advice | {"received": arms[stage.arm]}))
     return pd.concat(nuisance, ignore_index=True), pd.concat(recommendations, ignore_index=True)

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import pyarrow.parquet as pq
 
-from ..estimators.records import Record
+from ..estimators.record_base import Record
 from .record_files import record_from_table, record_to_table
 
 Ref = str  # a file's name in the store: its SHA-256 and a suffix

@@ -9,7 +9,8 @@ from pathlib import Path
 from .. import estimators, schemas
 
 _PACKAGES = (
-    "blipflow great-expectations jinja2 matplotlib numba numpy pandas prefect pyarrow pydantic scipy statsmodels"
+    "blipflow great-expectations jinja2 matplotlib numba numpy pandas prefect pyarrow pydantic scikit-learn scipy "
+    "statsmodels"
 )
 
 

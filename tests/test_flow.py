@@ -167,6 +167,33 @@ def test_visits_run_through_the_same_flow(tmp_path):
         rule.recommend(frame)
 
 
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"name": "benefit_score", "score": "additive"},
+        {"name": "benefit_score", "score": "boosted", "approach": "a_learning"},
+        {"name": "benefit_score", "score": "gaussian", "loss": "flipped_hinge", "fixed_penalty": 1},
+        {"name": "value_search", "variant": "paper", "generations": 20, "capacity": 0.3},
+    ],
+    ids=lambda method: method.get("score", "search"),
+)
+def test_the_direct_methods_store_rules_that_score_new_patients(tmp_path, method):
+    summary = analyze(write_study(tmp_path, method=method, inference={"bootstrap": 2, "folds": 2, "repeats": 2}))
+    rule = Rule.model_validate_json((summary.run_dir / "rule.json").read_text())
+    stored = read_table(summary, "recommendations", "patients")
+    assert list(rule.recommend(registry())) == list(stored.recommended)
+    assert np.allclose(rule.benefit(registry()), stored.benefit)
+    assert stored.recommended.nunique() == 2
+    assert ("subgroups" in summary.steps) == (method["name"] == "benefit_score")
+
+
+def test_survival_in_actg175(tmp_path):
+    plan = load_plan(REPOSITORY / "examples" / "actg175-survival.yaml", public_data("actg175.txt"))
+    summary = analyze(plan.parse(plan.model_dump() | {"inference": {"bootstrap": 2, "repeats": 2}}), out=tmp_path)
+    assert read_table(summary, "value").estimate[:4].between(900, 940).all()
+    assert "Kaplan-Meier curves" in summary.report.read_text()
+
+
 @pytest.mark.parametrize(("treatment", "arms"), [({"reference": 0}, 3), ({"reference": 1, "arms": [1, 2]}, 1)])
 def test_actg175(tmp_path, treatment, arms):
     plan = load_plan(REPOSITORY / "examples" / "actg175.yaml", public_data("actg175.txt"))

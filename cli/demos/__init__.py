@@ -6,7 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Literal
 
-DemoName = Literal["admissions", "nhefs", "nhefs-weight", "depression", "dialysis"]
+DemoName = Literal["admissions", "nhefs", "nhefs-weight", "depression", "dialysis", "nsw"]
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ DEMOS: dict[DemoName, Demo] = {
         {(1, "Intercept"): 11.5, (1, "haemoglobin"): -0.1, (1, "access[catheter]"): -1.5},
     ),
     "nhefs": Demo(),
+    "nsw": Demo(),
     "nhefs-weight": Demo(),
     "depression": Demo(
         "start with the drug when baseline severity is above 22; then switch when side-effect burden is above 4.",

@@ -46,8 +46,7 @@ def admissions(truth: Truth) -> pd.DataFrame:
 
 def nhefs(_: Truth) -> pd.DataFrame:
     """The NHANES I Epidemiologic Follow-up Study, as prepared by Hernán and Robins (2020)."""
-    # Read from the causaldata package without importing it, which would load all of statsmodels.
-    raw = pd.read_stata(str(distribution("causaldata").locate_file("causaldata/nhefs/nhefs.dta")))
+    raw = _from_causaldata("nhefs")
 
     def words(column: str, *meanings: str) -> np.ndarray:
         return np.array(meanings)[raw[column].astype(float).astype(int)]
@@ -131,3 +130,17 @@ def dialysis(truth: Truth) -> pd.DataFrame:
         })  # fmt: skip
         sessions.append(visit[(session < stay) & (rng.random(n) > 0.02)])
     return pd.concat(sessions).sort_values("date", kind="stable")
+
+
+def nsw(_: Truth) -> pd.DataFrame:
+    """The National Supported Work experiment (LaLonde 1986), in the sample of Dehejia and Wahba (1999)."""
+    raw = _from_causaldata("nsw_mixtape")
+    names = {"educ": "education", "hisp": "hispanic", "marr": "married", "nodegree": "no_degree"}
+    names |= {f"re{year}": f"earnings_19{year}" for year in (74, 75, 78)}
+    programme = np.where(raw["treat"] == 1, "job training", "no training")
+    return raw.drop(columns=["data_id", "treat"]).rename(columns=names).assign(programme=programme)
+
+
+def _from_causaldata(name: str) -> pd.DataFrame:
+    """Read without importing the package, which would load all of statsmodels."""
+    return pd.read_stata(str(distribution("causaldata").locate_file(f"causaldata/{name}/{name}.dta")))

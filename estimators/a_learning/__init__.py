@@ -47,7 +47,7 @@ class ALearningMethod(Method):
     def steps(self, decision: Decision, seed: int) -> Steps:
         if decision.family is GAUSSIAN:
             return DifferenceSteps(self, decision, seed)
-        return RatioSteps(decision, seed, self.exposure)
+        return RatioSteps(decision, seed, self, self.exposure)
 
     def check(self, specification: Specification) -> None:
         super().check(specification)

@@ -33,7 +33,7 @@ class PlugIn(Solution):
 
 class DifferenceSteps(Steps):
     def __init__(self, method: "ALearningMethod", decision: Decision, seed: int) -> None:
-        super().__init__(decision, seed)
+        super().__init__(decision, seed, method)
         self.method = method
 
     def initial(self, nuisance: Nuisance) -> Initial:

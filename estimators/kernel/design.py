@@ -66,6 +66,10 @@ class Design:
         """D' diag(weights) D, for weights that are not negative."""
         return loops.gram(self.layout, weights)
 
+    def squares(self, values: Floats) -> Floats:
+        """(D * D)' values."""
+        return Design(self.z**2, self.group, self.source, self.multiplier**2).totals(values)
+
     def totals(self, values: Floats) -> Floats:
         """D' values."""
         return loops.totals(self.layout, values)

@@ -12,6 +12,7 @@ from ..decision import Decision
 from ..equations import Equations
 from ..errors import ConvergenceError
 from ..kernel import Design, Grid, Moments, Solutions
+from ..method import Method
 from ..records import Initial, Nuisance, Path, Refit, Selection, Solution
 from ..sandwich import Influence
 from ..steps import Steps, wide_note
@@ -28,8 +29,8 @@ class LeastSquaresSteps(Steps):
     cv_folds: int  # 0 tunes by BIC
     refits: bool
 
-    def __init__(self, decision: Decision, seed: int) -> None:
-        super().__init__(decision, seed)
+    def __init__(self, decision: Decision, seed: int, options: Method) -> None:
+        super().__init__(decision, seed, options)
         self.origin = decision.y.sum() / decision.n
         self.y = decision.y - self.origin  # sums of squares lose digits far from zero
 

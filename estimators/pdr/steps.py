@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 class PDRSteps(DiscreteSteps):
     def __init__(self, method: "PDRMethod", decision: Decision, seed: int) -> None:
-        super().__init__(decision, seed, method.exposure)
+        super().__init__(decision, seed, method, method.exposure)
         self.method, self.paper = method, method.paper
 
     def initial(self, nuisance: Nuisance) -> Initial:
@@ -48,7 +48,7 @@ class PDRSteps(DiscreteSteps):
         pilot = None if method.penalized and start in ("lasso", "ridge") else full
         if method.penalized and start == "a_learning":
             try:
-                pilot = RatioSteps(decision, self.seed, method.exposure).initial(nuisance).pilot
+                pilot = RatioSteps(decision, self.seed, method, method.exposure).initial(nuisance).pilot
             except ConvergenceError:
                 notes += (_NO_A_LEARNING,)
         if pilot is None:
@@ -168,7 +168,7 @@ class PDRSteps(DiscreteSteps):
         basis = self.decision.basis
         raw = np.column_stack([basis.z[:, 0], self.decision.stage.covariates.values[:, basis.source]])
         design, share = replace(self.decision.design, z=np.ascontiguousarray(raw)), weights / weights.sum()
-        return np.sqrt(np.maximum(replace(design, z=design.z**2).totals(share) - design.totals(share) ** 2, 0))
+        return np.sqrt(np.maximum(design.squares(share) - design.totals(share) ** 2, 0))
 
     def _cross_validate(self, initial: Initial, lambdas: Floats) -> Floats:
         def fit_path(training: Glm) -> Floats:

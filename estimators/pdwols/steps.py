@@ -13,7 +13,8 @@ from ..linear import Coordinates, LeastSquaresSteps
 from ..linear.steps import column_sd, effective_size
 from ..nuisance import overlap_weights, softmax
 from ..records import Initial, Nuisance
-from ..tuning import CV_FOLDS, heredity_factors
+from ..resampling import CV_FOLDS
+from ..tuning import heredity_factors
 from .product_form import product_form_path
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 class PDWOLSSteps(LeastSquaresSteps):
     def __init__(self, method: "PDWOLSMethod", decision: Decision, seed: int) -> None:
-        super().__init__(decision, seed)
+        super().__init__(decision, seed, method)
         self.method, self.penalized, self.refits = method, method.penalized, method.refits
         size, ratio = (100, 1e-8) if method.paper else (50, 1e-4)
         self.grid = Grid(method.grid_size or size, method.grid_ratio or ratio)

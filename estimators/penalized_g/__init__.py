@@ -2,7 +2,6 @@
 
 from typing import Annotated, ClassVar, Literal, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from ..cohort import Cohort
@@ -11,9 +10,9 @@ from ..enrichment import Baseline
 from ..estimator import Estimator
 from ..method import From, GridSize, Method, Variant
 from ..specification import OutcomeType
-from ..steps import StageFit, Steps
+from ..steps import Steps
 from .correlation import Structure
-from .steps import PenalizedGSteps, VisitSolution
+from .steps import PenalizedGSteps
 
 __all__ = ["PenalizedG", "PenalizedGMethod"]
 
@@ -71,15 +70,6 @@ class PenalizedGMethod(Method):
 
     def two_arms_only(self, cohort: Cohort) -> str | None:
         return "Penalized G-estimation"
-
-    def details(self, fit: StageFit) -> dict[str, float]:
-        full = fit.initial.full
-        assert isinstance(full, VisitSolution) and full.alpha is not None
-        if self.correlation != "unstructured":
-            return {f"{self.correlation} correlation": float(value) for value in full.alpha}
-        later, earlier = np.tril_indices(round((1 + np.sqrt(1 + 8 * len(full.alpha))) / 2), -1)
-        pairs = zip(earlier + 1, later + 1, full.alpha, strict=True)
-        return {f"correlation of visits {j} and {k}": float(value) for j, k, value in pairs}
 
     def describe(self, cohort: Cohort) -> str:
         weights = "two-sided" if self.paper or self.correlation == "unstructured" else "past-only"

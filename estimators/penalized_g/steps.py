@@ -13,7 +13,7 @@ from ..errors import ConvergenceError, DataError
 from ..kernel import Moments
 from ..records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
 from ..sandwich import Influence
-from ..steps import Steps
+from ..steps import StageFit, Steps
 from ..tuning import as_path
 from .equations import INDEPENDENT, VisitEquations, Weighting
 from .published import Blocks, Fitted, minorize
@@ -34,7 +34,7 @@ class VisitSolution(Solution):
 
 class PenalizedGSteps(Steps):
     def __init__(self, method: "PenalizedGMethod", decision: Decision, seed: int) -> None:
-        super().__init__(decision, seed)
+        super().__init__(decision, seed, method)
         self.method, self.two_sided = method, method.paper or method.correlation == "unstructured"
         self._equations: VisitEquations | None = None
         self._stored: Blocks | None = None
@@ -107,6 +107,15 @@ class PenalizedGSteps(Steps):
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
         known = solution.influence if isinstance(solution, VisitSolution) else None
         return self.equations(nuisance).on_rows(self._by_unit(nuisance, solution) if known is None else known)
+
+    def details(self, fit: StageFit) -> dict[str, float]:
+        full = fit.initial.full
+        assert isinstance(full, VisitSolution) and full.alpha is not None
+        if self.method.correlation != "unstructured":
+            return {f"{self.method.correlation} correlation": float(value) for value in full.alpha}
+        later, earlier = np.tril_indices(round((1 + np.sqrt(1 + 8 * len(full.alpha))) / 2), -1)
+        pairs = zip(earlier + 1, later + 1, full.alpha, strict=True)
+        return {f"correlation of visits {j} and {k}": float(value) for j, k, value in pairs}
 
     def _by_unit(self, nuisance: Nuisance, solution: Solution) -> Floats:
         assert isinstance(solution, VisitSolution) and solution.system is not None and solution.alpha is not None

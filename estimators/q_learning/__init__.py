@@ -13,9 +13,9 @@ from ..linear import Coordinates, LeastSquaresSteps
 from ..linear.steps import column_sd
 from ..method import From, Method, Variant
 from ..records import Initial, Nuisance, Solution
+from ..resampling import CV_FOLDS
 from ..specification import OutcomeType
 from ..steps import Steps
-from ..tuning import CV_FOLDS
 
 __all__ = ["QLearning", "QLearningMethod"]
 
@@ -53,7 +53,7 @@ class QLearningMethod(Method):
 
 class QLearningSteps(LeastSquaresSteps):
     def __init__(self, method: QLearningMethod, decision: Decision, seed: int) -> None:
-        super().__init__(decision, seed)
+        super().__init__(decision, seed, method)
         self.method, self.penalized, self.refits = method, method.penalized, method.refit
         self.grid = Grid(100, 1e-2 if decision.width > decision.n else 1e-4)  # as glmnet's
         self.cv_folds = 4 if method.paper else CV_FOLDS

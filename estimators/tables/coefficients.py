@@ -28,7 +28,9 @@ def coefficient_table(results: Results) -> pd.DataFrame:
             "full_low": sandwich.full - critical * full_se,
             "full_high": sandwich.full + critical * full_se,
         }
-        if fit.select.index is not None:
+        if fit.refit.score.curve:  # a linear part alone would mislead
+            part["estimate"] = np.where(part["selected"], np.nan, 0)
+        elif fit.select.index is not None:
             part["penalized"] = results.decision(index).blip(fit.path.coefs[fit.select.index]).ravel()
         if results.replicates and len(selected := results.replicates.selected[index]):
             part["selection_rate"] = selected.mean(axis=0).ravel()
@@ -41,6 +43,8 @@ def bootstrap_table(results: Results) -> pd.DataFrame:
     replicates, parts = results.replicates, []
     for index, stage in enumerate(results.stages if replicates and len(replicates.coefs[0]) > 1 else ()):
         assert replicates is not None
+        if not stage.fit.refit.solution.exact:  # a shrunken estimate's bootstrap is not valid
+            continue
         estimate, tail = stage.fit.refit.score.coef.ravel(), (1 - results.inference.level) / 2
         errors = replicates.coefs[index].reshape(-1, len(estimate)) - estimate
         # Smaller resamples vary more. Earlier stages keep that margin against near ties; the last needs none.

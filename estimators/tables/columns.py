@@ -23,6 +23,13 @@ COLUMNS: dict[str, dict[str, str]] = {
     "subgroups": {"stage": "int64", "by": "str", "group": "str", "arm": "str", "rows": "int64"}
     | _numbers("estimate low high"),
     "balance": _TERM | _numbers("unweighted weighted"),
+    "calibration": {"group": "int64", "rows": "int64"} | _numbers("predicted estimate low high"),
+    "profile": {"stage": "int64", "recommended": "str", "term": "str"} | _numbers("mean sd p"),
+    "enhanced": {"recommended": "str", "rows": "int64"}
+    | _numbers("followers others apparent estimate low high")
+    | {"repeats": "int64"},
+    "survival": {"recommended": "str", "received": "str"} | _numbers("time survival"),
+    "score": _numbers("score effect") | {"rows": "int64"},
     "details": {"stage": "int64", "name": "str", "value": "float64"},
     "allocation": {"stage": "int64", "recommended": "str", "received": "str", "rows": "int64"},
 }

@@ -23,7 +23,7 @@ def allocation_table(results: Results) -> pd.DataFrame:
 def details_table(results: Results) -> pd.DataFrame:
     parts = []
     for number, stage in enumerate(results.stages, 1):
-        details = results.method.details(stage.fit)
+        details = dict(stage.sandwich.details)
         if (visits := results.cohort.visits) is not None:
             sizes = np.unique(visits.patient, return_counts=True)[1]
             quartiles = zip(

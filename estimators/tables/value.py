@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Flags, Floats, Ints
-from ..cohort import StageData
+from ..cohort import Cohort, StageData
 from ..labels import text
 from ..results import Results, StageResults
 from ..sandwich import FEWEST_CLUSTERS, covariance, critical_value
@@ -22,7 +22,7 @@ def value_table(results: Results) -> pd.DataFrame:
         return table("value", [])
     # The folds' rules share training data, so their errors do not average out where they disagree.
     between_folds = covariance(held.disagreement[:, None], cohort.cluster).item() / (4 * len(cohort) ** 2)
-    others = {"observed": cohort.y}
+    others = {"observed": held.observed}
     for arms, scores in zip(held.fixed_arms, held.fixed, strict=True):
         names = (text(stage.arms[arm]) for stage, arm in zip(cohort.stages, arms, strict=True))
         others[f"always {' then '.join(names)}"] = scores
@@ -41,19 +41,36 @@ def subgroup_table(results: Results) -> pd.DataFrame:
     for index, stage_results in enumerate(results.stages if held else ()):
         assert held is not None
         decision, scores = results.decision(index), held.arm_scores[index]
-        stage, cluster = decision.stage, decision.cohort.cluster
+        stage = decision.stage
         used = _leading_modifiers(stage_results)
         for by, group, members in _subgroups(stage, held.choices[index], used):
-            clusters = None if cluster is None else cluster[members]
-            if members.sum() < SMALLEST_SUBGROUP or (
-                clusters is not None and len(np.unique(clusters)) < FEWEST_CLUSTERS
-            ):
-                continue
             for arm in range(1, decision.arms):
-                effect = _mean((scores[arm] - scores[0])[members], clusters, results.inference.level)
-                names = {"stage": index + 1, "by": by, "group": group, "arm": text(stage.arms[arm])}
-                rows.append(names | {"rows": int(members.sum())} | effect)
+                if effect := _subgroup_mean(scores[arm] - scores[0], members, decision.cohort, results.inference.level):
+                    rows.append({"stage": index + 1, "by": by, "group": group, "arm": text(stage.arms[arm])} | effect)
     return table("subgroups", rows)
+
+
+def calibration_table(results: Results) -> pd.DataFrame:
+    """By fifth of held-out predicted benefit: the benefit that was really seen, on the outcome's scale."""
+    held, cohort, parts = results.held_out, results.cohort, []
+    if held is None:
+        return table("calibration", [])
+    rows, scores = np.arange(len(cohort)), held.arm_scores[0]
+    seen = cohort.direction * (scores[held.rival, rows] - scores[0])
+    cuts = np.unique(np.quantile(held.benefit, [0.2, 0.4, 0.6, 0.8]))
+    # Where the folds' rules are constant, their differences are noise and not a ranking.
+    for group in range(len(cuts) + 1) if len(np.unique(held.benefit)) > results.inference.folds else ():
+        members = cuts.searchsorted(held.benefit) == group
+        if (mean := _subgroup_mean(seen, members, cohort, results.inference.level)) is not None:
+            parts.append({"group": len(parts) + 1, "predicted": held.benefit[members].mean()} | mean)
+    return table("calibration", parts)
+
+
+def _subgroup_mean(scores: Floats, members: Flags, cohort: Cohort, level: float) -> dict[str, float] | None:
+    clusters = None if cohort.cluster is None else cohort.cluster[members]
+    if members.sum() < SMALLEST_SUBGROUP or (clusters is not None and len(np.unique(clusters)) < FEWEST_CLUSTERS):
+        return None
+    return {"rows": int(members.sum())} | _mean(scores[members], clusters, level)
 
 
 def _leading_modifiers(stage: StageResults) -> Ints:

@@ -81,18 +81,19 @@ def path(table: pd.DataFrame, selected: list[str], scale: str) -> Figure:
 @as_image
 def forest(table: pd.DataFrame, label: str, ratio: bool) -> Figure:
     """`table` has `name`, `estimate`, `low`, `high`, `selected` and `selection_rate`."""
-    stability = bool(table["selection_rate"].notna().any())
-    layout = {"gridspec_kw": {"width_ratios": [5, 2], "wspace": 0.08}} if stability else {}
-    figure, axes = rows(list(table["name"]), 1 + stability, **layout)
-    _intervals(axes[0], table, [ACCENT if chosen else MUTED for chosen in table["selected"]], float(ratio))
-    axes[0].set_xlabel(label)
-    if ratio:
-        log_axis(axes[0], ratios=True)
+    stability, intervals = (bool(table[column].notna().any()) for column in ("selection_rate", "estimate"))
+    layout = {"gridspec_kw": {"width_ratios": [5, 2], "wspace": 0.08}} if stability and intervals else {}
+    figure, axes = rows(list(table["name"]), intervals + stability, **layout)
+    if intervals:
+        _intervals(axes[0], table, [ACCENT if chosen else MUTED for chosen in table["selected"]], float(ratio))
+        axes[0].set_xlabel(label)
+        if ratio:
+            log_axis(axes[0], ratios=True)
     if stability:
         colours = [ACCENT if chosen else FAINT for chosen in table["selected"]]
-        axes[1].barh(np.arange(len(table)), table["selection_rate"], 0.62, color=colours)
-        axes[1].set(xlim=(0, 1), xticks=[0, 0.5, 1], xlabel="Selected in resamples")
-        axes[1].xaxis.set_major_formatter(PercentFormatter(1))
+        axes[-1].barh(np.arange(len(table)), table["selection_rate"], 0.62, color=colours)
+        axes[-1].set(xlim=(0, 1), xticks=[0, 0.5, 1], xlabel="Selected in resamples")
+        axes[-1].xaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
 

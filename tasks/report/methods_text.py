@@ -1,5 +1,7 @@
 """The methods section, fit for a manuscript."""
 
+import numpy as np
+
 from ...estimators.errors import listed
 from ...estimators.results import Results
 from ...estimators.specification import StagePlan
@@ -32,10 +34,16 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
     variance = f"clustered by {plan.data.cluster}" if plan.data.cluster else correction
     if plan.data.time:
         variance = f"clustered by {plan.data.cluster or 'patient'} and {correction}"
-    estimation.append(
-        "Intervals for all candidates come from the unpenalized model, with a sandwich variance that allows for "
-        f"the estimated nuisance models, {variance}."
-    )
+    if any(np.isfinite(stage.sandwich.full).any() for stage in results.stages):
+        estimation.append(
+            "Intervals for all candidates come from the unpenalized model, with a sandwich variance that allows for "
+            f"the estimated nuisance models, {variance}."
+        )
+    if outcome.horizon:
+        estimation.append(
+            f"Values are restricted mean times up to {outcome.horizon:g}, with Kaplan-Meier weights that assume "
+            "censoring to be independent of the event within each arm."
+        )
     if results.replicates:
         estimation.append(
             f"Selection rates come from {results.replicates.attempted:,} bootstrap replicates of the whole procedure"
@@ -71,5 +79,7 @@ def _models(stage: StagePlan, say: Statements) -> str:
         return f"{text} The propensity was known to be {propensity.known:g}."
     if propensity.column is not None:
         return f"{text} The propensity was given by {propensity.column} and treated as known."
+    learner = propensity.learner or "logistic"
     terms = "all these covariates" if propensity.terms is None else names(propensity.terms) or "an intercept alone"
-    return f"{text} Treatment was modelled by logistic regression on {terms}."
+    how = "" if learner == "logistic" else f"by cross-fitted {learner} "
+    return f"{text} The log odds of treatment were modelled {how}on {terms}."

@@ -14,6 +14,7 @@ from ...estimators.results import Results
 from ...estimators.statements import Statements, number
 from ...schemas.plan import Plan
 from ..versions import code_sha256, versions
+from .groups import GroupsView
 from .methods_text import methods_paragraphs
 from .stage import StageView
 
@@ -32,6 +33,10 @@ class Page:
     @cached_property
     def stages(self) -> list[StageView]:
         return [StageView(k + 1, self.results, self.fit, self.say) for k in range(len(self.results.stages))]
+
+    @property
+    def groups(self) -> GroupsView:
+        return GroupsView(self.fit, self.say)
 
     def labelled(self, message: str) -> str:
         """A warning with the plan's labels for the columns that it quotes."""

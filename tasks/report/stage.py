@@ -108,6 +108,17 @@ class StageView:
         table = self._own(self.fit.bootstrap).dropna(subset="low")
         return table.assign(name=self._names(table))
 
+    @cached_property
+    def profile(self) -> pd.DataFrame:
+        """A column of means per recommended arm, then the p-value."""
+        table = self._own(self.fit.profile)
+        means = table.pivot_table("mean", "term", "recommended", sort=False)
+        return pd.concat([means, table.groupby("term", sort=False)["p"].first()], axis=1)
+
+    @property
+    def linear(self) -> bool:
+        return self.fit.rule.stages[self.number - 1].curve is None
+
     @property
     def abridged(self) -> bool:
         return len(self.candidates) > _MOST_ROWS

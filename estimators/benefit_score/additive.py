@@ -1,0 +1,43 @@
+"""The additive score's basis: each continuous modifier, and its two smoothest bends."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ..arrays import Floats, Ints
+from ..scores import b_splines
+from ..terms.splines import is_continuous
+
+FACTORS = 1.0, 2.0  # the wigglier bend costs more
+
+
+@dataclass(frozen=True)
+class Bends:
+    columns: Ints  # of z
+    knots: Floats
+    coef: Floats  # of B-splines: (columns, 6, 2)
+
+    @classmethod
+    def of(cls, z: Floats) -> "Bends":
+        """Each bend has mean 0 and variance 1, and is uncorrelated with its covariate and the other bend."""
+        columns, all_knots, coefs = [], [], []
+        nodes, shares = np.polynomial.legendre.leggauss(2)
+        for column in range(1, z.shape[1]):
+            knots = np.quantile(z[:, column], [0.025, 1 / 3, 2 / 3, 0.975])
+            if not (is_continuous(z[:, column]) and np.diff(knots).min() > 1e-3):
+                continue
+            values, halves = b_splines(z[:, column], knots), np.diff(knots)[:, None] / 2
+            second = b_splines((knots[:-1, None] + halves * (1 + nodes)).ravel(), knots, 2)[:, 1:]
+            roughness = second.T @ (second * (halves * shares).reshape(-1, 1))
+            spread = np.cov(values[:, 1:].T, bias=True) + 1e-10 * np.eye(5)
+            # The splines sum to one, so the first is redundant; the smoothest direction is the straight line.
+            bends = np.vstack([np.zeros(2), eigh(roughness, spread)[1][:, 1:3]])
+            columns.append(column)
+            all_knots.append(knots)
+            coefs.append(bends - values.mean(axis=0) @ bends)
+        return cls(np.array(columns, int), np.reshape(all_knots, (-1, 4)), np.reshape(coefs, (-1, 6, 2)))
+
+    def values(self, z: Floats) -> Floats:
+        parts = zip(self.columns, self.knots, self.coef, strict=True)
+        return np.hstack([np.empty((len(z), 0)), *(b_splines(z[:, k], knots) @ coef for k, knots, coef in parts)])

@@ -1,0 +1,96 @@
+"""Flexible regressions for nuisance models, each giving predictions on the link scale."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .arrays import Floats, Ints
+from .families import BINOMIAL, GAUSSIAN, POISSON, Family
+from .kernel import Design, Glm, Grid, elastic_net_path
+from .regression import null_start
+from .terms.splines import choose_knots, is_continuous, spline_basis
+
+Predictor = Callable[[Floats], Floats]
+_LASSO_GRID = Grid(30, 0.003)
+
+
+@dataclass(frozen=True)
+class CrossValidatedLasso:
+    coef: Floats  # fitted on every row
+    held_out: Floats  # one row of coefficients per fold, fitted without it
+    deviance: Floats  # at each lambda
+
+
+def cross_validated_lasso(glm: Glm, folds: Ints, lambdas: Floats | Grid = _LASSO_GRID) -> CrossValidatedLasso:
+    """The lasso with the least held-out loss. Columns are scaled in each training set; constant ones are free."""
+
+    def path(weights: Floats, grid: Floats | Grid) -> Any:
+        part, share = Glm(glm.family, glm.design, glm.y, weights, glm.offset), weights / weights.sum()
+        sd = np.sqrt(np.maximum(glm.design.squares(share) - glm.design.totals(share) ** 2, 0))
+        factors = np.where(glm.design.source == 0, 0, np.where(sd > 1e-6, sd, np.inf))
+        most_terms = max(int(np.count_nonzero(weights)) // 3, int(np.sum(factors == 0)) + 1)
+        return elastic_net_path(part, factors, grid, start=null_start(part), most_terms=most_terms, tolerance=1e-5)
+
+    whole = path(glm.weights, lambdas)
+    paths = [path(glm.weights * (folds != fold), whole.lambdas).coefs for fold in range(folds.max() + 1)]
+    size, loss = min(map(len, paths)), 0.0
+    for fold, coefs in enumerate(paths):
+        if (held := glm.rows(folds == fold)).weight > 0:
+            loss += held.losses(coefs[:size]) * held.weight / glm.weight
+    best = int(np.argmin(loss))
+    deviance = glm.family.deviance(np.asarray(loss), glm.y, glm.weights)
+    return CrossValidatedLasso(whole.coefs[best], np.array([coefs[best] for coefs in paths]), deviance)
+
+
+def learn(learner: Any, family: Family, z: Floats, y: Floats, weights: Floats, folds: Ints) -> Predictor:
+    """Fit on every row. `z` starts with an intercept, and `learner` is a name or a scikit-learn estimator."""
+    if learner in ("lasso", "splines"):
+        expand = _expander(learner, z)
+        coef = cross_validated_lasso(Glm(family, Design.plain(expand(z)), y, weights), folds).coef
+        return lambda new: expand(new) @ coef
+    return _from_scikit_learn(learner, family, z, y, weights)
+
+
+def cross_predict(learner: Any, family: Family, z: Floats, y: Floats, weights: Floats, folds: Ints) -> Floats:
+    """Each row's prediction from a model fitted without its fold."""
+    if learner in ("lasso", "splines"):
+        columns = _expander(learner, z)(z)
+        coefs = cross_validated_lasso(Glm(family, Design.plain(columns), y, weights), folds).held_out
+        return (columns @ coefs.T)[np.arange(len(y)), folds]
+    predictions = np.empty(len(y))
+    for fold in range(folds.max() + 1):
+        predictor = _from_scikit_learn(learner, family, z, y, weights * (folds != fold))
+        predictions[folds == fold] = predictor(z[folds == fold])
+    return predictions
+
+
+def _expander(learner: str, z: Floats) -> Predictor:
+    knots = {k: choose_knots(z[:, k], 4) for k in range(z.shape[1]) if learner == "splines" and is_continuous(z[:, k])}
+    knots = {k: points for k, points in knots.items() if len(points) > 2}
+    return lambda new: np.hstack([new, *(spline_basis(new[:, k], points) for k, points in knots.items())])
+
+
+def _from_scikit_learn(learner: Any, family: Family, z: Floats, y: Floats, weights: Floats) -> Predictor:
+    from sklearn import base, ensemble  # slow to import
+
+    rows = weights > 0
+    if learner == "boosting":
+        # Shallow and slow, with no random split for early stopping, so that the rows' order does not matter.
+        settings: dict[str, Any] = {"max_depth": 3, "learning_rate": 0.05, "min_samples_leaf": 30, "random_state": 0}
+        settings |= {"early_stopping": False, "max_iter": int(np.clip(2 * np.sqrt(rows.sum()), 30, 300))}
+        loss = "poisson" if family is POISSON else "squared_error"
+        classifier, regressor = ensemble.HistGradientBoostingClassifier, ensemble.HistGradientBoostingRegressor
+        learner = classifier(**settings) if family is BINOMIAL else regressor(loss, **settings)
+    model: Any = base.clone(learner)
+    unequal = np.ptp(weights[rows]) > 0
+    model.fit(z[rows, 1:], y[rows], **({"sample_weight": weights[rows] / weights[rows].mean()} if unequal else {}))
+
+    def predict(new: Floats) -> Floats:
+        mean = model.predict_proba(new[:, 1:])[:, 1] if base.is_classifier(model) else model.predict(new[:, 1:])
+        if family is GAUSSIAN:
+            return mean
+        return family.link(np.clip(mean, 1e-6 * y.max(), 1 - 1e-6 if family is BINOMIAL else None))
+
+    return predict

@@ -1,0 +1,121 @@
+"""Estimators of a rule's value (Pan and Zhao 2021), row by row: for one rule, with its influence.
+
+A rule sends each row to one arm, so every quantity is first worked out for both: shape (2, rows, ...).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy.special import expit
+
+from ..arrays import Floats, Ints, weighted_product
+
+Name = Literal["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"]
+
+
+@dataclass(frozen=True)
+class Rows:
+    name: Name
+    y: Floats  # higher is better
+    received: Floats
+    share: Floats  # each row's weight in a mean
+    logit: Floats
+    g: Floats  # the propensity's design, orthonormal; no columns if it is known
+    h: Floats  # the outcome model's design under each arm, orthonormal as observed
+    pilot: Floats | None  # the kernel's prediction under each arm
+    followed: Floats  # the weight of a row's outcome: zero if unknown
+
+    @cached_property
+    def p(self) -> Floats:
+        return expit(np.array([-self.logit, self.logit]))
+
+    @cached_property
+    def inverse(self) -> Floats:
+        return self.received * self.followed / self.p
+
+    @cached_property
+    def observed(self) -> Floats:
+        return np.where(self.received[1, :, None] == 1, self.h[1], self.h[0])
+
+    @cached_property
+    def least_squares(self) -> Floats:
+        return (self.share * self.followed * self.y) @ self.observed
+
+    @cached_property
+    def fitted(self) -> Floats:
+        return self.h @ self.least_squares
+
+    @cached_property
+    def scores(self) -> Floats:
+        return (self.received[1] - self.p[1])[:, None] * self.g
+
+    @cached_property
+    def precision(self) -> Floats:
+        """The inverse covariance of the propensity's scores, where the estimator allows for them."""
+        scores = self.scores if self.name in ("opt3", "opt4") else self.scores[:, :0]
+        return np.linalg.inv(weighted_product(scores, self.share, scores))
+
+    def improved(self, arm: int) -> tuple[Floats, Floats, Floats, Floats]:
+        """Under one arm: the weights w and o, u, and the response less the least-squares fit."""
+        odds, p = (1 - self.p[arm]) / self.p[arm], self.p[arm]
+        w, u = self.inverse[arm] * odds, ((2 * arm - 1) * p)[:, None] * self.g[:, : len(self.precision)]
+        if self.pilot is None:
+            return w, w, u, self.y - self.fitted[arm]
+        return w, odds, u, self.pilot[arm] + self.inverse[arm] * (self.y - self.pilot[arm]) - self.fitted[arm]
+
+    def estimate(self, rule: Ints) -> tuple[float, Floats, Floats]:
+        """The value, each row's influence with the propensity held fixed, and the outcome model's coefficients."""
+        rows, share, beta = np.arange(len(rule)), self.share, self.least_squares
+        inverse, h = self.inverse[rule, rows], self.h[rule, rows]
+        if self.name in ("ipwe", "nipwe"):
+            total = share @ inverse if self.name == "nipwe" else 1
+            value = float(share @ (inverse * self.y) / total)
+            return value, inverse * (self.y - value) / total if self.name == "nipwe" else inverse * self.y - value, beta
+        reach = (share * (1 - inverse)) @ h
+        if self.name == "aipwe":
+            extra = self.observed @ reach * self.followed * (self.y - self.observed @ beta)
+        else:
+            w, o, u, response = (
+                np.array(both)[rule, rows] for both in zip(self.improved(0), self.improved(1), strict=True)
+            )
+            slopes = self.precision @ weighted_product(u, share * w, np.column_stack([h, self.y - h @ beta]))
+            design, response = h - u @ slopes[:, :-1], response - u @ slopes[:, -1]
+            normal = with_ridge(weighted_product(design, share * o, design))
+            change, lever = np.linalg.solve(normal, np.column_stack([(share * o * response) @ design, reach])).T
+            beta, residual, pull = beta + change, response - design @ change, design @ lever
+            scores, extra = self.scores[:, : len(self.precision)], o * pull * residual
+            for outer, inner, slope in (
+                (residual, h @ lever, slopes[:, :-1] @ lever),
+                (pull, self.y - h @ beta, slopes @ np.r_[-change, 1]),
+            ):
+                r = self.precision @ ((share * o * outer) @ u)
+                extra -= w * (u @ r) * inner - (scores @ r) * (scores @ slope)
+        score = h @ beta + inverse * (self.y - h @ beta)
+        return float(share @ score), score - share @ score + extra, beta
+
+    def influence(self, rule: Ints) -> tuple[float, Floats]:
+        """The value, and each row's share of its error, allowing for the estimated propensity."""
+        value, influence, _ = self.estimate(rule)
+        if self.g.shape[1]:
+            above, below = (
+                np.array([replace(self, logit=self.logit + step * g).estimate(rule)[0] for g in self.g.T])
+                for step in (1e-4, -1e-4)
+            )
+            information = weighted_product(self.g, self.share * self.p[0] * self.p[1], self.g)
+            influence = influence + self.scores @ np.linalg.solve(information, (above - below) / 2e-4)
+        return float(value), self.share * influence
+
+
+def with_ridge(normal: Floats) -> Floats:
+    """Directions that a rule leaves unidentified, as when it treats everybody, keep their least-squares values."""
+    size = np.trace(normal, axis1=-2, axis2=-1)[..., None, None] / normal.shape[-1]
+    return normal + (1e-10 * size + 1e-300) * np.eye(normal.shape[-1])
+
+
+def orthonormalizer(columns: Floats, share: Floats) -> Floats:
+    """The matrix that makes the columns orthonormal under the weights, dropping any that are aliased."""
+    values, vectors = np.linalg.eigh(weighted_product(columns, share, columns))
+    keep = values > 1e-11 * values.max(initial=0)
+    return vectors[:, keep] / np.sqrt(values[keep])

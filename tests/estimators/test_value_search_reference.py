@@ -1,0 +1,127 @@
+"""Numbers computed outside this project; tests/reference/value-search/expected.json names each source."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import reference_cases, reference_data, xs
+from numpy.testing import assert_allclose
+
+from blipflow.estimators import Fit, Inference, QLearning, ValueSearch
+from blipflow.estimators.resampling import Resampler
+
+CASES = {case["name"]: case for case in reference_cases("value-search")}
+each_cohort = pytest.mark.parametrize("cohort", ["ks", "reg"])
+
+
+def fit(cohort, **options):
+    """Kang and Schafer's outcome model has no main effects of the rule's covariates, which ours always has."""
+    data = reference_data("value-search", CASES[f"{cohort}_nuisance"])
+    x, others = (data[xs(4, "z")], data[xs(4)]) if cohort == "ks" else (data[["age", "cost", "sex"]], None)
+    main = None if others is None else list(others)
+    return ValueSearch(better="higher", main_effects=main, **options).fit(data.y, data.a, x, others, propensity_terms=x)
+
+
+def parts(result):
+    results = result._results
+    return results.method.steps(results.decision(0), 1), results.stages[0].fit
+
+
+def outcome_coefficients(cohort, steps, rows, beta):
+    """In the data's units, by regressing the fitted values under both arms on the raw columns."""
+    values, names = steps.decision.stage.covariates.values, list(steps.decision.stage.covariates.names)
+    main, blip = (xs(4), xs(4, "z")) if cohort == "ks" else (names, names)
+    z, x = (np.c_[np.ones(len(values)), values[:, [names.index(name) for name in part]]] for part in (main, blip))
+    coef = np.linalg.lstsq(np.block([[z, 0 * x], [z, x]]), (rows.h @ beta).ravel())[0]
+    return dict(zip(["Intercept", *main, "a", *(f"a:{name}" for name in blip)], coef, strict=True))
+
+
+def close(ours, expected, rtol):
+    assert_allclose([ours[key] for key in expected], list(expected.values()), rtol=rtol)
+
+
+@each_cohort
+def test_nuisance_models(cohort):
+    expected, (steps, stage) = CASES[f"{cohort}_nuisance"]["expected"], parts(fit(cohort, rule={"Intercept": 1}))
+    basis, coef, rows = steps.decision.propensity_basis, stage.nuisance.model.coef, steps.rows(stage.nuisance)
+    slopes = coef[1:] / basis.sd
+    close(dict(zip(basis.names, [coef[0] - slopes @ basis.mean, *slopes], strict=True)), expected["propensity"], 1e-6)
+    close(outcome_coefficients(cohort, steps, rows, rows.least_squares), expected["outcome"], 1e-6)
+
+
+@each_cohort
+@pytest.mark.parametrize("estimator", ["ipwe", "aipwe"])
+def test_fixed_rules_and_searches_match_dyntxregime(cohort, estimator):
+    for expected in CASES[f"{cohort}_fixed_rules"]["expected"]["rules"]:
+        result = fit(cohort, estimator=estimator, rule=expected["rule"])
+        assert result.allocation.rows[2:].sum() == expected["n_treated"]
+        assert_allclose(result.details.value[0], expected[estimator], rtol=1e-7)
+    peer = CASES[f"{cohort}_search_{estimator}"]["expected"]
+    assert_allclose(
+        fit(cohort, estimator=estimator, rule=peer["peer_rule"]).details.value[0], peer["maximum"], rtol=1e-7
+    )
+    assert min(fit(cohort, estimator=estimator, seed=seed).details.value[0] for seed in range(5)) >= peer["maximum"]
+
+
+@each_cohort
+@pytest.mark.parametrize("estimator", ["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"])
+def test_every_estimator_and_its_sandwich(cohort, estimator):
+    case = CASES[f"{cohort}_improved"]
+    for entry in case["expected"]["rules"]:
+        result, expected = (
+            fit(cohort, estimator=estimator, rule=entry["rule"], pilot="outcome", bandwidth=1),
+            entry[estimator],
+        )
+        steps, stage = parts(result)
+        assert_allclose(result.details.value[0], expected["value"], rtol=1e-5)
+        assert_allclose(result.details.value[1], expected["se"], rtol=1e-4)
+        rows, rule = steps.rows(stage.nuisance, stage.initial.predictions), result._results.recommended(0)
+        if "beta" in expected:
+            close(outcome_coefficients(cohort, steps, rows, rows.estimate(rule)[2]), expected["beta"], 1e-3)
+        if rows.pilot is not None:
+            assert_allclose(rows.pilot[:, :3].T, case["expected"]["kernel_first_rows"], rtol=1e-7)
+        objective = steps.objective(stage.nuisance, stage.initial)
+        objective.smooth = False
+        assert_allclose(objective(standardised(steps, stage)), expected["value"], rtol=1e-5)
+
+
+def standardised(steps, stage):
+    return np.linalg.solve(steps.decision.basis.to_data_units(steps.decision.m - 1), stage.refit.score.coef[0])[None]
+
+
+@each_cohort
+def test_the_residual_pilot(cohort):
+    expected = CASES[f"{cohort}_residual_pilot_opt4"]["expected"]
+    ours = fit(cohort, estimator="opt4", rule=expected["rule"]).details.value
+    assert_allclose(ours, [expected[key] for key in ("value", "se", "c_untreated", "c_treated")], rtol=1e-5)
+
+
+@each_cohort
+def test_the_smoothed_objective(cohort):
+    expected = CASES[f"{cohort}_smoothed_objective"]["expected"]
+    steps, stage = parts(fit(cohort, rule=expected["rule"]))
+    assert_allclose(
+        steps.objective(stage.nuisance, stage.initial)(standardised(steps, stage)), expected["objective"], rtol=1e-6
+    )
+
+
+def test_the_cross_fitted_value(monkeypatch):
+    expected, data = CASES["reg_cross_fitted"]["expected"], reference_data("value-search", CASES["reg_cross_fitted"])
+    monkeypatch.setattr(Resampler, "folds", lambda *_: (data.fold - data.fold.min()).to_numpy())
+    estimator = QLearning(better="higher", penalty="none")
+    result = estimator.fit(data.y, data.a, data[["age", "cost", "sex"]], inference=Inference(bootstrap=0))
+    results, held = result._results, result._results.held_out
+    assert (held.choices[0].sum(), np.count_nonzero(held.disagreement)) == (
+        expected["n_treated"],
+        expected["n_disagree"],
+    )
+    plain = Fit(
+        replace(results, cross_fit=replace(results.cross_fit, held_out=replace(held, disagreement=0 * held.rule)))
+    )
+    for policy, key in {
+        "rule": "value",
+        "gain over always 0": "gain_over_none",
+        "gain over always 1": "gain_over_all",
+    }.items():
+        row, without = (table.value.set_index("policy").loc[policy] for table in (result, plain))
+        close({"estimate": row.estimate, "se": row.se, "se_plain": without.se}, expected[key], 1e-6)
