@@ -5,7 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, validators
 
 from .demos import DemoName
 
@@ -59,6 +59,26 @@ def run(plan: Path, /, *, data: DataFile = None, out: Path | None = None, json: 
     from .running import run_plan
 
     run_plan(plan, data, out, json)
+
+
+@app.command(sort_key=4)
+def study(
+    name: str,
+    /,
+    *,
+    replicates: Annotated[int | None, Parameter(validator=validators.Number(gte=2))] = None,
+    out: Path = Path("blipflow-studies"),
+) -> None:
+    """Rerun a simulation study, and print our figures beside the published ones.
+
+    Args:
+        name: pdr, pdwols, penalized_g, benefit_score, value_search, coverage, verdict or missing.
+        replicates: Simulated data sets for each design and method. Default: the study's own.
+        out: The folder for the cache and the table.
+    """
+    from .running import run_study
+
+    run_study(name, replicates, out)
 
 
 def main(arguments: list[str] | None = None) -> None:

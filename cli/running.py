@@ -28,6 +28,20 @@ def run_demo(name: DemoName, folder: Path, as_json: bool) -> None:
         show_demo(DEMOS[name], plan, summary)
 
 
+def run_study(name: str, replicates: int | None, out: Path) -> None:
+    with PrivateServer() as server, progress_display():
+        from ..estimators.simulations import study_cells
+        from ..estimators.simulations.study import as_markdown
+
+        study_cells(name)  # an unknown name should not wait for a server
+        from ..flows import study
+
+        _quieten_prefect()
+        with server.connection():
+            table = study(name, replicates, out.absolute())
+    print("Ours (Monte Carlo error) / published\n\n" + as_markdown(table))
+
+
 def _run(server: PrivateServer, plan: Path, data: Path | None, out: Path | None) -> "Summary":
     with progress_display():
         from ..schemas import load_plan

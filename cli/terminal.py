@@ -35,7 +35,7 @@ class _Progress(logging.Handler):
             self.spinner.update(Text(step))
         else:
             outcome = "cached" if details["status"] == "cached" else f"{details['seconds']:.1f} s"
-            self.spinner.console.print(f"  {step:<20}{outcome:>8}", style="dim")
+            self.spinner.console.print(f"  {step:<20} {outcome:>7}", style="dim")
 
 
 @contextmanager
@@ -69,7 +69,9 @@ def show_summary(summary: "Summary", as_json: bool) -> None:
 
 def show_check(validated: "Validated", notes: "tuple[Note, ...]") -> None:
     console = _console()
-    console.print(f"All {len(validated.checks)} checks passed. {len(validated.frame):,} rows would be analysed.")
+    console.print(
+        f"All {len(validated.checks)} checks passed. {validated.frame.index.nunique():,} rows would be analysed."
+    )
     for note in notes:
         console.print(f"Warning, {note}", style="yellow")
 

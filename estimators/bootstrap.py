@@ -37,7 +37,11 @@ def resample_size(cohort: Cohort, later_stages: Sequence[Sandwich]) -> int:
 
 def run_replicates(method: Method, cohort: Cohort, seed: int, numbers: range, size: int) -> Replicates:
     resampler, stages, refits = Resampler(cohort), len(cohort.stages), []
-    parametric = all(stage.learner in (None, "logistic") for stage in cohort.stages) and not method.for_visits
+    parametric = (
+        all(stage.learner in (None, "logistic") for stage in cohort.stages)
+        and not method.for_visits
+        and cohort.observed is None
+    )
     # Unpenalized least squares gives the same answer from row counts as from copied rows, and keeps its design.
     by_counts = not method.penalized and cohort.family is GAUSSIAN and method.several_stages and parametric
     decisions = [Decision(cohort, index) for index in range(stages) if by_counts]

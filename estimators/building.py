@@ -18,6 +18,7 @@ from .terms.encoding import RARE, SMALLEST_LEVEL
 from .visits import Sequence, Visits
 
 SMALLEST_ARM = 5
+COPY = "(imputation)"  # the column that numbers imputed copies
 ONE_ROW_EACH = "Remove the duplicates or, if the rows are visits, set `data.time` to analyse them with penalized_g."
 _YES_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 
@@ -27,20 +28,24 @@ def build_cohort(table: pd.DataFrame | Columns, specification: Specification, fo
     terms = specification.parse_terms(frame.names)
     reached, first = reached_stages(frame, specification), specification.first_stages(frame.names)
     for role, name in specification.roles.items():
-        missing = frame.missing(name) & reached[first[name]]
-        _refuse(missing, f"The {role}, '{name}', is missing", "Remove those rows.")
-    outcome = specification.outcome
-    y, exposure = _outcome(frame, outcome), None
-    if outcome.exposure:
-        exposure = as_numbers(frame[outcome.exposure])
-        valid = np.isfinite(exposure) & (exposure > 0)
-        _refuse(~valid, f"The exposure '{outcome.exposure}' is not a positive number", "Correct them.")
-        y = y / exposure
+        if (role, specification.missing.outcome) != ("outcome", "weight"):
+            missing = frame.missing(name) & reached[first[name]]
+            _refuse(missing, f"The {role}, '{name}', is missing", "Remove those rows, or set `missing`.")
+    outcome, observed = specification.outcome, ~frame.missing(specification.outcome.column)
+    y, exposure = _outcome(frame, outcome, observed), _positive(frame, outcome.exposure, "exposure")
+    y, weight = y if exposure is None else y / exposure, _positive(frame, specification.weight, "weight")
     cluster = labels.tally(frame[specification.cluster])[0] if specification.cluster else None
     if cluster is not None and not cluster.any():
         raise DataError(f"'{specification.cluster}' has one cluster only. Remove the cluster setting.")
-    visits = _visits(frame, specification, cluster)
-    cluster = visits.patient if visits and cluster is None else cluster
+    copy = labels.tally(frame[COPY])[0] if COPY in frame else None
+    size = len(y) if copy is None else int((copy == 0).sum())
+    visits = _visits(
+        frame if copy is None else frame.take(copy == 0), specification, None if cluster is None else cluster[:size]
+    )
+    if cluster is None and (visits or copy is not None):
+        cluster = np.tile(visits.patient if visits else np.arange(size), len(y) // size)
+    if visits and copy is not None:
+        visits = visits.take(np.arange(len(y)) % size, copy)
     stages = []
     for index, (stage, rows) in enumerate(zip(specification.stages, reached, strict=True)):
         if stage.reached:
@@ -55,7 +60,26 @@ def build_cohort(table: pd.DataFrame | Columns, specification: Specification, fo
             frame = frame.as_category(data.treatment)
     survival = _survival(frame, outcome, y, stages[0])
     y = np.minimum(y, survival.horizon) if survival else y
-    return Cohort(outcome, y, tuple(stages), exposure, cluster, visits, survival)
+    return Cohort(
+        outcome,
+        y,
+        tuple(stages),
+        exposure,
+        cluster,
+        visits,
+        survival,
+        weight,
+        None if observed.all() else observed,
+        copy,
+    )
+
+
+def _positive(frame: Columns, name: str | None, role: str) -> Floats | None:
+    if name is None:
+        return None
+    values = as_numbers(frame[name])
+    _refuse(~(np.isfinite(values) & (values > 0)), f"The {role} '{name}' is not a positive number", "Correct them.")
+    return values / values.mean() if role == "weight" else values
 
 
 def _survival(frame: Columns, outcome: Outcome, time: Floats, stage: StageData) -> Survival | None:
@@ -113,8 +137,10 @@ def as_numbers(column: pd.Series, yes_no: bool = False) -> Floats:
     return np.append(numbers.to_numpy(), np.nan)[codes]
 
 
-def _outcome(frame: Columns, outcome: Outcome) -> Floats:
+def _outcome(frame: Columns, outcome: Outcome, observed: Flags) -> Floats:
     y = as_numbers(frame[outcome.column], yes_no=outcome.type == "binary")
+    if not observed.all():  # the filler has no weight; any of the real values keeps every sum in range
+        y = np.where(observed, y, np.median(y[observed]) * (outcome.type == "continuous") if observed.any() else 0)
     subject = f"The {outcome.type} outcome '{outcome.column}'"
     remedy = "Correct them, or change the outcome's type."
     _refuse(~np.isfinite(y), f"{subject} is not a finite number", remedy)
@@ -127,16 +153,17 @@ def _outcome(frame: Columns, outcome: Outcome) -> Floats:
 
 def _stage(frame: Columns, stage: StagePlan, terms: dict[str, Term], form: Baseline) -> StageData:
     arm, arms = _arms(frame[stage.treatment.column], stage.treatment)
-    baseline = learn_encoding([terms[text] for text in stage.candidates + stage.confounders], frame)
+    copies = frame[COPY].nunique() if COPY in frame else 1
+    baseline = learn_encoding([terms[text] for text in stage.candidates + stage.confounders], frame, copies)
     modifiers = baseline.subset(k for k, c in enumerate(baseline.columns) if c.term in stage.candidates)
     if "Intercept" in modifiers.names:
         raise PlanError("A modifier is called 'Intercept'. The rule has its own; remove or rename that column.")
-    forced = learn_encoding([terms[text] for text in stage.forced], frame).names
+    forced = learn_encoding([terms[text] for text in stage.forced], frame, copies).names
     covariates = Covariates(baseline.encode(frame), baseline.names)
     enriched = enrich(covariates, baseline, form)
     propensity_covariates = covariates if enriched.added else None
     if stage.propensity.terms not in (None, tuple(dict.fromkeys(stage.candidates + stage.confounders))):
-        encoding = learn_encoding([terms[text] for text in stage.propensity.terms or ()], frame)
+        encoding = learn_encoding([terms[text] for text in stage.propensity.terms or ()], frame, copies)
         propensity_covariates = Covariates(encoding.encode(frame), encoding.names)
     notes = []
     if stage.treatment.reference is None and isinstance(arms[0], str):
@@ -152,6 +179,7 @@ def _stage(frame: Columns, stage: StagePlan, terms: dict[str, Term], form: Basel
         )
         notes.append(Note("rare_levels", message))
     return StageData(
+        clip=stage.propensity.clip,
         learner=stage.propensity.learner,
         notes=tuple(notes),
         treatment=stage.treatment.column,

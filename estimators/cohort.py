@@ -1,6 +1,6 @@
 """The patients as arrays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,7 @@ class StageData:
     forced: Flags  # per modifier
     propensity_covariates: Covariates | None  # None: the same as `covariates`
     known_propensity: Floats | None  # (arms, rows)
+    clip: float | None = None  # the least propensity allowed
     learner: Any = None  # of the propensity: a name, or a scikit-learn estimator
     notes: tuple[Note, ...] = ()
     reached: Flags | None = None  # None: everybody. For those who finished earlier, the other arrays hold filler
@@ -57,6 +58,7 @@ class StageData:
             self.forced,
             terms and terms.take(rows),
             None if known is None else known[:, rows],
+            self.clip,
             self.learner,
             self.notes,
             None if self.reached is None else self.reached[rows],
@@ -72,6 +74,11 @@ class Cohort:
     cluster: Ints | None = None  # with visits, the patient unless the plan names a wider cluster
     visits: Visits | None = None
     survival: Survival | None = None
+    weight: Floats | None = None  # sampling weights
+    observed: Flags | None = None  # where the outcome is known; elsewhere `y` holds filler
+    imputation: Ints | None = None  # with imputed copies stacked: each row's copy. A patient's copies are one cluster
+    parent: "Cohort | None" = None  # of one stage alone: the whole cohort, whose history explains missing outcomes
+    rows: Ints | None = None  # among the parent's
     # Each stage's standardised columns, kept because every step asks for them.
     bases: dict[int, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -81,13 +88,30 @@ class Cohort:
     @cached_property
     def weights(self) -> Floats:
         """How many patients each row stands for."""
-        return np.ones(len(self))
+        return np.ones(len(self)) if self.weight is None else self.weight
 
     @cached_property
     def followed(self) -> Floats:
         """One over the chance that a row's outcome is known, and zero where it is not."""
+        if self.parent is not None:
+            return self.parent.followed if self.rows is None else self.parent.followed[self.rows]
+        if self.survival:
+            return self.survival.censoring_weights(self.stages[0].arm, self.weights)
+        if self.observed is None or self.observed.all():
+            return np.ones(len(self))
+        from .follow_up import follow_up_weights  # it builds on this module
+
+        return follow_up_weights(self, self.observed)
+
+    @cached_property
+    def copies(self) -> int:
+        return 1 if self.imputation is None else int(self.imputation.max()) + 1
+
+    def each_copy(self) -> list[Flags]:
         return (
-            self.survival.censoring_weights(self.stages[0].arm, self.weights) if self.survival else np.ones(len(self))
+            [np.ones(len(self), bool)]
+            if self.imputation is None
+            else [self.imputation == k for k in range(self.copies)]
         )
 
     @property
@@ -111,21 +135,27 @@ class Cohort:
     def at_stage(self, index: int, y: Floats | None = None) -> "Cohort":
         """One stage alone, for the rows that reached it, with `y` carried back from later stages."""
         stage = self.stages[index]
-        alone = Cohort(
-            self.outcome, self.y if y is None else y, (stage,), self.exposure, self.cluster, self.visits, self.survival
-        )
-        return alone if stage.reached is None else alone.take(self.facing(index))
+        alone = replace(self, y=self.y if y is None else y, stages=(stage,), parent=self)
+        if stage.reached is None:
+            return alone
+        rows = self.facing(index)
+        return replace(alone.take(rows), parent=self, rows=rows)
 
     def take(self, rows: Ints, cluster: Ints | None = None) -> "Cohort":
-        visits = self.visits and self.visits.take(rows, cluster)
-        if cluster is None and self.cluster is not None:
-            cluster = self.cluster[rows]
+        """Some rows, perhaps repeated. `cluster` numbers the units of a resample."""
+
+        def part(values: Any) -> Any:
+            return None if values is None else values[rows]
+
         return Cohort(
             self.outcome,
             self.y[rows],
             tuple(stage.take(rows) for stage in self.stages),
-            None if self.exposure is None else self.exposure[rows],
-            cluster,
-            visits,
+            part(self.exposure),
+            part(self.cluster) if cluster is None else cluster,
+            self.visits and self.visits.take(rows, cluster),
             self.survival and self.survival.take(rows),
+            part(self.weight),
+            part(self.observed),
+            part(self.imputation),
         )

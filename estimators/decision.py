@@ -59,7 +59,8 @@ class Decision:
     @property
     def outcome_weight(self) -> Floats:
         """For equations in the outcome: each row with a known one also stands for those without."""
-        return self.weight * self.cohort.followed
+        complete = self.cohort.observed is None and self.cohort.survival is None
+        return self.weight if complete else self.weight * self.cohort.followed
 
     @property
     def source(self) -> Ints:
@@ -90,15 +91,15 @@ class Decision:
     @property
     def events(self) -> int:
         """The rows that inform the outcome model: those with the rarer outcome, or a non-zero count."""
-        if self.family is GAUSSIAN:
-            return self.n
-        events = int(np.count_nonzero(self.y))
-        return min(events, self.n - events) if self.family is BINOMIAL else events
+        known = self.y[self.cohort.followed > 0] if self.cohort.observed is not None else self.y
+        events = len(known) if self.family is GAUSSIAN else int(np.count_nonzero(known))
+        return (min(events, len(known) - events) if self.family is BINOMIAL else events) // self.cohort.copies
 
     @property
     def wide(self) -> bool:
         """Too little data to trust the unpenalized model with every candidate."""
-        return bool(self.n < 3 * self.width or self.events < self.width or self.arm_sizes.min() <= 2 * self.m)
+        n, smallest = self.n // self.cohort.copies, self.arm_sizes.min() // self.cohort.copies
+        return bool(n < 3 * self.width or self.events < self.width or smallest <= 2 * self.m)
 
     def names(self, coefficients: Flags) -> str:
         return quoted(dict.fromkeys(self.basis.names[k] for k in self.source[coefficients]))
@@ -151,13 +152,14 @@ class Decision:
 
     def _require_information(self) -> None:
         outcome = self.cohort.outcome.column
-        if self.family is GAUSSIAN and self.arm_sizes.all() and self.y[0] != self.y[-1]:
+        observed = self.cohort.observed
+        if self.family is GAUSSIAN and observed is None and self.arm_sizes.all() and self.y[0] != self.y[-1]:
             return
-        sizes, totals = self.arm_sizes.tolist(), (self.received @ self.y).tolist()
+        sizes, totals = np.bincount(self.arm, observed, self.arms).tolist(), (self.received @ self.y).tolist()
         for label, size, total in zip(self.stage.arms, sizes, totals, strict=True):
             arm = f"arm '{label}' of '{self.stage.treatment}'"
             if size == 0:
-                raise DataError(f"Nobody is in {arm}. Use more patients, or leave that arm out.")
+                raise DataError(f"Nobody in {arm} has an outcome. Use more patients, or leave that arm out.")
             if (self.family is not GAUSSIAN and total == 0) or (self.family is BINOMIAL and total == size):
                 raise DataError(
                     f"There are {'only' if total else 'no'} events of '{outcome}' among the {size:,.0f} "

@@ -43,7 +43,10 @@ class DiscreteSteps(Steps):
         if decision.family is not BINOMIAL:
             return model
         model = replace(
-            model, weights=decision.weight * (1 - decision.y), title="treatment model among those without the event"
+            model,
+            weights=decision.outcome_weight * (1 - decision.y),
+            clip=None,
+            title="treatment model among those without the event",
         )
         return model if model.known is None else replace(model, basis=build_basis(self._flexible()), known=None)
 

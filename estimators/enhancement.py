@@ -4,7 +4,7 @@ Measured on the patients that a rule was fitted to they are flattered, so they a
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -74,7 +74,9 @@ def validate_subgroups(
             else:
                 rows = everybody.repeat(resampler.counts(rng).astype(int))
                 # As one cluster, a patient's copies stay in one fold when the method cross-validates.
-                refit = method.fit_cohort(cohort.take(rows, resampler.unit[rows]), seed)[0].refit.score
+                sample = cohort.take(rows, resampler.unit[rows])
+                visits = cohort.visits and cohort.visits.take(rows, np.arange(len(rows)) - rows.searchsorted(rows))
+                refit = method.fit_cohort(replace(sample, visits=visits), seed)[0].refit.score
                 row[:] = apparent - (effects(refit, rows) - effects(refit, everybody))
     empty = int(np.isnan(validated[:, -1]).sum())
     message = f"{empty} of {repeats} repeats of the subgroup validation could not be fitted, and were left out."

@@ -1,25 +1,27 @@
 """The Python face of a method: its options, the outcome's type and direction, and `fit`."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
+import pandas as pd
 from pydantic import Field
 
 from .building import build_cohort
-from .errors import BlipflowWarning
+from .eligibility import select_eligible
+from .errors import BlipflowWarning, PlanError, suggestion
 from .fit import Fit
-from .inputs import Gatherer, Stage, Vector
-from .labels import Label
+from .inputs import CohortOptions, FitOptions, Gatherer, Stage, StageOptions, Vector
 from .method import Method
 from .options import Inference, Options, plan_errors
+from .preparation import needs_preparing, prepare
 from .results import run_analysis
 from .rule import Table
 from .specification import Better, OutcomeType, Specification
 from .threads import one_thread
 
-_NO_RESAMPLING = Inference(bootstrap=0, folds=0)
+_NO_RESAMPLING = Inference(bootstrap=0, folds=0, split=False)
 
 
 class Estimator(Options):
@@ -44,94 +46,50 @@ class Estimator(Options):
         a: Vector,
         modifiers: Table | None = None,
         confounders: Table | None = None,
-        *,
-        forced: Sequence[str] = (),
-        reference: Label | None = None,
-        propensity: float | Vector | None = None,
-        propensity_terms: Table | None = None,
-        propensity_learner: Any = None,
-        exposure: Vector | None = None,
-        event: Vector | None = None,
-        horizon: float | None = None,
-        cluster: Vector | None = None,
-        id: Vector | None = None,
-        time: Vector | None = None,
-        inference: Inference | Mapping[str, Any] | None = None,
+        **options: Unpack[FitOptions],
     ) -> Fit:
         """Estimate the rule from outcomes `y` and treatments `a`.
 
         modifiers: candidates for the rule. Text and categorical columns are categories.
         confounders: adjusted for, never in the rule.
-        forced: names of modifiers that stay in the rule.
-        reference: the arm that others are compared with. Default: the lowest number, the first
-            category of a categorical, or the commonest text label.
-        propensity: the known probability of treatment, as one number or one per row.
-        propensity_terms: covariates of the propensity model. Default: modifiers and confounders.
-        propensity_learner: "logistic", "lasso", "splines", "boosting", or a scikit-learn classifier.
-        exposure: follow-up time, for counts.
-        event, horizon: for survival, 1 where y is the time of an event, and the time up to which means are taken.
-        cluster: rows that share a value are not independent.
-        id, time: with one row per visit, the patient and the visit's number, time or date.
-        inference: a plan's `inference` section. Without it there is no bootstrap and no value.
+        options: see `StageOptions` and `CohortOptions`.
         """
-        stage = Stage(
-            a,
-            modifiers=modifiers,
-            confounders=confounders,
-            forced=forced,
-            reference=reference,
-            propensity=propensity,
-            propensity_terms=propensity_terms,
-            propensity_learner=propensity_learner,
-        )
-        return self.fit_stages(
-            y,
-            [stage],
-            exposure=exposure,
-            event=event,
-            horizon=horizon,
-            cluster=cluster,
-            id=id,
-            time=time,
-            inference=inference,
-        )
+        given: dict[str, Any] = dict(options)
+        own = {name: given.pop(name) for name in StageOptions.__annotations__ if name in given}
+        return self._fit(y, [Stage(a, modifiers=modifiers, confounders=confounders, **own)], given)
 
-    def fit_stages(
-        self,
-        y: Vector,
-        stages: Sequence[Stage],
-        *,
-        exposure: Vector | None = None,
-        event: Vector | None = None,
-        horizon: float | None = None,
-        cluster: Vector | None = None,
-        id: Vector | None = None,
-        time: Vector | None = None,
-        inference: Inference | Mapping[str, Any] | None = None,
-    ) -> Fit:
+    def fit_stages(self, y: Vector, stages: Sequence[Stage], **options: Unpack[CohortOptions]) -> Fit:
         """Estimate a rule for each of several decisions, given in order. Every input has one row per patient."""
+        return self._fit(y, stages, dict(options))
+
+    def _fit(self, y: Vector, stages: Sequence[Stage], options: dict[str, Any]) -> Fit:
         assert isinstance(self, Method)
+        for name in set(options) - set(CohortOptions.__annotations__):
+            raise PlanError(f"`fit` has no argument '{name}'.{suggestion(name, FitOptions.__annotations__)}")
         inputs = Gatherer()
         plans = [inputs.stage(stage, f" {k}" if len(stages) > 1 else "") for k, stage in enumerate(stages, 1)]
         outcome = {"column": inputs.vector(y, "outcome"), "type": self.outcome, "better": self.better}
-        outcome |= {
-            "exposure": inputs.vector(exposure, "exposure"),
-            "event": inputs.vector(event, "event"),
-            "horizon": horizon,
-        }
-        parts = {"outcome": outcome, "stages": plans, "cluster": inputs.vector(cluster, "cluster")}
-        parts |= {"id": inputs.vector(id, "id"), "time": inputs.vector(time, "time")}
-        specification = Specification.parse(parts)
-        settings = _NO_RESAMPLING if inference is None else Inference.parse(inference)
+        outcome |= {role: inputs.vector(options.get(role), role) for role in ("exposure", "event")}
+        parts = {role: inputs.vector(options.get(role), role) for role in ("id", "time", "cluster", "weight")}
+        outcome, missing = outcome | {"horizon": options.get("horizon")}, options.get("missing", "stop")
+        specification = Specification.parse(parts | {"outcome": outcome, "stages": plans, "missing": missing})
+        settings = _NO_RESAMPLING if options.get("inference") is None else Inference.parse(options["inference"])
         self.check(specification)
-        cohort = build_cohort(inputs.frame, specification, self.baseline_form)
-        learners = zip(cohort.stages, stages, strict=True)
-        cohort = replace(
-            cohort, stages=tuple(replace(data, learner=given.propensity_learner) for data, given in learners)
-        )
-        self.check_cohort(cohort)
+
         with one_thread():
-            fit = Fit(run_analysis(self, cohort, settings, self.seed))
+            table, notes = inputs.frame, ()
+            if needs_preparing(specification) or "drop" in specification.missing.model_dump().values():
+                frame = pd.DataFrame({name: column.array for name, column in inputs.columns.items()})
+                prepared = prepare(select_eligible(frame, specification), specification, self.seed)
+                table, notes = prepared.frame, prepared.notes
+            cohort = build_cohort(table, specification, self.baseline_form)
+            pairs = zip(cohort.stages, stages, strict=True)
+            cohort = replace(
+                cohort, stages=tuple(replace(data, learner=given.propensity_learner) for data, given in pairs)
+            )
+            self.check_cohort(cohort)
+            results = run_analysis(self, cohort, settings, self.seed, options.get("outcome_learner"))
+        fit = Fit(results, specification, notes)
         for note in fit.warnings:
-            warnings.warn(str(note), BlipflowWarning, stacklevel=2)
+            warnings.warn(str(note), BlipflowWarning, stacklevel=3)
         return fit

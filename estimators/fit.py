@@ -26,6 +26,10 @@ class Fit:
     value = _table(tables.value_table)
     subgroups = _table(tables.subgroup_table)
     calibration = _table(tables.calibration_table)
+    targeting = _table(tables.targeting_table)
+    heterogeneity = _table(tables.heterogeneity_table)
+    sensitivity = _table(tables.sensitivity_table)
+    comparison = _table(tables.comparison_table)
     path = _table(tables.path_table)
     bootstrap = _table(tables.bootstrap_table)
     balance = _table(tables.balance_table)
@@ -36,7 +40,9 @@ class Fit:
     score = _table(tables.score_table)
     details = _table(tables.details_table)
 
-    def __init__(self, results: Results, specification: Specification | None = None) -> None:
+    def __init__(
+        self, results: Results, specification: Specification | None = None, notes: tuple[Note, ...] = ()
+    ) -> None:
         self._results = results
         cohort, method = results.cohort, results.method
         stages = enumerate(results.stages)
@@ -50,8 +56,8 @@ class Fit:
             lags=tuple(specification.lags(()) if specification and specification.time else ()),
             stages=tuple(StageRule.of(cohort.at_stage(k).stages[0], stage.fit.refit) for k, stage in stages),
         )
-        self.n_rows = len(cohort)
-        self.warnings: tuple[Note, ...] = results.notes
+        self.n_rows = len(cohort) // cohort.copies
+        self.warnings: tuple[Note, ...] = notes + results.notes
 
     @property
     def patient_effects(self) -> pd.Series | None:
@@ -62,7 +68,7 @@ class Fit:
     @property
     def selected(self) -> list[str]:
         """The modifiers in the rule, at any stage and for any arm."""
-        return list(dict.fromkeys(name for stage in self.rule.stages for name in stage.encoding.names))
+        return list(self._results.selected)
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -91,7 +97,16 @@ class Fit:
             reach, spread = np.abs(stage.fit.refit.score.coef[:, 1:]) @ largest, results.effects(index)[1:].std(axis=1)
             digits.append(4 + int(np.log10(np.max(reach / np.maximum(spread, 1e-300), initial=5) / 5)))
         level = results.inference.level
-        return Statements(self.rule, self.allocation, self.verdict, level, precision, tuple(digits), labels or {})
+        return Statements(
+            self.rule,
+            self.allocation,
+            self.verdict,
+            level,
+            precision,
+            tuple(digits),
+            results.method.capacity,
+            labels or {},
+        )
 
     def summary(self) -> str:
         say, method, outcome = self._statements(), self._results.method, self.rule.outcome

@@ -4,6 +4,9 @@ There are two chains. The rule's follows the later stages' rules. The full model
 so that its intervals owe nothing to any selection.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from .arrays import Flags, Floats
@@ -13,17 +16,57 @@ from .errors import DataError
 from .families import GAUSSIAN
 from .method import Method
 from .records import Carry, Note, Nuisance, Sandwich, Solution
-from .sandwich import FEWEST_CLUSTERS, covariance
+from .sandwich import FEWEST_CLUSTERS, covariance, rubin
 from .steps import StageFit, Steps
 
 _TIE = 10.83  # chi-squared with one degree of freedom, at 0.001
 
 
+def infer_stages(
+    method: Method, cohort: Cohort, fits: Sequence[StageFit], corrected: bool, seed: int
+) -> list[Sandwich]:
+    """Every stage's sandwich. With imputations, each copy refits the one selection, and Rubin's rules pool them."""
+    by_copy = []
+    for rows in cohort.each_copy():
+        weight, sandwiches, carried = None if cohort.copies == 1 else rows.astype(float), [], None
+        for index, fit in reversed(list(enumerate(fits))):
+            if weight is not None:
+                steps = method.steps(Decision(cohort, index).reweighted(weight, carried), seed)
+                initial = steps.initial(nuisance := steps.nuisance())
+                refit = steps.refit(nuisance, initial, fit.path, fit.select) if fit.refit.solution.exact else fit.refit
+                fit, carried = StageFit(nuisance, initial, fit.path, fit.select, refit), refit.carried
+            sandwich = infer(
+                method, cohort, index, fit, sandwiches[0][0] if sandwiches else None, corrected, seed, weight
+            )
+            sandwiches.insert(0, (sandwich, fit.refit.score.coef.ravel()))
+        by_copy.append(sandwiches)
+    return [_pool(*zip(*stage, strict=True)) for stage in zip(*by_copy, strict=True)]
+
+
+def _pool(sandwiches: Sequence[Sandwich], rules: Sequence[Floats]) -> Sandwich:
+    def each(part: str) -> Floats:
+        return np.array([getattr(sandwich, part) for sandwich in sandwiches])
+
+    full, full_covariance = rubin(each("full"), each("full_covariance"))
+    refit_covariance = rubin(np.array(rules), each("refit_covariance"))[1]
+    pooled = {"full": full, "full_centre": each("full_centre").mean(axis=0), "full_covariance": full_covariance}
+    details = sandwiches[0].details if len(rules) == 1 else ()  # one copy's would pass for the whole
+    return replace(sandwiches[0], **pooled, refit_covariance=refit_covariance, details=details)
+
+
 def infer(
-    method: Method, cohort: Cohort, index: int, fit: StageFit, later: Sandwich | None, corrected: bool, seed: int
+    method: Method,
+    cohort: Cohort,
+    index: int,
+    fit: StageFit,
+    later: Sandwich | None,
+    corrected: bool,
+    seed: int,
+    weight: Floats | None = None,
 ) -> Sandwich:
     def steps_after(carry: Carry | None) -> Steps:
-        return method.steps(Decision(cohort, index, carry and carry.y), seed)
+        decision = Decision(cohort, index, carry and carry.y)
+        return method.steps(decision if weight is None else decision.reweighted(weight, decision.whole_y), seed)
 
     def chain(steps: Steps, solution: Solution | None, carry: Carry | None) -> tuple[Floats, Carry | None]:
         broken = later is not None and carry is None  # a later stage has no standard errors to pass on
@@ -39,17 +82,22 @@ def infer(
         except DataError:
             full = None
     full_covariance, full_carry = chain(steps, full, later and later.full_carry)
-    estimates = steps.decision.blip(full.coef).ravel() if full else np.nan
+    estimates = np.full((2, len(full_covariance)), np.nan)
+    if full:
+        centre = full.coef - (steps.bias(fit.nuisance, full) if corrected else 0)
+        estimates = steps.decision.blip(np.array([full.coef, centre])).reshape(2, -1)
+    estimates[:, np.isnan(full_covariance.diagonal())] = np.nan
     thin = _in_few_clusters(steps.decision)
     message = f"Too few clusters in an arm hold {steps.decision.names(thin)} for an interval."
     return Sandwich(
-        np.where(np.isnan(full_covariance.diagonal()), np.nan, estimates),
-        full_covariance,
-        refit_covariance,
-        tuple(steps.details(fit).items()),
-        _near_ties(steps.decision, fit, refit_covariance) if index else 0.0,
-        full_carry,
-        refit_carry,
+        full=estimates[0],
+        full_centre=estimates[1],
+        full_covariance=full_covariance,
+        refit_covariance=refit_covariance,
+        details=tuple(steps.details(fit).items()),
+        near_ties=_near_ties(steps.decision, fit, refit_covariance) if index else 0.0,
+        full_carry=full_carry,
+        refit_carry=refit_carry,
         notes=(Note("term_in_few_clusters", message),) if thin.any() else (),
     )
 

@@ -1,23 +1,67 @@
 """From the arrays and frames of a Python call to the table and specification that a plan would give."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from .errors import DataError
 from .labels import Label, as_floats, is_numeric
+from .options import Inference
 from .rule import Table, as_frame
 from .terms import Columns
 
 Vector = pd.Series | np.ndarray | list[Any]
 
 
+class StageOptions(TypedDict, total=False):
+    forced: Sequence[str]
+    """Names of modifiers that stay in the rule."""
+    reference: Label | None
+    """The arm that others are compared with. Default: the lowest number, the first category, or the commonest text."""
+    propensity: float | Vector | None
+    """The known probability of the arm that is not the reference: one number, or one per row."""
+    propensity_terms: Table | None
+    """Covariates of the propensity model. Default: the modifiers and confounders."""
+    propensity_learner: Any
+    """A plan's `propensity.learner`, or a scikit-learn classifier."""
+    trim: float | None
+    """Leave out patients whose propensity for some arm is under this."""
+    clip: float | None
+    """Raise propensities under this to it."""
+
+
+class CohortOptions(TypedDict, total=False):
+    exposure: Vector | None
+    """Follow-up time, for counts."""
+    event: Vector | None
+    """For survival: 1 where y is the time of an event, and 0 where it was censored."""
+    horizon: float | None
+    """For survival: the time up to which means are taken."""
+    id: Vector | None
+    time: Vector | None
+    """With one row per visit: the patient, and the visit's number, time or date."""
+    cluster: Vector | None
+    """Rows that share a value are not independent."""
+    weight: Vector | None
+    """Sampling weights."""
+    missing: str | Mapping[str, Any]
+    """A plan's `missing` section."""
+    inference: Inference | Mapping[str, Any] | None
+    """A plan's `inference` section. Without it there is no bootstrap, split sample or value."""
+    outcome_learner: Any
+    """A scikit-learn estimator, in place of `inference.learner`."""
+
+
+class FitOptions(StageOptions, CohortOptions, total=False):
+    pass
+
+
 @dataclass(frozen=True)
 class Stage:
-    """One decision's data. The fields mean what the arguments of `fit` mean."""
+    """One decision's data. `StageOptions` describes most of the fields."""
 
     treatment: Vector
     _: KW_ONLY
@@ -28,6 +72,8 @@ class Stage:
     propensity: float | Vector | None = None
     propensity_terms: Table | None = None
     propensity_learner: Any = None
+    trim: float | None = None
+    clip: float | None = None
     reached: Vector | None = None
     """Who faced this decision. This stage's other values are ignored for the rest."""
 
@@ -79,6 +125,7 @@ class Gatherer:
         # A scikit-learn estimator is no part of a plan; it joins the cohort later.
         learner = stage.propensity_learner
         propensity: dict[str, Any] = {"learner": "boosting" if hasattr(learner, "fit") else learner}
+        propensity |= {"trim": stage.trim, "clip": stage.clip}
         if stage.propensity_terms is not None:
             propensity["terms"] = self.table(stage.propensity_terms, "propensity terms", "z")
         if stage.propensity is None or isinstance(stage.propensity, float | int | np.floating):

@@ -13,8 +13,8 @@ from .arrays import Floats
 from .cohort import Cohort
 from .decision import Decision
 from .enrichment import Baseline
-from .errors import PlanError, listed
-from .options import Options
+from .errors import PlanError, listed, quoted
+from .options import Inference, Options
 from .scores import Score
 from .specification import OutcomeType, Specification
 from .steps import STEPS, StageFit, Steps
@@ -64,6 +64,17 @@ class Method(Options):
         return getattr(self, "variant", "default")
 
     @property
+    def label(self) -> str:
+        """The name, with any options that differ from the defaults."""
+        shown = self.model_dump(exclude_defaults=True, exclude={"name", "outcome", "better", "seed"})
+        return self.name + (f" ({', '.join(f'{key}: {value}' for key, value in shown.items())})" if shown else "")
+
+    @property
+    def learns(self) -> bool:
+        """False where the rule is given in advance, and only valued."""
+        return True
+
+    @property
     def paper(self) -> bool:
         return self.variant_name == "paper"
 
@@ -75,9 +86,21 @@ class Method(Options):
         """What the rule's effects are."""
         return cohort.family.scale
 
+    def has_scale(self, outcome: str) -> bool:
+        """Whether the score's size, and not only its sign, says something of the benefit."""
+        return True
+
+    def refuse_unused(self, reason: str, *options: str) -> None:
+        if given := [name for name in options if name in self.model_dump(exclude_defaults=True)]:
+            raise PlanError(f"{quoted(given)} would have no effect {reason}. Remove that, or change the other options.")
+
     def effect_scale(self, cohort: Cohort) -> str:
         """What `Refit.effect` is, for a method that gives it."""
         return self.scale(cohort)
+
+    def splits(self, inference: Inference) -> bool:
+        """Whether a split sample would give intervals that the full model does not."""
+        return inference.split and self.penalized
 
     def with_cutoff(self, score: Score, decision: Decision) -> Score:
         cutoff, share = self.cutoff, self.capacity if self.cutoff_quantile is None else 1 - self.cutoff_quantile
@@ -106,6 +129,8 @@ class Method(Options):
             raise PlanError(f"The method {self.name} is for one decision. For several, leave the method out.")
         if len(specification.stages) > 1 and (self.cutoff or self.capacity or self.cutoff_quantile):
             raise PlanError("A cut-off or a capacity is for one decision, and there are several. Remove it.")
+        if self.cutoff and not self.has_scale(specification.outcome.type):
+            raise PlanError("This method's score has no scale, so a `cutoff` would mean nothing. Use `capacity`.")
         if self.cutoff_quantile and (self.cutoff or self.capacity):
             raise PlanError("Give `cutoff_quantile` alone, without `cutoff` or `capacity`.")
         if self.for_visits and not specification.time:

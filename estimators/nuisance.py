@@ -33,8 +33,10 @@ class TreatmentModel:
     start: Floats | None = None  # coefficients to begin from, with two arms
     title: str = "propensity model"
 
+    clip: float | None = None
     learner: Any = None
     folds: Callable[[str], Ints] | None = None
+    cross_fitted: bool = True
 
     @classmethod
     def of(cls, decision: Decision, folds: Callable[[str], Ints] | None = None) -> "TreatmentModel":
@@ -48,6 +50,7 @@ class TreatmentModel:
             weights,
             stage.known_propensity,
             start,
+            clip=stage.clip,
             learner=stage.learner,
             folds=folds,
         )
@@ -59,8 +62,8 @@ class TreatmentModel:
     def predict(self, z: Floats) -> Floats:
         """Other rows' logits, from a model of all these."""
         if self.flexible:
-            return self._learn(lambda *data: learn(*data)(z))[0]
-        return self.logits(self.fit(), z)
+            return self.clipped(self._learn(lambda *data: learn(*data)(z))[0])
+        return self.clipped(self.unclipped(self.fit(), z))
 
     def _learn(self, regression: Callable[..., Floats]) -> tuple[Floats, int]:
         """Each arm against the reference, and how many rows had their odds held within 1 to 99."""
@@ -76,7 +79,9 @@ class TreatmentModel:
         if self.known is not None:
             return Nuisance(None)
         if self.flexible:
-            logits, clipped = self._learn(cross_predict)
+            logits, clipped = self._learn(
+                cross_predict if self.cross_fitted else lambda *data: learn(*data)(self.basis.z)
+            )
             message = f"The {self.title} was held within 1% and 99% for {counted(clipped, 'row')}."
             return Nuisance(
                 None, logits, notes=self.basis.notes + (Note("propensity_clipped", message),) * (clipped > 0)
@@ -104,8 +109,19 @@ class TreatmentModel:
     def separating(self, model: Solution) -> Ints:
         return np.flatnonzero(model.ridge.reshape(self.arms - 1, -1).any(axis=0))
 
-    def logits(self, nuisance: Nuisance, z: Floats | None = None) -> Floats:
+    def logits(self, nuisance: Nuisance) -> Floats:
         """Log odds of each arm against the reference: shape (arms, rows)."""
+        return self.clipped(self.unclipped(nuisance))
+
+    def clipped(self, logits: Floats) -> Floats:
+        if self.clip is None:
+            return logits
+        chance = softmax(logits)
+        low = chance < self.clip
+        chance = np.where(low, self.clip, chance * (1 - self.clip * low.sum(axis=0)) / (chance * ~low).sum(axis=0))
+        return np.log(chance / chance[0])
+
+    def unclipped(self, nuisance: Nuisance, z: Floats | None = None) -> Floats:
         if nuisance.logits is not None:
             return nuisance.logits
         if nuisance.model is None:

@@ -71,6 +71,12 @@ class Inference(Options):
     folds: Annotated[int, Field(ge=0, le=50)] = 5
     """Folds for the cross-fitted value of the rule. 0 turns the value off."""
 
+    split: bool = True
+    """Also select on one half of the patients and estimate on the other, for intervals that survive selection."""
+
+    learner: Literal["linear", "lasso", "splines", "boosting"] = "linear"
+    """The outcome model behind the rule's value."""
+
     subgroups: Literal["none", "splits", "bootstrap"] | None = None
     """Validate the effect within each recommended group by repeated 75/25 splits, or by the bootstrap.
     Default: `splits` for a benefit score with folds, else `none`."""
@@ -82,7 +88,7 @@ class Inference(Options):
     """Confidence level of every interval."""
 
     sandwich: Literal["hc3", "hc0"] = "hc3"
-    """Standard errors with (`hc3`) or without (`hc0`) the correction for leverage."""
+    """Standard errors and intervals with (`hc3`) or without (`hc0`) their small-sample corrections."""
 
     @property
     def adaptive(self) -> bool:

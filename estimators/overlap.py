@@ -1,5 +1,6 @@
 """Can the arms be compared? Propensities, and the balance that weighting by them achieves."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -13,7 +14,7 @@ from .records import Note, Nuisance, Result
 from .resampling import fold_maker
 
 LEAST_PROPENSITY = 0.01
-_FEW_CLUSTERS = 30
+_FEW_CLUSTERS, _FEW_EVENTS = 30, 10
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,19 @@ def assess_overlap(decision: Decision, seed: int) -> Overlap:
     model = TreatmentModel.of(decision, fold_maker(decision.cohort, seed))
     nuisance = model.fit()
     logits = model.logits(nuisance)
-    _require_overlap(decision, model, nuisance, logits)
+    _require_overlap(decision, model, nuisance, model.unclipped(nuisance))
     propensity, notes = softmax(logits), [*decision.stage.notes, *nuisance.notes]
+    copies = decision.cohort.copies
     if extreme := int((propensity.min(axis=0) < LEAST_PROPENSITY).sum()):
         message = (
-            f"For {counted(extreme, 'row')} ({extreme / decision.n:.1%}) some arm had a propensity under "
+            f"For {counted(-(-extreme // copies), 'row')} ({extreme / decision.n:.1%}) some arm had a propensity under "
             f"{LEAST_PROPENSITY:.0%}. Effects in such patients rest on the model more than on the data."
         )
         notes.append(Note("poor_overlap", message))
+    if model.clip and (raised := int((softmax(model.unclipped(nuisance)).min(axis=0) < model.clip).sum())):
+        message = f"As the plan asks, {counted(raised // copies, 'row')} had a propensity raised to {model.clip:g}."
+        notes.append(Note("propensity_clipped", message))
+    notes += _outcome_notes(decision)
     expected, seen = propensity.mean(axis=1), decision.arm_sizes / decision.n
     if model.known is not None and (np.abs(seen - expected) > 0.02 + 2 / np.sqrt(decision.n)).any():
         arm = int(np.abs(seen - expected).argmax())
@@ -55,6 +61,27 @@ def assess_overlap(decision: Decision, seed: int) -> Overlap:
     if cluster is not None and (clusters := len(np.unique(cluster))) < _FEW_CLUSTERS:
         notes.append(Note("few_clusters", f"With only {clusters} clusters, intervals may be too narrow."))
     return Overlap(propensity, overlap_weights(logits, decision.received)[0], notes=tuple(notes))
+
+
+def _outcome_notes(decision: Decision) -> Iterator[Note]:
+    cohort = decision.cohort
+    known = np.ones(decision.n, bool) if cohort.observed is None else cohort.observed
+    if not known.all() and decision.index == 0:
+        message = (
+            f"The outcome is missing in {counted(int((~known).sum()) // cohort.copies, 'row')}. The others are weighted "
+            f"to stand for them (by at most {cohort.followed.max():.0f}), which assumes that it is missing at random."
+        )
+        yield Note("outcomes_weighted", message)
+    counts = {"rows": known}
+    if cohort.outcome.type != "continuous":
+        counts["events"] = known & (cohort.survival.event if cohort.survival else decision.y > 0)
+    if cohort.outcome.type == "binary":
+        counts["rows without the event"] = known & (decision.y == 0)
+    for what, rows in counts.items():
+        for label, count in zip(decision.stage.arms, decision.received @ rows / cohort.copies, strict=True):
+            if count < _FEW_EVENTS:
+                message = f"Arm '{label}' has under {_FEW_EVENTS} {what}: too few for stable folds and intervals."
+                yield Note("rare_arm_or_event", message)
 
 
 def _require_overlap(decision: Decision, model: TreatmentModel, nuisance: Nuisance, logits: Floats) -> None:

@@ -94,6 +94,7 @@ class Sandwich(Result):
     """Effects and covariances in the data's units, arm after arm. NaN where a model gives no figure."""
 
     full: Floats
+    full_centre: Floats  # of the intervals: the estimate less any small-sample bias
     full_covariance: Floats
     refit_covariance: Floats
     details: tuple[tuple[str, float], ...]  # figures of the method's own

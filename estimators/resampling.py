@@ -44,8 +44,11 @@ class Resampler:
         units = rng.permutation(self.order)
         units = units[np.argsort((np.bincount(self.unit, stratum) / self.sizes)[units], kind="stable")]
         fold = np.empty(len(units), np.int64)
-        fold[units] = np.arange(len(units)) % count
-        return fold[self.unit]
+        # Each run of like units is dealt out in its own order; clusters seldom tie, so sorting alone is not random.
+        fold[units] = rng.permuted(np.tile(np.arange(count), (len(units) // count + 1, 1)), axis=1).ravel()[
+            : len(units)
+        ]
+        return np.unique(fold, return_inverse=True)[1][self.unit]
 
     def resample(self, rng: np.random.Generator, size: int | None = None) -> Cohort:
         """Units drawn with replacement. Each copy of a cluster is a cluster of its own."""
@@ -78,7 +81,10 @@ def _fingerprints(cohort: Cohort) -> np.ndarray:
     blocks = [cohort.direction * cohort.y[:, None]]
     for stage in cohort.stages:
         if stage.reached is None:
-            blocks += [np.bincount(stage.arm)[stage.arm, None].astype(float), stage.covariates.values]
+            blocks += [
+                np.bincount(stage.arm)[stage.arm, None].astype(float),
+                stage.covariates.values[:, : len(stage.covariates.names) - stage.covariates.added],
+            ]
     for k, block in enumerate(blocks):
         sd = block.std(axis=0)
         varies = sd > 1e-12 * np.abs(block[0])

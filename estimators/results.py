@@ -1,17 +1,21 @@
 """Everything that the steps of one analysis return, before it is put into tables."""
 
 from dataclasses import dataclass
+from itertools import compress
+from typing import Any
 
 from .arrays import Floats, Ints
 from .bootstrap import Replicates, gather, resample_size, run_replicates
 from .cohort import Cohort
+from .comparison import Compared
 from .decision import Decision
 from .enhancement import Enhancement, subgroup_validation, validate_subgroups
-from .inference import infer
+from .inference import infer_stages
 from .method import Method
 from .options import Inference
 from .overlap import Overlap, assess_overlap
 from .records import Note, Result, Sandwich
+from .splitting import Split, split_sample
 from .steps import StageFit
 from .value import CrossFit, HeldOut, cross_fit
 
@@ -32,6 +36,8 @@ class Results:
     replicates: Replicates | None
     cross_fit: CrossFit | None
     enhancement: Enhancement | None = None
+    split: Split | None = None
+    compared: tuple[Compared, ...] = ()
 
     @property
     def held_out(self) -> HeldOut | None:
@@ -42,10 +48,20 @@ class Results:
         notes = []
         for index, stage in enumerate(self.stages):
             notes += stage_notes(self.cohort, index, stage.overlap, *stage.fit, stage.sandwich)
+        for result in (self.split, self.replicates, self.cross_fit, self.enhancement):
+            notes += result.notes if result else ()
+        said = {note.message for note in notes}  # a compared method repeats the warnings about the data
         notes += [
-            note for result in (self.replicates, self.cross_fit, self.enhancement) if result for note in result.notes
+            note for other in self.compared for note in other.notes if note.message.partition(": ")[2] not in said
         ]
         return tuple(dict.fromkeys(notes))
+
+    @property
+    def selected(self) -> tuple[str, ...]:
+        """The modifiers in the rule, at any stage and for any arm."""
+        pairs = zip(self.cohort.stages, self.stages, strict=True)
+        used = ((data.encoding.names, stage.fit.refit.selected[:, 1:].any(axis=0)) for data, stage in pairs)
+        return tuple(dict.fromkeys(name for names, flags in used for name in compress(names, flags.ravel())))
 
     def decision(self, index: int) -> Decision:
         return Decision(self.cohort, index)
@@ -63,20 +79,22 @@ def stage_notes(cohort: Cohort, index: int, *results: Result) -> list[Note]:
     return [Note(note.name, prefix + note.message) for result in results for note in result.notes]
 
 
-def run_analysis(method: Method, cohort: Cohort, inference: Inference, seed: int) -> Results:
+def run_analysis(method: Method, cohort: Cohort, inference: Inference, seed: int, learner: Any = None) -> Results:
     """All the steps, in one process and without a cache."""
     how = subgroup_validation(method, inference, len(cohort.stages))
     overlaps = [assess_overlap(Decision(cohort, index), seed) for index in range(len(cohort.stages))]
-    stages: list[StageResults] = []
-    for index, fit in reversed(list(enumerate(method.fit_cohort(cohort, seed)))):
-        later = stages[0].sandwich if stages else None
-        sandwich = infer(method, cohort, index, fit, later, inference.sandwich == "hc3", seed)
-        stages.insert(0, StageResults(overlaps[index], fit, sandwich))
+    fits, corrected = method.fit_cohort(cohort, seed), inference.sandwich == "hc3"
+    stages = list(map(StageResults, overlaps, fits, infer_stages(method, cohort, fits, corrected, seed)))
     replicates = None
-    if inference.bootstrap:
+    if inference.bootstrap and method.learns:
         size = resample_size(cohort, [stage.sandwich for stage in stages[1:] if inference.adaptive])
         replicates = gather([run_replicates(method, cohort, seed, range(inference.bootstrap), size)])
-    value = cross_fit(method, cohort, inference.folds, seed) if inference.folds else None
+    value = (
+        cross_fit(method, cohort, inference.folds, seed, inference.learner if learner is None else learner)
+        if inference.folds
+        else None
+    )
     propensity, score = overlaps[0].propensity, stages[0].fit.refit.score
     enhancement = validate_subgroups(method, cohort, propensity, score, how, inference.repeats, seed) if how else None
-    return Results(method, inference, cohort, tuple(stages), replicates, value, enhancement)
+    split = split_sample(method, cohort, corrected, seed) if method.splits(inference) else None
+    return Results(method, inference, cohort, tuple(stages), replicates, value, enhancement, split)

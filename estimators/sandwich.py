@@ -22,10 +22,11 @@ class Influence:
     per_outcome: Callable[[], Floats]  # how the coefficients move with each row's outcome
 
     def rows(self, cluster: Ints | None, corrected: bool = True) -> Floats:
-        """Rows for the covariance. One row's leverage says little of a cluster's, so clusters get none."""
-        if cluster is not None or not corrected:
+        """Rows for the covariance: corrected for each row's leverage and, with G clusters, by G / (G - 1)."""
+        if not corrected:
             return self.values
-        return self.values / (1 - np.clip(self.leverage, 0, _MOST_LEVERAGE))[:, None]
+        units = np.inf if cluster is None else np.count_nonzero(np.bincount(cluster))
+        return self.values / (np.sqrt(1 - 1 / max(units, 2)) * (1 - np.clip(self.leverage, 0, _MOST_LEVERAGE)))[:, None]
 
 
 def stacked_influence(equations: Equations, treatment: Equations | None, blip_size: int, hat: Floats) -> Influence:
@@ -59,3 +60,10 @@ def critical_value(level: float, cluster: Ints | None) -> float:
     if cluster is None:
         return float(ndtri(tail))
     return float(stdtrit(max(np.count_nonzero(np.bincount(cluster)) - 1, 1), tail))
+
+
+def rubin(estimates: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+    """Rubin's rules over the first axis: the mean, and the covariance within and between imputations."""
+    copies, spread = len(estimates), estimates - estimates.mean(axis=0)
+    between = spread.T @ spread / max(copies - 1, 1)
+    return estimates.mean(axis=0), covariances.mean(axis=0) + (1 + 1 / copies) * between

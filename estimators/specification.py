@@ -83,9 +83,15 @@ class Propensity(Options):
     """The propensity model. All but `logistic` are cross-fitted, and kept within 1% and 99%. Default: `logistic`
     (`lasso` for a penalized benefit score)."""
 
+    trim: Annotated[float, Field(gt=0, lt=0.5)] | None = None
+    """Leave out patients whose propensity for some arm is under this. That changes the population."""
+
+    clip: Annotated[float, Field(gt=0, lt=0.5)] | None = None
+    """Raise propensities under this to it. That trades a little bias for stability."""
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        given = [name for name, value in self if value is not None]
+        given = [name for name, value in self if value is not None and name not in ("trim", "clip")]
         if len(given) > 1 and given != ["terms", "learner"]:
             raise ValueError(f"give only one of {quoted(given)}.")
         return self
@@ -128,6 +134,24 @@ class StagePlan(StageTerms):
     """Columns first known at this stage. Using one at an earlier stage is refused."""
 
 
+class Missing(Options):
+    """What to do about missing values. `missing: drop` sets both of the first two keys."""
+
+    outcome: Literal["stop", "drop", "weight"] = "stop"
+    """Stop the run; drop and count those rows; or weight the others by their inverse chance of having an outcome."""
+
+    covariates: Literal["stop", "drop", "impute"] = "stop"
+    """Stop; drop and count; or impute. `drop` covers every other column that the plan uses, `impute` only terms'."""
+
+    imputations: Annotated[int, Field(ge=2, le=200)] = 10
+    """The number of completed copies of the data."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_word(cls, given: Any) -> Any:
+        return {"outcome": given, "covariates": given} if isinstance(given, str) else given
+
+
 class Specification(Options):
     """All that turns a table into a cohort."""
 
@@ -136,6 +160,8 @@ class Specification(Options):
     id: str | None = None
     time: str | None = None
     cluster: str | None = None
+    weight: str | None = None
+    missing: Missing = Missing()
 
     @model_validator(mode="after")
     def _stages_make_sense(self) -> Self:
@@ -151,6 +177,17 @@ class Specification(Options):
             raise ValueError("visits belong to patients; give `id` as well as `time`.")
         if self.time and len(self.stages) > 1:
             raise ValueError("give `time` (one row per visit) or `stages` (one row per patient), not both.")
+        if self.missing.outcome == "weight" and self.outcome.type == "survival":
+            raise ValueError(
+                "a patient lost to follow-up is censored, not missing; use `missing.outcome: drop` for the rest."
+            )
+        if any(stage.propensity.trim for stage in self.stages[1:]):
+            raise ValueError("trimming at a later stage would select patients by earlier treatment; use `clip` there.")
+        if any(stage.treatment.arms for stage in self.stages[1:]):
+            raise ValueError(
+                "leaving out arms of a later stage would drop only patients who reached it, and so bias the earlier "
+                "stages. Remove `arms` there, and keep every arm."
+            )
         treatments = [stage.treatment.column for stage in self.stages]
         if len(set(treatments)) < len(treatments) or self.outcome.column in treatments:
             raise ValueError("the outcome and each stage's treatment must be different columns.")
@@ -160,7 +197,7 @@ class Specification(Options):
     def roles(self) -> dict[str, str]:
         """The columns that are not covariates, by what they are for."""
         roles = {"outcome": self.outcome.column, "exposure": self.outcome.exposure, "event": self.outcome.event}
-        roles |= {"id": self.id, "time": self.time, "cluster": self.cluster}
+        roles |= {"id": self.id, "time": self.time, "cluster": self.cluster, "weight": self.weight}
         for number, stage in enumerate(self.stages, 1):
             suffix = f" of stage {number}" if len(self.stages) > 1 else ""
             roles[f"treatment{suffix}"] = stage.treatment.column
@@ -172,7 +209,16 @@ class Specification(Options):
         """The index of the first stage that needs each column. Terms that do not parse are passed over."""
         first = dict.fromkeys(
             filter(
-                None, (self.outcome.column, self.outcome.exposure, self.outcome.event, self.id, self.time, self.cluster)
+                None,
+                (
+                    self.outcome.column,
+                    self.outcome.exposure,
+                    self.outcome.event,
+                    self.id,
+                    self.time,
+                    self.cluster,
+                    self.weight,
+                ),
             ),
             0,
         )
@@ -184,6 +230,16 @@ class Specification(Options):
             ):
                 first.setdefault(name, index)
         return first
+
+    def covariates(self, columns: Collection[str]) -> list[str]:
+        """The columns that terms use, and that have no other role."""
+        names = used_columns((text for stage in self.stages for text in stage.terms), columns)
+        return [name for name in dict.fromkeys(names) if name in columns and name not in self.roles.values()]
+
+    def may_be_missing(self, columns: Collection[str]) -> list[str]:
+        """The columns whose gaps the analysis itself deals with."""
+        outcome = [self.outcome.column] if self.missing.outcome == "weight" else []
+        return outcome + (self.covariates(columns) if self.missing.covariates == "impute" else [])
 
     def lags(self, columns: Collection[str]) -> list[Lag]:
         terms = valid_terms((text for stage in self.stages for text in stage.terms), columns)

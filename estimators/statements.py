@@ -26,6 +26,7 @@ class Statements:
     level: float
     precision: float  # the standard error of the mean outcome
     digits: tuple[int, ...]  # per stage, enough for a score worked out by hand to give the same choice
+    capacity: float | None
     labels: Mapping[str, str] = field(default_factory=dict)
 
     def name(self, term: str) -> str:
@@ -46,6 +47,8 @@ class Statements:
     def policy(self, policy: str) -> str:
         if policy.startswith("gain over "):
             return self.policy(policy.removeprefix("gain over "))
+        if policy.startswith("random "):
+            return f"{self.arm(1, policy.removeprefix('random '))} for a random {self.capacity:.0%}"
         for arms in product(*(stage.arms for stage in self.rule.stages)):
             if policy == "always " + " then ".join(map(text, arms)):
                 return ", then ".join(self.arm(k, arm) for k, arm in enumerate(arms, 1)) + " for everybody"
@@ -89,6 +92,17 @@ class Statements:
         return "" if math.isnan(low) else f"{self.amount(low)} to {self.amount(high)}"
 
     def rule_sentence(self, stage: int = 1) -> str:
+        rule = self.rule.stages[stage - 1]
+        reference, limit = self.arm(stage, rule.arms[0]), ""
+        if self.capacity:
+            limit = (
+                f" At most {self.capacity:.0%} can leave {reference}, and patients who tie for the last places do not."
+            )
+        elif rule.cutoff:
+            limit = f" Leaving {reference} takes a benefit above {number(rule.cutoff)}."
+        return self._choice(stage) + limit
+
+    def _choice(self, stage: int) -> str:
         rule = self.rule.stages[stage - 1]
         used = [arm for arm, share in self.shares(stage).items() if share > 0]
         if len(used) == 1:

@@ -64,6 +64,10 @@ class Steps(ABC):
         """Each row's influence on the blip coefficients in an exact solution's support."""
         raise NotImplementedError
 
+    def bias(self, nuisance: Nuisance, solution: Solution) -> Floats | float:
+        """The small-sample bias of an exact solution, where it is large enough to spoil intervals."""
+        return 0.0
+
     def details(self, fit: StageFit) -> dict[str, float]:
         """Figures of this method's own, for the report."""
         return {}

@@ -7,6 +7,7 @@ With several stages the score of the later stages takes the place of Y, from the
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .decision import Decision
 from .errors import DataError, counted
 from .families import GAUSSIAN, POISSON
 from .kernel import Design, Glm
+from .learners import learn
 from .method import Method
 from .nuisance import TreatmentModel, softmax
 from .overlap import LEAST_PROPENSITY
@@ -39,6 +41,7 @@ class HeldOut(Result):
     observed: Floats  # the score of observed practice
     benefit: Floats  # at the first stage: the held-out benefit of the best arm other than the reference
     rival: Ints  # that arm
+    capacity: float | None  # the share who can leave the reference arm
 
 
 @dataclass(frozen=True)
@@ -46,19 +49,19 @@ class CrossFit(Result):
     held_out: HeldOut | None
 
 
-def cross_fit(method: Method, cohort: Cohort, count: int, seed: int) -> CrossFit:
+def cross_fit(method: Method, cohort: Cohort, count: int, seed: int, learner: Any = "linear") -> CrossFit:
     folds = Resampler(cohort).folds(count, step_rng(seed, "value"))
     try:
-        if folds.max() + 1 < count:
+        if len(np.unique(folds)) < count:
             raise DataError(f"There are fewer patients or clusters than the {count} folds. Lower `folds`.")
-        held_out = _held_out(method, cohort, folds, seed)
+        held_out = _held_out(method, cohort, folds, seed, learner)
     except DataError as error:
         message = f"The rule's gain could not be estimated, because a fold could not be fitted. {error}"
         return CrossFit(None, notes=(Note("value_unavailable", message),))
     return CrossFit(held_out, notes=held_out.notes)
 
 
-def _held_out(method: Method, cohort: Cohort, folds: Ints, seed: int) -> HeldOut:
+def _held_out(method: Method, cohort: Cohort, folds: Ints, seed: int, learner: Any) -> HeldOut:
     rows, count = np.arange(len(cohort)), folds.max() + 1
     rules, benefit, rival, observed = [], np.empty(len(rows)), np.empty(len(rows), int), cohort.y.copy()
     for fold in range(count):
@@ -78,14 +81,13 @@ def _held_out(method: Method, cohort: Cohort, folds: Ints, seed: int) -> HeldOut
     arm_scores, clipped = [np.zeros((len(stage.arms), len(rows))) for stage in cohort.stages], 0
     for fold in range(count):
         test = rows[folds == fold]
-        scorer = _Scorer(cohort, folds == fold, seed)
+        scorer = _Scorer(cohort, folds == fold, seed, learner)
         backwards = scorer.look_back(rules[fold])
         own[test], by_arm = scorer.score(rules[fold], backwards)
         for whole, part in zip(arm_scores, by_arm, strict=True):
             whole[:, test] = part[:, test]
-        if len(cohort.stages) == 1:
-            expected = backwards[0][cohort.stages[0].arm[test], test]
-            observed[test] = expected + cohort.followed[test] * (cohort.y[test] - expected)
+        expected = backwards[0][cohort.stages[0].arm[test], test]  # any prediction will do, as its errors are weighted
+        observed[test] += (cohort.followed[test] - 1) * (cohort.y[test] - expected)
         each_rule = np.array([scorer.score(rule, backwards)[0] for rule in rules])
         order = np.ravel_multi_index(tuple(rules[:, :, test].swapaxes(0, 1)), [len(s.arms) for s in cohort.stages])
         columns = np.arange(len(test))
@@ -95,8 +97,8 @@ def _held_out(method: Method, cohort: Cohort, folds: Ints, seed: int) -> HeldOut
             scores[test] = scorer.score(policy, scorer.look_back(policy))[0]
         clipped += scorer.clipped
     message = (
-        f"In the value, {counted(clipped, 'row')} with a propensity under {LEAST_PROPENSITY:.0%} for the arm "
-        f"received had it raised to {LEAST_PROPENSITY:.0%}."
+        f"In the value, {counted(-(-clipped // cohort.copies), 'row')} with a propensity under "
+        f"{LEAST_PROPENSITY:.0%} for the arm received had it raised to {LEAST_PROPENSITY:.0%}."
     )
     facing = [cohort.facing(index) for index in range(len(cohort.stages))]
     return HeldOut(
@@ -109,6 +111,7 @@ def _held_out(method: Method, cohort: Cohort, folds: Ints, seed: int) -> HeldOut
         observed=observed,
         benefit=benefit,
         rival=rival,
+        capacity=method.capacity,
         notes=(Note("propensity_clipped", message),) if clipped else (),
     )
 
@@ -124,7 +127,8 @@ def _fixed_policies(cohort: Cohort) -> Ints:
 class _Scorer:
     """Scores one fold's patients with models fitted to the other folds. A policy is an arm per stage and row."""
 
-    def __init__(self, cohort: Cohort, held: Flags, seed: int) -> None:
+    def __init__(self, cohort: Cohort, held: Flags, seed: int, learner: Any) -> None:
+        self.seed, self.learner = seed, learner
         self.cohort, self.train, self.test = cohort, np.flatnonzero(~held), np.flatnonzero(held)
         self.training, self.rows = cohort.take(self.train), np.arange(len(cohort))
         self.outcomes: dict[tuple[int, bytes], Floats] = {}
@@ -142,7 +146,9 @@ class _Scorer:
         for index, stage in reversed(list(enumerate(cohort.stages))):
             key = index, policy[index + 1 :].astype(np.uint16).tobytes()  # policies that end alike share models
             if key not in self.outcomes:
-                self.outcomes[key] = predict_outcomes(Decision(self.training, index, y[self.train]), stage)
+                self.outcomes[key] = predict_outcomes(
+                    Decision(self.training, index, y[self.train]), stage, self.learner, self.seed
+                )
             expected.insert(0, means := self.outcomes[key])
             if index:
                 link = cohort.family.link(means)
@@ -158,7 +164,8 @@ class _Scorer:
             by_arm.insert(0, expected[index] + received * followed * (score - expected[index]) / self.chances[index])
             chosen = by_arm[0][policy[index], self.rows]
             score = chosen if stage.reached is None else np.where(stage.reached, chosen, score)
-            followed = 1.0  # an unknown outcome has now been filled in
+            # An unknown outcome has now been filled in, for those who reached this stage.
+            followed = 1.0 if stage.reached is None else np.where(stage.reached, 1.0, followed)
         return score[self.test], by_arm
 
 
@@ -170,15 +177,23 @@ def predict_propensity(training: Decision, new: StageData, seed: int) -> Floats:
     return softmax(model.predict(z))
 
 
-def predict_outcomes(training: Decision, new: StageData) -> Floats:
+def predict_outcomes(training: Decision, new: StageData, learner: Any, seed: int) -> Floats:
     """The expected outcome under each arm: shape (arms, rows)."""
-    glm = Glm(training.family, training.design, training.y, training.outcome_weight)
-    if training.wide:
-        coef = sparse_regress(glm, training.source == 0, 2.0, training.n // 8)
+    glm, z = (
+        Glm(training.family, training.design, training.y, training.outcome_weight),
+        training.basis.apply(new.covariates.values),
+    )
+    if learner != "linear" and training.q > 1:
+        folds = fold_maker(training.cohort, seed)("outcome")
+        arms = (learn(learner, glm.family, glm.design.z, glm.y, glm.weights * arm, folds) for arm in training.received)
+        links = np.array([predict(z) for predict in arms])
     else:
-        ridge = None if glm.family is GAUSSIAN else weak_ridge(glm, training.contrast)
-        coef = regress(glm, training.contrast, ridge=ridge).coef
-    design = Design(training.basis.apply(new.covariates.values), new.arm, glm.design.source, glm.design.multiplier)
-    means = glm.family.mean(design.predict_each(coef))
+        if training.wide:
+            coef = sparse_regress(glm, training.source == 0, 2.0, training.n // 8)
+        else:
+            ridge = None if glm.family is GAUSSIAN else weak_ridge(glm, training.contrast)
+            coef = regress(glm, training.contrast, ridge=ridge).coef
+        links = Design(z, new.arm, glm.design.source, glm.design.multiplier).predict_each(coef)
+    means = glm.family.mean(links)
     # An outlying covariate must not make a count explode beyond any that was seen.
     return np.clip(means, 1e-12 * training.y.max(), training.y.max()) if glm.family is POISSON else means

@@ -21,7 +21,7 @@ class Verdict:
 
 
 def judge(value: pd.DataFrame, tailors: bool) -> Verdict:
-    gains = value[value["policy"].str.startswith("gain over always ")].to_dict("records")
+    gains = value[value["policy"].str.startswith(("gain over always ", "gain over random "))].to_dict("records")
     if not gains:
         return Verdict("not_assessed")
     least = min(gains, key=lambda gain: gain["estimate"])

@@ -2,5 +2,6 @@
 
 from .. import tasks as _tasks  # noqa: F401  (switches telemetry off, before Prefect is imported)
 from .analysis import analyze
+from .study import study
 
-__all__ = ["analyze"]
+__all__ = ["analyze", "study"]

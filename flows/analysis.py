@@ -1,15 +1,15 @@
 """The main job: a plan and a registry file in, a run folder out."""
 
-import time
 from pathlib import Path
 
 from ..estimators.enhancement import subgroup_validation
+from ..estimators.preparation import needs_preparing
 from ..estimators.steps import STEPS
 from ..estimators.threads import one_thread
 from ..schemas import Plan, Summary, load_plan
 from ..tasks import fitting
 from ..tasks.caching import Run, call
-from ..tasks.data import Patients, ingest, validate
+from ..tasks.data import Patients, ingest, prepare, validate
 from ..tasks.publishing import publish
 from ..tasks.reading import Wanted
 from ..tasks.reporting import report
@@ -30,27 +30,24 @@ def _analyze(plan: Plan | Path, data: Path | None = None, out: Path | None = Non
     """
     out = Path(out or (Path() if isinstance(plan, Plan) else Path(plan).parent) / "runs")
     plan = load_plan(plan, data)
-    source, specification, method, seed = Source.of(plan), plan.specification, plan.method, plan.seed
+    source, specification = Source.of(plan), plan.specification
     run = Run(out.expanduser().absolute())
 
     with one_thread():
         extract = run.step("ingest", ingest, source, Wanted.by(specification))
-        cohort = run.step("validate", validate, extract, specification, plan.missing)
+        cohort = run.step("validate", validate, extract, specification)
+        if needs_preparing(specification):
+            cohort = run.step("prepare", prepare, cohort, specification, plan.seed)
         patients = Patients.of(cohort, plan)
         stages: list[Files] = []
         for stage in reversed(range(len(specification.stages))):
             stages.insert(0, _fit_stage(run, patients, plan, stage, stages[0] if stages else {}))
-
-        whole: Files = {}
-        if plan.inference.bootstrap:
-            whole |= _bootstrap(run, patients, plan, stages)
-        if plan.inference.folds:
-            whole |= run.step("value", fitting.value, patients, method, seed, plan.inference.folds)
-        if how := subgroup_validation(method, plan.inference, len(stages)):
-            settings = patients, method, seed, stages[0], how, plan.inference.repeats
-            whole |= run.step("subgroups", fitting.enhancement, *settings)
+        if plan.missing.covariates == "impute":
+            pooled = run.step("pool", fitting.pool, patients, plan.method, plan.seed, stages, plan.inference.sandwich)
+            stages = [stage | {"sandwich": pooled[str(k)]} for k, stage in enumerate(stages)]
+        assessments = _assess(run, cohort, plan, stages)
         shown = plan.with_source(source.path.name)
-        files = run.step("report", report, shown, source.sha256, cohort, stages, whole)
+        files = run.step("report", report, shown, source.sha256, cohort, stages, assessments)
     return call(publish, run, plan, source, files).result()
 
 
@@ -65,17 +62,25 @@ def _fit_stage(run: Run, patients: Patients, plan: Plan, stage: int, later: File
     return overlap | done | run.step(f"{prefix}sandwich", fitting.sandwich, *settings, done, later, kind)
 
 
-def _bootstrap(run: Run, patients: Patients, plan: Plan, stages: list[Files]) -> Files:
-    """In chunks, so that asking for more replicates reuses the ones already drawn."""
-    began, total, chunks = time.perf_counter(), plan.inference.bootstrap, []
-    adapt_to = [stage["sandwich"] for stage in stages[1:] if plan.inference.adaptive]
-    for start in range(0, total, _REPLICATES_PER_TASK):
-        stop = min(start + _REPLICATES_PER_TASK, total)
-        name = f"bootstrap {start + 1}-{stop}"
-        chunks.append(run.part(name, fitting.replicates, patients, plan.method, plan.seed, start, stop, adapt_to))
-    files, cached = run.part("bootstrap", fitting.bootstrap, [files for files, _ in chunks])
-    run.finish("bootstrap", cached and all(hit for _, hit in chunks), began)
-    return files
+def _assess(run: Run, cohort: Files, plan: Plan, stages: list[Files]) -> list[Files]:
+    """The steps that repeat the whole fit."""
+    inference, patients, results = plan.inference, Patients.of(cohort, plan), []
+    settings, scoring = (patients, plan.method, plan.seed), (inference.folds, inference.learner)
+    if plan.method.splits(inference):
+        results.append(run.step("split", fitting.split, *settings, inference.sandwich))
+    if inference.bootstrap and plan.method.learns:
+        adapt_to = [stage["sandwich"] for stage in stages[1:] if inference.adaptive]
+        results += run.chunks(
+            "bootstrap", fitting.replicates, inference.bootstrap, _REPLICATES_PER_TASK, *settings, adapt_to
+        )
+    if inference.folds:
+        results.append(run.step("value", fitting.value, *settings, *scoring))
+    if how := subgroup_validation(plan.method, inference, len(stages)):
+        results.append(run.step("subgroups", fitting.enhancement, *settings, stages[0], how, inference.repeats))
+    for other in plan.compare:
+        theirs = Patients.of(cohort, plan, other), other, plan.seed
+        results.append(run.step(f"compare {other.label}", fitting.comparison, *theirs, *scoring))
+    return results
 
 
 analyze = SelfServingFlow(_analyze, name="blipflow", persist_result=False)

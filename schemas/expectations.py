@@ -46,12 +46,13 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
     unbuilt = {lag.name: lag.source for term in terms for lag in term.lags if lag.name not in frame}
     names = [*specification.roles.values(), *(unbuilt.get(name, name) for term in terms for name in term.columns)]
     reached, first = reached_stages(frame, specification), specification.first_stages(header)
+    tolerated = specification.may_be_missing(frame.columns)
     for name in dict.fromkeys(names):
         remedy = suggestion(name, header).strip() or "Correct the plan, or add the column."
         values = frame.get(name)
         found.append(Requirement(name, "exists", "is not a column", remedy, values, "ExpectColumnToExist"))
-        if values is not None:
-            remedy = "Fill them in, or leave those rows out with `missing: drop`."
+        if values is not None and name not in tolerated:
+            remedy = "Fill them in, or say what to do under `missing`, as in `missing: drop`."
             if not reached[-1].all():
                 values = values.notna().where(values.notna() | ~reached[first.get(name, 0)])
                 remedy += f" Stage {first.get(name, 0) + 1} uses it." * bool(values[~reached[-1]].isna().any())
@@ -59,10 +60,10 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
 
     if specification.outcome.column in frame:
         found += _outcome(frame[specification.outcome.column], specification.outcome)
-    if (name := specification.outcome.exposure) and name in frame:
+    for name in (n for n in (specification.outcome.exposure, specification.weight) if n and n in frame):
         found += _numeric(frame[name])
         bounds = {"min_value": 0, "strict_min": True}
-        found.append(_between(frame[name], "is not positive", "Follow-up must be above 0.", **bounds))
+        found.append(_between(frame[name], "is not positive", "Correct or remove those rows.", **bounds))
     if (name := specification.outcome.event) and name in frame:
         found.append(_zero_or_one(frame[name], "Code the event as 1, and censoring as 0."))
     if (name := specification.id) and name in frame:

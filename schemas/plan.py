@@ -13,7 +13,7 @@ from ..estimators.errors import PlanError, quoted
 from ..estimators.method import Method
 from ..estimators.methods import DEFAULT_METHODS, METHODS
 from ..estimators.options import Inference, Options
-from ..estimators.specification import Name, Outcome, Specification, StagePlan, StageTerms, Treatment
+from ..estimators.specification import Missing, Name, Outcome, Specification, StagePlan, StageTerms, Treatment
 
 if TYPE_CHECKING:
     AnyMethod = Method
@@ -40,20 +40,13 @@ class Data(Options):
     cluster: Name | None = None
     """A column, such as the hospital, within which patients are not independent."""
 
+    weight: Name | None = None
+    """A column of sampling weights: how many people each row stands for."""
+
     @field_validator("source", mode="before")
     @classmethod
     def _accept_paths(cls, source: Any) -> Any:
         return str(source) if isinstance(source, Path) else source
-
-
-class Missing(Options):
-    """What to do about missing values. One word, as in `missing: drop`, sets both keys."""
-
-    outcome: Literal["stop", "drop"] = "stop"
-    """Stop the run, or drop and count the rows whose outcome is missing."""
-
-    covariates: Literal["stop", "drop"] = "stop"
-    """The same for every other column that the plan uses."""
 
 
 class Plan(StageTerms):
@@ -80,6 +73,9 @@ class Plan(StageTerms):
     method: AnyMethod
     """The method and its options. Default: the one that suits the outcome."""
 
+    compare: tuple[AnyMethod, ...] = ()
+    """Other methods to run on the same patients and folds, for the report to set side by side."""
+
     inference: Inference = Inference()
     """How uncertainty is measured."""
 
@@ -103,8 +99,8 @@ class Plan(StageTerms):
         if isinstance(method, dict):
             kind = "visits" if _peek(given.get("data"), "time") else _peek(outcome, "type")
             method = {"name": DEFAULT_METHODS.get(str(kind), "pdr")} | method
-        if isinstance(given.get("missing"), str):
-            given["missing"] = dict.fromkeys(Missing.model_fields, given["missing"])
+        if isinstance(given.get("compare"), list | tuple):
+            given["compare"] = [{"name": item} if isinstance(item, str) else item for item in given["compare"]]
         return given | {"method": method}
 
     @field_validator("name")
@@ -120,14 +116,20 @@ class Plan(StageTerms):
             raise ValueError("give `treatment`, or `stages` for several decisions.")
         if self.stages and (misplaced := [k for k in _PER_STAGE if getattr(self, k) != Plan.model_fields[k].default]):
             raise ValueError(f"with `stages`, put {quoted(misplaced)} inside each stage.")
-        self.method.check(self.specification)
+        for method in (self.method, *self.compare):
+            method.check(self.specification)
         subgroup_validation(self.method, self.inference, len(self.specification.stages))
         return self
 
     @property
     def specification(self) -> Specification:
         stages = self.stages or [{key: getattr(self, key) for key in _PER_STAGE}]
-        parts = {"outcome": self.outcome, "stages": stages, **self.data.model_dump(include={"id", "time", "cluster"})}
+        parts = {
+            "outcome": self.outcome,
+            "stages": stages,
+            **self.data.model_dump(exclude={"source"}),
+            "missing": self.missing,
+        }
         return Specification.parse(parts)
 
     def with_source(self, source: str | Path) -> Self:

@@ -70,13 +70,20 @@ class Run:
 
     def step(self, name: str, work: Task[Concatenate[Store, P], Files], *args: P.args, **kwargs: P.kwargs) -> Files:
         start = time.perf_counter()
-        files, cached = self.part(name, work, *args, **kwargs)
+        files, cached = self._task(name, work, *args, **kwargs)
         self.finish(name, cached, start)
         return files
 
-    def part(
-        self, name: str, work: Task[Concatenate[Store, P], Files], *args: P.args, **kwargs: P.kwargs
-    ) -> tuple[Files, bool]:
+    def chunks(self, name: str, work: Task[..., Files], total: int, size: int, *args: Any) -> list[Files]:
+        """One step as tasks that each take a start and a stop, so that a longer run reuses a shorter one's."""
+        began, parts = time.perf_counter(), []
+        for start in range(0, total, size):
+            stop = min(start + size, total)
+            parts.append(self._task(f"{name} {start + 1}-{stop}", work, start, stop, *args))
+        self.finish(name, all(cached for _, cached in parts), began)
+        return [files for files, _ in parts]
+
+    def _task(self, name: str, work: Task[..., Files], *args: Any, **kwargs: Any) -> tuple[Files, bool]:
         """Run one task, and say whether it was a cache hit."""
         progress.info(name, extra={"status": "running"})
         bound = work.with_options(task_run_name=name, result_storage=self.store.task_records)

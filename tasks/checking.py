@@ -1,8 +1,11 @@
 """Everything that can be refused before fitting, without Prefect or a cache."""
 
+from dataclasses import replace
+
 from ..estimators.building import build_cohort
 from ..estimators.decision import Decision
 from ..estimators.overlap import assess_overlap
+from ..estimators.preparation import prepare
 from ..estimators.records import Note
 from ..estimators.results import stage_notes
 from ..schemas.plan import Plan
@@ -15,8 +18,11 @@ def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
     """The validated data, and the warnings that a run would start with."""
     specification = plan.specification
     frame, header = Source.of(plan).read(Wanted.by(specification))
-    validated = validate_table(frame, header, specification, plan.missing)
+    validated = validate_table(frame, header, specification)
+    prepared = prepare(validated, specification, plan.seed)
+    validated = replace(validated, frame=prepared.frame, flow=prepared.flow, notes=prepared.notes)
     cohort = build_cohort(validated.frame, specification, plan.method.baseline_form)
-    plan.method.check_cohort(cohort)
+    for method in (plan.method, *plan.compare):
+        method.check_cohort(cohort)
     notes = [stage_notes(cohort, k, assess_overlap(Decision(cohort, k), plan.seed)) for k in range(len(cohort.stages))]
     return validated, (*validated.notes, *(note for stage in notes for note in stage))

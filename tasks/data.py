@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
+from ..estimators import preparation
 from ..estimators.building import build_cohort
 from ..estimators.cohort import Cohort
+from ..estimators.eligibility import Eligible
 from ..estimators.enrichment import Baseline
+from ..estimators.method import Method
 from ..estimators.records import Result
 from ..estimators.specification import Specification
-from ..schemas.plan import Missing, Plan
+from ..schemas.plan import Plan
 from .caching import cached_task
 from .reading import Wanted
 from .source import Source
@@ -25,8 +28,8 @@ class Patients:
     baseline: Baseline
 
     @classmethod
-    def of(cls, cohort: Files, plan: Plan) -> "Patients":
-        return cls(cohort["data"], plan.specification, plan.method.baseline_form)
+    def of(cls, cohort: Files, plan: Plan, method: Method | None = None) -> "Patients":
+        return cls(cohort["data"], plan.specification, (method or plan.method).baseline_form)
 
 
 @lru_cache(maxsize=1)
@@ -41,11 +44,20 @@ def ingest(store: Store, source: Source, wanted: Wanted) -> Files:
 
 
 @cached_task
-def validate(store: Store, extract: Files, specification: Specification, missing: Missing) -> Files:
-    result = validate_table(store.frame(extract["data"]), store.json(extract["header"]), specification, missing)
+def validate(store: Store, extract: Files, specification: Specification) -> Files:
+    result = validate_table(store.frame(extract["data"]), store.json(extract["header"]), specification)
+    return _store_cohort(store, result) | {"validation": store.put_frame(result.checks)}
+
+
+@cached_task
+def prepare(store: Store, cohort: Files, specification: Specification, seed: int) -> Files:
+    eligible = Eligible(store.frame(cohort["data"]), store.frame(cohort["cohort"]), store.record(cohort["notes"]).notes)
+    return cohort | _store_cohort(store, preparation.prepare(eligible, specification, seed))
+
+
+def _store_cohort(store: Store, eligible: Eligible) -> Files:
     return {
-        "data": store.put_frame(result.frame, index=True),
-        "cohort": store.put_frame(result.flow),
-        "validation": store.put_frame(result.checks),
-        "notes": store.put_record(Result(notes=result.notes)),
+        "data": store.put_frame(eligible.frame, index=True),
+        "cohort": store.put_frame(eligible.flow),
+        "notes": store.put_record(Result(notes=eligible.notes)),
     }

@@ -1,11 +1,13 @@
 """Tasks that run the estimators' steps. None of them knows one method from another."""
 
-from ..estimators.bootstrap import gather, resample_size, run_replicates
+from ..estimators.bootstrap import resample_size, run_replicates
+from ..estimators.comparison import compare
 from ..estimators.decision import Decision
 from ..estimators.enhancement import validate_subgroups
-from ..estimators.inference import infer
+from ..estimators.inference import infer, infer_stages
 from ..estimators.method import Method
 from ..estimators.overlap import assess_overlap
+from ..estimators.splitting import split_sample
 from ..estimators.steps import STEPS, StageFit
 from ..estimators.value import cross_fit
 from .caching import cached_task
@@ -43,8 +45,22 @@ def sandwich(
 
 
 @cached_task
+def pool(store: Store, patients: Patients, method: Method, seed: int, stages: list[Files], kind: str) -> Files:
+    """With imputed copies: every stage's sandwich again, by Rubin's rules."""
+    cohort, fits = load_cohort(store, patients), [load_fit(store, stage) for stage in stages]
+    return {
+        str(k): store.put_record(part) for k, part in enumerate(infer_stages(method, cohort, fits, kind == "hc3", seed))
+    }
+
+
+@cached_task
+def split(store: Store, patients: Patients, method: Method, seed: int, kind: str) -> Files:
+    return {"split": store.put_record(split_sample(method, load_cohort(store, patients), kind == "hc3", seed))}
+
+
+@cached_task
 def replicates(
-    store: Store, patients: Patients, method: Method, seed: int, start: int, stop: int, adapt_to: list[Ref]
+    store: Store, start: int, stop: int, patients: Patients, method: Method, seed: int, adapt_to: list[Ref]
 ) -> Files:
     """`adapt_to` holds the sandwiches of the stages whose near ties shrink the resamples."""
     cohort = load_cohort(store, patients)
@@ -53,13 +69,13 @@ def replicates(
 
 
 @cached_task
-def bootstrap(store: Store, chunks: list[Files]) -> Files:
-    return {"bootstrap": store.put_record(gather([store.record(chunk["replicates"]) for chunk in chunks]))}
+def value(store: Store, patients: Patients, method: Method, seed: int, folds: int, learner: str) -> Files:
+    return {"value": store.put_record(cross_fit(method, load_cohort(store, patients), folds, seed, learner))}
 
 
 @cached_task
-def value(store: Store, patients: Patients, method: Method, seed: int, folds: int) -> Files:
-    return {"value": store.put_record(cross_fit(method, load_cohort(store, patients), folds, seed))}
+def comparison(store: Store, patients: Patients, method: Method, seed: int, folds: int, learner: str) -> Files:
+    return {"compared": store.put_record(compare(method, load_cohort(store, patients), folds, seed, learner))}
 
 
 @cached_task

@@ -36,7 +36,14 @@ class Wanted(Options):
             identifiers=tuple(filter(None, (specification.id, specification.cluster))),
             numbers=tuple(
                 filter(
-                    None, (outcome.column, outcome.exposure, outcome.event, *(s.reached for s in specification.stages))
+                    None,
+                    (
+                        outcome.column,
+                        outcome.exposure,
+                        outcome.event,
+                        specification.weight,
+                        *(s.reached for s in specification.stages),
+                    ),
                 )
             ),
             others=tuple(specification.roles.values()),

@@ -1,10 +1,13 @@
 """The task that makes every file of a run folder that follows from the data and the plan."""
 
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..estimators.bootstrap import gather
+from ..estimators.building import COPY
 from ..estimators.fit import Fit
 from ..estimators.labels import text
 from ..estimators.results import Results, StageResults
@@ -18,8 +21,16 @@ from .store import Files, Store
 
 
 @cached_task
-def report(store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: list[Files], whole: Files) -> Files:
+def report(
+    store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: list[Files], assessments: list[Files]
+) -> Files:
     from .report import Page, render_report  # brings matplotlib, which a cached run never needs
+
+    def every(name: str) -> list[Any]:
+        return [store.record(files[name]) for files in assessments if name in files]
+
+    def one(name: str) -> Any:
+        return next(iter(every(name)), None)
 
     results = Results(
         plan.method,
@@ -29,10 +40,14 @@ def report(store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: l
             StageResults(store.record(done["overlap"]), load_fit(store, done), store.record(done["sandwich"]))
             for done in stages
         ),
-        *(store.record(whole[name]) if name in whole else None for name in ("bootstrap", "value", "enhancement")),
+        gather(chunks) if (chunks := every("replicates")) else None,
+        one("value"),
+        one("enhancement"),
+        one("split"),
+        tuple(every("compared")),
     )
-    fit = Fit(results, plan.specification)
-    say, notes = fit._statements(plan.labels), store.record(cohort["notes"]).notes + fit.warnings
+    fit = Fit(results, plan.specification, store.record(cohort["notes"]).notes)
+    say, notes = fit._statements(plan.labels), fit.warnings
     findings = Findings(
         name=plan.name,
         method=plan.method.name,
@@ -47,7 +62,9 @@ def report(store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: l
     )
     flow, checks = store.frame(cohort["cohort"]), store.frame(cohort["validation"])
     page = Page(plan, results, fit, say, notes, flow, checks, input_sha256)
-    nuisance, recommendations = _patient_tables(results, store.frame(cohort["data"]), [plan.data.id, plan.data.time])
+    nuisance, recommendations = _patient_tables(
+        results, store.frame(cohort["data"]), [plan.data.id, plan.data.time, COPY]
+    )
     return {
         "findings": store.put_text(findings.model_dump_json(), ".json"),
         "report.html": store.put_text(render_report(page), ".html"),
@@ -67,7 +84,7 @@ def _patient_tables(results: Results, data: pd.DataFrame, keys: list[str | None]
         stage = results.decision(index).stage
         arms = np.array([text(arm) for arm in stage.arms])
         rows = results.cohort.facing(index)
-        who = {key: data[key].to_numpy()[rows] for key in keys if key}
+        who = {key: data[key].to_numpy()[rows] for key in keys if key and key in data}
         who |= {"file_row": data.index.to_numpy()[rows], "stage": index + 1}
         chances = {f"propensity[{arm}]": p for arm, p in zip(arms, stage_results.overlap.propensity, strict=True)}
         nuisance.append(pd.DataFrame(who | chances | {"weight": stage_results.fit.initial.weights}))

@@ -7,11 +7,10 @@ from typing import Any
 import pandas as pd
 
 from ..estimators.building import as_numbers
+from ..estimators.eligibility import Eligible, select_eligible
 from ..estimators.errors import DataError, counted
 from ..estimators.specification import Specification
 from ..schemas.expectations import Requirement, requirements
-from ..schemas.plan import Missing
-from .eligibility import Eligible, select_eligible
 
 _ROWS_NAMED = 10
 
@@ -21,10 +20,10 @@ class Validated(Eligible):
     checks: pd.DataFrame
 
 
-def validate_table(frame: pd.DataFrame, header: list[str], specification: Specification, missing: Missing) -> Validated:
+def validate_table(frame: pd.DataFrame, header: list[str], specification: Specification) -> Validated:
     """The eligible rows, or a `DataError` that lists every failure."""
     specification.require_known_in_time(header)
-    eligible = select_eligible(frame, specification, missing)
+    eligible = select_eligible(frame, specification)
     if eligible.frame.empty:
         steps = ", ".join(eligible.flow["step"][eligible.flow["excluded"] > 0])
         raise DataError(f"No rows are left after excluding those {steps}. Leave out the emptiest columns.")

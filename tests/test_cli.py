@@ -32,7 +32,7 @@ def test_the_demo_recovers_the_truth_on_its_own_server_and_records_every_task(tm
     with closing(sqlite3.connect(home / "prefect.db")) as database:
         states = dict(database.execute("select name, state_type from task_run"))
     assert set(states.values()) == {"COMPLETED"}
-    assert {"ingest", "path", "bootstrap", "report"} < set(states)
+    assert {"ingest", "path", "bootstrap 151-200", "report"} < set(states)
 
 
 def test_json_is_the_summary_and_nothing_else(tmp_path, server):
@@ -58,7 +58,7 @@ def test_check_needs_no_prefect(tmp_path):
     assert "500 rows would be analysed" in done.stdout
 
 
-@pytest.mark.parametrize("arguments", [["check", "absent.yaml"], ["demo", "absent"], ["run"]])
+@pytest.mark.parametrize("arguments", [["check", "absent.yaml"], ["demo", "absent"], ["run"], ["study", "absent"]])
 def test_bad_arguments_exit_2(arguments):
     with pytest.raises(SystemExit, match="2"):
         main(arguments)

@@ -13,13 +13,13 @@ from helpers import ROOT as REPOSITORY
 
 from blipflow.cli.demos import write_demo
 from blipflow.estimators import PDR, DataError, Rule
-from blipflow.flows import analyze
+from blipflow.flows import analyze, study
 from blipflow.schemas import Manifest, load_plan
 from blipflow.tasks import caching
 from blipflow.tasks.store import file_sha256
 
 pytestmark = pytest.mark.usefixtures("server")
-STEPS = "ingest validate overlap nuisance initial path select refit sandwich bootstrap value report".split()  # noqa: SIM905
+STEPS = "ingest validate overlap nuisance initial path select refit sandwich split bootstrap value report".split()  # noqa: SIM905
 
 
 @pytest.fixture(scope="module")
@@ -185,6 +185,39 @@ def test_the_direct_methods_store_rules_that_score_new_patients(tmp_path, method
     assert np.allclose(rule.benefit(registry()), stored.benefit)
     assert stored.recommended.nunique() == 2
     assert ("subgroups" in summary.steps) == (method["name"] == "benefit_score")
+
+
+def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path):
+    frame = registry(900).assign(people=np.arange(900) % 3 + 1)
+    frame.loc[::9, "age"], frame.loc[1::15, "region"], frame.loc[2::7, "visits"] = None, None, None
+    changes = {
+        "data": PLAN["data"] | {"weight": "people"},
+        "missing": {"outcome": "weight", "covariates": "impute", "imputations": 3},
+        "propensity": {"trim": 0.2},
+        "compare": ["a_learning", {"name": "pdr", "baseline": "squares"}, "pdr"],
+    }
+    summary = analyze(write_study(tmp_path, frame, **changes))
+    flow, comparison = read_table(summary, "cohort"), read_table(summary, "comparison")
+    assert summary.n_rows == flow.rows.iloc[-1] == 900 - flow.excluded.sum() < 900
+    assert [warning.split(":")[0] for warning in summary.warnings][:3] == ["imputed", "trimmed", "outcomes_weighted"]
+    assert list(comparison.method) == ["pdr", "a_learning", "pdr (baseline: squares)", "pdr"]
+    assert comparison.estimate[0] == comparison.estimate[3] == read_table(summary, "value").estimate[0]
+    assert comparison.agreement[3] == 1 > comparison.agreement[1] > 0.7
+    for phrase in ("Other methods", "Rubin", "E-value", "estimated on the other", "One test of all"):
+        assert phrase in summary.report.read_text()
+    assert computed(analyze(tmp_path / "plan.yaml")) == set()
+
+
+def test_a_study_runs_in_cached_chunks(tmp_path):
+    table = study("value_search", 2, tmp_path)
+    records = set((tmp_path / ".cache" / "tasks").iterdir())
+    assert len(records) == len(table) == 6
+    assert table.ours.between(19, 21.312).all()
+    assert table.published.notna().all()
+    pd.testing.assert_frame_equal(
+        study("value_search", 2, tmp_path), pd.read_parquet(tmp_path / "value_search.parquet")
+    )
+    assert set((tmp_path / ".cache" / "tasks").iterdir()) == records
 
 
 def test_survival_in_actg175(tmp_path):

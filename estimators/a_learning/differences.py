@@ -38,7 +38,7 @@ class DifferenceSteps(Steps):
 
     def initial(self, nuisance: Nuisance) -> Initial:
         decision, everything = self.decision, np.ones(self.decision.width, bool)
-        weights = decision.weight * (1 - (self._chance(nuisance) * decision.received).sum(axis=0))
+        weights = decision.outcome_weight * (1 - (self._chance(nuisance) * decision.received).sum(axis=0))
         if not self.method.penalized:
             decision.require_narrow("Use fewer terms, or a penalty.")
         elif decision.wide:
@@ -91,7 +91,7 @@ class DifferenceSteps(Steps):
     def equations(self, nuisance: Nuisance, solution: Solution) -> tuple[Equations, Floats]:
         chance, arms = self._chance(nuisance)[1:], self.decision.arms
         in_logits = np.zeros((arms, arms - 1, self.decision.n))
-        in_logits[1:] = -self.decision.weight * chance[:, None] * (np.eye(arms - 1)[:, :, None] - chance)
+        in_logits[1:] = -self.decision.outcome_weight * chance[:, None] * (np.eye(arms - 1)[:, :, None] - chance)
         instruments = self._instruments(nuisance, isinstance(solution, PlugIn))
         return linear_equations(self.decision, solution, instruments, in_logits)
 
@@ -105,13 +105,13 @@ class DifferenceSteps(Steps):
     def _instruments(self, nuisance: Nuisance, plug_in: bool) -> Floats:
         instruments = self.decision.received - self._chance(nuisance)
         instruments[0] = self.decision.received[0] if plug_in else 1
-        return instruments * self.decision.weight
+        return instruments * self.decision.outcome_weight
 
     @cached_property
     def _baseline(self) -> Solution:
         decision = self.decision
         design, untreated = Design.plain(decision.basis.z), decision.received[0]
-        glm = Glm(decision.family, design, decision.y, untreated * decision.weight)
+        glm = Glm(decision.family, design, decision.y, untreated * decision.outcome_weight)
         if untreated.sum() < 2 * decision.q:
             return Solution.penalized(sparse_regress(glm, np.arange(decision.q) == 0, 2.0, int(untreated.sum()) // 4))
         return regress(
@@ -133,7 +133,8 @@ class DifferenceSteps(Steps):
         return PlugIn(np.concatenate([self._baseline.coef, blip]), support, np.zeros(len(support)))
 
     def _criterion(self, system: tuple[Floats, Floats], chance: Floats, support: Flags) -> float:
-        decision, n = self.decision, self.decision.n
+        decision, weights = self.decision, self.decision.outcome_weight
+        n = weights.sum() ** 2 / (weights @ weights) / decision.cohort.copies
         terms = int(support[decision.q :].sum())
         if self.method.paper and terms == 1 < decision.m:  # ITRSelect never returns a rule without a modifier
             return np.inf
@@ -143,11 +144,15 @@ class DifferenceSteps(Steps):
             return np.inf
         if self.method.concordance:
             a, e = decision.received[1], chance[1]
-            gain = (a - e) * (decision.y - decision.basis.z @ self._baseline.coef) / (e * (1 - e))
+            gain = (a - e) * (decision.y - decision.basis.z @ self._baseline.coef) / (e * (1 - e)) * weights
             price = np.log(max(decision.m - 1, 1)) * np.log10(n) * np.log(np.log10(n))
-            return (terms - 1) * price - n * dantzig.concordance(decision.effects(coef)[1], gain, a / e)
+            return (terms - 1) * price - n * dantzig.concordance(
+                decision.effects(coef)[1], gain, a / e * decision.weight
+            )
         residual = (1 - (chance * decision.received).sum(axis=0)) * (decision.y - decision.design.predict(coef))
-        return n * np.log(max(np.mean(residual**2), 1e-14 * decision.y.var())) + terms * np.log(n * decision.m)
+        return n * np.log(max(np.average(residual**2, weights=weights), 1e-14 * decision.y.var())) + terms * np.log(
+            n * decision.m
+        )
 
 
 def _solve(matrix: Floats, totals: Floats) -> Floats:

@@ -20,7 +20,7 @@ class RatioSteps(DiscreteSteps):
 
     @cached_property
     def plug_in(self) -> Solution:
-        return regress(self.glm(self.decision.weight), self.decision.contrast)
+        return regress(self.glm(self.decision.outcome_weight), self.decision.contrast)
 
     def initial(self, nuisance: Nuisance) -> Initial:
         decision = self.decision
@@ -29,7 +29,7 @@ class RatioSteps(DiscreteSteps):
         joint = solve(lambda coef: self._equations(logit, coef), self._joint(self.plug_in.coef))
         coef = np.concatenate([joint.coef[: decision.q], joint.coef[decision.width :]])
         solution = Solution(coef, self.plug_in.support, self.plug_in.ridge)
-        weights = decision.weight * np.abs(decision.arm - expit(logit))
+        weights = decision.outcome_weight * np.abs(decision.arm - expit(logit))
         return Initial(solution, solution, weights, notes=separation_notes(decision, solution))
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
@@ -75,5 +75,5 @@ class RatioSteps(DiscreteSteps):
         treatment_slopes[2, 0] = -chance * (1 - chance) * residual
         in_outcome = np.vstack([columns, (a - chance) * (family.mean(-a * blip) if family is POISSON else 1)])
         ridge = self._joint(self.plug_in.coef).ridge
-        w = decision.weight
+        w = decision.outcome_weight
         return Equations([z, x, x], w * scores, w * slopes, ridge, w * treatment_slopes, w * in_outcome * self.time)

@@ -11,6 +11,7 @@ from ..decision import Decision
 from ..errors import PlanError, listed, quoted
 from ..estimator import Estimator
 from ..method import From, GridRatio, GridSize, Method, Variant
+from ..options import Inference
 from ..specification import Specification
 from ..steps import Steps
 from .losses import EFFECT_SCALES, LossName
@@ -50,7 +51,7 @@ class BenefitScoreMethod(Method):
     """`none` keeps every modifier of a linear score, and fits the propensity without a lasso."""
 
     augment: Annotated[bool | None, From("initial")] = None
-    """Take a cross-fitted prediction of the outcome out of the loss. Default: for continuous outcomes."""
+    """Take a lasso's prediction of the outcome out of the loss. Default: for continuous outcomes."""
 
     alpha: Annotated[float, Field(ge=0, le=1), From("path")] = 1.0
     """The elastic net's mix, from ridge (0) to lasso (1)."""
@@ -85,8 +86,14 @@ class BenefitScoreMethod(Method):
     def steps(self, decision: Decision, seed: int) -> Steps:
         return BenefitSteps(self, decision, seed)
 
+    def splits(self, inference: Inference) -> bool:
+        return super().splits(inference) and self.score == "linear" and "hinge" not in str(self.loss)
+
     def scale(self, cohort: Cohort) -> str:
         return _SCALES.get(self.loss_for(cohort.outcome.type), "benefit score")
+
+    def has_scale(self, outcome: str) -> bool:
+        return self.loss_for(outcome) in _SCALES
 
     def effect_scale(self, cohort: Cohort) -> str:
         return EFFECT_SCALES[self.loss_for(cohort.outcome.type)]
@@ -112,6 +119,9 @@ class BenefitScoreMethod(Method):
         }
         if found := [fault for fault, holds in faults.items() if holds]:
             raise PlanError(f"{found[0]}. Change the method's options.")
+        if hinge or not smooth or not self.penalized:
+            unused = "penalty_factors", "grid_size", "grid_ratio", "alpha", *(() if hinge else ("fixed_penalty",))
+            self.refuse_unused("on a score without a lasso", *unused)
 
     def check_cohort(self, cohort: Cohort) -> None:
         super().check_cohort(cohort)
@@ -132,14 +142,16 @@ class BenefitScoreMethod(Method):
         approach = "inverse-propensity weighting" if self.approach == "weighting" else "A-learning"
         loss, outcome = self.loss_for(cohort.outcome.type).replace("_", "-"), cohort.outcome.type
         text = f"The {self.score} benefit score was estimated by {approach} with the {loss} loss"
-        text += f" (Chen et al. 2017){', augmented by a cross-fitted outcome model' * self.augments(outcome)}."
+        text += f" (Chen et al. 2017){', augmented by a lasso model of the outcome' * self.augments(outcome)}."
         text += " It relies on the propensity model."
         if not self.penalized:
             return f"{text} Every candidate modifier was kept."
-        tuning = "was fixed" if self.fixed_penalty else "was chosen by five-fold cross-validation"
-        return (
-            f"{text} Its penalty {tuning}; unless specified otherwise, the propensity model was a cross-fitted lasso."
+        stage, tuning = (
+            cohort.stages[0],
+            "was fixed" if self.fixed_penalty else "was chosen by five-fold cross-validation",
         )
+        lasso = " The propensity model was a lasso." * (stage.learner is None and stage.known_propensity is None)
+        return f"{text} Its {'number of trees' if self.score == 'boosted' else 'penalty'} {tuning}.{lasso}"
 
 
 class BenefitScore(Estimator, BenefitScoreMethod):

@@ -24,7 +24,9 @@ class Bends:
         columns, all_knots, coefs = [], [], []
         nodes, shares = np.polynomial.legendre.leggauss(2)
         for column in range(1, z.shape[1]):
-            knots = np.quantile(z[:, column], [0.025, 1 / 3, 2 / 3, 0.975])
+            knots = np.quantile(z[:, column], [0.025, 1 / 3, 2 / 3, 0.975]).round(
+                2
+            )  # so that none is a patient's value
             if not (is_continuous(z[:, column]) and np.diff(knots).min() > 1e-3):
                 continue
             values, halves = b_splines(z[:, column], knots), np.diff(knots)[:, None] / 2

@@ -56,7 +56,9 @@ class BenefitSteps(Steps):
     @cached_property
     def treatment_model(self) -> TreatmentModel:
         model = TreatmentModel.of(self.decision, self.folds)
-        return model if model.learner or not self.method.penalized else replace(model, learner="lasso")
+        return (
+            model if model.learner or not self.method.penalized else replace(model, learner="lasso", cross_fitted=False)
+        )
 
     @cached_property
     def bends(self) -> additive.Bends:
@@ -208,14 +210,19 @@ class BenefitSteps(Steps):
         decision = self.decision
         if self.method.own_augmentation:
             return np.asarray(self.method.own_augmentation(decision.stage.covariates.values, decision.y), float)
-        columns, width = np.hstack([self.basis, decision.basis.z[:, decision.m :]]), self.basis.shape[1]
-        gaps = (decision.received - chance)[1:]
-        z = np.hstack([columns, *(self.basis * gap[:, None] for gap in gaps)])
-        family, folds = LIKELIHOODS.get(self.name, GAUSSIAN), self.folds("augmentation")
-        coefs = cross_validated_lasso(Glm(family, Design.plain(z), decision.y, decision.outcome_weight), folds).held_out
+        # Bends are allowed here even for a linear score: whatever they explain is noise that it need not face.
+        z = decision.basis.z
+        bends = additive.Bends.of(z)
+        curved = bends.values(z)
+        modifiers = np.hstack([self.x, curved[:, np.repeat(bends.columns < decision.m, 2)]])
+
+        def columns(gaps: Floats) -> Floats:
+            return np.hstack([z, curved, *(modifiers * gap[:, None] for gap in gaps)])
+
+        family, gaps = LIKELIHOODS.get(self.name, GAUSSIAN), (decision.received - chance)[1:]
+        glm = Glm(family, Design.plain(columns(gaps)), decision.y, decision.outcome_weight)
         average = 1 / decision.arms - chance[1:] if self.method.approach == "weighting" else 0 * gaps
-        z[:, columns.shape[1] :] = np.hstack([self.basis[:, :width] * gap[:, None] for gap in average])
-        return (z @ coefs.T)[np.arange(decision.n), folds]
+        return columns(average) @ cross_validated_lasso(glm, self.folds("augmentation")).coef
 
     def _curve_columns(self, used: np.ndarray) -> tuple[np.ndarray, Floats, Floats]:
         """From columns of x, the fields that every curve starts with."""

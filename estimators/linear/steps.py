@@ -45,11 +45,14 @@ class LeastSquaresSteps(Steps):
     def walk(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> Solutions:
         """The path, in the method's coordinates."""
 
+    def effective_size(self, weights: Floats) -> float:
+        return effective_size(weights) / self.decision.cohort.copies
+
     def is_wide(self, weights: Floats) -> bool:
-        return self.decision.wide or effective_size(weights) < 3 * self.decision.width
+        return self.decision.wide or self.effective_size(weights) < 3 * self.decision.width
 
     def initial(self, nuisance: Nuisance) -> Initial:
-        decision, weights = self.decision, self.decision.weight * self.weights(nuisance)[0]
+        decision, weights = self.decision, self.decision.outcome_weight * self.weights(nuisance)[0]
         if not self.penalized:
             decision.require_narrow("Use fewer terms, or a penalty.")
         elif self.is_wide(weights):
@@ -90,7 +93,7 @@ class LeastSquaresSteps(Steps):
 
     def equations(self, nuisance: Nuisance, solution: Solution) -> tuple[Equations, Floats]:
         weights, in_logits = self.weights(nuisance)
-        instruments = self.decision.enters * weights * self.decision.weight
+        instruments = self.decision.enters * weights * self.decision.outcome_weight
         in_logits = None if in_logits is None else instruments[:, None] * in_logits[1:]
         return linear_equations(self.decision, solution, instruments, in_logits)
 
@@ -125,7 +128,7 @@ class LeastSquaresSteps(Steps):
 
     def _bic(self, initial: Initial, path: Path) -> Floats:
         """Of each lambda's support, refitted."""
-        decision, size = self.decision, effective_size(initial.weights)
+        decision, size = self.decision, self.effective_size(initial.weights)
         moments, known = self.moments(decision.design, initial.weights), {}
         floor = 1e-14 * moments.squares / moments.weight  # a perfect fit must still pay for its terms
         for coef in path.coefs:

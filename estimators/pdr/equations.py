@@ -52,7 +52,7 @@ class WeightedEquations:
             weights, gradient = weights * family.mean(-blip), -received
             gradient[0] = 0
 
-        weights = weights * self.decision.weight
+        weights = weights * self.decision.outcome_weight
         residual, variance, left = self.y - mean, family.variance(mean), enters * weights
         scores = left * residual
         slopes = left[:, None] * (variance * enters - residual * gradient)

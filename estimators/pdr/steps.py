@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import expit
 
 from ..a_learning.ratios import RatioSteps
 from ..arrays import Flags, Floats
@@ -11,6 +12,7 @@ from ..decision import Decision
 from ..discrete import DiscreteSteps
 from ..equations import solve
 from ..errors import ConvergenceError
+from ..families import BINOMIAL
 from ..kernel import Glm, Grid, Solutions, elastic_net_path
 from ..nuisance import overlap_weights
 from ..records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
@@ -100,6 +102,15 @@ class PDRSteps(DiscreteSteps):
         point = system.at(solution.coef[solution.support])
         return self.stack(point.equations, nuisance, solution, system.leverage(point))
 
+    def bias(self, nuisance: Nuisance, solution: Solution) -> Floats | float:
+        """Log odds ratios are biased away from zero. This is one step of Firth's (1993) correction, with weights."""
+        if self.decision.family is not BINOMIAL:
+            return 0.0
+        system, design = self._system(self.treatment_model.logits(nuisance), solution), self.decision.design
+        point, mean = system.at(solution.coef), expit(design.predict(solution.coef))
+        information = design.gram(point.weights * point.variance) + np.diag(solution.ridge)
+        return np.linalg.solve(information, design.totals(point.weights * system.leverage(point) * (mean - 0.5)))
+
     def _system(self, logits: Floats, model: Solution) -> WeightedEquations:
         return WeightedEquations(self.decision, self.time, logits, self.method.balanced, model)
 
@@ -107,13 +118,13 @@ class PDRSteps(DiscreteSteps):
         return self._system(logits, model).at(model.coef[model.support]).weights
 
     def _root(self, logits: Floats, support: Flags) -> Solution:
-        weights = self.decision.weight * overlap_weights(logits, self.decision.received)[0]
+        weights = self.decision.outcome_weight * overlap_weights(logits, self.decision.received)[0]
         start = regress(self.glm(weights), self.decision.contrast, support)
         system = self._system(logits, start)
         return solve(lambda coef: system.at(coef).equations, start)
 
     def _penalized_start(self, logits: Floats, full: Solution | None, *notes: Note) -> Initial:
-        weights = self.decision.weight * overlap_weights(logits, self.decision.received)[0]
+        weights = self.decision.outcome_weight * overlap_weights(logits, self.decision.received)[0]
         pilot = Solution.penalized(self._penalized_pilot(self.glm(weights)))
         weights = self._weights(logits, replace(pilot, support=pilot.support | self.decision.free))
         # One event is the unit of deviance, so that a rate's unit of time does not change the selection.

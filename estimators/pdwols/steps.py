@@ -10,7 +10,7 @@ from ..basis import independent
 from ..decision import Decision
 from ..kernel import Grid, Moments, Solutions, elastic_net_path
 from ..linear import Coordinates, LeastSquaresSteps
-from ..linear.steps import column_sd, effective_size
+from ..linear.steps import column_sd
 from ..nuisance import overlap_weights, softmax
 from ..records import Initial, Nuisance
 from ..resampling import CV_FOLDS
@@ -61,7 +61,7 @@ class PDWOLSSteps(LeastSquaresSteps):
     def _pilot(self, moments: Moments, initial: Initial) -> Floats:
         offered = np.ones(self.decision.width, bool)
         if initial.full is None:
-            offered = self._screen(moments, effective_size(initial.weights))
+            offered = self._screen(moments, self.effective_size(initial.weights))
         return moments.solve(independent(moments.gram, offered, True))  # a fold can lose a rare category
 
     def _screen(self, moments: Moments, size: float) -> Flags:

@@ -57,7 +57,10 @@ class VisitEquations:
         x, y = z[:, : decision.m], decision.y[rows_in_order, None] - self.origin
         instruments = np.hstack([z, (a - self.chance[rows_in_order, None]) * x])
         instruments *= decision.weight[rows_in_order, None]
-        return instruments, np.hstack([z, a * x, y])
+        regressors = np.hstack([z, a * x, y])
+        if decision.cohort.observed is not None:  # before the weighting, which mixes a patient's residuals
+            regressors *= decision.cohort.followed[rows_in_order, None]
+        return instruments, regressors
 
     def system(self, weighting: Weighting) -> Floats:
         """[M, b] of M theta = b."""
@@ -75,7 +78,7 @@ class VisitEquations:
         return coef
 
     def residuals(self, coef: Floats) -> Floats:
-        return (self.decision.y - self.decision.design.predict(coef))[self.order]
+        return ((self.decision.y - self.decision.design.predict(coef)) * self.decision.cohort.followed)[self.order]
 
     def influence(
         self, weighting: Weighting, system: Floats, coef: Floats, support: Flags, treatment: Equations | None

@@ -66,7 +66,7 @@ class PenalizedGSteps(Steps):
         full = self._solve(nuisance, system, alpha, everything)
         if method.penalized and not method.paper:
             full = replace(full, influence=self._by_unit(nuisance, full))
-        weights = decision.weight * np.abs(decision.arm - equations.chance)
+        weights = decision.outcome_weight * np.abs(decision.arm - equations.chance)
         notes = (_TWO_SIDED,) if self.two_sided and method.correlation != "independence" else ()
         return Initial(start if method.paper and method.penalized else full, full, weights, notes=notes)
 

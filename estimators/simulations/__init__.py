@@ -1,6 +1,8 @@
-"""The papers' simulation designs, as studies."""
+"""The papers' simulation designs, and our own checks of validity, as studies."""
 
-from . import benefit_score, pdr, pdwols, penalized_g, value_search
+from ..errors import PlanError, quoted, suggestion
+from . import benefit_score, pdr, pdwols, penalized_g, validity, value_search
+from .study import Cell
 
 STUDIES = {
     "pdr": pdr.cells,
@@ -8,6 +10,13 @@ STUDIES = {
     "penalized_g": penalized_g.cells,
     "benefit_score": benefit_score.cells,
     "value_search": value_search.cells,
+    "coverage": validity.coverage_cells,
+    "verdict": validity.verdict_cells,
+    "missing": validity.missing_cells,
 }
 
-__all__ = ["STUDIES"]
+
+def study_cells(name: str) -> list[Cell]:
+    if name not in STUDIES:
+        raise PlanError(f"There is no study '{name}'.{suggestion(name, STUDIES)} The studies are {quoted(STUDIES)}.")
+    return list(STUDIES[name]())

@@ -2,8 +2,9 @@
 
 from .coefficients import bootstrap_table, coefficient_table, path_table
 from .descriptive import allocation_table, balance_table, details_table
+from .evidence import comparison_table, heterogeneity_table, sensitivity_table
 from .recommended import enhanced_table, profile_table, score_table, survival_table
-from .value import calibration_table, subgroup_table, value_table
+from .value import calibration_table, subgroup_table, targeting_table, value_table
 
 __all__ = [
     "allocation_table",
@@ -11,12 +12,16 @@ __all__ = [
     "bootstrap_table",
     "calibration_table",
     "coefficient_table",
+    "comparison_table",
     "details_table",
     "enhanced_table",
+    "heterogeneity_table",
     "path_table",
     "profile_table",
     "score_table",
+    "sensitivity_table",
     "subgroup_table",
     "survival_table",
+    "targeting_table",
     "value_table",
 ]

@@ -25,13 +25,24 @@ def coefficient_table(results: Results) -> pd.DataFrame:
             "refit_se": np.sqrt(sandwich.refit_covariance.diagonal()),
             "full_estimate": sandwich.full,
             "full_se": full_se,
-            "full_low": sandwich.full - critical * full_se,
-            "full_high": sandwich.full + critical * full_se,
+            "full_low": sandwich.full_centre - critical * full_se,
+            "full_high": sandwich.full_centre + critical * full_se,
         }
         if fit.refit.score.curve:  # a linear part alone would mislead
             part["estimate"] = np.where(part["selected"], np.nan, 0)
         elif fit.select.index is not None:
             part["penalized"] = results.decision(index).blip(fit.path.coefs[fit.select.index]).ravel()
+        if results.split and results.split.estimates:
+            half, chosen = results.split.estimates[index], np.where(results.split.selected[index].ravel(), 1, np.nan)
+            reach = critical_value(results.inference.level, results.split.clusters) * np.sqrt(
+                half.full_covariance.diagonal()
+            )
+            bounds = {
+                "split_estimate": half.full,
+                "split_low": half.full_centre - reach,
+                "split_high": half.full_centre + reach,
+            }
+            part |= {name: values * chosen for name, values in bounds.items()}
         if results.replicates and len(selected := results.replicates.selected[index]):
             part["selection_rate"] = selected.mean(axis=0).ravel()
         parts.append(part)

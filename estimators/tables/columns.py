@@ -24,6 +24,11 @@ COLUMNS: dict[str, dict[str, str]] = {
     | _numbers("estimate low high"),
     "balance": _TERM | _numbers("unweighted weighted"),
     "calibration": {"group": "int64", "rows": "int64"} | _numbers("predicted estimate low high"),
+    "targeting": _numbers("share estimate low high"),
+    "heterogeneity": {"stage": "int64", "terms": "int64"} | _numbers("statistic p"),
+    "sensitivity": {"policy": "str", "rows": "int64"} | _numbers("ratio e_value e_value_limit"),
+    "comparison": {"method": "str", "selected": "str", "verdict": "str"}
+    | _numbers("estimate low high gain gain_low gain_high agreement"),
     "profile": {"stage": "int64", "recommended": "str", "term": "str"} | _numbers("mean sd p"),
     "enhanced": {"recommended": "str", "rows": "int64"}
     | _numbers("followers others apparent estimate low high")

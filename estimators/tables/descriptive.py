@@ -15,6 +15,7 @@ def allocation_table(results: Results) -> pd.DataFrame:
         stage = results.decision(index).stage
         arms = [text(arm) for arm in stage.arms]
         counts = np.bincount(results.recommended(index) * len(arms) + stage.arm, minlength=len(arms) ** 2)
+        counts = np.round(counts / results.cohort.copies)
         recommended = np.repeat(arms, len(arms))
         parts.append({"stage": index + 1, "recommended": recommended, "received": arms * len(arms), "rows": counts})
     return table("allocation", parts)
@@ -25,7 +26,7 @@ def details_table(results: Results) -> pd.DataFrame:
     for number, stage in enumerate(results.stages, 1):
         details = dict(stage.sandwich.details)
         if (visits := results.cohort.visits) is not None:
-            sizes = np.unique(visits.patient, return_counts=True)[1]
+            sizes = np.unique(visits.patient[results.cohort.each_copy()[0]], return_counts=True)[1]
             quartiles = zip(
                 ("lower quartile", "median", "upper quartile"), np.quantile(sizes, [0.25, 0.5, 0.75]), strict=True
             )
@@ -53,8 +54,8 @@ def balance_table(results: Results) -> pd.DataFrame:
         for arm, chance in enumerate(stage_results.overlap.propensity):
             rows = decision.arm == arm
             values = decision.basis.z[np.ix_(rows, own)]
-            plain.append(DescrStatsW(values))
-            weighted.append(DescrStatsW(values, 1 / np.maximum(chance[rows], LEAST_PROPENSITY)))
+            plain.append(DescrStatsW(values, decision.weight[rows]))
+            weighted.append(DescrStatsW(values, decision.weight[rows] / np.maximum(chance[rows], LEAST_PROPENSITY)))
         for arm in range(1, decision.arms):
             pooled = np.maximum(np.sqrt((plain[0].var + plain[arm].var) / 2), 1e-9)
             parts.append({

@@ -10,26 +10,29 @@ from ..overlap import LEAST_PROPENSITY
 from ..results import Results
 from ..sandwich import critical_value
 from .columns import table
-from .value import SMALLEST_SUBGROUP
+from .means import SMALLEST_SUBGROUP
 
 
 def profile_table(results: Results) -> pd.DataFrame:
     """Each covariate's mean by recommendation, with Welch's test adjusted by Hommel's method."""
     from statsmodels.stats.multitest import multipletests  # slow to import, and a fit seldom needs them
     from statsmodels.stats.oneway import anova_generic
+    from statsmodels.stats.weightstats import DescrStatsW
 
     parts = []
     for index in range(len(results.stages)):
-        stage, recommended = results.decision(index).stage, results.recommended(index)
+        cohort, recommended = results.decision(index).cohort, results.recommended(index)
+        stage = cohort.stages[0]
         names = stage.covariates.names[: len(stage.covariates.names) - stage.covariates.added]
-        groups = {arm: stage.covariates.values[recommended == k, : len(names)] for k, arm in enumerate(stage.arms)}
-        groups = {arm: values for arm, values in groups.items() if len(values) >= SMALLEST_SUBGROUP}
+        groups = {arm: recommended == k for k, arm in enumerate(stage.arms)}
+        groups = {arm: rows for arm, rows in groups.items() if rows.sum() >= SMALLEST_SUBGROUP * cohort.copies}
         if len(groups) < 2 or not names:
             continue
-        means, variances = (
-            np.array([getattr(values, f)(axis=0) for values in groups.values()]) for f in ("mean", "var")
-        )
-        sizes = np.array([len(values) for values in groups.values()])
+        stats = [
+            DescrStatsW(stage.covariates.values[rows, : len(names)], cohort.weights[rows]) for rows in groups.values()
+        ]
+        means, variances = np.array([part.mean for part in stats]), np.array([part.var for part in stats])
+        sizes = np.array([rows.sum() / cohort.copies for rows in groups.values()])
         floor = 1e-12 * (variances.max(axis=0) + means.var(axis=0)) + 1e-200
         p = [
             anova_generic(m, v * sizes / (sizes - 1), sizes).pvalue
@@ -56,7 +59,7 @@ def enhanced_table(results: Results) -> pd.DataFrame:
     arms, repeats = results.cohort.stages[0].arms, pd.DataFrame(enhancement.validated)
     # The repeats share their data, so their spread is not divided by their number.
     estimate, reach = repeats.mean(), critical_value(results.inference.level, None) * repeats.std()
-    sizes = np.bincount(results.recommended(0), minlength=len(arms))
+    sizes = np.bincount(results.recommended(0), minlength=len(arms)) // results.cohort.copies
     followers, others = enhancement.means
     part = {"recommended": [*map(text, arms), "everybody"], "rows": [*sizes, sizes.sum()], "repeats": repeats.count()}
     part |= {"followers": followers, "others": others, "apparent": followers - others}

@@ -9,28 +9,38 @@ from ..arrays import Flags, Floats, Ints
 from ..cohort import Cohort, StageData
 from ..labels import text
 from ..results import Results, StageResults
-from ..sandwich import FEWEST_CLUSTERS, covariance, critical_value
+from ..value import HeldOut
 from .columns import table
+from .means import mean_of, subgroup_mean
 
-SMALLEST_SUBGROUP = 20
+
+def policies(held: HeldOut, cohort: Cohort) -> dict[str, Floats]:
+    """The scores of each policy that gives everybody the same arms."""
+    names = (
+        " then ".join(text(s.arms[arm]) for s, arm in zip(cohort.stages, arms, strict=True)) for arms in held.fixed_arms
+    )
+    fixed = dict(zip(names, held.fixed, strict=True))
+    if held.capacity is None:
+        return {f"always {name}": scores for name, scores in fixed.items()}
+    # Only so many can leave the reference arm, so the fair rival gives those places out at random.
+    (reference, usual), *others = fixed.items()
+    return {f"always {reference}": usual} | {
+        f"random {name}": usual + held.capacity * (scores - usual) for name, scores in others
+    }
 
 
 def value_table(results: Results) -> pd.DataFrame:
+    held = results.held_out
+    return policy_table(held, results.cohort, results.inference.level) if held else table("value", [])
+
+
+def policy_table(held: HeldOut, cohort: Cohort, level: float) -> pd.DataFrame:
     """Mean outcomes, then gains. A positive gain favours the rule, whichever direction is better."""
-    held, cohort, level = results.held_out, results.cohort, results.inference.level
-    if held is None:
-        return table("value", [])
-    # The folds' rules share training data, so their errors do not average out where they disagree.
-    between_folds = covariance(held.disagreement[:, None], cohort.cluster).item() / (4 * len(cohort) ** 2)
-    others = {"observed": held.observed}
-    for arms, scores in zip(held.fixed_arms, held.fixed, strict=True):
-        names = (text(stage.arms[arm]) for stage, arm in zip(cohort.stages, arms, strict=True))
-        others[f"always {' then '.join(names)}"] = scores
-    rows = [{"policy": "rule", "kind": "value"} | _mean(held.rule, cohort.cluster, level, between_folds)]
+    others = {"observed": held.observed} | policies(held, cohort)
+    rows = [{"policy": "rule", "kind": "value"} | mean_of(held.rule, cohort, level, None, held.disagreement)]
+    rows += [{"policy": policy, "kind": "value"} | mean_of(scores, cohort, level) for policy, scores in others.items()]
     for policy, scores in others.items():
-        rows.append({"policy": policy, "kind": "value"} | _mean(scores, cohort.cluster, level))
-    for policy, scores in others.items():
-        gain = _mean(cohort.direction * (held.rule - scores), cohort.cluster, level, between_folds)
+        gain = mean_of(cohort.direction * (held.rule - scores), cohort, level, None, held.disagreement)
         rows.append({"policy": f"gain over {policy}", "kind": "gain"} | gain)
     return table("value", rows)
 
@@ -45,32 +55,41 @@ def subgroup_table(results: Results) -> pd.DataFrame:
         used = _leading_modifiers(stage_results)
         for by, group, members in _subgroups(stage, held.choices[index], used):
             for arm in range(1, decision.arms):
-                if effect := _subgroup_mean(scores[arm] - scores[0], members, decision.cohort, results.inference.level):
+                if effect := subgroup_mean(scores[arm] - scores[0], decision.cohort, results.inference.level, members):
                     rows.append({"stage": index + 1, "by": by, "group": group, "arm": text(stage.arms[arm])} | effect)
     return table("subgroups", rows)
 
 
 def calibration_table(results: Results) -> pd.DataFrame:
     """By fifth of held-out predicted benefit: the benefit that was really seen, on the outcome's scale."""
-    held, cohort, parts = results.held_out, results.cohort, []
-    if held is None:
-        return table("calibration", [])
-    rows, scores = np.arange(len(cohort)), held.arm_scores[0]
-    seen = cohort.direction * (scores[held.rival, rows] - scores[0])
-    cuts = np.unique(np.quantile(held.benefit, [0.2, 0.4, 0.6, 0.8]))
-    # Where the folds' rules are constant, their differences are noise and not a ranking.
-    for group in range(len(cuts) + 1) if len(np.unique(held.benefit)) > results.inference.folds else ():
-        members = cuts.searchsorted(held.benefit) == group
-        if (mean := _subgroup_mean(seen, members, cohort, results.inference.level)) is not None:
-            parts.append({"group": len(parts) + 1, "predicted": held.benefit[members].mean()} | mean)
+    cohort, parts = results.cohort, []
+    for predicted, seen in _ranking(results):
+        cuts = np.unique(np.quantile(predicted, [0.2, 0.4, 0.6, 0.8], weights=cohort.weights, method="inverted_cdf"))
+        for members in (cuts.searchsorted(predicted) == group for group in range(len(cuts) + 1)):
+            if mean := subgroup_mean(seen, cohort, results.inference.level, members):
+                average = np.average(predicted[members], weights=cohort.weights[members])
+                parts.append({"group": len(parts) + 1, "predicted": average} | mean)
     return table("calibration", parts)
 
 
-def _subgroup_mean(scores: Floats, members: Flags, cohort: Cohort, level: float) -> dict[str, float] | None:
-    clusters = None if cohort.cluster is None else cohort.cluster[members]
-    if members.sum() < SMALLEST_SUBGROUP or (clusters is not None and len(np.unique(clusters)) < FEWEST_CLUSTERS):
-        return None
-    return {"rows": int(members.sum())} | _mean(scores[members], clusters, level)
+def targeting_table(results: Results) -> pd.DataFrame:
+    """The gain over the reference arm for everybody, if only those with the most predicted benefit leave it."""
+    cohort, parts = results.cohort, []
+    for predicted, seen in _ranking(results):
+        cuts = np.quantile(predicted, np.linspace(0, 0.95, 20), weights=cohort.weights, method="inverted_cdf")
+        for members in (predicted >= cut for cut in np.unique(cuts)[::-1]):
+            gain = mean_of(seen * members, cohort, results.inference.level)
+            parts.append({"share": np.average(members, weights=cohort.weights)} | gain)
+    return table("targeting", parts)
+
+
+def _ranking(results: Results) -> Iterator[tuple[Floats, Floats]]:
+    """Each patient's held-out predicted benefit at the first stage, and its score; nothing if there is no ranking."""
+    held = results.held_out
+    # Where the folds' rules are constant, their differences are noise.
+    if held and len(np.unique(held.benefit)) > results.inference.folds:
+        scores = held.arm_scores[0]
+        yield held.benefit, results.cohort.direction * (scores[held.rival, np.arange(len(held.rival))] - scores[0])
 
 
 def _leading_modifiers(stage: StageResults) -> Ints:
@@ -107,11 +126,3 @@ def _subgroups(stage: StageData, choices: Ints, modifiers: Ints) -> Iterator[tup
         titles = [f"up to {edges[0]}", *middle, f"over {edges[-1]}"]
         for third, title in enumerate(titles):
             yield name, title, cuts.searchsorted(values) == third
-
-
-def _mean(scores: Floats, cluster: Ints | None, level: float, extra_variance: float = 0) -> dict[str, float]:
-    estimate = float(scores.mean())
-    variance = covariance((scores - estimate)[:, None] / len(scores), cluster).item()
-    se = float(np.sqrt(variance + extra_variance))
-    reach = critical_value(level, cluster) * se
-    return {"estimate": estimate, "low": estimate - reach, "high": estimate + reach, "se": se}

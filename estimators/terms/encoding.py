@@ -122,14 +122,14 @@ class Encoding(Options):
         return codes
 
 
-def learn_encoding(terms: Sequence[Term], frame: Columns) -> Encoding:
+def learn_encoding(terms: Sequence[Term], frame: Columns, copies: int = 1) -> Encoding:
     sources = list(dict.fromkeys(name for term in terms for name in term.columns))
     frame.require(sources)
     levels, pooled = {}, {}
     for factor in (factor for term in terms for factor in term.factors):
         name = factor.column
         if name is not None and name not in levels and (factor.as_category or not labels.is_numeric(frame[name])):
-            levels[name], pooled[name] = _levels(frame[name], name, factor.reference)
+            levels[name], pooled[name] = _levels(frame[name], name, factor.reference, copies)
     numbers = {name: frame.finite(["column", name]) for name in sources if name not in levels}
     flags = tuple(
         name for name, values in numbers.items() if values[0] in (0, 1) and ((values == 0) | (values == 1)).all()
@@ -163,7 +163,7 @@ def _parts(factor: Factor, frame: Columns, levels: dict[str, tuple[str, ...]]) -
     return [Part(expression=expression, knots=knots, knot=k) for k in range(1, len(knots))]
 
 
-def _levels(column: pd.Series, name: str, reference: labels.Label | None) -> tuple[tuple[str, ...], ...]:
+def _levels(column: pd.Series, name: str, reference: labels.Label | None, copies: int) -> tuple[tuple[str, ...], ...]:
     """The levels, and the digests of the labels pooled into one."""
     if column.dtype.kind in "mM":
         raise DataError(f"'{name}' holds dates or times. Convert it to a number, such as age in years.")
@@ -174,7 +174,8 @@ def _levels(column: pd.Series, name: str, reference: labels.Label | None) -> tup
             "Group them, or convert the column to numbers."
         )
     texts = [
-        labels.text(label) if count >= SMALLEST_LEVEL else RARE for label, count in zip(found, counts, strict=True)
+        labels.text(label) if count >= SMALLEST_LEVEL * copies else RARE
+        for label, count in zip(found, counts, strict=True)
     ]
     # The commonest level makes the steadiest reference, and does not depend on spelling.
     first = int(counts.argmax()) if reference is None else labels.position(reference, found)

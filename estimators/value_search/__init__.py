@@ -9,7 +9,7 @@ from ..decision import Decision
 from ..errors import PlanError, quoted
 from ..estimator import Estimator
 from ..method import From, Method, Variant
-from ..specification import OutcomeType
+from ..specification import OutcomeType, Specification
 from ..steps import Steps
 from .estimators import Name
 from .steps import SearchSteps
@@ -77,7 +77,21 @@ class ValueSearchMethod(Method):
         return SearchSteps(self, decision, seed)
 
     def scale(self, cohort: Cohort) -> str:
-        return "index"
+        return "rule index"
+
+    def has_scale(self, outcome: str) -> bool:
+        return False
+
+    @property
+    def learns(self) -> bool:
+        return self.rule is None
+
+    def check(self, specification: Specification) -> None:
+        super().check(specification)
+        if self.estimator_for(estimated=True) not in ("opt2", "opt4"):
+            self.refuse_unused("without a kernel pilot (`estimator: opt2` or `opt4`)", "pilot", "bandwidth")
+        if self.rule is not None:
+            self.refuse_unused("on a given rule", "population", "generations", "capacity", "cutoff_quantile")
 
     def two_arms_only(self, cohort: Cohort) -> str | None:
         return "Value search"

@@ -34,7 +34,7 @@ class SearchSteps(Steps):
 
     def rows(self, nuisance: Nuisance, pilot: Floats | None = None) -> Rows:
         decision, model, design = self.decision, nuisance.model, self.decision.design
-        share, followed = decision.weight / decision.weight.sum(), decision.outcome_weight / decision.weight
+        share, followed = decision.weight / decision.weight.sum(), decision.cohort.followed
         if (chosen := self.method.main_effects) is not None:
             design = design.columns(
                 decision.is_blip | np.isin(decision.basis.names, ["Intercept", *chosen])[decision.source]

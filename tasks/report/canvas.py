@@ -54,7 +54,7 @@ def panels(height: float, count: int = 1, left: float = 0.75, **options: Any) ->
     """Margins are set in inches, because measuring every label would take most of the report's time."""
     figure = Figure(figsize=(WIDTH, height))
     axes = figure.subplots(1, count, squeeze=False, **options)[0]
-    figure.subplots_adjust(left / WIDTH, 0.55 / height, 1 - 0.25 / WIDTH, 1 - 0.32 / height)
+    figure.subplots_adjust(left / WIDTH, 0.65 / height, 1 - 0.25 / WIDTH, 1 - 0.32 / height)
     return figure, list(axes)
 
 

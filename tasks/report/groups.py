@@ -9,7 +9,7 @@ from matplotlib.ticker import PercentFormatter
 
 from ...estimators.fit import Fit
 from ...estimators.statements import Statements
-from .canvas import ACCENT, COLOURS, INK, as_image, panels
+from .canvas import ACCENT, COLOURS, INK, MUTED, as_image, panels
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,8 @@ class GroupsView:
     def calibration_figure(self) -> str | None:
         table, say = self.fit.calibration, self.say
         reference = say.arm(1, self.fit.rule.stages[0].arms[0])
-        return _calibration(table, say.multiple, f"Benefit over {reference}, in {say.unit}") if len(table) > 1 else None
+        title = f"Benefit over {reference}, in {say.unit}"
+        return _calibration(table, self.fit.targeting, say.multiple, title) if len(table) > 1 else None
 
     @property
     def survival_figure(self) -> str | None:
@@ -35,12 +36,21 @@ class GroupsView:
 
 
 @as_image
-def _calibration(table: pd.DataFrame, multiple: int, title: str) -> Figure:
-    figure, (panel,) = panels(2.8)
-    estimate, low, high = (table[key].to_numpy() * multiple for key in ("estimate", "low", "high"))
-    panel.axhline(0, color=INK, linewidth=0.8)
-    panel.errorbar(table["group"], estimate, np.array([estimate - low, high - estimate]), fmt="o", color=ACCENT)
-    panel.set(xticks=table["group"], xlabel="Group of predicted benefit, from least to most", title=title)
+def _calibration(groups: pd.DataFrame, targeting: pd.DataFrame, multiple: int, title: str) -> Figure:
+    figure, (left, right) = panels(3.0, 2)
+    estimate, low, high = (groups[key].to_numpy() * multiple for key in ("estimate", "low", "high"))
+    left.errorbar(groups["group"], estimate, np.array([estimate - low, high - estimate]), fmt="o", color=ACCENT)
+    left.set(xticks=groups["group"], xlabel="Group of predicted benefit, from least to most")
+    share = np.r_[0, targeting["share"]]
+    estimate, low, high = (np.r_[0, targeting[key]] * multiple for key in ("estimate", "low", "high"))
+    right.fill_between(share, low, high, color=ACCENT, alpha=0.15, linewidth=0)
+    right.plot(share, estimate, color=ACCENT)
+    right.plot([0, 1], [0, estimate[-1]], color=MUTED, linestyle="--")
+    right.set(xlabel="Share treated, from the most predicted benefit down", xlim=(0, 1))
+    right.xaxis.set_major_formatter(PercentFormatter(1))
+    for panel in (left, right):
+        panel.axhline(0, color=INK, linewidth=0.8)
+    figure.suptitle(title, fontsize=9.5)
     return figure
 
 

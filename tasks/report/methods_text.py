@@ -14,12 +14,21 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
     outcome, inference = plan.outcome, plan.inference
     design = [
         f"We estimated an individualized treatment rule for {say.name(outcome.column)} (a {outcome.type} outcome; "
-        f"{outcome.better} is better) from {len(results.cohort):,} records, modelling the {say.rule.scale} of "
+        f"{outcome.better} is better) from {len(results.cohort) // results.cohort.copies:,} records, modelling the {say.rule.scale} of "
         "treatment as a function of candidate effect modifiers."
     ]
     if outcome.exposure:
         design.append(
             f"Follow-up time was taken from {outcome.exposure}, and a policy's value is the mean of patients' rates."
+        )
+    if plan.data.weight:
+        design.append(f"Records were weighted by {plan.data.weight}.")
+    if results.cohort.observed is not None:
+        design.append("Missing outcomes were handled by inverse-probability weighting on the covariates and arms.")
+    if (copies := results.cohort.copies) > 1:
+        design.append(
+            f"Missing covariates were imputed {copies} times by chained equations with predictive mean matching; "
+            "modifiers were selected once on the stacked copies, and intervals pooled by Rubin's rules."
         )
     stages = plan.specification.stages
     for number, stage in enumerate(stages, 1):
@@ -44,6 +53,8 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
             f"Values are restricted mean times up to {outcome.horizon:g}, with Kaplan-Meier weights that assume "
             "censoring to be independent of the event within each arm."
         )
+    if results.split and results.split.estimates:
+        estimation.append("Terms selected on a random half of the patients were estimated on the other half.")
     if results.replicates:
         estimation.append(
             f"Selection rates come from {results.replicates.attempted:,} bootstrap replicates of the whole procedure"
@@ -52,7 +63,8 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
     if results.held_out:
         estimation.append(
             "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "
-            f"{inference.folds}-fold cross-fitting, refitting the rule and the nuisance models without each fold."
+            f"{inference.folds}-fold cross-fitting, refitting the rule, the propensity and a {inference.learner} outcome model "
+            "without each fold."
         )
     estimation.append(f"Analyses used blipflow {versions()['blipflow']}.")
     assumptions = (
@@ -75,6 +87,10 @@ def _models(stage: StagePlan, say: Statements) -> str:
     if stage.reached:
         text += f" Patients who finished earlier (by {stage.reached}) stayed in the earlier stages."
     propensity = stage.propensity
+    if propensity.trim:
+        text += f" Patients with a propensity under {propensity.trim:g} for any arm were excluded."
+    if propensity.clip:
+        text += f" Propensities under {propensity.clip:g} were raised to it."
     if propensity.known is not None:
         return f"{text} The propensity was known to be {propensity.known:g}."
     if propensity.column is not None:

@@ -43,18 +43,27 @@ class Page:
         return re.sub(r"(?<!\w)'([^']+)'", lambda quoted: f"'{self.say.name(quoted[1])}'", message)
 
     @property
+    def sensitivity(self) -> str:
+        table = self.fit.sensitivity
+        if self.fit.verdict.name != "tailoring_helps" or table.empty:
+            return ""
+        return (
+            f"To erase the gain, such a cause would need a risk ratio of {table['e_value'].min():.1f} with both "
+            f"(the E-value); {table['e_value_limit'].min():.1f} would bring its interval to zero."
+        )
+
+    @property
     def advice(self) -> str:
         """What the verdict means for practice."""
         verdict = self.fit.verdict
         if verdict.gain is None:
             return "Without a held-out estimate of its gain, the rule below should not guide treatment."
+        method, rival = self.plan.method, self.say.policy(verdict.gain.over)
+        subject = "In patients that it was not fitted on, the rule" if method.learns else "The given rule"
         if verdict.name == "tailoring_helps":
-            return "In patients that it was not fitted on, the rule did better than any one treatment for everybody."
-        return (
-            f"In patients that it was not fitted on, the rule was not shown to beat "
-            f"{self.say.policy(verdict.gain.over)}. These data do not support choosing treatment by patients' "
-            "characteristics."
-        )
+            return f"{subject} did better than any one treatment {'at random' if method.capacity else 'for everybody'}."
+        general = " These data do not support choosing treatment by patients' characteristics." * method.learns
+        return f"{subject} was not shown to beat {rival}.{general}"
 
 
 def render_report(page: Page) -> str:

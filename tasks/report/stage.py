@@ -1,5 +1,6 @@
 """One decision's part of the report, shaped for the template."""
 
+import textwrap
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -67,7 +68,7 @@ class StageView:
     @property
     def effective_size(self) -> float:
         weights = self.results.stages[self.number - 1].fit.initial.weights
-        return float(weights.sum() ** 2 / (weights**2).sum())
+        return float(weights.sum() ** 2 / (weights**2).sum()) / self.results.cohort.copies
 
     @property
     def overlap_figure(self) -> str | None:
@@ -116,6 +117,10 @@ class StageView:
         return pd.concat([means, table.groupby("term", sort=False)["p"].first()], axis=1)
 
     @property
+    def split(self) -> pd.DataFrame:
+        return self.coefficients.query("term != 'Intercept'").dropna(subset="split_low")
+
+    @property
     def linear(self) -> bool:
         return self.fit.rule.stages[self.number - 1].curve is None
 
@@ -152,7 +157,11 @@ class StageView:
         scaled = {key: table[key] * self.say.multiple for key in ("estimate", "low", "high")}
         compared = self.arms[1] if len(self.arms) == 2 else "the arm"
         label = f"{self.say.unit}: {compared} minus {self.arms[0]}"
-        return figures.subgroups(table.assign(**scaled), label[0].upper() + label[1:]) if len(table) else None
+        return (
+            figures.subgroups(table.assign(**scaled), textwrap.fill(label[0].upper() + label[1:], 80))
+            if len(table)
+            else None
+        )
 
     @property
     def tailored(self) -> bool:

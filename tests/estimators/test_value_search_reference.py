@@ -68,10 +68,8 @@ def test_fixed_rules_and_searches_match_dyntxregime(cohort, estimator):
 def test_every_estimator_and_its_sandwich(cohort, estimator):
     case = CASES[f"{cohort}_improved"]
     for entry in case["expected"]["rules"]:
-        result, expected = (
-            fit(cohort, estimator=estimator, rule=entry["rule"], pilot="outcome", bandwidth=1),
-            entry[estimator],
-        )
+        pilot = {"pilot": "outcome", "bandwidth": 1} if estimator in ("opt2", "opt4") else {}
+        result, expected = fit(cohort, estimator=estimator, rule=entry["rule"], **pilot), entry[estimator]
         steps, stage = parts(result)
         assert_allclose(result.details.value[0], expected["value"], rtol=1e-5)
         assert_allclose(result.details.value[1], expected["se"], rtol=1e-4)

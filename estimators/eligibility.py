@@ -6,13 +6,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..estimators import labels
-from ..estimators.building import reached_stages
-from ..estimators.errors import counted
-from ..estimators.records import Note
-from ..estimators.specification import Specification
-from ..estimators.visits import Sequence
-from ..schemas.plan import Missing
+from . import labels
+from .building import reached_stages
+from .errors import counted
+from .records import Note
+from .specification import Specification
+from .visits import Sequence
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class Eligible:
     notes: tuple[Note, ...]
 
 
-def select_eligible(frame: pd.DataFrame, specification: Specification, missing: Missing) -> Eligible:
+def select_eligible(frame: pd.DataFrame, specification: Specification) -> Eligible:
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="file_row"))
     exclusions: list[tuple[str, str, np.ndarray]] = []
     patient, time = specification.id or "", specification.time or ""
@@ -44,7 +43,7 @@ def select_eligible(frame: pd.DataFrame, specification: Specification, missing: 
                 exclusions.append(("other_arms", f"in another arm of '{name}'", ~np.isin(codes, [-1, *wanted])))
     outcome = specification.outcome.column, specification.outcome.event
     for name, column in frame[[name for name in frame.columns if name in first]].items():
-        if (missing.outcome if name in outcome else missing.covariates) == "drop":
+        if (specification.missing.outcome if name in outcome else specification.missing.covariates) == "drop":
             exclusions.append(("missing_dropped", f"missing '{name}'", column.isna().to_numpy() & needed[str(name)]))
 
     kept = np.ones(len(frame), bool)

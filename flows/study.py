@@ -1,0 +1,39 @@
+"""A simulation study, in cached chunks."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from ..estimators.simulations import study_cells
+from ..estimators.simulations.study import summarise
+from ..estimators.threads import one_thread
+from ..tasks.caching import Run
+from ..tasks.serving_flow import SelfServingFlow
+from ..tasks.studying import simulate
+
+_REPLICATES_PER_TASK = 100
+
+
+def _study(
+    name: str, replicates: int | None = None, out: Path = Path("blipflow-studies"), seed: int = 1
+) -> pd.DataFrame:
+    """Rerun a study's designs, and return each figure with its Monte Carlo error beside the published one.
+
+    Args:
+        name: The study.
+        replicates: Simulated data sets for each design and method. Default: the study's own.
+        out: The folder for the cache and the table.
+        seed: Seeds every data set.
+    """
+    cells, run, rows = study_cells(name), Run(Path(out).absolute()), []
+    with one_thread():
+        for index, cell in enumerate(cells):
+            title, total = f"{cell.design}: {cell.method}", replicates or cell.replicates
+            chunks = run.chunks(title, simulate, total, _REPLICATES_PER_TASK, name, index, seed)
+            rows.append(summarise(cell, pd.concat(run.store.frame(chunk["figures"]) for chunk in chunks)))
+    table = pd.concat(rows, ignore_index=True)
+    table.to_parquet(run.out / f"{name}.parquet")
+    return table
+
+
+study = SelfServingFlow(_study, name="blipflow-study", persist_result=False)
