@@ -68,8 +68,9 @@ def _outcome_notes(decision: Decision) -> Iterator[Note]:
     known = np.ones(decision.n, bool) if cohort.observed is None else cohort.observed
     if not known.all() and decision.index == 0:
         message = (
-            f"The outcome is missing in {counted(int((~known).sum()) // cohort.copies, 'row')}. The others are weighted "
-            f"to stand for them (by at most {cohort.followed.max():.0f}), which assumes that it is missing at random."
+            f"The outcome is missing in {counted(int((~known).sum()) // cohort.copies, 'row')}. The others are "
+            f"weighted to stand for them (by at most {cohort.followed.max():.0f}), which assumes that it is "
+            "missing at random."
         )
         yield Note("outcomes_weighted", message)
     counts = {"rows": known}

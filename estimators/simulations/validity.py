@@ -124,11 +124,10 @@ def missing_cells() -> Iterator[Cell]:
 
 
 def _missing(design: Design, estimator: Estimator, handling: str, rng: np.random.Generator) -> Figures:
-    """Treated patients with a high x1, and untreated ones with a low x1, go missing most. Errors are against the
-    same analysis of the data before any went missing."""
+    """Treated patients with a high x1 go missing most. Bias is against the same analysis before any did."""
     data, settings = design.draw(rng), {"bootstrap": 0, "folds": 2, "split": False}
-    x1, x3 = data["modifiers"]["x1"], data["modifiers"]["x3"]
-    lost = rng.random(len(x1)) < expit(-1.2 + (2 * data["a"] - 1) * 0.9 * x1 + 0.6 * x3)
+    x1, a = data["modifiers"]["x1"], data["a"]
+    lost = rng.random(len(x1)) < expit(-1.42 + 0.9 * a + (0.2 + 0.6 * a) * x1)
     whole = estimator.fit(**data, inference=settings)
     data["y"] = np.where(lost, np.nan, data["y"])
     part = estimator.fit(**data, missing={"outcome": handling}, inference=settings)

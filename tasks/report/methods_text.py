@@ -14,8 +14,8 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
     outcome, inference = plan.outcome, plan.inference
     design = [
         f"We estimated an individualized treatment rule for {say.name(outcome.column)} (a {outcome.type} outcome; "
-        f"{outcome.better} is better) from {len(results.cohort) // results.cohort.copies:,} records, modelling the {say.rule.scale} of "
-        "treatment as a function of candidate effect modifiers."
+        f"{outcome.better} is better) from {len(results.cohort) // results.cohort.copies:,} records, "
+        f"modelling the {say.rule.scale} of treatment as a function of candidate effect modifiers."
     ]
     if outcome.exposure:
         design.append(
@@ -63,8 +63,8 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
     if results.held_out:
         estimation.append(
             "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "
-            f"{inference.folds}-fold cross-fitting, refitting the rule, the propensity and a {inference.learner} outcome model "
-            "without each fold."
+            f"{inference.folds}-fold cross-fitting, refitting the rule, the propensity and a "
+            f"{inference.learner} outcome model without each fold."
         )
     estimation.append(f"Analyses used blipflow {versions()['blipflow']}.")
     assumptions = (
