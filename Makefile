@@ -20,6 +20,7 @@ benchmarks: .venv/tools
 	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/continuous.py
 	$(BIN)/python benchmarks/visits.py
+	$(BIN)/python benchmarks/ingest.py
 
 .venv/product: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "blipflow needs Python 3.11 or newer: make PYTHON=python3.11")'

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when called, so that `--help` is quick."""
 
+import os
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -17,7 +18,7 @@ app = App(
     result_action="return_value",
 )
 
-DataFile = Annotated[Path | None, Parameter(help="A data file to use in place of the plan's.")]
+DataFile = Annotated[str | None, Parameter(help="A data file to use in place of the plan's.")]
 Json = Annotated[bool, Parameter(help="Print summary.json, and nothing else, on standard output.")]
 
 
@@ -32,6 +33,27 @@ def demo(name: DemoName = "admissions", /, *, out: Path = Path("blipflow-demo"),
     from .running import run_demo
 
     run_demo(name, out, json)
+
+
+@app.command(sort_key=1.5)
+def init(data: str, /, *, out: Path | None = None) -> None:
+    """Draft a commented plan from a file's columns.
+
+    Args:
+        data: The data file.
+        out: Where to write the plan, which must not exist yet. Default: standard output.
+    """
+    from ..estimators import PlanError
+    from ..tasks.drafting import draft_plan
+
+    if out and out.exists():
+        raise PlanError(f"{out} exists already. Choose another name.")
+    text = draft_plan(data, data if not out or "://" in data else os.path.relpath(data, out.parent))
+    if out:
+        out.write_text(text, encoding="utf-8")
+        print(f"Wrote {out}. Fill in what is empty, then run: blipflow check {out}", file=sys.stderr)
+    else:
+        print(text, end="")
 
 
 @app.command(sort_key=2)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ..schemas import Summary
 
 
-def run_plan(plan: Path, data: Path | None, out: Path | None, as_json: bool) -> None:
+def run_plan(plan: Path, data: str | None, out: Path | None, as_json: bool) -> None:
     with PrivateServer() as server:
         summary = _run(server, plan, data, out)
     show_summary(summary, as_json)
@@ -42,11 +42,11 @@ def run_study(name: str, replicates: int | None, out: Path) -> None:
     print("Ours (Monte Carlo error) / published\n\n" + as_markdown(table))
 
 
-def _run(server: PrivateServer, plan: Path, data: Path | None, out: Path | None) -> "Summary":
+def _run(server: PrivateServer, plan: Path, data: str | None, out: Path | None) -> "Summary":
     with progress_display():
         from ..schemas import load_plan
 
-        load_plan(plan, data)  # a faulty plan should not wait for a server
+        plan_as_read = load_plan(plan, data)  # a faulty plan should not wait for a server
         from ..flows import analyze
 
         _quieten_prefect()
@@ -54,7 +54,7 @@ def _run(server: PrivateServer, plan: Path, data: Path | None, out: Path | None)
             # With no cache this import is certain, and the server is still starting on the other core.
             importlib.import_module("great_expectations")
         with server.connection():
-            return analyze(plan.absolute(), data and data.absolute(), out and out.absolute())
+            return analyze(plan.absolute(), data and plan_as_read.data.source, out and out.absolute())
 
 
 def _quieten_prefect() -> None:

@@ -1,5 +1,6 @@
-"""Writes plan-reference.md from the options' declarations."""
+"""Writes plan-reference.md and plan.schema.json from the options' declarations."""
 
+import copy
 import json
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from blipflow.schemas.plan import FIRST_KEYS, Plan
 
 SCHEMA = Plan.model_json_schema()
+SCHEMA_FILE = Path(__file__).with_name("plan.schema.json")
 PAGE = Path(__file__).with_name("plan-reference.md")
 
 
@@ -54,5 +56,24 @@ def text() -> str:
     return "\n".join(head + section("Top level", SCHEMA, "", set()))
 
 
+def schema_text() -> str:
+    """For editors, so it also allows the short forms that a plan may use."""
+    schema = copy.deepcopy(SCHEMA) | {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "required": ["outcome"],
+    }
+    keys, models = schema["properties"], schema["$defs"]
+    methods = keys["method"].pop("oneOf")
+    names = {"enum": list(keys["method"].pop("discriminator")["mapping"])}
+    keys["method"]["anyOf"] = [names, *methods]
+    keys["compare"]["items"] = {"anyOf": [names, *methods]}
+    keys["missing"] = {"anyOf": [{"enum": ["stop", "drop"]}, keys["missing"]]}
+    codes = models["Data"]["properties"]["missing_values"]
+    models["Data"]["properties"]["missing_values"] = {"anyOf": [codes, codes["additionalProperties"]]}
+    models["Expectation"]["additionalProperties"] = True
+    return json.dumps(schema, indent=1) + "\n"
+
+
 if __name__ == "__main__":
     PAGE.write_text(text(), encoding="utf-8")
+    SCHEMA_FILE.write_text(schema_text(), encoding="utf-8")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from . import labels
 from .building import reached_stages
-from .errors import counted
+from .errors import counted, quoted
 from .records import Note
 from .specification import Specification
 from .visits import Sequence
@@ -24,6 +24,15 @@ class Eligible:
 def select_eligible(frame: pd.DataFrame, specification: Specification) -> Eligible:
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="file_row"))
     exclusions: list[tuple[str, str, np.ndarray]] = []
+    if len(frame.columns) > 1:
+        exclusions.append(("empty_rows", "with nothing in the plan's columns", frame.isna().all(axis=1).to_numpy()))
+    criteria = [rule for rule in specification.eligibility if rule.column in frame]
+    exclusions += [("ineligible", rule.reason, rule.excludes(frame[rule.column])) for rule in criteria]
+    doubts = [
+        Note("value_not_found", f"No row has {quoted(unseen)} in '{rule.column}'. Check the spelling in `eligibility`.")
+        for rule in criteria
+        if (unseen := rule.unseen(frame[rule.column]))
+    ]
     patient, time = specification.id or "", specification.time or ""
     lags = [lag for lag in specification.lags(frame.columns) if lag.source in frame]
     if lags and patient in frame and time in frame:  # before any exclusion, or a lag would skip a visit
@@ -49,7 +58,11 @@ def select_eligible(frame: pd.DataFrame, specification: Specification) -> Eligib
     kept = np.ones(len(frame), bool)
     lines, reasons = [("in the file", 0, len(frame))], dict[str, list[str]]()
     for kind, reason, excluded in exclusions:
-        if count := int((excluded & kept).sum()):
+        count = int((excluded & kept).sum())
+        if kind == "ineligible":  # asked for, so it is listed even if it excludes nobody, and is no cause for a warning
+            kept &= ~excluded
+            lines.append((reason, count, int(kept.sum())))
+        elif count:
             kept &= ~excluded
             lines.append((reason, count, int(kept.sum())))
             reasons.setdefault(kind, []).append(f"{counted(count, 'row')} {reason}")
@@ -61,4 +74,4 @@ def select_eligible(frame: pd.DataFrame, specification: Specification) -> Eligib
         for kind, texts in reasons.items()
     )
     flow = pd.DataFrame(lines, columns=["step", "excluded", "rows"])
-    return Eligible(frame if kept.all() else frame[kept], flow, notes)
+    return Eligible(frame if kept.all() else frame[kept], flow, (*doubts, *notes))

@@ -45,6 +45,10 @@ def _explain(fault: Any) -> str:
     message = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "missing":
         message = "this key is required."
+    elif fault["type"] == "string_type" and fault["input"] is None:
+        message = "this key is empty; fill it in."
+    elif fault["type"] == "literal_error" and fault["input"] is None:
+        message = f"this key is empty; choose {fault['ctx']['expected']}."
     elif fault["type"] in ("model_type", "model_attributes_type"):
         message = "expected keys and values here, as in {key: value}."
     elif fault["type"] == "tuple_type":

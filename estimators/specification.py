@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from .errors import PlanError, quoted
+from .filters import Filter
 from .labels import Label
 from .options import Options
 from .terms import Term, parse_term, used_columns
@@ -162,6 +163,7 @@ class Specification(Options):
     cluster: str | None = None
     weight: str | None = None
     missing: Missing = Missing()
+    eligibility: tuple[Filter, ...] = ()
 
     @model_validator(mode="after")
     def _stages_make_sense(self) -> Self:
@@ -188,6 +190,10 @@ class Specification(Options):
                 "leaving out arms of a later stage would drop only patients who reached it, and so bias the earlier "
                 "stages. Remove `arms` there, and keep every arm."
             )
+        later = {name for stage in self.stages[1:] for name in (stage.treatment.column, stage.reached, *stage.measured)}
+        for rule in self.eligibility:
+            if rule.column in {self.outcome.column, self.outcome.event} | later:
+                raise ValueError(f"eligibility cannot depend on '{rule.column}', which treatment may have changed.")
         treatments = [stage.treatment.column for stage in self.stages]
         if len(set(treatments)) < len(treatments) or self.outcome.column in treatments:
             raise ValueError("the outcome and each stage's treatment must be different columns.")
@@ -222,6 +228,7 @@ class Specification(Options):
             ),
             0,
         )
+        first |= {rule.column: 0 for rule in self.eligibility}
         for index, stage in enumerate(self.stages):
             if stage.reached:
                 first.setdefault(stage.reached, index - 1)

@@ -14,13 +14,13 @@ from ..tasks.publishing import publish
 from ..tasks.reading import Wanted
 from ..tasks.reporting import report
 from ..tasks.serving_flow import SelfServingFlow
-from ..tasks.source import Source
+from ..tasks.source import open_source
 from ..tasks.store import Files
 
 _REPLICATES_PER_TASK = 50
 
 
-def _analyze(plan: Plan | Path, data: Path | None = None, out: Path | None = None) -> Summary:
+def _analyze(plan: Plan | Path, data: Path | str | None = None, out: Path | None = None) -> Summary:
     """Estimate a treatment rule and write its report.
 
     Args:
@@ -30,12 +30,13 @@ def _analyze(plan: Plan | Path, data: Path | None = None, out: Path | None = Non
     """
     out = Path(out or (Path() if isinstance(plan, Plan) else Path(plan).parent) / "runs")
     plan = load_plan(plan, data)
-    source, specification = Source.of(plan), plan.specification
-    run = Run(out.expanduser().absolute())
+    specification = plan.specification
+    with open_source(plan.data) as source:
+        run = Run(out.expanduser().absolute())
+        extract = run.step("ingest", ingest, source, Wanted.by(plan))
 
     with one_thread():
-        extract = run.step("ingest", ingest, source, Wanted.by(specification))
-        cohort = run.step("validate", validate, extract, specification)
+        cohort = run.step("validate", validate, extract, specification, plan.expectations)
         if needs_preparing(specification):
             cohort = run.step("prepare", prepare, cohort, specification, plan.seed)
         patients = Patients.of(cohort, plan)
@@ -46,7 +47,7 @@ def _analyze(plan: Plan | Path, data: Path | None = None, out: Path | None = Non
             pooled = run.step("pool", fitting.pool, patients, plan.method, plan.seed, stages, plan.inference.sandwich)
             stages = [stage | {"sandwich": pooled[str(k)]} for k, stage in enumerate(stages)]
         assessments = _assess(run, cohort, plan, stages)
-        shown = plan.with_source(source.path.name)
+        shown = plan if plan.data.connection else plan.with_source(source.path.name)
         files = run.step("report", report, shown, source.sha256, cohort, stages, assessments)
     return call(publish, run, plan, source, files).result()
 

@@ -44,7 +44,11 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
             found.append(Requirement(text, "exists", fault, "", None, "ExpectColumnToExist"))
     # A lag that could not be built is reported as its source.
     unbuilt = {lag.name: lag.source for term in terms for lag in term.lags if lag.name not in frame}
-    names = [*specification.roles.values(), *(unbuilt.get(name, name) for term in terms for name in term.columns)]
+    names = [
+        *specification.roles.values(),
+        *(rule.column for rule in specification.eligibility),
+        *(unbuilt.get(name, name) for term in terms for name in term.columns),
+    ]
     reached, first = reached_stages(frame, specification), specification.first_stages(header)
     tolerated = specification.may_be_missing(frame.columns)
     for name in dict.fromkeys(names):
@@ -68,6 +72,9 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
         found.append(_zero_or_one(frame[name], "Code the event as 1, and censoring as 0."))
     if (name := specification.id) and name in frame:
         found += _one_row_each(frame, name, specification.time)
+    for rule in specification.eligibility:
+        if rule.column in frame and any(isinstance(bound, int | float) for bound in (rule.min, rule.max)):
+            found += _numeric(frame[rule.column])
     for index, stage in enumerate(specification.stages):
         if (name := stage.reached) and name in frame:
             found.append(_zero_or_one(frame[name].where(reached[index - 1]), "Code those who faced the decision as 1."))
@@ -92,7 +99,14 @@ def _one_row_each(frame: pd.DataFrame, patient: str, time: str | None) -> Iterat
     elif time in frame:
         sequence = Sequence.of(frame[patient], frame[time])
         unreadable = frame[time].notna() & ~np.isfinite(sequence.time)
-        yield _among(time, "time", "is neither a number nor a date", "Write dates as 2024-01-31.", unreadable, [False])
+        yield _among(
+            time,
+            "time",
+            "is neither a number nor a date",
+            "Correct those entries, or set `data.date_format`.",
+            unreadable,
+            [False],
+        )
         repeated = pd.Series(sequence.repeated, frame.index)
         yield _among(time, "unique", "is repeated within a patient", "Keep one row per visit.", repeated, [False])
 
@@ -179,7 +193,11 @@ def _covariate(column: pd.Series, as_category: bool) -> Iterator[Requirement]:
     if column.dtype.kind in "mM":
         yield from _numeric(column, "It holds dates or times; derive a number from it, such as age in years.")
     elif not as_category and (labels.is_numeric(column) or _meant_as_numbers(column)):
-        yield from _numeric(column, f"Correct those entries, or write C({name}) if they are categories.")
+        yield from _numeric(
+            column,
+            f"Correct those entries, list codes for a missing value in `data.missing_values`, or write "
+            f"C({name}) for categories.",
+        )
     else:
         fault, remedy = f"has more than {MOST_LEVELS} categories", "Group them, or leave the column out."
         distinct = "ExpectColumnUniqueValueCountToBeBetween"

@@ -2,18 +2,22 @@
 
 import io
 import re
+import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
 
 from pydantic import Field, field_validator, model_validator
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML
 
 from ..estimators.enhancement import subgroup_validation
-from ..estimators.errors import PlanError, quoted
+from ..estimators.errors import quoted
+from ..estimators.filters import Filter
 from ..estimators.method import Method
 from ..estimators.methods import DEFAULT_METHODS, METHODS
-from ..estimators.options import Inference, Options
+from ..estimators.options import Inference
 from ..estimators.specification import Missing, Name, Outcome, Specification, StagePlan, StageTerms, Treatment
+from .data import Data
+from .own_expectations import Expectation
 
 if TYPE_CHECKING:
     AnyMethod = Method
@@ -22,31 +26,6 @@ else:
 
 FIRST_KEYS = ("format_version", "name", "data", "outcome", "treatment", "stages")  # in any listing of a plan
 _PER_STAGE = ("treatment", *StageTerms.model_fields)
-_LARGEST_PLAN = 2**20
-
-
-class Data(Options):
-    """Where the patients are."""
-
-    source: str | None = None
-    """The extract: a CSV, Parquet or Stata file, relative to the plan."""
-
-    id: Name | None = None
-    """The column that identifies a patient."""
-
-    time: Name | None = None
-    """With one row per visit: the column of visit numbers, times or dates."""
-
-    cluster: Name | None = None
-    """A column, such as the hospital, within which patients are not independent."""
-
-    weight: Name | None = None
-    """A column of sampling weights: how many people each row stands for."""
-
-    @field_validator("source", mode="before")
-    @classmethod
-    def _accept_paths(cls, source: Any) -> Any:
-        return str(source) if isinstance(source, Path) else source
 
 
 class Plan(StageTerms):
@@ -79,6 +58,12 @@ class Plan(StageTerms):
     inference: Inference = Inference()
     """How uncertainty is measured."""
 
+    eligibility: tuple[Filter, ...] = ()
+    """Criteria for who is analysed, applied in order. Each is a line of the cohort flow."""
+
+    expectations: tuple[Expectation, ...] = ()
+    """Your own checks of the data."""
+
     missing: Missing = Missing()
     """What to do about missing values."""
 
@@ -106,6 +91,7 @@ class Plan(StageTerms):
     @field_validator("name")
     @classmethod
     def _name_is_one_folder(cls, name: str) -> str:
+        name = unicodedata.normalize("NFC", name)
         if not re.fullmatch(r"\w([\w .+()-]{0,98}[\w)])?", name):
             raise ValueError("the name is used as a folder; use up to 100 letters, digits, spaces and - _ . only.")
         return name
@@ -127,13 +113,15 @@ class Plan(StageTerms):
         parts = {
             "outcome": self.outcome,
             "stages": stages,
-            **self.data.model_dump(exclude={"source"}),
+            **self.data.model_dump(include={"id", "time", "cluster", "weight"}),
+            "eligibility": self.eligibility,
             "missing": self.missing,
         }
         return Specification.parse(parts)
 
     def with_source(self, source: str | Path) -> Self:
-        return self.model_copy(update={"data": self.data.model_copy(update={"source": str(source)})})
+        data = Data.parse(self.data.model_dump(exclude={"query", "connection"}) | {"source": str(source)})
+        return self.model_copy(update={"data": data})
 
     def to_yaml(self) -> str:
         """Every setting spelled out, so that the copy in a run folder outlives changes of defaults."""
@@ -146,35 +134,3 @@ class Plan(StageTerms):
 
 def _peek(section: Any, key: str) -> Any:
     return section.get(key) if isinstance(section, dict) else getattr(section, key, None)
-
-
-def load_plan(plan: Plan | Path | str, data: Path | str | None = None) -> Plan:
-    """Read a plan, and make its source absolute. `data` replaces the source."""
-    folder = Path()
-    if not isinstance(plan, Plan):
-        path = Path(plan)
-        plan, folder = _read(path), path.parent
-    if data is not None:
-        return plan.with_source(Path(data).expanduser().absolute())
-    if plan.data.source is None:
-        raise PlanError("The plan names no data. Set `data.source`, or give a file with --data.")
-    return plan.with_source((folder / Path(plan.data.source).expanduser()).absolute())
-
-
-def _read(path: Path) -> Plan:
-    try:
-        if path.stat().st_size > _LARGEST_PLAN:
-            raise PlanError(f"{path} is over 1 MB, too large for a plan. Is it the data file?")
-        # YAML 1.2, in which an arm called No stays text and a repeated key is an error.
-        given = YAML(typ="safe", pure=True).load(path.read_bytes())
-    except OSError as error:
-        raise PlanError(f"Cannot read the plan {path}: {error.strerror}.") from None
-    except (YAMLError, RecursionError) as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "save it as UTF-8")
-        raise PlanError(f"{path} is not valid YAML{f' at line {mark.line + 1}' if mark else ''}: {problem}.") from None
-    if not isinstance(given, dict):
-        raise PlanError(f"{path} is not a plan. A plan has keys such as `data`, `outcome` and `treatment`.")
-    try:
-        return Plan.parse({"name": path.stem} | given)
-    except PlanError as error:
-        raise PlanError(f"The plan {path} has faults:\n" + re.sub("(?m)^", "- ", str(error))) from None

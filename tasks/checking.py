@@ -10,15 +10,15 @@ from ..estimators.records import Note
 from ..estimators.results import stage_notes
 from ..schemas.plan import Plan
 from .reading import Wanted
-from .source import Source
+from .source import open_source
 from .validation import Validated, validate_table
 
 
 def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
     """The validated data, and the warnings that a run would start with."""
     specification = plan.specification
-    frame, header = Source.of(plan).read(Wanted.by(specification))
-    validated = validate_table(frame, header, specification)
+    with open_source(plan.data) as source:
+        validated = validate_table(source.read(Wanted.by(plan)), specification, plan.expectations)
     prepared = prepare(validated, specification, plan.seed)
     validated = replace(validated, frame=prepared.frame, flow=prepared.flow, notes=prepared.notes)
     cohort = build_cohort(validated.frame, specification, plan.method.baseline_form)

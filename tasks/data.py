@@ -11,9 +11,10 @@ from ..estimators.enrichment import Baseline
 from ..estimators.method import Method
 from ..estimators.records import Result
 from ..estimators.specification import Specification
+from ..schemas.own_expectations import Expectation
 from ..schemas.plan import Plan
 from .caching import cached_task
-from .reading import Wanted
+from .reading import Extract, Wanted
 from .source import Source
 from .store import Files, Ref, Store
 from .validation import validate_table
@@ -39,13 +40,15 @@ def load_cohort(store: Store, patients: Patients) -> Cohort:
 
 @cached_task
 def ingest(store: Store, source: Source, wanted: Wanted) -> Files:
-    frame, header = source.read(wanted)
-    return {"data": store.put_frame(frame), "header": store.put_json(header)}
+    extract = source.read(wanted)
+    notes = store.put_record(Result(notes=extract.notes))
+    return {"data": store.put_frame(extract.frame), "header": store.put_json(extract.header), "notes": notes}
 
 
 @cached_task
-def validate(store: Store, extract: Files, specification: Specification) -> Files:
-    result = validate_table(store.frame(extract["data"]), store.json(extract["header"]), specification)
+def validate(store: Store, files: Files, specification: Specification, own: tuple[Expectation, ...]) -> Files:
+    extract = Extract(store.frame(files["data"]), store.json(files["header"]), store.record(files["notes"]).notes)
+    result = validate_table(extract, specification, own)
     return _store_cohort(store, result) | {"validation": store.put_frame(result.checks)}
 
 

@@ -48,7 +48,7 @@ def publish(run: Run, plan: Plan, source: Source, files: Files) -> Summary:
             started=run.started,
             finished=datetime.now(UTC),
             prefect_flow_run=flow_run.id,
-            input=Input(source=str(source.path), sha256=source.sha256),
+            input=Input(source=source.origin, sha256=source.sha256),
             plan_sha256=artifacts["plan.yaml"],
             code_sha256=code_sha256(),
             seed=plan.seed,

@@ -1,34 +1,144 @@
-"""The input file, known by its content."""
+"""The input, found or fetched, and known by its content. No credential leaves this module."""
 
-from pathlib import Path
+import glob
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from urllib.parse import urlsplit
 
-import pandas as pd
 from pydantic import Field
 
-from ..estimators.errors import DataError
+from ..estimators.errors import DataError, PlanError
 from ..estimators.options import Options
-from ..schemas.plan import Plan
-from .reading import Wanted, read_table
+from ..schemas.data import Connection, Data
+from .reading import Extract, Wanted, read_table
 from .store import file_sha256
 
 
 class Source(Options):
-    path: Path = Field(exclude=True)  # not in cache keys: a file that has moved is the same data
+    # Paths and names are not in cache keys: a file that has moved is the same data.
+    path: Path = Field(exclude=True)
+    catalog: Path | None = Field(exclude=True)
+    origin: str = Field(exclude=True)  # for the manifest
     suffix: str
     sha256: str
+    catalog_sha256: str | None
 
-    @classmethod
-    def of(cls, plan: Plan) -> "Source":
-        path = Path(plan.data.source or "")
+    def read(self, wanted: Wanted) -> Extract:
+        extract = read_table(self.path, wanted, self.catalog)
+        if _content_sha256(self.path) != self.sha256:
+            raise DataError(f"{self.path.name} changed while it was being read. Run again once it is complete.")
+        return extract
+
+
+@contextmanager
+def open_source(data: Data) -> Iterator[Source]:
+    """Anything remote is copied to a private folder for as long as the context lasts."""
+    with tempfile.TemporaryDirectory(prefix="blipflow-") as folder:
+        if data.connection:
+            url, origin = _reveal(data.connection), f"the URL kept in {data.connection.env or data.connection.secret}"
+            path = _query(url, data.query, Path(folder)) if data.query else _download(url, Path(folder), origin)
+        elif "://" in (origin := data.source or ""):
+            path = _download(origin, Path(folder), origin)
+        else:
+            origin = str(path := _newest(origin))
+        beside = sorted(path.parent.glob("*.sas7bcat")) if path.suffix.lower() == ".sas7bdat" else []
+        beside = [other for other in beside if other.stem == path.stem] or beside
+        if len(beside) > 1 and not data.catalog:
+            raise DataError(f"There are {len(beside)} SAS catalogues beside {path.name}. Name one in `data.catalog`.")
+        catalog = Path(data.catalog) if data.catalog else next(iter(beside), None)
         try:
-            return cls(path=path, suffix=path.suffix, sha256=file_sha256(path))
+            digests = {"sha256": _content_sha256(path), "catalog_sha256": catalog and file_sha256(catalog)}
         except OSError as error:
             raise DataError(
-                f"Cannot read the data file {path}: {error.strerror}. `data.source` is relative to the plan."
+                f"Cannot read {error.filename}: {error.strerror}. Paths are relative to the plan."
             ) from None
+        yield Source(path=path, catalog=catalog, origin=origin, suffix="".join(path.suffixes[-2:]), **digests)
 
-    def read(self, wanted: Wanted) -> tuple[pd.DataFrame, list[str]]:
-        table = read_table(self.path, wanted)
-        if file_sha256(self.path) != self.sha256:
-            raise DataError(f"{self.path.name} changed while it was being read. Run again once it is complete.")
-        return table
+
+def _content_sha256(path: Path) -> str:
+    if not path.is_dir():
+        return file_sha256(path)
+    files = sorted(file for file in path.rglob("*") if file.is_file())
+    return hashlib.sha256(
+        "".join(f"{file.relative_to(path)}\0{file_sha256(file)}" for file in files).encode()
+    ).hexdigest()
+
+
+def _newest(pattern: str) -> Path:
+    path = Path(pattern)
+    if path.exists() or not glob.has_magic(pattern):
+        return path
+    base = next(parent for parent in path.parents if parent.exists())  # its own name may hold brackets
+    # Office keeps a lock file beside an open workbook.
+    matches = [match for match in base.glob(str(path.relative_to(base))) if not match.name.startswith(("~$", "."))]
+    if not matches:
+        raise DataError(f"No file matches {pattern}. Paths are relative to the plan.")
+    return max(matches, key=lambda match: (match.stat().st_mtime, match.name))
+
+
+def _reveal(connection: Connection) -> str:
+    if connection.env:
+        if url := os.environ.get(connection.env):
+            return url
+        raise PlanError(f"The environment variable {connection.env} is not set. Put the connection's URL in it.")
+    from prefect.blocks.system import Secret
+
+    from .server import prefect_api
+
+    with prefect_api():
+        try:
+            return str(Secret.load(str(connection.secret)).get())  # pyright: ignore[reportAttributeAccessIssue]
+        except ValueError:
+            raise PlanError(f"Prefect has no Secret block called '{connection.secret}'. Create it.") from None
+
+
+@contextmanager
+def _quietly(failure: str) -> Iterator[None]:
+    """A driver's own message can hold the URL, the user or a patient's value, so only its kind is passed on."""
+    try:
+        yield
+    except ImportError as error:
+        raise PlanError(
+            f"{failure}: it needs a package that is not installed ({error.name or 'its driver'})."
+        ) from None
+    except Exception as error:
+        wrapped = error.__cause__ if hasattr(error.__cause__, "orig") else error  # pandas wraps SQLAlchemy's wrapper
+        raise DataError(f"{failure} ({type(getattr(wrapped, 'orig', None) or error).__name__}).") from None
+
+
+def _download(url: str, folder: Path, origin: str) -> Path:
+    import fsspec
+
+    with _quietly(f"Cannot fetch {origin}. Check the address and the credentials"):
+        system, remote = fsspec.core.url_to_fs(url)
+        if "*" in urlsplit(url).path:
+            remote = max(system.glob(remote), key=lambda name: (system.modified(name), name))
+        local = folder / (PurePosixPath(urlsplit(remote).path).name or "data")
+        if not url.startswith("http") and system.isdir(remote):
+            system.get(remote, str(local), recursive=True)
+        else:
+            with (
+                system.open(remote, "rb", **({"block_size": 0} if url.startswith("http") else {})) as source,
+                local.open("wb") as copy,
+            ):
+                shutil.copyfileobj(source, copy)
+    return local
+
+
+def _query(url: str, query: str, folder: Path) -> Path:
+    import pandas as pd
+    import sqlalchemy
+
+    with _quietly("The query failed. Check it, the database and the credentials"):
+        engine = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
+        with engine.connect().execution_options(postgresql_readonly=True) as connection:  # and never committed
+            frame = pd.read_sql_query(sqlalchemy.text(query.replace(":", r"\:")), connection)
+        # Some databases let a column mix types, and some types have no match in Parquet.
+        mixed = {name: column.map(str, na_action="ignore") for name, column in frame.items() if column.dtype == object}
+        frame.assign(**{str(name): column for name, column in mixed.items()}).to_parquet(folder / "query.parquet")
+    return folder / "query.parquet"

@@ -47,7 +47,14 @@ class Store:
         return self.path(ref).is_file() and ref.startswith(file_sha256(self.path(ref)))
 
     def put_frame(self, frame: pd.DataFrame, index: bool = False) -> Ref:
-        return self._put(".parquet", lambda path: frame.to_parquet(path, index=index))
+        # Measurements neither repeat nor compress, and trying takes longer than reading them did.
+        packed = [str(name) for name, kind in frame.dtypes.items() if kind.kind != "f"]
+        options: dict[str, Any] = {
+            "use_dictionary": packed,
+            "compression": dict.fromkeys(packed, "snappy"),
+            "write_statistics": False,
+        }
+        return self._put(".parquet", lambda path: frame.to_parquet(path, index=index, **options))
 
     def put_record(self, record: Record) -> Ref:
         return self._put(".parquet", lambda path: pq.write_table(record_to_table(record), path))

@@ -10,7 +10,7 @@ from .. import estimators, schemas
 
 _PACKAGES = (
     "blipflow great-expectations jinja2 matplotlib numba numpy pandas prefect pyarrow pydantic scikit-learn scipy "
-    "statsmodels"
+    "statsmodels pyreadstat python-calamine rdata"
 )
 
 

@@ -1,6 +1,10 @@
 import os
 import shutil
+import socket
+import subprocess
 import tempfile
+from functools import partial
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -33,13 +37,38 @@ def server():
         yield get_current_settings().api.url
 
 
+def lacking(reason):
+    (pytest.fail if os.environ.get("BLIPFLOW_REQUIRE_TOOLS") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="module")
+def postgres():
+    """A real PostgreSQL on loopback. Yields a URL, with its password."""
+    initdb = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=shutil.which("initdb"))
+    if initdb is None:
+        lacking("PostgreSQL is not installed")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    with tempfile.TemporaryDirectory() as folder:
+        user = "postgres" if os.getuid() == 0 else None  # it refuses to run as root
+        if user:
+            shutil.chown(folder, user)
+        run = partial(subprocess.run, check=True, user=user, cwd=folder, stdout=subprocess.DEVNULL, umask=0o077)
+        Path(folder, "password").write_text("PASSWORD-MARKER")
+        run([initdb, "-D", "data", "-U", "analyst", "--pwfile=password", "-A", "scram-sha-256", "-E", "UTF8", "-N"])
+        control = [Path(initdb).with_name("pg_ctl"), "-D", "data", "-l", "log", "-w"]
+        run([*control, "-o", f"-h 127.0.0.1 -p {port} -k {folder}", "start"])
+        yield f"postgresql+psycopg://analyst:PASSWORD-MARKER@127.0.0.1:{port}/postgres"
+        run([*control, "-m", "immediate", "stop"])
+
+
 @pytest.fixture(scope="module")
 def browser():
     from playwright.sync_api import sync_playwright
 
     path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
     if path is None:
-        (pytest.fail if os.environ.get("BLIPFLOW_REQUIRE_TOOLS") else pytest.skip)("Chromium is not on PATH")
+        lacking("Chromium is not on PATH")
     with sync_playwright() as playwright:
         quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
         chromium = playwright.chromium.launch(executable_path=path, args=quiet)

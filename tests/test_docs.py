@@ -18,6 +18,7 @@ def blocks(page, language):
 def test_the_plan_reference_is_current():
     writer = runpy.run_path(ROOT / "docs" / "write_plan_reference.py")
     assert writer["PAGE"].read_text(encoding="utf-8") == writer["text"]()
+    assert writer["SCHEMA_FILE"].read_text(encoding="utf-8") == writer["schema_text"]()
 
 
 def test_every_warning_is_documented():

@@ -60,7 +60,7 @@ def test_every_failure_is_reported_at_once_without_any_patients_value(tmp_path):
             r"not positive in 1 row \(1\)",
         ),
         ({"age": pd.date_range("2020", periods=500)}, {}, "holds dates"),
-        ({"age": [f"{k},5" for k in range(500)]}, {}, "'age' is not a number in 500 rows"),
+        ({"age": [f"{k} years" if k < 200 else k for k in range(500)]}, {}, "'age' is not a number in 200 rows"),
         ({"age": np.inf}, {}, "'age' is infinite"),
         ({"region": [f"place {k}" for k in range(500)]}, {}, "more than 200 categories"),
         ({}, {"confounders": ["log(visits + 1)"]}, "which is the outcome"),
@@ -136,7 +136,7 @@ def test_lags_are_built_within_patient_before_any_exclusion(tmp_path):
     ("frame", "changes", "message"),
     [
         (pd.concat([visits(), visits()[:1]]), VISITS, r"'day' is repeated within a patient in 2 rows \(1, 501\)"),
-        (visits().assign(day="03/04/2024"), VISITS, "neither a number nor a date"),
+        (visits().assign(day="03/04/2024"), VISITS, "data.date_format"),
         (visits(), VISITS | {"confounders": ["lag(cots)"]}, "'cots' is not a column. Did you mean 'cost'"),
         (visits(), {}, "'patient' is repeated.*set `data.time`.*penalized_g"),
         (registry(), {"confounders": ["lag(cost)"]}, "needs one row per visit"),

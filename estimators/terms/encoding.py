@@ -18,7 +18,7 @@ from .columns import Columns
 from .grammar import Expression, Factor, Term, columns_in, render
 from .splines import choose_knots, spline_basis
 
-MOST_LEVELS = 200
+MOST_LEVELS, MOST_COLUMNS, _MOST_CELLS = 200, 3000, 500_000_000
 SMALLEST_LEVEL = 5
 RARE = "(rare)"
 
@@ -138,7 +138,14 @@ def learn_encoding(terms: Sequence[Term], frame: Columns, copies: int = 1) -> En
     for term in terms:
         for factors in term.products:
             indicator = all(factor.column in levels or factor.column in flags for factor in factors)
-            for parts in product(*(_parts(factor, frame, levels) for factor in factors)):
+            choices = [_parts(factor, frame, levels) for factor in factors]
+            width = len(columns) + math.prod(map(len, choices))
+            if width > MOST_COLUMNS or width * len(frame) > _MOST_CELLS:
+                raise DataError(
+                    f"With '{term.text}' the terms make {width:,} columns for {len(frame):,} rows. The limits are "
+                    f"{MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. Group categories, or use fewer interactions."
+                )
+            for parts in product(*choices):
                 column = Column(term=term.text, parts=parts, indicator=indicator)
                 columns.setdefault(tuple(sorted(part.name for part in parts)), column)
     return Encoding(

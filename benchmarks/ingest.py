@@ -1,0 +1,44 @@
+"""Reading and cleaning a million rows by 50 columns of CSV, beside pyarrow's reader alone: wall seconds."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+from timeit import repeat
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+from timing import print_table
+
+from blipflow.schemas.data import Data
+from blipflow.tasks.reading import Wanted
+from blipflow.tasks.source import open_source
+
+ROWS = 10**6
+
+
+def simulate() -> pa.Table:
+    rng = np.random.default_rng(1)
+    columns = {"id": np.char.zfill(np.arange(ROWS).astype(str), 8)}
+    columns |= {f"x{k}": rng.normal(50, 10, ROWS).round(3) for k in range(34)}
+    columns |= {f"count{k}": rng.poisson(2, ROWS) for k in range(10)}
+    return pa.table(columns | {f"group{k}": rng.choice(["North", "South", "East"], ROWS) for k in range(5)})
+
+
+def ingest(path: Path, wanted: Wanted) -> None:
+    with open_source(Data(source=str(path))) as source:
+        source.read(wanted)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        pyarrow.csv.write_csv(table := simulate(), path := Path(folder, "extract.csv"))
+        wanted = Wanted(identifiers=("id",), others=tuple(table.column_names))
+        jobs = partial(pyarrow.csv.read_csv, path), partial(ingest, path, wanted)
+        peer, ours = (min(repeat(job, number=1, repeat=3)) for job in jobs)
+    header = ["pyarrow s", "blipflow s", "Ratio", "Target"]
+    print_table(header, [[f"{peer:.2f}", f"{ours:.2f}", f"{ours / peer:.1f}x", "3x"]])
+
+
+if __name__ == "__main__":
+    main()

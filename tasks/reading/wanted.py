@@ -1,0 +1,103 @@
+"""Which of a file's columns a plan means."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from ...estimators.errors import DataError, quoted
+from ...estimators.options import Options
+from ...estimators.records import Note
+from ...estimators.terms.grammar import valid_terms
+from ...schemas.data import Reading
+from ...schemas.plan import Plan
+
+MOST_CELLS = 10**9  # rows times the columns used
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
+
+
+def tidy(text: str) -> str:
+    """One spelling for what looks the same: accents composed, and spaces single, plain and not at the ends."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
+
+
+def folded(name: str) -> str:
+    return re.sub(r"[ _]", "", tidy(name).casefold())
+
+
+@dataclass
+class Raw:
+    """What a reader returns: the wanted columns under the plan's names, not yet cleaned."""
+
+    frame: pd.DataFrame
+    header: list[str]
+    decimal: str | None = None  # as the file's other columns show
+    notes: list[Note] = field(default_factory=list)
+
+
+class Wanted(Options):
+    """The part of a plan that decides what is read. With no names at all, everything is."""
+
+    identifiers: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
+    others: tuple[str, ...] = ()
+    terms: tuple[str, ...] = ()
+    reading: Reading = Reading()
+
+    @classmethod
+    def by(cls, plan: Plan) -> "Wanted":
+        specification, outcome = plan.specification, plan.outcome
+        numbers = (
+            outcome.column,
+            outcome.exposure,
+            outcome.event,
+            plan.data.weight,
+            *(s.reached for s in specification.stages),
+        )
+        checked = [name for expectation in plan.expectations for name in expectation.columns]
+        return cls(
+            identifiers=tuple(filter(None, (plan.data.id, plan.data.cluster))),
+            numbers=tuple(filter(None, numbers)),
+            others=(*specification.roles.values(), *(rule.column for rule in specification.eligibility), *checked),
+            terms=tuple(text for stage in specification.stages for text in stage.terms),
+            reading=plan.data.reading,
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """Every name that may be a column: a term's whole text may be one, or else its parts are."""
+        terms = list(valid_terms(self.terms, ()))
+        parts = [name for term in terms for name in (*term.columns, *(lag.source for lag in term.lags))]
+        return list(dict.fromkeys([*self.identifiers, *self.numbers, *self.others, *self.terms, *parts]))
+
+    def score(self, cells: Sequence[object]) -> int:
+        """How much a row looks like the header."""
+        texts = {folded(cell) for cell in cells if isinstance(cell, str)} - {""}
+        if names := self.names:
+            return len(texts & set(map(folded, names)))
+        return sum(not re.search(r"^[-+]?[\d.,]+$", text) for text in texts) * (len(texts) >= len(cells) / 2)
+
+    def choose(self, header: Sequence[str]) -> dict[str, int]:
+        """Each wanted name's position. An exact match wins; otherwise case, spaces and underscores are ignored."""
+        header, chosen = [str(name) for name in header], {}
+        keys = [folded(name) for name in header]
+        for name in self.names or [tidy(name) for name in header if keys.count(folded(name)) == 1 and folded(name)]:
+            found = [k for k, other in enumerate(header) if other == name]
+            found = found or [k for k, key in enumerate(keys) if key == folded(name)]
+            if len(found) > 1:
+                columns = " and ".join(str(k + 1) for k in found)
+                raise DataError(
+                    f"The data have more than one column called {quoted([name])} ({columns}). Rename the copies."
+                )
+            if found:
+                chosen[name] = found[0]
+        return dict(sorted(chosen.items(), key=lambda item: item[1]))
+
+
+def require_fits(rows: int | None, columns: int) -> None:
+    if rows and rows * columns > MOST_CELLS:
+        raise DataError(
+            f"{rows:,} rows of {columns} used columns are over the limit of {MOST_CELLS:,} cells. Use fewer."
+        )

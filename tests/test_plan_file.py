@@ -1,0 +1,81 @@
+"""Plans as editors save them, and as `blipflow init` drafts them."""
+
+import json
+import unicodedata
+
+import jsonschema
+import pytest
+from helpers import PLAN, ROOT, registry
+
+from blipflow.cli import main
+from blipflow.estimators import PlanError
+from blipflow.schemas import load_plan
+
+TEXT = """name: Étude
+data:
+  source: extracts/a.csv
+outcome: {column: visits, type: count, better: lower}
+treatment: {column: drug}
+modifiers: [age]
+"""
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT.replace("\n", "\r\n").replace("/", "\\").encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("cp1252"),
+        TEXT.replace("  source", "\tsource").encode(),
+        unicodedata.normalize("NFD", TEXT).encode(),
+    ],
+    ids=["windows", "utf-16", "code page", "tabs", "decomposed accents"],
+)
+def test_however_a_plan_is_saved_it_means_the_same(tmp_path, content):
+    (tmp_path / "clean.yaml").write_text(TEXT, encoding="utf-8")
+    (tmp_path / "saved.yaml").write_bytes(content)
+    assert load_plan(tmp_path / "saved.yaml") == load_plan(tmp_path / "clean.yaml")
+
+
+ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 9}x]\n" for k in range(12))
+
+
+@pytest.mark.parametrize(
+    "content", ["#" * 2**20 + "\n", "a: " + "[" * 30 + "]" * 30, ALIASES], ids=["long", "deep", "aliases"]
+)
+def test_an_outsized_plan_is_refused(tmp_path, content):
+    (tmp_path / "plan.yaml").write_text(content)
+    with pytest.raises(PlanError, match="large"):
+        load_plan(tmp_path / "plan.yaml")
+
+
+def test_a_draft_runs_once_the_analyst_has_said_what_is_better(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = registry().rename(columns={"visits": "admissions", "cost": "cost: #1"})
+    frame.to_csv("extract.csv", index=False, sep=";", decimal=",")
+    main(["init", "extract.csv"])
+    with pytest.raises(PlanError, match="better"):
+        load_plan("plan.yaml")
+    draft = tmp_path / "plan.yaml"
+    draft.write_text(edited := draft.read_text().replace("better: ", "better: lower"))
+    plan = load_plan(draft)
+    assert (plan.data.id, plan.treatment.column, plan.outcome.type) == ("patient", "drug", "count")
+    assert plan.modifiers == ("age", "cost: #1", "region")
+    main(["check", "plan.yaml"])
+    with pytest.raises(SystemExit, match="2"):
+        main(["init", "extract.csv"])
+    assert draft.read_text() == edited
+
+
+def test_the_published_schema_accepts_short_forms_and_refuses_a_misspelt_key():
+    schema = json.loads((ROOT / "docs" / "plan.schema.json").read_text())
+    short = {
+        "missing": "drop",
+        "method": {"cutoff": 0.1},
+        "compare": ["a_learning"],
+        "data": {"source": "a.csv", "missing_values": [-99]},
+        "expectations": [{"type": "expect_column_values_to_be_unique", "column": "age"}],
+    }
+    jsonschema.validate(PLAN | short, schema)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(PLAN | {"modifier": []}, schema)

@@ -1,0 +1,93 @@
+"""Patterns, URLs and databases."""
+
+import os
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import pandas as pd
+import pytest
+import sqlalchemy
+from helpers import PLAN, computed, read_table, registry, write_study
+
+from blipflow.estimators import BlipflowError, DataError, PlanError
+from blipflow.flows import analyze
+from blipflow.schemas import Plan, load_plan
+from blipflow.tasks.checking import check_plan
+
+QUERY = {"query": "select * from extract where drug like '%' order by patient::int", "id": "patient"}
+
+
+def rows(**data):
+    return len(check_plan(load_plan(Plan.parse(PLAN | {"data": data})))[0].frame)
+
+
+def test_a_pattern_takes_the_newest_extract(tmp_path):
+    for name, n, time in (("b.csv", 100, 1), ("a.csv", 200, 2), ("~$c.csv", 300, 3)):
+        registry(n).to_csv(tmp_path / name, index=False)
+        os.utime(tmp_path / name, (time, time))
+    assert rows(source=str(tmp_path / "*.csv")) == 200
+    with pytest.raises(DataError, match="No file matches"):
+        rows(source=str(tmp_path / "*.sav"))
+
+
+def test_urls(tmp_path, monkeypatch):
+    registry(120).to_csv(tmp_path / "a.csv.gz", index=False)
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as web:
+        threading.Thread(target=web.serve_forever, daemon=True).start()
+        address = f"http://127.0.0.1:{web.server_port}"
+        assert rows(source=f"{address}/a.csv.gz") == rows(source=f"file://{tmp_path}/*.gz") == 120
+        monkeypatch.setenv("EXTRACT", f"{address}/a.csv.gz?token=MARKER")
+        assert rows(connection={"env": "EXTRACT"}) == 120
+        monkeypatch.setenv("EXTRACT", f"{address}/absent.csv?token=MARKER")
+        with pytest.raises(DataError, match="Cannot fetch the URL kept in EXTRACT") as caught:
+            rows(connection={"env": "EXTRACT"})
+        assert "MARKER" not in str(caught.value)
+        web.shutdown()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [{"source": "sftp://me:MARKER@127.0.0.1/a.csv"}, {"connection": {"env": "postgresql://me:MARKER@127.0.0.1"}}],
+)
+def test_credentials_in_a_plan_are_refused_and_not_repeated(data):
+    with pytest.raises(PlanError) as caught:
+        Plan.parse(PLAN | {"data": data})
+    assert "MARKER" not in str(caught.value)
+
+
+@pytest.fixture(scope="module")
+def database(postgres):
+    engine = sqlalchemy.create_engine(postgres, poolclass=sqlalchemy.NullPool)
+    registry().to_sql("extract", engine, index=False, dtype={"cost": sqlalchemy.Numeric(12, 2)})
+    return postgres
+
+
+def test_a_query_gives_the_files_numbers_and_leaves_no_credential(database, server, tmp_path, monkeypatch, capfd):
+    from prefect.blocks.system import Secret
+
+    out, quick = tmp_path / "out", {"bootstrap": 0, "folds": 0}
+    from_file = analyze(write_study(tmp_path, inference=quick), out=out)
+    monkeypatch.setenv("REGISTRY", database)
+    queried = analyze(write_study(tmp_path, inference=quick, data=QUERY | {"connection": {"env": "REGISTRY"}}), out=out)
+    pd.testing.assert_frame_equal(read_table(queried, "coefficients"), read_table(from_file, "coefficients"))
+    Secret(value=database).save("registry", overwrite=True)
+    plan = write_study(tmp_path, inference=quick, data=QUERY | {"connection": {"secret": "registry"}})
+    assert "ingest" not in computed(analyze(plan, out=out))
+    assert not [path for path in out.rglob("*") if path.is_file() and b"PASSWORD-MARKER" in path.read_bytes()]
+    assert "PASSWORD-MARKER" not in "".join(capfd.readouterr())
+
+
+@pytest.mark.parametrize(
+    ("query", "password", "message"),
+    [
+        ("select * from extract", "WRONG-MARKER", "OperationalError"),
+        ("select * from absent", "PASSWORD-MARKER", "UndefinedTable"),
+        ("delete from extract returning *", "PASSWORD-MARKER", "ReadOnlySqlTransaction"),
+    ],
+)
+def test_failed_queries(database, monkeypatch, query, password, message):
+    monkeypatch.setenv("REGISTRY", database.replace("PASSWORD-MARKER", password))
+    with pytest.raises(BlipflowError, match=message) as caught:
+        rows(query=query, connection={"env": "REGISTRY"})
+    assert "MARKER" not in str(caught.value)
