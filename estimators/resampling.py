@@ -43,11 +43,10 @@ class Resampler:
             stratum = 2 * stratum + (cohort.survival.event if cohort.survival else cohort.y > 0)
         units = rng.permutation(self.order)
         units = units[np.argsort((np.bincount(self.unit, stratum) / self.sizes)[units], kind="stable")]
-        fold = np.empty(len(units), np.int64)
-        # Each run of like units is dealt out in its own order; clusters seldom tie, so sorting alone is not random.
-        fold[units] = rng.permuted(np.tile(np.arange(count), (len(units) // count + 1, 1)), axis=1).ravel()[
-            : len(units)
-        ]
+        fold, rounds = np.empty(len(units), np.int64), np.tile(np.arange(count), (len(units) // count + 1, 1))
+        if cohort.cluster is not None:  # clusters seldom tie, so dealing them in their sorted order is not random
+            rounds = rng.permuted(rounds, axis=1)
+        fold[units] = rounds.ravel()[: len(units)]
         return np.unique(fold, return_inverse=True)[1][self.unit]
 
     def resample(self, rng: np.random.Generator, size: int | None = None) -> Cohort:

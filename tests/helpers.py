@@ -46,9 +46,9 @@ def assert_matches(ours, expected, case):
     assert_allclose([ours[term] for term in expected], list(expected.values()), **case["tolerance"])
 
 
-def make_decision(frame, outcome, treatment="a", y="y", exposure=None, **stage):
+def make_decision(frame, outcome, treatment="a", y="y", exposure=None, better="higher", **stage):
     parts = {
-        "outcome": {"column": y, "type": outcome, "better": "higher", "exposure": exposure},
+        "outcome": {"column": y, "type": outcome, "better": better, "exposure": exposure},
         "stages": [{"treatment": {"column": treatment}, **stage}],
     }
     return Decision(build_cohort(frame, Specification.parse(parts)))

@@ -84,7 +84,7 @@ def test_a_second_run_is_all_cache_hits_in_a_new_folder(warm):
         ({"inference": {"bootstrap": 4, "folds": 3, "level": 0.9}}, {"report"}),
         ({"labels": {"age": "Age"}}, {"report"}),
         ({"method": {"tuning": "cv"}}, set(STEPS[6:])),
-        ({"seed": 2}, set(STEPS[3:])),
+        ({"seed": 2}, set(STEPS[2:])),
     ],
 )
 def test_a_changed_setting_recomputes_only_what_follows_from_it(warm, changes, expected):

@@ -53,7 +53,7 @@ def test_a_draft_runs_once_the_analyst_has_said_what_is_better(tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     frame = registry().rename(columns={"visits": "admissions", "cost": "cost: #1"})
     frame.to_csv("extract.csv", index=False, sep=";", decimal=",")
-    main(["init", "extract.csv"])
+    main(["init", "extract.csv", "--out", "plan.yaml"])
     with pytest.raises(PlanError, match="better"):
         load_plan("plan.yaml")
     draft = tmp_path / "plan.yaml"
@@ -63,7 +63,7 @@ def test_a_draft_runs_once_the_analyst_has_said_what_is_better(tmp_path, monkeyp
     assert plan.modifiers == ("age", "cost: #1", "region")
     main(["check", "plan.yaml"])
     with pytest.raises(SystemExit, match="2"):
-        main(["init", "extract.csv"])
+        main(["init", "extract.csv", "--out", "plan.yaml"])
     assert draft.read_text() == edited
 
 

@@ -71,9 +71,9 @@ WRITERS = {
 }
 
 
-def coefficients(frame):
+def coefficients(frame, reference="usual"):
     model = PDR(outcome="count", better="lower")
-    fit = model.fit(frame.visits, frame.drug, frame[["age", "region"]], confounders=frame[["cost"]], reference="usual")
+    fit = model.fit(frame.visits, frame.drug, frame[["age", "region"]], confounders=frame[["cost"]], reference=reference)
     return by_term(fit, "estimate")
 
 
@@ -83,6 +83,16 @@ def test_every_format_and_habit_gives_the_same_table_and_coefficients(tmp_path, 
     frame = check_plan(plan_for(tmp_path / name))[0].frame.reset_index(drop=True)
     pd.testing.assert_frame_equal(frame.astype(object), CLEAN.astype(object), check_like=True)
     pd.testing.assert_series_equal(coefficients(frame), coefficients(CLEAN), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("new", "usual", "reference"),
+    [(1, 0, 0), (2, 1, 1), (1, -1, -1), ("TRUE", "FALSE", False), ("Yes", "No ", "no"), ("2.0", "1.0", "1")],
+)
+def test_every_coding_of_the_arms_gives_the_same_coefficients(tmp_path, new, usual, reference):
+    CLEAN.assign(drug=np.where(CLEAN.drug == "new", new, usual)).to_csv(tmp_path / "a.csv", index=False)
+    frame = read_table(tmp_path / "a.csv", Wanted.by(plan_for("a.csv"))).frame
+    pd.testing.assert_series_equal(coefficients(frame, reference), coefficients(CLEAN))
 
 
 def test_unused_columns_are_not_kept(tmp_path):

@@ -13,7 +13,7 @@ FOLDS = {"bootstrap": 0, "folds": 5}
 
 
 def cohort_of(y, a, x, outcome="count"):
-    return make_decision(x.assign(y=y, a=a), outcome, modifiers=list(x)).cohort
+    return make_decision(x.assign(y=y, a=a), outcome, better="lower", modifiers=list(x)).cohort
 
 
 def test_value_agrees_with_a_slow_rewrite():
