@@ -4,7 +4,7 @@ import os
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import App, CycloptsError, Parameter, validators
 
@@ -81,6 +81,90 @@ def run(plan: Path, /, *, data: DataFile = None, out: Path | None = None, json: 
     from .running import run_plan
 
     run_plan(plan, data, out, json)
+
+
+@app.command(sort_key=3.05)
+def serve(
+    *plans: Path, cron: str | None = None, timezone: str = "UTC", out: Path | None = None, port: int = 4200
+) -> None:
+    """Run plans on a schedule, and on demand from Prefect's UI, until stopped.
+
+    Args:
+        plans: The plan files. Each is read anew at every run.
+        cron: When, as in '0 2 * * *' for 02:00 daily. Default: on demand only.
+        timezone: Of the schedule, as in Europe/London.
+        out: The folder for runs and their cache. Default: runs, beside each plan.
+        port: Of the loopback server that is started if none is configured.
+    """
+    from .serving import serve_plans
+
+    serve_plans(plans, cron, timezone, out, port)
+
+
+@app.command(sort_key=3.1)
+def predict(
+    rule: Path,
+    data: str,
+    /,
+    *,
+    out: Path,
+    stage: int = 1,
+    id: str | None = None,
+    missing_values: list[str] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    date_format: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> None:
+    """Recommend a treatment to each new patient in a file.
+
+    Args:
+        rule: A run's rule.json, or its folder.
+        data: The patients' file, with the columns that the rule uses.
+        out: The .csv or .parquet file to write, which must not exist yet.
+        stage: Which decision.
+        id: The column that identifies a patient. Default: the plan's, if the file has it.
+        missing_values: A code for a missing value, as in --missing-values=-99. Repeat it for more.
+        decimal: As the plan's `data.decimal`.
+        date_format: As the plan's `data.date_format`.
+        encoding: As the plan's `data.encoding`.
+        sheet: As the plan's `data.sheet`.
+    """
+    from ..schemas.data import Data
+    from ..tasks.scoring import score_file, write_scores
+    from .terminal import show_scores
+
+    reading = {"decimal": decimal, "date_format": date_format, "encoding": encoding, "sheet": sheet}
+    settings = Data.parse({"source": data, "id": id, "missing_values": missing_values or [], **reading})
+    scores, notes = score_file(rule, settings, stage)
+    write_scores(scores, out)
+    show_scores(scores, notes, out)
+
+
+@app.command(sort_key=3.2)
+def diff(old: Path, new: Path, /) -> None:
+    """Say what changed between two runs, and why.
+
+    Args:
+        old: The earlier run's folder.
+        new: The later run's.
+    """
+    from ..tasks.changes import describe_changes
+    from ..tasks.run_folder import RunFolder
+
+    print("\n".join(describe_changes(RunFolder(old).verified(), RunFolder(new).verified())))
+
+
+@app.command(sort_key=3.3)
+def verify(run: Path, /) -> None:
+    """Check every file of a run against its manifest.
+
+    Args:
+        run: The run's folder.
+    """
+    from ..tasks.run_folder import RunFolder
+
+    print(f"All {len(RunFolder(run).verified().manifest.artifacts)} files are as the run wrote them.")
 
 
 @app.command(sort_key=4)

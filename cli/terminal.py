@@ -14,6 +14,8 @@ from rich.text import Text
 from .demos import Demo
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ..estimators.records import Note
     from ..schemas import Summary
     from ..tasks.validation import Validated
@@ -74,6 +76,15 @@ def show_check(validated: "Validated", notes: "tuple[Note, ...]") -> None:
     )
     for note in notes:
         console.print(f"Warning, {note}", style="yellow")
+
+
+def show_scores(scores: "pd.DataFrame", notes: "tuple[Note, ...]", out: Path) -> None:
+    counts = scores["recommended"].value_counts()
+    arms = "".join(f"\n  {arm}: {count:,}" for arm, count in counts.items())
+    _console().print(f"Scored {counts.sum():,} of {len(scores):,} rows, into {out}{arms}")
+    faults = [f"{count:,} with: {note}" for note, count in scores["note"].value_counts().head(10).items()]
+    for warning in (*notes, *faults):
+        _console(stderr=True).print(f"Warning, {warning}", style="yellow")
 
 
 def show_demo(demo: Demo, plan: Path, summary: "Summary") -> None:

@@ -15,6 +15,7 @@ from .scores import Curve, Score, Splines, Trees, Waves
 from .specification import Outcome
 from .terms import Columns, Encoding
 from .terms.grammar import Lag
+from .terms.screening import screen
 from .visits import Sequence
 
 Table = pd.DataFrame | np.ndarray | dict[str, Any]
@@ -82,7 +83,7 @@ class Rule(Options):
 
     def effects(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """Each arm's effect against the reference, on the link scale: one column per arm."""
-        rule, frame = self._stage(stage), self._frame(patients)
+        rule, frame = self.stage(stage), self._frame(patients)
         return pd.DataFrame(rule.effects(frame)[1:].T, index=frame.index, columns=pd.Index(rule.arms[1:]))
 
     def benefit(self, patients: Table, stage: int = 1) -> pd.Series:
@@ -92,9 +93,20 @@ class Rule(Options):
 
     def recommend(self, patients: Table, stage: int = 1) -> pd.Series:
         """The best arm for each patient, in the data's own labels. A tie goes to the reference."""
-        rule, frame = self._stage(stage), self._frame(patients)
+        rule, frame = self.stage(stage), self._frame(patients)
         best = rule.choose(frame, 1 if self.outcome.better == "higher" else -1)
         return pd.Series(pd.Index(rule.arms).take(best), index=frame.index, name="recommended")
+
+    def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
+        """`recommended`, `benefit`, `outside_range` and a `note`. A row that cannot be scored has only the note."""
+        frame = self._frame(patients)
+        screened = screen(self.stage(stage).encoding, frame.reset_index(drop=True))
+        scores = pd.DataFrame({
+            "recommended": self.recommend(screened.usable, stage).convert_dtypes(),
+            "benefit": self.benefit(screened.usable, stage),
+        })  # fmt: skip
+        scores = scores.reindex(range(len(frame))).assign(outside_range=screened.outside, note=screened.notes)
+        return scores.set_axis(frame.index)
 
     def _frame(self, patients: Table) -> pd.DataFrame:
         """With the lagged columns that the rule uses, built from the visits if they are not given."""
@@ -105,7 +117,8 @@ class Rule(Options):
             return Sequence.of(frame[self.id], frame[self.time]).lagged(frame, lags)[0]
         return frame
 
-    def _stage(self, stage: int) -> StageRule:
+    def stage(self, stage: int) -> StageRule:
+        """Stages count from 1."""
         if not 1 <= stage <= len(self.stages):
             raise PlanError(f"There is no stage {stage}: the rule has stages 1 to {len(self.stages)}.")
         return self.stages[stage - 1]

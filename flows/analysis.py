@@ -8,6 +8,7 @@ from ..estimators.steps import STEPS
 from ..estimators.threads import one_thread
 from ..schemas import Plan, Summary, load_plan
 from ..tasks import fitting
+from ..tasks.announcing import announce, announcing_refusals
 from ..tasks.caching import Run, call
 from ..tasks.data import Patients, ingest, prepare, validate
 from ..tasks.publishing import publish
@@ -28,15 +29,15 @@ def _analyze(plan: Plan | Path, data: Path | str | None = None, out: Path | None
         data: A data file to use in place of the plan's.
         out: The folder for runs and their cache. Default: `runs`, beside the plan file.
     """
-    out = Path(out or (Path() if isinstance(plan, Plan) else Path(plan).parent) / "runs")
+    out = Path(out or (Path() if isinstance(plan, Plan) else Path(plan).parent) / "runs").expanduser().absolute()
     plan = load_plan(plan, data)
     specification = plan.specification
-    with open_source(plan.data) as source:
-        run = Run(out.expanduser().absolute())
+    with announcing_refusals(plan.name, out), open_source(plan.data) as source:
+        run = Run(out)
         extract = run.step("ingest", ingest, source, Wanted.by(plan))
+        cohort = run.step("validate", validate, extract, specification, plan.expectations)
 
     with one_thread():
-        cohort = run.step("validate", validate, extract, specification, plan.expectations)
         if needs_preparing(specification):
             cohort = run.step("prepare", prepare, cohort, specification, plan.seed)
         patients = Patients.of(cohort, plan)
@@ -49,7 +50,9 @@ def _analyze(plan: Plan | Path, data: Path | str | None = None, out: Path | None
         assessments = _assess(run, cohort, plan, stages)
         shown = plan if plan.data.connection else plan.with_source(source.path.name)
         files = run.step("report", report, shown, source.sha256, cohort, stages, assessments)
-    return call(publish, run, plan, source, files).result()
+    summary = call(publish, run, plan, source, files).result()
+    call(announce, summary).result()
+    return summary
 
 
 def _fit_stage(run: Run, patients: Patients, plan: Plan, stage: int, later: Files) -> Files:

@@ -44,6 +44,11 @@ class Summary(Findings):
     run_dir: Path
     report: Path
     steps: dict[str, Status]
+    changes: list[str] = []
+    """What changed since the plan's last run, as sentences."""
+
+    rule_changed: bool = False
+    """Whether the rule reads differently from that run's."""
 
 
 class StepRecord(BaseModel):
@@ -54,6 +59,14 @@ class StepRecord(BaseModel):
 class Input(BaseModel):
     source: str
     sha256: str
+    catalog_sha256: str | None = None
+
+
+class Previous(BaseModel):
+    """The plan's last run before this one."""
+
+    run_id: str
+    manifest_sha256: str
 
 
 class Manifest(BaseModel):
@@ -62,6 +75,7 @@ class Manifest(BaseModel):
     started: datetime
     finished: datetime
     prefect_flow_run: str | None
+    previous: Previous | None = None
     input: Input
     plan_sha256: str
     code_sha256: str

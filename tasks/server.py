@@ -23,20 +23,19 @@ class ServerError(RuntimeError):
 
 
 class PrivateServer:
-    """Starts at once unless `PREFECT_API_URL` is set; `connection` then waits for it."""
+    """Starts at once unless `PREFECT_API_URL` is set; `connection` then waits for it. A port gives it a UI."""
 
-    def __init__(self, needed: bool | None = None) -> None:
+    def __init__(self, needed: bool | None = None, ui_port: int | None = None) -> None:
         self.process: subprocess.Popen[bytes] | None = None
         if os.environ.get("PREFECT_API_URL") if needed is None else not needed:
             return
         self.log = tempfile.TemporaryFile()  # noqa: SIM115
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.server_process"],
+            [sys.executable, "-P", "-m", f"{__package__}.server_process", *([str(ui_port)] if ui_port else [])],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self.log,
-            env=os.environ
-            | {"PREFECT_UI_ENABLED": "0", "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.2"},
+            env=os.environ | {"PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.2"},
             start_new_session=True,  # Ctrl-C must leave it up long enough to record the interruption
         )
 
@@ -80,7 +79,9 @@ class PrivateServer:
                 return url
         self.log.seek(0)
         last_words = "\n".join(self.log.read().decode(errors="replace").splitlines()[-5:])
-        raise ServerError(f"The Prefect server did not start. Check that PREFECT_HOME is writable.\n{last_words}")
+        raise ServerError(
+            f"The Prefect server did not start. Is PREFECT_HOME writable, and the port free?\n{last_words}"
+        )
 
 
 @contextmanager

@@ -4,22 +4,31 @@ import os
 import socket
 import sys
 import threading
+from pathlib import Path
 
 
-def main() -> None:
+def main(ui_port: str | None = None) -> None:
+    """With a port, it is a full server with a scheduler and a UI."""
     # Listening first lets the parent know the address at once; its requests wait until the server is up.
-    listener = socket.create_server(("127.0.0.1", 0), backlog=128)
+    listener = socket.create_server(("127.0.0.1", int(ui_port or 0)), backlog=128)
     port = listener.getsockname()[1]
     print(port, flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     # Prefect's default would let any web page open in the user's browser call this server.
     os.environ["PREFECT_SERVER_CORS_ALLOWED_ORIGINS"] = f"http://127.0.0.1:{port}"
+    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
+    os.environ.update(
+        PREFECT_UI_ENABLED=str(bool(ui_port)),
+        PREFECT_UI_API_URL="/api",
+        PREFECT_SERVER_UI_STATIC_DIRECTORY=str(home / "ui"),  # otherwise it is copied into site-packages
+        PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT="false",
+    )
 
     import uvicorn
     from prefect.server.api.server import create_app
 
-    app = create_app(ephemeral=True, final=True)
+    app = create_app(ephemeral=not ui_port, final=True)
     uvicorn.Server(uvicorn.Config(app, log_level="warning", access_log=False)).run([listener])
 
 
@@ -31,4 +40,4 @@ def _exit_with_parent() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -133,7 +133,9 @@ def test_patients_values_reach_neither_prefect_nor_the_aggregates(tmp_path):
     frame.loc[3, "age"] = "MARKER"
     with pytest.raises(DataError, match="'age' is not a number"):
         analyze(write_study(tmp_path, frame))
-    assert list(summary.run_dir.parent.iterdir()) == [summary.run_dir]
+    run_dir, refusal = sorted(summary.run_dir.parent.iterdir())
+    assert run_dir == summary.run_dir
+    assert "MARKER" not in refusal.read_text()
     database = b"".join(path.read_bytes() for path in Path(os.environ["PREFECT_HOME"]).glob("prefect.db*"))
     assert b"is not a number" in database
     assert b"MARKER" not in database

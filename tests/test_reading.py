@@ -73,7 +73,9 @@ WRITERS = {
 
 def coefficients(frame, reference="usual"):
     model = PDR(outcome="count", better="lower")
-    fit = model.fit(frame.visits, frame.drug, frame[["age", "region"]], confounders=frame[["cost"]], reference=reference)
+    fit = model.fit(
+        frame.visits, frame.drug, frame[["age", "region"]], confounders=frame[["cost"]], reference=reference
+    )
     return by_term(fit, "estimate")
 
 

@@ -108,16 +108,19 @@ class Encoding(Options):
                     values *= frame.finite(part.expression)
         return np.ascontiguousarray(matrix.T)
 
+    def positions(self, column: pd.Series, name: str) -> np.ndarray:
+        """Each row's place among a category's levels; -1 if it is missing or was never seen."""
+        codes, found, _ = labels.tally(column)
+        pooled, levels = set(self.pooled.get(name, ())), list[labels.Label](self.levels[name])
+        places = [labels.position(RARE if pooled and _digest(label) in pooled else label, levels) for label in found]
+        return np.array([-1 if place is None else place for place in [*places, None]])[codes]
+
     def _codes(self, frame: Columns, name: str) -> np.ndarray:
-        codes, found, _ = labels.tally(frame[name])
-        known = {level: k for k, level in enumerate(self.levels[name])}
-        pooled = set(self.pooled.get(name, ()))
-        texts = (RARE if pooled and _digest(label) in pooled else labels.text(label) for label in found)
-        codes = np.array([known.get(text, -1) for text in texts], int)[codes]
+        codes = self.positions(frame[name], name)
         if (codes < 0).any():
             raise DataError(
                 f"'{name}' has a category that the rule was not fitted on in "
-                f"{counted(int((codes < 0).sum()), 'row')}. Recode them to one of {quoted(known)}."
+                f"{counted(int((codes < 0).sum()), 'row')}. Recode them to one of {quoted(self.levels[name])}."
             )
         return codes
 

@@ -1,0 +1,110 @@
+"""What changed between two runs, and why, in sentences."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+from ruamel.yaml import YAML
+
+from ..estimators import labels
+from ..estimators.errors import DataError, quoted
+from ..estimators.rule import Rule
+from ..schemas.run import Gain
+from .run_folder import RunFolder
+
+_DRIFT = 0.1  # standard deviations: the usual threshold for a standardised difference
+_VERDICTS = {"tailoring_helps": "tailoring helps", "no_evidence": "no evidence", "not_assessed": "not assessed"}
+
+
+def describe_changes(old: RunFolder, new: RunFolder) -> list[str]:
+    causes = list(_causes(old, new))
+    if not causes:
+        return ["The data, the plan and the code are the same."]
+    before, after = old.summary, new.summary
+    patients = new.table("patients/data")
+    lines = [f"Changed: {'; '.join(causes)}.", _moved("Rows analysed", f"{before.n_rows:,}", f"{after.n_rows:,}")]
+    lines.append(_drift(old.table("patients/data"), patients, new.rule))
+    for word, now, then in (("gained", after, before), ("lost", before, after)):
+        if terms := [term for term in now.selected if term not in then.selected]:
+            lines.append(f"Modifiers {word}: {quoted(terms, len(terms))}.")
+    if _effects_of(old.rule) == _effects_of(new.rule):
+        lines += _coefficients(old.table("tables/coefficients"), new.table("tables/coefficients"))
+    else:
+        lines.append("The outcome, the arms or the scale differ, so the coefficients cannot be compared.")
+    lines.append(_moved("Gain", _gain(before.gain), _gain(after.gain)))
+    lines.append(_moved("Verdict", _VERDICTS[before.verdict], _VERDICTS[after.verdict]))
+    return lines + list(_flips(old.rule, new, patients))
+
+
+def _causes(old: RunFolder, new: RunFolder) -> Iterator[str]:
+    before, after = old.manifest, new.manifest
+    if (before.input.sha256, before.input.catalog_sha256) != (after.input.sha256, after.input.catalog_sha256):
+        yield "the data"
+    plans = [YAML(typ="safe", pure=True).load(run.path / "plan.yaml") for run in (old, new)]
+    for plan in plans:  # a file is known by its content, not its place
+        plan["data"] |= {"source": None, "catalog": None}
+    if keys := [key for key in plans[0] | plans[1] if plans[0].get(key) != plans[1].get(key)]:
+        yield f"the plan ({', '.join(keys)})"
+    if (before.code_sha256, before.versions) != (after.code_sha256, after.versions):
+        yield "blipflow's code or libraries"
+
+
+def _moved(what: str, before: str, after: str) -> str:
+    return f"{what}: {after}, as before." if before == after else f"{what}: {after}; before, {before}."
+
+
+def _gain(gain: Gain | None) -> str:
+    return f"{gain.estimate:.3g} ({gain.low:.3g} to {gain.high:.3g}) over {gain.over}" if gain else "not assessed"
+
+
+def _drift(old: pd.DataFrame, new: pd.DataFrame, rule: Rule) -> str:
+    shifts = {}
+    for name in old.columns.intersection(new.columns).difference([rule.id, rule.time]):
+        if labels.is_numeric(old[name]) and labels.is_numeric(new[name]):
+            before, after = old[name].astype(float), new[name].astype(float)
+            gap, variance = after.mean() - before.mean(), (before.var() + after.var()) / 2
+        elif old[name].dtype.kind != "M":  # the category that moved most, which is not named: it may be rare
+            shares = pd.concat([f[name].astype(str).value_counts(normalize=True) for f in (old, new)], axis=1).fillna(0)
+            first, second = shares.to_numpy().T
+            k = abs(second - first).argmax()
+            gap, variance = second[k] - first[k], (first[k] * (1 - first[k]) + second[k] * (1 - second[k])) / 2
+        else:
+            continue
+        if abs(gap) > _DRIFT * variance**0.5:
+            shifts[name] = abs(gap) / variance**0.5 if variance else float("inf")
+    if not shifts:
+        return f"No column drifted by over {_DRIFT} standard deviations."
+    listed = ", ".join(f"'{name}' {shifts[name]:.2f}" for name in sorted(shifts, key=lambda name: -shifts[name]))
+    return f"Drift, in standard deviations: {listed}."
+
+
+def _effects_of(rule: Rule) -> tuple[object, ...]:
+    return rule.outcome.column, rule.scale, [(stage.treatment, stage.arms[0]) for stage in rule.stages]
+
+
+def _coefficients(old: pd.DataFrame, new: pd.DataFrame) -> Iterator[str]:
+    both = old.merge(new, on=["stage", "arm", "term"], suffixes=("_old", "")).dropna(
+        subset=["estimate_old", "estimate"]
+    )
+    for row in both[both["selected_old"] | both["selected"]].to_dict("records"):
+        stage = f" at stage {row['stage']}" * (new["stage"].nunique() > 1)
+        what = f"Coefficient of '{row['term']}' for {row['arm']}{stage}"
+        if (before := f"{row['estimate_old']:.3g}") != (after := f"{row['estimate']:.3g}"):
+            yield _moved(what, before, after)
+
+
+def _flips(old: Rule, new: RunFolder, patients: pd.DataFrame) -> Iterator[str]:
+    """Both rules on the later run's patients, which needs no ids."""
+    rule, advised = new.rule, new.table("patients/recommendations")
+    for stage in range(1, min(len(old.stages), len(rule.stages)) + 1):
+        reached = patients.index.isin(advised.loc[advised["stage"] == stage, "file_row"])
+        where = f" at stage {stage}" * (len(rule.stages) > 1)
+        try:
+            pair = pd.DataFrame({k: r.predict(patients, stage)["recommended"].array for k, r in enumerate((old, rule))})
+        except DataError:
+            pair = pd.DataFrame(index=range(len(patients)), columns=[0, 1])
+        pair = pair[reached].dropna().map(labels.text)
+        if pair.empty:
+            yield f"The earlier rule{where} cannot be applied to these patients, so flips are unknown."
+        else:
+            share = (pair[0] != pair[1]).mean()
+            yield f"The recommendation{where} flips for {share:.1%} of the {len(pair):,} rows that both rules score."

@@ -1,0 +1,83 @@
+"""Opening a stored run, and checking that it is as it was written."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self, TypeVar
+
+import pandas as pd
+from pydantic import BaseModel, ValidationError
+
+from ..estimators.errors import DataError, PlanError
+from ..estimators.rule import Rule
+from ..schemas.run import Manifest, Previous, Summary
+from .store import file_sha256
+
+Model = TypeVar("Model", bound=BaseModel)
+MANIFEST = "manifest.json"
+
+
+def read_json(path: Path, model: type[Model]) -> Model:
+    try:
+        return model.model_validate_json(path.read_bytes())
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Name a run's folder, OUT/NAME/RUN_ID.") from None
+    except (ValidationError, PlanError):
+        raise DataError(f"{path} is damaged, or a newer blipflow wrote it. Restore it, or upgrade blipflow.") from None
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @classmethod
+    def latest(cls, runs: Path) -> Self | None:
+        """Run ids sort by time."""
+        manifest = max(runs.glob(f"*/{MANIFEST}"), default=None)
+        return cls(manifest.parent) if manifest else None
+
+    @property
+    def manifest(self) -> Manifest:
+        return read_json(self.path / MANIFEST, Manifest)
+
+    @property
+    def summary(self) -> Summary:
+        return read_json(self.path / "summary.json", Summary)
+
+    @property
+    def rule(self) -> Rule:
+        return read_json(self.path / "rule.json", Rule)
+
+    @property
+    def link(self) -> Previous:
+        """What the next run records of this one."""
+        return Previous(run_id=self.path.name, manifest_sha256=file_sha256(self.path / MANIFEST))
+
+    def table(self, name: str) -> pd.DataFrame:
+        return pd.read_parquet(self.path / f"{name}.parquet")
+
+    def verified(self) -> Self:
+        if found := self.alterations():
+            raise DataError(f"{self.path} is not as the run wrote it:" + "".join(f"\n- {line}" for line in found))
+        return self
+
+    def alterations(self) -> list[str]:
+        """Every way in which the folder differs from its manifest, or its manifest from what its neighbours record."""
+        manifest = self.manifest
+        files = {path.relative_to(self.path).as_posix(): path for path in self.path.rglob("*") if path.is_file()}
+        found = [f"{name} is missing." for name in manifest.artifacts if name not in files]
+        for name, path in sorted(files.items()):
+            if name in manifest.artifacts and file_sha256(path) != manifest.artifacts[name]:
+                found.append(f"{name} has been altered.")
+            elif name not in (*manifest.artifacts, MANIFEST):
+                found.append(f"{name} has been added.")
+        # A manifest cannot vouch for itself; the next run's does. Runs that were moved away are no fault.
+        runs = {path.parent.name: RunFolder(path.parent) for path in self.path.resolve().parent.glob(f"*/{MANIFEST}")}
+        for name, run in sorted(runs.items()):
+            try:
+                link = run.manifest.previous
+            except DataError:
+                continue
+            involved = link and link.run_id in runs and manifest.run_id in (name, link.run_id)
+            if link and involved and runs[link.run_id].link != link:
+                found.append(f"{MANIFEST} of {link.run_id} is not the one that run {name} recorded.")
+        return found

@@ -1,0 +1,83 @@
+"""`blipflow serve`, as a process of its own, with its server and UI."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import httpx
+import pytest
+from helpers import registry, write_study
+
+from blipflow.cli import main
+from blipflow.tasks.run_folder import RunFolder
+
+
+def eventually(probe, process):
+    for _ in range(900):
+        assert process.poll() is None
+        if found := probe():
+            return found
+        time.sleep(0.3)
+    pytest.fail("It never happened.")
+
+
+def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser):
+    plan, runs = write_study(tmp_path, inference={"bootstrap": 0, "folds": 2}), tmp_path / "runs" / "study"
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"http://127.0.0.1:{(port := probe.getsockname()[1])}"
+    command = [Path(sys.executable).with_name("blipflow"), "serve", plan, "--cron", "* * * * *", "--port", str(port)]
+    environment = os.environ | {"PREFECT_HOME": str(tmp_path / "home"), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+
+    def replace_data(frame):
+        frame.to_csv(tmp_path / "next.csv", index=False)
+        (tmp_path / "next.csv").replace(tmp_path / "extract.csv")
+
+    def ask(what, **query):
+        return httpx.post(f"{address}/api/{what}/filter", json=query, trust_env=False, timeout=60).json()
+
+    def events(name):
+        return ask("events", filter={"event": {"name": [name]}})["events"]
+
+    with subprocess.Popen(command, env=environment) as process:
+        try:
+            eventually(lambda: RunFolder.latest(runs), process)
+            replace_data(registry(700))
+            assert eventually(lambda: events("blipflow.rule.changed"), process)[0]["payload"]["rule"]
+            assert any("700; before, 500" in path.read_text() for path in runs.glob("*/report.html"))
+            replace_data(registry(700).assign(visits=-1))
+            page = browser.new_page()
+            page.route(lambda url: not url.startswith(address), lambda route: route.abort())
+            (deployment,) = ask("deployments")
+            page.goto(f"{address}/deployments/deployment/{deployment['id']}/run")
+            page.get_by_text("A data file to use in place of the plan's").wait_for()
+            page.get_by_role("button", name="Submit").click()
+            eventually(lambda: [run for run in ask("flow_runs") if not run["auto_scheduled"]], process)
+            eventually(lambda: events("blipflow.validation.failed"), process)
+            assert "'visits' is negative" in next(runs.glob("*-refused.txt")).read_text()
+            assert RunFolder.latest(runs).verified().summary.n_rows == 700
+            artifacts = ask("artifacts")
+            assert {artifact["description"] for artifact in artifacts} >= {
+                "rule",
+                "coefficients",
+                "value",
+                "validation",
+            }
+        finally:
+            process.send_signal(signal.SIGINT)
+            try:
+                process.wait(90)
+            finally:
+                process.kill()
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection(("127.0.0.1", port))
+
+
+@pytest.mark.parametrize("schedule", [["--cron", "nightly"], ["--cron", "0 2 * * *", "--timezone", "Mars"]])
+def test_a_faulty_schedule_is_refused(tmp_path, capsys, schedule):
+    with pytest.raises(SystemExit, match="2"):
+        main(["serve", str(write_study(tmp_path)), *schedule])
+    assert "is no schedule" in capsys.readouterr().err

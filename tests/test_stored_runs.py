@@ -1,0 +1,106 @@
+"""Predicting from, verifying and comparing run folders. `stored/format-1` holds simulated runs: never regenerate it."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, registry, write_study
+
+from blipflow.cli import main
+from blipflow.flows import analyze
+from blipflow.schemas import load_plan
+from blipflow.tasks.run_folder import RunFolder
+
+
+@pytest.fixture
+def runs(tmp_path):
+    return sorted(shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "runs").iterdir())
+
+
+def cli(*arguments):
+    main(list(map(str, arguments)))
+
+
+def test_a_stored_rule_gives_its_runs_recommendations(runs, tmp_path):
+    cli("predict", runs[0], runs[0] / "patients" / "data.parquet", "--out", tmp_path / "scores.parquet")
+    scores, stored = pd.read_parquet(tmp_path / "scores.parquet"), RunFolder(runs[0]).table("patients/recommendations")
+    assert scores.recommended.tolist() == stored.recommended.tolist()
+    assert scores.patient.tolist() == stored.patient.tolist()
+    np.testing.assert_allclose(scores.benefit, stored.benefit)
+    assert not scores.outside_range.any()
+    assert load_plan(runs[0] / "plan.yaml").modifiers == ("age", "region")
+
+
+def test_patients_that_the_rule_cannot_vouch_for_are_marked(runs, tmp_path, capsys):
+    rows = ["=1+1;80;north", "2;40;North", "3;300;North", "4;;North", "5;<18;North", "6;70;Mars", "7;-99;North"]
+    (new := tmp_path / "new.csv").write_text("\n".join(["Patient;AGE;region", *rows]))
+    cli("predict", runs[0] / "rule.json", new, "--out", out := tmp_path / "scores.csv", "--missing-values=-99")
+    scores = pd.read_csv(out).fillna("")
+    assert scores.recommended.tolist() == ["new", "usual", "new", "", "", "", ""]
+    assert scores.outside_range.tolist() == [False, False, True, False, False, False, False]
+    assert scores.note.tolist()[2:6] == [
+        "'age' is outside the range that the rule was fitted on",
+        "'age' is missing",
+        "'age' is not a number",
+        "'region' has the unseen category 'Mars'",
+    ]
+    assert scores.patient[0] == "'=1+1"
+    assert "Mars" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="2"):
+        cli("predict", runs[0], new, "--out", out)
+    assert "exists already" in capsys.readouterr().err
+
+
+def test_an_absent_column_is_named(runs, tmp_path, capsys):
+    registry().drop(columns="age").to_csv(tmp_path / "new.csv")
+    with pytest.raises(SystemExit, match="2"):
+        cli("predict", runs[0], tmp_path / "new.csv", "--out", tmp_path / "scores.csv")
+    assert "no column 'age'" in capsys.readouterr().err
+
+
+def test_verify_names_every_alteration(runs, capsys):
+    cli("verify", runs[1])
+    (runs[1] / "rule.json").write_text("{}")
+    (runs[1] / "tables" / "value.parquet").rename(runs[1] / "tables" / "other.parquet")
+    with pytest.raises(SystemExit, match="2"):
+        cli("verify", runs[1])
+    assert [line[2:] for line in capsys.readouterr().err.splitlines()[1:]] == [
+        "tables/value.parquet is missing.",
+        "rule.json has been altered.",
+        "tables/other.parquet has been added.",
+    ]
+
+
+def test_the_next_run_exposes_a_rewritten_manifest(runs):
+    manifest = json.loads((runs[0] / "manifest.json").read_text())
+    del manifest["artifacts"]["report.html"]
+    (runs[0] / "report.html").unlink()
+    (runs[0] / "manifest.json").write_text(json.dumps(manifest))
+    expected = [f"manifest.json of {runs[0].name} is not the one that run {runs[1].name} recorded."]
+    assert [RunFolder(run).alterations() for run in runs] == [expected, expected]
+
+
+def test_diff(runs, capsys):
+    cli("diff", *runs)
+    text, (old, new) = capsys.readouterr().out, map(RunFolder, runs)
+    patients = new.table("patients/data")
+    flips = (old.rule.recommend(patients) != new.rule.recommend(patients)).mean()
+    assert flips > 0
+    for part in ("Changed: the data.", "600; before, 400", "Drift, in standard deviations: 'age'", f"{flips:.1%}"):
+        assert part in text
+    cli("diff", runs[0], runs[0])
+    assert capsys.readouterr().out == "The data, the plan and the code are the same.\n"
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_report_opens_with_what_changed_since_the_last_run(runs, server, tmp_path, damaged):
+    if damaged:
+        (runs[1] / "patients" / "data.parquet").write_text("")
+    plan = write_study(tmp_path, name="runs", modifiers=["age"], inference={"bootstrap": 0, "folds": 0})
+    summary = analyze(plan, out=tmp_path)
+    assert RunFolder(summary.run_dir).manifest.previous == RunFolder(runs[1]).link
+    assert (
+        "cannot be compared" if damaged else "Modifiers lost: &#39;region[North]&#39;"
+    ) in summary.report.read_text()
