@@ -1,4 +1,4 @@
-"""Reading and cleaning a million rows by 50 columns of CSV, beside pyarrow's reader alone: wall seconds."""
+"""Ingesting a million rows by 50 columns of CSV into Parquet, beside pyarrow's reader alone: wall seconds."""
 
 import tempfile
 from functools import partial
@@ -13,6 +13,7 @@ from timing import print_table
 from blipflow.schemas.data import Data
 from blipflow.tasks.reading import Wanted
 from blipflow.tasks.source import open_source
+from blipflow.tasks.store import Store
 
 ROWS = 10**6
 
@@ -27,7 +28,8 @@ def simulate() -> pa.Table:
 
 def ingest(path: Path, wanted: Wanted) -> None:
     with open_source(Data(source=str(path))) as source:
-        source.read(wanted)
+        (store := Store(path.with_name("cache"))).create()
+        store.put_frame(source.read(wanted).frame)
 
 
 def main() -> None:
