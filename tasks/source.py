@@ -24,13 +24,15 @@ class Source(Options):
     path: Path = Field(exclude=True)
     catalog: Path | None = Field(exclude=True)
     origin: str = Field(exclude=True)  # for the manifest
+    stamp: tuple[int, ...] = Field(exclude=True)  # when it was hashed
     suffix: str
     sha256: str
     catalog_sha256: str | None
 
     def read(self, wanted: Wanted) -> Extract:
         extract = read_table(self.path, wanted, self.catalog)
-        if _content_sha256(self.path) != self.sha256:
+        untouched = self.path.is_file() and _stamp(self.path) == self.stamp
+        if not untouched and _content_sha256(self.path) != self.sha256:
             raise DataError(f"{self.path.name} changed while it was being read. Run again once it is complete.")
         return extract
 
@@ -52,12 +54,19 @@ def open_source(data: Data) -> Iterator[Source]:
             raise DataError(f"There are {len(beside)} SAS catalogues beside {path.name}. Name one in `data.catalog`.")
         catalog = Path(data.catalog) if data.catalog else next(iter(beside), None)
         try:
+            stamp = _stamp(path)
             digests = {"sha256": _content_sha256(path), "catalog_sha256": catalog and file_sha256(catalog)}
         except OSError as error:
             raise DataError(
                 f"Cannot read {error.filename}: {error.strerror}. Paths are relative to the plan."
             ) from None
-        yield Source(path=path, catalog=catalog, origin=origin, suffix="".join(path.suffixes[-2:]), **digests)
+        suffix = "".join(path.suffixes[-2:])
+        yield Source(path=path, catalog=catalog, origin=origin, stamp=stamp, suffix=suffix, **digests)
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _content_sha256(path: Path) -> str:

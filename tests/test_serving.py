@@ -1,7 +1,7 @@
 """`blipflow serve`, as a process of its own, with its server and UI."""
 
 import os
-import signal
+import shutil
 import socket
 import subprocess
 import sys
@@ -10,14 +10,15 @@ from pathlib import Path
 
 import httpx
 import pytest
-from helpers import registry, write_study
+from helpers import ROOT, registry, write_study
 
 from blipflow.cli import main
 from blipflow.tasks.run_folder import RunFolder
 
 
 def eventually(probe, process):
-    for _ in range(900):
+    deadline = time.monotonic() + 200
+    while time.monotonic() < deadline:
         assert process.poll() is None
         if found := probe():
             return found
@@ -26,7 +27,9 @@ def eventually(probe, process):
 
 
 def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser):
-    plan, runs = write_study(tmp_path, inference={"bootstrap": 0, "folds": 2}), tmp_path / "runs" / "study"
+    plan = write_study(tmp_path, registry(700), inference={"bootstrap": 0, "folds": 2})
+    runs = tmp_path / "runs" / "study"
+    shutil.copytree(ROOT / "tests" / "stored" / "format-1", runs)  # the earlier runs, the last with 600 rows
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"http://127.0.0.1:{(port := probe.getsockname()[1])}"
     command = [Path(sys.executable).with_name("blipflow"), "serve", plan, "--cron", "* * * * *", "--port", str(port)]
@@ -44,18 +47,23 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
 
     with subprocess.Popen(command, env=environment) as process:
         try:
-            eventually(lambda: RunFolder.latest(runs), process)
-            replace_data(registry(700))
+            eventually(lambda: len(list(runs.iterdir())) > 2, process)
             assert eventually(lambda: events("blipflow.rule.changed"), process)[0]["payload"]["rule"]
-            assert any("700; before, 500" in path.read_text() for path in runs.glob("*/report.html"))
+            assert any("700; before, 600" in path.read_text() for path in runs.glob("*/report.html"))
             replace_data(registry(700).assign(visits=-1))
             page = browser.new_page()
             page.route(lambda url: not url.startswith(address), lambda route: route.abort())
             (deployment,) = ask("deployments")
             page.goto(f"{address}/deployments/deployment/{deployment['id']}/run")
             page.get_by_text("A data file to use in place of the plan's").wait_for()
-            page.get_by_role("button", name="Submit").click()
-            eventually(lambda: [run for run in ask("flow_runs") if not run["auto_scheduled"]], process)
+
+            def submitted():  # the form ignores a click while it is still validating its fields
+                if page.url.endswith("/run"):
+                    page.get_by_role("button", name="Submit").click()
+                    page.wait_for_timeout(2000)
+                return [run for run in ask("flow_runs") if not run["auto_scheduled"]]
+
+            eventually(submitted, process)
             eventually(lambda: events("blipflow.validation.failed"), process)
             assert "'visits' is negative" in next(runs.glob("*-refused.txt")).read_text()
             assert RunFolder.latest(runs).verified().summary.n_rows == 700
@@ -67,13 +75,15 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
                 "validation",
             }
         finally:
-            process.send_signal(signal.SIGINT)
+            process.terminate()
             try:
                 process.wait(90)
             finally:
                 process.kill()
     with pytest.raises(ConnectionRefusedError):
-        socket.create_connection(("127.0.0.1", port))
+        for _ in range(50):
+            socket.create_connection(("127.0.0.1", port)).close()
+            time.sleep(0.1)
 
 
 @pytest.mark.parametrize("schedule", [["--cron", "nightly"], ["--cron", "0 2 * * *", "--timezone", "Mars"]])

@@ -14,6 +14,8 @@ from blipflow.estimators import BlipflowError, DataError, PlanError
 from blipflow.flows import analyze
 from blipflow.schemas import Plan, load_plan
 from blipflow.tasks.checking import check_plan
+from blipflow.tasks.reading import Wanted
+from blipflow.tasks.source import open_source
 
 QUERY = {"query": "select * from extract where drug like '%' order by patient::int", "id": "patient"}
 
@@ -29,6 +31,14 @@ def test_a_pattern_takes_the_newest_extract(tmp_path):
     assert rows(source=str(tmp_path / "*.csv")) == 200
     with pytest.raises(DataError, match="No file matches"):
         rows(source=str(tmp_path / "*.sav"))
+
+
+def test_a_file_replaced_after_it_was_hashed_is_refused(tmp_path):
+    plan = load_plan(write_study(tmp_path))
+    with open_source(plan.data) as source:
+        write_study(tmp_path, registry(seed=1))
+        with pytest.raises(DataError, match="changed while it was being read"):
+            source.read(Wanted.by(plan))
 
 
 def test_urls(tmp_path, monkeypatch):
