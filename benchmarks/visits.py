@@ -23,7 +23,7 @@ def simulate(scale: int) -> dict[str, object]:
 
 def measure(variant: str, scale: int) -> np.ndarray:
     fit = partial(PenalizedG(better="higher", variant=variant).fit, **simulate(scale))
-    seconds = cpu_seconds(fit, rounds=2)
+    seconds = cpu_seconds(fit, 10 // scale, rounds=3)  # equally long rounds, so that both sizes meet the same noise
     tracemalloc.start()
     fit()
     peak = tracemalloc.get_traced_memory()[1]

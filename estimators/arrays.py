@@ -1,5 +1,6 @@
 """Array types, and the matrix operations that every estimator needs."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,28 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
-_CHUNK_ROWS = 4096
+_CHUNK_ROWS = 2048
+
+
+def row_chunks(rows: int) -> Iterator[slice]:
+    """Runs of rows whose temporaries stay in the processor's cache, so that no large matrix is copied whole."""
+    return (slice(start, start + _CHUNK_ROWS) for start in range(0, rows, _CHUNK_ROWS))
 
 
 def weighted_product(left: Floats, weights: Floats, right: Floats) -> Floats:
-    """left' diag(weights) right, in chunks so that no copy of a large matrix is made."""
+    """left' diag(weights) right."""
     total = np.zeros((left.shape[1], right.shape[1]))
-    for start in range(0, len(weights), _CHUNK_ROWS):
-        rows = slice(start, start + _CHUNK_ROWS)
+    for rows in row_chunks(len(weights)):
         total += left[rows].T @ (right[rows] * weights[rows, None])
     return total
+
+
+def side_by_side(columns: Sequence[Floats], rows: int) -> Floats:
+    """Vectors as the columns of a matrix."""
+    matrix = np.empty((rows, len(columns)))
+    for chunk in row_chunks(rows if columns else 0):
+        matrix[chunk] = np.array([column[chunk] for column in columns]).T
+    return matrix
 
 
 def indicators(codes: Ints, size: int) -> Floats:

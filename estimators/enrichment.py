@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from .arrays import row_chunks
 from .cohort import Covariates
 from .terms import Encoding
 from .terms.splines import curvature_columns, is_continuous
@@ -22,11 +23,12 @@ def enrich(covariates: Covariates, encoding: Encoding, baseline: Baseline) -> Co
         for k, column in enumerate(columns)
         if len(column.parts) == 1 and not bent.intersection(column.sources) and is_continuous(covariates.values[:, k])
     ]
-    values, names = covariates.values.take(plain, axis=1), tuple(covariates.names[k] for k in plain)
-    if baseline == "squares":
-        values -= values.mean(axis=0)  # or a square far from zero would be aliased with the covariate
-        values *= values
-        names = tuple(f"{name}^2" for name in names)
-    else:
-        values, names = curvature_columns(values, names)
-    return Covariates(np.hstack([covariates.values, values]), covariates.names + names, len(names))
+    values, names = covariates.values, tuple(covariates.names[k] for k in plain)
+    if baseline == "splines":
+        bends, names = curvature_columns(values.take(plain, axis=1), names)
+        return Covariates(np.hstack([values, bends]), covariates.names + names, len(names))
+    centre = values.mean(axis=0)[plain]  # a square far from zero would be aliased with the covariate
+    enriched = np.empty((len(values), len(columns) + len(plain)))
+    for rows in row_chunks(len(values)):
+        enriched[rows] = np.hstack([values[rows], (values[rows, plain] - centre) ** 2])
+    return Covariates(enriched, covariates.names + tuple(f"{name}^2" for name in names), len(names))

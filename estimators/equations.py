@@ -34,9 +34,9 @@ class Equations:
     def jacobian(self) -> Floats:
         return cross(self.blocks, self.slopes, self.blocks) + np.diag(self.ridge)
 
-    def mapped(self, matrix: Floats, scores: Floats | None = None) -> Floats:
-        """Each row's contribution to the equations, times the transpose of `matrix`."""
-        return map_rows(self.blocks, self.scores if scores is None else scores, matrix)
+    def mapped(self, matrix: Floats, rows: slice, scores: Floats | None = None) -> Floats:
+        """Some rows' contributions to the equations, times the transpose of `matrix`."""
+        return scaled_rows(self.blocks, self.scores if scores is None else scores, rows) @ matrix.T
 
 
 def cross(left: list[Floats], weights: Floats, right: list[Floats]) -> Floats:
@@ -59,13 +59,9 @@ def predictors(blocks: list[Floats], coef: Floats) -> Floats:
     return np.array([block @ piece for block, piece in zip(blocks, split(coef, blocks), strict=True)])
 
 
-def map_rows(blocks: list[Floats], scores: Floats, matrix: Floats) -> Floats:
-    total = np.zeros((scores.shape[1], len(matrix)))
-    for block, score, piece in zip(blocks, scores, split(matrix, blocks), strict=True):
-        product = block @ piece.T
-        product *= score[:, None]
-        total += product
-    return total
+def scaled_rows(blocks: list[Floats], scales: Floats, rows: slice) -> Floats:
+    """Some rows of the blocks side by side, each block times its own number for the row."""
+    return np.hstack([block[rows] * scale[rows, None] for block, scale in zip(blocks, scales, strict=True)])
 
 
 def solve(equations: Callable[[Floats], Equations], start: Solution) -> Solution:

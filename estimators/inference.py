@@ -16,7 +16,7 @@ from .errors import DataError
 from .families import GAUSSIAN
 from .method import Method
 from .records import Carry, Note, Nuisance, Sandwich, Solution
-from .sandwich import FEWEST_CLUSTERS, covariance, rubin
+from .sandwich import FEWEST_CLUSTERS, Influence, covariance, rubin
 from .steps import StageFit, Steps
 
 _TIE = 10.83  # chi-squared with one degree of freedom, at 0.001
@@ -110,18 +110,21 @@ def _covariance(
     if solution is None or not solution.exact:
         return np.full((size, size), np.nan), None
     influence = steps.influence(nuisance, solution)
-    rows = decision.spread(influence.rows(cluster, corrected))
-    if later:
-        per_link = influence.per_outcome() * (1 if decision.family is GAUSSIAN else decision.y[:, None])
-        rows = rows + later.influence @ (later.gradient.T @ decision.spread(per_link))
+    rows = None
+    if later or decision.index:  # stages pass on each row's influence; one alone needs only its products
+        assert isinstance(influence, Influence)
+        rows = decision.spread(influence.rows(cluster, corrected))
+        if later:
+            per_link = influence.per_outcome(slice(None)) * (1 if decision.family is GAUSSIAN else decision.y[:, None])
+            rows = rows + later.influence @ (later.gradient.T @ decision.spread(per_link))
     units = decision.blip(np.eye(decision.width)[solution.support & decision.is_blip]).reshape(-1, size)
-    matrix = units.T @ covariance(rows, cluster) @ units
+    matrix = units.T @ (influence.covariance(cluster, corrected) if rows is None else covariance(rows, cluster)) @ units
     # Where only the weak ridge holds an estimate finite, an interval would describe the ridge.
     absent = ~decision.blip_terms(solution.support & (solution.ridge == 0) & ~_in_few_clusters(decision)).ravel()
     matrix[absent], matrix[:, absent] = np.nan, np.nan
 
     gradient = steps.carry_gradient(solution) if decision.index else None
-    if gradient is None:
+    if gradient is None or rows is None:
         return matrix, None
     gradient = decision.spread(gradient)
     if later:

@@ -1,13 +1,14 @@
 """The one sandwich: a method's equations, stacked with those of its treatment model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from .arrays import Floats, Ints, totals_by
-from .equations import Equations, cross, map_rows, split
+from .arrays import Floats, Ints, row_chunks, totals_by
+from .equations import Equations, cross, scaled_rows
 
 _MOST_LEVERAGE = 0.9
 FEWEST_CLUSTERS = 5  # in a group; with fewer, its residuals cancel and its standard error collapses
@@ -15,36 +16,62 @@ FEWEST_CLUSTERS = 5  # in a group; with fewer, its residuals cancel and its stan
 
 @dataclass(frozen=True)
 class Influence:
-    """Each row's influence on the supported blip coefficients; they sum to the estimation error."""
+    """Each row's influence on the supported blip coefficients; they sum to the estimation error.
 
-    values: Floats
+    As a whole that is as large as the design, so it is worked out for a run of rows at a time.
+    """
+
+    values: Callable[[slice], Floats]
     leverage: Floats
-    per_outcome: Callable[[], Floats]  # how the coefficients move with each row's outcome
+    per_outcome: Callable[[slice], Floats]  # how the coefficients move with each row's outcome
 
     def rows(self, cluster: Ints | None, corrected: bool = True) -> Floats:
-        """Rows for the covariance: corrected for each row's leverage and, with G clusters, by G / (G - 1)."""
-        if not corrected:
-            return self.values
+        return np.vstack(list(self._chunks(cluster, corrected)))
+
+    def covariance(self, cluster: Ints | None, corrected: bool = True) -> Floats:
+        if cluster is not None:
+            return covariance(self.rows(cluster, corrected), cluster)
+        return sum((rows.T @ rows for rows in self._chunks(cluster, corrected)), np.zeros(1))
+
+    def _chunks(self, cluster: Ints | None, corrected: bool) -> Iterator[Floats]:
+        """Corrected for each row's leverage and, with G clusters, by G / (G - 1)."""
         units = np.inf if cluster is None else np.count_nonzero(np.bincount(cluster))
-        return self.values / (np.sqrt(1 - 1 / max(units, 2)) * (1 - np.clip(self.leverage, 0, _MOST_LEVERAGE)))[:, None]
+        for rows in row_chunks(len(self.leverage)):
+            shrinkage = np.sqrt(1 - 1 / max(units, 2)) * (1 - np.clip(self.leverage[rows, None], 0, _MOST_LEVERAGE))
+            yield self.values(rows) / shrinkage if corrected else self.values(rows)
+
+
+@dataclass(frozen=True)
+class UnitInfluence:
+    """The same for a method that works by patient or cluster: each unit's, without and with its leverage."""
+
+    by_unit: Floats
+
+    def covariance(self, cluster: Ints | None, corrected: bool = True) -> Floats:
+        return covariance(self.by_unit[int(corrected)], None)
 
 
 def stacked_influence(equations: Equations, treatment: Equations | None, blip_size: int, hat: Floats) -> Influence:
     """Influence on the last `blip_size` coefficients, allowing for an estimated treatment model."""
     inverse = np.linalg.inv(equations.jacobian())[-blip_size:]
-    values = equations.mapped(inverse)
+    parts = [(equations, inverse)]
     if treatment is not None and equations.treatment_slopes is not None:
         sensitivity = inverse @ cross(equations.blocks, equations.treatment_slopes, treatment.blocks)
-        values += treatment.mapped(np.linalg.solve(treatment.jacobian().T, sensitivity.T).T)
-    return Influence(values, hat, lambda: equations.mapped(inverse, equations.outcome_slopes))
+        parts.append((treatment, np.linalg.solve(treatment.jacobian().T, sensitivity.T).T))
+    return Influence(
+        lambda rows: reduce(np.add, (system.mapped(matrix, rows) for system, matrix in parts)),
+        hat,
+        lambda rows: equations.mapped(inverse, rows, equations.outcome_slopes),
+    )
 
 
 def leverage(blocks: list[Floats], left: Floats, right: Floats, ridge: Floats) -> Floats:
     """The hat values of a fit whose instruments are `left` times the blocks, and regressors `right` times."""
     inverse = np.linalg.inv(cross(blocks, left[:, None] * right, blocks) + np.diag(ridge))
-    pieces = split(map_rows(blocks, left, inverse), blocks)
-    terms = zip(pieces, blocks, right, strict=True)
-    return np.sum([np.einsum("ij,ij->i", piece, block) * scale for piece, block, scale in terms], axis=0)
+    return np.concatenate([
+        np.einsum("ij,ij->i", scaled_rows(blocks, left, rows) @ inverse.T, scaled_rows(blocks, right, rows))
+        for rows in row_chunks(left.shape[1])
+    ])  # fmt: skip
 
 
 def covariance(rows: Floats, cluster: Ints | None) -> Floats:

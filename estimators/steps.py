@@ -13,7 +13,7 @@ from .equations import Equations
 from .nuisance import TreatmentModel
 from .records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
 from .resampling import CV_FOLDS, fold_maker
-from .sandwich import Influence, stacked_influence
+from .sandwich import Influence, UnitInfluence, stacked_influence
 from .scores import Curve, Score
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Steps(ABC):
     def refit(self, nuisance: Nuisance, initial: Initial, path: Path, selection: Selection) -> Refit:
         return self.rule(initial.pilot)
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence | UnitInfluence:
         """Each row's influence on the blip coefficients in an exact solution's support."""
         raise NotImplementedError
 

@@ -149,7 +149,8 @@ class BenefitSteps(Steps):
         blocks, ridge = [self.x] * len(c), solution.ridge[decision.q :]
         equations = Equations(blocks, c * slope, c[:, None] * c * curvature, ridge, in_logits)
         influence = self.stack(equations, nuisance, solution, leverage(blocks, c * curvature, c, ridge))
-        return replace(influence, values=influence.values @ np.kron(problem.to_contrasts, np.eye(decision.m)).T)
+        to_contrasts = np.kron(problem.to_contrasts, np.eye(decision.m)).T
+        return replace(influence, values=lambda rows: influence.values(rows) @ to_contrasts)
 
     def _problem(self, nuisance: Nuisance, initial: Initial) -> Problem:
         assert isinstance(initial, Augmented)

@@ -17,7 +17,7 @@ from ..kernel import Glm, Grid, Solutions, elastic_net_path
 from ..nuisance import overlap_weights
 from ..records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
 from ..regression import regress, sparse_regress
-from ..sandwich import Influence, covariance
+from ..sandwich import Influence
 from ..steps import separation_notes, wide_note
 from ..tuning import as_path, grid_end_notes, held_out_losses, heredity_factors, least_loss, split_rows
 from .equations import WeightedEquations
@@ -151,7 +151,7 @@ class PDRSteps(DiscreteSteps):
         information = decision.design.gram(point.weights * point.variance) + np.diag(full.ridge)
         plain = np.ix_(*[full.ridge[decision.q :] == 0] * 2)
         nominal = np.linalg.inv(information / point.weights.sum())[decision.q :, decision.q :][plain]
-        robust = covariance(self.influence(nuisance, full).rows(cluster), cluster)[plain]
+        robust = self.influence(nuisance, full).covariance(cluster)[plain]
         return float(np.trace(np.linalg.solve(nominal, robust)) / len(nominal))
 
     def _price(self) -> float:

@@ -15,7 +15,6 @@ from ..decision import Decision
 from ..equations import Equations
 from ..errors import ConvergenceError, DataError
 from ..kernel.jit import compiled
-from ..sandwich import Influence
 from .correlation import CODES, Series, Structure, weigh
 
 _CHUNK_ROWS = 2048
@@ -31,36 +30,22 @@ class Weighting:
 INDEPENDENT = Weighting("independence", np.empty(0), False)
 
 
-@dataclass(frozen=True)
-class UnitInfluence(Influence):
-    """Each patient's (or cluster's) influence stands on its first row, with or without its leverage."""
-
-    corrected: Floats
-
-    def rows(self, cluster: Ints | None, corrected: bool = True) -> Floats:
-        return self.corrected if corrected else self.values
-
-
 class VisitEquations:
     def __init__(self, decision: Decision, chance: Floats) -> None:
         visits, cluster = decision.cohort.visits, decision.cohort.cluster
         assert visits is not None and cluster is not None
         self.decision, self.chance, self.origin = decision, chance, decision.y.mean()
+        self.centred = decision.y - self.origin
         self.order = np.lexsort((visits.step, visits.patient, cluster))
         self.series = Series(_starts(visits.patient[self.order]), visits.step[self.order])
         self.units = _starts(cluster[self.order])
 
     def matrices(self, rows: slice = slice(None)) -> tuple[Floats, Floats]:
         """D, and X with the centred outcome as its last column."""
-        decision, rows_in_order = self.decision, self.order[rows]
-        z, a = decision.basis.z[rows_in_order], decision.received[1, rows_in_order, None]
-        x, y = z[:, : decision.m], decision.y[rows_in_order, None] - self.origin
-        instruments = np.hstack([z, (a - self.chance[rows_in_order, None]) * x])
-        instruments *= decision.weight[rows_in_order, None]
-        regressors = np.hstack([z, a * x, y])
-        if decision.cohort.observed is not None:  # before the weighting, which mixes a patient's residuals
-            regressors *= decision.cohort.followed[rows_in_order, None]
-        return instruments, regressors
+        decision = self.decision
+        # A missing outcome's row is zeroed before the weighting, which mixes a patient's residuals.
+        by_row = decision.arm, self.chance, self.centred, decision.weight, decision.cohort.followed
+        return _matrices(decision.basis.z, decision.m, self.order[rows], *by_row)
 
     def system(self, weighting: Weighting) -> Floats:
         """[M, b] of M theta = b."""
@@ -87,29 +72,29 @@ class VisitEquations:
         decision, q = self.decision, self.decision.q
         weighted = np.empty(decision.n)
         weighted[self.order] = self._weigh(self.residuals(coef)[:, None], weighting, 0, decision.n)[:, 0]
-        blocks = decision.blocks(support)
+        z, in_blip = decision.basis.z, np.flatnonzero(support[q:])  # columns are picked after summing, to copy none
         per_row = weighted * decision.weight
         scores = np.hstack(
-            [self._by_unit(blocks[0], per_row), self._by_unit(blocks[1], per_row * (decision.arm - self.chance))]
+            [
+                self._by_unit(z, per_row)[:, support[:q]],
+                self._by_unit(z, per_row * (decision.arm - self.chance))[:, in_blip],
+            ]
         )
         if treatment is not None:  # allow for the estimated propensity
             (terms,) = treatment.blocks
-            sensitivity = weighted_product(terms, per_row * self.chance * (1 - self.chance), blocks[1])
+            sensitivity = weighted_product(terms, per_row * self.chance * (1 - self.chance), z[:, : decision.m])[
+                :, in_blip
+            ]
             moved = np.linalg.solve(treatment.jacobian(), sensitivity)
             scores[:, support[:q].sum() :] -= self._by_unit(terms, treatment.scores[0]) @ moved
 
-        columns = np.append(support, False)
-        inverse, corrected = np.linalg.inv(system[np.ix_(support, columns)]), []
+        terms_kept = np.flatnonzero(support)
+        inverse, corrected = np.linalg.inv(system[np.ix_(terms_kept, terms_kept)]), []
         for units, instruments, regressors in self._chunks(weighting):
             starts = self.units[units.start : units.stop + 1] - self.units[units.start]
-            kept = instruments.compress(support, axis=1), regressors.compress(columns, axis=1)
+            kept = instruments.take(terms_kept, axis=1), regressors.take(terms_kept, axis=1)
             corrected.append(_leave_out(inverse, *kept, starts, np.ascontiguousarray(scores[units])))
         return np.array([scores @ inverse.T, np.vstack(corrected)])[:, :, support[:q].sum() :]
-
-    def on_rows(self, by_unit: Floats) -> UnitInfluence:
-        rows = np.zeros((2, self.decision.n, by_unit.shape[2]))
-        rows[:, self.order[self.units[:-1]]] = by_unit
-        return UnitInfluence(rows[0], np.empty(0), lambda: np.empty(0), rows[1])
 
     @cached_property
     def _unit_of_row(self) -> Ints:
@@ -137,6 +122,22 @@ class VisitEquations:
 
 def _starts(codes: Ints) -> Ints:
     return np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1], [True]]))
+
+
+@compiled
+def _matrices(
+    z: Floats, m: int, rows: Ints, arm: Ints, chance: Floats, y: Floats, weight: Floats, followed: Floats
+) -> tuple[Floats, Floats]:
+    q = z.shape[1]
+    instruments, regressors = np.empty((len(rows), q + m)), np.empty((len(rows), q + m + 1))
+    for k, i in enumerate(rows):
+        for j in range(q):
+            instruments[k, j], regressors[k, j] = weight[i] * z[i, j], followed[i] * z[i, j]
+        for j in range(m):
+            instruments[k, q + j] = (arm[i] - chance[i]) * instruments[k, j]
+            regressors[k, q + j] = arm[i] * regressors[k, j]
+        regressors[k, q + m] = followed[i] * y[i]
+    return instruments, regressors
 
 
 @compiled

@@ -12,7 +12,7 @@ from ..decision import Decision
 from ..errors import ConvergenceError, DataError
 from ..kernel import Moments
 from ..records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
-from ..sandwich import Influence
+from ..sandwich import UnitInfluence
 from ..steps import StageFit, Steps
 from ..tuning import as_path
 from .equations import INDEPENDENT, VisitEquations, Weighting
@@ -104,9 +104,9 @@ class PenalizedGSteps(Steps):
         assert isinstance(full, VisitSolution) and full.system is not None and full.alpha is not None
         return self.rule(self._solve(nuisance, full.system, full.alpha, selection.support))
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+    def influence(self, nuisance: Nuisance, solution: Solution) -> UnitInfluence:
         known = solution.influence if isinstance(solution, VisitSolution) else None
-        return self.equations(nuisance).on_rows(self._by_unit(nuisance, solution) if known is None else known)
+        return UnitInfluence(self._by_unit(nuisance, solution) if known is None else known)
 
     def details(self, fit: StageFit) -> dict[str, float]:
         full = fit.initial.full

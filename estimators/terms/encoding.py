@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from itertools import product
 from typing import Self
 
@@ -11,7 +12,7 @@ import pandas as pd
 from pydantic import Field
 
 from .. import labels
-from ..arrays import Floats
+from ..arrays import Floats, side_by_side
 from ..errors import DataError, PlanError, counted, quoted, suggestion
 from ..options import Options
 from .columns import Columns
@@ -94,19 +95,15 @@ class Encoding(Options):
         frame = Columns.of(frame)
         frame.require(self.sources)
         codes = {name: self._codes(frame, name) for name in self.levels}
-        matrix = np.empty((len(self.columns), len(frame)))
-        for values, column in zip(matrix, self.columns, strict=True):
-            values[:] = 1
-            for part in column.parts:
-                if part.level is not None:
-                    name = part.expression[1]
-                    values *= codes[name] == self.levels[name].index(part.level)
-                elif part.knots and part.knot:
-                    basis = spline_basis(frame.finite(part.expression), np.array(part.knots))
-                    values *= basis[:, part.knot - 1]
-                else:
-                    values *= frame.finite(part.expression)
-        return np.ascontiguousarray(matrix.T)
+
+        def values(part: Part) -> np.ndarray:
+            if part.level is not None:
+                return codes[part.expression[1]] == self.levels[part.expression[1]].index(part.level)
+            if part.knots and part.knot:
+                return spline_basis(frame.finite(part.expression), np.array(part.knots))[:, part.knot - 1].copy()
+            return frame.finite(part.expression)
+
+        return side_by_side([reduce(np.multiply, map(values, column.parts)) for column in self.columns], len(frame))
 
     def positions(self, column: pd.Series, name: str) -> np.ndarray:
         """Each row's place among a category's levels; -1 if it is missing or was never seen."""

@@ -42,7 +42,7 @@ def fixed_weight_se(fit, index):
     steps = results.method.steps(Decision(results.cohort, index, *carried[:1]), 1)
     decision = steps.decision
     equations, hat = steps.equations(stage.nuisance, stage.refit.solution)
-    rows = stacked_influence(equations, None, decision.width - decision.q, hat).values
+    rows = stacked_influence(equations, None, decision.width - decision.q, hat).rows(None, corrected=False)
     rows = decision.blip(np.hstack([np.zeros((decision.n, decision.q)), rows]))
     names = ["(Intercept)", *decision.stage.encoding.names]
     se = np.sqrt((rows**2).sum(axis=0) * decision.n / (decision.n - 1))
