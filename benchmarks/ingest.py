@@ -3,7 +3,7 @@
 import tempfile
 from functools import partial
 from pathlib import Path
-from timeit import repeat
+from timeit import timeit
 
 import numpy as np
 import pyarrow as pa
@@ -37,7 +37,7 @@ def main() -> None:
         pyarrow.csv.write_csv(table := simulate(), path := Path(folder, "extract.csv"))
         wanted = Wanted(identifiers=("id",), others=tuple(table.column_names))
         jobs = partial(pyarrow.csv.read_csv, path), partial(ingest, path, wanted)
-        peer, ours = (min(repeat(job, number=1, repeat=3)) for job in jobs)
+        peer, ours = np.min([[timeit(job, number=1) for job in jobs] for _ in range(5)], axis=0)
     header = ["pyarrow s", "blipflow s", "Ratio", "Target"]
     print_table(header, [[f"{peer:.2f}", f"{ours:.2f}", f"{ours / peer:.1f}x", "3x"]])
 

@@ -47,9 +47,9 @@ def _read(path: Path) -> Plan:
         raise PlanError(f"Cannot read the plan {path}: {error.strerror}.") from None
     text = content.decode(encoding_of(content) or "cp1252", "replace").lstrip("\ufeff").rstrip("\x1a")
     # YAML forbids tabs as indentation, and would take a pasted no-break space for part of a key.
-    text = re.sub(
-        r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(4), "\n".join(text.replace("\xa0", " ").splitlines())
-    )
+    text = "\n".join(text.replace("\xa0", " ").splitlines())
+    level = min(map(len, re.findall(r"(?m)^( +)[^\s#]", text)), default=4)
+    text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(level), text)
     try:
         # YAML 1.2, in which an arm called No stays text and a repeated key is an error.
         given = YAML(typ="safe", pure=True).load(re.sub(r"(?m)[ \t]+$", "", text) + "\n")

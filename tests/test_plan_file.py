@@ -79,3 +79,10 @@ def test_the_published_schema_accepts_short_forms_and_refuses_a_misspelt_key():
     jsonschema.validate(PLAN | short, schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(PLAN | {"modifier": []}, schema)
+
+
+def test_a_tab_among_spaces_is_one_level(tmp_path):
+    (tmp_path / "a.yaml").write_text(
+        "data:\n\tsource: a.csv\n  id: patient\noutcome: {column: y, type: count, better: lower}\ntreatment:\n  column: a"
+    )
+    assert load_plan(tmp_path / "a.yaml").data.id == "patient"

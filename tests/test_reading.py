@@ -9,6 +9,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 import rdata
+import xlwt
 from helpers import PLAN, by_term, public_data, registry
 
 from blipflow.estimators import PDR, BlipflowError, DataError
@@ -31,10 +32,17 @@ def text(transform=str, encoding="utf-8", **options):
     return lambda path: path.write_bytes(transform(CLEAN.to_csv(index=False, **options)).encode(encoding))
 
 
-def workbook(path):
-    with pd.ExcelWriter(path) as book:
+def workbook(path, engine="openpyxl"):
+    with path.open("wb") as file, pd.ExcelWriter(file, engine=engine) as book:
         pd.DataFrame({"About": ["Extract of March"]}).to_excel(book, sheet_name="Notes")
         CLEAN.to_excel(book, sheet_name="Patients", index=False, startrow=3, startcol=1)
+
+
+def old_workbook(path):
+    sheet = (book := xlwt.Workbook()).add_sheet("Patients")
+    for (row, position), cell in np.ndenumerate(np.vstack([CLEAN.columns, CLEAN.astype(object)])):
+        sheet.write(row, position, cell)
+    book.save(path)
 
 
 def pieces(path):
@@ -61,8 +69,12 @@ WRITERS = {
     "folder": pieces,
     "a.feather": CLEAN.to_feather,
     "a.xlsx": workbook,
+    "a.ods": lambda path: workbook(path, "odf"),
+    "really xlsx.xls": workbook,
+    "a.xls": old_workbook,
     "a.dta": lambda path: pyreadstat.write_dta(CODED, path, variable_value_labels={"drug": DRUGS}),
     "a.sav": lambda path: pyreadstat.write_sav(CODED, path, variable_value_labels={"drug": DRUGS}),
+    "a.zsav": lambda path: pyreadstat.write_sav(CLEAN, path, compress=True),
     "a.xpt": lambda path: pyreadstat.write_xport(CLEAN, path),
     "a.rds": lambda path: rdata.write_rds(path, CLEAN.astype({"patient": object, "region": object, "drug": object})),
     "a.RData": lambda path: rdata.write_rda(
@@ -95,6 +107,13 @@ def test_every_coding_of_the_arms_gives_the_same_coefficients(tmp_path, new, usu
     CLEAN.assign(drug=np.where(CLEAN.drug == "new", new, usual)).to_csv(tmp_path / "a.csv", index=False)
     frame = read_table(tmp_path / "a.csv", Wanted.by(plan_for("a.csv"))).frame
     pd.testing.assert_series_equal(coefficients(frame, reference), coefficients(CLEAN))
+
+
+def test_a_portable_spss_file(tmp_path):
+    pyreadstat.write_por(frame := registry(50), tmp_path / "a.por")  # the format has no accents
+    pd.testing.assert_frame_equal(
+        read_table(tmp_path / "a.por", Wanted.by(plan_for("a"))).frame, frame, check_dtype=False
+    )
 
 
 def test_unused_columns_are_not_kept(tmp_path):

@@ -43,16 +43,17 @@ def clean(raw: Raw, wanted: Wanted) -> tuple[pd.DataFrame, list[Note]]:
 def _from_text(
     column: pd.Series, name: str, codes: list, wanted: Wanted, decimal: str | None, doubts: set[str]
 ) -> pd.Series:
+    no_value = ["", *(labels.text(code).lower() for code in codes)]
+    if name in wanted.identifiers:
+        return _identifiers(column, no_value).rename(name)
     position, distinct = pd.factorize(column)
     counts = np.bincount(position[position >= 0], minlength=len(distinct))
     texts = _tidied(distinct)
     lower = texts.str.lower()
-    blank = lower.isin(["", *(labels.text(code).lower() for code in codes)])
+    blank = lower.isin(no_value)
     values: pd.Series | None = None
     labelled = isinstance(column.dtype, pd.CategoricalDtype)  # the file itself says that these are categories
-    if name in wanted.identifiers:
-        values = texts.mask(blank | lower.isin(MISSING_WORDS - {"na"}) | (texts == "NA"))
-    elif folded(name) in map(folded, wanted.reading.as_written):
+    if folded(name) in map(folded, wanted.reading.as_written):
         values = texts.mask(blank)
     elif not labelled or name in wanted.numbers:
         values = _typed(
@@ -74,11 +75,18 @@ def _from_text(
     return result.astype("category") if labelled and not labels.is_numeric(result) else result
 
 
-def _tidied(distinct: pd.Index) -> pd.Series:
-    texts = pd.Series(distinct if distinct.dtype == "str" else [labels.text(value) for value in distinct], dtype="str")
-    odd = texts.str.contains(r"[^!-~ ]|^ | $|  ")  # most text is tidy already, and there can be a million ids
-    texts[odd] = texts[odd].map(tidy)
-    return texts.str.replace(r'^="(.*)"$', r"\1", regex=True)  # how spreadsheets are made to keep leading zeros
+def _identifiers(column: pd.Series, no_value: list[str]) -> pd.Series:
+    """Row by row, because ids seldom repeat."""
+    texts = _tidied(column.dropna()).set_axis(column.index[column.notna()]).reindex(column.index)
+    return texts.mask(texts.str.lower().isin([*no_value, *MISSING_WORDS - {"na"}]) | (texts == "NA"))
+
+
+def _tidied(values: pd.Index | pd.Series) -> pd.Series:
+    texts = pd.Series(values.array if values.dtype == "str" else [labels.text(value) for value in values], dtype="str")
+    odd = texts.str.contains(r'[^!-~ ]|^ | $|  |^="')  # most text is tidy already, and there can be a million ids
+    if odd.any():  # ="007" is how spreadsheets are made to keep leading zeros
+        texts[odd] = texts[odd].map(tidy).str.replace(r'^="(.*)"$', r"\1", regex=True)
+    return texts
 
 
 def _typed(

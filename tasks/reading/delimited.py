@@ -15,9 +15,10 @@ from ...estimators.errors import DataError
 from ...estimators.records import Note
 from ...schemas.text import encoding_of
 from .numbers import MISSING_NUMBERS, decimal_mark
-from .wanted import Raw, Wanted, require_fits
+from .wanted import HEADER_WITHIN, Raw, Wanted, require_fits
 
-_SAMPLE_BYTES, _HEADER_WITHIN = 2**20, 100
+_SAMPLE_BYTES = 2**20
+_BLOCK_BYTES = 2**21  # holds the longest row; larger blocks leave the cache, and read half as fast
 
 
 @dataclass(frozen=True)
@@ -84,14 +85,12 @@ def _find_layout(text: str, wanted: Wanted, whole: bool) -> Layout:
         stripped = (line.lstrip("\ufeff") if delimiter != " " else line.strip("\ufeff \r\n") + "\n" for line in lines)
         reader, records = csv.reader(stripped, delimiter=delimiter, skipinitialspace=True), []
         try:
-            records.extend((row, reader.line_num) for row in islice(reader, _HEADER_WITHIN + 200))
+            records.extend((row, reader.line_num) for row in islice(reader, HEADER_WITHIN + 200))
         except csv.Error:  # an endless field, under the wrong delimiter
             continue
-        scores = [wanted.score(row) for row, _ in records[:_HEADER_WITHIN]]
-        if not scores or max(scores) <= best[0]:
+        at, score = wanted.find_header([row for row, _ in records])
+        if not records or score <= best[0]:
             continue
-        # With no plan to go by, a later row of text must not outscore the header.
-        at = next(k for k, score in enumerate(scores) if score >= max(scores) / (1 if wanted.names else 2))
         header, rows = records[at][0], [row for row, _ in records[at + 1 :] if any(map(str.strip, row))]
         widths = {len(row) for row in rows}
         if widths == {len(header) + 1}:  # a delimiter ends each row, or R's row names start it
@@ -99,7 +98,7 @@ def _find_layout(text: str, wanted: Wanted, whole: bool) -> Layout:
         elif widths == {len(header) - 1} and not header[-1].strip():
             header = header[:-1]
         if delimiter != " " or wanted.names or best[0] < 2:
-            best = max(scores), Layout(delimiter, header, "".join(lines[: records[at][1]]), rows)
+            best = score, Layout(delimiter, header, "".join(lines[: records[at][1]]), rows)
     return best[1]
 
 
@@ -118,7 +117,7 @@ def _read_arrow(
         return "error"
 
     names, lines = [str(k) for k in range(len(layout.header))], len(io.StringIO(layout.skipped, newline="").readlines())
-    reading = pyarrow.csv.ReadOptions(column_names=names, skip_rows=lines, encoding=encoding, block_size=2**23)
+    reading = pyarrow.csv.ReadOptions(column_names=names, skip_rows=lines, encoding=encoding, block_size=_BLOCK_BYTES)
     parsing = pyarrow.csv.ParseOptions(
         delimiter=layout.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
     )

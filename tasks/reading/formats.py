@@ -12,10 +12,9 @@ from ...estimators import labels
 from ...estimators.errors import DataError, quoted, suggestion
 from ...estimators.records import Note
 from .numbers import decimal_mark
-from .wanted import Raw, Wanted, folded, require_fits
+from .wanted import HEADER_WITHIN, Raw, Wanted, folded, require_fits
 
 LABELLED = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por"}
-_HEADER_WITHIN = 100
 
 
 def read_columnar(path: Path, wanted: Wanted) -> Raw:
@@ -34,14 +33,18 @@ def read_columnar(path: Path, wanted: Wanted) -> Raw:
 def read_workbook(path: Path, wanted: Wanted) -> Raw:
     from python_calamine import CalamineWorkbook
 
-    with CalamineWorkbook.from_path(path) as book:
+    with (
+        path.open("rb") as file,
+        CalamineWorkbook.from_filelike(file) as book,
+    ):  # by its content: endings are often wrong
         sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-        tops = {name: sheet.to_python(nrows=_HEADER_WITHIN) for name, sheet in sheets.items()}
-        scores = {name: [wanted.score(list(map(labels.text, row))) for row in top] or [0] for name, top in tops.items()}
-        name = _pick({name: max(own) for name, own in scores.items()}, wanted, path)
-        at = next(k for k, score in enumerate(scores[name]) if score >= max(scores[name]) / (1 if wanted.names else 2))
+        found = {
+            name: wanted.find_header([list(map(labels.text, row)) for row in sheet.to_python(nrows=HEADER_WITHIN)])
+            for name, sheet in sheets.items()
+        }
+        name = _pick({name: score for name, (_, score) in found.items()}, wanted, path)
         require_fits(sheets[name].height, sheets[name].width)
-        header, *rows = sheets[name].to_python()[at:] or [[]]
+        header, *rows = sheets[name].to_python()[found[name][0] :] or [[]]
     header = list(map(labels.text, header))
     rows = [row for row in rows if any(cell != "" for cell in row)]
     columns, typed = {}, (cell for row in rows[:200] for cell in row if isinstance(cell, str))

@@ -15,7 +15,7 @@ from ...estimators.records import Note
 from . import formats
 from .cleaning import clean
 from .delimited import read_delimited
-from .wanted import Raw, Wanted
+from .wanted import HEADER_WITHIN, Raw, Wanted
 
 _LARGEST_UNPACKED = 16 * 2**30
 _ALWAYS_SAFE, _HIGHEST_RATIO = 2**27, 200  # beyond that size, real tables do not pack this tightly
@@ -51,7 +51,7 @@ def read_table(path: Path, wanted: Wanted, catalog: Path | None = None) -> Extra
         ) from None
     if raw.frame.columns.empty:
         raise DataError(
-            f"{path.name} has none of the plan's columns in its first 100 rows. Check the file and the plan."
+            f"{path.name} has none of the plan's columns in its first {HEADER_WITHIN} rows. Check file and plan."
         )
     if raw.frame.empty:
         raise DataError(f"{path.name} has no rows. Export it again.")

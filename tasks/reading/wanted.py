@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import pandas as pd
 
@@ -14,6 +15,7 @@ from ...estimators.terms.grammar import valid_terms
 from ...schemas.data import Reading
 from ...schemas.plan import Plan
 
+HEADER_WITHIN = 100  # rows
 MOST_CELLS = 10**9  # rows times the columns used
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
 
@@ -65,7 +67,11 @@ class Wanted(Options):
             reading=plan.data.reading,
         )
 
-    @property
+    @cached_property
+    def _folded_names(self) -> set[str]:
+        return set(map(folded, self.names))
+
+    @cached_property
     def names(self) -> list[str]:
         """Every name that may be a column: a term's whole text may be one, or else its parts are."""
         terms = list(valid_terms(self.terms, ()))
@@ -75,9 +81,15 @@ class Wanted(Options):
     def score(self, cells: Sequence[object]) -> int:
         """How much a row looks like the header."""
         texts = {folded(cell) for cell in cells if isinstance(cell, str)} - {""}
-        if names := self.names:
-            return len(texts & set(map(folded, names)))
+        if self.names:
+            return len(texts & self._folded_names)
         return sum(not re.search(r"^[-+]?[\d.,]+$", text) for text in texts) * (len(texts) >= len(cells) / 2)
+
+    def find_header(self, rows: Sequence[Sequence[object]]) -> tuple[int, int]:
+        """The header's position among a table's first rows, and the best score there."""
+        scores = [self.score(row) for row in rows[:HEADER_WITHIN]] or [0]
+        enough = max(scores) / (1 if self.names else 2)  # with no plan to go by, a later row of text may outscore it
+        return next(k for k, score in enumerate(scores) if score >= enough), max(scores)
 
     def choose(self, header: Sequence[str]) -> dict[str, int]:
         """Each wanted name's position. An exact match wins; otherwise case, spaces and underscores are ignored."""
