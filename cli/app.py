@@ -19,6 +19,11 @@ app = App(
 )
 
 DataFile = Annotated[str | None, Parameter(help="A data file to use in place of the plan's.")]
+Cores = Annotated[
+    int | None,
+    Parameter(help="How many cores resamples and folds may use. Default: all.", validator=validators.Number(gte=1)),
+]
+Dask = Annotated[str | None, Parameter(help="Run resamples and folds on Dask: 'local', or a scheduler's address.")]
 Json = Annotated[bool, Parameter(help="Print summary.json, and nothing else, on standard output.")]
 
 
@@ -35,7 +40,7 @@ def demo(name: DemoName = "admissions", /, *, out: Path = Path("blipflow-demo"),
     run_demo(name, out, json)
 
 
-@app.command(sort_key=1.5)
+@app.command(sort_key=2)
 def init(data: str, /, *, out: Path | None = None) -> None:
     """Draft a commented plan from a file's columns.
 
@@ -56,7 +61,7 @@ def init(data: str, /, *, out: Path | None = None) -> None:
         print(text, end="")
 
 
-@app.command(sort_key=2)
+@app.command(sort_key=3)
 def check(plan: Path, /, *, data: DataFile = None) -> None:
     """Read and validate the data, without fitting the rule.
 
@@ -70,8 +75,17 @@ def check(plan: Path, /, *, data: DataFile = None) -> None:
     show_check(*check_plan(load_plan(plan, data)))
 
 
-@app.command(sort_key=3)
-def run(plan: Path, /, *, data: DataFile = None, out: Path | None = None, json: Json = False) -> None:
+@app.command(sort_key=4)
+def run(
+    plan: Path,
+    /,
+    *,
+    data: DataFile = None,
+    out: Path | None = None,
+    json: Json = False,
+    cores: Cores = None,
+    dask: Dask = None,
+) -> None:
     """Estimate the rule and write its report.
 
     Args:
@@ -80,12 +94,18 @@ def run(plan: Path, /, *, data: DataFile = None, out: Path | None = None, json: 
     """
     from .running import run_plan
 
-    run_plan(plan, data, out, json)
+    run_plan(plan, data, out, json, cores=cores, dask=dask)
 
 
-@app.command(sort_key=3.05)
+@app.command(sort_key=5)
 def serve(
-    *plans: Path, cron: str | None = None, timezone: str = "UTC", out: Path | None = None, port: int = 4200
+    *plans: Path,
+    cron: str | None = None,
+    timezone: str = "UTC",
+    out: Path | None = None,
+    port: int = 4200,
+    cores: Cores = None,
+    dask: Dask = None,
 ) -> None:
     """Run plans on a schedule, and on demand from Prefect's UI, until stopped.
 
@@ -98,10 +118,10 @@ def serve(
     """
     from .serving import serve_plans
 
-    serve_plans(plans, cron, timezone, out, port)
+    serve_plans(plans, cron, timezone, out, port, cores=cores, dask=dask)
 
 
-@app.command(sort_key=3.1)
+@app.command(sort_key=6)
 def predict(
     rule: Path,
     data: str,
@@ -119,12 +139,12 @@ def predict(
     """Recommend a treatment to each new patient in a file.
 
     Args:
-        rule: A run's rule.json, or its folder.
+        rule: A run's rule.json or its folder, or a plan's folder of runs for the latest.
         data: The patients' file, with the columns that the rule uses.
         out: The .csv or .parquet file to write, which must not exist yet.
         stage: Which decision.
         id: The column that identifies a patient. Default: the plan's, if the file has it.
-        missing_values: A code for a missing value, as in --missing-values=-99. Repeat it for more.
+        missing_values: A code for a missing value besides the plan's, as in --missing-values=-99. Repeat it for more.
         decimal: As the plan's `data.decimal`.
         date_format: As the plan's `data.date_format`.
         encoding: As the plan's `data.encoding`.
@@ -141,7 +161,7 @@ def predict(
     show_scores(scores, notes, out)
 
 
-@app.command(sort_key=3.2)
+@app.command(sort_key=7)
 def diff(old: Path, new: Path, /) -> None:
     """Say what changed between two runs, and why.
 
@@ -152,28 +172,52 @@ def diff(old: Path, new: Path, /) -> None:
     from ..tasks.changes import describe_changes
     from ..tasks.run_folder import RunFolder
 
-    print("\n".join(describe_changes(RunFolder(old).verified(), RunFolder(new).verified())))
+    print("\n".join(describe_changes(RunFolder.named(old).verified(), RunFolder.named(new).verified()).lines))
 
 
-@app.command(sort_key=3.3)
-def verify(run: Path, /) -> None:
+@app.command(sort_key=8)
+def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: Dask = None) -> None:
     """Check every file of a run against its manifest.
 
     Args:
-        run: The run's folder.
+        run: The run's folder, or a plan's folder of runs for the latest.
+        recompute: Also analyse the run's own data again, without the cache, and compare.
     """
     from ..tasks.run_folder import RunFolder
 
-    print(f"All {len(RunFolder(run).verified().manifest.artifacts)} files are as the run wrote them.")
+    stored = RunFolder.named(run).verified()
+    print(f"All {len(stored.manifest.artifacts)} files of {stored.path.name} are as the run wrote them.", flush=True)
+    if recompute:
+        from .running import run_again
+
+        run_again(stored, cores=cores, dask=dask)
 
 
-@app.command(sort_key=4)
+@app.command(sort_key=9)
+def prune(
+    out: Path = Path("runs"), /, *, days: Annotated[float, Parameter(validator=validators.Number(gte=0))] = 7
+) -> None:
+    """Remove from the cache what no run has used lately. Run folders are not touched.
+
+    Args:
+        out: The folder for runs and their cache.
+        days: Keep what was used in so many days. 0 empties the cache.
+    """
+    from ..tasks.housekeeping import prune
+
+    freed, kept = prune(out, days)
+    print(f"Freed {freed / 1e6:,.1f} MB. The cache now holds {kept / 1e6:,.1f} MB.")
+
+
+@app.command(sort_key=10)
 def study(
     name: str,
     /,
     *,
     replicates: Annotated[int | None, Parameter(validator=validators.Number(gte=2))] = None,
     out: Path = Path("blipflow-studies"),
+    cores: Cores = None,
+    dask: Dask = None,
 ) -> None:
     """Rerun a simulation study, and print our figures beside the published ones.
 
@@ -184,7 +228,10 @@ def study(
     """
     from .running import run_study
 
-    run_study(name, replicates, out)
+    run_study(name, replicates, out, cores=cores, dask=dask)
+
+
+_FULL = "The disk is full. Free some space, as with `blipflow prune`, and run again: finished steps are kept."
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -196,8 +243,10 @@ def main(arguments: list[str] | None = None) -> None:
     except Exception as error:
         from ..estimators import BlipflowError
         from ..tasks.server import ServerError
+        from ..tasks.store import DISK_FULL
 
         if not isinstance(error, BlipflowError | ServerError | OSError):
             raise
-        print(f"Error: {error}", file=sys.stderr)
+        full = getattr(error, "errno", None) in DISK_FULL
+        print(f"Error: {_FULL if full else error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, BlipflowError) else 1)

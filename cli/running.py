@@ -3,7 +3,7 @@
 import importlib
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..tasks.server import PrivateServer
 from .demos import DEMOS, DemoName, write_demo
@@ -11,11 +11,12 @@ from .terminal import progress_display, show_demo, show_summary
 
 if TYPE_CHECKING:
     from ..schemas import Summary
+    from ..tasks.run_folder import RunFolder
 
 
-def run_plan(plan: Path, data: str | None, out: Path | None, as_json: bool) -> None:
+def run_plan(plan: Path, data: str | None, out: Path | None, as_json: bool, **where: Any) -> None:
     with PrivateServer() as server:
-        summary = _run(server, plan, data, out)
+        summary = _run(server, plan, data, out, **where)
     show_summary(summary, as_json)
 
 
@@ -28,7 +29,7 @@ def run_demo(name: DemoName, folder: Path, as_json: bool) -> None:
         show_demo(DEMOS[name], plan, summary)
 
 
-def run_study(name: str, replicates: int | None, out: Path) -> None:
+def run_study(name: str, replicates: int | None, out: Path, **where: Any) -> None:
     with PrivateServer() as server, progress_display():
         from ..estimators.simulations import study_cells
         from ..estimators.simulations.study import as_markdown
@@ -38,11 +39,28 @@ def run_study(name: str, replicates: int | None, out: Path) -> None:
 
         _quieten_prefect()
         with server.connection():
-            table = study(name, replicates, out.absolute())
+            table = study(name, replicates, out.absolute(), **where)
     print("Ours (Monte Carlo error) / published\n\n" + as_markdown(table))
 
 
-def _run(server: PrivateServer, plan: Path, data: str | None, out: Path | None) -> "Summary":
+def run_again(stored: "RunFolder", **where: Any) -> None:
+    with PrivateServer() as server, progress_display():
+        from ..estimators import DataError
+        from ..flows.audit import recompute
+        from ..tasks.recomputing import TOLERANCE
+        from ..tasks.versions import code_sha256, versions
+
+        _quieten_prefect()
+        with server.connection():
+            found = recompute(stored.path.absolute(), **where)
+    same_code = (stored.manifest.code_sha256, stored.manifest.versions) == (code_sha256(), versions())
+    code = f"with {'the same code and libraries' if same_code else 'code or libraries that have changed since'}"
+    if found:
+        raise DataError(f"Recomputed {code}, the run comes out differently:" + "".join(f"\n- {line}" for line in found))
+    print(f"Recomputed {code}, the rule, the tables and the recommendations agree to within {TOLERANCE:g}.")
+
+
+def _run(server: PrivateServer, plan: Path, data: str | None, out: Path | None, **where: Any) -> "Summary":
     with progress_display():
         from ..schemas import load_plan
 
@@ -54,7 +72,7 @@ def _run(server: PrivateServer, plan: Path, data: str | None, out: Path | None) 
             # With no cache this import is certain, and the server is still starting on the other core.
             importlib.import_module("great_expectations")
         with server.connection():
-            return analyze(plan.absolute(), data and plan_as_read.data.source, out and out.absolute())
+            return analyze(plan.absolute(), data and plan_as_read.data.source, out and out.absolute(), **where)
 
 
 def _quieten_prefect() -> None:

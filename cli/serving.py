@@ -2,13 +2,16 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 from ..estimators.errors import PlanError
 from ..schemas import load_plan
 from ..tasks.server import PrivateServer
 
 
-def serve_plans(plans: tuple[Path, ...], cron: str | None, timezone: str, out: Path | None, port: int) -> None:
+def serve_plans(
+    plans: tuple[Path, ...], cron: str | None, timezone: str, out: Path | None, port: int, **where: Any
+) -> None:
     names = [load_plan(plan).name for plan in plans]
     if not names or len(set(names)) < len(names):
         raise PlanError("Give at least one plan, and give each plan a `name` of its own.")
@@ -24,7 +27,7 @@ def serve_plans(plans: tuple[Path, ...], cron: str | None, timezone: str, out: P
                 "blipflow.flows.analyze",
                 name=name,
                 schedule=schedule,
-                parameters={"plan": str(plan.absolute()), "out": out and str(out.absolute())},
+                parameters={"plan": str(plan.absolute()), "out": out and str(out.absolute()), **where},
                 concurrency_limit=1,  # so that each run is compared with the one before it
             )
             for name, plan in zip(names, plans, strict=True)

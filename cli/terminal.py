@@ -35,6 +35,8 @@ class _Progress(logging.Handler):
         step, details = record.getMessage(), vars(record)
         if details["status"] == "running":
             self.spinner.update(Text(step))
+        elif details["status"] == "waiting":
+            self.spinner.console.print(step, style="yellow")
         else:
             outcome = "cached" if details["status"] == "cached" else f"{details['seconds']:.1f} s"
             self.spinner.console.print(f"  {step:<20} {outcome:>7}", style="dim")

@@ -35,6 +35,11 @@ def side_by_side(columns: Sequence[Floats], rows: int) -> Floats:
     return matrix
 
 
+def column_sd(values: Floats) -> Floats:
+    mean = values.mean(axis=0)
+    return np.sqrt(sum(((values[rows] - mean) ** 2).sum(axis=0) for rows in row_chunks(len(values))) / len(values))
+
+
 def indicators(codes: Ints, size: int) -> Floats:
     """One 0/1 row per code value: shape (size, len(codes))."""
     return (codes == np.arange(size)[:, None]).astype(float)

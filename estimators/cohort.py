@@ -107,6 +107,11 @@ class Cohort:
     def copies(self) -> int:
         return 1 if self.imputation is None else int(self.imputation.max()) + 1
 
+    @property
+    def cells(self) -> int:
+        """The size of the data, which a fit's time and memory follow."""
+        return sum(stage.covariates.values.size + len(self) for stage in self.stages)
+
     def each_copy(self) -> list[Flags]:
         return (
             [np.ones(len(self), bool)]

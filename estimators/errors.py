@@ -20,6 +20,10 @@ class ConvergenceError(DataError):
     """The estimating equations have no solution that could be found."""
 
 
+class TransientError(DataError):
+    """The source could not be read just now. Trying again may work."""
+
+
 class BlipflowWarning(UserWarning):
     """Something was dropped, clipped or stabilised; also listed in `fit.warnings`."""
 

@@ -12,11 +12,14 @@ from .results import Results
 from .rule import Rule, StageRule, Table
 from .specification import Specification
 from .statements import Statements, number
+from .tables.protection import protected
 from .verdict import Verdict, judge
 
 
 def _table(make: Callable[[Results], pd.DataFrame]) -> "cached_property[pd.DataFrame]":
-    return cached_property(lambda fit: make(fit._results))
+    return cached_property(
+        lambda fit: protected(make.__name__.removesuffix("_table"), make(fit._results), fit._results)
+    )
 
 
 class Fit:
@@ -57,7 +60,9 @@ class Fit:
             stages=tuple(StageRule.of(cohort.at_stage(k).stages[0], stage.fit.refit) for k, stage in stages),
         )
         self.n_rows = len(cohort) // cohort.copies
-        self.warnings: tuple[Note, ...] = notes + results.notes
+        self.warnings = tuple(
+            Note(note.name, results.disclosure.in_text(note.message)) for note in notes + results.notes
+        )
 
     @property
     def patient_effects(self) -> pd.Series | None:
@@ -99,7 +104,7 @@ class Fit:
         level = results.inference.level
         return Statements(
             self.rule,
-            self.allocation,
+            tables.allocation_table(results),
             self.verdict,
             level,
             precision,

@@ -8,6 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from .errors import PlanError, quoted, suggestion
 
+USUAL_REPLICATES = 200
+
 
 class Options(BaseModel):
     """Frozen, documented by attribute docstrings, and strict about unknown keys."""
@@ -66,8 +68,9 @@ def _explain(fault: Any) -> str:
 class Inference(Options):
     """How uncertainty is measured."""
 
-    bootstrap: Annotated[int, Field(ge=0, le=100_000)] = 200
-    """Bootstrap replicates, each repeating the whole fit. 0 turns the bootstrap off."""
+    bootstrap: Annotated[int, Field(ge=0, le=100_000)] | None = None
+    """Bootstrap replicates, each repeating the whole fit. 0 turns the bootstrap off. Default: 200; beyond five million
+    cells (rows times columns) fewer in proportion, down to 20."""
 
     resample: Literal["n", "m_out_of_n"] = "n"
     """The size of each resample: everybody, or adaptively fewer, the more patients are near a tie at a later stage."""
@@ -85,8 +88,8 @@ class Inference(Options):
     """Validate the effect within each recommended group by repeated 75/25 splits, or by the bootstrap.
     Default: `splits` for a benefit score with folds, else `none`."""
 
-    repeats: Annotated[int, Field(ge=2, le=10_000)] = 25
-    """The number of those splits or resamples."""
+    repeats: Annotated[int, Field(ge=2, le=10_000)] | None = None
+    """The number of those splits or resamples. Default: 25; on large data fewer, down to 5."""
 
     level: Annotated[float, Field(gt=0.5, lt=1)] = 0.95
     """Confidence level of every interval."""
@@ -98,9 +101,20 @@ class Inference(Options):
     def adaptive(self) -> bool:
         return self.resample == "m_out_of_n"
 
+    def replicates_for(self, cells: int) -> int:
+        return _affordable(USUAL_REPLICATES, 20, cells) if self.bootstrap is None else self.bootstrap
+
+    def repeats_for(self, cells: int) -> int:
+        return self.repeats or _affordable(25, 5, cells)
+
     @field_validator("folds")
     @classmethod
     def _refuse_one_fold(cls, folds: int) -> int:
         if folds == 1:
             raise ValueError("one fold leaves nothing to test on; use 2 or more, or 0 for none.")
         return folds
+
+
+def _affordable(usual: int, fewest: int, cells: int) -> int:
+    """By the data's size and never by the clock, so that a run gives the same numbers on any machine."""
+    return max(min(usual, usual * 5_000_000 // cells), fewest)

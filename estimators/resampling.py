@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, column_sd
 from .cohort import Cohort, StageData
 
 CV_FOLDS = 5
@@ -85,7 +85,7 @@ def _fingerprints(cohort: Cohort) -> np.ndarray:
                 stage.covariates.values[:, : len(stage.covariates.names) - stage.covariates.added],
             ]
     for k, block in enumerate(blocks):
-        sd = block.std(axis=0)
+        sd = column_sd(block)
         varies = sd > 1e-12 * np.abs(block[0])
         mix = np.sin(1 + k + np.sqrt(2) * np.arange(len(sd))) * varies / np.where(varies, sd, 1)
         total += block @ mix - block.mean(axis=0) @ mix

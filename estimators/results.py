@@ -1,6 +1,6 @@
 """Everything that the steps of one analysis return, before it is put into tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
@@ -9,10 +9,11 @@ from .bootstrap import Replicates, gather, resample_size, run_replicates
 from .cohort import Cohort
 from .comparison import Compared
 from .decision import Decision
+from .disclosure import Disclosure
 from .enhancement import Enhancement, subgroup_validation, validate_subgroups
 from .inference import infer_stages
 from .method import Method
-from .options import Inference
+from .options import USUAL_REPLICATES, Inference
 from .overlap import Overlap, assess_overlap
 from .records import Note, Result, Sandwich
 from .splitting import Split, split_sample
@@ -38,6 +39,11 @@ class Results:
     enhancement: Enhancement | None = None
     split: Split | None = None
     compared: tuple[Compared, ...] = ()
+    disclosure: Disclosure = field(default_factory=Disclosure)
+
+    @property
+    def stage_sizes(self) -> list[int]:
+        return [len(self.cohort.facing(index)) // self.cohort.copies for index in range(len(self.stages))]
 
     @property
     def held_out(self) -> HeldOut | None:
@@ -50,6 +56,12 @@ class Results:
             notes += stage_notes(self.cohort, index, stage.overlap, *stage.fit, stage.sandwich)
         for result in (self.split, self.replicates, self.cross_fit, self.enhancement):
             notes += result.notes if result else ()
+        if self.replicates and self.inference.bootstrap is None and self.replicates.attempted < USUAL_REPLICATES:
+            message = (
+                f"To keep a run of this size short, the bootstrap made {self.replicates.attempted} replicates and not "
+                f"{USUAL_REPLICATES}, so selection rates are rough. Set `inference.bootstrap` for more."
+            )
+            notes.append(Note("fewer_replicates", message))
         said = {note.message for note in notes}  # a compared method repeats the warnings about the data
         notes += [
             note for other in self.compared for note in other.notes if note.message.partition(": ")[2] not in said
@@ -86,15 +98,16 @@ def run_analysis(method: Method, cohort: Cohort, inference: Inference, seed: int
     fits, corrected = method.fit_cohort(cohort, seed), inference.sandwich == "hc3"
     stages = list(map(StageResults, overlaps, fits, infer_stages(method, cohort, fits, corrected, seed)))
     replicates = None
-    if inference.bootstrap and method.learns:
+    if (count := inference.replicates_for(cohort.cells)) and method.learns:
         size = resample_size(cohort, [stage.sandwich for stage in stages[1:] if inference.adaptive])
-        replicates = gather([run_replicates(method, cohort, seed, range(inference.bootstrap), size)])
+        replicates = gather([run_replicates(method, cohort, seed, range(count), size)])
     value = (
         cross_fit(method, cohort, inference.folds, seed, inference.learner if learner is None else learner)
         if inference.folds
         else None
     )
     propensity, score = overlaps[0].propensity, stages[0].fit.refit.score
-    enhancement = validate_subgroups(method, cohort, propensity, score, how, inference.repeats, seed) if how else None
+    repeats = inference.repeats_for(cohort.cells)
+    enhancement = validate_subgroups(method, cohort, propensity, score, how, repeats, seed) if how else None
     split = split_sample(method, cohort, corrected, seed) if method.splits(inference) else None
     return Results(method, inference, cohort, tuple(stages), replicates, value, enhancement, split)

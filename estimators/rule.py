@@ -79,6 +79,8 @@ class Rule(Options):
     id: str | None = None
     time: str | None = None
     lags: tuple[Lag, ...] = ()
+    missing_values: dict[str, tuple[labels.Label, ...]] | None = None
+    """The plan's codes, for `blipflow predict` to read files by."""
     stages: tuple[StageRule, ...]
 
     def effects(self, patients: Table, stage: int = 1) -> pd.DataFrame:

@@ -3,19 +3,24 @@
 from pathlib import Path
 
 import pandas as pd
+from pydantic import PositiveInt
 
 from ..estimators.simulations import study_cells
 from ..estimators.simulations.study import summarise
-from ..estimators.threads import one_thread
-from ..tasks.caching import Run
+from ..tasks.run import Run
 from ..tasks.serving_flow import SelfServingFlow
 from ..tasks.studying import simulate
 
-_REPLICATES_PER_TASK = 100
+_REPLICATES_PER_TASK = 50
 
 
 def _study(
-    name: str, replicates: int | None = None, out: Path = Path("blipflow-studies"), seed: int = 1
+    name: str,
+    replicates: int | None = None,
+    out: Path = Path("blipflow-studies"),
+    seed: int = 1,
+    cores: PositiveInt | None = None,
+    dask: str | None = None,
 ) -> pd.DataFrame:
     """Rerun a study's designs, and return each figure with its Monte Carlo error beside the published one.
 
@@ -24,9 +29,11 @@ def _study(
         replicates: Simulated data sets for each design and method. Default: the study's own.
         out: The folder for the cache and the table.
         seed: Seeds every data set.
+        cores: How many cores to use. Default: all.
+        dask: Run on Dask: `local`, or a scheduler's address.
     """
-    cells, run, rows = study_cells(name), Run(Path(out).absolute()), []
-    with one_thread():
+    cells, rows = study_cells(name), []
+    with Run(Path(out).absolute(), cores, dask) as run:
         for index, cell in enumerate(cells):
             title, total = f"{cell.design}: {cell.method}", replicates or cell.replicates
             chunks = run.chunks(title, simulate, total, _REPLICATES_PER_TASK, name, index, seed)

@@ -3,19 +3,22 @@
 import io
 import re
 import unicodedata
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
 
 from pydantic import Field, field_validator, model_validator
 from ruamel.yaml import YAML
 
+from ..estimators.disclosure import Disclosure
 from ..estimators.enhancement import subgroup_validation
-from ..estimators.errors import quoted
+from ..estimators.errors import PlanError, quoted, suggestion
 from ..estimators.filters import Filter
 from ..estimators.method import Method
 from ..estimators.methods import DEFAULT_METHODS, METHODS
 from ..estimators.options import Inference
 from ..estimators.specification import Missing, Name, Outcome, Specification, StagePlan, StageTerms, Treatment
+from ..estimators.terms.grammar import valid_terms
 from .data import Data
 from .own_expectations import Expectation
 
@@ -70,6 +73,8 @@ class Plan(StageTerms):
     labels: dict[Name, str] = Field(default_factory=dict)
     """Wording for the report, by column (`egfr`), or by level or arm (`drug[1]`). Tables keep the data's names."""
 
+    disclosure: Disclosure = Disclosure()
+    """Suppression of small counts."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
     """Seeds every fold and resample."""
 
@@ -118,6 +123,14 @@ class Plan(StageTerms):
             "missing": self.missing,
         }
         return Specification.parse(parts)
+
+    def require_labelled_columns(self, header: Collection[str]) -> None:
+        """A label may be for a column that this plan leaves out, but not for one that the data lack."""
+        known = {*header, *(lag.name for lag in self.specification.lags(header))}
+        for key in self.labels:
+            name = re.sub(r"\[.*?\]", "", key)  # less any level, arm or knot
+            if key not in known and not any(set(term.columns) <= known for term in valid_terms([name], known)):
+                raise PlanError(f"`labels` names '{key}', which is not a column or a term.{suggestion(name, header)}")
 
     def with_source(self, source: str | Path) -> Self:
         data = Data.parse(self.data.model_dump(exclude={"query", "connection"}) | {"source": str(source)})

@@ -48,7 +48,7 @@ class Summary(Findings):
     """What changed since the plan's last run, as sentences."""
 
     rule_changed: bool = False
-    """Whether the rule reads differently from that run's."""
+    """Whether the rule reads differently from that run's, or treats some patient differently."""
 
 
 class StepRecord(BaseModel):

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from prefect import task
-from prefect.artifacts import create_markdown_artifact, create_table_artifact
+from prefect.artifacts import create_image_artifact, create_markdown_artifact, create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.events import emit_event
 
@@ -16,6 +16,7 @@ from ..estimators.errors import DataError
 from ..schemas.run import Summary
 from .run_folder import RunFolder
 
+_FIGURE = re.compile(r'<img src="(data:image/[^"]+)" alt="([^"]+)">')  # users' own text is escaped there
 _TABLES = {
     "coefficients": ["stage", "arm", "term", "selected", "estimate", "full_low", "full_high", "selection_rate"],
     "value": ["policy", "estimate", "low", "high"],
@@ -37,6 +38,8 @@ def announce(summary: Summary) -> None:
         if len(table):
             rows = json.loads(table[columns].to_json(orient="records", double_precision=6))
             create_table_artifact(rows, description=name)
+    for image, title in _FIGURE.findall(summary.report.read_text(encoding="utf-8")):
+        create_image_artifact(image, description=title)
     if summary.rule_changed:
         _emit("rule.changed", summary.name, {"rule": summary.rule, "changes": summary.changes})
 

@@ -1,12 +1,12 @@
 """What changed between two runs, and why, in sentences."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import pandas as pd
-from ruamel.yaml import YAML
 
 from ..estimators import labels
-from ..estimators.errors import DataError, quoted
+from ..estimators.errors import BlipflowError, DataError, quoted
 from ..estimators.rule import Rule
 from ..schemas.run import Gain
 from .run_folder import RunFolder
@@ -15,10 +15,22 @@ _DRIFT = 0.1  # standard deviations: the usual threshold for a standardised diff
 _VERDICTS = {"tailoring_helps": "tailoring helps", "no_evidence": "no evidence", "not_assessed": "not assessed"}
 
 
-def describe_changes(old: RunFolder, new: RunFolder) -> list[str]:
+class Changes(NamedTuple):
+    lines: list[str]
+    rule_changed: bool  # it reads differently, or treats somebody differently
+
+
+def compare_with_last(last: RunFolder, new: RunFolder) -> Changes:
+    try:
+        return describe_changes(last.verified(), new)
+    except BlipflowError:  # an earlier run's damage must not cost this one
+        return Changes(["That run cannot be compared: `blipflow verify` finds fault with it."], True)
+
+
+def describe_changes(old: RunFolder, new: RunFolder) -> Changes:
     causes = list(_causes(old, new))
     if not causes:
-        return ["The data, the plan and the code are the same."]
+        return Changes(["The data, the plan and the code are the same."], False)
     before, after = old.summary, new.summary
     patients = new.table("patients/data")
     lines = [f"Changed: {'; '.join(causes)}.", _moved("Rows analysed", f"{before.n_rows:,}", f"{after.n_rows:,}")]
@@ -26,23 +38,23 @@ def describe_changes(old: RunFolder, new: RunFolder) -> list[str]:
     for word, now, then in (("gained", after, before), ("lost", before, after)):
         if terms := [term for term in now.selected if term not in then.selected]:
             lines.append(f"Modifiers {word}: {quoted(terms, len(terms))}.")
-    if _effects_of(old.rule) == _effects_of(new.rule):
+    if old.estimand == new.estimand:
         lines += _coefficients(old.table("tables/coefficients"), new.table("tables/coefficients"))
     else:
         lines.append("The outcome, the arms or the scale differ, so the coefficients cannot be compared.")
     lines.append(_moved("Gain", _gain(before.gain), _gain(after.gain)))
     lines.append(_moved("Verdict", _VERDICTS[before.verdict], _VERDICTS[after.verdict]))
-    return lines + list(_flips(old.rule, new, patients))
+    flips = dict(_flips(old.rule, new, patients))
+    return Changes(lines + list(flips), before.rule != after.rule or any(flips.values()))
 
 
 def _causes(old: RunFolder, new: RunFolder) -> Iterator[str]:
     before, after = old.manifest, new.manifest
     if (before.input.sha256, before.input.catalog_sha256) != (after.input.sha256, after.input.catalog_sha256):
         yield "the data"
-    plans = [YAML(typ="safe", pure=True).load(run.path / "plan.yaml") for run in (old, new)]
-    for plan in plans:  # a file is known by its content, not its place
-        plan["data"] |= {"source": None, "catalog": None}
-    if keys := [key for key in plans[0] | plans[1] if plans[0].get(key) != plans[1].get(key)]:
+    # A file is known by its content, not its place.
+    plans = [run.plan.model_dump(exclude={"data": {"source", "catalog"}}) for run in (old, new)]
+    if keys := [key for key in plans[0] if plans[0][key] != plans[1][key]]:
         yield f"the plan ({', '.join(keys)})"
     if (before.code_sha256, before.versions) != (after.code_sha256, after.versions):
         yield "blipflow's code or libraries"
@@ -77,10 +89,6 @@ def _drift(old: pd.DataFrame, new: pd.DataFrame, rule: Rule) -> str:
     return f"Drift, in standard deviations: {listed}."
 
 
-def _effects_of(rule: Rule) -> tuple[object, ...]:
-    return rule.outcome.column, rule.scale, [(stage.treatment, stage.arms[0]) for stage in rule.stages]
-
-
 def _coefficients(old: pd.DataFrame, new: pd.DataFrame) -> Iterator[str]:
     both = old.merge(new, on=["stage", "arm", "term"], suffixes=("_old", "")).dropna(
         subset=["estimate_old", "estimate"]
@@ -92,19 +100,27 @@ def _coefficients(old: pd.DataFrame, new: pd.DataFrame) -> Iterator[str]:
             yield _moved(what, before, after)
 
 
-def _flips(old: Rule, new: RunFolder, patients: pd.DataFrame) -> Iterator[str]:
-    """Both rules on the later run's patients, which needs no ids."""
-    rule, advised = new.rule, new.table("patients/recommendations")
+def _flips(old: Rule, new: RunFolder, patients: pd.DataFrame) -> Iterator[tuple[str, bool]]:
+    """Per stage, a sentence and whether anybody flips. Both rules score the later run's rows, which needs no ids."""
+    rule, advised = new.rule, new.table("patients/recommendations", ["stage", "file_row"])
+    disclosure, copies = new.plan.disclosure, len(patients) / patients.index.nunique()
     for stage in range(1, min(len(old.stages), len(rule.stages)) + 1):
         reached = patients.index.isin(advised.loc[advised["stage"] == stage, "file_row"])
         where = f" at stage {stage}" * (len(rule.stages) > 1)
         try:
-            pair = pd.DataFrame({k: r.predict(patients, stage)["recommended"].array for k, r in enumerate((old, rule))})
+            choices = {
+                k: r.predict(patients, stage)["recommended"].astype("str").array for k, r in enumerate((old, rule))
+            }
+            pair = pd.DataFrame(choices)[reached].dropna()
         except DataError:
-            pair = pd.DataFrame(index=range(len(patients)), columns=[0, 1])
-        pair = pair[reached].dropna().map(labels.text)
+            pair = pd.DataFrame()
         if pair.empty:
-            yield f"The earlier rule{where} cannot be applied to these patients, so flips are unknown."
-        else:
-            share = (pair[0] != pair[1]).mean()
-            yield f"The recommendation{where} flips for {share:.1%} of the {len(pair):,} rows that both rules score."
+            yield f"The earlier rule{where} cannot be applied to these patients, so flips are unknown.", True
+            continue
+        flipped = int((pair[0] != pair[1]).sum())
+        share = f"{flipped / len(pair):.1%}" if not 0 < flipped < len(pair) / 1000 else "under 0.1%"
+        if disclosure.small([flipped / copies, (len(pair) - flipped) / copies]).any():
+            share = f"{'all but ' * (2 * flipped > len(pair))}fewer than {disclosure.threshold}"
+        # Under a threshold the total is left out: a few rows short of the stage's size, it would disclose them.
+        total = "" if disclosure.threshold else f"{len(pair) / copies:,.0f} "
+        yield f"The recommendation{where} flips for {share} of the {total}rows that both rules score.", flipped > 0

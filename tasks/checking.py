@@ -18,7 +18,9 @@ def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
     """The validated data, and the warnings that a run would start with."""
     specification = plan.specification
     with open_source(plan.data) as source:
-        validated = validate_table(source.read(Wanted.by(plan)), specification, plan.expectations)
+        extract = source.read(Wanted.by(plan))
+    validated = validate_table(extract, specification, plan.expectations)
+    plan.require_labelled_columns(extract.header)
     prepared = prepare(validated, specification, plan.seed)
     validated = replace(validated, frame=prepared.frame, flow=prepared.flow, notes=prepared.notes)
     cohort = build_cohort(validated.frame, specification, plan.method.baseline_form)

@@ -1,58 +1,28 @@
-"""Tasks that turn the input file into a validated cohort."""
-
-from dataclasses import dataclass
-from functools import lru_cache
+"""The steps that turn the input file into a validated cohort."""
 
 from ..estimators import preparation
-from ..estimators.building import build_cohort
-from ..estimators.cohort import Cohort
 from ..estimators.eligibility import Eligible
-from ..estimators.enrichment import Baseline
-from ..estimators.method import Method
 from ..estimators.records import Result
 from ..estimators.specification import Specification
 from ..schemas.own_expectations import Expectation
-from ..schemas.plan import Plan
-from .caching import cached_task
 from .reading import Extract, Wanted
 from .source import Source
-from .store import Files, Ref, Store
+from .store import Files, Store
 from .validation import validate_table
 
 
-@dataclass(frozen=True)
-class Patients:
-    """A cohort by reference."""
-
-    data: Ref
-    specification: Specification
-    baseline: Baseline
-
-    @classmethod
-    def of(cls, cohort: Files, plan: Plan, method: Method | None = None) -> "Patients":
-        return cls(cohort["data"], plan.specification, (method or plan.method).baseline_form)
-
-
-@lru_cache(maxsize=1)
-def load_cohort(store: Store, patients: Patients) -> Cohort:
-    return build_cohort(store.frame(patients.data), patients.specification, patients.baseline)
-
-
-@cached_task
 def ingest(store: Store, source: Source, wanted: Wanted) -> Files:
     extract = source.read(wanted)
     notes = store.put_record(Result(notes=extract.notes))
     return {"data": store.put_frame(extract.frame), "header": store.put_json(extract.header), "notes": notes}
 
 
-@cached_task
 def validate(store: Store, files: Files, specification: Specification, own: tuple[Expectation, ...]) -> Files:
     extract = Extract(store.frame(files["data"]), store.json(files["header"]), store.record(files["notes"]).notes)
     result = validate_table(extract, specification, own)
     return _store_cohort(store, result) | {"validation": store.put_frame(result.checks)}
 
 
-@cached_task
 def prepare(store: Store, cohort: Files, specification: Specification, seed: int) -> Files:
     eligible = Eligible(store.frame(cohort["data"]), store.frame(cohort["cohort"]), store.record(cohort["notes"]).notes)
     return cohort | _store_cohort(store, preparation.prepare(eligible, specification, seed))

@@ -1,4 +1,4 @@
-"""Tasks that run the estimators' steps. None of them knows one method from another."""
+"""The estimators' steps, from stored inputs to stored results. None of them knows one method from another."""
 
 from ..estimators.bootstrap import resample_size, run_replicates
 from ..estimators.comparison import compare
@@ -9,9 +9,8 @@ from ..estimators.method import Method
 from ..estimators.overlap import assess_overlap
 from ..estimators.splitting import split_sample
 from ..estimators.steps import STEPS, StageFit
-from ..estimators.value import cross_fit
-from .caching import cached_task
-from .data import Patients, load_cohort
+from ..estimators.value import fit_folds
+from .patients import Patients, load_cohort
 from .store import Files, Ref, Store
 
 
@@ -19,12 +18,12 @@ def load_fit(store: Store, done: Files) -> StageFit:
     return StageFit(*(store.record(done[step]) for step in STEPS))
 
 
-@cached_task
 def overlap(store: Store, patients: Patients, stage: int, seed: int) -> Files:
-    return {"overlap": store.put_record(assess_overlap(Decision(load_cohort(store, patients), stage), seed))}
+    cohort = load_cohort(store, patients)
+    result = assess_overlap(Decision(cohort, stage), seed)
+    return {"overlap": store.put_record(result), "cells": store.put_json(cohort.cells)}
 
 
-@cached_task
 def fit_step(
     store: Store, step: str, patients: Patients, stage: int, method: Method, seed: int, done: Files, later: Ref | None
 ) -> Files:
@@ -35,7 +34,6 @@ def fit_step(
     return {step: store.put_record(getattr(steps, step)(*map(store.record, done.values())))}
 
 
-@cached_task
 def sandwich(
     store: Store, patients: Patients, stage: int, method: Method, seed: int, done: Files, later: Files, kind: str
 ) -> Files:
@@ -44,7 +42,6 @@ def sandwich(
     return {"sandwich": store.put_record(result)}
 
 
-@cached_task
 def pool(store: Store, patients: Patients, method: Method, seed: int, stages: list[Files], kind: str) -> Files:
     """With imputed copies: every stage's sandwich again, by Rubin's rules."""
     cohort, fits = load_cohort(store, patients), [load_fit(store, stage) for stage in stages]
@@ -53,12 +50,10 @@ def pool(store: Store, patients: Patients, method: Method, seed: int, stages: li
     }
 
 
-@cached_task
 def split(store: Store, patients: Patients, method: Method, seed: int, kind: str) -> Files:
     return {"split": store.put_record(split_sample(method, load_cohort(store, patients), kind == "hc3", seed))}
 
 
-@cached_task
 def replicates(
     store: Store, start: int, stop: int, patients: Patients, method: Method, seed: int, adapt_to: list[Ref]
 ) -> Files:
@@ -68,17 +63,17 @@ def replicates(
     return {"replicates": store.put_record(run_replicates(method, cohort, seed, range(start, stop), size))}
 
 
-@cached_task
-def value(store: Store, patients: Patients, method: Method, seed: int, folds: int, learner: str) -> Files:
-    return {"value": store.put_record(cross_fit(method, load_cohort(store, patients), folds, seed, learner))}
+def folds(
+    store: Store, start: int, stop: int, patients: Patients, method: Method, seed: int, count: int, learner: str
+) -> Files:
+    fitted = fit_folds(method, load_cohort(store, patients), count, range(start, stop), seed, learner)
+    return {"folds": store.put_record(fitted)}
 
 
-@cached_task
 def comparison(store: Store, patients: Patients, method: Method, seed: int, folds: int, learner: str) -> Files:
     return {"compared": store.put_record(compare(method, load_cohort(store, patients), folds, seed, learner))}
 
 
-@cached_task
 def enhancement(
     store: Store, patients: Patients, method: Method, seed: int, stage: Files, how: str, repeats: int
 ) -> Files:

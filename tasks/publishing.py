@@ -1,53 +1,54 @@
 """Writing a run folder: whole or not at all, never over another, and independent of the cache."""
 
+import os
 import secrets
 import shutil
 from datetime import UTC, datetime
 from pathlib import Path
 
-from markupsafe import Markup
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
 
-from ..estimators.errors import DataError
 from ..schemas.plan import Plan
 from ..schemas.run import Input, Manifest, Summary
-from .caching import Run
-from .changes import describe_changes
+from .changes import compare_with_last
+from .history import read_history
+from .housekeeping import exclusively
+from .patients import forget_cohort
+from .report.stamping import stamped
+from .run import Run
 from .run_folder import MANIFEST, RunFolder
 from .source import Source
 from .store import Files, file_sha256
 from .versions import code_sha256, versions
 
-RUN_STAMP, CHANGES = "<!--run-->", "<!--changes-->"  # where the cached report takes what is this run's own
-
 
 @task(task_run_name="publish", cache_policy=NO_CACHE, persist_result=False)
 def publish(run: Run, plan: Plan, source: Source, files: Files) -> Summary:
-    # Names sort in the order of the runs.
-    run_id = f"{run.started:%Y%m%dT%H%M%S}.{run.started.microsecond // 1000:03}Z-{secrets.token_hex(2)}"
-    run_dir, staging = run.out / plan.name / run_id, run.store.root / "staging" / run_id
-    summary = Summary(
-        **run.store.json(files["findings"]),
-        run_id=run_id,
-        run_dir=run_dir,
-        report=run_dir / "report.html",
-        steps={name: step.status for name, step in run.steps.items()},
-    )
-    try:
-        (staging / "tables").mkdir(parents=True)
-        (staging / "patients").mkdir(mode=0o700)
-        for name, ref in files.items():
-            if name != "findings":
-                shutil.copyfile(run.store.path(ref), staging / name)
-        _write(staging / "plan.yaml", plan.to_yaml())
-        _write(staging / "summary.json", summary.model_dump_json(indent=2))
-        last = RunFolder.latest(run_dir.parent)
+    forget_cohort()  # the comparison needs the memory
+    staging, runs = run.scratch / "run", run.out / plan.name
+    (staging / "tables").mkdir(parents=True)
+    (staging / "patients").mkdir(mode=0o700)
+    copied = {name: ref for name, ref in files.items() if name not in ("findings", "report.html")}
+    for name, ref in copied.items():
+        shutil.copyfile(run.store.path(ref), staging / name)
+    _write(staging / "plan.yaml", plan.to_yaml())
+    # One at a time, and named only now, so that runs that overlap still form one chain in the order of their names.
+    with exclusively(run.store):
+        now, last = datetime.now(UTC), RunFolder.latest(runs)
+        run_id = f"{now:%Y%m%dT%H%M%S}.{now.microsecond // 1000:03}Z-{secrets.token_hex(2)}"
+        summary = Summary(
+            **run.store.json(files["findings"]),
+            run_id=run_id,
+            run_dir=runs / run_id,
+            report=runs / run_id / "report.html",
+            steps={name: step.status for name, step in run.steps.items()},
+        )
         manifest = Manifest(
             run_id=run_id,
             started=run.started,
-            finished=datetime.now(UTC),
+            finished=now,
             prefect_flow_run=flow_run.id,
             previous=last.link if last else None,
             input=Input(source=source.origin, sha256=source.sha256, catalog_sha256=source.catalog_sha256),
@@ -56,36 +57,28 @@ def publish(run: Run, plan: Plan, source: Source, files: Files) -> Summary:
             seed=plan.seed,
             versions=versions(),
             steps=run.steps,
-            artifacts={},
+            artifacts={name: ref.partition(".")[0] for name, ref in copied.items()},
         )
-        _write(staging / MANIFEST, manifest.model_dump_json())  # the comparison reads it; the hashes follow
+        draft = RunFolder.draft(staging, manifest, summary)
         if last:
-            summary.changes, summary.rule_changed = _compare(last, RunFolder(staging))
-            _write(staging / "summary.json", summary.model_dump_json(indent=2))
-        stamp = f"Run {run_id}, on {run.started:%d %B %Y at %H:%M} UTC."
-        report = run.store.text(files["report.html"]).replace(RUN_STAMP, stamp)
-        _write(staging / "report.html", report.replace(CHANGES, _as_html(last, summary.changes) if last else ""))
-        paths = sorted(path for path in staging.rglob("*") if path.is_file() and path.name != MANIFEST)
-        manifest.artifacts = {path.relative_to(staging).as_posix(): file_sha256(path) for path in paths}
+            summary.changes, summary.rule_changed = compare_with_last(last, draft)
+        _write(staging / "summary.json", summary.model_dump_json(indent=2))
+        _write(staging / "report.html", stamped(run.store.text(files["report.html"]), draft, read_history(runs, draft)))
+        own = {name: file_sha256(staging / name) for name in ("plan.yaml", "summary.json", "report.html")}
+        manifest.artifacts = dict(sorted((manifest.artifacts | own).items()))
         _write(staging / MANIFEST, manifest.model_dump_json(indent=2))
-        run_dir.parent.mkdir(exist_ok=True)
-        staging.rename(run_dir)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+        _flush(staging)
+        runs.mkdir(exist_ok=True)
+        staging.rename(summary.run_dir)
     return summary
-
-
-def _compare(last: RunFolder, new: RunFolder) -> tuple[list[str], bool]:
-    try:
-        return describe_changes(last.verified(), new), last.summary.rule != new.summary.rule
-    except DataError:  # an earlier run's damage must not cost this one
-        return ["That run cannot be compared: `blipflow verify` finds fault with it."], True
-
-
-def _as_html(last: RunFolder, lines: list[str]) -> str:
-    page = Markup('<details id="changes" open><summary>Since the last run, {}</summary><ul>{}</ul></details>')
-    return str(page.format(last.path.name, Markup().join(Markup("<li>{}</li>").format(line) for line in lines)))
 
 
 def _write(path: Path, text: str) -> None:
     path.write_bytes(text.encode())
+
+
+def _flush(folder: Path) -> None:
+    """After a power cut, a folder that has its name must also have its contents."""
+    for path in (path for path in folder.rglob("*") if path.is_file()):
+        with path.open("r+b") as file:
+            os.fsync(file.fileno())

@@ -1,4 +1,4 @@
-"""The task that makes every file of a run folder that follows from the data and the plan."""
+"""The step that makes every file of a run folder that follows from the data and the plan."""
 
 from dataclasses import asdict
 from typing import Any
@@ -12,19 +12,18 @@ from ..estimators.fit import Fit
 from ..estimators.labels import text
 from ..estimators.results import Results, StageResults
 from ..estimators.tables.columns import COLUMNS
+from ..estimators.value import gather_folds
 from ..schemas.plan import Plan
 from ..schemas.run import Findings, Gain
-from .caching import cached_task
-from .data import Patients, load_cohort
 from .fitting import load_fit
+from .patients import Patients, load_cohort
 from .store import Files, Store
 
 
-@cached_task
 def report(
     store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: list[Files], assessments: list[Files]
 ) -> Files:
-    from .report import Page, render_report  # brings matplotlib, which a cached run never needs
+    from .report.page import Page, render_report  # brings matplotlib, which a cached run never needs
 
     def every(name: str) -> list[Any]:
         return [store.record(files[name]) for files in assessments if name in files]
@@ -32,19 +31,21 @@ def report(
     def one(name: str) -> Any:
         return next(iter(every(name)), None)
 
+    patients = load_cohort(store, Patients.of(cohort, plan))
     results = Results(
         plan.method,
         plan.inference,
-        load_cohort(store, Patients.of(cohort, plan)),
+        patients,
         tuple(
             StageResults(store.record(done["overlap"]), load_fit(store, done), store.record(done["sandwich"]))
             for done in stages
         ),
         gather(chunks) if (chunks := every("replicates")) else None,
-        one("value"),
+        gather_folds(chunks, patients, plan.method.capacity) if (chunks := every("folds")) else None,
         one("enhancement"),
         one("split"),
         tuple(every("compared")),
+        plan.disclosure,
     )
     fit = Fit(results, plan.specification, store.record(cohort["notes"]).notes)
     say, notes = fit._statements(plan.labels), fit.warnings
@@ -60,17 +61,18 @@ def report(
         conclusion=[say.gain_sentence(), f"{say.verdict_sentence()}."],
         warnings=list(map(str, notes)),
     )
-    flow, checks = store.frame(cohort["cohort"]), store.frame(cohort["validation"])
+    flow = plan.disclosure.in_flow(store.frame(cohort["cohort"]))
+    checks = plan.disclosure.in_checks(store.frame(cohort["validation"]))
+    rule = fit.rule.model_copy(update={"missing_values": plan.data.missing_values or None})
     page = Page(plan, results, fit, say, notes, flow, checks, input_sha256)
-    nuisance, recommendations = _patient_tables(
-        results, store.frame(cohort["data"]), [plan.data.id, plan.data.time, COPY]
-    )
+    keys = [key for key in (plan.data.id, plan.data.time, COPY if patients.copies > 1 else None) if key]
+    nuisance, recommendations = _patient_tables(results, store.frame(cohort["data"], keys))
     return {
         "findings": store.put_text(findings.model_dump_json(), ".json"),
         "report.html": store.put_text(render_report(page), ".html"),
-        "rule.json": store.put_text(fit.rule.model_dump_json(indent=2, exclude_none=True), ".json"),
-        "tables/cohort.parquet": cohort["cohort"],
-        "tables/validation.parquet": cohort["validation"],
+        "rule.json": store.put_text(rule.model_dump_json(indent=2, exclude_none=True), ".json"),
+        "tables/cohort.parquet": store.put_frame(flow),
+        "tables/validation.parquet": store.put_frame(checks),
         **{f"tables/{name}.parquet": store.put_frame(getattr(fit, name)) for name in COLUMNS},
         "patients/data.parquet": cohort["data"],
         "patients/nuisance.parquet": store.put_frame(nuisance),
@@ -78,14 +80,14 @@ def report(
     }
 
 
-def _patient_tables(results: Results, data: pd.DataFrame, keys: list[str | None]) -> tuple[pd.DataFrame, ...]:
+def _patient_tables(results: Results, keys: pd.DataFrame) -> tuple[pd.DataFrame, ...]:
     nuisance, recommendations = [], []
     for index, stage_results in enumerate(results.stages):
         stage = results.decision(index).stage
         arms = np.array([text(arm) for arm in stage.arms])
         rows = results.cohort.facing(index)
-        who = {key: data[key].to_numpy()[rows] for key in keys if key and key in data}
-        who |= {"file_row": data.index.to_numpy()[rows], "stage": index + 1}
+        who = {str(name): column.array[rows] for name, column in keys.items()}
+        who |= {"file_row": keys.index.to_numpy()[rows], "stage": index + 1}
         chances = {f"propensity[{arm}]": p for arm, p in zip(arms, stage_results.overlap.propensity, strict=True)}
         nuisance.append(pd.DataFrame(who | chances | {"weight": stage_results.fit.initial.weights}))
         effects = results.cohort.direction * results.effects(index)

@@ -1,6 +1,7 @@
 """Opening a stored run, and checking that it is as it was written."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -9,8 +10,9 @@ from pydantic import BaseModel, ValidationError
 
 from ..estimators.errors import DataError, PlanError
 from ..estimators.rule import Rule
+from ..schemas import Plan, load_plan
 from ..schemas.run import Manifest, Previous, Summary
-from .store import file_sha256
+from .store import file_sha256, read_frame
 
 Model = TypeVar("Model", bound=BaseModel)
 MANIFEST = "manifest.json"
@@ -30,30 +32,57 @@ class RunFolder:
     path: Path
 
     @classmethod
-    def latest(cls, runs: Path) -> Self | None:
-        """Run ids sort by time."""
-        manifest = max(runs.glob(f"*/{MANIFEST}"), default=None)
-        return cls(manifest.parent) if manifest else None
+    def every(cls, runs: Path) -> list[Self]:
+        """A plan's runs, oldest first."""
+        return [cls(manifest.parent) for manifest in sorted(runs.glob(f"*/{MANIFEST}"))]
 
-    @property
+    @classmethod
+    def latest(cls, runs: Path) -> Self | None:
+        return next(reversed(cls.every(runs)), None)
+
+    @classmethod
+    def named(cls, path: Path) -> Self:
+        """A run's folder, or a plan's folder of runs for its latest."""
+        return cls.latest(path) or cls(path)
+
+    @classmethod
+    def draft(cls, path: Path, manifest: Manifest, summary: Summary) -> Self:
+        """A folder whose manifest and summary are not written yet."""
+        vars(folder := cls(path)).update(manifest=manifest, summary=summary)
+        return folder
+
+    @cached_property
     def manifest(self) -> Manifest:
         return read_json(self.path / MANIFEST, Manifest)
 
-    @property
+    @cached_property
     def summary(self) -> Summary:
         return read_json(self.path / "summary.json", Summary)
 
-    @property
+    @cached_property
     def rule(self) -> Rule:
         return read_json(self.path / "rule.json", Rule)
+
+    @cached_property
+    def plan(self) -> Plan:
+        return load_plan(self.path / "plan.yaml")
+
+    @property
+    def estimand(self) -> tuple[object, ...]:
+        """Coefficients can be compared only between runs that share this."""
+        rule = self.rule
+        return rule.outcome.column, rule.scale, [(stage.treatment, stage.arms[0]) for stage in rule.stages]
 
     @property
     def link(self) -> Previous:
         """What the next run records of this one."""
         return Previous(run_id=self.path.name, manifest_sha256=file_sha256(self.path / MANIFEST))
 
-    def table(self, name: str) -> pd.DataFrame:
-        return pd.read_parquet(self.path / f"{name}.parquet")
+    def table(self, name: str, columns: list[str] | None = None) -> pd.DataFrame:
+        try:
+            return read_frame(self.path / f"{name}.parquet", columns)
+        except (OSError, ValueError):
+            raise DataError(f"{name}.parquet in {self.path} is missing or damaged. Restore it.") from None
 
     def verified(self) -> Self:
         if found := self.alterations():
@@ -71,7 +100,7 @@ class RunFolder:
             elif name not in (*manifest.artifacts, MANIFEST):
                 found.append(f"{name} has been added.")
         # A manifest cannot vouch for itself; the next run's does. Runs that were moved away are no fault.
-        runs = {path.parent.name: RunFolder(path.parent) for path in self.path.resolve().parent.glob(f"*/{MANIFEST}")}
+        runs = {run.path.name: run for run in RunFolder.every(self.path.resolve().parent)}
         for name, run in sorted(runs.items()):
             try:
                 link = run.manifest.previous

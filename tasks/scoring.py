@@ -12,7 +12,8 @@ from ..estimators.records import Note
 from ..estimators.rule import Rule
 from ..schemas.data import Data
 from .reading import Wanted
-from .run_folder import read_json
+from .reading.wanted import folded
+from .run_folder import RunFolder, read_json
 from .source import open_source
 
 _FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"
@@ -20,16 +21,21 @@ _FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"
 
 def score_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame, tuple[Note, ...]]:
     """One row per row of the file, in its order, after the columns that identify it."""
-    rule = read_json(rule_path / "rule.json" if rule_path.is_dir() else rule_path, Rule)
+    rule = RunFolder.named(rule_path).rule if rule_path.is_dir() else read_json(rule_path, Rule)
     encoding = rule.stage(stage).encoding
     keys = list(filter(None, (data.id or rule.id, rule.time)))
     lagged = [lag.source for lag in rule.lags if lag.name in encoding.sources]
+    used = (*keys, *encoding.sources, *lagged)
     # The rule knows its categories, so `NA` is one of them or is reported as unseen.
     words = [name for name, levels in encoding.levels.items() if any(level.upper() == "NA" for level in levels)]
+    codes = {
+        name: own for name, own in (rule.missing_values or {}).items() if folded(name) in map(folded, ("*", *used))
+    }
+    codes |= {name: (*codes.get(name, ()), *own) for name, own in data.missing_values.items()}
     wanted = Wanted(
         identifiers=tuple(filter(None, [data.id or rule.id])),
-        others=(*keys, *encoding.sources, *lagged),
-        reading=data.reading.model_copy(update={"as_written": (*data.as_written, *words)}),
+        others=used,
+        reading=data.reading.model_copy(update={"as_written": (*data.as_written, *words), "missing_values": codes}),
     )
     with open_source(data) as source:
         extract = source.read(wanted)

@@ -26,10 +26,16 @@ def main(ui_port: str | None = None) -> None:
     )
 
     import uvicorn
+    from filelock import FileLock
     from prefect.server.api.server import create_app
 
+    class Server(uvicorn.Server):
+        async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+            with FileLock(home / "blipflow-start.lock"):  # two servers must not migrate one database at once
+                await super().startup(sockets)
+
     app = create_app(ephemeral=not ui_port, final=True)
-    uvicorn.Server(uvicorn.Config(app, log_level="warning", access_log=False)).run([listener])
+    Server(uvicorn.Config(app, log_level="warning", access_log=False)).run([listener])
 
 
 def _exit_with_parent() -> None:

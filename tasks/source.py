@@ -12,11 +12,12 @@ from urllib.parse import urlsplit
 
 from pydantic import Field
 
-from ..estimators.errors import DataError, PlanError
+from ..estimators.errors import DataError, PlanError, TransientError
 from ..estimators.options import Options
 from ..schemas.data import Connection, Data
 from .reading import Extract, Wanted, read_table
-from .store import file_sha256
+from .retrying import is_transient
+from .store import DISK_FULL, file_sha256
 
 
 class Source(Options):
@@ -30,17 +31,23 @@ class Source(Options):
     catalog_sha256: str | None
 
     def read(self, wanted: Wanted) -> Extract:
-        extract = read_table(self.path, wanted, self.catalog)
-        untouched = self.path.is_file() and _stamp(self.path) == self.stamp
-        if not untouched and _content_sha256(self.path) != self.sha256:
-            raise DataError(f"{self.path.name} changed while it was being read. Run again once it is complete.")
-        return extract
+        try:
+            with _reading_files():
+                return read_table(self.path, wanted, self.catalog)
+        finally:  # a file that is still being written may also look damaged
+            with _reading_files():
+                untouched = self.path.is_file() and _stamp(self.path) == self.stamp
+                changed = not untouched and _content_sha256(self.path) != self.sha256
+            if changed:
+                raise TransientError(
+                    f"{self.path.name} changed while it was being read. Run again once it is complete."
+                )
 
 
 @contextmanager
-def open_source(data: Data) -> Iterator[Source]:
+def open_source(data: Data, scratch: Path | None = None) -> Iterator[Source]:
     """Anything remote is copied to a private folder for as long as the context lasts."""
-    with tempfile.TemporaryDirectory(prefix="blipflow-") as folder:
+    with tempfile.TemporaryDirectory(prefix="blipflow-", dir=scratch) as folder:
         if data.connection:
             url, origin = _reveal(data.connection), f"the URL kept in {data.connection.env or data.connection.secret}"
             path = _query(url, data.query, Path(folder)) if data.query else _download(url, Path(folder), origin)
@@ -53,15 +60,23 @@ def open_source(data: Data) -> Iterator[Source]:
         if len(beside) > 1 and not data.catalog:
             raise DataError(f"There are {len(beside)} SAS catalogues beside {path.name}. Name one in `data.catalog`.")
         catalog = Path(data.catalog) if data.catalog else next(iter(beside), None)
-        try:
+        with _reading_files():
             stamp = _stamp(path)
             digests = {"sha256": _content_sha256(path), "catalog_sha256": catalog and file_sha256(catalog)}
-        except OSError as error:
-            raise DataError(
-                f"Cannot read {error.filename}: {error.strerror}. Paths are relative to the plan."
-            ) from None
         suffix = "".join(path.suffixes[-2:])
         yield Source(path=path, catalog=catalog, origin=origin, stamp=stamp, suffix=suffix, **digests)
+
+
+@contextmanager
+def _reading_files() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in DISK_FULL:
+            raise
+        if is_transient(error):
+            raise TransientError(f"Cannot read {error.filename or 'the data'}: {error.strerror}.") from None
+        raise DataError(f"Cannot read {error.filename}: {error.strerror}. Paths are relative to the plan.") from None
 
 
 def _stamp(path: Path) -> tuple[int, ...]:
@@ -116,8 +131,11 @@ def _quietly(failure: str) -> Iterator[None]:
             f"{failure}: it needs a package that is not installed ({error.name or 'its driver'})."
         ) from None
     except Exception as error:
+        if getattr(error, "errno", None) in DISK_FULL:
+            raise
+        kind = TransientError if is_transient(error) else DataError
         wrapped = error.__cause__ if hasattr(error.__cause__, "orig") else error  # pandas wraps SQLAlchemy's wrapper
-        raise DataError(f"{failure} ({type(getattr(wrapped, 'orig', None) or error).__name__}).") from None
+        raise kind(f"{failure} ({type(getattr(wrapped, 'orig', None) or error).__name__}).") from None
 
 
 def _download(url: str, folder: Path, origin: str) -> Path:

@@ -2,10 +2,8 @@
 
 from ..estimators.simulations import study_cells
 from ..estimators.simulations.study import run_cell
-from .caching import cached_task
 from .store import Files, Store
 
 
-@cached_task
 def simulate(store: Store, start: int, stop: int, study: str, cell: int, seed: int) -> Files:
     return {"figures": store.put_frame(run_cell(study_cells(study)[cell], range(start, stop), seed))}

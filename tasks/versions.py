@@ -28,3 +28,8 @@ def code_sha256() -> str:
         for path in sorted(p for p in folder.rglob("*") if p.suffix in (".py", ".html", ".css")):
             digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes())
     return digest.hexdigest()
+
+
+def fingerprint() -> str:
+    """Of the code and the libraries together."""
+    return hashlib.sha256(f"{code_sha256()}{versions()}".encode()).hexdigest()

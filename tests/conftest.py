@@ -1,6 +1,5 @@
 import os
 import shutil
-import socket
 import subprocess
 import tempfile
 from functools import partial
@@ -8,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from processes import free_port
 
 # Before Prefect is imported: never the user's own home, profile or server.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:
@@ -41,14 +41,16 @@ def lacking(reason):
     (pytest.fail if os.environ.get("BLIPFLOW_REQUIRE_TOOLS") else pytest.skip)(reason)
 
 
+@pytest.fixture(scope="session")
+def initdb():
+    found = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=shutil.which("initdb"))
+    return found or lacking("PostgreSQL is not installed")
+
+
 @pytest.fixture(scope="module")
-def postgres():
+def postgres(initdb):
     """A real PostgreSQL on loopback. Yields a URL, with its password."""
-    initdb = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=shutil.which("initdb"))
-    if initdb is None:
-        lacking("PostgreSQL is not installed")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     with tempfile.TemporaryDirectory() as folder:
         user = "postgres" if os.getuid() == 0 else None  # it refuses to run as root
         if user:

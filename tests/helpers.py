@@ -117,3 +117,11 @@ def computed(summary):
 
 def read_table(summary, name, folder="tables"):
     return pd.read_parquet(summary.run_dir / folder / f"{name}.parquet")
+
+
+def assert_same_results(summary, other):
+    """To the last bit."""
+    ours, theirs = (json.loads((run.run_dir / "manifest.json").read_text())["artifacts"] for run in (summary, other))
+    names = [name for name in ours if name.endswith(".parquet") or name == "rule.json"]
+    assert names
+    assert [name for name in names if ours[name] != theirs[name]] == []

@@ -1,24 +1,15 @@
 """The installed command, in processes of its own."""
 
 import json
-import os
 import sqlite3
-import subprocess
-import sys
 from contextlib import closing
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, registry, write_study
+from helpers import registry, write_study
+from processes import command
 
 from blipflow.cli import main
-
-
-def command(name, *arguments, cwd, **environment):
-    program = Path(sys.executable).with_name(name)
-    return subprocess.run(
-        [program, *map(str, arguments)], cwd=cwd, env=os.environ | environment, capture_output=True, text=True
-    )
 
 
 def test_the_demo_recovers_the_truth_on_its_own_server_and_records_every_task(tmp_path):
@@ -32,7 +23,7 @@ def test_the_demo_recovers_the_truth_on_its_own_server_and_records_every_task(tm
     with closing(sqlite3.connect(home / "prefect.db")) as database:
         states = dict(database.execute("select name, state_type from task_run"))
     assert set(states.values()) == {"COMPLETED"}
-    assert {"ingest", "path", "bootstrap 151-200", "report"} < set(states)
+    assert {"ingest", "path", "bootstrap 176-200", "value 5", "report"} < set(states)
 
 
 def test_json_is_the_summary_and_nothing_else(tmp_path, server):
@@ -62,15 +53,3 @@ def test_check_needs_no_prefect(tmp_path):
 def test_bad_arguments_exit_2(arguments):
     with pytest.raises(SystemExit, match="2"):
         main(arguments)
-
-
-def test_the_deployment_file_registers(tmp_path, server):
-    from prefect import get_client
-    from prefect.client.schemas.actions import WorkPoolCreate
-
-    with get_client(sync_client=True) as client:
-        client.create_work_pool(WorkPoolCreate(name="blipflow", type="process"))
-        arguments = "--no-prompt", "deploy", "--prefect-file", ROOT / "deployments" / "prefect.yaml", "--all"
-        done = command("prefect", *arguments, cwd=tmp_path, PREFECT_API_URL=server, BLIPFLOW_PLAN="/plans/a.yaml")
-        assert done.returncode == 0, done.stdout + done.stderr
-        assert client.read_deployment_by_name("blipflow/nightly").parameters == {"plan": "/plans/a.yaml"}

@@ -10,12 +10,14 @@ import pandas as pd
 import pytest
 from helpers import PLAN, computed, public_data, read_table, registry, write_study
 from helpers import ROOT as REPOSITORY
+from prefect.logging.handlers import APILogHandler
 
+from blipflow.cli import main
 from blipflow.cli.demos import write_demo
 from blipflow.estimators import PDR, DataError, Rule
 from blipflow.flows import analyze, study
 from blipflow.schemas import Manifest, load_plan
-from blipflow.tasks import caching
+from blipflow.tasks import versions
 from blipflow.tasks.store import file_sha256
 
 pytestmark = pytest.mark.usefixtures("server")
@@ -32,6 +34,17 @@ def warm(first, tmp_path):
     """A folder whose cache already holds the first run; moving it must not matter."""
     shutil.copytree(first.run_dir.parents[1] / ".cache", tmp_path / "runs" / ".cache")
     return tmp_path
+
+
+def assert_predict_repeats_the_run(summary, data, stage=1):
+    """From a copy of rule.json alone."""
+    rule = shutil.copy(summary.run_dir / "rule.json", summary.run_dir.parents[1])
+    main(["predict", rule, str(data), "--stage", str(stage), "--out", out := f"{rule}.{stage}.parquet"])
+    stored = read_table(summary, "recommendations", "patients").query("stage == @stage")
+    scores = pd.read_parquet(out).set_index("file_row").loc[stored.file_row]
+    assert list(scores.recommended) == list(stored.recommended)
+    assert np.allclose(scores.benefit, stored.benefit)
+    assert stored.recommended.nunique() == 2
 
 
 def test_the_run_folder_and_its_manifest(first):
@@ -98,7 +111,7 @@ def test_one_changed_cell_recomputes(warm):
 
 
 def test_changed_code_recomputes(warm, monkeypatch):
-    monkeypatch.setattr(caching, "code_sha256", lambda: "edited")
+    monkeypatch.setattr(versions, "code_sha256", lambda: "edited")
     assert computed(analyze(write_study(warm))) == set(STEPS)
 
 
@@ -126,16 +139,25 @@ def test_zero_turns_the_bootstrap_and_the_value_off(warm):
     assert read_table(summary, "value").empty
 
 
-def test_patients_values_reach_neither_prefect_nor_the_aggregates(tmp_path):
+def test_patients_values_reach_neither_prefect_nor_the_aggregates(tmp_path, caplog, capfd):
+    caplog.set_level("DEBUG", "prefect.flow_runs")
     frame = registry().assign(patient=lambda f: "MARKER" + f.patient)
     summary = analyze(write_study(tmp_path, frame))
     frame = frame.astype({"age": object})
     frame.loc[3, "age"] = "MARKER"
     with pytest.raises(DataError, match="'age' is not a number"):
         analyze(write_study(tmp_path, frame))
-    run_dir, refusal = sorted(summary.run_dir.parent.iterdir())
-    assert run_dir == summary.run_dir
-    assert "MARKER" not in refusal.read_text()
+    (tmp_path / "extract.csv").write_text(registry().to_csv(index=False) + "MARKER,1,2,3,4,5,6,MARKER\n")
+    with pytest.raises(DataError, match="a row of 8 fields"):
+        analyze(tmp_path / "plan.yaml")
+    APILogHandler.flush()
+
+    run_dir, *refusals = sorted(summary.run_dir.parent.iterdir())
+    assert (run_dir, len(refusals)) == (summary.run_dir, 2)
+    assert not any("MARKER" in refusal.read_text() for refusal in refusals)
+    logs = caplog.text + "".join(capfd.readouterr())
+    assert "a row of 8 fields" in logs
+    assert "MARKER" not in logs
     database = b"".join(path.read_bytes() for path in Path(os.environ["PREFECT_HOME"]).glob("prefect.db*"))
     assert b"is not a number" in database
     assert b"MARKER" not in database
@@ -153,6 +175,8 @@ def test_two_stages_are_cached_apart_and_keep_early_finishers(tmp_path):
     assert read_table(summary, "bootstrap").resample_size.max() < 1200
     assert "The rule at stage 2" in summary.report.read_text()
     assert load_plan(summary.run_dir / "plan.yaml") == plan
+    for stage in (1, 2):
+        assert_predict_repeats_the_run(summary, plan.data.source, stage)
 
 
 def test_visits_run_through_the_same_flow(tmp_path):
@@ -167,25 +191,26 @@ def test_visits_run_through_the_same_flow(tmp_path):
     rule, frame = Rule.model_validate_json((summary.run_dir / "rule.json").read_text()), pd.read_csv(plan.data.source)
     with pytest.raises(DataError, match=r"'lag\(dialyser\)' is missing in 2\d\d rows"):
         rule.recommend(frame)
+    assert_predict_repeats_the_run(summary, plan.data.source)
 
 
 @pytest.mark.parametrize(
     "method",
     [
+        {"name": "a_learning"},
+        {"name": "q_learning"},
         {"name": "benefit_score", "score": "additive"},
         {"name": "benefit_score", "score": "boosted", "approach": "a_learning"},
         {"name": "benefit_score", "score": "gaussian", "loss": "flipped_hinge", "fixed_penalty": 1},
         {"name": "value_search", "variant": "paper", "generations": 20, "capacity": 0.3},
     ],
-    ids=lambda method: method.get("score", "search"),
+    ids=lambda method: method.get("score", method["name"]),
 )
-def test_the_direct_methods_store_rules_that_score_new_patients(tmp_path, method):
-    summary = analyze(write_study(tmp_path, method=method, inference={"bootstrap": 2, "folds": 2, "repeats": 2}))
-    rule = Rule.model_validate_json((summary.run_dir / "rule.json").read_text())
-    stored = read_table(summary, "recommendations", "patients")
-    assert list(rule.recommend(registry())) == list(stored.recommended)
-    assert np.allclose(rule.benefit(registry()), stored.benefit)
-    assert stored.recommended.nunique() == 2
+def test_the_other_methods_store_rules_that_score_new_patients(tmp_path, method):
+    outcome = PLAN["outcome"] | ({"type": "continuous"} if method["name"] == "q_learning" else {})
+    quick = {"bootstrap": 2, "folds": 2, "repeats": 2}
+    summary = analyze(write_study(tmp_path, method=method, outcome=outcome, inference=quick))
+    assert_predict_repeats_the_run(summary, tmp_path / "extract.csv")
     assert ("subgroups" in summary.steps) == (method["name"] == "benefit_score")
 
 

@@ -5,11 +5,12 @@ import unicodedata
 
 import jsonschema
 import pytest
-from helpers import PLAN, ROOT, registry
+from helpers import PLAN, ROOT, registry, write_study
 
 from blipflow.cli import main
 from blipflow.estimators import PlanError
 from blipflow.schemas import load_plan
+from blipflow.tasks.checking import check_plan
 
 TEXT = """name: Étude
 data:
@@ -83,6 +84,14 @@ def test_the_published_schema_accepts_short_forms_and_refuses_a_misspelt_key():
 
 def test_a_tab_among_spaces_is_one_level(tmp_path):
     (tmp_path / "a.yaml").write_text(
-        "data:\n\tsource: a.csv\n  id: patient\noutcome: {column: y, type: count, better: lower}\ntreatment:\n  column: a"
+        "data:\n\tsource: a.csv\n  id: patient\n"
+        "outcome: {column: y, type: count, better: lower}\ntreatment:\n  column: a"
     )
     assert load_plan(tmp_path / "a.yaml").data.id == "patient"
+
+
+def test_a_label_for_no_column_is_refused(tmp_path):
+    labels = {"cost": "Cost", "log(cost)": "Log cost", "drug[new]": "New", "region[North]": "North"}
+    assert len(check_plan(load_plan(write_study(tmp_path, labels=labels)))[0].frame) == 500
+    with pytest.raises(PlanError, match=r"`labels` names 'drugs\[new\]'.*Did you mean 'drug'"):
+        check_plan(load_plan(write_study(tmp_path, labels={"drugs[new]": "New"})))

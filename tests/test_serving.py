@@ -1,39 +1,23 @@
 """`blipflow serve`, as a process of its own, with its server and UI."""
 
-import os
 import shutil
-import socket
-import subprocess
-import sys
-import time
-from pathlib import Path
 
 import httpx
 import pytest
 from helpers import ROOT, registry, write_study
+from processes import eventually, free_port, started
 
 from blipflow.cli import main
 from blipflow.tasks.run_folder import RunFolder
-
-
-def eventually(probe, process):
-    deadline = time.monotonic() + 200
-    while time.monotonic() < deadline:
-        assert process.poll() is None
-        if found := probe():
-            return found
-        time.sleep(0.3)
-    pytest.fail("It never happened.")
 
 
 def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser):
     plan = write_study(tmp_path, registry(700), inference={"bootstrap": 0, "folds": 2})
     runs = tmp_path / "runs" / "study"
     shutil.copytree(ROOT / "tests" / "stored" / "format-1", runs)  # the earlier runs, the last with 600 rows
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"http://127.0.0.1:{(port := probe.getsockname()[1])}"
-    command = [Path(sys.executable).with_name("blipflow"), "serve", plan, "--cron", "* * * * *", "--port", str(port)]
-    environment = os.environ | {"PREFECT_HOME": str(tmp_path / "home"), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    address = f"http://127.0.0.1:{(port := free_port())}"
+    line = "blipflow", "serve", plan, "--cron", "* * * * *", "--port", port
+    environment = {"PREFECT_HOME": str(tmp_path / "home"), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
 
     def replace_data(frame):
         frame.to_csv(tmp_path / "next.csv", index=False)
@@ -45,7 +29,7 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
     def events(name):
         return ask("events", filter={"event": {"name": [name]}})["events"]
 
-    with subprocess.Popen(command, env=environment) as process:
+    with started(*line, capture=False, **environment) as process:
         try:
             eventually(lambda: len(list(runs.iterdir())) > 2, process)
             assert eventually(lambda: events("blipflow.rule.changed"), process)[0]["payload"]["rule"]
@@ -68,22 +52,14 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
             assert "'visits' is negative" in next(runs.glob("*-refused.txt")).read_text()
             assert RunFolder.latest(runs).verified().summary.n_rows == 700
             artifacts = ask("artifacts")
-            assert {artifact["description"] for artifact in artifacts} >= {
-                "rule",
-                "coefficients",
-                "value",
-                "validation",
-            }
+            shown = {artifact["description"]: artifact for artifact in artifacts}
+            assert set(shown) >= {"rule", "coefficients", "value", "validation", "The gain and the rule over the runs"}
+            page.goto(f"{address}/artifacts/artifact/{shown['Distribution of the propensity in each arm']['id']}")
+            page.wait_for_function("[...document.images].some(i => i.src.startsWith('data:') && i.naturalWidth > 500)")
         finally:
             process.terminate()
-            try:
-                process.wait(90)
-            finally:
-                process.kill()
-    with pytest.raises(ConnectionRefusedError):
-        for _ in range(50):
-            socket.create_connection(("127.0.0.1", port)).close()
-            time.sleep(0.1)
+            process.wait(90)
+        assert process.leaves_no_process()
 
 
 @pytest.mark.parametrize("schedule", [["--cron", "nightly"], ["--cron", "0 2 * * *", "--timezone", "Mars"]])

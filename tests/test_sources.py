@@ -2,17 +2,22 @@
 
 import os
 import threading
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 import sqlalchemy
 from helpers import PLAN, computed, read_table, registry, write_study
+from processes import free_port
 
 from blipflow.estimators import BlipflowError, DataError, PlanError
+from blipflow.estimators.errors import TransientError
 from blipflow.flows import analyze
 from blipflow.schemas import Plan, load_plan
+from blipflow.tasks import retrying
 from blipflow.tasks.checking import check_plan
 from blipflow.tasks.reading import Wanted
 from blipflow.tasks.source import open_source
@@ -41,11 +46,19 @@ def test_a_file_replaced_after_it_was_hashed_is_refused(tmp_path):
             source.read(Wanted.by(plan))
 
 
+@contextmanager
+def serving(handler, folder):
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(handler, directory=folder)) as web:
+        threading.Thread(target=web.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{web.server_port}"
+        finally:
+            web.shutdown()
+
+
 def test_urls(tmp_path, monkeypatch):
     registry(120).to_csv(tmp_path / "a.csv.gz", index=False)
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as web:
-        threading.Thread(target=web.serve_forever, daemon=True).start()
-        address = f"http://127.0.0.1:{web.server_port}"
+    with serving(SimpleHTTPRequestHandler, tmp_path) as address:
         assert rows(source=f"{address}/a.csv.gz") == rows(source=f"file://{tmp_path}/*.gz") == 120
         monkeypatch.setenv("EXTRACT", f"{address}/a.csv.gz?token=MARKER")
         assert rows(connection={"env": "EXTRACT"}) == 120
@@ -53,7 +66,44 @@ def test_urls(tmp_path, monkeypatch):
         with pytest.raises(DataError, match="Cannot fetch the URL kept in EXTRACT") as caught:
             rows(connection={"env": "EXTRACT"})
         assert "MARKER" not in str(caught.value)
-        web.shutdown()
+
+
+@pytest.mark.parametrize(
+    ("faults", "attempts", "message"),
+    [
+        ([503, 429], 3, None),
+        ([503] * 4, 3, "Cannot fetch"),
+        ([404], 1, "Cannot fetch"),
+        (["bad data"], 1, "is negative"),
+    ],
+)
+def test_only_passing_failures_are_tried_again(server, tmp_path, monkeypatch, faults, attempts, message):
+    waits, quick = [], {"bootstrap": 0, "folds": 0}
+    monkeypatch.setattr(retrying, "WAITS", [1, 2])
+    monkeypatch.setattr(retrying, "time", SimpleNamespace(sleep=waits.append))
+
+    class Flaky(SimpleHTTPRequestHandler):
+        def send_head(self):
+            fault = faults[len(waits)] if len(waits) < len(faults) else None
+            return self.send_error(fault) if isinstance(fault, int) else super().send_head()
+
+    with serving(Flaky, tmp_path) as address, pytest.raises(DataError, match=message) if message else nullcontext():
+        frame = registry().assign(visits=-1) if faults == ["bad data"] else registry()
+        assert (
+            analyze(write_study(tmp_path, frame, data={"source": f"{address}/extract.csv"}, inference=quick)).n_rows
+            == 500
+        )
+    assert len(waits) + 1 == attempts
+
+
+def test_a_server_that_is_down_may_come_back(monkeypatch):
+    monkeypatch.setenv("REGISTRY", f"postgresql+psycopg://analyst@127.0.0.1:{(port := free_port())}/postgres")
+    for data in (
+        {"source": f"http://127.0.0.1:{port}/a.csv"},
+        {"query": "select 1", "connection": {"env": "REGISTRY"}},
+    ):
+        with pytest.raises(TransientError):
+            rows(**data)
 
 
 @pytest.mark.parametrize(
@@ -101,3 +151,4 @@ def test_failed_queries(database, monkeypatch, query, password, message):
     with pytest.raises(BlipflowError, match=message) as caught:
         rows(query=query, connection={"env": "REGISTRY"})
     assert "MARKER" not in str(caught.value)
+    assert not isinstance(caught.value, TransientError)  # trying a wrong password again could lock the account

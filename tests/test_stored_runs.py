@@ -6,12 +6,14 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, registry, write_study
+from helpers import PLAN, ROOT, registry, write_study
 
 from blipflow.cli import main
 from blipflow.flows import analyze
+from blipflow.flows.audit import recompute
 from blipflow.schemas import load_plan
 from blipflow.tasks.run_folder import RunFolder
+from blipflow.tasks.store import file_sha256
 
 
 @pytest.fixture
@@ -37,7 +39,7 @@ def test_patients_that_the_rule_cannot_vouch_for_are_marked(runs, tmp_path, caps
     rows = ["=1+1;80;north", "2;40;North", "3;300;North", "4;;North", "5;<18;North", "6;70;Mars", "7;-99;North"]
     (new := tmp_path / "new.csv").write_text("\n".join(["Patient;AGE;region", *rows]))
     cli("predict", runs[0] / "rule.json", new, "--out", out := tmp_path / "scores.csv", "--missing-values=-99")
-    scores = pd.read_csv(out).fillna("")
+    scores = pd.read_csv(out, keep_default_na=False)
     assert scores.recommended.tolist() == ["new", "usual", "new", "", "", "", ""]
     assert scores.outside_range.tolist() == [False, False, True, False, False, False, False]
     assert scores.note.tolist()[2:6] == [
@@ -73,6 +75,28 @@ def test_verify_names_every_alteration(runs, capsys):
     ]
 
 
+def test_a_stored_run_recomputes_to_its_own_numbers(runs, server, monkeypatch, capsys):
+    monkeypatch.setenv("PREFECT_API_URL", server)
+    cli("verify", runs[0].parent, "--recompute")
+    assert f"files of {runs[1].name}" in (out := capsys.readouterr().out)
+    assert "agree to within" in out
+
+
+def test_recomputing_exposes_a_number_that_was_changed_along_with_its_hash(runs, server):
+    table, manifest = runs[1] / "tables" / "value.parquet", json.loads((runs[1] / "manifest.json").read_text())
+    pd.read_parquet(table).assign(low=lambda value: value.low * 1.0001).to_parquet(table)
+    manifest["artifacts"]["tables/value.parquet"] = file_sha256(table)
+    (runs[1] / "manifest.json").write_text(json.dumps(manifest))
+    assert recompute(runs[1]) == ["tables/value.parquet differs in low."]
+
+
+def test_the_plans_codes_for_missing_values_go_with_its_rule(server, tmp_path):
+    plan = write_study(tmp_path, data=PLAN["data"] | {"missing_values": {"age": [999], "cost": [-1]}})
+    registry(20).assign(age=[999, *range(50, 69)]).drop(columns="cost").to_csv(new := tmp_path / "new.csv")
+    cli("predict", analyze(plan).run_dir.parent, new, "--out", tmp_path / "scores.csv")
+    assert pd.read_csv(tmp_path / "scores.csv").note.dropna().tolist() == ["'age' is missing"]
+
+
 def test_the_next_run_exposes_a_rewritten_manifest(runs):
     manifest = json.loads((runs[0] / "manifest.json").read_text())
     del manifest["artifacts"]["report.html"]
@@ -104,3 +128,4 @@ def test_a_report_opens_with_what_changed_since_the_last_run(runs, server, tmp_p
     assert (
         "cannot be compared" if damaged else "Modifiers lost: &#39;region[North]&#39;"
     ) in summary.report.read_text()
+    assert "The last 3 runs of this plan" in summary.report.read_text()

@@ -149,7 +149,7 @@ def effective_size(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def column_sd(moments: Moments) -> Floats:
+def weighted_sd(moments: Moments) -> Floats:
     """The weighted SD of each column, the first being the intercept."""
     gram = moments.gram
     return np.sqrt(np.maximum(gram.diagonal() / moments.weight - (gram[0] / moments.weight) ** 2, 0))

@@ -10,7 +10,7 @@ from ..basis import independent
 from ..decision import Decision
 from ..kernel import Grid, Moments, Solutions, elastic_net_path
 from ..linear import Coordinates, LeastSquaresSteps
-from ..linear.steps import column_sd
+from ..linear.steps import weighted_sd
 from ..nuisance import overlap_weights, softmax
 from ..records import Initial, Nuisance
 from ..resampling import CV_FOLDS
@@ -71,7 +71,7 @@ class PDWOLSSteps(LeastSquaresSteps):
         So it only nominates covariates, and they are then weeded out whole, the weakest first.
         """
         decision, free, source = self.decision, self.free, self.decision.source
-        factors, coef = column_sd(moments) * ~free, moments.solve(free)
+        factors, coef = weighted_sd(moments) * ~free, moments.solve(free)
         floor = 1e-12 * moments.squares / moments.weight
         for _ in range(8):
             sigma = np.sqrt(2 * max(moments.losses(coef), floor))

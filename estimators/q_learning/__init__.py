@@ -10,7 +10,7 @@ from ..decision import Decision
 from ..estimator import Estimator
 from ..kernel import Grid, Moments, Solutions, elastic_net_path
 from ..linear import Coordinates, LeastSquaresSteps
-from ..linear.steps import column_sd
+from ..linear.steps import weighted_sd
 from ..method import From, Method, Variant
 from ..records import Initial, Nuisance, Solution
 from ..resampling import CV_FOLDS
@@ -70,7 +70,7 @@ class QLearningSteps(LeastSquaresSteps):
         return Coordinates.raw(decision) if self.method.paper else Coordinates.standardised(decision, weights, True)
 
     def walk(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> Solutions:
-        sd = column_sd(moments)
+        sd = weighted_sd(moments)
         factors = np.where(self.free, 0, np.where(sd > 0, sd, np.inf))
         return elastic_net_path(moments, factors, lambdas, most_terms=self.most_terms(initial))
 

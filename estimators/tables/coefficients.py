@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import column_sd
 from ..bootstrap import resample_size
 from ..cohort import StageData
 from ..labels import text
@@ -76,7 +77,7 @@ def path_table(results: Results) -> pd.DataFrame:
         if selection.index is None or selection.criterion is None:
             continue
         blips, size = decision.blip(path.coefs), len(path.lambdas)
-        per_sd = np.concatenate([[np.nan], decision.stage.modifiers.std(axis=0)])
+        per_sd = np.concatenate([[np.nan], column_sd(decision.stage.modifiers)])
         by_lambda = {
             "lambda": path.lambdas,
             "criterion": np.where(np.isfinite(selection.criterion), selection.criterion, np.nan),

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from ..arrays import Flags
 from ..labels import text
 from ..overlap import LEAST_PROPENSITY
 from ..results import Results
@@ -25,7 +26,7 @@ def profile_table(results: Results) -> pd.DataFrame:
         stage = cohort.stages[0]
         names = stage.covariates.names[: len(stage.covariates.names) - stage.covariates.added]
         groups = {arm: recommended == k for k, arm in enumerate(stage.arms)}
-        groups = {arm: rows for arm, rows in groups.items() if rows.sum() >= SMALLEST_SUBGROUP * cohort.copies}
+        groups = {arm: rows for arm, rows in groups.items() if _large_enough(rows, results)}
         if len(groups) < 2 or not names:
             continue
         stats = [
@@ -38,7 +39,11 @@ def profile_table(results: Results) -> pd.DataFrame:
             anova_generic(m, v * sizes / (sizes - 1), sizes).pvalue
             for m, v in zip(means.T, (variances + floor).T, strict=True)
         ]
-        adjusted = multipletests(p, method="hommel")[1]
+        adjusted = np.array(multipletests(p, method="hommel")[1])
+        # An indicator's mean is a count in disguise, and one group's gives away the other's.
+        two_valued, fewer = np.isclose(variances, means * (1 - means)).all(axis=0), np.minimum(means, 1 - means)
+        secret = two_valued & results.disclosure.small(np.round(fewer * sizes[:, None])).any(axis=0)
+        means[:, secret] = variances[:, secret] = adjusted[secret] = np.nan
         for arm, mean, variance in zip(groups, means, variances, strict=True):
             parts.append(
                 {
@@ -75,7 +80,7 @@ def survival_table(results: Results) -> pd.DataFrame:
     stage, grid = cohort.stages[0], np.linspace(0, cohort.survival.horizon, 101)
     recommended = results.held_out.choices[0] if results.held_out else results.recommended(0)
     for (k, advised), (j, received) in product(enumerate(stage.arms), repeat=2):
-        if (cell := (recommended == k) & (stage.arm == j)).sum() >= SMALLEST_SUBGROUP:
+        if _large_enough(cell := (recommended == k) & (stage.arm == j), results):
             weights = cohort.weights[cell] / np.maximum(results.stages[0].overlap.propensity[j, cell], LEAST_PROPENSITY)
             times, lasting = cohort.survival.take(cell).curve(weights)
             curve = np.r_[1, lasting][times.searchsorted(grid, side="right")]
@@ -92,3 +97,7 @@ def score_table(results: Results) -> pd.DataFrame:
     return table(
         "score", [{"score": score[rows].mean(), "effect": effect[rows].mean(), "rows": len(rows)} for rows in groups]
     )
+
+
+def _large_enough(members: Flags, results: Results) -> bool:
+    return members.sum() >= max(SMALLEST_SUBGROUP, results.disclosure.threshold) * results.cohort.copies

@@ -20,7 +20,7 @@ _NOTES = {
 
 def clean(raw: Raw, wanted: Wanted) -> tuple[pd.DataFrame, list[Note]]:
     reading, columns, doubts = wanted.reading, {}, dict[str, list[str]]()
-    known = {folded(str(name)) for name in raw.header} | {"*"}
+    known = {folded(str(name)) for name in (*raw.header, *wanted.names, "*")}  # a needed column's absence is told later
     for name in (name for name in (*reading.missing_values, *reading.as_written) if folded(name) not in known):
         raise PlanError(f"`data` names '{name}', which is not a column.{suggestion(name, map(str, raw.header))}")
     for name, column in raw.frame.reset_index(drop=True).items():

@@ -11,14 +11,16 @@ from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, as_image, log_axis, pane
 
 
 @as_image
-def overlap(propensity: Floats, arm: Ints, arms: list[str]) -> Figure:
+def overlap(propensity: Floats, arm: Ints, arms: list[str], fewest: int) -> Figure:
+    """Bars of fewer than `fewest` rows are left out."""
     shown = range(1, 2) if len(arms) == 2 else range(len(arms))
     figure, axes = panels(2.7, len(shown), sharey=True)
     edges = np.linspace(0, 1, 26)
     for panel, target in zip(axes, shown, strict=True):
         for received, name in enumerate(arms):
             colour = COLOURS[received % len(COLOURS)]
-            shares = np.histogram(propensity[target, arm == received], edges)[0] / np.sum(arm == received)
+            counts = np.histogram(propensity[target, arm == received], edges)[0]
+            shares = counts * (counts >= fewest) / counts.sum()
             panel.stairs(shares, edges, color=colour, fill=True, alpha=0.18)
             panel.stairs(shares, edges, color=colour, linewidth=1.4, label=f"received {name}")
         panel.set(xlabel=f"{'Propensity for ' if len(shown) < 3 else ''}{arms[target]}", xlim=(0, 1))

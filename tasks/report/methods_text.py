@@ -66,6 +66,8 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
             f"{inference.folds}-fold cross-fitting, refitting the rule, the propensity and a "
             f"{inference.learner} outcome model without each fold."
         )
+    if threshold := plan.disclosure.threshold:
+        estimation.append(f"Counts under {threshold} were suppressed, with others from which they would follow.")
     estimation.append(f"Analyses used blipflow {versions()['blipflow']}.")
     assumptions = (
         "A causal reading assumes no unmeasured confounding, that every patient could have received every arm, and "

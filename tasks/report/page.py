@@ -76,7 +76,7 @@ def render_report(page: Page) -> str:
     )
     templates.filters |= {
         "number": lambda value, digits=3: "" if math.isnan(value) else number(value, digits).replace("-", "−", 1),
-        "count": lambda value: f"{value:,.0f}",
+        "count": lambda value: "suppressed" if pd.isna(value) else f"{value:,.0f}",
         "percent": lambda value: "" if math.isnan(value) else f"{value:.0%}",
         "sentence": lambda text: text[:1].upper() + text[1:] if text.split(" ")[0].islower() else text,
         "records": lambda table: table.to_dict("records"),

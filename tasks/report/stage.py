@@ -10,8 +10,11 @@ import pandas as pd
 
 from ...estimators.fit import Fit
 from ...estimators.labels import round_step
+from ...estimators.linear.steps import effective_size
 from ...estimators.results import Results
 from ...estimators.statements import Statements
+from ...estimators.tables import allocation_table
+from ...estimators.tables.protection import secret_stages
 from . import figures
 
 _MOST_ROWS = 25  # in a figure; the tables hold the rest
@@ -55,27 +58,39 @@ class StageView:
         return table[table["selected"]].to_dict("records")
 
     @property
-    def allocation(self) -> list[dict[str, Any]]:
-        table, rows = self._own(self.fit.allocation), []
-        for name, (_, group) in zip(self.arms, table.groupby("recommended", sort=False), strict=True):
-            size = int(group["rows"].sum())
-            followed = int(group.loc[group["received"] == group["recommended"], "rows"].sum())
-            received = int(table.loc[table["received"] == group["recommended"].iloc[0], "rows"].sum())
-            share = size / table["rows"].sum()
-            rows.append({"arm": name, "rows": size, "share": share, "followed": followed, "received": received})
-        return rows
+    def allocation(self) -> list[dict[Any, Any]]:
+        """Per arm: how many received it, are recommended it, and both. NaN where a count is suppressed."""
+        cells = self._own(allocation_table(self.results))["rows"].to_numpy(float).reshape(len(self.arms), -1)
+        shown = self._own(self.fit.allocation)["rows"].to_numpy(float, na_value=np.nan).reshape(cells.shape)
+        table = pd.DataFrame({"received": cells.sum(axis=0), "rows": cells.sum(axis=1), "followed": shown.diagonal()})
+        for margin in ("received", "rows"):
+            # With a cell of zero, a margin gives the other cells in its line.
+            exposed = self.results.disclosure.small(cells).any() and (cells == 0).any()
+            if exposed or self.number in secret_stages(self.results):
+                table[margin] = np.nan
+            else:
+                table.loc[self.results.disclosure.hidden(table[margin], cells.sum()), margin] = np.nan
+        return table.assign(arm=self.arms, share=table["rows"] / cells.sum()).to_dict("records")
 
     @property
     def effective_size(self) -> float:
         weights = self.results.stages[self.number - 1].fit.initial.weights
-        return float(weights.sum() ** 2 / (weights**2).sum()) / self.results.cohort.copies
+        size = effective_size(weights) / self.results.cohort.copies
+        return (
+            round(size, -2) if self.number in secret_stages(self.results) else size
+        )  # equal weights would give the count
 
     @property
     def overlap_figure(self) -> str | None:
         propensity = self.results.stages[self.number - 1].overlap.propensity
         if np.ptp(propensity, axis=1).max() == 0:
             return None
-        return figures.overlap(propensity, self.results.decision(self.number - 1).arm, self.arms)
+        return figures.overlap(
+            propensity,
+            self.results.decision(self.number - 1).arm,
+            self.arms,
+            self.results.disclosure.threshold * self.results.cohort.copies,
+        )
 
     @cached_property
     def balance(self) -> pd.DataFrame:
@@ -114,7 +129,7 @@ class StageView:
         """A column of means per recommended arm, then the p-value."""
         table = self._own(self.fit.profile)
         means = table.pivot_table("mean", "term", "recommended", sort=False)
-        return pd.concat([means, table.groupby("term", sort=False)["p"].first()], axis=1)
+        return pd.concat([means, table.groupby("term", sort=False)["p"].first()], axis=1).dropna(subset="p")
 
     @property
     def split(self) -> pd.DataFrame:

@@ -1,0 +1,30 @@
+"""Recomputing a stored run."""
+
+import tempfile
+from pathlib import Path
+
+from pydantic import PositiveInt
+
+from ..tasks.recomputing import differences, stored_cohort
+from ..tasks.run import Run
+from ..tasks.run_folder import RunFolder
+from ..tasks.serving_flow import SelfServingFlow
+from .steps import analyse_cohort
+
+
+def _recompute(run_dir: Path, cores: PositiveInt | None = None, dask: str | None = None) -> list[str]:
+    """Analyse a run's own plan and data again, with an empty cache, and return what came out differently.
+
+    Args:
+        run_dir: The run's folder, which is only read.
+        cores: How many cores the bootstrap and the folds may use. Default: all.
+        dask: Run those on Dask: `local`, or a scheduler's address.
+    """
+    stored = RunFolder(Path(run_dir)).verified()
+    plan = stored.plan
+    with tempfile.TemporaryDirectory(prefix="blipflow-") as out, Run(Path(out), cores, dask, plan.disclosure) as run:
+        files = analyse_cohort(run, plan, stored.manifest.input.sha256, stored_cohort(run.store, stored))
+        return list(differences(stored, run.store, files))
+
+
+recompute = SelfServingFlow(_recompute, name="blipflow-recompute", persist_result=False)

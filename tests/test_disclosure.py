@@ -1,0 +1,83 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import PLAN, read_table, registry, write_study
+from hypothesis import given
+from hypothesis import strategies as st
+
+from blipflow.estimators import DataError
+from blipflow.estimators.disclosure import Disclosure
+from blipflow.flows import analyze
+from blipflow.flows.audit import recompute
+
+TEN = Disclosure(threshold=10)
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("is negative in 3 rows (4, 8, 15). Correct", "is negative in fewer than 10 rows. Correct"),
+        ("For 1 row (0.2%) some arm", "For fewer than 10 rows some arm"),
+        ("1,003 rows, 10 rows and 0 rows", None),
+        ("Categories of fewer than 5 rows", None),
+    ],
+)
+def test_small_counts_in_sentences(text, shown):
+    assert TEN.in_text(text) == (shown or text)
+    assert Disclosure().in_text(text) == text
+
+
+@given(st.lists(st.integers(0, 30), min_size=2, max_size=5))
+def test_no_small_number_is_shown_or_follows_from_the_total(counts):
+    shown = np.array(counts)[~TEN.hidden(pd.Series(counts), sum(counts))]
+    assert not any(0 < count < 10 for count in shown)
+    assert not 0 < sum(counts) - shown.sum() < 10 or sum(counts) < 10
+
+
+def test_a_small_exclusion_does_not_follow_from_the_totals():
+    steps = ["in the file", "young", "abroad", "missing", "analysed", "reached stage 2"]
+    flow = pd.DataFrame({"step": steps, "excluded": [0, 50, 3, 20, 0, 2], "rows": [500, 450, 447, 427, 427, 425]})
+    shown = TEN.in_flow(flow).fillna({"excluded": -1, "rows": -1})
+    assert list(shown.excluded) == [0, 50, -1, 20, 0, -1]
+    assert list(shown.rows) == [-1, -1, 447, 427, 427, -1]
+
+
+def test_a_run_shows_no_small_count(server, tmp_path):
+    from prefect import get_client
+
+    frame = registry(503).assign(rare=lambda f: (f.index % 80 == 7).astype(int))
+    frame.loc[:2, "age"] = None
+    changes = {
+        "missing": "drop",
+        "confounders": [*PLAN["confounders"], "rare"],
+        "expectations": [
+            {"type": "expect_column_values_to_be_between", "column": "rare", "max_value": 0, "severity": "warning"}
+        ],
+    }
+    plain = analyze(write_study(tmp_path, frame, **changes))
+    threshold = int(read_table(plain, "allocation").rows.min()) + 1
+    changes["disclosure"] = {"threshold": threshold}
+    summary = analyze(write_study(tmp_path, frame, **changes))
+    assert any("3 rows" in warning for warning in plain.warnings)
+    pd.testing.assert_frame_equal(read_table(summary, "coefficients"), read_table(plain, "coefficients"))
+
+    for path in summary.run_dir.glob("tables/*"):
+        counts = pd.read_parquet(path).filter(["rows", "excluded", "failing_rows"]).astype(float)
+        assert not ((counts > 0) & (counts < threshold)).any(axis=None), path.name
+    assert read_table(summary, "allocation").rows.isna().all()
+    assert read_table(summary, "profile").query("term == 'rare'")["mean"].isna().all()
+    report = re.sub(r'src="[^"]*"|<code>.*?</code>|\d+T[\d.]+Z-\w+', "", summary.report.read_text())
+    texts = [report, *summary.warnings, *read_table(summary, "validation").message]
+    assert not [text for text in texts if re.search(r"\b([37] rows|503)\b", text)]
+    assert report.count("suppressed") >= 4
+    assert recompute(summary.run_dir) == []
+
+    frame.loc[[4, 5], "visits"] = -1
+    with pytest.raises(DataError, match=f"negative in fewer than {threshold} rows. A count"):
+        analyze(write_study(tmp_path, frame, name="guarded", **changes))
+    with get_client(sync_client=True) as client:
+        shown = [str(artifact.data) for artifact in client.read_artifacts()]
+    assert any(f"negative in fewer than {threshold}" in text for text in shown)
+    assert not any("negative in 2 rows" in text for text in shown)
