@@ -9,9 +9,10 @@ from blipflow.estimators import BlipflowWarning
 warnings.simplefilter("ignore", BlipflowWarning)  # simulated designs have poor overlap on purpose
 
 
-def cpu_seconds(work: Callable[[], object], repeats: int = 1, rounds: int = 5) -> float:
+def cpu_seconds(work: Callable[[], object], repeats: int = 1, rounds: int = 5, warm: bool = False) -> float:
     """CPU seconds per call: the best of several rounds, after a warm-up."""
-    work()
+    if not warm:
+        work()
     best = float("inf")
     for _ in range(rounds):
         start = time.process_time()
@@ -25,3 +26,4 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
     """A Markdown table, ready for the docs."""
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(row) + " |")
+    print(flush=True)

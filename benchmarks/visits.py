@@ -1,11 +1,11 @@
 """Penalized G-estimation at registry size, and at ten times that: CPU seconds and peak memory of the fit."""
 
-import tracemalloc
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from timing import cpu_seconds, print_table
+from growth import growth
+from timing import print_table
 
 from blipflow.estimators import PenalizedG
 
@@ -21,21 +21,11 @@ def simulate(scale: int) -> dict[str, object]:
     return {"y": y, "a": a, "modifiers": x, "id": patient, "time": np.arange(n) - patient.searchsorted(patient)}
 
 
-def measure(variant: str, scale: int) -> np.ndarray:
-    fit = partial(PenalizedG(better="higher", variant=variant).fit, **simulate(scale))
-    seconds = cpu_seconds(fit, 10 // scale, rounds=3)  # equally long rounds, so that both sizes meet the same noise
-    tracemalloc.start()
-    fit()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return np.array([seconds, peak / 2**20])
-
-
 def main() -> None:
     rows = []
     for variant in ("default", "paper"):
-        small, large = measure(variant, 1), measure(variant, 10)
-        rows.append([variant, f"{small[0]:.2f}", f"{small[1]:.0f}", *(f"{ratio:.1f}x" for ratio in large / small)])
+        fit = PenalizedG(better="higher", variant=variant).fit
+        rows.append([variant, *growth(partial(fit, **simulate(1)), partial(fit, **simulate(10)), rounds=3)])
     header = ["Variant", f"Seconds, {ROWS:,} rows", "MB", "Time at ten times the rows", "Memory"]
     print_table(header, [*rows, ["Target", "2", "", "11x", "11x"]])
 

@@ -11,12 +11,10 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
-_CHUNK_ROWS = 2048
 
-
-def row_chunks(rows: int) -> Iterator[slice]:
+def row_chunks(rows: int, size: int = 512) -> Iterator[slice]:
     """Runs of rows whose temporaries stay in the processor's cache, so that no large matrix is copied whole."""
-    return (slice(start, start + _CHUNK_ROWS) for start in range(0, rows, _CHUNK_ROWS))
+    return (slice(start, start + size) for start in range(0, rows, size))
 
 
 def weighted_product(left: Floats, weights: Floats, right: Floats) -> Floats:
@@ -35,9 +33,17 @@ def side_by_side(columns: Sequence[Floats], rows: int) -> Floats:
     return matrix
 
 
+def column_moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Each column's weighted mean and variance."""
+    share = weights / weights.sum()
+    mean = share @ values
+    return mean, sum(
+        (share[rows] @ (values[rows] - mean) ** 2 for rows in row_chunks(len(values))), np.zeros(len(mean))
+    )
+
+
 def column_sd(values: Floats) -> Floats:
-    mean = values.mean(axis=0)
-    return np.sqrt(sum(((values[rows] - mean) ** 2).sum(axis=0) for rows in row_chunks(len(values))) / len(values))
+    return np.sqrt(column_moments(values, np.ones(len(values)))[1])
 
 
 def indicators(codes: Ints, size: int) -> Floats:

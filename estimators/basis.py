@@ -41,9 +41,9 @@ class Basis:
     def names(self) -> list[str]:
         return ["Intercept", *(self.all_names[k] for k in self.source)]
 
-    def apply(self, values: Floats) -> Floats:
+    def apply(self, covariates: Covariates) -> Floats:
         """Other rows on the same basis."""
-        return _standardise(values, self.source, self.mean, self.sd)
+        return _standardise(covariates.matrix, covariates.rows, self.source, self.mean, self.sd)
 
     def to_data_units(self, modifiers: int) -> Floats:
         """The matrix that takes blip coefficients to an intercept and one slope per original modifier."""
@@ -57,10 +57,10 @@ class Basis:
 
 def build_basis(covariates: Covariates, modifiers: int = 0, arm: Ints | None = None) -> Basis:
     """The first `modifiers` covariates are blip columns, if their effect can be told apart in every arm."""
-    values, names = covariates.values, covariates.names
-    arm = np.zeros(len(values), np.int64) if arm is None else arm
-    mean, sd, contrast = moments = _moments(values)
-    z, source, fate = _arrange(values, mean, sd, arm, modifiers)
+    values, rows, names = covariates.matrix, covariates.rows, covariates.names
+    arm = np.zeros(len(rows), np.int64) if arm is None else arm
+    mean, sd, contrast = moments = _moments(values, rows)
+    z, source, fate = _arrange(values, rows, mean, sd, arm, modifiers)
     notes = []
     if fate.any():
         for code, (name, text) in _FATES.items():
@@ -72,11 +72,13 @@ def build_basis(covariates: Covariates, modifiers: int = 0, arm: Ints | None = N
 
 
 @compiled
-def _arrange(values: Floats, mean: Floats, sd: Floats, arm: Ints, modifiers: int) -> tuple[Floats, Ints, Ints]:
+def _arrange(
+    values: Floats, rows: Ints, mean: Floats, sd: Floats, arm: Ints, modifiers: int
+) -> tuple[Floats, Ints, Ints]:
     """The standardised columns in order, their sources, and each covariate's fate (0 if it is used as given)."""
-    n, p = values.shape
+    n, p = len(rows), values.shape[1]
     source, fate = np.arange(p), np.zeros(p, np.int64)
-    z = _standardise(values, source, mean, sd)
+    z = _standardise(values, rows, source, mean, sd)
     layout = z, np.zeros(n, np.int64), np.arange(p + 1), np.ones((1, p + 1))
     total, member = np.zeros((p + 1, p + 1)), np.empty(n)
     grams, sizes = [], []
@@ -104,7 +106,7 @@ def _arrange(values: Floats, mean: Floats, sd: Floats, arm: Ints, modifiers: int
                 source[count] = j
                 count += 1
     source = source[:count].copy()
-    return _standardise(values, source, mean[source], sd[source]) if changed else z, source, fate
+    return _standardise(values, rows, source, mean[source], sd[source]) if changed else z, source, fate
 
 
 @compiled
@@ -136,20 +138,20 @@ def independent(gram: Floats, offered: Flags, jointly: bool) -> Flags:
 
 
 @compiled
-def _moments(values: Floats) -> Floats:
+def _moments(values: Floats, rows: Ints) -> Floats:
     """Rows of means, standard deviations (0 for a constant) and contrasts."""
-    n, p = values.shape
+    n, p = len(rows), values.shape[1]
     moments = np.zeros((3, p))
     mean, sd, contrast = moments[0], moments[1], moments[2]
     low, high = np.full(p, np.inf), np.full(p, -np.inf)
-    for i in range(n):
+    for i in rows:
         for j in range(p):
             mean[j] += values[i, j]
             low[j], high[j] = min(low[j], values[i, j]), max(high[j], values[i, j])
     for j in range(p):
         mean[j] /= n
     extremes = np.zeros(p)
-    for i in range(n):
+    for i in rows:
         for j in range(p):
             sd[j] += (values[i, j] - mean[j]) ** 2
             extremes[j] += (values[i, j] == low[j]) | (values[i, j] == high[j])
@@ -161,12 +163,12 @@ def _moments(values: Floats) -> Floats:
 
 
 @compiled
-def _standardise(values: Floats, source: Ints, mean: Floats, sd: Floats) -> Floats:
-    z, scale = np.empty((len(values), 1 + len(source))), np.empty(len(source))
+def _standardise(values: Floats, rows: Ints, source: Ints, mean: Floats, sd: Floats) -> Floats:
+    z, scale = np.empty((len(rows), 1 + len(source))), np.empty(len(source))
     for j in range(len(source)):
         scale[j] = 1 / sd[j] if sd[j] else 0.0
-    for i in range(len(values)):
+    for i, row in enumerate(rows):
         z[i, 0] = 1.0
         for j in range(len(source)):
-            z[i, 1 + j] = (values[i, source[j]] - mean[j]) * scale[j]
+            z[i, 1 + j] = (values[row, source[j]] - mean[j]) * scale[j]
     return z

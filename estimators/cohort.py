@@ -18,12 +18,23 @@ from .visits import Visits
 
 @dataclass(frozen=True)
 class Covariates:
-    values: Floats
+    """Some rows of a matrix. A fold's or a resample's are copied only if something needs more than their basis."""
+
+    matrix: Floats
     names: tuple[str, ...]
     added: int = 0  # the last columns, which only bend the treatment-free model
+    taken: Ints | None = None
+
+    @property
+    def rows(self) -> Ints:
+        return np.arange(len(self.matrix)) if self.taken is None else self.taken
+
+    @cached_property
+    def values(self) -> Floats:
+        return self.matrix if self.taken is None else self.matrix.take(self.taken, axis=0)
 
     def take(self, rows: Ints) -> "Covariates":
-        return Covariates(self.values.take(rows, axis=0), self.names, self.added)
+        return Covariates(self.matrix, self.names, self.added, self.rows[rows])
 
 
 @dataclass(frozen=True)
@@ -110,7 +121,7 @@ class Cohort:
     @property
     def cells(self) -> int:
         """The size of the data, which a fit's time and memory follow."""
-        return sum(stage.covariates.values.size + len(self) for stage in self.stages)
+        return sum(len(self) * (1 + len(stage.covariates.names)) for stage in self.stages)
 
     def each_copy(self) -> list[Flags]:
         return (

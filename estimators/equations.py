@@ -13,10 +13,11 @@ from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
 
 from .arrays import Floats, weighted_product
 from .errors import ConvergenceError
+from .kernel import Design
 from .records import Solution
 from .regression import scatter
 
-_MOST_STEPS = 50
+_MOST_STEPS, _FEW_ROWS = 50, 2000
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,33 @@ class Equations:
 
 def cross(left: list[Floats], weights: Floats, right: list[Floats]) -> Floats:
     """The block matrix whose block (b, c) is left[b]' diag(weights[b, c]) right[c]."""
-    rows = []
-    for a, row in zip(left, weights, strict=True):
-        pairs = zip(right, row, strict=True)
-        rows.append(np.hstack([
-            weighted_product(a, w, b) if w.any() else np.zeros((a.shape[1], b.shape[1])) for b, w in pairs
-        ]))  # fmt: skip
-    return np.vstack(rows)
+    grams: list[tuple[object, Floats, Floats]] = []
+
+    def product(a: Floats, w: Floats, b: Floats) -> Floats:
+        if not w.any():
+            return np.zeros((a.shape[1], b.shape[1]))
+        narrow, wide = sorted((a, b), key=lambda block: block.shape[1])
+        same_columns = (a.ctypes.data, a.strides) == (b.ctypes.data, b.strides) and wide.flags.c_contiguous
+        if not same_columns or 2 * narrow.shape[1] < wide.shape[1] or len(w) < _FEW_ROWS:
+            return weighted_product(a, w, b)
+        # Part of a Gram matrix, which is symmetric, skips the other arms' rows, and often serves several blocks.
+        gram = next(
+            (g for z, seen, g in grams if z == (wide.ctypes.data, wide.shape) and np.array_equal(seen, w)), None
+        )
+        if gram is None:
+            design = Design.plain(wide)
+            grams.append(
+                (
+                    (wide.ctypes.data, wide.shape),
+                    w,
+                    gram := design.gram(np.maximum(w, 0)) - design.gram(np.maximum(-w, 0)),
+                )
+            )
+        return gram[: a.shape[1], : b.shape[1]]
+
+    return np.block([
+        [product(a, w, b) for b, w in zip(right, row, strict=True)] for a, row in zip(left, weights, strict=True)
+    ])  # fmt: skip
 
 
 def split(values: Floats, blocks: list[Floats]) -> list[Floats]:
@@ -61,7 +82,11 @@ def predictors(blocks: list[Floats], coef: Floats) -> Floats:
 
 def scaled_rows(blocks: list[Floats], scales: Floats, rows: slice) -> Floats:
     """Some rows of the blocks side by side, each block times its own number for the row."""
-    return np.hstack([block[rows] * scale[rows, None] for block, scale in zip(blocks, scales, strict=True)])
+    result = np.empty((len(scales[0, rows]), sum(block.shape[1] for block in blocks)))
+    start = 0
+    for block, scale in zip(blocks, scales, strict=True):
+        np.multiply(block[rows], scale[rows, None], out=result[:, start : (start := start + block.shape[1])])
+    return result
 
 
 def solve(equations: Callable[[Floats], Equations], start: Solution) -> Solution:

@@ -97,7 +97,8 @@ class Fit:
         precision = float(results.cohort.y.std() / np.sqrt(self.n_rows))
         digits = []
         for index, stage in enumerate(results.stages):
-            largest = np.abs(results.decision(index).stage.modifiers).max(axis=0)
+            modifiers = results.decision(index).stage.modifiers
+            largest = np.maximum(modifiers.max(axis=0), -modifiers.min(axis=0))
             # Terms far from zero, such as a calendar year, cancel against the intercept and lose digits.
             reach, spread = np.abs(stage.fit.refit.score.coef[:, 1:]) @ largest, results.effects(index)[1:].std(axis=1)
             digits.append(4 + int(np.log10(np.max(reach / np.maximum(spread, 1e-300), initial=5) / 5)))

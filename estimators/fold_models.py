@@ -54,12 +54,12 @@ class FoldModels:
         if new.known_propensity is not None:
             return new.known_propensity
         model = TreatmentModel.of(training, fold_maker(training.cohort, self.seed))
-        return softmax(model.predict(model.basis.apply((new.propensity_covariates or new.covariates).values)))
+        return softmax(model.predict(model.basis.apply(new.propensity_covariates or new.covariates)))
 
     def _outcome(self, training: Decision, new: StageData) -> Floats:
         """The expected outcome under each arm: shape (arms, rows)."""
         glm = Glm(training.family, training.design, training.y, training.outcome_weight)
-        z = training.basis.apply(new.covariates.values)
+        z = training.basis.apply(new.covariates)
         if self.learner != "linear" and training.q > 1:
             folds = fold_maker(training.cohort, self.seed)("outcome")
             weights = (glm.weights * arm for arm in training.received)

@@ -81,7 +81,10 @@ def infer(
             full = steps.initial(fit.nuisance).full
         except DataError:
             full = None
-    full_covariance, full_carry = chain(steps, full, later and later.full_carry)
+    repeated = full is fit.refit.solution and not later
+    full_covariance, full_carry = (
+        (refit_covariance, refit_carry) if repeated else chain(steps, full, later and later.full_carry)
+    )
     estimates = np.full((2, len(full_covariance)), np.nan)
     if full:
         centre = full.coef - (steps.bias(fit.nuisance, full) if corrected else 0)

@@ -1,14 +1,14 @@
 """Flexible regressions for nuisance models, each giving predictions on the link scale."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import Flags, Floats, Ints
 from .families import BINOMIAL, GAUSSIAN, POISSON, Family
-from .kernel import Design, Glm, Grid, elastic_net_path
+from .kernel import Design, Glm, Grid, Moments, Solutions, elastic_net_path
 from .regression import null_start
 from .terms.splines import choose_knots, is_continuous, spline_basis
 
@@ -25,23 +25,33 @@ class CrossValidatedLasso:
 
 def cross_validated_lasso(glm: Glm, folds: Ints, lambdas: Floats | Grid = _LASSO_GRID) -> CrossValidatedLasso:
     """The lasso with the least held-out loss. Columns are scaled in each training set; constant ones are free."""
+    least_squares, origin = glm.family is GAUSSIAN and glm.offset is None, np.zeros(glm.design.width)
+    if least_squares:  # one pass over the rows then serves every fold
+        origin[0] = np.average(glm.y, weights=glm.weights)
+        problem = Moments.of(glm.design, glm.y - origin[0], glm.weights)
+    else:
+        problem = glm
 
-    def path(weights: Floats, grid: Floats | Grid) -> Any:
-        part, share = Glm(glm.family, glm.design, glm.y, weights, glm.offset), weights / weights.sum()
-        sd = np.sqrt(np.maximum(glm.design.squares(share) - glm.design.totals(share) ** 2, 0))
+    def path(part: Glm | Moments, rows: Flags, grid: Floats | Grid) -> Solutions:
+        sd, start = (part.sd, None) if isinstance(part, Moments) else (part.design.sd(part.weights), null_start(part))
         factors = np.where(glm.design.source == 0, 0, np.where(sd > 1e-6, sd, np.inf))
-        most_terms = max(int(np.count_nonzero(weights)) // 3, int(np.sum(factors == 0)) + 1)
-        return elastic_net_path(part, factors, grid, start=null_start(part), most_terms=most_terms, tolerance=1e-5)
+        most_terms = max(int(np.count_nonzero(glm.weights[rows])) // 3, int(np.sum(factors == 0)) + 1)
+        return elastic_net_path(part, factors, grid, start=start, most_terms=most_terms, tolerance=1e-5)
 
-    whole = path(glm.weights, lambdas)
-    paths = [path(glm.weights * (folds != fold), whole.lambdas).coefs for fold in range(folds.max() + 1)]
-    size, loss = min(map(len, paths)), 0.0
-    for fold, coefs in enumerate(paths):
-        if (held := glm.rows(folds == fold)).weight > 0:
-            loss += held.losses(coefs[:size]) * held.weight / glm.weight
-    best = int(np.argmin(loss))
-    deviance = glm.family.deviance(np.asarray(loss), glm.y, glm.weights)
-    return CrossValidatedLasso(whole.coefs[best], np.array([coefs[best] for coefs in paths]), deviance)
+    whole, paths, losses = path(problem, folds >= 0, lambdas), [], []
+    for rows in (folds == fold for fold in range(folds.max() + 1)):
+        if isinstance(problem, Moments):
+            training = problem - (held := Moments.of(glm.design, glm.y - origin[0], glm.weights * rows))
+        else:
+            training, held = replace(glm, weights=glm.weights * ~rows), glm.rows(rows)
+        paths.append(coefs := path(training, ~rows, whole.lambdas).coefs)
+        losses.append(held.losses(coefs) * held.weight / glm.weight if held.weight > 0 else np.zeros(len(coefs)))
+    size = min(map(len, paths))
+    loss = np.sum([own[:size] for own in losses], axis=0)
+    best, deviance = int(np.argmin(loss)), glm.family.deviance(loss, glm.y, glm.weights)
+    return CrossValidatedLasso(
+        whole.coefs[best] + origin, np.array([coefs[best] for coefs in paths]) + origin, deviance
+    )
 
 
 def learn(learner: Any, family: Family, z: Floats, y: Floats, weights: Floats, folds: Ints) -> Predictor:

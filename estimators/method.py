@@ -164,14 +164,14 @@ class Method(Options):
             update={name: field.default for name, field in fields if any(m in later for m in field.metadata)}
         )
 
-    def fit_cohort(self, cohort: Cohort, seed: int) -> list[StageFit]:
-        return self.fit_backwards(partial(Decision, cohort), len(cohort.stages), seed)
+    def fit_cohort(self, cohort: Cohort, seed: int, select: bool = True) -> list[StageFit]:
+        return self.fit_backwards(partial(Decision, cohort), len(cohort.stages), seed, select)
 
     def fit_backwards(
-        self, decision: Callable[[int, Floats | None], Decision], stages: int, seed: int
+        self, decision: Callable[[int, Floats | None], Decision], stages: int, seed: int, select: bool = True
     ) -> list[StageFit]:
         """Backward induction: each stage is fitted to the outcome that the later stages' rules would give."""
         fits: list[StageFit] = []
         for index in reversed(range(stages)):
-            fits.insert(0, self.steps(decision(index, fits[0].refit.carried if fits else None), seed).run())
+            fits.insert(0, self.steps(decision(index, fits[0].refit.carried if fits else None), seed).run(select))
         return fits

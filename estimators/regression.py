@@ -1,5 +1,7 @@
 """Regressions that survive separation and wide data, on the compiled kernel."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from .arrays import Flags, Floats
@@ -25,7 +27,8 @@ def regress(
     design = glm.design if support is None or support.all() else glm.design.columns(support)
     support = np.ones(width, bool) if support is None else support
     ridge = np.zeros(width) if ridge is None else ridge
-    problem, start = (glm.family.code, design.layout, glm.data), null_start(glm) if start is None else start
+    problem = glm.family.code, design.layout, glm.data
+    start = _rough_start(glm, contrast, support) if start is None else start
     for attempt in range(4):
         coef = start[support]
         step = loops.newton(*problem, ridge[support] / glm.weight, coef, 1e-10 * glm.loss_unit)
@@ -36,6 +39,17 @@ def regress(
         culprits = support if attempt == 2 else scatter(moving, support)
         ridge = np.where(culprits, weak_ridge(glm, contrast), ridge)
     raise ConvergenceError("A regression did not converge. Use fewer terms, or look for extreme values.")
+
+
+def _rough_start(glm: Glm, contrast: Floats, support: Flags) -> Floats:
+    """On many rows, the fit to a tenth of them saves half of Newton's steps. The optimum is the same."""
+    rows = np.arange(0, len(glm.y), 10)
+    if glm.family is not GAUSSIAN and len(rows) > max(25 * support.sum(), 1000) and (glm.weights * glm.y)[rows].any():
+        with suppress(ConvergenceError):
+            rough = regress(glm.rows(rows), contrast, support)
+            if not rough.ridge.any() and np.abs(rough.coef).max() < 10:
+                return rough.coef
+    return null_start(glm)
 
 
 def sparse_regress(glm: Glm, free: Flags, price: float, most_terms: int) -> Floats:

@@ -86,7 +86,7 @@ def _fingerprints(cohort: Cohort) -> np.ndarray:
             ]
     for k, block in enumerate(blocks):
         sd = column_sd(block)
-        varies = sd > 1e-12 * np.abs(block[0])
+        varies = sd > 1e-9 * np.abs(block[0])
         mix = np.sin(1 + k + np.sqrt(2) * np.arange(len(sd))) * varies / np.where(varies, sd, 1)
         total += block @ mix - block.mean(axis=0) @ mix
     return total

@@ -34,16 +34,21 @@ class Splines(Curve):
 
     def heights(self, z: Floats) -> Floats:
         return np.sum(
-            [b_splines(x, knots) @ coef for x, knots, coef in zip(z.T, self.knots, self.coef, strict=True)], axis=0
+            [b_splines(x, knots, coef) for x, knots, coef in zip(z.T, self.knots, self.coef, strict=True)], axis=0
         ).T
 
 
-def b_splines(x: Floats, knots: Floats, derivative: int = 0) -> Floats:
+def b_splines(x: Floats, knots: Floats, coef: Floats | None = None, derivative: int = 0) -> Floats:
+    """The basis, or its product with `coef`."""
     from scipy.interpolate import BSpline  # slow to import, and most rules are linear
 
-    basis = BSpline(np.pad(knots, 3, mode="edge"), np.eye(len(knots) + 2), 3)
+    curves = BSpline.construct_fast(
+        np.pad(knots, 3, mode="edge"), np.eye(len(knots) + 2) if coef is None else np.ascontiguousarray(coef, float), 3
+    )
     inside = np.clip(x, knots[0], knots[-1])
-    return basis(inside, derivative) + (x - inside)[:, None] * basis(inside, derivative + 1)
+    values, beyond = curves(inside, derivative), np.flatnonzero(x != inside)
+    values[beyond] += (x - inside)[beyond, None] * curves(inside[beyond], derivative + 1)
+    return values
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ They alone stay valid for a term *because* it was selected. The second half fits
 selection in the first cannot bias it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,13 +26,20 @@ class Split(Result):
 
 
 def split_sample(method: Method, cohort: Cohort, corrected: bool, seed: int) -> Split:
-    first = fold_maker(cohort, seed)("split", 2) == 0
+    return gather_halves([fit_half(method, cohort, half, corrected, seed) for half in range(2)])
+
+
+def fit_half(method: Method, cohort: Cohort, half: int, corrected: bool, seed: int) -> Split:
+    part = cohort.take(np.flatnonzero(fold_maker(cohort, seed)("split", 2) == half))
     try:
-        chosen, second = (
-            method.fit_cohort(cohort.take(np.flatnonzero(first)), seed),
-            cohort.take(np.flatnonzero(~first)),
-        )
-        estimates = infer_stages(method, second, method.fit_cohort(second, seed), corrected, seed)
+        fits = method.fit_cohort(part, seed, select=half == 0)
+        if half == 0:
+            return Split(selected=tuple(fit.refit.selected for fit in fits))
+        return Split(estimates=tuple(infer_stages(method, part, fits, corrected, seed)), clusters=part.cluster)
     except DataError as error:
         return Split(notes=(Note("split_unavailable", f"Half of the patients could not be fitted. {error}"),))
-    return Split(tuple(fit.refit.selected for fit in chosen), tuple(estimates), second.cluster)
+
+
+def gather_halves(halves: Sequence[Split]) -> Split:
+    first, second = halves
+    return next((half for half in halves if half.notes), replace(second, selected=first.selected))

@@ -72,11 +72,15 @@ class Steps(ABC):
         """Figures of this method's own, for the report."""
         return {}
 
-    def run(self) -> StageFit:
-        results = []
-        for step in STEPS:
-            results.append(getattr(self, step)(*results))
-        return StageFit(*results)
+    def run(self, select: bool = True) -> StageFit:
+        """Without `select` the fit ends at the model with every candidate, whatever the method would do next."""
+        initial = self.initial(nuisance := self.nuisance())
+        owner = type(self)
+        if not select:
+            owner, initial = Steps, replace(initial, pilot=initial.full or initial.pilot)
+        path = owner.path(self, nuisance, initial)
+        selection = owner.select(self, nuisance, initial, path)
+        return StageFit(nuisance, initial, path, selection, owner.refit(self, nuisance, initial, path, selection))
 
     def rule(self, solution: Solution, *notes: Note, curve: Curve | None = None) -> Refit:
         decision = self.decision

@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Floats, Ints
 from .decision import Decision
-from .kernel import Glm, Moments, Solutions
+from .kernel import Glm, Grid, Moments, Solutions
 from .records import Note, Path
 
 Problem = TypeVar("Problem", Glm, Moments)
@@ -23,6 +23,11 @@ def heredity_factors(decision: Decision, pilot: Floats) -> Floats:
     np.maximum.at(size, decision.source, np.abs(pilot))
     with np.errstate(divide="ignore"):
         return np.where(decision.free, 0.0, 1 / size)
+
+
+def adaptive_grid(decision: Decision, size: int, ratio: float) -> Grid:
+    """A term enters an adaptive lasso at a lambda like its square, so the weakest that data show enter near 1 / n."""
+    return Grid(size if decision.n <= 100_000 else min(size, 50), min(ratio, 10 / decision.n))
 
 
 def held_out_losses(

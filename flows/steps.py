@@ -6,7 +6,7 @@ from ..schemas import Plan
 from ..tasks import fitting
 from ..tasks.patients import Patients
 from ..tasks.reporting import report
-from ..tasks.run import Run
+from ..tasks.run import Run, Work
 from ..tasks.store import Files
 
 
@@ -33,21 +33,20 @@ def _fit_stage(run: Run, patients: Patients, plan: Plan, stage: int, later: File
 
 def _assess(run: Run, cohort: Files, plan: Plan, stages: list[Files]) -> list[Files]:
     """The steps that repeat the whole fit."""
-    inference, patients, results = plan.inference, Patients.of(cohort, plan), []
+    inference, patients, steps = plan.inference, Patients.of(cohort, plan), []
     settings, scoring = (patients, plan.method, plan.seed), (inference.folds, inference.learner)
-    if plan.method.splits(inference):
-        results.append(run.step("split", fitting.split, *settings, inference.sandwich))
     cells = run.store.json(stages[0]["cells"])
+    if plan.method.splits(inference):
+        steps.append(Work("split", fitting.split, (*settings, inference.sandwich), 2))
     if (count := inference.replicates_for(cells)) and plan.method.learns:
         adapt_to = [stage["sandwich"] for stage in stages[1:] if inference.adaptive]
         size = max(min(4_000_000 // cells, 25), 1)  # enough to outweigh a task's own cost
-        results += run.chunks("bootstrap", fitting.replicates, count, size, *settings, adapt_to, cells=cells)
+        steps.append(Work("bootstrap", fitting.replicates, (*settings, adapt_to), count, size))
     if inference.folds:
-        results += run.chunks("value", fitting.folds, inference.folds, 1, *settings, *scoring, cells=cells)
+        steps.append(Work("value", fitting.folds, (*settings, *scoring), inference.folds))
     if how := subgroup_validation(plan.method, inference, len(stages)):
-        repeats = inference.repeats_for(cells)
-        results.append(run.step("subgroups", fitting.enhancement, *settings, stages[0], how, repeats))
+        steps.append(Work("subgroups", fitting.enhancement, (*settings, stages[0], how, inference.repeats_for(cells))))
     for other in plan.compare:
         theirs = Patients.of(cohort, plan, other), other, plan.seed
-        results.append(run.step(f"compare {other.label}", fitting.comparison, *theirs, *scoring))
-    return results
+        steps.append(Work(f"compare {other.label}", fitting.comparison, (*theirs, *scoring)))
+    return run.side_by_side(steps, cells)

@@ -7,7 +7,7 @@ from pydantic import PositiveInt
 
 from ..estimators.simulations import study_cells
 from ..estimators.simulations.study import summarise
-from ..tasks.run import Run
+from ..tasks.run import Run, Work
 from ..tasks.serving_flow import SelfServingFlow
 from ..tasks.studying import simulate
 
@@ -36,7 +36,7 @@ def _study(
     with Run(Path(out).absolute(), cores, dask) as run:
         for index, cell in enumerate(cells):
             title, total = f"{cell.design}: {cell.method}", replicates or cell.replicates
-            chunks = run.chunks(title, simulate, total, _REPLICATES_PER_TASK, name, index, seed)
+            chunks = run.side_by_side([Work(title, simulate, (name, index, seed), total, _REPLICATES_PER_TASK)])
             rows.append(summarise(cell, pd.concat(run.store.frame(chunk["figures"]) for chunk in chunks)))
     table = pd.concat(rows, ignore_index=True)
     table.to_parquet(run.out / f"{name}.parquet")

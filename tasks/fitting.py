@@ -7,7 +7,7 @@ from ..estimators.enhancement import validate_subgroups
 from ..estimators.inference import infer, infer_stages
 from ..estimators.method import Method
 from ..estimators.overlap import assess_overlap
-from ..estimators.splitting import split_sample
+from ..estimators.splitting import fit_half
 from ..estimators.steps import STEPS, StageFit
 from ..estimators.value import fit_folds
 from .patients import Patients, load_cohort
@@ -50,8 +50,8 @@ def pool(store: Store, patients: Patients, method: Method, seed: int, stages: li
     }
 
 
-def split(store: Store, patients: Patients, method: Method, seed: int, kind: str) -> Files:
-    return {"split": store.put_record(split_sample(method, load_cohort(store, patients), kind == "hc3", seed))}
+def split(store: Store, half: int, stop: int, patients: Patients, method: Method, seed: int, kind: str) -> Files:
+    return {"half": store.put_record(fit_half(method, load_cohort(store, patients), half, kind == "hc3", seed))}
 
 
 def replicates(

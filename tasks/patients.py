@@ -38,5 +38,6 @@ def forget_cohort() -> None:
 @lru_cache(maxsize=1)
 def _load(store: Store, patients: Patients) -> Cohort:
     cohort = build_cohort(store.frame(patients.data), patients.specification, patients.baseline)
-    release_memory()
+    if cohort.cells > 10**6:
+        release_memory()
     return cohort

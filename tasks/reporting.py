@@ -11,6 +11,7 @@ from ..estimators.building import COPY
 from ..estimators.fit import Fit
 from ..estimators.labels import text
 from ..estimators.results import Results, StageResults
+from ..estimators.splitting import gather_halves
 from ..estimators.tables.columns import COLUMNS
 from ..estimators.value import gather_folds
 from ..schemas.plan import Plan
@@ -28,9 +29,6 @@ def report(
     def every(name: str) -> list[Any]:
         return [store.record(files[name]) for files in assessments if name in files]
 
-    def one(name: str) -> Any:
-        return next(iter(every(name)), None)
-
     patients = load_cohort(store, Patients.of(cohort, plan))
     results = Results(
         plan.method,
@@ -42,8 +40,8 @@ def report(
         ),
         gather(chunks) if (chunks := every("replicates")) else None,
         gather_folds(chunks, patients, plan.method.capacity) if (chunks := every("folds")) else None,
-        one("enhancement"),
-        one("split"),
+        next(iter(every("enhancement")), None),
+        gather_halves(halves) if (halves := every("half")) else None,
         tuple(every("compared")),
         plan.disclosure,
     )

@@ -2,12 +2,12 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, Self
+from typing import Any, Concatenate, NamedTuple, ParamSpec, Self
 
 from prefect import State
 
@@ -18,13 +18,42 @@ from .caching import Step, awaited, cached_task, call
 from .cores import Cores
 from .dask_cluster import dask_runner, on_dask
 from .housekeeping import in_use
-from .store import Files, Store
+from .store import Files, Store, release_memory
 from .versions import fingerprint
 from .worker import Place, as_worker, here
 
 P = ParamSpec("P")
 
 progress = logging.getLogger("blipflow.progress")
+
+
+class Work(NamedTuple):
+    """A step and its arguments. With a `total` it is cut into tasks that each also take a start and a stop."""
+
+    name: str
+    step: Step
+    args: tuple[Any, ...]
+    total: int | None = None
+    size: int = 1
+
+    def chunks(self) -> dict[str, tuple[Any, ...]]:
+        """Each task's title and arguments. A larger total starts with the same tasks, and so finds them cached."""
+        if self.total is None:
+            return {self.name: self.args}
+        spans = ((start, min(start + self.size, self.total)) for start in range(0, self.total, self.size))
+        return {f"{self.name} {a + 1}" + f"-{b}" * (b > a + 1): (a, b, *self.args) for a, b in spans}
+
+
+class _Ended(NamedTuple):
+    files: Files
+    cached: bool
+    began: float
+    at: float
+
+    @classmethod
+    def of(cls, state: State, began: float) -> "_Ended":
+        """Raises what the task raised."""
+        return cls(state.result(), state.name == "Cached", began, time.perf_counter())
 
 
 class Run:
@@ -48,40 +77,45 @@ class Run:
         self._resources.close()
 
     def step(self, name: str, work: Callable[Concatenate[Store, P], Files], *args: P.args, **kwargs: P.kwargs) -> Files:
-        began = time.perf_counter()
-        return self._finish(name, began, [self._call(name, work, (self.store, *args), here, **kwargs)])[0]
+        return self._finish(name, [self._call(name, work, args, here, **kwargs)])[0]
 
-    def chunks(self, name: str, work: Step, total: int, size: int, *args: Any, cells: int = 0) -> list[Files]:
-        """One step as tasks that each take a start and a stop, so that a longer run reuses a shorter one's.
-
-        They run side by side. `cells` is the size of the data that each one loads.
-        """
-        began, spans = time.perf_counter(), [(start, min(start + size, total)) for start in range(0, total, size)]
-        titled = {f"{name} {a + 1}" + f"-{b}" * (b > a + 1): (self.store, a, b, *args) for a, b in spans}
+    def side_by_side(self, steps: Sequence[Work], cells: int = 0) -> list[Files]:
+        """Steps that need nothing of each other, on every core or on Dask. `cells` is the size of their data."""
+        jobs = [(title, work.step, args) for work in reversed(steps) for title, args in work.chunks().items()]
         if self.dask:
-            progress.info(name, extra={"status": "running"})
-            place = partial(as_worker, fingerprint())
-            jobs = [
-                (cached_task(work, title, self.store, place, self.disclosure), own) for title, own in titled.items()
-            ]
-            states = list(map(awaited, on_dask(self._dask_runner, jobs)))
+            ends = list(self._on_dask(jobs))
         else:
-            states = self.cores.share([partial(self._call, title, work, own) for title, own in titled.items()], cells)
-        return self._finish(name, began, states)
+            ends = self.cores.share([partial(self._call, *job) for job in jobs], cells)
+        by_title = {title: end for (title, _, _), end in zip(jobs, ends, strict=True)}
+        return [files for work in steps for files in self._finish(work.name, [by_title[t] for t in work.chunks()])]
+
+    def _on_dask(self, jobs: list[tuple[str, Step, tuple[Any, ...]]]) -> Iterator[_Ended]:
+        progress.info("waiting for Dask", extra={"status": "running"})
+        began, place = time.perf_counter(), partial(as_worker, fingerprint())
+        tasks = [
+            (cached_task(step, title, self.store, place, self.disclosure), (self.store, *args))
+            for title, step, args in jobs
+        ]
+        for (title, _, _), state in zip(jobs, on_dask(self._dask_runner, tasks) if jobs else (), strict=True):
+            progress.info(title, extra={"status": "running"})
+            yield _Ended.of(awaited(state), began)
+            began = time.perf_counter()
 
     @cached_property
     def _dask_runner(self) -> Any:
         return self._resources.enter_context(dask_runner(str(self.dask), self.cores.count))
 
-    def _call(self, title: str, work: Step, args: tuple[Any, ...], place: Place, **kwargs: Any) -> State:
+    def _call(self, title: str, step: Step, args: tuple[Any, ...], place: Place, **kwargs: Any) -> _Ended:
         progress.info(title, extra={"status": "running"})
-        state = call(cached_task(work, title, self.store, place, self.disclosure), *args, **kwargs)
-        state.result()  # raises what the step raised
-        return state
+        began, task = time.perf_counter(), cached_task(step, title, self.store, place, self.disclosure)
+        ended = _Ended.of(call(task, self.store, *args, **kwargs), began)
+        if ended.at - began > 2:  # only large data leave enough behind to be worth the pause
+            release_memory()
+        return ended
 
-    def _finish(self, name: str, began: float, states: list[State]) -> list[Files]:
-        results = [state.result() for state in states]
-        status = "cached" if all(state.name == "Cached" for state in states) else "computed"
-        self.steps[name] = StepRecord(status=status, seconds=round(time.perf_counter() - began, 3))
+    def _finish(self, name: str, ends: list[_Ended]) -> list[Files]:
+        seconds = max(end.at for end in ends) - min(end.began for end in ends)
+        status = "cached" if all(end.cached for end in ends) else "computed"
+        self.steps[name] = StepRecord(status=status, seconds=round(seconds, 3))
         progress.info(name, extra=self.steps[name].model_dump())
-        return results
+        return [end.files for end in ends]

@@ -1,6 +1,7 @@
 """The artifact store: files named by their content, written whole or not at all."""
 
 import errno
+import gc
 import hashlib
 import json
 import re
@@ -35,7 +36,8 @@ def read_frame(path: Path, columns: list[str] | None = None) -> pd.DataFrame:
 
 
 def release_memory() -> None:
-    """Arrow keeps what it has freed, where numpy cannot use it."""
+    """Validation leaves tables in reference cycles, and Arrow keeps what it has freed where numpy cannot use it."""
+    gc.collect()
     pa.default_memory_pool().release_unused()
 
 

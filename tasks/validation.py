@@ -92,6 +92,7 @@ def _run_suite(frame: pd.DataFrame, expectations: list[tuple[str, dict[str, Any]
     batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
     detail: Any = {"result_format": "SUMMARY", "partial_unexpected_count": _ROWS_NAMED}
     outcome: Any = batch.validate(gx.ExpectationSuite("plan", expectations=built), result_format=detail)
+    context.data_sources.delete("registry")  # the context is a global, and would keep the table in memory
     by_position = {result.expectation_config.meta["position"]: result for result in outcome.results}
     return [by_position[k] for k in range(len(built))]
 

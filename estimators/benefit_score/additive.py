@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, row_chunks
 from ..scores import b_splines
 from ..terms.splines import is_continuous
 
@@ -24,22 +24,24 @@ class Bends:
         columns, all_knots, coefs = [], [], []
         nodes, shares = np.polynomial.legendre.leggauss(2)
         for column in range(1, z.shape[1]):
-            knots = np.quantile(z[:, column], [0.025, 1 / 3, 2 / 3, 0.975]).round(
-                2
-            )  # so that none is a patient's value
-            if not (is_continuous(z[:, column]) and np.diff(knots).min() > 1e-3):
+            x = np.sort(z[:, column])
+            knots = np.quantile(x, [0.025, 1 / 3, 2 / 3, 0.975]).round(2)  # so that none is a patient's value
+            if not (is_continuous(x) and np.diff(knots).min() > 1e-3):
                 continue
-            values, halves = b_splines(z[:, column], knots), np.diff(knots)[:, None] / 2
-            second = b_splines((knots[:-1, None] + halves * (1 + nodes)).ravel(), knots, 2)[:, 1:]
+            # The spline's moments come from a few rows at a time, in order, which is the quickest to evaluate.
+            parts = (b_splines(x[rows], knots) for rows in row_chunks(len(x), 16_384))
+            products, halves = sum((part.T @ part for part in parts), np.zeros(1)) / len(x), np.diff(knots)[:, None] / 2
+            mean = products.sum(axis=0)  # as the splines sum to one
+            second = b_splines((knots[:-1, None] + halves * (1 + nodes)).ravel(), knots, derivative=2)[:, 1:]
             roughness = second.T @ (second * (halves * shares).reshape(-1, 1))
-            spread = np.cov(values[:, 1:].T, bias=True) + 1e-10 * np.eye(5)
+            spread = (products - np.outer(mean, mean))[1:, 1:] + 1e-10 * np.eye(5)
             # The splines sum to one, so the first is redundant; the smoothest direction is the straight line.
             bends = np.vstack([np.zeros(2), eigh(roughness, spread)[1][:, 1:3]])
             columns.append(column)
             all_knots.append(knots)
-            coefs.append(bends - values.mean(axis=0) @ bends)
+            coefs.append(bends - mean @ bends)
         return cls(np.array(columns, int), np.reshape(all_knots, (-1, 4)), np.reshape(coefs, (-1, 6, 2)))
 
     def values(self, z: Floats) -> Floats:
         parts = zip(self.columns, self.knots, self.coef, strict=True)
-        return np.hstack([np.empty((len(z), 0)), *(b_splines(z[:, k], knots) @ coef for k, knots, coef in parts)])
+        return np.hstack([np.empty((len(z), 0)), *(b_splines(z[:, k], knots, coef) for k, knots, coef in parts)])

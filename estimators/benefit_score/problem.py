@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..decision import Decision
 from ..errors import DataError
 from ..families import BINOMIAL, POISSON
-from ..kernel import Design, Glm, Grid, Solutions, elastic_net_path
+from ..kernel import Design, Glm, Grid, Moments, Solutions, elastic_net_path
 from ..kernel.smooth import smooth_path
 from .losses import LIKELIHOODS, CoxLoss, CustomLoss, FamilyLoss, Loss, MultinomialLoss
 
@@ -129,6 +129,8 @@ class Problem:
         """What a fold adds to the total loss: also right for Cox's, which is not a sum over rows."""
         if (glm := self.glm(design, self.weights)) is not None:
             part = glm.rows(held)
+            if self.name == "squared" and part.weight > 0:
+                part = Moments.of(part.design, part.y, part.weights)
             return part.losses(coefs) * part.weight if part.weight > 0 else np.zeros(len(coefs))
         etas, training = map(design.predict, coefs), self.weights * ~held
         return np.array([self.loss(eta, self.weights)[0] - self.loss(eta, training)[0] for eta in etas])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, row_chunks
 from ..decision import Decision
 from ..equations import Equations
 from ..errors import ConvergenceError
@@ -66,7 +66,7 @@ class BenefitSteps(Steps):
 
     @cached_property
     def basis(self) -> Floats:
-        return np.hstack([self.x, self.bends.values(self.x)])
+        return np.hstack([self.x, self.bends.values(self.x)]) if len(self.bends.columns) else self.x
 
     def initial(self, nuisance: Nuisance) -> Initial:
         decision, chance = self.decision, softmax(self.treatment_model.logits(nuisance))
@@ -202,8 +202,7 @@ class BenefitSteps(Steps):
             raw = Design(
                 raw.z[: decision.n] * signs, np.zeros(decision.n, np.int64), raw.source, np.ones((1, raw.width))
             )
-        share = weights / weights.sum()
-        spread = np.sqrt(np.maximum(raw.squares(share) - raw.totals(share) ** 2, 1e-30))
+        spread = np.maximum(raw.sd(weights), 1e-15)
         return factors * spread / sd[design.source] * decision.m / max(decision.m - 1, 1)
 
     def _augment(self, chance: Floats) -> Floats:
@@ -212,18 +211,21 @@ class BenefitSteps(Steps):
         if self.method.own_augmentation:
             return np.asarray(self.method.own_augmentation(decision.stage.covariates.values, decision.y), float)
         # Bends are allowed here even for a linear score: whatever they explain is noise that it need not face.
-        z = decision.basis.z
+        z, gaps = decision.basis.z, (decision.received - chance)[1:]
         bends = additive.Bends.of(z)
-        curved = bends.values(z)
-        modifiers = np.hstack([self.x, curved[:, np.repeat(bends.columns < decision.m, 2)]])
-
-        def columns(gaps: Floats) -> Floats:
-            return np.hstack([z, curved, *(modifiers * gap[:, None] for gap in gaps)])
-
-        family, gaps = LIKELIHOODS.get(self.name, GAUSSIAN), (decision.received - chance)[1:]
-        glm = Glm(family, Design.plain(columns(gaps)), decision.y, decision.outcome_weight)
+        main = z.shape[1] + 2 * len(bends.columns)
+        modifiers = np.flatnonzero(np.r_[np.arange(z.shape[1]), bends.columns.repeat(2)] < decision.m)
+        columns = np.empty((decision.n, main + len(gaps) * len(modifiers)))
+        for rows in row_chunks(decision.n, 8192):
+            own = np.hstack([z[rows], bends.values(z[rows])])
+            columns[rows] = np.hstack([own, *(own.take(modifiers, axis=1) * gap[rows, None] for gap in gaps)])
+        glm = Glm(LIKELIHOODS.get(self.name, GAUSSIAN), Design.plain(columns), decision.y, decision.outcome_weight)
+        coef = cross_validated_lasso(glm, self.folds("augmentation")).coef
+        by_arm = np.zeros((1 + len(gaps), len(coef)))  # the main effects, and each arm's effect
+        by_arm[0, :main], by_arm[1:, modifiers] = coef[:main], coef[main:].reshape(len(gaps), -1)
+        baseline, *effects = by_arm @ columns.T
         average = 1 / decision.arms - chance[1:] if self.method.approach == "weighting" else 0 * gaps
-        return columns(average) @ cross_validated_lasso(glm, self.folds("augmentation")).coef
+        return baseline + (average * effects).sum(axis=0)
 
     def _curve_columns(self, used: np.ndarray) -> tuple[np.ndarray, Floats, Floats]:
         """From columns of x, the fields that every curve starts with."""

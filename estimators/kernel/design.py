@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints
+from ..arrays import Flags, Floats, Ints, row_chunks
 from . import loops
 
 
@@ -60,15 +60,29 @@ class Design:
         return np.array([np.bincount(self.source, row * coef, q) for row in self.multiplier]) @ self.z.T
 
     def predict(self, coef: Floats) -> Floats:
-        return self.predict_each(coef)[self.group, np.arange(len(self.group))]
+        return loops.predict(self.layout, np.array(coef, float))
 
     def gram(self, weights: Floats) -> Floats:
         """D' diag(weights) D, for weights that are not negative."""
         return loops.gram(self.layout, weights)
 
-    def squares(self, values: Floats) -> Floats:
-        """(D * D)' values."""
-        return Design(self.z**2, self.group, self.source, self.multiplier**2).totals(values)
+    def leverage(self, weights: Floats, ridge: Floats) -> Floats:
+        """The hat values of weighted least squares, from one matrix as wide as z for each group."""
+        inverse, hat = np.linalg.inv(self.gram(weights) + np.diag(ridge)), np.empty(len(weights))
+        for group, multiplier in enumerate(self.multiplier):
+            to_z = np.eye(self.z.shape[1])[:, self.source] * multiplier
+            form, members = to_z @ inverse @ to_z.T, np.flatnonzero(self.group == group)
+            for rows in (members[chunk] for chunk in row_chunks(len(members))):
+                z = self.z.take(rows, axis=0)
+                hat[rows] = np.einsum("ij,ij->i", z @ form, z)
+        return hat * weights
+
+    def sd(self, weights: Floats) -> Floats:
+        """Each column's weighted standard deviation."""
+        share, squares = weights / weights.sum(), np.zeros(self.width)
+        for rows in row_chunks(len(share)):
+            squares += Design(self.z[rows] ** 2, self.group[rows], self.source, self.multiplier**2).totals(share[rows])
+        return np.sqrt(np.maximum(squares - self.totals(share) ** 2, 0))
 
     def totals(self, values: Floats) -> Floats:
         """D' values."""

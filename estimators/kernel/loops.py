@@ -43,17 +43,36 @@ def _row(family: int, y: float, eta: float, weight: float) -> tuple[float, float
 
 
 @compiled
+def _by_group(layout: Layout, coef: Floats) -> Floats:
+    """What each group multiplies z by."""
+    z, _, source, multiplier = layout
+    effective = np.zeros((len(multiplier), z.shape[1]))
+    for g in range(len(multiplier)):
+        for j in range(len(source)):
+            effective[g, source[j]] += multiplier[g, j] * coef[j]
+    return effective
+
+
+@compiled
+def predict(layout: Layout, coef: Floats) -> Floats:
+    z, group, effective = layout[0], layout[1], _by_group(layout, coef)
+    result = np.empty(len(z))
+    for i in range(len(z)):
+        g, eta = group[i], 0.0
+        for j in range(z.shape[1]):
+            eta += z[i, j] * effective[g, j]
+        result[i] = eta
+    return result
+
+
+@compiled
 def evaluate(family: int, layout: Layout, data: Data, coef: Floats, score: Floats, curvature: Floats) -> float:
     """One pass over the rows. Returns the loss; fills its negative gradient and each row's curvature."""
     z, group, source, multiplier = layout
     y, weight, offset = data
     n, q = z.shape
     groups, d = multiplier.shape
-    effective = np.zeros((groups, q))
-    sums = np.zeros((groups, q))
-    for g in range(groups):
-        for j in range(d):
-            effective[g, source[j]] += multiplier[g, j] * coef[j]
+    effective, sums = _by_group(layout, coef), np.zeros((groups, q))
     loss = 0.0
     for i in range(n):  # one row at a time, indexed in place: blocks of rows and row views both run slower
         if weight[i] == 0.0:  # held out, or absent from a resample; it must not overflow the sums either
@@ -253,8 +272,9 @@ def proximal_newton(
 ) -> float:
     """Solve at one penalty into `solution`, and return its loss (NaN without convergence).
 
-    `state` is the last evaluated point: its coefficients, score, Hessian, row curvatures and loss. It carries
-    over to the next penalty, so a path needs little more than one pass over the rows for each.
+    `state` is the last evaluated point: its coefficients, score, Hessian, row curvatures, and its loss beside the
+    number of passes lost to a stale Hessian. It carries over to the next penalty, so a path needs little more than
+    one pass over the rows for each.
     """
     coef, score, hessian, curvature, loss = state
     d = len(coef)
@@ -275,12 +295,14 @@ def proximal_newton(
                 for j in range(d):
                     coef[j], score[j] = solution[j], model_score[j]
             return reached if solved else np.nan
-        if not fresh and size > (0.05 if attempt < 4 else 0.002) * previous:
+        loss[1] += attempt > 0
+        # A new Hessian costs some passes, so it is bought when progress is slow or as many have been lost.
+        if not fresh and (size > (0.05 if attempt < 4 else 0.002) * previous or loss[1] > 3 + layout[0].shape[1] / 12):
             rebuilt = gram(layout, curvature)
             for j in range(d):
                 for k in range(d):
                     hessian[j, k] = rebuilt[j, k]
-            fresh = True
+            fresh, loss[1] = True, -1
             continue
         ceiling = loss[0] + _penalty(coef, l1, l2)
         ceiling += 1e-12 * (1.0 + abs(ceiling))

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, Ints
 from ..errors import ConvergenceError
 from ..families import BINOMIAL, GAUSSIAN, Family
 from . import loops
@@ -51,7 +51,7 @@ class Glm:
     def weight(self) -> float:
         return float(self.weights.sum())
 
-    def rows(self, rows: Flags) -> "Glm":
+    def rows(self, rows: Flags | Ints) -> "Glm":
         offset = None if self.offset is None else self.offset[rows]
         return Glm(self.family, self.design.rows(rows), self.y[rows], self.weights[rows], offset)
 
@@ -100,6 +100,19 @@ class Moments:
         return Moments(
             self.gram - part.gram, self.cross - part.cross, self.squares - part.squares, self.weight - part.weight
         )
+
+    def transformed(self, matrix: Floats) -> "Moments":
+        """Of other columns, each a row of `matrix` times these."""
+        return Moments(matrix @ self.gram @ matrix.T, matrix @ self.cross, self.squares, self.weight)
+
+    @property
+    def mean(self) -> Floats:
+        """Of each column, the first being the intercept."""
+        return self.gram[0] / self.weight
+
+    @property
+    def sd(self) -> Floats:
+        return np.sqrt(np.maximum(self.gram.diagonal() / self.weight - self.mean**2, 0))
 
     def losses(self, coefs: Floats) -> Floats:
         """Half the weighted mean squared residual of each row of coefficients."""
@@ -164,14 +177,15 @@ def _null_state(glm: Glm, design: Design, coef: Floats, free: Flags, ridge: Floa
         coef[free] = fitted
     score, curvature = np.empty(design.width), np.empty(len(glm.y))
     loss = loops.evaluate(glm.family.code, design.layout, glm.data, coef, score, curvature)
-    return coef, score, design.gram(curvature), curvature, np.array([loss])
+    return coef, score, design.gram(curvature), curvature, np.array([loss, 0])
 
 
 def _quadratic_state(moments: Moments, usable: Flags, free: Flags) -> State:
     gram = moments.gram if usable.all() else moments.gram[np.ix_(usable, usable)]
     part = Moments(gram, moments.cross[usable], moments.squares, moments.weight)
     coef = part.solve(free)
-    return coef, (part.cross - gram @ coef) / part.weight, gram / part.weight, np.empty(0), part.losses(coef[None])
+    loss = np.array([part.losses(coef), 0])
+    return coef, (part.cross - gram @ coef) / part.weight, gram / part.weight, np.empty(0), loss
 
 
 # A quadratic is exact, so the loops never look at rows.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..decision import Decision
-from ..kernel import Design
+from ..kernel import Moments
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,8 @@ class Coordinates:
     shift: float = 0.0
 
     @classmethod
-    def standardised(cls, decision: Decision, weights: Floats, centre_arms: bool) -> "Coordinates":
-        z, share = decision.basis.z, weights / weights.sum()
-        mean = share @ z
-        sd = np.sqrt(np.maximum(np.einsum("i,ij,ij->j", share, z, z) - mean**2, 1e-30))
+    def standardised(cls, decision: Decision, moments: Moments, centre_arms: bool) -> "Coordinates":
+        mean, sd = moments.mean[: decision.q], np.maximum(moments.sd[: decision.q], 1e-15)
         mean[0], sd[0] = 0, 1
         return cls(decision, mean, sd, centre_arms / decision.arms)
 
@@ -33,12 +31,13 @@ class Coordinates:
         basis = decision.basis
         return cls(decision, np.r_[0, -basis.mean / basis.sd], np.r_[1, 1 / basis.sd])
 
+    def express(self, moments: Moments) -> Moments:
+        """The decision's moments in these coordinates, with no second pass over the rows."""
+        return moments.transformed(self._columns)
+
     @cached_property
-    def design(self) -> Design:
-        decision = self.decision
-        u = decision.basis.z - self.mean
-        u /= self.sd
-        return Design.interacted(u, decision.arm, decision.m, np.eye(decision.arms)[:, 1:] - self.shift)
+    def _columns(self) -> Floats:
+        return self.to_decision(np.eye(self.decision.width))
 
     def to_decision(self, coefs: Floats) -> Floats:
         """Rows of coefficients in the decision's own layout. A term that is zero here stays exactly zero."""

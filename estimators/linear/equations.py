@@ -1,5 +1,7 @@
 """Linear estimating equations: instruments times the residual y - f(x) - blip."""
 
+import numpy as np
+
 from ..arrays import Floats
 from ..decision import Decision
 from ..equations import Equations
@@ -18,4 +20,6 @@ def linear_equations(
     residual = decision.y - decision.design.predict(solution.coef)
     in_logits = None if in_logits is None else in_logits * residual
     equations = Equations(blocks, instruments * residual, instruments[:, None] * enters, ridge, in_logits, instruments)
+    if np.array_equal(instruments, instruments[0] * enters):  # least squares, whose leverage has a quicker form
+        return equations, decision.design.columns(solution.support).leverage(instruments[0], ridge)
     return equations, leverage(blocks, instruments, enters, ridge)

@@ -11,7 +11,7 @@ from ..arrays import Flags, Floats
 from ..decision import Decision
 from ..equations import Equations
 from ..errors import ConvergenceError
-from ..kernel import Design, Grid, Moments, Solutions
+from ..kernel import Grid, Moments, Solutions
 from ..method import Method
 from ..records import Initial, Nuisance, Path, Refit, Selection, Solution
 from ..sandwich import Influence
@@ -33,13 +33,14 @@ class LeastSquaresSteps(Steps):
         super().__init__(decision, seed, options)
         self.origin = decision.y.sum() / decision.n
         self.y = decision.y - self.origin  # sums of squares lose digits far from zero
+        self._kept: tuple[Floats, Moments] | None = None
 
     @abstractmethod
     def weights(self, nuisance: Nuisance) -> tuple[Floats, Floats | None]:
         """The balancing weights, and the derivative of their logarithm in each arm's treatment logit."""
 
     @abstractmethod
-    def coordinates(self, weights: Floats) -> Coordinates: ...
+    def coordinates(self, moments: Moments) -> Coordinates: ...
 
     @abstractmethod
     def walk(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> Solutions:
@@ -57,14 +58,14 @@ class LeastSquaresSteps(Steps):
             decision.require_narrow("Use fewer terms, or a penalty.")
         elif self.is_wide(weights):
             return Initial(Solution.penalized(np.zeros(decision.width)), None, weights, notes=(wide_note(decision),))
-        full = self._least_squares(self.moments(decision.design, weights), np.ones(decision.width, bool))
+        full = self._least_squares(self.moments(weights), np.ones(decision.width, bool))
         return Initial(full, full, weights)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> Path:
         if not self.penalized:
             return super().path(nuisance, initial)
-        coordinates = self.coordinates(initial.weights)
-        solved = self.walk(self.moments(coordinates.design, initial.weights), self.grid, initial)
+        coordinates = self.coordinates(whole := self.moments(initial.weights))
+        solved = self.walk(coordinates.express(whole), self.grid, initial)
         coefs = coordinates.to_decision(solved.coefs)
         coefs[:, 0] += self.origin
         return as_path(replace(solved, coefs=coefs))
@@ -88,7 +89,7 @@ class LeastSquaresSteps(Steps):
             return super().refit(nuisance, initial, path, selection)
         if not self.refits:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
-        solution = self._least_squares(self.moments(self.decision.design, initial.weights), selection.support)
+        solution = self._least_squares(self.moments(initial.weights), selection.support)
         return self.rule(replace(solution, exact=initial.full is not None))
 
     def equations(self, nuisance: Nuisance, solution: Solution) -> tuple[Equations, Floats]:
@@ -101,8 +102,11 @@ class LeastSquaresSteps(Steps):
         equations, hat = self.equations(nuisance, solution)
         return self.stack(equations, nuisance, solution, hat)
 
-    def moments(self, design: Design, weights: Floats) -> Moments:
-        return Moments.of(design, self.y, weights)
+    def moments(self, weights: Floats) -> Moments:
+        """Kept, as every step asks for those of the same weights."""
+        if self._kept is None or self._kept[0] is not weights:
+            self._kept = weights, Moments.of(self.decision.design, self.y, weights)
+        return self._kept[1]
 
     def most_terms(self, initial: Initial) -> int | None:
         return None if initial.full else max(self.decision.n // 4, int(self.free.sum()) + 1)
@@ -120,16 +124,18 @@ class LeastSquaresSteps(Steps):
         return Solution(coef, support, np.zeros(len(coef)))
 
     def _splits(self, initial: Initial) -> Iterator[tuple[Moments, Moments]]:
-        design, weights = self.coordinates(initial.weights).design, initial.weights
-        whole, folds = self.moments(design, weights), self.folds("tuning", self.cv_folds)
+        coordinates, folds = (
+            self.coordinates(whole := self.moments(initial.weights)),
+            self.folds("tuning", self.cv_folds),
+        )
         for number in np.unique(folds):
-            held = self.moments(design, weights * (folds == number))
-            yield whole - held, held
+            held = Moments.of(self.decision.design, self.y, initial.weights * (folds == number))
+            yield coordinates.express(whole - held), coordinates.express(held)
 
     def _bic(self, initial: Initial, path: Path) -> Floats:
         """Of each lambda's support, refitted."""
         decision, size = self.decision, self.effective_size(initial.weights)
-        moments, known = self.moments(decision.design, initial.weights), {}
+        moments, known = self.moments(initial.weights), {}
         floor = 1e-14 * moments.squares / moments.weight  # a perfect fit must still pay for its terms
         for coef in path.coefs:
             if (key := (coef != 0).tobytes()) not in known:
@@ -147,9 +153,3 @@ class LeastSquaresSteps(Steps):
 
 def effective_size(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
-
-
-def weighted_sd(moments: Moments) -> Floats:
-    """The weighted SD of each column, the first being the intercept."""
-    gram = moments.gram
-    return np.sqrt(np.maximum(gram.diagonal() / moments.weight - (gram[0] / moments.weight) ** 2, 0))

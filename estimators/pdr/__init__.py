@@ -43,10 +43,11 @@ class PDRMethod(Method):
     """The form of the treatment-free model in continuous covariates."""
 
     grid_size: GridSize = None
-    """The number of penalties tried. Default: 100."""
+    """The number of penalties tried. Default: 100 (50 beyond 100,000 rows)."""
 
     grid_ratio: GridRatio = None
-    """The smallest penalty as a share of the largest. Default: 0.001 (0.0001 in the paper's variant)."""
+    """The smallest penalty as a share of the largest. Default: 0.001, or 10 over the number of rows if less (0.0001 in
+    the paper's variant)."""
 
     tuning: Annotated[Literal["criterion", "cv", "cv_1se"], From("select")] = "criterion"
     """How the penalty is chosen: an information criterion, or five-fold cross-validation at its minimum

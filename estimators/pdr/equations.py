@@ -6,15 +6,14 @@ sum_i D_i w_i (y_i - mu_i) = 0, where the weights depend on the coefficients.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_expit
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..decision import Decision
 from ..equations import Equations, predictors
 from ..families import BINOMIAL
-from ..nuisance import overlap_weights
+from ..kernel.jit import compiled
+from ..nuisance import softmax
 from ..records import Solution
-from ..sandwich import leverage
 
 
 @dataclass(frozen=True)
@@ -28,38 +27,50 @@ class Point:
 
 class WeightedEquations:
     def __init__(self, decision: Decision, time: Floats, logits: Floats, balanced: bool, model: Solution) -> None:
-        self.decision, self.time, self.logits, self.balanced = decision, time, logits, balanced
-        self.y, self.offset = decision.y * time, np.log(time)
+        self.decision, self.balanced, self.support = decision, balanced, model.support
         self.blocks, self.ridge = decision.blocks(model.support), model.ridge[model.support]
-        self.enters = decision.enters
+        self.rows = decision.arm, decision.y * time, np.array(time), np.array(decision.outcome_weight), softmax(-logits)
 
     def at(self, coef: Floats) -> Point:
-        family, received, enters = self.decision.family, self.decision.received, self.enters
-        eta = predictors(self.blocks, coef)
-        blip = (eta[1:] * received[1:]).sum(axis=0)
-        eta[0] += self.offset
-        mean = family.mean(eta[0] + blip)
-        eta[1:] += eta[0]
-
-        # `gradient` is d log(weight) / d predictor.
-        if family is BINOMIAL or self.balanced:
-            log_means = log_expit(eta) if family is BINOMIAL else eta
-            weights, in_logits = overlap_weights(self.logits + log_means, received)
-            gradient = in_logits * (-np.expm1(log_means) if family is BINOMIAL else 1.0)
-            gradient[0] = gradient.sum(axis=0)
-        else:
-            weights, in_logits = overlap_weights(self.logits, received)
-            weights, gradient = weights * family.mean(-blip), -received
-            gradient[0] = 0
-
-        weights = weights * self.decision.outcome_weight
-        residual, variance, left = self.y - mean, family.variance(mean), enters * weights
-        scores = left * residual
-        slopes = left[:, None] * (variance * enters - residual * gradient)
-        equations = Equations(
-            self.blocks, scores, slopes, self.ridge, scores[:, None] * in_logits[1:], left * self.time
-        )
-        return Point(equations, weights, variance)
+        binary, eta = self.decision.family is BINOMIAL, predictors(self.blocks, coef)
+        scores, slopes, in_logits, in_outcome, weights, variance = _by_row(eta, *self.rows, binary, self.balanced)
+        return Point(Equations(self.blocks, scores, slopes, self.ridge, in_logits, in_outcome), weights, variance)
 
     def leverage(self, point: Point) -> Floats:
-        return leverage(self.blocks, self.enters * point.weights * point.variance, self.enters, self.ridge)
+        return self.decision.design.columns(self.support).leverage(point.weights * point.variance, self.ridge)
+
+
+@compiled
+def _by_row(
+    eta: Floats, arm: Ints, y: Floats, time: Floats, weight: Floats, rarity: Floats, binary: bool, balanced: bool
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
+    """The parts of a `Point`. `eta` is the baseline and then each blip; `rarity` is proportional to 1 / P(arm)."""
+    arms, n = eta.shape
+    scores, slopes, in_outcome = np.zeros((arms, n)), np.zeros((arms, arms, n)), np.zeros((arms, n))
+    in_logits, weights, variance = np.zeros((arms, arms - 1, n)), np.empty(n), np.empty(n)
+    inverse, shares, gradient = np.empty(arms), np.empty(arms), np.empty(arms)
+    for i in range(n):
+        a, total = arm[i], 0.0
+        for k in range(arms):  # one over each arm's mean; bounded, so that a wild trial step is merely rejected
+            inverse[k] = binary + np.exp(-min(max(eta[0, i] + (eta[k, i] if k else 0.0), -300.0), 150.0))
+            shares[k] = rarity[k, i] * (inverse[k] if binary or balanced else 1.0)
+            total += shares[k]
+        mean, w = time[i] / inverse[a], weight[i] * shares[a] / total
+        gradient[0] = 0.0
+        for k in range(arms):
+            shares[k] = shares[k] / total - (k == a)  # now d log(weight) / d logit
+            # And d log(weight) / d predictor. The baseline moves every arm's mean.
+            own = shares[k] * (1 - 1 / inverse[k]) if binary else shares[k] if balanced else 0.0
+            gradient[0] += own
+            if k:
+                gradient[k] = own if binary or balanced else -1.0 * (k == a)
+        if not (binary or balanced):
+            w *= inverse[a] / inverse[0]
+        residual, weights[i], variance[i] = y[i] - mean, w, mean * (1 - mean) if binary else mean
+        for b in (0, a):
+            scores[b, i], in_outcome[b, i] = w * residual, w * time[i]
+            for k in range(arms):
+                slopes[b, k, i] = w * (variance[i] * (k == 0 or k == a) - residual * gradient[k])
+                if k:
+                    in_logits[b, k - 1, i] = w * residual * shares[k]
+    return scores, slopes, in_logits, in_outcome, weights, variance

@@ -19,7 +19,7 @@ from ..records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
 from ..regression import regress, sparse_regress
 from ..sandwich import Influence
 from ..steps import separation_notes, wide_note
-from ..tuning import as_path, grid_end_notes, held_out_losses, heredity_factors, least_loss, split_rows
+from ..tuning import adaptive_grid, as_path, grid_end_notes, held_out_losses, heredity_factors, least_loss, split_rows
 from .equations import WeightedEquations
 
 if TYPE_CHECKING:
@@ -55,14 +55,16 @@ class PDRSteps(DiscreteSteps):
                 notes += (_NO_A_LEARNING,)
         if pilot is None:
             return self._penalized_start(logits, full, *notes)
-        scaled = full and method.penalized and not self.paper
-        dispersion = self._dispersion(nuisance, full) if full and scaled else 1 / decision.n
-        return Initial(pilot, full, self._weights(logits, pilot), dispersion, notes=notes)
+        if not full or self.paper or not method.penalized:
+            return Initial(pilot, full, self._weights(logits, pilot), 1 / decision.n, notes=notes)
+        dispersion, weights = self._dispersion(nuisance, full)
+        return Initial(pilot, full, weights if pilot is full else self._weights(logits, pilot), dispersion, notes=notes)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> Path:
         if not self.method.penalized:
             return super().path(nuisance, initial)
-        grid = Grid(self.method.grid_size or 100, self.method.grid_ratio or (1e-4 if self.paper else 1e-3))
+        usual = Grid(100, 1e-4) if self.paper else adaptive_grid(self.decision, 100, 1e-3)
+        grid = Grid(self.method.grid_size or usual.size, self.method.grid_ratio or usual.ratio)
         solved = self._walk(self.glm(initial.weights), initial.pilot, grid)
         return as_path(solved)
 
@@ -144,15 +146,16 @@ class PDRSteps(DiscreteSteps):
         )
         return whole.coefs[least_loss(losses)]
 
-    def _dispersion(self, nuisance: Nuisance, full: Solution) -> float:
-        """How much noisier the blip is than its weighted likelihood says, in units of mean deviance."""
+    def _dispersion(self, nuisance: Nuisance, full: Solution) -> tuple[float, Floats]:
+        """How much noisier the blip is than its weighted likelihood says, in mean deviance; and the weights."""
         decision, cluster = self.decision, self.decision.cohort.cluster
-        point = self._system(self.treatment_model.logits(nuisance), full).at(full.coef)
+        system = self._system(self.treatment_model.logits(nuisance), full)
+        point = system.at(full.coef)
         information = decision.design.gram(point.weights * point.variance) + np.diag(full.ridge)
         plain = np.ix_(*[full.ridge[decision.q :] == 0] * 2)
         nominal = np.linalg.inv(information / point.weights.sum())[decision.q :, decision.q :][plain]
-        robust = self.influence(nuisance, full).covariance(cluster)[plain]
-        return float(np.trace(np.linalg.solve(nominal, robust)) / len(nominal))
+        robust = self.stack(point.equations, nuisance, full, system.leverage(point)).covariance(cluster)[plain]
+        return float(np.trace(np.linalg.solve(nominal, robust)) / len(nominal)), point.weights
 
     def _price(self) -> float:
         """The criterion's charge per coefficient (Fan and Tang 2013)."""
@@ -170,16 +173,17 @@ class PDRSteps(DiscreteSteps):
         if not pilot.exact:  # a penalized pilot does not show whether a forced term is separated
             ridge = regress(glm, self.decision.contrast, self.decision.free).ridge / glm.weight
         most_terms = None if pilot.exact else max(self.decision.n // 4, int(self.decision.free.sum()) + 1)
+        # On many rows each check of a solution is a costly pass, and 1e-4 is still far below any standard error.
+        tolerance = 1e-5 if self.decision.n <= 10_000 else 1e-4
         return elastic_net_path(
-            glm, factors, grid, ridge=ridge, start=pilot.coef, most_terms=most_terms, tolerance=1e-5
+            glm, factors, grid, ridge=ridge, start=pilot.coef, most_terms=most_terms, tolerance=tolerance
         )
 
     def _raw_column_sd(self, weights: Floats) -> Floats:
         """What glmnet's standardisation multiplies each factor by, given columns in their own units."""
         basis = self.decision.basis
         raw = np.column_stack([basis.z[:, 0], self.decision.stage.covariates.values[:, basis.source]])
-        design, share = replace(self.decision.design, z=np.ascontiguousarray(raw)), weights / weights.sum()
-        return np.sqrt(np.maximum(design.squares(share) - design.totals(share) ** 2, 0))
+        return replace(self.decision.design, z=np.ascontiguousarray(raw)).sd(weights)
 
     def _cross_validate(self, initial: Initial, lambdas: Floats) -> Floats:
         def fit_path(training: Glm) -> Floats:

@@ -55,7 +55,8 @@ class PDWOLSMethod(Method):
     """The number of penalties tried. Default: 50 (100 in the paper's variant)."""
 
     grid_ratio: GridRatio = None
-    """The smallest penalty as a share of the largest. Default: 1e-4 (1e-8 in the paper's variant)."""
+    """The smallest penalty as a share of the largest. Default: 1e-4, or 10 over the number of rows if less (1e-8 in
+    the paper's variant)."""
 
     tuning: Annotated[Literal["criterion", "cv"] | None, From("select")] = None
     """BIC of the refitted model, or cross-validation in five folds (four in the paper's variant, where it is

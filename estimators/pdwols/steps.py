@@ -10,11 +10,10 @@ from ..basis import independent
 from ..decision import Decision
 from ..kernel import Grid, Moments, Solutions, elastic_net_path
 from ..linear import Coordinates, LeastSquaresSteps
-from ..linear.steps import weighted_sd
 from ..nuisance import overlap_weights, softmax
 from ..records import Initial, Nuisance
 from ..resampling import CV_FOLDS
-from ..tuning import heredity_factors
+from ..tuning import adaptive_grid, heredity_factors
 from .product_form import product_form_path
 
 if TYPE_CHECKING:
@@ -25,8 +24,8 @@ class PDWOLSSteps(LeastSquaresSteps):
     def __init__(self, method: "PDWOLSMethod", decision: Decision, seed: int) -> None:
         super().__init__(decision, seed, method)
         self.method, self.penalized, self.refits = method, method.penalized, method.refits
-        size, ratio = (100, 1e-8) if method.paper else (50, 1e-4)
-        self.grid = Grid(method.grid_size or size, method.grid_ratio or ratio)
+        usual = Grid(100, 1e-8) if method.paper else adaptive_grid(decision, 50, 1e-4)
+        self.grid = Grid(method.grid_size or usual.size, method.grid_ratio or usual.ratio)
         self.cv_folds = method.cross_validates * (4 if method.paper else CV_FOLDS)
 
     @cached_property
@@ -44,11 +43,11 @@ class PDWOLSSteps(LeastSquaresSteps):
         chance = softmax(logits)
         return 1 / (chance * received).sum(axis=0), chance - received
 
-    def coordinates(self, weights: Floats) -> Coordinates:
+    def coordinates(self, moments: Moments) -> Coordinates:
         method = self.method
         if method.paper and not method.standardize:
             return Coordinates.raw(self.decision)
-        return Coordinates.standardised(self.decision, weights, method.centre_treatment and not method.paper)
+        return Coordinates.standardised(self.decision, moments, method.centre_treatment and not method.paper)
 
     def walk(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> Solutions:
         if self.method.paper:
@@ -71,7 +70,7 @@ class PDWOLSSteps(LeastSquaresSteps):
         So it only nominates covariates, and they are then weeded out whole, the weakest first.
         """
         decision, free, source = self.decision, self.free, self.decision.source
-        factors, coef = weighted_sd(moments) * ~free, moments.solve(free)
+        factors, coef = moments.sd * ~free, moments.solve(free)
         floor = 1e-12 * moments.squares / moments.weight
         for _ in range(8):
             sigma = np.sqrt(2 * max(moments.losses(coef), floor))

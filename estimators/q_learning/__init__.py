@@ -10,7 +10,6 @@ from ..decision import Decision
 from ..estimator import Estimator
 from ..kernel import Grid, Moments, Solutions, elastic_net_path
 from ..linear import Coordinates, LeastSquaresSteps
-from ..linear.steps import weighted_sd
 from ..method import From, Method, Variant
 from ..records import Initial, Nuisance, Solution
 from ..resampling import CV_FOLDS
@@ -65,13 +64,13 @@ class QLearningSteps(LeastSquaresSteps):
     def weights(self, nuisance: Nuisance) -> tuple[Floats, Floats | None]:
         return np.ones(self.decision.n), None
 
-    def coordinates(self, weights: Floats) -> Coordinates:
+    def coordinates(self, moments: Moments) -> Coordinates:
         decision = self.decision
-        return Coordinates.raw(decision) if self.method.paper else Coordinates.standardised(decision, weights, True)
+        return Coordinates.raw(decision) if self.method.paper else Coordinates.standardised(decision, moments, True)
 
     def walk(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> Solutions:
-        sd = weighted_sd(moments)
-        factors = np.where(self.free, 0, np.where(sd > 0, sd, np.inf))
+        sd = moments.sd
+        factors = np.where(self.free, 0, np.where(sd**2 > 1e-12 * moments.gram.diagonal() / moments.weight, sd, np.inf))
         return elastic_net_path(moments, factors, lambdas, most_terms=self.most_terms(initial))
 
     def carry_back(self, solution: Solution) -> Floats:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ..arrays import column_moments
 from ..labels import text
 from ..overlap import LEAST_PROPENSITY
 from ..results import Results
@@ -41,8 +42,6 @@ def balance_table(results: Results) -> pd.DataFrame:
 
     Overlap weights would balance every term of a logistic model exactly, and so show nothing.
     """
-    from statsmodels.stats.weightstats import DescrStatsW  # slow to import, and a fit seldom needs it
-
     parts = []
     for index, stage_results in enumerate(results.stages):
         decision = results.decision(index)
@@ -50,19 +49,17 @@ def balance_table(results: Results) -> pd.DataFrame:
         own = np.flatnonzero(decision.basis.source < len(covariates.names) - covariates.added) + 1
         if not len(own):
             continue
-        plain, weighted = [], []
-        for arm, chance in enumerate(stage_results.overlap.propensity):
-            rows = decision.arm == arm
-            values = decision.basis.z[np.ix_(rows, own)]
-            plain.append(DescrStatsW(values, decision.weight[rows]))
-            weighted.append(DescrStatsW(values, decision.weight[rows] / np.maximum(chance[rows], LEAST_PROPENSITY)))
+        z, chances = decision.basis.z, np.maximum(stage_results.overlap.propensity, LEAST_PROPENSITY)
+        members = decision.received * decision.weight
+        plain, variance = np.array([column_moments(z, weights) for weights in members]).swapaxes(0, 1)[:, :, own]
+        weighted = np.array([weights @ z / weights.sum() for weights in members / chances])[:, own]
         for arm in range(1, decision.arms):
-            pooled = np.maximum(np.sqrt((plain[0].var + plain[arm].var) / 2), 1e-9)
+            pooled = np.maximum(np.sqrt((variance[0] + variance[arm]) / 2), 1e-9)
             parts.append({
                 "stage": index + 1,
                 "arm": text(decision.stage.arms[arm]),
                 "term": [decision.basis.names[k] for k in own],
-                "unweighted": (plain[arm].mean - plain[0].mean) / pooled,
-                "weighted": (weighted[arm].mean - weighted[0].mean) / pooled,
+                "unweighted": (plain[arm] - plain[0]) / pooled,
+                "weighted": (weighted[arm] - weighted[0]) / pooled,
             })  # fmt: skip
     return table("balance", parts)

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from ..arrays import Flags
+from ..arrays import Flags, column_moments
 from ..labels import text
 from ..overlap import LEAST_PROPENSITY
 from ..results import Results
@@ -18,7 +18,6 @@ def profile_table(results: Results) -> pd.DataFrame:
     """Each covariate's mean by recommendation, with Welch's test adjusted by Hommel's method."""
     from statsmodels.stats.multitest import multipletests  # slow to import, and a fit seldom needs them
     from statsmodels.stats.oneway import anova_generic
-    from statsmodels.stats.weightstats import DescrStatsW
 
     parts = []
     for index in range(len(results.stages)):
@@ -29,12 +28,12 @@ def profile_table(results: Results) -> pd.DataFrame:
         groups = {arm: rows for arm, rows in groups.items() if _large_enough(rows, results)}
         if len(groups) < 2 or not names:
             continue
-        stats = [
-            DescrStatsW(stage.covariates.values[rows, : len(names)], cohort.weights[rows]) for rows in groups.values()
-        ]
-        means, variances = np.array([part.mean for part in stats]), np.array([part.var for part in stats])
+        values = stage.covariates.values[:, : len(names)]
+        means, variances = np.array(
+            [column_moments(values, cohort.weights * rows) for rows in groups.values()]
+        ).swapaxes(0, 1)
         sizes = np.array([rows.sum() / cohort.copies for rows in groups.values()])
-        floor = 1e-12 * (variances.max(axis=0) + means.var(axis=0)) + 1e-200
+        floor = 1e-12 * (variances.max(axis=0) + means.var(axis=0)) + 1e-20 * means[0] ** 2 + 1e-200
         p = [
             anova_generic(m, v * sizes / (sizes - 1), sizes).pvalue
             for m, v in zip(means.T, (variances + floor).T, strict=True)

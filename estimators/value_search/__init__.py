@@ -12,6 +12,7 @@ from ..method import From, Method, Variant
 from ..specification import OutcomeType, Specification
 from ..steps import Steps
 from .estimators import Name
+from .objective import MOST_STORED
 from .steps import SearchSteps
 
 __all__ = ["ValueSearch", "ValueSearchMethod"]
@@ -35,7 +36,7 @@ class ValueSearchMethod(Method):
     estimator: Annotated[Name | None, From("initial")] = None
     """Of the value: inverse-probability weighted (`ipwe`), normalised (`nipwe`), augmented (`aipwe`), or improved:
     `opt1` and `opt2` for a known propensity, `opt3` and `opt4` for an estimated one, the even ones with a kernel
-    pilot. Default: `opt1` or `opt3` (`opt2` or `opt4` in the paper's variant)."""
+    pilot. Default: `opt1` or `opt3`, and `aipwe` on large data (`opt2` or `opt4` in the paper's variant)."""
 
     main_effects: tuple[str, ...] | None = None
     """The columns whose main effects are in the outcome model. Default: every modifier and confounder."""
@@ -76,6 +77,14 @@ class ValueSearchMethod(Method):
     def steps(self, decision: Decision, seed: int) -> Steps:
         return SearchSteps(self, decision, seed)
 
+    def too_large_to_improve(self, cohort: Cohort) -> bool:
+        """An improved estimator refits the outcome model for every rule, from each row's products of its columns."""
+        stage = cohort.stages[0]
+        propensity = len((stage.propensity_covariates or stage.covariates).names) * (stage.known_propensity is None)
+        columns = len(stage.covariates.names) + len(stage.forced) + propensity + 4
+        by_default = self.estimator is None and self.rule is None and not self.paper
+        return by_default and len(cohort) * columns**2 / 2 > MOST_STORED
+
     def scale(self, cohort: Cohort) -> str:
         return "rule index"
 
@@ -105,7 +114,8 @@ class ValueSearchMethod(Method):
 
     def describe(self, cohort: Cohort) -> str:
         names = {"ipwe": "inverse-probability-weighted", "nipwe": "normalised weighted", "aipwe": "doubly robust"}
-        estimator = f"the {names.get(str(self.estimator), 'improved doubly robust')} estimator (Pan and Zhao 2021)"
+        name = "aipwe" if self.too_large_to_improve(cohort) else str(self.estimator)
+        estimator = f"the {names.get(name, 'improved doubly robust')} estimator (Pan and Zhao 2021)"
         if self.rule is not None:
             return f"A rule given in advance was valued by {estimator}, with a sandwich standard error."
         return (

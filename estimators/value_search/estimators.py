@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit
 
-from ..arrays import Floats, Ints, weighted_product
+from ..arrays import Floats, Ints, indicators, weighted_product
 
 Name = Literal["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"]
 
@@ -35,13 +35,13 @@ class Rows:
     def inverse(self) -> Floats:
         return self.received * self.followed / self.p
 
-    @cached_property
-    def observed(self) -> Floats:
-        return np.where(self.received[1, :, None] == 1, self.h[1], self.h[0])
+    def total(self, weights: Floats, arms: Floats) -> Floats:
+        """The weighted sum of the outcome model's columns, each row under the arm that `arms` marks."""
+        return (weights * arms[0]) @ self.h[0] + (weights * arms[1]) @ self.h[1]
 
     @cached_property
     def least_squares(self) -> Floats:
-        return (self.share * self.followed * self.y) @ self.observed
+        return self.total(self.share * self.followed * self.y, self.received)
 
     @cached_property
     def fitted(self) -> Floats:
@@ -68,15 +68,16 @@ class Rows:
     def estimate(self, rule: Ints) -> tuple[float, Floats, Floats]:
         """The value, each row's influence with the propensity held fixed, and the outcome model's coefficients."""
         rows, share, beta = np.arange(len(rule)), self.share, self.least_squares
-        inverse, h = self.inverse[rule, rows], self.h[rule, rows]
+        inverse, fitted = self.inverse[rule, rows], self.fitted[rule, rows]
         if self.name in ("ipwe", "nipwe"):
             total = share @ inverse if self.name == "nipwe" else 1
             value = float(share @ (inverse * self.y) / total)
             return value, inverse * (self.y - value) / total if self.name == "nipwe" else inverse * self.y - value, beta
-        reach = (share * (1 - inverse)) @ h
+        reach = self.total(share * (1 - inverse), indicators(rule, 2))
         if self.name == "aipwe":
-            extra = self.observed @ reach * self.followed * (self.y - self.observed @ beta)
+            extra = (self.h @ reach * self.received * (self.y - self.fitted)).sum(axis=0) * self.followed
         else:
+            h = self.h[rule, rows]
             w, o, u, response = (
                 np.array(both)[rule, rows] for both in zip(self.improved(0), self.improved(1), strict=True)
             )
@@ -92,20 +93,33 @@ class Rows:
             ):
                 r = self.precision @ ((share * o * outer) @ u)
                 extra -= w * (u @ r) * inner - (scores @ r) * (scores @ slope)
-        score = h @ beta + inverse * (self.y - h @ beta)
+            fitted = h @ beta
+        score = fitted + inverse * (self.y - fitted)
         return float(share @ score), score - share @ score + extra, beta
 
     def influence(self, rule: Ints) -> tuple[float, Floats]:
         """The value, and each row's share of its error, allowing for the estimated propensity."""
         value, influence, _ = self.estimate(rule)
         if self.g.shape[1]:
+            information = weighted_product(self.g, self.share * self.p[0] * self.p[1], self.g)
+            influence = influence + (self.received[1] - self.p[1]) * (
+                self.g @ np.linalg.solve(information, self._slope(rule, value))
+            )
+        return float(value), self.share * influence
+
+    def _slope(self, rule: Ints, value: float) -> Floats:
+        """Of the value, in the propensity's coefficients. The improved estimators' is found numerically."""
+        if self.name.startswith("opt"):
             above, below = (
                 np.array([replace(self, logit=self.logit + step * g).estimate(rule)[0] for g in self.g.T])
                 for step in (1e-4, -1e-4)
             )
-            information = weighted_product(self.g, self.share * self.p[0] * self.p[1], self.g)
-            influence = influence + self.scores @ np.linalg.solve(information, (above - below) / 2e-4)
-        return float(value), self.share * influence
+            return (above - below) / 2e-4
+        rows = np.arange(len(rule))
+        weights, centre = self.share * self.inverse[rule, rows], self.fitted[rule, rows] * (self.name == "aipwe")
+        if self.name == "nipwe":
+            weights, centre = weights / weights.sum(), value
+        return (weights * (self.y - centre) * (self.p[1] - rule)) @ self.g
 
 
 def with_ridge(normal: Floats) -> Floats:
@@ -114,8 +128,8 @@ def with_ridge(normal: Floats) -> Floats:
     return normal + (1e-10 * size + 1e-300) * np.eye(normal.shape[-1])
 
 
-def orthonormalizer(columns: Floats, share: Floats) -> Floats:
-    """The matrix that makes the columns orthonormal under the weights, dropping any that are aliased."""
-    values, vectors = np.linalg.eigh(weighted_product(columns, share, columns))
+def orthonormalizer(gram: Floats) -> Floats:
+    """The matrix that makes columns with this Gram matrix orthonormal, dropping any that are aliased."""
+    values, vectors = np.linalg.eigh(gram)
     keep = values > 1e-11 * values.max(initial=0)
     return vectors[:, keep] / np.sqrt(values[keep])

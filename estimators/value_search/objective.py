@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..kernel.jit import compiled
 from .estimators import Rows, with_ridge
 
-_MOST_STORED = 3 * 10**7  # values; beyond that, rows' contributions are rebuilt for each population
+MOST_STORED = 3 * 10**7  # values; beyond that, rows' contributions are rebuilt for each population
 _CHUNK = 2 * 10**6
 
 
@@ -21,10 +21,10 @@ class Objective:
         self.size, self.terms = rows.h.shape[2], len(rows.precision)
         self.upper = np.triu_indices(self.size + self.terms + 1)
         n, width = len(x), len(self._contributions(0, slice(1))[0])
-        step = max(_CHUNK // max(width, 100), 1)
+        step = max(_CHUNK // width if self.improved else 2048, 1)
         self.chunks = [slice(start, start + step) for start in range(0, n, step)]
         self.untreated = sum(self._contributions(0, chunk).sum(axis=0) for chunk in self.chunks)
-        self.stored = [self._difference(chunk) for chunk in self.chunks] if n * width <= _MOST_STORED else None
+        self.stored = [self._difference(chunk) for chunk in self.chunks] if n * width <= MOST_STORED else None
         self.columns = [np.ascontiguousarray(x[chunk].T) for chunk in self.chunks]
         self.covariance = np.atleast_2d(np.cov(x.T))
 

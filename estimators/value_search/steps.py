@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..decision import Decision
+from ..kernel import Design
 from ..records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
 from ..resampling import Resampler, step_rng
 from ..sandwich import covariance
@@ -30,7 +31,7 @@ class Piloted(Initial):
 class SearchSteps(Steps):
     def __init__(self, method: "ValueSearchMethod", decision: Decision, seed: int) -> None:
         super().__init__(decision, seed, method)
-        self.method = method
+        self.method, self.plain = method, method.too_large_to_improve(decision.cohort)
 
     def rows(self, nuisance: Nuisance, pilot: Floats | None = None) -> Rows:
         decision, model, design = self.decision, nuisance.model, self.decision.design
@@ -39,17 +40,18 @@ class SearchSteps(Steps):
             design = design.columns(
                 decision.is_blip | np.isin(decision.basis.names, ["Intercept", *chosen])[decision.source]
             )
-        h = design.z[:, design.source] * design.multiplier[:, None]
-        observed = h[decision.arm, np.arange(decision.n)]
-        g = self.treatment_model.basis.z[:, model.support] if model else np.empty((decision.n, 0))
+        # Each arm's columns are z times a small matrix, so only the orthonormal ones are ever formed.
+        to_columns = np.eye(design.z.shape[1])[:, design.source] * design.multiplier[:, None]
+        g = self.treatment_model.basis.z
+        g = Design.plain(g).columns(model.support if model else np.zeros(g.shape[1], bool))
         return Rows(
-            name=self.method.estimator_for(estimated=model is not None),
+            name="aipwe" if self.plain else self.method.estimator_for(estimated=model is not None),
             y=decision.cohort.direction * decision.y,
             received=decision.received,
             share=share,
             logit=self.treatment_model.logits(nuisance)[1],
-            g=g @ orthonormalizer(g, share),
-            h=h @ orthonormalizer(observed, share * followed),
+            g=g.z @ (np.eye(g.z.shape[1])[:, g.source] @ orthonormalizer(g.gram(share))) if model else g.z,
+            h=design.z @ (to_columns @ orthonormalizer(design.gram(share * followed))),
             pilot=pilot,
             followed=followed,
         )
@@ -61,6 +63,12 @@ class SearchSteps(Steps):
         if decision.n < 25 * decision.width and method.rule is None:
             message = f"{decision.n:,} rows are few for {decision.width} coefficients, so the search may chase noise."
             notes = (Note("few_rows_for_search", message),)
+        if self.plain:
+            message = (
+                "The improved estimator would be slow on data of this size, so the search used the usual doubly robust "
+                "one. Set `method.estimator` to insist."
+            )
+            notes += (Note("usual_estimator", message),)
         if method.estimator_for(nuisance.model is not None) in ("opt2", "opt4"):
             rows, order = self.rows(nuisance), Resampler(decision.cohort).shuffled(step_rng(self.seed, "anchors"))
             categorical = np.array([len(np.unique(column)) == 2 for column in decision.basis.z.T[1:]], bool)

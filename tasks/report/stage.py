@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...estimators.arrays import column_sd
 from ...estimators.fit import Fit
 from ...estimators.labels import round_step
 from ...estimators.linear.steps import effective_size
@@ -40,9 +41,9 @@ class StageView:
         """With each term's `step`, the round change that its ratio is quoted for."""
         table, stage = self._own(self.fit.coefficients), self.results.decision(self.number - 1).stage
         steps = {"Intercept": (1.0, "")}
-        for column, values in zip(stage.encoding.columns, stage.modifiers.T, strict=True):
+        for column, sd in zip(stage.encoding.columns, column_sd(stage.modifiers), strict=True):
             if not column.indicator:
-                step = round_step(values.std())
+                step = round_step(sd)
                 steps[column.name] = step, f"per {step:g}"
             elif len(column.parts) == 1 and column.parts[0].level is not None:
                 steps[column.name] = 1.0, f"vs {stage.encoding.levels[column.sources[0]][0]}"

@@ -147,8 +147,8 @@ def test_the_papers_form_matches_the_authors_code(penalty):
         CASES[f"one_stage_paper_form_{penalty}"],
         prepared(PDWOLS(better="higher", variant="paper")),
     )
-    decision, coordinates = steps.decision, steps.coordinates(initial.weights)
-    moments = steps.moments(coordinates.design, initial.weights)
+    decision, coordinates = steps.decision, steps.coordinates(whole := steps.moments(initial.weights))
+    moments = coordinates.express(whole)
     lambdas = np.geomspace(100 * penalty, penalty, 100)
     path = product_form_path(moments, decision.q, steps._product_factors(moments, initial), lambdas, None, 1e-13)
     coef = coordinates.to_decision(path.coefs)[-1]
