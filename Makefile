@@ -15,12 +15,9 @@ lint: .venv/tools
 	$(BIN)/ruff format --check .
 	$(BIN)/basedpyright --pythonpath $(BIN)/python
 
-benchmarks: .venv/tools
-	$(BIN)/python benchmarks/kernel.py
-	$(BIN)/python benchmarks/startup.py
-	$(BIN)/python benchmarks/continuous.py
-	$(BIN)/python benchmarks/visits.py
-	$(BIN)/python benchmarks/ingest.py
+benchmarks: .venv/product
+	$(PIP) --editable '.[benchmarks]'
+	$(BIN)/python benchmarks/run.py $(ONLY)
 
 .venv/product: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "blipflow needs Python 3.11 or newer: make PYTHON=python3.11")'

@@ -33,11 +33,15 @@ def run(
     with tempfile.TemporaryDirectory(dir=folder) as out:
         line = [Path(sys.executable).with_name("blipflow"), "run", "plan.yaml", "--out", out, "--cores", str(cores)]
         began, peak = time.perf_counter(), 0
-        with psutil.Popen(line, cwd=folder, env=environment, stdout=subprocess.DEVNULL) as process:
+        with psutil.Popen(
+            line, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+        ) as process:
             while process.poll() is None:
                 with suppress(psutil.Error):
                     peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(recursive=True)]))
                 time.sleep(0.1)
+            if process.returncode:
+                raise RuntimeError(process.stderr.read().decode())
         seconds, (manifest,) = time.perf_counter() - began, Path(out).glob("plan/*/manifest.json")
         return (
             seconds,

@@ -58,7 +58,8 @@ modifiers:
 confounders: []
 
 # missing: drop   # without this key, a missing value stops the run
-inference: {{bootstrap: 200, folds: 5}}
+# inference: {{bootstrap: 200, folds: 5}}
+# disclosure: {{threshold: 10}}   # suppress small counts
 """
 
 

@@ -1,14 +1,22 @@
+import json
 import re
 import runpy
+import shlex
+import shutil
 
+import pandas as pd
 import pytest
-from helpers import ROOT
+from helpers import PLAN, ROOT, registry, simulate, write_study
+from processes import command
+from ruamel.yaml import YAML
 
+from blipflow.cli import main
 from blipflow.cli.demos import write_demo
-from blipflow.schemas import load_plan
+from blipflow.schemas import Plan, load_plan
 from blipflow.tasks.checking import check_plan
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL, NEW_METHOD = ROOT / "docs" / "tutorial.md", ROOT / "docs" / "adding-a-method.md"
 
 
 def blocks(page, language):
@@ -35,7 +43,11 @@ def test_links_resolve():
     assert [target for page, target in links if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page not in (TUTORIAL, NEW_METHOD)],
+    ids=lambda page: page.name,
+)
 def test_python_examples_run(page, server, tmp_path, monkeypatch, capsys):
     write_demo("admissions", tmp_path / "blipflow-demo")
     monkeypatch.chdir(tmp_path)
@@ -47,3 +59,49 @@ def test_the_readmes_plan_fits_the_demos_data(tmp_path):
     write_demo("admissions", tmp_path)
     (tmp_path / "plan.yaml").write_text(blocks(ROOT / "README.md", "yaml")[0])
     assert len(check_plan(load_plan(tmp_path / "plan.yaml"))[0].frame) == 3000
+
+
+def test_the_tutorial(server, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    plan = ""
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text(), re.S):
+        if language == "python":
+            exec(block, {})
+        elif language == "yaml":  # with a shorter bootstrap
+            (tmp_path / "plan.yaml").write_text((plan := plan + block) + "inference: {bootstrap: 4}")
+        elif language == "sh":
+            monkeypatch.setenv("PREFECT_API_URL", server)
+            for line in block.splitlines():
+                main(shlex.split(line)[1:])
+        else:
+            assert set(block.splitlines()) <= set(capsys.readouterr().out.splitlines())
+    assert "agree to within" in capsys.readouterr().out
+    assert pd.read_csv("advice.csv").recommended.count() == 20
+
+
+def test_a_sixth_method_needs_nothing_outside_estimators(server, tmp_path):
+    package = tmp_path / "blipflow"
+    for layer in ("cli", "flows", "tasks", "schemas", "estimators"):
+        shutil.copytree(ROOT / layer, package / layer)
+    (package / "estimators" / "transformed.py").write_text(blocks(NEW_METHOD, "python")[0])
+    listing, lines = package / "estimators" / "methods.py", blocks(NEW_METHOD, "diff")[0].splitlines(keepends=True)
+    for before, added in zip(lines[::2], lines[1::2], strict=True):
+        listing.write_text(listing.read_text().replace(before[1:], before[1:] + added[1:]))
+    frame, outcome = (
+        registry(2000).assign(visits=simulate("continuous", 2000)[0]),
+        PLAN["outcome"] | {"type": "continuous"},
+    )
+    plan = write_study(tmp_path, frame, outcome=outcome, **YAML().load(blocks(NEW_METHOD, "yaml")[0]))
+    done = command("blipflow", "run", plan, "--json", PYTHONPATH=str(tmp_path), PREFECT_API_URL=server)
+    assert done.returncode == 0, done.stderr
+    summary = json.loads(done.stdout)
+    assert (summary["method"], summary["selected"], summary["verdict"]) == ("transformed", ["age"], "tailoring_helps")
+
+
+def test_the_equivalents_of_r_calls_are_valid_methods():
+    methods = re.findall(r"`(\{name: .*?\})`", (ROOT / "docs" / "coming-from-r.md").read_text())
+    assert len(methods) > 5
+    for method in map(YAML(typ="safe").load, methods):
+        outcome = PLAN["outcome"] | {"type": "count" if method["name"] == "pdr" else "continuous"}
+        data = PLAN["data"] | ({"time": "visit"} if method["name"] == "penalized_g" else {})
+        assert Plan.parse(PLAN | {"method": method, "outcome": outcome, "data": data}).method.name == method["name"]

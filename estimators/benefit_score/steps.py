@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Floats, row_chunks
+from ..arrays import Floats
 from ..decision import Decision
 from ..equations import Equations
 from ..errors import ConvergenceError
 from ..families import GAUSSIAN
-from ..kernel import Design, Glm, Grid
-from ..learners import cross_validated_lasso
+from ..kernel import Design, Grid
 from ..nuisance import TreatmentModel, softmax
 from ..records import Initial, Nuisance, Path, Refit, Selection, Solution
 from ..regression import regress
@@ -22,6 +21,7 @@ from ..scores import Curve, Score, Splines, Trees, Waves, waves
 from ..steps import Steps, separation_notes
 from ..tuning import as_path
 from . import additive, boosting
+from .augmentation import predict_outcome
 from .hinge import fit_hinge
 from .losses import LIKELIHOODS, treatment_effect
 from .problem import Problem
@@ -206,26 +206,11 @@ class BenefitSteps(Steps):
         return factors * spread / sd[design.source] * decision.m / max(decision.m - 1, 1)
 
     def _augment(self, chance: Floats) -> Floats:
-        """The outcome that each row would have, averaged over arms so that taking it away leaves the target alone."""
-        decision = self.decision
-        if self.method.own_augmentation:
-            return np.asarray(self.method.own_augmentation(decision.stage.covariates.values, decision.y), float)
-        # Bends are allowed here even for a linear score: whatever they explain is noise that it need not face.
-        z, gaps = decision.basis.z, (decision.received - chance)[1:]
-        bends = additive.Bends.of(z)
-        main = z.shape[1] + 2 * len(bends.columns)
-        modifiers = np.flatnonzero(np.r_[np.arange(z.shape[1]), bends.columns.repeat(2)] < decision.m)
-        columns = np.empty((decision.n, main + len(gaps) * len(modifiers)))
-        for rows in row_chunks(decision.n, 8192):
-            own = np.hstack([z[rows], bends.values(z[rows])])
-            columns[rows] = np.hstack([own, *(own.take(modifiers, axis=1) * gap[rows, None] for gap in gaps)])
-        glm = Glm(LIKELIHOODS.get(self.name, GAUSSIAN), Design.plain(columns), decision.y, decision.outcome_weight)
-        coef = cross_validated_lasso(glm, self.folds("augmentation")).coef
-        by_arm = np.zeros((1 + len(gaps), len(coef)))  # the main effects, and each arm's effect
-        by_arm[0, :main], by_arm[1:, modifiers] = coef[:main], coef[main:].reshape(len(gaps), -1)
-        baseline, *effects = by_arm @ columns.T
-        average = 1 / decision.arms - chance[1:] if self.method.approach == "weighting" else 0 * gaps
-        return baseline + (average * effects).sum(axis=0)
+        decision, method = self.decision, self.method
+        if method.own_augmentation:
+            return np.asarray(method.own_augmentation(decision.stage.covariates.values, decision.y), float)
+        family = LIKELIHOODS.get(self.name, GAUSSIAN)
+        return predict_outcome(decision, family, chance, method.approach == "weighting", self.folds("augmentation"))
 
     def _curve_columns(self, used: np.ndarray) -> tuple[np.ndarray, Floats, Floats]:
         """From columns of x, the fields that every curve starts with."""

@@ -44,6 +44,11 @@ class Design:
     def layout(self) -> loops.Layout:
         return self.z, self.group, self.source, self.multiplier
 
+    @property
+    def from_z(self) -> Floats:
+        """Per group, the matrix that takes a row of z to a row of the design."""
+        return np.eye(self.z.shape[1])[:, self.source] * self.multiplier[:, None]
+
     def columns(self, keep: Flags) -> Self:
         z, source = self.z, self.source[keep]
         used = np.bincount(source, minlength=z.shape[1]) > 0
@@ -69,9 +74,8 @@ class Design:
     def leverage(self, weights: Floats, ridge: Floats) -> Floats:
         """The hat values of weighted least squares, from one matrix as wide as z for each group."""
         inverse, hat = np.linalg.inv(self.gram(weights) + np.diag(ridge)), np.empty(len(weights))
-        for group, multiplier in enumerate(self.multiplier):
-            to_z = np.eye(self.z.shape[1])[:, self.source] * multiplier
-            form, members = to_z @ inverse @ to_z.T, np.flatnonzero(self.group == group)
+        for group, from_z in enumerate(self.from_z):
+            form, members = from_z @ inverse @ from_z.T, np.flatnonzero(self.group == group)
             for rows in (members[chunk] for chunk in row_chunks(len(members))):
                 z = self.z.take(rows, axis=0)
                 hat[rows] = np.einsum("ij,ij->i", z @ form, z)

@@ -17,7 +17,7 @@ def product_form_path(
 
     `factors` multiplies lambda for each column's beta or tau.
     """
-    mean, mean_y = moments.gram[0] / moments.weight, moments.cross[0] / moments.weight
+    mean, mean_y = moments.mean, moments.cross[0] / moments.weight
     gram = moments.gram / moments.weight - np.outer(mean, mean)
     free = (factors == 0) & (np.arange(len(factors)) <= q)
     coef = moments.solve(free)

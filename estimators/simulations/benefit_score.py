@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,11 +33,17 @@ def cells() -> Iterator[Cell]:
         yield Cell(name, "paper, linear", partial(_score, size, rho, estimator), {"rank correlation": figures[0]}, 200)
 
 
-def _score(size: float, rho: float, estimator: BenefitScore, rng: np.random.Generator) -> Figures:
+def draw(rng: np.random.Generator, size: float, rho: float) -> dict[str, Any]:
+    """The arguments of `fit`."""
     z, half = patients(rng, 300, rho)
     a = rng.binomial(1, expit(z[:, 0] - 1))
     y = size * (1 + z[:, 2:10].sum(axis=1) / 2) ** 2 + (2 * a - 1) * half + rng.normal(0, np.sqrt(2), 300)
+    return {"y": y - y.mean(), "a": a, "modifiers": pd.DataFrame(z).add_prefix("z")}
+
+
+def _score(size: float, rho: float, estimator: BenefitScore, rng: np.random.Generator) -> Figures:
+    fit = estimator.fit(**draw(rng, size, rho))
     test, truth = patients(rng, 5000, rho)
-    benefit = estimator.fit(y - y.mean(), a, z).benefit(test)
+    benefit = fit.benefit(pd.DataFrame(test).add_prefix("z"))
     correlation = benefit.rank().corr(pd.Series(truth).rank()) if benefit.nunique() > 1 else 0
     return {"rank correlation": correlation, "error %": 100 * float(np.mean((benefit > 0) != (truth > 0)))}

@@ -126,10 +126,3 @@ def with_ridge(normal: Floats) -> Floats:
     """Directions that a rule leaves unidentified, as when it treats everybody, keep their least-squares values."""
     size = np.trace(normal, axis1=-2, axis2=-1)[..., None, None] / normal.shape[-1]
     return normal + (1e-10 * size + 1e-300) * np.eye(normal.shape[-1])
-
-
-def orthonormalizer(gram: Floats) -> Floats:
-    """The matrix that makes columns with this Gram matrix orthonormal, dropping any that are aliased."""
-    values, vectors = np.linalg.eigh(gram)
-    keep = values > 1e-11 * values.max(initial=0)
-    return vectors[:, keep] / np.sqrt(values[keep])

@@ -13,7 +13,7 @@ from ..resampling import Resampler, step_rng
 from ..sandwich import covariance
 from ..scores import Score
 from ..steps import StageFit, Steps
-from .estimators import Rows, orthonormalizer
+from .estimators import Rows
 from .objective import Objective
 from .pilot import smooth
 from .search import maximise
@@ -40,18 +40,15 @@ class SearchSteps(Steps):
             design = design.columns(
                 decision.is_blip | np.isin(decision.basis.names, ["Intercept", *chosen])[decision.source]
             )
-        # Each arm's columns are z times a small matrix, so only the orthonormal ones are ever formed.
-        to_columns = np.eye(design.z.shape[1])[:, design.source] * design.multiplier[:, None]
-        g = self.treatment_model.basis.z
-        g = Design.plain(g).columns(model.support if model else np.zeros(g.shape[1], bool))
+        terms = Design.plain(self.treatment_model.basis.z).columns(model.support) if model else None
         return Rows(
             name="aipwe" if self.plain else self.method.estimator_for(estimated=model is not None),
             y=decision.cohort.direction * decision.y,
             received=decision.received,
             share=share,
             logit=self.treatment_model.logits(nuisance)[1],
-            g=g.z @ (np.eye(g.z.shape[1])[:, g.source] @ orthonormalizer(g.gram(share))) if model else g.z,
-            h=design.z @ (to_columns @ orthonormalizer(design.gram(share * followed))),
+            g=_orthonormal(terms, share)[0] if terms else np.empty((decision.n, 0)),
+            h=_orthonormal(design, share * followed),
             pilot=pilot,
             followed=followed,
         )
@@ -127,3 +124,10 @@ class SearchSteps(Steps):
         se = np.sqrt(covariance(influence[:, None], cohort.cluster).item())
         bandwidths = {f"pilot's bandwidth multiple, arm {k + 1}": c for k, c in enumerate(fit.initial.bandwidths)}
         return {name: cohort.direction * value, "its standard error": float(se)} | bandwidths
+
+
+def _orthonormal(design: Design, weights: Floats) -> Floats:
+    """Every row as if in each group, in columns that are orthonormal as observed. Aliased ones are dropped."""
+    values, vectors = np.linalg.eigh(design.gram(weights))
+    keep = values > 1e-11 * values.max(initial=0)
+    return design.z @ (design.from_z @ (vectors[:, keep] / np.sqrt(values[keep])))

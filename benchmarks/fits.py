@@ -1,4 +1,4 @@
-"""The speed of the methods for continuous outcomes, from frames to a finished fit, beside R's CPU seconds.
+"""The speed of whole fits, from frames to a finished fit, beside R's CPU seconds.
 
 Those packages are not in Debian, so their times are stated figures, taken on one thread of an idle machine.
 """
@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from registry import simulate
 from timing import cpu_seconds, print_table
 
-from blipflow.estimators import PDWOLS, PenalizedG, Stage, ValueSearch
+from blipflow.estimators import PDR, PDWOLS, PenalizedG, Stage, ValueSearch
 from blipflow.estimators.simulations import value_search
 from blipflow.estimators.simulations.pdwols import OneStage, TwoStages
 from blipflow.estimators.simulations.penalized_g import VisitDesign
@@ -31,11 +32,15 @@ def main() -> None:
     visits = VisitDesign().draw(rng)
     repeated = {variant: PenalizedG(better="higher", variant=variant) for variant in ("default", "paper")}
     search = ValueSearch(better="higher", estimator="aipwe", main_effects=value_search.WRONG_MAIN_EFFECTS)
+    large, binary = simulate(20_000, 30, "binary"), PDR(outcome="binary", better="higher")
     workloads = {
+        ("Binary PDR: n = 20,000, p = 30, 100 penalties", "The authors' recipe, drgee and glmnet", 2.45, 8): (
+            partial(binary.fit, large["y"], large["a"], large.filter(like="x"))
+        ),
         ("AIPWE search: n = 1,000, 5 coefficients, 15,400 rules", "DynTxRegime 4.15 (923 rules)", 5.6, 200): (
             partial(search.fit, **value_search.draw(rng, 1000))
         ),
-        ("The paper's form: n = 500, p = 10, 100 penalties, 4 folds", "The authors' fork of sail", 12.8, 1000): (
+        ("pdWOLS as published: n = 500, p = 10, 100 penalties, 4 folds", "The authors' fork of sail", 12.8, 1000): (
             lambda: paper.fit_stages(**one)
         ),
         ("Two stages, n = 800, 200 bootstrap replicates", "DTRreg 2.4", 5.1, 30): (
@@ -51,7 +56,14 @@ def main() -> None:
     for (name, peer, peer_seconds, target), work in workloads.items():
         seconds = cpu_seconds(work, rounds=20)
         rows.append(
-            [name, peer, str(peer_seconds), f"{seconds:.4f}", f"{peer_seconds / seconds:,.0f}x", f"{target:,}x"]
+            [
+                name,
+                peer,
+                str(peer_seconds),
+                f"{seconds:.4f}",
+                f"{peer_seconds / seconds:,.{int(target < 10)}f}x",
+                f"{target:,}x",
+            ]
         )
     print_table(["Workload", "Peer", "Peer s", "blipflow s", "Faster", "Target"], rows)
 

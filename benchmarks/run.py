@@ -1,0 +1,32 @@
+"""Every benchmark, or those named, each in a process of its own: python benchmarks/run.py [NAME...]"""
+
+import shutil
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+NAMES = "whole_run", "growth", "visits", "fits", "kernel", "econml_peers", "ingest", "startup"
+
+
+def lacking(name: str) -> str | None:
+    if name == "kernel":
+        probe = ["Rscript", "-e", "library(glmnet)"]
+        if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+            return "R's glmnet (Debian's r-cran-glmnet)"
+    return "EconML (the `benchmarks` extra)" if name == "econml_peers" and not find_spec("econml") else None
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(NAMES):
+        sys.exit(f"There is no benchmark {unknown.pop()}. Choose from {', '.join(NAMES)}.")
+    for name in names or NAMES:
+        print(f"## {name}\n", flush=True)
+        if peer := lacking(name):
+            print(f"Skipped: it needs {peer}.\n")
+        else:
+            subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
