@@ -17,9 +17,8 @@ from .verdict import Verdict, judge
 
 
 def _table(make: Callable[[Results], pd.DataFrame]) -> "cached_property[pd.DataFrame]":
-    return cached_property(
-        lambda fit: protected(make.__name__.removesuffix("_table"), make(fit._results), fit._results)
-    )
+    table = cached_property(lambda fit: protected(str(table.attrname), make(fit._results), fit._results))
+    return table
 
 
 class Fit:

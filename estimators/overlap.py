@@ -15,6 +15,7 @@ from .resampling import fold_maker
 
 LEAST_PROPENSITY = 0.01
 _FEW_CLUSTERS, _FEW_EVENTS = 30, 10
+_TOO_TELLING = 0.75  # a covariate's correlation with an event
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,17 @@ def _outcome_notes(decision: Decision) -> Iterator[Note]:
             "missing at random."
         )
         yield Note("outcomes_weighted", message)
+    if cohort.outcome.type in ("binary", "survival"):
+        event = cohort.survival.event if cohort.survival else decision.y
+        weights = known / known.sum()
+        centred = event - weights @ event
+        telling = np.abs((weights * centred) @ decision.basis.z) > _TOO_TELLING * np.sqrt(weights @ centred**2)
+        if telling.any():
+            message = (
+                f"The outcome follows {quoted(np.compress(telling, decision.basis.names))} more closely than anything "
+                "known beforehand is likely to. Remove a column that was recorded after the decision."
+            )
+            yield Note("possible_leak", message)
     counts = {"rows": known}
     if cohort.outcome.type != "continuous":
         counts["events"] = known & (cohort.survival.event if cohort.survival else decision.y > 0)

@@ -148,7 +148,14 @@ class Statements:
         return (
             f"Gain over {self.policy(gain.over)}: {self.amount(gain.estimate)} ({self.level * 100:g}% interval "
             f"{self.interval(gain.low, gain.high)}), where a gain means {change} {self.unit}."
-        )
+        ) + self.caveat
+
+    @property
+    def caveat(self) -> str:
+        """Why a rule that tailors nothing can have a gain other than zero."""
+        constant = all(max(self.shares(stage).values()) == 1 for stage in range(1, len(self.rule.stages) + 1))
+        differs = constant and self.verdict.gain and not self.verdict.gain.low == self.verdict.gain.high == 0
+        return " Refitted without a fold of patients, the rule sometimes chose otherwise." * bool(differs)
 
     def verdict_sentence(self) -> str:
         return {

@@ -23,6 +23,11 @@ from .records import Note, Result
 from .resampling import Resampler, step_rng
 
 _MOST_FIXED_POLICIES = 64
+_UNSTABLE = Note(
+    "unstable_value",
+    "A handful of patients supply most of the uncertainty in a policy's value, so the gain and verdict are fragile. "
+    "Look for rare categories, extreme outcomes and extreme propensities.",
+)
 
 
 @dataclass(frozen=True)
@@ -139,7 +144,17 @@ def gather_folds(chunks: Sequence[Folds], cohort: Cohort, capacity: float | None
         f"In the value, {counted(-(-clipped // cohort.copies), 'row')} with a propensity under "
         f"{LEAST_PROPENSITY:.0%} for the arm received had it raised to {LEAST_PROPENSITY:.0%}."
     )
-    return CrossFit(held_out, notes=(Note("propensity_clipped", message),) if clipped else ())
+    notes = (Note("propensity_clipped", message),) * (clipped > 0) + (_UNSTABLE,) * _rests_on_few(held_out, cohort)
+    return CrossFit(held_out, notes=notes)
+
+
+def _rests_on_few(held: HeldOut, cohort: Cohort) -> bool:
+    """Whether five rows among many supply over half the variance of some policy's value."""
+    scores, few = np.vstack([held.rule, held.fixed]), 5 * cohort.copies
+    squares = (cohort.weights * (scores - scores.mean(axis=1, keepdims=True))) ** 2
+    if len(cohort) < 20 * few:
+        return False
+    return bool((2 * np.partition(squares, -few)[:, -few:].sum(axis=1) > squares.sum(axis=1)).any())
 
 
 def _disagreement(cohort: Cohort, fold: Fold, rules: Ints) -> Floats:

@@ -13,6 +13,7 @@ from concurrent.futures import BrokenExecutor, Future, wait
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import loky
@@ -37,8 +38,12 @@ class Cores:
     def close(self) -> None:
         with self._lock:
             self._closed = True
-        for pool, _ in self._processes.values():
-            pool.shutdown(kill_workers=True)
+        self._stop_processes()
+
+    def _stop_processes(self) -> None:
+        with self._lock:
+            while self._processes:
+                self._processes.popitem()[1][0].shutdown(kill_workers=True)
 
     def share(self, jobs: Sequence[Callable[[worker.Place], T]], cells: int) -> list[T]:
         """Each job's result, in order. A job is told where to do its work."""
@@ -58,7 +63,7 @@ class Cores:
                     taken[1].set_exception(error)
                     return
 
-        room = psutil.virtual_memory().available // (_BYTES_PER_PROCESS + _BYTES_PER_CELL * cells)
+        room = _free_memory() // (_BYTES_PER_PROCESS + _BYTES_PER_CELL * cells)
         for number in range(min(self.count, len(jobs), max(room, 1)) - 1):
             threading.Thread(target=copy_context().run, args=(assist, number), daemon=True).start()
         try:
@@ -68,8 +73,10 @@ class Cores:
             waiting.clear()
             finished.set()
         # A helper's process can be killed, as when memory runs short; its chunk is then done here.
-        pairs = zip(jobs, results, strict=True)
-        return [job(worker.here) if isinstance(end.exception(), BrokenExecutor) else end.result() for job, end in pairs]
+        lost = [isinstance(end.exception(), BrokenExecutor) for end in results]
+        if any(lost):
+            self._stop_processes()
+        return [job(worker.here) if gone else end.result() for job, end, gone in zip(jobs, results, lost, strict=True)]
 
     def _process(self, number: int, finished: threading.Event) -> worker.Place | None:
         """A helper's process once it is ready, or None if the step ends first. It is kept for later steps."""
@@ -81,7 +88,7 @@ class Cores:
             if number not in self._processes:
                 pool = loky.ProcessPoolExecutor(1, initializer=worker.attach, initargs=(os.getpid(),))
                 self._processes[number] = pool, pool.submit(worker.warm_up)
-        pool, ready = self._processes[number]
+            pool, ready = self._processes[number]
         while not wait([ready], timeout=0.05).done:
             if finished.is_set():
                 return None
@@ -90,3 +97,11 @@ class Cores:
 
 def _in_process(pool: loky.ProcessPoolExecutor, *args: Any, **kwargs: Any) -> Any:
     return pool.submit(worker.as_worker, fingerprint(), *args, **kwargs).result()
+
+
+def _free_memory() -> int:
+    """The machine's, or less inside a container with a limit."""
+    free = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
+    return free

@@ -64,7 +64,7 @@ def prune(out: Path, days: float) -> tuple[int, int]:
 def _sweep(store: Store) -> int:
     """Remove what killed runs left behind, and count the live ones."""
     live = 0
-    for scratch in list(store.root.glob("scratch/*")):
+    for scratch in [path for path in store.root.glob("scratch/*") if path.is_dir()]:
         try:
             FileLock(scratch / "lock").acquire(blocking=False).lock.release()
             shutil.rmtree(scratch, ignore_errors=True)

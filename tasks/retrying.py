@@ -1,6 +1,7 @@
 """Telling a source that is briefly out of reach from one that is at fault, and trying the first kind again."""
 
 import errno
+import re
 import time
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,16 +15,11 @@ _PASSING_ERRNOS = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY, errno.ENE
 # By name, so that no driver need be imported.
 _PASSING_KINDS = {"ConnectionError", "TimeoutError", "gaierror", "ClientConnectionError", "ClientPayloadError"}
 # A database refuses a password, and reports a broken link, with the same kind of error.
-_PASSING_WORDS = (
-    "refused",
-    "timeout",
-    "timed out",
-    "closed",
-    "terminat",
-    "starting up",
-    "shutting down",
-    "locked",
-    "too many",
+_PASSING_WORDS = re.compile(
+    r"connection refused|\btime(out|d out)\b|closed the connection|terminating connection|gone away|lost connection"
+    r"|can't connect|starting up|shutting down|recovery mode|is locked|too many (clients|connections)"
+    r"|temporary failure|no route to host|is unreachable",
+    re.IGNORECASE,
 )
 
 
@@ -34,7 +30,8 @@ def is_transient(error: BaseException | None) -> bool:
     if isinstance(status, int):  # of HTTP
         return status in (408, 429) or status >= 500
     if "OperationalError" in kinds:
-        return any(word in str(getattr(error, "orig", error)).lower() for word in _PASSING_WORDS)
+        message = str(getattr(error, "orig", error))
+        return bool(_PASSING_WORDS.search(message)) and "no such" not in message
     passing = kinds & _PASSING_KINDS or getattr(error, "errno", None) in _PASSING_ERRNOS
     return bool(passing) or is_transient(error.__cause__)
 

@@ -1,13 +1,14 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLAN, read_table, registry, write_study
+from helpers import PLAN, read_table, registry, simulate, write_study
 from hypothesis import given
 from hypothesis import strategies as st
 
-from blipflow.estimators import DataError
+from blipflow.estimators import PDWOLS, DataError, Fit
 from blipflow.estimators.disclosure import Disclosure
 from blipflow.flows import analyze
 from blipflow.flows.audit import recompute
@@ -81,3 +82,13 @@ def test_a_run_shows_no_small_count(server, tmp_path):
         shown = [str(artifact.data) for artifact in client.read_artifacts()]
     assert any(f"negative in fewer than {threshold}" in text for text in shown)
     assert not any("negative in 2 rows" in text for text in shown)
+
+
+def test_a_small_recommended_group_does_not_follow_from_the_others():
+    y, a, x = simulate("continuous", 400, slope=-2)
+    fit = PDWOLS(better="higher").fit(y, a, x, inference={"bootstrap": 0, "split": False})
+    sizes = fit.subgroups.query("by == 'recommended'").rows
+    guarded = Fit(replace(fit._results, disclosure=Disclosure(threshold=int(sizes.min()) + 1)))
+    assert guarded.subgroups.query("by == 'recommended'").rows.isna().tolist() == [True]
+    assert guarded.subgroups.query("by == 'everybody'").rows.tolist() == [400]
+    assert guarded.sensitivity.rows.isna().tolist() == [True]

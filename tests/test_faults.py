@@ -5,14 +5,16 @@ import os
 import shutil
 import signal
 import subprocess
+import threading
 
+import psutil
 import pytest
 from helpers import ROOT, assert_same_results, computed, registry, write_study
 from processes import BIN, command, eventually, started
 
 from blipflow.cli import main
 from blipflow.flows import analyze
-from blipflow.tasks import retrying, source
+from blipflow.tasks import cores, retrying, source
 from blipflow.tasks.run_folder import RunFolder
 
 pytestmark = pytest.mark.usefixtures("server")
@@ -78,6 +80,21 @@ def test_kill_9_and_ctrl_c_end_the_server_and_the_workers(undisturbed, long_run,
     assert "refit" not in computed(resumed)
     assert_same_results(resumed, long_run)
     assert_tidy(out)
+
+
+def test_a_killed_helper_changes_nothing(undisturbed, long_run, tmp_path, monkeypatch):
+    real, killed = cores._in_process, []
+
+    def killing(pool, *arguments):
+        if not killed:
+            killed.extend(p for p in psutil.Process().children() if "popen_loky" in " ".join(p.cmdline()))
+            threading.Timer(0.05, killed[0].kill).start()
+        return real(pool, *arguments)
+
+    monkeypatch.setattr(cores, "_in_process", killing)
+    warm(tmp_path, undisturbed)
+    assert_same_results(analyze(write_study(tmp_path, **LONG), cores=2), long_run)
+    assert killed
 
 
 def test_a_killed_dask_worker_changes_nothing(undisturbed, long_run, server, tmp_path):
@@ -172,7 +189,9 @@ def test_pruning_spares_run_folders_and_what_was_used_lately(undisturbed, tmp_pa
     other = analyze(write_study(tmp_path, seed=2))
     for record in out.glob(".cache/tasks/*"):
         os.utime(record, (0, 0))
+    (stray := out / ".cache" / "scratch" / ".DS_Store").touch()
     analyze(write_study(tmp_path))
+    stray.unlink()
     main(["prune", str(out)])
     for folder in ("files", "tasks"):
         kept, expected = (

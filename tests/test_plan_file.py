@@ -6,6 +6,7 @@ import unicodedata
 import jsonschema
 import pytest
 from helpers import PLAN, ROOT, registry, write_study
+from ruamel.yaml import YAML
 
 from blipflow.cli import main
 from blipflow.estimators import PlanError
@@ -95,3 +96,11 @@ def test_a_label_for_no_column_is_refused(tmp_path):
     assert len(check_plan(load_plan(write_study(tmp_path, labels=labels)))[0].frame) == 500
     with pytest.raises(PlanError, match=r"`labels` names 'drugs\[new\]'.*Did you mean 'drug'"):
         check_plan(load_plan(write_study(tmp_path, labels={"drugs[new]": "New"})))
+
+
+def test_a_draft_does_not_choose_among_outcomes_or_offer_them_as_modifiers(tmp_path, capsys):
+    frame = registry().assign(death=lambda f: f.visits > 1, days_survived=lambda f: f.visits, record=range(500))
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    main(["init", str(tmp_path / "a.csv")])
+    draft = YAML(typ="safe").load(capsys.readouterr().out)
+    assert (draft["outcome"]["column"], draft["modifiers"]) == (None, ["age", "cost", "region", "visits"])

@@ -1,6 +1,7 @@
 """Patterns, URLs and databases."""
 
 import os
+import sqlite3
 import threading
 from contextlib import contextmanager, nullcontext
 from functools import partial
@@ -152,3 +153,11 @@ def test_failed_queries(database, monkeypatch, query, password, message):
         rows(query=query, connection={"env": "REGISTRY"})
     assert "MARKER" not in str(caught.value)
     assert not isinstance(caught.value, TransientError)  # trying a wrong password again could lock the account
+
+
+@pytest.mark.parametrize(
+    ("message", "transient"),
+    [("no such column: termination_date", False), ("no such table: timeout", False), ("database is locked", True)],
+)
+def test_a_databases_errors_are_told_apart(message, transient):
+    assert retrying.is_transient(sqlite3.OperationalError(message)) == transient

@@ -21,10 +21,11 @@ def protected(name: str, table: pd.DataFrame, results: Results) -> pd.DataFrame:
     if name == "allocation":  # the report shows its margins, and with those one cell gives the rest
         return disclosure.blank(table, rows=hidden | stage.isin(stage[disclosure.small(table["rows"])]).to_numpy())
     dropped = disclosure.small(table["rows"])
+    hidden |= name == "sensitivity"  # its groups overlap, so sums and differences of them give the recommended groups
     if name == "enhanced":  # it compares the cells of the allocation
         dropped |= table["recommended"].isin(cells.loc[disclosure.small(cells["rows"]), "recommended"]).to_numpy()
     # Rows with the same key are parts of one stage's patients.
-    keys = {"subgroups": ["by", "arm"], "sensitivity": ["policy"]}.get(name, [])
+    keys = ["by", "arm"] if name == "subgroups" else []
     parts = [stage, *(table[key] for key in keys), table["rows"] == totals]
     for _, part in table.groupby(parts):
         hidden[part.index] |= disclosure.hidden(part["rows"], totals[part.index].max())

@@ -42,6 +42,8 @@ def profile_table(results: Results) -> pd.DataFrame:
         # An indicator's mean is a count in disguise, and one group's gives away the other's.
         two_valued, fewer = np.isclose(variances, means * (1 - means)).all(axis=0), np.minimum(means, 1 - means)
         secret = two_valued & results.disclosure.small(np.round(fewer * sizes[:, None])).any(axis=0)
+        if results.disclosure.threshold:  # and in full, it is a fraction whose denominator is the group's size
+            means[:, two_valued], variances[:, two_valued] = means[:, two_valued].round(2), np.nan
         means[:, secret] = variances[:, secret] = adjusted[secret] = np.nan
         for arm, mean, variance in zip(groups, means, variances, strict=True):
             parts.append(

@@ -63,7 +63,7 @@ class Page:
         if verdict.name == "tailoring_helps":
             return f"{subject} did better than any one treatment {'at random' if method.capacity else 'for everybody'}."
         general = " These data do not support choosing treatment by patients' characteristics." * method.learns
-        return f"{subject} was not shown to beat {rival}.{general}"
+        return f"{subject} was not shown to beat {rival}.{self.say.caveat}{general}"
 
 
 def render_report(page: Page) -> str:

@@ -76,10 +76,9 @@ class StageView:
     @property
     def effective_size(self) -> float:
         weights = self.results.stages[self.number - 1].fit.initial.weights
-        size = effective_size(weights) / self.results.cohort.copies
-        return (
-            round(size, -2) if self.number in secret_stages(self.results) else size
-        )  # equal weights would give the count
+        if self.number in secret_stages(self.results):
+            return np.nan  # with equal weights it is the count itself
+        return effective_size(weights) / self.results.cohort.copies
 
     @property
     def overlap_figure(self) -> str | None:

@@ -198,3 +198,18 @@ def test_tiny_data_give_finite_numbers_or_our_own_error(estimator, outcome, seed
     assert np.isfinite(result.coefficients.estimate).all()
     assert np.isfinite(result.value[["estimate", "low", "high"]].to_numpy()).all()
     assert "Rule" in result.summary()
+
+
+def test_a_covariate_that_restates_the_outcome_is_named():
+    y, a, x = simulate("binary")
+    estimator, days = PDR(outcome="binary", better="lower"), np.where(y == 1, np.arange(len(y)) % 20, 30)
+    assert "possible_leak" not in warning_names(estimator.fit(y, a, x))
+    notes = {note.name: note.message for note in estimator.fit(y, a, x.assign(days=days)).warnings}
+    assert "follows 'days' more" in notes["possible_leak"]
+
+
+def test_a_value_that_rests_on_a_few_patients_is_flagged():
+    y, a, x = simulate("count")
+    estimator, quick = PDR(outcome="count", better="lower"), {"bootstrap": 0, "split": False}
+    assert "unstable_value" not in warning_names(estimator.fit(y, a, x, inference=quick))
+    assert "unstable_value" in warning_names(estimator.fit(np.r_[300, y[1:]], a, x, inference=quick))
