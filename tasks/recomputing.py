@@ -13,7 +13,7 @@ from ..estimators.records import Result
 from .run_folder import RunFolder
 from .store import Files, Store
 
-TOLERANCE = 1e-6  # relative: another processor rounds differently, and solvers stop at about this
+TOLERANCE = 1e-6  # relative: another processor rounds differently
 _INPUTS = {
     "data": "patients/data.parquet",
     "cohort": "tables/cohort.parquet",

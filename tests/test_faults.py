@@ -112,6 +112,17 @@ def test_a_killed_dask_worker_changes_nothing(undisturbed, long_run, server, tmp
     assert_same_results(RunFolder.latest(out / "study").summary, long_run)
 
 
+def test_a_dask_scheduler_by_its_address(undisturbed, tmp_path):
+    from distributed import LocalCluster
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **loopback) as cluster:
+        summary = analyze(write_study(tmp_path), dask=cluster.scheduler_address)
+        assert cluster.scheduler.n_tasks == 6  # two halves, one chunk of replicates and three folds
+    assert_same_results(summary, undisturbed)
+    assert computed(analyze(tmp_path / "plan.yaml")) == set()
+
+
 def test_a_full_disk(undisturbed, server, tmp_path):
     """A real one: a small file system that only this test's processes can see."""
     private = ["unshare", "--map-root-user", "--mount"]

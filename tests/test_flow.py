@@ -16,6 +16,7 @@ from blipflow.cli import main
 from blipflow.cli.demos import write_demo
 from blipflow.estimators import PDR, DataError, Rule
 from blipflow.flows import analyze, study
+from blipflow.flows.audit import recompute
 from blipflow.schemas import Manifest, load_plan
 from blipflow.tasks import versions
 from blipflow.tasks.store import file_sha256
@@ -150,7 +151,7 @@ def test_patients_values_reach_neither_prefect_nor_the_aggregates(tmp_path, capl
     (tmp_path / "extract.csv").write_text(registry().to_csv(index=False) + "MARKER,1,2,3,4,5,6,MARKER\n")
     with pytest.raises(DataError, match="a row of 8 fields"):
         analyze(tmp_path / "plan.yaml")
-    APILogHandler.flush()
+    APILogHandler().flush()
 
     run_dir, *refusals = sorted(summary.run_dir.parent.iterdir())
     assert (run_dir, len(refusals)) == (summary.run_dir, 2)
@@ -233,6 +234,7 @@ def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path):
     for phrase in ("Other methods", "Rubin", "E-value", "estimated on the other", "One test of all"):
         assert phrase in summary.report.read_text()
     assert computed(analyze(tmp_path / "plan.yaml")) == set()
+    assert recompute(summary.run_dir) == []
 
 
 def test_a_study_runs_in_cached_chunks(tmp_path):

@@ -295,7 +295,7 @@ def proximal_newton(
                 for j in range(d):
                     coef[j], score[j] = solution[j], model_score[j]
             return reached if solved else np.nan
-        loss[1] += attempt > 0
+        loss[1] += attempt > 0 and len(curvature) > 10_000  # on fewer rows a pass costs too little to count
         # A new Hessian costs some passes, so it is bought when progress is slow or as many have been lost.
         if not fresh and (size > (0.05 if attempt < 4 else 0.002) * previous or loss[1] > 3 + layout[0].shape[1] / 12):
             rebuilt = gram(layout, curvature)

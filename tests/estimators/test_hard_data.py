@@ -16,8 +16,11 @@ from blipflow.estimators import (
     ConvergenceError,
     DataError,
     PlanError,
+    ValueSearch,
+    bootstrap,
 )
 from blipflow.estimators import equations as solver
+from blipflow.estimators.cohort import Cohort
 
 each_outcome = pytest.mark.parametrize("outcome", ["count", "binary"])
 each_estimator = pytest.mark.parametrize("estimator", [PDR, ALearning])
@@ -213,3 +216,22 @@ def test_a_value_that_rests_on_a_few_patients_is_flagged():
     estimator, quick = PDR(outcome="count", better="lower"), {"bootstrap": 0, "split": False}
     assert "unstable_value" not in warning_names(estimator.fit(y, a, x, inference=quick))
     assert "unstable_value" in warning_names(estimator.fit(np.r_[300, y[1:]], a, x, inference=quick))
+
+
+def test_a_large_registry_finds_a_weak_modifier_and_says_that_it_resampled_less(monkeypatch):
+    _, a, x = simulate("count", 200_000)
+    y = np.random.default_rng(1).poisson(np.exp(0.2 + 0.4 * x.x1 + a * (0.3 - 0.8 * x.x1 + 0.025 * x.x3)))
+    monkeypatch.setattr(Cohort, "cells", 10**9)
+    monkeypatch.setattr(bootstrap.Resampler, "resample", lambda self, rng, size: self.cohort.take(np.arange(500)))
+    fit = PDR(outcome="count", better="lower").fit(y, a, x, inference={"folds": 0, "split": False})
+    assert fit.selected == ["x1", "x3"]
+    assert [note.message for note in fit.warnings if "made 20 replicates and not 200" in note.message]
+
+
+def test_a_large_search_says_that_it_used_the_usual_estimator():
+    y, a, x = simulate("continuous", 20_000, p=30)
+    fit = ValueSearch(better="higher").fit(y, a, x[["x1"]], x)
+    usual = ValueSearch(better="higher", estimator="aipwe", smooth=True).fit(y, a, x[["x1"]], x)
+    assert warning_names(fit) - warning_names(usual) == {"usual_estimator"}
+    assert list(fit.coefficients.estimate) == list(usual.coefficients.estimate)
+    assert (fit.recommend(x) == (x.x1 < 0.3)).mean() > 0.95
