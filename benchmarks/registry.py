@@ -1,5 +1,8 @@
 """A simulated registry of any size."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -13,3 +16,18 @@ def simulate(rows: int, covariates: int = 50, outcome: str = "count") -> pd.Data
     eta = 0.3 * x["x1"] + 0.3 * x["x2"] + a * (0.2 - 0.5 * x["x1"] + 0.3 * x["x3"])
     draw = {"count": lambda: rng.poisson(np.exp(eta)), "binary": lambda: rng.binomial(1, expit(eta))}
     return pd.DataFrame(x | {"a": a, "y": draw.get(outcome, lambda: rng.normal(eta))()}, copy=False)
+
+
+def write_plan(folder: Path, rows: int, covariates: int, outcome: str, inference: dict) -> Path:
+    """A registry as Parquet, and a plan that offers every covariate as a modifier."""
+    data = simulate(rows, covariates, outcome)
+    data.assign(patient=data.index).to_parquet(folder / "registry.parquet")
+    plan = {
+        "data": {"source": "registry.parquet", "id": "patient"},
+        "outcome": {"column": "y", "type": outcome, "better": "lower"},
+        "treatment": {"column": "a"},
+        "modifiers": list(data.filter(like="x")),
+        "inference": inference,
+    }
+    (folder / "plan.yaml").write_text(json.dumps(plan))
+    return folder / "plan.yaml"

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .arrays import Floats, Ints, indicators
+from .arrays import Floats, indicators
 from .decision import Decision
 from .equations import Equations
 from .nuisance import TreatmentModel
 from .records import Initial, Note, Nuisance, Path, Refit, Selection, Solution
-from .resampling import CV_FOLDS, fold_maker
+from .resampling import fold_maker
 from .sandwich import Influence, UnitInfluence, stacked_influence
 from .scores import Curve, Score
 
@@ -38,6 +38,9 @@ class Steps(ABC):
 
     def __init__(self, decision: Decision, seed: int, options: "Method") -> None:
         self.decision, self.seed, self.options = decision, seed, options
+        self.folds = fold_maker(
+            decision.cohort, seed
+        )  # not a method: models keep it, and a cycle would keep the design
 
     @cached_property
     def treatment_model(self) -> TreatmentModel:
@@ -112,9 +115,6 @@ class Steps(ABC):
         """The influence of a solution of `equations`, whose last blocks are the blips."""
         treatment = nuisance.model and self.treatment_model.equations(nuisance.model)
         return stacked_influence(equations, treatment, int(solution.support[self.decision.q :].sum()), hat)
-
-    def folds(self, purpose: str, count: int = CV_FOLDS) -> Ints:
-        return fold_maker(self.decision.cohort, self.seed)(purpose, count)
 
 
 def separation_notes(decision: Decision, solution: Solution) -> tuple[Note, ...]:

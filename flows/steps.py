@@ -40,7 +40,7 @@ def _assess(run: Run, cohort: Files, plan: Plan, stages: list[Files]) -> list[Fi
         steps.append(Work("split", fitting.split, (*settings, inference.sandwich), 2))
     if (count := inference.replicates_for(cells)) and plan.method.learns:
         adapt_to = [stage["sandwich"] for stage in stages[1:] if inference.adaptive]
-        size = max(min(4_000_000 // cells, 25), 1)  # enough to outweigh a task's own cost
+        size = max(min(20_000_000 // cells, 25), 1)  # enough to outweigh a task's own cost
         steps.append(Work("bootstrap", fitting.replicates, (*settings, adapt_to), count, size))
     if inference.folds:
         steps.append(Work("value", fitting.folds, (*settings, *scoring), inference.folds))

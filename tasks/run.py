@@ -108,13 +108,12 @@ class Run:
     def _call(self, title: str, step: Step, args: tuple[Any, ...], place: Place, **kwargs: Any) -> _Ended:
         progress.info(title, extra={"status": "running"})
         began, task = time.perf_counter(), cached_task(step, title, self.store, place, self.disclosure)
-        ended = _Ended.of(call(task, self.store, *args, **kwargs), began)
-        if ended.at - began > 2:  # only large data leave enough behind to be worth the pause
-            release_memory()
-        return ended
+        return _Ended.of(call(task, self.store, *args, **kwargs), began)
 
     def _finish(self, name: str, ends: list[_Ended]) -> list[Files]:
         seconds = max(end.at for end in ends) - min(end.began for end in ends)
+        if seconds > 2 and len(ends) == 1:  # only large data leave enough behind to be worth the pause
+            release_memory()
         status = "cached" if all(end.cached for end in ends) else "computed"
         self.steps[name] = StepRecord(status=status, seconds=round(seconds, 3))
         progress.info(name, extra=self.steps[name].model_dump())

@@ -1,0 +1,41 @@
+"""The flow's bootstrap step on one core and on two: wall seconds, helpers' start-up included."""
+
+import logging
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from registry import write_plan
+from timing import print_table
+
+from blipflow.tasks.run_folder import RunFolder
+from blipflow.tasks.server import PrivateServer
+
+WORKLOADS = (20_000, 300, 2), (200_000, 24, 1)  # rows, replicates and rounds: helpers are processes, then threads
+
+
+def seconds(plan: Path, cores: int) -> float:
+    from blipflow.flows import analyze
+
+    logging.getLogger("prefect").setLevel(logging.ERROR)
+    with tempfile.TemporaryDirectory() as out:
+        return RunFolder(analyze(plan, out=Path(out), cores=cores).run_dir).manifest.steps["bootstrap"].seconds
+
+
+def main() -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["PREFECT_HOME"] = folder
+        with PrivateServer(needed=True) as server, server.connection():
+            for size, replicates, rounds in WORKLOADS:
+                plan = write_plan(
+                    Path(folder), size, 30, "binary", {"bootstrap": replicates, "folds": 0, "split": False}
+                )
+                one, two = np.min([[seconds(plan, cores) for cores in (1, 2)] for _ in range(rounds)], axis=0)
+                rows.append([f"{replicates} of {size:,} rows", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}x", "1.7x"])
+    print_table(["Replicates", "One core, s", "Two cores, s", "Faster", "Target"], rows)
+
+
+if __name__ == "__main__":
+    main()
