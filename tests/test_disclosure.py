@@ -47,6 +47,7 @@ def test_a_small_exclusion_does_not_follow_from_the_totals():
 
 def test_a_run_shows_no_small_count(server, tmp_path):
     from prefect import get_client
+    from prefect.client.schemas.filters import ArtifactFilter
 
     frame = registry(503).assign(rare=lambda f: (f.index % 80 == 7).astype(int))
     frame.loc[:2, "age"] = None
@@ -78,9 +79,10 @@ def test_a_run_shows_no_small_count(server, tmp_path):
     frame.loc[[4, 5], "visits"] = -1
     with pytest.raises(DataError, match=f"negative in fewer than {threshold} rows. A count"):
         analyze(write_study(tmp_path, frame, name="guarded", **changes))
-    with get_client(sync_client=True) as client:
-        shown = [str(artifact.data) for artifact in client.read_artifacts()]
-    assert any(f"negative in fewer than {threshold}" in text for text in shown)
+    with get_client(sync_client=True) as client:  # the server is shared, and lists only so many at a time
+        markdown = ArtifactFilter(type={"any_": ["markdown"]})
+        shown = [str(artifact.data) for artifact in client.read_artifacts(artifact_filter=markdown)]
+    assert any(f"negative in fewer than {threshold}" in text for text in shown), [text[:200] for text in shown]
     assert not any("negative in 2 rows" in text for text in shown)
 
 
