@@ -1,5 +1,6 @@
 """Every method on 100,000 rows by 50 covariates and on ten times that: CPU seconds and peak memory of a fit."""
 
+import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -37,24 +38,28 @@ def peak_megabytes(work: Callable[[], object]) -> float:
     return peak / 1e6
 
 
+def after_rest_and_again(work: Callable[[], object], repeats: int) -> tuple[float, float]:
+    """A virtual machine hands idle memory back to its host, and pays to get it again. Both sizes must meet the same."""
+    time.sleep(6)
+    return cpu_seconds(work, 1, 1, warm=True), cpu_seconds(work, repeats, 1, warm=True)
+
+
 def growth(small: Callable[[], object], large: Callable[[], object], rounds: int = 2) -> list[str]:
-    """Rounds alternate, and are of like length, so that both sizes meet the same noise."""
+    """Rounds alternate, so that both sizes meet the same noise."""
     memory = peak_megabytes(small), peak_megabytes(large)  # these also warm up
-    seconds = np.min(
-        [[cpu_seconds(small, 4, 1, warm=True), cpu_seconds(large, 1, 1, warm=True)] for _ in range(rounds)], axis=0
-    )
-    return [
-        f"{seconds[0]:.2f}",
-        f"{memory[0]:,.0f}",
-        f"{seconds[1] / seconds[0]:.1f}x",
-        f"{memory[1] / memory[0]:.1f}x",
-    ]
+    seconds = np.min([[after_rest_and_again(small, 4), after_rest_and_again(large, 1)] for _ in range(rounds)], axis=0)
+    ratios = [*seconds[1] / seconds[0], memory[1] / memory[0]]
+    return [f"{seconds[0, 0]:.2f}", f"{memory[0]:,.0f}", *(f"{ratio:.1f}x" for ratio in ratios)]
+
+
+def print_growth(titles: list[str], rows: list[list[str]], most_seconds: str = "") -> None:
+    header = [*titles, "MB", "Tenfold rows: time, first fit", "Time, repeated", "Memory"]
+    print_table(header, [*rows, ["Target", most_seconds, "", "11x", "11x", "11x"]])
 
 
 def main() -> None:
     rows = [[each.name, *growth(fitter(each, 10**5), fitter(each, 10**6))] for each in ESTIMATORS]
-    header = ["Method", "Seconds, 100,000 rows", "MB", "Time at a million", "Memory"]
-    print_table(header, [*rows, ["Target", "", "", "11x", "11x"]])
+    print_growth(["Method", "Seconds, 100,000 rows"], rows)
 
 
 if __name__ == "__main__":

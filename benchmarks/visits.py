@@ -4,8 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from growth import growth
-from timing import print_table
+from growth import growth, print_growth
 
 from blipflow.estimators import PenalizedG
 
@@ -26,8 +25,7 @@ def main() -> None:
     for variant in ("default", "paper"):
         fit = PenalizedG(better="higher", variant=variant).fit
         rows.append([variant, *growth(partial(fit, **simulate(1)), partial(fit, **simulate(10)), rounds=3)])
-    header = ["Variant", f"Seconds, {ROWS:,} rows", "MB", "Time at ten times the rows", "Memory"]
-    print_table(header, [*rows, ["Target", "2", "", "11x", "11x"]])
+    print_growth(["Variant", f"Seconds, {ROWS:,} rows"], rows, "2")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Flags, Floats, Ints
+from .arrays import Flags, Floats, Ints, row_chunks
 from .cohort import Covariates
 from .errors import quoted
 from .kernel import loops
@@ -43,7 +43,7 @@ class Basis:
 
     def apply(self, covariates: Covariates) -> Floats:
         """Other rows on the same basis."""
-        return _standardise(covariates.matrix, covariates.rows, self.source, self.mean, self.sd)
+        return _standardise(_keep(_raw_columns(covariates), self.source), self.mean, self.sd)
 
     def to_data_units(self, modifiers: int) -> Floats:
         """The matrix that takes blip coefficients to an intercept and one slope per original modifier."""
@@ -57,28 +57,48 @@ class Basis:
 
 def build_basis(covariates: Covariates, modifiers: int = 0, arm: Ints | None = None) -> Basis:
     """The first `modifiers` covariates are blip columns, if their effect can be told apart in every arm."""
-    values, rows, names = covariates.matrix, covariates.rows, covariates.names
-    arm = np.zeros(len(rows), np.int64) if arm is None else arm
-    mean, sd, contrast = moments = _moments(values, rows)
-    z, source, fate = _arrange(values, rows, mean, sd, arm, modifiers)
+    z, names = _raw_columns(covariates), covariates.all_names
+    arm = np.zeros(len(z), np.int64) if arm is None else arm
+    mean, sd, contrast = moments = _moments(z)
+    source, fate = _arrange(_standardise(z, mean, sd), sd, arm, modifiers)
     notes = []
     if fate.any():
         for code, (name, text) in _FATES.items():
             if (fate == code).any():
                 notes.append(Note(name, f"{text}: {quoted((names[k] for k in np.flatnonzero(fate == code)), 20)}."))
-        mean, sd, contrast = moments[:, source]
+        z, (mean, sd, contrast) = _keep(z, source), moments[:, source]
         modifiers = int((fate[:modifiers] == 0).sum())
     return Basis(z, source, mean, sd, np.concatenate(((0.0,), contrast)), names, 1 + modifiers, tuple(notes))
 
 
+def _raw_columns(covariates: Covariates) -> Floats:
+    """An intercept, then every column. numpy allocates it, as it asks for huge pages and numba does not."""
+    rows, own = covariates.rows, 1 + len(covariates.names)
+    z = np.empty((len(rows), 1 + len(covariates.all_names)))
+    _gather(covariates.matrix, rows, z)
+    if covariates.curvature:
+        for chunk in row_chunks(len(z), 2048):
+            z[chunk, own:] = covariates.curvature.of(z[chunk, 1:own])
+    return z
+
+
+def _keep(z: Floats, source: Ints) -> Floats:
+    return z if np.array_equal(source, np.arange(z.shape[1] - 1)) else z.take(np.append(0, 1 + source), axis=1)
+
+
 @compiled
-def _arrange(
-    values: Floats, rows: Ints, mean: Floats, sd: Floats, arm: Ints, modifiers: int
-) -> tuple[Floats, Ints, Ints]:
-    """The standardised columns in order, their sources, and each covariate's fate (0 if it is used as given)."""
-    n, p = len(rows), values.shape[1]
+def _gather(values: Floats, rows: Ints, z: Floats) -> None:
+    for i, row in enumerate(rows):
+        z[i, 0] = 1.0
+        for j in range(values.shape[1]):
+            z[i, 1 + j] = values[row, j]
+
+
+@compiled
+def _arrange(z: Floats, sd: Floats, arm: Ints, modifiers: int) -> tuple[Ints, Ints]:
+    """The usable covariates in order, and each one's fate (0 if it is used as given)."""
+    n, p = len(z), len(sd)
     source, fate = np.arange(p), np.zeros(p, np.int64)
-    z = _standardise(values, rows, source, mean, sd)
     layout = z, np.zeros(n, np.int64), np.arange(p + 1), np.ones((1, p + 1))
     total, member = np.zeros((p + 1, p + 1)), np.empty(n)
     grams, sizes = [], []
@@ -94,19 +114,17 @@ def _arrange(
     candidate = usable[: 1 + modifiers].copy()
     for k in range(len(grams)):
         candidate = independent(grams[k], candidate, sizes[k] > 2 * len(candidate))
-    count, changed = 0, False
+    count = 0
     for leading in (True, False):
         for j in range(p):
             if not usable[1 + j]:
                 fate[j] = _ALIASED_COLUMN if sd[j] else _CONSTANT
             elif j < modifiers and not candidate[1 + j]:
                 fate[j] = _UNPAIRED
-            changed |= fate[j] != 0
             if usable[1 + j] and leading == (j < modifiers and fate[j] == 0):
                 source[count] = j
                 count += 1
-    source = source[:count].copy()
-    return _standardise(values, rows, source, mean[source], sd[source]) if changed else z, source, fate
+    return source[:count].copy(), fate
 
 
 @compiled
@@ -138,23 +156,23 @@ def independent(gram: Floats, offered: Flags, jointly: bool) -> Flags:
 
 
 @compiled
-def _moments(values: Floats, rows: Ints) -> Floats:
-    """Rows of means, standard deviations (0 for a constant) and contrasts."""
-    n, p = len(rows), values.shape[1]
+def _moments(z: Floats) -> Floats:
+    """Rows of means, standard deviations (0 for a constant) and contrasts, of the columns after the first."""
+    n, p = len(z), z.shape[1] - 1
     moments = np.zeros((3, p))
     mean, sd, contrast = moments[0], moments[1], moments[2]
     low, high = np.full(p, np.inf), np.full(p, -np.inf)
-    for i in rows:
+    for i in range(n):
         for j in range(p):
-            mean[j] += values[i, j]
-            low[j], high[j] = min(low[j], values[i, j]), max(high[j], values[i, j])
+            mean[j] += z[i, 1 + j]
+            low[j], high[j] = min(low[j], z[i, 1 + j]), max(high[j], z[i, 1 + j])
     for j in range(p):
         mean[j] /= n
     extremes = np.zeros(p)
-    for i in rows:
+    for i in range(n):
         for j in range(p):
-            sd[j] += (values[i, j] - mean[j]) ** 2
-            extremes[j] += (values[i, j] == low[j]) | (values[i, j] == high[j])
+            sd[j] += (z[i, 1 + j] - mean[j]) ** 2
+            extremes[j] += (z[i, 1 + j] == low[j]) | (z[i, 1 + j] == high[j])
     for j in range(p):
         varies = high[j] - low[j] > 1e-14 * abs(mean[j])  # by more than rounding error
         sd[j] = np.sqrt(sd[j] / n) if varies else 0.0
@@ -163,12 +181,12 @@ def _moments(values: Floats, rows: Ints) -> Floats:
 
 
 @compiled
-def _standardise(values: Floats, rows: Ints, source: Ints, mean: Floats, sd: Floats) -> Floats:
-    z, scale = np.empty((len(rows), 1 + len(source))), np.empty(len(source))
-    for j in range(len(source)):
+def _standardise(z: Floats, mean: Floats, sd: Floats) -> Floats:
+    """In place."""
+    scale = np.empty(len(sd))
+    for j in range(len(sd)):
         scale[j] = 1 / sd[j] if sd[j] else 0.0
-    for i, row in enumerate(rows):
-        z[i, 0] = 1.0
-        for j in range(len(source)):
-            z[i, 1 + j] = (values[row, source[j]] - mean[j]) * scale[j]
+    for i in range(len(z)):
+        for j in range(len(sd)):
+            z[i, 1 + j] = (z[i, 1 + j] - mean[j]) * scale[j]
     return z

@@ -161,7 +161,7 @@ def _stage(frame: Columns, stage: StagePlan, terms: dict[str, Term], form: Basel
     forced = learn_encoding([terms[text] for text in stage.forced], frame, copies).names
     covariates = Covariates(baseline.encode(frame), baseline.names)
     enriched = enrich(covariates, baseline, form)
-    propensity_covariates = covariates if enriched.added else None
+    propensity_covariates = covariates if enriched.curvature else None
     if stage.propensity.terms not in (None, tuple(dict.fromkeys(stage.candidates + stage.confounders))):
         encoding = learn_encoding([terms[text] for text in stage.propensity.terms or ()], frame, copies)
         propensity_covariates = Covariates(encoding.encode(frame), encoding.names)

@@ -1,5 +1,6 @@
 """The patients as arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -17,13 +18,25 @@ from .visits import Visits
 
 
 @dataclass(frozen=True)
+class Curvature:
+    """Columns that only bend the treatment-free model. They are worked out for a basis, and not kept."""
+
+    names: tuple[str, ...]
+    of: Callable[[Floats], Floats]  # some rows of the covariates
+
+
+@dataclass(frozen=True)
 class Covariates:
     """Some rows of a matrix. A fold's or a resample's are copied only if something needs more than their basis."""
 
     matrix: Floats
     names: tuple[str, ...]
-    added: int = 0  # the last columns, which only bend the treatment-free model
+    curvature: Curvature | None = None
     taken: Ints | None = None
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        return self.names + self.curvature.names if self.curvature else self.names
 
     @property
     def rows(self) -> Ints:
@@ -34,7 +47,7 @@ class Covariates:
         return self.matrix if self.taken is None else self.matrix.take(self.taken, axis=0)
 
     def take(self, rows: Ints) -> "Covariates":
-        return Covariates(self.matrix, self.names, self.added, self.rows[rows])
+        return Covariates(self.matrix, self.names, self.curvature, self.rows[rows])
 
 
 @dataclass(frozen=True)
@@ -121,7 +134,7 @@ class Cohort:
     @property
     def cells(self) -> int:
         """The size of the data, which a fit's time and memory follow."""
-        return sum(len(self) * (1 + len(stage.covariates.names)) for stage in self.stages)
+        return sum(len(self) * (1 + len(stage.covariates.all_names)) for stage in self.stages)
 
     def each_copy(self) -> list[Flags]:
         return (

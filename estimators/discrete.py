@@ -10,12 +10,12 @@ from .arrays import Floats
 from .basis import build_basis
 from .cohort import Covariates
 from .decision import Decision
+from .enrichment import with_splines
 from .families import BINOMIAL
 from .kernel import Glm
 from .method import From, Method
 from .nuisance import TreatmentModel
 from .steps import Steps
-from .terms.splines import curvature_columns
 
 ExposureMode = Annotated[Literal["rate", "offset"], From("initial")]
 
@@ -55,10 +55,9 @@ class DiscreteSteps(Steps):
         decision, known = self.decision, self.decision.stage.known_propensity
         assert known is not None
         values, names = decision.propensity_basis.z[:, 1:], tuple(decision.propensity_basis.names[1:])
-        bends, bend_names = curvature_columns(values, names)
-        smallest = (decision.received @ (1 - decision.y)).min()
-        if smallest >= _ROWS_PER_SPLINE_COLUMN * (len(names) + len(bend_names)):
-            values, names = np.hstack([values, bends]), names + bend_names
+        offered = range(len(names))
         if np.ptp(known[1]) > 0:
             values, names = np.column_stack([values, np.log(known[1] / known[0])]), (*names, "propensity")
-        return Covariates(np.ascontiguousarray(values), names)
+        plain = Covariates(np.ascontiguousarray(values), names)
+        bent, smallest = with_splines(plain, offered), (decision.received @ (1 - decision.y)).min()
+        return bent if smallest >= _ROWS_PER_SPLINE_COLUMN * len(bent.all_names) else plain

@@ -1,13 +1,16 @@
 """Extra columns for the treatment-free model, so that it can bend with continuous covariates."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from .arrays import row_chunks
-from .cohort import Covariates
+from .arrays import Floats, Ints
+from .cohort import Covariates, Curvature
 from .terms import Encoding
-from .terms.splines import curvature_columns, is_continuous
+from .terms.splines import choose_knots, is_continuous, spline_basis
 
 Baseline = Literal["linear", "squares", "splines"]
 
@@ -18,17 +21,28 @@ def enrich(covariates: Covariates, encoding: Encoding, baseline: Baseline) -> Co
         return covariates
     columns = encoding.columns
     bent = {name for c in columns if any(p.knots or p.expression[0] == "^" for p in c.parts) for name in c.sources}
-    plain = [
-        k
-        for k, column in enumerate(columns)
-        if len(column.parts) == 1 and not bent.intersection(column.sources) and is_continuous(covariates.values[:, k])
-    ]
-    values, names = covariates.values, tuple(covariates.names[k] for k in plain)
-    if baseline == "splines":
-        bends, names = curvature_columns(values.take(plain, axis=1), names)
-        return Covariates(np.hstack([values, bends]), covariates.names + names, len(names))
-    centre = values.mean(axis=0)[plain]  # a square far from zero would be aliased with the covariate
-    enriched = np.empty((len(values), len(columns) + len(plain)))
-    for rows in row_chunks(len(values)):
-        enriched[rows] = np.hstack([values[rows], (values[rows, plain] - centre) ** 2])
-    return Covariates(enriched, covariates.names + tuple(f"{name}^2" for name in names), len(names))
+    plain = (k for k, column in enumerate(columns) if len(column.parts) == 1 and not bent.intersection(column.sources))
+    return (with_splines if baseline == "splines" else with_squares)(covariates, plain)
+
+
+def with_squares(covariates: Covariates, offered: Iterable[int]) -> Covariates:
+    used = np.array([k for k in offered if is_continuous(covariates.values[:, k])], int)
+    centre = covariates.values.mean(axis=0)[used]  # a square far from zero would be aliased with the covariate
+    names = tuple(f"{covariates.names[k]}^2" for k in used)
+    return replace(covariates, curvature=Curvature(names, partial(_squares, used, centre)) if names else None)
+
+
+def with_splines(covariates: Covariates, offered: Iterable[int]) -> Covariates:
+    """Columns that, with each continuous covariate itself, span a spline with four knots."""
+    knots = {k: choose_knots(covariates.values[:, k], 3) for k in offered if is_continuous(covariates.values[:, k])}
+    knots = {k: points for k, points in knots.items() if len(points) > 2}
+    names = tuple(f"spline({covariates.names[k]})[{j}]" for k in knots for j in range(1, len(knots[k]) - 1))
+    return replace(covariates, curvature=Curvature(names, partial(_bends, knots)) if names else None)
+
+
+def _squares(used: Ints, centre: Floats, values: Floats) -> Floats:
+    return (values.take(used, axis=1) - centre) ** 2
+
+
+def _bends(knots: dict[int, Floats], values: Floats) -> Floats:
+    return np.hstack([spline_basis(values[:, k], points)[:, :-1] for k, points in knots.items()])

@@ -20,7 +20,7 @@ def follow_up_weights(cohort: Cohort, observed: Flags) -> Floats:
         raise DataError(f"'{cohort.outcome.column}' is missing for everybody. Check the column.")
     blocks = []
     for stage in cohort.stages:
-        values = stage.covariates.values[:, : len(stage.covariates.names) - stage.covariates.added]
+        values = stage.covariates.values
         values = np.column_stack([np.ones(len(cohort)), values - values.mean(axis=0)])
         values *= 1 if stage.reached is None else stage.reached[:, None]
         blocks += [values, *(values * arm[:, None] for arm in indicators(stage.arm, len(stage.arms))[1:])]

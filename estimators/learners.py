@@ -1,57 +1,17 @@
 """Flexible regressions for nuisance models, each giving predictions on the link scale."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .arrays import Flags, Floats, Ints
+from .arrays import Floats, Ints
 from .families import BINOMIAL, GAUSSIAN, POISSON, Family
-from .kernel import Design, Glm, Grid, Moments, Solutions, elastic_net_path
-from .regression import null_start
+from .kernel import Design, Glm
+from .lasso import cross_validated_lasso
 from .terms.splines import choose_knots, is_continuous, spline_basis
 
 Predictor = Callable[[Floats], Floats]
-_LASSO_GRID = Grid(30, 0.003)
-
-
-@dataclass(frozen=True)
-class CrossValidatedLasso:
-    coef: Floats  # fitted on every row
-    held_out: Floats  # one row of coefficients per fold, fitted without it
-    deviance: Floats  # at each lambda
-
-
-def cross_validated_lasso(glm: Glm, folds: Ints, lambdas: Floats | Grid = _LASSO_GRID) -> CrossValidatedLasso:
-    """The lasso with the least held-out loss. Columns are scaled in each training set; constant ones are free."""
-    least_squares, origin = glm.family is GAUSSIAN and glm.offset is None, np.zeros(glm.design.width)
-    if least_squares:  # one pass over the rows then serves every fold
-        origin[0] = np.average(glm.y, weights=glm.weights)
-        problem = Moments.of(glm.design, glm.y - origin[0], glm.weights)
-    else:
-        problem = glm
-
-    def path(part: Glm | Moments, rows: Flags, grid: Floats | Grid) -> Solutions:
-        sd, start = (part.sd, None) if isinstance(part, Moments) else (part.design.sd(part.weights), null_start(part))
-        factors = np.where(glm.design.source == 0, 0, np.where(sd > 1e-6, sd, np.inf))
-        most_terms = max(int(np.count_nonzero(glm.weights[rows])) // 3, int(np.sum(factors == 0)) + 1)
-        return elastic_net_path(part, factors, grid, start=start, most_terms=most_terms, tolerance=1e-5)
-
-    whole, paths, losses = path(problem, folds >= 0, lambdas), [], []
-    for rows in (folds == fold for fold in range(folds.max() + 1)):
-        if isinstance(problem, Moments):
-            training = problem - (held := Moments.of(glm.design, glm.y - origin[0], glm.weights * rows))
-        else:
-            training, held = replace(glm, weights=glm.weights * ~rows), glm.rows(rows)
-        paths.append(coefs := path(training, ~rows, whole.lambdas).coefs)
-        losses.append(held.losses(coefs) * held.weight / glm.weight if held.weight > 0 else np.zeros(len(coefs)))
-    size = min(map(len, paths))
-    loss = np.sum([own[:size] for own in losses], axis=0)
-    best, deviance = int(np.argmin(loss)), glm.family.deviance(loss, glm.y, glm.weights)
-    return CrossValidatedLasso(
-        whole.coefs[best] + origin, np.array([coefs[best] for coefs in paths]) + origin, deviance
-    )
 
 
 def learn(learner: Any, family: Family, z: Floats, y: Floats, weights: Floats, folds: Ints) -> Predictor:

@@ -80,10 +80,7 @@ def _fingerprints(cohort: Cohort) -> np.ndarray:
     blocks = [cohort.direction * cohort.y[:, None]]
     for stage in cohort.stages:
         if stage.reached is None:
-            blocks += [
-                np.bincount(stage.arm)[stage.arm, None].astype(float),
-                stage.covariates.values[:, : len(stage.covariates.names) - stage.covariates.added],
-            ]
+            blocks += [np.bincount(stage.arm)[stage.arm, None].astype(float), stage.covariates.values]
     for k, block in enumerate(blocks):
         sd = column_sd(block)
         varies = sd > 1e-9 * np.abs(block[0])

@@ -1,11 +1,14 @@
 """The additive score's basis: each continuous modifier, and its two smoothest bends."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
 
 import numpy as np
 from scipy.linalg import eigh
 
 from ..arrays import Floats, Ints, row_chunks
+from ..kernel.jit import compiled
 from ..scores import b_splines
 from ..terms.splines import is_continuous
 
@@ -42,6 +45,32 @@ class Bends:
             coefs.append(bends - mean @ bends)
         return cls(np.array(columns, int), np.reshape(all_knots, (-1, 4)), np.reshape(coefs, (-1, 6, 2)))
 
+    @cached_property
+    def _pieces(self) -> Floats:
+        """Per column, each bend as a cubic from each knot on: shape (columns, knots, powers, 2)."""
+        pieces = np.empty((len(self.columns), 4, 4, 2))
+        for k, (knots, coef) in enumerate(zip(self.knots, self.coef, strict=True)):
+            for power in range(4):
+                pieces[k, :, power] = b_splines(knots, knots, coef, power) / factorial(power)
+        return pieces
+
     def values(self, z: Floats) -> Floats:
-        parts = zip(self.columns, self.knots, self.coef, strict=True)
-        return np.hstack([np.empty((len(z), 0)), *(b_splines(z[:, k], knots, coef) for k, knots, coef in parts)])
+        return _evaluate(np.ascontiguousarray(z), self.columns, self.knots, self._pieces)
+
+
+@compiled
+def _evaluate(z: Floats, columns: Ints, knots: Floats, pieces: Floats) -> Floats:
+    """Every column in one pass over the rows. Beyond the outer knots a bend is straight."""
+    values = np.empty((len(z), 2 * len(columns)))
+    for i in range(len(z)):
+        for k in range(len(columns)):
+            x = z[i, columns[k]]
+            piece = int(x >= knots[k, 1]) + int(x >= knots[k, 2]) + int(x >= knots[k, 3])
+            step = x - knots[k, piece]
+            curved = step * ((x > knots[k, 0]) & (x < knots[k, 3]))
+            for bend in range(2):
+                higher = pieces[k, piece, 2, bend] + step * pieces[k, piece, 3, bend]
+                values[i, 2 * k + bend] = pieces[k, piece, 0, bend] + step * (
+                    pieces[k, piece, 1, bend] + curved * higher
+                )
+    return values

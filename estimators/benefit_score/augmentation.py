@@ -4,9 +4,9 @@ import numpy as np
 
 from ..arrays import Floats, Ints, row_chunks
 from ..decision import Decision
-from ..families import Family
+from ..families import GAUSSIAN, Family
 from ..kernel import Design, Glm
-from ..learners import cross_validated_lasso
+from ..lasso import cross_validated_lasso, least_squares_lasso
 from .additive import Bends
 
 
@@ -16,16 +16,24 @@ def predict_outcome(decision: Decision, family: Family, chance: Floats, weightin
     bends = Bends.of(z)  # even for a linear score: whatever they explain is noise that it need not face
     main = z.shape[1] + 2 * len(bends.columns)
     modifiers = np.flatnonzero(np.r_[np.arange(z.shape[1]), bends.columns.repeat(2)] < decision.m)
-    columns = np.empty((decision.n, main + len(gaps) * len(modifiers)))
-    for rows in row_chunks(decision.n, 4096):
-        own = np.hstack([z[rows], bends.values(z[rows])])
-        columns[rows, :main], interacting = own, own.take(modifiers, axis=1)
-        for arm, gap in enumerate(gaps):
-            np.multiply(
-                interacting, gap[rows, None], out=columns[rows, main + arm * len(modifiers) :][:, : len(modifiers)]
-            )
-    coef = cross_validated_lasso(Glm(family, Design.plain(columns), decision.y, decision.outcome_weight), folds).coef
-    by_arm = np.zeros((1 + len(gaps), len(coef)))  # the main effects, and each arm's effect
-    by_arm[0, :main], by_arm[1:, modifiers] = coef[:main], coef[main:].reshape(len(gaps), -1)
-    baseline, *effects = by_arm @ columns.T
+
+    def main_effects(rows: Ints | slice) -> Floats:
+        part = z[rows]
+        return np.hstack([part, bends.values(part)])
+
+    def design(rows: Ints) -> Design:
+        own = main_effects(rows)
+        return Design.plain(np.hstack([own, *(own.take(modifiers, axis=1) * gap[rows, None] for gap in gaps)]))
+
+    y, weights = decision.y, decision.outcome_weight
+    if family is GAUSSIAN:
+        coef = least_squares_lasso(design, y, weights, folds).coef
+    else:
+        columns = np.empty((decision.n, main + len(gaps) * len(modifiers)))
+        for rows in np.array_split(np.arange(decision.n), 1 + decision.n // 2048):
+            columns[rows] = design(rows).z
+        coef = cross_validated_lasso(Glm(family, Design.plain(columns), y, weights), folds).coef
+    by_arm = np.zeros((1 + len(gaps), main))  # the main effects, and each arm's effect
+    by_arm[0], by_arm[1:, modifiers] = coef[:main], coef[main:].reshape(len(gaps), -1)
+    baseline, *effects = np.hstack([by_arm @ main_effects(rows).T for rows in row_chunks(decision.n, 2048)])
     return baseline + weighting * ((1 / decision.arms - chance[1:]) * effects).sum(axis=0)

@@ -96,6 +96,11 @@ class Moments:
         weighted = weights * y
         return cls(design.gram(weights), design.totals(weighted), float(weighted @ y), float(weights.sum()))
 
+    def __add__(self, part: "Moments") -> "Moments":
+        return Moments(
+            self.gram + part.gram, self.cross + part.cross, self.squares + part.squares, self.weight + part.weight
+        )
+
     def __sub__(self, part: "Moments") -> "Moments":
         return Moments(
             self.gram - part.gram, self.cross - part.cross, self.squares - part.squares, self.weight - part.weight

@@ -182,8 +182,8 @@ class PDRSteps(DiscreteSteps):
     def _raw_column_sd(self, weights: Floats) -> Floats:
         """What glmnet's standardisation multiplies each factor by, given columns in their own units."""
         basis = self.decision.basis
-        raw = np.column_stack([basis.z[:, 0], self.decision.stage.covariates.values[:, basis.source]])
-        return replace(self.decision.design, z=np.ascontiguousarray(raw)).sd(weights)
+        raw = basis.z * np.append(1, basis.sd) + np.append(0, basis.mean)
+        return replace(self.decision.design, z=raw).sd(weights)
 
     def _cross_validate(self, initial: Initial, lambdas: Floats) -> Floats:
         def fit_path(training: Glm) -> Floats:

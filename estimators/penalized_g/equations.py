@@ -5,7 +5,6 @@ Rows are visited in chunks of whole patients, so neither matrix is ever formed w
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -69,41 +68,30 @@ class VisitEquations:
         self, weighting: Weighting, system: Floats, coef: Floats, support: Flags, treatment: Equations | None
     ) -> Floats:
         """Each unit's influence on the supported blip, without and with its leverage: shape (2, units, terms)."""
-        decision, q = self.decision, self.decision.q
-        weighted = np.empty(decision.n)
-        weighted[self.order] = self._weigh(self.residuals(coef)[:, None], weighting, 0, decision.n)[:, 0]
-        z, in_blip = decision.basis.z, np.flatnonzero(support[q:])  # columns are picked after summing, to copy none
-        per_row = weighted * decision.weight
-        scores = np.hstack(
-            [
-                self._by_unit(z, per_row)[:, support[:q]],
-                self._by_unit(z, per_row * (decision.arm - self.chance))[:, in_blip],
-            ]
-        )
-        if treatment is not None:  # allow for the estimated propensity
-            (terms,) = treatment.blocks
-            sensitivity = weighted_product(terms, per_row * self.chance * (1 - self.chance), z[:, : decision.m])[
-                :, in_blip
-            ]
-            moved = np.linalg.solve(treatment.jacobian(), sensitivity)
-            scores[:, support[:q].sum() :] -= self._by_unit(terms, treatment.scores[0]) @ moved
-
-        terms_kept = np.flatnonzero(support)
-        inverse, corrected = np.linalg.inv(system[np.ix_(terms_kept, terms_kept)]), []
+        decision, kept, main = self.decision, np.flatnonzero(support), support[: self.decision.q].sum()
+        weighted = self._weigh(self.residuals(coef)[:, None], weighting, 0, decision.n)[:, 0]
+        inverse = np.linalg.inv(system[np.ix_(kept, kept)])
+        moved = treatment and self._through_propensity(treatment, weighted)[:, support[decision.q :]]
+        influence = np.empty((2, len(self.units) - 1, len(kept) - main))
         for units, instruments, regressors in self._chunks(weighting):
-            starts = self.units[units.start : units.stop + 1] - self.units[units.start]
-            kept = instruments.take(terms_kept, axis=1), regressors.take(terms_kept, axis=1)
-            corrected.append(_leave_out(inverse, *kept, starts, np.ascontiguousarray(scores[units])))
-        return np.array([scores @ inverse.T, np.vstack(corrected)])[:, :, support[:q].sum() :]
+            starts = self.units[units.start : units.stop + 1]
+            rows, unit = slice(starts[0], starts[-1]), np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+            instruments, regressors = instruments.take(kept, axis=1), regressors.take(kept, axis=1)
+            scores = totals_by(unit, instruments, weighted[rows])
+            if treatment and moved is not None:
+                own = self.order[rows]
+                scores[:, main:] -= totals_by(unit, treatment.blocks[0][own], treatment.scores[0, own]) @ moved
+            plain = scores @ inverse.T
+            influence[0, units] = plain[:, main:]
+            influence[1, units] = _leave_out(inverse, instruments, regressors, starts - starts[0], plain)[:, main:]
+        return influence
 
-    @cached_property
-    def _unit_of_row(self) -> Ints:
-        unit = np.empty(self.decision.n, np.int64)
-        unit[self.order] = np.repeat(np.arange(len(self.units) - 1), np.diff(self.units))
-        return unit
-
-    def _by_unit(self, columns: Floats, values: Floats) -> Floats:
-        return totals_by(self._unit_of_row, columns, values)
+    def _through_propensity(self, treatment: Equations, weighted: Floats) -> Floats:
+        """How a row's propensity scores move the blip's equations."""
+        decision, slopes = self.decision, self.decision.weight * self.chance * (1 - self.chance)
+        slopes[self.order] *= weighted
+        sensitivity = weighted_product(treatment.blocks[0], slopes, decision.basis.z[:, : decision.m])
+        return np.linalg.solve(treatment.jacobian(), sensitivity)
 
     def _weigh(self, values: Floats, weighting: Weighting, first: int, stop: int) -> Floats:
         starts = self.series.starts
@@ -141,12 +129,12 @@ def _matrices(
 
 
 @compiled
-def _leave_out(inverse: Floats, instruments: Floats, regressors: Floats, starts: Ints, scores: Floats) -> Floats:
-    """inv(M - M_i) s_i for each unit, by whichever of the two equal forms is the smaller system."""
-    result = scores @ inverse.T
+def _leave_out(inverse: Floats, instruments: Floats, regressors: Floats, starts: Ints, plain: Floats) -> Floats:
+    """inv(M - M_i) s_i for each unit, from inv(M) s_i, by whichever of two equal forms is the smaller system."""
+    result = plain.copy()
     # A column that one unit alone carries makes M - M_i singular; this leaves every other coefficient intact.
     nearly = inverse * (1 - 1e-8)
-    for unit in range(len(scores)):
+    for unit in range(len(plain)):
         left, right = instruments[starts[unit] : starts[unit + 1]], regressors[starts[unit] : starts[unit + 1]]
         if len(left) < len(inverse):
             reach = nearly @ left.T

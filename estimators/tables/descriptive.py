@@ -45,8 +45,7 @@ def balance_table(results: Results) -> pd.DataFrame:
     parts = []
     for index, stage_results in enumerate(results.stages):
         decision = results.decision(index)
-        covariates = decision.stage.covariates
-        own = np.flatnonzero(decision.basis.source < len(covariates.names) - covariates.added) + 1
+        own = np.flatnonzero(decision.basis.source < len(decision.stage.covariates.names)) + 1
         if not len(own):
             continue
         z, chances = decision.basis.z, np.maximum(stage_results.overlap.propensity, LEAST_PROPENSITY)

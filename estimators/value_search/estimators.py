@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..arrays import Floats, Ints, indicators, weighted_product
+from .columns import Orthonormal
 
 Name = Literal["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"]
 
@@ -22,8 +23,8 @@ class Rows:
     received: Floats
     share: Floats  # each row's weight in a mean
     logit: Floats
-    g: Floats  # the propensity's design, orthonormal; no columns if it is known
-    h: Floats  # the outcome model's design under each arm, orthonormal as observed
+    g: Orthonormal | None  # the propensity's design, unless it is known
+    h: Orthonormal  # the outcome model's
     pilot: Floats | None  # the kernel's prediction under each arm
     followed: Floats  # the weight of a row's outcome: zero if unknown
 
@@ -35,32 +36,31 @@ class Rows:
     def inverse(self) -> Floats:
         return self.received * self.followed / self.p
 
-    def total(self, weights: Floats, arms: Floats) -> Floats:
-        """The weighted sum of the outcome model's columns, each row under the arm that `arms` marks."""
-        return (weights * arms[0]) @ self.h[0] + (weights * arms[1]) @ self.h[1]
-
     @cached_property
     def least_squares(self) -> Floats:
-        return self.total(self.share * self.followed * self.y, self.received)
+        return self.h.totals(self.share * self.followed * self.y * self.received)
 
     @cached_property
     def fitted(self) -> Floats:
-        return self.h @ self.least_squares
+        return self.h.predict(self.least_squares)
+
+    @cached_property
+    def allowed_for(self) -> Floats:
+        """The propensity's columns, if the estimator allows for their being estimated; else none."""
+        return self.g.values[0] if self.g and self.name in ("opt3", "opt4") else np.empty((len(self.y), 0))
 
     @cached_property
     def scores(self) -> Floats:
-        return (self.received[1] - self.p[1])[:, None] * self.g
+        return (self.received[1] - self.p[1])[:, None] * self.allowed_for
 
     @cached_property
     def precision(self) -> Floats:
-        """The inverse covariance of the propensity's scores, where the estimator allows for them."""
-        scores = self.scores if self.name in ("opt3", "opt4") else self.scores[:, :0]
-        return np.linalg.inv(weighted_product(scores, self.share, scores))
+        return np.linalg.inv(weighted_product(self.scores, self.share, self.scores))
 
     def improved(self, arm: int) -> tuple[Floats, Floats, Floats, Floats]:
         """Under one arm: the weights w and o, u, and the response less the least-squares fit."""
         odds, p = (1 - self.p[arm]) / self.p[arm], self.p[arm]
-        w, u = self.inverse[arm] * odds, ((2 * arm - 1) * p)[:, None] * self.g[:, : len(self.precision)]
+        w, u = self.inverse[arm] * odds, ((2 * arm - 1) * p)[:, None] * self.allowed_for
         if self.pilot is None:
             return w, w, u, self.y - self.fitted[arm]
         return w, odds, u, self.pilot[arm] + self.inverse[arm] * (self.y - self.pilot[arm]) - self.fitted[arm]
@@ -73,11 +73,11 @@ class Rows:
             total = share @ inverse if self.name == "nipwe" else 1
             value = float(share @ (inverse * self.y) / total)
             return value, inverse * (self.y - value) / total if self.name == "nipwe" else inverse * self.y - value, beta
-        reach = self.total(share * (1 - inverse), indicators(rule, 2))
+        reach = self.h.totals(share * (1 - inverse) * indicators(rule, 2))
         if self.name == "aipwe":
-            extra = (self.h @ reach * self.received * (self.y - self.fitted)).sum(axis=0) * self.followed
+            extra = (self.h.predict(reach) * self.received * (self.y - self.fitted)).sum(axis=0) * self.followed
         else:
-            h = self.h[rule, rows]
+            h = self.h.values[rule, rows]
             w, o, u, response = (
                 np.array(both)[rule, rows] for both in zip(self.improved(0), self.improved(1), strict=True)
             )
@@ -86,7 +86,7 @@ class Rows:
             normal = with_ridge(weighted_product(design, share * o, design))
             change, lever = np.linalg.solve(normal, np.column_stack([(share * o * response) @ design, reach])).T
             beta, residual, pull = beta + change, response - design @ change, design @ lever
-            scores, extra = self.scores[:, : len(self.precision)], o * pull * residual
+            scores, extra = self.scores, o * pull * residual
             for outer, inner, slope in (
                 (residual, h @ lever, slopes[:, :-1] @ lever),
                 (pull, self.y - h @ beta, slopes @ np.r_[-change, 1]),
@@ -100,18 +100,18 @@ class Rows:
     def influence(self, rule: Ints) -> tuple[float, Floats]:
         """The value, and each row's share of its error, allowing for the estimated propensity."""
         value, influence, _ = self.estimate(rule)
-        if self.g.shape[1]:
-            information = weighted_product(self.g, self.share * self.p[0] * self.p[1], self.g)
-            influence = influence + (self.received[1] - self.p[1]) * (
-                self.g @ np.linalg.solve(information, self._slope(rule, value))
-            )
+        if self.g:
+            pull = np.linalg.solve(self.g.gram(self.share * self.p[0] * self.p[1]), self._slope(self.g, rule, value))
+            influence = influence + (self.received[1] - self.p[1]) * self.g.predict(pull)[0]
         return float(value), self.share * influence
 
-    def _slope(self, rule: Ints, value: float) -> Floats:
+    def _slope(self, g: Orthonormal, rule: Ints, value: float) -> Floats:
         """Of the value, in the propensity's coefficients. The improved estimators' is found numerically."""
         if self.name.startswith("opt"):
             above, below = (
-                np.array([replace(self, logit=self.logit + step * g).estimate(rule)[0] for g in self.g.T])
+                np.array(
+                    [replace(self, logit=self.logit + step * column).estimate(rule)[0] for column in g.values[0].T]
+                )
                 for step in (1e-4, -1e-4)
             )
             return (above - below) / 2e-4
@@ -119,7 +119,7 @@ class Rows:
         weights, centre = self.share * self.inverse[rule, rows], self.fitted[rule, rows] * (self.name == "aipwe")
         if self.name == "nipwe":
             weights, centre = weights / weights.sum(), value
-        return (weights * (self.y - centre) * (self.p[1] - rule)) @ self.g
+        return g.totals((weights * (self.y - centre) * (self.p[1] - rule))[None])
 
 
 def with_ridge(normal: Floats) -> Floats:

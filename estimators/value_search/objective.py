@@ -18,7 +18,7 @@ class Objective:
     def __init__(self, rows: Rows, x: Floats, smooth: bool, guard: bool) -> None:
         self.rows, self.x, self.smooth, self.guard = rows, x, smooth, guard
         self.improved = [rows.improved(arm) for arm in range(2)] if rows.name.startswith("opt") else []
-        self.size, self.terms = rows.h.shape[2], len(rows.precision)
+        self.size, self.terms = rows.h.width, len(rows.precision)
         self.upper = np.triu_indices(self.size + self.terms + 1)
         n, width = len(x), len(self._contributions(0, slice(1))[0])
         step = max(_CHUNK // width if self.improved else 2048, 1)
@@ -50,11 +50,12 @@ class Objective:
 
     def _contributions(self, arm: int, chunk: slice) -> Floats:
         rows = self.rows
-        inverse, y, h, fitted = rows.inverse[arm, chunk], rows.y[chunk], rows.h[arm, chunk], rows.fitted[arm, chunk]
+        inverse, y, fitted = rows.inverse[arm, chunk], rows.y[chunk], rows.fitted[arm, chunk]
         parts: list[Floats] = [inverse * y if rows.name in ("ipwe", "nipwe") else fitted + inverse * (y - fitted)]
         if rows.name == "nipwe":
             parts.append(inverse)
         if self.improved:
+            h = rows.h.values[arm, chunk]
             w, o, u, response = (values[chunk] for values in self.improved[arm])
             stacked, target = np.column_stack([h, u, response]), np.column_stack([h, y - fitted])
             parts += [(1 - inverse)[:, None] * h, o[:, None] * stacked[:, self.upper[0]] * stacked[:, self.upper[1]]]
@@ -63,7 +64,7 @@ class Objective:
         weighted = np.column_stack(parts) * rows.share[chunk, None]
         if not self.guard:
             return weighted
-        counts = np.zeros((len(h), 4))
+        counts = np.zeros((len(y), 4))
         counts[:, arm], counts[:, 2 + arm] = 1, inverse > 0
         return np.hstack([weighted, counts])
 

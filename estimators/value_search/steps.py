@@ -13,6 +13,7 @@ from ..resampling import Resampler, step_rng
 from ..sandwich import covariance
 from ..scores import Score
 from ..steps import StageFit, Steps
+from .columns import Orthonormal
 from .estimators import Rows
 from .objective import Objective
 from .pilot import smooth
@@ -47,8 +48,8 @@ class SearchSteps(Steps):
             received=decision.received,
             share=share,
             logit=self.treatment_model.logits(nuisance)[1],
-            g=_orthonormal(terms, share)[0] if terms else np.empty((decision.n, 0)),
-            h=_orthonormal(design, share * followed),
+            g=terms and Orthonormal.of(terms, share),
+            h=Orthonormal.of(design, share * followed),
             pilot=pilot,
             followed=followed,
         )
@@ -124,10 +125,3 @@ class SearchSteps(Steps):
         se = np.sqrt(covariance(influence[:, None], cohort.cluster).item())
         bandwidths = {f"pilot's bandwidth multiple, arm {k + 1}": c for k, c in enumerate(fit.initial.bandwidths)}
         return {name: cohort.direction * value, "its standard error": float(se)} | bandwidths
-
-
-def _orthonormal(design: Design, weights: Floats) -> Floats:
-    """Every row as if in each group, in columns that are orthonormal as observed. Aliased ones are dropped."""
-    values, vectors = np.linalg.eigh(design.gram(weights))
-    keep = values > 1e-11 * values.max(initial=0)
-    return design.z @ (design.from_z @ (vectors[:, keep] / np.sqrt(values[keep])))

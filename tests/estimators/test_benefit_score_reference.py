@@ -13,7 +13,7 @@ from blipflow.estimators import BenefitScore
 from blipflow.estimators.enhancement import follower_means
 from blipflow.estimators.families import BINOMIAL
 from blipflow.estimators.kernel import Design, Glm
-from blipflow.estimators.learners import cross_validated_lasso
+from blipflow.estimators.lasso import cross_validated_lasso
 
 CASES = {case["name"]: case for case in reference_cases("benefit-score")}
 DATA = reference_data("benefit-score", CASES["cv"])

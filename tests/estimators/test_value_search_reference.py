@@ -32,7 +32,7 @@ def outcome_coefficients(cohort, steps, rows, beta):
     values, names = steps.decision.stage.covariates.values, list(steps.decision.stage.covariates.names)
     main, blip = (xs(4), xs(4, "z")) if cohort == "ks" else (names, names)
     z, x = (np.c_[np.ones(len(values)), values[:, [names.index(name) for name in part]]] for part in (main, blip))
-    coef = np.linalg.lstsq(np.block([[z, 0 * x], [z, x]]), (rows.h @ beta).ravel())[0]
+    coef = np.linalg.lstsq(np.block([[z, 0 * x], [z, x]]), rows.h.predict(beta).ravel())[0]
     return dict(zip(["Intercept", *main, "a", *(f"a:{name}" for name in blip)], coef, strict=True))
 
 
