@@ -8,7 +8,7 @@ demo: .venv/product
 	$(BIN)/blipflow demo
 
 test: .venv/tools
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/tools
 	$(BIN)/ruff check .

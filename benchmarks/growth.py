@@ -1,6 +1,5 @@
 """Every method on 100,000 rows by 50 covariates and on ten times that: CPU seconds and peak memory of a fit."""
 
-import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -38,22 +37,22 @@ def peak_megabytes(work: Callable[[], object]) -> float:
     return peak / 1e6
 
 
-def after_rest_and_again(work: Callable[[], object], repeats: int) -> tuple[float, float]:
-    """A virtual machine hands idle memory back to its host, and pays to get it again. Both sizes must meet the same."""
-    time.sleep(6)
-    return cpu_seconds(work, 1, 1, warm=True), cpu_seconds(work, repeats, 1, warm=True)
+def growth(small: Callable[[], object], large: Callable[[], object], rounds: int = 3) -> list[str]:
+    """The large fit beside ten small ones that are all kept, and beside one that is repeated.
 
-
-def growth(small: Callable[[], object], large: Callable[[], object], rounds: int = 2) -> list[str]:
-    """Rounds alternate, so that both sizes meet the same noise."""
+    The ten last as long as the large one and need as much new memory, so they meet the same noise and the same cost
+    of a virtual machine's first use of a page. The repeated one reuses its pages, and never pays that.
+    """
     memory = peak_megabytes(small), peak_megabytes(large)  # these also warm up
-    seconds = np.min([[after_rest_and_again(small, 4), after_rest_and_again(large, 1)] for _ in range(rounds)], axis=0)
-    ratios = [*seconds[1] / seconds[0], memory[1] / memory[0]]
-    return [f"{seconds[0, 0]:.2f}", f"{memory[0]:,.0f}", *(f"{ratio:.1f}x" for ratio in ratios)]
+    works = (large, 1), (lambda: [small() for _ in range(10)], 1), (small, 4)
+    timings = [[cpu_seconds(work, repeats, 1, warm=True) for work, repeats in works] for _ in range(rounds)]
+    whole, ten, repeated = np.min(timings, axis=0)
+    ratios = 10 * whole / ten, whole / repeated, memory[1] / memory[0]
+    return [f"{ten / 10:.2f}", f"{memory[0]:,.0f}", *(f"{ratio:.1f}x" for ratio in ratios)]
 
 
 def print_growth(titles: list[str], rows: list[list[str]], most_seconds: str = "") -> None:
-    header = [*titles, "MB", "Tenfold rows: time, first fit", "Time, repeated", "Memory"]
+    header = [*titles, "MB", "Tenfold rows: time", "Time, over a repeated fit", "Memory"]
     print_table(header, [*rows, ["Target", most_seconds, "", "11x", "11x", "11x"]])
 
 

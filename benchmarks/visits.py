@@ -24,7 +24,7 @@ def main() -> None:
     rows = []
     for variant in ("default", "paper"):
         fit = PenalizedG(better="higher", variant=variant).fit
-        rows.append([variant, *growth(partial(fit, **simulate(1)), partial(fit, **simulate(10)), rounds=3)])
+        rows.append([variant, *growth(partial(fit, **simulate(1)), partial(fit, **simulate(10)))])
     print_growth(["Variant", f"Seconds, {ROWS:,} rows"], rows, "2")
 
 

@@ -42,33 +42,32 @@ class Equations:
 
 def cross(left: list[Floats], weights: Floats, right: list[Floats]) -> Floats:
     """The block matrix whose block (b, c) is left[b]' diag(weights[b, c]) right[c]."""
-    grams: list[tuple[object, Floats, Floats]] = []
+    grams: list[tuple[Floats, Floats, Floats]] = []  # columns, weights, and their Gram matrix
+
+    def gram(columns: Floats, w: Floats) -> Floats:
+        for seen, seen_weights, known in grams:
+            if seen is columns and np.array_equal(seen_weights, w):
+                return known
+        design = Design.plain(columns)
+        grams.append((columns, w, design.gram(np.maximum(w, 0)) - design.gram(np.maximum(-w, 0))))
+        return grams[-1][2]
 
     def product(a: Floats, w: Floats, b: Floats) -> Floats:
         if not w.any():
             return np.zeros((a.shape[1], b.shape[1]))
-        narrow, wide = sorted((a, b), key=lambda block: block.shape[1])
-        same_columns = (a.ctypes.data, a.strides) == (b.ctypes.data, b.strides) and wide.flags.c_contiguous
-        if not same_columns or 2 * narrow.shape[1] < wide.shape[1] or len(w) < _FEW_ROWS:
-            return weighted_product(a, w, b)
-        # Part of a Gram matrix, which is symmetric, skips the other arms' rows, and often serves several blocks.
-        gram = next(
-            (g for z, seen, g in grams if z == (wide.ctypes.data, wide.shape) and np.array_equal(seen, w)), None
-        )
-        if gram is None:
-            design = Design.plain(wide)
-            grams.append(
-                (
-                    (wide.ctypes.data, wide.shape),
-                    w,
-                    gram := design.gram(np.maximum(w, 0)) - design.gram(np.maximum(-w, 0)),
-                )
-            )
-        return gram[: a.shape[1], : b.shape[1]]
+        # A Gram matrix is symmetric, skips the other arms' rows, and often serves several blocks.
+        whole = next((z for z in left if _most_of(z, a) and _most_of(z, b)), None) if len(w) >= _FEW_ROWS else None
+        return weighted_product(a, w, b) if whole is None else gram(whole, w)[: a.shape[1], : b.shape[1]]
 
     return np.block([
         [product(a, w, b) for b, w in zip(right, row, strict=True)] for a, row in zip(left, weights, strict=True)
     ])  # fmt: skip
+
+
+def _most_of(whole: Floats, part: Floats) -> bool:
+    """Whether `part` is a view of at least the first half of the columns, as `Decision.blocks` often gives."""
+    same_start = (part.ctypes.data, part.strides) == (whole.ctypes.data, whole.strides)
+    return same_start and whole.flags.c_contiguous and part.shape[1] <= whole.shape[1] <= 2 * part.shape[1]
 
 
 def split(values: Floats, blocks: list[Floats]) -> list[Floats]:

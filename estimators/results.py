@@ -1,8 +1,11 @@
 """Everything that the steps of one analysis return, before it is put into tables."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import compress
 from typing import Any
+
+import numpy as np
 
 from .arrays import Floats, Ints
 from .bootstrap import Replicates, gather, resample_size, run_replicates
@@ -81,6 +84,17 @@ class Results:
     def recommended(self, index: int) -> Ints:
         """The rule's arm for each patient who faced the decision."""
         return self.stages[index].fit.refit.score.choose(self.decision(index).stage.modifiers, self.cohort.direction)
+
+    @cached_property
+    def allocation(self) -> list[Floats]:
+        """Per stage, the rows by recommended arm and received arm, with nothing suppressed."""
+        tallies = []
+        for index in range(len(self.stages)):
+            stage = self.decision(index).stage
+            arms = len(stage.arms)
+            counts = np.bincount(self.recommended(index) * arms + stage.arm, minlength=arms**2)
+            tallies.append(np.round(counts / self.cohort.copies).reshape(arms, arms))
+        return tallies
 
     def effects(self, index: int) -> Floats:
         return self.stages[index].fit.refit.score.effects(self.cohort.at_stage(index).stages[0].modifiers)

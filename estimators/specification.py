@@ -213,21 +213,8 @@ class Specification(Options):
 
     def first_stages(self, columns: Collection[str]) -> dict[str, int]:
         """The index of the first stage that needs each column. Terms that do not parse are passed over."""
-        first = dict.fromkeys(
-            filter(
-                None,
-                (
-                    self.outcome.column,
-                    self.outcome.exposure,
-                    self.outcome.event,
-                    self.id,
-                    self.time,
-                    self.cluster,
-                    self.weight,
-                ),
-            ),
-            0,
-        )
+        of_outcome = self.outcome.column, self.outcome.exposure, self.outcome.event
+        first = dict.fromkeys(filter(None, (*of_outcome, self.id, self.time, self.cluster, self.weight)), 0)
         first |= {rule.column: 0 for rule in self.eligibility}
         for index, stage in enumerate(self.stages):
             if stage.reached:
@@ -261,16 +248,17 @@ class Specification(Options):
 
     def require_known_in_time(self, columns: Collection[str]) -> None:
         """Refuse a covariate that is not known before its decision."""
+        faults = []
         for number, stage in enumerate(self.stages, 1):
             barred = {self.outcome.column: "the outcome", stage.treatment.column: "the treatment"}
             barred |= {self.outcome.event: "part of the outcome"} if self.outcome.event else {}
             for later_number, later in enumerate(self.stages[number:], number + 1):
                 columns_then = later.treatment.column, later.reached, later.propensity.column, *later.measured
                 barred |= dict.fromkeys(filter(None, columns_then), f"not known until stage {later_number}")
-            for text in stage.terms:
-                for column in used_columns([text], columns):
-                    if column in barred:
-                        raise PlanError(
-                            f"The term '{text}' uses '{column}', which is {barred[column]}. "
-                            "Covariates must be known before the decision; remove the term."
-                        )
+            uses = ((text, column) for text in stage.terms for column in used_columns([text], columns))
+            faults += [
+                f"The term '{text}' uses '{name}', which is {barred[name]}." for text, name in uses if name in barred
+            ]
+        if faults := list(dict.fromkeys(faults)):
+            remedy = f"Covariates must be known before the decision; remove the term{'s' * (len(faults) > 1)}."
+            raise PlanError(" ".join([*faults, remedy]))

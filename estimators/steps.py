@@ -38,9 +38,8 @@ class Steps(ABC):
 
     def __init__(self, decision: Decision, seed: int, options: "Method") -> None:
         self.decision, self.seed, self.options = decision, seed, options
-        self.folds = fold_maker(
-            decision.cohort, seed
-        )  # not a method: models keep it, and a cycle would keep the design
+        # Not a method: models keep it, and the cycle would keep the design alive.
+        self.folds = fold_maker(decision.cohort, seed)
 
     @cached_property
     def treatment_model(self) -> TreatmentModel:

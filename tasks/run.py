@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, Concatenate, NamedTuple, ParamSpec, Self
 
@@ -81,13 +82,14 @@ class Run:
 
     def side_by_side(self, steps: Sequence[Work], cells: int = 0) -> list[Files]:
         """Steps that need nothing of each other, on every core or on Dask. `cells` is the size of their data."""
-        jobs = [(title, work.step, args) for work in reversed(steps) for title, args in work.chunks().items()]
+        chunks = [[(title, work.step, args) for title, args in work.chunks().items()] for work in steps]
+        jobs = [job for own in reversed(chunks) for job in own]
         if self.dask:
-            ends = list(self._on_dask(jobs))
+            ends = iter(list(self._on_dask(jobs)))
         else:
-            ends = self.cores.share([partial(self._call, *job) for job in jobs], cells)
-        by_title = {title: end for (title, _, _), end in zip(jobs, ends, strict=True)}
-        return [files for work in steps for files in self._finish(work.name, [by_title[t] for t in work.chunks()])]
+            ends = iter(self.cores.share([partial(self._call, *job) for job in jobs], cells))
+        by_step = [list(islice(ends, len(own))) for own in reversed(chunks)][::-1]
+        return [files for work, own in zip(steps, by_step, strict=True) for files in self._finish(work.name, own)]
 
     def _on_dask(self, jobs: list[tuple[str, Step, tuple[Any, ...]]]) -> Iterator[_Ended]:
         progress.info("waiting for Dask", extra={"status": "running"})

@@ -37,6 +37,11 @@ def server():
         yield get_current_settings().api.url
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files first, so that no worker is left to finish one alone."""
+    items.sort(key=lambda item: item.path.stem not in ("test_faults", "test_serving", "test_cli", "test_team"))
+
+
 def lacking(reason):
     (pytest.fail if os.environ.get("BLIPFLOW_REQUIRE_TOOLS") else pytest.skip)(reason)
 

@@ -65,6 +65,7 @@ def test_every_failure_is_reported_at_once_without_any_patients_value(tmp_path):
         ({"region": [f"place {k}" for k in range(500)]}, {}, "more than 200 categories"),
         ({}, {"confounders": ["log(visits + 1)"]}, "which is the outcome"),
         ({}, {"modifiers": ["age:drug"]}, "which is the treatment"),
+        ({}, {"confounders": ["visits", "drug"]}, "the outcome. The term 'drug' .* remove the terms"),
         ({"age": None}, {"missing": "drop"}, "No rows are left"),
     ],
 )

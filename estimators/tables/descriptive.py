@@ -12,13 +12,10 @@ from .columns import table
 
 def allocation_table(results: Results) -> pd.DataFrame:
     parts = []
-    for index in range(len(results.stages)):
-        stage = results.decision(index).stage
+    for number, (stage, counts) in enumerate(zip(results.cohort.stages, results.allocation, strict=True), 1):
         arms = [text(arm) for arm in stage.arms]
-        counts = np.bincount(results.recommended(index) * len(arms) + stage.arm, minlength=len(arms) ** 2)
-        counts = np.round(counts / results.cohort.copies)
-        recommended = np.repeat(arms, len(arms))
-        parts.append({"stage": index + 1, "recommended": recommended, "received": arms * len(arms), "rows": counts})
+        cells = {"recommended": np.repeat(arms, len(arms)), "received": arms * len(arms), "rows": counts.ravel()}
+        parts.append({"stage": number} | cells)
     return table("allocation", parts)
 
 

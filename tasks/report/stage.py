@@ -14,7 +14,6 @@ from ...estimators.labels import round_step
 from ...estimators.linear.steps import effective_size
 from ...estimators.results import Results
 from ...estimators.statements import Statements
-from ...estimators.tables import allocation_table
 from ...estimators.tables.protection import secret_stages
 from . import figures
 
@@ -61,7 +60,7 @@ class StageView:
     @property
     def allocation(self) -> list[dict[Any, Any]]:
         """Per arm: how many received it, are recommended it, and both. NaN where a count is suppressed."""
-        cells = self._own(allocation_table(self.results))["rows"].to_numpy(float).reshape(len(self.arms), -1)
+        cells = self.results.allocation[self.number - 1]
         shown = self._own(self.fit.allocation)["rows"].to_numpy(float, na_value=np.nan).reshape(cells.shape)
         table = pd.DataFrame({"received": cells.sum(axis=0), "rows": cells.sum(axis=1), "followed": shown.diagonal()})
         for margin in ("received", "rows"):
