@@ -50,3 +50,10 @@ def test_the_lasso_from_sums_is_the_lasso_from_rows():
 def test_a_fit_with_a_bent_baseline_can_be_pickled(baseline):
     fit = PDWOLS(better="lower", baseline=baseline).fit(Y[:300], np.arange(300) % 2, X[:300])
     assert pickle.loads(pickle.dumps(fit)).coefficients.equals(fit.coefficients)
+
+
+def test_bends_are_standardised_and_free_of_their_covariate():
+    bends = Bends.of(Z).values(Z)
+    for k in range(3):
+        columns = np.c_[Z[:, [0, 1 + k]], bends[:, 2 * k : 2 * k + 2]]
+        np.testing.assert_allclose(columns.T @ columns / len(Z), np.eye(4), atol=1e-5)
