@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Literal
@@ -236,10 +237,15 @@ _FULL = "The disk is full. Free some space, as with `blipflow prune`, and run ag
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit 0 on success, 2 when the plan, the data or the arguments are at fault, and 1 otherwise."""
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # without a line of our source
     try:
         app(arguments, exit_on_error=False)
     except CycloptsError:  # already explained
         sys.exit(2)
+    except UnicodeEncodeError:
+        if sys.getfilesystemencoding() == "utf-8":
+            raise
+        sys.exit("Error: This system's locale cannot write some letters of the plan or the data. Set PYTHONUTF8=1.")
     except Exception as error:
         from ..estimators import BlipflowError
         from ..tasks.server import ServerError

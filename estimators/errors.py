@@ -47,5 +47,6 @@ def listed(items: list[str]) -> str:
     return " and ".join([", ".join(items[:-1]), items[-1]]) if len(items) > 1 else "".join(items)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(count: int, noun: str, share: float = 0) -> str:
+    """A share is given too, unless it would read as zero."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}" + f" ({share:.1%})" * bool(share >= 0.001)

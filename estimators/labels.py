@@ -1,6 +1,7 @@
 """Arm and category labels: one spelling for 1, 1.0 and "1", whatever type a file gave them."""
 
 import math
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,12 @@ import pandas as pd
 from .arrays import Floats, Ints
 
 Label = str | bool | int | float
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
+
+
+def tidy(text: str) -> str:
+    """One spelling for what looks the same: accents composed, and spaces single, plain and not at the ends."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
 
 
 def plain(value: Any) -> Label:
@@ -36,7 +43,7 @@ def position(label: Label, labels: list[Label]) -> int | None:
     """Where a label written in a plan is among the data's labels."""
     for same in (
         lambda other: text(other) == text(label),
-        lambda other: other == label or text(other).casefold() == text(label).casefold(),
+        lambda other: other == label or tidy(text(other)).casefold() == tidy(text(label)).casefold(),
     ):
         matches = [k for k, other in enumerate(labels) if same(other)]
         if len(matches) == 1:

@@ -33,7 +33,7 @@ def assess_overlap(decision: Decision, seed: int) -> Overlap:
     copies = decision.cohort.copies
     if extreme := int((propensity.min(axis=0) < LEAST_PROPENSITY).sum()):
         message = (
-            f"For {counted(-(-extreme // copies), 'row')} ({extreme / decision.n:.1%}) some arm had a propensity under "
+            f"For {counted(-(-extreme // copies), 'row', extreme / decision.n)} some arm had a propensity under "
             f"{LEAST_PROPENSITY:.0%}. Effects in such patients rest on the model more than on the data."
         )
         notes.append(Note("poor_overlap", message))

@@ -55,7 +55,7 @@ def prepare(eligible: Eligible, specification: Specification, seed: int) -> Elig
                 )
             flow = pd.concat([flow[:at], pd.DataFrame(lines, columns=flow.columns)], ignore_index=True)
             message = (
-                f"Left out: {counted(dropped, 'row')} ({dropped / size:.0%}) with a propensity under {bound:g} for "
+                f"Left out: {counted(dropped, 'row', dropped / size)} with a propensity under {bound:g} for "
                 "some arm. The rule and its value now describe only patients who had a real chance of every arm."
             )
             notes.append(Note("trimmed", message))

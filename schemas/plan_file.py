@@ -1,12 +1,13 @@
 """Reading a plan's file, however an editor saved it."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
 
-from ..estimators.errors import PlanError
+from ..estimators.errors import BlipflowWarning, PlanError
 from .plan import Plan
 from .text import encoding_of
 
@@ -45,7 +46,10 @@ def _read(path: Path) -> Plan:
         content = path.read_bytes()
     except OSError as error:
         raise PlanError(f"Cannot read the plan {path}: {error.strerror}.") from None
-    text = content.decode(encoding_of(content) or "cp1252", "replace").lstrip("\ufeff").rstrip("\x1a")
+    if (encoding := encoding_of(content)) is None:
+        message = f"{path} is not Unicode, and was read as Windows-1252. If its letters look wrong, save it as UTF-8."
+        warnings.warn(message, BlipflowWarning, stacklevel=3)
+    text = content.decode(encoding or "cp1252", "replace").lstrip("\ufeff").rstrip("\x1a")
     # YAML forbids tabs as indentation, and would take a pasted no-break space for part of a key.
     text = "\n".join(text.replace("\xa0", " ").splitlines())
     level = min(map(len, re.findall(r"(?m)^( +)[^\s#]", text)), default=4)

@@ -8,7 +8,6 @@ import pandas as pd
 from ..estimators import labels
 from ..estimators.errors import BlipflowError, DataError, quoted
 from ..estimators.rule import Rule
-from ..schemas.run import Gain
 from .run_folder import RunFolder
 
 _DRIFT = 0.1  # standard deviations: the usual threshold for a standardised difference
@@ -42,7 +41,7 @@ def describe_changes(old: RunFolder, new: RunFolder) -> Changes:
         lines += _coefficients(old.table("tables/coefficients"), new.table("tables/coefficients"))
     else:
         lines.append("The outcome, the arms or the scale differ, so the coefficients cannot be compared.")
-    lines.append(_moved("Gain", _gain(before.gain), _gain(after.gain)))
+    lines.append(_moved("Gain", _gain(old), _gain(new)))
     lines.append(_moved("Verdict", _VERDICTS[before.verdict], _VERDICTS[after.verdict]))
     flips = dict(_flips(old.rule, new, patients))
     return Changes(lines + list(flips), before.rule != after.rule or any(flips.values()))
@@ -64,8 +63,13 @@ def _moved(what: str, before: str, after: str) -> str:
     return f"{what}: {after}, as before." if before == after else f"{what}: {after}; before, {before}."
 
 
-def _gain(gain: Gain | None) -> str:
-    return f"{gain.estimate:.3g} ({gain.low:.3g} to {gain.high:.3g}) over {gain.over}" if gain else "not assessed"
+def _gain(run: RunFolder) -> str:
+    """In the report's units."""
+    if (gain := run.summary.gain) is None:
+        return "not assessed"
+    multiple, unit = (100, " per 100") if run.rule.outcome.type == "binary" else (1, "")
+    estimate, low, high = (f"{multiple * value:.3g}" for value in (gain.estimate, gain.low, gain.high))
+    return f"{estimate} ({low} to {high}){unit} over {gain.over}"
 
 
 def _drift(old: pd.DataFrame, new: pd.DataFrame, rule: Rule) -> str:

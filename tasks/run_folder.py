@@ -43,7 +43,10 @@ class RunFolder:
     @classmethod
     def named(cls, path: Path) -> Self:
         """A run's folder, or a plan's folder of runs for its latest."""
-        return cls.latest(path) or cls(path)
+        latest = cls.latest(path)
+        if latest is None and (refusal := max(path.glob("*-refused.txt"), default=None)):
+            raise DataError(f"No run in {path} has finished. Mend the faults listed in {refusal.name}, and run again.")
+        return latest or cls(path)
 
     @classmethod
     def draft(cls, path: Path, manifest: Manifest, summary: Summary) -> Self:

@@ -53,3 +53,10 @@ def test_check_needs_no_prefect(tmp_path):
 def test_bad_arguments_exit_2(arguments):
     with pytest.raises(SystemExit, match="2"):
         main(arguments)
+
+
+def test_an_ascii_locale_gets_a_remedy(tmp_path):
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = command("blipflow", "check", write_study(tmp_path, data={"source": "étude.csv"}), **ascii_only)
+    assert done.returncode != 0
+    assert "PYTHONUTF8=1" in done.stderr

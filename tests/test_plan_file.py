@@ -9,7 +9,7 @@ from helpers import PLAN, ROOT, registry, write_study
 from ruamel.yaml import YAML
 
 from blipflow.cli import main
-from blipflow.estimators import PlanError
+from blipflow.estimators import BlipflowWarning, PlanError
 from blipflow.schemas import load_plan
 from blipflow.tasks.checking import check_plan
 
@@ -37,6 +37,18 @@ def test_however_a_plan_is_saved_it_means_the_same(tmp_path, content):
     (tmp_path / "clean.yaml").write_text(TEXT, encoding="utf-8")
     (tmp_path / "saved.yaml").write_bytes(content)
     assert load_plan(tmp_path / "saved.yaml") == load_plan(tmp_path / "clean.yaml")
+
+
+def test_a_code_page_is_not_guessed_in_silence(tmp_path):
+    (tmp_path / "plan.yaml").write_bytes(TEXT.replace("Étude", "Опыт").encode("cp1251"))
+    with pytest.warns(BlipflowWarning, match="save it as UTF-8"):
+        load_plan(tmp_path / "plan.yaml")
+
+
+@pytest.mark.parametrize("arm", [unicodedata.normalize("NFD", "placébo"), "no\u200cdrug", "usual  care"])
+def test_a_label_copied_from_the_file_matches_though_the_file_is_tidied(tmp_path, arm):
+    plan = write_study(tmp_path, registry().replace({"usual": arm}), treatment={"column": "drug", "reference": arm})
+    assert len(check_plan(load_plan(plan))[0].frame) == 500
 
 
 ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 9}x]\n" for k in range(12))

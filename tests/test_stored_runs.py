@@ -129,3 +129,10 @@ def test_a_report_opens_with_what_changed_since_the_last_run(runs, server, tmp_p
         "cannot be compared" if damaged else "Modifiers lost: &#39;region[North]&#39;"
     ) in summary.report.read_text()
     assert "The last 3 runs of this plan" in summary.report.read_text()
+
+
+def test_a_plan_with_only_refused_runs_points_to_the_reasons(tmp_path, capsys):
+    (tmp_path / "20260101-refused.txt").touch()
+    with pytest.raises(SystemExit, match="2"):
+        main(["verify", str(tmp_path)])
+    assert "20260101-refused.txt" in capsys.readouterr().err

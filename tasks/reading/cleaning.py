@@ -5,10 +5,11 @@ import pandas as pd
 
 from ...estimators import labels
 from ...estimators.errors import PlanError, quoted, suggestion
+from ...estimators.labels import tidy
 from ...estimators.records import Note
 from ...schemas.data import Reading
 from .numbers import MISSING_NUMBERS, MISSING_WORDS, read_dates, read_numbers
-from .wanted import Raw, Wanted, folded, tidy
+from .wanted import Raw, Wanted, folded
 
 _NOTES = {
     "text_read_as_missing": "Text such as 'NA' was read as missing in {}. If it is a category, list the column in "

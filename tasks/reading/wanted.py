@@ -1,7 +1,6 @@
 """Which of a file's columns a plan means."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,6 +8,7 @@ from functools import cached_property
 import pandas as pd
 
 from ...estimators.errors import DataError, quoted
+from ...estimators.labels import tidy
 from ...estimators.options import Options
 from ...estimators.records import Note
 from ...estimators.terms.grammar import valid_terms
@@ -17,12 +17,6 @@ from ...schemas.plan import Plan
 
 HEADER_WITHIN = 100  # rows
 MOST_CELLS = 10**9  # rows times the columns used
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
-
-
-def tidy(text: str) -> str:
-    """One spelling for what looks the same: accents composed, and spaces single, plain and not at the ends."""
-    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
 
 
 def folded(name: str) -> str:
