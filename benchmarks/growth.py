@@ -1,5 +1,6 @@
 """Every method on 100,000 rows by 50 covariates and on ten times that: CPU seconds and peak memory of a fit."""
 
+import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -37,7 +38,7 @@ def peak_megabytes(work: Callable[[], object]) -> float:
     return peak / 1e6
 
 
-def growth(small: Callable[[], object], large: Callable[[], object], rounds: int = 3) -> list[str]:
+def growth(small: Callable[[], object], large: Callable[[], object]) -> list[str]:
     """The large fit beside ten small ones that are all kept, and beside one that is repeated.
 
     The ten last as long as the large one and need as much new memory, so they meet the same noise and the same cost
@@ -45,7 +46,9 @@ def growth(small: Callable[[], object], large: Callable[[], object], rounds: int
     """
     memory = peak_megabytes(small), peak_megabytes(large)  # these also warm up
     works = (large, 1), (lambda: [small() for _ in range(10)], 1), (small, 4)
-    timings = [[cpu_seconds(work, repeats, 1, warm=True) for work, repeats in works] for _ in range(rounds)]
+    timings, start = [], time.monotonic()
+    while len(timings) < 3 or time.monotonic() < start + 100:  # quick fits are the noisiest, so they get more rounds
+        timings.append([cpu_seconds(work, repeats, 1, warm=True) for work, repeats in works])
     whole, ten, repeated = np.min(timings, axis=0)
     ratios = 10 * whole / ten, whole / repeated, memory[1] / memory[0]
     return [f"{ten / 10:.2f}", f"{memory[0]:,.0f}", *(f"{ratio:.1f}x" for ratio in ratios)]
