@@ -60,4 +60,5 @@ class DiscreteSteps(Steps):
             values, names = np.column_stack([values, np.log(known[1] / known[0])]), (*names, "propensity")
         plain = Covariates(np.ascontiguousarray(values), names)
         bent, smallest = with_splines(plain, offered), (decision.received @ (1 - decision.y)).min()
-        return bent if smallest >= _ROWS_PER_SPLINE_COLUMN * len(bent.all_names) else plain
+        columns = len(offered) + len(bent.all_names) - len(names)  # the covariates and their bends
+        return bent if smallest >= _ROWS_PER_SPLINE_COLUMN * columns else plain

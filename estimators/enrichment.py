@@ -10,7 +10,7 @@ import numpy as np
 from .arrays import Floats, Ints
 from .cohort import Covariates, Curvature
 from .terms import Encoding
-from .terms.splines import choose_knots, is_continuous, spline_basis
+from .terms.splines import is_continuous, knots_by_column, spline_basis
 
 Baseline = Literal["linear", "squares", "splines"]
 
@@ -34,8 +34,7 @@ def with_squares(covariates: Covariates, offered: Iterable[int]) -> Covariates:
 
 def with_splines(covariates: Covariates, offered: Iterable[int]) -> Covariates:
     """Columns that, with each continuous covariate itself, span a spline with four knots."""
-    knots = {k: choose_knots(covariates.values[:, k], 3) for k in offered if is_continuous(covariates.values[:, k])}
-    knots = {k: points for k, points in knots.items() if len(points) > 2}
+    knots = knots_by_column(covariates.values, offered, 3)
     names = tuple(f"spline({covariates.names[k]})[{j}]" for k in knots for j in range(1, len(knots[k]) - 1))
     return replace(covariates, curvature=Curvature(names, partial(_bends, knots)) if names else None)
 

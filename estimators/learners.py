@@ -9,7 +9,7 @@ from .arrays import Floats, Ints
 from .families import BINOMIAL, GAUSSIAN, POISSON, Family
 from .kernel import Design, Glm
 from .lasso import cross_validated_lasso
-from .terms.splines import choose_knots, is_continuous, spline_basis
+from .terms.splines import knots_by_column, spline_basis
 
 Predictor = Callable[[Floats], Floats]
 
@@ -37,8 +37,7 @@ def cross_predict(learner: Any, family: Family, z: Floats, y: Floats, weights: F
 
 
 def _expander(learner: str, z: Floats) -> Predictor:
-    knots = {k: choose_knots(z[:, k], 4) for k in range(z.shape[1]) if learner == "splines" and is_continuous(z[:, k])}
-    knots = {k: points for k, points in knots.items() if len(points) > 2}
+    knots = knots_by_column(z, range(z.shape[1]), 4) if learner == "splines" else {}
     return lambda new: np.hstack([new, *(spline_basis(new[:, k], points) for k, points in knots.items())])
 
 

@@ -54,6 +54,11 @@ class Outcome(Options):
             raise ValueError(f"exposure is for counts, and this outcome is {self.type}. Remove it.")
         return self
 
+    @property
+    def multiple(self) -> int:
+        """What values and gains are shown times: risks read best per hundred."""
+        return 100 if self.type == "binary" else 1
+
 
 class Treatment(Options):
     """The choice to be made."""

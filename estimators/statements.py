@@ -65,8 +65,7 @@ class Statements:
 
     @property
     def multiple(self) -> int:
-        """Risks read best per hundred."""
-        return 100 if self.rule.outcome.type == "binary" else 1
+        return self.rule.outcome.multiple
 
     @property
     def unit(self) -> str:

@@ -14,7 +14,7 @@ from prefect.events import emit_event
 
 from ..estimators.errors import DataError
 from ..schemas.run import Summary
-from .run_folder import RunFolder
+from .run_folder import REFUSED, RunFolder
 
 _FIGURE = re.compile(r'<img src="(data:image/[^"]+)" alt="([^"]+)">')  # users' own text is escaped there
 _TABLES = {
@@ -53,7 +53,7 @@ def announcing_refusals(name: str, out: Path) -> Iterator[None]:
         lines = [line.removeprefix("- ") for line in str(error).splitlines()]
         create_markdown_artifact(_markdown({"The data were refused": lines}), description="validation")
         (folder := out / name).mkdir(parents=True, exist_ok=True)
-        (folder / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z-refused.txt").write_text(f"{error}\n", encoding="utf-8")
+        (folder / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z{REFUSED}").write_text(f"{error}\n", encoding="utf-8")
         _emit("validation.failed", name, {"message": str(error)})
         raise
 

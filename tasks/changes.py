@@ -67,7 +67,8 @@ def _gain(run: RunFolder) -> str:
     """In the report's units."""
     if (gain := run.summary.gain) is None:
         return "not assessed"
-    multiple, unit = (100, " per 100") if run.rule.outcome.type == "binary" else (1, "")
+    multiple = run.rule.outcome.multiple
+    unit = f" per {multiple}" * (multiple > 1)
     estimate, low, high = (f"{multiple * value:.3g}" for value in (gain.estimate, gain.low, gain.high))
     return f"{estimate} ({low} to {high}){unit} over {gain.over}"
 

@@ -16,6 +16,7 @@ from .store import file_sha256, read_frame
 
 Model = TypeVar("Model", bound=BaseModel)
 MANIFEST = "manifest.json"
+REFUSED = "-refused.txt"  # ends the name of the file that a refused run leaves
 
 
 def read_json(path: Path, model: type[Model]) -> Model:
@@ -44,7 +45,7 @@ class RunFolder:
     def named(cls, path: Path) -> Self:
         """A run's folder, or a plan's folder of runs for its latest."""
         latest = cls.latest(path)
-        if latest is None and (refusal := max(path.glob("*-refused.txt"), default=None)):
+        if latest is None and (refusal := max(path.glob(f"*{REFUSED}"), default=None)):
             raise DataError(f"No run in {path} has finished. Mend the faults listed in {refusal.name}, and run again.")
         return latest or cls(path)
 

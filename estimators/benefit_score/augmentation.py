@@ -21,7 +21,7 @@ def predict_outcome(decision: Decision, family: Family, chance: Floats, weightin
         part = z[rows]
         return np.hstack([part, bends.values(part)])
 
-    def design(rows: Ints) -> Design:
+    def design(rows: Ints | slice) -> Design:
         own = main_effects(rows)
         return Design.plain(np.hstack([own, *(own.take(modifiers, axis=1) * gap[rows, None] for gap in gaps)]))
 
@@ -30,7 +30,7 @@ def predict_outcome(decision: Decision, family: Family, chance: Floats, weightin
         coef = least_squares_lasso(design, y, weights, folds).coef
     else:
         columns = np.empty((decision.n, main + len(gaps) * len(modifiers)))
-        for rows in np.array_split(np.arange(decision.n), 1 + decision.n // 2048):
+        for rows in row_chunks(decision.n, 2048):
             columns[rows] = design(rows).z
         coef = cross_validated_lasso(Glm(family, Design.plain(columns), y, weights), folds).coef
     by_arm = np.zeros((1 + len(gaps), main))  # the main effects, and each arm's effect

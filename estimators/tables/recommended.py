@@ -23,11 +23,12 @@ def profile_table(results: Results) -> pd.DataFrame:
     for index in range(len(results.stages)):
         cohort, recommended = results.decision(index).cohort, results.recommended(index)
         stage = cohort.stages[0]
-        names, values = stage.covariates.names, stage.covariates.values
+        names = stage.covariates.names
         groups = {arm: recommended == k for k, arm in enumerate(stage.arms)}
         groups = {arm: rows for arm, rows in groups.items() if _large_enough(rows, results)}
         if len(groups) < 2 or not names:
             continue
+        values = stage.covariates.values
         means, variances = np.array(
             [column_moments(values, cohort.weights * rows) for rows in groups.values()]
         ).swapaxes(0, 1)

@@ -1,5 +1,6 @@
 """Natural cubic splines."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -29,3 +30,9 @@ def _cardinal_splines(knots: tuple[float, ...]) -> Any:
 
 def is_continuous(values: Floats) -> bool:
     return len(np.unique(values[:200])) > 6 or len(np.unique(values)) > 6
+
+
+def knots_by_column(values: Floats, offered: Iterable[int], columns: int) -> dict[int, Floats]:
+    """For those of the offered covariates that have enough distinct values to bend."""
+    knots = {k: choose_knots(values[:, k], columns) for k in offered if is_continuous(values[:, k])}
+    return {k: points for k, points in knots.items() if len(points) > 2}

@@ -12,16 +12,16 @@ from .canvas import ACCENT, COLOURS, INK, MUTED, as_image, panels
 @as_image
 def history_figure(history: list[Snapshot], rule: Rule) -> Figure:
     figure, (size, gain, terms) = panels(2.9, 3, gridspec_kw={"wspace": 0.3, "width_ratios": [2, 3, 3]})
-    x, per_hundred = np.arange(len(history)), rule.outcome.type == "binary"
+    x, multiple = np.arange(len(history)), rule.outcome.multiple
     size.plot(x, [run.n_rows for run in history], "o-", color=INK, markersize=3)
     size.set(title="Rows analysed", ylim=(0, 1.1 * max(run.n_rows for run in history)))
     size.yaxis.set(major_locator=MaxNLocator(5, integer=True), major_formatter=StrMethodFormatter("{x:,.0f}"))
 
     gains = [(run.gain.estimate, run.gain.low, run.gain.high) if run.gain else (np.nan,) * 3 for run in history]
-    estimate, low, high = np.transpose(gains) * (100 if per_hundred else 1)
+    estimate, low, high = np.transpose(gains) * multiple
     gain.vlines(x, low, high, color=ACCENT, alpha=0.5)
     gain.plot(x, estimate, "o-", color=ACCENT, markersize=3)
-    gain.set_title("Gain over the best single arm" + ", per 100" * per_hundred)
+    gain.set_title("Gain over the best single arm" + f", per {multiple}" * (multiple > 1))
 
     # Terms have units of their own, so each is drawn against its largest size. The newest rule's come first.
     keys = list(dict.fromkeys(key for run in reversed(history) for key in run.estimates))[: len(COLOURS)]
