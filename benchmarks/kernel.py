@@ -14,8 +14,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from timing import cpu_seconds, print_table
 
-from blipflow.estimators.families import BINOMIAL, GAUSSIAN, POISSON, Family
-from blipflow.estimators.kernel import Design, Glm, Grid, Solutions, elastic_net_path
+from blipflow.estimators.numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
+from blipflow.estimators.numerics.kernel import Design, Glm, Grid, elastic_net_path
+from blipflow.estimators.numerics.kernel.path import PenalizedPath
 
 FAMILIES = {"gaussian": GAUSSIAN, "binomial": BINOMIAL, "poisson": POISSON}
 TARGETS = {1_000: 1.5, 100_000: 2.5}
@@ -32,7 +33,7 @@ def simulate(family: Family, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return x, draw(mean).astype(float), rng.uniform(0.2, 1, n)
 
 
-def ours(family: Family, data: tuple[np.ndarray, ...], grid: Grid | np.ndarray, tolerance: float) -> Solutions:
+def ours(family: Family, data: tuple[np.ndarray, ...], grid: Grid | np.ndarray, tolerance: float) -> PenalizedPath:
     z, y, weights = data
     factors = np.r_[0.0, np.ones(COLUMNS)]
     return elastic_net_path(Glm(family, Design.plain(z), y, weights), factors, grid, tolerance=tolerance)

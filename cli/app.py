@@ -50,7 +50,7 @@ def init(data: str, /, *, out: Path | None = None) -> None:
         out: Where to write the plan, which must not exist yet. Default: standard output.
     """
     from ..estimators import PlanError
-    from ..tasks.drafting import draft_plan
+    from ..tasks.commands.init import draft_plan
 
     if out and out.exists():
         raise PlanError(f"{out} exists already. Choose another name.")
@@ -70,7 +70,7 @@ def check(plan: Path, /, *, data: DataFile = None) -> None:
         plan: The plan file.
     """
     from ..schemas import load_plan
-    from ..tasks.checking import check_plan
+    from ..tasks.commands.check import check_plan
     from .terminal import show_check
 
     show_check(*check_plan(load_plan(plan, data)))
@@ -152,7 +152,7 @@ def predict(
         sheet: As the plan's `data.sheet`.
     """
     from ..schemas.data import Data
-    from ..tasks.scoring import score_file, write_scores
+    from ..tasks.commands.predict import score_file, write_scores
     from .terminal import show_scores
 
     reading = {"decimal": decimal, "date_format": date_format, "encoding": encoding, "sheet": sheet}
@@ -170,8 +170,8 @@ def diff(old: Path, new: Path, /) -> None:
         old: The earlier run's folder.
         new: The later run's.
     """
-    from ..tasks.changes import describe_changes
-    from ..tasks.run_folder import RunFolder
+    from ..tasks.runs.changes import describe_changes
+    from ..tasks.runs.folder import RunFolder
 
     print("\n".join(describe_changes(RunFolder.named(old).verified(), RunFolder.named(new).verified()).lines))
 
@@ -184,7 +184,7 @@ def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: 
         run: The run's folder, or a plan's folder of runs for the latest.
         recompute: Also analyse the run's own data again, without the cache, and compare.
     """
-    from ..tasks.run_folder import RunFolder
+    from ..tasks.runs.folder import RunFolder
 
     stored = RunFolder.named(run).verified()
     print(f"All {len(stored.manifest.artifacts)} files of {stored.path.name} are as the run wrote them.", flush=True)
@@ -204,7 +204,7 @@ def prune(
         out: The folder for runs and their cache.
         days: Keep what was used in so many days. 0 empties the cache.
     """
-    from ..tasks.housekeeping import prune
+    from ..tasks.storage.housekeeping import prune
 
     freed, kept = prune(out, days)
     print(f"Freed {freed / 1e6:,.1f} MB. The cache now holds {kept / 1e6:,.1f} MB.")
@@ -248,8 +248,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit("Error: This system's locale cannot write some letters of the plan or the data. Set PYTHONUTF8=1.")
     except Exception as error:
         from ..estimators import BlipflowError
-        from ..tasks.server import ServerError
-        from ..tasks.store import DISK_FULL
+        from ..tasks.runtime.server import ServerError
+        from ..tasks.storage.store import DISK_FULL
 
         if not isinstance(error, BlipflowError | ServerError | OSError):
             raise

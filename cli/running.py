@@ -5,13 +5,13 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..tasks.server import PrivateServer
+from ..tasks.runtime.server import PrivateServer
 from .demos import DEMOS, DemoName, write_demo
 from .terminal import progress_display, show_demo, show_summary
 
 if TYPE_CHECKING:
     from ..schemas import Summary
-    from ..tasks.run_folder import RunFolder
+    from ..tasks.runs.folder import RunFolder
 
 
 def run_plan(plan: Path, data: str | None, out: Path | None, as_json: bool, **where: Any) -> None:
@@ -47,8 +47,8 @@ def run_again(stored: "RunFolder", **where: Any) -> None:
     with PrivateServer() as server, progress_display():
         from ..estimators import DataError
         from ..flows.audit import recompute
-        from ..tasks.recomputing import TOLERANCE
-        from ..tasks.versions import code_sha256, versions
+        from ..tasks.runs.recomputing import TOLERANCE
+        from ..tasks.storage.versions import code_sha256, versions
 
         _quieten_prefect()
         with server.connection():

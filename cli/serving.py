@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..estimators.errors import PlanError
+from ..estimators.core.errors import PlanError
 from ..schemas import load_plan
-from ..tasks.server import PrivateServer
+from ..tasks.runtime.server import PrivateServer
 
 
 def serve_plans(

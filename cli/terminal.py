@@ -16,9 +16,9 @@ from .demos import Demo
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..estimators.records import Note
+    from ..estimators.core.notes import Note
     from ..schemas import Summary
-    from ..tasks.validation import Validated
+    from ..tasks.sources.validation import Validated
 
 
 def _console(stderr: bool = False) -> Console:

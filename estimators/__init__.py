@@ -1,17 +1,17 @@
 """The statistics: arrays and frames in, frozen results out. No Prefect, no files."""
 
-from .a_learning import ALearning
-from .benefit_score import BenefitScore
-from .errors import BlipflowError, BlipflowWarning, ConvergenceError, DataError, PlanError
-from .fit import Fit
-from .inputs import Stage
-from .options import Inference
-from .pdr import PDR
-from .pdwols import PDWOLS
-from .penalized_g import PenalizedG
-from .q_learning import QLearning
-from .rule import Rule
-from .value_search import ValueSearch
+from .api.inputs import Stage
+from .core.errors import BlipflowError, BlipflowWarning, ConvergenceError, DataError, PlanError
+from .core.options import Inference
+from .methods.a_learning import ALearning
+from .methods.benefit_score import BenefitScore
+from .methods.pdr import PDR
+from .methods.pdwols import PDWOLS
+from .methods.penalized_g import PenalizedG
+from .methods.q_learning import QLearning
+from .methods.value_search import ValueSearch
+from .results.fit import Fit
+from .rules.rule import Rule
 
 __all__ = [
     "PDR",

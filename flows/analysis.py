@@ -4,15 +4,15 @@ from pathlib import Path
 
 from pydantic import PositiveInt
 
-from ..estimators.preparation import needs_preparing
+from ..estimators.pipeline.preparation import needs_preparing
 from ..schemas import Plan, Summary, load_plan
-from ..tasks.announcing import announce, announcing_refusals
-from ..tasks.caching import call
-from ..tasks.data import prepare, validate
-from ..tasks.ingesting import ingest_source
-from ..tasks.publishing import publish
-from ..tasks.run import Run
-from ..tasks.serving_flow import SelfServingFlow
+from ..tasks.runtime.caching import call
+from ..tasks.runtime.run import Run
+from ..tasks.runtime.serving_flow import SelfServingFlow
+from ..tasks.steps.announce import announce, announcing_refusals
+from ..tasks.steps.ingest import prepare, validate
+from ..tasks.steps.ingesting import ingest_source
+from ..tasks.steps.publish import publish
 from .steps import analyse_cohort
 
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from pydantic import PositiveInt
 
-from ..tasks.recomputing import differences, stored_cohort
-from ..tasks.run import Run
-from ..tasks.run_folder import RunFolder
-from ..tasks.serving_flow import SelfServingFlow
+from ..tasks.runs.folder import RunFolder
+from ..tasks.runs.recomputing import differences, stored_cohort
+from ..tasks.runtime.run import Run
+from ..tasks.runtime.serving_flow import SelfServingFlow
 from .steps import analyse_cohort
 
 

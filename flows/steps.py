@@ -1,13 +1,13 @@
 """From a validated cohort to its report: the order of the steps."""
 
-from ..estimators.enhancement import subgroup_validation
-from ..estimators.steps import STEPS
+from ..estimators.inference.subgroups import subgroup_validation
+from ..estimators.methods.steps import STEPS
 from ..schemas import Plan
-from ..tasks import fitting
-from ..tasks.patients import Patients
-from ..tasks.reporting import report
-from ..tasks.run import Run, Work
-from ..tasks.store import Files
+from ..tasks.runtime.run import Run, Work
+from ..tasks.steps import fitting
+from ..tasks.steps.patients import Patients
+from ..tasks.steps.report import report
+from ..tasks.storage.store import Files
 
 
 def analyse_cohort(run: Run, plan: Plan, input_sha256: str, cohort: Files) -> Files:

@@ -7,9 +7,9 @@ from pydantic import PositiveInt
 
 from ..estimators.simulations import study_cells
 from ..estimators.simulations.study import summarise
-from ..tasks.run import Run, Work
-from ..tasks.serving_flow import SelfServingFlow
-from ..tasks.studying import simulate
+from ..tasks.runtime.run import Run, Work
+from ..tasks.runtime.serving_flow import SelfServingFlow
+from ..tasks.steps.simulate import simulate
 
 _REPLICATES_PER_TASK = 50
 

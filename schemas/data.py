@@ -7,9 +7,9 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
-from ..estimators.labels import Label
-from ..estimators.options import Options
-from ..estimators.specification import Name
+from ..estimators.core.labels import Label
+from ..estimators.core.options import Options
+from ..estimators.spec.specification import Name
 
 
 class Connection(Options):

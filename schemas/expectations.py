@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..estimators import labels
-from ..estimators.building import ONE_ROW_EACH, SMALLEST_ARM, as_numbers, reached_stages
-from ..estimators.errors import PlanError, quoted, suggestion
-from ..estimators.specification import Outcome, Specification, Treatment
+from ..estimators.core import labels
+from ..estimators.core.errors import PlanError, quoted, suggestion
+from ..estimators.data.build import ONE_ROW_EACH, SMALLEST_ARM, as_numbers, reached_stages
+from ..estimators.data.visits import VisitOrder
+from ..estimators.spec.specification import Outcome, Specification, Treatment
 from ..estimators.terms import Columns, Term, parse_term
 from ..estimators.terms.encoding import MOST_LEVELS
 from ..estimators.terms.grammar import columns_in, render
-from ..estimators.visits import Sequence
 
 _NUMBER = r"^\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*$"
 _MEANT_AS_NUMBER = r"\s*[<>≤≥]?=?\s*[-+]?\.?\d[\d.,'\s]*(?:[eE][-+]?\d+)?%?\s*"
@@ -97,7 +97,7 @@ def _one_row_each(frame: pd.DataFrame, patient: str, time: str | None) -> Iterat
             patient, "unique", "is repeated", ONE_ROW_EACH, frame[patient], "ExpectColumnValuesToBeUnique"
         )
     elif time in frame:
-        sequence = Sequence.of(frame[patient], frame[time])
+        sequence = VisitOrder.of(frame[patient], frame[time])
         unreadable = frame[time].notna() & ~np.isfinite(sequence.time)
         yield _among(
             time,
@@ -154,7 +154,7 @@ def _outcome(column: pd.Series, outcome: Outcome) -> Iterator[Requirement]:
 
 def _arms(column: pd.Series, treatment: Treatment) -> Iterator[Requirement]:
     name = treatment.column
-    codes, found, counts = labels.tally(column)
+    codes, found, counts = labels.factorize(column)
     remedy = "At least two are needed; check the extract and `treatment.arms`."
     distinct = "ExpectColumnUniqueValueCountToBeBetween"
     yield Requirement(name, "two arms", "has only one arm, or none", remedy, column, distinct, {"min_value": 2})

@@ -6,8 +6,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ..estimators.errors import PlanError
-from ..estimators.options import Options
+from ..estimators.core.errors import PlanError
+from ..estimators.core.options import Options
 
 _LARGEST_SUITE = 2**22
 

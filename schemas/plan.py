@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
 from pydantic import Field, field_validator, model_validator
 from ruamel.yaml import YAML
 
-from ..estimators.disclosure import Disclosure
-from ..estimators.enhancement import subgroup_validation
-from ..estimators.errors import PlanError, quoted, suggestion
-from ..estimators.filters import Filter
-from ..estimators.method import Method
-from ..estimators.methods import DEFAULT_METHODS, METHODS
-from ..estimators.options import Inference
-from ..estimators.specification import Missing, Name, Outcome, Specification, StagePlan, StageTerms, Treatment
+from ..estimators.core.errors import PlanError, quoted, suggestion
+from ..estimators.core.options import Inference
+from ..estimators.inference.subgroups import subgroup_validation
+from ..estimators.methods.method import Method
+from ..estimators.methods.registry import DEFAULT_METHODS, METHODS
+from ..estimators.spec.criteria import Filter
+from ..estimators.spec.disclosure import Disclosure
+from ..estimators.spec.specification import Missing, Name, Outcome, Specification, StagePlan, StageTerms, Treatment
 from ..estimators.terms.grammar import valid_terms
 from .data import Data
 from .own_expectations import Expectation

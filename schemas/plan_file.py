@@ -7,7 +7,7 @@ from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
 
-from ..estimators.errors import BlipflowWarning, PlanError
+from ..estimators.core.errors import BlipflowWarning, PlanError
 from .plan import Plan
 from .text import encoding_of
 

@@ -14,8 +14,8 @@ for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     del os.environ[name]
 os.environ["PREFECT_HOME"] = PREFECT_HOME = tempfile.mkdtemp(prefix="blipflow-tests-")
 
-from blipflow.estimators.threads import one_thread  # noqa: E402
-from blipflow.tasks.server import PrivateServer  # noqa: E402
+from blipflow.estimators.core.threads import one_thread  # noqa: E402
+from blipflow.tasks.runtime.server import PrivateServer  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

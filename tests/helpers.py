@@ -8,12 +8,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from blipflow.estimators.building import build_cohort
-from blipflow.estimators.decision import Decision
-from blipflow.estimators.specification import Specification
+from blipflow.estimators.data.build import build_cohort
+from blipflow.estimators.data.stage_design import StageDesign
+from blipflow.estimators.spec.specification import Specification
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
+RELEASE = ROOT / "tests" / "stored" / "release-8108770"
 
 
 def public_data(name):
@@ -51,7 +52,7 @@ def make_decision(frame, outcome, treatment="a", y="y", exposure=None, better="h
         "outcome": {"column": y, "type": outcome, "better": better, "exposure": exposure},
         "stages": [{"treatment": {"column": treatment}, **stage}],
     }
-    return Decision(build_cohort(frame, Specification.parse(parts)))
+    return StageDesign(build_cohort(frame, Specification.parse(parts)))
 
 
 def blip_of(decision, coef):

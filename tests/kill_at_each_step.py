@@ -14,7 +14,7 @@ import great_expectations  # noqa: F401
 import numpy as np
 
 import blipflow.tasks.report.page  # noqa: F401
-from blipflow.estimators.kernel import Design
+from blipflow.estimators.numerics.kernel import Design
 from blipflow.flows import analyze
 
 plan, out, *steps = sys.argv[1:]

@@ -8,7 +8,7 @@ from helpers import registry, write_study
 
 from blipflow.estimators import DataError, PlanError
 from blipflow.schemas import load_plan
-from blipflow.tasks.checking import check_plan
+from blipflow.tasks.commands.check import check_plan
 
 FRAME = registry().assign(seen=pd.date_range("2024-01-01 09:00", periods=500, freq="D"))
 UNDER_80 = {"type": "expect_column_values_to_be_between", "column": "age", "max_value": 80}

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blipflow.estimators import PDWOLS, DataError, Fit
-from blipflow.estimators.disclosure import Disclosure
+from blipflow.estimators.spec.disclosure import Disclosure
 from blipflow.flows import analyze
 from blipflow.flows.audit import recompute
 

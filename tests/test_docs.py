@@ -13,7 +13,7 @@ from ruamel.yaml import YAML
 from blipflow.cli import main
 from blipflow.cli.demos import write_demo
 from blipflow.schemas import Plan, load_plan
-from blipflow.tasks.checking import check_plan
+from blipflow.tasks.commands.check import check_plan
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL, NEW_METHOD = ROOT / "docs" / "tutorial.md", ROOT / "docs" / "adding-a-method.md"

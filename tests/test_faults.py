@@ -14,8 +14,9 @@ from processes import BIN, command, eventually, started
 
 from blipflow.cli import main
 from blipflow.flows import analyze
-from blipflow.tasks import cores, retrying, source
-from blipflow.tasks.run_folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
+from blipflow.tasks.runtime import local_pool as cores
+from blipflow.tasks.sources import retrying, source
 
 pytestmark = pytest.mark.usefixtures("server")
 
@@ -157,7 +158,7 @@ def test_a_full_disk(undisturbed, server, tmp_path):
 @pytest.mark.parametrize("step", ["read_table", "validate_table"])
 def test_an_input_replaced_mid_run_is_never_mixed_with_its_successor(undisturbed, tmp_path, monkeypatch, step):
     """While it is being read, the run starts over on the new file. Later, the run ends on the old one."""
-    from blipflow.tasks import data
+    from blipflow.tasks.steps import ingest as data
 
     module, before, after = (
         (source, registry(seed=1), registry()) if step == "read_table" else (data, registry(), registry(seed=1))

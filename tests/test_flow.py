@@ -18,8 +18,8 @@ from blipflow.estimators import PDR, DataError, Rule
 from blipflow.flows import analyze, study
 from blipflow.flows.audit import recompute
 from blipflow.schemas import Manifest, load_plan
-from blipflow.tasks import versions
-from blipflow.tasks.store import file_sha256
+from blipflow.tasks.storage import versions
+from blipflow.tasks.storage.store import file_sha256
 
 pytestmark = pytest.mark.usefixtures("server")
 STEPS = "ingest validate overlap nuisance initial path select refit sandwich split bootstrap value report".split()  # noqa: SIM905

@@ -11,7 +11,7 @@ from ruamel.yaml import YAML
 from blipflow.cli import main
 from blipflow.estimators import BlipflowWarning, PlanError
 from blipflow.schemas import load_plan
-from blipflow.tasks.checking import check_plan
+from blipflow.tasks.commands.check import check_plan
 
 TEXT = """name: Étude
 data:

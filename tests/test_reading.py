@@ -15,7 +15,7 @@ from helpers import PLAN, by_term, public_data, registry
 from blipflow.estimators import PDR, BlipflowError, DataError
 from blipflow.schemas import Plan
 from blipflow.schemas.data import Reading
-from blipflow.tasks.checking import check_plan
+from blipflow.tasks.commands.check import check_plan
 from blipflow.tasks.reading import Wanted, read_table
 from blipflow.tasks.reading import wanted as wanted_module
 

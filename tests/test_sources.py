@@ -15,13 +15,13 @@ from helpers import PLAN, computed, read_table, registry, write_study
 from processes import free_port
 
 from blipflow.estimators import BlipflowError, DataError, PlanError
-from blipflow.estimators.errors import TransientError
+from blipflow.estimators.core.errors import TransientError
 from blipflow.flows import analyze
 from blipflow.schemas import Plan, load_plan
-from blipflow.tasks import retrying
-from blipflow.tasks.checking import check_plan
+from blipflow.tasks.commands.check import check_plan
 from blipflow.tasks.reading import Wanted
-from blipflow.tasks.source import open_source
+from blipflow.tasks.sources import retrying
+from blipflow.tasks.sources.source import open_source
 
 QUERY = {"query": "select * from extract where drug like '%' order by patient::int", "id": "patient"}
 

@@ -12,8 +12,8 @@ from blipflow.cli import main
 from blipflow.flows import analyze
 from blipflow.flows.audit import recompute
 from blipflow.schemas import load_plan
-from blipflow.tasks.run_folder import RunFolder
-from blipflow.tasks.store import file_sha256
+from blipflow.tasks.runs.folder import RunFolder
+from blipflow.tasks.storage.store import file_sha256
 
 
 @pytest.fixture

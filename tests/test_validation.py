@@ -6,7 +6,7 @@ from helpers import PLAN, registry, write_study
 from blipflow.cli.demos import write_demo
 from blipflow.estimators import BlipflowError, DataError
 from blipflow.schemas import Plan, load_plan
-from blipflow.tasks.checking import check_plan
+from blipflow.tasks.commands.check import check_plan
 
 
 def check(folder, frame=None, **changes):

@@ -1,6 +1,6 @@
 """The papers' simulation designs, and our own checks of validity, as studies."""
 
-from ..errors import PlanError, quoted, suggestion
+from ..core.errors import PlanError, quoted, suggestion
 from . import benefit_score, pdr, pdwols, penalized_g, validity, value_search
 from .study import Cell
 

@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ..a_learning import ALearning
-from ..arrays import Floats
-from ..estimator import Estimator
-from ..inputs import Stage
-from ..pdwols import PDWOLS
-from ..q_learning import QLearning
+from ..api.estimator import Estimator
+from ..api.inputs import Stage
+from ..core.arrays import Floats
+from ..methods.a_learning import ALearning
+from ..methods.pdwols import PDWOLS
+from ..methods.q_learning import QLearning
 from .study import Cell, Figures
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..errors import BlipflowWarning, DataError
-from ..resampling import step_rng
+from ..core.errors import BlipflowWarning, DataError
+from ..data.resampling import step_rng
 
 Figures = dict[str, float]
 

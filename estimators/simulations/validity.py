@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ..benefit_score import BenefitScore
-from ..estimator import Estimator
-from ..pdr import PDR
-from ..pdwols import PDWOLS
-from ..penalized_g import PenalizedG
-from ..value_search import ValueSearch
+from ..api.estimator import Estimator
+from ..methods.benefit_score import BenefitScore
+from ..methods.pdr import PDR
+from ..methods.pdwols import PDWOLS
+from ..methods.penalized_g import PenalizedG
+from ..methods.value_search import ValueSearch
 from .study import Cell, Figures
 
 _N, _REPLICATES = 1000, 1000

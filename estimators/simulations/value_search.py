@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from ..fit import Fit
-from ..value_search import ValueSearch
+from ..methods.value_search import ValueSearch
+from ..results.fit import Fit
 from .study import Cell, Figures
 
 WRONG_MAIN_EFFECTS = ("x1", "x2", "x3", "x4")

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from .. import labels
-from ..arrays import Flags, Floats
-from ..errors import DataError, counted, quoted, suggestion
+from ..core import labels
+from ..core.arrays import Flags, Floats
+from ..core.counts import Rows
+from ..core.errors import DataError, quoted, suggestion
 from .grammar import Expression, evaluate, render
 
 
@@ -57,8 +58,9 @@ class Columns:
         values = self.evaluate(expression)
         if bad := len(values) - np.count_nonzero(np.isfinite(values)):
             raise DataError(
-                f"'{render(expression)}' is infinite or undefined in {counted(int(bad), 'row')}. "
-                "Correct those rows or change the term."
+                f"'{render(expression)}' is infinite or undefined in ",
+                Rows(int(bad)),
+                ". Correct those rows or change the term.",
             )
         return values
 
@@ -69,4 +71,4 @@ class Columns:
             raise DataError(f"The data have no column {quoted(absent)}.{suggestion(absent[0], map(str, self.names))}")
         for name in names:
             if missing := int(np.count_nonzero(self.missing(name))):
-                raise DataError(f"'{name}' is missing in {counted(missing, 'row')}. Fill in or remove those rows.")
+                raise DataError(f"'{name}' is missing in ", Rows(missing), ". Fill in or remove those rows.")

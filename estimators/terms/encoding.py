@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from .. import labels
-from ..arrays import Floats, side_by_side
-from ..errors import DataError, PlanError, counted, quoted, suggestion
-from ..options import Options
+from ..core import labels
+from ..core.arrays import Floats, stack_columns
+from ..core.counts import Rows
+from ..core.errors import DataError, PlanError, quoted, suggestion
+from ..core.options import Options
+from ..numerics.splines import choose_knots, spline_basis
 from .columns import Columns
 from .grammar import Expression, Factor, Term, columns_in, render
-from .splines import choose_knots, spline_basis
 
 MOST_LEVELS, MOST_COLUMNS, _MOST_CELLS = 200, 3000, 500_000_000
 SMALLEST_LEVEL = 5
@@ -103,11 +104,11 @@ class Encoding(Options):
                 return spline_basis(frame.finite(part.expression), np.array(part.knots))[:, part.knot - 1].copy()
             return frame.finite(part.expression)
 
-        return side_by_side([reduce(np.multiply, map(values, column.parts)) for column in self.columns], len(frame))
+        return stack_columns([reduce(np.multiply, map(values, column.parts)) for column in self.columns], len(frame))
 
     def positions(self, column: pd.Series, name: str) -> np.ndarray:
         """Each row's place among a category's levels; -1 if it is missing or was never seen."""
-        codes, found, _ = labels.tally(column)
+        codes, found, _ = labels.factorize(column)
         pooled, levels = set(self.pooled.get(name, ())), list[labels.Label](self.levels[name])
         places = [labels.position(RARE if pooled and _digest(label) in pooled else label, levels) for label in found]
         return np.array([-1 if place is None else place for place in [*places, None]])[codes]
@@ -116,8 +117,9 @@ class Encoding(Options):
         codes = self.positions(frame[name], name)
         if (codes < 0).any():
             raise DataError(
-                f"'{name}' has a category that the rule was not fitted on in "
-                f"{counted(int((codes < 0).sum()), 'row')}. Recode them to one of {quoted(self.levels[name])}."
+                f"'{name}' has a category that the rule was not fitted on in ",
+                Rows(int((codes < 0).sum())),
+                f". Recode them to one of {quoted(self.levels[name])}.",
             )
         return codes
 
@@ -142,8 +144,10 @@ def learn_encoding(terms: Sequence[Term], frame: Columns, copies: int = 1) -> En
             width = len(columns) + math.prod(map(len, choices))
             if width > MOST_COLUMNS or width * len(frame) > _MOST_CELLS:
                 raise DataError(
-                    f"With '{term.text}' the terms make {width:,} columns for {len(frame):,} rows. The limits are "
-                    f"{MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. Group categories, or use fewer interactions."
+                    f"With '{term.text}' the terms make {width:,} columns for ",
+                    Rows(len(frame)),
+                    ". The limits are "
+                    f"{MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. Group categories, or use fewer interactions.",
                 )
             for parts in product(*choices):
                 column = Column(term=term.text, parts=parts, indicator=indicator)
@@ -174,7 +178,7 @@ def _levels(column: pd.Series, name: str, reference: labels.Label | None, copies
     """The levels, and the digests of the labels pooled into one."""
     if column.dtype.kind in "mM":
         raise DataError(f"'{name}' holds dates or times. Convert it to a number, such as age in years.")
-    _, found, counts = labels.tally(column)
+    _, found, counts = labels.factorize(column)
     if len(found) > MOST_LEVELS:
         raise DataError(
             f"'{name}' has {len(found):,} categories, and the limit is {MOST_LEVELS}. "

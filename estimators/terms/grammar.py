@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import PlanError, suggestion
-from ..labels import Label
+from ..core.arrays import Floats
+from ..core.errors import PlanError, suggestion
+from ..core.labels import Label
 
 # A number, ["column", name], or [operation, operand, ...]: plain JSON, so that a rule can be stored.
 Expression = Any

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .. import labels
-from ..arrays import Flags
+from ..core import labels
+from ..core.arrays import Flags
 from .columns import Columns
 from .encoding import Encoding
 from .grammar import render

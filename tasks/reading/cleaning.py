@@ -3,20 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from ...estimators import labels
-from ...estimators.errors import PlanError, quoted, suggestion
-from ...estimators.labels import tidy
-from ...estimators.records import Note
+from ...estimators.core import labels
+from ...estimators.core.errors import PlanError, suggestion
+from ...estimators.core.labels import tidy
+from ...estimators.core.notes import Note
 from ...schemas.data import Reading
 from .numbers import MISSING_NUMBERS, MISSING_WORDS, read_dates, read_numbers
 from .wanted import Raw, Wanted, folded
-
-_NOTES = {
-    "text_read_as_missing": "Text such as 'NA' was read as missing in {}. If it is a category, list the column in "
-    "`data.as_written`.",
-    "labels_merged": "Labels that differ only in case were merged in {}. If they are different, list the column in "
-    "`data.as_written`.",
-}
 
 
 def clean(raw: Raw, wanted: Wanted) -> tuple[pd.DataFrame, list[Note]]:
@@ -37,7 +30,7 @@ def clean(raw: Raw, wanted: Wanted) -> tuple[pd.DataFrame, list[Note]]:
         columns[name] = column
         for doubt in found:
             doubts.setdefault(doubt, []).append(name)
-    notes = [Note(doubt, _NOTES[doubt].format(quoted(names))) for doubt, names in sorted(doubts.items())]
+    notes = [Note(doubt, columns=tuple(names)) for doubt, names in sorted(doubts.items())]
     return pd.DataFrame(columns, copy=False), notes
 
 

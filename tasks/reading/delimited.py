@@ -11,8 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ...estimators.errors import DataError
-from ...estimators.records import Note
+from ...estimators.core.errors import DataError
+from ...estimators.core.notes import Note
 from ...schemas.text import encoding_of
 from .numbers import MISSING_NUMBERS, decimal_mark
 from .wanted import HEADER_WITHIN, Raw, Wanted, require_fits
@@ -51,9 +51,7 @@ def read_delimited(path: Path, wanted: Wanted) -> Raw:
         raise DataError(
             f"{path.name} is neither Unicode nor Windows-1252. Set `data.encoding`, as in cp1250."
         ) from None
-    raw.notes.append(
-        Note("encoding_assumed", "The file was read as Windows-1252. If accents look wrong, set `data.encoding`.")
-    )
+    raw.notes.append(Note("encoding_assumed"))
     return raw
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ...estimators import labels
-from ...estimators.errors import DataError, quoted, suggestion
-from ...estimators.records import Note
+from ...estimators.core import labels
+from ...estimators.core.errors import DataError, quoted, suggestion
+from ...estimators.core.notes import Note
 from .numbers import decimal_mark
 from .wanted import HEADER_WITHIN, Raw, Wanted, folded, require_fits
 
@@ -100,11 +100,7 @@ def read_labelled(path: Path, wanted: Wanted, catalog: Path | None) -> Raw:
             else:
                 partly.append(name)
         columns[name] = column
-    message = (
-        f"Only some values of {quoted(partly)} have labels, so they were all read as numbers. If one stands for "
-        "'unknown', list it in `data.missing_values`."
-    )
-    return Raw(pd.DataFrame(columns), header, ".", [Note("partly_labelled", message)] if partly else [])
+    return Raw(pd.DataFrame(columns), header, ".", [Note("partly_labelled", columns=tuple(partly))] if partly else [])
 
 
 def read_r(path: Path, wanted: Wanted) -> Raw:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ...estimators.errors import DataError
+from ...estimators.core.errors import DataError
 
 # In any case. The first set could also be a category, so in a column of text it is never taken in silence.
 MISSING_WORDS = {"na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n", "#null!"}

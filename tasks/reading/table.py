@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...estimators.errors import BlipflowError, DataError, quoted
-from ...estimators.records import Note
+from ...estimators.core.errors import BlipflowError, DataError, quoted
+from ...estimators.core.notes import Note
 from . import formats
 from .cleaning import clean
 from .delimited import read_delimited

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import pandas as pd
 
-from ...estimators.errors import DataError, quoted
-from ...estimators.labels import tidy
-from ...estimators.options import Options
-from ...estimators.records import Note
+from ...estimators.core.errors import DataError, quoted
+from ...estimators.core.labels import tidy
+from ...estimators.core.notes import Note
+from ...estimators.core.options import Options
 from ...estimators.terms.grammar import valid_terms
 from ...schemas.data import Reading
 from ...schemas.plan import Plan

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ...estimators.fit import Fit
-from ...estimators.statements import Statements
+from ...estimators.results.fit import Fit
+from ...estimators.results.statements import Statements
 from .canvas import ACCENT, COLOURS, INK, MUTED, as_image, panels
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from ...estimators.rule import Rule
-from ..history import Snapshot
+from ...estimators.rules.rule import Rule
+from ..runs.history import Snapshot
 from .canvas import ACCENT, COLOURS, INK, MUTED, as_image, panels
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ...estimators.errors import listed
-from ...estimators.results import Results
-from ...estimators.specification import StagePlan
-from ...estimators.statements import Statements
+from ...estimators.core.errors import listed
+from ...estimators.results.results import Results
+from ...estimators.results.statements import Statements
+from ...estimators.spec.specification import StagePlan
 from ...schemas.plan import Plan
-from ..versions import versions
+from ..storage.versions import versions
 
 
 def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[str]:

@@ -8,12 +8,13 @@ from functools import cached_property
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ...estimators.fit import Fit
-from ...estimators.records import Note
-from ...estimators.results import Results
-from ...estimators.statements import Statements, number
+from ...estimators.core.notes import Note
+from ...estimators.results.fit import Fit
+from ...estimators.results.results import Results
+from ...estimators.results.statements import Statements
+from ...estimators.rules.thresholds import number
 from ...schemas.plan import Plan
-from ..versions import code_sha256, versions
+from ..storage.versions import code_sha256, versions
 from .groups import GroupsView
 from .methods_text import methods_paragraphs
 from .stage import StageView

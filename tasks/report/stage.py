@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...estimators.arrays import column_sd
-from ...estimators.fit import Fit
-from ...estimators.labels import round_step
-from ...estimators.linear.steps import effective_size
-from ...estimators.results import Results
-from ...estimators.statements import Statements
-from ...estimators.tables.protection import secret_stages
+from ...estimators.core.arrays import column_sd
+from ...estimators.core.labels import round_step
+from ...estimators.methods.linear.steps import effective_sample_size
+from ...estimators.results.fit import Fit
+from ...estimators.results.results import Results
+from ...estimators.results.statements import Statements
+from ...estimators.results.tables.protection import secret_stages
 from . import figures
 
 _MOST_ROWS = 25  # in a figure; the tables hold the rest
@@ -73,11 +73,11 @@ class StageView:
         return table.assign(arm=self.arms, share=table["rows"] / cells.sum()).to_dict("records")
 
     @property
-    def effective_size(self) -> float:
+    def effective_sample_size(self) -> float:
         weights = self.results.stages[self.number - 1].fit.initial.weights
         if self.number in secret_stages(self.results):
             return np.nan  # with equal weights it is the count itself
-        return effective_size(weights) / self.results.cohort.copies
+        return effective_sample_size(weights) / self.results.cohort.copies
 
     @property
     def overlap_figure(self) -> str | None:

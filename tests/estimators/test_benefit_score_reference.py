@@ -10,10 +10,10 @@ from helpers import by_term, reference_cases, reference_data
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import BenefitScore
-from blipflow.estimators.enhancement import follower_means
-from blipflow.estimators.families import BINOMIAL
-from blipflow.estimators.kernel import Design, Glm
-from blipflow.estimators.lasso import cross_validated_lasso
+from blipflow.estimators.inference.subgroups import means_by_adherence
+from blipflow.estimators.numerics.families import BINOMIAL
+from blipflow.estimators.numerics.kernel import Design, Glm
+from blipflow.estimators.numerics.lasso_cv import cross_validated_lasso
 
 CASES = {case["name"]: case for case in reference_cases("benefit-score")}
 DATA = reference_data("benefit-score", CASES["cv"])
@@ -69,7 +69,7 @@ def test_each_loss_matches_personalized(name):
     if "effect_difference_first_3_rows" in expected:
         assert_allclose(fit.patient_effects[:3], expected["effect_difference_first_3_rows"], atol=1e-5)
     if groups := expected.get("subgroups"):
-        means = follower_means(
+        means = means_by_adherence(
             fit._results.cohort, np.where(DATA.trt, DATA.ps, 1 - DATA.ps), fit.recommend(X).to_numpy()
         )
         assert_allclose([[means[0, 0], means[1, 1]], [means[1, 0], means[0, 1]]], groups["weighted_mean_y"], atol=1e-5)
@@ -104,7 +104,7 @@ def test_cross_validation():
     selection = steps.select(nuisance, initial, path)
     assert_allclose(selection.criterion, expected["cv_error"], atol=1e-5)
     assert_allclose(path.lambdas[selection.index], expected["lambda_min"], atol=1e-5)
-    coef = steps.refit(nuisance, initial, path, selection).score.coef[0] / 2
+    coef = steps.refit(nuisance, initial, path, selection).blip.coef[0] / 2
     check(dict(zip(["(Intercept)", *X], coef, strict=True)), expected["coefficients"], "cv")
 
 
@@ -128,7 +128,7 @@ def test_three_arms(name, loss, penalty):
     received = cohort.stages[0].arm == np.arange(3)[:, None]
     known = np.where(received, DATA.ps_arm, (1 - DATA.ps_arm) / 2)
     (fit,) = estimator.fit_cohort(replace(cohort, stages=(replace(cohort.stages[0], known_propensity=known),)), 1)
-    coef = fit.refit.score.coef
+    coef = fit.refit.blip.coef
     coef, blocks = (coef - coef.sum(axis=0) / 3, "BC") if name == "multi" else (coef, ["B-A", "C-A"])
     ours = pd.Series(coef.ravel(), [f"{block}:{term}" for block in blocks for term in ["(Intercept)", *X]])
     check(ours, CASES[name]["expected"]["coefficients"], name)
@@ -137,7 +137,7 @@ def test_three_arms(name, loss, penalty):
 def test_restricted_means_match_the_survival_package():
     fit = BenefitScore(outcome="survival", better="higher").fit(DATA.time, DATA.trt, X, event=DATA.event, horizon=24)
     recommended = (DATA.marker > DATA.marker.median()).to_numpy(int)
-    means = follower_means(fit._results.cohort, np.where(DATA.trt, DATA.ps, 1 - DATA.ps), recommended)
+    means = means_by_adherence(fit._results.cohort, np.where(DATA.trt, DATA.ps, 1 - DATA.ps), recommended)
     assert_allclose(
         [[means[0, 0], means[1, 1]], [means[1, 0], means[0, 1]]],
         CASES["rmst"]["expected"]["restricted_mean"],

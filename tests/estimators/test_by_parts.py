@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from blipflow.estimators import PDWOLS
-from blipflow.estimators.basis import build_basis
-from blipflow.estimators.benefit_score.additive import Bends
-from blipflow.estimators.cohort import Covariates
-from blipflow.estimators.enrichment import with_squares
-from blipflow.estimators.families import GAUSSIAN
-from blipflow.estimators.kernel import Design, Glm
-from blipflow.estimators.lasso import cross_validated_lasso
-from blipflow.estimators.scores import b_splines
+from blipflow.estimators.data.basis import build_basis
+from blipflow.estimators.data.cohort import Covariates
+from blipflow.estimators.data.nonlinear_terms import with_squares
+from blipflow.estimators.methods.benefit_score.additive import SplineBasis
+from blipflow.estimators.numerics.families import GAUSSIAN
+from blipflow.estimators.numerics.kernel import Design, Glm
+from blipflow.estimators.numerics.lasso_cv import cross_validated_lasso
+from blipflow.estimators.numerics.splines import b_splines
 
 RNG = np.random.default_rng(4)
 X = RNG.gamma(3, size=(9000, 3))
@@ -33,7 +33,7 @@ def test_squares_in_a_resamples_basis_keep_the_cohorts_centre():
 
 
 def test_bends_are_the_splines_that_a_rule_stores():
-    bends = Bends.of(Z)
+    bends = SplineBasis.of(Z)
     z = np.vstack([Z, 3 * Z, np.c_[np.ones(4), bends.knots.T]])  # also far outside the knots, and on them
     stored = [b_splines(z[:, k], *spline) for k, *spline in zip(bends.columns, bends.knots, bends.coef, strict=True)]
     np.testing.assert_allclose(bends.values(z), np.hstack(stored), atol=1e-9)
@@ -53,7 +53,7 @@ def test_a_fit_with_a_bent_baseline_can_be_pickled(baseline):
 
 
 def test_bends_are_standardised_and_free_of_their_covariate():
-    bends = Bends.of(Z).values(Z)
+    bends = SplineBasis.of(Z).values(Z)
     for k in range(3):
         columns = np.c_[Z[:, [0, 1 + k]], bends[:, 2 * k : 2 * k + 2]]
         np.testing.assert_allclose(columns.T @ columns / len(Z), np.eye(4), atol=1e-5)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from blipflow.estimators import PDR, PDWOLS, ALearning, DataError, PlanError, QLearning
-from blipflow.estimators.resampling import Resampler, step_rng
+from blipflow.estimators.data.resampling import Resampler, step_rng
 from blipflow.estimators.simulations.pdwols import OneStage
 
 HIGHER = {"outcome": "continuous", "better": "higher"}
@@ -104,7 +104,7 @@ def test_a_bootstrap_by_row_counts_equals_one_by_copied_rows(estimator):
     results = plain.fit(y, a, x, inference={"bootstrap": 30, "folds": 0})._results
     samples = (Resampler(results.cohort).resample(step_rng(1, "bootstrap", k)) for k in range(30))
     assert_allclose(
-        results.replicates.coefs[0], [plain.fit_cohort(s, 1)[0].refit.score.coef for s in samples], atol=1e-6
+        results.replicates.coefs[0], [plain.fit_cohort(s, 1)[0].refit.blip.coef for s in samples], atol=1e-6
     )
     assert not results.replicates.selected[0].all()
 

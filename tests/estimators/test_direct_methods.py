@@ -12,10 +12,10 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from blipflow.estimators import PDWOLS, BenefitScore, BlipflowError, PlanError, Rule, ValueSearch
-from blipflow.estimators.benefit_score.hinge import fit_hinge
+from blipflow.estimators.methods.benefit_score.hinge import fit_hinge
+from blipflow.estimators.methods.value_search.pilot import smooth
+from blipflow.estimators.outcomes.survival import Survival
 from blipflow.estimators.simulations import value_search
-from blipflow.estimators.survival import Survival
-from blipflow.estimators.value_search.pilot import smooth
 
 HIGHER = {"outcome": "continuous", "better": "higher"}
 each_approach = pytest.mark.parametrize("approach", ["weighting", "a_learning"])
@@ -82,7 +82,7 @@ def test_the_sandwich_is_the_spread_of_each_patients_influence(approach):
     fit = estimator.fit(*simulate("binary", 150, p=2), inference={"bootstrap": 0, "folds": 0, "sandwich": "hc0"})
     decision = fit._results.decision(0)
     moved = [
-        estimator.steps(decision.reweighted(1 + 1e-4 * row, None), 1).run().refit.score.coef[0] for row in np.eye(150)
+        estimator.steps(decision.reweighted(1 + 1e-4 * row, None), 1).run().refit.blip.coef[0] for row in np.eye(150)
     ]
     influence = (np.array(moved) - fit.coefficients.estimate.to_numpy()) / 1e-4
     assert_allclose(fit.coefficients.full_se, np.sqrt((influence**2).sum(axis=0)), rtol=2e-3)
@@ -111,8 +111,8 @@ def test_the_cox_score_and_kaplan_meier_agree_with_statsmodels():
     assert_allclose(fit.coefficients.estimate, -2 * PHReg(data["y"], design, data["event"]).fit().params, atol=1e-5)
     weights = np.arange(400) % 3 + 1.0
     theirs = SurvfuncRight(data["y"], data["event"], freq_weights=weights)
-    at, lasting = Survival(data["y"], data["event"], 2).curve(weights)
-    assert_allclose(lasting[at.searchsorted(theirs.surv_times)], theirs.surv_prob, atol=1e-12)
+    at, survival_probability = Survival(data["y"], data["event"], 2).curve(weights)
+    assert_allclose(survival_probability[at.searchsorted(theirs.surv_times)], theirs.surv_prob, atol=1e-12)
 
 
 def test_censoring_weights_reproduce_the_restricted_mean_even_with_ties():

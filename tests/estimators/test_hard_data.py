@@ -17,10 +17,10 @@ from blipflow.estimators import (
     DataError,
     PlanError,
     ValueSearch,
-    bootstrap,
 )
-from blipflow.estimators import equations as solver
-from blipflow.estimators.cohort import Cohort
+from blipflow.estimators.data.cohort import Cohort
+from blipflow.estimators.inference import bootstrap
+from blipflow.estimators.numerics import estimating_equations as solver
 
 each_outcome = pytest.mark.parametrize("outcome", ["count", "binary"])
 each_estimator = pytest.mark.parametrize("estimator", [PDR, ALearning])

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from blipflow.estimators.families import BINOMIAL, GAUSSIAN, POISSON
-from blipflow.estimators.kernel import Design, Glm, Grid, elastic_net_path
-from blipflow.estimators.regression import regress
+from blipflow.estimators.numerics.families import BINOMIAL, GAUSSIAN, POISSON
+from blipflow.estimators.numerics.glm import regress
+from blipflow.estimators.numerics.kernel import Design, Glm, Grid, elastic_net_path
 
 FAMILIES = {GAUSSIAN: sm.families.Gaussian, BINOMIAL: sm.families.Binomial, POISSON: sm.families.Poisson}
 each_family = pytest.mark.parametrize("family", FAMILIES, ids=["gaussian", "binomial", "poisson"])

@@ -7,10 +7,11 @@ from helpers import assert_matches, blip_of, by_term, main_effects, make_decisio
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, ALearning
-from blipflow.estimators.kernel import elastic_net_path
-from blipflow.estimators.pdr import PDRMethod
-from blipflow.estimators.records import Nuisance, Solution
-from blipflow.estimators.tuning import heredity_factors
+from blipflow.estimators.methods.pdr import PDRMethod
+from blipflow.estimators.methods.step_results import Nuisance
+from blipflow.estimators.methods.tuning import heredity_factors
+from blipflow.estimators.numerics.kernel import elastic_net_path
+from blipflow.estimators.numerics.solution import Solution
 
 CASES = reference_cases("pdr")
 # Case number: outcome, baseline terms, blip terms, treatment model terms.

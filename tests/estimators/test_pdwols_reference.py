@@ -6,10 +6,10 @@ from helpers import assert_matches, blip_of, by_term, main_effects, make_decisio
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDWOLS, ALearning, QLearning, Stage
-from blipflow.estimators.decision import Decision
-from blipflow.estimators.linear.steps import effective_size
-from blipflow.estimators.pdwols.product_form import product_form_path
-from blipflow.estimators.sandwich import stacked_influence
+from blipflow.estimators.data.stage_design import StageDesign
+from blipflow.estimators.methods.linear.steps import effective_sample_size
+from blipflow.estimators.methods.pdwols.product_form import product_form_path
+from blipflow.estimators.numerics.sandwich import stacked_influence
 
 CASES = {case["name"]: case for case in reference_cases("pdwols")}
 ONE, TWO = (reference_data("pdwols", CASES[name]) for name in ("one_stage_dwols", "two_stage_dwols"))
@@ -38,11 +38,11 @@ def two_stages(leavers=False):
 def fixed_weight_se(fit, index):
     """DTRreg's sandwich, which treats the weights and the later stages as known."""
     results = fit._results
-    stage, carried = results.stages[index].fit, [s.fit.refit.carried for s in results.stages[index + 1 :]]
-    steps = results.method.steps(Decision(results.cohort, index, *carried[:1]), 1)
+    stage, pseudo_outcome = results.stages[index].fit, [s.fit.refit.pseudo_outcome for s in results.stages[index + 1 :]]
+    steps = results.method.steps(StageDesign(results.cohort, index, *pseudo_outcome[:1]), 1)
     decision = steps.decision
     equations, hat = steps.equations(stage.nuisance, stage.refit.solution)
-    rows = stacked_influence(equations, None, decision.width - decision.q, hat).rows(None, corrected=False)
+    rows = stacked_influence(equations, None, decision.width - decision.q, hat).rows(None, hc3=False)
     rows = decision.blip(np.hstack([np.zeros((decision.n, decision.q)), rows]))
     names = ["(Intercept)", *decision.stage.encoding.names]
     se = np.sqrt((rows**2).sum(axis=0) * decision.n / (decision.n - 1))
@@ -129,7 +129,7 @@ def test_every_default(count):
         assert_matches(by_term(fit, "estimate", index + 1), expected["psi"], case)
         kept = [term for term, flag in zip(names, stage.refit.solution.support, strict=False) if flag]
         assert kept[1:] == expected["main_effects"]
-        assert_allclose(effective_size(stage.initial.weights), expected["n_eff"], **case["tolerance"])
+        assert_allclose(effective_sample_size(stage.initial.weights), expected["n_eff"], **case["tolerance"])
 
 
 def test_cross_validation():
@@ -161,7 +161,7 @@ def test_the_dantzig_budget_matches_itrselect(monkeypatch):
         CASES["one_stage_pal_2"],
         prepared(ALearning(outcome="continuous", better="higher", variant="paper")),
     )
-    monkeypatch.setattr("blipflow.estimators.a_learning.differences._BUDGETS", np.array([2.0]))
+    monkeypatch.setattr("blipflow.estimators.methods.a_learning.differences._BUDGETS", np.array([2.0]))
     assert_matches(blip_of(steps.decision, steps.path(nuisance, initial).coefs[0]), case["expected"]["psi"], case)
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import PDR, PDWOLS, BlipflowError, PenalizedG
-from blipflow.estimators.resampling import Resampler, step_rng
+from blipflow.estimators.data.resampling import Resampler, step_rng
 from blipflow.estimators.simulations.penalized_g import STRONG, TRUE_MODIFIERS, VisitDesign
 
 CORRELATIONS = ["independence", "exchangeable", "ar1", "unstructured"]

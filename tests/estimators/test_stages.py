@@ -52,7 +52,7 @@ def test_the_stacked_sandwich_is_the_spread_of_each_patients_influence(estimator
 
     def estimates(weights):
         fits = plain.fit_backwards(lambda index, y: decisions[index].reweighted(weights, y), 3, 1)
-        return np.concatenate([stage.refit.score.coef[0] for stage in fits])
+        return np.concatenate([stage.refit.blip.coef[0] for stage in fits])
 
     centre = estimates(np.ones(150))
     influence = np.array([(estimates(1 + 1e-4 * row) - centre) / 1e-4 for row in np.eye(150)])

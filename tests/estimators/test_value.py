@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import PDR
-from blipflow.estimators.resampling import Resampler, step_rng
+from blipflow.estimators.data.resampling import Resampler, step_rng
 
 FOLDS = {"bootstrap": 0, "folds": 5}
 

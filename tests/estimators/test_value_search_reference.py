@@ -8,7 +8,7 @@ from helpers import reference_cases, reference_data, xs
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import Fit, Inference, QLearning, ValueSearch
-from blipflow.estimators.resampling import Resampler
+from blipflow.estimators.data.resampling import Resampler
 
 CASES = {case["name"]: case for case in reference_cases("value-search")}
 each_cohort = pytest.mark.parametrize("cohort", ["ks", "reg"])
@@ -84,7 +84,7 @@ def test_every_estimator_and_its_sandwich(cohort, estimator):
 
 
 def standardised(steps, stage):
-    return np.linalg.solve(steps.decision.basis.to_data_units(steps.decision.m - 1), stage.refit.score.coef[0])[None]
+    return np.linalg.solve(steps.decision.basis.to_data_units(steps.decision.m - 1), stage.refit.blip.coef[0])[None]
 
 
 @each_cohort

@@ -1,0 +1,1 @@
+"""The estimator classes that Python users call."""

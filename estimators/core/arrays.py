@@ -1,0 +1,57 @@
+"""Array types, and the matrix operations that every estimator needs."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csc_array
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+
+def row_chunks(rows: int, size: int = 512) -> Iterator[slice]:
+    """Runs of rows whose temporaries stay in the processor's cache, so that no large matrix is copied whole."""
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def weighted_product(left: Floats, weights: Floats, right: Floats) -> Floats:
+    """left' diag(weights) right."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows in row_chunks(len(weights)):
+        total += left[rows].T @ (right[rows] * weights[rows, None])
+    return total
+
+
+def stack_columns(columns: Sequence[Floats], rows: int) -> Floats:
+    """Vectors as the columns of a matrix."""
+    matrix = np.empty((rows, len(columns)))
+    for chunk in row_chunks(rows if columns else 0):
+        matrix[chunk] = np.array([column[chunk] for column in columns]).T
+    return matrix
+
+
+def column_moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Each column's weighted mean and variance."""
+    share = weights / weights.sum()
+    mean = share @ values
+    return mean, sum(
+        (share[rows] @ (values[rows] - mean) ** 2 for rows in row_chunks(len(values))), np.zeros(len(mean))
+    )
+
+
+def column_sd(values: Floats) -> Floats:
+    return np.sqrt(column_moments(values, np.ones(len(values)))[1])
+
+
+def indicators(codes: Ints, size: int) -> Floats:
+    """One 0/1 row per code value: shape (size, len(codes))."""
+    return (codes == np.arange(size)[:, None]).astype(float)
+
+
+def totals_by(group: Ints, rows: Floats, weights: Floats | None = None) -> Floats:
+    """The (weighted) sum of the rows in each group."""
+    n = len(group)
+    return csc_array((np.ones(n) if weights is None else weights, group, np.arange(n + 1))) @ rows

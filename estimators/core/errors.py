@@ -1,0 +1,60 @@
+"""Faults that the user can mend. A message names the cause and the remedy, never a patient."""
+
+import difflib
+from collections.abc import Iterable
+
+from .counts import FewerThan, Rows, joined
+
+
+class BlipflowError(ValueError):
+    """Base of every error that is the plan's or the data's fault.
+
+    A message that counts patients is given in parts, so that a small count can be suppressed:
+    `DataError("'age' is missing in ", Rows(3), ". Fill them in.")`.
+    """
+
+    def __init__(self, *parts: str | Rows | FewerThan) -> None:
+        super().__init__(joined(parts))
+        self.parts = parts
+
+
+class PlanError(BlipflowError):
+    """The analysis as specified cannot be done."""
+
+
+class DataError(BlipflowError):
+    """The data cannot support the analysis."""
+
+
+class ConvergenceError(DataError):
+    """The estimating equations have no solution that could be found."""
+
+
+class TransientError(DataError):
+    """The source could not be read just now. Trying again may work."""
+
+
+class BlipflowWarning(UserWarning):
+    """Something was dropped, clipped or stabilised; also listed in `fit.warnings`."""
+
+
+def suggestion(name: str, valid: Iterable[str]) -> str:
+    """A sentence offering the nearest valid name, with a leading space; empty if none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in valid}
+    near = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.6)
+    return f" Did you mean '{by_folded[near[0]]}'?" if near else ""
+
+
+def quoted(names: Iterable[object], most: int = 8, last_word: str = "and") -> str:
+    """A readable list: 'a', 'b' and 3 more."""
+    items = [f"'{name}'" for name in names]
+    if len(items) > most:
+        items = [*items[:most], f"{len(items) - most} more"]
+    return listed(items, last_word)
+
+
+def listed(items: list[str], last_word: str = "and") -> str:
+    """Items in a sentence: a, b and c."""
+    if len(items) < 2:
+        return "".join(items)
+    return f"{', '.join(items[:-1])} {last_word} {items[-1]}"

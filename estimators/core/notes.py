@@ -1,0 +1,59 @@
+"""Warnings as facts. Their sentences are in `warning_text.py`, and are filled in only when one is shown."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from .records import Record
+from .warning_text import word_warning
+
+
+@dataclass(frozen=True, init=False)
+class Note(Record):
+    """A warning: its name, and the numbers and columns that it is about.
+
+    >>> note = Note("few_clusters", clusters=12)
+    >>> note.facts
+    {'clusters': 12}
+    >>> note.message
+    'With only 12 clusters, intervals may be too narrow.'
+    """
+
+    name: str
+    """Which warning it is. The manual lists them all."""
+
+    facts: dict[str, Any] = field(hash=False)
+    """Its figures, by name. A count of patients is a `Rows`, or `FewerThan` once it has been suppressed."""
+
+    stage: int | None
+    """With several decisions, the one that it is about, counted from 1."""
+
+    method: str | None
+    """For a warning about a compared method, that method's label."""
+
+    def __init__(
+        self, name: str, message=None, *, stage: int | None = None, method: str | None = None, **facts: Any
+    ) -> None:
+        facts = facts.pop("facts", {}) | facts  # `dataclasses.replace` and the cache pass them as one field
+        if message:
+            facts = {"TEMPORARY": message}
+        vars(self).update(name=name, facts=facts, stage=stage, method=method)
+
+    @property
+    def message(self) -> str:
+        """The warning as a sentence or two."""
+        text = self.facts.get("TEMPORARY") or word_warning(self.name, self.facts)
+        if self.stage is not None:
+            text = f"Stage {self.stage}: {text}"
+        if self.method is not None:
+            text = f"For {self.method}: {text}"
+        return text
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}"
+
+
+@dataclass(frozen=True)
+class Result(Record):
+    """A record with the warnings that arose in making it."""
+
+    notes: tuple[Note, ...] = field(default=(), kw_only=True)

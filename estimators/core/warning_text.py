@@ -1,0 +1,157 @@
+"""The wording of every warning. Nothing reads these sentences back, so they can be changed freely.
+
+A sentence names its note's facts in braces. After a colon comes one of `_FORMS`, or one of Python's number formats.
+A warning with several wordings chooses among them by its fact `cause`.
+"""
+
+from collections.abc import Callable, Mapping
+from string import Formatter
+from typing import Any
+
+from .counts import joined
+from .errors import quoted
+
+_LEFT_OUT = "Left out: {exclusions:count_then_reason}. The results describe the rest only."
+
+WARNINGS: dict[str, str | dict[str, str]] = {
+    # Reading and validating the data
+    "encoding_assumed": "The file was read as Windows-1252. If accents look wrong, set `data.encoding`.",
+    "text_read_as_missing": (
+        "Text such as 'NA' was read as missing in {columns:names}. "
+        "If it is a category, list the column in `data.as_written`."
+    ),
+    "labels_merged": (
+        "Labels that differ only in case were merged in {columns:names}. "
+        "If they are different, list the column in `data.as_written`."
+    ),
+    "partly_labelled": (
+        "Only some values of {columns:names} have labels, so they were all read as numbers. "
+        "If one stands for 'unknown', list it in `data.missing_values`."
+    ),
+    "expectation_failed": "{failure:parts}",
+    # Who is analysed
+    "value_not_found": "No row has {values:names} in '{column}'. Check the spelling in `eligibility`.",
+    "empty_rows": _LEFT_OUT,
+    "first_visits": _LEFT_OUT,
+    "other_arms": _LEFT_OUT,
+    "missing_dropped": _LEFT_OUT,
+    "imputed": "Imputed {imputations} times, assuming that they are missing at random: {missing:column_then_count}.",
+    "trimmed": (
+        "Left out: {rows} with a propensity under {bound:g} for some arm. "
+        "The rule and its value now describe only patients who had a real chance of every arm."
+    ),
+    # The design
+    "reference_assumed": "The commonest arm, '{arm}', was taken as the reference. Name it, so that it cannot change.",
+    "rare_levels": "Categories of fewer than {least} rows were pooled as '{level}' in {columns:names}.",
+    "constant_column": "Left out because they never vary: {columns:many_names}.",
+    "aliased_column": "Left out because other columns determine them: {columns:many_names}.",
+    "modifier_not_estimable": (
+        "Adjusted for, but kept out of the rule, as they do not vary freely in every arm: {columns:many_names}."
+    ),
+    "outcomes_weighted": (
+        "The outcome is missing in {rows}. The others are weighted to stand for them "
+        "(by at most {largest_weight:.0f}), which assumes that it is missing at random."
+    ),
+    "possible_leak": (
+        "The outcome follows {columns:names} more closely than anything known beforehand is likely to. "
+        "Remove a column that was recorded after the decision."
+    ),
+    "rare_arm_or_event": "Arm '{arm}' has under {least} {counted}: too few for stable folds and intervals.",
+    "short_follow_up": (
+        "{rows} with very short follow-up supply most of the variation in rates, and can sway the rule and its value. "
+        "Exclude them, or fit the rule with `method.exposure: offset`."
+    ),
+    "few_clusters": "With only {clusters} clusters, intervals may be too narrow.",
+    # The propensity
+    "poor_overlap": (
+        "For {rows} some arm had a propensity under {bound:.0%}. "
+        "Effects in such patients rest on the model more than on the data."
+    ),
+    "propensity_clipped": {
+        "plan": "As the plan asks, {rows} had a propensity raised to {bound:g}.",
+        "learner": "The {model} was held within {bound:.0%} and {upper:.0%} for {rows}.",
+        "value": (
+            "In the value, {rows} with a propensity under {bound:.0%} for the arm received "
+            "had it raised to {bound:.0%}."
+        ),
+    },
+    "propensity_mismatch": (
+        "The propensity given for '{arm}' averages {expected:.0%}, but {observed:.0%} received it. "
+        "Check that it is the probability of the arm that is not the reference."
+    ),
+    "wide_propensity": "The {model} has too many terms for the data, so a lasso chose among them.",
+    "treatment_separation": (
+        "In the {model}, the arm is certain at some values of {columns:names}. "
+        "A weak penalty keeps the model finite; effects in those patients are extrapolated."
+    ),
+    # Fitting the rule
+    "separation": (
+        "Within an arm, the outcome never varies at some values of {columns:names}. "
+        "A weak penalty keeps those estimates finite, and they have no interval. Merge rare categories."
+    ),
+    "wide_data": (
+        "{coefficients} coefficients are too many for the information in these {rows}, "
+        "so the fit starts from a penalized estimate and has no intervals."
+    ),
+    "no_convergence": (
+        "The model with every candidate did not converge, so it has no intervals, "
+        "and the selection starts from another estimate. Fewer modifiers may help."
+    ),
+    "a_learning_failed": "A-learning did not converge, so another estimate starts the fit.",
+    "path_incomplete": {
+        "stopped": "The path stopped converging after {solved} penalties; the rest were not tried.",
+        "skipped": "The paper's algorithm did not converge at {failed} of {penalties} penalties, which were skipped.",
+    },
+    "lambda_at_grid_end": "The smallest penalty tried was chosen, so modifiers may be missing. Lower `grid_ratio`.",
+    "refit_failed": (
+        "The selected model did not converge without its penalty, so the rule keeps the shrunken coefficients."
+    ),
+    "two_sided_weights": (
+        "These weights pair each treatment with later visits' residuals, so effects are biased if treatment or outcome "
+        "moves later covariates. The default variant with an exchangeable or AR(1) correlation is free of that."
+    ),
+    "few_rows_for_search": "{rows} are few for {coefficients} coefficients, so the search may chase noise.",
+    "usual_estimator": (
+        "The improved estimator would be slow on data of this size, so the search used the usual doubly robust one. "
+        "Set `method.estimator` to insist."
+    ),
+    # Inference
+    "term_in_few_clusters": "Too few clusters in an arm hold {columns:names} for an interval.",
+    "split_unavailable": "Half of the patients could not be fitted. {error:parts}",
+    "bootstrap_failures": "{failed} of {replicates} bootstrap replicates could not be fitted, and were left out.",
+    "fewer_replicates": (
+        "To keep a run of this size short, the bootstrap made {replicates} replicates and not {usual}, "
+        "so selection rates are rough. Set `inference.bootstrap` for more."
+    ),
+    "subgroup_failures": (
+        "{failed} of {repeats} repeats of the subgroup validation could not be fitted, and were left out."
+    ),
+    "unstable_value": (
+        "A handful of patients supply most of the uncertainty in a policy's value, so the gain and verdict are "
+        "fragile. Look for rare categories, extreme outcomes and extreme propensities."
+    ),
+    "value_unavailable": "The rule's gain could not be estimated, because a fold could not be fitted. {error:parts}",
+}
+
+_FORMS: dict[str, Callable[[Any], str]] = {
+    "names": quoted,
+    "many_names": lambda names: quoted(names, most=20),
+    "parts": joined,
+    "count_then_reason": lambda counts: "; ".join(f"{rows} {reason}" for reason, rows in counts.items()),
+    "column_then_count": lambda counts: "; ".join(f"'{column}' in {rows}" for column, rows in counts.items()),
+}
+
+
+class _Wording(Formatter):
+    def format_field(self, value: Any, format_spec: str) -> str:
+        if format_spec in _FORMS:
+            return _FORMS[format_spec](value)
+        return format(value, format_spec)
+
+
+def word_warning(name: str, facts: Mapping[str, Any]) -> str:
+    """The text of the named warning. Facts are only ever put into it, so braces in a user's column name stay text."""
+    wording = WARNINGS[name]
+    if isinstance(wording, dict):
+        wording = wording[facts["cause"]]
+    return _Wording().vformat(wording, (), facts)

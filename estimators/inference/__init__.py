@@ -1,0 +1,1 @@
+"""How sure we are: standard errors, the bootstrap, sample splitting and the cross-fitted value."""

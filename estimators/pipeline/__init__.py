@@ -1,0 +1,1 @@
+"""The steps of an analysis and their order, for `fit`, `blipflow check` and the Prefect flow alike."""

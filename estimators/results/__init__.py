@@ -1,0 +1,1 @@
+"""A finished analysis: its tables, its verdict and its sentences."""

@@ -1,0 +1,269 @@
+"""What to estimate: the outcome, and each decision with its terms. A plan is made of these parts."""
+
+from collections.abc import Collection
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..core.errors import PlanError, quoted
+from ..core.labels import Label
+from ..core.options import Options
+from ..terms import Term, parse_term, used_columns
+from ..terms.grammar import Lag, valid_terms
+from .criteria import Filter
+
+OutcomeType = Literal["continuous", "count", "binary", "survival"]
+Better = Literal["higher", "lower"]
+Learner = Literal["logistic", "lasso", "splines", "boosting"]
+
+
+def _as_name(value: Any) -> Any:
+    """YAML reads a column called 2019 as a number."""
+    return str(value) if type(value) is int else value
+
+
+Name = Annotated[str, BeforeValidator(_as_name), Field(min_length=1)]
+
+
+class Outcome(Options):
+    """What treatment is meant to change."""
+
+    column: Name
+    """The outcome's column."""
+
+    type: OutcomeType
+    """The kind of outcome. It sets the scale of effects: differences, rate ratios or odds ratios."""
+
+    better: Better
+    """Whether a higher or a lower outcome is better for the patient. Never guessed."""
+
+    exposure: Name | None = None
+    """For counts: the column of follow-up time. Results are then events per unit of that time."""
+
+    event: Name | None = None
+    """For survival: the column that is 1 where `column` is the time of the event, and 0 where it was censored."""
+
+    horizon: Annotated[float, Field(gt=0)] | None = None
+    """For survival: the value of a policy is the mean time without the event, up to this time."""
+
+    @model_validator(mode="after")
+    def _keys_fit_the_type(self) -> Self:
+        if {self.event is not None, self.horizon is not None} != {self.type == "survival"}:
+            raise ValueError("a survival outcome needs both `event` and `horizon`, and other outcomes take neither.")
+        if self.exposure and self.type != "count":
+            raise ValueError(f"exposure is for counts, and this outcome is {self.type}. Remove it.")
+        return self
+
+    @property
+    def multiple(self) -> int:
+        """What values and gains are shown times: risks read best per hundred."""
+        return 100 if self.type == "binary" else 1
+
+
+class Treatment(Options):
+    """The choice to be made."""
+
+    column: Name
+    """The column of the treatment that each patient received."""
+
+    reference: Label | None = None
+    """The arm that the others are compared with. Default: the lowest number, or the commonest label."""
+
+    arms: Annotated[tuple[Label, ...], Field(min_length=2)] | None = None
+    """The arms to compare. Patients in any other arm are excluded, and counted. Default: all."""
+
+
+class Propensity(Options):
+    """How treatment was assigned. Give a known propensity, a column, or the model's terms and learner."""
+
+    terms: tuple[Name, ...] | None = None
+    """Terms of the propensity model. Default: the modifiers and the confounders."""
+
+    known: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """In a trial: the probability of the arm that is not the reference (of each such arm, if several)."""
+
+    column: Name | None = None
+    """With two arms: a column of each patient's probability of the arm that is not the reference."""
+
+    learner: Learner | None = None
+    """The propensity model. All but `logistic` are cross-fitted, and kept within 1% and 99%. Default: `logistic`
+    (`lasso` for a penalized benefit score)."""
+
+    trim: Annotated[float, Field(gt=0, lt=0.5)] | None = None
+    """Leave out patients whose propensity for some arm is under this. That changes the population."""
+
+    clip: Annotated[float, Field(gt=0, lt=0.5)] | None = None
+    """Raise propensities under this to it. That trades a little bias for stability."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        given = [name for name, value in self if value is not None and name not in ("trim", "clip")]
+        if len(given) > 1 and given != ["terms", "learner"]:
+            raise ValueError(f"give only one of {quoted(given)}.")
+        return self
+
+
+class StageTerms(Options):
+    """The terms of one decision."""
+
+    modifiers: tuple[Name, ...] = ()
+    """Candidates for the rule: terms, known before the decision, that may change the treatment's effect."""
+
+    forced: tuple[Name, ...] = ()
+    """Modifiers that stay in the rule whatever the data say."""
+
+    confounders: tuple[Name, ...] = ()
+    """Terms that are adjusted for, but never enter the rule."""
+
+    propensity: Propensity = Propensity()
+    """How treatment was assigned."""
+
+    @property
+    def candidates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.modifiers + self.forced))
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.candidates + self.confounders + (self.propensity.terms or ())))
+
+
+class StagePlan(StageTerms):
+    """One decision."""
+
+    treatment: Treatment
+    """The choice to be made."""
+
+    reached: Name | None = None
+    """A 0/1 column of who faced this decision. The others finished earlier, and stay in the earlier stages."""
+
+    measured: tuple[Name, ...] = ()
+    """Columns first known at this stage. Using one at an earlier stage is refused."""
+
+
+class Missing(Options):
+    """What to do about missing values. `missing: drop` sets both of the first two keys."""
+
+    outcome: Literal["stop", "drop", "weight"] = "stop"
+    """Stop the run; drop and count those rows; or weight the others by their inverse chance of having an outcome."""
+
+    covariates: Literal["stop", "drop", "impute"] = "stop"
+    """Stop; drop and count; or impute. `drop` covers every other column that the plan uses, `impute` only terms'."""
+
+    imputations: Annotated[int, Field(ge=2, le=200)] = 10
+    """The number of completed copies of the data."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_word(cls, given: Any) -> Any:
+        return {"outcome": given, "covariates": given} if isinstance(given, str) else given
+
+
+class Specification(Options):
+    """All that turns a table into a cohort."""
+
+    outcome: Outcome
+    stages: Annotated[tuple[StagePlan, ...], Field(min_length=1)]
+    id: str | None = None
+    time: str | None = None
+    cluster: str | None = None
+    weight: str | None = None
+    missing: Missing = Missing()
+    eligibility: tuple[Filter, ...] = ()
+
+    @model_validator(mode="after")
+    def _stages_make_sense(self) -> Self:
+        if self.stages[0].reached:
+            raise ValueError("everybody faces the first decision; remove `reached` from stage 1.")
+        if len(self.stages) > 1 and self.outcome.type == "binary":
+            raise ValueError(
+                "a binary outcome cannot be analysed over several stages: an odds ratio does not say what a patient's "
+                "outcome would have been under a later treatment, so it cannot be carried back to an earlier stage. "
+                "Analyse one stage, or declare the outcome a count (for risk ratios) or continuous (for differences)."
+            )
+        if self.time and not self.id:
+            raise ValueError("visits belong to patients; give `id` as well as `time`.")
+        if self.time and len(self.stages) > 1:
+            raise ValueError("give `time` (one row per visit) or `stages` (one row per patient), not both.")
+        if self.missing.outcome == "weight" and self.outcome.type == "survival":
+            raise ValueError(
+                "a patient lost to follow-up is censored, not missing; use `missing.outcome: drop` for the rest."
+            )
+        if any(stage.propensity.trim for stage in self.stages[1:]):
+            raise ValueError("trimming at a later stage would select patients by earlier treatment; use `clip` there.")
+        if any(stage.treatment.arms for stage in self.stages[1:]):
+            raise ValueError(
+                "leaving out arms of a later stage would drop only patients who reached it, and so bias the earlier "
+                "stages. Remove `arms` there, and keep every arm."
+            )
+        later = {name for stage in self.stages[1:] for name in (stage.treatment.column, stage.reached, *stage.measured)}
+        for rule in self.eligibility:
+            if rule.column in {self.outcome.column, self.outcome.event} | later:
+                raise ValueError(f"eligibility cannot depend on '{rule.column}', which treatment may have changed.")
+        treatments = [stage.treatment.column for stage in self.stages]
+        if len(set(treatments)) < len(treatments) or self.outcome.column in treatments:
+            raise ValueError("the outcome and each stage's treatment must be different columns.")
+        return self
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The columns that are not covariates, by what they are for."""
+        roles = {"outcome": self.outcome.column, "exposure": self.outcome.exposure, "event": self.outcome.event}
+        roles |= {"id": self.id, "time": self.time, "cluster": self.cluster, "weight": self.weight}
+        for number, stage in enumerate(self.stages, 1):
+            suffix = f" of stage {number}" if len(self.stages) > 1 else ""
+            roles[f"treatment{suffix}"] = stage.treatment.column
+            roles[f"propensity{suffix}"] = stage.propensity.column
+            roles[f"reached{suffix}"] = stage.reached
+        return {role: column for role, column in roles.items() if column}
+
+    def first_stages(self, columns: Collection[str]) -> dict[str, int]:
+        """The index of the first stage that needs each column. Terms that do not parse are passed over."""
+        of_outcome = self.outcome.column, self.outcome.exposure, self.outcome.event
+        first = dict.fromkeys(filter(None, (*of_outcome, self.id, self.time, self.cluster, self.weight)), 0)
+        first |= {rule.column: 0 for rule in self.eligibility}
+        for index, stage in enumerate(self.stages):
+            if stage.reached:
+                first.setdefault(stage.reached, index - 1)
+            for name in filter(
+                None, (stage.treatment.column, stage.propensity.column, *used_columns(stage.terms, columns))
+            ):
+                first.setdefault(name, index)
+        return first
+
+    def covariates(self, columns: Collection[str]) -> list[str]:
+        """The columns that terms use, and that have no other role."""
+        names = used_columns((text for stage in self.stages for text in stage.terms), columns)
+        return [name for name in dict.fromkeys(names) if name in columns and name not in self.roles.values()]
+
+    def may_be_missing(self, columns: Collection[str]) -> list[str]:
+        """The columns whose gaps the analysis itself deals with."""
+        outcome = [self.outcome.column] if self.missing.outcome == "weight" else []
+        return outcome + (self.covariates(columns) if self.missing.covariates == "impute" else [])
+
+    def lags(self, columns: Collection[str]) -> list[Lag]:
+        terms = valid_terms((text for stage in self.stages for text in stage.terms), columns)
+        lags = list({lag.name: lag for term in terms for lag in term.lags}.values())
+        if lags and not self.time:
+            raise PlanError(f"'{lags[0].name}' needs one row per visit. Set `data.id` and `data.time`.")
+        return lags
+
+    def parse_terms(self, columns: Collection[str]) -> dict[str, Term]:
+        self.require_known_in_time(columns)
+        return {text: parse_term(text, columns) for stage in self.stages for text in stage.terms}
+
+    def require_known_in_time(self, columns: Collection[str]) -> None:
+        """Refuse a covariate that is not known before its decision."""
+        faults = []
+        for number, stage in enumerate(self.stages, 1):
+            barred = {self.outcome.column: "the outcome", stage.treatment.column: "the treatment"}
+            barred |= {self.outcome.event: "part of the outcome"} if self.outcome.event else {}
+            for later_number, later in enumerate(self.stages[number:], number + 1):
+                columns_then = later.treatment.column, later.reached, later.propensity.column, *later.measured
+                barred |= dict.fromkeys(filter(None, columns_then), f"not known until stage {later_number}")
+            uses = ((text, column) for text in stage.terms for column in used_columns([text], columns))
+            faults += [
+                f"The term '{text}' uses '{name}', which is {barred[name]}." for text, name in uses if name in barred
+            ]
+        if faults := list(dict.fromkeys(faults)):
+            remedy = f"Covariates must be known before the decision; remove the term{'s' * (len(faults) > 1)}."
+            raise PlanError(" ".join([*faults, remedy]))

@@ -1,0 +1,1 @@
+"""What the commands that need no flow do: `check`, `predict` and `init`."""

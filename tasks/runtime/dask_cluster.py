@@ -1,0 +1,48 @@
+"""Running a step's chunks on Dask. Workers must see the output folder at the same path, and reach Prefect's server."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from prefect import State, Task
+from prefect.utilities.callables import get_call_parameters
+
+from ...estimators.core.errors import PlanError
+from .server import ServerError
+
+if TYPE_CHECKING:
+    from prefect_dask.task_runners import DaskTaskRunner
+
+
+@contextmanager
+def dask_runner(where: str, cores: int) -> Iterator["DaskTaskRunner"]:
+    """`where` is `local`, or a scheduler's address."""
+    try:
+        from prefect_dask.task_runners import DaskTaskRunner
+    except ImportError:
+        raise PlanError("Dask is not installed. Install blipflow's `dask` extra, or leave out --dask.") from None
+    local = {
+        "n_workers": cores,
+        "threads_per_worker": 1,
+        "memory_limit": 0,  # a worker's share of memory may be less than a large cohort needs
+        "silence_logs": logging.ERROR,
+        # Without a host, Dask looks for a route to the internet, and listens on every interface.
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with DaskTaskRunner(cluster_kwargs=local) if where == "local" else DaskTaskRunner(address=where) as runner:
+        try:
+            runner.client.wait_for_workers(1, timeout=120)
+        except (OSError, ValueError):
+            raise ServerError(
+                f"No Dask scheduler with a worker answers at '{where}'. Start one, or give --dask local."
+            ) from None
+        yield runner
+
+
+def on_dask(runner: "DaskTaskRunner", jobs: Sequence[tuple[Task[..., Any], tuple[Any, ...]]]) -> Iterator[State]:
+    """Dask hands a lost worker's chunks to the others."""
+    for future in [runner.submit(task, get_call_parameters(task.fn, args, {})) for task, args in jobs]:
+        yield future.wrapped_future.result()

@@ -1,0 +1,1 @@
+"""Finding, fetching and validating the extract that a plan names."""

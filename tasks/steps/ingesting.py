@@ -1,0 +1,25 @@
+"""Bringing the plan's source into the store, with patience for one that is briefly out of reach."""
+
+from prefect import get_run_logger
+
+from ...schemas.plan import Plan
+from ..reading import Wanted
+from ..runtime.run import Run, progress
+from ..sources.retrying import with_retries
+from ..sources.source import Source, open_source
+from ..storage.store import Files
+from .ingest import ingest
+
+
+def ingest_source(run: Run, plan: Plan) -> tuple[Source, Files]:
+    """Prefect's own retries would not do: a file that changed must be hashed again, and so has another cache key."""
+
+    def attempt() -> tuple[Source, Files]:
+        with open_source(plan.data, run.scratch) as source:
+            return source, run.step("ingest", ingest, source, Wanted.by(plan))
+
+    def tell(message: str) -> None:
+        get_run_logger().warning(message)
+        progress.info(message, extra={"status": "waiting"})
+
+    return with_retries(attempt, tell)

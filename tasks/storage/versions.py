@@ -1,0 +1,35 @@
+"""Which code and libraries computed a result."""
+
+import hashlib
+import platform
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+from ... import estimators, schemas, tasks
+
+_PACKAGES = (
+    "blipflow great-expectations jinja2 matplotlib numba numpy pandas prefect pyarrow pydantic scikit-learn scipy "
+    "statsmodels pyreadstat python-calamine rdata"
+)
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES.split()}
+
+
+@cache
+def code_sha256() -> str:
+    """Of the source itself, because a version number does not change when somebody edits a checkout."""
+    digest = hashlib.sha256()
+    for package in (estimators, schemas, tasks):
+        folder = Path(package.__file__).parent
+        for path in sorted(p for p in folder.rglob("*") if p.suffix in (".py", ".html", ".css")):
+            digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes())
+    return digest.hexdigest()
+
+
+def fingerprint() -> str:
+    """Of the code and the libraries together."""
+    return hashlib.sha256(f"{code_sha256()}{versions()}".encode()).hexdigest()
