@@ -1,17 +1,13 @@
 """The statistics: arrays and frames in, frozen results out. No Prefect, no files."""
 
+from .api.estimators import PDR, PDWOLS, ALearning, BenefitScore, PenalizedG, QLearning, ValueSearch
 from .api.inputs import Stage
 from .core.errors import BlipflowError, BlipflowWarning, ConvergenceError, DataError, PlanError
-from .core.options import Inference
-from .methods.a_learning import ALearning
-from .methods.benefit_score import BenefitScore
-from .methods.pdr import PDR
-from .methods.pdwols import PDWOLS
-from .methods.penalized_g import PenalizedG
-from .methods.q_learning import QLearning
-from .methods.value_search import ValueSearch
+from .core.notes import Note
 from .results.fit import Fit
+from .results.verdict import Verdict
 from .rules.rule import Rule
+from .spec.inference import Inference
 
 __all__ = [
     "PDR",
@@ -24,10 +20,12 @@ __all__ = [
     "DataError",
     "Fit",
     "Inference",
+    "Note",
     "PenalizedG",
     "PlanError",
     "QLearning",
     "Rule",
     "Stage",
     "ValueSearch",
+    "Verdict",
 ]

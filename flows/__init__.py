@@ -1,4 +1,4 @@
-"""Prefect flows: the order of the steps, and nothing else."""
+"""Prefect flows: an analysis, its recomputation, and a simulation study."""
 
 from .. import tasks as _tasks  # noqa: F401  (switches telemetry off, before Prefect is imported)
 from .analysis import analyze

@@ -4,16 +4,16 @@ from pathlib import Path
 
 from pydantic import PositiveInt
 
-from ..estimators.pipeline.preparation import needs_preparing
+from ..estimators.pipeline.order import analyse
 from ..schemas import Plan, Summary, load_plan
-from ..tasks.runtime.caching import call
-from ..tasks.runtime.run import Run
+from ..tasks.runtime.run import Run, result_of
 from ..tasks.runtime.serving_flow import SelfServingFlow
 from ..tasks.steps.announce import announce, announcing_refusals
-from ..tasks.steps.ingest import prepare, validate
-from ..tasks.steps.ingesting import ingest_source
+from ..tasks.steps.fetch import ingest_source
+from ..tasks.steps.ingest import validate_and_prepare
 from ..tasks.steps.publish import publish
-from .steps import analyse_cohort
+from ..tasks.steps.report import write_report
+from .pipeline import PIPELINE
 
 
 def _analyze(
@@ -32,17 +32,17 @@ def _analyze(
         cores: How many cores the bootstrap and the folds may use. Default: all.
         dask: Run those on Dask: `local`, or a scheduler's address.
     """
-    out = Path(out or (Path() if isinstance(plan, Plan) else Path(plan).parent) / "runs").expanduser().absolute()
+    beside_plan = Path() if isinstance(plan, Plan) else Path(plan).parent
+    out = Path(out or beside_plan / "runs").expanduser().absolute()
     plan = load_plan(plan, data)
-    with Run(out, cores, dask, plan.disclosure) as run, announcing_refusals(plan.name, out):
-        source, extract = ingest_source(run, plan)
-        cohort = run.step("validate", validate, extract, plan.specification, plan.expectations)
-        plan.require_labelled_columns(run.store.json(extract["header"]))
-        if needs_preparing(plan.specification):
-            cohort = run.step("prepare", prepare, cohort, plan.specification, plan.seed)
-        shown = plan if plan.data.connection else plan.with_source(source.path.name)
-        summary = call(publish, run, plan, source, analyse_cohort(run, shown, source.sha256, cohort)).result()
-    call(announce, summary).result()
+    with Run(PIPELINE, out, cores, dask, plan.disclosure) as run, announcing_refusals(plan.name, out):
+        source, ingested = ingest_source(run, plan)
+        dataset = validate_and_prepare(run, ingested, plan)
+        analysis = analyse(run, dataset, plan.settings)  # nuisances, initial, λ path, selection, refit, inference
+        shown = plan if plan.data.connection else plan.with_source(source.path.name)  # a report names no folder
+        report = run(write_report, shown, source.sha256, analysis)
+        summary = result_of(publish(run, plan, source, report, return_state=True))
+    result_of(announce(summary, return_state=True))
     return summary
 
 

@@ -5,11 +5,13 @@ from pathlib import Path
 
 from pydantic import PositiveInt
 
+from ..estimators.pipeline.order import analyse
 from ..tasks.runs.folder import RunFolder
-from ..tasks.runs.recomputing import differences, stored_cohort
+from ..tasks.runs.recomputing import differences, stored_dataset
 from ..tasks.runtime.run import Run
 from ..tasks.runtime.serving_flow import SelfServingFlow
-from .steps import analyse_cohort
+from ..tasks.steps.report import write_report
+from .pipeline import PIPELINE
 
 
 def _recompute(run_dir: Path, cores: PositiveInt | None = None, dask: str | None = None) -> list[str]:
@@ -22,9 +24,13 @@ def _recompute(run_dir: Path, cores: PositiveInt | None = None, dask: str | None
     """
     stored = RunFolder(Path(run_dir)).verified()
     plan = stored.plan
-    with tempfile.TemporaryDirectory(prefix="blipflow-") as out, Run(Path(out), cores, dask, plan.disclosure) as run:
-        files = analyse_cohort(run, plan, stored.manifest.input.sha256, stored_cohort(run.store, stored))
-        return list(differences(stored, run.store, files))
+    with (
+        tempfile.TemporaryDirectory(prefix="blipflow-") as out,
+        Run(PIPELINE, Path(out), cores, dask, plan.disclosure) as run,
+    ):
+        analysis = analyse(run, stored_dataset(run.store, stored), plan.settings)
+        report = run(write_report, plan, stored.manifest.input.sha256, analysis).load()
+        return list(differences(stored, report.files, report.findings))
 
 
 recompute = SelfServingFlow(_recompute, name="blipflow-recompute", persist_result=False)

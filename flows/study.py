@@ -5,13 +5,16 @@ from pathlib import Path
 import pandas as pd
 from pydantic import PositiveInt
 
+from ..estimators.core.runner import Job
 from ..estimators.simulations import study_cells
 from ..estimators.simulations.study import summarise
-from ..tasks.runtime.run import Run, Work
+from ..tasks.runtime.caching import cached_task
+from ..tasks.runtime.run import Run
 from ..tasks.runtime.serving_flow import SelfServingFlow
 from ..tasks.steps.simulate import simulate
 
 _REPLICATES_PER_TASK = 50
+_SIMULATE = cached_task("simulate", simulate, returns=pd.DataFrame)
 
 
 def _study(
@@ -32,12 +35,14 @@ def _study(
         cores: How many cores to use. Default: all.
         dask: Run on Dask: `local`, or a scheduler's address.
     """
-    cells, rows = study_cells(name), []
-    with Run(Path(out).absolute(), cores, dask) as run:
+    cells = study_cells(name)
+    rows = []
+    with Run([_SIMULATE], Path(out).absolute(), cores, dask) as run:
         for index, cell in enumerate(cells):
-            title, total = f"{cell.design}: {cell.method}", replicates or cell.replicates
-            chunks = run.side_by_side([Work(title, simulate, (name, index, seed), total, _REPLICATES_PER_TASK)])
-            rows.append(summarise(cell, pd.concat(run.store.frame(chunk["figures"]) for chunk in chunks)))
+            job = Job.repeated(replicates or cell.replicates, _REPLICATES_PER_TASK, simulate, name, index, seed)
+            job.label = f"{cell.design}: {cell.method}"
+            run.side_by_side([job], cells=0)
+            rows.append(summarise(cell, pd.concat(chunk.load() for chunk in job.results)))
     table = pd.concat(rows, ignore_index=True)
     table.to_parquet(run.out / f"{name}.parquet")
     return table

@@ -10,8 +10,11 @@ import pandas as pd
 
 from ..estimators.core import labels
 from ..estimators.core.errors import PlanError, quoted, suggestion
-from ..estimators.data.build import ONE_ROW_EACH, SMALLEST_ARM, as_numbers, reached_stages
+from ..estimators.core.numbers import as_numbers
+from ..estimators.data.build import ONE_ROW_EACH, reached_stages
+from ..estimators.data.build_stage import SMALLEST_ARM
 from ..estimators.data.visits import VisitOrder
+from ..estimators.outcomes import OUTCOME_TYPES
 from ..estimators.spec.specification import Outcome, Specification, Treatment
 from ..estimators.terms import Columns, Term, parse_term
 from ..estimators.terms.encoding import MOST_LEVELS
@@ -31,6 +34,11 @@ class Requirement:
     values: pd.Series | None  # what the expectation looks at; None if the column is absent
     expectation: str
     arguments: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def numbers_as_text(self) -> bool:
+        """Whether this asks that a column of text hold numbers. If it does, the column is then converted."""
+        return self.arguments.get("regex") == _NUMBER
 
 
 def requirements(frame: pd.DataFrame, header: list[str], specification: Specification) -> list[Requirement]:
@@ -139,17 +147,17 @@ def _zero_or_one(column: pd.Series, remedy: str) -> Requirement:
 
 
 def _outcome(column: pd.Series, outcome: Outcome) -> Iterator[Requirement]:
-    name, values = outcome.column, _numbers(column)
-    if outcome.type == "binary":
+    """What the outcome's type allows."""
+    domain = OUTCOME_TYPES[outcome.type].domain
+    if domain.zero_or_one:
         yield _zero_or_one(column, "Code the event as 1 (or yes).")
         return
     yield from _numeric(column)
-    if outcome.type == "survival":
-        yield _between(column, "is negative", "A time cannot be; check the start date.", min_value=0)
-    if outcome.type == "count":
-        yield _between(column, "is negative", "A count cannot be; correct those rows.", min_value=0)
+    if domain.negative_remedy:
+        yield _between(column, "is negative", domain.negative_remedy, min_value=0)
+    if domain.whole_numbers:
         remedy = "Give the number of events, with follow-up time as `outcome.exposure`."
-        yield _among(name, "whole", "is not a whole number", remedy, values % 1, [0])
+        yield _among(outcome.column, "whole", "is not a whole number", remedy, _numbers(column) % 1, [0])
 
 
 def _arms(column: pd.Series, treatment: Treatment) -> Iterator[Requirement]:

@@ -11,21 +11,22 @@ from pydantic import Field, field_validator, model_validator
 from ruamel.yaml import YAML
 
 from ..estimators.core.errors import PlanError, quoted, suggestion
-from ..estimators.core.options import Inference
-from ..estimators.inference.subgroups import subgroup_validation
-from ..estimators.methods.method import Method
-from ..estimators.methods.registry import DEFAULT_METHODS, METHODS
+from ..estimators.methods.options import MethodOptions
+from ..estimators.methods.registry import DEFAULT_METHODS, METHODS, method_for
+from ..estimators.pipeline.inputs import Settings
 from ..estimators.spec.criteria import Filter
 from ..estimators.spec.disclosure import Disclosure
+from ..estimators.spec.inference import Inference
 from ..estimators.spec.specification import Missing, Name, Outcome, Specification, StagePlan, StageTerms, Treatment
 from ..estimators.terms.grammar import valid_terms
 from .data import Data
 from .own_expectations import Expectation
 
 if TYPE_CHECKING:
-    AnyMethod = Method
+    AnyMethod = MethodOptions
 else:
-    AnyMethod = Annotated[Union[METHODS], Field(discriminator="name")]  # noqa: UP007
+    _OPTIONS_CLASSES = tuple(method.options_class for method in METHODS)
+    AnyMethod = Annotated[Union[_OPTIONS_CLASSES], Field(discriminator="name")]  # noqa: UP007
 
 FIRST_KEYS = ("format_version", "name", "data", "outcome", "treatment", "stages")  # in any listing of a plan
 _PER_STAGE = ("treatment", *StageTerms.model_fields)
@@ -75,6 +76,7 @@ class Plan(StageTerms):
 
     disclosure: Disclosure = Disclosure()
     """Suppression of small counts."""
+
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
     """Seeds every fold and resample."""
 
@@ -84,10 +86,10 @@ class Plan(StageTerms):
         if not isinstance(given, dict):
             return given
         given = {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
-        method, outcome = given.get("method", {}), given.get("outcome")
+        method = given.get("method", {})
         method = {"name": method} if isinstance(method, str) else method
         if isinstance(method, dict):
-            kind = "visits" if _peek(given.get("data"), "time") else _peek(outcome, "type")
+            kind = "visits" if _peek(given.get("data"), "time") else _peek(given.get("outcome"), "type")
             method = {"name": DEFAULT_METHODS.get(str(kind), "pdr")} | method
         if isinstance(given.get("compare"), list | tuple):
             given["compare"] = [{"name": item} if isinstance(item, str) else item for item in given["compare"]]
@@ -105,15 +107,27 @@ class Plan(StageTerms):
     def _method_can_do_it(self) -> Self:
         if self.stages is None and self.treatment is None:
             raise ValueError("give `treatment`, or `stages` for several decisions.")
-        if self.stages and (misplaced := [k for k in _PER_STAGE if getattr(self, k) != Plan.model_fields[k].default]):
+        misplaced = [key for key in _PER_STAGE if getattr(self, key) != Plan.model_fields[key].default]
+        if self.stages and misplaced:
             raise ValueError(f"with `stages`, put {quoted(misplaced)} inside each stage.")
-        for method in (self.method, *self.compare):
-            method.check(self.specification)
-        subgroup_validation(self.method, self.inference, len(self.specification.stages))
+        self.settings.check()
         return self
 
     @property
+    def settings(self) -> Settings:
+        """What the plan asks of the pipeline."""
+        return Settings(
+            specification=self.specification,
+            method=method_for(self.method),
+            compare=tuple(map(method_for, self.compare)),
+            inference=self.inference,
+            disclosure=self.disclosure,
+            seed=self.seed,
+        )
+
+    @property
     def specification(self) -> Specification:
+        """The part of the plan that turns a table into a cohort."""
         stages = self.stages or [{key: getattr(self, key) for key in _PER_STAGE}]
         parts = {
             "outcome": self.outcome,
@@ -133,6 +147,7 @@ class Plan(StageTerms):
                 raise PlanError(f"`labels` names '{key}', which is not a column or a term.{suggestion(name, header)}")
 
     def with_source(self, source: str | Path) -> Self:
+        """The same plan on another file."""
         data = Data.parse(self.data.model_dump(exclude={"query", "connection"}) | {"source": str(source)})
         return self.model_copy(update={"data": data})
 
@@ -140,8 +155,8 @@ class Plan(StageTerms):
         """Every setting spelled out, so that the copy in a run folder outlives changes of defaults."""
         settings = self.model_dump(mode="json", exclude_none=True, exclude=set(_PER_STAGE if self.stages else ()))
         first = [key for key in FIRST_KEYS if key in settings]
-        writer, text = YAML(), io.StringIO()
-        writer.dump({key: settings[key] for key in [*first, *settings]}, text)
+        text = io.StringIO()
+        YAML().dump({key: settings[key] for key in [*first, *settings]}, text)
         return text.getvalue()
 
 

@@ -56,13 +56,15 @@ def make_decision(frame, outcome, treatment="a", y="y", exposure=None, better="h
 
 
 def blip_of(decision, coef):
-    return dict(zip(["(Intercept)", *decision.stage.encoding.names], decision.blip(coef)[0], strict=True))
+    return dict(
+        zip(["(Intercept)", *decision.data.encoding.names], decision.layout.blip_coefficients(coef)[0], strict=True)
+    )
 
 
 def main_effects(decision, coef):
     """Baseline coefficients in the data's units."""
     basis = decision.basis
-    slopes = coef[1 : decision.q] / basis.sd
+    slopes = coef[1 : decision.layout.n_main] / basis.sd
     return dict(zip(["(Intercept)", *basis.names[1:]], [coef[0] - slopes @ basis.mean, *slopes], strict=True))
 
 

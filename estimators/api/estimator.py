@@ -1,30 +1,48 @@
 """The Python face of a method: its options, the outcome's type and direction, and `fit`."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Self
 
 import pandas as pd
 from pydantic import Field
 
-from ..core.errors import BlipflowWarning, PlanError, suggestion
-from ..core.options import Inference, Options, plan_errors
+from ..core.errors import BlipflowWarning, PlanError
+from ..core.labels import Label
+from ..core.options import Options, OptionsType
+from ..core.refs import InMemory
+from ..core.runner import IN_PROCESS
 from ..core.threads import one_thread
-from ..data.build import build_cohort
+from ..data.dataset import CohortFlow, Dataset
 from ..data.eligibility import select_eligible
 from ..methods.method import Method
-from ..pipeline.preparation import needs_preparing, prepare
+from ..methods.options import MethodOptions
+from ..methods.registry import method_for
+from ..pipeline import order
+from ..pipeline.inputs import Settings
+from ..pipeline.preparation import needs_preparing
 from ..results.fit import Fit
-from ..results.results import run_analysis
 from ..rules.rule import Table
-from ..spec.specification import Better, OutcomeType, Specification
-from .inputs import CohortOptions, FitOptions, Gatherer, Stage, StageOptions, Vector
+from ..spec.inference import Inference
+from ..spec.specification import Better, LearnerChoice, OutcomeType, Specification
+from ..terms import Columns
+from .calls import callers_stack_level, naming_unknown_keywords
+from .help_text import plain_signature, settable_options, with_parameters
+from .inputs import Gatherer, Stage, Vector, own_learner
 
 _NO_RESAMPLING = Inference(bootstrap=0, folds=0, split=False)
+_METHODS_FOR_USERS = "fit", "fit_stages", "get_params"
 
 
-class Estimator(Options):
+class _EstimatorType(OptionsType):
+    def __dir__(cls) -> list[str]:
+        """`help()` goes by this. pydantic's own methods still work, but would bury the few that users need."""
+        return list(_METHODS_FOR_USERS)
+
+
+class Estimator(Options, metaclass=_EstimatorType):
+    """A method's options with `fit`. It never changes: as in statsmodels, `fit` returns the results."""
+
     outcome: OutcomeType
     """The kind of outcome."""
 
@@ -34,62 +52,215 @@ class Estimator(Options):
     seed: Annotated[int, Field(ge=0)] = 1
     """Seeds every fold and resample."""
 
-    if not TYPE_CHECKING:  # type checkers keep the signature that the fields imply
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        if issubclass(cls, MethodOptions):
+            cls.__doc__ = with_parameters(cls)
+            cls.__signature__ = plain_signature(cls)
 
-        def __init__(self, **options: Any) -> None:
-            with plan_errors():
-                super().__init__(**options)
+    def __dir__(self) -> list[str]:
+        return [*_METHODS_FOR_USERS, *type(self).model_fields]
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The options, by name, as scikit-learn's estimators give them. None is nested, so `deep` changes nothing."""
+        return {name: getattr(self, name) for name in settable_options(type(self))}
+
+    def __sklearn_clone__(self) -> Self:
+        # scikit-learn's own way requires the very objects that were passed in, and validation copies them.
+        return self.model_copy(deep=True)
+
+    @naming_unknown_keywords
     def fit(
         self,
         y: Vector,
         a: Vector,
         modifiers: Table | None = None,
         confounders: Table | None = None,
-        **options: Unpack[FitOptions],
+        *,
+        forced: Sequence[str] = (),
+        reference: Label | None = None,
+        propensity: float | Vector | None = None,
+        propensity_terms: Table | None = None,
+        propensity_learner: LearnerChoice | None = None,
+        trim: float | None = None,
+        clip: float | None = None,
+        exposure: Vector | None = None,
+        event: Vector | None = None,
+        horizon: float | None = None,
+        id: Vector | None = None,
+        time: Vector | None = None,
+        cluster: Vector | None = None,
+        weight: Vector | None = None,
+        missing: str | Mapping[str, Any] = "stop",
+        inference: Inference | Mapping[str, Any] | None = None,
+        outcome_learner: LearnerChoice | None = None,
+        compare: Sequence["Estimator"] = (),
     ) -> Fit:
-        """Estimate the rule from outcomes `y` and treatments `a`.
+        """Estimate the rule for one decision. Inputs are matched by position; pandas inputs must share one index.
 
-        modifiers: candidates for the rule. Text and categorical columns are categories.
-        confounders: adjusted for, never in the rule.
-        options: see `StageOptions` and `CohortOptions`.
+        Parameters
+        ----------
+        y : vector
+            The outcome; for survival, the time of the event or of censoring.
+        a : vector
+            The arm that each patient received.
+        modifiers : data frame or array, optional
+            Candidates for the rule. Text and categorical columns are categories.
+        confounders : data frame or array, optional
+            Adjusted for, but never in the rule.
+        forced : list of str
+            Names of modifiers that stay in the rule.
+        reference : label, optional
+            The arm that the others are compared with. Default: the lowest number, the first category, or the
+            commonest text.
+        propensity : float or vector, optional
+            The known probability of the arm that is not the reference: one number, or one per row.
+        propensity_terms : data frame or array, optional
+            Covariates of the propensity model. Default: the modifiers and the confounders.
+        propensity_learner : {'logistic', 'lasso', 'splines', 'boosting'} or scikit-learn classifier, optional
+            The propensity model, which also decides who is trimmed.
+        trim : float, optional
+            Leave out patients whose propensity for some arm is under this.
+        clip : float, optional
+            Raise propensities under this to it.
+        exposure : vector, optional
+            For counts: follow-up time.
+        event : vector, optional
+            For survival: 1 where `y` is the time of an event, and 0 where it was censored.
+        horizon : float, optional
+            For survival: the time up to which means are taken.
+        id : vector, optional
+            With one row per visit: the patient.
+        time : vector, optional
+            With one row per visit: its number, time or date.
+        cluster : vector, optional
+            Rows that share a value are not independent.
+        weight : vector, optional
+            Sampling weights.
+        missing : {'stop', 'drop'} or dict
+            What to do about missing values, as a plan's `missing` section.
+        inference : Inference or dict, optional
+            A plan's `inference` section. Without it there is no bootstrap, split sample or value.
+        outcome_learner : scikit-learn estimator, optional
+            The outcome model behind the value, in place of `inference.learner`.
+        compare : list of estimators
+            Other methods to run on the same patients and folds, for `Fit.comparison`.
+
+        Returns
+        -------
+        Fit
+            The rule, its tables and its warnings.
         """
-        given: dict[str, Any] = dict(options)
-        own = {name: given.pop(name) for name in StageOptions.__annotations__ if name in given}
-        return self._fit(y, [Stage(a, modifiers=modifiers, confounders=confounders, **own)], given)
+        stage = Stage(
+            a,
+            modifiers=modifiers,
+            confounders=confounders,
+            forced=forced,
+            reference=reference,
+            propensity=propensity,
+            propensity_terms=propensity_terms,
+            propensity_learner=propensity_learner,
+            trim=trim,
+            clip=clip,
+        )
+        return self.fit_stages(
+            y,
+            [stage],
+            exposure=exposure,
+            event=event,
+            horizon=horizon,
+            id=id,
+            time=time,
+            cluster=cluster,
+            weight=weight,
+            missing=missing,
+            inference=inference,
+            outcome_learner=outcome_learner,
+            compare=compare,
+        )
 
-    def fit_stages(self, y: Vector, stages: Sequence[Stage], **options: Unpack[CohortOptions]) -> Fit:
-        """Estimate a rule for each of several decisions, given in order. Every input has one row per patient."""
-        return self._fit(y, stages, dict(options))
+    @naming_unknown_keywords
+    def fit_stages(
+        self,
+        y: Vector,
+        stages: Sequence[Stage],
+        *,
+        exposure: Vector | None = None,
+        event: Vector | None = None,
+        horizon: float | None = None,
+        id: Vector | None = None,
+        time: Vector | None = None,
+        cluster: Vector | None = None,
+        weight: Vector | None = None,
+        missing: str | Mapping[str, Any] = "stop",
+        inference: Inference | Mapping[str, Any] | None = None,
+        outcome_learner: LearnerChoice | None = None,
+        compare: Sequence["Estimator"] = (),
+    ) -> Fit:
+        """Estimate a dynamic treatment regime: a rule for each of several decisions.
 
-    def _fit(self, y: Vector, stages: Sequence[Stage], options: dict[str, Any]) -> Fit:
-        assert isinstance(self, Method)
-        for name in set(options) - set(CohortOptions.__annotations__):
-            raise PlanError(f"`fit` has no argument '{name}'.{suggestion(name, FitOptions.__annotations__)}")
+        Parameters
+        ----------
+        y : vector
+            The final outcome.
+        stages : list of Stage
+            The decisions, in order. Every input has one row per patient.
+        exposure, event, horizon, id, time, cluster, weight, missing, inference, outcome_learner, compare
+            As the arguments of `fit`.
+
+        Returns
+        -------
+        Fit
+            The rules, their tables and their warnings.
+        """
         inputs = Gatherer()
         plans = [inputs.stage(stage, f" {k}" if len(stages) > 1 else "") for k, stage in enumerate(stages, 1)]
-        outcome = {"column": inputs.vector(y, "outcome"), "type": self.outcome, "better": self.better}
-        outcome |= {role: inputs.vector(options.get(role), role) for role in ("exposure", "event")}
-        parts = {role: inputs.vector(options.get(role), role) for role in ("id", "time", "cluster", "weight")}
-        outcome, missing = outcome | {"horizon": options.get("horizon")}, options.get("missing", "stop")
-        specification = Specification.parse(parts | {"outcome": outcome, "stages": plans, "missing": missing})
-        settings = _NO_RESAMPLING if options.get("inference") is None else Inference.parse(options["inference"])
-        self.check(specification)
-
+        outcome = {
+            "column": inputs.vector(y, "outcome"),
+            "type": self.outcome,
+            "better": self.better,
+            "exposure": inputs.vector(exposure, "exposure"),
+            "event": inputs.vector(event, "event"),
+            "horizon": horizon,
+        }
+        roles = {"id": id, "time": time, "cluster": cluster, "weight": weight}
+        columns = {role: inputs.vector(values, role) for role, values in roles.items()}
+        settings = Settings(
+            specification=Specification.parse(columns | {"outcome": outcome, "stages": plans, "missing": missing}),
+            method=self._method(),
+            compare=self._compared_methods(compare),
+            inference=_NO_RESAMPLING if inference is None else Inference.parse(inference),
+            seed=self.seed,
+            own_propensity_learners=tuple(map(own_learner, stages)),
+            own_outcome_learner=outcome_learner,
+        )
+        settings.check()
         with one_thread():
-            table, notes = inputs.frame, ()
-            if needs_preparing(specification) or "drop" in specification.missing.model_dump().values():
-                frame = pd.DataFrame({name: column.array for name, column in inputs.columns.items()})
-                prepared = prepare(select_eligible(frame, specification), specification, self.seed)
-                table, notes = prepared.frame, prepared.notes
-            cohort = build_cohort(table, specification, self.baseline_form)
-            pairs = zip(cohort.stages, stages, strict=True)
-            cohort = replace(
-                cohort, stages=tuple(replace(data, learner=given.propensity_learner) for data, given in pairs)
-            )
-            self.check_cohort(cohort)
-            results = run_analysis(self, cohort, settings, self.seed, options.get("outcome_learner"))
-        fit = Fit(results, specification, notes)
+            dataset = order.prepare(IN_PROCESS, InMemory(_eligible(inputs, settings.specification)), settings)
+            results = order.analyse(IN_PROCESS, dataset, settings).load()
+        fit = Fit(results, settings.specification, dataset.load().notes)
         for note in fit.warnings:
-            warnings.warn(str(note), BlipflowWarning, stacklevel=3)
+            warnings.warn(str(note), BlipflowWarning, stacklevel=callers_stack_level())
         return fit
+
+    def _method(self) -> Method:
+        assert isinstance(self, MethodOptions)
+        return method_for(self)
+
+    def _compared_methods(self, others: Sequence["Estimator"]) -> tuple[Method, ...]:
+        for other in others:
+            if not isinstance(other, Estimator) or (other.outcome, other.better) != (self.outcome, self.better):
+                raise PlanError(
+                    "`compare` takes a list of estimators with the same `outcome` and `better` as this one."
+                )
+        return tuple(other._method() for other in others)
+
+
+def _eligible(inputs: Gatherer, specification: Specification) -> Dataset:
+    """The inputs as a dataset, less any incomplete rows that are to be dropped."""
+    drops = "drop" in (specification.missing.outcome, specification.missing.covariates)
+    if drops or needs_preparing(specification):
+        frame = pd.DataFrame({name: column.array for name, column in inputs.columns.items()})
+        return select_eligible(frame, specification)
+    columns = Columns(inputs.columns)
+    return Dataset(table=InMemory(columns), flow=CohortFlow(len(columns)))

@@ -1,67 +1,34 @@
-"""From the arrays and frames of a Python call to the table and specification that a plan would give."""
+"""From the arrays and frames of a Python call to the table and the specification that a plan would give."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError
+from ..core.counts import Rows
+from ..core.errors import DataError, PlanError
 from ..core.labels import Label, as_floats, is_numeric
-from ..core.options import Inference
 from ..rules.rule import Table, as_frame
-from ..terms import Columns
+from ..spec.specification import LearnerChoice, ScikitLearnEstimator
 
 Vector = pd.Series | np.ndarray | list[Any]
 
 
-class StageOptions(TypedDict, total=False):
-    forced: Sequence[str]
-    """Names of modifiers that stay in the rule."""
-    reference: Label | None
-    """The arm that others are compared with. Default: the lowest number, the first category, or the commonest text."""
-    propensity: float | Vector | None
-    """The known probability of the arm that is not the reference: one number, or one per row."""
-    propensity_terms: Table | None
-    """Covariates of the propensity model. Default: the modifiers and confounders."""
-    propensity_learner: Any
-    """A plan's `propensity.learner`, or a scikit-learn classifier."""
-    trim: float | None
-    """Leave out patients whose propensity for some arm is under this."""
-    clip: float | None
-    """Raise propensities under this to it."""
-
-
-class CohortOptions(TypedDict, total=False):
-    exposure: Vector | None
-    """Follow-up time, for counts."""
-    event: Vector | None
-    """For survival: 1 where y is the time of an event, and 0 where it was censored."""
-    horizon: float | None
-    """For survival: the time up to which means are taken."""
-    id: Vector | None
-    time: Vector | None
-    """With one row per visit: the patient, and the visit's number, time or date."""
-    cluster: Vector | None
-    """Rows that share a value are not independent."""
-    weight: Vector | None
-    """Sampling weights."""
-    missing: str | Mapping[str, Any]
-    """A plan's `missing` section."""
-    inference: Inference | Mapping[str, Any] | None
-    """A plan's `inference` section. Without it there is no bootstrap, split sample or value."""
-    outcome_learner: Any
-    """A scikit-learn estimator, in place of `inference.learner`."""
-
-
-class FitOptions(StageOptions, CohortOptions, total=False):
-    pass
-
-
 @dataclass(frozen=True)
 class Stage:
-    """One decision's data. `StageOptions` describes most of the fields."""
+    """One decision's data, for `fit_stages`. Every input has one row per patient.
+
+    Parameters
+    ----------
+    treatment : vector
+        The arm that each patient received.
+    reached : vector, optional
+        1 for those who faced this decision. This stage's other values are ignored for the rest.
+    modifiers, confounders, forced, reference, propensity, propensity_terms, propensity_learner, trim, clip
+        As the arguments of `fit`. Only the first stage can be trimmed.
+    """
 
     treatment: Vector
     _: KW_ONLY
@@ -71,11 +38,16 @@ class Stage:
     reference: Label | None = None
     propensity: float | Vector | None = None
     propensity_terms: Table | None = None
-    propensity_learner: Any = None
+    propensity_learner: LearnerChoice | None = None
     trim: float | None = None
     clip: float | None = None
     reached: Vector | None = None
-    """Who faced this decision. This stage's other values are ignored for the rest."""
+
+
+def own_learner(stage: Stage) -> ScikitLearnEstimator | None:
+    """The stage's propensity learner, if it is a scikit-learn estimator and not a name."""
+    learner = stage.propensity_learner
+    return None if isinstance(learner, str) or not hasattr(learner, "fit") else learner
 
 
 class Gatherer:
@@ -83,11 +55,7 @@ class Gatherer:
 
     def __init__(self) -> None:
         self.columns: dict[str, pd.Series] = {}
-        self.index: pd.Index | None = None
-
-    @property
-    def frame(self) -> Columns:
-        return Columns(self.columns)
+        self._index: pd.Index | None = None
 
     def vector(self, values: Vector | None, role: str) -> str | None:
         """Add one column, and return its name."""
@@ -96,9 +64,9 @@ class Gatherer:
         if np.ndim(values) != 1:
             raise DataError(f"The {role} must be one column, with a value for each row.")
         column = pd.Series(values).infer_objects()
-        self._check_alignment(values, column, role)
+        self._check_alignment(values, len(column), role)
         name = role if column.name is None else str(column.name)
-        if name in self.columns and not self._holds(name, column):
+        if self._is_taken(name, column):
             name = f"{name} ({role})"
         self.columns[name] = column
         return name
@@ -108,52 +76,64 @@ class Gatherer:
         if table is None:
             return ()
         frame = as_frame(table, prefix)
-        self._check_alignment(table, frame, role)
+        self._check_alignment(table, len(frame), role)
         for name, column in frame.items():
-            if name in self.columns and not self._holds(str(name), column):
+            if self._is_taken(str(name), column):
                 raise DataError(f"Two different columns are called '{name}'. Rename the one among the {role}.")
             self.columns[str(name)] = column
         return tuple(frame.columns)
 
     def stage(self, stage: Stage, suffix: str = "") -> dict[str, Any]:
-        """Add a decision's columns, and return its part of a plan."""
-        plan = {
+        """Add a decision's columns, and return its part of a plan. `suffix` numbers the stage in messages."""
+        return {
             "modifiers": self.table(stage.modifiers, "modifiers", "x"),
             "confounders": self.table(stage.confounders, "confounders", "w"),
             "forced": [stage.forced] if isinstance(stage.forced, str) else stage.forced,
+            "propensity": self._propensity(stage, suffix),
+            "treatment": {"column": self.vector(stage.treatment, f"treatment{suffix}"), "reference": _reference(stage)},
+            "reached": self.vector(stage.reached, f"reached{suffix}"),
         }
-        # A scikit-learn estimator is no part of a plan; it joins the cohort later.
-        learner = stage.propensity_learner
-        propensity: dict[str, Any] = {"learner": "boosting" if hasattr(learner, "fit") else learner}
-        propensity |= {"trim": stage.trim, "clip": stage.clip}
-        if stage.propensity_terms is not None:
-            propensity["terms"] = self.table(stage.propensity_terms, "propensity terms", "z")
-        if stage.propensity is None or isinstance(stage.propensity, float | int | np.floating):
-            propensity["known"] = stage.propensity
-        else:
-            propensity["column"] = self.vector(stage.propensity, f"propensity{suffix}")
-        reference = stage.reference
-        if reference is None and isinstance(getattr(stage.treatment, "dtype", None), pd.CategoricalDtype):
-            reference = pd.Series(stage.treatment).cat.remove_unused_categories().cat.categories[0]
-        reference = reference.item() if isinstance(reference, np.generic) else reference
-        treatment = {"column": self.vector(stage.treatment, f"treatment{suffix}"), "reference": reference}
-        reached = self.vector(stage.reached, f"reached{suffix}")
-        return plan | {"treatment": treatment, "propensity": propensity, "reached": reached}
 
-    def _holds(self, name: str, column: pd.Series) -> bool:
+    def _propensity(self, stage: Stage, suffix: str) -> dict[str, Any]:
+        section: dict[str, Any] = {"trim": stage.trim, "clip": stage.clip}
+        if own_learner(stage) is None:
+            section["learner"] = stage.propensity_learner
+        elif stage.propensity is not None:
+            raise PlanError("A known `propensity` needs no `propensity_learner`; give only one of them.")
+        if stage.propensity_terms is not None:
+            section["terms"] = self.table(stage.propensity_terms, "propensity terms", "z")
+        if stage.propensity is None or isinstance(stage.propensity, float | int | np.floating):
+            section["known"] = stage.propensity
+        else:
+            section["column"] = self.vector(stage.propensity, f"propensity{suffix}")
+        return section
+
+    def _is_taken(self, name: str, column: pd.Series) -> bool:
+        """Whether a different column already has this name."""
+        if name not in self.columns:
+            return False
         held = self.columns[name]
         if is_numeric(held) and is_numeric(column):
-            return np.array_equal(as_floats(held), as_floats(column), equal_nan=True)
-        return held.astype(object).array.equals(column.astype(object).array)
+            return not np.array_equal(as_floats(held), as_floats(column), equal_nan=True)
+        return not held.astype(object).array.equals(column.astype(object).array)
 
-    def _check_alignment(self, given: object, values: pd.Series | pd.DataFrame, role: str) -> None:
-        for name, other in list(self.columns.items())[:1]:
-            if len(other) != len(values):
-                raise DataError(f"There are {len(values):,} rows in the {role} but {len(other):,} in '{name}'.")
+    def _check_alignment(self, given: object, n_rows: int, role: str) -> None:
+        if self.columns:
+            name, first = next(iter(self.columns.items()))
+            if len(first) != n_rows:
+                raise DataError("There are ", Rows(n_rows), f" in the {role} but {len(first):,} in '{name}'.")
         if isinstance(given, pd.Series | pd.DataFrame):
-            if self.index is not None and not self.index.equals(given.index):
+            if self._index is not None and not self._index.equals(given.index):
                 raise DataError(
                     f"The index of the {role} differs from the other inputs', so rows may not belong to the "
                     "same patients. Align them, or pass arrays."
                 )
-            self.index = given.index
+            self._index = given.index
+
+
+def _reference(stage: Stage) -> Label | None:
+    """The reference as given; for a pandas categorical, by default its first category."""
+    reference = stage.reference
+    if reference is None and isinstance(getattr(stage.treatment, "dtype", None), pd.CategoricalDtype):
+        reference = pd.Series(stage.treatment).cat.remove_unused_categories().cat.categories[0]
+    return reference.item() if isinstance(reference, np.generic) else reference

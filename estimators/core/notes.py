@@ -30,18 +30,14 @@ class Note(Record):
     method: str | None
     """For a warning about a compared method, that method's label."""
 
-    def __init__(
-        self, name: str, message=None, *, stage: int | None = None, method: str | None = None, **facts: Any
-    ) -> None:
+    def __init__(self, name: str, *, stage: int | None = None, method: str | None = None, **facts: Any) -> None:
         facts = facts.pop("facts", {}) | facts  # `dataclasses.replace` and the cache pass them as one field
-        if message:
-            facts = {"TEMPORARY": message}
         vars(self).update(name=name, facts=facts, stage=stage, method=method)
 
     @property
     def message(self) -> str:
         """The warning as a sentence or two."""
-        text = self.facts.get("TEMPORARY") or word_warning(self.name, self.facts)
+        text = word_warning(self.name, self.facts)
         if self.stage is not None:
             text = f"Stage {self.stage}: {text}"
         if self.method is not None:

@@ -6,22 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, row_chunks
-from ..core.errors import quoted
 from ..core.notes import Note
 from ..numerics.kernel import loops
 from ..numerics.kernel.jit import compiled
-from .cohort import Covariates
+from .covariates import Covariates
 
 _ALIASED = 1e-9  # share of a column's variance that the earlier columns leave unexplained
 _CONSTANT, _ALIASED_COLUMN, _UNPAIRED = 1, 2, 3
-_FATES = {
-    _CONSTANT: ("constant_column", "Left out because they never vary"),
-    _ALIASED_COLUMN: ("aliased_column", "Left out because other columns determine them"),
-    _UNPAIRED: (
-        "modifier_not_estimable",
-        "Adjusted for, but kept out of the rule, as they do not vary freely in every arm",
-    ),
-}
+_FATES = {_CONSTANT: "constant_column", _ALIASED_COLUMN: "aliased_column", _UNPAIRED: "modifier_not_estimable"}
 
 
 @dataclass(frozen=True)
@@ -63,9 +55,9 @@ def build_basis(covariates: Covariates, modifiers: int = 0, arm: Ints | None = N
     source, fate = _arrange(_standardise(z, mean, sd), sd, arm, modifiers)
     notes = []
     if fate.any():
-        for code, (name, text) in _FATES.items():
+        for code, name in _FATES.items():
             if (fate == code).any():
-                notes.append(Note(name, f"{text}: {quoted((names[k] for k in np.flatnonzero(fate == code)), 20)}."))
+                notes.append(Note(name, columns=tuple(names[k] for k in np.flatnonzero(fate == code))))
         z, (mean, sd, contrast) = _keep(z, source), moments[:, source]
         modifiers = int((fate[:modifiers] == 0).sum())
     return Basis(z, source, mean, sd, np.concatenate(((0.0,), contrast)), names, 1 + modifiers, tuple(notes))

@@ -1,78 +1,106 @@
 """Who is analysed: each exclusion that the plan asks for is a line of the cohort flow."""
 
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core import labels
-from ..core.counts import counted
-from ..core.errors import quoted
+from ..core.arrays import Flags
+from ..core.counts import Rows
 from ..core.notes import Note
+from ..core.refs import InMemory
 from ..spec.specification import Specification
 from .build import reached_stages
+from .dataset import CohortFlow, Dataset, Exclusion
 from .visits import VisitOrder
 
 
-@dataclass(frozen=True)
-class Eligible:
-    frame: pd.DataFrame  # indexed by row number in the file, from 1
-    flow: pd.DataFrame
-    notes: tuple[Note, ...]
+class _Candidates(NamedTuple):
+    """Rows that one reason would exclude, whether or not an earlier reason has."""
+
+    reason: str
+    rows: Flags
+    warning: str | None  # None for an eligibility criterion: it was asked for, so it is no cause for a warning
 
 
-def select_eligible(frame: pd.DataFrame, specification: Specification) -> Eligible:
+def select_eligible(frame: pd.DataFrame, specification: Specification) -> Dataset:
+    """The rows that pass the plan's exclusions, with lagged columns added. Absent columns are left to validation."""
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="file_row"))
-    exclusions: list[tuple[str, str, np.ndarray]] = []
-    if len(frame.columns) > 1:
-        exclusions.append(("empty_rows", "with nothing in the plan's columns", frame.isna().all(axis=1).to_numpy()))
-    criteria = [rule for rule in specification.eligibility if rule.column in frame]
-    exclusions += [("ineligible", rule.reason, rule.excludes(frame[rule.column])) for rule in criteria]
-    doubts = [
-        Note("value_not_found", f"No row has {quoted(unseen)} in '{rule.column}'. Check the spelling in `eligibility`.")
-        for rule in criteria
-        if (unseen := rule.unseen(frame[rule.column]))
-    ]
-    patient, time = specification.id or "", specification.time or ""
+    candidates = list(_ineligible(frame, specification))
+    notes = list(_unseen_values(frame, specification))
+
     lags = [lag for lag in specification.lags(frame.columns) if lag.source in frame]
+    patient, time = specification.id, specification.time
     if lags and patient in frame and time in frame:  # before any exclusion, or a lag would skip a visit
-        sequence = VisitOrder.of(frame[patient], frame[time])
-        frame, too_early = sequence.lagged(frame, lags)
-        exclusions.append(("first_visits", "with no earlier visit to lag", too_early & ~sequence.repeated))
-    reached, first = reached_stages(frame, specification), specification.first_stages(frame.columns)
-    needed = {name: reached[first.get(name, 0)] for name in frame.columns}
+        order = VisitOrder.of(frame[patient], frame[time])
+        frame, too_early = order.lagged(frame, lags)
+        candidates.append(_Candidates("with no earlier visit to lag", too_early & ~order.repeated, "first_visits"))
+
+    reached = reached_stages(frame, specification)
+    first_stage = specification.first_stages(frame.columns)
+    needed = {name: reached[first_stage.get(name, 0)] for name in frame.columns}
     # Whatever an extract holds for a stage that a patient never reached, it is not data.
     frame = frame.assign(**{name: frame[name].where(rows) for name, rows in needed.items() if not rows.all()})
-    for stage in specification.stages:
-        name, arms = stage.treatment.column, stage.treatment.arms
-        if arms and name in frame:
-            codes, found, _ = labels.factorize(frame[name])
-            wanted = [k for arm in arms if (k := labels.position(arm, found)) is not None]
-            if len(wanted) == len(arms):  # else validation names the absent arm, and lists the real ones
-                exclusions.append(("other_arms", f"in another arm of '{name}'", ~np.isin(codes, [-1, *wanted])))
-    outcome = specification.outcome.column, specification.outcome.event
-    for name, column in frame[[name for name in frame.columns if name in first]].items():
-        if (specification.missing.outcome if name in outcome else specification.missing.covariates) == "drop":
-            exclusions.append(("missing_dropped", f"missing '{name}'", column.isna().to_numpy() & needed[str(name)]))
+    candidates += _in_other_arms(frame, specification)
+    candidates += _incomplete(frame, specification, {name: needed[name] for name in needed if name in first_stage})
 
-    kept = np.ones(len(frame), bool)
-    lines, reasons = [("in the file", 0, len(frame))], dict[str, list[str]]()
-    for kind, reason, excluded in exclusions:
-        count = int((excluded & kept).sum())
-        if kind == "ineligible":  # asked for, so it is listed even if it excludes nobody, and is no cause for a warning
-            kept &= ~excluded
-            lines.append((reason, count, int(kept.sum())))
-        elif count:
-            kept &= ~excluded
-            lines.append((reason, count, int(kept.sum())))
-            reasons.setdefault(kind, []).append(f"{counted(count, 'row')} {reason}")
-    lines.append(("analysed", 0, int(kept.sum())))
-    for number, (before, rows) in enumerate(pairwise(reached), 2):
-        lines.append((f"reached stage {number}", int((kept & before & ~rows).sum()), int((kept & rows).sum())))
-    notes = tuple(
-        Note(kind, f"Left out: {'; '.join(texts)}. The results describe the rest only.")
-        for kind, texts in reasons.items()
-    )
-    flow = pd.DataFrame(lines, columns=["step", "excluded", "rows"])
-    return Eligible(frame if kept.all() else frame[kept], flow, (*doubts, *notes))
+    kept, exclusions, warnings = _apply_in_order(candidates, len(frame))
+    flow = CohortFlow(len(frame), exclusions, count_reaching(reached, kept))
+    return Dataset(table=InMemory(frame if kept.all() else frame[kept]), flow=flow, notes=(*notes, *warnings))
+
+
+def count_reaching(reached: list[Flags], kept: Flags) -> tuple[int, ...]:
+    """How many of the kept rows reached each stage after the first."""
+    return tuple(int((rows & kept).sum()) for rows in reached[1:])
+
+
+def _apply_in_order(candidates: list[_Candidates], n_rows: int) -> tuple[Flags, tuple[Exclusion, ...], list[Note]]:
+    """The rows that remain, the lines of the cohort flow, and the warnings."""
+    kept = np.ones(n_rows, bool)
+    exclusions = []
+    by_warning: dict[str, dict[str, Rows]] = {}
+    for reason, rows, warning in candidates:
+        count = int((rows & kept).sum())
+        kept &= ~rows
+        if count or warning is None:  # a criterion is listed even if it excludes nobody
+            exclusions.append(Exclusion(reason, count))
+        if count and warning is not None:
+            by_warning.setdefault(warning, {})[reason] = Rows(count)
+    return kept, tuple(exclusions), [Note(name, exclusions=counts) for name, counts in by_warning.items()]
+
+
+def _ineligible(frame: pd.DataFrame, specification: Specification) -> Iterator[_Candidates]:
+    if len(frame.columns) > 1:
+        yield _Candidates("with nothing in the plan's columns", frame.isna().all(axis=1).to_numpy(), "empty_rows")
+    for criterion in specification.eligibility:
+        if criterion.column in frame:
+            yield _Candidates(criterion.reason, criterion.excludes(frame[criterion.column]), None)
+
+
+def _unseen_values(frame: pd.DataFrame, specification: Specification) -> Iterator[Note]:
+    for criterion in specification.eligibility:
+        unseen = criterion.unseen(frame[criterion.column]) if criterion.column in frame else []
+        if unseen:
+            yield Note("value_not_found", values=tuple(unseen), column=criterion.column)
+
+
+def _in_other_arms(frame: pd.DataFrame, specification: Specification) -> Iterator[_Candidates]:
+    for treatment in (stage.treatment for stage in specification.stages):
+        if not treatment.arms or treatment.column not in frame:
+            continue
+        codes, found, _ = labels.factorize(frame[treatment.column])
+        wanted = [labels.position(arm, found) for arm in treatment.arms]
+        if None not in wanted:  # else validation names the absent arm, and lists the real ones
+            other = (codes >= 0) & ~np.isin(codes, np.array(wanted))
+            yield _Candidates(f"in another arm of '{treatment.column}'", other, "other_arms")
+
+
+def _incomplete(frame: pd.DataFrame, specification: Specification, needed: dict[str, Flags]) -> Iterator[_Candidates]:
+    """`needed` gives the rows in which each of the plan's columns must have a value."""
+    of_outcome = specification.outcome.column, specification.outcome.event
+    for name, rows in needed.items():
+        handling = specification.missing.outcome if name in of_outcome else specification.missing.covariates
+        if handling == "drop":
+            yield _Candidates(f"missing '{name}'", frame[name].isna().to_numpy() & rows, "missing_dropped")

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..numerics.splines import is_continuous, knots_by_column, spline_basis
 from ..terms import Encoding
-from .cohort import Covariates, NonlinearTerms
+from .covariates import Covariates, NonlinearTerms
 
 Baseline = Literal["linear", "squares", "splines"]
 

@@ -1,32 +1,40 @@
 """The one resampler. Folds and bootstrap samples take whole clusters, and ignore the order of the rows."""
 
 import zlib
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints, column_sd
-from .cohort import Cohort, StageData
+from .cohort import Cohort
 
 CV_FOLDS = 5
 
 
-def fold_maker(cohort: Cohort, seed: int) -> Callable[..., Ints]:
-    """Folds for a named purpose, made only if they are asked for."""
-    return lambda purpose, count=CV_FOLDS: Resampler(cohort).folds(count, step_rng(seed, purpose))
-
-
 def step_rng(seed: int, step: str, *numbers: int) -> np.random.Generator:
-    """A stream of its own for each step and replicate, so results do not depend on who runs what."""
+    """A random stream of its own for each step and replicate, so that results do not depend on who runs what."""
     return np.random.default_rng([seed, zlib.crc32(step.encode()), *numbers])
 
 
+@dataclass(frozen=True)
+class FoldMaker:
+    """Makes a cohort's folds when they are asked for. Each named purpose gets folds of its own."""
+
+    cohort: Cohort
+    seed: int
+
+    def __call__(self, purpose: str, count: int = CV_FOLDS) -> Ints:
+        return Resampler(self.cohort).folds(count, step_rng(self.seed, purpose))
+
+
 class Resampler:
+    """Draws a cohort's independent units: its clusters, or else its rows."""
+
     def __init__(self, cohort: Cohort) -> None:
         self.cohort = cohort
-        self.unit = np.arange(len(cohort))
-        if cohort.cluster is not None:
-            self.unit = np.unique(cohort.cluster, return_inverse=True)[1]
+        cluster = cohort.sampling.cluster
+        self.clustered = cluster is not None
+        self.unit = np.arange(len(cohort)) if cluster is None else np.unique(cluster, return_inverse=True)[1]
         self.sizes = np.bincount(self.unit)
         # Units are put in an order that follows from their values, whatever the file's order or units.
         self.order = np.argsort(np.bincount(self.unit, _fingerprints(cohort)), kind="stable")
@@ -34,56 +42,60 @@ class Resampler:
         self._starts = np.cumsum(self.sizes) - self.sizes
 
     def folds(self, count: int, rng: np.random.Generator) -> Ints:
-        """Each row's fold, with arms and events spread evenly."""
-        cohort = self.cohort
-        stratum = np.zeros(len(cohort))
-        for stage in cohort.stages:
-            stratum = stratum * (len(stage.arms) + 1) + (stage.arm + 1) * _present(stage)
-        if cohort.outcome.type != "continuous":
-            stratum = 2 * stratum + (cohort.survival.event if cohort.survival else cohort.y > 0)
+        """Each row's fold, with arms and events spread evenly: units are sorted by stratum, then dealt in rounds."""
+        mean_stratum = np.bincount(self.unit, _strata(self.cohort)) / self.sizes
         units = rng.permutation(self.order)
-        units = units[np.argsort((np.bincount(self.unit, stratum) / self.sizes)[units], kind="stable")]
-        fold, rounds = np.empty(len(units), np.int64), np.tile(np.arange(count), (len(units) // count + 1, 1))
-        if cohort.cluster is not None:  # clusters seldom tie, so dealing them in their sorted order is not random
+        units = units[np.argsort(mean_stratum[units], kind="stable")]
+        rounds = np.tile(np.arange(count), (len(units) // count + 1, 1))
+        if self.clustered:  # clusters seldom tie, so dealing them in their sorted order is not random
             rounds = rng.permuted(rounds, axis=1)
+        fold = np.empty(len(units), np.int64)
         fold[units] = rounds.ravel()[: len(units)]
         return np.unique(fold, return_inverse=True)[1][self.unit]
 
     def resample(self, rng: np.random.Generator, size: int | None = None) -> Cohort:
-        """Units drawn with replacement. Each copy of a cluster is a cluster of its own."""
+        """Units drawn with replacement. Each draw of a cluster is a cluster of its own."""
         drawn = self._draw(rng, size)
-        if self.cohort.cluster is None:
+        if not self.clustered:
             return self.cohort.take(drawn)
-        copy = np.repeat(np.arange(len(drawn)), self.sizes[drawn])
-        within = np.arange(len(copy)) - copy.searchsorted(copy)
-        return self.cohort.take(self._members[self._starts[drawn][copy] + within], cluster=copy)
+        draw = np.repeat(np.arange(len(drawn)), self.sizes[drawn])
+        within_cluster = np.arange(len(draw)) - draw.searchsorted(draw)
+        return self.cohort.take(self._members[self._starts[drawn][draw] + within_cluster], cluster=draw)
+
+    def counts(self, rng: np.random.Generator, size: int | None = None) -> Floats:
+        """How often each row is in the resample that the same stream would give."""
+        return np.bincount(self._draw(rng, size), minlength=len(self.order))[self.unit].astype(float)
 
     def shuffled(self, rng: np.random.Generator) -> Ints:
         """The rows in a random order."""
         return rng.permutation(np.argsort(_fingerprints(self.cohort), kind="stable"))
 
-    def counts(self, rng: np.random.Generator, size: int | None = None) -> Floats:
-        """How often each row is in that same resample."""
-        return np.bincount(self._draw(rng, size), minlength=len(self.order))[self.unit].astype(float)
-
     def _draw(self, rng: np.random.Generator, size: int | None) -> Ints:
         return self.order[rng.integers(len(self.order), size=size or len(self.order))]
 
 
-def _present(stage: StageData) -> np.ndarray | int:
-    return 1 if stage.reached is None else stage.reached
+def _strata(cohort: Cohort) -> Floats:
+    """A number for each row's sequence of arms, and for whether it had an event."""
+    stratum = np.zeros(len(cohort))
+    for stage in cohort.stages:
+        arm_or_zero = stage.arm + 1 if stage.reached is None else (stage.arm + 1) * stage.reached
+        stratum = stratum * (len(stage.arms) + 1) + arm_or_zero
+    events = cohort.outcome.events
+    return stratum if events is None else 2 * stratum + events
 
 
-def _fingerprints(cohort: Cohort) -> np.ndarray:
-    """A number per row that differs between unlike rows, and survives a change of units or origins."""
-    total = np.zeros(len(cohort))
-    blocks = [cohort.direction * cohort.y[:, None]]
+def _fingerprints(cohort: Cohort) -> Floats:
+    """A number per row that differs between unlike rows, and survives a change of units, origins or labels."""
+    blocks = [cohort.outcome.direction * cohort.outcome.y[:, None]]
     for stage in cohort.stages:
         if stage.reached is None:
-            blocks += [np.bincount(stage.arm)[stage.arm, None].astype(float), stage.covariates.values]
-    for k, block in enumerate(blocks):
+            size_of_arm = np.bincount(stage.arm)[stage.arm, None].astype(float)
+            blocks += [size_of_arm, stage.covariates.values]
+    total = np.zeros(len(cohort))
+    for number, block in enumerate(blocks):
         sd = column_sd(block)
         varies = sd > 1e-9 * np.abs(block[0])
-        mix = np.sin(1 + k + np.sqrt(2) * np.arange(len(sd))) * varies / np.where(varies, sd, 1)
+        arbitrary = np.sin(1 + number + np.sqrt(2) * np.arange(len(sd)))
+        mix = arbitrary * varies / np.where(varies, sd, 1)
         total += block @ mix - block.mean(axis=0) @ mix
     return total

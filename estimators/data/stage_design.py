@@ -1,170 +1,96 @@
-"""One decision, ready to fit: the patients who faced it, and its design.
-
-Coefficients everywhere have one layout: a main effect for each column of the basis, then a block of
-blip coefficients for each arm after the reference.
-"""
+"""One decision, ready to fit: the rows that reached it, their weights and their design matrix."""
 
 from copy import copy
-from functools import cache
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, indicators
-from ..core.errors import DataError, quoted
-from ..numerics.families import BINOMIAL, GAUSSIAN
-from ..numerics.kernel import Design
-from .basis import Basis, build_basis
-from .cohort import Cohort, StageData
-
-
-@cache
-def _layout(q: int, m: int, arms: int) -> tuple[Ints, Floats]:
-    """The same for every resample, so it is worked out once."""
-    design = Design.interacted(np.empty((0, q)), np.empty(0, np.int64), m, np.eye(arms)[:, 1:])
-    return design.source, design.multiplier
+from ..core.arrays import Flags, Floats, indicators
+from .cohort import StageData
+from .layout import Layout
+from .sample import Sample
 
 
 class StageDesign:
-    def __init__(self, whole: Cohort, index: int = 0, y: Floats | None = None) -> None:
-        """`y` is the outcome carried back from the later stages, for every row of the whole cohort."""
-        self.whole, self.index, self.whole_y = whole, index, whole.y if y is None else y
-        self.cohort = cohort = whole.at_stage(index, y)
-        self.stage: StageData = cohort.stages[0]
-        self.family, self.y, self.arm = cohort.family, cohort.y, self.stage.arm
-        self.n, self.arms = len(cohort), len(self.stage.arms)
-        self.received = indicators(self.arm, self.arms)
-        self.arm_sizes = np.bincount(self.arm, minlength=self.arms)
-        self._require_information()
-        if index not in whole.bases:
-            basis, terms = (
-                build_basis(self.stage.covariates, len(self.stage.forced), self.arm),
-                self.stage.propensity_covariates,
-            )
-            whole.bases[index] = basis, basis if terms is None else build_basis(terms)
-        self.basis: Basis = whole.bases[index][0]
-        self.propensity_basis: Basis = whole.bases[index][1]
-        self.q, self.m = self.basis.z.shape[1], self.basis.blip_width
-        self.design = Design(self.basis.z, self.arm, *_layout(self.q, self.m, self.arms))
-        self.width = self.design.width
-        self.weight = cohort.weights
-        self.propensity_start: Floats | None = None
+    """What a method's steps are given. Arrays have one entry per row that reached the stage, unless named `whole`."""
 
-    def reweighted(self, weight: Floats, y: Floats | None) -> "StageDesign":
-        """The same design, with other weights and outcomes for the rows of the whole cohort."""
-        other, rows = copy(self), slice(None) if self.n == len(self.whole) else self.whole.facing(self.index)
-        other.whole_y = self.whole.y if y is None else y
-        other.weight, other.y = self.weight * weight[rows], other.whole_y[rows]
+    def __init__(self, sample: Sample, index: int = 0, pseudo_outcome: Floats | None = None) -> None:
+        """Before the last stage, `pseudo_outcome` takes the outcome's place. It covers every row of the sample."""
+        self.whole = sample.cohort
+        self.index = index
+        self.whole_y = self.whole.outcome.y if pseudo_outcome is None else pseudo_outcome
+        self.cohort = self.whole.at_stage(index, pseudo_outcome)
+        self.data: StageData = self.cohort.stages[0]
+        self.outcome = self.cohort.outcome
+        self.sampling = self.cohort.sampling
+        self.outcome.require_information(self.data.assignment)
+
+        self.family = self.outcome.family
+        self.y = self.outcome.y
+        self.n_rows = len(self.cohort)
+        self.weight = self.sampling.weights
+        self._reached = slice(None) if self.n_rows == len(self.whole) else self.whole.reaching(index)
+        self._ipcw = None if sample.ipcw is None else sample.ipcw[self._reached]
+
+        self.arm = self.data.arm
+        self.n_arms = len(self.data.arms)
+        self.received = indicators(self.arm, self.n_arms)  # (arms, rows)
+        self.arm_sizes = np.bincount(self.arm, minlength=self.n_arms)
+
+        self.basis, self.propensity_basis = sample.standardised.bases(index, self.data)
+        self.layout = Layout(self.basis, self.n_arms, self.data.forced)
+        self.design = self.layout.design(self.basis.z, self.arm)
+        self.propensity_start: Floats | None = None  # the bootstrap's hint: coefficients to start the solver from
+
+    def reweighted(self, whole_weight: Floats, pseudo_outcome: Floats | None) -> "StageDesign":
+        """The same design, with each row's weight multiplied, and another pseudo-outcome."""
+        other = copy(self)
+        other.whole_y = self.whole.outcome.y if pseudo_outcome is None else pseudo_outcome
+        other.y = other.whole_y[self._reached]
+        other.weight = self.weight * whole_weight[self._reached]
         return other
 
     @property
+    def is_last(self) -> bool:
+        """Whether no decision follows, so that `y` is the outcome itself."""
+        return self.index == len(self.whole.stages) - 1
+
+    @property
+    def ipcw(self) -> Floats:
+        """Inverse probability of censoring or missingness weights: 0 where the outcome is unknown."""
+        return np.ones(self.n_rows) if self._ipcw is None else self._ipcw
+
+    @property
     def outcome_weight(self) -> Floats:
-        """For equations in the outcome: each row with a known one also stands for those without."""
-        complete = self.cohort.observed is None and self.cohort.survival is None
-        return self.weight if complete else self.weight * self.cohort.followed
+        """The weights of any equation that has the outcome in it: sampling weights times the IPCW."""
+        return self.weight if self._ipcw is None else self.weight * self._ipcw
 
     @property
-    def source(self) -> Ints:
-        """Each coefficient's column of the basis."""
-        return self.design.source
+    def in_mean(self) -> Floats:
+        """Whether each linear predictor is in a row's mean: the treatment-free one always, and its own arm's blip."""
+        return np.vstack([np.ones(self.n_rows), self.received[1:]])
 
     @property
-    def enters(self) -> Floats:
-        """Whether each linear predictor is in a row's mean: the baseline always, and the received arm's blip."""
-        return np.vstack([np.ones(self.n), self.received[1:]])
-
-    @property
-    def is_blip(self) -> Flags:
-        return np.arange(self.width) >= self.q
-
-    @property
-    def contrast(self) -> Floats:
-        return self.basis.contrast[self.source]
-
-    @property
-    def free(self) -> Flags:
-        """Coefficients that are never penalized: intercepts, and forced terms with their main effects."""
-        free = np.zeros(self.q, bool)
-        free[0] = True
-        free[1 : self.m] = self.stage.forced[self.basis.source[: self.m - 1]]
-        return free[self.source]
-
-    @property
-    def events(self) -> int:
-        """The rows that inform the outcome model: those with the rarer outcome, or a non-zero count."""
-        known = self.y[self.cohort.followed > 0] if self.cohort.observed is not None else self.y
-        events = len(known) if self.family is GAUSSIAN else int(np.count_nonzero(known))
-        return (min(events, len(known) - events) if self.family is BINOMIAL else events) // self.cohort.copies
-
-    @property
-    def wide(self) -> bool:
-        """Too little data to trust the unpenalized model with every candidate."""
-        n, smallest = self.n // self.cohort.copies, self.arm_sizes.min() // self.cohort.copies
-        return bool(n < 3 * self.width or self.events < self.width or smallest <= 2 * self.m)
-
-    def names(self, coefficients: Flags) -> str:
-        return quoted(dict.fromkeys(self.basis.names[k] for k in self.source[coefficients]))
-
-    def with_main_effects(self, support: Flags) -> Flags:
-        """Close a support under heredity, and add the terms that are never penalized."""
-        closed = support | self.free
-        closed[self.source[closed]] = True
-        return closed
+    def blip_columns(self) -> Floats:
+        """The intercept and the standardised modifiers."""
+        return self.basis.z[:, : self.layout.n_blip]
 
     def blocks(self, support: Flags) -> list[Floats]:
-        """The supported columns of each linear predictor: the baseline, then each arm's blip."""
-        masks = [support[: self.q], *support[self.q :].reshape(-1, self.m)]
+        """The supported columns of each linear predictor: the treatment-free one, then each arm's blip."""
+        n_main = self.layout.n_main
+        masks = [support[:n_main], *support[n_main:].reshape(-1, self.layout.n_blip)]
         z = self.basis.z
         return [z[:, : len(mask)] if mask.all() else z[:, np.flatnonzero(mask)] for mask in masks]
 
     def effects(self, coef: Floats) -> Floats:
-        """Each arm's effect on each row: shape (arms, rows), the reference's zero."""
-        effects = np.zeros((self.arms, self.n))
-        effects[1:] = coef[self.q :].reshape(-1, self.m) @ self.basis.z[:, : self.m].T
+        """Each arm's effect on each row: shape (arms, rows), with zeros for the reference."""
+        effects = np.zeros((self.n_arms, self.n_rows))
+        effects[1:] = coef[self.layout.n_main :].reshape(-1, self.layout.n_blip) @ self.blip_columns.T
         return effects
 
-    def blip(self, coef: Floats) -> Floats:
-        """Blip coefficients in the data's units: shape (..., arms - 1, 1 + modifiers)."""
-        blocks = coef[..., self.q :].reshape(*coef.shape[:-1], self.arms - 1, self.m)
-        return blocks @ self.basis.to_data_units(len(self.stage.forced)).T
-
-    def blip_terms(self, flags: Flags) -> Flags:
-        """Flags on coefficients, in the layout of `blip`."""
-        terms = np.zeros((self.arms - 1, 1 + len(self.stage.forced)), bool)
-        blocks = flags[self.q :].reshape(-1, self.m)
-        terms[:, 0], terms[:, 1 + self.basis.source[: self.m - 1]] = blocks[:, 0], blocks[:, 1:]
-        return terms
-
-    def spread(self, values: Floats, rest: Floats | None = None) -> Floats:
-        """Values of the rows that reached this stage, placed among the whole cohort's `rest` (default: zeros)."""
-        if self.n == len(self.whole):
+    def in_whole(self, values: Floats, others: Floats | None = None) -> Floats:
+        """These rows' values placed among the whole cohort's. The rest keep their value in `others`, or else 0."""
+        if self.n_rows == len(self.whole):
             return values
-        whole = np.zeros((len(self.whole), *values.shape[1:])) if rest is None else rest.copy()
-        whole[self.whole.facing(self.index)] = values
+        whole = np.zeros((len(self.whole), *values.shape[1:])) if others is None else others.copy()
+        whole[self._reached] = values
         return whole
-
-    def require_narrow(self, remedy: str, main_effects_only: bool = False) -> None:
-        size, per_arm = (self.q, 1) if main_effects_only else (self.width, self.m)
-        if size >= self.n or self.arm_sizes.min() <= per_arm:
-            raise DataError(
-                f"An unpenalized fit would have {size} coefficients for {self.n} rows, and {per_arm} for the "
-                f"{self.arm_sizes.min()} rows of the smallest arm. {remedy}"
-            )
-
-    def _require_information(self) -> None:
-        outcome = self.cohort.outcome.column
-        observed = self.cohort.observed
-        if self.family is GAUSSIAN and observed is None and self.arm_sizes.all() and self.y[0] != self.y[-1]:
-            return
-        sizes, totals = np.bincount(self.arm, observed, self.arms).tolist(), (self.received @ self.y).tolist()
-        for label, size, total in zip(self.stage.arms, sizes, totals, strict=True):
-            arm = f"arm '{label}' of '{self.stage.treatment}'"
-            if size == 0:
-                raise DataError(f"Nobody in {arm} has an outcome. Use more patients, or leave that arm out.")
-            if (self.family is not GAUSSIAN and total == 0) or (self.family is BINOMIAL and total == size):
-                raise DataError(
-                    f"There are {'only' if total else 'no'} events of '{outcome}' among the {size:,.0f} "
-                    f"rows in {arm}, so its {self.family.scale} is infinite. "
-                    "Use more patients, longer follow-up or another outcome."
-                )
-        if self.y.min() == self.y.max():
-            raise DataError(f"The outcome '{outcome}' is the same for everybody. Check the column.")

@@ -1,6 +1,6 @@
 """Long data: one row per visit. Times, their order within a patient, and lagged columns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +44,7 @@ class VisitOrder:
     earlier: Ints  # in that order: how many visits the patient had before
 
     @classmethod
-    def of(cls, patient: pd.Series, time: pd.Series) -> "Sequence":
+    def of(cls, patient: pd.Series, time: pd.Series) -> "VisitOrder":
         codes, times = labels.factorize(patient)[0], as_times(time)
         order = np.lexsort((times, codes))
         order = order[(codes[order] >= 0) & np.isfinite(times[order])]

@@ -1,4 +1,4 @@
-"""The bootstrap: every replicate repeats the whole fit, selection included."""
+"""The bootstrap: every replicate repeats the whole fit, nuisance models and selection included."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,10 +11,13 @@ from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..data.cohort import Cohort
 from ..data.resampling import Resampler, step_rng
+from ..data.sample import Sample
 from ..data.stage_design import StageDesign
+from ..methods.fitting import fit_designs, fit_sample
 from ..methods.method import Method
-from ..methods.step_results import Sandwich
-from ..methods.steps import StageFit
+from ..methods.step_results import StageFit
+from ..nuisance.censoring import weighted_sample
+from ..nuisance.learners import flexible_learner
 from ..nuisance.propensity import TreatmentModel
 from ..numerics.families import GAUSSIAN
 
@@ -29,52 +32,68 @@ class Replicates(Result):
     size: int  # patients, or clusters, in each resample
 
 
-def resample_size(cohort: Cohort, later_stages: Sequence[Sandwich]) -> int:
-    """Near ties at a later stage break the usual bootstrap, and smaller resamples mend it (Chakraborty et al. 2013)."""
-    units = len(cohort) if cohort.cluster is None else len(np.unique(cohort.cluster))
-    near_ties = max((stage.near_ties for stage in later_stages), default=0)
-    return min(int(np.ceil(units ** ((1 + 0.1 * (1 - near_ties)) / 1.1))), units)
+def resample_size(cohort: Cohort, near_ties: float) -> int:
+    """The m of the adaptive m-out-of-n bootstrap (Chakraborty et al. 2013), which is n when there are no near ties.
+
+    Near ties at a later stage break the usual bootstrap, and smaller resamples mend it.
+    """
+    n_units = cohort.sampling.n_units
+    exponent = (1 + 0.1 * (1 - near_ties)) / 1.1
+    return min(int(np.ceil(n_units**exponent)), n_units)
 
 
-def run_replicates(method: Method, cohort: Cohort, seed: int, numbers: range, size: int) -> Replicates:
-    resampler, stages, refits = Resampler(cohort), len(cohort.stages), []
-    parametric = (
-        all(stage.learner in (None, "logistic") for stage in cohort.stages)
-        and not method.for_visits
-        and cohort.observed is None
-    )
-    # Unpenalized least squares gives the same answer from row counts as from copied rows, and keeps its design.
-    by_counts = not method.penalized and cohort.family is GAUSSIAN and method.several_stages and parametric
-    decisions = [StageDesign(cohort, index) for index in range(stages) if by_counts]
-    for decision in decisions:
-        if decision.arms == 2 and (model := TreatmentModel.of(decision).fit().model):
-            decision.propensity_start = model.coef
+def run_replicates(method: Method, sample: Sample, seed: int, numbers: range, size: int) -> Replicates:
+    """The numbered replicates, each of `size` units. One that cannot be fitted is left out."""
+    cohort = sample.cohort
+    resampler = Resampler(cohort)
+    designs = _reusable_designs(method, sample, seed)
 
-    def on_counts(rng: np.random.Generator) -> list[StageFit]:
-        counts = resampler.counts(rng, size)
-        return method.fit_backwards(lambda index, y: decisions[index].reweighted(counts, y), stages, seed)
+    def fit_replicate(number: int) -> list[StageFit]:
+        if designs:
+            counts = resampler.counts(step_rng(seed, "bootstrap", number), size)
+            with suppress(DataError):  # only copied rows can drop a category that the resample lost
+                return fit_designs(lambda k, y: method.steps(designs[k].reweighted(counts, y), seed), len(designs))
+        resample = resampler.resample(step_rng(seed, "bootstrap", number), size)
+        return fit_sample(method, weighted_sample(resample), seed)
 
-    def on_copies(rng: np.random.Generator) -> list[StageFit]:
-        return method.fit_cohort(resampler.resample(rng, size), seed)
-
+    rules = []
     for number in numbers:
-        for fit in [on_counts] * by_counts + [on_copies]:  # only copies can drop a category that a resample lost
-            with suppress(DataError):  # such as an arm without events; `gather` reports how many
-                refits.append([stage.refit for stage in fit(step_rng(seed, "bootstrap", number))])
-                break
+        with suppress(DataError):  # such as an arm without events; `gather_replicates` reports how many
+            rules.append([fit.refit for fit in fit_replicate(number)])
     coefs, selected = [], []
     for index, stage in enumerate(cohort.stages):
-        shape = len(refits), len(stage.arms) - 1, 1 + len(stage.forced)
-        coefs.append(np.array([refit[index].blip.coef for refit in refits], float).reshape(shape))
-        selected.append(np.array([refit[index].selected for refit in refits], bool).reshape(shape))
+        shape = len(rules), len(stage.arms) - 1, 1 + len(stage.forced)
+        coefs.append(np.array([rule[index].coefficients for rule in rules], float).reshape(shape))
+        selected.append(np.array([rule[index].selected for rule in rules], bool).reshape(shape))
     return Replicates(tuple(coefs), tuple(selected), len(numbers), size)
 
 
-def gather(chunks: Sequence[Replicates]) -> Replicates:
-    coefs = tuple(map(np.concatenate, zip(*(chunk.coefs for chunk in chunks), strict=True)))
-    selected = tuple(map(np.concatenate, zip(*(chunk.selected for chunk in chunks), strict=True)))
+def _reusable_designs(method: Method, sample: Sample, seed: int) -> list[StageDesign]:
+    """Each stage's design, if reweighting it by a resample's counts gives that resample's fit; else none."""
+    cohort = sample.cohort
+    least_squares = method.capabilities.weights_equal_copies and cohort.outcome.family is GAUSSIAN
+    parametric = all(flexible_learner(stage.learner) is None for stage in cohort.stages)
+    if method.options.penalized or not (least_squares and parametric and cohort.outcome.complete):
+        return []
+    designs = [StageDesign(sample, index) for index in range(len(cohort.stages))]
+    for stage in designs:
+        propensity = TreatmentModel.of(stage, seed).fit().model if stage.n_arms == 2 else None
+        if propensity:
+            stage.propensity_start = propensity.coef
+    return designs
+
+
+def gather_replicates(chunks: Sequence[Replicates]) -> Replicates:
+    """The chunks as one, with a warning if some replicates failed."""
+    stages = range(len(chunks[0].coefs))
+    coefs = tuple(np.concatenate([chunk.coefs[index] for chunk in chunks]) for index in stages)
+    selected = tuple(np.concatenate([chunk.selected[index] for chunk in chunks]) for index in stages)
     attempted = sum(chunk.attempted for chunk in chunks)
     failed = attempted - len(coefs[0])
-    message = f"{failed} of {attempted} bootstrap replicates could not be fitted, and were left out."
-    notes = (Note("bootstrap_failures", message),) if failed else ()
+    notes = (Note("bootstrap_failures", failed=failed, replicates=attempted),) if failed else ()
     return Replicates(coefs, selected, attempted, chunks[0].size, notes=notes)
+
+
+def replicates_per_chunk(cells: int) -> int:
+    """How many replicates to make one task of: enough to outweigh a task's own cost, and few enough to share out."""
+    return max(min(20_000_000 // cells, 25), 1)

@@ -1,34 +1,60 @@
 """Another method on the same patients and the same folds."""
 
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from ..core.arrays import Ints
-from ..core.notes import Note, Result
+from ..core.notes import Result
 from ..data.cohort import Cohort
+from ..data.sample import Sample
+from ..methods.fitting import fit_sample
 from ..methods.method import Method
-from .policy_value import HeldOut, cross_fit
+from ..methods.step_results import StageFit
+from ..rules.blip import Blip
+from ..spec.specification import LearnerChoice
+from .policy_value import HeldOut, fit_folds, gather_folds
 
 
 @dataclass(frozen=True)
 class Compared(Result):
+    """What the comparison table needs of one method."""
+
     name: str
     selected: tuple[str, ...]
-    choices: tuple[Ints, ...]  # per stage, for those who reached it
+    choices: tuple[Ints, ...]  # per stage, the rule's arm for those who reached it
     held_out: HeldOut | None
 
 
-def compare(method: Method, cohort: Cohort, folds: int, seed: int, learner: Any) -> Compared:
-    method.check_cohort(cohort)
-    fits, selected, choices = method.fit_cohort(cohort, seed), [], []
-    for index, fit in enumerate(fits):
-        stage = cohort.at_stage(index).stages[0]
-        selected += [stage.encoding.names[k] for k in np.flatnonzero(fit.refit.selected[:, 1:].any(axis=0))]
-        choices.append(fit.refit.blip.choose(stage.modifiers, cohort.direction))
-    value = cross_fit(method, cohort, folds, seed, learner) if folds else None
-    results = [*(result for fit in fits for result in fit), *([value] if value else [])]
-    own = dict.fromkeys(note for result in results for note in result.notes)
-    notes = tuple(Note(note.name, f"For {method.label}: {note.message}") for note in own)
-    return Compared(method.label, tuple(dict.fromkeys(selected)), tuple(choices), value and value.held_out, notes=notes)
+def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_learner: LearnerChoice) -> Compared:
+    """Fit the method, and value it unless there are no folds."""
+    cohort = sample.cohort
+    fits = fit_sample(method, sample, seed)
+    notes = [note for fit in fits for result in fit for note in result.notes]
+    held_out = None
+    if n_folds:
+        folds = fit_folds(method, sample, n_folds, range(n_folds), seed, outcome_learner)
+        value = gather_folds([folds], sample, method.options.capacity)
+        held_out = value.held_out
+        notes += value.notes
+    label = method.options.label
+    return Compared(
+        label,
+        selected_modifiers(cohort, fits),
+        tuple(recommended_arms(cohort, index, fit.refit.blip) for index, fit in enumerate(fits)),
+        held_out,
+        notes=tuple(replace(note, method=label) for note in notes),
+    )
+
+
+def selected_modifiers(cohort: Cohort, fits: Sequence[StageFit]) -> tuple[str, ...]:
+    """The names of the modifiers in a rule, at any stage and for any arm."""
+    names = []
+    for stage, fit in zip(cohort.stages, fits, strict=True):
+        candidates = stage.encoding.names
+        names += [candidates[position] for position in fit.refit.used_modifiers]
+    return tuple(dict.fromkeys(names))
+
+
+def recommended_arms(cohort: Cohort, index: int, blip: Blip) -> Ints:
+    """A stage's recommended arm for each row that reached it."""
+    return blip.choose(cohort.at_stage(index).stages[0].modifiers, cohort.outcome.direction)

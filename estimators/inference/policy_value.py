@@ -1,188 +1,198 @@
-"""The one value estimator: doubly robust scores of a policy, from models that never saw the patient.
+"""The value of a policy, by cross-fitted augmented inverse-probability weighting (AIPW).
 
-Outside each fold the whole rule, the propensity and an outcome model Q are refitted. Inside it, a patient's
-score for arm a is Q_a + 1{A = a} (Y - Q_a) / P(a | x), and a policy's value is the mean score of its arms.
+Outside each fold the whole rule, the propensity and an outcome model Q are refitted. Inside it, a patient's AIPW score
+for arm a is Q_a + 1{A = a} w (Y - Q_a) / P(a | x), and a policy's value is the mean score of the arms that it gives.
 With several stages the score of the later stages takes the place of Y, from the last stage back.
+
+The weights w for censored or missing outcomes (IPCW) are not cross-fitted: they come from the whole cohort.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, indicators
-from ..core.counts import counted
+from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..core.records import Record
 from ..data.cohort import Cohort
-from ..data.resampling import Resampler, step_rng
+from ..data.resampling import FoldMaker
+from ..data.sample import Sample
+from ..data.sampling import Sampling
+from ..methods.fitting import fit_sample
 from ..methods.method import Method
-from ..nuisance.outcome import FoldModels
-from ..nuisance.overlap import LEAST_PROPENSITY
+from ..nuisance.cross_fitting import FoldNuisances
+from ..nuisance.propensity import LEAST_PROPENSITY
+from ..spec.specification import LearnerChoice
 
 _MOST_FIXED_POLICIES = 64
-_UNSTABLE = Note(
-    "unstable_value",
-    "A handful of patients supply most of the uncertainty in a policy's value, so the gain and verdict are fragile. "
-    "Look for rare categories, extreme outcomes and extreme propensities.",
-)
+_HANDFUL = 5  # patients
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Fold(Record):
     """What was fitted without one fold. Every array but `rule` covers only that fold's rows."""
 
     rows: Ints
-    rule: Ints  # the arm for everybody: (stages, rows)
-    benefit: Floats
-    rival: Ints
+    rule: Ints  # the fold's rule's arm for everybody: (stages, all rows)
+    benefit: Floats  # at the first stage, of the best arm other than the reference
+    best_other_arm: Ints
     propensities: Floats  # of the arm received: (stages, rows)
-    expected: tuple[Floats, ...]  # per stage: each arm's outcome, if later stages follow the rule
-    fixed: Floats
-    clipped: int
+    expected: tuple[Floats, ...]  # per stage: each arm's expected outcome, if later stages follow the rule
+    fixed: Floats  # the AIPW scores of the policies that give everybody the same arms
+    n_raised: int  # propensities that were raised to the least allowed
 
 
 @dataclass(frozen=True)
 class Folds(Result):
-    """Some of the folds; none, and a note, if one could not be fitted."""
+    """Some of the folds; none, and a warning, if one could not be fitted."""
 
     fitted: tuple[Fold, ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class HeldOut(Record):
-    """Every array has one column per patient."""
+    """AIPW scores, and what each patient's held-out rule said. The last axis of every array is the patients."""
 
-    rule: Floats  # the score of the rule fitted without the patient's fold
+    rule: Floats  # the score of the rule that was fitted without the patient's fold
     disagreement: Floats  # the gap between the scores of the folds' rules, where they differ
     fixed: Floats  # the score of each policy that gives everybody the same arms
     fixed_arms: Ints  # those policies: (policies, stages)
-    arm_scores: tuple[Floats, ...]  # per stage, for those who reached it: the score of each arm
-    choices: tuple[Ints, ...]  # per stage: the held-out rule's arm
     observed: Floats  # the score of observed practice
-    benefit: Floats  # at the first stage: the held-out benefit of the best arm other than the reference
-    rival: Ints  # that arm
+    arm_scores: tuple[Floats, ...]  # per stage, for those who reached it: the score of each arm
+    choices: tuple[Ints, ...]  # per stage, for those who reached it: the held-out rule's arm
+    benefit: Floats  # at the first stage: the predicted benefit of the best arm other than the reference
+    best_other_arm: Ints
     capacity: float | None  # the share who can leave the reference arm
 
 
 @dataclass(frozen=True)
 class CrossFit(Result):
+    """The held-out scores; None, and a warning, if a fold could not be fitted."""
+
     held_out: HeldOut | None
 
 
-def cross_fit(method: Method, cohort: Cohort, count: int, seed: int, learner: Any = "linear") -> CrossFit:
-    return gather_folds([fit_folds(method, cohort, count, range(count), seed, learner)], cohort, method.capacity)
-
-
-def fit_folds(method: Method, cohort: Cohort, count: int, numbers: range, seed: int, learner: Any) -> Folds:
-    """The costly part, which needs no other fold's results."""
-    folds = Resampler(cohort).folds(count, step_rng(seed, "value"))
+def fit_folds(
+    method: Method, sample: Sample, n_folds: int, numbers: range, seed: int, outcome_learner: LearnerChoice
+) -> Folds:
+    """The costly part of the numbered folds, which needs no other fold's results."""
+    folds = FoldMaker(sample.cohort, seed)("value", n_folds)
     try:
-        if folds.max() + 1 < count:
-            raise DataError(f"There are fewer patients or clusters than the {count} folds. Lower `folds`.")
-        return Folds(tuple(_fit_fold(method, FoldModels(cohort, folds == k, seed, learner)) for k in numbers))
+        if folds.max() + 1 < n_folds:
+            raise DataError(f"There are fewer patients or clusters than the {n_folds} folds. Lower `folds`.")
+        return Folds(tuple(_fit_fold(method, sample, folds == number, seed, outcome_learner) for number in numbers))
     except DataError as error:
-        message = f"The rule's gain could not be estimated, because a fold could not be fitted. {error}"
-        return Folds((), notes=(Note("value_unavailable", message),))
+        return Folds((), notes=(Note("value_unavailable", error=error.parts),))
 
 
-def _fit_fold(method: Method, models: FoldModels) -> Fold:
-    cohort, rows = models.cohort, models.test
-    scores = [fit.refit.blip for fit in method.fit_cohort(models.training, models.seed)]
-    rule = np.array(
-        [s.choose(stage.modifiers, cohort.direction) for s, stage in zip(scores, cohort.stages, strict=True)]
-    )
-    propensities, clipped = models.propensities()
+def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcome_learner: LearnerChoice) -> Fold:
+    cohort = sample.cohort
+    direction = cohort.outcome.direction
+    nuisances = FoldNuisances(cohort, held_out, outcome_learner, seed)
+    rows = nuisances.held_out
+    blips = [fit.refit.blip for fit in fit_sample(method, nuisances.training, seed)]
+    rule = np.array([blip.choose(stage.modifiers, direction) for blip, stage in zip(blips, cohort.stages, strict=True)])
+    propensities, n_raised = nuisances.propensities()
     fixed = []
     for arms in _fixed_policies(cohort):
         policy = np.broadcast_to(arms[:, None], rule.shape)
-        fixed.append(_score(cohort, rows, policy, propensities, models.q_functions(policy))[0])
+        fixed.append(_aipw_scores(sample, rows, policy, propensities, nuisances.q_functions(policy))[0])
     modifiers = cohort.stages[0].modifiers[rows]
     return Fold(
         rows=rows,
         rule=rule.astype(np.int16),
-        benefit=scores[0].benefit(modifiers, cohort.direction),
-        rival=replace(scores[0], cutoff=-np.inf).choose(modifiers, cohort.direction),
+        benefit=blips[0].benefit(modifiers, direction),
+        best_other_arm=replace(blips[0], cutoff=-np.inf).choose(modifiers, direction),
         propensities=propensities,
-        expected=models.q_functions(rule),
+        expected=nuisances.q_functions(rule),
         fixed=np.array(fixed),
-        clipped=clipped,
+        n_raised=n_raised,
     )
 
 
-def gather_folds(chunks: Sequence[Folds], cohort: Cohort, capacity: float | None) -> CrossFit:
-    for failed in (chunk for chunk in chunks if not chunk.fitted):
-        return CrossFit(None, notes=failed.notes)
+def gather_folds(chunks: Sequence[Folds], sample: Sample, capacity: float | None) -> CrossFit:
+    """Every fold's scores, in the order of the cohort's rows."""
+    for chunk in chunks:
+        if not chunk.fitted:
+            return CrossFit(None, notes=chunk.notes)
+    cohort = sample.cohort
+    stages = range(len(cohort.stages))
     folds = [fold for chunk in chunks for fold in chunk.fitted]
-    rules, order = np.array([fold.rule for fold in folds]), np.concatenate([fold.rows for fold in folds]).argsort()
+    order = np.concatenate([fold.rows for fold in folds]).argsort()
 
-    def joined(parts: Any) -> Any:
-        return np.concatenate(list(parts), axis=-1)[..., order]
+    def in_order(by_fold: Iterable[np.ndarray]) -> np.ndarray:
+        return np.concatenate(list(by_fold), axis=-1)[..., order]
 
-    def by_stage(parts: Any) -> tuple[Any, ...]:
-        return tuple(joined(own)[..., cohort.facing(index)] for index, own in enumerate(zip(*parts, strict=True)))
-
-    own, by_arm = zip(*(_score(cohort, f.rows, f.rule, f.propensities, f.expected) for f in folds), strict=True)
+    scores = [_aipw_scores(sample, fold.rows, fold.rule, fold.propensities, fold.expected) for fold in folds]
+    rules = np.array([fold.rule for fold in folds])
     # Any prediction will do for observed practice, as its errors are weighted.
-    expected = joined(fold.expected[0] for fold in folds)[cohort.stages[0].arm, np.arange(len(cohort))]
+    expected = in_order(fold.expected[0] for fold in folds)[cohort.stages[0].arm, np.arange(len(cohort))]
     held_out = HeldOut(
-        rule=joined(own),
-        disagreement=joined(_disagreement(cohort, fold, rules) for fold in folds),
-        fixed=joined(fold.fixed for fold in folds),
+        rule=in_order(of_rule for of_rule, _ in scores),
+        disagreement=in_order(_disagreement(sample, fold, rules) for fold in folds),
+        fixed=in_order(fold.fixed for fold in folds),
         fixed_arms=_fixed_policies(cohort),
-        arm_scores=by_stage(by_arm),
-        choices=by_stage(fold.rule[:, fold.rows] for fold in folds),
-        observed=cohort.y + (cohort.followed - 1) * (cohort.y - expected),
-        benefit=joined(fold.benefit for fold in folds),
-        rival=joined(fold.rival for fold in folds),
+        observed=cohort.outcome.aipw_scores(cohort.outcome.y, expected, sample.observation_weights),
+        arm_scores=tuple(in_order(by_arm[k] for _, by_arm in scores)[:, cohort.reaching(k)] for k in stages),
+        choices=tuple(in_order(fold.rule[k, fold.rows] for fold in folds)[cohort.reaching(k)] for k in stages),
+        benefit=in_order(fold.benefit for fold in folds),
+        best_other_arm=in_order(fold.best_other_arm for fold in folds),
         capacity=capacity,
     )
-    clipped = sum(fold.clipped for fold in folds)
-    message = (
-        f"In the value, {counted(-(-clipped // cohort.copies), 'row')} with a propensity under "
-        f"{LEAST_PROPENSITY:.0%} for the arm received had it raised to {LEAST_PROPENSITY:.0%}."
-    )
-    notes = (Note("propensity_clipped", message),) * (clipped > 0) + (_UNSTABLE,) * _rests_on_few(held_out, cohort)
-    return CrossFit(held_out, notes=notes)
+    notes = []
+    n_raised = sum(fold.n_raised for fold in folds)
+    if n_raised:
+        rows = cohort.sampling.counted(n_raised)
+        notes.append(Note("propensity_clipped", cause="value", rows=rows, bound=LEAST_PROPENSITY))
+    if _rests_on_few(held_out, cohort.sampling):
+        notes.append(Note("unstable_value"))
+    return CrossFit(held_out, notes=tuple(notes))
 
 
-def _rests_on_few(held: HeldOut, cohort: Cohort) -> bool:
-    """Whether five rows among many supply over half the variance of some policy's value."""
-    scores, few = np.vstack([held.rule, held.fixed]), 5 * cohort.copies
-    squares = (cohort.weights * (scores - scores.mean(axis=1, keepdims=True))) ** 2
-    if len(cohort) < 20 * few:
-        return False
-    return bool((2 * np.partition(squares, -few)[:, -few:].sum(axis=1) > squares.sum(axis=1)).any())
-
-
-def _disagreement(cohort: Cohort, fold: Fold, rules: Ints) -> Floats:
-    scores = np.array([_score(cohort, fold.rows, rule, fold.propensities, fold.expected)[0] for rule in rules])
-    order = np.ravel_multi_index(tuple(rules[:, :, fold.rows].swapaxes(0, 1)), [len(s.arms) for s in cohort.stages])
-    columns = np.arange(len(fold.rows))
-    return scores[order.argmax(axis=0), columns] - scores[order.argmin(axis=0), columns]
-
-
-def _score(
-    cohort: Cohort, rows: Ints, policy: Ints, propensities: Floats, expected: Sequence[Floats]
+def _aipw_scores(
+    sample: Sample, rows: Ints, policy: Ints, propensities: Floats, expected: Sequence[Floats]
 ) -> tuple[Floats, list[Floats]]:
-    """A fold's scores under a policy, and per stage the score of each arm followed by the policy."""
-    score, by_arm, followed = cohort.y[rows], [], cohort.followed[rows]
-    for index, stage in reversed(list(enumerate(cohort.stages))):
-        received = indicators(stage.arm[rows], len(stage.arms))
-        by_arm.insert(0, expected[index] + received * followed * (score - expected[index]) / propensities[index])
-        chosen = by_arm[0][policy[index, rows], np.arange(len(rows))]
+    """Some rows' scores under a policy; and per stage, the score of each arm if the policy is followed afterwards."""
+    outcome = sample.cohort.outcome
+    scores = outcome.y[rows]
+    ipcw = sample.observation_weights[rows]
+    by_stage = []
+    for index, stage in reversed(list(enumerate(sample.cohort.stages))):
+        weights = indicators(stage.arm[rows], len(stage.arms)) * ipcw / propensities[index]
+        by_arm = outcome.aipw_scores(scores, expected[index], weights)
+        by_stage.insert(0, by_arm)
         reached = True if stage.reached is None else stage.reached[rows]
-        # An unknown outcome has now been filled in, for those who reached this stage.
-        score, followed = np.where(reached, chosen, score), np.where(reached, 1.0, followed)
-    return score, by_arm
+        scores = np.where(reached, by_arm[policy[index, rows], np.arange(len(rows))], scores)
+        ipcw = np.where(reached, 1.0, ipcw)  # an unknown outcome has now been filled in, for those who got this far
+    return scores, by_stage
+
+
+def _disagreement(sample: Sample, fold: Fold, rules: Ints) -> Floats:
+    """In one fold's rows, the gap in score between the folds' rules that differ most. It is 0 where all agree."""
+    scores = np.array([_aipw_scores(sample, fold.rows, rule, fold.propensities, fold.expected)[0] for rule in rules])
+    n_arms = [len(stage.arms) for stage in sample.cohort.stages]
+    sequence = np.ravel_multi_index(tuple(rules[:, :, fold.rows].swapaxes(0, 1)), n_arms)  # numbers each rule's arms
+    columns = np.arange(len(fold.rows))
+    return scores[sequence.argmax(axis=0), columns] - scores[sequence.argmin(axis=0), columns]
+
+
+def _rests_on_few(held_out: HeldOut, sampling: Sampling) -> bool:
+    """Whether a handful of rows among many supply over half the variance of some policy's value."""
+    few = _HANDFUL * sampling.n_imputations
+    if sampling.n_rows < 20 * few:
+        return False
+    scores = np.vstack([held_out.rule, held_out.fixed])
+    squares = (sampling.weights * (scores - scores.mean(axis=1, keepdims=True))) ** 2
+    largest = np.partition(squares, -few)[:, -few:]
+    return bool((2 * largest.sum(axis=1) > squares.sum(axis=1)).any())
 
 
 def _fixed_policies(cohort: Cohort) -> Ints:
     """Every sequence of arms; if those are too many, the ones that stay with one arm throughout."""
-    sizes = [len(stage.arms) for stage in cohort.stages]
-    if math.prod(sizes) <= _MOST_FIXED_POLICIES:
-        return np.array(list(np.ndindex(*sizes)))
-    return np.minimum(np.arange(max(sizes))[:, None], np.array(sizes) - 1)
+    n_arms = [len(stage.arms) for stage in cohort.stages]
+    if math.prod(n_arms) <= _MOST_FIXED_POLICIES:
+        return np.array(list(np.ndindex(*n_arms)))
+    return np.minimum(np.arange(max(n_arms))[:, None], np.array(n_arms) - 1)

@@ -9,38 +9,43 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Flags
+from ..core.arrays import Flags, Ints
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..data.cohort import Cohort
-from ..data.resampling import fold_maker
+from ..data.resampling import FoldMaker
+from ..methods.fitting import fit_sample, fit_without_selection
 from ..methods.method import Method
-from ..methods.step_results import Sandwich
-from .standard_errors import infer_stages
+from ..nuisance.censoring import weighted_sample
+from .standard_errors import Sandwich, SandwichEstimator
 
 
 @dataclass(frozen=True)
 class Split(Result):
+    """What the halves gave; nothing but a warning if one could not be fitted."""
+
     selected: tuple[Flags, ...] = ()  # per stage, on the first half
     estimates: tuple[Sandwich, ...] = ()  # on the second
-    clusters: np.ndarray | None = None  # of the second
-
-
-def split_sample(method: Method, cohort: Cohort, hc3: bool, seed: int) -> Split:
-    return gather_halves([fit_half(method, cohort, half, hc3, seed) for half in range(2)])
+    clusters: Ints | None = None  # of the second
 
 
 def fit_half(method: Method, cohort: Cohort, half: int, hc3: bool, seed: int) -> Split:
-    part = cohort.take(np.flatnonzero(fold_maker(cohort, seed)("split", 2) == half))
+    """Half 0 selects, and half 1 estimates."""
+    rows = np.flatnonzero(FoldMaker(cohort, seed)("split", 2) == half)
     try:
-        fits = method.fit_cohort(part, seed, select=half == 0)
+        sample = weighted_sample(cohort.take(rows))
         if half == 0:
-            return Split(selected=tuple(fit.refit.selected for fit in fits))
-        return Split(estimates=tuple(infer_stages(method, part, fits, hc3, seed)), clusters=part.cluster)
+            return Split(selected=tuple(fit.refit.selected for fit in fit_sample(method, sample, seed)))
+        fits = fit_without_selection(method, sample, seed)
+        estimates = SandwichEstimator(method, sample, hc3, seed).all_stages(fits)
+        return Split(estimates=tuple(estimates), clusters=sample.cohort.sampling.cluster)
     except DataError as error:
-        return Split(notes=(Note("split_unavailable", f"Half of the patients could not be fitted. {error}"),))
+        return Split(notes=(Note("split_unavailable", error=error.parts),))
 
 
 def gather_halves(halves: Sequence[Split]) -> Split:
-    first, second = halves
-    return next((half for half in halves if half.notes), replace(second, selected=first.selected))
+    """Some halves as one result, which is the first failure if there is any."""
+    for half in halves:
+        if half.notes:
+            return half
+    return replace(halves[-1], selected=halves[0].selected)

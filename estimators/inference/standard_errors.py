@@ -1,155 +1,237 @@
-"""A stage's standard errors, stacked over its treatment model and every later stage.
+"""Each stage's sandwich standard errors, stacked over its treatment model and over every later stage.
 
-There are two chains. The rule's follows the later stages' rules. The full model's follows their full models,
-so that its intervals owe nothing to any selection.
+A stage's pseudo-outcome depends on the later stages' estimates, whose errors it inherits. There are two such chains.
+The rule's follows the later stages' rules. The full model's follows their full models, so that its intervals owe
+nothing to any selection.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats
+from ..core.arrays import Flags, Floats, indicators
 from ..core.errors import DataError
-from ..core.notes import Note
-from ..data.cohort import Cohort
+from ..core.notes import Note, Result
+from ..core.records import Record
+from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..methods.method import Method
-from ..methods.step_results import Carry, Nuisance, Sandwich
-from ..methods.steps import StageFit, Steps
-from ..numerics.families import GAUSSIAN
+from ..methods.step_results import StageFit
+from ..methods.steps import Estimated, Steps
+from ..nuisance.propensity import Nuisance
 from ..numerics.sandwich import FEWEST_CLUSTERS, Influence, covariance, rubin
 from ..numerics.solution import Solution
+from ..rules.blip import Blip
 
 _TIE = 10.83  # chi-squared with one degree of freedom, at 0.001
 
 
-def infer_stages(method: Method, cohort: Cohort, fits: Sequence[StageFit], hc3: bool, seed: int) -> list[Sandwich]:
-    """Every stage's sandwich. With imputations, each copy refits the one selection, and Rubin's rules pool them."""
-    by_copy = []
-    for rows in cohort.each_copy():
-        weight, sandwiches, pseudo_outcome = None if cohort.copies == 1 else rows.astype(float), [], None
-        for index, fit in reversed(list(enumerate(fits))):
-            if weight is not None:
-                steps = method.steps(StageDesign(cohort, index).reweighted(weight, pseudo_outcome), seed)
-                initial = steps.initial(nuisance := steps.nuisance())
-                refit = steps.refit(nuisance, initial, fit.path, fit.select) if fit.refit.solution.exact else fit.refit
-                fit, pseudo_outcome = StageFit(nuisance, initial, fit.path, fit.select, refit), refit.pseudo_outcome
-            sandwich = infer(method, cohort, index, fit, sandwiches[0][0] if sandwiches else None, hc3, seed, weight)
-            sandwiches.insert(0, (sandwich, fit.refit.blip.coef.ravel()))
-        by_copy.append(sandwiches)
-    return [_pool(*zip(*stage, strict=True)) for stage in zip(*by_copy, strict=True)]
+@dataclass(frozen=True)
+class LaterStages(Record):
+    """What a stage's sandwich needs from the stages after it. Every array has a row for each patient."""
+
+    pseudo_outcome: Floats
+    gradient: Floats  # of the pseudo-outcome, on the link scale, in the later stages' coefficients
+    influence: Floats  # on those coefficients
 
 
-def _pool(sandwiches: Sequence[Sandwich], rules: Sequence[Floats]) -> Sandwich:
-    def each(part: str) -> Floats:
-        return np.array([getattr(sandwich, part) for sandwich in sandwiches])
+@dataclass(frozen=True, kw_only=True)
+class Sandwich(Result):
+    """One stage's blip coefficients and covariances in the data's units, arm after arm. NaN where there is none."""
 
-    full, full_covariance = rubin(each("full"), each("full_covariance"))
-    refit_covariance = rubin(np.array(rules), each("refit_covariance"))[1]
-    pooled = {"full": full, "full_centre": each("full_centre").mean(axis=0), "full_covariance": full_covariance}
-    details = sandwiches[0].details if len(rules) == 1 else ()  # one copy's would pass for the whole
-    return replace(sandwiches[0], **pooled, refit_covariance=refit_covariance, details=details)
+    full: Floats  # the estimates of the model with every candidate
+    full_centre: Floats  # of its intervals: the estimates less any small-sample bias
+    full_covariance: Floats
+    refit_covariance: Floats  # of the rule's coefficients, ignoring their selection
+    stacks_treatment_model: bool
+    treated_as_known: tuple[Estimated, ...]
+    details: tuple[tuple[str, float], ...]  # figures of the method's own
+    near_ties: float  # the share of patients whose best two arms cannot be told apart
+    full_chain: LaterStages | None  # for the stage before
+    refit_chain: LaterStages | None
 
 
-def infer(
-    method: Method,
-    cohort: Cohort,
-    index: int,
-    fit: StageFit,
-    later: Sandwich | None,
-    hc3: bool,
-    seed: int,
-    weight: Floats | None = None,
-) -> Sandwich:
-    def steps_after(carry: Carry | None) -> Steps:
-        decision = StageDesign(cohort, index, carry and carry.y)
-        return method.steps(decision if weight is None else decision.reweighted(weight, decision.whole_y), seed)
+@dataclass(frozen=True)
+class SandwichEstimator:
+    """Standard errors of one method's fit to one sample."""
 
-    def chain(steps: Steps, solution: Solution | None, carry: Carry | None) -> tuple[Floats, Carry | None]:
-        broken = later is not None and carry is None  # a later stage has no standard errors to pass on
-        return _covariance(steps, fit.nuisance, None if broken else solution, carry, hc3)
+    method: Method
+    sample: Sample
+    hc3: bool  # whether to correct for leverage and small-sample bias
+    seed: int
 
-    steps = steps_after(later and later.refit_carry)  # where the chain is broken, only its layout is used
-    refit_covariance, refit_carry = chain(steps, fit.refit.solution, later and later.refit_carry)
-    full = fit.initial.full
-    if later and later.full_carry:
-        steps = steps_after(later.full_carry)
-        try:
-            full = steps.initial(fit.nuisance).full
-        except DataError:
-            full = None
-    repeated = full is fit.refit.solution and not later
-    full_covariance, full_carry = (
-        (refit_covariance, refit_carry) if repeated else chain(steps, full, later and later.full_carry)
+    def all_stages(self, fits: Sequence[StageFit]) -> list[Sandwich]:
+        """Every stage's sandwich. With imputations, each copy refits the one selection, and Rubin's rules pool them."""
+        sampling = self.sample.cohort.sampling
+        if sampling.n_imputations == 1:
+            return self._backwards(fits, None)
+        weights = [rows.astype(float) for rows in sampling.each_imputation()]
+        by_copy = []
+        for weight in weights:
+            refitted = self._refitted(fits, weight)
+            by_copy.append((self._backwards(refitted, weight), [fit.refit.coefficients.ravel() for fit in refitted]))
+        return [
+            _pooled([sandwiches[index] for sandwiches, _ in by_copy], [rules[index] for _, rules in by_copy])
+            for index in range(len(fits))
+        ]
+
+    def stage(self, index: int, fit: StageFit, later: Sandwich | None, weight: Floats | None = None) -> Sandwich:
+        """One stage's sandwich, given the next stage's. `weight` picks out the rows of one imputed copy."""
+        refit_chain = None if later is None else later.refit_chain
+        full_chain = None if later is None else later.full_chain
+
+        # A chain is broken if a later stage has no standard errors to pass on. Then this stage has none either.
+        steps = self._steps(index, refit_chain, weight)
+        solution = None if later and not refit_chain else fit.refit.solution
+        refit_covariance, own_refit_chain = _covariance(steps, fit.nuisance, solution, refit_chain, self.hc3)
+
+        full = None if later else fit.initial.full
+        if full_chain:
+            steps = self._steps(index, full_chain, weight)
+            with suppress(DataError):
+                full = steps.initial(fit.nuisance).full
+        if full is fit.refit.solution and not later:
+            full_covariance, own_full_chain = refit_covariance, own_refit_chain
+        else:
+            full_covariance, own_full_chain = _covariance(steps, fit.nuisance, full, full_chain, self.hc3)
+
+        estimates = np.full((2, len(full_covariance)), np.nan)
+        if full:
+            centre = full.coef - steps.bias(fit.nuisance, full) if self.hc3 else full.coef
+            estimates = steps.layout.blip_coefficients(np.array([full.coef, centre])).reshape(2, -1)
+        estimates[:, np.isnan(full_covariance.diagonal())] = np.nan
+        thin = _in_few_clusters(steps.stage)
+        return Sandwich(
+            full=estimates[0],
+            full_centre=estimates[1],
+            full_covariance=full_covariance,
+            refit_covariance=refit_covariance,
+            stacks_treatment_model=fit.nuisance.model is not None,
+            treated_as_known=steps.treated_as_known(fit),
+            details=tuple(steps.details(fit).items()),
+            near_ties=_near_ties(steps.stage, fit.refit.blip, refit_covariance) if index else 0.0,
+            full_chain=own_full_chain,
+            refit_chain=own_refit_chain,
+            notes=(Note("term_in_few_clusters", columns=steps.layout.names(thin)),) if thin.any() else (),
+        )
+
+    def _backwards(self, fits: Sequence[StageFit], weight: Floats | None) -> list[Sandwich]:
+        sandwiches: list[Sandwich] = []
+        for index in reversed(range(len(fits))):
+            sandwiches.insert(0, self.stage(index, fits[index], sandwiches[0] if sandwiches else None, weight))
+        return sandwiches
+
+    def _refitted(self, fits: Sequence[StageFit], weight: Floats) -> list[StageFit]:
+        """The fits of one imputed copy, with the terms that were selected on all the copies."""
+        refitted: list[StageFit] = []
+        for index in reversed(range(len(fits))):
+            fit = fits[index]
+            pseudo_outcome = refitted[0].refit.pseudo_outcome if refitted else None
+            steps = self.method.steps(StageDesign(self.sample, index).reweighted(weight, pseudo_outcome), self.seed)
+            nuisance = steps.nuisance()
+            initial = steps.initial(nuisance)
+            refit = steps.refit(nuisance, initial, fit.path, fit.selection) if fit.refit.exact else fit.refit
+            refitted.insert(0, StageFit(nuisance, initial, fit.path, fit.selection, refit))
+        return refitted
+
+    def _steps(self, index: int, later: LaterStages | None, weight: Floats | None) -> Steps:
+        stage = StageDesign(self.sample, index, None if later is None else later.pseudo_outcome)
+        if weight is not None:
+            stage = stage.reweighted(weight, stage.whole_y)
+        return self.method.steps(stage, self.seed)
+
+
+def _pooled(sandwiches: Sequence[Sandwich], rules: Sequence[Floats]) -> Sandwich:
+    """One stage's sandwich by Rubin's rules, from each imputed copy's sandwich and rule."""
+    full, full_covariance = rubin(
+        np.array([sandwich.full for sandwich in sandwiches]),
+        np.array([sandwich.full_covariance for sandwich in sandwiches]),
     )
-    estimates = np.full((2, len(full_covariance)), np.nan)
-    if full:
-        centre = full.coef - (steps.bias(fit.nuisance, full) if hc3 else 0)
-        estimates = steps.decision.blip(np.array([full.coef, centre])).reshape(2, -1)
-    estimates[:, np.isnan(full_covariance.diagonal())] = np.nan
-    thin = _in_few_clusters(steps.decision)
-    message = f"Too few clusters in an arm hold {steps.decision.names(thin)} for an interval."
-    return Sandwich(
-        full=estimates[0],
-        full_centre=estimates[1],
+    _, refit_covariance = rubin(np.array(rules), np.array([sandwich.refit_covariance for sandwich in sandwiches]))
+    return replace(
+        sandwiches[0],
+        full=full,
+        full_centre=np.mean([sandwich.full_centre for sandwich in sandwiches], axis=0),
         full_covariance=full_covariance,
         refit_covariance=refit_covariance,
-        details=tuple(steps.details(fit).items()),
-        near_ties=_near_ties(steps.decision, fit, refit_covariance) if index else 0.0,
-        full_carry=full_carry,
-        refit_carry=refit_carry,
-        notes=(Note("term_in_few_clusters", message),) if thin.any() else (),
+        details=(),  # one copy's would pass for the whole
     )
 
 
 def _covariance(
-    steps: Steps, nuisance: Nuisance, solution: Solution | None, later: Carry | None, hc3: bool
-) -> tuple[Floats, Carry | None]:
-    decision, cluster = steps.decision, steps.decision.whole.cluster
-    size = (decision.arms - 1) * (1 + len(decision.stage.forced))
+    steps: Steps, nuisance: Nuisance, solution: Solution | None, later: LaterStages | None, hc3: bool
+) -> tuple[Floats, LaterStages | None]:
+    """The covariance of a solution's blip in the data's units, and what the stage before needs of it."""
+    stage, layout = steps.stage, steps.layout
+    size = (stage.n_arms - 1) * (1 + len(stage.data.forced))
     if solution is None or not solution.exact:
         return np.full((size, size), np.nan), None
+
+    cluster = stage.whole.sampling.cluster
     influence = steps.influence(nuisance, solution)
-    rows = None
-    if later or decision.index:  # stages pass on each row's influence; one alone needs only its products
+    if later or stage.index:  # stages pass on each row's influence; a lone stage needs only its products
         assert isinstance(influence, Influence)
-        rows = decision.spread(influence.rows(cluster, hc3))
+        by_row = stage.in_whole(influence.rows(cluster, hc3))
         if later:
-            per_link = influence.per_outcome(slice(None)) * (1 if decision.family is GAUSSIAN else decision.y[:, None])
-            rows = rows + later.influence @ (later.gradient.T @ decision.spread(per_link))
-    units = decision.blip(np.eye(decision.width)[solution.support & decision.is_blip]).reshape(-1, size)
-    matrix = units.T @ (influence.covariance(cluster, hc3) if rows is None else covariance(rows, cluster)) @ units
+            per_link = influence.per_outcome(slice(None)) * stage.outcome.pseudo_outcome_slope(stage.y)[:, None]
+            by_row = by_row + later.influence @ (later.gradient.T @ stage.in_whole(per_link))
+        standardised = covariance(by_row, cluster)
+        chain = _for_stage_before(steps, solution, by_row, later) if stage.index else None
+    else:
+        standardised = influence.covariance(cluster, hc3)
+        chain = None
+
+    to_data_units = layout.blip_coefficients(np.eye(layout.width)[solution.support & layout.is_blip]).reshape(-1, size)
+    matrix = to_data_units.T @ standardised @ to_data_units
     # Where only the weak ridge holds an estimate finite, an interval would describe the ridge.
-    absent = ~decision.blip_terms(solution.support & (solution.ridge == 0) & ~_in_few_clusters(decision)).ravel()
-    matrix[absent], matrix[:, absent] = np.nan, np.nan
+    has_interval = layout.blip_terms(solution.support & (solution.ridge == 0) & ~_in_few_clusters(stage)).ravel()
+    matrix[~has_interval] = np.nan
+    matrix[:, ~has_interval] = np.nan
+    return matrix, chain
 
-    gradient = steps.pseudo_outcome_gradient(solution) if decision.index else None
-    if gradient is None or rows is None:
-        return matrix, None
-    gradient = decision.spread(gradient)
+
+def _for_stage_before(
+    steps: Steps, solution: Solution, influence: Floats, later: LaterStages | None
+) -> LaterStages | None:
+    """The chain with this stage added; None if its pseudo-outcome has no gradient."""
+    gradient = steps.pseudo_outcome_gradient(solution)
+    if gradient is None:
+        return None
+    gradient = steps.stage.in_whole(gradient)
     if later:
-        gradient, rows = np.hstack([gradient, later.gradient]), np.hstack([rows, later.influence])
-    return matrix, Carry(steps.pseudo_outcome(solution), gradient, rows)
+        gradient = np.hstack([gradient, later.gradient])
+        influence = np.hstack([influence, later.influence])
+    return LaterStages(steps.pseudo_outcome(solution), gradient, influence)
 
 
-def _in_few_clusters(decision: StageDesign) -> Flags:
+def _in_few_clusters(stage: StageDesign) -> Flags:
     """The coefficients of indicators that, within some arm, only a few clusters have or lack."""
-    thin, cluster = np.zeros(decision.q, bool), decision.cohort.cluster
-    for column in range(1, decision.m):
-        if cluster is not None and decision.stage.encoding.columns[decision.basis.source[column - 1]].indicator:
-            cell = 2 * decision.arm + (decision.basis.z[:, column] > 0)
-            pairs = np.unique(cluster * 2 * decision.arms + cell) % (2 * decision.arms)
-            thin[column] = np.bincount(pairs, minlength=2 * decision.arms).min() < FEWEST_CLUSTERS
-    return thin[decision.source]
+    thin = np.zeros(stage.layout.n_main, bool)
+    cluster = stage.sampling.cluster
+    n_cells = 2 * stage.n_arms
+    for column in range(1, stage.layout.n_blip):
+        if cluster is not None and stage.data.encoding.columns[stage.basis.source[column - 1]].indicator:
+            cell = 2 * stage.arm + (stage.basis.z[:, column] > 0)
+            cells_of_clusters = np.unique(cluster * n_cells + cell) % n_cells
+            thin[column] = np.bincount(cells_of_clusters, minlength=n_cells).min() < FEWEST_CLUSTERS
+    return thin[stage.layout.source]
 
 
-def _near_ties(decision: StageDesign, fit: StageFit, matrix: Floats) -> float:
-    """Of the whole cohort. Without standard errors, everybody who reached the stage counts."""
-    effects = decision.cohort.direction * fit.refit.blip.effects(decision.stage.modifiers)
-    second, first = effects.argsort(axis=0)[-2:]
-    gap = np.ptp(np.take_along_axis(effects, np.array([first, second]), axis=0), axis=0)
-    arms, x = np.arange(1, decision.arms)[:, None], np.column_stack([np.ones(decision.n), decision.stage.modifiers])
-    contrast = np.hstack([x * sign[:, None] for sign in (first == arms).astype(float) - (second == arms)])
-    variance = np.inf if np.isnan(matrix).all() else ((contrast @ np.nan_to_num(matrix)) * contrast).sum(axis=1)
-    return float(np.sum(gap**2 <= _TIE * variance) / len(decision.whole))
+def _near_ties(stage: StageDesign, blip: Blip, covariance_matrix: Floats) -> float:
+    """The share of the whole cohort whose best two arms are too close to tell apart at this stage.
+
+    Without standard errors, that is everybody who reached it.
+    """
+    if np.isnan(covariance_matrix).all():
+        return stage.n_rows / len(stage.whole)
+    benefits = stage.outcome.direction * blip.effects(stage.data.modifiers)
+    second, best = benefits.argsort(axis=0)[-2:]
+    gap = np.ptp(np.take_along_axis(benefits, np.array([best, second]), axis=0), axis=0)
+
+    x = np.column_stack([np.ones(stage.n_rows), stage.data.modifiers])
+    signs = (indicators(best, stage.n_arms) - indicators(second, stage.n_arms))[1:]
+    contrast = np.hstack([x * sign[:, None] for sign in signs])
+    variance = ((contrast @ np.nan_to_num(covariance_matrix)) * contrast).sum(axis=1)
+    return float(np.sum(gap**2 <= _TIE * variance) / len(stage.whole))

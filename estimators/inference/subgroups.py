@@ -1,85 +1,105 @@
-"""Enhanced subgroup effects (Chen et al. 2017): within each recommended group, followers against the rest.
+"""Enhanced subgroup effects (Chen et al. 2017): within each recommended group, those who followed it against the rest.
 
 Measured on the patients that a rule was fitted to they are flattered, so they are validated by refitting.
 """
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.errors import DataError, PlanError
 from ..core.notes import Note, Result
-from ..core.options import Inference
 from ..data.cohort import Cohort
 from ..data.resampling import Resampler, step_rng
+from ..methods.fitting import fit_sample
 from ..methods.method import Method
-from ..nuisance.overlap import LEAST_PROPENSITY
+from ..nuisance.censoring import weighted_sample
+from ..nuisance.propensity import LEAST_PROPENSITY
 from ..rules.blip import Blip
+from ..spec.inference import Inference
+
+Validation = Literal["splits", "bootstrap"]
 
 
 @dataclass(frozen=True)
-class Enhancement(Result):
-    """Columns are the recommended arms, then everybody."""
+class SubgroupEffects(Result):
+    """The columns of both arrays are the recommended arms, then everybody."""
 
-    means: Floats  # apparent: followers, and the rest
-    validated: Floats  # one row of effects per repeat
+    means: Floats  # apparent mean outcomes: of those who followed the recommendation, and of the rest
+    validated: Floats  # one row of differences per repeat
 
 
-def subgroup_validation(method: Method, inference: Inference, stages: int) -> str | None:
+def subgroup_validation(method: Method, inference: Inference, n_stages: int) -> Validation | None:
     """How the subgroup effects are to be validated, if at all. No folds means no held-out work by default."""
-    how = inference.subgroups or (method.validates_subgroups if inference.folds else "none")
-    if how != "none" and stages > 1:
+    default = method.capabilities.subgroup_validation if inference.folds else "none"
+    how = inference.subgroups or default
+    if how == "none":
+        return None
+    if n_stages > 1:
         raise PlanError("`inference.subgroups` is for one decision, and there are several. Remove it.")
-    return None if how == "none" else how
+    return how
 
 
 def means_by_adherence(cohort: Cohort, propensity: Floats, recommended: Ints) -> Floats:
-    """Inverse-propensity-weighted mean outcomes (restricted means, for times). NaN for an empty cell."""
-    stage, survival = cohort.stages[0], cohort.survival
-    weights = (cohort.weights if survival else cohort.weights * cohort.followed) / np.maximum(
-        propensity, LEAST_PROPENSITY
+    """Inverse-propensity-weighted mean outcomes, laid out as `SubgroupEffects.means`; NaN for an empty cell.
+
+    `propensity` is that of the arm received.
+    """
+    stage = cohort.stages[0]
+    weights = cohort.sampling.weights / np.maximum(propensity, LEAST_PROPENSITY)
+    ipcw = weighted_sample(cohort).observation_weights
+    followed = stage.arm == recommended
+    groups = [*(recommended == arm for arm in range(len(stage.arms))), np.ones(len(cohort), bool)]
+    return np.array(
+        [[cohort.outcome.mean(group & side, weights, ipcw) for group in groups] for side in (followed, ~followed)]
     )
-    means = np.full((2, len(stage.arms) + 1), np.nan)
-    for k, group in enumerate([*(recommended == arm for arm in range(len(stage.arms))), weights >= 0]):
-        for row, cell in enumerate([group & (stage.arm == recommended), group & (stage.arm != recommended)]):
-            if weights[cell].any():
-                means[row, k] = (
-                    survival.take(cell).restricted_mean(weights[cell])
-                    if survival
-                    else np.average(cohort.y[cell], weights=weights[cell])
-                )
-    return means
 
 
 def validate_subgroups(
-    method: Method, cohort: Cohort, propensity: Floats, score: Blip, how: str, repeats: int, seed: int
-) -> Enhancement:
-    everybody, resampler = np.arange(len(cohort)), Resampler(cohort)
+    method: Method, cohort: Cohort, propensity: Floats, blip: Blip, *, how: Validation, repeats: int, seed: int
+) -> SubgroupEffects:
+    """The effects under the fitted `blip`, and their validation by 75/25 splits or by the optimism bootstrap."""
+    everybody = np.arange(len(cohort))
     of_received = propensity[cohort.stages[0].arm, everybody]
+    resampler = Resampler(cohort)
 
-    def means(score: Blip, rows: Ints) -> Floats:
+    def means(rule: Blip, rows: Ints) -> Floats:
         part = cohort.take(rows)
-        return means_by_adherence(part, of_received[rows], score.choose(part.stages[0].modifiers, cohort.direction))
+        recommended = rule.choose(part.stages[0].modifiers, cohort.outcome.direction)
+        return means_by_adherence(part, of_received[rows], recommended)
 
-    def effects(score: Blip, rows: Ints) -> Floats:
-        return -np.diff(means(score, rows), axis=0)[0]
+    def effects(rule: Blip, rows: Ints) -> Floats:
+        followers, others = means(rule, rows)
+        return followers - others
 
-    apparent, validated = effects(score, everybody), np.full((repeats, len(propensity) + 1), np.nan)
-    for number, row in enumerate(validated):
+    def refitted(training: Cohort) -> Blip:
+        return fit_sample(method, weighted_sample(training), seed)[0].refit.blip
+
+    apparent = means(blip, everybody)
+    validated = np.full((repeats, apparent.shape[1]), np.nan)
+    for number in range(repeats):
         rng = step_rng(seed, "subgroups", number)
         with suppress(DataError):
             if how == "splits":
-                held = resampler.folds(4, rng) == 0
-                row[:] = effects(method.fit_cohort(cohort.take(everybody[~held]), seed)[0].refit.blip, everybody[held])
+                held_out = resampler.folds(4, rng) == 0
+                validated[number] = effects(refitted(cohort.take(everybody[~held_out])), everybody[held_out])
             else:
                 rows = everybody.repeat(resampler.counts(rng).astype(int))
-                # As one cluster, a patient's copies stay in one fold when the method cross-validates.
-                sample = cohort.take(rows, resampler.unit[rows])
-                visits = cohort.visits and cohort.visits.take(rows, np.arange(len(rows)) - rows.searchsorted(rows))
-                refit = method.fit_cohort(replace(sample, visits=visits), seed)[0].refit.blip
-                row[:] = apparent - (effects(refit, rows) - effects(refit, everybody))
-    empty = int(np.isnan(validated[:, -1]).sum())
-    message = f"{empty} of {repeats} repeats of the subgroup validation could not be fitted, and were left out."
-    return Enhancement(means(score, everybody), validated, notes=(Note("subgroup_failures", message),) * (empty > 0))
+                rule = refitted(_resample(cohort, rows, resampler.unit))
+                optimism = effects(rule, rows) - effects(rule, everybody)
+                validated[number] = apparent[0] - apparent[1] - optimism
+    failed = int(np.isnan(validated[:, -1]).sum())
+    notes = (Note("subgroup_failures", failed=failed, repeats=repeats),) if failed else ()
+    return SubgroupEffects(apparent, validated, notes=notes)
+
+
+def _resample(cohort: Cohort, rows: Ints, unit: Ints) -> Cohort:
+    """The sorted rows, with a unit's copies as one cluster, so that cross-validation keeps them in one fold."""
+    resample = cohort.take(rows, unit[rows])
+    if cohort.sampling.visits is None:
+        return resample
+    copy = np.arange(len(rows)) - rows.searchsorted(rows)  # but each copy of a patient has visits of its own
+    return replace(resample, sampling=replace(resample.sampling, visits=cohort.sampling.visits.take(rows, copy)))

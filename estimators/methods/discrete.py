@@ -8,13 +8,14 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..data.basis import build_basis
-from ..data.cohort import Covariates
+from ..data.covariates import Covariates
 from ..data.nonlinear_terms import with_splines
 from ..data.stage_design import StageDesign
 from ..nuisance.propensity import TreatmentModel
 from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Glm
-from .method import From, Method
+from ..outcomes import CountOutcome
+from .options import From, OptionsT
 from .steps import Steps
 
 ExposureMode = Annotated[Literal["rate", "offset"], From("initial")]
@@ -22,15 +23,15 @@ ExposureMode = Annotated[Literal["rate", "offset"], From("initial")]
 _ROWS_PER_SPLINE_COLUMN = 15
 
 
-class DiscreteSteps(Steps):
-    def __init__(self, decision: StageDesign, seed: int, options: Method, exposure: ExposureMode) -> None:
-        super().__init__(decision, seed, options)
-        time = decision.cohort.exposure if exposure == "offset" else None
-        self.time = np.ones(decision.n) if time is None else time
-        self.y, self.offset = decision.y * self.time, np.log(self.time)
+class DiscreteSteps(Steps[OptionsT]):
+    def __init__(self, options: OptionsT, stage: StageDesign, seed: int, exposure: ExposureMode) -> None:
+        super().__init__(options, stage, seed)
+        time = stage.outcome.exposure if exposure == "offset" and isinstance(stage.outcome, CountOutcome) else None
+        self.time = np.ones(stage.n_rows) if time is None else time
+        self.y, self.offset = stage.y * self.time, np.log(self.time)
 
     def glm(self, weights: Floats) -> Glm:
-        return Glm(self.decision.family, self.decision.design, self.y, weights, self.offset)
+        return Glm(self.stage.family, self.stage.design, self.y, weights, self.offset)
 
     @cached_property
     def treatment_model(self) -> TreatmentModel:
@@ -38,13 +39,13 @@ class DiscreteSteps(Steps):
 
         That is not the propensity even in a trial, so it is always fitted.
         """
-        decision = self.decision
-        model = TreatmentModel.of(decision, self.folds)
-        if decision.family is not BINOMIAL:
+        stage = self.stage
+        model = self.propensity_model
+        if stage.family is not BINOMIAL:
             return model
         model = replace(
             model,
-            weights=decision.outcome_weight * (1 - decision.y),
+            weights=stage.outcome_weight * (1 - stage.y),
             clip=None,
             title="treatment model among those without the event",
         )
@@ -52,13 +53,13 @@ class DiscreteSteps(Steps):
 
     def _flexible(self) -> Covariates:
         """With a known propensity, all the bend in that model comes from the outcome, so allow for it."""
-        decision, known = self.decision, self.decision.stage.known_propensity
+        stage, known = self.stage, self.stage.data.known_propensity
         assert known is not None
-        values, names = decision.propensity_basis.z[:, 1:], tuple(decision.propensity_basis.names[1:])
+        values, names = stage.propensity_basis.z[:, 1:], tuple(stage.propensity_basis.names[1:])
         offered = range(len(names))
         if np.ptp(known[1]) > 0:
             values, names = np.column_stack([values, np.log(known[1] / known[0])]), (*names, "propensity")
         plain = Covariates(np.ascontiguousarray(values), names)
-        bent, smallest = with_splines(plain, offered), (decision.received @ (1 - decision.y)).min()
+        bent, smallest = with_splines(plain, offered), (stage.received @ (1 - stage.y)).min()
         columns = len(offered) + len(bent.all_names) - len(names)  # the covariates and their bends
         return bent if smallest >= _ROWS_PER_SPLINE_COLUMN * columns else plain

@@ -1,15 +1,18 @@
 """The methods that a plan can name. A new method is one more entry here."""
 
+from typing import Any
+
 from .a_learning import ALearningMethod
 from .benefit_score import BenefitScoreMethod
 from .method import Method
+from .options import MethodOptions
 from .pdr import PDRMethod
 from .pdwols import PDWOLSMethod
 from .penalized_g import PenalizedGMethod
 from .q_learning import QLearningMethod
 from .value_search import ValueSearchMethod
 
-METHODS: tuple[type[Method], ...] = (
+METHODS: tuple[type[Method[Any]], ...] = (
     PDRMethod,
     PDWOLSMethod,
     PenalizedGMethod,
@@ -19,6 +22,7 @@ METHODS: tuple[type[Method], ...] = (
     QLearningMethod,
 )
 
+# By outcome type, or for data with one row per visit.
 DEFAULT_METHODS = {
     "count": "pdr",
     "binary": "pdr",
@@ -26,3 +30,9 @@ DEFAULT_METHODS = {
     "survival": "benefit_score",
     "visits": "penalized_g",
 }
+
+
+def method_for(options: MethodOptions) -> Method:
+    """The method that a plan's section, or an estimator, holds the options of."""
+    (method,) = (method for method in METHODS if isinstance(options, method.options_class))
+    return method(options)

@@ -1,71 +1,76 @@
-"""What each step returns."""
+"""What each of a method's steps returns."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from ..core.arrays import Flags, Floats
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Result
-from ..core.records import Record
+from ..nuisance.propensity import Nuisance
 from ..numerics.solution import Solution
 from ..rules.blip import Blip
 
 
 @dataclass(frozen=True)
-class Nuisance(Result):
-    """The treatment model: one block of coefficients per arm after the reference. None if it is known or flexible."""
-
-    model: Solution | None
-    logits: Floats | None = None  # from a flexible learner, cross-fitted
-
-
-@dataclass(frozen=True)
 class Initial(Result):
-    pilot: Solution  # sets the penalty factors
-    full: Solution | None  # the unpenalized model with every candidate, where it exists
-    weights: Floats
-    dispersion: float = 1.0
+    """The initial estimator, with every candidate."""
+
+    pilot: Solution  # sets the adaptive penalty factors
+    full: Solution | None  # the unpenalized model, where it exists
+    weights: Floats  # each row's weight in the fit
+    dispersion: float = 1.0  # what a criterion divides the deviance by
 
 
 @dataclass(frozen=True)
 class LambdaPath(Result):
+    """The penalized estimates, from the largest penalty λ to the smallest. Empty if nothing is penalized."""
+
     lambdas: Floats
-    coefs: Floats  # one row per lambda
+    coefs: Floats  # one row per λ
     losses: Floats
 
 
 @dataclass(frozen=True)
 class Selection(Result):
+    """The chosen λ, and the coefficients that it keeps."""
+
     support: Flags
-    index: int | None = None  # of the chosen lambda
-    criterion: Floats | None = None  # at each lambda
+    index: int | None = None  # of the chosen λ; None without a path
+    criterion: Floats | None = None  # at each λ
 
 
 @dataclass(frozen=True)
 class Refit(Result):
-    solution: Solution
+    """One decision's final rule."""
+
+    solution: Solution | None  # None for a rule that has no coefficients
     blip: Blip
-    selected: Flags  # shaped like the score's coefficients
+    selected: Flags  # (arms - 1, 1 + modifiers): the intercept, then the modifiers that the rule uses
     pseudo_outcome: Floats | None = None  # for the stage before: everybody's outcome had this stage followed its rule
-    effect: Floats | None = None  # where the score is not itself the effect: what it stands for in each row
+    effect: Floats | None = None  # where the blip is only a score: the effect that it stands for in each row
+
+    @property
+    def exact(self) -> bool:
+        """Whether the coefficients solve unpenalized equations, so that they can have intervals."""
+        return self.solution is not None and self.solution.exact
+
+    @property
+    def coefficients(self) -> Floats:
+        """The blip's coefficients, shaped like `selected`; NaN if it has none."""
+        return np.full(self.selected.shape, np.nan) if self.blip.coef is None else self.blip.coef
+
+    @property
+    def used_modifiers(self) -> Ints:
+        """The positions of the modifiers that the rule uses for any arm."""
+        return np.flatnonzero(self.selected[:, 1:].any(axis=0))
 
 
-@dataclass(frozen=True)
-class Carry(Record):
-    """What an earlier stage's sandwich needs from the later ones. Every array has a row for each patient."""
+class StageFit(NamedTuple):
+    """The results of all the steps on one decision."""
 
-    y: Floats
-    gradient: Floats  # of y, on the link scale, in the later stages' coefficients
-    influence: Floats  # on those coefficients
-
-
-@dataclass(frozen=True)
-class Sandwich(Result):
-    """Effects and covariances in the data's units, arm after arm. NaN where a model gives no figure."""
-
-    full: Floats
-    full_centre: Floats  # of the intervals: the estimate less any small-sample bias
-    full_covariance: Floats
-    refit_covariance: Floats
-    details: tuple[tuple[str, float], ...]  # figures of the method's own
-    near_ties: float  # the share of patients whose best two arms cannot be told apart
-    full_carry: Carry | None = None
-    refit_carry: Carry | None = None
+    nuisance: Nuisance
+    initial: Initial
+    path: LambdaPath
+    selection: Selection
+    refit: Refit

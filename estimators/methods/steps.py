@@ -1,68 +1,69 @@
-"""The steps that a method supplies. `fit`, the flow, the bootstrap and the cross-fitting all run these."""
+"""The steps that a method supplies. `fitting.py` runs them in order."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Generic, Literal
 
 import numpy as np
 
 from ..core.arrays import Floats, indicators
 from ..core.notes import Note
-from ..data.resampling import fold_maker
+from ..data.layout import Layout
 from ..data.stage_design import StageDesign
-from ..nuisance.propensity import TreatmentModel
+from ..nuisance.propensity import Nuisance, TreatmentModel
 from ..numerics.estimating_equations import Equations
 from ..numerics.sandwich import Influence, UnitInfluence, stacked_influence
 from ..numerics.solution import Solution
-from ..rules.blip import Blip, Curve
-from .step_results import Initial, LambdaPath, Nuisance, Refit, Selection
+from ..rules.blip import Blip
+from ..rules.curves import Curve
+from .cutoff import with_cutoff
+from .options import OptionsT
+from .step_results import Initial, LambdaPath, Refit, Selection, StageFit
 
-if TYPE_CHECKING:
-    from .method import Method
-
-
-class StageFit(NamedTuple):
-    """The result of each step, in order. A step takes the results of all the steps before it."""
-
-    nuisance: Nuisance
-    initial: Initial
-    path: LambdaPath
-    select: Selection
-    refit: Refit
+Estimated = Literal["treatment model", "ipcw", "augmentation"]  # what a fit may rest on, besides its coefficients
 
 
-STEPS: tuple[str, ...] = StageFit._fields
-
-
-class Steps(ABC):
+class Steps(ABC, Generic[OptionsT]):
     """A method's steps on one decision. As they stand here, they keep every modifier."""
 
-    def __init__(self, decision: StageDesign, seed: int, options: "Method") -> None:
-        self.decision, self.seed, self.options = decision, seed, options
-        # Not a method: models keep it, and the cycle would keep the design alive.
-        self.folds = fold_maker(decision.cohort, seed)
+    def __init__(self, options: OptionsT, stage: StageDesign, seed: int) -> None:
+        self.options = options
+        self.stage = stage
+        self.layout = stage.layout
+        self.seed = seed
+        self.propensity_model = TreatmentModel.of(stage, seed)
+        self.folds = self.propensity_model.folds
+
+    # The steps, in order
 
     @cached_property
     def treatment_model(self) -> TreatmentModel:
-        return TreatmentModel.of(self.decision, self.folds)
+        """The model of the arm that the method's equations use. For most methods that is the propensity."""
+        return self.propensity_model
 
-    def nuisance(self) -> Nuisance:
-        fitted = self.treatment_model.fit()
-        return replace(fitted, notes=self.decision.basis.notes + fitted.notes)
+    def nuisance(self, shared: Nuisance | None = None) -> Nuisance:
+        """The nuisance models as this method uses them: the analysis's `shared` ones, where those serve."""
+        fitted = shared if shared is not None and self._can_share(shared) else self.treatment_model.fit()
+        return replace(fitted, notes=self.stage.basis.notes + fitted.notes)
 
     @abstractmethod
     def initial(self, nuisance: Nuisance) -> Initial:
-        """The first estimate, with every candidate."""
+        """The initial estimator, with every candidate."""
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        return LambdaPath(np.empty(0), np.empty((0, self.decision.width)), np.empty(0))
+        """The estimates at each penalty λ."""
+        return no_path(self.layout)
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+        """Choose λ, and with it the terms."""
         return Selection(initial.pilot.support)
 
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+        """The final rule, made by `rule` or `rule_without_coefficients`."""
         return self.rule(initial.pilot)
+
+    # For standard errors
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence | UnitInfluence:
         """Each row's influence on the blip coefficients in an exact solution's support."""
@@ -72,65 +73,81 @@ class Steps(ABC):
         """The small-sample bias of an exact solution, where it is large enough to spoil intervals."""
         return 0.0
 
+    def treated_as_known(self, fit: StageFit) -> tuple[Estimated, ...]:
+        """What was estimated, but is not allowed for in `influence`."""
+        unstacked: list[Estimated] = []
+        if fit.nuisance.logits is not None:
+            unstacked.append("treatment model")
+        if not self.stage.outcome.complete:
+            unstacked.append("ipcw")
+        return tuple(unstacked)
+
     def details(self, fit: StageFit) -> dict[str, float]:
         """Figures of this method's own, for the report."""
         return {}
 
-    def run(self, select: bool = True) -> StageFit:
-        """Without `select` the fit ends at the model with every candidate, whatever the method would do next."""
-        initial = self.initial(nuisance := self.nuisance())
-        owner = type(self)
-        if not select:
-            owner, initial = Steps, replace(initial, pilot=initial.full or initial.pilot)
-        path = owner.path(self, nuisance, initial)
-        selection = owner.select(self, nuisance, initial, path)
-        return StageFit(nuisance, initial, path, selection, owner.refit(self, nuisance, initial, path, selection))
+    def stack(self, equations: Equations, nuisance: Nuisance, solution: Solution, leverage: Floats) -> Influence:
+        """The influence of a solution of `equations`, stacked with those of a parametric treatment model."""
+        treatment = None if nuisance.model is None else self.treatment_model.equations(nuisance.model)
+        n_blip_coefficients = int(solution.support[self.layout.n_main :].sum())
+        return stacked_influence(equations, treatment, n_blip_coefficients, leverage)
+
+    # From estimates to a rule
 
     def rule(self, solution: Solution, *notes: Note, curve: Curve | None = None) -> Refit:
-        decision = self.decision
-        selected, score = (
-            decision.blip_terms(solution.support | decision.free),
-            Blip(decision.blip(solution.coef), curve),
-        )
+        """The rule whose blip has these coefficients, plus a curve if one is given."""
+        blip = Blip(self.layout.blip_coefficients(solution.coef), curve)
+        selected = self.layout.blip_terms(solution.support | self.layout.free)
         if curve:
             selected[:, 1 + curve.columns] = True
-        pseudo_outcome = self.pseudo_outcome(solution) if decision.index else None
-        return Refit(solution, self.options.with_cutoff(score, decision), selected, pseudo_outcome, notes=notes)
+        pseudo_outcome = self.pseudo_outcome(solution) if self.stage.index else None
+        return Refit(solution, with_cutoff(blip, self.options, self.stage), selected, pseudo_outcome, notes=notes)
+
+    def rule_without_coefficients(self, curve: Curve, *notes: Note) -> Refit:
+        """The rule whose blip is this curve alone."""
+        stage = self.stage
+        blip = Blip(None, curve)
+        selected = np.zeros((stage.n_arms - 1, 1 + len(stage.data.forced)), bool)
+        selected[:, [0, *(1 + curve.columns)]] = True
+        pseudo_outcome = self._without_regret(blip.effects(stage.data.modifiers)) if stage.index else None
+        return Refit(None, with_cutoff(blip, self.options, stage), selected, pseudo_outcome, notes=notes)
 
     def pseudo_outcome(self, solution: Solution) -> Floats:
-        """Each outcome with its regret undone: as if this stage had followed the rule."""
-        decision = self.decision
-        effects = decision.effects(solution.coef)
-        best = effects.max(axis=0) if decision.cohort.direction > 0 else effects.min(axis=0)
-        regret = best - (effects * decision.received).sum(axis=0)
-        return decision.spread(decision.family.shift(decision.y, regret), decision.whole_y)
+        """What the stage before is fitted to: each outcome had this stage followed its rule."""
+        return self._without_regret(self.stage.effects(solution.coef))
 
     def pseudo_outcome_gradient(self, solution: Solution) -> Floats | None:
-        """The regret's derivative in the supported blip coefficients; None if that is not all that is carried."""
-        decision = self.decision
-        switch = indicators(decision.cohort.choose(decision.effects(solution.coef)), decision.arms) - decision.received
-        blocks = decision.blocks(solution.support)[1:]
-        return np.hstack([block * sign[:, None] for block, sign in zip(blocks, switch[1:], strict=True)])
+        """The regret's derivative in the supported blip coefficients; None if the pseudo-outcome has other parts."""
+        stage = self.stage
+        best_arm = (stage.outcome.direction * stage.effects(solution.coef)).argmax(axis=0)
+        switch = indicators(best_arm, stage.n_arms) - stage.received
+        blip_blocks = stage.blocks(solution.support)[1:]
+        return np.hstack([block * sign[:, None] for block, sign in zip(blip_blocks, switch[1:], strict=True)])
 
-    def stack(self, equations: Equations, nuisance: Nuisance, solution: Solution, hat: Floats) -> Influence:
-        """The influence of a solution of `equations`, whose last blocks are the blips."""
-        treatment = nuisance.model and self.treatment_model.equations(nuisance.model)
-        return stacked_influence(equations, treatment, int(solution.support[self.decision.q :].sum()), hat)
+    def _without_regret(self, effects: Floats) -> Floats:
+        stage = self.stage
+        best = effects.max(axis=0) if stage.outcome.direction > 0 else effects.min(axis=0)
+        regret = best - (effects * stage.received).sum(axis=0)
+        return stage.in_whole(stage.outcome.pseudo_outcome(stage.y, regret), stage.whole_y)
+
+    def _can_share(self, shared: Nuisance) -> bool:
+        # Folds follow the outcome, so before the last stage a flexible learner's are not those of the shared fit.
+        same_folds = shared.logits is None or self.stage.is_last
+        return same_folds and self.treatment_model is self.propensity_model
 
 
-def separation_notes(decision: StageDesign, solution: Solution) -> tuple[Note, ...]:
+def no_path(layout: Layout) -> LambdaPath:
+    """The path of a fit that has no penalty."""
+    return LambdaPath(np.empty(0), np.empty((0, layout.width)), np.empty(0))
+
+
+def separation_notes(stage: StageDesign, solution: Solution) -> tuple[Note, ...]:
+    """A warning if only the weak ridge keeps some estimates finite."""
     if not solution.ridge.any():
         return ()
-    message = (
-        f"Within an arm, the outcome never varies at some values of {decision.names(solution.ridge > 0)}. "
-        "A weak penalty keeps those estimates finite, and they have no interval. Merge rare categories."
-    )
-    return (Note("separation", message),)
+    return (Note("separation", columns=stage.layout.names(solution.ridge > 0)),)
 
 
-def wide_note(decision: StageDesign) -> Note:
-    message = (
-        f"{decision.width} coefficients are too many for the information in these {decision.n:,} rows, so the fit "
-        "starts from a penalized estimate and has no intervals."
-    )
-    return Note("wide_data", message)
+def wide_note(stage: StageDesign) -> Note:
+    """The warning that there are too many coefficients for an unpenalized fit."""
+    return Note("wide_data", coefficients=stage.layout.width, rows=stage.sampling.counted(stage.n_rows))

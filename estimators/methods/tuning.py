@@ -16,20 +16,20 @@ from .step_results import LambdaPath
 Problem = TypeVar("Problem", Glm, Moments)
 
 
-def heredity_factors(decision: StageDesign, pilot: Floats) -> Floats:
+def heredity_factors(stage: StageDesign, pilot: Floats) -> Floats:
     """Adaptive lasso factors under which a main effect is never dearer than its interaction.
 
     A zero pilot estimate excludes its term (Bian et al. 2023, expression 3).
     """
     size = np.abs(pilot)
-    np.maximum.at(size, decision.source, np.abs(pilot))
+    np.maximum.at(size, stage.layout.source, np.abs(pilot))
     with np.errstate(divide="ignore"):
-        return np.where(decision.free, 0.0, 1 / size)
+        return np.where(stage.layout.free, 0.0, 1 / size)
 
 
-def adaptive_grid(decision: StageDesign, size: int, ratio: float) -> Grid:
+def adaptive_grid(stage: StageDesign, size: int, ratio: float) -> Grid:
     """A term enters an adaptive lasso at a lambda like its square, so the weakest that data show enter near 1 / n."""
-    return Grid(size if decision.n <= 100_000 else min(size, 50), min(ratio, 10 / decision.n))
+    return Grid(size if stage.n_rows <= 100_000 else min(size, 50), min(ratio, 10 / stage.n_rows))
 
 
 def held_out_losses(
@@ -62,15 +62,13 @@ def least_loss(losses: Floats, one_standard_error: bool = False) -> int:
     return int(np.argmax(mean <= mean[best] + losses[:, best].std(ddof=1) / np.sqrt(len(losses))))
 
 
-def grid_end_notes(path: LambdaPath, index: int, decision: StageDesign) -> tuple[Note, ...]:
+def grid_end_notes(path: LambdaPath, index: int, stage: StageDesign) -> tuple[Note, ...]:
     """Warn if a smaller lambda than the grid's last might have admitted more modifiers."""
-    if 0 < index == len(path.lambdas) - 1 and not path.coefs[index, decision.q :].all():
-        message = "The smallest penalty tried was chosen, so modifiers may be missing. Lower `grid_ratio`."
-        return (Note("lambda_at_grid_end", message),)
+    if 0 < index == len(path.lambdas) - 1 and not path.coefs[index, stage.layout.n_main :].all():
+        return (Note("lambda_at_grid_end"),)
     return ()
 
 
 def as_path(solved: PenalizedPath) -> LambdaPath:
-    message = f"The path stopped converging after {len(solved.lambdas)} penalties; the rest were not tried."
-    notes = (Note("path_incomplete", message),) if solved.failed else ()
+    notes = (Note("path_incomplete", cause="stopped", solved=len(solved.lambdas)),) if solved.failed else ()
     return LambdaPath(solved.lambdas, solved.coefs, solved.losses, notes=notes)

@@ -1,34 +1,70 @@
-"""Inverse-probability weights for missing outcomes."""
+"""Inverse probability of censoring weights (IPCW), for censored times and for missing outcomes.
+
+A row whose outcome is known stands for those like it whose outcome is not. The others get a weight of zero.
+"""
 
 import numpy as np
 from scipy.special import expit
 
-from ..core.arrays import Flags, Floats, indicators
+from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
 from ..data.basis import build_basis
-from ..data.cohort import Cohort, Covariates
+from ..data.cohort import Cohort, StageData
+from ..data.covariates import Covariates
+from ..data.sample import Sample, Standardised
 from ..numerics.families import BINOMIAL
-from ..numerics.glm import regress, sparse_regress, weak_ridge
 from ..numerics.kernel import Design, Glm
+from ..outcomes import SurvivalOutcome
+from ..outcomes.kaplan_meier import Survival
+from .learners import GlmLearner, Regression
 
-LEAST_CHANCE = 0.02
+_LEAST_PROBABILITY = 0.02  # of an outcome's being observed
 
 
-def follow_up_weights(cohort: Cohort, observed: Flags) -> Floats:
-    """From a logistic model of being observed on every stage's covariates, with slopes of its own in each arm."""
+def weighted_sample(cohort: Cohort) -> Sample:
+    """A cohort with its own IPCW. Every training set and resample goes through this, and so has them refitted."""
+    return Sample(Standardised(cohort), estimate_ipcw(cohort))
+
+
+def estimate_ipcw(cohort: Cohort) -> Floats | None:
+    """Each row's weight; None if every outcome is known."""
+    outcome = cohort.outcome
+    if isinstance(outcome, SurvivalOutcome):
+        return censoring_weights(outcome.survival, cohort.stages[0].arm, cohort.sampling.weights)
+    if outcome.observed is None or outcome.observed.all():
+        return None
+    return _missingness_weights(cohort, outcome.observed)
+
+
+def censoring_weights(survival: Survival, arm: Ints, weights: Floats) -> Floats:
+    """One over the Kaplan-Meier probability, within the arm, of being followed to the event or the horizon."""
+    known = survival.event | (survival.time >= survival.horizon)
+    ipcw = np.zeros(len(arm))
+    for one_arm in np.unique(arm):
+        rows = arm == one_arm
+        uncensored = survival.take(rows).probability_uncensored(weights[rows])
+        ipcw[rows] = known[rows] / np.maximum(uncensored, 1e-12)
+    return ipcw
+
+
+def _missingness_weights(cohort: Cohort, observed: Flags) -> Floats:
+    """One over the probability of being observed, from a logistic model of the whole history."""
     if not observed.any():
-        raise DataError(f"'{cohort.outcome.column}' is missing for everybody. Check the column.")
-    blocks = []
-    for stage in cohort.stages:
-        values = stage.covariates.values
-        values = np.column_stack([np.ones(len(cohort)), values - values.mean(axis=0)])
-        values *= 1 if stage.reached is None else stage.reached[:, None]
-        blocks += [values, *(values * arm[:, None] for arm in indicators(stage.arm, len(stage.arms))[1:])]
-    values = np.hstack(blocks)
-    basis = build_basis(Covariates(values, ("",) * values.shape[1]))
-    glm, width = Glm(BINOMIAL, Design.plain(basis.z), observed.astype(float), cohort.weights), basis.z.shape[1]
-    if min(observed.sum(), (~observed).sum()) < 2 * width * cohort.copies:
-        coef = sparse_regress(glm, np.arange(width) == 0, 2.0, len(cohort) // 8)
-    else:
-        coef = regress(glm, basis.contrast, ridge=weak_ridge(glm, basis.contrast)).coef
-    return observed / np.maximum(expit(basis.z @ coef), LEAST_CHANCE)
+        raise DataError(f"'{cohort.outcome.declared.column}' is missing for everybody. Check the column.")
+    history = np.hstack([block for stage in cohort.stages for block in _history(stage)])
+    basis = build_basis(Covariates(history, ("",) * history.shape[1]))
+    glm = Glm(BINOMIAL, Design.plain(basis.z), observed.astype(float), cohort.sampling.weights)
+    n_rarer = min(observed.sum(), (~observed).sum())
+    learner = GlmLearner(wide=n_rarer < 2 * glm.design.width * cohort.sampling.n_imputations)
+    logits = learner.fit(Regression(glm, basis.contrast))(glm.design)
+    return observed / np.maximum(expit(logits), _LEAST_PROBABILITY)
+
+
+def _history(stage: StageData) -> list[Floats]:
+    """An intercept and the stage's covariates, then the same within each other arm. Zero where it was not reached."""
+    covariates = stage.covariates.values
+    columns = np.column_stack([np.ones(len(covariates)), covariates - covariates.mean(axis=0)])
+    if stage.reached is not None:
+        columns *= stage.reached[:, None]
+    other_arms = indicators(stage.arm, len(stage.arms))[1:]
+    return [columns, *(columns * in_arm[:, None] for in_arm in other_arms)]

@@ -1,65 +1,156 @@
-"""Flexible regressions for nuisance models, each giving predictions on the link scale."""
+"""The learners of the nuisance models. Propensity, outcome and missingness models are all fitted through `Learner`."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
-from ..numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
+from ..core.arrays import Flags, Floats, Ints
+from ..numerics.families import BINOMIAL, GAUSSIAN, POISSON
+from ..numerics.glm import regress, sparse_regress, weak_ridge
 from ..numerics.kernel import Design, Glm
-from ..numerics.lasso_cv import cross_validated_lasso
+from ..numerics.lasso_cv import CrossValidatedLasso, cross_validated_lasso
 from ..numerics.splines import knots_by_column, spline_basis
+from ..spec.specification import LearnerChoice, ScikitLearnEstimator
 
-Predictor = Callable[[Floats], Floats]
-
-
-def learn(learner: Any, family: Family, z: Floats, y: Floats, weights: Floats, folds: Ints) -> Predictor:
-    """Fit on every row. `z` starts with an intercept, and `learner` is a name or a scikit-learn estimator."""
-    if learner in ("lasso", "splines"):
-        expand = _expander(learner, z)
-        coef = cross_validated_lasso(Glm(family, Design.plain(expand(z)), y, weights), folds).coef
-        return lambda new: expand(new) @ coef
-    return _from_scikit_learn(learner, family, z, y, weights)
+Predictor = Callable[[Design], Floats]  # from other rows of the same columns, to predictions on the link scale
 
 
-def cross_predict(learner: Any, family: Family, z: Floats, y: Floats, weights: Floats, folds: Ints) -> Floats:
-    """Each row's prediction from a model fitted without its fold."""
-    if learner in ("lasso", "splines"):
-        columns = _expander(learner, z)(z)
-        coefs = cross_validated_lasso(Glm(family, Design.plain(columns), y, weights), folds).held_out
-        return (columns @ coefs.T)[np.arange(len(y)), folds]
-    predictions = np.empty(len(y))
-    for fold in range(folds.max() + 1):
-        predictor = _from_scikit_learn(learner, family, z, y, weights * (folds != fold))
-        predictions[folds == fold] = predictor(z[folds == fold])
-    return predictions
+@dataclass(frozen=True)
+class Regression:
+    """What a learner is asked to fit. The design's first column is an intercept, and the others are standardised."""
+
+    glm: Glm
+    contrast: Floats  # a large change in each column
+    folds: Ints | None = None  # for tuning and cross-fitting
+
+    def without(self, rows: Flags) -> "Regression":
+        """The same regression with some rows at zero weight."""
+        return replace(self, glm=replace(self.glm, weights=self.glm.weights * ~rows))
 
 
-def _expander(learner: str, z: Floats) -> Predictor:
-    knots = knots_by_column(z, range(z.shape[1]), 4) if learner == "splines" else {}
-    return lambda new: np.hstack([new, *(spline_basis(new[:, k], points) for k, points in knots.items())])
+class Learner(ABC):
+    """A way to estimate a conditional mean."""
+
+    @abstractmethod
+    def fit(self, regression: Regression) -> Predictor:
+        """Fit on every row that has weight."""
+
+    def cross_predict(self, regression: Regression) -> Floats:
+        """Each row's prediction from a model that was fitted without its fold."""
+        assert regression.folds is not None
+        predictions = np.empty(len(regression.folds))
+        for fold in range(regression.folds.max() + 1):
+            held_out = regression.folds == fold
+            predict = self.fit(regression.without(held_out))
+            predictions[held_out] = predict(regression.glm.design.rows(held_out))
+        return predictions
 
 
-def _from_scikit_learn(learner: Any, family: Family, z: Floats, y: Floats, weights: Floats) -> Predictor:
-    from sklearn import base, ensemble  # slow to import
+@dataclass(frozen=True)
+class GlmLearner(Learner):
+    """A generalized linear model, with a weak ridge unless it is least squares. On wide data, a lasso tuned by AIC."""
 
-    rows = weights > 0
-    if learner == "boosting":
-        # Shallow and slow, with no random split for early stopping, so that the rows' order does not matter.
-        settings: dict[str, Any] = {"max_depth": 3, "learning_rate": 0.05, "min_samples_leaf": 30, "random_state": 0}
-        settings |= {"early_stopping": False, "max_iter": int(np.clip(2 * np.sqrt(rows.sum()), 30, 300))}
-        loss = "poisson" if family is POISSON else "squared_error"
-        classifier, regressor = ensemble.HistGradientBoostingClassifier, ensemble.HistGradientBoostingRegressor
-        learner = classifier(**settings) if family is BINOMIAL else regressor(loss, **settings)
-    model: Any = base.clone(learner)
-    unequal = np.ptp(weights[rows]) > 0
-    model.fit(z[rows, 1:], y[rows], **({"sample_weight": weights[rows] / weights[rows].mean()} if unequal else {}))
+    wide: bool
 
-    def predict(new: Floats) -> Floats:
-        mean = model.predict_proba(new[:, 1:])[:, 1] if base.is_classifier(model) else model.predict(new[:, 1:])
-        if family is GAUSSIAN:
-            return mean
-        return family.link(np.clip(mean, 1e-6 * y.max(), 1 - 1e-6 if family is BINOMIAL else None))
+    def fit(self, regression: Regression) -> Predictor:
+        glm = regression.glm
+        if self.wide:
+            coef = sparse_regress(glm, glm.design.source == 0, 2.0, len(glm.y) // 8)
+        else:
+            ridge = None if glm.family is GAUSSIAN else weak_ridge(glm, regression.contrast)
+            coef = regress(glm, regression.contrast, ridge=ridge).coef
+        return lambda new: new.predict(coef)
 
-    return predict
+
+@dataclass(frozen=True)
+class LassoLearner(Learner):
+    """A cross-validated lasso, on the columns alone or with a natural spline of each continuous one."""
+
+    splines: bool = False
+
+    def fit(self, regression: Regression) -> Predictor:
+        expand = self._expansion(regression.glm.design.z)
+        coef = self._lasso(regression, expand(regression.glm.design.z)).coef
+        return lambda new: expand(new.z) @ coef
+
+    def cross_predict(self, regression: Regression) -> Floats:
+        """The fits that chose the penalty each left out a fold, so they serve."""
+        z = regression.glm.design.z
+        columns = self._expansion(z)(z)
+        by_fold = columns @ self._lasso(regression, columns).held_out.T
+        return by_fold[np.arange(len(z)), regression.folds]
+
+    def _lasso(self, regression: Regression, columns: Floats) -> CrossValidatedLasso:
+        assert regression.folds is not None
+        return cross_validated_lasso(replace(regression.glm, design=Design.plain(columns)), regression.folds)
+
+    def _expansion(self, z: Floats) -> Callable[[Floats], Floats]:
+        knots = knots_by_column(z, range(z.shape[1]), 4) if self.splines else {}
+        return lambda new: np.hstack([new, *(spline_basis(new[:, k], points) for k, points in knots.items())])
+
+
+@dataclass(frozen=True)
+class ScikitLearner(Learner):
+    """Any scikit-learn classifier or regressor. The user's own object is cloned, and never fitted."""
+
+    estimator: ScikitLearnEstimator
+
+    def fit(self, regression: Regression) -> Predictor:
+        from sklearn import base  # slow to import
+
+        glm = regression.glm
+        rows = glm.weights > 0
+        weights = glm.weights[rows]
+        options = {"sample_weight": weights / weights.mean()} if np.ptp(weights) > 0 else {}
+        model: Any = base.clone(self.estimator)
+        model.fit(glm.design.z[rows, 1:], glm.y[rows], **options)
+
+        def predict(new: Design) -> Floats:
+            covariates = new.z[:, 1:]
+            mean = model.predict_proba(covariates)[:, 1] if base.is_classifier(model) else model.predict(covariates)
+            if glm.family is GAUSSIAN:
+                return mean
+            highest = 1 - 1e-6 if glm.family is BINOMIAL else None
+            return glm.family.link(np.clip(mean, 1e-6 * glm.y.max(), highest))
+
+        return predict
+
+
+class BoostingLearner(Learner):
+    """Gradient-boosted trees: shallow and slow, with more of them for more rows."""
+
+    def fit(self, regression: Regression) -> Predictor:
+        from sklearn import ensemble  # slow to import
+
+        glm = regression.glm
+        settings: dict[str, Any] = {
+            "max_depth": 3,
+            "learning_rate": 0.05,
+            "min_samples_leaf": 30,
+            "max_iter": int(np.clip(2 * np.sqrt(np.count_nonzero(glm.weights)), 30, 300)),
+            "early_stopping": False,  # its random split would make the order of the rows matter
+            "random_state": 0,
+        }
+        if glm.family is BINOMIAL:
+            estimator = ensemble.HistGradientBoostingClassifier(**settings)
+        else:
+            loss = "poisson" if glm.family is POISSON else "squared_error"
+            estimator = ensemble.HistGradientBoostingRegressor(loss, **settings)
+        return ScikitLearner(estimator).fit(regression)
+
+
+_FLEXIBLE: dict[str, Learner] = {
+    "lasso": LassoLearner(),
+    "splines": LassoLearner(splines=True),
+    "boosting": BoostingLearner(),
+}
+
+
+def flexible_learner(choice: LearnerChoice | None) -> Learner | None:
+    """The learner that a plan names or a caller gives; None for the usual parametric model."""
+    if choice is None or choice in ("logistic", "linear"):
+        return None
+    return _FLEXIBLE[choice] if isinstance(choice, str) else ScikitLearner(choice)

@@ -1,119 +1,134 @@
-"""Can the arms be compared? Propensities, and the balance that weighting by them achieves."""
+"""Can the arms be compared? Positivity (overlap), and the other doubts that can be raised before a rule is fitted."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
+from scipy.special import softmax
 
 from ..core.arrays import Floats
-from ..core.counts import Rows, counted
+from ..core.counts import Rows
 from ..core.errors import DataError, quoted
 from ..core.notes import Note, Result
-from ..data.resampling import fold_maker
 from ..data.stage_design import StageDesign
-from ..methods.step_results import Nuisance
-from .propensity import TreatmentModel, overlap_weights, softmax
+from ..outcomes import CountOutcome
+from .propensity import LEAST_PROPENSITY, Nuisance, TreatmentModel
 
-LEAST_PROPENSITY = 0.01
-_FEW_CLUSTERS, _FEW_EVENTS = 30, 10
+_FEW_CLUSTERS = 30
+_FEW_EVENTS = 10
 _TOO_TELLING = 0.75  # a covariate's correlation with an event
 
 
 @dataclass(frozen=True)
 class Overlap(Result):
+    """One stage's propensities, with every warning that needs no rule."""
+
     propensity: Floats  # (arms, rows)
-    weights: Floats  # overlap weights
 
 
-def assess_overlap(decision: StageDesign, seed: int) -> Overlap:
-    model = TreatmentModel.of(decision, fold_maker(decision.cohort, seed))
-    nuisance = model.fit()
-    logits = model.logits(nuisance)
-    _require_overlap(decision, model, nuisance, model.unclipped(nuisance))
-    propensity, notes = softmax(logits), [*decision.stage.notes, *nuisance.notes]
-    copies = decision.cohort.copies
-    if extreme := int((propensity.min(axis=0) < LEAST_PROPENSITY).sum()):
-        message = (
-            f"For {Rows(-(-extreme // copies), extreme / decision.n)} some arm had a propensity under "
-            f"{LEAST_PROPENSITY:.0%}. Effects in such patients rest on the model more than on the data."
-        )
-        notes.append(Note("poor_overlap", message))
-    if model.clip and (raised := int((softmax(model.unclipped(nuisance)).min(axis=0) < model.clip).sum())):
-        message = f"As the plan asks, {counted(raised // copies, 'row')} had a propensity raised to {model.clip:g}."
-        notes.append(Note("propensity_clipped", message))
-    notes += _outcome_notes(decision)
-    expected, seen = propensity.mean(axis=1), decision.arm_sizes / decision.n
-    if model.known is not None and (np.abs(seen - expected) > 0.02 + 2 / np.sqrt(decision.n)).any():
-        arm = int(np.abs(seen - expected).argmax())
-        message = (
-            f"The propensity given for '{decision.stage.arms[arm]}' averages {expected[arm]:.0%}, but {seen[arm]:.0%} "
-            "received it. Check that it is the probability of the arm that is not the reference."
-        )
-        notes.append(Note("propensity_mismatch", message))
-    if (time := decision.cohort.exposure) is not None:
-        brief = time < np.median(time) / 5
-        # A rate's variance grows as follow-up shrinks; the sum of squares shows who supplies it.
-        if (decision.y[brief] ** 2).sum() > 0.5 * (decision.y**2).sum():
-            message = (
-                f"{counted(int(brief.sum()), 'row')} with very short follow-up supply most of the variation in rates, "
-                "and can sway the rule and its value. Exclude them, or fit the rule with `method.exposure: offset`."
-            )
-            notes.append(Note("short_follow_up", message))
-    cluster = decision.cohort.cluster
-    if cluster is not None and (clusters := len(np.unique(cluster))) < _FEW_CLUSTERS:
-        notes.append(Note("few_clusters", f"With only {clusters} clusters, intervals may be too narrow."))
-    return Overlap(propensity, overlap_weights(logits, decision.received)[0], notes=tuple(notes))
+def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance) -> Overlap:
+    """Diagnose a fitted propensity model. Two arms with no overlap at all are a `DataError`."""
+    _require_overlap(stage, model, nuisance)
+    propensity = model.propensity(nuisance)
+    notes = (
+        *stage.data.notes,
+        *nuisance.notes,
+        *_extreme_propensities(stage, model, nuisance, propensity),
+        *_missing_outcomes(stage),
+        *_possible_leaks(stage),
+        *_rare_events(stage),
+        *_mismatched_propensity(stage, propensity),
+        *_short_follow_up(stage),
+        *_few_clusters(stage),
+    )
+    return Overlap(propensity, notes=notes)
 
 
-def _outcome_notes(decision: StageDesign) -> Iterator[Note]:
-    cohort = decision.cohort
-    known = np.ones(decision.n, bool) if cohort.observed is None else cohort.observed
-    if not known.all() and decision.index == 0:
-        message = (
-            f"The outcome is missing in {counted(int((~known).sum()) // cohort.copies, 'row')}. The others are "
-            f"weighted to stand for them (by at most {cohort.followed.max():.0f}), which assumes that it is "
-            "missing at random."
-        )
-        yield Note("outcomes_weighted", message)
-    if cohort.outcome.type in ("binary", "survival"):
-        event = cohort.survival.event if cohort.survival else decision.y
-        weights = known / known.sum()
-        centred = event - weights @ event
-        telling = np.abs((weights * centred) @ decision.basis.z) > _TOO_TELLING * np.sqrt(weights @ centred**2)
-        if telling.any():
-            message = (
-                f"The outcome follows {quoted(np.compress(telling, decision.basis.names))} more closely than anything "
-                "known beforehand is likely to. Remove a column that was recorded after the decision."
-            )
-            yield Note("possible_leak", message)
-    counts = {"rows": known}
-    if cohort.outcome.type != "continuous":
-        counts["events"] = known & (cohort.survival.event if cohort.survival else decision.y > 0)
-    if cohort.outcome.type == "binary":
-        counts["rows without the event"] = known & (decision.y == 0)
-    for what, rows in counts.items():
-        for label, count in zip(decision.stage.arms, decision.received @ rows / cohort.copies, strict=True):
-            if count < _FEW_EVENTS:
-                message = f"Arm '{label}' has under {_FEW_EVENTS} {what}: too few for stable folds and intervals."
-                yield Note("rare_arm_or_event", message)
-
-
-def _require_overlap(decision: StageDesign, model: TreatmentModel, nuisance: Nuisance, logits: Floats) -> None:
+def _require_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance) -> None:
     """Refuse two arms whose propensities share no range."""
     if nuisance.model is None or not nuisance.model.ridge.any():
         return
-    for first, second in combinations(range(decision.arms), 2):
-        odds = logits[second] - logits[first]
-        lower, upper = odds[decision.arm == first], odds[decision.arm == second]
+    logits = model.unclipped_logits(nuisance)
+    for first, second in combinations(range(stage.n_arms), 2):
+        log_odds = logits[second] - logits[first]
         # The weak ridge blurs a sharp boundary a little, so a sliver of overlap does not count.
-        if np.quantile(lower, 0.95) < np.quantile(upper, 0.05):
-            stage, columns = decision.stage, model.separating(nuisance.model)
-            size = np.abs(nuisance.model.coef.reshape(decision.arms - 1, -1)).max(axis=0)[columns]
+        if np.quantile(log_odds[stage.arm == first], 0.95) < np.quantile(log_odds[stage.arm == second], 0.05):
+            columns = model.separating_columns(nuisance.model)
+            size = np.abs(nuisance.model.coef.reshape(stage.n_arms - 1, -1)).max(axis=0)[columns]
             names = quoted(model.basis.names[k] for k in columns[size >= 0.25 * size.max()])
+            arms = quoted([stage.data.arms[first], stage.data.arms[second]])
             raise DataError(
-                f"There is no overlap between the arms {quoted([stage.arms[first], stage.arms[second]])} of "
-                f"'{stage.treatment}': {names} all but determine the arm, so there are no like patients to "
-                "compare. Remove a column that restates the treatment, or keep only patients who could "
-                "have had either arm."
+                f"There is no overlap between the arms {arms} of '{stage.data.treatment}': {names} all but determine "
+                "the arm, so there are no like patients to compare. Remove a column that restates the treatment, "
+                "or keep only patients who could have had either arm."
             )
+
+
+def _extreme_propensities(
+    stage: StageDesign, model: TreatmentModel, nuisance: Nuisance, propensity: Floats
+) -> Iterator[Note]:
+    n_extreme = int((propensity.min(axis=0) < LEAST_PROPENSITY).sum())
+    if n_extreme:
+        rows = stage.sampling.counted(n_extreme, share=n_extreme / stage.n_rows)
+        yield Note("poor_overlap", rows=rows, bound=LEAST_PROPENSITY)
+    if model.clip:
+        unclipped = softmax(model.unclipped_logits(nuisance), axis=0)
+        n_raised = int((unclipped.min(axis=0) < model.clip).sum())
+        if n_raised:
+            rows = Rows(n_raised // stage.sampling.n_imputations)
+            yield Note("propensity_clipped", cause="plan", rows=rows, bound=model.clip)
+
+
+def _mismatched_propensity(stage: StageDesign, propensity: Floats) -> Iterator[Note]:
+    """A given propensity that is far from the arms' shares was probably given for the wrong arm."""
+    if stage.data.known_propensity is None:
+        return
+    expected = propensity.mean(axis=1)
+    observed = stage.arm_sizes / stage.n_rows
+    gaps = np.abs(observed - expected)
+    if gaps.max() > 0.02 + 2 / np.sqrt(stage.n_rows):
+        arm = int(gaps.argmax())
+        label = stage.data.arms[arm]
+        yield Note("propensity_mismatch", arm=label, expected=float(expected[arm]), observed=float(observed[arm]))
+
+
+def _missing_outcomes(stage: StageDesign) -> Iterator[Note]:
+    n_missing = int((~stage.outcome.known).sum())
+    if n_missing and stage.index == 0:
+        yield Note("outcomes_weighted", rows=stage.sampling.counted(n_missing), largest_weight=float(stage.ipcw.max()))
+
+
+def _possible_leaks(stage: StageDesign) -> Iterator[Note]:
+    """A covariate that all but determines an event was probably recorded after it."""
+    events = stage.outcome.events
+    if events is None or not stage.outcome.happens_once:
+        return
+    share = stage.outcome.known / stage.outcome.known.sum()
+    centred = events - share @ events
+    covariances = (share * centred) @ stage.basis.z  # the columns are standardised
+    telling = np.abs(covariances) > _TOO_TELLING * np.sqrt(share @ centred**2)
+    if telling.any():
+        yield Note("possible_leak", columns=tuple(compress(stage.basis.names, telling)))
+
+
+def _rare_events(stage: StageDesign) -> Iterator[Note]:
+    for kind, rows in stage.outcome.groups_needed().items():
+        counts = stage.received @ rows / stage.sampling.n_imputations
+        for label, count in zip(stage.data.arms, counts, strict=True):
+            if count < _FEW_EVENTS:
+                yield Note("rare_arm_or_event", arm=label, least=_FEW_EVENTS, counted=kind)
+
+
+def _short_follow_up(stage: StageDesign) -> Iterator[Note]:
+    """A rate's variance grows as follow-up shrinks; the sum of squares shows who supplies it."""
+    if not isinstance(stage.outcome, CountOutcome) or stage.outcome.exposure is None:
+        return
+    brief = stage.outcome.exposure < np.median(stage.outcome.exposure) / 5
+    if (stage.y[brief] ** 2).sum() > 0.5 * (stage.y**2).sum():
+        yield Note("short_follow_up", rows=stage.sampling.counted(int(brief.sum())))
+
+
+def _few_clusters(stage: StageDesign) -> Iterator[Note]:
+    if stage.sampling.cluster is not None and stage.sampling.n_units < _FEW_CLUSTERS:
+        yield Note("few_clusters", clusters=stage.sampling.n_units)

@@ -1,172 +1,193 @@
-"""The treatment model: a logistic or multinomial regression of the arm received."""
+"""Where the propensity is fitted: `TreatmentModel.fit`, a model of the arm received given the covariates."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from ..core.arrays import Floats, Ints, indicators
-from ..core.counts import counted
-from ..core.errors import DataError, quoted
-from ..core.notes import Note
-from ..data.basis import Basis, independent
+from ..core.errors import DataError
+from ..core.notes import Note, Result
+from ..data.basis import Basis
+from ..data.covariates import Covariates
+from ..data.resampling import FoldMaker
 from ..data.stage_design import StageDesign
-from ..methods.step_results import Nuisance
 from ..numerics.estimating_equations import Equations, predictors, solve
 from ..numerics.families import BINOMIAL
-from ..numerics.glm import regress, sparse_regress
 from ..numerics.kernel import Design, Glm
 from ..numerics.solution import Solution
-from .learners import cross_predict, learn
+from ..spec.specification import LearnerChoice
+from .learners import Learner, Regression, flexible_learner
+from .logistic import LogisticLearner
 
-
-def softmax(logits: Floats) -> Floats:
-    odds = np.exp(logits - logits.max(axis=0))
-    return odds / odds.sum(axis=0)
+LEAST_PROPENSITY = 0.01  # an estimated propensity under this is raised to it wherever it is inverted
+_LARGEST_LOGIT = np.log(99)  # of a flexible learner: between 1% and 99%
 
 
 @dataclass(frozen=True)
+class Nuisance(Result):
+    """One stage's fitted nuisance models. Both fields are None if the propensity is known, or is not used."""
+
+    model: Solution | None = None  # a parametric treatment model: a block of coefficients per arm after the reference
+    logits: Floats | None = None  # or a flexible one's predictions: (arms, rows)
+
+
+@dataclass(frozen=True, kw_only=True)
 class TreatmentModel:
+    """A model of the arm received, before it is fitted. As a plan gives it, it is the propensity model."""
+
     basis: Basis
     arm: Ints
-    arms: int
+    n_arms: int
     weights: Floats  # zero for rows that the model leaves out
+    folds: FoldMaker
     known: Floats | None = None
+    clip: float | None = None
+    learner: LearnerChoice | None = None
+    cross_fitted: bool = True  # of a flexible learner; the parametric model never is
     start: Floats | None = None  # coefficients to begin from, with two arms
     title: str = "propensity model"
 
-    clip: float | None = None
-    learner: Any = None
-    folds: Callable[[str], Ints] | None = None
-    cross_fitted: bool = True
-
     @classmethod
-    def of(cls, decision: StageDesign, folds: Callable[[str], Ints] | None = None) -> "TreatmentModel":
-        """The propensity model as the plan gives it."""
-        stage, start = decision.stage, decision.propensity_start
-        basis, weights = decision.propensity_basis, decision.weight
+    def of(cls, stage: StageDesign, seed: int) -> "TreatmentModel":
+        """The stage's propensity model."""
         return cls(
-            basis,
-            decision.arm,
-            decision.arms,
-            weights,
-            stage.known_propensity,
-            start,
-            clip=stage.clip,
-            learner=stage.learner,
-            folds=folds,
+            basis=stage.propensity_basis,
+            arm=stage.arm,
+            n_arms=stage.n_arms,
+            weights=stage.weight,
+            folds=FoldMaker(stage.cohort, seed),
+            known=stage.data.known_propensity,
+            clip=stage.data.clip,
+            learner=stage.data.learner,
+            start=stage.propensity_start,
         )
-
-    @property
-    def flexible(self) -> bool:
-        return self.known is None and self.learner not in (None, "logistic") and self.basis.z.shape[1] > 1
-
-    def predict(self, z: Floats) -> Floats:
-        """Other rows' logits, from a model of all these."""
-        if self.flexible:
-            return self.clipped(self._learn(lambda *data: learn(*data)(z))[0])
-        return self.clipped(self.unclipped(self.fit(), z))
-
-    def _learn(self, regression: Callable[..., Floats]) -> tuple[Floats, int]:
-        """Each arm against the reference, and how many rows had their odds held within 1 to 99."""
-        assert self.folds
-        z, folds, limit = self.basis.z, self.folds("propensity"), np.log(99)
-        pairs = (((self.arm == k).astype(float), self.weights * np.isin(self.arm, (0, k))) for k in range(1, self.arms))
-        logits = np.array(
-            [regression(self.learner, BINOMIAL, z, treated, weights, folds) for treated, weights in pairs]
-        )
-        return np.vstack([0 * logits[0], logits.clip(-limit, limit)]), int((np.abs(logits) > limit).any(axis=0).sum())
 
     def fit(self) -> Nuisance:
+        """Fit the model, unless the propensity is known."""
         if self.known is not None:
-            return Nuisance(None)
-        if self.flexible:
-            logits, clipped = self._learn(
-                cross_predict if self.cross_fitted else lambda *data: learn(*data)(self.basis.z)
-            )
-            message = f"The {self.title} was held within 1% and 99% for {counted(clipped, 'row')}."
-            return Nuisance(
-                None, logits, notes=self.basis.notes + (Note("propensity_clipped", message),) * (clipped > 0)
-            )
-        pairs = [self._against_reference(k) for k in range(1, self.arms)]
-        model = pairs[0][0]
-        if self.arms > 2:  # the pairwise fits are consistent, so they start the joint one (Begg and Gray 1984)
-            parts = zip(*((fit.coef, fit.support, fit.ridge) for fit, _ in pairs), strict=True)
-            coef, support, ridge = map(np.concatenate, parts)
-            start = Solution(coef, support, ridge)
-            model = solve(lambda coef: self.equations(start, coef), start)
-        notes = list(self.basis.notes)
-        if any(screened for _, screened in pairs):
-            message = f"The {self.title} has too many terms for the data, so a lasso chose among them."
-            notes.append(Note("wide_propensity", message))
-        if model.ridge.any():
-            names = quoted(self.basis.names[k] for k in self.separating(model))
-            message = (
-                f"In the {self.title}, the arm is certain at some values of {names}. "
-                "A weak penalty keeps the model finite; effects in those patients are extrapolated."
-            )
-            notes.append(Note("treatment_separation", message))
-        return Nuisance(model, notes=tuple(notes))
-
-    def separating(self, model: Solution) -> Ints:
-        return np.flatnonzero(model.ridge.reshape(self.arms - 1, -1).any(axis=0))
+            return Nuisance()
+        learner = self._flexible_learner
+        return self._fit_multinomial() if learner is None else self._fit_flexible(learner)
 
     def logits(self, nuisance: Nuisance) -> Floats:
-        """Log odds of each arm against the reference: shape (arms, rows)."""
-        return self.clipped(self.unclipped(nuisance))
+        """The log odds of each arm against the reference, clipped as the plan asks: shape (arms, rows)."""
+        return self._clipped(self.unclipped_logits(nuisance))
 
-    def clipped(self, logits: Floats) -> Floats:
-        if self.clip is None:
-            return logits
-        propensity = softmax(logits)
-        low = propensity < self.clip
-        propensity = np.where(
-            low, self.clip, propensity * (1 - self.clip * low.sum(axis=0)) / (propensity * ~low).sum(axis=0)
-        )
-        return np.log(propensity / propensity[0])
+    def propensity(self, nuisance: Nuisance) -> Floats:
+        """The probability of each arm, clipped as the plan asks: shape (arms, rows)."""
+        return softmax(self.logits(nuisance), axis=0)
 
-    def unclipped(self, nuisance: Nuisance, z: Floats | None = None) -> Floats:
+    def unclipped_logits(self, nuisance: Nuisance) -> Floats:
+        """The log odds as they were fitted or given."""
         if nuisance.logits is not None:
             return nuisance.logits
-        if nuisance.model is None:
-            assert self.known is not None
-            return np.log(self.known / self.known[0])
-        z = self.basis.z if z is None else z
-        logits = np.zeros((self.arms, len(z)))
-        logits[1:] = nuisance.model.coef.reshape(self.arms - 1, -1) @ z.T
-        return logits
+        if nuisance.model is not None:
+            return self._linear_logits(nuisance.model, self.basis.z)
+        assert self.known is not None
+        return np.log(self.known / self.known[0])
+
+    def propensity_of_others(self, covariates: Covariates) -> Floats:
+        """Fit the model on all its rows, and predict for other rows."""
+        z = self.basis.apply(covariates)
+        learner = self._flexible_learner
+        if learner is None:
+            model = self._fit_multinomial().model
+            assert model is not None
+            logits = self._linear_logits(model, z)
+        else:
+            pairs = self._against_reference(self.folds("propensity"))
+            logits = _bounded(np.array([learner.fit(pair)(Design.plain(z)) for pair in pairs]))
+        return softmax(self._clipped(logits), axis=0)
 
     def equations(self, model: Solution, coef: Floats | None = None) -> Equations:
-        masks = model.support.reshape(self.arms - 1, -1)
+        """The multinomial likelihood's equations, at the model's own coefficients or at others on its support."""
+        masks = model.support.reshape(self.n_arms - 1, -1)
         blocks = [self.basis.z if mask.all() else self.basis.z[:, mask] for mask in masks]
         logits = predictors(blocks, model.coef[model.support] if coef is None else coef)
-        propensity = softmax(np.vstack([np.zeros(len(self.arm)), logits]))[1:]
-        scores = self.weights * (indicators(self.arm, self.arms)[1:] - propensity)
-        slopes = self.weights * propensity[:, None] * (np.eye(self.arms - 1)[:, :, None] - propensity)
-        return Equations(blocks, scores, slopes, model.ridge[model.support])
+        propensity = softmax(np.vstack([np.zeros(len(self.arm)), logits]), axis=0)[1:]
+        contributions = self.weights * (indicators(self.arm, self.n_arms)[1:] - propensity)
+        jacobian_terms = self.weights * propensity[:, None] * (np.eye(self.n_arms - 1)[:, :, None] - propensity)
+        return Equations(blocks, contributions, jacobian_terms, model.ridge[model.support])
 
-    def _against_reference(self, arm: int) -> tuple[Solution, bool]:
-        """One arm's logistic fit, and whether a lasso had to screen its columns."""
-        treated = self.arm == arm
-        weights = self.weights if self.arms == 2 else self.weights * (treated | (self.arm == 0))
+    def separating_columns(self, model: Solution) -> Ints:
+        """The columns of the basis whose coefficient only the weak ridge keeps finite."""
+        return np.flatnonzero(model.ridge.reshape(self.n_arms - 1, -1).any(axis=0))
+
+    @property
+    def _flexible_learner(self) -> Learner | None:
+        has_covariates = self.basis.z.shape[1] > 1
+        return flexible_learner(self.learner) if has_covariates else None
+
+    def _against_reference(self, folds: Ints | None = None) -> list[Regression]:
+        """For each other arm, the regression of being in it among the rows in it or in the reference."""
         design = Design.plain(self.basis.z)
-        glm = Glm(BINOMIAL, design, treated.astype(float), weights)
-        rows, in_arm = np.count_nonzero(weights), np.count_nonzero(weights[treated])
-        wide = design.width > 2 and (rows < 4 * design.width or min(in_arm, rows - in_arm) < design.width)
-        support = None
-        if wide:
-            intercept = np.arange(design.width) == 0
-            support = intercept | (sparse_regress(glm, intercept, np.log(rows), int(rows) // 8) != 0)
-        if min(in_arm, rows - in_arm) == 0:
-            raise DataError(f"An arm has no rows in the {self.title}. Use more patients.")
-        if wide or rows < len(weights):  # columns can be aliased among the rows used
-            offered = np.ones(design.width, bool) if support is None else support
-            support = independent(design.gram(weights), offered, True)
-        return regress(glm, self.basis.contrast, support, start=self.start), bool(wide)
+        regressions = []
+        for arm in range(1, self.n_arms):
+            treated = self.arm == arm
+            weights = self.weights if self.n_arms == 2 else self.weights * (treated | (self.arm == 0))
+            if not 0 < np.count_nonzero(weights * treated) < np.count_nonzero(weights):
+                raise DataError(f"An arm has no rows in the {self.title}. Use more patients.")
+            glm = Glm(BINOMIAL, design, treated.astype(float), weights)
+            regressions.append(Regression(glm, self.basis.contrast, folds))
+        return regressions
+
+    def _fit_flexible(self, learner: Learner) -> Nuisance:
+        pairs = self._against_reference(self.folds("propensity"))
+        if self.cross_fitted:
+            logits = np.array([learner.cross_predict(pair) for pair in pairs])
+        else:
+            logits = np.array([learner.fit(pair)(pair.glm.design) for pair in pairs])
+        notes = list(self.basis.notes)
+        n_bounded = int((np.abs(logits) > _LARGEST_LOGIT).any(axis=0).sum())
+        if n_bounded:
+            rows = self.folds.cohort.sampling.counted(n_bounded)
+            notes.append(
+                Note("propensity_clipped", cause="learner", model=self.title, rows=rows, bound=0.01, upper=0.99)
+            )
+        return Nuisance(logits=_bounded(logits), notes=tuple(notes))
+
+    def _fit_multinomial(self) -> Nuisance:
+        pairs = [LogisticLearner(self.start).fit(pair) for pair in self._against_reference()]
+        model = pairs[0].solution
+        if self.n_arms > 2:  # the pairwise fits are consistent, so they start the joint one (Begg and Gray 1984)
+            start = Solution(
+                np.concatenate([pair.solution.coef for pair in pairs]),
+                np.concatenate([pair.solution.support for pair in pairs]),
+                np.concatenate([pair.solution.ridge for pair in pairs]),
+            )
+            model = solve(lambda coef: self.equations(start, coef), start)
+        notes = list(self.basis.notes)
+        if any(pair.screened for pair in pairs):
+            notes.append(Note("wide_propensity", model=self.title))
+        if model.ridge.any():
+            columns = tuple(self.basis.names[k] for k in self.separating_columns(model))
+            notes.append(Note("treatment_separation", model=self.title, columns=columns))
+        return Nuisance(model, notes=tuple(notes))
+
+    def _linear_logits(self, model: Solution, z: Floats) -> Floats:
+        logits = np.zeros((self.n_arms, len(z)))
+        logits[1:] = model.coef.reshape(self.n_arms - 1, -1) @ z.T
+        return logits
+
+    def _clipped(self, logits: Floats) -> Floats:
+        """Propensities under the plan's bound are raised to it, and the other arms' shrink to make room."""
+        if self.clip is None:
+            return logits
+        propensity = softmax(logits, axis=0)
+        low = propensity < self.clip
+        left_for_others = 1 - self.clip * low.sum(axis=0)
+        others = propensity * left_for_others / (propensity * ~low).sum(axis=0)
+        propensity = np.where(low, self.clip, others)
+        return np.log(propensity / propensity[0])
+
+
+def _bounded(logits: Floats) -> Floats:
+    """A flexible learner's log odds within their limits, under a row of zeros for the reference."""
+    return np.vstack([np.zeros(logits.shape[1]), logits.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)])
 
 
 def overlap_weights(logits: Floats, received: Floats) -> tuple[Floats, Floats]:
-    """Weights (1/p_A) / sum_k(1/p_k), which are |a - p| for two arms, and d log(weight) / d logits."""
-    shares = softmax(-logits)
+    """The weights (1/p_A) / sum_k(1/p_k), which are |a - p| for two arms; and their logarithms' derivatives in logits."""
+    shares = softmax(-logits, axis=0)
     return np.einsum("ki,ki->i", shares, received), shares - received

@@ -1,1 +1,24 @@
 """The outcome types. Each owns its validation, its pseudo-outcome and its doubly robust score."""
+
+from ..spec.specification import OutcomeType
+from .base import Arms, OutcomeData
+from .continuous import ContinuousOutcome
+from .discrete import BinaryOutcome, CountOutcome
+from .survival import SurvivalOutcome
+
+OUTCOME_TYPES: dict[OutcomeType, type[OutcomeData]] = {
+    "continuous": ContinuousOutcome,
+    "count": CountOutcome,
+    "binary": BinaryOutcome,
+    "survival": SurvivalOutcome,
+}
+
+__all__ = [
+    "OUTCOME_TYPES",
+    "Arms",
+    "BinaryOutcome",
+    "ContinuousOutcome",
+    "CountOutcome",
+    "OutcomeData",
+    "SurvivalOutcome",
+]

@@ -1,63 +1,92 @@
 """What changes the analysed rows after validation: imputation, then trimming."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from ..core.counts import Rows, counted
+from ..core.arrays import Flags, Floats
+from ..core.counts import Rows
 from ..core.errors import DataError
 from ..core.notes import Note
-from ..data.build import COPY, build_cohort, reached_stages
-from ..data.eligibility import Eligible
+from ..core.refs import InMemory, Ref
+from ..data.build import IMPUTATION, build_cohort, reached_stages
+from ..data.dataset import Dataset, Exclusion
+from ..data.eligibility import count_reaching
 from ..data.imputation import impute
 from ..data.resampling import step_rng
 from ..data.stage_design import StageDesign
+from ..nuisance.censoring import weighted_sample
 from ..nuisance.overlap import assess_overlap
-from ..spec.specification import Specification
+from ..nuisance.propensity import TreatmentModel
+from ..spec.specification import ScikitLearnEstimator, Specification
 
 
 def needs_preparing(specification: Specification) -> bool:
+    """Whether the plan imputes or trims."""
     return specification.missing.covariates == "impute" or specification.stages[0].propensity.trim is not None
 
 
-def prepare(eligible: Eligible, specification: Specification, seed: int) -> Eligible:
-    """With imputation the frame holds every completed copy, one after another."""
-    frame, flow, notes = eligible.frame, eligible.flow, list(eligible.notes)
-    size, reached = len(frame), reached_stages(frame, specification)
-    first = specification.first_stages(frame.columns)
-    needed = {name: reached[first[name]] for name in specification.covariates(frame.columns)}
-    gaps = {name: count for name, rows in needed.items() if (count := int((frame[name].isna() & rows).sum()))}
-    if specification.missing.covariates == "impute" and gaps:
-        outcome, arms = specification.outcome, [stage.treatment.column for stage in specification.stages]
-        used = frame[
-            list(dict.fromkeys(filter(None, [*needed, *arms, outcome.column, outcome.event, outcome.exposure])))
-        ]
-        count = specification.missing.imputations
-        copies = (impute(used, needed, arms, step_rng(seed, "imputation", k)) for k in range(count))
-        frame = pd.concat(
-            frame.assign(**{name: copy[name] for name in gaps}, **{COPY: k + 1}) for k, copy in enumerate(copies)
-        )
-        listing = "; ".join(f"'{name}' in {counted(missing, 'row')}" for name, missing in gaps.items())
-        notes.append(Note("imputed", f"Imputed {count} times, assuming that they are missing at random: {listing}."))
+def impute_and_trim(
+    eligible: Ref[Dataset],
+    specification: Specification,
+    own_learners: tuple[ScikitLearnEstimator | None, ...],
+    seed: int,
+) -> Dataset:
+    """Impute missing covariates, then leave out patients with extreme propensities, as far as the plan asks."""
+    dataset = eligible.load()
+    frame = dataset.frame
+    reached = reached_stages(frame, specification)
+    dataset = replace(dataset, table=InMemory(frame))
+    if specification.missing.covariates == "impute":
+        dataset = _imputed(dataset, specification, reached, seed)
+    bound = specification.stages[0].propensity.trim
+    if bound is not None:
+        stage = StageDesign(weighted_sample(build_cohort(dataset.frame, specification, own_learners=own_learners)))
+        model = TreatmentModel.of(stage, seed)
+        dataset = _trimmed(dataset, assess_overlap(stage, model, model.fit()).propensity, bound, reached)
+    return dataset
 
-    if (bound := specification.stages[0].propensity.trim) is not None:
-        propensity = assess_overlap(StageDesign(build_cohort(frame, specification)), seed).propensity
-        kept = propensity.reshape(len(propensity), -1, size).mean(axis=1).min(axis=0) >= bound
-        if not kept.any():
-            raise DataError(f"Every patient has a propensity under {bound:g} for some arm. Lower `propensity.trim`.")
-        if dropped := int((~kept).sum()):
-            frame, at = frame[np.tile(kept, len(frame) // size)], int((flow["step"] == "analysed").argmax())
-            lines = [
-                (f"with a propensity under {bound:g} for some arm", dropped, size - dropped),
-                ("analysed", 0, size - dropped),
-            ]
-            for number, rows in enumerate(reached[1:], 2):
-                lines.append(
-                    (f"reached stage {number}", lines[-1][2] - int((rows & kept).sum()), int((rows & kept).sum()))
-                )
-            flow = pd.concat([flow[:at], pd.DataFrame(lines, columns=flow.columns)], ignore_index=True)
-            message = (
-                f"Left out: {Rows(dropped, dropped / size)} with a propensity under {bound:g} for "
-                "some arm. The rule and its value now describe only patients who had a real chance of every arm."
-            )
-            notes.append(Note("trimmed", message))
-    return Eligible(frame, flow, tuple(notes))
+
+def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags], seed: int) -> Dataset:
+    """The completed copies, one after another; the dataset as it is if no covariate is missing."""
+    frame = dataset.frame
+    first_stage = specification.first_stages(frame.columns)
+    needed = {name: reached[first_stage[name]] for name in specification.covariates(frame.columns)}
+    n_missing = {name: int((frame[name].isna() & rows).sum()) for name, rows in needed.items()}
+    missing = {name: Rows(count) for name, count in n_missing.items() if count}
+    if not missing:
+        return dataset
+
+    outcome = specification.outcome
+    treatments = [stage.treatment.column for stage in specification.stages]
+    predictors = filter(None, [*needed, *treatments, outcome.column, outcome.event, outcome.exposure])
+    used = frame[list(dict.fromkeys(predictors))]
+    copies = []
+    for number in range(specification.missing.imputations):
+        completed = impute(used, needed, treatments, step_rng(seed, "imputation", number))
+        copies.append(frame.assign(**{name: completed[name] for name in missing}, **{IMPUTATION: number + 1}))
+    note = Note("imputed", imputations=len(copies), missing=missing)
+    return replace(dataset, table=InMemory(pd.concat(copies)), notes=(*dataset.notes, note))
+
+
+def _trimmed(dataset: Dataset, propensity: Floats, bound: float, reached: list[Flags]) -> Dataset:
+    """Without the patients whose propensity for some arm, averaged over their imputed copies, is under the bound."""
+    n_records = len(reached[0])
+    by_copy = propensity.reshape(len(propensity), -1, n_records)
+    kept = by_copy.mean(axis=1).min(axis=0) >= bound
+    if not kept.any():
+        raise DataError(f"Every patient has a propensity under {bound:g} for some arm. Lower `propensity.trim`.")
+    n_trimmed = int((~kept).sum())
+    if not n_trimmed:
+        return dataset
+    exclusion = Exclusion(f"with a propensity under {bound:g} for some arm", n_trimmed)
+    note = Note("trimmed", rows=Rows(n_trimmed, share=n_trimmed / n_records), bound=bound)
+    return replace(
+        dataset,
+        table=InMemory(dataset.frame[np.tile(kept, by_copy.shape[1])]),
+        flow=replace(
+            dataset.flow, exclusions=(*dataset.flow.exclusions, exclusion), n_reaching=count_reaching(reached, kept)
+        ),
+        notes=(*dataset.notes, note),
+    )

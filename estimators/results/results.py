@@ -1,128 +1,114 @@
-"""Everything that the steps of one analysis return, before it is put into tables."""
+"""Everything that the steps of one analysis returned, before it is put into tables."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
-from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.notes import Note, Result
-from ..core.options import USUAL_REPLICATES, Inference
 from ..data.cohort import Cohort
+from ..data.sample import Sample
 from ..data.stage_design import StageDesign
-from ..inference.bootstrap import Replicates, gather, resample_size, run_replicates
-from ..inference.comparison import Compared
-from ..inference.policy_value import CrossFit, HeldOut, cross_fit
-from ..inference.sample_splitting import Split, split_sample
-from ..inference.standard_errors import infer_stages
-from ..inference.subgroups import Enhancement, subgroup_validation, validate_subgroups
+from ..inference.bootstrap import Replicates
+from ..inference.comparison import Compared, recommended_arms, selected_modifiers
+from ..inference.policy_value import CrossFit, HeldOut
+from ..inference.sample_splitting import Split
+from ..inference.standard_errors import Sandwich
+from ..inference.subgroups import SubgroupEffects
 from ..methods.method import Method
-from ..methods.step_results import Sandwich
-from ..methods.steps import StageFit
-from ..nuisance.overlap import Overlap, assess_overlap
+from ..methods.step_results import StageFit
+from ..nuisance.overlap import Overlap
 from ..spec.disclosure import Disclosure
+from ..spec.inference import USUAL_REPLICATES, Inference
 
 
 @dataclass(frozen=True)
 class StageResults:
+    """One decision's diagnostics, fit and standard errors."""
+
     overlap: Overlap
     fit: StageFit
     sandwich: Sandwich
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Results:
+    """One analysis. A part that the plan turned off is None."""
+
     method: Method
     inference: Inference
-    cohort: Cohort
+    disclosure: Disclosure
+    sample: Sample
     stages: tuple[StageResults, ...]
+    split: Split | None
     replicates: Replicates | None
     cross_fit: CrossFit | None
-    enhancement: Enhancement | None = None
-    split: Split | None = None
-    compared: tuple[Compared, ...] = ()
-    disclosure: Disclosure = field(default_factory=Disclosure)
+    subgroup_effects: SubgroupEffects | None
+    compared: tuple[Compared, ...]
+
+    @property
+    def cohort(self) -> Cohort:
+        return self.sample.cohort
 
     @property
     def stage_sizes(self) -> list[int]:
-        return [len(self.cohort.facing(index)) // self.cohort.copies for index in range(len(self.stages))]
+        """How many of the user's rows reached each stage."""
+        n_imputations = self.cohort.sampling.n_imputations
+        return [len(self.cohort.reaching(index)) // n_imputations for index in range(len(self.stages))]
 
     @property
     def held_out(self) -> HeldOut | None:
-        return self.cross_fit and self.cross_fit.held_out
+        """The cross-fitted AIPW scores, if there are any."""
+        return None if self.cross_fit is None else self.cross_fit.held_out
 
     @property
     def notes(self) -> tuple[Note, ...]:
+        """Every step's warnings, each once."""
         notes = []
         for index, stage in enumerate(self.stages):
-            notes += stage_notes(self.cohort, index, stage.overlap, *stage.fit, stage.sandwich)
-        for result in (self.split, self.replicates, self.cross_fit, self.enhancement):
-            notes += result.notes if result else ()
+            notes += stage_notes(index, len(self.stages), [stage.overlap, *stage.fit, stage.sandwich])
+        for result in (self.split, self.replicates, self.cross_fit, self.subgroup_effects):
+            if result:
+                notes += result.notes
         if self.replicates and self.inference.bootstrap is None and self.replicates.attempted < USUAL_REPLICATES:
-            message = (
-                f"To keep a run of this size short, the bootstrap made {self.replicates.attempted} replicates and not "
-                f"{USUAL_REPLICATES}, so selection rates are rough. Set `inference.bootstrap` for more."
-            )
-            notes.append(Note("fewer_replicates", message))
-        said = {note.message for note in notes}  # a compared method repeats the warnings about the data
-        notes += [
-            note for other in self.compared for note in other.notes if note.message.partition(": ")[2] not in said
-        ]
+            notes.append(Note("fewer_replicates", replicates=self.replicates.attempted, usual=USUAL_REPLICATES))
+        own = set(notes)  # a compared method repeats the warnings about the data
+        for other in self.compared:
+            notes += [note for note in other.notes if replace(note, method=None) not in own]
         return tuple(dict.fromkeys(notes))
 
     @property
     def selected(self) -> tuple[str, ...]:
         """The modifiers in the rule, at any stage and for any arm."""
-        pairs = zip(self.cohort.stages, self.stages, strict=True)
-        used = ((data.encoding.names, stage.fit.refit.selected[:, 1:].any(axis=0)) for data, stage in pairs)
-        return tuple(dict.fromkeys(name for names, flags in used for name in compress(names, flags.ravel())))
+        return selected_modifiers(self.cohort, [stage.fit for stage in self.stages])
 
-    def decision(self, index: int) -> StageDesign:
-        return StageDesign(self.cohort, index)
+    def design(self, index: int) -> StageDesign:
+        """A stage's rows and design, with the observed outcome."""
+        return StageDesign(self.sample, index)
 
     def recommended(self, index: int) -> Ints:
-        """The rule's arm for each patient who faced the decision."""
-        return self.stages[index].fit.refit.blip.choose(self.decision(index).stage.modifiers, self.cohort.direction)
+        """The rule's arm for each row that reached a stage."""
+        return recommended_arms(self.cohort, index, self.stages[index].fit.refit.blip)
+
+    def effects(self, index: int) -> Floats:
+        """Each arm's estimated effect on each row that reached a stage: shape (arms, rows)."""
+        return self.stages[index].fit.refit.blip.effects(self.cohort.at_stage(index).stages[0].modifiers)
 
     @cached_property
     def allocation(self) -> list[Floats]:
-        """Per stage, the rows by recommended arm and received arm, with nothing suppressed."""
-        tallies = []
-        for index in range(len(self.stages)):
-            stage = self.decision(index).stage
-            arms = len(stage.arms)
-            counts = np.bincount(self.recommended(index) * arms + stage.arm, minlength=arms**2)
-            tallies.append(np.round(counts / self.cohort.copies).reshape(arms, arms))
-        return tallies
-
-    def effects(self, index: int) -> Floats:
-        return self.stages[index].fit.refit.blip.effects(self.cohort.at_stage(index).stages[0].modifiers)
+        """Per stage, the count of rows by recommended arm and received arm, with nothing suppressed."""
+        tables = []
+        for index, stage in enumerate(self.cohort.stages):
+            n_arms = len(stage.arms)
+            cell = self.recommended(index) * n_arms + stage.arm[self.cohort.reaching(index)]
+            counts = np.bincount(cell, minlength=n_arms**2) / self.cohort.sampling.n_imputations
+            tables.append(np.round(counts).reshape(n_arms, n_arms))
+        return tables
 
 
-def stage_notes(cohort: Cohort, index: int, *results: Result) -> list[Note]:
-    prefix = f"Stage {index + 1}: " if len(cohort.stages) > 1 else ""
-    return [Note(note.name, prefix + note.message) for result in results for note in result.notes]
-
-
-def run_analysis(method: Method, cohort: Cohort, inference: Inference, seed: int, learner: Any = None) -> Results:
-    """All the steps, in one process and without a cache."""
-    how = subgroup_validation(method, inference, len(cohort.stages))
-    overlaps = [assess_overlap(StageDesign(cohort, index), seed) for index in range(len(cohort.stages))]
-    fits, hc3 = method.fit_cohort(cohort, seed), inference.sandwich == "hc3"
-    stages = list(map(StageResults, overlaps, fits, infer_stages(method, cohort, fits, hc3, seed)))
-    replicates = None
-    if (count := inference.replicates_for(cohort.cells)) and method.learns:
-        size = resample_size(cohort, [stage.sandwich for stage in stages[1:] if inference.adaptive])
-        replicates = gather([run_replicates(method, cohort, seed, range(count), size)])
-    value = (
-        cross_fit(method, cohort, inference.folds, seed, inference.learner if learner is None else learner)
-        if inference.folds
-        else None
-    )
-    propensity, score = overlaps[0].propensity, stages[0].fit.refit.blip
-    repeats = inference.repeats_for(cohort.cells)
-    enhancement = validate_subgroups(method, cohort, propensity, score, how, repeats, seed) if how else None
-    split = split_sample(method, cohort, hc3, seed) if method.splits(inference) else None
-    return Results(method, inference, cohort, tuple(stages), replicates, value, enhancement, split)
+def stage_notes(index: int, n_stages: int, results: Iterable[Result]) -> list[Note]:
+    """The warnings of one stage's results, marked with its number if there are several stages."""
+    notes = [note for result in results for note in result.notes]
+    return [replace(note, stage=index + 1) for note in notes] if n_stages > 1 else notes

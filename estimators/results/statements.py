@@ -132,6 +132,7 @@ class Statements:
 
     def _formula(self, stage: int) -> str:
         rule, digits = self.rule.stages[stage - 1], self.digits[stage - 1]
+        assert rule.coefficients is not None
         intercept, *slopes = rule.coefficients[0]
         terms = zip(slopes, rule.encoding.names, strict=True)
         signed = (f" {'+' if b > 0 else '-'} {number(abs(b), digits)} × [{self.name(term)}]" for b, term in terms)

@@ -1,104 +1,120 @@
 """A fitted rule as plain data: enough to recommend a treatment to a new patient, and nothing more."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import model_validator
 
 from ..core import labels
 from ..core.arrays import Floats, Ints
 from ..core.errors import DataError, PlanError
 from ..core.options import Options
-from ..data.cohort import StageData
 from ..data.visits import VisitOrder
-from ..methods.step_results import Refit
 from ..spec.specification import Outcome
 from ..terms import Columns, Encoding
 from ..terms.grammar import Lag
 from ..terms.screening import screen
-from .blip import Blip, Curve, RandomFourierFeatures, Splines, Trees
+from .blip import Blip
+from .curves import Curve
 
 Table = pd.DataFrame | np.ndarray | dict[str, Any]
-_CURVES: dict[str, type[Curve]] = {"splines": Splines, "trees": Trees, "waves": RandomFourierFeatures}
 
 
 class StageRule(Options):
+    """One decision's rule."""
+
     treatment: str
+    """The treatment's column."""
+
     arms: tuple[labels.Label, ...]
-    """The reference first."""
+    """The arms, with the reference first."""
 
     encoding: Encoding
     """How to compute the selected columns."""
 
-    coefficients: tuple[tuple[float, ...], ...]
-    """Per arm after the reference: the intercept, then one slope per column."""
+    coefficients: tuple[tuple[float, ...], ...] | None = None
+    """Per arm after the reference: the intercept, then one slope per column. A rule may have only a curve."""
 
     curve: dict[str, Any] | None = None
-    """The part of the score that is not linear: its `kind` and its arrays."""
+    """The part of the blip that is not linear: its `kind` and its arrays."""
 
     cutoff: float = 0.0
     """The benefit that an arm must exceed to displace the reference."""
 
-    @classmethod
-    def of(cls, stage: StageData, refit: Refit) -> "StageRule":
-        used, score, curve = np.flatnonzero(refit.selected[:, 1:].any(axis=0)), refit.blip, None
-        if score.curve:
-            arrays = vars(score.curve) | {"columns": used.searchsorted(score.curve.columns)}
-            curve = {"kind": next(k for k, v in _CURVES.items() if isinstance(score.curve, v))} | {
-                name: v.tolist() for name, v in arrays.items()
-            }
-        return cls(
-            treatment=stage.treatment,
-            arms=stage.arms,
-            encoding=stage.encoding.subset(used),
-            coefficients=score.coef[:, [0, *(used + 1)]].tolist(),
-            curve=curve,
-            cutoff=score.cutoff,
-        )
+    @model_validator(mode="after")
+    def _can_be_evaluated(self) -> Self:
+        if self.coefficients is None and self.curve is None:
+            raise ValueError("a rule needs `coefficients` or a `curve`.")
+        if self.curve is not None and self.curve.get("kind") not in Curve.by_kind:
+            raise ValueError("this kind of curve is unknown here. Upgrade blipflow.")
+        return self
 
     @property
     def blip(self) -> Blip:
-        arrays = {name: np.array(values) for name, values in (self.curve or {}).items() if name != "kind"}
-        return Blip(
-            np.array(self.coefficients), _CURVES[self.curve["kind"]](**arrays) if self.curve else None, self.cutoff
-        )
+        """The function of the encoded columns that the rule follows."""
+        coef = None if self.coefficients is None else np.array(self.coefficients)
+        curve = None if self.curve is None else Curve.from_json(self.curve)
+        return Blip(coef, curve, self.cutoff)
 
     def effects(self, patients: pd.DataFrame) -> Floats:
+        """Each arm's effect on each patient: shape (arms, rows), with zeros for the reference."""
         return self.blip.effects(self.encoding.encode(patients))
 
     def choose(self, patients: pd.DataFrame, direction: int) -> Ints:
+        """Each patient's best arm, as a position in `arms`. `direction` is -1 if lower is better."""
         return self.blip.choose(self.encoding.encode(patients), direction)
 
 
 class Rule(Options):
-    """What `rule.json` holds."""
+    """An individualized treatment rule, or with several stages a dynamic treatment regime, as rule.json holds it."""
 
     format_version: Literal[1] = 1
+    """The version of the file format."""
+
     method: str
+    """The method that estimated it."""
+
     variant: str
+    """That method's variant."""
+
     outcome: Outcome
+    """The outcome that it is meant to improve."""
+
     scale: str
+    """What its effects are, such as a log odds ratio."""
+
     id: str | None = None
+    """The column that identifies a patient."""
+
     time: str | None = None
+    """With one row per visit, the column of times."""
+
     lags: tuple[Lag, ...] = ()
+    """The columns that are taken from earlier visits."""
+
     missing_values: dict[str, tuple[labels.Label, ...]] | None = None
     """The plan's codes, for `blipflow predict` to read files by."""
+
     stages: tuple[StageRule, ...]
+    """The rule of each decision, in order."""
 
     def effects(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """Each arm's effect against the reference, on the link scale: one column per arm."""
-        rule, frame = self.stage(stage), self._frame(patients)
+        rule = self.stage(stage)
+        frame = self._frame(patients)
         return pd.DataFrame(rule.effects(frame)[1:].T, index=frame.index, columns=pd.Index(rule.arms[1:]))
 
     def benefit(self, patients: Table, stage: int = 1) -> pd.Series:
         """How much better than the reference the best other arm is, on the link scale. Positive favours it."""
-        effects = self.effects(patients, stage) * (1 if self.outcome.better == "higher" else -1)
+        effects = self.effects(patients, stage) * self.outcome.direction
         return effects.max(axis=1).rename("benefit")
 
     def recommend(self, patients: Table, stage: int = 1) -> pd.Series:
         """The best arm for each patient, in the data's own labels. A tie goes to the reference."""
-        rule, frame = self.stage(stage), self._frame(patients)
-        best = rule.choose(frame, 1 if self.outcome.better == "higher" else -1)
+        rule = self.stage(stage)
+        frame = self._frame(patients)
+        best = rule.choose(frame, self.outcome.direction)
         return pd.Series(pd.Index(rule.arms).take(best), index=frame.index, name="recommended")
 
     def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
@@ -113,8 +129,9 @@ class Rule(Options):
         return scores.set_axis(frame.index)
 
     def _frame(self, patients: Table) -> pd.DataFrame:
-        """With the lagged columns that the rule uses, built from the visits if they are not given."""
-        frame, used = as_frame(patients, "x"), {name for stage in self.stages for name in stage.encoding.sources}
+        """The patients, with the lagged columns that the rule uses, built from the visits if they are not given."""
+        frame = as_frame(patients, "x")
+        used = {name for stage in self.stages for name in stage.encoding.sources}
         lags = [lag for lag in self.lags if lag.name in used and lag.name not in frame]
         if lags and self.id and self.time:
             Columns(frame).require([self.id, self.time, *(lag.source for lag in lags)])
@@ -122,7 +139,7 @@ class Rule(Options):
         return frame
 
     def stage(self, stage: int) -> StageRule:
-        """Stages count from 1."""
+        """The rule of one decision. Stages count from 1."""
         if not 1 <= stage <= len(self.stages):
             raise PlanError(f"There is no stage {stage}: the rule has stages 1 to {len(self.stages)}.")
         return self.stages[stage - 1]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from ..api.estimators import BenefitScore
 from ..core.arrays import Floats
-from ..methods.benefit_score import BenefitScore
 from .study import Cell, Figures
 
 # By (size of the main effects, correlation): personalized 0.2.8's rank correlation, linear and additive.

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from ..api.estimators import PDR
 from ..core.arrays import Floats
-from ..methods.pdr import PDR
 from .study import Cell, Figures
 
 

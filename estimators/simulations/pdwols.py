@@ -14,11 +14,9 @@ import pandas as pd
 from scipy.special import expit
 
 from ..api.estimator import Estimator
+from ..api.estimators import PDWOLS, ALearning, QLearning
 from ..api.inputs import Stage
 from ..core.arrays import Floats
-from ..methods.a_learning import ALearning
-from ..methods.pdwols import PDWOLS
-from ..methods.q_learning import QLearning
 from .study import Cell, Figures
 
 

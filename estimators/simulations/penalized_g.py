@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ..methods.penalized_g import PenalizedG
+from ..api.estimators import PenalizedG
 from .study import Cell, Figures
 
 STRONG, WEAK = (1, -2.5, 1.5, 1.5, 1.5, 1.5, 0, 2), (1, -2, 1, 0.75, 0.9, 1.2, 0, 1.8)

@@ -10,11 +10,7 @@ import pandas as pd
 from scipy.special import expit
 
 from ..api.estimator import Estimator
-from ..methods.benefit_score import BenefitScore
-from ..methods.pdr import PDR
-from ..methods.pdwols import PDWOLS
-from ..methods.penalized_g import PenalizedG
-from ..methods.value_search import ValueSearch
+from ..api.estimators import PDR, PDWOLS, BenefitScore, PenalizedG, ValueSearch
 from .study import Cell, Figures
 
 _N, _REPLICATES = 1000, 1000

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from ..methods.value_search import ValueSearch
+from ..api.estimators import ValueSearch
 from ..results.fit import Fit
 from .study import Cell, Figures
 

@@ -1,7 +1,7 @@
 """What to estimate: the outcome, and each decision with its terms. A plan is made of these parts."""
 
 from collections.abc import Collection
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Protocol, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -14,7 +14,16 @@ from .criteria import Filter
 
 OutcomeType = Literal["continuous", "count", "binary", "survival"]
 Better = Literal["higher", "lower"]
-Learner = Literal["logistic", "lasso", "splines", "boosting"]
+PropensityLearner = Literal["logistic", "lasso", "splines", "boosting"]
+
+
+class ScikitLearnEstimator(Protocol):
+    """A Python caller's own nuisance model. A plan can only name its learners."""
+
+    def fit(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
+LearnerChoice = str | ScikitLearnEstimator
 
 
 def _as_name(value: Any) -> Any:
@@ -55,8 +64,13 @@ class Outcome(Options):
         return self
 
     @property
+    def direction(self) -> int:
+        """The sign that makes a larger number better."""
+        return 1 if self.better == "higher" else -1
+
+    @property
     def multiple(self) -> int:
-        """What values and gains are shown times: risks read best per hundred."""
+        """The factor by which values and gains are multiplied for display: risks read best per hundred."""
         return 100 if self.type == "binary" else 1
 
 
@@ -85,9 +99,9 @@ class Propensity(Options):
     column: Name | None = None
     """With two arms: a column of each patient's probability of the arm that is not the reference."""
 
-    learner: Learner | None = None
-    """The propensity model. All but `logistic` are cross-fitted, and kept within 1% and 99%. Default: `logistic`
-    (`lasso` for a penalized benefit score)."""
+    learner: PropensityLearner | None = None
+    """The propensity model. All but `logistic` are cross-fitted, and kept within 1% and 99%. Default: `logistic`.
+    A penalized benefit score with this key left out fits its rule with a lasso that is not cross-fitted."""
 
     trim: Annotated[float, Field(gt=0, lt=0.5)] | None = None
     """Leave out patients whose propensity for some arm is under this. That changes the population."""
@@ -203,6 +217,11 @@ class Specification(Options):
         if len(set(treatments)) < len(treatments) or self.outcome.column in treatments:
             raise ValueError("the outcome and each stage's treatment must be different columns.")
         return self
+
+    @property
+    def outcome_may_be_unknown(self) -> bool:
+        """Whether an analysed row's outcome can be censored or missing, so that IPCW may be needed."""
+        return self.outcome.event is not None or self.missing.outcome == "weight"
 
     @property
     def roles(self) -> dict[str, str]:

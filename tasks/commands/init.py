@@ -6,7 +6,7 @@ import re
 import pandas as pd
 
 from ...estimators.core import labels
-from ...estimators.data.build import SMALLEST_ARM
+from ...estimators.data.build_stage import SMALLEST_ARM
 from ...estimators.terms.encoding import MOST_LEVELS
 from ...schemas.data import Data
 from ..reading import Wanted

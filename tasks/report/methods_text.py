@@ -14,7 +14,7 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
     outcome, inference = plan.outcome, plan.inference
     design = [
         f"We estimated an individualized treatment rule for {say.name(outcome.column)} (a {outcome.type} outcome; "
-        f"{outcome.better} is better) from {len(results.cohort) // results.cohort.copies:,} records, "
+        f"{outcome.better} is better) from {len(results.cohort) // results.cohort.sampling.n_imputations:,} records, "
         f"modelling the {say.rule.scale} of treatment as a function of candidate effect modifiers."
     ]
     if outcome.exposure:
@@ -23,9 +23,9 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
         )
     if plan.data.weight:
         design.append(f"Records were weighted by {plan.data.weight}.")
-    if results.cohort.observed is not None:
+    if results.cohort.outcome.observed is not None:
         design.append("Missing outcomes were handled by inverse-probability weighting on the covariates and arms.")
-    if (copies := results.cohort.copies) > 1:
+    if (copies := results.cohort.sampling.n_imputations) > 1:
         design.append(
             f"Missing covariates were imputed {copies} times by chained equations with predictive mean matching; "
             "modifiers were selected once on the stacked copies, and intervals pooled by Rubin's rules."
@@ -34,7 +34,7 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
     for number, stage in enumerate(stages, 1):
         design.append((f"Stage {number}: " if len(stages) > 1 else "") + _models(stage, say))
 
-    estimation = [plan.method.describe(results.cohort)]
+    estimation = [results.method.describe(results.cohort)]
     if (form := plan.method.baseline_form) != "linear":
         estimation.append(f"The treatment-free model included {form} of the continuous covariates.")
     if len(stages) > 1:
@@ -45,8 +45,7 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
         variance = f"clustered by {plan.data.cluster or 'patient'} and {correction}"
     if any(np.isfinite(stage.sandwich.full).any() for stage in results.stages):
         estimation.append(
-            "Intervals for all candidates come from the unpenalized model, with a sandwich variance that allows for "
-            f"the estimated nuisance models, {variance}."
+            f"Intervals for all candidates come from the unpenalized model, with {_sandwich(results)}, {variance}."
         )
     if outcome.horizon:
         estimation.append(
@@ -76,6 +75,26 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
         "right, not both."
     )
     return [" ".join(design), " ".join(estimation), assumptions]
+
+
+def _sandwich(results: Results) -> str:
+    """The variance, by what was really stacked into it."""
+    sandwiches = [stage.sandwich for stage in results.stages]
+    stacked = any(sandwich.stacks_treatment_model for sandwich in sandwiches)
+    unstacked = {part for sandwich in sandwiches for part in sandwich.treated_as_known}
+    if not unstacked:
+        return "a sandwich variance that allows for the estimated nuisance models" if stacked else "a sandwich variance"
+    names = {
+        "treatment model": "the flexible treatment model",
+        "ipcw": "the weights for censoring"
+        if results.cohort.outcome.declared.event
+        else "the weights for missing outcomes",
+        "augmentation": "the augmentation",
+    }
+    known = f"treats {listed([name for part, name in names.items() if part in unstacked])} as known"
+    if stacked:
+        return f"a sandwich variance that allows for the estimated logistic treatment model but {known}"
+    return f"a sandwich variance that {known}"
 
 
 def _models(stage: StagePlan, say: Statements) -> str:

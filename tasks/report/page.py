@@ -59,10 +59,10 @@ class Page:
         verdict = self.fit.verdict
         if verdict.gain is None:
             return "Without a held-out estimate of its gain, the rule below should not guide treatment."
-        method, rival = self.plan.method, self.say.policy(verdict.gain.over)
+        method, rival = self.results.method, self.say.policy(verdict.gain.over)
         subject = "In patients that it was not fitted on, the rule" if method.learns else "The given rule"
         if verdict.name == "tailoring_helps":
-            return f"{subject} did better than any one treatment {'at random' if method.capacity else 'for everybody'}."
+            return f"{subject} did better than any one treatment {'at random' if method.options.capacity else 'for everybody'}."
         general = " These data do not support choosing treatment by patients' characteristics." * method.learns
         return f"{subject} was not shown to beat {rival}.{self.say.caveat}{general}"
 

@@ -38,7 +38,7 @@ class StageView:
     @cached_property
     def coefficients(self) -> pd.DataFrame:
         """With each term's `step`, the round change that its ratio is quoted for."""
-        table, stage = self._own(self.fit.coefficients), self.results.decision(self.number - 1).stage
+        table, stage = self._own(self.fit.coefficients), self.results.design(self.number - 1).data
         steps = {"Intercept": (1.0, "")}
         for column, sd in zip(stage.encoding.columns, column_sd(stage.modifiers), strict=True):
             if not column.indicator:
@@ -52,7 +52,7 @@ class StageView:
     @property
     def rule_rows(self) -> list[dict[Any, Any]]:
         table = self.coefficients
-        favoured = table["estimate"] * self.results.cohort.direction > 0
+        favoured = table["estimate"] * self.results.cohort.outcome.direction > 0
         arms = [self.say.arm(self.number, arm) for arm in table["arm"]]
         table = table.assign(arm_name=arms, favours=np.where(favoured, arms, self.arms[0]))
         return table[table["selected"]].to_dict("records")
@@ -77,7 +77,7 @@ class StageView:
         weights = self.results.stages[self.number - 1].fit.initial.weights
         if self.number in secret_stages(self.results):
             return np.nan  # with equal weights it is the count itself
-        return effective_sample_size(weights) / self.results.cohort.copies
+        return effective_sample_size(weights) / self.results.cohort.sampling.n_imputations
 
     @property
     def overlap_figure(self) -> str | None:
@@ -86,9 +86,9 @@ class StageView:
             return None
         return figures.overlap(
             propensity,
-            self.results.decision(self.number - 1).arm,
+            self.results.design(self.number - 1).arm,
             self.arms,
-            self.results.disclosure.threshold * self.results.cohort.copies,
+            self.results.disclosure.threshold * self.results.cohort.sampling.n_imputations,
         )
 
     @cached_property
@@ -187,7 +187,7 @@ class StageView:
         sentences, say = [], self.say
         for row in self.subgroups.query("by == 'everybody'").to_dict("records"):
             arm = say.arm(self.number, row["arm"])
-            favoured = arm if row["estimate"] * self.results.cohort.direction > 0 else self.arms[0]
+            favoured = arm if row["estimate"] * self.results.cohort.outcome.direction > 0 else self.arms[0]
             reading = f"which favours {favoured}" if row["low"] * row["high"] > 0 else "so neither is clearly better"
             sentences.append(
                 f"On average, {arm} rather than {self.arms[0]} changes {say.unit} by "

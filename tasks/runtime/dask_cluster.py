@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from prefect import State, Task
-from prefect.utilities.callables import get_call_parameters
 
 from ...estimators.core.errors import PlanError
 from .server import ServerError
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def dask_runner(where: str, cores: int) -> Iterator["DaskTaskRunner"]:
-    """`where` is `local`, or a scheduler's address."""
+    """Prefect's runner for Dask, once it has a worker. `where` is `local`, or a scheduler's address."""
     try:
         from prefect_dask.task_runners import DaskTaskRunner
     except ImportError:
@@ -42,7 +41,8 @@ def dask_runner(where: str, cores: int) -> Iterator["DaskTaskRunner"]:
         yield runner
 
 
-def on_dask(runner: "DaskTaskRunner", jobs: Sequence[tuple[Task[..., Any], tuple[Any, ...]]]) -> Iterator[State]:
-    """Dask hands a lost worker's chunks to the others."""
-    for future in [runner.submit(task, get_call_parameters(task.fn, args, {})) for task, args in jobs]:
+def submit_all(runner: "DaskTaskRunner", calls: Sequence[tuple[Task[..., Any], dict[str, Any]]]) -> Iterator[State]:
+    """Submit each task with its parameters, and give their final states in order. A lost worker's go to the others."""
+    futures = [runner.submit(task, parameters) for task, parameters in calls]
+    for future in futures:
         yield future.wrapped_future.result()

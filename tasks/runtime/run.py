@@ -1,122 +1,182 @@
-"""One pass through a flow: it runs each step against the cache, and records how that went."""
+"""The flow's runner: it runs each step as its cached Prefect task, and records how that went."""
 
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from copy import copy
+from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import cached_property, partial
-from itertools import islice
+from functools import partial
 from pathlib import Path
-from typing import Any, Concatenate, NamedTuple, ParamSpec, Self
+from typing import Any, ParamSpec, Self, TypeVar
 
 from prefect import State
+from prefect.utilities.callables import get_call_parameters
 
+from ...estimators.core.refs import Ref
+from ...estimators.core.runner import Job
 from ...estimators.core.threads import one_thread
+from ...estimators.pipeline.inputs import StageSteps
 from ...estimators.spec.disclosure import Disclosure
 from ...schemas.run import StepRecord
 from ..storage.housekeeping import in_use
-from ..storage.store import Files, Store, release_memory
+from ..storage.store import Store, Stored, release_memory
 from ..storage.versions import fingerprint
-from .caching import Step, awaited, cached_task, call
-from .dask_cluster import dask_runner, on_dask
-from .local_pool import Cores
+from .caching import CachedTask, Site, step_of
+from .dask_cluster import dask_runner, submit_all
+from .local_pool import LocalPool
+from .server import last_task_run
+from .warm_up import warm_up
 from .worker import Place, as_worker, here
 
 P = ParamSpec("P")
+R = TypeVar("R")
 
 progress = logging.getLogger("blipflow.progress")
 
 
-class Work(NamedTuple):
-    """A step and its arguments. With a `total` it is cut into tasks that each also take a start and a stop."""
+@dataclass(frozen=True)
+class Call:
+    """One run of a task: a whole step, or one chunk of its repeats."""
 
-    name: str
-    step: Step
+    title: str
+    task: CachedTask
     args: tuple[Any, ...]
-    total: int | None = None
-    size: int = 1
+    kwargs: dict[str, Any]
 
-    def chunks(self) -> dict[str, tuple[Any, ...]]:
-        """Each task's title and arguments. A larger total starts with the same tasks, and so finds them cached."""
-        if self.total is None:
-            return {self.name: self.args}
-        spans = ((start, min(start + self.size, self.total)) for start in range(0, self.total, self.size))
-        return {f"{self.name} {a + 1}" + f"-{b}" * (b > a + 1): (a, b, *self.args) for a, b in spans}
+    def bound(self, site: Site) -> tuple[CachedTask, dict[str, Any]]:
+        """The task under this call's title, and its parameters."""
+        escaped_title = self.title.replace("{", "{{").replace("}", "}}")  # Prefect takes it for a template
+        task = self.task.with_options(task_run_name=escaped_title, result_storage=site.store.task_records)
+        return task, get_call_parameters(task.fn, self.args, self.kwargs | {"site": site})
 
 
-class _Ended(NamedTuple):
-    files: Files
+@dataclass(frozen=True)
+class Ended:
+    """How a call went."""
+
+    file: str  # holds its result
     cached: bool
     began: float
-    at: float
+    ended: float
 
     @classmethod
-    def of(cls, state: State, began: float) -> "_Ended":
-        """Raises what the task raised."""
-        return cls(state.result(), state.name == "Cached", began, time.perf_counter())
+    def of(cls, state: State, began: float) -> "Ended":
+        """From a task's final state. Raises what the task raised."""
+        return cls(result_of(state)[0], state.name == "Cached", began, time.perf_counter())
+
+
+def result_of(state: State[R]) -> R:
+    """A task's result. It also notes that a private server must stay up until it has recorded this task's end."""
+    last_task_run[:] = [state.state_details.task_run_id]
+    return state.result()
 
 
 class Run:
+    """One pass through a flow, as a context manager. It is a `Runner` of the steps that `tasks` were made from."""
+
     def __init__(
-        self, out: Path, cores: int | None = None, dask: str | None = None, disclosure: Disclosure | None = None
+        self,
+        tasks: Sequence[CachedTask],
+        out: Path,
+        cores: int | None = None,
+        dask: str | None = None,
+        disclosure: Disclosure | None = None,
     ) -> None:
-        self.out, self.store = out, Store.under(out)
-        self.cores, self.dask, self.disclosure = Cores(cores), dask, disclosure or Disclosure()
+        self.out = out
+        self.store = Store.under(out)
         self.started = datetime.now(UTC)
         self.steps: dict[str, StepRecord] = {}
+        self._tasks = {step_of(task): task for task in tasks}
+        self._pool = LocalPool(cores, warm_up)
+        self._dask_address = dask
+        self._dask_runner: Any = None
+        self._disclosure = disclosure or Disclosure()
+        self._prefix = ""
 
     def __enter__(self) -> Self:
         with ExitStack() as resources:
             self.scratch = resources.enter_context(in_use(self.store))
             resources.enter_context(one_thread())
-            resources.callback(self.cores.close)
+            resources.callback(self._pool.close)
             self._resources = resources.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
-    def step(self, name: str, work: Callable[Concatenate[Store, P], Files], *args: P.args, **kwargs: P.kwargs) -> Files:
-        return self._finish(name, [self._call(name, work, args, here, **kwargs)])[0]
+    def __call__(self, step: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> Ref[R]:
+        task = self._tasks[step]
+        narrowed = tuple(arg.as_of(task.name) if isinstance(arg, StageSteps) else arg for arg in args)
+        call = Call(self._prefix + task.name, task, narrowed, kwargs)
+        return self._finish(call.title, [self.make(call, here)])[0]
 
-    def side_by_side(self, steps: Sequence[Work], cells: int = 0) -> list[Files]:
-        """Steps that need nothing of each other, on every core or on Dask. `cells` is the size of their data."""
-        chunks = [[(title, work.step, args) for title, args in work.chunks().items()] for work in steps]
-        jobs = [job for own in reversed(chunks) for job in own]
-        if self.dask:
-            ends = iter(list(self._on_dask(jobs)))
-        else:
-            ends = iter(self.cores.share([partial(self._call, *job) for job in jobs], cells))
-        by_step = [list(islice(ends, len(own))) for own in reversed(chunks)][::-1]
-        return [files for work, own in zip(steps, by_step, strict=True) for files in self._finish(work.name, own)]
+    def at_stage(self, index: int, n_stages: int) -> Self:
+        view = copy(self)  # it shares the record of the steps
+        view._prefix = f"stage {index + 1} " if n_stages > 1 else ""
+        return view
 
-    def _on_dask(self, jobs: list[tuple[str, Step, tuple[Any, ...]]]) -> Iterator[_Ended]:
+    def side_by_side(self, jobs: Sequence[Job[Any]], cells: int) -> None:
+        # The last jobs are whole fits, which cannot be cut up, so they start first.
+        calls = [(position, call) for position in reversed(range(len(jobs))) for call in self._calls(jobs[position])]
+        share = self.on_dask if self._dask_address else self.on_this_machine
+        ends = share([call for _, call in calls], cells) if calls else []
+        for position, job in enumerate(jobs):
+            own = [end for (owner, _), end in zip(calls, ends, strict=True) if owner == position]
+            if own:
+                job.results = self._finish(self._name(job), own)
+
+    def on_this_machine(self, calls: Sequence[Call], cells: int) -> list[Ended]:
+        """Make the calls on every core."""
+        return self._pool.share([partial(self.make, call) for call in calls], cells)
+
+    def on_dask(self, calls: Sequence[Call], cells: int) -> list[Ended]:
+        """Make the calls on Dask, which is started at the first need."""
         progress.info("waiting for Dask", extra={"status": "running"})
-        began, place = time.perf_counter(), partial(as_worker, fingerprint())
-        tasks = [
-            (cached_task(step, title, self.store, place, self.disclosure), (self.store, *args))
-            for title, step, args in jobs
-        ]
-        for (title, _, _), state in zip(jobs, on_dask(self._dask_runner, tasks) if jobs else (), strict=True):
-            progress.info(title, extra={"status": "running"})
-            yield _Ended.of(awaited(state), began)
+        began = time.perf_counter()
+        if self._dask_runner is None:
+            self._dask_runner = self._resources.enter_context(dask_runner(str(self._dask_address), self._pool.n_cores))
+        site = self.site(partial(as_worker, fingerprint()))
+        ends = []
+        for call, state in zip(calls, submit_all(self._dask_runner, [call.bound(site) for call in calls]), strict=True):
+            progress.info(call.title, extra={"status": "running"})
+            ends.append(Ended.of(state, began))
             began = time.perf_counter()
+        return ends
 
-    @cached_property
-    def _dask_runner(self) -> Any:
-        return self._resources.enter_context(dask_runner(str(self.dask), self.cores.count))
+    def make(self, call: Call, place: Place) -> Ended:
+        """Run the task in this thread, which looks in the cache, and has any computing done in the given place."""
+        progress.info(call.title, extra={"status": "running"})
+        began = time.perf_counter()
+        task, parameters = call.bound(self.site(place))
+        state: Any = task(**parameters, return_state=True)
+        return Ended.of(state, began)
 
-    def _call(self, title: str, step: Step, args: tuple[Any, ...], place: Place, **kwargs: Any) -> _Ended:
-        progress.info(title, extra={"status": "running"})
-        began, task = time.perf_counter(), cached_task(step, title, self.store, place, self.disclosure)
-        return _Ended.of(call(task, self.store, *args, **kwargs), began)
+    def site(self, place: Place) -> Site:
+        """This run's store and disclosure rules, for tasks that compute in the given place."""
+        return Site(self.store, place, self._disclosure)
 
-    def _finish(self, name: str, ends: list[_Ended]) -> list[Files]:
-        seconds = max(end.at for end in ends) - min(end.began for end in ends)
+    def _name(self, job: Job[Any]) -> str:
+        return f"{self._tasks[job.step].name} {job.label}".strip()
+
+    def _calls(self, job: Job[Any]) -> Iterator[Call]:
+        """A job's calls. One with more repeats starts with the same calls, and so finds them cached."""
+        task = self._tasks[job.step]
+        if job.repeats is None:
+            yield Call(self._name(job), task, job.args, job.kwargs)
+            return
+        for start in range(0, job.repeats, job.chunk_size):
+            numbers = range(start, min(start + job.chunk_size, job.repeats))
+            span = f"{start + 1}-{numbers.stop}" if len(numbers) > 1 else str(numbers.stop)
+            yield Call(f"{self._name(job)} {span}", task, (numbers, *job.args), job.kwargs)
+
+    def _finish(self, name: str, ends: list[Ended]) -> tuple[Ref[Any], ...]:
+        """Record a step, and return the results of its calls."""
+        seconds = max(end.ended for end in ends) - min(end.began for end in ends)
         if seconds > 2 and len(ends) == 1:  # only large data leave enough behind to be worth the pause
             release_memory()
         status = "cached" if all(end.cached for end in ends) else "computed"
         self.steps[name] = StepRecord(status=status, seconds=round(seconds, 3))
         progress.info(name, extra=self.steps[name].model_dump())
-        return [end.files for end in ends]
+        return tuple(Stored(self.store, end.file) for end in ends)

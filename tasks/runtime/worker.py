@@ -11,10 +11,12 @@ Place = Callable[..., Any]  # runs a function on its arguments, somewhere
 
 
 def here(step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """The place that is this very thread."""
     return step(*args, **kwargs)
 
 
 def as_worker(code: str, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Run a step in a worker, unless its code differs from the flow's, whose fingerprint is `code`."""
     from ...estimators.core.threads import one_thread
     from ..storage.versions import fingerprint
 
@@ -34,13 +36,3 @@ def attach(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-
-
-def warm_up() -> None:
-    """Load the libraries and start numba, so that no chunk waits for that while another core is free."""
-    import numpy as np
-
-    from ...estimators.numerics.kernel import Design
-    from ..steps import fitting  # noqa: F401
-
-    Design.plain(np.ones((1, 1))).totals(np.ones(1))

@@ -7,11 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from ...estimators.core.counts import counted
+from ...estimators.core.counts import Parts, Rows, counted, joined
 from ...estimators.core.errors import DataError, PlanError, suggestion
 from ...estimators.core.notes import Note
-from ...estimators.data.build import as_numbers
-from ...estimators.data.eligibility import Eligible, select_eligible
+from ...estimators.core.numbers import as_numbers
+from ...estimators.core.records import Record
+from ...estimators.core.refs import InMemory
+from ...estimators.data.dataset import Dataset
+from ...estimators.data.eligibility import select_eligible
+from ...estimators.spec.disclosure import Disclosure
 from ...estimators.spec.specification import Specification
 from ...schemas.expectations import Requirement, requirements
 from ...schemas.own_expectations import Expectation
@@ -20,47 +24,94 @@ from ..reading import Extract
 _ROWS_NAMED = 10
 
 
-@dataclass(frozen=True)
-class Validated(Eligible):
-    checks: pd.DataFrame
+@dataclass(frozen=True, kw_only=True)
+class Check(Record):
+    """One expectation, and how the data met it."""
+
+    column: str
+    check: str
+    expectation: str
+    severity: str
+    passed: bool
+    failing: Rows
+    fault: str  # follows the column's name
+    remedy: str
+
+    @property
+    def failure(self) -> Parts:
+        """The message for a failure."""
+        where = (" in ", self.failing) if self.failing.count else ()
+        stop = "" if self.fault.endswith("?") else "."
+        return f"'{self.column}' {self.fault}", *where, f"{stop} {self.remedy}".rstrip()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Validated(Dataset):
+    """A dataset that has passed its checks, except any whose failure is only a warning."""
+
+    checks: tuple[Check, ...]
 
 
 def validate_table(extract: Extract, specification: Specification, own: Sequence[Expectation] = ()) -> Validated:
-    """The eligible rows, or a `DataError` that lists every failure."""
-    header = extract.header
-    specification.require_known_in_time(header)
+    """The eligible rows, or a `DataError` that lists every failure. `own` are the plan's own expectations."""
+    specification.require_known_in_time(extract.header)
     eligible = select_eligible(extract.frame, specification)
-    if eligible.frame.empty:
-        steps = ", ".join(eligible.flow["step"][eligible.flow["excluded"] > 0])
-        raise DataError(f"No rows are left after excluding those {steps}. Leave out the emptiest columns.")
-    wanted = requirements(eligible.frame, header, specification)
-    # The index has no name: with one, results would give each failing row's value beside its number.
-    rows = eligible.frame.rename_axis(None)
-    # Numbered columns: some are derived, and users' names need no escaping.
-    numbered = pd.DataFrame(
-        {f"c{k}": r.values for k, r in enumerate(wanted) if r.values is not None}, rows.index, copy=False
-    )
-    results = _run_suite(
-        numbered.rename_axis(None), [(r.expectation, {"column": f"c{k}"} | r.arguments) for k, r in enumerate(wanted)]
-    )
-    results += _run_suite(rows, [(str(item.type).title().replace("_", ""), item.kwargs) for item in own])
-    checks = pd.DataFrame(map(_row, [*wanted, *(_described(item, header) for item in own)], results))
-    checks["severity"] = ["error"] * len(wanted) + [item.severity or "error" for item in own]
-    failed = checks[~checks["passed"]]
-    notes = [Note("expectation_failed", message) for message in failed.loc[failed["severity"] == "warning", "message"]]
-    if len(failures := failed.loc[failed["severity"] == "error", "message"]):
+    frame = eligible.frame
+    if frame.empty:
+        reasons = ", ".join(exclusion.reason for exclusion in eligible.flow.exclusions if exclusion.rows)
+        raise DataError(f"No rows are left after excluding those {reasons}. Leave out the emptiest columns.")
+
+    required = requirements(frame, extract.header, specification)
+    checks = (*_check_requirements(frame, required), *_check_own(frame, own, extract.header))
+    failed = [check for check in checks if not check.passed]
+    errors = [check for check in failed if check.severity == "error"]
+    if errors:
         raise DataError(
-            f"The data failed {counted(len(failures), 'check')} (row 1 is the first row under the header):\n"
-            + "\n".join(f"- {message}" for message in failures)
-            + "".join(f"\n{note.message}" for note in extract.notes)
+            f"The data failed {counted(len(errors), 'check')} (row 1 is the first row under the header):",
+            *(part for check in errors for part in ("\n- ", *check.failure)),
+            *(f"\n{note.message}" for note in extract.notes),
         )
-    # Text that passed as numbers becomes numbers.
-    texts = [r.column for r in wanted if r.check == "type" and r.expectation.endswith("Regex")]
-    frame = eligible.frame.assign(**{name: as_numbers(eligible.frame[name]) for name in texts})
-    return Validated(frame, eligible.flow, (*extract.notes, *eligible.notes, *notes), checks)
+    warnings = [Note("expectation_failed", failure=check.failure) for check in failed]
+    numbers = {needed.column: as_numbers(frame[needed.column]) for needed in required if needed.numbers_as_text}
+    return Validated(
+        table=InMemory(frame.assign(**numbers)),
+        flow=eligible.flow,
+        checks=checks,
+        notes=(*extract.notes, *eligible.notes, *warnings),
+    )
+
+
+def checks_table(checks: Sequence[Check], disclosure: Disclosure) -> pd.DataFrame:
+    """One row per check, with small counts and their row numbers suppressed."""
+    table = pd.DataFrame({
+        "column": [check.column for check in checks],
+        "check": [check.check for check in checks],
+        "expectation": [check.expectation for check in checks],
+        "passed": [check.passed for check in checks],
+        "failing_rows": [check.failing.count for check in checks],
+        "row_numbers": ["" if disclosure.small(check.failing.count) else check.failing.listing for check in checks],
+        "message": ["" if check.passed else joined(disclosure.suppressed(check.failure)) for check in checks],
+        "severity": [check.severity for check in checks],
+    })  # fmt: skip
+    return disclosure.blank(table, failing_rows=disclosure.small(table["failing_rows"]))
+
+
+def _check_requirements(frame: pd.DataFrame, required: list[Requirement]) -> list[Check]:
+    # The columns are numbered, as some are derived, and so that users' names need no escaping.
+    columns = {f"c{k}": needed.values for k, needed in enumerate(required) if needed.values is not None}
+    suite = [(needed.expectation, {"column": f"c{k}"} | needed.arguments) for k, needed in enumerate(required)]
+    results = _run_suite(pd.DataFrame(columns, frame.index, copy=False), suite)
+    return [_check(needed, result, "error") for needed, result in zip(required, results, strict=True)]
+
+
+def _check_own(frame: pd.DataFrame, own: Sequence[Expectation], header: list[str]) -> list[Check]:
+    results = _run_suite(frame, [(str(item.type).title().replace("_", ""), item.kwargs) for item in own])
+    pairs = zip(own, results, strict=True)
+    return [_check(_described(item, header), result, item.severity or "error") for item, result in pairs]
 
 
 def _described(item: Expectation, header: list[str]) -> Requirement:
+    """How to word the failure of one of the plan's own expectations."""
     absent = [name for name in item.columns if name not in header]
     fault = "is not a column" if absent else f"fails {item.type}"
     remedy = suggestion(absent[0], header).strip() if absent else "That is one of the plan's `expectations`."
@@ -78,7 +129,8 @@ def _run_suite(frame: pd.DataFrame, expectations: list[tuple[str, dict[str, Any]
     from great_expectations.exceptions.exceptions import GreatExpectationsError
 
     logging.getLogger(ProgressBarsConfig.__module__).setLevel(logging.ERROR)  # it announces temporary folders
-    classes, built = {name.lower(): name for name in dir(gx.expectations)}, []
+    classes = {name.lower(): name for name in dir(gx.expectations)}
+    built = []
     for k, (name, arguments) in enumerate(expectations):
         # Loading a suite would drop an unknown expectation and pass, so each is built by hand.
         if name.lower() not in classes:
@@ -90,7 +142,8 @@ def _run_suite(frame: pd.DataFrame, expectations: list[tuple[str, dict[str, Any]
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = ProgressBarsConfig(globally=False)
     asset = context.data_sources.add_pandas("registry").add_dataframe_asset("extract")
-    batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
+    # The index must have no name: with one, results would give each failing row's value beside its number.
+    batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame.rename_axis(None)})
     detail: Any = {"result_format": "SUMMARY", "partial_unexpected_count": _ROWS_NAMED}
     outcome: Any = batch.validate(gx.ExpectationSuite("plan", expectations=built), result_format=detail)
     context.data_sources.delete("registry")  # the context is a global, and would keep the table in memory
@@ -98,21 +151,16 @@ def _run_suite(frame: pd.DataFrame, expectations: list[tuple[str, dict[str, Any]
     return [by_position[k] for k in range(len(built))]
 
 
-def _row(requirement: Requirement, result: Any) -> dict[str, Any]:
+def _check(requirement: Requirement, result: Any, severity: str) -> Check:
     count = int(result.result.get("unexpected_count") or 0)
-    rows = ", ".join(
-        str(row) for row in result.result.get("partial_unexpected_index_list") or [] if isinstance(row, int)
+    first_rows = result.result.get("partial_unexpected_index_list") or []
+    return Check(
+        column=requirement.column,
+        check=requirement.check,
+        expectation=requirement.expectation,
+        severity=severity,
+        passed=bool(result.success),
+        failing=Rows(count, row_numbers=tuple(row for row in first_rows if isinstance(row, int))),
+        fault=requirement.fault,
+        remedy=requirement.remedy,
     )
-    rows += ", ..." if count > _ROWS_NAMED else ""
-    where = f" in {counted(count, 'row')} ({rows})" if count else ""
-    stop = "" if requirement.fault.endswith("?") else "."
-    message = f"'{requirement.column}' {requirement.fault}{where}{stop} {requirement.remedy}".strip()
-    return {
-        "column": requirement.column,
-        "check": requirement.check,
-        "expectation": requirement.expectation,
-        "passed": bool(result.success),
-        "failing_rows": count,
-        "row_numbers": rows,
-        "message": "" if result.success else message,
-    }

@@ -24,8 +24,9 @@ _TABLES = {
 }
 
 
-@task(task_run_name="announce", cache_policy=NO_CACHE, persist_result=False)
+@task(name="announce", task_run_name="announce", cache_policy=NO_CACHE, persist_result=False)
 def announce(summary: Summary) -> None:
+    """Show the rule, its tables and its figures in Prefect's UI, and emit an event if the rule changed."""
     sections = {
         "Rule": [*summary.rule, *summary.conclusion],
         "Since the last run": summary.changes,
@@ -52,7 +53,8 @@ def announcing_refusals(name: str, out: Path) -> Iterator[None]:
     except DataError as error:
         lines = [line.removeprefix("- ") for line in str(error).splitlines()]
         create_markdown_artifact(_markdown({"The data were refused": lines}), description="validation")
-        (folder := out / name).mkdir(parents=True, exist_ok=True)
+        folder = out / name
+        folder.mkdir(parents=True, exist_ok=True)
         (folder / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z{REFUSED}").write_text(f"{error}\n", encoding="utf-8")
         _emit("validation.failed", name, {"message": str(error)})
         raise

@@ -1,36 +1,44 @@
-"""The steps that turn the input file into a validated cohort."""
+"""The steps from the extract to the rows that are analysed. The flow and `blipflow check` share them."""
+
+from dataclasses import dataclass
+
+import pandas as pd
 
 from ...estimators.core.notes import Result
-from ...estimators.data.eligibility import Eligible
-from ...estimators.pipeline import preparation
+from ...estimators.core.refs import InMemory, Ref
+from ...estimators.core.runner import Runner
+from ...estimators.data.dataset import Dataset
+from ...estimators.pipeline import order
 from ...estimators.spec.specification import Specification
 from ...schemas.own_expectations import Expectation
+from ...schemas.plan import Plan
 from ..reading import Extract, Wanted
 from ..sources.source import Source
-from ..sources.validation import validate_table
-from ..storage.store import Files, Store
+from ..sources.validation import Validated, validate_table
 
 
-def ingest(store: Store, source: Source, wanted: Wanted) -> Files:
+@dataclass(frozen=True)
+class Ingested(Result):
+    """The plan's columns as they were read, and the names of all the file's columns."""
+
+    table: Ref[pd.DataFrame]
+    header: tuple[str, ...]
+
+
+def ingest(source: Source, wanted: Wanted) -> Ingested:
+    """Read the plan's columns from the extract, and clean them."""
     extract = source.read(wanted)
-    notes = store.put_record(Result(notes=extract.notes))
-    return {"data": store.put_frame(extract.frame), "header": store.put_json(extract.header), "notes": notes}
+    return Ingested(InMemory(extract.frame), tuple(extract.header), notes=extract.notes)
 
 
-def validate(store: Store, files: Files, specification: Specification, own: tuple[Expectation, ...]) -> Files:
-    extract = Extract(store.frame(files["data"]), store.json(files["header"]), store.record(files["notes"]).notes)
-    result = validate_table(extract, specification, own)
-    return _store_cohort(store, result) | {"validation": store.put_frame(result.checks)}
+def validate(ingested: Ref[Ingested], specification: Specification, expectations: tuple[Expectation, ...]) -> Validated:
+    """Apply the plan's exclusions, and check the remaining rows with Great Expectations."""
+    read = ingested.load()
+    return validate_table(Extract(read.table.load(), list(read.header), read.notes), specification, expectations)
 
 
-def prepare(store: Store, cohort: Files, specification: Specification, seed: int) -> Files:
-    eligible = Eligible(store.frame(cohort["data"]), store.frame(cohort["cohort"]), store.record(cohort["notes"]).notes)
-    return cohort | _store_cohort(store, preparation.prepare(eligible, specification, seed))
-
-
-def _store_cohort(store: Store, eligible: Eligible) -> Files:
-    return {
-        "data": store.put_frame(eligible.frame, index=True),
-        "cohort": store.put_frame(eligible.flow),
-        "notes": store.put_record(Result(notes=eligible.notes)),
-    }
+def validate_and_prepare(run: Runner, ingested: Ref[Ingested], plan: Plan) -> Ref[Dataset]:
+    """The rows to analyse: validated, then imputed and trimmed if the plan asks."""
+    validated = run(validate, ingested, plan.specification, plan.expectations)
+    plan.require_labelled_columns(ingested.load().header)
+    return order.prepare(run, validated, plan.settings)

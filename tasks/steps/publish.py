@@ -10,6 +10,7 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
 
+from ...estimators.core.refs import Ref
 from ...schemas.plan import Plan
 from ...schemas.run import Input, Manifest, Summary
 from ..report.stamping import stamped
@@ -19,27 +20,27 @@ from ..runs.history import read_history
 from ..runtime.run import Run
 from ..sources.source import Source
 from ..storage.housekeeping import exclusively
-from ..storage.store import Files, file_sha256
+from ..storage.store import file_sha256, forget_derived, stored_file
 from ..storage.versions import code_sha256, versions
-from .patients import forget_cohort
+from .report import Report
 
 
-@task(task_run_name="publish", cache_policy=NO_CACHE, persist_result=False)
-def publish(run: Run, plan: Plan, source: Source, files: Files) -> Summary:
-    forget_cohort()  # the comparison needs the memory
-    staging, runs = run.scratch / "run", run.out / plan.name
-    (staging / "tables").mkdir(parents=True)
-    (staging / "patients").mkdir(mode=0o700)
-    copied = {name: ref for name, ref in files.items() if name not in ("findings", "report.html")}
-    for name, ref in copied.items():
-        shutil.copyfile(run.store.path(ref), staging / name)
+@task(name="publish", task_run_name="publish", cache_policy=NO_CACHE, persist_result=False)
+def publish(run: Run, plan: Plan, source: Source, report: Ref[Report]) -> Summary:
+    """Write the run folder, with what changed since the plan's last run."""
+    forget_derived()  # the comparison with the last run needs the memory
+    contents = report.load()
+    staging = run.scratch / "run"
+    runs = run.out / plan.name
+    hashes = _copy_files(contents, staging)
     _write(staging / "plan.yaml", plan.to_yaml())
     # One at a time, and named only now, so that runs that overlap still form one chain in the order of their names.
     with exclusively(run.store):
-        now, last = datetime.now(UTC), RunFolder.latest(runs)
+        now = datetime.now(UTC)
+        last = RunFolder.latest(runs)
         run_id = f"{now:%Y%m%dT%H%M%S}.{now.microsecond // 1000:03}Z-{secrets.token_hex(2)}"
         summary = Summary(
-            **run.store.json(files["findings"]),
+            **dict(contents.findings),
             run_id=run_id,
             run_dir=runs / run_id,
             report=runs / run_id / "report.html",
@@ -57,20 +58,32 @@ def publish(run: Run, plan: Plan, source: Source, files: Files) -> Summary:
             seed=plan.seed,
             versions=versions(),
             steps=run.steps,
-            artifacts={name: ref.partition(".")[0] for name, ref in copied.items()},
+            artifacts=hashes,
         )
         draft = RunFolder.draft(staging, manifest, summary)
         if last:
             summary.changes, summary.rule_changed = compare_with_last(last, draft)
         _write(staging / "summary.json", summary.model_dump_json(indent=2))
-        _write(staging / "report.html", stamped(run.store.text(files["report.html"]), draft, read_history(runs, draft)))
+        _write(staging / "report.html", stamped(contents.page.load(), draft, read_history(runs, draft)))
         own = {name: file_sha256(staging / name) for name in ("plan.yaml", "summary.json", "report.html")}
-        manifest.artifacts = dict(sorted((manifest.artifacts | own).items()))
+        manifest.artifacts = dict(sorted((hashes | own).items()))
         _write(staging / MANIFEST, manifest.model_dump_json(indent=2))
         _flush(staging)
         runs.mkdir(exist_ok=True)
         staging.rename(summary.run_dir)
     return summary
+
+
+def _copy_files(report: Report, staging: Path) -> dict[str, str]:
+    """Copy the report's files out of the cache, and return their hashes."""
+    (staging / "tables").mkdir(parents=True)
+    (staging / "patients").mkdir(mode=0o700)
+    hashes = {}
+    for name, ref in report.files.items():
+        cached = stored_file(ref).path
+        shutil.copyfile(cached, staging / name)
+        hashes[name] = cached.stem
+    return hashes
 
 
 def _write(path: Path, text: str) -> None:

@@ -1,99 +1,120 @@
 """The step that makes every file of a run folder that follows from the data and the plan."""
 
-from dataclasses import asdict
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...estimators.core.labels import text
-from ...estimators.data.build import COPY
-from ...estimators.inference.bootstrap import gather
-from ...estimators.inference.policy_value import gather_folds
-from ...estimators.inference.sample_splitting import gather_halves
+from ...estimators.core.records import Record
+from ...estimators.core.refs import InMemory, Ref
+from ...estimators.data.build import IMPUTATION
+from ...estimators.data.dataset import Dataset
+from ...estimators.pipeline.analysis import Analysis
 from ...estimators.results.fit import Fit
-from ...estimators.results.results import Results, StageResults
+from ...estimators.results.results import Results
+from ...estimators.results.statements import Statements
 from ...estimators.results.tables.columns import COLUMNS
 from ...schemas.plan import Plan
 from ...schemas.run import Findings, Gain
-from ..storage.store import Files, Store
-from .fitting import load_fit
-from .patients import Patients, load_cohort
+from ..sources.validation import Validated, checks_table
+from ..storage.store import read_frame, stored_file
 
 
-def report(
-    store: Store, plan: Plan, input_sha256: str, cohort: Files, stages: list[Files], assessments: list[Files]
-) -> Files:
-    from ..report.page import (
-        Page,  # brings matplotlib, which a cached run never needs
-        render_report,  # brings matplotlib, which a cached run never needs
+@dataclass(frozen=True)
+class Report(Record):
+    """A run folder's contents, less what is one run's own: its id, its manifest and what changed."""
+
+    findings_json: str
+    page: Ref[str]
+    files: dict[str, Ref[Any]]  # by their path in the run folder
+
+    @property
+    def findings(self) -> Findings:
+        return Findings.model_validate_json(self.findings_json)
+
+
+def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
+    """The tables, the rule, the verdict and the HTML report."""
+    from ..report.page import Page, render_report  # brings matplotlib, which a cached run never needs
+
+    dataset = analysis.screened.dataset.load()
+    assert isinstance(dataset, Validated)
+    results = analysis.load()
+    fit = Fit(results, plan.specification, dataset.notes)
+    say = fit._statements(plan.labels)
+    flow = dataset.flow.table(plan.disclosure)
+    checks = checks_table(dataset.checks, plan.disclosure)
+    rule = fit.rule.model_copy(update={"missing_values": plan.data.missing_values or None})
+    identifiers = _identifiers(plan, dataset, results)
+    stages = range(len(results.stages))
+    contents = {
+        "rule.json": rule.model_dump_json(indent=2, exclude_none=True),
+        "tables/cohort.parquet": flow,
+        "tables/validation.parquet": checks,
+        **{f"tables/{name}.parquet": getattr(fit, name) for name in COLUMNS},
+        "patients/nuisance.parquet": _stacked(_nuisances(results, k, identifiers) for k in stages),
+        "patients/recommendations.parquet": _stacked(_recommendations(results, k, identifiers) for k in stages),
+    }
+    files: dict[str, Ref[Any]] = {name: InMemory(content) for name, content in contents.items()}
+    page = Page(plan, results, fit, say, fit.warnings, flow, checks, input_sha256)
+    return Report(
+        findings_json=_findings(plan, fit, say).model_dump_json(),
+        page=InMemory(render_report(page)),
+        files=files | {"patients/data.parquet": dataset.table},
     )
 
-    def every(name: str) -> list[Any]:
-        return [store.record(files[name]) for files in assessments if name in files]
 
-    patients = load_cohort(store, Patients.of(cohort, plan))
-    results = Results(
-        plan.method,
-        plan.inference,
-        patients,
-        tuple(
-            StageResults(store.record(done["overlap"]), load_fit(store, done), store.record(done["sandwich"]))
-            for done in stages
-        ),
-        gather(chunks) if (chunks := every("replicates")) else None,
-        gather_folds(chunks, patients, plan.method.capacity) if (chunks := every("folds")) else None,
-        next(iter(every("enhancement")), None),
-        gather_halves(halves) if (halves := every("half")) else None,
-        tuple(every("compared")),
-        plan.disclosure,
-    )
-    fit = Fit(results, plan.specification, store.record(cohort["notes"]).notes)
-    say, notes = fit._statements(plan.labels), fit.warnings
-    findings = Findings(
+def _findings(plan: Plan, fit: Fit, say: Statements) -> Findings:
+    return Findings(
         name=plan.name,
         method=plan.method.name,
-        variant=plan.method.variant_name,
+        variant=plan.method.variant,
         n_rows=fit.n_rows,
         selected=fit.selected,
-        rule=[say.rule_sentence(stage + 1) for stage in range(len(stages))],
-        gain=fit.verdict.gain and Gain(**asdict(fit.verdict.gain)),
+        rule=[say.rule_sentence(stage) for stage in range(1, len(fit.rule.stages) + 1)],
+        gain=None if fit.verdict.gain is None else Gain(**asdict(fit.verdict.gain)),
         verdict=fit.verdict.name,
         conclusion=[say.gain_sentence(), f"{say.verdict_sentence()}."],
-        warnings=list(map(str, notes)),
+        warnings=list(map(str, fit.warnings)),
     )
-    flow = plan.disclosure.in_flow(store.frame(cohort["cohort"]))
-    checks = plan.disclosure.in_checks(store.frame(cohort["validation"]))
-    rule = fit.rule.model_copy(update={"missing_values": plan.data.missing_values or None})
-    page = Page(plan, results, fit, say, notes, flow, checks, input_sha256)
-    keys = [key for key in (plan.data.id, plan.data.time, COPY if patients.copies > 1 else None) if key]
-    nuisance, recommendations = _patient_tables(results, store.frame(cohort["data"], keys))
-    return {
-        "findings": store.put_text(findings.model_dump_json(), ".json"),
-        "report.html": store.put_text(render_report(page), ".html"),
-        "rule.json": store.put_text(rule.model_dump_json(indent=2, exclude_none=True), ".json"),
-        "tables/cohort.parquet": store.put_frame(flow),
-        "tables/validation.parquet": store.put_frame(checks),
-        **{f"tables/{name}.parquet": store.put_frame(getattr(fit, name)) for name in COLUMNS},
-        "patients/data.parquet": cohort["data"],
-        "patients/nuisance.parquet": store.put_frame(nuisance),
-        "patients/recommendations.parquet": store.put_frame(recommendations),
-    }
 
 
-def _patient_tables(results: Results, keys: pd.DataFrame) -> tuple[pd.DataFrame, ...]:
-    nuisance, recommendations = [], []
-    for index, stage_results in enumerate(results.stages):
-        stage = results.decision(index).stage
-        arms = np.array([text(arm) for arm in stage.arms])
-        rows = results.cohort.facing(index)
-        who = {str(name): column.array[rows] for name, column in keys.items()}
-        who |= {"file_row": keys.index.to_numpy()[rows], "stage": index + 1}
-        chances = {f"propensity[{arm}]": p for arm, p in zip(arms, stage_results.overlap.propensity, strict=True)}
-        nuisance.append(pd.DataFrame(who | chances | {"weight": stage_results.fit.initial.weights}))
-        effects = results.cohort.direction * results.effects(index)
-        advice = {"benefit": effects[1:].max(axis=0), "recommended": arms[results.recommended(index)]}
-        if (effect := stage_results.fit.refit.effect) is not None:
-            advice["effect"] = effect
-        recommendations.append(pd.DataFrame(who | advice | {"received": arms[stage.arm]}))
-    return pd.concat(nuisance, ignore_index=True), pd.concat(recommendations, ignore_index=True)
+def _identifiers(plan: Plan, dataset: Dataset, results: Results) -> pd.DataFrame:
+    """The columns that say whose each row is."""
+    imputation = IMPUTATION if results.cohort.sampling.n_imputations > 1 else None
+    names = [name for name in (plan.data.id, plan.data.time, imputation) if name]
+    return read_frame(stored_file(dataset.table).path, names)
+
+
+def _who(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
+    """The first columns of a table of the patients who reached a stage."""
+    rows = results.cohort.reaching(index)
+    columns = {str(name): column.array[rows] for name, column in identifiers.items()}
+    return columns | {"file_row": identifiers.index.to_numpy()[rows], "stage": index + 1}
+
+
+def _nuisances(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
+    stage = results.stages[index]
+    by_arm = zip(results.cohort.stages[index].arms, stage.overlap.propensity, strict=True)
+    propensities = {f"propensity[{text(arm)}]": propensity for arm, propensity in by_arm}
+    return _who(results, index, identifiers) | propensities | {"weight": stage.fit.initial.weights}
+
+
+def _recommendations(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
+    stage = results.cohort.stages[index]
+    arms = np.array([text(arm) for arm in stage.arms])
+    columns = _who(results, index, identifiers)
+    columns["benefit"] = (results.cohort.outcome.direction * results.effects(index)[1:]).max(axis=0)
+    columns["recommended"] = arms[results.recommended(index)]
+    effect = results.stages[index].fit.refit.effect
+    if effect is not None:
+        columns["effect"] = effect
+    columns["received"] = arms[stage.arm[results.cohort.reaching(index)]]
+    return columns
+
+
+def _stacked(stages: Iterable[dict[str, Any]]) -> pd.DataFrame:
+    return pd.concat(map(pd.DataFrame, stages), ignore_index=True)

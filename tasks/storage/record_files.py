@@ -1,6 +1,7 @@
 """A step's result as a Parquet table of one row: a list column per array, and the rest as JSON metadata."""
 
 import json
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -8,41 +9,49 @@ import numpy as np
 import pyarrow as pa
 
 from ...estimators.core.records import Record
+from ...estimators.core.refs import Ref
 
-_KEY = b"blipflow"
+RECORD_KEY = b"blipflow"  # of the metadata
 
 
-def record_to_table(record: Record) -> pa.Table:
+def record_to_table(record: Record, store_apart: Callable[[Ref[Any]], str]) -> pa.Table:
+    """`store_apart` gives the name of the file that holds what a reference inside the record points to."""
     columns: dict[str, pa.Array] = {}
 
     def describe(value: Any, name: str) -> Any:
         if isinstance(value, Record):
-            parts = {f.name: describe(getattr(value, f.name), f"{name}.{f.name}") for f in fields(value)}
+            parts = {part.name: describe(getattr(value, part.name), f"{name}.{part.name}") for part in fields(value)}
             return {"record": type(value).__name__, "fields": parts}
+        if isinstance(value, Ref):
+            return {"file": store_apart(value)}
         if isinstance(value, np.ndarray):
             columns[name] = pa.LargeListArray.from_arrays([0, value.size], pa.array(value.ravel()))
             return {"array": name, "shape": value.shape}
         if isinstance(value, dict):
             return {"dict": {key: describe(item, f"{name}.{key}") for key, item in value.items()}}
         if isinstance(value, tuple):
-            return [describe(item, f"{name}.{k}") for k, item in enumerate(value)]
+            return [describe(item, f"{name}.{position}") for position, item in enumerate(value)]
         return value.item() if isinstance(value, np.generic) else value
 
-    layout = json.dumps(describe(record, type(record).__name__))
-    return pa.table(columns or {"empty": pa.nulls(1)}, metadata={_KEY: layout})
+    description = json.dumps(describe(record, type(record).__name__))
+    return pa.table(columns or {"empty": pa.nulls(1)}, metadata={RECORD_KEY: description})
 
 
-def record_from_table(table: pa.Table) -> Record:
-    def rebuild(layout: Any) -> Any:
-        if isinstance(layout, list):
-            return tuple(map(rebuild, layout))
-        if not isinstance(layout, dict):
-            return layout
-        if "dict" in layout:
-            return {key: rebuild(item) for key, item in layout["dict"].items()}
-        if "array" in layout:
-            values = table[layout["array"]][0].values.to_numpy(zero_copy_only=False, writable=True)
-            return values.reshape(layout["shape"])
-        return Record.classes[layout["record"]](**{k: rebuild(v) for k, v in layout["fields"].items()})
+def record_from_table(table: pa.Table, refer_to: Callable[[str], Ref[Any]]) -> Record:
+    """The inverse of `record_to_table`. `refer_to` makes a reference from a file's name."""
 
-    return rebuild(json.loads(table.schema.metadata[_KEY]))
+    def rebuild(description: Any) -> Any:
+        match description:
+            case list():
+                return tuple(map(rebuild, description))
+            case {"record": name, "fields": parts}:
+                return Record.classes[name](**{key: rebuild(part) for key, part in parts.items()})
+            case {"file": name}:
+                return refer_to(name)
+            case {"array": name, "shape": shape}:
+                return table[name][0].values.to_numpy(zero_copy_only=False, writable=True).reshape(shape)
+            case {"dict": items}:
+                return {key: rebuild(item) for key, item in items.items()}
+        return description
+
+    return rebuild(json.loads(table.schema.metadata[RECORD_KEY]))

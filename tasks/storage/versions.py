@@ -16,20 +16,21 @@ _PACKAGES = (
 
 @cache
 def versions() -> dict[str, str]:
+    """The versions of Python and of the libraries that a result can depend on."""
     return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES.split()}
 
 
 @cache
 def code_sha256() -> str:
-    """Of the source itself, because a version number does not change when somebody edits a checkout."""
+    """The hash of the source itself, as a version number does not change when somebody edits a checkout."""
     digest = hashlib.sha256()
     for package in (estimators, schemas, tasks):
-        folder = Path(package.__file__).parent
+        folder = Path(package.__path__[0])
         for path in sorted(p for p in folder.rglob("*") if p.suffix in (".py", ".html", ".css")):
             digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes())
     return digest.hexdigest()
 
 
 def fingerprint() -> str:
-    """Of the code and the libraries together."""
+    """One hash of the code and the libraries together."""
     return hashlib.sha256(f"{code_sha256()}{versions()}".encode()).hexdigest()

@@ -98,7 +98,7 @@ def test_cross_validation():
     expected = CASES["cv"]["expected"]
     estimator = BenefitScore(outcome="continuous", better="higher", variant="paper", custom_augmentation=given("m_y"))
     results = estimator.fit(DATA.y, DATA.trt, X, propensity=DATA.ps)._results
-    steps, (nuisance, initial, *_) = estimator.steps(results.decision(0), 1), results.stages[0].fit
+    steps, (nuisance, initial, *_) = estimator.steps(results.design(0), 1), results.stages[0].fit
     steps.folds, steps.grid = lambda *_: DATA.fold.to_numpy() - 1, np.geomspace(1, 0.002, 30)
     path = steps.path(nuisance, initial)
     selection = steps.select(nuisance, initial, path)

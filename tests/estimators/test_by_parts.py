@@ -7,7 +7,7 @@ import pytest
 
 from blipflow.estimators import PDWOLS
 from blipflow.estimators.data.basis import build_basis
-from blipflow.estimators.data.cohort import Covariates
+from blipflow.estimators.data.covariates import Covariates
 from blipflow.estimators.data.nonlinear_terms import with_squares
 from blipflow.estimators.methods.benefit_score.additive import SplineBasis
 from blipflow.estimators.numerics.families import GAUSSIAN

@@ -14,7 +14,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from blipflow.estimators import PDWOLS, BenefitScore, BlipflowError, PlanError, Rule, ValueSearch
 from blipflow.estimators.methods.benefit_score.hinge import fit_hinge
 from blipflow.estimators.methods.value_search.pilot import smooth
-from blipflow.estimators.outcomes.survival import Survival
+from blipflow.estimators.outcomes.kaplan_meier import Survival
 from blipflow.estimators.simulations import value_search
 
 HIGHER = {"outcome": "continuous", "better": "higher"}
@@ -80,7 +80,7 @@ def test_each_loss_maps_its_score_to_the_true_effect(approach):
 def test_the_sandwich_is_the_spread_of_each_patients_influence(approach):
     estimator = BenefitScore(outcome="binary", better="higher", approach=approach, penalty="none")
     fit = estimator.fit(*simulate("binary", 150, p=2), inference={"bootstrap": 0, "folds": 0, "sandwich": "hc0"})
-    decision = fit._results.decision(0)
+    decision = fit._results.design(0)
     moved = [
         estimator.steps(decision.reweighted(1 + 1e-4 * row, None), 1).run().refit.blip.coef[0] for row in np.eye(150)
     ]

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, ALearning
 from blipflow.estimators.methods.pdr import PDRMethod
-from blipflow.estimators.methods.step_results import Nuisance
 from blipflow.estimators.methods.tuning import heredity_factors
+from blipflow.estimators.nuisance.propensity import Nuisance
 from blipflow.estimators.numerics.kernel import elastic_net_path
 from blipflow.estimators.numerics.solution import Solution
 
@@ -107,7 +107,7 @@ def test_the_authors_recipe_can_be_built_from_our_parts():
 
     sd = np.tile(np.r_[1, decision.basis.sd], 2)
     factors = np.abs(initial.pilot.coef / sd) ** -3 * steps._raw_column_sd(initial.weights) / sd
-    factors[decision.free] = 0
+    factors[decision.layout.free] = 0
     (coef,) = elastic_net_path(steps.glm(initial.weights), factors, np.array([0.004956045428])).coefs
     assert_matches(blip_of(decision, coef), expected["blip"], case)
     assert_matches(main_effects(decision, coef), expected["baseline"], case)
@@ -119,5 +119,5 @@ def test_three_arms():
     fit = estimator.fit(data.y_arm, data.arm, data[xs(2)], data[xs(4)], propensity_terms=data[xs(2)])
     for arm in "12":
         assert_matches(by_term(fit, "estimate", arm=arm), case["expected"][f"blip_arm{arm}"], case)
-    baseline = main_effects(fit._results.decision(0), fit._results.stages[0].fit.refit.solution.coef)
+    baseline = main_effects(fit._results.design(0), fit._results.stages[0].fit.refit.solution.coef)
     assert_matches(baseline, case["expected"]["baseline"], case)

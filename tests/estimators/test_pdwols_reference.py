@@ -42,11 +42,11 @@ def fixed_weight_se(fit, index):
     steps = results.method.steps(StageDesign(results.cohort, index, *pseudo_outcome[:1]), 1)
     decision = steps.decision
     equations, hat = steps.equations(stage.nuisance, stage.refit.solution)
-    rows = stacked_influence(equations, None, decision.width - decision.q, hat).rows(None, hc3=False)
-    rows = decision.blip(np.hstack([np.zeros((decision.n, decision.q)), rows]))
-    names = ["(Intercept)", *decision.stage.encoding.names]
-    se = np.sqrt((rows**2).sum(axis=0) * decision.n / (decision.n - 1))
-    return [dict(zip(names, row, strict=True)) for row in se], decision.n
+    rows = stacked_influence(equations, None, decision.layout.width - decision.layout.n_main, hat).rows(None, hc3=False)
+    rows = decision.layout.blip_coefficients(np.hstack([np.zeros((decision.n_rows, decision.layout.n_main)), rows]))
+    names = ["(Intercept)", *decision.data.encoding.names]
+    se = np.sqrt((rows**2).sum(axis=0) * decision.n_rows / (decision.n_rows - 1))
+    return [dict(zip(names, row, strict=True)) for row in se], decision.n_rows
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,7 @@ def test_every_default(count):
     fit = PDWOLS(better="higher").fit_stages(y, stages)
     for name, expected in case["expected"].items():
         index = int(name[-1]) - 1
-        stage, names = fit._results.stages[index].fit, fit._results.decision(index).basis.names
+        stage, names = fit._results.stages[index].fit, fit._results.design(index).basis.names
         assert_matches(by_term(fit, "estimate", index + 1), expected["psi"], case)
         kept = [term for term, flag in zip(names, stage.refit.solution.support, strict=False) if flag]
         assert kept[1:] == expected["main_effects"]
@@ -137,7 +137,7 @@ def test_cross_validation():
     steps.folds = lambda *_: ONE.fold.to_numpy()
     fit, expected = steps.run(), case["expected"]
     assert_matches(blip_of(steps.decision, fit.refit.solution.coef), expected["psi"], case)
-    ours = fit.path.lambdas[fit.select.index], fit.select.criterion.min()
+    ours = fit.path.lambdas[fit.selection.index], fit.selection.criterion.min()
     assert_allclose(ours, [expected["lambda_min"], expected["cv_loss_min"]], **case["tolerance"])
 
 
@@ -150,7 +150,9 @@ def test_the_papers_form_matches_the_authors_code(penalty):
     decision, coordinates = steps.decision, steps.coordinates(whole := steps.moments(initial.weights))
     moments = coordinates.express(whole)
     lambdas = np.geomspace(100 * penalty, penalty, 100)
-    path = product_form_path(moments, decision.q, steps._product_factors(moments, initial), lambdas, None, 1e-13)
+    path = product_form_path(
+        moments, decision.layout.n_main, steps._product_factors(moments, initial), lambdas, None, 1e-13
+    )
     coef = coordinates.to_decision(path.coefs)[-1]
     assert_matches(blip_of(decision, coef), case["expected"]["psi"], case)
     assert_matches(main_effects(decision, coef), case["expected"]["beta"], case)

@@ -55,21 +55,21 @@ def coefficients(decision, coef):
 
 def parts(fit):
     results = fit._results
-    return results.method.steps(results.decision(0), 1), results.stages[0].fit
+    return results.method.steps(results.design(0), 1), results.stages[0].fit
 
 
 def projection_se(steps, stage):
     """The authors' sandwich, which ignores the treatment-free coefficients."""
     decision, chance = steps.decision, steps.equations(stage.nuisance).chance
-    h = np.c_[np.ones(decision.n), decision.stage.modifiers]
+    h = np.c_[np.ones(decision.n_rows), decision.data.modifiers]
     residual, gap = decision.y - decision.design.predict(stage.refit.solution.coef), decision.arm - chance
     own, treatment = (
-        pd.DataFrame(rows).groupby(decision.cohort.cluster).sum().to_numpy()
+        pd.DataFrame(rows).groupby(decision.sampling.cluster).sum().to_numpy()
         for rows in (h * (gap * residual)[:, None], decision.propensity_basis.z * gap[:, None])
     )
     rows = (own - treatment @ np.linalg.lstsq(treatment, own)[0]) @ np.linalg.inv(h.T * gap * decision.arm @ h)
     return their_names(
-        dict(zip(["(Intercept)", *decision.stage.encoding.names], np.sqrt((rows**2).sum(axis=0)), strict=True))
+        dict(zip(["(Intercept)", *decision.data.encoding.names], np.sqrt((rows**2).sum(axis=0)), strict=True))
     )
 
 

@@ -48,7 +48,7 @@ def test_the_stacked_sandwich_is_the_spread_of_each_patients_influence(estimator
     """The infinitesimal jackknife, by refitting all stages with each patient's weight nudged."""
     plain = estimator(outcome=outcome, better="higher", penalty="none")
     fit = plain.fit_stages(*trial(outcome, 150, 1), inference=HC0)
-    decisions = [fit._results.decision(index) for index in range(3)]
+    decisions = [fit._results.design(index) for index in range(3)]
 
     def estimates(weights):
         fits = plain.fit_backwards(lambda index, y: decisions[index].reweighted(weights, y), 3, 1)

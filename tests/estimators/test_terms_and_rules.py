@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, DataError, Fit, Inference, PlanError, Rule
 from blipflow.estimators.methods.pdwols import PDWOLSMethod
-from blipflow.estimators.results.results import run_analysis
 from blipflow.estimators.terms import Columns, Encoding, learn_encoding, parse_term
 
 FRAME = pd.DataFrame({

@@ -20,7 +20,7 @@ from blipflow.estimators import (
     Stage,
     ValueSearch,
 )
-from blipflow.estimators.data.resampling import Resampler, fold_maker, step_rng
+from blipflow.estimators.data.resampling import Resampler, step_rng
 from blipflow.estimators.simulations import STUDIES, study_cells
 from blipflow.estimators.simulations.study import as_markdown, run_cell, summarise
 

@@ -24,12 +24,12 @@ def fit(cohort, **options):
 
 def parts(result):
     results = result._results
-    return results.method.steps(results.decision(0), 1), results.stages[0].fit
+    return results.method.steps(results.design(0), 1), results.stages[0].fit
 
 
 def outcome_coefficients(cohort, steps, rows, beta):
     """In the data's units, by regressing the fitted values under both arms on the raw columns."""
-    values, names = steps.decision.stage.covariates.values, list(steps.decision.stage.covariates.names)
+    values, names = steps.decision.data.covariates.values, list(steps.decision.data.covariates.names)
     main, blip = (xs(4), xs(4, "z")) if cohort == "ks" else (names, names)
     z, x = (np.c_[np.ones(len(values)), values[:, [names.index(name) for name in part]]] for part in (main, blip))
     coef = np.linalg.lstsq(np.block([[z, 0 * x], [z, x]]), rows.h.predict(beta).ravel())[0]
@@ -84,7 +84,9 @@ def test_every_estimator_and_its_sandwich(cohort, estimator):
 
 
 def standardised(steps, stage):
-    return np.linalg.solve(steps.decision.basis.to_data_units(steps.decision.m - 1), stage.refit.blip.coef[0])[None]
+    return np.linalg.solve(
+        steps.decision.basis.to_data_units(steps.decision.layout.n_blip - 1), stage.refit.blip.coef[0]
+    )[None]
 
 
 @each_cohort

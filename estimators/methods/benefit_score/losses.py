@@ -10,7 +10,7 @@ from scipy.special import log_softmax
 
 from ...core.arrays import Floats
 from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
-from ...outcomes.survival import Survival
+from ...outcomes.kaplan_meier import Survival
 
 LossName = Literal[
     "squared", "logistic", "poisson", "exponential", "outcome_weighted", "flipped", "hinge", "flipped_hinge", "cox"

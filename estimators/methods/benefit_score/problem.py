@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,49 +12,48 @@ from ...numerics.families import BINOMIAL, POISSON
 from ...numerics.kernel import Design, Glm, Grid, Moments, elastic_net_path
 from ...numerics.kernel.path import PenalizedPath
 from ...numerics.kernel.smooth import smooth_path
+from ...outcomes import SurvivalOutcome
 from .losses import LIKELIHOODS, CoxLoss, CustomLoss, FamilyLoss, Loss, MultinomialLoss
-
-if TYPE_CHECKING:
-    from . import BenefitScoreMethod
+from .options import BenefitScoreOptions
 
 
 @dataclass(frozen=True)
 class Problem:
-    method: "BenefitScoreMethod"
-    decision: StageDesign
+    options: BenefitScoreOptions
+    stage: StageDesign
     propensity: Floats
     augmentation: Floats | None
 
     @cached_property
     def name(self) -> str:
-        return self.method.loss_for(self.decision.cohort.outcome.type)
+        return self.options.loss_for(self.stage.outcome.declared.type)
 
     @property
     def weighting(self) -> bool:
-        return self.method.approach == "weighting"
+        return self.options.approach == "weighting"
 
     @property
     def multinomial(self) -> bool:
-        return self.name == "outcome_weighted" and self.decision.arms > 2
+        return self.name == "outcome_weighted" and self.stage.n_arms > 2
 
     @cached_property
     def c(self) -> Floats:
         """With two arms, each row's multiplier."""
-        return 2.0 * self.decision.arm - 1 if self.weighting else self.decision.arm - self.propensity[1]
+        return 2.0 * self.stage.arm - 1 if self.weighting else self.stage.arm - self.propensity[1]
 
     @cached_property
     def balance(self) -> Floats:
-        decision = self.decision
-        weights = decision.weight if self.name == "cox" else decision.outcome_weight
-        return weights / (self.propensity * decision.received).sum(axis=0) if self.weighting else weights
+        stage = self.stage
+        weights = stage.weight if self.name == "cox" else stage.outcome_weight
+        return weights / (self.propensity * stage.received).sum(axis=0) if self.weighting else weights
 
     @cached_property
     def outcome(self) -> Floats:
         """Less its augmentation or, where its origin would otherwise matter, its mean."""
-        y = self.decision.y
+        y = self.stage.y
         if self.augmentation is not None and self.name not in ("logistic", "poisson"):
             y = y - self.augmentation
-        elif self.name in ("squared", "flipped", "flipped_hinge") and not self.method.paper:
+        elif self.name in ("squared", "flipped", "flipped_hinge") and not self.options.paper:
             y = y - np.average(y, weights=self.balance)
         return y - y.min() if self.name in ("outcome_weighted", "hinge") else y
 
@@ -68,25 +66,25 @@ class Problem:
 
     @cached_property
     def loss(self) -> Loss:
-        decision, zeros = self.decision, np.zeros(self.decision.n)
+        stage, zeros = self.stage, np.zeros(self.stage.n_rows)
         if self.name == "custom":
-            assert self.method.own_loss
-            return CustomLoss(self.method.own_loss, self.outcome, zeros)
+            assert self.options.own_loss
+            return CustomLoss(self.options.own_loss, self.outcome, zeros)
         if self.name == "cox":
-            assert decision.cohort.survival
-            return CoxLoss(decision.cohort.survival)
+            assert isinstance(stage.outcome, SurvivalOutcome)
+            return CoxLoss(stage.outcome.survival)
         if self.name in LIKELIHOODS:
             linked = self.augmentation is not None and self.name != "squared"
             return FamilyLoss(LIKELIHOODS[self.name], self.outcome, self.augmentation if linked else zeros)  # pyright: ignore[reportArgumentType]
         if self.name == "exponential":
             return FamilyLoss(POISSON, zeros, zeros, -1)
         if self.multinomial:
-            return MultinomialLoss(decision.received)
+            return MultinomialLoss(stage.received)
         return FamilyLoss(BINOMIAL, (self.outcome >= 0).astype(float), zeros)
 
     def design(self, basis: Floats) -> Design:
         """One block of the basis per score."""
-        arms, width = self.decision.arms, basis.shape[1]
+        arms, width = self.stage.n_arms, basis.shape[1]
         if not self.weighting:
             return Design.plain(basis * self.c[:, None])
         if self.multinomial:
@@ -95,12 +93,12 @@ class Problem:
                 np.tile(basis, (arms, 1)), group, np.tile(np.arange(width), arms), np.eye(arms).repeat(width, 1)
             )
         coding = np.eye(arms)[:, 1:] - np.eye(arms)[:, :1]
-        return Design(basis, self.decision.arm, np.tile(np.arange(width), arms - 1), coding.repeat(width, 1))
+        return Design(basis, self.stage.arm, np.tile(np.arange(width), arms - 1), coding.repeat(width, 1))
 
     @property
     def to_contrasts(self) -> Floats:
         """From the fitted scores to each arm's against the reference. Under weighting the scores sum to zero."""
-        identity = np.eye(self.decision.arms)
+        identity = np.eye(self.stage.n_arms)
         if self.multinomial:
             return identity[1:] - identity[0]
         return identity[1:, 1:] + self.weighting
@@ -115,13 +113,13 @@ class Problem:
     def path(
         self, design: Design, weights: Floats, factors: Floats, lambdas: Floats | Grid, tolerance: float
     ) -> PenalizedPath:
-        alpha = self.method.alpha
+        alpha = self.options.alpha
         if self.name == "squared" and alpha < 1:  # as if the outcome were standardised, but for lambda's units
             spread = np.sqrt(np.average(self.outcome**2, weights=self.balance))
             total = alpha + (1 - alpha) / spread
             alpha, factors = alpha / total, factors * total
         if glm := self.glm(design, weights):
-            most_terms = max(self.decision.n // 2, int(np.sum(factors == 0)) + 1) if alpha == 1 else None
+            most_terms = max(self.stage.n_rows // 2, int(np.sum(factors == 0)) + 1) if alpha == 1 else None
             return elastic_net_path(glm, factors, lambdas, alpha=alpha, most_terms=most_terms, tolerance=tolerance)
         share = weights / weights.sum()
         return smooth_path(design, lambda eta: self.loss(eta, share), factors, lambdas, alpha, tolerance)

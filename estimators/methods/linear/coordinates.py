@@ -14,22 +14,22 @@ from ...numerics.kernel import Moments
 class Coordinates:
     """Columns u = (z - mean) / sd, each arm's indicator less `shift`, and their products."""
 
-    decision: StageDesign
+    stage: StageDesign
     mean: Floats
     sd: Floats
     shift: float = 0.0
 
     @classmethod
-    def standardised(cls, decision: StageDesign, moments: Moments, centre_arms: bool) -> "Coordinates":
-        mean, sd = moments.mean[: decision.q], np.maximum(moments.sd[: decision.q], 1e-15)
+    def standardised(cls, stage: StageDesign, moments: Moments, centre_arms: bool) -> "Coordinates":
+        mean, sd = moments.mean[: stage.layout.n_main], np.maximum(moments.sd[: stage.layout.n_main], 1e-15)
         mean[0], sd[0] = 0, 1
-        return cls(decision, mean, sd, centre_arms / decision.arms)
+        return cls(stage, mean, sd, centre_arms / stage.n_arms)
 
     @classmethod
-    def raw(cls, decision: StageDesign) -> "Coordinates":
+    def raw(cls, stage: StageDesign) -> "Coordinates":
         """The covariates as the data give them."""
-        basis = decision.basis
-        return cls(decision, np.r_[0, -basis.mean / basis.sd], np.r_[1, 1 / basis.sd])
+        basis = stage.basis
+        return cls(stage, np.r_[0, -basis.mean / basis.sd], np.r_[1, 1 / basis.sd])
 
     def express(self, moments: Moments) -> Moments:
         """The decision's moments in these coordinates, with no second pass over the rows."""
@@ -37,13 +37,13 @@ class Coordinates:
 
     @cached_property
     def _columns(self) -> Floats:
-        return self.to_decision(np.eye(self.decision.width))
+        return self.to_decision(np.eye(self.stage.layout.width))
 
     def to_decision(self, coefs: Floats) -> Floats:
         """Rows of coefficients in the decision's own layout. A term that is zero here stays exactly zero."""
-        decision = self.decision
-        q, m = decision.q, decision.m
-        coefs = coefs / self.sd[decision.source]
+        stage = self.stage
+        q, m = stage.layout.n_main, stage.layout.n_blip
+        coefs = coefs / self.sd[stage.layout.source]
         main, blips = coefs[:, :q], coefs[:, q:].reshape(len(coefs), -1, m).copy()
         main[:, :m] -= self.shift * blips.sum(axis=1)
         main[:, 0] -= main @ self.mean

@@ -9,21 +9,23 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats
 from ...core.errors import ConvergenceError
+from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign
+from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
 from ...numerics.kernel import Grid, Moments
 from ...numerics.kernel.path import PenalizedPath
 from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
-from ..method import Method
-from ..step_results import Initial, LambdaPath, Nuisance, Refit, Selection
+from ..options import OptionsT
+from ..step_results import Initial, LambdaPath, Refit, Selection
 from ..steps import Steps, wide_note
 from ..tuning import as_path, grid_end_notes, held_out_losses, least_loss
 from .coordinates import Coordinates
 from .equations import linear_equations
 
 
-class LeastSquaresSteps(Steps):
+class LeastSquaresSteps(Steps[OptionsT]):
     """A method supplies the weights, the coordinates and the penalized path, and sets these."""
 
     penalized: bool
@@ -31,10 +33,10 @@ class LeastSquaresSteps(Steps):
     cv_folds: int  # 0 tunes by BIC
     refits: bool
 
-    def __init__(self, decision: StageDesign, seed: int, options: Method) -> None:
-        super().__init__(decision, seed, options)
-        self.origin = decision.y.sum() / decision.n
-        self.y = decision.y - self.origin  # sums of squares lose digits far from zero
+    def __init__(self, options: OptionsT, stage: StageDesign, seed: int) -> None:
+        super().__init__(options, stage, seed)
+        self.origin = stage.y.sum() / stage.n_rows
+        self.y = stage.y - self.origin  # sums of squares lose digits far from zero
         self._kept: tuple[Floats, Moments] | None = None
 
     @abstractmethod
@@ -49,18 +51,18 @@ class LeastSquaresSteps(Steps):
         """The path, in the method's coordinates."""
 
     def effective_sample_size(self, weights: Floats) -> float:
-        return effective_sample_size(weights) / self.decision.cohort.copies
+        return effective_sample_size(weights) / self.stage.sampling.n_imputations
 
     def is_wide(self, weights: Floats) -> bool:
-        return self.decision.wide or self.effective_sample_size(weights) < 3 * self.decision.width
+        return is_wide(self.stage) or self.effective_sample_size(weights) < 3 * self.stage.layout.width
 
     def initial(self, nuisance: Nuisance) -> Initial:
-        decision, weights = self.decision, self.decision.outcome_weight * self.weights(nuisance)[0]
+        stage, weights = self.stage, self.stage.outcome_weight * self.weights(nuisance)[0]
         if not self.penalized:
-            decision.require_narrow("Use fewer terms, or a penalty.")
+            require_narrow(stage, "Use fewer terms, or a penalty.")
         elif self.is_wide(weights):
-            return Initial(Solution.penalized(np.zeros(decision.width)), None, weights, notes=(wide_note(decision),))
-        full = self._least_squares(self.moments(weights), np.ones(decision.width, bool))
+            return Initial(Solution.penalized(np.zeros(stage.layout.width)), None, weights, notes=(wide_note(stage),))
+        full = self._least_squares(self.moments(weights), np.ones(stage.layout.width, bool))
         return Initial(full, full, weights)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
@@ -85,7 +87,7 @@ class LeastSquaresSteps(Steps):
         else:
             criterion = self._bic(initial, path)
             index = int(criterion.argmin())
-        notes = grid_end_notes(path, index, self.decision)
+        notes = grid_end_notes(path, index, self.stage)
         return Selection(self._support(path.coefs[index]), index, criterion, notes=notes)
 
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
@@ -98,9 +100,9 @@ class LeastSquaresSteps(Steps):
 
     def equations(self, nuisance: Nuisance, solution: Solution) -> tuple[Equations, Floats]:
         weights, in_logits = self.weights(nuisance)
-        instruments = self.decision.enters * weights * self.decision.outcome_weight
+        instruments = self.stage.in_mean * weights * self.stage.outcome_weight
         in_logits = None if in_logits is None else instruments[:, None] * in_logits[1:]
-        return linear_equations(self.decision, solution, instruments, in_logits)
+        return linear_equations(self.stage, solution, instruments, in_logits)
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
         equations, hat = self.equations(nuisance, solution)
@@ -109,18 +111,18 @@ class LeastSquaresSteps(Steps):
     def moments(self, weights: Floats) -> Moments:
         """Kept, as every step asks for those of the same weights."""
         if self._kept is None or self._kept[0] is not weights:
-            self._kept = weights, Moments.of(self.decision.design, self.y, weights)
+            self._kept = weights, Moments.of(self.stage.design, self.y, weights)
         return self._kept[1]
 
     def most_terms(self, initial: Initial) -> int | None:
-        return None if initial.full else max(self.decision.n // 4, int(self.free.sum()) + 1)
+        return None if initial.full else max(self.stage.n_rows // 4, int(self.free.sum()) + 1)
 
     @cached_property
     def free(self) -> Flags:
-        return self.decision.free
+        return self.stage.layout.free
 
     def _support(self, coef: Floats) -> Flags:
-        return self.decision.with_main_effects((coef != 0) | self.free)
+        return self.stage.layout.with_main_effects((coef != 0) | self.free)
 
     def _least_squares(self, moments: Moments, support: Flags) -> Solution:
         coef = moments.solve(support)
@@ -133,12 +135,12 @@ class LeastSquaresSteps(Steps):
             self.folds("tuning", self.cv_folds),
         )
         for number in np.unique(folds):
-            held = Moments.of(self.decision.design, self.y, initial.weights * (folds == number))
+            held = Moments.of(self.stage.design, self.y, initial.weights * (folds == number))
             yield coordinates.express(whole - held), coordinates.express(held)
 
     def _bic(self, initial: Initial, path: LambdaPath) -> Floats:
         """Of each lambda's support, refitted."""
-        decision, size = self.decision, self.effective_sample_size(initial.weights)
+        stage, size = self.stage, self.effective_sample_size(initial.weights)
         moments, known = self.moments(initial.weights), {}
         floor = 1e-14 * moments.squares / moments.weight  # a perfect fit must still pay for its terms
         for coef in path.coefs:
@@ -150,7 +152,7 @@ class LeastSquaresSteps(Steps):
                     misfit = np.inf
                 # On wide data each covariate also pays for having been picked from so many. A modifier whose
                 # main effect is in already was picked from few, and pays nothing more.
-                search = 0 if initial.full else support[: decision.q].sum() * np.log(decision.width)
+                search = 0 if initial.full else support[: stage.layout.n_main].sum() * np.log(stage.layout.width)
                 known[key] = misfit + support.sum() * np.log(size) + search
         return np.array([known[(coef != 0).tobytes()] for coef in path.coefs])
 

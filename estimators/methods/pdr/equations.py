@@ -6,10 +6,10 @@ sum_i D_i w_i (y_i - mu_i) = 0, where the weights depend on the coefficients.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from ...core.arrays import Floats, Ints
 from ...data.stage_design import StageDesign
-from ...nuisance.propensity import softmax
 from ...numerics.estimating_equations import Equations, predictors
 from ...numerics.families import BINOMIAL
 from ...numerics.kernel.jit import compiled
@@ -26,18 +26,18 @@ class Point:
 
 
 class WeightedEquations:
-    def __init__(self, decision: StageDesign, time: Floats, logits: Floats, balanced: bool, model: Solution) -> None:
-        self.decision, self.balanced, self.support = decision, balanced, model.support
-        self.blocks, self.ridge = decision.blocks(model.support), model.ridge[model.support]
-        self.rows = decision.arm, decision.y * time, np.array(time), np.array(decision.outcome_weight), softmax(-logits)
+    def __init__(self, stage: StageDesign, time: Floats, logits: Floats, balanced: bool, model: Solution) -> None:
+        self.stage, self.balanced, self.support = stage, balanced, model.support
+        self.blocks, self.ridge = stage.blocks(model.support), model.ridge[model.support]
+        self.rows = stage.arm, stage.y * time, np.array(time), np.array(stage.outcome_weight), softmax(-logits, axis=0)
 
     def at(self, coef: Floats) -> Point:
-        binary, eta = self.decision.family is BINOMIAL, predictors(self.blocks, coef)
+        binary, eta = self.stage.family is BINOMIAL, predictors(self.blocks, coef)
         scores, slopes, in_logits, in_outcome, weights, variance = _by_row(eta, *self.rows, binary, self.balanced)
         return Point(Equations(self.blocks, scores, slopes, self.ridge, in_logits, in_outcome), weights, variance)
 
     def leverage(self, point: Point) -> Floats:
-        return self.decision.design.columns(self.support).leverage(point.weights * point.variance, self.ridge)
+        return self.stage.design.columns(self.support).leverage(point.weights * point.variance, self.ridge)
 
 
 @compiled

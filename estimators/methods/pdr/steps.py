@@ -1,7 +1,6 @@
 """PDR's steps: balancing weights, an adaptive lasso with heredity, and an unpenalized refit."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import expit
@@ -9,8 +8,9 @@ from scipy.special import expit
 from ...core.arrays import Flags, Floats
 from ...core.errors import ConvergenceError
 from ...core.notes import Note
+from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign
-from ...nuisance.propensity import overlap_weights
+from ...nuisance.propensity import Nuisance, overlap_weights
 from ...numerics.estimating_equations import solve
 from ...numerics.families import BINOMIAL
 from ...numerics.glm import regress, sparse_regress
@@ -20,86 +20,84 @@ from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..a_learning.ratios import RatioSteps
 from ..discrete import DiscreteSteps
-from ..step_results import Initial, LambdaPath, Nuisance, Refit, Selection
+from ..step_results import Initial, LambdaPath, Refit, Selection
 from ..steps import separation_notes, wide_note
 from ..tuning import adaptive_grid, as_path, grid_end_notes, held_out_losses, heredity_factors, least_loss, split_rows
 from .equations import WeightedEquations
-
-if TYPE_CHECKING:
-    from . import PDRMethod
+from .options import PDROptions
 
 
-class PDRSteps(DiscreteSteps):
-    def __init__(self, method: "PDRMethod", decision: StageDesign, seed: int) -> None:
-        super().__init__(decision, seed, method, method.exposure)
-        self.method, self.paper = method, method.paper
+class PDRSteps(DiscreteSteps[PDROptions]):
+    def __init__(self, options: PDROptions, stage: StageDesign, seed: int) -> None:
+        super().__init__(options, stage, seed, options.exposure)
+        self.paper = options.paper
 
     def initial(self, nuisance: Nuisance) -> Initial:
-        decision, method = self.decision, self.method
+        stage, options = self.stage, self.options
         logits = self.treatment_model.logits(nuisance)
-        start = method.initial
-        if not method.penalized or start in ("reweighted", "a_learning"):
-            decision.require_narrow("Use fewer terms, or leave `penalty` and `initial` at their defaults.")
-        elif decision.wide:
-            return self._penalized_start(logits, None, wide_note(decision))
+        start = options.initial
+        if not options.penalized or start in ("reweighted", "a_learning"):
+            require_narrow(stage, "Use fewer terms, or leave `penalty` and `initial` at their defaults.")
+        elif is_wide(stage):
+            return self._penalized_start(logits, None, wide_note(stage))
 
         try:
-            full = self._root(logits, np.ones(decision.width, bool))
+            full = self._root(logits, np.ones(stage.layout.width, bool))
         except ConvergenceError:
-            if not method.penalized:
+            if not options.penalized:
                 raise
             full = None
-        notes = separation_notes(decision, full) if full else (_NO_ROOT,)
-        pilot = None if method.penalized and start in ("lasso", "ridge") else full
-        if method.penalized and start == "a_learning":
+        notes = separation_notes(stage, full) if full else (Note("no_convergence"),)
+        pilot = None if options.penalized and start in ("lasso", "ridge") else full
+        if options.penalized and start == "a_learning":
             try:
-                pilot = RatioSteps(decision, self.seed, method, method.exposure).initial(nuisance).pilot
+                pilot = RatioSteps(options, stage, self.seed, options.exposure).initial(nuisance).pilot
             except ConvergenceError:
-                notes += (_NO_A_LEARNING,)
+                notes += (Note("a_learning_failed"),)
         if pilot is None:
             return self._penalized_start(logits, full, *notes)
-        if not full or self.paper or not method.penalized:
-            return Initial(pilot, full, self._weights(logits, pilot), 1 / decision.n, notes=notes)
+        if not full or self.paper or not options.penalized:
+            return Initial(pilot, full, self._weights(logits, pilot), 1 / stage.n_rows, notes=notes)
         dispersion, weights = self._dispersion(nuisance, full)
         return Initial(pilot, full, weights if pilot is full else self._weights(logits, pilot), dispersion, notes=notes)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        if not self.method.penalized:
+        if not self.options.penalized:
             return super().path(nuisance, initial)
-        usual = Grid(100, 1e-4) if self.paper else adaptive_grid(self.decision, 100, 1e-3)
-        grid = Grid(self.method.grid_size or usual.size, self.method.grid_ratio or usual.ratio)
+        usual = Grid(100, 1e-4) if self.paper else adaptive_grid(self.stage, 100, 1e-3)
+        grid = Grid(self.options.grid_size or usual.size, self.options.grid_ratio or usual.ratio)
         solved = self._solve_path(self.glm(initial.weights), initial.pilot, grid)
         return as_path(solved)
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
-        decision, tuning = self.decision, self.method.tuning
-        if not self.method.penalized:
+        stage, tuning = self.stage, self.options.tuning
+        if not self.options.penalized:
             return super().select(nuisance, initial, path)
         if tuning == "criterion":
-            deviance = decision.family.deviance(path.losses, self.y, initial.weights)
+            deviance = stage.family.deviance(path.losses, self.y, initial.weights)
             criterion = deviance / initial.dispersion + self._price() * np.count_nonzero(path.coefs, axis=1)
             index = int(criterion.argmin())
         else:
             losses = self._cross_validate(initial, path.lambdas)
             criterion, index = losses.mean(axis=0), least_loss(losses, tuning == "cv_1se")
-        support = (path.coefs[index] != 0) | decision.free
-        return Selection(support, index, criterion, notes=grid_end_notes(path, index, decision))
+        support = (path.coefs[index] != 0) | stage.layout.free
+        return Selection(support, index, criterion, notes=grid_end_notes(path, index, stage))
 
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
-        decision = self.decision
+        stage = self.stage
         if selection.index is None:
             return super().refit(nuisance, initial, path, selection)
         shrunken = Solution.penalized(path.coefs[selection.index])
-        if not self.method.refits:
+        if not self.options.refits:
             return self.rule(shrunken)
         # Keeping every main effect protects weak confounders, where the data can afford it.
-        narrow = initial.full is not None or not decision.wide
-        support = decision.with_main_effects(selection.support | (narrow & ~decision.is_blip))
+        narrow = initial.full is not None or not is_wide(stage)
+        support = stage.layout.with_main_effects(selection.support | (narrow & ~stage.layout.is_blip))
         try:
             solution = self._root(self.treatment_model.logits(nuisance), support)
         except ConvergenceError:
-            return self.rule(shrunken, _NO_REFIT)
-        notes = () if initial.full and initial.full.ridge.any() else separation_notes(decision, solution)
+            return self.rule(shrunken, Note("refit_failed"))
+        notes = () if initial.full and initial.full.ridge.any() else separation_notes(stage, solution)
         return self.rule(replace(solution, exact=narrow), *notes)
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
@@ -109,36 +107,36 @@ class PDRSteps(DiscreteSteps):
 
     def bias(self, nuisance: Nuisance, solution: Solution) -> Floats | float:
         """Log odds ratios are biased away from zero. This is one step of Firth's (1993) correction, with weights."""
-        if self.decision.family is not BINOMIAL:
+        if self.stage.family is not BINOMIAL:
             return 0.0
-        system, design = self._system(self.treatment_model.logits(nuisance), solution), self.decision.design
+        system, design = self._system(self.treatment_model.logits(nuisance), solution), self.stage.design
         point, mean = system.at(solution.coef), expit(design.predict(solution.coef))
         information = design.gram(point.weights * point.variance) + np.diag(solution.ridge)
         return np.linalg.solve(information, design.totals(point.weights * system.leverage(point) * (mean - 0.5)))
 
     def _system(self, logits: Floats, model: Solution) -> WeightedEquations:
-        return WeightedEquations(self.decision, self.time, logits, self.method.balanced, model)
+        return WeightedEquations(self.stage, self.time, logits, self.options.balanced, model)
 
     def _weights(self, logits: Floats, model: Solution) -> Floats:
         return self._system(logits, model).at(model.coef[model.support]).weights
 
     def _root(self, logits: Floats, support: Flags) -> Solution:
-        weights = self.decision.outcome_weight * overlap_weights(logits, self.decision.received)[0]
-        start = regress(self.glm(weights), self.decision.contrast, support)
+        weights = self.stage.outcome_weight * overlap_weights(logits, self.stage.received)[0]
+        start = regress(self.glm(weights), self.stage.layout.contrast, support)
         system = self._system(logits, start)
         return solve(lambda coef: system.at(coef).equations, start)
 
     def _penalized_start(self, logits: Floats, full: Solution | None, *notes: Note) -> Initial:
-        weights = self.decision.outcome_weight * overlap_weights(logits, self.decision.received)[0]
+        weights = self.stage.outcome_weight * overlap_weights(logits, self.stage.received)[0]
         pilot = Solution.penalized(self._penalized_pilot(self.glm(weights)))
-        weights = self._weights(logits, replace(pilot, support=pilot.support | self.decision.free))
+        weights = self._weights(logits, replace(pilot, support=pilot.support | self.stage.layout.free))
         # One event is the unit of deviance, so that a rate's unit of time does not change the selection.
-        return Initial(pilot, full, weights, self.y[self.y > 0].min() / self.decision.n, notes=notes)
+        return Initial(pilot, full, weights, self.y[self.y > 0].min() / self.stage.n_rows, notes=notes)
 
     def _penalized_pilot(self, glm: Glm) -> Floats:
-        free = self.decision.free
-        if not (self.method.initial == "ridge" or (self.paper and self.method.initial != "lasso")):
-            return sparse_regress(glm, free, 2.0, self.decision.n // 8)
+        free = self.stage.layout.free
+        if not (self.options.initial == "ridge" or (self.paper and self.options.initial != "lasso")):
+            return sparse_regress(glm, free, 2.0, self.stage.n_rows // 8)
 
         def ridge_path(problem: Glm, grid: Grid | Floats) -> PenalizedPath:
             return elastic_net_path(problem, (~free).astype(float), grid, alpha=0, tolerance=1e-5)
@@ -151,62 +149,50 @@ class PDRSteps(DiscreteSteps):
 
     def _dispersion(self, nuisance: Nuisance, full: Solution) -> tuple[float, Floats]:
         """How much noisier the blip is than its weighted likelihood says, in mean deviance; and the weights."""
-        decision, cluster = self.decision, self.decision.cohort.cluster
+        stage, cluster = self.stage, self.stage.sampling.cluster
         system = self._system(self.treatment_model.logits(nuisance), full)
         point = system.at(full.coef)
-        information = decision.design.gram(point.weights * point.variance) + np.diag(full.ridge)
-        plain = np.ix_(*[full.ridge[decision.q :] == 0] * 2)
-        nominal = np.linalg.inv(information / point.weights.sum())[decision.q :, decision.q :][plain]
+        information = stage.design.gram(point.weights * point.variance) + np.diag(full.ridge)
+        plain = np.ix_(*[full.ridge[stage.layout.n_main :] == 0] * 2)
+        nominal = np.linalg.inv(information / point.weights.sum())[stage.layout.n_main :, stage.layout.n_main :][plain]
         robust = self.stack(point.equations, nuisance, full, system.leverage(point)).covariance(cluster)[plain]
         return float(np.trace(np.linalg.solve(nominal, robust)) / len(nominal)), point.weights
 
     def _price(self) -> float:
         """The criterion's charge per coefficient (Fan and Tang 2013)."""
-        decision = self.decision
-        growth = np.log(np.log(decision.n))
+        stage = self.stage
+        growth = np.log(np.log(stage.n_rows))
         if self.paper:
-            return growth * np.log(max(decision.q - 1, 2))
-        return max(4.0, growth * np.log(max(np.count_nonzero(~decision.free), 1)))
+            return growth * np.log(max(stage.layout.n_main - 1, 2))
+        return max(4.0, growth * np.log(max(np.count_nonzero(~stage.layout.free), 1)))
 
     def _solve_path(self, glm: Glm, pilot: Solution, grid: Grid | Floats) -> PenalizedPath:
-        factors = heredity_factors(self.decision, pilot.coef)
+        factors = heredity_factors(self.stage, pilot.coef)
         if self.paper:
-            factors[~self.decision.free] *= self._raw_column_sd(glm.weights)[~self.decision.free]
+            factors[~self.stage.layout.free] *= self._raw_column_sd(glm.weights)[~self.stage.layout.free]
         ridge = pilot.ridge / glm.weight
         if not pilot.exact:  # a penalized pilot does not show whether a forced term is separated
-            ridge = regress(glm, self.decision.contrast, self.decision.free).ridge / glm.weight
-        most_terms = None if pilot.exact else max(self.decision.n // 4, int(self.decision.free.sum()) + 1)
+            ridge = regress(glm, self.stage.layout.contrast, self.stage.layout.free).ridge / glm.weight
+        most_terms = None if pilot.exact else max(self.stage.n_rows // 4, int(self.stage.layout.free.sum()) + 1)
         # On many rows each check of a solution is a costly pass, and 1e-4 is still far below any standard error.
-        tolerance = 1e-5 if self.decision.n <= 10_000 else 1e-4
+        tolerance = 1e-5 if self.stage.n_rows <= 10_000 else 1e-4
         return elastic_net_path(
             glm, factors, grid, ridge=ridge, start=pilot.coef, most_terms=most_terms, tolerance=tolerance
         )
 
     def _raw_column_sd(self, weights: Floats) -> Floats:
         """What glmnet's standardisation multiplies each factor by, given columns in their own units."""
-        basis = self.decision.basis
+        basis = self.stage.basis
         raw = basis.z * np.append(1, basis.sd) + np.append(0, basis.mean)
-        return replace(self.decision.design, z=raw).sd(weights)
+        return replace(self.stage.design, z=raw).sd(weights)
 
     def _cross_validate(self, initial: Initial, lambdas: Floats) -> Floats:
         def fit_path(training: Glm) -> Floats:
             # The pilot is refitted in each fold: held-out rows must not set the penalty factors.
             if initial.pilot.exact:
-                pilot = regress(training, self.decision.contrast)
+                pilot = regress(training, self.stage.layout.contrast)
             else:
                 pilot = Solution.penalized(self._penalized_pilot(training))
             return self._solve_path(training, pilot, lambdas).coefs
 
         return held_out_losses(split_rows(self.glm(initial.weights), self.folds("tuning")), fit_path, len(lambdas))
-
-
-_NO_ROOT = Note(
-    "no_convergence",
-    "The model with every candidate did not converge, so it has no intervals, and the selection "
-    "starts from another estimate. Fewer modifiers may help.",
-)
-_NO_A_LEARNING = Note("a_learning_failed", "A-learning did not converge, so another estimate starts the fit.")
-_NO_REFIT = Note(
-    "refit_failed",
-    "The selected model did not converge without its penalty, so the rule keeps the shrunken coefficients.",
-)

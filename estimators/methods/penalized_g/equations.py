@@ -30,21 +30,21 @@ INDEPENDENT = Weighting("independence", np.empty(0), False)
 
 
 class VisitEquations:
-    def __init__(self, decision: StageDesign, propensity: Floats) -> None:
-        visits, cluster = decision.cohort.visits, decision.cohort.cluster
+    def __init__(self, stage: StageDesign, propensity: Floats) -> None:
+        visits, cluster = stage.sampling.visits, stage.sampling.cluster
         assert visits is not None and cluster is not None
-        self.decision, self.propensity, self.origin = decision, propensity, decision.y.mean()
-        self.centred = decision.y - self.origin
+        self.stage, self.propensity, self.origin = stage, propensity, stage.y.mean()
+        self.centred = stage.y - self.origin
         self.order = np.lexsort((visits.step, visits.patient, cluster))
         self.series = Series(_starts(visits.patient[self.order]), visits.step[self.order])
         self.units = _starts(cluster[self.order])
 
     def matrices(self, rows: slice = slice(None)) -> tuple[Floats, Floats]:
         """D, and X with the centred outcome as its last column."""
-        decision = self.decision
+        stage = self.stage
         # A missing outcome's row is zeroed before the weighting, which mixes a patient's residuals.
-        by_row = decision.arm, self.propensity, self.centred, decision.weight, decision.cohort.followed
-        return _matrices(decision.basis.z, decision.m, self.order[rows], *by_row)
+        by_row = stage.arm, self.propensity, self.centred, stage.weight, stage.ipcw
+        return _matrices(stage.basis.z, stage.layout.n_blip, self.order[rows], *by_row)
 
     def system(self, weighting: Weighting) -> Floats:
         """[M, b] of M theta = b."""
@@ -62,16 +62,16 @@ class VisitEquations:
         return coef
 
     def residuals(self, coef: Floats) -> Floats:
-        return ((self.decision.y - self.decision.design.predict(coef)) * self.decision.cohort.followed)[self.order]
+        return ((self.stage.y - self.stage.design.predict(coef)) * self.stage.ipcw)[self.order]
 
     def influence(
         self, weighting: Weighting, system: Floats, coef: Floats, support: Flags, treatment: Equations | None
     ) -> Floats:
         """Each unit's influence on the supported blip, without and with its leverage: shape (2, units, terms)."""
-        decision, kept, main = self.decision, np.flatnonzero(support), support[: self.decision.q].sum()
-        weighted = self._weigh(self.residuals(coef)[:, None], weighting, 0, decision.n)[:, 0]
+        stage, kept, main = self.stage, np.flatnonzero(support), support[: self.stage.layout.n_main].sum()
+        weighted = self._weigh(self.residuals(coef)[:, None], weighting, 0, stage.n_rows)[:, 0]
         inverse = np.linalg.inv(system[np.ix_(kept, kept)])
-        moved = treatment and self._through_propensity(treatment, weighted)[:, support[decision.q :]]
+        moved = treatment and self._through_propensity(treatment, weighted)[:, support[stage.layout.n_main :]]
         influence = np.empty((2, len(self.units) - 1, len(kept) - main))
         for units, instruments, regressors in self._chunks(weighting):
             starts = self.units[units.start : units.stop + 1]
@@ -88,9 +88,9 @@ class VisitEquations:
 
     def _through_propensity(self, treatment: Equations, weighted: Floats) -> Floats:
         """How a row's propensity scores move the blip's equations."""
-        decision, slopes = self.decision, self.decision.weight * self.propensity * (1 - self.propensity)
+        stage, slopes = self.stage, self.stage.weight * self.propensity * (1 - self.propensity)
         slopes[self.order] *= weighted
-        sensitivity = weighted_product(treatment.blocks[0], slopes, decision.basis.z[:, : decision.m])
+        sensitivity = weighted_product(treatment.blocks[0], slopes, stage.basis.z[:, : stage.layout.n_blip])
         return np.linalg.solve(treatment.jacobian(), sensitivity)
 
     def _weigh(self, values: Floats, weighting: Weighting, first: int, stop: int) -> Floats:
@@ -101,7 +101,7 @@ class VisitEquations:
 
     def _chunks(self, weighting: Weighting) -> Iterator[tuple[slice, Floats, Floats]]:
         """Runs of whole units, each with its D and its weighted [X, y]."""
-        cuts = np.unique(self.units.searchsorted([*range(0, self.decision.n, _CHUNK_ROWS), self.decision.n]))
+        cuts = np.unique(self.units.searchsorted([*range(0, self.stage.n_rows, _CHUNK_ROWS), self.stage.n_rows]))
         for low, high in pairwise(cuts):
             first, stop = int(self.units[low]), int(self.units[high])
             instruments, regressors = self.matrices(slice(first, stop))

@@ -2,27 +2,27 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import expit
 
 from ...core.arrays import Flags, Floats
+from ...core.counts import Rows
 from ...core.errors import ConvergenceError, DataError
 from ...core.notes import Note
+from ...data.information import require_narrow
 from ...data.stage_design import StageDesign
+from ...nuisance.propensity import Nuisance
 from ...numerics.kernel import Moments
 from ...numerics.sandwich import UnitInfluence
 from ...numerics.solution import Solution
-from ..step_results import Initial, LambdaPath, Nuisance, Refit, Selection
-from ..steps import StageFit, Steps
+from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
+from ..steps import Steps
 from ..tuning import as_path
 from .equations import INDEPENDENT, VisitEquations, Weighting
+from .options import PenalizedGOptions
 from .published import Blocks, Fitted, minorize
 from .wald_path import wald_criterion, wald_path
-
-if TYPE_CHECKING:
-    from . import PenalizedGMethod
 
 
 @dataclass(frozen=True)
@@ -34,65 +34,68 @@ class VisitSolution(Solution):
     influence: Floats | None = None  # by unit, where the path needed it already
 
 
-class PenalizedGSteps(Steps):
-    def __init__(self, method: "PenalizedGMethod", decision: StageDesign, seed: int) -> None:
-        super().__init__(decision, seed, method)
-        self.method, self.two_sided = method, method.paper or method.correlation == "unstructured"
+class PenalizedGSteps(Steps[PenalizedGOptions]):
+    def __init__(self, options: PenalizedGOptions, stage: StageDesign, seed: int) -> None:
+        super().__init__(options, stage, seed)
+        self.two_sided = options.paper or options.correlation == "unstructured"
         self._equations: VisitEquations | None = None
         self._stored: Blocks | None = None
 
     def equations(self, nuisance: Nuisance) -> VisitEquations:
         if self._equations is None:
-            self._equations = VisitEquations(self.decision, expit(self.treatment_model.logits(nuisance)[1]))
+            self._equations = VisitEquations(self.stage, expit(self.treatment_model.logits(nuisance)[1]))
         return self._equations
 
     def initial(self, nuisance: Nuisance) -> Initial:
-        decision, method, equations = self.decision, self.method, self.equations(nuisance)
-        decision.require_narrow("Use fewer terms, or `baseline: linear`.")
-        if (units := len(equations.units) - 1) <= decision.m:
-            raise DataError(f"{units} patients (or clusters) are too few for {decision.m - 1} candidates. Use fewer.")
-        everything = np.ones(decision.width, bool)
+        stage, options, equations = self.stage, self.options, self.equations(nuisance)
+        require_narrow(stage, "Use fewer terms, or `baseline: linear`.")
+        if (units := len(equations.units) - 1) <= stage.layout.n_blip:
+            raise DataError(
+                Rows(units, noun="patient"),
+                f" (or clusters) are too few for {stage.layout.n_blip - 1} candidates. Use fewer.",
+            )
+        everything = np.ones(stage.layout.width, bool)
         system = equations.system(INDEPENDENT)
         coef = equations.solve(system, everything)
-        alpha = equations.series.estimate(method.correlation, equations.residuals(coef))
-        if method.fixed_correlation is not None:
-            alpha[:] = method.fixed_correlation
+        alpha = equations.series.estimate(options.correlation, equations.residuals(coef))
+        if options.fixed_correlation is not None:
+            alpha[:] = options.fixed_correlation
         start = Solution(coef, everything, np.zeros(len(coef)))
-        if method.paper:
+        if options.paper:
             fitted = self._minorize(nuisance, start, 0.0)
             if fitted is None:
-                raise ConvergenceError(f"The {method.correlation} correlation did not converge. Choose a simpler one.")
+                raise ConvergenceError(f"The {options.correlation} correlation did not converge. Choose a simpler one.")
             alpha, system = fitted.alpha, fitted.system
-        elif method.correlation != "independence":
+        elif options.correlation != "independence":
             system = equations.system(self._weighting(alpha))
         full = self._solve(nuisance, system, alpha, everything)
-        if method.penalized and not method.paper:
+        if options.penalized and not options.paper:
             full = replace(full, influence=self._by_unit(nuisance, full))
-        weights = decision.outcome_weight * np.abs(decision.arm - equations.propensity)
-        notes = (_TWO_SIDED,) if self.two_sided and method.correlation != "independence" else ()
-        return Initial(start if method.paper and method.penalized else full, full, weights, notes=notes)
+        weights = stage.outcome_weight * np.abs(stage.arm - equations.propensity)
+        notes = (Note("two_sided_weights"),) if self.two_sided and options.correlation != "independence" else ()
+        return Initial(start if options.paper and options.penalized else full, full, weights, notes=notes)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        method, full = self.method, initial.full
-        if not method.penalized:
+        options, full = self.options, initial.full
+        if not options.penalized:
             return super().path(nuisance, initial)
-        if method.paper:
+        if options.paper:
             return self._published_path(nuisance, initial)
         assert isinstance(full, VisitSolution) and full.system is not None
         estimates, matrix = self._candidates(full)
-        size, mcp = method.grid_size or 100, method.penalty == "mcp"
+        size, mcp = options.grid_size or 100, options.penalty == "mcp"
         solved = wald_path(full.system, self._penalized, estimates, np.sqrt(matrix.diagonal()), size, mcp)
-        solved.coefs[:, 0] += self.decision.y.mean()
+        solved.coefs[:, 0] += self.stage.y.mean()
         return as_path(solved)
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
-        decision, full = self.decision, initial.full
-        if not self.method.penalized:
+        stage, full = self.stage, initial.full
+        if not self.options.penalized:
             return super().select(nuisance, initial, path)
         criterion = path.losses
-        if not self.method.paper:
+        if not self.options.paper:
             assert isinstance(full, VisitSolution)
-            penalty_per_df = np.log((len(self.equations(nuisance).units) - 1) * max(decision.m - 1, 1))
+            penalty_per_df = np.log((len(self.equations(nuisance).units) - 1) * max(stage.layout.n_blip - 1, 1))
             criterion = wald_criterion(path.coefs[:, self._penalized], *self._candidates(full), penalty_per_df)
         index = int(criterion.argmin())
         return Selection((path.coefs[index] != 0) | ~self._penalized, index, criterion)
@@ -101,7 +104,7 @@ class PenalizedGSteps(Steps):
         full = initial.full
         if selection.index is None:
             return super().refit(nuisance, initial, path, selection)
-        if not self.method.refits:
+        if not self.options.refits:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
         assert isinstance(full, VisitSolution) and full.system is not None and full.alpha is not None
         return self.rule(self._solve(nuisance, full.system, full.alpha, selection.support))
@@ -113,8 +116,8 @@ class PenalizedGSteps(Steps):
     def details(self, fit: StageFit) -> dict[str, float]:
         full = fit.initial.full
         assert isinstance(full, VisitSolution) and full.alpha is not None
-        if self.method.correlation != "unstructured":
-            return {f"{self.method.correlation} correlation": float(value) for value in full.alpha}
+        if self.options.correlation != "unstructured":
+            return {f"{self.options.correlation} correlation": float(value) for value in full.alpha}
         later, earlier = np.tril_indices(round((1 + np.sqrt(1 + 8 * len(full.alpha))) / 2), -1)
         pairs = zip(earlier + 1, later + 1, full.alpha, strict=True)
         return {f"correlation of visits {j} and {k}": float(value) for j, k, value in pairs}
@@ -129,65 +132,62 @@ class PenalizedGSteps(Steps):
 
     @property
     def _penalized(self) -> Flags:
-        return self.decision.is_blip & ~self.decision.free
+        return self.stage.layout.is_blip & ~self.stage.layout.free
 
     def _candidates(self, full: VisitSolution) -> tuple[Floats, Floats]:
         assert full.influence is not None
-        rows = full.influence[1][:, self._penalized[self.decision.q :]]
+        rows = full.influence[1][:, self._penalized[self.stage.layout.n_main :]]
         return full.coef[self._penalized], rows.T @ rows
 
     def _weighting(self, alpha: Floats) -> Weighting:
-        return Weighting(self.method.correlation, alpha, self.two_sided)
+        return Weighting(self.options.correlation, alpha, self.two_sided)
 
     def _solve(self, nuisance: Nuisance, system: Floats, alpha: Floats, support: Flags) -> VisitSolution:
         coef = self.equations(nuisance).solve(system, support)
         return VisitSolution(coef, support, np.zeros(len(coef)), True, alpha, system)
 
     def _minorize(self, nuisance: Nuisance, start: Solution, penalty: float, most_steps: int = 100) -> Fitted | None:
-        method, equations = self.method, self.equations(nuisance)
-        self._stored = self._stored or Blocks.of(equations.series, method.correlation, *equations.matrices())
-        coef, sd, mcp = start.coef.copy(), self._penalized_sd * (penalty > 0), method.penalty == "mcp"
+        options, equations = self.options, self.equations(nuisance)
+        self._stored = self._stored or Blocks.of(equations.series, options.correlation, *equations.matrices())
+        coef, sd, mcp = start.coef.copy(), self._penalized_sd * (penalty > 0), options.penalty == "mcp"
         coef[0] -= equations.origin
-        fitted = minorize(self._stored, coef, penalty, sd, mcp, method.fixed_correlation, most_steps)
+        fitted = minorize(self._stored, coef, penalty, sd, mcp, options.fixed_correlation, most_steps)
         if fitted:
             fitted.coef[0] += equations.origin
         return fitted
 
     @cached_property
     def _penalized_sd(self) -> Floats:
-        return np.append(0, self.decision.basis.sd)[self.decision.source] * self._penalized
+        return np.append(0, self.stage.basis.sd)[self.stage.layout.source] * self._penalized
 
     def _published_path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        size = self.method.grid_size or 100
+        size = self.options.grid_size or 100
         lambdas = np.arange(size, 0, -1) / size
         fits = {penalty: fit for penalty in lambdas if (fit := self._minorize(nuisance, initial.pilot, penalty))}
         if not fits:
             raise ConvergenceError("The paper's algorithm converged at no penalty. Use the default variant.")
-        message = (
-            f"The paper's algorithm did not converge at {size - len(fits)} of {size} penalties, which were skipped."
+        notes = (
+            (Note("path_incomplete", cause="skipped", failed=size - len(fits), penalties=size),)
+            if len(fits) < size
+            else ()
         )
-        notes = (Note("path_incomplete", message),) if len(fits) < size else ()
         coefs = np.array([fit.coef for fit in fits.values()])
         return LambdaPath(np.array(list(fits)), coefs, self.dric(nuisance, initial, list(fits.values())), notes=notes)
 
     def dric(self, nuisance: Nuisance, initial: Initial, fits: list[Fitted]) -> Floats:
         """The paper's doubly robust information criterion."""
-        decision, origin = self.decision, self.decision.y.mean()
-        coefs = np.array([fit.coef for fit in fits]) - origin * (np.arange(decision.width) == 0)
-        loss = 2 * Moments.of(decision.design, decision.y - origin, initial.weights).losses(coefs)
+        stage, origin = self.stage, self.stage.y.mean()
+        coefs = np.array([fit.coef for fit in fits]) - origin * (np.arange(stage.layout.width) == 0)
+        loss = 2 * Moments.of(stage.design, stage.y - origin, initial.weights).losses(coefs)
         penalty_per_df = (
-            np.log(np.log(decision.n)) * np.log(decision.m) / decision.n * (3 if self.method.dric == "tripled" else 1)
+            np.log(np.log(stage.n_rows))
+            * np.log(stage.layout.n_blip)
+            / stage.n_rows
+            * (3 if self.options.dric == "tripled" else 1)
         )
-        if self.method.dric == "package":
+        if self.options.dric == "package":
             patients = len(self.equations(nuisance).series.sizes)
-            penalty_per_df = np.log(np.log(patients)) * np.log(2 * decision.m) / patients
-        return np.log(loss * initial.weights.sum() / decision.weight.sum()) + penalty_per_df * np.array(
+            penalty_per_df = np.log(np.log(patients)) * np.log(2 * stage.layout.n_blip) / patients
+        return np.log(loss * initial.weights.sum() / stage.weight.sum()) + penalty_per_df * np.array(
             [f.degrees for f in fits]
         )
-
-
-_TWO_SIDED = Note(
-    "two_sided_weights",
-    "These weights pair each treatment with later visits' residuals, so effects are biased if treatment or outcome "
-    "moves later covariates. The default variant with an exchangeable or AR(1) correlation is free of that.",
-)

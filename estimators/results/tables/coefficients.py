@@ -8,7 +8,6 @@ import pandas as pd
 from ...core.arrays import column_sd
 from ...core.labels import text
 from ...data.cohort import StageData
-from ...inference.bootstrap import resample_size
 from ...numerics.sandwich import critical_value
 from ..results import Results
 from .columns import table
@@ -16,13 +15,13 @@ from .columns import table
 
 def coefficient_table(results: Results) -> pd.DataFrame:
     parts = []
-    critical = critical_value(results.inference.level, results.cohort.cluster)
+    critical = critical_value(results.inference.level, results.cohort.sampling.cluster)
     for index, stage in enumerate(results.stages):
         fit, sandwich = stage.fit, stage.sandwich
         full_se = np.sqrt(sandwich.full_covariance.diagonal())
         part = _terms(index, results.cohort.stages[index]) | {
             "selected": fit.refit.selected.ravel(),
-            "estimate": fit.refit.blip.coef.ravel(),
+            "estimate": fit.refit.coefficients.ravel(),
             "refit_se": np.sqrt(sandwich.refit_covariance.diagonal()),
             "full_estimate": sandwich.full,
             "full_se": full_se,
@@ -31,8 +30,10 @@ def coefficient_table(results: Results) -> pd.DataFrame:
         }
         if fit.refit.blip.curve:  # a linear part alone would mislead
             part["estimate"] = np.where(part["selected"], np.nan, 0)
-        elif fit.select.index is not None:
-            part["penalized"] = results.decision(index).blip(fit.path.coefs[fit.select.index]).ravel()
+        elif fit.selection.index is not None:
+            part["penalized"] = (
+                results.design(index).layout.blip_coefficients(fit.path.coefs[fit.selection.index]).ravel()
+            )
         if results.split and results.split.estimates:
             half, chosen = results.split.estimates[index], np.where(results.split.selected[index].ravel(), 1, np.nan)
             reach = critical_value(results.inference.level, results.split.clusters) * np.sqrt(
@@ -55,13 +56,13 @@ def bootstrap_table(results: Results) -> pd.DataFrame:
     replicates, parts = results.replicates, []
     for index, stage in enumerate(results.stages if replicates and len(replicates.coefs[0]) > 1 else ()):
         assert replicates is not None
-        if not stage.fit.refit.solution.exact:  # a shrunken estimate's bootstrap is not valid
+        if not stage.fit.refit.exact:  # a shrunken estimate's bootstrap is not valid
             continue
-        estimate, tail = stage.fit.refit.blip.coef.ravel(), (1 - results.inference.level) / 2
+        estimate, tail = stage.fit.refit.coefficients.ravel(), (1 - results.inference.level) / 2
         errors = replicates.coefs[index].reshape(-1, len(estimate)) - estimate
         # Smaller resamples vary more. Earlier stages keep that margin against near ties; the last needs none.
         if index == len(results.stages) - 1:
-            errors *= np.sqrt(replicates.size / resample_size(results.cohort, ()))
+            errors *= np.sqrt(replicates.size / results.cohort.sampling.n_units)
         bounds = np.where(
             stage.fit.refit.selected.ravel(), estimate - np.quantile(errors, [1 - tail, tail], axis=0), np.nan
         )
@@ -73,18 +74,18 @@ def bootstrap_table(results: Results) -> pd.DataFrame:
 def path_table(results: Results) -> pd.DataFrame:
     parts = []
     for index, stage in enumerate(results.stages):
-        path, selection, decision = stage.fit.path, stage.fit.select, results.decision(index)
+        path, selection, decision = stage.fit.path, stage.fit.selection, results.design(index)
         if selection.index is None or selection.criterion is None:
             continue
-        blips, size = decision.blip(path.coefs), len(path.lambdas)
-        per_sd = np.concatenate([[np.nan], column_sd(decision.stage.modifiers)])
+        blips, size = decision.layout.blip_coefficients(path.coefs), len(path.lambdas)
+        per_sd = np.concatenate([[np.nan], column_sd(decision.data.modifiers)])
         by_lambda = {
             "lambda": path.lambdas,
             "criterion": np.where(np.isfinite(selection.criterion), selection.criterion, np.nan),
             "chosen": np.arange(size) == selection.index,
         }
         parts.append(
-            {name: np.tile(values, size) for name, values in _terms(index, decision.stage).items()}
+            {name: np.tile(values, size) for name, values in _terms(index, decision.data).items()}
             | {name: values.repeat(blips[0].size) for name, values in by_lambda.items()}
             | {"estimate": blips.ravel(), "standardized": (blips * per_sd).ravel()}
         )

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ...core.arrays import column_moments
 from ...core.labels import text
-from ...nuisance.overlap import LEAST_PROPENSITY
+from ...nuisance.propensity import LEAST_PROPENSITY
 from ..results import Results
 from .columns import table
 
@@ -23,8 +23,8 @@ def details_table(results: Results) -> pd.DataFrame:
     parts = []
     for number, stage in enumerate(results.stages, 1):
         details = dict(stage.sandwich.details)
-        if (visits := results.cohort.visits) is not None:
-            sizes = np.unique(visits.patient[results.cohort.each_copy()[0]], return_counts=True)[1]
+        if (visits := results.cohort.sampling.visits) is not None:
+            sizes = np.unique(visits.patient[results.cohort.sampling.each_imputation()[0]], return_counts=True)[1]
             quartiles = zip(
                 ("lower quartile", "median", "upper quartile"), np.quantile(sizes, [0.25, 0.5, 0.75]), strict=True
             )
@@ -41,19 +41,19 @@ def balance_table(results: Results) -> pd.DataFrame:
     """
     parts = []
     for index, stage_results in enumerate(results.stages):
-        decision = results.decision(index)
-        own = np.flatnonzero(decision.basis.source < len(decision.stage.covariates.names)) + 1
+        decision = results.design(index)
+        own = np.flatnonzero(decision.basis.source < len(decision.data.covariates.names)) + 1
         if not len(own):
             continue
         z, propensities = decision.basis.z, np.maximum(stage_results.overlap.propensity, LEAST_PROPENSITY)
         members = decision.received * decision.weight
         plain, variance = np.array([column_moments(z, weights) for weights in members]).swapaxes(0, 1)[:, :, own]
         weighted = np.array([weights @ z / weights.sum() for weights in members / propensities])[:, own]
-        for arm in range(1, decision.arms):
+        for arm in range(1, decision.n_arms):
             pooled = np.maximum(np.sqrt((variance[0] + variance[arm]) / 2), 1e-9)
             parts.append({
                 "stage": index + 1,
-                "arm": text(decision.stage.arms[arm]),
+                "arm": text(decision.data.arms[arm]),
                 "term": [decision.basis.names[k] for k in own],
                 "unweighted": (plain[arm] - plain[0]) / pooled,
                 "weighted": (weighted[arm] - weighted[0]) / pooled,

@@ -14,7 +14,7 @@ from .value import policies, policy_table
 
 def heterogeneity_table(results: Results) -> pd.DataFrame:
     """The Wald test that no candidate modifies any arm's effect, from the model with every candidate."""
-    parts, cluster = [], results.cohort.cluster
+    parts, cluster = [], results.cohort.sampling.cluster
     for number, stage in enumerate(results.stages, 1):
         slopes = np.tile(np.arange(stage.fit.refit.selected.shape[1]) > 0, len(stage.fit.refit.selected))
         se = np.sqrt(stage.sandwich.full_covariance.diagonal())
@@ -42,14 +42,14 @@ def sensitivity_table(results: Results) -> pd.DataFrame:
         return table("sensitivity", [])
     for (arm,), (policy, scores) in zip(held.fixed_arms, policies(held, cohort).items(), strict=True):
         members, level = held.choices[0] != arm, results.inference.level
-        if (gain := subgroup_mean(cohort.direction * (held.rule - scores), cohort, level, members)) is None:
+        if (gain := subgroup_mean(cohort.outcome.direction * (held.rule - scores), cohort, level, members)) is None:
             continue
         gains = np.maximum([gain["estimate"], gain["low"]], 0)
-        if cohort.outcome.type in ("count", "binary"):
+        if cohort.outcome.effects_are_ratios:
             larger = max(mean_of(part, cohort, level, members)["estimate"] for part in (held.rule, scores))
             ratios = larger / np.maximum(larger - gains, 1e-3 * larger)
         else:  # their approximation, from the difference in standard deviations
-            ratios = np.exp(0.91 * gains / cohort.y[cohort.followed > 0].std())
+            ratios = np.exp(0.91 * gains / cohort.outcome.y[results.sample.observation_weights > 0].std())
         e_values = ratios + np.sqrt(ratios * (ratios - 1))
         parts.append(
             {
@@ -69,7 +69,7 @@ def comparison_table(results: Results) -> pd.DataFrame:
         return table("comparison", [])
     cohort, level, parts = results.cohort, results.inference.level, []
     choices = tuple(results.recommended(index) for index in range(len(results.stages)))
-    main = Compared(results.method.label, results.selected, choices, results.held_out)
+    main = Compared(results.method.options.label, results.selected, choices, results.held_out)
     for other in (main, *results.compared):
         agreement = np.mean(np.concatenate(other.choices) == np.concatenate(choices))
         part = {"method": other.name, "selected": ", ".join(other.selected), "agreement": agreement}

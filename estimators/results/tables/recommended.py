@@ -7,8 +7,9 @@ import pandas as pd
 
 from ...core.arrays import Flags, column_moments
 from ...core.labels import text
-from ...nuisance.overlap import LEAST_PROPENSITY
+from ...nuisance.propensity import LEAST_PROPENSITY
 from ...numerics.sandwich import critical_value
+from ...outcomes import SurvivalOutcome
 from ..results import Results
 from .columns import table
 from .means import SMALLEST_SUBGROUP
@@ -21,7 +22,7 @@ def profile_table(results: Results) -> pd.DataFrame:
 
     parts = []
     for index in range(len(results.stages)):
-        cohort, recommended = results.decision(index).cohort, results.recommended(index)
+        cohort, recommended = results.design(index).cohort, results.recommended(index)
         stage = cohort.stages[0]
         names = stage.covariates.names
         groups = {arm: recommended == k for k, arm in enumerate(stage.arms)}
@@ -30,9 +31,9 @@ def profile_table(results: Results) -> pd.DataFrame:
             continue
         values = stage.covariates.values
         means, variances = np.array(
-            [column_moments(values, cohort.weights * rows) for rows in groups.values()]
+            [column_moments(values, cohort.sampling.weights * rows) for rows in groups.values()]
         ).swapaxes(0, 1)
-        sizes = np.array([rows.sum() / cohort.copies for rows in groups.values()])
+        sizes = np.array([rows.sum() / cohort.sampling.n_imputations for rows in groups.values()])
         floor = 1e-12 * (variances.max(axis=0) + means.var(axis=0)) + 1e-20 * means[0] ** 2 + 1e-200
         p = [
             anova_generic(m, v * sizes / (sizes - 1), sizes).pvalue
@@ -60,12 +61,12 @@ def profile_table(results: Results) -> pd.DataFrame:
 
 
 def enhanced_table(results: Results) -> pd.DataFrame:
-    if (enhancement := results.enhancement) is None:
+    if (enhancement := results.subgroup_effects) is None:
         return table("enhanced", [])
     arms, repeats = results.cohort.stages[0].arms, pd.DataFrame(enhancement.validated)
     # The repeats share their data, so their spread is not divided by their number.
     estimate, reach = repeats.mean(), critical_value(results.inference.level, None) * repeats.std()
-    sizes = np.bincount(results.recommended(0), minlength=len(arms)) // results.cohort.copies
+    sizes = np.bincount(results.recommended(0), minlength=len(arms)) // results.cohort.sampling.n_imputations
     followers, others = enhancement.means
     part = {"recommended": [*map(text, arms), "everybody"], "rows": [*sizes, sizes.sum()], "repeats": repeats.count()}
     part |= {"followers": followers, "others": others, "apparent": followers - others}
@@ -76,14 +77,16 @@ def enhanced_table(results: Results) -> pd.DataFrame:
 def survival_table(results: Results) -> pd.DataFrame:
     """Weighted Kaplan-Meier curves on a grid of times, by recommendation (held out, if possible) and arm."""
     cohort, parts = results.cohort, []
-    if cohort.survival is None:
+    if not isinstance(cohort.outcome, SurvivalOutcome):
         return table("survival", [])
-    stage, grid = cohort.stages[0], np.linspace(0, cohort.survival.horizon, 101)
+    stage, grid = cohort.stages[0], np.linspace(0, cohort.outcome.survival.horizon, 101)
     recommended = results.held_out.choices[0] if results.held_out else results.recommended(0)
     for (k, advised), (j, received) in product(enumerate(stage.arms), repeat=2):
         if _large_enough(cell := (recommended == k) & (stage.arm == j), results):
-            weights = cohort.weights[cell] / np.maximum(results.stages[0].overlap.propensity[j, cell], LEAST_PROPENSITY)
-            times, survival_probability = cohort.survival.take(cell).curve(weights)
+            weights = cohort.sampling.weights[cell] / np.maximum(
+                results.stages[0].overlap.propensity[j, cell], LEAST_PROPENSITY
+            )
+            times, survival_probability = cohort.outcome.survival.take(cell).curve(weights)
             curve = np.r_[1, survival_probability][times.searchsorted(grid, side="right")]
             parts.append({"recommended": text(advised), "received": text(received), "time": grid, "survival": curve})
     return table("survival", parts)
@@ -101,4 +104,4 @@ def score_table(results: Results) -> pd.DataFrame:
 
 
 def _large_enough(members: Flags, results: Results) -> bool:
-    return members.sum() >= max(SMALLEST_SUBGROUP, results.disclosure.threshold) * results.cohort.copies
+    return members.sum() >= max(SMALLEST_SUBGROUP, results.disclosure.threshold) * results.cohort.sampling.n_imputations

@@ -40,7 +40,7 @@ def policy_table(held: HeldOut, cohort: Cohort, level: float) -> pd.DataFrame:
     rows = [{"policy": "rule", "kind": "value"} | mean_of(held.rule, cohort, level, None, held.disagreement)]
     rows += [{"policy": policy, "kind": "value"} | mean_of(scores, cohort, level) for policy, scores in others.items()]
     for policy, scores in others.items():
-        gain = mean_of(cohort.direction * (held.rule - scores), cohort, level, None, held.disagreement)
+        gain = mean_of(cohort.outcome.direction * (held.rule - scores), cohort, level, None, held.disagreement)
         rows.append({"policy": f"gain over {policy}", "kind": "gain"} | gain)
     return table("value", rows)
 
@@ -50,11 +50,11 @@ def subgroup_table(results: Results) -> pd.DataFrame:
     held, rows = results.held_out, []
     for index, stage_results in enumerate(results.stages if held else ()):
         assert held is not None
-        decision, scores = results.decision(index), held.arm_scores[index]
-        stage = decision.stage
+        decision, scores = results.design(index), held.arm_scores[index]
+        stage = decision.data
         used = _leading_modifiers(stage_results)
         for by, group, members in _subgroups(stage, held.choices[index], used):
-            for arm in range(1, decision.arms):
+            for arm in range(1, decision.n_arms):
                 if effect := subgroup_mean(scores[arm] - scores[0], decision.cohort, results.inference.level, members):
                     rows.append({"stage": index + 1, "by": by, "group": group, "arm": text(stage.arms[arm])} | effect)
     return table("subgroups", rows)
@@ -64,10 +64,12 @@ def calibration_table(results: Results) -> pd.DataFrame:
     """By fifth of held-out predicted benefit: the benefit that was really seen, on the outcome's scale."""
     cohort, parts = results.cohort, []
     for predicted, seen in _ranking(results):
-        cuts = np.unique(np.quantile(predicted, [0.2, 0.4, 0.6, 0.8], weights=cohort.weights, method="inverted_cdf"))
+        cuts = np.unique(
+            np.quantile(predicted, [0.2, 0.4, 0.6, 0.8], weights=cohort.sampling.weights, method="inverted_cdf")
+        )
         for members in (cuts.searchsorted(predicted) == group for group in range(len(cuts) + 1)):
             if mean := subgroup_mean(seen, cohort, results.inference.level, members):
-                average = np.average(predicted[members], weights=cohort.weights[members])
+                average = np.average(predicted[members], weights=cohort.sampling.weights[members])
                 parts.append({"group": len(parts) + 1, "predicted": average} | mean)
     return table("calibration", parts)
 
@@ -76,10 +78,10 @@ def targeting_table(results: Results) -> pd.DataFrame:
     """The gain over the reference arm for everybody, if only those with the most predicted benefit leave it."""
     cohort, parts = results.cohort, []
     for predicted, seen in _ranking(results):
-        cuts = np.quantile(predicted, np.linspace(0, 0.95, 20), weights=cohort.weights, method="inverted_cdf")
+        cuts = np.quantile(predicted, np.linspace(0, 0.95, 20), weights=cohort.sampling.weights, method="inverted_cdf")
         for members in (predicted >= cut for cut in np.unique(cuts)[::-1]):
             gain = mean_of(seen * members, cohort, results.inference.level)
-            parts.append({"share": np.average(members, weights=cohort.weights)} | gain)
+            parts.append({"share": np.average(members, weights=cohort.sampling.weights)} | gain)
     return table("targeting", parts)
 
 
@@ -89,7 +91,11 @@ def _ranking(results: Results) -> Iterator[tuple[Floats, Floats]]:
     # Where the folds' rules are constant, their differences are noise.
     if held and len(np.unique(held.benefit)) > results.inference.folds:
         scores = held.arm_scores[0]
-        yield held.benefit, results.cohort.direction * (scores[held.rival, np.arange(len(held.rival))] - scores[0])
+        yield (
+            held.benefit,
+            results.cohort.outcome.direction
+            * (scores[held.best_other_arm, np.arange(len(held.best_other_arm))] - scores[0]),
+        )
 
 
 def _leading_modifiers(stage: StageResults) -> Ints:

@@ -2,21 +2,24 @@
 
 from prefect import get_run_logger
 
+from ...estimators.core.refs import Ref
 from ...schemas.plan import Plan
 from ..reading import Wanted
 from ..runtime.run import Run, progress
 from ..sources.retrying import with_retries
 from ..sources.source import Source, open_source
-from ..storage.store import Files
-from .ingest import ingest
+from .ingest import Ingested, ingest
 
 
-def ingest_source(run: Run, plan: Plan) -> tuple[Source, Files]:
-    """Prefect's own retries would not do: a file that changed must be hashed again, and so has another cache key."""
+def ingest_source(run: Run, plan: Plan) -> tuple[Source, Ref[Ingested]]:
+    """Open the source and run `ingest` on it, trying again if that may help.
 
-    def attempt() -> tuple[Source, Files]:
+    Prefect's own retries would not do: a file that changed must be hashed again, and so has another cache key.
+    """
+
+    def attempt() -> tuple[Source, Ref[Ingested]]:
         with open_source(plan.data, run.scratch) as source:
-            return source, run.step("ingest", ingest, source, Wanted.by(plan))
+            return source, run(ingest, source, Wanted.by(plan))
 
     def tell(message: str) -> None:
         get_run_logger().warning(message)

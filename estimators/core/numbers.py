@@ -1,0 +1,41 @@
+"""Reading a column as numbers, and refusing the rows that are at fault."""
+
+import numpy as np
+import pandas as pd
+
+from . import labels
+from .arrays import Flags, Floats
+from .counts import Rows
+from .errors import DataError
+
+_YES_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+
+
+def as_numbers(column: pd.Series, yes_no: bool = False) -> Floats:
+    """A column as numbers, NaN where an entry is not one. With `yes_no`, words such as 'yes' are 1 and 0."""
+    if labels.is_numeric(column):
+        return labels.as_floats(column)
+    codes, distinct = pd.factorize(column)
+    texts = pd.Series([labels.text(value).strip().casefold() for value in distinct], dtype=object)
+    numbers = pd.to_numeric(texts, errors="coerce").astype(float)
+    if yes_no:
+        numbers = numbers.fillna(texts.map(_YES_NO).astype(float))
+    return np.append(numbers.to_numpy(), np.nan)[codes]  # a missing entry has the code -1
+
+
+def positive_numbers(column: pd.Series, description: str) -> Floats:
+    """A column that must be positive throughout. `description` names it in the error."""
+    values = as_numbers(column)
+    refuse_rows(~(np.isfinite(values) & (values > 0)), f"{description} is not a positive number", "Correct them.")
+    return values
+
+
+def neither_zero_nor_one(values: Floats) -> Flags:
+    """The rows that cannot be read as an indicator."""
+    return (values != 0) & (values != 1)
+
+
+def refuse_rows(at_fault: Flags, fault: str, remedy: str) -> None:
+    """Raise a `DataError` that counts the rows at fault, if there are any."""
+    if at_fault.any():
+        raise DataError(f"{fault} in ", Rows(int(at_fault.sum())), f". {remedy}")

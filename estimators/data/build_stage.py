@@ -1,0 +1,118 @@
+"""From a table and one stage of a plan to that decision's arrays."""
+
+import numpy as np
+import pandas as pd
+
+from ..core import labels
+from ..core.arrays import Floats, Ints
+from ..core.counts import counted
+from ..core.errors import DataError, PlanError, quoted
+from ..core.notes import Note
+from ..core.numbers import as_numbers, refuse_rows
+from ..spec.specification import Propensity, StagePlan, Treatment
+from ..terms import Columns, Encoding, Term, learn_encoding
+from ..terms.encoding import RARE, SMALLEST_LEVEL
+from .cohort import StageData
+from .covariates import Covariates
+from .nonlinear_terms import Baseline, add_nonlinear_terms
+
+SMALLEST_ARM = 5
+
+
+def build_stage(
+    columns: Columns, plan: StagePlan, terms: dict[str, Term], baseline: Baseline, n_imputations: int
+) -> StageData:
+    """`columns` holds the rows that reached the stage, and `terms` the parsed form of each term's text."""
+
+    def encoding_of(texts: tuple[str, ...]) -> Encoding:
+        return learn_encoding([terms[text] for text in texts], columns, n_imputations)
+
+    arm, arms = _arms(columns[plan.treatment.column], plan.treatment)
+    adjusted_for = tuple(dict.fromkeys(plan.candidates + plan.confounders))
+    encoding = encoding_of(adjusted_for)
+    modifiers = encoding.subset(k for k, column in enumerate(encoding.columns) if column.term in plan.candidates)
+    if "Intercept" in modifiers.names:
+        raise PlanError("A modifier is called 'Intercept'. The rule has its own; remove or rename that column.")
+    forced_names = encoding_of(plan.forced).names
+    forced = [column.name in forced_names or column.term in plan.forced for column in modifiers.columns]
+
+    linear = Covariates(encoding.encode(columns), encoding.names)
+    covariates = add_nonlinear_terms(linear, encoding, baseline)
+    propensity_covariates = linear if covariates.nonlinear else None  # nonlinear terms are the outcome model's alone
+    if plan.propensity.terms is not None and plan.propensity.terms != adjusted_for:
+        own_encoding = encoding_of(plan.propensity.terms)
+        propensity_covariates = Covariates(own_encoding.encode(columns), own_encoding.names)
+
+    notes = []
+    if plan.treatment.reference is None and isinstance(arms[0], str):
+        _require_reference_unneeded(plan.propensity, arms)
+        notes.append(Note("reference_assumed", arm=arms[0]))
+    if encoding.pooled:
+        notes.append(Note("rare_levels", least=SMALLEST_LEVEL, level=RARE, columns=tuple(encoding.pooled)))
+    return StageData(
+        treatment=plan.treatment.column,
+        arms=arms,
+        arm=arm,
+        covariates=covariates,
+        encoding=modifiers,
+        forced=np.array(forced, bool),
+        propensity_covariates=propensity_covariates,
+        known_propensity=_known_propensity(columns, plan.propensity, len(arms)),
+        clip=plan.propensity.clip,
+        learner=plan.propensity.learner,
+        notes=tuple(notes),
+    )
+
+
+def _arms(column: pd.Series, treatment: Treatment) -> tuple[Ints, tuple[labels.Label, ...]]:
+    """Each row's arm, and the arms' labels with the reference first."""
+    codes, found, counts = labels.factorize(column)
+    name = treatment.column
+    if len(found) < 2:
+        raise DataError(f"'{name}' has one arm only, so there is nothing to compare. Include another arm.")
+    n_small = int((counts < SMALLEST_ARM).sum())
+    if n_small:
+        raise DataError(
+            f"'{name}' has {counted(n_small, 'arm')} of fewer than {SMALLEST_ARM} rows. "
+            "Correct misspelt labels, or leave those rows out."
+        )
+    if treatment.reference is not None:
+        reference = labels.position(treatment.reference, found)
+    elif isinstance(found[-1], str):
+        reference = int(counts.argmax())  # the commonest, so that spelling does not matter
+    else:
+        reference = 0  # the lowest number
+    if reference is None:
+        raise PlanError(f"The reference '{treatment.reference}' is not an arm of '{name}': {quoted(found)}.")
+    order = [reference, *(k for k in range(len(found)) if k != reference)]
+    return np.argsort(order)[codes], tuple(found[k] for k in order)
+
+
+def _require_reference_unneeded(propensity: Propensity, arms: tuple[labels.Label, ...]) -> None:
+    """Unless the arms are equally likely, a given propensity means nothing without a named reference."""
+    if propensity.column or propensity.known not in (None, 1 / len(arms)):
+        raise PlanError(
+            f"The propensity is that of the arm that is not the reference, so name the reference: {quoted(arms)}."
+        )
+
+
+def _known_propensity(columns: Columns, propensity: Propensity, n_arms: int) -> Floats | None:
+    """The propensity that the plan gives, of shape (arms, rows); None if it is to be estimated."""
+    if propensity.known is not None:
+        if propensity.known * (n_arms - 1) >= 1:
+            raise PlanError(
+                f"With {n_arms} arms, a known propensity of {propensity.known} leaves none for the reference."
+            )
+        others = np.full((n_arms - 1, len(columns)), propensity.known)
+    elif propensity.column is not None:
+        if n_arms > 2:
+            raise PlanError(f"A propensity column is for two arms, and there are {n_arms}. Give terms instead.")
+        others = as_numbers(columns[propensity.column])[None]
+        refuse_rows(
+            ~((others[0] > 0) & (others[0] < 1)),
+            f"The propensity '{propensity.column}' is not strictly between 0 and 1",
+            "It must be the probability of treatment, not the treatment received.",
+        )
+    else:
+        return None
+    return np.vstack([1 - others.sum(axis=0), others])

@@ -1,0 +1,46 @@
+"""A matrix of covariates, shared by a cohort and all its folds and resamples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class NonlinearTerms:
+    """Squares or splines that enter only the treatment-free model. They are worked out when needed, and not kept."""
+
+    names: tuple[str, ...]
+    of: Callable[[Floats], Floats]  # their values, from some rows of the covariates
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Some rows of a matrix. A fold's or a resample's are copied only if something needs more than their basis."""
+
+    matrix: Floats
+    names: tuple[str, ...]
+    nonlinear: NonlinearTerms | None = None
+    taken: Ints | None = None  # None: every row
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        """The names of the columns, then those of the nonlinear terms."""
+        return self.names + self.nonlinear.names if self.nonlinear else self.names
+
+    @property
+    def rows(self) -> Ints:
+        """Which rows of `matrix` these are."""
+        return np.arange(len(self.matrix)) if self.taken is None else self.taken
+
+    @cached_property
+    def values(self) -> Floats:
+        """Those rows, without the nonlinear terms."""
+        return self.matrix if self.taken is None else self.matrix.take(self.taken, axis=0)
+
+    def take(self, rows: Ints) -> "Covariates":
+        """Some of these rows, with no copy made."""
+        return Covariates(self.matrix, self.names, self.nonlinear, self.rows[rows])

@@ -1,0 +1,60 @@
+"""How a cohort's rows came to be there: sampling weights, clusters, visits and imputed copies."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.counts import Rows
+from .visits import Visits
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """Which rows are independent, and how many patients each stands for."""
+
+    n_rows: int
+    given_weights: Floats | None = None
+    cluster: Ints | None = None  # with visits or imputations, the patient unless the plan names a wider cluster
+    visits: Visits | None = None
+    imputation: Ints | None = None  # imputed copies of the data are stacked; this is each row's copy
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The sampling weights; all 1 if there are none."""
+        return np.ones(self.n_rows) if self.given_weights is None else self.given_weights
+
+    @property
+    def n_units(self) -> int:
+        """The number of independent units: clusters, or else rows."""
+        return self.n_rows if self.cluster is None else len(np.unique(self.cluster))
+
+    @cached_property
+    def n_imputations(self) -> int:
+        """The number of stacked copies; 1 without imputation."""
+        return 1 if self.imputation is None else int(self.imputation.max()) + 1
+
+    def each_imputation(self) -> list[Flags]:
+        """The rows of each copy."""
+        if self.imputation is None:
+            return [np.ones(self.n_rows, bool)]
+        return [self.imputation == copy for copy in range(self.n_imputations)]
+
+    def counted(self, stacked_rows: int, share: float = 0.0) -> Rows:
+        """A count of stacked rows, as the count of the user's own rows that a message gives."""
+        return Rows(math.ceil(stacked_rows / self.n_imputations), share)
+
+    def take(self, rows: Ints, cluster: Ints | None = None) -> "Sampling":
+        """Some rows, perhaps repeated. `cluster` numbers the units of a resample afresh."""
+        visits = None if self.visits is None else self.visits.take(rows, cluster)
+        if cluster is None and self.cluster is not None:
+            cluster = self.cluster[rows]
+        return Sampling(
+            n_rows=len(rows),
+            given_weights=None if self.given_weights is None else self.given_weights[rows],
+            cluster=cluster,
+            visits=visits,
+            imputation=None if self.imputation is None else self.imputation[rows],
+        )

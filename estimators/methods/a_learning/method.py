@@ -1,0 +1,55 @@
+"""A-learning: what it takes, and how it is described."""
+
+from ...core.errors import PlanError
+from ...data.cohort import Cohort
+from ...data.stage_design import StageDesign
+from ...numerics.families import GAUSSIAN
+from ...spec.specification import Specification
+from ..capabilities import Capabilities
+from ..method import Method, describe_selection
+from ..steps import Steps
+from .differences import DifferenceSteps
+from .options import ALearningOptions
+from .ratios import RatioSteps
+
+
+class ALearningMethod(Method[ALearningOptions]):
+    """A-learning, which for continuous outcomes is G-estimation."""
+
+    title = "A-learning"
+    options_class = ALearningOptions
+    capabilities = Capabilities(outcome_types=("continuous", "count", "binary"), weights_equal_copies=True)
+
+    def steps(self, stage: StageDesign, seed: int) -> Steps:
+        if stage.family is GAUSSIAN:
+            return DifferenceSteps(self.options, stage, seed)
+        return RatioSteps(self.options, stage, seed, self.options.exposure)
+
+    def check(self, specification: Specification) -> None:
+        super().check(specification)
+        if self.options.penalty == "dantzig" and specification.outcome.type != "continuous":
+            raise PlanError("The Dantzig selector is for continuous outcomes. To select modifiers here, use pdr.")
+
+    def two_arms_only(self, cohort: Cohort) -> str | None:
+        if cohort.outcome.declared.type != "continuous":
+            return f"A-learning of a {cohort.outcome.declared.type} outcome"
+        return (
+            "The concordance criterion"
+            if self.options.penalized and (self.options.concordance or self.options.paper)
+            else None
+        )
+
+    def describe(self, cohort: Cohort) -> str:
+        if cohort.outcome.declared.type == "continuous":
+            selection = describe_selection(
+                self.options,
+                "the Dantzig selector (Shi et al. 2018)",
+                cross_validated=False,
+                refitted=self.options.refit,
+            )
+            return f"Effects were estimated by doubly robust G-estimation (A-learning; Robins 2004). {selection}"
+        source = "Robins et al. 1992" if cohort.outcome.declared.type == "count" else "Tchetgen Tchetgen et al. 2010"
+        return (
+            f"Effects were estimated by doubly robust A-learning ({source}), with the treatment-free model "
+            "taken from an unweighted regression. Every candidate modifier was kept."
+        )

@@ -1,0 +1,35 @@
+"""The options of A-learning."""
+
+from typing import Annotated, Literal
+
+from ..discrete import ExposureMode
+from ..options import From, MethodOptions, Variant
+
+
+class ALearningOptions(MethodOptions):
+    """A-learning, which for continuous outcomes is G-estimation."""
+
+    name: Literal["a_learning"] = "a_learning"  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    variant: Variant = "default"
+    """`paper` poses the Dantzig selector as ITRSelect does, with budgets in the outcome's units."""
+
+    penalty: Annotated[Literal["dantzig", "none"] | None, From("initial")] = None
+    """Default: `dantzig` for continuous outcomes. Counts and binary outcomes keep every modifier."""
+
+    exposure: ExposureMode = "rate"
+    """Model events per unit of follow-up (`rate`), or put log follow-up in the baseline (`offset`)."""
+
+    tuning: Annotated[Literal["criterion", "concordance"] | None, From("select")] = None
+    """BIC (the default), or the concordance criterion (the paper's variant), which needs a right propensity."""
+
+    refit: Annotated[bool, From("refit")] = True
+    """Refit the selected modifiers without penalty."""
+
+    @property
+    def concordance(self) -> bool:
+        return self.paper if self.tuning is None else self.tuning == "concordance"
+
+    @property
+    def penalized(self) -> bool:
+        return self.penalty != "none"

@@ -1,0 +1,71 @@
+"""The options of Benefit score."""
+
+from collections.abc import Callable
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ...core.arrays import Floats
+from ..options import From, GridRatio, GridSize, MethodOptions, Variant
+from .losses import LossName
+
+RowFunction = Callable[[Floats, Floats], Floats]
+_DEFAULT_LOSS = {"continuous": "squared", "binary": "logistic", "count": "poisson", "survival": "cox"}
+
+
+class BenefitScoreOptions(MethodOptions):
+    """Benefit scores by weighting or A-learning, for any outcome."""
+
+    name: Literal["benefit_score"] = "benefit_score"  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    variant: Variant = "default"
+    """`paper` scales as R's personalized does, in the data's own units, and does not augment unless asked."""
+
+    approach: Annotated[Literal["weighting", "a_learning"], From("initial")] = "weighting"
+    """Weight by the inverse propensity, or multiply the score by treatment less propensity."""
+
+    loss: Annotated[LossName | None, From("initial")] = None
+    """Default: `squared`, `logistic`, `poisson` or `cox`, as the outcome is continuous, binary, a count or a time."""
+
+    score: Annotated[Literal["linear", "additive", "boosted", "gaussian"], From("initial")] = "linear"
+    """The score's form: linear, a sum of splines, boosted trees, or (for hinge losses) a Gaussian kernel."""
+
+    penalty: Annotated[Literal["lasso", "none"], From("treatment model")] = "lasso"
+    """`none` keeps every modifier of a linear score, and fits the propensity without a lasso."""
+
+    augment: Annotated[bool | None, From("initial")] = None
+    """Take a lasso's prediction of the outcome out of the loss. Default: for continuous outcomes."""
+
+    alpha: Annotated[float, Field(ge=0, le=1), From("path")] = 1.0
+    """The elastic net's mix, from ridge (0) to lasso (1)."""
+
+    penalty_factors: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
+    """Multiplies the penalty of the named columns."""
+
+    fixed_penalty: Annotated[Annotated[float, Field(gt=0)] | None, From("path")] = None
+    """A penalty to use in place of cross-validation. For hinge losses it is one over the cost."""
+
+    grid_size: GridSize = None
+    """The number of penalties tried. Default: 40."""
+
+    grid_ratio: GridRatio = None
+    """The smallest penalty as a share of the largest. Default: 0.008."""
+
+    @property
+    def own_loss(self) -> RowFunction | None:
+        return None
+
+    @property
+    def own_augmentation(self) -> RowFunction | None:
+        return None
+
+    def loss_for(self, outcome: str) -> str:
+        return "custom" if self.own_loss else self.loss or _DEFAULT_LOSS[outcome]
+
+    def augments(self, outcome: str) -> bool:
+        usual = outcome == "continuous" and not self.paper and self.loss_for(outcome) not in ("exponential", "custom")
+        return bool(self.own_augmentation or (usual if self.augment is None else self.augment))
+
+    @property
+    def penalized(self) -> bool:
+        return self.penalty != "none"

@@ -1,0 +1,39 @@
+"""Limits on a rule: a least worthwhile benefit, or a capacity."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.errors import PlanError
+from ..data.stage_design import StageDesign
+from ..rules.blip import Blip
+from ..spec.specification import Specification
+from .options import MethodOptions
+
+
+def check_cutoff(options: MethodOptions, specification: Specification, has_scale: bool) -> None:
+    """Refuse limits that would mean nothing. `has_scale` is whether the size of the method's blip has a meaning."""
+    if len(specification.stages) > 1 and (options.cutoff or options.capacity or options.cutoff_quantile):
+        raise PlanError("A cut-off or a capacity is for one decision, and there are several. Remove it.")
+    if options.cutoff and not has_scale:
+        raise PlanError("This method's score has no scale, so a `cutoff` would mean nothing. Use `capacity`.")
+    if options.cutoff_quantile and (options.cutoff or options.capacity):
+        raise PlanError("Give `cutoff_quantile` alone, without `cutoff` or `capacity`.")
+
+
+def with_cutoff(blip: Blip, options: MethodOptions, stage: StageDesign) -> Blip:
+    """The blip with the benefit that an arm must exceed to displace the reference."""
+    cutoff = options.cutoff
+    if options.cutoff_quantile is not None:
+        cutoff = _benefit_exceeded_by(1 - options.cutoff_quantile, blip, stage)
+    elif options.capacity is not None:
+        cutoff = max(_benefit_exceeded_by(options.capacity, blip, stage), cutoff)
+    return replace(blip, cutoff=cutoff) if cutoff else blip
+
+
+def _benefit_exceeded_by(share: float, blip: Blip, stage: StageDesign) -> float:
+    """The benefit that at most this share of the patients exceed."""
+    benefit = blip.benefit(stage.data.modifiers, stage.outcome.direction)
+    level = float(np.quantile(benefit, 1 - share, weights=stage.weight, method="inverted_cdf"))
+    margin = 1e-9 * (np.ptp(benefit) + abs(level))  # patients tied at the cut-off stay below it, despite rounding
+    return float(level + margin)

@@ -1,0 +1,63 @@
+"""The options of Penalized doubly robust regression (PDR)."""
+
+from typing import Annotated, Literal
+
+from ...data.nonlinear_terms import Baseline
+from ..discrete import ExposureMode
+from ..options import From, GridRatio, GridSize, MethodOptions, Variant
+
+
+class PDROptions(MethodOptions):
+    """Penalized doubly robust rules for count and binary outcomes."""
+
+    name: Literal["pdr"] = "pdr"  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    variant: Variant = "default"
+    """`paper` is the method exactly as published; the default mends its instability and dependence on units."""
+
+    penalty: Annotated[Literal["lasso", "none"], From("initial")] = "lasso"
+    """`lasso` selects modifiers by an adaptive lasso; `none` keeps them all."""
+
+    weights: Annotated[Literal["balanced", "paper"] | None, From("initial")] = None
+    """The weights for counts; for binary outcomes the two are the same. Default: as the variant."""
+
+    initial: Annotated[Literal["reweighted", "a_learning", "lasso", "ridge"] | None, From("initial")] = None
+    """The estimate that sets the penalty factors: `reweighted` is the paper's PDR2, `a_learning` its PDR1.
+    Default: `reweighted`, or on wide data `lasso` (`ridge` in the paper's variant)."""
+
+    exposure: ExposureMode = "rate"
+    """Model events per unit of follow-up (`rate`), or put log follow-up in the baseline (`offset`).
+    Only `rate` stays doubly robust when follow-up depends on the arm."""
+
+    baseline: Baseline = "linear"
+    """The form of the treatment-free model in continuous covariates."""
+
+    grid_size: GridSize = None
+    """The number of penalties tried. Default: 100 (50 beyond 100,000 rows)."""
+
+    grid_ratio: GridRatio = None
+    """The smallest penalty as a share of the largest. Default: 0.001, or 10 over the number of rows if less (0.0001 in
+    the paper's variant)."""
+
+    tuning: Annotated[Literal["criterion", "cv", "cv_1se"], From("select")] = "criterion"
+    """How the penalty is chosen: an information criterion, or five-fold cross-validation at its minimum
+    or one standard error from it."""
+
+    refit: Annotated[bool | None, From("refit")] = None
+    """Refit the selected terms without penalty. Default: yes, except in the paper's variant."""
+
+    @property
+    def balanced(self) -> bool:
+        return self.weights == "balanced" or (self.weights is None and self.variant != "paper")
+
+    @property
+    def refits(self) -> bool:
+        return self.variant != "paper" if self.refit is None else self.refit
+
+    @property
+    def penalized(self) -> bool:
+        return self.penalty != "none"
+
+    @property
+    def baseline_form(self) -> Baseline:
+        return self.baseline

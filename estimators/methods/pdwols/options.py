@@ -1,0 +1,77 @@
+"""The options of Penalized dynamic weighted least squares (pdWOLS)."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ...data.nonlinear_terms import Baseline
+from ..options import From, GridRatio, GridSize, MethodOptions, Variant
+
+
+class PDWOLSOptions(MethodOptions):
+    """Penalized dynamic weighted least squares, for continuous outcomes."""
+
+    name: Literal["pdwols"] = "pdwols"  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    variant: Variant = "default"
+    """`paper` is the published product form of strong heredity. The default is convex, and free of units."""
+
+    penalty: Annotated[Literal["lasso", "none"], From("initial")] = "lasso"
+    """`lasso` selects modifiers; `none` keeps them all, which is plain dWOLS."""
+
+    weights: Annotated[Literal["overlap", "ipw"], From("initial")] = "overlap"
+    """Balancing weights: overlap weights, or the inverse propensity."""
+
+    penalize_main_effects: Annotated[bool, From("path")] = True
+    """False keeps every main effect, so that no weak confounder is dropped."""
+
+    centre_treatment: Annotated[bool, From("path")] = True
+    """In the default variant, centre the arms' coding; with two arms the reference then has no bearing on selection."""
+
+    alpha: Annotated[float, Field(gt=0, lt=1), From("path")] = 0.5
+    """In the paper's variant, the share of the penalty that falls on interactions."""
+
+    adaptive: Annotated[bool, From("path")] = False
+    """In the paper's variant, use the adaptive weights of its theory. Its tables use none."""
+
+    standardize: Annotated[bool, From("path")] = False
+    """In the paper's variant, standardise covariates and outcome first. Its tables do not."""
+
+    baseline: Baseline = "linear"
+    """The form of the treatment-free model in continuous covariates."""
+
+    grid_size: GridSize = None
+    """The number of penalties tried. Default: 50 (100 in the paper's variant)."""
+
+    grid_ratio: GridRatio = None
+    """The smallest penalty as a share of the largest. Default: 1e-4, or 10 over the number of rows if less (1e-8 in
+    the paper's variant)."""
+
+    tuning: Annotated[Literal["criterion", "cv"] | None, From("select")] = None
+    """BIC of the refitted model, or cross-validation in five folds (four in the paper's variant, where it is
+    the default)."""
+
+    refit: Annotated[bool | None, From("refit")] = None
+    """Refit the selected terms without penalty. Default: yes after BIC, no after cross-validation."""
+
+    @model_validator(mode="after")
+    def _options_fit_the_variant(self) -> Self:
+        if not self.paper and (self.alpha != 0.5 or self.adaptive or self.standardize):
+            raise ValueError("alpha, adaptive and standardize belong to the paper's form; add `variant: paper`.")
+        return self
+
+    @property
+    def cross_validates(self) -> bool:
+        return self.paper if self.tuning is None else self.tuning == "cv"
+
+    @property
+    def refits(self) -> bool:
+        return not self.cross_validates if self.refit is None else self.refit
+
+    @property
+    def penalized(self) -> bool:
+        return self.penalty != "none"
+
+    @property
+    def baseline_form(self) -> Baseline:
+        return self.baseline

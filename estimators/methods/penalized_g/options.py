@@ -1,0 +1,58 @@
+"""The options of Penalized G-estimation."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ...data.nonlinear_terms import Baseline
+from ..options import From, GridSize, MethodOptions, Variant
+from .correlation import Structure
+
+
+class PenalizedGOptions(MethodOptions):
+    """Penalized G-estimation, for a continuous outcome at each of a patient's visits."""
+
+    name: Literal["penalized_g"] = "penalized_g"  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    variant: Variant = "default"
+    """`paper` is the published algorithm. The default is free of units, and allows for feedback."""
+
+    penalty: Annotated[Literal["scad", "mcp", "none"], From("initial")] = "scad"
+    """The penalty that selects modifiers; `none` keeps them all."""
+
+    correlation: Annotated[Structure, From("initial")] = "exchangeable"
+    """The working correlation between a patient's visits. It affects precision, not validity."""
+
+    fixed_correlation: Annotated[Annotated[float, Field(ge=0, le=0.99)] | None, From("initial")] = None
+    """A value for the working correlation. Default: estimated from the residuals."""
+
+    baseline: Baseline | None = None
+    """The form of the treatment-free model in continuous covariates.
+    Default: `squares` (`linear` in the paper's variant)."""
+
+    grid_size: GridSize = None
+    """The number of penalties tried. Default: 100."""
+
+    dric: Annotated[Literal["package", "paper", "tripled"], From("path")] = "package"
+    """In the paper's variant, the criterion's price per term: the authors' package's, as printed, or tripled."""
+
+    refit: Annotated[bool | None, From("refit")] = None
+    """Refit the selected terms without penalty. Default: yes, except in the paper's variant."""
+
+    @model_validator(mode="after")
+    def _options_fit_the_variant(self) -> Self:
+        if self.dric != "package" and not self.paper:
+            raise ValueError("dric belongs to the paper's algorithm; add `variant: paper`.")
+        return self
+
+    @property
+    def baseline_form(self) -> Baseline:
+        return self.baseline or ("linear" if self.paper else "squares")
+
+    @property
+    def refits(self) -> bool:
+        return not self.paper if self.refit is None else self.refit
+
+    @property
+    def penalized(self) -> bool:
+        return self.penalty != "none"

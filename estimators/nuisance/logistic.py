@@ -1,0 +1,44 @@
+"""The default learner of the propensity: maximum likelihood, whose equations the sandwich can stack."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..data.basis import independent
+from ..numerics.glm import regress, sparse_regress
+from ..numerics.kernel import Design
+from ..numerics.solution import Solution
+from .learners import Learner, Regression
+
+
+@dataclass(frozen=True)
+class LogisticFit:
+    """A fitted logistic regression. It predicts like any other learner's fit, and also shows its coefficients."""
+
+    solution: Solution
+    screened: bool  # whether a lasso had to choose among the columns
+
+    def __call__(self, new: Design) -> Floats:
+        return new.predict(self.solution.coef)
+
+
+@dataclass(frozen=True)
+class LogisticLearner(Learner):
+    """Unpenalized logistic regression. If the columns are too many, a lasso tuned by BIC first screens them."""
+
+    start: Floats | None = None  # coefficients to begin from
+
+    def fit(self, regression: Regression) -> LogisticFit:
+        glm = regression.glm
+        width = glm.design.width
+        n_rows = int(np.count_nonzero(glm.weights))
+        n_treated = int(np.count_nonzero(glm.weights * glm.y))
+        wide = width > 2 and (n_rows < 4 * width or min(n_treated, n_rows - n_treated) < width)
+        support = np.ones(width, bool)
+        if wide:
+            intercept = np.arange(width) == 0
+            support = intercept | (sparse_regress(glm, intercept, np.log(n_rows), n_rows // 8) != 0)
+        if wide or n_rows < len(glm.y):  # columns can be aliased among the rows used
+            support = independent(glm.design.gram(glm.weights), support, True)
+        return LogisticFit(regress(glm, regression.contrast, support, start=self.start), wide)

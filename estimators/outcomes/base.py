@@ -1,0 +1,160 @@
+"""What the pipeline asks of an outcome, whatever its type. The defaults suit an outcome that is modelled by its mean."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.errors import DataError
+from ..core.labels import Label
+from ..core.numbers import as_numbers, neither_zero_nor_one, refuse_rows
+from ..numerics.families import Family
+from ..spec.specification import Outcome
+from ..terms import Columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class Domain:
+    """The values that an outcome may take. Both `fit` and a plan's validation go by this."""
+
+    zero_or_one: bool = False
+    negative_remedy: str | None = None  # None: negative values are allowed
+    whole_numbers: bool = False  # of a plan's data only; `fit` also takes rates
+
+
+@dataclass(frozen=True)
+class Arms:
+    """A treatment's column, its arms' labels, and the arm of each row."""
+
+    column: str
+    labels: tuple[Label, ...]
+    received: Ints
+
+    def name(self, arm: int) -> str:
+        """An arm, for a message."""
+        return f"arm '{self.labels[arm]}' of '{self.column}'"
+
+    def totals(self, values: Floats | Flags | None = None) -> list[float]:
+        """The sum of the values in each arm; without values, each arm's size."""
+        return np.bincount(self.received, values, len(self.labels)).tolist()
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutcomeData:
+    """A cohort's outcomes. Each outcome type is a subclass."""
+
+    family: ClassVar[Family]  # of the regressions of `y`
+    domain: ClassVar[Domain] = Domain()
+    effects_are_ratios: ClassVar[bool] = False
+    happens_once: ClassVar[bool] = False  # whether a patient has at most one event
+
+    declared: Outcome
+    y: Floats  # what is modelled, and what a policy's value is the mean of
+    observed: Flags | None = None  # None: every outcome is. Where one is not, `y` holds filler that has no weight
+
+    # Validation
+
+    @classmethod
+    def read(cls, table: Columns, declared: Outcome) -> Self:
+        """The outcomes in a table, or a `DataError` if one is outside the domain."""
+        y = as_numbers(table[declared.column], yes_no=cls.domain.zero_or_one)
+        observed = ~table.missing(declared.column)
+        if not observed.all():
+            y = np.where(observed, y, cls._filler(y[observed]))
+        subject = f"The {declared.type} outcome '{declared.column}'"
+        remedy = "Correct them, or change the outcome's type."
+        refuse_rows(~np.isfinite(y), f"{subject} is not a finite number", remedy)
+        if cls.domain.zero_or_one:
+            refuse_rows(neither_zero_nor_one(y), f"{subject} is neither 0 nor 1", remedy)
+        if cls.domain.negative_remedy:
+            refuse_rows(y < 0, f"{subject} is negative", remedy)
+        return cls._from_values(table, declared, y, None if observed.all() else observed)
+
+    @classmethod
+    def _filler(cls, known: Floats) -> float:
+        return 0.0
+
+    @classmethod
+    def _from_values(cls, table: Columns, declared: Outcome, y: Floats, observed: Flags | None) -> Self:
+        return cls(declared=declared, y=y, observed=observed)
+
+    def require_follow_up(self, arms: Arms) -> None:
+        """Refuse a cohort that was not followed for long enough. Resamples are not asked this again."""
+
+    def require_information(self, arms: Arms) -> None:
+        """Refuse outcomes from which some arm's effect cannot be estimated. Every fit asks this, resamples' too."""
+        for arm, size in enumerate(arms.totals(self.observed)):
+            if size == 0:
+                raise DataError(f"Nobody in {arms.name(arm)} has an outcome. Use more patients, or leave that arm out.")
+        self._require_finite_effects(arms)
+        if self.y[0] == self.y[-1] and self.y.min() == self.y.max():
+            raise DataError(f"The outcome '{self.declared.column}' is the same for everybody. Check the column.")
+
+    def _require_finite_effects(self, arms: Arms) -> None:
+        pass
+
+    # Description
+
+    @property
+    def direction(self) -> int:
+        """The sign that makes a larger number better."""
+        return self.declared.direction
+
+    @property
+    def known(self) -> Flags:
+        """The rows whose outcome is not missing."""
+        return np.ones(len(self.y), bool) if self.observed is None else self.observed
+
+    @property
+    def complete(self) -> bool:
+        """Whether no outcome is missing or can be censored, so that no IPCW is needed."""
+        return self.observed is None
+
+    @property
+    def events(self) -> Flags | None:
+        """The rows with an event; None if the outcome has no such thing."""
+        return None
+
+    @property
+    def n_informative(self) -> int:
+        """The number of rows that limits how many coefficients an outcome model can have."""
+        return len(self.y) if self.observed is None else int(self.observed.sum())
+
+    def groups_needed(self) -> dict[str, Flags]:
+        """The kinds of row of which every arm needs several, by their name in a warning."""
+        groups = {"rows": self.known}
+        if self.events is not None:
+            groups["events"] = self.known & self.events
+        return groups
+
+    def take(self, rows: Ints) -> Self:
+        """Some of the rows."""
+        return replace(self, y=self.y[rows], observed=None if self.observed is None else self.observed[rows])
+
+    # Estimation
+
+    def pseudo_outcome(self, y: Floats, change: Floats) -> Floats:
+        """What `y` would have been, had its mean been moved by `change` on the link scale."""
+        return y + change
+
+    def pseudo_outcome_slope(self, pseudo_outcome: Floats) -> Floats:
+        """The derivative of each pseudo-outcome in that change."""
+        return np.ones(len(pseudo_outcome))
+
+    def aipw_scores(self, y: Floats, expected: Floats, weights: Floats) -> Floats:
+        """Doubly robust (AIPW) scores, whose mean is the mean outcome under each arm: shape (arms, rows).
+
+        `expected` is the outcome model's prediction under each arm. `weights` is the IPCW over the propensity in the
+        arm that was received, and zero in the others. `y` is the outcome, or the score of the later stages.
+        """
+        return expected + weights * (y - expected)
+
+    def plausible(self, predictions: Floats) -> Floats:
+        """An outcome model's predictions, held within what these outcomes make plausible."""
+        return predictions
+
+    def mean(self, rows: Flags, weights: Floats, ipcw: Floats) -> float:
+        """The weighted mean outcome of some rows; NaN if none of them has weight."""
+        weights = (weights * ipcw)[rows]
+        return float(np.average(self.y[rows], weights=weights)) if weights.any() else np.nan

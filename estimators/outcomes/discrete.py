@@ -1,0 +1,98 @@
+"""Binary outcomes and counts. Effects are log odds ratios and log rate ratios."""
+
+from dataclasses import dataclass, replace
+from typing import NoReturn, Self
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.counts import Rows
+from ..core.errors import DataError
+from ..core.numbers import positive_numbers
+from ..numerics.families import BINOMIAL, POISSON
+from ..spec.specification import Outcome
+from ..terms import Columns
+from .base import Arms, Domain, OutcomeData
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Events(OutcomeData):
+    """An outcome that counts events, be it up to one or without limit."""
+
+    effects_are_ratios = True
+
+    @property
+    def events(self) -> Flags:
+        return self.y > 0
+
+    @property
+    def n_informative(self) -> int:
+        return int(np.count_nonzero(self.y[self.known]))
+
+    def _require_finite_effects(self, arms: Arms) -> None:
+        sizes = arms.totals(self.observed)
+        for arm, total in enumerate(arms.totals(self.y)):
+            if total == 0:
+                self._refuse_arm("no", sizes[arm], arms.name(arm))
+            if self.happens_once and total == sizes[arm]:
+                self._refuse_arm("only", sizes[arm], arms.name(arm))
+
+    def _refuse_arm(self, how_many: str, size: float, arm: str) -> NoReturn:
+        raise DataError(
+            f"There are {how_many} events of '{self.declared.column}' among the ",
+            Rows(int(size)),
+            f" in {arm}, so its {self.family.scale} is infinite. "
+            "Use more patients, longer follow-up or another outcome.",
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BinaryOutcome(_Events):
+    """An event that happened (1) or did not (0)."""
+
+    family = BINOMIAL
+    domain = Domain(zero_or_one=True)
+    happens_once = True
+
+    @property
+    def n_informative(self) -> int:
+        """The rows with the rarer outcome."""
+        events = super().n_informative
+        return min(events, int(self.known.sum()) - events)
+
+    def groups_needed(self) -> dict[str, Flags]:
+        return super().groups_needed() | {"rows without the event": self.known & ~self.events}
+
+    def pseudo_outcome(self, y: Floats, change: Floats) -> Floats:
+        raise TypeError("An odds ratio gives no pseudo-outcome, which is why plans refuse binary outcomes in stages.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CountOutcome(_Events):
+    """A number of events. With an exposure, `y` is the rate: events per unit of follow-up."""
+
+    family = POISSON
+    domain = Domain(negative_remedy="A count cannot be; correct those rows.", whole_numbers=True)
+
+    exposure: Floats | None = None
+
+    @classmethod
+    def _from_values(cls, table: Columns, declared: Outcome, y: Floats, observed: Flags | None) -> Self:
+        if declared.exposure is None:
+            return cls(declared=declared, y=y, observed=observed)
+        exposure = positive_numbers(table[declared.exposure], f"The exposure '{declared.exposure}'")
+        return cls(declared=declared, y=y / exposure, observed=observed, exposure=exposure)
+
+    def take(self, rows: Ints) -> Self:
+        part = super().take(rows)
+        return part if self.exposure is None else replace(part, exposure=self.exposure[rows])
+
+    def pseudo_outcome(self, y: Floats, change: Floats) -> Floats:
+        return y * self.family.mean(change)
+
+    def pseudo_outcome_slope(self, pseudo_outcome: Floats) -> Floats:
+        return pseudo_outcome
+
+    def plausible(self, predictions: Floats) -> Floats:
+        """An outlying covariate must not make a count explode beyond any that was seen."""
+        return np.clip(predictions, 1e-12 * self.y.max(), self.y.max())

@@ -1,0 +1,98 @@
+"""What the pipeline returns: references to every step's result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..core.notes import Note
+from ..core.refs import Ref, T_co
+from ..data.dataset import Dataset
+from ..inference.bootstrap import Replicates, gather_replicates
+from ..inference.comparison import Compared
+from ..inference.policy_value import Folds, gather_folds
+from ..inference.sample_splitting import Split, gather_halves
+from ..inference.standard_errors import Sandwich
+from ..inference.subgroups import SubgroupEffects
+from ..methods.fitting import StageRefs
+from ..nuisance.overlap import Overlap
+from ..nuisance.propensity import Nuisance
+from ..results.results import Results, StageResults, stage_notes
+from .inputs import Patients, Settings
+from .steps import PooledSandwiches
+
+
+@dataclass(frozen=True, kw_only=True)
+class Screening:
+    """All that is known before a rule is fitted. `blipflow check` stops here."""
+
+    dataset: Ref[Dataset]
+    patients: Patients
+    cells: int
+    nuisances: Sequence[Ref[Nuisance]]  # per stage
+    overlaps: Sequence[Ref[Overlap]]
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """The warnings that a run would start with."""
+        notes = list(self.dataset.load().notes)
+        for index, overlap in enumerate(self.overlaps):
+            notes += stage_notes(index, len(self.overlaps), [overlap.load()])
+        return tuple(notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessments:
+    """The results of the steps that repeat the whole fit, chunk by chunk. A step that is turned off has none."""
+
+    halves: Sequence[Ref[Split]]
+    replicates: Sequence[Ref[Replicates]]
+    folds: Sequence[Ref[Folds]]
+    subgroup_effects: Sequence[Ref[SubgroupEffects]]
+    compared: Sequence[Ref[Compared]]
+
+
+@dataclass(frozen=True)
+class PooledStage(Ref[Sandwich]):
+    """One stage's part of the pooled standard errors."""
+
+    pooled: Ref[PooledSandwiches]
+    index: int
+
+    def load(self) -> Sandwich:
+        return self.pooled.load().stages[self.index]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis(Ref[Results]):
+    """A finished analysis, by reference."""
+
+    settings: Settings
+    screened: Screening
+    fits: Sequence[StageRefs]
+    sandwiches: Sequence[Ref[Sandwich]]
+    assessments: Assessments
+
+    def load(self) -> Results:
+        """Load every step's result, and join the chunks."""
+        sample = self.screened.patients.load()
+        by_stage = zip(self.screened.overlaps, self.fits, self.sandwiches, strict=True)
+        stages = [StageResults(overlap.load(), fit.load(), sandwich.load()) for overlap, fit, sandwich in by_stage]
+        halves = _loaded(self.assessments.halves)
+        replicates = _loaded(self.assessments.replicates)
+        folds = _loaded(self.assessments.folds)
+        subgroup_effects = _loaded(self.assessments.subgroup_effects)
+        return Results(
+            method=self.settings.method,
+            inference=self.settings.inference,
+            disclosure=self.settings.disclosure,
+            sample=sample,
+            stages=tuple(stages),
+            split=gather_halves(halves) if halves else None,
+            replicates=gather_replicates(replicates) if replicates else None,
+            cross_fit=gather_folds(folds, sample, self.settings.method.options.capacity) if folds else None,
+            subgroup_effects=subgroup_effects[0] if subgroup_effects else None,
+            compared=_loaded(self.assessments.compared),
+        )
+
+
+def _loaded(refs: Sequence[Ref[T_co]]) -> tuple[T_co, ...]:
+    return tuple(ref.load() for ref in refs)

@@ -1,0 +1,111 @@
+"""The order of an analysis: `prepare`, `screen`, `analyse`. `fit` runs it in process, and the flow as Prefect tasks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..core.refs import Ref
+from ..core.runner import Job, Runner
+from ..data.dataset import Dataset
+from ..inference.bootstrap import replicates_per_chunk
+from ..inference.standard_errors import Sandwich
+from ..inference.subgroups import subgroup_validation
+from ..methods.fitting import StageRefs, fit_backwards, fit_stage
+from ..methods.step_results import Refit
+from . import steps
+from .analysis import Analysis, Assessments, PooledStage, Screening
+from .inputs import Patients, Settings, StageSteps
+from .preparation import impute_and_trim, needs_preparing
+
+
+def prepare(run: Runner, eligible: Ref[Dataset], settings: Settings) -> Ref[Dataset]:
+    """The rows to analyse. A run folder stores them, so recomputing starts after this."""
+    if not needs_preparing(settings.specification):
+        return eligible
+    return run(impute_and_trim, eligible, settings.specification, settings.own_propensity_learners, settings.seed)
+
+
+def screen(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Screening:
+    """The nuisance models and their diagnostics: all that can be refused, or warned of, before a rule is fitted."""
+    specification = settings.specification
+    baseline = settings.method.options.baseline_form
+    patients = Patients(dataset.load().table, specification, baseline, settings.own_propensity_learners)
+    size = run(steps.check_cohort, patients, (settings.method, *settings.compare))
+    if specification.outcome_may_be_unknown:
+        patients = replace(patients, weights=run(steps.fit_ipcw, patients))
+    nuisances, overlaps = [], []
+    for index in range(settings.n_stages):
+        at_stage = run.at_stage(index, settings.n_stages)
+        nuisances.append(at_stage(steps.fit_nuisances, patients, index, settings.seed))
+        overlaps.append(at_stage(steps.check_overlap, patients, index, nuisances[index], settings.seed))
+    return Screening(
+        dataset=dataset, patients=patients, cells=size.load().cells, nuisances=nuisances, overlaps=overlaps
+    )
+
+
+def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
+    """Screen the data, fit each stage's rule from the last to the first, and say how sure it is."""
+    screened = screen(run, dataset, settings)
+
+    def fit_one(index: int, later: Ref[Refit] | None) -> StageRefs:
+        stage_steps = StageSteps(screened.patients, index, later, settings.method, settings.seed)
+        return fit_stage(run.at_stage(index, settings.n_stages), stage_steps, screened.nuisances[index])
+
+    fits = fit_backwards(settings.n_stages, fit_one)
+    sandwiches = _standard_errors(run, screened.patients, fits, settings)
+    assessments = _assess(run, screened, fits, sandwiches, settings)
+    return Analysis(settings=settings, screened=screened, fits=fits, sandwiches=sandwiches, assessments=assessments)
+
+
+def _standard_errors(
+    run: Runner, patients: Patients, fits: Sequence[StageRefs], settings: Settings
+) -> list[Ref[Sandwich]]:
+    method, hc3, seed = settings.method, settings.inference.hc3, settings.seed
+    if settings.specification.missing.covariates == "impute":
+        pooled = run(steps.pool_imputations, patients, method, fits, hc3, seed)
+        return [PooledStage(pooled, index) for index in range(len(fits))]
+    sandwiches: list[Ref[Sandwich]] = []
+    for index in reversed(range(len(fits))):
+        later = sandwiches[0] if sandwiches else None
+        at_stage = run.at_stage(index, len(fits))
+        sandwiches.insert(0, at_stage(steps.sandwich_variance, patients, method, index, fits[index], later, hc3, seed))
+    return sandwiches
+
+
+def _assess(
+    run: Runner, screened: Screening, fits: Sequence[StageRefs], sandwiches: Sequence[Ref[Sandwich]], settings: Settings
+) -> Assessments:
+    """The steps that repeat the whole fit. They need nothing of each other, so they run side by side."""
+    method, inference, seed = settings.method, settings.inference, settings.seed
+    patients = screened.patients
+
+    n_halves = 2 if inference.split and method.gains_from_splitting else 0
+    split = Job.repeated(n_halves, 1, steps.split_sample, patients, method, inference.hc3, seed)
+
+    n_replicates = inference.replicates_for(screened.cells) if method.learns else 0
+    near_ties = max((later.load().near_ties for later in sandwiches[1:] if inference.adaptive), default=0.0)
+    per_chunk = replicates_per_chunk(screened.cells)
+    bootstrap = Job.repeated(n_replicates, per_chunk, steps.bootstrap_rule, patients, method, near_ties, seed)
+
+    n_folds, learner = inference.folds, settings.outcome_learner
+    value = Job.repeated(n_folds, 1, steps.cross_fit_value, patients, method, n_folds, learner, seed)
+
+    subgroups = []
+    if how := subgroup_validation(method, inference, settings.n_stages):
+        first_stage = screened.overlaps[0], fits[0].refit
+        repeats = inference.repeats_for(screened.cells)
+        subgroups.append(Job.once(steps.validate_subgroup_effects, patients, method, *first_stage, how, repeats, seed))
+
+    comparisons = []
+    for other in settings.compare:
+        theirs = replace(patients, baseline=other.options.baseline_form)
+        job = Job.once(steps.compare_method, theirs, other, n_folds, learner, seed)
+        comparisons.append(replace(job, label=other.options.label))
+
+    run.side_by_side([split, bootstrap, value, *subgroups, *comparisons], screened.cells)
+    return Assessments(
+        halves=split.results,
+        replicates=bootstrap.results,
+        folds=value.results,
+        subgroup_effects=[job.results[0] for job in subgroups],
+        compared=[job.results[0] for job in comparisons],
+    )

@@ -1,0 +1,116 @@
+"""The steps before and after a method's own, as typed functions of references. None knows one method from another."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..core.records import Record
+from ..core.refs import Ref
+from ..data.stage_design import StageDesign
+from ..inference.bootstrap import Replicates, resample_size, run_replicates
+from ..inference.comparison import Compared, compare
+from ..inference.policy_value import Folds, fit_folds
+from ..inference.sample_splitting import Split, fit_half, gather_halves
+from ..inference.standard_errors import Sandwich, SandwichEstimator
+from ..inference.subgroups import SubgroupEffects, Validation, validate_subgroups
+from ..methods.fitting import StageRefs
+from ..methods.method import Method
+from ..methods.step_results import Refit
+from ..nuisance.censoring import estimate_ipcw
+from ..nuisance.overlap import Overlap, assess_overlap
+from ..nuisance.propensity import Nuisance, TreatmentModel
+from ..spec.specification import LearnerChoice
+from .inputs import ObservationWeights, Patients
+
+
+@dataclass(frozen=True)
+class CohortSize(Record):
+    """Rows times columns, which decides how many resamples are affordable and how they are shared out."""
+
+    cells: int
+
+
+@dataclass(frozen=True)
+class PooledSandwiches(Record):
+    """Every stage's standard errors, pooled over the imputed copies."""
+
+    stages: tuple[Sandwich, ...]
+
+
+def check_cohort(patients: Patients, methods: Sequence[Method]) -> CohortSize:
+    """Build the cohort's arrays, and refuse what some method cannot do with them."""
+    for method in methods:
+        method.check_cohort(patients.cohort)
+    return CohortSize(patients.cohort.cells)
+
+
+def fit_ipcw(patients: Patients) -> ObservationWeights:
+    """The inverse probability weights for censored or missing outcomes."""
+    return ObservationWeights(estimate_ipcw(patients.cohort))
+
+
+def fit_nuisances(patients: Patients, index: int, seed: int) -> Nuisance:
+    """One stage's propensity model, fitted once for whichever method follows."""
+    return TreatmentModel.of(StageDesign(patients.load(), index), seed).fit()
+
+
+def check_overlap(patients: Patients, index: int, nuisance: Ref[Nuisance], seed: int) -> Overlap:
+    """One stage's propensities, and the warnings that need no rule."""
+    stage = StageDesign(patients.load(), index)
+    return assess_overlap(stage, TreatmentModel.of(stage, seed), nuisance.load())
+
+
+def sandwich_variance(
+    patients: Patients, method: Method, index: int, fit: StageRefs, later: Ref[Sandwich] | None, hc3: bool, seed: int
+) -> Sandwich:
+    """One stage's standard errors, stacked over its treatment model and the later stages."""
+    estimator = SandwichEstimator(method, patients.load(), hc3, seed)
+    return estimator.stage(index, fit.load(), None if later is None else later.load())
+
+
+def pool_imputations(
+    patients: Patients, method: Method, fits: Sequence[StageRefs], hc3: bool, seed: int
+) -> PooledSandwiches:
+    """Every stage's standard errors, by Rubin's rules over the imputed copies."""
+    estimator = SandwichEstimator(method, patients.load(), hc3, seed)
+    return PooledSandwiches(tuple(estimator.all_stages([fit.load() for fit in fits])))
+
+
+def split_sample(halves: range, patients: Patients, method: Method, hc3: bool, seed: int) -> Split:
+    """Select on one half of the patients, or estimate on the other."""
+    return gather_halves([fit_half(method, patients.cohort, half, hc3, seed) for half in halves])
+
+
+def bootstrap_rule(numbers: range, patients: Patients, method: Method, near_ties: float, seed: int) -> Replicates:
+    """Some bootstrap replicates of the whole fit. The more near ties, the smaller the resamples."""
+    sample = patients.load()
+    return run_replicates(method, sample, seed, numbers, resample_size(sample.cohort, near_ties))
+
+
+def cross_fit_value(
+    numbers: range, patients: Patients, method: Method, n_folds: int, outcome_learner: LearnerChoice, seed: int
+) -> Folds:
+    """Some folds of the rule's AIPW value: the rule and the nuisance models, each fitted without the fold."""
+    return fit_folds(method, patients.load(), n_folds, numbers, seed, outcome_learner)
+
+
+def validate_subgroup_effects(
+    patients: Patients,
+    method: Method,
+    overlap: Ref[Overlap],
+    rule: Ref[Refit],
+    how: Validation,
+    repeats: int,
+    seed: int,
+) -> SubgroupEffects:
+    """The effect within each recommended group, validated by refitting."""
+    propensity = overlap.load().propensity
+    return validate_subgroups(
+        method, patients.cohort, propensity, rule.load().blip, how=how, repeats=repeats, seed=seed
+    )
+
+
+def compare_method(
+    patients: Patients, method: Method, n_folds: int, outcome_learner: LearnerChoice, seed: int
+) -> Compared:
+    """Another method's rule and value, on the same patients and folds."""
+    return compare(method, patients.load(), n_folds, seed, outcome_learner)

@@ -1,0 +1,105 @@
+"""The parts of a blip that are not linear. Each is a few arrays, so that it can be stored as JSON."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..core.arrays import Floats, Ints
+from ..core.records import Record
+from ..numerics.splines import b_splines
+
+
+@dataclass(frozen=True)
+class Curve(Record):
+    """A function of some of the modifiers, which it first standardises."""
+
+    kind: ClassVar[str]  # its name in rule.json. That is part of the file format, and the class's name is not
+    by_kind: ClassVar[dict[str, type["Curve"]]] = {}
+
+    columns: Ints  # which modifiers it reads
+    mean: Floats
+    sd: Floats
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        Curve.by_kind[cls.kind] = cls
+
+    def __call__(self, modifiers: Floats) -> Floats:
+        return self.heights((modifiers[:, self.columns] - self.mean) / self.sd)
+
+    @abstractmethod
+    def heights(self, z: Floats) -> Floats:
+        """The curve of each arm after the reference, at standardised rows: shape (arms - 1, rows)."""
+
+    def to_json(self) -> dict[str, Any]:
+        """The curve as rule.json holds it."""
+        return {"kind": self.kind} | {name: values.tolist() for name, values in vars(self).items()}
+
+    @staticmethod
+    def from_json(stored: dict[str, Any]) -> "Curve":
+        """The inverse of `to_json`."""
+        arrays = {name: np.array(values) for name, values in stored.items() if name != "kind"}
+        return Curve.by_kind[stored["kind"]](**arrays)
+
+
+@dataclass(frozen=True)
+class Splines(Curve):
+    """A sum of cubic splines, one per column, each straight beyond its outer knots."""
+
+    kind = "splines"
+
+    knots: Floats  # (columns, 4)
+    coef: Floats  # of B-splines: (columns, 6, arms - 1)
+
+    def heights(self, z: Floats) -> Floats:
+        by_column = [b_splines(x, knots, coef) for x, knots, coef in zip(z.T, self.knots, self.coef, strict=True)]
+        return np.sum(by_column, axis=0).T
+
+
+@dataclass(frozen=True)
+class Trees(Curve):
+    """A sum of regression trees, with all their nodes in one list. A leaf is its own child."""
+
+    kind = "trees"
+
+    roots: Ints
+    column: Ints  # that each node splits on
+    threshold: Floats
+    children: Ints  # (nodes, 2): at most the threshold, and above it
+    value: Floats
+
+    def heights(self, z: Floats) -> Floats:
+        z = z.astype(np.float32)  # as the trees saw it
+        rows = np.arange(len(z))
+        total = np.zeros(len(z))
+        for root in self.roots:
+            node = np.full(len(z), root)
+            while (self.children[node, 0] != node).any():
+                above = z[rows, self.column[node]] > self.threshold[node]
+                node = self.children[node, above.astype(int)]
+            total += self.value[node]
+        return total[None]
+
+
+@dataclass(frozen=True)
+class RandomFourierFeatures(Curve):
+    """A Gaussian-kernel function in random Fourier features (Rahimi and Recht 2007).
+
+    Support vectors would put patients' own covariates in the stored rule.
+    """
+
+    kind = "waves"
+
+    frequencies: Floats  # (columns, features)
+    coef: Floats  # of the cosines, then the sines
+
+    def heights(self, z: Floats) -> Floats:
+        return (fourier_features(z, self.frequencies) @ self.coef)[None]
+
+
+def fourier_features(z: Floats, frequencies: Floats) -> Floats:
+    """The cosine, then the sine, of each row at each frequency."""
+    angles = z @ frequencies
+    return np.hstack([np.cos(angles), np.sin(angles)]) / np.sqrt(angles.shape[1])

@@ -1,0 +1,72 @@
+"""The plan's `inference` section."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, field_validator
+
+from ..core.options import Options
+
+USUAL_REPLICATES = 200
+
+
+class Inference(Options):
+    """How uncertainty is measured."""
+
+    bootstrap: Annotated[int, Field(ge=0, le=100_000)] | None = None
+    """Bootstrap replicates, each repeating the whole fit. 0 turns the bootstrap off. Default: 200; beyond five million
+    cells (rows times columns) fewer in proportion, down to 20."""
+
+    resample: Literal["n", "m_out_of_n"] = "n"
+    """The size of each resample: everybody, or adaptively fewer, the more patients are near a tie at a later stage."""
+
+    folds: Annotated[int, Field(ge=0, le=50)] = 5
+    """Folds for the cross-fitted value of the rule. 0 turns the value off."""
+
+    split: bool = True
+    """Also select on one half of the patients and estimate on the other, for intervals that survive selection."""
+
+    learner: Literal["linear", "lasso", "splines", "boosting"] = "linear"
+    """The outcome model behind the rule's value."""
+
+    subgroups: Literal["none", "splits", "bootstrap"] | None = None
+    """Validate the effect within each recommended group by repeated 75/25 splits, or by the bootstrap.
+    Default: `splits` for a benefit score with folds, else `none`."""
+
+    repeats: Annotated[int, Field(ge=2, le=10_000)] | None = None
+    """The number of those splits or resamples. Default: 25; on large data fewer, down to 5."""
+
+    level: Annotated[float, Field(gt=0.5, lt=1)] = 0.95
+    """Confidence level of every interval."""
+
+    sandwich: Literal["hc3", "hc0"] = "hc3"
+    """Standard errors and intervals with (`hc3`) or without (`hc0`) their small-sample corrections."""
+
+    @property
+    def hc3(self) -> bool:
+        """Whether standard errors get their small-sample corrections."""
+        return self.sandwich == "hc3"
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether resamples shrink with the share of near ties."""
+        return self.resample == "m_out_of_n"
+
+    def replicates_for(self, cells: int) -> int:
+        """The number of bootstrap replicates for data of so many cells."""
+        return _affordable(USUAL_REPLICATES, 20, cells) if self.bootstrap is None else self.bootstrap
+
+    def repeats_for(self, cells: int) -> int:
+        """The number of repeats of the subgroup validation for data of so many cells."""
+        return self.repeats or _affordable(25, 5, cells)
+
+    @field_validator("folds")
+    @classmethod
+    def _refuse_one_fold(cls, folds: int) -> int:
+        if folds == 1:
+            raise ValueError("one fold leaves nothing to test on; use 2 or more, or 0 for none.")
+        return folds
+
+
+def _affordable(usual: int, fewest: int, cells: int) -> int:
+    """How many repeats to make. It goes by the data's size and not the clock, so every machine agrees."""
+    return max(min(usual, usual * 5_000_000 // cells), fewest)

@@ -1,0 +1,51 @@
+"""The pipeline's cached Prefect tasks, in the order in which they run. No task knows one method from another.
+
+`estimators/pipeline/order.py` passes each one's result to the next, for this flow as for `fit` and `blipflow check`.
+"""
+
+from ..estimators.data.dataset import Dataset
+from ..estimators.inference.bootstrap import Replicates
+from ..estimators.inference.comparison import Compared
+from ..estimators.inference.policy_value import Folds
+from ..estimators.inference.sample_splitting import Split
+from ..estimators.inference.standard_errors import Sandwich
+from ..estimators.inference.subgroups import SubgroupEffects
+from ..estimators.methods import fitting
+from ..estimators.methods.step_results import Initial, LambdaPath, Refit, Selection
+from ..estimators.nuisance.overlap import Overlap
+from ..estimators.nuisance.propensity import Nuisance
+from ..estimators.pipeline import steps
+from ..estimators.pipeline.preparation import impute_and_trim
+from ..tasks.runtime.caching import cached_task
+from ..tasks.sources.validation import Validated
+from ..tasks.steps.ingest import Ingested, ingest, validate
+from ..tasks.steps.report import Report, write_report
+
+PIPELINE = (
+    # Ingestion
+    cached_task("ingest", ingest, returns=Ingested),
+    cached_task("validate", validate, returns=Validated),
+    cached_task("prepare", impute_and_trim, returns=Dataset),  # if the plan imputes or trims
+    cached_task("cohort", steps.check_cohort, returns=steps.CohortSize),
+    # Nuisance models: the first once, the others per stage
+    cached_task("ipcw", steps.fit_ipcw, returns=steps.ObservationWeights),  # if outcomes can be censored or missing
+    cached_task("nuisance", steps.fit_nuisances, returns=Nuisance),
+    cached_task("overlap", steps.check_overlap, returns=Overlap),
+    # The rule, per stage from the last to the first
+    cached_task("treatment model", fitting.fit_treatment_model, returns=Nuisance),
+    cached_task("initial", fitting.fit_initial, returns=Initial),
+    cached_task("path", fitting.fit_lambda_path, returns=LambdaPath),
+    cached_task("select", fitting.select_modifiers, returns=Selection),
+    cached_task("refit", fitting.refit_rule, returns=Refit),
+    # Inference: standard errors per stage, or pooled over imputations
+    cached_task("sandwich", steps.sandwich_variance, returns=Sandwich),
+    cached_task("pool", steps.pool_imputations, returns=steps.PooledSandwiches),
+    # Inference that repeats the whole fit, in chunks and side by side
+    cached_task("split", steps.split_sample, returns=Split),
+    cached_task("bootstrap", steps.bootstrap_rule, returns=Replicates),
+    cached_task("value", steps.cross_fit_value, returns=Folds),
+    cached_task("subgroups", steps.validate_subgroup_effects, returns=SubgroupEffects),
+    cached_task("compare", steps.compare_method, returns=Compared),
+    # The report
+    cached_task("report", write_report, returns=Report),
+)
