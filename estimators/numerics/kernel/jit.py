@@ -1,9 +1,26 @@
-"""The one way that this package compiles a function."""
+"""The one way that this package compiles a function, with a disk cache that notices edits to other files.
 
-from collections.abc import Callable
+numba builds a function's callees and global constants into its machine code, but looks only at the
+function's own file to decide whether cached code is still good. It names a cache entry after the
+function's `__qualname__`, so that name is given a digest of everything else that the code may hold.
+
+The digest is taken when a function is defined, so a module's imports and constants belong above its
+compiled functions.
+"""
+
+import hashlib
+import inspect
+import json
+import re
+from collections.abc import Callable, Iterator
+from enum import Enum
+from functools import cache
+from types import ModuleType, NoneType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.extending import is_jitted
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,7 +33,58 @@ _OPTIONS: dict[str, Any] = {
 
 
 def compiled(function: F) -> F:
+    """Compile a function at its first call, and keep the machine code on disk where that is possible."""
     try:
+        function.__qualname__ += f".{_digest(function)}"
         return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no writable cache folder, as in a read-only install
+    except (OSError, RuntimeError):  # no source file, or no writable cache folder, as in a read-only install
         return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def _digest(function: Callable[..., Any]) -> str:
+    """A digest of the compiler's options, the source of the function's module, and the globals that it uses."""
+    source = "".join(inspect.findsource(function)[0])
+    options = json.dumps(_OPTIONS, default=sorted)
+    used = _used_globals(function.__globals__, _words(source), visited=set())
+    text = "\n".join([options, source, *used])
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+@cache
+def _words(source: str) -> list[str]:
+    """The distinct words of a source file, which include every name and attribute that it uses."""
+    return sorted(set(re.findall(r"\w+", source)))
+
+
+def _used_globals(namespace: dict[str, Any], words: list[str], visited: set[str]) -> Iterator[str]:
+    """Describe each of `words` that a module defines, or that a module it imports from its own package does."""
+    module_name = namespace["__name__"]
+    visited.add(module_name)
+    for word in words:
+        if word not in namespace or word.startswith("__"):
+            continue
+        value = namespace[word]
+        if isinstance(value, ModuleType):
+            same_package = value.__name__.partition(".")[0] == module_name.partition(".")[0]
+            if same_package and value.__name__ not in visited:
+                yield from _used_globals(vars(value), words, visited)
+        elif description := _describe(value):
+            yield f"{module_name}.{word} = {description}"
+
+
+def _describe(value: object) -> str:
+    """Text that changes whenever a value does. Empty for a value that compiled code cannot use."""
+    if is_jitted(value):
+        # The name ends in the callee's own digest, which covers its file and its callees in turn.
+        return cast(Any, value).__qualname__
+    if isinstance(value, int | float | complex | str | bytes | NoneType | np.generic | np.dtype | Enum):
+        return repr(value)
+    if isinstance(value, np.ndarray):
+        return f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, tuple):
+        return f"{_describe(type(value))}{[_describe(item) for item in value]}"
+    if isinstance(value, type) and issubclass(value, Enum):
+        return repr(list(value))
+    if isinstance(value, type) and issubclass(value, tuple):
+        return repr(getattr(value, "_fields", ()))
+    return ""
