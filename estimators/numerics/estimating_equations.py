@@ -1,12 +1,13 @@
 """Estimating equations in several linear predictors, and their Newton solver.
 
-Block b of the equations is sum_i blocks[b][i] * scores[b, i], less any ridge. Everything else is a
-derivative of those per-row scores, so one solver and one sandwich serve every method.
+Block b of the equations is sum_i blocks[b][i] * contributions[b, i], less any ridge. Everything else is
+a derivative of those per-row contributions, so one solver and one sandwich serve every method.
 """
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
@@ -17,11 +18,17 @@ from .glm import scatter
 from .kernel import Design
 from .solution import Solution
 
-_MOST_STEPS, _FEW_ROWS = 50, 2000
+_MOST_STEPS = 50
+_MOST_HALVINGS = 15
+_CONVERGED_STEP = 1e-8
+_FAST_CONTRACTION = 0.03  # the next step's length over this one's, near the root
+_FEW_ROWS = 2000  # on fewer, looking for a Gram matrix to share does not pay
 
 
 @dataclass(frozen=True)
 class Equations:
+    """A method's estimating equations and their derivatives, at one value of the coefficients."""
+
     blocks: list[Floats]  # the columns of each predictor; blips come last
     contributions: Floats  # (predictors, rows)
     jacobian_terms: Floats  # minus the derivative in each predictor: (predictors, predictors, rows)
@@ -30,89 +37,148 @@ class Equations:
     outcome_derivatives: Floats | None = None  # derivative in the outcome: (predictors, rows)
 
     def total(self) -> Floats:
-        return np.concatenate([score @ block for score, block in zip(self.contributions, self.blocks, strict=True)])
+        """The equations summed over rows, without the ridge: one number per coefficient."""
+        pairs = zip(self.contributions, self.blocks, strict=True)
+        return np.concatenate([contribution @ block for contribution, block in pairs])
 
     def jacobian(self) -> Floats:
+        """Minus the derivative of the equations in the coefficients, with the ridge."""
         return cross(self.blocks, self.jacobian_terms, self.blocks) + np.diag(self.ridge)
 
     def mapped(self, matrix: Floats, rows: slice, contributions: Floats | None = None) -> Floats:
-        """Some rows' contributions to the equations, times the transpose of `matrix`."""
-        return scaled_rows(self.blocks, self.contributions if contributions is None else contributions, rows) @ matrix.T
+        """Some rows' contributions to the equations (or others in their place), times `matrix` transposed."""
+        if contributions is None:
+            contributions = self.contributions
+        return scaled_rows(self.blocks, contributions, rows) @ matrix.T
 
 
 def cross(left: list[Floats], weights: Floats, right: list[Floats]) -> Floats:
     """The block matrix whose block (b, c) is left[b]' diag(weights[b, c]) right[c]."""
-    grams: list[tuple[Floats, Floats, Floats]] = []  # columns, weights, and their Gram matrix
+    products = _BlockProducts(left)
+    block_rows = []
+    for left_block, row_weights in zip(left, weights, strict=True):
+        pairs = zip(row_weights, right, strict=True)
+        block_rows.append([products.of(left_block, weight, block) for weight, block in pairs])
+    return np.block(block_rows)
 
-    def gram(columns: Floats, w: Floats) -> Floats:
-        for seen, seen_weights, known in grams:
-            if seen is columns and np.array_equal(seen_weights, w):
-                return known
+
+class _BlockProducts:
+    """Weighted products of blocks, cut from the Gram matrix of a wider block where that is possible.
+
+    A Gram matrix is symmetric, skips the other arms' rows, and often serves several blocks.
+    """
+
+    def __init__(self, blocks: list[Floats]) -> None:
+        self.blocks = blocks
+        self.grams: list[tuple[Floats, Floats, Floats]] = []  # columns, weights, and their Gram matrix
+
+    def of(self, left: Floats, weights: Floats, right: Floats) -> Floats:
+        """The product left' diag(weights) right."""
+        if not weights.any():
+            return np.zeros((left.shape[1], right.shape[1]))
+        if len(weights) >= _FEW_ROWS:
+            for whole in self.blocks:
+                if _is_most_of(left, whole) and _is_most_of(right, whole):
+                    return self._gram(whole, weights)[: left.shape[1], : right.shape[1]]
+        return weighted_product(left, weights, right)
+
+    def _gram(self, columns: Floats, weights: Floats) -> Floats:
+        for known_columns, known_weights, gram in self.grams:
+            if known_columns is columns and np.array_equal(known_weights, weights):
+                return gram
         design = Design.plain(columns)
-        grams.append((columns, w, design.gram(np.maximum(w, 0)) - design.gram(np.maximum(-w, 0))))
-        return grams[-1][2]
-
-    def product(a: Floats, w: Floats, b: Floats) -> Floats:
-        if not w.any():
-            return np.zeros((a.shape[1], b.shape[1]))
-        # A Gram matrix is symmetric, skips the other arms' rows, and often serves several blocks.
-        whole = next((z for z in left if _most_of(z, a) and _most_of(z, b)), None) if len(w) >= _FEW_ROWS else None
-        return weighted_product(a, w, b) if whole is None else gram(whole, w)[: a.shape[1], : b.shape[1]]
-
-    return np.block([
-        [product(a, w, b) for b, w in zip(right, row, strict=True)] for a, row in zip(left, weights, strict=True)
-    ])  # fmt: skip
+        # A design takes no negative weights.
+        gram = design.gram(np.maximum(weights, 0)) - design.gram(np.maximum(-weights, 0))
+        self.grams.append((columns, weights, gram))
+        return gram
 
 
-def _most_of(whole: Floats, part: Floats) -> bool:
-    """Whether `part` is a view of at least the first half of the columns, as `Decision.blocks` often gives."""
-    same_start = (part.ctypes.data, part.strides) == (whole.ctypes.data, whole.strides)
-    return same_start and whole.flags.c_contiguous and part.shape[1] <= whole.shape[1] <= 2 * part.shape[1]
+def _is_most_of(part: Floats, whole: Floats) -> bool:
+    """Whether `part` is a view of at least the first half of the columns, as `StageDesign.blocks` often gives."""
+    is_view = part.ctypes.data == whole.ctypes.data and part.strides == whole.strides
+    at_least_half = part.shape[1] <= whole.shape[1] <= 2 * part.shape[1]
+    return is_view and whole.flags.c_contiguous and at_least_half
 
 
 def split(values: Floats, blocks: list[Floats]) -> list[Floats]:
     """Cut the last axis into one piece per block."""
-    return np.split(values, np.cumsum([block.shape[1] for block in blocks[:-1]], dtype=int), axis=-1)
+    boundaries = np.cumsum([block.shape[1] for block in blocks[:-1]], dtype=int)
+    return np.split(values, boundaries, axis=-1)
 
 
 def predictors(blocks: list[Floats], coef: Floats) -> Floats:
-    return np.array([block @ piece for block, piece in zip(blocks, split(coef, blocks), strict=True)])
+    """Each block's linear predictor: shape (blocks, rows)."""
+    pairs = zip(blocks, split(coef, blocks), strict=True)
+    return np.array([block @ block_coef for block, block_coef in pairs])
 
 
 def scaled_rows(blocks: list[Floats], scales: Floats, rows: slice) -> Floats:
-    """Some rows of the blocks side by side, each block times its own number for the row."""
-    result = np.empty((len(scales[0, rows]), sum(block.shape[1] for block in blocks)))
+    """Some rows of the blocks side by side, with row i of block b multiplied by `scales[b, i]`."""
+    width = sum(block.shape[1] for block in blocks)
+    result = np.empty((len(scales[0, rows]), width))
     start = 0
     for block, scale in zip(blocks, scales, strict=True):
-        np.multiply(block[rows], scale[rows, None], out=result[:, start : (start := start + block.shape[1])])
+        stop = start + block.shape[1]
+        np.multiply(block[rows], scale[rows, None], out=result[:, start:stop])
+        start = stop
     return result
 
 
+_LuFactors = tuple[np.ndarray, np.ndarray]
+
+
+class _Iterate(NamedTuple):
+    """Where a damped Newton step has led."""
+
+    coef: Floats
+    equations: Equations
+    contraction: float  # the length of the next step over that of the last, under the same Jacobian
+
+
 def solve(equations: Callable[[Floats], Equations], start: Solution) -> Solution:
-    """The root on the start's support, or `ConvergenceError`: never a last iterate."""
+    """Find the root on the start's support. Raises `ConvergenceError`, and never returns a last iterate."""
     coef = start.coef[start.support]
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", LinAlgWarning)  # a singular step shows as a non-finite one
-        current, factors = equations(coef), None
+        current = equations(coef)
+        jacobian_lu = None
         for _ in range(_MOST_STEPS):
-            factors = factors or lu_factor(current.jacobian(), check_finite=False)
-            step = lu_solve(factors, current.total() - current.ridge * coef, check_finite=False)
+            if jacobian_lu is None:
+                jacobian_lu = lu_factor(current.jacobian(), check_finite=False)
+            step = _newton_step(jacobian_lu, current, coef)
             if not np.isfinite(step).all():
                 break
-            if np.abs(step).max() < 1e-8:
+            if np.abs(step).max() < _CONVERGED_STEP:
                 return Solution(scatter(coef + step, start.support), start.support, start.ridge)
-            # These equations minimise nothing, so progress is a shorter step under the same Jacobian.
-            for share in 0.5 ** np.arange(15):
-                trial = coef + share * step
-                current = equations(trial)
-                remaining = lu_solve(factors, current.total() - current.ridge * trial, check_finite=False)
-                if (shrinkage := np.linalg.norm(remaining) / np.linalg.norm(step)) < 1:
-                    break
-            else:
+            iterate = _damped_step(equations, jacobian_lu, coef, step)
+            if iterate is None:
                 break
+            coef, current, contraction = iterate
             # Near the root the Jacobian hardly changes, and it is the costly part.
-            coef, factors = trial, factors if shrinkage < 0.03 else None
+            if contraction >= _FAST_CONTRACTION:
+                jacobian_lu = None
     raise ConvergenceError(
         "The estimating equations did not converge, which usually means too many terms for the number of "
         "events. Use fewer modifiers, or a penalized method."
     )
+
+
+def _newton_step(jacobian_lu: _LuFactors, equations: Equations, coef: Floats) -> Floats:
+    return lu_solve(jacobian_lu, equations.total() - equations.ridge * coef, check_finite=False)
+
+
+def _damped_step(
+    equations: Callable[[Floats], Equations], jacobian_lu: _LuFactors, coef: Floats, step: Floats
+) -> _Iterate | None:
+    """Halve a step until it makes progress. None if it never does.
+
+    These equations minimise nothing, so progress is a shorter next step under the same Jacobian.
+    """
+    for step_size in 0.5 ** np.arange(_MOST_HALVINGS):
+        trial = coef + step_size * step
+        at_trial = equations(trial)
+        next_step = _newton_step(jacobian_lu, at_trial, trial)
+        contraction = float(np.linalg.norm(next_step) / np.linalg.norm(step))
+        if contraction < 1:
+            return _Iterate(trial, at_trial, contraction)
+    return None

@@ -8,24 +8,32 @@ from scipy.special import expit, log_expit, logit, xlogy
 
 from ..core.arrays import Floats
 
+# Squares of larger means would overflow. With the cap, a wild trial step is merely rejected.
+_LARGEST_LOG_MEAN = 150.0
+
 
 @dataclass(frozen=True)
 class Family:
+    """An exponential family with its canonical link. `eta` is the linear predictor."""
+
     code: int  # the compiled loops' name for it
     scale: str  # what a treatment effect on the link scale is called
     link: Callable[[Floats], Floats]
     mean: Callable[[Floats], Floats]
-    variance: Callable[[Floats], Floats]  # of the mean
+    variance: Callable[[Floats], Floats]  # as a function of the mean
     loss: Callable[[Floats, Floats], Floats]  # negative log-likelihood of (y, linear predictor)
-    least_loss: Callable[[Floats], Floats]  # of the saturated model
+    least_loss: Callable[[Floats], Floats]  # the loss of the saturated model
 
     def shift(self, y: Floats, change: Floats) -> Floats:
         """The outcome had its mean been moved by `change` on the link scale. Not defined for binary outcomes."""
-        return y + change if self is GAUSSIAN else y * self.mean(change)
+        if self is GAUSSIAN:
+            return y + change
+        return y * self.mean(change)
 
     def deviance(self, loss: Floats, y: Floats, weights: Floats) -> Floats:
-        """Mean deviance from the weighted mean loss."""
-        return 2 * (loss - weights @ self.least_loss(y) / weights.sum())
+        """The mean deviance that corresponds to a weighted mean loss."""
+        saturated_loss = weights @ self.least_loss(y) / weights.sum()
+        return 2 * (loss - saturated_loss)
 
 
 GAUSSIAN = Family(
@@ -50,8 +58,7 @@ POISSON = Family(
     code=2,
     scale="log rate ratio",
     link=np.log,
-    # Capped where squares would overflow, so that a wild trial step is merely rejected.
-    mean=lambda eta: np.exp(np.minimum(eta, 150.0)),
+    mean=lambda eta: np.exp(np.minimum(eta, _LARGEST_LOG_MEAN)),
     variance=lambda mean: mean,
     loss=lambda y, eta: POISSON.mean(eta) - y * eta,
     least_loss=lambda y: y - xlogy(y, y),
@@ -61,5 +68,5 @@ FAMILIES = {
     "continuous": GAUSSIAN,
     "binary": BINOMIAL,
     "count": POISSON,
-    "survival": GAUSSIAN,
-}  # of the time up to the horizon
+    "survival": GAUSSIAN,  # the outcome is the survival time, restricted to the horizon
+}

@@ -1,8 +1,7 @@
-"""The one sandwich: a method's equations, stacked with those of its treatment model."""
+"""The sandwich variance that every method shares: its equations, stacked with those of its propensity model."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -10,7 +9,7 @@ from scipy.special import ndtri, stdtrit
 from ..core.arrays import Floats, Ints, row_chunks, totals_by
 from .estimating_equations import Equations, cross, scaled_rows
 
-_MOST_LEVERAGE = 0.9
+_MOST_LEVERAGE = 0.9  # a cap, since HC3 divides by 1 - leverage
 FEWEST_CLUSTERS = 5  # in a group; with fewer, its residuals cancel and its standard error collapses
 
 
@@ -18,60 +17,90 @@ FEWEST_CLUSTERS = 5  # in a group; with fewer, its residuals cancel and its stan
 class Influence:
     """Each row's influence on the supported blip coefficients; they sum to the estimation error.
 
-    As a whole that is as large as the design, so it is worked out for a run of rows at a time.
+    The whole matrix is as large as the design, so it is worked out for a slice of rows at a time.
     """
 
-    values: Callable[[slice], Floats]
+    values: Callable[[slice], Floats]  # (rows, coefficients), without small-sample corrections
     leverage: Floats
     per_outcome: Callable[[slice], Floats]  # how the coefficients move with each row's outcome
 
     def rows(self, cluster: Ints | None, hc3: bool = True) -> Floats:
+        """Every row's influence: shape (rows, coefficients)."""
         return np.vstack(list(self._chunks(cluster, hc3)))
 
     def covariance(self, cluster: Ints | None, hc3: bool = True) -> Floats:
+        """The sandwich covariance of the coefficients, with rows or clusters as independent units."""
         if cluster is not None:
             return covariance(self.rows(cluster, hc3), cluster)
         return sum((rows.T @ rows for rows in self._chunks(cluster, hc3)), np.zeros(1))
 
     def _chunks(self, cluster: Ints | None, hc3: bool) -> Iterator[Floats]:
-        """Corrected for each row's leverage and, with G clusters, by G / (G - 1)."""
-        units = np.inf if cluster is None else np.count_nonzero(np.bincount(cluster))
+        """The influence of each slice of rows in turn.
+
+        `hc3` corrects for each row's leverage and, with G clusters, scales the variance by G / (G - 1).
+        """
+        cluster_shrinkage = 1.0
+        if cluster is not None:
+            cluster_shrinkage = np.sqrt(1 - 1 / max(_count_clusters(cluster), 2))
         for rows in row_chunks(len(self.leverage)):
-            shrinkage = np.sqrt(1 - 1 / max(units, 2)) * (1 - np.clip(self.leverage[rows, None], 0, _MOST_LEVERAGE))
-            yield self.values(rows) / shrinkage if hc3 else self.values(rows)
+            values = self.values(rows)
+            if hc3:
+                hat = np.clip(self.leverage[rows, None], 0, _MOST_LEVERAGE)
+                values = values / (cluster_shrinkage * (1 - hat))
+            yield values
 
 
 @dataclass(frozen=True)
 class UnitInfluence:
-    """The same for a method that works by patient or cluster: each unit's, without and with its leverage."""
+    """Each independent unit's influence, for a method that works by patient or by cluster."""
 
-    by_unit: Floats
+    by_unit: Floats  # (2, units, coefficients): without, then with, the correction for leverage
 
     def covariance(self, cluster: Ints | None, hc3: bool = True) -> Floats:
-        return covariance(self.by_unit[int(hc3)], None)
+        """The sandwich covariance of the coefficients. The units already allow for `cluster`."""
+        uncorrected, corrected = self.by_unit
+        return covariance(corrected if hc3 else uncorrected, None)
 
 
 def stacked_influence(equations: Equations, treatment: Equations | None, blip_size: int, hat: Floats) -> Influence:
-    """Influence on the last `blip_size` coefficients, allowing for an estimated treatment model."""
-    inverse = np.linalg.inv(equations.jacobian())[-blip_size:]
-    parts = [(equations, inverse)]
-    if treatment is not None and equations.logit_derivatives is not None:
-        sensitivity = inverse @ cross(equations.blocks, equations.logit_derivatives, treatment.blocks)
-        parts.append((treatment, np.linalg.solve(treatment.jacobian().T, sensitivity.T).T))
-    return Influence(
-        lambda rows: reduce(np.add, (system.mapped(matrix, rows) for system, matrix in parts)),
-        hat,
-        lambda rows: equations.mapped(inverse, rows, equations.outcome_derivatives),
-    )
+    """The influence on the last `blip_size` coefficients, whose fit has the hat values `hat`.
+
+    `treatment` holds the equations of the propensity model, or is None to treat the propensity as known.
+    """
+    bread = np.linalg.inv(equations.jacobian())[-blip_size:]
+
+    def direct(rows: slice) -> Floats:
+        return equations.mapped(bread, rows)
+
+    def per_outcome(rows: slice) -> Floats:
+        return equations.mapped(bread, rows, equations.outcome_derivatives)
+
+    if treatment is None or equations.logit_derivatives is None:
+        return Influence(direct, hat, per_outcome)
+
+    # How the blip coefficients move with those of the propensity model.
+    sensitivity = bread @ cross(equations.blocks, equations.logit_derivatives, treatment.blocks)
+    treatment_bread = np.linalg.solve(treatment.jacobian().T, sensitivity.T).T
+
+    def stacked(rows: slice) -> Floats:
+        return direct(rows) + treatment.mapped(treatment_bread, rows)
+
+    return Influence(stacked, hat, per_outcome)
 
 
 def leverage(blocks: list[Floats], left: Floats, right: Floats, ridge: Floats) -> Floats:
-    """The hat values of a fit whose instruments are `left` times the blocks, and regressors `right` times."""
+    """The hat values of an instrumental-variable fit.
+
+    Its instruments are the blocks scaled by `left`, and its regressors the blocks scaled by `right`.
+    Both have shape (blocks, rows).
+    """
     inverse = np.linalg.inv(cross(blocks, left[:, None] * right, blocks) + np.diag(ridge))
-    return np.concatenate([
-        np.einsum("ij,ij->i", scaled_rows(blocks, left, rows) @ inverse.T, scaled_rows(blocks, right, rows))
-        for rows in row_chunks(left.shape[1])
-    ])  # fmt: skip
+    chunks = []
+    for rows in row_chunks(left.shape[1]):
+        instruments = scaled_rows(blocks, left, rows)
+        regressors = scaled_rows(blocks, right, rows)
+        chunks.append(np.einsum("ij,ij->i", instruments @ inverse.T, regressors))
+    return np.concatenate(chunks)
 
 
 def covariance(rows: Floats, cluster: Ints | None) -> Floats:
@@ -82,15 +111,23 @@ def covariance(rows: Floats, cluster: Ints | None) -> Floats:
 
 
 def critical_value(level: float, cluster: Ints | None) -> float:
-    """Normal, or Student's t with one degree of freedom fewer than there are clusters."""
-    tail = (1 + level) / 2
+    """The quantile for a two-sided interval: normal, or with G clusters Student's t on G - 1 df."""
+    probability = (1 + level) / 2
     if cluster is None:
-        return float(ndtri(tail))
-    return float(stdtrit(max(np.count_nonzero(np.bincount(cluster)) - 1, 1), tail))
+        return float(ndtri(probability))
+    df = max(_count_clusters(cluster) - 1, 1)
+    return float(stdtrit(df, probability))
 
 
 def rubin(estimates: Floats, covariances: Floats) -> tuple[Floats, Floats]:
-    """Rubin's rules over the first axis: the mean, and the covariance within and between imputations."""
-    copies, spread = len(estimates), estimates - estimates.mean(axis=0)
-    between = spread.T @ spread / max(copies - 1, 1)
-    return estimates.mean(axis=0), covariances.mean(axis=0) + (1 + 1 / copies) * between
+    """Pool imputations, along the first axis, by Rubin's rules. Returns the estimate and its covariance."""
+    n_imputations = len(estimates)
+    pooled = estimates.mean(axis=0)
+    deviations = estimates - pooled
+    within = covariances.mean(axis=0)
+    between = deviations.T @ deviations / max(n_imputations - 1, 1)
+    return pooled, within + (1 + 1 / n_imputations) * between
+
+
+def _count_clusters(cluster: Ints) -> int:
+    return int(np.count_nonzero(np.bincount(cluster)))

@@ -19,4 +19,5 @@ class Solution(Record):
 
     @classmethod
     def penalized(cls, coef: Floats) -> "Solution":
+        """The solution of a penalized fit, whose support is its nonzero coefficients."""
         return cls(coef, coef != 0, np.zeros(len(coef)), exact=False)

@@ -11,83 +11,105 @@ from . import loops
 
 @dataclass(frozen=True)
 class Design:
-    """Column j of row i is `z[i, source[j]] * multiplier[group[i], j]`.
+    """A design matrix D, whose entry (i, j) is `z[i, source[j]] * multiplier[group[i], j]`.
 
     With arms as groups this is [X, A*X] in any coding of A, at the memory and work of X alone.
     """
 
-    z: Floats
-    group: Ints
-    source: Ints
-    multiplier: Floats
+    z: Floats  # the distinct columns
+    group: Ints  # each row's group
+    source: Ints  # for each column of D, its column of z
+    multiplier: Floats  # (groups, columns of D)
 
     @classmethod
     def plain(cls, z: Floats) -> Self:
-        n, q = z.shape
-        z = np.ascontiguousarray(z, dtype=float)
-        return cls(z, np.zeros(n, np.int64), np.arange(q), np.ones((1, q)))
+        """The design that is z itself."""
+        n_rows, width = z.shape
+        return cls(
+            z=np.ascontiguousarray(z, dtype=float),
+            group=np.zeros(n_rows, np.int64),
+            source=np.arange(width),
+            multiplier=np.ones((1, width)),
+        )
 
     @classmethod
     def interacted(cls, z: Floats, arm: Ints, blip_width: int, coding: Floats) -> Self:
         """All of z, then its first `blip_width` columns times each column of `coding` (arms by contrasts)."""
-        q = z.shape[1]
-        source = np.concatenate([np.arange(q), *[np.arange(blip_width)] * coding.shape[1]])
-        multiplier = np.ones((len(coding), len(source)))
-        multiplier[:, q:] = coding.repeat(blip_width, axis=1)
+        z_width = z.shape[1]
+        n_arms, n_contrasts = coding.shape
+        blip_source = np.tile(np.arange(blip_width), n_contrasts)
+        source = np.concatenate([np.arange(z_width), blip_source])
+        multiplier = np.ones((n_arms, len(source)))
+        multiplier[:, z_width:] = coding.repeat(blip_width, axis=1)
         return cls(z, arm, source, multiplier)
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return len(self.source)
 
     @property
     def arrays(self) -> loops.DesignArrays:
+        """The design as the compiled loops take it."""
         return self.z, self.group, self.source, self.multiplier
 
     @property
     def from_z(self) -> Floats:
-        """Per group, the matrix that takes a row of z to a row of the design."""
+        """Each group's matrix from a row of z to a row of the design: shape (groups, columns of z, width)."""
         return np.eye(self.z.shape[1])[:, self.source] * self.multiplier[:, None]
 
     def columns(self, keep: Flags) -> Self:
-        z, source = self.z, self.source[keep]
+        """The design with only some of its columns."""
+        z = self.z
+        source = self.source[keep]
         used = np.bincount(source, minlength=z.shape[1]) > 0
         if 2 * used.sum() <= len(used):  # narrow enough that a copy pays for itself
-            z, source = z.compress(used, axis=1), (np.cumsum(used) - 1)[source]
+            z = z.compress(used, axis=1)
+            new_position = np.cumsum(used) - 1
+            source = new_position[source]
         return replace(self, z=z, source=source, multiplier=self.multiplier.compress(keep, axis=1))
 
     def rows(self, rows: Flags | Ints) -> Self:
+        """The design with only some of its rows."""
         return replace(self, z=self.z[rows], group=self.group[rows])
 
     def predict_each(self, coef: Floats) -> Floats:
         """The linear predictor of every row as if it were in each group: shape (groups, rows)."""
-        q = self.z.shape[1]
-        return np.array([np.bincount(self.source, row * coef, q) for row in self.multiplier]) @ self.z.T
+        z_width = self.z.shape[1]
+        group_coef = [np.bincount(self.source, row * coef, z_width) for row in self.multiplier]
+        return np.array(group_coef) @ self.z.T
 
     def predict(self, coef: Floats) -> Floats:
+        """The linear predictor, D coef."""
         return loops.predict(self.arrays, np.array(coef, float))
 
     def gram(self, weights: Floats) -> Floats:
-        """D' diag(weights) D, for weights that are not negative."""
+        """The Gram matrix D' diag(weights) D, for weights that are not negative."""
         return loops.gram(self.arrays, weights)
+
+    def totals(self, values: Floats) -> Floats:
+        """The product of each column with one value per row, D' values."""
+        return loops.totals(self.arrays, values)
 
     def leverage(self, weights: Floats, ridge: Floats) -> Floats:
         """The hat values of weighted least squares, from one matrix as wide as z for each group."""
-        inverse, hat = np.linalg.inv(self.gram(weights) + np.diag(ridge)), np.empty(len(weights))
+        inverse = np.linalg.inv(self.gram(weights) + np.diag(ridge))
+        hat = np.empty(len(weights))
         for group, from_z in enumerate(self.from_z):
-            form, members = from_z @ inverse @ from_z.T, np.flatnonzero(self.group == group)
-            for rows in (members[chunk] for chunk in row_chunks(len(members))):
+            quadratic_form = from_z @ inverse @ from_z.T
+            members = np.flatnonzero(self.group == group)
+            for chunk in row_chunks(len(members)):
+                rows = members[chunk]
                 z = self.z.take(rows, axis=0)
-                hat[rows] = np.einsum("ij,ij->i", z @ form, z)
+                hat[rows] = np.einsum("ij,ij->i", z @ quadratic_form, z)
         return hat * weights
 
     def sd(self, weights: Floats) -> Floats:
         """Each column's weighted standard deviation."""
-        share, squares = weights / weights.sum(), np.zeros(self.width)
+        share = weights / weights.sum()
+        mean_square = np.zeros(self.width)
         for rows in row_chunks(len(share)):
-            squares += Design(self.z[rows] ** 2, self.group[rows], self.source, self.multiplier**2).totals(share[rows])
-        return np.sqrt(np.maximum(squares - self.totals(share) ** 2, 0))
-
-    def totals(self, values: Floats) -> Floats:
-        """D' values."""
-        return loops.totals(self.arrays, values)
+            squared = Design(self.z[rows] ** 2, self.group[rows], self.source, self.multiplier**2)
+            mean_square += squared.totals(share[rows])
+        mean = self.totals(share)
+        return np.sqrt(np.maximum(mean_square - mean**2, 0))

@@ -72,11 +72,11 @@ def _used_globals(namespace: dict[str, Any], words: list[str], visited: set[str]
             yield f"{module_name}.{word} = {description}"
 
 
-def _describe(value: object) -> str:
+def _describe(value: Any) -> str:
     """Text that changes whenever a value does. Empty for a value that compiled code cannot use."""
     if is_jitted(value):
         # The name ends in the callee's own digest, which covers its file and its callees in turn.
-        return cast(Any, value).__qualname__
+        return value.__qualname__
     if isinstance(value, int | float | complex | str | bytes | NoneType | np.generic | np.dtype | Enum):
         return repr(value)
     if isinstance(value, np.ndarray):

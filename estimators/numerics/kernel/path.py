@@ -7,59 +7,23 @@ Nothing is centred, scaled or added. A factor of 0 leaves a column free; infinit
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Flags, Floats, Ints
+from ...core.arrays import Flags, Floats
 from ...core.errors import ConvergenceError
-from ..families import BINOMIAL, GAUSSIAN, Family
+from ..families import GAUSSIAN
 from . import loops
 from .design import Design
+from .problems import Glm, Moments
 
-State = tuple[Floats, Floats, Floats, Floats, Floats]
+# A pure ridge zeroes nothing, so its grid starts as if alpha were this, as glmnet's does.
+_SMALLEST_ALPHA = 1e-3
 
-
-@dataclass(frozen=True)
-class Glm:
-    """A weighted regression problem."""
-
-    family: Family
-    design: Design
-    y: Floats
-    weights: Floats
-    offset: Floats | None = None
-
-    @cached_property
-    def data(self) -> loops.Data:
-        offset = np.zeros(len(self.y)) if self.offset is None else self.offset
-        # Copies: numba compiles read-only and strided arrays as other types.
-        return np.array(self.y, float), self.weights / self.weight, np.array(offset, float)
-
-    @cached_property
-    def loss_unit(self) -> float:
-        """The loss's natural size, which frees tolerances from the outcome's units."""
-        y, weights, offset = self.data
-        if self.family is BINOMIAL:
-            return 1.0
-        if self.family is GAUSSIAN:
-            y = y - offset
-            return float(max(weights @ (y - weights @ y) ** 2, 1e-12 * (weights @ y**2))) or 1.0
-        return float(weights @ y) or 1.0
-
-    @cached_property
-    def weight(self) -> float:
-        return float(self.weights.sum())
-
-    def rows(self, rows: Flags | Ints) -> "Glm":
-        offset = None if self.offset is None else self.offset[rows]
-        return Glm(self.family, self.design.rows(rows), self.y[rows], self.weights[rows], offset)
-
-    def losses(self, coefs: Floats) -> Floats:
-        """The weighted mean loss of each row of coefficients."""
-        score, curvature = np.empty(self.design.width), np.empty(len(self.y))
-        problem = self.family.code, self.design.arrays, self.data
-        return np.array([loops.evaluate(*problem, coef, score, curvature) for coef in coefs])
+# A quadratic is exact, so the loops never look at its rows, and are given none.
+_NO_DESIGN = Design.plain(np.empty((0, 1)))
+_NO_DATA = np.empty(0), np.empty(0), np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -70,65 +34,35 @@ class Grid:
     ratio: float = 1e-3
 
     def below(self, top: float) -> Floats:
+        """The lambdas from `top` downwards; only one if `top` is zero."""
+        size = self.size if top > 0 else 1
         # Rounding must not admit a term at the top.
-        return top * (1 + 1e-9) * self.ratio ** np.linspace(0, 1, self.size if top > 0 else 1)
+        return top * (1 + 1e-9) * self.ratio ** np.linspace(0, 1, size)
 
 
 @dataclass(frozen=True)
 class PenalizedPath:
+    """The solutions at a decreasing sequence of penalties."""
+
     lambdas: Floats
     coefs: Floats  # one row per lambda
-    losses: Floats
+    losses: Floats  # weighted mean losses, without the penalty
     failed: bool  # the path ends early because the next lambda did not converge
 
 
-@dataclass(frozen=True)
-class Moments:
-    """A weighted least-squares problem reduced to its sums. A training set's are the whole's less a fold's."""
+class _NullFit(NamedTuple):
+    """The fit of the unpenalized columns alone, from which a path starts."""
 
-    gram: Floats  # D'WD
-    cross: Floats  # D'Wy
-    squares: float  # y'Wy
-    weight: float
+    coef: Floats
+    gradient: Floats  # negative, of the loss
+    hessian: Floats
+    curvature: Floats  # of each row's loss
+    loss: float
 
-    @classmethod
-    def of(cls, design: Design, y: Floats, weights: Floats) -> "Moments":
-        weighted = weights * y
-        return cls(design.gram(weights), design.totals(weighted), float(weighted @ y), float(weights.sum()))
-
-    def __add__(self, part: "Moments") -> "Moments":
-        return Moments(
-            self.gram + part.gram, self.cross + part.cross, self.squares + part.squares, self.weight + part.weight
-        )
-
-    def __sub__(self, part: "Moments") -> "Moments":
-        return Moments(
-            self.gram - part.gram, self.cross - part.cross, self.squares - part.squares, self.weight - part.weight
-        )
-
-    def transformed(self, matrix: Floats) -> "Moments":
-        """Of other columns, each a row of `matrix` times these."""
-        return Moments(matrix @ self.gram @ matrix.T, matrix @ self.cross, self.squares, self.weight)
-
-    @property
-    def mean(self) -> Floats:
-        """Of each column, the first being the intercept."""
-        return self.gram[0] / self.weight
-
-    @property
-    def sd(self) -> Floats:
-        return np.sqrt(np.maximum(self.gram.diagonal() / self.weight - self.mean**2, 0))
-
-    def losses(self, coefs: Floats) -> Floats:
-        """Half the weighted mean squared residual of each row of coefficients."""
-        return (self.squares + ((coefs @ self.gram - 2 * self.cross) * coefs).sum(axis=-1)) / (2 * self.weight)
-
-    def solve(self, support: Flags) -> Floats:
-        """Least squares on a support."""
-        coef = np.zeros(len(support))
-        if not loops.solve_on(self.gram, self.cross, support, coef):
-            raise ConvergenceError("Some terms are too nearly aliased to be estimated together. Use fewer terms.")
-        return coef
+    def as_state(self) -> loops.State:
+        wasted_passes = 0
+        scalars = np.array([self.loss, wasted_passes])
+        return self.coef, self.gradient, self.hessian, self.curvature, scalars
 
 
 def elastic_net_path(
@@ -142,56 +76,73 @@ def elastic_net_path(
     most_terms: int | None = None,
     tolerance: float = 1e-7,
 ) -> PenalizedPath:
-    """Solve at each lambda, warm-starting from the one before. Stops before `most_terms` is passed."""
+    """Solve at each lambda, warm-starting from the one before. Stops before `most_terms` is passed.
+
+    `factors`, `ridge` and `start` have one entry per column. `start` matters only for free columns.
+    """
     usable = np.isfinite(factors)
     factors = factors[usable]
+    free = factors == 0
     ridge = np.zeros(len(factors)) if ridge is None else ridge[usable]
+
     if isinstance(problem, Moments):
-        rows, state = _NO_ROWS, _quadratic_state(problem, usable, factors == 0)
-        limit = tolerance**2 * max(2 * state[4][0], 1e-14 * problem.squares / problem.weight)
+        rows = GAUSSIAN.code, _NO_DESIGN.arrays, _NO_DATA
+        null = _least_squares_null_fit(problem, usable, free)
+        loss_unit = max(2 * null.loss, 1e-14 * problem.squares / problem.weight)
+        threshold = tolerance**2 * loss_unit
     else:
-        design, limit = problem.design.columns(usable), tolerance**2 * problem.loss_unit
+        design = problem.design.columns(usable)
         rows = problem.family.code, design.arrays, problem.data
-        coef = np.zeros(len(factors)) if start is None else start[usable] * (factors == 0)
-        state = _null_state(problem, design, coef, factors == 0, ridge, limit)
+        threshold = tolerance**2 * problem.loss_unit
+        coef = np.zeros(len(factors)) if start is None else start[usable] * free
+        null = _glm_null_fit(problem, design, coef, free=free, ridge=ridge, threshold=threshold)
 
     if isinstance(lambdas, Grid):
-        # A pure ridge zeroes nothing, so its grid starts as if alpha were 0.001, as glmnet's does.
-        lambdas = lambdas.below(
-            np.max(np.abs(state[1][factors > 0]) / factors[factors > 0], initial=0) / max(alpha, 1e-3)
-        )
+        lambdas = lambdas.below(lambda_max(null.gradient, factors, alpha))
     penalty = factors * alpha, factors * (1 - alpha), ridge
-    solved, losses, failed = loops.solve_path(
-        *rows, state, penalty, np.array(lambdas, float), limit, most_terms or len(factors)
+    most_terms = most_terms or len(factors)
+    usable_coefs, losses, failed = loops.solve_path(
+        *rows, null.as_state(), penalty, np.array(lambdas, float), threshold, most_terms
     )
     if not len(losses):
         raise ConvergenceError("The penalized model did not converge at any penalty. Use fewer terms.")
     coefs = np.zeros((len(losses), len(usable)))
-    coefs[:, usable] = solved
+    coefs[:, usable] = usable_coefs
     return PenalizedPath(lambdas[: len(losses)], coefs, losses, bool(failed))
 
 
-def _null_state(glm: Glm, design: Design, coef: Floats, free: Flags, ridge: Floats, limit: float) -> State:
-    """The fit of the unpenalized columns alone."""
+def lambda_max(null_gradient: Floats, factors: Floats, alpha: float) -> float:
+    """The least lambda that zeroes every penalized column, from the gradient at the free columns' fit."""
+    penalized = factors > 0
+    entry_lambdas = np.abs(null_gradient[penalized]) / factors[penalized]
+    return np.max(entry_lambdas, initial=0) / max(alpha, _SMALLEST_ALPHA)
+
+
+def _glm_null_fit(glm: Glm, design: Design, coef: Floats, *, free: Flags, ridge: Floats, threshold: float) -> _NullFit:
+    """Fit the free columns of `design`, which holds the usable columns of `glm`, starting from `coef`."""
+    family = glm.family.code
     if free.any():
-        fitted = coef[free]
-        if np.isnan(
-            loops.newton(glm.family.code, design.columns(free).arrays, glm.data, ridge[free], fitted, limit)
-        ).any():
+        free_coef = coef[free]
+        free_design = design.columns(free)
+        last_step = loops.newton(family, free_design.arrays, glm.data, ridge[free], free_coef, threshold)
+        if np.isnan(last_step).any():
             raise ConvergenceError("The unpenalized terms alone did not converge. Force fewer terms into the rule.")
-        coef[free] = fitted
-    score, curvature = np.empty(design.width), np.empty(len(glm.y))
-    loss = loops.evaluate(glm.family.code, design.arrays, glm.data, coef, score, curvature)
-    return coef, score, design.gram(curvature), curvature, np.array([loss, 0])
+        coef[free] = free_coef
+    gradient = np.empty(design.width)
+    curvature = np.empty(len(glm.y))
+    loss = loops.evaluate(family, design.arrays, glm.data, coef, gradient, curvature)
+    return _NullFit(coef, gradient, design.gram(curvature), curvature, loss)
 
 
-def _quadratic_state(moments: Moments, usable: Flags, free: Flags) -> State:
+def _least_squares_null_fit(moments: Moments, usable: Flags, free: Flags) -> _NullFit:
+    """Fit the free columns among the usable ones, from their sums."""
     gram = moments.gram if usable.all() else moments.gram[np.ix_(usable, usable)]
-    part = Moments(gram, moments.cross[usable], moments.squares, moments.weight)
-    coef = part.solve(free)
-    loss = np.array([part.losses(coef), 0])
-    return coef, (part.cross - gram @ coef) / part.weight, gram / part.weight, np.empty(0), loss
-
-
-# A quadratic is exact, so the loops never look at rows.
-_NO_ROWS = GAUSSIAN.code, Design.plain(np.empty((0, 1))).arrays, (np.empty(0), np.empty(0), np.empty(0))
+    moments = Moments(gram, moments.cross[usable], moments.squares, moments.weight)
+    coef = moments.solve(free)
+    return _NullFit(
+        coef=coef,
+        gradient=(moments.cross - gram @ coef) / moments.weight,
+        hessian=gram / moments.weight,
+        curvature=np.empty(0),
+        loss=float(moments.losses(coef)),
+    )

@@ -1,0 +1,60 @@
+"""Small positive definite systems of equations, solved by Cholesky factorisation."""
+
+import numpy as np
+
+from ....core.arrays import Flags, Floats
+from ..jit import compiled
+
+_SINGULAR_PIVOT = 1e-13  # as a share of the diagonal entry
+
+
+@compiled
+def dot(a: Floats, b: Floats, size: int) -> float:
+    """The inner product of the first `size` entries of two vectors."""
+    total = 0.0
+    for j in range(size):
+        total += a[j] * b[j]
+    return total
+
+
+@compiled
+def solve_in_place(matrix: Floats, vector: Floats) -> bool:
+    """Overwrite `vector` with the solution, and the lower triangle of `matrix` with its factor.
+
+    Returns False if the matrix is numerically singular.
+    """
+    size = len(vector)
+    for i in range(size):
+        for j in range(i):
+            matrix[i, j] = (matrix[i, j] - dot(matrix[i], matrix[j], j)) / matrix[j, j]
+        pivot = matrix[i, i] - dot(matrix[i], matrix[i], i)
+        if not pivot > _SINGULAR_PIVOT * matrix[i, i]:
+            return False
+        matrix[i, i] = np.sqrt(pivot)
+        vector[i] = (vector[i] - dot(matrix[i], vector, i)) / matrix[i, i]
+    for i in range(size - 1, -1, -1):
+        vector[i] /= matrix[i, i]
+        for j in range(i):
+            vector[j] -= vector[i] * matrix[i, j]
+    return True
+
+
+@compiled
+def solve_on(matrix: Floats, vector: Floats, support: Flags, solution: Floats) -> bool:
+    """Solve the equations in `support` into those entries of `solution`. False if they are singular."""
+    index = np.empty(len(support), np.int64)
+    size = 0
+    for j in range(len(support)):
+        if support[j]:
+            index[size] = j
+            size += 1
+    submatrix = np.empty((size, size))
+    subvector = np.empty(size)
+    for a in range(size):
+        subvector[a] = vector[index[a]]
+        for b in range(a + 1):
+            submatrix[a, b] = matrix[index[a], index[b]]
+    solved = solve_in_place(submatrix, subvector)
+    for a in range(size):
+        solution[index[a]] = subvector[a]
+    return solved

@@ -1,0 +1,133 @@
+"""Passes over the rows of a design D, none of which forms D."""
+
+import numpy as np
+
+from ....core.arrays import Floats, Ints
+from ... import families
+from ..jit import compiled
+
+DesignArrays = tuple[Floats, Ints, Ints, Floats]  # z, group, source and multiplier, as in `Design`
+Data = tuple[Floats, Floats, Floats]  # the outcome, weights that sum to one, and the offset
+
+GAUSSIAN = families.GAUSSIAN.code
+POISSON = families.POISSON.code
+_GRAM_BLOCK = 256  # rows in each matrix product
+
+
+@compiled
+def _row_loss(family: int, y: float, eta: float, weight: float) -> tuple[float, float, float]:
+    """One row's weighted loss, residual and variance, at the linear predictor `eta`."""
+    if family == GAUSSIAN:
+        return 0.5 * weight * (y - eta) ** 2, weight * (y - eta), weight
+    if family == POISSON:
+        mean = np.exp(eta)
+        return weight * (mean - y * eta), weight * (y - mean), weight * mean
+    if eta == 0.0:  # where every logistic fit starts
+        return weight * np.log(2.0), weight * (y - 0.5), 0.25 * weight
+    # The odds of the less likely outcome cannot overflow.
+    odds = np.exp(-abs(eta))
+    larger_probability = 1.0 / (1.0 + odds)
+    mean = larger_probability if eta > 0 else odds * larger_probability
+    loss = max(eta, 0.0) + np.log(1.0 + odds) - y * eta
+    return weight * loss, weight * (y - mean), weight * odds * larger_probability * larger_probability
+
+
+@compiled
+def _coef_by_group(arrays: DesignArrays, coef: Floats) -> Floats:
+    """Each group's coefficients on the columns of z: shape (groups, columns of z)."""
+    z, _, source, multiplier = arrays
+    group_coef = np.zeros((len(multiplier), z.shape[1]))
+    for g in range(len(multiplier)):
+        for j in range(len(source)):
+            group_coef[g, source[j]] += multiplier[g, j] * coef[j]
+    return group_coef
+
+
+@compiled
+def predict(arrays: DesignArrays, coef: Floats) -> Floats:
+    """The linear predictor, D coef."""
+    z, group, _, _ = arrays
+    group_coef = _coef_by_group(arrays, coef)
+    result = np.empty(len(z))
+    for i in range(len(z)):
+        g = group[i]
+        eta = 0.0
+        for j in range(z.shape[1]):
+            eta += z[i, j] * group_coef[g, j]
+        result[i] = eta
+    return result
+
+
+@compiled
+def evaluate(family: int, arrays: DesignArrays, data: Data, coef: Floats, gradient: Floats, curvature: Floats) -> float:
+    """Return the loss at `coef`, and fill in its negative gradient and each row's second derivative."""
+    z, group, source, multiplier = arrays
+    y, weight, offset = data
+    n_rows, z_width = z.shape
+    n_groups, width = multiplier.shape
+    group_coef = _coef_by_group(arrays, coef)
+    group_totals = np.zeros((n_groups, z_width))
+    loss = 0.0
+    # One row at a time, indexed in place: blocks of rows and row views both run slower.
+    for i in range(n_rows):
+        if weight[i] == 0.0:  # held out, or absent from a resample; it must not overflow the sums either
+            curvature[i] = 0.0
+            continue
+        g = group[i]
+        eta = 0.0
+        for j in range(z_width):
+            eta += z[i, j] * group_coef[g, j]
+        row_loss, residual, curvature[i] = _row_loss(family, y[i], eta + offset[i], weight[i])
+        loss += row_loss
+        for j in range(z_width):
+            group_totals[g, j] += residual * z[i, j]
+    for j in range(width):
+        gradient[j] = 0.0
+        for g in range(n_groups):
+            gradient[j] += multiplier[g, j] * group_totals[g, source[j]]
+    return loss
+
+
+@compiled
+def totals(arrays: DesignArrays, values: Floats) -> Floats:
+    """The product of each column with one value per row, D' values."""
+    z, group, source, multiplier = arrays
+    group_totals = np.zeros((len(multiplier), z.shape[1]))
+    result = np.zeros(len(source))
+    for i in range(len(z)):
+        for j in range(z.shape[1]):
+            group_totals[group[i], j] += values[i] * z[i, j]
+    for g in range(len(multiplier)):
+        for j in range(len(source)):
+            result[j] += multiplier[g, j] * group_totals[g, source[j]]
+    return result
+
+
+@compiled
+def gram(arrays: DesignArrays, weight: Floats) -> Floats:
+    """The Gram matrix D' diag(weight) D, from that of z in each group."""
+    z, group, source, multiplier = arrays
+    n_rows, z_width = z.shape
+    n_groups, width = multiplier.shape
+    result = np.zeros((width, width))
+    block = np.empty((min(_GRAM_BLOCK, n_rows), z_width))
+    block_gram = np.empty((z_width, z_width))
+    for g in range(n_groups):
+        group_gram = np.zeros((z_width, z_width))
+        filled = 0
+        for i in range(n_rows):
+            if group[i] == g and weight[i] > 0.0:
+                root_weight = np.sqrt(weight[i])
+                for j in range(z_width):
+                    block[filled, j] = root_weight * z[i, j]
+                filled += 1
+            if filled == _GRAM_BLOCK or (i == n_rows - 1 and filled > 0):
+                np.dot(block[:filled].T, block[:filled], block_gram)
+                for j in range(z_width):
+                    for k in range(z_width):
+                        group_gram[j, k] += block_gram[j, k]
+                filled = 0
+        for j in range(width):
+            for k in range(width):
+                result[j, k] += multiplier[g, j] * multiplier[g, k] * group_gram[source[j], source[k]]
+    return result
