@@ -1,7 +1,8 @@
 """Terms: from the text in a plan to columns of numbers, without running any code."""
 
 from .columns import Columns
-from .encoding import Column, Encoding, learn_encoding
+from .encoding import Column, Encoding
 from .grammar import Term, parse_term, used_columns
+from .learning import learn_encoding
 
 __all__ = ["Column", "Columns", "Encoding", "Term", "learn_encoding", "parse_term", "used_columns"]

@@ -13,14 +13,18 @@ from .grammar import Expression, evaluate, render
 
 
 class Columns:
+    """A view of a table that remembers each column, and its conversion to numbers."""
+
     def __init__(self, table: pd.DataFrame | Mapping[str, pd.Series]) -> None:
-        self.table, self.names = table, [str(name) for name in table]
+        self.table = table
+        self.names = [str(name) for name in table]
         self.rows = len(table) if isinstance(table, pd.DataFrame) else len(table[self.names[0]])
         self._series: dict[str, pd.Series] = {}
         self._numbers: dict[str, Floats] = {}
 
     @classmethod
     def of(cls, table: "pd.DataFrame | Columns") -> "Columns":
+        """The table as `Columns`, if it is not that already."""
         return table if isinstance(table, Columns) else cls(table)
 
     def __len__(self) -> int:
@@ -35,31 +39,44 @@ class Columns:
         return self._series[name]
 
     def take(self, rows: Flags) -> "Columns":
-        return self if rows.all() else Columns({name: self[name][rows] for name in self.names})
+        """The same columns, with only the flagged rows."""
+        if rows.all():
+            return self
+        return Columns({name: self[name][rows] for name in self.names})
 
     def as_category(self, name: str) -> "Columns":
-        return Columns({other: self[other] for other in self.names} | {name: self[name].astype("category")})
+        """The same columns, with one of them converted to a category."""
+        columns = {other: self[other] for other in self.names}
+        columns[name] = self[name].astype("category")
+        return Columns(columns)
 
     def numbers(self, name: str) -> Floats:
+        """A numeric column's values, with NaN where they are missing. Refuses any other column."""
         if name not in self._numbers:
-            if not labels.is_numeric(column := self[name]):
+            column = self[name]
+            if not labels.is_numeric(column):
                 raise DataError(f"'{name}' must hold numbers, but holds text or categories. Convert it.")
             self._numbers[name] = labels.as_floats(column)
         return self._numbers[name]
 
     def missing(self, name: str) -> Flags:
-        return np.isnan(self.numbers(name)) if labels.is_numeric(self[name]) else self[name].isna().to_numpy()
+        """The rows in which a column is missing."""
+        if labels.is_numeric(self[name]):
+            return np.isnan(self.numbers(name))
+        return self[name].isna().to_numpy()
 
     def evaluate(self, expression: Expression) -> Floats:
-        """Rows outside a function's domain come out as NaN or infinity."""
+        """An expression's value in each row: NaN or infinity where it is outside a function's domain."""
         return evaluate(expression, self.numbers)
 
     def finite(self, expression: Expression) -> Floats:
+        """An expression's value in each row. Refuses values that are infinite or undefined."""
         values = self.evaluate(expression)
-        if bad := len(values) - np.count_nonzero(np.isfinite(values)):
+        n_undefined = len(values) - int(np.count_nonzero(np.isfinite(values)))
+        if n_undefined:
             raise DataError(
                 f"'{render(expression)}' is infinite or undefined in ",
-                Rows(int(bad)),
+                Rows(n_undefined),
                 ". Correct those rows or change the term.",
             )
         return values
@@ -67,8 +84,11 @@ class Columns:
     def require(self, names: Iterable[str]) -> None:
         """Refuse absent columns and missing values."""
         names = list(names)
-        if absent := [name for name in names if name not in self]:
-            raise DataError(f"The data have no column {quoted(absent)}.{suggestion(absent[0], map(str, self.names))}")
+        absent = [name for name in names if name not in self]
+        if absent:
+            hint = suggestion(absent[0], self.names)
+            raise DataError(f"The data have no column {quoted(absent)}.{hint}")
         for name in names:
-            if missing := int(np.count_nonzero(self.missing(name))):
-                raise DataError(f"'{name}' is missing in ", Rows(missing), ". Fill in or remove those rows.")
+            n_missing = int(np.count_nonzero(self.missing(name)))
+            if n_missing:
+                raise DataError(f"'{name}' is missing in ", Rows(n_missing), ". Fill in or remove those rows.")

@@ -1,10 +1,8 @@
 """What terms learn from the data (levels and knots), kept so that new patients are encoded alike."""
 
 import hashlib
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import reduce
-from itertools import product
 from typing import Self
 
 import numpy as np
@@ -12,17 +10,17 @@ import pandas as pd
 from pydantic import Field
 
 from ..core import labels
-from ..core.arrays import Floats, stack_columns
+from ..core.arrays import Floats, Ints, stack_columns
 from ..core.counts import Rows
-from ..core.errors import DataError, PlanError, quoted, suggestion
+from ..core.errors import DataError, quoted
 from ..core.options import Options
-from ..numerics.splines import choose_knots, spline_basis
+from ..numerics.splines import spline_basis
 from .columns import Columns
-from .grammar import Expression, Factor, Term, columns_in, render
+from .grammar import Expression, columns_in, render
 
-MOST_LEVELS, MOST_COLUMNS, _MOST_CELLS = 200, 3000, 500_000_000
-SMALLEST_LEVEL = 5
-RARE = "(rare)"
+MOST_LEVELS = 200
+SMALLEST_LEVEL = 5  # labels with fewer rows are pooled into one level
+RARE = "(rare)"  # the name of that level
 
 
 class Part(Options):
@@ -32,9 +30,11 @@ class Part(Options):
     level: str | None = None
     knots: tuple[float, ...] | None = None
     knot: int | None = None
+    """The position of the knot at which this function of the spline is one."""
 
     @property
     def name(self) -> str:
+        """The part as tables show it, such as `age`, `region[North]` or `spline(age)[2]`."""
         name = render(self.expression)
         if self.knots:
             return f"spline({name})[{self.knot}]"
@@ -51,14 +51,18 @@ class Column(Options):
 
     @property
     def name(self) -> str:
+        """The column as tables show it, such as `age:region[North]`."""
         return ":".join(part.name for part in self.parts)
 
     @property
     def sources(self) -> list[str]:
+        """The columns of the data that it is computed from."""
         return [name for part in self.parts for name in columns_in(part.expression)]
 
 
 class Encoding(Options):
+    """How to turn a table into the columns of a design."""
+
     columns: tuple[Column, ...]
     levels: dict[str, tuple[str, ...]]
     """Every level of each category, its reference first."""
@@ -74,135 +78,79 @@ class Encoding(Options):
 
     @property
     def curved(self) -> bool:
+        """Whether any column involves a spline."""
         return any(part.knots for column in self.columns for part in column.parts)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The name of each column of the design."""
         return tuple(column.name for column in self.columns)
 
     @property
     def sources(self) -> list[str]:
+        """The columns of the data that are needed, each once."""
         return list(dict.fromkeys(name for column in self.columns for name in column.sources))
 
     def subset(self, keep: Iterable[int]) -> Self:
+        """The encoding of the columns at some positions, with nothing that only the others need."""
         columns = tuple(self.columns[k] for k in keep)
         used = {name for column in columns for name in column.sources}
-        kept = {
-            key: {k: v for k, v in getattr(self, key).items() if k in used} for key in ("levels", "pooled", "ranges")
+        fields = {
+            "columns": columns,
+            "levels": {name: levels for name, levels in self.levels.items() if name in used},
+            "pooled": {name: digests for name, digests in self.pooled.items() if name in used},
+            "flags": tuple(name for name in self.flags if name in used),
+            "ranges": {name: bounds for name, bounds in self.ranges.items() if name in used},
         }
-        return self.model_copy(update=kept | {"columns": columns, "flags": tuple(k for k in self.flags if k in used)})
+        return self.model_copy(update=fields)
 
     def encode(self, frame: pd.DataFrame | Columns) -> Floats:
+        """The design, of shape (rows, columns). Refuses missing values and unseen categories."""
         frame = Columns.of(frame)
         frame.require(self.sources)
         codes = {name: self._codes(frame, name) for name in self.levels}
 
-        def values(part: Part) -> np.ndarray:
+        def values_of(part: Part) -> np.ndarray:
             if part.level is not None:
-                return codes[part.expression[1]] == self.levels[part.expression[1]].index(part.level)
+                _, name = part.expression
+                return codes[name] == self.levels[name].index(part.level)
+            values = frame.finite(part.expression)
             if part.knots and part.knot:
-                return spline_basis(frame.finite(part.expression), np.array(part.knots))[:, part.knot - 1].copy()
-            return frame.finite(part.expression)
+                basis = spline_basis(values, np.array(part.knots))
+                return basis[:, part.knot - 1].copy()  # a view would keep the whole basis in memory
+            return values
 
-        return stack_columns([reduce(np.multiply, map(values, column.parts)) for column in self.columns], len(frame))
+        products = [reduce(np.multiply, map(values_of, column.parts)) for column in self.columns]
+        return stack_columns(products, len(frame))
 
-    def positions(self, column: pd.Series, name: str) -> np.ndarray:
-        """Each row's place among a category's levels; -1 if it is missing or was never seen."""
+    def positions(self, column: pd.Series, name: str) -> Ints:
+        """Each row's position among a category's levels; -1 if it is missing or was never seen."""
         codes, found, _ = labels.factorize(column)
-        pooled, levels = set(self.pooled.get(name, ())), list[labels.Label](self.levels[name])
-        places = [labels.position(RARE if pooled and _digest(label) in pooled else label, levels) for label in found]
-        return np.array([-1 if place is None else place for place in [*places, None]])[codes]
+        pooled = set(self.pooled.get(name, ()))
+        levels: list[labels.Label] = list(self.levels[name])
 
-    def _codes(self, frame: Columns, name: str) -> np.ndarray:
+        def position_of(label: labels.Label) -> int:
+            if pooled and label_digest(label) in pooled:
+                label = RARE
+            position = labels.position(label, levels)
+            return -1 if position is None else position
+
+        # A missing value has the code -1, which picks the last entry.
+        return np.array([*map(position_of, found), -1])[codes]
+
+    def _codes(self, frame: Columns, name: str) -> Ints:
+        """Each row's position among a category's levels. Refuses unseen categories."""
         codes = self.positions(frame[name], name)
-        if (codes < 0).any():
+        n_unseen = int(np.count_nonzero(codes < 0))
+        if n_unseen:
             raise DataError(
                 f"'{name}' has a category that the rule was not fitted on in ",
-                Rows(int((codes < 0).sum())),
+                Rows(n_unseen),
                 f". Recode them to one of {quoted(self.levels[name])}.",
             )
         return codes
 
 
-def learn_encoding(terms: Sequence[Term], frame: Columns, copies: int = 1) -> Encoding:
-    sources = list(dict.fromkeys(name for term in terms for name in term.columns))
-    frame.require(sources)
-    levels, pooled = {}, {}
-    for factor in (factor for term in terms for factor in term.factors):
-        name = factor.column
-        if name is not None and name not in levels and (factor.as_category or not labels.is_numeric(frame[name])):
-            levels[name], pooled[name] = _levels(frame[name], name, factor.reference, copies)
-    numbers = {name: frame.finite(["column", name]) for name in sources if name not in levels}
-    flags = tuple(
-        name for name, values in numbers.items() if values[0] in (0, 1) and ((values == 0) | (values == 1)).all()
-    )
-    columns: dict[tuple[str, ...], Column] = {}
-    for term in terms:
-        for factors in term.products:
-            indicator = all(factor.column in levels or factor.column in flags for factor in factors)
-            choices = [_parts(factor, frame, levels) for factor in factors]
-            width = len(columns) + math.prod(map(len, choices))
-            if width > MOST_COLUMNS or width * len(frame) > _MOST_CELLS:
-                raise DataError(
-                    f"With '{term.text}' the terms make {width:,} columns for ",
-                    Rows(len(frame)),
-                    ". The limits are "
-                    f"{MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. Group categories, or use fewer interactions.",
-                )
-            for parts in product(*choices):
-                column = Column(term=term.text, parts=parts, indicator=indicator)
-                columns.setdefault(tuple(sorted(part.name for part in parts)), column)
-    return Encoding(
-        columns=tuple(columns.values()),
-        levels=levels,
-        pooled={name: digests for name, digests in pooled.items() if digests},
-        flags=flags,
-        ranges={name: _outward(values) for name, values in numbers.items()},
-    )
-
-
-def _parts(factor: Factor, frame: Columns, levels: dict[str, tuple[str, ...]]) -> list[Part]:
-    expression, name = factor.expression, factor.column
-    if name in levels:
-        # A lone level still gets a column, so that it is reported as constant and does not just vanish.
-        return [Part(expression=expression, level=level) for level in levels[name][1:] or levels[name]]
-    if not factor.spline_columns:
-        return [Part(expression=expression)]
-    knots = tuple(choose_knots(frame.finite(expression), factor.spline_columns).tolist())
-    if len(knots) < 3:
-        raise DataError(f"'{render(expression)}' has too few distinct values for a spline. Use it as it is.")
-    return [Part(expression=expression, knots=knots, knot=k) for k in range(1, len(knots))]
-
-
-def _levels(column: pd.Series, name: str, reference: labels.Label | None, copies: int) -> tuple[tuple[str, ...], ...]:
-    """The levels, and the digests of the labels pooled into one."""
-    if column.dtype.kind in "mM":
-        raise DataError(f"'{name}' holds dates or times. Convert it to a number, such as age in years.")
-    _, found, counts = labels.factorize(column)
-    if len(found) > MOST_LEVELS:
-        raise DataError(
-            f"'{name}' has {len(found):,} categories, and the limit is {MOST_LEVELS}. "
-            "Group them, or convert the column to numbers."
-        )
-    texts = [
-        labels.text(label) if count >= SMALLEST_LEVEL * copies else RARE
-        for label, count in zip(found, counts, strict=True)
-    ]
-    # The commonest level makes the steadiest reference, and does not depend on spelling.
-    first = int(counts.argmax()) if reference is None else labels.position(reference, found)
-    if first is None:
-        raise PlanError(
-            f"'{name}' has no category '{reference}' to use as its reference.{suggestion(str(reference), texts)}"
-        )
-    digests = sorted(_digest(label) for label, text in zip(found, texts, strict=True) if text == RARE)
-    return tuple(dict.fromkeys([texts[first], *sorted(texts, key=lambda text: text == RARE)])), tuple(digests)
-
-
-def _digest(label: labels.Label) -> str:
+def label_digest(label: labels.Label) -> str:
+    """A digest by which a rule can recognise a rare label without storing it."""
     return hashlib.sha256(labels.text(label).encode()).hexdigest()[:16]
-
-
-def _outward(values: Floats) -> tuple[float, float]:
-    low, high = float(values.min()), float(values.max())
-    step = labels.round_step((high - low) / 20)
-    return float(f"{math.floor(low / step) * step:.12g}"), float(f"{math.ceil(high / step) * step:.12g}")

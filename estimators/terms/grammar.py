@@ -28,12 +28,17 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "^": np.power,
 }
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
+# Strings, numbers and function names are kept; column names and the signs : and ^ are rewritten for Python.
 _TOKEN = re.compile(
     r"""(?P<keep>"[^"]*"|'[^']*'|\d[\d.]*(?:[eE][+-]?\d+)?|\w+\s*\()"""
     r"|`(?P<quoted>[^`]+)`|(?P<name>\w[\w.]*)|(?P<sign>[:^])"
 )
-_LONGEST = 300
+_PYTHON_SIGNS = {":": "@", "^": "**"}
+_MOST_CHARACTERS = 300
 _MOST_FACTORS = 5
+_LONGEST_LAG = 1000
+_DEFAULT_SPLINE_COLUMNS = 3
+_SPLINE_COLUMNS = range(2, 21)
 _FORMS = (
     "A term is a column, a:b, a*b, x^2, log(x), sqrt(x), exp(x), I(a / b), spline(x), C(x) or lag(x); "
     "inside a longer term, put an unusual column name in backticks."
@@ -50,86 +55,111 @@ class Lag:
 
     @property
     def name(self) -> str:
-        return f"lag({self.source})" if self.visits == 1 else f"lag({self.source}, {self.visits})"
+        """The name of the lagged column."""
+        if self.visits == 1:
+            return f"lag({self.source})"
+        return f"lag({self.source}, {self.visits})"
 
 
 @dataclass(frozen=True)
 class Factor:
+    """One side of an interaction: a number, a category, or a spline of a number."""
+
     expression: Expression
     as_category: bool = False
-    reference: Label | None = None
-    spline_columns: int = 0
+    reference: Label | None = None  # of a category
+    spline_columns: int = 0  # zero unless it is a spline
 
     @property
     def column(self) -> str | None:
         """The column's name, if the factor is a column as it stands."""
-        return self.expression[1] if self.expression[0] == "column" and not self.spline_columns else None
+        if self.expression[0] == "column" and not self.spline_columns:
+            return self.expression[1]
+        return None
 
 
 @dataclass(frozen=True)
 class Term:
+    """A term as it was written, and the products of factors that it stands for."""
+
     text: str
     products: tuple[tuple[Factor, ...], ...]  # a*b is three products: a, b and a:b
     lags: tuple[Lag, ...] = ()
 
     @property
     def factors(self) -> list[Factor]:
+        """The factors of every product, with any repeats."""
         return [factor for product in self.products for factor in product]
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for f in self.factors for name in columns_in(f.expression)))
+        """The columns of the data that the term uses, each once."""
+        names = (name for factor in self.factors for name in columns_in(factor.expression))
+        return list(dict.fromkeys(names))
 
 
 def parse_term(text: str, columns: Collection[str]) -> Term:
     """Read a term. A column's exact name always means that column, whatever characters it holds."""
     if text in columns:
-        return Term(text, ((Factor(["column", text]),),))
+        product = (Factor(["column", text]),)
+        return Term(text, products=(product,))
     try:
-        if len(text) > _LONGEST:
+        if len(text) > _MOST_CHARACTERS:
             raise SyntaxError
         parser = _Parser()
-        return Term(text, tuple(parser.parse(text)), tuple(parser.lags))
+        products = parser.parse(text)
+        return Term(text, tuple(products), tuple(parser.lags))
     except (SyntaxError, ValueError, OverflowError):
         hint = suggestion(text, columns) or f" {_FORMS}"
-        raise PlanError(f"'{text[:_LONGEST]}' is neither a column nor a valid term.{hint}") from None
+        raise PlanError(f"'{text[:_MOST_CHARACTERS]}' is neither a column nor a valid term.{hint}") from None
 
 
 def valid_terms(texts: Iterable[str], columns: Collection[str]) -> Iterator[Term]:
+    """Read some terms, and skip those that are not valid."""
     for text in texts:
         with suppress(PlanError):  # validation reports it, along with everything else
             yield parse_term(text, columns)
 
 
 def used_columns(texts: Iterable[str], columns: Collection[str]) -> Iterator[str]:
+    """The columns that the valid terms use, with any repeats."""
     return (name for term in valid_terms(texts, columns) for name in term.columns)
 
 
 class _Parser:
+    """Reads one term. Any form that is not in the grammar raises `SyntaxError`."""
+
     def __init__(self) -> None:
-        self.names: dict[str, str] = {}
+        self.names: dict[str, str] = {}  # from each alias to the name that it replaced
         self.lags: list[Lag] = []
 
     def parse(self, text: str) -> list[tuple[Factor, ...]]:
-        return self._products(ast.parse(_TOKEN.sub(self._as_python, text).strip(), mode="eval").body)
+        """The products of factors that a term stands for."""
+        python = _TOKEN.sub(self._as_python, text).strip()
+        return self._products(ast.parse(python, mode="eval").body)
 
     def _as_python(self, token: re.Match[str]) -> str:
+        """A token in Python's syntax. A name becomes an alias, since it may be a keyword or hold any character."""
         if token["keep"]:
             return token["keep"]
         if token["sign"]:
-            return "@" if token["sign"] == ":" else "**"
+            return _PYTHON_SIGNS[token["sign"]]
         alias = f"column{len(self.names)}"
         self.names[alias] = token["quoted"] or token["name"]
         return f" {alias} "
 
     def _products(self, node: ast.expr) -> list[tuple[Factor, ...]]:
+        """Expand interactions: a:b is one product, and a*b is a, b and a:b."""
         if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult | ast.Mult)):
             return [(self._factor(node),)]
-        left, right = self._products(node.left), self._products(node.right)
+        left = self._products(node.left)
+        right = self._products(node.right)
         crossed = [a + b for a in left for b in right]
         if len(crossed[-1]) > _MOST_FACTORS:
             raise SyntaxError
-        return left + right + crossed if isinstance(node.op, ast.Mult) else crossed
+        if isinstance(node.op, ast.Mult):
+            return left + right + crossed
+        return crossed
 
     def _factor(self, node: ast.expr) -> Factor:
         match node:
@@ -138,15 +168,15 @@ class _Parser:
             case ast.Call(ast.Name("C"), [ast.Name() as column, ast.Constant(str() | int() as level)], []):
                 return Factor(self._expression(column), as_category=True, reference=level)
             case ast.Call(ast.Name("spline"), [inner], []):
-                factor = Factor(self._expression(inner), spline_columns=3)
-            case ast.Call(ast.Name("spline"), [inner, ast.Constant(int(size))], []) if 2 <= size <= 20:
+                factor = Factor(self._expression(inner), spline_columns=_DEFAULT_SPLINE_COLUMNS)
+            case ast.Call(ast.Name("spline"), [inner, ast.Constant(int(size))], []) if size in _SPLINE_COLUMNS:
                 factor = Factor(self._expression(inner), spline_columns=size)
             # A bare a + b could be meant as two terms or as a sum, so arithmetic needs I().
             case ast.Name() | ast.Call() | ast.BinOp(op=ast.Pow()):
                 factor = Factor(self._expression(node))
             case _:
                 raise SyntaxError
-        if not any(columns_in(factor.expression)):
+        if not any(columns_in(factor.expression)):  # a constant is no term
             raise SyntaxError
         return factor
 
@@ -162,54 +192,66 @@ class _Parser:
             case ast.BinOp(left, operator, right) if type(operator) in _SYMBOLS:
                 return [_SYMBOLS[type(operator)], self._expression(left), self._expression(right)]
             case ast.Call(ast.Name("lag"), [ast.Name(alias), *rest], keywords) if alias in self.names:
-                self.lags.append(Lag(self.names[alias], self._visits_back(rest), self._first(keywords)))
-                return ["column", self.lags[-1].name]
+                lag = Lag(self.names[alias], self._lag_visits(rest), self._lag_first(keywords))
+                self.lags.append(lag)
+                return ["column", lag.name]
             case ast.Call(ast.Name("I"), [inner], []):
                 return self._expression(inner)
             case ast.Call(ast.Name(function), [inner], []) if function in _FUNCTIONS:
                 return [function, self._expression(inner)]
         raise SyntaxError
 
-    def _visits_back(self, arguments: list[ast.expr]) -> int:
+    def _lag_visits(self, arguments: list[ast.expr]) -> int:
+        """How many visits back a lag looks: 2 in lag(x, 2)."""
         match arguments:
             case []:
                 return 1
-            case [ast.Constant(int(visits))] if 1 <= visits <= 1000:
+            case [ast.Constant(int(visits))] if 1 <= visits <= _LONGEST_LAG:
                 return visits
         raise SyntaxError
 
-    def _first(self, keywords: list[ast.keyword]) -> Label | None:
+    def _lag_first(self, keywords: list[ast.keyword]) -> Label | None:
+        """A lag's value before the first visit: 0 in lag(x, first=0)."""
         match keywords:
             case []:
                 return None
-            case [ast.keyword(alias, ast.Constant(str() | int() | float() as value))] if (
-                self.names.get(str(alias)) == "first"
-            ):
-                return value
+            case [ast.keyword(alias, ast.Constant(str() | int() | float() as value))]:
+                if self.names.get(str(alias)) == "first":
+                    return value
         raise SyntaxError
 
 
+def _is_number(expression: Expression) -> bool:
+    return not isinstance(expression, list | tuple)
+
+
 def columns_in(expression: Expression) -> Iterator[str]:
-    if isinstance(expression, list | tuple):
-        if expression[0] == "column":
-            yield expression[1]
-        else:
-            for operand in expression[1:]:
-                yield from columns_in(operand)
+    """The names of the columns in an expression, with any repeats."""
+    if _is_number(expression):
+        return
+    operation, *operands = expression
+    if operation == "column":
+        yield operands[0]
+    else:
+        for operand in operands:
+            yield from columns_in(operand)
 
 
 def evaluate(expression: Expression, column: Callable[[str], Floats]) -> Any:
-    if not isinstance(expression, list | tuple):
+    """An expression's value, given a function from a column's name to its values."""
+    if _is_number(expression):
         return float(expression)
     operation, *operands = expression
     if operation == "column":
         return column(operands[0])
-    with np.errstate(all="ignore"):
-        return (_FUNCTIONS | _OPERATORS)[operation](*(evaluate(operand, column) for operand in operands))
+    function = (_FUNCTIONS | _OPERATORS)[operation]
+    with np.errstate(all="ignore"):  # callers report the rows that are undefined
+        return function(*(evaluate(operand, column) for operand in operands))
 
 
 def render(expression: Expression, nested: bool = False) -> str:
-    if not isinstance(expression, list | tuple):
+    """An expression as text. Arithmetic that is `nested` in other arithmetic gets parentheses."""
+    if _is_number(expression):
         return f"{expression:.12g}"
     operation, *operands = expression
     if operation == "column":

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import labels
-from ..core.arrays import Flags
+from ..core.arrays import Flags, Floats
 from .columns import Columns
 from .encoding import Encoding
 from .grammar import render
@@ -14,38 +14,72 @@ from .grammar import render
 
 @dataclass(frozen=True)
 class Screened:
-    usable: pd.DataFrame
-    outside: Flags
-    notes: pd.Series  # null where there is nothing to say
+    """New patients' rows, checked against an encoding."""
+
+    usable: pd.DataFrame  # the rows that can be encoded, with numbers converted
+    outside: Flags  # for every row: whether a number is outside the range of the training data
+    notes: pd.Series  # for every row: what is wrong with it, or null
+
+
+class _Findings:
+    """What has been found so far about each row."""
+
+    def __init__(self, index: pd.Index) -> None:
+        self.unusable = np.zeros(len(index), bool)
+        self.outside = np.zeros(len(index), bool)
+        self._notes = pd.Series("", index)
+
+    def mark_unusable(self, rows: Flags | pd.Series, message: str | pd.Series) -> None:
+        rows = np.asarray(rows, bool)
+        self.unusable |= rows
+        self._add_note(rows, message)
+
+    def mark_outside(self, rows: Flags, message: str) -> None:
+        self.outside |= rows
+        self._add_note(rows, message)
+
+    def notes(self) -> pd.Series:
+        """Each row's messages joined by semicolons, or null if it has none."""
+        return self._notes.str.removeprefix("; ").mask(self._notes == "")
+
+    def _add_note(self, rows: Flags, message: str | pd.Series) -> None:
+        self._notes[rows] = (self._notes + "; " + message)[rows]
 
 
 def screen(encoding: Encoding, frame: pd.DataFrame) -> Screened:
+    """Check each row against an encoding. Only an absent column is an error."""
     Columns(frame[:0]).require(encoding.sources)
     frame = frame[encoding.sources]
-    notes, unusable, outside = pd.Series("", frame.index), np.zeros(len(frame), bool), np.zeros(len(frame), bool)
-
-    def mark(flags: Flags, rows: Flags | pd.Series, message: str | pd.Series) -> None:
-        rows = np.asarray(rows, bool)
-        flags |= rows
-        notes[rows] = (notes + "; " + message)[rows]
+    findings = _Findings(frame.index)
 
     for name in encoding.sources:
         column = frame[name]
-        mark(unusable, missing := column.isna(), f"'{name}' is missing")
+        missing = column.isna()
+        findings.mark_unusable(missing, f"'{name}' is missing")
         if name in encoding.levels:
             unseen = ~missing & (encoding.positions(column, name) < 0)
-            mark(unusable, unseen, f"'{name}' has the unseen category '" + column.astype("str") + "'")
+            findings.mark_unusable(unseen, f"'{name}' has the unseen category '" + column.astype("str") + "'")
             continue
-        numbers = column if labels.is_numeric(column) else pd.to_numeric(column.astype("str"), errors="coerce")
-        frame[name] = values = labels.as_floats(numbers)
-        mark(unusable, ~missing & ~np.isfinite(values), f"'{name}' is not a number")
+        values = _as_numbers(column)
+        frame[name] = values
+        findings.mark_unusable(~missing & ~np.isfinite(values), f"'{name}' is not a number")
         if name in encoding.flags:  # a 2 is another coding, not a larger value
-            mark(unusable, np.isfinite(values) & ~np.isin(values, (0, 1)), f"'{name}' must be 0 or 1")
+            miscoded = np.isfinite(values) & ~np.isin(values, (0, 1))
+            findings.mark_unusable(miscoded, f"'{name}' must be 0 or 1")
         elif name in encoding.ranges:
             low, high = encoding.ranges[name]
             beyond = (values < low) | (values > high)
-            mark(outside, beyond, f"'{name}' is outside the range that the rule was fitted on")
-    for part in (part for column in encoding.columns for part in column.parts if part.level is None):
+            findings.mark_outside(beyond, f"'{name}' is outside the range that the rule was fitted on")
+
+    numeric_parts = [part for column in encoding.columns for part in column.parts if part.level is None]
+    for part in numeric_parts:
         undefined = ~np.isfinite(Columns(frame).evaluate(part.expression))
-        mark(unusable, undefined & ~unusable, f"'{render(part.expression)}' is undefined")
-    return Screened(frame[~unusable], outside, notes.str.removeprefix("; ").mask(notes == ""))
+        findings.mark_unusable(undefined & ~findings.unusable, f"'{render(part.expression)}' is undefined")
+    return Screened(frame[~findings.unusable], findings.outside, findings.notes())
+
+
+def _as_numbers(column: pd.Series) -> Floats:
+    """A column's values as numbers, with NaN for any that cannot be read as one."""
+    if not labels.is_numeric(column):
+        column = pd.to_numeric(column.astype("str"), errors="coerce")
+    return labels.as_floats(column)

@@ -1,0 +1,141 @@
+"""Learning an encoding from the training data: each category's levels, each spline's knots, each number's range."""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import product
+
+import pandas as pd
+
+from ..core import labels
+from ..core.arrays import Floats
+from ..core.counts import Rows
+from ..core.errors import DataError, PlanError, suggestion
+from ..numerics.splines import FEWEST_KNOTS, choose_knots
+from .columns import Columns
+from .encoding import MOST_LEVELS, RARE, SMALLEST_LEVEL, Column, Encoding, Part, label_digest
+from .grammar import Factor, Term, render
+
+MOST_COLUMNS = 3000
+_MOST_CELLS = 500_000_000
+_STEPS_PER_RANGE = 20  # a range's ends are rounded to steps, of which it spans about this many
+
+_ByCategory = dict[str, tuple[str, ...]]
+
+
+def learn_encoding(terms: Sequence[Term], frame: Columns, copies: int = 1) -> Encoding:
+    """Learn how to turn terms into columns. `copies` is the number of imputations stacked in `frame`."""
+    sources = list(dict.fromkeys(name for term in terms for name in term.columns))
+    frame.require(sources)
+    levels, pooled = _learn_categories(terms, frame, copies)
+    numbers = {name: frame.finite(["column", name]) for name in sources if name not in levels}
+    flags = tuple(name for name, values in numbers.items() if _is_zero_or_one(values))
+    return Encoding(
+        columns=_design_columns(terms, frame, levels, flags),
+        levels=levels,
+        pooled=pooled,
+        flags=flags,
+        ranges={name: _rounded_range(values) for name, values in numbers.items()},
+    )
+
+
+def _learn_categories(terms: Iterable[Term], frame: Columns, copies: int) -> tuple[_ByCategory, _ByCategory]:
+    """Each category's levels, and the digests of its pooled labels if it has any."""
+    levels = {}
+    pooled = {}
+    for factor in (factor for term in terms for factor in term.factors):
+        name = factor.column
+        if name is None or name in levels:
+            continue
+        if factor.as_category or not labels.is_numeric(frame[name]):
+            levels[name], digests = _learn_levels(frame[name], name, factor.reference, copies)
+            if digests:
+                pooled[name] = digests
+    return levels, pooled
+
+
+def _learn_levels(
+    column: pd.Series, name: str, reference: labels.Label | None, copies: int
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """A category's levels, from its reference to any pooled level, and the digests of the pooled labels."""
+    if column.dtype.kind in "mM":
+        raise DataError(f"'{name}' holds dates or times. Convert it to a number, such as age in years.")
+    _, found, counts = labels.factorize(column)
+    if len(found) > MOST_LEVELS:
+        raise DataError(
+            f"'{name}' has {len(found):,} categories, and the limit is {MOST_LEVELS}. "
+            "Group them, or convert the column to numbers."
+        )
+    level_of_label = [
+        labels.text(label) if count >= SMALLEST_LEVEL * copies else RARE
+        for label, count in zip(found, counts, strict=True)
+    ]
+    # The commonest level makes the steadiest reference, and does not depend on spelling.
+    first = int(counts.argmax()) if reference is None else labels.position(reference, found)
+    if first is None:
+        hint = suggestion(str(reference), level_of_label)
+        raise PlanError(f"'{name}' has no category '{reference}' to use as its reference.{hint}")
+
+    rare_last = sorted(level_of_label, key=lambda level: level == RARE)
+    levels = dict.fromkeys([level_of_label[first], *rare_last])
+    rare_labels = [label for label, level in zip(found, level_of_label, strict=True) if level == RARE]
+    return tuple(levels), tuple(sorted(map(label_digest, rare_labels)))
+
+
+def _design_columns(
+    terms: Iterable[Term], frame: Columns, levels: _ByCategory, flags: tuple[str, ...]
+) -> tuple[Column, ...]:
+    """Every column that the terms expand to. One that comes twice, as a:b and b:a do, is kept once."""
+    columns: dict[tuple[str, ...], Column] = {}
+    for term in terms:
+        for factors in term.products:
+            indicator = all(factor.column in levels or factor.column in flags for factor in factors)
+            parts_by_factor = [_parts(factor, frame, levels) for factor in factors]
+            width = len(columns) + math.prod(map(len, parts_by_factor))
+            _check_size(term, width, len(frame))
+            for parts in product(*parts_by_factor):
+                key = tuple(sorted(part.name for part in parts))
+                columns.setdefault(key, Column(term=term.text, parts=parts, indicator=indicator))
+    return tuple(columns.values())
+
+
+def _check_size(term: Term, width: int, n_rows: int) -> None:
+    """Refuse a term that would make the design too large."""
+    if width > MOST_COLUMNS or width * n_rows > _MOST_CELLS:
+        raise DataError(
+            f"With '{term.text}' the terms make {width:,} columns for ",
+            Rows(n_rows),
+            f". The limits are {MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. "
+            "Group categories, or use fewer interactions.",
+        )
+
+
+def _parts(factor: Factor, frame: Columns, levels: _ByCategory) -> list[Part]:
+    """What a factor expands to: indicators of its levels, the functions of its spline, or itself."""
+    expression = factor.expression
+    if factor.column in levels:
+        reference, *others = levels[factor.column]
+        # A lone level still gets a column, so that it is reported as constant and does not just vanish.
+        return [Part(expression=expression, level=level) for level in others or [reference]]
+    if not factor.spline_columns:
+        return [Part(expression=expression)]
+    knots = tuple(choose_knots(frame.finite(expression), factor.spline_columns).tolist())
+    if len(knots) < FEWEST_KNOTS:
+        raise DataError(f"'{render(expression)}' has too few distinct values for a spline. Use it as it is.")
+    return [Part(expression=expression, knots=knots, knot=k) for k in range(1, len(knots))]
+
+
+def _is_zero_or_one(values: Floats) -> bool:
+    if values[0] not in (0, 1):  # settles most columns without a pass over the rows
+        return False
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def _rounded_range(values: Floats) -> tuple[float, float]:
+    """The least and greatest values, rounded outwards."""
+    low = float(values.min())
+    high = float(values.max())
+    step = labels.round_step((high - low) / _STEPS_PER_RANGE)
+    low = math.floor(low / step) * step
+    high = math.ceil(high / step) * step
+    # Twelve digits drop the rounding error of those products.
+    return float(f"{low:.12g}"), float(f"{high:.12g}")
