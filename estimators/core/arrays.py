@@ -13,12 +13,12 @@ Flags = NDArray[np.bool_]
 
 
 def row_chunks(rows: int, size: int = 512) -> Iterator[slice]:
-    """Runs of rows whose temporaries stay in the processor's cache, so that no large matrix is copied whole."""
+    """Slices of rows whose temporaries stay in the processor's cache, so that no large matrix is copied whole."""
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
 def weighted_product(left: Floats, weights: Floats, right: Floats) -> Floats:
-    """left' diag(weights) right."""
+    """The matrix product left' diag(weights) right."""
     total = np.zeros((left.shape[1], right.shape[1]))
     for rows in row_chunks(len(weights)):
         total += left[rows].T @ (right[rows] * weights[rows, None])
@@ -26,9 +26,11 @@ def weighted_product(left: Floats, weights: Floats, right: Floats) -> Floats:
 
 
 def stack_columns(columns: Sequence[Floats], rows: int) -> Floats:
-    """Vectors as the columns of a matrix."""
+    """A matrix whose columns are the given vectors, each of length `rows`. There may be none."""
     matrix = np.empty((rows, len(columns)))
-    for chunk in row_chunks(rows if columns else 0):
+    if not columns:
+        return matrix
+    for chunk in row_chunks(rows):
         matrix[chunk] = np.array([column[chunk] for column in columns]).T
     return matrix
 
@@ -37,13 +39,16 @@ def column_moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Each column's weighted mean and variance."""
     share = weights / weights.sum()
     mean = share @ values
-    return mean, sum(
-        (share[rows] @ (values[rows] - mean) ** 2 for rows in row_chunks(len(values))), np.zeros(len(mean))
-    )
+    variance = np.zeros(len(mean))
+    for rows in row_chunks(len(values)):
+        variance += share[rows] @ (values[rows] - mean) ** 2
+    return mean, variance
 
 
 def column_sd(values: Floats) -> Floats:
-    return np.sqrt(column_moments(values, np.ones(len(values)))[1])
+    """Each column's unweighted standard deviation, with divisor n."""
+    _, variance = column_moments(values, np.ones(len(values)))
+    return np.sqrt(variance)
 
 
 def indicators(codes: Ints, size: int) -> Floats:
@@ -52,6 +57,10 @@ def indicators(codes: Ints, size: int) -> Floats:
 
 
 def totals_by(group: Ints, rows: Floats, weights: Floats | None = None) -> Floats:
-    """The (weighted) sum of the rows in each group."""
-    n = len(group)
-    return csc_array((np.ones(n) if weights is None else weights, group, np.arange(n + 1))) @ rows
+    """The (weighted) sum of the rows in each group: one row per group, from 0 to the largest."""
+    n_rows = len(group)
+    if weights is None:
+        weights = np.ones(n_rows)
+    # Column i holds a single entry: the weight of row i, at its group.
+    membership = csc_array((weights, group, np.arange(n_rows + 1)))
+    return membership @ rows

@@ -10,4 +10,5 @@ _controller = cache(ThreadpoolController)  # finding the libraries takes millise
 
 
 def one_thread() -> AbstractContextManager[Any]:
+    """A context in which BLAS uses one thread."""
     return _controller().limit(limits=1, user_api="blas")

@@ -13,6 +13,10 @@ from ..numerics.kernel.jit import compiled
 from .cohort import Covariates
 
 _ALIASED = 1e-9  # share of a column's variance that the earlier columns leave unexplained
+_CHUNK_ROWS = 2048
+
+# A covariate's fate: used as given, or one of the reasons below.
+_USED = 0
 _CONSTANT, _ALIASED_COLUMN, _UNPAIRED = 1, 2, 3
 _FATES = {
     _CONSTANT: ("constant_column", "Left out because they never vary"),
@@ -26,68 +30,95 @@ _FATES = {
 
 @dataclass(frozen=True)
 class Basis:
-    """`z` is the intercept, then `blip_width - 1` modifiers, then the other usable columns."""
+    """The standardised columns that models are fitted on, and how they were made from the covariates."""
 
-    z: Floats
+    z: Floats  # the intercept, then `blip_width - 1` modifiers, then the other usable columns
     source: Ints  # each column's position among the covariates, after the intercept
-    mean: Floats
-    sd: Floats
+    mean: Floats  # in the data's units, after the intercept
+    sd: Floats  # likewise
     contrast: Floats  # a large change in each column of z: 0 to 1 for an indicator, else two SDs
-    all_names: tuple[str, ...]
+    all_names: tuple[str, ...]  # of the covariates, used or not
     blip_width: int
     notes: tuple[Note, ...]
 
     @cached_property
     def names(self) -> list[str]:
+        """The name of each column of z."""
         return ["Intercept", *(self.all_names[k] for k in self.source)]
 
     def apply(self, covariates: Covariates) -> Floats:
-        """Other rows on the same basis."""
-        return _standardise(_keep(_raw_columns(covariates), self.source), self.mean, self.sd)
+        """The matrix z for other rows, with this basis's columns, means and standard deviations."""
+        columns = _keep(_raw_columns(covariates), self.source)
+        return _standardise(columns, self.mean, self.sd)
 
     def to_data_units(self, modifiers: int) -> Floats:
         """The matrix that takes blip coefficients to an intercept and one slope per original modifier."""
-        m = self.blip_width - 1
-        matrix = np.zeros((1 + modifiers, 1 + m))
+        n_kept = self.blip_width - 1
+        mean = self.mean[:n_kept]
+        sd = self.sd[:n_kept]
+        matrix = np.zeros((1 + modifiers, 1 + n_kept))
         matrix[0, 0] = 1
-        matrix[0, 1:] = -self.mean[:m] / self.sd[:m]
-        matrix[1 + self.source[:m], 1 + np.arange(m)] = 1 / self.sd[:m]
+        matrix[0, 1:] = -mean / sd
+        matrix[1 + self.source[:n_kept], 1 + np.arange(n_kept)] = 1 / sd
         return matrix
 
 
 def build_basis(covariates: Covariates, modifiers: int = 0, arm: Ints | None = None) -> Basis:
-    """The first `modifiers` covariates are blip columns, if their effect can be told apart in every arm."""
-    z, names = _raw_columns(covariates), covariates.all_names
-    arm = np.zeros(len(z), np.int64) if arm is None else arm
-    mean, sd, contrast = moments = _moments(z)
-    source, fate = _arrange(_standardise(z, mean, sd), sd, arm, modifiers)
+    """Standardise the covariates, and leave out those that are constant or aliased.
+
+    The first `modifiers` covariates are blip columns, if their effect can be told apart in every arm.
+    """
+    names = covariates.all_names
+    z = _raw_columns(covariates)
+    if arm is None:
+        arm = np.zeros(len(z), np.int64)
+    moments = _moments(z)
+    mean, sd, contrast = moments
+    z = _standardise(z, mean, sd)
+    source, fate = _arrange(z, sd, arm, modifiers)
     notes = []
     if fate.any():
         for code, (name, text) in _FATES.items():
             if (fate == code).any():
                 notes.append(Note(name, f"{text}: {quoted((names[k] for k in np.flatnonzero(fate == code)), 20)}."))
-        z, (mean, sd, contrast) = _keep(z, source), moments[:, source]
-        modifiers = int((fate[:modifiers] == 0).sum())
-    return Basis(z, source, mean, sd, np.concatenate(((0.0,), contrast)), names, 1 + modifiers, tuple(notes))
+        z = _keep(z, source)
+        mean, sd, contrast = moments[:, source]
+        modifiers = int((fate[:modifiers] == _USED).sum())
+    return Basis(
+        z=z,
+        source=source,
+        mean=mean,
+        sd=sd,
+        contrast=np.concatenate(((0.0,), contrast)),
+        all_names=names,
+        blip_width=1 + modifiers,
+        notes=tuple(notes),
+    )
 
 
 def _raw_columns(covariates: Covariates) -> Floats:
-    """An intercept, then every column. numpy allocates it, as it asks for huge pages and numba does not."""
-    rows, own = covariates.rows, 1 + len(covariates.names)
+    """An intercept, then the covariates in the data's units, then their nonlinear terms."""
+    rows = covariates.rows
+    # numpy allocates the matrix, as it asks for huge pages and numba does not.
     z = np.empty((len(rows), 1 + len(covariates.all_names)))
     _gather(covariates.matrix, rows, z)
     if covariates.nonlinear:
-        for chunk in row_chunks(len(z), 2048):
-            z[chunk, own:] = covariates.nonlinear.of(z[chunk, 1:own])
+        first_nonlinear = 1 + len(covariates.names)
+        for chunk in row_chunks(len(z), _CHUNK_ROWS):
+            z[chunk, first_nonlinear:] = covariates.nonlinear.of(z[chunk, 1:first_nonlinear])
     return z
 
 
 def _keep(z: Floats, source: Ints) -> Floats:
-    return z if np.array_equal(source, np.arange(z.shape[1] - 1)) else z.take(np.append(0, 1 + source), axis=1)
+    """The intercept and the covariates at `source`, without a copy if that is all of z."""
+    if np.array_equal(source, np.arange(z.shape[1] - 1)):
+        return z
+    return z.take(np.append(0, 1 + source), axis=1)
 
 
 @compiled
 def _gather(values: Floats, rows: Ints, z: Floats) -> None:
+    """Fill the first columns of z with an intercept and some rows of `values`."""
     for i, row in enumerate(rows):
         z[i, 0] = 1.0
         for j in range(values.shape[1]):
@@ -96,93 +127,114 @@ def _gather(values: Floats, rows: Ints, z: Floats) -> None:
 
 @compiled
 def _arrange(z: Floats, sd: Floats, arm: Ints, modifiers: int) -> tuple[Ints, Ints]:
-    """The usable covariates in order, and each one's fate (0 if it is used as given)."""
-    n, p = len(z), len(sd)
-    source, fate = np.arange(p), np.zeros(p, np.int64)
-    arrays = z, np.zeros(n, np.int64), np.arange(p + 1), np.ones((1, p + 1))
-    total, member = np.zeros((p + 1, p + 1)), np.empty(n)
-    grams, sizes = [], []
+    """The positions of the usable covariates, the blip's modifiers first, and every covariate's fate."""
+    n_rows = len(z)
+    n_covariates = len(sd)
+    width = 1 + n_covariates
+
+    design = z, np.zeros(n_rows, np.int64), np.arange(width), np.ones((1, width))  # as `Design.plain`
+    whole_gram = np.zeros((width, width))
+    in_arm = np.empty(n_rows)
+    arm_grams = []
     for k in range(arm.max() + 1):
-        for i in range(n):
-            member[i] = arm[i] == k
-        grams.append(loops.gram(arrays, member))
-        sizes.append(grams[k][0, 0])
-        for i in range(p + 1):
-            for j in range(p + 1):
-                total[i, j] += grams[k][i, j]
-    usable = independent(total, np.ones(p + 1, np.bool_), n > p + 1)
-    candidate = usable[: 1 + modifiers].copy()
-    for k in range(len(grams)):
-        candidate = independent(grams[k], candidate, sizes[k] > 2 * len(candidate))
-    count = 0
-    for leading in (True, False):
-        for j in range(p):
+        for i in range(n_rows):
+            in_arm[i] = arm[i] == k
+        arm_grams.append(loops.gram(design, in_arm))
+        for i in range(width):
+            for j in range(width):
+                whole_gram[i, j] += arm_grams[k][i, j]
+
+    usable = independent(whole_gram, np.ones(width, np.bool_), n_rows > width)
+    in_blip = usable[: 1 + modifiers].copy()
+    for arm_gram in arm_grams:
+        arm_size = arm_gram[0, 0]
+        in_blip = independent(arm_gram, in_blip, arm_size > 2 * len(in_blip))
+
+    source = np.arange(n_covariates)
+    fate = np.zeros(n_covariates, np.int64)
+    n_usable = 0
+    for taking_modifiers in (True, False):
+        for j in range(n_covariates):
             if not usable[1 + j]:
                 fate[j] = _ALIASED_COLUMN if sd[j] else _CONSTANT
-            elif j < modifiers and not candidate[1 + j]:
+            elif j < modifiers and not in_blip[1 + j]:
                 fate[j] = _UNPAIRED
-            if usable[1 + j] and leading == (j < modifiers and fate[j] == 0):
-                source[count] = j
-                count += 1
-    return source[:count].copy(), fate
+            is_modifier = j < modifiers and fate[j] == _USED
+            if usable[1 + j] and is_modifier == taking_modifiers:
+                source[n_usable] = j
+                n_usable += 1
+    return source[:n_usable].copy(), fate
 
 
 @compiled
 def independent(gram: Floats, offered: Flags, jointly: bool) -> Flags:
     """The offered columns that earlier ones do not determine; the first column is an intercept.
 
-    With more columns than rows everything is jointly aliased, so then only copies of one column count.
+    With more columns than rows everything is jointly aliased. Then `jointly` should be False, and only
+    copies of one column count. The method is a Cholesky factorisation that skips the aliased columns.
     """
-    q = len(offered)
-    keep, lower = np.zeros(q, np.bool_), np.zeros((q, q))
-    for j in range(q):
+    width = len(offered)
+    keep = np.zeros(width, np.bool_)
+    lower = np.zeros((width, width))
+    for j in range(width):
         if not offered[j]:
             continue
-        rest = gram[j, j]
+        # Regress the column on all the earlier ones, or on the intercept alone.
+        unexplained = gram[j, j]
         for k in range(j if jointly else min(j, 1)):
             if keep[k]:
                 shared = gram[j, k]
                 for i in range(k):
                     shared -= lower[j, i] * lower[k, i]
                 lower[j, k] = shared / lower[k, k]
-                rest -= lower[j, k] ** 2
-        keep[j] = rest > _ALIASED * gram[j, j]
-        for k in range(1, 0 if jointly else j):
-            if keep[k] and keep[j]:
-                shared = (gram[j, k] - lower[j, 0] * lower[k, 0]) / lower[k, k]
-                keep[j] = rest - shared**2 > _ALIASED * gram[j, j]
-        lower[j, j] = np.sqrt(max(rest, 0.0))
+                unexplained -= lower[j, k] ** 2
+        keep[j] = unexplained > _ALIASED * gram[j, j]
+        if not jointly:  # then on each earlier column in turn
+            for k in range(1, j):
+                if keep[k] and keep[j]:
+                    shared = (gram[j, k] - lower[j, 0] * lower[k, 0]) / lower[k, k]
+                    keep[j] = unexplained - shared**2 > _ALIASED * gram[j, j]
+        lower[j, j] = np.sqrt(max(unexplained, 0.0))
     return keep
 
 
 @compiled
 def _moments(z: Floats) -> Floats:
-    """Rows of means, standard deviations (0 for a constant) and contrasts, of the columns after the first."""
-    n, p = len(z), z.shape[1] - 1
-    moments = np.zeros((3, p))
-    mean, sd, contrast = moments[0], moments[1], moments[2]
-    low, high = np.full(p, np.inf), np.full(p, -np.inf)
-    for i in range(n):
-        for j in range(p):
-            mean[j] += z[i, 1 + j]
-            low[j], high[j] = min(low[j], z[i, 1 + j]), max(high[j], z[i, 1 + j])
-    for j in range(p):
-        mean[j] /= n
-    extremes = np.zeros(p)
-    for i in range(n):
-        for j in range(p):
+    """Three rows: the means, standard deviations (0 for a constant) and contrasts of the covariates in z."""
+    n_rows = len(z)
+    n_covariates = z.shape[1] - 1
+    moments = np.zeros((3, n_covariates))
+    mean = moments[0]
+    sd = moments[1]
+    contrast = moments[2]
+
+    low = np.full(n_covariates, np.inf)
+    high = np.full(n_covariates, -np.inf)
+    for i in range(n_rows):
+        for j in range(n_covariates):
+            value = z[i, 1 + j]
+            mean[j] += value
+            low[j] = min(low[j], value)
+            high[j] = max(high[j], value)
+    for j in range(n_covariates):
+        mean[j] /= n_rows
+
+    n_extreme = np.zeros(n_covariates)
+    for i in range(n_rows):
+        for j in range(n_covariates):
             sd[j] += (z[i, 1 + j] - mean[j]) ** 2
-            extremes[j] += (z[i, 1 + j] == low[j]) | (z[i, 1 + j] == high[j])
-    for j in range(p):
+            n_extreme[j] += (z[i, 1 + j] == low[j]) | (z[i, 1 + j] == high[j])
+    for j in range(n_covariates):
         varies = high[j] - low[j] > 1e-14 * abs(mean[j])  # by more than rounding error
-        sd[j] = np.sqrt(sd[j] / n) if varies else 0.0
-        contrast[j] = (high[j] - low[j]) / sd[j] if varies and extremes[j] == n else 2.0
+        two_valued = varies and n_extreme[j] == n_rows
+        sd[j] = np.sqrt(sd[j] / n_rows) if varies else 0.0
+        contrast[j] = (high[j] - low[j]) / sd[j] if two_valued else 2.0
     return moments
 
 
 @compiled
 def _standardise(z: Floats, mean: Floats, sd: Floats) -> Floats:
-    """In place."""
+    """Centre and scale the covariates in z, overwriting it, and return it. A constant becomes zero."""
     scale = np.empty(len(sd))
     for j in range(len(sd)):
         scale[j] = 1 / sd[j] if sd[j] else 0.0

@@ -1,45 +1,61 @@
 """Multiple imputation of covariates by chained equations with predictive mean matching.
 
-Each column is predicted from the others, the outcome and the arms, with slopes of its own in each arm: an imputation
-that ignored those interactions would wash out the very modifiers that are sought. Imputed values are donors' real
-values, so categories, bounds and the domains of terms all hold.
+Each column is predicted from the others, the outcome and the arms, with slopes of its own in each arm:
+an imputation that ignored those interactions would wash out the very modifiers that are sought.
+Imputed values are donors' real values, so categories, bounds and the domains of terms all hold.
 """
 
 import numpy as np
 import pandas as pd
 
 from ..core import labels
-from ..core.arrays import Flags, Floats, indicators
+from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
 
-_ROUNDS, _DONORS = 5, 5
+_ROUNDS = 5  # of the chained equations
+_DONORS = 5  # the nearest rows, of which one is drawn
+_SMALLEST_SD = 1e-300  # so that a constant column standardises to zero
 
 
 def impute(frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], rng: np.random.Generator) -> pd.DataFrame:
-    """One completed copy. `needed` gives each covariate's rows that must have a value; other columns only predict."""
-    gaps = {name: rows & frame[name].isna().to_numpy() for name, rows in needed.items()}
-    gaps = {name: np.flatnonzero(rows) for name, rows in gaps.items() if rows.any()}
-    seen = {name: np.flatnonzero(frame[name].notna()) for name in gaps}
-    blocks = {str(name): _encode(column, name in arms) for name, column in frame.items()}
-    donors = {}
-    for name, rows in gaps.items():
-        if len(seen[name]) < 2 * _DONORS:
+    """One completed copy of the frame.
+
+    `needed` gives each covariate's rows that must have a value; other columns only predict.
+    `arms` names the treatment columns.
+    """
+    recipients = _rows_to_fill(frame, needed)
+    observed = {name: np.flatnonzero(frame[name].notna()) for name in recipients}
+    encoded = {str(name): _encode(column, as_category=name in arms) for name, column in frame.items()}
+
+    # The chain starts from donors drawn at random.
+    for name, rows in recipients.items():
+        if len(observed[name]) < 2 * _DONORS:
             raise DataError(f"'{name}' has too few values to impute from. Leave it out.")
-        blocks[name] = blocks[name][:, :-1]  # once it is filled in, being missing says nothing
-        blocks[name][rows] = blocks[name][rng.choice(seen[name], len(rows))]
-    treated = np.hstack([blocks[name] for name in arms])
-    for _ in range(_ROUNDS if len(gaps) > 1 else 1):
-        for name, rows in gaps.items():
-            others = np.hstack([block for other, block in blocks.items() if other != name and other not in arms])
-            x = np.hstack([np.ones((len(frame), 1)), treated, others, *(others * arm[:, None] for arm in treated.T)])
-            donors[name] = _match(x, blocks[name], seen[name], rows, rng)
-            blocks[name][rows] = blocks[name][donors[name]]
+        encoded[name] = encoded[name][:, :-1]  # once it is filled in, being missing says nothing
+        encoded[name][rows] = encoded[name][rng.choice(observed[name], len(rows))]
+
+    treatments = np.hstack([encoded[name] for name in arms])
+    rounds = _ROUNDS if len(recipients) > 1 else 1  # a lone column has no other to wait for
+    donors = {}
+    for _ in range(rounds):
+        for name, rows in recipients.items():
+            others = [block for other, block in encoded.items() if other != name and other not in arms]
+            predictors = _interacted(treatments, np.hstack(others))
+            donors[name] = _draw_donors(predictors, encoded[name], observed[name], rows, rng)
+            encoded[name][rows] = encoded[name][donors[name]]
+
     completed = {}
-    for name, rows in gaps.items():
+    for name, rows in recipients.items():
         source = np.arange(len(frame))
         source[rows] = donors[name]
         completed[name] = frame[name].iloc[source].set_axis(frame.index)
     return frame.assign(**completed)
+
+
+def _rows_to_fill(frame: pd.DataFrame, needed: dict[str, Flags]) -> dict[str, Ints]:
+    """The rows that need a value and lack one, for each column that has any."""
+    gaps = {name: rows & frame[name].isna().to_numpy() for name, rows in needed.items()}
+    return {name: np.flatnonzero(rows) for name, rows in gaps.items() if rows.any()}
 
 
 def _encode(column: pd.Series, as_category: bool) -> Floats:
@@ -49,27 +65,43 @@ def _encode(column: pd.Series, as_category: bool) -> Floats:
         values = labels.as_floats(column)[:, None]
     else:
         codes, found, counts = labels.factorize(column)
-        values = np.delete(indicators(codes, len(found)), counts.argmax(), axis=0).T
+        reference = counts.argmax()
+        values = np.delete(indicators(codes, len(found)), reference, axis=0).T
     known = values[~missing]
-    values = np.where(missing[:, None], 0, (values - known.mean(axis=0)) / np.maximum(known.std(axis=0), 1e-300))
-    return np.column_stack([values, missing] if missing.any() else [values]).astype(float)
+    sd = np.maximum(known.std(axis=0), _SMALLEST_SD)
+    standardised = np.where(missing[:, None], 0, (values - known.mean(axis=0)) / sd)
+    columns = [standardised, missing] if missing.any() else [standardised]
+    return np.column_stack(columns).astype(float)
 
 
-def _match(x: Floats, target: Floats, seen: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For each of `rows`, one of the seen rows whose prediction is nearest."""
+def _interacted(treatments: Floats, others: Floats) -> Floats:
+    """An intercept, the treatments, the other columns, and their products with each treatment."""
+    intercept = np.ones((len(others), 1))
+    products = [others * treatment[:, None] for treatment in treatments.T]
+    return np.hstack([intercept, treatments, others, *products])
+
+
+def _draw_donors(
+    predictors: Floats, target: Floats, observed: Ints, recipients: Ints, rng: np.random.Generator
+) -> Ints:
+    """For each recipient, one of the observed rows whose prediction of `target` is nearest."""
     from scipy.spatial import KDTree  # slow to import
 
     if not target.shape[1]:  # a category with one level
-        return rng.choice(seen, len(rows))
-    known = x[seen]
+        return rng.choice(observed, len(recipients))
+    observed_predictors = predictors[observed]
 
-    def coefficients(weights: Floats) -> Floats:
-        weighted = known.T * weights
-        return np.linalg.solve(weighted @ known + np.eye(x.shape[1]), weighted @ target[seen])
+    def ridge_coef(weights: Floats) -> Floats:
+        weighted = observed_predictors.T * weights
+        gram = weighted @ observed_predictors + np.eye(predictors.shape[1])
+        return np.linalg.solve(gram, weighted @ target[observed])
 
     # Recipients are predicted from a Bayesian bootstrap, so that the copies differ as much as the model is unsure.
-    wanted = x[rows] @ coefficients(rng.exponential(size=len(seen)))
-    offered = known @ coefficients(np.ones(len(seen)))
-    offered += rng.normal(0, 1e-9, offered.shape)  # ties must not always go to the same donors
-    nearest = np.asarray(KDTree(offered).query(wanted, _DONORS)[1])
-    return seen[nearest[np.arange(len(rows)), rng.integers(_DONORS, size=len(rows))]]
+    bootstrap_weights = rng.exponential(size=len(observed))
+    recipient_means = predictors[recipients] @ ridge_coef(bootstrap_weights)
+    donor_means = observed_predictors @ ridge_coef(np.ones(len(observed)))
+    donor_means += rng.normal(0, 1e-9, donor_means.shape)  # ties must not always go to the same donors
+
+    _, nearest = KDTree(donor_means).query(recipient_means, _DONORS)
+    drawn = rng.integers(_DONORS, size=len(recipients))
+    return observed[np.asarray(nearest)[np.arange(len(recipients)), drawn]]

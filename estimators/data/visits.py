@@ -1,7 +1,8 @@
-"""Long data: one row per visit. Times, their order within a patient, and lagged columns."""
+"""Long data, with one row per visit: times, their order within a patient, and lagged columns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,16 +11,26 @@ from ..core import labels
 from ..core.arrays import Flags, Floats, Ints
 from ..terms.grammar import Lag
 
+_LONGEST_GAP = 1e6  # in usual gaps
+
 
 @dataclass(frozen=True)
 class Visits:
+    """Each row's patient and time, as the working correlation needs them."""
+
     patient: Ints
     step: Ints  # the visit's time, in whole usual gaps since the patient's first visit
 
     def take(self, rows: Ints, copy: Ints | None = None) -> "Visits":
-        """`copy` numbers the units of a resample, so that each copy of a patient is a patient of their own."""
+        """The visits in some rows.
+
+        `copy` numbers the units of a resample, so that each copy of a patient is a patient of their own.
+        """
         patient = self.patient[rows]
-        return Visits(patient if copy is None else copy * (self.patient.max() + 1) + patient, self.step[rows])
+        if copy is not None:
+            n_patients = self.patient.max() + 1
+            patient = copy * n_patients + patient
+        return Visits(patient, self.step[rows])
 
 
 def as_times(column: pd.Series) -> Floats:
@@ -28,59 +39,82 @@ def as_times(column: pd.Series) -> Floats:
         return labels.as_floats(column)
     if column.dtype.kind != "M":
         numbers = pd.to_numeric(column.astype("str"), errors="coerce")
-        if numbers.notna().sum() > column.notna().sum() / 2:
+        mostly_numbers = numbers.notna().sum() > column.notna().sum() / 2
+        if mostly_numbers:
             return labels.as_floats(numbers)
     dates = pd.to_datetime(column, errors="coerce", format="ISO8601", utc=True)
-    return labels.as_floats((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1))
+    days = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    return labels.as_floats(days)
 
 
 @dataclass(frozen=True)
 class VisitOrder:
-    """Rows in order of patient and time. Rows that lack either are left out."""
+    """Rows in order of patient and time. Rows that lack either are left out of the order."""
 
-    patient: Ints
-    time: Floats
-    order: Ints
+    patient: Ints  # each row's code, or -1 if it is missing
+    time: Floats  # each row's
+    order: Ints  # row numbers
     earlier: Ints  # in that order: how many visits the patient had before
 
     @classmethod
-    def of(cls, patient: pd.Series, time: pd.Series) -> "Sequence":
-        codes, times = labels.factorize(patient)[0], as_times(time)
+    def of(cls, patient: pd.Series, time: pd.Series) -> Self:
+        """The order of the visits that two columns describe."""
+        codes, _, _ = labels.factorize(patient)
+        times = as_times(time)
         order = np.lexsort((times, codes))
-        order = order[(codes[order] >= 0) & np.isfinite(times[order])]
-        return cls(codes, times, order, np.arange(len(order)) - codes[order].searchsorted(codes[order]))
+        complete = (codes[order] >= 0) & np.isfinite(times[order])
+        order = order[complete]
+        sorted_codes = codes[order]
+        first_visit = sorted_codes.searchsorted(sorted_codes)
+        return cls(codes, times, order, earlier=np.arange(len(order)) - first_visit)
 
     @property
     def repeated(self) -> Flags:
         """Rows that share their patient and time with another."""
-        same = (np.diff(self.time[self.order]) == 0) & (self.earlier[1:] > 0)
+        same_as_previous = (np.diff(self.time[self.order]) == 0) & (self.earlier[1:] > 0)
         repeated = np.zeros(len(self.time), bool)
-        repeated[self.order[1:][same]] = repeated[self.order[:-1][same]] = True
+        repeated[self.order[1:][same_as_previous]] = True
+        repeated[self.order[:-1][same_as_previous]] = True
         return repeated
 
     def visits(self) -> Visits:
-        """The usual gap is the median one, so that the unit of time does not matter."""
+        """The visits, timed in usual gaps. The usual gap is the median, so the unit of time does not matter."""
         gaps = np.diff(self.time[self.order], prepend=0) * (self.earlier > 0)
-        usual = np.quantile(gaps[gaps > 0], 0.5, method="lower") if gaps.any() else 1
-        elapsed = np.where(gaps > 0, np.clip(np.floor(gaps / usual + 0.5 + 1e-9), 1, 1e6), 0).cumsum()
+        usual_gap = np.quantile(gaps[gaps > 0], 0.5, method="lower") if gaps.any() else 1
+        rounded = np.floor(gaps / usual_gap + 0.5 + 1e-9)  # halves go up, whatever the rounding error
+        whole_gaps = np.where(gaps > 0, np.clip(rounded, 1, _LONGEST_GAP), 0)
+        elapsed = whole_gaps.cumsum()
+        first_visit = np.arange(len(elapsed)) - self.earlier
         step = np.empty(len(self.order), np.int64)
-        step[self.order] = elapsed - elapsed[np.arange(len(elapsed)) - self.earlier]
+        step[self.order] = elapsed - elapsed[first_visit]
         return Visits(self.patient, step)
 
     def lagged(self, frame: pd.DataFrame, lags: Iterable[Lag]) -> tuple[pd.DataFrame, Flags]:
         """The frame with its lagged columns, and the rows that come too early to have them all."""
-        columns, too_early = {}, np.zeros(len(frame), bool)
+        columns = {}
+        too_early = np.zeros(len(frame), bool)
         for lag in lags:
-            source, early = np.full(len(frame), -1), np.zeros(len(frame), bool)
-            source[self.order] = np.where(self.earlier >= lag.visits, np.roll(self.order, lag.visits), -1)
+            values = self._earlier_values(frame[lag.source], lag.visits)
+            early = np.zeros(len(frame), bool)
             early[self.order] = self.earlier < lag.visits
-            values = frame[lag.source].iloc[source].set_axis(frame.index).where(source >= 0)
-            if frame[lag.source].dtype.kind == "b":
-                values = values.astype(float)
             if lag.first is None:
                 too_early |= early
             else:
-                plain = labels.is_numeric(values) and not isinstance(lag.first, str)
-                values = (values if plain else values.astype(object)).mask(early, lag.first).infer_objects()
+                values = _filled(values, early, lag.first)
             columns[lag.name] = values
         return frame.assign(**columns), too_early
+
+    def _earlier_values(self, column: pd.Series, visits: int) -> pd.Series:
+        """A column's value some visits before each row; missing where the patient has no such visit."""
+        source = np.full(len(column), -1)
+        source[self.order] = np.where(self.earlier >= visits, np.roll(self.order, visits), -1)
+        values = column.iloc[source].set_axis(column.index).where(source >= 0)
+        # With gaps, booleans would become objects, and so a category.
+        return values.astype(float) if column.dtype.kind == "b" else values
+
+
+def _filled(values: pd.Series, rows: Flags, label: labels.Label) -> pd.Series:
+    """A column with `label` in some rows, even if that is of another type or a new category."""
+    if not labels.is_numeric(values) or isinstance(label, str):
+        values = values.astype(object)
+    return values.mask(rows, label).infer_objects()
