@@ -31,7 +31,7 @@ def continuous(rng: np.random.Generator) -> Case:
     return {"y": data["y"], "a": data["stages"][0].treatment, "modifiers": data["stages"][0].modifiers}, new, effect
 
 
-def curved(rng: np.random.Generator) -> Case:
+def has_splines(rng: np.random.Generator) -> Case:
     new, effect = benefit_score.patients(rng, NEW_PATIENTS, 0)
     return benefit_score.draw(rng, 1 / 6, 0), pd.DataFrame(new).add_prefix("z"), effect
 
@@ -45,8 +45,11 @@ DESIGNS = {
     "PDR, count, n = 500": (partial(discrete, "count"), PDR(outcome="count", better="higher")),
     "PDR, binary, n = 500": (partial(discrete, "binary"), PDR(outcome="binary", better="higher")),
     "pdWOLS, n = 500": (continuous, PDWOLS(better="higher")),
-    "Benefit score, linear, n = 300": (curved, BenefitScore(outcome="continuous", better="higher")),
-    "Benefit score, additive, n = 300": (curved, BenefitScore(outcome="continuous", better="higher", score="additive")),
+    "Benefit score, linear, n = 300": (has_splines, BenefitScore(outcome="continuous", better="higher")),
+    "Benefit score, additive, n = 300": (
+        has_splines,
+        BenefitScore(outcome="continuous", better="higher", score="additive"),
+    ),
     "Value search, n = 1,000": (
         misspecified,
         ValueSearch(better="higher", main_effects=value_search.WRONG_MAIN_EFFECTS),

@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from blipflow.estimators.data.build import build_cohort
 from blipflow.estimators.data.stage_design import StageDesign
+from blipflow.estimators.nuisance.censoring import weighted_sample
 from blipflow.estimators.spec.specification import Specification
 
 ROOT = Path(__file__).parents[1]
@@ -47,24 +48,33 @@ def assert_matches(ours, expected, case):
     assert_allclose([ours[term] for term in expected], list(expected.values()), **case["tolerance"])
 
 
-def make_decision(frame, outcome, treatment="a", y="y", exposure=None, better="higher", **stage):
+def make_design(frame, outcome, treatment="a", y="y", exposure=None, better="higher", **stage):
     parts = {
         "outcome": {"column": y, "type": outcome, "better": better, "exposure": exposure},
         "stages": [{"treatment": {"column": treatment}, **stage}],
     }
-    return StageDesign(build_cohort(frame, Specification.parse(parts)))
+    return StageDesign(weighted_sample(build_cohort(frame, Specification.parse(parts))))
 
 
-def blip_of(decision, coef):
-    return dict(
-        zip(["(Intercept)", *decision.data.encoding.names], decision.layout.blip_coefficients(coef)[0], strict=True)
-    )
+def results_of(fit):
+    """What the steps returned, which a Fit keeps to itself."""
+    return fit._results
 
 
-def main_effects(decision, coef):
+def steps_of(fit, index=0):
+    """The method's steps on one stage of a fit's data, with the default seed."""
+    results = results_of(fit)
+    return results.method.steps(results.design(index), 1)
+
+
+def blip_of(stage, coef):
+    return dict(zip(["(Intercept)", *stage.data.encoding.names], stage.layout.blip_coefficients(coef)[0], strict=True))
+
+
+def main_effects(stage, coef):
     """Baseline coefficients in the data's units."""
-    basis = decision.basis
-    slopes = coef[1 : decision.layout.n_main] / basis.sd
+    basis = stage.basis
+    slopes = coef[1 : stage.layout.n_main] / basis.sd
     return dict(zip(["(Intercept)", *basis.names[1:]], [coef[0] - slopes @ basis.mean, *slopes], strict=True))
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLAN, read_table, registry, simulate, write_study
+from helpers import PLAN, read_table, registry, results_of, simulate, write_study
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -90,7 +90,7 @@ def test_a_small_recommended_group_does_not_follow_from_the_others():
     y, a, x = simulate("continuous", 400, slope=-2)
     fit = PDWOLS(better="higher").fit(y, a, x, inference={"bootstrap": 0, "split": False})
     sizes = fit.subgroups.query("by == 'recommended'").rows
-    guarded = Fit(replace(fit._results, disclosure=Disclosure(threshold=int(sizes.min()) + 1)))
+    guarded = Fit(replace(results_of(fit), disclosure=Disclosure(threshold=int(sizes.min()) + 1)))
     assert guarded.subgroups.query("by == 'recommended'").rows.isna().tolist() == [True]
     assert guarded.subgroups.query("by == 'everybody'").rows.tolist() == [400]
     assert guarded.sensitivity.rows.isna().tolist() == [True]

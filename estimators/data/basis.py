@@ -136,11 +136,11 @@ def _arrange(z: Floats, sd: Floats, arm: Ints, modifiers: int) -> tuple[Ints, In
             for j in range(width):
                 whole_gram[i, j] += arm_grams[k][i, j]
 
-    usable = independent(whole_gram, np.ones(width, np.bool_), n_rows > width)
+    usable = unaliased_columns(whole_gram, np.ones(width, np.bool_), n_rows > width)
     in_blip = usable[: 1 + modifiers].copy()
     for arm_gram in arm_grams:
         arm_size = arm_gram[0, 0]
-        in_blip = independent(arm_gram, in_blip, arm_size > 2 * len(in_blip))
+        in_blip = unaliased_columns(arm_gram, in_blip, arm_size > 2 * len(in_blip))
 
     source = np.arange(n_covariates)
     fate = np.zeros(n_covariates, np.int64)
@@ -159,7 +159,7 @@ def _arrange(z: Floats, sd: Floats, arm: Ints, modifiers: int) -> tuple[Ints, In
 
 
 @compiled
-def independent(gram: Floats, offered: Flags, jointly: bool) -> Flags:
+def unaliased_columns(gram: Floats, offered: Flags, jointly: bool) -> Flags:
     """The offered columns that earlier ones do not determine; the first column is an intercept.
 
     With more columns than rows everything is jointly aliased. Then `jointly` should be False, and only

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Floats
-from ..data.basis import independent
+from ..data.basis import unaliased_columns
 from ..numerics.glm import regress, sparse_regress
 from ..numerics.kernel import Design
 from ..numerics.solution import Solution
@@ -40,5 +40,5 @@ class LogisticLearner(Learner):
             intercept = np.arange(width) == 0
             support = intercept | (sparse_regress(glm, intercept, np.log(n_rows), n_rows // 8) != 0)
         if wide or n_rows < len(glm.y):  # columns can be aliased among the rows used
-            support = independent(glm.design.gram(glm.weights), support, True)
+            support = unaliased_columns(glm.design.gram(glm.weights), support, True)
         return LogisticFit(regress(glm, regression.contrast, support, start=self.start), wide)

@@ -43,7 +43,7 @@ class Equations:
 
     def jacobian(self) -> Floats:
         """Minus the derivative of the equations in the coefficients, with the ridge."""
-        return cross(self.blocks, self.jacobian_terms, self.blocks) + np.diag(self.ridge)
+        return block_products(self.blocks, self.jacobian_terms, self.blocks) + np.diag(self.ridge)
 
     def mapped(self, matrix: Floats, rows: slice, contributions: Floats | None = None) -> Floats:
         """Some rows' contributions to the equations (or others in their place), times `matrix` transposed."""
@@ -52,7 +52,7 @@ class Equations:
         return scaled_rows(self.blocks, contributions, rows) @ matrix.T
 
 
-def cross(left: list[Floats], weights: Floats, right: list[Floats]) -> Floats:
+def block_products(left: list[Floats], weights: Floats, right: list[Floats]) -> Floats:
     """The block matrix whose block (b, c) is left[b]' diag(weights[b, c]) right[c]."""
     products = _BlockProducts(left)
     block_rows = []

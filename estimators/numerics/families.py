@@ -22,17 +22,11 @@ class Family:
     mean: Callable[[Floats], Floats]
     variance: Callable[[Floats], Floats]  # as a function of the mean
     loss: Callable[[Floats, Floats], Floats]  # negative log-likelihood of (y, linear predictor)
-    least_loss: Callable[[Floats], Floats]  # the loss of the saturated model
-
-    def shift(self, y: Floats, change: Floats) -> Floats:
-        """The outcome had its mean been moved by `change` on the link scale. Not defined for binary outcomes."""
-        if self is GAUSSIAN:
-            return y + change
-        return y * self.mean(change)
+    saturated_loss: Callable[[Floats], Floats]  # the loss of the saturated model
 
     def deviance(self, loss: Floats, y: Floats, weights: Floats) -> Floats:
         """The mean deviance that corresponds to a weighted mean loss."""
-        saturated_loss = weights @ self.least_loss(y) / weights.sum()
+        saturated_loss = weights @ self.saturated_loss(y) / weights.sum()
         return 2 * (loss - saturated_loss)
 
 
@@ -43,7 +37,7 @@ GAUSSIAN = Family(
     mean=lambda eta: eta,
     variance=np.ones_like,
     loss=lambda y, eta: 0.5 * (y - eta) ** 2,
-    least_loss=np.zeros_like,
+    saturated_loss=np.zeros_like,
 )
 BINOMIAL = Family(
     code=1,
@@ -52,7 +46,7 @@ BINOMIAL = Family(
     mean=expit,
     variance=lambda mean: mean * (1 - mean),
     loss=lambda y, eta: -log_expit(-eta) - y * eta,
-    least_loss=lambda y: -xlogy(y, y) - xlogy(1 - y, 1 - y),
+    saturated_loss=lambda y: -xlogy(y, y) - xlogy(1 - y, 1 - y),
 )
 POISSON = Family(
     code=2,
@@ -61,12 +55,5 @@ POISSON = Family(
     mean=lambda eta: np.exp(np.minimum(eta, _LARGEST_LOG_MEAN)),
     variance=lambda mean: mean,
     loss=lambda y, eta: POISSON.mean(eta) - y * eta,
-    least_loss=lambda y: y - xlogy(y, y),
+    saturated_loss=lambda y: y - xlogy(y, y),
 )
-
-FAMILIES = {
-    "continuous": GAUSSIAN,
-    "binary": BINOMIAL,
-    "count": POISSON,
-    "survival": GAUSSIAN,  # the outcome is the survival time, restricted to the horizon
-}

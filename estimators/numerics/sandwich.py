@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ..core.arrays import Floats, Ints, row_chunks, totals_by
-from .estimating_equations import Equations, cross, scaled_rows
+from .estimating_equations import Equations, block_products, scaled_rows
 
 _MOST_LEVERAGE = 0.9  # a cap, since HC3 divides by 1 - leverage
 FEWEST_CLUSTERS = 5  # in a group; with fewer, its residuals cancel and its standard error collapses
@@ -79,7 +79,7 @@ def stacked_influence(equations: Equations, treatment: Equations | None, blip_si
         return Influence(direct, hat, per_outcome)
 
     # How the blip coefficients move with those of the propensity model.
-    sensitivity = bread @ cross(equations.blocks, equations.logit_derivatives, treatment.blocks)
+    sensitivity = bread @ block_products(equations.blocks, equations.logit_derivatives, treatment.blocks)
     treatment_bread = np.linalg.solve(treatment.jacobian().T, sensitivity.T).T
 
     def stacked(rows: slice) -> Floats:
@@ -94,7 +94,7 @@ def leverage(blocks: list[Floats], left: Floats, right: Floats, ridge: Floats) -
     Its instruments are the blocks scaled by `left`, and its regressors the blocks scaled by `right`.
     Both have shape (blocks, rows).
     """
-    inverse = np.linalg.inv(cross(blocks, left[:, None] * right, blocks) + np.diag(ridge))
+    inverse = np.linalg.inv(block_products(blocks, left[:, None] * right, blocks) + np.diag(ridge))
     chunks = []
     for rows in row_chunks(left.shape[1]):
         instruments = scaled_rows(blocks, left, rows)

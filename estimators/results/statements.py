@@ -120,7 +120,7 @@ class Statements:
                 f"{reference} scores {self.threshold(stage)}."
             )
         score = f", which depends on {self._sources(rule)},"
-        if len(rule.encoding.columns) <= _MOST_TERMS_SPELLED_OUT and not (rule.encoding.curved or rule.curve):
+        if len(rule.encoding.columns) <= _MOST_TERMS_SPELLED_OUT and not (rule.encoding.has_splines or rule.curve):
             score = f" {self._formula(stage)}"
         side = "above" if higher else "below"
         when = f"the score{score} is {side} {self.threshold(stage)}"

@@ -77,7 +77,7 @@ class Encoding(Options):
     """Each numeric column's range in the training data, rounded outwards."""
 
     @property
-    def curved(self) -> bool:
+    def has_splines(self) -> bool:
         """Whether any column involves a spline."""
         return any(part.knots for column in self.columns for part in column.parts)
 

@@ -22,11 +22,11 @@ _STEPS_PER_RANGE = 20  # a range's ends are rounded to steps, of which it spans 
 _ByCategory = dict[str, tuple[str, ...]]
 
 
-def learn_encoding(terms: Sequence[Term], frame: Columns, copies: int = 1) -> Encoding:
+def learn_encoding(terms: Sequence[Term], frame: Columns, n_imputations: int = 1) -> Encoding:
     """Learn how to turn terms into columns. `copies` is the number of imputations stacked in `frame`."""
     sources = list(dict.fromkeys(name for term in terms for name in term.columns))
     frame.require(sources)
-    levels, pooled = _learn_categories(terms, frame, copies)
+    levels, pooled = _learn_categories(terms, frame, n_imputations)
     numbers = {name: frame.finite(["column", name]) for name in sources if name not in levels}
     flags = tuple(name for name, values in numbers.items() if _is_zero_or_one(values))
     return Encoding(
@@ -38,7 +38,7 @@ def learn_encoding(terms: Sequence[Term], frame: Columns, copies: int = 1) -> En
     )
 
 
-def _learn_categories(terms: Iterable[Term], frame: Columns, copies: int) -> tuple[_ByCategory, _ByCategory]:
+def _learn_categories(terms: Iterable[Term], frame: Columns, n_imputations: int) -> tuple[_ByCategory, _ByCategory]:
     """Each category's levels, and the digests of its pooled labels if it has any."""
     levels = {}
     pooled = {}
@@ -47,14 +47,14 @@ def _learn_categories(terms: Iterable[Term], frame: Columns, copies: int) -> tup
         if name is None or name in levels:
             continue
         if factor.as_category or not labels.is_numeric(frame[name]):
-            levels[name], digests = _learn_levels(frame[name], name, factor.reference, copies)
+            levels[name], digests = _learn_levels(frame[name], name, factor.reference, n_imputations)
             if digests:
                 pooled[name] = digests
     return levels, pooled
 
 
 def _learn_levels(
-    column: pd.Series, name: str, reference: labels.Label | None, copies: int
+    column: pd.Series, name: str, reference: labels.Label | None, n_imputations: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """A category's levels, from its reference to any pooled level, and the digests of the pooled labels."""
     if column.dtype.kind in "mM":
@@ -66,7 +66,7 @@ def _learn_levels(
             "Group them, or convert the column to numbers."
         )
     level_of_label = [
-        labels.text(label) if count >= SMALLEST_LEVEL * copies else RARE
+        labels.text(label) if count >= SMALLEST_LEVEL * n_imputations else RARE
         for label, count in zip(found, counts, strict=True)
     ]
     # The commonest level makes the steadiest reference, and does not depend on spelling.

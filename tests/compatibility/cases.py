@@ -203,7 +203,7 @@ def fit_of(case, registry):
     )  # fmt: skip
 
 
-def results_of(fit, registry):
+def stored_form(fit, registry):
     """All that a fit gives, as JSON data."""
     tables = {name: getattr(fit, name) for name in TABLES}
     for stage in range(1, len(fit.rule.stages) + 1):

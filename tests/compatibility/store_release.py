@@ -11,7 +11,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from cases import FITS, RUNS, analysed_rows, fit_of, plan_of, results_of, simulate_registry
+from cases import FITS, RUNS, analysed_rows, fit_of, plan_of, simulate_registry, stored_form
 from interface import public_interface
 
 from blipflow.estimators import BlipflowWarning
@@ -33,7 +33,7 @@ def main(folder):
     registry = simulate_registry()
     registry.to_parquet(folder / "registry.parquet")
     (folder / "interface.json").write_text(json.dumps(public_interface(), indent=1) + "\n")
-    fits = {name: results_of(fit_of(case, registry), registry) for name, case in FITS.items()}
+    fits = {name: stored_form(fit_of(case, registry), registry) for name, case in FITS.items()}
     with lzma.open(folder / "fits.json.xz", "xt") as file:
         json.dump(fits, file)
     store_runs(registry, folder / "runs.tar.xz")

@@ -6,7 +6,7 @@ import math
 
 import pandas as pd
 import pytest
-from cases import FITS, fit_of, results_of
+from cases import FITS, fit_of, stored_form
 from helpers import RELEASE
 
 TOLERANCE = 1e-9
@@ -43,7 +43,7 @@ def same_value(old, new):
 
 @pytest.mark.parametrize("name", FITS)
 def test_a_fit_agrees_with_the_release(name, stored, registry):
-    assert list(differences(stored[name], results_of(fit_of(FITS[name], registry), registry))) == []
+    assert list(differences(stored[name], stored_form(fit_of(FITS[name], registry), registry))) == []
 
 
 def test_a_small_change_would_be_noticed(stored):

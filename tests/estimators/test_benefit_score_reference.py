@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term, reference_cases, reference_data
+from helpers import by_term, reference_cases, reference_data, results_of
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import BenefitScore
@@ -70,7 +70,7 @@ def test_each_loss_matches_personalized(name):
         assert_allclose(fit.patient_effects[:3], expected["effect_difference_first_3_rows"], atol=1e-5)
     if groups := expected.get("subgroups"):
         means = means_by_adherence(
-            fit._results.cohort, np.where(DATA.trt, DATA.ps, 1 - DATA.ps), fit.recommend(X).to_numpy()
+            results_of(fit).cohort, np.where(DATA.trt, DATA.ps, 1 - DATA.ps), fit.recommend(X).to_numpy()
         )
         assert_allclose([[means[0, 0], means[1, 1]], [means[1, 0], means[0, 1]]], groups["weighted_mean_y"], atol=1e-5)
         assert_allclose(
@@ -89,7 +89,7 @@ def test_unpenalized_scores_and_their_sandwich(approach):
     fit = estimator.fit(y, DATA.trt, X)
     check(by_term(fit, "estimate") / contrast, CASES[name]["expected"]["coefficients"], name)
     as_known = estimator.fit(
-        y, DATA.trt, X, propensity=fit._results.stages[0].overlap.propensity[1], inference=settings
+        y, DATA.trt, X, propensity=results_of(fit).stages[0].overlap.propensity[1], inference=settings
     )
     assert_allclose(as_known.coefficients.full_se / contrast, list(CASES[name]["expected"]["se"].values()), rtol=1e-5)
 
@@ -137,7 +137,7 @@ def test_three_arms(name, loss, penalty):
 def test_restricted_means_match_the_survival_package():
     fit = BenefitScore(outcome="survival", better="higher").fit(DATA.time, DATA.trt, X, event=DATA.event, horizon=24)
     recommended = (DATA.marker > DATA.marker.median()).to_numpy(int)
-    means = means_by_adherence(fit._results.cohort, np.where(DATA.trt, DATA.ps, 1 - DATA.ps), recommended)
+    means = means_by_adherence(results_of(fit).cohort, np.where(DATA.trt, DATA.ps, 1 - DATA.ps), recommended)
     assert_allclose(
         [[means[0, 0], means[1, 1]], [means[1, 0], means[0, 1]]],
         CASES["rmst"]["expected"]["restricted_mean"],

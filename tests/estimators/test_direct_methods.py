@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term, simulate
+from helpers import by_term, results_of, simulate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -55,7 +55,7 @@ def test_curved_scores_find_a_curved_rule_and_survive_json(approach, score, loss
     _, _, new = simulate(seed=9)
     assert np.mean(fit.recommend(new) == (new.x3**2 > 1)) > 0.85
     stored = Rule.model_validate_json(fit.rule.model_dump_json())
-    assert_allclose(stored.effects(x)[1], fit._results.effects(0)[1], atol=1e-10)
+    assert_allclose(stored.effects(x)[1], results_of(fit).effects(0)[1], atol=1e-10)
 
 
 @each_approach
@@ -80,7 +80,7 @@ def test_each_loss_maps_its_score_to_the_true_effect(approach):
 def test_the_sandwich_is_the_spread_of_each_patients_influence(approach):
     estimator = BenefitScore(outcome="binary", better="higher", approach=approach, penalty="none")
     fit = estimator.fit(*simulate("binary", 150, p=2), inference={"bootstrap": 0, "folds": 0, "sandwich": "hc0"})
-    decision = fit._results.design(0)
+    decision = results_of(fit).design(0)
     moved = [
         estimator.steps(decision.reweighted(1 + 1e-4 * row, None), 1).run().refit.blip.coef[0] for row in np.eye(150)
     ]

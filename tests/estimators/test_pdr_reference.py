@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import assert_matches, blip_of, by_term, main_effects, make_decision, reference_cases, reference_data, xs
+from helpers import (
+    assert_matches,
+    blip_of,
+    by_term,
+    main_effects,
+    make_design,
+    reference_cases,
+    reference_data,
+    results_of,
+    xs,
+)
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, ALearning
@@ -43,7 +53,7 @@ def steps_of(number, **options):
     outcome, baseline, blip, treatment = MODELS[number]
     timed = {"y": "y_t", "exposure": "t"} if number in (7, 8) else {}
     terms = {"modifiers": blip, "confounders": baseline, "propensity": {"terms": treatment}}
-    decision = make_decision(reference_data("pdr", CASES[number]), outcome, **terms, **timed)
+    decision = make_design(reference_data("pdr", CASES[number]), outcome, **terms, **timed)
     return PDRMethod(**options).steps(decision, 1)
 
 
@@ -119,5 +129,5 @@ def test_three_arms():
     fit = estimator.fit(data.y_arm, data.arm, data[xs(2)], data[xs(4)], propensity_terms=data[xs(2)])
     for arm in "12":
         assert_matches(by_term(fit, "estimate", arm=arm), case["expected"][f"blip_arm{arm}"], case)
-    baseline = main_effects(fit._results.design(0), fit._results.stages[0].fit.refit.solution.coef)
+    baseline = main_effects(results_of(fit).design(0), results_of(fit).stages[0].fit.refit.solution.coef)
     assert_matches(baseline, case["expected"]["baseline"], case)

@@ -2,7 +2,17 @@
 
 import numpy as np
 import pytest
-from helpers import assert_matches, blip_of, by_term, main_effects, make_decision, reference_cases, reference_data, xs
+from helpers import (
+    assert_matches,
+    blip_of,
+    by_term,
+    main_effects,
+    make_design,
+    reference_cases,
+    reference_data,
+    results_of,
+    xs,
+)
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDWOLS, ALearning, QLearning, Stage
@@ -37,7 +47,7 @@ def two_stages(leavers=False):
 
 def fixed_weight_se(fit, index):
     """DTRreg's sandwich, which treats the weights and the later stages as known."""
-    results = fit._results
+    results = results_of(fit)
     stage, pseudo_outcome = results.stages[index].fit, [s.fit.refit.pseudo_outcome for s in results.stages[index + 1 :]]
     steps = results.method.steps(StageDesign(results.cohort, index, *pseudo_outcome[:1]), 1)
     decision = steps.decision
@@ -93,7 +103,7 @@ def test_stacked_standard_errors(count, y, stages):
 
 
 def prepared(estimator):
-    steps = estimator.steps(make_decision(ONE, "continuous", modifiers=xs(10)), 1)
+    steps = estimator.steps(make_design(ONE, "continuous", modifiers=xs(10)), 1)
     nuisance = steps.nuisance()
     return steps, nuisance, steps.initial(nuisance)
 
@@ -125,7 +135,7 @@ def test_every_default(count):
     fit = PDWOLS(better="higher").fit_stages(y, stages)
     for name, expected in case["expected"].items():
         index = int(name[-1]) - 1
-        stage, names = fit._results.stages[index].fit, fit._results.design(index).basis.names
+        stage, names = results_of(fit).stages[index].fit, results_of(fit).design(index).basis.names
         assert_matches(by_term(fit, "estimate", index + 1), expected["psi"], case)
         kept = [term for term, flag in zip(names, stage.refit.solution.support, strict=False) if flag]
         assert kept[1:] == expected["main_effects"]

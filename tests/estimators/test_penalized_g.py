@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import by_term, simulate, warning_names
+from helpers import by_term, results_of, simulate, warning_names
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -100,7 +100,7 @@ def test_resamples_and_folds_take_whole_patients():
     data = ragged()
     fit = PenalizedG(better="higher").fit(**data, inference={"bootstrap": 5, "folds": 3})
     assert not warning_names(fit) & {"bootstrap_failures", "value_unavailable"}
-    resampler = Resampler(fit._results.cohort)
+    resampler = Resampler(results_of(fit).cohort)
     assert pd.Series(resampler.folds(3, step_rng(1, "a"))).groupby(data["id"]).nunique().max() == 1
     visits = resampler.resample(step_rng(1, "b")).visits
     assert len(set(visits.patient)) == 80

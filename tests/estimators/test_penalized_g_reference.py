@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import blip_of, by_term, main_effects, reference_cases, reference_data
+from helpers import blip_of, by_term, main_effects, reference_cases, reference_data, results_of
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PenalizedG
@@ -54,7 +54,7 @@ def coefficients(decision, coef):
 
 
 def parts(fit):
-    results = fit._results
+    results = results_of(fit)
     return results.method.steps(results.design(0), 1), results.stages[0].fit
 
 

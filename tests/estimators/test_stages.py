@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term
+from helpers import by_term, results_of
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -48,7 +48,7 @@ def test_the_stacked_sandwich_is_the_spread_of_each_patients_influence(estimator
     """The infinitesimal jackknife, by refitting all stages with each patient's weight nudged."""
     plain = estimator(outcome=outcome, better="higher", penalty="none")
     fit = plain.fit_stages(*trial(outcome, 150, 1), inference=HC0)
-    decisions = [fit._results.design(index) for index in range(3)]
+    decisions = [results_of(fit).design(index) for index in range(3)]
 
     def estimates(weights):
         fits = plain.fit_backwards(lambda index, y: decisions[index].reweighted(weights, y), 3, 1)

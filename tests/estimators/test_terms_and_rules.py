@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_decision, simulate
+from helpers import make_design, simulate
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, DataError, Fit, Inference, PlanError, Rule
@@ -146,7 +146,7 @@ def test_a_curved_rule_is_stated_in_ranges_of_its_column():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"dose": rng.uniform(0, 10, 3000), "a": rng.binomial(1, 0.5, 3000)})
     frame["y"] = frame.a * (4 - (frame.dose - 5) ** 2) + rng.normal(0, 0.1, 3000)
-    cohort = make_decision(frame, "continuous", forced=["dose", "dose^2"]).cohort
+    cohort = make_design(frame, "continuous", forced=["dose", "dose^2"]).cohort
     fit = Fit(run_analysis(PDWOLSMethod(), cohort, Inference(bootstrap=0, folds=0), 1))
     assert_allclose(
         np.array(re.search("dose is between (.*) and (.*);", fit.summary()).groups(), float), [3, 7], atol=0.01

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term, simulate, warning_names
+from helpers import by_term, results_of, simulate, warning_names
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from scipy.stats import chi2
@@ -108,7 +108,7 @@ def test_intervals_are_rubins_rules_over_separate_fits(estimator):
     y, a, x = simulate(estimator.outcome)
     settings = {"bootstrap": 0, "folds": 0, "split": False, "sandwich": "hc0"}
     fit = estimator.fit(y, a, x.mask(x.x4 > 1), missing={"covariates": "impute", "imputations": 4}, inference=settings)
-    copies = np.split(fit._results.cohort.stages[0].modifiers, 4)
+    copies = np.split(results_of(fit).cohort.stages[0].modifiers, 4)
     each = pd.concat(estimator.fit(y, a, copy, inference=settings).coefficients for copy in copies).groupby(level=0)
     assert_allclose(fit.coefficients.full_estimate, each.full_estimate.mean(), atol=1e-6)
     assert_allclose(
@@ -122,7 +122,7 @@ def test_split_intervals_are_the_other_halfs_full_model():
     y, a, x = simulate("continuous")
     estimator = PDWOLS(better="higher")
     fit = estimator.fit(y, a, x, inference={"bootstrap": 0, "folds": 0})
-    first = fold_maker(fit._results.cohort, 1)("split", 2) == 0
+    first = fold_maker(results_of(fit).cohort, 1)("split", 2) == 0
     chosen, other = (estimator.fit(y[rows], a[rows], x[rows]).coefficients for rows in (first, ~first))
     assert_allclose(fit.coefficients.split_low, other.full_low.where(chosen.selected))
     assert 0 < fit.coefficients.split_low.isna().sum() < 5

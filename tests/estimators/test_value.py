@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import by_term, make_decision, simulate, warning_names
+from helpers import by_term, make_design, simulate, warning_names
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -13,7 +13,7 @@ FOLDS = {"bootstrap": 0, "folds": 5}
 
 
 def cohort_of(y, a, x, outcome="count"):
-    return make_decision(x.assign(y=y, a=a), outcome, better="lower", modifiers=list(x)).cohort
+    return make_design(x.assign(y=y, a=a), outcome, better="lower", modifiers=list(x)).cohort
 
 
 def test_value_agrees_with_a_slow_rewrite():

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import reference_cases, reference_data, xs
+from helpers import reference_cases, reference_data, results_of, xs
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import Fit, Inference, QLearning, ValueSearch
@@ -23,7 +23,7 @@ def fit(cohort, **options):
 
 
 def parts(result):
-    results = result._results
+    results = results_of(result)
     return results.method.steps(results.design(0), 1), results.stages[0].fit
 
 
@@ -73,7 +73,7 @@ def test_every_estimator_and_its_sandwich(cohort, estimator):
         steps, stage = parts(result)
         assert_allclose(result.details.value[0], expected["value"], rtol=1e-5)
         assert_allclose(result.details.value[1], expected["se"], rtol=1e-4)
-        rows, rule = steps.rows(stage.nuisance, stage.initial.predictions), result._results.recommended(0)
+        rows, rule = steps.rows(stage.nuisance, stage.initial.predictions), results_of(result).recommended(0)
         if "beta" in expected:
             close(outcome_coefficients(cohort, steps, rows, rows.estimate(rule)[2]), expected["beta"], 1e-3)
         if rows.pilot is not None:
@@ -110,7 +110,7 @@ def test_the_cross_fitted_value(monkeypatch):
     monkeypatch.setattr(Resampler, "folds", lambda *_: (data.fold - data.fold.min()).to_numpy())
     estimator = QLearning(better="higher", penalty="none")
     result = estimator.fit(data.y, data.a, data[["age", "cost", "sex"]], inference=Inference(bootstrap=0))
-    results, held = result._results, result._results.held_out
+    results, held = results_of(result), results_of(result).held_out
     assert (held.choices[0].sum(), np.count_nonzero(held.disagreement)) == (
         expected["n_treated"],
         expected["n_disagree"],

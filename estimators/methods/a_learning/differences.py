@@ -7,10 +7,10 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats
 from ...core.errors import ConvergenceError
-from ...data.basis import independent
+from ...data.basis import unaliased_columns
 from ...data.information import is_wide, require_narrow
 from ...nuisance.propensity import Nuisance
-from ...numerics.estimating_equations import Equations, cross
+from ...numerics.estimating_equations import Equations, block_products
 from ...numerics.glm import regress, scatter, sparse_regress
 from ...numerics.kernel import Design, Glm, Grid
 from ...numerics.sandwich import Influence
@@ -42,7 +42,7 @@ class DifferenceSteps(Steps[ALearningOptions]):
         totals = np.concatenate(
             [(row * (stage.y - origin)) @ block for row, block in zip(instruments, blocks, strict=True)]
         )
-        coef = _solve(cross(blocks, instruments[:, None] * stage.in_mean, blocks), totals)
+        coef = _solve(block_products(blocks, instruments[:, None] * stage.in_mean, blocks), totals)
         coef[0] += origin
         full = Solution(coef, everything, np.zeros(len(coef)))
         return Initial(full, full, weights)
@@ -111,7 +111,9 @@ class DifferenceSteps(Steps[ALearningOptions]):
                 sparse_regress(glm, np.arange(stage.layout.n_main) == 0, 2.0, int(untreated.sum()) // 4)
             )
         return regress(
-            glm, stage.basis.contrast, independent(design.gram(untreated), np.ones(stage.layout.n_main, bool), True)
+            glm,
+            stage.basis.contrast,
+            unaliased_columns(design.gram(untreated), np.ones(stage.layout.n_main, bool), True),
         )
 
     def _blip_system(self, nuisance: Nuisance) -> tuple[Floats, Floats]:
@@ -122,7 +124,9 @@ class DifferenceSteps(Steps[ALearningOptions]):
             self._instruments(nuisance, plug_in=True)[1:] / stage.n_rows,
         )
         residual, blocks = stage.y - stage.basis.z @ self._baseline.coef, [x] * (stage.n_arms - 1)
-        return cross(blocks, instruments[:, None] * stage.received[1:], blocks), ((instruments * residual) @ x).ravel()
+        return block_products(blocks, instruments[:, None] * stage.received[1:], blocks), (
+            (instruments * residual) @ x
+        ).ravel()
 
     def _plug_in(self, system: tuple[Floats, Floats], support: Flags) -> PlugIn:
         kept = support[self.stage.layout.n_main :]

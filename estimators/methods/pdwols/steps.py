@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ...core.arrays import Flags, Floats
-from ...data.basis import independent
+from ...data.basis import unaliased_columns
 from ...data.information import require_narrow
 from ...data.resampling import CV_FOLDS
 from ...data.stage_design import StageDesign
@@ -61,7 +61,7 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
         offered = np.ones(self.stage.layout.width, bool)
         if initial.full is None:
             offered = self._screen(moments, self.effective_sample_size(initial.weights))
-        return moments.solve(independent(moments.gram, offered, True))  # a fold can lose a rare category
+        return moments.solve(unaliased_columns(moments.gram, offered, True))  # a fold can lose a rare category
 
     def _screen(self, moments: Moments, size: float) -> Flags:
         """The covariates that matter, each with its main effect and its interactions.
@@ -78,7 +78,7 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
             coef = elastic_net_path(moments, factors, np.array([penalty]), tolerance=1e-4).coefs[0]
         strength = np.bincount(source, np.abs(coef) * factors)
         strongest = np.argsort(-strength)[: max(int(size) // (4 * stage.n_arms), 1)]
-        kept = independent(moments.gram, free | np.isin(source, strongest[strength[strongest] > 0]), True)
+        kept = unaliased_columns(moments.gram, free | np.isin(source, strongest[strength[strongest] > 0]), True)
         penalty_per_df = stage.n_arms * np.log(size) + np.log(
             stage.layout.width
         )  # what BIC charges for a whole covariate
