@@ -1,9 +1,8 @@
-"""Delimited text. The first lines show the encoding, delimiter, header and decimal mark; Arrow reads the rest."""
+"""Delimited text. The first lines show the encoding, layout and decimal mark; Arrow reads the rest."""
 
 import csv
 import io
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,156 +13,172 @@ import pyarrow.csv
 from ...estimators.core.errors import DataError
 from ...estimators.core.notes import Note
 from ...schemas.text import encoding_of
+from .layout import Layout, find_layout, split_lines
 from .numbers import MISSING_NUMBERS, decimal_mark
-from .wanted import HEADER_WITHIN, Raw, Wanted, require_fits
+from .wanted import Raw, Wanted, require_within_size_limit
 
 _SAMPLE_BYTES = 2**20
 _BLOCK_BYTES = 2**21  # holds the longest row; larger blocks leave the cache, and read half as fast
-
-
-@dataclass(frozen=True)
-class Layout:
-    delimiter: str
-    header: list[str]
-    skipped: str  # the text up to the end of the header
-    rows: list[list[str]]  # some of those under it
+_BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # zip or xlsx, xls, gzip
+_BLANK_CHARACTERS = ' \t"\x1a\xa0'  # \x1a is the end-of-file mark of DOS
+_NULL_VALUES = sorted(MISSING_NUMBERS | {text.upper() for text in MISSING_NUMBERS} | {"NaN"})
 
 
 def read_delimited(path: Path, wanted: Wanted) -> Raw:
+    """Read a text file in the plan's encoding, else the one that it shows, else Windows-1252."""
     with path.open("rb") as file:
-        start = file.read(_SAMPLE_BYTES)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        sample = file.read(_SAMPLE_BYTES)
+    if sample.startswith(_BINARY_SIGNATURES):
         raise DataError(
             f"{path.name} is a workbook or an archive, not text. Give it its own ending, such as .xlsx or .gz."
         )
-    encoding = wanted.reading.encoding or encoding_of(start)
+
+    encoding = wanted.reading.encoding or encoding_of(sample)
     if encoding:
         try:
-            return _read(path, wanted, start, encoding)
+            return _read(path, wanted, sample, encoding)
         except UnicodeDecodeError:
+            # UTF-8 that was guessed from the sample may turn out to be a code page further down.
             if wanted.reading.encoding or encoding != "utf-8":
                 raise DataError(f"{path.name} is not in the encoding {encoding}. Set `data.encoding`.") from None
-    if _mostly_utf8(start):
+
+    if _is_mostly_utf8(sample):  # read as a code page, it would have all its accents garbled
         raise DataError(f"{path.name} is UTF-8 with some bytes of another encoding. Export it again in one encoding.")
     try:
-        raw = _read(path, wanted, start, "cp1252")
+        raw = _read(path, wanted, sample, "cp1252")
     except UnicodeDecodeError:
-        raise DataError(
-            f"{path.name} is neither Unicode nor Windows-1252. Set `data.encoding`, as in cp1250."
-        ) from None
+        message = f"{path.name} is neither Unicode nor Windows-1252. Set `data.encoding`, as in cp1250."
+        raise DataError(message) from None
     raw.notes.append(Note("encoding_assumed"))
     return raw
 
 
-def _mostly_utf8(start: bytes) -> bool:
-    """Read as a code page, such a file would have all its accents garbled."""
-    text = start.decode("utf-8", "replace")
-    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
+def _is_mostly_utf8(sample: bytes) -> bool:
+    """Whether most of the characters beyond ASCII are valid UTF-8."""
+    text = sample.decode("utf-8", "replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    invalid = text.count("\ufffd")
+    return beyond_ascii > 2 * invalid
 
 
-def _read(path: Path, wanted: Wanted, start: bytes, encoding: str) -> Raw:
-    text = start.decode(encoding, "ignore")
-    layout = _find_layout(text, wanted, whole=len(start) < _SAMPLE_BYTES)
-    if not (chosen := wanted.choose(layout.header)):
+def _read(path: Path, wanted: Wanted, sample: bytes, encoding: str) -> Raw:
+    """Read the wanted columns in one encoding. Raises `UnicodeDecodeError` if it is the wrong one."""
+    text = sample.decode(encoding, "ignore")
+    layout = find_layout(text, wanted, is_whole_file=len(sample) < _SAMPLE_BYTES)
+    positions = wanted.positions_in(layout.header)
+    if not positions:
         return Raw(pd.DataFrame(), layout.header)
-    require_fits(path.stat().st_size * text.count("\n") // len(start), len(chosen))
-    decimal = wanted.reading.decimal or decimal_mark(cell for row in layout.rows for cell in row)
-    decimal = decimal or ("." if layout.delimiter == "," else None)
-    exact = [k for name, k in chosen.items() if name in (*wanted.identifiers, *wanted.reading.as_written)]
-    if decimal is None:  # 1.234 may be a thousand and more, so the cleaning must see how numbers were written
-        exact = list(chosen.values()) if layout.delimiter == ";" else exact
-    reader = _read_aligned if layout.delimiter == " " else _read_arrow
-    frame = reader(path, layout, encoding, sorted(set(chosen.values())), exact, decimal or ".")
-    return Raw(pd.DataFrame({name: frame[str(k)] for name, k in chosen.items()}, copy=False), layout.header, decimal)
+    estimated_rows = path.stat().st_size * text.count("\n") // len(sample)
+    require_within_size_limit(estimated_rows, len(positions))
+
+    decimal = wanted.reading.decimal or decimal_mark(cell for row in layout.sample_rows for cell in row)
+    if decimal is None and layout.delimiter == ",":
+        decimal = "."
+    if decimal is None and layout.delimiter == ";":
+        # 1.234 may be a thousand and more, so the cleaning must see how numbers were written.
+        as_text = list(positions.values())
+    else:
+        verbatim = (*wanted.identifiers, *wanted.reading.as_written)
+        as_text = [position for name, position in positions.items() if name in verbatim]
+
+    file = _TextFile(path, encoding, layout)
+    if layout.delimiter == " " or _has_quoted_field_after_space(layout):
+        frame = file.read_with_pandas()
+    else:
+        frame = file.read_with_arrow(sorted(set(positions.values())), as_text, decimal or ".")
+    columns = {name: frame[str(position)] for name, position in positions.items()}
+    return Raw(pd.DataFrame(columns, copy=False), layout.header, decimal)
 
 
-def _find_layout(text: str, wanted: Wanted, whole: bool) -> Layout:
-    best, lines = (-1, Layout(",", [], "", [])), io.StringIO(text, newline="").readlines()[: None if whole else -1]
-    for delimiter in wanted.reading.delimiter or ",;\t| ":
-        stripped = (line.lstrip("\ufeff") if delimiter != " " else line.strip("\ufeff \r\n") + "\n" for line in lines)
-        reader, records = csv.reader(stripped, delimiter=delimiter, skipinitialspace=True), []
-        try:
-            records.extend((row, reader.line_num) for row in islice(reader, HEADER_WITHIN + 200))
-        except csv.Error:  # an endless field, under the wrong delimiter
-            continue
-        at, score = wanted.find_header([row for row, _ in records])
-        if not records or score <= best[0]:
-            continue
-        header, rows = records[at][0], [row for row, _ in records[at + 1 :] if any(map(str.strip, row))]
-        widths = {len(row) for row in rows}
-        if widths == {len(header) + 1}:  # a delimiter ends each row, or R's row names start it
-            header = [*header, ""] if not any(row[-1].strip() for row in rows) else ["", *header]
-        elif widths == {len(header) - 1} and not header[-1].strip():
-            header = header[:-1]
-        if delimiter != " " or wanted.names or best[0] < 2:
-            best = score, Layout(delimiter, header, "".join(lines[: records[at][1]]), rows)
-    return best[1]
+def _has_quoted_field_after_space(layout: Layout) -> bool:
+    """Whether the header is written as `a, "b"`, of which Arrow would keep the quotes."""
+    rows = csv.reader(io.StringIO(layout.preamble), delimiter=layout.delimiter)
+    return any(cell.lstrip().startswith('"') for row in rows for cell in row)
 
 
-def _read_arrow(
-    path: Path, layout: Layout, encoding: str, used: list[int], exact: list[int], decimal: str
-) -> pd.DataFrame:
-    top = csv.reader(io.StringIO(layout.skipped), delimiter=layout.delimiter)
-    if any(cell.lstrip().startswith('"') for row in top for cell in row):  # Arrow would keep quotes after a space
-        return _read_aligned(path, layout, encoding, used, exact, decimal)
-    ragged: list[int] = []
+@dataclass(frozen=True)
+class _TextFile:
+    """A text file of known encoding and layout. Its readers name the columns "0", "1" and so on."""
 
-    def on_ragged(row: Any) -> str:
-        if not row.text.strip(layout.delimiter + ' \t"\x1a\xa0'):
-            return "skip"
-        ragged.append(row.actual_columns)
-        return "error"
+    path: Path
+    encoding: str
+    layout: Layout
 
-    names, lines = [str(k) for k in range(len(layout.header))], len(io.StringIO(layout.skipped, newline="").readlines())
-    reading = pyarrow.csv.ReadOptions(column_names=names, skip_rows=lines, encoding=encoding, block_size=_BLOCK_BYTES)
-    parsing = pyarrow.csv.ParseOptions(
-        delimiter=layout.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
-    )
-    conversion = pyarrow.csv.ConvertOptions(
-        include_columns=[str(k) for k in used],
-        column_types={str(k): pa.binary() for k in exact},
-        null_values=sorted(MISSING_NUMBERS | {text.upper() for text in MISSING_NUMBERS} | {"NaN"}),
-        decimal_point=decimal,
-    )
-    if not layout.rows:
-        return pd.DataFrame(columns=names)
-    try:
-        table = pyarrow.csv.read_csv(path, read_options=reading, parse_options=parsing, convert_options=conversion)
-    except pa.ArrowInvalid:
-        if not ragged:
-            raise
-        raise _ragged(path, ragged[0], layout) from None
-    try:
-        table = table.cast(pa.schema(f.with_type(pa.string()) if f.type == pa.binary() else f for f in table.schema))
-    except pa.ArrowInvalid:
-        raise UnicodeDecodeError(encoding, b"", 0, 1, "not valid further down") from None
-    return table.to_pandas(date_as_object=False, split_blocks=True, self_destruct=True)
+    @property
+    def _column_names(self) -> list[str]:
+        return [str(position) for position in range(len(self.layout.header))]
 
+    def read_with_arrow(self, used: list[int], as_text: list[int], decimal: str) -> pd.DataFrame:
+        """Read the columns at the positions `used`, inferring the types of all but `as_text`."""
+        if not self.layout.sample_rows:
+            return pd.DataFrame(columns=self._column_names)
+        ragged_widths: list[int] = []
 
-def _read_aligned(
-    path: Path, layout: Layout, encoding: str, used: list[int], exact: list[int], decimal: str
-) -> pd.DataFrame:
-    """Text with spaces between or before its fields, which pandas allows for."""
-    with path.open(encoding=encoding, newline="") as file:
-        file.read(len(layout.skipped))
-        separator, names = (
-            r"\s+" if layout.delimiter == " " else layout.delimiter,
-            [str(k) for k in range(len(layout.header))],
+        def on_ragged_row(row: Any) -> str:
+            if not row.text.strip(self.layout.delimiter + _BLANK_CHARACTERS):
+                return "skip"
+            ragged_widths.append(row.actual_columns)
+            return "error"
+
+        reading = pyarrow.csv.ReadOptions(
+            column_names=self._column_names,
+            skip_rows=len(split_lines(self.layout.preamble)),
+            encoding=self.encoding,
+            block_size=_BLOCK_BYTES,
+        )
+        parsing = pyarrow.csv.ParseOptions(
+            delimiter=self.layout.delimiter,
+            newlines_in_values=True,
+            invalid_row_handler=on_ragged_row,
+        )
+        conversion = pyarrow.csv.ConvertOptions(
+            include_columns=[str(position) for position in used],
+            column_types={str(position): pa.binary() for position in as_text},
+            null_values=_NULL_VALUES,
+            decimal_point=decimal,
         )
         try:
-            frame = pd.read_csv(
-                file, sep=separator, header=None, dtype=str, keep_default_na=False, skipinitialspace=True
+            table = pyarrow.csv.read_csv(
+                self.path, read_options=reading, parse_options=parsing, convert_options=conversion
             )
-        except pd.errors.ParserError:
-            raise _ragged(path, None, layout) from None
-    # Between spaces an empty field cannot be written, so a short row would shift its values in silence.
-    if frame.shape[1] != len(names) or (layout.delimiter == " " and (frame.iloc[:, -1].fillna("") == "").any()):
-        raise _ragged(path, None, layout)
-    return frame.set_axis(names, axis=1)
+        except pa.ArrowInvalid:
+            if not ragged_widths:
+                raise
+            raise self._ragged_error(ragged_widths[0]) from None
+        table = self._decoded(table)
+        return table.to_pandas(date_as_object=False, split_blocks=True, self_destruct=True)
 
+    def _decoded(self, table: pa.Table) -> pa.Table:
+        """Turn columns of bytes into text. Arrow also leaves as bytes any column that it cannot decode."""
+        fields = [field.with_type(pa.string()) if field.type == pa.binary() else field for field in table.schema]
+        try:
+            return table.cast(pa.schema(fields))
+        except pa.ArrowInvalid:
+            raise UnicodeDecodeError(self.encoding, b"", 0, 1, "not valid further down") from None
 
-def _ragged(path: Path, fields: int | None, layout: Layout) -> DataError:
-    return DataError(
-        f"{path.name} has a row of {fields or 'another number of'} fields under a header of {len(layout.header)}. "
-        "Remove notes under the table, quote text that holds the delimiter, and check that the file is complete."
-    )
+    def read_with_pandas(self) -> pd.DataFrame:
+        """Read every column as text. Unlike Arrow, pandas allows for spaces between or before fields."""
+        space_delimited = self.layout.delimiter == " "
+        separator = r"\s+" if space_delimited else self.layout.delimiter
+        with self.path.open(encoding=self.encoding, newline="") as file:
+            file.read(len(self.layout.preamble))
+            try:
+                frame = pd.read_csv(
+                    file, sep=separator, header=None, dtype=str, keep_default_na=False, skipinitialspace=True
+                )
+            except pd.errors.ParserError:
+                raise self._ragged_error() from None
+        if frame.shape[1] != len(self.layout.header):
+            raise self._ragged_error()
+        # Between spaces an empty field cannot be written, so a short row would shift its values in silence.
+        if space_delimited and (frame.iloc[:, -1].fillna("") == "").any():
+            raise self._ragged_error()
+        return frame.set_axis(self._column_names, axis=1)
+
+    def _ragged_error(self, fields: int | None = None) -> DataError:
+        """The error for a row whose number of fields, if known, is not the header's."""
+        count = fields or "another number of"
+        return DataError(
+            f"{self.path.name} has a row of {count} fields under a header of {len(self.layout.header)}. "
+            "Remove notes under the table, quote text that holds the delimiter, and check that the file is complete."
+        )

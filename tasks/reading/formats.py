@@ -1,6 +1,7 @@
-"""Typed formats, each through its own library. The libraries are imported late, as most runs need none of them."""
+"""Typed formats, each through its own library. The libraries are imported late, as most runs need none."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,127 +13,178 @@ from ...estimators.core import labels
 from ...estimators.core.errors import DataError, quoted, suggestion
 from ...estimators.core.notes import Note
 from .numbers import decimal_mark
-from .wanted import HEADER_WITHIN, Raw, Wanted, folded, require_fits
+from .wanted import HEADER_WITHIN, Raw, Wanted, folded, require_within_size_limit
 
+# The formats with value labels: pyreadstat's name for each file ending.
 LABELLED = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por"}
+
+_SAMPLE_ROWS = 200  # so many rows of a worksheet show its decimal mark
 
 
 def read_columnar(path: Path, wanted: Wanted) -> Raw:
+    """Read a Parquet file or folder, or a Feather file."""
     from pyarrow import dataset
 
-    kind = "feather" if path.suffix.lower() in (".feather", ".arrow") and path.is_file() else "parquet"
-    data = dataset.dataset(path, format=kind, partitioning="hive")
+    is_feather = path.suffix.lower() in (".feather", ".arrow") and path.is_file()
+    data = dataset.dataset(path, format="feather" if is_feather else "parquet", partitioning="hive")
     header = data.schema.names
-    chosen = wanted.choose(header)
-    require_fits(data.count_rows(), len(chosen))
-    table = data.to_table(columns={name: dataset.field(header[k]) for name, k in chosen.items()})
-    numbers = pa.schema(f.with_type(pa.float64()) if pa.types.is_decimal(f.type) else f for f in table.schema)
-    return Raw(table.cast(numbers).to_pandas(date_as_object=False, ignore_metadata=True), header, ".")
+    positions = wanted.positions_in(header)
+    require_within_size_limit(data.count_rows(), len(positions))
+    columns = {name: dataset.field(header[position]) for name, position in positions.items()}
+    table = data.to_table(columns=columns)
+    fields = [field.with_type(pa.float64()) if pa.types.is_decimal(field.type) else field for field in table.schema]
+    frame = table.cast(pa.schema(fields)).to_pandas(date_as_object=False, ignore_metadata=True)
+    return Raw(frame, header, decimal=".")
 
 
 def read_workbook(path: Path, wanted: Wanted) -> Raw:
-    from python_calamine import CalamineWorkbook
-
-    with (
-        path.open("rb") as file,
-        CalamineWorkbook.from_filelike(file) as book,
-    ):  # by its content: endings are often wrong
-        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-        found = {
-            name: wanted.find_header([list(map(labels.text, row)) for row in sheet.to_python(nrows=HEADER_WITHIN)])
-            for name, sheet in sheets.items()
-        }
-        name = _pick({name: score for name, (_, score) in found.items()}, wanted, path)
-        require_fits(sheets[name].height, sheets[name].width)
-        header, *rows = sheets[name].to_python()[found[name][0] :] or [[]]
-    header = list(map(labels.text, header))
-    rows = [row for row in rows if any(cell != "" for cell in row)]
-    columns, typed = {}, (cell for row in rows[:200] for cell in row if isinstance(cell, str))
-    decimal = wanted.reading.decimal or decimal_mark(typed)
-    for column, k in wanted.choose(header).items():
-        cells = pd.Series([row[k] for row in rows], dtype=object)
+    """Read the one sheet of an Excel or OpenDocument workbook that the plan means."""
+    header, rows = _read_sheet(path, wanted)
+    sample_texts = (cell for row in rows[:_SAMPLE_ROWS] for cell in row if isinstance(cell, str))
+    decimal = wanted.reading.decimal or decimal_mark(sample_texts)
+    columns = {}
+    for name, position in wanted.positions_in(header).items():
+        cells = pd.Series([row[position] for row in rows], dtype=object)
         is_text = cells.map(lambda cell: isinstance(cell, str) and cell != "").astype(bool)
-        if not is_text.any() and column not in wanted.identifiers:
-            cells = cells.mask(cells == "").infer_objects()
-        else:  # real numbers among typed ones are written out alike, in a form that cannot pass for thousands
+        if is_text.any() or name in wanted.identifiers:
             mark = wanted.reading.decimal or decimal_mark(map(str, cells[is_text])) or decimal or "."
-            cells = cells.map(lambda cell, mark=mark: _as_typed(cell, mark))
-        columns[column] = cells
+            columns[name] = cells.map(lambda cell, mark=mark: _cell_as_text(cell, mark))
+        else:
+            columns[name] = cells.mask(cells == "").infer_objects()
     return Raw(pd.DataFrame(columns), header, decimal)
 
 
-def _as_typed(cell: Any, mark: str) -> str:
+def _read_sheet(path: Path, wanted: Wanted) -> tuple[list[str], list[list[Any]]]:
+    """The chosen sheet's header, and the rows under it that are not empty."""
+    from python_calamine import CalamineWorkbook
+
+    # Given an open file, calamine tells the format by its content: endings are often wrong.
+    with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
+        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+        matches = {}
+        for name, sheet in sheets.items():
+            first_rows = sheet.to_python(nrows=HEADER_WITHIN)
+            matches[name] = wanted.find_header([list(map(labels.text, row)) for row in first_rows])
+        likenesses = {name: match.likeness for name, match in matches.items()}
+        chosen = _choose_table(likenesses, wanted, path)
+        require_within_size_limit(sheets[chosen].height, sheets[chosen].width)
+        table = sheets[chosen].to_python()[matches[chosen].row :]
+    if not table:
+        return [], []
+    header = [labels.text(cell) for cell in table[0]]
+    rows = [row for row in table[1:] if any(cell != "" for cell in row)]
+    return header, rows
+
+
+def _cell_as_text(cell: Any, mark: str) -> str:
+    """Write a cell like the text cells of its column. A fraction gets a form that cannot pass for thousands."""
     if isinstance(cell, float) and not cell.is_integer():
         return f"{cell:.17e}".replace(".", mark)
     return labels.text(cell)
 
 
 def read_labelled(path: Path, wanted: Wanted, catalog: Path | None) -> Raw:
-    """SAS, Stata and SPSS. Declared missing codes become missing, and value labels become categories."""
+    """Read a SAS, Stata or SPSS file. Declared missing codes become missing, and value labels categories."""
     import pyreadstat
 
-    read = getattr(pyreadstat, f"read_{LABELLED[path.suffix.lower()]}")
-    encoding = wanted.reading.encoding
-    options = {} if path.suffix.lower() == ".por" else {"encoding": encoding}
-    meta = read(path, metadataonly=True, **options)[1]
-    header = meta.column_names
-    if not (chosen := wanted.choose(header)):
+    suffix = path.suffix.lower()
+    read = getattr(pyreadstat, f"read_{LABELLED[suffix]}")
+    options = {} if suffix == ".por" else {"encoding": wanted.reading.encoding}
+    _, metadata = read(path, metadataonly=True, **options)
+    header = metadata.column_names
+    positions = wanted.positions_in(header)
+    if not positions:
         return Raw(pd.DataFrame(), header)
-    require_fits(meta.number_rows, len(chosen))
-    frame, meta = read(path, usecols=[header[k] for k in chosen.values()], dates_as_pandas_datetime=True, **options)
-    meanings = dict(meta.variable_value_labels)
+    require_within_size_limit(metadata.number_rows, len(positions))
+
+    file_names = {name: header[position] for name, position in positions.items()}
+    frame, metadata = read(path, usecols=list(file_names.values()), dates_as_pandas_datetime=True, **options)
+    value_labels = dict(metadata.variable_value_labels)
     if catalog:
-        formats = {
-            name.upper(): values
-            for name, values in pyreadstat.read_sas7bcat(catalog, encoding=encoding)[1].value_labels.items()
-        }
-        meanings |= {
-            name: formats[key.upper()] for name, key in meta.variable_to_label.items() if key.upper() in formats
-        }
-    columns, partly = {}, []
-    for name, k in chosen.items():
-        column, words = frame[header[k]], meanings.get(header[k], {})
-        present = column.dropna() if labels.is_numeric(column) else column[column != ""].dropna()
-        covered = present.isin(list(words))
-        if covered.any() and name not in (*wanted.numbers, *wanted.identifiers):
-            if covered.all() or not labels.is_numeric(column):
-                column = column.map(lambda value, words=words: words.get(value, value)).astype("category")
+        value_labels |= _catalog_labels(catalog, metadata.variable_to_label, wanted.reading.encoding)
+
+    columns = {}
+    partly_labelled = []
+    for name, file_name in file_names.items():
+        column = frame[file_name]
+        words = value_labels.get(file_name, {})
+        is_numeric = labels.is_numeric(column)
+        present = column.dropna() if is_numeric else column[column != ""].dropna()
+        has_label = present.isin(list(words))
+        if has_label.any() and name not in (*wanted.numbers, *wanted.identifiers):
+            if is_numeric and not has_label.all():
+                partly_labelled.append(name)
             else:
-                partly.append(name)
+                column = column.map(lambda value, words=words: words.get(value, value)).astype("category")
         columns[name] = column
-    return Raw(pd.DataFrame(columns), header, ".", [Note("partly_labelled", columns=tuple(partly))] if partly else [])
+    notes = [Note("partly_labelled", columns=tuple(partly_labelled))] if partly_labelled else []
+    return Raw(pd.DataFrame(columns), header, decimal=".", notes=notes)
+
+
+def _catalog_labels(catalog: Path, column_formats: dict[str, str], encoding: str | None) -> dict[str, dict[Any, str]]:
+    """The value labels of each column whose SAS format is in the catalogue."""
+    import pyreadstat
+
+    _, metadata = pyreadstat.read_sas7bcat(catalog, encoding=encoding)
+    by_format = {name.upper(): words for name, words in metadata.value_labels.items()}
+    return {
+        column: by_format[sas_format.upper()]
+        for column, sas_format in column_formats.items()
+        if sas_format.upper() in by_format
+    }
 
 
 def read_r(path: Path, wanted: Wanted) -> Raw:
+    """Read the one data frame of an .rds or .RData file that the plan means."""
     import rdata
 
-    def since_1970(unit: Any) -> Any:
-        return lambda values, _: pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit)
-
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": since_1970("D"), "POSIXct": since_1970("s")}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of R classes, such as a tibble's, that only wrap a data frame
-        content: Any = rdata.read_rds(
-            path, constructor_dict=classes, default_encoding=wanted.reading.encoding or "utf-8"
-        )
-    objects = content if isinstance(content, dict) else {path.stem: content}
-    frames = {
-        str(name): value.rename(columns=str) for name, value in objects.items() if isinstance(value, pd.DataFrame)
+    constructors = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": _r_date_constructor("D"),
+        "POSIXct": _r_date_constructor("s"),
     }
-    frame = frames[_pick({name: wanted.score(list(value)) for name, value in frames.items()}, wanted, path)]
+    encoding = wanted.reading.encoding or "utf-8"
+    with warnings.catch_warnings():
+        # rdata warns of R classes, such as a tibble's, that only wrap a data frame.
+        warnings.simplefilter("ignore")
+        content: Any = rdata.read_rds(path, constructor_dict=constructors, default_encoding=encoding)
+
+    objects = content if isinstance(content, dict) else {path.stem: content}
+    frames = {}
+    for name, value in objects.items():
+        if isinstance(value, pd.DataFrame):
+            frames[str(name)] = value.rename(columns=str)
+    likenesses = {name: wanted.header_likeness(list(frame.columns)) for name, frame in frames.items()}
+    frame = frames[_choose_table(likenesses, wanted, path)]
     header = list(frame.columns)
-    return Raw(pd.DataFrame({name: frame.iloc[:, k] for name, k in wanted.choose(header).items()}), header, ".")
+    columns = {name: frame.iloc[:, position] for name, position in wanted.positions_in(header).items()}
+    return Raw(pd.DataFrame(columns), header, decimal=".")
 
 
-def _pick(scores: dict[str, int], wanted: Wanted, path: Path) -> str:
-    """The one table in a file of several."""
-    if not scores:
+def _r_date_constructor(unit: Any) -> Callable[[Any, Any], Any]:
+    """A converter for R's dates, which count days ("D") or seconds ("s") since 1970."""
+
+    def construct(values: Any, _attributes: Any) -> Any:
+        elapsed = np.ma.filled(np.ma.asarray(values, float), np.nan)
+        return pd.to_datetime(elapsed, unit=unit)
+
+    return construct
+
+
+def _choose_table(likenesses: dict[str, int], wanted: Wanted, path: Path) -> str:
+    """The name of the table that the plan names, or else of the one whose header matches it best."""
+    if not likenesses:
         raise DataError(f"{path.name} holds no table.")
-    if given := wanted.reading.sheet:
-        for name in (name for name in scores if folded(name) == folded(given)):
-            return name
-        raise DataError(f"{path.name} has no table '{given}', but {quoted(scores)}.{suggestion(given, scores)}")
-    best = [name for name, score in scores.items() if score == max(scores.values())]
-    if len(best) > 1 and scores[best[0]]:
+    names = list(likenesses)
+    given = wanted.reading.sheet
+    if given:
+        matching = [name for name in names if folded(name) == folded(given)]
+        if not matching:
+            raise DataError(f"{path.name} has no table '{given}', but {quoted(names)}.{suggestion(given, names)}")
+        return matching[0]
+
+    highest = max(likenesses.values())
+    best = [name for name in names if likenesses[name] == highest]
+    if len(best) > 1 and highest > 0:
         raise DataError(f"In {path.name}, {quoted(best)} all have the plan's columns. Name one in `data.sheet`.")
     return best[0]

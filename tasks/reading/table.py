@@ -17,8 +17,11 @@ from .cleaning import clean
 from .delimited import read_delimited
 from .wanted import HEADER_WITHIN, Raw, Wanted
 
-_LARGEST_UNPACKED = 16 * 2**30
-_ALWAYS_SAFE, _HIGHEST_RATIO = 2**27, 200  # beyond that size, real tables do not pack this tightly
+# Limits on the unpacked size of an archive. Beyond the safe size, real tables do not pack tighter than the ratio.
+_MOST_UNPACKED_BYTES = 16 * 2**30
+_ALWAYS_SAFE_BYTES = 2**27
+_HIGHEST_RATIO = 200
+_UNPACK_BLOCK_BYTES = 2**24
 
 _READERS: dict[str, Callable[[Path, Wanted], Raw]] = {
     **dict.fromkeys([".csv", ".tsv", ".txt", ".tab", ".dat", ".psv"], read_delimited),
@@ -26,16 +29,20 @@ _READERS: dict[str, Callable[[Path, Wanted], Raw]] = {
     **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], formats.read_workbook),
     **dict.fromkeys([".rds", ".rda", ".rdata"], formats.read_r),
 }
+_KNOWN_ENDINGS = (*_READERS, *formats.LABELLED)
 
 
 @dataclass(frozen=True)
 class Extract:
+    """The cleaned columns of a data file, and the warnings from reading it."""
+
     frame: pd.DataFrame  # the wanted columns that exist, under the plan's names
     header: list[str]  # those names, and the file's others
     notes: tuple[Note, ...]
 
 
 def read_table(path: Path, wanted: Wanted, catalog: Path | None = None) -> Extract:
+    """Read and clean the wanted columns of a file. `catalog` holds the value labels of a SAS file."""
     if path.is_file() and not path.stat().st_size:
         raise DataError(f"{path.name} is empty. Export it again.")
     try:
@@ -44,7 +51,7 @@ def read_table(path: Path, wanted: Wanted, catalog: Path | None = None) -> Extra
     except (BlipflowError, MemoryError):
         raise
     except Exception as error:  # a reader's own message may quote a patient's row
-        if isinstance(error, OSError) and error.errno:
+        if isinstance(error, OSError) and error.errno:  # the system's fault, not the file's
             raise
         raise DataError(
             f"{path.name} is damaged, or is not what its name says ({type(error).__name__}). Export it again."
@@ -56,52 +63,69 @@ def read_table(path: Path, wanted: Wanted, catalog: Path | None = None) -> Extra
     if raw.frame.empty:
         raise DataError(f"{path.name} has no rows. Export it again.")
     frame, notes = clean(raw, wanted)
-    return Extract(frame, list(dict.fromkeys([*frame.columns, *map(str, raw.header)])), (*raw.notes, *notes))
+    header = list(dict.fromkeys([*frame.columns, *map(str, raw.header)]))
+    return Extract(frame, header, (*raw.notes, *notes))
 
 
 def _read(path: Path, wanted: Wanted, catalog: Path | None) -> Raw:
+    """Read a file with the reader for its ending. A folder is a Parquet data set."""
     suffix = ".parquet" if path.is_dir() else path.suffix.lower()
     if suffix in formats.LABELLED:
         return formats.read_labelled(path, wanted, catalog)
     if suffix not in _READERS:
-        endings = quoted([*_READERS, *formats.LABELLED], 30)
+        endings = quoted(_KNOWN_ENDINGS, most=30)
         raise DataError(
             f"Cannot read {path.name}: the name must end in one of {endings}, perhaps with .gz or .zip after."
         )
-    if _READERS[suffix] is formats.read_workbook and zipfile.is_zipfile(path):
+    reader = _READERS[suffix]
+    if reader is formats.read_workbook and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             _require_unpackable(path, sum(member.file_size for member in archive.infolist()))
-    return _READERS[suffix](path, wanted)
+    return reader(path, wanted)
 
 
 @contextmanager
 def _unpacked(path: Path) -> Iterator[Path]:
-    if path.suffix.lower() not in (".gz", ".zip"):
+    """The file itself or, for a .gz or .zip, a temporary copy of the data file in it."""
+    suffix = path.suffix.lower()
+    if suffix not in (".gz", ".zip"):
         yield path
         return
     with tempfile.TemporaryDirectory(prefix="blipflow-") as folder:
-        if path.suffix.lower() == ".gz":
-            name, packed = path.stem, gzip.open(path)  # noqa: SIM115
+        if suffix == ".gz":
+            member = path.stem
+            packed = gzip.open(path)  # noqa: SIM115
         else:
             archive = zipfile.ZipFile(path)
-            known = (*_READERS, *formats.LABELLED)
-            names = [n for n in archive.namelist() if n.lower().endswith(known) and not Path(n).name.startswith(".")]
-            names = [n for n in names if not Path(n).name.lower().startswith("readme")]
-            if len(names) != 1:
-                raise DataError(
-                    f"{path.name} holds {len(names)} data files, and must hold one. Unpack it, and name the file."
-                )
-            name, packed = names[0], archive.open(names[0])
-        plain = Path(folder, Path(name).name if Path(name).suffix else "data.csv")
+            member = _only_data_file(archive, path)
+            packed = archive.open(member)
+        name = Path(member).name if Path(member).suffix else "data.csv"
+        plain = Path(folder, name)
         with packed, plain.open("wb") as file:
-            while block := packed.read(2**24):
+            while block := packed.read(_UNPACK_BLOCK_BYTES):
                 file.write(block)
                 _require_unpackable(path, file.tell())
         yield plain
 
 
-def _require_unpackable(path: Path, size: int) -> None:
-    if size > min(_LARGEST_UNPACKED, max(_ALWAYS_SAFE, _HIGHEST_RATIO * path.stat().st_size)):
+def _only_data_file(archive: zipfile.ZipFile, path: Path) -> str:
+    """The name of the archive's one data file. Hidden files and a README do not count."""
+    members = [
+        member
+        for member in archive.namelist()
+        if member.lower().endswith(_KNOWN_ENDINGS) and not Path(member).name.lower().startswith((".", "readme"))
+    ]
+    if len(members) != 1:
+        raise DataError(
+            f"{path.name} holds {len(members)} data files, and must hold one. Unpack it, and name the file."
+        )
+    return members[0]
+
+
+def _require_unpackable(path: Path, unpacked_bytes: int) -> None:
+    """Refuse an archive that would fill the disk or the memory."""
+    plausible_bytes = max(_ALWAYS_SAFE_BYTES, _HIGHEST_RATIO * path.stat().st_size)
+    if unpacked_bytes > min(_MOST_UNPACKED_BYTES, plausible_bytes):
         raise DataError(
             f"{path.name} unpacks to over 16 GB, or to over {_HIGHEST_RATIO} times its size. If that is right, "
             "save it as Parquet."

@@ -1,12 +1,14 @@
-"""Which of a file's columns a plan means."""
+"""Which of a file's columns a plan means, and which row of the file is the header."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import pandas as pd
 
+from ...estimators.core.counts import Rows
 from ...estimators.core.errors import DataError, quoted
 from ...estimators.core.labels import tidy
 from ...estimators.core.notes import Note
@@ -15,11 +17,14 @@ from ...estimators.terms.grammar import valid_terms
 from ...schemas.data import Reading
 from ...schemas.plan import Plan
 
-HEADER_WITHIN = 100  # rows
+HEADER_WITHIN = 100  # rows from the top of the file
 MOST_CELLS = 10**9  # rows times the columns used
+
+_NUMBER_LIKE = re.compile(r"^[-+]?[\d.,]+$")
 
 
 def folded(name: str) -> str:
+    """A column name without its case, spaces and underscores, for loose matching."""
     return re.sub(r"[ _]", "", tidy(name).casefold())
 
 
@@ -28,82 +33,108 @@ class Raw:
     """What a reader returns: the wanted columns under the plan's names, not yet cleaned."""
 
     frame: pd.DataFrame
-    header: list[str]
-    decimal: str | None = None  # as the file's other columns show
+    header: list[str]  # every column name in the file
+    decimal: str | None = None  # the decimal mark that the file as a whole shows
     notes: list[Note] = field(default_factory=list)
 
 
-class Wanted(Options):
-    """The part of a plan that decides what is read. With no names at all, everything is."""
+class HeaderMatch(NamedTuple):
+    """Where a table's header is, and how well the table matches the plan."""
 
-    identifiers: tuple[str, ...] = ()
-    numbers: tuple[str, ...] = ()
+    row: int  # counted from 0
+    likeness: int  # the highest `Wanted.header_likeness` among the table's first rows
+
+
+class Wanted(Options):
+    """The part of a plan that decides what is read. With no names at all, every column is read."""
+
+    identifiers: tuple[str, ...] = ()  # kept as text, so that 007 and 7 stay apart
+    numbers: tuple[str, ...] = ()  # read as numbers even if the file labels their values
     others: tuple[str, ...] = ()
-    terms: tuple[str, ...] = ()
+    terms: tuple[str, ...] = ()  # model terms, such as `log(cost)`
     reading: Reading = Reading()
 
     @classmethod
     def by(cls, plan: Plan) -> "Wanted":
-        specification, outcome = plan.specification, plan.outcome
-        numbers = (
-            outcome.column,
-            outcome.exposure,
-            outcome.event,
-            plan.data.weight,
-            *(s.reached for s in specification.stages),
-        )
-        checked = [name for expectation in plan.expectations for name in expectation.columns]
+        """The columns and reading settings that a plan asks for."""
+        specification = plan.specification
+        outcome = plan.outcome
+        identifiers = [plan.data.id, plan.data.cluster]
+        numbers = [outcome.column, outcome.exposure, outcome.event, plan.data.weight]
+        numbers += [stage.reached for stage in specification.stages]
+        others = list(specification.roles.values())
+        others += [criterion.column for criterion in specification.eligibility]
+        others += [name for expectation in plan.expectations for name in expectation.columns]
         return cls(
-            identifiers=tuple(filter(None, (plan.data.id, plan.data.cluster))),
-            numbers=tuple(filter(None, numbers)),
-            others=(*specification.roles.values(), *(rule.column for rule in specification.eligibility), *checked),
+            identifiers=tuple(name for name in identifiers if name),
+            numbers=tuple(name for name in numbers if name),
+            others=tuple(others),
             terms=tuple(text for stage in specification.stages for text in stage.terms),
             reading=plan.data.reading,
         )
 
     @cached_property
-    def _folded_names(self) -> set[str]:
-        return set(map(folded, self.names))
-
-    @cached_property
     def names(self) -> list[str]:
         """Every name that may be a column: a term's whole text may be one, or else its parts are."""
-        terms = list(valid_terms(self.terms, ()))
-        parts = [name for term in terms for name in (*term.columns, *(lag.source for lag in term.lags))]
-        return list(dict.fromkeys([*self.identifiers, *self.numbers, *self.others, *self.terms, *parts]))
+        names = [*self.identifiers, *self.numbers, *self.others, *self.terms]
+        for term in valid_terms(self.terms, ()):
+            names += term.columns
+            names += [lag.source for lag in term.lags]
+        return list(dict.fromkeys(names))
 
-    def score(self, cells: Sequence[object]) -> int:
-        """How much a row looks like the header."""
+    @cached_property
+    def _folded_names(self) -> set[str]:
+        return {folded(name) for name in self.names}
+
+    def header_likeness(self, cells: Sequence[object]) -> int:
+        """How many of a row's cells are wanted names or, if no names are wanted, are distinct words."""
         texts = {folded(cell) for cell in cells if isinstance(cell, str)} - {""}
         if self.names:
             return len(texts & self._folded_names)
-        return sum(not re.search(r"^[-+]?[\d.,]+$", text) for text in texts) * (len(texts) >= len(cells) / 2)
+        if len(texts) < len(cells) / 2:  # mostly empty, as a title row is
+            return 0
+        return sum(not _NUMBER_LIKE.search(text) for text in texts)
 
-    def find_header(self, rows: Sequence[Sequence[object]]) -> tuple[int, int]:
-        """The header's position among a table's first rows, and the best score there."""
-        scores = [self.score(row) for row in rows[:HEADER_WITHIN]] or [0]
-        enough = max(scores) / (1 if self.names else 2)  # with no plan to go by, a later row of text may outscore it
-        return next(k for k, score in enumerate(scores) if score >= enough), max(scores)
+    def find_header(self, rows: Sequence[Sequence[object]]) -> HeaderMatch:
+        """Find the header among a table's first rows."""
+        likenesses = [self.header_likeness(row) for row in rows[:HEADER_WITHIN]] or [0]
+        best = max(likenesses)
+        # With no plan to go by, a later row of text may look more like a header than the header does.
+        enough = best if self.names else best / 2
+        first = next(row for row, likeness in enumerate(likenesses) if likeness >= enough)
+        return HeaderMatch(first, best)
 
-    def choose(self, header: Sequence[str]) -> dict[str, int]:
-        """Each wanted name's position. An exact match wins; otherwise case, spaces and underscores are ignored."""
-        header, chosen = [str(name) for name in header], {}
-        keys = [folded(name) for name in header]
-        for name in self.names or [tidy(name) for name in header if keys.count(folded(name)) == 1 and folded(name)]:
-            found = [k for k, other in enumerate(header) if other == name]
-            found = found or [k for k, key in enumerate(keys) if key == folded(name)]
-            if len(found) > 1:
-                columns = " and ".join(str(k + 1) for k in found)
+    def positions_in(self, header: Sequence[str]) -> dict[str, int]:
+        """The position of each wanted name that the header has, in the file's order.
+
+        An exact match wins; otherwise case, spaces and underscores are ignored.
+        """
+        header = [str(name) for name in header]
+        folded_header = [folded(name) for name in header]
+        names = self.names
+        if not names:
+            pairs = zip(header, folded_header, strict=True)
+            names = [tidy(name) for name, key in pairs if key and folded_header.count(key) == 1]
+
+        positions = {}
+        for name in names:
+            matches = _positions_of(name, header) or _positions_of(folded(name), folded_header)
+            if len(matches) > 1:
+                columns = " and ".join(str(position + 1) for position in matches)
                 raise DataError(
                     f"The data have more than one column called {quoted([name])} ({columns}). Rename the copies."
                 )
-            if found:
-                chosen[name] = found[0]
-        return dict(sorted(chosen.items(), key=lambda item: item[1]))
+            if matches:
+                positions[name] = matches[0]
+        return dict(sorted(positions.items(), key=lambda item: item[1]))
 
 
-def require_fits(rows: int | None, columns: int) -> None:
+def _positions_of(name: str, header: list[str]) -> list[int]:
+    return [position for position, other in enumerate(header) if other == name]
+
+
+def require_within_size_limit(rows: int | None, columns: int) -> None:
+    """Refuse a table too large to load. `rows` is None if the file does not say how many it has."""
     if rows and rows * columns > MOST_CELLS:
-        raise DataError(
-            f"{rows:,} rows of {columns} used columns are over the limit of {MOST_CELLS:,} cells. Use fewer."
-        )
+        limit = f"the limit of {MOST_CELLS:,} cells"
+        raise DataError(Rows(rows), f" of {columns} used columns are over {limit}. Use fewer.")

@@ -1,74 +1,113 @@
-"""The input, found or fetched, and known by its content. No credential leaves this module."""
+"""The input file, found on disk or fetched, and identified by the hash of its content."""
 
 import glob
 import hashlib
-import os
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
-from urllib.parse import urlsplit
+from pathlib import Path
 
 from pydantic import Field
 
-from ...estimators.core.errors import DataError, PlanError, TransientError
+from ...estimators.core.errors import DataError, TransientError
 from ...estimators.core.options import Options
-from ...schemas.data import Connection, Data
+from ...schemas.data import Data
 from ..reading import Extract, Wanted, read_table
 from ..storage.store import DISK_FULL, file_sha256
+from .remote import download, fetch_connection
 from .retrying import is_transient
 
 
 class Source(Options):
+    """A local data file, with the hashes that identify it in the cache and the manifest."""
+
     # Paths and names are not in cache keys: a file that has moved is the same data.
     path: Path = Field(exclude=True)
     catalog: Path | None = Field(exclude=True)
-    origin: str = Field(exclude=True)  # for the manifest
-    stamp: tuple[int, ...] = Field(exclude=True)  # when it was hashed
+    origin: str = Field(exclude=True)  # where it came from, for the manifest
+    stamp: tuple[int, ...] = Field(exclude=True)  # the file's status when it was hashed
     suffix: str
     sha256: str
     catalog_sha256: str | None
 
     def read(self, wanted: Wanted) -> Extract:
+        """Read the wanted columns. Raises `TransientError` if the file is no longer the one hashed."""
         try:
-            with _reading_files():
+            with _explaining_os_errors():
                 return read_table(self.path, wanted, self.catalog)
-        finally:  # a file that is still being written may also look damaged
-            with _reading_files():
-                untouched = self.path.is_file() and _stamp(self.path) == self.stamp
-                changed = not untouched and _content_sha256(self.path) != self.sha256
-            if changed:
-                raise TransientError(
-                    f"{self.path.name} changed while it was being read. Run again once it is complete."
-                )
+        finally:  # also after a failure: a file that is still being written may look damaged
+            self._require_unchanged()
+
+    def _require_unchanged(self) -> None:
+        with _explaining_os_errors():
+            untouched = self.path.is_file() and _stamp(self.path) == self.stamp
+            unchanged = untouched or _content_sha256(self.path) == self.sha256
+        if not unchanged:
+            raise TransientError(f"{self.path.name} changed while it was being read. Run again once it is complete.")
 
 
 @contextmanager
 def open_source(data: Data, scratch: Path | None = None) -> Iterator[Source]:
-    """Anything remote is copied to a private folder for as long as the context lasts."""
+    """Find and hash the plan's data. Anything remote is copied to a private folder while the context lasts."""
     with tempfile.TemporaryDirectory(prefix="blipflow-", dir=scratch) as folder:
-        if data.connection:
-            url, origin = _reveal(data.connection), f"the URL kept in {data.connection.env or data.connection.secret}"
-            path = _query(url, data.query, Path(folder)) if data.query else _download(url, Path(folder), origin)
-        elif "://" in (origin := data.source or ""):
-            path = _download(origin, Path(folder), origin)
-        else:
-            origin = str(path := _newest(origin))
-        beside = sorted(path.parent.glob("*.sas7bcat")) if path.suffix.lower() == ".sas7bdat" else []
-        beside = [other for other in beside if other.stem == path.stem] or beside
-        if len(beside) > 1 and not data.catalog:
-            raise DataError(f"There are {len(beside)} SAS catalogues beside {path.name}. Name one in `data.catalog`.")
-        catalog = Path(data.catalog) if data.catalog else next(iter(beside), None)
-        with _reading_files():
+        path, origin = _local_file(data, Path(folder))
+        catalog = Path(data.catalog) if data.catalog else _catalog_beside(path)
+        with _explaining_os_errors():
             stamp = _stamp(path)
-            digests = {"sha256": _content_sha256(path), "catalog_sha256": catalog and file_sha256(catalog)}
-        suffix = "".join(path.suffixes[-2:])
-        yield Source(path=path, catalog=catalog, origin=origin, stamp=stamp, suffix=suffix, **digests)
+            sha256 = _content_sha256(path)
+            catalog_sha256 = file_sha256(catalog) if catalog else None
+        yield Source(
+            path=path,
+            catalog=catalog,
+            origin=origin,
+            stamp=stamp,
+            suffix="".join(path.suffixes[-2:]),  # as in .csv.gz
+            sha256=sha256,
+            catalog_sha256=catalog_sha256,
+        )
+
+
+def _local_file(data: Data, folder: Path) -> tuple[Path, str]:
+    """The data's path, fetched into `folder` if need be, and its origin in words that hold no credential."""
+    if data.connection:
+        return fetch_connection(data.connection, data.query, folder)
+    source = data.source or ""
+    if "://" in source:
+        return download(source, folder, origin=source), source
+    path = _newest_match(source)
+    return path, str(path)
+
+
+def _newest_match(pattern: str) -> Path:
+    """The file of that name or, for a pattern, the latest modified of its matches."""
+    path = Path(pattern)
+    if path.exists() or not glob.has_magic(pattern):
+        return path
+    # Matching starts below the folders that exist, because their own names may hold brackets.
+    base = next(parent for parent in path.parents if parent.exists())
+    matches = base.glob(str(path.relative_to(base)))
+    # Office keeps a lock file beside an open workbook.
+    files = [match for match in matches if not match.name.startswith(("~$", "."))]
+    if not files:
+        raise DataError(f"No file matches {pattern}. Paths are relative to the plan.")
+    return max(files, key=lambda file: (file.stat().st_mtime, file.name))
+
+
+def _catalog_beside(path: Path) -> Path | None:
+    """The catalogue of value labels beside a SAS file: the one of the same name, or else the only one."""
+    if path.suffix.lower() != ".sas7bdat":
+        return None
+    catalogs = sorted(path.parent.glob("*.sas7bcat"))
+    same_name = [catalog for catalog in catalogs if catalog.stem == path.stem]
+    candidates = same_name or catalogs
+    if len(candidates) > 1:
+        raise DataError(f"There are {len(candidates)} SAS catalogues beside {path.name}. Name one in `data.catalog`.")
+    return candidates[0] if candidates else None
 
 
 @contextmanager
-def _reading_files() -> Iterator[None]:
+def _explaining_os_errors() -> Iterator[None]:
+    """Turn a failure to read a file into a `DataError`, or a `TransientError` if it may pass."""
     try:
         yield
     except OSError as error:
@@ -80,92 +119,15 @@ def _reading_files() -> Iterator[None]:
 
 
 def _stamp(path: Path) -> tuple[int, ...]:
+    """What changes whenever a file is written or replaced, and is cheaper to get than its hash."""
     status = path.stat()
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _content_sha256(path: Path) -> str:
+    """The hash of a file, or of the names and hashes of all the files in a folder."""
     if not path.is_dir():
         return file_sha256(path)
     files = sorted(file for file in path.rglob("*") if file.is_file())
-    return hashlib.sha256(
-        "".join(f"{file.relative_to(path)}\0{file_sha256(file)}" for file in files).encode()
-    ).hexdigest()
-
-
-def _newest(pattern: str) -> Path:
-    path = Path(pattern)
-    if path.exists() or not glob.has_magic(pattern):
-        return path
-    base = next(parent for parent in path.parents if parent.exists())  # its own name may hold brackets
-    # Office keeps a lock file beside an open workbook.
-    matches = [match for match in base.glob(str(path.relative_to(base))) if not match.name.startswith(("~$", "."))]
-    if not matches:
-        raise DataError(f"No file matches {pattern}. Paths are relative to the plan.")
-    return max(matches, key=lambda match: (match.stat().st_mtime, match.name))
-
-
-def _reveal(connection: Connection) -> str:
-    if connection.env:
-        if url := os.environ.get(connection.env):
-            return url
-        raise PlanError(f"The environment variable {connection.env} is not set. Put the connection's URL in it.")
-    from prefect.blocks.system import Secret
-
-    from ..runtime.server import prefect_api
-
-    with prefect_api():
-        try:
-            return str(Secret.load(str(connection.secret)).get())  # pyright: ignore[reportAttributeAccessIssue]
-        except ValueError:
-            raise PlanError(f"Prefect has no Secret block called '{connection.secret}'. Create it.") from None
-
-
-@contextmanager
-def _quietly(failure: str) -> Iterator[None]:
-    """A driver's own message can hold the URL, the user or a patient's value, so only its kind is passed on."""
-    try:
-        yield
-    except ImportError as error:
-        raise PlanError(
-            f"{failure}: it needs a package that is not installed ({error.name or 'its driver'})."
-        ) from None
-    except Exception as error:
-        if getattr(error, "errno", None) in DISK_FULL:
-            raise
-        kind = TransientError if is_transient(error) else DataError
-        wrapped = error.__cause__ if hasattr(error.__cause__, "orig") else error  # pandas wraps SQLAlchemy's wrapper
-        raise kind(f"{failure} ({type(getattr(wrapped, 'orig', None) or error).__name__}).") from None
-
-
-def _download(url: str, folder: Path, origin: str) -> Path:
-    import fsspec
-
-    with _quietly(f"Cannot fetch {origin}. Check the address and the credentials"):
-        system, remote = fsspec.core.url_to_fs(url)
-        if "*" in urlsplit(url).path:
-            remote = max(system.glob(remote), key=lambda name: (system.modified(name), name))
-        local = folder / (PurePosixPath(urlsplit(remote).path).name or "data")
-        if not url.startswith("http") and system.isdir(remote):
-            system.get(remote, str(local), recursive=True)
-        else:
-            with (
-                system.open(remote, "rb", **({"block_size": 0} if url.startswith("http") else {})) as source,
-                local.open("wb") as copy,
-            ):
-                shutil.copyfileobj(source, copy)
-    return local
-
-
-def _query(url: str, query: str, folder: Path) -> Path:
-    import pandas as pd
-    import sqlalchemy
-
-    with _quietly("The query failed. Check it, the database and the credentials"):
-        engine = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
-        with engine.connect().execution_options(postgresql_readonly=True) as connection:  # and never committed
-            frame = pd.read_sql_query(sqlalchemy.text(query.replace(":", r"\:")), connection)
-        # Some databases let a column mix types, and some types have no match in Parquet.
-        mixed = {name: column.map(str, na_action="ignore") for name, column in frame.items() if column.dtype == object}
-        frame.assign(**{str(name): column for name, column in mixed.items()}).to_parquet(folder / "query.parquet")
-    return folder / "query.parquet"
+    listing = "".join(f"{file.relative_to(path)}\0{file_sha256(file)}" for file in files)
+    return hashlib.sha256(listing.encode()).hexdigest()
