@@ -12,7 +12,12 @@ from ...schemas.data import Data
 from ..reading import Wanted
 from ..sources.source import open_source
 
-_CLUES = {
+_MOST_ARMS = 8
+_MOST_CATEGORIES = MOST_LEVELS // 4  # of a modifier that the draft switches on
+_ID_SUSPECT_ROWS = 50  # in a larger table, whole numbers that never repeat may be an id
+
+# For each role, a pattern for the names that such columns usually have.
+_NAME_PATTERNS = {
     "id": r"(^|[_ ])id$|^(patient|subject|participant|pid|seqn)",
     "treatment": r"treat|trt|^arms?$|drug$|therapy|intervention|^a$",
     "outcome": r"outcome|death|died|dth|surv|admission|response|^y$",
@@ -20,49 +25,32 @@ _CLUES = {
 
 
 def draft_plan(path: str, source: str) -> str:
-    """`source` is how the plan should name the file. What only the analyst can know is left empty, and is required."""
+    """The YAML text of a draft plan for the file at `path`, which the plan names as `source`.
+
+    What only the analyst can know is left empty, and is required.
+    """
     with open_source(Data(source=path)) as opened:
         frame = opened.read(Wanted()).frame
-    suits = {
-        "id": lambda column: column.is_unique,
-        "treatment": lambda column: 2 <= column.nunique() <= 8,
-        "outcome": lambda column: column.nunique() > 1 and (labels.is_numeric(column) or column.nunique() == 2),
-    }
-    guess, rivals = dict[str, str](), dict[str, list[str]]()
-    for role, clue in _CLUES.items():
-        names = (name for name in frame.columns if name not in guess.values() and re.search(clue, name, re.I))
-        rivals[role] = [name for name in names if suits[role](frame[name])]
-        sure = len(rivals[role]) == 1 or (rivals[role] and role == "id")  # any id will do, but not any outcome
-        guess[role] = rivals[role][0] if sure else ""
-    hint = {
-        role: f"   # perhaps {' or '.join(map(_quote, names))}" * (len(names) > 1) for role, names in rivals.items()
-    }
-    doubts = {
-        name: f"may be {'the' if role == 'treatment' else 'an'} {role}" for role in rivals for name in rivals[role]
-    }
-    arms = ""
-    if guess["treatment"]:
-        _, found, counts = labels.factorize(frame[guess["treatment"]])
-        arms = ": one of " + ", ".join(_quote(arm) for arm, n in zip(found, counts, strict=True) if n >= SMALLEST_ARM)
-    covariates = [
-        _covariate(name, frame[name], doubts.get(name)) for name in frame.columns if name not in guess.values()
-    ]
+    guess, candidates = _guess_roles(frame)
+    outcome_type = _outcome_type(frame[guess["outcome"]]) if guess["outcome"] else ""
+    arms = _arms_hint(frame[guess["treatment"]]) if guess["treatment"] else ""
+    modifiers = _modifier_lines(frame, guess, candidates)
     return f"""\
 # A draft for {len(frame):,} rows. Check every guess, fill in what is empty, then run: blipflow check THIS_FILE
 data:
   source: {_quote(source)}
   id: {_quote(guess["id"])}   # optional; add `time` if rows are visits
 outcome:
-  column: {_quote(guess["outcome"])}{hint["outcome"]}
-  type: {_outcome_type(frame[guess["outcome"]]) if guess["outcome"] else ""}   # continuous, count, binary or survival
+  column: {_quote(guess["outcome"])}{_candidates_hint(candidates["outcome"])}
+  type: {outcome_type}   # continuous, count, binary or survival
   better:    # higher or lower
 treatment:
-  column: {_quote(guess["treatment"])}{hint["treatment"]}
+  column: {_quote(guess["treatment"])}{_candidates_hint(candidates["treatment"])}
   reference:    # the arm to compare with{arms}
 
 # Candidates for the rule. Remove every column that is not known before the decision, such as another outcome.
 modifiers:
-{chr(10).join(covariates)}
+{modifiers}
 
 # Move here what should be adjusted for, but must not guide the choice.
 confounders: []
@@ -73,35 +61,103 @@ confounders: []
 """
 
 
+def _guess_roles(frame: pd.DataFrame) -> tuple[dict[str, str], dict[str, list[str]]]:
+    """By role: the column guessed, which is "" if there is no clear one, and all the candidates."""
+    guess: dict[str, str] = {}
+    candidates: dict[str, list[str]] = {}
+    for role, pattern in _NAME_PATTERNS.items():
+        free = [name for name in frame.columns if name not in guess.values()]
+        well_named = [name for name in free if re.search(pattern, name, re.IGNORECASE)]
+        suitable = [name for name in well_named if _suits_role(frame[name], role)]
+        # Any id will do, but not any outcome or treatment.
+        is_clear = len(suitable) >= 1 if role == "id" else len(suitable) == 1
+        guess[role] = suitable[0] if is_clear else ""
+        candidates[role] = suitable
+    return guess, candidates
+
+
+def _suits_role(column: pd.Series, role: str) -> bool:
+    """Whether a column's values could be those of an id, a treatment or an outcome."""
+    if role == "id":
+        return column.is_unique
+    n_distinct = column.nunique()
+    if role == "treatment":
+        return 2 <= n_distinct <= _MOST_ARMS
+    return n_distinct == 2 or (n_distinct > 2 and labels.is_numeric(column))
+
+
+def _candidates_hint(names: list[str]) -> str:
+    """A YAML comment that lists a role's candidates, if there are several."""
+    if len(names) < 2:
+        return ""
+    return f"   # perhaps {' or '.join(map(_quote, names))}"
+
+
+def _arms_hint(treatment: pd.Series) -> str:
+    """The end of a comment that lists the arms large enough to analyse."""
+    _, arms, counts = labels.factorize(treatment)
+    large_enough = [arm for arm, count in zip(arms, counts, strict=True) if count >= SMALLEST_ARM]
+    return ": one of " + ", ".join(map(_quote, large_enough))
+
+
 def _quote(value: labels.Label) -> str:
-    """JSON is YAML, and keeps any name on one line."""
-    return json.dumps(value, ensure_ascii=not str(value).isprintable()) if value != "" else ""
+    """A value as JSON, which is also YAML and keeps any name on one line. "" stays empty."""
+    if value == "":
+        return ""
+    return json.dumps(value, ensure_ascii=not str(value).isprintable())
 
 
 def _outcome_type(column: pd.Series) -> str:
     if column.nunique() == 2:
         return "binary"
     values = column.dropna()
-    return "count" if (values % 1 == 0).all() and values.min() == 0 else "continuous"
+    return "count" if _all_whole(values) and values.min() == 0 else "continuous"
 
 
-def _covariate(name: str, column: pd.Series, doubt: str | None) -> str:
-    distinct, missing = column.nunique(), int(column.isna().sum())
-    kind = (
-        "dates" if column.dtype.kind == "M" else "numbers" if labels.is_numeric(column) else f"{distinct:,} categories"
-    )
-    if kind == "numbers" and distinct == len(column) > 50 and (column % 1 == 0).all():
-        doubt = doubt or "may be an id"
-    doubt = doubt or ("may be a date" if re.search(r"(date|dte)$", name, re.I) and kind == "numbers" else None)
-    usable = (
-        not doubt
-        and distinct > 1
-        and kind != "dates"
-        and (kind == "numbers" or distinct <= MOST_LEVELS // 4)
-        and not missing
-    )
-    return (
-        f"  {'' if usable else '# '}- {_quote(name)}   # {'constant' if distinct < 2 else kind}"
-        + f", {missing:,} missing" * (missing > 0)
-        + f", {doubt}" * bool(doubt)
-    )
+def _all_whole(numbers: pd.Series) -> bool:
+    return bool((numbers % 1 == 0).all())
+
+
+def _modifier_lines(frame: pd.DataFrame, guess: dict[str, str], candidates: dict[str, list[str]]) -> str:
+    """The YAML list of every column that was not given a role."""
+    doubts = {}
+    for role, names in candidates.items():
+        article = "the" if role == "treatment" else "an"
+        doubts |= dict.fromkeys(names, f"may be {article} {role}")
+    names = [name for name in frame.columns if name not in guess.values()]
+    return "\n".join(_modifier_line(name, frame[name], doubts.get(name)) for name in names)
+
+
+def _modifier_line(name: str, column: pd.Series, doubt: str | None) -> str:
+    """A column's list item with remarks on its values, commented out unless it can be used as it is."""
+    n_distinct = column.nunique()
+    n_missing = int(column.isna().sum())
+    if column.dtype.kind == "M":
+        kind = "dates"
+        usable_kind = False
+    elif labels.is_numeric(column):
+        kind = "numbers"
+        usable_kind = True
+        doubt = doubt or _doubt_about_numbers(name, column, n_distinct)
+    else:
+        kind = f"{n_distinct:,} categories"
+        usable_kind = n_distinct <= _MOST_CATEGORIES
+
+    remarks = ["constant" if n_distinct < 2 else kind]
+    if n_missing:
+        remarks.append(f"{n_missing:,} missing")
+    if doubt:
+        remarks.append(doubt)
+    usable = usable_kind and n_distinct > 1 and not n_missing and not doubt
+    comment_mark = "" if usable else "# "
+    return f"  {comment_mark}- {_quote(name)}   # {', '.join(remarks)}"
+
+
+def _doubt_about_numbers(name: str, column: pd.Series, n_distinct: int) -> str | None:
+    """Why a numeric column may not be a measurement, if there is a reason."""
+    never_repeats = n_distinct == len(column)
+    if never_repeats and len(column) > _ID_SUSPECT_ROWS and _all_whole(column):
+        return "may be an id"
+    if re.search(r"(date|dte)$", name, re.IGNORECASE):
+        return "may be a date"
+    return None

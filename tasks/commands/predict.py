@@ -1,4 +1,4 @@
-"""Scoring a file of new patients with a stored rule."""
+"""Applying a stored rule to a file of new patients."""
 
 import io
 import os
@@ -16,55 +16,76 @@ from ..reading.wanted import folded
 from ..runs.folder import RunFolder, read_json
 from ..sources.source import open_source
 
-_FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"
+_OWNER_ONLY = 0o600
+_FORMULA_START = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"
 
 
 def score_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame, tuple[Note, ...]]:
-    """One row per row of the file, in its order, after the columns that identify it."""
+    """The rule's recommendations for a file's patients, and the warnings from reading the file.
+
+    The table has one row per row of the file, in its order, and starts with the columns that identify it.
+    """
     rule = RunFolder.named(rule_path).rule if rule_path.is_dir() else read_json(rule_path, Rule)
-    encoding = rule.stage(stage).encoding
-    keys = list(filter(None, (data.id or rule.id, rule.time)))
-    lagged = [lag.source for lag in rule.lags if lag.name in encoding.sources]
-    used = (*keys, *encoding.sources, *lagged)
-    # The rule knows its categories, so `NA` is one of them or is reported as unseen.
-    words = [name for name, levels in encoding.levels.items() if any(level.upper() == "NA" for level in levels)]
-    codes = {
-        name: own for name, own in (rule.missing_values or {}).items() if folded(name) in map(folded, ("*", *used))
-    }
-    codes |= {name: (*codes.get(name, ()), *own) for name, own in data.missing_values.items()}
-    wanted = Wanted(
-        identifiers=tuple(filter(None, [data.id or rule.id])),
-        others=used,
-        reading=data.reading.model_copy(update={"as_written": (*data.as_written, *words), "missing_values": codes}),
-    )
+    key_columns = [name for name in (data.id or rule.id, rule.time) if name]
+    wanted = _wanted_by_rule(rule, stage, data, key_columns)
     with open_source(data) as source:
         extract = source.read(wanted)
-    if data.id and data.id not in extract.frame:
+    patients = extract.frame
+    if data.id and data.id not in patients:
         raise PlanError(f"The data have no column '{data.id}' to use as the id.")
-    frame = extract.frame
-    first = frame[[key for key in keys if key in frame]].assign(file_row=range(1, len(frame) + 1))
-    return pd.concat([first, rule.predict(frame, stage)], axis=1), extract.notes
+    keys = patients[[name for name in key_columns if name in patients]]
+    keys = keys.assign(file_row=range(1, len(patients) + 1))
+    return pd.concat([keys, rule.predict(patients, stage)], axis=1), extract.notes
+
+
+def _wanted_by_rule(rule: Rule, stage: int, data: Data, key_columns: list[str]) -> Wanted:
+    """The columns that one stage of a rule needs, and how to read them."""
+    encoding = rule.stage(stage).encoding
+    lagged = [lag.source for lag in rule.lags if lag.name in encoding.sources]
+    columns = (*key_columns, *encoding.sources, *lagged)
+
+    # The rule knows its categories, so `NA` is one of them or is reported as unseen.
+    as_written = list(data.as_written)
+    for name, levels in encoding.levels.items():
+        if any(level.upper() == "NA" for level in levels):
+            as_written.append(name)
+
+    # The plan's missing codes for these columns, and then those given now.
+    relevant = {folded(name) for name in ("*", *columns)}
+    plan_codes = rule.missing_values or {}
+    missing_values = {name: codes for name, codes in plan_codes.items() if folded(name) in relevant}
+    for name, codes in data.missing_values.items():
+        missing_values[name] = (*missing_values.get(name, ()), *codes)
+
+    id_column = data.id or rule.id
+    settings = {"as_written": tuple(as_written), "missing_values": missing_values}
+    return Wanted(
+        identifiers=(id_column,) if id_column else (),
+        others=columns,
+        reading=data.reading.model_copy(update=settings),
+    )
 
 
 def write_scores(scores: pd.DataFrame, path: Path) -> None:
-    """Readable by its owner only, and never over another file."""
+    """Write recommendations as CSV or Parquet, readable by their owner only, and never over another file."""
     content = io.BytesIO()
     if path.suffix.lower() == ".parquet":
         scores.to_parquet(content, index=False)
     elif path.suffix.lower() == ".csv":
-        header = _defused(scores.columns.to_series()).tolist()
-        scores.apply(_defused).to_csv(content, index=False, header=header, encoding="utf-8-sig")
+        header = _escape_formulas(scores.columns.to_series()).tolist()
+        escaped = scores.apply(_escape_formulas)
+        escaped.to_csv(content, index=False, header=header, encoding="utf-8-sig")
     else:
         raise PlanError(f"Cannot write {path}: the name must end in .csv or .parquet.")
     try:
-        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, _OWNER_ONLY)) as file:
             file.write(content.getbuffer())
     except FileExistsError:
         raise PlanError(f"{path} exists already. Choose another name.") from None
 
 
-def _defused(column: pd.Series) -> pd.Series:
-    """A spreadsheet would run text that starts like a formula."""
+def _escape_formulas(column: pd.Series) -> pd.Series:
+    """Put an apostrophe before text that starts like a formula, which a spreadsheet would run."""
     if labels.is_numeric(column) or column.dtype.kind == "M":
         return column
-    return column.astype("str").str.replace(_FORMULA, r"'\1", regex=True)
+    return column.astype("str").str.replace(_FORMULA_START, r"'\1", regex=True)

@@ -13,10 +13,23 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, NullLocat
 
 P = ParamSpec("P")
 
-INK, MUTED, FAINT, ACCENT = "#1c2733", "#75808c", "#ccd3da", "#0b6aa2"
+INK = "#1c2733"
+MUTED = "#75808c"
+FAINT = "#ccd3da"
+ACCENT = "#0b6aa2"
+_STRIPE = "#f4f6f8"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ["#0b6aa2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#1c2733"]
+
+# Sizes in inches.
 WIDTH = 9.0
+_BOTTOM_MARGIN = 0.65
+_RIGHT_MARGIN = 0.25
+_TOP_MARGIN = 0.32
+_ROW_HEIGHT = 0.22
+_CHARACTER_WIDTH = 0.075
+
+_LONGEST_LABEL = 46  # characters
 
 _STYLE: Any = {
     "svg.fonttype": "none",
@@ -43,7 +56,8 @@ def as_image(draw: Callable[P, Figure]) -> Callable[P, str]:
     def image(*args: P.args, **kwargs: P.kwargs) -> str:
         svg = io.StringIO()
         with mpl.rc_context(_STYLE):
-            draw(*args, **kwargs).savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+            figure = draw(*args, **kwargs)
+            figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
         text = svg.getvalue().replace("font-family: 'DejaVu Sans'", "font-family: Arial, 'DejaVu Sans'")
         return "data:image/svg+xml;base64," + base64.b64encode(text.encode()).decode()
 
@@ -51,35 +65,57 @@ def as_image(draw: Callable[P, Figure]) -> Callable[P, str]:
 
 
 def panels(height: float, count: int = 1, left: float = 0.75, **options: Any) -> tuple[Figure, list[Axes]]:
-    """Margins are set in inches, because measuring every label would take most of the report's time."""
+    """A figure of `count` panels side by side. `height` and the `left` margin are in inches."""
     figure = Figure(figsize=(WIDTH, height))
     axes = figure.subplots(1, count, squeeze=False, **options)[0]
-    figure.subplots_adjust(left / WIDTH, 0.65 / height, 1 - 0.25 / WIDTH, 1 - 0.32 / height)
+    # Margins are fixed, because measuring every label would take most of the report's time.
+    figure.subplots_adjust(
+        left=left / WIDTH,
+        bottom=_BOTTOM_MARGIN / height,
+        right=1 - _RIGHT_MARGIN / WIDTH,
+        top=1 - _TOP_MARGIN / height,
+    )
     return figure, list(axes)
 
 
-def rows(names: list[str], count: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
-    """Panels that share one labelled row per name, the first on top."""
-    names = [name if len(name) <= 46 else f"{name[:44]}…" for name in names]
-    figure, axes = panels(1.0 + 0.22 * len(names), count, 0.3 + 0.075 * max(map(len, names)), **options)
+def labelled_rows(names: list[str], count: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` panels that share one labelled row per name, the first on top."""
+    names = [_shortened(name) for name in names]
+    height = 1.0 + _ROW_HEIGHT * len(names)
+    left = 0.3 + _CHARACTER_WIDTH * max(map(len, names))
+    figure, axes = panels(height, count, left, **options)
     for panel in axes:
         panel.set_ylim(len(names) - 0.4, -0.6)
         panel.set_yticks([])
         panel.spines["left"].set_visible(False)
         for position in range(0, len(names), 2):
-            panel.axhspan(position - 0.5, position + 0.5, color="#f4f6f8", linewidth=0, zorder=0)
+            panel.axhspan(position - 0.5, position + 0.5, color=_STRIPE, linewidth=0, zorder=0)
+    beside_axis = axes[0].get_yaxis_transform()
     for position, name in enumerate(names):
-        axes[0].text(-0.01, position, name, ha="right", va="center", transform=axes[0].get_yaxis_transform())
+        axes[0].text(-0.01, position, name, ha="right", va="center", transform=beside_axis)
     return figure, axes
 
 
+def _shortened(name: str) -> str:
+    if len(name) <= _LONGEST_LABEL:
+        return name
+    return name[: _LONGEST_LABEL - 2] + "…"
+
+
 def log_axis(panel: Axes, ratios: bool = False) -> None:
-    """A logarithmic x axis with plain numbers. Call it after drawing."""
+    """Make the x axis logarithmic, with plain numbers; for `ratios`, ticks around 1. Call it after drawing."""
     panel.set_xscale("log")
     low, high = sorted(panel.get_xlim())
-    locator = LogLocator(numticks=6)
-    if ratios and high / low < 1000:
-        ticks = [0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20] if high / low > 5 else [0.25, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3]
-        locator = FixedLocator(ticks if high / low > 1.6 else [0.7, 0.8, 0.9, 0.95, 1, 1.05, 1.1, 1.2, 1.4])
+    span = high / low
+    locator = FixedLocator(_ratio_ticks(span)) if ratios and span < 1000 else LogLocator(numticks=6)
     panel.xaxis.set(major_locator=locator, minor_locator=NullLocator())
     panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+
+
+def _ratio_ticks(span: float) -> list[float]:
+    """Ticks for an axis of ratios whose upper end is `span` times its lower end."""
+    if span > 5:
+        return [0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20]
+    if span > 1.6:
+        return [0.25, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3]
+    return [0.7, 0.8, 0.9, 0.95, 1, 1.05, 1.1, 1.2, 1.4]

@@ -7,23 +7,31 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ...estimators.core.arrays import Floats, Ints
-from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, as_image, log_axis, panels, rows
+from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, as_image, labelled_rows, log_axis, panels
+
+_PROPENSITY_BINS = 25
+_BALANCE_THRESHOLD = 0.1  # the usual one for a standardised mean difference
 
 
 @as_image
 def overlap(propensity: Floats, arm: Ints, arms: list[str], fewest: int) -> Figure:
-    """Bars of fewer than `fewest` rows are left out."""
-    shown = range(1, 2) if len(arms) == 2 else range(len(arms))
-    figure, axes = panels(2.7, len(shown), sharey=True)
-    edges = np.linspace(0, 1, 26)
-    for panel, target in zip(axes, shown, strict=True):
+    """Histograms of the propensity, by the arm received.
+
+    `propensity` is (arms, rows), and `arm` indexes `arms`. Bars of fewer than `fewest` rows are left out.
+    """
+    # Of two arms, one's propensity is the mirror image of the other's.
+    targets = [1] if len(arms) == 2 else list(range(len(arms)))
+    label_prefix = "Propensity for " if len(targets) < 3 else ""
+    figure, axes = panels(2.7, len(targets), sharey=True)
+    edges = np.linspace(0, 1, _PROPENSITY_BINS + 1)
+    for panel, target in zip(axes, targets, strict=True):
         for received, name in enumerate(arms):
             colour = COLOURS[received % len(COLOURS)]
-            counts = np.histogram(propensity[target, arm == received], edges)[0]
-            shares = counts * (counts >= fewest) / counts.sum()
+            counts, _ = np.histogram(propensity[target, arm == received], edges)
+            shares = np.where(counts >= fewest, counts, 0) / counts.sum()
             panel.stairs(shares, edges, color=colour, fill=True, alpha=0.18)
             panel.stairs(shares, edges, color=colour, linewidth=1.4, label=f"received {name}")
-        panel.set(xlabel=f"{'Propensity for ' if len(shown) < 3 else ''}{arms[target]}", xlim=(0, 1))
+        panel.set(xlabel=f"{label_prefix}{arms[target]}", xlim=(0, 1))
     axes[0].set_ylabel("Share of the arm")
     axes[0].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=min(len(arms), 4))
@@ -32,10 +40,13 @@ def overlap(propensity: Floats, arm: Ints, arms: list[str], fewest: int) -> Figu
 
 @as_image
 def balance(table: pd.DataFrame) -> Figure:
-    """`table` has `name`, and absolute `unweighted` and `weighted` differences."""
-    figure, (panel,) = rows(list(table["name"]))
+    """A Love plot of covariate balance before and after weighting.
+
+    `table` has `name`, and the absolute standardised differences `unweighted` and `weighted`.
+    """
+    figure, (panel,) = labelled_rows(list(table["name"]))
     positions = np.arange(len(table))
-    panel.axvline(0.1, color=MUTED, linestyle=":", linewidth=1)
+    panel.axvline(_BALANCE_THRESHOLD, color=MUTED, linestyle=":", linewidth=1)
     panel.hlines(positions, table["unweighted"], table["weighted"], color=FAINT)
     panel.plot(
         table["unweighted"],
@@ -54,46 +65,69 @@ def balance(table: pd.DataFrame) -> Figure:
 
 @as_image
 def path(table: pd.DataFrame, selected: list[str], scale: str) -> Figure:
-    """`table` is one stage of the path table, with a `name` for each line."""
+    """The coefficients and the tuning criterion against the penalty, with the chosen penalty marked.
+
+    `table` is one stage of the path table, with a `name` for each line.
+    """
     figure, (left, right) = panels(3.2, 2, gridspec_kw={"wspace": 0.25, "width_ratios": [3, 2]})
-    handles = []
-    for name, line in table.dropna(subset="standardized").groupby("name", sort=False):
-        if name in selected:
-            colour = COLOURS[selected.index(str(name)) % len(COLOURS)]
-            handles.append((left.plot(line["lambda"], line["standardized"], color=colour, zorder=3)[0], name))
-        elif line["standardized"].any():
-            left.plot(line["lambda"], line["standardized"], color=FAINT, linewidth=0.9)
-    if 0 < len(handles) <= len(COLOURS):
-        left.legend(*zip(*handles, strict=True), fontsize=8.5)
-    left.axhline(0, color=MUTED, linewidth=0.8)
-    left.set_ylabel(f"{scale.capitalize()} per SD")
     by_lambda = table.drop_duplicates("lambda")
-    criterion = by_lambda["criterion"] - by_lambda["criterion"].min()
-    right.plot(by_lambda["lambda"], criterion, color=INK)
-    right.set_ylabel("Criterion above its minimum")
-    if (top := 3 * criterion.median()) > 0:  # the empty model's criterion would flatten the minimum
-        right.set_ylim(-0.04 * min(top, criterion.max()), 1.04 * min(top, criterion.max()))
+    _draw_coefficient_paths(left, table, selected, scale)
+    _draw_criterion(right, by_lambda)
+    lambdas = by_lambda["lambda"]
+    chosen_lambda = lambdas[by_lambda["chosen"]].iloc[0]
     for panel in (left, right):
-        panel.axvline(by_lambda.loc[by_lambda["chosen"], "lambda"].iloc[0], color=MUTED, linestyle="--")
-        panel.set(xlabel="Penalty λ", xlim=(by_lambda["lambda"].max(), by_lambda["lambda"].min()))
+        panel.axvline(chosen_lambda, color=MUTED, linestyle="--")
+        panel.set(xlabel="Penalty λ", xlim=(lambdas.max(), lambdas.min()))
         log_axis(panel)
     return figure
 
 
+def _draw_coefficient_paths(panel: Axes, table: pd.DataFrame, selected: list[str], scale: str) -> None:
+    """Draw the selected terms in colour, and in grey the others that ever leave zero."""
+    lines = {}
+    for name, term in table.dropna(subset="standardized").groupby("name", sort=False):
+        if name in selected:
+            colour = COLOURS[selected.index(str(name)) % len(COLOURS)]
+            (lines[name],) = panel.plot(term["lambda"], term["standardized"], color=colour, zorder=3)
+        elif term["standardized"].any():
+            panel.plot(term["lambda"], term["standardized"], color=FAINT, linewidth=0.9)
+    if 0 < len(lines) <= len(COLOURS):  # with more, the colours repeat
+        panel.legend(list(lines.values()), list(lines), fontsize=8.5)
+    panel.axhline(0, color=MUTED, linewidth=0.8)
+    panel.set_ylabel(f"{scale.capitalize()} per SD")
+
+
+def _draw_criterion(panel: Axes, by_lambda: pd.DataFrame) -> None:
+    excess = by_lambda["criterion"] - by_lambda["criterion"].min()
+    panel.plot(by_lambda["lambda"], excess, color=INK)
+    panel.set_ylabel("Criterion above its minimum")
+    # The axis is cut short, because the empty model's criterion would flatten the minimum.
+    ceiling = 3 * excess.median()
+    if ceiling > 0:
+        top = min(ceiling, excess.max())
+        panel.set_ylim(-0.04 * top, 1.04 * top)
+
+
 @as_image
 def forest(table: pd.DataFrame, label: str, ratio: bool) -> Figure:
-    """`table` has `name`, `estimate`, `low`, `high`, `selected` and `selection_rate`."""
-    stability, intervals = (bool(table[column].notna().any()) for column in ("selection_rate", "estimate"))
-    layout = {"gridspec_kw": {"width_ratios": [5, 2], "wspace": 0.08}} if stability and intervals else {}
-    figure, axes = rows(list(table["name"]), intervals + stability, **layout)
-    if intervals:
-        _intervals(axes[0], table, [ACCENT if chosen else MUTED for chosen in table["selected"]], float(ratio))
+    """A forest plot of the modifiers, beside how often each was selected in resamples.
+
+    `table` has `name`, `estimate`, `low`, `high`, `selected` and `selection_rate`.
+    """
+    has_estimates = bool(table["estimate"].notna().any())
+    has_selection_rates = bool(table["selection_rate"].notna().any())
+    n_panels = sum([has_estimates, has_selection_rates])
+    layout = {"gridspec_kw": {"width_ratios": [5, 2], "wspace": 0.08}} if n_panels == 2 else {}
+    figure, axes = labelled_rows(list(table["name"]), n_panels, **layout)
+    if has_estimates:
+        colours = [ACCENT if selected else MUTED for selected in table["selected"]]
+        _draw_intervals(axes[0], table, colours, null_value=1.0 if ratio else 0.0)
         axes[0].set_xlabel(label)
         if ratio:
             log_axis(axes[0], ratios=True)
-    if stability:
-        colours = [ACCENT if chosen else FAINT for chosen in table["selected"]]
-        axes[-1].barh(np.arange(len(table)), table["selection_rate"], 0.62, color=colours)
+    if has_selection_rates:
+        colours = [ACCENT if selected else FAINT for selected in table["selected"]]
+        axes[-1].barh(np.arange(len(table)), table["selection_rate"], height=0.62, color=colours)
         axes[-1].set(xlim=(0, 1), xticks=[0, 0.5, 1], xlabel="Selected in resamples")
         axes[-1].xaxis.set_major_formatter(PercentFormatter(1))
     return figure
@@ -101,15 +135,16 @@ def forest(table: pd.DataFrame, label: str, ratio: bool) -> Figure:
 
 @as_image
 def subgroups(table: pd.DataFrame, label: str) -> Figure:
-    """`table` has `name`, `estimate`, `low` and `high`."""
-    figure, (panel,) = rows(list(table["name"]))
-    _intervals(panel, table, [ACCENT if by == "recommended" else INK for by in table["by"]], 0)
+    """A forest plot of the effect in subgroups. `table` has `name`, `by`, `estimate`, `low` and `high`."""
+    figure, (panel,) = labelled_rows(list(table["name"]))
+    colours = [ACCENT if by == "recommended" else INK for by in table["by"]]
+    _draw_intervals(panel, table, colours, null_value=0)
     panel.set_xlabel(label)
     return figure
 
 
-def _intervals(panel: Axes, table: pd.DataFrame, colours: list[str], null: float) -> None:
+def _draw_intervals(panel: Axes, table: pd.DataFrame, colours: list[str], null_value: float) -> None:
     positions = np.arange(len(table))
-    panel.axvline(null, color=INK, linewidth=0.8)
+    panel.axvline(null_value, color=INK, linewidth=0.8)
     panel.hlines(positions, table["low"], table["high"], colors=colours, linewidth=1.6)
     panel.scatter(table["estimate"], positions, c=colours, s=22, zorder=3)

@@ -14,6 +14,7 @@ _HISTORY = Markup(
 
 
 def stamped(report: str, run: RunFolder, history: list[Snapshot]) -> str:
+    """The report's HTML with its placeholders `<!--run-->`, `<!--changes-->` and `<!--history-->` filled."""
     manifest = run.manifest
     parts = {
         "run": f"Run {manifest.run_id}, on {manifest.started:%d %B %Y at %H:%M} UTC.",
@@ -21,8 +22,8 @@ def stamped(report: str, run: RunFolder, history: list[Snapshot]) -> str:
         "history": "",
     }
     if manifest.previous:
-        lines = Markup().join(Markup("<li>{}</li>").format(line) for line in run.summary.changes)
-        parts["changes"] = _CHANGES.format(manifest.previous.run_id, lines)
+        items = Markup().join(Markup("<li>{}</li>").format(line) for line in run.summary.changes)
+        parts["changes"] = _CHANGES.format(manifest.previous.run_id, items)
     if history:
         from .history import history_figure  # brings matplotlib, which a rerun of the same data never needs
 

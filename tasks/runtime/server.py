@@ -16,6 +16,11 @@ from typing import Self
 
 _STARTUP_SECONDS = 180
 _DRAIN_SECONDS = 10
+_POLL_SECONDS = 0.05
+_LOG_LINES_SHOWN = 5  # when the server fails to start
+
+# The id of the latest task run, if any. Events are recorded in order, so it is the one to wait for.
+last_task_run: list[object] = []
 
 
 class ServerError(RuntimeError):
@@ -23,15 +28,25 @@ class ServerError(RuntimeError):
 
 
 class PrivateServer:
-    """Starts at once unless `PREFECT_API_URL` is set; `connection` then waits for it. A port gives it a UI."""
+    """A Prefect server in a child process. It starts at once, and `connection` waits until it is up.
+
+    Args:
+        needed: Whether to start it at all. Default: unless `PREFECT_API_URL` is set.
+        ui_port: The port of a full server with a UI. Default: any free port, and no UI.
+    """
 
     def __init__(self, needed: bool | None = None, ui_port: int | None = None) -> None:
         self.process: subprocess.Popen[bytes] | None = None
-        if os.environ.get("PREFECT_API_URL") if needed is None else not needed:
+        if needed is None:
+            needed = not os.environ.get("PREFECT_API_URL")
+        if not needed:
             return
+        command = [sys.executable, "-P", "-m", f"{__package__}.server_process"]
+        if ui_port:
+            command.append(str(ui_port))
         self.log = tempfile.TemporaryFile()  # noqa: SIM115
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.server_process", *([str(ui_port)] if ui_port else [])],
+            command,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self.log,
@@ -43,6 +58,9 @@ class PrivateServer:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._stop()
+
+    def _stop(self) -> None:
         if self.process:
             with self.process, self.log:  # closes the pipes, and waits
                 self.process.kill()
@@ -54,39 +72,45 @@ class PrivateServer:
         from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
         if get_current_settings().api.url or self.process is None:
-            self.__exit__()
+            self._stop()
             _require_reachable()
             yield
             return
-        url = self._wait(self.process)
+        url = self._wait_until_up(self.process)
         with temporary_settings({PREFECT_API_URL: url}):
             try:
                 yield
             finally:
                 _drain()
 
-    def _wait(self, process: subprocess.Popen[bytes]) -> str:
+    def _wait_until_up(self, process: subprocess.Popen[bytes]) -> str:
+        """The URL of the server's API, once it answers."""
         import httpx
 
         assert process.stdout
-        url = f"http://127.0.0.1:{process.stdout.readline().decode().strip()}/api"
-        # A site's proxy must not be asked for the loopback address.
-        exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""
-        if "127.0.0.1" not in exempt:
-            os.environ.update(dict.fromkeys(("no_proxy", "NO_PROXY"), f"{exempt},127.0.0.1".lstrip(",")))
+        port = process.stdout.readline().decode().strip()
+        url = f"http://127.0.0.1:{port}/api"
+        _exempt_loopback_from_proxy()
         with suppress(httpx.HTTPError):
             if process.poll() is None and httpx.get(f"{url}/health", timeout=_STARTUP_SECONDS).is_success:
                 return url
         self.log.seek(0)
-        last_words = "\n".join(self.log.read().decode(errors="replace").splitlines()[-5:])
-        raise ServerError(
-            f"The Prefect server did not start. Is PREFECT_HOME writable, and the port free?\n{last_words}"
-        )
+        log_lines = self.log.read().decode(errors="replace").splitlines()
+        log_tail = "\n".join(log_lines[-_LOG_LINES_SHOWN:])
+        raise ServerError(f"The Prefect server did not start. Is PREFECT_HOME writable, and the port free?\n{log_tail}")
+
+
+def _exempt_loopback_from_proxy() -> None:
+    """Keep a site's proxy from being asked for the loopback address."""
+    exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""
+    if "127.0.0.1" not in exempt:
+        exempt = f"{exempt},127.0.0.1".lstrip(",")
+        os.environ.update(no_proxy=exempt, NO_PROXY=exempt)
 
 
 @contextmanager
 def prefect_api() -> Iterator[None]:
-    """The configured server, or else a private one."""
+    """Connect Prefect to the configured server, or else to a private one."""
     from prefect.settings import get_current_settings
 
     if get_current_settings().api.url:
@@ -100,7 +124,8 @@ def _require_reachable() -> None:
     from prefect import get_client
 
     with get_client(sync_client=True) as client:
-        if client.api_healthcheck():
+        failure = client.api_healthcheck()
+        if failure:
             raise ServerError(
                 "The Prefect server named in PREFECT_API_URL does not answer. "
                 "Start it, or unset that variable to run with a private one."
@@ -120,12 +145,11 @@ def _drain() -> None:
     EventsWorker.drain_all(_DRAIN_SECONDS, at_exit=False)
     if not last_task_run:
         return
-    deadline, wanted = time.monotonic() + _DRAIN_SECONDS, TaskRunFilter(id={"any_": last_task_run})  # pyright: ignore[reportArgumentType]
+    deadline = time.monotonic() + _DRAIN_SECONDS
+    only_last = TaskRunFilter(id={"any_": last_task_run})  # pyright: ignore[reportArgumentType]
     with get_client(sync_client=True) as client:
         while time.monotonic() < deadline:
-            if any(run.state and run.state.is_final() for run in client.read_task_runs(task_run_filter=wanted)):
+            task_runs = client.read_task_runs(task_run_filter=only_last)
+            if any(run.state and run.state.is_final() for run in task_runs):
                 return
-            time.sleep(0.05)
-
-
-last_task_run: list[object] = []  # events are recorded in order, so the latest task run is the one to wait for
+            time.sleep(_POLL_SECONDS)

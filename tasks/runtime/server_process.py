@@ -8,13 +8,14 @@ from pathlib import Path
 
 
 def main(ui_port: str | None = None) -> None:
-    """With a port, it is a full server with a scheduler and a UI."""
+    """Serve Prefect's API on the loopback address. With `ui_port`, also run its scheduler and UI."""
     # Listening first lets the parent know the address at once; its requests wait until the server is up.
     listener = socket.create_server(("127.0.0.1", int(ui_port or 0)), backlog=128)
     port = listener.getsockname()[1]
     print(port, flush=True)
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the parent reads nothing after the port
     threading.Thread(target=_exit_with_parent, daemon=True).start()
+
     # Prefect's default would let any web page open in the user's browser call this server.
     os.environ["PREFECT_SERVER_CORS_ALLOWED_ORIGINS"] = f"http://127.0.0.1:{port}"
     home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
@@ -30,19 +31,22 @@ def main(ui_port: str | None = None) -> None:
     from prefect.server.api.server import create_app
 
     class Server(uvicorn.Server):
+        """A server that starts up under a lock: two must not migrate one database at once."""
+
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-            with FileLock(home / "blipflow-start.lock"):  # two servers must not migrate one database at once
+            with FileLock(home / "blipflow-start.lock"):
                 await super().startup(sockets)
 
     app = create_app(ephemeral=not ui_port, final=True)
-    Server(uvicorn.Config(app, log_level="warning", access_log=False)).run([listener])
+    config = uvicorn.Config(app, log_level="warning", access_log=False)
+    Server(config).run([listener])
 
 
 def _exit_with_parent() -> None:
-    """The pipe closes however the parent ends, even by kill -9. The database is safe against a sudden exit."""
+    """Exit when standard input closes, which it does however the parent ends, even by kill -9."""
     while os.read(sys.stdin.fileno(), 1):
         pass
-    os._exit(0)
+    os._exit(0)  # the database is safe against a sudden exit
 
 
 if __name__ == "__main__":

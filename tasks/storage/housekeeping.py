@@ -16,21 +16,27 @@ from filelock import FileLock, Timeout
 from ...estimators.core.errors import PlanError
 from .store import REF, Store
 
+_SECONDS_PER_DAY = 86_400
+
 
 def exclusively(store: Store) -> FileLock:
-    """Held to start a run, to publish one, and to prune."""
+    """The lock on the whole cache, which is held to start a run, to publish one, and to prune."""
     return FileLock(store.root / "lock")
 
 
 @contextmanager
 def in_use(store: Store) -> Iterator[Path]:
-    """A scratch folder, on the same disk as the run folders and as private as the cache."""
+    """Mark the cache as in use by a run, and give that run a scratch folder.
+
+    The folder is on the same disk as the run folders, and as private as the cache.
+    """
     store.create()
     scratch = store.root / "scratch" / uuid.uuid4().hex
     with exclusively(store):
         _sweep(store)
         scratch.mkdir(parents=True)
-        (lock := FileLock(scratch / "lock")).acquire()
+        lock = FileLock(scratch / "lock")
+        lock.acquire()
     try:
         yield scratch
     finally:
@@ -45,35 +51,42 @@ def prune(out: Path, days: float) -> tuple[int, int]:
     if not store.files.is_dir():
         raise PlanError(f"{out} holds no cache. Name the folder of the runs, such as `runs` beside the plan.")
     with exclusively(store):
-        before = _size(store.root)
-        if _sweep(store):
+        bytes_before = _size_in_bytes(store.root)
+        live_runs = _sweep(store)
+        if live_runs:
             raise OSError(f"A run is using the cache in {out}. Prune it when that run has ended.")
-        needed = set[str]()
+        cutoff = time.time() - days * _SECONDS_PER_DAY
+        needed_files: set[str] = set()
         for record in store.task_records.glob("*"):
-            if record.stat().st_mtime < time.time() - days * 86_400:
+            if record.stat().st_mtime < cutoff:
                 record.unlink()
             else:
-                needed.update(REF.findall(record.read_text(errors="replace")))
+                needed_files.update(REF.findall(record.read_text(errors="replace")))
         for path in store.files.iterdir():
-            if path.name not in needed:
+            if path.name not in needed_files:
                 path.unlink()
-        kept = _size(store.root)
-    return before - kept, kept
+        bytes_kept = _size_in_bytes(store.root)
+    return bytes_before - bytes_kept, bytes_kept
 
 
 def _sweep(store: Store) -> int:
-    """Remove what killed runs left behind, and count the live ones."""
-    live = 0
-    for scratch in [path for path in store.root.glob("scratch/*") if path.is_dir()]:
+    """Remove what killed runs left behind, and return the number of live runs."""
+    live_runs = 0
+    scratch_folders = [path for path in store.root.glob("scratch/*") if path.is_dir()]
+    for scratch in scratch_folders:
+        lock = FileLock(scratch / "lock")
         try:
-            FileLock(scratch / "lock").acquire(blocking=False).lock.release()
-            shutil.rmtree(scratch, ignore_errors=True)
+            lock.acquire(blocking=False)
         except Timeout:
-            live += 1
-    for partial in () if live else store.files.glob("*.partial"):
-        partial.unlink()
-    return live
+            live_runs += 1
+        else:
+            lock.release()
+            shutil.rmtree(scratch, ignore_errors=True)
+    if not live_runs:  # a live run may still be writing its partial files
+        for partial in store.files.glob("*.partial"):
+            partial.unlink()
+    return live_runs
 
 
-def _size(folder: Path) -> int:
+def _size_in_bytes(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
