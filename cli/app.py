@@ -26,6 +26,14 @@ Cores = Annotated[
 ]
 Dask = Annotated[str | None, Parameter(help="Run resamples and folds on Dask: 'local', or a scheduler's address.")]
 Json = Annotated[bool, Parameter(help="Print summary.json, and nothing else, on standard output.")]
+Days = Annotated[float, Parameter(validator=validators.Number(gte=0))]
+Replicates = Annotated[int | None, Parameter(validator=validators.Number(gte=2))]
+
+_EXIT_FAILURE = 1
+_EXIT_BAD_INPUT = 2  # the plan, the data or the arguments are at fault
+_DISK_FULL_MESSAGE = (
+    "The disk is full. Free some space, as with `blipflow prune`, and run again: finished steps are kept."
+)
 
 
 @app.command(sort_key=1)
@@ -54,7 +62,10 @@ def init(data: str, /, *, out: Path | None = None) -> None:
 
     if out and out.exists():
         raise PlanError(f"{out} exists already. Choose another name.")
-    text = draft_plan(data, data if not out or "://" in data else os.path.relpath(data, out.parent))
+    source = data
+    if out and "://" not in data:
+        source = os.path.relpath(data, out.parent)  # a plan's paths are relative to the plan
+    text = draft_plan(data, source)
     if out:
         out.write_text(text, encoding="utf-8")
         print(f"Wrote {out}. Fill in what is empty, then run: blipflow check {out}", file=sys.stderr)
@@ -113,13 +124,13 @@ def serve(
     Args:
         plans: The plan files. Each is read anew at every run.
         cron: When, as in '0 2 * * *' for 02:00 daily. Default: on demand only.
-        timezone: Of the schedule, as in Europe/London.
+        timezone: The schedule's time zone, as in Europe/London.
         out: The folder for runs and their cache. Default: runs, beside each plan.
-        port: Of the loopback server that is started if none is configured.
+        port: The port of the loopback server that is started if none is configured.
     """
     from .serving import serve_plans
 
-    serve_plans(plans, cron, timezone, out, port, cores=cores, dask=dask)
+    serve_plans(plans, cron=cron, timezone=timezone, out=out, port=port, cores=cores, dask=dask)
 
 
 @app.command(sort_key=6)
@@ -155,8 +166,15 @@ def predict(
     from ..tasks.commands.predict import score_file, write_scores
     from .terminal import show_scores
 
-    reading = {"decimal": decimal, "date_format": date_format, "encoding": encoding, "sheet": sheet}
-    settings = Data.parse({"source": data, "id": id, "missing_values": missing_values or [], **reading})
+    settings = Data.parse({
+        "source": data,
+        "id": id,
+        "missing_values": missing_values or [],
+        "decimal": decimal,
+        "date_format": date_format,
+        "encoding": encoding,
+        "sheet": sheet,
+    })  # fmt: skip
     scores, notes = score_file(rule, settings, stage)
     write_scores(scores, out)
     show_scores(scores, notes, out)
@@ -168,12 +186,14 @@ def diff(old: Path, new: Path, /) -> None:
 
     Args:
         old: The earlier run's folder.
-        new: The later run's.
+        new: The later run's folder.
     """
     from ..tasks.runs.changes import describe_changes
     from ..tasks.runs.folder import RunFolder
 
-    print("\n".join(describe_changes(RunFolder.named(old).verified(), RunFolder.named(new).verified()).lines))
+    old_run = RunFolder.named(old).verified()
+    new_run = RunFolder.named(new).verified()
+    print("\n".join(describe_changes(old_run, new_run).lines))
 
 
 @app.command(sort_key=8)
@@ -187,7 +207,8 @@ def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: 
     from ..tasks.runs.folder import RunFolder
 
     stored = RunFolder.named(run).verified()
-    print(f"All {len(stored.manifest.artifacts)} files of {stored.path.name} are as the run wrote them.", flush=True)
+    n_files = len(stored.manifest.artifacts)
+    print(f"All {n_files} files of {stored.path.name} are as the run wrote them.", flush=True)
     if recompute:
         from .running import run_again
 
@@ -195,19 +216,17 @@ def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: 
 
 
 @app.command(sort_key=9)
-def prune(
-    out: Path = Path("runs"), /, *, days: Annotated[float, Parameter(validator=validators.Number(gte=0))] = 7
-) -> None:
+def prune(out: Path = Path("runs"), /, *, days: Days = 7) -> None:
     """Remove from the cache what no run has used lately. Run folders are not touched.
 
     Args:
         out: The folder for runs and their cache.
         days: Keep what was used in so many days. 0 empties the cache.
     """
-    from ..tasks.storage.housekeeping import prune
+    from ..tasks.storage import housekeeping
 
-    freed, kept = prune(out, days)
-    print(f"Freed {freed / 1e6:,.1f} MB. The cache now holds {kept / 1e6:,.1f} MB.")
+    bytes_freed, bytes_kept = housekeeping.prune(out, days)
+    print(f"Freed {bytes_freed / 1e6:,.1f} MB. The cache now holds {bytes_kept / 1e6:,.1f} MB.")
 
 
 @app.command(sort_key=10)
@@ -215,7 +234,7 @@ def study(
     name: str,
     /,
     *,
-    replicates: Annotated[int | None, Parameter(validator=validators.Number(gte=2))] = None,
+    replicates: Replicates = None,
     out: Path = Path("blipflow-studies"),
     cores: Cores = None,
     dask: Dask = None,
@@ -232,16 +251,13 @@ def study(
     run_study(name, replicates, out, cores=cores, dask=dask)
 
 
-_FULL = "The disk is full. Free some space, as with `blipflow prune`, and run again: finished steps are kept."
-
-
 def main(arguments: list[str] | None = None) -> None:
-    """Exit 0 on success, 2 when the plan, the data or the arguments are at fault, and 1 otherwise."""
+    """Run a command. Exit 0 on success, 2 when the plan, the data or the arguments are at fault, and 1 otherwise."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # without a line of our source
     try:
         app(arguments, exit_on_error=False)
     except CycloptsError:  # already explained
-        sys.exit(2)
+        sys.exit(_EXIT_BAD_INPUT)
     except UnicodeEncodeError:
         if sys.getfilesystemencoding() == "utf-8":
             raise
@@ -253,6 +269,7 @@ def main(arguments: list[str] | None = None) -> None:
 
         if not isinstance(error, BlipflowError | ServerError | OSError):
             raise
-        full = getattr(error, "errno", None) in DISK_FULL
-        print(f"Error: {_FULL if full else error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, BlipflowError) else 1)
+        disk_is_full = getattr(error, "errno", None) in DISK_FULL
+        message = _DISK_FULL_MESSAGE if disk_is_full else str(error)
+        print(f"Error: {message}", file=sys.stderr)
+        sys.exit(_EXIT_BAD_INPUT if isinstance(error, BlipflowError) else _EXIT_FAILURE)

@@ -22,8 +22,9 @@ class Connection(Options):
     """A Prefect Secret block."""
 
     @model_validator(mode="after")
-    def _one_place(self) -> Self:
-        if (self.env is None) == (self.secret is None) or "://" in str(self.env or self.secret):
+    def _require_one_name(self) -> Self:
+        names = [name for name in (self.env, self.secret) if name is not None]
+        if len(names) != 1 or "://" in names[0]:
             raise ValueError("give either `env` or `secret`, as the name under which the URL is kept.")
         return self
 
@@ -32,16 +33,16 @@ class Reading(Options):
     """Settings for what a file does not say of itself."""
 
     encoding: str | None = None
-    """Of a text file, such as `cp1250`. Default: as marked, else UTF-8, else Windows-1252 with a warning."""
+    """A text file's encoding, such as `cp1250`. Default: as marked, else UTF-8, else Windows-1252 with a warning."""
 
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
-    """Of a text file. Default: whichever of comma, semicolon, tab, bar and space shows the plan's columns."""
+    """A text file's delimiter. Default: whichever of comma, semicolon, tab, bar and space shows the plan's columns."""
 
     decimal: Literal[".", ","] | None = None
     """The decimal mark of numbers written as text. Default: as the file's numbers show."""
 
     date_format: str | None = None
-    """Of dates written as text, such as `%d/%m/%Y`. Default: the one format that fits them all."""
+    """The format of dates written as text, such as `%d/%m/%Y`. Default: the one format that fits them all."""
 
     sheet: Name | None = None
     """The worksheet, or the data frame in an R data file. Default: the one with the plan's columns."""
@@ -55,17 +56,20 @@ class Reading(Options):
     @field_validator("missing_values", mode="before")
     @classmethod
     def _for_every_column(cls, given: Any) -> Any:
+        """Store a plain list of codes under "*", which stands for every column."""
         return {"*": given} if isinstance(given, list | tuple) else given
 
     @field_validator("encoding")
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
+        """The encoding's standard name."""
+        if not name:
+            return name
         try:
-            return name and codecs.lookup(name).name
+            return codecs.lookup(name).name
         except LookupError:
-            raise ValueError(
-                f"'{name}' is not an encoding. Common ones are utf-8, utf-16, cp1252 and cp1250."
-            ) from None
+            message = f"'{name}' is not an encoding. Common ones are utf-8, utf-16, cp1252 and cp1250."
+            raise ValueError(message) from None
 
 
 class Data(Reading):
@@ -97,9 +101,9 @@ class Data(Reading):
 
     @field_validator("source", mode="before")
     @classmethod
-    def _without_credentials(cls, source: Any) -> Any:
-        for link in str(source).split("::"):
-            if "://" in link and (urlsplit(link).query or "@" in urlsplit(link).netloc):
+    def _refuse_credentials(cls, source: Any) -> Any:
+        for link in str(source).split("::"):  # fsspec chains URLs with ::
+            if _may_hold_credentials(link):
                 raise ValueError(
                     "this URL may hold credentials, and plans are copied into every run. Keep it in an environment "
                     "variable, and give `connection: {env: NAME}` in place of `source`."
@@ -107,11 +111,20 @@ class Data(Reading):
         return str(source) if isinstance(source, Path) else source
 
     @model_validator(mode="after")
-    def _one_origin(self) -> Self:
+    def _require_one_origin(self) -> Self:
         if (self.query and not self.connection) or (self.source and self.connection):
             raise ValueError("give `source`, or `connection` (with `query` for a database).")
         return self
 
     @property
     def reading(self) -> Reading:
+        """Only the settings for reading the file, without where it is."""
         return Reading(**{key: getattr(self, key) for key in Reading.model_fields})
+
+
+def _may_hold_credentials(link: str) -> bool:
+    """Whether it is a URL with a user's name or a query string."""
+    if "://" not in link:
+        return False
+    parts = urlsplit(link)
+    return bool(parts.query) or "@" in parts.netloc

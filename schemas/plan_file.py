@@ -11,17 +11,24 @@ from ..estimators.core.errors import BlipflowWarning, PlanError
 from .plan import Plan
 from .text import encoding_of
 
-_LARGEST, _DEEPEST, _MOST_VALUES = 2**20, 20, 100_000
+_MOST_BYTES = 2**20
+_MOST_DEPTH = 20
+_MOST_VALUES = 100_000
+_USUAL_INDENT = 4  # spaces
 
 
 def load_plan(plan: Plan | Path | str, data: Path | str | None = None) -> Plan:
     """Read a plan, and make its paths absolute. `data` replaces its source."""
     folder = Path()
     if not isinstance(plan, Plan):
-        folder, plan = Path(plan).parent, _read(Path(plan))
+        folder = Path(plan).parent
+        plan = _read_plan(Path(plan))
     expectations = tuple(item for entry in plan.expectations for item in entry.spelled_out(folder))
-    settings = plan.data.model_copy(update={"catalog": plan.data.catalog and _locate(folder, plan.data.catalog)})
+    settings = plan.data
+    if settings.catalog:
+        settings = settings.model_copy(update={"catalog": _locate(folder, settings.catalog)})
     plan = plan.model_copy(update={"data": settings, "expectations": expectations})
+
     if data is not None:
         return plan.with_source(_locate(Path(), str(data)))
     if plan.data.connection:
@@ -32,6 +39,7 @@ def load_plan(plan: Plan | Path | str, data: Path | str | None = None) -> Plan:
 
 
 def _locate(folder: Path, source: str) -> str:
+    """A URL as it is, or a path relative to `folder` made absolute."""
     if "://" in source:
         return source
     if not (folder / source).exists():
@@ -39,45 +47,76 @@ def _locate(folder: Path, source: str) -> str:
     return str((folder / Path(source).expanduser()).absolute())
 
 
-def _read(path: Path) -> Plan:
+def _read_plan(path: Path) -> Plan:
+    """Read and validate a plan file. The plan is named after the file, unless it has a `name`."""
+    given = _parse_yaml(_normalise_whitespace(_read_text(path)), path)
+    if not isinstance(given, dict):
+        raise PlanError(f"{path} is not a plan. A plan has keys such as `data`, `outcome` and `treatment`.")
+    _require_within_size_limits(given)
     try:
-        if path.stat().st_size > _LARGEST:
+        return Plan.parse({"name": path.stem} | given)
+    except PlanError as error:
+        faults = re.sub("(?m)^", "- ", str(error))
+        raise PlanError(f"The plan {path} has faults:\n{faults}") from None
+
+
+def _read_text(path: Path) -> str:
+    """The file's text, without a byte-order mark or the end-of-file mark of DOS."""
+    try:
+        if path.stat().st_size > _MOST_BYTES:
             raise PlanError(f"{path} is over 1 MB, too large for a plan. Is it the data file?")
         content = path.read_bytes()
     except OSError as error:
         raise PlanError(f"Cannot read the plan {path}: {error.strerror}.") from None
-    if (encoding := encoding_of(content)) is None:
+    encoding = encoding_of(content)
+    if encoding is None:
+        encoding = "cp1252"
         message = f"{path} is not Unicode, and was read as Windows-1252. If its letters look wrong, save it as UTF-8."
-        warnings.warn(message, BlipflowWarning, stacklevel=3)
-    text = content.decode(encoding or "cp1252", "replace").lstrip("\ufeff").rstrip("\x1a")
-    # YAML forbids tabs as indentation, and would take a pasted no-break space for part of a key.
+        warnings.warn(message, BlipflowWarning, stacklevel=4)  # the caller of `load_plan`
+    return content.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _normalise_whitespace(text: str) -> str:
+    """The text with plain spaces and line endings, and without trailing spaces."""
+    # YAML would take a pasted no-break space for part of a key.
     text = "\n".join(text.replace("\xa0", " ").splitlines())
-    level = min(map(len, re.findall(r"(?m)^( +)[^\s#]", text)), default=4)
-    text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(level), text)
+    # YAML forbids tabs as indentation, so each becomes the file's smallest indent.
+    indents = re.findall(r"(?m)^( +)[^\s#]", text)
+    tab_width = min(map(len, indents), default=_USUAL_INDENT)
+    text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(tab_width), text)
+    return re.sub(r"(?m)[ \t]+$", "", text) + "\n"
+
+
+def _parse_yaml(text: str, path: Path) -> Any:
+    """Parse YAML 1.2, in which an arm called No stays text and a repeated key is an error."""
     try:
-        # YAML 1.2, in which an arm called No stays text and a repeated key is an error.
-        given = YAML(typ="safe", pure=True).load(re.sub(r"(?m)[ \t]+$", "", text) + "\n")
+        return YAML(typ="safe", pure=True).load(text)
     except (YAMLError, RecursionError, ValueError) as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "it cannot be read")
-        hint = " Write a path with backslashes without double quotes." * ("escape" in str(problem))
+        mark = getattr(error, "problem_mark", None)
         where = f" at line {mark.line + 1}" if mark else ""
-        raise PlanError(f"{path} is not valid YAML{where}: {str(problem).partition(' with value')[0]}.{hint}") from None
-    if not isinstance(given, dict):
-        raise PlanError(f"{path} is not a plan. A plan has keys such as `data`, `outcome` and `treatment`.")
-    _require_modest(given)
-    try:
-        return Plan.parse({"name": path.stem} | given)
-    except PlanError as error:
-        raise PlanError(f"The plan {path} has faults:\n" + re.sub("(?m)^", "- ", str(error))) from None
+        problem = str(getattr(error, "problem", "it cannot be read"))
+        without_values = problem.partition(" with value")[0]
+        hint = " Write a path with backslashes without double quotes." if "escape" in problem else ""
+        raise PlanError(f"{path} is not valid YAML{where}: {without_values}.{hint}") from None
 
 
-def _require_modest(given: Any) -> None:
-    """A few lines of YAML aliases can stand for billions of values."""
-    waiting, seen = [(given, 1)], 1
-    while waiting:
-        value, depth = waiting.pop()
-        inner = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
-        seen += len(inner)
-        if depth > _DEEPEST or seen > _MOST_VALUES:
-            raise PlanError(f"A plan may nest {_DEEPEST} deep and hold {_MOST_VALUES:,} values. This one is larger.")
-        waiting += [(item, depth + 1) for item in inner]
+def _require_within_size_limits(given: Any) -> None:
+    """Refuse a plan that is too deep or too large: a few lines of YAML aliases can stand for billions of values."""
+    unvisited = [(given, 1)]  # values, each with its depth
+    n_values = 1
+    while unvisited:
+        value, depth = unvisited.pop()
+        children = _children(value)
+        n_values += len(children)
+        if depth > _MOST_DEPTH or n_values > _MOST_VALUES:
+            raise PlanError(f"A plan may nest {_MOST_DEPTH} deep and hold {_MOST_VALUES:,} values. This one is larger.")
+        unvisited += [(child, depth + 1) for child in children]
+
+
+def _children(value: Any) -> list[Any]:
+    """The values directly inside a YAML mapping or list."""
+    if isinstance(value, dict):
+        return list(value.values())
+    if isinstance(value, list):
+        return value
+    return []

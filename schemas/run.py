@@ -40,6 +40,8 @@ class Findings(BaseModel):
 
 
 class Summary(Findings):
+    """What `summary.json` holds: the findings, where the run is stored, and what changed."""
+
     run_id: str
     run_dir: Path
     report: Path
@@ -52,11 +54,15 @@ class Summary(Findings):
 
 
 class StepRecord(BaseModel):
+    """Whether a step was computed or taken from the cache, and how long it took."""
+
     status: Status
     seconds: float
 
 
 class Input(BaseModel):
+    """Where the data came from, and the hashes of the file and of its SAS catalogue."""
+
     source: str
     sha256: str
     catalog_sha256: str | None = None
@@ -70,6 +76,8 @@ class Previous(BaseModel):
 
 
 class Manifest(BaseModel):
+    """What `manifest.json` holds: the input, plan, code and steps of a run, and its files' hashes."""
+
     format_version: Literal[1] = 1
     run_id: str
     started: datetime

@@ -2,24 +2,33 @@
 
 import codecs
 
-_MARKS = {
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SAMPLE_BYTES = 200  # enough to tell UTF-16 without a mark
 
 
 def encoding_of(start: bytes) -> str | None:
-    """None if it is some legacy code page, which the bytes alone cannot name."""
-    for mark, name in _MARKS.items():
+    """The Unicode encoding of a file that starts so; None for a legacy code page, which bytes cannot name."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return name
-    for name, high_bytes in {"utf-16-le": start[1:200:2], "utf-16-be": start[0:200:2]}.items():
-        if high_bytes.count(0) > len(high_bytes) / 2:
-            return name
+    # In UTF-16, the high byte of every ASCII character is zero.
+    if _mostly_zero(start[1:_SAMPLE_BYTES:2]):
+        return "utf-16-le"
+    if _mostly_zero(start[0:_SAMPLE_BYTES:2]):
+        return "utf-16-be"
     try:
+        # An incremental decoder allows the last character to be cut short.
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
         return None
     return "utf-8"
+
+
+def _mostly_zero(values: bytes) -> bool:
+    return values.count(0) > len(values) / 2

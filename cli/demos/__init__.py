@@ -11,6 +11,8 @@ DemoName = Literal["admissions", "nhefs", "nhefs-weight", "depression", "dialysi
 
 @dataclass(frozen=True)
 class Demo:
+    """The true rule and blip coefficients of a simulated example. Both are empty for real data."""
+
     true_rule: str = ""
     truth: dict[tuple[int, str], float] = field(default_factory=dict)  # by stage and term
 
@@ -35,8 +37,12 @@ DEMOS: dict[DemoName, Demo] = {
 
 
 def write_demo(name: DemoName, folder: Path) -> Path:
-    """Write the plan and the data, keeping any that are there: the user may have edited them."""
-    plan, data = folder / f"{name}.yaml", folder / f"{name}.csv"
+    """Write an example's plan and data, and return the plan's path.
+
+    Files that are there already are kept, because the user may have edited them.
+    """
+    plan = folder / f"{name}.yaml"
+    data = folder / f"{name}.csv"
     folder.mkdir(parents=True, exist_ok=True)
     bundled = files(__name__).joinpath(plan.name).read_bytes()
     if not plan.exists():
@@ -46,7 +52,9 @@ def write_demo(name: DemoName, folder: Path) -> Path:
     if not data.exists():
         from . import data as makers
 
-        partial = data.with_suffix(".partial")
-        getattr(makers, name.partition("-")[0])(DEMOS[name].truth).to_csv(partial, index=False)
+        data_set = name.partition("-")[0]  # nhefs-weight uses the data of nhefs
+        make_data = getattr(makers, data_set)
+        partial = data.with_suffix(".partial")  # an interrupted write must not pass for the data
+        make_data(DEMOS[name].truth).to_csv(partial, index=False)
         partial.replace(data)
     return plan

@@ -1,4 +1,7 @@
-"""The examples' data. Simulated ones take their true effects by stage and term."""
+"""The examples' data. Simulated ones take their true blip coefficients, by stage and term.
+
+The order of the random draws decides the data, and so every figure that the docs quote from them.
+"""
 
 from importlib.metadata import distribution
 
@@ -11,7 +14,8 @@ Truth = dict[tuple[int, str], float]
 
 def admissions(truth: Truth) -> pd.DataFrame:
     """A simulated heart-failure registry. Sicker and better-off patients get the new drug more often."""
-    rng, n = np.random.default_rng(2), 3000
+    rng = np.random.default_rng(2)
+    n = 3000
     age = rng.normal(72, 10, n).clip(35, 99).round()
     diabetes = rng.random(n) < 0.35
     egfr = (rng.normal(62, 18, n) - 0.5 * (age - 72) - 5 * diabetes).clip(12, 125).round()
@@ -20,12 +24,13 @@ def admissions(truth: Truth) -> pd.DataFrame:
     deprivation = rng.gamma(4, 5.5, n).round(1)
     cost = np.exp(rng.normal(7.6 + 0.3 * nyha, 0.7)).round()
     years = rng.uniform(0.8, 3, n).round(2)
-    treated = rng.random(n) < expit(
-        -0.5 - 0.03 * (age - 72) + 0.6 * nyha - 0.03 * (deprivation - 22) + 0.3 * (np.log(cost) - 7.8)
-    )
+
+    propensity_logit = -0.5 - 0.03 * (age - 72) + 0.6 * nyha - 0.03 * (deprivation - 22) + 0.3 * (np.log(cost) - 7.8)
+    treated = rng.random(n) < expit(propensity_logit)
+
     log_rate = -0.4 + 0.015 * (age - 72) - 0.008 * (egfr - 60) + 0.25 * diabetes + 0.35 * nyha
     log_rate += -0.015 * (ejection - 35) + 0.012 * (deprivation - 22) + 0.2 * (np.log(cost) - 7.8)
-    effect = truth[1, "Intercept"] + truth[1, "egfr"] * egfr + truth[1, "diabetes[yes]"] * diabetes
+    blip = truth[1, "Intercept"] + truth[1, "egfr"] * egfr + truth[1, "diabetes[yes]"] * diabetes
     frailty = rng.gamma(6, 1 / 6, n)
     return pd.DataFrame({
         "patient_id": [f"P{k:05}" for k in range(1, n + 1)],
@@ -40,7 +45,7 @@ def admissions(truth: Truth) -> pd.DataFrame:
         "cost": cost.astype(int),
         "drug": np.where(treated, "new drug", "usual care"),
         "years": years,
-        "admissions": rng.poisson(years * frailty * np.exp(log_rate + treated * effect)),
+        "admissions": rng.poisson(years * frailty * np.exp(log_rate + treated * blip)),
     })  # fmt: skip
 
 
@@ -49,6 +54,7 @@ def nhefs(_: Truth) -> pd.DataFrame:
     raw = _from_causaldata("nhefs")
 
     def words(column: str, *meanings: str) -> np.ndarray:
+        """Replace the codes 0, 1 and so on by their meanings."""
         return np.array(meanings)[raw[column].astype(float).astype(int)]
 
     schooling = "8th grade or less", "some high school", "high school", "some college", "college"
@@ -71,17 +77,24 @@ def nhefs(_: Truth) -> pd.DataFrame:
 
 def depression(truth: Truth) -> pd.DataFrame:
     """A simulated two-stage trial. Patients in remission at week 12 finish; the rest are randomised again."""
-    rng, n = np.random.default_rng(3), 1200
-    age, severity = rng.normal(42, 12, n).clip(18, 75).round(), rng.normal(23, 4.5, n).clip(14, 38).round()
+    rng = np.random.default_rng(3)
+    n = 1200
+    age = rng.normal(42, 12, n).clip(18, 75).round()
+    severity = rng.normal(23, 4.5, n).clip(14, 38).round()
     anxiety = rng.random(n) < 0.4
-    drug, switch = rng.random((2, n)) < 0.5
-    first = truth[1, "Intercept"] + truth[1, "severity"] * severity
-    week_12 = (0.7 * severity - 3 + 1.5 * anxiety + drug * first + rng.normal(0, 3, n)).clip(0).round()
+    drug = rng.random(n) < 0.5
+    switch = rng.random(n) < 0.5
+
+    first_blip = truth[1, "Intercept"] + truth[1, "severity"] * severity
+    mean_week_12 = 0.7 * severity - 3 + 1.5 * anxiety + drug * first_blip
+    week_12 = (mean_week_12 + rng.normal(0, 3, n)).clip(0).round()
     side_effects = rng.binomial(10, 0.33 + 0.15 * drug)
-    second = truth[2, "Intercept"] + truth[2, "side_effects"] * side_effects
-    reached = week_12 > 9
-    # The outcome under the best second choice is free of it, so the first stage's effect is exactly `first`.
-    final = week_12 + 0.02 * (age - 42) + reached * (switch * second - np.minimum(second, 0)) + rng.normal(0, 2, n)
+    not_in_remission = week_12 > 9
+
+    second_blip = truth[2, "Intercept"] + truth[2, "side_effects"] * side_effects
+    # The best second choice has no regret, so the first stage's effect is exactly `first_blip`.
+    regret = switch * second_blip - np.minimum(second_blip, 0)
+    final = week_12 + 0.02 * (age - 42) + not_in_remission * regret + rng.normal(0, 2, n)
     return pd.DataFrame({
         "participant": [f"D{k:04}" for k in range(1, n + 1)],
         "age": age.astype(int),
@@ -90,35 +103,51 @@ def depression(truth: Truth) -> pd.DataFrame:
         "anxiety": np.where(anxiety, "yes", "no"),
         "episodes": rng.poisson(1.5, n),
         "first_treatment": np.where(drug, "drug", "therapy"),
-        "not_in_remission": reached.astype(int),
-        "week_12": np.where(reached, week_12, np.nan),
-        "side_effects": np.where(reached, side_effects, np.nan),
-        "second_treatment": pd.Series(np.where(switch, "switching", "augmenting")).where(reached),
+        "not_in_remission": not_in_remission.astype(int),
+        "week_12": np.where(not_in_remission, week_12, np.nan),
+        "side_effects": np.where(not_in_remission, side_effects, np.nan),
+        "second_treatment": pd.Series(np.where(switch, "switching", "augmenting")).where(not_in_remission),
         "final_score": final.round(1),
     })  # fmt: skip
 
 
 def dialysis(truth: Truth) -> pd.DataFrame:
     """A simulated registry of haemodiafiltration sessions, three a week, with a few missed."""
-    rng, n = np.random.default_rng(5), 250
-    age, female = rng.normal(66, 13, n).clip(20, 95).round(), rng.random(n) < 0.4
-    catheter, diabetes = rng.random(n) < 0.35, rng.random(n) < 0.45
-    usual, own, stay = rng.normal(108, 9, n), rng.normal(0, 2, n), rng.geometric(1 / 45, n)
+    rng = np.random.default_rng(5)
+    n = 250
+    age = rng.normal(66, 13, n).clip(20, 95).round()
+    female = rng.random(n) < 0.4
+    catheter = rng.random(n) < 0.35
+    diabetes = rng.random(n) < 0.45
+    usual_haemoglobin = rng.normal(108, 9, n)
+    usual_volume = 24 + rng.normal(0, 2, n)
+    n_sessions = rng.geometric(1 / 45, n)
     entry = pd.Timestamp("2024-01-01") + pd.to_timedelta(7 * rng.integers(0, 52, n), "D")
-    volume, drift, sessions = 24 + own, np.zeros(n), []
+
+    volume = usual_volume
+    haemoglobin_drift = np.zeros(n)
+    sessions = []
     for session in range(120):
-        drift = 0.8 * drift + rng.normal(0, 4, n)
-        haemoglobin, albumin = (usual + drift).round(), rng.normal(36 - 0.05 * (age - 66), 3).round()
+        haemoglobin_drift = 0.8 * haemoglobin_drift + rng.normal(0, 4, n)
+        haemoglobin = (usual_haemoglobin + haemoglobin_drift).round()
+        albumin = rng.normal(36 - 0.05 * (age - 66), 3).round()
+        centred_haemoglobin = haemoglobin - 108
+        centred_last_volume = volume - 24
+
         # A poor last session prompts the larger dialyser, so the previous outcome confounds.
-        large = rng.random(n) < expit(-0.15 * (volume - 24) + 0.03 * (haemoglobin - 108) - 0.4 * catheter)
-        effect = truth[1, "Intercept"] + truth[1, "haemoglobin"] * haemoglobin + truth[1, "access[catheter]"] * catheter
-        volume = 24 + own + 0.25 * (volume - 24) - 0.06 * (haemoglobin - 108) - 0.002 * (haemoglobin - 108) ** 2
-        volume = (volume - 1.5 * catheter - female + 0.1 * (albumin - 36) + large * effect + rng.normal(0, 2, n)).round(
-            1
-        )
+        propensity = expit(-0.15 * centred_last_volume + 0.03 * centred_haemoglobin - 0.4 * catheter)
+        large = rng.random(n) < propensity
+
+        blip = truth[1, "Intercept"] + truth[1, "haemoglobin"] * haemoglobin + truth[1, "access[catheter]"] * catheter
+        baseline = usual_volume + 0.25 * centred_last_volume
+        baseline = baseline - 0.06 * centred_haemoglobin - 0.002 * centred_haemoglobin**2
+        baseline = baseline - 1.5 * catheter - female + 0.1 * (albumin - 36)
+        volume = (baseline + large * blip + rng.normal(0, 2, n)).round(1)
+
+        week, session_of_week = divmod(session, 3)
         visit = pd.DataFrame({
             "patient": [f"H{k:03}" for k in range(1, n + 1)],
-            "date": entry + pd.Timedelta(days=7 * (session // 3) + 2 * (session % 3)),
+            "date": entry + pd.Timedelta(days=7 * week + 2 * session_of_week),
             "age": age.astype(int),
             "sex": np.where(female, "female", "male"),
             "access": np.where(catheter, "catheter", "fistula"),
@@ -128,7 +157,8 @@ def dialysis(truth: Truth) -> pd.DataFrame:
             "dialyser": np.where(large, "large", "standard"),
             "convection_litres": volume,
         })  # fmt: skip
-        sessions.append(visit[(session < stay) & (rng.random(n) > 0.02)])
+        attended = rng.random(n) > 0.02
+        sessions.append(visit[(session < n_sessions) & attended])
     return pd.concat(sessions).sort_values("date", kind="stable")
 
 
@@ -142,5 +172,6 @@ def nsw(_: Truth) -> pd.DataFrame:
 
 
 def _from_causaldata(name: str) -> pd.DataFrame:
-    """Read without importing the package, which would load all of statsmodels."""
-    return pd.read_stata(str(distribution("causaldata").locate_file(f"causaldata/{name}/{name}.dta")))
+    """Read a data set of `causaldata` without importing the package, which would load all of statsmodels."""
+    path = distribution("causaldata").locate_file(f"causaldata/{name}/{name}.dta")
+    return pd.read_stata(str(path))
