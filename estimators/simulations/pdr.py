@@ -16,18 +16,25 @@ from ..core.arrays import Floats
 from ..methods.pdr import PDR
 from .study import Cell, Figures
 
+_N_TEST_PATIENTS = 10_000
+
 
 def true_effect(x: pd.DataFrame) -> Floats:
+    """Each patient's true blip, on the link scale."""
     return 1 - 2 * x["x1"].to_numpy()
 
 
 def covariates(rng: np.random.Generator, n: int, p: int = 15) -> pd.DataFrame:
+    """Independent normal covariates x1 to xp for n patients."""
     return pd.DataFrame(rng.normal(0.5, 1, (n, p)), columns=[f"x{k + 1}" for k in range(p)])
 
 
 @dataclass(frozen=True)
 class PDRDesign:
-    """Scenario 1 has the treatment-free model wrong; scenario 2 has the treatment model wrong."""
+    """A design with `n` patients and `p` covariates.
+
+    Scenario 1 has the treatment-free model wrong; scenario 2 has the propensity model wrong.
+    """
 
     outcome: Literal["count", "binary"]
     n: int
@@ -35,23 +42,29 @@ class PDRDesign:
     p: int = 15
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
-        """The arguments of `fit`."""
+        """Draw one data set, as the arguments of `fit`."""
         x = covariates(rng, self.n, self.p)
         x1, x2, x3, x4 = x.to_numpy().T[:4]
-        bend = pd.DataFrame({"d": np.exp(-(x1**2) - x2**2 + x3 - x4)})
-        baseline, effect = x1 - 0.2 * x2 - bend["d"].to_numpy(), true_effect(x)
+        nonlinear = np.exp(-(x1**2) - x2**2 + x3 - x4)  # the paper's d
+        baseline = x1 - 0.2 * x2 - nonlinear
+        blip = true_effect(x)
         if self.outcome == "count":
             a = rng.binomial(1, expit(-0.2 + x1 + x2))
-            y = rng.poisson(np.exp(baseline + a * effect))
+            y = rng.poisson(np.exp(baseline + a * blip))
         else:
-            untreated, treated = expit(baseline), expit(baseline + effect)
-            a = rng.binomial(1, untreated / (1 - treated + untreated))
-            y = rng.binomial(1, np.where(a == 1, treated, untreated))
-        data: dict[str, Any] = {"y": y, "a": a, "modifiers": x}
+            risk_untreated = expit(baseline)
+            risk_treated = expit(baseline + blip)
+            a = rng.binomial(1, risk_untreated / (1 - risk_treated + risk_untreated))
+            y = rng.binomial(1, np.where(a == 1, risk_treated, risk_untreated))
+        return {"y": y, "a": a, "modifiers": x} | self._nuisance_arguments(x, pd.DataFrame({"d": nonlinear}))
+
+    def _nuisance_arguments(self, x: pd.DataFrame, nonlinear: pd.DataFrame) -> dict[str, Any]:
+        """The arguments of `fit` that make one nuisance model right and the other wrong."""
         if self.scenario == 1:
-            return data | ({"propensity_terms": x.join(bend)} if self.outcome == "binary" else {})
-        wrong = {"propensity": 0.5} if self.outcome == "count" else {"propensity_terms": x[[]]}
-        return data | {"confounders": bend} | wrong
+            return {"propensity_terms": x.join(nonlinear)} if self.outcome == "binary" else {}
+        if self.outcome == "count":
+            return {"confounders": nonlinear, "propensity": 0.5}
+        return {"confounders": nonlinear, "propensity_terms": x[[]]}  # an intercept only
 
 
 # Tables 1 and 2, PDR1: the error rate and the false-positive rate, in percent.
@@ -65,21 +78,27 @@ _PUBLISHED = {
     PDRDesign("binary", 1000, 1): (5, 3),
     PDRDesign("binary", 1000, 2): (4, 3),
 }
+_METHODS = {"default": {}, "paper": {"variant": "paper", "initial": "a_learning"}}
 
 
 def cells() -> Iterator[Cell]:
-    for design, figures in _PUBLISHED.items():
+    """The default and the paper's form of PDR on each design."""
+    for design, (error_rate, false_positive_rate) in _PUBLISHED.items():
         name = f"{design.outcome}, n = {design.n}, scenario {design.scenario}"
-        published = {"error %": figures[0], "false positives %": figures[1]}
-        for method, options in {"default": {}, "paper": {"variant": "paper", "initial": "a_learning"}}.items():
+        published = {"error %": error_rate, "false positives %": false_positive_rate}
+        for method, options in _METHODS.items():
             estimator = PDR(outcome=design.outcome, better="higher").model_copy(update=options)
-            yield Cell(name, method, partial(_score, design, estimator), published)
+            yield Cell(name, method, partial(_simulate, design, estimator), published)
 
 
-def _score(design: PDRDesign, estimator: PDR, rng: np.random.Generator) -> Figures:
-    fit, test = estimator.fit(**design.draw(rng)), covariates(rng, 10_000)
+def _simulate(design: PDRDesign, estimator: PDR, rng: np.random.Generator) -> Figures:
+    """Fit one data set, and measure its selection and its recommendations for new patients."""
+    fit = estimator.fit(**design.draw(rng))
+    test = covariates(rng, _N_TEST_PATIENTS)
+    wrong_arm = fit.recommend(test) != (true_effect(test) > 0)
+    false_positives = set(fit.selected) - {"x1"}
     return {
-        "error %": 100 * float(np.mean(fit.recommend(test) != (true_effect(test) > 0))),
-        "false positives %": 100 * len(set(fit.selected) - {"x1"}) / (design.p - 1),
+        "error %": 100 * float(np.mean(wrong_arm)),
+        "false positives %": 100 * len(false_positives) / (design.p - 1),
         "missed %": 100 * ("x1" not in fit.selected),
     }

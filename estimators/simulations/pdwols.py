@@ -23,6 +23,7 @@ from .study import Cell, Figures
 
 
 def _normals(rng: np.random.Generator, n: int, p: int, correlation: float, prefix: str = "x") -> pd.DataFrame:
+    """`p` standard normal covariates for `n` patients, with AR(1) correlation between neighbours."""
     values = rng.normal(size=(p, n))
     for k in range(1, p):
         values[k] = correlation * values[k - 1] + np.sqrt(1 - correlation**2) * values[k]
@@ -31,45 +32,73 @@ def _normals(rng: np.random.Generator, n: int, p: int, correlation: float, prefi
 
 @dataclass(frozen=True)
 class OneStage:
-    """Scenario 2 has the treatment-free model wrong, 3 the propensity, and 4 neither. "wide" is Table 2."""
+    """The designs with one decision.
+
+    Scenario 2 has the treatment-free model wrong, 3 the propensity, and 4 neither. "wide" is Table 2.
+    """
 
     scenario: Literal[2, 3, 4, "wide"]
 
     def patients(self, rng: np.random.Generator, n: int) -> tuple[pd.DataFrame, list[Floats]]:
-        """Covariates, and each stage's true effect."""
-        x = _normals(rng, n, 400 if self.scenario == "wide" else 10, 0.25)
-        return x.assign(ex1=np.exp(x["x1"])) if self.scenario in (3, 4) else x, [1 - 1.5 * x["x1"].to_numpy()]
+        """Covariates for `n` patients, and their true blips in a list with one item per stage."""
+        p = 400 if self.scenario == "wide" else 10
+        x = _normals(rng, n, p, correlation=0.25)
+        if self.scenario in (3, 4):  # the term that makes the treatment-free model right
+            x = x.assign(ex1=np.exp(x["x1"]))
+        blip = 1 - 1.5 * x["x1"].to_numpy()
+        return x, [blip]
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
-        """The arguments of `fit_stages`."""
-        wide = self.scenario == "wide"
-        x, (effect,) = self.patients(rng, 200 if wide else 500)
-        x1, x2 = x["x1"].to_numpy(), x["x2"].to_numpy()
-        a = rng.binomial(1, np.full(len(x), 0.5) if wide else expit(1 + x1 + x2))
-        curve = 1 + 2 * np.sin(np.pi * x1) - np.exp(x2) if wide else 0.5 - 0.6 * np.exp(x1)
-        y = rng.normal(curve - 2 * x1 - 2 * x2 + a * effect)
-        if wide or self.scenario == 3:
-            return {"y": y, "stages": [Stage(a, modifiers=x, propensity=0.5)]}
-        return {"y": y, "stages": [Stage(a, modifiers=x, propensity_terms=x.iloc[:, :10])]}
+        """Draw one data set, as the arguments of `fit_stages`."""
+        is_wide = self.scenario == "wide"
+        n = 200 if is_wide else 500
+        x, (blip,) = self.patients(rng, n)
+        x1 = x["x1"].to_numpy()
+        x2 = x["x2"].to_numpy()
+        if is_wide:
+            propensity = np.full(n, 0.5)
+            nonlinear = 1 + 2 * np.sin(np.pi * x1) - np.exp(x2)
+        else:
+            propensity = expit(1 + x1 + x2)
+            nonlinear = 0.5 - 0.6 * np.exp(x1)
+        a = rng.binomial(1, propensity)
+        y = rng.normal(nonlinear - 2 * x1 - 2 * x2 + a * blip)
+        if is_wide or self.scenario == 3:
+            stage = Stage(a, modifiers=x, propensity=0.5)
+        else:
+            stage = Stage(a, modifiers=x, propensity_terms=x.iloc[:, :10])
+        return {"y": y, "stages": [stage]}
 
 
 @dataclass(frozen=True)
 class TwoStages:
-    """Tables 3 and 4. Each stage's models see only that stage's covariates."""
+    """The design of Tables 3 and 4. Each stage's models see only that stage's covariates: x, then z."""
 
     def patients(self, rng: np.random.Generator, n: int) -> tuple[pd.DataFrame, list[Floats]]:
-        x = _normals(rng, n, 10, 0)
+        """Both stages' covariates and the first treatment, `a1`, and each stage's true blips."""
+        x = _normals(rng, n, 10, correlation=0)
         a1 = rng.binomial(1, expit(x["x1"] - x["x2"]))
-        z = _normals(rng, n, 10, 0, "z") + 0.8 * x.to_numpy()
+        z = _normals(rng, n, 10, correlation=0, prefix="z") + 0.8 * x.to_numpy()
         z["z1"] += 0.5 * a1
-        return x.join(z).assign(a1=a1), [0.8 - 2 * x["x1"].to_numpy(), 1 - 1.5 * z["z1"].to_numpy()]
+        first_blip = 0.8 - 2 * x["x1"].to_numpy()
+        second_blip = 1 - 1.5 * z["z1"].to_numpy()
+        return x.join(z).assign(a1=a1), [first_blip, second_blip]
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
-        data, effects = self.patients(rng, 1000)
-        arms = [data["a1"].to_numpy(), rng.binomial(1, expit(data["z1"] - data["z2"]))]
-        regret = sum(np.maximum(effect, 0) - a * effect for effect, a in zip(effects, arms, strict=True))
-        stages = [Stage(a, modifiers=data.filter(regex=f"^{prefix}")) for a, prefix in zip(arms, "xz", strict=True)]
-        return {"y": rng.normal(0.5 + 2 * data["x1"] + 2 * data["x2"] - regret), "stages": stages}
+        """Draw one data set, as the arguments of `fit_stages`."""
+        data, (first_blip, second_blip) = self.patients(rng, 1000)
+        a1 = data["a1"].to_numpy()
+        a2 = rng.binomial(1, expit(data["z1"] - data["z2"]))
+        regret = _regret(first_blip, a1) + _regret(second_blip, a2)
+        y = rng.normal(0.5 + 2 * data["x1"] + 2 * data["x2"] - regret)
+        first = Stage(a1, modifiers=data.filter(regex="^x"))
+        second = Stage(a2, modifiers=data.filter(regex="^z"))
+        return {"y": y, "stages": [first, second]}
+
+
+def _regret(blip: Floats, a: Any) -> Floats:
+    """The outcome lost by receiving treatment `a` and not the best one."""
+    return np.maximum(blip, 0) - a * blip
 
 
 _HIGHER: dict[str, Any] = {"outcome": "continuous", "better": "higher"}
@@ -83,7 +112,8 @@ _ESTIMATORS: dict[str, Estimator] = {
     "A-learning, default": ALearning(**_HIGHER),
 }
 # Tables 1 to 4: error rates of the estimators above in order (the default's is the paper's best), and how
-# often the paper's form selects the second covariate.
+# often the paper's form selects the second covariate, all in percent. None is an estimator without a
+# published figure; those past the end of a list are not run on that design.
 _PUBLISHED: dict[str, tuple[OneStage | TwoStages, list[float | None], float | None]] = {
     "Table 1, scenario 2": (OneStage(2), [3.9, 3.9, 4.5, 9.8, None, 4.9, None], 53),
     "Table 1, scenario 3": (OneStage(3), [3.4, 5.5, 3.4, 3.4, None, 8.7, None], 73),
@@ -94,21 +124,31 @@ _PUBLISHED: dict[str, tuple[OneStage | TwoStages, list[float | None], float | No
 
 
 def cells() -> Iterator[Cell]:
-    for name, (design, errors, second) in _PUBLISHED.items():
-        for (method, estimator), error in zip(_ESTIMATORS.items(), errors, strict=False):
-            published = {"error %": error, "x2 %": second if method == "paper" else None}
-            figures = {key: value for key, value in published.items() if value is not None}
-            yield Cell(name, method, partial(_score, design, estimator), figures, 100 if "A-" in method else 400)
+    """pdWOLS, Q-learning and A-learning on each design."""
+    for name, (design, error_rates, x2_rate) in _PUBLISHED.items():
+        for (method, estimator), error_rate in zip(_ESTIMATORS.items(), error_rates, strict=False):
+            published = {}
+            if error_rate is not None:
+                published["error %"] = error_rate
+            if method == "paper" and x2_rate is not None:
+                published["x2 %"] = x2_rate
+            replicates = 100 if isinstance(estimator, ALearning) else 400
+            yield Cell(name, method, partial(_simulate, design, estimator), published, replicates)
 
 
-def _score(design: OneStage | TwoStages, estimator: Estimator, rng: np.random.Generator) -> Figures:
+def _simulate(design: OneStage | TwoStages, estimator: Estimator, rng: np.random.Generator) -> Figures:
+    """Fit one data set, and measure its first stage's selection and its recommendations for new patients."""
     fit = estimator.fit_stages(**design.draw(rng))
-    test, effects = design.patients(rng, 2000 if design == OneStage("wide") else 10_000)
-    wrong = [fit.recommend(test, stage).to_numpy() != (effect > 0) for stage, effect in enumerate(effects, 1)]
-    first = set(fit.rule.stages[0].encoding.names)
+    n_test = 2000 if design == OneStage("wide") else 10_000
+    test, blips = design.patients(rng, n_test)
+    wrong_at_any_stage = np.zeros(n_test, dtype=bool)
+    for stage, blip in enumerate(blips, start=1):
+        wrong_at_any_stage |= fit.recommend(test, stage).to_numpy() != (blip > 0)
+    selected = set(fit.rule.stages[0].encoding.names)
+    n_noise_covariates = test.filter(regex="^x").shape[1] - 2
     return {
-        "error %": 100 * float(np.any(wrong, axis=0).mean()),
-        "missed %": 100 * ("x1" not in first),
-        "x2 %": 100 * ("x2" in first),
-        "others %": 100 * len(first - {"x1", "x2", "ex1"}) / (test.filter(regex="^x").shape[1] - 2),
+        "error %": 100 * float(wrong_at_any_stage.mean()),
+        "missed %": 100 * ("x1" not in selected),
+        "x2 %": 100 * ("x2" in selected),
+        "others %": 100 * len(selected - {"x1", "x2", "ex1"}) / n_noise_covariates,
     }

@@ -1,7 +1,7 @@
 """Do the intervals cover, and does the verdict keep quiet when it should? Designs of our own, with n = 1,000."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,16 +17,25 @@ from ..methods.penalized_g import PenalizedG
 from ..methods.value_search import ValueSearch
 from .study import Cell, Figures
 
-_N, _REPLICATES = 1000, 1000
+_N_PATIENTS = 1000
+_N_COVARIATES = 8
+_N_VISITS = 3
+_REPLICATES = 1000
+_WITHIN_UNIT_CORRELATION = 0.3  # of the latent errors of one cluster, or of one patient's visits
+_TEST_LEVEL = 0.05
+_STRONG_SLOPE_ROW = 1  # of `Fit.coefficients`
+_TREAT_ALL_ROW = 3  # of `Fit.value`
+
 _TERMS = {"strong": "x1", "weak": "x2", "null": "x3"}
+# By outcome type, the blip coefficients of the strong and the weak modifier.
 _SLOPES = {"count": (-0.8, 0.15), "binary": (-2.0, 0.3), "continuous": (-1.5, 0.2)}
-_INTERVALS: dict[str, Estimator] = {
+_WITH_INTERVALS: dict[str, Estimator] = {
     "pdr, count": PDR(outcome="count", better="higher"),
     "pdr, binary": PDR(outcome="binary", better="higher"),
     "pdwols": PDWOLS(better="higher"),
     "penalized_g": PenalizedG(better="higher"),
 }
-_DIRECT: dict[str, Estimator] = {
+_DIRECT_METHODS: dict[str, Estimator] = {
     "benefit_score": BenefitScore(outcome="continuous", better="higher"),
     "value_search": ValueSearch(better="higher"),
 }
@@ -34,109 +43,144 @@ _DIRECT: dict[str, Estimator] = {
 
 @dataclass(frozen=True)
 class Design:
-    """Eight covariates. With visits, 1,000 patients have three each."""
+    """1,000 patients with eight normal covariates, and a blip that is linear in the first two."""
 
     outcome: str
-    visits: bool
-    wrong: str = "baseline"  # which nuisance model: it leaves out a bend that the truth has
+    visits: bool  # whether each patient has three rows
+    wrong: str = "baseline"  # the nuisance model that lacks a nonlinear term of the truth; or "propensity"
     clusters: int = 0
-    average: float = 0.4
-    slopes: tuple[float, float] = (0, 0)
+    average: float = 0.4  # the blip's intercept
+    slopes: tuple[float, float] = (0, 0)  # the blip coefficients of x1 and x2
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
-        patient = np.arange(_N).repeat(3 if self.visits else 1)
-        n, unit = len(patient), patient % (self.clusters or _N)
-        x = pd.DataFrame(rng.normal(size=(n, 8)), columns=[f"x{k + 1}" for k in range(8)])
+        """Draw one data set, as the arguments of `fit`."""
+        patient = np.arange(_N_PATIENTS).repeat(_N_VISITS if self.visits else 1)
+        unit = patient % self.clusters if self.clusters else patient
+        n = len(patient)
+        names = [f"x{k + 1}" for k in range(_N_COVARIATES)]
+        x = pd.DataFrame(rng.normal(size=(n, _N_COVARIATES)), columns=names)
         x1, x2, x3, x4 = x.to_numpy().T[:4]
-        bend = np.cos(1.5 * x1) + 0.5 * np.abs(x4) - 0.7
-        baseline = 0.3 * x1 - 0.3 * x2 + 0.3 * x3 + 0.7 * bend * (self.wrong == "baseline")
-        logit = 0.5 * x1 + 0.5 * x3 + bend * (self.wrong == "propensity")
-        effect = self.average + self.slopes[0] * x1 + self.slopes[1] * x2
-        if self.outcome == "binary":  # so that the treatment model among those without the event is the logit above
-            logit += np.logaddexp(0, baseline + effect) - np.logaddexp(0, baseline)
-        a = rng.binomial(1, expit(logit))
-        # Outcomes share a cluster's or a patient's luck through a copula, which leaves each one's own model intact.
-        shared = 0.3 if self.clusters or self.visits else 0
-        luck = np.sqrt(shared) * rng.normal(size=_N)[unit] + np.sqrt(1 - shared) * rng.normal(size=n)
-        data = {"y": _outcomes(self.outcome, baseline + a * effect, luck), "a": a, "modifiers": x}
-        data |= {"id": patient, "time": np.arange(n) % 3} if self.visits else {}
-        return data | ({"cluster": unit} if self.clusters else {})
+
+        baseline = 0.3 * x1 - 0.3 * x2 + 0.3 * x3
+        propensity_logit = 0.5 * x1 + 0.5 * x3
+        nonlinear = np.cos(1.5 * x1) + 0.5 * np.abs(x4) - 0.7
+        if self.wrong == "baseline":
+            baseline += 0.7 * nonlinear
+        elif self.wrong == "propensity":
+            propensity_logit += nonlinear
+        blip = self.average + self.slopes[0] * x1 + self.slopes[1] * x2
+        if self.outcome == "binary":
+            # This makes the logit above the treatment model among those without the event.
+            propensity_logit += np.logaddexp(0, baseline + blip) - np.logaddexp(0, baseline)
+        a = rng.binomial(1, expit(propensity_logit))
+
+        # Outcomes of one unit are correlated through a Gaussian copula, which leaves each one's own model intact.
+        correlation = _WITHIN_UNIT_CORRELATION if self.clusters or self.visits else 0
+        unit_error = rng.normal(size=_N_PATIENTS)[unit]
+        row_error = rng.normal(size=n)
+        latent_error = np.sqrt(correlation) * unit_error + np.sqrt(1 - correlation) * row_error
+        y = _outcomes(self.outcome, baseline + a * blip, latent_error)
+
+        data = {"y": y, "a": a, "modifiers": x}
+        if self.visits:
+            data |= {"id": patient, "time": np.arange(n) % _N_VISITS}
+        if self.clusters:
+            data["cluster"] = unit
+        return data
 
 
-def _outcomes(outcome: str, eta: np.ndarray, luck: np.ndarray) -> np.ndarray:
+def _outcomes(outcome: str, linear_predictor: np.ndarray, latent_error: np.ndarray) -> np.ndarray:
+    """Outcomes of the given type, each at the quantile of its standard normal `latent_error`."""
     from scipy.stats import norm, poisson  # slow to import
 
     if outcome == "continuous":
-        return eta + luck
-    return poisson.ppf(norm.cdf(luck), np.exp(eta)) if outcome == "count" else norm.cdf(luck) < expit(eta)
+        return linear_predictor + latent_error
+    quantile = norm.cdf(latent_error)
+    if outcome == "count":
+        return poisson.ppf(quantile, np.exp(linear_predictor))
+    return quantile < expit(linear_predictor)
 
 
-def _design(estimator: Estimator) -> Design:
-    return Design(estimator.outcome, isinstance(estimator, PenalizedG))
+def _design_for(estimator: Estimator, **settings: Any) -> Design:
+    """A design with the estimator's outcome type, and with visits if it needs them."""
+    return Design(estimator.outcome, visits=isinstance(estimator, PenalizedG), **settings)
 
 
 def coverage_cells() -> Iterator[Cell]:
-    settings = {
+    """The coverage of each method's intervals, with one nuisance model wrong and with clusters."""
+    settings_by_name = {
         "treatment-free model wrong": {},
         "propensity wrong": {"wrong": "propensity"},
         "50 clusters": {"clusters": 50},
     }
-    for method, estimator in _INTERVALS.items():
-        for name, changes in settings.items():
-            design = replace(_design(estimator), slopes=_SLOPES[estimator.outcome], **changes)
-            yield Cell(name, method, partial(_coverage, design, estimator), replicates=_REPLICATES)
+    for method, estimator in _WITH_INTERVALS.items():
+        for name, settings in settings_by_name.items():
+            design = _design_for(estimator, slopes=_SLOPES[estimator.outcome], **settings)
+            simulate = partial(_simulate_coverage, design, estimator)
+            yield Cell(name, method, simulate, replicates=_REPLICATES)
 
 
-def _coverage(design: Design, estimator: Estimator, rng: np.random.Generator) -> Figures:
-    table = estimator.fit(**design.draw(rng), inference={"bootstrap": 0, "folds": 0}).coefficients.set_index("term")
-    table = table.loc[list(_TERMS.values())].assign(truth=[*design.slopes, 0])
+def _simulate_coverage(design: Design, estimator: Estimator, rng: np.random.Generator) -> Figures:
+    """Whether the full model's intervals, and those from sample splitting, hold the true coefficients."""
+    fit = estimator.fit(**design.draw(rng), inference={"bootstrap": 0, "folds": 0})
+    table = fit.coefficients.set_index("term").loc[list(_TERMS.values())]
+    table = table.assign(truth=[*design.slopes, 0])
     covered = table["truth"].between(table["full_low"], table["full_high"])
-    figures: Figures = {f"{kind} %": 100 * covered[term] for kind, term in _TERMS.items()}
-    split = table.dropna(subset="split_low")
-    return figures | {
-        "split, if selected %": 100 * split["truth"].between(split["split_low"], split["split_high"]).mean()
-    }
+    figures: Figures = {f"{strength} %": 100 * covered[term] for strength, term in _TERMS.items()}
+
+    selected = table.dropna(subset="split_low")
+    covered_after_split = selected["truth"].between(selected["split_low"], selected["split_high"])
+    figures["split, if selected %"] = 100 * covered_after_split.mean()
+    return figures
 
 
 def verdict_cells() -> Iterator[Cell]:
-    for method, estimator in (_INTERVALS | _DIRECT).items():
-        for name, average in {"no effect": 0.0, "constant effect": 0.2}.items():
-            design = replace(_design(estimator), average=average)
-            yield Cell(name, method, partial(_verdict, design, estimator), replicates=_REPLICATES // 2)
+    """How often each method says that tailoring helps, when the effect is the same for everybody."""
+    averages = {"no effect": 0.0, "constant effect": 0.2}
+    for method, estimator in (_WITH_INTERVALS | _DIRECT_METHODS).items():
+        for name, average in averages.items():
+            design = _design_for(estimator, average=average)
+            simulate = partial(_simulate_verdict, design, estimator)
+            yield Cell(name, method, simulate, replicates=_REPLICATES // 2)
 
 
-def _verdict(design: Design, estimator: Estimator, rng: np.random.Generator) -> Figures:
-    fit = estimator.fit(**design.draw(rng), inference={"bootstrap": 0, "subgroups": "none", "split": False})
-    test = {"global test rejects %": 100 * float(fit.heterogeneity["p"][0] < 0.05)} if len(fit.heterogeneity) else {}
-    return {"tailoring helps %": 100 * (fit.verdict.name == "tailoring_helps")} | test
+def _simulate_verdict(design: Design, estimator: Estimator, rng: np.random.Generator) -> Figures:
+    """Whether the verdict, and the global test if the method has one, finds heterogeneity."""
+    inference = {"bootstrap": 0, "subgroups": "none", "split": False}
+    fit = estimator.fit(**design.draw(rng), inference=inference)
+    figures: Figures = {"tailoring helps %": 100 * (fit.verdict.name == "tailoring_helps")}
+    if len(fit.heterogeneity):
+        rejects = fit.heterogeneity["p"][0] < _TEST_LEVEL
+        figures["global test rejects %"] = 100 * float(rejects)
+    return figures
 
 
 def missing_cells() -> Iterator[Cell]:
-    for method, estimator in _INTERVALS.items():
-        design = replace(_design(estimator), slopes=_SLOPES[estimator.outcome])
+    """The bias from missing outcomes, when their rows are dropped and when the rest are weighted."""
+    for method, estimator in _WITH_INTERVALS.items():
+        design = _design_for(estimator, slopes=_SLOPES[estimator.outcome])
+        name = f"{method}, 30% of outcomes missing"
         for handling in ("drop", "weight"):
-            yield Cell(
-                f"{method}, 30% of outcomes missing",
-                handling,
-                partial(_missing, design, estimator, handling),
-                replicates=_REPLICATES // 2,
-            )
+            simulate = partial(_simulate_missing, design, estimator, handling)
+            yield Cell(name, handling, simulate, replicates=_REPLICATES // 2)
 
 
-def _missing(design: Design, estimator: Estimator, handling: str, rng: np.random.Generator) -> Figures:
-    """Treated patients with a high x1 go missing most. Bias is against the same analysis before any did."""
-    data, settings = design.draw(rng), {"bootstrap": 0, "folds": 2, "split": False}
-    x1, a = data["modifiers"]["x1"], data["a"]
-    lost = rng.random(len(x1)) < expit(-1.42 + 0.9 * a + (0.2 + 0.6 * a) * x1)
-    whole = estimator.fit(**data, inference=settings)
-    data["y"] = np.where(lost, np.nan, data["y"])
-    part = estimator.fit(**data, missing={"outcome": handling}, inference=settings)
-    slope, value = (
-        part.coefficients["full_estimate"] - whole.coefficients["full_estimate"],
-        part.value["estimate"] - whole.value["estimate"],
-    )
+def _simulate_missing(design: Design, estimator: Estimator, handling: str, rng: np.random.Generator) -> Figures:
+    """The bias against the same analysis of the complete data. Treated patients with a high x1 go missing most."""
+    data = design.draw(rng)
+    x1 = data["modifiers"]["x1"]
+    a = data["a"]
+    is_missing = rng.random(len(x1)) < expit(-1.42 + 0.9 * a + (0.2 + 0.6 * a) * x1)
+
+    inference = {"bootstrap": 0, "folds": 2, "split": False}
+    complete = estimator.fit(**data, inference=inference)
+    data["y"] = np.where(is_missing, np.nan, data["y"])
+    incomplete = estimator.fit(**data, missing={"outcome": handling}, inference=inference)
+
+    coefficient_bias = incomplete.coefficients["full_estimate"] - complete.coefficients["full_estimate"]
+    value_bias = incomplete.value["estimate"] - complete.value["estimate"]
     return {
-        "missing %": 100 * float(lost.mean()),
-        "bias of the strong slope": slope[1],
-        "bias of the value of treating all": value[3],
+        "missing %": 100 * float(is_missing.mean()),
+        "bias of the strong slope": coefficient_bias[_STRONG_SLOPE_ROW],
+        "bias of the value of treating all": value_bias[_TREAT_ALL_ROW],
     }
