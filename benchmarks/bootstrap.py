@@ -9,7 +9,7 @@ import numpy as np
 from registry import write_plan
 from timing import print_table
 
-from blipflow.tasks.runs.folder import RunFolder
+from blipflow.tasks.run_folders.folder import RunFolder
 from blipflow.tasks.runtime.server import PrivateServer
 
 WORKLOADS = (20_000, 300, 2), (200_000, 24, 1)  # rows, replicates and rounds: helpers are processes, then threads

@@ -23,7 +23,7 @@ Case = tuple[dict, pd.DataFrame, np.ndarray]  # the arguments of `fit`, new pati
 
 def discrete(outcome: str, rng: np.random.Generator) -> Case:
     new = pdr.covariates(rng, NEW_PATIENTS)
-    return pdr.PDRDesign(outcome, 500, 1).draw(rng), new, pdr.true_effect(new)
+    return pdr.PDRDesign(outcome, 500, 1).draw(rng), new, pdr.true_blip(new)
 
 
 def continuous(rng: np.random.Generator) -> Case:

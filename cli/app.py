@@ -163,8 +163,8 @@ def predict(
         sheet: As the plan's `data.sheet`.
     """
     from ..schemas.data import Data
-    from ..tasks.commands.predict import score_file, write_scores
-    from .terminal import show_scores
+    from ..tasks.commands.predict import predict_file, write_predictions
+    from .terminal import show_predictions
 
     settings = Data.parse({
         "source": data,
@@ -175,9 +175,9 @@ def predict(
         "encoding": encoding,
         "sheet": sheet,
     })  # fmt: skip
-    scores, notes = score_file(rule, settings, stage)
-    write_scores(scores, out)
-    show_scores(scores, notes, out)
+    scores, notes = predict_file(rule, settings, stage)
+    write_predictions(scores, out)
+    show_predictions(scores, notes, out)
 
 
 @app.command(sort_key=7)
@@ -188,8 +188,8 @@ def diff(old: Path, new: Path, /) -> None:
         old: The earlier run's folder.
         new: The later run's folder.
     """
-    from ..tasks.runs.changes import describe_changes
-    from ..tasks.runs.folder import RunFolder
+    from ..tasks.run_folders.changes import describe_changes
+    from ..tasks.run_folders.folder import RunFolder
 
     old_run = RunFolder.named(old).verified()
     new_run = RunFolder.named(new).verified()
@@ -204,7 +204,7 @@ def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: 
         run: The run's folder, or a plan's folder of runs for the latest.
         recompute: Also analyse the run's own data again, without the cache, and compare.
     """
-    from ..tasks.runs.folder import RunFolder
+    from ..tasks.run_folders.folder import RunFolder
 
     stored = RunFolder.named(run).verified()
     n_files = len(stored.manifest.artifacts)

@@ -11,7 +11,7 @@ from .terminal import progress_display, show_demo, show_summary
 
 if TYPE_CHECKING:
     from ..schemas import Summary
-    from ..tasks.runs.folder import RunFolder
+    from ..tasks.run_folders.folder import RunFolder
 
 
 def run_plan(plan: Path, data: str | None, out: Path | None, as_json: bool, **where: Any) -> None:
@@ -47,7 +47,7 @@ def run_again(stored: "RunFolder", **where: Any) -> None:
     with PrivateServer() as server, progress_display():
         from ..estimators import DataError
         from ..flows.audit import recompute
-        from ..tasks.runs.recomputing import TOLERANCE
+        from ..tasks.run_folders.recomputing import TOLERANCE
         from ..tasks.storage.versions import code_sha256, versions
 
         _quieten_prefect()

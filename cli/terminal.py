@@ -80,7 +80,7 @@ def show_check(validated: "Validated", notes: "tuple[Note, ...]") -> None:
         console.print(f"Warning, {note}", style="yellow")
 
 
-def show_scores(scores: "pd.DataFrame", notes: "tuple[Note, ...]", out: Path) -> None:
+def show_predictions(scores: "pd.DataFrame", notes: "tuple[Note, ...]", out: Path) -> None:
     counts = scores["recommended"].value_counts()
     arms = "".join(f"\n  {arm}: {count:,}" for arm, count in counts.items())
     _console().print(f"Scored {counts.sum():,} of {len(scores):,} rows, into {out}{arms}")

@@ -6,8 +6,8 @@ from pathlib import Path
 from pydantic import PositiveInt
 
 from ..estimators.pipeline.order import analyse
-from ..tasks.runs.folder import RunFolder
-from ..tasks.runs.recomputing import differences, stored_dataset
+from ..tasks.run_folders.folder import RunFolder
+from ..tasks.run_folders.recomputing import differences, stored_dataset
 from ..tasks.runtime.run import Run
 from ..tasks.runtime.serving_flow import SelfServingFlow
 from ..tasks.steps.report import write_report

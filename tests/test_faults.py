@@ -14,7 +14,7 @@ from processes import BIN, command, eventually, started
 
 from blipflow.cli import main
 from blipflow.flows import analyze
-from blipflow.tasks.runs.folder import RunFolder
+from blipflow.tasks.run_folders.folder import RunFolder
 from blipflow.tasks.runtime import local_pool as cores
 from blipflow.tasks.sources import retrying, source
 

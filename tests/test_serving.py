@@ -8,7 +8,7 @@ from helpers import ROOT, registry, write_study
 from processes import eventually, free_port, started
 
 from blipflow.cli import main
-from blipflow.tasks.runs.folder import RunFolder
+from blipflow.tasks.run_folders.folder import RunFolder
 
 
 def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser):

@@ -12,7 +12,7 @@ from blipflow.cli import main
 from blipflow.flows import analyze
 from blipflow.flows.audit import recompute
 from blipflow.schemas import load_plan
-from blipflow.tasks.runs.folder import RunFolder
+from blipflow.tasks.run_folders.folder import RunFolder
 from blipflow.tasks.storage.store import file_sha256
 
 

@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, write_study
 from processes import command, eventually, free_port, started
 
-from blipflow.tasks.runs.folder import RunFolder
+from blipflow.tasks.run_folders.folder import RunFolder
 
 
 @pytest.mark.usefixtures("initdb")

@@ -19,7 +19,7 @@ from .study import Cell, Figures
 _N_TEST_PATIENTS = 10_000
 
 
-def true_effect(x: pd.DataFrame) -> Floats:
+def true_blip(x: pd.DataFrame) -> Floats:
     """Each patient's true blip, on the link scale."""
     return 1 - 2 * x["x1"].to_numpy()
 
@@ -47,7 +47,7 @@ class PDRDesign:
         x1, x2, x3, x4 = x.to_numpy().T[:4]
         nonlinear = np.exp(-(x1**2) - x2**2 + x3 - x4)  # the paper's d
         baseline = x1 - 0.2 * x2 - nonlinear
-        blip = true_effect(x)
+        blip = true_blip(x)
         if self.outcome == "count":
             a = rng.binomial(1, expit(-0.2 + x1 + x2))
             y = rng.poisson(np.exp(baseline + a * blip))
@@ -95,7 +95,7 @@ def _simulate(design: PDRDesign, estimator: PDR, rng: np.random.Generator) -> Fi
     """Fit one data set, and measure its selection and its recommendations for new patients."""
     fit = estimator.fit(**design.draw(rng))
     test = covariates(rng, _N_TEST_PATIENTS)
-    wrong_arm = fit.recommend(test) != (true_effect(test) > 0)
+    wrong_arm = fit.recommend(test) != (true_blip(test) > 0)
     false_positives = set(fit.selected) - {"x1"}
     return {
         "error %": 100 * float(np.mean(wrong_arm)),

@@ -13,14 +13,14 @@ from ...estimators.rules.rule import Rule
 from ...schemas.data import Data
 from ..reading import Wanted
 from ..reading.wanted import folded
-from ..runs.folder import RunFolder, read_json
+from ..run_folders.folder import RunFolder, read_json
 from ..sources.source import open_source
 
 _OWNER_ONLY = 0o600
 _FORMULA_START = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"
 
 
-def score_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame, tuple[Note, ...]]:
+def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame, tuple[Note, ...]]:
     """The rule's recommendations for a file's patients, and the warnings from reading the file.
 
     The table has one row per row of the file, in its order, and starts with the columns that identify it.
@@ -66,7 +66,7 @@ def _wanted_by_rule(rule: Rule, stage: int, data: Data, key_columns: list[str]) 
     )
 
 
-def write_scores(scores: pd.DataFrame, path: Path) -> None:
+def write_predictions(scores: pd.DataFrame, path: Path) -> None:
     """Write recommendations as CSV or Parquet, readable by their owner only, and never over another file."""
     content = io.BytesIO()
     if path.suffix.lower() == ".parquet":

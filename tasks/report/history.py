@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from ...estimators.rules.rule import Rule
-from ..runs.history import Snapshot
+from ..run_folders.history import Snapshot
 from .canvas import ACCENT, COLOURS, INK, MUTED, as_image, panels
 
 _LONGEST_TERM = 30  # characters, in the legend

@@ -2,8 +2,8 @@
 
 from markupsafe import Markup
 
-from ..runs.folder import RunFolder
-from ..runs.history import Snapshot
+from ..run_folders.folder import RunFolder
+from ..run_folders.history import Snapshot
 
 _CHANGES = Markup('<details id="changes" open><summary>Since the last run, {}</summary><ul>{}</ul></details>')
 _HISTORY = Markup(

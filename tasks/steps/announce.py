@@ -14,7 +14,7 @@ from prefect.events import emit_event
 
 from ...estimators.core.errors import DataError
 from ...schemas.run import Summary
-from ..runs.folder import REFUSED, RunFolder
+from ..run_folders.folder import REFUSED, RunFolder
 
 _FIGURE = re.compile(r'<img src="(data:image/[^"]+)" alt="([^"]+)">')  # users' own text is escaped there
 _TABLES = {

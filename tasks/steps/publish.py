@@ -14,9 +14,9 @@ from ...estimators.core.refs import Ref
 from ...schemas.plan import Plan
 from ...schemas.run import Input, Manifest, Summary
 from ..report.stamping import stamped
-from ..runs.changes import compare_with_last
-from ..runs.folder import MANIFEST, RunFolder
-from ..runs.history import read_history
+from ..run_folders.changes import compare_with_last
+from ..run_folders.folder import MANIFEST, RunFolder
+from ..run_folders.history import read_history
 from ..runtime.run import Run
 from ..sources.source import Source
 from ..storage.housekeeping import exclusively

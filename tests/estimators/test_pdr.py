@@ -10,7 +10,7 @@ from scipy.optimize import approx_fprime
 from scipy.special import expit
 
 from blipflow.estimators import PDR, ALearning
-from blipflow.estimators.simulations.pdr import PDRDesign, covariates, true_effect
+from blipflow.estimators.simulations.pdr import PDRDesign, covariates, true_blip
 
 each_outcome = pytest.mark.parametrize("outcome", ["count", "binary"])
 HC0 = {"bootstrap": 0, "folds": 0, "sandwich": "hc0"}
@@ -106,7 +106,7 @@ def test_more_columns_than_rows(outcome, n, initial):
     rng = np.random.default_rng(3)
     fit = PDR(outcome=outcome, better="higher", initial=initial).fit(**PDRDesign(outcome, n, 1, n + 20).draw(rng))
     test = covariates(rng, 2000, n + 20)
-    assert np.mean(fit.recommend(test) != (true_effect(test) > 0)) < 0.2
+    assert np.mean(fit.recommend(test) != (true_blip(test) > 0)) < 0.2
     assert "wide_data" in warning_names(fit)
     assert fit.coefficients[["full_se", "refit_se"]].isna().all(axis=None)
 

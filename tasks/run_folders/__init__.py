@@ -1,0 +1,1 @@
+"""Run folders: opening, verifying and comparing them."""
