@@ -29,7 +29,7 @@ def simulate() -> pa.Table:
 def ingest(path: Path, wanted: Wanted) -> None:
     with open_source(Data(source=str(path))) as source:
         (store := Store(path.with_name("cache"))).create()
-        store.put_frame(source.read(wanted).frame)
+        store.put(source.read(wanted).frame)
 
 
 def main() -> None:

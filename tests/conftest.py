@@ -15,7 +15,6 @@ for name in [name for name in os.environ if name.startswith("PREFECT_")]:
 os.environ["PREFECT_HOME"] = PREFECT_HOME = tempfile.mkdtemp(prefix="blipflow-tests-")
 
 from blipflow.estimators.core.threads import one_thread  # noqa: E402
-from blipflow.tasks.runtime.server import PrivateServer  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
@@ -31,15 +30,23 @@ def _tidy():
 @pytest.fixture(scope="session")
 def server():
     """A real Prefect server on loopback. Yields its address."""
+    from blipflow.tasks.runtime.server import PrivateServer
+
     with PrivateServer() as private, private.connection():
         from prefect.settings import get_current_settings
 
         yield get_current_settings().api.url
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
-    """The longest files first, so that no worker is left to finish one alone."""
-    items.sort(key=lambda item: item.path.stem not in ("test_faults", "test_serving", "test_cli", "test_team"))
+    """Marks tests by what they need, and starts the longest files first so that no worker finishes one alone."""
+    for item in items:
+        for fixture, marker in {"server": "prefect", "browser": "browser", "initdb": "slow"}.items():
+            if fixture in item.fixturenames:
+                item.add_marker(marker)
+    longest = "test_faults", "test_serving", "test_release_runs", "test_analysis", "test_app", "test_team"
+    items.sort(key=lambda item: item.path.stem not in longest)
 
 
 def lacking(reason):

@@ -56,6 +56,10 @@ def make_design(frame, outcome, treatment="a", y="y", exposure=None, better="hig
     return StageDesign(weighted_sample(build_cohort(frame, Specification.parse(parts))))
 
 
+def cohort_of(y, a, x, outcome="count"):
+    return make_design(x.assign(y=y, a=a), outcome, better="lower", modifiers=list(x)).cohort
+
+
 def results_of(fit):
     """What the steps returned, which a Fit keeps to itself."""
     return fit._results

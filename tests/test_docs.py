@@ -12,6 +12,7 @@ from ruamel.yaml import YAML
 
 from blipflow.cli import main
 from blipflow.cli.demos import write_demo
+from blipflow.estimators.core.warning_text import WARNINGS
 from blipflow.schemas import Plan, load_plan
 from blipflow.tasks.commands.check import check_plan
 
@@ -30,11 +31,14 @@ def test_the_plan_reference_is_current():
 
 
 def test_every_warning_is_documented():
-    source = "".join(path.read_text() for layer in ("estimators", "tasks") for path in (ROOT / layer).rglob("*.py"))
-    raised = set(re.findall(r'Note\(\s*"(\w+)"', source))
-    documented = set(re.findall(r"(?m)^\| `(\w+)`", (ROOT / "docs" / "warnings.md").read_text()))
-    assert raised <= documented
-    assert [name for name in documented if f'"{name}"' not in source] == []
+    assert set(re.findall(r"(?m)^\| `(\w+)`", (ROOT / "docs" / "warnings.md").read_text())) == set(WARNINGS)
+
+
+def test_the_paths_in_the_maintainers_pages_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    paths = re.findall(r"`((?:cli|flows|tasks|schemas|estimators|tests|benchmarks|docs)/[\w/.]*)`", text)
+    assert len(paths) > 20
+    assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
 def test_links_resolve():
@@ -79,12 +83,15 @@ def test_the_tutorial(server, tmp_path, monkeypatch, capsys):
     assert pd.read_csv("advice.csv").recommended.count() == 20
 
 
-def test_a_sixth_method_needs_nothing_outside_estimators(server, tmp_path):
+def test_a_new_method_needs_nothing_outside_estimators(server, tmp_path):
     package = tmp_path / "blipflow"
     for layer in ("cli", "flows", "tasks", "schemas", "estimators"):
         shutil.copytree(ROOT / layer, package / layer)
-    (package / "estimators" / "transformed.py").write_text(blocks(NEW_METHOD, "python")[0])
-    listing, lines = package / "estimators" / "methods.py", blocks(NEW_METHOD, "diff")[0].splitlines(keepends=True)
+    (package / "estimators" / "methods" / "transformed.py").write_text(blocks(NEW_METHOD, "python")[0])
+    listing, lines = (
+        package / "estimators" / "methods" / "registry.py",
+        blocks(NEW_METHOD, "diff")[0].splitlines(keepends=True),
+    )
     for before, added in zip(lines[::2], lines[1::2], strict=True):
         listing.write_text(listing.read_text().replace(before[1:], before[1:] + added[1:]))
     frame, outcome = (

@@ -1,32 +1,75 @@
 import ast
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
+from pathlib import Path
 
 import pytest
 from helpers import ROOT
 
-LAYERS = ["cli", "flows", "tasks", "schemas", "estimators"]
+TOP = ["cli", "flows", "tasks", "schemas", "estimators"]
+ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text()
+# The page's diagram is the rule: one layer a line, and each may import only from those below it.
+LAYERS = re.findall(r"(?m)^  ([a-z_]+(?:/[a-z_]+)?)/ ", ARCHITECTURE.partition("## The layers")[2].split("```")[1])
+SOURCES = [path.relative_to(ROOT) for package in TOP for path in (ROOT / package).rglob("*.py")]
 
 
-def imports(path):
-    package = ["blipflow", *path.relative_to(ROOT).parts[:-1]]
-    for node in ast.walk(ast.parse(path.read_text())):
+def imported_files(path):
+    """Our own files that a file imports, late imports and those for type checkers included."""
+    package = path.parts[:-1]
+    for node in ast.walk(ast.parse((ROOT / path).read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            assert not any(alias.name.startswith("blipflow") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = package[: len(package) + 1 - node.level] if node.level else []
-            yield from ([*base, *filter(None, (node.module or "").split(".")), alias.name] for alias in node.names)
+            assert node.level or not node.module.startswith("blipflow")
+            if node.level:
+                module = Path(*package[: len(package) + 1 - node.level], *(node.module or "").split("."))
+                yield from (file_of(module / alias.name) or file_of(module) for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    used = {parts[1] for path in (ROOT / layer).rglob("*.py") for parts in imports(path) if parts[0] == "blipflow"}
-    assert layer in used
-    assert used <= set(LAYERS[LAYERS.index(layer) :])
+def file_of(module):
+    return next((path for path in (module.with_suffix(".py"), module / "__init__.py") if path in SOURCES), None)
 
 
+def layer_of(path):
+    """A package's own __init__.py stands with its highest layer."""
+    folder = "/".join(path.parts[:-1][:2])
+    return next(
+        k for k, layer in enumerate(LAYERS) if layer in (folder, path.parts[0]) or layer.startswith(f"{folder}/")
+    )
+
+
+@pytest.fixture(scope="module")
+def graph():
+    return {path: set(imported_files(path)) for path in SOURCES}
+
+
+def test_imports_point_down(graph):
+    # These only switch off telemetry, and name the folder whose code is hashed.
+    imports = [(path, used) for path in graph for used in graph[path] - {Path("tasks/__init__.py")}]
+    assert len(imports) > 500
+    assert [(str(path), str(used)) for path, used in imports if layer_of(used) < layer_of(path)] == []
+
+
+def test_no_import_is_part_of_a_cycle(graph):
+    assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_every_file_is_in_the_subpackage_of_its_job():
+    for package in ("estimators", "tasks"):
+        assert [path.name for path in (ROOT / package).glob("*.py")] == ["__init__.py"]
+    assert [layer for layer in LAYERS if not (ROOT / layer / "__init__.py").exists()] == []
+
+
+def test_the_tests_mirror_the_packages():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").glob("*/**/test_*.py")}
+    assert {str(folder) for folder in folders if not (ROOT / folder).is_dir()} <= {"compatibility", "real_data"}
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "absent"),
     [
@@ -40,6 +83,7 @@ def test_heavy_libraries_load_only_when_needed(module, absent):
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
 
 
+@pytest.mark.slow
 def test_importing_the_flow_switches_telemetry_off(tmp_path):
     script = "import blipflow.flows, prefect.settings as s; print(s.get_current_settings().server.analytics_enabled)"
     environment = {
@@ -50,8 +94,9 @@ def test_importing_the_flow_switches_telemetry_off(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", script], text=True, env=environment).strip() == "False"
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_under_one_namespace(tmp_path):
-    for layer in LAYERS:
+    for layer in TOP:
         shutil.copytree(ROOT / layer, tmp_path / layer, ignore=shutil.ignore_patterns("__pycache__"))
     expected = {f"blipflow/{path.relative_to(tmp_path).as_posix()}" for path in tmp_path.rglob("*.*")}
     for name in ("pyproject.toml", "README.md", "LICENSE"):

@@ -141,7 +141,7 @@ class Estimator(Options, metaclass=_EstimatorType):
             What to do about missing values, as a plan's `missing` section.
         inference : Inference or dict, optional
             A plan's `inference` section. Without it there is no bootstrap, split sample or value.
-        outcome_learner : scikit-learn estimator, optional
+        outcome_learner : {'linear', 'lasso', 'splines', 'boosting'} or scikit-learn estimator, optional
             The outcome model behind the value, in place of `inference.learner`.
         compare : list of estimators
             Other methods to run on the same patients and folds, for `Fit.comparison`.
@@ -229,10 +229,10 @@ class Estimator(Options, metaclass=_EstimatorType):
             specification=Specification.parse(columns | {"outcome": outcome, "stages": plans, "missing": missing}),
             method=self._method(),
             compare=self._compared_methods(compare),
-            inference=_NO_RESAMPLING if inference is None else Inference.parse(inference),
+            inference=_inference(inference, outcome_learner),
             seed=self.seed,
-            own_propensity_learners=tuple(map(own_learner, stages)),
-            own_outcome_learner=outcome_learner,
+            own_propensity_learners=tuple(own_learner(stage.propensity_learner) for stage in stages),
+            own_outcome_learner=own_learner(outcome_learner),
         )
         settings.check()
         with one_thread():
@@ -254,6 +254,14 @@ class Estimator(Options, metaclass=_EstimatorType):
                     "`compare` takes a list of estimators with the same `outcome` and `better` as this one."
                 )
         return tuple(other._method() for other in others)
+
+
+def _inference(given: Inference | Mapping[str, Any] | None, outcome_learner: LearnerChoice | None) -> Inference:
+    """The `inference` section. An outcome learner that is given by its name belongs there, as in a plan."""
+    inference = _NO_RESAMPLING if given is None else Inference.parse(given)
+    if outcome_learner is None or own_learner(outcome_learner) is not None:
+        return inference
+    return Inference.parse(dict(inference) | {"learner": outcome_learner})
 
 
 def _eligible(inputs: Gatherer, specification: Specification) -> Dataset:

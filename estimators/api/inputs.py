@@ -44,9 +44,8 @@ class Stage:
     reached: Vector | None = None
 
 
-def own_learner(stage: Stage) -> ScikitLearnEstimator | None:
-    """The stage's propensity learner, if it is a scikit-learn estimator and not a name."""
-    learner = stage.propensity_learner
+def own_learner(learner: LearnerChoice | None) -> ScikitLearnEstimator | None:
+    """The learner if it is a scikit-learn estimator; None if it is a name, which is validated as a plan's is."""
     return None if isinstance(learner, str) or not hasattr(learner, "fit") else learner
 
 
@@ -96,7 +95,7 @@ class Gatherer:
 
     def _propensity(self, stage: Stage, suffix: str) -> dict[str, Any]:
         section: dict[str, Any] = {"trim": stage.trim, "clip": stage.clip}
-        if own_learner(stage) is None:
+        if own_learner(stage.propensity_learner) is None:
             section["learner"] = stage.propensity_learner
         elif stage.propensity is not None:
             raise PlanError("A known `propensity` needs no `propensity_learner`; give only one of them.")

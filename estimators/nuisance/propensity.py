@@ -188,6 +188,6 @@ def _bounded(logits: Floats) -> Floats:
 
 
 def overlap_weights(logits: Floats, received: Floats) -> tuple[Floats, Floats]:
-    """The weights (1/p_A) / sum_k(1/p_k), which are |a - p| for two arms; and their logarithms' derivatives in logits."""
+    """The weights (1/p_A) / sum_k(1/p_k), which are |a - p| for two arms; and d log(weight) / d logits."""
     shares = softmax(-logits, axis=0)
     return np.einsum("ki,ki->i", shares, received), shares - received

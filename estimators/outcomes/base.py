@@ -1,4 +1,4 @@
-"""What the pipeline asks of an outcome, whatever its type. The defaults suit an outcome that is modelled by its mean."""
+"""What the pipeline asks of an outcome, whatever its type. The defaults suit a continuous one."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self

@@ -37,7 +37,7 @@ class Settings:
     disclosure: Disclosure = field(default_factory=Disclosure)
     # A Python caller's own scikit-learn estimators, which take the place of the learners that a plan names.
     own_propensity_learners: tuple[ScikitLearnEstimator | None, ...] = ()
-    own_outcome_learner: LearnerChoice | None = None
+    own_outcome_learner: ScikitLearnEstimator | None = None
 
     @property
     def n_stages(self) -> int:

@@ -26,7 +26,7 @@ class Disclosure(Options):
         return (values > 0) & (values < self.threshold)
 
     def hidden(self, counts: pd.Series, total: float) -> Flags:
-        """Which parts of a known total to hide: the small ones, and one more if subtraction would give a small count."""
+        """Which parts of a known total to hide: the small ones, and one more if subtraction would give one away."""
         values = counts.to_numpy(float)
         hidden = self.small(values)
         shown = np.flatnonzero(~hidden & (values > 0))

@@ -160,9 +160,10 @@ def plan_of(name, case):
     inference = given(
         resample=("m out of n", "m_out_of_n"), sandwich=("hc0", "hc0"), subgroups=("subgroup bootstrap", "bootstrap")
     )
+    rows |= given(cluster=("clusters", "hospital"), weight=("weights", "people"))
     return {
         "name": name,
-        "data": {"source": "extract.parquet"} | rows | given(cluster=("clusters", "hospital"), weight=("weights", "people")),
+        "data": {"source": "extract.parquet"} | rows,
         "outcome": {"column": outcome, "type": outcome, "better": "lower" if outcome == "count" else "higher"}
         | by_type.get(outcome, {}),
         "method": {"name": method} | options,
@@ -198,9 +199,8 @@ def fit_of(case, registry):
         role: data[named[role]] for role in ("id", "time", "cluster", "weight", "exposure", "event") if role in named
     }
     estimator = getattr(estimators, CLASSES[method])(outcome=outcome, better=named["better"], **options)
-    return estimator.fit_stages(
-        data[outcome], stages, horizon=named.get("horizon"), missing=plan["missing"], inference=plan["inference"], **columns
-    )  # fmt: skip
+    settings = {"horizon": named.get("horizon"), "missing": plan["missing"], "inference": plan["inference"]}
+    return estimator.fit_stages(data[outcome], stages, **settings, **columns)
 
 
 def stored_form(fit, registry):

@@ -52,7 +52,7 @@ def test_kill_9_at_every_step(undisturbed, server, tmp_path):
     order = [*list(undisturbed.steps)[:-4], "value", "bootstrap", "split", "report", "publish"]
     assert set(order) > set(undisturbed.steps)
     steps, out = [titles.get(step, step) for step in order], tmp_path / "runs"
-    script = ROOT / "tests" / "kill_at_each_step.py"
+    script = ROOT / "tests" / "flows" / "kill_at_each_step.py"
     done = command("python", script, write_study(tmp_path), out, *steps, PREFECT_API_URL=server)
     assert list(map(json.loads, done.stdout.splitlines())) == [[step, -9, []] for step in steps]
     assert not list(out.glob("study/*"))

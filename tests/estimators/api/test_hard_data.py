@@ -180,6 +180,7 @@ def test_bad_options_are_named():
         PDR(outcome="continuous", better="lower").fit(Y, A, X)
 
 
+@pytest.mark.slow
 @each_estimator
 @each_outcome
 @settings(max_examples=60)
@@ -218,6 +219,7 @@ def test_a_value_that_rests_on_a_few_patients_is_flagged():
     assert "unstable_value" in warning_names(estimator.fit(np.r_[300, y[1:]], a, x, inference=quick))
 
 
+@pytest.mark.slow
 def test_a_large_registry_finds_a_weak_modifier_and_says_that_it_resampled_less(monkeypatch):
     _, a, x = simulate("count", 200_000)
     y = np.random.default_rng(1).poisson(np.exp(0.2 + 0.4 * x.x1 + a * (0.3 - 0.8 * x.x1 + 0.025 * x.x3)))
@@ -228,6 +230,7 @@ def test_a_large_registry_finds_a_weak_modifier_and_says_that_it_resampled_less(
     assert [note.message for note in fit.warnings if "made 20 replicates and not 200" in note.message]
 
 
+@pytest.mark.slow
 def test_a_large_search_says_that_it_used_the_usual_estimator():
     y, a, x = simulate("continuous", 20_000, p=30)
     fit = ValueSearch(better="higher").fit(y, a, x[["x1"]], x)

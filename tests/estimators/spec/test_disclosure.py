@@ -9,6 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blipflow.estimators import PDWOLS, DataError, Fit
+from blipflow.estimators.core.counts import FewerThan, Rows, joined
+from blipflow.estimators.core.notes import Note
+from blipflow.estimators.core.warning_text import WARNINGS
+from blipflow.estimators.data.dataset import CohortFlow, Exclusion
 from blipflow.estimators.spec.disclosure import Disclosure
 from blipflow.flows import analyze
 from blipflow.flows.audit import recompute
@@ -17,17 +21,34 @@ TEN = Disclosure(threshold=10)
 
 
 @pytest.mark.parametrize(
-    ("text", "shown"),
+    ("rows", "plain", "shown"),
     [
-        ("is negative in 3 rows (4, 8, 15). Correct", "is negative in fewer than 10 rows. Correct"),
-        ("For 1 row (0.2%) some arm", "For fewer than 10 rows some arm"),
-        ("1,003 rows, 10 rows and 0 rows", None),
-        ("Categories of fewer than 5 rows", None),
+        (Rows(3, row_numbers=(4, 8, 15)), "3 rows (4, 8, 15)", "fewer than 10 rows"),
+        (Rows(1, share=0.002), "1 row (0.2%)", "fewer than 10 rows"),
+        (Rows(9, noun="patient"), "9 patients", "fewer than 10 patients"),
+        (Rows(1003), "1,003 rows", "1,003 rows"),
+        (Rows(10, row_numbers=(1, 2)), "10 rows (1, 2, ...)", "10 rows (1, 2, ...)"),
+        (Rows(0), "0 rows", "0 rows"),
     ],
 )
-def test_small_counts_in_sentences(text, shown):
-    assert TEN.in_text(text) == (shown or text)
-    assert Disclosure().in_text(text) == text
+def test_small_counts_in_messages(rows, plain, shown):
+    parts = DataError("Categories of 5 rows, in ", rows).parts
+    assert joined(TEN.suppressed(parts)) == f"Categories of 5 rows, in {shown}"
+    assert joined(Disclosure().suppressed(parts)) == f"Categories of 5 rows, in {plain}"
+
+
+def test_a_suppressed_note_holds_no_small_count_however_it_is_worded(monkeypatch):
+    monkeypatch.setitem(WARNINGS, "trimmed", "Trimmed (n = {rows}).")
+    note = TEN.suppressed(Note("trimmed", rows=Rows(3, share=0.01), bound=0.1, stage=2))
+    assert note.facts == {"rows": FewerThan(10), "bound": 0.1}
+    assert note.message == "Stage 2: Trimmed (n = fewer than 10 rows)."
+
+
+def test_counts_inside_lists_and_quoted_errors_are_suppressed():
+    dropped = Note("missing_dropped", exclusions={"missing 'a'": Rows(40), "missing '3 rows'": Rows(2)})
+    assert "40 rows missing 'a'; fewer than 10 rows missing '3 rows'" in TEN.suppressed(dropped).message
+    failed = Note("split_unavailable", error=DataError("No events among the ", Rows(7), ".").parts)
+    assert TEN.suppressed(failed).message.endswith("No events among the fewer than 10 rows.")
 
 
 @given(st.lists(st.integers(0, 30), min_size=2, max_size=5))
@@ -38,9 +59,8 @@ def test_no_small_number_is_shown_or_follows_from_the_total(counts):
 
 
 def test_a_small_exclusion_does_not_follow_from_the_totals():
-    steps = ["in the file", "young", "abroad", "missing", "analysed", "reached stage 2"]
-    flow = pd.DataFrame({"step": steps, "excluded": [0, 50, 3, 20, 0, 2], "rows": [500, 450, 447, 427, 427, 425]})
-    shown = TEN.in_flow(flow).fillna({"excluded": -1, "rows": -1})
+    flow = CohortFlow(500, (Exclusion("young", 50), Exclusion("abroad", 3), Exclusion("missing", 20)), (425,))
+    shown = flow.table(TEN).fillna({"excluded": -1, "rows": -1})
     assert list(shown.excluded) == [0, 50, -1, 20, 0, -1]
     assert list(shown.rows) == [-1, -1, 447, 427, 427, -1]
 

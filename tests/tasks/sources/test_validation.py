@@ -5,6 +5,8 @@ from helpers import PLAN, registry, write_study
 
 from blipflow.cli.demos import write_demo
 from blipflow.estimators import BlipflowError, DataError
+from blipflow.estimators.methods.steps import Steps
+from blipflow.estimators.spec.disclosure import Disclosure
 from blipflow.schemas import Plan, load_plan
 from blipflow.tasks.commands.check import check_plan
 
@@ -79,7 +81,7 @@ def test_exclusions_are_counted_and_warned_of(tmp_path):
     frame.loc[:19, "drug"], frame.loc[15:24, "age"], frame.loc[30, "visits"] = "third", None, None
     treatment = PLAN["treatment"] | {"arms": ["usual", "new"]}
     validated, notes = check(tmp_path, frame, treatment=treatment, missing="drop")
-    assert list(validated.flow.excluded) == [0, 20, 5, 1, 0]
+    assert list(validated.flow.table(Disclosure()).excluded) == [0, 20, 5, 1, 0]
     assert len(validated.frame) == 474
     assert validated.frame.index[0] == 26
     assert [note.name for note in notes] == ["other_arms", "missing_dropped"]
@@ -87,12 +89,20 @@ def test_exclusions_are_counted_and_warned_of(tmp_path):
         check(tmp_path, frame, treatment=treatment, missing={"outcome": "drop"})
 
 
+def test_rare_events_are_named_before_any_rule_is_fitted(tmp_path, monkeypatch):
+    monkeypatch.setattr(Steps, "__init__", lambda *_: pytest.fail("a method's steps were begun"))
+    frame = registry()
+    frame.loc[frame.index[(frame.drug == "new") & (frame.visits > 0)][6:], "visits"] = 0
+    (note,) = (note for note in check(tmp_path, frame)[1] if note.name == "rare_arm_or_event")
+    assert note.facts == {"arm": "new", "least": 10, "counted": "events"}
+
+
 def test_a_later_stages_columns_are_needed_only_for_those_who_reach_it(tmp_path):
     plan = load_plan(write_demo("depression", tmp_path))
     frame = pd.read_csv(plan.data.source)
     frame.loc[frame.not_in_remission == 0, "second_treatment"] = "not applicable"
     frame.to_csv(plan.data.source, index=False)
-    assert list(check_plan(plan)[0].flow.rows) == [1200, 1200, 1006]
+    assert list(check_plan(plan)[0].flow.table(Disclosure()).rows) == [1200, 1200, 1006]
     frame.loc[frame.not_in_remission.idxmax(), "week_12"], frame.loc[9, "not_in_remission"] = None, 2
     frame.to_csv(plan.data.source, index=False)
     with pytest.raises(DataError, match=r"(?s)'week_12' is missing in 1 row.*neither 0 nor 1 in 1 row \(10\)"):

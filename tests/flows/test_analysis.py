@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLAN, computed, public_data, read_table, registry, write_study
+from cases import RUNS, TABLES, analysed_rows, fit_of, plan_of
+from helpers import PLAN, RELEASE, computed, public_data, read_table, registry, write_study
 from helpers import ROOT as REPOSITORY
 from prefect.logging.handlers import APILogHandler
 
@@ -17,12 +18,17 @@ from blipflow.cli.demos import write_demo
 from blipflow.estimators import PDR, DataError, Rule
 from blipflow.flows import analyze, study
 from blipflow.flows.audit import recompute
+from blipflow.flows.pipeline import PIPELINE
 from blipflow.schemas import Manifest, load_plan
+from blipflow.tasks.commands.check import check_plan
 from blipflow.tasks.storage import versions
 from blipflow.tasks.storage.store import file_sha256
 
 pytestmark = pytest.mark.usefixtures("server")
-STEPS = "ingest validate overlap nuisance initial path select refit sandwich split bootstrap value report".split()  # noqa: SIM905
+STEPS = [
+    *("ingest", "validate", "cohort", "nuisance", "overlap", "treatment model", "initial", "path", "select", "refit"),
+    *("sandwich", "split", "bootstrap", "value", "report"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -82,6 +88,21 @@ def test_the_flow_and_the_python_estimator_give_the_same_numbers(first):
     assert list(stored.recommended) == list(rule.recommend(frame)) == list(fit.recommend(frame))
 
 
+@pytest.mark.parametrize("name", ["stages", "benefit_score-survival", "incomplete"])
+def test_the_flow_and_fit_agree_in_every_table(tmp_path, name):
+    method, outcome, options, features = RUNS[name]
+    case = method, outcome, options, set(features) - {"compare", "disclosure"}
+    rows = pd.read_parquet(RELEASE / "registry.parquet")
+    analysed_rows(rows, outcome, features).to_parquet(tmp_path / "extract.parquet")
+    (tmp_path / "plan.yaml").write_text(json.dumps(plan_of(name, case)))
+    summary, fit = analyze(tmp_path / "plan.yaml", cores=1), fit_of(case, rows)
+    for table in TABLES:
+        pd.testing.assert_frame_equal(read_table(summary, table), getattr(fit, table), rtol=1e-9, obj=table)
+    assert summary.warnings == list(map(str, fit.warnings))
+    early_warnings = list(map(str, check_plan(load_plan(tmp_path / "plan.yaml"))[1]))
+    assert early_warnings == summary.warnings[: len(early_warnings)]
+
+
 def test_a_second_run_is_all_cache_hits_in_a_new_folder(warm):
     second, third = analyze(write_study(warm)), analyze(load_plan(warm / "plan.yaml"), out=warm / "runs")
     assert computed(second) == computed(third) == set()
@@ -97,8 +118,13 @@ def test_a_second_run_is_all_cache_hits_in_a_new_folder(warm):
         ({"inference": {"bootstrap": 4, "folds": 2}}, {"value", "report"}),
         ({"inference": {"bootstrap": 4, "folds": 3, "level": 0.9}}, {"report"}),
         ({"labels": {"age": "Age"}}, {"report"}),
-        ({"method": {"tuning": "cv"}}, set(STEPS[6:])),
-        ({"seed": 2}, set(STEPS[2:])),
+        ({"method": {"tuning": "cv"}}, {"cohort", *STEPS[STEPS.index("select") :]}),
+        ({"method": "a_learning"}, {"cohort", *STEPS[STEPS.index("treatment model") :]}),
+        (
+            {"expectations": [{"type": "expect_column_values_to_not_be_null", "column": "age"}]},
+            {"validate", "report", "ingest"},
+        ),
+        ({"seed": 2}, set(STEPS[STEPS.index("nuisance") :])),
     ],
 )
 def test_a_changed_setting_recomputes_only_what_follows_from_it(warm, changes, expected):
@@ -171,7 +197,7 @@ def test_two_stages_are_cached_apart_and_keep_early_finishers(tmp_path):
     plan = plan.model_copy(update={"inference": plan.inference.parse({"bootstrap": 5, "resample": "m_out_of_n"})})
     summary = analyze(plan, out=tmp_path)
     assert (summary.selected, summary.verdict) == (["severity", "side_effects"], "tailoring_helps")
-    assert list(summary.steps)[2:4] == ["stage 2 overlap", "stage 2 nuisance"]
+    assert list(summary.steps)[7:9] == ["stage 2 treatment model", "stage 2 initial"]
     assert list(read_table(summary, "recommendations", "patients").groupby("stage").size()) == [1200, 1006]
     assert read_table(summary, "bootstrap").resample_size.max() < 1200
     assert "The rule at stage 2" in summary.report.read_text()
@@ -233,6 +259,9 @@ def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path):
     assert comparison.agreement[3] == 1 > comparison.agreement[1] > 0.7
     for phrase in ("Other methods", "Rubin", "E-value", "estimated on the other", "One test of all"):
         assert phrase in summary.report.read_text()
+    assert [task.name for task in PIPELINE if task.name not in ("sandwich", "subgroups")] == list(
+        dict.fromkeys("compare" if name.startswith("compare") else name for name in summary.steps)
+    )
     assert computed(analyze(tmp_path / "plan.yaml")) == set()
     assert recompute(summary.run_dir) == []
 

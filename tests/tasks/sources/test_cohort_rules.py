@@ -29,7 +29,7 @@ def test_each_filter_is_a_line_of_the_cohort_flow(tmp_path):
     in_year = FRAME[:366]
     adults = in_year[in_year.age >= 50]
     expected = [134, len(in_year) - len(adults), (adults.region == "South").sum()]
-    assert validated.flow.excluded[validated.flow.excluded > 0].tolist() == expected
+    assert [exclusion.rows for exclusion in validated.flow.exclusions] == expected
     assert validated.frame.patient.tolist() == adults.patient[adults.region != "South"].tolist()
     assert "Atlantis" in notes["value_not_found"]
 
@@ -57,7 +57,7 @@ def test_a_suite_saved_by_great_expectations(tmp_path):
     ]
     (tmp_path / "suite.json").write_text(json.dumps(gx.ExpectationSuite("mine", expectations).to_json_dict()))
     validated, notes = check(tmp_path, expectations=[{"suite": "suite.json"}])
-    assert validated.checks.passed.tolist()[-2:] == [False, True]
+    assert [check.passed for check in validated.checks[-2:]] == [False, True]
     assert "'region' fails" in notes["expectation_failed"]
 
 

@@ -6,7 +6,7 @@ import math
 
 import pandas as pd
 import pytest
-from cases import FITS, fit_of, stored_form
+from cases import EVERY_METHOD, FITS, fit_of, stored_form
 from helpers import RELEASE
 
 TOLERANCE = 1e-9
@@ -41,7 +41,9 @@ def same_value(old, new):
     return (math.isnan(old) and math.isnan(new)) or math.isclose(old, new, rel_tol=TOLERANCE, abs_tol=TOLERANCE)
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in EVERY_METHOD else pytest.mark.slow) for name in FITS]
+)
 def test_a_fit_agrees_with_the_release(name, stored, registry):
     assert list(differences(stored[name], stored_form(fit_of(FITS[name], registry), registry))) == []
 

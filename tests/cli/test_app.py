@@ -12,6 +12,7 @@ from processes import command
 from blipflow.cli import main
 
 
+@pytest.mark.prefect
 def test_the_demo_recovers_the_truth_on_its_own_server_and_records_every_task(tmp_path):
     home = tmp_path / "prefect"
     done = command("blipflow", "demo", cwd=tmp_path, PREFECT_HOME=str(home))
@@ -23,7 +24,9 @@ def test_the_demo_recovers_the_truth_on_its_own_server_and_records_every_task(tm
     with closing(sqlite3.connect(home / "prefect.db")) as database:
         states = dict(database.execute("select name, state_type from task_run"))
     assert set(states.values()) == {"COMPLETED"}
-    assert {"ingest", "path", "bootstrap 176-200", "value 5", "report"} < set(states)
+    assert {"ingest", "nuisance", "initial", "path", "select", "refit", "bootstrap 176-200", "value 5", "report"} < set(
+        states
+    )
 
 
 def test_json_is_the_summary_and_nothing_else(tmp_path, server):
@@ -42,6 +45,7 @@ def test_bad_data_exit_2_without_a_traceback(tmp_path, server):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_check_needs_no_prefect(tmp_path):
     script = "import sys; from blipflow.cli import main; main(); assert 'prefect' not in sys.modules"
     done = command("python", "-c", script, "check", write_study(tmp_path), cwd=tmp_path)
@@ -55,6 +59,7 @@ def test_bad_arguments_exit_2(arguments):
         main(arguments)
 
 
+@pytest.mark.slow
 def test_an_ascii_locale_gets_a_remedy(tmp_path):
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     done = command("blipflow", "check", write_study(tmp_path, data={"source": "étude.csv"}), **ascii_only)

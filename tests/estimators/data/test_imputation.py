@@ -1,0 +1,49 @@
+"""Multiple imputation of covariates."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import results_of, simulate
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+from blipflow.estimators import (
+    PDR,
+    PDWOLS,
+)
+
+
+@pytest.mark.slow
+def test_imputation_keeps_the_modifier_and_its_intervals_cover():
+    tables, plain = [], []
+    for seed in range(40):
+        y, a, x = simulate("continuous", 500, seed)
+        lost = np.random.default_rng(seed + 99).random(500) < expit(y - 1.2)  # at random, given the outcome
+        x["group"] = pd.Series(np.where(x.pop("x4") > 0, "a", "b")).mask(np.arange(500) % 10 == 0)
+        estimator, gappy = PDWOLS(better="higher"), x.assign(x1=x.x1.mask(lost))
+        fit = estimator.fit(y, a, gappy, missing={"covariates": "impute", "imputations": 5})
+        tables.append(fit.coefficients.iloc[1])
+        plain.append(estimator.fit(y, a, x, missing="drop").coefficients.full_se[1])
+    table = pd.DataFrame(tables)
+    assert fit.n_rows == 500
+    assert table.selected.all()
+    assert abs(table.full_estimate.mean() + 1) < 0.07
+    assert ((table.full_low < -1) & (table.full_high > -1)).mean() >= 0.875
+    assert table.full_se.mean() > np.mean(plain)
+
+
+@pytest.mark.parametrize(
+    "estimator", [PDWOLS(better="higher"), PDR(outcome="count", better="higher")], ids=lambda e: e.name
+)
+def test_intervals_are_rubins_rules_over_separate_fits(estimator):
+    y, a, x = simulate(estimator.outcome)
+    settings = {"bootstrap": 0, "folds": 0, "split": False, "sandwich": "hc0"}
+    fit = estimator.fit(y, a, x.mask(x.x4 > 1), missing={"covariates": "impute", "imputations": 4}, inference=settings)
+    copies = np.split(results_of(fit).cohort.stages[0].modifiers, 4)
+    each = pd.concat(estimator.fit(y, a, copy, inference=settings).coefficients for copy in copies).groupby(level=0)
+    assert_allclose(fit.coefficients.full_estimate, each.full_estimate.mean(), atol=1e-6)
+    assert_allclose(
+        fit.coefficients.full_se**2,
+        each.full_se.agg(lambda se: (se**2).mean()) + 1.25 * each.full_estimate.var(),
+        rtol=1e-5,
+    )

@@ -1,0 +1,16 @@
+"""The simulation studies."""
+
+import pytest
+
+from blipflow.estimators.simulations import STUDIES, study_cells
+from blipflow.estimators.simulations.study import as_markdown, run_cell, summarise
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STUDIES)
+def test_every_study_gives_a_figure_for_each_published_one(name):
+    for cell in study_cells(name)[::5]:
+        table = summarise(cell, run_cell(cell, range(2)))
+        assert set(table.dropna().figure) >= set(cell.published)
+        assert len(table) > 0
+        assert cell.design in as_markdown(table)
