@@ -3,6 +3,9 @@
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+
+import psutil
 
 from blipflow.estimators import BlipflowWarning
 
@@ -20,6 +23,16 @@ def cpu_seconds(work: Callable[[], object], repeats: int = 1, rounds: int = 5, w
             work()
         best = min(best, (time.process_time() - start) / repeats)
     return best
+
+
+def peak_gigabytes(process: psutil.Popen) -> float:
+    """Wait for a process to end, and give the most memory that it and its descendants held together."""
+    peak = 0
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(peak, sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]))
+        time.sleep(0.1)
+    return peak / 1e9
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:

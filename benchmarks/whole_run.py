@@ -5,12 +5,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
 from registry import write_plan
-from timing import print_table
+from timing import peak_gigabytes, print_table
 
 
 def run(folder: Path, rows: int) -> tuple[float, float]:
@@ -19,17 +18,14 @@ def run(folder: Path, rows: int) -> tuple[float, float]:
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT")} | {"PREFECT_HOME": str(folder)}
     with tempfile.TemporaryDirectory(dir=folder) as out:
         line = [Path(sys.executable).with_name("blipflow"), "run", "plan.yaml", "--out", out, "--cores", "2"]
-        began, peak = time.perf_counter(), 0
+        began = time.perf_counter()
         with psutil.Popen(
             line, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
         ) as process:
-            while process.poll() is None:
-                with suppress(psutil.Error):
-                    peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(recursive=True)]))
-                time.sleep(0.1)
+            gigabytes = peak_gigabytes(process)
             if process.returncode:
                 raise RuntimeError(process.stderr.read().decode())
-        return time.perf_counter() - began, peak / 1e9
+        return time.perf_counter() - began, gigabytes
 
 
 def main() -> None:

@@ -50,15 +50,13 @@ def test_it_is_valued_described_and_stored():
 
 
 def test_it_gives_the_stage_before_a_pseudo_outcome():
-    rng = np.random.default_rng(0)
-    first, second = rng.integers(2, size=(2, 4000))
-    x = pd.DataFrame(rng.choice([-1.0, 1.0], (4000, 2)) + rng.normal(0, 0.01, (4000, 2)), columns=["u", "v"])
-    # The first treatment is worth 1 to those with a low u, but only if the second is then chosen well.
-    x["v"] += 2 * first * (x.u < 0) * (x.v < 0)
-    y = rng.normal(2 * second * x.v.clip(-1, 1), 0.3)
-    stages = [Stage(first, modifiers=x[["u"]]), Stage(second, modifiers=x[["v"]])]
-    fit = QLearning(better="higher").fit_stages(y, stages, inference={"bootstrap": 0, "folds": 2})
-    assert fit.effects({"u": [-1]}).iloc[0, 0] > 0.4 > abs(fit.effects({"u": [1]}).iloc[0, 0])
+    y, second, x = simulate("continuous", 1000)
+    first, estimator = np.arange(1000) % 2, QLearning(better="higher")
+    stages = [Stage(first, modifiers=x[["x2"]]), Stage(second, modifiers=x[["x1"]], confounders=x)]
+    fit = estimator.fit_stages(y, stages)
+    effect = fit.effects(x, stage=2)[1].to_numpy()
+    alone = estimator.fit(y + np.maximum(effect, 0) - second * effect, first, x[["x2"]])
+    np.testing.assert_allclose(fit.effects(x), alone.effects(x))
 
 
 def test_it_goes_through_the_flow_the_report_and_predict(server, tmp_path):
