@@ -24,42 +24,65 @@ _ROWS_PER_SPLINE_COLUMN = 15
 
 
 class DiscreteSteps(Steps[OptionsT]):
+    """The base of steps that fit a log-linear or logistic model of the outcome.
+
+    With follow-up times, the stage's outcome is a rate. In the `offset` mode, `y` is the count
+    again and `time` the follow-up. Otherwise `y` is the stage's outcome, and `time` is all 1.
+    """
+
     def __init__(self, options: OptionsT, stage: StageDesign, seed: int, exposure: ExposureMode) -> None:
         super().__init__(options, stage, seed)
-        time = stage.outcome.exposure if exposure == "offset" and isinstance(stage.outcome, CountOutcome) else None
-        self.time = np.ones(stage.n_rows) if time is None else time
-        self.y, self.offset = stage.y * self.time, np.log(self.time)
+        follow_up = None
+        if exposure == "offset" and isinstance(stage.outcome, CountOutcome):
+            follow_up = stage.outcome.exposure
+        self.time = np.ones(stage.n_rows) if follow_up is None else follow_up
+        self.y = stage.y * self.time
+        self.offset = np.log(self.time)
 
     def glm(self, weights: Floats) -> Glm:
+        """The regression of the outcome on main effects and blips, with these row weights."""
         return Glm(self.stage.family, self.stage.design, self.y, weights, self.offset)
 
     @cached_property
     def treatment_model(self) -> TreatmentModel:
-        """For odds ratios, the model of the arm among those without the event (Tchetgen Tchetgen et al. 2010).
+        """The propensity model or, for odds ratios, the model of the arm among those without the event.
 
-        That is not the propensity even in a trial, so it is always fitted.
+        The latter (Tchetgen Tchetgen et al. 2010) is not the propensity even in a trial, so it is
+        always fitted.
         """
         stage = self.stage
-        model = self.propensity_model
         if stage.family is not BINOMIAL:
-            return model
+            return self.propensity_model
         model = replace(
-            model,
+            self.propensity_model,
             weights=stage.outcome_weight * (1 - stage.y),
             clip=None,
             title="treatment model among those without the event",
         )
-        return model if model.known is None else replace(model, basis=build_basis(self._flexible()), known=None)
+        if model.known is None:
+            return model
+        return replace(model, basis=build_basis(self._trial_covariates()), known=None)
 
-    def _flexible(self) -> Covariates:
-        """With a known propensity, all the bend in that model comes from the outcome, so allow for it."""
-        stage, known = self.stage, self.stage.data.known_propensity
-        assert known is not None
-        values, names = stage.propensity_basis.z[:, 1:], tuple(stage.propensity_basis.names[1:])
-        offered = range(len(names))
-        if np.ptp(known[1]) > 0:
-            values, names = np.column_stack([values, np.log(known[1] / known[0])]), (*names, "propensity")
-        plain = Covariates(np.ascontiguousarray(values), names)
-        bent, smallest = with_splines(plain, offered), (stage.received @ (1 - stage.y)).min()
-        columns = len(offered) + len(bent.all_names) - len(names)  # the covariates and their bends
-        return bent if smallest >= _ROWS_PER_SPLINE_COLUMN * columns else plain
+    def _trial_covariates(self) -> Covariates:
+        """The terms of the treatment model among those without the event, if the propensity is known.
+
+        All the nonlinearity in that model then comes from the outcome, so splines are added where
+        there are enough rows.
+        """
+        stage = self.stage
+        propensity = stage.data.known_propensity
+        assert propensity is not None
+        values = stage.propensity_basis.z[:, 1:]
+        names = tuple(stage.propensity_basis.names[1:])
+        n_covariates = len(names)
+        if np.ptp(propensity[1]) > 0:
+            log_odds = np.log(propensity[1] / propensity[0])
+            values = np.column_stack([values, log_odds])
+            names = (*names, "propensity")
+
+        linear = Covariates(np.ascontiguousarray(values), names)
+        flexible = with_splines(linear, range(n_covariates))
+        n_spline_columns = len(flexible.all_names) - len(names)
+        rows_needed = _ROWS_PER_SPLINE_COLUMN * (n_covariates + n_spline_columns)
+        without_event_by_arm = stage.received @ (1 - stage.y)
+        return flexible if without_event_by_arm.min() >= rows_needed else linear

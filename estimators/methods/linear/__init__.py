@@ -2,6 +2,6 @@
 
 from .coordinates import Coordinates
 from .equations import linear_equations
-from .steps import LeastSquaresSteps
+from .steps import LeastSquaresSteps, PenaltySettings
 
-__all__ = ["Coordinates", "LeastSquaresSteps", "linear_equations"]
+__all__ = ["Coordinates", "LeastSquaresSteps", "PenaltySettings", "linear_equations"]

@@ -10,16 +10,27 @@ from ...numerics.solution import Solution
 
 
 def linear_equations(
-    stage: StageDesign, solution: Solution, instruments: Floats, in_logits: Floats | None
+    stage: StageDesign, solution: Solution, instruments: Floats, instrument_derivatives: Floats | None
 ) -> tuple[Equations, Floats]:
     """The equations at a solution, and each row's leverage.
 
-    `instruments` multiplies each predictor's columns, and `in_logits` is its derivative in the treatment logits.
+    `instruments`, of shape (predictors, rows), multiplies each linear predictor's columns.
+    `instrument_derivatives`, of shape (predictors, arms - 1, rows), is its derivative in the
+    treatment logits; None if it does not depend on them.
     """
-    blocks, enters, ridge = stage.blocks(solution.support), stage.in_mean, solution.ridge[solution.support]
+    blocks = stage.blocks(solution.support)
+    ridge = solution.ridge[solution.support]
+    in_mean = stage.in_mean
     residual = stage.y - stage.design.predict(solution.coef)
-    in_logits = None if in_logits is None else in_logits * residual
-    equations = Equations(blocks, instruments * residual, instruments[:, None] * enters, ridge, in_logits, instruments)
-    if np.array_equal(instruments, instruments[0] * enters):  # least squares, whose leverage has a quicker form
+    equations = Equations(
+        blocks=blocks,
+        contributions=instruments * residual,
+        jacobian_terms=instruments[:, None] * in_mean,
+        ridge=ridge,
+        logit_derivatives=None if instrument_derivatives is None else instrument_derivatives * residual,
+        outcome_derivatives=instruments,
+    )
+    is_least_squares = np.array_equal(instruments, instruments[0] * in_mean)
+    if is_least_squares:  # its leverage has a quicker form
         return equations, stage.design.columns(solution.support).leverage(instruments[0], ridge)
-    return equations, leverage(blocks, instruments, enters, ridge)
+    return equations, leverage(blocks, instruments, in_mean, ridge)

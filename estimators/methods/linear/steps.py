@@ -1,8 +1,11 @@
-"""Penalized weighted least squares. After one pass over the rows, every step works on moment matrices."""
+"""Penalized weighted least squares, which pdWOLS and Q-learning share.
+
+After one pass over the rows, every step works on moment matrices.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,149 +16,214 @@ from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
-from ...numerics.kernel import Grid, Moments
-from ...numerics.kernel.path import PenalizedPath
+from ...numerics.kernel import Grid, Moments, PenalizedPath
 from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..options import OptionsT
 from ..step_results import Initial, LambdaPath, Refit, Selection
 from ..steps import Steps, wide_note
-from ..tuning import as_path, grid_end_notes, held_out_losses, least_loss
+from ..tuning import as_path, grid_end_notes, held_out_losses, least_loss, most_terms_when_wide
 from .coordinates import Coordinates
 from .equations import linear_equations
 
+PAPER_CV_FOLDS = 4  # as in the pdWOLS paper (Bian et al. 2023)
+
+_EFFECTIVE_ROWS_PER_COEFFICIENT = 3  # with fewer, the data count as wide
+
+
+@dataclass(frozen=True, kw_only=True)
+class PenaltySettings:
+    """How a least-squares method chooses λ, and what it does next. An unpenalized fit ignores them."""
+
+    grid: Grid  # the λs to try
+    cv_folds: int | None  # None chooses λ by BIC
+    refits: bool  # whether the selected terms are refitted without penalty
+
 
 class LeastSquaresSteps(Steps[OptionsT]):
-    """A method supplies the weights, the coordinates and the penalized path, and sets these."""
+    """The steps of a method that supplies its weights, its coordinates and its penalized path."""
 
-    penalized: bool
-    grid: Grid
-    cv_folds: int  # 0 tunes by BIC
-    refits: bool
-
-    def __init__(self, options: OptionsT, stage: StageDesign, seed: int) -> None:
+    def __init__(self, options: OptionsT, stage: StageDesign, seed: int, penalty: PenaltySettings) -> None:
         super().__init__(options, stage, seed)
-        self.origin = stage.y.sum() / stage.n_rows
-        self.y = stage.y - self.origin  # sums of squares lose digits far from zero
-        self._kept: tuple[Floats, Moments] | None = None
+        self.penalty = penalty
+        # Sums of squares lose digits far from zero, so the moments are of the centred outcome.
+        self._y_mean = stage.y.sum() / stage.n_rows
+        self._centred_y = stage.y - self._y_mean
+        self._last_weights: Floats | None = None
+        self._last_moments: Moments | None = None
+
+    # What a method supplies
 
     @abstractmethod
     def weights(self, nuisance: Nuisance) -> tuple[Floats, Floats | None]:
-        """The balancing weights, and the derivative of their logarithm in each arm's treatment logit."""
+        """The balancing weights, and the derivative of their logarithm in each arm's treatment logit.
+
+        The derivative has shape (arms, rows), or is None if the weights use no treatment model.
+        """
 
     @abstractmethod
-    def coordinates(self, moments: Moments) -> Coordinates: ...
+    def coordinates(self, moments: Moments) -> Coordinates:
+        """The columns that the penalty applies to."""
 
     @abstractmethod
     def solve_path(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> PenalizedPath:
-        """The path, in the method's coordinates."""
+        """The penalized path. Both it and `moments` are in the method's coordinates."""
 
-    def effective_sample_size(self, weights: Floats) -> float:
-        return effective_sample_size(weights) / self.stage.sampling.n_imputations
+    @cached_property
+    def free(self) -> Flags:
+        """The coefficients that this method does not penalize."""
+        return self.layout.free
 
-    def is_wide(self, weights: Floats) -> bool:
-        return is_wide(self.stage) or self.effective_sample_size(weights) < 3 * self.stage.layout.width
+    # The steps, in order
 
     def initial(self, nuisance: Nuisance) -> Initial:
-        stage, weights = self.stage, self.stage.outcome_weight * self.weights(nuisance)[0]
-        if not self.penalized:
+        """Weighted least squares with every candidate, unless the data are too wide for that."""
+        stage = self.stage
+        width = self.layout.width
+        balancing_weights, _ = self.weights(nuisance)
+        weights = stage.outcome_weight * balancing_weights
+        if not self.options.penalized:
             require_narrow(stage, "Use fewer terms, or a penalty.")
-        elif self.is_wide(weights):
-            return Initial(Solution.penalized(np.zeros(stage.layout.width)), None, weights, notes=(wide_note(stage),))
-        full = self._least_squares(self.moments(weights), np.ones(stage.layout.width, bool))
+        elif self._is_wide(weights):
+            no_pilot = Solution.penalized(np.zeros(width))
+            return Initial(no_pilot, None, weights, notes=(wide_note(stage),))
+        full = self._least_squares(weights, np.ones(width, bool))
         return Initial(full, full, weights)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        if not self.penalized:
+        """The method's path, as coefficients of the stage's own columns."""
+        if not self.options.penalized:
             return super().path(nuisance, initial)
-        coordinates = self.coordinates(whole := self.moments(initial.weights))
-        solved = self.solve_path(coordinates.express(whole), self.grid, initial)
-        coefs = coordinates.to_decision(solved.coefs)
-        coefs[:, 0] += self.origin
+        moments = self.moments(initial.weights)
+        coordinates = self.coordinates(moments)
+        solved = self.solve_path(coordinates.express(moments), self.penalty.grid, initial)
+        coefs = coordinates.to_stage(solved.coefs)
+        coefs[:, 0] += self._y_mean
         return as_path(replace(solved, coefs=coefs))
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
-        if not self.penalized:
+        """Choose the λ with the least BIC, or the least cross-validated mean squared error."""
+        if not self.options.penalized:
             return super().select(nuisance, initial, path)
-        if self.cv_folds:
-            losses = 2 * held_out_losses(
-                self._splits(initial),
-                lambda part: self.solve_path(part, path.lambdas, initial).coefs,
-                len(path.lambdas),
-            )
-            criterion, index = losses.mean(axis=0), least_loss(losses)
-        else:
-            criterion = self._bic(initial, path)
+        if self.penalty.cv_folds is None:
+            criterion = self._bic_along_path(initial, path)
             index = int(criterion.argmin())
+        else:
+            errors = self._held_out_errors(initial, path.lambdas, self.penalty.cv_folds)
+            criterion = errors.mean(axis=0)
+            index = least_loss(errors)
         notes = grid_end_notes(path, index, self.stage)
         return Selection(self._support(path.coefs[index]), index, criterion, notes=notes)
 
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+        """The rule from least squares on the selected terms, or from their penalized estimates."""
         if selection.index is None:
             return super().refit(nuisance, initial, path, selection)
-        if not self.refits:
+        if not self.penalty.refits:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
-        solution = self._least_squares(self.moments(initial.weights), selection.support)
+        solution = self._least_squares(initial.weights, selection.support)
         return self.rule(replace(solution, exact=initial.full is not None))
 
+    # The criteria that `select` minimises
+
+    def _bic_along_path(self, initial: Initial, path: LambdaPath) -> Floats:
+        """The BIC at each λ. Many λs keep the same terms, and those are refitted only once."""
+        n_effective = self.effective_sample_size(initial.weights)
+        bic_by_terms: dict[bytes, float] = {}
+        bics = []
+        for coef in path.coefs:
+            terms = (coef != 0).tobytes()
+            if terms not in bic_by_terms:
+                bic_by_terms[terms] = self._bic(initial, self._support(coef), n_effective)
+            bics.append(bic_by_terms[terms])
+        return np.array(bics)
+
+    def _bic(self, initial: Initial, support: Flags, n_effective: float) -> float:
+        """The BIC of the least-squares fit on a support; infinite if there is no such fit."""
+        moments = self.moments(initial.weights)
+        try:
+            coef = moments.solve(support)
+        except ConvergenceError:
+            return np.inf
+        # With a floor under the error, perfect fits still differ by their numbers of terms.
+        smallest_error = 1e-14 * moments.squares / moments.weight
+        mean_squared_error = max(2 * moments.losses(coef), smallest_error)
+        bic = n_effective * np.log(mean_squared_error) + support.sum() * np.log(n_effective)
+        if initial.full is None:
+            # On wide data each covariate is also penalized for having been picked from so many.
+            # A modifier whose main effect is in already was picked from few, and adds nothing more.
+            n_main_effects = support[: self.layout.n_main].sum()
+            bic += n_main_effects * np.log(self.layout.width)
+        return bic
+
+    def _held_out_errors(self, initial: Initial, lambdas: Floats, n_folds: int) -> Floats:
+        """The held-out mean squared errors: shape (folds, λs)."""
+
+        def fit_path(training: Moments) -> Floats:
+            return self.solve_path(training, lambdas, initial).coefs
+
+        splits = self._split_moments(initial.weights, n_folds)
+        return 2 * held_out_losses(splits, fit_path, len(lambdas))  # a loss is half a squared error
+
+    def _split_moments(self, weights: Floats, n_folds: int) -> Iterator[tuple[Moments, Moments]]:
+        """Each fold's training and held-out moments, in the coordinates of the whole sample."""
+        whole = self.moments(weights)
+        coordinates = self.coordinates(whole)
+        folds = self.folds("tuning", n_folds)
+        for number in np.unique(folds):
+            held_out = Moments.of(self.stage.design, self._centred_y, weights * (folds == number))
+            yield coordinates.express(whole - held_out), coordinates.express(held_out)
+
+    # For standard errors
+
     def equations(self, nuisance: Nuisance, solution: Solution) -> tuple[Equations, Floats]:
-        weights, in_logits = self.weights(nuisance)
+        """The weighted normal equations at a solution, and each row's leverage."""
+        weights, log_weight_derivatives = self.weights(nuisance)
         instruments = self.stage.in_mean * weights * self.stage.outcome_weight
-        in_logits = None if in_logits is None else instruments[:, None] * in_logits[1:]
-        return linear_equations(self.stage, solution, instruments, in_logits)
+        instrument_derivatives = None
+        if log_weight_derivatives is not None:
+            instrument_derivatives = instruments[:, None] * log_weight_derivatives[1:]
+        return linear_equations(self.stage, solution, instruments, instrument_derivatives)
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
-        equations, hat = self.equations(nuisance, solution)
-        return self.stack(equations, nuisance, solution, hat)
+        """Each row's influence on the blip, from the normal equations and the treatment model's."""
+        equations, leverage = self.equations(nuisance, solution)
+        return self.stack(equations, nuisance, solution, leverage)
+
+    # Shared by the steps
 
     def moments(self, weights: Floats) -> Moments:
-        """Kept, as every step asks for those of the same weights."""
-        if self._kept is None or self._kept[0] is not weights:
-            self._kept = weights, Moments.of(self.stage.design, self.y, weights)
-        return self._kept[1]
+        """The moments under these weights. They are kept, as every step asks for the same ones."""
+        if self._last_moments is None or self._last_weights is not weights:
+            self._last_moments = Moments.of(self.stage.design, self._centred_y, weights)
+            self._last_weights = weights
+        return self._last_moments
+
+    def effective_sample_size(self, weights: Floats) -> float:
+        """The effective sample size under these weights, counting an imputed row once."""
+        return effective_sample_size(weights) / self.stage.sampling.n_imputations
 
     def most_terms(self, initial: Initial) -> int | None:
-        return None if initial.full else max(self.stage.n_rows // 4, int(self.free.sum()) + 1)
+        """The number of terms at which a path stops; None unless the data are wide."""
+        if initial.full is not None:
+            return None
+        return most_terms_when_wide(self.stage, int(self.free.sum()))
 
-    @cached_property
-    def free(self) -> Flags:
-        return self.stage.layout.free
+    def _is_wide(self, weights: Floats) -> bool:
+        """Whether there are too few rows for every candidate, once uneven weights are allowed for."""
+        rows_needed = _EFFECTIVE_ROWS_PER_COEFFICIENT * self.layout.width
+        return is_wide(self.stage) or self.effective_sample_size(weights) < rows_needed
 
     def _support(self, coef: Floats) -> Flags:
-        return self.stage.layout.with_main_effects((coef != 0) | self.free)
+        """The nonzero and the unpenalized coefficients, with their main effects."""
+        return self.layout.with_main_effects((coef != 0) | self.free)
 
-    def _least_squares(self, moments: Moments, support: Flags) -> Solution:
-        coef = moments.solve(support)
-        coef[0] += self.origin
-        return Solution(coef, support, np.zeros(len(coef)))
-
-    def _splits(self, initial: Initial) -> Iterator[tuple[Moments, Moments]]:
-        coordinates, folds = (
-            self.coordinates(whole := self.moments(initial.weights)),
-            self.folds("tuning", self.cv_folds),
-        )
-        for number in np.unique(folds):
-            held = Moments.of(self.stage.design, self.y, initial.weights * (folds == number))
-            yield coordinates.express(whole - held), coordinates.express(held)
-
-    def _bic(self, initial: Initial, path: LambdaPath) -> Floats:
-        """Of each lambda's support, refitted."""
-        stage, size = self.stage, self.effective_sample_size(initial.weights)
-        moments, known = self.moments(initial.weights), {}
-        floor = 1e-14 * moments.squares / moments.weight  # a perfect fit must still pay for its terms
-        for coef in path.coefs:
-            if (key := (coef != 0).tobytes()) not in known:
-                support = self._support(coef)
-                try:
-                    misfit = size * np.log(max(2 * moments.losses(moments.solve(support)), floor))
-                except ConvergenceError:
-                    misfit = np.inf
-                # On wide data each covariate also pays for having been picked from so many. A modifier whose
-                # main effect is in already was picked from few, and pays nothing more.
-                search = 0 if initial.full else support[: stage.layout.n_main].sum() * np.log(stage.layout.width)
-                known[key] = misfit + support.sum() * np.log(size) + search
-        return np.array([known[(coef != 0).tobytes()] for coef in path.coefs])
+    def _least_squares(self, weights: Floats, support: Flags) -> Solution:
+        coef = self.moments(weights).solve(support)
+        coef[0] += self._y_mean
+        return Solution(coef, support, ridge=np.zeros(len(coef)))
 
 
 def effective_sample_size(weights: Floats) -> float:
+    """Kish's effective sample size: how many equally weighted rows would give as precise a mean."""
     return float(weights.sum() ** 2 / (weights @ weights))

@@ -17,16 +17,27 @@ class PDWOLSMethod(Method[PDWOLSOptions]):
     capabilities = Capabilities(outcome_types=("continuous",), weights_equal_copies=True)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
+        """pdWOLS's steps on one decision."""
         return PDWOLSSteps(self.options, stage, seed)
 
     def two_arms_only(self, cohort: Cohort) -> str | None:
-        return "pdWOLS as published" if self.options.paper and self.options.penalized else None
+        """The paper's product form of the penalty is limited to two arms."""
+        if self.options.paper and self.options.penalized:
+            return "pdWOLS as published"
+        return None
 
     def describe(self, cohort: Cohort) -> str:
-        weights = "overlap" if self.options.weights == "overlap" else "inverse-propensity"
-        text = (
-            f"Effects were estimated by doubly robust least squares with {weights} weights (Wallace and Moodie 2015)."
+        """The manuscript's sentences on the weighted regression and the selection."""
+        options = self.options
+        weights = "overlap" if options.weights == "overlap" else "inverse-propensity"
+        if options.paper:
+            selector = "the strong-heredity lasso of Bian et al. (2023, pdWOLS)"
+        else:
+            selector = "an adaptive lasso with heredity weights (after Bian et al. 2023)"
+        selection = describe_selection(
+            options, selector, cross_validated=options.cross_validates, refitted=options.refits
         )
-        form = "the strong-heredity lasso of Bian et al. (2023, pdWOLS)"
-        form = form if self.options.paper else "an adaptive lasso with heredity weights (after Bian et al. 2023)"
-        return f"{text} {describe_selection(self.options, form, cross_validated=self.options.cross_validates, refitted=self.options.refits)}"
+        return (
+            f"Effects were estimated by doubly robust least squares with {weights} weights "
+            f"(Wallace and Moodie 2015). {selection}"
+        )

@@ -1,4 +1,4 @@
-"""The options of Penalized dynamic weighted least squares (pdWOLS)."""
+"""The options of penalized dynamic weighted least squares (pdWOLS)."""
 
 from typing import Annotated, Literal, Self
 
@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from ...data.nonlinear_terms import Baseline
 from ..options import From, GridRatio, GridSize, MethodOptions, Variant
+
+_DEFAULT_ALPHA = 0.5
 
 
 class PDWOLSOptions(MethodOptions):
@@ -28,7 +30,7 @@ class PDWOLSOptions(MethodOptions):
     centre_treatment: Annotated[bool, From("path")] = True
     """In the default variant, centre the arms' coding; with two arms the reference then has no bearing on selection."""
 
-    alpha: Annotated[float, Field(gt=0, lt=1), From("path")] = 0.5
+    alpha: Annotated[float, Field(gt=0, lt=1), From("path")] = _DEFAULT_ALPHA
     """In the paper's variant, the share of the penalty that falls on interactions."""
 
     adaptive: Annotated[bool, From("path")] = False
@@ -56,22 +58,27 @@ class PDWOLSOptions(MethodOptions):
 
     @model_validator(mode="after")
     def _options_fit_the_variant(self) -> Self:
-        if not self.paper and (self.alpha != 0.5 or self.adaptive or self.standardize):
+        sets_paper_options = self.alpha != _DEFAULT_ALPHA or self.adaptive or self.standardize
+        if sets_paper_options and not self.paper:
             raise ValueError("alpha, adaptive and standardize belong to the paper's form; add `variant: paper`.")
         return self
 
     @property
     def cross_validates(self) -> bool:
+        """Whether λ is chosen by cross-validation, and not by BIC."""
         return self.paper if self.tuning is None else self.tuning == "cv"
 
     @property
     def refits(self) -> bool:
+        """Whether the selected terms are refitted without penalty."""
         return not self.cross_validates if self.refit is None else self.refit
 
     @property
     def penalized(self) -> bool:
+        """Whether the method selects among the candidates."""
         return self.penalty != "none"
 
     @property
     def baseline_form(self) -> Baseline:
+        """The form of the treatment-free model in continuous covariates."""
         return self.baseline

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
 
 from ...core.arrays import Flags, Floats
 from ...data.basis import unaliased_columns
@@ -11,96 +10,100 @@ from ...data.information import require_narrow
 from ...data.resampling import CV_FOLDS
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance, overlap_weights
-from ...numerics.kernel import Grid, Moments, elastic_net_path
-from ...numerics.kernel.path import PenalizedPath
-from ..linear import Coordinates, LeastSquaresSteps
+from ...numerics.kernel import Grid, Moments, PenalizedPath, elastic_net_path
+from ..linear import Coordinates, LeastSquaresSteps, PenaltySettings
+from ..linear.steps import PAPER_CV_FOLDS
 from ..step_results import Initial
 from ..tuning import adaptive_grid, heredity_factors
 from .options import PDWOLSOptions
 from .product_form import product_form_path
+from .screening import screen
+
+_PAPER_GRID = Grid(100, 1e-8)
+_SMALLEST_DIVISOR = 1e-300
 
 
 class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
+    """pdWOLS on one decision. λ is chosen in `LeastSquaresSteps.select`."""
+
     def __init__(self, options: PDWOLSOptions, stage: StageDesign, seed: int) -> None:
-        super().__init__(options, stage, seed)
-        self.penalized, self.refits = options.penalized, options.refits
-        usual = Grid(100, 1e-8) if options.paper else adaptive_grid(stage, 50, 1e-4)
-        self.grid = Grid(options.grid_size or usual.size, options.grid_ratio or usual.ratio)
-        self.cv_folds = options.cross_validates * (4 if options.paper else CV_FOLDS)
+        usual = _PAPER_GRID if options.paper else adaptive_grid(stage, size=50, ratio=1e-4)
+        n_folds = PAPER_CV_FOLDS if options.paper else CV_FOLDS
+        penalty = PenaltySettings(
+            grid=Grid(options.grid_size or usual.size, options.grid_ratio or usual.ratio),
+            cv_folds=n_folds if options.cross_validates else None,
+            refits=options.refits,
+        )
+        super().__init__(options, stage, seed, penalty)
 
     @cached_property
     def free(self) -> Flags:
-        stage = self.stage
+        """The intercepts and forced terms, and every main effect if those are not to be penalized."""
         if self.options.penalize_main_effects:
-            return stage.layout.free
-        require_narrow(stage, "Set `penalize_main_effects: true`.", main_effects_only=True)
-        return stage.layout.free | ~stage.layout.is_blip
+            return self.layout.free
+        require_narrow(self.stage, "Set `penalize_main_effects: true`.", main_effects_only=True)
+        return self.layout.free | ~self.layout.is_blip
 
     def weights(self, nuisance: Nuisance) -> tuple[Floats, Floats | None]:
-        logits, received = self.treatment_model.logits(nuisance), self.stage.received
+        """Overlap or inverse-propensity weights, and their logarithms' derivatives in the logits."""
+        received = self.stage.received
         if self.options.weights == "overlap":
-            return overlap_weights(logits, received)
-        propensity = softmax(logits, axis=0)
-        return 1 / (propensity * received).sum(axis=0), propensity - received
+            return overlap_weights(self.treatment_model.logits(nuisance), received)
+        propensity = self.treatment_model.propensity(nuisance)
+        own_propensity = (propensity * received).sum(axis=0)
+        return 1 / own_propensity, propensity - received
 
     def coordinates(self, moments: Moments) -> Coordinates:
+        """Standardised covariates, except in the paper's variant without `standardize`."""
         options = self.options
         if options.paper and not options.standardize:
             return Coordinates.raw(self.stage)
-        return Coordinates.standardised(self.stage, moments, options.centre_treatment and not options.paper)
+        centre_arms = options.centre_treatment and not options.paper
+        return Coordinates.standardised(self.stage, moments, centre_arms=centre_arms)
 
     def solve_path(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> PenalizedPath:
+        """The adaptive lasso with heredity factors; in the paper's variant, the product form."""
         if self.options.paper:
             factors = self._product_factors(moments, initial)
-            return product_form_path(moments, self.stage.layout.n_main, factors, lambdas, self.most_terms(initial))
+            return product_form_path(
+                moments, factors, lambdas, n_main=self.layout.n_main, most_terms=self.most_terms(initial)
+            )
         factors = heredity_factors(self.stage, self._pilot(moments, initial))
         factors[self.free] = 0
         return elastic_net_path(moments, factors, lambdas, most_terms=self.most_terms(initial))
 
     def _pilot(self, moments: Moments, initial: Initial) -> Floats:
-        offered = np.ones(self.stage.layout.width, bool)
+        """The least-squares estimates that set adaptive factors; on wide data, after screening."""
         if initial.full is None:
-            offered = self._screen(moments, self.effective_sample_size(initial.weights))
-        return moments.solve(unaliased_columns(moments.gram, offered, True))  # a fold can lose a rare category
-
-    def _screen(self, moments: Moments, size: float) -> Flags:
-        """The covariates that matter, each with its main effect and its interactions.
-
-        A lasso alone drops many a true modifier, which must compete with every noise column on equal terms.
-        So it only nominates covariates, and they are then weeded out whole, the weakest first.
-        """
-        stage, free, source = self.stage, self.free, self.stage.layout.source
-        factors, coef = moments.sd * ~free, moments.solve(free)
-        floor = 1e-12 * moments.squares / moments.weight
-        for _ in range(8):
-            sigma = np.sqrt(2 * max(moments.losses(coef), floor))
-            penalty = 0.5 * sigma * np.sqrt(2 * np.log(stage.layout.width) / size)
-            coef = elastic_net_path(moments, factors, np.array([penalty]), tolerance=1e-4).coefs[0]
-        strength = np.bincount(source, np.abs(coef) * factors)
-        strongest = np.argsort(-strength)[: max(int(size) // (4 * stage.n_arms), 1)]
-        kept = unaliased_columns(moments.gram, free | np.isin(source, strongest[strength[strongest] > 0]), True)
-        penalty_per_df = stage.n_arms * np.log(size) + np.log(
-            stage.layout.width
-        )  # what BIC charges for a whole covariate
-        while len(nominees := np.unique(source[kept & ~free])):
-            loss = max(moments.losses(moments.solve(kept)), floor)
-            without = [moments.losses(moments.solve(kept & (free | (source != k)))) for k in nominees]
-            if size * np.log(max(min(without), floor) / loss) > penalty_per_df:
-                break
-            kept &= free | (source != nominees[np.argmin(without)])
-        return kept
+            n_effective = self.effective_sample_size(initial.weights)
+            offered = screen(self.layout, moments, self.free, n_effective)
+        else:
+            offered = np.ones(self.layout.width, bool)
+        # A fold can lose a rare category, whose column is then aliased.
+        return moments.solve(unaliased_columns(moments.gram, offered, jointly=True))
 
     def _product_factors(self, moments: Moments, initial: Initial) -> Floats:
-        stage, options = self.stage, self.options
-        factors = np.where(stage.layout.is_blip, options.alpha, 1 - options.alpha)
-        spread = np.sqrt(moments.squares / moments.weight - (moments.cross[0] / moments.weight) ** 2)
+        """What multiplies λ for each main effect (beta) and interaction (tau) of the product form."""
+        options = self.options
+        is_blip = self.layout.is_blip
+        factors = np.where(is_blip, options.alpha, 1 - options.alpha)
         if options.adaptive:
-            pilot = np.abs(self._pilot(moments, initial))
-            size = pilot / np.where(
-                stage.layout.is_blip, np.maximum(pilot[stage.layout.source] * pilot[stage.layout.n_main], 1e-300), 1
-            )
             # Adaptive factors are free of units, so the two blocks need no balancing.
-            factors = np.divide(factors, size, out=np.full(len(size), np.inf), where=size > 0)
-        elif options.standardize:  # as if y were standardised too: tau is per unit of y, and beta in units of it
-            factors[stage.layout.is_blip] *= spread**2
+            magnitude = self._product_magnitudes(self._pilot(moments, initial))
+            excluded = np.full(len(magnitude), np.inf)
+            factors = np.divide(factors, magnitude, out=excluded, where=magnitude > 0)
+        elif options.standardize:
+            # As if y were standardised too: tau is per unit of y, and beta in units of it.
+            y_mean = moments.cross[0] / moments.weight
+            y_sd = np.sqrt(moments.squares / moments.weight - y_mean**2)
+            factors[is_blip] *= y_sd**2
         return np.where(self.free, 0.0, factors)
+
+    def _product_magnitudes(self, pilot: Floats) -> Floats:
+        """A pilot's |beta_j| for each main effect, and |tau_j| = |psi_j / (psi_0 beta_j)| for the rest."""
+        layout = self.layout
+        magnitude = np.abs(pilot)
+        main_effect = magnitude[layout.source]
+        blip_intercept = magnitude[layout.n_main]
+        divisor = np.maximum(main_effect * blip_intercept, _SMALLEST_DIVISOR)
+        return magnitude / np.where(layout.is_blip, divisor, 1)

@@ -17,12 +17,14 @@ class QLearningMethod(Method[QLearningOptions]):
     capabilities = Capabilities(outcome_types=("continuous",), weights_equal_copies=True)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
+        """Q-learning's steps on one decision."""
         return QLearningSteps(self.options, stage, seed)
 
     def describe(self, cohort: Cohort) -> str:
-        text = (
-            "Effects were estimated by unweighted least squares (Q-learning), which relies on the outcome model alone."
-        )
+        """The manuscript's sentences on the regression and the selection."""
+        options = self.options
+        selection = describe_selection(options, "a lasso", cross_validated=True, refitted=options.refit)
         return (
-            f"{text} {describe_selection(self.options, 'a lasso', cross_validated=True, refitted=self.options.refit)}"
+            "Effects were estimated by unweighted least squares (Q-learning), which relies on the "
+            f"outcome model alone. {selection}"
         )

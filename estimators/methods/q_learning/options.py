@@ -24,5 +24,11 @@ class QLearningOptions(MethodOptions):
     paper's variant), which loses any part of the earlier effect that this stage's model omits."""
 
     @property
+    def uses_fitted_maximum(self) -> bool:
+        """Whether an earlier stage is fitted to the best fitted mean, and not the outcome plus regret."""
+        return self.paper if self.pseudo_outcome is None else self.pseudo_outcome == "maximum"
+
+    @property
     def penalized(self) -> bool:
+        """Whether the method selects among the candidates."""
         return self.penalty != "none"

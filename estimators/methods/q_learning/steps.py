@@ -1,4 +1,4 @@
-"""Q-learning's steps."""
+"""Q-learning's steps: least squares with no balancing weights, and a cross-validated lasso."""
 
 import numpy as np
 
@@ -6,45 +6,63 @@ from ...core.arrays import Floats
 from ...data.resampling import CV_FOLDS
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
-from ...numerics.kernel import Grid, Moments, elastic_net_path
-from ...numerics.kernel.path import PenalizedPath
+from ...numerics.kernel import Grid, Moments, PenalizedPath, elastic_net_path
 from ...numerics.solution import Solution
-from ..linear import Coordinates, LeastSquaresSteps
+from ..linear import Coordinates, LeastSquaresSteps, PenaltySettings
+from ..linear.steps import PAPER_CV_FOLDS
 from ..step_results import Initial
 from .options import QLearningOptions
 
+# As glmnet's: the second is for more columns than rows.
+_GRID = Grid(100, 1e-4)
+_WIDE_GRID = Grid(100, 1e-2)
+
 
 class QLearningSteps(LeastSquaresSteps[QLearningOptions]):
+    """Q-learning on one decision. λ is chosen in `LeastSquaresSteps.select`."""
+
     def __init__(self, options: QLearningOptions, stage: StageDesign, seed: int) -> None:
-        super().__init__(options, stage, seed)
-        self.penalized, self.refits = options.penalized, options.refit
-        self.grid = Grid(100, 1e-2 if stage.layout.width > stage.n_rows else 1e-4)  # as glmnet's
-        self.cv_folds = 4 if options.paper else CV_FOLDS
-        self.carries_maximum = (options.pseudo_outcome or ("maximum" if options.paper else "regret")) == "maximum"
+        penalty = PenaltySettings(
+            grid=_WIDE_GRID if stage.layout.width > stage.n_rows else _GRID,
+            cv_folds=PAPER_CV_FOLDS if options.paper else CV_FOLDS,
+            refits=options.refit,
+        )
+        super().__init__(options, stage, seed, penalty)
 
     def nuisance(self, shared: Nuisance | None = None) -> Nuisance:
+        """No treatment model, as Q-learning uses none."""
         return Nuisance(None, notes=self.stage.basis.notes)
 
     def weights(self, nuisance: Nuisance) -> tuple[Floats, Floats | None]:
+        """Equal weights."""
         return np.ones(self.stage.n_rows), None
 
     def coordinates(self, moments: Moments) -> Coordinates:
-        stage = self.stage
-        return Coordinates.raw(stage) if self.options.paper else Coordinates.standardised(stage, moments, True)
+        """Standardised covariates and centred arms; in the paper's variant, the data as given."""
+        if self.options.paper:
+            return Coordinates.raw(self.stage)
+        return Coordinates.standardised(self.stage, moments, centre_arms=True)
 
     def solve_path(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> PenalizedPath:
+        """A lasso that penalizes each column by its standard deviation, and excludes constant ones."""
         sd = moments.sd
-        factors = np.where(self.free, 0, np.where(sd**2 > 1e-12 * moments.gram.diagonal() / moments.weight, sd, np.inf))
+        varies = sd**2 > 1e-12 * moments.gram.diagonal() / moments.weight
+        factors = np.where(varies, sd, np.inf)
+        factors[self.free] = 0
         return elastic_net_path(moments, factors, lambdas, most_terms=self.most_terms(initial))
 
     def pseudo_outcome(self, solution: Solution) -> Floats:
-        if not self.carries_maximum:
+        """The outcome plus the regret or, if the options ask for it, the best arm's fitted mean."""
+        if not self.options.uses_fitted_maximum:
             return super().pseudo_outcome(solution)
         stage = self.stage
-        means = stage.design.predict_each(solution.coef)
-        return stage.in_whole(
-            means[(stage.outcome.direction * means).argmax(axis=0), np.arange(stage.n_rows)], stage.whole_y
-        )
+        means = stage.design.predict_each(solution.coef)  # (arms, rows)
+        best_arm = (stage.outcome.direction * means).argmax(axis=0)
+        best_mean = means[best_arm, np.arange(stage.n_rows)]
+        return stage.in_whole(best_mean, stage.whole_y)
 
     def pseudo_outcome_gradient(self, solution: Solution) -> Floats | None:
-        return None if self.carries_maximum else super().pseudo_outcome_gradient(solution)
+        """The regret's gradient; None for the fitted maximum, which also depends on main effects."""
+        if self.options.uses_fitted_maximum:
+            return None
+        return super().pseudo_outcome_gradient(solution)
