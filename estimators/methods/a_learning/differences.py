@@ -1,7 +1,12 @@
-"""A-learning of mean differences: G-estimation, and its selection by the Dantzig selector (Shi et al. 2018)."""
+"""A-learning of mean differences: G-estimation, with the Dantzig selector (Shi et al. 2018).
+
+With every candidate, the blip and the baseline (the treatment-free model) are solved for together.
+For selection and the refit, the baseline is fitted in the reference arm alone, and plugged in.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +21,18 @@ from ...numerics.kernel import Design, Glm, Grid
 from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..linear import linear_equations
+from ..linear.steps import effective_sample_size
 from ..step_results import Initial, LambdaPath, Refit, Selection
 from ..steps import Steps, wide_note
 from . import dantzig
 from .options import ALearningOptions
 
-_BUDGETS = np.exp(np.linspace(-3.5, 2, 56))
+_GRID = Grid(20, 0.01)
+_BUDGETS = np.exp(np.linspace(-3.5, 2, 56))  # the paper's variant tries these in place of a grid
+_AIC_PENALTY_PER_DF = 2.0
+_ROWS_PER_SELECTED_TERM = 4
+_ROWS_PER_BASELINE_TERM = 2  # with fewer in the reference arm, the baseline is a lasso
+_LARGEST_CONDITION_NUMBER = 1e13
 
 
 @dataclass(frozen=True)
@@ -29,134 +40,216 @@ class PlugIn(Solution):
     """A solution whose baseline was fitted in the reference arm alone."""
 
 
+class _BlipSystem(NamedTuple):
+    """The blip's equations given the baseline, as `matrix @ coef = totals`."""
+
+    matrix: Floats
+    totals: Floats
+
+
 class DifferenceSteps(Steps[ALearningOptions]):
+    """A-learning of a continuous outcome on one decision."""
+
+    # The steps, in order
+
     def initial(self, nuisance: Nuisance) -> Initial:
-        stage, everything = self.stage, np.ones(self.stage.layout.width, bool)
-        weights = stage.outcome_weight * (1 - (self._propensity(nuisance) * stage.received).sum(axis=0))
+        """G-estimation with every candidate, unless the data are too wide for that."""
+        stage = self.stage
+        width = self.layout.width
+        propensity = self.treatment_model.propensity(nuisance)
+        weights = stage.outcome_weight * self._other_arms_propensity(propensity)
         if not self.options.penalized:
             require_narrow(stage, "Use fewer terms, or a penalty.")
         elif is_wide(stage):
-            return Initial(Solution.penalized(np.zeros(stage.layout.width)), None, weights, notes=(wide_note(stage),))
-        blocks, instruments = stage.blocks(everything), self._instruments(nuisance, plug_in=False)
-        origin = stage.y.mean()
-        totals = np.concatenate(
-            [(row * (stage.y - origin)) @ block for row, block in zip(instruments, blocks, strict=True)]
-        )
-        coef = _solve(block_products(blocks, instruments[:, None] * stage.in_mean, blocks), totals)
-        coef[0] += origin
-        full = Solution(coef, everything, np.zeros(len(coef)))
+            no_pilot = Solution.penalized(np.zeros(width))
+            return Initial(no_pilot, None, weights, notes=(wide_note(stage),))
+
+        everything = np.ones(width, bool)
+        blocks = stage.blocks(everything)
+        instruments = self._instruments(propensity, plug_in=False)
+        y_mean = stage.y.mean()
+        contributions = instruments * (stage.y - y_mean)
+        totals = np.concatenate([row @ block for row, block in zip(contributions, blocks, strict=True)])
+        matrix = block_products(blocks, instruments[:, None] * stage.in_mean, blocks)
+        coef = _solve(matrix, totals)
+        coef[0] += y_mean
+        full = Solution(coef, everything, ridge=np.zeros(width))
         return Initial(full, full, weights)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        stage = self.stage
+        """The Dantzig selector's estimates. A λ's loss is the largest violation of any equation."""
         if not self.options.penalized:
             return super().path(nuisance, initial)
-        matrix, totals = self._blip_system(nuisance)
-        free, most_terms = stage.layout.free[stage.layout.n_main :], max(stage.n_rows // 4, 2)
-        if self.options.paper:  # ITRSelect standardises with n - 1, and its budgets are in the outcome's units
-            scale = np.where(stage.layout.source[stage.layout.n_main :] == 0, 1, np.sqrt(1 - 1 / stage.n_rows))
-            blips = dantzig.within_budgets(matrix * np.outer(scale, scale), totals * scale, _BUDGETS) * scale
+        n_rows = self.stage.n_rows
+        n_main = self.layout.n_main
+        matrix, totals = self._blip_system(self.treatment_model.propensity(nuisance))
+        if self.options.paper:
+            # ITRSelect standardises with n - 1, and its budgets are in the outcome's units.
+            is_intercept = self.layout.source[n_main:] == 0
+            scale = np.where(is_intercept, 1, np.sqrt(1 - 1 / n_rows))
+            scaled_matrix = matrix * np.outer(scale, scale)
+            blips = dantzig.within_budgets(scaled_matrix, totals * scale, _BUDGETS) * scale
             lambdas = 1 / _BUDGETS
         else:
-            lambdas, blips = dantzig.path(matrix, totals, free, Grid(20, 0.01), most_terms)
-        coefs = np.hstack([np.tile(self._baseline.coef, (len(blips), 1)), blips])
-        return LambdaPath(lambdas, coefs, np.abs(totals - blips @ matrix.T).max(axis=1))
+            most_terms = max(n_rows // _ROWS_PER_SELECTED_TERM, 2)
+            lambdas, blips = dantzig.path(matrix, totals, self.layout.free[n_main:], _GRID, most_terms)
+        baselines = np.tile(self._baseline.coef, (len(blips), 1))
+        violations = np.abs(totals - blips @ matrix.T)
+        return LambdaPath(lambdas, np.hstack([baselines, blips]), violations.max(axis=1))
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
-        stage = self.stage
+        """Choose the λ whose modifiers, refitted, have the best BIC or concordance criterion."""
         if not self.options.penalized:
             return super().select(nuisance, initial, path)
-        system, propensity = self._blip_system(nuisance), self._propensity(nuisance)
-        supports = (path.coefs != 0) | stage.layout.free
-        supports[:, : stage.layout.n_main] = self._baseline.support
+        propensity = self.treatment_model.propensity(nuisance)
+        system = self._blip_system(propensity)
+        supports = (path.coefs != 0) | self.layout.free
+        supports[:, : self.layout.n_main] = self._baseline.support
+        # Many λs keep the same terms, and those are refitted only once.
         distinct, position = np.unique(supports, axis=0, return_inverse=True)
-        criterion = np.array([self._criterion(system, propensity, support) for support in distinct])[position]
+        by_support = [self._criterion(system, propensity, support) for support in distinct]
+        criterion = np.array(by_support)[position]
         index = int(criterion.argmin())
         return Selection(supports[index], index, criterion)
 
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+        """The rule from G-estimation on the selected modifiers, or from their penalized estimates."""
         if selection.index is None:
             return super().refit(nuisance, initial, path, selection)
         if not self.options.refit:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
-        solution = self._plug_in(self._blip_system(nuisance), selection.support)
-        return self.rule(replace(solution, exact=initial.full is not None and self._baseline.exact))
+        system = self._blip_system(self.treatment_model.propensity(nuisance))
+        solution = self._plug_in(system, selection.support)
+        exact = initial.full is not None and self._baseline.exact
+        return self.rule(replace(solution, exact=exact))
 
-    def equations(self, nuisance: Nuisance, solution: Solution) -> tuple[Equations, Floats]:
-        propensity, arms = self._propensity(nuisance)[1:], self.stage.n_arms
-        in_logits = np.zeros((arms, arms - 1, self.stage.n_rows))
-        in_logits[1:] = -self.stage.outcome_weight * propensity[:, None] * (np.eye(arms - 1)[:, :, None] - propensity)
-        instruments = self._instruments(nuisance, isinstance(solution, PlugIn))
-        return linear_equations(self.stage, solution, instruments, in_logits)
+    # The criteria that `select` minimises
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
-        equations, hat = self.equations(nuisance, solution)
-        return self.stack(equations, nuisance, solution, hat)
-
-    def _propensity(self, nuisance: Nuisance) -> Floats:
-        return self.treatment_model.propensity(nuisance)
-
-    def _instruments(self, nuisance: Nuisance, plug_in: bool) -> Floats:
-        instruments = self.stage.received - self._propensity(nuisance)
-        instruments[0] = self.stage.received[0] if plug_in else 1
-        return instruments * self.stage.outcome_weight
-
-    @cached_property
-    def _baseline(self) -> Solution:
+    def _criterion(self, system: _BlipSystem, propensity: Floats, support: Flags) -> float:
+        """The criterion of the refit on a support; infinite if that support cannot be chosen."""
         stage = self.stage
-        design, untreated = Design.plain(stage.basis.z), stage.received[0]
-        glm = Glm(stage.family, design, stage.y, untreated * stage.outcome_weight)
-        if untreated.sum() < 2 * stage.layout.n_main:
-            return Solution.penalized(
-                sparse_regress(glm, np.arange(stage.layout.n_main) == 0, 2.0, int(untreated.sum()) // 4)
-            )
-        return regress(
-            glm,
-            stage.basis.contrast,
-            unaliased_columns(design.gram(untreated), np.ones(stage.layout.n_main, bool), True),
-        )
-
-    def _blip_system(self, nuisance: Nuisance) -> tuple[Floats, Floats]:
-        """The blip's equations as matrix @ psi = totals, given the baseline."""
-        stage = self.stage
-        x, instruments = (
-            stage.basis.z[:, : stage.layout.n_blip],
-            self._instruments(nuisance, plug_in=True)[1:] / stage.n_rows,
-        )
-        residual, blocks = stage.y - stage.basis.z @ self._baseline.coef, [x] * (stage.n_arms - 1)
-        return block_products(blocks, instruments[:, None] * stage.received[1:], blocks), (
-            (instruments * residual) @ x
-        ).ravel()
-
-    def _plug_in(self, system: tuple[Floats, Floats], support: Flags) -> PlugIn:
-        kept = support[self.stage.layout.n_main :]
-        blip = scatter(_solve(system[0][np.ix_(kept, kept)], system[1][kept]), kept)
-        return PlugIn(np.concatenate([self._baseline.coef, blip]), support, np.zeros(len(support)))
-
-    def _criterion(self, system: tuple[Floats, Floats], propensity: Floats, support: Flags) -> float:
-        stage, weights = self.stage, self.stage.outcome_weight
-        n = weights.sum() ** 2 / (weights @ weights) / stage.sampling.n_imputations
-        terms = int(support[stage.layout.n_main :].sum())
-        if self.options.paper and terms == 1 < stage.layout.n_blip:  # ITRSelect never returns a rule without a modifier
+        n_terms = int(support[self.layout.n_main :].sum())
+        drops_every_modifier = n_terms == 1 and self.layout.n_blip > 1
+        if self.options.paper and drops_every_modifier:  # ITRSelect never returns such a rule
             return np.inf
         try:
             coef = self._plug_in(system, support).coef
         except ConvergenceError:
             return np.inf
+        n_effective = effective_sample_size(stage.outcome_weight) / stage.sampling.n_imputations
         if self.options.concordance:
-            a, e = stage.received[1], propensity[1]
-            gain = (a - e) * (stage.y - stage.basis.z @ self._baseline.coef) / (e * (1 - e)) * weights
-            penalty_per_df = np.log(max(stage.layout.n_blip - 1, 1)) * np.log10(n) * np.log(np.log10(n))
-            return (terms - 1) * penalty_per_df - n * dantzig.concordance(
-                stage.effects(coef)[1], gain, a / e * stage.weight
-            )
-        residual = (1 - (propensity * stage.received).sum(axis=0)) * (stage.y - stage.design.predict(coef))
-        return n * np.log(max(np.average(residual**2, weights=weights), 1e-14 * stage.y.var())) + terms * np.log(
-            n * stage.layout.n_blip
+            return self._concordance_criterion(coef, propensity, n_terms, n_effective)
+        return self._bic(coef, propensity, n_terms, n_effective)
+
+    def _bic(self, coef: Floats, propensity: Floats, n_terms: int, n_effective: float) -> float:
+        """The BIC of a fit with `n_terms` blip coefficients, from its weighted residuals."""
+        stage = self.stage
+        residual = self._other_arms_propensity(propensity) * (stage.y - stage.design.predict(coef))
+        mean_square = np.average(residual**2, weights=stage.outcome_weight)
+        # With a floor under the error, perfect fits still differ by their numbers of terms.
+        mean_square = max(mean_square, 1e-14 * stage.y.var())
+        penalty_per_df = np.log(n_effective * self.layout.n_blip)
+        return n_effective * np.log(mean_square) + n_terms * penalty_per_df
+
+    def _concordance_criterion(self, coef: Floats, propensity: Floats, n_terms: int, n_effective: float) -> float:
+        """Minus the concordance information criterion, so that less is better. For two arms."""
+        stage = self.stage
+        treated = stage.received[1]
+        p_treated = propensity[1]
+        residual = stage.y - stage.basis.z @ self._baseline.coef
+        # Its mean, given the covariates, is the effect of treatment.
+        gain = (treated - p_treated) * residual / (p_treated * (1 - p_treated))
+        concordance = _concordance(
+            blip=stage.effects(coef)[1],
+            gain=gain * stage.outcome_weight,
+            weight=treated / p_treated * stage.weight,
         )
+        n_candidates = max(self.layout.n_blip - 1, 1)
+        log10_n = np.log10(n_effective)
+        penalty_per_df = np.log(n_candidates) * log10_n * np.log(log10_n)
+        return (n_terms - 1) * penalty_per_df - n_effective * concordance
+
+    # For standard errors
+
+    def equations(self, nuisance: Nuisance, solution: Solution) -> tuple[Equations, Floats]:
+        """The baseline's and the blip's equations at a solution, and each row's leverage."""
+        stage = self.stage
+        propensity = self.treatment_model.propensity(nuisance)
+        instruments = self._instruments(propensity, plug_in=isinstance(solution, PlugIn))
+        # Arm j's propensity p_j has the derivative p_j ([j = k] - p_k) in arm k's logit.
+        # The baseline's instrument does not depend on it.
+        others = propensity[1:]
+        same_arm = np.eye(stage.n_arms - 1)[:, :, None]
+        derivatives = np.zeros((stage.n_arms, stage.n_arms - 1, stage.n_rows))
+        derivatives[1:] = -stage.outcome_weight * others[:, None] * (same_arm - others)
+        return linear_equations(stage, solution, instruments, derivatives)
+
+    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+        """Each row's influence on the blip, from these equations and the treatment model's."""
+        equations, leverage = self.equations(nuisance, solution)
+        return self.stack(equations, nuisance, solution, leverage)
+
+    # The equations
+
+    def _other_arms_propensity(self, propensity: Floats) -> Floats:
+        """One minus the propensity of the arm that each row received."""
+        return 1 - (propensity * self.stage.received).sum(axis=0)
+
+    def _instruments(self, propensity: Floats, *, plug_in: bool) -> Floats:
+        """What multiplies the residual in the baseline's and each blip's equations: shape (arms, rows)."""
+        instruments = self.stage.received - propensity
+        instruments[0] = self.stage.received[0] if plug_in else 1
+        return instruments * self.stage.outcome_weight
+
+    @cached_property
+    def _baseline(self) -> Solution:
+        """The regression on the main effects in the reference arm; a lasso if that arm is small."""
+        stage = self.stage
+        n_main = self.layout.n_main
+        in_reference = stage.received[0]
+        n_reference = int(in_reference.sum())
+        design = Design.plain(stage.basis.z)
+        glm = Glm(stage.family, design, stage.y, in_reference * stage.outcome_weight)
+        if n_reference < _ROWS_PER_BASELINE_TERM * n_main:
+            intercept = np.arange(n_main) == 0
+            most_terms = n_reference // _ROWS_PER_SELECTED_TERM
+            return Solution.penalized(sparse_regress(glm, intercept, _AIC_PENALTY_PER_DF, most_terms))
+        support = unaliased_columns(design.gram(in_reference), np.ones(n_main, bool), jointly=True)
+        return regress(glm, stage.basis.contrast, support)
+
+    def _blip_system(self, propensity: Floats) -> _BlipSystem:
+        """The blip's equations with the baseline plugged in, as means over the rows."""
+        stage = self.stage
+        columns = stage.blip_columns
+        blocks = [columns for _ in range(stage.n_arms - 1)]
+        instruments = self._instruments(propensity, plug_in=True)[1:] / stage.n_rows
+        residual = stage.y - stage.basis.z @ self._baseline.coef
+        matrix = block_products(blocks, instruments[:, None] * stage.received[1:], blocks)
+        totals = (instruments * residual) @ columns
+        return _BlipSystem(matrix, totals.ravel())
+
+    def _plug_in(self, system: _BlipSystem, support: Flags) -> PlugIn:
+        """The baseline, and the blip that solves the system on a support."""
+        kept = support[self.layout.n_main :]
+        blip = _solve(system.matrix[np.ix_(kept, kept)], system.totals[kept])
+        coef = np.concatenate([self._baseline.coef, scatter(blip, kept)])
+        return PlugIn(coef, support, ridge=np.zeros(len(support)))
+
+
+def _concordance(blip: Floats, gain: Floats, weight: Floats) -> float:
+    """How well a blip ranks the rows by their gain from treatment (Fan et al. 2017).
+
+    It sums gain_i weight_j - gain_j weight_i over pairs with blip_i > blip_j, and divides by rows².
+    """
+    _, rank = np.unique(blip, return_inverse=True)
+    gain_by_rank = np.bincount(rank, gain)
+    weight_by_rank = np.bincount(rank, weight)
+    over_pairs = gain_by_rank @ weight_by_rank.cumsum() - weight_by_rank @ gain_by_rank.cumsum()
+    return float(over_pairs) / len(blip) ** 2
 
 
 def _solve(matrix: Floats, totals: Floats) -> Floats:
-    if np.linalg.cond(matrix) > 1e13:
+    """Solve linear equations, refusing those that are singular to within rounding."""
+    if np.linalg.cond(matrix) > _LARGEST_CONDITION_NUMBER:
         raise ConvergenceError("The estimating equations have no unique solution. Use fewer terms.")
     return np.linalg.solve(matrix, totals)

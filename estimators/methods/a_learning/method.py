@@ -21,26 +21,31 @@ class ALearningMethod(Method[ALearningOptions]):
     capabilities = Capabilities(outcome_types=("continuous", "count", "binary"), weights_equal_copies=True)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
+        """The steps for mean differences, or those for rate and odds ratios."""
         if stage.family is GAUSSIAN:
             return DifferenceSteps(self.options, stage, seed)
         return RatioSteps(self.options, stage, seed, self.options.exposure)
 
     def check(self, specification: Specification) -> None:
+        """Also refuse the Dantzig selector for an outcome that is not continuous."""
         super().check(specification)
         if self.options.penalty == "dantzig" and specification.outcome.type != "continuous":
             raise PlanError("The Dantzig selector is for continuous outcomes. To select modifiers here, use pdr.")
 
     def two_arms_only(self, cohort: Cohort) -> str | None:
-        if cohort.outcome.declared.type != "continuous":
-            return f"A-learning of a {cohort.outcome.declared.type} outcome"
-        return (
-            "The concordance criterion"
-            if self.options.penalized and (self.options.concordance or self.options.paper)
-            else None
-        )
+        """Ratios, and selection by concordance or as published, are limited to two arms."""
+        options = self.options
+        outcome_type = cohort.outcome.declared.type
+        if outcome_type != "continuous":
+            return f"A-learning of a {outcome_type} outcome"
+        if options.penalized and (options.concordance or options.paper):
+            return "The concordance criterion"
+        return None
 
     def describe(self, cohort: Cohort) -> str:
-        if cohort.outcome.declared.type == "continuous":
+        """The manuscript's sentences on the estimating equations and the selection."""
+        outcome_type = cohort.outcome.declared.type
+        if outcome_type == "continuous":
             selection = describe_selection(
                 self.options,
                 "the Dantzig selector (Shi et al. 2018)",
@@ -48,7 +53,7 @@ class ALearningMethod(Method[ALearningOptions]):
                 refitted=self.options.refit,
             )
             return f"Effects were estimated by doubly robust G-estimation (A-learning; Robins 2004). {selection}"
-        source = "Robins et al. 1992" if cohort.outcome.declared.type == "count" else "Tchetgen Tchetgen et al. 2010"
+        source = "Robins et al. 1992" if outcome_type == "count" else "Tchetgen Tchetgen et al. 2010"
         return (
             f"Effects were estimated by doubly robust A-learning ({source}), with the treatment-free model "
             "taken from an unweighted regression. Every candidate modifier was kept."

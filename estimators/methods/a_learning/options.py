@@ -12,7 +12,8 @@ class ALearningOptions(MethodOptions):
     name: Literal["a_learning"] = "a_learning"  # pyright: ignore[reportIncompatibleVariableOverride]
 
     variant: Variant = "default"
-    """`paper` poses the Dantzig selector as ITRSelect does, with budgets in the outcome's units."""
+    """`paper` poses the Dantzig selector as ITRSelect does, with bounds on the sum of absolute coefficients that
+    are in the outcome's units."""
 
     penalty: Annotated[Literal["dantzig", "none"] | None, From("initial")] = None
     """Default: `dantzig` for continuous outcomes. Counts and binary outcomes keep every modifier."""
@@ -21,15 +22,18 @@ class ALearningOptions(MethodOptions):
     """Model events per unit of follow-up (`rate`), or put log follow-up in the baseline (`offset`)."""
 
     tuning: Annotated[Literal["criterion", "concordance"] | None, From("select")] = None
-    """BIC (the default), or the concordance criterion (the paper's variant), which needs a right propensity."""
+    """BIC (the default), or the concordance criterion (the paper's variant), which needs a correct
+    propensity model."""
 
     refit: Annotated[bool, From("refit")] = True
     """Refit the selected modifiers without penalty."""
 
     @property
     def concordance(self) -> bool:
+        """Whether λ is chosen by the concordance criterion, and not by BIC."""
         return self.paper if self.tuning is None else self.tuning == "concordance"
 
     @property
     def penalized(self) -> bool:
+        """Whether the method selects among the candidates."""
         return self.penalty != "none"

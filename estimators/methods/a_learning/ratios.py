@@ -1,6 +1,12 @@
-"""A-learning of rate ratios (Robins et al. 1992) and odds ratios (Tchetgen Tchetgen et al. 2010)."""
+"""A-learning of rate ratios (Robins et al. 1992) and odds ratios (Tchetgen Tchetgen et al. 2010).
+
+The baseline (the treatment-free model) is plugged in from an ordinary regression, whose equations
+are stacked with the blip's. So the stack has three linear predictors: the regression's baseline,
+the regression's own blip, and the A-learning blip. There are always two arms.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_expit
@@ -18,66 +24,141 @@ from ..options import MethodOptions
 from ..step_results import Initial
 from ..steps import separation_notes
 
+# The positions of the linear predictors in the stack.
+_BASELINE = 0
+_REGRESSION = slice(0, 2)  # the baseline, and the regression's blip
+_BLIP = 2
+_N_PREDICTORS = 3
+
+
+class _BlipEquation(NamedTuple):
+    """Each row's unweighted contribution to the blip's equations, and its derivatives."""
+
+    contribution: Floats
+    baseline_jacobian: Floats  # minus the derivative in the baseline
+    blip_jacobian: Floats  # minus the derivative in the blip
+    logit_derivative: Floats
+    outcome_derivative: Floats
+
 
 class RatioSteps(DiscreteSteps[MethodOptions]):
-    """The baseline is plugged in from an ordinary regression, whose equations are stacked with the blip's."""
-
-    @cached_property
-    def plug_in(self) -> Solution:
-        return regress(self.glm(self.stage.outcome_weight), self.stage.layout.contrast)
+    """A-learning of a count or binary outcome on one decision. It keeps every modifier."""
 
     def initial(self, nuisance: Nuisance) -> Initial:
+        """The regression's baseline, with the blip that solves the A-learning equations."""
         stage = self.stage
         require_narrow(stage, "Use fewer terms, or the method pdr, which selects among them.")
         logit = self.treatment_model.logits(nuisance)[1]
-        joint = solve(lambda coef: self._equations(logit, coef), self._joint(self.plug_in.coef))
-        coef = np.concatenate([joint.coef[: stage.layout.n_main], joint.coef[stage.layout.width :]])
-        solution = Solution(coef, self.plug_in.support, self.plug_in.ridge)
+        start = self._stacked(self._regression.coef)
+        root = solve(lambda coef: self._equations(logit, coef), start)
+        baseline = root.coef[: self.layout.n_main]
+        blip = root.coef[self.layout.width :]
+        solution = Solution(np.concatenate([baseline, blip]), self._regression.support, self._regression.ridge)
         weights = stage.outcome_weight * np.abs(stage.arm - expit(logit))
         return Initial(solution, solution, weights, notes=separation_notes(stage, solution))
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
-        joint = self._joint(solution.coef)
-        equations = self._equations(self.treatment_model.logits(nuisance)[1], joint.coef)
-        own_slope, own_ridge = equations.jacobian_terms[2, 2:], solution.ridge[self.stage.layout.n_main :]
-        hat = leverage(equations.blocks[2:], own_slope, np.ones_like(own_slope), own_ridge)
+        """Each row's influence on the blip, from the stacked equations and the treatment model's."""
+        logit = self.treatment_model.logits(nuisance)[1]
+        equations = self._equations(logit, self._stacked(solution.coef).coef)
+        # The leverage is that in the blip's own equations, with the baseline held fixed.
+        blip_jacobian = equations.jacobian_terms[_BLIP, _BLIP:]
+        blip_ridge = solution.ridge[self.layout.n_main :]
+        hat = leverage(equations.blocks[_BLIP:], blip_jacobian, np.ones_like(blip_jacobian), blip_ridge)
         return self.stack(equations, nuisance, solution, hat)
 
-    def _joint(self, coef: Floats) -> Solution:
-        """The regression's coefficients, followed by the blip's."""
-        q, plug_in = self.stage.layout.n_main, self.plug_in
-        joint = np.concatenate([plug_in.coef, coef[q:]])
-        return Solution(joint, np.ones(len(joint), bool), np.concatenate([plug_in.ridge, plug_in.ridge[q:]]))
+    @cached_property
+    def _regression(self) -> Solution:
+        """The ordinary regression, with no balancing weights, that gives the baseline."""
+        return regress(self.glm(self.stage.outcome_weight), self.layout.contrast)
+
+    @cached_property
+    def _stacked_ridge(self) -> Floats:
+        """The regression's ridge, whose blip part the A-learning blip has too."""
+        ridge = self._regression.ridge
+        return np.concatenate([ridge, ridge[self.layout.n_main :]])
+
+    def _stacked(self, coef: Floats) -> Solution:
+        """The regression's coefficients, followed by the blip of `coef`."""
+        stacked = np.concatenate([self._regression.coef, coef[self.layout.n_main :]])
+        return Solution(stacked, np.ones(len(stacked), bool), self._stacked_ridge)
 
     def _equations(self, logit: Floats, coef: Floats) -> Equations:
-        stage, y = self.stage, self.y
-        family, a = stage.family, stage.received[1]
-        z, x = stage.blocks(self.plug_in.support)
-        baseline, plug_in_blip, blip = predictors([z, x, x], coef)
+        """The stacked equations at stacked coefficients, given the treatment model's logit."""
+        stage = self.stage
+        family = stage.family
+        treated = stage.received[1]
+        main_columns, blip_columns = stage.blocks(self._regression.support)
+        blocks = [main_columns, blip_columns, blip_columns]
+        baseline, regression_blip, blip = predictors(blocks, coef)
         baseline += self.offset
-        scores, slopes = np.empty((3, stage.n_rows)), np.zeros((3, 3, stage.n_rows))
-        logit_derivatives = np.zeros((3, 1, stage.n_rows))
 
-        fitted, columns = family.mean(baseline + a * plug_in_blip), np.array([np.ones(stage.n_rows), a])
-        scores[:2] = columns * (y - fitted)
-        slopes[:2, :2] = columns[:, None] * columns * family.variance(fitted)
+        contributions = np.empty((_N_PREDICTORS, stage.n_rows))
+        jacobian_terms = np.zeros((_N_PREDICTORS, _N_PREDICTORS, stage.n_rows))
+        logit_derivatives = np.zeros((_N_PREDICTORS, 1, stage.n_rows))
+        outcome_derivatives = np.empty((_N_PREDICTORS, stage.n_rows))
 
-        untreated = family.mean(baseline)
-        if family is POISSON:
-            propensity, stripped = expit(logit), y * family.mean(-a * blip)
-            residual = stripped - untreated
-            slopes[2, 0], slopes[2, 2] = (a - propensity) * untreated, (a - propensity) * a * stripped
-        else:
-            treated = expit(baseline + blip)
-            propensity = expit(logit + log_expit(baseline + blip) - log_expit(baseline))
-            mean = np.where(a == 1, treated, untreated)
-            residual = y - mean
-            direct, through_chance = (a - propensity) * mean * (1 - mean), residual * propensity * (1 - propensity)
-            slopes[2, 0] = direct + through_chance * (untreated - treated)
-            slopes[2, 2] = direct * a + through_chance * (1 - treated)
-        scores[2] = (a - propensity) * residual
-        logit_derivatives[2, 0] = -propensity * (1 - propensity) * residual
-        in_outcome = np.vstack([columns, (a - propensity) * (family.mean(-a * blip) if family is POISSON else 1)])
-        ridge = self._joint(self.plug_in.coef).ridge
-        w = stage.outcome_weight
-        return Equations([z, x, x], w * scores, w * slopes, ridge, w * logit_derivatives, w * in_outcome * self.time)
+        in_mean = np.array([np.ones(stage.n_rows), treated])
+        fitted = family.mean(baseline + treated * regression_blip)
+        contributions[_REGRESSION] = in_mean * (self.y - fitted)
+        jacobian_terms[_REGRESSION, _REGRESSION] = in_mean[:, None] * in_mean * family.variance(fitted)
+        outcome_derivatives[_REGRESSION] = in_mean
+
+        blip_equation = _rate_ratio_equation if family is POISSON else _odds_ratio_equation
+        equation = blip_equation(self.y, treated, logit, baseline, blip)
+        contributions[_BLIP] = equation.contribution
+        jacobian_terms[_BLIP, _BASELINE] = equation.baseline_jacobian
+        jacobian_terms[_BLIP, _BLIP] = equation.blip_jacobian
+        logit_derivatives[_BLIP, 0] = equation.logit_derivative
+        outcome_derivatives[_BLIP] = equation.outcome_derivative
+
+        weight = stage.outcome_weight
+        return Equations(
+            blocks=blocks,
+            contributions=weight * contributions,
+            jacobian_terms=weight * jacobian_terms,
+            ridge=self._stacked_ridge,
+            logit_derivatives=weight * logit_derivatives,
+            outcome_derivatives=weight * outcome_derivatives * self.time,
+        )
+
+
+def _rate_ratio_equation(y: Floats, treated: Floats, logit: Floats, baseline: Floats, blip: Floats) -> _BlipEquation:
+    """For counts: (treated - propensity) times the residual of the outcome with its blip removed."""
+    propensity = expit(logit)
+    instrument = treated - propensity
+    inverse_rate_ratio = POISSON.mean(-treated * blip)
+    untreated_y = y * inverse_rate_ratio
+    untreated_mean = POISSON.mean(baseline)
+    residual = untreated_y - untreated_mean
+    return _BlipEquation(
+        contribution=instrument * residual,
+        baseline_jacobian=instrument * untreated_mean,
+        blip_jacobian=instrument * treated * untreated_y,
+        logit_derivative=-propensity * (1 - propensity) * residual,
+        outcome_derivative=instrument * inverse_rate_ratio,
+    )
+
+
+def _odds_ratio_equation(y: Floats, treated: Floats, logit: Floats, baseline: Floats, blip: Floats) -> _BlipEquation:
+    """For binary outcomes: (treated - a tilted propensity) times the residual.
+
+    `logit` is the log odds of treatment among those without the event. The tilt multiplies those
+    odds by the risk ratio.
+    """
+    untreated_risk = expit(baseline)
+    treated_risk = expit(baseline + blip)
+    risk = np.where(treated == 1, treated_risk, untreated_risk)
+    residual = y - risk
+    propensity = expit(logit + log_expit(baseline + blip) - log_expit(baseline))
+    instrument = treated - propensity
+    # The predictors move the equation through the risk, and also through that propensity.
+    through_risk = instrument * risk * (1 - risk)
+    through_propensity = residual * propensity * (1 - propensity)
+    return _BlipEquation(
+        contribution=instrument * residual,
+        baseline_jacobian=through_risk + through_propensity * (untreated_risk - treated_risk),
+        blip_jacobian=through_risk * treated + through_propensity * (1 - treated_risk),
+        logit_derivative=-propensity * (1 - propensity) * residual,
+        outcome_derivative=instrument,
+    )

@@ -1,6 +1,7 @@
-"""PDR's estimating equations: a regression whose weights balance the arms (Bian et al. 2023, U3 and U4).
+"""PDR's estimating equations: a regression whose weights balance the arms.
 
-sum_i D_i w_i (y_i - mu_i) = 0, where the weights depend on the coefficients.
+They are sum_i D_i w_i (y_i - mu_i) = 0, for design row D_i, weight w_i and mean mu_i (Bian et al.
+2023, U3 and U4). The weights depend on the coefficients.
 """
 
 from dataclasses import dataclass
@@ -15,62 +16,139 @@ from ...numerics.families import BINOMIAL
 from ...numerics.kernel.jit import compiled
 from ...numerics.solution import Solution
 
+# Linear predictors are bounded, so that a wild trial step of the solver is merely rejected.
+_LOWEST_PREDICTOR = -300.0
+_HIGHEST_PREDICTOR = 150.0
+
 
 @dataclass(frozen=True)
-class Point:
-    """The equations at one value of the coefficients."""
+class Evaluation:
+    """The equations at one value of the coefficients, with each row's weight and variance there."""
 
     equations: Equations
     weights: Floats
-    variance: Floats
+    variance: Floats  # of the outcome, under the model
 
 
 class WeightedEquations:
-    def __init__(self, stage: StageDesign, time: Floats, logits: Floats, balanced: bool, model: Solution) -> None:
-        self.stage, self.balanced, self.support = stage, balanced, model.support
-        self.blocks, self.ridge = stage.blocks(model.support), model.ridge[model.support]
-        self.rows = stage.arm, stage.y * time, np.array(time), np.array(stage.outcome_weight), softmax(-logits, axis=0)
+    """PDR's equations as a function of the coefficients, on the support and with the ridge of `model`.
 
-    def at(self, coef: Floats) -> Point:
-        binary, eta = self.stage.family is BINOMIAL, predictors(self.blocks, coef)
-        scores, slopes, in_logits, in_outcome, weights, variance = _by_row(eta, *self.rows, binary, self.balanced)
-        return Point(Equations(self.blocks, scores, slopes, self.ridge, in_logits, in_outcome), weights, variance)
+    `time` is each row's follow-up, or 1, and `logits` are the treatment model's. For counts,
+    `balanced` chooses weights that balance the arms' expected counts in place of the paper's.
+    """
 
-    def leverage(self, point: Point) -> Floats:
-        return self.stage.design.columns(self.support).leverage(point.weights * point.variance, self.ridge)
+    def __init__(self, stage: StageDesign, model: Solution, logits: Floats, *, time: Floats, balanced: bool) -> None:
+        self._stage = stage
+        self._balanced = balanced
+        self._support = model.support
+        self._blocks = stage.blocks(model.support)
+        self._ridge = model.ridge[model.support]
+        self._y = stage.y * time
+        # Copies: numba compiles read-only and strided arrays as other types.
+        self._time = np.array(time)
+        self._outcome_weight = np.array(stage.outcome_weight)
+        self._inverse_propensity = softmax(-logits, axis=0)  # scaled to sum to 1 over the arms
+
+    def at(self, coef: Floats) -> Evaluation:
+        """The equations at these values of the supported coefficients."""
+        contributions, jacobian_terms, logit_derivatives, outcome_derivatives, weights, variance = _by_row(
+            linear_predictors=predictors(self._blocks, coef),
+            arm=self._stage.arm,
+            y=self._y,
+            time=self._time,
+            outcome_weight=self._outcome_weight,
+            inverse_propensity=self._inverse_propensity,
+            binary=self._stage.family is BINOMIAL,
+            balanced=self._balanced,
+        )
+        equations = Equations(
+            blocks=self._blocks,
+            contributions=contributions,
+            jacobian_terms=jacobian_terms,
+            ridge=self._ridge,
+            logit_derivatives=logit_derivatives,
+            outcome_derivatives=outcome_derivatives,
+        )
+        return Evaluation(equations, weights, variance)
+
+    def leverage(self, evaluation: Evaluation) -> Floats:
+        """Each row's hat value in the weighted regression."""
+        design = self._stage.design.columns(self._support)
+        return design.leverage(evaluation.weights * evaluation.variance, self._ridge)
 
 
 @compiled
 def _by_row(
-    eta: Floats, arm: Ints, y: Floats, time: Floats, weight: Floats, rarity: Floats, binary: bool, balanced: bool
+    linear_predictors: Floats,
+    arm: Ints,
+    y: Floats,
+    time: Floats,
+    outcome_weight: Floats,
+    inverse_propensity: Floats,
+    binary: bool,
+    balanced: bool,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
-    """The parts of a `Point`. `eta` is the baseline and then each blip; `rarity` is proportional to 1 / P(arm)."""
-    arms, n = eta.shape
-    scores, slopes, in_outcome = np.zeros((arms, n)), np.zeros((arms, arms, n)), np.zeros((arms, n))
-    in_logits, weights, variance = np.zeros((arms, arms - 1, n)), np.empty(n), np.empty(n)
-    inverse, shares, gradient = np.empty(arms), np.empty(arms), np.empty(arms)
-    for i in range(n):
-        a, total = arm[i], 0.0
-        for k in range(arms):  # one over each arm's mean; bounded, so that a wild trial step is merely rejected
-            inverse[k] = binary + np.exp(-min(max(eta[0, i] + (eta[k, i] if k else 0.0), -300.0), 150.0))
-            shares[k] = rarity[k, i] * (inverse[k] if binary or balanced else 1.0)
-            total += shares[k]
-        mean, w = time[i] / inverse[a], weight[i] * shares[a] / total
-        gradient[0] = 0.0
-        for k in range(arms):
-            shares[k] = shares[k] / total - (k == a)  # now d log(weight) / d logit
-            # And d log(weight) / d predictor. The baseline moves every arm's mean.
-            own = shares[k] * (1 - 1 / inverse[k]) if binary else shares[k] if balanced else 0.0
-            gradient[0] += own
+    """The arrays of an `Evaluation`, shaped as in `Equations`.
+
+    `linear_predictors` holds the treatment-free predictor and then each arm's blip. It and
+    `inverse_propensity`, which may have any scale within a row, have shape (arms, rows).
+
+    A row's weight is its own arm's share of 1 / (propensity * mean), summed over the arms. The
+    paper's weight for counts is the share of 1 / propensity, divided by the own arm's rate ratio.
+    """
+    n_arms, n_rows = linear_predictors.shape
+    contributions = np.zeros((n_arms, n_rows))
+    jacobian_terms = np.zeros((n_arms, n_arms, n_rows))
+    logit_derivatives = np.zeros((n_arms, n_arms - 1, n_rows))
+    outcome_derivatives = np.zeros((n_arms, n_rows))
+    weights = np.empty(n_rows)
+    variance = np.empty(n_rows)
+
+    # For one row at a time, by arm.
+    inverse_mean = np.empty(n_arms)
+    share = np.empty(n_arms)
+    by_logit = np.empty(n_arms)  # d log(weight) / d treatment logit
+    by_predictor = np.empty(n_arms)  # d log(weight) / d linear predictor
+
+    shares_use_means = binary or balanced
+    link_constant = 1.0 if binary else 0.0  # 1 / mean is this plus exp(-predictor)
+    for i in range(n_rows):
+        own_arm = arm[i]
+        total_share = 0.0
+        for k in range(n_arms):
+            blip = linear_predictors[k, i] if k else 0.0
+            predictor = min(max(linear_predictors[0, i] + blip, _LOWEST_PREDICTOR), _HIGHEST_PREDICTOR)
+            inverse_mean[k] = link_constant + np.exp(-predictor)
+            share[k] = inverse_propensity[k, i] * (inverse_mean[k] if shares_use_means else 1.0)
+            total_share += share[k]
+        mean = time[i] / inverse_mean[own_arm]
+        weight = outcome_weight[i] * share[own_arm] / total_share
+
+        by_predictor[0] = 0.0
+        for k in range(n_arms):
+            received = 1.0 if k == own_arm else 0.0
+            by_logit[k] = share[k] / total_share - received
+            if binary:
+                through_mean = by_logit[k] * (1 - 1 / inverse_mean[k])
+            elif balanced:
+                through_mean = by_logit[k]
+            else:
+                through_mean = 0.0
+            by_predictor[0] += through_mean  # the treatment-free predictor moves every arm's mean
             if k:
-                gradient[k] = own if binary or balanced else -1.0 * (k == a)
-        if not (binary or balanced):
-            w *= inverse[a] / inverse[0]
-        residual, weights[i], variance[i] = y[i] - mean, w, mean * (1 - mean) if binary else mean
-        for b in (0, a):
-            scores[b, i], in_outcome[b, i] = w * residual, w * time[i]
-            for k in range(arms):
-                slopes[b, k, i] = w * (variance[i] * (k == 0 or k == a) - residual * gradient[k])
+                by_predictor[k] = through_mean if shares_use_means else -received
+        if not shares_use_means:
+            weight *= inverse_mean[own_arm] / inverse_mean[0]
+
+        residual = y[i] - mean
+        weights[i] = weight
+        variance[i] = mean * (1 - mean) if binary else mean
+        for block in (0, own_arm):  # a row is in the treatment-free equations, and its own blip's
+            contributions[block, i] = weight * residual
+            outcome_derivatives[block, i] = weight * time[i]
+            for k in range(n_arms):
+                mean_derivative = variance[i] if k == 0 or k == own_arm else 0.0
+                jacobian_terms[block, k, i] = weight * (mean_derivative - residual * by_predictor[k])
                 if k:
-                    in_logits[b, k - 1, i] = w * residual * shares[k]
-    return scores, slopes, in_logits, in_outcome, weights, variance
+                    logit_derivatives[block, k - 1, i] = weight * residual * by_logit[k]
+    return contributions, jacobian_terms, logit_derivatives, outcome_derivatives, weights, variance

@@ -17,23 +17,34 @@ class PDRMethod(Method[PDROptions]):
     capabilities = Capabilities(outcome_types=("count", "binary"))
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
+        """PDR's steps on one decision."""
         return PDRSteps(self.options, stage, seed)
 
     def two_arms_only(self, cohort: Cohort) -> str | None:
-        if (
-            self.options.paper or not self.options.balanced
-        ):  # the paper's equation for several arms is not doubly robust
+        """The published weights and the A-learning start are limited to two arms."""
+        # The paper's equation for several arms is not doubly robust.
+        if self.options.paper or not self.options.balanced:
             return "PDR as published"
-        return "The A-learning start" if self.options.initial == "a_learning" else None
+        if self.options.initial == "a_learning":
+            return "The A-learning start"
+        return None
 
     def describe(self, cohort: Cohort) -> str:
-        text = (
-            "Effects were estimated by the doubly robust weighted regression of Bian et al. (2023, discrete "
-            f"outcomes), {'as published' if self.options.variant == 'paper' else 'on standardised covariates'}"
+        """The manuscript's sentences on the weighted regression and the selection."""
+        options = self.options
+        form = "as published" if options.paper else "on standardised covariates"
+        estimation = (
+            "Effects were estimated by the doubly robust weighted regression of Bian et al. "
+            f"(2023, discrete outcomes), {form}"
         )
         if cohort.outcome.declared.type == "binary":
-            text += ", with the treatment model fitted among patients without the event"
-        elif self.options.balanced:
-            text += ", with weights that balance the arms' expected counts"
-        selector = "an adaptive lasso with heredity weights"
-        return f"{text}. {describe_selection(self.options, selector, cross_validated=self.options.tuning != 'criterion', refitted=self.options.refits)}"
+            estimation += ", with the treatment model fitted among patients without the event"
+        elif options.balanced:
+            estimation += ", with weights that balance the arms' expected counts"
+        selection = describe_selection(
+            options,
+            "an adaptive lasso with heredity weights",
+            cross_validated=options.tuning != "criterion",
+            refitted=options.refits,
+        )
+        return f"{estimation}. {selection}"

@@ -1,4 +1,4 @@
-"""The options of Penalized doubly robust regression (PDR)."""
+"""The options of penalized doubly robust regression (PDR)."""
 
 from typing import Annotated, Literal
 
@@ -19,7 +19,8 @@ class PDROptions(MethodOptions):
     """`lasso` selects modifiers by an adaptive lasso; `none` keeps them all."""
 
     weights: Annotated[Literal["balanced", "paper"] | None, From("initial")] = None
-    """The weights for counts; for binary outcomes the two are the same. Default: as the variant."""
+    """The weights for counts: `balanced` balances the arms' expected counts. For binary outcomes the two are the same.
+    Default: `balanced`, except in the paper's variant."""
 
     initial: Annotated[Literal["reweighted", "a_learning", "lasso", "ridge"] | None, From("initial")] = None
     """The estimate that sets the penalty factors: `reweighted` is the paper's PDR2, `a_learning` its PDR1.
@@ -48,16 +49,20 @@ class PDROptions(MethodOptions):
 
     @property
     def balanced(self) -> bool:
-        return self.weights == "balanced" or (self.weights is None and self.variant != "paper")
+        """Whether the weights for counts balance the arms' expected counts."""
+        return not self.paper if self.weights is None else self.weights == "balanced"
 
     @property
     def refits(self) -> bool:
-        return self.variant != "paper" if self.refit is None else self.refit
+        """Whether the selected terms are refitted without penalty."""
+        return not self.paper if self.refit is None else self.refit
 
     @property
     def penalized(self) -> bool:
+        """Whether the method selects among the candidates."""
         return self.penalty != "none"
 
     @property
     def baseline_form(self) -> Baseline:
+        """The form of the treatment-free model in continuous covariates."""
         return self.baseline

@@ -13,186 +13,221 @@ from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance, overlap_weights
 from ...numerics.estimating_equations import solve
 from ...numerics.families import BINOMIAL
-from ...numerics.glm import regress, sparse_regress
-from ...numerics.kernel import Glm, Grid, elastic_net_path
-from ...numerics.kernel.path import PenalizedPath
+from ...numerics.glm import regress
+from ...numerics.kernel import Glm, Grid
 from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..a_learning.ratios import RatioSteps
 from ..discrete import DiscreteSteps
 from ..step_results import Initial, LambdaPath, Refit, Selection
 from ..steps import separation_notes, wide_note
-from ..tuning import adaptive_grid, as_path, grid_end_notes, held_out_losses, heredity_factors, least_loss, split_rows
-from .equations import WeightedEquations
+from ..tuning import adaptive_grid, as_path, grid_end_notes, held_out_losses, least_loss, split_rows
+from .equations import Evaluation, WeightedEquations
 from .options import PDROptions
+from .penalized import adaptive_lasso_path, lasso_pilot, ridge_pilot
+
+_PAPER_GRID = Grid(100, 1e-4)
+_LEAST_PENALTY_PER_DF = 4.0
 
 
 class PDRSteps(DiscreteSteps[PDROptions]):
+    """PDR on one decision. The pilot estimate fixes the weights for the whole path."""
+
     def __init__(self, options: PDROptions, stage: StageDesign, seed: int) -> None:
         super().__init__(options, stage, seed, options.exposure)
-        self.paper = options.paper
+
+    # The steps, in order
 
     def initial(self, nuisance: Nuisance) -> Initial:
-        stage, options = self.stage, self.options
+        """The unpenalized fit where there is one, the pilot estimate, and the weights at the pilot."""
+        stage = self.stage
+        options = self.options
         logits = self.treatment_model.logits(nuisance)
-        start = options.initial
-        if not options.penalized or start in ("reweighted", "a_learning"):
+        if not options.penalized or options.initial in ("reweighted", "a_learning"):
             require_narrow(stage, "Use fewer terms, or leave `penalty` and `initial` at their defaults.")
         elif is_wide(stage):
-            return self._penalized_start(logits, None, wide_note(stage))
+            return self._penalized_initial(logits, None, wide_note(stage))
 
         try:
-            full = self._root(logits, np.ones(stage.layout.width, bool))
+            full = self._solve_equations(logits, np.ones(self.layout.width, bool))
+            notes = separation_notes(stage, full)
         except ConvergenceError:
             if not options.penalized:
                 raise
             full = None
-        notes = separation_notes(stage, full) if full else (Note("no_convergence"),)
-        pilot = None if options.penalized and start in ("lasso", "ridge") else full
-        if options.penalized and start == "a_learning":
+            notes = (Note("no_convergence"),)
+
+        pilot = full
+        if options.penalized and options.initial in ("lasso", "ridge"):
+            pilot = None
+        elif options.penalized and options.initial == "a_learning":
             try:
                 pilot = RatioSteps(options, stage, self.seed, options.exposure).initial(nuisance).pilot
             except ConvergenceError:
                 notes += (Note("a_learning_failed"),)
         if pilot is None:
-            return self._penalized_start(logits, full, *notes)
-        if not full or self.paper or not options.penalized:
-            return Initial(pilot, full, self._weights(logits, pilot), 1 / stage.n_rows, notes=notes)
-        dispersion, weights = self._dispersion(nuisance, full)
-        return Initial(pilot, full, weights if pilot is full else self._weights(logits, pilot), dispersion, notes=notes)
+            return self._penalized_initial(logits, full, *notes)
+
+        if full is None or options.paper or not options.penalized:
+            # The criterion then uses the deviance as it is, summed over the rows.
+            dispersion = 1 / stage.n_rows
+            weights = self._weights(logits, pilot)
+        else:
+            system = self._system(logits, full)
+            at_full = system.at(full.coef)
+            dispersion = self._dispersion(nuisance, full, at_full, system.leverage(at_full))
+            weights = at_full.weights if pilot is full else self._weights(logits, pilot)
+        return Initial(pilot, full, weights, dispersion, notes=notes)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        if not self.options.penalized:
+        """The adaptive lasso's estimates at each λ."""
+        options = self.options
+        if not options.penalized:
             return super().path(nuisance, initial)
-        usual = Grid(100, 1e-4) if self.paper else adaptive_grid(self.stage, 100, 1e-3)
-        grid = Grid(self.options.grid_size or usual.size, self.options.grid_ratio or usual.ratio)
-        solved = self._solve_path(self.glm(initial.weights), initial.pilot, grid)
-        return as_path(solved)
+        usual = _PAPER_GRID if options.paper else adaptive_grid(self.stage, size=100, ratio=1e-3)
+        grid = Grid(options.grid_size or usual.size, options.grid_ratio or usual.ratio)
+        glm = self.glm(initial.weights)
+        return as_path(adaptive_lasso_path(self.stage, glm, initial.pilot, grid, paper=options.paper))
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
-        stage, tuning = self.stage, self.options.tuning
+        """Choose λ by the information criterion, or by cross-validation."""
         if not self.options.penalized:
             return super().select(nuisance, initial, path)
-        if tuning == "criterion":
-            deviance = stage.family.deviance(path.losses, self.y, initial.weights)
-            criterion = deviance / initial.dispersion + self._price() * np.count_nonzero(path.coefs, axis=1)
+        if self.options.tuning == "criterion":
+            criterion = self._information_criterion(initial, path)
             index = int(criterion.argmin())
         else:
-            losses = self._cross_validate(initial, path.lambdas)
-            criterion, index = losses.mean(axis=0), least_loss(losses, tuning == "cv_1se")
-        support = (path.coefs[index] != 0) | stage.layout.free
-        return Selection(support, index, criterion, notes=grid_end_notes(path, index, stage))
+            losses = self._held_out_losses(initial, path.lambdas)
+            criterion = losses.mean(axis=0)
+            index = least_loss(losses, one_standard_error=self.options.tuning == "cv_1se")
+        support = (path.coefs[index] != 0) | self.layout.free
+        return Selection(support, index, criterion, notes=grid_end_notes(path, index, self.stage))
 
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
-        stage = self.stage
+        """The rule from the equations' root on the selected terms, or from their penalized estimates."""
         if selection.index is None:
             return super().refit(nuisance, initial, path, selection)
         shrunken = Solution.penalized(path.coefs[selection.index])
         if not self.options.refits:
             return self.rule(shrunken)
-        # Keeping every main effect protects weak confounders, where the data can afford it.
-        narrow = initial.full is not None or not is_wide(stage)
-        support = stage.layout.with_main_effects(selection.support | (narrow & ~stage.layout.is_blip))
+
+        support = self.layout.with_main_effects(selection.support)
+        narrow = initial.full is not None or not is_wide(self.stage)
+        if narrow:  # keeping every main effect protects weak confounders, where the data allow it
+            support |= ~self.layout.is_blip
         try:
-            solution = self._root(self.treatment_model.logits(nuisance), support)
+            solution = self._solve_equations(self.treatment_model.logits(nuisance), support)
         except ConvergenceError:
             return self.rule(shrunken, Note("refit_failed"))
-        notes = () if initial.full and initial.full.ridge.any() else separation_notes(stage, solution)
+        already_warned = initial.full is not None and initial.full.ridge.any()
+        notes = () if already_warned else separation_notes(self.stage, solution)
         return self.rule(replace(solution, exact=narrow), *notes)
 
+    # The criteria that `select` minimises
+
+    def _information_criterion(self, initial: Initial, path: LambdaPath) -> Floats:
+        """At each λ, the mean deviance over the dispersion, plus a penalty per nonzero coefficient."""
+        deviance = self.stage.family.deviance(path.losses, self.y, initial.weights)
+        df = np.count_nonzero(path.coefs, axis=1)
+        return deviance / initial.dispersion + self._penalty_per_df() * df
+
+    def _penalty_per_df(self) -> float:
+        """The criterion's penalty per coefficient: log(log(rows)) log(terms) (Fan and Tang 2013)."""
+        log_log_rows = np.log(np.log(self.stage.n_rows))
+        if self.options.paper:
+            n_covariates = self.layout.n_main - 1
+            return log_log_rows * np.log(max(n_covariates, 2))
+        n_penalized = np.count_nonzero(~self.layout.free)
+        return max(_LEAST_PENALTY_PER_DF, log_log_rows * np.log(max(n_penalized, 1)))
+
+    def _dispersion(self, nuisance: Nuisance, full: Solution, at_full: Evaluation, leverage: Floats) -> float:
+        """How much noisier the blip is than its weighted likelihood says, in units of mean deviance.
+
+        It is the mean eigenvalue of the sandwich covariance relative to the likelihood's, over the
+        blip coefficients that need no ridge.
+        """
+        blip = slice(self.layout.n_main, None)
+        no_ridge = full.ridge[blip] == 0
+        compared = np.ix_(no_ridge, no_ridge)
+        mean_information = self._information(full, at_full) / at_full.weights.sum()
+        nominal = np.linalg.inv(mean_information)[blip, blip][compared]
+        influence = self.stack(at_full.equations, nuisance, full, leverage)
+        robust = influence.covariance(self.stage.sampling.cluster)[compared]
+        return float(np.trace(np.linalg.solve(nominal, robust)) / len(nominal))
+
+    def _held_out_losses(self, initial: Initial, lambdas: Floats) -> Floats:
+        """The cross-validated losses: shape (folds, λs)."""
+
+        def fit_pilot(training: Glm) -> Solution:
+            if initial.pilot.exact:
+                return regress(training, self.layout.contrast)
+            return self._penalized_pilot(training)
+
+        def fit_path(training: Glm) -> Floats:
+            # The pilot is refitted in each fold: held-out rows must not set the penalty factors.
+            pilot = fit_pilot(training)
+            return adaptive_lasso_path(self.stage, training, pilot, lambdas, paper=self.options.paper).coefs
+
+        splits = split_rows(self.glm(initial.weights), self.folds("tuning"))
+        return held_out_losses(splits, fit_path, len(lambdas))
+
+    # For standard errors
+
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+        """Each row's influence on the blip, from PDR's equations and the treatment model's."""
         system = self._system(self.treatment_model.logits(nuisance), solution)
-        point = system.at(solution.coef[solution.support])
-        return self.stack(point.equations, nuisance, solution, system.leverage(point))
+        evaluation = system.at(solution.coef[solution.support])
+        return self.stack(evaluation.equations, nuisance, solution, system.leverage(evaluation))
 
     def bias(self, nuisance: Nuisance, solution: Solution) -> Floats | float:
-        """Log odds ratios are biased away from zero. This is one step of Firth's (1993) correction, with weights."""
+        """The bias of log odds ratios away from zero: one weighted step of Firth's (1993) correction."""
         if self.stage.family is not BINOMIAL:
             return 0.0
-        system, design = self._system(self.treatment_model.logits(nuisance), solution), self.stage.design
-        point, mean = system.at(solution.coef), expit(design.predict(solution.coef))
-        information = design.gram(point.weights * point.variance) + np.diag(solution.ridge)
-        return np.linalg.solve(information, design.totals(point.weights * system.leverage(point) * (mean - 0.5)))
+        design = self.stage.design
+        system = self._system(self.treatment_model.logits(nuisance), solution)
+        evaluation = system.at(solution.coef)
+        mean = expit(design.predict(solution.coef))
+        adjustment = design.totals(evaluation.weights * system.leverage(evaluation) * (mean - 0.5))
+        return np.linalg.solve(self._information(solution, evaluation), adjustment)
+
+    # The unpenalized equations
 
     def _system(self, logits: Floats, model: Solution) -> WeightedEquations:
-        return WeightedEquations(self.stage, self.time, logits, self.options.balanced, model)
+        """The equations on a model's support."""
+        return WeightedEquations(self.stage, model, logits, time=self.time, balanced=self.options.balanced)
 
-    def _weights(self, logits: Floats, model: Solution) -> Floats:
-        return self._system(logits, model).at(model.coef[model.support]).weights
-
-    def _root(self, logits: Floats, support: Flags) -> Solution:
-        weights = self.stage.outcome_weight * overlap_weights(logits, self.stage.received)[0]
-        start = regress(self.glm(weights), self.stage.layout.contrast, support)
+    def _solve_equations(self, logits: Floats, support: Flags) -> Solution:
+        """The root of the equations on a support, starting from an overlap-weighted regression."""
+        start = regress(self._overlap_weighted_glm(logits), self.layout.contrast, support)
         system = self._system(logits, start)
         return solve(lambda coef: system.at(coef).equations, start)
 
-    def _penalized_start(self, logits: Floats, full: Solution | None, *notes: Note) -> Initial:
-        weights = self.stage.outcome_weight * overlap_weights(logits, self.stage.received)[0]
-        pilot = Solution.penalized(self._penalized_pilot(self.glm(weights)))
-        weights = self._weights(logits, replace(pilot, support=pilot.support | self.stage.layout.free))
+    def _weights(self, logits: Floats, model: Solution) -> Floats:
+        """Each row's weight at a model's coefficients."""
+        return self._system(logits, model).at(model.coef[model.support]).weights
+
+    def _information(self, model: Solution, evaluation: Evaluation) -> Floats:
+        """The weighted likelihood's information matrix for every coefficient, with the model's ridge."""
+        return self.stage.design.gram(evaluation.weights * evaluation.variance) + np.diag(model.ridge)
+
+    def _overlap_weighted_glm(self, logits: Floats) -> Glm:
+        """The regression with overlap weights, which unlike PDR's own need no coefficients."""
+        weights, _ = overlap_weights(logits, self.stage.received)
+        return self.glm(self.stage.outcome_weight * weights)
+
+    # Penalized pilots
+
+    def _penalized_initial(self, logits: Floats, full: Solution | None, *notes: Note) -> Initial:
+        """The result of `initial` where the pilot is a lasso or a ridge estimate."""
+        pilot = self._penalized_pilot(self._overlap_weighted_glm(logits))
+        weights = self._weights(logits, replace(pilot, support=pilot.support | self.layout.free))
         # One event is the unit of deviance, so that a rate's unit of time does not change the selection.
-        return Initial(pilot, full, weights, self.y[self.y > 0].min() / self.stage.n_rows, notes=notes)
+        one_event = self.y[self.y > 0].min()
+        return Initial(pilot, full, weights, one_event / self.stage.n_rows, notes=notes)
 
-    def _penalized_pilot(self, glm: Glm) -> Floats:
-        free = self.stage.layout.free
-        if not (self.options.initial == "ridge" or (self.paper and self.options.initial != "lasso")):
-            return sparse_regress(glm, free, 2.0, self.stage.n_rows // 8)
-
-        def ridge_path(problem: Glm, grid: Grid | Floats) -> PenalizedPath:
-            return elastic_net_path(problem, (~free).astype(float), grid, alpha=0, tolerance=1e-5)
-
-        whole = ridge_path(glm, Grid(20, 1e-4))
-        losses = held_out_losses(
-            split_rows(glm, self.folds("ridge")), lambda part: ridge_path(part, whole.lambdas).coefs, len(whole.lambdas)
-        )
-        return whole.coefs[least_loss(losses)]
-
-    def _dispersion(self, nuisance: Nuisance, full: Solution) -> tuple[float, Floats]:
-        """How much noisier the blip is than its weighted likelihood says, in mean deviance; and the weights."""
-        stage, cluster = self.stage, self.stage.sampling.cluster
-        system = self._system(self.treatment_model.logits(nuisance), full)
-        point = system.at(full.coef)
-        information = stage.design.gram(point.weights * point.variance) + np.diag(full.ridge)
-        plain = np.ix_(*[full.ridge[stage.layout.n_main :] == 0] * 2)
-        nominal = np.linalg.inv(information / point.weights.sum())[stage.layout.n_main :, stage.layout.n_main :][plain]
-        robust = self.stack(point.equations, nuisance, full, system.leverage(point)).covariance(cluster)[plain]
-        return float(np.trace(np.linalg.solve(nominal, robust)) / len(nominal)), point.weights
-
-    def _price(self) -> float:
-        """The criterion's charge per coefficient (Fan and Tang 2013)."""
-        stage = self.stage
-        growth = np.log(np.log(stage.n_rows))
-        if self.paper:
-            return growth * np.log(max(stage.layout.n_main - 1, 2))
-        return max(4.0, growth * np.log(max(np.count_nonzero(~stage.layout.free), 1)))
-
-    def _solve_path(self, glm: Glm, pilot: Solution, grid: Grid | Floats) -> PenalizedPath:
-        factors = heredity_factors(self.stage, pilot.coef)
-        if self.paper:
-            factors[~self.stage.layout.free] *= self._raw_column_sd(glm.weights)[~self.stage.layout.free]
-        ridge = pilot.ridge / glm.weight
-        if not pilot.exact:  # a penalized pilot does not show whether a forced term is separated
-            ridge = regress(glm, self.stage.layout.contrast, self.stage.layout.free).ridge / glm.weight
-        most_terms = None if pilot.exact else max(self.stage.n_rows // 4, int(self.stage.layout.free.sum()) + 1)
-        # On many rows each check of a solution is a costly pass, and 1e-4 is still far below any standard error.
-        tolerance = 1e-5 if self.stage.n_rows <= 10_000 else 1e-4
-        return elastic_net_path(
-            glm, factors, grid, ridge=ridge, start=pilot.coef, most_terms=most_terms, tolerance=tolerance
-        )
-
-    def _raw_column_sd(self, weights: Floats) -> Floats:
-        """What glmnet's standardisation multiplies each factor by, given columns in their own units."""
-        basis = self.stage.basis
-        raw = basis.z * np.append(1, basis.sd) + np.append(0, basis.mean)
-        return replace(self.stage.design, z=raw).sd(weights)
-
-    def _cross_validate(self, initial: Initial, lambdas: Floats) -> Floats:
-        def fit_path(training: Glm) -> Floats:
-            # The pilot is refitted in each fold: held-out rows must not set the penalty factors.
-            if initial.pilot.exact:
-                pilot = regress(training, self.stage.layout.contrast)
-            else:
-                pilot = Solution.penalized(self._penalized_pilot(training))
-            return self._solve_path(training, pilot, lambdas).coefs
-
-        return held_out_losses(split_rows(self.glm(initial.weights), self.folds("tuning")), fit_path, len(lambdas))
+    def _penalized_pilot(self, glm: Glm) -> Solution:
+        """The lasso or ridge estimate, as the options ask; otherwise a ridge only as published."""
+        asked = self.options.initial
+        if asked == "ridge" or (self.options.paper and asked != "lasso"):
+            return ridge_pilot(self.stage, glm, self.folds("ridge"))
+        return lasso_pilot(self.stage, glm)
