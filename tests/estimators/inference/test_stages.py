@@ -1,3 +1,5 @@
+"""Estimates, standard errors and resamples over several stages."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import PDR, PDWOLS, ALearning, DataError, PlanError, QLearning, Stage
+from blipflow.estimators.methods.fitting import fit_designs
 
 HC0 = {"bootstrap": 0, "folds": 0, "sandwich": "hc0"}
 METHODS = [
@@ -20,7 +23,10 @@ METHODS = [
 def trial(outcome, n, seed, stages=3, last_slope=-0.6):
     """Each stage's effect is 0.2 - 0.6 x. A quarter finish after the first. The best regime's link-scale mean is 1."""
     rng = np.random.default_rng(seed)
-    reached, x, regret, parts = rng.random(n) < 0.75, rng.normal(size=n), np.zeros(n), []
+    reached = rng.random(n) < 0.75
+    x = rng.normal(size=n)
+    regret = np.zeros(n)
+    parts = []
     for k in range(stages):
         a = rng.binomial(1, expit(0.5 * x))
         effect = (0.2 - 0.6 * x) if k < stages - 1 or last_slope else 0 * x
@@ -33,10 +39,12 @@ def trial(outcome, n, seed, stages=3, last_slope=-0.6):
     return rng.normal(1 - regret) if outcome == "continuous" else rng.poisson(np.exp(1 - regret)), parts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "outcome"), [m for m in METHODS if m[0] is not QLearning])
 def test_three_stages_recover_every_effect_and_the_best_value(estimator, outcome):
     fit = estimator(outcome=outcome, better="higher").fit_stages(*trial(outcome, 40_000, 0), inference={"bootstrap": 0})
-    table, rule = fit.coefficients, fit.value.iloc[0]
+    table = fit.coefficients
+    rule = fit.value.iloc[0]
     assert (abs(table.full_estimate - [0.2, -0.6] * 3) < 3.5 * table.full_se).all()
     assert table.full_se.max() < 0.03
     assert abs(rule.estimate - (1 if outcome == "continuous" else np.e)) < 3 * rule.se < 0.2
@@ -48,10 +56,11 @@ def test_the_stacked_sandwich_is_the_spread_of_each_patients_influence(estimator
     """The infinitesimal jackknife, by refitting all stages with each patient's weight nudged."""
     plain = estimator(outcome=outcome, better="higher", penalty="none")
     fit = plain.fit_stages(*trial(outcome, 150, 1), inference=HC0)
-    decisions = [results_of(fit).design(index) for index in range(3)]
+    results = results_of(fit)
+    designs = [results.design(index) for index in range(3)]
 
     def estimates(weights):
-        fits = plain.fit_backwards(lambda index, y: decisions[index].reweighted(weights, y), 3, 1)
+        fits = fit_designs(lambda index, y: results.method.steps(designs[index].reweighted(weights, y), 1), 3)
         return np.concatenate([stage.refit.blip.coef[0] for stage in fits])
 
     centre = estimates(np.ones(150))
@@ -76,8 +85,10 @@ def test_the_full_models_owe_nothing_to_later_selection():
     assert_allclose(selected.coefficients[columns], plain.coefficients[columns])
 
 
+@pytest.mark.slow
 def test_resamples_shrink_with_near_ties_and_their_intervals_cover():
-    estimator, covered = PDWOLS(better="higher", penalty="none"), []
+    estimator = PDWOLS(better="higher", penalty="none")
+    covered = []
     settings = {"bootstrap": 100, "folds": 0, "resample": "m_out_of_n"}
     for seed in range(40):
         table = estimator.fit_stages(*trial("continuous", 400, seed, 2, last_slope=0), inference=settings).bootstrap

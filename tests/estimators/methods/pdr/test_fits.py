@@ -1,3 +1,5 @@
+"""PDR on simulated counts and binary outcomes: against a slow rewrite, the truth, and invariances."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,11 +24,13 @@ def slow_equations(outcome, y, a, x):
     mean = np.exp if outcome == "count" else expit
 
     def rows(theta):
-        u, f, g = (z @ part for part in np.split(theta, 3))
-        chance = expit(u + np.log(mean(f + g) / mean(f)))
-        own = abs(a - chance) * (y - mean(f + a * g))
-        used = 1 if outcome == "count" else y == 0
-        return np.hstack([z * (used * (a - expit(u)))[:, None], z * own[:, None], z * (a * own)[:, None]])
+        logit, baseline, blip = (z @ part for part in np.split(theta, 3))
+        tilted_propensity = expit(logit + np.log(mean(baseline + blip) / mean(baseline)))
+        weighted_residual = abs(a - tilted_propensity) * (y - mean(baseline + a * blip))
+        in_treatment_model = 1 if outcome == "count" else y == 0
+        treatment_residual = in_treatment_model * (a - expit(logit))
+        residuals = treatment_residual, weighted_residual, a * weighted_residual
+        return np.hstack([z * residual[:, None] for residual in residuals])
 
     return rows, z.shape[1]
 
@@ -36,8 +40,8 @@ def slow_equations(outcome, y, a, x):
 def test_root_and_sandwich_agree_with_a_slow_rewrite(outcome, clustered):
     y, a, x = simulate(outcome, p=2)
     cluster = np.arange(len(y)) // (6 if clustered else 1)
-    rows, q = slow_equations(outcome, y, a, x)
-    theta = np.zeros(3 * q)
+    rows, n_terms = slow_equations(outcome, y, a, x)
+    theta = np.zeros(3 * n_terms)
     for _ in range(40):
         jacobian = approx_fprime(theta, lambda t: rows(t).sum(axis=0), 1e-7)
         theta -= 0.5 * np.linalg.solve(jacobian, rows(theta).sum(axis=0))
@@ -45,10 +49,11 @@ def test_root_and_sandwich_agree_with_a_slow_rewrite(outcome, clustered):
 
     estimator = PDR(outcome=outcome, better="higher", penalty="none")
     fit = estimator.fit(y, a, x, cluster=cluster if clustered else None, inference=HC0)
-    assert_allclose(by_term(fit, "estimate"), theta[-q:], atol=1e-8)
-    assert_allclose(by_term(fit, "full_se"), np.sqrt((influence**2).sum(axis=0))[-q:], rtol=1e-5)
+    assert_allclose(by_term(fit, "estimate"), theta[-n_terms:], atol=1e-8)
+    assert_allclose(by_term(fit, "full_se"), np.sqrt((influence**2).sum(axis=0))[-n_terms:], rtol=1e-5)
 
 
+@pytest.mark.slow
 @each_outcome
 @pytest.mark.parametrize("scenario", [1, 2])
 @pytest.mark.parametrize("estimator", [PDR, ALearning])
@@ -89,6 +94,7 @@ def test_the_papers_variant_reports_its_shrunken_coefficients():
     assert table.refit_se.isna().all()
 
 
+@pytest.mark.slow
 @each_outcome
 def test_intervals_cover_and_noise_is_seldom_selected(outcome):
     tables = [
@@ -99,6 +105,7 @@ def test_intervals_cover_and_noise_is_seldom_selected(outcome):
     assert table.selected.mean() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcome", "n", "initial"), [("count", 200, None), ("count", 200, "ridge"), ("binary", 400, None)]
 )
@@ -118,8 +125,10 @@ def test_a_forced_term_stays_in_the_rule():
     assert (fit.path.query("term == 'x4'").estimate != 0).all()
 
 
+@pytest.mark.slow
 def test_rates_stay_unbiased_when_follow_up_depends_on_the_arm():
-    rng, n = np.random.default_rng(0), 100_000
+    rng = np.random.default_rng(0)
+    n = 100_000
     x = rng.normal(size=n)
     a = rng.binomial(1, expit(x))
     time = np.exp(0.8 * a * x + rng.normal(0, 0.2, n))
@@ -131,9 +140,12 @@ def test_rates_stay_unbiased_when_follow_up_depends_on_the_arm():
     assert abs(slope["rate"] + 0.6) < 0.03 < abs(slope["offset"] + 0.6)
 
 
+@pytest.mark.slow
 def test_in_a_trial_the_odds_ratio_is_not_attenuated_by_a_wrong_baseline():
-    rng, n = np.random.default_rng(0), 100_000
-    x, a = rng.normal(size=n), rng.binomial(1, 0.5, n)
+    rng = np.random.default_rng(0)
+    n = 100_000
+    x = rng.normal(size=n)
+    a = rng.binomial(1, 0.5, n)
     y = rng.binomial(1, expit(1.5 * x**2 - 1.5 + a * (1 - 1.5 * x)))
     ours = by_term(PDR(outcome="binary", better="higher").fit(y, a, x, propensity=0.5), "estimate").x1
     plain = sm.Logit(y, np.c_[np.ones(n), x, a, a * x]).fit(disp=0).params[3]

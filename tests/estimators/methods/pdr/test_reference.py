@@ -17,7 +17,9 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, ALearning
-from blipflow.estimators.methods.pdr import PDRMethod
+from blipflow.estimators.methods.fitting import fit_designs
+from blipflow.estimators.methods.pdr import PDRMethod, PDROptions
+from blipflow.estimators.methods.pdr.penalized import raw_column_sd
 from blipflow.estimators.methods.tuning import heredity_factors
 from blipflow.estimators.nuisance.propensity import Nuisance
 from blipflow.estimators.numerics.kernel import elastic_net_path
@@ -33,11 +35,13 @@ MODELS = {
     11: ("binary", xs(4), xs(2), ["x1", "x2", "d"]),
     **dict.fromkeys([12, 13, 14], ("binary", xs(15), xs(15), [*xs(15), "d"])),
 }
+WITH_FOLLOW_UP = (7, 8)
 
 
 def fit_case(number, estimator, sandwich="hc3", **options):
     outcome, baseline, blip, treatment = MODELS[number]
-    data, timed = reference_data("pdr", CASES[number]), number in (7, 8)
+    data = reference_data("pdr", CASES[number])
+    timed = number in WITH_FOLLOW_UP
     return estimator(outcome=outcome, better="higher", **options).fit(
         data.y_t if timed else data.y,
         data.a,
@@ -49,17 +53,23 @@ def fit_case(number, estimator, sandwich="hc3", **options):
     )
 
 
-def steps_of(number, **options):
+def case_steps(number, **options):
     outcome, baseline, blip, treatment = MODELS[number]
-    timed = {"y": "y_t", "exposure": "t"} if number in (7, 8) else {}
+    timed = {"y": "y_t", "exposure": "t"} if number in WITH_FOLLOW_UP else {}
     terms = {"modifiers": blip, "confounders": baseline, "propensity": {"terms": treatment}}
-    decision = make_design(reference_data("pdr", CASES[number]), outcome, **terms, **timed)
-    return PDRMethod(**options).steps(decision, 1)
+    stage = make_design(reference_data("pdr", CASES[number]), outcome, **terms, **timed)
+    return PDRMethod(PDROptions(**options)).steps(stage, 1)
+
+
+def run(steps):
+    (stage_fit,) = fit_designs(lambda index, y: steps, 1)
+    return stage_fit
 
 
 @pytest.mark.parametrize("number", [0, 5, 10])
 def test_a_learning_matches_drgee(number):
-    case, fit = CASES[number], fit_case(number, ALearning, "hc0")
+    case = CASES[number]
+    fit = fit_case(number, ALearning, "hc0")
     assert_matches(by_term(fit, "estimate"), case["expected"]["blip"], case)
     drgee_factor = np.sqrt(fit.n_rows / (fit.n_rows - 1))
     assert_matches(by_term(fit, "full_se") * drgee_factor, case["expected"]["blip_se"], case)
@@ -70,36 +80,41 @@ def test_a_learning_matches_drgee(number):
     [(1, {"weights": "paper"}), (2, {}), (6, {}), (7, {"exposure": "offset"}), (8, {}), (11, {})],
 )
 def test_unpenalized_root_and_its_sandwich(number, options):
-    case, expected = CASES[number], CASES[number]["expected"]
+    case = CASES[number]
+    expected = case["expected"]
     for sandwich in ("hc0", "hc3"):
         fit = fit_case(number, PDR, sandwich, penalty="none", **options)
         assert_matches(by_term(fit, "estimate"), expected["blip"], case)
         assert_matches(by_term(fit, "full_se"), expected[f"blip_se_{sandwich}"], case)
-    steps = steps_of(number, penalty="none", **options)
-    assert_matches(main_effects(steps.decision, steps.run().refit.solution.coef), expected["baseline"], case)
+    steps = case_steps(number, penalty="none", **options)
+    assert_matches(main_effects(steps.stage, run(steps).refit.solution.coef), expected["baseline"], case)
 
 
 @pytest.mark.parametrize("number", [3, 12])
 def test_one_step_fit_matches_glmnet(number):
-    case, steps = CASES[number], steps_of(number)
-    initial, decision = steps.run().initial, steps.decision
-    factors = heredity_factors(decision, initial.pilot.coef)
+    case = CASES[number]
+    steps = case_steps(number)
+    stage = steps.stage
+    initial = run(steps).initial
+    factors = heredity_factors(stage, initial.pilot.coef)
     path = elastic_net_path(steps.glm(initial.weights), factors, np.array([0.02, 0.002]))
     for coef, expected in zip(path.coefs, case["expected"].values(), strict=True):
-        assert_matches(blip_of(decision, coef), expected["blip"], case)
-        assert_matches(main_effects(decision, coef), expected["baseline"], case)
+        assert_matches(blip_of(stage, coef), expected["blip"], case)
+        assert_matches(main_effects(stage, coef), expected["baseline"], case)
 
 
 @pytest.mark.parametrize("number", [4, 13])
 def test_every_default(number):
-    case, expected = CASES[number], CASES[number]["expected"]
-    fit, steps = fit_case(number, PDR), steps_of(number)
-    stage = steps.run()
-    ours = [stage.path.lambdas[0], stage.initial.dispersion]
+    case = CASES[number]
+    expected = case["expected"]
+    fit = fit_case(number, PDR)
+    steps = case_steps(number)
+    stage_fit = run(steps)
+    ours = [stage_fit.path.lambdas[0], stage_fit.initial.dispersion]
     assert_allclose(ours, [expected["lambda_max"], expected["phi"]], **case["tolerance"])
-    assert stage.select.index == expected["grid_index"]
+    assert stage_fit.selection.index == expected["grid_index"]
     assert fit.selected == expected["selected"]
-    baseline = main_effects(steps.decision, stage.path.coefs[stage.select.index])
+    baseline = main_effects(steps.stage, stage_fit.path.coefs[stage_fit.selection.index])
     assert_matches(baseline, expected["penalized_baseline"], case)
     assert_matches(by_term(fit, "penalized"), expected["penalized_blip"], case)
     assert_matches(by_term(fit, "estimate"), expected["refit_blip"], case)
@@ -108,23 +123,27 @@ def test_every_default(number):
 
 def test_the_authors_recipe_can_be_built_from_our_parts():
     """Their code departs from their paper: another treatment model, cubed factors, and no heredity."""
-    case, expected, steps = CASES[14], CASES[14]["expected"], steps_of(14, initial="a_learning")
-    decision, z = steps.decision, steps.treatment_model.basis.z
-    joint = np.hstack([z, decision.y[:, None] * decision.basis.z])
-    coef = sm.Logit(decision.arm, joint).fit(disp=0, tol=1e-12).params[: z.shape[1]]
+    case = CASES[14]
+    expected = case["expected"]
+    steps = case_steps(14, initial="a_learning")
+    stage = steps.stage
+    z = steps.treatment_model.basis.z
+    joint = np.hstack([z, stage.y[:, None] * stage.basis.z])
+    coef = sm.Logit(stage.arm, joint).fit(disp=0, tol=1e-12).params[: z.shape[1]]
     initial = steps.initial(Nuisance(Solution(coef, np.ones(len(coef), bool), np.zeros(len(coef)))))
-    assert_matches(blip_of(decision, initial.pilot.coef), expected["initial_blip"], case)
+    assert_matches(blip_of(stage, initial.pilot.coef), expected["initial_blip"], case)
 
-    sd = np.tile(np.r_[1, decision.basis.sd], 2)
-    factors = np.abs(initial.pilot.coef / sd) ** -3 * steps._raw_column_sd(initial.weights) / sd
-    factors[decision.layout.free] = 0
+    sd = np.tile(np.r_[1, stage.basis.sd], 2)
+    factors = np.abs(initial.pilot.coef / sd) ** -3 * raw_column_sd(stage, initial.weights) / sd
+    factors[stage.layout.free] = 0
     (coef,) = elastic_net_path(steps.glm(initial.weights), factors, np.array([0.004956045428])).coefs
-    assert_matches(blip_of(decision, coef), expected["blip"], case)
-    assert_matches(main_effects(decision, coef), expected["baseline"], case)
+    assert_matches(blip_of(stage, coef), expected["blip"], case)
+    assert_matches(main_effects(stage, coef), expected["baseline"], case)
 
 
 def test_three_arms():
-    case, data = CASES[9], reference_data("pdr", CASES[9])
+    case = CASES[9]
+    data = reference_data("pdr", case)
     estimator = PDR(outcome="count", better="higher", penalty="none")
     fit = estimator.fit(data.y_arm, data.arm, data[xs(2)], data[xs(4)], propensity_terms=data[xs(2)])
     for arm in "12":

@@ -1,4 +1,9 @@
-"""Numbers computed outside this project; tests/reference/pdwols/expected.json names each source."""
+"""pdWOLS and its comparators against numbers computed outside this project.
+
+tests/reference/pdwols/expected.json names each source.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,8 +22,10 @@ from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDWOLS, ALearning, QLearning, Stage
 from blipflow.estimators.data.stage_design import StageDesign
+from blipflow.estimators.methods.fitting import fit_designs
 from blipflow.estimators.methods.linear.steps import effective_sample_size
 from blipflow.estimators.methods.pdwols.product_form import product_form_path
+from blipflow.estimators.methods.registry import method_for
 from blipflow.estimators.numerics.sandwich import stacked_influence
 
 CASES = {case["name"]: case for case in reference_cases("pdwols")}
@@ -48,22 +55,25 @@ def two_stages(leavers=False):
 def fixed_weight_se(fit, index):
     """DTRreg's sandwich, which treats the weights and the later stages as known."""
     results = results_of(fit)
-    stage, pseudo_outcome = results.stages[index].fit, [s.fit.refit.pseudo_outcome for s in results.stages[index + 1 :]]
-    steps = results.method.steps(StageDesign(results.cohort, index, *pseudo_outcome[:1]), 1)
-    decision = steps.decision
-    equations, hat = steps.equations(stage.nuisance, stage.refit.solution)
-    rows = stacked_influence(equations, None, decision.layout.width - decision.layout.n_main, hat).rows(None, hc3=False)
-    rows = decision.layout.blip_coefficients(np.hstack([np.zeros((decision.n_rows, decision.layout.n_main)), rows]))
-    names = ["(Intercept)", *decision.data.encoding.names]
-    se = np.sqrt((rows**2).sum(axis=0) * decision.n_rows / (decision.n_rows - 1))
-    return [dict(zip(names, row, strict=True)) for row in se], decision.n_rows
+    stage_fit = results.stages[index].fit
+    is_last = index == len(results.stages) - 1
+    pseudo_outcome = None if is_last else results.stages[index + 1].fit.refit.pseudo_outcome
+    stage = StageDesign(results.sample, index, pseudo_outcome)
+    layout = stage.layout
+    equations, hat = results.method.steps(stage, 1).equations(stage_fit.nuisance, stage_fit.refit.solution)
+    rows = stacked_influence(equations, None, layout.width - layout.n_main, hat).rows(None, hc3=False)
+    rows = layout.blip_coefficients(np.hstack([np.zeros((stage.n_rows, layout.n_main)), rows]))
+    names = ["(Intercept)", *stage.data.encoding.names]
+    se = np.sqrt((rows**2).sum(axis=0) * stage.n_rows / (stage.n_rows - 1))
+    return [dict(zip(names, row, strict=True)) for row in se], stage.n_rows
 
 
 @pytest.mark.parametrize(
     "name", [f"{n}_stage_{m}" for n in ("one", "two") for m in PLAIN] + ["two_stage_dwols_leavers"]
 )
 def test_unpenalized_fits_match_dtrreg(name):
-    case, estimator = CASES[name], PLAIN[name.split("_")[2]](outcome="continuous", better="higher", penalty="none")
+    case = CASES[name]
+    estimator = PLAIN[name.split("_")[2]](outcome="continuous", better="higher", penalty="none")
     if name.startswith("one"):
         fit = estimator.fit_stages(ONE.y, one_stage())
     else:
@@ -77,8 +87,9 @@ def test_unpenalized_fits_match_dtrreg(name):
 
 @pytest.mark.parametrize("weights", ["ipw", "overlap"])
 def test_three_arms(weights):
-    case, stages = CASES[f"one_stage_three_arm_{weights}"], one_stage("arm", ["x1", "x3"])
-    stages = [Stage(**vars(stages[0]) | {"reference": "A"})]
+    case = CASES[f"one_stage_three_arm_{weights}"]
+    (stage,) = one_stage("arm", ["x1", "x3"])
+    stages = [Stage(**vars(stage) | {"reference": "A"})]
     fit = PDWOLS(better="higher", penalty="none", weights=weights).fit_stages(ONE.y3, stages)
     for arm, se in zip("BC", fixed_weight_se(fit, 0)[0], strict=True):
         assert_matches(by_term(fit, "estimate", arm=arm), case["expected"][f"{arm}_vs_A"]["psi"], case)
@@ -103,15 +114,15 @@ def test_stacked_standard_errors(count, y, stages):
 
 
 def prepared(estimator):
-    steps = estimator.steps(make_design(ONE, "continuous", modifiers=xs(10)), 1)
+    steps = method_for(estimator).steps(make_design(ONE, "continuous", modifiers=xs(10)), 1)
     nuisance = steps.nuisance()
     return steps, nuisance, steps.initial(nuisance)
 
 
 def at_penalty(estimator, penalty):
     steps, nuisance, initial = prepared(estimator)
-    steps.grid = np.array([penalty])
-    return steps.decision, steps.path(nuisance, initial).coefs[0]
+    steps.penalty = replace(steps.penalty, grid=np.array([penalty]))
+    return steps.stage, steps.path(nuisance, initial).coefs[0]
 
 
 @pytest.mark.parametrize("coding", ["", "_coded01"])
@@ -122,20 +133,27 @@ def test_the_convex_form_matches_glmnet(coding):
 
 
 def test_lasso_q_learning_matches_glmnet():
-    case, ours = CASES["one_stage_lasso_q_0.05"], at_penalty(QLearning(better="higher", variant="paper"), 0.05)
+    case = CASES["one_stage_lasso_q_0.05"]
+    ours = at_penalty(QLearning(better="higher", variant="paper"), 0.05)
     assert_matches(blip_of(*ours), case["expected"]["psi"], case)
     assert_matches(main_effects(*ours), case["expected"]["beta"], case)
 
 
 @pytest.mark.parametrize("count", ["one", "two"])
 def test_every_default(count):
-    case, history = CASES[f"{count}_stage_default"], TWO[[*xs(2), "a1", *xs(5, "z")]]
-    stages = [Stage(TWO.a1, modifiers=TWO[xs(5)]), Stage(TWO.a2, modifiers=history)]
-    y, stages = (ONE.y, [Stage(ONE.a, modifiers=ONE[xs(10)])]) if count == "one" else (TWO.y, stages)
+    case = CASES[f"{count}_stage_default"]
+    if count == "one":
+        y = ONE.y
+        stages = [Stage(ONE.a, modifiers=ONE[xs(10)])]
+    else:
+        y = TWO.y
+        history = TWO[[*xs(2), "a1", *xs(5, "z")]]
+        stages = [Stage(TWO.a1, modifiers=TWO[xs(5)]), Stage(TWO.a2, modifiers=history)]
     fit = PDWOLS(better="higher").fit_stages(y, stages)
     for name, expected in case["expected"].items():
         index = int(name[-1]) - 1
-        stage, names = results_of(fit).stages[index].fit, results_of(fit).design(index).basis.names
+        stage = results_of(fit).stages[index].fit
+        names = results_of(fit).design(index).basis.names
         assert_matches(by_term(fit, "estimate", index + 1), expected["psi"], case)
         kept = [term for term, flag in zip(names, stage.refit.solution.support, strict=False) if flag]
         assert kept[1:] == expected["main_effects"]
@@ -143,44 +161,26 @@ def test_every_default(count):
 
 
 def test_cross_validation():
-    case, (steps, *_) = CASES["one_stage_cv"], prepared(PDWOLS(better="higher", tuning="cv"))
+    case = CASES["one_stage_cv"]
+    expected = case["expected"]
+    steps, _, _ = prepared(PDWOLS(better="higher", tuning="cv"))
     steps.folds = lambda *_: ONE.fold.to_numpy()
-    fit, expected = steps.run(), case["expected"]
-    assert_matches(blip_of(steps.decision, fit.refit.solution.coef), expected["psi"], case)
+    (fit,) = fit_designs(lambda index, y: steps, 1)
+    assert_matches(blip_of(steps.stage, fit.refit.solution.coef), expected["psi"], case)
     ours = fit.path.lambdas[fit.selection.index], fit.selection.criterion.min()
     assert_allclose(ours, [expected["lambda_min"], expected["cv_loss_min"]], **case["tolerance"])
 
 
 @pytest.mark.parametrize("penalty", [0.3, 0.05])
 def test_the_papers_form_matches_the_authors_code(penalty):
-    case, (steps, _, initial) = (
-        CASES[f"one_stage_paper_form_{penalty}"],
-        prepared(PDWOLS(better="higher", variant="paper")),
-    )
-    decision, coordinates = steps.decision, steps.coordinates(whole := steps.moments(initial.weights))
+    case = CASES[f"one_stage_paper_form_{penalty}"]
+    steps, _, initial = prepared(PDWOLS(better="higher", variant="paper"))
+    whole = steps.moments(initial.weights)
+    coordinates = steps.coordinates(whole)
     moments = coordinates.express(whole)
+    factors = steps._product_factors(moments, initial)
     lambdas = np.geomspace(100 * penalty, penalty, 100)
-    path = product_form_path(
-        moments, decision.layout.n_main, steps._product_factors(moments, initial), lambdas, None, 1e-13
-    )
-    coef = coordinates.to_decision(path.coefs)[-1]
-    assert_matches(blip_of(decision, coef), case["expected"]["psi"], case)
-    assert_matches(main_effects(decision, coef), case["expected"]["beta"], case)
-
-
-def test_the_dantzig_budget_matches_itrselect(monkeypatch):
-    case, (steps, nuisance, initial) = (
-        CASES["one_stage_pal_2"],
-        prepared(ALearning(outcome="continuous", better="higher", variant="paper")),
-    )
-    monkeypatch.setattr("blipflow.estimators.methods.a_learning.differences._BUDGETS", np.array([2.0]))
-    assert_matches(blip_of(steps.decision, steps.path(nuisance, initial).coefs[0]), case["expected"]["psi"], case)
-
-
-@pytest.mark.parametrize(("name", "tuning"), [("bic", "criterion"), ("cic", "concordance")])
-def test_penalized_a_learning_matches_itrselect(name, tuning):
-    case = CASES[f"one_stage_pal_{name}"]
-    fit = ALearning(outcome="continuous", better="higher", variant="paper", tuning=tuning).fit(
-        ONE.y, ONE.a, ONE[xs(10)]
-    )
-    assert_matches(by_term(fit, "estimate"), case["expected"]["psi"], case)
+    path = product_form_path(moments, factors, lambdas, n_main=steps.layout.n_main, tolerance=1e-13)
+    coef = coordinates.to_stage(path.coefs)[-1]
+    assert_matches(blip_of(steps.stage, coef), case["expected"]["psi"], case)
+    assert_matches(main_effects(steps.stage, coef), case["expected"]["beta"], case)

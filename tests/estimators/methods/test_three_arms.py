@@ -1,0 +1,60 @@
+"""The regression methods with three arms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import by_term
+from scipy.special import softmax
+
+from blipflow.estimators import PDR, PDWOLS, ALearning, PlanError
+
+ARMS = np.array(["usual", "pill", "knife"])
+
+
+def three_arms(outcome, n, seed):
+    """The baseline is far from linear, so only the multinomial propensity is right."""
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
+    effects = np.array([np.zeros(n), 0.3 - 0.6 * x.x1, 0.1 + 0.6 * x.x2])
+    eta = np.cos(2 * x.x1).to_numpy() + effects
+    logits = np.array([np.zeros(n), 0.7 * x.x1, -0.7 * x.x2]) + (np.logaddexp(0, eta) if outcome == "binary" else 0)
+    arm = (rng.random(n) > softmax(logits, axis=0).cumsum(axis=0)).sum(axis=0)
+    eta = eta[arm, np.arange(n)]
+    y = {"continuous": rng.normal(eta), "count": rng.poisson(np.exp(eta)), "binary": rng.logistic(eta) > 0}[outcome]
+    return y, ARMS[arm], x, ARMS[effects.argmax(axis=0)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("estimator", "outcome"), [(PDWOLS, "continuous"), (ALearning, "continuous"), (PDR, "count"), (PDR, "binary")]
+)
+def test_three_arms(estimator, outcome):
+    y, a, x, best = three_arms(outcome, 30_000, 0)
+    fit = estimator(outcome=outcome, better="higher").fit(y, a, x, reference="usual", inference={"bootstrap": 0})
+    for arm, truth in {"pill": [0.3, -0.6, 0, 0], "knife": [0.1, 0, 0.6, 0]}.items():
+        assert list(by_term(fit, "selected", arm=arm)) == [bool(value) for value in truth]
+        assert (abs(by_term(fit, "full_estimate", arm=arm) - truth) < 3.5 * by_term(fit, "full_se", arm=arm)).all()
+    assert np.mean(fit.recommend(x) == best) > 0.93
+    assert fit.verdict.name == "tailoring_helps"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("estimator", "outcome"), [(PDWOLS, "continuous"), (PDR, "count"), (PDR, "binary")])
+def test_three_arm_standard_errors_match_the_spread_of_estimates(estimator, outcome):
+    plain = estimator(outcome=outcome, better="higher", penalty="none")
+    table = pd.concat(plain.fit(*three_arms(outcome, 1500, s)[:3], reference="usual").coefficients for s in range(80))
+    by_coefficient = table.groupby(["arm", "term"])
+    assert abs((by_coefficient.full_se.mean() / by_coefficient.full_estimate.std()).mean() - 1) < 0.1
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        PDWOLS(outcome="continuous", better="higher", variant="paper"),
+        PDR(outcome="count", better="higher", variant="paper"),
+        ALearning(outcome="count", better="higher"),
+    ],
+)
+def test_forms_for_two_arms_refuse_three(estimator):
+    with pytest.raises(PlanError, match="compares two arms"):
+        estimator.fit(*three_arms("count", 300, 0)[:3])
