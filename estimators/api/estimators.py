@@ -56,7 +56,7 @@ class PDWOLS(Estimator, PDWOLSOptions):
 
 
 class PenalizedG(Estimator, PenalizedGOptions):
-    """Penalized G-estimation from every visit of each patient (Jaman et al.). `fit` needs `id` and `time`.
+    """Penalized G-estimation from every visit of each patient (Jaman et al. 2024). `fit` needs `id` and `time`.
 
     Estimand: the effect of a visit's treatment on that visit's outcome, given the history h, psi'(1, h).
     Consistent if that form is right, and so is either the propensity model or the treatment-free model.

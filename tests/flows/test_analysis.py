@@ -148,7 +148,8 @@ def test_a_damaged_cache_is_repaired(first, warm, folder, damage):
     for path in (warm / "runs" / ".cache" / folder).iterdir():
         damage(path)
     again = analyze(write_study(warm))
-    assert computed(again) == set(STEPS)
+    # Here the treatment model is the propensity, so the step before it has just written the very same file.
+    assert computed(again) == set(STEPS) - ({"treatment model"} if folder == "files" else set())
     pd.testing.assert_frame_equal(read_table(again, "coefficients"), read_table(first, "coefficients"))
     assert computed(analyze(warm / "plan.yaml")) == set()
 
