@@ -345,12 +345,9 @@ PROPERTIES = {
 
 def known_fault(study):
     """Marks for a study that fails through a fault in blipflow. They are strict, so mending it must remove them."""
-    if study.has("trimming") and study.has("clipping"):
-        reason = "Trimming reads the clipped propensities, so with `clip` over `trim` nobody is trimmed."
-    elif study.method == "value_search" and study.has("imputation"):
-        reason = "The search's smoothing narrows with the number of stacked rows, not of patients."
-    else:
+    if not (study.method == "value_search" and study.has("imputation")):
         return []
+    reason = "The search's smoothing narrows with the number of stacked rows, not of patients."
     return [pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)]
 
 

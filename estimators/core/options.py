@@ -53,8 +53,16 @@ def plan_errors() -> Iterator[None]:
     try:
         yield
     except ValidationError as error:
-        lines = dict.fromkeys(_located(fault) for fault in error.errors())
+        faults = error.errors()
+        lines = dict.fromkeys(_located(fault) for fault in faults if not _is_side_effect(fault, faults))
         raise PlanError("\n".join(lines)) from None
+
+
+def _is_side_effect(fault: Any, faults: list[Any]) -> bool:
+    """pydantic also calls a list too short when its items are at fault, which would only mislead."""
+    place = fault["loc"]
+    within = [other for other in faults if other is not fault and other["loc"][: len(place)] == place]
+    return fault["type"] == "too_short" and bool(within)
 
 
 def _located(fault: Any) -> str:

@@ -43,7 +43,7 @@ def impute_and_trim(
     bound = specification.stages[0].propensity.trim
     if bound is not None:
         stage = StageDesign(weighted_sample(build_cohort(dataset.frame, specification, own_learners=own_learners)))
-        model = TreatmentModel.of(stage, seed)
+        model = replace(TreatmentModel.of(stage, seed), clip=None)  # clipping would hide who is to be trimmed
         dataset = _trimmed(dataset, assess_overlap(stage, model, model.fit()).propensity, bound, reached)
     return dataset
 

@@ -38,8 +38,10 @@ class ALearningMethod(Method[ALearningOptions]):
         outcome_type = cohort.outcome.declared.type
         if outcome_type != "continuous":
             return f"A-learning of a {outcome_type} outcome"
-        if options.penalized and (options.concordance or options.paper):
+        if options.penalized and options.concordance:
             return "The concordance criterion"
+        if options.penalized and options.paper:
+            return "The Dantzig selector as published"
         return None
 
     def describe(self, cohort: Cohort) -> str:

@@ -67,8 +67,7 @@ def covering_studies():
     """For each method and outcome, pairs that between them have every feature. Pairs not yet used come first."""
     rng = np.random.default_rng(0)
     shuffled = [PAIRS[index] for index in rng.permutation(len(PAIRS))]
-    # A pair that fails for every method would cover neither of its features.
-    unused = [pair for pair in shuffled if pair not in REFUSED and not known_fault(Study("pdwols", "continuous", pair))]
+    unused = [pair for pair in shuffled if pair not in REFUSED]
     for (method, outcome), lacks in LACKS.items():
         covered = set()
         possible = [pair for pair in unused if not set(pair) & set(lacks)]
@@ -102,7 +101,6 @@ def test_the_pair_is_refused_with_its_reason(pair, reason):
         Study("pdwols", "continuous", pair).fit()
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="It adds 'stages: Tuple should have at least 1 item'.")
 def test_a_refused_pair_is_given_no_other_reason():
     with pytest.raises(PlanError) as refusal:
         Study("pdwols", "continuous", ("named_learner", "known_propensity")).fit()

@@ -49,6 +49,13 @@ def test_trimming_goes_by_the_users_learner_as_cross_fitted():
     assert trimmed.coefficients.equals(by_hand.coefficients)
 
 
+@pytest.mark.parametrize("clip", [0.1, 0.2, 0.25])
+def test_clipping_has_no_bearing_on_who_is_trimmed(clip):
+    propensity = sm.Logit(A, sm.add_constant(X)).fit(disp=0).predict()
+    n_kept = (np.minimum(propensity, 1 - propensity) >= 0.2).sum()
+    assert PDWOLS(better="higher").fit(Y, A, X, trim=0.2, clip=clip).n_rows == n_kept < 600
+
+
 def test_a_learner_beside_a_known_propensity_is_refused():
     with pytest.raises(PlanError, match="only one"):
         PDWOLS(better="higher").fit(Y, A, X, propensity=0.5, propensity_learner=DummyClassifier())
