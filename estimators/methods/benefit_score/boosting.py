@@ -7,48 +7,82 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from .losses import Loss
+from ...rules.curves import Trees
+from .columns import curve_inputs
+from .problem import Problem
 
-_RATE, _DEPTH, _MOST_ROUNDS, _PATIENCE = 0.05, 3, 500, 25
+_LEARNING_RATE = 0.05
+_DEPTH = 3
+_LEAST_LEAF_ROWS = 10
+_MOST_ROUNDS = 500
+_PATIENCE = 25  # rounds without a better held-out loss
+
+_Tree = Any  # the `tree_` of a fitted scikit-learn tree
 
 
-def boost(loss: Loss, z: Floats, c: Floats, weights: Floats, folds: Ints) -> list[Any]:
-    """The trees of f, where eta = c * f(z), with their number chosen by cross-validation."""
-    z = z.astype(np.float32)
-    training = [weights * (folds != fold) for fold in range(folds.max() + 1)]
-    best, rounds = np.inf, 1
-    for count, steps in enumerate(zip(*(_rounds(loss, z, c, part) for part in training), strict=True), 1):
-        pairs = zip(steps, training, strict=True)
-        held_out = sum(loss(c * f, weights)[0] - loss(c * f, part)[0] for (_, f), part in pairs)
-        if held_out < best:
-            best, rounds = held_out, count
-        if count == _MOST_ROUNDS or count > rounds + _PATIENCE:
+def fit_boosted_score(problem: Problem, folds: Ints) -> Trees:
+    """The contrast between two arms as a sum of trees, whose number is chosen by cross-validation."""
+    modifiers = problem.stage.blip_columns[:, 1:].astype(np.float32)
+    n_rounds = _choose_rounds(problem, modifiers, folds)
+    rounds = islice(_boost(problem, modifiers, problem.weights), n_rounds)
+    return _as_curve(problem, [tree for tree, _ in rounds])
+
+
+def _choose_rounds(problem: Problem, modifiers: Floats, folds: Ints) -> int:
+    """The number of trees with the least held-out loss. All the folds advance a round at a time."""
+    training_weights = [problem.weights * (folds != fold) for fold in range(folds.max() + 1)]
+    boosters = [_boost(problem, modifiers, weights) for weights in training_weights]
+    least_loss = np.inf
+    best_rounds = 1
+    for n_rounds in range(1, _MOST_ROUNDS + 1):
+        loss = 0.0
+        for booster, weights in zip(boosters, training_weights, strict=True):
+            _, score = next(booster)
+            loss += problem.loss_beyond(weights, problem.multiplier * score)
+        if loss < least_loss:
+            least_loss = loss
+            best_rounds = n_rounds
+        if n_rounds > best_rounds + _PATIENCE:
             break
-    return [tree for tree, _ in islice(_rounds(loss, z, c, weights), rounds)]
+    return best_rounds
 
 
-def _rounds(loss: Loss, z: Floats, c: Floats, weights: Floats) -> Iterator[tuple[Any, Floats]]:
+def _boost(problem: Problem, modifiers: Floats, weights: Floats) -> Iterator[tuple[_Tree, Floats]]:
+    """Each round's tree, with every row's score so far. It never ends."""
     from sklearn.tree import DecisionTreeRegressor  # slow to import
 
-    f, rows = np.zeros(len(z)), weights > 0
-    training = z[rows]
+    multiplier = problem.multiplier
+    score = np.zeros(len(modifiers))
+    rows = weights > 0
+    training = modifiers[rows]
     while True:
-        _, slope, curvature = loss(c * f, weights)
-        curvature = (c * c * curvature)[rows]
+        _, negative_gradient, curvature = problem.loss(multiplier * score, weights)
+        curvature = (multiplier * multiplier * curvature)[rows]
         curvature += 1e-6 * curvature.mean()
-        tree = DecisionTreeRegressor(max_depth=_DEPTH, min_samples_leaf=10, random_state=0)
-        tree.fit(training, _RATE * (c * slope)[rows] / curvature, curvature / curvature.mean(), check_input=False)
-        f = f + tree.predict(z, check_input=False)
-        yield tree.tree_, f
+        newton_step = _LEARNING_RATE * (multiplier * negative_gradient)[rows] / curvature
+        tree = DecisionTreeRegressor(max_depth=_DEPTH, min_samples_leaf=_LEAST_LEAF_ROWS, random_state=0)
+        tree.fit(training, newton_step, curvature / curvature.mean(), check_input=False)
+        score = score + tree.predict(modifiers, check_input=False)
+        yield tree.tree_, score
 
 
-def flatten(trees: list[Any]) -> dict[str, np.ndarray]:
-    """The fields of `Trees`, but with `column` counting all of z's columns."""
-    roots = np.cumsum([0, *(tree.node_count for tree in trees)])
-    children = np.vstack(
-        [np.c_[t.children_left, t.children_right] + root for t, root in zip(trees, roots, strict=False)]
-    )
+def _as_curve(problem: Problem, trees: list[_Tree]) -> Trees:
+    """All the trees' nodes in one list, reading only the modifiers that some node splits on."""
+    roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
+    pairs = zip(trees, roots, strict=True)
+    children = np.vstack([np.c_[tree.children_left, tree.children_right] + root for tree, root in pairs])
     column = np.concatenate([tree.feature for tree in trees])
-    children[column < 0] = np.flatnonzero(column < 0)[:, None]
-    threshold, value = (np.concatenate([getattr(t, part).ravel() for t in trees]) for part in ("threshold", "value"))
-    return {"roots": roots[:-1], "column": column, "threshold": threshold, "children": children, "value": value}
+    is_leaf = column < 0
+    children[is_leaf] = np.flatnonzero(is_leaf)[:, None]
+    used = np.unique(column[~is_leaf]).astype(int)
+    if not len(used):  # a curve must read some column, even if no tree splits
+        used = np.array([0])
+    value = np.concatenate([tree.value.ravel() for tree in trees])
+    return Trees(
+        *curve_inputs(problem.stage.basis, 1 + used),
+        roots=roots,
+        column=used.searchsorted(column),
+        threshold=np.concatenate([tree.threshold for tree in trees]),
+        children=children,
+        value=value * problem.to_contrasts.item(),
+    )

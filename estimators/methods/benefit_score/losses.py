@@ -1,14 +1,17 @@
-"""The losses of Chen et al. (2017), each as a function of eta = c * f(x), and what its score means."""
+"""The losses of Chen et al. (2017), and the effect that each one's score stands for.
+
+A loss is a function of eta: the score times a multiplier that codes the treatment received.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Ints
 from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from ...outcomes.kaplan_meier import Survival
 
@@ -16,7 +19,23 @@ LossName = Literal[
     "squared", "logistic", "poisson", "exponential", "outcome_weighted", "flipped", "hinge", "flipped_hinge", "cox"
 ]
 LIKELIHOODS = {"squared": GAUSSIAN, "logistic": BINOMIAL, "poisson": POISSON}
-Terms = tuple[float, Floats, Floats]  # the total loss, and each row's negative derivative and curvature
+HINGE_LOSSES = frozenset({"hinge", "flipped_hinge"})
+EFFECT_SCALES = {  # of what `treatment_effect` returns
+    "squared": "difference in means",
+    "logistic": "difference in means",
+    "poisson": "difference in means",
+    "exponential": "ratio of means",
+    "outcome_weighted": "ratio of means",
+    "cox": "hazard ratio",
+}
+
+
+class LossTerms(NamedTuple):
+    """A weighted loss at one value of eta, with its derivatives in each row's eta."""
+
+    total: float
+    negative_gradient: Floats
+    curvature: Floats  # the second derivative, or a bound on it
 
 
 @dataclass(frozen=True)
@@ -28,11 +47,14 @@ class FamilyLoss:
     offset: Floats
     sign: int = 1
 
-    def __call__(self, eta: Floats, weights: Floats) -> Terms:
-        eta = self.offset + self.sign * eta
-        mean = self.family.mean(eta)
-        total = float(weights @ self.family.loss(self.response, eta))
-        return total, self.sign * weights * (self.response - mean), weights * self.family.variance(mean)
+    def __call__(self, eta: Floats, weights: Floats) -> LossTerms:
+        predictor = self.offset + self.sign * eta
+        mean = self.family.mean(predictor)
+        return LossTerms(
+            total=float(weights @ self.family.loss(self.response, predictor)),
+            negative_gradient=self.sign * weights * (self.response - mean),
+            curvature=weights * self.family.variance(mean),
+        )
 
 
 @dataclass(frozen=True)
@@ -42,33 +64,41 @@ class CoxLoss:
     survival: Survival
 
     @cached_property
-    def _rank(self) -> np.ndarray:
+    def _time_rank(self) -> Ints:
+        """Each row's position among the distinct times."""
         return np.unique(self.survival.time, return_inverse=True)[1]
 
-    def __call__(self, eta: Floats, weights: Floats) -> Terms:
-        log_risk, events = eta.min() - eta, weights * self.survival.event
-        risk, deaths = weights * np.exp(log_risk), np.bincount(self._rank, events)
-        at_risk = np.maximum(np.bincount(self._rank, risk)[::-1].cumsum()[::-1], 1e-300)
-        expected = risk * (deaths / at_risk).cumsum()[self._rank]
-        return float(deaths @ np.log(at_risk) - events @ log_risk), expected - events, expected
+    def __call__(self, eta: Floats, weights: Floats) -> LossTerms:
+        rank = self._time_rank
+        log_risk = eta.min() - eta  # at most zero, so that it cannot overflow
+        risk = weights * np.exp(log_risk)
+        events = weights * self.survival.event
+        events_by_time = np.bincount(rank, events)
+        risk_by_time = np.bincount(rank, risk)
+        at_risk = np.maximum(risk_by_time[::-1].cumsum()[::-1], 1e-300)
+        cumulative_hazard = (events_by_time / at_risk).cumsum()
+        expected_events = risk * cumulative_hazard[rank]
+        return LossTerms(
+            total=float(events_by_time @ np.log(at_risk) - events @ log_risk),
+            negative_gradient=expected_events - events,
+            curvature=expected_events,
+        )
 
 
 @dataclass(frozen=True)
 class MultinomialLoss:
     """Outcome-weighted logistic for several arms. `eta` holds every row's score for one arm after another."""
 
-    received: Floats
+    received: Floats  # (arms, rows)
 
-    def __call__(self, eta: Floats, weights: Floats) -> Terms:
-        scores = eta.reshape(self.received.shape)
-        log_probability = log_softmax(scores, axis=0)
-        propensity = np.exp(log_probability)
-        total = -float(weights @ (self.received * log_probability).sum(axis=0))
-        # Twice the diagonal bounds the whole Hessian.
-        return (
-            total,
-            (weights * (self.received - propensity)).ravel(),
-            (2 * weights * propensity * (1 - propensity)).ravel(),
+    def __call__(self, eta: Floats, weights: Floats) -> LossTerms:
+        log_probability = log_softmax(eta.reshape(self.received.shape), axis=0)
+        probability = np.exp(log_probability)
+        hessian_bound = 2 * weights * probability * (1 - probability)  # twice its diagonal
+        return LossTerms(
+            total=-float(weights @ (self.received * log_probability).sum(axis=0)),
+            negative_gradient=(weights * (self.received - probability)).ravel(),
+            curvature=hessian_bound.ravel(),
         )
 
 
@@ -78,36 +108,39 @@ class CustomLoss:
 
     loss: Callable[[Floats, Floats], Floats]
     y: Floats
-    offset: Floats
 
-    def __call__(self, eta: Floats, weights: Floats) -> Terms:
+    def __call__(self, eta: Floats, weights: Floats) -> LossTerms:
         step = 1e-4 * (self.y.std() + np.abs(eta))
-        below, at, above = (np.asarray(self.loss(self.y, self.offset + eta + k * step)) for k in (-1, 0, 1))
+        below, at, above = (np.asarray(self.loss(self.y, eta + side * step)) for side in (-1, 0, 1))
         curvature = np.maximum(above - 2 * at + below, 0) / step**2
         curvature += 0.05 * curvature.mean() + 1e-12  # a loss with straight stretches still needs a step size
-        return float(weights @ at), weights * (below - above) / (2 * step), weights * curvature
+        return LossTerms(
+            total=float(weights @ at),
+            negative_gradient=weights * (below - above) / (2 * step),
+            curvature=weights * curvature,
+        )
 
 
 Loss = FamilyLoss | CoxLoss | MultinomialLoss | CustomLoss
 
 
 def treatment_effect(
-    name: str, score: Floats, treated_share: Floats | float, offset: Floats | float = 0
+    loss_name: str, contrast: Floats, treated_share: Floats | float, offset: Floats | float = 0
 ) -> Floats | None:
-    """The effect that a score (c1 - c0) f stands for; None where only its sign has a meaning.
+    """The effect that a contrast stands for, on the scale in `EFFECT_SCALES`; None if only its sign has a meaning.
 
-    `treated_share` is c1 / (c1 - c0): a half under weighting, and one less the propensity under A-learning.
+    The contrast is eta if treated less eta if untreated. `treated_share` is the share of it that eta
+    is if treated: a half under weighting, and one less the propensity under A-learning.
     """
-    treated, untreated = treated_share * score, (treated_share - 1) * score
-    if name in LIKELIHOODS:
-        return LIKELIHOODS[name].mean(offset + treated) - LIKELIHOODS[name].mean(offset + untreated)
-    if name == "outcome_weighted":
-        return np.exp(np.logaddexp(0, treated) - np.logaddexp(0, untreated))
-    return {"exponential": np.exp(score), "cox": np.exp(-score)}.get(name) if name in ("exponential", "cox") else None
-
-
-EFFECT_SCALES = dict.fromkeys(LIKELIHOODS, "difference in means") | {
-    "exponential": "ratio of means",
-    "outcome_weighted": "ratio of means",
-    "cox": "hazard ratio",
-}
+    eta_treated = treated_share * contrast
+    eta_untreated = (treated_share - 1) * contrast
+    if loss_name in LIKELIHOODS:
+        family = LIKELIHOODS[loss_name]
+        return family.mean(offset + eta_treated) - family.mean(offset + eta_untreated)
+    if loss_name == "outcome_weighted":
+        return np.exp(np.logaddexp(0, eta_treated) - np.logaddexp(0, eta_untreated))
+    if loss_name == "exponential":
+        return np.exp(contrast)
+    if loss_name == "cox":
+        return np.exp(-contrast)
+    return None

@@ -8,12 +8,13 @@ from ..capabilities import Capabilities
 from ..method import Method
 from ..options import refuse_unused
 from ..steps import Steps
-from .losses import EFFECT_SCALES
+from .losses import EFFECT_SCALES, HINGE_LOSSES
 from .options import BenefitScoreOptions
 from .steps import BenefitSteps
 
-_OUTCOMES = {"logistic": ["binary"], "poisson": ["count"], "cox": ["survival"]}
-_SCALES = {"squared": "mean difference", "exponential": "log ratio of means", "cox": "minus log hazard ratio"}
+_REQUIRED_OUTCOMES = {"logistic": ["binary"], "poisson": ["count"], "cox": ["survival"]}
+_SCORE_SCALES = {"squared": "mean difference", "exponential": "log ratio of means", "cox": "minus log hazard ratio"}
+_TWO_ARM_LOSSES = HINGE_LOSSES | {"flipped"}
 
 
 class BenefitScoreMethod(Method[BenefitScoreOptions]):
@@ -22,81 +23,112 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
     title = "Benefit score"
     options_class = BenefitScoreOptions
     capabilities = Capabilities(
-        outcome_types=("continuous", "count", "binary", "survival"), several_stages=False, subgroup_validation="splits"
+        outcome_types=("continuous", "count", "binary", "survival"),
+        several_stages=False,
+        subgroup_validation="splits",
     )
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
+        """The method's steps on one decision."""
         return BenefitSteps(self.options, stage, seed)
 
-    @property
-    def gains_from_splitting(self) -> bool:
-        return super().gains_from_splitting and self.options.score == "linear" and "hinge" not in str(self.options.loss)
-
-    def scale(self, cohort: Cohort) -> str:
-        return _SCALES.get(self.options.loss_for(cohort.outcome.declared.type), "benefit score")
-
-    def has_scale(self, outcome: OutcomeType) -> bool:
-        return self.options.loss_for(outcome) in _SCALES
-
-    def effect_scale(self, cohort: Cohort) -> str:
-        return EFFECT_SCALES[self.options.loss_for(cohort.outcome.declared.type)]
-
     def check(self, specification: Specification) -> None:
+        """Also refuse options that do not go together, or that would be ignored."""
         super().check(specification)
+        conflict = self._conflict(specification)
+        if conflict:
+            raise PlanError(f"{conflict}. Change the method's options.")
         outcome = specification.outcome.type
-        loss = self.options.loss_for(outcome)
-        hinge, smooth = "hinge" in loss, self.options.score in ("linear", "additive")
-        faults = {
-            f"The {loss} loss is for {listed(_OUTCOMES.get(loss, []))} outcomes": outcome
-            not in _OUTCOMES.get(loss, [outcome]),
-            "A hinge loss takes a `linear` or a `gaussian` score": hinge
-            and self.options.score not in ("linear", "gaussian"),
-            "A `gaussian` score needs a hinge loss": self.options.score == "gaussian" and not hinge,
-            "`penalty: none` is for a linear score and a smooth loss": not self.options.penalized
-            and (hinge or self.options.score != "linear"),
-            f"The {loss} loss cannot be augmented": self.options.augments(outcome) and loss in ("cox", "exponential"),
-            "`alpha` is for linear and additive scores with a smooth loss": self.options.alpha < 1
-            and (hinge or not smooth),
-            "`variant: paper` is for linear scores and the lasso": self.options.paper
-            and (self.options.score != "linear" or self.options.alpha < 1),
-            f"A {self.options.score} score needs modifiers": not smooth and not specification.stages[0].candidates,
-            f"A {self.options.score} score cannot force terms": not smooth and bool(specification.stages[0].forced),
-        }
-        if found := [fault for fault, holds in faults.items() if holds]:
-            raise PlanError(f"{found[0]}. Change the method's options.")
-        if hinge or not smooth or not self.options.penalized:
-            unused = "penalty_factors", "grid_size", "grid_ratio", "alpha", *(() if hinge else ("fixed_penalty",))
+        if not self.options.has_lasso(outcome):
+            unused = ["penalty_factors", "grid_size", "grid_ratio", "alpha"]
+            if self.options.loss_for(outcome) not in HINGE_LOSSES:  # there it sets the cost
+                unused.append("fixed_penalty")
             refuse_unused(self.options, "on a score without a lasso", *unused)
 
     def check_cohort(self, cohort: Cohort) -> None:
+        """Also refuse penalty factors of columns that are not candidates."""
         super().check_cohort(cohort)
-        if unknown := set(self.options.penalty_factors) - set(names := cohort.stages[0].encoding.names):
-            raise PlanError(
-                f"`penalty_factors` names {quoted(sorted(unknown))}; the candidates are {quoted(names, 30)}."
-            )
+        candidates = cohort.stages[0].encoding.names
+        unknown = sorted(set(self.options.penalty_factors) - set(candidates))
+        if unknown:
+            raise PlanError(f"`penalty_factors` names {quoted(unknown)}; the candidates are {quoted(candidates, 30)}.")
 
     def two_arms_only(self, cohort: Cohort) -> str | None:
-        loss = self.options.loss_for(cohort.outcome.declared.type)
+        """A-learning, boosting, and the hinge and flipped losses all compare two arms."""
         if self.options.approach == "a_learning":
             return "The A-learning approach"
-        if self.options.score == "boosted" or "hinge" in loss or loss == "flipped":
+        loss = self._loss(cohort)
+        if self.options.score == "boosted" or loss in _TWO_ARM_LOSSES:
             return f"A {self.options.score} score with the {loss} loss"
         return None
 
+    @property
+    def gains_from_splitting(self) -> bool:
+        """Only a linear score with a smooth loss can have intervals."""
+        is_smooth_linear = self.options.score == "linear" and self.options.loss not in HINGE_LOSSES
+        return super().gains_from_splitting and is_smooth_linear
+
+    def has_scale(self, outcome: OutcomeType) -> bool:
+        """Whether the loss makes the score itself a measure of the effect."""
+        return self.options.loss_for(outcome) in _SCORE_SCALES
+
+    def scale(self, cohort: Cohort) -> str:
+        """What the score measures."""
+        return _SCORE_SCALES.get(self._loss(cohort), "benefit score")
+
+    def effect_scale(self, cohort: Cohort) -> str:
+        """The scale of the effect that the score stands for."""
+        return EFFECT_SCALES[self._loss(cohort)]
+
     def describe(self, cohort: Cohort) -> str:
-        approach = "inverse-propensity weighting" if self.options.approach == "weighting" else "A-learning"
-        loss, outcome = (
-            self.options.loss_for(cohort.outcome.declared.type).replace("_", "-"),
-            cohort.outcome.declared.type,
-        )
-        text = f"The {self.options.score} benefit score was estimated by {approach} with the {loss} loss"
-        text += f" (Chen et al. 2017){', augmented by a lasso model of the outcome' * self.options.augments(outcome)}."
-        text += " It relies on the propensity model."
-        if not self.options.penalized:
-            return f"{text} Every candidate modifier was kept."
-        stage, tuning = (
-            cohort.stages[0],
-            "was fixed" if self.options.fixed_penalty else "was chosen by five-fold cross-validation",
-        )
-        lasso = " The propensity model was a lasso." * (stage.learner is None and stage.known_propensity is None)
-        return f"{text} Its {'number of trees' if self.options.score == 'boosted' else 'penalty'} {tuning}.{lasso}"
+        """The score, its loss and its tuning, in sentences fit for a manuscript."""
+        options = self.options
+        approach = "inverse-propensity weighting" if options.approach == "weighting" else "A-learning"
+        loss = self._loss(cohort).replace("_", "-")
+        estimation = f"The {options.score} benefit score was estimated by {approach} with the {loss} loss"
+        estimation += " (Chen et al. 2017)"
+        if options.augments(cohort.outcome.declared.type):
+            estimation += ", augmented by a lasso model of the outcome"
+        sentences = [f"{estimation}.", "It relies on the propensity model."]
+        if not options.penalized:
+            return " ".join([*sentences, "Every candidate modifier was kept."])
+
+        tuned = "number of trees" if options.score == "boosted" else "penalty"
+        tuning = "fixed" if options.fixed_penalty else "chosen by five-fold cross-validation"
+        sentences.append(f"Its {tuned} was {tuning}.")
+        stage = cohort.stages[0]
+        if stage.learner is None and stage.known_propensity is None:
+            sentences.append("The propensity model was a lasso.")
+        return " ".join(sentences)
+
+    def _loss(self, cohort: Cohort) -> str:
+        return self.options.loss_for(cohort.outcome.declared.type)
+
+    def _conflict(self, specification: Specification) -> str | None:
+        """The first way in which the options conflict with each other or with the plan, as a sentence."""
+        options = self.options
+        outcome = specification.outcome.type
+        stage = specification.stages[0]
+        score = options.score
+        loss = options.loss_for(outcome)
+        is_hinge = loss in HINGE_LOSSES
+        has_ridge = options.alpha < 1
+        if loss in _REQUIRED_OUTCOMES and outcome not in _REQUIRED_OUTCOMES[loss]:
+            return f"The {loss} loss is for {listed(_REQUIRED_OUTCOMES[loss])} outcomes"
+        if is_hinge and score not in ("linear", "gaussian"):
+            return "A hinge loss takes a `linear` or a `gaussian` score"
+        if score == "gaussian" and not is_hinge:
+            return "A `gaussian` score needs a hinge loss"
+        if not options.penalized and (is_hinge or score != "linear"):
+            return "`penalty: none` is for a linear score and a smooth loss"
+        if options.augments(outcome) and loss in ("cox", "exponential"):
+            return f"The {loss} loss cannot be augmented"
+        if has_ridge and (is_hinge or not options.linear_in_columns):
+            return "`alpha` is for linear and additive scores with a smooth loss"
+        if options.paper and (score != "linear" or has_ridge):
+            return "`variant: paper` is for linear scores and the lasso"
+        if not options.linear_in_columns and not stage.candidates:
+            return f"A {score} score needs modifiers"
+        if not options.linear_in_columns and stage.forced:
+            return f"A {score} score cannot force terms"
+        return None

@@ -1,4 +1,4 @@
-"""The options of Benefit score."""
+"""The options of a benefit score."""
 
 from collections.abc import Callable
 from typing import Annotated, Literal
@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ...core.arrays import Floats
 from ..options import From, GridRatio, GridSize, MethodOptions, Variant
-from .losses import LossName
+from .losses import HINGE_LOSSES, LossName
 
 RowFunction = Callable[[Floats, Floats], Floats]
 _DEFAULT_LOSS = {"continuous": "squared", "binary": "logistic", "count": "poisson", "survival": "cox"}
@@ -52,20 +52,41 @@ class BenefitScoreOptions(MethodOptions):
     """The smallest penalty as a share of the largest. Default: 0.008."""
 
     @property
+    def penalized(self) -> bool:
+        """Whether the score is penalized or, if boosted, stopped early."""
+        return self.penalty != "none"
+
+    @property
     def own_loss(self) -> RowFunction | None:
+        """The user's loss(y, eta). A plan cannot hold a function, so only the Python class has one."""
         return None
 
     @property
     def own_augmentation(self) -> RowFunction | None:
+        """The user's prediction from the covariates and the outcome. Only the Python class has one."""
         return None
 
+    @property
+    def linear_in_columns(self) -> bool:
+        """Whether the score has a coefficient for each modifier, and perhaps for its splines."""
+        return self.score in ("linear", "additive")
+
     def loss_for(self, outcome: str) -> str:
-        return "custom" if self.own_loss else self.loss or _DEFAULT_LOSS[outcome]
+        """The name of the loss for this type of outcome; `custom` for the user's own."""
+        if self.own_loss:
+            return "custom"
+        return self.loss or _DEFAULT_LOSS[outcome]
 
     def augments(self, outcome: str) -> bool:
-        usual = outcome == "continuous" and not self.paper and self.loss_for(outcome) not in ("exponential", "custom")
-        return bool(self.own_augmentation or (usual if self.augment is None else self.augment))
+        """Whether a prediction of this type of outcome is taken out of the loss."""
+        if self.own_augmentation:
+            return True
+        if self.augment is not None:
+            return self.augment
+        if self.paper or outcome != "continuous":
+            return False
+        return self.loss_for(outcome) not in ("exponential", "custom")
 
-    @property
-    def penalized(self) -> bool:
-        return self.penalty != "none"
+    def has_lasso(self, outcome: str) -> bool:
+        """Whether the score is fitted by a lasso or an elastic net."""
+        return self.penalized and self.linear_in_columns and self.loss_for(outcome) not in HINGE_LOSSES
