@@ -9,30 +9,36 @@ import numpy as np
 from ...core.arrays import Floats, weighted_product
 from ...numerics.kernel import Design
 
+_ALIASED = 1e-11  # an eigenvalue of the Gram matrix, as a share of the largest
+
 
 @dataclass(frozen=True)
 class Orthonormal:
+    """Columns whose weighted Gram matrix is the identity, so that least squares needs no solver."""
+
     z: Floats
     from_z: Floats  # (arms, columns of z, width)
 
     @classmethod
     def of(cls, design: Design, weights: Floats) -> Self:
-        """Aliased columns are dropped."""
-        values, vectors = np.linalg.eigh(design.gram(weights))
-        keep = values > 1e-11 * values.max(initial=0)
-        return cls(design.z, design.from_z @ (vectors[:, keep] / np.sqrt(values[keep])))
+        """Orthonormal columns that span a design. Aliased directions are dropped."""
+        eigenvalues, eigenvectors = np.linalg.eigh(design.gram(weights))
+        keep = eigenvalues > _ALIASED * eigenvalues.max(initial=0)
+        whitening = eigenvectors[:, keep] / np.sqrt(eigenvalues[keep])
+        return cls(design.z, design.from_z @ whitening)
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return self.from_z.shape[2]
 
     @cached_property
     def values(self) -> Floats:
-        """Shape (arms, rows, width). Only the improved estimators need it whole."""
+        """The whole matrix, which only the improved estimators need: shape (arms, rows, width)."""
         return self.z @ self.from_z
 
     def predict(self, coef: Floats) -> Floats:
-        """Shape (arms, rows)."""
+        """The linear predictor of each row under each arm: shape (arms, rows)."""
         return (self.from_z @ coef) @ self.z.T
 
     def totals(self, weights: Floats) -> Floats:
@@ -40,5 +46,5 @@ class Orthonormal:
         return np.einsum("aj,ajk->k", weights @ self.z, self.from_z)
 
     def gram(self, weights: Floats) -> Floats:
-        """In the first arm."""
+        """The Gram matrix with other weights, and with every row in the first arm."""
         return self.from_z[0].T @ weighted_product(self.z, weights, self.z) @ self.from_z[0]

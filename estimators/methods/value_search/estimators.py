@@ -1,11 +1,12 @@
-"""Estimators of a rule's value (Pan and Zhao 2021), row by row: for one rule, with its influence.
+"""Estimators of one rule's value (Pan and Zhao 2021), with each row's influence.
 
 A rule sends each row to one arm, so every quantity is first worked out for both: shape (2, rows, ...).
+The improved estimators are AIPW with the outcome model refitted for the rule, to minimise the variance.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -13,116 +14,225 @@ from scipy.special import expit
 from ...core.arrays import Floats, Ints, indicators, weighted_product
 from .columns import Orthonormal
 
-Name = Literal["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"]
+EstimatorName = Literal["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"]
+WEIGHTING_ONLY = frozenset({"ipwe", "nipwe"})
+IMPROVED = frozenset({"opt1", "opt2", "opt3", "opt4"})
+WITH_KERNEL_PILOT = frozenset({"opt2", "opt4"})
+_FOR_ESTIMATED_PROPENSITY = frozenset({"opt3", "opt4"})
+
+_DIFFERENCE_STEP = 1e-4
 
 
-@dataclass(frozen=True)
+class ValueEstimate(NamedTuple):
+    """A rule's estimated value."""
+
+    value: float
+    influence: Floats  # of each row, with the propensity held fixed
+    outcome_coef: Floats  # of the outcome model's orthonormal columns
+
+
+class RefitTerms(NamedTuple):
+    """Each row's part in the weighted regression by which an improved estimator refits the outcome model."""
+
+    ipw_weights: Floats  # the inverse probability weight times the odds against the arm
+    weights: Floats  # of the regression: `ipw_weights` or, with a kernel pilot, the odds alone
+    propensity_terms: Floats  # the propensity model's columns times the arm's propensity, negated for the reference
+    response: Floats  # the outcome, or the pilot's AIPW score, less the least-squares fit
+
+
+@dataclass(frozen=True, kw_only=True)
 class ValueEstimator:
-    name: Name
+    """One of the estimators on one data set, ready to value any rule."""
+
+    name: EstimatorName
     y: Floats  # higher is better
-    received: Floats
+    received: Floats  # (2, rows)
     share: Floats  # each row's weight in a mean
-    logit: Floats
-    g: Orthonormal | None  # the propensity's design, unless it is known
-    h: Orthonormal  # the outcome model's
+    ipcw: Floats
+    logit: Floats  # of the propensity of treatment
+    propensity_design: Orthonormal | None  # None unless a parametric model estimated the propensity
+    outcome_design: Orthonormal
     pilot: Floats | None  # the kernel's prediction under each arm
-    followed: Floats  # the weight of a row's outcome: zero if unknown
 
     @cached_property
-    def p(self) -> Floats:
+    def propensity(self) -> Floats:
+        """The probability of each arm."""
         return expit(np.array([-self.logit, self.logit]))
 
     @cached_property
-    def inverse(self) -> Floats:
-        return self.received * self.followed / self.p
+    def ipw(self) -> Floats:
+        """The inverse probability weights: the IPCW over the propensity in the arm received, and 0 in the other."""
+        return self.received * self.ipcw / self.propensity
 
     @cached_property
-    def least_squares(self) -> Floats:
-        return self.h.totals(self.share * self.followed * self.y * self.received)
+    def least_squares_coef(self) -> Floats:
+        """The outcome model's coefficients, before any refit for a rule."""
+        return self.outcome_design.totals(self.share * self.ipcw * self.y * self.received)
 
     @cached_property
     def fitted(self) -> Floats:
-        return self.h.predict(self.least_squares)
+        """The least-squares prediction under each arm."""
+        return self.outcome_design.predict(self.least_squares_coef)
 
     @cached_property
-    def allowed_for(self) -> Floats:
-        """The propensity's columns, if the estimator allows for their being estimated; else none."""
-        return self.g.values[0] if self.g and self.name in ("opt3", "opt4") else np.empty((len(self.y), 0))
+    def propensity_precision(self) -> Floats:
+        """The inverse variance of the gradients of the propensity model's log likelihood."""
+        gradients = self._propensity_gradients
+        return np.linalg.inv(weighted_product(gradients, self.share, gradients))
 
-    @cached_property
-    def scores(self) -> Floats:
-        return (self.received[1] - self.p[1])[:, None] * self.allowed_for
-
-    @cached_property
-    def precision(self) -> Floats:
-        return np.linalg.inv(weighted_product(self.scores, self.share, self.scores))
-
-    def improved(self, arm: int) -> tuple[Floats, Floats, Floats, Floats]:
-        """Under one arm: the weights w and o, u, and the response less the least-squares fit."""
-        odds, p = (1 - self.p[arm]) / self.p[arm], self.p[arm]
-        w, u = self.inverse[arm] * odds, ((2 * arm - 1) * p)[:, None] * self.allowed_for
+    def refit_terms(self, arm: int) -> RefitTerms:
+        """The terms of an improved estimator's regression, for a rule that sends every row to one arm."""
+        propensity = self.propensity[arm]
+        odds_against = (1 - propensity) / propensity
+        ipw_weights = self.ipw[arm] * odds_against
+        sign = 2 * arm - 1
+        propensity_terms = (sign * propensity)[:, None] * self._propensity_columns
         if self.pilot is None:
-            return w, w, u, self.y - self.fitted[arm]
-        return w, odds, u, self.pilot[arm] + self.inverse[arm] * (self.y - self.pilot[arm]) - self.fitted[arm]
+            return RefitTerms(ipw_weights, ipw_weights, propensity_terms, self.y - self.fitted[arm])
+        aipw_scores = self.pilot[arm] + self.ipw[arm] * (self.y - self.pilot[arm])
+        return RefitTerms(ipw_weights, odds_against, propensity_terms, aipw_scores - self.fitted[arm])
 
-    def estimate(self, rule: Ints) -> tuple[float, Floats, Floats]:
-        """The value, each row's influence with the propensity held fixed, and the outcome model's coefficients."""
-        rows, share, beta = np.arange(len(rule)), self.share, self.least_squares
-        inverse, fitted = self.inverse[rule, rows], self.fitted[rule, rows]
-        if self.name in ("ipwe", "nipwe"):
-            total = share @ inverse if self.name == "nipwe" else 1
-            value = float(share @ (inverse * self.y) / total)
-            return value, inverse * (self.y - value) / total if self.name == "nipwe" else inverse * self.y - value, beta
-        reach = self.h.totals(share * (1 - inverse) * indicators(rule, 2))
-        if self.name == "aipwe":
-            extra = (self.h.predict(reach) * self.received * (self.y - self.fitted)).sum(axis=0) * self.followed
-        else:
-            h = self.h.values[rule, rows]
-            w, o, u, response = (
-                np.array(both)[rule, rows] for both in zip(self.improved(0), self.improved(1), strict=True)
-            )
-            slopes = self.precision @ weighted_product(u, share * w, np.column_stack([h, self.y - h @ beta]))
-            design, response = h - u @ slopes[:, :-1], response - u @ slopes[:, -1]
-            normal = with_ridge(weighted_product(design, share * o, design))
-            change, lever = np.linalg.solve(normal, np.column_stack([(share * o * response) @ design, reach])).T
-            beta, residual, pull = beta + change, response - design @ change, design @ lever
-            scores, extra = self.scores, o * pull * residual
-            for outer, inner, slope in (
-                (residual, h @ lever, slopes[:, :-1] @ lever),
-                (pull, self.y - h @ beta, slopes @ np.r_[-change, 1]),
-            ):
-                r = self.precision @ ((share * o * outer) @ u)
-                extra -= w * (u @ r) * inner - (scores @ r) * (scores @ slope)
-            fitted = h @ beta
-        score = fitted + inverse * (self.y - fitted)
-        return float(share @ score), score - share @ score + extra, beta
+    def estimate(self, rule: Ints) -> ValueEstimate:
+        """The value of the rule that sends each row to the given arm."""
+        if self.name in WEIGHTING_ONLY:
+            return self._weighted(rule)
+        if self.name in IMPROVED:
+            return self._improved(rule)
+        return self._augmented(rule)
 
     def influence(self, rule: Ints) -> tuple[float, Floats]:
         """The value, and each row's share of its error, allowing for the estimated propensity."""
         value, influence, _ = self.estimate(rule)
-        if self.g:
-            pull = np.linalg.solve(self.g.gram(self.share * self.p[0] * self.p[1]), self._slope(self.g, rule, value))
-            influence = influence + (self.received[1] - self.p[1]) * self.g.predict(pull)[0]
-        return float(value), self.share * influence
+        design = self.propensity_design
+        if design is not None:
+            information = design.gram(self.share * self.propensity[0] * self.propensity[1])
+            sensitivity = np.linalg.solve(information, self._gradient_in_propensity(design, rule, value))
+            treatment_residual = self.received[1] - self.propensity[1]
+            influence = influence + treatment_residual * design.predict(sensitivity)[0]
+        return value, self.share * influence
 
-    def _slope(self, g: Orthonormal, rule: Ints, value: float) -> Floats:
-        """Of the value, in the propensity's coefficients. The improved estimators' is found numerically."""
-        if self.name.startswith("opt"):
-            above, below = (
-                np.array(
-                    [replace(self, logit=self.logit + step * column).estimate(rule)[0] for column in g.values[0].T]
-                )
-                for step in (1e-4, -1e-4)
-            )
-            return (above - below) / 2e-4
-        rows = np.arange(len(rule))
-        weights, centre = self.share * self.inverse[rule, rows], self.fitted[rule, rows] * (self.name == "aipwe")
-        if self.name == "nipwe":
-            weights, centre = weights / weights.sum(), value
-        return g.totals((weights * (self.y - centre) * (self.p[1] - rule))[None])
+    def _weighted(self, rule: Ints) -> ValueEstimate:
+        """Inverse probability weighting, plain or normalised."""
+        ipw = _under_rule(self.ipw, rule)
+        value = float(self.share @ (ipw * self.y))
+        if self.name == "ipwe":
+            return ValueEstimate(value, ipw * self.y - value, self.least_squares_coef)
+        mean_ipw = self.share @ ipw
+        value = float(value / mean_ipw)
+        return ValueEstimate(value, ipw * (self.y - value) / mean_ipw, self.least_squares_coef)
+
+    def _augmented(self, rule: Ints) -> ValueEstimate:
+        """AIPW with the least-squares outcome model."""
+        value, influence = self._aipw(rule, _under_rule(self.fitted, rule))
+        sensitivity = self.outcome_design.predict(self._gradient_in_outcome_model(rule))
+        residuals = self.y - self.fitted
+        through_outcome_model = (sensitivity * self.received * residuals).sum(axis=0) * self.ipcw
+        return ValueEstimate(value, influence + through_outcome_model, self.least_squares_coef)
+
+    def _improved(self, rule: Ints) -> ValueEstimate:
+        """AIPW with the outcome model refitted for this rule."""
+        both_arms = zip(self.refit_terms(0), self.refit_terms(1), strict=True)
+        terms = RefitTerms(*(_under_rule(np.array(by_arm), rule) for by_arm in both_arms))
+        columns = _under_rule(self.outcome_design.values, rule)
+
+        # Estimating the propensity already removes a part of the variance. Take that part out of
+        # each column and out of the response, so that the refit minimises what is left.
+        columns_and_residual = np.column_stack([columns, self.y - columns @ self.least_squares_coef])
+        products = weighted_product(terms.propensity_terms, self.share * terms.ipw_weights, columns_and_residual)
+        projection = self.propensity_precision @ products
+        design = columns - terms.propensity_terms @ projection[:, :-1]
+        response = terms.response - terms.propensity_terms @ projection[:, -1]
+
+        # One factorisation gives the change in the coefficients, and the value's sensitivity to their equations.
+        weights = self.share * terms.weights
+        gram = with_ridge(weighted_product(design, weights, design))
+        right_sides = np.column_stack([(weights * response) @ design, self._gradient_in_outcome_model(rule)])
+        change, sensitivity = np.linalg.solve(gram, right_sides).T
+        coef = self.least_squares_coef + change
+        fitted = columns @ coef
+        value, influence = self._aipw(rule, fitted)
+
+        # A row also moves the value through the refit's equations, which are products of two projected
+        # factors, and through the estimated projection in each factor.
+        residual = response - design @ change
+        row_sensitivity = design @ sensitivity
+        through_refit = terms.weights * row_sensitivity * residual
+        through_refit -= self._through_projection(
+            terms, unprojected=columns @ sensitivity, slopes=projection[:, :-1] @ sensitivity, other_factor=residual
+        )
+        through_refit -= self._through_projection(
+            terms, unprojected=self.y - fitted, slopes=projection @ np.r_[-change, 1], other_factor=row_sensitivity
+        )
+        return ValueEstimate(value, influence + through_refit, coef)
+
+    def _through_projection(
+        self, terms: RefitTerms, *, unprojected: Floats, slopes: Floats, other_factor: Floats
+    ) -> Floats:
+        """Each row's influence on a weighted mean of `other_factor` times the projection of `unprojected`.
+
+        `slopes` are that projection's coefficients on the propensity terms.
+        """
+        totals = (self.share * terms.weights * other_factor) @ terms.propensity_terms
+        direction = self.propensity_precision @ totals
+        gradients = self._propensity_gradients
+        through_products = terms.ipw_weights * (terms.propensity_terms @ direction) * unprojected
+        through_precision = (gradients @ direction) * (gradients @ slopes)
+        return through_products - through_precision
+
+    def _aipw(self, rule: Ints, fitted: Floats) -> tuple[float, Floats]:
+        """The mean of the AIPW scores with these predictions under the rule, and each score less that mean."""
+        scores = fitted + _under_rule(self.ipw, rule) * (self.y - fitted)
+        value = float(self.share @ scores)
+        return value, scores - value
+
+    def _gradient_in_outcome_model(self, rule: Ints) -> Floats:
+        """The gradient of the AIPW value in the outcome model's coefficients."""
+        ipw = _under_rule(self.ipw, rule)
+        return self.outcome_design.totals(self.share * (1 - ipw) * indicators(rule, 2))
+
+    def _gradient_in_propensity(self, design: Orthonormal, rule: Ints, value: float) -> Floats:
+        """The gradient of the value in the propensity model's coefficients."""
+        if self.name in IMPROVED:
+            return np.array([self._central_difference(rule, column) for column in design.values[0].T])
+        weights = self.share * _under_rule(self.ipw, rule)
+        residuals = self.y
+        if self.name == "aipwe":
+            residuals = self.y - _under_rule(self.fitted, rule)
+        elif self.name == "nipwe":
+            weights = weights / weights.sum()
+            residuals = self.y - value
+        return design.totals((weights * residuals * (self.propensity[1] - rule))[None])
+
+    def _central_difference(self, rule: Ints, direction: Floats) -> float:
+        """The numerical derivative of the value as the logits move in one direction."""
+        step = _DIFFERENCE_STEP * direction
+        above = replace(self, logit=self.logit + step).estimate(rule).value
+        below = replace(self, logit=self.logit - step).estimate(rule).value
+        return (above - below) / (2 * _DIFFERENCE_STEP)
+
+    @cached_property
+    def _propensity_columns(self) -> Floats:
+        """The propensity model's columns, if the estimator allows for its being estimated; else none."""
+        if self.propensity_design is not None and self.name in _FOR_ESTIMATED_PROPENSITY:
+            return self.propensity_design.values[0]
+        return np.empty((len(self.y), 0))
+
+    @cached_property
+    def _propensity_gradients(self) -> Floats:
+        """Each row's gradient of the propensity model's log likelihood: shape (rows, columns)."""
+        return (self.received[1] - self.propensity[1])[:, None] * self._propensity_columns
 
 
-def with_ridge(normal: Floats) -> Floats:
-    """Directions that a rule leaves unidentified, as when it treats everybody, keep their least-squares values."""
-    size = np.trace(normal, axis1=-2, axis2=-1)[..., None, None] / normal.shape[-1]
-    return normal + (1e-10 * size + 1e-300) * np.eye(normal.shape[-1])
+def _under_rule(by_arm: Floats, rule: Ints) -> Floats:
+    """Each row's entry for the arm that the rule gives it."""
+    return by_arm[rule, np.arange(len(rule))]
+
+
+def with_ridge(gram: Floats) -> Floats:
+    """A Gram matrix, or a stack of them, with a tiny ridge.
+
+    Directions that a rule leaves unidentified, as when it treats everybody, then keep their least-squares values.
+    """
+    width = gram.shape[-1]
+    mean_diagonal = np.trace(gram, axis1=-2, axis2=-1)[..., None, None] / width
+    return gram + (1e-10 * mean_diagonal + 1e-300) * np.eye(width)

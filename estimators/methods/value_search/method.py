@@ -1,5 +1,7 @@
 """Value search: what it takes, and how it is described."""
 
+from collections.abc import Iterable
+
 from ...core.errors import PlanError, quoted
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
@@ -11,6 +13,8 @@ from ..steps import Steps
 from .options import ValueSearchOptions
 from .steps import SearchSteps
 
+_ESTIMATOR_TITLES = {"ipwe": "inverse-probability-weighted", "nipwe": "normalised weighted", "aipwe": "doubly robust"}
+
 
 class ValueSearchMethod(Method[ValueSearchOptions]):
     """A search for the linear rule with the best estimated value. It keeps every modifier."""
@@ -20,42 +24,59 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
     capabilities = Capabilities(outcome_types=("continuous", "count", "binary", "survival"), several_stages=False)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
+        """The method's steps on one decision."""
         return SearchSteps(self.options, stage, seed)
 
-    def scale(self, cohort: Cohort) -> str:
-        return "rule index"
+    def check(self, specification: Specification) -> None:
+        """Also refuse options that would be ignored."""
+        super().check(specification)
+        options = self.options
+        if not options.has_kernel_pilot:
+            refuse_unused(options, "without a kernel pilot (`estimator: opt2` or `opt4`)", "pilot", "bandwidth")
+        if options.rule is not None:
+            refuse_unused(options, "on a given rule", "population", "generations", "capacity", "cutoff_quantile")
 
-    def has_scale(self, outcome: OutcomeType) -> bool:
-        return False
+    def check_cohort(self, cohort: Cohort) -> None:
+        """Also refuse main effects, or terms of a given rule, that the cohort does not have."""
+        super().check_cohort(cohort)
+        stage = cohort.stages[0]
+        _require_known("`main_effects`", self.options.main_effects or (), stage.covariates.names)
+        _require_known("The given rule", self.options.rule or (), ("Intercept", *stage.encoding.names))
+
+    def two_arms_only(self, cohort: Cohort) -> str | None:
+        """The method itself compares two arms."""
+        return "Value search"
 
     @property
     def learns(self) -> bool:
+        """False where the rule is given in advance, and only valued."""
         return self.options.rule is None
 
-    def check(self, specification: Specification) -> None:
-        super().check(specification)
-        if self.options.estimator_for(estimated=True) not in ("opt2", "opt4"):
-            refuse_unused(self.options, "without a kernel pilot (`estimator: opt2` or `opt4`)", "pilot", "bandwidth")
-        if self.options.rule is not None:
-            refuse_unused(self.options, "on a given rule", "population", "generations", "capacity", "cutoff_quantile")
+    def has_scale(self, outcome: OutcomeType) -> bool:
+        """Never: only the sign of a rule's index has a meaning."""
+        return False
 
-    def two_arms_only(self, cohort: Cohort) -> str | None:
-        return "Value search"
-
-    def check_cohort(self, cohort: Cohort) -> None:
-        super().check_cohort(cohort)
-        if unknown := set(self.options.main_effects or ()) - set(known := cohort.stages[0].covariates.names):
-            raise PlanError(f"`main_effects` names {quoted(sorted(unknown))}; it can use {quoted(known, 30)}.")
-        if unknown := set(self.options.rule or ()) - set(names := ("Intercept", *cohort.stages[0].encoding.names)):
-            raise PlanError(f"The given rule names {quoted(sorted(unknown))}; it can use {quoted(names, 30)}.")
+    def scale(self, cohort: Cohort) -> str:
+        """What stands in the place of an effect."""
+        return "rule index"
 
     def describe(self, cohort: Cohort) -> str:
-        names = {"ipwe": "inverse-probability-weighted", "nipwe": "normalised weighted", "aipwe": "doubly robust"}
-        name = "aipwe" if self.options.too_large_to_improve(cohort) else str(self.options.estimator)
-        estimator = f"the {names.get(name, 'improved doubly robust')} estimator (Pan and Zhao 2021)"
-        if self.options.rule is not None:
+        """The estimator and the search, in sentences fit for a manuscript."""
+        options = self.options
+        name = "aipwe" if options.too_large_to_improve(cohort) else options.estimator
+        title = _ESTIMATOR_TITLES.get(name or "", "improved doubly robust")
+        estimator = f"the {title} estimator (Pan and Zhao 2021)"
+        if options.rule is not None:
             return f"A rule given in advance was valued by {estimator}, with a sandwich standard error."
+        smoothing = ", with smoothed decisions" if options.smooths else ""
         return (
             f"The linear rule that maximises {estimator} of the mean outcome was found by differential "
-            f"evolution{', with smoothed decisions' * self.options.smooths}. Its coefficients have no scale and no intervals."
+            f"evolution{smoothing}. Its coefficients have no scale and no intervals."
         )
+
+
+def _require_known(subject: str, named: Iterable[str], known: tuple[str, ...]) -> None:
+    """Refuse any of the named columns that is not known."""
+    unknown = sorted(set(named) - set(known))
+    if unknown:
+        raise PlanError(f"{subject} names {quoted(unknown)}; it can use {quoted(known, 30)}.")

@@ -1,100 +1,168 @@
-"""The same estimators for a whole population of rules at once.
+"""The estimators of `estimators.py`, for a whole population of rules at once.
 
 Every moment is linear in the decisions: the sum if nobody is treated, plus decisions times each row's difference.
 So a population costs one matrix product for its decisions and one for its moments.
+
+The moments are, in order:
+
+1. the weighted or the AIPW value;
+2. for `nipwe`, the mean inverse probability weight;
+3. for an improved estimator, the value's gradient in the outcome model's coefficients; the upper triangle of the
+   refit's products; and, with a kernel pilot, the products for the projection on the propensity terms;
+4. with the guard, the rows sent to each arm, then those of them who received it and have an outcome.
 """
 
 import numpy as np
 
-from ...core.arrays import Floats
+from ...core.arrays import Flags, Floats, row_chunks
 from ...numerics.kernel.jit import compiled
-from .estimators import ValueEstimator, with_ridge
+from .estimators import IMPROVED, WEIGHTING_ONLY, ValueEstimator, with_ridge
 
 MOST_STORED = 3 * 10**7  # values; beyond that, rows' contributions are rebuilt for each population
-_CHUNK = 2 * 10**6
+_CHUNK_VALUES = 2 * 10**6  # for an improved estimator, whose rows have many moments
+_CHUNK_ROWS = 2048  # for the others
 
 
 class Objective:
-    def __init__(self, rows: ValueEstimator, x: Floats, smooth: bool, guard: bool) -> None:
-        self.rows, self.x, self.smooth, self.guard = rows, x, smooth, guard
-        self.improved = [rows.improved(arm) for arm in range(2)] if rows.name.startswith("opt") else []
-        self.size, self.terms = rows.h.width, len(rows.precision)
-        self.upper = np.triu_indices(self.size + self.terms + 1)
-        n, width = len(x), len(self._contributions(0, slice(1))[0])
-        step = max(_CHUNK // width if self.improved else 2048, 1)
-        self.chunks = [slice(start, start + step) for start in range(0, n, step)]
-        self.untreated = sum(self._contributions(0, chunk).sum(axis=0) for chunk in self.chunks)
-        self.stored = [self._difference(chunk) for chunk in self.chunks] if n * width <= MOST_STORED else None
-        self.columns = [np.ascontiguousarray(x[chunk].T) for chunk in self.chunks]
-        self.covariance = np.atleast_2d(np.cov(x.T))
+    """The estimated value of linear rules, each of which treats the rows where `x @ rule` is positive."""
+
+    def __init__(self, estimator: ValueEstimator, x: Floats, *, smooth: bool, guard: bool) -> None:
+        """`smooth` softens the decisions near the boundary. `guard` rejects rules that few patients followed."""
+        self.estimator = estimator
+        self.smooth = smooth
+        self.guard = guard
+        self.n_rows = len(x)
+        self.is_improved = estimator.name in IMPROVED
+        self.refit_terms = [estimator.refit_terms(arm) for arm in range(2)] if self.is_improved else []
+        self.n_outcome_columns = estimator.outcome_design.width
+        self.n_propensity_terms = len(estimator.propensity_precision)
+        self.n_refit_columns = self.n_outcome_columns + self.n_propensity_terms + 1  # the last is the response
+        self.upper_triangle = np.triu_indices(self.n_refit_columns)
+
+        n_moments = self._contributions(0, slice(1)).shape[1]
+        chunk_rows = max(_CHUNK_VALUES // n_moments, 1) if self.is_improved else _CHUNK_ROWS
+        self.chunks = list(row_chunks(self.n_rows, chunk_rows))
+        self.untreated_moments = sum(self._contributions(0, rows).sum(axis=0) for rows in self.chunks)
+        self.stored_differences = None
+        if self.n_rows * n_moments <= MOST_STORED:
+            self.stored_differences = [self._differences(rows) for rows in self.chunks]
+        self.transposed_x = [np.ascontiguousarray(x[rows].T) for rows in self.chunks]
+        self.x_covariance = np.atleast_2d(np.cov(x.T))
 
     def __call__(self, rules: Floats) -> Floats:
-        """Each rule's estimated value; minus infinity where the guard rejects it."""
-        reach = np.zeros(len(rules))
-        if self.smooth:
-            reach = 4 * len(self.x) ** -0.2 * np.sqrt(np.maximum(((rules @ self.covariance) * rules).sum(axis=1), 0))
-        moments = np.tile(self.untreated, (len(rules), 1))
-        for k, chunk in enumerate(self.chunks):
-            moments += _decide(rules @ self.columns[k], reach) @ (
-                self.stored[k] if self.stored else self._difference(chunk)
-            )
+        """The estimated value of each row of `rules`; minus infinity where the guard rejects it."""
+        ramp_widths = self._ramp_widths(rules)
+        stored = self.stored_differences
+        moments = np.tile(self.untreated_moments, (len(rules), 1))
+        for k, rows in enumerate(self.chunks):
+            decisions = _decide(rules @ self.transposed_x[k], ramp_widths)
+            moments += decisions @ (self._differences(rows) if stored is None else stored[k])
         values = self._values(moments)
         if not self.guard:
             return values
-        # An arm that a rule hardly shares with the data lets it claim any value.
-        sent, concordant = moments[:, -4:-2], moments[:, -2:]
-        return np.where(((sent > 1e-6) & (concordant < self.size)).any(axis=1), -np.inf, values)
+        return np.where(self._hardly_followed(moments), -np.inf, values)
 
-    def _difference(self, chunk: slice) -> Floats:
-        return self._contributions(1, chunk) - self._contributions(0, chunk)
+    def _ramp_widths(self, rules: Floats) -> Floats:
+        """For each rule, 4 n^(-1/5) standard deviations of its index; zero without smoothing."""
+        if not self.smooth:
+            return np.zeros(len(rules))
+        variances = ((rules @ self.x_covariance) * rules).sum(axis=1)
+        return 4 * self.n_rows**-0.2 * np.sqrt(np.maximum(variances, 0))
 
-    def _contributions(self, arm: int, chunk: slice) -> Floats:
-        rows = self.rows
-        inverse, y, fitted = rows.inverse[arm, chunk], rows.y[chunk], rows.fitted[arm, chunk]
-        parts: list[Floats] = [inverse * y if rows.name in ("ipwe", "nipwe") else fitted + inverse * (y - fitted)]
-        if rows.name == "nipwe":
-            parts.append(inverse)
-        if self.improved:
-            h = rows.h.values[arm, chunk]
-            w, o, u, response = (values[chunk] for values in self.improved[arm])
-            stacked, target = np.column_stack([h, u, response]), np.column_stack([h, y - fitted])
-            parts += [(1 - inverse)[:, None] * h, o[:, None] * stacked[:, self.upper[0]] * stacked[:, self.upper[1]]]
-            if rows.pilot is not None:  # else o is w, and these are among the products above
-                parts.append(((w[:, None] * u)[:, :, None] * target[:, None]).reshape(len(h), -1))
-        weighted = np.column_stack(parts) * rows.share[chunk, None]
+    def _hardly_followed(self, moments: Floats) -> Flags:
+        """The rules that use an arm in which few patients followed them, and so could claim any value."""
+        is_used = moments[:, -4:-2] > 1e-6
+        too_few = moments[:, -2:] < self.n_outcome_columns
+        return np.any(is_used & too_few, axis=1)
+
+    def _differences(self, rows: slice) -> Floats:
+        """What treating each row adds to the moments."""
+        return self._contributions(1, rows) - self._contributions(0, rows)
+
+    def _contributions(self, arm: int, rows: slice) -> Floats:
+        """Each row's part in the moments if it is sent to an arm: shape (rows, moments)."""
+        estimator = self.estimator
+        ipw = estimator.ipw[arm, rows]
+        y = estimator.y[rows]
+        fitted = estimator.fitted[arm, rows]
+        scores = ipw * y if estimator.name in WEIGHTING_ONLY else fitted + ipw * (y - fitted)
+        parts: list[Floats] = [scores]
+        if estimator.name == "nipwe":
+            parts.append(ipw)
+        if self.is_improved:
+            parts += self._refit_contributions(arm, rows)
+        weighted = np.column_stack(parts) * estimator.share[rows, None]
         if not self.guard:
             return weighted
         counts = np.zeros((len(y), 4))
-        counts[:, arm], counts[:, 2 + arm] = 1, inverse > 0
+        counts[:, arm] = 1
+        counts[:, 2 + arm] = ipw > 0
         return np.hstack([weighted, counts])
 
+    def _refit_contributions(self, arm: int, rows: slice) -> list[Floats]:
+        """The blocks of moments that only an improved estimator has."""
+        estimator = self.estimator
+        terms = self.refit_terms[arm]
+        columns = estimator.outcome_design.values[arm, rows]
+        propensity_terms = terms.propensity_terms[rows]
+        gradient = (1 - estimator.ipw[arm, rows])[:, None] * columns
+        stacked = np.column_stack([columns, propensity_terms, terms.response[rows]])
+        first, second = self.upper_triangle
+        products = terms.weights[rows, None] * stacked[:, first] * stacked[:, second]
+        if estimator.pilot is None:  # the two weights are the same, so the projection's products are among these
+            return [gradient, products]
+        projected = np.column_stack([columns, estimator.y[rows] - estimator.fitted[arm, rows]])
+        weighted_terms = terms.ipw_weights[rows, None] * propensity_terms
+        projection_products = weighted_terms[:, :, None] * projected[:, None]
+        return [gradient, products, projection_products.reshape(len(columns), -1)]
+
     def _values(self, moments: Floats) -> Floats:
-        if self.rows.name == "nipwe":
-            return np.where(moments[:, 1] > 1e-12, moments[:, 0] / np.maximum(moments[:, 1], 1e-12), -np.inf)
-        if not self.improved:
-            return moments[:, 0]
-        size, terms, count = self.size, self.terms, len(moments)
-        end, whole = 1 + size + len(self.upper[0]), size + terms + 1
-        products, own = np.empty((count, whole, whole)), np.r_[:size, whole - 1]
-        products[:, self.upper[0], self.upper[1]] = products[:, self.upper[1], self.upper[0]] = moments[
-            :, 1 + size : end
-        ]
-        cross = products[:, size:-1][:, :, own]
-        if self.rows.pilot is not None:
-            cross = moments[:, end : end + terms * (size + 1)].reshape(count, terms, size + 1)
-        adjust = np.zeros((count, whole, size + 1))  # takes (h, u, response) to (h, response), each less its part in u
-        adjust[:, own], adjust[:, size:-1] = np.eye(size + 1), -self.rows.precision @ cross
-        reduced = adjust.swapaxes(1, 2) @ products @ adjust
-        change = np.linalg.solve(with_ridge(reduced[:, :-1, :-1]), reduced[:, :-1, -1:])[:, :, 0]
-        return moments[:, 0] + (moments[:, 1 : 1 + size] * change).sum(axis=1)
+        """Each rule's value, from its row of moments."""
+        value = moments[:, 0]
+        if self.estimator.name == "nipwe":
+            mean_ipw = moments[:, 1]
+            return np.where(mean_ipw > 1e-12, value / np.maximum(mean_ipw, 1e-12), -np.inf)
+        if not self.is_improved:
+            return value
+        end_of_gradient = 1 + self.n_outcome_columns
+        gradient = moments[:, 1:end_of_gradient]
+        change = self._refit_changes(moments[:, end_of_gradient:])
+        return value + (gradient * change).sum(axis=1)
+
+    def _refit_changes(self, product_moments: Floats) -> Floats:
+        """How each rule's refit changes the outcome model's coefficients: shape (rules, columns)."""
+        n_rules = len(product_moments)
+        n_columns = self.n_outcome_columns
+        width = self.n_refit_columns
+        propensity_terms = slice(n_columns, -1)
+        columns_and_response = np.r_[:n_columns, width - 1]
+
+        first, second = self.upper_triangle
+        triangle = product_moments[:, : len(first)]
+        products = np.empty((n_rules, width, width))
+        products[:, first, second] = triangle
+        products[:, second, first] = triangle
+        if self.estimator.pilot is None:
+            projection_products = products[:, propensity_terms][:, :, columns_and_response]
+        else:
+            end = len(first) + self.n_propensity_terms * (n_columns + 1)
+            flat = product_moments[:, len(first) : end]
+            projection_products = flat.reshape(n_rules, self.n_propensity_terms, n_columns + 1)
+
+        # This map gives the columns and the response, each less its projection on the propensity terms.
+        project_out = np.zeros((n_rules, width, n_columns + 1))
+        project_out[:, columns_and_response] = np.eye(n_columns + 1)
+        project_out[:, propensity_terms] = -self.estimator.propensity_precision @ projection_products
+        reduced = project_out.swapaxes(1, 2) @ products @ project_out
+        return np.linalg.solve(with_ridge(reduced[:, :-1, :-1]), reduced[:, :-1, -1:])[:, :, 0]
 
 
 @compiled
-def _decide(index: Floats, reach: Floats) -> Floats:
-    """In place: a ramp of width `reach` from 0 to 1, or a step where that is zero."""
+def _decide(index: Floats, ramp_widths: Floats) -> Floats:
+    """Overwrite each rule's index, shape (rules, rows), with its decisions: a ramp from 0 to 1, or a step."""
     for k in range(len(index)):
-        if reach[k] > 1e-12:
-            slope = 1 / reach[k]
+        if ramp_widths[k] > 1e-12:
+            slope = 1 / ramp_widths[k]
             for i in range(index.shape[1]):
                 index[k, i] = min(max(0.5 + index[k, i] * slope, 0.0), 1.0)
         else:

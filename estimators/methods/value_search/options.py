@@ -1,4 +1,4 @@
-"""The options of Value search."""
+"""The options of value search."""
 
 from typing import Annotated, Literal
 
@@ -6,7 +6,7 @@ from pydantic import Field
 
 from ...data.cohort import Cohort
 from ..options import From, MethodOptions, Variant
-from .estimators import Name
+from .estimators import IMPROVED, WITH_KERNEL_PILOT, EstimatorName
 from .objective import MOST_STORED
 
 
@@ -21,10 +21,11 @@ class ValueSearchOptions(MethodOptions):
     penalty: Literal["none"] = "none"
     """Value search selects nothing."""
 
-    estimator: Annotated[Name | None, From("initial")] = None
-    """Of the value: inverse-probability weighted (`ipwe`), normalised (`nipwe`), augmented (`aipwe`), or improved:
-    `opt1` and `opt2` for a known propensity, `opt3` and `opt4` for an estimated one, the even ones with a kernel
-    pilot. Default: `opt1` or `opt3`, and `aipwe` on large data (`opt2` or `opt4` in the paper's variant)."""
+    estimator: Annotated[EstimatorName | None, From("initial")] = None
+    """The estimator of a rule's value: inverse-probability weighted (`ipwe`), normalised (`nipwe`), augmented
+    (`aipwe`), or improved: `opt1` and `opt2` for a known propensity, `opt3` and `opt4` for an estimated one, the
+    even ones with a kernel pilot. Default: `opt1` or `opt3`, and `aipwe` on large data (`opt2` or `opt4`
+    in the paper's variant)."""
 
     main_effects: tuple[str, ...] | None = None
     """The columns whose main effects are in the outcome model. Default: every modifier and confounder."""
@@ -50,26 +51,49 @@ class ValueSearchOptions(MethodOptions):
     times its number is above 0."""
 
     @property
+    def penalized(self) -> bool:
+        """Never: value search selects nothing."""
+        return False
+
+    @property
     def smooths(self) -> bool:
-        usual = not self.paper and (self.estimator is None or self.estimator.startswith("opt"))
-        return usual if self.smooth is None else self.smooth
+        """Whether the search uses soft decisions and the guard."""
+        if self.smooth is not None:
+            return self.smooth
+        is_improved = self.estimator is None or self.estimator in IMPROVED
+        return is_improved and not self.paper
+
+    @property
+    def has_kernel_pilot(self) -> bool:
+        """Whether the estimator has a kernel pilot."""
+        if self.estimator is None:
+            return self.paper
+        return self.estimator in WITH_KERNEL_PILOT
 
     @property
     def residual_pilot(self) -> bool:
-        return not self.paper if self.pilot is None else self.pilot == "residuals"
+        """Whether the kernel smooths least-squares residuals, and not the outcome itself."""
+        if self.pilot is None:
+            return not self.paper
+        return self.pilot == "residuals"
 
-    def estimator_for(self, estimated: bool) -> Name:
-        usual: tuple[Name, ...] = "opt1", "opt2", "opt3", "opt4"
-        return self.estimator or usual[2 * estimated + self.paper]
+    def estimator_for(self, *, estimated_propensity: bool) -> EstimatorName:
+        """The named estimator, or else the improved one that suits the propensity and the variant."""
+        if self.estimator is not None:
+            return self.estimator
+        if self.has_kernel_pilot:
+            return "opt4" if estimated_propensity else "opt2"
+        return "opt3" if estimated_propensity else "opt1"
 
     def too_large_to_improve(self, cohort: Cohort) -> bool:
-        """An improved estimator refits the outcome model for every rule, from each row's products of its columns."""
-        stage = cohort.stages[0]
-        propensity = len((stage.propensity_covariates or stage.covariates).names) * (stage.known_propensity is None)
-        columns = len(stage.covariates.names) + len(stage.forced) + propensity + 4
-        by_default = self.estimator is None and self.rule is None and not self.paper
-        return by_default and len(cohort) * columns**2 / 2 > MOST_STORED
+        """Whether the default gives way to `aipwe`.
 
-    @property
-    def penalized(self) -> bool:
-        return self.penalty != "none"
+        An improved estimator refits the outcome model for every rule, from each row's products of its columns.
+        """
+        if self.estimator is not None or self.rule is not None or self.paper:
+            return False
+        stage = cohort.stages[0]
+        n_columns = len(stage.covariates.names) + len(stage.forced) + 4  # three intercepts, and the response
+        if stage.known_propensity is None:
+            n_columns += len((stage.propensity_covariates or stage.covariates).names)
+        return len(cohort) * n_columns**2 / 2 > MOST_STORED

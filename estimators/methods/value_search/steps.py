@@ -17,111 +17,164 @@ from ...rules.blip import Blip
 from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
 from ..steps import Steps
 from .columns import Orthonormal
-from .estimators import ValueEstimator
+from .estimators import EstimatorName, ValueEstimator
 from .objective import Objective
 from .options import ValueSearchOptions
-from .pilot import smooth
+from .pilot import kernel_smooth
 from .search import maximise
+
+_LEAST_ROWS_PER_COEFFICIENT = 25  # a search on fewer draws a warning
 
 
 @dataclass(frozen=True)
 class Piloted(Initial):
-    predictions: Floats | None = None
-    bandwidths: tuple[float, ...] = ()
+    """The initial step's result, with the kernel pilot if the estimator has one."""
+
+    predictions: Floats | None = None  # (arms, rows)
+    bandwidths: tuple[float, ...] = ()  # each arm's multiple of the usual bandwidth
 
 
 class SearchSteps(Steps[ValueSearchOptions]):
+    """Value search on one decision. Nothing is selected, so there is no path."""
+
     def __init__(self, options: ValueSearchOptions, stage: StageDesign, seed: int) -> None:
         super().__init__(options, stage, seed)
-        self.plain = options.too_large_to_improve(stage.cohort)
+        self.too_large_to_improve = options.too_large_to_improve(stage.cohort)
 
-    def rows(self, nuisance: Nuisance, pilot: Floats | None = None) -> ValueEstimator:
-        stage, model, design = self.stage, nuisance.model, self.stage.design
-        share, followed = stage.weight / stage.weight.sum(), stage.ipcw
-        if (chosen := self.options.main_effects) is not None:
-            design = design.columns(
-                stage.layout.is_blip | np.isin(stage.basis.names, ["Intercept", *chosen])[stage.layout.source]
-            )
-        terms = Design.plain(self.treatment_model.basis.z).columns(model.support) if model else None
+    def initial(self, nuisance: Nuisance) -> Initial:
+        """The kernel pilot, and the inverse propensity weights. There are no initial coefficients."""
+        stage = self.stage
+        require_narrow(stage, "Value search selects nothing, so give it few terms.")
+        predictions = None
+        bandwidths = ()
+        if self.options.has_kernel_pilot:
+            predictions, bandwidths = self._kernel_pilot(nuisance)
+        logit_of_other_arm = self.treatment_model.logits(nuisance)[1] * (1 - 2 * stage.arm)
+        inverse_propensity = 1 + np.exp(logit_of_other_arm)
+        return Piloted(
+            pilot=Solution.penalized(np.zeros(self.layout.width)),
+            full=None,
+            weights=stage.outcome_weight * inverse_propensity,
+            predictions=predictions,
+            bandwidths=bandwidths,
+            notes=self._notes(),
+        )
+
+    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+        """The given rule, or else the best that the search finds, with unit length in the data's units."""
+        stage = self.stage
+        if self.options.rule is not None:
+            return self._given_rule(self.options.rule, initial)
+        best = self._search(self.objective(nuisance, initial))
+        to_data_units = stage.basis.to_data_units(len(stage.data.forced))
+        blip_coef = stage.outcome.direction * best / np.linalg.norm(to_data_units @ best)
+        coef = np.concatenate([np.zeros(self.layout.n_main), blip_coef])
+        return self.rule(Solution.penalized(coef))
+
+    def details(self, fit: StageFit) -> dict[str, float]:
+        """The rule's value by the chosen estimator, its standard error, and any pilot's bandwidths."""
+        assert isinstance(fit.initial, Piloted)
+        stage = self.stage
+        direction = stage.outcome.direction
+        rule = fit.refit.blip.choose(stage.data.modifiers, direction)
+        value, influence = self.estimator(fit.nuisance, fit.initial.predictions).influence(rule)
+        variance = covariance(influence[:, None], stage.sampling.cluster).item()
+        label = "value of the given rule" if self.options.rule else "in-sample value (optimistic)"
+        details = {label: direction * value, "its standard error": float(np.sqrt(variance))}
+        for arm, multiple in enumerate(fit.initial.bandwidths, 1):
+            details[f"pilot's bandwidth multiple, arm {arm}"] = multiple
+        return details
+
+    def estimator(self, nuisance: Nuisance, pilot: Floats | None = None) -> ValueEstimator:
+        """The estimator of any rule's value on this stage's rows."""
+        stage = self.stage
+        share = stage.weight / stage.weight.sum()
+        ipcw = stage.ipcw
+        propensity_design = None
+        if nuisance.model is not None:
+            terms = Design.plain(self.treatment_model.basis.z).columns(nuisance.model.support)
+            propensity_design = Orthonormal.of(terms, share)
         return ValueEstimator(
-            name="aipwe" if self.plain else self.options.estimator_for(estimated=model is not None),
+            name=self._estimator_name(nuisance),
             y=stage.outcome.direction * stage.y,
             received=stage.received,
             share=share,
+            ipcw=ipcw,
             logit=self.treatment_model.logits(nuisance)[1],
-            g=terms and Orthonormal.of(terms, share),
-            h=Orthonormal.of(design, share * followed),
+            propensity_design=propensity_design,
+            outcome_design=Orthonormal.of(self._outcome_design(), share * ipcw),
             pilot=pilot,
-            followed=followed,
-        )
-
-    def initial(self, nuisance: Nuisance) -> Initial:
-        stage, options = self.stage, self.options
-        require_narrow(stage, "Value search selects nothing, so give it few terms.")
-        notes, predictions, bandwidths = (), [], []
-        if stage.n_rows < 25 * stage.layout.width and options.rule is None:
-            notes = (
-                Note("few_rows_for_search", rows=stage.sampling.counted(stage.n_rows), coefficients=stage.layout.width),
-            )
-        if self.plain:
-            notes += (Note("usual_estimator"),)
-        if options.estimator_for(nuisance.model is not None) in ("opt2", "opt4"):
-            rows, order = self.rows(nuisance), Resampler(stage.cohort).shuffled(step_rng(self.seed, "anchors"))
-            categorical = np.array([len(np.unique(column)) == 2 for column in stage.basis.z.T[1:]], bool)
-            for arm in range(2):
-                start = rows.fitted[arm] * options.residual_pilot
-                members = order[rows.inverse[arm, order] > 0]
-                smoothed, bandwidth = smooth(
-                    stage.basis.z[:, 1:], categorical, rows.y - start, members, options.bandwidth
-                )
-                predictions.append(start + smoothed)
-                bandwidths.append(bandwidth)
-        weights = stage.outcome_weight * (1 + np.exp(self.treatment_model.logits(nuisance)[1] * (1 - 2 * stage.arm)))
-        pilot = Solution.penalized(np.zeros(stage.layout.width))
-        return Piloted(
-            pilot,
-            None,
-            weights,
-            predictions=np.array(predictions) if predictions else None,
-            bandwidths=tuple(bandwidths),
-            notes=notes,
         )
 
     def objective(self, nuisance: Nuisance, initial: Initial) -> Objective:
+        """What the search maximises, as a function of a rule's standardised coefficients."""
         assert isinstance(initial, Piloted)
-        x = self.stage.basis.z[:, : self.stage.layout.n_blip]
-        return Objective(self.rows(nuisance, initial.predictions), x, self.options.smooths, self.options.smooths)
+        estimator = self.estimator(nuisance, initial.predictions)
+        smooths = self.options.smooths
+        return Objective(estimator, self.stage.blip_columns, smooth=smooths, guard=smooths)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
-        stage, options = self.stage, self.options
-        x, units = stage.basis.z[:, : stage.layout.n_blip], stage.basis.to_data_units(len(stage.data.forced))
-        if options.rule is not None:
-            given = np.array([[options.rule.get(name, 0.0) for name in ("Intercept", *stage.data.encoding.names)]])
-            selected = (given != 0) | (np.arange(given.size) == 0)
-            return Refit(initial.pilot, Blip(stage.outcome.direction * given), selected)
-        population, generations = (50, 40) if options.smooths else (100, 150)
-        population, generations = (
-            options.population or population,
-            options.generations or generations * (1 + stage.layout.n_blip // 10),
-        )
+    def _estimator_name(self, nuisance: Nuisance) -> EstimatorName:
+        if self.too_large_to_improve:
+            return "aipwe"
+        return self.options.estimator_for(estimated_propensity=nuisance.model is not None)
+
+    def _outcome_design(self) -> Design:
+        """The outcome model's columns: the blip's, and the main effects that the options name."""
+        stage = self.stage
+        if self.options.main_effects is None:
+            return stage.design
+        is_named = np.isin(stage.basis.names, ["Intercept", *self.options.main_effects])
+        return stage.design.columns(self.layout.is_blip | is_named[self.layout.source])
+
+    def _notes(self) -> tuple[Note, ...]:
+        stage = self.stage
+        width = self.layout.width
+        notes = []
+        if self.options.rule is None and stage.n_rows < _LEAST_ROWS_PER_COEFFICIENT * width:
+            rows = stage.sampling.counted(stage.n_rows)
+            notes.append(Note("few_rows_for_search", rows=rows, coefficients=width))
+        if self.too_large_to_improve:
+            notes.append(Note("usual_estimator"))
+        return tuple(notes)
+
+    def _kernel_pilot(self, nuisance: Nuisance) -> tuple[Floats, tuple[float, ...]]:
+        """The kernel's prediction of every row under each arm, and each arm's multiple of the bandwidth."""
+        estimator = self.estimator(nuisance)
+        z = self.stage.basis.z[:, 1:]
+        categorical = np.array([len(np.unique(column)) == 2 for column in z.T], bool)
+        order = Resampler(self.stage.cohort).shuffled(step_rng(self.seed, "anchors"))
+        predictions = []
+        multiples = []
+        for arm in range(2):
+            start = estimator.fitted[arm] if self.options.residual_pilot else 0.0
+            members = order[estimator.ipw[arm, order] > 0]
+            smoothed, multiple = kernel_smooth(z, categorical, estimator.y - start, members, self.options.bandwidth)
+            predictions.append(start + smoothed)
+            multiples.append(multiple)
+        return np.array(predictions), tuple(multiples)
+
+    def _given_rule(self, coefficients: dict[str, float], initial: Initial) -> Refit:
+        names = ("Intercept", *self.stage.data.encoding.names)
+        coef = np.array([[coefficients.get(name, 0.0) for name in names]])
+        selected = coef != 0
+        selected[:, 0] = True
+        return Refit(initial.pilot, Blip(self.stage.outcome.direction * coef), selected)
+
+    def _search(self, objective: Objective) -> Floats:
+        """The standardised coefficients of the best rule found, which treats where its index is positive."""
+        options = self.options
+        n_blip = self.layout.n_blip
+        usual_population = 50 if options.smooths else 100
+        generations_per_ten_terms = 40 if options.smooths else 150
         best = maximise(
-            self.objective(nuisance, initial),
-            stage.layout.n_blip,
-            population,
-            generations,
-            step_rng(self.seed, "search"),
+            objective,
+            n_blip,
+            population=options.population or usual_population,
+            generations=options.generations or generations_per_ten_terms * (1 + n_blip // 10),
+            rng=step_rng(self.seed, "search"),
         )
-        if np.ptp((x @ best > 0).astype(int)) == 0:  # the slopes of a rule that never changes its mind mean nothing
-            best = np.where(np.arange(stage.layout.n_blip) == 0, 1 if x[0] @ best > 0 else -1, 0.0)
-        best = stage.outcome.direction * best / np.linalg.norm(units @ best)
-        return self.rule(Solution.penalized(np.concatenate([np.zeros(stage.layout.n_main), best])))
-
-    def details(self, fit: StageFit) -> dict[str, float]:
-        stage, cohort = self.stage, self.stage.cohort
-        assert isinstance(fit.initial, Piloted)
-        rule = fit.refit.blip.choose(stage.data.modifiers, cohort.outcome.direction)
-        value, influence = self.rows(fit.nuisance, fit.initial.predictions).influence(rule)
-        name = "value of the given rule" if self.options.rule else "in-sample value (optimistic)"
-        se = np.sqrt(covariance(influence[:, None], cohort.sampling.cluster).item())
-        bandwidths = {f"pilot's bandwidth multiple, arm {k + 1}": c for k, c in enumerate(fit.initial.bandwidths)}
-        return {name: cohort.outcome.direction * value, "its standard error": float(se)} | bandwidths
+        treats = self.stage.blip_columns @ best > 0
+        if treats.all() or not treats.any():  # the slopes of a rule that gives everybody one arm mean nothing
+            best = np.zeros(n_blip)
+            best[0] = 1 if treats[0] else -1
+        return best
