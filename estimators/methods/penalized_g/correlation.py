@@ -1,4 +1,8 @@
-"""Working correlations between a patient's visits: estimating them, and weighting residuals by them."""
+"""Working correlations between a patient's visits, and their estimation from residuals.
+
+A correlation's parameters are an array: empty under independence, one number if exchangeable or AR(1), and
+the lower triangle by rows if unstructured.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -10,40 +14,57 @@ from ...core.errors import DataError
 from ...numerics.kernel.jit import compiled
 
 Structure = Literal["independence", "exchangeable", "ar1", "unstructured"]
-CODES = {"independence": 0, "exchangeable": 1, "ar1": 2, "unstructured": 3}
+
+# Compiled loops take a structure as an integer.
+INDEPENDENCE = 0
+EXCHANGEABLE = 1
+AR1 = 2
+UNSTRUCTURED = 3
+STRUCTURE_CODES = {"independence": INDEPENDENCE, "exchangeable": EXCHANGEABLE, "ar1": AR1, "unstructured": UNSTRUCTURED}
+
 MOST_UNSTRUCTURED_VISITS = 12
+_LARGEST_CORRELATION = 0.99
+_SMALLEST_PIVOT = 1e-6  # of a matrix that counts as positive definite
 
 
 @dataclass(frozen=True)
-class Series:
-    """Rows sorted by patient and time."""
+class VisitSeries:
+    """Each patient's visits, in rows that are sorted by patient and time."""
 
-    starts: Ints  # each patient's first row, and the end
-    step: Ints
+    starts: Ints  # each patient's first row, then the number of rows
+    step: Ints  # each row's time since the patient's first visit, in whole steps
+
+    @property
+    def n_patients(self) -> int:
+        """The number of patients."""
+        return len(self.starts) - 1
 
     @property
     def sizes(self) -> Ints:
+        """Each patient's number of visits."""
         return np.diff(self.starts)
 
     @property
     def patient(self) -> Ints:
-        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+        """Each row's patient."""
+        return np.repeat(np.arange(self.n_patients), self.sizes)
 
     @property
     def gap(self) -> Ints:
-        """Since the patient's previous visit; zero at the first."""
+        """Each row's steps since the patient's previous visit; zero at the first."""
         gap = np.diff(self.step, prepend=0)
         gap[self.starts[:-1]] = 0
         return gap
 
     def attendance(self) -> Ints:
         """Each patient's row at each step, or -1: shape (patients, steps)."""
-        if self.step.max() >= MOST_UNSTRUCTURED_VISITS:
+        n_steps = self.step.max() + 1
+        if n_steps > MOST_UNSTRUCTURED_VISITS:
             raise DataError(
                 f"An unstructured correlation allows {MOST_UNSTRUCTURED_VISITS} visit times, and these data span "
-                f"{self.step.max() + 1}. Use `correlation: exchangeable` or `ar1`."
+                f"{n_steps}. Use `correlation: exchangeable` or `ar1`."
             )
-        rows = np.full((len(self.sizes), self.step.max() + 1), -1)
+        rows = np.full((self.n_patients, n_steps), -1)
         rows[self.patient, self.step] = np.arange(len(self.step))
         return rows
 
@@ -53,30 +74,47 @@ class Series:
         The first is for the variance, and the others for each covariance in the structure. Given residuals they
         are numbers; given the design they are the matrices of the same averages as quadratic forms.
         """
-        sizes, patient = self.sizes, self.patient
-        forms = [_product(values, values, 1 / (sizes[patient] * len(sizes)))]
+        row_share = 1 / (self.sizes[self.patient] * self.n_patients)
+        moments = [_product(values, values, row_share)]
         if structure == "exchangeable":
-            share = (sizes > 1) / np.maximum(sizes * (sizes - 1) * np.sum(sizes > 1), 1)
-            totals = np.add.reduceat(values, self.starts[:-1])
-            forms.append(_product(totals, totals, share) - _product(values, values, share[patient]))
+            moments.append(self._over_all_pairs(values))
         elif structure == "ar1":
-            later = np.flatnonzero(self.gap == 1)
-            pairs = np.bincount(patient[later])
-            forms.append(
-                _product(values[later], values[later - 1], 1 / (pairs[patient[later]] * np.count_nonzero(pairs)))
-            )
+            moments.append(self._over_adjacent_pairs(values))
         elif structure == "unstructured":
-            rows = self.attendance()
-            for k, j in zip(*np.tril_indices(rows.shape[1], -1), strict=True):
-                both = rows[(rows[:, j] >= 0) & (rows[:, k] >= 0)]
-                forms.append(
-                    _product(values[both[:, j]], values[both[:, k]], np.full(len(both), 1 / max(len(both), 1)))
-                )
-        return np.array(forms)
+            moments += self._by_pair_of_steps(values)
+        return np.array(moments)
 
-    def estimate(self, structure: Structure, residuals: Floats) -> Floats:
+    def estimate_correlation(self, structure: Structure, residuals: Floats) -> Floats:
+        """The structure's parameters, by the method of moments."""
         moments = self.moments(structure, residuals[:, None]).ravel()
-        return clip(CODES[structure], moments[1:] / (moments[0] or 1))
+        variance = moments[0] if moments[0] != 0 else 1  # a perfect fit has no correlation
+        return clip_correlation(STRUCTURE_CODES[structure], moments[1:] / variance)
+
+    def _over_all_pairs(self, values: Floats) -> Floats:
+        """The mean product of two different visits, among the patients who have two."""
+        sizes = self.sizes
+        has_pairs = sizes > 1
+        pair_share = has_pairs / np.maximum(sizes * (sizes - 1) * has_pairs.sum(), 1)
+        totals = np.add.reduceat(values, self.starts[:-1])
+        return _product(totals, totals, pair_share) - _product(values, values, pair_share[self.patient])
+
+    def _over_adjacent_pairs(self, values: Floats) -> Floats:
+        """The mean product of two visits one step apart, among the patients who have such a pair."""
+        later = np.flatnonzero(self.gap == 1)
+        patient = self.patient[later]
+        n_pairs = np.bincount(patient)
+        pair_share = 1 / (n_pairs[patient] * np.count_nonzero(n_pairs))
+        return _product(values[later], values[later - 1], pair_share)
+
+    def _by_pair_of_steps(self, values: Floats) -> list[Floats]:
+        """For each two steps, the mean product among the patients who came at both."""
+        rows = self.attendance()
+        moments = []
+        for later, earlier in zip(*np.tril_indices(rows.shape[1], -1), strict=True):
+            both = rows[(rows[:, earlier] >= 0) & (rows[:, later] >= 0)]
+            share = np.full(len(both), 1 / max(len(both), 1))
+            moments.append(_product(values[both[:, earlier]], values[both[:, later]], share))
+        return moments
 
 
 def _product(left: Floats, right: Floats, weights: Floats) -> Floats:
@@ -84,69 +122,33 @@ def _product(left: Floats, right: Floats, weights: Floats) -> Floats:
 
 
 @compiled
-def clip(code: int, alpha: Floats) -> Floats:
-    for k in range(len(alpha)):
-        alpha[k] = min(max(alpha[k], 0.0 if code == 1 else -0.99), 0.99)
-    return alpha
+def clip_correlation(structure: int, correlation: Floats) -> Floats:
+    """Overwrite the parameters with the nearest allowed values. An exchangeable one may not be negative."""
+    least = 0.0 if structure == EXCHANGEABLE else -_LARGEST_CORRELATION
+    for k in range(len(correlation)):
+        correlation[k] = min(max(correlation[k], least), _LARGEST_CORRELATION)
+    return correlation
 
 
 @compiled
-def unstructured_inverse(alpha: Floats, steps: Ints) -> Floats:
+def unstructured_inverse(correlation: Floats, steps: Ints) -> Floats:
     """The inverse correlation of the visits at these steps; NaN if it is not positive definite."""
     size = len(steps)
     matrix = np.eye(size)
-    for a in range(size):
-        for b in range(a):
-            matrix[a, b] = matrix[b, a] = alpha[steps[a] * (steps[a] - 1) // 2 + steps[b]]
+    for i in range(size):
+        for j in range(i):
+            in_triangle = steps[i] * (steps[i] - 1) // 2 + steps[j]
+            matrix[i, j] = correlation[in_triangle]
+            matrix[j, i] = correlation[in_triangle]
     for k in range(size):  # Gauss-Jordan in place, whose pivots are all positive just when the matrix is
-        pivot = 1 / matrix[k, k] if matrix[k, k] > 1e-6 else np.nan
+        reciprocal = 1 / matrix[k, k] if matrix[k, k] > _SMALLEST_PIVOT else np.nan
         matrix[k, k] = 1.0
-        for b in range(size):
-            matrix[k, b] *= pivot
-        for a in range(size):
-            if a != k:
-                factor, matrix[a, k] = matrix[a, k], 0.0
-                for b in range(size):
-                    matrix[a, b] -= factor * matrix[k, b]
+        for j in range(size):
+            matrix[k, j] *= reciprocal
+        for i in range(size):
+            if i != k:
+                factor = matrix[i, k]
+                matrix[i, k] = 0.0
+                for j in range(size):
+                    matrix[i, j] -= factor * matrix[k, j]
     return matrix
-
-
-@compiled
-def weigh(values: Floats, starts: Ints, step: Ints, code: int, alpha: Floats, two_sided: bool) -> Floats:
-    """Each patient's weight matrix times their rows.
-
-    Two-sided weights are the inverse correlation. Past-only weights keep just its first factor: each row less its
-    prediction from earlier rows, over that error's variance. They never pair a treatment with a later residual.
-    """
-    if code == 0:
-        return values
-    width = values.shape[1]
-    result, running = np.zeros(values.shape), np.empty(width)
-    for patient in range(len(starts) - 1):
-        first, stop = starts[patient], starts[patient + 1]
-        if code == 3:
-            inverse = unstructured_inverse(alpha, step[first:stop])
-            for i in range(first, stop):
-                for k in range(first, stop):
-                    for j in range(width):
-                        result[i, j] += inverse[i - first, k - first] * values[k, j]
-        elif code == 2:
-            for i in range(first, stop):
-                before, rho = max(i - 1, first), alpha[0] ** (step[i] - step[i - 1]) if i > first else 0.0
-                for j in range(width):
-                    result[i, j] = (values[i, j] - rho * values[before, j]) / (1 - rho * rho)
-                    result[before, j] -= two_sided * rho * result[i, j]
-        else:
-            for j in range(width):
-                running[j] = 0.0
-            for i in range(first, stop if two_sided else first):
-                for j in range(width):
-                    running[j] += values[i, j]
-            for i in range(first, stop):
-                count = stop - first if two_sided else i - first
-                shrink = alpha[0] / (1 + (count - 1) * alpha[0])
-                scale = 1 / (1 - alpha[0] if two_sided else 1 - count * alpha[0] * shrink)
-                for j in range(width):
-                    result[i, j] = (values[i, j] - shrink * running[j]) * scale
-                    running[j] += (not two_sided) * values[i, j]
-    return result

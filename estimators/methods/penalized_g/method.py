@@ -17,19 +17,20 @@ class PenalizedGMethod(Method[PenalizedGOptions]):
     capabilities = Capabilities(outcome_types=("continuous",), several_stages=False, visits=True)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
+        """The method's steps on one decision."""
         return PenalizedGSteps(self.options, stage, seed)
 
     def two_arms_only(self, cohort: Cohort) -> str | None:
+        """The method itself compares two arms."""
         return "Penalized G-estimation"
 
     def describe(self, cohort: Cohort) -> str:
-        weights = "two-sided" if self.options.paper or self.options.correlation == "unstructured" else "past-only"
+        """The equations and the selection, in sentences fit for a manuscript."""
+        options = self.options
+        weights = "two-sided" if options.two_sided else "past-only"
+        selector = f"the {options.penalty.upper()} penalty"
+        selection = describe_selection(options, selector, cross_validated=False, refitted=options.refits)
         return (
-            "Effects on the same visit's outcome were estimated by doubly robust G-estimation (Jaman et al.), with an "
-            f"{self.options.correlation} working correlation and {weights} weights. "
-        ) + describe_selection(
-            self.options,
-            f"the {self.options.penalty.upper()} penalty",
-            cross_validated=False,
-            refitted=self.options.refits,
+            "Effects on the same visit's outcome were estimated by doubly robust G-estimation (Jaman et al.), "
+            f"with an {options.correlation} working correlation and {weights} weights. {selection}"
         )

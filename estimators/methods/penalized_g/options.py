@@ -1,4 +1,4 @@
-"""The options of Penalized G-estimation."""
+"""The options of penalized G-estimation."""
 
 from typing import Annotated, Literal, Self
 
@@ -34,7 +34,8 @@ class PenalizedGOptions(MethodOptions):
     """The number of penalties tried. Default: 100."""
 
     dric: Annotated[Literal["package", "paper", "tripled"], From("path")] = "package"
-    """In the paper's variant, the criterion's price per term: the authors' package's, as printed, or tripled."""
+    """In the paper's variant, the information criterion's penalty per term: as in the authors' `package`, as printed
+    in the `paper`, or that `tripled`."""
 
     refit: Annotated[bool | None, From("refit")] = None
     """Refit the selected terms without penalty. Default: yes, except in the paper's variant."""
@@ -46,13 +47,30 @@ class PenalizedGOptions(MethodOptions):
         return self
 
     @property
+    def penalized(self) -> bool:
+        """Whether the method selects among the candidates."""
+        return self.penalty != "none"
+
+    @property
     def baseline_form(self) -> Baseline:
-        return self.baseline or ("linear" if self.paper else "squares")
+        """The form of the treatment-free model in continuous covariates."""
+        if self.baseline is not None:
+            return self.baseline
+        return "linear" if self.paper else "squares"
+
+    @property
+    def n_penalties(self) -> int:
+        """The number of penalties on the path."""
+        return self.grid_size or 100
 
     @property
     def refits(self) -> bool:
-        return not self.paper if self.refit is None else self.refit
+        """Whether the selected terms are refitted without penalty."""
+        if self.refit is None:
+            return not self.paper
+        return self.refit
 
     @property
-    def penalized(self) -> bool:
-        return self.penalty != "none"
+    def two_sided(self) -> bool:
+        """Whether a visit's weights involve the patient's later visits, and not only the earlier ones."""
+        return self.paper or self.correlation == "unstructured"

@@ -1,7 +1,6 @@
 """Penalized G-estimation's steps."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
@@ -13,181 +12,171 @@ from ...core.notes import Note
 from ...data.information import require_narrow
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
-from ...numerics.kernel import Moments
 from ...numerics.sandwich import UnitInfluence
 from ...numerics.solution import Solution
 from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
 from ..steps import Steps
 from ..tuning import as_path
-from .equations import INDEPENDENT, VisitEquations, Weighting
+from .equations import VisitEquations
 from .options import PenalizedGOptions
-from .published import Blocks, Fitted, minorize
+from .published import PublishedAlgorithm
 from .wald_path import wald_criterion, wald_path
+from .weighting import INDEPENDENT, Weighting
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class VisitSolution(Solution):
-    """A solution with the correlation and the [M, b] that it solves."""
+    """An unpenalized solution, with the working correlation and the system [M, b] that it solves."""
 
-    alpha: Floats | None = None
-    system: Floats | None = None
+    correlation: Floats
+    system: Floats
     influence: Floats | None = None  # by unit, where the path needed it already
 
 
 class PenalizedGSteps(Steps[PenalizedGOptions]):
+    """G-estimation on one row per visit, with modifiers selected by SCAD or MCP."""
+
     def __init__(self, options: PenalizedGOptions, stage: StageDesign, seed: int) -> None:
         super().__init__(options, stage, seed)
-        self.two_sided = options.paper or options.correlation == "unstructured"
+        self._penalized = self.layout.is_blip & ~self.layout.free
         self._equations: VisitEquations | None = None
-        self._stored: Blocks | None = None
-
-    def equations(self, nuisance: Nuisance) -> VisitEquations:
-        if self._equations is None:
-            self._equations = VisitEquations(self.stage, expit(self.treatment_model.logits(nuisance)[1]))
-        return self._equations
+        self._published: PublishedAlgorithm | None = None
 
     def initial(self, nuisance: Nuisance) -> Initial:
-        stage, options, equations = self.stage, self.options, self.equations(nuisance)
+        """The model with every candidate: under independence, and then with the working correlation."""
+        stage = self.stage
+        options = self.options
+        equations = self.equations(nuisance)
         require_narrow(stage, "Use fewer terms, or `baseline: linear`.")
-        if (units := len(equations.units) - 1) <= stage.layout.n_blip:
+        if equations.n_units <= self.layout.n_blip:
             raise DataError(
-                Rows(units, noun="patient"),
-                f" (or clusters) are too few for {stage.layout.n_blip - 1} candidates. Use fewer.",
+                Rows(equations.n_units, noun="patient"),
+                f" (or clusters) are too few for {self.layout.n_blip - 1} candidates. Use fewer.",
             )
-        everything = np.ones(stage.layout.width, bool)
-        system = equations.system(INDEPENDENT)
-        coef = equations.solve(system, everything)
-        alpha = equations.series.estimate(options.correlation, equations.residuals(coef))
-        if options.fixed_correlation is not None:
-            alpha[:] = options.fixed_correlation
-        start = Solution(coef, everything, np.zeros(len(coef)))
-        if options.paper:
-            fitted = self._minorize(nuisance, start, 0.0)
-            if fitted is None:
-                raise ConvergenceError(f"The {options.correlation} correlation did not converge. Choose a simpler one.")
-            alpha, system = fitted.alpha, fitted.system
-        elif options.correlation != "independence":
-            system = equations.system(self._weighting(alpha))
-        full = self._solve(nuisance, system, alpha, everything)
+        independent = self._solve(
+            nuisance, equations.system(INDEPENDENT), INDEPENDENT.correlation, np.ones(self.layout.width, bool)
+        )
+        correlation, system = self._with_working_correlation(nuisance, independent)
+        full = self._solve(nuisance, system, correlation, independent.support)
         if options.penalized and not options.paper:
-            full = replace(full, influence=self._by_unit(nuisance, full))
-        weights = stage.outcome_weight * np.abs(stage.arm - equations.propensity)
-        notes = (Note("two_sided_weights"),) if self.two_sided and options.correlation != "independence" else ()
-        return Initial(start if options.paper and options.penalized else full, full, weights, notes=notes)
+            full = replace(full, influence=self._unit_influence(nuisance, full))
+        pilot = full
+        if options.penalized and options.paper:  # the paper's path starts from the fit under independence
+            pilot = Solution(independent.coef, independent.support, independent.ridge)
+        overlap_weights = stage.outcome_weight * np.abs(stage.arm - equations.propensity)
+        notes = ()
+        if options.two_sided and options.correlation != "independence":
+            notes = (Note("two_sided_weights"),)
+        return Initial(pilot, full, overlap_weights, notes=notes)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        options, full = self.options, initial.full
+        """The SCAD or MCP path: the paper's, or by default one with thresholds in standard errors."""
+        options = self.options
         if not options.penalized:
             return super().path(nuisance, initial)
         if options.paper:
-            return self._published_path(nuisance, initial)
-        assert isinstance(full, VisitSolution) and full.system is not None
-        estimates, matrix = self._candidates(full)
-        size, mcp = options.grid_size or 100, options.penalty == "mcp"
-        solved = wald_path(full.system, self._penalized, estimates, np.sqrt(matrix.diagonal()), size, mcp)
-        solved.coefs[:, 0] += self.stage.y.mean()
+            return self.published(nuisance).path(initial)
+        full = _full_model(initial)
+        estimates, covariance = self._candidate_estimates(full)
+        se = np.sqrt(covariance.diagonal())
+        is_mcp = options.penalty == "mcp"
+        solved = wald_path(full.system, self._penalized, estimates, se, size=options.n_penalties, is_mcp=is_mcp)
+        solved.coefs[:, 0] += self.stage.y.mean()  # the system is of the centred outcome
         return as_path(solved)
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
-        stage, full = self.stage, initial.full
+        """The penalty with the least Wald criterion or, in the paper's variant, the least of its own."""
         if not self.options.penalized:
             return super().select(nuisance, initial, path)
-        criterion = path.losses
-        if not self.options.paper:
-            assert isinstance(full, VisitSolution)
-            penalty_per_df = np.log((len(self.equations(nuisance).units) - 1) * max(stage.layout.n_blip - 1, 1))
-            criterion = wald_criterion(path.coefs[:, self._penalized], *self._candidates(full), penalty_per_df)
+        if self.options.paper:
+            criterion = path.losses
+        else:
+            n_candidates = max(self.layout.n_blip - 1, 1)
+            penalty_per_df = np.log(self.equations(nuisance).n_units * n_candidates)
+            estimates, covariance = self._candidate_estimates(_full_model(initial))
+            criterion = wald_criterion(path.coefs[:, self._penalized], estimates, covariance, penalty_per_df)
         index = int(criterion.argmin())
-        return Selection((path.coefs[index] != 0) | ~self._penalized, index, criterion)
+        support = (path.coefs[index] != 0) | ~self._penalized
+        return Selection(support, index, criterion)
 
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
-        full = initial.full
+        """The selected terms, shrunken or refitted at the full model's correlation."""
         if selection.index is None:
             return super().refit(nuisance, initial, path, selection)
         if not self.options.refits:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
-        assert isinstance(full, VisitSolution) and full.system is not None and full.alpha is not None
-        return self.rule(self._solve(nuisance, full.system, full.alpha, selection.support))
+        full = _full_model(initial)
+        return self.rule(self._solve(nuisance, full.system, full.correlation, selection.support))
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> UnitInfluence:
-        known = solution.influence if isinstance(solution, VisitSolution) else None
-        return UnitInfluence(self._by_unit(nuisance, solution) if known is None else known)
+        """Each patient's or cluster's influence on the supported blip coefficients."""
+        assert isinstance(solution, VisitSolution)
+        if solution.influence is not None:
+            return UnitInfluence(solution.influence)
+        return UnitInfluence(self._unit_influence(nuisance, solution))
 
     def details(self, fit: StageFit) -> dict[str, float]:
-        full = fit.initial.full
-        assert isinstance(full, VisitSolution) and full.alpha is not None
-        if self.options.correlation != "unstructured":
-            return {f"{self.options.correlation} correlation": float(value) for value in full.alpha}
-        later, earlier = np.tril_indices(round((1 + np.sqrt(1 + 8 * len(full.alpha))) / 2), -1)
-        pairs = zip(earlier + 1, later + 1, full.alpha, strict=True)
+        """The working correlation's parameters."""
+        structure = self.options.correlation
+        correlation = _full_model(fit.initial).correlation
+        if structure != "unstructured":
+            return {f"{structure} correlation": float(value) for value in correlation}
+        n_visits = round((1 + np.sqrt(1 + 8 * len(correlation))) / 2)  # n visits make n (n - 1) / 2 pairs
+        later, earlier = np.tril_indices(n_visits, -1)
+        pairs = zip(earlier + 1, later + 1, correlation, strict=True)
         return {f"correlation of visits {j} and {k}": float(value) for j, k, value in pairs}
 
-    def _by_unit(self, nuisance: Nuisance, solution: Solution) -> Floats:
-        assert isinstance(solution, VisitSolution) and solution.system is not None and solution.alpha is not None
-        treatment = nuisance.model and self.treatment_model.equations(nuisance.model)
-        weighting = self._weighting(solution.alpha)
-        return self.equations(nuisance).influence(
-            weighting, solution.system, solution.coef, solution.support, treatment
-        )
+    def equations(self, nuisance: Nuisance) -> VisitEquations:
+        """The estimating equations. They are made once, as every step is given the same nuisance models."""
+        if self._equations is None:
+            propensity = expit(self.treatment_model.logits(nuisance)[1])
+            self._equations = VisitEquations(self.stage, propensity)
+        return self._equations
 
-    @property
-    def _penalized(self) -> Flags:
-        return self.stage.layout.is_blip & ~self.stage.layout.free
+    def published(self, nuisance: Nuisance) -> PublishedAlgorithm:
+        """The paper's algorithm. It is made once, so that its sums over the rows are too."""
+        if self._published is None:
+            self._published = PublishedAlgorithm(self.options, self.equations(nuisance))
+        return self._published
 
-    def _candidates(self, full: VisitSolution) -> tuple[Floats, Floats]:
-        assert full.influence is not None
-        rows = full.influence[1][:, self._penalized[self.stage.layout.n_main :]]
-        return full.coef[self._penalized], rows.T @ rows
+    def _with_working_correlation(self, nuisance: Nuisance, independent: VisitSolution) -> tuple[Floats, Floats]:
+        """The correlation's parameters and the system that they weight, from the fit under independence."""
+        options = self.options
+        if options.paper:  # it iterates the correlation and the coefficients together
+            fit = self.published(nuisance).fit(independent.coef, penalty=0.0)
+            if fit is None:
+                raise ConvergenceError(f"The {options.correlation} correlation did not converge. Choose a simpler one.")
+            return fit.correlation, fit.system
+        if options.correlation == "independence":
+            return independent.correlation, independent.system
+        equations = self.equations(nuisance)
+        residuals = equations.residuals(independent.coef)
+        correlation = equations.series.estimate_correlation(options.correlation, residuals)
+        if options.fixed_correlation is not None:
+            correlation[:] = options.fixed_correlation
+        return correlation, equations.system(self._weighting(correlation))
 
-    def _weighting(self, alpha: Floats) -> Weighting:
-        return Weighting(self.options.correlation, alpha, self.two_sided)
+    def _weighting(self, correlation: Floats) -> Weighting:
+        return Weighting(self.options.correlation, correlation, self.options.two_sided)
 
-    def _solve(self, nuisance: Nuisance, system: Floats, alpha: Floats, support: Flags) -> VisitSolution:
+    def _solve(self, nuisance: Nuisance, system: Floats, correlation: Floats, support: Flags) -> VisitSolution:
         coef = self.equations(nuisance).solve(system, support)
-        return VisitSolution(coef, support, np.zeros(len(coef)), True, alpha, system)
+        return VisitSolution(coef, support, ridge=np.zeros(len(coef)), correlation=correlation, system=system)
 
-    def _minorize(self, nuisance: Nuisance, start: Solution, penalty: float, most_steps: int = 100) -> Fitted | None:
-        options, equations = self.options, self.equations(nuisance)
-        self._stored = self._stored or Blocks.of(equations.series, options.correlation, *equations.matrices())
-        coef, sd, mcp = start.coef.copy(), self._penalized_sd * (penalty > 0), options.penalty == "mcp"
-        coef[0] -= equations.origin
-        fitted = minorize(self._stored, coef, penalty, sd, mcp, options.fixed_correlation, most_steps)
-        if fitted:
-            fitted.coef[0] += equations.origin
-        return fitted
+    def _unit_influence(self, nuisance: Nuisance, solution: VisitSolution) -> Floats:
+        treatment = None if nuisance.model is None else self.treatment_model.equations(nuisance.model)
+        weighting = self._weighting(solution.correlation)
+        equations = self.equations(nuisance)
+        return equations.influence(weighting, solution.system, solution.coef, solution.support, treatment)
 
-    @cached_property
-    def _penalized_sd(self) -> Floats:
-        return np.append(0, self.stage.basis.sd)[self.stage.layout.source] * self._penalized
+    def _candidate_estimates(self, full: VisitSolution) -> tuple[Floats, Floats]:
+        """The full model's estimates of the penalized terms, and their covariance, corrected for leverage."""
+        assert full.influence is not None
+        _, corrected = full.influence
+        influence = corrected[:, self._penalized[self.layout.n_main :]]
+        return full.coef[self._penalized], influence.T @ influence
 
-    def _published_path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        size = self.options.grid_size or 100
-        lambdas = np.arange(size, 0, -1) / size
-        fits = {penalty: fit for penalty in lambdas if (fit := self._minorize(nuisance, initial.pilot, penalty))}
-        if not fits:
-            raise ConvergenceError("The paper's algorithm converged at no penalty. Use the default variant.")
-        notes = (
-            (Note("path_incomplete", cause="skipped", failed=size - len(fits), penalties=size),)
-            if len(fits) < size
-            else ()
-        )
-        coefs = np.array([fit.coef for fit in fits.values()])
-        return LambdaPath(np.array(list(fits)), coefs, self.dric(nuisance, initial, list(fits.values())), notes=notes)
 
-    def dric(self, nuisance: Nuisance, initial: Initial, fits: list[Fitted]) -> Floats:
-        """The paper's doubly robust information criterion."""
-        stage, origin = self.stage, self.stage.y.mean()
-        coefs = np.array([fit.coef for fit in fits]) - origin * (np.arange(stage.layout.width) == 0)
-        loss = 2 * Moments.of(stage.design, stage.y - origin, initial.weights).losses(coefs)
-        penalty_per_df = (
-            np.log(np.log(stage.n_rows))
-            * np.log(stage.layout.n_blip)
-            / stage.n_rows
-            * (3 if self.options.dric == "tripled" else 1)
-        )
-        if self.options.dric == "package":
-            patients = len(self.equations(nuisance).series.sizes)
-            penalty_per_df = np.log(np.log(patients)) * np.log(2 * stage.layout.n_blip) / patients
-        return np.log(loss * initial.weights.sum() / stage.weight.sum()) + penalty_per_df * np.array(
-            [f.degrees for f in fits]
-        )
+def _full_model(initial: Initial) -> VisitSolution:
+    assert isinstance(initial.full, VisitSolution)
+    return initial.full
