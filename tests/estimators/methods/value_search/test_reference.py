@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import reference_cases, reference_data, results_of, xs
+from helpers import reference_cases, reference_data, results_of, steps_of, xs
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import Fit, Inference, QLearning, ValueSearch
@@ -23,16 +23,15 @@ def fit(cohort, **options):
 
 
 def parts(result):
-    results = results_of(result)
-    return results.method.steps(results.design(0), 1), results.stages[0].fit
+    return steps_of(result), results_of(result).stages[0].fit
 
 
-def outcome_coefficients(cohort, steps, rows, beta):
+def outcome_coefficients(cohort, steps, value_estimator, beta):
     """In the data's units, by regressing the fitted values under both arms on the raw columns."""
-    values, names = steps.decision.data.covariates.values, list(steps.decision.data.covariates.names)
+    values, names = steps.stage.data.covariates.values, list(steps.stage.data.covariates.names)
     main, blip = (xs(4), xs(4, "z")) if cohort == "ks" else (names, names)
     z, x = (np.c_[np.ones(len(values)), values[:, [names.index(name) for name in part]]] for part in (main, blip))
-    coef = np.linalg.lstsq(np.block([[z, 0 * x], [z, x]]), rows.h.predict(beta).ravel())[0]
+    coef = np.linalg.lstsq(np.block([[z, 0 * x], [z, x]]), value_estimator.outcome_design.predict(beta).ravel())[0]
     return dict(zip(["Intercept", *main, "a", *(f"a:{name}" for name in blip)], coef, strict=True))
 
 
@@ -43,10 +42,16 @@ def close(ours, expected, rtol):
 @each_cohort
 def test_nuisance_models(cohort):
     expected, (steps, stage) = CASES[f"{cohort}_nuisance"]["expected"], parts(fit(cohort, rule={"Intercept": 1}))
-    basis, coef, rows = steps.decision.propensity_basis, stage.nuisance.model.coef, steps.rows(stage.nuisance)
+    basis = steps.stage.propensity_basis
+    coef = stage.nuisance.model.coef
+    value_estimator = steps.estimator(stage.nuisance)
     slopes = coef[1:] / basis.sd
     close(dict(zip(basis.names, [coef[0] - slopes @ basis.mean, *slopes], strict=True)), expected["propensity"], 1e-6)
-    close(outcome_coefficients(cohort, steps, rows, rows.least_squares), expected["outcome"], 1e-6)
+    close(
+        outcome_coefficients(cohort, steps, value_estimator, value_estimator.least_squares_coef),
+        expected["outcome"],
+        1e-6,
+    )
 
 
 @each_cohort
@@ -73,20 +78,21 @@ def test_every_estimator_and_its_sandwich(cohort, estimator):
         steps, stage = parts(result)
         assert_allclose(result.details.value[0], expected["value"], rtol=1e-5)
         assert_allclose(result.details.value[1], expected["se"], rtol=1e-4)
-        rows, rule = steps.rows(stage.nuisance, stage.initial.predictions), results_of(result).recommended(0)
+        value_estimator = steps.estimator(stage.nuisance, stage.initial.predictions)
+        rule = results_of(result).recommended(0)
         if "beta" in expected:
-            close(outcome_coefficients(cohort, steps, rows, rows.estimate(rule)[2]), expected["beta"], 1e-3)
-        if rows.pilot is not None:
-            assert_allclose(rows.pilot[:, :3].T, case["expected"]["kernel_first_rows"], rtol=1e-7)
+            beta = value_estimator.estimate(rule).outcome_coef
+            close(outcome_coefficients(cohort, steps, value_estimator, beta), expected["beta"], 1e-3)
+        if value_estimator.pilot is not None:
+            assert_allclose(value_estimator.pilot[:, :3].T, case["expected"]["kernel_first_rows"], rtol=1e-7)
         objective = steps.objective(stage.nuisance, stage.initial)
         objective.smooth = False
         assert_allclose(objective(standardised(steps, stage)), expected["value"], rtol=1e-5)
 
 
 def standardised(steps, stage):
-    return np.linalg.solve(
-        steps.decision.basis.to_data_units(steps.decision.layout.n_blip - 1), stage.refit.blip.coef[0]
-    )[None]
+    to_data_units = steps.stage.basis.to_data_units(steps.layout.n_blip - 1)
+    return np.linalg.solve(to_data_units, stage.refit.blip.coef[0])[None]
 
 
 @each_cohort

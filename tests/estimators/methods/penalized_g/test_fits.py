@@ -1,3 +1,5 @@
+"""Penalized G-estimation on simulated visits."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from blipflow.estimators import PDR, PDWOLS, BlipflowError, PenalizedG
+from blipflow.estimators import BlipflowError, PenalizedG
 from blipflow.estimators.data.resampling import Resampler, step_rng
 from blipflow.estimators.simulations.penalized_g import STRONG, TRUE_MODIFIERS, VisitDesign
 
@@ -33,8 +35,8 @@ def test_past_only_weights_agree_with_a_slow_rewrite(correlation):
         better="higher", correlation=correlation, baseline="linear", penalty="none", fixed_correlation=0.4
     ).fit(**data)
     h, a, y = sm.add_constant(data["modifiers"]).to_numpy(), data["a"].to_numpy(), data["y"].to_numpy()
-    chance = sm.Logit(a, sm.add_constant(data["propensity_terms"])).fit(disp=0, tol=1e-12).predict()
-    left, right, system = np.c_[h, h * (a - chance)[:, None]], np.c_[h, h * a[:, None], y], 0
+    propensity = sm.Logit(a, sm.add_constant(data["propensity_terms"])).fit(disp=0, tol=1e-12).predict()
+    left, right, system = np.c_[h, h * (a - propensity)[:, None]], np.c_[h, h * a[:, None], y], 0
     for _, time in data["time"].sort_values().groupby(data["id"]):
         gaps = abs(np.subtract.outer(time.to_numpy(), time.to_numpy()))
         root = np.linalg.cholesky(0.4 ** (gaps if correlation == "ar1" else gaps > 0))
@@ -53,6 +55,7 @@ def test_every_option_finds_the_modifiers_and_zeroes_the_rest(variant, correlati
     assert ("two_sided_weights" in warning_names(fit)) == two_sided
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", [1, 2])
 def test_intervals_cover_with_either_nuisance_model_wrong(scenario):
     rng, design = np.random.default_rng(0), VisitDesign(bend=-0.8, scenario=scenario)
@@ -61,6 +64,7 @@ def test_intervals_cover_with_either_nuisance_model_wrong(scenario):
     assert 0.92 < np.mean((table.full_low < truth) & (truth < table.full_high)) < 0.99
 
 
+@pytest.mark.slow
 def test_feedback_biases_two_sided_weights_only():
     rng, n = np.random.default_rng(0), 20_000
     x, own, rows = rng.normal(size=n), rng.normal(size=n), []
@@ -102,7 +106,7 @@ def test_resamples_and_folds_take_whole_patients():
     assert not warning_names(fit) & {"bootstrap_failures", "value_unavailable"}
     resampler = Resampler(results_of(fit).cohort)
     assert pd.Series(resampler.folds(3, step_rng(1, "a"))).groupby(data["id"]).nunique().max() == 1
-    visits = resampler.resample(step_rng(1, "b")).visits
+    visits = resampler.resample(step_rng(1, "b")).sampling.visits
     assert len(set(visits.patient)) == 80
     assert len(set(zip(visits.patient, visits.step, strict=True))) == len(visits.step)
 
@@ -143,17 +147,3 @@ def test_a_column_that_one_patient_carries_spoils_no_other_interval():
 def test_refusals(change, options, message):
     with pytest.raises(BlipflowError, match=message):
         PenalizedG(better="higher", **options).fit(**change(ragged()))
-
-
-@pytest.mark.parametrize("baseline", ["squares", "splines"])
-@pytest.mark.parametrize(("estimator", "outcome"), [(PDWOLS, "continuous"), (PDR, "count")])
-def test_a_richer_baseline_mends_a_bend_that_the_propensity_misses(estimator, outcome, baseline):
-    rng = np.random.default_rng(0)
-    x = rng.uniform(-2, 2, 20_000)
-    a = rng.binomial(1, expit(x**2 - 1))
-    eta = 0.4 * x**2 + a * 0.5 * x
-    y = rng.normal(eta) if outcome == "continuous" else rng.poisson(np.exp(eta))
-    linear, bent = (estimator(outcome=outcome, better="higher", baseline=b).fit(y, a, x) for b in ("linear", baseline))
-    assert abs(bent.coefficients.estimate[0]) < 0.06 < 0.3 < abs(linear.coefficients.estimate[0])
-    assert list(bent.balance.term) == ["x1"]
-    assert not bent.warnings

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import blip_of, by_term, main_effects, reference_cases, reference_data, results_of
+from helpers import blip_of, by_term, main_effects, reference_cases, reference_data, results_of, steps_of
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PenalizedG
@@ -49,27 +49,27 @@ def check(ours, name, key, tolerance=None):
     assert_allclose(ours, expected, atol=limits.get(f"{tolerance}_abs", 0), rtol=limits.get(f"{tolerance}_rel", 0))
 
 
-def coefficients(decision, coef):
-    return their_names(blip_of(decision, coef), main_effects(decision, coef))
+def coefficients(design, coef):
+    return their_names(blip_of(design, coef), main_effects(design, coef))
 
 
 def parts(fit):
-    results = results_of(fit)
-    return results.method.steps(results.design(0), 1), results.stages[0].fit
+    return steps_of(fit), results_of(fit).stages[0].fit
 
 
 def projection_se(steps, stage):
     """The authors' sandwich, which ignores the treatment-free coefficients."""
-    decision, chance = steps.decision, steps.equations(stage.nuisance).chance
-    h = np.c_[np.ones(decision.n_rows), decision.data.modifiers]
-    residual, gap = decision.y - decision.design.predict(stage.refit.solution.coef), decision.arm - chance
+    design = steps.stage
+    propensity = steps.equations(stage.nuisance).propensity
+    h = np.c_[np.ones(design.n_rows), design.data.modifiers]
+    residual, gap = design.y - design.design.predict(stage.refit.solution.coef), design.arm - propensity
     own, treatment = (
-        pd.DataFrame(rows).groupby(decision.sampling.cluster).sum().to_numpy()
-        for rows in (h * (gap * residual)[:, None], decision.propensity_basis.z * gap[:, None])
+        pd.DataFrame(rows).groupby(design.sampling.cluster).sum().to_numpy()
+        for rows in (h * (gap * residual)[:, None], design.propensity_basis.z * gap[:, None])
     )
-    rows = (own - treatment @ np.linalg.lstsq(treatment, own)[0]) @ np.linalg.inv(h.T * gap * decision.arm @ h)
+    rows = (own - treatment @ np.linalg.lstsq(treatment, own)[0]) @ np.linalg.inv(h.T * gap * design.arm @ h)
     return their_names(
-        dict(zip(["(Intercept)", *decision.data.encoding.names], np.sqrt((rows**2).sum(axis=0)), strict=True))
+        dict(zip(["(Intercept)", *design.data.encoding.names], np.sqrt((rows**2).sum(axis=0)), strict=True))
     )
 
 
@@ -78,19 +78,18 @@ def test_the_papers_algorithm_matches_the_authors_package(name):
     kind, expected = name.split("-")[1], CASES[name]["expected"]
     penalty = {"unpenalized": 0.0, "scad": 0.1, "mcp": 0.2}[kind]
     steps, stage = parts(fit_case(name, variant="paper", penalty=kind if penalty else "none"))
-    fitted = steps._minorize(stage.nuisance, stage.initial.pilot, penalty, 500)
-    check(coefficients(steps.decision, fitted.coef), name, "coef")
+    fitted = steps.published(stage.nuisance).fit(stage.initial.pilot.coef, penalty, most_steps=500)
+    check(coefficients(steps.stage, fitted.coef), name, "coef")
     check(fitted.variance, name, "sigma2")
     if "alpha" in expected:
-        check(fitted.alpha, name, "alpha")
+        check(fitted.correlation, name, "alpha")
     if penalty:
-        assert [term for term, value in blip_of(steps.decision, fitted.coef).items() if value][1:] == expected[
-            "selected"
-        ]
-        check(steps.dric(stage.nuisance, stage.initial, [fitted]), name, "dric_package")
+        nonzero = [term for term, value in blip_of(steps.stage, fitted.coef).items() if value]
+        assert nonzero[1:] == expected["selected"]
+        check(steps.published(stage.nuisance).dric([fitted], stage.initial.weights), name, "dric_package")
         return
-    check(coefficients(steps.decision, stage.refit.solution.coef), name, "coef")
-    basis, coef = steps.decision.propensity_basis, stage.nuisance.model.coef
+    check(coefficients(steps.stage, stage.refit.solution.coef), name, "coef")
+    basis, coef = steps.stage.propensity_basis, stage.nuisance.model.coef
     slopes = coef[1:] / basis.sd
     check(dict(zip(basis.names, [coef[0] - slopes @ basis.mean, *slopes], strict=True)), name, "propensity_coef")
     if "se_projection" in expected:
@@ -101,7 +100,7 @@ def test_the_papers_algorithm_matches_the_authors_package(name):
 def test_a_fixed_correlation_matches_geepack(name):
     fit = fit_case(name, "hc0", variant="paper", penalty="none", fixed_correlation=0.5)
     steps, stage = parts(fit)
-    check(coefficients(steps.decision, stage.refit.solution.coef), name, "coef")
+    check(coefficients(steps.stage, stage.refit.solution.coef), name, "coef")
     check(their_names(by_term(fit, "full_se")), name, "se")
 
 
@@ -110,7 +109,7 @@ def test_the_papers_whole_path(name):
     fit = fit_case(name, variant="paper")
     steps, stage = parts(fit)
     assert fit.selected == CASES[name]["expected"]["selected"]
-    check(coefficients(steps.decision, stage.refit.solution.coef), name, "coef")
+    check(coefficients(steps.stage, stage.refit.solution.coef), name, "coef")
 
 
 @named("default")
@@ -118,11 +117,11 @@ def test_every_default(name):
     fit = fit_case(name)
     steps, stage = parts(fit)
     assert fit.selected == CASES[name]["expected"]["selected"]
-    check(coefficients(steps.decision, stage.initial.full.coef), name, "coef_full", "coef")
-    check(coefficients(steps.decision, stage.refit.solution.coef), name, "coef_selected", "coef")
+    check(coefficients(steps.stage, stage.initial.full.coef), name, "coef_full", "coef")
+    check(coefficients(steps.stage, stage.refit.solution.coef), name, "coef_selected", "coef")
     check(their_names(by_term(fit, "full_se")), name, "se_leverage", "se")
     check(their_names(by_term(fit_case(name, "hc0"), "full_se")), name, "se_plain", "se")
     check(stage.path.lambdas[0], name, "lambda_max")
-    check(stage.select.criterion.min(), name, "criterion")
+    check(stage.selection.criterion.min(), name, "criterion")
     if "alpha" in CASES[name]["expected"]:
         check(fit.details.value.iloc[-1], name, "alpha")

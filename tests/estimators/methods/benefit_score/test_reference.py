@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term, reference_cases, reference_data, results_of
+from helpers import by_term, reference_cases, reference_data, results_of, steps_of
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import BenefitScore
 from blipflow.estimators.inference.subgroups import means_by_adherence
+from blipflow.estimators.methods.fitting import fit_sample
+from blipflow.estimators.nuisance.censoring import weighted_sample
 from blipflow.estimators.numerics.families import BINOMIAL
 from blipflow.estimators.numerics.kernel import Design, Glm
 from blipflow.estimators.numerics.lasso_cv import cross_validated_lasso
@@ -97,9 +99,11 @@ def test_unpenalized_scores_and_their_sandwich(approach):
 def test_cross_validation():
     expected = CASES["cv"]["expected"]
     estimator = BenefitScore(outcome="continuous", better="higher", variant="paper", custom_augmentation=given("m_y"))
-    results = estimator.fit(DATA.y, DATA.trt, X, propensity=DATA.ps)._results
-    steps, (nuisance, initial, *_) = estimator.steps(results.design(0), 1), results.stages[0].fit
-    steps.folds, steps.grid = lambda *_: DATA.fold.to_numpy() - 1, np.geomspace(1, 0.002, 30)
+    fit = estimator.fit(DATA.y, DATA.trt, X, propensity=DATA.ps)
+    nuisance, initial, *_ = results_of(fit).stages[0].fit
+    steps = steps_of(fit)
+    steps.folds = lambda *_: DATA.fold.to_numpy() - 1
+    steps.grid = np.geomspace(1, 0.002, 30)
     path = steps.path(nuisance, initial)
     selection = steps.select(nuisance, initial, path)
     assert_allclose(selection.criterion, expected["cv_error"], atol=1e-5)
@@ -124,10 +128,12 @@ def test_the_lasso_propensity_matches_glmnet():
 )
 def test_three_arms(name, loss, penalty):
     estimator = BenefitScore(outcome="continuous", better="higher", variant="paper", loss=loss, fixed_penalty=penalty)
-    cohort = estimator.fit(DATA.y_arm, DATA.arm, X, reference="A")._results.cohort
+    results = results_of(estimator.fit(DATA.y_arm, DATA.arm, X, reference="A"))
+    cohort = results.cohort
     received = cohort.stages[0].arm == np.arange(3)[:, None]
     known = np.where(received, DATA.ps_arm, (1 - DATA.ps_arm) / 2)
-    (fit,) = estimator.fit_cohort(replace(cohort, stages=(replace(cohort.stages[0], known_propensity=known),)), 1)
+    cohort = replace(cohort, stages=(replace(cohort.stages[0], known_propensity=known),))
+    (fit,) = fit_sample(results.method, weighted_sample(cohort), 1)
     coef = fit.refit.blip.coef
     coef, blocks = (coef - coef.sum(axis=0) / 3, "BC") if name == "multi" else (coef, ["B-A", "C-A"])
     ours = pd.Series(coef.ravel(), [f"{block}:{term}" for block in blocks for term in ["(Intercept)", *X]])

@@ -1,0 +1,39 @@
+"""Value search on simulated data."""
+
+import numpy as np
+import pytest
+from helpers import simulate
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from blipflow.estimators import ValueSearch
+from blipflow.estimators.simulations import value_search
+
+HIGHER = {"outcome": "continuous", "better": "higher"}
+
+
+@pytest.mark.slow
+def test_the_search_nears_the_optimum_with_a_wrong_outcome_model():
+    estimator, rng = ValueSearch(**HIGHER, main_effects=value_search.WRONG_MAIN_EFFECTS), np.random.default_rng(0)
+    assert np.mean([value_search.true_value(estimator.fit(**value_search.draw(rng, 1000))) for _ in range(10)]) > 21.27
+
+
+@pytest.mark.slow
+def test_a_guideline_is_followed_as_given_and_its_interval_covers():
+    estimator = ValueSearch(outcome="continuous", better="lower", rule={"Intercept": -0.3, "x1": 1})
+    fits = [estimator.fit(*simulate("continuous", seed=seed)) for seed in range(100)]
+    _, _, x = simulate(n=10**6)
+    assert list(fits[0].recommend(x[:99])) == list(x.x1[:99] > 0.3)
+    value, se = np.array([fit.details.value for fit in fits]).T
+    assert 0.9 < np.mean(abs(value - 0.2 - np.minimum(0.3 - x.x1, 0).mean()) < 1.96 * se) < 0.99
+
+
+@settings(max_examples=5)
+@given(seed=st.integers(0, 10**6), scale=st.floats(1e-2, 1e3), origin=st.floats(-1e3, 1e3))
+def test_units_origins_and_row_order_do_not_matter(seed, scale, origin):
+    estimator = ValueSearch(**HIGHER)
+    y, a, x = simulate("continuous", 300, seed)
+    moved = (x * scale + origin)[::-1]
+    plain = estimator.fit(y, a, x)
+    other = estimator.fit(40 * y[::-1] + 99, a[::-1], moved)
+    assert list(other.recommend(moved))[::-1] == list(plain.recommend(x))
