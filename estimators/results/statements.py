@@ -4,166 +4,259 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import product
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from ..core.errors import listed
 from ..core.labels import text
 from ..rules.rule import Rule, StageRule
 from ..rules.thresholds import conditions, number
-from .verdict import Verdict
+from .policies import Policy, PolicyValues, policy_values
+from .results import Results
+from .verdict import Verdict, verdict_from_values
 
 _MOST_TERMS_SPELLED_OUT = 6
+_USUAL_DIGITS = 4  # significant digits of a coefficient
+_LAG = re.compile(r"lag\(([^(),]+)\)")
+_VERDICTS = {
+    "tailoring_helps": "Tailoring helps",
+    "no_evidence": "No evidence that tailoring helps",
+    "not_assessed": "Whether tailoring helps was not assessed",
+}
 
 
 @dataclass(frozen=True)
 class Statements:
+    """The wording of one analysis. Stages count from 1."""
+
+    results: Results
     rule: Rule
-    allocation: pd.DataFrame
-    verdict: Verdict
-    level: float
-    precision: float  # the standard error of the mean outcome
-    digits: tuple[int, ...]  # per stage, enough for a score worked out by hand to give the same choice
-    capacity: float | None
-    labels: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)  # the plan's, for columns, terms and arms
+
+    # Names
 
     def name(self, term: str) -> str:
         """A column or term under its label. A level keeps its column's label: 'Region: North'."""
-        if term not in self.labels and (lag := re.fullmatch(r"lag\(([^(),]+)\)", term)):
+        if term in self.labels:
+            return self.labels[term]
+        if lag := _LAG.fullmatch(term):
             return f"{self.name(lag[1])} at the previous visit"
         column, bracket, level = term.partition("[")
-        if term not in self.labels and bracket and level.endswith("]") and "[" not in level:
+        if bracket and level.endswith("]") and "[" not in level:
             return f"{self.name(column)}: {level[:-1]}"
-        return self.labels.get(term, term)
+        return term
 
     def arm(self, stage: int, label: object) -> str:
         """An arm's label, with its column where the label alone says nothing."""
-        treatment, label = self.rule.stages[stage - 1].treatment, text(label)
-        bare = label.casefold() in ("yes", "no", "true", "false") or not any(map(str.isalpha, label))
-        return self.labels.get(f"{treatment}[{label}]", f"{self.name(treatment)} = {label}" if bare else label)
+        treatment = self.rule.stage(stage).treatment
+        label = text(label)
+        key = f"{treatment}[{label}]"
+        if key in self.labels:
+            return self.labels[key]
+        is_yes_or_no = label.casefold() in ("yes", "no", "true", "false")
+        if is_yes_or_no or not any(map(str.isalpha, label)):
+            return f"{self.name(treatment)} = {label}"
+        return label
 
-    def policy(self, policy: str) -> str:
-        if policy.startswith("gain over "):
-            return self.policy(policy.removeprefix("gain over "))
-        if policy.startswith("random "):
-            return f"{self.arm(1, policy.removeprefix('random '))} for a random {self.capacity:.0%}"
-        for arms in product(*(stage.arms for stage in self.rule.stages)):
-            if policy == "always " + " then ".join(map(text, arms)):
-                return ", then ".join(self.arm(k, arm) for k, arm in enumerate(arms, 1)) + " for everybody"
-        return {"rule": "the rule", "observed": "observed practice"}[policy]
+    def reference(self, stage: int) -> str:
+        """The name of a stage's reference arm."""
+        return self.arm(stage, self.rule.stage(stage).arms[0])
 
-    def shares(self, stage: int) -> dict[str, float]:
-        """The share of rows that each arm is recommended to."""
-        rows = self.allocation[self.allocation["stage"] == stage].groupby("recommended", sort=False)["rows"].sum()
-        return {str(arm): count / rows.sum() for arm, count in rows.items()}
+    def policy(self, policy: Policy) -> str:
+        """A policy as a phrase, such as 'new for everybody'."""
+        arms = ", then ".join(self.arm(stage, arm) for stage, arm in enumerate(policy.arms, 1))
+        match policy.kind:
+            case "rule":
+                return "the rule"
+            case "observed":
+                return "observed practice"
+            case "always":
+                return f"{arms} for everybody"
+            case "random":
+                return f"{arms} for a random {self._capacity:.0%}"
 
-    @property
-    def ratio(self) -> bool:
-        return self.rule.scale.startswith("log ")
+    # Outcomes and gains
 
     @property
     def multiple(self) -> int:
+        """The factor by which outcomes and gains are multiplied for display."""
         return self.rule.outcome.multiple
 
     @property
     def unit(self) -> str:
+        """What `amount` measures, such as 'deaths per 100 patients'."""
         outcome = self.rule.outcome
+        name = self.name(outcome.column)
         if outcome.exposure:
             time = self.labels.get(outcome.exposure, f"unit of {outcome.exposure}")
-            return f"{self.name(outcome.column)} per {time}"
+            return f"{name} per {time}"
         if outcome.horizon:
-            return f"mean {self.name(outcome.column)} up to {outcome.horizon:g}"
-        per = {"binary": " per 100 patients", "count": " per patient"}.get(outcome.type, "")
-        return self.name(outcome.column) + per
+            return f"mean {name} up to {outcome.horizon:g}"
+        per = {"binary": " per 100 patients", "count": " per patient"}
+        return name + per.get(outcome.type, "")
 
     def amount(self, value: float) -> str:
-        """An outcome or a gain, all to the decimals that the value's precision supports."""
+        """An outcome or a gain, to the decimals that the data's precision supports; empty for NaN."""
         if math.isnan(value):
             return ""
-        se = self.precision * self.multiple
-        decimals = max(1 - int(np.floor(np.log10(se))), 0) if se > 0 else 3
-        decimals = min(decimals, 1) if self.multiple == 100 and se > 0.3 else decimals
-        return f"{round(value * self.multiple, decimals) + 0:,.{decimals}f}"
+        rounded = round(value * self.multiple, self._decimals) + 0  # adding zero turns -0.0 into 0.0
+        return f"{rounded:,.{self._decimals}f}"
 
     def interval(self, low: float, high: float) -> str:
+        """An interval of outcomes or gains; empty if there is none."""
         return "" if math.isnan(low) else f"{self.amount(low)} to {self.amount(high)}"
 
+    @property
+    def level(self) -> str:
+        """The confidence level, as a percentage."""
+        return f"{self.results.inference.level * 100:g}%"
+
+    @cached_property
+    def _decimals(self) -> int:
+        """Enough for two significant digits of the mean outcome's standard error."""
+        cohort = self.results.cohort
+        se = float(cohort.outcome.y.std() / np.sqrt(cohort.n_records)) * self.multiple
+        if not se > 0:
+            return 3
+        decimals = max(1 - int(np.floor(np.log10(se))), 0)
+        is_imprecise_percentage = self.multiple == 100 and se > 0.3
+        return min(decimals, 1) if is_imprecise_percentage else decimals
+
+    # The rule
+
     def rule_sentence(self, stage: int = 1) -> str:
-        rule = self.rule.stages[stage - 1]
-        reference, limit = self.arm(stage, rule.arms[0]), ""
-        if self.capacity:
-            limit = (
-                f" At most {self.capacity:.0%} can leave {reference}, and patients who tie for the last places do not."
-            )
-        elif rule.cutoff:
-            limit = f" Leaving {reference} takes a benefit above {number(rule.cutoff)}."
-        return self._choice(stage) + limit
+        """Whom a stage's rule gives which arm, and any limit on leaving the reference."""
+        choice = self._choice(stage)
+        reference = self.reference(stage)
+        cutoff = self.rule.stage(stage).cutoff
+        if self._capacity:
+            limit = f"At most {self._capacity:.0%} can leave {reference}"
+            return f"{choice} {limit}, and patients who tie for the last places do not."
+        if cutoff:
+            return f"{choice} Leaving {reference} takes a benefit above {number(cutoff)}."
+        return choice
+
+    @cached_property
+    def digits(self) -> tuple[int, ...]:
+        """Per stage, enough significant digits for a score worked out by hand to give the same choice."""
+        return tuple(_digits_needed(self.results, index) for index in range(len(self.rule.stages)))
+
+    @property
+    def _capacity(self) -> float | None:
+        return self.results.method.options.capacity
+
+    def _arms_in_use(self, stage: int) -> list[str]:
+        """The names of the arms that are recommended to somebody."""
+        arms = self.rule.stage(stage).arms
+        counts = self.results.allocation[stage - 1].sum(axis=1)
+        return [self.arm(stage, arm) for arm, count in zip(arms, counts, strict=True) if count > 0]
 
     def _choice(self, stage: int) -> str:
-        rule = self.rule.stages[stage - 1]
-        used = [arm for arm, share in self.shares(stage).items() if share > 0]
-        if len(used) == 1:
-            sentence = f"The same choice for everybody, {self.arm(stage, used[0])}"
+        """The rule in the simplest form that is true: one arm, thresholds, or a score."""
+        rule = self.rule.stage(stage)
+        in_use = self._arms_in_use(stage)
+        if len(in_use) == 1:
+            same = f"The same choice for everybody, {in_use[0]}"
             if not rule.encoding.columns:
-                return f"{sentence}: no characteristic was selected to tailor it."
-            return f"{sentence}: the effect varies with {self._sources(rule)}, but never changes the choice here."
-        higher, reference = self.rule.outcome.better == "higher", self.arm(stage, rule.arms[0])
-        if spelled := conditions(rule, 1 if higher else -1, self.name):
-            cases = "; ".join(f"{self.arm(stage, rule.arms[arm])} when {text}" for arm, text in spelled.items())
-            return f"Choose {cases}; otherwise {reference}."
+                return f"{same}: no characteristic was selected to tailor it."
+            return f"{same}: the effect varies with {self._sources(rule)}, but never changes the choice here."
+        by_arm = conditions(rule, self.rule.outcome.direction, self.name)
+        if by_arm:
+            cases = [f"{self.arm(stage, rule.arms[arm])} when {when}" for arm, when in by_arm.items()]
+            return f"Choose {'; '.join(cases)}; otherwise {self.reference(stage)}."
+        return self._choice_by_score(stage)
+
+    def _choice_by_score(self, stage: int) -> str:
+        rule = self.rule.stage(stage)
+        reference = self.reference(stage)
+        higher = self.rule.outcome.better == "higher"
+        threshold = number(self.rule.outcome.direction * rule.cutoff, self.digits[stage - 1])
+        depends = f"which depends on {self._sources(rule)}"
         if len(rule.arms) != 2:
             best = "highest" if higher else "lowest"
-            return (
-                f"Choose the arm with the {best} score, which depends on {self._sources(rule)}; "
-                f"{reference} scores {self.threshold(stage)}."
-            )
-        score = f", which depends on {self._sources(rule)},"
-        if len(rule.encoding.columns) <= _MOST_TERMS_SPELLED_OUT and not (rule.encoding.has_splines or rule.curve):
-            score = f" {self._formula(stage)}"
+            return f"Choose the arm with the {best} score, {depends}; {reference} scores {threshold}."
+        formula = self._formula(stage)
+        score = f"the score {formula}" if formula else f"the score, {depends},"
         side = "above" if higher else "below"
-        when = f"the score{score} is {side} {self.threshold(stage)}"
-        return f"Choose {self.arm(stage, rule.arms[1])} when {when}; otherwise {reference}."
+        other = self.arm(stage, rule.arms[1])
+        return f"Choose {other} when {score} is {side} {threshold}; otherwise {reference}."
 
-    def threshold(self, stage: int) -> str:
-        cutoff = self.rule.stages[stage - 1].cutoff
-        return number(cutoff if self.rule.outcome.better == "higher" else -cutoff, self.digits[stage - 1])
-
-    def _formula(self, stage: int) -> str:
-        rule, digits = self.rule.stages[stage - 1], self.digits[stage - 1]
-        assert rule.coefficients is not None
+    def _formula(self, stage: int) -> str | None:
+        """The score of a rule of two arms as a sum; None if it is not a short sum of plain terms."""
+        rule = self.rule.stage(stage)
+        if rule.coefficients is None or rule.curve or rule.encoding.has_splines:
+            return None
+        if len(rule.encoding.columns) > _MOST_TERMS_SPELLED_OUT:
+            return None
+        digits = self.digits[stage - 1]
         intercept, *slopes = rule.coefficients[0]
-        terms = zip(slopes, rule.encoding.names, strict=True)
-        signed = (f" {'+' if b > 0 else '-'} {number(abs(b), digits)} × [{self.name(term)}]" for b, term in terms)
-        return number(intercept, digits) + "".join(signed)
+        parts = [number(intercept, digits)]
+        for slope, term in zip(slopes, rule.encoding.names, strict=True):
+            sign = "+" if slope > 0 else "-"
+            parts.append(f"{sign} {number(abs(slope), digits)} × [{self.name(term)}]")
+        return " ".join(parts)
+
+    def _sources(self, rule: StageRule) -> str:
+        """The columns that a rule reads, or their number if they are many."""
+        names = [self.name(source) for source in rule.encoding.sources]
+        if len(names) > _MOST_TERMS_SPELLED_OUT:
+            return f"{len(names)} characteristics"
+        return listed(names)
+
+    # The gain and the verdict
+
+    @cached_property
+    def values(self) -> PolicyValues | None:
+        """The value of the rule and of its rivals; None if they were not estimated."""
+        results = self.results
+        return policy_values(results.held_out, results.cohort, results.inference.level)
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """The verdict that those values give."""
+        stages = range(len(self.rule.stages))
+        return verdict_from_values(self.values, map(self.results.recommended, stages))
 
     def gain_sentence(self) -> str:
-        gain = self.verdict.gain
-        if gain is None:
+        """The rule's gain over the best untailored policy."""
+        if self.values is None:
             return "The rule's gain was not estimated."
-        if gain.low == gain.high == 0:
-            return f"Gain over {self.policy(gain.over)}: 0, because every held-out rule chose just that."
-        change = "a fall in" if self.rule.outcome.better == "lower" else "a rise in"
-        return (
-            f"Gain over {self.policy(gain.over)}: {self.amount(gain.estimate)} ({self.level * 100:g}% interval "
-            f"{self.interval(gain.low, gain.high)}), where a gain means {change} {self.unit}."
-        ) + self.caveat
+        rival = self.values.best_untailored
+        subject = f"Gain over {self.policy(rival.policy)}"
+        if rival.same_as_rule:
+            return f"{subject}: 0, because every held-out rule chose just that."
+        gain = rival.gain
+        interval = f"{self.level} interval {self.interval(gain.low, gain.high)}"
+        change = "a fall" if self.rule.outcome.better == "lower" else "a rise"
+        meaning = f"where a gain means {change} in {self.unit}"
+        return f"{subject}: {self.amount(gain.estimate)} ({interval}), {meaning}.{self.caveat}"
 
     @property
     def caveat(self) -> str:
-        """Why a rule that tailors nothing can have a gain other than zero."""
-        constant = all(max(self.shares(stage).values()) == 1 for stage in range(1, len(self.rule.stages) + 1))
-        differs = constant and self.verdict.gain and not self.verdict.gain.low == self.verdict.gain.high == 0
-        return " Refitted without a fold of patients, the rule sometimes chose otherwise." * bool(differs)
+        """Why a rule that tailors nothing has a gain other than zero, with a leading space; else empty."""
+        if self.values is None or self.values.best_untailored.same_as_rule:
+            return ""
+        stages = range(1, len(self.rule.stages) + 1)
+        if any(len(self._arms_in_use(stage)) > 1 for stage in stages):
+            return ""
+        return " Refitted without a fold of patients, the rule sometimes chose otherwise."
 
     def verdict_sentence(self) -> str:
-        return {
-            "tailoring_helps": "Tailoring helps",
-            "no_evidence": "No evidence that tailoring helps",
-            "not_assessed": "Whether tailoring helps was not assessed",
-        }[self.verdict.name]
+        """The verdict as a headline, without a full stop."""
+        return _VERDICTS[self.verdict.name]
 
-    def _sources(self, rule: StageRule) -> str:
-        names = [self.name(source) for source in rule.encoding.sources]
-        return listed(names) if len(names) <= _MOST_TERMS_SPELLED_OUT else f"{len(names)} characteristics"
+
+def _digits_needed(results: Results, index: int) -> int:
+    """The usual digits, and one more for each power of ten by which the terms outweigh the effect's spread.
+
+    Terms far from zero, such as a calendar year, cancel against the intercept and lose digits.
+    """
+    modifiers = results.design(index).data.modifiers
+    largest_values = np.maximum(modifiers.max(axis=0), -modifiers.min(axis=0))
+    slopes = np.nan_to_num(results.stages[index].fit.refit.coefficients[:, 1:])
+    largest_sum = np.abs(slopes) @ largest_values
+    effect_sd = np.maximum(results.effects(index)[1:].std(axis=1), 1e-300)
+    harmless_ratio = 5
+    ratio = np.max(largest_sum / effect_sd, initial=harmless_ratio)
+    return _USUAL_DIGITS + int(np.log10(ratio / harmless_ratio))

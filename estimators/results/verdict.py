@@ -1,14 +1,32 @@
 """Is the rule worth using? Only if it beats every single treatment in patients that it was not fitted on."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-import pandas as pd
+import numpy as np
+
+from ..core.arrays import Ints
+from .policies import PolicyValues
 
 
 @dataclass(frozen=True)
 class Gain:
-    over: str  # the best policy that gives everybody the same treatment
+    """The rule's cross-fitted gain in mean outcome over the best policy that does not tailor.
+
+    It is on the outcome's own scale. Positive favours the rule, whichever direction is better.
+
+    Attributes
+    ----------
+    over : str
+        That policy, as `Fit.value` names it: `always <arm>`, or under a capacity `random <arm>`.
+    estimate : float
+        The AIPW estimate of the gain.
+    low, high : float
+        Its confidence interval.
+    """
+
+    over: str
     estimate: float
     low: float
     high: float
@@ -16,16 +34,30 @@ class Gain:
 
 @dataclass(frozen=True)
 class Verdict:
+    """Whether tailoring treatment by the rule does better than treating everybody alike.
+
+    Attributes
+    ----------
+    name : {"tailoring_helps", "no_evidence", "not_assessed"}
+        `tailoring_helps` if the rule treats some patients differently from others, and the interval of
+        its gain over every untailored policy lies above zero. `not_assessed` if the rule's value was
+        not estimated. Otherwise `no_evidence`, which does not show that tailoring is useless.
+    gain : Gain or None
+        The gain over the best of those policies; None if it was not assessed.
+    """
+
     name: Literal["tailoring_helps", "no_evidence", "not_assessed"]
     gain: Gain | None = None
 
 
-def verdict_from_values(value: pd.DataFrame, tailors: bool) -> Verdict:
-    gains = value[value["policy"].str.startswith(("gain over always ", "gain over random "))].to_dict("records")
-    if not gains:
+def verdict_from_values(values: PolicyValues | None, recommended: Iterable[Ints]) -> Verdict:
+    """The verdict on a rule. `recommended` holds, per stage, its arm for each row."""
+    if values is None:
         return Verdict("not_assessed")
-    least = min(gains, key=lambda gain: gain["estimate"])
-    gain = Gain(least["policy"].removeprefix("gain over "), least["estimate"], least["low"], least["high"])
+    best = values.best_untailored
+    gain = Gain(best.policy.name, best.gain.estimate, best.gain.low, best.gain.high)
     # Which single arm is best is itself uncertain, so the rule must beat them all.
-    helps = tailors and all(gain["low"] > 0 for gain in gains)
-    return Verdict("tailoring_helps" if helps else "no_evidence", gain)
+    beats_all = all(rival.gain.low > 0 for rival in values.untailored)
+    if beats_all and any(np.ptp(arms) > 0 for arms in recommended):
+        return Verdict("tailoring_helps", gain)
+    return Verdict("no_evidence", gain)

@@ -1,8 +1,11 @@
-"""The methods section, fit for a manuscript."""
+"""The methods section, fit for a manuscript. Each sentence goes by what was really fitted."""
+
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from ...estimators.core.errors import listed
+from ...estimators.inference.bootstrap import Replicates
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
 from ...estimators.spec.specification import StagePlan
@@ -11,70 +14,127 @@ from ..storage.versions import versions
 
 
 def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[str]:
-    outcome, inference = plan.outcome, plan.inference
-    design = [
-        f"We estimated an individualized treatment rule for {say.name(outcome.column)} (a {outcome.type} outcome; "
-        f"{outcome.better} is better) from {len(results.cohort) // results.cohort.sampling.n_imputations:,} records, "
-        f"modelling the {say.rule.scale} of treatment as a function of candidate effect modifiers."
-    ]
-    if outcome.exposure:
-        design.append(
-            f"Follow-up time was taken from {outcome.exposure}, and a policy's value is the mean of patients' rates."
-        )
-    if plan.data.weight:
-        design.append(f"Records were weighted by {plan.data.weight}.")
-    if results.cohort.outcome.observed is not None:
-        design.append("Missing outcomes were handled by inverse-probability weighting on the covariates and arms.")
-    if (copies := results.cohort.sampling.n_imputations) > 1:
-        design.append(
-            f"Missing covariates were imputed {copies} times by chained equations with predictive mean matching; "
-            "modifiers were selected once on the stacked copies, and intervals pooled by Rubin's rules."
-        )
-    stages = plan.specification.stages
-    for number, stage in enumerate(stages, 1):
-        design.append((f"Stage {number}: " if len(stages) > 1 else "") + _models(stage, say))
+    """Three paragraphs: the design, the estimation and the assumptions."""
+    paragraphs = _design(plan, results, say), _estimation(plan, results), _assumptions(results)
+    return [" ".join(sentences) for sentences in paragraphs]
 
-    estimation = [results.method.describe(results.cohort)]
-    if (form := plan.method.baseline_form) != "linear":
-        estimation.append(f"The treatment-free model included {form} of the continuous covariates.")
-    if len(stages) > 1:
-        estimation.append("Stages were fitted from last to first, carrying each one's estimated benefit back.")
-    correction = "corrected for leverage" if inference.sandwich == "hc3" else "without small-sample correction"
-    variance = f"clustered by {plan.data.cluster}" if plan.data.cluster else correction
-    if plan.data.time:
-        variance = f"clustered by {plan.data.cluster or 'patient'} and {correction}"
+
+# The design
+
+
+def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
+    outcome = plan.outcome
+    cohort = results.cohort
+    rule = (
+        f"individualized treatment rule for {say.name(outcome.column)} "
+        f"(a {outcome.type} outcome; {outcome.better} is better) from {cohort.n_records:,} records"
+    )
+    if results.method.learns:
+        modelled = f"the {say.rule.scale} of treatment as a function of candidate effect modifiers"
+        yield f"We estimated an {rule}, modelling {modelled}."
+    else:
+        yield f"We estimated the value of a given {rule}."
+    if outcome.exposure:
+        yield f"Follow-up time was taken from {outcome.exposure}, and a policy's value is the mean of patients' rates."
+    if plan.data.weight:
+        yield f"Records were weighted by {plan.data.weight}."
+    if cohort.outcome.observed is not None:
+        yield "Missing outcomes were handled by inverse-probability weighting on the covariates and arms."
+    if cohort.sampling.n_imputations > 1:
+        yield _imputation(results)
+    stages = plan.specification.stages
+    for index, stage in enumerate(stages):
+        if len(stages) > 1:
+            yield f"Stage {index + 1}:"
+        yield from _terms_and_patients(stage, say)
+        yield _propensity(plan, results, say, index)
+
+
+def _imputation(results: Results) -> str:
+    has_selection = any(stage.fit.selection.index is not None for stage in results.stages)
+    done = "modifiers were selected" if has_selection else "the rule was fitted"
+    return (
+        f"Missing covariates were imputed {results.cohort.sampling.n_imputations} times by chained equations with "
+        f"predictive mean matching; {done} once on the stacked copies, and intervals pooled by Rubin's rules."
+    )
+
+
+def _terms_and_patients(stage: StagePlan, say: Statements) -> Iterator[str]:
+    """One stage's terms, and what was done about patients who did not reach it or had an extreme propensity."""
+    if stage.forced:
+        candidates = _names(stage.candidates, say)
+        yield f"The candidates were {candidates}, with {_names(stage.forced, say)} kept in the rule."
+    elif stage.candidates:
+        yield f"The candidates were {_names(stage.candidates, say)}."
+    else:
+        yield "There were no candidates."
+    if stage.confounders:
+        yield f"Models also adjusted for {_names(stage.confounders, say)}."
+    if stage.reached:
+        yield f"Patients who finished earlier (by {stage.reached}) stayed in the earlier stages."
+    if stage.propensity.trim:
+        yield f"Patients with a propensity under {stage.propensity.trim:g} for any arm were excluded."
+    if stage.propensity.clip:
+        yield f"Propensities under {stage.propensity.clip:g} were raised to it."
+
+
+def _propensity(plan: Plan, results: Results, say: Statements, index: int) -> str:
+    """Where a stage's propensity came from, and what it was used for if the rule did without it."""
+    stage = plan.specification.stages[index]
+    propensity = stage.propensity
+    if propensity.known is not None:
+        return f"The propensity was known to be {propensity.known:g}."
+    if propensity.column is not None:
+        return f"The propensity was given by {propensity.column} and treated as known."
+
+    if not (stage.terms if propensity.terms is None else propensity.terms):
+        return "The log odds of treatment were modelled on an intercept alone."  # whatever the learner
+    terms = "all these covariates" if propensity.terms is None else _names(propensity.terms, say)
+    is_flexible = propensity.learner not in (None, "logistic")
+    how = f"by cross-fitted {propensity.learner} " if is_flexible else ""
+    modelled = f"The log odds of treatment were modelled {how}on {terms}"
+    other_uses = "the diagnostics and the rule's value" if results.held_out else "the diagnostics"
+
+    of_rule = results.stages[index].fit.nuisance
+    if of_rule.model is None and of_rule.logits is None:
+        return f"{modelled}, only for {other_uses}."
+    if of_rule.logits is not None and not is_flexible:  # the method chose a learner of its own
+        model = results.method.steps(results.design(index), plan.seed).treatment_model
+        fitting = "cross-fitted" if model.cross_fitted else "not cross-fitted"
+        return f"{modelled}: by {model.learner}, {fitting}, for the rule, and by logistic regression for {other_uses}."
+    return f"{modelled}."
+
+
+def _names(terms: Iterable[str], say: Statements) -> str:
+    return listed([say.name(term) for term in terms])
+
+
+# The estimation
+
+
+def _estimation(plan: Plan, results: Results) -> Iterator[str]:
+    yield results.method.describe(results.cohort)
+    if any(stage.covariates.nonlinear for stage in results.cohort.stages):
+        yield f"The treatment-free model included {plan.method.baseline_form} of the continuous covariates."
+    if len(results.stages) > 1:
+        yield "Stages were fitted from last to first, each to the outcome expected under the later stages' rules."
     if any(np.isfinite(stage.sandwich.full).any() for stage in results.stages):
-        estimation.append(
-            f"Intervals for all candidates come from the unpenalized model, with {_sandwich(results)}, {variance}."
-        )
-    if outcome.horizon:
-        estimation.append(
-            f"Values are restricted mean times up to {outcome.horizon:g}, with Kaplan-Meier weights that assume "
-            "censoring to be independent of the event within each arm."
+        variance = f"{_sandwich(results)}, {_clustering_and_correction(plan)}"
+        yield f"Intervals for all candidates come from the unpenalized model, with {variance}."
+    if plan.outcome.horizon:
+        yield (
+            f"Values are restricted mean times up to {plan.outcome.horizon:g}, with Kaplan-Meier weights that "
+            "assume censoring to be independent of the event within each arm."
         )
     if results.split and results.split.estimates:
-        estimation.append("Terms selected on a random half of the patients were estimated on the other half.")
-    if results.replicates:
-        estimation.append(
-            f"Selection rates come from {results.replicates.attempted:,} bootstrap replicates of the whole procedure"
-            + (f", each of {results.replicates.size:,} patients (adaptive m-out-of-n)." if inference.adaptive else ".")
-        )
+        yield "Terms selected on a random half of the patients were estimated on the other half."
+    if results.replicates and len(results.replicates.selected[0]):
+        yield _bootstrap(plan, results, results.replicates)
     if results.held_out:
-        estimation.append(
-            "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "
-            f"{inference.folds}-fold cross-fitting, refitting the rule, the propensity and a "
-            f"{inference.learner} outcome model without each fold."
-        )
-    if threshold := plan.disclosure.threshold:
-        estimation.append(f"Counts under {threshold} were suppressed, with others from which they would follow.")
-    estimation.append(f"Analyses used blipflow {versions()['blipflow']}.")
-    assumptions = (
-        "A causal reading assumes no unmeasured confounding, that every patient could have received every arm, and "
-        "that one patient's treatment does not affect another's outcome. The coefficients further assume that the "
-        "effect has the modelled form. Doubly robust estimates need the treatment model or the outcome model to be "
-        "right, not both."
-    )
-    return [" ".join(design), " ".join(estimation), assumptions]
+        yield _value(plan, results)
+    if plan.disclosure.threshold:
+        yield f"Counts under {plan.disclosure.threshold} were suppressed, with others from which they would follow."
+    yield f"Analyses used blipflow {versions()['blipflow']}."
 
 
 def _sandwich(results: Results) -> str:
@@ -86,9 +146,7 @@ def _sandwich(results: Results) -> str:
         return "a sandwich variance that allows for the estimated nuisance models" if stacked else "a sandwich variance"
     names = {
         "treatment model": "the flexible treatment model",
-        "ipcw": "the weights for censoring"
-        if results.cohort.outcome.declared.event
-        else "the weights for missing outcomes",
+        "ipcw": _ipcw_name(results),
         "augmentation": "the augmentation",
     }
     known = f"treats {listed([name for part, name in names.items() if part in unstacked])} as known"
@@ -97,26 +155,60 @@ def _sandwich(results: Results) -> str:
     return f"a sandwich variance that {known}"
 
 
-def _models(stage: StagePlan, say: Statements) -> str:
-    def names(terms: tuple[str, ...]) -> str:
-        return listed([say.name(term) for term in terms])
+def _ipcw_name(results: Results) -> str:
+    censored = results.cohort.outcome.declared.event is not None
+    return "the weights for censoring" if censored else "the weights for missing outcomes"
 
-    text = f"The candidates were {names(stage.candidates)}" if stage.candidates else "There were no candidates"
-    text += f", with {names(stage.forced)} kept in the rule." if stage.forced else "."
-    if stage.confounders:
-        text += f" Models also adjusted for {names(stage.confounders)}."
-    if stage.reached:
-        text += f" Patients who finished earlier (by {stage.reached}) stayed in the earlier stages."
-    propensity = stage.propensity
-    if propensity.trim:
-        text += f" Patients with a propensity under {propensity.trim:g} for any arm were excluded."
-    if propensity.clip:
-        text += f" Propensities under {propensity.clip:g} were raised to it."
-    if propensity.known is not None:
-        return f"{text} The propensity was known to be {propensity.known:g}."
-    if propensity.column is not None:
-        return f"{text} The propensity was given by {propensity.column} and treated as known."
-    learner = propensity.learner or "logistic"
-    terms = "all these covariates" if propensity.terms is None else names(propensity.terms) or "an intercept alone"
-    how = "" if learner == "logistic" else f"by cross-fitted {learner} "
-    return f"{text} The log odds of treatment were modelled {how}on {terms}."
+
+def _clustering_and_correction(plan: Plan) -> str:
+    correction = "corrected for leverage" if plan.inference.hc3 else "without small-sample correction"
+    if plan.data.time:
+        return f"clustered by {plan.data.cluster or 'patient'} and {correction}"
+    if plan.data.cluster:
+        return f"clustered by {plan.data.cluster}"
+    return correction
+
+
+def _bootstrap(plan: Plan, results: Results, replicates: Replicates) -> str:
+    n_fitted = len(replicates.selected[0])
+    count = f"{n_fitted:,}" if n_fitted == replicates.attempted else f"{n_fitted:,} of {replicates.attempted:,}"
+    sentence = f"Selection rates come from {count} bootstrap replicates of the whole procedure"
+    done_once = []
+    if results.cohort.sampling.n_imputations > 1:
+        done_once.append("imputation")
+    if plan.specification.stages[0].propensity.trim:
+        done_once.append("trimming")
+    if done_once:
+        sentence += f" after {listed(done_once)}"
+    if plan.inference.adaptive:
+        units = "clusters" if plan.data.cluster else "patients"
+        sentence += f", each of {replicates.size:,} {units} (adaptive m-out-of-n)"
+    return f"{sentence}."
+
+
+def _value(plan: Plan, results: Results) -> str:
+    refitted = []
+    if results.method.learns:
+        refitted.append("the rule")
+    if any(stage.known_propensity is None for stage in results.cohort.stages):
+        refitted.append("the propensity")
+    refitted.append(f"a {plan.inference.learner} outcome model")
+    exception = "" if results.cohort.outcome.complete else f" (but not {_ipcw_name(results)})"
+    return (
+        "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "
+        f"{plan.inference.folds}-fold cross-fitting, refitting {listed(refitted)}{exception} without each fold."
+    )
+
+
+# The assumptions
+
+
+def _assumptions(results: Results) -> Iterator[str]:
+    yield (
+        "A causal reading assumes no unmeasured confounding, that every patient could have received every arm, and "
+        "that one patient's treatment does not affect another's outcome."
+    )
+    has_coefficients = any(stage.fit.refit.blip.coef is not None for stage in results.stages)
+    if has_coefficients and results.method.learns:
+        yield "The coefficients further assume that the effect has the modelled form."
+    yield "Doubly robust estimates need the treatment model or the outcome model to be right, not both."

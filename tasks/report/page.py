@@ -8,10 +8,12 @@ from functools import cached_property
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ...estimators.core.notes import Note
+from ...estimators.core.counts import Rows
 from ...estimators.results.fit import Fit
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
+from ...estimators.results.tables.columns import BY_RECOMMENDATION, EVERYBODY
+from ...estimators.results.tables.descriptive import visits_per_patient
 from ...estimators.rules.thresholds import number
 from ...schemas.plan import Plan
 from ..storage.versions import code_sha256, versions
@@ -19,32 +21,57 @@ from .groups import GroupsView
 from .methods_text import methods_paragraphs
 from .stage import StageView
 
+_QUOTED = re.compile(r"(?<!\w)'([^']+)'")  # an apostrophe within a word opens no quotation
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Page:
+    """All that the templates show, and the sentences that are about the analysis as a whole."""
+
     plan: Plan
     results: Results
     fit: Fit
     say: Statements
-    notes: tuple[Note, ...]
-    flow: pd.DataFrame
-    checks: pd.DataFrame
+    flow: pd.DataFrame  # the rows excluded at each step
+    checks: pd.DataFrame  # the validation's results
     input_sha256: str
 
     @cached_property
     def stages(self) -> list[StageView]:
-        return [StageView(k + 1, self.results, self.fit, self.say) for k in range(len(self.results.stages))]
+        """Each decision's part of the report."""
+        numbers = range(1, len(self.results.stages) + 1)
+        return [StageView(stage, self.results, self.fit, self.say) for stage in numbers]
 
     @property
     def groups(self) -> GroupsView:
+        """The figures of the groups that the rule makes."""
         return GroupsView(self.fit, self.say)
+
+    @property
+    def size(self) -> str:
+        """The number of patients, and of their visits where rows are visits."""
+        n_visits = visits_per_patient(self.results.cohort.sampling)
+        if n_visits is None:
+            return f"{self.fit.n_rows:,} patients"
+        patients = self.results.disclosure.suppressed(Rows(len(n_visits), noun="patient"))
+        return f"{self.fit.n_rows:,} visits of {patients}"
 
     def labelled(self, message: str) -> str:
         """A warning with the plan's labels for the columns that it quotes."""
-        return re.sub(r"(?<!\w)'([^']+)'", lambda quoted: f"'{self.say.name(quoted[1])}'", message)
+        return _QUOTED.sub(lambda quoted: f"'{self.say.name(quoted[1])}'", message)
+
+    @property
+    def gain_unit(self) -> str:
+        """The caption under the headline gain."""
+        outcome = self.plan.outcome
+        if outcome.type not in ("count", "binary"):
+            return f"{self.say.unit}; above 0 favours the rule"
+        change = "avoided" if outcome.better == "lower" else "gained"
+        return f"{self.say.unit} {change}"
 
     @property
     def sensitivity(self) -> str:
+        """The sentence on E-values; empty unless there is a gain to erase."""
         table = self.fit.sensitivity
         if self.fit.verdict.name != "tailoring_helps" or table.empty:
             return ""
@@ -56,18 +83,23 @@ class Page:
     @property
     def advice(self) -> str:
         """What the verdict means for practice."""
-        verdict = self.fit.verdict
-        if verdict.gain is None:
+        values = self.say.values
+        if values is None:
             return "Without a held-out estimate of its gain, the rule below should not guide treatment."
-        method, rival = self.results.method, self.say.policy(verdict.gain.over)
+        method = self.results.method
         subject = "In patients that it was not fitted on, the rule" if method.learns else "The given rule"
-        if verdict.name == "tailoring_helps":
-            return f"{subject} did better than any one treatment {'at random' if method.options.capacity else 'for everybody'}."
-        general = " These data do not support choosing treatment by patients' characteristics." * method.learns
-        return f"{subject} was not shown to beat {rival}.{self.say.caveat}{general}"
+        if self.fit.verdict.name == "tailoring_helps":
+            to_whom = "at random" if method.options.capacity else "for everybody"
+            return f"{subject} did better than any one treatment {to_whom}."
+        rival = self.say.policy(values.best_untailored.policy)
+        advice = f"{subject} was not shown to beat {rival}.{self.say.caveat}"
+        if method.learns:
+            advice += " These data do not support choosing treatment by patients' characteristics."
+        return advice
 
 
 def render_report(page: Page) -> str:
+    """The report as one HTML page, which needs no other file."""
     templates = Environment(
         loader=PackageLoader(str(__package__)),
         autoescape=True,
@@ -76,10 +108,11 @@ def render_report(page: Page) -> str:
         lstrip_blocks=True,
     )
     templates.filters |= {
-        "number": lambda value, digits=3: "" if math.isnan(value) else number(value, digits).replace("-", "−", 1),
-        "count": lambda value: "suppressed" if pd.isna(value) else f"{value:,.0f}",
-        "percent": lambda value: "" if math.isnan(value) else f"{value:.0%}",
-        "sentence": lambda text: text[:1].upper() + text[1:] if text.split(" ")[0].islower() else text,
+        "number": _number,
+        "count": _count,
+        "percent": _percent,
+        "minus": _with_minus_signs,
+        "sentence": _sentence_case,
         "records": lambda table: table.to_dict("records"),
     }
     return templates.get_template("report.html").render(
@@ -87,8 +120,34 @@ def render_report(page: Page) -> str:
         plan=page.plan,
         fit=page.fit,
         say=page.say,
-        level=f"{page.plan.inference.level * 100:g}%",
+        level=page.say.level,
+        several=len(page.stages) > 1,
+        EVERYBODY=EVERYBODY,
+        BY_RECOMMENDATION=BY_RECOMMENDATION,
         methods=methods_paragraphs(page.plan, page.results, page.say),
         versions=versions(),
         code_sha256=code_sha256(),
     )
+
+
+def _number(value: float, digits: int = 3) -> str:
+    """A number to so many significant digits, with a true minus sign; empty for NaN."""
+    return "" if math.isnan(value) else number(value, digits).replace("-", "−", 1)
+
+
+def _count(value: float) -> str:
+    return "suppressed" if pd.isna(value) else f"{value:,.0f}"
+
+
+def _percent(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:.0%}"
+
+
+def _with_minus_signs(text: str) -> str:
+    return text.replace("-", "−")
+
+
+def _sentence_case(text: str) -> str:
+    """The text with a capital first letter, unless its first word has capitals of its own, as eGFR does."""
+    first_word = text.split(" ")[0]
+    return text[:1].upper() + text[1:] if first_word.islower() else text

@@ -3,206 +3,300 @@
 import textwrap
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...estimators.core.arrays import column_sd
+from ...estimators.core.arrays import Floats, column_sd
 from ...estimators.core.labels import round_step
+from ...estimators.data.cohort import StageData
 from ...estimators.methods.linear.steps import effective_sample_size
 from ...estimators.results.fit import Fit
-from ...estimators.results.results import Results
+from ...estimators.results.results import Results, StageResults
+from ...estimators.results.scales import scale_named
 from ...estimators.results.statements import Statements
+from ...estimators.results.tables.columns import BY_RECOMMENDATION, EVERYBODY, INTERCEPT
 from ...estimators.results.tables.protection import secret_stages
+from ...estimators.rules.rule import StageRule
 from . import figures
 
 _MOST_ROWS = 25  # in a figure; the tables hold the rest
+_LARGEST_LOG_RATIO = 12  # that an axis shows
+_LABEL_WIDTH = 80  # characters
+_ESTIMATE_AND_LIMITS = "estimate", "low", "high"
+
+
+class _Contrast(NamedTuple):
+    """The change in a term for which the forest plot quotes its coefficient."""
+
+    step: float = 1.0
+    caption: str = ""  # such as "per 10" or "vs North"
+    is_numeric: bool = False  # False for an indicator, and for the intercept
 
 
 @dataclass(frozen=True)
 class StageView:
-    number: int
+    """One stage's tables, sentences and figures. A figure is a data URL, or None if it does not apply."""
+
+    number: int  # counted from 1
     results: Results
     fit: Fit
     say: Statements
 
+    # The rule
+
     @cached_property
     def arms(self) -> list[str]:
-        return [self.say.arm(self.number, arm) for arm in self.fit.rule.stages[self.number - 1].arms]
+        """The arms' names, with the reference first."""
+        return [self._arm_name(arm) for arm in self._rule.arms]
 
     @property
     def sentence(self) -> str:
+        """The rule in words."""
         return self.say.rule_sentence(self.number)
 
-    @cached_property
-    def coefficients(self) -> pd.DataFrame:
-        """With each term's `step`, the round change that its ratio is quoted for."""
-        table, stage = self._own(self.fit.coefficients), self.results.design(self.number - 1).data
-        steps = {"Intercept": (1.0, "")}
-        for column, sd in zip(stage.encoding.columns, column_sd(stage.modifiers), strict=True):
-            if not column.indicator:
-                step = round_step(sd)
-                steps[column.name] = step, f"per {step:g}"
-            elif len(column.parts) == 1 and column.parts[0].level is not None:
-                steps[column.name] = 1.0, f"vs {stage.encoding.levels[column.sources[0]][0]}"
-        step, per = zip(*(steps.get(term, (1.0, "")) for term in table["term"]), strict=True)
-        return table.assign(name=self._names(table), step=step, per=per)
+    @property
+    def tailored(self) -> bool:
+        """Whether the rule uses any modifier."""
+        return bool(self._rule.encoding.columns)
+
+    @property
+    def linear(self) -> bool:
+        """Whether the rule's score is just a sum of its coefficients times its terms."""
+        return self._rule.curve is None
 
     @property
     def rule_rows(self) -> list[dict[Any, Any]]:
-        table = self.coefficients
-        favoured = table["estimate"] * self.results.cohort.outcome.direction > 0
-        arms = [self.say.arm(self.number, arm) for arm in table["arm"]]
-        table = table.assign(arm_name=arms, favours=np.where(favoured, arms, self.arms[0]))
-        return table[table["selected"]].to_dict("records")
+        """The rule's terms, each with the arm that it `favours`. Only a linear rule's include the intercepts."""
+        table = self.coefficients if self.linear else self._modifiers
+        table = table[table["selected"]]
+        arms = [self._arm_name(arm) for arm in table["arm"]]
+        favours_own_arm = table["estimate"] * self._direction > 0
+        favours = np.where(favours_own_arm, arms, self.arms[0])
+        return table.assign(arm_name=arms, favours=favours).to_dict("records")
 
     @property
     def allocation(self) -> list[dict[Any, Any]]:
-        """Per arm: how many received it, are recommended it, and both. NaN where a count is suppressed."""
-        cells = self.results.allocation[self.number - 1]
-        shown = self._own(self.fit.allocation)["rows"].to_numpy(float, na_value=np.nan).reshape(cells.shape)
-        table = pd.DataFrame({"received": cells.sum(axis=0), "rows": cells.sum(axis=1), "followed": shown.diagonal()})
-        for margin in ("received", "rows"):
-            # With a cell of zero, a margin gives the other cells in its line.
-            exposed = self.results.disclosure.small(cells).any() and (cells == 0).any()
-            if exposed or self.number in secret_stages(self.results):
-                table[margin] = np.nan
-            else:
-                table.loc[self.results.disclosure.hidden(table[margin], cells.sum()), margin] = np.nan
-        return table.assign(arm=self.arms, share=table["rows"] / cells.sum()).to_dict("records")
+        """Per arm: how many `received` it, are recommended it (`rows`), and both (`followed`). NaN if suppressed."""
+        cells = self.results.allocation[self._index]
+        shown_cells = self._of_stage(self.fit.allocation)["rows"].to_numpy(float, na_value=np.nan)
+        recommended = self._protected_margin(cells, axis=1)
+        columns = {
+            "arm": self.arms,
+            "received": self._protected_margin(cells, axis=0),
+            "rows": recommended,
+            "share": recommended / cells.sum(),
+            "followed": shown_cells.reshape(cells.shape).diagonal(),
+        }
+        return pd.DataFrame(columns).to_dict("records")
+
+    def _protected_margin(self, cells: Floats, axis: int) -> pd.Series:
+        """A margin of the allocation, with NaN wherever it would give a small count away."""
+        disclosure = self.results.disclosure
+        margin = pd.Series(cells.sum(axis=axis))
+        # With a cell of zero, a margin gives the other cells in its line.
+        exposes_cell = disclosure.small(cells).any() and (cells == 0).any()
+        if exposes_cell or self._size_is_secret:
+            return pd.Series(np.nan, margin.index)
+        return margin.mask(disclosure.hidden(margin, cells.sum()))
+
+    @property
+    def average_effects(self) -> list[str]:
+        """Whether the arms differ at all: what a reader asks next when tailoring does not help."""
+        overall = self.subgroups[self.subgroups["by"] == EVERYBODY]
+        return [self._average_effect(row) for row in overall.to_dict("records")]
+
+    def _average_effect(self, row: dict[Any, Any]) -> str:
+        say = self.say
+        arm = self._arm_name(row["arm"])
+        reference = self.arms[0]
+        favoured = arm if row["estimate"] * self._direction > 0 else reference
+        excludes_zero = row["low"] * row["high"] > 0
+        reading = f"which favours {favoured}" if excludes_zero else "so neither is clearly better"
+        sign = "+" if row["estimate"] > 0 else ""
+        change = f"{sign}{say.amount(row['estimate'])} ({say.interval(row['low'], row['high'])})"
+        return f"On average, {arm} rather than {reference} changes {say.unit} by {change}, {reading}."
+
+    # Overlap and balance
 
     @property
     def effective_sample_size(self) -> float:
-        weights = self.results.stages[self.number - 1].fit.initial.weights
-        if self.number in secret_stages(self.results):
+        """That of the weights in the fit; NaN if it is suppressed."""
+        if self._size_is_secret:
             return np.nan  # with equal weights it is the count itself
-        return effective_sample_size(weights) / self.results.cohort.sampling.n_imputations
+        return effective_sample_size(self._stage.fit.initial.weights) / self._n_imputations
 
     @property
     def overlap_figure(self) -> str | None:
-        propensity = self.results.stages[self.number - 1].overlap.propensity
+        """The distribution of the propensity in each arm, unless it is the same for everybody."""
+        propensity = self._stage.overlap.propensity
         if np.ptp(propensity, axis=1).max() == 0:
             return None
-        return figures.overlap(
-            propensity,
-            self.results.design(self.number - 1).arm,
-            self.arms,
-            self.results.disclosure.threshold * self.results.cohort.sampling.n_imputations,
-        )
+        fewest = self.results.disclosure.threshold * self._n_imputations
+        return figures.overlap(propensity, self.results.design(self._index).arm, self.arms, fewest)
 
     @cached_property
     def balance(self) -> pd.DataFrame:
         """Each term's worst imbalance over the arms, the worst term first."""
-        table = self._own(self.fit.balance).set_index("term")[["unweighted", "weighted"]].abs()
+        table = self._of_stage(self.fit.balance).set_index("term")[["unweighted", "weighted"]].abs()
         table = table.groupby("term", sort=False).max()
         table = table.loc[table.max(axis=1).sort_values(ascending=False).index]
         return table.assign(name=[self.say.name(term) for term in table.index])
 
     @property
     def balance_figure(self) -> str | None:
-        return figures.balance(self.balance.head(_MOST_ROWS)) if len(self.balance) else None
+        """The least balanced terms, before and after weighting."""
+        return None if self.balance.empty else figures.balance(self.balance.head(_MOST_ROWS))
+
+    # The modifiers
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """The stage's coefficients, with each one's `name`, `is_intercept`, and the fields of its `_Contrast`."""
+        table = self._named(self._of_stage(self.fit.coefficients))
+        by_term = _contrasts(self.results.design(self._index).data)
+        contrasts = pd.DataFrame([by_term.get(term, _Contrast()) for term in table["term"]], table.index)
+        return table.join(contrasts).assign(is_intercept=table["term"] == INTERCEPT)
 
     @property
-    def path_figure(self) -> str | None:
-        table = self._own(self.fit.path)
-        if table["lambda"].nunique() < 2 or table["standardized"].isna().all():
-            return None
-        chosen = self.coefficients.query("selected and term != 'Intercept'")
-        return figures.path(table.assign(name=self._names(table)), list(chosen["name"]), self.fit.rule.scale)
+    def _modifiers(self) -> pd.DataFrame:
+        return self.coefficients[~self.coefficients["is_intercept"]]
 
     @cached_property
     def candidates(self) -> pd.DataFrame:
         """The selected modifiers first, then those nearest to selection."""
-        table = self.coefficients.query("term != 'Intercept'")
+        table = self._modifiers
         table = table.assign(z=(table["full_estimate"] / table["full_se"]).abs())
         return table.sort_values(["selected", "selection_rate", "z"], ascending=False)
 
-    @cached_property
-    def bootstrap(self) -> pd.DataFrame:
-        table = self._own(self.fit.bootstrap).dropna(subset="low")
-        return table.assign(name=self._names(table))
-
-    @cached_property
-    def profile(self) -> pd.DataFrame:
-        """A column of means per recommended arm, then the p-value."""
-        table = self._own(self.fit.profile)
-        means = table.pivot_table("mean", "term", "recommended", sort=False)
-        return pd.concat([means, table.groupby("term", sort=False)["p"].first()], axis=1).dropna(subset="p")
-
-    @property
-    def split(self) -> pd.DataFrame:
-        return self.coefficients.query("term != 'Intercept'").dropna(subset="split_low")
-
-    @property
-    def linear(self) -> bool:
-        return self.fit.rule.stages[self.number - 1].curve is None
-
     @property
     def abridged(self) -> bool:
+        """Whether the forest plot leaves some candidates out."""
         return len(self.candidates) > _MOST_ROWS
 
     @property
     def forest_figure(self) -> str | None:
+        """The leading candidates' estimates and selection rates. Log ratios are shown as ratios."""
         table = self.candidates.head(_MOST_ROWS)
         if table[["full_estimate", "selection_rate"]].isna().all(axis=None):
             return None
-        shown = {key: table[f"full_{key}"] * table["step"] for key in ("estimate", "low", "high")}
-        if self.say.ratio:
-            shown = {key: np.exp(values.clip(-12, 12)) for key, values in shown.items()}
-        names = [f"{name}, {per}" if per else name for name, per in zip(table["name"], table["per"], strict=True)]
-        scale = self.fit.rule.scale.removeprefix("log ")
-        label = f"{'Multiplies' if self.say.ratio else 'Adds to'} the treatment's {scale}"
-        return figures.forest(table.assign(name=names, **shown), label, self.say.ratio)
+        scale = scale_named(self.fit.rule.scale)
+        shown = {key: table[f"full_{key}"] * table["step"] for key in _ESTIMATE_AND_LIMITS}
+        label = f"Adds to the treatment's {scale.name}"
+        if scale.log_of:
+            shown = {key: np.exp(logs.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)) for key, logs in shown.items()}
+            label = f"Multiplies the treatment's {scale.log_of}"
+        captioned = zip(table["name"], table["caption"], strict=True)
+        names = [f"{name}, {caption}" if caption else name for name, caption in captioned]
+        return figures.forest(table.assign(name=names, **shown), label, scale.log_of is not None)
+
+    @property
+    def path_figure(self) -> str | None:
+        """The coefficients along the penalty path."""
+        table = self._of_stage(self.fit.path)
+        if table["lambda"].nunique() < 2 or table["standardized"].isna().all():
+            return None
+        selected = self._modifiers.loc[self._modifiers["selected"], "name"]
+        return figures.path(self._named(table), list(selected), self.fit.rule.scale)
+
+    @property
+    def split(self) -> pd.DataFrame:
+        """The modifiers that have a split-sample interval."""
+        return self._modifiers.dropna(subset="split_low")
+
+    @cached_property
+    def bootstrap(self) -> pd.DataFrame:
+        """The terms that have a bootstrap interval."""
+        return self._named(self._of_stage(self.fit.bootstrap).dropna(subset="low"))
+
+    # Groups of patients
+
+    @cached_property
+    def profile(self) -> pd.DataFrame:
+        """A column of means per recommended arm, then the p-value."""
+        table = self._of_stage(self.fit.profile)
+        means = table.pivot_table("mean", "term", "recommended", sort=False)
+        p_values = table.groupby("term", sort=False)["p"].first()
+        return pd.concat([means, p_values], axis=1).dropna(subset="p")
 
     @cached_property
     def subgroups(self) -> pd.DataFrame:
-        table, names = self._own(self.fit.subgroups), []
-        for by, group, arm in zip(table["by"], table["group"], table["arm"], strict=True):
-            name = "everybody" if by == "everybody" else f"{self.say.name(by)}: {group}"
-            if by == "recommended":
-                name = f"recommended {self.say.arm(self.number, group)}"
-            names.append(self._with_arm(name, arm))
-        return table.assign(name=names)
+        """The stage's subgroup effects, each with its `name`."""
+        table = self._of_stage(self.fit.subgroups)
+        keys = zip(table["by"], table["group"], table["arm"], strict=True)
+        return table.assign(name=[self._with_arm(self._subgroup_name(by, group), arm) for by, group, arm in keys])
+
+    def _subgroup_name(self, by: str, group: str) -> str:
+        if by == EVERYBODY:
+            return "everybody"
+        if by == BY_RECOMMENDATION:
+            return f"recommended {self._arm_name(group)}"
+        return f"{self.say.name(by)}: {group}"
 
     @property
     def subgroup_figure(self) -> str | None:
+        """A forest plot of the effects in subgroups."""
         table = self.subgroups.head(_MOST_ROWS)
-        scaled = {key: table[key] * self.say.multiple for key in ("estimate", "low", "high")}
+        if table.empty:
+            return None
+        scaled = {key: table[key] * self.say.multiple for key in _ESTIMATE_AND_LIMITS}
         compared = self.arms[1] if len(self.arms) == 2 else "the arm"
         label = f"{self.say.unit}: {compared} minus {self.arms[0]}"
-        return (
-            figures.subgroups(table.assign(**scaled), textwrap.fill(label[0].upper() + label[1:], 80))
-            if len(table)
-            else None
-        )
+        label = textwrap.fill(label[0].upper() + label[1:], _LABEL_WIDTH)
+        return figures.subgroups(table.assign(**scaled), label)
+
+    # Shared by the above
 
     @property
-    def tailored(self) -> bool:
-        return bool(self.fit.rule.stages[self.number - 1].encoding.columns)
+    def _index(self) -> int:
+        return self.number - 1
 
     @property
-    def average_effects(self) -> list[str]:
-        """Whether the arms differ at all: what a reader asks next when tailoring does not help."""
-        sentences, say = [], self.say
-        for row in self.subgroups.query("by == 'everybody'").to_dict("records"):
-            arm = say.arm(self.number, row["arm"])
-            favoured = arm if row["estimate"] * self.results.cohort.outcome.direction > 0 else self.arms[0]
-            reading = f"which favours {favoured}" if row["low"] * row["high"] > 0 else "so neither is clearly better"
-            sentences.append(
-                f"On average, {arm} rather than {self.arms[0]} changes {say.unit} by "
-                f"{'+' * (row['estimate'] > 0)}{say.amount(row['estimate'])} "
-                f"({say.interval(row['low'], row['high'])}), {reading}."
-            )
-        return sentences
+    def _stage(self) -> StageResults:
+        return self.results.stages[self._index]
 
-    def _own(self, table: pd.DataFrame) -> pd.DataFrame:
+    @property
+    def _rule(self) -> StageRule:
+        return self.fit.rule.stage(self.number)
+
+    @property
+    def _direction(self) -> int:
+        return self.results.cohort.outcome.direction
+
+    @property
+    def _n_imputations(self) -> int:
+        return self.results.cohort.sampling.n_imputations
+
+    @property
+    def _size_is_secret(self) -> bool:
+        return self.number in secret_stages(self.results)
+
+    def _of_stage(self, table: pd.DataFrame) -> pd.DataFrame:
         return table[table["stage"] == self.number]
 
-    def _names(self, table: pd.DataFrame) -> list[str]:
+    def _named(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of terms, with the `name` that the reader sees for each."""
         pairs = list(zip(table["term"], table["arm"], strict=True))
         names = {(term, arm): self._with_arm(self.say.name(term), arm) for term, arm in set(pairs)}
-        return [names[pair] for pair in pairs]
+        return table.assign(name=[names[pair] for pair in pairs])
 
     def _with_arm(self, name: str, arm: str) -> str:
-        return name if len(self.arms) == 2 else f"{name} ({self.say.arm(self.number, arm)})"
+        """A name, followed by its arm if there are several besides the reference."""
+        return name if len(self.arms) == 2 else f"{name} ({self._arm_name(arm)})"
+
+    def _arm_name(self, label: object) -> str:
+        return self.say.arm(self.number, label)
+
+
+def _contrasts(stage: StageData) -> dict[str, _Contrast]:
+    """By term: a round step of about one standard deviation for a number, or the reference for a category's level."""
+    contrasts = {}
+    for column, sd in zip(stage.encoding.columns, column_sd(stage.modifiers), strict=True):
+        if not column.indicator:
+            step = round_step(sd)
+            contrasts[column.name] = _Contrast(step, f"per {step:g}", is_numeric=True)
+        elif len(column.parts) == 1 and column.parts[0].level is not None:
+            reference = stage.encoding.levels[column.sources[0]][0]
+            contrasts[column.name] = _Contrast(caption=f"vs {reference}")
+    return contrasts

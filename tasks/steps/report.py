@@ -33,6 +33,7 @@ class Report(Record):
 
     @property
     def findings(self) -> Findings:
+        """What `summary.json` says of the data and the plan."""
         return Findings.model_validate_json(self.findings_json)
 
 
@@ -44,7 +45,7 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
     assert isinstance(dataset, Validated)
     results = analysis.load()
     fit = Fit(results, plan.specification, dataset.notes)
-    say = fit._statements(plan.labels)
+    say = Statements(results, fit.rule, plan.labels)
     flow = dataset.flow.table(plan.disclosure)
     checks = checks_table(dataset.checks, plan.disclosure)
     rule = fit.rule.model_copy(update={"missing_values": plan.data.missing_values or None})
@@ -55,11 +56,11 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
         "tables/cohort.parquet": flow,
         "tables/validation.parquet": checks,
         **{f"tables/{name}.parquet": getattr(fit, name) for name in COLUMNS},
-        "patients/nuisance.parquet": _stacked(_nuisances(results, k, identifiers) for k in stages),
-        "patients/recommendations.parquet": _stacked(_recommendations(results, k, identifiers) for k in stages),
+        "patients/nuisance.parquet": _stack(_nuisance_columns(results, k, identifiers) for k in stages),
+        "patients/recommendations.parquet": _stack(_recommendation_columns(results, k, identifiers) for k in stages),
     }
     files: dict[str, Ref[Any]] = {name: InMemory(content) for name, content in contents.items()}
-    page = Page(plan, results, fit, say, fit.warnings, flow, checks, input_sha256)
+    page = Page(plan=plan, results=results, fit=fit, say=say, flow=flow, checks=checks, input_sha256=input_sha256)
     return Report(
         findings_json=_findings(plan, fit, say).model_dump_json(),
         page=InMemory(render_report(page)),
@@ -89,24 +90,26 @@ def _identifiers(plan: Plan, dataset: Dataset, results: Results) -> pd.DataFrame
     return read_frame(stored_file(dataset.table).path, names)
 
 
-def _who(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
+def _identity_columns(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
     """The first columns of a table of the patients who reached a stage."""
     rows = results.cohort.reaching(index)
     columns = {str(name): column.array[rows] for name, column in identifiers.items()}
     return columns | {"file_row": identifiers.index.to_numpy()[rows], "stage": index + 1}
 
 
-def _nuisances(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
+def _nuisance_columns(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
+    """Each patient's propensity for each arm at a stage, and their weight in the fit."""
     stage = results.stages[index]
     by_arm = zip(results.cohort.stages[index].arms, stage.overlap.propensity, strict=True)
     propensities = {f"propensity[{text(arm)}]": propensity for arm, propensity in by_arm}
-    return _who(results, index, identifiers) | propensities | {"weight": stage.fit.initial.weights}
+    return _identity_columns(results, index, identifiers) | propensities | {"weight": stage.fit.initial.weights}
 
 
-def _recommendations(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
+def _recommendation_columns(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
+    """Each patient's estimated benefit at a stage, and the arms recommended and received."""
     stage = results.cohort.stages[index]
     arms = np.array([text(arm) for arm in stage.arms])
-    columns = _who(results, index, identifiers)
+    columns = _identity_columns(results, index, identifiers)
     columns["benefit"] = (results.cohort.outcome.direction * results.effects(index)[1:]).max(axis=0)
     columns["recommended"] = arms[results.recommended(index)]
     effect = results.stages[index].fit.refit.effect
@@ -116,5 +119,6 @@ def _recommendations(results: Results, index: int, identifiers: pd.DataFrame) ->
     return columns
 
 
-def _stacked(stages: Iterable[dict[str, Any]]) -> pd.DataFrame:
+def _stack(stages: Iterable[dict[str, Any]]) -> pd.DataFrame:
+    """One table from each stage's columns."""
     return pd.concat(map(pd.DataFrame, stages), ignore_index=True)

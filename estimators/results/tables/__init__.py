@@ -1,10 +1,14 @@
-"""Results as tables of aggregates. No table holds a patient's own values."""
+"""Results as tables of aggregates. No table holds a patient's own values.
+
+A table that holds counts of patients applies the plan's disclosure threshold itself, through `protection.py`.
+"""
 
 from .coefficients import bootstrap_table, coefficient_table, path_table
 from .descriptive import allocation_table, balance_table, details_table
 from .evidence import comparison_table, heterogeneity_table, sensitivity_table
 from .recommended import enhanced_table, profile_table, score_table, survival_table
-from .value import calibration_table, subgroup_table, targeting_table, value_table
+from .subgroups import subgroup_table
+from .value import calibration_table, targeting_table, value_table
 
 __all__ = [
     "allocation_table",

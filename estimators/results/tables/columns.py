@@ -5,13 +5,20 @@ from typing import Any
 
 import pandas as pd
 
+# Entries that are not the user's own names
+INTERCEPT = "Intercept"  # a `term`
+EVERYBODY = "everybody"  # the whole cohort, as a group
+BY_RECOMMENDATION = "recommended"  # the `by` of the subgroups that the held-out rule makes
+
 
 def _numbers(names: str) -> dict[str, str]:
+    """Columns of floats, from their names separated by spaces."""
     return dict.fromkeys(names.split(), "float64")
 
 
 _TERM = {"stage": "int64", "arm": "str", "term": "str"}
 
+# Per table, the type of each column, in order.
 COLUMNS: dict[str, dict[str, str]] = {
     "coefficients": _TERM
     | {"selected": "bool"}
@@ -43,6 +50,11 @@ COLUMNS: dict[str, dict[str, str]] = {
 def table(name: str, parts: Iterable[dict[str, Any]]) -> pd.DataFrame:
     """Stack parts whose values are equally long sequences or scalars. Absent columns are null."""
     columns = COLUMNS[name]
-    frames = [pd.DataFrame(part if any(map(pd.api.types.is_list_like, part.values())) else [part]) for part in parts]
+    frames = [_as_frame(part) for part in parts]
     frame = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
     return frame.reindex(columns=list(columns)).astype(columns)
+
+
+def _as_frame(part: dict[str, Any]) -> pd.DataFrame:
+    is_one_row = not any(map(pd.api.types.is_list_like, part.values()))
+    return pd.DataFrame([part] if is_one_row else part)

@@ -1,35 +1,54 @@
 """How far the findings can be trusted: one test of all candidates, hidden confounding, and other methods."""
 
+from dataclasses import asdict
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from ...core.arrays import Flags, Floats
 from ...inference.comparison import Compared
+from ..means import mean_of, subgroup_size, supports_interval
+from ..policies import policy_values, untailored_scores
 from ..results import Results
 from ..verdict import verdict_from_values
 from .columns import table
-from .means import mean_of, subgroup_mean
-from .value import policies, policy_table
+from .protection import protect_groups
+
+_LOG_RISK_RATIO_PER_SD = 0.91  # VanderWeele and Ding's approximation for a difference in means
+_LEAST_SHARE_OF_MEAN = 1e-3  # keeps a ratio finite when a gain is as large as the mean itself
 
 
 def heterogeneity_table(results: Results) -> pd.DataFrame:
     """The Wald test that no candidate modifies any arm's effect, from the model with every candidate."""
-    parts, cluster = [], results.cohort.sampling.cluster
+    sampling = results.cohort.sampling
+    n_clusters = np.inf if sampling.cluster is None else sampling.n_units
+    parts = []
     for number, stage in enumerate(results.stages, 1):
-        slopes = np.tile(np.arange(stage.fit.refit.selected.shape[1]) > 0, len(stage.fit.refit.selected))
-        se = np.sqrt(stage.sandwich.full_covariance.diagonal())
-        tested = slopes & (se > 0)
-        terms, units = int(tested.sum()), np.inf if cluster is None else len(np.unique(cluster))
-        if not 0 < terms < units - 1:
+        sandwich = stage.sandwich
+        is_slope = np.ones_like(stage.fit.refit.selected)
+        is_slope[:, 0] = False
+        se = np.sqrt(sandwich.full_covariance.diagonal())
+        tested = is_slope.ravel() & (se > 0)
+        n_terms = int(tested.sum())
+        if not 0 < n_terms < n_clusters - 1:
             continue
-        z = stage.sandwich.full_centre[tested] / se[tested]
-        correlation = stage.sandwich.full_covariance[np.ix_(tested, tested)] / np.outer(se[tested], se[tested])
+        se = se[tested]
+        z = sandwich.full_centre[tested] / se
+        correlation = sandwich.full_covariance[np.ix_(tested, tested)] / np.outer(se, se)
         statistic = float(z @ np.linalg.lstsq(correlation, z)[0])
-        p = chdtrc(terms, statistic)
-        if cluster is not None:  # Hotelling's correction, for a covariance estimated from few units
-            p = fdtrc(terms, units - terms, statistic * (units - terms) / (terms * (units - 1)))
-        parts.append({"stage": number, "statistic": statistic, "terms": terms, "p": p})
+        p = _wald_p_value(statistic, n_terms, n_clusters)
+        parts.append({"stage": number, "statistic": statistic, "terms": n_terms, "p": p})
     return table("heterogeneity", parts)
+
+
+def _wald_p_value(statistic: float, n_terms: int, n_clusters: float) -> float:
+    """By chi-squared; or with Hotelling's correction, for a covariance estimated from finitely many clusters."""
+    if np.isinf(n_clusters):
+        return chdtrc(n_terms, statistic)
+    residual_df = n_clusters - n_terms
+    return fdtrc(n_terms, residual_df, statistic * residual_df / (n_terms * (n_clusters - 1)))
 
 
 def sensitivity_table(results: Results) -> pd.DataFrame:
@@ -37,47 +56,64 @@ def sensitivity_table(results: Results) -> pd.DataFrame:
 
     The gain over an arm is that effect times the share of such patients, so erasing one erases the other.
     """
-    held, cohort, parts = results.held_out, results.cohort, []
-    if held is None or len(cohort.stages) > 1 or held.capacity:
-        return table("sensitivity", [])
-    for (arm,), (policy, scores) in zip(held.fixed_arms, policies(held, cohort).items(), strict=True):
-        members, level = held.choices[0] != arm, results.inference.level
-        if (gain := subgroup_mean(cohort.outcome.direction * (held.rule - scores), cohort, level, members)) is None:
+    groups = table("sensitivity", _e_values(results))
+    # The groups overlap, so sums and differences of their sizes would give the recommended groups.
+    return protect_groups(groups, results, hide_every_size=True)
+
+
+def _e_values(results: Results) -> list[dict[str, Any]]:
+    held_out = results.held_out
+    cohort = results.cohort
+    if held_out is None or len(cohort.stages) > 1 or held_out.capacity:
+        return []
+    parts = []
+    for (arm,), (policy, scores) in zip(held_out.fixed_arms, untailored_scores(held_out, cohort), strict=True):
+        departs = held_out.choices[0] != arm
+        if not supports_interval(departs, cohort.sampling):
             continue
-        gains = np.maximum([gain["estimate"], gain["low"]], 0)
-        if cohort.outcome.effects_are_ratios:
-            larger = max(mean_of(part, cohort, level, members)["estimate"] for part in (held.rule, scores))
-            ratios = larger / np.maximum(larger - gains, 1e-3 * larger)
-        else:  # their approximation, from the difference in standard deviations
-            ratios = np.exp(0.91 * gains / cohort.outcome.y[results.sample.observation_weights > 0].std())
-        e_values = ratios + np.sqrt(ratios * (ratios - 1))
-        parts.append(
-            {
-                "policy": policy,
-                "rows": gain["rows"],
-                "ratio": ratios[0],
-                "e_value": e_values[0],
-                "e_value_limit": e_values[1],
-            }
-        )
-    return table("sensitivity", parts)
+        ratios = _risk_ratios(results, held_out.rule, scores, departs)
+        e_value, e_value_limit = ratios + np.sqrt(ratios * (ratios - 1))
+        part = {
+            "policy": policy.name,
+            "rows": subgroup_size(departs, cohort.sampling),
+            "ratio": ratios[0],
+            "e_value": e_value,
+            "e_value_limit": e_value_limit,
+        }
+        parts.append(part)
+    return parts
+
+
+def _risk_ratios(results: Results, rule_scores: Floats, arm_scores: Floats, members: Flags) -> Floats:
+    """The members' gain from the rule and its lower limit, as risk ratios of at least 1."""
+    outcome = results.cohort.outcome
+    sampling = results.cohort.sampling
+    level = results.inference.level
+    gain = mean_of(outcome.direction * (rule_scores - arm_scores), sampling, level, members=members)
+    gains = np.maximum([gain.estimate, gain.low], 0)
+    if not outcome.effects_are_ratios:
+        outcome_sd = outcome.y[results.sample.observation_weights > 0].std()
+        return np.exp(_LOG_RISK_RATIO_PER_SD * gains / outcome_sd)
+    means = [mean_of(scores, sampling, level, members=members) for scores in (rule_scores, arm_scores)]
+    larger = max(mean.estimate for mean in means)
+    return larger / np.maximum(larger - gains, _LEAST_SHARE_OF_MEAN * larger)
 
 
 def comparison_table(results: Results) -> pd.DataFrame:
-    """The plan's method first. `agreement` is the share of decisions on which a rule agrees with that one's."""
+    """The plan's method, then each compared one. `agreement` is the share of decisions alike in the first's rule."""
     if not results.compared:
         return table("comparison", [])
-    cohort, level, parts = results.cohort, results.inference.level, []
     choices = tuple(results.recommended(index) for index in range(len(results.stages)))
     main = Compared(results.method.options.label, results.selected, choices, results.held_out)
-    for other in (main, *results.compared):
-        agreement = np.mean(np.concatenate(other.choices) == np.concatenate(choices))
-        part = {"method": other.name, "selected": ", ".join(other.selected), "agreement": agreement}
-        if other.held_out:
-            value = policy_table(other.held_out, cohort, level)
-            verdict = verdict_from_values(value, any(np.ptp(arms) > 0 for arms in other.choices))
-            part |= value.iloc[0][["estimate", "low", "high"]].to_dict() | {"verdict": verdict.name}
-            if verdict.gain:
-                part |= {"gain": verdict.gain.estimate, "gain_low": verdict.gain.low, "gain_high": verdict.gain.high}
+    parts = []
+    for method in (main, *results.compared):
+        agreement = np.mean(np.concatenate(method.choices) == np.concatenate(choices))
+        part = {"method": method.name, "selected": ", ".join(method.selected), "agreement": agreement}
+        values = policy_values(method.held_out, results.cohort, results.inference.level)
+        if values:
+            gain = values.best_untailored.gain
+            part |= asdict(values.rule)
+            part |= {"gain": gain.estimate, "gain_low": gain.low, "gain_high": gain.high}
+            part["verdict"] = verdict_from_values(values, method.choices).name
         parts.append(part)
     return table("comparison", parts)

@@ -1,37 +1,65 @@
-"""Applying a plan's disclosure threshold to each table."""
+"""Applying a plan's disclosure threshold to counts of patients, and to the counts that would give one away."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from ...core.arrays import Flags
 from ..results import Results
-from .descriptive import allocation_table
 
 
-def protected(name: str, table: pd.DataFrame, results: Results) -> pd.DataFrame:
-    """Groups under the threshold are left out, and counts that would give one away are null."""
+def protect_groups(
+    groups: pd.DataFrame,
+    results: Results,
+    *,
+    partition_keys: Sequence[str] = (),
+    hide_every_size: bool = False,
+    also_drop: Flags | None = None,
+) -> pd.DataFrame:
+    """Leave out the groups under the threshold, and blank the sizes from which a small one would follow.
+
+    `groups` has a line per group, its size in `rows`, and a `stage` unless all are of the first.
+    Lines of one stage that agree in the columns `partition_keys` divide that stage's patients among them.
+    """
     disclosure = results.disclosure
-    if name == "details":
-        counts = table["name"].str.startswith("patients")
-        return table.assign(value=table["value"].mask(counts & disclosure.small(table["value"])))
-    if not disclosure.threshold or "rows" not in table:
-        return table
-    stage = table["stage"] if "stage" in table else pd.Series(1, table.index)
-    cells, totals = allocation_table(results), np.take(results.stage_sizes, stage - 1)
-    hidden = stage.isin(secret_stages(results)).to_numpy(copy=True)
-    if name == "allocation":  # the report shows its margins, and with those one cell gives the rest
-        return disclosure.blank(table, rows=hidden | stage.isin(stage[disclosure.small(table["rows"])]).to_numpy())
-    dropped = disclosure.small(table["rows"])
-    hidden |= name == "sensitivity"  # its groups overlap, so sums and differences of them give the recommended groups
-    if name == "enhanced":  # it compares the cells of the allocation
-        dropped |= table["recommended"].isin(cells.loc[disclosure.small(cells["rows"]), "recommended"]).to_numpy()
-    # Rows with the same key are parts of one stage's patients.
-    keys = ["by", "arm"] if name == "subgroups" else []
-    parts = [stage, *(table[key] for key in keys), table["rows"] == totals]
-    for _, part in table.groupby(parts):
-        hidden[part.index] |= disclosure.hidden(part["rows"], totals[part.index].max())
-    return disclosure.blank(table, rows=hidden)[~dropped].reset_index(drop=True)
+    if not disclosure.threshold:
+        return groups
+    sizes = groups["rows"]
+    stage = groups["stage"] if "stage" in groups else pd.Series(1, groups.index)
+    stage_size = np.take(results.stage_sizes, stage - 1)
+
+    hidden = stage.isin(secret_stages(results)).to_numpy() | hide_every_size
+    is_everybody = sizes == stage_size  # such a line is a partition by itself
+    keys = [groups[key] for key in partition_keys]
+    for _, partition in groups.groupby([stage, *keys, is_everybody]):
+        total = stage_size[partition.index].max()
+        hidden[partition.index] |= disclosure.hidden(partition["rows"], total)
+
+    dropped = disclosure.small(sizes)
+    if also_drop is not None:
+        dropped |= also_drop
+    return disclosure.blank(groups, rows=hidden)[~dropped].reset_index(drop=True)
+
+
+def protect_cells(cells: pd.DataFrame, results: Results) -> pd.DataFrame:
+    """Blank all the `rows` of each `stage` whose cross-table has a small cell.
+
+    The report shows the margins, and with those one cell gives the rest.
+    """
+    stage = cells["stage"]
+    with_small_cell = stage[results.disclosure.small(cells["rows"])]
+    hidden = stage.isin([*with_small_cell, *secret_stages(results)])
+    return results.disclosure.blank(cells, rows=hidden.to_numpy())
+
+
+def protect_count(count: int, results: Results) -> float:
+    """A count that stands alone, or NaN if it is small."""
+    return np.nan if results.disclosure.small(count) else count
 
 
 def secret_stages(results: Results) -> list[int]:
-    """Those whose size would tell that only a few patients finished before them."""
-    return (np.flatnonzero(results.disclosure.small(-np.diff(results.stage_sizes)).cumsum()) + 2).tolist()
+    """The stages, counted from 1, whose size would tell that only a few patients finished before them."""
+    n_finished = -np.diff(results.stage_sizes)  # just before stage 2, stage 3 and so on
+    follows_small_count = results.disclosure.small(n_finished).cumsum() > 0
+    return (np.flatnonzero(follows_small_count) + 2).tolist()

@@ -1,107 +1,164 @@
 """The groups that the rule makes: who they are, and how they fare."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Flags, column_moments
+from ...core.arrays import Flags, Floats, column_moments
 from ...core.labels import text
+from ...inference.subgroups import SubgroupEffects
 from ...nuisance.propensity import LEAST_PROPENSITY
 from ...numerics.sandwich import critical_value
 from ...outcomes import SurvivalOutcome
+from ..means import SMALLEST_SUBGROUP
 from ..results import Results
-from .columns import table
-from .means import SMALLEST_SUBGROUP
+from .columns import EVERYBODY, table
+from .protection import protect_groups
+
+_SURVIVAL_TIMES = 101
+_MOST_SCORE_GROUPS = 20
 
 
 def profile_table(results: Results) -> pd.DataFrame:
     """Each covariate's mean by recommendation, with Welch's test adjusted by Hommel's method."""
-    from statsmodels.stats.multitest import multipletests  # slow to import, and a fit seldom needs them
-    from statsmodels.stats.oneway import anova_generic
-
     parts = []
     for index in range(len(results.stages)):
-        cohort, recommended = results.design(index).cohort, results.recommended(index)
-        stage = cohort.stages[0]
-        names = stage.covariates.names
-        groups = {arm: recommended == k for k, arm in enumerate(stage.arms)}
-        groups = {arm: rows for arm, rows in groups.items() if _large_enough(rows, results)}
-        if len(groups) < 2 or not names:
-            continue
-        values = stage.covariates.values
-        means, variances = np.array(
-            [column_moments(values, cohort.sampling.weights * rows) for rows in groups.values()]
-        ).swapaxes(0, 1)
-        sizes = np.array([rows.sum() / cohort.sampling.n_imputations for rows in groups.values()])
-        floor = 1e-12 * (variances.max(axis=0) + means.var(axis=0)) + 1e-20 * means[0] ** 2 + 1e-200
-        p = [
-            anova_generic(m, v * sizes / (sizes - 1), sizes).pvalue
-            for m, v in zip(means.T, (variances + floor).T, strict=True)
-        ]
-        adjusted = np.array(multipletests(p, method="hommel")[1])
-        # An indicator's mean is a count in disguise, and one group's gives away the other's.
-        two_valued, fewer = np.isclose(variances, means * (1 - means)).all(axis=0), np.minimum(means, 1 - means)
-        secret = two_valued & results.disclosure.small(np.round(fewer * sizes[:, None])).any(axis=0)
-        if results.disclosure.threshold:  # and in full, it is a fraction whose denominator is the group's size
-            means[:, two_valued], variances[:, two_valued] = means[:, two_valued].round(2), np.nan
-        means[:, secret] = variances[:, secret] = adjusted[secret] = np.nan
-        for arm, mean, variance in zip(groups, means, variances, strict=True):
-            parts.append(
-                {
-                    "stage": index + 1,
-                    "recommended": text(arm),
-                    "term": names,
-                    "mean": mean,
-                    "sd": np.sqrt(variance),
-                    "p": adjusted,
-                }
-            )
+        parts += _stage_profile(results, index)
     return table("profile", parts)
 
 
+def _stage_profile(results: Results, index: int) -> list[dict[str, Any]]:
+    """One part of the table for each recommended group that is large enough."""
+    cohort = results.design(index).cohort
+    sampling = cohort.sampling
+    stage = cohort.stages[0]
+    covariates = stage.covariates
+    recommended = results.recommended(index)
+    arms = [arm for arm in range(len(stage.arms)) if _large_enough(recommended == arm, results)]
+    if len(arms) < 2 or not covariates.names:
+        return []
+    groups = [recommended == arm for arm in arms]
+    sizes = np.array([members.sum() / sampling.n_imputations for members in groups])
+    moments = [column_moments(covariates.values, sampling.weights * members) for members in groups]
+    means = np.array([mean for mean, _ in moments])  # (groups, covariates)
+    variances = np.array([variance for _, variance in moments])
+    p_values = _adjusted_p_values(means, variances, sizes)
+
+    if results.disclosure.threshold:
+        # An indicator's mean is a count in disguise, and one group's gives away the other's.
+        is_indicator = np.isclose(variances, means * (1 - means)).all(axis=0)
+        rarer_counts = np.round(np.minimum(means, 1 - means) * sizes[:, None])
+        secret = is_indicator & results.disclosure.small(rarer_counts).any(axis=0)
+        # In full, it is also a fraction whose denominator is the group's size.
+        means[:, is_indicator] = means[:, is_indicator].round(2)
+        variances[:, is_indicator] = np.nan
+        means[:, secret] = np.nan
+        p_values[secret] = np.nan
+
+    shared = {"stage": index + 1, "term": covariates.names, "p": p_values}
+    return [
+        shared | {"recommended": text(stage.arms[arm]), "mean": mean, "sd": np.sqrt(variance)}
+        for arm, mean, variance in zip(arms, means, variances, strict=True)
+    ]
+
+
+def _adjusted_p_values(means: Floats, variances: Floats, sizes: Floats) -> Floats:
+    """Welch's test of equal means for each covariate, adjusted by Hommel's method."""
+    from statsmodels.stats.multitest import multipletests  # slow to import, and a fit seldom needs them
+    from statsmodels.stats.oneway import anova_generic
+
+    # The test divides by each group's variance, which is zero for a covariate that defines the groups.
+    floor = 1e-12 * (variances.max(axis=0) + means.var(axis=0)) + 1e-20 * means[0] ** 2 + 1e-200
+    p_values = []
+    for mean, variance in zip(means.T, (variances + floor).T, strict=True):
+        unbiased_variance = variance * sizes / (sizes - 1)
+        p_values.append(anova_generic(mean, unbiased_variance, sizes).pvalue)
+    return np.array(multipletests(p_values, method="hommel")[1])
+
+
 def enhanced_table(results: Results) -> pd.DataFrame:
-    if (enhancement := results.subgroup_effects) is None:
-        return table("enhanced", [])
-    arms, repeats = results.cohort.stages[0].arms, pd.DataFrame(enhancement.validated)
+    """Within each recommended group, and then overall: those who followed the rule against the rest."""
+    effects = results.subgroup_effects
+    groups = table("enhanced", [] if effects is None else [_enhanced_columns(results, effects)])
+    groups = groups[groups["rows"] >= SMALLEST_SUBGROUP].reset_index(drop=True)
+    if not results.disclosure.threshold:
+        return groups
+    # A line compares the cells of its recommended arm in the allocation, so none of those may be small.
+    has_small_cell = results.disclosure.small(results.allocation[0]).any(axis=1)
+    arms = results.cohort.stages[0].arms
+    exposed = [text(arms[arm]) for arm in np.flatnonzero(has_small_cell)]
+    return protect_groups(groups, results, also_drop=groups["recommended"].isin(exposed).to_numpy())
+
+
+def _enhanced_columns(results: Results, effects: SubgroupEffects) -> dict[str, Any]:
+    cohort = results.cohort
+    arms = cohort.stages[0].arms
+    sizes = np.bincount(results.recommended(0), minlength=len(arms)) // cohort.sampling.n_imputations
+    followers, others = effects.means
+    repeats = pd.DataFrame(effects.validated)  # pandas passes over the repeats that failed
+    estimate = repeats.mean()
     # The repeats share their data, so their spread is not divided by their number.
-    estimate, reach = repeats.mean(), critical_value(results.inference.level, None) * repeats.std()
-    sizes = np.bincount(results.recommended(0), minlength=len(arms)) // results.cohort.sampling.n_imputations
-    followers, others = enhancement.means
-    part = {"recommended": [*map(text, arms), "everybody"], "rows": [*sizes, sizes.sum()], "repeats": repeats.count()}
-    part |= {"followers": followers, "others": others, "apparent": followers - others}
-    frame = table("enhanced", [part | {"estimate": estimate, "low": estimate - reach, "high": estimate + reach}])
-    return frame[frame["rows"] >= SMALLEST_SUBGROUP].reset_index(drop=True)
+    half_width = critical_value(results.inference.level, None) * repeats.std()
+    return {
+        "recommended": [*map(text, arms), EVERYBODY],
+        "rows": [*sizes, sizes.sum()],
+        "followers": followers,
+        "others": others,
+        "apparent": followers - others,
+        "estimate": estimate,
+        "low": estimate - half_width,
+        "high": estimate + half_width,
+        "repeats": repeats.count(),
+    }
 
 
 def survival_table(results: Results) -> pd.DataFrame:
     """Weighted Kaplan-Meier curves on a grid of times, by recommendation (held out, if possible) and arm."""
-    cohort, parts = results.cohort, []
+    cohort = results.cohort
     if not isinstance(cohort.outcome, SurvivalOutcome):
         return table("survival", [])
-    stage, grid = cohort.stages[0], np.linspace(0, cohort.outcome.survival.horizon, 101)
-    recommended = results.held_out.choices[0] if results.held_out else results.recommended(0)
-    for (k, advised), (j, received) in product(enumerate(stage.arms), repeat=2):
-        if _large_enough(cell := (recommended == k) & (stage.arm == j), results):
-            weights = cohort.sampling.weights[cell] / np.maximum(
-                results.stages[0].overlap.propensity[j, cell], LEAST_PROPENSITY
-            )
-            times, survival_probability = cohort.outcome.survival.take(cell).curve(weights)
-            curve = np.r_[1, survival_probability][times.searchsorted(grid, side="right")]
-            parts.append({"recommended": text(advised), "received": text(received), "time": grid, "survival": curve})
+    survival = cohort.outcome.survival
+    stage = cohort.stages[0]
+    grid = np.linspace(0, survival.horizon, _SURVIVAL_TIMES)
+    choices = results.held_out.choices[0] if results.held_out else results.recommended(0)
+    propensity = np.maximum(results.stages[0].overlap.propensity, LEAST_PROPENSITY)
+    parts = []
+    for recommended, received in product(range(len(stage.arms)), repeat=2):
+        members = (choices == recommended) & (stage.arm == received)
+        if not _large_enough(members, results):
+            continue
+        weights = cohort.sampling.weights[members] / propensity[received, members]
+        times, probabilities = survival.take(members).curve(weights)
+        part = {
+            "recommended": text(stage.arms[recommended]),
+            "received": text(stage.arms[received]),
+            "time": grid,
+            "survival": np.r_[1, probabilities][times.searchsorted(grid, side="right")],
+        }
+        parts.append(part)
     return table("survival", parts)
 
 
 def score_table(results: Results) -> pd.DataFrame:
-    """The effect that a benefit score stands for, averaged in twenty groups of the score."""
+    """The effect that a benefit score stands for, averaged in up to twenty groups of the score."""
+    return protect_groups(table("score", _score_groups(results)), results)
+
+
+def _score_groups(results: Results) -> list[dict[str, Any]]:
     effect = results.stages[0].fit.refit.effect
-    if effect is None or np.ptp(score := results.effects(0)[1]) == 0 or len(score) < 2 * SMALLEST_SUBGROUP:
-        return table("score", [])
-    groups = np.array_split(score.argsort(), min(20, len(score) // SMALLEST_SUBGROUP))
-    return table(
-        "score", [{"score": score[rows].mean(), "effect": effect[rows].mean(), "rows": len(rows)} for rows in groups]
-    )
+    if effect is None:
+        return []
+    score = results.effects(0)[1]
+    n_groups = min(_MOST_SCORE_GROUPS, len(score) // SMALLEST_SUBGROUP)
+    if n_groups < 2 or np.ptp(score) == 0:
+        return []
+    groups = np.array_split(score.argsort(), n_groups)
+    return [{"score": score[rows].mean(), "effect": effect[rows].mean(), "rows": len(rows)} for rows in groups]
 
 
 def _large_enough(members: Flags, results: Results) -> bool:
-    return members.sum() >= max(SMALLEST_SUBGROUP, results.disclosure.threshold) * results.cohort.sampling.n_imputations
+    """Whether a group may be described: it is neither tiny nor under the disclosure threshold."""
+    fewest = max(SMALLEST_SUBGROUP, results.disclosure.threshold)
+    return members.sum() >= fewest * results.cohort.sampling.n_imputations

@@ -1,134 +1,94 @@
-"""Values of policies and effects in subgroups, all as means of held-out scores."""
+"""The values of policies, and how well the rule ranks patients. All are means of held-out AIPW scores."""
 
-from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Flags, Floats, Ints
-from ...core.labels import text
-from ...data.cohort import Cohort, StageData
-from ...inference.policy_value import HeldOut
-from ..results import Results, StageResults
+from ...core.arrays import Floats
+from ..means import Mean, mean_of, subgroup_size, supports_interval
+from ..policies import Policy, PolicyValues
+from ..results import Results
 from .columns import table
-from .means import mean_of, subgroup_mean
+from .protection import protect_groups
+
+_QUINTILES = np.array([0.2, 0.4, 0.6, 0.8])
+_TARGETING_QUANTILES = np.linspace(0, 0.95, 20)
 
 
-def policies(held: HeldOut, cohort: Cohort) -> dict[str, Floats]:
-    """The scores of each policy that gives everybody the same arms."""
-    names = (
-        " then ".join(text(s.arms[arm]) for s, arm in zip(cohort.stages, arms, strict=True)) for arms in held.fixed_arms
-    )
-    fixed = dict(zip(names, held.fixed, strict=True))
-    if held.capacity is None:
-        return {f"always {name}": scores for name, scores in fixed.items()}
-    # Only so many can leave the reference arm, so the fair rival gives those places out at random.
-    (reference, usual), *others = fixed.items()
-    return {f"always {reference}": usual} | {
-        f"random {name}": usual + held.capacity * (scores - usual) for name, scores in others
-    }
-
-
-def value_table(results: Results) -> pd.DataFrame:
-    held = results.held_out
-    return policy_table(held, results.cohort, results.inference.level) if held else table("value", [])
-
-
-def policy_table(held: HeldOut, cohort: Cohort, level: float) -> pd.DataFrame:
+def value_table(values: PolicyValues | None) -> pd.DataFrame:
     """Mean outcomes, then gains. A positive gain favours the rule, whichever direction is better."""
-    others = {"observed": held.observed} | policies(held, cohort)
-    rows = [{"policy": "rule", "kind": "value"} | mean_of(held.rule, cohort, level, None, held.disagreement)]
-    rows += [{"policy": policy, "kind": "value"} | mean_of(scores, cohort, level) for policy, scores in others.items()]
-    for policy, scores in others.items():
-        gain = mean_of(cohort.outcome.direction * (held.rule - scores), cohort, level, None, held.disagreement)
-        rows.append({"policy": f"gain over {policy}", "kind": "gain"} | gain)
-    return table("value", rows)
+    if values is None:
+        return table("value", [])
+
+    def line(name: str, kind: str, mean: Mean) -> dict[str, Any]:
+        return {"policy": name, "kind": kind} | asdict(mean)
+
+    lines = [line(Policy("rule").name, "value", values.rule)]
+    lines += [line(rival.policy.name, "value", rival.value) for rival in values.rivals]
+    lines += [line(f"gain over {rival.policy.name}", "gain", rival.gain) for rival in values.rivals]
+    return table("value", lines)
 
 
-def subgroup_table(results: Results) -> pd.DataFrame:
-    """Each arm's mean outcome minus the reference's, by held-out recommendation and by leading modifier."""
-    held, rows = results.held_out, []
-    for index, stage_results in enumerate(results.stages if held else ()):
-        assert held is not None
-        decision, scores = results.design(index), held.arm_scores[index]
-        stage = decision.data
-        used = _leading_modifiers(stage_results)
-        for by, group, members in _subgroups(stage, held.choices[index], used):
-            for arm in range(1, decision.n_arms):
-                if effect := subgroup_mean(scores[arm] - scores[0], decision.cohort, results.inference.level, members):
-                    rows.append({"stage": index + 1, "by": by, "group": group, "arm": text(stage.arms[arm])} | effect)
-    return table("subgroups", rows)
+class _Ranking(NamedTuple):
+    """Each patient's benefit from the best arm other than the reference, at the first stage."""
+
+    predicted: Floats  # by the held-out rule
+    scores: Floats  # AIPW scores of the real benefit, on the outcome's scale
+
+    def cuts(self, quantiles: Floats, weights: Floats) -> Floats:
+        """The distinct weighted quantiles of the predicted benefit, in increasing order."""
+        return np.unique(np.quantile(self.predicted, quantiles, weights=weights, method="inverted_cdf"))
 
 
 def calibration_table(results: Results) -> pd.DataFrame:
     """By fifth of held-out predicted benefit: the benefit that was really seen, on the outcome's scale."""
-    cohort, parts = results.cohort, []
-    for predicted, seen in _ranking(results):
-        cuts = np.unique(
-            np.quantile(predicted, [0.2, 0.4, 0.6, 0.8], weights=cohort.sampling.weights, method="inverted_cdf")
-        )
-        for members in (cuts.searchsorted(predicted) == group for group in range(len(cuts) + 1)):
-            if mean := subgroup_mean(seen, cohort, results.inference.level, members):
-                average = np.average(predicted[members], weights=cohort.sampling.weights[members])
-                parts.append({"group": len(parts) + 1, "predicted": average} | mean)
-    return table("calibration", parts)
+    return protect_groups(table("calibration", _calibration_groups(results)), results)
+
+
+def _calibration_groups(results: Results) -> list[dict[str, Any]]:
+    ranking = _ranking(results)
+    if ranking is None:
+        return []
+    sampling = results.cohort.sampling
+    cuts = ranking.cuts(_QUINTILES, sampling.weights)
+    fifths = cuts.searchsorted(ranking.predicted)
+    parts = []
+    for fifth in range(len(cuts) + 1):
+        members = fifths == fifth
+        if not supports_interval(members, sampling):
+            continue
+        seen = mean_of(ranking.scores, sampling, results.inference.level, members=members)
+        part = {
+            "group": len(parts) + 1,
+            "rows": subgroup_size(members, sampling),
+            "predicted": np.average(ranking.predicted[members], weights=sampling.weights[members]),
+        }
+        parts.append(part | asdict(seen))
+    return parts
 
 
 def targeting_table(results: Results) -> pd.DataFrame:
     """The gain over the reference arm for everybody, if only those with the most predicted benefit leave it."""
-    cohort, parts = results.cohort, []
-    for predicted, seen in _ranking(results):
-        cuts = np.quantile(predicted, np.linspace(0, 0.95, 20), weights=cohort.sampling.weights, method="inverted_cdf")
-        for members in (predicted >= cut for cut in np.unique(cuts)[::-1]):
-            gain = mean_of(seen * members, cohort, results.inference.level)
-            parts.append({"share": np.average(members, weights=cohort.sampling.weights)} | gain)
+    ranking = _ranking(results)
+    if ranking is None:
+        return table("targeting", [])
+    sampling = results.cohort.sampling
+    parts = []
+    for cut in ranking.cuts(_TARGETING_QUANTILES, sampling.weights)[::-1]:
+        treated = ranking.predicted >= cut
+        gain = mean_of(ranking.scores * treated, sampling, results.inference.level)
+        parts.append({"share": np.average(treated, weights=sampling.weights)} | asdict(gain))
     return table("targeting", parts)
 
 
-def _ranking(results: Results) -> Iterator[tuple[Floats, Floats]]:
-    """Each patient's held-out predicted benefit at the first stage, and its score; nothing if there is no ranking."""
-    held = results.held_out
+def _ranking(results: Results) -> _Ranking | None:
+    """None if the held-out rules do not rank the patients."""
+    held_out = results.held_out
     # Where the folds' rules are constant, their differences are noise.
-    if held and len(np.unique(held.benefit)) > results.inference.folds:
-        scores = held.arm_scores[0]
-        yield (
-            held.benefit,
-            results.cohort.outcome.direction
-            * (scores[held.best_other_arm, np.arange(len(held.best_other_arm))] - scores[0]),
-        )
-
-
-def _leading_modifiers(stage: StageResults) -> Ints:
-    """The selected modifiers; if there are none, the three with the strongest evidence."""
-    selected = stage.fit.refit.selected
-    if selected[:, 1:].any():
-        return np.flatnonzero(selected[:, 1:].any(axis=0))
-    z = np.abs(stage.sandwich.full) / np.sqrt(stage.sandwich.full_covariance.diagonal())
-    strength = np.nan_to_num(z).reshape(selected.shape)[:, 1:].max(axis=0)
-    return np.argsort(-strength)[: min(3, np.count_nonzero(strength))]
-
-
-def _subgroups(stage: StageData, choices: Ints, modifiers: Ints) -> Iterator[tuple[str, str, Flags]]:
-    yield "everybody", "everybody", np.ones(len(choices), bool)
-    for arm, label in enumerate(stage.arms):
-        if not (choices == arm).all():
-            yield "recommended", text(label), choices == arm
-    for column in modifiers:
-        name, values = stage.encoding.names[column], stage.modifiers[:, column]
-        spec = stage.encoding.columns[column]
-        if spec.indicator:
-            level, titles = spec.parts[0].level if len(spec.parts) == 1 else None, ("0", "1")
-            if level is not None:
-                name = spec.sources[0]
-                reference, *others = stage.encoding.levels[name]
-                titles = reference if len(others) == 1 else f"not {level}", level
-            yield name, titles[0], values == 0
-            yield name, titles[1], values == 1
-            continue
-        digits = 1 - int(np.floor(np.log10(values.std()))) if values.std() > 0 else 0
-        cuts = np.unique(np.quantile(values, [1 / 3, 2 / 3]).round(digits))
-        edges = [f"{cut:.12g}" for cut in cuts]
-        middle = [f"over {edges[0]} to {edges[-1]}"] * (len(cuts) - 1)
-        titles = [f"up to {edges[0]}", *middle, f"over {edges[-1]}"]
-        for third, title in enumerate(titles):
-            yield name, title, cuts.searchsorted(values) == third
+    if held_out is None or len(np.unique(held_out.benefit)) <= results.inference.folds:
+        return None
+    by_arm = held_out.arm_scores[0]
+    of_best_other = by_arm[held_out.best_other_arm, np.arange(by_arm.shape[1])]
+    return _Ranking(held_out.benefit, results.cohort.outcome.direction * (of_best_other - by_arm[0]))

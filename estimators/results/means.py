@@ -1,0 +1,66 @@
+"""The mean of held-out AIPW scores, with sampling weights, clusters and imputations handled once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats
+from ..data.sampling import Sampling
+from ..numerics.sandwich import FEWEST_CLUSTERS, covariance, critical_value, rubin
+
+SMALLEST_SUBGROUP = 20  # rows
+
+
+@dataclass(frozen=True)
+class Mean:
+    """An estimated mean, with its confidence interval and its standard error."""
+
+    estimate: float
+    low: float
+    high: float
+    se: float
+
+
+def mean_of(
+    scores: Floats,
+    sampling: Sampling,
+    level: float,
+    *,
+    members: Flags | None = None,
+    disagreement: Floats | None = None,
+) -> Mean:
+    """The weighted mean score of the `members` (by default everybody), pooled over imputations.
+
+    For scores of the held-out rule, `disagreement` is the gap between the folds' rules. Those rules
+    share training data, so their errors do not average out where they disagree.
+    """
+    weights = sampling.weights if members is None else sampling.weights * members
+    half_gap = np.zeros(len(scores)) if disagreement is None else disagreement / 2
+    estimates = []
+    variances = []
+    for in_copy in sampling.each_imputation():
+        total_weight = weights @ in_copy
+        if total_weight > 0:
+            shares = weights * in_copy / total_weight
+            mean = shares @ scores
+            influence = np.column_stack([scores - mean, half_gap]) * shares[:, None]
+            estimates.append([mean])
+            variances.append([[np.trace(covariance(influence, sampling.cluster))]])
+    pooled, variance = rubin(np.array(estimates), np.array(variances))
+    estimate = pooled.item()
+    se = np.sqrt(variance.item())
+    clusters = None if sampling.cluster is None else sampling.cluster[weights > 0]
+    half_width = critical_value(level, clusters) * se
+    return Mean(estimate, float(estimate - half_width), float(estimate + half_width), float(se))
+
+
+def subgroup_size(members: Flags, sampling: Sampling) -> int:
+    """The number of the user's own rows in a subgroup, averaged over imputations."""
+    return round(members.sum() / sampling.n_imputations)
+
+
+def supports_interval(members: Flags, sampling: Sampling) -> bool:
+    """Whether a subgroup has enough rows, and enough clusters, for an interval."""
+    if subgroup_size(members, sampling) < SMALLEST_SUBGROUP:
+        return False
+    return sampling.cluster is None or len(np.unique(sampling.cluster[members])) >= FEWEST_CLUSTERS

@@ -1,0 +1,95 @@
+"""The policies that a rule is compared with, and their cross-fitted AIPW values."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ..core.arrays import Floats
+from ..core.labels import Label, text
+from ..data.cohort import Cohort
+from ..inference.policy_value import HeldOut
+from .means import Mean, mean_of
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A way of assigning treatment.
+
+    `rule` is the fitted rule, and `observed` is the practice in the data. `always` gives everybody the
+    same arms. Under a capacity, `random` gives the limited places in its arm to patients at random.
+    """
+
+    kind: Literal["rule", "observed", "always", "random"]
+    arms: tuple[Label, ...] = ()  # for `always` and `random`: one per stage
+
+    @property
+    def name(self) -> str:
+        """The policy as tables show it, such as `always new then usual`."""
+        if not self.arms:
+            return self.kind
+        return f"{self.kind} {' then '.join(map(text, self.arms))}"
+
+
+@dataclass(frozen=True)
+class Rival:
+    """A policy other than the rule, with its mean outcome and the rule's gain over it."""
+
+    policy: Policy
+    value: Mean
+    gain: Mean  # positive favours the rule, whichever direction is better
+
+    @property
+    def same_as_rule(self) -> bool:
+        """Whether every held-out rule was this very policy, so that the gain is exactly zero."""
+        return self.gain.low == self.gain.high == 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicyValues:
+    """The mean outcome under the rule, and under each policy that it is compared with."""
+
+    rule: Mean
+    observed: Rival
+    untailored: tuple[Rival, ...]  # the policies that ignore patients' characteristics
+
+    @property
+    def rivals(self) -> tuple[Rival, ...]:
+        """Every policy other than the rule."""
+        return self.observed, *self.untailored
+
+    @property
+    def best_untailored(self) -> Rival:
+        """The untailored policy over which the rule gains least."""
+        return min(self.untailored, key=lambda rival: rival.gain.estimate)
+
+
+def policy_values(held_out: HeldOut | None, cohort: Cohort, level: float) -> PolicyValues | None:
+    """Every policy's value with intervals at this level; None without held-out scores."""
+    if held_out is None:
+        return None
+    sampling = cohort.sampling
+
+    def rival(policy: Policy, scores: Floats) -> Rival:
+        gains = cohort.outcome.direction * (held_out.rule - scores)
+        gain = mean_of(gains, sampling, level, disagreement=held_out.disagreement)
+        return Rival(policy, mean_of(scores, sampling, level), gain)
+
+    return PolicyValues(
+        rule=mean_of(held_out.rule, sampling, level, disagreement=held_out.disagreement),
+        observed=rival(Policy("observed"), held_out.observed),
+        untailored=tuple(rival(policy, scores) for policy, scores in untailored_scores(held_out, cohort)),
+    )
+
+
+def untailored_scores(held_out: HeldOut, cohort: Cohort) -> list[tuple[Policy, Floats]]:
+    """Each untailored policy with its AIPW scores, in the order of `held_out.fixed_arms`."""
+    reference_scores = held_out.fixed[0]
+    policies = []
+    for positions, scores in zip(held_out.fixed_arms, held_out.fixed, strict=True):
+        arms = tuple(stage.arms[arm] for stage, arm in zip(cohort.stages, positions, strict=True))
+        if held_out.capacity is not None and positions.any():
+            # Only so many can leave the reference arm, so the fair rival gives those places out at random.
+            mixture = reference_scores + held_out.capacity * (scores - reference_scores)
+            policies.append((Policy("random", arms), mixture))
+        else:
+            policies.append((Policy("always", arms), scores))
+    return policies

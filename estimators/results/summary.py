@@ -1,0 +1,42 @@
+"""The text of `Fit.summary()`."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from ..core.notes import Note
+from ..rules.rule import Rule
+from ..rules.thresholds import number
+from .results import Results
+from .statements import Statements
+
+_COLUMNS = ("arm", "term", "selected", "estimate", "full_estimate", "full_low", "full_high")
+
+
+def summary_text(results: Results, rule: Rule, coefficients: pd.DataFrame, warnings: Iterable[Note]) -> str:
+    """The rule, its coefficients, its gain and the warnings."""
+    say = Statements(results, rule)
+    method = results.method
+    outcome = rule.outcome
+    lines = [
+        f"{method.title}, {method.options.variant} variant",
+        f"{results.cohort.n_records:,} rows; {outcome.type} outcome '{outcome.column}', {outcome.better} is better",
+    ]
+    columns: list[str] = list(_COLUMNS)
+    if results.replicates:
+        columns.append("selection_rate")
+    for stage in range(1, len(rule.stages) + 1):
+        heading = f"Stage {stage}" if len(rule.stages) > 1 else "Rule"
+        rows = coefficients.loc[coefficients["stage"] == stage, columns]
+        lines += [
+            "",
+            f"{heading}: {say.rule_sentence(stage)}",
+            f"Scale: {rule.scale} against {say.reference(stage)}.",
+            rows.to_string(index=False, float_format=number, na_rep=""),
+        ]
+    if say.values:
+        lines += ["", say.gain_sentence(), f"{say.verdict_sentence()}."]
+    elif not results.inference.folds:
+        lines += ["", "To estimate the rule's gain, fit with inference={'folds': 5}."]
+    lines += [f"Warning, {note}" for note in warnings]
+    return "\n".join(lines)
