@@ -1,4 +1,8 @@
-"""Running the flow from the command line, with its slow starts overlapped."""
+"""Running the flow from the command line, with its slow starts overlapped.
+
+The private Prefect server starts in the background, so heavy imports come after it is launched.
+`where` holds the flows' keywords `cores` and `dask`.
+"""
 
 import importlib
 import logging
@@ -15,21 +19,24 @@ if TYPE_CHECKING:
 
 
 def run_plan(plan: Path, data: str | None, out: Path | None, as_json: bool, **where: Any) -> None:
+    """Analyse a plan, and show its summary."""
     with PrivateServer() as server:
-        summary = _run(server, plan, data, out, **where)
+        summary = _analyze_with_progress(server, plan, data, out, **where)
     show_summary(summary, as_json)
 
 
 def run_demo(name: DemoName, folder: Path, as_json: bool) -> None:
+    """Write a demo's plan and data to a folder, analyse them, and show the summary."""
     with PrivateServer() as server:
         plan = write_demo(name, folder)
-        summary = _run(server, plan, None, None)
+        summary = _analyze_with_progress(server, plan, None, None)
     show_summary(summary, as_json)
     if not as_json:
         show_demo(DEMOS[name], plan, summary)
 
 
 def run_study(name: str, replicates: int | None, out: Path, **where: Any) -> None:
+    """Run a simulation study, and print its results beside the published ones."""
     with PrivateServer() as server, progress_display():
         from ..estimators.simulations import study_cells
         from ..estimators.simulations.study import as_markdown
@@ -44,6 +51,7 @@ def run_study(name: str, replicates: int | None, out: Path, **where: Any) -> Non
 
 
 def run_again(stored: "RunFolder", **where: Any) -> None:
+    """Recompute a stored run, and raise a `DataError` that lists the differences if there are any."""
     with PrivateServer() as server, progress_display():
         from ..estimators import DataError
         from ..flows.audit import recompute
@@ -52,15 +60,21 @@ def run_again(stored: "RunFolder", **where: Any) -> None:
 
         _quieten_prefect()
         with server.connection():
-            found = recompute(stored.path.absolute(), **where)
-    same_code = (stored.manifest.code_sha256, stored.manifest.versions) == (code_sha256(), versions())
-    code = f"with {'the same code and libraries' if same_code else 'code or libraries that have changed since'}"
-    if found:
-        raise DataError(f"Recomputed {code}, the run comes out differently:" + "".join(f"\n- {line}" for line in found))
+            differences = recompute(stored.path.absolute(), **where)
+    manifest = stored.manifest
+    if manifest.code_sha256 == code_sha256() and manifest.versions == versions():
+        code = "with the same code and libraries"
+    else:
+        code = "with code or libraries that have changed since"
+    if differences:
+        listing = "".join(f"\n- {line}" for line in differences)
+        raise DataError(f"Recomputed {code}, the run comes out differently:{listing}")
     print(f"Recomputed {code}, the rule, the tables and the recommendations agree to within {TOLERANCE:g}.")
 
 
-def _run(server: PrivateServer, plan: Path, data: str | None, out: Path | None, **where: Any) -> "Summary":
+def _analyze_with_progress(
+    server: PrivateServer, plan: Path, data: str | None, out: Path | None, **where: Any
+) -> "Summary":
     with progress_display():
         from ..schemas import load_plan
 
@@ -68,14 +82,17 @@ def _run(server: PrivateServer, plan: Path, data: str | None, out: Path | None, 
         from ..flows import analyze
 
         _quieten_prefect()
-        if not (out or plan.parent / "runs").exists():
+        runs_folder = out or plan.parent / "runs"
+        if not runs_folder.exists():
             # With no cache this import is certain, and the server is still starting on the other core.
             importlib.import_module("great_expectations")
+        source = plan_as_read.data.source if data else None
         with server.connection():
-            return analyze(plan.absolute(), data and plan_as_read.data.source, out and out.absolute(), **where)
+            return analyze(plan.absolute(), source, out.absolute() if out else None, **where)
 
 
 def _quieten_prefect() -> None:
-    """Its logs still reach the server; the terminal gets our progress, and one message on failure."""
-    logging.getLogger("prefect").propagate = False
-    logging.getLogger("prefect").addHandler(logging.NullHandler())
+    """Keep Prefect's logs off the terminal, which gets progress and one message on failure. The server has them."""
+    logger = logging.getLogger("prefect")
+    logger.propagate = False
+    logger.addHandler(logging.NullHandler())

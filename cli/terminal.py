@@ -1,7 +1,7 @@
 """What the terminal shows. Progress goes to standard error, results to standard output."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,35 +20,44 @@ if TYPE_CHECKING:
     from ..schemas import Summary
     from ..tasks.sources.validation import Validated
 
+_MOST_FAULTS_SHOWN = 10
+
 
 def _console(stderr: bool = False) -> Console:
-    """Users' text is never read as markup, and paths are never broken across lines."""
+    """A console that never reads users' text as markup, and never breaks a path across lines."""
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
 
 
-class _Progress(logging.Handler):
+class _ProgressHandler(logging.Handler):
+    """Shows the running step beside a spinner, and prints a line for each one that ends or waits."""
+
     def __init__(self, spinner: Status) -> None:
         super().__init__()
         self.spinner = spinner
 
     def emit(self, record: logging.LogRecord) -> None:
-        step, details = record.getMessage(), vars(record)
-        if details["status"] == "running":
-            self.spinner.update(Text(step))
-        elif details["status"] == "waiting":
-            self.spinner.console.print(step, style="yellow")
+        """Show one record of the progress log, whose extra fields are `status` and `seconds`."""
+        message = record.getMessage()
+        extra = vars(record)
+        status = extra["status"]
+        if status == "running":
+            self.spinner.update(Text(message))
+        elif status == "waiting":
+            self.spinner.console.print(message, style="yellow")
         else:
-            outcome = "cached" if details["status"] == "cached" else f"{details['seconds']:.1f} s"
-            self.spinner.console.print(f"  {step:<20} {outcome:>7}", style="dim")
+            duration = "cached" if status == "cached" else f"{extra['seconds']:.1f} s"
+            self.spinner.console.print(f"  {message:<20} {duration:>7}", style="dim")
 
 
 @contextmanager
 def progress_display() -> Iterator[None]:
+    """Show the steps' progress while the block runs."""
     logger = logging.getLogger("blipflow.progress")
     logger.setLevel(logging.INFO)
     logger.propagate = False
     with _console(stderr=True).status("starting") as spinner:
-        logger.addHandler(handler := _Progress(spinner))
+        handler = _ProgressHandler(spinner)
+        logger.addHandler(handler)
         try:
             yield
         finally:
@@ -56,40 +65,47 @@ def progress_display() -> Iterator[None]:
 
 
 def show_summary(summary: "Summary", as_json: bool) -> None:
+    """Show a run's rule, gain, verdict and warnings; or its whole summary as JSON."""
     if as_json:
         print(summary.model_dump_json(indent=2))
         return
     console = _console()
     console.print()
     for stage, sentence in enumerate(summary.rule, 1):
-        console.print(f"{f'Stage {stage}' if len(summary.rule) > 1 else 'Rule'}: {sentence}", style="bold")
+        heading = f"Stage {stage}" if len(summary.rule) > 1 else "Rule"
+        console.print(f"{heading}: {sentence}", style="bold")
     gain, verdict = summary.conclusion
     console.print(gain)
     console.print(verdict, style="bold green" if summary.verdict == "tailoring_helps" else "bold yellow")
-    for warning in summary.warnings:
-        console.print(f"Warning, {warning}", style="yellow")
+    _show_warnings(console, summary.warnings)
     console.print(f"\nReport: {summary.report}")
 
 
 def show_check(validated: "Validated", notes: "tuple[Note, ...]") -> None:
+    """Show that the data passed their checks, and the warnings that a run would start with."""
     console = _console()
-    console.print(
-        f"All {len(validated.checks)} checks passed. {validated.frame.index.nunique():,} rows would be analysed."
-    )
-    for note in notes:
-        console.print(f"Warning, {note}", style="yellow")
+    n_rows = validated.frame.index.nunique()  # imputed copies share their index
+    console.print(f"All {len(validated.checks)} checks passed. {n_rows:,} rows would be analysed.")
+    _show_warnings(console, notes)
 
 
 def show_predictions(scores: "pd.DataFrame", notes: "tuple[Note, ...]", out: Path) -> None:
-    counts = scores["recommended"].value_counts()
-    arms = "".join(f"\n  {arm}: {count:,}" for arm, count in counts.items())
-    _console().print(f"Scored {counts.sum():,} of {len(scores):,} rows, into {out}{arms}")
-    faults = [f"{count:,} with: {note}" for note, count in scores["note"].value_counts().head(10).items()]
-    for warning in (*notes, *faults):
-        _console(stderr=True).print(f"Warning, {warning}", style="yellow")
+    """Show how many new patients were recommended each arm, and the commonest notes on their rows."""
+    by_arm = scores["recommended"].value_counts()
+    listing = "".join(f"\n  {arm}: {count:,}" for arm, count in by_arm.items())
+    _console().print(f"Scored {by_arm.sum():,} of {len(scores):,} rows, into {out}{listing}")
+    by_note = scores["note"].value_counts().head(_MOST_FAULTS_SHOWN)
+    faults = [f"{count:,} with: {note}" for note, count in by_note.items()]
+    _show_warnings(_console(stderr=True), [*notes, *faults])
+
+
+def _show_warnings(console: Console, warnings: "Iterable[Note | str]") -> None:
+    for warning in warnings:
+        console.print(f"Warning, {warning}", style="yellow")
 
 
 def show_demo(demo: Demo, plan: Path, summary: "Summary") -> None:
+    """Show a simulated demo's true rule beside the estimate, and where any demo's files are."""
     console = _console()
     if demo.truth:
         console.print(f"\nThese data are simulated, so the true rule is known: {demo.true_rule}")
@@ -98,12 +114,14 @@ def show_demo(demo: Demo, plan: Path, summary: "Summary") -> None:
 
 
 def _beside_truth(demo: Demo, summary: "Summary") -> Table:
+    """The true and the estimated coefficient of each term that is in either rule."""
     import pandas as pd
 
     table = Table("Term", box=None)
     table.add_column("True", justify="right")
     table.add_column("Recovered", justify="right")
-    for row in pd.read_parquet(summary.run_dir / "tables" / "coefficients.parquet").to_dict("records"):
+    coefficients = pd.read_parquet(summary.run_dir / "tables" / "coefficients.parquet")
+    for row in coefficients.to_dict("records"):
         true = demo.truth.get((row["stage"], row["term"]), 0)
         if true or row["selected"]:
             stage = f"stage {row['stage']}: " if len(summary.rule) > 1 else ""

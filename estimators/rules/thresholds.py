@@ -1,88 +1,132 @@
-"""A rule in thresholds, where it is simple enough: one number at most, and a few categories.
+"""A rule in thresholds, where it is simple enough: one numeric column at most, and a few categories.
 
 The thresholds are read off the rule's own recommendations, so the sentence cannot differ from the rule.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from math import prod
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Flags, Floats
 from ..core.errors import DataError
 from .rule import StageRule
 
 _MOST_CLAUSES = 4
 _MOST_CELLS = 40
-_POINTS = 20_000
+_GRID_POINTS = 20_000
+
+Namer = Callable[[str], str]  # gives a column's name as the reader should see it
+_Levels = Mapping[str, Sequence[str | int]]  # of each category, and of each 0/1 column
+_Cell = tuple[str | int, ...]  # one level of each of those
 
 
 def number(value: float, digits: int = 3) -> str:
-    """Significant digits, without an exponent at everyday sizes."""
-    if value == 0 or not 1e-5 <= abs(value) < 1e9:
-        return f"{value + 0:.{digits}g}"
-    return f"{value:,.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
+    """A number to so many significant digits, without an exponent at everyday sizes."""
+    if not 1e-5 <= abs(value) < 1e9:
+        return f"{value + 0:.{digits}g}"  # adding zero turns -0.0 into 0.0
+    magnitude = int(np.floor(np.log10(abs(value))))
+    decimals = max(digits - 1 - magnitude, 0)
+    return f"{value:,.{decimals}f}"
 
 
-def conditions(rule: StageRule, direction: int, name: Callable[[str], str]) -> dict[int, str] | None:
-    """When each arm other than the reference is chosen; None if that cannot be said briefly."""
+def conditions(rule: StageRule, direction: int, name: Namer) -> dict[int, str] | None:
+    """When each arm other than the reference is chosen, by its position; None if that cannot be said briefly."""
     encoding = rule.encoding
-    choices = encoding.levels | dict.fromkeys(encoding.flags, (0, 1))
-    numbers = [source for source in encoding.sources if source not in choices]
-    if len(numbers) > 1 or prod(map(len, choices.values())) > _MOST_CELLS:
+    levels = encoding.levels | dict.fromkeys(encoding.flags, (0, 1))
+    numeric = [source for source in encoding.sources if source not in levels]
+    if len(numeric) > 1 or prod(map(len, levels.values())) > _MOST_CELLS:
         return None
-    low, high = encoding.ranges[numbers[0]] if numbers else (0, 1)
-    grid = low + (high - low) * (np.arange(_POINTS if numbers else 1) + 0.5) / _POINTS
-    cells: dict[tuple[int, str], list[tuple]] = {}
-    for cell in product(*choices.values()):
-        frame = pd.DataFrame(dict(zip(choices, cell, strict=True)) | dict.fromkeys(numbers, grid), range(len(grid)))
-        try:
-            best = rule.choose(frame, direction)
-        except DataError:  # the rounded range leaves a term's domain
-            return None
-        for arm in set(best.tolist()) - {0}:
-            span = "" if (best == arm).all() else f"{name(numbers[0])} is {_spans(grid, best, arm)}"
-            cells.setdefault((arm, span), []).append(cell)
+    try:
+        cells = _cells_by_choice(rule, direction, levels, numeric[0] if numeric else None, name)
+    except DataError:  # the rounded range leaves a term's domain
+        return None
 
     clauses: dict[int, list[str]] = {}
-    for (arm, span), members in sorted(cells.items(), key=lambda item: item[0][0]):
-        for parts in _describe(members, choices, name):
-            clauses.setdefault(arm, []).append(" and ".join(filter(None, [*parts, span])))
-    if not 0 < sum(map(len, clauses.values())) <= _MOST_CLAUSES:
+    for arm, in_range in sorted(cells, key=lambda key: key[0]):
+        for phrases in _describe_cells(cells[arm, in_range], levels, name):
+            if in_range:
+                phrases.append(in_range)
+            clauses.setdefault(arm, []).append(" and ".join(phrases))
+    n_clauses = sum(map(len, clauses.values()))
+    if not 0 < n_clauses <= _MOST_CLAUSES:
         return None
     return {arm: ", or ".join(texts) for arm, texts in clauses.items()}
 
 
-def _describe(members: list[tuple], choices: dict, name: Callable[[str], str]) -> list[list[str]]:
-    """Combinations of levels, as one clause if they are all the pairings of some levels, else as one each."""
-    used = [list(dict.fromkeys(levels)) for levels in zip(*members, strict=True)]
-    if prod(map(len, used)) > len(members):
-        return [parts for member in members for parts in _describe([member], choices, name)]
-    parts = []
-    for (source, every), levels in zip(choices.items(), used, strict=True):
-        if others := [str(level) for level in every if level not in levels]:
-            said = f"not {' or '.join(others)}" if len(others) < len(levels) else " or ".join(map(str, levels))
-            parts.append(f"{name(source)} is {said}")
-    return [parts]
+def _cells_by_choice(
+    rule: StageRule, direction: int, levels: _Levels, numeric: str | None, name: Namer
+) -> dict[tuple[int, str], list[_Cell]]:
+    """The cells, grouped by an arm and the range of the numeric column in which they get it.
+
+    The range is a phrase, which is empty if they get the arm throughout.
+    """
+    grid = np.zeros(1)
+    if numeric is not None:
+        low, high = rule.encoding.ranges[numeric]
+        grid = low + (high - low) * (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
+    cells: dict[tuple[int, str], list[_Cell]] = {}
+    for cell in product(*levels.values()):
+        patients = pd.DataFrame(dict(zip(levels, cell, strict=True)), index=range(len(grid)))
+        if numeric is not None:
+            patients[numeric] = grid
+        best = rule.choose(patients, direction)
+        for arm in set(best.tolist()) - {0}:
+            chosen = best == arm
+            in_range = ""
+            if numeric is not None and not chosen.all():
+                in_range = f"{name(numeric)} is {_describe_ranges(grid, chosen)}"
+            cells.setdefault((arm, in_range), []).append(cell)
+    return cells
 
 
-def _spans(grid: Floats, best: Ints, arm: int) -> str:
-    inside = np.concatenate([[False], best == arm, [False]])
-    edges, spans = np.flatnonzero(inside[1:] != inside[:-1]), []
+def _describe_cells(cells: list[_Cell], levels: _Levels, name: Namer) -> list[list[str]]:
+    """Clauses, as lists of phrases: one if the cells are all the pairings of some levels, else one per cell."""
+    used_levels = [list(dict.fromkeys(of_column)) for of_column in zip(*cells, strict=True)]
+    if prod(map(len, used_levels)) > len(cells):
+        return [phrases for cell in cells for phrases in _describe_cells([cell], levels, name)]
+    phrases = []
+    for column, used in zip(levels, used_levels, strict=True):
+        unused = [str(level) for level in levels[column] if level not in used]
+        if not unused:
+            continue
+        if len(unused) < len(used):
+            phrases.append(f"{name(column)} is not {' or '.join(unused)}")
+        else:
+            phrases.append(f"{name(column)} is {' or '.join(map(str, used))}")
+    return [phrases]
+
+
+def _describe_ranges(grid: Floats, chosen: Flags) -> str:
+    """The runs of chosen grid points, as in 'below 3 or between 5 and 7'. Some point must be unchosen."""
     decimals = max(2 - int(np.floor(np.log10(np.ptp(grid) / 2))), 0)  # to a thousandth of the range or so
+
+    def cut_before(point: int) -> str:
+        return _rounded_cut(grid[point - 1 : point + 1], decimals)
+
+    padded = np.concatenate([[False], chosen, [False]])
+    edges = np.flatnonzero(padded[1:] != padded[:-1])
+    ranges = []
     for start, stop in edges.reshape(-1, 2):
-        low, high = (_cut(grid[k - 1 : k + 1], decimals) if 0 < k < len(grid) else "" for k in (start, stop))
-        spans.append(
-            f"below {high}" if start == 0 else f"above {low}" if stop == len(grid) else f"between {low} and {high}"
-        )
-    return " or ".join(spans)
+        if start == 0:
+            ranges.append(f"below {cut_before(stop)}")
+        elif stop == len(grid):
+            ranges.append(f"above {cut_before(start)}")
+        else:
+            ranges.append(f"between {cut_before(start)} and {cut_before(stop)}")
+    return " or ".join(ranges)
 
 
-def _cut(neighbours: Floats, decimals: int) -> str:
-    """A cut just beside a whole number must not round to it: whole-numbered patients would change sides."""
+def _rounded_cut(neighbours: Floats, decimals: int) -> str:
+    """The midpoint of two grid points, to at least so many decimals.
+
+    A cut just beside a whole number must not round to it: whole-numbered patients would change sides.
+    """
     cut = float(neighbours.mean())
-    while round(cut, decimals) == round(cut) != cut and 10.0**-decimals > np.ptp(neighbours):
+    spacing = np.ptp(neighbours)
+    whole = round(cut)
+    while cut != whole and round(cut, decimals) == whole and 10.0**-decimals > spacing:
         decimals += 1
     return f"{cut:.{decimals}f}"

@@ -20,7 +20,9 @@ PropensityLearner = Literal["logistic", "lasso", "splines", "boosting"]
 class ScikitLearnEstimator(Protocol):
     """A Python caller's own nuisance model. A plan can only name its learners."""
 
-    def fit(self, *args: Any, **kwargs: Any) -> Any: ...
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        """Fit the model, as scikit-learn's estimators do."""
+        ...
 
 
 LearnerChoice = str | ScikitLearnEstimator
@@ -57,7 +59,8 @@ class Outcome(Options):
 
     @model_validator(mode="after")
     def _keys_fit_the_type(self) -> Self:
-        if {self.event is not None, self.horizon is not None} != {self.type == "survival"}:
+        is_survival = self.type == "survival"
+        if any((key is not None) != is_survival for key in (self.event, self.horizon)):
             raise ValueError("a survival outcome needs both `event` and `horizon`, and other outcomes take neither.")
         if self.exposure and self.type != "count":
             raise ValueError(f"exposure is for counts, and this outcome is {self.type}. Remove it.")
@@ -110,7 +113,7 @@ class Propensity(Options):
     """Raise propensities under this to it. That trades a little bias for stability."""
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _require_one_source(self) -> Self:
         given = [name for name, value in self if value is not None and name not in ("trim", "clip")]
         if len(given) > 1 and given != ["terms", "learner"]:
             raise ValueError(f"give only one of {quoted(given)}.")
@@ -134,10 +137,12 @@ class StageTerms(Options):
 
     @property
     def candidates(self) -> tuple[str, ...]:
+        """The terms that may enter the rule, each once."""
         return tuple(dict.fromkeys(self.modifiers + self.forced))
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The terms of all the decision's models, each once."""
         return tuple(dict.fromkeys(self.candidates + self.confounders + (self.propensity.terms or ())))
 
 
@@ -168,7 +173,8 @@ class Missing(Options):
 
     @model_validator(mode="before")
     @classmethod
-    def _one_word(cls, given: Any) -> Any:
+    def _expand_one_word(cls, given: Any) -> Any:
+        """Read `missing: drop` as that choice for both the outcome and the covariates."""
         return {"outcome": given, "covariates": given} if isinstance(given, str) else given
 
 
@@ -185,7 +191,16 @@ class Specification(Options):
     eligibility: tuple[Filter, ...] = ()
 
     @model_validator(mode="after")
-    def _stages_make_sense(self) -> Self:
+    def _require_consistent_parts(self) -> Self:
+        self._check_design()
+        self._check_exclusions()
+        treatments = [stage.treatment.column for stage in self.stages]
+        if len(set(treatments)) < len(treatments) or self.outcome.column in treatments:
+            raise ValueError("the outcome and each stage's treatment must be different columns.")
+        return self
+
+    def _check_design(self) -> None:
+        """Refuse stages, visits and outcomes that do not go together."""
         if self.stages[0].reached:
             raise ValueError("everybody faces the first decision; remove `reached` from stage 1.")
         if len(self.stages) > 1 and self.outcome.type == "binary":
@@ -202,6 +217,9 @@ class Specification(Options):
             raise ValueError(
                 "a patient lost to follow-up is censored, not missing; use `missing.outcome: drop` for the rest."
             )
+
+    def _check_exclusions(self) -> None:
+        """Refuse to leave patients out by anything that the first treatment may have changed."""
         if any(stage.propensity.trim for stage in self.stages[1:]):
             raise ValueError("trimming at a later stage would select patients by earlier treatment; use `clip` there.")
         if any(stage.treatment.arms for stage in self.stages[1:]):
@@ -209,14 +227,14 @@ class Specification(Options):
                 "leaving out arms of a later stage would drop only patients who reached it, and so bias the earlier "
                 "stages. Remove `arms` there, and keep every arm."
             )
-        later = {name for stage in self.stages[1:] for name in (stage.treatment.column, stage.reached, *stage.measured)}
-        for rule in self.eligibility:
-            if rule.column in {self.outcome.column, self.outcome.event} | later:
-                raise ValueError(f"eligibility cannot depend on '{rule.column}', which treatment may have changed.")
-        treatments = [stage.treatment.column for stage in self.stages]
-        if len(set(treatments)) < len(treatments) or self.outcome.column in treatments:
-            raise ValueError("the outcome and each stage's treatment must be different columns.")
-        return self
+        after_treatment = {self.outcome.column, self.outcome.event}
+        for stage in self.stages[1:]:
+            after_treatment |= {stage.treatment.column, stage.reached, *stage.measured}
+        for criterion in self.eligibility:
+            if criterion.column in after_treatment:
+                raise ValueError(
+                    f"eligibility cannot depend on '{criterion.column}', which treatment may have changed."
+                )
 
     @property
     def outcome_may_be_unknown(self) -> bool:
@@ -238,51 +256,70 @@ class Specification(Options):
     def first_stages(self, columns: Collection[str]) -> dict[str, int]:
         """The index of the first stage that needs each column. Terms that do not parse are passed over."""
         of_outcome = self.outcome.column, self.outcome.exposure, self.outcome.event
-        first = dict.fromkeys(filter(None, (*of_outcome, self.id, self.time, self.cluster, self.weight)), 0)
-        first |= {rule.column: 0 for rule in self.eligibility}
+        of_sampling = self.id, self.time, self.cluster, self.weight
+        first = {name: 0 for name in (*of_outcome, *of_sampling) if name}
+        first |= {criterion.column: 0 for criterion in self.eligibility}
         for index, stage in enumerate(self.stages):
-            if stage.reached:
+            if stage.reached:  # it must be known for everybody at the stage before
                 first.setdefault(stage.reached, index - 1)
-            for name in filter(
-                None, (stage.treatment.column, stage.propensity.column, *used_columns(stage.terms, columns))
-            ):
-                first.setdefault(name, index)
+            for name in (stage.treatment.column, stage.propensity.column, *used_columns(stage.terms, columns)):
+                if name:
+                    first.setdefault(name, index)
         return first
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The terms of every stage, each once."""
+        return tuple(dict.fromkeys(text for stage in self.stages for text in stage.terms))
 
     def covariates(self, columns: Collection[str]) -> list[str]:
         """The columns that terms use, and that have no other role."""
-        names = used_columns((text for stage in self.stages for text in stage.terms), columns)
-        return [name for name in dict.fromkeys(names) if name in columns and name not in self.roles.values()]
+        names = dict.fromkeys(used_columns(self.terms, columns))
+        with_role = set(self.roles.values())
+        return [name for name in names if name in columns and name not in with_role]
 
     def may_be_missing(self, columns: Collection[str]) -> list[str]:
         """The columns whose gaps the analysis itself deals with."""
-        outcome = [self.outcome.column] if self.missing.outcome == "weight" else []
-        return outcome + (self.covariates(columns) if self.missing.covariates == "impute" else [])
+        names = []
+        if self.missing.outcome == "weight":
+            names.append(self.outcome.column)
+        if self.missing.covariates == "impute":
+            names += self.covariates(columns)
+        return names
 
     def lags(self, columns: Collection[str]) -> list[Lag]:
-        terms = valid_terms((text for stage in self.stages for text in stage.terms), columns)
-        lags = list({lag.name: lag for term in terms for lag in term.lags}.values())
+        """The values that terms take from earlier visits, each once. Without visits, they are refused."""
+        by_name = {lag.name: lag for term in valid_terms(self.terms, columns) for lag in term.lags}
+        lags = list(by_name.values())
         if lags and not self.time:
             raise PlanError(f"'{lags[0].name}' needs one row per visit. Set `data.id` and `data.time`.")
         return lags
 
     def parse_terms(self, columns: Collection[str]) -> dict[str, Term]:
+        """Every term by its text, or a `PlanError` if one is not valid or not known in time."""
         self.require_known_in_time(columns)
-        return {text: parse_term(text, columns) for stage in self.stages for text in stage.terms}
+        return {text: parse_term(text, columns) for text in self.terms}
 
     def require_known_in_time(self, columns: Collection[str]) -> None:
         """Refuse a covariate that is not known before its decision."""
         faults = []
-        for number, stage in enumerate(self.stages, 1):
-            barred = {self.outcome.column: "the outcome", stage.treatment.column: "the treatment"}
-            barred |= {self.outcome.event: "part of the outcome"} if self.outcome.event else {}
-            for later_number, later in enumerate(self.stages[number:], number + 1):
-                columns_then = later.treatment.column, later.reached, later.propensity.column, *later.measured
-                barred |= dict.fromkeys(filter(None, columns_then), f"not known until stage {later_number}")
-            uses = ((text, column) for text in stage.terms for column in used_columns([text], columns))
-            faults += [
-                f"The term '{text}' uses '{name}', which is {barred[name]}." for text, name in uses if name in barred
-            ]
-        if faults := list(dict.fromkeys(faults)):
-            remedy = f"Covariates must be known before the decision; remove the term{'s' * (len(faults) > 1)}."
-            raise PlanError(" ".join([*faults, remedy]))
+        for index, stage in enumerate(self.stages):
+            barred = self._not_yet_known(index)
+            for text in stage.terms:
+                names = [name for name in used_columns([text], columns) if name in barred]
+                faults += [f"The term '{text}' uses '{name}', which is {barred[name]}." for name in names]
+        faults = list(dict.fromkeys(faults))
+        if faults:
+            noun = "terms" if len(faults) > 1 else "term"
+            raise PlanError(f"{' '.join(faults)} Covariates must be known before the decision; remove the {noun}.")
+
+    def _not_yet_known(self, index: int) -> dict[str, str]:
+        """The columns that are not known before a stage's decision, each with a phrase that says what it is."""
+        barred = {self.outcome.column: "the outcome", self.stages[index].treatment.column: "the treatment"}
+        if self.outcome.event:
+            barred[self.outcome.event] = "part of the outcome"
+        for number, later in enumerate(self.stages[index + 1 :], index + 2):
+            for name in (later.treatment.column, later.reached, later.propensity.column, *later.measured):
+                if name:
+                    barred[name] = f"not known until stage {number}"
+        return barred
