@@ -1,0 +1,94 @@
+"""A fitted rule: storing it, applying it to new patients, and stating it in thresholds."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import simulate
+from numpy.testing import assert_allclose
+
+from blipflow.estimators import PDR, DataError, Fit, Inference, Rule
+from blipflow.estimators.core.refs import InMemory
+from blipflow.estimators.core.runner import IN_PROCESS
+from blipflow.estimators.data.dataset import CohortFlow, Dataset
+from blipflow.estimators.methods.pdwols.method import PDWOLSMethod
+from blipflow.estimators.methods.pdwols.options import PDWOLSOptions
+from blipflow.estimators.pipeline.inputs import Settings
+from blipflow.estimators.pipeline.order import analyse
+from blipflow.estimators.spec.specification import Specification
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    rng, n = np.random.default_rng(0), 4000
+    x = pd.DataFrame(
+        {"age": rng.normal(60, 10, n), "sex": rng.choice(["f", "m"], n, p=[0.4, 0.6]), "noise": rng.random(n)}
+    )
+    a = rng.choice(["drug", "usual"], n)
+    y = rng.poisson(np.exp(1 + (a == "drug") * (-0.04 * (x.age - 60) + 0.4 * (x.sex == "f"))))
+    return PDR(outcome="count", better="lower").fit(y, a, x, reference="usual"), x
+
+
+def test_a_rule_read_from_json_needs_only_its_own_columns(fitted):
+    fit, x = fitted
+    stored = Rule.model_validate_json(fit.rule.model_dump_json())
+    pd.testing.assert_series_equal(stored.recommend(x[["sex", "age"]]), fit.recommend(x))
+
+
+def test_the_sentence_states_the_rule_that_is_applied(fitted):
+    fit, x = fitted
+    pattern = r"Choose drug when sex is m and age is above ([\d.]+), or sex is f and age is above ([\d.]+); other"
+    men, women = map(float, re.search(pattern, fit.summary()).groups())
+    assert abs(men - 60) < 2
+    assert abs(women - 70) < 2
+    assert np.mean((x.age > np.where(x.sex == "f", women, men)) == (fit.recommend(x) == "drug")) > 0.998
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x.rename(columns={"age": "Age"}), "no column 'age'. Did you mean 'Age'"),
+        (lambda x: x.assign(sex="woman"), "'sex' has a category that the rule was not fitted on in 4,000 rows"),
+        (lambda x: x.assign(age=np.nan), "'age' is missing"),
+        (lambda x: x.assign(age="old"), "'age' must hold numbers"),
+    ],
+)
+def test_new_patients_are_never_scored_on_a_guess(fitted, change, message):
+    with pytest.raises(DataError, match=message):
+        fitted[0].recommend(change(fitted[1]))
+
+
+def test_arrays_work_like_frames():
+    y, a, x = simulate()
+    estimator = PDR(outcome="count", better="lower")
+    from_arrays = estimator.fit(list(y), a.astype(bool), x.to_numpy())
+    assert list(from_arrays.recommend(x.to_numpy())) == list(estimator.fit(y, a, x).recommend(x) == 1)
+
+
+def test_numbers_held_as_objects_are_numbers_and_one_patient_may_be_a_dict():
+    y, a, x = simulate()
+    fit = PDR(outcome="count", better="lower").fit(y, a, x.round(1).astype(object))
+    assert "x1" in fit.selected
+    assert list(fit.recommend(dict.fromkeys(x, 0) | {"x1": 2})) == [1]
+
+
+def test_a_curved_rule_is_stated_in_ranges_of_its_column():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"dose": rng.uniform(0, 10, 3000), "a": rng.binomial(1, 0.5, 3000)})
+    frame["y"] = frame.a * (4 - (frame.dose - 5) ** 2) + rng.normal(0, 0.1, 3000)
+    specification = Specification.parse({
+        "outcome": {"column": "y", "type": "continuous", "better": "higher"},
+        "stages": [{"treatment": {"column": "a"}, "forced": ["dose", "dose^2"]}],
+    })  # fmt: skip
+    settings = Settings(
+        specification=specification,
+        method=PDWOLSMethod(PDWOLSOptions()),
+        inference=Inference(bootstrap=0, folds=0),
+        seed=1,
+    )
+    dataset = Dataset(table=InMemory(frame), flow=CohortFlow(len(frame)))
+    fit = Fit(analyse(IN_PROCESS, InMemory(dataset), settings).load())
+    assert_allclose(
+        np.array(re.search("dose is between (.*) and (.*);", fit.summary()).groups(), float), [3, 7], atol=0.01
+    )
