@@ -1,11 +1,15 @@
-"""The manuscript's paragraph says what the sandwich really allowed for."""
+"""The methods section says what really ran."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import results_of, simulate
+from cases import FITS, fit_of, plan_of
+from helpers import RELEASE, results_of, simulate
 
 from blipflow.estimators import PDWOLS, BenefitScore, QLearning
-from blipflow.tasks.report.methods_text import _sandwich
+from blipflow.estimators.results.statements import Statements
+from blipflow.schemas.plan import Plan
+from blipflow.tasks.report.methods_text import _sandwich, methods_paragraphs
 
 Y, A, X = simulate("continuous")
 LOST = {"y": np.where(np.arange(600) % 5, Y, np.nan), "missing": {"outcome": "weight"}}
@@ -38,3 +42,24 @@ LOST = {"y": np.where(np.arange(600) % 5, Y, np.nan), "missing": {"outcome": "we
 def test_the_variance_is_described_by_what_was_stacked(estimator, options, clause):
     fit = estimator.fit(**{"y": Y, "a": A, "modifiers": X} | options)
     assert _sandwich(results_of(fit)) == f"a sandwich variance{clause}"
+
+
+@pytest.mark.parametrize(
+    ("case", "said", "unsaid"),
+    [
+        ("pdwols-continuous", "were modelled on all these covariates.", "(but not"),
+        ("benefit_score-continuous", "by lasso, not cross-fitted, for the rule, and by logistic", "only for"),
+        ("score-unpenalized", "were modelled on all these covariates.", "by lasso"),
+        ("q_learning-continuous", "only for the diagnostics and the rule's value.", "by lasso"),
+        ("pdwols-lost", "(but not the weights for missing outcomes)", "censoring"),
+        ("pdr-trial", "refitting the rule and a linear outcome model", "log odds of treatment"),
+        ("search-given", "We estimated the value of a given", "refitting the rule"),
+        ("pdwols-imputed", "the whole procedure after imputation and trimming", "the rule was fitted once"),
+    ],
+)
+def test_sentences_follow_the_fit(case, said, unsaid):
+    fit = fit_of(FITS[case], pd.read_parquet(RELEASE / "registry.parquet"))
+    results = results_of(fit)
+    text = " ".join(methods_paragraphs(Plan.parse(plan_of(case, FITS[case])), results, Statements(results, fit.rule)))
+    assert said in text
+    assert unsaid not in text
