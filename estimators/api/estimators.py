@@ -96,7 +96,8 @@ class BenefitScore(Estimator, BenefitScoreOptions):
     """loss(y, eta) for each row: smooth and convex in eta, the score times the treatment's multiplier."""
 
     custom_augmentation: RowFunction | None = None
-    """Given the covariates' matrix and the outcome, a prediction for each row, on the loss's link scale."""
+    """Given the covariates' matrix and the outcome, a prediction for each row, on the loss's link scale.
+    With `custom_loss` it is on the outcome's scale, and is subtracted from the outcome."""
 
     @property
     def own_loss(self) -> RowFunction | None:

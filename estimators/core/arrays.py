@@ -51,6 +51,11 @@ def column_sd(values: Floats) -> Floats:
     return np.sqrt(variance)
 
 
+def effective_sample_size(weights: Floats) -> float:
+    """Kish's effective sample size: how many equally weighted rows would give as precise a mean."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
 def indicators(codes: Ints, size: int) -> Floats:
     """One 0/1 row per code value: shape (size, len(codes))."""
     return (codes == np.arange(size)[:, None]).astype(float)

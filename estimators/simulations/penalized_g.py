@@ -1,4 +1,4 @@
-"""The designs of Jaman et al., and others in which the default's squared baseline terms are of no use."""
+"""The designs of Jaman et al. (2024), and others in which the default's squared baseline terms are of no use."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...estimators.core.arrays import Floats, column_sd
+from ...estimators.core.arrays import Floats, column_sd, effective_sample_size
 from ...estimators.core.labels import round_step
 from ...estimators.data.cohort import StageData
-from ...estimators.methods.linear.steps import effective_sample_size
 from ...estimators.results.fit import Fit
 from ...estimators.results.results import Results, StageResults
 from ...estimators.results.scales import scale_named

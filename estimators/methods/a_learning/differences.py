@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Flags, Floats
+from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError
 from ...data.basis import unaliased_columns
 from ...data.information import is_wide, require_narrow
@@ -21,7 +21,6 @@ from ...numerics.kernel import Design, Glm, Grid
 from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..linear import linear_equations
-from ..linear.steps import effective_sample_size
 from ..step_results import Initial, LambdaPath, Refit, Selection
 from ..steps import Steps, wide_note
 from . import dantzig

@@ -95,11 +95,7 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
 
         tuned = "number of trees" if options.score == "boosted" else "penalty"
         tuning = "fixed" if options.fixed_penalty else "chosen by five-fold cross-validation"
-        sentences.append(f"Its {tuned} was {tuning}.")
-        stage = cohort.stages[0]
-        if stage.learner is None and stage.known_propensity is None:
-            sentences.append("The propensity model was a lasso.")
-        return " ".join(sentences)
+        return " ".join([*sentences, f"Its {tuned} was {tuning}."])
 
     def _loss(self, cohort: Cohort) -> str:
         return self.options.loss_for(cohort.outcome.declared.type)

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Flags, Floats
+from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError
 from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign
@@ -222,8 +222,3 @@ class LeastSquaresSteps(Steps[OptionsT]):
         coef = self.moments(weights).solve(support)
         coef[0] += self._y_mean
         return Solution(coef, support, ridge=np.zeros(len(coef)))
-
-
-def effective_sample_size(weights: Floats) -> float:
-    """Kish's effective sample size: how many equally weighted rows would give as precise a mean."""
-    return float(weights.sum() ** 2 / (weights @ weights))

@@ -1,4 +1,4 @@
-"""Penalized G-estimation for outcomes repeated at every visit (Jaman et al.)."""
+"""Penalized G-estimation for outcomes repeated at every visit (Jaman et al. 2024)."""
 
 from .method import PenalizedGMethod
 from .options import PenalizedGOptions

@@ -1,4 +1,4 @@
-"""G-estimation over visits (Jaman et al.): the sum over patients of D' W (y - X coef) is zero.
+"""G-estimation over visits (Jaman et al. 2024): the sum over patients of D' W (y - X coef) is zero.
 
 X, the regressors, are the main effects and the treatment times the blip's columns. D, the instruments, have the
 treatment less its propensity in place of the treatment. W is the patient's weight matrix. The equations are linear,

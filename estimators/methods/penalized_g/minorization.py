@@ -1,4 +1,4 @@
-"""The paper's minorization-maximization algorithm (Jaman et al.).
+"""The paper's minorization-maximization algorithm (Jaman et al. 2024).
 
 Each step estimates the variance and the correlation from the residuals, replaces the penalty by a ridge E with
 the same slope at the present coefficients, and solves (M + E) coef = b. [M, b] is the system of `equations.py`.

@@ -1,4 +1,4 @@
-"""The paper's variant: its path of penalties, and its doubly robust information criterion (Jaman et al.)."""
+"""The paper's variant: its path of penalties, and its doubly robust information criterion (Jaman et al. 2024)."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -79,7 +79,7 @@ class SearchSteps(Steps[ValueSearchOptions]):
         rule = fit.refit.blip.choose(stage.data.modifiers, direction)
         value, influence = self.estimator(fit.nuisance, fit.initial.predictions).influence(rule)
         variance = covariance(influence[:, None], stage.sampling.cluster).item()
-        label = "value of the given rule" if self.options.rule else "in-sample value (optimistic)"
+        label = "in-sample value (optimistic)" if self.options.rule is None else "value of the given rule"
         details = {label: direction * value, "its standard error": float(np.sqrt(variance))}
         for arm, multiple in enumerate(fit.initial.bandwidths, 1):
             details[f"pilot's bandwidth multiple, arm {arm}"] = multiple

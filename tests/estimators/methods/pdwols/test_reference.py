@@ -21,9 +21,9 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDWOLS, ALearning, QLearning, Stage
+from blipflow.estimators.core.arrays import effective_sample_size
 from blipflow.estimators.data.stage_design import StageDesign
 from blipflow.estimators.methods.fitting import fit_designs
-from blipflow.estimators.methods.linear.steps import effective_sample_size
 from blipflow.estimators.methods.pdwols.product_form import product_form_path
 from blipflow.estimators.methods.registry import method_for
 from blipflow.estimators.numerics.sandwich import stacked_influence
