@@ -84,9 +84,8 @@ def main() -> None:
                 row = [f"{replicates} replicates of {size:,} rows"]
                 for results in zip(*rounds, strict=True):
                     seconds, gigabytes = zip(*results, strict=True)
-                    row.append(
-                        f"{median(seconds):.1f} s ({min(seconds):.1f} to {max(seconds):.1f}), {median(gigabytes):.2f} GB"
-                    )
+                    spread = f"{min(seconds):.1f} to {max(seconds):.1f}"
+                    row.append(f"{median(seconds):.1f} s ({spread}), {median(gigabytes):.2f} GB")
                 rows.append(row)
     print_table(["Workload", "Our pool", *RUNNERS[1:]], rows)
 
