@@ -1,6 +1,7 @@
 """The pipeline's cached Prefect tasks, in the order in which they run. No task knows one method from another.
 
-`estimators/pipeline/order.py` passes each one's result to the next, for this flow as for `fit` and `blipflow check`.
+This list names the tasks; moving a line changes nothing. `flows/analysis.py` starts and ends a run, and in between
+`estimators/pipeline/order.py` passes each result to the next step, as it does for `fit` and `blipflow check`.
 """
 
 from ..estimators.data.dataset import Dataset
@@ -29,10 +30,10 @@ PIPELINE = (
     cached_task("cohort", steps.check_cohort, returns=steps.CohortSize),
     # Nuisance models: the first once, the others per stage
     cached_task("ipcw", steps.fit_ipcw, returns=steps.ObservationWeights),  # if outcomes can be censored or missing
-    cached_task("nuisance", steps.fit_nuisances, returns=Nuisance),
+    cached_task("nuisance", steps.fit_nuisances, returns=Nuisance),  # the propensity
     cached_task("overlap", steps.check_overlap, returns=Overlap),
     # The rule, per stage from the last to the first
-    cached_task("treatment model", fitting.fit_treatment_model, returns=Nuisance),
+    cached_task("treatment model", fitting.fit_treatment_model, returns=Nuisance),  # most methods reuse that propensity
     cached_task("initial", fitting.fit_initial, returns=Initial),
     cached_task("path", fitting.fit_lambda_path, returns=LambdaPath),
     cached_task("select", fitting.select_modifiers, returns=Selection),

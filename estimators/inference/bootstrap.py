@@ -13,7 +13,7 @@ from ..data.cohort import Cohort
 from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
 from ..data.stage_design import StageDesign
-from ..methods.fitting import fit_designs, fit_sample
+from ..methods.fitting import fit_sample, fit_with_steps
 from ..methods.method import Method
 from ..methods.step_results import StageFit
 from ..nuisance.censoring import weighted_sample
@@ -52,7 +52,7 @@ def run_replicates(method: Method, sample: Sample, seed: int, numbers: range, si
         if designs:
             counts = resampler.counts(step_rng(seed, "bootstrap", number), size)
             with suppress(DataError):  # only copied rows can drop a category that the resample lost
-                return fit_designs(lambda k, y: method.steps(designs[k].reweighted(counts, y), seed), len(designs))
+                return fit_with_steps(lambda k, y: method.steps(designs[k].reweighted(counts, y), seed), len(designs))
         resample = resampler.resample(step_rng(seed, "bootstrap", number), size)
         return fit_sample(method, weighted_sample(resample), seed)
 

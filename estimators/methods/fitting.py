@@ -46,8 +46,11 @@ def fit_stage(run: Runner, steps: Ref[Steps], shared: Ref[Nuisance] | None) -> S
 def fit_backwards(n_stages: int, fit_one: Callable[[int, Ref[Refit] | None], StageRefs]) -> list[StageRefs]:
     """Backward induction: `fit_one` gets each stage's index, and the next stage's rule with its pseudo-outcome."""
     fits: list[StageRefs] = []
+    later = None
     for index in reversed(range(n_stages)):
-        fits.insert(0, fit_one(index, fits[0].refit if fits else None))
+        fit = fit_one(index, later)
+        fits.insert(0, fit)
+        later = fit.refit
     return fits
 
 
@@ -88,11 +91,11 @@ def pseudo_outcome_of(later: Ref[Refit] | None) -> Floats | None:
 def fit_sample(method: Method, sample: Sample, seed: int) -> list[StageFit]:
     """Every stage's fit to a training set or a resample, in this process."""
     n_stages = len(sample.cohort.stages)
-    return fit_designs(lambda index, y: method.steps(StageDesign(sample, index, y), seed), n_stages)
+    return fit_with_steps(lambda index, y: method.steps(StageDesign(sample, index, y), seed), n_stages)
 
 
-def fit_designs(steps_at: Callable[[int, Floats | None], Steps], n_stages: int) -> list[StageFit]:
-    """The same, where `steps_at` makes the steps of a stage from its index and its pseudo-outcome."""
+def fit_with_steps(steps_at: Callable[[int, Floats | None], Steps], n_stages: int) -> list[StageFit]:
+    """Every stage's fit in this process. `steps_at` makes a stage's steps from its index and its pseudo-outcome."""
 
     def fit_one(index: int, later: Ref[Refit] | None) -> StageRefs:
         return fit_stage(IN_PROCESS, InMemory(steps_at(index, pseudo_outcome_of(later))), None)
@@ -101,13 +104,13 @@ def fit_designs(steps_at: Callable[[int, Floats | None], Steps], n_stages: int) 
 
 
 def fit_without_selection(method: Method, sample: Sample, seed: int) -> list[StageFit]:
-    """Every stage's model with every candidate, whatever the method would select."""
+    """Every stage's model with every candidate, for the half of a split sample that estimates and must not select."""
 
     def fit_one(index: int, later: Ref[Refit] | None) -> StageRefs:
         steps = method.steps(StageDesign(sample, index, pseudo_outcome_of(later)), seed)
         nuisance = steps.nuisance()
         initial = steps.initial(nuisance)
-        full = initial.full or initial.pilot
+        full = initial.full or initial.pilot  # on wide data there is no unpenalized model
         return StageRefs(
             InMemory(nuisance),
             InMemory(replace(initial, pilot=full)),

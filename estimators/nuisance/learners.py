@@ -119,6 +119,7 @@ class ScikitLearner(Learner):
         return predict
 
 
+@dataclass(frozen=True)
 class BoostingLearner(Learner):
     """Gradient-boosted trees: shallow and slow, with more of them for more rows."""
 

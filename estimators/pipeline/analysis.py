@@ -21,12 +21,12 @@ from .steps import PooledSandwiches
 
 
 @dataclass(frozen=True, kw_only=True)
-class Screening:
+class Diagnostics:
     """All that is known before a rule is fitted. `blipflow check` stops here."""
 
     dataset: Ref[Dataset]
     patients: Patients
-    cells: int
+    cells: int  # rows times columns: the size of the data
     nuisances: Sequence[Ref[Nuisance]]  # per stage
     overlaps: Sequence[Ref[Overlap]]
 
@@ -66,15 +66,15 @@ class Analysis(Ref[Results]):
     """A finished analysis, by reference."""
 
     settings: Settings
-    screened: Screening
+    diagnostics: Diagnostics
     fits: Sequence[StageRefs]
     sandwiches: Sequence[Ref[Sandwich]]
     assessments: Assessments
 
     def load(self) -> Results:
         """Load every step's result, and join the chunks."""
-        sample = self.screened.patients.load()
-        by_stage = zip(self.screened.overlaps, self.fits, self.sandwiches, strict=True)
+        sample = self.diagnostics.patients.load()
+        by_stage = zip(self.diagnostics.overlaps, self.fits, self.sandwiches, strict=True)
         stages = [StageResults(overlap.load(), fit.load(), sandwich.load()) for overlap, fit, sandwich in by_stage]
         halves = _loaded(self.assessments.halves)
         replicates = _loaded(self.assessments.replicates)

@@ -1,4 +1,7 @@
-"""The order of an analysis: `prepare`, `screen`, `analyse`. `fit` runs it in process, and the flow as Prefect tasks."""
+"""The order of an analysis, which `fit` runs in process and the flow as Prefect tasks.
+
+Callers run `prepare` and then `analyse`. `blipflow check` runs only `diagnose`, the first part of `analyse`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +15,7 @@ from ..inference.subgroups import subgroup_validation
 from ..methods.fitting import StageRefs, fit_backwards, fit_stage
 from ..methods.step_results import Refit
 from . import steps
-from .analysis import Analysis, Assessments, PooledStage, Screening
+from .analysis import Analysis, Assessments, Diagnostics, PooledStage
 from .inputs import Patients, Settings, StageSteps
 from .preparation import impute_and_trim, needs_preparing
 
@@ -24,7 +27,7 @@ def prepare(run: Runner, eligible: Ref[Dataset], settings: Settings) -> Ref[Data
     return run(impute_and_trim, eligible, settings.specification, settings.own_propensity_learners, settings.seed)
 
 
-def screen(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Screening:
+def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnostics:
     """The nuisance models and their diagnostics: all that can be refused, or warned of, before a rule is fitted."""
     specification = settings.specification
     baseline = settings.method.options.baseline_form
@@ -37,23 +40,25 @@ def screen(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Screening:
         at_stage = run.at_stage(index, settings.n_stages)
         nuisances.append(at_stage(steps.fit_nuisances, patients, index, settings.seed))
         overlaps.append(at_stage(steps.check_overlap, patients, index, nuisances[index], settings.seed))
-    return Screening(
+    return Diagnostics(
         dataset=dataset, patients=patients, cells=size.load().cells, nuisances=nuisances, overlaps=overlaps
     )
 
 
 def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
-    """Screen the data, fit each stage's rule from the last to the first, and say how sure it is."""
-    screened = screen(run, dataset, settings)
+    """Diagnose the data, fit each stage's rule from the last to the first, and say how sure it is."""
+    diagnostics = diagnose(run, dataset, settings)
 
     def fit_one(index: int, later: Ref[Refit] | None) -> StageRefs:
-        stage_steps = StageSteps(screened.patients, index, later, settings.method, settings.seed)
-        return fit_stage(run.at_stage(index, settings.n_stages), stage_steps, screened.nuisances[index])
+        stage_steps = StageSteps(diagnostics.patients, index, later, settings.method, settings.seed)
+        return fit_stage(run.at_stage(index, settings.n_stages), stage_steps, diagnostics.nuisances[index])
 
     fits = fit_backwards(settings.n_stages, fit_one)
-    sandwiches = _standard_errors(run, screened.patients, fits, settings)
-    assessments = _assess(run, screened, fits, sandwiches, settings)
-    return Analysis(settings=settings, screened=screened, fits=fits, sandwiches=sandwiches, assessments=assessments)
+    sandwiches = _standard_errors(run, diagnostics.patients, fits, settings)
+    assessments = _assess(run, diagnostics, fits, sandwiches, settings)
+    return Analysis(
+        settings=settings, diagnostics=diagnostics, fits=fits, sandwiches=sandwiches, assessments=assessments
+    )
 
 
 def _standard_errors(
@@ -72,18 +77,26 @@ def _standard_errors(
 
 
 def _assess(
-    run: Runner, screened: Screening, fits: Sequence[StageRefs], sandwiches: Sequence[Ref[Sandwich]], settings: Settings
+    run: Runner,
+    diagnostics: Diagnostics,
+    fits: Sequence[StageRefs],
+    sandwiches: Sequence[Ref[Sandwich]],
+    settings: Settings,
 ) -> Assessments:
-    """The steps that repeat the whole fit. They need nothing of each other, so they run side by side."""
+    """The steps that repeat the whole fit. They need nothing of each other, so they run side by side.
+
+    A job with no repeats is left out. Each half and each fold is a chunk of its own.
+    """
     method, inference, seed = settings.method, settings.inference, settings.seed
-    patients = screened.patients
+    patients = diagnostics.patients
 
     n_halves = 2 if inference.split and method.gains_from_splitting else 0
     split = Job.repeated(n_halves, 1, steps.split_sample, patients, method, inference.hc3, seed)
 
-    n_replicates = inference.replicates_for(screened.cells) if method.learns else 0
+    n_replicates = inference.replicates_for(diagnostics.cells) if method.learns else 0  # a given rule cannot vary
+    # The share of patients whose best arm at a later stage is in doubt. The larger it is, the smaller the resamples.
     near_ties = max((later.load().near_ties for later in sandwiches[1:] if inference.adaptive), default=0.0)
-    per_chunk = replicates_per_chunk(screened.cells)
+    per_chunk = replicates_per_chunk(diagnostics.cells)
     bootstrap = Job.repeated(n_replicates, per_chunk, steps.bootstrap_rule, patients, method, near_ties, seed)
 
     n_folds, learner = inference.folds, settings.outcome_learner
@@ -91,8 +104,8 @@ def _assess(
 
     subgroups = []
     if how := subgroup_validation(method, inference, settings.n_stages):
-        first_stage = screened.overlaps[0], fits[0].refit
-        repeats = inference.repeats_for(screened.cells)
+        first_stage = diagnostics.overlaps[0], fits[0].refit
+        repeats = inference.repeats_for(diagnostics.cells)
         subgroups.append(Job.once(steps.validate_subgroup_effects, patients, method, *first_stage, how, repeats, seed))
 
     comparisons = []
@@ -101,7 +114,7 @@ def _assess(
         job = Job.once(steps.compare_method, theirs, other, n_folds, learner, seed)
         comparisons.append(replace(job, label=other.options.label))
 
-    run.side_by_side([split, bootstrap, value, *subgroups, *comparisons], screened.cells)
+    run.side_by_side([split, bootstrap, value, *subgroups, *comparisons], diagnostics.cells)
     return Assessments(
         halves=split.results,
         replicates=bootstrap.results,

@@ -14,7 +14,7 @@ from ..data.visits import VisitOrder
 from ..spec.specification import Outcome
 from ..terms import Columns, Encoding
 from ..terms.grammar import Lag
-from ..terms.screening import screen
+from ..terms.new_rows import check_rows
 from .blip import Blip
 from .curves import Curve
 
@@ -120,12 +120,12 @@ class Rule(Options):
     def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """`recommended`, `benefit`, `outside_range` and a `note`. A row that cannot be scored has only the note."""
         frame = self._frame(patients)
-        screened = screen(self.stage(stage).encoding, frame.reset_index(drop=True))
+        checked = check_rows(self.stage(stage).encoding, frame.reset_index(drop=True))
         scores = pd.DataFrame({
-            "recommended": self.recommend(screened.usable, stage).convert_dtypes(),
-            "benefit": self.benefit(screened.usable, stage),
+            "recommended": self.recommend(checked.usable, stage).convert_dtypes(),
+            "benefit": self.benefit(checked.usable, stage),
         })  # fmt: skip
-        scores = scores.reindex(range(len(frame))).assign(outside_range=screened.outside, note=screened.notes)
+        scores = scores.reindex(range(len(frame))).assign(outside_range=checked.outside, note=checked.notes)
         return scores.set_axis(frame.index)
 
     def _frame(self, patients: Table) -> pd.DataFrame:

@@ -15,7 +15,7 @@ def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
     with open_source(plan.data) as source:
         ingested = IN_PROCESS(ingest, source, Wanted.by(plan))
     dataset = validate_and_prepare(IN_PROCESS, ingested, plan)
-    screening = order.screen(IN_PROCESS, dataset, plan.settings)
+    diagnostics = order.diagnose(IN_PROCESS, dataset, plan.settings)
     validated = dataset.load()
     assert isinstance(validated, Validated)
-    return validated, screening.notes
+    return validated, diagnostics.notes

@@ -41,7 +41,7 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
     """The tables, the rule, the verdict and the HTML report."""
     from ..report.page import Page, render_report  # brings matplotlib, which a cached run never needs
 
-    dataset = analysis.screened.dataset.load()
+    dataset = analysis.diagnostics.dataset.load()
     assert isinstance(dataset, Validated)
     results = analysis.load()
     fit = Fit(results, plan.specification, dataset.notes)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import PDR, PDWOLS, ALearning, DataError, PlanError, QLearning, Stage
-from blipflow.estimators.methods.fitting import fit_designs
+from blipflow.estimators.methods.fitting import fit_with_steps
 
 HC0 = {"bootstrap": 0, "folds": 0, "sandwich": "hc0"}
 METHODS = [
@@ -60,7 +60,7 @@ def test_the_stacked_sandwich_is_the_spread_of_each_patients_influence(estimator
     designs = [results.design(index) for index in range(3)]
 
     def estimates(weights):
-        fits = fit_designs(lambda index, y: results.method.steps(designs[index].reweighted(weights, y), 1), 3)
+        fits = fit_with_steps(lambda index, y: results.method.steps(designs[index].reweighted(weights, y), 1), 3)
         return np.concatenate([stage.refit.blip.coef[0] for stage in fits])
 
     centre = estimates(np.ones(150))

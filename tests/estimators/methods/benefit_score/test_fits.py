@@ -10,7 +10,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from blipflow.estimators import BenefitScore, PlanError, Rule
-from blipflow.estimators.methods.fitting import fit_designs
+from blipflow.estimators.methods.fitting import fit_with_steps
 from blipflow.estimators.outcomes.kaplan_meier import Survival
 
 HIGHER = {"outcome": "continuous", "better": "higher"}
@@ -84,7 +84,7 @@ def test_the_sandwich_is_the_spread_of_each_patients_influence(approach):
 
     def refitted(weights):
         steps = results.method.steps(stage.reweighted(weights, None), 1)
-        (stage_fit,) = fit_designs(lambda *_: steps, 1)
+        (stage_fit,) = fit_with_steps(lambda *_: steps, 1)
         return stage_fit.refit.blip.coef[0]
 
     moved = [refitted(1 + 1e-4 * row) for row in np.eye(150)]

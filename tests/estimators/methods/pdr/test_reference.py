@@ -17,7 +17,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, ALearning
-from blipflow.estimators.methods.fitting import fit_designs
+from blipflow.estimators.methods.fitting import fit_with_steps
 from blipflow.estimators.methods.pdr import PDRMethod, PDROptions
 from blipflow.estimators.methods.pdr.penalized import raw_column_sd
 from blipflow.estimators.methods.tuning import heredity_factors
@@ -62,7 +62,7 @@ def case_steps(number, **options):
 
 
 def run(steps):
-    (stage_fit,) = fit_designs(lambda index, y: steps, 1)
+    (stage_fit,) = fit_with_steps(lambda index, y: steps, 1)
     return stage_fit
 
 

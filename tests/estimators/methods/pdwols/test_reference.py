@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose
 from blipflow.estimators import PDWOLS, ALearning, QLearning, Stage
 from blipflow.estimators.core.arrays import effective_sample_size
 from blipflow.estimators.data.stage_design import StageDesign
-from blipflow.estimators.methods.fitting import fit_designs
+from blipflow.estimators.methods.fitting import fit_with_steps
 from blipflow.estimators.methods.pdwols.product_form import product_form_path
 from blipflow.estimators.methods.registry import method_for
 from blipflow.estimators.numerics.sandwich import stacked_influence
@@ -165,7 +165,7 @@ def test_cross_validation():
     expected = case["expected"]
     steps, _, _ = prepared(PDWOLS(better="higher", tuning="cv"))
     steps.folds = lambda *_: ONE.fold.to_numpy()
-    (fit,) = fit_designs(lambda index, y: steps, 1)
+    (fit,) = fit_with_steps(lambda index, y: steps, 1)
     assert_matches(blip_of(steps.stage, fit.refit.solution.coef), expected["psi"], case)
     ours = fit.path.lambdas[fit.selection.index], fit.selection.criterion.min()
     assert_allclose(ours, [expected["lambda_min"], expected["cv_loss_min"]], **case["tolerance"])

@@ -13,7 +13,7 @@ from .grammar import render
 
 
 @dataclass(frozen=True)
-class Screened:
+class CheckedRows:
     """New patients' rows, checked against an encoding."""
 
     usable: pd.DataFrame  # the rows that can be encoded, with numbers converted
@@ -46,7 +46,7 @@ class _Findings:
         self._notes[rows] = (self._notes + "; " + message)[rows]
 
 
-def screen(encoding: Encoding, frame: pd.DataFrame) -> Screened:
+def check_rows(encoding: Encoding, frame: pd.DataFrame) -> CheckedRows:
     """Check each row against an encoding. Only an absent column is an error."""
     Columns(frame[:0]).require(encoding.sources)
     frame = frame[encoding.sources]
@@ -75,7 +75,7 @@ def screen(encoding: Encoding, frame: pd.DataFrame) -> Screened:
     for part in numeric_parts:
         undefined = ~np.isfinite(Columns(frame).evaluate(part.expression))
         findings.mark_unusable(undefined & ~findings.unusable, f"'{render(part.expression)}' is undefined")
-    return Screened(frame[~findings.unusable], findings.outside, findings.notes())
+    return CheckedRows(frame[~findings.unusable], findings.outside, findings.notes())
 
 
 def _as_numbers(column: pd.Series) -> Floats:
