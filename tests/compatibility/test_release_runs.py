@@ -9,10 +9,16 @@ from cases import RUNS
 from helpers import RELEASE
 
 from blipflow.cli import main
+from blipflow.estimators.core.runner import IN_PROCESS
+from blipflow.estimators.pipeline.order import analyse
 from blipflow.flows.audit import recompute
 from blipflow.tasks.run_folders import recomputing
 from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.steps.report import write_report
+from blipflow.tasks.storage.housekeeping import in_use
+from blipflow.tasks.storage.store import Store
 
+pytestmark = pytest.mark.slow
 each_run = pytest.mark.parametrize("name", RUNS)
 
 
@@ -39,6 +45,18 @@ def test_it_verifies_and_its_rule_gives_its_own_recommendations(name, runs, tmp_
 
 
 @each_run
-def test_it_recomputes(name, runs, server, monkeypatch):
+def test_it_recomputes(name, runs, tmp_path, monkeypatch):
+    """The flow's own steps and comparison, without Prefect, which would take most of the time."""
+    monkeypatch.setattr(recomputing, "TOLERANCE", 1e-9)
+    stored = RunFolder.named(runs / name).verified()
+    store = Store.under(tmp_path)
+    with in_use(store):
+        analysis = analyse(IN_PROCESS, recomputing.stored_dataset(store, stored), stored.plan.settings)
+        report = write_report(stored.plan, stored.manifest.input.sha256, analysis)
+    assert list(recomputing.differences(stored, report.files, report.findings)) == []
+
+
+@pytest.mark.parametrize("name", ["stages", "incomplete"])
+def test_it_recomputes_as_a_flow(name, runs, server, monkeypatch):
     monkeypatch.setattr(recomputing, "TOLERANCE", 1e-9)
     assert recompute(RunFolder.named(runs / name).path, cores=1) == []
