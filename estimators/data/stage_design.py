@@ -22,7 +22,7 @@ class StageDesign:
         self.data: StageData = self.cohort.stages[0]
         self.outcome = self.cohort.outcome
         self.sampling = self.cohort.sampling
-        self.outcome.require_information(self.data.assignment)
+        self.outcome.require_information(self.data.assignment, self.sampling.counted)
 
         self.family = self.outcome.family
         self.y = self.outcome.y

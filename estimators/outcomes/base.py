@@ -1,11 +1,13 @@
 """What the pipeline asks of an outcome, whatever its type. The defaults suit a continuous one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.counts import Rows
 from ..core.errors import DataError
 from ..core.labels import Label
 from ..core.numbers import as_numbers, neither_zero_nor_one, refuse_rows
@@ -82,16 +84,19 @@ class OutcomeData:
     def require_follow_up(self, arms: Arms) -> None:
         """Refuse a cohort that was not followed for long enough. Resamples are not asked this again."""
 
-    def require_information(self, arms: Arms) -> None:
-        """Refuse outcomes from which some arm's effect cannot be estimated. Every fit asks this, resamples' too."""
+    def require_information(self, arms: Arms, counted: Callable[[int], Rows]) -> None:
+        """Refuse outcomes from which some arm's effect cannot be estimated. Every fit asks this, resamples' too.
+
+        `counted` turns a number of rows here, which may hold imputed copies, into a count of the user's rows.
+        """
         for arm, size in enumerate(arms.totals(self.observed)):
             if size == 0:
                 raise DataError(f"Nobody in {arms.name(arm)} has an outcome. Use more patients, or leave that arm out.")
-        self._require_finite_effects(arms)
+        self._require_finite_effects(arms, counted)
         if self.y[0] == self.y[-1] and self.y.min() == self.y.max():
             raise DataError(f"The outcome '{self.declared.column}' is the same for everybody. Check the column.")
 
-    def _require_finite_effects(self, arms: Arms) -> None:
+    def _require_finite_effects(self, arms: Arms, counted: Callable[[int], Rows]) -> None:
         pass
 
     # Description

@@ -1,5 +1,6 @@
 """Binary outcomes and counts. Effects are log odds ratios and log rate ratios."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NoReturn, Self
 
@@ -29,18 +30,18 @@ class _Events(OutcomeData):
     def n_informative(self) -> int:
         return int(np.count_nonzero(self.y[self.known]))
 
-    def _require_finite_effects(self, arms: Arms) -> None:
+    def _require_finite_effects(self, arms: Arms, counted: Callable[[int], Rows]) -> None:
         sizes = arms.totals(self.observed)
         for arm, total in enumerate(arms.totals(self.y)):
             if total == 0:
-                self._refuse_arm("no", sizes[arm], arms.name(arm))
+                self._refuse_arm("no", counted(int(sizes[arm])), arms.name(arm))
             if self.happens_once and total == sizes[arm]:
-                self._refuse_arm("only", sizes[arm], arms.name(arm))
+                self._refuse_arm("only", counted(int(sizes[arm])), arms.name(arm))
 
-    def _refuse_arm(self, how_many: str, size: float, arm: str) -> NoReturn:
+    def _refuse_arm(self, how_many: str, size: Rows, arm: str) -> NoReturn:
         raise DataError(
             f"There are {how_many} events of '{self.declared.column}' among the ",
-            Rows(int(size)),
+            size,
             f" in {arm}, so its {self.family.scale} is infinite. "
             "Use more patients, longer follow-up or another outcome.",
         )

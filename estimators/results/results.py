@@ -74,9 +74,10 @@ class Results:
                 notes += result.notes
         if self.replicates and self.inference.bootstrap is None and self.replicates.attempted < USUAL_REPLICATES:
             notes.append(Note("fewer_replicates", replicates=self.replicates.attempted, usual=USUAL_REPLICATES))
-        own = set(notes)  # a compared method repeats the warnings about the data
+        # A compared method repeats the warnings about the data. Those about its own value are never repeats.
+        said = {note for note in notes if note.name not in ("unstable_value", "value_unavailable")}
         for other in self.compared:
-            notes += [note for note in other.notes if replace(note, method=None) not in own]
+            notes += [note for note in other.notes if replace(note, method=None) not in said]
         return tuple(dict.fromkeys(notes))
 
     @property

@@ -219,6 +219,14 @@ def test_a_value_that_rests_on_a_few_patients_is_flagged():
     assert "unstable_value" in warning_names(estimator.fit(np.r_[300, y[1:]], a, x, inference=quick))
 
 
+def test_a_compared_methods_fragile_value_is_flagged_as_its_own():
+    y, a, x = simulate("count")
+    quick = {"bootstrap": 0, "split": False}
+    other = ALearning(outcome="count", better="lower")
+    fit = PDR(outcome="count", better="lower").fit(np.r_[300, y[1:]], a, x, inference=quick, compare=[other])
+    assert [note.method for note in fit.warnings if note.name == "unstable_value"] == [None, "a_learning"]
+
+
 @pytest.mark.slow
 def test_a_large_registry_finds_a_weak_modifier_and_says_that_it_resampled_less(monkeypatch):
     _, a, x = simulate("count", 200_000)

@@ -16,6 +16,8 @@ from blipflow.estimators.data.dataset import CohortFlow, Exclusion
 from blipflow.estimators.spec.disclosure import Disclosure
 from blipflow.flows import analyze
 from blipflow.flows.audit import recompute
+from blipflow.schemas import load_plan
+from blipflow.tasks.commands.check import check_plan
 
 TEN = Disclosure(threshold=10)
 
@@ -104,6 +106,16 @@ def test_a_run_shows_no_small_count(server, tmp_path):
         shown = [str(artifact.data) for artifact in client.read_artifacts(artifact_filter=markdown)]
     assert any(f"negative in fewer than {threshold}" in text for text in shown), [text[:200] for text in shown]
     assert not any("negative in 2 rows" in text for text in shown)
+
+
+@pytest.mark.parametrize(("column", "fault"), [("visits", "no events"), ("cost", "undefined")])
+def test_an_error_counts_patients_and_not_their_imputed_copies(tmp_path, column, fault):
+    frame = registry(200).assign(drug=np.repeat(["new", "usual"], [7, 193]))
+    frame.loc[50:70, "age"] = np.nan
+    frame.loc[:6, column] = 0
+    with pytest.raises(DataError, match=f"{fault} .* 7 rows") as refusal:
+        check_plan(load_plan(write_study(tmp_path, frame, missing={"covariates": "impute"})))
+    assert FewerThan(10, "row") in Disclosure(threshold=10).suppressed(refusal.value.parts)
 
 
 def test_a_small_recommended_group_does_not_follow_from_the_others():
