@@ -1,4 +1,4 @@
-"""The flow's bootstrap step on one core and on two: wall seconds, helpers' start-up included."""
+"""The flow's bootstrap step on one core and on two: wall seconds."""
 
 import logging
 import os
@@ -12,7 +12,7 @@ from timing import print_table
 from blipflow.tasks.run_folders.folder import RunFolder
 from blipflow.tasks.runtime.server import PrivateServer
 
-WORKLOADS = (20_000, 300, 2), (200_000, 24, 1)  # rows, replicates and rounds: helpers are processes, then threads
+WORKLOADS = (20_000, 300, 2), (200_000, 24, 1)  # rows, replicates and rounds
 
 
 def seconds(plan: Path, cores: int) -> float:

@@ -6,7 +6,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-NAMES = "whole_run", "bootstrap", "runners", "growth", "visits", "fits", "kernel", "econml_peers", "ingest", "startup"
+NAMES = "whole_run", "bootstrap", "growth", "visits", "fits", "kernel", "econml_peers", "ingest", "startup"
 
 
 def lacking(name: str) -> str | None:

@@ -1,10 +1,12 @@
 """A simulation study, in cached chunks."""
 
+import warnings
 from pathlib import Path
 
 import pandas as pd
 from pydantic import PositiveInt
 
+from ..estimators import BlipflowWarning
 from ..estimators.core.runner import Job
 from ..estimators.simulations import study_cells
 from ..estimators.simulations.study import summarise
@@ -37,7 +39,9 @@ def _study(
     """
     cells = study_cells(name)
     rows = []
-    with Run([_SIMULATE], Path(out).absolute(), cores, dask) as run:
+    with Run([_SIMULATE], Path(out).absolute(), cores, dask) as run, warnings.catch_warnings():
+        # Threads share their filters, so one that finishes must not be able to switch these back on for the others.
+        warnings.simplefilter("ignore", BlipflowWarning)
         for index, cell in enumerate(cells):
             job = Job.repeated(replicates or cell.replicates, _REPLICATES_PER_TASK, simulate, name, index, seed)
             job.label = f"{cell.design}: {cell.method}"

@@ -4,13 +4,13 @@ Block b of the equations is sum_i blocks[b][i] * contributions[b, i], less any r
 a derivative of those per-row contributions, so one solver and one sandwich serve every method.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
+from scipy.linalg import lu_solve
+from scipy.linalg.lapack import dgetrf  # pyright: ignore[reportAttributeAccessIssue]
 
 from ..core.arrays import Floats, weighted_product
 from ..core.errors import ConvergenceError
@@ -138,13 +138,13 @@ class _Iterate(NamedTuple):
 def solve(equations: Callable[[Floats], Equations], start: Solution) -> Solution:
     """Find the root on the start's support. Raises `ConvergenceError`, and never returns a last iterate."""
     coef = start.coef[start.support]
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", LinAlgWarning)  # a singular step shows as a non-finite one
+    with np.errstate(all="ignore"):
         current = equations(coef)
         jacobian_lu = None
         for _ in range(_MOST_STEPS):
             if jacobian_lu is None:
-                jacobian_lu = lu_factor(current.jacobian(), check_finite=False)
+                # `lu_factor` would warn of a singular Jacobian, which shows here as a step that is not finite.
+                jacobian_lu = dgetrf(current.jacobian())[:2]
             step = _newton_step(jacobian_lu, current, coef)
             if not np.isfinite(step).all():
                 break

@@ -1,11 +1,9 @@
 """Running a step's chunks on Dask. Workers must see the output folder at the same path, and reach Prefect's server."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
-
-from prefect import State, Task
+from typing import TYPE_CHECKING
 
 from ...estimators.core.errors import PlanError
 from .server import ServerError
@@ -39,10 +37,3 @@ def dask_runner(where: str, cores: int) -> Iterator["DaskTaskRunner"]:
                 f"No Dask scheduler with a worker answers at '{where}'. Start one, or give --dask local."
             ) from None
         yield runner
-
-
-def submit_all(runner: "DaskTaskRunner", calls: Sequence[tuple[Task[..., Any], dict[str, Any]]]) -> Iterator[State]:
-    """Submit each task with its parameters, and give their final states in order. A lost worker's go to the others."""
-    futures = [runner.submit(task, parameters) for task, parameters in calls]
-    for future in futures:
-        yield future.wrapped_future.result()

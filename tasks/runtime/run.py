@@ -11,7 +11,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ParamSpec, Self, TypeVar
 
+from loky import cpu_count
 from prefect import State
+from prefect.task_runners import ThreadPoolTaskRunner
 from prefect.utilities.callables import get_call_parameters
 
 from ...estimators.core.refs import Ref
@@ -24,10 +26,9 @@ from ..storage.housekeeping import in_use
 from ..storage.store import Store, Stored, release_memory
 from ..storage.versions import fingerprint
 from .caching import CachedTask, Site, step_of
-from .dask_cluster import dask_runner, submit_all
-from .local_pool import LocalPool
+from .cores import threads_that_fit
+from .dask_cluster import dask_runner
 from .server import last_task_run
-from .warm_up import warm_up
 from .worker import Place, as_worker, here
 
 P = ParamSpec("P")
@@ -89,7 +90,7 @@ class Run:
         self.started = datetime.now(UTC)
         self.steps: dict[str, StepRecord] = {}
         self._tasks = {step_of(task): task for task in tasks}
-        self._pool = LocalPool(cores, warm_up)
+        self._n_cores = cores or cpu_count()  # loky's count heeds a container's limit
         self._dask_address = dask
         self._dask_runner: Any = None
         self._disclosure = disclosure or Disclosure()
@@ -99,7 +100,6 @@ class Run:
         with ExitStack() as resources:
             self.scratch = resources.enter_context(in_use(self.store))
             resources.enter_context(one_thread())
-            resources.callback(self._pool.close)
             self._resources = resources.pop_all()
         return self
 
@@ -110,7 +110,7 @@ class Run:
         task = self._tasks[step]
         narrowed = tuple(arg.as_of(task.name) if isinstance(arg, StageSteps) else arg for arg in args)
         call = Call(self._prefix + task.name, task, narrowed, kwargs)
-        return self._finish(call.title, [self.make(call, here)])[0]
+        return self._finish(call.title, [self._make(call)])[0]
 
     def at_stage(self, index: int, n_stages: int) -> Self:
         view = copy(self)  # it shares the record of the steps
@@ -120,40 +120,49 @@ class Run:
     def side_by_side(self, jobs: Sequence[Job[Any]], cells: int) -> None:
         # The last jobs are whole fits, which cannot be cut up, so they start first.
         calls = [(position, call) for position in reversed(range(len(jobs))) for call in self._calls(jobs[position])]
-        share = self.on_dask if self._dask_address else self.on_this_machine
+        share = self._on_dask if self._dask_address else self._on_threads
         ends = share([call for _, call in calls], cells) if calls else []
         for position, job in enumerate(jobs):
             own = [end for (owner, _), end in zip(calls, ends, strict=True) if owner == position]
             if own:
                 job.results = self._finish(self._name(job), own)
 
-    def on_this_machine(self, calls: Sequence[Call], cells: int) -> list[Ended]:
-        """Make the calls on every core."""
-        return self._pool.share([partial(self.make, call) for call in calls], cells)
+    def _on_threads(self, calls: Sequence[Call], cells: int) -> list[Ended]:
+        """Make the calls on this machine's cores. Compiled loops release Python's lock, so threads run side by side."""
+        n_threads = min(threads_that_fit(self._n_cores, cells), len(calls))
+        if n_threads == 1:
+            return [self._make(call) for call in calls]
+        with ThreadPoolTaskRunner(max_workers=n_threads) as runner:
+            return self._submit(runner, calls, here)
 
-    def on_dask(self, calls: Sequence[Call], cells: int) -> list[Ended]:
+    def _on_dask(self, calls: Sequence[Call], cells: int) -> list[Ended]:
         """Make the calls on Dask, which is started at the first need."""
         progress.info("waiting for Dask", extra={"status": "running"})
-        began = time.perf_counter()
         if self._dask_runner is None:
-            self._dask_runner = self._resources.enter_context(dask_runner(str(self._dask_address), self._pool.n_cores))
-        site = self.site(partial(as_worker, fingerprint()))
+            self._dask_runner = self._resources.enter_context(dask_runner(str(self._dask_address), self._n_cores))
+        return self._submit(self._dask_runner, calls, partial(as_worker, fingerprint()))
+
+    def _submit(self, runner: Any, calls: Sequence[Call], place: Place) -> list[Ended]:
+        """Give the calls to one of Prefect's task runners. A call's time is how long it was waited for, in turn."""
+        began = time.perf_counter()
+        site = self._site(place)
+        futures = [runner.submit(*call.bound(site)) for call in calls]
         ends = []
-        for call, state in zip(calls, submit_all(self._dask_runner, [call.bound(site) for call in calls]), strict=True):
+        for call, future in zip(calls, futures, strict=True):
             progress.info(call.title, extra={"status": "running"})
-            ends.append(Ended.of(state, began))
+            ends.append(Ended.of(future.wrapped_future.result(), began))
             began = time.perf_counter()
         return ends
 
-    def make(self, call: Call, place: Place) -> Ended:
-        """Run the task in this thread, which looks in the cache, and has any computing done in the given place."""
+    def _make(self, call: Call) -> Ended:
+        """Run the task in this thread."""
         progress.info(call.title, extra={"status": "running"})
         began = time.perf_counter()
-        task, parameters = call.bound(self.site(place))
+        task, parameters = call.bound(self._site(here))
         state: Any = task(**parameters, return_state=True)
         return Ended.of(state, began)
 
-    def site(self, place: Place) -> Site:
+    def _site(self, place: Place) -> Site:
         """This run's store and disclosure rules, for tasks that compute in the given place."""
         return Site(self.store, place, self._disclosure)
 

@@ -59,4 +59,4 @@ def test_it_recomputes(name, runs, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["stages", "incomplete"])
 def test_it_recomputes_as_a_flow(name, runs, server, monkeypatch):
     monkeypatch.setattr(recomputing, "TOLERANCE", 1e-9)
-    assert recompute(RunFolder.named(runs / name).path, cores=1) == []
+    assert recompute(RunFolder.named(runs / name).path, cores=2) == []

@@ -7,15 +7,14 @@ import signal
 import subprocess
 import threading
 
-import psutil
 import pytest
 from helpers import ROOT, assert_same_results, computed, registry, write_study
 from processes import BIN, command, eventually, started
 
 from blipflow.cli import main
+from blipflow.estimators.pipeline import steps
 from blipflow.flows import analyze
 from blipflow.tasks.run_folders.folder import RunFolder
-from blipflow.tasks.runtime import local_pool as cores
 from blipflow.tasks.sources import retrying, source
 
 pytestmark = pytest.mark.usefixtures("server")
@@ -51,10 +50,10 @@ def test_kill_9_at_every_step(undisturbed, server, tmp_path):
     titles = {"bootstrap": "bootstrap 1-4", "split": "split 2", "value": "value 2"}
     order = [*list(undisturbed.steps)[:-4], "value", "bootstrap", "split", "report", "publish"]
     assert set(order) > set(undisturbed.steps)
-    steps, out = [titles.get(step, step) for step in order], tmp_path / "runs"
+    struck, out = [titles.get(step, step) for step in order], tmp_path / "runs"
     script = ROOT / "tests" / "flows" / "kill_at_each_step.py"
-    done = command("python", script, write_study(tmp_path), out, *steps, PREFECT_API_URL=server)
-    assert list(map(json.loads, done.stdout.splitlines())) == [[step, -9, []] for step in steps]
+    done = command("python", script, write_study(tmp_path), out, *struck, PREFECT_API_URL=server)
+    assert list(map(json.loads, done.stdout.splitlines())) == [[step, -9, []] for step in struck]
     assert not list(out.glob("study/*"))
     resumed = analyze(tmp_path / "plan.yaml")
     assert computed(resumed) == set()
@@ -62,14 +61,14 @@ def test_kill_9_at_every_step(undisturbed, server, tmp_path):
     assert_tidy(out)
 
 
-def test_kill_9_and_ctrl_c_end_the_server_and_the_workers(undisturbed, long_run, tmp_path):
+def test_kill_9_and_ctrl_c_end_the_server(undisturbed, long_run, tmp_path):
     out, plan = warm(tmp_path, undisturbed), write_study(tmp_path, inference={"bootstrap": 100_000, "folds": 3})
     for strike, code in (
         (lambda pid: os.kill(pid, signal.SIGKILL), -9),
         (lambda pid: os.killpg(pid, signal.SIGINT), 130),
     ):
         with started("blipflow", "run", plan, "--cores", 2) as run:
-            eventually(lambda: run.family("server_process") and run.family("popen_loky"), run)
+            eventually(lambda: run.family("server_process"), run)
             before = records(out)
             eventually(lambda before=before: records(out) > before + 3, run)
             strike(run.pid)
@@ -83,19 +82,21 @@ def test_kill_9_and_ctrl_c_end_the_server_and_the_workers(undisturbed, long_run,
     assert_tidy(out)
 
 
-def test_a_killed_helper_changes_nothing(undisturbed, long_run, tmp_path, monkeypatch):
-    real, killed = cores._in_process, []
+def test_a_chunk_that_fails_stops_the_run_and_the_chunks_behind_it(undisturbed, tmp_path, monkeypatch):
+    threads = []
 
-    def killing(pool, *arguments):
-        if not killed:
-            killed.extend(p for p in psutil.Process().children() if "popen_loky" in " ".join(p.cmdline()))
-            threading.Timer(0.05, killed[0].kill).start()
-        return real(pool, *arguments)
+    def failing(*arguments):
+        threads.append(threading.current_thread())
+        raise MemoryError
 
-    monkeypatch.setattr(cores, "_in_process", killing)
-    warm(tmp_path, undisturbed)
-    assert_same_results(analyze(write_study(tmp_path, **LONG), cores=2), long_run)
-    assert killed
+    monkeypatch.setattr(steps, "run_replicates", failing)
+    out = warm(tmp_path, undisturbed)
+    with pytest.raises(MemoryError):
+        analyze(write_study(tmp_path, **LONG), cores=2)
+    assert threading.main_thread() not in threads
+    assert 0 < len(threads) < 24
+    assert not list(out.glob("study/*"))
+    assert_tidy(out)
 
 
 def test_a_killed_dask_worker_changes_nothing(undisturbed, long_run, server, tmp_path):
