@@ -5,6 +5,7 @@ This list names the tasks; moving a line changes nothing. `flows/analysis.py` st
 """
 
 from ..estimators.data.dataset import Dataset
+from ..estimators.data.learned import Learned
 from ..estimators.inference.bootstrap import Replicates
 from ..estimators.inference.comparison import Compared
 from ..estimators.inference.policy_value import Folds
@@ -16,6 +17,7 @@ from ..estimators.methods.step_results import Initial, LambdaPath, Refit, Select
 from ..estimators.nuisance.overlap import Overlap
 from ..estimators.nuisance.propensity import Nuisance
 from ..estimators.pipeline import steps
+from ..estimators.pipeline.inputs import FollowUpWeights
 from ..estimators.pipeline.preparation import impute_and_trim
 from ..tasks.runtime.caching import cached_task
 from ..tasks.sources.validation import Validated
@@ -28,8 +30,10 @@ PIPELINE = (
     cached_task("validate", validate, returns=Validated),
     cached_task("prepare", impute_and_trim, returns=Dataset),  # if the plan imputes or trims
     cached_task("cohort", steps.check_cohort, returns=steps.CohortSize),
-    # Nuisance models: the first once, the others per stage
+    # Nuisance models: the first two once, the others per stage
     cached_task("ipcw", steps.fit_ipcw, returns=steps.ObservationWeights),  # if outcomes can be censored or missing
+    cached_task("follow-up", steps.fit_follow_up, returns=FollowUpWeights),  # if a count has follow-up times
+    cached_task("learners", steps.choose_learners, returns=Learned),  # simple models, or cross-fitted stacks
     cached_task("nuisance", steps.fit_nuisances, returns=Nuisance),  # the propensity
     cached_task("overlap", steps.check_overlap, returns=Overlap),
     # The rule, per stage from the last to the first

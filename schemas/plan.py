@@ -5,12 +5,13 @@ import re
 import unicodedata
 from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
+from typing import TYPE_CHECKING, Annotated, Any, Self, Union
 
 from pydantic import Field, field_validator, model_validator
 from ruamel.yaml import YAML
 
 from ..estimators.core.errors import PlanError, quoted, suggestion
+from ..estimators.core.formats import LATEST_FORMAT, FormatVersion, in_format
 from ..estimators.methods.options import MethodOptions
 from ..estimators.methods.registry import DEFAULT_METHODS, METHODS, method_for
 from ..estimators.pipeline.inputs import Settings
@@ -35,8 +36,9 @@ _PER_STAGE = ("treatment", *StageTerms.model_fields)
 class Plan(StageTerms):
     """One analysis."""
 
-    format_version: Literal[1] = 1
-    """The version of the plan format."""
+    format_version: FormatVersion = LATEST_FORMAT
+    """The version of the plan format, which fixes the defaults. With 1, nuisance models are linear and modifiers are
+    chosen by a lasso."""
 
     name: Name
     """Names the folder that holds this plan's runs. Default: the plan file's name."""
@@ -90,9 +92,9 @@ class Plan(StageTerms):
         method = {"name": method} if isinstance(method, str) else method
         if isinstance(method, dict):
             kind = "visits" if _peek(given.get("data"), "time") else _peek(given.get("outcome"), "type")
-            method = {"name": DEFAULT_METHODS.get(str(kind), "pdr")} | method
+            method = {"name": DEFAULT_METHODS.get(str(kind), "pdr")} | _without_nulls(method)
         if isinstance(given.get("compare"), list | tuple):
-            given["compare"] = [{"name": item} if isinstance(item, str) else item for item in given["compare"]]
+            given["compare"] = [{"name": item} if isinstance(item, str) else _without_nulls(item) for item in given["compare"]]
         return given | {"method": method}
 
     @field_validator("name")
@@ -102,6 +104,13 @@ class Plan(StageTerms):
         if not re.fullmatch(r"\w([\w .+()-]{0,98}[\w)])?", name):
             raise ValueError("the name is used as a folder; use up to 100 letters, digits, spaces and - _ . only.")
         return name
+
+    @model_validator(mode="after")
+    def _take_the_versions_defaults(self) -> Self:
+        version = self.format_version
+        sections = {name: in_format(getattr(self, name), version) for name in ("method", "inference", "missing")}
+        vars(self).update(sections, compare=tuple(in_format(other, version) for other in self.compare))
+        return self
 
     @model_validator(mode="after")
     def _method_can_do_it(self) -> Self:
@@ -118,8 +127,8 @@ class Plan(StageTerms):
         """What the plan asks of the pipeline."""
         return Settings(
             specification=self.specification,
-            method=method_for(self.method),
-            compare=tuple(map(method_for, self.compare)),
+            method=method_for(self.method, self.format_version),
+            compare=tuple(method_for(other, self.format_version) for other in self.compare),
             inference=self.inference,
             disclosure=self.disclosure,
             seed=self.seed,
@@ -158,6 +167,13 @@ class Plan(StageTerms):
         text = io.StringIO()
         YAML().dump({key: settings[key] for key in [*first, *settings]}, text)
         return text.getvalue()
+
+
+def _without_nulls(method: Any) -> Any:
+    """An empty `baseline` is one left out. A stored plan has no empty keys, so it could mean nothing else."""
+    if not isinstance(method, dict):
+        return method
+    return {key: value for key, value in method.items() if value is not None or key != "baseline"}
 
 
 def _peek(section: Any, key: str) -> Any:

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ..core.errors import BlipflowWarning, PlanError
+from ..core.formats import LATEST_FORMAT, FormatVersion, in_format
 from ..core.labels import Label
 from ..core.options import Options, OptionsType
 from ..core.refs import InMemory
@@ -51,6 +52,14 @@ class Estimator(Options, metaclass=_EstimatorType):
 
     seed: Annotated[int, Field(ge=0)] = 1
     """Seeds every fold and resample."""
+
+    format_version: FormatVersion = LATEST_FORMAT
+    """Whose defaults apply, as in a plan. With 1, nuisance models are linear and modifiers are chosen by a lasso."""
+
+    @model_validator(mode="after")
+    def _take_the_versions_defaults(self) -> Self:
+        vars(self).update(vars(in_format(self, self.format_version)))
+        return self
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -117,8 +126,9 @@ class Estimator(Options, metaclass=_EstimatorType):
             The known probability of the arm that is not the reference: one number, or one per row.
         propensity_terms : data frame or array, optional
             Covariates of the propensity model. Default: the modifiers and the confounders.
-        propensity_learner : {'logistic', 'lasso', 'splines', 'boosting'} or scikit-learn classifier, optional
-            The propensity model, which also decides who is trimmed.
+        propensity_learner : str or scikit-learn classifier, optional
+            The propensity model, which also decides who is trimmed: 'auto' (the default), 'ensemble', 'logistic',
+            'lasso', 'splines' or 'boosting'.
         trim : float, optional
             Leave out patients whose propensity for some arm is under this.
         clip : float, optional
@@ -141,7 +151,7 @@ class Estimator(Options, metaclass=_EstimatorType):
             What to do about missing values, as a plan's `missing` section.
         inference : Inference or dict, optional
             A plan's `inference` section. Without it there is no bootstrap, split sample or value.
-        outcome_learner : {'linear', 'lasso', 'splines', 'boosting'} or scikit-learn estimator, optional
+        outcome_learner : str or scikit-learn estimator, optional
             The outcome model behind the value, in place of `inference.learner`.
         compare : list of estimators
             Other methods to run on the same patients and folds, for `Fit.comparison`.
@@ -225,11 +235,13 @@ class Estimator(Options, metaclass=_EstimatorType):
         }
         roles = {"id": id, "time": time, "cluster": cluster, "weight": weight}
         columns = {role: inputs.vector(values, role) for role, values in roles.items()}
+        specification = Specification.parse(columns | {"outcome": outcome, "stages": plans, "missing": missing})
+        handling = in_format(specification.missing, self.format_version)
         settings = Settings(
-            specification=Specification.parse(columns | {"outcome": outcome, "stages": plans, "missing": missing}),
+            specification=specification.model_copy(update={"missing": handling}),
             method=self._method(),
             compare=self._compared_methods(compare),
-            inference=_inference(inference, outcome_learner),
+            inference=_inference(inference, outcome_learner, self.format_version),
             seed=self.seed,
             own_propensity_learners=tuple(own_learner(stage.propensity_learner) for stage in stages),
             own_outcome_learner=own_learner(outcome_learner),
@@ -245,7 +257,7 @@ class Estimator(Options, metaclass=_EstimatorType):
 
     def _method(self) -> Method:
         assert isinstance(self, MethodOptions)
-        return method_for(self)
+        return method_for(self, self.format_version)
 
     def _compared_methods(self, others: Sequence["Estimator"]) -> tuple[Method, ...]:
         for other in others:
@@ -256,9 +268,11 @@ class Estimator(Options, metaclass=_EstimatorType):
         return tuple(other._method() for other in others)
 
 
-def _inference(given: Inference | Mapping[str, Any] | None, outcome_learner: LearnerChoice | None) -> Inference:
+def _inference(
+    given: Inference | Mapping[str, Any] | None, outcome_learner: LearnerChoice | None, version: FormatVersion
+) -> Inference:
     """The `inference` section. An outcome learner that is given by its name belongs there, as in a plan."""
-    inference = _NO_RESAMPLING if given is None else Inference.parse(given)
+    inference = in_format(_NO_RESAMPLING if given is None else Inference.parse(given), version)
     if outcome_learner is None or own_learner(outcome_learner) is not None:
         return inference
     return Inference.parse(dict(inference) | {"learner": outcome_learner})

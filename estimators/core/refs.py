@@ -33,6 +33,7 @@ class InMemory(Ref[T_co]):
 
     def derived(self, make: Callable[Concatenate[T_co, P], U], *args: P.args, **kwargs: P.kwargs) -> U:
         request = make, args, kwargs
-        if self._latest is None or self._latest[0] != request:
-            self._latest = request, make(self._value, *args, **kwargs)
-        return self._latest[1]
+        latest = self._latest  # another thread may replace it
+        if latest is None or latest[0] != request:
+            latest = self._latest = request, make(self._value, *args, **kwargs)
+        return latest[1]

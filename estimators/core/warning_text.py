@@ -52,6 +52,17 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "The outcome is missing in {rows}. The others are weighted to stand for them "
         "(by at most {largest_weight:.0f}), which assumes that it is missing at random."
     ),
+    "lost_before_stage": {
+        "known": (
+            "{rows} did not reach this stage and have no outcome, so they were taken to be lost. Those who reached it "
+            "stand for them, given their earlier history and {columns:names}."
+        ),
+        "unknown": (
+            "{rows} did not reach this stage and have no outcome, so they were taken to be lost. Those who reached it "
+            "stand for them, given their earlier history alone. If what happened since explains who was lost, the "
+            "earlier stages are biased: give this stage's covariates for the lost too."
+        ),
+    },
     "possible_leak": (
         "The outcome follows {columns:names} more closely than anything known beforehand is likely to. "
         "Remove a column that was recorded after the decision."
@@ -79,6 +90,7 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "The propensity given for '{arm}' averages {expected:.0%}, but {observed:.0%} received it. "
         "Check that it is the probability of the arm that is not the reference."
     ),
+    "stack_unavailable": "The simple nuisance models fit poorly, but flexible ones could not be fitted. {error:parts}",
     "wide_propensity": "The {model} has too many terms for the data, so a lasso chose among them.",
     "treatment_separation": (
         "In the {model}, the arm is certain at some values of {columns:names}. "

@@ -14,7 +14,8 @@ from ..outcomes import OUTCOME_TYPES
 from ..spec.specification import ScikitLearnEstimator, Specification
 from ..terms import Columns
 from .build_stage import build_stage
-from .cohort import Cohort
+from .cohort import Cohort, filler_rows
+from .dropout import build_dropout, lost_before
 from .nonlinear_terms import Baseline
 from .sampling import Sampling
 from .visits import VisitOrder, Visits
@@ -37,6 +38,7 @@ def build_cohort(
     outcome = OUTCOME_TYPES[specification.outcome.type].read(columns, specification.outcome)
     sampling = _sampling(columns, specification)
 
+    lost = lost_before(columns, specification, reached)
     stages = []
     for index, plan in enumerate(specification.stages):
         rows = reached[index]
@@ -45,8 +47,12 @@ def build_cohort(
         stage = build_stage(columns.take(rows), plan, terms, baseline, sampling.n_imputations)
         if own_learners and own_learners[index] is not None:
             stage = replace(stage, learner=own_learners[index])
-        if not rows.all():  # those who finished earlier get a neighbour's values as filler
-            stage = replace(stage.take(np.maximum(rows.cumsum() - 1, 0)), reached=rows)
+        if not rows.all():
+            earlier = {text for before in specification.stages[:index] for text in before.terms}
+            earlier |= {before.treatment.column for before in specification.stages[:index]}
+            new_terms = [terms[text] for text in plan.terms if text not in earlier]
+            dropout = build_dropout(columns, new_terms, rows, lost[index])
+            stage = replace(stage.take(filler_rows(rows)), reached=rows, dropout=dropout)
         stages.append(stage)
         if len(stage.arms) > 2:  # as a later covariate, arms coded 1, 2, 3 are not a dose
             columns = columns.as_category(stage.treatment)

@@ -1,6 +1,6 @@
 """The analysed patients as arrays. A cohort only holds data: it fits nothing and remembers nothing."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from ..outcomes import Arms, OutcomeData
 from ..spec.specification import LearnerChoice
 from ..terms import Encoding
 from .covariates import Covariates
+from .dropout import Dropout
+from .learned import Learned
 from .sampling import Sampling
 
 
@@ -30,6 +32,8 @@ class StageData:
     learner: LearnerChoice | None = None  # of the propensity
     notes: tuple[Note, ...] = ()
     reached: Flags | None = None  # None: everybody. For those who finished earlier, the other arrays hold filler
+    dropout: Dropout | None = None  # on the way to this stage
+    learned: Learned = field(default_factory=Learned)
 
     @property
     def modifiers(self) -> Floats:
@@ -41,6 +45,22 @@ class StageData:
         """Who received which arm."""
         return Arms(self.treatment, self.arms, self.arm)
 
+    @property
+    def has_flexible_baseline(self) -> bool:
+        """Whether a stack's prediction is a column of the treatment-free model."""
+        return self.covariates.learned is not None
+
+    def with_learned(self, learned: Learned, in_baseline: bool) -> "StageData":
+        """The stage with the stacks' predictions for those who reached it, and perhaps with a flexible baseline."""
+        if self.reached is not None:
+            learned = learned.take(filler_rows(self.reached))
+        if learned.links is None or not in_baseline:
+            return replace(self, learned=learned)
+        # The mean over the arms is the same whichever is the reference, and no effect of treatment is left in it.
+        covariates = replace(self.covariates, learned=learned.links.mean(axis=0)[:, None])
+        propensity_covariates = self.propensity_covariates or self.covariates
+        return replace(self, learned=learned, covariates=covariates, propensity_covariates=propensity_covariates)
+
     def take(self, rows: Ints) -> "StageData":
         """Some rows, perhaps repeated."""
         return replace(
@@ -50,7 +70,14 @@ class StageData:
             propensity_covariates=None if self.propensity_covariates is None else self.propensity_covariates.take(rows),
             known_propensity=None if self.known_propensity is None else self.known_propensity[:, rows],
             reached=None if self.reached is None else self.reached[rows],
+            dropout=None if self.dropout is None else self.dropout.take(rows),
+            learned=self.learned.take(rows) if self.learned.flexible else self.learned,
         )
+
+
+def filler_rows(reached: Flags) -> Ints:
+    """Each row's position among those who reached a stage. Those who finished earlier get a neighbour's."""
+    return np.maximum(reached.cumsum() - 1, 0)
 
 
 @dataclass(frozen=True, kw_only=True)

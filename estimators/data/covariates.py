@@ -1,7 +1,7 @@
 """A matrix of covariates, shared by a cohort and all its folds and resamples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,11 +25,18 @@ class Covariates:
     names: tuple[str, ...]
     nonlinear: NonlinearTerms | None = None
     taken: Ints | None = None  # None: every row
+    learned: Floats | None = None  # a stack's predictions, as further columns of these rows
 
     @property
     def all_names(self) -> tuple[str, ...]:
-        """The names of the columns, then those of the nonlinear terms."""
-        return self.names + self.nonlinear.names if self.nonlinear else self.names
+        """The names of the columns, then those of the nonlinear terms and of the predictions."""
+        nonlinear = self.nonlinear.names if self.nonlinear else ()
+        return self.names + nonlinear + ("the flexible prediction",) * self.n_learned
+
+    @property
+    def n_learned(self) -> int:
+        """The number of columns of predictions."""
+        return 0 if self.learned is None else self.learned.shape[1]
 
     @property
     def rows(self) -> Ints:
@@ -43,4 +50,4 @@ class Covariates:
 
     def take(self, rows: Ints) -> "Covariates":
         """Some of these rows, with no copy made."""
-        return Covariates(self.matrix, self.names, self.nonlinear, self.rows[rows])
+        return replace(self, taken=self.rows[rows], learned=None if self.learned is None else self.learned[rows])

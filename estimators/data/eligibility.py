@@ -14,6 +14,7 @@ from ..core.refs import InMemory
 from ..spec.specification import Specification
 from .build import reached_stages
 from .dataset import CohortFlow, Dataset, Exclusion
+from .dropout import lost_before
 from .visits import VisitOrder
 
 
@@ -41,8 +42,10 @@ def select_eligible(frame: pd.DataFrame, specification: Specification) -> Datase
     reached = reached_stages(frame, specification)
     first_stage = specification.first_stages(frame.columns)
     needed = {name: reached[first_stage.get(name, 0)] for name in frame.columns}
-    # Whatever an extract holds for a stage that a patient never reached, it is not data.
-    frame = frame.assign(**{name: frame[name].where(rows) for name, rows in needed.items() if not rows.all()})
+    # Whatever an extract holds for a stage that a patient never reached is not data, unless it may explain a dropout.
+    lost = lost_before(frame, specification, reached)
+    usable = needed | {name: needed[name] | lost[first_stage[name]] for name in specification.covariates(frame.columns)}
+    frame = frame.assign(**{name: frame[name].where(rows) for name, rows in usable.items() if not rows.all()})
     candidates += _in_other_arms(frame, specification)
     candidates += _incomplete(frame, specification, {name: needed[name] for name in needed if name in first_stage})
 

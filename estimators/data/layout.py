@@ -36,8 +36,8 @@ class Layout:
 
     @property
     def free(self) -> Flags:
-        """The coefficients that are never penalized: intercepts, and forced terms with their main effects."""
-        free = np.zeros(self.n_main, bool)
+        """What is never penalized: intercepts, a stack's prediction, and forced terms with their main effects."""
+        free = self._basis.is_learned.copy()
         free[0] = True
         free[1 : self.n_blip] = self._forced[self._modifier_positions]
         return free[self.source]

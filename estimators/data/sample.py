@@ -1,12 +1,15 @@
 """A cohort that is ready to be fitted."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ..core.arrays import Floats
 from .basis import Basis, build_basis
 from .cohort import Cohort, StageData
+from .learned import Learned
 
 
 class Standardised:
@@ -15,6 +18,19 @@ class Standardised:
     def __init__(self, cohort: Cohort) -> None:
         self.cohort = cohort
         self._bases: dict[int, tuple[Basis, Basis]] = {}
+
+    def with_fitted(self, follow_up_weights: Floats | None, learned: Sequence[Learned], in_baseline: bool) -> Self:
+        """The same cohort, carrying what is fitted once and then held fixed in its folds and resamples."""
+        cohort = self.cohort
+        if follow_up_weights is not None:
+            cohort = replace(cohort, outcome=replace(cohort.outcome, follow_up_weights=follow_up_weights))
+        if learned:
+            pairs = zip(cohort.stages, learned, strict=True)
+            cohort = replace(cohort, stages=tuple(stage.with_learned(own, in_baseline) for stage, own in pairs))
+        other = type(self)(cohort)
+        if not any(stage.has_flexible_baseline for stage in cohort.stages):
+            other._bases = self._bases
+        return other
 
     def bases(self, index: int, reached: StageData) -> tuple[Basis, Basis]:
         """The bases of a stage's outcome model and of its propensity model, given the rows that reached it."""
@@ -34,12 +50,27 @@ class Sample:
 
     standardised: Standardised
     ipcw: Floats | None  # inverse probability of censoring or missingness weights; None if every outcome is known
+    continuing: Floats | None = None  # (stages, rows): the weights for dropout on the way to each stage
 
     @property
     def cohort(self) -> Cohort:
         return self.standardised.cohort
 
+    def ipcw_at(self, index: int) -> Floats | None:
+        """The IPCW, times the weights for dropout after a stage."""
+        if self.ipcw is None or self.continuing is None:
+            return self.ipcw
+        return self.ipcw * self.continuing[index + 1 :].prod(axis=0)
+
+    def outcome_weights(self, index: int) -> Floats:
+        """What each outcome counts for, seen from a stage: 0 if it is unknown, and 1 on average in like patients."""
+        weights = np.ones(len(self.cohort))
+        for factor in (self.ipcw_at(index), self.cohort.outcome.follow_up_weights):
+            if factor is not None:
+                weights *= factor
+        return weights
+
     @property
     def observation_weights(self) -> Floats:
-        """The IPCW, which is 0 where the outcome is unknown; all 1 if every outcome is known."""
-        return np.ones(len(self.cohort)) if self.ipcw is None else self.ipcw
+        """Those weights at the first stage; all 1 if every outcome is known and none is a rate."""
+        return self.outcome_weights(0)

@@ -29,7 +29,11 @@ class StageDesign:
         self.n_rows = len(self.cohort)
         self.weight = self.sampling.weights
         self._reached = slice(None) if self.n_rows == len(self.whole) else self.whole.reaching(index)
-        self._ipcw = None if sample.ipcw is None else sample.ipcw[self._reached]
+        ipcw = sample.ipcw_at(index)
+        self.missingness_weights = None if ipcw is None else ipcw[self._reached]
+        self._ipcw = self.missingness_weights
+        if (follow_up := self.outcome.follow_up_weights) is not None:
+            self._ipcw = follow_up if self._ipcw is None else follow_up * self._ipcw
 
         self.arm = self.data.arm
         self.n_arms = len(self.data.arms)
@@ -49,6 +53,14 @@ class StageDesign:
         other.weight = self.weight * whole_weight[self._reached]
         return other
 
+    def without_follow_up_weights(self) -> "StageDesign":
+        """The same design, for a method that allows for follow-up time in a way of its own."""
+        if self.outcome.follow_up_weights is None:
+            return self
+        other = copy(self)
+        other._ipcw = self.missingness_weights
+        return other
+
     @property
     def is_last(self) -> bool:
         """Whether no decision follows, so that `y` is the outcome itself."""
@@ -56,7 +68,7 @@ class StageDesign:
 
     @property
     def ipcw(self) -> Floats:
-        """Inverse probability of censoring or missingness weights: 0 where the outcome is unknown."""
+        """Inverse probability of censoring or missingness weights, and any for follow-up: 0 for no outcome."""
         return np.ones(self.n_rows) if self._ipcw is None else self._ipcw
 
     @property

@@ -36,7 +36,7 @@ def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_lea
         value = gather_folds([folds], sample, method.options.capacity)
         held_out = value.held_out
         notes += value.notes
-    label = method.options.label
+    label = method.label
     return Compared(
         label,
         selected_modifiers(cohort, fits),

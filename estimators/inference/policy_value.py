@@ -158,7 +158,7 @@ def _aipw_scores(
     """Some rows' scores under a policy; and per stage, the score of each arm if the policy is followed afterwards."""
     outcome = sample.cohort.outcome
     scores = outcome.y[rows]
-    ipcw = sample.observation_weights[rows]
+    ipcw = sample.outcome_weights(len(expected) - 1)[rows]
     by_stage = []
     for index, stage in reversed(list(enumerate(sample.cohort.stages))):
         weights = indicators(stage.arm[rows], len(stage.arms)) * ipcw / propensities[index]
@@ -166,7 +166,8 @@ def _aipw_scores(
         by_stage.insert(0, by_arm)
         reached = True if stage.reached is None else stage.reached[rows]
         scores = np.where(reached, by_arm[policy[index, rows], np.arange(len(rows))], scores)
-        ipcw = np.where(reached, 1.0, ipcw)  # an unknown outcome has now been filled in, for those who got this far
+        # An unknown outcome has now been filled in for those who got this far, who stand for those lost on the way.
+        ipcw = np.where(reached, 1.0 if sample.continuing is None else sample.continuing[index, rows], ipcw)
     return scores, by_stage
 
 

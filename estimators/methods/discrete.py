@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Literal
 
 import numpy as np
+from scipy.special import log_expit
 
 from ..core.arrays import Floats
 from ..data.basis import build_basis
@@ -15,10 +15,8 @@ from ..nuisance.propensity import TreatmentModel
 from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Glm
 from ..outcomes import CountOutcome
-from .options import From, OptionsT
+from .options import OptionsT
 from .steps import Steps
-
-ExposureMode = Annotated[Literal["rate", "offset"], From("initial")]
 
 _ROWS_PER_SPLINE_COLUMN = 15
 
@@ -30,10 +28,10 @@ class DiscreteSteps(Steps[OptionsT]):
     again and `time` the follow-up. Otherwise `y` is the stage's outcome, and `time` is all 1.
     """
 
-    def __init__(self, options: OptionsT, stage: StageDesign, seed: int, exposure: ExposureMode) -> None:
+    def __init__(self, options: OptionsT, stage: StageDesign, seed: int) -> None:
         super().__init__(options, stage, seed)
         follow_up = None
-        if exposure == "offset" and isinstance(stage.outcome, CountOutcome):
+        if options.exposure_mode == "offset" and isinstance(stage.outcome, CountOutcome):
             follow_up = stage.outcome.exposure
         self.time = np.ones(stage.n_rows) if follow_up is None else follow_up
         self.y = stage.y * self.time
@@ -59,9 +57,27 @@ class DiscreteSteps(Steps[OptionsT]):
             clip=None,
             title="treatment model among those without the event",
         )
-        if model.known is None:
+        implied = self._implied_logits()
+        if model.known is None and implied is None:
             return model
-        return replace(model, basis=build_basis(self._trial_covariates()), known=None)
+        covariates = stage.data.propensity_covariates or stage.data.covariates
+        if model.known is not None:
+            covariates = self._trial_covariates()
+        return replace(model, basis=build_basis(replace(covariates, learned=implied)), known=None, learned=None)
+
+    def _implied_logits(self) -> Floats | None:
+        """What the flexible models add to each arm's log odds among those without the event: shape (rows, arms - 1).
+
+        By Bayes' rule, that is the propensity's log odds plus the log ratio of the chances of no event.
+        """
+        data = self.stage.data
+        parts = []
+        if self.propensity_model.learned is not None:
+            parts.append(self.propensity_model.learned[1:])
+        if data.has_flexible_baseline and data.learned.links is not None:
+            log_no_event = log_expit(-data.learned.links)
+            parts.append(log_no_event[1:] - log_no_event[0])
+        return np.sum(parts, axis=0).T if parts else None
 
     def _trial_covariates(self) -> Covariates:
         """The terms of the treatment model among those without the event, if the propensity is known.

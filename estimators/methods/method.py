@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Generic
 
 from ..core.errors import PlanError
+from ..core.formats import LATEST_FORMAT, FormatVersion
 from ..data.cohort import Cohort
 from ..data.stage_design import StageDesign
 from ..spec.specification import OutcomeType, Specification
@@ -23,6 +24,7 @@ class Method(ABC, Generic[OptionsT]):
     capabilities: ClassVar[Capabilities]
 
     options: OptionsT
+    format_version: FormatVersion = LATEST_FORMAT
 
     @abstractmethod
     def steps(self, stage: StageDesign, seed: int) -> Steps:
@@ -50,6 +52,11 @@ class Method(ABC, Generic[OptionsT]):
         return None
 
     # What it gives
+
+    @property
+    def label(self) -> str:
+        """The name, with any options that differ from the defaults."""
+        return self.options.label_in(self.format_version)
 
     @property
     def learns(self) -> bool:

@@ -1,13 +1,15 @@
 """The options that every method has, and the marks that tell the cache which step first reads an option."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal, TypeVar, get_args
+from typing import Annotated, Literal, Self, TypeVar, get_args
 
 from pydantic import Field
 
 from ..core.errors import PlanError, quoted
+from ..core.formats import LATEST_FORMAT, FormatVersion, InFormat1, format_1_defaults
 from ..core.options import Options
 from ..data.nonlinear_terms import Baseline
+from ..spec.specification import Stacking, stacking_of
 
 Step = Literal["treatment model", "initial", "path", "select", "refit"]
 
@@ -20,6 +22,9 @@ class From:
 
 
 Variant = Annotated[Literal["default", "paper"], From("treatment model")]
+BaselineChoice = Literal["auto", "ensemble", "linear", "squares", "splines"]
+ExposureMode = Annotated[Literal["auto", "rate", "offset"], From("initial"), InFormat1("rate")]
+RateMode = Annotated[Literal["auto", "rate"], From("initial"), InFormat1("rate")]
 GridSize = Annotated[Annotated[int, Field(ge=2, le=1000)] | None, From("path")]
 GridRatio = Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("path")]
 
@@ -42,6 +47,10 @@ class MethodOptions(Options):
     variant: Variant = "default"
     """`paper` is the method exactly as published."""
 
+    baseline: Annotated[BaselineChoice, InFormat1("linear")] = "auto"
+    """The treatment-free model. `auto` is linear, with a stack of flexible learners' prediction as one more column if
+    that clearly predicts better; `ensemble` always has it. `squares` and `splines` are of continuous covariates."""
+
     @property
     def paper(self) -> bool:
         """Whether the method is to run as published."""
@@ -55,12 +64,34 @@ class MethodOptions(Options):
     @property
     def baseline_form(self) -> Baseline:
         """The form of the treatment-free model in continuous covariates."""
-        return "linear"
+        return self.baseline if self.baseline == "squares" or self.baseline == "splines" else "linear"
+
+    @property
+    def baseline_stacking(self) -> Stacking | None:
+        """Whether a stack's prediction may join the treatment-free model. As published, it has none unless asked."""
+        return None if self.paper and self.baseline == "auto" else stacking_of(self.baseline)
+
+    @property
+    def exposure_mode(self) -> ExposureMode:
+        """How a count's follow-up time is used. The methods that take counts have the option `exposure`."""
+        mode = getattr(self, "exposure", "rate")
+        return "rate" if self.paper and mode == "auto" else mode
+
+    def spelled_out(self) -> Self:
+        """The same options, with any that takes its meaning from a later step's option set outright."""
+        return self
 
     @property
     def label(self) -> str:
         """The name, with any options that differ from the defaults."""
-        changed = self.model_dump(exclude_defaults=True, exclude={"name", "outcome", "better", "seed"})
+        return self.label_in(LATEST_FORMAT)
+
+    def label_in(self, version: FormatVersion) -> str:
+        """The name, with any options that differ from the defaults of that format version."""
+        hidden = {"name", "outcome", "better", "seed", "format_version"}
+        if version == 1:
+            hidden |= {name for name, value in format_1_defaults(type(self)).items() if getattr(self, name) == value}
+        changed = self.model_dump(exclude_defaults=True, exclude=hidden)
         listing = ", ".join(f"{key}: {value}" for key, value in changed.items())
         return f"{self.name} ({listing})" if changed else self.name
 
@@ -76,7 +107,7 @@ def as_of(options: OptionsT, step: str) -> OptionsT:
     later = [From(name) for name in steps[steps.index(step) + 1 :]]
     fields = type(options).model_fields
     unread = [name for name, field in fields.items() if any(mark in later for mark in field.metadata)]
-    return options.model_copy(update={name: fields[name].default for name in unread})
+    return options.spelled_out().model_copy(update={name: fields[name].default for name in unread})
 
 
 def refuse_unused(options: MethodOptions, reason: str, *names: str) -> None:

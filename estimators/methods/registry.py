@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..core.formats import LATEST_FORMAT, FormatVersion
 from .a_learning import ALearningMethod
 from .benefit_score import BenefitScoreMethod
 from .method import Method
@@ -32,7 +33,7 @@ DEFAULT_METHODS = {
 }
 
 
-def method_for(options: MethodOptions) -> Method:
+def method_for(options: MethodOptions, format_version: FormatVersion = LATEST_FORMAT) -> Method:
     """The method that a plan's section, or an estimator, holds the options of."""
     (method,) = (method for method in METHODS if isinstance(options, method.options_class))
-    return method(options)
+    return method(options, format_version)

@@ -21,7 +21,8 @@ from .cutoff import with_cutoff
 from .options import OptionsT
 from .step_results import Initial, LambdaPath, Refit, Selection, StageFit
 
-Estimated = Literal["treatment model", "ipcw", "augmentation"]  # what a fit may rest on, besides its coefficients
+# What a fit may rest on, besides its coefficients
+Estimated = Literal["treatment model", "baseline", "ipcw", "augmentation"]
 
 
 class Steps(ABC, Generic[OptionsT]):
@@ -29,10 +30,12 @@ class Steps(ABC, Generic[OptionsT]):
 
     def __init__(self, options: OptionsT, stage: StageDesign, seed: int) -> None:
         self.options = options
-        self.stage = stage
+        self.stage = stage if options.exposure_mode == "auto" else stage.without_follow_up_weights()
         self.layout = stage.layout
         self.seed = seed
         self.propensity_model = TreatmentModel.of(stage, seed)
+        if options.paper and stage.data.learner != "ensemble":  # it may be compared with a method that has a stack
+            self.propensity_model = replace(self.propensity_model, learned=None)
         self.folds = self.propensity_model.folds
 
     # The steps, in order
@@ -78,6 +81,8 @@ class Steps(ABC, Generic[OptionsT]):
         unstacked: list[Estimated] = []
         if fit.nuisance.logits is not None:
             unstacked.append("treatment model")
+        if self.stage.data.has_flexible_baseline:
+            unstacked.append("baseline")
         if not self.stage.outcome.complete:
             unstacked.append("ipcw")
         return tuple(unstacked)
@@ -132,7 +137,8 @@ class Steps(ABC, Generic[OptionsT]):
 
     def _can_share(self, shared: Nuisance) -> bool:
         # Folds follow the outcome, so before the last stage a flexible learner's are not those of the shared fit.
-        same_folds = shared.logits is None or self.stage.is_last
+        # The stack's predictions cost nothing to take afresh, and a method as published does without them.
+        same_folds = shared.logits is None or (self.stage.is_last and self.stage.data.learned.logits is None)
         return same_folds and self.treatment_model is self.propensity_model
 
 

@@ -23,7 +23,7 @@ _LEAST_PROBABILITY = 0.02  # of an outcome's being observed
 
 def weighted_sample(cohort: Cohort) -> Sample:
     """A cohort with its own IPCW. Every training set and resample goes through this, and so has them refitted."""
-    return Sample(Standardised(cohort), estimate_ipcw(cohort))
+    return Sample(Standardised(cohort), estimate_ipcw(cohort), continuing_weights(cohort))
 
 
 def estimate_ipcw(cohort: Cohort) -> Floats | None:
@@ -51,13 +51,44 @@ def _missingness_weights(cohort: Cohort, observed: Flags) -> Floats:
     """One over the probability of being observed, from a logistic model of the whole history."""
     if not observed.any():
         raise DataError(f"'{cohort.outcome.declared.column}' is missing for everybody. Check the column.")
+    modelled = np.ones(len(cohort), bool)
+    for stage in cohort.stages:
+        if stage.dropout is not None:  # those who stopped here either have an outcome, or are weighted for as lost
+            modelled &= stage.reached
     history = np.hstack([block for stage in cohort.stages for block in _history(stage)])
-    basis = build_basis(Covariates(history, ("",) * history.shape[1]))
-    glm = Glm(BINOMIAL, Design.plain(basis.z), observed.astype(float), cohort.sampling.weights)
-    n_rarer = min(observed.sum(), (~observed).sum())
+    return _inverse_probability(cohort, history, observed, modelled)
+
+
+def continuing_weights(cohort: Cohort) -> Floats | None:
+    """Per stage, one over the probability of not being lost on the way to it; None if nobody was.
+
+    The logistic model has the earlier stages' history, and whatever of this stage's is known of the lost too.
+    """
+    if all(stage.dropout is None for stage in cohort.stages):
+        return None
+    weights = np.ones((len(cohort.stages), len(cohort)))
+    for index, stage in enumerate(cohort.stages):
+        if stage.dropout is None or stage.reached is None:
+            continue
+        previous = cohort.stages[index - 1]
+        blocks = [block for earlier in cohort.stages[:index] for block in _history(earlier)]
+        blocks += [stage.dropout.known * in_arm[:, None] for in_arm in indicators(previous.arm, len(previous.arms))]
+        lost = stage.dropout.lost
+        weights[index] = _inverse_probability(cohort, np.hstack(blocks), ~lost, stage.reached | lost)
+    return weights
+
+
+def _inverse_probability(cohort: Cohort, history: Floats, stayed: Flags, at_risk: Flags) -> Floats:
+    """Zero for those who did not stay. For the others, one over the probability of it, if they were at risk."""
+    n_rarer = min((stayed & at_risk).sum(), (~stayed & at_risk).sum())
+    if not n_rarer:
+        return stayed.astype(float)
+    basis = build_basis(Covariates(history, ("",) * history.shape[1]).take(np.flatnonzero(at_risk)))
+    glm = Glm(BINOMIAL, Design.plain(basis.z), stayed[at_risk].astype(float), cohort.sampling.weights[at_risk])
     learner = GlmLearner(wide=n_rarer < 2 * glm.design.width * cohort.sampling.n_imputations)
-    logits = learner.fit(Regression(glm, basis.contrast))(glm.design)
-    return observed / np.maximum(expit(logits), _LEAST_PROBABILITY)
+    probability = np.ones(len(stayed))
+    probability[at_risk] = expit(learner.fit(Regression(glm, basis.contrast))(glm.design))
+    return stayed / np.maximum(probability, _LEAST_PROBABILITY)
 
 
 def _history(stage: StageData) -> list[Floats]:

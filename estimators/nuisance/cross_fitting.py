@@ -34,7 +34,7 @@ class FoldNuisances:
                 by_stage.append(stage.known_propensity[received])
                 continue
             model = TreatmentModel.of(StageDesign(self.training, index), self._seed)
-            propensity = model.propensity_of_others(stage.propensity_covariates or stage.covariates)[received]
+            propensity = model.propensity_of_others(stage)[received]
             low = propensity < LEAST_PROPENSITY
             n_raised += int(np.sum(low if stage.reached is None else low & stage.reached))
             by_stage.append(np.maximum(propensity, LEAST_PROPENSITY))
@@ -62,5 +62,5 @@ class FoldNuisances:
         key = index, policy[index + 1 :].astype(np.uint16).tobytes()  # policies that end alike share their models
         if key not in self._predictions:
             training = StageDesign(self.training, index, y[self._training_rows])
-            self._predictions[key] = expected_outcomes(training, new.covariates, self._outcome_learner, self._seed)
+            self._predictions[key] = expected_outcomes(training, new, self._outcome_learner, self._seed)
         return self._predictions[key]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..numerics.cuts import Cuts
 from ..numerics.families import BINOMIAL, GAUSSIAN, POISSON
 from ..numerics.glm import regress, sparse_regress, weak_ridge
 from ..numerics.kernel import Design, Glm
@@ -25,6 +26,8 @@ class Regression:
     glm: Glm
     contrast: Floats  # a large change in each column
     folds: Ints | None = None  # for tuning and cross-fitting
+    cuts: Cuts | None = None  # where a learner may put steps and bends
+    copies: int = 1  # of each patient among the rows, after imputation
 
     def without(self, rows: Flags) -> "Regression":
         """The same regression with some rows at zero weight."""
@@ -151,7 +154,7 @@ _FLEXIBLE: dict[str, Learner] = {
 
 
 def flexible_learner(choice: LearnerChoice | None) -> Learner | None:
-    """The learner that a plan names or a caller gives; None for the usual parametric model."""
-    if choice is None or choice in ("logistic", "linear"):
+    """The learner that a plan names or a caller gives; None for the parametric model, which a stack may replace."""
+    if choice is None or choice in ("logistic", "linear", "auto", "ensemble"):
         return None
     return _FLEXIBLE[choice] if isinstance(choice, str) else ScikitLearner(choice)

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.arrays import Floats
 from ..data.basis import unaliased_columns
 from ..numerics.glm import regress, sparse_regress
-from ..numerics.kernel import Design
+from ..numerics.kernel import Design, Glm
 from ..numerics.solution import Solution
 from .learners import Learner, Regression
 
@@ -33,8 +33,7 @@ class LogisticLearner(Learner):
         glm = regression.glm
         width = glm.design.width
         n_rows = int(np.count_nonzero(glm.weights))
-        n_treated = int(np.count_nonzero(glm.weights * glm.y))
-        wide = width > 2 and (n_rows < 4 * width or min(n_treated, n_rows - n_treated) < width)
+        wide = too_many_columns(glm)
         support = np.ones(width, bool)
         if wide:
             intercept = np.arange(width) == 0
@@ -42,3 +41,11 @@ class LogisticLearner(Learner):
         if wide or n_rows < len(glm.y):  # columns can be aliased among the rows used
             support = unaliased_columns(glm.design.gram(glm.weights), support, True)
         return LogisticFit(regress(glm, regression.contrast, support, start=self.start), wide)
+
+
+def too_many_columns(glm: Glm) -> bool:
+    """Whether the rows, or those of the rarer kind, are too few for an unpenalized fit."""
+    width = glm.design.width
+    n_rows = int(np.count_nonzero(glm.weights))
+    n_treated = int(np.count_nonzero(glm.weights * glm.y))
+    return width > 2 and (n_rows < 4 * width or min(n_treated, n_rows - n_treated) < width)

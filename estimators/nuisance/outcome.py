@@ -3,28 +3,41 @@
 import numpy as np
 
 from ..core.arrays import Floats
-from ..data.covariates import Covariates
+from ..data.cohort import StageData
 from ..data.information import is_wide
 from ..data.resampling import FoldMaker
 from ..data.stage_design import StageDesign
 from ..numerics.kernel import Design, Glm
-from ..spec.specification import LearnerChoice
+from ..spec.specification import LearnerChoice, stacking_of
 from .learners import GlmLearner, Regression, flexible_learner
 
 
-def expected_outcomes(training: StageDesign, new: Covariates, choice: LearnerChoice, seed: int) -> Floats:
+def expected_outcomes(training: StageDesign, new: StageData, choice: LearnerChoice, seed: int) -> Floats:
     """Fit on the training rows, and predict new rows' mean outcome under each arm: shape (arms, rows).
 
     The parametric model is one regression with arm interactions. A flexible learner is fitted within each arm.
     """
-    z = training.basis.apply(new)
+    stacked = new.learned.links if stacking_of(choice) else None
+    if stacked is not None and training.is_last:
+        return training.outcome.plausible(training.family.mean(stacked))
+    z = training.basis.apply(new.covariates)
     learner = flexible_learner(choice) if training.layout.n_main > 1 else None
     if learner is None:
-        glm = Glm(training.family, training.design, training.y, training.outcome_weight)
+        # The stack predicts the outcome as observed. What other later treatment would add is left to the regression.
+        offset = None if stacked is None else _own_arms_link(training)
+        glm = Glm(training.family, training.design, training.y, training.outcome_weight, offset)
         predict = GlmLearner(wide=is_wide(training)).fit(Regression(glm, training.layout.contrast))
         links = [predict(training.layout.design(z, np.full(len(z), arm))) for arm in range(training.n_arms)]
+        if stacked is not None:
+            links = links + stacked
     else:
         glm = Glm(training.family, Design.plain(training.basis.z), training.y, training.outcome_weight)
         everybody = Regression(glm, training.basis.contrast, FoldMaker(training.cohort, seed)("outcome"))
         links = [learner.fit(everybody.without(training.arm != arm))(Design.plain(z)) for arm in range(training.n_arms)]
     return training.outcome.plausible(training.family.mean(np.array(links)))
+
+
+def _own_arms_link(stage: StageDesign) -> Floats:
+    links = stage.data.learned.links
+    assert links is not None
+    return links[stage.arm, np.arange(stage.n_rows)]

@@ -1,7 +1,7 @@
 """Can the arms be compared? Positivity (overlap), and the other doubts that can be raised before a rule is fitted."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, compress
 
 import numpy as np
@@ -29,13 +29,17 @@ class Overlap(Result):
 
 def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance) -> Overlap:
     """Diagnose a fitted propensity model. Two arms with no overlap at all are a `DataError`."""
-    _require_overlap(stage, model, nuisance)
+    if model.learned is None:
+        _require_overlap(stage, model, nuisance)
+    else:  # only the logistic model can say which columns are to blame
+        _require_overlap(stage, model, replace(model, learned=None).fit())
     propensity = model.propensity(nuisance)
     notes = (
         *stage.data.notes,
         *nuisance.notes,
         *_extreme_propensities(stage, model, nuisance, propensity),
         *_missing_outcomes(stage),
+        *_dropout(stage),
         *_possible_leaks(stage),
         *_rare_events(stage),
         *_mismatched_propensity(stage, propensity),
@@ -95,8 +99,16 @@ def _mismatched_propensity(stage: StageDesign, propensity: Floats) -> Iterator[N
 
 def _missing_outcomes(stage: StageDesign) -> Iterator[Note]:
     n_missing = int((~stage.outcome.known).sum())
-    if n_missing and stage.index == 0:
-        yield Note("outcomes_weighted", rows=stage.sampling.counted(n_missing), largest_weight=float(stage.ipcw.max()))
+    if n_missing and stage.index == 0 and stage.missingness_weights is not None:
+        largest = float(stage.missingness_weights.max())
+        yield Note("outcomes_weighted", rows=stage.sampling.counted(n_missing), largest_weight=largest)
+
+
+def _dropout(stage: StageDesign) -> Iterator[Note]:
+    dropout = stage.whole.stages[stage.index].dropout
+    if dropout is not None:
+        rows = stage.sampling.counted(int(dropout.lost.sum()))
+        yield Note("lost_before_stage", cause="known" if dropout.terms else "unknown", rows=rows, columns=dropout.terms)
 
 
 def _possible_leaks(stage: StageDesign) -> Iterator[Note]:
@@ -123,6 +135,8 @@ def _rare_events(stage: StageDesign) -> Iterator[Note]:
 def _short_follow_up(stage: StageDesign) -> Iterator[Note]:
     """A rate's variance grows as follow-up shrinks; the sum of squares shows who supplies it."""
     if not isinstance(stage.outcome, CountOutcome) or stage.outcome.exposure is None:
+        return
+    if stage.outcome.follow_up_weights is not None:  # then such rows count for little
         return
     brief = stage.outcome.exposure < np.median(stage.outcome.exposure) / 5
     if (stage.y[brief] ** 2).sum() > 0.5 * (stage.y**2).sum():

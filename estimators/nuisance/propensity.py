@@ -9,7 +9,7 @@ from ..core.arrays import Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..data.basis import Basis
-from ..data.covariates import Covariates
+from ..data.cohort import StageData
 from ..data.resampling import FoldMaker
 from ..data.stage_design import StageDesign
 from ..numerics.estimating_equations import Equations, predictors, solve
@@ -44,6 +44,7 @@ class TreatmentModel:
     known: Floats | None = None
     clip: float | None = None
     learner: LearnerChoice | None = None
+    learned: Floats | None = None  # the stack's logits, which then take the place of any fit
     cross_fitted: bool = True  # of a flexible learner; the parametric model never is
     start: Floats | None = None  # coefficients to begin from, with two arms
     title: str = "propensity model"
@@ -60,6 +61,7 @@ class TreatmentModel:
             known=stage.data.known_propensity,
             clip=stage.data.clip,
             learner=stage.data.learner,
+            learned=stage.data.learned.logits,
             start=stage.propensity_start,
         )
 
@@ -67,6 +69,8 @@ class TreatmentModel:
         """Fit the model, unless the propensity is known."""
         if self.known is not None:
             return Nuisance()
+        if self.learned is not None:
+            return Nuisance(logits=self.learned, notes=self.basis.notes)
         learner = self._flexible_learner
         return self._fit_multinomial() if learner is None else self._fit_flexible(learner)
 
@@ -87,16 +91,18 @@ class TreatmentModel:
         assert self.known is not None
         return np.log(self.known / self.known[0])
 
-    def propensity_of_others(self, covariates: Covariates) -> Floats:
-        """Fit the model on all its rows, and predict for other rows."""
-        z = self.basis.apply(covariates)
+    def propensity_of_others(self, others: StageData) -> Floats:
+        """Fit the model on all its rows, and predict for others. A stack's predictions are cross-fitted already."""
+        if others.learned.logits is not None:
+            return softmax(self._clipped(others.learned.logits), axis=0)
+        z = self.basis.apply(others.propensity_covariates or others.covariates)
         learner = self._flexible_learner
         if learner is None:
             model = self._fit_multinomial().model
             assert model is not None
             logits = self._linear_logits(model, z)
         else:
-            pairs = self._against_reference(self.folds("propensity"))
+            pairs = self.against_reference(self.folds("propensity"))
             logits = _bounded(np.array([learner.fit(pair)(Design.plain(z)) for pair in pairs]))
         return softmax(self._clipped(logits), axis=0)
 
@@ -119,7 +125,7 @@ class TreatmentModel:
         has_covariates = self.basis.z.shape[1] > 1
         return flexible_learner(self.learner) if has_covariates else None
 
-    def _against_reference(self, folds: Ints | None = None) -> list[Regression]:
+    def against_reference(self, folds: Ints | None = None) -> list[Regression]:
         """For each other arm, the regression of being in it among the rows in it or in the reference."""
         design = Design.plain(self.basis.z)
         regressions = []
@@ -133,7 +139,7 @@ class TreatmentModel:
         return regressions
 
     def _fit_flexible(self, learner: Learner) -> Nuisance:
-        pairs = self._against_reference(self.folds("propensity"))
+        pairs = self.against_reference(self.folds("propensity"))
         if self.cross_fitted:
             logits = np.array([learner.cross_predict(pair) for pair in pairs])
         else:
@@ -148,7 +154,7 @@ class TreatmentModel:
         return Nuisance(logits=_bounded(logits), notes=tuple(notes))
 
     def _fit_multinomial(self) -> Nuisance:
-        pairs = [LogisticLearner(self.start).fit(pair) for pair in self._against_reference()]
+        pairs = [LogisticLearner(self.start).fit(pair) for pair in self.against_reference()]
         model = pairs[0].solution
         if self.n_arms > 2:  # the pairwise fits are consistent, so they start the joint one (Begg and Gray 1984)
             start = Solution(

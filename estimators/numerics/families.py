@@ -24,6 +24,10 @@ class Family:
     loss: Callable[[Floats, Floats], Floats]  # negative log-likelihood of (y, linear predictor)
     saturated_loss: Callable[[Floats], Floats]  # the loss of the saturated model
 
+    def unit_deviance(self, y: Floats, eta: Floats) -> Floats:
+        """Each row's deviance."""
+        return 2 * (self.loss(y, eta) - self.saturated_loss(y))
+
     def deviance(self, loss: Floats, y: Floats, weights: Floats) -> Floats:
         """The mean deviance that corresponds to a weighted mean loss."""
         saturated_loss = weights @ self.saturated_loss(y) / weights.sum()

@@ -54,6 +54,7 @@ class OutcomeData:
     declared: Outcome
     y: Floats  # what is modelled, and what a policy's value is the mean of
     observed: Flags | None = None  # None: every outcome is. Where one is not, `y` holds filler that has no weight
+    follow_up_weights: Floats | None = None  # of rates: follow-up time over its mean in like patients
 
     # Validation
 
@@ -135,7 +136,12 @@ class OutcomeData:
 
     def take(self, rows: Ints) -> Self:
         """Some of the rows."""
-        return replace(self, y=self.y[rows], observed=None if self.observed is None else self.observed[rows])
+        return replace(
+            self,
+            y=self.y[rows],
+            observed=None if self.observed is None else self.observed[rows],
+            follow_up_weights=None if self.follow_up_weights is None else self.follow_up_weights[rows],
+        )
 
     # Estimation
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..core.notes import Note
 from ..core.refs import Ref, T_co
 from ..data.dataset import Dataset
+from ..data.learned import Learned
 from ..inference.bootstrap import Replicates, gather_replicates
 from ..inference.comparison import Compared
 from ..inference.policy_value import Folds, gather_folds
@@ -27,15 +28,20 @@ class Diagnostics:
     dataset: Ref[Dataset]
     patients: Patients
     cells: int  # rows times columns: the size of the data
+    learned: Sequence[Ref[Learned]]  # per stage; none if the plan names every nuisance model
     nuisances: Sequence[Ref[Nuisance]]  # per stage
     overlaps: Sequence[Ref[Overlap]]
+
+    def learned_at(self, index: int) -> Learned:
+        """What was chosen for a stage's nuisance models."""
+        return self.learned[index].load() if self.learned else Learned()
 
     @property
     def notes(self) -> tuple[Note, ...]:
         """The warnings that a run would start with."""
         notes = list(self.dataset.load().notes)
         for index, overlap in enumerate(self.overlaps):
-            notes += stage_notes(index, len(self.overlaps), [overlap.load()])
+            notes += stage_notes(index, len(self.overlaps), [self.learned_at(index), overlap.load()])
         return tuple(notes)
 
 
@@ -75,7 +81,10 @@ class Analysis(Ref[Results]):
         """Load every step's result, and join the chunks."""
         sample = self.diagnostics.patients.load()
         by_stage = zip(self.diagnostics.overlaps, self.fits, self.sandwiches, strict=True)
-        stages = [StageResults(overlap.load(), fit.load(), sandwich.load()) for overlap, fit, sandwich in by_stage]
+        stages = [
+            StageResults(self.diagnostics.learned_at(index), overlap.load(), fit.load(), sandwich.load())
+            for index, (overlap, fit, sandwich) in enumerate(by_stage)
+        ]
         halves = _loaded(self.assessments.halves)
         replicates = _loaded(self.assessments.replicates)
         folds = _loaded(self.assessments.folds)

@@ -6,10 +6,12 @@ from functools import cached_property
 import pandas as pd
 
 from ..core.arrays import Floats
+from ..core.formats import format_1_defaults
 from ..core.records import Record
-from ..core.refs import Ref
+from ..core.refs import InMemory, Ref
 from ..data.build import build_cohort
 from ..data.cohort import Cohort
+from ..data.learned import Learned
 from ..data.nonlinear_terms import Baseline
 from ..data.sample import Sample, Standardised
 from ..data.stage_design import StageDesign
@@ -21,7 +23,7 @@ from ..methods.step_results import Refit
 from ..methods.steps import Steps
 from ..spec.disclosure import Disclosure
 from ..spec.inference import Inference
-from ..spec.specification import LearnerChoice, ScikitLearnEstimator, Specification
+from ..spec.specification import LearnerChoice, ScikitLearnEstimator, Specification, Stacking, stacking_of
 from ..terms import Columns
 
 
@@ -39,6 +41,12 @@ class Settings:
     own_propensity_learners: tuple[ScikitLearnEstimator | None, ...] = ()
     own_outcome_learner: ScikitLearnEstimator | None = None
 
+    def __post_init__(self) -> None:
+        if self.method.options.paper:  # a method as published is also valued and tested as in format 1
+            defaults = format_1_defaults(Inference).items()
+            as_before = {name: value for name, value in defaults if getattr(self.inference, name) == "auto"}
+            object.__setattr__(self, "inference", self.inference.model_copy(update=as_before))
+
     @property
     def n_stages(self) -> int:
         return len(self.specification.stages)
@@ -47,6 +55,29 @@ class Settings:
     def outcome_learner(self) -> LearnerChoice:
         """The learner of the outcome model behind the value."""
         return self.inference.learner if self.own_outcome_learner is None else self.own_outcome_learner
+
+    def propensity_stacking(self, index: int) -> Stacking | None:
+        """Whether a stack may be a stage's propensity model."""
+        if self.own_propensity_learners and self.own_propensity_learners[index] is not None:
+            return None
+        learner = self.specification.stages[index].propensity.learner
+        if learner is None and self.method.format_version > 1:
+            learner = "auto"
+        return None if learner == "auto" and self.method.options.paper else stacking_of(learner)
+
+    @property
+    def outcome_stacking(self) -> Stacking | None:
+        """Whether a stack may model the outcome, for any method or for the value."""
+        asked = [method.options.baseline_stacking for method in (self.method, *self.compare)]
+        asked.append(stacking_of(self.outcome_learner))
+        return "ensemble" if "ensemble" in asked else "auto" if "auto" in asked else None
+
+    @property
+    def weights_by_follow_up(self) -> bool:
+        """Whether rates are weighted by follow-up. A rule with an offset has no need of it, but its value has."""
+        options = self.method.options
+        has_offset = options.exposure_mode == "offset" and self.method.format_version > 1 and not options.paper
+        return self.specification.outcome.exposure is not None and (options.exposure_mode == "auto" or has_offset)
 
     def check(self) -> None:
         """Refuse what cannot be done, before any data are read."""
@@ -60,6 +91,14 @@ class ObservationWeights(Record):
     """The whole cohort's IPCW; None if every outcome turned out to be known."""
 
     ipcw: Floats | None
+    continuing: Floats | None  # for dropout between stages
+
+
+@dataclass(frozen=True)
+class FollowUpWeights(Record):
+    """The whole cohort's weights for follow-up time; None if everybody was followed alike."""
+
+    weights: Floats | None
 
 
 @dataclass(frozen=True)
@@ -71,6 +110,9 @@ class Patients(Ref[Sample]):
     baseline: Baseline
     own_learners: tuple[ScikitLearnEstimator | None, ...]
     weights: Ref[ObservationWeights] | None = None  # None: not estimated yet, or not needed
+    follow_up: Ref[FollowUpWeights] | None = None  # likewise
+    learned: tuple[Ref[Learned], ...] = ()  # per stage; none if every simple model was kept
+    learned_baseline: bool = False  # whether a flexible outcome model joins the treatment-free model
 
     @property
     def cohort(self) -> Cohort:
@@ -78,21 +120,41 @@ class Patients(Ref[Sample]):
         return self._standardised.cohort
 
     def load(self) -> Sample:
-        assert self.weights is not None or self.cohort.outcome.complete
-        return Sample(self._standardised, None if self.weights is None else self.weights.load().ipcw)
+        if self.weights is None:
+            assert self.cohort.outcome.complete
+            return Sample(self._standardised, None)
+        weights = self.weights.load()
+        return Sample(self._standardised, weights.ipcw, weights.continuing)
+
+    def for_method(self, method: Method) -> "Patients":
+        """The same patients, with the treatment-free model that a method asks for."""
+        wants_stack = bool(self.learned) and method.options.baseline_stacking is not None
+        return replace(self, baseline=method.options.baseline_form, learned_baseline=wants_stack)
 
     @property
     def _standardised(self) -> Standardised:
-        return self.table.derived(_standardise, self.specification, self.baseline, self.own_learners)
+        built = self.table.derived(_Built, self.specification, self.baseline, self.own_learners)
+        return built.derived(_with_fitted, self.follow_up, self.learned, self.learned_baseline)
 
 
-def _standardise(
-    table: pd.DataFrame | Columns,
-    specification: Specification,
-    baseline: Baseline,
-    own_learners: tuple[ScikitLearnEstimator | None, ...],
+class _Built(InMemory[Standardised]):
+    """A table's cohort. It is built once, whatever is later fitted to it."""
+
+    def __init__(
+        self,
+        table: pd.DataFrame | Columns,
+        specification: Specification,
+        baseline: Baseline,
+        own_learners: tuple[ScikitLearnEstimator | None, ...],
+    ) -> None:
+        super().__init__(Standardised(build_cohort(table, specification, baseline, own_learners)))
+
+
+def _with_fitted(
+    plain: Standardised, follow_up: Ref[FollowUpWeights] | None, learned: tuple[Ref[Learned], ...], in_baseline: bool
 ) -> Standardised:
-    return Standardised(build_cohort(table, specification, baseline, own_learners))
+    weights = None if follow_up is None else follow_up.load().weights
+    return plain.with_fitted(weights, [stage.load() for stage in learned], in_baseline)
 
 
 @dataclass(frozen=True)

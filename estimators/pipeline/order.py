@@ -9,6 +9,7 @@ from dataclasses import replace
 from ..core.refs import Ref
 from ..core.runner import Job, Runner
 from ..data.dataset import Dataset
+from ..data.learned import Learned
 from ..inference.bootstrap import replicates_per_chunk
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import subgroup_validation
@@ -24,25 +25,48 @@ def prepare(run: Runner, eligible: Ref[Dataset], settings: Settings) -> Ref[Data
     """The rows to analyse. A run folder stores them, so recomputing starts after this."""
     if not needs_preparing(settings.specification):
         return eligible
-    return run(impute_and_trim, eligible, settings.specification, settings.own_propensity_learners, settings.seed)
+    specification, own_learners = settings.specification, settings.own_propensity_learners
+    stacking = settings.propensity_stacking(0) if specification.stages[0].propensity.trim else None
+    return run(impute_and_trim, eligible, specification, own_learners, stacking, settings.seed)
 
 
 def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnostics:
     """The nuisance models and their diagnostics: all that can be refused, or warned of, before a rule is fitted."""
-    specification = settings.specification
     baseline = settings.method.options.baseline_form
-    patients = Patients(dataset.load().table, specification, baseline, settings.own_propensity_learners)
+    patients = Patients(dataset.load().table, settings.specification, baseline, settings.own_propensity_learners)
     size = run(steps.check_cohort, patients, (settings.method, *settings.compare))
-    if specification.outcome_may_be_unknown:
-        patients = replace(patients, weights=run(steps.fit_ipcw, patients))
+    patients, learned = _fit_once(run, patients, settings)
     nuisances, overlaps = [], []
     for index in range(settings.n_stages):
         at_stage = run.at_stage(index, settings.n_stages)
         nuisances.append(at_stage(steps.fit_nuisances, patients, index, settings.seed))
         overlaps.append(at_stage(steps.check_overlap, patients, index, nuisances[index], settings.seed))
     return Diagnostics(
-        dataset=dataset, patients=patients, cells=size.load().cells, nuisances=nuisances, overlaps=overlaps
+        dataset=dataset,
+        patients=patients.for_method(settings.method),
+        cells=size.load().cells,
+        learned=learned,
+        nuisances=nuisances,
+        overlaps=overlaps,
     )
+
+
+def _fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[Learned], ...]]:
+    """The patients with the weights of their outcomes and any flexible models; and each stage's choice of those."""
+    if settings.specification.outcome_may_be_unknown:
+        patients = replace(patients, weights=run(steps.fit_ipcw, patients))
+    if settings.weights_by_follow_up:
+        patients = replace(patients, follow_up=run(steps.fit_follow_up, patients))
+    stackings = [(settings.propensity_stacking(k), settings.outcome_stacking) for k in range(settings.n_stages)]
+    if not any(map(any, stackings)):
+        return patients, ()
+    learned = tuple(
+        run.at_stage(index, settings.n_stages)(steps.choose_learners, patients, index, *stacking, settings.seed)
+        for index, stacking in enumerate(stackings)
+    )
+    if any(stage.load().flexible for stage in learned):
+        patients = replace(patients, learned=learned)
+    return patients, learned
 
 
 def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
@@ -110,9 +134,8 @@ def _assess(
 
     comparisons = []
     for other in settings.compare:
-        theirs = replace(patients, baseline=other.options.baseline_form)
-        job = Job.once(steps.compare_method, theirs, other, n_folds, learner, seed)
-        comparisons.append(replace(job, label=other.options.label))
+        job = Job.once(steps.compare_method, patients.for_method(other), other, n_folds, learner, seed)
+        comparisons.append(replace(job, label=other.label))
 
     run.side_by_side([split, bootstrap, value, *subgroups, *comparisons], diagnostics.cells)
     return Assessments(

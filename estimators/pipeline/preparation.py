@@ -16,10 +16,11 @@ from ..data.eligibility import count_reaching
 from ..data.imputation import impute
 from ..data.resampling import step_rng
 from ..data.stage_design import StageDesign
+from ..nuisance.auto.choice import learn_nuisances
 from ..nuisance.censoring import weighted_sample
 from ..nuisance.overlap import assess_overlap
 from ..nuisance.propensity import TreatmentModel
-from ..spec.specification import ScikitLearnEstimator, Specification
+from ..spec.specification import ScikitLearnEstimator, Specification, Stacking
 
 
 def needs_preparing(specification: Specification) -> bool:
@@ -31,6 +32,7 @@ def impute_and_trim(
     eligible: Ref[Dataset],
     specification: Specification,
     own_learners: tuple[ScikitLearnEstimator | None, ...],
+    stacking: Stacking | None,
     seed: int,
 ) -> Dataset:
     """Impute missing covariates, then leave out patients with extreme propensities, as far as the plan asks."""
@@ -44,6 +46,8 @@ def impute_and_trim(
     if bound is not None:
         stage = StageDesign(weighted_sample(build_cohort(dataset.frame, specification, own_learners=own_learners)))
         model = replace(TreatmentModel.of(stage, seed), clip=None)  # clipping would hide who is to be trimmed
+        if stacking:
+            model = replace(model, learned=learn_nuisances(stage, stacking, None, seed).logits)
         dataset = _trimmed(dataset, assess_overlap(stage, model, model.fit()).propensity, bound, reached)
     return dataset
 

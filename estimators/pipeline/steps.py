@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ..core.records import Record
 from ..core.refs import Ref
+from ..data.learned import Learned
 from ..data.stage_design import StageDesign
 from ..inference.bootstrap import Replicates, resample_size, run_replicates
 from ..inference.comparison import Compared, compare
@@ -15,11 +16,13 @@ from ..inference.subgroups import SubgroupEffects, Validation, validate_subgroup
 from ..methods.fitting import StageRefs
 from ..methods.method import Method
 from ..methods.step_results import Refit
-from ..nuisance.censoring import estimate_ipcw
+from ..nuisance.auto.choice import learn_nuisances
+from ..nuisance.censoring import continuing_weights, estimate_ipcw
+from ..nuisance.follow_up import follow_up_weights
 from ..nuisance.overlap import Overlap, assess_overlap
 from ..nuisance.propensity import Nuisance, TreatmentModel
-from ..spec.specification import LearnerChoice
-from .inputs import ObservationWeights, Patients
+from ..spec.specification import LearnerChoice, Stacking
+from .inputs import FollowUpWeights, ObservationWeights, Patients
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,19 @@ def check_cohort(patients: Patients, methods: Sequence[Method]) -> CohortSize:
 
 def fit_ipcw(patients: Patients) -> ObservationWeights:
     """The inverse probability weights for censored or missing outcomes."""
-    return ObservationWeights(estimate_ipcw(patients.cohort))
+    return ObservationWeights(estimate_ipcw(patients.cohort), continuing_weights(patients.cohort))
+
+
+def fit_follow_up(patients: Patients) -> FollowUpWeights:
+    """The weights of rates, for their follow-up time."""
+    return FollowUpWeights(follow_up_weights(patients.load()))
+
+
+def choose_learners(
+    patients: Patients, index: int, propensity: Stacking | None, outcome: Stacking | None, seed: int
+) -> Learned:
+    """One stage's choice between simple and flexible nuisance models, with the flexible ones' predictions."""
+    return learn_nuisances(StageDesign(patients.load(), index), propensity, outcome, seed)
 
 
 def fit_nuisances(patients: Patients, index: int, seed: int) -> Nuisance:

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.notes import Note, Result
 from ..data.cohort import Cohort
+from ..data.learned import Learned
 from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..inference.bootstrap import Replicates
@@ -28,6 +29,7 @@ from ..spec.inference import USUAL_REPLICATES, Inference
 class StageResults:
     """One decision's diagnostics, fit and standard errors."""
 
+    learned: Learned
     overlap: Overlap
     fit: StageFit
     sandwich: Sandwich
@@ -68,7 +70,7 @@ class Results:
         """Every step's warnings, each once."""
         notes = []
         for index, stage in enumerate(self.stages):
-            notes += stage_notes(index, len(self.stages), [stage.overlap, *stage.fit, stage.sandwich])
+            notes += stage_notes(index, len(self.stages), [stage.learned, stage.overlap, *stage.fit, stage.sandwich])
         for result in (self.split, self.replicates, self.cross_fit, self.subgroup_effects):
             if result:
                 notes += result.notes

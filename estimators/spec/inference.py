@@ -4,9 +4,12 @@ from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
+from ..core.formats import InFormat1
 from ..core.options import Options
 
 USUAL_REPLICATES = 200
+
+Correction = Literal["auto", "hc3", "hc0"]
 
 
 class Inference(Options):
@@ -25,8 +28,15 @@ class Inference(Options):
     split: bool = True
     """Also select on one half of the patients and estimate on the other, for intervals that survive selection."""
 
-    learner: Literal["linear", "lasso", "splines", "boosting"] = "linear"
-    """The outcome model behind the rule's value."""
+    learner: Annotated[Literal["auto", "ensemble", "linear", "lasso", "splines", "boosting"], InFormat1("linear")] = (
+        "auto"
+    )
+    """The outcome model behind the rule's value. `auto` is linear, unless a stack of flexible learners clearly
+    predicts better; `ensemble` is always that stack."""
+
+    population: Literal["everybody", "overlap"] = "everybody"
+    """Whom values, gains and average effects describe. `overlap` weights each patient by how open the choice of arm
+    was, so that those who could hardly have had one of the arms count for little."""
 
     subgroups: Literal["none", "splits", "bootstrap"] | None = None
     """Validate the effect within each recommended group by repeated 75/25 splits, or by the bootstrap.
@@ -38,13 +48,14 @@ class Inference(Options):
     level: Annotated[float, Field(gt=0.5, lt=1)] = 0.95
     """Confidence level of every interval."""
 
-    sandwich: Literal["hc3", "hc0"] = "hc3"
-    """Standard errors and intervals with (`hc3`) or without (`hc0`) their small-sample corrections."""
+    sandwich: Annotated[Correction, InFormat1("hc3")] = "auto"
+    """Small-sample corrections of intervals and tests: none (`hc0`), for each row's leverage (`hc3`), or also for
+    unequal clusters and few imputations (`auto`), whose test of all candidates is a score test."""
 
     @property
     def hc3(self) -> bool:
         """Whether standard errors get their small-sample corrections."""
-        return self.sandwich == "hc3"
+        return self.sandwich != "hc0"
 
     @property
     def adaptive(self) -> bool:

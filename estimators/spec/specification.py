@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Protocol, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..core.errors import PlanError, quoted
+from ..core.formats import InFormat1
 from ..core.labels import Label
 from ..core.options import Options
 from ..terms import Term, parse_term, used_columns
@@ -14,7 +15,7 @@ from .criteria import Filter
 
 OutcomeType = Literal["continuous", "count", "binary", "survival"]
 Better = Literal["higher", "lower"]
-PropensityLearner = Literal["logistic", "lasso", "splines", "boosting"]
+PropensityLearner = Literal["auto", "ensemble", "logistic", "lasso", "splines", "boosting"]
 
 
 class ScikitLearnEstimator(Protocol):
@@ -26,6 +27,12 @@ class ScikitLearnEstimator(Protocol):
 
 
 LearnerChoice = str | ScikitLearnEstimator
+Stacking = Literal["auto", "ensemble"]  # a stack of learners where the data call for it, or always
+
+
+def stacking_of(choice: object) -> Stacking | None:
+    """The choice itself if it may be a stack; None if it names one model."""
+    return choice if choice == "auto" or choice == "ensemble" else None  # pyright: ignore[reportReturnType]
 
 
 def _as_name(value: Any) -> Any:
@@ -103,8 +110,9 @@ class Propensity(Options):
     """With two arms: a column of each patient's probability of the arm that is not the reference."""
 
     learner: PropensityLearner | None = None
-    """The propensity model. All but `logistic` are cross-fitted, and kept within 1% and 99%. Default: `logistic`.
-    A penalized benefit score with this key left out fits its rule with a lasso that is not cross-fitted."""
+    """The propensity model. `auto` is logistic, unless a stack of flexible learners clearly predicts better;
+    `ensemble` is always that stack. All but `logistic` are cross-fitted. Default: `auto` (in format 1, `logistic`).
+    Where that leaves it logistic, a penalized benefit score fits its rule with a lasso that is not cross-fitted."""
 
     trim: Annotated[float, Field(gt=0, lt=0.5)] | None = None
     """Leave out patients whose propensity for some arm is under this. That changes the population."""
@@ -170,6 +178,10 @@ class Missing(Options):
 
     imputations: Annotated[int, Field(ge=2, le=200)] = 10
     """The number of completed copies of the data."""
+
+    unreached: Annotated[Literal["lost", "finished"], InFormat1("finished")] = "lost"
+    """Under `outcome: weight`, who patients are that have no outcome and did not reach a stage. If they were `lost`
+    on the way to it, those who reached it stand for them. If they `finished` early, the other early finishers do."""
 
     @model_validator(mode="before")
     @classmethod

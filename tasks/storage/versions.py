@@ -9,8 +9,8 @@ from pathlib import Path
 from ... import estimators, schemas, tasks
 
 _PACKAGES = (
-    "blipflow great-expectations jinja2 matplotlib numba numpy pandas prefect pyarrow pydantic scikit-learn scipy "
-    "statsmodels pyreadstat python-calamine rdata"
+    "blipflow great-expectations jinja2 lightgbm matplotlib numba numpy pandas prefect pyarrow pydantic scikit-learn "
+    "scipy statsmodels pyreadstat python-calamine rdata"
 )
 
 

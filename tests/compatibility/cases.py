@@ -162,6 +162,7 @@ def plan_of(name, case):
     )
     rows |= given(cluster=("clusters", "hospital"), weight=("weights", "people"))
     return {
+        "format_version": 1,
         "name": name,
         "data": {"source": "extract.parquet"} | rows,
         "outcome": {"column": outcome, "type": outcome, "better": "lower" if outcome == "count" else "higher"}
@@ -198,7 +199,10 @@ def fit_of(case, registry):
     columns = {
         role: data[named[role]] for role in ("id", "time", "cluster", "weight", "exposure", "event") if role in named
     }
-    estimator = getattr(estimators, CLASSES[method])(outcome=outcome, better=named["better"], **options)
+    estimator = getattr(estimators, CLASSES[method])
+    if "format_version" in estimator.model_fields:  # release 8108770 had only the one
+        options = options | {"format_version": 1}
+    estimator = estimator(outcome=outcome, better=named["better"], **options)
     settings = {"horizon": named.get("horizon"), "missing": plan["missing"], "inference": plan["inference"]}
     return estimator.fit_stages(data[outcome], stages, **settings, **columns)
 

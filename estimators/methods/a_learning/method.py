@@ -24,7 +24,7 @@ class ALearningMethod(Method[ALearningOptions]):
         """The steps for mean differences, or those for rate and odds ratios."""
         if stage.family is GAUSSIAN:
             return DifferenceSteps(self.options, stage, seed)
-        return RatioSteps(self.options, stage, seed, self.options.exposure)
+        return RatioSteps(self.options, stage, seed)
 
     def check(self, specification: Specification) -> None:
         """Also refuse the Dantzig selector for an outcome that is not continuous."""

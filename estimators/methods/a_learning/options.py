@@ -2,8 +2,7 @@
 
 from typing import Annotated, Literal
 
-from ..discrete import ExposureMode
-from ..options import From, MethodOptions, Variant
+from ..options import ExposureMode, From, MethodOptions, Variant
 
 
 class ALearningOptions(MethodOptions):
@@ -18,8 +17,10 @@ class ALearningOptions(MethodOptions):
     penalty: Annotated[Literal["dantzig", "none"] | None, From("initial")] = None
     """Default: `dantzig` for continuous outcomes. Counts and binary outcomes keep every modifier."""
 
-    exposure: ExposureMode = "rate"
-    """Model events per unit of follow-up (`rate`), or put log follow-up in the baseline (`offset`)."""
+    exposure: ExposureMode = "auto"
+    """How follow-up time is used. `auto` models rates, weighted by follow-up over its mean in like patients of the arm.
+    `rate` weights them equally, which is biased if an event can end follow-up. `offset` puts log follow-up in the
+    baseline, which is not doubly robust if follow-up depends on the arm."""
 
     tuning: Annotated[Literal["criterion", "concordance"] | None, From("select")] = None
     """BIC (the default), or the concordance criterion (the paper's variant), which needs a correct

@@ -87,7 +87,7 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         loss = self._loss(cohort).replace("_", "-")
         estimation = f"The {options.score} benefit score was estimated by {approach} with the {loss} loss"
         estimation += " (Chen et al. 2017)"
-        if options.augments(cohort.outcome.declared.type):
+        if options.augments(cohort.outcome.declared.type, cohort.stages[0].has_flexible_baseline):
             estimation += ", augmented by a lasso model of the outcome"
         sentences = [f"{estimation}.", "It relies on the propensity model."]
         if not options.penalized:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ...core.arrays import Floats
-from ..options import From, GridRatio, GridSize, MethodOptions, Variant
+from ..options import From, GridRatio, GridSize, MethodOptions, RateMode, Variant
 from .losses import HINGE_LOSSES, LossName
 
 RowFunction = Callable[[Floats, Floats], Floats]
@@ -34,7 +34,12 @@ class BenefitScoreOptions(MethodOptions):
     """`none` keeps every modifier of a linear score, and fits the propensity without a lasso."""
 
     augment: Annotated[bool | None, From("initial")] = None
-    """Take a lasso's prediction of the outcome out of the loss. Default: for continuous outcomes."""
+    """Take a lasso's prediction of the outcome out of the loss. Default: for continuous outcomes, and for others
+    if the baseline is flexible and the loss allows."""
+
+    exposure: RateMode = "auto"
+    """How a count's follow-up time is used. `auto` weights rates by follow-up over its mean in like patients of the
+    arm. `rate` weights them equally, which is biased if an event can end follow-up."""
 
     alpha: Annotated[float, Field(ge=0, le=1), From("path")] = 1.0
     """The elastic net's mix, from ridge (0) to lasso (1)."""
@@ -77,15 +82,15 @@ class BenefitScoreOptions(MethodOptions):
             return "custom"
         return self.loss or _DEFAULT_LOSS[outcome]
 
-    def augments(self, outcome: str) -> bool:
+    def augments(self, outcome: str, flexible_baseline: bool = False) -> bool:
         """Whether a prediction of this type of outcome is taken out of the loss."""
         if self.own_augmentation:
             return True
         if self.augment is not None:
             return self.augment
-        if self.paper or outcome != "continuous":
+        if self.paper or not (outcome == "continuous" or flexible_baseline):
             return False
-        return self.loss_for(outcome) not in ("exponential", "custom")
+        return self.loss_for(outcome) not in ("exponential", "cox", "custom")
 
     def has_lasso(self, outcome: str) -> bool:
         """Whether the score is fitted by a lasso or an elastic net."""

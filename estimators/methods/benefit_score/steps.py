@@ -44,17 +44,18 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
         super().__init__(options, stage, seed)
         self.outcome_type = stage.outcome.declared.type
         self.loss_name = options.loss_for(self.outcome_type)
+        self.augments = options.augments(self.outcome_type, stage.data.has_flexible_baseline)
         self.has_path = options.has_lasso(self.outcome_type)
         self.grid: Floats | Grid = Grid(options.grid_size or _GRID_SIZE, options.grid_ratio or _GRID_RATIO)
         if options.fixed_penalty:
             self.grid = np.array([options.fixed_penalty])
-        self.linear_score = LinearScore(options, stage)
+        self.linear_score = LinearScore(options, self.stage)
 
     @cached_property
     def treatment_model(self) -> TreatmentModel:
-        """For a penalized score, a lasso that is not cross-fitted, unless the plan names a learner."""
+        """For a penalized score, a lasso that is not cross-fitted, unless the plan or the data call for another."""
         model = self.propensity_model
-        if model.learner is None and self.options.penalized:
+        if model.learner in (None, "auto") and model.learned is None and self.options.penalized:
             return replace(model, learner="lasso", cross_fitted=False)
         return model
 
@@ -149,7 +150,7 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
     def treated_as_known(self, fit: StageFit) -> tuple[Estimated, ...]:
         """As for every method, and the augmentation too."""
         unstacked = super().treated_as_known(fit)
-        if self.options.augments(self.outcome_type):
+        if self.augments:
             return (*unstacked, "augmentation")
         return unstacked
 
@@ -162,7 +163,7 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
         """The user's or a lasso's prediction of each row's outcome; None if the loss is not augmented."""
         stage = self.stage
         options = self.options
-        if not options.augments(self.outcome_type):
+        if not self.augments:
             return None
         if options.own_augmentation:
             return np.asarray(options.own_augmentation(stage.data.covariates.values, stage.y), float)

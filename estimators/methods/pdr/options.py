@@ -2,9 +2,7 @@
 
 from typing import Annotated, Literal
 
-from ...data.nonlinear_terms import Baseline
-from ..discrete import ExposureMode
-from ..options import From, GridRatio, GridSize, MethodOptions, Variant
+from ..options import ExposureMode, From, GridRatio, GridSize, MethodOptions, Variant
 
 
 class PDROptions(MethodOptions):
@@ -26,12 +24,10 @@ class PDROptions(MethodOptions):
     """The estimate that sets the penalty factors: `reweighted` is the paper's PDR2, `a_learning` its PDR1.
     Default: `reweighted`, or on wide data `lasso` (`ridge` in the paper's variant)."""
 
-    exposure: ExposureMode = "rate"
-    """Model events per unit of follow-up (`rate`), or put log follow-up in the baseline (`offset`).
-    Only `rate` stays doubly robust when follow-up depends on the arm."""
-
-    baseline: Baseline = "linear"
-    """The form of the treatment-free model in continuous covariates."""
+    exposure: ExposureMode = "auto"
+    """How follow-up time is used. `auto` models rates, weighted by follow-up over its mean in like patients of the arm.
+    `rate` weights them equally, which is biased if an event can end follow-up. `offset` puts log follow-up in the
+    baseline, which is not doubly robust if follow-up depends on the arm."""
 
     grid_size: GridSize = None
     """The number of penalties tried. Default: 100 (50 beyond 100,000 rows)."""
@@ -61,8 +57,3 @@ class PDROptions(MethodOptions):
     def penalized(self) -> bool:
         """Whether the method selects among the candidates."""
         return self.penalty != "none"
-
-    @property
-    def baseline_form(self) -> Baseline:
-        """The form of the treatment-free model in continuous covariates."""
-        return self.baseline

@@ -33,9 +33,6 @@ _LEAST_PENALTY_PER_DF = 4.0
 class PDRSteps(DiscreteSteps[PDROptions]):
     """PDR on one decision. The pilot estimate fixes the weights for the whole path."""
 
-    def __init__(self, options: PDROptions, stage: StageDesign, seed: int) -> None:
-        super().__init__(options, stage, seed, options.exposure)
-
     # The steps, in order
 
     def initial(self, nuisance: Nuisance) -> Initial:
@@ -62,7 +59,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
             pilot = None
         elif options.penalized and options.initial == "a_learning":
             try:
-                pilot = RatioSteps(options, stage, self.seed, options.exposure).initial(nuisance).pilot
+                pilot = RatioSteps(options, stage, self.seed).initial(nuisance).pilot
             except ConvergenceError:
                 notes += (Note("a_learning_failed"),)
         if pilot is None:

@@ -4,7 +4,6 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ...data.nonlinear_terms import Baseline
 from ..options import From, GridRatio, GridSize, MethodOptions, Variant
 
 _DEFAULT_ALPHA = 0.5
@@ -38,9 +37,6 @@ class PDWOLSOptions(MethodOptions):
 
     standardize: Annotated[bool, From("path")] = False
     """In the paper's variant, standardise covariates and outcome first. Its tables do not."""
-
-    baseline: Baseline = "linear"
-    """The form of the treatment-free model in continuous covariates."""
 
     grid_size: GridSize = None
     """The number of penalties tried. Default: 50 (100 in the paper's variant)."""
@@ -77,8 +73,3 @@ class PDWOLSOptions(MethodOptions):
     def penalized(self) -> bool:
         """Whether the method selects among the candidates."""
         return self.penalty != "none"
-
-    @property
-    def baseline_form(self) -> Baseline:
-        """The form of the treatment-free model in continuous covariates."""
-        return self.baseline

@@ -4,8 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ...core.formats import InFormat1
 from ...data.nonlinear_terms import Baseline
-from ..options import From, GridSize, MethodOptions, Variant
+from ..options import BaselineChoice, From, GridSize, MethodOptions, Variant
 from .correlation import Structure
 
 
@@ -26,9 +27,10 @@ class PenalizedGOptions(MethodOptions):
     fixed_correlation: Annotated[Annotated[float, Field(ge=0, le=0.99)] | None, From("initial")] = None
     """A value for the working correlation. Default: estimated from the residuals."""
 
-    baseline: Baseline | None = None
-    """The form of the treatment-free model in continuous covariates.
-    Default: `squares` (`linear` in the paper's variant)."""
+    baseline: Annotated[BaselineChoice | None, InFormat1(None)] = "auto"  # pyright: ignore[reportIncompatibleVariableOverride]
+    """The treatment-free model. `auto` is `squares` of continuous covariates (`linear` in the paper's variant), with a
+    stack of flexible learners' prediction as one more column if that clearly predicts better; `ensemble` always has it.
+    """
 
     grid_size: GridSize = None
     """The number of penalties tried. Default: 100."""
@@ -54,8 +56,8 @@ class PenalizedGOptions(MethodOptions):
     @property
     def baseline_form(self) -> Baseline:
         """The form of the treatment-free model in continuous covariates."""
-        if self.baseline is not None:
-            return self.baseline
+        if self.baseline in ("linear", "squares", "splines"):
+            return super().baseline_form
         return "linear" if self.paper else "squares"
 
     @property

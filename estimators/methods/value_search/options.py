@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ...data.cohort import Cohort
-from ..options import From, MethodOptions, Variant
+from ..options import From, MethodOptions, RateMode, Variant
 from .estimators import IMPROVED, WITH_KERNEL_PILOT, EstimatorName
 from .objective import MOST_STORED
 
@@ -29,6 +29,10 @@ class ValueSearchOptions(MethodOptions):
 
     main_effects: tuple[str, ...] | None = None
     """The columns whose main effects are in the outcome model. Default: every modifier and confounder."""
+
+    exposure: RateMode = "auto"
+    """How a count's follow-up time is used. `auto` weights rates by follow-up over its mean in like patients of the
+    arm. `rate` weights them equally, which is biased if an event can end follow-up."""
 
     pilot: Annotated[Literal["residuals", "outcome"] | None, From("initial")] = None
     """What the kernel smooths. Default: least-squares `residuals` (`outcome` in the paper's variant)."""

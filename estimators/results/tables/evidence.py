@@ -104,7 +104,7 @@ def comparison_table(results: Results) -> pd.DataFrame:
     if not results.compared:
         return table("comparison", [])
     choices = tuple(results.recommended(index) for index in range(len(results.stages)))
-    main = Compared(results.method.options.label, results.selected, choices, results.held_out)
+    main = Compared(results.method.label, results.selected, choices, results.held_out)
     parts = []
     for method in (main, *results.compared):
         agreement = np.mean(np.concatenate(method.choices) == np.concatenate(choices))

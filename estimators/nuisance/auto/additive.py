@@ -1,0 +1,161 @@
+"""The additive learner: steps, bends and products that are chosen one by one, over a ridge on the plain columns.
+
+What it chooses is not shrunken. A shrunken learner leaves a little of every strong confounder in both nuisance
+models, and those remainders add up to a bias.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.arrays import Floats, effective_sample_size, stack_columns, weighted_product
+from ...numerics.cuts import Cuts, quantile_points
+from ...numerics.families import GAUSSIAN
+from ...numerics.glm import null_start, regress, weak_ridge
+from ...numerics.kernel import Design, Glm
+from ..learners import Learner, Predictor, Regression
+from .features import Feature, Features
+
+_LINE_CHARGE = 8.0  # the fall in deviance that a plain column must bring; weaker ones are left to the ridge
+_FEATURE_CHARGE = 12.0  # and one of the many other features
+_MOST_FEATURES = 80
+_ROWS_PER_FEATURE = 15
+_MOST_PAIRED = 24  # columns
+_MOST_SCREENED = 150  # columns, of which those are chosen
+_MOST_ROUNDS = 3  # of choosing and refitting, as each round sees the likelihood only near the last fit
+_RIDGES = np.logspace(-4, 2, 19)  # per unit of weight
+
+
+@dataclass(frozen=True)
+class AdditiveFit:
+    """A fitted additive model. Its predictions stay within the range of the fitted values."""
+
+    features: tuple[Feature, ...]
+    coef: Floats  # of the features, then of the plain columns after the intercept
+    low: float = -np.inf
+    high: float = np.inf
+
+    def __call__(self, new: Design) -> Floats:
+        return (_columns(self.features, new) @ self.coef).clip(self.low, self.high)
+
+
+class AdditiveLearner(Learner):
+    """Forward selection, much as in multivariate adaptive regression splines (Friedman 1991)."""
+
+    def fit(self, regression: Regression) -> Predictor:
+        glm = regression.glm
+        design = glm.design
+        cuts = regression.cuts or Cuts.of(design.z, range(1, design.z.shape[1]), quantile_points, regression.copies)
+        n_effective = effective_sample_size(glm.weights) / regression.copies
+        most = int(min(_MOST_FEATURES, n_effective / _ROWS_PER_FEATURE))
+
+        chosen = [Feature(0), *(Feature(0, arm=arm) for arm in range(1, len(design.multiplier)))]
+        link = np.full(len(glm.y), null_start(glm)[0])
+        candidates = _candidates(glm, cuts, chosen, link)
+        for _ in range(_MOST_ROUNDS):
+            search = _Search(glm, candidates, chosen, link)
+            added = search.forward(n_effective, most - len(chosen))
+            chosen += added
+            if glm.family is GAUSSIAN or not added:
+                break
+            columns = stack_columns([feature(design) for feature in chosen], len(link))
+            link = columns @ _regress(glm, columns, np.zeros(len(chosen)))
+
+        columns = _columns(chosen, design)
+        ridge = np.zeros(columns.shape[1])
+        ridge[len(chosen) :] = search.likeliest_ridge(n_effective)
+        coef = _regress(glm, columns, ridge)
+        fitted = columns @ coef
+        return AdditiveFit(tuple(chosen), coef, fitted.min(), fitted.max())
+
+
+def _candidates(glm: Glm, cuts: Cuts, chosen: list[Feature], link: Floats) -> Features:
+    """The candidates, with the products of only the most promising columns, as products are the costly part."""
+    columns = np.arange(1, glm.design.z.shape[1])
+    for most, paired in ((_MOST_SCREENED, columns[:0]), (_MOST_PAIRED, None)):
+        if len(columns) > most:
+            wider = Features(glm.design, cuts, columns if paired is None else paired)
+            promise = wider.best_by_column(_Search(glm, wider, chosen, link).falls())[columns]
+            columns = np.sort(columns[np.argsort(-promise)[:most]])
+    return Features(glm.design, cuts, columns)
+
+
+class _Search:
+    """Weighted least squares on the working response at `link`, with every candidate's gain kept up to date."""
+
+    def __init__(self, glm: Glm, candidates: Features, chosen: list[Feature], link: Floats) -> None:
+        mean = glm.family.mean(link)
+        variance = np.maximum(glm.family.variance(mean), 1e-6 * glm.loss_unit * (glm.family is not GAUSSIAN))
+        self.candidates = candidates
+        self.weights = glm.weights * variance
+        self.residual = (glm.y - mean) / variance
+        self.squares = candidates.squares(self.weights)
+        self.unexplained = self.squares.copy()  # by the chosen features
+        self.products = candidates.products(self.weights * self.residual)
+        self.basis = np.empty((0, len(link)))  # orthonormal, and spans the chosen features
+        for feature in chosen:
+            self._add(feature)
+
+    def falls(self) -> Floats:
+        """How far each candidate would lower the residual sum of squares."""
+        is_new = self.unexplained > 1e-6 * np.maximum(self.squares, 1e-6 * self.squares[0, 0])
+        return np.divide(self.products**2, self.unexplained, out=np.zeros_like(self.products), where=is_new)
+
+    def forward(self, n_effective: float, most: int) -> list[Feature]:
+        """Add the best candidate for as long as it is worth its charge."""
+        charges = np.full(self.squares.shape, _FEATURE_CHARGE)
+        charges[:, : self.candidates.n_lines] = _LINE_CHARGE
+        floor = 1e-12 * self._residual_squares
+        added = []
+        while len(added) < most and self._residual_squares > floor:
+            surplus = (n_effective - len(self.basis)) * self.falls() / self._residual_squares - charges
+            # Rounding must not decide between features that would fit alike, or the units would.
+            best = int(np.argmax(surplus >= surplus.max() - 1e-7 * abs(surplus.max())))
+            if surplus.flat[best] <= 0:
+                break
+            added.append(self.candidates.feature(best))
+            self._add(added[-1])
+        return added
+
+    def likeliest_ridge(self, n_effective: float) -> float:
+        """The ridge on the plain columns that has the highest marginal likelihood, given the chosen features."""
+        z = self.candidates.design.z[:, 1:]
+        explained = (self.basis * self.weights) @ z
+        eigenvalues, eigenvectors = np.linalg.eigh(weighted_product(z, self.weights, z) - explained.T @ explained)
+        eigenvalues = np.maximum(eigenvalues, 0)
+        products = (self.weights * self.residual) @ z @ eigenvectors
+        ridges = _RIDGES[:, None] * self.weights.sum()
+        left = self._residual_squares - (products**2 / (eigenvalues + ridges)).sum(axis=1)
+        criterion = n_effective * np.log(np.maximum(left, 1e-300)) + np.log1p(eigenvalues / ridges).sum(axis=1)
+        return float(ridges[criterion.argmin(), 0])
+
+    @property
+    def _residual_squares(self) -> float:
+        return float(self.weights @ self.residual**2)
+
+    def _add(self, feature: Feature) -> None:
+        values = feature(self.candidates.design)
+        direction = values - (self.basis @ (self.weights * values)) @ self.basis
+        length = np.sqrt(self.weights @ direction**2)
+        if not length > 0:
+            return
+        direction /= length
+        with_candidates = self.candidates.products(self.weights * direction)
+        coefficient = (self.weights * direction) @ self.residual
+        self.residual = self.residual - coefficient * direction
+        self.products -= coefficient * with_candidates
+        self.unexplained -= with_candidates**2
+        self.basis = np.vstack([self.basis, direction])
+
+
+def _columns(features: tuple[Feature, ...] | list[Feature], design: Design) -> Floats:
+    """The features, of which the first is the intercept, and then the plain columns."""
+    return np.hstack([stack_columns([feature(design) for feature in features], len(design.z)), design.z[:, 1:]])
+
+
+def _regress(glm: Glm, columns: Floats, ridge: Floats) -> Floats:
+    """The coefficients of these columns. Each also gets the weak ridge, since a step often separates the arms."""
+    plain = replace(glm, design=Design.plain(columns))
+    contrast = np.r_[0, np.ones(columns.shape[1] - 1)]
+    least = 1e-6 * glm.weights.mean() * contrast if glm.family is GAUSSIAN else weak_ridge(plain, contrast)
+    return regress(plain, contrast, ridge=np.maximum(ridge, least)).coef

@@ -1,0 +1,196 @@
+"""Where `auto` decides between a stage's simple nuisance models and flexible ones.
+
+1. Each simple model gets a quick check for lack of fit. If all pass, they are kept.
+2. Otherwise a stack is cross-fitted for each. It takes a simple model's place if it clearly predicts better.
+3. A flexible propensity always comes with a flexible outcome model. Its errors shrink slowly, and only a good
+   outcome model keeps them out of the estimates.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...core.arrays import Floats, Ints
+from ...core.errors import DataError
+from ...core.notes import Note
+from ...data.information import is_wide
+from ...data.learned import Learned, ModelChoice
+from ...data.resampling import FoldMaker, Resampler, step_rng
+from ...data.stage_design import StageDesign
+from ...numerics.cuts import Cuts, quantile_points
+from ...numerics.kernel import Glm
+from ...numerics.sandwich import covariance
+from ...spec.specification import Stacking
+from ..learners import GlmLearner, Learner, Regression
+from ..logistic import LogisticLearner, too_many_columns
+from ..propensity import TreatmentModel
+from .lack_of_fit import check_fit
+from .stack import Stack, fit_stack
+
+_CHECK_LEVEL = 0.05  # a false alarm costs only time
+_CLEARLY_BETTER = 1.645  # standard errors of the held-out deviance
+_MOST_CHECKED = 100_000  # rows
+_MOST_LEARNED_FROM = 250_000
+_FEWEST_ROWS = 100  # on fewer, nothing flexible can be learned
+_LARGEST_LOGIT = np.log(199)  # propensities stay between 0.5% and 99.5%
+
+
+def learn_nuisances(stage: StageDesign, propensity: Stacking | None, outcome: Stacking | None, seed: int) -> Learned:
+    """Choose a stage's propensity and outcome models. One that is given as None is not to be chosen here."""
+    rows = _Rows(stage, seed)
+    propensities = _propensity_models(stage, rows, seed) if propensity else []
+    outcomes = _outcome_models(stage, rows) if outcome else []
+    models = [*propensities, *outcomes]
+    insists = "ensemble" in (propensity, outcome)
+    if not insists and (stage.cohort.n_records < _FEWEST_ROWS or all(model.passes_check for model in models)):
+        return Learned(choices=tuple(model.choice(flexible=False) for model in models))
+    try:
+        flexible_propensity = any(propensity == "ensemble" or model.stack_is_better for model in propensities)
+        flexible_outcome = any(
+            flexible_propensity or outcome == "ensemble" or model.stack_is_better for model in outcomes
+        )
+        logits = _logits(stage, propensities, rows.folds) if flexible_propensity else None
+        links = _links(stage, outcomes[0], rows.folds) if flexible_outcome else None
+    except DataError as error:
+        choices = tuple(model.choice(flexible=False) for model in models)
+        return Learned(choices=choices, notes=(Note("stack_unavailable", error=error.parts),))
+    choices = [model.choice(flexible_propensity) for model in propensities]
+    choices += [model.choice(flexible_outcome) for model in outcomes]
+    return Learned(logits=logits, links=links, choices=tuple(choices))
+
+
+class _Rows:
+    """The folds and subsamples of a stage, which follow from the rows' values and not their order."""
+
+    def __init__(self, stage: StageDesign, seed: int) -> None:
+        self.stage = stage
+        self._seed = seed
+
+    @cached_property
+    def folds(self) -> Ints:
+        """The value's own, if it has as many, so that its held-out rows are held out here too."""
+        return FoldMaker(self.stage.cohort, self._seed)("value")
+
+    @cached_property
+    def checked(self) -> Ints | None:
+        """The rows that simple models are checked on; None for all."""
+        return self.shuffled[:_MOST_CHECKED] if self.stage.n_rows > _MOST_CHECKED else None
+
+    @cached_property
+    def shuffled(self) -> Ints:
+        return Resampler(self.stage.cohort).shuffled(step_rng(self._seed, "learners"))
+
+
+@dataclass
+class _Model:
+    """One nuisance regression. Its check and its stack are worked out if they are needed."""
+
+    name: str  # "propensity" or "outcome"
+    arm: int  # of a propensity: the arm that it sets against the reference
+    regression: Regression
+    simple: Learner
+    wide: bool  # the simple model is then a lasso, which the quick check cannot judge
+    rows: _Rows
+    lack_of_fit: float = np.nan
+    simple_explains: float = np.nan
+    stack_explains: float = np.nan
+    _stack: Stack | None = None
+
+    @cached_property
+    def passes_check(self) -> bool:
+        if self.wide:
+            return False
+        checked = self.rows.checked
+        regression = self._on(checked)
+        sampling = self.rows.stage.sampling if checked is None else self.rows.stage.sampling.take(checked)
+        glm = regression.glm
+        assert regression.cuts is not None
+        try:
+            check = check_fit(glm, self.simple.fit(regression)(glm.design), regression.cuts, sampling)
+        except DataError:  # the step that fits the simple model says why
+            return True
+        self.lack_of_fit = check.p
+        self.simple_explains = _share_explained(glm, check.held_out)
+        return check.p > _CHECK_LEVEL
+
+    @property
+    def stack(self) -> Stack:
+        if self._stack is None:
+            learned_from = self.rows.shuffled[:_MOST_LEARNED_FROM]
+            regression = replace(self._on(learned_from), folds=self.rows.folds[learned_from])
+            self._stack = fit_stack(regression, self.simple)
+            self.simple_explains = _share_explained(regression.glm, self._stack.simple_held_out)
+            self.stack_explains = _share_explained(regression.glm, self._stack.held_out)
+        return self._stack
+
+    @property
+    def stack_is_better(self) -> bool:
+        """Whether the stack's held-out deviance is clearly below the simple model's."""
+        rows = self.rows.shuffled[:_MOST_LEARNED_FROM]
+        glm = self.regression.glm
+        losses = [glm.family.loss(glm.y[rows], link) for link in (self.stack.simple_held_out, self.stack.held_out)]
+        weights = glm.weights[rows]
+        gains = losses[0] - losses[1]
+        deviations = weights * (gains - np.average(gains, weights=weights))
+        se = np.sqrt(covariance(deviations[:, None], self.rows.stage.sampling.take(rows).cluster).item())
+        return bool(weights @ gains > _CLEARLY_BETTER * se + 1e-12 * glm.loss_unit * weights.sum())
+
+    def choice(self, flexible: bool) -> ModelChoice:
+        weights = tuple(self.stack.weights.tolist()) if flexible else (1.0, 0.0, 0.0)
+        return ModelChoice(
+            model=self.name,
+            arm=self.arm,
+            flexible=flexible,
+            weights=weights,
+            lack_of_fit=self.lack_of_fit,
+            simple_explains=self.simple_explains,
+            stack_explains=self.stack_explains,
+        )
+
+    def _on(self, rows: Ints | None) -> Regression:
+        """The regression on some rows, with their cut points."""
+        glm = self.regression.glm if rows is None else self.regression.glm.rows(rows)
+        copies = self.rows.stage.sampling.n_imputations
+        cuts = Cuts.of(glm.design.z, range(1, glm.design.z.shape[1]), quantile_points, copies)
+        return replace(self.regression, glm=glm, cuts=cuts, copies=copies)
+
+
+def _propensity_models(stage: StageDesign, rows: _Rows, seed: int) -> list[_Model]:
+    """A regression for each arm against the reference; none if the propensity is known or has no terms."""
+    model = TreatmentModel.of(stage, seed)
+    if model.known is not None or model.basis.z.shape[1] == 1:
+        return []
+    return [
+        _Model("propensity", arm, regression, LogisticLearner(), too_many_columns(regression.glm), rows)
+        for arm, regression in enumerate(model.against_reference(), 1)
+    ]
+
+
+def _outcome_models(stage: StageDesign, rows: _Rows) -> list[_Model]:
+    """The regression of the observed outcome on covariates and arm; none if there are no covariates."""
+    if stage.layout.n_main == 1:
+        return []
+    regression = Regression(Glm(stage.family, stage.design, stage.y, stage.outcome_weight), stage.layout.contrast)
+    wide = is_wide(stage)
+    return [_Model("outcome", 0, regression, GlmLearner(wide), wide, rows)]
+
+
+def _logits(stage: StageDesign, models: list[_Model], folds: Ints) -> Floats:
+    """Each row's held-out log odds of each arm against the reference: shape (arms, rows)."""
+    logits = [model.stack.predict(model.regression.glm.design, folds) for model in models]
+    return np.vstack([np.zeros(stage.n_rows), *logits]).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+
+
+def _links(stage: StageDesign, model: _Model, folds: Ints) -> Floats:
+    """Each row's held-out prediction under each arm, on the link scale: shape (arms, rows)."""
+    designs = (stage.layout.design(stage.basis.z, np.full(stage.n_rows, arm)) for arm in range(stage.n_arms))
+    return np.array([model.stack.predict(design, folds) for design in designs])
+
+
+def _share_explained(glm: Glm, link: Floats) -> float:
+    """The share of the deviance about the mean that these predictions remove. For a measurement, that is R²."""
+    family = glm.family
+    constant = family.link(np.full(len(link), np.average(glm.y, weights=glm.weights)))
+    left, total = (glm.weights @ family.unit_deviance(glm.y, each) for each in (link, constant))
+    return float(1 - left / total) if total > 0 else np.nan

@@ -1,0 +1,67 @@
+"""A cross-fitted stack of a simple, an additive and a boosted learner (van der Laan, Polley and Hubbard 2007)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from ...core.arrays import Floats, Ints, row_chunks
+from ...numerics.kernel import Design, Glm
+from ..learners import Learner, Predictor, Regression
+from .additive import AdditiveLearner
+from .boosting import boost_together
+
+MEMBERS = "simple", "additive", "boosted"
+_TENTHS = np.array([mix for mix in product(range(10, -1, -1), repeat=len(MEMBERS)) if sum(mix) == 10]) / 10
+_CHUNK_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Each fold's fits, and their weights in the stack, which is a weighted mean on the link scale."""
+
+    fits: Sequence[Sequence[Predictor]]  # by fold, then by member
+    weights: Floats
+    simple_held_out: Floats  # the simple member's prediction for each row that the stack was fitted on
+    held_out: Floats  # and the stack's
+
+    def predict(self, design: Design, folds: Ints) -> Floats:
+        """Each row's prediction from the fits that left its fold out."""
+        link = np.zeros(len(folds))
+        for fold, fits in enumerate(self.fits):
+            members = np.flatnonzero(folds == fold)
+            for chunk in row_chunks(len(members), _CHUNK_ROWS):
+                rows = design.rows(members[chunk])
+                link[members[chunk]] = sum(w * fit(rows) for w, fit in zip(self.weights, fits, strict=True) if w)
+        return link
+
+
+def fit_stack(regression: Regression, simple: Learner) -> Stack:
+    """Fit every member without each fold, and weight them by their held-out deviance."""
+    glm, folds = regression.glm, regression.folds
+    assert folds is not None and regression.cuts is not None
+    splits, simple_fits, additive_fits = [], [], []
+    for fold in range(folds.max() + 1):
+        rows = np.flatnonzero((folds != fold) & (glm.weights > 0))
+        training = replace(regression, glm=glm.rows(rows), folds=None, cuts=regression.cuts.at_rows(rows))
+        splits.append((training.glm, glm.rows(folds == fold)))
+        simple_fits.append(_within_fitted_range(simple.fit(training), training.glm))
+        additive_fits.append(AdditiveLearner().fit(training))
+    boosted_fits = boost_together(splits, additive_fits, regression.copies)
+    fits = list(zip(simple_fits, additive_fits, boosted_fits, strict=True))
+
+    held_out = np.empty((len(MEMBERS), len(folds)))
+    for fold, (_, rows_held_out) in enumerate(splits):
+        held_out[:, folds == fold] = [fit(rows_held_out.design) for fit in fits[fold]]
+    mixes = _TENTHS[_TENTHS[:, -1] == 0] if boosted_fits is additive_fits else _TENTHS
+    losses = [glm.weights @ glm.family.loss(glm.y, mix @ held_out) for mix in mixes]
+    weights = mixes[np.argmin(losses)]
+    return Stack(fits, weights, held_out[0], weights @ held_out)
+
+
+def _within_fitted_range(predict: Predictor, training: Glm) -> Predictor:
+    """One outlying patient must not decide between the members."""
+    fitted = predict(training.design)
+    low, high = fitted.min(), fitted.max()
+    return lambda new: predict(new).clip(low, high)

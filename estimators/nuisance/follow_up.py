@@ -1,0 +1,39 @@
+"""Weights that make the mean of patients' rates a rate, even where an event can end follow-up.
+
+A patient's own rate, count over time, is too high on average if the event that was counted also stopped the clock.
+Weighted by time over its mean in like patients of the same arm, the time cancels, and the residual count is left.
+These weights average 1 at any covariates and arm. So, unlike an offset, they leave the arms' balance intact.
+"""
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..data.information import is_wide
+from ..data.sample import Sample
+from ..data.stage_design import StageDesign
+from ..numerics.families import POISSON
+from ..numerics.kernel import Glm
+from ..outcomes import CountOutcome
+from .learners import GlmLearner, Regression
+
+
+def follow_up_weights(sample: Sample) -> Floats | None:
+    """Each row's follow-up over its log-linear prediction at the last stage reached; None if all are followed alike."""
+    outcome = sample.cohort.outcome
+    if not isinstance(outcome, CountOutcome) or outcome.exposure is None or np.ptp(outcome.exposure) == 0:
+        return None
+    time = outcome.exposure / outcome.exposure.mean()
+    expected = np.ones(len(time))
+    unassigned = outcome.known.copy()
+    for index in reversed(range(len(sample.cohort.stages))):
+        rows = sample.cohort.reaching(index)
+        ended_here = unassigned[rows]
+        if not ended_here.any():
+            continue
+        stage = StageDesign(sample, index)
+        glm = Glm(POISSON, stage.design, time[rows], stage.outcome_weight * ended_here)
+        too_few = is_wide(stage) or ended_here.sum() < 3 * stage.layout.width
+        predict = GlmLearner(wide=too_few).fit(Regression(glm, stage.layout.contrast))
+        expected[rows[ended_here]] = POISSON.mean(predict(stage.design))[ended_here]
+        unassigned[rows] = False
+    return time / expected.clip(time.min(), time.max())

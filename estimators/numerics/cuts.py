@@ -1,0 +1,185 @@
+"""Steps and bends at many cut points, searched without forming their columns.
+
+One pass adds up each column's rows between neighbouring cut points. Every step's and bend's inner product with a
+vector then follows from cumulative sums, so a search costs no more than the data themselves.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Literal, Self, get_args
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from .kernel.jit import compiled
+
+Shape = Literal["above", "excess", "shortfall"]
+SHAPES: tuple[Shape, ...] = get_args(Shape)
+
+_MOST_BANDS = 40
+_ROWS_PER_BAND = 20
+
+
+def shaped(shape: Shape, x: Floats, cut: float) -> Floats:
+    """A step (1 above the cut), or a bend: how far x exceeds the cut, or falls short of it. NaN stays NaN."""
+    if shape == "above":
+        return np.heaviside(x - cut, 0.0)
+    return np.maximum(x - cut if shape == "excess" else cut - x, 0.0)
+
+
+def quantile_points(ordered: Floats, n_bands: int) -> Floats:
+    """Evenly spaced quantiles of sorted values. They split the rows alike in any units."""
+    return ordered[np.arange(1, n_bands) * len(ordered) // n_bands]
+
+
+def round_points(ordered: Floats, n_bands: int) -> Floats:
+    """For each of those quantiles, the roundest number that is nearer to it, in rank, than to its neighbours."""
+    edges = ordered[(2 * np.arange(n_bands) + 1) * len(ordered) // (2 * n_bands)]
+    return np.array([_roundest(low, high) for low, high in zip(edges[:-1], edges[1:], strict=True)])
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number from `low` up to `high` that is a multiple of the largest of 10, 5, 2, 1, 0.5 and so on."""
+    if low <= 0 < high or low == high:
+        return 0.0 if low < high else low  # a whole band of equal values is no one patient's
+    exponent = math.ceil(math.log10(max(abs(low), abs(high))))
+    for power in range(exponent, exponent - 13, -1):
+        for multiple in (5, 2, 1):
+            step = multiple * 10.0**power
+            candidate = float(f"{math.ceil(low / step - 1e-9) * step:.12g}")
+            if low <= candidate < high:
+                return candidate
+    return low
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Cut points on some columns of a matrix, and where some of its rows lie among them.
+
+    Arrays of all the steps and bends have shape (shapes, columns, points).
+    """
+
+    matrix: Floats
+    columns: Ints  # those with three values or more; a flag is its own step
+    points: Floats  # (columns, most points), increasing; a column with fewer repeats its last
+    valid: Flags  # which of those are not repeats
+    bands: np.ndarray  # (all rows, columns): how many points each value is above
+    rows: Ints
+
+    @classmethod
+    def of(
+        cls, matrix: Floats, offered: Iterable[int], choose: Callable[[Floats, int], Floats], copies: int = 1
+    ) -> Self:
+        """`choose` is `quantile_points` or `round_points`. `copies` is how often each patient is in the matrix."""
+        n_bands = int(np.clip(len(matrix) // (copies * _ROWS_PER_BAND), 2, _MOST_BANDS))
+        by_column = {}
+        for column in offered:
+            ordered = np.sort(matrix[:, column])
+            has_middle_values = ordered.searchsorted(ordered[0], "right") < ordered.searchsorted(ordered[-1])
+            if has_middle_values:
+                points = np.unique(choose(ordered, n_bands))
+                if points[0] < ordered[-1]:
+                    by_column[column] = points[points < ordered[-1]]
+        counts = np.array([len(points) for points in by_column.values()], np.int64)
+        padded = np.empty((len(counts), counts.max(initial=1)))
+        for row, points in zip(padded, by_column.values(), strict=True):
+            row[:] = points[-1]
+            row[: len(points)] = points
+        columns = np.array(list(by_column), np.int64)
+        valid = np.arange(padded.shape[1]) < counts[:, None]
+        matrix = np.ascontiguousarray(matrix)
+        return cls(matrix, columns, padded, valid, _bands(matrix, columns, padded), np.arange(len(matrix)))
+
+    def at_rows(self, rows: Ints) -> Self:
+        """The same cut points, for these rows of the matrix."""
+        return replace(self, rows=rows)
+
+    def values(self, shape: int, column: int, point: int) -> Floats:
+        """One step's or bend's column, by its position in the arrays."""
+        return shaped(SHAPES[shape], self.matrix[self.rows, self.columns[column]], self.points[column, point])
+
+    def sums(self, weights: Floats) -> "TailSums":
+        """One pass over the rows, from which the weighted sums of every step and bend follow."""
+        centres = self.points[:, self.points.shape[1] // 2].copy()  # sums of squares lose digits far from zero
+        weights = np.ascontiguousarray(weights, float)
+        above = _sums_above(self.matrix, self.rows, self.columns, centres, self.bands, weights, self.points.shape[1])
+        return TailSums(above[:, :, 1:], above[:, :, :1], self.points - centres[:, None])
+
+
+@dataclass(frozen=True)
+class TailSums:
+    """Weighted sums of 1, x and x², with each x measured from a central cut point."""
+
+    above: Floats  # (powers, columns, points): over the rows above each point
+    total: Floats  # (powers, columns, 1): over all rows
+    points: Floats
+
+    @property
+    def products(self) -> Floats:
+        """The weighted sum of each step and bend."""
+        return self._times_power(0)
+
+    @property
+    def squares(self) -> Floats:
+        """The weighted sum of each one's square."""
+        step = self.products[0]
+        with_x = self._times_power(1)
+        signs = np.array([1, -1])[:, None, None]
+        return np.concatenate([step[None], signs * (with_x[1:] - self.points * self.products[1:])])
+
+    @property
+    def squares_beyond_line(self) -> Floats:
+        """What is left of those squares after regression on an intercept and the column itself."""
+        weight, first, second = self.total
+        products = self.products
+        covariances = self._times_power(1) - products * first / weight
+        variance = np.maximum(second - first**2 / weight, 1e-300)
+        return self.squares - products**2 / weight - covariances**2 / variance
+
+    def _times_power(self, power: int) -> Floats:
+        """The weighted sum of each step and bend, times x to a power."""
+        below = self.total - self.above
+        excess = self.above[power + 1] - self.points * self.above[power]
+        shortfall = self.points * below[power] - below[power + 1]
+        return np.array([self.above[power], excess, shortfall])
+
+
+@compiled
+def _bands(matrix: Floats, columns: Ints, points: Floats) -> np.ndarray:
+    bands = np.empty((len(matrix), len(columns)), np.uint8)
+    for i in range(len(matrix)):
+        for j in range(len(columns)):
+            value = matrix[i, columns[j]]
+            count = 0
+            for k in range(points.shape[1]):  # counting them all vectorises, and so beats bisection
+                count += value > points[j, k]
+            bands[i, j] = count
+    return bands
+
+
+@compiled
+def _sums_above(
+    matrix: Floats, rows: Ints, columns: Ints, centres: Floats, bands: np.ndarray, weights: Floats, n_points: int
+) -> Floats:
+    """Shape (powers, columns, 1 + points): the sums over all rows, then over those above each point."""
+    by_band = np.zeros((len(columns), n_points + 1, 3))
+    for k in range(len(rows)):
+        i = rows[k]
+        weight = weights[k]
+        if weight == 0:
+            continue
+        for j in range(len(columns)):
+            x = matrix[i, columns[j]] - centres[j]
+            band = bands[i, j]
+            by_band[j, band, 0] += weight
+            by_band[j, band, 1] += weight * x
+            by_band[j, band, 2] += weight * x * x
+    sums = np.empty((3, len(columns), n_points + 1))
+    for power in range(3):
+        for j in range(len(columns)):
+            running = 0.0
+            for band in range(n_points, -1, -1):
+                running += by_band[j, band, power]
+                sums[power, j, band] = running
+    return sums
