@@ -1,5 +1,6 @@
 """The analysed patients as arrays. A cohort only holds data: it fits nothing and remembers nothing."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.labels import Label
 from ..core.notes import Note
+from ..numerics.cuts import Threshold
 from ..outcomes import Arms, OutcomeData
 from ..spec.specification import LearnerChoice
 from ..terms import Encoding
@@ -60,6 +62,26 @@ class StageData:
         covariates = replace(self.covariates, learned=learned.links.mean(axis=0)[:, None])
         propensity_covariates = self.propensity_covariates or self.covariates
         return replace(self, learned=learned, covariates=covariates, propensity_covariates=propensity_covariates)
+
+    def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "StageData":
+        """The stage whose modifiers are these of its own, then these steps and bends. The rest become confounders."""
+        covariates = self.covariates
+        values = covariates.values
+        encoding = self.encoding.with_thresholds(thresholds)
+        encoding = encoding.subset([*kept, *range(len(self.forced), len(encoding.columns))])
+        others = np.setdiff1d(np.arange(values.shape[1]), kept)
+        blocks = [values[:, kept], *(threshold.of(values)[:, None] for threshold in thresholds), values[:, others]]
+        names = (*encoding.names, *(covariates.names[k] for k in others))
+        if covariates.nonlinear:
+            blocks.append(covariates.nonlinear.of(values))
+            names += covariates.nonlinear.names
+        return replace(
+            self,
+            covariates=Covariates(np.ascontiguousarray(np.hstack(blocks)), names, learned=covariates.learned),
+            encoding=encoding,
+            forced=np.ones(len(encoding.columns), bool),
+            propensity_covariates=self.propensity_covariates or covariates,
+        )
 
     def take(self, rows: Ints) -> "StageData":
         """Some rows, perhaps repeated."""

@@ -1,12 +1,14 @@
 """A matrix of covariates, shared by a cohort and all its folds and resamples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints
+from ..numerics.cuts import Cuts
+from .cut_points import CutPoints
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,16 @@ class Covariates:
     nonlinear: NonlinearTerms | None = None
     taken: Ints | None = None  # None: every row
     learned: Floats | None = None  # a stack's predictions, as further columns of these rows
+    cut_points: CutPoints | None = None  # of the matrix, shared with every fold and resample
+
+    def __post_init__(self) -> None:
+        if self.cut_points is None:
+            object.__setattr__(self, "cut_points", CutPoints(self.matrix))
+
+    def cuts(self, columns: Iterable[int], copies: int) -> tuple[Cuts, Ints]:
+        """Round cut points on some columns, and the rows that they cover: all, unless there are very many."""
+        assert self.cut_points is not None
+        return self.cut_points.at(self.rows, tuple(columns), copies)
 
     @property
     def all_names(self) -> tuple[str, ...]:

@@ -1,10 +1,13 @@
 """One decision, ready to fit: the rows that reached it, their weights and their design matrix."""
 
+from collections.abc import Sequence
 from copy import copy
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, indicators
+from ..core.arrays import Flags, Floats, Ints, indicators
+from ..numerics.cuts import Threshold
+from .basis import build_basis
 from .cohort import StageData
 from .layout import Layout
 from .sample import Sample
@@ -51,6 +54,15 @@ class StageDesign:
         other.whole_y = self.whole.outcome.y if pseudo_outcome is None else pseudo_outcome
         other.y = other.whole_y[self._reached]
         other.weight = self.weight * whole_weight[self._reached]
+        return other
+
+    def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "StageDesign":
+        """The same rows and weights, with only these modifiers, and then these steps and bends."""
+        other = copy(self)
+        other.data = self.data.with_modifiers(kept, thresholds)
+        other.basis = build_basis(other.data.covariates, len(other.data.forced), self.arm)
+        other.layout = Layout(other.basis, self.n_arms, other.data.forced)
+        other.design = other.layout.design(other.basis.z, self.arm)
         return other
 
     def without_follow_up_weights(self) -> "StageDesign":

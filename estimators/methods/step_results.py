@@ -61,6 +61,15 @@ class Refit(Result):
         return np.full(self.selected.shape, np.nan) if self.blip.coef is None else self.blip.coef
 
     @property
+    def selected_terms(self) -> Flags:
+        """The terms of `blip.with_thresholds_as_terms()` that the rule has. A modifier may be in it only by a step."""
+        if not self.blip.thresholds:
+            return self.selected
+        terms = self.blip.with_thresholds_as_terms().coef != 0
+        terms[:, 0] = True
+        return terms
+
+    @property
     def used_modifiers(self) -> Ints:
         """The positions of the modifiers that the rule uses for any arm."""
         return np.flatnonzero(self.selected[:, 1:].any(axis=0))

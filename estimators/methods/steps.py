@@ -110,10 +110,16 @@ class Steps(ABC, Generic[OptionsT]):
 
     def rule_without_coefficients(self, curve: Curve, *notes: Note) -> Refit:
         """The rule whose blip is this curve alone."""
+        return self.rule_without_solution(Blip(None, curve), *notes)
+
+    def rule_without_solution(self, blip: Blip, *notes: Note) -> Refit:
+        """The rule of a blip that the stage's own columns cannot express, and that so has no standard errors."""
         stage = self.stage
-        blip = Blip(None, curve)
+        assert blip.curve is not None
         selected = np.zeros((stage.n_arms - 1, 1 + len(stage.data.forced)), bool)
-        selected[:, [0, *(1 + curve.columns)]] = True
+        if blip.coef is not None:
+            selected |= blip.coef != 0
+        selected[:, [0, *(1 + blip.curve.columns)]] = True
         pseudo_outcome = self._without_regret(blip.effects(stage.data.modifiers)) if stage.index else None
         return Refit(None, with_cutoff(blip, self.options, stage), selected, pseudo_outcome, notes=notes)
 

@@ -12,6 +12,7 @@ from typing import Literal, Self, get_args
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.records import Record
 from .kernel.jit import compiled
 
 Shape = Literal["above", "excess", "shortfall"]
@@ -28,6 +29,19 @@ def shaped(shape: Shape, x: Floats, cut: float) -> Floats:
     return np.maximum(x - cut if shape == "excess" else cut - x, 0.0)
 
 
+@dataclass(frozen=True)
+class Threshold(Record):
+    """A step or a bend in one column of a matrix."""
+
+    column: int
+    shape: Shape
+    cut: float
+
+    def of(self, matrix: Floats) -> Floats:
+        """Its value in each row."""
+        return shaped(self.shape, matrix[:, self.column], self.cut)
+
+
 def quantile_points(ordered: Floats, n_bands: int) -> Floats:
     """Evenly spaced quantiles of sorted values. They split the rows alike in any units."""
     return ordered[np.arange(1, n_bands) * len(ordered) // n_bands]
@@ -36,10 +50,10 @@ def quantile_points(ordered: Floats, n_bands: int) -> Floats:
 def round_points(ordered: Floats, n_bands: int) -> Floats:
     """For each of those quantiles, the roundest number that is nearer to it, in rank, than to its neighbours."""
     edges = ordered[(2 * np.arange(n_bands) + 1) * len(ordered) // (2 * n_bands)]
-    return np.array([_roundest(low, high) for low, high in zip(edges[:-1], edges[1:], strict=True)])
+    return np.array([roundest(low, high) for low, high in zip(edges[:-1], edges[1:], strict=True)])
 
 
-def _roundest(low: float, high: float) -> float:
+def roundest(low: float, high: float) -> float:
     """The number from `low` up to `high` that is a multiple of the largest of 10, 5, 2, 1, 0.5 and so on."""
     if low <= 0 < high or low == high:
         return 0.0 if low < high else low  # a whole band of equal values is no one patient's
@@ -51,6 +65,16 @@ def _roundest(low: float, high: float) -> float:
             if low <= candidate < high:
                 return candidate
     return low
+
+
+def roundness(number: float) -> float:
+    """The largest of 10, 5, 2, 1, 0.5 and so on of which a number is a multiple; infinite for zero."""
+    if number == 0:
+        return math.inf
+    digits, exponent = f"{abs(number):.11e}".split("e")
+    digits = digits.replace(".", "").rstrip("0")
+    last = int(digits[-1])
+    return 10.0 ** (int(exponent) + 1 - len(digits)) * (5 if last == 5 else 2 if last % 2 == 0 else 1)
 
 
 @dataclass(frozen=True)
@@ -95,9 +119,9 @@ class Cuts:
         """The same cut points, for these rows of the matrix."""
         return replace(self, rows=rows)
 
-    def values(self, shape: int, column: int, point: int) -> Floats:
-        """One step's or bend's column, by its position in the arrays."""
-        return shaped(SHAPES[shape], self.matrix[self.rows, self.columns[column]], self.points[column, point])
+    def threshold(self, shape: int, column: int, point: int) -> Threshold:
+        """One step or bend, by its position in the arrays."""
+        return Threshold(int(self.columns[column]), SHAPES[shape], float(self.points[column, point]))
 
     def sums(self, weights: Floats) -> "TailSums":
         """One pass over the rows, from which the weighted sums of every step and bend follow."""

@@ -24,19 +24,20 @@ class JointTest(Record):
     p: float
 
 
-def score_test(scores: Floats, cluster: Ints | None, imputation: Ints | None = None) -> JointTest:
+def score_test(scores: Floats, cluster: Ints | None, imputation: Ints | None = None, overfit: float = 1.0) -> JointTest:
     """Test that the columns of `scores`, which has one line per row of the data, have mean zero.
 
-    With imputed copies, the spread between the copies' totals is allowed for too.
+    With imputed copies, the spread between the copies' totals is allowed for too. `overfit` is the factor by which
+    fitted residuals are known to understate the variance.
     """
     copies = [slice(None)] if imputation is None else [imputation == copy for copy in np.unique(imputation)]
     by_copy = [scores[rows] if cluster is None else totals_by(cluster[rows], scores[rows]) for rows in copies]
     totals = np.array([units.sum(axis=0) for units in by_copy])
     whitening = whitening_matrix(sum(units.T @ units for units in by_copy) / len(by_copy))
     if len(by_copy) > 1:
-        return pooled_test(totals @ whitening)
+        return pooled_test(totals @ whitening / np.sqrt(overfit))
     units = by_copy[0] @ whitening
-    statistic = float(np.sum(units.sum(axis=0) ** 2))
+    statistic = float(np.sum(units.sum(axis=0) ** 2) / overfit)
     return JointTest(statistic, units.shape[1], _p_under_sign_flips(statistic, units))
 
 

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from ..core.notes import Note
@@ -200,12 +201,13 @@ def _rule(results: Results, specification: Specification | None) -> Rule:
 
 
 def _stage_rule(stage: StageData, refit: Refit) -> StageRule:
-    """One decision's rule, which keeps only the modifiers that it uses."""
-    blip = refit.blip.restricted_to(refit.used_modifiers)
+    """One decision's rule, which keeps only the terms that it uses."""
+    used = np.flatnonzero(refit.selected_terms[:, 1:].any(axis=0))
+    blip = refit.blip.with_thresholds_as_terms().restricted_to(used)
     return StageRule(
         treatment=stage.treatment,
         arms=stage.arms,
-        encoding=stage.encoding.subset(refit.used_modifiers),
+        encoding=stage.encoding.with_thresholds(refit.blip.thresholds).subset(used),
         coefficients=None if blip.coef is None else blip.coef.tolist(),
         curve=None if blip.curve is None else blip.curve.to_json(),
         cutoff=blip.cutoff,

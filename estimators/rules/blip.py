@@ -6,7 +6,8 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.records import Record
-from .curves import Curve
+from ..numerics.cuts import Threshold
+from .curves import Curve, StepsAndBends
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,17 @@ class Blip(Record):
         benefits = direction * self.effects(modifiers)
         benefits[0] = self.cutoff
         return benefits.argmax(axis=0)
+
+    @property
+    def thresholds(self) -> list[Threshold]:
+        """Its steps and bends at cut points that the data chose."""
+        return self.curve.thresholds if isinstance(self.curve, StepsAndBends) else []
+
+    def with_thresholds_as_terms(self) -> "Blip":
+        """The same function, of the modifiers followed by its own steps and bends."""
+        if self.coef is None or not isinstance(self.curve, StepsAndBends):
+            return self
+        return Blip(np.hstack([self.coef, self.curve.coef]), None, self.cutoff)
 
     def restricted_to(self, used: Ints) -> "Blip":
         """The same function of just these modifiers, which must be in order and include all that it depends on."""

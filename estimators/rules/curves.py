@@ -1,13 +1,15 @@
 """The parts of a blip that are not linear. Each is a few arrays, so that it can be stored as JSON."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.records import Record
+from ..numerics.cuts import SHAPES, Threshold, shaped
 from ..numerics.splines import b_splines
 
 
@@ -42,6 +44,38 @@ class Curve(Record):
         """The inverse of `to_json`."""
         arrays = {name: np.array(values) for name, values in stored.items() if name != "kind"}
         return Curve.by_kind[stored["kind"]](**arrays)
+
+
+@dataclass(frozen=True)
+class StepsAndBends(Curve):
+    """A sum of thresholds, each with its coefficient. A stored rule holds them as terms like any other."""
+
+    kind = "thresholds"
+
+    shapes: Ints  # positions in SHAPES
+    cuts: Floats
+    coef: Floats  # (arms - 1, thresholds)
+
+    @classmethod
+    def of(cls, thresholds: Sequence[Threshold], coef: Floats) -> Self:
+        """The curve of these thresholds, in the modifiers' own units."""
+        return cls(
+            columns=np.array([threshold.column for threshold in thresholds]),
+            mean=np.zeros(len(thresholds)),
+            sd=np.ones(len(thresholds)),
+            shapes=np.array([SHAPES.index(threshold.shape) for threshold in thresholds]),
+            cuts=np.array([threshold.cut for threshold in thresholds]),
+            coef=coef,
+        )
+
+    @property
+    def thresholds(self) -> list[Threshold]:
+        """Its terms."""
+        terms = zip(self.columns.tolist(), self.shapes, self.cuts.tolist(), strict=True)
+        return [Threshold(column, SHAPES[shape], cut) for column, shape, cut in terms]
+
+    def heights(self, z: Floats) -> Floats:
+        return self.coef @ [shaped(term.shape, x, term.cut) for term, x in zip(self.thresholds, z.T, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from ..core.arrays import Floats, Ints, stack_columns
 from ..core.counts import Rows
 from ..core.errors import DataError, quoted
 from ..core.options import Options
+from ..numerics.cuts import SHAPES, Threshold
 from ..numerics.splines import spline_basis
 from .columns import Columns
 from .grammar import Expression, columns_in, render
@@ -53,6 +54,12 @@ class Column(Options):
     def name(self) -> str:
         """The column as tables show it, such as `age:region[North]`."""
         return ":".join(part.name for part in self.parts)
+
+    @property
+    def can_bend(self) -> bool:
+        """Whether it is one number, in which a step or a bend would mean something."""
+        part, *others = self.parts
+        return not (others or self.indicator or part.knots or part.expression[0] in SHAPES)
 
     @property
     def sources(self) -> list[str]:
@@ -103,6 +110,24 @@ class Encoding(Options):
             "ranges": {name: bounds for name, bounds in self.ranges.items() if name in used},
         }
         return self.model_copy(update=fields)
+
+    def with_thresholds(self, thresholds: Iterable[Threshold]) -> Self:
+        """The encoding, followed by steps and bends of some of its numeric columns."""
+        added = []
+        for threshold in thresholds:
+            (number,) = self.columns[threshold.column].parts
+            part = Part(expression=[threshold.shape, number.expression, threshold.cut])
+            added.append(Column(term=part.name, parts=(part,), indicator=threshold.shape == "above"))
+        return self.model_copy(update={"columns": (*self.columns, *added)})
+
+    @property
+    def groups(self) -> list[tuple[int, ...]]:
+        """The positions of the columns that belong together, as a category's levels or a spline's functions do."""
+        by_factors: dict[tuple[tuple[str, bool], ...], list[int]] = {}
+        for position, column in enumerate(self.columns):
+            factors = tuple((render(part.expression), bool(part.knots)) for part in column.parts)
+            by_factors.setdefault(factors, []).append(position)
+        return [tuple(positions) for positions in by_factors.values()]
 
     def encode(self, frame: pd.DataFrame | Columns) -> Floats:
         """The design, of shape (rows, columns). Refuses missing values and unseen categories."""

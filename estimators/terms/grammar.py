@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.errors import PlanError, suggestion
 from ..core.labels import Label
+from ..numerics.cuts import SHAPES, shaped
 
 # A number, ["column", name], or [operation, operand, ...]: plain JSON, so that a rule can be stored.
 Expression = Any
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {"log": np.log, "sqrt": np.sqrt, "exp": np.exp}
+_THRESHOLDS: dict[str, Callable[..., Any]] = {shape: partial(shaped, shape) for shape in SHAPES}
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
@@ -40,8 +43,8 @@ _LONGEST_LAG = 1000
 _DEFAULT_SPLINE_COLUMNS = 3
 _SPLINE_COLUMNS = range(2, 21)
 _FORMS = (
-    "A term is a column, a:b, a*b, x^2, log(x), sqrt(x), exp(x), I(a / b), spline(x), C(x) or lag(x); "
-    "inside a longer term, put an unusual column name in backticks."
+    "A term is a column, a:b, a*b, x^2, log(x), sqrt(x), exp(x), I(a / b), spline(x), C(x), lag(x), above(x, 45), "
+    "excess(x, 45) or shortfall(x, 45); inside a longer term, put an unusual column name in backticks."
 )
 
 
@@ -76,6 +79,11 @@ class Factor:
         if self.expression[0] == "column" and not self.spline_columns:
             return self.expression[1]
         return None
+
+    @property
+    def is_step(self) -> bool:
+        """Whether it is 1 above a threshold, and 0 elsewhere."""
+        return self.expression[0] == "above" and not self.spline_columns
 
 
 @dataclass(frozen=True)
@@ -199,6 +207,9 @@ class _Parser:
                 return self._expression(inner)
             case ast.Call(ast.Name(function), [inner], []) if function in _FUNCTIONS:
                 return [function, self._expression(inner)]
+            case ast.Call(ast.Name(shape), [inner, cut], []) if shape in _THRESHOLDS:
+                if _is_number(threshold := self._expression(cut)):
+                    return [shape, self._expression(inner), threshold]
         raise SyntaxError
 
     def _lag_visits(self, arguments: list[ast.expr]) -> int:
@@ -244,7 +255,7 @@ def evaluate(expression: Expression, column: Callable[[str], Floats]) -> Any:
     operation, *operands = expression
     if operation == "column":
         return column(operands[0])
-    function = (_FUNCTIONS | _OPERATORS)[operation]
+    function = (_FUNCTIONS | _THRESHOLDS | _OPERATORS)[operation]
     with np.errstate(all="ignore"):  # callers report the rows that are undefined
         return function(*(evaluate(operand, column) for operand in operands))
 
@@ -256,8 +267,8 @@ def render(expression: Expression, nested: bool = False) -> str:
     operation, *operands = expression
     if operation == "column":
         return operands[0]
-    if operation in _FUNCTIONS:
-        return f"{operation}({render(operands[0])})"
+    if operation in _FUNCTIONS or operation in _THRESHOLDS:
+        return f"{operation}({', '.join(map(render, operands))})"
     left, right = (render(operand, nested=True) for operand in operands)
     text = f"{left}^{right}" if operation == "^" else f"{left} {operation} {right}"
     return f"({text})" if nested else text

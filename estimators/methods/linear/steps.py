@@ -87,7 +87,7 @@ class LeastSquaresSteps(Steps[OptionsT]):
         elif self._is_wide(weights):
             no_pilot = Solution.penalized(np.zeros(width))
             return Initial(no_pilot, None, weights, notes=(wide_note(stage),))
-        full = self._least_squares(weights, np.ones(width, bool))
+        full = self.least_squares(weights, np.ones(width, bool))
         return Initial(full, full, weights)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
@@ -121,7 +121,7 @@ class LeastSquaresSteps(Steps[OptionsT]):
             return super().refit(nuisance, initial, path, selection)
         if not self.penalty.refits:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
-        solution = self._least_squares(initial.weights, selection.support)
+        solution = self.least_squares(initial.weights, selection.support)
         return self.rule(replace(solution, exact=initial.full is not None))
 
     # The criteria that `select` minimises
@@ -218,7 +218,8 @@ class LeastSquaresSteps(Steps[OptionsT]):
         """The nonzero and the unpenalized coefficients, with their main effects."""
         return self.layout.with_main_effects((coef != 0) | self.free)
 
-    def _least_squares(self, weights: Floats, support: Flags) -> Solution:
+    def least_squares(self, weights: Floats, support: Flags) -> Solution:
+        """The unpenalized fit on a support."""
         coef = self.moments(weights).solve(support)
         coef[0] += self._y_mean
         return Solution(coef, support, ridge=np.zeros(len(coef)))

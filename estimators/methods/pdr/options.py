@@ -2,19 +2,19 @@
 
 from typing import Annotated, Literal
 
-from ..options import ExposureMode, From, GridRatio, GridSize, MethodOptions, Variant
+from ..forward.options import ForwardOptions
+from ..options import ExposureMode, From, GridRatio, GridSize, Variant
 
 
-class PDROptions(MethodOptions):
+class PDROptions(ForwardOptions):
     """Penalized doubly robust rules for count and binary outcomes."""
+
+    lasso_options = "initial", "grid_size", "grid_ratio", "tuning", "refit"
 
     name: Literal["pdr"] = "pdr"  # pyright: ignore[reportIncompatibleVariableOverride]
 
     variant: Variant = "default"
     """`paper` is the method exactly as published; the default mends its instability and dependence on units."""
-
-    penalty: Annotated[Literal["lasso", "none"], From("initial")] = "lasso"
-    """`lasso` selects modifiers by an adaptive lasso; `none` keeps them all."""
 
     weights: Annotated[Literal["balanced", "paper"] | None, From("initial")] = None
     """The weights for counts: `balanced` balances the arms' expected counts. For binary outcomes the two are the same.
@@ -52,8 +52,3 @@ class PDROptions(MethodOptions):
     def refits(self) -> bool:
         """Whether the selected terms are refitted without penalty."""
         return not self.paper if self.refit is None else self.refit
-
-    @property
-    def penalized(self) -> bool:
-        """Whether the method selects among the candidates."""
-        return self.penalty != "none"

@@ -1,4 +1,4 @@
-"""PDR's steps: balancing weights, an adaptive lasso with heredity, and an unpenalized refit."""
+"""PDR's steps: balancing weights, forward selection or an adaptive lasso, and an unpenalized refit."""
 
 from dataclasses import replace
 
@@ -19,6 +19,7 @@ from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..a_learning.ratios import RatioSteps
 from ..discrete import DiscreteSteps
+from ..forward import ForwardPath, forward_path, forward_selection, rule_with_thresholds
 from ..step_results import Initial, LambdaPath, Refit, Selection
 from ..steps import separation_notes, wide_note
 from ..tuning import adaptive_grid, as_path, grid_end_notes, held_out_losses, least_loss, split_rows
@@ -65,8 +66,8 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         if pilot is None:
             return self._penalized_initial(logits, full, *notes)
 
-        if full is None or options.paper or not options.penalized:
-            # The criterion then uses the deviance as it is, summed over the rows.
+        if full is None or options.paper or not options.penalized or options.selects_forward:
+            # Any criterion then uses the deviance as it is, summed over the rows.
             dispersion = 1 / stage.n_rows
             weights = self._weights(logits, pilot)
         else:
@@ -77,10 +78,12 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         return Initial(pilot, full, weights, dispersion, notes=notes)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        """The adaptive lasso's estimates at each λ."""
+        """The estimates as terms enter: one by one, or along the adaptive lasso's path."""
         options = self.options
         if not options.penalized:
             return super().path(nuisance, initial)
+        if options.selects_forward and initial.full is not None:
+            return forward_path(self.stage, self.glm(initial.weights), initial.full)
         usual = _PAPER_GRID if options.paper else adaptive_grid(self.stage, size=100, ratio=1e-3)
         grid = Grid(options.grid_size or usual.size, options.grid_ratio or usual.ratio)
         glm = self.glm(initial.weights)
@@ -90,6 +93,8 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         """Choose λ by the information criterion, or by cross-validation."""
         if not self.options.penalized:
             return super().select(nuisance, initial, path)
+        if isinstance(path, ForwardPath):
+            return forward_selection(self.stage, path)
         if self.options.tuning == "criterion":
             criterion = self._information_criterion(initial, path)
             index = int(criterion.argmin())
@@ -112,8 +117,15 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         narrow = initial.full is not None or not is_wide(self.stage)
         if narrow:  # keeping every main effect protects weak confounders, where the data allow it
             support |= ~self.layout.is_blip
+        logits = self.treatment_model.logits(nuisance)
+
+        def solve_all(design: StageDesign) -> Solution:
+            return PDRSteps(self.options, design, self.seed)._solve_equations(logits, np.ones(design.layout.width, bool))
+
         try:
-            solution = self._solve_equations(self.treatment_model.logits(nuisance), support)
+            if isinstance(path, ForwardPath) and path.thresholds:
+                return rule_with_thresholds(self, path, selection, solve_all)
+            solution = self._solve_equations(logits, support)
         except ConvergenceError:
             return self.rule(shrunken, Note("refit_failed"))
         already_warned = initial.full is not None and initial.full.ridge.any()

@@ -4,21 +4,21 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ..options import From, GridRatio, GridSize, MethodOptions, Variant
+from ..forward.options import ForwardOptions
+from ..options import From, GridRatio, GridSize, Variant
 
 _DEFAULT_ALPHA = 0.5
 
 
-class PDWOLSOptions(MethodOptions):
+class PDWOLSOptions(ForwardOptions):
     """Penalized dynamic weighted least squares, for continuous outcomes."""
+
+    lasso_options = "penalize_main_effects", "centre_treatment", "grid_size", "grid_ratio", "tuning", "refit"
 
     name: Literal["pdwols"] = "pdwols"  # pyright: ignore[reportIncompatibleVariableOverride]
 
     variant: Variant = "default"
     """`paper` is the published product form of strong heredity. The default is convex, and free of units."""
-
-    penalty: Annotated[Literal["lasso", "none"], From("initial")] = "lasso"
-    """`lasso` selects modifiers; `none` keeps them all, which is plain dWOLS."""
 
     weights: Annotated[Literal["overlap", "ipw"], From("initial")] = "overlap"
     """Balancing weights: overlap weights, or the inverse propensity."""
@@ -68,8 +68,3 @@ class PDWOLSOptions(MethodOptions):
     def refits(self) -> bool:
         """Whether the selected terms are refitted without penalty."""
         return not self.cross_validates if self.refit is None else self.refit
-
-    @property
-    def penalized(self) -> bool:
-        """Whether the method selects among the candidates."""
-        return self.penalty != "none"

@@ -1,4 +1,4 @@
-"""pdWOLS's steps: balancing weights, and a lasso with heredity."""
+"""pdWOLS's steps: balancing weights, and forward selection or a lasso with heredity."""
 
 from functools import cached_property
 
@@ -10,10 +10,12 @@ from ...data.information import require_narrow
 from ...data.resampling import CV_FOLDS
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance, overlap_weights
-from ...numerics.kernel import Grid, Moments, PenalizedPath, elastic_net_path
+from ...numerics.kernel import Glm, Grid, Moments, PenalizedPath, elastic_net_path
+from ...numerics.solution import Solution
+from ..forward import ForwardPath, forward_path, forward_selection, rule_with_thresholds
 from ..linear import Coordinates, LeastSquaresSteps, PenaltySettings
 from ..linear.steps import PAPER_CV_FOLDS
-from ..step_results import Initial
+from ..step_results import Initial, LambdaPath, Refit, Selection
 from ..tuning import adaptive_grid, heredity_factors
 from .options import PDWOLSOptions
 from .product_form import product_form_path
@@ -24,7 +26,7 @@ _SMALLEST_DIVISOR = 1e-300
 
 
 class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
-    """pdWOLS on one decision. λ is chosen in `LeastSquaresSteps.select`."""
+    """pdWOLS on one decision. The lasso's λ is chosen in `LeastSquaresSteps.select`."""
 
     def __init__(self, options: PDWOLSOptions, stage: StageDesign, seed: int) -> None:
         usual = _PAPER_GRID if options.paper else adaptive_grid(stage, size=50, ratio=1e-4)
@@ -35,6 +37,30 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
             refits=options.refits,
         )
         super().__init__(options, stage, seed, penalty)
+
+    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
+        """The estimates as terms enter: one by one, or along the lasso's path."""
+        stage = self.stage
+        if self.options.selects_forward and initial.full is not None:
+            return forward_path(stage, Glm(stage.family, stage.design, stage.y, initial.weights), initial.full)
+        return super().path(nuisance, initial)
+
+    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+        """The terms that were admitted, or those of the lasso's best λ."""
+        if isinstance(path, ForwardPath):
+            return forward_selection(self.stage, path)
+        return super().select(nuisance, initial, path)
+
+    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+        """The rule from the selected terms, with any steps and bends."""
+
+        def solve_all(design: StageDesign) -> Solution:
+            steps = PDWOLSSteps(self.options, design, self.seed)
+            return steps.least_squares(initial.weights, np.ones(design.layout.width, bool))
+
+        if isinstance(path, ForwardPath) and path.thresholds:
+            return rule_with_thresholds(self, path, selection, solve_all)
+        return super().refit(nuisance, initial, path, selection)
 
     @cached_property
     def free(self) -> Flags:

@@ -1,0 +1,115 @@
+"""The working model of forward selection: the chosen terms' effects, over a baseline that is already fitted.
+
+The baseline is that of the model with every candidate, averaged over the arms. So every main effect is in, and no
+modifier pays for its own. Balancing weights make the arms' contrasts uncorrelated with any function of the covariates,
+so that a term's score has mean zero if either the baseline or the treatment model is right.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import helmert
+from scipy.special import chdtrc
+
+from ...core.arrays import Floats, weighted_product
+from ...data.sampling import Sampling
+from ...numerics.cuts import Threshold
+from ...numerics.glm import regress
+from ...numerics.kernel import Design, Glm
+from ...numerics.score_test import score_test
+
+Key = tuple[int, ...] | Threshold  # columns of the basis that enter together, or a step or bend of a modifier
+
+_ALIASED = 1e-7  # the share of a column's sum of squares that the model leaves
+
+
+@dataclass(frozen=True)
+class Term:
+    """A candidate, with its standardised columns and a large change in each."""
+
+    key: Key
+    values: Floats
+    contrast: Floats
+
+
+class Evidence(NamedTuple):
+    """A score test of adding a term."""
+
+    working_p: float  # by the working variance: steadier, so it ranks the candidates
+    p: float  # by the scores' own variance: valid, so it admits them
+
+
+class WorkingModel:
+    """The weighted regression on some terms, of which the first holds the intercept. The offset is the baseline."""
+
+    def __init__(self, problem: Glm, terms: Sequence[Term], sampling: Sampling, overfit: float) -> None:
+        self.terms = tuple(terms)
+        self._sampling = sampling
+        self._overfit = overfit
+        self.arm = problem.design.group
+        self.coding = arm_contrasts(len(problem.design.multiplier))
+        self.columns = np.ascontiguousarray(np.hstack([term.values for term in terms]))
+        self._design = Design.interacted(self.columns, self.arm, self.columns.shape[1], self.coding)
+        contrast = np.concatenate([term.contrast for term in terms])[self._design.source]
+        self._solution = regress(replace(problem, design=self._design), contrast)
+
+        link = self._design.predict(self._solution.coef) + problem.offset
+        mean = problem.family.mean(link)
+        self.loss = float(problem.weights @ problem.family.loss(problem.y, link) / problem.weight)
+        self.weights = problem.weights * problem.family.variance(mean)
+        self.residuals = problem.weights * (problem.y - mean)
+        # With a floor under it, a perfect fit does not go on to select among rounding errors.
+        floor = 1e-14 * problem.loss_unit * problem.weights.mean()
+        dispersion = max(self.residuals @ self.residuals / self.weights.sum(), floor)
+        self.dispersion = float(dispersion * overfit * sampling.n_imputations)
+
+    @property
+    def effects(self) -> Floats:
+        """Each other arm's coefficients against the reference: shape (arms - 1, columns)."""
+        by_contrast = self._solution.coef.reshape(len(self.coding), -1)[1:]
+        return (self.coding[1:] - self.coding[0]) @ by_contrast
+
+    def evidence(self, values: Floats) -> Evidence:
+        """The test that these columns change no arm's effect, given the model's terms."""
+        products = np.hstack([values * contrast[self.arm, None] for contrast in self.coding.T])
+        size = self.weights @ products**2
+        by_arm = [(from_z, self.arm == arm) for arm, from_z in enumerate(self._design.from_z)]
+        cross = sum(from_z.T @ weighted_product(self.columns, self.weights * own, products) for from_z, own in by_arm)
+        coef = self._inverse_information @ cross
+        for from_z, own in by_arm:
+            products -= own[:, None] * (self.columns @ (from_z @ coef))
+        information = weighted_product(products, self.weights, products)
+        if not size.all() or np.linalg.eigvalsh(information / np.sqrt(np.outer(size, size)))[0] < _ALIASED:
+            return Evidence(1.0, 1.0)
+
+        totals = self.residuals @ products
+        working_p = chdtrc(len(totals), totals @ np.linalg.solve(information, totals) / self.dispersion)
+        products *= self.residuals[:, None]
+        test = score_test(products, self._sampling.cluster, self._sampling.imputation, self._overfit)
+        return Evidence(float(working_p), test.p)
+
+    def wald_p_values(self) -> list[float]:
+        """For each term, the working test that it could be dropped."""
+        position = np.repeat(np.arange(len(self.terms)), [len(term.contrast) for term in self.terms])
+        owner = np.concatenate([np.full(len(position), -1), np.tile(position, len(self.coding) - 1)])
+        p_values = []
+        for number in range(len(self.terms)):
+            own = owner == number
+            coef = self._solution.coef[own]
+            statistic = coef @ np.linalg.solve(self._inverse_information[np.ix_(own, own)], coef)
+            p_values.append(float(chdtrc(len(coef), statistic / self.dispersion)))
+        return p_values
+
+    @cached_property
+    def _inverse_information(self) -> Floats:
+        ridge = self._solution.ridge + 1e-12 * self.weights.sum()
+        return np.linalg.inv(self._design.gram(self.weights) + np.diag(ridge))
+
+
+@cache
+def arm_contrasts(n_arms: int) -> Floats:
+    """Orthogonal contrasts, each with a mean square of 1 over the arms: shape (arms, arms - 1)."""
+    return helmert(n_arms).T * np.sqrt(n_arms)

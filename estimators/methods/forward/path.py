@@ -1,0 +1,93 @@
+"""Forward selection as a method's `path`, `select` and `refit`.
+
+The path has a point for each number of terms that entered. Its λ is the evidence, as a z, that was asked of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from ...core.arrays import Floats
+from ...data.stage_design import StageDesign
+from ...numerics.cuts import SHAPES, Threshold
+from ...numerics.kernel import Glm
+from ...numerics.solution import Solution
+from ...rules.blip import Blip
+from ...rules.curves import StepsAndBends
+from ..step_results import LambdaPath, Refit, Selection
+from ..steps import Steps, separation_notes
+from .model import WorkingModel
+from .search import ForwardSearch
+
+_LEAST_P = 1e-300
+_LEAST_Z = 0.01
+
+
+@dataclass(frozen=True)
+class ForwardPath(LambdaPath):
+    """The working model's linear terms after each entry. Only the last entry can have been refused."""
+
+    criterion: Floats  # summed over the entries: the squared z that was asked, less that found
+    n_admitted: int
+    thresholds: tuple[Threshold, ...]  # of the model after the last admitted entry
+
+
+def forward_path(stage: StageDesign, glm: Glm, full: Solution) -> ForwardPath:
+    """Run the search. Only the models' coefficients are kept, as each holds columns as long as the data."""
+    search = ForwardSearch(stage, glm, full)
+    coefs, losses = [_coefficients(stage, search.start)], [search.start.loss]
+    found, asked = [], []
+    thresholds: list[Threshold] = []
+    n_admitted = 0
+    for entry in search.entries():
+        coefs.append(_coefficients(stage, entry.model))
+        losses.append(entry.model.loss)
+        found.append(_z(entry.p))
+        asked.append(_z(entry.level))
+        if entry.admitted:
+            n_admitted += 1
+            thresholds = [term.key for term in entry.model.terms if isinstance(term.key, Threshold)]
+    first = 1.25 * max(found[:1] + asked[:1], default=1.0)
+    lambdas = np.minimum.accumulate([first, *found]) * 0.999 ** np.arange(len(coefs))  # so that no two are equal
+    criterion = np.cumsum([0, *(np.square(asked) - np.square(found))])
+    thresholds.sort(key=lambda term: (term.column, term.cut, SHAPES.index(term.shape)))
+    return ForwardPath(lambdas, np.array(coefs), np.array(losses), criterion, n_admitted, tuple(thresholds))
+
+
+def forward_selection(stage: StageDesign, path: ForwardPath) -> Selection:
+    """Every main effect, and the linear terms that were admitted."""
+    layout = stage.layout
+    support = (path.coefs[path.n_admitted] != 0) | layout.free | ~layout.is_blip
+    return Selection(support, path.n_admitted, path.criterion)
+
+
+def rule_with_thresholds(
+    steps: Steps[Any], path: ForwardPath, selection: Selection, solve: Callable[[StageDesign], Solution]
+) -> Refit:
+    """The rule of the selected terms, steps and bends. `solve` fits the method to every column of another design."""
+    selected = steps.layout.blip_terms(selection.support)
+    kept = np.flatnonzero(selected[0, 1:])
+    design = steps.stage.with_modifiers(kept, path.thresholds)
+    solution = solve(design)
+    of_lines, of_thresholds = np.hsplit(design.layout.blip_coefficients(solution.coef), [1 + len(kept)])
+    coef = np.zeros(selected.shape)
+    coef[:, [0, *(1 + kept)]] = of_lines
+    blip = Blip(coef, StepsAndBends.of(path.thresholds, of_thresholds))
+    return steps.rule_without_solution(blip, *separation_notes(design, solution))
+
+
+def _coefficients(stage: StageDesign, model: WorkingModel) -> Floats:
+    """The blip's coefficients of the linear terms, in the stage's layout."""
+    layout = stage.layout
+    columns = np.concatenate([[-1] if isinstance(term.key, Threshold) else term.key for term in model.terms])
+    blips = np.zeros((stage.n_arms - 1, layout.n_blip))
+    blips[:, columns[columns >= 0]] = model.effects[:, columns >= 0]
+    return np.concatenate([np.zeros(layout.n_main), blips.ravel()])
+
+
+def _z(p: float) -> float:
+    """The normal deviate that has this two-sided p-value."""
+    return max(float(-ndtri(max(p, _LEAST_P) / 2)), _LEAST_Z)
