@@ -242,7 +242,8 @@ def study(
     """Rerun a simulation study, and print our figures beside the published ones.
 
     Args:
-        name: pdr, pdwols, penalized_g, benefit_score, value_search, coverage, verdict or missing.
+        name: pdr, pdwols, penalized_g, benefit_score, value_search, coverage, verdict, missing,
+            confounding, selection or follow_up.
         replicates: Simulated data sets for each design and method. Default: the study's own.
         out: The folder for the cache and the table.
     """

@@ -8,6 +8,7 @@ from ..estimators.data.dataset import Dataset
 from ..estimators.data.learned import Learned
 from ..estimators.inference.bootstrap import Replicates
 from ..estimators.inference.comparison import Compared
+from ..estimators.inference.negative_controls import ControlScores
 from ..estimators.inference.policy_value import Folds
 from ..estimators.inference.sample_splitting import Split
 from ..estimators.inference.standard_errors import Sandwich
@@ -16,7 +17,7 @@ from ..estimators.methods import fitting
 from ..estimators.methods.step_results import Initial, LambdaPath, Refit, Selection
 from ..estimators.nuisance.overlap import Overlap
 from ..estimators.nuisance.propensity import Nuisance
-from ..estimators.pipeline import steps
+from ..estimators.pipeline import controls, steps
 from ..estimators.pipeline.inputs import FollowUpWeights
 from ..estimators.pipeline.preparation import impute_and_trim
 from ..tasks.runtime.caching import cached_task
@@ -30,6 +31,7 @@ PIPELINE = (
     cached_task("validate", validate, returns=Validated),
     cached_task("prepare", impute_and_trim, returns=Dataset),  # if the plan imputes or trims
     cached_task("cohort", steps.check_cohort, returns=steps.CohortSize),
+    cached_task("controls", controls.read_controls, returns=controls.TypedControls),  # if the plan names any
     # Nuisance models: the first two once, the others per stage
     cached_task("ipcw", steps.fit_ipcw, returns=steps.ObservationWeights),  # if outcomes can be censored or missing
     cached_task("follow-up", steps.fit_follow_up, returns=FollowUpWeights),  # if a count has follow-up times
@@ -51,6 +53,7 @@ PIPELINE = (
     cached_task("value", steps.cross_fit_value, returns=Folds),
     cached_task("subgroups", steps.validate_subgroup_effects, returns=SubgroupEffects),
     cached_task("compare", steps.compare_method, returns=Compared),
+    cached_task("control", controls.score_control, returns=ControlScores),
     # The report
     cached_task("report", write_report, returns=Report),
 )

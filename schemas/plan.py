@@ -18,6 +18,7 @@ from ..estimators.pipeline.inputs import Settings
 from ..estimators.spec.criteria import Filter
 from ..estimators.spec.disclosure import Disclosure
 from ..estimators.spec.inference import Inference
+from ..estimators.spec.negative_control import NegativeControl
 from ..estimators.spec.specification import Missing, Name, Outcome, Specification, StagePlan, StageTerms, Treatment
 from ..estimators.terms.grammar import valid_terms
 from .data import Data
@@ -64,6 +65,9 @@ class Plan(StageTerms):
     inference: Inference = Inference()
     """How uncertainty is measured."""
 
+    negative_controls: tuple[NegativeControl, ...] = ()
+    """Outcomes that treatment cannot have changed. An effect on one shows a bias, and overrules the verdict."""
+
     eligibility: tuple[Filter, ...] = ()
     """Criteria for who is analysed, applied in order. Each is a line of the cohort flow."""
 
@@ -94,7 +98,9 @@ class Plan(StageTerms):
             kind = "visits" if _peek(given.get("data"), "time") else _peek(given.get("outcome"), "type")
             method = {"name": DEFAULT_METHODS.get(str(kind), "pdr")} | _without_nulls(method)
         if isinstance(given.get("compare"), list | tuple):
-            given["compare"] = [{"name": item} if isinstance(item, str) else _without_nulls(item) for item in given["compare"]]
+            given["compare"] = [
+                {"name": item} if isinstance(item, str) else _without_nulls(item) for item in given["compare"]
+            ]
         return given | {"method": method}
 
     @field_validator("name")
@@ -130,6 +136,7 @@ class Plan(StageTerms):
             method=method_for(self.method, self.format_version),
             compare=tuple(method_for(other, self.format_version) for other in self.compare),
             inference=self.inference,
+            negative_controls=self.negative_controls,
             disclosure=self.disclosure,
             seed=self.seed,
         )

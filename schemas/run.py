@@ -6,6 +6,8 @@ from typing import Literal
 
 from pydantic import BaseModel
 
+from ..estimators.results.verdict import VerdictName
+
 Status = Literal["computed", "cached"]
 
 
@@ -31,7 +33,7 @@ class Findings(BaseModel):
     """One sentence per stage."""
 
     gain: Gain | None
-    verdict: Literal["tailoring_helps", "no_evidence", "not_assessed"]
+    verdict: VerdictName
     conclusion: list[str]
     """The gain and the verdict, as sentences."""
 

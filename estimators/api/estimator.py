@@ -25,6 +25,7 @@ from ..pipeline.preparation import needs_preparing
 from ..results.fit import Fit
 from ..rules.rule import Table
 from ..spec.inference import Inference
+from ..spec.negative_control import NegativeControl
 from ..spec.specification import Better, LearnerChoice, OutcomeType, Specification
 from ..terms import Columns
 from .calls import callers_stack_level, naming_unknown_keywords
@@ -104,6 +105,7 @@ class Estimator(Options, metaclass=_EstimatorType):
         inference: Inference | Mapping[str, Any] | None = None,
         outcome_learner: LearnerChoice | None = None,
         compare: Sequence["Estimator"] = (),
+        negative_controls: Table | None = None,
     ) -> Fit:
         """Estimate the rule for one decision. Inputs are matched by position; pandas inputs must share one index.
 
@@ -155,6 +157,8 @@ class Estimator(Options, metaclass=_EstimatorType):
             The outcome model behind the value, in place of `inference.learner`.
         compare : list of estimators
             Other methods to run on the same patients and folds, for `Fit.comparison`.
+        negative_controls : data frame or array, optional
+            Outcomes that treatment cannot have changed. An effect on one overrules the verdict.
 
         Returns
         -------
@@ -187,6 +191,7 @@ class Estimator(Options, metaclass=_EstimatorType):
             inference=inference,
             outcome_learner=outcome_learner,
             compare=compare,
+            negative_controls=negative_controls,
         )
 
     @naming_unknown_keywords
@@ -206,6 +211,7 @@ class Estimator(Options, metaclass=_EstimatorType):
         inference: Inference | Mapping[str, Any] | None = None,
         outcome_learner: LearnerChoice | None = None,
         compare: Sequence["Estimator"] = (),
+        negative_controls: Table | None = None,
     ) -> Fit:
         """Estimate a dynamic treatment regime: a rule for each of several decisions.
 
@@ -217,6 +223,8 @@ class Estimator(Options, metaclass=_EstimatorType):
             The decisions, in order. Every input has one row per patient.
         exposure, event, horizon, id, time, cluster, weight, missing, inference, outcome_learner, compare
             As the arguments of `fit`.
+        negative_controls : data frame or array, optional
+            Likewise.
 
         Returns
         -------
@@ -235,6 +243,7 @@ class Estimator(Options, metaclass=_EstimatorType):
         }
         roles = {"id": id, "time": time, "cluster": cluster, "weight": weight}
         columns = {role: inputs.vector(values, role) for role, values in roles.items()}
+        controls = inputs.table(negative_controls, "negative controls", "control")
         specification = Specification.parse(columns | {"outcome": outcome, "stages": plans, "missing": missing})
         handling = in_format(specification.missing, self.format_version)
         settings = Settings(
@@ -242,6 +251,7 @@ class Estimator(Options, metaclass=_EstimatorType):
             method=self._method(),
             compare=self._compared_methods(compare),
             inference=_inference(inference, outcome_learner, self.format_version),
+            negative_controls=tuple(NegativeControl(column=name) for name in controls),
             seed=self.seed,
             own_propensity_learners=tuple(own_learner(stage.propensity_learner) for stage in stages),
             own_outcome_learner=own_learner(outcome_learner),

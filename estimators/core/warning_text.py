@@ -78,6 +78,17 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "For {rows} some arm had a propensity under {bound:.0%}. "
         "Effects in such patients rest on the model more than on the data."
     ),
+    "no_support": (
+        "An arm was almost never given to some patients: {regions:parts}. The arms cannot be compared there, so any "
+        "advice for them is extrapolated, and is marked `unsupported`. Exclude them under `eligibility`, or set "
+        "`inference.population: overlap`."
+    ),
+    "unsupported_advice": "The rule gives {rows} an arm that patients like them almost never received.",
+    "imbalance": (
+        "After weighting, the arms still differ in {terms:few_names}, by up to {largest:.2f} standard deviations. "
+        "The estimates lean on the outcome model to make up for that. If overlap is poor, set "
+        "`inference.population: overlap`."
+    ),
     "propensity_clipped": {
         "plan": "As the plan asks, {rows} had a propensity raised to {bound:g}.",
         "learner": "The {model} was held within {bound:.0%} and {upper:.0%} for {rows}.",
@@ -142,11 +153,21 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "A handful of patients supply most of the uncertainty in a policy's value, so the gain and verdict are "
         "fragile. Look for rare categories, extreme outcomes and extreme propensities."
     ),
+    "control_failed": (
+        "Treatment appears to change {columns:names}, which it cannot. Something that is not in the data, or not "
+        "modelled, differs between the arms, and may bias every result here."
+    ),
+    "control_unavailable": "The negative control '{column}' could not be checked. {error:parts}",
+    "carry_over": (
+        "Treatment also changes the next visit's outcome, by about {effect:+.2g}. The rule and the policies' values "
+        "leave that out, so they do not show what treating at every visit would achieve."
+    ),
     "value_unavailable": "The rule's gain could not be estimated, because a fold could not be fitted. {error:parts}",
 }
 
 _FORMS: dict[str, Callable[[Any], str]] = {
     "names": quoted,
+    "few_names": lambda names: quoted(names, most=3),
     "many_names": lambda names: quoted(names, most=20),
     "parts": joined,
     "count_then_reason": lambda counts: "; ".join(f"{rows} {reason}" for reason, rows in counts.items()),

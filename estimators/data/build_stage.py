@@ -15,6 +15,7 @@ from ..terms.encoding import RARE, SMALLEST_LEVEL
 from .cohort import StageData
 from .covariates import Covariates
 from .nonlinear_terms import Baseline, add_nonlinear_terms
+from .sources import Sources
 
 SMALLEST_ARM = 5
 
@@ -55,6 +56,7 @@ def build_stage(
         arm=arm,
         covariates=covariates,
         encoding=modifiers,
+        sources=Sources.of(encoding, columns),
         forced=np.array(forced, bool),
         propensity_covariates=propensity_covariates,
         known_propensity=_known_propensity(columns, plan.propensity, len(arms)),

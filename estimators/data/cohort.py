@@ -16,6 +16,7 @@ from .covariates import Covariates
 from .dropout import Dropout
 from .learned import Learned
 from .sampling import Sampling
+from .sources import Sources
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,7 @@ class StageData:
     arm: Ints  # each row's position in `arms`
     covariates: Covariates  # the modifiers, then the confounders
     encoding: Encoding  # of the modifiers
+    sources: Sources
     forced: Flags  # per modifier
     propensity_covariates: Covariates | None  # None: the same as `covariates`
     known_propensity: Floats | None  # (arms, rows)

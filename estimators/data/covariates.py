@@ -35,9 +35,15 @@ class Covariates:
             object.__setattr__(self, "cut_points", CutPoints(self.matrix))
 
     def cuts(self, columns: Iterable[int], copies: int) -> tuple[Cuts, Ints]:
-        """Round cut points on some columns, and the rows that they cover: all, unless there are very many."""
+        """Round cut points on some columns, and the `searched_rows` that they cover."""
         assert self.cut_points is not None
         return self.cut_points.at(self.rows, tuple(columns), copies)
+
+    @property
+    def searched_rows(self) -> Ints:
+        """The rows that searches for cut points cover: all, unless there are very many."""
+        assert self.cut_points is not None
+        return self.cut_points.searched_among(self.rows)
 
     @property
     def all_names(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Round cut points on a cohort's covariates. They are found once, from no outcome, and serve every fold and resample."""
+"""Round cut points on a cohort's covariates. They owe nothing to the outcome, and serve every fold and resample."""
 
 from functools import cached_property
 
@@ -22,8 +22,12 @@ class CutPoints:
         searched, position = self._searched
         if columns not in self._by_columns:
             self._by_columns[columns] = Cuts.of(searched, columns, round_points, copies)
-        members = np.flatnonzero(position[rows] >= 0)
+        members = self.searched_among(rows)
         return self._by_columns[columns].at_rows(position[rows[members]]), members
+
+    def searched_among(self, rows: Ints) -> Ints:
+        """Where the searched rows are among these rows of the matrix."""
+        return np.flatnonzero(self._searched[1][rows] >= 0)
 
     @cached_property
     def _searched(self) -> tuple[Floats, Ints]:

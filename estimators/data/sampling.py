@@ -36,6 +36,10 @@ class Sampling:
         """The number of stacked copies; 1 without imputation."""
         return 1 if self.imputation is None else int(self.imputation.max()) + 1
 
+    def copies_among(self, rows: Flags) -> int:
+        """How many of the copies have any of these rows. For Rubin's rules, one copy is fitted at a time."""
+        return 1 if self.imputation is None else len(np.unique(self.imputation[rows]))
+
     def each_imputation(self) -> list[Flags]:
         """The rows of each copy."""
         if self.imputation is None:

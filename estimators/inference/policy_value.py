@@ -96,10 +96,6 @@ def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcom
     blips = [fit.refit.blip for fit in fit_sample(method, nuisances.training, seed)]
     rule = np.array([blip.choose(stage.modifiers, direction) for blip, stage in zip(blips, cohort.stages, strict=True)])
     propensities, n_raised = nuisances.propensities()
-    fixed = []
-    for arms in _fixed_policies(cohort):
-        policy = np.broadcast_to(arms[:, None], rule.shape)
-        fixed.append(_aipw_scores(sample, rows, policy, propensities, nuisances.q_functions(policy))[0])
     modifiers = cohort.stages[0].modifiers[rows]
     return Fold(
         rows=rows,
@@ -108,9 +104,18 @@ def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcom
         best_other_arm=replace(blips[0], cutoff=-np.inf).choose(modifiers, direction),
         propensities=propensities,
         expected=nuisances.q_functions(rule),
-        fixed=np.array(fixed),
+        fixed=fixed_policy_scores(sample, nuisances, propensities),
         n_raised=n_raised,
     )
+
+
+def fixed_policy_scores(sample: Sample, nuisances: FoldNuisances, propensities: Floats) -> Floats:
+    """A fold's AIPW scores of each policy that gives everybody the same arms."""
+    scores = []
+    for arms in fixed_policies(sample.cohort):
+        policy = np.broadcast_to(arms[:, None], (len(arms), len(sample.cohort)))
+        scores.append(_aipw_scores(sample, nuisances.held_out, policy, propensities, nuisances.q_functions(policy))[0])
+    return np.array(scores)
 
 
 def gather_folds(chunks: Sequence[Folds], sample: Sample, capacity: float | None) -> CrossFit:
@@ -134,7 +139,7 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, capacity: float | None
         rule=in_order(of_rule for of_rule, _ in scores),
         disagreement=in_order(_disagreement(sample, fold, rules) for fold in folds),
         fixed=in_order(fold.fixed for fold in folds),
-        fixed_arms=_fixed_policies(cohort),
+        fixed_arms=fixed_policies(cohort),
         observed=cohort.outcome.aipw_scores(cohort.outcome.y, expected, sample.observation_weights),
         arm_scores=tuple(in_order(by_arm[k] for _, by_arm in scores)[:, cohort.reaching(k)] for k in stages),
         choices=tuple(in_order(fold.rule[k, fold.rows] for fold in folds)[cohort.reaching(k)] for k in stages),
@@ -191,7 +196,7 @@ def _rests_on_few(held_out: HeldOut, sampling: Sampling) -> bool:
     return bool((2 * largest.sum(axis=1) > squares.sum(axis=1)).any())
 
 
-def _fixed_policies(cohort: Cohort) -> Ints:
+def fixed_policies(cohort: Cohort) -> Ints:
     """Every sequence of arms; if those are too many, the ones that stay with one arm throughout."""
     n_arms = [len(stage.arms) for stage in cohort.stages]
     if math.prod(n_arms) <= _MOST_FIXED_POLICIES:

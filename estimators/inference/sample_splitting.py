@@ -1,7 +1,8 @@
 """Split-sample intervals: select on one half of the patients, and estimate on the other.
 
 They alone stay valid for a term *because* it was selected. The second half fits every candidate, so an error of
-selection in the first cannot bias it.
+selection in the first cannot bias it. It fits the selected terms alone if it is too small for that, or if they have
+steps or bends, whose meaning other candidates would change.
 """
 
 from collections.abc import Sequence
@@ -9,43 +10,66 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Flags, Ints
+from ..core.arrays import Flags
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..data.cohort import Cohort
 from ..data.resampling import FoldMaker
 from ..methods.fitting import fit_sample, fit_without_selection
 from ..methods.method import Method
+from ..methods.step_results import Refit
 from ..nuisance.censoring import weighted_sample
+from ..spec.inference import Correction
 from .standard_errors import Sandwich, SandwichEstimator
+
+_TOO_WIDE = ("It is too small for an unpenalized model of these terms.",)
 
 
 @dataclass(frozen=True)
 class Split(Result):
-    """What the halves gave; nothing but a warning if one could not be fitted."""
+    """What the halves gave, per stage; nothing but a warning if one could not be fitted."""
 
-    selected: tuple[Flags, ...] = ()  # per stage, on the first half
-    estimates: tuple[Sandwich, ...] = ()  # on the second
-    clusters: Ints | None = None  # of the second
+    terms: tuple[tuple[str, ...], ...] = ()  # the modifiers of the second half's model
+    selected: tuple[Flags, ...] = ()  # which of them, after the intercept, the first half selected for each arm
+    estimates: tuple[Sandwich, ...] = ()
 
 
-def fit_half(method: Method, cohort: Cohort, half: int, hc3: bool, seed: int) -> Split:
-    """Half 0 selects, and half 1 estimates."""
-    rows = np.flatnonzero(FoldMaker(cohort, seed)("split", 2) == half)
-    try:
-        sample = weighted_sample(cohort.take(rows))
-        if half == 0:
-            return Split(selected=tuple(fit.refit.selected for fit in fit_sample(method, sample, seed)))
+def split_sample_intervals(method: Method, cohort: Cohort, correction: Correction, seed: int) -> Split:
+    """Select on one half, and estimate on the other."""
+    half = FoldMaker(cohort, seed)("split", 2)
+    first, second = (cohort.take(np.flatnonzero(half == number)) for number in (0, 1))
+
+    def estimated(second: Cohort, selected: Sequence[Flags]) -> Split:
+        sample = weighted_sample(second)
         fits = fit_without_selection(method, sample, seed)
-        estimates = SandwichEstimator(method, sample, hc3, seed).all_stages(fits)
-        return Split(estimates=tuple(estimates), clusters=sample.cohort.sampling.cluster)
+        estimates = SandwichEstimator(method, sample, correction, seed).all_stages(fits)
+        return Split(tuple(stage.encoding.names for stage in second.stages), tuple(selected), tuple(estimates))
+
+    try:
+        rules = [fit.refit for fit in fit_sample(method, weighted_sample(first), seed)]
+        split = None
+        if not any(rule.blip.thresholds for rule in rules):
+            split = estimated(second, [rule.selected for rule in rules])
+        if split is None or (not all(_has_intervals(split)) and method.format_version > 1):
+            split = estimated(*_with_selected_terms(second, rules))
     except DataError as error:
         return Split(notes=(Note("split_unavailable", error=error.parts),))
+    if all(_has_intervals(split)):
+        return split
+    kept = split if any(_has_intervals(split)) else Split()
+    return replace(kept, notes=(Note("split_unavailable", error=_TOO_WIDE),))
 
 
-def gather_halves(halves: Sequence[Split]) -> Split:
-    """Some halves as one result, which is the first failure if there is any."""
-    for half in halves:
-        if half.notes:
-            return half
-    return replace(halves[-1], selected=halves[0].selected)
+def _with_selected_terms(cohort: Cohort, rules: Sequence[Refit]) -> tuple[Cohort, list[Flags]]:
+    """The cohort whose modifiers are just the rules' terms; and which of those each arm has."""
+    stages, selected = [], []
+    for stage, rule in zip(cohort.stages, rules, strict=True):
+        kept = np.flatnonzero(rule.selected_terms[:, 1 : 1 + len(stage.forced)].any(axis=0))
+        stages.append(stage.with_modifiers(kept, rule.blip.thresholds))
+        thresholds = range(1 + len(stage.forced), rule.selected_terms.shape[1])
+        selected.append(rule.selected_terms[:, [0, *(1 + kept), *thresholds]])
+    return replace(cohort, stages=tuple(stages)), selected
+
+
+def _has_intervals(split: Split) -> list[bool]:
+    return [bool(np.isfinite(sandwich.full).any()) for sandwich in split.estimates]

@@ -21,9 +21,21 @@ from ..methods.method import Method
 from ..methods.step_results import StageFit
 from ..methods.steps import Estimated, Steps
 from ..nuisance.propensity import Nuisance
-from ..numerics.sandwich import FEWEST_CLUSTERS, Influence, covariance, rubin
+from ..numerics.sandwich import (
+    FEWEST_CLUSTERS,
+    Influence,
+    UnitInfluence,
+    cluster_df,
+    covariance,
+    rubin,
+    rubin_df,
+    size_factors,
+)
+from ..numerics.score_test import JointTest
 from ..numerics.solution import Solution
 from ..rules.blip import Blip
+from ..spec.inference import Correction
+from .joint_test import MOST_UNITS, SlopeScores, pooled_slope_test, slope_test, without_slopes
 
 _TIE = 10.83  # chi-squared with one degree of freedom, at 0.001
 
@@ -44,6 +56,9 @@ class Sandwich(Result):
     full: Floats  # the estimates of the model with every candidate
     full_centre: Floats  # of its intervals: the estimates less any small-sample bias
     full_covariance: Floats
+    df: Floats  # of those intervals
+    joint_test: JointTest | None  # None: by Wald's statistic
+    slope_scores: SlopeScores | None  # what imputed copies' tests are pooled by
     refit_covariance: Floats  # of the rule's coefficients, ignoring their selection
     stacks_treatment_model: bool
     treated_as_known: tuple[Estimated, ...]
@@ -59,7 +74,7 @@ class SandwichEstimator:
 
     method: Method
     sample: Sample
-    hc3: bool  # whether to correct for leverage and small-sample bias
+    correction: Correction
     seed: int
 
     def all_stages(self, fits: Sequence[StageFit]) -> list[Sandwich]:
@@ -73,7 +88,7 @@ class SandwichEstimator:
             refitted = self._refitted(fits, weight)
             by_copy.append((self._backwards(refitted, weight), [fit.refit.coefficients.ravel() for fit in refitted]))
         return [
-            _pooled([sandwiches[index] for sandwiches, _ in by_copy], [rules[index] for _, rules in by_copy])
+            self._pooled([sandwiches[index] for sandwiches, _ in by_copy], [rules[index] for _, rules in by_copy])
             for index in range(len(fits))
         ]
 
@@ -85,7 +100,7 @@ class SandwichEstimator:
         # A chain is broken if a later stage has no standard errors to pass on. Then this stage has none either.
         steps = self._steps(index, refit_chain, weight)
         solution = None if later and not refit_chain else fit.refit.solution
-        refit_covariance, own_refit_chain = _covariance(steps, fit.nuisance, solution, refit_chain, self.hc3)
+        refit_covariance, own_refit_chain = _covariance(steps, fit.nuisance, solution, refit_chain, self.correction)
 
         full = None if later else fit.initial.full
         if full_chain:
@@ -95,18 +110,26 @@ class SandwichEstimator:
         if full is fit.refit.solution and not later:
             full_covariance, own_full_chain = refit_covariance, own_refit_chain
         else:
-            full_covariance, own_full_chain = _covariance(steps, fit.nuisance, full, full_chain, self.hc3)
+            full_covariance, own_full_chain = _covariance(steps, fit.nuisance, full, full_chain, self.correction)
 
         estimates = np.full((2, len(full_covariance)), np.nan)
         if full:
-            centre = full.coef - steps.bias(fit.nuisance, full) if self.hc3 else full.coef
+            centre = full.coef - steps.bias(fit.nuisance, full) if self.correction != "hc0" else full.coef
             estimates = steps.layout.blip_coefficients(np.array([full.coef, centre])).reshape(2, -1)
         estimates[:, np.isnan(full_covariance.diagonal())] = np.nan
         thin = _in_few_clusters(steps.stage)
+        sampling = steps.stage.whole.sampling
+        is_auto = self.correction == "auto"
+        joint_test = slope_scores = None
+        if is_auto and full and full.exact:
+            joint_test, slope_scores = _test_slopes(steps, fit, full, full_chain, estimates[1], full_covariance)
         return Sandwich(
             full=estimates[0],
             full_centre=estimates[1],
             full_covariance=full_covariance,
+            df=np.full(len(full_covariance), cluster_df(sampling.cluster, sampling.weights if is_auto else None)),
+            joint_test=joint_test,
+            slope_scores=slope_scores,
             refit_covariance=refit_covariance,
             stacks_treatment_model=fit.nuisance.model is not None,
             treated_as_known=steps.treated_as_known(fit),
@@ -142,26 +165,55 @@ class SandwichEstimator:
             stage = stage.reweighted(weight, stage.whole_y)
         return self.method.steps(stage, self.seed)
 
+    def _pooled(self, sandwiches: Sequence[Sandwich], rules: Sequence[Floats]) -> Sandwich:
+        """One stage's sandwich by Rubin's rules, from each imputed copy's sandwich and rule."""
+        estimates = np.array([sandwich.full for sandwich in sandwiches])
+        full, full_covariance = rubin(estimates, np.array([sandwich.full_covariance for sandwich in sandwiches]))
+        _, refit_covariance = rubin(np.array(rules), np.array([sandwich.refit_covariance for sandwich in sandwiches]))
+        df = sandwiches[0].df
+        if self.correction == "auto":
+            df = rubin_df(estimates, full_covariance.diagonal(), df[0])
+        scores = [sandwich.slope_scores for sandwich in sandwiches if sandwich.slope_scores]
+        return replace(
+            sandwiches[0],
+            full=full,
+            full_centre=np.mean([sandwich.full_centre for sandwich in sandwiches], axis=0),
+            full_covariance=full_covariance,
+            df=df,
+            joint_test=pooled_slope_test(scores) if len(scores) == len(sandwiches) else None,
+            refit_covariance=refit_covariance,
+            details=(),  # one copy's would pass for the whole
+        )
 
-def _pooled(sandwiches: Sequence[Sandwich], rules: Sequence[Floats]) -> Sandwich:
-    """One stage's sandwich by Rubin's rules, from each imputed copy's sandwich and rule."""
-    full, full_covariance = rubin(
-        np.array([sandwich.full for sandwich in sandwiches]),
-        np.array([sandwich.full_covariance for sandwich in sandwiches]),
-    )
-    _, refit_covariance = rubin(np.array(rules), np.array([sandwich.refit_covariance for sandwich in sandwiches]))
-    return replace(
-        sandwiches[0],
-        full=full,
-        full_centre=np.mean([sandwich.full_centre for sandwich in sandwiches], axis=0),
-        full_covariance=full_covariance,
-        refit_covariance=refit_covariance,
-        details=(),  # one copy's would pass for the whole
-    )
+
+def _test_slopes(
+    steps: Steps, fit: StageFit, full: Solution, later: LaterStages | None, centre: Floats, wald_covariance: Floats
+) -> tuple[JointTest | None, SlopeScores]:
+    """The score test of every slope that has an interval; on very many units, only what Wald's test needs."""
+    stage, layout = steps.stage, steps.layout
+    if stage.sampling.n_units > MOST_UNITS:
+        is_slope = np.arange(len(centre)) % (1 + len(stage.data.forced)) > 0
+        tested_covariance = np.nan_to_num(wald_covariance) * np.outer(is_slope, is_slope)
+        return None, SlopeScores(np.nan_to_num(centre), tested_covariance)
+    tested = ((layout.source > 0) & (full.ridge == 0) & ~_in_few_clusters(stage))[full.support & layout.is_blip]
+    influence = steps.influence(fit.nuisance, without_slopes(layout, full))
+    if isinstance(influence, UnitInfluence):
+        return slope_test(influence.by_unit[0], None, tested, fit.initial.weights, layout.n_main)
+    by_row = stage.in_whole(influence.rows(None, hc3=False))
+    if later:
+        inherited = _inherited(stage, influence, later)
+        by_row = by_row + inherited - inherited.mean(axis=0)
+    return slope_test(by_row, stage.whole.sampling.cluster, tested, fit.initial.weights, layout.n_main)
+
+
+def _inherited(stage: StageDesign, influence: Influence, later: LaterStages) -> Floats:
+    """Each row's influence by way of the later stages' estimates."""
+    per_link = influence.per_outcome(slice(None)) * stage.outcome.pseudo_outcome_slope(stage.y)[:, None]
+    return later.influence @ (later.gradient.T @ stage.in_whole(per_link))
 
 
 def _covariance(
-    steps: Steps, nuisance: Nuisance, solution: Solution | None, later: LaterStages | None, hc3: bool
+    steps: Steps, nuisance: Nuisance, solution: Solution | None, later: LaterStages | None, correction: Correction
 ) -> tuple[Floats, LaterStages | None]:
     """The covariance of a solution's blip in the data's units, and what the stage before needs of it."""
     stage, layout = steps.stage, steps.layout
@@ -171,12 +223,15 @@ def _covariance(
 
     cluster = stage.whole.sampling.cluster
     influence = steps.influence(nuisance, solution)
-    if later or stage.index:  # stages pass on each row's influence; a lone stage needs only its products
+    hc3 = correction != "hc0"
+    by_size = correction == "auto" and cluster is not None and isinstance(influence, Influence)
+    if later or stage.index or by_size:  # else only the products of the rows' influence are needed
         assert isinstance(influence, Influence)
         by_row = stage.in_whole(influence.rows(cluster, hc3))
+        if by_size and cluster is not None:
+            by_row *= size_factors(cluster, stage.in_whole(np.abs(influence.leverage)))[:, None]
         if later:
-            per_link = influence.per_outcome(slice(None)) * stage.outcome.pseudo_outcome_slope(stage.y)[:, None]
-            by_row = by_row + later.influence @ (later.gradient.T @ stage.in_whole(per_link))
+            by_row = by_row + _inherited(stage, influence, later)
         standardised = covariance(by_row, cluster)
         chain = _for_stage_before(steps, solution, by_row, later) if stage.index else None
     else:

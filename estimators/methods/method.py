@@ -1,6 +1,7 @@
 """A method of estimating a rule, as the pipeline sees it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic
 
@@ -12,6 +13,7 @@ from ..spec.specification import OutcomeType, Specification
 from .capabilities import Capabilities
 from .cutoff import check_cutoff
 from .options import MethodOptions, OptionsT
+from .step_results import StageFit
 from .steps import Steps
 
 
@@ -63,8 +65,7 @@ class Method(ABC, Generic[OptionsT]):
         """False where the rule is given in advance, and only valued."""
         return True
 
-    @property
-    def gains_from_splitting(self) -> bool:
+    def gains_from_splitting(self, outcome: OutcomeType) -> bool:
         """Whether a split sample would give intervals that the model with every candidate does not."""
         return self.options.penalized
 
@@ -83,6 +84,10 @@ class Method(ABC, Generic[OptionsT]):
     @abstractmethod
     def describe(self, cohort: Cohort) -> str:
         """What was done, in sentences fit for a manuscript."""
+
+    def describe_fit(self, cohort: Cohort, fits: Sequence[StageFit]) -> str:
+        """The same, for a method whose selection can depend on the data."""
+        return self.describe(cohort)
 
 
 def describe_selection(options: MethodOptions, selector: str, *, cross_validated: bool, refitted: bool) -> str:

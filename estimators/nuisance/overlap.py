@@ -8,15 +8,19 @@ import numpy as np
 from scipy.special import softmax
 
 from ..core.arrays import Floats
-from ..core.counts import Rows
+from ..core.counts import Parts, Rows
 from ..core.errors import DataError, quoted
 from ..core.notes import Note, Result
 from ..data.stage_design import StageDesign
 from ..outcomes import CountOutcome
+from ..spec.inference import Population
+from .balance import Imbalance, assess_balance
 from .propensity import LEAST_PROPENSITY, Nuisance, TreatmentModel
+from .support import Unsupported, find_unsupported
 
 _FEW_CLUSTERS = 30
 _FEW_EVENTS = 10
+_MOST_REGIONS_NAMED = 3
 _TOO_TELLING = 0.75  # a covariate's correlation with an event
 
 
@@ -25,19 +29,22 @@ class Overlap(Result):
     """One stage's propensities, with every warning that needs no rule."""
 
     propensity: Floats  # (arms, rows)
+    unsupported: tuple[Unsupported, ...]
+    balance: tuple[Imbalance, ...]
 
 
-def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance) -> Overlap:
+def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance, population: Population) -> Overlap:
     """Diagnose a fitted propensity model. Two arms with no overlap at all are a `DataError`."""
-    if model.learned is None:
-        _require_overlap(stage, model, nuisance)
-    else:  # only the logistic model can say which columns are to blame
-        _require_overlap(stage, model, replace(model, learned=None).fit())
+    require_overlap(stage, model, nuisance)
     propensity = model.propensity(nuisance)
+    unsupported = find_unsupported(stage, propensity)
+    balance = assess_balance(stage, propensity, population)
     notes = (
         *stage.data.notes,
         *nuisance.notes,
         *_extreme_propensities(stage, model, nuisance, propensity),
+        *_no_support(stage, unsupported),
+        *_imbalance(balance),
         *_missing_outcomes(stage),
         *_dropout(stage),
         *_possible_leaks(stage),
@@ -46,11 +53,13 @@ def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance
         *_short_follow_up(stage),
         *_few_clusters(stage),
     )
-    return Overlap(propensity, notes=notes)
+    return Overlap(propensity, unsupported, balance, notes=notes)
 
 
-def _require_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance) -> None:
+def require_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance) -> None:
     """Refuse two arms whose propensities share no range."""
+    if model.learned is not None:  # only the logistic model can say which columns are to blame
+        nuisance = replace(model, learned=None).fit()
     if nuisance.model is None or not nuisance.model.ridge.any():
         return
     logits = model.unclipped_logits(nuisance)
@@ -82,6 +91,25 @@ def _extreme_propensities(
         if n_raised:
             rows = Rows(n_raised // stage.sampling.n_imputations)
             yield Note("propensity_clipped", cause="plan", rows=rows, bound=model.clip)
+
+
+def _no_support(stage: StageDesign, unsupported: tuple[Unsupported, ...]) -> Iterator[Note]:
+    if not unsupported:
+        return
+    regions: Parts = ()
+    for found in sorted(unsupported, key=lambda found: -found.members.sum())[:_MOST_REGIONS_NAMED]:
+        rows = stage.sampling.counted(int(found.members.sum()))
+        regions += ("; ", f"arm '{found.region.arm}' where {found.region.describe()} (", rows, ")")
+    if len(unsupported) > _MOST_REGIONS_NAMED:
+        regions += (f"; and in {len(unsupported) - _MOST_REGIONS_NAMED} more regions",)
+    yield Note("no_support", regions=regions[1:])
+
+
+def _imbalance(balance: tuple[Imbalance, ...]) -> Iterator[Note]:
+    serious = sorted((line for line in balance if line.serious), key=lambda line: -abs(line.weighted))
+    if serious:
+        terms = tuple(dict.fromkeys(line.term for line in serious))
+        yield Note("imbalance", terms=terms, largest=abs(serious[0].weighted))
 
 
 def _mismatched_propensity(stage: StageDesign, propensity: Floats) -> Iterator[Note]:

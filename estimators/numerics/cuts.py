@@ -7,6 +7,7 @@ vector then follows from cumulative sums, so a search costs no more than the dat
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal, Self, get_args
 
 import numpy as np
@@ -50,7 +51,7 @@ def quantile_points(ordered: Floats, n_bands: int) -> Floats:
 def round_points(ordered: Floats, n_bands: int) -> Floats:
     """For each of those quantiles, the roundest number that is nearer to it, in rank, than to its neighbours."""
     edges = ordered[(2 * np.arange(n_bands) + 1) * len(ordered) // (2 * n_bands)]
-    return np.array([roundest(low, high) for low, high in zip(edges[:-1], edges[1:], strict=True)])
+    return np.array([roundest(low, high) for low, high in pairwise(edges)])
 
 
 def roundest(low: float, high: float) -> float:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
-from ..core.arrays import Floats, Ints, row_chunks, totals_by
+from ..core.arrays import Floats, Ints, effective_sample_size, row_chunks, totals_by
 from .estimating_equations import Equations, block_products, scaled_rows
 
 _MOST_LEVERAGE = 0.9  # a cap, since HC3 divides by 1 - leverage
@@ -110,13 +111,39 @@ def covariance(rows: Floats, cluster: Ints | None) -> Floats:
     return rows.T @ rows
 
 
-def critical_value(level: float, cluster: Ints | None) -> float:
-    """The quantile for a two-sided interval: normal, or with G clusters Student's t on G - 1 df."""
-    probability = (1 + level) / 2
+def critical_value(level: float, df: float | Floats = np.inf) -> Any:
+    """The quantile of Student's t for a two-sided interval; with infinite degrees of freedom, the normal's."""
+    return stdtrit(df, (1 + level) / 2)
+
+
+def cluster_df(cluster: Ints | None, weights: Floats | None = None) -> float:
+    """The degrees of freedom of a variance from G clusters: G - 1, or with the rows' weights Kish's effective G - 1."""
     if cluster is None:
-        return float(ndtri(probability))
-    df = max(_count_clusters(cluster) - 1, 1)
-    return float(stdtrit(df, probability))
+        return np.inf
+    n_clusters = _count_clusters(cluster) if weights is None else effective_sample_size(np.bincount(cluster, weights))
+    return max(n_clusters - 1, 1)
+
+
+def size_factors(cluster: Ints, weights: Floats) -> Floats:
+    """What each row's influence is multiplied by, for its cluster's share of the weights; 1 if all shares are equal.
+
+    A large cluster pulls the estimate towards itself, and so hides part of its own error. With G / (G - 1) on the
+    variance, these factors give the jackknife's (MacKinnon, Nielsen and Webb 2023).
+    """
+    totals = np.bincount(cluster, weights)
+    share = np.minimum(totals / totals.sum(), _MOST_LEVERAGE)
+    return ((1 - 1 / max(np.count_nonzero(totals), 2)) / (1 - share))[cluster]
+
+
+def rubin_df(estimates: Floats, variance: Floats, complete_df: float) -> Floats:
+    """The degrees of freedom of pooled variances, which few imputations estimate only roughly (Rubin 1987)."""
+    n_imputations = len(estimates)
+    if n_imputations == 1:
+        return np.full(len(variance), complete_df)
+    between = (1 + 1 / n_imputations) * estimates.var(axis=0, ddof=1)
+    share = np.divide(between, variance, out=np.zeros(len(variance)), where=variance > 0)
+    with np.errstate(divide="ignore"):
+        return 1 / (share**2 / (n_imputations - 1) + 1 / complete_df)
 
 
 def rubin(estimates: Floats, covariances: Floats) -> tuple[Floats, Floats]:

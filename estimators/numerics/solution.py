@@ -1,6 +1,7 @@
 """What a solver returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -16,6 +17,10 @@ class Solution(Record):
     support: Flags
     ridge: Floats  # positive only where the data alone give no finite estimate
     exact: bool = True  # solves the unpenalized equations, so that the sandwich applies
+
+    def at(self, coef: Floats) -> Self:
+        """The same model at other coefficients."""
+        return replace(self, coef=coef)
 
     @classmethod
     def penalized(cls, coef: Floats) -> "Solution":

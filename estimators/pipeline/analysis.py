@@ -9,14 +9,16 @@ from ..data.dataset import Dataset
 from ..data.learned import Learned
 from ..inference.bootstrap import Replicates, gather_replicates
 from ..inference.comparison import Compared
+from ..inference.negative_controls import ControlScores
 from ..inference.policy_value import Folds, gather_folds
-from ..inference.sample_splitting import Split, gather_halves
+from ..inference.sample_splitting import Split
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import SubgroupEffects
 from ..methods.fitting import StageRefs
 from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import Nuisance
 from ..results.results import Results, StageResults, stage_notes
+from .controls import TypedControl
 from .inputs import Patients, Settings
 from .steps import PooledSandwiches
 
@@ -28,6 +30,7 @@ class Diagnostics:
     dataset: Ref[Dataset]
     patients: Patients
     cells: int  # rows times columns: the size of the data
+    controls: Sequence[TypedControl]
     learned: Sequence[Ref[Learned]]  # per stage; none if the plan names every nuisance model
     nuisances: Sequence[Ref[Nuisance]]  # per stage
     overlaps: Sequence[Ref[Overlap]]
@@ -49,11 +52,12 @@ class Diagnostics:
 class Assessments:
     """The results of the steps that repeat the whole fit, chunk by chunk. A step that is turned off has none."""
 
-    halves: Sequence[Ref[Split]]
+    split: Sequence[Ref[Split]]
     replicates: Sequence[Ref[Replicates]]
     folds: Sequence[Ref[Folds]]
     subgroup_effects: Sequence[Ref[SubgroupEffects]]
     compared: Sequence[Ref[Compared]]
+    controls: Sequence[Ref[ControlScores]]
 
 
 @dataclass(frozen=True)
@@ -85,21 +89,23 @@ class Analysis(Ref[Results]):
             StageResults(self.diagnostics.learned_at(index), overlap.load(), fit.load(), sandwich.load())
             for index, (overlap, fit, sandwich) in enumerate(by_stage)
         ]
-        halves = _loaded(self.assessments.halves)
+        split = _loaded(self.assessments.split)
         replicates = _loaded(self.assessments.replicates)
         folds = _loaded(self.assessments.folds)
         subgroup_effects = _loaded(self.assessments.subgroup_effects)
         return Results(
             method=self.settings.method,
             inference=self.settings.inference,
+            outcome_model=(self.settings.outcome_learner, self.settings.seed),
             disclosure=self.settings.disclosure,
             sample=sample,
             stages=tuple(stages),
-            split=gather_halves(halves) if halves else None,
+            split=split[0] if split else None,
             replicates=gather_replicates(replicates) if replicates else None,
             cross_fit=gather_folds(folds, sample, self.settings.method.options.capacity) if folds else None,
             subgroup_effects=subgroup_effects[0] if subgroup_effects else None,
             compared=_loaded(self.assessments.compared),
+            controls=_loaded(self.assessments.controls),
         )
 
 

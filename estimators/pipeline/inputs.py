@@ -6,6 +6,7 @@ from functools import cached_property
 import pandas as pd
 
 from ..core.arrays import Floats
+from ..core.errors import PlanError
 from ..core.formats import format_1_defaults
 from ..core.records import Record
 from ..core.refs import InMemory, Ref
@@ -23,8 +24,9 @@ from ..methods.step_results import Refit
 from ..methods.steps import Steps
 from ..spec.disclosure import Disclosure
 from ..spec.inference import Inference
+from ..spec.negative_control import NegativeControl
 from ..spec.specification import LearnerChoice, ScikitLearnEstimator, Specification, Stacking, stacking_of
-from ..terms import Columns
+from ..terms import Columns, used_columns
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +38,7 @@ class Settings:
     inference: Inference
     seed: int
     compare: tuple[Method, ...] = ()
+    negative_controls: tuple[NegativeControl, ...] = ()
     disclosure: Disclosure = field(default_factory=Disclosure)
     # A Python caller's own scikit-learn estimators, which take the place of the learners that a plan names.
     own_propensity_learners: tuple[ScikitLearnEstimator | None, ...] = ()
@@ -84,6 +87,14 @@ class Settings:
         for method in (self.method, *self.compare):
             method.check(self.specification)
         subgroup_validation(self.method, self.inference, self.n_stages)
+        names = [control.column for control in self.negative_controls]
+        taken = {*self.specification.roles.values(), *used_columns(self.specification.terms, names)}
+        for name in names:
+            if name in taken or names.count(name) > 1:
+                raise PlanError(
+                    f"The negative control '{name}' has another use in the analysis, so it could not show a bias. "
+                    "Give it one use only."
+                )
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from dataclasses import replace
 from ..core.refs import Ref
 from ..core.runner import Job, Runner
 from ..data.dataset import Dataset
-from ..data.learned import Learned
 from ..inference.bootstrap import replicates_per_chunk
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import subgroup_validation
@@ -17,6 +16,8 @@ from ..methods.fitting import StageRefs, fit_backwards, fit_stage
 from ..methods.step_results import Refit
 from . import steps
 from .analysis import Analysis, Assessments, Diagnostics, PooledStage
+from .controls import read_controls, score_control, settings_for_control
+from .fitted_once import fit_once
 from .inputs import Patients, Settings, StageSteps
 from .preparation import impute_and_trim, needs_preparing
 
@@ -35,38 +36,25 @@ def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnost
     baseline = settings.method.options.baseline_form
     patients = Patients(dataset.load().table, settings.specification, baseline, settings.own_propensity_learners)
     size = run(steps.check_cohort, patients, (settings.method, *settings.compare))
-    patients, learned = _fit_once(run, patients, settings)
+    controls = ()
+    if settings.negative_controls:
+        controls = run(read_controls, patients.table, settings.negative_controls).load().controls
+    patients, learned = fit_once(run, patients, settings)
     nuisances, overlaps = [], []
     for index in range(settings.n_stages):
         at_stage = run.at_stage(index, settings.n_stages)
         nuisances.append(at_stage(steps.fit_nuisances, patients, index, settings.seed))
-        overlaps.append(at_stage(steps.check_overlap, patients, index, nuisances[index], settings.seed))
+        population = settings.inference.population
+        overlaps.append(at_stage(steps.check_overlap, patients, index, nuisances[index], population, settings.seed))
     return Diagnostics(
         dataset=dataset,
         patients=patients.for_method(settings.method),
         cells=size.load().cells,
+        controls=controls,
         learned=learned,
         nuisances=nuisances,
         overlaps=overlaps,
     )
-
-
-def _fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[Learned], ...]]:
-    """The patients with the weights of their outcomes and any flexible models; and each stage's choice of those."""
-    if settings.specification.outcome_may_be_unknown:
-        patients = replace(patients, weights=run(steps.fit_ipcw, patients))
-    if settings.weights_by_follow_up:
-        patients = replace(patients, follow_up=run(steps.fit_follow_up, patients))
-    stackings = [(settings.propensity_stacking(k), settings.outcome_stacking) for k in range(settings.n_stages)]
-    if not any(map(any, stackings)):
-        return patients, ()
-    learned = tuple(
-        run.at_stage(index, settings.n_stages)(steps.choose_learners, patients, index, *stacking, settings.seed)
-        for index, stacking in enumerate(stackings)
-    )
-    if any(stage.load().flexible for stage in learned):
-        patients = replace(patients, learned=learned)
-    return patients, learned
 
 
 def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
@@ -88,15 +76,16 @@ def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
 def _standard_errors(
     run: Runner, patients: Patients, fits: Sequence[StageRefs], settings: Settings
 ) -> list[Ref[Sandwich]]:
-    method, hc3, seed = settings.method, settings.inference.hc3, settings.seed
+    method, correction, seed = settings.method, settings.inference.sandwich, settings.seed
     if settings.specification.missing.covariates == "impute":
-        pooled = run(steps.pool_imputations, patients, method, fits, hc3, seed)
+        pooled = run(steps.pool_imputations, patients, method, fits, correction, seed)
         return [PooledStage(pooled, index) for index in range(len(fits))]
     sandwiches: list[Ref[Sandwich]] = []
     for index in reversed(range(len(fits))):
         later = sandwiches[0] if sandwiches else None
         at_stage = run.at_stage(index, len(fits))
-        sandwiches.insert(0, at_stage(steps.sandwich_variance, patients, method, index, fits[index], later, hc3, seed))
+        sandwich = at_stage(steps.sandwich_variance, patients, method, index, fits[index], later, correction, seed)
+        sandwiches.insert(0, sandwich)
     return sandwiches
 
 
@@ -109,13 +98,14 @@ def _assess(
 ) -> Assessments:
     """The steps that repeat the whole fit. They need nothing of each other, so they run side by side.
 
-    A job with no repeats is left out. Each half and each fold is a chunk of its own.
+    A job with no repeats is left out. Each fold is a chunk of its own.
     """
     method, inference, seed = settings.method, settings.inference, settings.seed
     patients = diagnostics.patients
 
-    n_halves = 2 if inference.split and method.gains_from_splitting else 0
-    split = Job.repeated(n_halves, 1, steps.split_sample, patients, method, inference.hc3, seed)
+    split = []
+    if inference.split and method.gains_from_splitting(settings.specification.outcome.type):
+        split.append(Job.once(steps.split_sample, patients, method, inference.sandwich, seed))
 
     n_replicates = inference.replicates_for(diagnostics.cells) if method.learns else 0  # a given rule cannot vary
     # The share of patients whose best arm at a later stage is in doubt. The larger it is, the smaller the resamples.
@@ -137,11 +127,17 @@ def _assess(
         job = Job.once(steps.compare_method, patients.for_method(other), other, n_folds, learner, seed)
         comparisons.append(replace(job, label=other.label))
 
-    run.side_by_side([split, bootstrap, value, *subgroups, *comparisons], diagnostics.cells)
+    controls = []
+    for control in diagnostics.controls:
+        job = Job.once(score_control, patients.table, settings_for_control(settings, control))
+        controls.append(replace(job, label=control.column))
+
+    run.side_by_side([bootstrap, value, *split, *subgroups, *comparisons, *controls], diagnostics.cells)
     return Assessments(
-        halves=split.results,
+        split=[job.results[0] for job in split],
         replicates=bootstrap.results,
         folds=value.results,
         subgroup_effects=[job.results[0] for job in subgroups],
         compared=[job.results[0] for job in comparisons],
+        controls=[job.results[0] for job in controls],
     )

@@ -18,7 +18,7 @@ from ..data.resampling import step_rng
 from ..data.stage_design import StageDesign
 from ..nuisance.auto.choice import learn_nuisances
 from ..nuisance.censoring import weighted_sample
-from ..nuisance.overlap import assess_overlap
+from ..nuisance.overlap import require_overlap
 from ..nuisance.propensity import TreatmentModel
 from ..spec.specification import ScikitLearnEstimator, Specification, Stacking
 
@@ -48,7 +48,9 @@ def impute_and_trim(
         model = replace(TreatmentModel.of(stage, seed), clip=None)  # clipping would hide who is to be trimmed
         if stacking:
             model = replace(model, learned=learn_nuisances(stage, stacking, None, seed).logits)
-        dataset = _trimmed(dataset, assess_overlap(stage, model, model.fit()).propensity, bound, reached)
+        nuisance = model.fit()
+        require_overlap(stage, model, nuisance)
+        dataset = _trimmed(dataset, model.propensity(nuisance), bound, reached)
     return dataset
 
 

@@ -10,7 +10,7 @@ from ..data.stage_design import StageDesign
 from ..inference.bootstrap import Replicates, resample_size, run_replicates
 from ..inference.comparison import Compared, compare
 from ..inference.policy_value import Folds, fit_folds
-from ..inference.sample_splitting import Split, fit_half, gather_halves
+from ..inference.sample_splitting import Split, split_sample_intervals
 from ..inference.standard_errors import Sandwich, SandwichEstimator
 from ..inference.subgroups import SubgroupEffects, Validation, validate_subgroups
 from ..methods.fitting import StageRefs
@@ -21,6 +21,7 @@ from ..nuisance.censoring import continuing_weights, estimate_ipcw
 from ..nuisance.follow_up import follow_up_weights
 from ..nuisance.overlap import Overlap, assess_overlap
 from ..nuisance.propensity import Nuisance, TreatmentModel
+from ..spec.inference import Correction, Population
 from ..spec.specification import LearnerChoice, Stacking
 from .inputs import FollowUpWeights, ObservationWeights, Patients
 
@@ -68,31 +69,39 @@ def fit_nuisances(patients: Patients, index: int, seed: int) -> Nuisance:
     return TreatmentModel.of(StageDesign(patients.load(), index), seed).fit()
 
 
-def check_overlap(patients: Patients, index: int, nuisance: Ref[Nuisance], seed: int) -> Overlap:
-    """One stage's propensities, and the warnings that need no rule."""
+def check_overlap(
+    patients: Patients, index: int, nuisance: Ref[Nuisance], population: Population, seed: int
+) -> Overlap:
+    """One stage's propensities, support and balance, and the warnings that need no rule."""
     stage = StageDesign(patients.load(), index)
-    return assess_overlap(stage, TreatmentModel.of(stage, seed), nuisance.load())
+    return assess_overlap(stage, TreatmentModel.of(stage, seed), nuisance.load(), population)
 
 
 def sandwich_variance(
-    patients: Patients, method: Method, index: int, fit: StageRefs, later: Ref[Sandwich] | None, hc3: bool, seed: int
+    patients: Patients,
+    method: Method,
+    index: int,
+    fit: StageRefs,
+    later: Ref[Sandwich] | None,
+    correction: Correction,
+    seed: int,
 ) -> Sandwich:
     """One stage's standard errors, stacked over its treatment model and the later stages."""
-    estimator = SandwichEstimator(method, patients.load(), hc3, seed)
+    estimator = SandwichEstimator(method, patients.load(), correction, seed)
     return estimator.stage(index, fit.load(), None if later is None else later.load())
 
 
 def pool_imputations(
-    patients: Patients, method: Method, fits: Sequence[StageRefs], hc3: bool, seed: int
+    patients: Patients, method: Method, fits: Sequence[StageRefs], correction: Correction, seed: int
 ) -> PooledSandwiches:
     """Every stage's standard errors, by Rubin's rules over the imputed copies."""
-    estimator = SandwichEstimator(method, patients.load(), hc3, seed)
+    estimator = SandwichEstimator(method, patients.load(), correction, seed)
     return PooledSandwiches(tuple(estimator.all_stages([fit.load() for fit in fits])))
 
 
-def split_sample(halves: range, patients: Patients, method: Method, hc3: bool, seed: int) -> Split:
-    """Select on one half of the patients, or estimate on the other."""
-    return gather_halves([fit_half(method, patients.cohort, half, hc3, seed) for half in halves])
+def split_sample(patients: Patients, method: Method, correction: Correction, seed: int) -> Split:
+    """Select on one half of the patients, and estimate on the other."""
+    return split_sample_intervals(method, patients.cohort, correction, seed)
 
 
 def bootstrap_rule(numbers: range, patients: Patients, method: Method, near_ties: float, seed: int) -> Replicates:

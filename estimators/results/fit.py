@@ -7,14 +7,12 @@ import pandas as pd
 
 from ..core.notes import Note
 from ..data.cohort import StageData
-from ..methods.step_results import Refit
 from ..rules.rule import Rule, StageRule, Table
 from ..spec.specification import Specification
 from . import tables
-from .policies import PolicyValues, policy_values
-from .results import Results
+from .results import Results, StageResults
 from .summary import summary_text
-from .verdict import Verdict, verdict_from_values
+from .verdict import Verdict
 
 
 class Fit:
@@ -60,7 +58,7 @@ class Fit:
         return self.rule.effects(patients, stage)
 
     def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
-        """Each patient's `recommended` arm and `benefit`, with a `note` on rows that `recommend` would refuse."""
+        """Each patient's `recommended` arm and `benefit`, whether that is `unsupported`, and a `note` on any fault."""
         return self.rule.predict(patients, stage)
 
     @property
@@ -72,16 +70,10 @@ class Fit:
             return None
         return pd.Series(effect, name=results.method.effect_scale(results.cohort))
 
-    @cached_property
+    @property
     def verdict(self) -> Verdict:
         """Whether the rule beats every single treatment in held-out patients, and its gain over the best one."""
-        stages = range(len(self.rule.stages))
-        return verdict_from_values(self._policy_values, map(self._results.recommended, stages))
-
-    @cached_property
-    def _policy_values(self) -> PolicyValues | None:
-        results = self._results
-        return policy_values(results.held_out, results.cohort, results.inference.level)
+        return self._results.verdict
 
     # The tables
 
@@ -97,7 +89,17 @@ class Fit:
     @cached_property
     def value(self) -> pd.DataFrame:
         """The cross-fitted AIPW mean outcome under each `policy`, then the rule's gain over each of the others."""
-        return tables.value_table(self._policy_values)
+        return tables.value_table(self._results.values)
+
+    @cached_property
+    def average_effects(self) -> pd.DataFrame:
+        """Each arm's average effect by each `estimator` from crude to doubly robust, as a difference and a ratio."""
+        return tables.average_table(self._results)
+
+    @cached_property
+    def negative_controls(self) -> pd.DataFrame:
+        """The apparent effect of each arm, and of the rule, on each negative control. The intervals hold jointly."""
+        return tables.control_table(self._results)
 
     @cached_property
     def subgroups(self) -> pd.DataFrame:
@@ -116,7 +118,7 @@ class Fit:
 
     @cached_property
     def heterogeneity(self) -> pd.DataFrame:
-        """Per stage, the Wald test that no candidate modifies any arm's effect."""
+        """Per stage, the test that no candidate modifies any arm's effect."""
         return tables.heterogeneity_table(self._results)
 
     @cached_property
@@ -143,6 +145,21 @@ class Fit:
     def balance(self) -> pd.DataFrame:
         """Each term's standardised mean difference from the reference arm, before and after propensity weighting."""
         return tables.balance_table(self._results)
+
+    @cached_property
+    def shape_balance(self) -> pd.DataFrame:
+        """The same for each numeric term's square, and for its least balanced step."""
+        return tables.shape_balance_table(self._results)
+
+    @cached_property
+    def support(self) -> pd.DataFrame:
+        """The regions in which an arm was almost never given: their `rows`, and how many are `recommended` that arm."""
+        return tables.support_table(self._results)
+
+    @cached_property
+    def nuisance_models(self) -> pd.DataFrame:
+        """Whether `auto` kept each simple model or chose a stack, and the share of held-out deviance each explains."""
+        return tables.nuisance_table(self._results)
 
     @cached_property
     def allocation(self) -> pd.DataFrame:
@@ -196,12 +213,13 @@ def _rule(results: Results, specification: Specification | None) -> Rule:
         id=specification.id if specification else None,
         time=specification.time if specification else None,
         lags=tuple(lags),
-        stages=tuple(_stage_rule(data, stage.fit.refit) for data, stage in stages),
+        stages=tuple(_stage_rule(data, stage) for data, stage in stages),
     )
 
 
-def _stage_rule(stage: StageData, refit: Refit) -> StageRule:
+def _stage_rule(stage: StageData, results: StageResults) -> StageRule:
     """One decision's rule, which keeps only the terms that it uses."""
+    refit = results.fit.refit
     used = np.flatnonzero(refit.selected_terms[:, 1:].any(axis=0))
     blip = refit.blip.with_thresholds_as_terms().restricted_to(used)
     return StageRule(
@@ -211,4 +229,5 @@ def _stage_rule(stage: StageData, refit: Refit) -> StageRule:
         coefficients=None if blip.coef is None else blip.coef.tolist(),
         curve=None if blip.curve is None else blip.curve.to_json(),
         cutoff=blip.cutoff,
+        unsupported=tuple(found.region for found in results.overlap.unsupported),
     )

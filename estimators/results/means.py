@@ -6,7 +6,8 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats
 from ..data.sampling import Sampling
-from ..numerics.sandwich import FEWEST_CLUSTERS, covariance, critical_value, rubin
+from ..numerics.sandwich import FEWEST_CLUSTERS, cluster_df, covariance, critical_value, rubin, rubin_df, size_factors
+from ..spec.inference import Inference
 
 SMALLEST_SUBGROUP = 20  # rows
 
@@ -24,7 +25,7 @@ class Mean:
 def mean_of(
     scores: Floats,
     sampling: Sampling,
-    level: float,
+    inference: Inference,
     *,
     members: Flags | None = None,
     disagreement: Floats | None = None,
@@ -36,6 +37,12 @@ def mean_of(
     """
     weights = sampling.weights if members is None else sampling.weights * members
     half_gap = np.zeros(len(scores)) if disagreement is None else disagreement / 2
+    cluster = sampling.cluster
+    is_auto = inference.sandwich == "auto"
+    clusters = None if cluster is None else cluster[weights > 0]
+    factors = 1.0
+    if is_auto and cluster is not None:
+        factors = size_factors(cluster, weights) * np.sqrt(1 + 1 / cluster_df(clusters))
     estimates = []
     variances = []
     for in_copy in sampling.each_imputation():
@@ -43,14 +50,16 @@ def mean_of(
         if total_weight > 0:
             shares = weights * in_copy / total_weight
             mean = shares @ scores
-            influence = np.column_stack([scores - mean, half_gap]) * shares[:, None]
+            influence = np.column_stack([scores - mean, half_gap]) * (shares * factors)[:, None]
             estimates.append([mean])
-            variances.append([[np.trace(covariance(influence, sampling.cluster))]])
+            variances.append([[np.trace(covariance(influence, cluster))]])
     pooled, variance = rubin(np.array(estimates), np.array(variances))
     estimate = pooled.item()
     se = np.sqrt(variance.item())
-    clusters = None if sampling.cluster is None else sampling.cluster[weights > 0]
-    half_width = critical_value(level, clusters) * se
+    df = (
+        rubin_df(np.array(estimates), variance[0], cluster_df(cluster, weights))[0] if is_auto else cluster_df(clusters)
+    )
+    half_width = critical_value(inference.level, df) * se
     return Mean(estimate, float(estimate - half_width), float(estimate + half_width), float(se))
 
 

@@ -7,6 +7,7 @@ from ..core.arrays import Floats
 from ..core.labels import Label, text
 from ..data.cohort import Cohort
 from ..inference.policy_value import HeldOut
+from ..spec.inference import Inference
 from .means import Mean, mean_of
 
 
@@ -62,19 +63,19 @@ class PolicyValues:
         return min(self.untailored, key=lambda rival: rival.gain.estimate)
 
 
-def policy_values(held_out: HeldOut | None, cohort: Cohort, level: float) -> PolicyValues | None:
-    """Every policy's value with intervals at this level; None without held-out scores."""
+def policy_values(held_out: HeldOut | None, cohort: Cohort, inference: Inference) -> PolicyValues | None:
+    """Every policy's value with its interval; None without held-out scores."""
     if held_out is None:
         return None
     sampling = cohort.sampling
 
     def rival(policy: Policy, scores: Floats) -> Rival:
         gains = cohort.outcome.direction * (held_out.rule - scores)
-        gain = mean_of(gains, sampling, level, disagreement=held_out.disagreement)
-        return Rival(policy, mean_of(scores, sampling, level), gain)
+        gain = mean_of(gains, sampling, inference, disagreement=held_out.disagreement)
+        return Rival(policy, mean_of(scores, sampling, inference), gain)
 
     return PolicyValues(
-        rule=mean_of(held_out.rule, sampling, level, disagreement=held_out.disagreement),
+        rule=mean_of(held_out.rule, sampling, inference, disagreement=held_out.disagreement),
         observed=rival(Policy("observed"), held_out.observed),
         untailored=tuple(rival(policy, scores) for policy, scores in untailored_scores(held_out, cohort)),
     )

@@ -1,28 +1,36 @@
 """Everything that the steps of one analysis returned, before it is put into tables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Note, Result
 from ..data.cohort import Cohort
 from ..data.learned import Learned
 from ..data.sample import Sample
+from ..data.sampling import Sampling
 from ..data.stage_design import StageDesign
 from ..inference.bootstrap import Replicates
+from ..inference.carry_over import carry_over_notes
 from ..inference.comparison import Compared, recommended_arms, selected_modifiers
+from ..inference.negative_controls import ControlScores
 from ..inference.policy_value import CrossFit, HeldOut
 from ..inference.sample_splitting import Split
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import SubgroupEffects
 from ..methods.method import Method
 from ..methods.step_results import StageFit
+from ..nuisance.balance import tilt
 from ..nuisance.overlap import Overlap
 from ..spec.disclosure import Disclosure
 from ..spec.inference import USUAL_REPLICATES, Inference
+from ..spec.specification import LearnerChoice
+from .controls import ControlContrast, control_contrasts
+from .policies import PolicyValues, policy_values
+from .verdict import Verdict, verdict_from_values
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,7 @@ class Results:
 
     method: Method
     inference: Inference
+    outcome_model: tuple[LearnerChoice, int]  # its learner, and the seed
     disclosure: Disclosure
     sample: Sample
     stages: tuple[StageResults, ...]
@@ -49,6 +58,7 @@ class Results:
     cross_fit: CrossFit | None
     subgroup_effects: SubgroupEffects | None
     compared: tuple[Compared, ...]
+    controls: tuple[ControlScores, ...]
 
     @property
     def cohort(self) -> Cohort:
@@ -65,13 +75,47 @@ class Results:
         """The cross-fitted AIPW scores, if there are any."""
         return None if self.cross_fit is None else self.cross_fit.held_out
 
+    @cached_property
+    def population(self) -> Cohort:
+        """The cohort, weighted to the population that values and average effects describe."""
+        cohort = self.cohort
+        if self.inference.population == "everybody":
+            return cohort
+        weights = cohort.sampling.weights * tilt(self.stages[0].overlap.propensity, self.inference.population)
+        return replace(cohort, sampling=replace(cohort.sampling, given_weights=weights))
+
+    def population_at(self, index: int) -> Sampling:
+        """The sampling of those in that population who reached a stage."""
+        return self.population.sampling.take(self.cohort.reaching(index))
+
+    @cached_property
+    def values(self) -> PolicyValues | None:
+        """The value of the rule and of its rivals; None if they were not estimated."""
+        return policy_values(self.held_out, self.population, self.inference)
+
+    @cached_property
+    def control_contrasts(self) -> list[ControlContrast]:
+        """The apparent effects on the negative controls."""
+        return control_contrasts(self.controls, self.population, self.held_out, self.values, self.inference)
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """The verdict that the values give, unless a negative control overrules it."""
+        verdict = verdict_from_values(self.values, map(self.recommended, range(len(self.stages))))
+        return replace(verdict, name="control_failed") if self._failed_controls else verdict
+
     @property
+    def _failed_controls(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(contrast.column for contrast in self.control_contrasts if contrast.failed))
+
+    @cached_property
     def notes(self) -> tuple[Note, ...]:
         """Every step's warnings, each once."""
-        notes = []
+        notes = [Note("control_failed", columns=self._failed_controls)] if self._failed_controls else []
         for index, stage in enumerate(self.stages):
             notes += stage_notes(index, len(self.stages), [stage.learned, stage.overlap, *stage.fit, stage.sandwich])
-        for result in (self.split, self.replicates, self.cross_fit, self.subgroup_effects):
+            notes += stage_notes(index, len(self.stages), [Result(notes=tuple(self._notes_on_rule(index)))])
+        for result in (self.split, self.replicates, self.cross_fit, self.subgroup_effects, *self.controls):
             if result:
                 notes += result.notes
         if self.replicates and self.inference.bootstrap is None and self.replicates.attempted < USUAL_REPLICATES:
@@ -81,6 +125,23 @@ class Results:
         for other in self.compared:
             notes += [note for note in other.notes if replace(note, method=None) not in said]
         return tuple(dict.fromkeys(notes))
+
+    def _notes_on_rule(self, index: int) -> Iterator[Note]:
+        overlap = self.stages[index].overlap
+        if overlap.unsupported:
+            recommended = self.recommended(index)
+            untried = np.any([found.members & (recommended == found.arm) for found in overlap.unsupported], axis=0)
+            if untried.any():
+                yield Note("unsupported_advice", rows=self.cohort.sampling.counted(int(untried.sum())))
+        if self.cohort.sampling.visits is not None:
+            yield from carry_over_notes(self.design(index), overlap.propensity, self.effects(index))
+
+    def unsupported(self, index: int) -> Flags:
+        """Which of the rows that reached a stage are in a region where some arm was almost never given."""
+        overlap = self.stages[index].overlap
+        return np.any(
+            [np.zeros(overlap.propensity.shape[1], bool), *(found.members for found in overlap.unsupported)], 0
+        )
 
     @property
     def selected(self) -> tuple[str, ...]:

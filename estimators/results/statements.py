@@ -12,17 +12,23 @@ from ..core.errors import listed
 from ..core.labels import text
 from ..rules.rule import Rule, StageRule
 from ..rules.thresholds import conditions, number
-from .policies import Policy, PolicyValues, policy_values
+from .policies import Policy, PolicyValues
 from .results import Results
-from .verdict import Verdict, verdict_from_values
 
 _MOST_TERMS_SPELLED_OUT = 6
 _USUAL_DIGITS = 4  # significant digits of a coefficient
 _LAG = re.compile(r"lag\(([^(),]+)\)")
+_THRESHOLD = re.compile(r"(above|excess|shortfall)\((.+), (-?[\d.]+(?:e[-+]?\d+)?)\)")
+_THRESHOLD_WORDS = {
+    "above": "{number} is above {cut}",
+    "excess": "{number}'s excess over {cut}",
+    "shortfall": "{number}'s shortfall from {cut}",
+}
 _VERDICTS = {
     "tailoring_helps": "Tailoring helps",
     "no_evidence": "No evidence that tailoring helps",
     "not_assessed": "Whether tailoring helps was not assessed",
+    "control_failed": "A negative control failed: these results may be biased",
 }
 
 
@@ -42,6 +48,8 @@ class Statements:
             return self.labels[term]
         if lag := _LAG.fullmatch(term):
             return f"{self.name(lag[1])} at the previous visit"
+        if threshold := _THRESHOLD.fullmatch(term):
+            return _THRESHOLD_WORDS[threshold[1]].format(number=self.name(threshold[2]), cut=threshold[3])
         column, bracket, level = term.partition("[")
         if bracket and level.endswith("]") and "[" not in level:
             return f"{self.name(column)}: {level[:-1]}"
@@ -206,24 +214,22 @@ class Statements:
 
     # The gain and the verdict
 
-    @cached_property
+    @property
     def values(self) -> PolicyValues | None:
         """The value of the rule and of its rivals; None if they were not estimated."""
-        results = self.results
-        return policy_values(results.held_out, results.cohort, results.inference.level)
+        return self.results.values
 
-    @cached_property
-    def verdict(self) -> Verdict:
-        """The verdict that those values give."""
-        stages = range(len(self.rule.stages))
-        return verdict_from_values(self.values, map(self.results.recommended, stages))
+    @property
+    def among(self) -> str:
+        """Whom values and average effects describe, with a leading space; empty for everybody."""
+        return " among patients for whom the choice was open" if self.results.inference.population == "overlap" else ""
 
     def gain_sentence(self) -> str:
         """The rule's gain over the best untailored policy."""
         if self.values is None:
             return "The rule's gain was not estimated."
         rival = self.values.best_untailored
-        subject = f"Gain over {self.policy(rival.policy)}"
+        subject = f"Gain over {self.policy(rival.policy)}{self.among}"
         if rival.same_as_rule:
             return f"{subject}: 0, because every held-out rule chose just that."
         gain = rival.gain
@@ -244,7 +250,7 @@ class Statements:
 
     def verdict_sentence(self) -> str:
         """The verdict as a headline, without a full stop."""
-        return _VERDICTS[self.verdict.name]
+        return _VERDICTS[self.results.verdict.name]
 
 
 def _digits_needed(results: Results, index: int) -> int:

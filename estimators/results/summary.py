@@ -34,7 +34,7 @@ def summary_text(results: Results, rule: Rule, coefficients: pd.DataFrame, warni
             f"Scale: {rule.scale} against {say.reference(stage)}.",
             rows.to_string(index=False, float_format=number, na_rep=""),
         ]
-    if say.values:
+    if say.values or results.verdict.name == "control_failed":
         lines += ["", say.gain_sentence(), f"{say.verdict_sentence()}."]
     elif not results.inference.folds:
         lines += ["", "To estimate the rule's gain, fit with inference={'folds': 5}."]

@@ -9,6 +9,8 @@ import numpy as np
 from ..core.arrays import Ints
 from .policies import PolicyValues
 
+VerdictName = Literal["tailoring_helps", "no_evidence", "not_assessed", "control_failed"]
+
 
 @dataclass(frozen=True)
 class Gain:
@@ -38,15 +40,16 @@ class Verdict:
 
     Attributes
     ----------
-    name : {"tailoring_helps", "no_evidence", "not_assessed"}
+    name : {"tailoring_helps", "no_evidence", "not_assessed", "control_failed"}
         `tailoring_helps` if the rule treats some patients differently from others, and the interval of
         its gain over every untailored policy lies above zero. `not_assessed` if the rule's value was
         not estimated. Otherwise `no_evidence`, which does not show that tailoring is useless.
+        `control_failed` overrules them all, if treatment appears to change a negative control.
     gain : Gain or None
         The gain over the best of those policies; None if it was not assessed.
     """
 
-    name: Literal["tailoring_helps", "no_evidence", "not_assessed"]
+    name: VerdictName
     gain: Gain | None = None
 
 

@@ -15,6 +15,7 @@ from ..spec.specification import Outcome
 from ..terms import Columns, Encoding
 from ..terms.grammar import Lag
 from ..terms.new_rows import check_rows
+from ..terms.regions import Region
 from .blip import Blip
 from .curves import Curve
 
@@ -42,6 +43,9 @@ class StageRule(Options):
     cutoff: float = 0.0
     """The benefit that an arm must exceed to displace the reference."""
 
+    unsupported: tuple[Region, ...] | None = None
+    """The regions in which an arm was almost never given. A rule from before they were looked for has no such key."""
+
     @model_validator(mode="after")
     def _can_be_evaluated(self) -> Self:
         if self.coefficients is None and self.curve is None:
@@ -60,6 +64,16 @@ class StageRule(Options):
     def effects(self, patients: pd.DataFrame) -> Floats:
         """Each arm's effect on each patient: shape (arms, rows), with zeros for the reference."""
         return self.blip.effects(self.encoding.encode(patients))
+
+    def support(self, patients: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+        """Whether each patient is in an unsupported region (null if that cannot be told), and a note if so."""
+        inside = pd.Series(pd.NA if self.unsupported is None else False, patients.index, dtype="boolean")
+        notes = pd.Series(None, patients.index, dtype="str")
+        for region in reversed(self.unsupported or ()):
+            holds = region.holds(patients)
+            inside |= holds
+            notes[holds.fillna(False)] = f"arm '{region.arm}' was almost never given where {region.describe()}"
+        return inside, notes
 
     def choose(self, patients: pd.DataFrame, direction: int) -> Ints:
         """Each patient's best arm, as a position in `arms`. `direction` is -1 if lower is better."""
@@ -118,14 +132,17 @@ class Rule(Options):
         return pd.Series(pd.Index(rule.arms).take(best), index=frame.index, name="recommended")
 
     def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
-        """`recommended`, `benefit`, `outside_range` and a `note`. A row that cannot be scored has only the note."""
+        """`recommended`, `benefit`, `outside_range`, a `note` and `unsupported`. A row with a fault is not scored."""
         frame = self._frame(patients)
         checked = check_rows(self.stage(stage).encoding, frame.reset_index(drop=True))
         scores = pd.DataFrame({
             "recommended": self.recommend(checked.usable, stage).convert_dtypes(),
             "benefit": self.benefit(checked.usable, stage),
         })  # fmt: skip
-        scores = scores.reindex(range(len(frame))).assign(outside_range=checked.outside, note=checked.notes)
+        unsupported, why = self.stage(stage).support(frame.reset_index(drop=True))
+        notes = (checked.notes + "; " + why).fillna(checked.notes).fillna(why)
+        scores = scores.reindex(range(len(frame)))
+        scores = scores.assign(outside_range=checked.outside, note=notes, unsupported=unsupported)
         return scores.set_axis(frame.index)
 
     def _frame(self, patients: Table) -> pd.DataFrame:

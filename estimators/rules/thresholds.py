@@ -67,6 +67,7 @@ def _cells_by_choice(
     if numeric is not None:
         low, high = rule.encoding.ranges[numeric]
         grid = low + (high - low) * (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
+        grid = np.union1d(grid, _steps(rule, numeric))  # a step may be at the very end of the range
     cells: dict[tuple[int, str], list[_Cell]] = {}
     for cell in product(*levels.values()):
         patients = pd.DataFrame(dict(zip(levels, cell, strict=True)), index=range(len(grid)))
@@ -77,7 +78,7 @@ def _cells_by_choice(
             chosen = best == arm
             in_range = ""
             if numeric is not None and not chosen.all():
-                in_range = f"{name(numeric)} is {_describe_ranges(grid, chosen)}"
+                in_range = f"{name(numeric)} is {_describe_ranges(grid, chosen, _steps(rule, numeric))}"
             cells.setdefault((arm, in_range), []).append(cell)
     return cells
 
@@ -99,23 +100,34 @@ def _describe_cells(cells: list[_Cell], levels: _Levels, name: Namer) -> list[li
     return [phrases]
 
 
-def _describe_ranges(grid: Floats, chosen: Flags) -> str:
+def _steps(rule: StageRule, numeric: str) -> list[float]:
+    """The cut points at which the rule steps in a column."""
+    expressions = [part.expression for column in rule.encoding.columns for part in column.parts]
+    return [each[2] for each in expressions if each[0] == "above" and list(each[1]) == ["column", numeric]]
+
+
+def _describe_ranges(grid: Floats, chosen: Flags, steps: Sequence[float]) -> str:
     """The runs of chosen grid points, as in 'below 3 or between 5 and 7'. Some point must be unchosen."""
     decimals = max(2 - int(np.floor(np.log10(np.ptp(grid) / 2))), 0)  # to a thousandth of the range or so
 
-    def cut_before(point: int) -> str:
-        return _rounded_cut(grid[point - 1 : point + 1], decimals)
+    def cut_before(point: int) -> tuple[str, bool]:
+        """The cut as text, and whether it is a step's own, so that a patient may well be exactly at it."""
+        for step in steps:
+            if grid[point - 1] <= step < grid[point]:
+                return f"{step:.12g}", True
+        return _rounded_cut(grid[point - 1 : point + 1], decimals), False
 
     padded = np.concatenate([[False], chosen, [False]])
     edges = np.flatnonzero(padded[1:] != padded[:-1])
     ranges = []
     for start, stop in edges.reshape(-1, 2):
-        if start == 0:
-            ranges.append(f"below {cut_before(stop)}")
-        elif stop == len(grid):
-            ranges.append(f"above {cut_before(start)}")
+        low, low_is_step = cut_before(start) if start else ("", False)
+        high, high_is_step = cut_before(stop) if stop < len(grid) else ("", False)
+        if low and high and not (low_is_step or high_is_step):
+            ranges.append(f"between {low} and {high}")
         else:
-            ranges.append(f"between {cut_before(start)} and {cut_before(stop)}")
+            bounds = {"above": low, "at most" if high_is_step else "below": high}
+            ranges.append(" and ".join(f"{word} {cut}" for word, cut in bounds.items() if cut))
     return " or ".join(ranges)
 
 

@@ -1,7 +1,7 @@
 """The papers' simulation designs, and our own checks of validity, as studies."""
 
 from ..core.errors import PlanError, quoted, suggestion
-from . import benefit_score, pdr, pdwols, penalized_g, validity, value_search
+from . import benefit_score, hard_cases, pdr, pdwols, penalized_g, validity, value_search
 from .study import Cell
 
 STUDIES = {
@@ -13,6 +13,9 @@ STUDIES = {
     "coverage": validity.coverage_cells,
     "verdict": validity.verdict_cells,
     "missing": validity.missing_cells,
+    "confounding": hard_cases.confounding_cells,
+    "selection": hard_cases.selection_cells,
+    "follow_up": hard_cases.follow_up_cells,
 }
 
 

@@ -9,6 +9,7 @@ from ..core.options import Options
 
 USUAL_REPLICATES = 200
 
+Population = Literal["everybody", "overlap"]
 Correction = Literal["auto", "hc3", "hc0"]
 
 
@@ -34,7 +35,7 @@ class Inference(Options):
     """The outcome model behind the rule's value. `auto` is linear, unless a stack of flexible learners clearly
     predicts better; `ensemble` is always that stack."""
 
-    population: Literal["everybody", "overlap"] = "everybody"
+    population: Population = "everybody"
     """Whom values, gains and average effects describe. `overlap` weights each patient by how open the choice of arm
     was, so that those who could hardly have had one of the arms count for little."""
 

@@ -88,9 +88,7 @@ def _design_columns(
     columns: dict[tuple[str, ...], Column] = {}
     for term in terms:
         for factors in term.products:
-            indicator = all(
-                factor.column in levels or factor.column in flags or factor.is_step for factor in factors
-            )
+            indicator = all(factor.column in levels or factor.column in flags or factor.is_step for factor in factors)
             parts_by_factor = [_parts(factor, frame, levels) for factor in factors]
             width = len(columns) + math.prod(map(len, parts_by_factor))
             _check_size(term, width, len(frame))

@@ -42,7 +42,9 @@ def _wanted_by_rule(rule: Rule, stage: int, data: Data, key_columns: list[str]) 
     """The columns that one stage of a rule needs, and how to read them."""
     encoding = rule.stage(stage).encoding
     lagged = [lag.source for lag in rule.lags if lag.name in encoding.sources]
-    columns = (*key_columns, *encoding.sources, *lagged)
+    # A file need not have the columns that only mark advice as unsupported.
+    of_regions = [part.column for region in rule.stage(stage).unsupported or () for part in region.conditions]
+    columns = (*key_columns, *encoding.sources, *lagged, *of_regions)
 
     # The rule knows its categories, so `NA` is one of them or is reported as unseen.
     as_written = list(data.as_written)

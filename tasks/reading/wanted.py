@@ -62,8 +62,10 @@ class Wanted(Options):
         identifiers = [plan.data.id, plan.data.cluster]
         numbers = [outcome.column, outcome.exposure, outcome.event, plan.data.weight]
         numbers += [stage.reached for stage in specification.stages]
+        numbers += [control.column for control in plan.negative_controls]
         others = list(specification.roles.values())
         others += [criterion.column for criterion in specification.eligibility]
+        others += [control.column for control in plan.negative_controls]
         others += [name for expectation in plan.expectations for name in expectation.columns]
         return cls(
             identifiers=tuple(name for name in identifiers if name),

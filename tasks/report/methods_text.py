@@ -5,10 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ...estimators.core.errors import listed
+from ...estimators.data.learned import Learned
+from ...estimators.data.resampling import CV_FOLDS
 from ...estimators.inference.bootstrap import Replicates
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
-from ...estimators.spec.specification import StagePlan
+from ...estimators.spec.specification import StagePlan, stacking_of
 from ...schemas.plan import Plan
 from ..storage.versions import versions
 
@@ -34,12 +36,19 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         yield f"We estimated an {rule}, modelling {modelled}."
     else:
         yield f"We estimated the value of a given {rule}."
-    if outcome.exposure:
+    if cohort.outcome.follow_up_weights is not None:
+        yield (
+            f"Follow-up time was taken from {outcome.exposure}. Each patient's rate was weighted by their follow-up "
+            "over its mean in like patients of the same arm; a policy's value is the mean of patients' expected rates."
+        )
+    elif outcome.exposure:
         yield f"Follow-up time was taken from {outcome.exposure}, and a policy's value is the mean of patients' rates."
     if plan.data.weight:
         yield f"Records were weighted by {plan.data.weight}."
     if cohort.outcome.observed is not None:
         yield "Missing outcomes were handled by inverse-probability weighting on the covariates and arms."
+    if results.sample.continuing is not None:
+        yield "Patients lost between stages were weighted for at the stage where they were lost."
     if cohort.sampling.n_imputations > 1:
         yield _imputation(results)
     stages = plan.specification.stages
@@ -48,6 +57,7 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
             yield f"Stage {index + 1}:"
         yield from _terms_and_patients(stage, say)
         yield _propensity(plan, results, say, index)
+        yield from _stacks(results.stages[index].learned)
 
 
 def _imputation(results: Results) -> str:
@@ -90,8 +100,9 @@ def _propensity(plan: Plan, results: Results, say: Statements, index: int) -> st
     if not (stage.terms if propensity.terms is None else propensity.terms):
         return "The log odds of treatment were modelled on an intercept alone."  # whatever the learner
     terms = "all these covariates" if propensity.terms is None else _names(propensity.terms, say)
-    is_flexible = propensity.learner not in (None, "logistic")
-    how = f"by cross-fitted {propensity.learner} " if is_flexible else ""
+    learner = "stacking" if results.stages[index].learned.logits is not None else propensity.learner
+    is_flexible = learner not in (None, "logistic", "auto", "ensemble")
+    how = f"by cross-fitted {learner} " if is_flexible else ""
     modelled = f"The log odds of treatment were modelled {how}on {terms}"
     other_uses = "the diagnostics and the rule's value" if results.held_out else "the diagnostics"
 
@@ -105,6 +116,23 @@ def _propensity(plan: Plan, results: Results, say: Statements, index: int) -> st
     return f"{modelled}."
 
 
+def _stacks(learned: Learned) -> Iterator[str]:
+    """Which nuisance models were checked, and which gave way to a stack."""
+    by_model = {choice.model: choice.flexible for choice in learned.choices}
+    stacked = [model for model, flexible in by_model.items() if flexible]
+    checked = {
+        choice.model for choice in learned.choices if np.isfinite([choice.lack_of_fit, choice.stack_explains]).any()
+    }
+    kept = [model for model, flexible in by_model.items() if not flexible and model in checked]
+    if stacked:
+        yield (
+            f"The {listed(stacked)} came from a five-fold cross-fitted stack of a generalized linear model, an "
+            "additive model and gradient-boosted trees (van der Laan et al. 2007), which resamples held fixed."
+        )
+    if kept:
+        yield f"For the {listed(kept)}, a simple model was checked against steps, bends and products, and kept."
+
+
 def _names(terms: Iterable[str], say: Statements) -> str:
     return listed([say.name(term) for term in terms])
 
@@ -113,13 +141,15 @@ def _names(terms: Iterable[str], say: Statements) -> str:
 
 
 def _estimation(plan: Plan, results: Results) -> Iterator[str]:
-    yield results.method.describe(results.cohort)
+    yield results.method.describe_fit(results.cohort, [stage.fit for stage in results.stages])
+    if any(stage.has_flexible_baseline for stage in results.cohort.stages):
+        yield "The stack's prediction of the outcome, averaged over the arms, was a term of the treatment-free model."
     if any(stage.covariates.nonlinear for stage in results.cohort.stages):
         yield f"The treatment-free model included {plan.method.baseline_form} of the continuous covariates."
     if len(results.stages) > 1:
         yield "Stages were fitted from last to first, each to the outcome expected under the later stages' rules."
     if any(np.isfinite(stage.sandwich.full).any() for stage in results.stages):
-        variance = f"{_sandwich(results)}, {_clustering_and_correction(plan)}"
+        variance = f"{_sandwich(results)}, {_clustering_and_correction(plan, results)}"
         yield f"Intervals for all candidates come from the unpenalized model, with {variance}."
     if plan.outcome.horizon:
         yield (
@@ -132,6 +162,11 @@ def _estimation(plan: Plan, results: Results) -> Iterator[str]:
         yield _bootstrap(plan, results, results.replicates)
     if results.held_out:
         yield _value(plan, results)
+    if plan.inference.population == "overlap":
+        yield "Values and average effects describe the fitted propensity's overlap population (Li et al. 2018)."
+    if results.control_contrasts:
+        names = listed(list(dict.fromkeys(contrast.column for contrast in results.control_contrasts)))
+        yield f"As negative controls, {names} had the same cross-fitted analysis, with Bonferroni's intervals."
     if plan.disclosure.threshold:
         yield f"Counts under {plan.disclosure.threshold} were suppressed, with others from which they would follow."
     yield f"Analyses used blipflow {versions()['blipflow']}."
@@ -146,6 +181,7 @@ def _sandwich(results: Results) -> str:
         return "a sandwich variance that allows for the estimated nuisance models" if stacked else "a sandwich variance"
     names = {
         "treatment model": "the flexible treatment model",
+        "baseline": "the stack's prediction of the outcome",
         "ipcw": _ipcw_name(results),
         "augmentation": "the augmentation",
     }
@@ -160,12 +196,13 @@ def _ipcw_name(results: Results) -> str:
     return "the weights for censoring" if censored else "the weights for missing outcomes"
 
 
-def _clustering_and_correction(plan: Plan) -> str:
+def _clustering_and_correction(plan: Plan, results: Results) -> str:
     correction = "corrected for leverage" if plan.inference.hc3 else "without small-sample correction"
     if plan.data.time:
         return f"clustered by {plan.data.cluster or 'patient'} and {correction}"
     if plan.data.cluster:
-        return f"clustered by {plan.data.cluster}"
+        by_size = " and corrected for the clusters' sizes" if results.inference.sandwich == "auto" else ""
+        return f"clustered by {plan.data.cluster}{by_size}"
     return correction
 
 
@@ -192,11 +229,20 @@ def _value(plan: Plan, results: Results) -> str:
         refitted.append("the rule")
     if any(stage.known_propensity is None for stage in results.cohort.stages):
         refitted.append("the propensity")
-    refitted.append(f"a {plan.inference.learner} outcome model")
+    if stacking_of(results.inference.learner) is None:
+        refitted.append(f"a {results.inference.learner} outcome model")
+    elif any(stage.learned.links is not None for stage in results.stages):
+        refitted.append("the stacked outcome model")
+    else:
+        refitted.append("a linear outcome model")
+    other_folds = plan.inference.folds != CV_FOLDS or len(results.stages) > 1
+    has_stack = any(stage.learned.flexible for stage in results.stages)
+    own_folds = " The stacks had five folds of their own." if has_stack and other_folds else ""
     exception = "" if results.cohort.outcome.complete else f" (but not {_ipcw_name(results)})"
     return (
         "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "
         f"{plan.inference.folds}-fold cross-fitting, refitting {listed(refitted)}{exception} without each fold."
+        f"{own_folds}"
     )
 
 

@@ -17,11 +17,17 @@ from ...estimators.results.tables.descriptive import visits_per_patient
 from ...estimators.rules.thresholds import number
 from ...schemas.plan import Plan
 from ..storage.versions import code_sha256, versions
+from .averages import AveragesView
 from .groups import GroupsView
 from .methods_text import methods_paragraphs
 from .stage import StageView
 
 _QUOTED = re.compile(r"(?<!\w)'([^']+)'")  # an apostrophe within a word opens no quotation
+_CAUTIONS = {
+    "no_support": "Some patients almost never had one of the arms, so advice for them is extrapolated.",
+    "imbalance": "The arms still differ after weighting.",
+    "carry_over": "Treatment also changes later visits, which these figures leave out.",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +54,11 @@ class Page:
         return GroupsView(self.fit, self.say)
 
     @property
+    def averages(self) -> AveragesView:
+        """The average effects, side by side."""
+        return AveragesView(self.fit, self.say)
+
+    @property
     def size(self) -> str:
         """The number of patients, and of their visits where rows are visits."""
         n_visits = visits_per_patient(self.results.cohort.sampling)
@@ -59,6 +70,12 @@ class Page:
     def labelled(self, message: str) -> str:
         """A warning with the plan's labels for the columns that it quotes."""
         return _QUOTED.sub(lambda quoted: f"'{self.say.name(quoted[1])}'", message)
+
+    @property
+    def cautions(self) -> list[str]:
+        """The warnings that qualify the verdict itself, in a few words each."""
+        names = {note.name for note in self.fit.warnings if note.method is None}
+        return [words for name, words in _CAUTIONS.items() if name in names]
 
     @property
     def gain_unit(self) -> str:
@@ -84,6 +101,11 @@ class Page:
     def advice(self) -> str:
         """What the verdict means for practice."""
         values = self.say.values
+        if self.fit.verdict.name == "control_failed":
+            return (
+                "Treatment appears to change an outcome that it cannot. "
+                "Until that is explained, the rule below should not guide treatment."
+            )
         if values is None:
             return "Without a held-out estimate of its gain, the rule below should not guide treatment."
         method = self.results.method
@@ -139,8 +161,8 @@ def _count(value: float) -> str:
     return "suppressed" if pd.isna(value) else f"{value:,.0f}"
 
 
-def _percent(value: float) -> str:
-    return "" if math.isnan(value) else f"{value:.0%}"
+def _percent(value: float, decimals: int = 0) -> str:
+    return "" if math.isnan(value) else f"{value:.{decimals}%}"
 
 
 def _with_minus_signs(text: str) -> str:

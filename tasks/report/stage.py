@@ -11,6 +11,7 @@ import pandas as pd
 from ...estimators.core.arrays import Floats, column_sd, effective_sample_size
 from ...estimators.core.labels import round_step
 from ...estimators.data.cohort import StageData
+from ...estimators.methods.forward import ForwardPath
 from ...estimators.results.fit import Fit
 from ...estimators.results.results import Results, StageResults
 from ...estimators.results.scales import scale_named
@@ -64,6 +65,11 @@ class StageView:
     def linear(self) -> bool:
         """Whether the rule's score is just a sum of its coefficients times its terms."""
         return self._rule.curve is None
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether the rule steps or bends at cut points that the data chose."""
+        return bool(self._stage.fit.refit.blip.thresholds)
 
     @property
     def rule_rows(self) -> list[dict[Any, Any]]:
@@ -120,6 +126,29 @@ class StageView:
     # Overlap and balance
 
     @property
+    def nuisance_models(self) -> list[dict[Any, Any]]:
+        """The models that were chosen from the data, each with its `name`."""
+        rows = self._of_stage(self.fit.nuisance_models).dropna(subset="simple_explains").to_dict("records")
+        names = [
+            self._with_arm("Propensity", row["arm"]) if row["model"] == "propensity" else "Outcome" for row in rows
+        ]
+        return [row | {"name": name} for row, name in zip(rows, names, strict=True)]
+
+    @property
+    def regions(self) -> list[dict[Any, Any]]:
+        """The unsupported regions, each with its `arm_name` and `where` it is."""
+        rows = self._of_stage(self.fit.support).to_dict("records")
+        return [
+            row | {"arm_name": self._arm_name(row["arm"]), "where": found.region.describe(self.say.name)}
+            for row, found in zip(rows, self._stage.overlap.unsupported, strict=True)
+        ]
+
+    @cached_property
+    def shape_balance(self) -> pd.DataFrame:
+        """The squares and steps, the least balanced first."""
+        return self._of_stage(self.fit.shape_balance).sort_values("weighted", key=abs, ascending=False)
+
+    @property
     def effective_sample_size(self) -> float:
         """That of the weights in the fit; NaN if it is suppressed."""
         if self._size_is_secret:
@@ -155,7 +184,10 @@ class StageView:
         """The stage's coefficients, with each one's `name`, `is_intercept`, and the fields of its `_Contrast`."""
         table = self._named(self._of_stage(self.fit.coefficients))
         by_term = _contrasts(self.results.design(self._index).data)
-        contrasts = pd.DataFrame([by_term.get(term, _Contrast()) for term in table["term"]], table.index)
+        bends = {
+            term: _Contrast(is_numeric=True) for term in table["term"] if term.startswith(("excess(", "shortfall("))
+        }
+        contrasts = pd.DataFrame([(bends | by_term).get(term, _Contrast()) for term in table["term"]], table.index)
         return table.join(contrasts).assign(is_intercept=table["term"] == INTERCEPT)
 
     @property
@@ -166,6 +198,7 @@ class StageView:
     def candidates(self) -> pd.DataFrame:
         """The selected modifiers first, then those nearest to selection."""
         table = self._modifiers
+        table = table[table["term"].isin(self.results.cohort.stages[self._index].encoding.names)]
         table = table.assign(z=(table["full_estimate"] / table["full_se"]).abs())
         return table.sort_values(["selected", "selection_rate", "z"], ascending=False)
 
@@ -189,6 +222,11 @@ class StageView:
         captioned = zip(table["name"], table["caption"], strict=True)
         names = [f"{name}, {caption}" if caption else name for name, caption in captioned]
         return figures.forest(table.assign(name=names, **shown), label, scale.log_of is not None)
+
+    @property
+    def selected_forward(self) -> bool:
+        """Whether the path is that of forward selection, and not of a penalty."""
+        return isinstance(self._stage.fit.path, ForwardPath)
 
     @property
     def path_figure(self) -> str | None:

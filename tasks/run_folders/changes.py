@@ -7,12 +7,13 @@ import pandas as pd
 
 from ...estimators.core import labels
 from ...estimators.core.errors import BlipflowError, DataError, quoted
+from ...estimators.core.formats import format_1_defaults
 from ...estimators.rules.rule import Rule
 from ...estimators.spec.disclosure import Disclosure
+from ...schemas.plan import Plan
 from .folder import RunFolder
 
 _DRIFT_THRESHOLD = 0.1  # standard deviations: the usual threshold for a standardised difference
-_VERDICTS = {"tailoring_helps": "tailoring helps", "no_evidence": "no evidence", "not_assessed": "not assessed"}
 
 
 class Changes(NamedTuple):
@@ -51,7 +52,7 @@ def describe_changes(old: RunFolder, new: RunFolder) -> Changes:
     else:
         lines.append("The outcome, the arms or the scale differ, so the coefficients cannot be compared.")
     lines.append(_before_and_after("Gain", _gain_text(old), _gain_text(new)))
-    lines.append(_before_and_after("Verdict", _VERDICTS[before.verdict], _VERDICTS[after.verdict]))
+    lines.append(_before_and_after("Verdict", before.verdict.replace("_", " "), after.verdict.replace("_", " ")))
 
     flips = _recommendation_changes(old.rule, new, patients)
     reads_differently = before.rule != after.rule
@@ -72,9 +73,29 @@ def _causes(old: RunFolder, new: RunFolder) -> Iterator[str]:
     changed_keys = [key for key in old_plan if old_plan[key] != new_plan[key]]
     if changed_keys:
         yield f"the plan ({', '.join(changed_keys)})"
+    if moved := list(_moved_defaults(old.plan, new.plan)):
+        yield f"the defaults of format {new.plan.format_version} ({', '.join(moved)})"
 
     if before.code_sha256 != after.code_sha256 or before.versions != after.versions:
         yield "blipflow's code or libraries"
+
+
+def _moved_defaults(old: Plan, new: Plan) -> Iterator[str]:
+    """Each option that differs between two plans just as its default does between their format versions."""
+    if old.format_version == new.format_version:
+        return
+    first, second = sorted((old, new), key=lambda plan: plan.format_version)
+    for section in ("method", "inference", "missing"):
+        earlier, later = getattr(first, section), getattr(second, section)
+        for name, default in format_1_defaults(type(later)).items():
+            if (
+                getattr(earlier, name, ...) == default
+                and getattr(later, name) == type(later).model_fields[name].default
+            ):
+                yield f"{section}.{name} is now {getattr(getattr(new, section), name) or 'squares'}"
+    propensities = [stage.propensity for stage in new.specification.stages]
+    if any(each.learner is None and each.known is None and each.column is None for each in propensities):
+        yield f"propensity.learner is now {'auto' if new is second else 'logistic'}"
 
 
 def _before_and_after(subject: str, before: str, after: str) -> str:

@@ -19,6 +19,11 @@ from .folder import RunFolder
 TOLERANCE = 1e-6  # relative: another processor rounds differently
 _DATA = "patients/data.parquet"
 _NOT_RECOMPUTED = _DATA, "tables/cohort.parquet", "tables/validation.parquet"
+_DROPOUT = (
+    "patients lost between stages are now weighted for where they were lost. Earlier stages' results were biased. "
+    "Run the plan on the extract again, as this run kept nothing of the lost patients' later covariates."
+)
+_IMPUTED_INTERVALS = "each imputed copy was taken for a fraction of its size, and so too small for intervals."
 
 
 def stored_dataset(store: Store, stored: RunFolder) -> Stored[Validated]:
@@ -65,3 +70,14 @@ def _same(old: Any, new: Any) -> bool:
     if isinstance(old, float) and isinstance(new, float):
         return math.isclose(old, new, rel_tol=TOLERANCE, abs_tol=1e-12)
     return old == new
+
+
+def corrections(stored: RunFolder, files: Mapping[str, Ref[Any]], findings: Findings) -> Iterator[str]:
+    """A sentence for each correction of an earlier release's result that applies to this run."""
+    old, new = ({warning.partition(":")[0] for warning in run.warnings} for run in (stored.summary, findings))
+    if "lost_before_stage" in new - old:
+        yield f"A correction applies: {_DROPOUT}"
+    tables = stored.table("tables/coefficients"), files["tables/coefficients.parquet"].load()
+    before, now = (table["full_se"].count() for table in tables)
+    if "imputed" in old and now > before:
+        yield f"A correction applies: {_IMPUTED_INTERVALS}"

@@ -116,6 +116,7 @@ def _recommendation_columns(results: Results, index: int, identifiers: pd.DataFr
     if effect is not None:
         columns["effect"] = effect
     columns["received"] = arms[stage.arm[results.cohort.reaching(index)]]
+    columns["unsupported"] = results.unsupported(index)
     return columns
 
 

@@ -62,11 +62,10 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
             return f"A {self.options.score} score with the {loss} loss"
         return None
 
-    @property
-    def gains_from_splitting(self) -> bool:
-        """Only a linear score with a smooth loss can have intervals."""
-        is_smooth_linear = self.options.score == "linear" and self.options.loss not in HINGE_LOSSES
-        return super().gains_from_splitting and is_smooth_linear
+    def gains_from_splitting(self, outcome: OutcomeType) -> bool:
+        """Only a linear score whose loss is smooth, and a sum over patients, can have intervals."""
+        has_intervals = self.options.score == "linear" and self.options.loss_for(outcome) not in {*HINGE_LOSSES, "cox"}
+        return super().gains_from_splitting(outcome) and has_intervals
 
     def has_scale(self, outcome: OutcomeType) -> bool:
         """Whether the loss makes the score itself a measure of the effect."""

@@ -201,7 +201,7 @@ class LeastSquaresSteps(Steps[OptionsT]):
 
     def effective_sample_size(self, weights: Floats) -> float:
         """The effective sample size under these weights, counting an imputed row once."""
-        return effective_sample_size(weights) / self.stage.sampling.n_imputations
+        return effective_sample_size(weights) / self.stage.sampling.copies_among(weights > 0)
 
     def most_terms(self, initial: Initial) -> int | None:
         """The number of terms at which a path stops; None unless the data are wide."""

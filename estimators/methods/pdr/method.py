@@ -3,13 +3,14 @@
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
 from ..capabilities import Capabilities
-from ..method import Method, describe_selection
+from ..forward.method import ForwardMethod
+from ..method import describe_selection
 from ..steps import Steps
 from .options import PDROptions
 from .steps import PDRSteps
 
 
-class PDRMethod(Method[PDROptions]):
+class PDRMethod(ForwardMethod[PDROptions]):
     """Penalized doubly robust rules for count and binary outcomes."""
 
     title = "Penalized doubly robust regression (PDR)"
@@ -29,8 +30,8 @@ class PDRMethod(Method[PDROptions]):
             return "The A-learning start"
         return None
 
-    def describe(self, cohort: Cohort) -> str:
-        """The manuscript's sentences on the weighted regression and the selection."""
+    def describe_estimation(self, cohort: Cohort) -> str:
+        """The manuscript's sentence on the weighted regression."""
         options = self.options
         form = "as published" if options.paper else "on standardised covariates"
         estimation = (
@@ -41,10 +42,14 @@ class PDRMethod(Method[PDROptions]):
             estimation += ", with the treatment model fitted among patients without the event"
         elif options.balanced:
             estimation += ", with weights that balance the arms' expected counts"
-        selection = describe_selection(
+        return f"{estimation}."
+
+    def describe_lasso(self) -> str:
+        """The manuscript's sentence on the lasso."""
+        options = self.options
+        return describe_selection(
             options,
             "an adaptive lasso with heredity weights",
             cross_validated=options.tuning != "criterion",
             refitted=options.refits,
         )
-        return f"{estimation}. {selection}"

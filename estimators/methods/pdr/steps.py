@@ -120,7 +120,9 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         logits = self.treatment_model.logits(nuisance)
 
         def solve_all(design: StageDesign) -> Solution:
-            return PDRSteps(self.options, design, self.seed)._solve_equations(logits, np.ones(design.layout.width, bool))
+            return PDRSteps(self.options, design, self.seed)._solve_equations(
+                logits, np.ones(design.layout.width, bool)
+            )
 
         try:
             if isinstance(path, ForwardPath) and path.thresholds:

@@ -3,13 +3,14 @@
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
 from ..capabilities import Capabilities
-from ..method import Method, describe_selection
+from ..forward.method import ForwardMethod
+from ..method import describe_selection
 from ..steps import Steps
 from .options import PDWOLSOptions
 from .steps import PDWOLSSteps
 
 
-class PDWOLSMethod(Method[PDWOLSOptions]):
+class PDWOLSMethod(ForwardMethod[PDWOLSOptions]):
     """Penalized dynamic weighted least squares, for continuous outcomes."""
 
     title = "Penalized dynamic weighted least squares (pdWOLS)"
@@ -26,18 +27,18 @@ class PDWOLSMethod(Method[PDWOLSOptions]):
             return "pdWOLS as published"
         return None
 
-    def describe(self, cohort: Cohort) -> str:
-        """The manuscript's sentences on the weighted regression and the selection."""
+    def describe_estimation(self, cohort: Cohort) -> str:
+        """The manuscript's sentence on the weighted regression."""
+        weights = "overlap" if self.options.weights == "overlap" else "inverse-propensity"
+        return (
+            f"Effects were estimated by doubly robust least squares with {weights} weights (Wallace and Moodie 2015)."
+        )
+
+    def describe_lasso(self) -> str:
+        """The manuscript's sentence on the lasso."""
         options = self.options
-        weights = "overlap" if options.weights == "overlap" else "inverse-propensity"
         if options.paper:
             selector = "the strong-heredity lasso of Bian et al. (2023, pdWOLS)"
         else:
             selector = "an adaptive lasso with heredity weights (after Bian et al. 2023)"
-        selection = describe_selection(
-            options, selector, cross_validated=options.cross_validates, refitted=options.refits
-        )
-        return (
-            f"Effects were estimated by doubly robust least squares with {weights} weights "
-            f"(Wallace and Moodie 2015). {selection}"
-        )
+        return describe_selection(options, selector, cross_validated=options.cross_validates, refitted=options.refits)

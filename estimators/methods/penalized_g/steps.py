@@ -1,6 +1,7 @@
 """Penalized G-estimation's steps."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import expit
@@ -31,6 +32,9 @@ class VisitSolution(Solution):
     correlation: Floats
     system: Floats
     influence: Floats | None = None  # by unit, where the path needed it already
+
+    def at(self, coef: Floats) -> Self:
+        return replace(self, coef=coef, influence=None)
 
 
 class PenalizedGSteps(Steps[PenalizedGOptions]):

@@ -44,9 +44,7 @@ class BoostedFit:
         return self.start(new) + self.unit * _predict(self.booster, _inputs(new), 0, self.n_trees)
 
 
-def boost_together(
-    splits: Sequence[tuple[Glm, Glm]], starts: Sequence[Predictor], copies: int
-) -> Sequence[Predictor]:
+def boost_together(splits: Sequence[tuple[Glm, Glm]], starts: Sequence[Predictor], copies: int) -> Sequence[Predictor]:
     """One fit per pair of training and held-out rows, all stopped where their total held-out loss is least.
 
     That one number is all that a fit learns from its held-out rows. If it is zero, the fits are `starts` itself.

@@ -3,28 +3,35 @@
 A table that holds counts of patients applies the plan's disclosure threshold itself, through `protection.py`.
 """
 
+from .averages import average_table
 from .coefficients import bootstrap_table, coefficient_table, path_table
 from .descriptive import allocation_table, balance_table, details_table
-from .evidence import comparison_table, heterogeneity_table, sensitivity_table
+from .evidence import comparison_table, control_table, heterogeneity_table, sensitivity_table
+from .nuisances import nuisance_table, shape_balance_table, support_table
 from .recommended import enhanced_table, profile_table, score_table, survival_table
 from .subgroups import subgroup_table
 from .value import calibration_table, targeting_table, value_table
 
 __all__ = [
     "allocation_table",
+    "average_table",
     "balance_table",
     "bootstrap_table",
     "calibration_table",
     "coefficient_table",
     "comparison_table",
+    "control_table",
     "details_table",
     "enhanced_table",
     "heterogeneity_table",
+    "nuisance_table",
     "path_table",
     "profile_table",
     "score_table",
     "sensitivity_table",
+    "shape_balance_table",
     "subgroup_table",
+    "support_table",
     "survival_table",
     "targeting_table",
     "value_table",

@@ -1,11 +1,12 @@
 """The rule's coefficients, their intervals, and their path over the penalty."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Floats, Ints, column_sd
+from ...core.arrays import Floats, column_sd
 from ...core.labels import text
 from ...inference.bootstrap import Replicates
 from ...inference.sample_splitting import Split
@@ -17,37 +18,54 @@ from .columns import INTERCEPT, table
 
 def coefficient_table(results: Results) -> pd.DataFrame:
     """The blip coefficients of the rule, of the model with every candidate, and of the split sample."""
-    level = results.inference.level
-    parts = []
-    for index, stage in enumerate(results.stages):
-        sandwich = stage.sandwich
-        low, high = _wald_interval(sandwich, level, results.cohort.sampling.cluster)
-        part = _term_columns(results, index) | _rule_columns(results, index)
-        part |= {
-            "refit_se": np.sqrt(sandwich.refit_covariance.diagonal()),
-            "full_estimate": sandwich.full,
-            "full_se": np.sqrt(sandwich.full_covariance.diagonal()),
-            "full_low": low,
-            "full_high": high,
-        }
-        if results.split and results.split.estimates:
-            part |= _split_columns(results.split, index, level)
-        if results.replicates and len(results.replicates.selected[index]):
-            part["selection_rate"] = results.replicates.selected[index].mean(axis=0).ravel()
-        parts.append(part)
-    return table("coefficients", parts)
+    return table("coefficients", [_stage_coefficients(results, index) for index in range(len(results.stages))])
 
 
-def _rule_columns(results: Results, index: int) -> dict[str, Any]:
-    """What the rule selected, its coefficients, and those at the chosen penalty."""
-    fit = results.stages[index].fit
-    selected = fit.refit.selected.ravel()
-    if fit.refit.blip.curve is not None:  # its linear part, if it has one, would mislead alone
-        return {"selected": selected, "estimate": np.where(selected, np.nan, 0)}
-    columns = {"selected": selected, "estimate": fit.refit.coefficients.ravel()}
-    if fit.selection.index is not None:
-        penalized = fit.path.coefs[fit.selection.index]
-        columns["penalized"] = results.design(index).layout.blip_coefficients(penalized).ravel()
+def _stage_coefficients(results: Results, index: int) -> dict[str, Any]:
+    """A line for each candidate, and then for each step or bend of the rule or of the split sample."""
+    encoding = results.cohort.stages[index].encoding
+    stage = results.stages[index]
+    sandwich, refit, level = stage.sandwich, stage.fit.refit, results.inference.level
+    of_rule = encoding.with_thresholds(refit.blip.thresholds).names
+
+    low, high = _wald_interval(sandwich, level)
+    of_candidates = {
+        "refit_se": np.sqrt(sandwich.refit_covariance.diagonal()),
+        "full_estimate": sandwich.full,
+        "full_se": np.sqrt(sandwich.full_covariance.diagonal()),
+        "full_low": low,
+        "full_high": high,
+    }
+    if stage.fit.selection.index is not None and refit.blip.curve is None:
+        penalized = stage.fit.path.coefs[stage.fit.selection.index]
+        of_candidates["penalized"] = results.design(index).layout.blip_coefficients(penalized)
+    by_terms = [(of_rule, _rule_columns(results, index)), (encoding.names, of_candidates)]
+    if results.split and results.split.estimates:
+        by_terms.append((results.split.terms[index], _split_columns(results.split, index, level)))
+
+    terms = [*of_rule, *(name for name in by_terms[-1][0] if name not in of_rule)]
+    position = {name: k for k, name in enumerate(terms, 1)}
+    part = _term_columns(results, index, terms)
+    for names, columns in by_terms:
+        where = range(1 + len(names)) if names == tuple(terms[: len(names)]) else [0, *map(position.get, names)]
+        for name, values in columns.items():
+            spread = np.full((len(refit.selected), 1 + len(terms)), 0.0 if name in ("selected", "estimate") else np.nan)
+            spread[:, where] = values.reshape(len(spread), -1)
+            part[name] = spread.ravel()
+    return part
+
+
+def _rule_columns(results: Results, index: int) -> dict[str, np.ndarray]:
+    """What the rule selected, its coefficients, and how often resamples selected each modifier in any form."""
+    refit = results.stages[index].fit.refit
+    blip = refit.blip.with_thresholds_as_terms()
+    selected = refit.selected_terms
+    # The linear part of a curved blip, if it has one, would mislead alone.
+    estimate = np.where(selected, np.nan, 0) if blip.coef is None or blip.curve else blip.coef
+    columns = {"selected": selected, "estimate": estimate}
+    if results.replicates and len(results.replicates.selected[index]):
+        rates = results.replicates.selected[index].mean(axis=0)
+        columns["selection_rate"] = np.hstack([rates, rates[:, [1 + term.column for term in refit.blip.thresholds]]])
     return columns
 
 
@@ -55,14 +73,14 @@ def _split_columns(split: Split, index: int, level: float) -> dict[str, Floats]:
     """The second half's estimates and intervals, for the terms that the first half selected."""
     sandwich = split.estimates[index]
     selected = split.selected[index].ravel()
-    low, high = _wald_interval(sandwich, level, split.clusters)
+    low, high = _wald_interval(sandwich, level)
     columns = {"split_estimate": sandwich.full, "split_low": low, "split_high": high}
     return {name: np.where(selected, values, np.nan) for name, values in columns.items()}
 
 
-def _wald_interval(sandwich: Sandwich, level: float, clusters: Ints | None) -> tuple[Floats, Floats]:
+def _wald_interval(sandwich: Sandwich, level: float) -> tuple[Floats, Floats]:
     """The lower and upper limits of the coefficients of the model with every candidate."""
-    half_width = critical_value(level, clusters) * np.sqrt(sandwich.full_covariance.diagonal())
+    half_width = critical_value(level, sandwich.df) * np.sqrt(sandwich.full_covariance.diagonal())
     return sandwich.full_centre - half_width, sandwich.full_centre + half_width
 
 
@@ -115,10 +133,10 @@ def path_table(results: Results) -> pd.DataFrame:
     return table("path", parts)
 
 
-def _term_columns(results: Results, index: int) -> dict[str, Any]:
-    """The `stage`, `arm` and `term` of each of a stage's blip coefficients."""
+def _term_columns(results: Results, index: int, names: Sequence[str] | None = None) -> dict[str, Any]:
+    """The `stage`, `arm` and `term` of each of a stage's blip coefficients, by default the candidates'."""
     stage = results.cohort.stages[index]
-    terms = [INTERCEPT, *stage.encoding.names]
+    terms = [INTERCEPT, *(stage.encoding.names if names is None else names)]
     arms = [text(arm) for arm in stage.arms[1:]]
     return {
         "stage": [index + 1] * len(terms) * len(arms),

@@ -30,6 +30,15 @@ COLUMNS: dict[str, dict[str, str]] = {
     "subgroups": {"stage": "int64", "by": "str", "group": "str", "arm": "str", "rows": "int64"}
     | _numbers("estimate low high"),
     "balance": _TERM | _numbers("unweighted weighted"),
+    "shape_balance": _TERM | {"kind": "str"} | _numbers("unweighted weighted"),
+    "support": {"stage": "int64", "arm": "str", "region": "str", "rows": "int64"} | _numbers("received recommended"),
+    "nuisance_models": {"stage": "int64", "model": "str", "arm": "str", "chosen": "str"}
+    | _numbers("lack_of_fit simple_explains stack_explains simple_weight additive_weight boosted_weight"),
+    "average_effects": {"stage": "int64", "arm": "str", "estimator": "str", "measure": "str"}
+    | _numbers("estimate low high"),
+    "negative_controls": {"column": "str", "policy": "str", "against": "str"}
+    | _numbers("estimate low high")
+    | {"failed": "bool"},
     "calibration": {"group": "int64", "rows": "int64"} | _numbers("predicted estimate low high"),
     "targeting": _numbers("share estimate low high"),
     "heterogeneity": {"stage": "int64", "terms": "int64"} | _numbers("statistic p"),

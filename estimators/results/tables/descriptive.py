@@ -8,7 +8,7 @@ import pandas as pd
 from ...core.arrays import Ints, column_moments
 from ...core.labels import text
 from ...data.sampling import Sampling
-from ...nuisance.propensity import LEAST_PROPENSITY
+from ...nuisance.balance import inverse_propensity
 from ..results import Results
 from .columns import table
 from .protection import protect_cells, protect_count
@@ -82,12 +82,12 @@ def _stage_balance(results: Results, index: int) -> list[dict[str, Any]]:
     columns = 1 + np.flatnonzero(basis.source < len(design.data.covariates.names))
     if not len(columns):
         return []
-    propensity = np.maximum(results.stages[index].overlap.propensity, LEAST_PROPENSITY)
+    to_population = inverse_propensity(results.stages[index].overlap.propensity, results.inference.population)
     arm_weights = design.received * design.weight  # (arms, rows)
     moments = [column_moments(basis.z, weights) for weights in arm_weights]
     means = [mean[columns] for mean, _ in moments]
     variances = [variance[columns] for _, variance in moments]
-    weighted_means = [(weights @ basis.z / weights.sum())[columns] for weights in arm_weights / propensity]
+    weighted_means = [(weights @ basis.z / weights.sum())[columns] for weights in arm_weights * to_population]
     parts = []
     for arm in range(1, design.n_arms):
         pooled_sd = np.maximum(np.sqrt((variances[0] + variances[arm]) / 2), _LEAST_SD)

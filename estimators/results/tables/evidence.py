@@ -21,12 +21,16 @@ _LEAST_SHARE_OF_MEAN = 1e-3  # keeps a ratio finite when a gain is as large as t
 
 
 def heterogeneity_table(results: Results) -> pd.DataFrame:
-    """The Wald test that no candidate modifies any arm's effect, from the model with every candidate."""
+    """The test that no candidate modifies any arm's effect: a score test where there is one, or else Wald's."""
     sampling = results.cohort.sampling
     n_clusters = np.inf if sampling.cluster is None else sampling.n_units
     parts = []
     for number, stage in enumerate(results.stages, 1):
         sandwich = stage.sandwich
+        if sandwich.joint_test:
+            if sandwich.joint_test.terms:
+                parts.append({"stage": number} | asdict(sandwich.joint_test))
+            continue
         is_slope = np.ones_like(stage.fit.refit.selected)
         is_slope[:, 0] = False
         se = np.sqrt(sandwich.full_covariance.diagonal())
@@ -87,16 +91,27 @@ def _e_values(results: Results) -> list[dict[str, Any]]:
 def _risk_ratios(results: Results, rule_scores: Floats, arm_scores: Floats, members: Flags) -> Floats:
     """The members' gain from the rule and its lower limit, as risk ratios of at least 1."""
     outcome = results.cohort.outcome
-    sampling = results.cohort.sampling
-    level = results.inference.level
-    gain = mean_of(outcome.direction * (rule_scores - arm_scores), sampling, level, members=members)
+    sampling = results.population.sampling
+    inference = results.inference
+    gain = mean_of(outcome.direction * (rule_scores - arm_scores), sampling, inference, members=members)
     gains = np.maximum([gain.estimate, gain.low], 0)
     if not outcome.effects_are_ratios:
         outcome_sd = outcome.y[results.sample.observation_weights > 0].std()
         return np.exp(_LOG_RISK_RATIO_PER_SD * gains / outcome_sd)
-    means = [mean_of(scores, sampling, level, members=members) for scores in (rule_scores, arm_scores)]
+    means = [mean_of(scores, sampling, inference, members=members) for scores in (rule_scores, arm_scores)]
     larger = max(mean.estimate for mean in means)
     return larger / np.maximum(larger - gains, _LEAST_SHARE_OF_MEAN * larger)
+
+
+def control_table(results: Results) -> pd.DataFrame:
+    """Each negative control's mean under a `policy`, less that under the one it is set `against`."""
+    parts = [
+        {"column": contrast.column, "policy": contrast.policy.name, "against": contrast.against.name}
+        | asdict(contrast.difference)
+        | {"failed": contrast.failed}
+        for contrast in results.control_contrasts
+    ]
+    return table("negative_controls", parts)
 
 
 def comparison_table(results: Results) -> pd.DataFrame:
@@ -109,11 +124,12 @@ def comparison_table(results: Results) -> pd.DataFrame:
     for method in (main, *results.compared):
         agreement = np.mean(np.concatenate(method.choices) == np.concatenate(choices))
         part = {"method": method.name, "selected": ", ".join(method.selected), "agreement": agreement}
-        values = policy_values(method.held_out, results.cohort, results.inference.level)
+        values = policy_values(method.held_out, results.population, results.inference)
         if values:
             gain = values.best_untailored.gain
             part |= asdict(values.rule)
             part |= {"gain": gain.estimate, "gain_low": gain.low, "gain_high": gain.high}
-            part["verdict"] = verdict_from_values(values, method.choices).name
+            overruled = results.verdict.name == "control_failed"
+            part["verdict"] = results.verdict.name if overruled else verdict_from_values(values, method.choices).name
         parts.append(part)
     return table("comparison", parts)

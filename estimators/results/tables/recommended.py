@@ -100,7 +100,7 @@ def _enhanced_columns(results: Results, effects: SubgroupEffects) -> dict[str, A
     repeats = pd.DataFrame(effects.validated)  # pandas passes over the repeats that failed
     estimate = repeats.mean()
     # The repeats share their data, so their spread is not divided by their number.
-    half_width = critical_value(results.inference.level, None) * repeats.std()
+    half_width = critical_value(results.inference.level) * repeats.std()
     return {
         "recommended": [*map(text, arms), EVERYBODY],
         "rows": [*sizes, sizes.sum()],

@@ -41,7 +41,7 @@ def subgroup_table(results: Results) -> pd.DataFrame:
 def _stage_effects(results: Results, held_out: HeldOut, index: int) -> Iterator[dict[str, Any]]:
     design = results.design(index)
     stage = design.data
-    sampling = design.cohort.sampling
+    sampling = results.population_at(index)
     scores = held_out.arm_scores[index]
     modifiers = _leading_modifiers(results.stages[index])
     for by, title, members in _subgroups(stage, held_out.choices[index], modifiers):
@@ -49,7 +49,7 @@ def _stage_effects(results: Results, held_out: HeldOut, index: int) -> Iterator[
             continue
         group = {"stage": index + 1, "by": by, "group": title, "rows": subgroup_size(members, sampling)}
         for arm in range(1, design.n_arms):
-            effect = mean_of(scores[arm] - scores[0], sampling, results.inference.level, members=members)
+            effect = mean_of(scores[arm] - scores[0], sampling, results.inference, members=members)
             yield group | {"arm": text(stage.arms[arm])} | asdict(effect)
 
 

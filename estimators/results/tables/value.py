@@ -51,7 +51,7 @@ def _calibration_groups(results: Results) -> list[dict[str, Any]]:
     ranking = _ranking(results)
     if ranking is None:
         return []
-    sampling = results.cohort.sampling
+    sampling = results.population.sampling
     cuts = ranking.cuts(_QUINTILES, sampling.weights)
     fifths = cuts.searchsorted(ranking.predicted)
     parts = []
@@ -59,7 +59,7 @@ def _calibration_groups(results: Results) -> list[dict[str, Any]]:
         members = fifths == fifth
         if not supports_interval(members, sampling):
             continue
-        seen = mean_of(ranking.scores, sampling, results.inference.level, members=members)
+        seen = mean_of(ranking.scores, sampling, results.inference, members=members)
         part = {
             "group": len(parts) + 1,
             "rows": subgroup_size(members, sampling),
@@ -74,11 +74,11 @@ def targeting_table(results: Results) -> pd.DataFrame:
     ranking = _ranking(results)
     if ranking is None:
         return table("targeting", [])
-    sampling = results.cohort.sampling
+    sampling = results.population.sampling
     parts = []
     for cut in ranking.cuts(_TARGETING_QUANTILES, sampling.weights)[::-1]:
         treated = ranking.predicted >= cut
-        gain = mean_of(ranking.scores * treated, sampling, results.inference.level)
+        gain = mean_of(ranking.scores * treated, sampling, results.inference)
         parts.append({"share": np.average(treated, weights=sampling.weights)} | asdict(gain))
     return table("targeting", parts)
 

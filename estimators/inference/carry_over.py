@@ -1,0 +1,39 @@
+"""Does a visit's treatment also change the next visit's outcome? The rule and its value assume not."""
+
+import numpy as np
+
+from ..core.arrays import Floats
+from ..core.notes import Note
+from ..data.stage_design import StageDesign
+from ..numerics.kernel import Design
+from ..numerics.score_test import score_test
+
+_LEVEL = 0.01
+_PAIRS_PER_COLUMN = 3
+
+
+def carry_over_notes(stage: StageDesign, propensity: Floats, effects: Floats) -> list[Note]:
+    """A warning if G-estimation (Robins 1994) finds such an effect, once the later visit's own is taken out."""
+    visits = stage.sampling.visits
+    if visits is None:
+        return []
+    order = np.lexsort((visits.step, visits.patient))
+    same_patient = np.diff(visits.patient[order]) == 0
+    earlier, later = order[:-1][same_patient], order[1:][same_patient]
+    if len(later) < _PAIRS_PER_COLUMN * stage.layout.n_main * stage.sampling.n_imputations:
+        return []
+
+    weights = stage.outcome_weight[later]
+    untreated = (stage.y - (effects * stage.received).sum(axis=0))[later]
+    history = Design.plain(stage.basis.z[earlier])
+    gram = history.gram(weights)
+
+    def unexplained(values: Floats) -> Floats:
+        return values - history.predict(np.linalg.lstsq(gram, history.totals(weights * values))[0])
+
+    surprise = weights * (stage.received[1] - propensity[1])[earlier]
+    scores = surprise * unexplained(untreated)
+    sampling = stage.sampling.take(later)
+    if score_test(scores[:, None], sampling.cluster, sampling.imputation).p >= _LEVEL:
+        return []
+    return [Note("carry_over", effect=float(scores.sum() / (surprise @ unexplained(stage.received[1, earlier]))))]

@@ -1,0 +1,96 @@
+"""Balance beyond means. Weights from a logistic model balance its own terms almost whether or not it is right."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..core.arrays import Floats, effective_sample_size
+from ..core.records import Record
+from ..data.stage_design import StageDesign
+from ..spec.inference import Population
+from .propensity import LEAST_PROPENSITY
+
+IMBALANCED = 0.1  # the usual bound on a standardised difference
+_LEVEL = 0.05  # at which an imbalance is beyond chance, over all the terms
+_TESTS_PER_STEP = 5  # the worst of a column's steps stands for about this many
+_LEAST_SHARE = 0.05  # of the patients, on each side of a step
+
+
+@dataclass(frozen=True)
+class Imbalance(Record):
+    """One function of one covariate: an arm's standardised difference from the reference."""
+
+    arm: int
+    term: str
+    kind: str  # "mean", "square" or "step"
+    unweighted: float
+    weighted: float
+    serious: bool  # the weighted difference is large, and beyond chance
+
+
+def tilt(propensity: Floats, population: Population) -> Floats:
+    """What each patient counts for in a population. In the overlap's, with two arms, that is p (1 - p)."""
+    if population == "everybody":
+        return np.ones(propensity.shape[1])
+    weights = 1 / (1 / np.maximum(propensity, 1e-12)).sum(axis=0)
+    return weights / weights.mean()
+
+
+def inverse_propensity(propensity: Floats, population: Population) -> Floats:
+    """The weights that take each arm to the population: shape (arms, rows)."""
+    return tilt(propensity, population) / np.maximum(propensity, LEAST_PROPENSITY)
+
+
+def assess_balance(stage: StageDesign, propensity: Floats, population: Population) -> tuple[Imbalance, ...]:
+    """Each term's mean, and each number's square and least balanced step."""
+    data = stage.data
+    names = data.covariates.names
+    if not names:
+        return ()
+    copies = stage.sampling.n_imputations
+    numeric = [k for k, column in enumerate(data.sources.encoding.columns) if column.can_bend]
+    cuts, rows = data.covariates.cuts(numeric, copies)
+    observed = (stage.received * stage.weight)[:, rows]
+    weighted = observed * inverse_propensity(propensity, population)[:, rows]
+    if not observed.any(axis=1).all():
+        return ()
+    shares = np.vstack([observed, weighted])
+    shares /= shares.sum(axis=1, keepdims=True)
+
+    values = data.covariates.take(rows).values
+    centred = values - values.mean(axis=0)
+    squares = centred[:, cuts.columns] ** 2
+    steps = np.array([cuts.sums(share).above[0] for share in shares])  # (weightings and arms, columns, points)
+    usable = cuts.valid & (np.abs(steps[: stage.n_arms].mean(axis=0) - 0.5) < 0.5 - _LEAST_SHARE)
+    n_tests = (stage.n_arms - 1) * (len(names) + (1 + _TESTS_PER_STEP) * len(cuts.columns))
+    critical = -ndtri(_LEVEL / n_tests / 2)
+
+    lines = []
+    for arm in range(1, stage.n_arms):
+        chance = critical * np.sqrt(sum(copies / effective_sample_size(weighted[k]) for k in (0, arm)))
+
+        def line(
+            term: str, kind: str, before: float, after: float, arm: int = arm, chance: float = chance
+        ) -> Imbalance:
+            return Imbalance(arm, term, kind, before, after, abs(after) > max(IMBALANCED, chance))
+
+        of_means = _differences(shares @ centred, shares @ centred**2, arm)
+        of_squares = _differences(shares @ squares, shares @ squares**2, arm)
+        of_steps = _differences(steps, steps, arm) * usable
+        lines += [line(name, "mean", *pair) for name, pair in zip(names, of_means.T.tolist(), strict=True)]
+        for j, column in enumerate(cuts.columns):
+            lines.append(line(f"{names[column]}^2", "square", *of_squares[:, j].tolist()))
+            if usable[j].any():
+                worst = np.abs(of_steps[1, j]).argmax()
+                term = f"above({names[column]}, {cuts.points[j, worst]:.12g})"
+                lines.append(line(term, "step", *of_steps[:, j, worst].tolist()))
+    return tuple(lines)
+
+
+def _differences(means: Floats, mean_squares: Floats, arm: int) -> Floats:
+    """The unweighted and the weighted difference. Both inputs hold each arm unweighted, and then each arm weighted."""
+    n_arms = len(means) // 2
+    variance = (mean_squares - means**2)[[0, arm]].mean(axis=0)
+    sd = np.sqrt(np.maximum(variance, 1e-12 * mean_squares[[0, arm]].mean(axis=0) + 1e-300))
+    return np.array([means[arm] - means[0], means[n_arms + arm] - means[n_arms]]) / sd

@@ -1,0 +1,217 @@
+"""Regions in which an arm is (almost) never given. No model can learn there what the arms would do.
+
+They are looked for along each covariate and, where the propensity is very low for other reasons, as boxes in two or
+three. A region counts only on the arms that its patients really received.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtr, xlogy
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.records import Record
+from ..data.stage_design import StageDesign
+from ..numerics.cuts import round_points, roundest
+from ..terms.encoding import RARE
+from ..terms.regions import Condition, Region
+
+_ALMOST_NEVER = 0.02  # the largest share of a region's patients in the arm
+_OF_OVERALL_SHARE = 0.1  # and the largest as a multiple of the arm's overall share
+_LEVEL = 0.01  # of the evidence that the arm is rarer there than overall, over the whole search
+_TESTS_PER_COLUMN = 20
+_MOST_BANDS = 100
+_BANDS_OF_A_BOX = 20
+_MOST_CONDITIONS = 3
+_MOST_BOXES = 3  # per arm
+
+
+@dataclass(frozen=True)
+class Unsupported(Record):
+    """A region, with the rows of the stage that lie in it."""
+
+    region: Region
+    arm: int
+    members: Flags
+
+
+def find_unsupported(stage: StageDesign, propensity: Floats) -> tuple[Unsupported, ...]:
+    """Each arm's regions, the most striking first. None lies mostly within those before it."""
+    data = stage.data
+    rows = data.covariates.searched_rows
+    if stage.sampling.imputation is not None:
+        rows = rows[stage.sampling.imputation[rows] == 0]
+    searched = data.covariates.take(rows)
+    columns = [_Column(name, data.sources.values(name, searched), stage) for name in data.sources.held]
+    found = []
+    for arm, label in enumerate(data.arms):
+        search = _Search(columns, stage.arm[rows] == arm)
+        for conditions in search.regions(propensity[arm, rows]):
+            whole = [_Column(c.column, data.sources.values(c.column, data.covariates), stage) for c in conditions]
+            members = np.all([column.meets(c) for column, c in zip(whole, conditions, strict=True)], axis=0)
+            found.append(Unsupported(Region(label, conditions), arm, members))
+    return tuple(found)
+
+
+class _Column:
+    """One source column: numbers, or positions among its levels."""
+
+    def __init__(self, name: str, values: np.ndarray, stage: StageDesign) -> None:
+        encoding = stage.data.sources.encoding
+        self.name = name
+        self.values = values
+        self.levels = (0, 1) if name in encoding.flags else encoding.levels.get(name)
+
+    @cached_property
+    def order(self) -> Ints:
+        return np.argsort(self.values)
+
+    def meets(self, condition: Condition) -> Flags:
+        if self.levels is None:
+            return condition.in_range(self.values)
+        return self.values == self.levels.index(condition.equals)
+
+    def each_level(self) -> list[Condition]:
+        """The pooled level is left out, as a stored rule does not name its labels."""
+        return [Condition(self.name, equals=level) for level in self.levels or () if level != RARE]
+
+    def points(self, n_bands: int, *others: float) -> Floats:
+        """Round cut points, each with rows on both sides."""
+        ordered = self.values[self.order]
+        points = np.unique([*round_points(ordered, min(n_bands, max(len(ordered) // 10, 2))), *others])
+        return points[(points >= ordered[0]) & (points < ordered[-1])]
+
+    @cached_property
+    def bands(self) -> tuple[Floats, Ints]:
+        """A box's cut points, and how many of them each row is above."""
+        points = self.points(_BANDS_OF_A_BOX)
+        return points, points.searchsorted(self.values)
+
+
+class _Candidate(NamedTuple):
+    deviance: float  # that it explains of who received the arm
+    condition: Condition
+    members: Flags
+
+
+class _Search:
+    """The search for one arm's regions."""
+
+    def __init__(self, columns: list[_Column], received: Flags) -> None:
+        self._columns = columns
+        self._received = received
+        self._share = float(received.mean())
+        self._bound = min(_ALMOST_NEVER, _OF_OVERALL_SHARE * self._share)
+        self._level = _LEVEL / (_TESTS_PER_COLUMN * max(len(columns), 1))
+        self._fewest = np.log(self._level) / np.log1p(-self._share) if 0 < self._share < 1 else np.inf
+
+    def regions(self, propensity: Floats) -> Iterator[tuple[Condition, ...]]:
+        """The conditions of each region."""
+        covered = np.zeros(len(self._received), bool)
+        candidates = [candidate for column in self._columns for candidate in self._along(column)]
+        for _, condition, members in sorted(candidates, key=lambda candidate: -candidate.deviance):
+            if self._is_unsupported(members & ~covered):
+                covered |= members
+                yield (condition,)
+        for _ in range(_MOST_BOXES):
+            box = self._box((propensity < self._bound) & ~covered, covered)
+            if box is None:
+                return
+            covered |= box[1]
+            yield box[0]
+
+    def _qualifies(self, n_rows: np.ndarray | int, n_received: np.ndarray | int) -> np.ndarray:
+        n_rows, n_received = np.atleast_1d(n_rows, n_received)
+        rare = (n_received <= self._bound * n_rows) & (n_rows >= self._fewest)
+        rare[rare] = bdtr(n_received[rare], n_rows[rare], self._share) < self._level
+        return rare
+
+    def _is_unsupported(self, members: Flags) -> bool:
+        return bool(self._qualifies(int(members.sum()), int((members & self._received).sum()))[0])
+
+    def _deviance(self, n_rows: np.ndarray, n_received: np.ndarray) -> Floats:
+        """The log likelihood of one share inside a region and another outside it, which peaks at the region's edge."""
+
+        def at_own_share(n: np.ndarray, k: np.ndarray) -> Floats:
+            return xlogy(k, k) + xlogy(n - k, n - k) - xlogy(n, n)
+
+        outside = len(self._received) - n_rows, self._received.sum() - n_received
+        return at_own_share(n_rows, n_received) + at_own_share(*outside)
+
+    def _along(self, column: _Column) -> Iterator[_Candidate]:
+        """The levels, or the ranges, of one column."""
+        if column.levels is None:
+            conditions = self._ranges(column)
+        else:
+            conditions = (level for level in column.each_level() if self._is_unsupported(column.meets(level)))
+        for condition in conditions:
+            members = column.meets(condition)
+            yield _Candidate(float(self._deviance(members.sum(), (members & self._received).sum())), condition, members)
+
+    def _ranges(self, column: _Column) -> Iterator[Condition]:
+        ordered = column.values[column.order]
+        in_arm = np.flatnonzero(self._received[column.order])
+        longest_run = np.diff(in_arm, prepend=-1, append=len(ordered)).max() - 1
+        if longest_run < min(self._fewest, 0.5 / _ALMOST_NEVER) or not len(in_arm):  # any region has such a run
+            return
+        points = column.points(_MOST_BANDS, *_beyond_the_arm(ordered, ordered[in_arm[0]], ordered[in_arm[-1]]))
+        edges = np.r_[0, ordered.searchsorted(points, "right"), len(ordered)]
+        first, last = np.triu_indices(len(edges), 1)
+        n_rows = edges[last] - edges[first]
+        n_received = in_arm.searchsorted(edges[last]) - in_arm.searchsorted(edges[first])
+        deviance = np.where(self._qualifies(n_rows, n_received), self._deviance(n_rows, n_received), -np.inf)
+        bounds = [None, *points.tolist(), None]
+        while np.isfinite(deviance.max()):
+            best = deviance.argmax()
+            yield Condition(column.name, above=bounds[first[best]], up_to=bounds[last[best]])
+            deviance[(first <= last[best]) & (last >= first[best])] = -np.inf
+
+    def _box(self, low: Flags, covered: Flags) -> tuple[tuple[Condition, ...], Flags] | None:
+        """Close in on the rows of low propensity, a condition at a time; None if that ends in no region."""
+        if low.sum() < self._fewest:
+            return None
+        conditions: list[Condition] = []
+        members = np.ones(len(low), bool)
+        for _ in range(_MOST_CONDITIONS):
+            unused = [column for column in self._columns if all(c.column != column.name for c in conditions)]
+            options = [(*_best_cut(column, low, members & ~covered), column) for column in unused]
+            score, condition, column = max(options, key=lambda option: option[0], default=(0, None, None))
+            if not score or condition is None or column is None:
+                return None
+            conditions.append(condition)
+            members &= column.meets(condition)
+            if self._is_unsupported(members & ~covered):
+                return tuple(conditions), members
+        return None
+
+
+def _beyond_the_arm(ordered: Floats, least: float, greatest: float) -> Iterator[float]:
+    """Round numbers just outside the range of the arm's own values."""
+    below, above = ordered[ordered < least], ordered[ordered > greatest]
+    if len(below):
+        yield roundest(below[-1 - len(below) // 10], least)
+    if len(above):
+        yield roundest(greatest, above[len(above) // 10])
+
+
+def _best_cut(column: _Column, low: Flags, within: Flags) -> tuple[float, Condition | None]:
+    """The condition on a column that best picks out the low rows, by an F-score that favours precision."""
+    if column.levels is None:
+        points, band = column.bands
+        conditions = [Condition(column.name, up_to=point) for point in points.tolist()]
+        conditions += [Condition(column.name, above=point) for point in points.tolist()]
+        up_to = np.array(
+            [np.bincount(band[rows], minlength=len(points) + 1).cumsum() for rows in (within, within & low)]
+        )
+        n_rows, n_low = np.hstack([up_to[:, :-1], up_to[:, -1:] - up_to[:, :-1]])
+    else:
+        conditions = column.each_level()
+        meets = np.array([column.meets(level) for level in conditions], bool).reshape(-1, len(low))
+        n_rows, n_low = (meets & within).sum(axis=1), (meets & within & low).sum(axis=1)
+    if not conditions:
+        return 0.0, None
+    scores = n_low / (n_rows + 0.25 * low.sum())
+    return float(scores.max()), conditions[scores.argmax()]

@@ -1,0 +1,68 @@
+"""The average effect, by each of the estimators that a reviewer expects side by side."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.arrays import Floats
+from ...core.errors import DataError
+from ...core.labels import text
+from ...data.sampling import Sampling
+from ...data.stage_design import StageDesign
+from ...inference.average_effects import ArmMeans
+from ...nuisance.balance import tilt
+from ..means import mean_of
+from ..results import Results
+from .columns import table
+
+DOUBLY_ROBUST = "doubly robust"
+
+
+def average_table(results: Results) -> pd.DataFrame:
+    """Each arm against the reference. Before the last stage, the later stages follow the rule."""
+    parts = []
+    for index in range(len(results.stages)):
+        later = results.stages[index + 1].fit.refit.pseudo_outcome if index + 1 < len(results.stages) else None
+        stage = StageDesign(results.sample, index, later)
+        has_ratio = results.cohort.outcome.y.min() >= 0  # else its zero means nothing
+        for estimator, scores, sampling in _estimators(results, stage):
+            for arm in range(1, stage.n_arms):
+                line = {"stage": index + 1, "arm": text(stage.data.arms[arm]), "estimator": estimator}
+                parts += [line | effect for effect in _effects(scores[arm], scores[0], sampling, results, has_ratio)]
+    return table("average_effects", parts)
+
+
+def _estimators(results: Results, stage: StageDesign) -> Iterator[tuple[str, Floats, Sampling]]:
+    """Each estimator's name, its scores, and the population that they are averaged over."""
+    population = results.population_at(stage.index)
+    propensity = results.stages[stage.index].overlap.propensity
+    means = ArmMeans(stage, propensity, population.weights)
+    yield "crude", means.crude(), stage.sampling
+    with suppress(DataError):
+        if (scores := means.regression()) is not None:
+            yield "regression", scores, population
+    yield "weighted", means.weighted(), population
+    with suppress(DataError):
+        held_out = results.held_out
+        scores = held_out.arm_scores[stage.index] if held_out else means.doubly_robust(*results.outcome_model)
+        yield DOUBLY_ROBUST, scores, population
+        if results.inference.population == "everybody" and np.ptp(propensity, axis=1).any():
+            overlap = replace(population, given_weights=population.weights * tilt(propensity, "overlap"))
+            yield f"{DOUBLY_ROBUST}, overlap population", scores, overlap
+
+
+def _effects(
+    of_arm: Floats, of_reference: Floats, sampling: Sampling, results: Results, has_ratio: bool
+) -> Iterator[dict[str, Any]]:
+    difference = mean_of(of_arm - of_reference, sampling, results.inference)
+    yield {"measure": "difference", "estimate": difference.estimate, "low": difference.low, "high": difference.high}
+    arm_mean, reference_mean = np.average([of_arm, of_reference], axis=1, weights=sampling.weights)
+    if has_ratio and arm_mean > 0 and reference_mean > 0:
+        log_ratio = np.log(arm_mean / reference_mean) + of_arm / arm_mean - of_reference / reference_mean
+        mean = mean_of(log_ratio, sampling, results.inference)
+        estimate, low, high = np.exp(np.minimum([mean.estimate, mean.low, mean.high], 700))
+        yield {"measure": "ratio", "estimate": estimate, "low": low, "high": high}

@@ -1,0 +1,68 @@
+"""Regions of the covariates in which an arm was (almost) never given, as a stored rule holds them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core import labels
+from ..core.arrays import Floats
+from ..core.numbers import as_numbers
+from ..core.records import Record
+
+
+@dataclass(frozen=True)
+class Condition(Record):
+    """A column has one value, or lies in a range that holds its upper end and not its lower."""
+
+    column: str
+    equals: labels.Label | None = None
+    above: float | None = None
+    up_to: float | None = None
+
+    def describe(self, name: Callable[[str], str]) -> str:
+        """The condition in words, with the column under the given name."""
+        if self.equals is not None:
+            return f"{name(self.column)} is {self.equals}"
+        bounds = {"above": self.above, "at most": self.up_to}
+        phrases = [f"{word} {bound:,.12g}" for word, bound in bounds.items() if bound is not None]
+        return f"{name(self.column)} is {' and '.join(phrases)}"
+
+    def in_range(self, values: Floats) -> np.ndarray:
+        """Which numbers lie in the range."""
+        low = -np.inf if self.above is None else self.above
+        high = np.inf if self.up_to is None else self.up_to
+        return (values > low) & (values <= high)
+
+    def met_by(self, patients: pd.DataFrame) -> pd.Series:
+        """Whether each patient meets it; null where the column is absent, missing or unreadable."""
+        if self.column not in patients:
+            return pd.Series(pd.NA, patients.index, dtype="boolean")
+        column = patients[self.column]
+        if isinstance(self.equals, str):
+            codes, found, _ = labels.factorize(column)
+            met, unknown = codes == labels.position(self.equals, found), codes < 0
+        else:
+            values = as_numbers(column, yes_no=True)
+            met, unknown = self.in_range(values) if self.equals is None else values == self.equals, np.isnan(values)
+        return pd.Series(met, patients.index, dtype="boolean").mask(unknown)
+
+
+@dataclass(frozen=True)
+class Region(Record):
+    """The patients who meet every condition, of whom (almost) none received this arm."""
+
+    arm: labels.Label
+    conditions: tuple[Condition, ...]
+
+    def describe(self, name: Callable[[str], str] = lambda column: f"'{column}'") -> str:
+        """The conditions in words."""
+        return " and ".join(condition.describe(name) for condition in self.conditions)
+
+    def holds(self, patients: pd.DataFrame) -> pd.Series:
+        """Whether each patient is in it; null where that cannot be told."""
+        inside = pd.Series(True, patients.index, dtype="boolean")
+        for condition in self.conditions:
+            inside &= condition.met_by(patients)
+        return inside

@@ -1,0 +1,39 @@
+"""The average effects, shaped for the template."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ...estimators.results.fit import Fit
+from ...estimators.results.statements import Statements
+
+_RATIOS = {"binary": "Risk ratio", "count": "Rate ratio"}
+
+
+@dataclass(frozen=True)
+class AveragesView:
+    """Each estimator's difference and ratio on one line."""
+
+    fit: Fit
+    say: Statements
+
+    @property
+    def ratio_name(self) -> str | None:
+        """The heading of the ratios; None if the outcome has none."""
+        if not (self.fit.average_effects["measure"] == "ratio").any():
+            return None
+        return _RATIOS.get(self.fit.rule.outcome.type, "Ratio of means")
+
+    @property
+    def lines(self) -> list[dict[str, Any]]:
+        """Each has its `contrast` and `estimator`, a `difference` and perhaps a `ratio`."""
+        lines: dict[tuple[int, str, str], dict[str, Any]] = {}
+        for row in self.fit.average_effects.to_dict("records"):
+            stage, arm, estimator = row["stage"], row["arm"], row["estimator"]
+            contrast = f"{self.say.arm(stage, arm)} against {self.say.reference(stage)}"
+            if len(self.fit.rule.stages) > 1:
+                contrast = f"Stage {stage}: {contrast}"
+            line = lines.setdefault(
+                (stage, arm, estimator), {"contrast": contrast, "estimator": estimator, "ratio": None}
+            )
+            line[row["measure"]] = row
+        return [lines[key] for key in sorted(lines, key=lambda key: key[:2])]
