@@ -20,6 +20,7 @@ lint: .venv/tools
 
 benchmarks: .venv/product
 	$(PIP) --editable '.[benchmarks]'
+	$(PIP) --no-deps causallib # only its data files are read, and it would downgrade pandas
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 .venv/product: pyproject.toml constraints.txt

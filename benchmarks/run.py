@@ -6,7 +6,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-NAMES = "whole_run", "bootstrap", "growth", "visits", "fits", "kernel", "econml_peers", "ingest", "startup"
+NAMES = "nonlinear", "whole_run", "bootstrap", "growth", "visits", "fits", "kernel", "econml_peers", "ingest", "startup"
 
 
 def lacking(name: str) -> str | None:
@@ -14,7 +14,9 @@ def lacking(name: str) -> str | None:
         probe = ["Rscript", "-e", "library(glmnet)"]
         if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
             return "R's glmnet (Debian's r-cran-glmnet)"
-    return "EconML (the `benchmarks` extra)" if name == "econml_peers" and not find_spec("econml") else None
+    if name in ("econml_peers", "nonlinear") and not find_spec("econml"):
+        return "EconML (the `benchmarks` extra)"
+    return "causallib's data files" if name == "nonlinear" and not find_spec("causallib") else None
 
 
 def main(names: list[str]) -> None:

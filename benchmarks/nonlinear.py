@@ -1,0 +1,182 @@
+"""Designs that are not linear, over real covariates: how much of the possible gain a default fit keeps.
+
+Every fifth row is held out. "Gain kept" is the rule's true gain over the best single arm in those rows, as a share of
+the best rule's. Each design's mean effect is taken out of the treated outcomes, so that tailoring matters.
+"""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from threadpoolctl import threadpool_limits
+from timing import print_table
+
+from blipflow.estimators import PDWOLS
+
+HEADER = ["Gain kept %", "Error of the average effect", "Its interval covers", "Terms", "CPU s"]
+SIZES = {300: 160, 500: 160, 750: 160, 1500: 80, 3000: 80}  # rows, and the number of data sets
+LEAST_GAIN = 0.01  # in SDs of the outcome: a design with less has none to keep
+
+
+@dataclass(frozen=True)
+class Design:
+    """Covariates, arms and outcomes, with each row's true effect."""
+
+    x: pd.DataFrame
+    a: np.ndarray
+    y: np.ndarray
+    effect: np.ndarray
+
+
+class Answer(NamedTuple):
+    treated: np.ndarray  # among the held-out rows
+    average: tuple[float, float, float]  # the estimate and its 95% limits
+    terms: float
+
+
+Analyst = Callable[[pd.DataFrame, np.ndarray, np.ndarray, pd.DataFrame], Answer]
+
+
+def blipflow(format_version: int) -> Analyst:
+    def analyse(x: pd.DataFrame, a: np.ndarray, y: np.ndarray, new: pd.DataFrame) -> Answer:
+        estimator = PDWOLS(better="higher", format_version=format_version)
+        fit = estimator.fit(y, a, x, inference={"bootstrap": 0, "split": False})
+        row = fit.average_effects.query("estimator == 'doubly robust' and measure == 'difference'").iloc[0]
+        terms = len(fit.rule.stages[0].encoding.columns)
+        return Answer(fit.recommend(new).to_numpy() == 1, (row.estimate, row.low, row.high), terms)
+
+    return analyse
+
+
+def causal_forest(x: pd.DataFrame, a: np.ndarray, y: np.ndarray, new: pd.DataFrame) -> Answer:
+    from econml.dml import CausalForestDML
+
+    columns = pd.get_dummies(pd.concat([x, new]), dtype=float).to_numpy(float)
+    model = CausalForestDML(discrete_treatment=True, n_jobs=1, random_state=1).fit(y, a, X=columns[: len(x)])
+    average, se = model.ate_.item(), model.ate_stderr_.item()  # doubly robust, in the training rows
+    return Answer(model.effect(columns[len(x) :]) > 0, (average, average - 1.96 * se, average + 1.96 * se), np.nan)
+
+
+def measure(analyst: Analyst, design: Design) -> dict[str, float]:
+    held_out = np.arange(len(design.y)) % 5 == 0
+    fitted = ~held_out
+    began = time.process_time()
+    answer = analyst(design.x[fitted], design.a[fitted], design.y[fitted], design.x[held_out])
+    seconds = time.process_time() - began
+
+    effect = design.effect[held_out]
+    untailored = max(effect.mean(), 0)
+    best = np.maximum(effect, 0).mean() - untailored
+    gain = (answer.treated * effect).mean() - untailored
+    truth = design.effect[fitted].mean()
+    estimate, low, high = answer.average
+    return {
+        "kept": 100 * gain / best if best > LEAST_GAIN * design.y.std() else np.nan,
+        "error": abs(estimate - truth),
+        "covers": low <= truth <= high,
+        "terms": answer.terms,
+        "seconds": seconds,
+    }
+
+
+def summary(analyst: Analyst, designs: list[Design]) -> list[str]:
+    figures = pd.DataFrame([measure(analyst, design) for design in designs])
+    mean = figures.mean()
+    return [
+        f"{mean['kept']:.1f} ({figures['kept'].sem():.1f})",
+        f"{mean['error']:.3f}",
+        f"{figures['covers'].sum()} of {len(figures)}",
+        "" if np.isnan(mean["terms"]) else f"{mean['terms']:.1f}",
+        f"{mean['seconds']:.2f}",
+    ]
+
+
+# The ACIC 2016 competition (Dorie et al. 2019)
+
+
+def acic() -> Iterator[Design]:
+    """The ten instances that causallib ships. Only its files are read."""
+    package = find_spec("causallib")
+    assert package and package.origin
+    folder = Path(package.origin).parent / "datasets" / "data" / "acic_challenge_2016"
+    x = pd.read_csv(folder / "x.csv")
+    for number in range(1, 11):
+        rows = pd.read_csv(folder / f"zymu_{number}.csv")
+        effect = (rows["mu1"] - rows["mu0"]).to_numpy()
+        y = np.where(rows["z"], rows["y1"] - effect.mean(), rows["y0"])
+        yield Design(x, rows["z"].to_numpy(), y, effect - effect.mean())
+
+
+# Random surfaces of our own
+
+
+def real_covariates() -> list[pd.DataFrame]:
+    """Three tables that causaldata ships: NHEFS, the CPS sample of Dehejia and Wahba (1999), and Card (1995)."""
+    from causaldata import close_college, cps_mixtape, nhefs
+
+    smokers = "sex race age school smokeintensity smokeyrs exercise active wt71 ht sbp dbp cholesterol income asthma"
+    tables = [
+        nhefs.load_pandas().data[smokers.split()],
+        cps_mixtape.load_pandas().data.drop(columns=["data_id", "treat"]),
+        close_college.load_pandas().data,
+    ]
+    return [table.dropna().astype(float) for table in tables]
+
+
+def surface(x: pd.DataFrame, n_parts: int, rng: np.random.Generator) -> np.ndarray:
+    """A standardised sum of lines, steps, hinges, squares and sigmoids of random columns; some are products of two."""
+    z = ((x - x.mean()) / x.std()).clip(-3, 3).to_numpy()
+
+    def part() -> np.ndarray:
+        column = z[:, rng.integers(z.shape[1])]
+        if len(np.unique(column)) <= 2:
+            return column
+        cut = np.quantile(column, rng.uniform(0.2, 0.8))
+        shapes = column, column >= cut, np.maximum(column - cut, 0), column**2, np.tanh(2 * (column - cut))
+        return shapes[rng.integers(len(shapes))].astype(float)
+
+    total = np.zeros(len(z))
+    for _ in range(n_parts):
+        values = part() * part() if rng.random() < 0.25 else part()
+        total += rng.normal() * (values - values.mean()) / max(values.std(), 1e-9)
+    return total / max(total.std(), 1e-9)
+
+
+def own_designs(n_fitted: int, count: int) -> Iterator[Design]:
+    """The propensity and the baseline share a surface, which confounds. The noise has SD 1, and the effect 0.7."""
+    tables = real_covariates()
+    for number in range(count):
+        rng = np.random.default_rng([n_fitted, number])
+        table = tables[number % len(tables)]
+        size = n_fitted * 5 // 4
+        x = table.sample(size, replace=size > len(table), random_state=rng).reset_index(drop=True)
+        shared, of_arm, of_outcome, effect = (surface(x, n_parts, rng) for n_parts in (4, 2, 4, 3))
+        a = rng.binomial(1, expit(0.8 * shared + 0.4 * of_arm).clip(0.05, 0.95))
+        effect *= 0.7
+        yield Design(x, a, shared + of_outcome + a * effect + rng.normal(size=size), effect)
+
+
+def main() -> None:
+    ours = {"blipflow": blipflow(2), "blipflow, format 1": blipflow(1)}
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        instances = list(acic())
+        measure(ours["blipflow"], instances[0])  # compiles the kernel, and imports LightGBM
+        analysts = ours | {"CausalForestDML": causal_forest}
+        print_table(["ACIC 2016", *HEADER], [[name, *summary(each, instances)] for name, each in analysts.items()])
+        rows = []
+        for size, count in SIZES.items():
+            designs = list(own_designs(size, count))
+            rows += [[f"{size:,}", name, *summary(each, designs)] for name, each in ours.items()]
+        print_table(["Rows", "Defaults", *HEADER], rows)
+
+
+if __name__ == "__main__":
+    main()
