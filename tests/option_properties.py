@@ -116,7 +116,7 @@ def named_learner(study):
 
 def propensity_terms(study):
     """The propensity model sees its own terms, and no others."""
-    blind = study.fit(propensity_terms=study.complete[["noise"]], propensity_learner=None, trim=TRIM, clip=None)
+    blind = study.fit(propensity_terms=study.complete[["noise"]], propensity_learner="logistic", trim=TRIM, clip=None)
     assert blind.n_rows == len(study.eligible)
     if study.has("named_learner"):
         assert study.fit(propensity_terms=study.complete[["noise"]], trim=TRIM).n_rows == len(study.eligible)
@@ -145,13 +145,18 @@ def sampling_weights(study):
     assert_estimates(study.unpenalized, copied.coefficients.estimate, exact=study.is_exact)
 
 
+def effective_clusters(study):
+    """Kish's effective number."""
+    totals = np.bincount(study.analysed.cluster, study.weights(study.analysed))
+    return totals.sum() ** 2 / (totals**2).sum()
+
+
 def clusters(study):
     """Unpenalized estimates stay as they are. Errors are by cluster, so a copy of each row within it adds nothing."""
-    data = study.analysed
     if study.method == "value_search":  # it has no standard errors but the value's
         observed = values(study.valued).loc["observed"]
         critical = (observed.high - observed.estimate) / observed.se
-        assert_allclose(critical, stats.t.ppf(0.975, data.cluster.nunique() - 1))
+        assert_allclose(critical, stats.t.ppf(0.975, effective_clusters(study) - 1))
         return
     table = study.unpenalized.coefficients
     if table.full_se.isna().all():  # nor has a Cox loss
@@ -159,7 +164,7 @@ def clusters(study):
         assert_estimates(study.unpenalized, study.fit_unpenalized(cluster=None).coefficients.estimate)
         return
     critical = (table.full_high - table.full_low) / (2 * table.full_se)
-    assert_allclose(critical, stats.t.ppf(0.975, data.cluster.nunique() - 1))
+    assert_allclose(critical, stats.t.ppf(0.975, effective_clusters(study) - 1))
     if not study.has("named_learner"):  # whose folds keep clusters whole
         assert_estimates(study.unpenalized, study.fit_unpenalized(cluster=None).coefficients.estimate)
     uncorrected = {"bootstrap": 0, "folds": 2 if study.has("outcome_learner") else 0, "split": False, "sandwich": "hc0"}
@@ -231,7 +236,15 @@ def two_stages(study):
     weight = data.weight if study.has("sampling_weights") else None
     cluster = data.cluster if study.has("clusters") else None
     estimator = study.estimator(penalty="none")
-    alone = estimator.fit(data.y, data.second, data[MODIFIERS], history(data), weight=weight, cluster=cluster)
+    alone = estimator.fit(
+        data.y,
+        data.second,
+        data[MODIFIERS],
+        history(data),
+        weight=weight,
+        cluster=cluster,
+        propensity_learner="logistic",
+    )
     last = study.unpenalized.coefficients.query("stage == 2")
     assert_allclose(last.estimate, alone.coefficients.estimate, **EXACT)
     rtol = 1 / len(data) if study.has("imputation") else EXACT["rtol"]  # see `imputation`

@@ -1,4 +1,7 @@
-"""A simulated study with any set of features switched on, and what should come of it, worked out by hand."""
+"""A simulated study with any set of features switched on, and what should come of it, worked out by hand.
+
+Its nuisance models are the simple ones, which can be.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,7 +34,7 @@ HORIZON = 2.0
 MODIFIERS = ["x1", "x2", "noise", "sex"]
 CONFOUNDERS = ["hormone", "distance"]
 PROPENSITY_TERMS = ["x1", "preference", "distance"]
-VALUE = {"bootstrap": 0, "folds": 2, "split": False, "subgroups": "none"}
+VALUE = {"bootstrap": 0, "folds": 2, "split": False, "subgroups": "none", "learner": "linear"}
 STAGE_ARGUMENTS = ["confounders", "forced", "propensity", "propensity_terms", "propensity_learner", "trim", "clip"]
 
 
@@ -158,12 +161,12 @@ class Study:
     # The fits
 
     def estimator(self, **changes):
-        options = {}
+        options = {"baseline": "linear"}
         if self.has("cutoff"):
             options["cutoff"] = CUTOFF
         if self.has("capacity"):
             options["capacity"] = CAPACITY
-        if self.has("baseline"):
+        if self.has("baseline") or self.method == "penalized_g":
             options["baseline"] = "squares"
         if self.method == "value_search":
             options |= {"population": 20, "generations": 10}  # a short search, for speed
@@ -183,6 +186,8 @@ class Study:
             "outcome_learner": {"outcome_learner": DecisionTreeRegressor(random_state=0), "inference": VALUE},
         }
         arguments = {"confounders": data[CONFOUNDERS], "missing": self.missing}
+        if not self.has("known_propensity"):
+            arguments["propensity_learner"] = "logistic"
         for feature in self.features:
             arguments |= by_feature.get(feature, {})
         if self.has("compare"):
@@ -205,7 +210,11 @@ class Study:
         of_first = {name: arguments.pop(name) for name in STAGE_ARGUMENTS if name in arguments}
         first = Stage(data.a, modifiers=data[MODIFIERS], **of_first)
         second = Stage(
-            data.second, modifiers=data[MODIFIERS], confounders=history(data), forced=of_first.get("forced", ())
+            data.second,
+            modifiers=data[MODIFIERS],
+            confounders=history(data),
+            forced=of_first.get("forced", ()),
+            propensity_learner="logistic",
         )
         return estimator.fit_stages(data.y, [first, second], **arguments)
 

@@ -31,6 +31,11 @@ class Sampling:
         """The number of independent units: clusters, or else rows."""
         return self.n_rows if self.cluster is None else len(np.unique(self.cluster))
 
+    @property
+    def has_clusters(self) -> bool:
+        """Whether any unit is more than one row and its imputed copies."""
+        return self.n_units * self.n_imputations < self.n_rows
+
     @cached_property
     def n_imputations(self) -> int:
         """The number of stacked copies; 1 without imputation."""

@@ -22,7 +22,8 @@ from ..nuisance.censoring import weighted_sample
 from ..spec.inference import Correction
 from .standard_errors import Sandwich, SandwichEstimator
 
-_TOO_WIDE = ("It is too small for an unpenalized model of these terms.",)
+_NO_FULL_MODEL = "wide_data", "no_convergence"
+_TOO_SMALL = ("It is too small for an unpenalized model of these terms.",)
 
 
 @dataclass(frozen=True)
@@ -43,21 +44,22 @@ def split_sample_intervals(method: Method, cohort: Cohort, correction: Correctio
         sample = weighted_sample(second)
         fits = fit_without_selection(method, sample, seed)
         estimates = SandwichEstimator(method, sample, correction, seed).all_stages(fits)
-        return Split(tuple(stage.encoding.names for stage in second.stages), tuple(selected), tuple(estimates))
+        terms = tuple(stage.encoding.names for stage in second.stages)
+        too_small = any(note.name in _NO_FULL_MODEL for fit in fits for note in fit.initial.notes)
+        notes = (Note("split_unavailable", error=_TOO_SMALL),) if too_small else ()
+        return Split(terms, tuple(selected), tuple(estimates), notes=notes)
 
     try:
         rules = [fit.refit for fit in fit_sample(method, weighted_sample(first), seed)]
         split = None
         if not any(rule.blip.thresholds for rule in rules):
             split = estimated(second, [rule.selected for rule in rules])
-        if split is None or (not all(_has_intervals(split)) and method.format_version > 1):
+        if split is None or (split.notes and method.format_version > 1):
             split = estimated(*_with_selected_terms(second, rules))
     except DataError as error:
         return Split(notes=(Note("split_unavailable", error=error.parts),))
-    if all(_has_intervals(split)):
-        return split
-    kept = split if any(_has_intervals(split)) else Split()
-    return replace(kept, notes=(Note("split_unavailable", error=_TOO_WIDE),))
+    has_intervals = any(np.isfinite(sandwich.full).any() for sandwich in split.estimates)
+    return split if has_intervals else Split(notes=split.notes)
 
 
 def _with_selected_terms(cohort: Cohort, rules: Sequence[Refit]) -> tuple[Cohort, list[Flags]]:
@@ -69,7 +71,3 @@ def _with_selected_terms(cohort: Cohort, rules: Sequence[Refit]) -> tuple[Cohort
         thresholds = range(1 + len(stage.forced), rule.selected_terms.shape[1])
         selected.append(rule.selected_terms[:, [0, *(1 + kept), *thresholds]])
     return replace(cohort, stages=tuple(stages)), selected
-
-
-def _has_intervals(split: Split) -> list[bool]:
-    return [bool(np.isfinite(sandwich.full).any()) for sandwich in split.estimates]

@@ -224,7 +224,7 @@ def _covariance(
     cluster = stage.whole.sampling.cluster
     influence = steps.influence(nuisance, solution)
     hc3 = correction != "hc0"
-    by_size = correction == "auto" and cluster is not None and isinstance(influence, Influence)
+    by_size = correction == "auto" and stage.whole.sampling.has_clusters and isinstance(influence, Influence)
     if later or stage.index or by_size:  # else only the products of the rows' influence are needed
         assert isinstance(influence, Influence)
         by_row = stage.in_whole(influence.rows(cluster, hc3))

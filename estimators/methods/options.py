@@ -74,7 +74,7 @@ class MethodOptions(Options):
     @property
     def exposure_mode(self) -> ExposureMode:
         """How a count's follow-up time is used. The methods that take counts have the option `exposure`."""
-        mode = getattr(self, "exposure", "rate")
+        mode: ExposureMode = getattr(self, "exposure", "rate")
         return "rate" if self.paper and mode == "auto" else mode
 
     def spelled_out(self) -> Self:

@@ -23,9 +23,11 @@ _ALMOST_NEVER = 0.02  # the largest share of a region's patients in the arm
 _OF_OVERALL_SHARE = 0.1  # and the largest as a multiple of the arm's overall share
 _LEVEL = 0.01  # of the evidence that the arm is rarer there than overall, over the whole search
 _TESTS_PER_COLUMN = 20
+_SURPRISE = 0.001  # how unlikely the shortfall must be under the fitted propensity, if it is not plain without it
 _MOST_BANDS = 100
 _BANDS_OF_A_BOX = 20
 _MOST_CONDITIONS = 3
+_ROUNDS_OF_MOVES = 2  # of a box's sides
 _MOST_BOXES = 3  # per arm
 
 
@@ -48,8 +50,7 @@ def find_unsupported(stage: StageDesign, propensity: Floats) -> tuple[Unsupporte
     columns = [_Column(name, data.sources.values(name, searched), stage) for name in data.sources.held]
     found = []
     for arm, label in enumerate(data.arms):
-        search = _Search(columns, stage.arm[rows] == arm)
-        for conditions in search.regions(propensity[arm, rows]):
+        for conditions in _Search(columns, stage.arm[rows] == arm, propensity[arm, rows]).regions():
             whole = [_Column(c.column, data.sources.values(c.column, data.covariates), stage) for c in conditions]
             members = np.all([column.meets(c) for column, c in zip(whole, conditions, strict=True)], axis=0)
             found.append(Unsupported(Region(label, conditions), arm, members))
@@ -90,6 +91,17 @@ class _Column:
         points = self.points(_BANDS_OF_A_BOX)
         return points, points.searchsorted(self.values)
 
+    def counts(self, *groups: Flags) -> tuple[list[Condition], np.ndarray]:
+        """The conditions that a box may have on this column, and how many of each group of rows meet each."""
+        if self.levels is not None:
+            levels = self.each_level()
+            return levels, np.array([[(self.meets(level) & rows).sum() for level in levels] for rows in groups], int)
+        points, band = self.bands
+        conditions = [Condition(self.name, up_to=point) for point in points.tolist()]
+        conditions += [Condition(self.name, above=point) for point in points.tolist()]
+        up_to = np.array([np.bincount(band[rows], minlength=len(points) + 1).cumsum() for rows in groups])
+        return conditions, np.hstack([up_to[:, :-1], up_to[:, -1:] - up_to[:, :-1]])
+
 
 class _Candidate(NamedTuple):
     deviance: float  # that it explains of who received the arm
@@ -100,15 +112,16 @@ class _Candidate(NamedTuple):
 class _Search:
     """The search for one arm's regions."""
 
-    def __init__(self, columns: list[_Column], received: Flags) -> None:
+    def __init__(self, columns: list[_Column], received: Flags, propensity: Floats) -> None:
         self._columns = columns
+        self._propensity = propensity
         self._received = received
         self._share = float(received.mean())
         self._bound = min(_ALMOST_NEVER, _OF_OVERALL_SHARE * self._share)
         self._level = _LEVEL / (_TESTS_PER_COLUMN * max(len(columns), 1))
         self._fewest = np.log(self._level) / np.log1p(-self._share) if 0 < self._share < 1 else np.inf
 
-    def regions(self, propensity: Floats) -> Iterator[tuple[Condition, ...]]:
+    def regions(self) -> Iterator[tuple[Condition, ...]]:
         """The conditions of each region."""
         covered = np.zeros(len(self._received), bool)
         candidates = [candidate for column in self._columns for candidate in self._along(column)]
@@ -117,7 +130,7 @@ class _Search:
                 covered |= members
                 yield (condition,)
         for _ in range(_MOST_BOXES):
-            box = self._box((propensity < self._bound) & ~covered, covered)
+            box = self._box((self._propensity < self._bound) & ~covered, covered)
             if box is None:
                 return
             covered |= box[1]
@@ -130,7 +143,13 @@ class _Search:
         return rare
 
     def _is_unsupported(self, members: Flags) -> bool:
-        return bool(self._qualifies(int(members.sum()), int((members & self._received).sum()))[0])
+        n_rows, n_received = int(members.sum()), int((members & self._received).sum())
+        if not self._qualifies(n_rows, n_received)[0]:
+            return False
+        # Where an arm is only somewhat less common, a short tail often lacks it by chance.
+        fitted = self._propensity[members].mean()
+        is_plain = fitted <= 2 * self._bound or bdtr(n_received, n_rows, self._share / 2) < self._level
+        return bool(is_plain or bdtr(n_received, n_rows, fitted) < _SURPRISE)
 
     def _deviance(self, n_rows: np.ndarray, n_received: np.ndarray) -> Floats:
         """The log likelihood of one share inside a region and another outside it, which peaks at the region's edge."""
@@ -157,7 +176,7 @@ class _Search:
         longest_run = np.diff(in_arm, prepend=-1, append=len(ordered)).max() - 1
         if longest_run < min(self._fewest, 0.5 / _ALMOST_NEVER) or not len(in_arm):  # any region has such a run
             return
-        points = column.points(_MOST_BANDS, *_beyond_the_arm(ordered, ordered[in_arm[0]], ordered[in_arm[-1]]))
+        points = column.points(_MOST_BANDS, *_beyond_the_arm(ordered, *ordered[in_arm[[0, -1]]].tolist()))
         edges = np.r_[0, ordered.searchsorted(points, "right"), len(ordered)]
         first, last = np.triu_indices(len(edges), 1)
         n_rows = edges[last] - edges[first]
@@ -184,8 +203,21 @@ class _Search:
             conditions.append(condition)
             members &= column.meets(condition)
             if self._is_unsupported(members & ~covered):
-                return tuple(conditions), members
+                return self._at_its_edges(conditions, covered)
         return None
+
+    def _at_its_edges(self, conditions: list[Condition], covered: Flags) -> tuple[tuple[Condition, ...], Flags]:
+        """The box with each side moved to where the arm really stops. A fitted propensity blurs that."""
+        by_name = {column.name: column for column in self._columns}
+        meets = [by_name[condition.column].meets(condition) for condition in conditions]
+        for side in list(range(len(conditions))) * _ROUNDS_OF_MOVES:
+            column = by_name[conditions[side].column]
+            within = np.all([~covered, *meets[:side], *meets[side + 1 :]], axis=0)
+            options, (n_rows, n_received) = column.counts(within, within & self._received)
+            deviance = np.where(self._qualifies(n_rows, n_received), self._deviance(n_rows, n_received), -np.inf)
+            conditions[side] = options[deviance.argmax()]
+            meets[side] = column.meets(conditions[side])
+        return tuple(conditions), np.all(meets, axis=0)
 
 
 def _beyond_the_arm(ordered: Floats, least: float, greatest: float) -> Iterator[float]:
@@ -199,18 +231,7 @@ def _beyond_the_arm(ordered: Floats, least: float, greatest: float) -> Iterator[
 
 def _best_cut(column: _Column, low: Flags, within: Flags) -> tuple[float, Condition | None]:
     """The condition on a column that best picks out the low rows, by an F-score that favours precision."""
-    if column.levels is None:
-        points, band = column.bands
-        conditions = [Condition(column.name, up_to=point) for point in points.tolist()]
-        conditions += [Condition(column.name, above=point) for point in points.tolist()]
-        up_to = np.array(
-            [np.bincount(band[rows], minlength=len(points) + 1).cumsum() for rows in (within, within & low)]
-        )
-        n_rows, n_low = np.hstack([up_to[:, :-1], up_to[:, -1:] - up_to[:, :-1]])
-    else:
-        conditions = column.each_level()
-        meets = np.array([column.meets(level) for level in conditions], bool).reshape(-1, len(low))
-        n_rows, n_low = (meets & within).sum(axis=1), (meets & within & low).sum(axis=1)
+    conditions, (n_rows, n_low) = column.counts(within, within & low)
     if not conditions:
         return 0.0, None
     scores = n_low / (n_rows + 0.25 * low.sum())

@@ -120,8 +120,9 @@ def cluster_df(cluster: Ints | None, weights: Floats | None = None) -> float:
     """The degrees of freedom of a variance from G clusters: G - 1, or with the rows' weights Kish's effective G - 1."""
     if cluster is None:
         return np.inf
-    n_clusters = _count_clusters(cluster) if weights is None else effective_sample_size(np.bincount(cluster, weights))
-    return max(n_clusters - 1, 1)
+    if weights is None:
+        return max(_count_clusters(cluster) - 1, 1)
+    return max(effective_sample_size(np.bincount(cluster, weights).astype(float)) - 1, 1)
 
 
 def size_factors(cluster: Ints, weights: Floats) -> Floats:

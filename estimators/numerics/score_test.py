@@ -33,7 +33,7 @@ def score_test(scores: Floats, cluster: Ints | None, imputation: Ints | None = N
     copies = [slice(None)] if imputation is None else [imputation == copy for copy in np.unique(imputation)]
     by_copy = [scores[rows] if cluster is None else totals_by(cluster[rows], scores[rows]) for rows in copies]
     totals = np.array([units.sum(axis=0) for units in by_copy])
-    whitening = whitening_matrix(sum(units.T @ units for units in by_copy) / len(by_copy))
+    whitening = whitening_matrix(np.mean([units.T @ units for units in by_copy], axis=0))
     if len(by_copy) > 1:
         return pooled_test(totals @ whitening / np.sqrt(overfit))
     units = by_copy[0] @ whitening

@@ -15,12 +15,13 @@ def fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patie
         patients = replace(patients, weights=run(steps.fit_ipcw, patients))
     if settings.weights_by_follow_up:
         patients = replace(patients, follow_up=run(steps.fit_follow_up, patients))
-    stackings = [(settings.propensity_stacking(k), settings.outcome_stacking) for k in range(settings.n_stages)]
-    if not any(map(any, stackings)):
+    stages = range(settings.n_stages)
+    outcome, propensity, seed = settings.outcome_stacking, settings.propensity_stacking, settings.seed
+    if not outcome and not any(map(propensity, stages)):
         return patients, ()
     learned = tuple(
-        run.at_stage(index, settings.n_stages)(steps.choose_learners, patients, index, *stacking, settings.seed)
-        for index, stacking in enumerate(stackings)
+        run.at_stage(index, len(stages))(steps.choose_learners, patients, index, propensity(index), outcome, seed)
+        for index in stages
     )
     if any(stage.load().flexible for stage in learned):
         patients = replace(patients, learned=learned)

@@ -10,6 +10,7 @@ from cases import EVERY_METHOD, FITS, fit_of, stored_form
 from helpers import RELEASE
 
 TOLERANCE = 1e-9
+NEW_WARNINGS = "imbalance", "no_support", "unsupported_advice"
 
 
 @pytest.fixture(scope="module")
@@ -41,11 +42,25 @@ def same_value(old, new):
     return (math.isnan(old) and math.isnan(new)) or math.isclose(old, new, rel_tol=TOLERANCE, abs_tol=TOLERANCE)
 
 
+def without_warnings(fit, names):
+    lines = [line for line in fit["summary"].split("\n") if not line.startswith(tuple(f"Warning, {n}:" for n in names))]
+    return fit | {"warnings": [note for note in fit["warnings"] if note[0] not in names], "summary": "\n".join(lines)}
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in EVERY_METHOD else pytest.mark.slow) for name in FITS]
 )
 def test_a_fit_agrees_with_the_release(name, stored, registry):
-    assert list(differences(stored[name], stored_form(fit_of(FITS[name], registry), registry))) == []
+    # On wide data the release left the split intervals out in silence.
+    added = [*NEW_WARNINGS, *["split_unavailable"] * name.endswith("-wide")]
+    ours = without_warnings(stored_form(fit_of(FITS[name], registry), registry), added)
+    if name == "value_search-lost":
+        # Its rule nearly treats everybody, so its in-sample value rests on a nearly singular matrix. The release's own
+        # code gives other figures on another processor: by 5e-8 in the value, and 6e-6 in its standard error.
+        details = stored[name]["tables"]["details"]["value"]
+        assert ours["tables"]["details"]["value"] == pytest.approx(details, abs=2e-5)
+        ours["tables"]["details"]["value"] = details
+    assert list(differences(stored[name], ours)) == []
 
 
 def test_a_small_change_would_be_noticed(stored):

@@ -26,8 +26,8 @@ from blipflow.tasks.storage.store import file_sha256
 
 pytestmark = pytest.mark.usefixtures("server")
 STEPS = [
-    *("ingest", "validate", "cohort", "nuisance", "overlap", "treatment model", "initial", "path", "select", "refit"),
-    *("sandwich", "split", "bootstrap", "value", "report"),
+    *("ingest", "validate", "cohort", "learners", "nuisance", "overlap", "treatment model", "initial", "path"),
+    *("select", "refit", "sandwich", "split", "bootstrap", "value", "report"),
 ]
 
 
@@ -118,13 +118,13 @@ def test_a_second_run_is_all_cache_hits_in_a_new_folder(warm):
         ({"inference": {"bootstrap": 4, "folds": 2}}, {"value", "report"}),
         ({"inference": {"bootstrap": 4, "folds": 3, "level": 0.9}}, {"report"}),
         ({"labels": {"age": "Age"}}, {"report"}),
-        ({"method": {"tuning": "cv"}}, {"cohort", *STEPS[STEPS.index("select") :]}),
+        ({"method": {"tuning": "cv"}}, {"cohort", *STEPS[STEPS.index("initial") :]}),
         ({"method": "a_learning"}, {"cohort", *STEPS[STEPS.index("treatment model") :]}),
         (
             {"expectations": [{"type": "expect_column_values_to_not_be_null", "column": "age"}]},
             {"validate", "report", "ingest"},
         ),
-        ({"seed": 2}, set(STEPS[STEPS.index("nuisance") :])),
+        ({"seed": 2}, set(STEPS[STEPS.index("learners") :])),
     ],
 )
 def test_a_changed_setting_recomputes_only_what_follows_from_it(warm, changes, expected):
@@ -198,7 +198,7 @@ def test_two_stages_are_cached_apart_and_keep_early_finishers(tmp_path):
     plan = plan.model_copy(update={"inference": plan.inference.parse({"bootstrap": 5, "resample": "m_out_of_n"})})
     summary = analyze(plan, out=tmp_path)
     assert (summary.selected, summary.verdict) == (["severity", "side_effects"], "tailoring_helps")
-    assert list(summary.steps)[7:9] == ["stage 2 treatment model", "stage 2 initial"]
+    assert list(summary.steps)[9:11] == ["stage 2 treatment model", "stage 2 initial"]
     assert list(read_table(summary, "recommendations", "patients").groupby("stage").size()) == [1200, 1006]
     assert read_table(summary, "bootstrap").resample_size.max() < 1200
     assert "The rule at stage 2" in summary.report.read_text()
@@ -243,11 +243,14 @@ def test_the_other_methods_store_rules_that_score_new_patients(tmp_path, method)
 
 
 def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path):
-    frame = registry(900).assign(people=np.arange(900) % 3 + 1)
+    rows = np.arange(900)
+    frame = registry(900).assign(people=rows % 3 + 1, years=1 + rows % 5 / 10, falls=rows % 2)
     frame.loc[::9, "age"], frame.loc[1::15, "region"], frame.loc[2::7, "visits"] = None, None, None
     changes = {
         "data": PLAN["data"] | {"weight": "people"},
         "missing": {"outcome": "weight", "covariates": "impute", "imputations": 3},
+        "outcome": PLAN["outcome"] | {"exposure": "years"},
+        "negative_controls": ["falls"],
         "propensity": {"trim": 0.2},
         "compare": ["a_learning", {"name": "pdr", "baseline": "squares"}, "pdr"],
     }
@@ -258,10 +261,18 @@ def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path):
     assert list(comparison.method) == ["pdr", "a_learning", "pdr (baseline: squares)", "pdr"]
     assert comparison.estimate[0] == comparison.estimate[3] == read_table(summary, "value").estimate[0]
     assert comparison.agreement[3] == 1 > comparison.agreement[1] > 0.7
-    for phrase in ("Other methods", "Rubin", "E-value", "estimated on the other", "One test of all"):
+    for phrase in (
+        "Other methods",
+        "Negative controls",
+        "The average effect",
+        "Rubin",
+        "E-value",
+        "estimated on the other",
+        "One test of all",
+    ):
         assert phrase in summary.report.read_text()
     assert [task.name for task in PIPELINE if task.name not in ("sandwich", "subgroups")] == list(
-        dict.fromkeys("compare" if name.startswith("compare") else name for name in summary.steps)
+        dict.fromkeys(name.split()[0] if name.startswith(("compare ", "control ")) else name for name in summary.steps)
     )
     assert computed(analyze(tmp_path / "plan.yaml")) == set()
     assert recompute(summary.run_dir) == []

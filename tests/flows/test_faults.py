@@ -47,7 +47,7 @@ def assert_tidy(out):
 
 
 def test_kill_9_at_every_step(undisturbed, server, tmp_path):
-    titles = {"bootstrap": "bootstrap 1-4", "split": "split 2", "value": "value 2"}
+    titles = {"bootstrap": "bootstrap 1-4", "value": "value 2"}
     order = [*list(undisturbed.steps)[:-4], "value", "bootstrap", "split", "report", "publish"]
     assert set(order) > set(undisturbed.steps)
     struck, out = [titles.get(step, step) for step in order], tmp_path / "runs"
@@ -120,7 +120,7 @@ def test_a_dask_scheduler_by_its_address(undisturbed, tmp_path):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **loopback) as cluster:
         summary = analyze(write_study(tmp_path), dask=cluster.scheduler_address)
-        assert cluster.scheduler.n_tasks == 6  # two halves, one chunk of replicates and three folds
+        assert cluster.scheduler.n_tasks == 5  # the split sample, one chunk of replicates and three folds
     assert_same_results(summary, undisturbed)
     assert computed(analyze(tmp_path / "plan.yaml")) == set()
 

@@ -180,7 +180,12 @@ def test_union_wages_over_visits_are_g_estimation_by_hand():
 
     def fit(correlation):
         estimator = PenalizedG(
-            outcome="continuous", better="higher", penalty="none", baseline="linear", correlation=correlation
+            outcome="continuous",
+            better="higher",
+            penalty="none",
+            baseline="linear",
+            correlation=correlation,
+            format_version=1,
         )
         return estimator.fit(data.wage, data.member, modifiers, confounders, id=data.nr, time=data.year)
 

@@ -56,7 +56,7 @@ class WorkingModel:
         contrast = np.concatenate([term.contrast for term in terms])[self._design.source]
         self._solution = regress(replace(problem, design=self._design), contrast)
 
-        link = self._design.predict(self._solution.coef) + problem.offset
+        link = self._design.predict(self._solution.coef) + (0 if problem.offset is None else problem.offset)
         mean = problem.family.mean(link)
         self.loss = float(problem.weights @ problem.family.loss(problem.y, link) / problem.weight)
         self.weights = problem.weights * problem.family.variance(mean)

@@ -63,7 +63,8 @@ class TermScreen(_Screen):
         """The most promising candidates that have not been in the model."""
         scores, explained = self._given(model)
         statistics = _statistics(scores, explained, self._squares)[self._lone]
-        ranked = [(-statistic, len(scores), (int(k),)) for statistic, k in zip(statistics, self._lone, strict=True)]
+        lone = zip(statistics.tolist(), self._lone.tolist(), strict=True)
+        ranked: list[tuple[float, int, tuple[int, ...]]] = [(-statistic, len(scores), (k,)) for statistic, k in lone]
         ranked = sorted(line for line in ranked if line[-1] not in tried)[:_SHORTLIST]
         for group, gram in self._grams.items():
             if group not in tried:
@@ -112,7 +113,7 @@ class ThresholdScreen(_Screen):
         shape = int(np.argmax(statistics.max(axis=1) >= best * (1 - 1e-7)))
         near = np.flatnonzero(statistics[shape] >= max(best - _AS_GOOD, best / 2))
         point = max(near, key=lambda k: (roundness(self._cuts.points[column, k]), statistics[shape, k]))
-        return self._cuts.threshold(shape, column, point), float(statistics[shape, point])
+        return self._cuts.threshold(shape, column, int(point)), float(statistics[shape, point])
 
 
 def _statistics(scores: Floats, explained: Floats, squares: Floats) -> Floats:

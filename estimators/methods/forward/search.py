@@ -19,6 +19,7 @@ _LEVEL = 0.01  # of a term's test, at most
 _FALSE_DISCOVERY_RATE = 0.1  # lowers the level when candidates are many and few have entered
 _MANY_ROWS = 10_000  # on more, the level falls, so that noise is at last never selected
 _THRESHOLD_TESTS = 20  # a threshold's p-value is multiplied by this, as it is the best of many
+_PREFERENCE_FOR_LINES = 20  # and again by this when it is ranked, as some bend often beats a true line by chance
 _MOST_TERMS_FOR_A_THRESHOLD = 12  # a rule this long gets no further step or bend
 _WORTH_TESTING = 0.05  # the largest rough p-value of any candidate after the first
 
@@ -89,6 +90,7 @@ class ForwardSearch:
                 break
             term = self._term(key)
             working_p, p = (value * _n_tests(key) for value in model.evidence(term.values))
+            working_p *= _PREFERENCE_FOR_LINES if isinstance(key, Threshold) else 1
             rank = (False, working_p) if p < level else (True, p)
             if best is None or rank < best[0]:
                 best = rank, term, p

@@ -52,14 +52,15 @@ class AdditiveLearner(Learner):
         chosen = [Feature(0), *(Feature(0, arm=arm) for arm in range(1, len(design.multiplier)))]
         link = np.full(len(glm.y), null_start(glm)[0])
         candidates = _candidates(glm, cuts, chosen, link)
-        for _ in range(_MOST_ROUNDS):
-            search = _Search(glm, candidates, chosen, link)
+        search = _Search(glm, candidates, chosen, link)
+        for round_number in range(1, _MOST_ROUNDS + 1):
             added = search.forward(n_effective, most - len(chosen))
             chosen += added
-            if glm.family is GAUSSIAN or not added:
+            if glm.family is GAUSSIAN or not added or round_number == _MOST_ROUNDS:
                 break
             columns = stack_columns([feature(design) for feature in chosen], len(link))
             link = columns @ _regress(glm, columns, np.zeros(len(chosen)))
+            search = _Search(glm, candidates, chosen, link)
 
         columns = _columns(chosen, design)
         ridge = np.zeros(columns.shape[1])

@@ -129,7 +129,7 @@ def sensitivity(method):
 
 def with_linear_baseline(study):
     """The value's outcome model has the method's baseline, and penalized G-estimation's squares would fit the bands."""
-    return study.estimator(baseline="linear") if study.method == "penalized_g" else study.estimator()
+    return study.estimator(baseline="linear")
 
 
 def flexible_propensity(method):

@@ -107,13 +107,16 @@ def test_a_propensity_cannot_attach_to_the_wrong_arm_in_silence():
     with pytest.raises(PlanError, match="name the reference"):
         fit("count", y, drug, x, propensity=0.75)
     assert "propensity_mismatch" in warning_names(fit("count", y, drug, x, propensity=0.75, reference="drug"))
-    assert not fit("count", y, drug, x, propensity=0.75, reference="placebo").warnings
+    assert "propensity_mismatch" not in warning_names(fit("count", y, drug, x, propensity=0.75, reference="placebo"))
     assert "reference_assumed" in warning_names(fit("count", y, drug, x))
 
 
-def test_one_very_short_follow_up_is_flagged():
+def test_one_very_short_follow_up_counts_for_little_or_is_flagged():
     y, a, x = simulate()
-    assert "short_follow_up" in warning_names(fit("count", np.r_[1, y[1:]], a, x, exposure=np.r_[0.003, np.ones(599)]))
+    data = {"y": np.r_[1, y[1:]], "a": a, "modifiers": x, "exposure": np.r_[0.003, np.ones(599)]}
+    assert "short_follow_up" in warning_names(PDR(outcome="count", better="higher", exposure="rate").fit(**data))
+    without = fit("count", y[1:], a[1:], x[1:]).coefficients
+    assert (abs(fit("count", **data).coefficients.full_estimate - without.full_estimate) < without.full_se / 2).all()
 
 
 def test_a_group_within_one_cluster_gets_no_interval():

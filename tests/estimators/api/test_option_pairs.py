@@ -95,6 +95,21 @@ def test_both_features_do_their_jobs(study):
     assert_properties(study)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", sorted(set(PROPERTIES) - {*ONE_ARGUMENT, "known_propensity", "baseline"}))
+def test_stacks_remove_a_bias_whichever_feature_is_on(feature):
+    """Those in the middle band are seldom treated and do far better, which no straight line can follow."""
+    study = Study("pdwols", "continuous", ("named_learner", feature))
+    data = study.complete.assign(y=study.complete.y + 5 * study.complete.middle)
+
+    def error(baseline, learner):
+        estimator = study.estimator(penalty="none", baseline=baseline)
+        fit = study.fit(data, estimator, propensity_learner=learner)
+        return abs(fit.effects(data).iloc[:, -1].mean() - study.unpenalized.effects(data).iloc[:, -1].mean())
+
+    assert error("auto", "auto") < error("linear", "logistic") / 3
+
+
 @pytest.mark.parametrize(("pair", "reason"), REFUSED.items(), ids=["-".join(pair) for pair in REFUSED])
 def test_the_pair_is_refused_with_its_reason(pair, reason):
     with pytest.raises(PlanError, match=reason):

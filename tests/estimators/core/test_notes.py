@@ -34,7 +34,8 @@ def test_every_note_has_the_facts_that_its_wording_needs():
         facts = {keyword.arg: keyword.value for keyword in node.keywords}
         wording = WARNINGS[node.args[0].value]
         if isinstance(wording, dict):
-            wording = wording[facts.pop("cause").value]
+            causes = [inner.value for inner in ast.walk(facts.pop("cause")) if isinstance(inner, ast.Constant)]
+            wording = "".join(wording[cause] for cause in causes)
         assert {field for _, field, _, _ in Formatter().parse(wording) if field} == set(facts), node.args[0].value
 
 
@@ -65,7 +66,7 @@ def test_counts_are_of_the_users_rows_and_not_of_imputed_copies():
     y, a, x = simulate()
     brief = np.r_[0.003, 0.003, np.ones(598)]
     gaps = {"modifiers": x.mask(x.x4 > 1.5), "missing": {"covariates": "impute", "imputations": 6}}
-    fit = PDR(outcome="count", better="lower").fit(np.r_[1, 1, y[2:]], a, exposure=brief, **gaps)
+    fit = PDR(outcome="count", better="lower", exposure="rate").fit(np.r_[1, 1, y[2:]], a, exposure=brief, **gaps)
     assert [note.facts["rows"] for note in fit.warnings if note.name == "short_follow_up"] == [Rows(2)]
 
 

@@ -15,7 +15,7 @@ from blipflow.estimators import (
 
 @pytest.mark.slow
 def test_imputation_keeps_the_modifier_and_its_intervals_cover():
-    tables, plain = [], []
+    tables, plain, selected = [], [], []
     for seed in range(40):
         y, a, x = simulate("continuous", 500, seed)
         lost = np.random.default_rng(seed + 99).random(500) < expit(y - 1.2)  # at random, given the outcome
@@ -23,10 +23,11 @@ def test_imputation_keeps_the_modifier_and_its_intervals_cover():
         estimator, gappy = PDWOLS(better="higher"), x.assign(x1=x.x1.mask(lost))
         fit = estimator.fit(y, a, gappy, missing={"covariates": "impute", "imputations": 5})
         tables.append(fit.coefficients.iloc[1])
+        selected.append("x1" in fit.selected)
         plain.append(estimator.fit(y, a, x, missing="drop").coefficients.full_se[1])
     table = pd.DataFrame(tables)
     assert fit.n_rows == 500
-    assert table.selected.all()
+    assert all(selected)
     assert abs(table.full_estimate.mean() + 1) < 0.07
     assert ((table.full_low < -1) & (table.full_high > -1)).mean() >= 0.875
     assert table.full_se.mean() > np.mean(plain)

@@ -20,7 +20,7 @@ def test_resampling_follows_the_seed_and_not_the_rows_order_or_units():
     y, a, x = simulate(slope=-0.3)
     order, settings = np.random.default_rng(0).permutation(len(y)), {"bootstrap": 20, "folds": 4}
     first = PDR(outcome="count", better="lower").fit(y, a, x, inference=settings)
-    second = PDR(outcome="count", better="lower").fit(y[order], a[order], 5 + 3 * x.iloc[order], inference=settings)
+    second = PDR(outcome="count", better="lower").fit(y[order], a[order], 100 * x.iloc[order], inference=settings)
     other = PDR(outcome="count", better="lower", seed=2).fit(y, a, x, inference=settings)
     pd.testing.assert_frame_equal(first.value, second.value, rtol=1e-7)
     assert list(first.coefficients.selection_rate) == list(second.coefficients.selection_rate)

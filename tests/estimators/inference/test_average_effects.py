@@ -25,6 +25,8 @@ def test_each_estimator_is_the_textbooks(outcome):
     weights = np.array([(1 - a) / (1 - propensity), a / propensity])
     family = FAMILIES[outcome]()
     expected = np.array([sm.GLM(y[a == k], columns[a == k], family).fit().predict(columns) for k in (0, 1)])
+    if outcome == "count":
+        expected = expected.clip(max=y.max())
     means = {
         "crude": np.array([y[a == k].mean() for k in (0, 1)]),
         "regression": expected.mean(axis=1),

@@ -23,7 +23,12 @@ def test_the_bootstrap_of_subgroups_keeps_copies_of_a_patient_apart():
 
 def test_selection_rates_are_those_of_whole_fits_to_resamples():
     y, a, x = simulate()
-    estimator, resampler, selected = PDR(outcome="count", better="lower"), Resampler(cohort_of(y, a, x)), []
+    # A resample keeps the whole sample's cut points and its choice of learners, which a fit of its own would not.
+    estimator, resampler, selected = (
+        PDR(outcome="count", better="lower", format_version=1),
+        Resampler(cohort_of(y, a, x)),
+        [],
+    )
     for number in range(20):
         sample = resampler.resample(step_rng(1, "bootstrap", number))
         selected.append(

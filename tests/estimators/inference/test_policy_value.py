@@ -45,8 +45,10 @@ def test_a_flexible_outcome_model_narrows_the_gain():
     y += 4 * np.cos(2 * x.x3.to_numpy())
     forest = RandomForestRegressor(20, min_samples_leaf=5, random_state=0)
     linear, *flexible = (
-        PDWOLS(better="higher").fit(y, a, x, inference=VALUE_ONLY, outcome_learner=learner).value.se.iloc[-1]
-        for learner in (None, "splines", "boosting", forest)
+        PDWOLS(better="higher", baseline="linear")
+        .fit(y, a, x, inference=VALUE_ONLY, outcome_learner=learner)
+        .value.se.iloc[-1]
+        for learner in ("linear", "auto", "splines", "boosting", forest)
     )
     assert max(flexible) < 0.75 * linear
 

@@ -17,7 +17,7 @@ def test_a_flexible_propensity_removes_bias_that_a_logistic_one_leaves(learner):
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, 8000)
     a = rng.binomial(1, expit(x**2 - 1))
-    y, estimator = rng.normal(x**2), PDWOLS(**HIGHER, penalty="none")
+    y, estimator = rng.normal(x**2), PDWOLS(**HIGHER, penalty="none", baseline="linear")
     linear, flexible = (
         by_term(estimator.fit(y, a, x, propensity_learner=k), "estimate").iloc[0]
         for k in (LogisticRegression(), learner)

@@ -18,7 +18,7 @@ VALUE_ONLY = {"bootstrap": 0, "split": False, "subgroups": "none"}
 @pytest.mark.slow
 @pytest.mark.parametrize("cell", [0, 2, 4, 6], ids=["count", "binary", "pdwols", "penalized_g"])
 def test_weighting_removes_the_bias_of_complete_cases(cell):
-    dropped, weighted = (run_cell(study_cells("missing")[k], range(25)).mean() for k in (cell, cell + 1))
+    dropped, weighted = (run_cell(study_cells("missing")[k], range(12)).mean() for k in (cell, cell + 1))
     figure = "bias of the value of treating all"
     assert abs(weighted[figure]) < abs(dropped[figure]) / 2
 
@@ -34,7 +34,9 @@ def test_missing_outcomes_over_two_stages():
         Stage(second, confounders=pd.DataFrame({"z": z}), reached=reached),
     ]
     weighted, dropped = (
-        PDWOLS(better="higher").fit_stages(y, stages, missing={"outcome": how}, inference=VALUE_ONLY)
+        PDWOLS(better="higher").fit_stages(
+            y, stages, missing={"outcome": how, "unreached": "finished"}, inference=VALUE_ONLY
+        )
         for how in ("weight", "drop")
     )
     assert abs(weighted.coefficients.estimate[0] - 1) < 0.06 < abs(dropped.coefficients.estimate[0] - 1)

@@ -32,7 +32,7 @@ def test_nobody_over_80_was_treated():
     assert (region.received, region.recommended) == (0, 1)
     assert {"no_support", "unsupported_advice"} <= warning_names(fit)
 
-    advice = Rule.model_validate_json(fit.rule.model_dump_json()).predict(pd.DataFrame({"age": [80, 81, np.nan]}))
+    advice = Rule.model_validate_json(fit.rule.model_dump_json()).predict(x[:3].assign(age=[80, 81, np.nan]))
     assert advice.unsupported.tolist() == [False, True, pd.NA]
     assert advice.note[1] == "arm '1' was almost never given where 'age' is above 80"
 

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import by_term, warning_names, xs
+from helpers import by_term, simulate, warning_names, xs
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -36,8 +38,8 @@ def terms(fit):
 def test_a_step_is_found_at_its_round_threshold_and_is_told_exactly():
     fit = ESTIMATOR.fit(*trial(step), inference=SPLIT)
     assert terms(fit) == ["above(egfr, 45)"]
-    assert fit.selected == ("egfr",)
-    assert "Choose 1 when egfr is above 45" in fit.summary()
+    assert fit.selected == ["egfr"]
+    assert "Choose treatment = 1 when egfr is above 45" in fit.summary()
     stored = Rule.model_validate_json(fit.rule.model_dump_json())
     assert stored.recommend(pd.DataFrame({"egfr": [44, 45, 45.1]})).tolist() == [0, 0, 1]
 
@@ -84,7 +86,7 @@ def test_noise_is_seldom_selected():
 def test_a_main_effect_is_not_charged_to_its_modifier():
     y, a, x = trial(lambda x: 0.008 * (x.egfr - 60))
     fits = [ESTIMATOR.fit(y + slope * x.egfr, a, x) for slope in (0, -0.004, 1)]
-    assert [fit.selected for fit in fits] == [("egfr",)] * 3
+    assert [fit.selected for fit in fits] == [["egfr"]] * 3
     assert_allclose(fits[2].coefficients.estimate, fits[0].coefficients.estimate, atol=1e-8)
 
 
@@ -104,6 +106,17 @@ def test_the_reference_arm_and_the_order_of_rows_change_nothing():
     fit = ESTIMATOR.fit(y, a, x)
     other = ESTIMATOR.fit(y[::-1], a[::-1], x[::-1], reference=1)
     assert_allclose(other.coefficients.estimate, -fit.coefficients.estimate, atol=1e-6)
+
+
+@pytest.mark.parametrize(("estimator", "outcome"), [(PDWOLS, "continuous"), (PDR, "count"), (PDR, "binary")])
+@given(seed=st.integers(0, 10**6), power=st.integers(-3, 4))
+def test_decimal_units_and_the_order_of_rows_do_not_matter(estimator, outcome, seed, power):
+    y, a, x = simulate(outcome, 400, seed)
+    order = np.random.default_rng(seed).permutation(len(y))
+    moved = x * 10.0**power
+    plain = estimator(outcome=outcome, better="lower").fit(y, a, x)
+    other = estimator(outcome=outcome, better="lower").fit(y[order], a[order], moved.iloc[order])
+    assert_allclose(other.benefit(moved), plain.benefit(x), atol=1e-5)
 
 
 @pytest.mark.parametrize("version", [1, 2])

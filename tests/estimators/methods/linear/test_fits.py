@@ -29,7 +29,8 @@ def test_dwols_is_weighted_least_squares():
 @pytest.mark.parametrize("estimator", [PDWOLS, ALearning])
 def test_either_nuisance_model_may_be_wrong(estimator, scenario):
     rng = np.random.default_rng(0)
-    fits = [estimator(**HIGHER, penalty="none").fit_stages(**OneStage(scenario).draw(rng)) for _ in range(100)]
+    linear = estimator(**HIGHER, penalty="none", format_version=1)  # so that the wrong model stays wrong
+    fits = [linear.fit_stages(**OneStage(scenario).draw(rng)) for _ in range(100)]
     table = pd.concat(fit.coefficients for fit in fits).query("term == 'x1'")
     assert abs(table.full_estimate.mean() + 1.5) < 0.08
     assert ((table.full_low < -1.5) & (table.full_high > -1.5)).mean() > 0.88
@@ -66,8 +67,11 @@ def test_units_origins_and_row_order_do_not_matter(estimator, seed, scale, origi
     y, a, x = simulate("continuous", 300, seed)
     order = np.random.default_rng(seed).permutation(len(y))
     moved = (x * scale + origin).iloc[order]
-    plain = estimator(**HIGHER).fit(y, a, x)
-    other = estimator(**HIGHER).fit(1e6 + 1000 * y[order], a[order], moved)
+    options = (
+        HIGHER | {"penalty": "lasso"} if estimator is PDWOLS else HIGHER
+    )  # what is a round threshold depends on the units
+    plain = estimator(**options).fit(y, a, x)
+    other = estimator(**options).fit(1e6 + 1000 * y[order], a[order], moved)
     assert other.selected == plain.selected
     assert_allclose(other.benefit(moved) / 1000, plain.benefit(x).iloc[order], atol=1e-5)
 

@@ -17,6 +17,7 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, ALearning
+from blipflow.estimators.core.formats import in_format
 from blipflow.estimators.methods.fitting import fit_with_steps
 from blipflow.estimators.methods.pdr import PDRMethod, PDROptions
 from blipflow.estimators.methods.pdr.penalized import raw_column_sd
@@ -42,7 +43,7 @@ def fit_case(number, estimator, sandwich="hc3", **options):
     outcome, baseline, blip, treatment = MODELS[number]
     data = reference_data("pdr", CASES[number])
     timed = number in WITH_FOLLOW_UP
-    return estimator(outcome=outcome, better="higher", **options).fit(
+    return estimator(outcome=outcome, better="higher", format_version=1, **options).fit(
         data.y_t if timed else data.y,
         data.a,
         modifiers=data[blip],
@@ -58,7 +59,7 @@ def case_steps(number, **options):
     timed = {"y": "y_t", "exposure": "t"} if number in WITH_FOLLOW_UP else {}
     terms = {"modifiers": blip, "confounders": baseline, "propensity": {"terms": treatment}}
     stage = make_design(reference_data("pdr", CASES[number]), outcome, **terms, **timed)
-    return PDRMethod(PDROptions(**options)).steps(stage, 1)
+    return PDRMethod(in_format(PDROptions(**options), 1)).steps(stage, 1)
 
 
 def run(steps):
@@ -104,7 +105,7 @@ def test_one_step_fit_matches_glmnet(number):
 
 
 @pytest.mark.parametrize("number", [4, 13])
-def test_every_default(number):
+def test_the_lasso_from_start_to_refit(number):
     case = CASES[number]
     expected = case["expected"]
     fit = fit_case(number, PDR)

@@ -59,7 +59,8 @@ def test_every_option_finds_the_modifiers_and_zeroes_the_rest(variant, correlati
 @pytest.mark.parametrize("scenario", [1, 2])
 def test_intervals_cover_with_either_nuisance_model_wrong(scenario):
     rng, design = np.random.default_rng(0), VisitDesign(bend=-0.8, scenario=scenario)
-    table = pd.concat(PenalizedG(better="higher").fit(**design.draw(rng)).coefficients[:8] for _ in range(60))
+    simple = PenalizedG(better="higher", format_version=1)  # so that the wrong model stays wrong
+    table = pd.concat(simple.fit(**design.draw(rng)).coefficients[:8] for _ in range(60))
     truth = np.tile(STRONG, 60)
     assert 0.92 < np.mean((table.full_low < truth) & (truth < table.full_high)) < 0.99
 
@@ -125,8 +126,9 @@ def test_with_one_visit_each_every_correlation_is_independence(variant, correlat
 
 def test_a_column_that_one_patient_carries_spoils_no_other_interval():
     data = ragged(patients=200)
-    plain = PenalizedG(better="higher").fit(**data)
-    fit = PenalizedG(better="higher").fit(**data, confounders=(data["id"] == 50).rename("site"))
+    estimator = PenalizedG(better="higher", baseline="squares")
+    plain = estimator.fit(**data)
+    fit = estimator.fit(**data, confounders=(data["id"] == 50).rename("site"))
     assert_allclose(fit.coefficients.full_se, plain.coefficients.full_se, rtol=0.1)
 
 

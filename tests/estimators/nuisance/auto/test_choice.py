@@ -89,7 +89,7 @@ def test_two_stages():
     second = np.random.default_rng(1).binomial(1, np.where(x.x1.abs() > 0.7, 0.75, 0.25))
     stages = [Stage(first, modifiers=x), Stage(second, modifiers=x.assign(first=first))]
     fit = PDWOLS(better="higher").fit_stages(y + second * x.x3, stages, inference=VALUE)
-    assert fit.selected == ("x3",)
+    assert fit.selected == ["x3"]
     table = fit.coefficients
     truth = (table.stage == 2) & (table.term == "x3")
     assert ((table.full_estimate - truth).abs() < MOST_SE * table.full_se).all()
@@ -116,7 +116,7 @@ def test_the_papers_variant_and_a_known_propensity_are_left_alone():
 
 def test_ensemble_insists_on_the_stack():
     fit = PDWOLS(better="higher", baseline="ensemble").fit(*simulate("continuous", 400))
-    assert fit.nuisance_models.chosen.tolist() == ["simple", "stack"]
+    assert fit.nuisance_models.set_index("model").chosen["outcome"] == "stack"
 
 
 def test_the_rows_order_and_the_units_do_not_change_a_stack():
