@@ -1,27 +1,22 @@
 """One decision's part of the report, shaped for the template."""
 
 import textwrap
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...estimators.core.arrays import Floats, column_sd, effective_sample_size
+from ...estimators.core.arrays import Floats, column_sd
 from ...estimators.core.labels import round_step
 from ...estimators.data.cohort import StageData
 from ...estimators.methods.forward import ForwardPath
-from ...estimators.results.fit import Fit
-from ...estimators.results.results import Results, StageResults
 from ...estimators.results.scales import scale_named
-from ...estimators.results.statements import Statements
 from ...estimators.results.tables.columns import BY_RECOMMENDATION, EVERYBODY, INTERCEPT
-from ...estimators.results.tables.protection import secret_stages
-from ...estimators.rules.rule import StageRule
 from . import figures
+from .overlap import OverlapView
+from .stage_part import MOST_ROWS, StagePart
 
-_MOST_ROWS = 25  # in a figure; the tables hold the rest
 _LARGEST_LOG_RATIO = 12  # that an axis shows
 _LABEL_WIDTH = 80  # characters
 _ESTIMATE_AND_LIMITS = "estimate", "low", "high"
@@ -35,21 +30,15 @@ class _Contrast(NamedTuple):
     is_numeric: bool = False  # False for an indicator, and for the intercept
 
 
-@dataclass(frozen=True)
-class StageView:
-    """One stage's tables, sentences and figures. A figure is a data URL, or None if it does not apply."""
-
-    number: int  # counted from 1
-    results: Results
-    fit: Fit
-    say: Statements
-
-    # The rule
+class StageView(StagePart):
+    """One stage's tables, sentences and figures."""
 
     @cached_property
-    def arms(self) -> list[str]:
-        """The arms' names, with the reference first."""
-        return [self._arm_name(arm) for arm in self._rule.arms]
+    def overlap(self) -> OverlapView:
+        """Its nuisance models, overlap and balance."""
+        return OverlapView(self.number, self.results, self.fit, self.say)
+
+    # The rule
 
     @property
     def sentence(self) -> str:
@@ -123,60 +112,6 @@ class StageView:
         change = f"{sign}{say.amount(row['estimate'])} ({say.interval(row['low'], row['high'])})"
         return f"On average, {arm} rather than {reference} changes {say.unit} by {change}, {reading}."
 
-    # Overlap and balance
-
-    @property
-    def nuisance_models(self) -> list[dict[Any, Any]]:
-        """The models that were chosen from the data, each with its `name`."""
-        rows = self._of_stage(self.fit.nuisance_models).dropna(subset="simple_explains").to_dict("records")
-        names = [
-            self._with_arm("Propensity", row["arm"]) if row["model"] == "propensity" else "Outcome" for row in rows
-        ]
-        return [row | {"name": name} for row, name in zip(rows, names, strict=True)]
-
-    @property
-    def regions(self) -> list[dict[Any, Any]]:
-        """The unsupported regions, each with its `arm_name` and `where` it is."""
-        rows = self._of_stage(self.fit.support).to_dict("records")
-        return [
-            row | {"arm_name": self._arm_name(row["arm"]), "where": found.region.describe(self.say.name)}
-            for row, found in zip(rows, self._stage.overlap.unsupported, strict=True)
-        ]
-
-    @cached_property
-    def shape_balance(self) -> pd.DataFrame:
-        """The squares and steps, the least balanced first."""
-        return self._of_stage(self.fit.shape_balance).sort_values("weighted", key=abs, ascending=False)
-
-    @property
-    def effective_sample_size(self) -> float:
-        """That of the weights in the fit; NaN if it is suppressed."""
-        if self._size_is_secret:
-            return np.nan  # with equal weights it is the count itself
-        return effective_sample_size(self._stage.fit.initial.weights) / self._n_imputations
-
-    @property
-    def overlap_figure(self) -> str | None:
-        """The distribution of the propensity in each arm, unless it is the same for everybody."""
-        propensity = self._stage.overlap.propensity
-        if np.ptp(propensity, axis=1).max() == 0:
-            return None
-        fewest = self.results.disclosure.threshold * self._n_imputations
-        return figures.overlap(propensity, self.results.design(self._index).arm, self.arms, fewest)
-
-    @cached_property
-    def balance(self) -> pd.DataFrame:
-        """Each term's worst imbalance over the arms, the worst term first."""
-        table = self._of_stage(self.fit.balance).set_index("term")[["unweighted", "weighted"]].abs()
-        table = table.groupby("term", sort=False).max()
-        table = table.loc[table.max(axis=1).sort_values(ascending=False).index]
-        return table.assign(name=[self.say.name(term) for term in table.index])
-
-    @property
-    def balance_figure(self) -> str | None:
-        """The least balanced terms, before and after weighting."""
-        return None if self.balance.empty else figures.balance(self.balance.head(_MOST_ROWS))
-
     # The modifiers
 
     @cached_property
@@ -205,12 +140,12 @@ class StageView:
     @property
     def abridged(self) -> bool:
         """Whether the forest plot leaves some candidates out."""
-        return len(self.candidates) > _MOST_ROWS
+        return len(self.candidates) > MOST_ROWS
 
     @property
     def forest_figure(self) -> str | None:
         """The leading candidates' estimates and selection rates. Log ratios are shown as ratios."""
-        table = self.candidates.head(_MOST_ROWS)
+        table = self.candidates.head(MOST_ROWS)
         if table[["full_estimate", "selection_rate"]].isna().all(axis=None):
             return None
         scale = scale_named(self.fit.rule.scale)
@@ -274,7 +209,7 @@ class StageView:
     @property
     def subgroup_figure(self) -> str | None:
         """A forest plot of the effects in subgroups."""
-        table = self.subgroups.head(_MOST_ROWS)
+        table = self.subgroups.head(MOST_ROWS)
         if table.empty:
             return None
         scaled = {key: table[key] * self.say.multiple for key in _ESTIMATE_AND_LIMITS}
@@ -282,48 +217,6 @@ class StageView:
         label = f"{self.say.unit}: {compared} minus {self.arms[0]}"
         label = textwrap.fill(label[0].upper() + label[1:], _LABEL_WIDTH)
         return figures.subgroups(table.assign(**scaled), label)
-
-    # Shared by the above
-
-    @property
-    def _index(self) -> int:
-        return self.number - 1
-
-    @property
-    def _stage(self) -> StageResults:
-        return self.results.stages[self._index]
-
-    @property
-    def _rule(self) -> StageRule:
-        return self.fit.rule.stage(self.number)
-
-    @property
-    def _direction(self) -> int:
-        return self.results.cohort.outcome.direction
-
-    @property
-    def _n_imputations(self) -> int:
-        return self.results.cohort.sampling.n_imputations
-
-    @property
-    def _size_is_secret(self) -> bool:
-        return self.number in secret_stages(self.results)
-
-    def _of_stage(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table[table["stage"] == self.number]
-
-    def _named(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of terms, with the `name` that the reader sees for each."""
-        pairs = list(zip(table["term"], table["arm"], strict=True))
-        names = {(term, arm): self._with_arm(self.say.name(term), arm) for term, arm in set(pairs)}
-        return table.assign(name=[names[pair] for pair in pairs])
-
-    def _with_arm(self, name: str, arm: str) -> str:
-        """A name, followed by its arm if there are several besides the reference."""
-        return name if len(self.arms) == 2 else f"{name} ({self._arm_name(arm)})"
-
-    def _arm_name(self, label: object) -> str:
-        return self.say.arm(self.number, label)
 
 
 def _contrasts(stage: StageData) -> dict[str, _Contrast]:

@@ -2,6 +2,7 @@
 
 import base64
 
+import numpy as np
 import pytest
 from helpers import PLAN, read_table, registry, write_study
 
@@ -48,6 +49,23 @@ def test_figures_load_links_resolve_and_it_prints(browser, summary):
 
 def test_it_fits_a_phone(browser, summary):
     assert open_report(browser, summary, 390).evaluate("document.documentElement.scrollWidth") <= 390
+
+
+def test_steps_regions_and_a_failed_control_reach_the_first_screen(browser, server, tmp_path):
+    rng = np.random.default_rng(0)
+    frame = registry(3000).assign(age=rng.integers(40, 91, 3000))
+    new = (frame.drug == "new") & (frame.age <= 80)
+    frame["drug"] = np.where(new, "new", "usual")
+    frame["visits"] = rng.poisson(3 * np.exp(new * np.where(frame.age > 60, -0.6, 0.6)))
+    frame["falls"] = rng.binomial(1, 0.2 + 0.2 * new)
+    page = open_report(browser, analyze(write_study(tmp_path, frame, negative_controls=["falls"])))
+    assert "A negative control failed" in page.inner_text("#verdict")
+    assert "Choose new when age is above 60;" in page.inner_text("#rule-1")
+    assert "Almost never given, so not compared: new where age is above 80." in page.inner_text("#rule-1")
+    assert "Failed" in page.inner_text("#controls")
+    assert "Rate ratio" in page.inner_text("#average")
+    assert "A stack" in page.inner_text("#overlap-1")
+    assert "nan" not in page.inner_text("body").lower().split()
 
 
 def test_users_text_stays_text(browser, server, tmp_path):

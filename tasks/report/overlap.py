@@ -1,0 +1,78 @@
+"""One decision's nuisance models, overlap and balance, shaped for the template."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...estimators.core.arrays import effective_sample_size
+from . import figures
+from .stage_part import MOST_ROWS, StagePart
+
+_MOST_REGIONS_BY_THE_RULE = 3
+
+
+class OverlapView(StagePart):
+    """Whether the arms can be compared."""
+
+    @property
+    def nuisance_models(self) -> list[dict[Any, Any]]:
+        """The models that were chosen from the data, each with its `name`."""
+        rows = self._of_stage(self.fit.nuisance_models).dropna(subset="simple_explains").to_dict("records")
+        names = [
+            self._with_arm("Propensity", row["arm"]) if row["model"] == "propensity" else "Outcome" for row in rows
+        ]
+        return [row | {"name": name} for row, name in zip(rows, names, strict=True)]
+
+    @property
+    def regions(self) -> list[dict[Any, Any]]:
+        """The unsupported regions, each with its `arm_name` and `where` it is."""
+        rows = self._of_stage(self.fit.support).to_dict("records")
+        return [
+            row | {"arm_name": self._arm_name(row["arm"]), "where": found.region.describe(self.say.name)}
+            for row, found in zip(rows, self._stage.overlap.unsupported, strict=True)
+        ]
+
+    @property
+    def caution(self) -> str:
+        """The first regions, as a sentence to stand under the rule; empty if there are none."""
+        regions = self.regions
+        cases = [f"{row['arm_name']} where {row['where']}" for row in regions[:_MOST_REGIONS_BY_THE_RULE]]
+        if len(regions) > len(cases):
+            cases.append("others listed below")
+        return f"Almost never given, so not compared: {'; '.join(cases)}." if cases else ""
+
+    @cached_property
+    def shape_balance(self) -> pd.DataFrame:
+        """The squares and steps, the least balanced first."""
+        return self._of_stage(self.fit.shape_balance).sort_values("weighted", key=abs, ascending=False)
+
+    @property
+    def effective_sample_size(self) -> float:
+        """That of the weights in the fit; NaN if it is suppressed."""
+        if self._size_is_secret:
+            return np.nan  # with equal weights it is the count itself
+        return effective_sample_size(self._stage.fit.initial.weights) / self._n_imputations
+
+    @property
+    def figure(self) -> str | None:
+        """The distribution of the propensity in each arm, unless it is the same for everybody."""
+        propensity = self._stage.overlap.propensity
+        if np.ptp(propensity, axis=1).max() == 0:
+            return None
+        fewest = self.results.disclosure.threshold * self._n_imputations
+        return figures.overlap(propensity, self.results.design(self._index).arm, self.arms, fewest)
+
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        """Each term's worst imbalance over the arms, the worst term first."""
+        table = self._of_stage(self.fit.balance).set_index("term")[["unweighted", "weighted"]].abs()
+        table = table.groupby("term", sort=False).max()
+        table = table.loc[table.max(axis=1).sort_values(ascending=False).index]
+        return table.assign(name=[self.say.name(term) for term in table.index])
+
+    @property
+    def balance_figure(self) -> str | None:
+        """The least balanced terms, before and after weighting."""
+        return None if self.balance.empty else figures.balance(self.balance.head(MOST_ROWS))
