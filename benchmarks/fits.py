@@ -1,8 +1,11 @@
 """The speed of whole fits, from frames to a finished fit, beside R's CPU seconds.
 
 Those packages are not in Debian, so their times are stated figures, taken on one thread of an idle machine.
+Format 1 does their job, with linear nuisance models and a lasso. Today's defaults also check those models, and may
+fit a stack in their place.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -16,10 +19,12 @@ from blipflow.estimators.simulations.pdwols import OneStage, TwoStages
 from blipflow.estimators.simulations.penalized_g import VisitDesign
 
 
-def main() -> None:
+def workloads(version: int) -> dict[tuple[str, str, float, int], Callable[[], object]]:
+    """Each job under one format's defaults, by its name, its peer, the peer's seconds and the target."""
+    common = {"better": "higher", "format_version": version}
     rng = np.random.default_rng(1)
     one = OneStage(2).draw(rng)
-    paper = PDWOLS(better="higher", variant="paper")
+    paper = PDWOLS(**common, variant="paper")
 
     two = TwoStages().draw(rng)
     first, second = ((stage.treatment[:800], pd.DataFrame(stage.modifiers)[:800]) for stage in two["stages"])
@@ -28,13 +33,13 @@ def main() -> None:
         Stage(first[0], modifiers=x[["x1"]], confounders=x),
         Stage(second[0], modifiers=z[["z1"]].assign(a1=first[0]), confounders=x, propensity_terms=z),
     ]
-    plain, resampling = PDWOLS(better="higher", penalty="none"), {"bootstrap": 200, "folds": 0}
+    plain, resampling = PDWOLS(**common, penalty="none"), {"bootstrap": 200, "folds": 0}
     visits = VisitDesign().draw(rng)
-    repeated = {variant: PenalizedG(better="higher", variant=variant) for variant in ("default", "paper")}
-    search = ValueSearch(better="higher", estimator="aipwe", main_effects=value_search.WRONG_MAIN_EFFECTS)
-    large, binary = simulate(20_000, 30, "binary"), PDR(outcome="binary", better="higher")
-    workloads = {
-        ("Binary PDR: n = 20,000, p = 30, 100 penalties", "The authors' recipe, drgee and glmnet", 2.45, 8): (
+    repeated = {variant: PenalizedG(**common, variant=variant) for variant in ("default", "paper")}
+    search = ValueSearch(**common, estimator="aipwe", main_effects=value_search.WRONG_MAIN_EFFECTS)
+    large, binary = simulate(20_000, 30, "binary"), PDR(**common, outcome="binary")
+    return {
+        ("Binary PDR: n = 20,000, p = 30", "The authors' recipe, drgee and glmnet", 2.45, 8): (
             partial(binary.fit, large["y"], large["a"], large.filter(like="x"))
         ),
         ("AIPWE search: n = 1,000, 5 coefficients, 15,400 rules", "DynTxRegime 4.15 (923 rules)", 5.6, 200): (
@@ -52,20 +57,17 @@ def main() -> None:
         )
         for variant, estimator in repeated.items()
     }
+
+
+def main() -> None:
     rows = []
-    for (name, peer, peer_seconds, target), work in workloads.items():
-        seconds = cpu_seconds(work, rounds=20)
-        rows.append(
-            [
-                name,
-                peer,
-                str(peer_seconds),
-                f"{seconds:.4f}",
-                f"{peer_seconds / seconds:,.{int(target < 10)}f}x",
-                f"{target:,}x",
-            ]
-        )
-    print_table(["Workload", "Peer", "Peer s", "blipflow s", "Faster", "Target"], rows)
+    defaults = workloads(2)
+    for key, work in workloads(1).items():
+        name, peer, peer_seconds, target = key
+        seconds = cpu_seconds(work, rounds=20), cpu_seconds(defaults[key], rounds=20)
+        faster = [f"{peer_seconds / each:,.{int(target < 10)}f}x" for each in seconds]
+        rows.append([name, peer, str(peer_seconds), f"{seconds[0]:.4f}", faster[0], f"{target:,}x", faster[1]])
+    print_table(["Workload", "Peer", "Peer s", "blipflow s", "Faster", "Target", "With today's defaults"], rows)
 
 
 if __name__ == "__main__":

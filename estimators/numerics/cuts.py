@@ -51,7 +51,7 @@ def quantile_points(ordered: Floats, n_bands: int) -> Floats:
 def round_points(ordered: Floats, n_bands: int) -> Floats:
     """For each of those quantiles, the roundest number that is nearer to it, in rank, than to its neighbours."""
     edges = ordered[(2 * np.arange(n_bands) + 1) * len(ordered) // (2 * n_bands)]
-    return np.array([roundest(low, high) for low, high in pairwise(edges)])
+    return np.array([roundest(low, high) for low, high in pairwise(edges.tolist())])
 
 
 def roundest(low: float, high: float) -> float:
@@ -62,9 +62,9 @@ def roundest(low: float, high: float) -> float:
     for power in range(exponent, exponent - 13, -1):
         for multiple in (5, 2, 1):
             step = multiple * 10.0**power
-            candidate = float(f"{math.ceil(low / step - 1e-9) * step:.12g}")
-            if low <= candidate < high:
-                return candidate
+            candidate = math.ceil(low / step - 1e-9) * step
+            if candidate < high and low <= (exact := float(f"{candidate:.12g}")) < high:
+                return exact
     return low
 
 
