@@ -32,7 +32,7 @@ PIPELINE = (
     cached_task("prepare", impute_and_trim, returns=Dataset),  # if the plan imputes or trims
     cached_task("cohort", steps.check_cohort, returns=steps.CohortSize),
     cached_task("controls", controls.read_controls, returns=controls.TypedControls),  # if the plan names any
-    # Nuisance models: the first two once, the others per stage
+    # Nuisance models: the weights once, the others per stage
     cached_task("ipcw", steps.fit_ipcw, returns=steps.ObservationWeights),  # if outcomes can be censored or missing
     cached_task("follow-up", steps.fit_follow_up, returns=FollowUpWeights),  # if a count has follow-up times
     cached_task("learners", steps.choose_learners, returns=Learned),  # simple models, or cross-fitted stacks
@@ -48,9 +48,9 @@ PIPELINE = (
     cached_task("sandwich", steps.sandwich_variance, returns=Sandwich),
     cached_task("pool", steps.pool_imputations, returns=steps.PooledSandwiches),
     # Inference that repeats the whole fit, in chunks and side by side
-    cached_task("split", steps.split_sample, returns=Split),
     cached_task("bootstrap", steps.bootstrap_rule, returns=Replicates),
     cached_task("value", steps.cross_fit_value, returns=Folds),
+    cached_task("split", steps.split_sample, returns=Split),
     cached_task("subgroups", steps.validate_subgroup_effects, returns=SubgroupEffects),
     cached_task("compare", steps.compare_method, returns=Compared),
     cached_task("control", controls.score_control, returns=ControlScores),

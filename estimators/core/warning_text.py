@@ -55,12 +55,12 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     "lost_before_stage": {
         "known": (
             "{rows} did not reach this stage and have no outcome, so they were taken to be lost. Those who reached it "
-            "stand for them, given their earlier history and {columns:names}."
+            "stand for them, given every covariate of this stage and the earlier ones."
         ),
-        "unknown": (
+        "lacking": (
             "{rows} did not reach this stage and have no outcome, so they were taken to be lost. Those who reached it "
-            "stand for them, given their earlier history alone. If what happened since explains who was lost, the "
-            "earlier stages are biased: give this stage's covariates for the lost too."
+            "stand for them, given what is known of them. Some or all of them lack {columns:names}: if that explains "
+            "who was lost, the earlier stages are biased. Give it for the lost too."
         ),
     },
     "possible_leak": (

@@ -1,7 +1,6 @@
 """Patients who were lost between two stages, and what was known of them by then."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -18,12 +17,14 @@ class Dropout:
     """Who was lost on the way to a stage. Those who reached it will stand for them."""
 
     lost: Flags
-    known: Floats  # (rows, columns): the stage's terms that the lost have too; zero for those who finished earlier
-    terms: tuple[str, ...]
+    known: Floats  # (rows, columns): the stage's terms that some of the lost have too, the best known first
+    n_known: Ints  # how many of those columns each row has, counted up to the first that it lacks
+    terms: tuple[str, ...]  # that all the lost have
+    lacking: tuple[str, ...]  # and the stage's other new terms
 
     def take(self, rows: Ints) -> "Dropout":
         """Some of the rows."""
-        return Dropout(self.lost[rows], self.known[rows], self.terms)
+        return replace(self, lost=self.lost[rows], known=self.known[rows], n_known=self.n_known[rows])
 
 
 def lost_before(table: pd.DataFrame | Columns, specification: Specification, reached: list[Flags]) -> list[Flags]:
@@ -45,15 +46,32 @@ def build_dropout(columns: Columns, terms: list[Term], reached: Flags, lost: Fla
     """The dropout before a stage, given the terms that it is the first to use; None if there was none."""
     if not lost.any():
         return None
-    at_risk = reached | lost
-    table = columns.take(at_risk)
-    blocks = {}
-    for term in terms:
-        with suppress(BlipflowError):  # not all the lost have it
-            values = learn_encoding([term], table).encode(table)
-            if np.ptp(values[lost[at_risk]], axis=0).any():  # one value for all of them is a placeholder
-                blocks[term.text] = values - values.mean(axis=0)
-    known = np.zeros((len(lost), sum(block.shape[1] for block in blocks.values())))
-    if blocks:
-        known[at_risk] = np.hstack(list(blocks.values()))
-    return Dropout(lost, known, tuple(blocks))
+    blocks = {term.text: _values_where_known(columns, term, reached | lost, lost) for term in terms}
+    blocks = {text: values for text, values in blocks.items() if values is not None}
+    best_known_first = sorted(blocks.values(), key=lambda values: np.isnan(values[lost, 0]).sum())
+    known = np.hstack([np.empty((len(lost), 0)), *best_known_first])
+    complete = tuple(text for text, values in blocks.items() if not np.isnan(values[lost]).any())
+    return Dropout(
+        lost=lost,
+        known=np.nan_to_num(known),
+        n_known=np.isfinite(known).cumprod(axis=1).sum(axis=1),
+        terms=complete,
+        lacking=tuple(term.text for term in terms if term.text not in complete),
+    )
+
+
+def _values_where_known(columns: Columns, term: Term, at_risk: Flags, lost: Flags) -> Floats | None:
+    """A term's centred columns, with NaN where it is unknown; None if it says nothing of the lost."""
+    has_it = at_risk & ~np.any([columns.missing(name) for name in term.columns], axis=0)
+    if not (has_it & lost).any():
+        return None
+    table = columns.take(has_it)
+    try:
+        values = learn_encoding([term], table).encode(table)
+    except BlipflowError:  # the lost have a code that is outside the term's domain
+        return None
+    if not np.ptp(values[lost[has_it]], axis=0).any():  # one value for all of them is a placeholder
+        return None
+    spread = np.full((len(lost), values.shape[1]), np.nan)
+    spread[has_it] = values - values.mean(axis=0)
+    return spread

@@ -7,6 +7,7 @@ Imputed values are donors' real values, so categories, bounds and the domains of
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
 from ..core import labels
 from ..core.arrays import Flags, Floats, Ints, indicators
@@ -14,18 +15,26 @@ from ..core.errors import DataError
 
 _ROUNDS = 5  # of the chained equations
 _DONORS = 5  # the nearest rows, of which one is drawn
+_BEND_LEVEL = 0.001  # a needless square makes the matches worse, and so weakens the modifiers
+_FARTHEST = 3  # standard deviations, beyond which a square grows no more, lest one outlier decide its slope
 _SMALLEST_SD = 1e-300  # so that a constant column standardises to zero
 
 
-def impute(frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], rng: np.random.Generator) -> pd.DataFrame:
+def impute(
+    frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], may_bend: bool, rng: np.random.Generator
+) -> pd.DataFrame:
     """One completed copy of the frame.
 
     `needed` gives each covariate's rows that must have a value; other columns only predict.
-    `arms` names the treatment columns.
+    `arms` names the treatment columns. With `may_bend`, a number counts by its square too where the data show a bend.
     """
     recipients = _rows_to_fill(frame, needed)
     observed = {name: np.flatnonzero(frame[name].notna()) for name in recipients}
     encoded = {str(name): _encode(column, as_category=name in arms) for name, column in frame.items()}
+    if may_bend:
+        numbers = [name for name in encoded if name not in arms and _is_measurement(frame[name])]
+        for name, square in _telling_squares(frame[numbers], encoded).items():
+            encoded[name] = np.hstack([square, encoded[name]])
 
     # The chain starts from donors drawn at random.
     for name, rows in recipients.items():
@@ -72,6 +81,41 @@ def _encode(column: pd.Series, as_category: bool) -> Floats:
     standardised = np.where(missing[:, None], 0, (values - known.mean(axis=0)) / sd)
     columns = [standardised, missing] if missing.any() else [standardised]
     return np.column_stack(columns).astype(float)
+
+
+def _is_measurement(column: pd.Series) -> bool:
+    return labels.is_numeric(column) and column.nunique() > 2
+
+
+def _telling_squares(numbers: pd.DataFrame, encoded: dict[str, Floats]) -> dict[str, Floats]:
+    """The standardised squares that go with the other columns, given the number itself, by an F test."""
+    if numbers.columns.empty:
+        return {}
+    squares = np.column_stack([_square(column, encoded[str(name)][:, 0]) for name, column in numbers.items()])
+    left_by_all, n_all = _residual_squares(np.hstack(list(encoded.values())), squares)
+    telling = {}
+    for k, name in enumerate(numbers):
+        left_by_own, n_own = _residual_squares(encoded[str(name)], squares[:, k])
+        added, spare = n_all - n_own, int(numbers[name].count()) - n_all
+        if min(added, spare, left_by_all[k]) <= 0:
+            continue
+        statistic = (left_by_own - left_by_all[k]) / added / (left_by_all[k] / spare)
+        if fdtrc(added, spare, statistic) < _BEND_LEVEL:
+            telling[str(name)] = squares[:, [k]]
+    return telling
+
+
+def _square(column: pd.Series, standardised: Floats) -> Floats:
+    square = pd.Series(np.minimum(standardised**2, _FARTHEST**2)).mask(column.isna().to_numpy())
+    return _encode(square, as_category=False)[:, 0]
+
+
+def _residual_squares(predictors: Floats, targets: Floats) -> tuple[Floats, int]:
+    """What least squares leaves of each centred target, and the number of coefficients that it fitted."""
+    centred = predictors - predictors.mean(axis=0)
+    products = centred.T @ targets
+    coef, _, rank, _ = np.linalg.lstsq(centred.T @ centred, products, rcond=1e-10)
+    return (targets**2).sum(axis=0) - (coef * products).sum(axis=0), int(rank) + 1
 
 
 def _interacted(treatments: Floats, others: Floats) -> Floats:

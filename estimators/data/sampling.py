@@ -41,6 +41,23 @@ class Sampling:
         """The number of stacked copies; 1 without imputation."""
         return 1 if self.imputation is None else int(self.imputation.max()) + 1
 
+    def intraclass_correlation(self, values: Floats) -> float:
+        """How alike two rows of one cluster are, by moments, from 0 to 1. It is 0 without clusters."""
+        if self.cluster is None or not self.has_clusters or np.ptp(values) == 0:
+            return 0.0
+        deviations = (values - values.mean()) / values.std()
+        copies = self.n_imputations  # a row's copies are no pair
+        products = (np.bincount(self.cluster, deviations) ** 2).sum() - copies * self.n_rows
+        pairs = (np.bincount(self.cluster) ** 2).sum() - copies * self.n_rows
+        return float(np.clip(products / pairs, 0, 1))
+
+    def design_effect(self, correlation: float, rows: Flags | slice = slice(None)) -> float:
+        """The factor by which such a correlation raises the variance of some rows' mean (Kish 1965)."""
+        if self.cluster is None or not correlation:
+            return 1.0
+        sizes = np.bincount(self.cluster[rows]) / self.n_imputations
+        return float(1 + max(sizes @ sizes / sizes.sum() - 1, 0) * correlation)
+
     def copies_among(self, rows: Flags) -> int:
         """How many of the copies have any of these rows. For Rubin's rules, one copy is fitted at a time."""
         return 1 if self.imputation is None else len(np.unique(self.imputation[rows]))

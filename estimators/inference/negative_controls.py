@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.errors import DataError
-from ..core.notes import Note, Result
+from ..core.notes import Result
 from ..data.resampling import FoldMaker
 from ..data.sample import Sample
 from ..nuisance.cross_fitting import FoldNuisances
@@ -28,10 +27,7 @@ def cross_fit_control(sample: Sample, n_folds: int, outcome_learner: LearnerChoi
     column = cohort.outcome.declared.column
     folds = FoldMaker(cohort, seed)("value", n_folds)
     scores = np.empty((len(fixed_policies(cohort)), len(cohort)))
-    try:
-        for number in range(folds.max() + 1):
-            nuisances = FoldNuisances(cohort, folds == number, outcome_learner, seed)
-            scores[:, nuisances.held_out] = fixed_policy_scores(sample, nuisances, nuisances.propensities()[0])
-    except DataError as error:
-        return ControlScores(column, None, notes=(Note("control_unavailable", column=column, error=error.parts),))
+    for number in range(folds.max() + 1):
+        nuisances = FoldNuisances(cohort, folds == number, outcome_learner, seed)
+        scores[:, nuisances.held_out] = fixed_policy_scores(sample, nuisances, nuisances.propensities()[0])
     return ControlScores(column, scores)

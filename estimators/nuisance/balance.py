@@ -66,25 +66,28 @@ def assess_balance(stage: StageDesign, propensity: Floats, population: Populatio
     n_tests = (stage.n_arms - 1) * (len(names) + (1 + _TESTS_PER_STEP) * len(cuts.columns))
     critical = -ndtri(_LEVEL / n_tests / 2)
 
+    sampling = stage.sampling.take(rows)
+    of_arm = max(sampling.intraclass_correlation(in_arm.astype(float)) for in_arm in stage.received[:, rows])
+    of_columns = [sampling.intraclass_correlation(column) if of_arm else 0 for column in values.T]
+    design_effects = np.array([sampling.design_effect(of_arm * each) for each in of_columns])
+
     lines = []
     for arm in range(1, stage.n_arms):
-        chance = critical * np.sqrt(sum(copies / effective_sample_size(weighted[k]) for k in (0, arm)))
-
-        def line(
-            term: str, kind: str, before: float, after: float, arm: int = arm, chance: float = chance
-        ) -> Imbalance:
-            return Imbalance(arm, term, kind, before, after, abs(after) > max(IMBALANCED, chance))
-
+        variances = design_effects * sum(copies / effective_sample_size(weighted[k]) for k in (0, arm))
+        bounds = np.maximum(IMBALANCED, critical * np.sqrt(variances))
         of_means = _differences(shares @ centred, shares @ centred**2, arm)
         of_squares = _differences(shares @ squares, shares @ squares**2, arm)
         of_steps = _differences(steps, steps, arm) * usable
-        lines += [line(name, "mean", *pair) for name, pair in zip(names, of_means.T.tolist(), strict=True)]
+        found = [(column, name, "mean", of_means[:, column]) for column, name in enumerate(names)]
         for j, column in enumerate(cuts.columns):
-            lines.append(line(f"{names[column]}^2", "square", *of_squares[:, j].tolist()))
+            found.append((column, f"{names[column]}^2", "square", of_squares[:, j]))
             if usable[j].any():
                 worst = np.abs(of_steps[1, j]).argmax()
-                term = f"above({names[column]}, {cuts.points[j, worst]:.12g})"
-                lines.append(line(term, "step", *of_steps[:, j, worst].tolist()))
+                found.append(
+                    (column, f"above({names[column]}, {cuts.points[j, worst]:.12g})", "step", of_steps[:, j, worst])
+                )
+        for column, term, kind, (before, after) in found:
+            lines.append(Imbalance(arm, term, kind, float(before), float(after), bool(abs(after) > bounds[column])))
     return tuple(lines)
 
 

@@ -63,6 +63,7 @@ def continuing_weights(cohort: Cohort) -> Floats | None:
     """Per stage, one over the probability of not being lost on the way to it; None if nobody was.
 
     The logistic model has the earlier stages' history, and whatever of this stage's is known of the lost too.
+    Those with less known count as lost earlier, and get a model of their own.
     """
     if all(stage.dropout is None for stage in cohort.stages):
         return None
@@ -71,10 +72,13 @@ def continuing_weights(cohort: Cohort) -> Floats | None:
         if stage.dropout is None or stage.reached is None:
             continue
         previous = cohort.stages[index - 1]
-        blocks = [block for earlier in cohort.stages[:index] for block in _history(earlier)]
-        blocks += [stage.dropout.known * in_arm[:, None] for in_arm in indicators(previous.arm, len(previous.arms))]
-        lost = stage.dropout.lost
-        weights[index] = _inverse_probability(cohort, np.hstack(blocks), ~lost, stage.reached | lost)
+        history = [block for earlier in cohort.stages[:index] for block in _history(earlier)]
+        in_arms = indicators(previous.arm, len(previous.arms))
+        lost, n_known = stage.dropout.lost, stage.dropout.n_known
+        for count in np.unique(n_known[lost]):
+            blocks = [*history, *(stage.dropout.known[:, :count] * in_arm[:, None] for in_arm in in_arms)]
+            at_risk = stage.reached | (lost & (n_known >= count))
+            weights[index] *= _inverse_probability(cohort, np.hstack(blocks), ~(lost & (n_known == count)), at_risk)
     return weights
 
 

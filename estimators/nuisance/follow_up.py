@@ -2,7 +2,8 @@
 
 A patient's own rate, count over time, is too high on average if the event that was counted also stopped the clock.
 Weighted by time over its mean in like patients of the same arm, the time cancels, and the residual count is left.
-These weights average 1 at any covariates and arm. So, unlike an offset, they leave the arms' balance intact.
+If that mean is right, these weights average 1 at any covariates and arm. So, unlike an offset, they leave the arms'
+balance intact. Where events end follow-up it is seldom log-linear, so it may be a stack's.
 """
 
 import numpy as np
@@ -14,11 +15,12 @@ from ..data.stage_design import StageDesign
 from ..numerics.families import POISSON
 from ..numerics.kernel import Glm
 from ..outcomes import CountOutcome
+from .auto.choice import learn_link
 from .learners import GlmLearner, Regression
 
 
-def follow_up_weights(sample: Sample) -> Floats | None:
-    """Each row's follow-up over its log-linear prediction at the last stage reached; None if all are followed alike."""
+def follow_up_weights(sample: Sample, may_stack: bool, seed: int) -> Floats | None:
+    """Each row's follow-up over its prediction at the last stage reached; None if all are followed alike."""
     outcome = sample.cohort.outcome
     if not isinstance(outcome, CountOutcome) or outcome.exposure is None or np.ptp(outcome.exposure) == 0:
         return None
@@ -33,7 +35,10 @@ def follow_up_weights(sample: Sample) -> Floats | None:
         stage = StageDesign(sample, index)
         glm = Glm(POISSON, stage.design, time[rows], stage.outcome_weight * ended_here)
         too_few = is_wide(stage) or ended_here.sum() < 3 * stage.layout.width
-        predict = GlmLearner(wide=too_few).fit(Regression(glm, stage.layout.contrast))
-        expected[rows[ended_here]] = POISSON.mean(predict(stage.design))[ended_here]
+        regression = Regression(glm, stage.layout.contrast)
+        link = learn_link(stage, regression, too_few, seed) if may_stack and stage.layout.n_main > 1 else None
+        if link is None:
+            link = GlmLearner(wide=too_few).fit(regression)(stage.design)
+        expected[rows[ended_here]] = POISSON.mean(link)[ended_here]
         unassigned[rows] = False
     return time / expected.clip(time.min(), time.max())

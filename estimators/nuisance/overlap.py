@@ -136,7 +136,10 @@ def _dropout(stage: StageDesign) -> Iterator[Note]:
     dropout = stage.whole.stages[stage.index].dropout
     if dropout is not None:
         rows = stage.sampling.counted(int(dropout.lost.sum()))
-        yield Note("lost_before_stage", cause="known" if dropout.terms else "unknown", rows=rows, columns=dropout.terms)
+        if dropout.lacking:
+            yield Note("lost_before_stage", cause="lacking", rows=rows, columns=dropout.lacking)
+        else:
+            yield Note("lost_before_stage", cause="known", rows=rows)
 
 
 def _possible_leaks(stage: StageDesign) -> Iterator[Note]:

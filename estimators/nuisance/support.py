@@ -10,10 +10,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtr, xlogy
+from scipy.special import bdtr, betainc, xlogy
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.records import Record
+from ..data.sampling import Sampling
 from ..data.stage_design import StageDesign
 from ..numerics.cuts import round_points, roundest
 from ..terms.encoding import RARE
@@ -48,9 +49,10 @@ def find_unsupported(stage: StageDesign, propensity: Floats) -> tuple[Unsupporte
         rows = rows[stage.sampling.imputation[rows] == 0]
     searched = data.covariates.take(rows)
     columns = [_Column(name, data.sources.values(name, searched), stage) for name in data.sources.held]
+    sampling = stage.sampling.take(rows)
     found = []
     for arm, label in enumerate(data.arms):
-        for conditions in _Search(columns, stage.arm[rows] == arm, propensity[arm, rows]).regions():
+        for conditions in _Search(columns, stage.arm[rows] == arm, propensity[arm, rows], sampling).regions():
             whole = [_Column(c.column, data.sources.values(c.column, data.covariates), stage) for c in conditions]
             members = np.all([column.meets(c) for column, c in zip(whole, conditions, strict=True)], axis=0)
             found.append(Unsupported(Region(label, conditions), arm, members))
@@ -112,8 +114,10 @@ class _Candidate(NamedTuple):
 class _Search:
     """The search for one arm's regions."""
 
-    def __init__(self, columns: list[_Column], received: Flags, propensity: Floats) -> None:
+    def __init__(self, columns: list[_Column], received: Flags, propensity: Floats, sampling: Sampling) -> None:
         self._columns = columns
+        self._sampling = sampling
+        self._correlation = sampling.intraclass_correlation(received.astype(float))
         self._propensity = propensity
         self._received = received
         self._share = float(received.mean())
@@ -146,10 +150,16 @@ class _Search:
         n_rows, n_received = int(members.sum()), int((members & self._received).sum())
         if not self._qualifies(n_rows, n_received)[0]:
             return False
+        # Patients of one cluster tend to get one arm, and so say less than as many strangers would.
+        n, k = np.array([n_rows, n_received]) / self._sampling.design_effect(self._correlation, members)
+
+        def chance_of_so_few(share: float) -> float:
+            return float(betainc(n - k, k + 1, 1 - share))
+
         # Where an arm is only somewhat less common, a short tail often lacks it by chance.
         fitted = self._propensity[members].mean()
-        is_plain = fitted <= 2 * self._bound or bdtr(n_received, n_rows, self._share / 2) < self._level
-        return bool(is_plain or bdtr(n_received, n_rows, fitted) < _SURPRISE)
+        is_plain = fitted <= 2 * self._bound or chance_of_so_few(self._share / 2) < self._level
+        return chance_of_so_few(self._share) < self._level and (is_plain or chance_of_so_few(fitted) < _SURPRISE)
 
     def _deviance(self, n_rows: np.ndarray, n_received: np.ndarray) -> Floats:
         """The log likelihood of one share inside a region and another outside it, which peaks at the region's edge."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DataError
+from ..core.notes import Note
 from ..core.numbers import as_numbers
 from ..core.records import Record
 from ..core.refs import InMemory, Ref
@@ -78,6 +79,17 @@ def settings_for_control(settings: Settings, control: TypedControl) -> Settings:
 
 def score_control(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlScores:
     """A control's held-out scores. `settings` come from `settings_for_control`."""
+    try:
+        return _scores(table, settings)
+    except DataError as error:
+        control = TypedControl(settings.specification.outcome.column, "continuous")
+        if settings.specification.outcome.type != "continuous":  # an arm with no events has a difference, if no ratio
+            return score_control(table, settings_for_control(settings, control))
+        note = Note("control_unavailable", column=control.column, error=error.parts)
+        return ControlScores(control.column, None, notes=(note,))
+
+
+def _scores(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlScores:
     baseline = settings.method.options.baseline_form
     # A table of its own, so that the real outcome's cohort stays in memory for the steps beside this one.
     patients = Patients(InMemory(table.load()), settings.specification, baseline, settings.own_propensity_learners)

@@ -14,7 +14,8 @@ def fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patie
     if settings.specification.outcome_may_be_unknown:
         patients = replace(patients, weights=run(steps.fit_ipcw, patients))
     if settings.weights_by_follow_up:
-        patients = replace(patients, follow_up=run(steps.fit_follow_up, patients))
+        may_stack = settings.outcome_stacking is not None
+        patients = replace(patients, follow_up=run(steps.fit_follow_up, patients, may_stack, settings.seed))
     stages = range(settings.n_stages)
     outcome, propensity, seed = settings.outcome_stacking, settings.propensity_stacking, settings.seed
     if not outcome and not any(map(propensity, stages)):

@@ -68,9 +68,10 @@ def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags
     treatments = [stage.treatment.column for stage in specification.stages]
     predictors = filter(None, [*needed, *treatments, outcome.column, outcome.event, outcome.exposure])
     used = frame[list(dict.fromkeys(predictors))]
+    may_bend = specification.missing.imputation_model == "auto"
     copies = []
     for number in range(specification.missing.imputations):
-        completed = impute(used, needed, treatments, step_rng(seed, "imputation", number))
+        completed = impute(used, needed, treatments, may_bend, step_rng(seed, "imputation", number))
         copies.append(frame.assign(**{name: completed[name] for name in missing}, **{IMPUTATION: number + 1}))
     note = Note("imputed", imputations=len(copies), missing=missing)
     return replace(dataset, table=InMemory(pd.concat(copies)), notes=(*dataset.notes, note))

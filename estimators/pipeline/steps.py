@@ -52,9 +52,9 @@ def fit_ipcw(patients: Patients) -> ObservationWeights:
     return ObservationWeights(estimate_ipcw(patients.cohort), continuing_weights(patients.cohort))
 
 
-def fit_follow_up(patients: Patients) -> FollowUpWeights:
+def fit_follow_up(patients: Patients, may_stack: bool, seed: int) -> FollowUpWeights:
     """The weights of rates, for their follow-up time."""
-    return FollowUpWeights(follow_up_weights(patients.load()))
+    return FollowUpWeights(follow_up_weights(patients.load(), may_stack, seed))
 
 
 def choose_learners(

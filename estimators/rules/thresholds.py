@@ -51,7 +51,7 @@ def conditions(rule: StageRule, direction: int, name: Namer) -> dict[int, str] |
                 phrases.append(in_range)
             clauses.setdefault(arm, []).append(" and ".join(phrases))
     n_clauses = sum(map(len, clauses.values()))
-    if not 0 < n_clauses <= _MOST_CLAUSES:
+    if not 0 < n_clauses <= _MOST_CLAUSES or any("" in texts for texts in clauses.values()):
         return None
     return {arm: ", or ".join(texts) for arm, texts in clauses.items()}
 
@@ -65,9 +65,7 @@ def _cells_by_choice(
     """
     grid = np.zeros(1)
     if numeric is not None:
-        low, high = rule.encoding.ranges[numeric]
-        grid = low + (high - low) * (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
-        grid = np.union1d(grid, _steps(rule, numeric))  # a step may be at the very end of the range
+        grid = np.union1d(_grid(*rule.encoding.ranges[numeric]), _steps(rule, numeric))
     cells: dict[tuple[int, str], list[_Cell]] = {}
     for cell in product(*levels.values()):
         patients = pd.DataFrame(dict(zip(levels, cell, strict=True)), index=range(len(grid)))
@@ -81,6 +79,15 @@ def _cells_by_choice(
                 in_range = f"{name(numeric)} is {_describe_ranges(grid, chosen, _steps(rule, numeric))}"
             cells.setdefault((arm, in_range), []).append(cell)
     return cells
+
+
+def _grid(low: float, high: float) -> Floats:
+    """Evenly spaced points; and geometric ones about zero, where most patients are if a few have huge values."""
+    span = high - low
+    even = low + span * (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
+    sizes = span * np.geomspace(1e-10, 0.1, _GRID_POINTS)
+    near_zero = np.concatenate([-sizes, sizes])
+    return np.union1d(even, near_zero[(near_zero > low) & (near_zero < high)])
 
 
 def _describe_cells(cells: list[_Cell], levels: _Levels, name: Namer) -> list[list[str]]:
@@ -115,7 +122,10 @@ def _describe_ranges(grid: Floats, chosen: Flags, steps: Sequence[float]) -> str
         for step in steps:
             if grid[point - 1] <= step < grid[point]:
                 return f"{step:.12g}", True
-        return _rounded_cut(grid[point - 1 : point + 1], decimals), False
+        neighbours = grid[point - 1 : point + 1]
+        # A quantity that is never negative may be skewed, and is read relative to its own size.
+        relative = 2 - int(np.floor(np.log10(neighbours[1]))) if grid[0] >= 0 else 0
+        return _rounded_cut(neighbours, max(decimals, relative)), False
 
     padded = np.concatenate([[False], chosen, [False]])
     edges = np.flatnonzero(padded[1:] != padded[:-1])

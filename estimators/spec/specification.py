@@ -179,6 +179,9 @@ class Missing(Options):
     imputations: Annotated[int, Field(ge=2, le=200)] = 10
     """The number of completed copies of the data."""
 
+    imputation_model: Annotated[Literal["auto", "linear"], InFormat1("linear")] = "auto"
+    """`auto` lets a number predict, and be matched, by its square too, where the data show such a bend."""
+
     unreached: Annotated[Literal["lost", "finished"], InFormat1("finished")] = "lost"
     """Under `outcome: weight`, who patients are that have no outcome and did not reach a stage. If they were `lost`
     on the way to it, those who reached it stand for them. If they `finished` early, the other early finishers do."""

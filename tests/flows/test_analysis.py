@@ -27,7 +27,7 @@ from blipflow.tasks.storage.store import file_sha256
 pytestmark = pytest.mark.usefixtures("server")
 STEPS = [
     *("ingest", "validate", "cohort", "learners", "nuisance", "overlap", "treatment model", "initial", "path"),
-    *("select", "refit", "sandwich", "split", "bootstrap", "value", "report"),
+    *("select", "refit", "sandwich", "bootstrap", "value", "split", "report"),
 ]
 
 

@@ -3,6 +3,7 @@
 The baseline is that of the model with every candidate, averaged over the arms. So every main effect is in, and no
 modifier pays for its own. Balancing weights make the arms' contrasts uncorrelated with any function of the covariates,
 so that a term's score has mean zero if either the baseline or the treatment model is right.
+Where the weights leave the arms unbalanced, the baseline's errors would pass for effects, so it is refitted each time.
 """
 
 from collections.abc import Sequence
@@ -45,15 +46,17 @@ class Evidence(NamedTuple):
 class WorkingModel:
     """The weighted regression on some terms, of which the first holds the intercept. The offset is the baseline."""
 
-    def __init__(self, problem: Glm, terms: Sequence[Term], sampling: Sampling, overfit: float) -> None:
+    def __init__(self, problem: Glm, terms: Sequence[Term], main: Term, sampling: Sampling, overfit: float) -> None:
+        """`main` holds any other columns whose main effects are refitted."""
         self.terms = tuple(terms)
         self._sampling = sampling
         self._overfit = overfit
         self.arm = problem.design.group
         self.coding = arm_contrasts(len(problem.design.multiplier))
-        self.columns = np.ascontiguousarray(np.hstack([term.values for term in terms]))
-        self._design = Design.interacted(self.columns, self.arm, self.columns.shape[1], self.coding)
-        contrast = np.concatenate([term.contrast for term in terms])[self._design.source]
+        z = np.ascontiguousarray(np.hstack([term.values for term in (*terms, main)]))
+        self.columns = z[:, : z.shape[1] - len(main.contrast)]
+        self._design = Design.interacted(z, self.arm, self.columns.shape[1], self.coding)
+        contrast = np.concatenate([term.contrast for term in (*terms, main)])[self._design.source]
         self._solution = regress(replace(problem, design=self._design), contrast)
 
         link = self._design.predict(self._solution.coef) + (0 if problem.offset is None else problem.offset)
@@ -69,18 +72,19 @@ class WorkingModel:
     @property
     def effects(self) -> Floats:
         """Each other arm's coefficients against the reference: shape (arms - 1, columns)."""
-        by_contrast = self._solution.coef.reshape(len(self.coding), -1)[1:]
+        by_contrast = self._solution.coef[self._design.z.shape[1] :].reshape(len(self.coding) - 1, -1)
         return (self.coding[1:] - self.coding[0]) @ by_contrast
 
     def evidence(self, values: Floats) -> Evidence:
         """The test that these columns change no arm's effect, given the model's terms."""
+        z = self._design.z
         products = np.hstack([values * contrast[self.arm, None] for contrast in self.coding.T])
         size = self.weights @ products**2
         by_arm = [(from_z, self.arm == arm) for arm, from_z in enumerate(self._design.from_z)]
-        cross = sum(from_z.T @ weighted_product(self.columns, self.weights * own, products) for from_z, own in by_arm)
+        cross = sum(from_z.T @ weighted_product(z, self.weights * own, products) for from_z, own in by_arm)
         coef = self._inverse_information @ cross
         for from_z, own in by_arm:
-            products -= own[:, None] * (self.columns @ (from_z @ coef))
+            products -= own[:, None] * (z @ (from_z @ coef))
         information = weighted_product(products, self.weights, products)
         if not size.all() or np.linalg.eigvalsh(information / np.sqrt(np.outer(size, size)))[0] < _ALIASED:
             return Evidence(1.0, 1.0)
@@ -94,7 +98,7 @@ class WorkingModel:
     def wald_p_values(self) -> list[float]:
         """For each term, the working test that it could be dropped."""
         position = np.repeat(np.arange(len(self.terms)), [len(term.contrast) for term in self.terms])
-        owner = np.concatenate([np.full(len(position), -1), np.tile(position, len(self.coding) - 1)])
+        owner = np.concatenate([np.full(self._design.z.shape[1], -1), np.tile(position, len(self.coding) - 1)])
         p_values = []
         for number in range(len(self.terms)):
             own = owner == number

@@ -21,6 +21,7 @@ _MANY_ROWS = 10_000  # on more, the level falls, so that noise is at last never 
 _THRESHOLD_TESTS = 20  # a threshold's p-value is multiplied by this, as it is the best of many
 _PREFERENCE_FOR_LINES = 20  # and again by this when it is ranked, as some bend often beats a true line by chance
 _MOST_TERMS_FOR_A_THRESHOLD = 12  # a rule this long gets no further step or bend
+_UNBALANCED = 0.2  # in standard deviations
 _WORTH_TESTING = 0.05  # the largest rough p-value of any candidate after the first
 
 
@@ -46,6 +47,8 @@ class ForwardSearch:
         self._problem = replace(glm, offset=baseline if glm.offset is None else baseline + glm.offset)
         n_effective = effective_sample_size(glm.weights) / stage.sampling.n_imputations
         self._overfit = 1 / max(1 - stage.layout.n_main / n_effective, 0.5)  # the baseline was fitted to these rows
+
+        self._refits_baseline = _is_unbalanced(stage, glm, full)
 
         always = np.flatnonzero(stage.layout.free[: stage.layout.n_blip])
         self._groups = _candidate_groups(stage, set(always.tolist()))
@@ -107,17 +110,29 @@ class ForwardSearch:
         return model
 
     def _fit(self, terms: list[Term]) -> WorkingModel:
-        return WorkingModel(self._problem, terms, self._stage.sampling, self._overfit)
+        others = []
+        if self._refits_baseline:
+            in_terms = [column for term in terms if not isinstance(term.key, Threshold) for column in term.key]
+            others = np.setdiff1d(np.arange(self._stage.layout.n_main), in_terms).tolist()
+        return WorkingModel(self._problem, terms, self._term(tuple(others)), self._stage.sampling, self._overfit)
 
     def _term(self, key: Key) -> Term:
         basis = self._stage.basis
         if not isinstance(key, Threshold):
-            return Term(key, basis.z[:, key], basis.contrast[list(key)])
+            return Term(key, basis.z[:, list(key)], basis.contrast[list(key)])
         covariates = self._stage.data.covariates
         values = replace(key, column=0).of(covariates.matrix[covariates.rows, key.column, None])
         sd = values.std()
         contrast = 1 / sd if key.shape == "above" else 2.0
         return Term(key, (values[:, None] - values.mean()) / sd, np.array([contrast]))
+
+
+def _is_unbalanced(stage: StageDesign, glm: Glm, full: Solution) -> bool:
+    """Whether some column's mean differs between the arms, under the regression's working weights."""
+    link = stage.design.predict(full.coef) + (0 if glm.offset is None else glm.offset)
+    weights = stage.received * glm.weights * glm.family.variance(glm.family.mean(link))
+    means = weights @ stage.basis.z / weights.sum(axis=1, keepdims=True)
+    return bool(np.ptp(means, axis=0).max() > _UNBALANCED)
 
 
 def _n_tests(key: Key) -> int:

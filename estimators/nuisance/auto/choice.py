@@ -6,6 +6,7 @@
    outcome model keeps them out of the estimates.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -60,6 +61,16 @@ def learn_nuisances(stage: StageDesign, propensity: Stacking | None, outcome: St
     return Learned(logits=logits, links=links, choices=tuple(choices))
 
 
+def learn_link(stage: StageDesign, regression: Regression, wide: bool, seed: int) -> Floats | None:
+    """A stack's held-out predictions for any other regression on a stage's rows; None if the simple model will do."""
+    rows = _Rows(stage, seed)
+    model = _Model("other", 0, regression, GlmLearner(wide), wide, rows)
+    with suppress(DataError):
+        if stage.cohort.n_records >= _FEWEST_ROWS and not model.passes_check and model.stack_is_better:
+            return model.stack.predict(regression.glm.design, rows.folds)
+    return None
+
+
 class _Rows:
     """The folds and subsamples of a stage, which follow from the rows' values and not their order."""
 
@@ -86,7 +97,7 @@ class _Rows:
 class _Model:
     """One nuisance regression. Its check and its stack are worked out if they are needed."""
 
-    name: str  # "propensity" or "outcome"
+    name: str
     arm: int  # of a propensity: the arm that it sets against the reference
     regression: Regression
     simple: Learner

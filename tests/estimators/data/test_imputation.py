@@ -48,3 +48,18 @@ def test_intervals_are_rubins_rules_over_separate_fits(estimator):
         each.full_se.agg(lambda se: (se**2).mean()) + 1.25 * each.full_estimate.var(),
         rtol=1e-5,
     )
+
+
+def test_a_confounder_that_bends_is_imputed_with_its_bend():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    a = rng.binomial(1, expit(x**2 - 1))
+    y = x**2 + 0.5 * rng.normal(size=3000)
+    covariates = {"x": np.where(rng.random(3000) < 0.3, np.nan, x)}
+
+    def bias(model):
+        missing = {"covariates": "impute", "imputations": 3, "imputation_model": model}
+        fit = PDWOLS(better="higher").fit(y, a, covariates, missing=missing)
+        return abs(fit.average_effects.query("estimator == 'doubly robust'").estimate.iloc[0])
+
+    assert bias("auto") < 0.12 < 0.2 < bias("linear")

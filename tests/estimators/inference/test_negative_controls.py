@@ -50,3 +50,10 @@ def test_a_control_that_could_show_nothing_is_refused():
         ESTIMATOR.fit(Y, A, X, negative_controls=X[["x2"]])
     with pytest.raises(DataError, match="'none' never varies"):
         ESTIMATOR.fit(Y, A, X, negative_controls={"none": np.zeros(len(Y))})
+
+
+def test_a_control_with_events_in_one_arm_only_fails():
+    only_treated = A * RNG.binomial(1, 0.05, len(Y))
+    fit = ESTIMATOR.fit(Y, A, X, negative_controls={"rash": only_treated}, inference=VALUE)
+    assert fit.negative_controls.estimate[0] == pytest.approx(0.05, abs=0.02)
+    assert fit.verdict.name == "control_failed"

@@ -106,3 +106,20 @@ def test_refusals():
         PDR(outcome="count", better="higher").fit_stages(y, [stages[0], Stage(**vars(stages[1]) | {"reached": None})])
     with pytest.raises(PlanError, match="no stage 3"):
         PDR(outcome="count", better="higher").fit_stages(y, stages).recommend({"x1": 0}, 3)
+
+
+def test_the_lost_who_lack_a_covariate_do_not_hide_it_for_the_others():
+    """Some leave at random before z is measured; others leave because of it. The first treatment does nothing."""
+    rng, n = np.random.default_rng(0), 20_000
+    x = pd.DataFrame({"x": rng.normal(size=n)})
+    first, second = rng.integers(2, size=(2, n))
+    z = rng.normal(size=n)
+    left_early = rng.random(n) < 0.1
+    lost = left_early | (rng.random(n) < expit(-1.5 - 1.2 * first * z))
+    history = x.assign(z=np.where(left_early, np.nan, z))
+    stages = [Stage(first, modifiers=x), Stage(second, modifiers=history, reached=(~lost).astype(int))]
+    y = np.where(lost, np.nan, z + rng.normal(size=n))
+    fit = PDWOLS(better="higher").fit_stages(y, stages, missing={"outcome": "weight"})
+    assert abs(fit.coefficients.estimate[0]) < 0.08  # 0.25 without z
+    (warning,) = (note for note in fit.warnings if note.name == "lost_before_stage")
+    assert "lack 'z'" in warning.message

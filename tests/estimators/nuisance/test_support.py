@@ -89,3 +89,17 @@ def test_the_overlap_population_has_its_own_average_effect():
     assert_allclose([beside, value["always 1"] - value["always 0"]], effect.estimate)
     assert overlap.rule == everybody.rule
     assert "for whom the choice was open" in overlap.summary()
+
+
+def test_hospitals_that_each_use_one_arm_raise_no_false_alarm():
+    """A few hospitals can share an arm and a size by chance, however many patients they have."""
+    alarms = 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        hospital = rng.integers(30, size=3000)
+        x = {"beds": rng.normal(400, 100, 30).round()[hospital], "age": rng.normal(60, 10, 3000)}
+        fit = PDWOLS(better="higher", baseline="linear").fit(
+            rng.normal(size=3000), hospital % 2, x, cluster=hospital, propensity_learner="logistic"
+        )
+        alarms += bool({"no_support", "imbalance"} & warning_names(fit))
+    assert alarms <= 1

@@ -8,7 +8,7 @@ import pytest
 from helpers import simulate
 from numpy.testing import assert_allclose
 
-from blipflow.estimators import PDR, DataError, Fit, Inference, Rule
+from blipflow.estimators import PDR, PDWOLS, DataError, Fit, Inference, Rule
 from blipflow.estimators.core.refs import InMemory
 from blipflow.estimators.core.runner import IN_PROCESS
 from blipflow.estimators.data.dataset import CohortFlow, Dataset
@@ -92,3 +92,12 @@ def test_a_curved_rule_is_stated_in_ranges_of_its_column():
     assert_allclose(
         np.array(re.search("dose is between (.*) and (.*);", fit.summary()).groups(), float), [3, 7], atol=0.01
     )
+
+
+def test_the_sentence_is_exact_for_a_modifier_with_a_long_tail():
+    rng = np.random.default_rng(0)
+    cost = np.exp(rng.normal(3, 2.5, 4000))
+    a = rng.integers(2, size=4000)
+    fit = PDWOLS(better="higher").fit(a * (cost - 23) / 20 + rng.normal(size=4000), a, {"cost": cost})
+    (threshold,) = re.findall(r"when cost is above ([\d.]+);", fit.summary())
+    assert np.mean((cost > float(threshold)) == (fit.recommend(pd.DataFrame({"cost": cost})) == 1)) > 0.998

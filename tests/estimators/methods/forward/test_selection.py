@@ -127,3 +127,15 @@ def test_a_half_that_is_too_small_for_every_candidate_gives_intervals_or_says_wh
     fit = PDWOLS(better="higher", format_version=version).fit(a * x.x1 + rng.normal(size=500), a, x, inference=SPLIT)
     assert ("split_unavailable" in warning_names(fit)) == (version == 1)
     assert (by_term(fit, "split_low")["x1"] < 1 < by_term(fit, "split_high")["x1"]) == (version == 2)
+
+
+def test_unbalanced_arms_cost_no_precision_when_the_baseline_is_right():
+    """The stated propensity is wrong, so the rule must be least squares with every main effect refitted."""
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(1000, 4)), columns=xs(4))
+    a = rng.binomial(1, expit(x.x1 + x.x2))
+    y = 2 * x.x2 + a * (1 + x.x1) + rng.normal(size=1000)
+    fit = PDWOLS(better="higher", baseline="linear").fit(y, a, x, propensity=0.5)
+    expected = sm.OLS(y, sm.add_constant(x.assign(a=a, a_x1=a * x.x1))).fit().params
+    assert terms(fit) == ["x1"]
+    assert_allclose(by_term(fit, "estimate")[["(Intercept)", "x1"]], expected[["a", "a_x1"]])
