@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 
 from cyclopts import App, CycloptsError, Parameter, validators
 
+from ..tasks.runtime.garbage import collect_less_often
 from .demos import DemoName
 
 app = App(
@@ -255,6 +256,7 @@ def study(
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Exit 0 on success, 2 when the plan, the data or the arguments are at fault, and 1 otherwise."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # without a line of our source
+    collect_less_often()
     try:
         app(arguments, exit_on_error=False)
     except CycloptsError:  # already explained

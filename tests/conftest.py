@@ -17,7 +17,9 @@ os.environ["PREFECT_HOME"] = PREFECT_HOME = tempfile.mkdtemp(prefix="blipflow-te
 os.environ["OMP_NUM_THREADS"] = "1"
 
 from blipflow.estimators.core.threads import one_thread  # noqa: E402
+from blipflow.tasks.runtime.garbage import collect_less_often  # noqa: E402
 
+collect_less_often()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 

@@ -6,6 +6,8 @@ import sys
 import threading
 from pathlib import Path
 
+from .garbage import collect_less_often
+
 
 def main(ui_port: str | None = None) -> None:
     """Serve Prefect's API on the loopback address. With `ui_port`, also run its scheduler and UI."""
@@ -15,6 +17,7 @@ def main(ui_port: str | None = None) -> None:
     print(port, flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the parent reads nothing after the port
     threading.Thread(target=_exit_with_parent, daemon=True).start()
+    collect_less_often()
 
     # Prefect's default would let any web page open in the user's browser call this server.
     os.environ["PREFECT_SERVER_CORS_ALLOWED_ORIGINS"] = f"http://127.0.0.1:{port}"
