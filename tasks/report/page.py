@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -120,8 +120,8 @@ class Page:
         return advice
 
 
-def render_report(page: Page) -> str:
-    """The report as one HTML page, which needs no other file."""
+@cache  # compiling them takes as long as drawing a figure or two
+def _templates() -> Environment:
     templates = Environment(
         loader=PackageLoader(str(__package__)),
         autoescape=True,
@@ -137,7 +137,13 @@ def render_report(page: Page) -> str:
         "sentence": _sentence_case,
         "records": lambda table: table.to_dict("records"),
     }
-    return templates.get_template("report.html").render(
+    return templates
+
+
+def render_report(page: Page) -> str:
+    """The report as one HTML page, which needs no other file."""
+    template = _templates().get_template("report.html")
+    return template.render(
         page=page,
         plan=page.plan,
         fit=page.fit,

@@ -18,6 +18,12 @@ _STARTUP_SECONDS = 180
 _DRAIN_SECONDS = 10
 _POLL_SECONDS = 0.05
 _LOG_LINES_SHOWN = 5  # when the server fails to start
+_RECORDING = {
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.2",
+    # Writing each change of a task's state on its own would be half of the server's work.
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "100",
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",  # Prefect rounds it down, and spins at 0
+}
 
 # The id of the latest task run, if any. Events are recorded in order, so it is the one to wait for.
 last_task_run: list[object] = []
@@ -50,7 +56,7 @@ class PrivateServer:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self.log,
-            env=os.environ | {"PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.2"},
+            env=os.environ | _RECORDING,
             start_new_session=True,  # Ctrl-C must leave it up long enough to record the interruption
         )
 
