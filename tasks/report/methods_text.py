@@ -100,7 +100,8 @@ def _propensity(plan: Plan, results: Results, say: Statements, index: int) -> st
     if not (stage.terms if propensity.terms is None else propensity.terms):
         return "The log odds of treatment were modelled on an intercept alone."  # whatever the learner
     terms = "all these covariates" if propensity.terms is None else _names(propensity.terms, say)
-    learner = "stacking" if results.stages[index].learned.logits is not None else propensity.learner
+    is_stacked = results.stages[index].learned.logits is not None
+    learner = "stacking" if is_stacked else propensity.learner
     is_flexible = learner not in (None, "logistic", "auto", "ensemble")
     how = f"by cross-fitted {learner} " if is_flexible else ""
     modelled = f"The log odds of treatment were modelled {how}on {terms}"
@@ -109,10 +110,15 @@ def _propensity(plan: Plan, results: Results, say: Statements, index: int) -> st
     of_rule = results.stages[index].fit.nuisance
     if of_rule.model is None and of_rule.logits is None:
         return f"{modelled}, only for {other_uses}."
-    if of_rule.logits is not None and not is_flexible:  # the method chose a learner of its own
+    if of_rule.logits is not None and (is_stacked or not is_flexible):  # the method may have a learner of its own
         model = results.method.steps(results.design(index), plan.seed).treatment_model
-        fitting = "cross-fitted" if model.cross_fitted else "not cross-fitted"
-        return f"{modelled}: by {model.learner}, {fitting}, for the rule, and by logistic regression for {other_uses}."
+        if model.learned is None:
+            fitting = "cross-fitted" if model.cross_fitted else "not cross-fitted"
+            shared = "cross-fitted stacking" if is_stacked else "logistic regression"
+            return (
+                f"The log odds of treatment were modelled on {terms}: "
+                f"by {model.learner}, {fitting}, for the rule, and by {shared} for {other_uses}."
+            )
     return f"{modelled}."
 
 

@@ -55,8 +55,10 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
     def treatment_model(self) -> TreatmentModel:
         """For a penalized score, a lasso that is not cross-fitted, unless the plan or the data call for another."""
         model = self.propensity_model
-        if model.learner in (None, "auto") and model.learned is None and self.options.penalized:
-            return replace(model, learner="lasso", cross_fitted=False)
+        # Where a line is the right shape, the lasso's weights are much steadier than a stack's held-out ones.
+        needs_stack = model.learned is not None and not self.stage.data.learned.simple_propensity_fits
+        if model.learner in (None, "auto") and self.options.penalized and not needs_stack:
+            return replace(model, learner="lasso", learned=None, cross_fitted=False)
         return model
 
     def initial(self, nuisance: Nuisance) -> Initial:

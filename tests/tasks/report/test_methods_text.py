@@ -8,6 +8,7 @@ from helpers import RELEASE, results_of, simulate
 
 from blipflow.estimators import PDWOLS, BenefitScore, QLearning
 from blipflow.estimators.results.statements import Statements
+from blipflow.estimators.simulations import benefit_score
 from blipflow.schemas.plan import Plan
 from blipflow.tasks.report.methods_text import _sandwich, methods_paragraphs
 
@@ -63,3 +64,17 @@ def test_sentences_follow_the_fit(case, said, unsaid):
     text = " ".join(methods_paragraphs(Plan.parse(plan_of(case, FITS[case])), results, Statements(results, fit.rule)))
     assert said in text
     assert unsaid not in text
+
+
+def test_a_rule_that_keeps_its_lasso_beside_a_stack_says_so():
+    data = benefit_score.draw(np.random.default_rng(0), 1 / 6, 0)
+    results = results_of(fit := BenefitScore(outcome="continuous", better="higher").fit(**data))
+    plan = Plan.parse({
+        "data": {"source": "extract.csv", "id": "patient"},
+        "outcome": {"column": "y", "type": "continuous", "better": "higher"},
+        "treatment": {"column": "a"},
+        "modifiers": list(data["modifiers"]),
+        "method": {"name": "benefit_score"},
+    })  # fmt: skip
+    text = " ".join(methods_paragraphs(plan, results, Statements(results, fit.rule)))
+    assert "by lasso, not cross-fitted, for the rule, and by cross-fitted stacking for the diagnostics." in text

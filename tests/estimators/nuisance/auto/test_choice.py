@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import simulate, xs
+from helpers import results_of, simulate, xs
 from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
 
 from blipflow.estimators import PDR, PDWOLS, ALearning, BenefitScore, PenalizedG, QLearning, Stage, ValueSearch
+from blipflow.estimators.simulations import benefit_score
 
 VALUE = {"bootstrap": 0, "split": False, "subgroups": "none"}
 MOST_SE = 3.5
@@ -74,6 +75,19 @@ def test_a_stack_removes_the_bias_from_the_rule_and_the_value(estimator, outcome
     assert average_z(fit).item() < MOST_SE < average_z(linear).item()
     if estimator is not ValueSearch:  # whose coefficients have no scale
         assert abs(fit.coefficients.estimate[0]) < abs(linear.coefficients.estimate[0]) / 3
+
+
+def test_a_penalized_benefit_score_keeps_its_lasso_unless_the_logistic_model_has_the_wrong_shape():
+    """With 50 covariates and 300 rows, a stack beats a logistic model that is right but overfitted."""
+
+    def logits_of_rule_and_stack(**data):
+        stage = results_of(BenefitScore(outcome="continuous", better="higher").fit(**data)).stages[0]
+        return stage.fit.nuisance.logits, stage.learned.logits
+
+    own, stacked = logits_of_rule_and_stack(**benefit_score.draw(np.random.default_rng(0), 1 / 6, 0))
+    assert own[1].std() < stacked[1].std()
+    y, a, x = confounded()
+    assert_allclose(*logits_of_rule_and_stack(y=y, a=a, modifiers=x))
 
 
 def test_three_arms():
