@@ -70,6 +70,7 @@ def test_a_rule_that_keeps_its_lasso_beside_a_stack_says_so():
     data = benefit_score.draw(np.random.default_rng(0), 1 / 6, 0)
     results = results_of(fit := BenefitScore(outcome="continuous", better="higher").fit(**data))
     plan = Plan.parse({
+        "name": "study",
         "data": {"source": "extract.csv", "id": "patient"},
         "outcome": {"column": "y", "type": "continuous", "better": "higher"},
         "treatment": {"column": "a"},
