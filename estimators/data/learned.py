@@ -6,8 +6,6 @@ from ..core.arrays import Floats, Ints
 from ..core.notes import Result
 from ..core.records import Record
 
-CHECK_LEVEL = 0.05  # of a simple model's quick check; a false alarm costs only time
-
 
 @dataclass(frozen=True, kw_only=True)
 class ModelChoice(Record):
@@ -35,11 +33,10 @@ class Learned(Result):
         """Whether any simple model was replaced."""
         return self.logits is not None or self.links is not None
 
-    @property
-    def simple_propensity_fits(self) -> bool:
-        """Whether the logistic propensity passed its check. A stack may still beat it, where it has too few rows."""
+    def simple_propensity_fits(self, level: float) -> bool:
+        """Whether the logistic propensity passed its check at this level. A stack may still beat it on few rows."""
         checks = [choice.lack_of_fit for choice in self.choices if choice.model == "propensity"]
-        return bool(checks) and all(p > CHECK_LEVEL for p in checks)
+        return bool(checks) and all(p > level for p in checks)
 
     def take(self, rows: Ints) -> "Learned":
         """The predictions for some rows."""

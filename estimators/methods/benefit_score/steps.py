@@ -28,6 +28,7 @@ from .problem import Problem
 
 _GRID_SIZE = 40
 _GRID_RATIO = 0.008
+_LEVEL_FOR_A_STACK = 0.001  # of the logistic model's check; here a false alarm costs precision
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,8 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
         """For a penalized score, a lasso that is not cross-fitted, unless the plan or the data call for another."""
         model = self.propensity_model
         # Where a line is the right shape, the lasso's weights are much steadier than a stack's held-out ones.
-        needs_stack = model.learned is not None and not self.stage.data.learned.simple_propensity_fits
+        line_fits = self.stage.data.learned.simple_propensity_fits(_LEVEL_FOR_A_STACK)
+        needs_stack = model.learned is not None and not line_fits
         if model.learner in (None, "auto") and self.options.penalized and not needs_stack:
             return replace(model, learner="lasso", learned=None, cross_fitted=False)
         return model

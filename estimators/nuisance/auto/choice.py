@@ -16,7 +16,7 @@ from ...core.arrays import Floats, Ints
 from ...core.errors import DataError
 from ...core.notes import Note
 from ...data.information import is_wide
-from ...data.learned import CHECK_LEVEL, Learned, ModelChoice
+from ...data.learned import Learned, ModelChoice
 from ...data.resampling import FoldMaker, Resampler, step_rng
 from ...data.stage_design import StageDesign
 from ...numerics.cuts import Cuts, quantile_points
@@ -29,6 +29,7 @@ from ..propensity import TreatmentModel
 from .lack_of_fit import check_fit
 from .stack import Stack, fit_stack
 
+_CHECK_LEVEL = 0.05  # a false alarm costs only time
 _CLEARLY_BETTER = 1.645  # standard errors of the held-out deviance
 _MOST_CHECKED = 100_000  # rows
 _MOST_LEARNED_FROM = 250_000
@@ -122,7 +123,7 @@ class _Model:
             return True
         self.lack_of_fit = check.p
         self.simple_explains = _share_explained(glm, check.held_out)
-        return check.p > CHECK_LEVEL
+        return check.p > _CHECK_LEVEL
 
     @property
     def stack(self) -> Stack:
