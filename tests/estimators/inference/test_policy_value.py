@@ -87,7 +87,7 @@ def test_value_agrees_with_a_slow_rewrite():
 @pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "mean"), [("count", np.exp), ("binary", expit)])
 def test_intervals_cover_the_rules_true_value(outcome, mean):
-    _, _, new = simulate(outcome, 50_000, 999)
+    _, _, new = simulate(outcome, 200_000, 999)
     covered = []
     for seed in range(80):
         fit = PDR(outcome=outcome, better="higher").fit(*simulate(outcome, 800, seed), inference=FOLDS)

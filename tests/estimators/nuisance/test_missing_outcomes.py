@@ -18,7 +18,7 @@ VALUE_ONLY = {"bootstrap": 0, "split": False, "subgroups": "none"}
 @pytest.mark.slow
 @pytest.mark.parametrize("cell", [0, 2, 4, 6], ids=["count", "binary", "pdwols", "penalized_g"])
 def test_weighting_removes_the_bias_of_complete_cases(cell):
-    dropped, weighted = (run_cell(study_cells("missing")[k], range(8)).mean() for k in (cell, cell + 1))
+    dropped, weighted = (run_cell(study_cells("missing")[k], range(12)).mean() for k in (cell, cell + 1))
     figure = "bias of the value of treating all"
     assert abs(weighted[figure]) < abs(dropped[figure]) / 2
 
