@@ -59,8 +59,7 @@ def assess_balance(stage: StageDesign, propensity: Floats, population: Populatio
     shares /= shares.sum(axis=1, keepdims=True)
 
     values = data.covariates.take(rows).values
-    centred = values - values.mean(axis=0)
-    squares = centred[:, cuts.columns] ** 2
+    means, mean_squares, fourth_moments = _moments(values, shares)
     steps = np.array([cuts.sums(share).above[0] for share in shares])  # (weightings and arms, columns, points)
     usable = cuts.valid & (np.abs(steps[: stage.n_arms].mean(axis=0) - 0.5) < 0.5 - _LEAST_SHARE)
     n_tests = (stage.n_arms - 1) * (len(names) + (1 + _TESTS_PER_STEP) * len(cuts.columns))
@@ -75,8 +74,8 @@ def assess_balance(stage: StageDesign, propensity: Floats, population: Populatio
     for arm in range(1, stage.n_arms):
         variances = design_effects * sum(copies / effective_sample_size(weighted[k]) for k in (0, arm))
         bounds = np.maximum(IMBALANCED, critical * np.sqrt(variances))
-        of_means = _differences(shares @ centred, shares @ centred**2, arm)
-        of_squares = _differences(shares @ squares, shares @ squares**2, arm)
+        of_means = _differences(means, mean_squares, arm)
+        of_squares = _differences(mean_squares, fourth_moments, arm)[:, cuts.columns]
         of_steps = _differences(steps, steps, arm) * usable
         found = [(column, name, "mean", of_means[:, column]) for column, name in enumerate(names)]
         for j, column in enumerate(cuts.columns):
@@ -89,6 +88,14 @@ def assess_balance(stage: StageDesign, propensity: Floats, population: Populatio
         for column, term, kind, (before, after) in found:
             lines.append(Imbalance(arm, term, kind, float(before), float(after), bool(abs(after) > bounds[column])))
     return tuple(lines)
+
+
+def _moments(values: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each column's first, second and fourth moments about its plain mean, under each row of `shares`."""
+    powers = values - values.mean(axis=0)
+    first = shares @ powers
+    second = shares @ np.square(powers, out=powers)
+    return first, second, shares @ np.square(powers, out=powers)
 
 
 def _differences(means: Floats, mean_squares: Floats, arm: int) -> Floats:

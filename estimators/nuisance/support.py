@@ -93,16 +93,22 @@ class _Column:
         points = self.points(_BANDS_OF_A_BOX)
         return points, points.searchsorted(self.values)
 
-    def counts(self, *groups: Flags) -> tuple[list[Condition], np.ndarray]:
-        """The conditions that a box may have on this column, and how many of each group of rows meet each."""
+    def side(self, position: int) -> Condition:
+        """One condition that a box may have on this column: a level, or up to each point and then above each."""
         if self.levels is not None:
-            levels = self.each_level()
-            return levels, np.array([[(self.meets(level) & rows).sum() for level in levels] for rows in groups], int)
+            return self.each_level()[position]
+        points = self.bands[0].tolist()
+        if position < len(points):
+            return Condition(self.name, up_to=points[position])
+        return Condition(self.name, above=points[position - len(points)])
+
+    def counts(self, rows: Ints) -> Ints:
+        """How many of these rows meet each of those conditions."""
+        if self.levels is not None:
+            return np.array([self.meets(level)[rows].sum() for level in self.each_level()], int)
         points, band = self.bands
-        conditions = [Condition(self.name, up_to=point) for point in points.tolist()]
-        conditions += [Condition(self.name, above=point) for point in points.tolist()]
-        up_to = np.array([np.bincount(band[rows], minlength=len(points) + 1).cumsum() for rows in groups])
-        return conditions, np.hstack([up_to[:, :-1], up_to[:, -1:] - up_to[:, :-1]])
+        up_to = np.bincount(band[rows], minlength=len(points) + 1).cumsum()[:-1]
+        return np.concatenate([up_to, len(rows) - up_to])
 
 
 class _Candidate(NamedTuple):
@@ -170,6 +176,12 @@ class _Search:
         outside = len(self._received) - n_rows, self._received.sum() - n_received
         return at_own_share(n_rows, n_received) + at_own_share(*outside)
 
+    def _deviance_if_qualified(self, n_rows: Ints, n_received: Ints) -> Floats:
+        deviance = np.full(len(n_rows), -np.inf)
+        qualified = self._qualifies(n_rows, n_received)
+        deviance[qualified] = self._deviance(n_rows[qualified], n_received[qualified])
+        return deviance
+
     def _along(self, column: _Column) -> Iterator[_Candidate]:
         """The levels, or the ranges, of one column."""
         if column.levels is None:
@@ -189,9 +201,9 @@ class _Search:
         points = column.points(_MOST_BANDS, *_beyond_the_arm(ordered, *ordered[in_arm[[0, -1]]].tolist()))
         edges = np.r_[0, ordered.searchsorted(points, "right"), len(ordered)]
         first, last = np.triu_indices(len(edges), 1)
-        n_rows = edges[last] - edges[first]
-        n_received = in_arm.searchsorted(edges[last]) - in_arm.searchsorted(edges[first])
-        deviance = np.where(self._qualifies(n_rows, n_received), self._deviance(n_rows, n_received), -np.inf)
+        received_before = in_arm.searchsorted(edges)
+        n_rows, n_received = edges[last] - edges[first], received_before[last] - received_before[first]
+        deviance = self._deviance_if_qualified(n_rows, n_received)
         bounds = [None, *points.tolist(), None]
         while np.isfinite(deviance.max()):
             best = deviance.argmax()
@@ -206,10 +218,9 @@ class _Search:
         members = np.ones(len(low), bool)
         for _ in range(_MOST_CONDITIONS):
             unused = [column for column in self._columns if all(c.column != column.name for c in conditions)]
-            options = [(*_best_cut(column, low, members & ~covered), column) for column in unused]
-            score, condition, column = max(options, key=lambda option: option[0], default=(0, None, None))
-            if not score or condition is None or column is None:
+            if (best := _best_cut(unused, low, members & ~covered)) is None:
                 return None
+            column, condition = best
             conditions.append(condition)
             members &= column.meets(condition)
             if self._is_unsupported(members & ~covered):
@@ -223,9 +234,8 @@ class _Search:
         for side in list(range(len(conditions))) * _ROUNDS_OF_MOVES:
             column = by_name[conditions[side].column]
             within = np.all([~covered, *meets[:side], *meets[side + 1 :]], axis=0)
-            options, (n_rows, n_received) = column.counts(within, within & self._received)
-            deviance = np.where(self._qualifies(n_rows, n_received), self._deviance(n_rows, n_received), -np.inf)
-            conditions[side] = options[deviance.argmax()]
+            n_rows, n_received = (column.counts(np.flatnonzero(rows)) for rows in (within, within & self._received))
+            conditions[side] = column.side(int(self._deviance_if_qualified(n_rows, n_received).argmax()))
             meets[side] = column.meets(conditions[side])
         return tuple(conditions), np.all(meets, axis=0)
 
@@ -239,10 +249,12 @@ def _beyond_the_arm(ordered: Floats, least: float, greatest: float) -> Iterator[
         yield roundest(greatest, above[len(above) // 10])
 
 
-def _best_cut(column: _Column, low: Flags, within: Flags) -> tuple[float, Condition | None]:
-    """The condition on a column that best picks out the low rows, by an F-score that favours precision."""
-    conditions, (n_rows, n_low) = column.counts(within, within & low)
-    if not conditions:
-        return 0.0, None
-    scores = n_low / (n_rows + 0.25 * low.sum())
-    return float(scores.max()), conditions[scores.argmax()]
+def _best_cut(columns: list[_Column], low: Flags, within: Flags) -> tuple[_Column, Condition] | None:
+    """The condition that best picks out the low rows, by an F-score that favours precision."""
+    rows, low_rows, n_low = np.flatnonzero(within), np.flatnonzero(within & low), low.sum()
+    best, best_score = None, 0.0
+    for column in columns:
+        scores = column.counts(low_rows) / (column.counts(rows) + 0.25 * n_low)
+        if (score := scores.max(initial=0.0)) > best_score:
+            best, best_score = (column, column.side(int(scores.argmax()))), score
+    return best

@@ -7,7 +7,6 @@ vector then follows from cumulative sums, so a search costs no more than the dat
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Literal, Self, get_args
 
 import numpy as np
@@ -51,20 +50,31 @@ def quantile_points(ordered: Floats, n_bands: int) -> Floats:
 def round_points(ordered: Floats, n_bands: int) -> Floats:
     """For each of those quantiles, the roundest number that is nearer to it, in rank, than to its neighbours."""
     edges = ordered[(2 * np.arange(n_bands) + 1) * len(ordered) // (2 * n_bands)]
-    return np.array([roundest(low, high) for low, high in pairwise(edges.tolist())])
+    return _roundest_between(edges.astype(float))
 
 
+@compiled
+def _roundest_between(edges: Floats) -> Floats:
+    points = np.empty(len(edges) - 1)
+    for k in range(len(points)):
+        points[k] = roundest(edges[k], edges[k + 1])
+    return points
+
+
+@compiled
 def roundest(low: float, high: float) -> float:
     """The number from `low` up to `high` that is a multiple of the largest of 10, 5, 2, 1, 0.5 and so on."""
     if low <= 0 < high or low == high:
         return 0.0 if low < high else low  # a whole band of equal values is no one patient's
     exponent = math.ceil(math.log10(max(abs(low), abs(high))))
     for power in range(exponent, exponent - 13, -1):
+        scale = math.pow(10.0, abs(power))
         for multiple in (5, 2, 1):
-            step = multiple * 10.0**power
-            candidate = math.ceil(low / step - 1e-9) * step
-            if candidate < high and low <= (exact := float(f"{candidate:.12g}")) < high:
-                return exact
+            step = multiple * math.pow(10.0, power)
+            digits = math.ceil(low / step - 1e-9) * multiple
+            candidate = digits * scale if power >= 0 else digits / scale  # 3 / 10 is 0.3, and 3 * 0.1 is not
+            if low <= candidate < high:
+                return candidate
     return low
 
 
