@@ -26,10 +26,12 @@ _LARGEST_LOGIT = np.log(99)  # of a flexible learner: between 1% and 99%
 
 @dataclass(frozen=True)
 class Nuisance(Result):
-    """One stage's fitted nuisance models. Both fields are None if the propensity is known, or is not used."""
+    """One stage's fitted nuisance models. It has no model and no logits if the propensity is known, or is not used."""
 
     model: Solution | None = None  # a parametric treatment model: a block of coefficients per arm after the reference
     logits: Floats | None = None  # or a flexible one's predictions: (arms, rows)
+    learner: str | None = None  # the flexible learner that made them; None for a stack
+    cross_fitted: bool = True  # whether they are held-out predictions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,7 +153,9 @@ class TreatmentModel:
             notes.append(
                 Note("propensity_clipped", cause="learner", model=self.title, rows=rows, bound=0.01, upper=0.99)
             )
-        return Nuisance(logits=_bounded(logits), notes=tuple(notes))
+        return Nuisance(
+            logits=_bounded(logits), learner=str(self.learner), cross_fitted=self.cross_fitted, notes=tuple(notes)
+        )
 
     def _fit_multinomial(self) -> Nuisance:
         pairs = [LogisticLearner(self.start).fit(pair) for pair in self.against_reference()]

@@ -110,15 +110,13 @@ def _propensity(plan: Plan, results: Results, say: Statements, index: int) -> st
     of_rule = results.stages[index].fit.nuisance
     if of_rule.model is None and of_rule.logits is None:
         return f"{modelled}, only for {other_uses}."
-    if of_rule.logits is not None and (is_stacked or not is_flexible):  # the method may have a learner of its own
-        model = results.method.steps(results.design(index), plan.seed).treatment_model
-        if model.learned is None:
-            fitting = "cross-fitted" if model.cross_fitted else "not cross-fitted"
-            shared = "cross-fitted stacking" if is_stacked else "logistic regression"
-            return (
-                f"The log odds of treatment were modelled on {terms}: "
-                f"by {model.learner}, {fitting}, for the rule, and by {shared} for {other_uses}."
-            )
+    if of_rule.learner is not None and (is_stacked or not is_flexible):  # the method has a learner of its own
+        fitting = "cross-fitted" if of_rule.cross_fitted else "not cross-fitted"
+        shared = "cross-fitted stacking" if is_stacked else "logistic regression"
+        return (
+            f"The log odds of treatment were modelled on {terms}: "
+            f"by {of_rule.learner}, {fitting}, for the rule, and by {shared} for {other_uses}."
+        )
     return f"{modelled}."
 
 
