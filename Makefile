@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test quick lint benchmarks
+.PHONY: demo test faults quick lint benchmarks
 
 demo: .venv/product
 	$(BIN)/blipflow demo
 
 test: .venv/tools
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not faults'
+
+faults: .venv/tools
+	$(BIN)/pytest -n 2 --dist loadfile -m faults
 
 quick: .venv/tools
 	$(BIN)/pytest -n 2 -m 'not slow and not prefect and not browser'
