@@ -14,6 +14,11 @@ def simulate(rows: int, covariates: int = 50, outcome: str = "count") -> pd.Data
     x = {f"x{k + 1}": rng.normal(size=rows) for k in range(covariates)}
     a = rng.binomial(1, expit(0.5 * x["x1"] - 0.5 * x["x2"]))
     eta = 0.3 * x["x1"] + 0.3 * x["x2"] + a * (0.2 - 0.5 * x["x1"] + 0.3 * x["x3"])
+    if outcome == "survival":  # with dropout, and a closing date that follows from x4
+        event = rng.exponential(np.exp(-eta) / 0.15)
+        censoring = np.minimum(rng.exponential(np.exp(-0.3 * x["x2"]) / 0.05), 1 + 12 * expit(x["x4"]))
+        columns = {"a": a, "y": np.minimum(event, censoring), "status": (event < censoring).astype(int)}
+        return pd.DataFrame(x | columns, copy=False)
     draw = {"count": lambda: rng.poisson(np.exp(eta)), "binary": lambda: rng.binomial(1, expit(eta))}
     return pd.DataFrame(x | {"a": a, "y": draw.get(outcome, lambda: rng.normal(eta))()}, copy=False)
 
@@ -29,5 +34,7 @@ def write_plan(folder: Path, rows: int, covariates: int, outcome: str, inference
         "modifiers": list(data.filter(like="x")),
         "inference": inference,
     }
+    if outcome == "survival":
+        plan["outcome"] |= {"event": "status", "horizon": 5, "measure": "risk"}
     (folder / "plan.yaml").write_text(json.dumps(plan))
     return folder / "plan.yaml"

@@ -6,14 +6,18 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-NAMES = "nonlinear", "whole_run", "bootstrap", "growth", "visits", "fits", "kernel", "econml_peers", "ingest", "startup"
+NAMES = (
+    *("nonlinear", "whole_run", "survival", "bootstrap", "growth", "visits"),
+    *("fits", "kernel", "econml_peers", "ingest", "startup"),
+)
+R_PACKAGES = {"kernel": "glmnet", "survival": "riskRegression"}
 
 
 def lacking(name: str) -> str | None:
-    if name == "kernel":
-        probe = ["Rscript", "-e", "library(glmnet)"]
+    if package := R_PACKAGES.get(name):
+        probe = ["Rscript", "-e", f"library({package})"]
         if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-            return "R's glmnet (Debian's r-cran-glmnet)"
+            return f"R's {package} (Debian's r-cran-{package.lower()})"
     if name in ("econml_peers", "nonlinear") and not find_spec("econml"):
         return "EconML (the `benchmarks` extra)"
     return "causallib's data files" if name == "nonlinear" and not find_spec("causallib") else None

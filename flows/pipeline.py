@@ -17,6 +17,7 @@ from ..estimators.methods import fitting
 from ..estimators.methods.step_results import Initial, LambdaPath, Refit, Selection
 from ..estimators.nuisance.overlap import Overlap
 from ..estimators.nuisance.propensity import Nuisance
+from ..estimators.nuisance.survival.pseudo_outcomes import Completed
 from ..estimators.pipeline import controls, steps
 from ..estimators.pipeline.inputs import FollowUpWeights
 from ..estimators.pipeline.preparation import impute_and_trim
@@ -33,8 +34,9 @@ PIPELINE = (
     cached_task("cohort", steps.check_cohort, returns=steps.CohortSize),
     cached_task("controls", controls.read_controls, returns=controls.TypedControls),  # if the plan names any
     # Nuisance models: the weights once, the others per stage
-    cached_task("ipcw", steps.fit_ipcw, returns=steps.ObservationWeights),  # if outcomes can be censored or missing
+    cached_task("ipcw", steps.fit_ipcw, returns=steps.ObservationWeights),  # if outcomes can be missing
     cached_task("follow-up", steps.fit_follow_up, returns=FollowUpWeights),  # if a count has follow-up times
+    cached_task("hazards", steps.fit_hazards, returns=Completed),  # for survival, with each patient's pseudo-outcome
     cached_task("learners", steps.choose_learners, returns=Learned),  # simple models, or cross-fitted stacks
     cached_task("nuisance", steps.fit_nuisances, returns=Nuisance),  # the propensity
     cached_task("overlap", steps.check_overlap, returns=Overlap),

@@ -11,11 +11,12 @@ import pandas as pd
 from ..estimators.core import labels
 from ..estimators.core.arrays import Flags
 from ..estimators.core.errors import PlanError, quoted, suggestion
-from ..estimators.core.numbers import as_numbers
-from ..estimators.data.build import ONE_ROW_EACH, reached_stages
+from ..estimators.core.numbers import as_numbers, holds_dates
+from ..estimators.data.build import reached_stages
 from ..estimators.data.build_stage import SMALLEST_ARM
 from ..estimators.data.visits import VisitOrder
 from ..estimators.outcomes import OUTCOME_TYPES
+from ..estimators.outcomes.event_coding import STATUS_REMEDY
 from ..estimators.spec.specification import Outcome, Specification, StagePlan, Treatment
 from ..estimators.terms import Columns, Term, parse_term
 from ..estimators.terms.encoding import MOST_LEVELS
@@ -129,10 +130,13 @@ def _whole_cohort(frame: pd.DataFrame, specification: Specification) -> Iterator
         if name and name in frame:
             yield _numeric(frame[name])
             yield _between(frame[name], "range", "is not positive", "Correct or remove those rows.", _POSITIVE)
-    if outcome.event and outcome.event in frame:
-        yield _zero_or_one(frame[outcome.event], "Code the event as 1, and censoring as 0.")
+    if outcome.entry and outcome.entry in frame:
+        yield from _outcome(frame[outcome.entry], outcome)
+    if outcome.event and outcome.event in frame and outcome.event_value is None:
+        status = frame[outcome.event]
+        yield _zero_or_one(status.mask(_numbers(status).isin(outcome.competing_values)), STATUS_REMEDY)
     if specification.id and specification.id in frame:
-        yield from _one_row_each(frame, specification.id, specification.time)
+        yield from _one_row_each(frame, specification.id, specification.time, specification.one_row_each)
     for criterion in specification.eligibility:
         has_numeric_bound = any(isinstance(bound, int | float) for bound in (criterion.min, criterion.max))
         if has_numeric_bound and criterion.column in frame:
@@ -143,7 +147,12 @@ def _outcome(column: pd.Series, outcome: Outcome) -> Iterator[Requirement]:
     """What the outcome's type allows."""
     domain = OUTCOME_TYPES[outcome.type].domain
     if domain.zero_or_one:
-        yield _zero_or_one(column, "Code the event as 1 (or yes).")
+        if outcome.event_value is None:
+            yield _zero_or_one(column, "Code the event as 1 (or yes), or name its value as `outcome.event_value`.")
+        return
+    if domain.date_remedy and holds_dates(column):
+        is_date = pd.Series(True, column.index, name=column.name)
+        yield _among(is_date, "type", "holds dates", domain.date_remedy, [False])
         return
     yield _numeric(column)
     if domain.negative_remedy:
@@ -153,10 +162,10 @@ def _outcome(column: pd.Series, outcome: Outcome) -> Iterator[Requirement]:
         yield _among(_numbers(column) % 1, "whole", "is not a whole number", remedy, [0])
 
 
-def _one_row_each(frame: pd.DataFrame, patient: str, time: str | None) -> Iterator[Requirement]:
+def _one_row_each(frame: pd.DataFrame, patient: str, time: str | None, remedy: str) -> Iterator[Requirement]:
     """There is one row per patient or, with a column of times, per visit."""
     if time is None:
-        yield Requirement(patient, "unique", "is repeated", ONE_ROW_EACH, values=frame[patient], expectation=_UNIQUE)
+        yield Requirement(patient, "unique", "is repeated", remedy, values=frame[patient], expectation=_UNIQUE)
     elif time in frame:
         order = VisitOrder.of(frame[patient], frame[time])
         unreadable = frame[time].notna() & ~np.isfinite(order.time)

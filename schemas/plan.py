@@ -13,7 +13,7 @@ from ruamel.yaml import YAML
 from ..estimators.core.errors import PlanError, quoted, suggestion
 from ..estimators.core.formats import LATEST_FORMAT, FormatVersion, in_format
 from ..estimators.methods.options import MethodOptions
-from ..estimators.methods.registry import DEFAULT_METHODS, METHODS, method_for
+from ..estimators.methods.registry import DEFAULT_METHODS, DEFAULT_METHODS_IN_FORMAT_1, METHODS, method_for
 from ..estimators.pipeline.inputs import Settings
 from ..estimators.spec.criteria import Filter
 from ..estimators.spec.disclosure import Disclosure
@@ -96,7 +96,8 @@ class Plan(StageTerms):
         method = {"name": method} if isinstance(method, str) else method
         if isinstance(method, dict):
             kind = "visits" if _peek(given.get("data"), "time") else _peek(given.get("outcome"), "type")
-            method = {"name": DEFAULT_METHODS.get(str(kind), "pdr")} | _without_nulls(method)
+            defaults = DEFAULT_METHODS_IN_FORMAT_1 if given.get("format_version") == 1 else DEFAULT_METHODS
+            method = {"name": defaults.get(str(kind), "pdr")} | _without_nulls(method)
         if isinstance(given.get("compare"), list | tuple):
             given["compare"] = [
                 {"name": item} if isinstance(item, str) else _without_nulls(item) for item in given["compare"]

@@ -6,7 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Literal
 
-DemoName = Literal["admissions", "nhefs", "nhefs-weight", "depression", "dialysis", "nsw"]
+DemoName = Literal["admissions", "nhefs", "nhefs-weight", "nhefs-survival", "depression", "dialysis", "nsw"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ DEMOS: dict[DemoName, Demo] = {
     "nhefs": Demo(),
     "nsw": Demo(),
     "nhefs-weight": Demo(),
+    "nhefs-survival": Demo(),
     "depression": Demo(
         "start with the drug when baseline severity is above 22; then switch when side-effect burden is above 4.",
         {(1, "Intercept"): 8.8, (1, "severity"): -0.4, (2, "Intercept"): 3.2, (2, "side_effects"): -0.8},

@@ -57,11 +57,13 @@ def nhefs(_: Truth) -> pd.DataFrame:
         """Replace the codes 0, 1 and so on by their meanings."""
         return np.array(meanings)[raw[column].astype(float).astype(int)]
 
+    months_to_death = 12 * (raw["yrdth"] - 83) + raw["modth"]  # from January 1983; follow-up ends with 1992
     schooling = "8th grade or less", "some high school", "high school", "some college", "college"
     return pd.DataFrame({
         "seqn": raw["seqn"].astype(int),
         "smoking": words("qsmk", "continuing", "quitting"),
         "death": raw["death"].astype(int),
+        "months": months_to_death.where(raw["death"] == 1, 120),
         "weight_change": raw["wt82_71"],
         "age": raw["age"].astype(int),
         "sex": words("sex", "male", "female"),

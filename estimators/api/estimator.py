@@ -19,6 +19,7 @@ from ..data.eligibility import select_eligible
 from ..methods.method import Method
 from ..methods.options import MethodOptions
 from ..methods.registry import method_for
+from ..outcomes.event_coding import require_stated_event
 from ..pipeline import order
 from ..pipeline.inputs import Settings
 from ..pipeline.preparation import needs_preparing
@@ -26,11 +27,11 @@ from ..results.fit import Fit
 from ..rules.rule import Table
 from ..spec.inference import Inference
 from ..spec.negative_control import NegativeControl
-from ..spec.specification import Better, LearnerChoice, OutcomeType, Specification
+from ..spec.specification import Better, LearnerChoice, Measure, OutcomeType, Specification
 from ..terms import Columns
 from .calls import callers_stack_level, naming_unknown_keywords
 from .help_text import plain_signature, settable_options, with_parameters
-from .inputs import Gatherer, Stage, Vector, own_learner
+from .inputs import Gatherer, Stage, Vector, own_learner, plain_labels
 
 _NO_RESAMPLING = Inference(bootstrap=0, folds=0, split=False)
 _METHODS_FOR_USERS = "fit", "fit_stages", "get_params"
@@ -96,7 +97,12 @@ class Estimator(Options, metaclass=_EstimatorType):
         clip: float | None = None,
         exposure: Vector | None = None,
         event: Vector | None = None,
+        event_value: Label | Sequence[Label] | None = None,
+        competing: Label | Sequence[Label] | None = None,
+        entry: Vector | None = None,
         horizon: float | None = None,
+        measure: Measure | None = None,
+        unit: str | None = None,
         id: Vector | None = None,
         time: Vector | None = None,
         cluster: Vector | None = None,
@@ -139,8 +145,19 @@ class Estimator(Options, metaclass=_EstimatorType):
             For counts: follow-up time.
         event : vector, optional
             For survival: 1 where `y` is the time of an event, and 0 where it was censored.
+        event_value : label or list, optional
+            The value, or values, that mean the event in place of 1: in `event`, or in a binary `y`.
+        competing : label or list, optional
+            For survival: the values of `event` that rule the event out. Any other value is censoring.
+        entry : vector, optional
+            For survival with delayed entry: the time at which observation began, on the clock of `y`.
         horizon : float, optional
-            For survival: the time up to which means are taken.
+            For survival: the time up to which policies are compared.
+        measure : {'mean_time', 'risk'}, optional
+            For survival: the restricted mean time (the default), or the risk of the event by the horizon.
+            `better` is about this measure.
+        unit : str, optional
+            For the summary's wording: the unit of a time, an exposure or a measurement.
         id : vector, optional
             With one row per visit: the patient.
         time : vector, optional
@@ -182,7 +199,12 @@ class Estimator(Options, metaclass=_EstimatorType):
             [stage],
             exposure=exposure,
             event=event,
+            event_value=event_value,
+            competing=competing,
+            entry=entry,
             horizon=horizon,
+            measure=measure,
+            unit=unit,
             id=id,
             time=time,
             cluster=cluster,
@@ -202,7 +224,12 @@ class Estimator(Options, metaclass=_EstimatorType):
         *,
         exposure: Vector | None = None,
         event: Vector | None = None,
+        event_value: Label | Sequence[Label] | None = None,
+        competing: Label | Sequence[Label] | None = None,
+        entry: Vector | None = None,
         horizon: float | None = None,
+        measure: Measure | None = None,
+        unit: str | None = None,
         id: Vector | None = None,
         time: Vector | None = None,
         cluster: Vector | None = None,
@@ -223,7 +250,7 @@ class Estimator(Options, metaclass=_EstimatorType):
             The decisions, in order. Every input has one row per patient.
         exposure, event, horizon, id, time, cluster, weight, missing, inference, outcome_learner, compare
             As the arguments of `fit`.
-        negative_controls : data frame or array, optional
+        event_value, competing, entry, measure, unit, negative_controls
             Likewise.
 
         Returns
@@ -239,7 +266,12 @@ class Estimator(Options, metaclass=_EstimatorType):
             "better": self.better,
             "exposure": inputs.vector(exposure, "exposure"),
             "event": inputs.vector(event, "event"),
+            "event_value": plain_labels(event_value),
+            "competing": plain_labels(competing),
+            "entry": inputs.vector(entry, "entry"),
             "horizon": horizon,
+            "measure": measure,
+            "unit": unit,
         }
         roles = {"id": id, "time": time, "cluster": cluster, "weight": weight}
         columns = {role: inputs.vector(values, role) for role, values in roles.items()}
@@ -257,6 +289,7 @@ class Estimator(Options, metaclass=_EstimatorType):
             own_outcome_learner=own_learner(outcome_learner),
         )
         settings.check()
+        require_stated_event(specification.outcome)
         with one_thread():
             dataset = order.prepare(IN_PROCESS, InMemory(_eligible(inputs, settings.specification)), settings)
             results = order.analyse(IN_PROCESS, dataset, settings).load()
@@ -291,7 +324,7 @@ def _inference(
 def _eligible(inputs: Gatherer, specification: Specification) -> Dataset:
     """The inputs as a dataset, less any incomplete rows that are to be dropped."""
     drops = "drop" in (specification.missing.outcome, specification.missing.covariates)
-    if drops or needs_preparing(specification):
+    if drops or specification.outcome.entry or needs_preparing(specification):
         frame = pd.DataFrame({name: column.array for name, column in inputs.columns.items()})
         return select_eligible(frame, specification)
     columns = Columns(inputs.columns)

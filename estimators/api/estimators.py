@@ -36,7 +36,7 @@ class PDR(Estimator, PDROptions):
 
 
 class PDWOLS(Estimator, PDWOLSOptions):
-    """Penalized dynamic weighted least squares, for continuous outcomes over one or several stages (Bian et al. 2023).
+    """Penalized dynamic weighted least squares, for continuous outcomes and survival (Bian et al. 2023).
 
     Estimand: each arm's difference in mean outcome from the reference given modifiers x, psi'(1, x).
     Consistent if that form is right, and so is either the propensity model or the treatment-free model.

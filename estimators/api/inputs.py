@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.counts import Rows
 from ..core.errors import DataError, PlanError
-from ..core.labels import Label, as_floats, is_numeric
+from ..core.labels import Label, as_floats, is_numeric, plain
 from ..rules.rule import Table, as_frame
 from ..spec.specification import LearnerChoice, ScikitLearnEstimator
 
@@ -47,6 +47,13 @@ class Stage:
 def own_learner(learner: LearnerChoice | None) -> ScikitLearnEstimator | None:
     """The learner if it is a scikit-learn estimator; None if it is a name, which is validated as a plan's is."""
     return None if isinstance(learner, str) or not hasattr(learner, "fit") else learner
+
+
+def plain_labels(given: Label | Sequence[Label] | None) -> Label | list[Label] | None:
+    """One label or several, as a plan would give them. They may have come out of an array."""
+    if given is None:
+        return None
+    return [plain(label) for label in np.array(given, object)] if np.ndim(given) else plain(given)
 
 
 class Gatherer:

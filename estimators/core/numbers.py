@@ -9,6 +9,7 @@ from .counts import Rows
 from .errors import DataError
 
 _YES_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+_DATE = r"\s*\d{1,4}([-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]|[A-Za-z]{3})\d{1,4}"  # 2024-01-31, 31/1/24 or 31JAN2024
 
 
 def as_numbers(column: pd.Series, yes_no: bool = False) -> Floats:
@@ -21,6 +22,15 @@ def as_numbers(column: pd.Series, yes_no: bool = False) -> Floats:
     if yes_no:
         numbers = numbers.fillna(texts.map(_YES_NO).astype(float))
     return np.append(numbers.to_numpy(), np.nan)[codes]  # a missing entry has the code -1
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a column is of dates or durations, or of text that mostly looks like dates."""
+    if column.dtype.kind in "mM":
+        return True
+    if labels.is_numeric(column):
+        return False
+    return bool(column.dropna().head(100).astype("str").str.match(_DATE).mean() > 0.5)
 
 
 def positive_numbers(column: pd.Series, description: str) -> Floats:

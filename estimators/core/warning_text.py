@@ -34,6 +34,7 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     "empty_rows": _LEFT_OUT,
     "first_visits": _LEFT_OUT,
     "other_arms": _LEFT_OUT,
+    "entered_late": _LEFT_OUT,
     "missing_dropped": _LEFT_OUT,
     "imputed": "Imputed {imputations} times, assuming that they are missing at random: {missing:column_then_count}.",
     "trimmed": (
@@ -73,6 +74,48 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "Exclude them, or fit the rule with `method.exposure: offset`."
     ),
     "few_clusters": "With only {clusters} clusters, intervals may be too narrow.",
+    # Events and their times
+    "event_coding": {
+        "name": (
+            "1 in '{column}' was taken for the event, though the name suggests otherwise. If that is wrong, every "
+            "result is reversed. State the event's value as `event_value`."
+        ),
+        "absent": "No row has {values:names} in '{column}'. Check `event_value` and `competing`.",
+        "censoring": (
+            "{count} different values of '{column}' were all taken as censoring. If one of them rules the event out, "
+            "as death from another cause does, risks are too high: name it as `competing`. If none does, say so with "
+            "`competing: []`."
+        ),
+        "no event": "{count} different values of '{column}' were all taken as no event. Check that none means unknown.",
+    },
+    "event_is_sought": {
+        "risk": (
+            "The rule seeks a higher risk of the event, as it should for a recovery. For a harm such as death, "
+            "`measure: risk` needs `better: lower`."
+        ),
+        "time": (
+            "The rule seeks a shorter time to the event, as it should for a recovery. For a harm such as death, "
+            "mean time needs `better: higher`."
+        ),
+    },
+    "thin_follow_up": {
+        "model": (
+            "For arm '{arm}', {share:.0%} of the person-time up to the horizon falls where hardly any like patient was "
+            "under observation, and rests on the event model alone. An earlier horizon would rest on more data."
+        ),
+        "late": (
+            "Under {least} patients of arm '{arm}' are still at risk at the horizon, so estimates and intervals are "
+            "unreliable. Choose an earlier horizon."
+        ),
+        "early": (
+            "Under {least} patients of arm '{arm}' are under observation soon after time zero, so early events are "
+            "poorly estimated, and all later risks with them. Choose a later time zero."
+        ),
+    },
+    "hazards_not_proportional": (
+        "The arms' hazard ratio changes with time (p = {p:.1g}), and the Cox score assumes that it does not. The rule "
+        "may favour the arm that does worse up to the horizon. Use the method pdwols, or `loss: squared`."
+    ),
     # The propensity
     "poor_overlap": (
         "For {rows} some arm had a propensity under {bound:.0%}. "

@@ -21,7 +21,6 @@ from .sampling import Sampling
 from .visits import VisitOrder, Visits
 
 IMPUTATION = "(imputation)"  # the column that numbers imputed copies
-ONE_ROW_EACH = "Remove the duplicates or, if the rows are visits, set `data.time` to analyse them with penalized_g."
 
 
 def build_cohort(
@@ -35,8 +34,8 @@ def build_cohort(
     terms = specification.parse_terms(columns.names)
     reached = reached_stages(columns, specification)
     _require_roles_complete(columns, specification, reached)
-    outcome = OUTCOME_TYPES[specification.outcome.type].read(columns, specification.outcome)
     sampling = _sampling(columns, specification)
+    outcome = OUTCOME_TYPES[specification.outcome.type].read(columns, specification.outcome)
 
     lost = lost_before(columns, specification, reached)
     stages = []
@@ -117,7 +116,8 @@ def _visits(columns: Columns, specification: Specification, cluster: Ints | None
     if patient is None:
         return None
     if time is None:
-        refuse_rows(columns[patient].duplicated(keep=False).to_numpy(), f"'{patient}' is repeated", ONE_ROW_EACH)
+        repeated = columns[patient].duplicated(keep=False).to_numpy()
+        refuse_rows(repeated, f"'{patient}' is repeated", specification.one_row_each)
         return None
     order = VisitOrder.of(columns[patient], columns[time])
     refuse_rows(~np.isfinite(order.time), f"'{time}' is neither a number nor a date", "Write dates as 2024-01-31.")

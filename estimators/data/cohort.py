@@ -58,7 +58,7 @@ class StageData:
         """The stage with the stacks' predictions for those who reached it, and perhaps with a flexible baseline."""
         if self.reached is not None:
             learned = learned.take(filler_rows(self.reached))
-        if learned.links is None or not in_baseline:
+        if learned.links is None or not in_baseline or not self.covariates.names:
             return replace(self, learned=learned)
         # The mean over the arms is the same whichever is the reference, and no effect of treatment is left in it.
         covariates = replace(self.covariates, learned=learned.links.mean(axis=0)[:, None])

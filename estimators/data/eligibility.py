@@ -10,8 +10,9 @@ from ..core import labels
 from ..core.arrays import Flags
 from ..core.counts import Rows
 from ..core.notes import Note
+from ..core.numbers import as_numbers
 from ..core.refs import InMemory
-from ..spec.specification import Specification
+from ..spec.specification import Outcome, Specification
 from .build import reached_stages
 from .dataset import CohortFlow, Dataset, Exclusion
 from .dropout import lost_before
@@ -47,6 +48,7 @@ def select_eligible(frame: pd.DataFrame, specification: Specification) -> Datase
     usable = needed | {name: needed[name] | lost[first_stage[name]] for name in specification.covariates(frame.columns)}
     frame = frame.assign(**{name: frame[name].where(rows) for name, rows in usable.items() if not rows.all()})
     candidates += _in_other_arms(frame, specification)
+    candidates += _entered_too_late(frame, specification.outcome)
     candidates += _incomplete(frame, specification, {name: needed[name] for name in needed if name in first_stage})
 
     kept, exclusions, warnings = _apply_in_order(candidates, len(frame))
@@ -100,9 +102,16 @@ def _in_other_arms(frame: pd.DataFrame, specification: Specification) -> Iterato
             yield _Candidates(f"in another arm of '{treatment.column}'", other, "other_arms")
 
 
+def _entered_too_late(frame: pd.DataFrame, outcome: Outcome) -> Iterator[_Candidates]:
+    if outcome.entry in frame and outcome.horizon:
+        too_late = as_numbers(frame[outcome.entry]) >= outcome.horizon
+        if not too_late.all():  # else the column's unit is wrong, and validation says so
+            yield _Candidates("first observed at the horizon or later", too_late, "entered_late")
+
+
 def _incomplete(frame: pd.DataFrame, specification: Specification, needed: dict[str, Flags]) -> Iterator[_Candidates]:
     """`needed` gives the rows in which each of the plan's columns must have a value."""
-    of_outcome = specification.outcome.column, specification.outcome.event
+    of_outcome = specification.outcome.column, specification.outcome.event, specification.outcome.entry
     for name, rows in needed.items():
         handling = specification.missing.outcome if name in of_outcome else specification.missing.covariates
         if handling == "drop":

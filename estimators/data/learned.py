@@ -11,7 +11,7 @@ from ..core.records import Record
 class ModelChoice(Record):
     """Which form one nuisance model took, and how well it predicts. NaN stands for what was not worked out."""
 
-    model: str  # "propensity" or "outcome"
+    model: str  # "propensity" or "outcome"; or the likes of "censoring hazard"
     arm: int  # of a propensity: the arm that it sets against the reference
     flexible: bool
     weights: tuple[float, ...]  # of the simple, the additive and the boosted learner
@@ -22,7 +22,10 @@ class ModelChoice(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Learned(Result):
-    """Cross-fitted predictions of shape (arms, rows); None where the simple model was kept."""
+    """Cross-fitted predictions of shape (arms, rows); None where the simple model was kept.
+
+    For survival, `links` are always there: they are the event model's, be that simple or flexible.
+    """
 
     logits: Floats | None = None  # of each arm against the reference
     links: Floats | None = None  # the outcome under each arm, on the link scale, with later stages as observed
@@ -30,7 +33,7 @@ class Learned(Result):
 
     @property
     def flexible(self) -> bool:
-        """Whether any simple model was replaced."""
+        """Whether there are predictions to take a simple model's place."""
         return self.logits is not None or self.links is not None
 
     def simple_propensity_fits(self, level: float) -> bool:

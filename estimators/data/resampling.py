@@ -86,7 +86,7 @@ def _strata(cohort: Cohort) -> Floats:
 
 def _fingerprints(cohort: Cohort) -> Floats:
     """A number per row that differs between unlike rows, and survives a change of units, origins or labels."""
-    blocks = [cohort.outcome.direction * cohort.outcome.y[:, None]]
+    blocks = [cohort.outcome.direction * cohort.outcome.recorded[:, None]]
     for stage in cohort.stages:
         if stage.reached is None:
             size_of_arm = np.bincount(stage.arm)[stage.arm, None].astype(float)

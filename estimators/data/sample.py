@@ -1,7 +1,6 @@
 """A cohort that is ready to be fitted."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from ..core.arrays import Floats
 from .basis import Basis, build_basis
 from .cohort import Cohort, StageData
-from .learned import Learned
 
 
 class Standardised:
@@ -19,14 +17,8 @@ class Standardised:
         self.cohort = cohort
         self._bases: dict[int, tuple[Basis, Basis]] = {}
 
-    def with_fitted(self, follow_up_weights: Floats | None, learned: Sequence[Learned], in_baseline: bool) -> Self:
-        """The same cohort, carrying what is fitted once and then held fixed in its folds and resamples."""
-        cohort = self.cohort
-        if follow_up_weights is not None:
-            cohort = replace(cohort, outcome=replace(cohort.outcome, follow_up_weights=follow_up_weights))
-        if learned:
-            pairs = zip(cohort.stages, learned, strict=True)
-            cohort = replace(cohort, stages=tuple(stage.with_learned(own, in_baseline) for stage, own in pairs))
+    def with_fitted(self, cohort: Cohort) -> Self:
+        """The same patients, once their cohort carries what is fitted once and held fixed in folds and resamples."""
         other = type(self)(cohort)
         if not any(stage.has_flexible_baseline for stage in cohort.stages):
             other._bases = self._bases
@@ -43,7 +35,7 @@ class Standardised:
 
 @dataclass(frozen=True)
 class Sample:
-    """The whole cohort, a training set or a resample, with weights for censoring that were fitted to those very rows.
+    """The whole cohort, a training set or a resample, with weights for missing outcomes, fitted to those very rows.
 
     `nuisance.censoring.weighted_sample` makes one.
     """

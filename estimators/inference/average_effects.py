@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Flags, Floats
 from ..data.information import is_wide
 from ..data.stage_design import StageDesign
 from ..nuisance.outcome import expected_outcomes
@@ -15,6 +15,7 @@ from ..nuisance.propensity import LEAST_PROPENSITY
 from ..numerics.families import GAUSSIAN
 from ..numerics.glm import regress, weak_ridge
 from ..numerics.kernel import Glm
+from ..numerics.sandwich import scores_of
 from ..outcomes import CountOutcome, SurvivalOutcome
 from ..spec.specification import LearnerChoice
 
@@ -31,7 +32,9 @@ class ArmMeans:
         """The arms as observed: for rates, events over person-time. Only censoring is allowed for."""
         stage = self._stage
         outcome = stage.outcome
-        weights = stage.ipcw if isinstance(outcome, SurvivalOutcome) else outcome.known.astype(float)
+        if isinstance(outcome, SurvivalOutcome):
+            return np.array([self._product_limit(outcome, stage.arm == arm) for arm in range(stage.n_arms)])
+        weights = outcome.known.astype(float)
         if isinstance(outcome, CountOutcome) and outcome.exposure is not None:
             weights = weights * outcome.exposure
         return self._normalised(stage.received * weights, stage.weight)
@@ -64,6 +67,11 @@ class ArmMeans:
         stage = self._stage
         expected = expected_outcomes(stage, stage.data, outcome_learner, seed)
         return stage.outcome.aipw_scores(stage.y, expected, stage.received * stage.ipcw / self._propensity)
+
+    def _product_limit(self, outcome: SurvivalOutcome, in_arm: Flags) -> Floats:
+        influence = np.zeros(len(in_arm))
+        mean, influence[in_arm] = outcome.crude_mean(in_arm, self._stage.weight)
+        return scores_of(mean, influence, self._stage.weight)
 
     @cached_property
     def _regression(self) -> tuple[Floats, Floats]:

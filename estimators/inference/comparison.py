@@ -12,6 +12,7 @@ from ..methods.method import Method
 from ..methods.step_results import StageFit
 from ..rules.blip import Blip
 from ..spec.specification import LearnerChoice
+from .hazard_ratios import proportionality_notes
 from .policy_value import HeldOut, fit_folds, gather_folds
 
 
@@ -30,6 +31,7 @@ def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_lea
     cohort = sample.cohort
     fits = fit_sample(method, sample, seed)
     notes = [note for fit in fits for result in fit for note in result.notes]
+    notes += proportionality_notes(method, sample)
     held_out = None
     if n_folds:
         folds = fit_folds(method, sample, n_folds, range(n_folds), seed, outcome_learner)

@@ -4,7 +4,8 @@ Outside each fold the whole rule, the propensity and an outcome model Q are refi
 for arm a is Q_a + 1{A = a} w (Y - Q_a) / P(a | x), and a policy's value is the mean score of the arms that it gives.
 With several stages the score of the later stages takes the place of Y, from the last stage back.
 
-The weights w for censored or missing outcomes (IPCW) are not cross-fitted: they come from the whole cohort.
+The weights w for missing outcomes (IPCW) are not cross-fitted: they come from the whole cohort. For survival,
+Y is the pseudo-outcome and Q the event model's prediction.
 """
 
 import math
@@ -65,6 +66,7 @@ class HeldOut(Record):
     choices: tuple[Ints, ...]  # per stage, for those who reached it: the held-out rule's arm
     benefit: Floats  # at the first stage: the predicted benefit of the best arm other than the reference
     best_other_arm: Ints
+    propensity: Floats  # at the first stage: of the arm received
     capacity: float | None  # the share who can leave the reference arm
 
 
@@ -145,6 +147,7 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, capacity: float | None
         choices=tuple(in_order(fold.rule[k, fold.rows] for fold in folds)[cohort.reaching(k)] for k in stages),
         benefit=in_order(fold.benefit for fold in folds),
         best_other_arm=in_order(fold.best_other_arm for fold in folds),
+        propensity=in_order(fold.propensities[0] for fold in folds),
         capacity=capacity,
     )
     notes = []

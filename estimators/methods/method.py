@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic
+from typing import ClassVar, Generic, Self
 
 from ..core.errors import PlanError
 from ..core.formats import LATEST_FORMAT, FormatVersion
 from ..data.cohort import Cohort
 from ..data.stage_design import StageDesign
-from ..spec.specification import OutcomeType, Specification
+from ..spec.specification import Outcome, OutcomeType, Specification
 from .capabilities import Capabilities
 from .cutoff import check_cutoff
 from .options import MethodOptions, OptionsT
@@ -31,6 +31,10 @@ class Method(ABC, Generic[OptionsT]):
     @abstractmethod
     def steps(self, stage: StageDesign, seed: int) -> Steps:
         """The method's steps on one decision."""
+
+    def for_outcome(self, outcome: Outcome) -> Self:
+        """The same method, with any default settled that depends on more than the outcome's type."""
+        return self
 
     # What it refuses
 
@@ -73,9 +77,13 @@ class Method(ABC, Generic[OptionsT]):
         """Whether the blip's size, and not only its sign, says something of the benefit."""
         return True
 
+    def rests_on_hazard_ratios(self, outcome: OutcomeType) -> bool:
+        """Whether the rule assumes that the arms' hazards are proportional."""
+        return False
+
     def scale(self, cohort: Cohort) -> str:
         """What the rule's effects are, such as a log odds ratio."""
-        return cohort.outcome.family.scale
+        return cohort.outcome.scale
 
     def effect_scale(self, cohort: Cohort) -> str:
         """What `Refit.effect` is, for a method that gives it."""

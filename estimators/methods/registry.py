@@ -28,9 +28,10 @@ DEFAULT_METHODS = {
     "count": "pdr",
     "binary": "pdr",
     "continuous": "pdwols",
-    "survival": "benefit_score",
+    "survival": "pdwols",
     "visits": "penalized_g",
 }
+DEFAULT_METHODS_IN_FORMAT_1 = DEFAULT_METHODS | {"survival": "benefit_score"}
 
 
 def method_for(options: MethodOptions, format_version: FormatVersion = LATEST_FORMAT) -> Method:

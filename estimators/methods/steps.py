@@ -22,7 +22,7 @@ from .options import OptionsT
 from .step_results import Initial, LambdaPath, Refit, Selection, StageFit
 
 # What a fit may rest on, besides its coefficients
-Estimated = Literal["treatment model", "baseline", "ipcw", "augmentation"]
+Estimated = Literal["treatment model", "baseline", "ipcw", "hazards", "augmentation"]
 
 
 class Steps(ABC, Generic[OptionsT]):
@@ -81,7 +81,9 @@ class Steps(ABC, Generic[OptionsT]):
         unstacked: list[Estimated] = []
         if fit.nuisance.logits is not None:
             unstacked.append("treatment model")
-        if self.stage.data.has_flexible_baseline:
+        if self.stage.outcome.declared.type == "survival":
+            unstacked.append("hazards")
+        elif self.stage.data.has_flexible_baseline:
             unstacked.append("baseline")
         if not self.stage.outcome.complete:
             unstacked.append("ipcw")

@@ -1,4 +1,4 @@
-"""Inverse probability of censoring weights (IPCW), for censored times and for missing outcomes.
+"""Inverse probability of censoring weights (IPCW), for missing outcomes and for dropout between stages.
 
 A row whose outcome is known stands for those like it whose outcome is not. The others get a weight of zero.
 """
@@ -6,7 +6,7 @@ A row whose outcome is known stands for those like it whose outcome is not. The 
 import numpy as np
 from scipy.special import expit
 
-from ..core.arrays import Flags, Floats, Ints, indicators
+from ..core.arrays import Flags, Floats, indicators
 from ..core.errors import DataError
 from ..data.basis import build_basis
 from ..data.cohort import Cohort, StageData
@@ -14,8 +14,6 @@ from ..data.covariates import Covariates
 from ..data.sample import Sample, Standardised
 from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Design, Glm
-from ..outcomes import SurvivalOutcome
-from ..outcomes.kaplan_meier import Survival
 from .learners import GlmLearner, Regression
 
 _LEAST_PROBABILITY = 0.02  # of an outcome's being observed
@@ -29,22 +27,9 @@ def weighted_sample(cohort: Cohort) -> Sample:
 def estimate_ipcw(cohort: Cohort) -> Floats | None:
     """Each row's weight; None if every outcome is known."""
     outcome = cohort.outcome
-    if isinstance(outcome, SurvivalOutcome):
-        return censoring_weights(outcome.survival, cohort.stages[0].arm, cohort.sampling.weights)
     if outcome.observed is None or outcome.observed.all():
         return None
     return _missingness_weights(cohort, outcome.observed)
-
-
-def censoring_weights(survival: Survival, arm: Ints, weights: Floats) -> Floats:
-    """One over the Kaplan-Meier probability, within the arm, of being followed to the event or the horizon."""
-    known = survival.event | (survival.time >= survival.horizon)
-    ipcw = np.zeros(len(arm))
-    for one_arm in np.unique(arm):
-        rows = arm == one_arm
-        uncensored = survival.take(rows).probability_uncensored(weights[rows])
-        ipcw[rows] = known[rows] / np.maximum(uncensored, 1e-12)
-    return ipcw
 
 
 def _missingness_weights(cohort: Cohort, observed: Flags) -> Floats:

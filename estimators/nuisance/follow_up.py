@@ -15,7 +15,7 @@ from ..data.stage_design import StageDesign
 from ..numerics.families import POISSON
 from ..numerics.kernel import Glm
 from ..outcomes import CountOutcome
-from .auto.choice import learn_link
+from .auto.choice import choose_model
 from .learners import GlmLearner, Regression
 
 
@@ -36,9 +36,10 @@ def follow_up_weights(sample: Sample, may_stack: bool, seed: int) -> Floats | No
         glm = Glm(POISSON, stage.design, time[rows], stage.outcome_weight * ended_here)
         too_few = is_wide(stage) or ended_here.sum() < 3 * stage.layout.width
         regression = Regression(glm, stage.layout.contrast)
-        link = learn_link(stage, regression, too_few, seed) if may_stack and stage.layout.n_main > 1 else None
-        if link is None:
-            link = GlmLearner(wide=too_few).fit(regression)(stage.design)
+        predict = None
+        if may_stack and stage.layout.n_main > 1:
+            _, predict = choose_model(stage, "follow-up", regression, wide=too_few, stacking="auto", seed=seed)
+        link = (predict or GlmLearner(wide=too_few).fit(regression))(stage.design)
         expected[rows[ended_here]] = POISSON.mean(link)[ended_here]
         unassigned[rows] = False
     return time / expected.clip(time.min(), time.max())

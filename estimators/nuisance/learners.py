@@ -28,6 +28,7 @@ class Regression:
     folds: Ints | None = None  # for tuning and cross-fitting
     cuts: Cuts | None = None  # where a learner may put steps and bends
     copies: int = 1  # of each patient among the rows, after imputation
+    dispersion: float | None = None  # of the family, where it is known; otherwise the residuals show it
 
     def without(self, rows: Flags) -> "Regression":
         """The same regression with some rows at zero weight."""

@@ -8,6 +8,7 @@ from ..data.information import is_wide
 from ..data.resampling import FoldMaker
 from ..data.stage_design import StageDesign
 from ..numerics.kernel import Design, Glm
+from ..outcomes import SurvivalOutcome
 from ..spec.specification import LearnerChoice, stacking_of
 from .learners import GlmLearner, Regression, flexible_learner
 
@@ -16,8 +17,10 @@ def expected_outcomes(training: StageDesign, new: StageData, choice: LearnerChoi
     """Fit on the training rows, and predict new rows' mean outcome under each arm: shape (arms, rows).
 
     The parametric model is one regression with arm interactions. A flexible learner is fitted within each arm.
+    For survival the event's hazard model, which is cross-fitted already, takes the place of that regression.
     """
-    stacked = new.learned.links if stacking_of(choice) else None
+    is_event_model = isinstance(training.outcome, SurvivalOutcome) and flexible_learner(choice) is None
+    stacked = new.learned.links if stacking_of(choice) or is_event_model else None
     if stacked is not None and training.is_last:
         return training.outcome.plausible(training.family.mean(stacked))
     z = training.basis.apply(new.covariates)

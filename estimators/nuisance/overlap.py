@@ -41,6 +41,7 @@ def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance
     balance = assess_balance(stage, propensity, population)
     notes = (
         *stage.data.notes,
+        *(stage.outcome.notes if stage.index == 0 else ()),
         *nuisance.notes,
         *_extreme_propensities(stage, model, nuisance, propensity),
         *_no_support(stage, unsupported),

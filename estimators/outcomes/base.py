@@ -5,15 +5,18 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.counts import Rows
 from ..core.errors import DataError
 from ..core.labels import Label
-from ..core.numbers import as_numbers, neither_zero_nor_one, refuse_rows
+from ..core.notes import Note
+from ..core.numbers import as_numbers, holds_dates, neither_zero_nor_one, refuse_rows
 from ..numerics.families import Family
 from ..spec.specification import Outcome
 from ..terms import Columns
+from .event_coding import read_status
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +26,12 @@ class Domain:
     zero_or_one: bool = False
     negative_remedy: str | None = None  # None: negative values are allowed
     whole_numbers: bool = False  # of a plan's data only; `fit` also takes rates
+    date_remedy: str | None = None  # None: a date is refused as any other value that is not a number
+
+    def refuse_dates(self, column: pd.Series, subject: str) -> None:
+        """Refuse a column of dates, with the remedy for just that."""
+        if self.date_remedy and holds_dates(column):
+            raise DataError(f"{subject} holds dates. {self.date_remedy}")
 
 
 @dataclass(frozen=True)
@@ -48,31 +57,39 @@ class OutcomeData:
 
     family: ClassVar[Family]  # of the regressions of `y`
     domain: ClassVar[Domain] = Domain()
-    effects_are_ratios: ClassVar[bool] = False
     happens_once: ClassVar[bool] = False  # whether a patient has at most one event
 
     declared: Outcome
     y: Floats  # what is modelled, and what a policy's value is the mean of
     observed: Flags | None = None  # None: every outcome is. Where one is not, `y` holds filler that has no weight
     follow_up_weights: Floats | None = None  # of rates: follow-up time over its mean in like patients
+    notes: tuple[Note, ...] = ()
 
     # Validation
 
     @classmethod
     def read(cls, table: Columns, declared: Outcome) -> Self:
         """The outcomes in a table, or a `DataError` if one is outside the domain."""
-        y = as_numbers(table[declared.column], yes_no=cls.domain.zero_or_one)
+        subject = f"The {declared.type} outcome '{declared.column}'"
+        cls.domain.refuse_dates(table[declared.column], subject)
+        if cls.domain.zero_or_one and declared.event_value is not None:
+            status = read_status(table[declared.column], declared.column, declared)
+            y, notes = status.event.astype(float), status.notes
+        else:
+            y, notes = as_numbers(table[declared.column], yes_no=cls.domain.zero_or_one), ()
         observed = ~table.missing(declared.column)
         if not observed.all():
             y = np.where(observed, y, cls._filler(y[observed]))
-        subject = f"The {declared.type} outcome '{declared.column}'"
         remedy = "Correct them, or change the outcome's type."
+        if cls.domain.zero_or_one:
+            remedy += " If another value means the event, name it as `event_value`."
         refuse_rows(~np.isfinite(y), f"{subject} is not a finite number", remedy)
         if cls.domain.zero_or_one:
             refuse_rows(neither_zero_nor_one(y), f"{subject} is neither 0 nor 1", remedy)
         if cls.domain.negative_remedy:
             refuse_rows(y < 0, f"{subject} is negative", remedy)
-        return cls._from_values(table, declared, y, None if observed.all() else observed)
+        outcome = cls._from_values(table, declared, y, None if observed.all() else observed)
+        return replace(outcome, notes=notes + outcome.notes)
 
     @classmethod
     def _filler(cls, known: Floats) -> float:
@@ -108,13 +125,28 @@ class OutcomeData:
         return self.declared.direction
 
     @property
+    def recorded(self) -> Floats:
+        """The outcome as the data give it, where `y` may be a model's completion of it."""
+        return self.y
+
+    @property
+    def scale(self) -> str:
+        """What effects on the link scale are."""
+        return self.family.scale
+
+    @property
+    def has_ratios(self) -> bool:
+        """Whether the outcome's mean is a risk or a rate."""
+        return False
+
+    @property
     def known(self) -> Flags:
         """The rows whose outcome is not missing."""
         return np.ones(len(self.y), bool) if self.observed is None else self.observed
 
     @property
     def complete(self) -> bool:
-        """Whether no outcome is missing or can be censored, so that no IPCW is needed."""
+        """Whether no outcome is missing, so that no IPCW is needed."""
         return self.observed is None
 
     @property

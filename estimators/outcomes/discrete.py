@@ -20,7 +20,9 @@ from .base import Arms, Domain, OutcomeData
 class _Events(OutcomeData):
     """An outcome that counts events, be it up to one or without limit."""
 
-    effects_are_ratios = True
+    @property
+    def has_ratios(self) -> bool:
+        return True
 
     @property
     def events(self) -> Flags:

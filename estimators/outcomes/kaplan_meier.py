@@ -1,48 +1,101 @@
-"""Right-censored times: Kaplan-Meier curves of the event and of censoring, and the restricted mean (RMST)."""
+"""Censored times, and their estimates without covariates: Kaplan-Meier's or, with competing events, Aalen-Johansen's.
+
+statsmodels has no incidence with delayed entry, and does not give each patient's influence, which clusters need.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..numerics.risk_sets import RiskSets
 
 
 @dataclass(frozen=True)
 class Survival:
-    """Each patient's time of the event or of censoring, and the horizon up to which means are taken."""
+    """Each patient's time of the event, of a competing event or of censoring; and the horizon."""
 
     time: Floats
     event: Flags
     horizon: float
+    competing: Flags | None = None
+    entry: Floats | None = None  # when observation began; None if at time zero for everybody
 
     def take(self, rows: Ints | Flags) -> "Survival":
         """Some of the patients."""
-        return Survival(self.time[rows], self.event[rows], self.horizon)
+        competing = None if self.competing is None else self.competing[rows]
+        entry = None if self.entry is None else self.entry[rows]
+        return Survival(self.time[rows], self.event[rows], self.horizon, competing, entry)
 
-    def curve(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The times of events, and the weighted probability of surviving beyond each."""
-        from statsmodels.duration.survfunc import SurvfuncRight  # slow to import
+    @property
+    def ended(self) -> Flags:
+        """Who had an event of either kind."""
+        return self.event if self.competing is None else self.event | self.competing
 
-        used = weights > 0
-        estimate = SurvfuncRight(self.time[used], self.event[used], freq_weights=weights[used])
-        return np.asarray(estimate.surv_times, float), np.asarray(estimate.surv_prob)
+    @property
+    def by_horizon(self) -> Flags:
+        """Whose time is not after the horizon."""
+        return self.time <= self.horizon
 
-    def restricted_mean(self, weights: Floats) -> float:
-        """The area under the curve up to the horizon."""
-        times, survival_probability = self.curve(weights)
-        widths = np.diff(np.r_[0, np.minimum(times, self.horizon), self.horizon])
-        return float(widths @ np.r_[1, survival_probability])
+    def risk_sets(self, times: Floats) -> RiskSets:
+        """Who is at risk at each of these increasing times. An event precedes a censoring or an entry at its time."""
+        stop = times.searchsorted(self.time, "right")
+        if self.entry is None:
+            return RiskSets(np.zeros_like(stop), stop, len(times))
+        return RiskSets(times.searchsorted(self.entry, "right") * (self.entry > 0), stop, len(times))
 
-    def probability_uncensored(self, weights: Floats) -> Floats:
-        """Each patient's probability of still being followed just before their own time, or the horizon.
+    def n_at_risk(self, times: Floats) -> Floats:
+        """The number of patients at risk at each of these increasing times."""
+        return self.risk_sets(times).totals(np.ones(len(self.time)))[0]
 
-        This is the Kaplan-Meier curve of censoring, except that events precede censoring at a tied time. statsmodels
-        would keep those patients at risk of censoring, and weighted means would then disagree with `curve`.
+    def median_follow_up(self) -> float:
+        """By the reverse Kaplan-Meier curve of the time under observation; NaN if that stays above a half."""
+        observed = self.time if self.entry is None else self.time - self.entry
+        reverse = ProductLimit(Survival(observed, ~self.ended, np.inf), np.ones(len(observed)))
+        past_half = reverse.times[reverse.risk(reverse.times) >= 0.5 - 1e-12]
+        return float(past_half[0]) if len(past_half) else np.nan
+
+
+class ProductLimit:
+    """The risk of the event over time, up to the horizon, in some weighted patients."""
+
+    def __init__(self, survival: Survival, weights: Floats) -> None:
+        self._weights = weights
+        self._event = survival.event & survival.by_horizon
+        self._ended = survival.ended & survival.by_horizon
+        self.times = np.unique(survival.time[self._ended])
+        self._risk_sets = survival.risk_sets(self.times)
+        self._at_risk = self._risk_sets.totals(weights)[0]
+        self._event_hazard = self._risk_sets.leaving(weights * self._event)[0] / self._at_risk
+        self._any_hazard = np.minimum(self._risk_sets.leaving(weights * self._ended)[0] / self._at_risk, 1)
+
+    def risk(self, times: Floats) -> Floats:
+        """The probability of the event by each of these times."""
+        cumulative = np.r_[0, (self._reaching * self._event_hazard).cumsum()]
+        return cumulative[self.times.searchsorted(times, "right")]
+
+    def mean(self, values: Floats) -> tuple[float, Floats]:
+        """The mean of what is worth `values` for an event at each of `times`, and 0 for none; and the influences.
+
+        A patient's influence is their weight times the derivative in it: the infinitesimal jackknife.
         """
-        times, position = np.unique(self.time, return_inverse=True)
-        leaving = np.bincount(position, weights)
-        events = np.bincount(position, weights * self.event)
-        at_risk = leaving[::-1].cumsum()[::-1]
-        hazard = (leaving - events) / np.maximum(at_risk - events, 1e-12 * at_risk[0])
-        uncensored = np.r_[1, np.cumprod(1 - hazard)]
-        return uncensored[times.searchsorted(np.minimum(self.time, self.horizon))]
+        parts = self._reaching * self._event_hazard * values
+        later = parts.sum() - parts.cumsum()
+        going_on = 1 - self._any_hazard
+        through_event = self._reaching * values
+        through_any = -np.divide(later, going_on, out=np.zeros(len(later)), where=going_on > 1e-12)
+        influence = self._influence(through_event, self._event, self._event_hazard)
+        influence += self._influence(through_any, self._ended, self._any_hazard)
+        return float(parts.sum()), influence
+
+    @cached_property
+    def _reaching(self) -> Floats:
+        """The probability of no event of either kind before each time."""
+        return np.r_[1, np.cumprod(1 - self._any_hazard)][:-1]
+
+    def _influence(self, derivative: Floats, happened: Flags, hazard: Floats) -> Floats:
+        """Through one kind of hazard, given the estimate's derivative in it at each time."""
+        per_patient = (derivative / self._at_risk)[None]
+        observed = happened * self._risk_sets.at_last_step(per_patient)
+        return self._weights * (observed - self._risk_sets.while_at_risk(per_patient * hazard))

@@ -1,4 +1,4 @@
-"""Times to an event. A policy's value is the restricted mean survival time (RMST) up to a horizon."""
+"""Times to an event. A policy's value is the restricted mean time, or the risk of the event, up to a horizon."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -7,55 +7,153 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError
-from ..core.numbers import as_numbers, neither_zero_nor_one, refuse_rows
+from ..core.notes import Note
+from ..core.numbers import as_numbers, refuse_rows
 from ..numerics.families import GAUSSIAN
-from ..spec.specification import Outcome
+from ..spec.specification import ONE_TIME_EACH, Outcome
 from ..terms import Columns
 from .base import Arms, Domain, OutcomeData
-from .kaplan_meier import Survival
+from .event_coding import read_status
+from .kaplan_meier import ProductLimit, Survival
+
+_LATEST_FIRST_ENTRY = 0.05  # as a share of the horizon; nothing is known of the hazard before it
 
 
 @dataclass(frozen=True, kw_only=True)
 class SurvivalOutcome(OutcomeData):
-    """A right-censored time. `y` is the time up to the horizon, which IPCW makes a regression's response."""
+    """A censored time. Once the hazards are modelled, `y` is a pseudo-outcome that every patient has."""
 
     family = GAUSSIAN
-    domain = Domain(negative_remedy="A time cannot be; check the start date.")
+    domain = Domain(
+        negative_remedy="A time cannot be; check the start date.",
+        date_remedy=(
+            "A survival outcome needs the time from the decision to the event or censoring, as a number. "
+            "Give the difference of the two dates, in the unit of `horizon`."
+        ),
+    )
     happens_once = True
 
     survival: Survival
+    censoring_weights: Floats | None = None  # 0 for the censored; for the others, one over the chance of being observed
+    entry_weights: Floats | None = None  # for delayed entry; they are also a factor of the sampling weights
 
     @classmethod
     def _from_values(cls, table: Columns, declared: Outcome, y: Floats, observed: Flags | None) -> Self:
         assert declared.event is not None and declared.horizon is not None
-        event = as_numbers(table[declared.event], yes_no=True)
-        fault = f"The event '{declared.event}' is neither 0 nor 1"
-        refuse_rows(neither_zero_nor_one(event), fault, "Code censoring as 0.")
-        survival = Survival(y, event == 1, declared.horizon)
-        return cls(declared=declared, y=np.minimum(y, declared.horizon), observed=observed, survival=survival)
+        status = read_status(table[declared.event], declared.event, declared)
+        competing = status.competing if status.competing.any() else None
+        survival = Survival(y, status.event, declared.horizon, competing, cls._entry(table, declared, y))
+        _refuse_start_stop_rows(survival)
+        notes = status.notes
+        if (declared.better == "higher") == declared.measures_risk:
+            notes += (Note("event_is_sought", cause="risk" if declared.measures_risk else "time"),)
+        restricted = np.minimum(y, declared.horizon)
+        return cls(declared=declared, y=restricted, observed=observed, survival=survival, notes=notes)
+
+    @classmethod
+    def _entry(cls, table: Columns, declared: Outcome, time: Floats) -> Floats | None:
+        if declared.entry is None:
+            return None
+        subject = f"The entry '{declared.entry}'"
+        cls.domain.refuse_dates(table[declared.entry], subject)
+        entry = as_numbers(table[declared.entry])
+        remedy = "Give the time from the decision to the start of observation, and 0 for those observed throughout."
+        refuse_rows(~(entry >= 0), f"{subject} is negative, or no number,", remedy)
+        refuse_rows((entry > 0) & (entry >= time), f"{subject} is not before '{declared.column}'", remedy)
+        return entry if entry.any() else None
 
     def require_follow_up(self, arms: Arms) -> None:
+        horizon = self.survival.horizon
+        if not (self.survival.event & self.survival.by_horizon).any():
+            raise DataError(
+                f"Nobody has the event by the horizon, {horizon:g}. Check that '{self.declared.column}' is a time "
+                f"from the decision, not a date, in the unit of `horizon`; and the values of '{self.declared.event}'."
+            )
         for arm, label in enumerate(arms.labels):
             in_arm = self.survival.take(arms.received == arm)
-            if in_arm.time.max() < in_arm.horizon:
+            last = in_arm.time == in_arm.time.max()
+            if in_arm.time.max() < horizon and not (in_arm.ended[last].all() and _nearly_all_ended(in_arm)):
                 raise DataError(
-                    f"The horizon, {in_arm.horizon:g}, is past all follow-up in arm '{label}', where a tenth of "
+                    f"The horizon, {horizon:g}, is past all follow-up in arm '{label}', where a tenth of "
                     f"patients are followed to about {np.quantile(in_arm.time, 0.9):.2g}. Choose an earlier horizon."
                 )
             if not in_arm.event.any():
                 raise DataError(f"There are no events in {arms.name(arm)}. Check '{self.declared.event}'.")
+            if in_arm.entry is not None and in_arm.entry.min() > _LATEST_FIRST_ENTRY * horizon:
+                raise DataError(
+                    f"Nobody in {arms.name(arm)} is observed before about {in_arm.entry.min():.2g}, so nothing is "
+                    f"known of early events. Count '{self.declared.entry}' and '{self.declared.column}' from a later "
+                    "time zero, at which some patients of every arm are observed."
+                )
 
     @property
-    def complete(self) -> bool:
-        return False
+    def recorded(self) -> Floats:
+        return np.minimum(self.survival.time, self.survival.horizon)
+
+    @property
+    def scale(self) -> str:
+        return "risk difference" if self.declared.measures_risk else self.family.scale
+
+    @property
+    def has_ratios(self) -> bool:
+        return self.declared.measures_risk
 
     @property
     def events(self) -> Flags:
         return self.survival.event
 
-    def take(self, rows: Ints) -> Self:
-        return replace(super().take(rows), survival=self.survival.take(rows))
+    def groups_needed(self) -> dict[str, Flags]:
+        return {"rows": self.known, "events by the horizon": self.events & self.survival.by_horizon}
 
-    def mean(self, rows: Flags, weights: Floats, ipcw: Floats) -> float:
-        """The Kaplan-Meier restricted mean, which allows for censoring by itself."""
-        return self.survival.take(rows).restricted_mean(weights[rows]) if rows.any() else np.nan
+    def take(self, rows: Ints) -> Self:
+        return replace(
+            super().take(rows),
+            survival=self.survival.take(rows),
+            censoring_weights=None if self.censoring_weights is None else self.censoring_weights[rows],
+            entry_weights=None if self.entry_weights is None else self.entry_weights[rows],
+        )
+
+    def own_weights(self, sampling_weights: Floats) -> Floats:
+        """The sampling weights without those for delayed entry, for estimates that allow for it by their risk sets."""
+        return sampling_weights if self.entry_weights is None else sampling_weights / self.entry_weights
+
+    @property
+    def without_event(self) -> float:
+        """The measure in a patient who does not have the event by the horizon."""
+        return 0.0 if self.declared.measures_risk else self.survival.horizon
+
+    def change_by_event(self, times: Floats) -> Floats:
+        """What an event at each of these times adds to that: a risk of 1, or minus the time that is lost."""
+        return np.ones(len(times)) if self.declared.measures_risk else times - self.survival.horizon
+
+    @property
+    def weighted_measure(self) -> Floats:
+        """The measure times the weights for censoring: never negative, but right only if those weights are."""
+        assert self.censoring_weights is not None
+        had_event = self.survival.event & self.survival.by_horizon
+        return self.censoring_weights * (self.without_event + had_event * self.change_by_event(self.survival.time))
+
+    def crude_mean(self, rows: Flags, sampling_weights: Floats) -> tuple[float, Floats]:
+        """The measure in some rows, by their product-limit curve; and each of those rows' influence on it."""
+        curve = ProductLimit(self.survival.take(rows), self.own_weights(sampling_weights)[rows])
+        change, influence = curve.mean(self.change_by_event(curve.times))
+        return self.without_event + change, influence
+
+    def plausible(self, predictions: Floats) -> Floats:
+        return predictions.clip(0, 1 if self.declared.measures_risk else self.survival.horizon)
+
+
+def _nearly_all_ended(survival: Survival) -> bool:
+    """Whether a curve had all but reached zero before its last event, which takes any curve there."""
+    times = survival.time[survival.time < survival.time.max()]
+    any_event = Survival(survival.time, survival.ended, survival.horizon, entry=survival.entry)
+    return bool(ProductLimit(any_event, np.ones(len(survival.time))).risk(times).max(initial=0) > 0.95)
+
+
+def _refuse_start_stop_rows(survival: Survival) -> None:
+    """Without a column of ids, those show as rows that begin just where the row before was censored."""
+    if survival.entry is None:
+        return
+    continues = (survival.entry[1:] == survival.time[:-1]) & ~survival.ended[:-1]
+    if continues.sum() > max(5, 0.5 * np.count_nonzero(survival.entry)):
+        raise DataError(f"Most late entries begin where the row before them ends. {ONE_TIME_EACH}")

@@ -84,6 +84,7 @@ class Analysis(Ref[Results]):
     def load(self) -> Results:
         """Load every step's result, and join the chunks."""
         sample = self.diagnostics.patients.load()
+        completed = self.diagnostics.patients.completed
         by_stage = zip(self.diagnostics.overlaps, self.fits, self.sandwiches, strict=True)
         stages = [
             StageResults(self.diagnostics.learned_at(index), overlap.load(), fit.load(), sandwich.load())
@@ -99,6 +100,7 @@ class Analysis(Ref[Results]):
             outcome_model=(self.settings.outcome_learner, self.settings.seed),
             disclosure=self.settings.disclosure,
             sample=sample,
+            completed=None if completed is None else completed.load(),
             stages=tuple(stages),
             split=split[0] if split else None,
             replicates=gather_replicates(replicates) if replicates else None,

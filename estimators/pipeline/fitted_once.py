@@ -1,4 +1,4 @@
-"""The steps that fit what every later step takes as given: the outcomes' weights, and the choice of learners."""
+"""The steps that fit what every later step takes as given: outcomes' weights, hazards, and the choice of learners."""
 
 from dataclasses import replace
 
@@ -16,9 +16,12 @@ def fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patie
     if settings.weights_by_follow_up:
         may_stack = settings.outcome_stacking is not None
         patients = replace(patients, follow_up=run(steps.fit_follow_up, patients, may_stack, settings.seed))
+    if settings.specification.outcome.type == "survival":
+        completed = run(steps.fit_hazards, patients, settings.outcome_stacking, settings.seed)
+        patients = replace(patients, completed=completed)
     stages = range(settings.n_stages)
     outcome, propensity, seed = settings.outcome_stacking, settings.propensity_stacking, settings.seed
-    if not outcome and not any(map(propensity, stages)):
+    if not (outcome or patients.completed or any(map(propensity, stages))):
         return patients, ()
     learned = tuple(
         run.at_stage(index, len(stages))(steps.choose_learners, patients, index, propensity(index), outcome, seed)

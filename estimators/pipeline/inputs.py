@@ -22,6 +22,7 @@ from ..methods.method import Method
 from ..methods.options import as_of
 from ..methods.step_results import Refit
 from ..methods.steps import Steps
+from ..nuisance.survival.pseudo_outcomes import Completed
 from ..spec.disclosure import Disclosure
 from ..spec.inference import Inference
 from ..spec.negative_control import NegativeControl
@@ -45,6 +46,9 @@ class Settings:
     own_outcome_learner: ScikitLearnEstimator | None = None
 
     def __post_init__(self) -> None:
+        outcome = self.specification.outcome
+        object.__setattr__(self, "method", self.method.for_outcome(outcome))
+        object.__setattr__(self, "compare", tuple(other.for_outcome(outcome) for other in self.compare))
         if self.method.options.paper:  # a method as published is also valued and tested as in format 1
             defaults = format_1_defaults(Inference).items()
             as_before = {name: value for name, value in defaults if getattr(self.inference, name) == "auto"}
@@ -122,6 +126,7 @@ class Patients(Ref[Sample]):
     own_learners: tuple[ScikitLearnEstimator | None, ...]
     weights: Ref[ObservationWeights] | None = None  # None: not estimated yet, or not needed
     follow_up: Ref[FollowUpWeights] | None = None  # likewise
+    completed: Ref[Completed] | None = None  # likewise: a survival outcome's hazards and pseudo-outcomes
     learned: tuple[Ref[Learned], ...] = ()  # per stage; none if every simple model was kept
     learned_baseline: bool = False  # whether a flexible outcome model joins the treatment-free model
 
@@ -145,7 +150,7 @@ class Patients(Ref[Sample]):
     @property
     def _standardised(self) -> Standardised:
         built = self.table.derived(_Built, self.specification, self.baseline, self.own_learners)
-        return built.derived(_with_fitted, self.follow_up, self.learned, self.learned_baseline)
+        return built.derived(_with_fitted, self.completed, self.follow_up, self.learned, self.learned_baseline)
 
 
 class _Built(InMemory[Standardised]):
@@ -162,10 +167,19 @@ class _Built(InMemory[Standardised]):
 
 
 def _with_fitted(
-    plain: Standardised, follow_up: Ref[FollowUpWeights] | None, learned: tuple[Ref[Learned], ...], in_baseline: bool
+    plain: Standardised,
+    completed: Ref[Completed] | None,
+    follow_up: Ref[FollowUpWeights] | None,
+    learned: tuple[Ref[Learned], ...],
+    in_baseline: bool,
 ) -> Standardised:
-    weights = None if follow_up is None else follow_up.load().weights
-    return plain.with_fitted(weights, [stage.load() for stage in learned], in_baseline)
+    cohort = plain.cohort if completed is None else completed.load().of(plain.cohort)
+    if follow_up is not None:
+        cohort = replace(cohort, outcome=replace(cohort.outcome, follow_up_weights=follow_up.load().weights))
+    if learned:
+        pairs = zip(cohort.stages, learned, strict=True)
+        cohort = replace(cohort, stages=tuple(stage.with_learned(own.load(), in_baseline) for stage, own in pairs))
+    return plain.with_fitted(cohort)
 
 
 @dataclass(frozen=True)

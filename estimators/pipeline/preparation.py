@@ -66,7 +66,7 @@ def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags
 
     outcome = specification.outcome
     treatments = [stage.treatment.column for stage in specification.stages]
-    predictors = filter(None, [*needed, *treatments, outcome.column, outcome.event, outcome.exposure])
+    predictors = filter(None, [*needed, *treatments, outcome.column, outcome.event, outcome.exposure, outcome.entry])
     used = frame[list(dict.fromkeys(predictors))]
     may_bend = specification.missing.imputation_model == "auto"
     copies = []

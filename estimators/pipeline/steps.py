@@ -1,7 +1,7 @@
 """The steps before and after a method's own, as typed functions of references. None knows one method from another."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..core.records import Record
 from ..core.refs import Ref
@@ -21,6 +21,7 @@ from ..nuisance.censoring import continuing_weights, estimate_ipcw
 from ..nuisance.follow_up import follow_up_weights
 from ..nuisance.overlap import Overlap, assess_overlap
 from ..nuisance.propensity import Nuisance, TreatmentModel
+from ..nuisance.survival.pseudo_outcomes import Completed, complete_times
 from ..spec.inference import Correction, Population
 from ..spec.specification import LearnerChoice, Stacking
 from .inputs import FollowUpWeights, ObservationWeights, Patients
@@ -48,7 +49,7 @@ def check_cohort(patients: Patients, methods: Sequence[Method]) -> CohortSize:
 
 
 def fit_ipcw(patients: Patients) -> ObservationWeights:
-    """The inverse probability weights for censored or missing outcomes."""
+    """The inverse probability weights for missing outcomes."""
     return ObservationWeights(estimate_ipcw(patients.cohort), continuing_weights(patients.cohort))
 
 
@@ -57,11 +58,22 @@ def fit_follow_up(patients: Patients, may_stack: bool, seed: int) -> FollowUpWei
     return FollowUpWeights(follow_up_weights(patients.load(), may_stack, seed))
 
 
+def fit_hazards(patients: Patients, stacking: Stacking | None, seed: int) -> Completed:
+    """A survival outcome's hazard models, and each patient's pseudo-outcome."""
+    return complete_times(StageDesign(patients.load()), stacking, seed)
+
+
 def choose_learners(
     patients: Patients, index: int, propensity: Stacking | None, outcome: Stacking | None, seed: int
 ) -> Learned:
     """One stage's choice between simple and flexible nuisance models, with the flexible ones' predictions."""
-    return learn_nuisances(StageDesign(patients.load(), index), propensity, outcome, seed)
+    stage = StageDesign(patients.load(), index)
+    if patients.completed is None:
+        return learn_nuisances(stage, propensity, outcome, seed)
+    # The event's hazard model is the outcome model.
+    completed, learned = patients.completed.load(), learn_nuisances(stage, propensity, None, seed)
+    choices, notes = learned.choices + completed.choices, completed.notes + learned.notes
+    return replace(learned, links=completed.expected, choices=choices, notes=notes)
 
 
 def fit_nuisances(patients: Patients, index: int, seed: int) -> Nuisance:

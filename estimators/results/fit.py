@@ -182,6 +182,27 @@ class Fit:
         return tables.survival_table(self._results)
 
     @cached_property
+    def follow_up(self) -> pd.DataFrame:
+        """For survival, per `arm`: who had an event, was censored or was still followed at the horizon.
+
+        `model_alone` is the share of the person-time that rests on the event model alone.
+        """
+        return tables.follow_up_table(self._results)
+
+    @cached_property
+    def curves(self) -> pd.DataFrame:
+        """For survival: each arm's `risk` of the event by each `time`, crude and adjusted, with intervals.
+
+        `recommended` is null for everybody. Without competing events, survival is one less the risk.
+        """
+        return tables.curve_table(self._results)
+
+    @cached_property
+    def hazard_ratios(self) -> pd.DataFrame:
+        """For survival: each arm's hazard ratio, crude and adjusted, in everybody and by `recommended` arm."""
+        return tables.hazard_ratio_table(self._results)
+
+    @cached_property
     def score(self) -> pd.DataFrame:
         """For a benefit score: the effect that it stands for, in twenty groups. It is not scikit-learn's `score`."""
         return tables.score_table(self._results)

@@ -16,6 +16,7 @@ from ..data.stage_design import StageDesign
 from ..inference.bootstrap import Replicates
 from ..inference.carry_over import carry_over_notes
 from ..inference.comparison import Compared, recommended_arms, selected_modifiers
+from ..inference.hazard_ratios import proportionality_notes
 from ..inference.negative_controls import ControlScores
 from ..inference.policy_value import CrossFit, HeldOut
 from ..inference.sample_splitting import Split
@@ -25,6 +26,8 @@ from ..methods.method import Method
 from ..methods.step_results import StageFit
 from ..nuisance.balance import tilt
 from ..nuisance.overlap import Overlap
+from ..nuisance.propensity import LEAST_PROPENSITY
+from ..nuisance.survival.pseudo_outcomes import Completed
 from ..spec.disclosure import Disclosure
 from ..spec.inference import USUAL_REPLICATES, Inference
 from ..spec.specification import LearnerChoice
@@ -52,6 +55,7 @@ class Results:
     outcome_model: tuple[LearnerChoice, int]  # its learner, and the seed
     disclosure: Disclosure
     sample: Sample
+    completed: Completed | None  # of a survival outcome
     stages: tuple[StageResults, ...]
     split: Split | None
     replicates: Replicates | None
@@ -74,6 +78,14 @@ class Results:
     def held_out(self) -> HeldOut | None:
         """The cross-fitted AIPW scores, if there are any."""
         return None if self.cross_fit is None else self.cross_fit.held_out
+
+    @property
+    def value_propensity(self) -> Floats:
+        """Each row's propensity for its first arm, as doubly robust means use it: held out, if possible."""
+        if self.held_out:
+            return self.held_out.propensity
+        received = self.cohort.stages[0].arm, np.arange(len(self.cohort))
+        return np.maximum(self.stages[0].overlap.propensity[received], LEAST_PROPENSITY)
 
     @cached_property
     def population(self) -> Cohort:
@@ -133,6 +145,7 @@ class Results:
             untried = np.any([found.members & (recommended == found.arm) for found in overlap.unsupported], axis=0)
             if untried.any():
                 yield Note("unsupported_advice", rows=self.cohort.sampling.counted(int(untried.sum())))
+        yield from proportionality_notes(self.method, self.sample)
         if self.cohort.sampling.visits is not None:
             yield from carry_over_notes(self.design(index), overlap.propensity, self.effects(index))
 

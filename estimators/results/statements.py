@@ -97,12 +97,31 @@ class Statements:
         outcome = self.rule.outcome
         name = self.name(outcome.column)
         if outcome.exposure:
-            time = self.labels.get(outcome.exposure, f"unit of {outcome.exposure}")
+            stated = outcome.unit and outcome.unit.removesuffix("s")
+            time = stated or self.labels.get(outcome.exposure, f"unit of {outcome.exposure}")
             return f"{name} per {time}"
+        if outcome.measures_risk:
+            return f"risk of {self.event} by {self.horizon}, per 100 patients"
         if outcome.horizon:
-            return f"mean {name} up to {outcome.horizon:g}"
+            without = "not lost to" if outcome.competing_values else "without"
+            return f"mean {outcome.unit or 'time'} {without} {self.event}, up to {self.horizon}"
+        if outcome.unit:
+            return f"{name} ({outcome.unit})"
         per = {"binary": " per 100 patients", "count": " per patient"}
         return name + per.get(outcome.type, "")
+
+    @property
+    def event(self) -> str:
+        """A survival outcome's event: the label of its column, if it has one."""
+        return self.labels.get(self.rule.outcome.event or "", "the event")
+
+    @property
+    def horizon(self) -> str:
+        """A survival outcome's horizon, with its unit, or else with the name of the times' column."""
+        outcome = self.rule.outcome
+        if not outcome.unit:
+            return f"{self.name(outcome.column)} = {outcome.horizon:,g}"
+        return f"{outcome.horizon:,g} {outcome.unit.removesuffix('s') if outcome.horizon == 1 else outcome.unit}"
 
     def amount(self, value: float) -> str:
         """An outcome or a gain, to the decimals that the data's precision supports; empty for NaN."""

@@ -1,7 +1,7 @@
 """The papers' simulation designs, and our own checks of validity, as studies."""
 
 from ..core.errors import PlanError, quoted, suggestion
-from . import benefit_score, hard_cases, pdr, pdwols, penalized_g, validity, value_search
+from . import benefit_score, hard_cases, pdr, pdwols, penalized_g, survival, validity, value_search
 from .study import Cell
 
 STUDIES = {
@@ -16,6 +16,7 @@ STUDIES = {
     "confounding": hard_cases.confounding_cells,
     "selection": hard_cases.selection_cells,
     "follow_up": hard_cases.follow_up_cells,
+    "survival": survival.cells,
 }
 
 

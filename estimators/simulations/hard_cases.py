@@ -16,7 +16,7 @@ from ..core.arrays import Floats
 from ..results.fit import Fit
 from .study import Cell, Figures
 
-_VALUE_ONLY = {"bootstrap": 0, "split": False}
+VALUE_ONLY = {"bootstrap": 0, "split": False}
 _NEW_PATIENTS = 20_000
 _TEST_LEVEL = 0.05
 _PDWOLS = PDWOLS(better="higher")
@@ -51,17 +51,19 @@ def follow_up_cells() -> Iterator[Cell]:
     yield Cell("no carry-over", "penalized_g", partial(_carry_over, 0.0), replicates=200)
 
 
-def _normals(rng: Rng, n: int, count: int) -> pd.DataFrame:
+def normals(rng: Rng, n: int, count: int) -> pd.DataFrame:
+    """Independent standard normal columns x1, x2 and so on."""
     return pd.DataFrame(rng.normal(size=(n, count)), columns=[f"x{k + 1}" for k in range(count)])
 
 
-def _average_effect(fit: Fit, measure: str = "difference") -> pd.Series:
+def average_effect(fit: Fit, measure: str = "difference") -> pd.Series:
     """The first stage's doubly robust estimate and limits."""
     table = fit.average_effects
     return table[(table["estimator"] == "doubly robust") & (table["measure"] == measure)].iloc[0]
 
 
-def _covers(row: pd.Series, truth: float) -> float:
+def covers(row: pd.Series, truth: float) -> float:
+    """100 if an interval holds the truth, and otherwise 0."""
     return 100.0 * (row["low"] <= truth <= row["high"])
 
 
@@ -71,45 +73,45 @@ def _covers(row: pd.Series, truth: float) -> float:
 def _false_findings(fit: Fit) -> Figures:
     return {
         "tailoring helps %": 100.0 * (fit.verdict.name == "tailoring_helps"),
-        "average effect significant %": 100 - _covers(_average_effect(fit), 0),
+        "average effect significant %": 100 - covers(average_effect(fit), 0),
         "global test rejects %": 100.0 * (fit.heterogeneity["p"].iloc[0] < _TEST_LEVEL),
     }
 
 
 def _threshold(n: int, jump: float, bend: float, rng: Rng) -> Figures:
     """Doctors treat above a threshold, and the outcome bends."""
-    x = _normals(rng, n, 4)
+    x = normals(rng, n, 4)
     a = rng.binomial(1, expit(jump * ((x["x1"] > 0) - 0.5)))
     y = 0.5 * x["x1"] + bend * x["x1"] ** 2 + rng.normal(size=n)
-    return _false_findings(_PDWOLS.fit(y, a, x, inference=_VALUE_ONLY))
+    return _false_findings(_PDWOLS.fit(y, a, x, inference=VALUE_ONLY))
 
 
 def _hospitals(rng: Rng, n: int = 2000, n_hospitals: int = 40) -> Figures:
     """Hospitals of very unequal size, each with its own habits and its own results."""
     size = rng.lognormal(sigma=1.2, size=n_hospitals)
     hospital = rng.choice(n_hospitals, n, p=size / size.sum())
-    x = _normals(rng, n, 5)
+    x = normals(rng, n, 5)
     a = rng.binomial(1, expit(rng.normal(0, 1.5, n_hospitals)[hospital]))
     y = rng.normal(0, 0.5, n_hospitals)[hospital] + rng.normal(size=n)
-    return _false_findings(_PDWOLS.fit(y, a, x, cluster=hospital, inference=_VALUE_ONLY))
+    return _false_findings(_PDWOLS.fit(y, a, x, cluster=hospital, inference=VALUE_ONLY))
 
 
 def _overdispersion(rng: Rng, n: int = 2000) -> Figures:
     """A few patients have most of the events, and ten flags are rare."""
-    x = _normals(rng, n, 5).assign(**{f"flag{k + 1}": rng.binomial(1, 0.07, n) for k in range(10)})
+    x = normals(rng, n, 5).assign(**{f"flag{k + 1}": rng.binomial(1, 0.07, n) for k in range(10)})
     y = rng.poisson(rng.gamma(0.3, 1 / 0.3, n))
     return _false_findings(
-        PDR(outcome="count", better="lower").fit(y, rng.integers(2, size=n), x, inference=_VALUE_ONLY)
+        PDR(outcome="count", better="lower").fit(y, rng.integers(2, size=n), x, inference=VALUE_ONLY)
     )
 
 
 def _half_imputed(rng: Rng, n: int = 600) -> Figures:
     """Half of every covariate is missing."""
-    x = _normals(rng, n, 8)
+    x = normals(rng, n, 8)
     y = 0.5 * x["x1"] + rng.normal(size=n)
     x = x.mask(rng.random(x.shape) < 0.5)
     a = rng.integers(2, size=n)
-    return _false_findings(_PDWOLS.fit(y, a, x, missing={"covariates": "impute"}, inference=_VALUE_ONLY))
+    return _false_findings(_PDWOLS.fit(y, a, x, missing={"covariates": "impute"}, inference=VALUE_ONLY))
 
 
 # Selection
@@ -118,21 +120,21 @@ def _half_imputed(rng: Rng, n: int = 600) -> Figures:
 def _category(rng: Rng, n: int) -> tuple[pd.DataFrame, Floats]:
     """Of twelve sites, only the commonest is harmed. It is the reference, so no one level stands out."""
     site = rng.choice(12, n, p=[0.23, *[0.07] * 11])
-    return _normals(rng, n, 5).assign(site=np.char.add("site ", site.astype(str))), np.where(site == 0, -0.25, 0.25)
+    return normals(rng, n, 5).assign(site=np.char.add("site ", site.astype(str))), np.where(site == 0, -0.25, 0.25)
 
 
 def _one_modifier(rng: Rng, n: int) -> tuple[pd.DataFrame, Floats]:
-    x = _normals(rng, n, 5)
+    x = normals(rng, n, 5)
     return x, 0.13 * x["x1"].to_numpy()
 
 
 def _five_correlated(rng: Rng, n: int) -> tuple[pd.DataFrame, Floats]:
-    x = 0.8 * _normals(rng, n, 5) + 0.6 * rng.normal(size=(n, 1))
+    x = 0.8 * normals(rng, n, 5) + 0.6 * rng.normal(size=(n, 1))
     return x, 0.05 * x.sum(axis=1).to_numpy()
 
 
 def _moderate(rng: Rng, n: int) -> tuple[pd.DataFrame, Floats]:
-    x = _normals(rng, n, 8)
+    x = normals(rng, n, 8)
     return x, 0.1 + 0.25 * x["x1"].to_numpy()
 
 
@@ -153,7 +155,7 @@ def _gain_kept(patients: Patients, rng: Rng) -> Figures:
 
 
 def _moderate_gain(rng: Rng) -> Figures:
-    fit, gain, best = _trial(_moderate, 2000, rng, _VALUE_ONLY)
+    fit, gain, best = _trial(_moderate, 2000, rng, VALUE_ONLY)
     interval = fit.verdict.gain
     assert interval is not None
     return {
@@ -169,28 +171,28 @@ def _moderate_gain(rng: Rng) -> Figures:
 def _two_stages(x: pd.DataFrame, z: Floats, arms: np.ndarray, y: Floats, reached: np.ndarray) -> Fit:
     history = x.assign(z=z, a1=arms[0])
     stages = [Stage(arms[0], modifiers=x), Stage(arms[1], modifiers=history, reached=reached.astype(int))]
-    return _PDWOLS.fit_stages(y, stages, missing={"outcome": "weight"}, inference=_VALUE_ONLY)
+    return _PDWOLS.fit_stages(y, stages, missing={"outcome": "weight"}, inference=VALUE_ONLY)
 
 
 def _dropout(rng: Rng, n: int = 3000) -> Figures:
     """The first treatment does nothing, but those who do badly on it leave. Its true effect is 0."""
-    x = _normals(rng, n, 1)
+    x = normals(rng, n, 1)
     arms = rng.integers(2, size=(2, n))
     z = 0.5 * x["x1"].to_numpy() + rng.normal(size=n)
     lost = rng.random(n) < expit(-1.5 - 1.2 * arms[0] * z)
     y = np.where(lost, np.nan, z + 0.5 * arms[1] * z + rng.normal(size=n))
-    effect = _average_effect(_two_stages(x, z, arms, y, ~lost))
-    return {"truth": 0, "estimate": effect["estimate"], "interval covers %": _covers(effect, 0)}
+    effect = average_effect(_two_stages(x, z, arms, y, ~lost))
+    return {"truth": 0, "estimate": effect["estimate"], "interval covers %": covers(effect, 0)}
 
 
 def _remitters(rng: Rng, n: int = 3000) -> Figures:
     """Three in ten finish early and do well, and a quarter of the rest are lost. Every policy's true value is 0.6."""
-    x = _normals(rng, n, 1)
+    x = normals(rng, n, 1)
     remitted = rng.random(n) < 0.3
     lost = ~remitted & (rng.random(n) < 0.25)
     y = np.where(lost, np.nan, 2.0 * remitted + rng.normal(size=n))
     value = _two_stages(x, rng.normal(size=n), rng.integers(2, size=(2, n)), y, ~remitted & ~lost).value.iloc[0]
-    return {"truth": 0.6, "estimate": value["estimate"], "interval covers %": _covers(value, 0.6)}
+    return {"truth": 0.6, "estimate": value["estimate"], "interval covers %": covers(value, 0.6)}
 
 
 def _fatal_admissions(rng: Rng, n: int = 3000, longest: float = 2.0) -> Figures:
@@ -201,10 +203,10 @@ def _fatal_admissions(rng: Rng, n: int = 3000, longest: float = 2.0) -> Figures:
     follow_up = np.minimum(np.where(is_fatal, times, np.inf).min(axis=1), longest)
     count = (times <= follow_up[:, None]).sum(axis=1)
     fit = PDR(outcome="count", better="lower").fit(
-        count, a, _normals(rng, n, 3), exposure=follow_up, inference=_VALUE_ONLY
+        count, a, normals(rng, n, 3), exposure=follow_up, inference=VALUE_ONLY
     )
-    ratio = _average_effect(fit, "ratio")
-    return {"truth": 1, "estimate": ratio["estimate"], "interval covers %": _covers(ratio, 1)}
+    ratio = average_effect(fit, "ratio")
+    return {"truth": 1, "estimate": ratio["estimate"], "interval covers %": covers(ratio, 1)}
 
 
 def _carry_over(next_visit: float, rng: Rng, n: int = 300, n_visits: int = 5) -> Figures:

@@ -15,6 +15,7 @@ from .criteria import Filter
 
 OutcomeType = Literal["continuous", "count", "binary", "survival"]
 Better = Literal["higher", "lower"]
+Measure = Literal["mean_time", "risk"]
 PropensityLearner = Literal["auto", "ensemble", "logistic", "lasso", "splines", "boosting"]
 
 
@@ -43,6 +44,14 @@ def _as_name(value: Any) -> Any:
 Name = Annotated[str, BeforeValidator(_as_name), Field(min_length=1)]
 
 
+Values = Label | tuple[Label, ...]
+
+ONE_TIME_EACH = (
+    "A survival outcome needs one row per patient, not start-stop intervals. Keep each patient's covariates as they "
+    "were at the decision, with their last stop time and their last status; a late first start is `outcome.entry`."
+)
+
+
 class Outcome(Options):
     """What treatment is meant to change."""
 
@@ -59,16 +68,43 @@ class Outcome(Options):
     """For counts: the column of follow-up time. Results are then events per unit of that time."""
 
     event: Name | None = None
-    """For survival: the column that is 1 where `column` is the time of the event, and 0 where it was censored."""
+    """For survival: the column that says whether `column` is the time of the event. By default 1 is the event, and 0
+    is censoring."""
+
+    event_value: Values | None = None
+    """The value, or values, that mean the event: in `event` for survival, and in `column` for a binary outcome."""
+
+    competing: Values | None = None
+    """For survival: the values of `event` after which the event can no longer happen, such as death from another
+    cause. Any value that is neither is censoring."""
+
+    entry: Name | None = None
+    """For survival with delayed entry: the column of the time at which observation began, on the clock of `column`."""
 
     horizon: Annotated[float, Field(gt=0)] | None = None
-    """For survival: the value of a policy is the mean time without the event, up to this time."""
+    """For survival: the time up to which policies are compared."""
+
+    measure: Measure | None = None
+    """For survival: `mean_time`, the default, is the horizon less the mean time lost to the event. `risk` is the
+    probability of the event by the horizon. `better` is about this measure."""
+
+    unit: Name | None = None
+    """For the report's wording: the unit of a survival time or an exposure, or of a continuous outcome."""
 
     @model_validator(mode="after")
     def _keys_fit_the_type(self) -> Self:
         is_survival = self.type == "survival"
         if any((key is not None) != is_survival for key in (self.event, self.horizon)):
             raise ValueError("a survival outcome needs both `event` and `horizon`, and other outcomes take neither.")
+        for key in ("competing", "entry", "measure", *(() if self.type == "binary" else ("event_value",))):
+            if getattr(self, key) is not None and not is_survival:
+                raise ValueError(f"`{key}` is for survival, and this outcome is {self.type}. Remove it.")
+        if self.event_value == ():
+            raise ValueError("`event_value` is empty; name the value that means the event.")
+        if self.event_value is None and any(isinstance(v, str) or v == 1 for v in self.competing_values):
+            raise ValueError("with these `competing` values, also name the event's as `event_value`.")
+        if self.unit and self.type in ("binary", "count") and not self.exposure:
+            raise ValueError("`unit` is for a time, an exposure or a measurement. Name this outcome under `labels`.")
         if self.exposure and self.type != "count":
             raise ValueError(f"exposure is for counts, and this outcome is {self.type}. Remove it.")
         return self
@@ -81,7 +117,26 @@ class Outcome(Options):
     @property
     def multiple(self) -> int:
         """The factor by which values and gains are multiplied for display: risks read best per hundred."""
-        return 100 if self.type == "binary" else 1
+        return 100 if self.type == "binary" or self.measures_risk else 1
+
+    @property
+    def measures_risk(self) -> bool:
+        """Whether a survival outcome is judged by the risk of its event, and not by mean time."""
+        return self.measure == "risk"
+
+    @property
+    def event_values(self) -> tuple[Label, ...]:
+        """The values that were named as the event's."""
+        return _as_tuple(self.event_value)
+
+    @property
+    def competing_values(self) -> tuple[Label, ...]:
+        """The values that were named as competing events'."""
+        return _as_tuple(self.competing)
+
+
+def _as_tuple(values: Values | None) -> tuple[Label, ...]:
+    return () if values is None else values if isinstance(values, tuple) else (values,)
 
 
 class Treatment(Options):
@@ -224,6 +279,13 @@ class Specification(Options):
                 "outcome would have been under a later treatment, so it cannot be carried back to an earlier stage. "
                 "Analyse one stage, or declare the outcome a count (for risk ratios) or continuous (for differences)."
             )
+        if self.outcome.type == "survival" and self.time:
+            raise ValueError(f"remove `time`. {ONE_TIME_EACH}")
+        if self.outcome.type == "survival" and len(self.stages) > 1:
+            raise ValueError(
+                "a survival outcome is for one decision, from which its time is counted. Analyse each decision in a "
+                "plan of its own, among the patients who faced it."
+            )
         if self.time and not self.id:
             raise ValueError("visits belong to patients; give `id` as well as `time`.")
         if self.time and len(self.stages) > 1:
@@ -253,13 +315,21 @@ class Specification(Options):
 
     @property
     def outcome_may_be_unknown(self) -> bool:
-        """Whether an analysed row's outcome can be censored or missing, so that IPCW may be needed."""
-        return self.outcome.event is not None or self.missing.outcome == "weight"
+        """Whether an analysed row's outcome can be missing, so that weights may be needed."""
+        return self.missing.outcome == "weight"
+
+    @property
+    def one_row_each(self) -> str:
+        """The remedy for a patient who has several rows."""
+        if self.outcome.type == "survival":
+            return ONE_TIME_EACH
+        return "Remove the duplicates or, if the rows are visits, set `data.time` to analyse them with penalized_g."
 
     @property
     def roles(self) -> dict[str, str]:
         """The columns that are not covariates, by what they are for."""
         roles = {"outcome": self.outcome.column, "exposure": self.outcome.exposure, "event": self.outcome.event}
+        roles |= {"entry": self.outcome.entry}
         roles |= {"id": self.id, "time": self.time, "cluster": self.cluster, "weight": self.weight}
         for number, stage in enumerate(self.stages, 1):
             suffix = f" of stage {number}" if len(self.stages) > 1 else ""
@@ -270,7 +340,7 @@ class Specification(Options):
 
     def first_stages(self, columns: Collection[str]) -> dict[str, int]:
         """The index of the first stage that needs each column. Terms that do not parse are passed over."""
-        of_outcome = self.outcome.column, self.outcome.exposure, self.outcome.event
+        of_outcome = self.outcome.column, self.outcome.exposure, self.outcome.event, self.outcome.entry
         of_sampling = self.id, self.time, self.cluster, self.weight
         first = {name: 0 for name in (*of_outcome, *of_sampling) if name}
         first |= {criterion.column: 0 for criterion in self.eligibility}
@@ -331,8 +401,7 @@ class Specification(Options):
     def _not_yet_known(self, index: int) -> dict[str, str]:
         """The columns that are not known before a stage's decision, each with a phrase that says what it is."""
         barred = {self.outcome.column: "the outcome", self.stages[index].treatment.column: "the treatment"}
-        if self.outcome.event:
-            barred[self.outcome.event] = "part of the outcome"
+        barred |= {name: "part of the outcome" for name in (self.outcome.event, self.outcome.entry) if name}
         for number, later in enumerate(self.stages[index + 1 :], index + 2):
             for name in (later.treatment.column, later.reached, later.propensity.column, *later.measured):
                 if name:

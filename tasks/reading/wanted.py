@@ -60,7 +60,9 @@ class Wanted(Options):
         specification = plan.specification
         outcome = plan.outcome
         identifiers = [plan.data.id, plan.data.cluster]
-        numbers = [outcome.column, outcome.exposure, outcome.event, plan.data.weight]
+        numbers = [outcome.column, outcome.exposure, outcome.event, outcome.entry, plan.data.weight]
+        if any(isinstance(value, str) for value in outcome.event_values):  # then the file's labels are what is meant
+            numbers.remove(outcome.event or outcome.column)
         numbers += [stage.reached for stage in specification.stages]
         numbers += [control.column for control in plan.negative_controls]
         others = list(specification.roles.values())

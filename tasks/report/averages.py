@@ -21,7 +21,8 @@ class AveragesView:
         """The heading of the ratios; None if the outcome has none."""
         if not (self.fit.average_effects["measure"] == "ratio").any():
             return None
-        return _RATIOS.get(self.fit.rule.outcome.type, "Ratio of means")
+        outcome = self.fit.rule.outcome
+        return _RATIOS.get("binary" if outcome.measures_risk else outcome.type, "Ratio of means")
 
     @property
     def lines(self) -> list[dict[str, Any]]:

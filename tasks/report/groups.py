@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from ...estimators.results.fit import Fit
 from ...estimators.results.scales import Scale, scale_named
 from ...estimators.results.statements import Statements
-from .canvas import ACCENT, COLOURS, INK, MUTED, as_image, panels
+from .canvas import ACCENT, INK, MUTED, as_image, panels
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,6 @@ class GroupsView:
             return None
         title = f"Benefit over {self.say.reference(1)}, in {self.say.unit}"
         return _calibration_and_targeting(self.fit.calibration, self.fit.targeting, self.say.multiple, title)
-
-    @property
-    def survival_figure(self) -> str | None:
-        """Kaplan-Meier curves of each arm, with a panel per recommended group."""
-        return None if self.fit.survival.empty else _survival(self.fit.survival, self.say)
 
     @property
     def score_figure(self) -> str | None:
@@ -71,23 +66,6 @@ def _draw_targeting(panel: Axes, table: pd.DataFrame, multiple: int) -> None:
     panel.plot([0, 1], [0, estimate[-1]], color=MUTED, linestyle="--")
     panel.set(xlabel="Share treated, from the most predicted benefit down", xlim=(0, 1))
     panel.xaxis.set_major_formatter(PercentFormatter(1))
-
-
-@as_image
-def _survival(table: pd.DataFrame, say: Statements) -> Figure:
-    groups = table.groupby("recommended", sort=False)
-    arms = list(table["received"].unique())
-    figure, axes = panels(3.2, len(groups), sharey=True)
-    for panel, (recommended, group) in zip(axes, groups, strict=True):
-        for received, curve in group.groupby("received", sort=False):
-            colour = COLOURS[arms.index(received) % len(COLOURS)]
-            label = f"received {say.arm(1, received)}"
-            panel.step(curve["time"], curve["survival"], where="post", color=colour, label=label)
-        panel.set(title=f"Recommended {say.arm(1, recommended)}", xlabel=say.name(say.rule.outcome.column))
-        panel.legend(loc="lower left", fontsize=8.5)
-    axes[0].set_ylabel("Without the event")
-    axes[0].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    return figure
 
 
 @as_image

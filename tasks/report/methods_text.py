@@ -8,11 +8,15 @@ from ...estimators.core.errors import listed
 from ...estimators.data.learned import Learned
 from ...estimators.data.resampling import CV_FOLDS
 from ...estimators.inference.bootstrap import Replicates
+from ...estimators.nuisance.learners import flexible_learner
+from ...estimators.nuisance.survival.pseudo_outcomes import Completed
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
 from ...estimators.spec.specification import StagePlan, stacking_of
 from ...schemas.plan import Plan
 from ..storage.versions import versions
+
+_IPCW = "the weights for missing outcomes"
 
 
 def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[str]:
@@ -43,6 +47,8 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         )
     elif outcome.exposure:
         yield f"Follow-up time was taken from {outcome.exposure}, and a policy's value is the mean of patients' rates."
+    if results.completed:
+        yield from _survival(results.completed, say)
     if plan.data.weight:
         yield f"Records were weighted by {plan.data.weight}."
     if cohort.outcome.observed is not None:
@@ -58,6 +64,25 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         yield from _terms_and_patients(stage, say)
         yield _propensity(plan, results, say, index)
         yield from _stacks(results.stages[index].learned)
+
+
+def _survival(completed: Completed, say: Statements) -> Iterator[str]:
+    outcome, hazards = say.rule.outcome, completed.hazards
+    if outcome.measures_risk:
+        yield f"Policies were compared by the cumulative incidence of {say.event} at {say.horizon}."
+    elif outcome.competing_values:
+        yield f"Policies were compared by the horizon, {say.horizon}, less the mean time lost to {say.event}."
+    else:
+        yield f"Policies were compared by the restricted mean time without {say.event}, up to {say.horizon}."
+    models = {"competing events": hazards.competing, "censoring": hazards.censoring, "entry": hazards.entry}
+    modelled = listed(["the event", *(name for name, model in models.items() if model)])
+    yield (
+        f"Cross-fitted Cox models of {modelled}, with the covariates and a baseline hazard for each arm, gave each "
+        "patient a doubly robust pseudo-outcome (Rubin and van der Laan 2007; Ozenne et al. 2020); resamples held "
+        f"those fixed. Up to {completed.model_alone.max():.0%} of an arm's person-time rested on the event model alone."
+    )
+    if hazards.entry:
+        yield "Patients were weighted for delayed entry, so that results describe all patients from time zero."
 
 
 def _imputation(results: Results) -> str:
@@ -147,7 +172,8 @@ def _names(terms: Iterable[str], say: Statements) -> str:
 def _estimation(plan: Plan, results: Results) -> Iterator[str]:
     yield results.method.describe_fit(results.cohort, [stage.fit for stage in results.stages])
     if any(stage.has_flexible_baseline for stage in results.cohort.stages):
-        yield "The stack's prediction of the outcome, averaged over the arms, was a term of the treatment-free model."
+        model = "event model's prediction" if results.completed else "stack's prediction of the outcome"
+        yield f"The {model}, averaged over the arms, was a term of the treatment-free model."
     if any(stage.covariates.nonlinear for stage in results.cohort.stages):
         yield f"The treatment-free model included {plan.method.baseline_form} of the continuous covariates."
     if len(results.stages) > 1:
@@ -155,11 +181,6 @@ def _estimation(plan: Plan, results: Results) -> Iterator[str]:
     if any(np.isfinite(stage.sandwich.full).any() for stage in results.stages):
         variance = f"{_sandwich(results)}, {_clustering_and_correction(plan, results)}"
         yield f"Intervals for all candidates come from the unpenalized model, with {variance}."
-    if plan.outcome.horizon:
-        yield (
-            f"Values are restricted mean times up to {plan.outcome.horizon:g}, with Kaplan-Meier weights that "
-            "assume censoring to be independent of the event within each arm."
-        )
     if results.split and results.split.estimates:
         yield "Terms selected on a random half of the patients were estimated on the other half."
     if results.replicates and len(results.replicates.selected[0]):
@@ -186,18 +207,14 @@ def _sandwich(results: Results) -> str:
     names = {
         "treatment model": "the flexible treatment model",
         "baseline": "the stack's prediction of the outcome",
-        "ipcw": _ipcw_name(results),
+        "ipcw": _IPCW,
+        "hazards": "the hazard models",
         "augmentation": "the augmentation",
     }
     known = f"treats {listed([name for part, name in names.items() if part in unstacked])} as known"
     if stacked:
         return f"a sandwich variance that allows for the estimated logistic treatment model but {known}"
     return f"a sandwich variance that {known}"
-
-
-def _ipcw_name(results: Results) -> str:
-    censored = results.cohort.outcome.declared.event is not None
-    return "the weights for censoring" if censored else "the weights for missing outcomes"
 
 
 def _clustering_and_correction(plan: Plan, results: Results) -> str:
@@ -233,7 +250,9 @@ def _value(plan: Plan, results: Results) -> str:
         refitted.append("the rule")
     if any(stage.known_propensity is None for stage in results.cohort.stages):
         refitted.append("the propensity")
-    if stacking_of(results.inference.learner) is None:
+    if results.completed and flexible_learner(results.inference.learner) is None:
+        refitted.append("the hazard models")
+    elif stacking_of(results.inference.learner) is None:
         refitted.append(f"a {results.inference.learner} outcome model")
     elif any(stage.learned.links is not None for stage in results.stages):
         refitted.append("the stacked outcome model")
@@ -241,8 +260,9 @@ def _value(plan: Plan, results: Results) -> str:
         refitted.append("a linear outcome model")
     other_folds = plan.inference.folds != CV_FOLDS or len(results.stages) > 1
     has_stack = any(stage.learned.flexible for stage in results.stages)
-    own_folds = " The stacks had five folds of their own." if has_stack and other_folds else ""
-    exception = "" if results.cohort.outcome.complete else f" (but not {_ipcw_name(results)})"
+    fitted_once = "hazard models and any stacks" if results.completed else "stacks"
+    own_folds = f" The {fitted_once} had five folds of their own." if has_stack and other_folds else ""
+    exception = "" if results.cohort.outcome.complete else f" (but not {_IPCW})"
     return (
         "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "
         f"{plan.inference.folds}-fold cross-fitting, refitting {listed(refitted)}{exception} without each fold."
@@ -261,4 +281,9 @@ def _assumptions(results: Results) -> Iterator[str]:
     has_coefficients = any(stage.fit.refit.blip.coef is not None for stage in results.stages)
     if has_coefficients and results.method.learns:
         yield "The coefficients further assume that the effect has the modelled form."
-    yield "Doubly robust estimates need the treatment model or the outcome model to be right, not both."
+    if results.completed:
+        observation = "Censoring and entry are" if results.completed.hazards.entry else "Censoring is"
+        yield f"{observation} assumed to be independent of the event, given the covariates and the arm."
+        yield "Doubly robust estimates need the event models to be right, or else those of treatment and observation."
+    else:
+        yield "Doubly robust estimates need the treatment model or the outcome model to be right, not both."

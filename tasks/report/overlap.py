@@ -19,10 +19,9 @@ class OverlapView(StagePart):
     @property
     def nuisance_models(self) -> list[dict[Any, Any]]:
         """The models that were chosen from the data, each with its `name`."""
-        rows = self._of_stage(self.fit.nuisance_models).dropna(subset="simple_explains").to_dict("records")
-        names = [
-            self._with_arm("Propensity", row["arm"]) if row["model"] == "propensity" else "Outcome" for row in rows
-        ]
+        table = self._of_stage(self.fit.nuisance_models)
+        rows = table[table["simple_explains"].notna() | table["model"].str.endswith("hazard")].to_dict("records")
+        names = [self._with_arm("Propensity", row["arm"]) if pd.notna(row["arm"]) else row["model"] for row in rows]
         return [row | {"name": name} for row, name in zip(rows, names, strict=True)]
 
     @property

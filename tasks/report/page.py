@@ -21,11 +21,15 @@ from .averages import AveragesView
 from .groups import GroupsView
 from .methods_text import methods_paragraphs
 from .stage import StageView
+from .survival import SurvivalView
 
 _QUOTED = re.compile(r"(?<!\w)'([^']+)'")  # an apostrophe within a word opens no quotation
 _CAUTIONS = {
     "no_support": "Some patients almost never had one of the arms, so advice for them is extrapolated.",
     "imbalance": "The arms still differ after weighting.",
+    "thin_follow_up": "Follow-up is thin for this horizon, so these figures lean on a model.",
+    "hazards_not_proportional": "The rule assumes proportional hazards, which these data contradict.",
+    "event_is_sought": "The plan treats the event as good for the patient.",
     "carry_over": "Treatment also changes later visits, which these figures leave out.",
 }
 
@@ -57,6 +61,11 @@ class Page:
     def averages(self) -> AveragesView:
         """The average effects, side by side."""
         return AveragesView(self.fit, self.say)
+
+    @property
+    def survival(self) -> SurvivalView | None:
+        """The follow-up, curves and hazard ratios; None for other outcomes."""
+        return SurvivalView(self.fit, self.say) if self.results.completed else None
 
     @property
     def size(self) -> str:

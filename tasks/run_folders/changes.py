@@ -8,6 +8,7 @@ import pandas as pd
 from ...estimators.core import labels
 from ...estimators.core.errors import BlipflowError, DataError, quoted
 from ...estimators.core.formats import format_1_defaults
+from ...estimators.methods.registry import DEFAULT_METHODS, DEFAULT_METHODS_IN_FORMAT_1
 from ...estimators.rules.rule import Rule
 from ...estimators.spec.disclosure import Disclosure
 from ...schemas.plan import Plan
@@ -85,6 +86,9 @@ def _moved_defaults(old: Plan, new: Plan) -> Iterator[str]:
     if old.format_version == new.format_version:
         return
     first, second = sorted((old, new), key=lambda plan: plan.format_version)
+    kind = new.outcome.type
+    if first.method.name == DEFAULT_METHODS_IN_FORMAT_1[kind] != DEFAULT_METHODS[kind] == second.method.name:
+        yield f"method is now {new.method.name}"
     for section in ("method", "inference", "missing"):
         earlier, later = getattr(first, section), getattr(second, section)
         for name, default in format_1_defaults(type(later)).items():

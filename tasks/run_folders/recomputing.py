@@ -23,6 +23,10 @@ _DROPOUT = (
     "patients lost between stages are now weighted for where they were lost. Earlier stages' results were biased. "
     "Run the plan on the extract again, as this run kept nothing of the lost patients' later covariates."
 )
+_CENSORING = (
+    "censoring is now modelled from the covariates, in a doubly robust score. Weights from one Kaplan-Meier curve per "
+    "arm biased values, gains and verdicts wherever censoring depended on the patient, as with staggered entry."
+)
 _IMPUTED_INTERVALS = "each imputed copy was taken for a fraction of its size, and so too small for intervals."
 
 
@@ -77,6 +81,8 @@ def corrections(stored: RunFolder, files: Mapping[str, Ref[Any]], findings: Find
     old, new = ({warning.partition(":")[0] for warning in run.warnings} for run in (stored.summary, findings))
     if "lost_before_stage" in new - old:
         yield f"A correction applies: {_DROPOUT}"
+    if stored.plan.outcome.type == "survival" and "tables/curves.parquet" not in stored.manifest.artifacts:
+        yield f"A correction applies: {_CENSORING}"
     tables = stored.table("tables/coefficients"), files["tables/coefficients.parquet"].load()
     before, now = (table["full_se"].count() for table in tables)
     if "imputed" in old and now > before:

@@ -1,6 +1,7 @@
 """Running the plan's expectations. Only counts and row numbers leave Great Expectations' results."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,8 +16,9 @@ from ...estimators.core.records import Record
 from ...estimators.core.refs import InMemory
 from ...estimators.data.dataset import Dataset
 from ...estimators.data.eligibility import select_eligible
+from ...estimators.outcomes.event_coding import require_stated_event
 from ...estimators.spec.disclosure import Disclosure
-from ...estimators.spec.specification import Specification
+from ...estimators.spec.specification import ONE_TIME_EACH, Specification
 from ...schemas.expectations import Requirement, requirements
 from ...schemas.own_expectations import Expectation
 from ..reading import Extract
@@ -55,6 +57,8 @@ class Validated(Dataset):
 def validate_table(extract: Extract, specification: Specification, own: Sequence[Expectation] = ()) -> Validated:
     """The eligible rows, or a `DataError` that lists every failure. `own` are the plan's own expectations."""
     specification.require_known_in_time(extract.header)
+    require_stated_event(specification.outcome)
+    _refuse_start_stop_columns(extract.header, specification)
     eligible = select_eligible(extract.frame, specification)
     frame = eligible.frame
     if frame.empty:
@@ -79,6 +83,19 @@ def validate_table(extract: Extract, specification: Specification, own: Sequence
         checks=checks,
         notes=(*extract.notes, *eligible.notes, *warnings),
     )
+
+
+def _refuse_start_stop_columns(header: Sequence[str], specification: Specification) -> None:
+    """With no `id` to show the repeats, intervals would be analysed as if each were a patient."""
+    outcome = specification.outcome
+    if outcome.type != "survival" or outcome.entry or specification.id:
+        return
+    start = re.sub("stop", "start", outcome.column.casefold())
+    if start != outcome.column.casefold() and start in map(str.casefold, header):
+        raise DataError(
+            f"'{outcome.column}' and '{start}' look like intervals. {ONE_TIME_EACH} If each row is a patient, name "
+            "their `data.id`."
+        )
 
 
 def checks_table(checks: Sequence[Check], disclosure: Disclosure) -> pd.DataFrame:

@@ -18,7 +18,7 @@ class ALearningMethod(Method[ALearningOptions]):
 
     title = "A-learning"
     options_class = ALearningOptions
-    capabilities = Capabilities(outcome_types=("continuous", "count", "binary"), weights_equal_copies=True)
+    capabilities = Capabilities(outcome_types=("continuous", "count", "binary", "survival"), weights_equal_copies=True)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
         """The steps for mean differences, or those for rate and odds ratios."""
@@ -29,14 +29,14 @@ class ALearningMethod(Method[ALearningOptions]):
     def check(self, specification: Specification) -> None:
         """Also refuse the Dantzig selector for an outcome that is not continuous."""
         super().check(specification)
-        if self.options.penalty == "dantzig" and specification.outcome.type != "continuous":
+        if self.options.penalty == "dantzig" and specification.outcome.type in ("count", "binary"):
             raise PlanError("The Dantzig selector is for continuous outcomes. To select modifiers here, use pdr.")
 
     def two_arms_only(self, cohort: Cohort) -> str | None:
         """Ratios, and selection by concordance or as published, are limited to two arms."""
         options = self.options
         outcome_type = cohort.outcome.declared.type
-        if outcome_type != "continuous":
+        if cohort.outcome.family is not GAUSSIAN:
             return f"A-learning of a {outcome_type} outcome"
         if options.penalized and options.concordance:
             return "The concordance criterion"
@@ -47,7 +47,7 @@ class ALearningMethod(Method[ALearningOptions]):
     def describe(self, cohort: Cohort) -> str:
         """The manuscript's sentences on the estimating equations and the selection."""
         outcome_type = cohort.outcome.declared.type
-        if outcome_type == "continuous":
+        if cohort.outcome.family is GAUSSIAN:
             selection = describe_selection(
                 self.options,
                 "the Dantzig selector (Shi et al. 2018)",

@@ -1,9 +1,12 @@
 """Benefit score: what it takes, and how it is described."""
 
+from dataclasses import replace
+from typing import Self
+
 from ...core.errors import PlanError, listed, quoted
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
-from ...spec.specification import OutcomeType, Specification
+from ...spec.specification import Outcome, OutcomeType, Specification
 from ..capabilities import Capabilities
 from ..method import Method
 from ..options import refuse_unused
@@ -31,6 +34,12 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
     def steps(self, stage: StageDesign, seed: int) -> Steps:
         """The method's steps on one decision."""
         return BenefitSteps(self.options, stage, seed)
+
+    def for_outcome(self, outcome: Outcome) -> Self:
+        """Where Cox's loss does not apply, the default is the squared loss of the pseudo-outcome."""
+        if self.options.loss is None and not self.options.own_loss and _beyond_cox(outcome):
+            return replace(self, options=self.options.model_copy(update={"loss": "squared"}))
+        return self
 
     def check(self, specification: Specification) -> None:
         """Also refuse options that do not go together, or that would be ignored."""
@@ -71,8 +80,14 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         """Whether the loss makes the score itself a measure of the effect."""
         return self.options.loss_for(outcome) in _SCORE_SCALES
 
+    def rests_on_hazard_ratios(self, outcome: OutcomeType) -> bool:
+        """Cox's loss does."""
+        return self.options.loss_for(outcome) == "cox"
+
     def scale(self, cohort: Cohort) -> str:
         """What the score measures."""
+        if self._loss(cohort) == "squared" and cohort.outcome.declared.measures_risk:
+            return cohort.outcome.scale
         return _SCORE_SCALES.get(self._loss(cohort), "benefit score")
 
     def effect_scale(self, cohort: Cohort) -> str:
@@ -110,6 +125,8 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         has_ridge = options.alpha < 1
         if loss in _REQUIRED_OUTCOMES and outcome not in _REQUIRED_OUTCOMES[loss]:
             return f"The {loss} loss is for {listed(_REQUIRED_OUTCOMES[loss])} outcomes"
+        if loss == "cox" and _beyond_cox(specification.outcome):
+            return "The cox loss is for mean time, with no competing events and no delayed entry"
         if is_hinge and score not in ("linear", "gaussian"):
             return "A hinge loss takes a `linear` or a `gaussian` score"
         if score == "gaussian" and not is_hinge:
@@ -127,3 +144,7 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         if not options.linear_in_columns and stage.forced:
             return f"A {score} score cannot force terms"
         return None
+
+
+def _beyond_cox(outcome: Outcome) -> bool:
+    return bool(outcome.measures_risk or outcome.competing_values or outcome.entry)

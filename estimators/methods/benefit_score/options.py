@@ -25,7 +25,8 @@ class BenefitScoreOptions(MethodOptions):
     """Weight by the inverse propensity, or multiply the score by treatment less propensity."""
 
     loss: Annotated[LossName | None, From("initial")] = None
-    """Default: `squared`, `logistic`, `poisson` or `cox`, as the outcome is continuous, binary, a count or a time."""
+    """Default: `squared`, `logistic`, `poisson` or `cox`, as the outcome is continuous, binary, a count or a time.
+    For a time with `measure: risk`, `competing` or `entry`, it is `squared`."""
 
     score: Annotated[Literal["linear", "additive", "boosted", "gaussian"], From("initial")] = "linear"
     """The score's form: linear, a sum of splines, boosted trees, or (for hinge losses) a Gaussian kernel."""

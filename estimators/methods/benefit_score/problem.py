@@ -58,8 +58,7 @@ class Problem:
     def balancing_weights(self) -> Floats:
         """Sampling weights times the IPCW and, under weighting, the inverse propensity of the arm received."""
         stage = self.stage
-        # The partial likelihood allows for censoring itself.
-        weights = stage.weight if self.loss_name == "cox" else stage.outcome_weight
+        weights = stage.outcome_weight
         if not self.weighting:
             return weights
         return weights / (self.propensity * stage.received).sum(axis=0)
@@ -73,6 +72,8 @@ class Problem:
     def outcome(self) -> Floats:
         """The outcome less its augmentation or, where its origin would otherwise matter, its mean."""
         y = self.stage.y
+        if self.loss_name == "exponential" and isinstance(self.stage.outcome, SurvivalOutcome):
+            return self.stage.outcome.weighted_measure  # this loss cannot take a negative pseudo-outcome
         if self.augmentation is not None and self.offset is None:
             y = y - self.augmentation
         elif self.loss_name in _CENTRED and not self.options.paper:

@@ -11,11 +11,11 @@ from .steps import PDWOLSSteps
 
 
 class PDWOLSMethod(ForwardMethod[PDWOLSOptions]):
-    """Penalized dynamic weighted least squares, for continuous outcomes."""
+    """Penalized dynamic weighted least squares, for continuous outcomes and survival."""
 
     title = "Penalized dynamic weighted least squares (pdWOLS)"
     options_class = PDWOLSOptions
-    capabilities = Capabilities(outcome_types=("continuous",), weights_equal_copies=True)
+    capabilities = Capabilities(outcome_types=("continuous", "survival"), weights_equal_copies=True)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
         """pdWOLS's steps on one decision."""

@@ -14,7 +14,7 @@ class QLearningMethod(Method[QLearningOptions]):
 
     title = "Q-learning"
     options_class = QLearningOptions
-    capabilities = Capabilities(outcome_types=("continuous",), weights_equal_copies=True)
+    capabilities = Capabilities(outcome_types=("continuous", "survival"), weights_equal_copies=True)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
         """Q-learning's steps on one decision."""

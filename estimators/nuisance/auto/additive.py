@@ -54,7 +54,7 @@ class AdditiveLearner(Learner):
         candidates = _candidates(glm, cuts, chosen, link)
         search = _Search(glm, candidates, chosen, link)
         for round_number in range(1, _MOST_ROUNDS + 1):
-            added = search.forward(n_effective, most - len(chosen))
+            added = search.forward(n_effective, most - len(chosen), regression.dispersion)
             chosen += added
             if glm.family is GAUSSIAN or not added or round_number == _MOST_ROUNDS:
                 break
@@ -102,14 +102,15 @@ class _Search:
         is_new = self.unexplained > 1e-6 * np.maximum(self.squares, 1e-6 * self.squares[0, 0])
         return np.divide(self.products**2, self.unexplained, out=np.zeros_like(self.products), where=is_new)
 
-    def forward(self, n_effective: float, most: int) -> list[Feature]:
+    def forward(self, n_effective: float, most: int, dispersion: float | None) -> list[Feature]:
         """Add the best candidate for as long as it is worth its charge."""
         charges = np.full(self.squares.shape, _FEATURE_CHARGE)
         charges[:, : self.candidates.n_lines] = _LINE_CHARGE
         floor = 1e-12 * self._residual_squares
         added = []
         while len(added) < most and self._residual_squares > floor:
-            surplus = (n_effective - len(self.basis)) * self.falls() / self._residual_squares - charges
+            precision = 1 / dispersion if dispersion else (n_effective - len(self.basis)) / self._residual_squares
+            surplus = precision * self.falls() - charges
             # Rounding must not decide between features that would fit alike, or the units would.
             best = int(np.argmax(surplus >= surplus.max() - 1e-7 * abs(surplus.max())))
             if surplus.flat[best] <= 0:

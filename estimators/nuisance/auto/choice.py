@@ -8,7 +8,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from ...numerics.cuts import Cuts, quantile_points
 from ...numerics.kernel import Glm
 from ...numerics.sandwich import covariance
 from ...spec.specification import Stacking
-from ..learners import GlmLearner, Learner, Regression
+from ..learners import GlmLearner, Learner, Predictor, Regression
 from ..logistic import LogisticLearner, too_many_columns
 from ..propensity import TreatmentModel
 from .lack_of_fit import check_fit
@@ -61,14 +61,20 @@ def learn_nuisances(stage: StageDesign, propensity: Stacking | None, outcome: St
     return Learned(logits=logits, links=links, choices=tuple(choices))
 
 
-def learn_link(stage: StageDesign, regression: Regression, wide: bool, seed: int) -> Floats | None:
-    """A stack's held-out predictions for any other regression on a stage's rows; None if the simple model will do."""
+def choose_model(
+    stage: StageDesign, name: str, regression: Regression, *, wide: bool, stacking: Stacking, seed: int
+) -> tuple[ModelChoice, Predictor | None]:
+    """The same choice for any other regression on a stage's rows.
+
+    With it comes the stack's held-out predictor of those rows, or None if the simple model will do.
+    """
     rows = _Rows(stage, seed)
-    model = _Model("other", 0, regression, GlmLearner(wide), wide, rows)
+    model = _Model(name, 0, regression, GlmLearner(wide), wide, rows)
     with suppress(DataError):
-        if stage.cohort.n_records >= _FEWEST_ROWS and not model.passes_check and model.stack_is_better:
-            return model.stack.predict(regression.glm.design, rows.folds)
-    return None
+        enough_rows = stage.cohort.n_records >= _FEWEST_ROWS
+        if stacking == "ensemble" or (enough_rows and not model.passes_check and model.stack_is_better):
+            return model.choice(flexible=True), partial(model.stack.predict, folds=rows.folds)
+    return model.choice(flexible=False), None
 
 
 class _Rows:

@@ -8,8 +8,9 @@ from .coefficients import bootstrap_table, coefficient_table, path_table
 from .descriptive import allocation_table, balance_table, details_table
 from .evidence import comparison_table, control_table, heterogeneity_table, sensitivity_table
 from .nuisances import nuisance_table, shape_balance_table, support_table
-from .recommended import enhanced_table, profile_table, score_table, survival_table
+from .recommended import enhanced_table, profile_table, score_table
 from .subgroups import subgroup_table
+from .survival import curve_table, follow_up_table, hazard_ratio_table, survival_table
 from .value import calibration_table, targeting_table, value_table
 
 __all__ = [
@@ -21,8 +22,11 @@ __all__ = [
     "coefficient_table",
     "comparison_table",
     "control_table",
+    "curve_table",
     "details_table",
     "enhanced_table",
+    "follow_up_table",
+    "hazard_ratio_table",
     "heterogeneity_table",
     "nuisance_table",
     "path_table",

@@ -28,7 +28,7 @@ def average_table(results: Results) -> pd.DataFrame:
     for index in range(len(results.stages)):
         later = results.stages[index + 1].fit.refit.pseudo_outcome if index + 1 < len(results.stages) else None
         stage = StageDesign(results.sample, index, later)
-        has_ratio = results.cohort.outcome.y.min() >= 0  # else its zero means nothing
+        has_ratio = results.cohort.outcome.recorded.min() >= 0  # else its zero means nothing
         for estimator, scores, sampling in _estimators(results, stage):
             for arm in range(1, stage.n_arms):
                 line = {"stage": index + 1, "arm": text(stage.data.arms[arm]), "estimator": estimator}

@@ -50,6 +50,12 @@ COLUMNS: dict[str, dict[str, str]] = {
     | _numbers("followers others apparent estimate low high")
     | {"repeats": "int64"},
     "survival": {"recommended": "str", "received": "str"} | _numbers("time survival"),
+    "follow_up": {"arm": "str"}
+    | dict.fromkeys(["rows", "events", "competing", "censored", "followed"], "int64")
+    | _numbers("median_follow_up model_alone"),
+    "curves": {"recommended": "str", "arm": "str", "estimator": "str"} | _numbers("time risk low high at_risk"),
+    "hazard_ratios": {"recommended": "str", "arm": "str", "estimator": "str"}
+    | _numbers("estimate low high p_constant"),
     "score": _numbers("score effect") | {"rows": "int64"},
     "details": {"stage": "int64", "name": "str", "value": "float64"},
     "allocation": {"stage": "int64", "recommended": "str", "received": "str", "rows": "int64"},

@@ -95,7 +95,7 @@ def _risk_ratios(results: Results, rule_scores: Floats, arm_scores: Floats, memb
     inference = results.inference
     gain = mean_of(outcome.direction * (rule_scores - arm_scores), sampling, inference, members=members)
     gains = np.maximum([gain.estimate, gain.low], 0)
-    if not outcome.effects_are_ratios:
+    if not outcome.has_ratios:
         outcome_sd = outcome.y[results.sample.observation_weights > 0].std()
         return np.exp(_LOG_RISK_RATIO_PER_SD * gains / outcome_sd)
     means = [mean_of(scores, sampling, inference, members=members) for scores in (rule_scores, arm_scores)]

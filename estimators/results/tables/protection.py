@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Flags
+from ..means import SMALLEST_SUBGROUP
 from ..results import Results
 
 
@@ -63,3 +64,9 @@ def secret_stages(results: Results) -> list[int]:
     n_finished = -np.diff(results.stage_sizes)  # just before stage 2, stage 3 and so on
     follows_small_count = results.disclosure.small(n_finished).cumsum() > 0
     return (np.flatnonzero(follows_small_count) + 2).tolist()
+
+
+def large_enough(members: Flags, results: Results) -> bool:
+    """Whether a group may be described: it is neither tiny nor under the disclosure threshold."""
+    fewest = max(SMALLEST_SUBGROUP, results.disclosure.threshold)
+    return members.sum() >= fewest * results.cohort.sampling.n_imputations

@@ -1,23 +1,19 @@
 """The groups that the rule makes: who they are, and how they fare."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Flags, Floats, column_moments
+from ...core.arrays import Floats, column_moments
 from ...core.labels import text
 from ...inference.subgroups import SubgroupEffects
-from ...nuisance.propensity import LEAST_PROPENSITY
 from ...numerics.sandwich import critical_value
-from ...outcomes import SurvivalOutcome
 from ..means import SMALLEST_SUBGROUP
 from ..results import Results
 from .columns import EVERYBODY, table
-from .protection import protect_groups
+from .protection import large_enough, protect_groups
 
-_SURVIVAL_TIMES = 101
 _MOST_SCORE_GROUPS = 20
 
 
@@ -36,7 +32,7 @@ def _stage_profile(results: Results, index: int) -> list[dict[str, Any]]:
     stage = cohort.stages[0]
     covariates = stage.covariates
     recommended = results.recommended(index)
-    arms = [arm for arm in range(len(stage.arms)) if _large_enough(recommended == arm, results)]
+    arms = [arm for arm in range(len(stage.arms)) if large_enough(recommended == arm, results)]
     if len(arms) < 2 or not covariates.names:
         return []
     groups = [recommended == arm for arm in arms]
@@ -114,33 +110,6 @@ def _enhanced_columns(results: Results, effects: SubgroupEffects) -> dict[str, A
     }
 
 
-def survival_table(results: Results) -> pd.DataFrame:
-    """Weighted Kaplan-Meier curves on a grid of times, by recommendation (held out, if possible) and arm."""
-    cohort = results.cohort
-    if not isinstance(cohort.outcome, SurvivalOutcome):
-        return table("survival", [])
-    survival = cohort.outcome.survival
-    stage = cohort.stages[0]
-    grid = np.linspace(0, survival.horizon, _SURVIVAL_TIMES)
-    choices = results.held_out.choices[0] if results.held_out else results.recommended(0)
-    propensity = np.maximum(results.stages[0].overlap.propensity, LEAST_PROPENSITY)
-    parts = []
-    for recommended, received in product(range(len(stage.arms)), repeat=2):
-        members = (choices == recommended) & (stage.arm == received)
-        if not _large_enough(members, results):
-            continue
-        weights = cohort.sampling.weights[members] / propensity[received, members]
-        times, probabilities = survival.take(members).curve(weights)
-        part = {
-            "recommended": text(stage.arms[recommended]),
-            "received": text(stage.arms[received]),
-            "time": grid,
-            "survival": np.r_[1, probabilities][times.searchsorted(grid, side="right")],
-        }
-        parts.append(part)
-    return table("survival", parts)
-
-
 def score_table(results: Results) -> pd.DataFrame:
     """The effect that a benefit score stands for, averaged in up to twenty groups of the score."""
     return protect_groups(table("score", _score_groups(results)), results)
@@ -156,9 +125,3 @@ def _score_groups(results: Results) -> list[dict[str, Any]]:
         return []
     groups = np.array_split(score.argsort(), n_groups)
     return [{"score": score[rows].mean(), "effect": effect[rows].mean(), "rows": len(rows)} for rows in groups]
-
-
-def _large_enough(members: Flags, results: Results) -> bool:
-    """Whether a group may be described: it is neither tiny nor under the disclosure threshold."""
-    fewest = max(SMALLEST_SUBGROUP, results.disclosure.threshold)
-    return members.sum() >= fewest * results.cohort.sampling.n_imputations

@@ -1,0 +1,16 @@
+# riskRegression's doubly robust risk difference with its interval, models included. Prints CPU seconds and the result.
+suppressMessages({library(survival); library(riskRegression)})
+data.table::setDTthreads(1)
+d <- read.csv(commandArgs(TRUE)[1])
+d$a <- factor(d$a)
+covariates <- paste(grep("^x", names(d), value = TRUE), collapse = " + ")
+on <- function(left) as.formula(paste(left, covariates))
+once <- function() ate(
+  do.call(coxph, list(on("Surv(time, status) ~ a +"), quote(d), x = TRUE)),
+  treatment = do.call(glm, list(on("a ~"), binomial, quote(d))),
+  censor = do.call(coxph, list(on("Surv(time, status == 0) ~ a +"), quote(d), x = TRUE)),
+  data = d, times = 5, estimator = "AIPTW", se = TRUE, verbose = FALSE
+)
+seconds <- Inf
+for (round in 1:2) seconds <- min(seconds, sum(system.time(fit <- once())[c("user.self", "sys.self")]))
+cat(seconds, unlist(fit$diffRisk[1, c("estimate", "lower", "upper")]))

@@ -1,0 +1,71 @@
+"""A survival outcome: the adjusted effect beside riskRegression's `ate`, and whole runs at registry size."""
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from growth import growth, print_growth
+from registry import simulate
+from timing import cpu_seconds, print_table
+from whole_run import run
+
+from blipflow.estimators import PDWOLS
+
+
+def beside_r(folder: Path, rows: int = 5000, covariates: int = 10) -> None:
+    data = simulate(rows, covariates, "survival")
+    estimator = PDWOLS(outcome="survival", better="lower")
+
+    def ours() -> list[float]:
+        fit = estimator.fit(
+            data["y"],
+            data["a"],
+            data.filter(like="x"),
+            event=data["status"],
+            horizon=5,
+            measure="risk",
+            inference={"bootstrap": 0, "split": False},
+        )
+        effect = fit.average_effects.query("estimator == 'doubly robust' and measure == 'difference'").iloc[0]
+        return effect[["estimate", "low", "high"]].tolist()
+
+    data.rename(columns={"y": "time"}).to_csv(folder / "data.csv", index=False)
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    command = ["Rscript", Path(__file__).with_name("ate.R"), folder / "data.csv"]
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=one_thread).stdout
+    their_seconds, *theirs = map(float, printed.split())
+    seconds = cpu_seconds(ours)
+    effect = "{:.4f} ({:.4f} to {:.4f})".format
+    lines = [
+        ["riskRegression", effect(*theirs), f"{their_seconds:.2f}", "", ""],
+        ["blipflow", effect(*ours()), f"{seconds:.2f}", f"{their_seconds / seconds:.0f}x", "10x"],
+    ]
+    print_table(["", "Difference in risk", "CPU s", "Faster", "Target"], lines)
+
+
+def fitter(rows: int) -> Callable[[], object]:
+    data = simulate(rows, 20, "survival")
+    estimator = PDWOLS(outcome="survival", better="higher")
+    return partial(estimator.fit, data["y"], data["a"], data.filter(like="x"), event=data["status"], horizon=5)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        beside_r(folder)
+        _, small, large = (run(folder, rows, 20, "survival") for rows in (1000, 10**5, 10**6))  # the first warms up
+    lines = [
+        ["100,000", f"{small[0]:.0f}", f"{small[1]:.2f}"],
+        ["1,000,000", f"{large[0]:.0f}", f"{large[1]:.2f}"],
+        ["Growth", f"{large[0] / small[0]:.1f}x", f"{large[1] / small[1]:.1f}x"],
+        ["Target", "11x", "11x, and 4 GB"],
+    ]
+    print_table(["Patients", "Seconds", "GB"], lines)
+    print_growth(["One fit", "Seconds, 100,000 rows"], [["pdwols", *growth(fitter(10**5), fitter(10**6))]])
+
+
+if __name__ == "__main__":
+    main()

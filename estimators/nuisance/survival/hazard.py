@@ -1,0 +1,157 @@
+"""One cross-fitted hazard model: of the event, of a competing event, of censoring or of entry.
+
+Each arm has a baseline hazard of its own, so the arms' hazards may cross. Covariates act through a Cox model, in
+which the arms' coefficients differ only as far as the data show that they do. Under `auto`, a stack then looks for
+what that model left in its residuals.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.arrays import Flags, Floats, Ints
+from ...core.records import Record
+from ...data.learned import ModelChoice
+from ...data.stage_design import StageDesign
+from ...numerics.cox import Cox, Derivatives, relative_hazard
+from ...numerics.families import POISSON
+from ...numerics.kernel import Design, Glm
+from ...numerics.risk_sets import RiskSets
+from ...spec.specification import Stacking
+from ..auto.choice import choose_model
+from ..learners import Regression
+
+_WEAK_RIDGE = 0.25  # on a standardised column; it only keeps the model finite
+_EVENTS_PER_COLUMN = 10  # with fewer, the shared coefficients are shrunken too
+_RIDGES = np.logspace(-0.5, 6, 27)
+_TOLERANCE = 0.01  # as a chi-squared
+_FEWEST_EVENTS_TO_STACK = 50
+_LEAST_EXPECTED = 0.01  # of the mean; a smaller number of expected events would make a huge rate
+
+
+@dataclass(frozen=True)
+class Hazard(Record):
+    """Each patient's hazard at each step under each arm, from the model that left their fold out."""
+
+    baseline: Floats  # (steps, arms, folds)
+    relative: Floats  # (arms, rows)
+    folds: Ints
+
+    def take(self, rows: slice) -> "Hazard":
+        """For some of the patients."""
+        return Hazard(self.baseline, self.relative[:, rows], self.folds[rows])
+
+    def at(self, step: int) -> Floats:
+        """The probability that it happens at one step, to those at risk: shape (arms, rows)."""
+        return np.minimum(self.baseline[step].take(self.folds, axis=1) * self.relative, 1)
+
+
+class HazardModels:
+    """Fits a stage's hazards, on the same folds as its other nuisance models."""
+
+    def __init__(self, stage: StageDesign, folds: Ints, stacking: Stacking | None, seed: int) -> None:
+        self._stage = stage
+        self._folds = folds
+        self._stacking: Stacking | None = stacking
+        self._seed = seed
+        self._n_columns = stage.basis.z.shape[1] - 1
+        self.choices: list[ModelChoice] = []
+
+    def fit(self, name: str, risk_sets: RiskSets, happened: Flags) -> Hazard:
+        """The hazard of what `happened` to some patients at their last step."""
+        stage = self._stage
+        by_arm = replace(risk_sets, stratum=stage.arm, n_strata=stage.n_arms)
+        weights = stage.weight / stage.sampling.n_imputations
+        cox = Cox(self._design(by_arm=False), by_arm, happened, weights)
+        if not self._n_columns or not happened.any():
+            return self._cross_fit(lambda _: np.ones((stage.n_arms, stage.n_rows)), cox)
+
+        cox, ridge, coef = self._linear(cox)
+        flexible = self._flexible_term(f"{name} hazard", cox, coef)
+        own_term = 0.0
+        if flexible is not None:
+            own_term = flexible[stage.arm, np.arange(stage.n_rows)]
+            cox = replace(cox, design=_with_column(cox.design, own_term))
+            ridge = np.r_[ridge, _WEAK_RIDGE]
+            coef = cox.fit(ridge, np.r_[coef, 1], _TOLERANCE)
+
+        def relative(training: Cox) -> Floats:
+            fitted = training.fit(ridge, coef, _TOLERANCE)
+            links = training.design.predict_each(fitted)
+            return relative_hazard(links if flexible is None else links + fitted[-1] * (flexible - own_term))
+
+        return self._cross_fit(relative, cox)
+
+    def _cross_fit(self, fit_relative: Callable[[Cox], Floats], cox: Cox) -> Hazard:
+        """`fit_relative` gives everybody's relative hazard under each arm, from a training set."""
+        stage = self._stage
+        baselines = []
+        held_out = np.empty((stage.n_arms, stage.n_rows))
+        for fold in range(self._folds.max() + 1):
+            in_fold = self._folds == fold
+            training = cox.without(in_fold)
+            relative = fit_relative(training)
+            baselines.append(training.baseline(relative[stage.arm, np.arange(stage.n_rows)]))
+            held_out[:, in_fold] = relative[:, in_fold]
+        return Hazard(np.ascontiguousarray(np.transpose(baselines)), held_out, self._folds)
+
+    def _linear(self, shared: Cox) -> tuple[Cox, Floats, Floats]:
+        """The Cox model, with its ridge and its coefficients in all the patients."""
+        n_shared = self._n_columns
+        ridge = np.full(n_shared, _WEAK_RIDGE)
+        if shared.n_events < _EVENTS_PER_COLUMN * n_shared:
+            ridge[:] = _likeliest_ridge(shared.derivatives(np.zeros(n_shared)))
+        coef = shared.fit(ridge, tolerance=_TOLERANCE)
+
+        by_arm = replace(shared, design=self._design(by_arm=True))
+        start = np.r_[coef, np.zeros(by_arm.design.width - n_shared)]
+        score, information = by_arm.derivatives(start)
+        cross = information[:n_shared, n_shared:]
+        explained = cross.T @ np.linalg.solve(information[:n_shared, :n_shared] + np.diag(ridge), cross)
+        of_differences = _likeliest_ridge(Derivatives(score[n_shared:], information[n_shared:, n_shared:] - explained))
+        if of_differences == _RIDGES[-1]:
+            return shared, ridge, coef
+        ridge = np.r_[ridge, np.full(len(start) - n_shared, of_differences)]
+        return by_arm, ridge, by_arm.fit(ridge, start, _TOLERANCE)
+
+    def _design(self, by_arm: bool) -> Design:
+        """The covariates and, if `by_arm`, their products with centred indicators that favour no arm."""
+        stage = self._stage
+        indicators = np.eye(stage.n_arms) - 1 / stage.n_arms
+        coding = indicators[:, 1:] if stage.n_arms == 2 else indicators
+        design = Design.interacted(stage.basis.z, stage.arm, 1 + self._n_columns, coding if by_arm else coding[:, :0])
+        is_slope = design.source > 0
+        return replace(design, source=design.source[is_slope], multiplier=design.multiplier.compress(is_slope, axis=1))
+
+    def _flexible_term(self, name: str, cox: Cox, coef: Floats) -> Floats | None:
+        """A stack's held-out log ratio of events to those expected, under each arm; None if the Cox model will do."""
+        stage = self._stage
+        if not self._stacking or cox.n_events < max(_FEWEST_EVENTS_TO_STACK, 3 * self._n_columns):
+            return None
+        expected = cox.expected_events(coef)
+        expected = np.maximum(expected, _LEAST_EXPECTED * expected.mean())
+        design = Design.interacted(stage.basis.z, stage.arm, 1, np.eye(stage.n_arms)[:, 1:])
+        glm = Glm(POISSON, design, cox.event / expected, cox.weights * expected)
+        regression = Regression(glm, stage.basis.contrast[design.source], dispersion=1.0)
+        choice, predict = choose_model(stage, name, regression, wide=False, stacking=self._stacking, seed=self._seed)
+        # Its shares of the deviance are of what the Cox model left, and so unlike those of other models.
+        self.choices.append(replace(choice, simple_explains=np.nan, stack_explains=np.nan))
+        if predict is None:
+            return None
+        return np.array([predict(replace(design, group=np.full(stage.n_rows, arm))) for arm in range(stage.n_arms)])
+
+
+def _likeliest_ridge(at_zero: Derivatives) -> float:
+    """The ridge with the highest marginal likelihood, by a normal approximation at coefficients of zero."""
+    eigenvalues, eigenvectors = np.linalg.eigh(at_zero.information)
+    eigenvalues = np.maximum(eigenvalues, 0)
+    ridges = _RIDGES[:, None]
+    evidence = (at_zero.score @ eigenvectors) ** 2 / (eigenvalues + ridges) - np.log1p(eigenvalues / ridges)
+    return float(_RIDGES[evidence.sum(axis=1).argmax()])
+
+
+def _with_column(design: Design, column: Floats) -> Design:
+    z = np.column_stack([design.z, column])
+    multiplier = np.column_stack([design.multiplier, np.ones(len(design.multiplier))])
+    return Design(z, design.group, np.r_[design.source, z.shape[1] - 1], multiplier)

@@ -1,0 +1,121 @@
+"""Cox's regression, with Breslow's treatment of ties, strata, delayed entry, weights and a ridge.
+
+statsmodels' PHReg has no weights, and loops over the distinct times in Python.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats
+from .kernel import Design
+from .risk_sets import RiskSets
+
+_LARGEST_LINK = 100  # a closing date makes censoring all but certain at some covariates
+_MOST_ITERATIONS = 60
+_SMALLEST_STEP = 1e-6
+
+
+class Derivatives(NamedTuple):
+    """Of the log partial likelihood."""
+
+    score: Floats
+    information: Floats
+
+
+def relative_hazard(link: Floats) -> Floats:
+    """The exponential of a linear predictor, kept finite."""
+    return np.exp(link.clip(-_LARGEST_LINK, _LARGEST_LINK))
+
+
+@dataclass(frozen=True)
+class Cox:
+    """A regression of the hazard on a design, whose groups are the strata. Its columns should be centred."""
+
+    design: Design
+    risk_sets: RiskSets
+    event: Flags  # at the patient's last step
+    weights: Floats
+
+    def without(self, rows: Flags) -> Self:
+        """The same regression with some rows at zero weight."""
+        return replace(self, weights=self.weights * ~rows)
+
+    @property
+    def n_events(self) -> float:
+        """The weighted number of events."""
+        return float(self._events.sum())
+
+    def fit(self, ridge: Floats, start: Floats | None = None, tolerance: float = 1e-8) -> Floats:
+        """The coefficients, by Newton's method. It stops after a step whose chi-squared is under the tolerance."""
+        coef = np.zeros(self.design.width) if start is None else start
+
+        def objective(coef: Floats) -> float:
+            return self._log_likelihood(coef) - ridge @ coef**2 / 2
+
+        for _ in range(_MOST_ITERATIONS):
+            score, information = self.derivatives(coef)
+            gradient = score - ridge * coef
+            step = np.linalg.solve(information + np.diag(ridge), gradient)
+            if abs(step @ gradient) < tolerance:
+                return coef + step
+            size, reached = 1.0, objective(coef)
+            while not objective(coef + size * step) >= reached:
+                size /= 2
+                if size < _SMALLEST_STEP:  # only rounding is left
+                    return coef
+            coef = coef + size * step
+        return coef
+
+    def baseline(self, relative: Floats) -> Floats:
+        """The hazard at each step of a patient whose relative hazard is 1: shape (strata, steps)."""
+        return self._events / self._at_risk(relative)
+
+    def expected_events(self, coef: Floats) -> Floats:
+        """Each patient's hazard, summed over their own time at risk."""
+        relative = self._relative(coef)
+        return np.maximum(relative * self.risk_sets.while_at_risk(self.baseline(relative)), 0)
+
+    def derivatives(self, coef: Floats) -> Derivatives:
+        """The score and the information."""
+        design = self.design
+        expected = self.expected_events(coef)
+        information = design.gram(self.weights * expected)
+        relative = self._relative(coef)
+        totals = self.risk_sets.column_totals(self.weights * relative, design.z)
+        scale = np.sqrt(self._events) / self._at_risk(relative)
+        for means, from_z in zip(totals * scale[:, :, None], design.from_z, strict=True):
+            information -= from_z.T @ (means.T @ means) @ from_z
+        return Derivatives(design.totals(self.weights * (self.event - expected)), information)
+
+    def residuals(self, coef: Floats, column: Floats, by_step: Floats | float = 1.0) -> Floats:
+        """Each patient's weighted share of the score of a column, times a function of the step (Lin and Wei 1989)."""
+        risk_sets = self.risk_sets
+        relative = self._relative(coef)
+        mean = risk_sets.totals(self.weights * relative * column) / self._at_risk(relative)
+        factor = np.broadcast_to(by_step, mean.shape)
+        hazard = factor * self.baseline(relative)
+        observed = self.event * risk_sets.at_last_step(factor) * (column - risk_sets.at_last_step(mean))
+        expected = relative * (column * risk_sets.while_at_risk(hazard) - risk_sets.while_at_risk(hazard * mean))
+        return self.weights * (observed - expected)
+
+    @cached_property
+    def _events(self) -> Floats:
+        return self.risk_sets.leaving(self.weights * self.event)
+
+    def _relative(self, coef: Floats) -> Floats:
+        return relative_hazard(self.design.predict(coef))
+
+    def _at_risk(self, relative: Floats) -> Floats:
+        """The total relative hazard of each risk set; 1 where there is no event, as nothing then depends on it."""
+        risk = self.weights * relative
+        # With delayed entry the total is a difference, which rounding could take below the events' own part.
+        total = np.maximum(self.risk_sets.totals(risk), self.risk_sets.leaving(risk * self.event))
+        return np.where(self._events > 0, total, 1.0)
+
+    def _log_likelihood(self, coef: Floats) -> float:
+        relative = self._relative(coef)
+        of_events = (self.weights * self.event) @ np.log(relative)
+        return float(of_events - (self._events * np.log(self._at_risk(relative))).sum())
