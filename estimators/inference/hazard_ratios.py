@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats
+from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Note
 from ..data.sample import Sample
 from ..data.stage_design import StageDesign
@@ -58,15 +58,15 @@ class HazardRatios:
         return self.stage.outcome
 
     @property
-    def _covariates(self) -> list[int]:
+    def _covariates(self) -> Ints:
         """Their columns in the basis. The event model's prediction is none."""
-        return np.flatnonzero(~self.stage.basis.is_learned)[1:].tolist() if self.adjusted else []
+        return np.flatnonzero(~self.stage.basis.is_learned)[1:] if self.adjusted else np.empty(0, np.int64)
 
     @cached_property
     def _cox(self) -> Cox:
         stage, rows = self.stage, self.rows
         survival = self._outcome.survival.take(rows)
-        columns = np.hstack([stage.received[1:, rows].T, stage.basis.z[np.ix_(rows, self._covariates)]])
+        columns = np.hstack([stage.received[1:, rows].T, stage.basis.z[np.ix_(np.flatnonzero(rows), self._covariates)]])
         weights = self._outcome.own_weights(stage.weight)[rows] / stage.sampling.n_imputations
         risk_sets = survival.risk_sets(np.unique(survival.time[survival.event]))
         return Cox(Design.plain(columns), risk_sets, survival.event, weights)

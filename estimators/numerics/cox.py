@@ -53,7 +53,7 @@ class Cox:
         coef = np.zeros(self.design.width) if start is None else start
 
         def objective(coef: Floats) -> float:
-            return self._log_likelihood(coef) - ridge @ coef**2 / 2
+            return self._log_likelihood(coef) - float(ridge @ coef**2) / 2
 
         for _ in range(_MOST_ITERATIONS):
             score, information = self.derivatives(coef)

@@ -54,6 +54,14 @@ def test_a_fit_agrees_with_the_release(name, stored, registry):
     # On wide data the release left the split intervals out in silence.
     added = [*NEW_WARNINGS, *["split_unavailable"] * name.endswith("-wide")]
     ours = without_warnings(stored_form(fit_of(FITS[name], registry), registry), added)
+    if name.endswith("-survival"):
+        # Corrected. Censoring ignores the covariates in these rows, so the release's values were not biased.
+        old, new = (pd.DataFrame(fit["tables"]["value"]).set_index("policy") for fit in (stored[name], ours))
+        fixed = old.index[old.index.str.match("always|observed")]
+        assert (abs(new.estimate - old.estimate) < old.se)[fixed].all()
+        if name == "benefit_score-survival":  # Cox's score never used the weights
+            assert list(differences(stored[name]["rule"], ours["rule"])) == []
+        return
     if name == "value_search-lost":
         # Its rule nearly treats everybody, so its in-sample value rests on a nearly singular matrix. The release's own
         # code gives other figures on another processor: by 5e-8 in the value, and 6e-6 in its standard error.

@@ -53,7 +53,16 @@ def test_it_recomputes(name, runs, tmp_path, monkeypatch):
     with in_use(store):
         analysis = analyse(IN_PROCESS, recomputing.stored_dataset(store, stored), stored.plan.settings)
         report = write_report(stored.plan, stored.manifest.input.sha256, analysis)
-    assert list(recomputing.differences(stored, report.files, report.findings)) == []
+    differences, corrections = (
+        list(compare(stored, report.files, report.findings))
+        for compare in (recomputing.differences, recomputing.corrections)
+    )
+    if stored.plan.outcome.type != "survival":
+        assert differences == corrections == []
+        return
+    assert any("value.parquet" in line for line in differences)
+    assert ("rule.json differs." in differences) == (name != "benefit_score-survival")  # Cox's score is as it was
+    assert ["censoring is now modelled" in line for line in corrections] == [True]
 
 
 @pytest.mark.parametrize("name", ["stages", "incomplete"])

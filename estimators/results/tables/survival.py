@@ -44,9 +44,8 @@ def follow_up_table(results: Results) -> pd.DataFrame:
     lines = table("follow_up", [*parts, {"arm": EVERYBODY} | _fates(outcome.survival.take(first_copy))])
     # The fates add up to the arm's size, and the arms to everybody.
     fates = ["events", "competing", "censored", "followed"]
-    small = results.disclosure.small(lines[fates].to_numpy()).any(axis=1)
-    if small.any():
-        small[-1] = True
+    small = np.array([results.disclosure.small(counts).any() for counts in lines[fates].to_numpy()])
+    small[-1] = small.any()
     return results.disclosure.blank(lines, **dict.fromkeys(fates, small))
 
 

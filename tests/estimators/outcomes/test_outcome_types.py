@@ -5,7 +5,7 @@ import pytest
 from helpers import cohort_of, simulate
 from numpy.testing import assert_allclose
 
-from blipflow.estimators.outcomes.kaplan_meier import Survival
+from blipflow.estimators.outcomes.kaplan_meier import ProductLimit, Survival
 
 
 @pytest.mark.parametrize("kind", ["continuous", "count"])
@@ -34,7 +34,8 @@ def test_the_score_is_doubly_robust(kind):
 
 def test_the_curve_and_restricted_mean_by_hand():
     survival = Survival(np.array([1.0, 2, 2, 3, 5]), np.array([1, 0, 1, 1, 0], bool), horizon=4)
-    weights = np.array([1.0, 2, 1, 0, 1])
-    assert_allclose(survival.curve(weights), [[1, 2], [0.8, 0.6]])
-    assert_allclose(survival.restricted_mean(weights), 1 + 0.8 + 2 * 0.6)
-    assert survival.take(~survival.event).restricted_mean(np.ones(2)) == 4
+    curve = ProductLimit(survival, np.array([1.0, 2, 1, 1e-12, 1]))
+    assert_allclose(curve.risk(np.array([0, 1, 2.5])), [0, 0.2, 0.4])
+    assert_allclose(4 + curve.mean(curve.times - 4)[0], 1 + 0.8 + 2 * 0.6)
+    without_events = ProductLimit(survival.take(~survival.event), np.ones(2))
+    assert without_events.mean(without_events.times - 4)[0] == 0
