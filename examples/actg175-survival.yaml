@@ -2,12 +2,12 @@
 # See actg175.yaml for the data.
 name: ACTG 175 survival
 data: {source: actg175.txt, id: pidnum}
-outcome: {column: days, type: survival, event: cens, horizon: 1000, better: higher}
+outcome: {column: days, type: survival, event: cens, event_value: 1, horizon: 1000, unit: days, better: higher}
 treatment: {column: arms, reference: 1, arms: [1, 2]}
 modifiers: [age, wtkg, karnof, cd40, cd80, hemo, homo, drugs, race, gender, str2, symptom]
 propensity: {known: 0.5}
 labels:
-  days: days without progression
+  cens: progression
   arms[1]: zidovudine with didanosine
   arms[2]: zidovudine with zalcitabine
   wtkg: weight (kg)

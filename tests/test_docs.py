@@ -18,6 +18,7 @@ from blipflow.tasks.commands.check import check_plan
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL, NEW_METHOD = ROOT / "docs" / "tutorial.md", ROOT / "docs" / "adding-a-method.md"
+SURVIVAL_TUTORIAL = ROOT / "docs" / "survival-tutorial.md"
 
 
 def blocks(page, language):
@@ -49,7 +50,7 @@ def test_links_resolve():
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") and page not in (TUTORIAL, NEW_METHOD)],
+    [page for page in PAGES if blocks(page, "python") and page not in (TUTORIAL, SURVIVAL_TUTORIAL, NEW_METHOD)],
     ids=lambda page: page.name,
 )
 def test_python_examples_run(page, server, tmp_path, monkeypatch, capsys):
@@ -65,10 +66,10 @@ def test_the_readmes_plan_fits_the_demos_data(tmp_path):
     assert len(check_plan(load_plan(tmp_path / "plan.yaml"))[0].frame) == 3000
 
 
-def test_the_tutorial(server, tmp_path, monkeypatch, capsys):
+def follow(tutorial, server, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     plan = ""
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text(), re.S):
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", tutorial.read_text(), re.S):
         if language == "python":
             exec(block, {})
         elif language == "yaml":  # with a shorter bootstrap
@@ -79,6 +80,16 @@ def test_the_tutorial(server, tmp_path, monkeypatch, capsys):
                 main(shlex.split(line)[1:])
         else:
             assert set(block.splitlines()) <= set(capsys.readouterr().out.splitlines())
+
+
+def test_the_survival_tutorial(server, tmp_path, monkeypatch, capsys):
+    follow(SURVIVAL_TUTORIAL, server, tmp_path, monkeypatch, capsys)
+    (ratios,) = tmp_path.glob("runs/colon/*/tables/hazard_ratios.parquet")
+    assert pd.read_parquet(ratios).high[0] < 1
+
+
+def test_the_tutorial(server, tmp_path, monkeypatch, capsys):
+    follow(TUTORIAL, server, tmp_path, monkeypatch, capsys)
     assert "agree to within" in capsys.readouterr().out
     assert pd.read_csv("advice.csv").recommended.count() == 20
 

@@ -101,7 +101,9 @@ class Statements:
             time = stated or self.labels.get(outcome.exposure, f"unit of {outcome.exposure}")
             return f"{name} per {time}"
         if outcome.measures_risk:
-            return f"risk of {self.event} by {self.horizon}, per 100 patients"
+            return f"risk of {self.event} by {self.horizon} (per 100)"
+        if outcome.horizon and not (outcome.unit or outcome.competing_values):
+            return f"mean {name} up to {outcome.horizon:g}"
         if outcome.horizon:
             without = "not lost to" if outcome.competing_values else "without"
             return f"mean {outcome.unit or 'time'} {without} {self.event}, up to {self.horizon}"
@@ -117,10 +119,10 @@ class Statements:
 
     @property
     def horizon(self) -> str:
-        """A survival outcome's horizon, with its unit, or else with the name of the times' column."""
+        """A survival outcome's horizon, with its unit if the plan gives one."""
         outcome = self.rule.outcome
         if not outcome.unit:
-            return f"{self.name(outcome.column)} = {outcome.horizon:,g}"
+            return f"time {outcome.horizon:,g}"
         return f"{outcome.horizon:,g} {outcome.unit.removesuffix('s') if outcome.horizon == 1 else outcome.unit}"
 
     def amount(self, value: float) -> str:

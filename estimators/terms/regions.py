@@ -26,7 +26,7 @@ class Condition(Record):
         if self.equals is not None:
             return f"{name(self.column)} is {self.equals}"
         bounds = {"above": self.above, "at most": self.up_to}
-        phrases = [f"{word} {bound:,.12g}" for word, bound in bounds.items() if bound is not None]
+        phrases = [f"{word} {_spelled(bound)}" for word, bound in bounds.items() if bound is not None]
         return f"{name(self.column)} is {' and '.join(phrases)}"
 
     def in_range(self, values: Floats) -> np.ndarray:
@@ -66,3 +66,8 @@ class Region(Record):
         for condition in self.conditions:
             inside &= condition.met_by(patients)
         return inside
+
+
+def _spelled(bound: float) -> str:
+    """With commas only from five digits on, as four may be a year."""
+    return f"{bound:,.12g}" if abs(bound) >= 10_000 else f"{bound:.12g}"

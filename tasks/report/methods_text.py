@@ -75,11 +75,12 @@ def _survival(completed: Completed, say: Statements) -> Iterator[str]:
     else:
         yield f"Policies were compared by the restricted mean time without {say.event}, up to {say.horizon}."
     models = {"competing events": hazards.competing, "censoring": hazards.censoring, "entry": hazards.entry}
+    alone = completed.model_alone.max()
     modelled = listed(["the event", *(name for name, model in models.items() if model)])
     yield (
         f"Cross-fitted Cox models of {modelled}, with the covariates and a baseline hazard for each arm, gave each "
         "patient a doubly robust pseudo-outcome (Rubin and van der Laan 2007; Ozenne et al. 2020); resamples held "
-        f"those fixed. Up to {completed.model_alone.max():.0%} of an arm's person-time rested on the event model alone."
+        f"those fixed. The share of the person-time that rested on the event model alone was at most {alone:.1%}."
     )
     if hazards.entry:
         yield "Patients were weighted for delayed entry, so that results describe all patients from time zero."

@@ -294,7 +294,7 @@ def test_survival_in_actg175(tmp_path):
     plan = load_plan(REPOSITORY / "examples" / "actg175-survival.yaml", public_data("actg175.txt"))
     summary = analyze(plan.parse(plan.model_dump() | {"inference": {"bootstrap": 2, "repeats": 2}}), out=tmp_path)
     assert read_table(summary, "value").estimate[:4].between(900, 940).all()
-    assert "Kaplan-Meier curves" in summary.report.read_text()
+    assert "Crude and adjusted curves" in summary.report.read_text()
 
 
 @pytest.mark.parametrize(("treatment", "arms"), [({"reference": 0}, 3), ({"reference": 1, "arms": [1, 2]}, 1)])

@@ -32,7 +32,7 @@ _LEAST_EXPECTED = 0.01  # of the mean; a smaller number of expected events would
 
 @dataclass(frozen=True)
 class Hazard(Record):
-    """Each patient's hazard at each step under each arm, from the model that left their fold out."""
+    """Each patient's hazard at each step under each arm, by coefficients that were fitted without their fold."""
 
     baseline: Floats  # (steps, arms, folds)
     relative: Floats  # (arms, rows)
@@ -84,15 +84,18 @@ class HazardModels:
         return self._cross_fit(relative, cox)
 
     def _cross_fit(self, fit_relative: Callable[[Cox], Floats], cox: Cox) -> Hazard:
-        """`fit_relative` gives everybody's relative hazard under each arm, from a training set."""
+        """`fit_relative` gives everybody's relative hazard under each arm, from a training set.
+
+        The baseline is everybody's. It cannot overfit, and without a fold the few who are left at late times would
+        seem all but impossible, and get huge weights. With no covariates the estimate is then Kaplan-Meier's.
+        """
         stage = self._stage
         baselines = []
         held_out = np.empty((stage.n_arms, stage.n_rows))
         for fold in range(self._folds.max() + 1):
             in_fold = self._folds == fold
-            training = cox.without(in_fold)
-            relative = fit_relative(training)
-            baselines.append(training.baseline(relative[stage.arm, np.arange(stage.n_rows)]))
+            relative = fit_relative(cox.without(in_fold))
+            baselines.append(cox.baseline(relative[stage.arm, np.arange(stage.n_rows)]))
             held_out[:, in_fold] = relative[:, in_fold]
         return Hazard(np.ascontiguousarray(np.transpose(baselines)), held_out, self._folds)
 

@@ -120,3 +120,12 @@ def test_no_small_count_follows_from_the_tables():
         counts = np.r_[n_events, shown.at_risk.dropna(), -shown.at_risk.dropna().diff()[1:]]
         assert n_events.sum() > 0
         assert not ((counts > 0) & (counts < 10)).any()
+
+
+@pytest.mark.parametrize("entry", [None, DATA.entry.round(1)])
+def test_without_covariates_the_adjusted_curves_are_the_crude_ones(entry):
+    time = DATA.time.round(1) + 0.1  # few enough times for each to be a step of its own
+    estimator = PDWOLS(outcome="survival", better="higher")
+    fit = estimator.fit(time, DATA.a, event=DATA.status, competing=2, entry=entry, horizon=5)
+    for arm in "01":
+        assert_allclose(curve(fit, arm, "adjusted").risk, curve(fit, arm).risk, atol=1e-6)

@@ -79,3 +79,29 @@ def test_users_text_stays_text(browser, server, tmp_path):
     figure = base64.b64decode(page.get_attribute("#overlap-1 img", "src").partition(",")[2]).decode()
     assert "$x^$" in figure
     assert "<img" not in figure
+
+
+def test_survival_has_its_curves_follow_up_and_hazard_ratios(browser, server, tmp_path):
+    rng = np.random.default_rng(0)
+    frame = registry(2500).assign(year=rng.uniform(0, 9, 2500), entry=rng.choice([0, 0.5], 2500))
+    relapse = rng.exponential(5 * np.exp((frame.drug == "new") * (frame.age - 60) / 10))
+    ends = np.array([10 - frame.year, relapse, rng.exponential(20, 2500)])
+    frame = frame.assign(years=ends.min(axis=0), status=np.array(["open", "relapse", "died"])[ends.argmin(axis=0)])
+    frame = frame[frame.years > frame.entry]
+    outcome = {"column": "years", "type": "survival", "event": "status", "entry": "entry", "horizon": 5}
+    outcome |= {"event_value": "relapse", "competing": ["died"], "measure": "risk", "unit": "years", "better": "lower"}
+    plan = write_study(tmp_path, frame, outcome=outcome, confounders=["year"], labels={"status": MARKUP})
+    summary = analyze(plan)
+    page = open_report(browser, summary)
+    n_events = ((frame.status == "relapse") & (frame.years <= 5)).sum()
+    assert (summary.method, summary.verdict) == ("pdwols", "tailoring_helps")
+    assert f"risk of {MARKUP} by 5 years (per 100); lower is better. {n_events:,} events" in page.inner_text("header")
+    assert "Follow-up is thin" in page.inner_text("#verdict")
+    assert page.locator("#survival h3").all_inner_texts() == ["Everybody", "Recommended usual", "Recommended new"]
+    assert page.evaluate("[...document.images].every(i => i.naturalWidth)")
+    figure = base64.b64decode(page.locator("#survival img").first.get_attribute("src").partition(",")[2]).decode()
+    assert f">{((frame.drug == 'new') & (frame.years >= 5)).sum()}<" in figure
+    difference = read_table(summary, "subgroups").query("by == 'recommended' and group == 'new'").estimate.item()
+    assert f"−{-100 * difference:.1f} (" in page.inner_text("#hazard-ratios")
+    assert "nan" not in page.inner_text("body").lower().split()
+    assert open_report(browser, summary, 390).evaluate("document.documentElement.scrollWidth") <= 390
