@@ -44,6 +44,7 @@ outcome:
   column: {_quote(guess["outcome"])}{_candidates_hint(candidates["outcome"])}
   type: {outcome_type}   # continuous, count, binary or survival
   better:    # higher or lower
+  # For survival, `column` is the time; add `event` and `horizon`, and perhaps `event_value` and `competing`.
 treatment:
   column: {_quote(guess["treatment"])}{_candidates_hint(candidates["treatment"])}
   reference:    # the arm to compare with{arms}

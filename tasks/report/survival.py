@@ -98,13 +98,14 @@ def _curves(table: pd.DataFrame, say: Statements, as_incidence: bool) -> Figure:
             estimate, *band = (curve[key] if as_incidence else 1 - curve[key] for key in ("risk", "low", "high"))
             colour = COLOURS[number % len(COLOURS)]
             panel.fill_between(curve["time"], *band, step="post", color=colour, alpha=0.15, linewidth=0)
-            panel.step(curve["time"], estimate, where="post", color=colour, label=say.arm(1, arm))
+            panel.step(curve["time"], estimate, where="post", color=colour)
             if estimator == "crude":
                 _write_at_risk(panel, curve.dropna(subset="at_risk"), number + 1, colour)
+            else:  # beside the counts, the names are the key to both
+                _write_below(panel, 0, number + 1, say.arm(1, arm), colour, ha="left")
         panel.set(title=estimator.capitalize(), xlabel=outcome.unit or say.name(outcome.column))
         panel.set_xticks(ticks, [f"{tick:,.4g}" if tick < 1000 else f"{tick:,.0f}" for tick in ticks])
     _write_below(axes[0], 0, 0, "Patients at risk", MUTED, ha="left")
-    axes[1].legend(loc="upper left" if as_incidence else "lower left", fontsize=8.5)
     axes[0].set_ylabel(f"With {say.event}" if as_incidence else f"Without {say.event}")
     axes[0].yaxis.set_major_formatter(PercentFormatter(1))
     return figure

@@ -11,8 +11,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import log_softmax
 
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Floats
 from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
+from ...numerics.risk_sets import RiskSets
 from ...outcomes.kaplan_meier import Survival
 
 LossName = Literal[
@@ -64,22 +65,18 @@ class CoxLoss:
     survival: Survival
 
     @cached_property
-    def _time_rank(self) -> Ints:
-        """Each row's position among the distinct times."""
-        return np.unique(self.survival.time, return_inverse=True)[1]
+    def _risk_sets(self) -> RiskSets:
+        return self.survival.risk_sets(np.unique(self.survival.time))
 
     def __call__(self, eta: Floats, weights: Floats) -> LossTerms:
-        rank = self._time_rank
         log_risk = eta.min() - eta  # at most zero, so that it cannot overflow
         risk = weights * np.exp(log_risk)
         events = weights * self.survival.event
-        events_by_time = np.bincount(rank, events)
-        risk_by_time = np.bincount(rank, risk)
-        at_risk = np.maximum(risk_by_time[::-1].cumsum()[::-1], 1e-300)
-        cumulative_hazard = (events_by_time / at_risk).cumsum()
-        expected_events = risk * cumulative_hazard[rank]
+        events_by_time = self._risk_sets.leaving(events)
+        at_risk = np.maximum(self._risk_sets.totals(risk), 1e-300)
+        expected_events = risk * self._risk_sets.while_at_risk(events_by_time / at_risk)
         return LossTerms(
-            total=float(events_by_time @ np.log(at_risk) - events @ log_risk),
+            total=float(events_by_time[0] @ np.log(at_risk[0]) - events @ log_risk),
             negative_gradient=expected_events - events,
             curvature=expected_events,
         )
