@@ -103,6 +103,10 @@ WARNINGS: dict[str, str | dict[str, str]] = {
             "For arm '{arm}', {share:.0%} of the person-time up to the horizon falls where hardly any like patient was "
             "under observation, and rests on the event model alone. An earlier horizon would rest on more data."
         ),
+        "entry": (
+            "For arm '{arm}', {share:.0%} of the person-time up to the horizon falls before like patients had "
+            "entered, or after they were censored, and rests on the event model alone."
+        ),
         "late": (
             "Under {least} patients of arm '{arm}' are still at risk at the horizon, so estimates and intervals are "
             "unreliable. Choose an earlier horizon."

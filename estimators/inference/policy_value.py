@@ -164,8 +164,8 @@ def _aipw_scores(
     sample: Sample, rows: Ints, policy: Ints, propensities: Floats, expected: Sequence[Floats]
 ) -> tuple[Floats, list[Floats]]:
     """Some rows' scores under a policy; and per stage, the score of each arm if the policy is followed afterwards."""
-    outcome = sample.cohort.outcome
-    scores = outcome.y[rows]
+    outcome = sample.cohort.outcome.take(rows)
+    scores = outcome.y
     ipcw = sample.outcome_weights(len(expected) - 1)[rows]
     by_stage = []
     for index, stage in reversed(list(enumerate(sample.cohort.stages))):

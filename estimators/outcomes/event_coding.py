@@ -17,7 +17,7 @@ STATUS_REMEDY = (
     "Name the event's value as `event_value`, and any values that rule the event out as `competing`, "
     "as in `event_value: 2, competing: [1]`. Other values are censoring."
 )
-_MEANS_CENSORED = re.compile(r"cnsr|censor", re.IGNORECASE)
+_MEANS_CENSORED = re.compile(r"cnsr|(?<!un)(?<!no[tn])(?<!no[tn][ _-])censor", re.IGNORECASE)
 _MAY_MEAN_CENSORED = re.compile(r"cens(?![a-z])|alive|surviv(ed|or)", re.IGNORECASE)  # 'cens' is used both ways
 _FEWEST_TO_NAME = 5  # rows; a rarer value may be a stray entry that identifies somebody
 
@@ -37,6 +37,15 @@ def require_stated_event(outcome: Outcome) -> None:
             f"A column called '{outcome.event}' is usually 1 for those who were censored, and reading it as the event "
             "would reverse the results. State the event's value: `event_value: 0` if 0 is the event, as in ADaM's "
             "CNSR, or else `event_value: 1`."
+        )
+
+
+def require_event_label(name: str, label_of_1: str) -> None:
+    """Refuse to take 1 for the event in a file whose own label says that 1 is none."""
+    if _MEANS_CENSORED.search(label_of_1) or label_of_1.casefold().startswith(("alive", "living")):
+        raise DataError(
+            f"The file labels 1 in '{name}' as '{label_of_1}', and reading that as the event would reverse the "
+            "results. State the event's value, or its label, as `event_value`."
         )
 
 

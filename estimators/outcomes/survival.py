@@ -16,6 +16,7 @@ from .base import Arms, Domain, OutcomeData
 from .event_coding import read_status
 from .kaplan_meier import ProductLimit, Survival
 
+_JUST_SHORT = 0.99  # of the horizon
 _LATEST_FIRST_ENTRY = 0.05  # as a share of the horizon; nothing is known of the hazard before it
 
 
@@ -36,6 +37,7 @@ class SurvivalOutcome(OutcomeData):
     survival: Survival
     censoring_weights: Floats | None = None  # 0 for the censored; for the others, one over the chance of being observed
     entry_weights: Floats | None = None  # for delayed entry; they are also a factor of the sampling weights
+    entry_residuals: Floats | None = None  # what each patient's own times say of the error in their weight
 
     @classmethod
     def _from_values(cls, table: Columns, declared: Outcome, y: Floats, observed: Flags | None) -> Self:
@@ -47,8 +49,8 @@ class SurvivalOutcome(OutcomeData):
         notes = status.notes
         if (declared.better == "higher") == declared.measures_risk:
             notes += (Note("event_is_sought", cause="risk" if declared.measures_risk else "time"),)
-        restricted = np.minimum(y, declared.horizon)
-        return cls(declared=declared, y=restricted, observed=observed, survival=survival, notes=notes)
+        outcome = cls(declared=declared, y=y, observed=observed, survival=survival, notes=notes)
+        return replace(outcome, y=outcome._as_seen)
 
     @classmethod
     def _entry(cls, table: Columns, declared: Outcome, time: Floats) -> Floats | None:
@@ -73,10 +75,7 @@ class SurvivalOutcome(OutcomeData):
             in_arm = self.survival.take(arms.received == arm)
             last = in_arm.time == in_arm.time.max()
             if in_arm.time.max() < horizon and not (in_arm.ended[last].all() and _nearly_all_ended(in_arm)):
-                raise DataError(
-                    f"The horizon, {horizon:g}, is past all follow-up in arm '{label}', where a tenth of "
-                    f"patients are followed to about {np.quantile(in_arm.time, 0.9):.2g}. Choose an earlier horizon."
-                )
+                raise DataError(f"The horizon, {horizon:g}, is past all follow-up in arm '{label}', {_extent(in_arm)}")
             if not in_arm.event.any():
                 raise DataError(f"There are no events in {arms.name(arm)}. Check '{self.declared.event}'.")
             if in_arm.entry is not None and in_arm.entry.min() > _LATEST_FIRST_ENTRY * horizon:
@@ -106,12 +105,17 @@ class SurvivalOutcome(OutcomeData):
         return {"rows": self.known, "events by the horizon": self.events & self.survival.by_horizon}
 
     def take(self, rows: Ints) -> Self:
-        return replace(
-            super().take(rows),
-            survival=self.survival.take(rows),
-            censoring_weights=None if self.censoring_weights is None else self.censoring_weights[rows],
-            entry_weights=None if self.entry_weights is None else self.entry_weights[rows],
-        )
+        fitted = {name: getattr(self, name) for name in ("censoring_weights", "entry_weights", "entry_residuals")}
+        fitted = {name: values[rows] for name, values in fitted.items() if values is not None}
+        return replace(super().take(rows), survival=self.survival.take(rows), **fitted)
+
+    def aipw_scores(self, y: Floats, expected: Floats, weights: Floats) -> Floats:
+        """With delayed entry they also allow for the error in its weights, which decide the mix of patients."""
+        scores = super().aipw_scores(y, expected, weights)
+        if self.entry_residuals is None:
+            return scores
+        mean = np.average(expected, axis=-1, weights=self.entry_weights, keepdims=True)
+        return scores + (expected - mean) * self.entry_residuals
 
     def own_weights(self, sampling_weights: Floats) -> Floats:
         """The sampling weights without those for delayed entry, for estimates that allow for it by their risk sets."""
@@ -130,8 +134,13 @@ class SurvivalOutcome(OutcomeData):
     def weighted_measure(self) -> Floats:
         """The measure times the weights for censoring: never negative, but right only if those weights are."""
         assert self.censoring_weights is not None
+        return self.censoring_weights * self._as_seen
+
+    @property
+    def _as_seen(self) -> Floats:
+        """Each patient's measure, had those who were censored never had the event."""
         had_event = self.survival.event & self.survival.by_horizon
-        return self.censoring_weights * (self.without_event + had_event * self.change_by_event(self.survival.time))
+        return self.without_event + had_event * self.change_by_event(self.survival.time)
 
     def crude_mean(self, rows: Flags, sampling_weights: Floats) -> tuple[float, Floats]:
         """The measure in some rows, by their product-limit curve; and each of those rows' influence on it."""
@@ -141,6 +150,17 @@ class SurvivalOutcome(OutcomeData):
 
     def plausible(self, predictions: Floats) -> Floats:
         return predictions.clip(0, 1 if self.declared.measures_risk else self.survival.horizon)
+
+
+def _extent(survival: Survival) -> str:
+    """How far follow-up goes, with the remedy."""
+    far = np.quantile(survival.time, 0.9)
+    if far < _JUST_SHORT * survival.horizon:
+        return f"where a tenth of patients are followed to about {far:.2g}. Choose an earlier horizon."
+    return (
+        "which ends just short of it, as when years were counted in days. "
+        f"Lower the horizon a little, to {_JUST_SHORT * survival.horizon:g} or so."
+    )
 
 
 def _nearly_all_ended(survival: Survival) -> bool:

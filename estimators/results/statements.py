@@ -16,6 +16,7 @@ from .policies import Policy, PolicyValues
 from .results import Results
 
 _MOST_TERMS_SPELLED_OUT = 6
+_SHORTEST_WORD = 5  # letters; shorter values, such as 'yes' or 'dead', would read badly as an event's name
 _USUAL_DIGITS = 4  # significant digits of a coefficient
 _LAG = re.compile(r"lag\(([^(),]+)\)")
 _THRESHOLD = re.compile(r"(above|excess|shortfall)\((.+), (-?[\d.]+(?:e[-+]?\d+)?)\)")
@@ -114,8 +115,11 @@ class Statements:
 
     @property
     def event(self) -> str:
-        """A survival outcome's event: the label of its column, if it has one."""
-        return self.labels.get(self.rule.outcome.event or "", "the event")
+        """A survival outcome's event: the label of its column, or else its values if those are words."""
+        outcome = self.rule.outcome
+        words = [text(value) for value in outcome.event_values]
+        are_words = words and all(len(word) >= _SHORTEST_WORD and word[0].isalpha() for word in words)
+        return self.labels.get(outcome.event or "", listed(words, "or") if are_words else "the event")
 
     @property
     def horizon(self) -> str:

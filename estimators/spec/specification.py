@@ -269,6 +269,16 @@ class Specification(Options):
             raise ValueError("the outcome and each stage's treatment must be different columns.")
         return self
 
+    @model_validator(mode="after")
+    def _give_the_hazards_every_term(self) -> Self:
+        """A term of the propensity, such as the year of entry, may explain censoring too."""
+        if self.outcome.type == "survival":
+            (stage,) = self.stages
+            confounders = tuple(text for text in stage.terms if text not in stage.candidates)
+            if set(confounders) - set(stage.confounders):
+                vars(self).update(stages=(stage.model_copy(update={"confounders": confounders}),))
+        return self
+
     def _check_design(self) -> None:
         """Refuse stages, visits and outcomes that do not go together."""
         if self.stages[0].reached:

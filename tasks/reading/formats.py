@@ -12,6 +12,7 @@ import pyarrow as pa
 from ...estimators.core import labels
 from ...estimators.core.errors import DataError, quoted, suggestion
 from ...estimators.core.notes import Note
+from ...estimators.outcomes.event_coding import require_event_label
 from .numbers import decimal_mark
 from .wanted import HEADER_WITHIN, Raw, Wanted, folded, require_within_size_limit
 
@@ -108,6 +109,8 @@ def read_labelled(path: Path, wanted: Wanted, catalog: Path | None) -> Raw:
     for name, file_name in file_names.items():
         column = frame[file_name]
         words = value_labels.get(file_name, {})
+        if name == wanted.event:
+            require_event_label(name, str(words.get(1, "")))
         is_numeric = labels.is_numeric(column)
         present = column.dropna() if is_numeric else column[column != ""].dropna()
         has_label = present.isin(list(words))

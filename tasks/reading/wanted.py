@@ -50,6 +50,7 @@ class Wanted(Options):
 
     identifiers: tuple[str, ...] = ()  # kept as text, so that 007 and 7 stay apart
     numbers: tuple[str, ...] = ()  # read as numbers even if the file labels their values
+    event: str | None = None  # a survival outcome's column in which 1 would be taken for the event
     others: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()  # model terms, such as `log(cost)`
     reading: Reading = Reading()
@@ -72,6 +73,7 @@ class Wanted(Options):
         return cls(
             identifiers=tuple(name for name in identifiers if name),
             numbers=tuple(name for name in numbers if name),
+            event=outcome.event if outcome.event_value is None else None,
             others=tuple(others),
             terms=tuple(text for stage in specification.stages for text in stage.terms),
             reading=plan.data.reading,

@@ -32,7 +32,7 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
     outcome = plan.outcome
     cohort = results.cohort
     rule = (
-        f"individualized treatment rule for {say.name(outcome.column)} "
+        f"individualized treatment rule for {say.unit if results.completed else say.name(outcome.column)} "
         f"(a {outcome.type} outcome; {outcome.better} is better) from {cohort.n_records:,} records"
     )
     if results.method.learns:
@@ -83,7 +83,10 @@ def _survival(completed: Completed, say: Statements) -> Iterator[str]:
         f"those fixed. The share of the person-time that rested on the event model alone was at most {alone:.1%}."
     )
     if hazards.entry:
-        yield "Patients were weighted for delayed entry, so that results describe all patients from time zero."
+        yield (
+            "Patients were weighted for delayed entry, so that results describe, from time zero, all those whose "
+            "entry would have come before the horizon."
+        )
 
 
 def _imputation(results: Results) -> str:

@@ -95,10 +95,13 @@ def _curves(table: pd.DataFrame, say: Statements, as_incidence: bool) -> Figure:
     for panel, estimator in zip(axes, ("crude", "adjusted"), strict=True):
         for number, arm in enumerate(arms):
             curve = table[(table["estimator"] == estimator) & (table["arm"] == arm)]
-            estimate, *band = (curve[key] if as_incidence else 1 - curve[key] for key in ("risk", "low", "high"))
+            shown = curve.dropna(subset="risk")
+            estimate, *band = (shown[key] if as_incidence else 1 - shown[key] for key in ("risk", "low", "high"))
             colour = COLOURS[number % len(COLOURS)]
-            panel.fill_between(curve["time"], *band, step="post", color=colour, alpha=0.15, linewidth=0)
-            panel.step(curve["time"], estimate, where="post", color=colour)
+            # A step across suppressed times would claim that nothing happened in them.
+            step = "post" if len(shown) == len(curve) else None
+            panel.fill_between(shown["time"], *band, step=step, color=colour, alpha=0.15, linewidth=0)
+            panel.plot(shown["time"], estimate, drawstyle="steps-post" if step else "default", color=colour)
             if estimator == "crude":
                 _write_at_risk(panel, curve.dropna(subset="at_risk"), number + 1, colour)
             else:  # beside the counts, the names are the key to both

@@ -14,26 +14,40 @@ from ...numerics.kernel import Glm
 from ..learners import GlmLearner, Regression
 from .course import LEAST_OBSERVED, Hazards
 
+_LEAST_REACHING = 0.1
 _LARGEST_CORRECTION = 3.0  # of the models' own weight, either way
 
 
-def entry_weights(stage: StageDesign, hazards: Hazards) -> Floats:
-    """The models' weights, corrected by a regression of the doubly robust ones, which are too noisy to use."""
-    modelled, robust = np.hstack([_both_weights(chunk) for _, chunk in hazards.chunks()])
-    glm = Glm(GAUSSIAN, stage.design, robust / modelled, stage.weight)
+def entry_weights(stage: StageDesign, hazards: Hazards) -> tuple[Floats, Floats]:
+    """Each patient's weight, and the relative departure of their doubly robust weight from it.
+
+    The doubly robust weights are noisy, and may be negative. So a regression of them only corrects the models' own.
+    """
+    modelled, ratio = np.hstack([_both_weights(chunk) for _, chunk in hazards.chunks()])
+    glm = Glm(GAUSSIAN, stage.design, ratio, stage.weight)
     correction = GlmLearner(is_wide(stage)).fit(Regression(glm, stage.layout.contrast))(stage.design)
-    return modelled * correction.clip(1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION)
+    correction = correction.clip(1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION)
+    return modelled * correction, ratio / correction - 1
 
 
 def _both_weights(hazards: Hazards) -> Floats:
-    """One over the modelled chance of being seen; and a weight whose mean is right if either model is."""
+    """One over the modelled chance of being seen; and a factor that makes its mean right if either model is.
+
+    The factor divides by the probability of no event so far. Where that is small its event model is one whose hazard
+    stops, so that a few frail survivors do not get huge weights; for them it rests on the model of entry.
+    """
+    grid = hazards.grid
     seen, robust, entered_before = np.zeros((3, len(hazards.arm)))
     for step in hazards.steps():
         entered, reaching = hazards.own(np.asarray(step.entered)), hazards.own(step.reaching)
         seen += (entered - entered_before) * reaching
         entered_before = entered
-        passing = np.maximum(reaching * (1 - hazards.own(step.ending)), LEAST_OBSERVED)
+
+        before = np.maximum(reaching, _LEAST_REACHING)
+        after = np.maximum(reaching * (1 - hazards.own(step.ending)), _LEAST_REACHING)
+        ended = (grid.stop == step.number + 1) & (grid.event | grid.competing)
+        residual = ended - hazards.at_risk(step) * (1 - after / before)
         observed = np.maximum(hazards.own(step.observed), LEAST_OBSERVED)
-        robust += (hazards.grid.start == step.number) / np.maximum(reaching, LEAST_OBSERVED)
-        robust += (1 - entered) * hazards.residuals(step)[1] / (observed * passing)
-    return np.array([1 / np.maximum(seen, LEAST_OBSERVED), robust])
+        robust += (grid.start == step.number) / before + (1 - entered) * residual / (observed * after)
+    seen = np.maximum(seen, LEAST_OBSERVED)
+    return np.array([1 / seen, robust * seen])

@@ -36,6 +36,7 @@ class Completed(Result):
     choices: tuple[ModelChoice, ...]
     censoring_weights: Floats
     entry_weights: Floats | None
+    entry_residuals: Floats | None
     stand_in: Floats  # (steps, arms): how many patients each one stands for, as some could not have been observed
     model_alone: Floats  # per arm: the share of the person-time at which hardly any like patient is observed
     pseudo_outcome: Floats
@@ -50,7 +51,8 @@ class Completed(Result):
         sampling = cohort.sampling
         weights = self.entry_weights / np.average(self.entry_weights, weights=sampling.weights)
         sampling = replace(sampling, given_weights=sampling.weights * weights)
-        return replace(cohort, outcome=replace(outcome, entry_weights=weights), sampling=sampling)
+        outcome = replace(outcome, entry_weights=weights, entry_residuals=self.entry_residuals)
+        return replace(cohort, outcome=outcome, sampling=sampling)
 
     def risks(self) -> Iterator[tuple[Floats, Floats]]:
         """After each step, the event model's risks so far, (arms, rows); and each patient's pseudo-outcome of that."""
@@ -72,7 +74,7 @@ def complete_times(stage: StageDesign, stacking: Stacking | None, seed: int) -> 
     assert isinstance(outcome, SurvivalOutcome)
     models = HazardModels(stage, FoldMaker(stage.cohort, seed)("value"), stacking, seed)
     hazards = _fit_hazards(models, stage.arm, TimeGrid.of(outcome.survival))
-    weights = None if hazards.entry is None else entry_weights(stage, hazards)
+    weights, entry_residuals = (None, None) if hazards.entry is None else entry_weights(stage, hazards)
     stand_in, model_alone = _support(hazards, stage.weight if weights is None else stage.weight * weights)
 
     grid = hazards.grid
@@ -95,6 +97,7 @@ def complete_times(stage: StageDesign, stacking: Stacking | None, seed: int) -> 
         choices=tuple(models.choices),
         censoring_weights=censoring_weights,
         entry_weights=weights,
+        entry_residuals=entry_residuals,
         stand_in=stand_in,
         model_alone=model_alone,
         pseudo_outcome=pseudo_outcome,
@@ -157,7 +160,8 @@ def _thin_follow_up(completed: Completed, arms: tuple[Label, ...], copies: int) 
     grid = hazards.grid
     if completed.model_alone.max() > _MOST_MODEL_ALONE:
         worst = int(completed.model_alone.argmax())
-        yield Note("thin_follow_up", cause="model", arm=arms[worst], share=float(completed.model_alone[worst]))
+        share = float(completed.model_alone[worst])
+        yield Note("thin_follow_up", cause="entry" if hazards.entry else "model", arm=arms[worst], share=share)
     for arm, label in enumerate(arms):
         in_arm = hazards.arm == arm
         at_risk = grid.for_events.totals(in_arm / copies)[0]

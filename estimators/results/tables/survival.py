@@ -79,9 +79,9 @@ def curve_table(results: Results) -> pd.DataFrame:
         for number, (group, cell) in enumerate(zip(groups, cells, strict=True)):
             crude = _crude_risks(results, outcome, cell, times)
             for estimator, risks in {"crude": crude, "adjusted": adjusted[number][arm]}.items():
-                columns = {"time": times, "at_risk": at_risk[number], **_monotone(risks)}
                 line = {"recommended": group.recommended, "arm": text(label), "estimator": estimator}
-                parts.append(line | {name: values[shown[number]] for name, values in columns.items()})
+                curve = {name: np.where(shown[number], values, np.nan) for name, values in _monotone(risks).items()}
+                parts.append(line | {"time": times, "at_risk": at_risk[number]} | curve)
     return table("curves", parts)
 
 
@@ -155,7 +155,8 @@ def _times_shown(results: Results, survival: Survival, cells: list[Flags], times
     shown = np.ones(n_events.shape, bool)
     last = np.zeros(len(cells))
     for time, so_far in enumerate(n_events.T):
-        small = results.disclosure.small(so_far - last)
+        # The horizon is kept in preference to the times just before it.
+        small = results.disclosure.small(so_far - last) | results.disclosure.small(n_events[:, -1] - so_far)
         shown[0, time] = not small[0]
         shown[1:, time] = not small.any()
         last = np.where(shown[:, time], so_far, last)

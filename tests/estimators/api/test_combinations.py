@@ -239,6 +239,8 @@ def test_no_gives_its_reason(feature, method):
     reason = REASONS[feature].format(method=method)
     if (feature, method) == ("Several stages", "penalized_g"):
         reason = r"give `time` \(one row per visit\) or `stages` \(one row per patient\), not both"
+    if (feature, method) == ("Survival outcome", "penalized_g"):
+        reason = "A survival outcome needs one row per patient"
     with pytest.raises(PlanError, match=reason):
         FEATURES[feature](method)
 

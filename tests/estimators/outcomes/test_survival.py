@@ -8,6 +8,8 @@ from helpers import simulate, warning_names, write_study
 from blipflow.cli import main
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, BlipflowError, Stage
 from blipflow.estimators.simulations.survival import Registry
+from blipflow.schemas import load_plan
+from blipflow.tasks.commands.check import check_plan
 
 LONGER = PDWOLS(outcome="survival", better="higher")
 DATA = Registry(n=400, dropout=(0.1, 0.1)).draw(np.random.default_rng(0))
@@ -80,6 +82,7 @@ def test_a_horizon_that_few_reach_is_a_warning():
     ("change", "message"),
     [
         ({"horizon": 99}, "past all follow-up"),
+        ({"y": np.minimum(Y, 1826 / 365.25), "event": EVENT * (Y < 4.9)}, "just short of it.*to 4.95"),
         ({"horizon": None}, "both `event` and `horizon`"),
         ({"y": -np.ones(400)}, "negative in 400"),
         ({"y": DATES}, "holds dates.*difference of the two dates"),
@@ -137,3 +140,22 @@ def test_a_plan_gets_one_message(columns, outcome, data, message, tmp_path, caps
     error = capsys.readouterr().err
     assert error.count(message) == 1
     assert error.count("\n- ") <= 1
+
+
+def test_the_risk_in_the_first_of_whole_years():
+    fit = PDWOLS(outcome="survival", better="lower").fit(**DATA | {"y": np.ceil(Y), "horizon": 1, "measure": "risk"})
+    risks = [np.mean((EVENT * (Y <= 1))[DATA["a"] == arm]) for arm in (0, 1)]
+    assert fit.average_effects.estimate[0] == pytest.approx(risks[1] - risks[0])
+
+
+@pytest.mark.slow
+def test_a_files_own_labels_say_which_value_is_the_event(tmp_path):
+    frame = DATA["modifiers"].assign(years=Y, status=1 - EVENT, a=DATA["a"])
+    frame.to_stata(tmp_path / "extract.dta", value_labels={"status": {0: "Dead", 1: "Censored"}})
+    outcome = {"column": "years", "type": "survival", "event": "status", "horizon": 5, "better": "higher"}
+    keys = {"data": {"source": "extract.dta"}, "treatment": {"column": "a"}, "modifiers": ["x1"], "confounders": []}
+    with pytest.raises(BlipflowError, match="labels 1 in 'status' as 'Censored'"):
+        check_plan(load_plan(write_study(tmp_path, outcome=outcome, **keys)))
+    for value in (0, "dead"):
+        dataset = check_plan(load_plan(write_study(tmp_path, outcome=outcome | {"event_value": value}, **keys)))[0]
+        assert dataset.frame.status.isin([0, "Dead"]).sum() == EVENT.sum()

@@ -88,7 +88,9 @@ def test_adjusted_curves_end_at_the_values_and_never_fall(entry):
     value = fit.value.set_index("policy")
     for arm in "01":
         end = curve(fit, arm, "adjusted").iloc[-1]
-        assert_allclose(end[["risk", "low"]].tolist(), value.loc[f"always {arm}", ["estimate", "low"]].tolist())
+        expected = value.loc[f"always {arm}", ["estimate", "low"]].tolist()
+        # With entry, one term of the value's score is centred within each fold.
+        assert_allclose(end[["risk", "low"]].tolist(), expected, atol=1e-9 if entry is None else 1e-3)
     assert fit.curves.groupby(["recommended", "arm", "estimator"], dropna=False).risk.is_monotonic_increasing.all()
 
 
@@ -116,9 +118,9 @@ def test_no_small_count_follows_from_the_tables():
     assert fit.follow_up[fates].iloc[-1].isna().all()
     for (_, arm, _), shown in fit.curves.groupby(["recommended", "arm", "estimator"], dropna=False):
         event_times = data.time[(data.status == 1) & (data.a == int(arm))]
-        n_events = np.diff([np.sum(event_times <= time + 1e-9) for time in shown.time])
+        n_events = np.diff([np.sum(event_times <= time + 1e-9) for time in shown.dropna(subset="risk").time])
         counts = np.r_[n_events, shown.at_risk.dropna(), -shown.at_risk.dropna().diff()[1:]]
-        assert n_events.sum() > 0
+        assert n_events.sum() == np.sum(event_times <= 5)
         assert not ((counts > 0) & (counts < 10)).any()
 
 

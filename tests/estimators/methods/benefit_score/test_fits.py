@@ -11,7 +11,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 from blipflow.estimators import BenefitScore, PlanError, Rule
 from blipflow.estimators.methods.fitting import fit_with_steps
-from blipflow.estimators.outcomes.kaplan_meier import Survival
+from blipflow.estimators.outcomes.kaplan_meier import ProductLimit, Survival
 
 HIGHER = {"outcome": "continuous", "better": "higher"}
 each_approach = pytest.mark.parametrize("approach", ["weighting", "a_learning"])
@@ -107,8 +107,8 @@ def test_the_cox_score_and_kaplan_meier_agree_with_statsmodels():
     assert_allclose(fit.coefficients.estimate, -2 * PHReg(data["y"], design, data["event"]).fit().params, atol=1e-5)
     weights = np.arange(400) % 3 + 1.0
     theirs = SurvfuncRight(data["y"], data["event"], freq_weights=weights)
-    at, survival_probability = Survival(data["y"], data["event"], 2).curve(weights)
-    assert_allclose(survival_probability[at.searchsorted(theirs.surv_times)], theirs.surv_prob, atol=1e-12)
+    curve = ProductLimit(Survival(data["y"], data["event"], np.inf), weights)
+    assert_allclose(1 - curve.risk(theirs.surv_times), theirs.surv_prob, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,8 @@ def test_a_stack_removes_the_bias_from_the_rule_and_the_value(estimator, outcome
         for version in (2, 1)
     )
     assert (fit.nuisance_models.chosen == "stack").all()
-    assert (fit.nuisance_models.stack_explains > fit.nuisance_models.simple_explains).all()
+    with_shares = fit.nuisance_models.query("model != 'event hazard'")
+    assert (with_shares.stack_explains > with_shares.simple_explains).all()
     assert average_z(fit).item() < MOST_SE < average_z(linear).item()
     if estimator is not ValueSearch:  # whose coefficients have no scale
         assert abs(fit.coefficients.estimate[0]) < abs(linear.coefficients.estimate[0]) / 3

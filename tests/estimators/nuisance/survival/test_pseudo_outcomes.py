@@ -208,3 +208,19 @@ def test_with_crossing_hazards_the_default_is_right_and_the_cox_score_warns():
     assert [(note.name, note.method) for note in fit.warnings] == [("hazards_not_proportional", "benefit_score")]
     assert "hazards_not_proportional" in warning_names(cox.fit(**data))
     assert "hazards_not_proportional" not in warning_names(fit_design(DESIGNS["dropout by arm"], estimator=cox))
+
+
+def test_a_term_of_the_propensity_alone_is_in_the_hazards_too():
+    data = replace(DESIGNS["staggered entry"], n=1000, improvement=0.1).draw(np.random.default_rng(0))
+    year = data["modifiers"][["year"]]
+    data |= {"modifiers": data["modifiers"][["x1"]], "propensity_terms": year}
+    alone, also = LONGER.fit(**data), LONGER.fit(**data, confounders=year)
+    assert alone.curves.equals(also.curves)
+    assert alone.hazard_ratios.equals(also.hazard_ratios)
+    assert "thin_follow_up" in warning_names(alone)
+
+
+@pytest.mark.slow
+def test_the_frail_are_weighted_rightly_where_few_last_until_their_entry():
+    design = Registry(n=40_000, hazard=(0.6, 0.42), frailty=1.0, dropout=(0.1, 0.1), latest_entry=4)
+    assert_near_truth(fit_design(design, inference=VALUE_ONLY), design)
