@@ -9,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ..estimators.core.labels import Label
 from ..estimators.core.options import Options
-from ..estimators.spec.specification import Name
+from ..estimators.spec.names import Name
 
 
 class Connection(Options):

@@ -17,7 +17,8 @@ from ..estimators.data.build_stage import SMALLEST_ARM
 from ..estimators.data.visits import VisitOrder
 from ..estimators.outcomes import OUTCOME_TYPES
 from ..estimators.outcomes.event_coding import STATUS_REMEDY
-from ..estimators.spec.specification import Outcome, Specification, StagePlan, Treatment
+from ..estimators.spec.outcome import Outcome
+from ..estimators.spec.specification import Specification, StagePlan, Treatment
 from ..estimators.terms import Columns, Term, parse_term
 from ..estimators.terms.encoding import MOST_LEVELS
 from ..estimators.terms.grammar import columns_in, render

@@ -18,8 +18,10 @@ from ..estimators.pipeline.inputs import Settings
 from ..estimators.spec.criteria import Filter
 from ..estimators.spec.disclosure import Disclosure
 from ..estimators.spec.inference import Inference
+from ..estimators.spec.names import Name
 from ..estimators.spec.negative_control import NegativeControl
-from ..estimators.spec.specification import Missing, Name, Outcome, Specification, StagePlan, StageTerms, Treatment
+from ..estimators.spec.outcome import Outcome
+from ..estimators.spec.specification import Missing, Specification, StagePlan, StageTerms, Treatment
 from ..estimators.terms.grammar import valid_terms
 from .data import Data
 from .own_expectations import Expectation

@@ -27,7 +27,8 @@ from ..results.fit import Fit
 from ..rules.rule import Table
 from ..spec.inference import Inference
 from ..spec.negative_control import NegativeControl
-from ..spec.specification import Better, LearnerChoice, Measure, OutcomeType, Specification
+from ..spec.outcome import Better, Measure, OutcomeType
+from ..spec.specification import LearnerChoice, Specification
 from ..terms import Columns
 from .calls import callers_stack_level, naming_unknown_keywords
 from .help_text import plain_signature, settable_options, with_parameters

@@ -11,7 +11,7 @@ from ..methods.pdwols import PDWOLSOptions
 from ..methods.penalized_g import PenalizedGOptions
 from ..methods.q_learning import QLearningOptions
 from ..methods.value_search import ValueSearchOptions
-from ..spec.specification import OutcomeType
+from ..spec.outcome import OutcomeType
 from .estimator import Estimator
 
 

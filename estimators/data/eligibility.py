@@ -12,7 +12,8 @@ from ..core.counts import Rows
 from ..core.notes import Note
 from ..core.numbers import as_numbers
 from ..core.refs import InMemory
-from ..spec.specification import Outcome, Specification
+from ..spec.outcome import Outcome
+from ..spec.specification import Specification
 from .build import reached_stages
 from .dataset import CohortFlow, Dataset, Exclusion
 from .dropout import lost_before

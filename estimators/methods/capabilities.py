@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..core.errors import PlanError, listed
-from ..spec.specification import OutcomeType, Specification
+from ..spec.outcome import OutcomeType
+from ..spec.specification import Specification
 
 
 @dataclass(frozen=True, kw_only=True)

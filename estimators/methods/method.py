@@ -9,7 +9,8 @@ from ..core.errors import PlanError
 from ..core.formats import LATEST_FORMAT, FormatVersion
 from ..data.cohort import Cohort
 from ..data.stage_design import StageDesign
-from ..spec.specification import Outcome, OutcomeType, Specification
+from ..spec.outcome import Outcome, OutcomeType
+from ..spec.specification import Specification
 from .capabilities import Capabilities
 from .cutoff import check_cutoff
 from .options import MethodOptions, OptionsT

@@ -1,6 +1,6 @@
 """The outcome types. Each owns its validation, its pseudo-outcome and its doubly robust score."""
 
-from ..spec.specification import OutcomeType
+from ..spec.outcome import OutcomeType
 from .base import Arms, OutcomeData
 from .continuous import ContinuousOutcome
 from .discrete import BinaryOutcome, CountOutcome

@@ -14,7 +14,7 @@ from ..core.labels import Label
 from ..core.notes import Note
 from ..core.numbers import as_numbers, holds_dates, neither_zero_nor_one, refuse_rows
 from ..numerics.families import Family
-from ..spec.specification import Outcome
+from ..spec.outcome import Outcome
 from ..terms import Columns
 from .event_coding import read_status
 

@@ -11,7 +11,7 @@ from ..core.counts import Rows
 from ..core.errors import DataError
 from ..core.numbers import positive_numbers
 from ..numerics.families import BINOMIAL, POISSON
-from ..spec.specification import Outcome
+from ..spec.outcome import Outcome
 from ..terms import Columns
 from .base import Arms, Domain, OutcomeData
 

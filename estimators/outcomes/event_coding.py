@@ -11,7 +11,7 @@ from ..core.arrays import Flags
 from ..core.errors import DataError, PlanError, quoted
 from ..core.notes import Note
 from ..core.numbers import as_numbers, neither_zero_nor_one, refuse_rows
-from ..spec.specification import Outcome
+from ..spec.outcome import Outcome
 
 STATUS_REMEDY = (
     "Name the event's value as `event_value`, and any values that rule the event out as `competing`, "
@@ -86,8 +86,8 @@ def _by_stated_values(column: pd.Series, name: str, outcome: Outcome) -> Status:
     if absent:
         notes.append(Note("event_coding", cause="absent", column=name, values=absent))
     if len(others) > 1 and outcome.competing is None:
-        cause = "censoring" if outcome.type == "survival" else "no event"
-        notes.append(Note("event_coding", cause=cause, column=name, count=len(others)))
+        is_time = outcome.type == "survival"
+        notes.append(Note("event_coding", cause="censoring" if is_time else "no event", column=name, count=len(others)))
 
     def rows_with(named: dict[labels.Label, int | None]) -> Flags:
         return np.isin(codes, [code for code in named.values() if code is not None])

@@ -10,7 +10,7 @@ from ..core.errors import DataError
 from ..core.notes import Note
 from ..core.numbers import as_numbers, refuse_rows
 from ..numerics.families import GAUSSIAN
-from ..spec.specification import ONE_TIME_EACH, Outcome
+from ..spec.outcome import ONE_TIME_EACH, Outcome
 from ..terms import Columns
 from .base import Arms, Domain, OutcomeData
 from .event_coding import read_status

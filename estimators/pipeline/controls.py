@@ -17,7 +17,7 @@ from ..inference.negative_controls import ControlScores, cross_fit_control
 from ..outcomes import OUTCOME_TYPES
 from ..spec.inference import Inference
 from ..spec.negative_control import ControlType, NegativeControl
-from ..spec.specification import Outcome
+from ..spec.outcome import Outcome
 from ..terms import Columns
 from .fitted_once import fit_once
 from .inputs import Patients, Settings

@@ -11,7 +11,7 @@ from ..core.arrays import Floats, Ints
 from ..core.errors import DataError, PlanError
 from ..core.options import Options
 from ..data.visits import VisitOrder
-from ..spec.specification import Outcome
+from ..spec.outcome import Outcome
 from ..terms import Columns, Encoding
 from ..terms.grammar import Lag
 from ..terms.new_rows import check_rows

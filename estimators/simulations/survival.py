@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from ..api.estimators import PDWOLS
 from ..core.arrays import Floats, Ints
-from ..spec.specification import Measure
+from ..spec.outcome import Measure
 from .hard_cases import VALUE_ONLY, Rng, average_effect, covers, normals
 from .study import Cell, Figures
 

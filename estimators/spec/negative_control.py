@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import model_validator
 
 from ..core.options import Options
-from .specification import Name
+from .names import Name
 
 ControlType = Literal["continuous", "count", "binary"]
 

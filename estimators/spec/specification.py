@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Annotated, Any, Literal, Protocol, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from ..core.errors import PlanError, quoted
 from ..core.formats import InFormat1
@@ -12,10 +12,9 @@ from ..core.options import Options
 from ..terms import Term, parse_term, used_columns
 from ..terms.grammar import Lag, valid_terms
 from .criteria import Filter
+from .names import Name
+from .outcome import ONE_TIME_EACH, Outcome
 
-OutcomeType = Literal["continuous", "count", "binary", "survival"]
-Better = Literal["higher", "lower"]
-Measure = Literal["mean_time", "risk"]
 PropensityLearner = Literal["auto", "ensemble", "logistic", "lasso", "splines", "boosting"]
 
 
@@ -34,109 +33,6 @@ Stacking = Literal["auto", "ensemble"]  # a stack of learners where the data cal
 def stacking_of(choice: object) -> Stacking | None:
     """The choice itself if it may be a stack; None if it names one model."""
     return choice if choice == "auto" or choice == "ensemble" else None  # pyright: ignore[reportReturnType]
-
-
-def _as_name(value: Any) -> Any:
-    """YAML reads a column called 2019 as a number."""
-    return str(value) if type(value) is int else value
-
-
-Name = Annotated[str, BeforeValidator(_as_name), Field(min_length=1)]
-
-
-Values = Label | tuple[Label, ...]
-
-ONE_TIME_EACH = (
-    "A survival outcome needs one row per patient, not start-stop intervals. Keep each patient's covariates as they "
-    "were at the decision, with their last stop time and their last status; a late first start is `outcome.entry`."
-)
-
-
-class Outcome(Options):
-    """What treatment is meant to change."""
-
-    column: Name
-    """The outcome's column."""
-
-    type: OutcomeType
-    """The kind of outcome. It sets the scale of effects: differences, rate ratios or odds ratios."""
-
-    better: Better
-    """Whether a higher or a lower outcome is better for the patient. Never guessed."""
-
-    exposure: Name | None = None
-    """For counts: the column of follow-up time. Results are then events per unit of that time."""
-
-    event: Name | None = None
-    """For survival: the column that says whether `column` is the time of the event. By default 1 is the event, and 0
-    is censoring."""
-
-    event_value: Values | None = None
-    """The value, or values, that mean the event: in `event` for survival, and in `column` for a binary outcome."""
-
-    competing: Values | None = None
-    """For survival: the values of `event` after which the event can no longer happen, such as death from another
-    cause. Any value that is neither is censoring."""
-
-    entry: Name | None = None
-    """For survival with delayed entry: the column of the time at which observation began, on the clock of `column`."""
-
-    horizon: Annotated[float, Field(gt=0)] | None = None
-    """For survival: the time up to which policies are compared."""
-
-    measure: Measure | None = None
-    """For survival: `mean_time`, the default, is the horizon less the mean time lost to the event. `risk` is the
-    probability of the event by the horizon. `better` is about this measure."""
-
-    unit: Name | None = None
-    """For the report's wording: the unit of a survival time or an exposure, or of a continuous outcome."""
-
-    @model_validator(mode="after")
-    def _keys_fit_the_type(self) -> Self:
-        is_survival = self.type == "survival"
-        if any((key is not None) != is_survival for key in (self.event, self.horizon)):
-            raise ValueError("a survival outcome needs both `event` and `horizon`, and other outcomes take neither.")
-        for key in ("competing", "entry", "measure", *(() if self.type == "binary" else ("event_value",))):
-            if getattr(self, key) is not None and not is_survival:
-                raise ValueError(f"`{key}` is for survival, and this outcome is {self.type}. Remove it.")
-        if self.event_value == ():
-            raise ValueError("`event_value` is empty; name the value that means the event.")
-        if self.event_value is None and any(isinstance(v, str) or v == 1 for v in self.competing_values):
-            raise ValueError("with these `competing` values, also name the event's as `event_value`.")
-        if self.unit and self.type in ("binary", "count") and not self.exposure:
-            raise ValueError("`unit` is for a time, an exposure or a measurement. Name this outcome under `labels`.")
-        if self.exposure and self.type != "count":
-            raise ValueError(f"exposure is for counts, and this outcome is {self.type}. Remove it.")
-        return self
-
-    @property
-    def direction(self) -> int:
-        """The sign that makes a larger number better."""
-        return 1 if self.better == "higher" else -1
-
-    @property
-    def multiple(self) -> int:
-        """The factor by which values and gains are multiplied for display: risks read best per hundred."""
-        return 100 if self.type == "binary" or self.measures_risk else 1
-
-    @property
-    def measures_risk(self) -> bool:
-        """Whether a survival outcome is judged by the risk of its event, and not by mean time."""
-        return self.measure == "risk"
-
-    @property
-    def event_values(self) -> tuple[Label, ...]:
-        """The values that were named as the event's."""
-        return _as_tuple(self.event_value)
-
-    @property
-    def competing_values(self) -> tuple[Label, ...]:
-        """The values that were named as competing events'."""
-        return _as_tuple(self.competing)
-
-
-def _as_tuple(values: Values | None) -> tuple[Label, ...]:
-    return () if values is None else values if isinstance(values, tuple) else (values,)
 
 
 class Treatment(Options):

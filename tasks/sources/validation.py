@@ -18,7 +18,8 @@ from ...estimators.data.dataset import Dataset
 from ...estimators.data.eligibility import select_eligible
 from ...estimators.outcomes.event_coding import require_stated_event
 from ...estimators.spec.disclosure import Disclosure
-from ...estimators.spec.specification import ONE_TIME_EACH, Specification
+from ...estimators.spec.outcome import ONE_TIME_EACH
+from ...estimators.spec.specification import Specification
 from ...schemas.expectations import Requirement, requirements
 from ...schemas.own_expectations import Expectation
 from ..reading import Extract

@@ -6,7 +6,8 @@ from typing import Self
 from ...core.errors import PlanError, listed, quoted
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
-from ...spec.specification import Outcome, OutcomeType, Specification
+from ...spec.outcome import Outcome, OutcomeType
+from ...spec.specification import Specification
 from ..capabilities import Capabilities
 from ..method import Method
 from ..options import refuse_unused

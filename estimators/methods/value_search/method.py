@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from ...core.errors import PlanError, quoted
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
-from ...spec.specification import OutcomeType, Specification
+from ...spec.outcome import OutcomeType
+from ...spec.specification import Specification
 from ..capabilities import Capabilities
 from ..method import Method
 from ..options import refuse_unused
