@@ -35,7 +35,7 @@ def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_lea
     held_out = None
     if n_folds:
         folds = fit_folds(method, sample, n_folds, range(n_folds), seed, outcome_learner)
-        value = gather_folds([folds], sample, method.options.capacity)
+        value = gather_folds([folds], sample, method)
         held_out = value.held_out
         notes += value.notes
     label = method.label

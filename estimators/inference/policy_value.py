@@ -18,18 +18,28 @@ from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..core.records import Record
-from ..data.cohort import Cohort
+from ..data.cohort import Cohort, StageData
 from ..data.resampling import FoldMaker
 from ..data.sample import Sample
 from ..data.sampling import Sampling
-from ..methods.fitting import fit_sample
+from ..methods.fitting import fit_sample, prognosis_of
 from ..methods.method import Method
+from ..methods.prognosis import Prognosis
 from ..nuisance.cross_fitting import FoldNuisances
 from ..nuisance.propensity import LEAST_PROPENSITY
 from ..spec.specification import LearnerChoice
 
 _MOST_FIXED_POLICIES = 64
 _HANDFUL = 5  # patients
+
+
+@dataclass(frozen=True)
+class Absolute(Record):
+    """What the first stage's models of expected outcomes say of patients that they were not fitted on."""
+
+    reference: Floats  # the expected outcome on the reference arm
+    benefit: Floats  # of the best other arm
+    by_modifiers: Floats  # the same given the modifiers alone, as a cost or a capacity goes by
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +50,7 @@ class Fold(Record):
     rule: Ints  # the fold's rule's arm for everybody: (stages, all rows)
     benefit: Floats  # at the first stage, of the best arm other than the reference
     best_other_arm: Ints
+    absolute: Absolute | None  # None if those models could not be fitted
     propensities: Floats  # of the arm received: (stages, rows)
     expected: tuple[Floats, ...]  # per stage: each arm's expected outcome, if later stages follow the rule
     fixed: Floats  # the AIPW scores of the policies that give everybody the same arms
@@ -66,8 +77,10 @@ class HeldOut(Record):
     choices: tuple[Ints, ...]  # per stage, for those who reached it: the held-out rule's arm
     benefit: Floats  # at the first stage: the predicted benefit of the best arm other than the reference
     best_other_arm: Ints
+    absolute: Absolute | None
     propensity: Floats  # at the first stage: of the arm received
     capacity: float | None  # the share who can leave the reference arm
+    cost: float  # of leaving it, in the outcome's units
 
 
 @dataclass(frozen=True)
@@ -95,7 +108,8 @@ def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcom
     direction = cohort.outcome.direction
     nuisances = FoldNuisances(cohort, held_out, outcome_learner, seed)
     rows = nuisances.held_out
-    blips = [fit.refit.blip for fit in fit_sample(method, nuisances.training, seed)]
+    fits = fit_sample(method, nuisances.training, seed)
+    blips = [fit.refit.blip for fit in fits]
     rule = np.array([blip.choose(stage.modifiers, direction) for blip, stage in zip(blips, cohort.stages, strict=True)])
     propensities, n_raised = nuisances.propensities()
     modifiers = cohort.stages[0].modifiers[rows]
@@ -104,11 +118,23 @@ def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcom
         rule=rule.astype(np.int16),
         benefit=blips[0].benefit(modifiers, direction),
         best_other_arm=replace(blips[0], cutoff=-np.inf).choose(modifiers, direction),
+        absolute=_absolute(prognosis_of(method, nuisances.training, fits, 0, seed), cohort.stages[0].take(rows)),
         propensities=propensities,
         expected=nuisances.q_functions(rule),
         fixed=fixed_policy_scores(sample, nuisances, propensities),
         n_raised=n_raised,
     )
+
+
+def _absolute(prognosis: Prognosis, new: StageData) -> Absolute | None:
+    try:
+        models = prognosis.on_every_term, prognosis.on_modifiers
+    except DataError:
+        return None
+    covariates, scores = new.covariates.values, prognosis.refit.blip.effects(new.modifiers)
+    direction = prognosis.stage.outcome.direction
+    benefits = [(direction * model.differences(covariates, scores)[1:]).max(axis=0) for model in models]
+    return Absolute(models[0].expected(covariates, scores)[0], *benefits)
 
 
 def fixed_policy_scores(sample: Sample, nuisances: FoldNuisances, propensities: Floats) -> Floats:
@@ -120,7 +146,7 @@ def fixed_policy_scores(sample: Sample, nuisances: FoldNuisances, propensities: 
     return np.array(scores)
 
 
-def gather_folds(chunks: Sequence[Folds], sample: Sample, capacity: float | None) -> CrossFit:
+def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> CrossFit:
     """Every fold's scores, in the order of the cohort's rows."""
     for chunk in chunks:
         if not chunk.fitted:
@@ -137,9 +163,12 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, capacity: float | None
     rules = np.array([fold.rule for fold in folds])
     # Any prediction will do for observed practice, as its errors are weighted.
     expected = in_order(fold.expected[0] for fold in folds)[cohort.stages[0].arm, np.arange(len(cohort))]
+    absolute = None
+    if all(fold.absolute for fold in folds):
+        absolute = Absolute(*in_order(np.array(list(vars(fold.absolute).values())) for fold in folds))
     held_out = HeldOut(
         rule=in_order(of_rule for of_rule, _ in scores),
-        disagreement=in_order(_disagreement(sample, fold, rules) for fold in folds),
+        disagreement=in_order(_disagreement(sample, fold, rules, method.cost(cohort)) for fold in folds),
         fixed=in_order(fold.fixed for fold in folds),
         fixed_arms=fixed_policies(cohort),
         observed=cohort.outcome.aipw_scores(cohort.outcome.y, expected, sample.observation_weights),
@@ -148,7 +177,9 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, capacity: float | None
         benefit=in_order(fold.benefit for fold in folds),
         best_other_arm=in_order(fold.best_other_arm for fold in folds),
         propensity=in_order(fold.propensities[0] for fold in folds),
-        capacity=capacity,
+        absolute=absolute,
+        capacity=method.options.capacity,
+        cost=method.cost(cohort),
     )
     notes = []
     n_raised = sum(fold.n_raised for fold in folds)
@@ -179,9 +210,10 @@ def _aipw_scores(
     return scores, by_stage
 
 
-def _disagreement(sample: Sample, fold: Fold, rules: Ints) -> Floats:
+def _disagreement(sample: Sample, fold: Fold, rules: Ints, cost: float) -> Floats:
     """In one fold's rows, the gap in score between the folds' rules that differ most. It is 0 where all agree."""
     scores = np.array([_aipw_scores(sample, fold.rows, rule, fold.propensities, fold.expected)[0] for rule in rules])
+    scores -= sample.cohort.outcome.direction * cost * (rules[:, 0, fold.rows] > 0)
     n_arms = [len(stage.arms) for stage in sample.cohort.stages]
     sequence = np.ravel_multi_index(tuple(rules[:, :, fold.rows].swapaxes(0, 1)), n_arms)  # numbers each rule's arms
     columns = np.arange(len(fold.rows))

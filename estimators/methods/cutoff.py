@@ -13,8 +13,13 @@ from .options import MethodOptions
 
 def check_cutoff(options: MethodOptions, specification: Specification, has_scale: bool) -> None:
     """Refuse limits that would mean nothing. `has_scale` is whether the size of the method's blip has a meaning."""
-    if len(specification.stages) > 1 and (options.cutoff or options.capacity or options.cutoff_quantile):
-        raise PlanError("A cut-off or a capacity is for one decision, and there are several. Remove it.")
+    limits = options.cost, options.cutoff, options.capacity, options.cutoff_quantile
+    if len(specification.stages) > 1 and any(limits):
+        raise PlanError("A cost, a cut-off or a capacity is for one decision, and there are several. Remove it.")
+    if options.cost and (options.cutoff or options.cutoff_quantile):
+        raise PlanError("Give `cost` or a cut-off, not both.")
+    if options.cost >= 1 and specification.outcome.is_risk:
+        raise PlanError("No risk can change by a `cost` of 1 or more. For one event in 100 patients, give 0.01.")
     if options.cutoff and not has_scale:
         raise PlanError("This method's score has no scale, so a `cutoff` would mean nothing. Use `capacity`.")
     if options.cutoff_quantile and (options.cutoff or options.capacity):
@@ -23,7 +28,7 @@ def check_cutoff(options: MethodOptions, specification: Specification, has_scale
 
 def with_cutoff(blip: Blip, options: MethodOptions, stage: StageDesign) -> Blip:
     """The blip with the benefit that an arm must exceed to displace the reference."""
-    cutoff = options.cutoff
+    cutoff = options.cutoff or options.cost
     if options.cutoff_quantile is not None:
         cutoff = _benefit_exceeded_by(1 - options.cutoff_quantile, blip, stage)
     elif options.capacity is not None:
@@ -33,7 +38,7 @@ def with_cutoff(blip: Blip, options: MethodOptions, stage: StageDesign) -> Blip:
 
 def _benefit_exceeded_by(share: float, blip: Blip, stage: StageDesign) -> float:
     """The benefit that at most this share of the patients exceed."""
-    benefit = blip.benefit(stage.data.modifiers, stage.outcome.direction)
+    benefit = (stage.outcome.direction * blip.deciding_effects(stage.data.modifiers)[1:]).max(axis=0)
     level = float(np.quantile(benefit, 1 - share, weights=stage.weight, method="inverted_cdf"))
     margin = 1e-9 * (np.ptp(benefit) + abs(level))  # patients tied at the cut-off stay below it, despite rounding
     return float(level + margin)

@@ -3,7 +3,7 @@
 The flow, `fit`, the bootstrap and the cross-fitting all go through `fit_backwards`. Only the runner differs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from ..core.arrays import Floats
@@ -13,6 +13,7 @@ from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..nuisance.propensity import Nuisance
 from .method import Method
+from .prognosis import Prognosis
 from .step_results import Initial, LambdaPath, Refit, Selection, StageFit
 from .steps import Steps, no_path
 
@@ -80,7 +81,8 @@ def refit_rule(
     steps: Ref[Steps], nuisance: Ref[Nuisance], initial: Ref[Initial], path: Ref[LambdaPath], selection: Ref[Selection]
 ) -> Refit:
     """The final rule, from the selected modifiers."""
-    return steps.load().refit(nuisance.load(), initial.load(), path.load(), selection.load())
+    refit = steps.load().refit(nuisance.load(), initial.load(), path.load(), selection.load())
+    return steps.load().by_absolute_benefit(initial.load(), refit)
 
 
 def pseudo_outcome_of(later: Ref[Refit] | None) -> Floats | None:
@@ -92,6 +94,15 @@ def fit_sample(method: Method, sample: Sample, seed: int) -> list[StageFit]:
     """Every stage's fit to a training set or a resample, in this process."""
     n_stages = len(sample.cohort.stages)
     return fit_with_steps(lambda index, y: method.steps(StageDesign(sample, index, y), seed), n_stages)
+
+
+def prognosis_of(
+    method: Method, sample: Sample, fits: Sequence[StageFit], index: int, seed: int, with_intervals: bool = False
+) -> Prognosis:
+    """A fitted stage's models of expected outcomes, if the later stages follow their rules."""
+    later = fits[index + 1].refit.pseudo_outcome if index + 1 < len(fits) else None
+    steps = method.steps(StageDesign(sample, index, later), seed)
+    return steps.prognosis(fits[index].initial, fits[index].refit, with_intervals)
 
 
 def fit_with_steps(steps_at: Callable[[int, Floats | None], Steps], n_stages: int) -> list[StageFit]:

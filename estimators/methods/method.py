@@ -86,6 +86,11 @@ class Method(ABC, Generic[OptionsT]):
         """What the rule's effects are, such as a log odds ratio."""
         return cohort.outcome.scale
 
+    def cost(self, cohort: Cohort) -> float:
+        """What leaving the reference arm costs a patient, in the outcome's units."""
+        in_those_units = self.scale(cohort) in ("mean difference", "risk difference")
+        return self.options.cost or self.options.cutoff * (in_those_units and self.options.decisions == "absolute")
+
     def effect_scale(self, cohort: Cohort) -> str:
         """What `Refit.effect` is, for a method that gives it."""
         return self.scale(cohort)

@@ -41,6 +41,14 @@ class MethodOptions(Options):
     capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("refit")] = None
     """The largest share of patients who can be given an arm other than the reference."""
 
+    cost: Annotated[Annotated[float, Field(ge=0)], From("refit")] = 0.0
+    """The least absolute benefit that is worth leaving the reference arm for, in the outcome's units: 0.01 is one
+    event in 100 patients. The gain and the verdict are net of it."""
+
+    decisions: Annotated[Literal["absolute", "effect"], From("refit"), InFormat1("effect")] = "absolute"
+    """What a capacity, the calibration and the targeting curve rank patients by: absolute benefit, or the rule's
+    effects. With `absolute`, a `cutoff` in the outcome's own units is also a cost."""
+
     cutoff_quantile: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("refit")] = None
     """Put the cut-off at this quantile of the patients' benefit, even if that is below zero."""
 

@@ -19,6 +19,7 @@ from ..rules.blip import Blip
 from ..rules.curves import Curve
 from .cutoff import with_cutoff
 from .options import OptionsT
+from .prognosis import Prognosis
 from .step_results import Initial, LambdaPath, Refit, Selection, StageFit
 
 # What a fit may rest on, besides its coefficients
@@ -65,6 +66,28 @@ class Steps(ABC, Generic[OptionsT]):
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
         """The final rule, made by `rule` or `rule_without_coefficients`."""
         return self.rule(initial.pilot)
+
+    # On the outcome's own scale
+
+    @property
+    def blip_is_link(self) -> bool:
+        """Whether the blip is a difference on the link scale of the outcome's family, and no mere score."""
+        return True
+
+    def prognosis(self, initial: Initial, refit: Refit, with_intervals: bool = False) -> Prognosis:
+        """The models of expected outcomes that go with a rule."""
+        return Prognosis(self.stage, refit, initial.weights, self.blip_is_link, with_intervals)
+
+    def by_absolute_benefit(self, initial: Initial, refit: Refit) -> Refit:
+        """The rule, with any cost or capacity set against absolute benefit where its blip is not that already."""
+        options = self.options
+        is_continuous = self.stage.outcome.declared.type == "continuous"
+        # A cut-off is on the blip's scale, and so a capacity beside one is too.
+        ranks_otherwise = options.capacity and options.decisions == "absolute" and not (is_continuous or options.cutoff)
+        if not (ranks_otherwise or (options.cost and not (is_continuous and self.blip_is_link))):
+            return refit
+        blip = replace(refit.blip, cutoff=0.0, absolute=self.prognosis(initial, refit).on_modifiers)
+        return replace(refit, blip=with_cutoff(blip, options, self.stage))
 
     # For standard errors
 

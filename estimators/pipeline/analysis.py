@@ -104,7 +104,7 @@ class Analysis(Ref[Results]):
             stages=tuple(stages),
             split=split[0] if split else None,
             replicates=gather_replicates(replicates) if replicates else None,
-            cross_fit=gather_folds(folds, sample, self.settings.method.options.capacity) if folds else None,
+            cross_fit=gather_folds(folds, sample, self.settings.method) if folds else None,
             subgroup_effects=subgroup_effects[0] if subgroup_effects else None,
             compared=_loaded(self.assessments.compared),
             controls=_loaded(self.assessments.controls),

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ..core.notes import Note
-from ..data.cohort import StageData
+from ..core.threads import one_thread
+from ..numerics.sandwich import cluster_df, critical_value
+from ..rules.expectation import StoredExpectation
 from ..rules.rule import Rule, StageRule, Table
 from ..spec.specification import Specification
 from . import tables
-from .results import Results, StageResults
+from .results import Results
 from .summary import summary_text
 from .verdict import Verdict
 
@@ -22,8 +24,6 @@ class Fit:
 
     Attributes
     ----------
-    rule : Rule
-        The rule as plain data, which is all that `recommend` needs.
     n_rows : int
         The number of rows analysed.
     warnings : tuple of Note
@@ -34,11 +34,17 @@ class Fit:
         self, results: Results, specification: Specification | None = None, notes: tuple[Note, ...] = ()
     ) -> None:
         self._results = results
-        self.rule = _rule(results, specification)
+        self._specification = specification
         self.n_rows = results.cohort.n_records
         self.warnings: tuple[Note, ...] = results.disclosure.suppressed(notes + results.notes)
 
     # The rule
+
+    @cached_property
+    def rule(self) -> Rule:
+        """The rule as plain data, which is all that `recommend` needs."""
+        with one_thread():
+            return _rule(self._results, self._specification)
 
     @property
     def selected(self) -> list[str]:
@@ -57,8 +63,16 @@ class Fit:
         """Each arm's effect against the reference, on the link scale."""
         return self.rule.effects(patients, stage)
 
+    def expected(self, patients: Table, stage: int = 1) -> pd.DataFrame:
+        """Each patient's expected outcome under each arm. It needs the confounders as well as the modifiers."""
+        return self.rule.expected(patients, stage)
+
+    def absolute_benefit(self, patients: Table, stage: int = 1) -> pd.Series:
+        """How much better the best other arm's expected outcome is than the reference's."""
+        return self.rule.absolute_benefit(patients, stage)
+
     def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
-        """Each patient's `recommended` arm and `benefit`, whether that is `unsupported`, and a `note` on any fault."""
+        """Each patient's `recommended` arm and its doubts, expected outcomes, and absolute benefit with an interval."""
         return self.rule.predict(patients, stage)
 
     @property
@@ -115,6 +129,16 @@ class Fit:
     def targeting(self) -> pd.DataFrame:
         """The gain over the reference arm if only a `share` is treated, from the most predicted benefit down."""
         return tables.targeting_table(self._results)
+
+    @cached_property
+    def net_benefit(self) -> pd.DataFrame:
+        """At each `cost`, the net gain from treating those who are expected to gain more, and `everybody`."""
+        return tables.net_benefit_table(self._results)
+
+    @cached_property
+    def risk_groups(self) -> pd.DataFrame:
+        """Each arm's absolute benefit and ratio, by `quarter` of held-out baseline risk, the worst last."""
+        return tables.risk_table(self._results)
 
     @cached_property
     def heterogeneity(self) -> pd.DataFrame:
@@ -219,12 +243,11 @@ class Fit:
         return summary_text(self._results, self.rule, self.coefficients, self.warnings)
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.rule.method} on {self.n_rows:,} rows; selected {self.selected}>"
+        return f"<Fit of {self._results.method.options.name} on {self.n_rows:,} rows; selected {self.selected}>"
 
 
 def _rule(results: Results, specification: Specification | None) -> Rule:
     """The fitted rule as plain data."""
-    stages = zip(results.cohort.stages, results.stages, strict=True)
     lags = specification.lags(()) if specification and specification.time else []
     return Rule(
         method=results.method.options.name,
@@ -234,13 +257,16 @@ def _rule(results: Results, specification: Specification | None) -> Rule:
         id=specification.id if specification else None,
         time=specification.time if specification else None,
         lags=tuple(lags),
-        stages=tuple(_stage_rule(data, stage) for data, stage in stages),
+        verdict=results.verdict.name,
+        stages=tuple(_stage_rule(results, index) for index in range(len(results.stages))),
     )
 
 
-def _stage_rule(stage: StageData, results: StageResults) -> StageRule:
+def _stage_rule(results: Results, index: int) -> StageRule:
     """One decision's rule, which keeps only the terms that it uses."""
-    refit = results.fit.refit
+    stage, refit = results.cohort.stages[index], results.stages[index].fit.refit
+    model = results.expectation(index)
+    critical = float(critical_value(results.inference.level, cluster_df(results.cohort.sampling.cluster)))
     used = np.flatnonzero(refit.selected_terms[:, 1:].any(axis=0))
     blip = refit.blip.with_thresholds_as_terms().restricted_to(used)
     return StageRule(
@@ -249,6 +275,8 @@ def _stage_rule(stage: StageData, results: StageResults) -> StageRule:
         encoding=stage.encoding.with_thresholds(refit.blip.thresholds).subset(used),
         coefficients=None if blip.coef is None else blip.coef.tolist(),
         curve=None if blip.curve is None else blip.curve.to_json(),
-        cutoff=blip.cutoff,
-        unsupported=tuple(found.region for found in results.overlap.unsupported),
+        cutoff=0.0 if refit.blip.absolute else blip.cutoff,
+        least_benefit=refit.blip.cutoff if refit.blip.absolute else None,
+        expectation=model and StoredExpectation.of(model, stage.sources.encoding, critical),
+        unsupported=tuple(found.region for found in results.stages[index].overlap.unsupported),
     )

@@ -21,6 +21,11 @@ class Mean:
     high: float
     se: float
 
+    @property
+    def exponentiated(self) -> tuple[float, ...]:
+        """For a log ratio: the ratio and its limits."""
+        return tuple(np.exp(np.minimum([self.estimate, self.low, self.high], 700)))
+
 
 def mean_of(
     scores: Floats,
@@ -61,6 +66,17 @@ def mean_of(
     )
     half_width = critical_value(inference.level, df) * se
     return Mean(estimate, float(estimate - half_width), float(estimate + half_width), float(se))
+
+
+def ratio_of(
+    scores: Floats, other_scores: Floats, sampling: Sampling, inference: Inference
+) -> tuple[float, ...] | None:
+    """The ratio of two mean scores, with its limits from the log scale; None unless both means are positive."""
+    mean, other_mean = np.average([scores, other_scores], axis=1, weights=sampling.weights)
+    if not (mean > 0 and other_mean > 0):
+        return None
+    log_ratio = mean_of(np.log(mean / other_mean) + scores / mean - other_scores / other_mean, sampling, inference)
+    return log_ratio.exponentiated
 
 
 def subgroup_size(members: Flags, sampling: Sampling) -> int:

@@ -36,7 +36,7 @@ class Rival:
 
     policy: Policy
     value: Mean
-    gain: Mean  # positive favours the rule, whichever direction is better
+    gain: Mean  # positive favours the rule, whichever direction is better; it is net of any cost
 
     @property
     def same_as_rule(self) -> bool:
@@ -71,6 +71,8 @@ def policy_values(held_out: HeldOut | None, cohort: Cohort, inference: Inference
 
     def rival(policy: Policy, scores: Floats) -> Rival:
         gains = cohort.outcome.direction * (held_out.rule - scores)
+        if held_out.cost:
+            gains -= held_out.cost * ((held_out.choices[0] > 0) - _share_treated(policy, held_out, cohort))
         gain = mean_of(gains, sampling, inference, disagreement=held_out.disagreement)
         return Rival(policy, mean_of(scores, sampling, inference), gain)
 
@@ -79,6 +81,14 @@ def policy_values(held_out: HeldOut | None, cohort: Cohort, inference: Inference
         observed=rival(Policy("observed"), held_out.observed),
         untailored=tuple(rival(policy, scores) for policy, scores in untailored_scores(held_out, cohort)),
     )
+
+
+def _share_treated(policy: Policy, held_out: HeldOut, cohort: Cohort) -> Floats | float:
+    """Each patient's chance of leaving the reference arm under a rival policy."""
+    stage = cohort.stages[0]
+    if policy.kind == "observed":
+        return 1.0 * (stage.arm > 0)
+    return (policy.arms[0] != stage.arms[0]) * (held_out.capacity or 1.0)
 
 
 def untailored_scores(held_out: HeldOut, cohort: Cohort) -> list[tuple[Policy, Floats]]:

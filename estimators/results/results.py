@@ -1,12 +1,14 @@
 """Everything that the steps of one analysis returned, before it is put into tables."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..data.cohort import Cohort
 from ..data.learned import Learned
@@ -22,12 +24,14 @@ from ..inference.policy_value import CrossFit, HeldOut
 from ..inference.sample_splitting import Split
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import SubgroupEffects
+from ..methods.fitting import prognosis_of
 from ..methods.method import Method
 from ..methods.step_results import StageFit
 from ..nuisance.balance import tilt
 from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import LEAST_PROPENSITY
 from ..nuisance.survival.pseudo_outcomes import Completed
+from ..rules.expectation import Expectation
 from ..spec.disclosure import Disclosure
 from ..spec.inference import USUAL_REPLICATES, Inference
 from ..spec.specification import LearnerChoice
@@ -164,6 +168,14 @@ class Results:
     def design(self, index: int) -> StageDesign:
         """A stage's rows and design, with the observed outcome."""
         return StageDesign(self.sample, index)
+
+    def expectation(self, index: int) -> Expectation | None:
+        """A stage's model of expected outcomes: the one that decides, if any does. None if it could not be fitted."""
+        fits = [stage.fit for stage in self.stages]
+        prognosis = prognosis_of(self.method, self.sample, fits, index, self.outcome_model[1], with_intervals=True)
+        with suppress(DataError):
+            return prognosis.on_modifiers if fits[index].refit.blip.absolute else prognosis.on_every_term
+        return None
 
     def recommended(self, index: int) -> Ints:
         """The rule's arm for each row that reached a stage."""

@@ -166,6 +166,8 @@ class Statements:
         if self._capacity:
             limit = f"At most {self._capacity:.0%} can leave {reference}"
             return f"{choice} {limit}, and patients who tie for the last places do not."
+        if self.rule.stage(stage).least_benefit is not None:
+            return choice
         if cutoff:
             return f"{choice} Leaving {reference} takes a benefit above {number(cutoff)}."
         return choice
@@ -189,6 +191,8 @@ class Statements:
         """The rule in the simplest form that is true: one arm, thresholds, or a score."""
         rule = self.rule.stage(stage)
         in_use = self._arms_in_use(stage)
+        if rule.least_benefit is not None:
+            return self._choice_by_absolute_benefit(stage, rule.least_benefit, in_use)
         if len(in_use) == 1:
             same = f"The same choice for everybody, {in_use[0]}"
             if not rule.encoding.columns:
@@ -199,6 +203,18 @@ class Statements:
             cases = [f"{self.arm(stage, rule.arms[arm])} when {when}" for arm, when in by_arm.items()]
             return f"Choose {'; '.join(cases)}; otherwise {self.reference(stage)}."
         return self._choice_by_score(stage)
+
+    def _choice_by_absolute_benefit(self, stage: int, least: float, in_use: list[str]) -> str:
+        rule = self.rule.stage(stage)
+        threshold = f"{number(least * self.multiple)}, in {self.unit}"
+        if len(in_use) == 1:
+            whose = "nobody's" if in_use[0] == self.reference(stage) else "everybody's"
+            return f"The same choice for everybody, {in_use[0]}: {whose} expected benefit is above {threshold}."
+        other = self.arm(stage, rule.arms[1]) if len(rule.arms) == 2 else "the best other arm"
+        return (
+            f"Choose {other} when its expected benefit is above {threshold}; otherwise {self.reference(stage)}. "
+            f"That benefit depends on {self._sources(rule)}."
+        )
 
     def _choice_by_score(self, stage: int) -> str:
         rule = self.rule.stage(stage)
@@ -232,7 +248,7 @@ class Statements:
 
     def _sources(self, rule: StageRule) -> str:
         """The columns that a rule reads, or their number if they are many."""
-        names = [self.name(source) for source in rule.encoding.sources]
+        names = [self.name(source) for source in rule.deciding_encoding.sources]
         if len(names) > _MOST_TERMS_SPELLED_OUT:
             return f"{len(names)} characteristics"
         return listed(names)
@@ -249,18 +265,29 @@ class Statements:
         """Whom values and average effects describe, with a leading space; empty for everybody."""
         return " among patients for whom the choice was open" if self.results.inference.population == "overlap" else ""
 
+    @property
+    def gain(self) -> str:
+        """What the gain is called."""
+        return "Net gain" if self.less_cost else "Gain"
+
+    @property
+    def less_cost(self) -> str:
+        """What is taken off a gain, with a leading comma; empty if treatment has no cost."""
+        cost = self.results.method.cost(self.results.cohort)
+        return f", less {number(cost * self.multiple)} for leaving {self.reference(1)}" if cost else ""
+
     def gain_sentence(self) -> str:
         """The rule's gain over the best untailored policy."""
         if self.values is None:
             return "The rule's gain was not estimated."
         rival = self.values.best_untailored
-        subject = f"Gain over {self.policy(rival.policy)}{self.among}"
+        subject = f"{self.gain} over {self.policy(rival.policy)}{self.among}"
         if rival.same_as_rule:
             return f"{subject}: 0, because every held-out rule chose just that."
         gain = rival.gain
         interval = f"{self.level} interval {self.interval(gain.low, gain.high)}"
         change = "a fall" if self.rule.outcome.better == "lower" else "a rise"
-        meaning = f"where a gain means {change} in {self.unit}"
+        meaning = f"where a gain means {change} in {self.unit}{self.less_cost}"
         return f"{subject}: {self.amount(gain.estimate)} ({interval}), {meaning}.{self.caveat}"
 
     @property

@@ -8,6 +8,7 @@ from ..core.arrays import Floats, Ints
 from ..core.records import Record
 from ..numerics.cuts import Threshold
 from .curves import Curve, StepsAndBends
+from .expectation import Expectation
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Blip(Record):
     coef: Floats | None  # (arms - 1, 1 + modifiers); None for a rule that has no coefficients, such as a tree
     curve: Curve | None = None
     cutoff: float = 0.0  # the benefit that an arm must exceed to displace the reference
+    absolute: Expectation | None = None  # if given, that benefit is this model's, on the outcome's own scale
 
     def effects(self, modifiers: Floats) -> Floats:
         """Each arm's effect on each row: shape (arms, rows), with zeros for the reference."""
@@ -38,9 +40,12 @@ class Blip(Record):
 
     def choose(self, modifiers: Floats, direction: int) -> Ints:
         """The best arm for each row. A tie goes to the reference."""
-        benefits = direction * self.effects(modifiers)
-        benefits[0] = self.cutoff
-        return benefits.argmax(axis=0)
+        return best_arms(direction * self.deciding_effects(modifiers), self.cutoff)
+
+    def deciding_effects(self, modifiers: Floats) -> Floats:
+        """The effects that are set against the cut-off."""
+        effects = self.effects(modifiers)
+        return effects if self.absolute is None else self.absolute.differences(modifiers, effects)
 
     @property
     def thresholds(self) -> list[Threshold]:
@@ -58,3 +63,8 @@ class Blip(Record):
         coef = None if self.coef is None else self.coef[:, [0, *(used + 1)]]
         curve = None if self.curve is None else replace(self.curve, columns=used.searchsorted(self.curve.columns))
         return Blip(coef, curve, self.cutoff)
+
+
+def best_arms(benefits: Floats, cutoff: float) -> Ints:
+    """Each row's arm of most benefit, if that exceeds the cut-off; otherwise the reference."""
+    return np.vstack([np.full(benefits.shape[1], cutoff), benefits[1:]]).argmax(axis=0)

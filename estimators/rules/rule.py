@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from ..core import labels
 from ..core.arrays import Floats, Ints
-from ..core.errors import DataError, PlanError
+from ..core.errors import BlipflowError, DataError, PlanError
 from ..core.options import Options
 from ..data.visits import VisitOrder
 from ..spec.outcome import Outcome
@@ -16,8 +16,9 @@ from ..terms import Columns, Encoding
 from ..terms.grammar import Lag
 from ..terms.new_rows import check_rows
 from ..terms.regions import Region
-from .blip import Blip
+from .blip import Blip, best_arms
 from .curves import Curve
+from .expectation import Benefit, StoredExpectation
 
 Table = pd.DataFrame | np.ndarray | dict[str, Any]
 
@@ -43,6 +44,12 @@ class StageRule(Options):
     cutoff: float = 0.0
     """The benefit that an arm must exceed to displace the reference."""
 
+    least_benefit: float | None = None
+    """If given, the choice goes by absolute benefit, which must exceed this, and not by the blip."""
+
+    expectation: StoredExpectation | None = None
+    """The model of expected outcomes. A rule from before those were fitted has no such key."""
+
     unsupported: tuple[Region, ...] | None = None
     """The regions in which an arm was almost never given. A rule from before they were looked for has no such key."""
 
@@ -50,6 +57,8 @@ class StageRule(Options):
     def _can_be_evaluated(self) -> Self:
         if self.coefficients is None and self.curve is None:
             raise ValueError("a rule needs `coefficients` or a `curve`.")
+        if self.least_benefit is not None and self.expectation is None:
+            raise ValueError("a rule with `least_benefit` needs an `expectation`.")
         if self.curve is not None and self.curve.get("kind") not in Curve.by_kind:
             raise ValueError("this kind of curve is unknown here. Upgrade blipflow.")
         return self
@@ -77,7 +86,26 @@ class StageRule(Options):
 
     def choose(self, patients: pd.DataFrame, direction: int) -> Ints:
         """Each patient's best arm, as a position in `arms`. `direction` is -1 if lower is better."""
-        return self.blip.choose(self.encoding.encode(patients), direction)
+        if self.least_benefit is None:
+            return self.blip.choose(self.encoding.encode(patients), direction)
+        differences = self.model.linear.differences(*self.inputs_of_model(patients))
+        return best_arms(direction * differences, self.least_benefit)
+
+    @property
+    def deciding_encoding(self) -> Encoding:
+        """The terms that a choice needs."""
+        return self.encoding if self.least_benefit is None else self.model.encoding
+
+    @property
+    def model(self) -> StoredExpectation:
+        """The model of expected outcomes, or a `PlanError` if the rule has none."""
+        if self.expectation is None:
+            raise PlanError("This rule has no model of expected outcomes. Run its plan again to fit one.")
+        return self.expectation
+
+    def inputs_of_model(self, patients: pd.DataFrame) -> tuple[Floats, Floats]:
+        """That model's terms, and the rule's scores."""
+        return self.model.encoding.encode(patients), self.effects(patients)
 
 
 class Rule(Options):
@@ -110,6 +138,9 @@ class Rule(Options):
     missing_values: dict[str, tuple[labels.Label, ...]] | None = None
     """The plan's codes, for `blipflow predict` to read files by."""
 
+    verdict: str | None = None
+    """The run's verdict on whether tailoring helps. A rule from before that was stored has no such key."""
+
     stages: tuple[StageRule, ...]
     """The rule of each decision, in order."""
 
@@ -124,6 +155,22 @@ class Rule(Options):
         effects = self.effects(patients, stage) * self.outcome.direction
         return effects.max(axis=1).rename("benefit")
 
+    def expected(self, patients: Table, stage: int = 1) -> pd.DataFrame:
+        """Each patient's expected outcome, on its own scale: one column per arm. It needs the confounders too."""
+        rule = self.stage(stage)
+        frame = self._frame(patients, with_model=True)
+        expected = rule.model.linear.expected(*rule.inputs_of_model(frame))
+        return pd.DataFrame(expected.T, index=frame.index, columns=pd.Index(rule.arms))
+
+    def absolute_benefit(self, patients: Table, stage: int = 1) -> pd.Series:
+        """How much better the best other arm's expected outcome is than the reference's. Positive favours it."""
+        frame = self._frame(patients, with_model=True)
+        return pd.Series(self._absolute_benefit(frame, stage).estimate, frame.index, name="absolute_benefit")
+
+    def _absolute_benefit(self, frame: pd.DataFrame, stage: int) -> Benefit:
+        rule = self.stage(stage)
+        return rule.model.benefit(*rule.inputs_of_model(frame), self.outcome.direction)
+
     def recommend(self, patients: Table, stage: int = 1) -> pd.Series:
         """The best arm for each patient, in the data's own labels. A tie goes to the reference."""
         rule = self.stage(stage)
@@ -132,9 +179,9 @@ class Rule(Options):
         return pd.Series(pd.Index(rule.arms).take(best), index=frame.index, name="recommended")
 
     def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
-        """`recommended`, `benefit`, `outside_range`, a `note` and `unsupported`. A row with a fault is not scored."""
+        """Each patient's advice, doubts, expected outcomes and absolute benefit. A faulty row is not scored."""
         frame = self._frame(patients)
-        checked = check_rows(self.stage(stage).encoding, frame.reset_index(drop=True))
+        checked = check_rows(self.stage(stage).deciding_encoding, frame.reset_index(drop=True))
         scores = pd.DataFrame({
             "recommended": self.recommend(checked.usable, stage).convert_dtypes(),
             "benefit": self.benefit(checked.usable, stage),
@@ -143,12 +190,35 @@ class Rule(Options):
         notes = (checked.notes + "; " + why).fillna(checked.notes).fillna(why)
         scores = scores.reindex(range(len(frame)))
         scores = scores.assign(outside_range=checked.outside, note=notes, unsupported=unsupported)
-        return scores.set_axis(frame.index)
+        scores["verdict"] = pd.Series(self.verdict, scores.index, dtype="str")
+        return scores.join(self._absolute_columns(frame.reset_index(drop=True), stage)).set_axis(frame.index)
 
-    def _frame(self, patients: Table) -> pd.DataFrame:
+    def _absolute_columns(self, frame: pd.DataFrame, stage: int) -> pd.DataFrame:
+        """They need more of a patient than the advice does, so they have a note of their own."""
+        rule = self.stage(stage)
+        names = [
+            *(f"expected[{labels.text(arm)}]" for arm in rule.arms),
+            "absolute_benefit",
+            "absolute_low",
+            "absolute_high",
+        ]
+        columns = pd.DataFrame(np.nan, frame.index, names)
+        try:
+            checked = check_rows(rule.model.encoding, self._frame(frame, with_model=True))
+        except BlipflowError as error:
+            return columns.assign(needed_to_treat=np.nan, absolute_note=str(error))
+        expected, benefit = self.expected(checked.usable, stage), self._absolute_benefit(checked.usable, stage)
+        columns.loc[checked.usable.index] = np.column_stack([expected, *benefit])
+        is_clear = self.outcome.is_risk & (columns["absolute_low"] > 0)
+        return columns.assign(
+            needed_to_treat=1 / columns["absolute_benefit"].where(is_clear), absolute_note=checked.notes
+        )
+
+    def _frame(self, patients: Table, with_model: bool = False) -> pd.DataFrame:
         """The patients, with the lagged columns that the rule uses, built from the visits if they are not given."""
         frame = as_frame(patients, "x")
-        used = {name for stage in self.stages for name in stage.encoding.sources}
+        encodings = [stage.model.encoding if with_model else stage.deciding_encoding for stage in self.stages]
+        used = {name for encoding in encodings for name in encoding.sources}
         lags = [lag for lag in self.lags if lag.name in used and lag.name not in frame]
         if lags and self.id and self.time:
             Columns(frame).require([self.id, self.time, *(lag.source for lag in lags)])

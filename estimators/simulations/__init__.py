@@ -1,7 +1,7 @@
 """The papers' simulation designs, and our own checks of validity, as studies."""
 
 from ..core.errors import PlanError, quoted, suggestion
-from . import benefit_score, hard_cases, pdr, pdwols, penalized_g, survival, validity, value_search
+from . import absolute, benefit_score, hard_cases, pdr, pdwols, penalized_g, survival, validity, value_search
 from .study import Cell
 
 STUDIES = {
@@ -17,6 +17,7 @@ STUDIES = {
     "selection": hard_cases.selection_cells,
     "follow_up": hard_cases.follow_up_cells,
     "survival": survival.cells,
+    "absolute": absolute.cells,
 }
 
 

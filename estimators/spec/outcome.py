@@ -84,7 +84,12 @@ class Outcome(Options):
     @property
     def multiple(self) -> int:
         """The factor by which values and gains are multiplied for display: risks read best per hundred."""
-        return 100 if self.type == "binary" or self.measures_risk else 1
+        return 100 if self.is_risk else 1
+
+    @property
+    def is_risk(self) -> bool:
+        """Whether the outcome's mean is a probability."""
+        return self.type == "binary" or self.measures_risk
 
     @property
     def measures_risk(self) -> bool:

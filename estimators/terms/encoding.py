@@ -120,6 +120,16 @@ class Encoding(Options):
             added.append(Column(term=part.name, parts=(part,), indicator=threshold.shape == "above"))
         return self.model_copy(update={"columns": (*self.columns, *added)})
 
+    def with_products(self, pairs: Iterable[tuple[int, int]]) -> Self:
+        """The encoding, followed by the products of some pairs of its columns."""
+        added = []
+        for first, second in ((self.columns[j], self.columns[k]) for j, k in pairs):
+            indicator = first.indicator and second.indicator
+            added.append(
+                Column(term=f"{first.name}:{second.name}", parts=first.parts + second.parts, indicator=indicator)
+            )
+        return self.model_copy(update={"columns": (*self.columns, *added)})
+
     @property
     def groups(self) -> list[tuple[int, ...]]:
         """The positions of the columns that belong together, as a category's levels or a spline's functions do."""

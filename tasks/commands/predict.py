@@ -25,7 +25,11 @@ def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame,
 
     The table has one row per row of the file, in its order, and starts with the columns that identify it.
     """
-    rule = RunFolder.named(rule_path).rule if rule_path.is_dir() else read_json(rule_path, Rule)
+    if rule_path.is_dir():
+        run = RunFolder.named(rule_path)
+        rule = run.rule.model_copy(update={"verdict": run.summary.verdict})  # an older rule.json lacks it
+    else:
+        rule = read_json(rule_path, Rule)
     key_columns = [name for name in (data.id or rule.id, rule.time) if name]
     wanted = _wanted_by_rule(rule, stage, data, key_columns)
     with open_source(data) as source:
@@ -40,9 +44,10 @@ def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame,
 
 def _wanted_by_rule(rule: Rule, stage: int, data: Data, key_columns: list[str]) -> Wanted:
     """The columns that one stage of a rule needs, and how to read them."""
-    encoding = rule.stage(stage).encoding
+    expectation = rule.stage(stage).expectation
+    encoding = rule.stage(stage).encoding if expectation is None else expectation.encoding  # which has the rule's too
     lagged = [lag.source for lag in rule.lags if lag.name in encoding.sources]
-    # A file need not have the columns that only mark advice as unsupported.
+    # A file need not have the columns that only mark advice as unsupported, or give expected outcomes.
     of_regions = [part.column for region in rule.stage(stage).unsupported or () for part in region.conditions]
     columns = (*key_columns, *encoding.sources, *lagged, *of_regions)
 

@@ -63,6 +63,11 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
             return replace(model, learner="lasso", learned=None, cross_fitted=False)
         return model
 
+    @property
+    def blip_is_link(self) -> bool:
+        """Only a difference in means is."""
+        return self.loss_name == "squared" and self.stage.family is GAUSSIAN
+
     def initial(self, nuisance: Nuisance) -> Initial:
         """The augmentation and, where there is one, the unpenalized linear score."""
         stage = self.stage

@@ -41,6 +41,11 @@ class SearchSteps(Steps[ValueSearchOptions]):
         super().__init__(options, stage, seed)
         self.too_large_to_improve = options.too_large_to_improve(stage.cohort)
 
+    @property
+    def blip_is_link(self) -> bool:
+        """The index has no scale."""
+        return False
+
     def initial(self, nuisance: Nuisance) -> Initial:
         """The kernel pilot, and the inverse propensity weights. There are no initial coefficients."""
         stage = self.stage

@@ -9,9 +9,10 @@ from .descriptive import allocation_table, balance_table, details_table
 from .evidence import comparison_table, control_table, heterogeneity_table, sensitivity_table
 from .nuisances import nuisance_table, shape_balance_table, support_table
 from .recommended import enhanced_table, profile_table, score_table
+from .risk_groups import risk_table
 from .subgroups import subgroup_table
 from .survival import curve_table, follow_up_table, hazard_ratio_table, survival_table
-from .value import calibration_table, targeting_table, value_table
+from .value import calibration_table, net_benefit_table, targeting_table, value_table
 
 __all__ = [
     "allocation_table",
@@ -28,9 +29,11 @@ __all__ = [
     "follow_up_table",
     "hazard_ratio_table",
     "heterogeneity_table",
+    "net_benefit_table",
     "nuisance_table",
     "path_table",
     "profile_table",
+    "risk_table",
     "score_table",
     "sensitivity_table",
     "shape_balance_table",

@@ -15,7 +15,7 @@ from ...data.sampling import Sampling
 from ...data.stage_design import StageDesign
 from ...inference.average_effects import ArmMeans
 from ...nuisance.balance import tilt
-from ..means import mean_of
+from ..means import mean_of, ratio_of
 from ..results import Results
 from .columns import table
 
@@ -60,9 +60,6 @@ def _effects(
 ) -> Iterator[dict[str, Any]]:
     difference = mean_of(of_arm - of_reference, sampling, results.inference)
     yield {"measure": "difference", "estimate": difference.estimate, "low": difference.low, "high": difference.high}
-    arm_mean, reference_mean = np.average([of_arm, of_reference], axis=1, weights=sampling.weights)
-    if has_ratio and arm_mean > 0 and reference_mean > 0:
-        log_ratio = np.log(arm_mean / reference_mean) + of_arm / arm_mean - of_reference / reference_mean
-        mean = mean_of(log_ratio, sampling, results.inference)
-        estimate, low, high = np.exp(np.minimum([mean.estimate, mean.low, mean.high], 700))
+    if has_ratio and (ratio := ratio_of(of_arm, of_reference, sampling, results.inference)):
+        estimate, low, high = ratio
         yield {"measure": "ratio", "estimate": estimate, "low": low, "high": high}

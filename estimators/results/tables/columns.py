@@ -41,6 +41,10 @@ COLUMNS: dict[str, dict[str, str]] = {
     | {"failed": "bool"},
     "calibration": {"group": "int64", "rows": "int64"} | _numbers("predicted estimate low high"),
     "targeting": _numbers("share estimate low high"),
+    "net_benefit": _numbers("cost share estimate low high everybody"),
+    "risk_groups": {"arm": "str", "quarter": "int64", "rows": "int64"}
+    | _numbers("predicted_reference on_reference on_arm estimate low high")
+    | _numbers("ratio ratio_low ratio_high needed_to_treat"),
     "heterogeneity": {"stage": "int64", "terms": "int64"} | _numbers("statistic p"),
     "sensitivity": {"policy": "str", "rows": "int64"} | _numbers("ratio e_value e_value_limit"),
     "comparison": {"method": "str", "selected": "str", "verdict": "str"}

@@ -68,7 +68,7 @@ def sensitivity_table(results: Results) -> pd.DataFrame:
 def _e_values(results: Results) -> list[dict[str, Any]]:
     held_out = results.held_out
     cohort = results.cohort
-    if held_out is None or len(cohort.stages) > 1 or held_out.capacity:
+    if held_out is None or len(cohort.stages) > 1 or held_out.capacity or held_out.cost:
         return []
     parts = []
     for (arm,), (policy, scores) in zip(held_out.fixed_arms, untailored_scores(held_out, cohort), strict=True):

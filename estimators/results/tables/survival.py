@@ -179,7 +179,7 @@ def _hazard_ratios(results: Results) -> Iterator[dict[str, Any]]:
         line = {"recommended": group.recommended, "estimator": estimator, "p_constant": ratios.p_constant()}
         for arm in range(1, stage.n_arms):
             mean = mean_of(scores_of(*ratios.log_ratio(arm), sampling.weights), sampling, results.inference)
-            estimate, low, high = np.exp(np.minimum([mean.estimate, mean.low, mean.high], 700))
+            estimate, low, high = mean.exponentiated
             yield line | {"arm": text(stage.data.arms[arm]), "estimate": estimate, "low": low, "high": high}
 
 

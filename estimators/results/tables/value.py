@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Floats
+from ...core.labels import round_step
 from ..means import Mean, mean_of, subgroup_size, supports_interval
 from ..policies import Policy, PolicyValues
 from ..results import Results
@@ -14,6 +15,7 @@ from .columns import table
 from .protection import protect_groups
 
 _QUINTILES = np.array([0.2, 0.4, 0.6, 0.8])
+_N_COSTS = 21
 _TARGETING_QUANTILES = np.linspace(0, 0.95, 20)
 
 
@@ -48,7 +50,7 @@ def calibration_table(results: Results) -> pd.DataFrame:
 
 
 def _calibration_groups(results: Results) -> list[dict[str, Any]]:
-    ranking = _ranking(results)
+    ranking = _ranking(results, by_modifiers=False)
     if ranking is None:
         return []
     sampling = results.population.sampling
@@ -71,7 +73,7 @@ def _calibration_groups(results: Results) -> list[dict[str, Any]]:
 
 def targeting_table(results: Results) -> pd.DataFrame:
     """The gain over the reference arm for everybody, if only those with the most predicted benefit leave it."""
-    ranking = _ranking(results)
+    ranking = _ranking(results, by_modifiers=True)
     if ranking is None:
         return table("targeting", [])
     sampling = results.population.sampling
@@ -83,12 +85,36 @@ def targeting_table(results: Results) -> pd.DataFrame:
     return table("targeting", parts)
 
 
-def _ranking(results: Results) -> _Ranking | None:
-    """None if the held-out rules do not rank the patients."""
+def net_benefit_table(results: Results) -> pd.DataFrame:
+    """The gain over the reference arm, net of each cost, from treating those whose predicted benefit is above it."""
+    ranking = _ranking(results, by_modifiers=True, absolute=True)
+    if ranking is None:
+        return table("net_benefit", [])
+    sampling = results.population.sampling
+    average = np.average(ranking.scores, weights=sampling.weights)
+    (highest,) = ranking.cuts(_TARGETING_QUANTILES[-1:], sampling.weights)
+    parts = []
+    for cost in np.linspace(0, round_step(highest / (_N_COSTS - 1)) * (_N_COSTS - 1), _N_COSTS * (highest > 0)):
+        treated = ranking.predicted > cost
+        gain = mean_of((ranking.scores - cost) * treated, sampling, results.inference)
+        share = np.average(treated, weights=sampling.weights)
+        parts.append({"cost": cost, "share": round(share, 2), "everybody": average - cost} | asdict(gain))
+    return table("net_benefit", parts)
+
+
+def _ranking(results: Results, by_modifiers: bool, absolute: bool = False) -> _Ranking | None:
+    """None if the held-out models do not rank the patients. Unless `absolute`, the plan says on which scale."""
     held_out = results.held_out
-    # Where the folds' rules are constant, their differences are noise.
-    if held_out is None or len(np.unique(held_out.benefit)) <= results.inference.folds:
+    if held_out is None:
+        return None
+    predicted = held_out.benefit
+    if absolute or results.method.options.decisions == "absolute":
+        if held_out.absolute is None:
+            return None
+        predicted = held_out.absolute.by_modifiers if by_modifiers else held_out.absolute.benefit
+    # Where the folds' predictions are constant, their differences are noise.
+    if len(np.unique(predicted)) <= results.inference.folds:
         return None
     by_arm = held_out.arm_scores[0]
     of_best_other = by_arm[held_out.best_other_arm, np.arange(by_arm.shape[1])]
-    return _Ranking(held_out.benefit, results.cohort.outcome.direction * (of_best_other - by_arm[0]))
+    return _Ranking(predicted, results.cohort.outcome.direction * (of_best_other - by_arm[0]))

@@ -1,0 +1,264 @@
+"""Fitting the model of expected outcomes that goes with a rule.
+
+Where the rule's effects are on the outcome's own link scale they are kept, and only the baseline is fitted. Otherwise
+the effects are fitted afresh on the rule's terms, with the weights that the method used to balance the arms.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Floats, Ints, column_sd, totals_by
+from ..data.information import is_wide
+from ..data.stage_design import StageDesign
+from ..nuisance.auto.additive import AdditiveFit, AdditiveLearner
+from ..nuisance.learners import Regression
+from ..numerics.cuts import Cuts, Threshold, quantile_points, roundest
+from ..numerics.families import GAUSSIAN
+from ..numerics.glm import regress, sparse_regress, weak_ridge
+from ..numerics.kernel import Design, Glm
+from ..outcomes import SurvivalOutcome
+from ..rules.expectation import FAMILIES, Expectation, LinearExpectation, Link, Terms
+from .step_results import Refit
+
+_ROUNDING = 0.05  # of a cut point, in standard deviations; unrounded, it would be one patient's value
+_MOST_TERMS_WITH_INTERVALS = 200  # beyond that, a stored covariance would be huge
+
+
+@dataclass(frozen=True)
+class Prognosis:
+    """One stage's models of expected outcomes. `weights` are those of the method's own fit."""
+
+    stage: StageDesign
+    refit: Refit
+    weights: Floats
+    blip_is_link: bool  # whether the rule's effects are differences on the link scale of the stage's family
+    with_intervals: bool = False
+
+    @cached_property
+    def on_every_term(self) -> Expectation:
+        """Given the modifiers and the confounders."""
+        stage, design = self.stage, self._design
+        is_effect = np.arange(design.width) >= self._n_main
+        covariance = None
+        if not self._keeps_blip or self._has_covariance:
+            balanced = self._glm(design, self.weights)
+            coef, ridge = self._fit(balanced)
+            covariance = self._sandwich(balanced, coef, ridge) if self._has_covariance else None
+        else:
+            coef = np.zeros(design.width)
+        slope = 1.0 if self._keeps_blip else float(coef[-1]) / self._score_sd if self._calibrates_score else 0.0
+        coef = coef * is_effect * (not self._keeps_blip)
+
+        # Those weights favour patients who could have had any arm, and a baseline is wanted for everybody.
+        offset = design.predict(coef) + self._keeps_blip * (self._scores * stage.received).sum(axis=0)
+        of_baseline = replace(
+            design, source=design.source[~is_effect], multiplier=design.multiplier.compress(~is_effect, axis=1)
+        )
+        coef[~is_effect] = self._fit(self._glm(of_baseline, stage.outcome_weight, offset))[0]
+        n_effects = (stage.n_arms - 1) * len(self._in_effects)
+        centre, scale = self._standardisation
+        linear = LinearExpectation(
+            link=self._link,
+            ceiling=self._ceiling,
+            centre=centre,
+            scale=scale,
+            baseline=coef[: self._n_main],
+            in_effects=self._in_effects,
+            effects=coef[self._n_main :][:n_effects].reshape(stage.n_arms - 1, -1),
+            score_slope=slope,
+            covariance=covariance,
+        )
+        return Expectation(self._terms, linear)
+
+    @cached_property
+    def on_modifiers(self) -> Expectation:
+        """Given the modifiers alone, which are all that may guide a choice: the other model, averaged over the rest."""
+        stage, full = self.stage, self.on_every_term
+        terms, is_kept = full.terms.within(len(stage.data.forced))
+        if is_kept.all():
+            return full
+        linear, n_arms = full.linear, stage.n_arms
+        rows = stage.data.covariates.searched_rows
+        scores = self._scores[:, rows]
+        means = linear.expected(full.terms.of(stage.data.covariates.take(rows).values), scores).ravel() / linear.ceiling
+
+        # Each row appears once under each arm.
+        n_coefficients = self._n_main + linear.effects.size
+        whole = self._design.columns(np.arange(self._design.width) < n_coefficients)
+        whole = replace(whole, z=np.tile(whole.z[rows], (n_arms, 1)), group=np.arange(n_arms).repeat(len(rows)))
+        kept = np.r_[True, is_kept, np.ones(linear.effects.size, bool)]
+        family, weights = FAMILIES[self._link], np.tile(stage.weight[rows], n_arms)
+        glm = Glm(family, whole.columns(kept), means, weights, linear.score_slope * scores.ravel())
+        coef = regress(glm, 1.0 * (glm.design.source > 0), ridge=np.full(kept.sum(), 1e-9 * weights.sum())).coef
+        covariance = None
+        if linear.covariance is not None:
+            gram = whole.gram(weights * family.variance(means))
+            derivative = np.linalg.lstsq(gram[np.ix_(kept, kept)], gram[kept])[0]
+            covariance = derivative @ linear.covariance @ derivative.T
+        n_main = 1 + is_kept.sum()
+        projected = replace(
+            linear,
+            centre=linear.centre[is_kept],
+            scale=linear.scale[is_kept],
+            baseline=coef[:n_main],
+            in_effects=np.r_[0, is_kept.cumsum()][linear.in_effects],
+            effects=coef[n_main:].reshape(n_arms - 1, -1),
+            covariance=covariance,
+        )
+        return Expectation(terms, projected)
+
+    # The form of the model
+
+    @property
+    def _link(self) -> Link:
+        """A survival measure lies between 0 and a ceiling, and its benefits shrink near both."""
+        if isinstance(self.stage.outcome, SurvivalOutcome):
+            return "logit"
+        return next(link for link, family in FAMILIES.items() if family is self.stage.family)
+
+    @property
+    def _ceiling(self) -> float:
+        outcome = self.stage.outcome
+        return (outcome.without_event or 1.0) if isinstance(outcome, SurvivalOutcome) else 1.0
+
+    @property
+    def _keeps_blip(self) -> bool:
+        return self.blip_is_link and FAMILIES[self._link] is self.stage.family
+
+    @property
+    def _has_curve(self) -> bool:
+        """Whether the rule's score is more than a sum of terms."""
+        return self.refit.blip.with_thresholds_as_terms().curve is not None
+
+    @property
+    def _calibrates_score(self) -> bool:
+        return self._has_curve and not self._keeps_blip
+
+    @property
+    def _has_covariance(self) -> bool:
+        narrow = not is_wide(self.stage) and self._n_main <= _MOST_TERMS_WITH_INTERVALS
+        return self.with_intervals and narrow and not self._has_curve
+
+    @cached_property
+    def _scores(self) -> Floats:
+        return self.refit.blip.effects(self.stage.data.modifiers)
+
+    @cached_property
+    def _score_sd(self) -> float:
+        return float(np.sqrt(np.mean(self._scores[1:] ** 2))) or 1.0
+
+    @cached_property
+    def _plain(self) -> Ints:
+        """The positions in the basis of the plan's own terms, in the plan's order."""
+        source = self.stage.basis.source
+        return 1 + source.argsort()[: np.count_nonzero(source < len(self.stage.data.covariates.names))]
+
+    @cached_property
+    def _terms(self) -> Terms:
+        """The plan's terms, the rule's steps and bends, and any more that a flexible baseline needs."""
+        stage = self.stage
+        of_rule = Terms(columns=stage.basis.source[self._plain - 1], thresholds=tuple(self.refit.blip.thresholds))
+        stacked = {choice.model for choice in stage.data.learned.choices if choice.flexible}
+        if not (stacked & {"outcome", "event hazard"} or stage.data.covariates.nonlinear):
+            return of_rule
+        thresholds, products = self._additive_terms(of_rule.columns)
+        return replace(of_rule, thresholds=tuple(dict.fromkeys([*of_rule.thresholds, *thresholds])), products=products)
+
+    def _additive_terms(self, columns: Ints) -> tuple[list[Threshold], tuple[tuple[int, int], ...]]:
+        """The steps, bends and products that the additive learner chooses."""
+        stage = self.stage
+        rows = stage.data.covariates.searched_rows
+        z = np.ascontiguousarray(stage.basis.z[np.ix_(rows, np.r_[0, self._plain])])
+        design = Design.interacted(z, stage.arm[rows], 1, np.eye(stage.n_arms)[:, 1:])
+        glm = Glm(FAMILIES[self._link], design, stage.y[rows] / self._ceiling, stage.outcome_weight[rows])
+        copies = stage.sampling.n_imputations
+        can_bend = [k for k, column in enumerate(columns, 1) if stage.data.sources.encoding.columns[column].can_bend]
+        cuts = Cuts.of(z, can_bend, quantile_points, copies)
+        fit = AdditiveLearner().fit(Regression(glm, np.ones(design.width), cuts=cuts, copies=copies))
+        assert isinstance(fit, AdditiveFit)
+        thresholds, products = [], []
+        for feature in fit.features:
+            if feature.shape is not None:
+                position = self._plain[feature.column - 1] - 1
+                mean, sd = stage.basis.mean[position], stage.basis.sd[position]
+                cut = roundest(mean + sd * (feature.cut - 1e-9), mean + sd * (feature.cut + _ROUNDING))
+                thresholds.append(Threshold(int(columns[feature.column - 1]), feature.shape, cut))
+            elif feature.times:
+                products.append((int(columns[feature.column - 1]), int(columns[feature.times - 1])))
+        return thresholds, tuple(dict.fromkeys(products))
+
+    @property
+    def _n_main(self) -> int:
+        return 1 + len(self._standardisation[0])
+
+    @cached_property
+    def _in_effects(self) -> Ints:
+        """The intercept, and the rule's own terms."""
+        if self._has_curve:
+            return np.zeros(1, np.int64)
+        columns, n_modifiers = self._terms.columns, len(self.stage.data.forced)
+        used = self.refit.selected_terms[:, 1:].any(axis=0)
+        plain = np.flatnonzero(np.isin(columns, np.flatnonzero(used[:n_modifiers])))
+        return np.r_[0, 1 + plain, 1 + len(columns) + np.flatnonzero(used[n_modifiers:])]
+
+    @cached_property
+    def _added(self) -> Floats:
+        return self._terms.added(self.stage.data.covariates.values)
+
+    @cached_property
+    def _standardisation(self) -> tuple[Floats, Floats]:
+        """Each term's centre and scale."""
+        basis, sd = self.stage.basis, column_sd(self._added)
+        centre = np.r_[basis.mean[self._plain - 1], self._added.mean(axis=0)]
+        return centre, np.r_[basis.sd[self._plain - 1], np.where(sd > 0, sd, 1)]
+
+    @cached_property
+    def _design(self) -> Design:
+        """The columns of the baseline, of each arm's effect, and perhaps of the score."""
+        stage = self.stage
+        centre, scale = (values[len(self._plain) :] for values in self._standardisation)
+        added = (self._added - centre) / scale
+        if self._calibrates_score:
+            added = np.column_stack([added, (self._scores * stage.received).sum(axis=0) / self._score_sd])
+        z = np.hstack([stage.basis.z, added]) if added.size else stage.basis.z
+        main = np.r_[0, self._plain, stage.basis.z.shape[1] + np.arange(len(centre))]
+        of_score = [z.shape[1] - 1] * self._calibrates_score
+        source = np.r_[main, np.tile(main[self._in_effects], stage.n_arms - 1), of_score].astype(np.int64)
+        in_arm = np.eye(stage.n_arms)[:, 1:].repeat(len(self._in_effects), axis=1)
+        everybody = np.ones((stage.n_arms, len(main))), np.ones((stage.n_arms, len(of_score)))
+        return Design(z, stage.arm, source, np.hstack([everybody[0], in_arm, everybody[1]]))
+
+    # Its regressions
+
+    def _glm(self, design: Design, weights: Floats, offset: Floats | None = None) -> Glm:
+        return Glm(FAMILIES[self._link], design, self.stage.y / self._ceiling, weights, offset)
+
+    def _fit(self, glm: Glm) -> tuple[Floats, Floats]:
+        """The coefficients, and the ridge that they had. On wide data the baseline is a lasso's."""
+        design = glm.design
+        contrast = np.where(design.source == 0, np.arange(design.width) > 0, 2.0)
+        if is_wide(self.stage):
+            free = (design.source == 0) | (np.arange(design.width) >= self._n_main)
+            return sparse_regress(glm, free, 2.0, len(glm.y) // 8), np.zeros(design.width)
+        ridge = 1e-8 * glm.weights.mean() * contrast if glm.family is GAUSSIAN else weak_ridge(glm, contrast)
+        solution = regress(glm, contrast, ridge=ridge)
+        return solution.coef, solution.ridge
+
+    def _sandwich(self, glm: Glm, coef: Floats, ridge: Floats) -> Floats:
+        design, sampling = glm.design, self.stage.sampling
+        means = glm.family.mean(design.predict(coef))
+        working_weights = glm.weights * glm.family.variance(means)
+        leverage = np.minimum(design.leverage(working_weights, ridge) * sampling.n_imputations, 0.9)
+        residuals = glm.weights * (glm.y - means) / np.sqrt(1 - leverage)
+        if sampling.cluster is None:
+            meat = design.gram(residuals**2)
+        else:
+            by_arm = zip(self.stage.received, design.from_z, strict=True)
+            totals = np.sum(
+                [totals_by(sampling.cluster, design.z * (residuals * rows)[:, None]) @ to for rows, to in by_arm], 0
+            )
+            meat = totals.T @ totals
+        bread = np.linalg.inv(design.gram(working_weights) + np.diag(ridge))
+        return bread @ (meat + np.diag(ridge) * glm.weights.mean() * (glm.family is not GAUSSIAN)) @ bread

@@ -1,0 +1,71 @@
+"""Effects by quarter of baseline risk, as the PATH statement asks (Kent et al. 2020)."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.arrays import Flags
+from ...core.labels import text
+from ..means import Mean, mean_of, ratio_of, subgroup_size, supports_interval
+from ..results import Results
+from .columns import table
+from .protection import protect_groups
+
+_QUARTILES = np.array([0.25, 0.5, 0.75])
+
+
+def risk_table(results: Results) -> pd.DataFrame:
+    """Each arm's doubly robust benefit and ratio, by quarter of the outlook on the reference arm, best first."""
+    quarters = _quarters(results)
+    arms = range(1, len(results.cohort.stages[0].arms))
+    parts = [_line(results, arm, members) | {"quarter": k} for arm in arms for k, members in enumerate(quarters, 1)]
+    return protect_groups(table("risk_groups", parts), results, partition_keys=("arm",))
+
+
+def risk_gradient(results: Results, arm: int) -> Mean | None:
+    """An arm's benefit in the last quarter less that in the first; None if there are no quarters."""
+    quarters, held_out = _quarters(results), results.held_out
+    if not quarters or held_out is None:
+        return None
+    sampling = results.population.sampling
+    benefit = results.cohort.outcome.direction * (held_out.arm_scores[0][arm] - held_out.arm_scores[0][0])
+    scores = np.zeros(len(benefit))
+    for sign, members in (-1, quarters[0]), (1, quarters[-1]):
+        mean = np.average(benefit, weights=sampling.weights * members)
+        scores += sign * (mean + members * (benefit - mean) / np.average(members, weights=sampling.weights))
+    return mean_of(scores, sampling, results.inference)
+
+
+def _quarters(results: Results) -> list[Flags]:
+    """By the held-out expected outcome on the reference arm; none unless all four can have an interval."""
+    held_out = results.held_out
+    if held_out is None or held_out.absolute is None or not results.cohort.stages[0].covariates.names:
+        return []
+    sampling = results.population.sampling
+    risk = -results.cohort.outcome.direction * held_out.absolute.reference
+    quarter = np.quantile(risk, _QUARTILES, weights=sampling.weights, method="inverted_cdf").searchsorted(risk)
+    quarters = [quarter == k for k in range(len(_QUARTILES) + 1)]
+    return quarters if all(supports_interval(members, sampling) for members in quarters) else []
+
+
+def _line(results: Results, arm: int, members: Flags) -> dict[str, Any]:
+    held_out, outcome = results.held_out, results.cohort.outcome
+    assert held_out is not None and held_out.absolute is not None
+    sampling = results.population.sampling.take(np.flatnonzero(members))
+    on_reference, on_arm = held_out.arm_scores[0][[0, arm]][:, members]
+    benefit = mean_of(outcome.direction * (on_arm - on_reference), sampling, results.inference)
+    line = asdict(benefit) | {
+        "arm": text(results.cohort.stages[0].arms[arm]),
+        "rows": subgroup_size(members, results.cohort.sampling),
+        "predicted_reference": np.average(held_out.absolute.reference[members], weights=sampling.weights),
+        "on_reference": np.average(on_reference, weights=sampling.weights),
+        "on_arm": np.average(on_arm, weights=sampling.weights),
+    }
+    if outcome.recorded.min() >= 0 and (ratio := ratio_of(on_arm, on_reference, sampling, results.inference)):
+        line |= dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True))
+    # Only a risk has a number needed to treat, and its interval is unbounded unless the benefit is clear.
+    if outcome.declared.is_risk and benefit.low > 0:
+        line["needed_to_treat"] = 1 / benefit.estimate
+    return line

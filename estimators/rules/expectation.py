@@ -1,0 +1,176 @@
+"""Expected outcomes under each arm, on the outcome's own scale. Their differences are absolute benefits.
+
+The same odds ratio avoids many more deaths at a high risk than at a low one, so these need a model of prognosis,
+which a rule's blip does not have.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints, stack_columns
+from ..core.options import Options
+from ..core.records import Record
+from ..numerics.cuts import Threshold
+from ..numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
+from ..terms import Encoding
+
+Link = Literal["identity", "log", "logit"]
+FAMILIES: dict[Link, Family] = {"identity": GAUSSIAN, "log": POISSON, "logit": BINOMIAL}
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearExpectation(Record):
+    """On the link scale: a baseline that is linear in some terms, plus each arm's effect.
+
+    An effect is a multiple of the rule's own score for that arm, plus a linear function of a few of the terms.
+    """
+
+    link: Link
+    ceiling: float  # multiplies the inverse link: the horizon for a mean time, and otherwise 1
+    centre: Floats  # of each term
+    scale: Floats
+    baseline: Floats  # an intercept, then a coefficient per standardised term
+    in_effects: Ints  # the positions, among those, of the intercept and the terms that effects have
+    effects: Floats  # (arms - 1, those terms)
+    score_slope: float
+    covariance: Floats | None  # of `baseline` and then `effects`; None if there are no intervals
+
+    def expected(self, terms: Floats, scores: Floats) -> Floats:
+        """Shape (arms, rows), as is `scores`, which is the rule's effects."""
+        return self._means(self._baseline(terms) + self._effects(terms, scores))
+
+    def differences(self, terms: Floats, scores: Floats) -> Floats:
+        """Each arm's expected outcome less the reference's."""
+        if self.link == "identity":  # so that rounding cannot rank patients whose benefits are equal
+            return self._effects(terms, scores)
+        expected = self.expected(terms, scores)
+        return expected - expected[0]
+
+    def standard_errors(self, terms: Floats, scores: Floats) -> Floats:
+        """Of those differences, by the delta method. They take the rule's terms as given."""
+        if self.covariance is None:
+            return np.full(scores.shape, np.nan)
+        z = np.column_stack([np.ones(len(terms)), (terms - self.centre) / self.scale])
+        slopes = self.ceiling * FAMILIES[self.link].variance(self.expected(terms, scores) / self.ceiling)
+        variances = np.zeros(scores.shape)
+        for arm in range(1, len(scores)):
+            of_effect = len(self.baseline) + len(self.in_effects) * (arm - 1) + np.arange(len(self.in_effects))
+            used = np.r_[np.arange(len(self.baseline)), of_effect]
+            gradient = np.hstack([z * (slopes[arm] - slopes[0])[:, None], z[:, self.in_effects] * slopes[arm, :, None]])
+            variances[arm] = np.einsum("ij,ij->i", gradient @ self.covariance[np.ix_(used, used)], gradient)
+        return np.sqrt(np.maximum(variances, 0))
+
+    def _baseline(self, terms: Floats) -> Floats:
+        slopes = self.baseline[1:] / self.scale
+        return self.baseline[0] - self.centre @ slopes + terms @ slopes
+
+    def _effects(self, terms: Floats, scores: Floats) -> Floats:
+        used = self.in_effects[1:] - 1
+        effects = self.score_slope * scores
+        effects[1:] += (
+            self.effects[:, :1] + self.effects[:, 1:] @ ((terms[:, used] - self.centre[used]) / self.scale[used]).T
+        )
+        return effects
+
+    def _means(self, links: Floats) -> Floats:
+        return self.ceiling * FAMILIES[self.link].mean(links)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms(Record):
+    """Some columns of a stage's covariates, then steps and bends in them, then products of two."""
+
+    columns: Ints
+    thresholds: tuple[Threshold, ...] = ()
+    products: tuple[tuple[int, int], ...] = ()
+
+    def added(self, covariates: Floats) -> Floats:
+        """The terms after the plain columns."""
+        products = [covariates[:, first] * covariates[:, second] for first, second in self.products]
+        return stack_columns([*(each.of(covariates) for each in self.thresholds), *products], len(covariates))
+
+    def of(self, covariates: Floats) -> Floats:
+        """All the terms: shape (rows, terms)."""
+        if len(self.columns) == covariates.shape[1] and not (self.thresholds or self.products):
+            return covariates
+        return np.hstack([covariates[:, self.columns], self.added(covariates)])
+
+    def within(self, n_columns: int) -> tuple["Terms", Flags]:
+        """The terms that need only so many of the first columns, and which of all the terms those are."""
+        last_columns = [*self.columns, *(each.column for each in self.thresholds), *map(max, self.products)]
+        terms = Terms(
+            columns=self.columns[self.columns < n_columns],
+            thresholds=tuple(each for each in self.thresholds if each.column < n_columns),
+            products=tuple(pair for pair in self.products if max(pair) < n_columns),
+        )
+        return terms, np.array(last_columns, np.int64) < n_columns
+
+    def encoding(self, of_covariates: Encoding) -> Encoding:
+        """How to compute them from a table."""
+        whole = of_covariates.with_thresholds(self.thresholds).with_products(self.products)
+        return whole.subset([*self.columns, *range(len(of_covariates.columns), len(whole.columns))])
+
+
+@dataclass(frozen=True)
+class Expectation(Record):
+    """A fitted model of expected outcomes, as a function of a stage's covariates."""
+
+    terms: Terms
+    linear: LinearExpectation
+
+    def expected(self, covariates: Floats, scores: Floats) -> Floats:
+        """Each row's expected outcome under each arm: shape (arms, rows)."""
+        return self.linear.expected(self.terms.of(covariates), scores)
+
+    def differences(self, covariates: Floats, scores: Floats) -> Floats:
+        """Those less the reference's."""
+        return self.linear.differences(self.terms.of(covariates), scores)
+
+
+class Benefit(NamedTuple):
+    """Each patient's absolute benefit from the best arm other than the reference, with its interval."""
+
+    estimate: Floats
+    low: Floats
+    high: Floats
+
+
+class StoredExpectation(Options):
+    """The same model as rule.json holds it. The other fields are those of `LinearExpectation`."""
+
+    encoding: Encoding
+    """How to compute its terms."""
+
+    critical_value: float
+    """An interval is the estimate plus or minus so many standard errors."""
+
+    link: Link
+    ceiling: float
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+    baseline: tuple[float, ...]
+    in_effects: tuple[int, ...]
+    effects: tuple[tuple[float, ...], ...]
+    score_slope: float
+    covariance: tuple[tuple[float, ...], ...] | None = None
+
+    @classmethod
+    def of(cls, model: Expectation, of_covariates: Encoding, critical_value: float) -> "StoredExpectation":
+        fields = {name: np.asarray(value).tolist() for name, value in vars(model.linear).items()}
+        return cls(encoding=model.terms.encoding(of_covariates), critical_value=critical_value, **fields)
+
+    @property
+    def linear(self) -> LinearExpectation:
+        fields = {name: value for name, value in self if name not in ("encoding", "critical_value")}
+        arrays = {name: np.array(value) for name, value in fields.items() if isinstance(value, tuple)}
+        return LinearExpectation(**fields | arrays)
+
+    def benefit(self, terms: Floats, scores: Floats, direction: int) -> Benefit:
+        """`direction` is -1 if lower is better."""
+        linear = self.linear
+        benefits = direction * linear.differences(terms, scores)
+        best = 1 + benefits[1:].argmax(axis=0), np.arange(len(terms))
+        half_width = self.critical_value * linear.standard_errors(terms, scores)[best]
+        return Benefit(benefits[best], benefits[best] - half_width, benefits[best] + half_width)
