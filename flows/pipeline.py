@@ -33,6 +33,7 @@ PIPELINE = (
     cached_task("prepare", impute_and_trim, returns=Dataset),  # if the plan imputes or trims
     cached_task("cohort", steps.check_cohort, returns=steps.CohortSize),
     cached_task("controls", controls.read_controls, returns=controls.TypedControls),  # if the plan names any
+    cached_task("prespecified", controls.read_prespecified, returns=controls.Prespecified),  # likewise
     # Nuisance models: the weights once, the others per stage
     cached_task("ipcw", steps.fit_ipcw, returns=steps.ObservationWeights),  # if outcomes can be missing
     cached_task("follow-up", steps.fit_follow_up, returns=FollowUpWeights),  # if a count has follow-up times
@@ -55,7 +56,7 @@ PIPELINE = (
     cached_task("split", steps.split_sample, returns=Split),
     cached_task("subgroups", steps.validate_subgroup_effects, returns=SubgroupEffects),
     cached_task("compare", steps.compare_method, returns=Compared),
-    cached_task("control", controls.score_control, returns=ControlScores),
+    cached_task("control", controls.score_control, returns=ControlScores),  # and each secondary outcome
     # The report
     cached_task("report", write_report, returns=Report),
 )

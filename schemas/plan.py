@@ -22,6 +22,7 @@ from ..estimators.spec.names import Name
 from ..estimators.spec.negative_control import NegativeControl
 from ..estimators.spec.outcome import Outcome
 from ..estimators.spec.specification import Missing, Specification, StagePlan, StageTerms, Treatment
+from ..estimators.spec.subgroup import Subgroup
 from ..estimators.terms.grammar import valid_terms
 from .data import Data
 from .own_expectations import Expectation
@@ -69,6 +70,12 @@ class Plan(StageTerms):
 
     negative_controls: tuple[NegativeControl, ...] = ()
     """Outcomes that treatment cannot have changed. An effect on one shows a bias, and overrules the verdict."""
+
+    secondary: tuple[Outcome, ...] = ()
+    """Other outcomes, such as harms, to be valued under the same rule."""
+
+    subgroups: tuple[Subgroup, ...] = ()
+    """Prespecified subgroups, in which the effect is reported with tests of interaction."""
 
     eligibility: tuple[Filter, ...] = ()
     """Criteria for who is analysed, applied in order. Each is a line of the cohort flow."""
@@ -140,6 +147,8 @@ class Plan(StageTerms):
             compare=tuple(method_for(other, self.format_version) for other in self.compare),
             inference=self.inference,
             negative_controls=self.negative_controls,
+            secondary=self.secondary,
+            subgroups=self.subgroups,
             disclosure=self.disclosure,
             seed=self.seed,
         )

@@ -27,8 +27,9 @@ from ..results.fit import Fit
 from ..rules.rule import Table
 from ..spec.inference import Inference
 from ..spec.negative_control import NegativeControl
-from ..spec.outcome import Better, Measure, OutcomeType
+from ..spec.outcome import Better, Measure, Outcome, OutcomeType
 from ..spec.specification import LearnerChoice, Specification
+from ..spec.subgroup import Subgroup
 from ..terms import Columns
 from .calls import callers_stack_level, naming_unknown_keywords
 from .help_text import plain_signature, settable_options, with_parameters
@@ -113,6 +114,8 @@ class Estimator(Options, metaclass=_EstimatorType):
         outcome_learner: LearnerChoice | None = None,
         compare: Sequence["Estimator"] = (),
         negative_controls: Table | None = None,
+        secondary: Sequence[Mapping[str, Any]] = (),
+        subgroups: Sequence[Vector | Mapping[str, Any]] = (),
     ) -> Fit:
         """Estimate the rule for one decision. Inputs are matched by position; pandas inputs must share one index.
 
@@ -177,6 +180,11 @@ class Estimator(Options, metaclass=_EstimatorType):
             Other methods to run on the same patients and folds, for `Fit.comparison`.
         negative_controls : data frame or array, optional
             Outcomes that treatment cannot have changed. An effect on one overrules the verdict.
+        secondary : list of dict
+            Other outcomes to value under the rule, as a plan gives them but with a vector for each column:
+            `[{'column': data['bleed'], 'type': 'binary', 'better': 'lower'}]`.
+        subgroups : list of vector or dict
+            Prespecified subgroups: `[data['sex'], {'column': data['age'], 'cuts': [65, 75]}]`.
 
         Returns
         -------
@@ -215,6 +223,8 @@ class Estimator(Options, metaclass=_EstimatorType):
             outcome_learner=outcome_learner,
             compare=compare,
             negative_controls=negative_controls,
+            secondary=secondary,
+            subgroups=subgroups,
         )
 
     @naming_unknown_keywords
@@ -240,6 +250,8 @@ class Estimator(Options, metaclass=_EstimatorType):
         outcome_learner: LearnerChoice | None = None,
         compare: Sequence["Estimator"] = (),
         negative_controls: Table | None = None,
+        secondary: Sequence[Mapping[str, Any]] = (),
+        subgroups: Sequence[Vector | Mapping[str, Any]] = (),
     ) -> Fit:
         """Estimate a dynamic treatment regime: a rule for each of several decisions.
 
@@ -251,7 +263,7 @@ class Estimator(Options, metaclass=_EstimatorType):
             The decisions, in order. Every input has one row per patient.
         exposure, event, horizon, id, time, cluster, weight, missing, inference, outcome_learner, compare
             As the arguments of `fit`.
-        event_value, competing, entry, measure, unit, negative_controls
+        event_value, competing, entry, measure, unit, negative_controls, secondary, subgroups
             Likewise.
 
         Returns
@@ -285,6 +297,12 @@ class Estimator(Options, metaclass=_EstimatorType):
             compare=self._compared_methods(compare),
             inference=_inference(inference, outcome_learner, self.format_version),
             negative_controls=tuple(NegativeControl(column=name) for name in controls),
+            secondary=tuple(
+                Outcome.parse(inputs.section(each, f"secondary {k}")) for k, each in enumerate(secondary, 1)
+            ),
+            subgroups=tuple(
+                Subgroup.parse(inputs.section(each, f"subgroup {k}")) for k, each in enumerate(subgroups, 1)
+            ),
             seed=self.seed,
             own_propensity_learners=tuple(own_learner(stage.propensity_learner) for stage in stages),
             own_outcome_learner=own_learner(outcome_learner),

@@ -1,6 +1,6 @@
 """From the arrays and frames of a Python call to the table and the specification that a plan would give."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -88,6 +88,14 @@ class Gatherer:
                 raise DataError(f"Two different columns are called '{name}'. Rename the one among the {role}.")
             self.columns[str(name)] = column
         return tuple(frame.columns)
+
+    def section(self, given: Vector | Mapping[str, Any], role: str) -> dict[str, Any]:
+        """Add the vectors of an entry such as a secondary outcome, and return the entry as a plan would give it."""
+        section = dict(given) if isinstance(given, Mapping) else {"column": given}
+        for key in ("column", "exposure", "event"):
+            if key in section:
+                section[key] = self.vector(section[key], role if key == "column" else f"{key} of {role}")
+        return section
 
     def stage(self, stage: Stage, suffix: str = "") -> dict[str, Any]:
         """Add a decision's columns, and return its part of a plan. `suffix` numbers the stage in messages."""

@@ -204,7 +204,7 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "Treatment appears to change {columns:names}, which it cannot. Something that is not in the data, or not "
         "modelled, differs between the arms, and may bias every result here."
     ),
-    "control_unavailable": "The negative control '{column}' could not be checked. {error:parts}",
+    "control_unavailable": "Effects on '{column}' could not be estimated. {error:parts}",
     "carry_over": (
         "Treatment also changes the next visit's outcome, by about {effect:+.2g}. The rule and the policies' values "
         "leave that out, so they do not show what treating at every visit would achieve."

@@ -33,6 +33,11 @@ def spline_basis(values: Floats, knots: Floats) -> Floats:
     return curves(inside) + (values - inside)[:, None] * slopes
 
 
+def spline_curvatures(knots: Floats) -> Floats:
+    """The second derivative of each of that basis's columns, at each knot."""
+    return _cardinal_splines(tuple(knots))(knots, 2)
+
+
 @lru_cache(maxsize=1024)  # every resample, and every chunk of rows, asks for the same knots
 def _cardinal_splines(knots: tuple[float, ...]) -> Any:
     """For each knot after the first, the natural spline that is one there and zero at the others."""

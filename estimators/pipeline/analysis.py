@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..core.notes import Note
 from ..core.refs import Ref, T_co
 from ..data.dataset import Dataset
+from ..data.grouping import Grouping
 from ..data.learned import Learned
 from ..inference.bootstrap import Replicates, gather_replicates
 from ..inference.comparison import Compared
@@ -31,6 +32,7 @@ class Diagnostics:
     patients: Patients
     cells: int  # rows times columns: the size of the data
     controls: Sequence[TypedControl]
+    groupings: Sequence[Grouping]
     learned: Sequence[Ref[Learned]]  # per stage; none if the plan names every nuisance model
     nuisances: Sequence[Ref[Nuisance]]  # per stage
     overlaps: Sequence[Ref[Overlap]]
@@ -58,6 +60,7 @@ class Assessments:
     subgroup_effects: Sequence[Ref[SubgroupEffects]]
     compared: Sequence[Ref[Compared]]
     controls: Sequence[Ref[ControlScores]]
+    secondary: Sequence[Ref[ControlScores]]
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,8 @@ class Analysis(Ref[Results]):
             subgroup_effects=subgroup_effects[0] if subgroup_effects else None,
             compared=_loaded(self.assessments.compared),
             controls=_loaded(self.assessments.controls),
+            secondary=_loaded(self.assessments.secondary),
+            groupings=tuple(self.diagnostics.groupings),
         )
 
 

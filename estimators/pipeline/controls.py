@@ -1,4 +1,4 @@
-"""The steps that take a negative-control outcome through the same nuisance models and cross-fitting as the real one."""
+"""The steps that take a negative control, or a secondary outcome, through the real outcome's models and folds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,12 +12,16 @@ from ..core.numbers import as_numbers
 from ..core.records import Record
 from ..core.refs import InMemory, Ref
 from ..core.runner import IN_PROCESS
+from ..data.grouping import Grouping, read_grouping
 from ..data.resampling import CV_FOLDS
 from ..inference.negative_controls import ControlScores, cross_fit_control
 from ..outcomes import OUTCOME_TYPES
+from ..outcomes.event_coding import require_stated_event
 from ..spec.inference import Inference
 from ..spec.negative_control import ControlType, NegativeControl
 from ..spec.outcome import Outcome
+from ..spec.specification import Specification
+from ..spec.subgroup import Subgroup
 from ..terms import Columns
 from .fitted_once import fit_once
 from .inputs import Patients, Settings
@@ -62,31 +66,57 @@ def _type_of(values: np.ndarray) -> ControlType:
     return "binary" if np.isin(values, (0, 1)).all() else "continuous"
 
 
-def settings_for_control(settings: Settings, control: TypedControl) -> Settings:
-    """The plan's settings with the control as the outcome, and without what its scores do not depend on."""
+@dataclass(frozen=True)
+class Prespecified(Record):
+    """Each row's place in the plan's subgroups."""
+
+    groupings: tuple[Grouping, ...]
+
+
+def read_prespecified(
+    table: Ref[pd.DataFrame | Columns], secondary: Sequence[Outcome], subgroups: Sequence[Subgroup]
+) -> Prespecified:
+    """Read the subgroups, and refuse a secondary outcome that is at fault before anything is fitted."""
+    columns = Columns.of(table.load())
+    for outcome in secondary:
+        require_stated_event(outcome)
+        complete = [outcome.column, outcome.event] if outcome.event else [outcome.exposure] if outcome.exposure else []
+        if outcome.column not in columns:
+            raise DataError(f"The data have no column '{outcome.column}'. Correct `secondary`.")
+        columns.require(complete)
+        OUTCOME_TYPES[outcome.type].read(columns, outcome)
+    return Prespecified(tuple(read_grouping(columns, subgroup) for subgroup in subgroups))
+
+
+def settings_for_outcome(settings: Settings, outcome: Outcome) -> Settings:
+    """The plan's settings with another outcome, and without what its scores do not depend on."""
     specification = settings.specification
-    if control.type == "binary" and settings.n_stages > 1:  # an odds ratio cannot be carried back to an earlier stage
-        control = replace(control, type="count")
-    missing = specification.missing.model_copy(update={"outcome": "weight"})
+    if outcome.type == "binary" and settings.n_stages > 1:  # an odds ratio cannot be carried back to an earlier stage
+        outcome = outcome.model_copy(update={"type": "count"})
+    missing = specification.missing.model_copy(update={"outcome": "stop" if outcome.event else "weight"})
     return replace(
         settings,
-        specification=specification.model_copy(update={"outcome": control.outcome, "missing": missing}),
+        specification=Specification.parse(dict(specification) | {"outcome": outcome, "missing": missing}),
         inference=Inference(folds=settings.inference.folds or CV_FOLDS, learner=settings.inference.learner),
         compare=(),
         negative_controls=(),
+        secondary=(),
+        subgroups=(),
     )
 
 
 def score_control(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlScores:
-    """A control's held-out scores. `settings` come from `settings_for_control`."""
+    """Another outcome's held-out scores. `settings` come from `settings_for_outcome`."""
+    outcome = settings.specification.outcome
     try:
         return _scores(table, settings)
     except DataError as error:
-        control = TypedControl(settings.specification.outcome.column, "continuous")
-        if settings.specification.outcome.type != "continuous":  # an arm with no events has a difference, if no ratio
-            return score_control(table, settings_for_control(settings, control))
-        note = Note("control_unavailable", column=control.column, error=error.parts)
-        return ControlScores(control.column, None, notes=(note,))
+        is_plain = not (outcome.exposure or outcome.event or outcome.event_value is not None)
+        if outcome.type != "continuous" and is_plain:  # an arm with no events has a difference, if no ratio
+            as_number = outcome.model_copy(update={"type": "continuous"})
+            return score_control(table, settings_for_outcome(settings, as_number))
+        note = Note("control_unavailable", column=outcome.column, error=error.parts)
+        return ControlScores(outcome.column, None, notes=(note,))
 
 
 def _scores(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlScores:
@@ -94,4 +124,9 @@ def _scores(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlSc
     # A table of its own, so that the real outcome's cohort stays in memory for the steps beside this one.
     patients = Patients(InMemory(table.load()), settings.specification, baseline, settings.own_propensity_learners)
     patients, _ = fit_once(IN_PROCESS, patients, settings)
-    return cross_fit_control(patients.load(), settings.inference.folds, settings.outcome_learner, settings.seed)
+    scores = cross_fit_control(patients.load(), settings.inference.folds, settings.outcome_learner, settings.seed)
+    # How the column was read, and how far its follow-up goes, are doubts about this outcome alone.
+    notes = patients.cohort.outcome.notes + (patients.completed.load().notes if patients.completed else ())
+    return replace(
+        scores, notes=tuple(replace(note, method=scores.column) for note in notes if note.name != "event_is_sought")
+    )

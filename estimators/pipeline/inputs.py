@@ -26,7 +26,9 @@ from ..nuisance.survival.pseudo_outcomes import Completed
 from ..spec.disclosure import Disclosure
 from ..spec.inference import Inference
 from ..spec.negative_control import NegativeControl
+from ..spec.outcome import Outcome
 from ..spec.specification import LearnerChoice, ScikitLearnEstimator, Specification, Stacking, stacking_of
+from ..spec.subgroup import Subgroup
 from ..terms import Columns, used_columns
 
 
@@ -40,6 +42,8 @@ class Settings:
     seed: int
     compare: tuple[Method, ...] = ()
     negative_controls: tuple[NegativeControl, ...] = ()
+    secondary: tuple[Outcome, ...] = ()
+    subgroups: tuple[Subgroup, ...] = ()
     disclosure: Disclosure = field(default_factory=Disclosure)
     # A Python caller's own scikit-learn estimators, which take the place of the learners that a plan names.
     own_propensity_learners: tuple[ScikitLearnEstimator | None, ...] = ()
@@ -99,6 +103,27 @@ class Settings:
                     f"The negative control '{name}' has another use in the analysis, so it could not show a bias. "
                     "Give it one use only."
                 )
+        self._check_prespecified()
+
+    def _check_prespecified(self) -> None:
+        specification = self.specification
+        if self.n_stages > 1 and (self.secondary or self.subgroups):
+            raise PlanError("`secondary` and `subgroups` are for one decision, and there are several. Remove them.")
+        names = [outcome.column for outcome in self.secondary]
+        for outcome in self.secondary:
+            if outcome.entry:
+                raise PlanError(f"The secondary outcome '{outcome.column}' cannot have an `entry`. Remove it.")
+            if names.count(outcome.column) > 1:
+                raise PlanError(f"Two secondary outcomes have the column '{outcome.column}'. Give each its own.")
+            Specification.parse(dict(specification) | {"outcome": outcome, "missing": "stop"}).require_known_in_time(
+                names
+            )
+        outcomes = specification.outcome, *self.secondary
+        after_decision = {specification.stages[0].treatment.column}
+        after_decision |= {name for outcome in outcomes for name in (outcome.column, outcome.event, outcome.exposure)}
+        for subgroup in self.subgroups:
+            if subgroup.column in after_decision:
+                raise PlanError(f"A subgroup must be known before the decision, and '{subgroup.column}' is not.")
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,15 @@ from ..core.refs import Ref
 from ..core.runner import Job, Runner
 from ..data.dataset import Dataset
 from ..inference.bootstrap import replicates_per_chunk
+from ..inference.negative_controls import ControlScores
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import subgroup_validation
 from ..methods.fitting import StageRefs, fit_backwards, fit_stage
 from ..methods.step_results import Refit
+from ..spec.outcome import Outcome
 from . import steps
 from .analysis import Analysis, Assessments, Diagnostics, PooledStage
-from .controls import read_controls, score_control, settings_for_control
+from .controls import read_controls, read_prespecified, score_control, settings_for_outcome
 from .fitted_once import fit_once
 from .inputs import Patients, Settings, StageSteps
 from .preparation import impute_and_trim, needs_preparing
@@ -39,6 +41,9 @@ def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnost
     controls = ()
     if settings.negative_controls:
         controls = run(read_controls, patients.table, settings.negative_controls).load().controls
+    groupings = ()
+    if settings.secondary or settings.subgroups:
+        groupings = run(read_prespecified, patients.table, settings.secondary, settings.subgroups).load().groupings
     patients, learned = fit_once(run, patients, settings)
     nuisances, overlaps = [], []
     for index in range(settings.n_stages):
@@ -51,6 +56,7 @@ def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnost
         patients=patients.for_method(settings.method),
         cells=size.load().cells,
         controls=controls,
+        groupings=groupings,
         learned=learned,
         nuisances=nuisances,
         overlaps=overlaps,
@@ -127,12 +133,14 @@ def _assess(
         job = Job.once(steps.compare_method, patients.for_method(other), other, n_folds, learner, seed)
         comparisons.append(replace(job, label=other.label))
 
-    controls = []
-    for control in diagnostics.controls:
-        job = Job.once(score_control, patients.table, settings_for_control(settings, control))
-        controls.append(replace(job, label=control.column))
+    def score(outcome: Outcome) -> Job[ControlScores]:
+        job = Job.once(score_control, patients.table, settings_for_outcome(settings, outcome))
+        return replace(job, label=outcome.column)
 
-    run.side_by_side([bootstrap, value, *split, *subgroups, *comparisons, *controls], diagnostics.cells)
+    controls = [score(control.outcome) for control in diagnostics.controls]
+    secondary = [score(outcome) for outcome in settings.secondary]
+
+    run.side_by_side([bootstrap, value, *split, *subgroups, *comparisons, *controls, *secondary], diagnostics.cells)
     return Assessments(
         split=[job.results[0] for job in split],
         replicates=bootstrap.results,
@@ -140,4 +148,5 @@ def _assess(
         subgroup_effects=[job.results[0] for job in subgroups],
         compared=[job.results[0] for job in comparisons],
         controls=[job.results[0] for job in controls],
+        secondary=[job.results[0] for job in secondary],
     )

@@ -141,6 +141,21 @@ class Fit:
         return tables.risk_table(self._results)
 
     @cached_property
+    def planned_subgroups(self) -> pd.DataFrame:
+        """Each arm's difference and ratio in the prespecified subgroups, with a test of interaction on each scale."""
+        return tables.planned_subgroup_table(self._results)
+
+    @cached_property
+    def secondary(self) -> pd.DataFrame:
+        """Each secondary outcome's mean under each `policy`, and its `difference` from the reference arm's."""
+        return tables.secondary_table(self._results)
+
+    @cached_property
+    def characteristics(self) -> pd.DataFrame:
+        """Table 1: each `column`, or each `level` of it, by `arm`, as observed and weighted by inverse propensity."""
+        return tables.characteristics_table(self._results)
+
+    @cached_property
     def heterogeneity(self) -> pd.DataFrame:
         """Per stage, the test that no candidate modifies any arm's effect."""
         return tables.heterogeneity_table(self._results)

@@ -79,6 +79,12 @@ def ratio_of(
     return log_ratio.exponentiated
 
 
+def group_scores(scores: Floats, members: Flags, weights: Floats) -> Floats:
+    """A score for every row, whose mean and variance are those of a group's mean. Groups can then be subtracted."""
+    mean = np.average(scores, weights=weights * members)
+    return mean + members * (scores - mean) / np.average(members, weights=weights)
+
+
 def subgroup_size(members: Flags, sampling: Sampling) -> int:
     """The number of the user's own rows in a subgroup, averaged over imputations."""
     return round(members.sum() / sampling.n_imputations)

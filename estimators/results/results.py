@@ -11,10 +11,12 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..data.cohort import Cohort
+from ..data.grouping import Grouping
 from ..data.learned import Learned
 from ..data.sample import Sample
 from ..data.sampling import Sampling
 from ..data.stage_design import StageDesign
+from ..inference.average_effects import ArmMeans
 from ..inference.bootstrap import Replicates
 from ..inference.carry_over import carry_over_notes
 from ..inference.comparison import Compared, recommended_arms, selected_modifiers
@@ -67,6 +69,8 @@ class Results:
     subgroup_effects: SubgroupEffects | None
     compared: tuple[Compared, ...]
     controls: tuple[ControlScores, ...]
+    secondary: tuple[ControlScores, ...]
+    groupings: tuple[Grouping, ...]  # the prespecified subgroups
 
     @property
     def cohort(self) -> Cohort:
@@ -82,6 +86,14 @@ class Results:
     def held_out(self) -> HeldOut | None:
         """The cross-fitted AIPW scores, if there are any."""
         return None if self.cross_fit is None else self.cross_fit.held_out
+
+    @cached_property
+    def arm_scores(self) -> Floats:
+        """Each row's doubly robust score under each arm of a single decision: held out, if possible."""
+        if self.held_out:
+            return self.held_out.arm_scores[0]
+        means = ArmMeans(self.design(0), self.stages[0].overlap.propensity, self.population.sampling.weights)
+        return means.doubly_robust(*self.outcome_model)
 
     @property
     def value_propensity(self) -> Floats:
@@ -131,7 +143,14 @@ class Results:
         for index, stage in enumerate(self.stages):
             notes += stage_notes(index, len(self.stages), [stage.learned, stage.overlap, *stage.fit, stage.sandwich])
             notes += stage_notes(index, len(self.stages), [Result(notes=tuple(self._notes_on_rule(index)))])
-        for result in (self.split, self.replicates, self.cross_fit, self.subgroup_effects, *self.controls):
+        for result in (
+            self.split,
+            self.replicates,
+            self.cross_fit,
+            self.subgroup_effects,
+            *self.controls,
+            *self.secondary,
+        ):
             if result:
                 notes += result.notes
         if self.replicates and self.inference.bootstrap is None and self.replicates.attempted < USUAL_REPLICATES:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,6 +18,7 @@ from .results import Results
 
 _MOST_TERMS_SPELLED_OUT = 6
 _SHORTEST_WORD = 5  # letters; shorter values, such as 'yes' or 'dead', would read badly as an event's name
+_LABEL_WIDTH = 80  # characters
 _USUAL_DIGITS = 4  # significant digits of a coefficient
 _LAG = re.compile(r"lag\(([^(),]+)\)")
 _THRESHOLD = re.compile(r"(above|excess|shortfall)\((.+), (-?[\d.]+(?:e[-+]?\d+)?)\)")
@@ -40,6 +42,7 @@ class Statements:
     results: Results
     rule: Rule
     labels: Mapping[str, str] = field(default_factory=dict)  # the plan's, for columns, terms and arms
+    se: float | None = None  # that sets the decimals of amounts. Default: the mean outcome's
 
     # Names
 
@@ -129,12 +132,19 @@ class Statements:
             return f"time {outcome.horizon:,g}"
         return f"{outcome.horizon:,g} {outcome.unit.removesuffix('s') if outcome.horizon == 1 else outcome.unit}"
 
+    def difference_label(self, stage: int) -> str:
+        """The title of an axis of differences from the reference arm."""
+        _, *others = self.rule.stage(stage).arms
+        compared = self.arm(stage, others[0]) if len(others) == 1 else "the arm"
+        label = f"{self.unit}: {compared} minus {self.reference(stage)}"
+        return textwrap.fill(label[0].upper() + label[1:], _LABEL_WIDTH)
+
     def amount(self, value: float) -> str:
         """An outcome or a gain, to the decimals that the data's precision supports; empty for NaN."""
         if math.isnan(value):
             return ""
-        rounded = round(value * self.multiple, self._decimals) + 0  # adding zero turns -0.0 into 0.0
-        return f"{rounded:,.{self._decimals}f}"
+        rounded = round(value * self.multiple, self.decimals) + 0  # adding zero turns -0.0 into 0.0
+        return f"{rounded:,.{self.decimals}f}"
 
     def interval(self, low: float, high: float) -> str:
         """An interval of outcomes or gains; empty if there is none."""
@@ -146,10 +156,10 @@ class Statements:
         return f"{self.results.inference.level * 100:g}%"
 
     @cached_property
-    def _decimals(self) -> int:
+    def decimals(self) -> int:
         """Enough for two significant digits of the mean outcome's standard error."""
         cohort = self.results.cohort
-        se = float(cohort.outcome.y.std() / np.sqrt(cohort.n_records)) * self.multiple
+        se = (self.se or float(cohort.outcome.y.std() / np.sqrt(cohort.n_records))) * self.multiple
         if not se > 0:
             return 3
         decimals = max(1 - int(np.floor(np.log10(se))), 0)

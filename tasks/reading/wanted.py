@@ -13,6 +13,7 @@ from ...estimators.core.errors import DataError, quoted
 from ...estimators.core.labels import tidy
 from ...estimators.core.notes import Note
 from ...estimators.core.options import Options
+from ...estimators.spec.outcome import Outcome
 from ...estimators.terms.grammar import valid_terms
 from ...schemas.data import Reading
 from ...schemas.plan import Plan
@@ -61,14 +62,15 @@ class Wanted(Options):
         specification = plan.specification
         outcome = plan.outcome
         identifiers = [plan.data.id, plan.data.cluster]
-        numbers = [outcome.column, outcome.exposure, outcome.event, outcome.entry, plan.data.weight]
-        if any(isinstance(value, str) for value in outcome.event_values):  # then the file's labels are what is meant
-            numbers.remove(outcome.event or outcome.column)
+        numbers = [plan.data.weight, *_numbers_of(outcome)]
+        numbers += [name for secondary in plan.secondary for name in _numbers_of(secondary)]
         numbers += [stage.reached for stage in specification.stages]
         numbers += [control.column for control in plan.negative_controls]
         others = list(specification.roles.values())
         others += [criterion.column for criterion in specification.eligibility]
         others += [control.column for control in plan.negative_controls]
+        others += [name for each in plan.secondary for name in (each.column, each.event) if name]
+        others += [subgroup.column for subgroup in plan.subgroups]
         others += [name for expectation in plan.expectations for name in expectation.columns]
         return cls(
             identifiers=tuple(name for name in identifiers if name),
@@ -133,6 +135,14 @@ class Wanted(Options):
             if matches:
                 positions[name] = matches[0]
         return dict(sorted(positions.items(), key=lambda item: item[1]))
+
+
+def _numbers_of(outcome: Outcome) -> list[str | None]:
+    """An outcome's columns, but for one whose events are named by the file's labels."""
+    names = [outcome.column, outcome.exposure, outcome.event, outcome.entry]
+    if any(isinstance(value, str) for value in outcome.event_values):
+        names.remove(outcome.event or outcome.column)
+    return names
 
 
 def _positions_of(name: str, header: list[str]) -> list[int]:

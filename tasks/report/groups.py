@@ -27,7 +27,15 @@ class GroupsView:
         if len(self.fit.calibration) < 2:
             return None
         title = f"Benefit over {self.say.reference(1)}, in {self.say.unit}"
-        return _calibration_and_targeting(self.fit.calibration, self.fit.targeting, self.say.multiple, title)
+        is_absolute = self.say.results.method.options.decisions == "absolute"
+        return _calibration_and_targeting(
+            self.fit.calibration, self.fit.targeting, self.say.multiple, title, is_absolute
+        )
+
+    @property
+    def net_benefit_figure(self) -> str | None:
+        """Net benefit over the range of costs."""
+        return None if self.fit.net_benefit.empty else _net_benefit(self.fit.net_benefit, self.say)
 
     @property
     def score_figure(self) -> str | None:
@@ -40,9 +48,11 @@ class GroupsView:
 
 
 @as_image
-def _calibration_and_targeting(calibration: pd.DataFrame, targeting: pd.DataFrame, multiple: int, title: str) -> Figure:
+def _calibration_and_targeting(
+    calibration: pd.DataFrame, targeting: pd.DataFrame, multiple: int, title: str, is_absolute: bool
+) -> Figure:
     figure, (left, right) = panels(3.0, 2)
-    _draw_calibration(left, calibration, multiple)
+    _draw_calibration(left, calibration, multiple, is_absolute)
     _draw_targeting(right, targeting, multiple)
     for panel in (left, right):
         panel.axhline(0, color=INK, linewidth=0.8)
@@ -50,11 +60,33 @@ def _calibration_and_targeting(calibration: pd.DataFrame, targeting: pd.DataFram
     return figure
 
 
-def _draw_calibration(panel: Axes, table: pd.DataFrame, multiple: int) -> None:
+def _draw_calibration(panel: Axes, table: pd.DataFrame, multiple: int, is_absolute: bool) -> None:
+    """Against the predictions themselves if they are on the same scale, and otherwise against their order."""
     estimate, low, high = (table[key].to_numpy() * multiple for key in ("estimate", "low", "high"))
     error_bars = np.array([estimate - low, high - estimate])
-    panel.errorbar(table["group"], estimate, error_bars, fmt="o", color=ACCENT)
-    panel.set(xticks=table["group"], xlabel="Group of predicted benefit, from least to most")
+    x = table["predicted"] * multiple if is_absolute else table["group"]
+    panel.errorbar(x, estimate, error_bars, fmt="o", color=ACCENT)
+    if is_absolute:
+        panel.plot(x, x, color=MUTED, linestyle="--")
+        panel.set(xlabel="Predicted benefit, by fifth", ylabel="Benefit seen")
+    else:
+        panel.set(xticks=x, xlabel="Group of predicted benefit, from least to most")
+
+
+@as_image
+def _net_benefit(table: pd.DataFrame, say: Statements) -> Figure:
+    figure, (panel,) = panels(2.9)
+    cost, estimate, low, high, everybody = (
+        table[key] * say.multiple for key in ("cost", "estimate", "low", "high", "everybody")
+    )
+    panel.fill_between(cost, low, high, color=ACCENT, alpha=0.15, linewidth=0)
+    panel.plot(cost, estimate, color=ACCENT, label="treat those expected to gain more than the cost")
+    panel.set_ylim(panel.get_ylim())  # treating everybody falls without limit
+    panel.plot(cost, everybody, color=MUTED, linestyle="--", label="treat everybody")
+    panel.axhline(0, color=INK, linewidth=0.8)
+    panel.set(xlabel=f"Cost of leaving {say.reference(1)}, in {say.unit}", ylabel="Net benefit")
+    panel.legend(fontsize=8.5, loc="upper right")
+    return figure
 
 
 def _draw_targeting(panel: Axes, table: pd.DataFrame, multiple: int) -> None:

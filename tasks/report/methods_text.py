@@ -191,6 +191,7 @@ def _estimation(plan: Plan, results: Results) -> Iterator[str]:
         yield _bootstrap(plan, results, results.replicates)
     if results.held_out:
         yield _value(plan, results)
+    yield from _absolute(plan, results)
     if plan.inference.population == "overlap":
         yield "Values and average effects describe the fitted propensity's overlap population (Li et al. 2018)."
     if results.control_contrasts:
@@ -199,6 +200,25 @@ def _estimation(plan: Plan, results: Results) -> Iterator[str]:
     if plan.disclosure.threshold:
         yield f"Counts under {plan.disclosure.threshold} were suppressed, with others from which they would follow."
     yield f"Analyses used blipflow {versions()['blipflow']}."
+
+
+def _absolute(plan: Plan, results: Results) -> Iterator[str]:
+    """Absolute benefit, what was decided by it, and what was prespecified."""
+    if results.held_out and results.held_out.absolute and results.cohort.stages[0].covariates.names:
+        yield (
+            "Expected outcomes came from a regression on the covariates, with the rule's terms in the effect. "
+            "Effects were also estimated by quarter of cross-fitted baseline risk (Kent et al. 2020)."
+        )
+    if results.stages[0].fit.refit.blip.absolute:
+        yield "Treatment was allocated by expected absolute benefit, given the candidate modifiers alone."
+    if cost := results.method.cost(results.cohort):
+        yield f"Gains are net of a cost of {cost:g}, in the outcome's units, for each patient off the reference arm."
+    if plan.subgroups:
+        names = listed([plan.labels.get(each.column, each.column) for each in plan.subgroups])
+        yield f"Subgroups by {names} were prespecified, and compared by robust tests of interaction."
+    if plan.secondary:
+        names = listed([plan.labels.get(each.column, each.column) for each in plan.secondary])
+        yield f"As secondary outcomes, {names} had the same cross-fitted analysis under the same rule."
 
 
 def _sandwich(results: Results) -> str:

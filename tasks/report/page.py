@@ -9,6 +9,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ...estimators.core.counts import Rows
+from ...estimators.outcomes import BinaryOutcome, CountOutcome
 from ...estimators.results.fit import Fit
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
@@ -18,6 +19,8 @@ from ...estimators.rules.thresholds import number
 from ...schemas.plan import Plan
 from ..storage.versions import code_sha256, versions
 from .averages import AveragesView
+from .benefit import BenefitView
+from .cohort import flow_diagram
 from .groups import GroupsView
 from .methods_text import methods_paragraphs
 from .stage import StageView
@@ -68,6 +71,28 @@ class Page:
         return SurvivalView(self.fit, self.say) if self.results.completed else None
 
     @property
+    def benefit(self) -> BenefitView:
+        """Benefit by baseline risk, the prespecified subgroups and the secondary outcomes."""
+        return BenefitView(self.fit, self.say, self.plan.secondary)
+
+    @property
+    def flow_figure(self) -> str:
+        """The flow diagram of exclusions."""
+        return flow_diagram(self.flow, [(row["arm"], row["received"]) for row in self.stages[0].allocation])
+
+    @property
+    def events(self) -> str:
+        """The number of events of a binary outcome or a count, with a leading comma; else empty."""
+        cohort = self.results.cohort
+        outcome = cohort.outcome
+        if not isinstance(outcome, BinaryOutcome | CountOutcome):
+            return ""
+        exposure = outcome.exposure if isinstance(outcome, CountOutcome) and outcome.exposure is not None else 1
+        count = round((outcome.y * exposure).sum() / cohort.sampling.n_imputations)
+        is_secret = self.results.disclosure.small([count, self.fit.n_rows - count]).any()
+        return "" if is_secret else f", {count:,} events"
+
+    @property
     def size(self) -> str:
         """The number of patients, and of their visits where rows are visits."""
         n_visits = visits_per_patient(self.results.cohort.sampling)
@@ -91,9 +116,9 @@ class Page:
         """The caption under the headline gain."""
         outcome = self.plan.outcome
         if outcome.type not in ("count", "binary"):
-            return f"{self.say.unit}; above 0 favours the rule"
+            return f"{self.say.unit}{self.say.less_cost}; above 0 favours the rule"
         change = "avoided" if outcome.better == "lower" else "gained"
-        return f"{self.say.unit} {change}"
+        return f"{self.say.unit} {change}{self.say.less_cost}"
 
     @property
     def sensitivity(self) -> str:
@@ -124,21 +149,24 @@ class Page:
             return f"{subject} did better than any one treatment {to_whom}."
         rival = self.say.policy(values.best_untailored.policy)
         advice = f"{subject} was not shown to beat {rival}.{self.say.caveat}"
-        if method.learns:
+        if len(self.stages) == 1 and self.stages[0].answers.by_risk and not self.say.less_cost:
+            advice += " That counts no cost or harm, which may outweigh a small gain."
+        elif method.learns:
             advice += " These data do not support choosing treatment by patients' characteristics."
         return advice
 
 
 @cache  # compiling them takes as long as drawing a figure or two
-def _templates() -> Environment:
-    templates = Environment(
+def templates() -> Environment:
+    """The report's templates, with their filters."""
+    environment = Environment(
         loader=PackageLoader(str(__package__)),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {
+    environment.filters |= {
         "number": _number,
         "count": _count,
         "percent": _percent,
@@ -146,12 +174,12 @@ def _templates() -> Environment:
         "sentence": _sentence_case,
         "records": lambda table: table.to_dict("records"),
     }
-    return templates
+    return environment
 
 
 def render_report(page: Page) -> str:
     """The report as one HTML page, which needs no other file."""
-    template = _templates().get_template("report.html")
+    template = templates().get_template("report.html")
     return template.render(
         page=page,
         plan=page.plan,

@@ -1,6 +1,5 @@
 """One decision's part of the report, shaped for the template."""
 
-import textwrap
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,14 +10,15 @@ from ...estimators.core.arrays import Floats, column_sd
 from ...estimators.core.labels import round_step
 from ...estimators.data.cohort import StageData
 from ...estimators.methods.forward import ForwardPath
+from ...estimators.results.answers import Answers
 from ...estimators.results.scales import scale_named
 from ...estimators.results.tables.columns import BY_RECOMMENDATION, EVERYBODY, INTERCEPT
 from . import figures
+from .cohort import table_one
 from .overlap import OverlapView
 from .stage_part import MOST_ROWS, StagePart
 
 _LARGEST_LOG_RATIO = 12  # that an axis shows
-_LABEL_WIDTH = 80  # characters
 _ESTIMATE_AND_LIMITS = "estimate", "low", "high"
 
 
@@ -37,6 +37,11 @@ class StageView(StagePart):
     def overlap(self) -> OverlapView:
         """Its nuisance models, overlap and balance."""
         return OverlapView(self.number, self.results, self.fit, self.say)
+
+    @cached_property
+    def answers(self) -> Answers:
+        """Whether the treatment works on average, and who gains most."""
+        return Answers(self.say, self.fit.average_effects, self.fit.risk_groups, self.fit.heterogeneity, self.number)
 
     # The rule
 
@@ -85,6 +90,11 @@ class StageView(StagePart):
         }
         return pd.DataFrame(columns).to_dict("records")
 
+    @property
+    def table_one(self) -> list[tuple[str, list[str]]]:
+        """The patients of each arm, as observed and weighted."""
+        return table_one(self._of_stage(self.fit.characteristics), self.say)
+
     def _protected_margin(self, cells: Floats, axis: int) -> pd.Series:
         """A margin of the allocation, with NaN wherever it would give a small count away."""
         disclosure = self.results.disclosure
@@ -98,19 +108,7 @@ class StageView(StagePart):
     @property
     def average_effects(self) -> list[str]:
         """Whether the arms differ at all: what a reader asks next when tailoring does not help."""
-        overall = self.subgroups[self.subgroups["by"] == EVERYBODY]
-        return [self._average_effect(row) for row in overall.to_dict("records")]
-
-    def _average_effect(self, row: dict[Any, Any]) -> str:
-        say = self.say
-        arm = self._arm_name(row["arm"])
-        reference = self.arms[0]
-        favoured = arm if row["estimate"] * self._direction > 0 else reference
-        excludes_zero = row["low"] * row["high"] > 0
-        reading = f"which favours {favoured}" if excludes_zero else "so neither is clearly better"
-        sign = "+" if row["estimate"] > 0 else ""
-        change = f"{sign}{say.amount(row['estimate'])} ({say.interval(row['low'], row['high'])})"
-        return f"On average, {arm} rather than {reference} changes {say.unit} by {change}, {reading}."
+        return self.answers.on_average
 
     # The modifiers
 
@@ -213,10 +211,7 @@ class StageView(StagePart):
         if table.empty:
             return None
         scaled = {key: table[key] * self.say.multiple for key in _ESTIMATE_AND_LIMITS}
-        compared = self.arms[1] if len(self.arms) == 2 else "the arm"
-        label = f"{self.say.unit}: {compared} minus {self.arms[0]}"
-        label = textwrap.fill(label[0].upper() + label[1:], _LABEL_WIDTH)
-        return figures.subgroups(table.assign(**scaled), label)
+        return figures.subgroups(table.assign(**scaled), self.say.difference_label(self.number))
 
 
 def _contrasts(stage: StageData) -> dict[str, _Contrast]:

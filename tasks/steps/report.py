@@ -39,7 +39,9 @@ class Report(Record):
 
 def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
     """The tables, the rule, the verdict and the HTML report."""
-    from ..report.page import Page, render_report  # brings matplotlib, which a cached run never needs
+    # These bring matplotlib, which a cached run never needs.
+    from ..report.calculator import render_calculator
+    from ..report.page import Page, render_report
 
     dataset = analysis.diagnostics.dataset.load()
     assert isinstance(dataset, Validated)
@@ -64,7 +66,7 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
     return Report(
         findings_json=_findings(plan, fit, say).model_dump_json(),
         page=InMemory(render_report(page)),
-        files=files | {"patients/data.parquet": dataset.table},
+        files=files | {"calculator.html": InMemory(render_calculator(page)), "patients/data.parquet": dataset.table},
     )
 
 

@@ -4,10 +4,12 @@ A table that holds counts of patients applies the plan's disclosure threshold it
 """
 
 from .averages import average_table
+from .characteristics import characteristics_table
 from .coefficients import bootstrap_table, coefficient_table, path_table
 from .descriptive import allocation_table, balance_table, details_table
 from .evidence import comparison_table, control_table, heterogeneity_table, sensitivity_table
 from .nuisances import nuisance_table, shape_balance_table, support_table
+from .prespecified import planned_subgroup_table, secondary_table
 from .recommended import enhanced_table, profile_table, score_table
 from .risk_groups import risk_table
 from .subgroups import subgroup_table
@@ -20,6 +22,7 @@ __all__ = [
     "balance_table",
     "bootstrap_table",
     "calibration_table",
+    "characteristics_table",
     "coefficient_table",
     "comparison_table",
     "control_table",
@@ -32,9 +35,11 @@ __all__ = [
     "net_benefit_table",
     "nuisance_table",
     "path_table",
+    "planned_subgroup_table",
     "profile_table",
     "risk_table",
     "score_table",
+    "secondary_table",
     "sensitivity_table",
     "shape_balance_table",
     "subgroup_table",

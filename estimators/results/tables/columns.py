@@ -45,6 +45,12 @@ COLUMNS: dict[str, dict[str, str]] = {
     "risk_groups": {"arm": "str", "quarter": "int64", "rows": "int64"}
     | _numbers("predicted_reference on_reference on_arm estimate low high")
     | _numbers("ratio ratio_low ratio_high needed_to_treat"),
+    "planned_subgroups": {"by": "str", "group": "str", "arm": "str", "rows": "int64"}
+    | _numbers("on_reference on_arm estimate low high p_difference ratio ratio_low ratio_high p_ratio"),
+    "secondary": {"column": "str", "policy": "str"}
+    | _numbers("estimate low high se difference difference_low difference_high"),
+    "characteristics": {"stage": "int64", "column": "str", "level": "str", "arm": "str"}
+    | _numbers("rows mean sd weighted_mean weighted_sd"),
     "heterogeneity": {"stage": "int64", "terms": "int64"} | _numbers("statistic p"),
     "sensitivity": {"policy": "str", "rows": "int64"} | _numbers("ratio e_value e_value_limit"),
     "comparison": {"method": "str", "selected": "str", "verdict": "str"}

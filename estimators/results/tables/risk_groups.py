@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...core.arrays import Flags
 from ...core.labels import text
-from ..means import Mean, mean_of, ratio_of, subgroup_size, supports_interval
+from ..means import Mean, group_scores, mean_of, ratio_of, subgroup_size, supports_interval
 from ..results import Results
 from .columns import table
 from .protection import protect_groups
@@ -31,11 +31,8 @@ def risk_gradient(results: Results, arm: int) -> Mean | None:
         return None
     sampling = results.population.sampling
     benefit = results.cohort.outcome.direction * (held_out.arm_scores[0][arm] - held_out.arm_scores[0][0])
-    scores = np.zeros(len(benefit))
-    for sign, members in (-1, quarters[0]), (1, quarters[-1]):
-        mean = np.average(benefit, weights=sampling.weights * members)
-        scores += sign * (mean + members * (benefit - mean) / np.average(members, weights=sampling.weights))
-    return mean_of(scores, sampling, results.inference)
+    first, last = (group_scores(benefit, members, sampling.weights) for members in (quarters[0], quarters[-1]))
+    return mean_of(last - first, sampling, results.inference)
 
 
 def _quarters(results: Results) -> list[Flags]:
@@ -51,21 +48,30 @@ def _quarters(results: Results) -> list[Flags]:
 
 
 def _line(results: Results, arm: int, members: Flags) -> dict[str, Any]:
-    held_out, outcome = results.held_out, results.cohort.outcome
+    held_out, outcome, sampling = results.held_out, results.cohort.outcome, results.population.sampling
     assert held_out is not None and held_out.absolute is not None
-    sampling = results.population.sampling.take(np.flatnonzero(members))
-    on_reference, on_arm = held_out.arm_scores[0][[0, arm]][:, members]
-    benefit = mean_of(outcome.direction * (on_arm - on_reference), sampling, results.inference)
+    scores = outcome.direction * (results.arm_scores[arm] - results.arm_scores[0])
+    benefit = mean_of(scores, sampling, results.inference, members=members)
     line = asdict(benefit) | {
-        "arm": text(results.cohort.stages[0].arms[arm]),
-        "rows": subgroup_size(members, results.cohort.sampling),
-        "predicted_reference": np.average(held_out.absolute.reference[members], weights=sampling.weights),
-        "on_reference": np.average(on_reference, weights=sampling.weights),
-        "on_arm": np.average(on_arm, weights=sampling.weights),
+        "rows": subgroup_size(members, sampling),
+        "predicted_reference": np.average(held_out.absolute.reference, weights=sampling.weights * members),
     }
-    if outcome.recorded.min() >= 0 and (ratio := ratio_of(on_arm, on_reference, sampling, results.inference)):
-        line |= dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True))
     # Only a risk has a number needed to treat, and its interval is unbounded unless the benefit is clear.
     if outcome.declared.is_risk and benefit.low > 0:
         line["needed_to_treat"] = 1 / benefit.estimate
+    return line | arms_in_group(results, arm, members)
+
+
+def arms_in_group(results: Results, arm: int, members: Flags) -> dict[str, Any]:
+    """A group's doubly robust mean under an arm and under the reference, and their ratio where that has a meaning."""
+    sampling = results.population.sampling.take(np.flatnonzero(members))
+    on_reference, on_arm = results.arm_scores[[0, arm]][:, members]
+    line = {
+        "arm": text(results.cohort.stages[0].arms[arm]),
+        "on_reference": np.average(on_reference, weights=sampling.weights),
+        "on_arm": np.average(on_arm, weights=sampling.weights),
+    }
+    ratio = ratio_of(on_arm, on_reference, sampling, results.inference)
+    if ratio and results.cohort.outcome.recorded.min() >= 0:
+        line |= dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True))
     return line

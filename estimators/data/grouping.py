@@ -1,0 +1,42 @@
+"""Which prespecified subgroup each row is in."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..core import labels
+from ..core.arrays import Ints
+from ..core.errors import DataError
+from ..core.numbers import as_numbers, refuse_rows
+from ..core.records import Record
+from ..spec.subgroup import Subgroup
+from ..terms import Columns
+
+_MOST_GROUPS = 20
+
+
+@dataclass(frozen=True)
+class Grouping(Record):
+    """One characteristic's groups."""
+
+    column: str
+    titles: tuple[str, ...]
+    group: Ints  # each row's position among those; -1 where the column is missing
+
+
+def read_grouping(columns: Columns, subgroup: Subgroup) -> Grouping:
+    """The groups of a column's values, or of the ranges between its cuts."""
+    name, cuts = subgroup.column, subgroup.cuts
+    if name not in columns:
+        raise DataError(f"The data have no column '{name}'. Correct `subgroups`.")
+    if not cuts:
+        codes, found, _ = labels.factorize(columns[name])
+        if len(found) > _MOST_GROUPS:
+            raise DataError(f"'{name}' has over {_MOST_GROUPS} values. Give its subgroups' `cuts`, or group them.")
+        return Grouping(name, tuple(map(labels.text, found)), codes)
+    values, missing = as_numbers(columns[name]), columns.missing(name)
+    refuse_rows(np.isnan(values) & ~missing, f"'{name}' has `cuts`, but is not a number", "Remove them.")
+    between = [f"{low:.12g} to under {high:.12g}" for low, high in pairwise(cuts)]
+    titles = f"under {cuts[0]:.12g}", *between, f"{cuts[-1]:.12g} or more"
+    return Grouping(name, titles, np.where(missing, -1, np.searchsorted(cuts, values, "right")))

@@ -1,0 +1,96 @@
+"""A clinician's first two questions, answered in the outcome's own units. The verdict answers the third."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from ..core.errors import listed
+from ..core.labels import text
+from .statements import Statements
+from .tables.averages import DOUBLY_ROBUST
+from .tables.risk_groups import risk_gradient
+
+_LEVEL_OF_HETEROGENEITY = 0.05
+
+
+@dataclass(frozen=True)
+class Answers:
+    """Sentences about one stage, from its tables."""
+
+    say: Statements
+    average_effects: pd.DataFrame
+    risk_groups: pd.DataFrame
+    heterogeneity: pd.DataFrame
+    stage: int = 1
+
+    @property
+    def on_average(self) -> list[str]:
+        """Does the treatment work on average? A sentence for each arm against the reference."""
+        return [self._on_average(row) for row in self._averages]
+
+    @property
+    def who_gains(self) -> str:
+        """Who gains most? Only what a test bears out is claimed."""
+        sentences = [self.by_risk] if self.by_risk else []
+        sources = [self.say.name(source) for source in self.say.rule.stage(1).encoding.sources]
+        varies = (self.heterogeneity["p"] < _LEVEL_OF_HETEROGENEITY).any() and self.say.results.method.options.penalized
+        if sources and (varies or self.say.results.verdict.name == "tailoring_helps"):
+            named = listed(sources) if len(sources) < 5 else f"{len(sources)} characteristics"
+            sentences.append(f"The effect {'also ' if sentences else ''}varies with {named}, as the rule below shows.")
+        if sentences:
+            return " ".join(sentences)
+        if self.say.values is None:
+            return "That was not assessed."
+        return "No group was shown to gain more than another. Modest differences can be missed."
+
+    @cached_property
+    def by_risk(self) -> str:
+        """The gain from the better arm in the outer quarters of baseline risk; empty unless they clearly differ."""
+        say = self.say
+        if not self._averages:
+            return ""
+        best = max(self._averages, key=self._benefit)
+        arms = [text(arm) for arm in say.rule.stage(1).arms]
+        gradient = risk_gradient(say.results, arms.index(best["arm"]))
+        quarters = self.risk_groups[self.risk_groups["arm"] == best["arm"]].to_dict("records")
+        if gradient is None or gradient.low <= 0 <= gradient.high or len(quarters) < 4:
+            return ""
+        sign = 1 if self._benefit(best) > 0 else -1
+        better, worse = (say.arm(1, best["arm"]), say.reference(1))[::sign]
+        outcome = say.rule.outcome
+        is_harm = outcome.better == "lower" and (outcome.is_risk or outcome.type == "count")
+        ends = ("at lowest risk", "at highest risk") if is_harm else ("with the best outlook", "with the worst outlook")
+        (less, least), (more, most) = list(zip(ends, quarters[::3], strict=True))[
+            :: 1 if sign * gradient.low > 0 else -1
+        ]
+        return (
+            f"Those {more}. The gain from {better} over {worse} is {self._gain(most, sign)} in the quarter {more}, "
+            f"and {self._gain(least, sign)} in the quarter {less}."
+        )
+
+    @cached_property
+    def _averages(self) -> list[dict[Any, Any]]:
+        table = self.average_effects
+        is_wanted = (table["estimator"] == DOUBLY_ROBUST) & (table["measure"] == "difference")
+        return table[is_wanted & (table["stage"] == self.stage)].to_dict("records")
+
+    def _benefit(self, row: dict[Any, Any]) -> float:
+        return self.say.rule.outcome.direction * row["estimate"]
+
+    def _gain(self, row: dict[Any, Any], sign: int) -> str:
+        limits = sorted([sign * row["low"], sign * row["high"]])
+        return f"{self.say.amount(sign * row['estimate'])} ({self.say.interval(*limits)})"
+
+    def _on_average(self, row: dict[Any, Any]) -> str:
+        say = self.say
+        arm, reference = say.arm(self.stage, row["arm"]), say.reference(self.stage)
+        if row["low"] <= 0 <= row["high"]:
+            change = f"{'+' * (row['estimate'] > 0)}{self._gain(row, 1)}"
+            return f"No clear difference{say.among}: {arm} rather than {reference} changes {say.unit} by {change}."
+        sign = 1 if row["estimate"] > 0 else -1
+        return (
+            f"{arm} does {'better' if self._benefit(row) > 0 else 'worse'} than {reference}{say.among}: "
+            f"it {'raises' if sign > 0 else 'lowers'} {say.unit} by {self._gain(row, sign)}."
+        )

@@ -1,0 +1,86 @@
+"""What the protocol named in advance: its subgroups, and its secondary outcomes."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.arrays import Flags, Floats
+from ...data.grouping import Grouping
+from ...numerics.score_test import score_test
+from ..means import group_scores, mean_of, subgroup_size, supports_interval
+from ..policies import Policy, untailored_scores
+from ..results import Results
+from .columns import table
+from .protection import protect_groups
+from .risk_groups import arms_in_group
+
+
+def planned_subgroup_table(results: Results) -> pd.DataFrame:
+    """Each arm against the reference in each subgroup, with the tests that the groups' effects are all the same."""
+    arms = range(1, len(results.cohort.stages[0].arms))
+    parts = [line for grouping in results.groupings for arm in arms for line in _lines(results, grouping, arm)]
+    return protect_groups(table("planned_subgroups", parts), results, partition_keys=("by", "arm"))
+
+
+def _lines(results: Results, grouping: Grouping, arm: int) -> Iterator[dict[str, Any]]:
+    sampling, received = results.population.sampling, results.cohort.stages[0].arm
+    groups = {title: grouping.group == position for position, title in enumerate(grouping.titles)}
+    groups = {
+        title: members
+        for title, members in groups.items()
+        if supports_interval(members, sampling) and {0, arm} <= set(np.unique(received[members]).tolist())
+    }
+    on_reference, on_arm = results.arm_scores[[0, arm]]
+    tests = _interaction_tests(results, on_arm, on_reference, list(groups.values()))
+    for title, members in groups.items():
+        difference = mean_of(on_arm - on_reference, sampling, results.inference, members=members)
+        line = {"by": grouping.column, "group": title, "rows": subgroup_size(members, sampling)}
+        yield line | arms_in_group(results, arm, members) | asdict(difference) | tests
+
+
+def _interaction_tests(results: Results, on_arm: Floats, on_reference: Floats, groups: list[Flags]) -> dict[str, float]:
+    """Robust tests that the groups share one difference, and one ratio. One of those seldom holds if the other does."""
+    if len(groups) < 2:
+        return {}
+    sampling = results.population.sampling
+    weights = sampling.weights
+
+    def p_value(by_group: Floats) -> float:
+        return score_test(((by_group[1:] - by_group[0]) * weights).T, sampling.cluster, sampling.imputation).p
+
+    scores = np.array([[group_scores(each, rows, weights) for rows in groups] for each in (on_arm, on_reference)])
+    tests = {"p_difference": p_value(scores[0] - scores[1])}
+    means = np.average(scores, axis=2, weights=weights, keepdims=True)
+    if results.cohort.outcome.recorded.min() >= 0 and (means > 0).all():
+        of_logs = np.log(means) + scores / means
+        tests["p_ratio"] = p_value(of_logs[0] - of_logs[1])
+    return tests
+
+
+def secondary_table(results: Results) -> pd.DataFrame:
+    """Each secondary outcome's mean under each policy, and its difference from that under the reference arm."""
+    sampling, inference = results.population.sampling, results.inference
+    parts = []
+    for secondary in results.secondary:
+        if secondary.fixed is None:
+            continue
+        for policy, scores in _policies(results, secondary.fixed):
+            difference = mean_of(scores - secondary.fixed[0], sampling, inference)
+            line = {"column": secondary.column, "policy": policy.name} | asdict(mean_of(scores, sampling, inference))
+            limits = {"difference_low": difference.low, "difference_high": difference.high}
+            parts.append(line | {"difference": difference.estimate} | limits)
+    return table("secondary", parts)
+
+
+def _policies(results: Results, by_arm: Floats) -> list[tuple[Policy, Floats]]:
+    """The held-out rule, if there is one; each arm for everybody; and under a capacity, each arm at random."""
+    arms = results.cohort.stages[0].arms
+    policies = {Policy("always", (arm,)): scores for arm, scores in zip(arms, by_arm, strict=True)}
+    if held_out := results.held_out:
+        of_rule = by_arm[held_out.choices[0], np.arange(by_arm.shape[1])]
+        rivals = untailored_scores(replace(held_out, fixed=by_arm), results.cohort)
+        policies = {Policy("rule"): of_rule} | policies | dict(rivals)
+    return list(policies.items())

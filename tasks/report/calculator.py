@@ -1,0 +1,99 @@
+"""calculator.html: a stored rule and its expected outcomes as one page that works offline.
+
+The page holds the same aggregates as rule.json. Its script repeats `Rule.predict`, and a test holds the two equal.
+"""
+
+import base64
+import hashlib
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from ...estimators.core.labels import text
+from ...estimators.numerics.splines import spline_curvatures
+from ...estimators.results.statements import Statements
+from ...estimators.rules.rule import StageRule
+from ...estimators.terms import Encoding
+from .page import Page, templates
+
+
+def render_calculator(page: Page) -> str:
+    """The page, with a form for each decision whose rule it can carry."""
+    say = page.say
+    script = files(str(__package__)).joinpath("templates", "calculator.js").read_text(encoding="utf-8")
+    stages = [_stage(say, number) for number in range(1, len(say.rule.stages) + 1)]
+    return (
+        templates()
+        .get_template("calculator.html")
+        .render(
+            page=page,
+            say=say,
+            stages=stages,
+            script=Markup(script),
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        )
+    )
+
+
+def _stage(say: Statements, number: int) -> dict[str, Any]:
+    """One decision's `fields` and `model`; or the `obstacle` to having them."""
+    rule = say.rule.stage(number)
+    if rule.curve is not None:
+        return {"number": number, "obstacle": "This rule's score is a fitted curve, which this page cannot work out."}
+    if rule.expectation is None:
+        return {"number": number, "obstacle": "No model of expected outcomes could be fitted for this rule."}
+    every_term = say.results.cohort.stages[number - 1].sources.encoding
+    of_regions = [condition.column for region in rule.unsupported or () for condition in region.conditions]
+    names = dict.fromkeys([*rule.expectation.encoding.sources, *rule.encoding.sources, *of_regions])
+    fields = [_field(say, every_term, name) for name in names]
+    return {
+        "number": number,
+        "obstacle": None,
+        "fields": fields,
+        "model": _model(say, number, rule) | {"fields": fields},
+    }
+
+
+def _field(say: Statements, encoding: Encoding, name: str) -> dict[str, Any]:
+    field = {"name": name, "label": say.name(name), "choices": None, "range": encoding.ranges.get(name)}
+    if name in encoding.levels:
+        choices = [(level, say.labels.get(f"{name}[{level}]", level)) for level in encoding.levels[name]]
+        return field | {"choices": choices}
+    return field | {"choices": [(0, "no (0)"), (1, "yes (1)")]} if name in encoding.flags else field
+
+
+def _model(say: Statements, number: int, rule: StageRule) -> dict[str, Any]:
+    """What the script needs, as JSON data."""
+    regions = [
+        {
+            "conditions": [condition.model_dump() for condition in region.conditions],
+            "text": f"{say.arm(number, region.arm)} was almost never given where {region.describe(say.name)}",
+        }
+        for region in rule.unsupported or ()
+    ]
+    outcome = say.rule.outcome
+    return {
+        "arms": [say.arm(number, arm) for arm in rule.arms],
+        "labels": [text(arm) for arm in rule.arms],
+        "direction": outcome.direction,
+        "multiple": say.multiple,
+        "decimals": say.decimals,
+        "isRisk": outcome.is_risk,
+        "ruleColumns": _columns(rule.encoding),
+        "coefficients": rule.coefficients,
+        "cutoff": rule.cutoff,
+        "leastBenefit": rule.least_benefit,
+        "columns": _columns(rule.model.encoding),
+        "expectation": rule.model.model_dump(exclude={"encoding"}),
+        "regions": regions,
+    }
+
+
+def _columns(encoding: Encoding) -> list[list[dict[str, Any]]]:
+    """Each column's parts. A spline's part brings its second derivatives, so that the script solves no equations."""
+    columns = [[part.model_dump() for part in column.parts] for column in encoding.columns]
+    for part in (part for parts in columns for part in parts if part["knots"]):
+        part["curvatures"] = spline_curvatures(np.array(part["knots"]))[:, part["knot"] - 1].tolist()
+    return columns

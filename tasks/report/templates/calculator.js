@@ -1,0 +1,171 @@
+"use strict";
+
+// The model. Each function repeats one of estimators/terms or estimators/rules.
+
+const OPERATIONS = {
+  "+": (a, b) => a + b,
+  "-": (a, b) => a - b,
+  "*": (a, b) => a * b,
+  "/": (a, b) => a / b,
+  "^": Math.pow,
+  log: Math.log,
+  sqrt: Math.sqrt,
+  exp: Math.exp,
+  above: (x, cut) => (Number.isNaN(x) ? NaN : Number(x > cut)),
+  excess: (x, cut) => Math.max(x - cut, 0),
+  shortfall: (x, cut) => Math.max(cut - x, 0),
+};
+
+// For each link: its inverse, and that inverse's slope as a function of the mean.
+const LINKS = {
+  identity: { mean: (eta) => eta, slope: () => 1 },
+  log: { mean: Math.exp, slope: (mean) => mean },
+  logit: { mean: (eta) => 1 / (1 + Math.exp(-eta)), slope: (mean) => mean * (1 - mean) },
+};
+
+const dot = (a, b) => a.reduce((sum, value, k) => sum + value * b[k], 0);
+const firstLargest = (values) => values.indexOf(Math.max(...values));
+
+function evaluate(expression, patient) {
+  if (!Array.isArray(expression)) return expression;
+  const [operation, ...operands] = expression;
+  if (operation === "column") return patient.get(operands[0]);
+  return OPERATIONS[operation](...operands.map((operand) => evaluate(operand, patient)));
+}
+
+// The natural cubic spline that is 1 at one knot and 0 at the others, and straight beyond the outer ones.
+function spline(x, { knots, knot, curvatures }) {
+  const inside = Math.min(Math.max(x, knots[0]), knots[knots.length - 1]);
+  const right = Math.max(knots.findIndex((point) => point >= inside), 1);
+  const left = right - 1;
+  const width = knots[right] - knots[left];
+  const b = (inside - knots[left]) / width;
+  const a = 1 - b;
+  const [low, high] = [Number(left === knot), Number(right === knot)];
+  const bend = ((a ** 3 - a) * curvatures[left] + (b ** 3 - b) * curvatures[right]) * width ** 2 / 6;
+  const turn = ((3 * b ** 2 - 1) * curvatures[right] - (3 * a ** 2 - 1) * curvatures[left]) * width / 6;
+  return a * low + b * high + bend + (x - inside) * ((high - low) / width + turn);
+}
+
+function encode(columns, patient) {
+  const valueOf = (part) => {
+    const value = evaluate(part.expression, patient);
+    if (part.level !== null) return Number(value === part.level);
+    return part.knots ? spline(value, part) : value;
+  };
+  return columns.map((parts) => parts.reduce((product, part) => product * valueOf(part), 1));
+}
+
+function standardError(fit, z, slopes, arm) {
+  if (fit.covariance === null) return NaN;
+  const ofEffects = fit.effects.flatMap((_, other) => fit.in_effects.map((k) => (other + 1 === arm ? z[k] * slopes[arm] : 0)));
+  const gradient = [...z.map((value) => value * (slopes[arm] - slopes[0])), ...ofEffects];
+  return Math.sqrt(Math.max(dot(gradient, fit.covariance.map((row) => dot(row, gradient))), 0));
+}
+
+// Null if a term is undefined for this patient.
+function predict(model, patient) {
+  const fit = model.expectation;
+  const ruleTerms = [1, ...encode(model.ruleColumns, patient)];
+  const z = [1, ...encode(model.columns, patient).map((value, k) => (value - fit.centre[k]) / fit.scale[k])];
+  if (![...ruleTerms, ...z].every(Number.isFinite)) return null;
+
+  const scores = model.coefficients.map((coefficients) => dot(coefficients, ruleTerms));
+  const inEffects = fit.in_effects.map((k) => z[k]);
+  const effects = [0, ...scores.map((score, k) => fit.score_slope * score + dot(fit.effects[k], inEffects))];
+  const means = effects.map((effect) => LINKS[fit.link].mean(dot(fit.baseline, z) + effect));
+  const expected = means.map((mean) => fit.ceiling * mean);
+  const benefits = expected.slice(1).map((value) => model.direction * (value - expected[0]));
+
+  const other = 1 + firstLargest(benefits);
+  const slopes = means.map((mean) => fit.ceiling * LINKS[fit.link].slope(mean));
+  const margin = fit.critical_value * standardError(fit, z, slopes, other);
+  const benefit = benefits[other - 1];
+  const deciding =
+    model.leastBenefit === null
+      ? [model.cutoff, ...scores.map((score) => model.direction * score)]
+      : [model.leastBenefit, ...benefits];
+  return { expected, other, benefit, low: benefit - margin, high: benefit + margin, recommended: firstLargest(deciding) };
+}
+
+function meets(condition, patient) {
+  const value = patient.get(condition.column);
+  if (condition.equals !== null) return String(value) === String(condition.equals);
+  return value > (condition.above ?? -Infinity) && value <= (condition.up_to ?? Infinity);
+}
+
+// The form
+
+// A comma is refused, as 1,250 could be either of two numbers.
+const NUMBER = /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i;
+
+function readField(field, control) {
+  const typed = control.value.trim().replace("\u2212", "-");
+  if (typed === "") return { lacking: field.label };
+  if (field.choices) return { value: field.choices[Number(typed)][0] };
+  if (!NUMBER.test(typed)) return { fault: `${field.label} is not a number. Write decimals with a point.` };
+  const value = Number(typed);
+  if (field.range && (value < field.range[0] || value > field.range[1])) {
+    return { fault: `${field.label} is outside the data, which run from ${field.range[0]} to ${field.range[1]}.` };
+  }
+  return { value };
+}
+
+// Text is only ever set as text, never as markup.
+function element(tag, className, ...children) {
+  const made = document.createElement(tag);
+  made.className = className;
+  made.append(...children);
+  return made;
+}
+
+const capitalised = (words) => (/^[a-z]+(\s|$)/.test(words) ? words[0].toUpperCase() + words.slice(1) : words);
+
+function describe(model, answer, { unit, level }) {
+  const digits = { minimumFractionDigits: model.decimals, maximumFractionDigits: model.decimals, signDisplay: "negative" };
+  const amount = (value) => (value * model.multiple).toLocaleString("en", digits).replace("-", "\u2212");
+  const row = (tag, name, value) => element("tr", "", element(tag, "", name), element(tag, "n", value));
+  const arms = model.arms.map((arm, k) => row("td", `With ${arm}`, amount(answer.expected[k])));
+
+  const [better, worse, sign] = answer.benefit >= 0 ? [answer.other, 0, 1] : [0, answer.other, -1];
+  const [low, high] = [sign * answer.low, sign * answer.high].sort((a, b) => a - b);
+  const interval = Number.isNaN(low) ? "this fit gives no interval" : `${level} interval ${amount(low)} to ${amount(high)}`;
+  let gain = `Expected gain from ${model.arms[better]} over ${model.arms[worse]}: ${amount(sign * answer.benefit)} (${interval}).`;
+  if (low <= 0) gain += " The data do not show which is better for this patient.";
+  if (low > 0 && model.isRisk) gain += ` That is one in ${Math.ceil(1 / Math.abs(answer.benefit)).toLocaleString("en")} patients.`;
+  return [
+    element("p", "rule", `The rule chooses ${model.arms[answer.recommended]}.`),
+    element("table", "", row("th", "Expected outcome", unit), ...arms),
+    element("p", "", gain),
+  ];
+}
+
+function update(model, controls, result) {
+  const readings = model.fields.map((field, k) => readField(field, controls[k]));
+  readings.forEach((reading, k) => controls[k].setAttribute("aria-invalid", String("fault" in reading)));
+  const say = (className, sentences) => result.replaceChildren(...sentences.map((words) => element("p", className, capitalised(words))));
+  delete result.dataset.answer;
+
+  const faults = readings.flatMap((reading) => reading.fault ?? []);
+  if (faults.length) return say("caution", ["No estimate.", ...faults]);
+  const lacking = readings.flatMap((reading) => reading.lacking ?? []);
+  if (lacking.length) return say("muted", [`Still needed: ${lacking.join(", ")}.`]);
+
+  const patient = new Map(model.fields.map((field, k) => [field.name, readings[k].value]));
+  const regions = model.regions.filter((region) => region.conditions.every((condition) => meets(condition, patient)));
+  if (regions.length) return say("caution", ["No estimate: the arms could not be compared in patients like this.", ...regions.map((region) => `${region.text}.`)]);
+  const answer = predict(model, patient);
+  if (answer === null) return say("caution", ["No estimate: a term of the model is undefined at these values."]);
+  result.replaceChildren(...describe(model, answer, result.dataset));
+  result.dataset.answer = JSON.stringify({ ...answer, recommended: model.labels[answer.recommended] }); // unrounded, for audit
+}
+
+for (const form of document.forms) {
+  const section = form.parentElement;
+  const model = JSON.parse(section.querySelector("script").textContent);
+  const refresh = () => update(model, form.querySelectorAll("input, select"), section.querySelector(".result"));
+  form.addEventListener("input", refresh);
+  form.addEventListener("reset", () => setTimeout(refresh));
+  form.addEventListener("submit", (event) => event.preventDefault());
+  refresh();
+}
