@@ -182,6 +182,22 @@ def predict(
 
 
 @app.command(sort_key=7)
+def export(run: Path, /, *, out: Path) -> None:
+    """Write a Word file of a run's methods and results, with its tables as CSV and its figures as SVG, PDF and PNG.
+
+    Args:
+        run: The run's folder, or a plan's folder of runs for the latest.
+        out: The folder to write, which must be new or empty.
+    """
+    from ..tasks.commands.export import export_run
+    from ..tasks.run_folders.folder import RunFolder
+
+    names = export_run(RunFolder.named(run).verified(), out)
+    n_tables, n_figures = (sum(name.endswith(ending) for name in names) for ending in (".csv", ".svg"))
+    print(f"Wrote {out / 'manuscript.docx'}, with {n_tables} tables and {n_figures} figures beside it.")
+
+
+@app.command(sort_key=8)
 def diff(old: Path, new: Path, /) -> None:
     """Say what changed between two runs, and why.
 
@@ -197,7 +213,7 @@ def diff(old: Path, new: Path, /) -> None:
     print("\n".join(describe_changes(old_run, new_run).lines))
 
 
-@app.command(sort_key=8)
+@app.command(sort_key=9)
 def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: Dask = None) -> None:
     """Check every file of a run against its manifest.
 
@@ -216,7 +232,7 @@ def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: 
         run_again(stored, cores=cores, dask=dask)
 
 
-@app.command(sort_key=9)
+@app.command(sort_key=10)
 def prune(out: Path = Path("runs"), /, *, days: Days = 7) -> None:
     """Remove from the cache what no run has used lately. Run folders are not touched.
 
@@ -230,7 +246,7 @@ def prune(out: Path = Path("runs"), /, *, days: Days = 7) -> None:
     print(f"Freed {bytes_freed / 1e6:,.1f} MB. The cache now holds {bytes_kept / 1e6:,.1f} MB.")
 
 
-@app.command(sort_key=10)
+@app.command(sort_key=11)
 def study(
     name: str,
     /,

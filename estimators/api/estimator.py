@@ -23,7 +23,6 @@ from ..outcomes.event_coding import require_stated_event
 from ..pipeline import order
 from ..pipeline.inputs import Settings
 from ..pipeline.preparation import needs_preparing
-from ..results.fit import Fit
 from ..rules.rule import Table
 from ..spec.inference import Inference
 from ..spec.negative_control import NegativeControl
@@ -32,6 +31,7 @@ from ..spec.specification import LearnerChoice, Specification
 from ..spec.subgroup import Subgroup
 from ..terms import Columns
 from .calls import callers_stack_level, naming_unknown_keywords
+from .fit import Fit
 from .help_text import plain_signature, settable_options, with_parameters
 from .inputs import Gatherer, Stage, Vector, own_learner, plain_labels
 

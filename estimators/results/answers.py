@@ -67,7 +67,7 @@ class Answers:
         ]
         return (
             f"Those {more}. The gain from {better} over {worse} is {self._gain(most, sign)} in the quarter {more}, "
-            f"and {self._gain(least, sign)} in the quarter {less}."
+            f"and {self._gain(least, sign)} in the quarter {less}, in {say.unit}."
         )
 
     @cached_property
@@ -79,18 +79,19 @@ class Answers:
     def _benefit(self, row: dict[Any, Any]) -> float:
         return self.say.rule.outcome.direction * row["estimate"]
 
-    def _gain(self, row: dict[Any, Any], sign: int) -> str:
-        limits = sorted([sign * row["low"], sign * row["high"]])
-        return f"{self.say.amount(sign * row['estimate'])} ({self.say.interval(*limits)})"
+    def _gain(self, row: dict[Any, Any], sign: int, with_level: bool = False) -> str:
+        limits = self.say.interval(*sorted([sign * row["low"], sign * row["high"]]))
+        level = f"{self.say.level} interval " if with_level else ""
+        return f"{self.say.amount(sign * row['estimate'])} ({level}{limits})".replace("-", "−")
 
     def _on_average(self, row: dict[Any, Any]) -> str:
         say = self.say
         arm, reference = say.arm(self.stage, row["arm"]), say.reference(self.stage)
         if row["low"] <= 0 <= row["high"]:
-            change = f"{'+' * (row['estimate'] > 0)}{self._gain(row, 1)}"
+            change = f"{'+' * (row['estimate'] > 0)}{self._gain(row, 1, with_level=True)}"
             return f"No clear difference{say.among}: {arm} rather than {reference} changes {say.unit} by {change}."
         sign = 1 if row["estimate"] > 0 else -1
         return (
             f"{arm} does {'better' if self._benefit(row) > 0 else 'worse'} than {reference}{say.among}: "
-            f"it {'raises' if sign > 0 else 'lowers'} {say.unit} by {self._gain(row, sign)}."
+            f"it {'raises' if sign > 0 else 'lowers'} {say.unit} by {self._gain(row, sign, with_level=True)}."
         )

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.special import expit
 
 from ..api.estimators import PDR, PDWOLS, PenalizedG
+from ..api.fit import Fit
 from ..api.inputs import Stage
 from ..core.arrays import Floats
-from ..results.fit import Fit
 from .study import Cell, Figures
 
 VALUE_ONLY = {"bootstrap": 0, "split": False}

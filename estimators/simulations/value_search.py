@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit, ndtr
 
 from ..api.estimators import ValueSearch
-from ..results.fit import Fit
+from ..api.fit import Fit
 from .study import Cell, Figures
 
 WRONG_MAIN_EFFECTS = ("x1", "x2", "x3", "x4")

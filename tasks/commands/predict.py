@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...estimators.core import labels
 from ...estimators.core.errors import PlanError
 from ...estimators.core.notes import Note
 from ...estimators.rules.rule import Rule
@@ -15,9 +14,9 @@ from ..reading import Wanted
 from ..reading.wanted import folded
 from ..run_folders.folder import RunFolder, read_json
 from ..sources.source import open_source
+from .spreadsheets import as_csv
 
 _OWNER_ONLY = 0o600
-_FORMULA_START = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"
 
 
 def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame, tuple[Note, ...]]:
@@ -79,9 +78,7 @@ def write_predictions(scores: pd.DataFrame, path: Path) -> None:
     if path.suffix.lower() == ".parquet":
         scores.to_parquet(content, index=False)
     elif path.suffix.lower() == ".csv":
-        header = _escape_formulas(scores.columns.to_series()).tolist()
-        escaped = scores.apply(_escape_formulas)
-        escaped.to_csv(content, index=False, header=header, encoding="utf-8-sig")
+        content.write(as_csv(scores))
     else:
         raise PlanError(f"Cannot write {path}: the name must end in .csv or .parquet.")
     try:
@@ -89,10 +86,3 @@ def write_predictions(scores: pd.DataFrame, path: Path) -> None:
             file.write(content.getbuffer())
     except FileExistsError:
         raise PlanError(f"{path} exists already. Choose another name.") from None
-
-
-def _escape_formulas(column: pd.Series) -> pd.Series:
-    """Put an apostrophe before text that starts like a formula, which a spreadsheet would run."""
-    if labels.is_numeric(column) or column.dtype.kind == "M":
-        return column
-    return column.astype("str").str.replace(_FORMULA_START, r"'\1", regex=True)

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from ...estimators.rules.rule import Rule
+from ...estimators.views.canvas import ACCENT, COLOURS, INK, MUTED, as_image, panels
 from ..run_folders.history import Snapshot
-from .canvas import ACCENT, COLOURS, INK, MUTED, as_image, panels
 
 _LONGEST_TERM = 30  # characters, in the legend
 _DAYS_WITH_CLOCK_TIMES = 3  # a shorter history is labelled with times of day, a longer one with years

@@ -8,23 +8,24 @@ from functools import cache, cached_property
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from ...estimators.api.fit import Fit
 from ...estimators.core.counts import Rows
 from ...estimators.outcomes import BinaryOutcome, CountOutcome
-from ...estimators.results.fit import Fit
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
 from ...estimators.results.tables.columns import BY_RECOMMENDATION, EVERYBODY
 from ...estimators.results.tables.descriptive import visits_per_patient
 from ...estimators.rules.thresholds import number
+from ...estimators.views.averages import AveragesView
+from ...estimators.views.benefit import BenefitView
+from ...estimators.views.canvas import Picture
+from ...estimators.views.cohort import flow_diagram
+from ...estimators.views.groups import GroupsView
+from ...estimators.views.stage import StageView
+from ...estimators.views.survival import SurvivalView
 from ...schemas.plan import Plan
 from ..storage.versions import code_sha256, versions
-from .averages import AveragesView
-from .benefit import BenefitView
-from .cohort import flow_diagram
-from .groups import GroupsView
 from .methods_text import methods_paragraphs
-from .stage import StageView
-from .survival import SurvivalView
 
 _QUOTED = re.compile(r"(?<!\w)'([^']+)'")  # an apostrophe within a word opens no quotation
 _CAUTIONS = {
@@ -76,7 +77,7 @@ class Page:
         return BenefitView(self.fit, self.say, self.plan.secondary)
 
     @property
-    def flow_figure(self) -> str:
+    def flow_figure(self) -> Picture:
         """The flow diagram of exclusions."""
         return flow_diagram(self.flow, [(row["arm"], row["received"]) for row in self.stages[0].allocation])
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...estimators.api.fit import Fit
 from ...estimators.core.labels import text
 from ...estimators.core.records import Record
 from ...estimators.core.refs import InMemory, Ref
 from ...estimators.data.build import IMPUTATION
 from ...estimators.data.dataset import Dataset
 from ...estimators.pipeline.analysis import Analysis
-from ...estimators.results.fit import Fit
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
 from ...estimators.results.tables.columns import COLUMNS

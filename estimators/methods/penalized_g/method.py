@@ -31,6 +31,6 @@ class PenalizedGMethod(Method[PenalizedGOptions]):
         selector = f"the {options.penalty.upper()} penalty"
         selection = describe_selection(options, selector, cross_validated=False, refitted=options.refits)
         return (
-            "Effects on the same visit's outcome were estimated by doubly robust G-estimation (Jaman et al.), "
+            "Effects on the same visit's outcome were estimated by doubly robust G-estimation (Jaman et al. 2024), "
             f"with an {options.correlation} working correlation and {weights} weights. {selection}"
         )

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...estimators.core.arrays import effective_sample_size
+from ..core.arrays import effective_sample_size
 from . import figures
+from .canvas import Picture
 from .stage_part import MOST_ROWS, StagePart
 
 _MOST_REGIONS_BY_THE_RULE = 3
@@ -55,7 +56,7 @@ class OverlapView(StagePart):
         return effective_sample_size(self._stage.fit.initial.weights) / self._n_imputations
 
     @property
-    def figure(self) -> str | None:
+    def figure(self) -> Picture | None:
         """The distribution of the propensity in each arm, unless it is the same for everybody."""
         propensity = self._stage.overlap.propensity
         if np.ptp(propensity, axis=1).max() == 0:
@@ -72,6 +73,6 @@ class OverlapView(StagePart):
         return table.assign(name=[self.say.name(term) for term in table.index])
 
     @property
-    def balance_figure(self) -> str | None:
+    def balance_figure(self) -> Picture | None:
         """The least balanced terms, before and after weighting."""
         return None if self.balance.empty else figures.balance(self.balance.head(MOST_ROWS))

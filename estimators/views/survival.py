@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ...estimators.results.fit import Fit
-from ...estimators.results.statements import Statements
-from ...estimators.results.tables.averages import DOUBLY_ROBUST
-from ...estimators.results.tables.columns import BY_RECOMMENDATION, EVERYBODY
-from .canvas import COLOURS, MUTED, as_image, panels
+from ..results.fit_tables import FitTables
+from ..results.statements import Statements
+from ..results.tables.averages import DOUBLY_ROBUST
+from ..results.tables.columns import BY_RECOMMENDATION, EVERYBODY
+from .canvas import COLOURS, MUTED, Picture, as_image, panels
 
 # In inches
 _PLOT_HEIGHT = 2.9
@@ -27,7 +27,7 @@ _LEVEL_OF_TREND = 0.05
 class SurvivalView:
     """The parts of survival.html."""
 
-    fit: Fit
+    fit: FitTables
     say: Statements
 
     @property
@@ -54,8 +54,8 @@ class SurvivalView:
         return [*(row | {"name": self.say.arm(1, row["arm"])} for row in arms), everybody | {"name": EVERYBODY}]
 
     @property
-    def figures(self) -> list[tuple[str, str]]:
-        """Each group's name, and its crude and adjusted curves as an image."""
+    def figures(self) -> list[tuple[str, Picture]]:
+        """Each group's name, and its crude and adjusted curves."""
         groups = self.fit.curves.groupby("recommended", sort=False, dropna=False)
         return [(self._group(name), _curves(table, self.say, self.shows_incidence)) for name, table in groups]
 

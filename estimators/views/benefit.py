@@ -5,11 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from ...estimators.results.fit import Fit
-from ...estimators.results.policies import Policy
-from ...estimators.results.statements import Statements
-from ...estimators.spec.outcome import Outcome
+from ..results.fit_tables import FitTables
+from ..results.policies import Policy
+from ..results.statements import Statements
+from ..spec.outcome import Outcome
 from . import figures
+from .canvas import Picture
 
 _ESTIMATE_AND_LIMITS = "estimate", "low", "high"
 
@@ -18,7 +19,7 @@ _ESTIMATE_AND_LIMITS = "estimate", "low", "high"
 class BenefitView:
     """The parts of benefit.html."""
 
-    fit: Fit
+    fit: FitTables
     say: Statements
     secondary_outcomes: tuple[Outcome, ...] = ()
 
@@ -40,7 +41,7 @@ class BenefitView:
         )
 
     @property
-    def planned_figure(self) -> str | None:
+    def planned_figure(self) -> Picture | None:
         """Their forest plot."""
         table = self.planned
         if table.empty:

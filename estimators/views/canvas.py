@@ -1,9 +1,10 @@
-"""The look of every figure, and its way into the page."""
+"""The look of every figure, and its way into a page or a notebook."""
 
 import base64
 import io
 from collections.abc import Callable
-from functools import wraps
+from dataclasses import dataclass
+from functools import partial, wraps
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
@@ -49,17 +50,35 @@ _STYLE: Any = {
 }
 
 
-def as_image(draw: Callable[P, Figure]) -> Callable[P, str]:
-    """Draw in the report's style, and return a data URL. As an image, an SVG can run no script."""
+@dataclass(frozen=True)
+class Picture:
+    """A figure in the report's style, which is drawn when it is wanted."""
 
-    @wraps(draw)
-    def image(*args: P.args, **kwargs: P.kwargs) -> str:
+    _draw: Callable[[], Figure]
+
+    def figure(self) -> Figure:
+        """A new matplotlib figure, to alter or to save."""
+        with mpl.rc_context(_STYLE):
+            return self._draw()
+
+    def _repr_svg_(self) -> str:
+        """What a notebook shows."""
         svg = io.StringIO()
         with mpl.rc_context(_STYLE):
-            figure = draw(*args, **kwargs)
-            figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-        text = svg.getvalue().replace("font-family: 'DejaVu Sans'", "font-family: Arial, 'DejaVu Sans'")
-        return "data:image/svg+xml;base64," + base64.b64encode(text.encode()).decode()
+            self._draw().savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+        return svg.getvalue().replace("font-family: 'DejaVu Sans'", "font-family: Arial, 'DejaVu Sans'")
+
+    def __str__(self) -> str:
+        """A data URL, for a page. As an image, an SVG can run no script."""
+        return "data:image/svg+xml;base64," + base64.b64encode(self._repr_svg_().encode()).decode()
+
+
+def as_image(draw: Callable[P, Figure]) -> Callable[P, Picture]:
+    """Make a function that draws a figure give a `Picture`."""
+
+    @wraps(draw)
+    def image(*args: P.args, **kwargs: P.kwargs) -> Picture:
+        return Picture(partial(draw, *args, **kwargs))
 
     return image
 

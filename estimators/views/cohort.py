@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ...estimators.results.statements import Statements
-from ...estimators.rules.thresholds import number
+from ..results.statements import Statements
+from ..rules.thresholds import number
 from .canvas import INK, MUTED, WIDTH, as_image
 
 _BOX_HEIGHT = 0.85  # inches from one box to the next

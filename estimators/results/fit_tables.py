@@ -1,4 +1,4 @@
-"""A finished analysis, as Python users and the report see it."""
+"""A finished analysis as its rule and its tables. `Fit` adds the figures."""
 
 from functools import cached_property
 
@@ -17,18 +17,8 @@ from .summary import summary_text
 from .verdict import Verdict
 
 
-class Fit:
-    """An estimated rule, with its tables and its warnings. An estimator's `fit` makes one.
-
-    Effects are of each arm against the reference. Tables hold aggregates only; one that does not apply is empty.
-
-    Attributes
-    ----------
-    n_rows : int
-        The number of rows analysed.
-    warnings : tuple of Note
-        Whatever was dropped, clipped, imputed or left unconverged.
-    """
+class FitTables:
+    """The rule, its tables and its warnings. Each table is worked out when it is first asked for."""
 
     def __init__(
         self, results: Results, specification: Specification | None = None, notes: tuple[Note, ...] = ()

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ...estimators.core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints
 from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, as_image, labelled_rows, log_axis, panels
 
 _PROPENSITY_BINS = 25

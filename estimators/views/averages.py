@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ...estimators.results.fit import Fit
-from ...estimators.results.statements import Statements
+from ..results.fit_tables import FitTables
+from ..results.statements import Statements
 
 _RATIOS = {"binary": "Risk ratio", "count": "Rate ratio"}
 
@@ -13,7 +13,7 @@ _RATIOS = {"binary": "Risk ratio", "count": "Rate ratio"}
 class AveragesView:
     """Each estimator's difference and ratio on one line."""
 
-    fit: Fit
+    fit: FitTables
     say: Statements
 
     @property

@@ -8,21 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ...estimators.results.fit import Fit
-from ...estimators.results.scales import Scale, scale_named
-from ...estimators.results.statements import Statements
-from .canvas import ACCENT, INK, MUTED, as_image, panels
+from ..results.fit_tables import FitTables
+from ..results.scales import Scale, scale_named
+from ..results.statements import Statements
+from .canvas import ACCENT, INK, MUTED, Picture, as_image, panels
 
 
 @dataclass(frozen=True)
 class GroupsView:
-    """The figures of groups.html. Each is an image's data URL, or None if it does not apply."""
+    """The figures of groups.html. Each is None if it does not apply."""
 
-    fit: Fit
+    fit: FitTables
     say: Statements
 
     @property
-    def calibration_figure(self) -> str | None:
+    def calibration_figure(self) -> Picture | None:
         """The calibration and the targeting curve of the held-out ranking."""
         if len(self.fit.calibration) < 2:
             return None
@@ -33,12 +33,12 @@ class GroupsView:
         )
 
     @property
-    def net_benefit_figure(self) -> str | None:
+    def net_benefit_figure(self) -> Picture | None:
         """Net benefit over the range of costs."""
         return None if self.fit.net_benefit.empty else _net_benefit(self.fit.net_benefit, self.say)
 
     @property
-    def score_figure(self) -> str | None:
+    def score_figure(self) -> Picture | None:
         """The effect that a benefit score stands for, unless the score is that effect itself."""
         effects = self.fit.patient_effects
         score_is_effect = scale_named(self.fit.rule.scale).in_outcome_units

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...estimators.core.arrays import Floats, column_sd
-from ...estimators.core.labels import round_step
-from ...estimators.data.cohort import StageData
-from ...estimators.methods.forward import ForwardPath
-from ...estimators.results.answers import Answers
-from ...estimators.results.scales import scale_named
-from ...estimators.results.tables.columns import BY_RECOMMENDATION, EVERYBODY, INTERCEPT
+from ..core.arrays import Floats, column_sd
+from ..core.labels import round_step
+from ..data.cohort import StageData
+from ..methods.forward import ForwardPath
+from ..results.answers import Answers
+from ..results.scales import scale_named
+from ..results.tables.columns import BY_RECOMMENDATION, EVERYBODY, INTERCEPT
 from . import figures
+from .canvas import Picture
 from .cohort import table_one
 from .overlap import OverlapView
 from .stage_part import MOST_ROWS, StagePart
@@ -141,7 +142,7 @@ class StageView(StagePart):
         return len(self.candidates) > MOST_ROWS
 
     @property
-    def forest_figure(self) -> str | None:
+    def forest_figure(self) -> Picture | None:
         """The leading candidates' estimates and selection rates. Log ratios are shown as ratios."""
         table = self.candidates.head(MOST_ROWS)
         if table[["full_estimate", "selection_rate"]].isna().all(axis=None):
@@ -162,7 +163,7 @@ class StageView(StagePart):
         return isinstance(self._stage.fit.path, ForwardPath)
 
     @property
-    def path_figure(self) -> str | None:
+    def path_figure(self) -> Picture | None:
         """The coefficients along the penalty path."""
         table = self._of_stage(self.fit.path)
         if table["lambda"].nunique() < 2 or table["standardized"].isna().all():
@@ -205,7 +206,7 @@ class StageView(StagePart):
         return f"{self.say.name(by)}: {group}"
 
     @property
-    def subgroup_figure(self) -> str | None:
+    def subgroup_figure(self) -> Picture | None:
         """A forest plot of the effects in subgroups."""
         table = self.subgroups.head(MOST_ROWS)
         if table.empty:

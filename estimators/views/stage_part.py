@@ -5,22 +5,22 @@ from functools import cached_property
 
 import pandas as pd
 
-from ...estimators.results.fit import Fit
-from ...estimators.results.results import Results, StageResults
-from ...estimators.results.statements import Statements
-from ...estimators.results.tables.protection import secret_stages
-from ...estimators.rules.rule import StageRule
+from ..results.fit_tables import FitTables
+from ..results.results import Results, StageResults
+from ..results.statements import Statements
+from ..results.tables.protection import secret_stages
+from ..rules.rule import StageRule
 
 MOST_ROWS = 25  # in a figure; the tables hold the rest
 
 
 @dataclass(frozen=True)
 class StagePart:
-    """A part of the report about one decision. A figure is a data URL, or None if it does not apply."""
+    """A part of the report about one decision. A figure is None if it does not apply."""
 
     number: int  # counted from 1
     results: Results
-    fit: Fit
+    fit: FitTables
     say: Statements
 
     @cached_property

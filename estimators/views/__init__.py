@@ -1,0 +1,1 @@
+"""A fit's tables shaped for a reader, and its figures. The report and notebooks both use them."""

@@ -1,0 +1,51 @@
+"""Writing a stored run's files for a paper. They hold aggregates only, as its report and its tables do."""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import vl_convert
+
+from ...estimators.core.errors import PlanError
+from ..manuscript.contents import read_report
+from ..manuscript.word import write_manuscript
+from ..run_folders.folder import RunFolder
+from .spreadsheets import as_csv
+
+_DOTS_PER_INCH = 300
+
+
+def export_run(run: RunFolder, out: Path) -> list[str]:
+    """Write the files into a new or empty folder, all or none, and return their names."""
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise PlanError(f"{out} exists already. Choose a new or an empty folder.")
+    if out.resolve().is_relative_to(run.path.resolve()):
+        raise PlanError("A run's folder must stay as the run wrote it. Choose a folder outside it.")
+    files = dict(_files(run))
+    out.resolve().parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=out.resolve().parent) as scratch:
+        for name, content in files.items():
+            path = Path(scratch, name)
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(content)
+        out.mkdir(exist_ok=True)
+        for part in Path(scratch).iterdir():
+            part.rename(out / part.name)
+    return list(files)
+
+
+def _files(run: RunFolder) -> Iterator[tuple[str, bytes]]:
+    contents = read_report((run.path / "report.html").read_text(encoding="utf-8"), run.summary.conclusion)
+    pictures = []
+    for number, figure in enumerate(contents.figures, 1):
+        words = re.findall("[a-z]+", figure.title.partition(":")[0].lower())  # after a colon come the user's labels
+        stem = f"figures/{number:02}-{'-'.join(words)}"
+        pictures.append(vl_convert.svg_to_png(figure.svg, scale=0.75, ppi=_DOTS_PER_INCH))  # 72 points are 96 pixels
+        yield f"{stem}.svg", figure.svg.encode()
+        yield f"{stem}.pdf", vl_convert.svg_to_pdf(figure.svg)
+        yield f"{stem}.png", pictures[-1]
+    yield "manuscript.docx", write_manuscript(contents, pictures)
+    for name in run.manifest.artifacts:
+        if name.startswith("tables/") and len(table := run.table(name.removesuffix(".parquet"))):
+            yield name.replace(".parquet", ".csv"), as_csv(table)

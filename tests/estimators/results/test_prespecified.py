@@ -1,0 +1,149 @@
+"""Prespecified subgroups, secondary outcomes, Table 1, and the first screen's answers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import results_of, simulate
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import expit
+
+from blipflow.estimators import PDR, PDWOLS, BlipflowError, Stage
+from blipflow.estimators.results.answers import Answers
+from blipflow.estimators.results.statements import Statements
+from blipflow.estimators.simulations.hard_cases import VALUE_ONLY
+
+HIGHER = PDWOLS(better="higher")
+Y, A, X = simulate("continuous", 4000)
+
+
+def test_subgroups_have_their_true_effects_and_walds_test():
+    noise = pd.Series(np.where(X.x3 > 0, "yes", "no"), name="noise").mask(X.x4 > 2)
+    fit = HIGHER.fit(Y, A, X, subgroups=[noise, {"column": X.x1, "cuts": [-0.5, 0.5]}], inference=VALUE_ONLY)
+    by_x1, by_noise = (fit.planned_subgroups.query("by == @name") for name in ("x1", "noise"))
+    assert by_x1.group.tolist() == ["under -0.5", "-0.5 to under 0.5", "0.5 or more"]
+    truth = (0.3 - X.x1).groupby(pd.cut(X.x1, [-9, -0.5, 0.5, 9]), observed=True).mean().to_numpy()
+    assert (abs(by_x1.estimate - truth) < 1.5 * (by_x1.high - by_x1.estimate)).all()
+    assert (by_x1.p_difference < 1e-6).all()
+    assert by_noise.rows.tolist() == noise.value_counts().sort_index().tolist()
+    z = np.diff(by_noise.estimate).item() / np.hypot(*(by_noise.high - by_noise.estimate) / 1.96)
+    assert by_noise.p_difference.iloc[0] == pytest.approx(2 * stats.norm.sf(abs(z)), abs=0.005)
+    assert by_noise.ratio.isna().all()
+
+
+def test_one_rate_ratio_is_an_interaction_of_differences_alone():
+    rng = np.random.default_rng(0)
+    old, a = rng.integers(2, size=(2, 6000))
+    fit = PDR(outcome="count", better="lower").fit(
+        rng.poisson(np.exp(1.5 * old - 0.5 * a)), a, {"old": old}, subgroups=[old]
+    )
+    groups = fit.planned_subgroups
+    assert_allclose(groups.ratio, np.exp(-0.5), rtol=0.1)
+    assert groups.p_difference[0] < 1e-6 < 0.01 < groups.p_ratio[0]
+
+
+def test_secondary_outcomes_are_valued_under_the_same_rule():
+    rng = np.random.default_rng(1)
+    risks = expit(np.add.outer([0, 1], (-2 + X.x2).to_numpy()))
+    bleed = pd.Series(rng.binomial(1, np.where(A, risks[1], risks[0])), name="bleed").mask(rng.random(4000) < 0.1)
+    time, lost = rng.exponential(2 + A), rng.exponential(6, 4000)
+    survival = {"column": np.minimum(time, lost), "event": time < lost, "horizon": 2}
+    secondary = [
+        {"column": bleed, "type": "binary", "better": "lower"},
+        survival | {"type": "survival", "better": "higher"},
+    ]
+    fit = HIGHER.fit(Y, A, X, secondary=secondary, inference=VALUE_ONLY)
+    treated, lines = fit.recommend(X).to_numpy(), fit.secondary.set_index(["column", "policy"])
+    for policy, arm in {"rule": treated, "always 0": 0, "always 1": 1}.items():
+        truths = {"bleed": np.where(arm, risks[1], risks[0]), "secondary 2": (2 + arm) * (1 - np.exp(-2 / (2 + arm)))}
+        for column, truth in truths.items():
+            line = lines.loc[column, policy]
+            assert abs(line.estimate - np.mean(truth)) < 3 * line.se
+            assert line.difference == pytest.approx(line.estimate - lines.estimate[column, "always 0"])
+    assert fit.value.equals(HIGHER.fit(Y, A, X, inference=VALUE_ONLY).value)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"subgroups": [X.x1]}, "Give its subgroups' `cuts`"),
+        ({"subgroups": [{"column": X.x1, "cuts": [1, 0]}]}, "must increase"),
+        ({"subgroups": [{"column": np.where(A, "a", "b"), "cuts": [1]}]}, "is not a number"),
+        ({"subgroups": [pd.Series(A, name="treatment")]}, "known before the decision"),
+        ({"secondary": [{"column": X.x1, "type": "continuous", "better": "lower"}]}, "which is the outcome"),
+        ({"secondary": [{"column": Y + 1, "type": "binary", "better": "lower"}]}, "neither 0 nor 1"),
+        ({"secondary": [{"column": Y + 1, "type": "continuous"}]}, "better"),
+    ],
+)
+def test_faults(arguments, message):
+    with pytest.raises(BlipflowError, match=message):
+        HIGHER.fit(Y, A, X, **arguments)
+
+
+def test_they_are_for_one_decision():
+    with pytest.raises(BlipflowError, match="for one decision"):
+        HIGHER.fit_stages(Y, [Stage(A), Stage(1 - A)], subgroups=[X.x1 > 0])
+
+
+def test_table_one_is_pandas_before_weighting_and_balanced_after():
+    x = X[["x1", "x2"]].assign(site=np.where(X.x1 > 0, "north", "south"))
+    table = HIGHER.fit(Y, A, x).characteristics
+    x1, north = table.query("column == 'x1'"), table.query("level == 'north'")
+    assert_allclose(x1["mean"], x.x1.groupby(A).mean())
+    assert_allclose(x1.sd, x.x1.groupby(A).std(ddof=0))
+    assert north.rows.tolist() == (x.site == "north").groupby(A).sum().tolist()
+    assert np.ptp(x1.weighted_mean) < 0.03 < 0.3 < np.ptp(x1["mean"])
+    assert np.ptp(north.weighted_mean) < 0.02 < 0.1 < np.ptp(north["mean"])
+
+
+def answers(effect, better="lower"):
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=(12_000, 2)), rng.integers(2, size=12_000)
+    y = rng.binomial(1, expit(-2 + 1.3 * x[:, 0] + a * effect(x)))
+    fit = PDR(outcome="binary", better=better).fit(y if better == "lower" else 1 - y, a, x, inference=VALUE_ONLY)
+    say = Statements(results_of(fit), fit.rule, {"treatment[1]": "drug", "treatment[0]": "placebo"})
+    return Answers(say, fit.average_effects, fit.risk_groups, fit.heterogeneity)
+
+
+@pytest.mark.parametrize(
+    ("effect", "better", "average", "who"),
+    [
+        (
+            lambda x: -0.7,
+            "lower",
+            "drug does better than placebo: it lowers",
+            "Those at highest risk. The gain from drug",
+        ),
+        (
+            lambda x: -0.7,
+            "higher",
+            "drug does better than placebo: it raises",
+            "Those with the worst outlook. The gain from drug",
+        ),
+        (
+            lambda x: 0.7,
+            "lower",
+            "drug does worse than placebo: it raises",
+            "Those at highest risk. The gain from placebo",
+        ),
+        (lambda x: 0, "lower", "No clear difference", "No group was shown"),
+    ],
+)
+def test_the_answers_point_the_right_way(effect, better, average, who):
+    found = answers(effect, better)
+    assert found.on_average[0].startswith(average)
+    assert found.who_gains.startswith(who)
+
+
+def test_a_real_modifier_is_named():
+    assert "varies with x2" in answers(lambda x: -0.2 + 0.6 * x[:, 1]).who_gains
+
+
+def test_a_notebook_shows_the_summary_and_each_figure():
+    fit = HIGHER.fit(Y, A, X.rename(columns={"x1": "<b>"}), subgroups=[X.x2 > 0], inference=VALUE_ONLY)
+    assert "&lt;b&gt;" in fit._repr_html_()
+    assert {"balance", "calibration", "modifiers", "net_benefit", "planned_subgroups"} < set(fit.figures())
+    assert "&lt;b&gt;" in fit.plot("modifiers")._repr_svg_()
+    assert len(fit.plot("calibration").figure().axes) == 2
+    with pytest.raises(BlipflowError, match="Did you mean 'balance'"):
+        fit.plot("balanse")

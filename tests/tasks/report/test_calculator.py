@@ -1,0 +1,112 @@
+"""calculator.html, in a real browser."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import registry, simulate, write_study
+from numpy.testing import assert_allclose
+
+from blipflow.flows import analyze
+from blipflow.tasks.run_folders.folder import RunFolder
+
+MARKUP = "</script><img src=x onerror=document.title='ran'>"
+QUICK = {"bootstrap": 0, "folds": 2, "split": False, "subgroups": "none"}
+N = 2500
+TYPE_IN = """patients => {
+  const model = JSON.parse(document.querySelector("section script").textContent);
+  const controls = document.querySelectorAll("input, select");
+  return patients.map((patient) => {
+    model.fields.forEach(({ name, choices }, k) => {
+      controls[k].value = choices ? choices.findIndex(([value]) => value === patient[name]) : patient[name];
+    });
+    controls[0].dispatchEvent(new Event("input", { bubbles: true }));
+    return JSON.parse(document.querySelector(".result").dataset.answer ?? "null");
+  });
+}"""
+
+
+def extract(kind):
+    frame = registry(N).assign(ill=np.arange(N) % 2)
+    y = simulate("continuous" if kind == "survival" else kind, N)[0]
+    if kind == "continuous":  # with a step, and a third arm
+        frame["drug"] = frame.drug.where(np.arange(N) % 5 > 0, "other")
+        y = y + 2 * (frame.drug == "new") * (frame.age > 65)
+    return frame.assign(visits=np.exp(y) if kind == "survival" else y, status=np.arange(N) % 4 > 0)
+
+
+def open_calculator(browser, summary, width=1280):
+    page, requests, errors = browser.new_page(viewport={"width": width, "height": 800}), [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("console", lambda message: errors.append(message.text))
+    page.on("pageerror", lambda error: errors.append(error))
+    page.goto((summary.run_dir / "calculator.html").as_uri())
+    assert len([url for url in requests if not url.startswith("data:")]) == 1
+    assert errors == []
+    return page
+
+
+@pytest.mark.parametrize(
+    ("kind", "outcome", "plan"),
+    [
+        ("continuous", {}, {"confounders": ["spline(cost)", "ill:age"]}),
+        ("count", {}, {"modifiers": ["spline(age)", "region"], "confounders": ["log(cost)", "I(age / cost)"]}),
+        ("binary", {}, {"method": {"cost": 0.05}, "modifiers": ["age", "age^2", "region", "ill"]}),
+        ("survival", {"event": "status", "horizon": 3, "better": "higher"}, {}),
+    ],
+    ids=["continuous", "count", "binary", "survival"],
+)
+def test_it_agrees_with_predict(kind, outcome, plan, browser, server, tmp_path):
+    frame = extract(kind)
+    outcome = {"column": "visits", "type": kind, "better": "lower"} | outcome
+    summary = analyze(write_study(tmp_path, frame, outcome=outcome, inference=QUICK, **plan))
+    theirs = RunFolder(summary.run_dir).rule.predict(frame)
+    theirs = theirs[~theirs.unsupported.fillna(False)][:200]
+    patients = frame.loc[theirs.index, ["age", "cost", "region", "ill"]].to_dict("records")
+    ours = pd.DataFrame(open_calculator(browser, summary).evaluate(TYPE_IN, patients))
+    assert len(ours) == 200
+    assert ours.recommended.tolist() == theirs.recommended.tolist()
+    assert ours.recommended.nunique() > 1
+    assert_allclose(ours.expected.tolist(), theirs.filter(like="expected["), rtol=0, atol=1e-9)
+    limits = theirs[["absolute_benefit", "absolute_low", "absolute_high"]]
+    assert_allclose(ours[["benefit", "low", "high"]], limits, rtol=0, atol=1e-9, equal_nan=False)
+
+
+def test_by_keyboard_on_a_phone_it_answers_and_refuses(browser, server, tmp_path):
+    frame = registry(3000).assign(age=np.random.default_rng(0).uniform(40, 90, 3000).round(3))
+    frame["drug"] = np.where((frame.drug == "new") & (frame.age <= 80), MARKUP, "usual")
+    plan = write_study(tmp_path, frame, confounders=[], inference=QUICK, labels={"age": f"age {MARKUP}"})
+    summary = analyze(plan)
+    page = open_calculator(browser, summary, width=360)
+    assert summary.conclusion[1].rstrip(".") in page.inner_text("#verdict")
+    assert "Still needed" in page.inner_text(".result")
+
+    def answer_at(age):
+        page.get_by_label(f"Age {MARKUP}").focus()
+        page.keyboard.press("Control+A")
+        page.keyboard.type(age)
+        return page.inner_text(".result")
+
+    for key in ("Tab", "6", "0", "Tab", "N", "Enter", "Escape"):
+        page.keyboard.press(key)
+    expected = RunFolder(summary.run_dir).rule.expected({"age": 60, "region": "North"}).iloc[0]
+    shown = [float(cell) for cell in page.locator(".result td.n").all_inner_texts()]
+    assert_allclose(shown, expected, atol=0.005)
+    assert f"With {MARKUP}" in page.inner_text(".result")
+    assert page.locator("img").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    for age, reason in {"120": "outside the data", "6,5": "not a number", "85": "almost never given"}.items():
+        assert reason in answer_at(age)
+        assert page.locator(".result table").count() == 0
+    text = (summary.run_dir / "calculator.html").read_text()
+    assert not [age for age in frame.age if age != round(age, 2) and f"{age}," in text]
+
+
+def test_a_rule_that_it_cannot_carry_says_so(browser, server, tmp_path):
+    method = {"name": "benefit_score", "score": "additive"}
+    summary = analyze(write_study(tmp_path, registry(1500), method=method, inference=QUICK))
+    assert json.loads((summary.run_dir / "rule.json").read_text())["stages"][0]["curve"]
+    page = open_calculator(browser, summary)
+    assert "cannot work out" in page.inner_text("#stage-1")
+    assert page.locator("form").count() == 0
