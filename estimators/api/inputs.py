@@ -91,7 +91,7 @@ class Gatherer:
 
     def section(self, given: Vector | Mapping[str, Any], role: str) -> dict[str, Any]:
         """Add the vectors of an entry such as a secondary outcome, and return the entry as a plan would give it."""
-        section = dict(given) if isinstance(given, Mapping) else {"column": given}
+        section: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"column": given}
         for key in ("column", "exposure", "event"):
             if key in section:
                 section[key] = self.vector(section[key], role if key == "column" else f"{key} of {role}")

@@ -182,7 +182,7 @@ class Prognosis:
         for feature in fit.features:
             if feature.shape is not None:
                 position = self._plain[feature.column - 1] - 1
-                mean, sd = stage.basis.mean[position], stage.basis.sd[position]
+                mean, sd = float(stage.basis.mean[position]), float(stage.basis.sd[position])
                 cut = roundest(mean + sd * (feature.cut - 1e-9), mean + sd * (feature.cut + _ROUNDING))
                 thresholds.append(Threshold(int(columns[feature.column - 1]), feature.shape, cut))
             elif feature.times:
@@ -199,7 +199,7 @@ class Prognosis:
         if self._has_curve:
             return np.zeros(1, np.int64)
         columns, n_modifiers = self._terms.columns, len(self.stage.data.forced)
-        used = self.refit.selected_terms[:, 1:].any(axis=0)
+        used = np.asarray(self.refit.selected_terms[:, 1:].any(axis=0))
         plain = np.flatnonzero(np.isin(columns, np.flatnonzero(used[:n_modifiers])))
         return np.r_[0, 1 + plain, 1 + len(columns) + np.flatnonzero(used[n_modifiers:])]
 

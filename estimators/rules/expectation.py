@@ -5,7 +5,7 @@ which a rule's blip does not have.
 """
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -164,7 +164,7 @@ class StoredExpectation(Options):
     @property
     def linear(self) -> LinearExpectation:
         fields = {name: value for name, value in self if name not in ("encoding", "critical_value")}
-        arrays = {name: np.array(value) for name, value in fields.items() if isinstance(value, tuple)}
+        arrays: dict[str, Any] = {name: np.array(value) for name, value in fields.items() if isinstance(value, tuple)}
         return LinearExpectation(**fields | arrays)
 
     def benefit(self, terms: Floats, scores: Floats, direction: int) -> Benefit:

@@ -23,9 +23,9 @@ def _counted(count: Any) -> str:
 @as_image
 def flow_diagram(flow: pd.DataFrame, arms: list[tuple[str, float]]) -> Figure:
     """From the rows in the file, past each exclusion, to the size of each arm."""
-    first, *others = flow.to_dict("records")
-    last = next(line for line in others if line["step"] == "analysed")
-    exclusions = [line for line in others[: others.index(last)] if pd.isna(line["excluded"]) or line["excluded"]]
+    lines = flow.to_dict("records")[: flow["step"].tolist().index("analysed") + 1]
+    first, last = lines[0], lines[-1]
+    exclusions = [line for line in lines if pd.isna(line["excluded"]) or line["excluded"]]
     depth = len(exclusions) + 1
     figure = Figure(figsize=(WIDTH, _BOX_HEIGHT * (depth + 2.4)))
     panel = figure.add_axes((0, 0, 1, 1), xlim=(0, 1), ylim=(depth + 1.9, -0.5))
@@ -71,7 +71,7 @@ def table_one(characteristics: pd.DataFrame, say: Statements) -> list[tuple[str,
     for (column, level), arms in characteristics.groupby(["column", "level"], sort=False, dropna=False):
         rows = arms.to_dict("records")
         name = str(column)
-        if pd.isna(level):
+        if not isinstance(level, str):
             cells = [f"{number(row[f'{k}mean'])} ({number(row[f'{k}sd'])})" for k in ("", "weighted_") for row in rows]
             lines.append((say.name(name), cells))
             continue

@@ -5,6 +5,7 @@ The page holds the same aggregates as rule.json. Its script repeats `Rule.predic
 
 import base64
 import hashlib
+from dataclasses import asdict
 from importlib.resources import files
 from typing import Any
 
@@ -68,7 +69,7 @@ def _model(say: Statements, number: int, rule: StageRule) -> dict[str, Any]:
     """What the script needs, as JSON data."""
     regions = [
         {
-            "conditions": [condition.model_dump() for condition in region.conditions],
+            "conditions": [asdict(condition) for condition in region.conditions],
             "text": f"{say.arm(number, region.arm)} was almost never given where {region.describe(say.name)}",
         }
         for region in rule.unsupported or ()

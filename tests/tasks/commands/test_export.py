@@ -36,7 +36,7 @@ def test_the_files_hold_what_ran_suppressed_and_as_text(server, tmp_path):
 
     document = docx.Document(out / "manuscript.docx")
     text = "\n".join(paragraph.text for paragraph in document.paragraphs)
-    assert summary.rule[0] in text
+    assert summary.rule[0].replace("\x0b", " ") in text
     assert summary.conclusion[0] in text
     assert "=cmd|<b>& {PAGE}" in text
     assert "discrete outcomes. Journal" in text
