@@ -277,7 +277,7 @@ def capacity(study):
     """The places are filled, to within one patient and under the weights, by those who benefit most."""
     data = study.analysed
     shares = study.weights(data) / study.weights(data).sum()
-    benefit = study.fitted.benefit(data)
+    benefit = (study.fitted.benefit if study.outcome == "continuous" else study.fitted.absolute_benefit)(data)
     treated = study.fitted.recommend(data) != 0
     assert CAPACITY - shares.max() - 1e-9 <= shares @ treated <= CAPACITY + 1e-9
     assert benefit[treated].min() > benefit[~treated].max()

@@ -93,6 +93,8 @@ class Gatherer:
         """Add the vectors of an entry such as a secondary outcome, and return the entry as a plan would give it."""
         section: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"column": given}
         for key in ("column", "exposure", "event"):
+            if isinstance(section.get(key), str):
+                raise PlanError(f"The {role} names a column. Give its values, as in data['{section[key]}'].")
             if key in section:
                 section[key] = self.vector(section[key], role if key == "column" else f"{key} of {role}")
         return section

@@ -59,6 +59,11 @@ def build_cohort(
     return Cohort(outcome=outcome, stages=tuple(stages), sampling=sampling)
 
 
+def n_copies(columns: Columns) -> int:
+    """The number of imputed copies that a table holds; 1 without imputation."""
+    return columns[IMPUTATION].nunique() if IMPUTATION in columns else 1
+
+
 def reached_stages(table: pd.DataFrame | Columns, specification: Specification) -> list[Flags]:
     """Per stage, the rows that faced its decision."""
     reached = [np.ones(len(table), bool)]

@@ -28,7 +28,7 @@ def build_stage(
     def encoding_of(texts: tuple[str, ...]) -> Encoding:
         return learn_encoding([terms[text] for text in texts], columns, n_imputations)
 
-    arm, arms = _arms(columns[plan.treatment.column], plan.treatment)
+    arm, arms = read_arms(columns[plan.treatment.column], plan.treatment)
     adjusted_for = tuple(dict.fromkeys(plan.candidates + plan.confounders))
     encoding = encoding_of(adjusted_for)
     modifiers = encoding.subset(k for k, column in enumerate(encoding.columns) if column.term in plan.candidates)
@@ -66,7 +66,7 @@ def build_stage(
     )
 
 
-def _arms(column: pd.Series, treatment: Treatment) -> tuple[Ints, tuple[labels.Label, ...]]:
+def read_arms(column: pd.Series, treatment: Treatment) -> tuple[Ints, tuple[labels.Label, ...]]:
     """Each row's arm, and the arms' labels with the reference first."""
     codes, found, counts = labels.factorize(column)
     name = treatment.column

@@ -19,6 +19,8 @@ class ControlScores(Result):
 
     column: str
     fixed: Floats | None  # (policies, rows)
+    counts_events: bool = False  # whether its mean is a risk or a rate
+    unseen_events: tuple[float, ...] = ()  # per arm, as `OutcomeData.unseen_events`
 
 
 def cross_fit_control(sample: Sample, n_folds: int, outcome_learner: LearnerChoice, seed: int) -> ControlScores:

@@ -15,7 +15,7 @@ def check_cutoff(options: MethodOptions, specification: Specification, has_scale
     """Refuse limits that would mean nothing. `has_scale` is whether the size of the method's blip has a meaning."""
     limits = options.cost, options.cutoff, options.capacity, options.cutoff_quantile
     if len(specification.stages) > 1 and any(limits):
-        raise PlanError("A cost, a cut-off or a capacity is for one decision, and there are several. Remove it.")
+        raise PlanError("A cut-off or a capacity is for one decision, as is a cost, and there are several. Remove it.")
     if options.cost and (options.cutoff or options.cutoff_quantile):
         raise PlanError("Give `cost` or a cut-off, not both.")
     if options.cost >= 1 and specification.outcome.is_risk:

@@ -18,6 +18,9 @@ from ..spec.outcome import Outcome
 from ..terms import Columns
 from .event_coding import read_status
 
+_FEW_EVENTS = 10
+_EVENTS_UNSEEN = 1.5
+
 
 @dataclass(frozen=True, kw_only=True)
 class Domain:
@@ -165,6 +168,22 @@ class OutcomeData:
         if self.events is not None:
             groups["events"] = self.known & self.events
         return groups
+
+    def unseen_events(self, rows: Flags, copies: int) -> float:
+        """What to add, in quadrature, to the standard error of some rows' mean because they have few events.
+
+        A sample with no events shows no spread, though its true mean may be three events' worth (the rule of three).
+        """
+        rows = rows & self.known
+        if self.events is None or not rows.any():
+            return 0.0
+        n_events = np.count_nonzero(rows & self.events)
+        rarer = min(n_events, rows.sum() - n_events) if self.declared.type == "binary" else n_events
+        return _EVENTS_UNSEEN * copies * self._one_event(rows) if rarer < _FEW_EVENTS * copies else 0.0
+
+    def _one_event(self, rows: Flags) -> float:
+        """How far one more event would move those rows' mean."""
+        return 1 / rows.sum()
 
     def take(self, rows: Ints) -> Self:
         """Some of the rows."""

@@ -90,6 +90,9 @@ class CountOutcome(_Events):
         part = super().take(rows)
         return part if self.exposure is None else replace(part, exposure=self.exposure[rows])
 
+    def _one_event(self, rows: Flags) -> float:
+        return 1 / (rows.sum() if self.exposure is None else self.exposure[rows].sum())
+
     def pseudo_outcome(self, y: Floats, change: Floats) -> Floats:
         return y * self.family.mean(change)
 

@@ -104,6 +104,9 @@ class SurvivalOutcome(OutcomeData):
     def groups_needed(self) -> dict[str, Flags]:
         return {"rows": self.known, "events by the horizon": self.events & self.survival.by_horizon}
 
+    def _one_event(self, rows: Flags) -> float:
+        return (1 if self.declared.measures_risk else self.survival.horizon / 2) / rows.sum()
+
     def take(self, rows: Ints) -> Self:
         fitted = {name: getattr(self, name) for name in ("censoring_weights", "entry_weights", "entry_residuals")}
         fitted = {name: values[rows] for name, values in fitted.items() if values is not None}

@@ -12,9 +12,14 @@ from ..core.numbers import as_numbers
 from ..core.records import Record
 from ..core.refs import InMemory, Ref
 from ..core.runner import IN_PROCESS
+from ..data.build import n_copies
+from ..data.build_stage import read_arms
 from ..data.grouping import Grouping, read_grouping
 from ..data.resampling import CV_FOLDS
+from ..data.stage_design import StageDesign
+from ..inference.average_effects import ArmMeans
 from ..inference.negative_controls import ControlScores, cross_fit_control
+from ..nuisance.propensity import TreatmentModel
 from ..outcomes import OUTCOME_TYPES
 from ..outcomes.event_coding import require_stated_event
 from ..spec.inference import Inference
@@ -107,6 +112,16 @@ def settings_for_outcome(settings: Settings, outcome: Outcome) -> Settings:
 
 def score_control(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlScores:
     """Another outcome's held-out scores. `settings` come from `settings_for_outcome`."""
+    specification = settings.specification
+    columns = Columns.of(table.load())
+    outcome = OUTCOME_TYPES[specification.outcome.type].read(columns, specification.outcome)
+    treatment = specification.stages[0].treatment
+    arm, arms = read_arms(columns[treatment.column], treatment)
+    unseen = tuple(outcome.unseen_events(arm == k, n_copies(columns)) for k in range(len(arms)))
+    return replace(_scores_of_any_type(table, settings), counts_events=outcome.has_ratios, unseen_events=unseen)
+
+
+def _scores_of_any_type(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlScores:
     outcome = settings.specification.outcome
     try:
         return _scores(table, settings)
@@ -114,7 +129,7 @@ def score_control(table: Ref[pd.DataFrame | Columns], settings: Settings) -> Con
         is_plain = not (outcome.exposure or outcome.event or outcome.event_value is not None)
         if outcome.type != "continuous" and is_plain:  # an arm with no events has a difference, if no ratio
             as_number = outcome.model_copy(update={"type": "continuous"})
-            return score_control(table, settings_for_outcome(settings, as_number))
+            return _scores_of_any_type(table, settings_for_outcome(settings, as_number))
         note = Note("control_unavailable", column=outcome.column, error=error.parts)
         return ControlScores(outcome.column, None, notes=(note,))
 
@@ -124,7 +139,17 @@ def _scores(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlSc
     # A table of its own, so that the real outcome's cohort stays in memory for the steps beside this one.
     patients = Patients(InMemory(table.load()), settings.specification, baseline, settings.own_propensity_learners)
     patients, _ = fit_once(IN_PROCESS, patients, settings)
-    scores = cross_fit_control(patients.load(), settings.inference.folds, settings.outcome_learner, settings.seed)
+    sample = patients.load()
+    try:
+        scores = cross_fit_control(sample, settings.inference.folds, settings.outcome_learner, settings.seed)
+    except DataError:
+        if settings.n_stages > 1 or sample.cohort.outcome.declared.type != "continuous":
+            raise
+        # With one or two events some fold has none to learn from, and weighting needs no outcome model.
+        stage = StageDesign(sample)
+        model = TreatmentModel.of(stage, settings.seed)
+        weighted = ArmMeans(stage, model.propensity(model.fit()), stage.weight).weighted()
+        scores = ControlScores(stage.outcome.declared.column, weighted)
     # How the column was read, and how far its follow-up goes, are doubts about this outcome alone.
     notes = patients.cohort.outcome.notes + (patients.completed.load().notes if patients.completed else ())
     return replace(

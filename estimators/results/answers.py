@@ -12,7 +12,8 @@ from .statements import Statements
 from .tables.averages import DOUBLY_ROBUST
 from .tables.risk_groups import risk_gradient
 
-_LEVEL_OF_HETEROGENEITY = 0.05
+_LEVEL_OF_HETEROGENEITY = 0.05  # for the prespecified subgroups, over all their tests
+_NEAR_A_QUARTER = 0.03
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Answers:
     average_effects: pd.DataFrame
     risk_groups: pd.DataFrame
     heterogeneity: pd.DataFrame
+    planned_subgroups: pd.DataFrame
     stage: int = 1
 
     @property
@@ -39,6 +41,11 @@ class Answers:
         if sources and (varies or self.say.results.verdict.name == "tailoring_helps"):
             named = listed(sources) if len(sources) < 5 else f"{len(sources)} characteristics"
             sentences.append(f"The effect {'also ' if sentences else ''}varies with {named}, as the rule below shows.")
+        tests = self.planned_subgroups.drop_duplicates(["by", "arm"]).dropna(subset="p_difference")
+        if differing := list(tests.loc[tests["p_difference"] * len(tests) < _LEVEL_OF_HETEROGENEITY, "by"].unique()):
+            sentences.append(
+                f"The gain differs between the prespecified subgroups of {listed([*map(self.say.name, differing)])}."
+            )
         if sentences:
             return " ".join(sentences)
         if self.say.values is None:
@@ -65,10 +72,18 @@ class Answers:
         (less, least), (more, most) = list(zip(ends, quarters[::3], strict=True))[
             :: 1 if sign * gradient.low > 0 else -1
         ]
+        headline = f"Those {more}." if sign > 0 else f"Those {more} lose most from {worse}."
         return (
-            f"Those {more}. The gain from {better} over {worse} is {self._gain(most, sign)} in the quarter {more}, "
-            f"and {self._gain(least, sign)} in the quarter {less}, in {say.unit}."
+            f"{headline} The gain from {better} over {worse} is {self._gain(most, sign)} in the {self._part(most)} "
+            f"{more}, and {self._gain(least, sign)} in the {self._part(least)} {less}, in {say.unit}."
         )
+
+    def _part(self, group: dict[Any, Any]) -> str:
+        """What a risk group is of the patients. Where many tie, it is no quarter."""
+        if pd.isna(group["rows"]):
+            return "group"
+        share = group["rows"] / self.say.results.cohort.n_records
+        return "quarter" if abs(share - 0.25) < _NEAR_A_QUARTER else f"{share:.0%}"
 
     @cached_property
     def _averages(self) -> list[dict[Any, Any]]:

@@ -54,7 +54,7 @@ class FitTables:
         return self.rule.effects(patients, stage)
 
     def expected(self, patients: Table, stage: int = 1) -> pd.DataFrame:
-        """Each patient's expected outcome under each arm. It needs the confounders as well as the modifiers."""
+        """Each patient's expected outcome under each arm. Under a cost or a capacity, it may ignore confounders."""
         return self.rule.expected(patients, stage)
 
     def absolute_benefit(self, patients: Table, stage: int = 1) -> pd.Series:
@@ -282,6 +282,7 @@ def _stage_rule(results: Results, index: int) -> StageRule:
         curve=None if blip.curve is None else blip.curve.to_json(),
         cutoff=0.0 if refit.blip.absolute else blip.cutoff,
         least_benefit=refit.blip.cutoff if refit.blip.absolute else None,
-        expectation=model and StoredExpectation.of(model, stage.sources.encoding, critical),
+        expectation=model
+        and StoredExpectation.of(model, stage.sources.encoding, critical, decides=bool(refit.blip.absolute)),
         unsupported=tuple(found.region for found in results.stages[index].overlap.unsupported),
     )

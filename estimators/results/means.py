@@ -1,5 +1,6 @@
 """The mean of held-out AIPW scores, with sampling weights, clusters and imputations handled once."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,12 @@ class Mean:
     low: float
     high: float
     se: float
+
+    def widened(self, level: float, *more_errors: float) -> "Mean":
+        """With further standard errors added in quadrature."""
+        more = math.hypot(*more_errors)
+        half_width = math.hypot(self.high - self.estimate, critical_value(level) * more)
+        return Mean(self.estimate, self.estimate - half_width, self.estimate + half_width, math.hypot(self.se, more))
 
     @property
     def exponentiated(self) -> tuple[float, ...]:

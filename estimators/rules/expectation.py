@@ -146,6 +146,9 @@ class StoredExpectation(Options):
     critical_value: float
     """An interval is the estimate plus or minus so many standard errors."""
 
+    averaged_over: tuple[str, ...] = ()
+    """The confounders that it leaves out, so that they guide no choice."""
+
     link: Link
     ceiling: float
     centre: tuple[float, ...]
@@ -157,13 +160,17 @@ class StoredExpectation(Options):
     covariance: tuple[tuple[float, ...], ...] | None = None
 
     @classmethod
-    def of(cls, model: Expectation, of_covariates: Encoding, critical_value: float) -> "StoredExpectation":
+    def of(
+        cls, model: Expectation, of_covariates: Encoding, critical_value: float, decides: bool
+    ) -> "StoredExpectation":
         fields = {name: np.asarray(value).tolist() for name, value in vars(model.linear).items()}
-        return cls(encoding=model.terms.encoding(of_covariates), critical_value=critical_value, **fields)
+        encoding = model.terms.encoding(of_covariates)
+        left_out = [name for name in of_covariates.sources if name not in encoding.sources] if decides else []
+        return cls(encoding=encoding, critical_value=critical_value, averaged_over=tuple(left_out), **fields)
 
     @property
     def linear(self) -> LinearExpectation:
-        fields = {name: value for name, value in self if name not in ("encoding", "critical_value")}
+        fields = {name: value for name, value in self if name not in ("encoding", "critical_value", "averaged_over")}
         arrays: dict[str, Any] = {name: np.array(value) for name, value in fields.items() if isinstance(value, tuple)}
         return LinearExpectation(**fields | arrays)
 

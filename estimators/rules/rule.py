@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from ..core import labels
 from ..core.arrays import Floats, Ints
-from ..core.errors import BlipflowError, DataError, PlanError
+from ..core.errors import BlipflowError, DataError, PlanError, quoted
 from ..core.options import Options
 from ..data.visits import VisitOrder
 from ..spec.outcome import Outcome
@@ -156,7 +156,7 @@ class Rule(Options):
         return effects.max(axis=1).rename("benefit")
 
     def expected(self, patients: Table, stage: int = 1) -> pd.DataFrame:
-        """Each patient's expected outcome, on its own scale: one column per arm. It needs the confounders too."""
+        """Each patient's expected outcome, on its own scale: one column per arm. It may need confounders too."""
         rule = self.stage(stage)
         frame = self._frame(patients, with_model=True)
         expected = rule.model.linear.expected(*rule.inputs_of_model(frame))
@@ -209,10 +209,12 @@ class Rule(Options):
             return columns.assign(needed_to_treat=np.nan, absolute_note=str(error))
         expected, benefit = self.expected(checked.usable, stage), self._absolute_benefit(checked.usable, stage)
         columns.loc[checked.usable.index] = np.column_stack([expected, *benefit])
+        notes = checked.notes
+        if rule.model.averaged_over:
+            averaged = f"averaged over {quoted(rule.model.averaged_over)}, which may not guide the choice"
+            notes = (notes + "; " + averaged).fillna(averaged)
         is_clear = self.outcome.is_risk & (columns["absolute_low"] > 0)
-        return columns.assign(
-            needed_to_treat=1 / columns["absolute_benefit"].where(is_clear), absolute_note=checked.notes
-        )
+        return columns.assign(needed_to_treat=1 / columns["absolute_benefit"].where(is_clear), absolute_note=notes)
 
     def _frame(self, patients: Table, with_model: bool = False) -> pd.DataFrame:
         """The patients, with the lagged columns that the rule uses, built from the visits if they are not given."""

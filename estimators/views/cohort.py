@@ -73,7 +73,7 @@ def table_one(characteristics: pd.DataFrame, say: Statements) -> list[tuple[str,
         name = str(column)
         if not isinstance(level, str):
             cells = [f"{number(row[f'{k}mean'])} ({number(row[f'{k}sd'])})" for k in ("", "weighted_") for row in rows]
-            lines.append((say.name(name), cells))
+            lines.append((say.name(name), cells if arms["mean"].notna().all() else ["suppressed"] * len(cells)))
             continue
         is_flag = set(characteristics.loc[characteristics["column"] == column, "level"]) == {"0", "1"}
         if is_flag and level == "0":

@@ -42,7 +42,10 @@ class StageView(StagePart):
     @cached_property
     def answers(self) -> Answers:
         """Whether the treatment works on average, and who gains most."""
-        return Answers(self.say, self.fit.average_effects, self.fit.risk_groups, self.fit.heterogeneity, self.number)
+        fit = self.fit
+        return Answers(
+            self.say, fit.average_effects, fit.risk_groups, fit.heterogeneity, fit.planned_subgroups, self.number
+        )
 
     # The rule
 

@@ -52,6 +52,7 @@ def _stage(say: Statements, number: int) -> dict[str, Any]:
     return {
         "number": number,
         "obstacle": None,
+        "averaged_over": [say.name(name) for name in rule.expectation.averaged_over],
         "fields": fields,
         "model": _model(say, number, rule) | {"fields": fields},
     }

@@ -17,14 +17,15 @@ from .protection import secret_stages
 def characteristics_table(results: Results) -> pd.DataFrame:
     """A number's mean and standard deviation, and a level's count and share, in the data's own columns."""
     lines = table("characteristics", (part for index in range(len(results.stages)) for part in _stage(results, index)))
+    is_number = lines["level"].isna()
     if not results.disclosure.threshold:
-        return lines
+        return lines.assign(rows=lines["rows"].mask(is_number))
     # A column's levels add up to the arm, so one small count hides them all.
     small = pd.Series(results.disclosure.small(lines["rows"]))
     hidden = small.groupby([lines["stage"], lines["column"]]).transform("any")
     hidden |= lines["stage"].isin(secret_stages(results)) & lines["level"].notna()
-    lines.loc[hidden, ["rows", "mean", "weighted_mean"]] = np.nan
-    return lines
+    lines.loc[hidden, ["rows", "mean", "sd", "weighted_mean", "weighted_sd"]] = np.nan
+    return lines.assign(rows=lines["rows"].mask(is_number))
 
 
 def _stage(results: Results, index: int) -> Iterator[dict[str, Any]]:
@@ -42,7 +43,9 @@ def _stage(results: Results, index: int) -> Iterator[dict[str, Any]]:
         line = {"stage": index + 1, "column": name, "arm": [text(arm) for arm in stage.arms]}
         levels = ("0", "1") if name in encoding.flags else encoding.levels.get(name)
         if levels is None:
-            yield line | _moments(values, observed, "") | _moments(values, weighted, "weighted_")
+            # If nearly everybody has one value, the mean is a count of the others in disguise.
+            unusual = design.received @ (values != np.median(values)) / design.sampling.n_imputations
+            yield line | {"rows": unusual} | _moments(values, observed, "") | _moments(values, weighted, "weighted_")
         for position, level in enumerate(levels or ()):
             has = 1.0 * (values == position)
             rows = (design.received @ has / design.sampling.n_imputations).round()

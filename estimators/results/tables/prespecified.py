@@ -15,7 +15,7 @@ from ..policies import Policy, untailored_scores
 from ..results import Results
 from .columns import table
 from .protection import protect_groups
-from .risk_groups import arms_in_group
+from .risk_groups import arms_in_group, has_ratio, unseen_events
 
 
 def planned_subgroup_table(results: Results) -> pd.DataFrame:
@@ -34,16 +34,17 @@ def _lines(results: Results, grouping: Grouping, arm: int) -> Iterator[dict[str,
         if supports_interval(members, sampling) and {0, arm} <= set(np.unique(received[members]).tolist())
     }
     on_reference, on_arm = results.arm_scores[[0, arm]]
-    tests = _interaction_tests(results, on_arm, on_reference, list(groups.values()))
+    tests = _interaction_tests(results, arm, list(groups.values()))
     for title, members in groups.items():
         difference = mean_of(on_arm - on_reference, sampling, results.inference, members=members)
+        difference = difference.widened(results.inference.level, *unseen_events(results, arm, members))
         line = {"by": grouping.column, "group": title, "rows": subgroup_size(members, sampling)}
         yield line | arms_in_group(results, arm, members) | asdict(difference) | tests
 
 
-def _interaction_tests(results: Results, on_arm: Floats, on_reference: Floats, groups: list[Flags]) -> dict[str, float]:
-    """Robust tests that the groups share one difference, and one ratio. One of those seldom holds if the other does."""
-    if len(groups) < 2:
+def _interaction_tests(results: Results, arm: int, groups: list[Flags]) -> dict[str, float]:
+    """Robust tests that the groups share one difference, and one ratio; none if some arm of one has few events."""
+    if len(groups) < 2 or any(any(unseen_events(results, arm, members)) for members in groups):
         return {}
     sampling = results.population.sampling
     weights = sampling.weights
@@ -51,10 +52,10 @@ def _interaction_tests(results: Results, on_arm: Floats, on_reference: Floats, g
     def p_value(by_group: Floats) -> float:
         return score_test(((by_group[1:] - by_group[0]) * weights).T, sampling.cluster, sampling.imputation).p
 
-    scores = np.array([[group_scores(each, rows, weights) for rows in groups] for each in (on_arm, on_reference)])
+    scores = np.array([[group_scores(results.arm_scores[k], rows, weights) for rows in groups] for k in (arm, 0)])
     tests = {"p_difference": p_value(scores[0] - scores[1])}
     means = np.average(scores, axis=2, weights=weights, keepdims=True)
-    if results.cohort.outcome.recorded.min() >= 0 and (means > 0).all():
+    if has_ratio(results, arm, groups[0]) and (means > 0).all():
         of_logs = np.log(means) + scores / means
         tests["p_ratio"] = p_value(of_logs[0] - of_logs[1])
     return tests
@@ -62,14 +63,25 @@ def _interaction_tests(results: Results, on_arm: Floats, on_reference: Floats, g
 
 def secondary_table(results: Results) -> pd.DataFrame:
     """Each secondary outcome's mean under each policy, and its difference from that under the reference arm."""
+    if not results.secondary:
+        return table("secondary", [])
     sampling, inference = results.population.sampling, results.inference
+    n_arms = len(results.cohort.stages[0].arms)
+    # The share of patients to whom each policy gives each arm: the mean of scores that are that arm's indicator.
+    indicators = (np.eye(n_arms)[arm, :, None].repeat(sampling.n_rows, axis=1) for arm in range(n_arms))
+    shares = np.transpose([[scores.mean() for _, scores in _policies(results, each)] for each in indicators])
     parts = []
     for secondary in results.secondary:
         if secondary.fixed is None:
             continue
-        for policy, scores in _policies(results, secondary.fixed):
+        unseen = np.array(secondary.unseen_events)
+        for (policy, scores), share in zip(_policies(results, secondary.fixed), shares, strict=True):
+            mean = mean_of(scores, sampling, inference).widened(inference.level, *(share * unseen))
             difference = mean_of(scores - secondary.fixed[0], sampling, inference)
-            line = {"column": secondary.column, "policy": policy.name} | asdict(mean_of(scores, sampling, inference))
+            difference = difference.widened(inference.level, *((share - np.eye(n_arms)[0]) * unseen))
+            line = {"column": secondary.column, "policy": policy.name} | asdict(mean)
+            if secondary.counts_events:
+                line |= {"estimate": max(mean.estimate, 0), "low": max(mean.low, 0)}
             limits = {"difference_low": difference.low, "difference_high": difference.high}
             parts.append(line | {"difference": difference.estimate} | limits)
     return table("secondary", parts)

@@ -32,7 +32,8 @@ def risk_gradient(results: Results, arm: int) -> Mean | None:
     sampling = results.population.sampling
     benefit = results.cohort.outcome.direction * (held_out.arm_scores[0][arm] - held_out.arm_scores[0][0])
     first, last = (group_scores(benefit, members, sampling.weights) for members in (quarters[0], quarters[-1]))
-    return mean_of(last - first, sampling, results.inference)
+    unseen = [*unseen_events(results, arm, quarters[0]), *unseen_events(results, arm, quarters[-1])]
+    return mean_of(last - first, sampling, results.inference).widened(results.inference.level, *unseen)
 
 
 def _quarters(results: Results) -> list[Flags]:
@@ -52,6 +53,7 @@ def _line(results: Results, arm: int, members: Flags) -> dict[str, Any]:
     assert held_out is not None and held_out.absolute is not None
     scores = outcome.direction * (results.arm_scores[arm] - results.arm_scores[0])
     benefit = mean_of(scores, sampling, results.inference, members=members)
+    benefit = benefit.widened(results.inference.level, *unseen_events(results, arm, members))
     line = asdict(benefit) | {
         "rows": subgroup_size(members, sampling),
         "predicted_reference": np.average(held_out.absolute.reference, weights=sampling.weights * members),
@@ -66,12 +68,24 @@ def arms_in_group(results: Results, arm: int, members: Flags) -> dict[str, Any]:
     """A group's doubly robust mean under an arm and under the reference, and their ratio where that has a meaning."""
     sampling = results.population.sampling.take(np.flatnonzero(members))
     on_reference, on_arm = results.arm_scores[[0, arm]][:, members]
-    line = {
-        "arm": text(results.cohort.stages[0].arms[arm]),
-        "on_reference": np.average(on_reference, weights=sampling.weights),
-        "on_arm": np.average(on_arm, weights=sampling.weights),
-    }
+    outcome = results.cohort.outcome
+    means = np.average([on_reference, on_arm], axis=1, weights=sampling.weights)
+    if outcome.has_ratios:  # with no events, a doubly robust mean can fall just below zero
+        means = means.clip(0, 1 if outcome.declared.is_risk else None)
+    line = {"arm": text(results.cohort.stages[0].arms[arm]), "on_reference": means[0], "on_arm": means[1]}
     ratio = ratio_of(on_arm, on_reference, sampling, results.inference)
-    if ratio and results.cohort.outcome.recorded.min() >= 0:
+    if ratio and has_ratio(results, arm, members):
         line |= dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True))
     return line
+
+
+def unseen_events(results: Results, arm: int, members: Flags) -> list[float]:
+    """For the reference and an arm in a group: the standard error that its few events do not show, or else zero."""
+    cohort = results.cohort
+    received = cohort.stages[0].arm
+    return [cohort.outcome.unseen_events(members & (received == k), cohort.sampling.n_imputations) for k in (0, arm)]
+
+
+def has_ratio(results: Results, arm: int, members: Flags) -> bool:
+    """Whether a ratio has a meaning, and both arms have events enough for one."""
+    return bool(results.cohort.outcome.recorded.min() >= 0) and not any(unseen_events(results, arm, members))

@@ -41,7 +41,7 @@ def test_fit_spells_out_and_describes_its_keywords(function):
 
 
 def test_every_table_and_method_of_a_fit_has_a_docstring():
-    public = [name for name in vars(Fit) if not name.startswith("_")]
+    public = [name for name in dir(Fit) if not name.startswith("_")]
     assert set(public) > set(TABLES)
     assert [name for name in public if not getattr(Fit, name).__doc__] == []
     assert [name for name, field in Rule.model_fields.items() if not field.description] == []

@@ -1,5 +1,7 @@
 """Prespecified subgroups, secondary outcomes, Table 1, and the first screen's answers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,10 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
 
-from blipflow.estimators import PDR, PDWOLS, BlipflowError, Stage
+from blipflow.estimators import PDR, PDWOLS, BlipflowError, Fit, Stage
 from blipflow.estimators.results.answers import Answers
 from blipflow.estimators.results.statements import Statements
 from blipflow.estimators.simulations.hard_cases import VALUE_ONLY
+from blipflow.estimators.spec.disclosure import Disclosure
 
 HIGHER = PDWOLS(better="higher")
 Y, A, X = simulate("continuous", 4000)
@@ -96,13 +99,15 @@ def test_table_one_is_pandas_before_weighting_and_balanced_after():
     assert np.ptp(north.weighted_mean) < 0.02 < 0.1 < np.ptp(north["mean"])
 
 
-def answers(effect, better="lower"):
+def answers(effect, better="lower", columns=lambda x: x, subgroups=lambda x: ()):
     rng = np.random.default_rng(0)
     x, a = rng.normal(size=(12_000, 2)), rng.integers(2, size=12_000)
     y = rng.binomial(1, expit(-2 + 1.3 * x[:, 0] + a * effect(x)))
-    fit = PDR(outcome="binary", better=better).fit(y if better == "lower" else 1 - y, a, x, inference=VALUE_ONLY)
+    fit = PDR(outcome="binary", better=better).fit(
+        y if better == "lower" else 1 - y, a, columns(x), subgroups=subgroups(x), inference=VALUE_ONLY
+    )
     say = Statements(results_of(fit), fit.rule, {"treatment[1]": "drug", "treatment[0]": "placebo"})
-    return Answers(say, fit.average_effects, fit.risk_groups, fit.heterogeneity)
+    return Answers(say, fit.average_effects, fit.risk_groups, fit.heterogeneity, fit.planned_subgroups)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +129,7 @@ def answers(effect, better="lower"):
             lambda x: 0.7,
             "lower",
             "drug does worse than placebo: it raises",
-            "Those at highest risk. The gain from placebo",
+            "Those at highest risk lose most from drug. The gain from placebo",
         ),
         (lambda x: 0, "lower", "No clear difference", "No group was shown"),
     ],
@@ -147,3 +152,34 @@ def test_a_notebook_shows_the_summary_and_each_figure():
     assert len(fit.plot("calibration").figure().axes) == 2
     with pytest.raises(BlipflowError, match="Did you mean 'balance'"):
         fit.plot("balanse")
+
+
+def test_a_prespecified_subgroup_that_differs_is_named():
+    found = answers(lambda x: -1.5 * (x[:, 1] > 0), columns=lambda x: None, subgroups=lambda x: [x[:, 1] > 0])
+    assert found.who_gains == "The gain differs between the prespecified subgroups of subgroup 1."
+
+
+def test_a_risk_group_that_is_no_quarter_is_not_called_one():
+    assert "in the 10% at highest risk" in answers(lambda x: -1, columns=lambda x: x[:, :1] > 1.28).who_gains
+
+
+def test_few_events_leave_room_for_more():
+    y, a, x = simulate("binary", 2000)
+    healthy = np.arange(2000) < 200
+    bleed = np.arange(2000) == a.argmax()
+    secondary = [{"column": bleed, "type": "binary", "better": "lower"}]
+    fit = PDR(outcome="binary", better="lower").fit(
+        y * ~healthy, a, x.assign(healthy=healthy), subgroups=[healthy], secondary=secondary, inference=VALUE_ONLY
+    )
+    group = fit.planned_subgroups.iloc[1]
+    assert group.low < -0.03 and group.high > 0.03  # Newcombe's interval for 0 of 100 in each arm is about 0.037
+    assert np.isnan([group.ratio, group.p_difference]).all()
+    never = fit.secondary.set_index("policy").loc["always 0"]
+    assert (never.estimate, never.low) == (0, 0)
+    assert never.high == pytest.approx(3 / np.sum(a == 0), rel=0.05)
+
+
+def test_a_rare_value_of_a_number_is_suppressed_in_table_one():
+    fit = HIGHER.fit(Y, A, X.assign(dialysis=1 + (np.arange(4000) < 12)))
+    table = Fit(replace(results_of(fit), disclosure=Disclosure(threshold=10))).characteristics
+    assert table.groupby("column")["mean"].count().to_dict() == {"dialysis": 0, "x1": 2, "x2": 2, "x3": 2, "x4": 2}

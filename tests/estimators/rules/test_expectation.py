@@ -133,6 +133,7 @@ def test_a_cost_goes_by_the_modifiers_alone_and_the_gain_is_net_of_it(estimator)
     treated = fit.recommend(x[["x1"]]) == 1
     assert treated.equals((fit.absolute_benefit(x[["x1"]]) > 0.1).rename("recommended"))
     assert treated.tolist() == results_of(fit).recommended(0).astype(bool).tolist()
+    assert "averaged over 'x2'" in fit.predict(x[:1]).absolute_note[0]
     over_x2 = expit(np.add.outer([-2, -3], x.x2.to_numpy())).mean(axis=1)
     assert_allclose(fit.expected({"x1": 0}).iloc[0], over_x2, atol=0.02)
     net = risks[0] - risks[1] - 0.1
