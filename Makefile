@@ -2,19 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test faults quick lint benchmarks
+.PHONY: demo test system-test quick lint benchmarks
 
 demo: .venv/product
 	$(BIN)/blipflow demo
 
 test: .venv/tools
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not faults'
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not system'
 
-faults: .venv/tools
-	$(BIN)/pytest -n 2 --dist loadfile -m faults
+system-test: .venv/tools
+	$(BIN)/pytest -n 2 --dist loadfile -m system
 
 quick: .venv/tools
-	$(BIN)/pytest -n 2 -m 'not slow and not prefect and not browser'
+	$(BIN)/pytest -n 2 -m 'not slow and not prefect and not browser and not system'
 
 lint: .venv/tools
 	$(BIN)/ruff check .

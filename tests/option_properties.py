@@ -214,17 +214,28 @@ def imputation(study):
     assert_allclose(study.unpenalized.coefficients.full_se, whole.coefficients.full_se, rtol=rtol)
 
 
-def finds_the_best_arm(fit, n_arms=2):
-    """For patients who are far from a tie."""
+def clear_cases(n_arms):
+    """Patients who are far from a tie, and the best arm of each."""
     patients = pd.DataFrame({"x1": [2.0, -2.0, 2.0], "x2": [-2.0, -1.0, 2.5], "noise": 0.0, "sex": 0.0})
     effects = true_effects(patients).assign(reference=0.0)[["reference", 1, 2]].to_numpy()
-    assert_array_equal(fit.recommend(patients), effects[:, :n_arms].argmax(axis=1))
+    return patients, effects[:, :n_arms].argmax(axis=1)
+
+
+def finds_the_best_arm(fit, n_arms=2):
+    patients, best = clear_cases(n_arms)
+    assert_array_equal(fit.recommend(patients), best)
 
 
 def three_arms(study):
     """Each arm has effects of its own, and is recommended where it is best."""
-    assert list(study.fitted.coefficients.query("stage == 1").arm.unique()) == ["1", "2"]
-    finds_the_best_arm(study.fitted, study.n_arms)
+    fit = study.fitted
+    assert list(fit.coefficients.query("stage == 1").arm.unique()) == ["1", "2"]
+    patients, best = clear_cases(study.n_arms)
+    if rations_by_absolute_benefit(study):  # a large ratio earns no place for a patient who does well on any arm
+        effects = np.column_stack([np.zeros(len(patients)), fit.effects(patients)])
+        assert_array_equal(effects.argmax(axis=1), best)
+        best = np.where(fit.absolute_benefit(patients) >= least_benefit_treated(study), best, 0)
+    assert_array_equal(fit.recommend(patients), best)
 
 
 def two_stages(study):
@@ -273,11 +284,21 @@ def cutoff(study):
     assert allocated == treated.sum()
 
 
+def rations_by_absolute_benefit(study):
+    """A cut-off keeps a capacity on the rule's own scale, which for a continuous outcome is absolute already."""
+    return study.has("capacity") and study.outcome != "continuous" and not study.has("cutoff")
+
+
+def least_benefit_treated(study):
+    data = study.analysed
+    return study.fitted.absolute_benefit(data)[study.fitted.recommend(data) != 0].min()
+
+
 def capacity(study):
     """The places are filled, to within one patient and under the weights, by those who benefit most."""
     data = study.analysed
     shares = study.weights(data) / study.weights(data).sum()
-    benefit = (study.fitted.benefit if study.outcome == "continuous" else study.fitted.absolute_benefit)(data)
+    benefit = (study.fitted.absolute_benefit if rations_by_absolute_benefit(study) else study.fitted.benefit)(data)
     treated = study.fitted.recommend(data) != 0
     assert CAPACITY - shares.max() - 1e-9 <= shares @ treated <= CAPACITY + 1e-9
     assert benefit[treated].min() > benefit[~treated].max()

@@ -94,6 +94,7 @@ def test_the_tutorial(server, tmp_path, monkeypatch, capsys):
     assert pd.read_csv("advice.csv").recommended.count() == 20
 
 
+@pytest.mark.system
 def test_a_new_method_needs_nothing_outside_estimators(server, tmp_path):
     package = tmp_path / "blipflow"
     for layer in ("cli", "flows", "tasks", "schemas", "estimators"):

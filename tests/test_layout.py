@@ -70,6 +70,7 @@ def test_the_tests_mirror_the_packages():
 
 
 @pytest.mark.slow
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("module", "absent"),
     [
@@ -84,6 +85,7 @@ def test_heavy_libraries_load_only_when_needed(module, absent):
 
 
 @pytest.mark.slow
+@pytest.mark.system
 def test_importing_the_flow_switches_telemetry_off(tmp_path):
     script = "import blipflow.flows, prefect.settings as s; print(s.get_current_settings().server.analytics_enabled)"
     environment = {
@@ -95,6 +97,7 @@ def test_importing_the_flow_switches_telemetry_off(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.system
 def test_the_wheel_holds_every_file_under_one_namespace(tmp_path):
     for layer in TOP:
         shutil.copytree(ROOT / layer, tmp_path / layer, ignore=shutil.ignore_patterns("__pycache__"))

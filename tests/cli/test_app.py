@@ -11,6 +11,8 @@ from processes import command
 
 from blipflow.cli import main
 
+pytestmark = pytest.mark.system
+
 
 @pytest.mark.prefect
 def test_the_demo_recovers_the_truth_on_its_own_server_and_records_every_task(tmp_path):

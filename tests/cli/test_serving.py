@@ -11,7 +11,7 @@ from blipflow.cli import main
 from blipflow.tasks.run_folders.folder import RunFolder
 
 
-@pytest.mark.faults
+@pytest.mark.system
 @pytest.mark.prefect
 def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser):
     plan = write_study(tmp_path, registry(700), inference={"bootstrap": 0, "folds": 2})

@@ -15,7 +15,7 @@ from blipflow.tasks.run_folders.folder import RunFolder
 
 @pytest.mark.usefixtures("initdb")
 @pytest.mark.prefect
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_worker_runs_the_deployment_and_strangers_are_refused(tmp_path):
     plan, url = (
         write_study(tmp_path, inference={"bootstrap": 0, "folds": 0}),

@@ -271,7 +271,8 @@ def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path):
         "One test of all",
     ):
         assert phrase in summary.report.read_text()
-    assert [task.name for task in PIPELINE if task.name not in ("sandwich", "subgroups")] == list(
+    not_asked_for = ("sandwich", "subgroups", "prespecified", "hazards")
+    assert [task.name for task in PIPELINE if task.name not in not_asked_for] == list(
         dict.fromkeys(name.split()[0] if name.startswith(("compare ", "control ")) else name for name in summary.steps)
     )
     assert computed(analyze(tmp_path / "plan.yaml")) == set()

@@ -46,7 +46,7 @@ def assert_tidy(out):
     assert not [*out.glob(".cache/scratch/*"), *out.glob(".cache/files/*.partial")]
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_kill_9_at_every_step(undisturbed, server, tmp_path):
     titles = {"bootstrap": "bootstrap 1-4", "value": "value 2"}
     order = [*list(undisturbed.steps)[:-4], "split", "value", "bootstrap", "report", "publish"]
@@ -62,7 +62,7 @@ def test_kill_9_at_every_step(undisturbed, server, tmp_path):
     assert_tidy(out)
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_kill_9_and_ctrl_c_end_the_server(undisturbed, long_run, tmp_path):
     out, plan = warm(tmp_path, undisturbed), write_study(tmp_path, inference={"bootstrap": 100_000, "folds": 3})
     for strike, code in (
@@ -101,7 +101,7 @@ def test_a_chunk_that_fails_stops_the_run_and_the_chunks_behind_it(undisturbed, 
     assert_tidy(out)
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_killed_dask_worker_changes_nothing(undisturbed, long_run, server, tmp_path):
     out, plan = warm(tmp_path, undisturbed), write_study(tmp_path, **LONG)
     before = records(out)
@@ -128,7 +128,7 @@ def test_a_dask_scheduler_by_its_address(undisturbed, tmp_path):
     assert computed(analyze(tmp_path / "plan.yaml")) == set()
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_full_disk(undisturbed, server, tmp_path):
     """A real one: a small file system that only this test's processes can see."""
     private = ["unshare", "--map-root-user", "--mount"]
@@ -183,7 +183,7 @@ def test_an_input_replaced_mid_run_is_never_mixed_with_its_successor(undisturbed
     assert RunFolder(summary.run_dir).manifest.input.sha256 == RunFolder(undisturbed.run_dir).manifest.input.sha256
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_two_runs_at_once_in_one_folder_and_one_new_prefect_home(undisturbed, tmp_path, capsys):
     line, home, out = ("blipflow", "run", write_study(tmp_path)), str(tmp_path / "home"), tmp_path / "runs"
     with started(*line, PREFECT_HOME=home) as one, started(*line, PREFECT_HOME=home) as other:

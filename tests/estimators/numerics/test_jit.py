@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.system]
 
 FUNCTION = """\
 from blipflow.estimators.numerics.kernel.jit import compiled
