@@ -157,7 +157,8 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     # Fitting the rule
     "separation": (
         "Within an arm, the outcome never varies at some values of {columns:names}. "
-        "A weak penalty keeps those estimates finite, and they have no interval. Merge rare categories."
+        "A weak penalty keeps those estimates finite, and they have no interval. Merge rare categories, "
+        "and distrust a threshold that few patients pass."
     ),
     "wide_data": (
         "{coefficients} coefficients are too many for the information in these {rows}, "

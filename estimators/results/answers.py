@@ -52,6 +52,21 @@ class Answers:
             return "That was not assessed."
         return "No group was shown to gain more than another. Modest differences can be missed."
 
+    @property
+    def toss_up(self) -> str:
+        """A caution for a rule that gives everybody one arm, though that arm was not shown to be the better."""
+        say = self.say
+        in_use = say.arms_in_use(self.stage)
+        options = say.results.method.options
+        if len(in_use) > 1 or options.cost or options.cutoff or options.capacity:
+            return ""
+        chosen, reference = in_use[0], say.reference(self.stage)
+        unclear = [say.arm(self.stage, row["arm"]) for row in self._averages if row["low"] <= 0 <= row["high"]]
+        rivals = unclear if chosen == reference else [reference] * (chosen in unclear)
+        if not rivals:
+            return ""
+        return f"This is no advice: {chosen} was not shown to be better than {listed(rivals)}."
+
     @cached_property
     def by_risk(self) -> str:
         """The gain from the better arm in the outer quarters of baseline risk; empty unless they clearly differ."""

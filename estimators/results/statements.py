@@ -191,7 +191,7 @@ class Statements:
     def _capacity(self) -> float | None:
         return self.results.method.options.capacity
 
-    def _arms_in_use(self, stage: int) -> list[str]:
+    def arms_in_use(self, stage: int) -> list[str]:
         """The names of the arms that are recommended to somebody."""
         arms = self.rule.stage(stage).arms
         counts = self.results.allocation[stage - 1].sum(axis=1)
@@ -200,14 +200,14 @@ class Statements:
     def _choice(self, stage: int) -> str:
         """The rule in the simplest form that is true: one arm, thresholds, or a score."""
         rule = self.rule.stage(stage)
-        in_use = self._arms_in_use(stage)
+        in_use = self.arms_in_use(stage)
         if rule.least_benefit is not None:
             return self._choice_by_absolute_benefit(stage, rule.least_benefit, in_use)
         if len(in_use) == 1:
             same = f"The same choice for everybody, {in_use[0]}"
             if not rule.encoding.columns:
                 return f"{same}: no characteristic was selected to tailor it."
-            return f"{same}: the effect varies with {self._sources(rule)}, but never changes the choice here."
+            return f"{same}: the fitted score varies with {self._sources(rule)}, but never changes the choice here."
         by_arm = conditions(rule, self.rule.outcome.direction, self.name)
         if by_arm:
             cases = [f"{self.arm(stage, rule.arms[arm])} when {when}" for arm, when in by_arm.items()]
@@ -306,7 +306,7 @@ class Statements:
         if self.values is None or self.values.best_untailored.same_as_rule:
             return ""
         stages = range(1, len(self.rule.stages) + 1)
-        if any(len(self._arms_in_use(stage)) > 1 for stage in stages):
+        if any(len(self.arms_in_use(stage)) > 1 for stage in stages):
             return ""
         return " Refitted without a fold of patients, the rule sometimes chose otherwise."
 

@@ -140,6 +140,11 @@ def test_the_answers_point_the_right_way(effect, better, average, who):
     assert found.who_gains.startswith(who)
 
 
+def test_one_arm_for_everybody_is_no_advice_unless_it_was_shown_to_be_better():
+    assert "was not shown to be better than" in answers(lambda x: 0).toss_up
+    assert answers(lambda x: -0.7).toss_up == answers(lambda x: 0.7).toss_up == ""
+
+
 def test_a_real_modifier_is_named():
     assert "varies with x2" in answers(lambda x: -0.2 + 0.6 * x[:, 1]).who_gains
 
