@@ -86,6 +86,10 @@ WARNINGS: dict[str, str | dict[str, str]] = {
             "as death from another cause does, risks are too high: name it as `competing`. If none does, say so with "
             "`competing: []`."
         ),
+        "misspelt": (
+            "A value of '{column}' that resembles {values:names} was not counted as that. If it is a misspelling, "
+            "correct it, or list it too."
+        ),
         "no event": "{count} different values of '{column}' were all taken as no event. Check that none means unknown.",
     },
     "event_is_sought": {

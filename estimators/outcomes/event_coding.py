@@ -1,6 +1,8 @@
 """Which values of a status column mean the event, and which a competing event. A wrong guess reverses every result."""
 
 import re
+import unicodedata
+from difflib import get_close_matches
 from typing import NamedTuple
 
 import numpy as np
@@ -88,8 +90,20 @@ def _by_stated_values(column: pd.Series, name: str, outcome: Outcome) -> Status:
     if len(others) > 1 and outcome.competing is None:
         is_time = outcome.type == "survival"
         notes.append(Note("event_coding", cause="censoring" if is_time else "no event", column=name, count=len(others)))
+    elif len(others) > 1 and (misspelt := _resembled(list(stated), [found[code] for code in others])):
+        notes.append(Note("event_coding", cause="misspelt", column=name, values=misspelt))
 
     def rows_with(named: dict[labels.Label, int | None]) -> Flags:
         return np.isin(codes, [code for code in named.values() if code is not None])
 
     return Status(rows_with(events), rows_with(competing), tuple(notes))
+
+
+def _resembled(stated: list[labels.Label], others: list[labels.Label]) -> tuple[str, ...]:
+    """The stated words of which another value may be a misspelling. Codes that look alike are different codes."""
+
+    def plain(word: str) -> str:
+        return unicodedata.normalize("NFKC", word).casefold()
+
+    words = [plain(other) for other in others if isinstance(other, str)]
+    return tuple(word for word in stated if isinstance(word, str) and get_close_matches(plain(word), words, cutoff=0.8))

@@ -37,6 +37,14 @@ def test_a_name_that_is_used_both_ways_is_a_warning(name, warned):
     assert not LONGER.fit(**data, event_value=1).warnings
 
 
+@pytest.mark.parametrize(("stray", "warned"), [("relapse.", True), ("relaspe", True), ("dieds", True), ("lost", False)])
+def test_a_misspelt_event_is_not_taken_as_censoring_in_silence(stray, warned):
+    words = np.array(["alive", "relapse", "died"], dtype=object)[THREE]
+    words[0] = stray
+    fit = LONGER.fit(**DATA | {"event": words}, event_value="relapse", competing=["died"])
+    assert ("event_coding" in warning_names(fit)) == warned
+
+
 def test_the_values_of_a_status_are_named_in_any_spelling():
     expected = [np.sum((value == THREE) & (Y <= 5)) for value in (1, 2)]
     words = np.array(["alive", "Relapse", "died"])[THREE]
