@@ -53,9 +53,7 @@ class Prognosis:
 
         # Those weights favour patients who could have had any arm, and a baseline is wanted for everybody.
         offset = design.predict(coef) + self._keeps_blip * (self._scores * stage.received).sum(axis=0)
-        of_baseline = replace(
-            design, source=design.source[~is_effect], multiplier=design.multiplier.compress(~is_effect, axis=1)
-        )
+        of_baseline = design.columns(~is_effect)
         coef[~is_effect] = self._fit(self._glm(of_baseline, stage.outcome_weight, offset))[0]
         n_effects = (stage.n_arms - 1) * len(self._in_effects)
         centre, scale = self._standardisation

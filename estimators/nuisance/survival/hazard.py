@@ -124,8 +124,7 @@ class HazardModels:
         indicators = np.eye(stage.n_arms) - 1 / stage.n_arms
         coding = indicators[:, 1:] if stage.n_arms == 2 else indicators
         design = Design.interacted(stage.basis.z, stage.arm, 1 + self._n_columns, coding if by_arm else coding[:, :0])
-        is_slope = design.source > 0
-        return replace(design, source=design.source[is_slope], multiplier=design.multiplier.compress(is_slope, axis=1))
+        return design.columns(design.source > 0)
 
     def _flexible_term(self, name: str, cox: Cox, coef: Floats) -> Floats | None:
         """A stack's held-out log ratio of events to those expected, under each arm; None if the Cox model will do."""
