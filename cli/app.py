@@ -51,22 +51,36 @@ def demo(name: DemoName = "admissions", /, *, out: Path = Path("blipflow-demo"),
 
 
 @app.command(sort_key=2)
-def init(data: str, /, *, out: Path | None = None) -> None:
+def init(
+    data: str,
+    /,
+    *,
+    out: Path | None = None,
+    sheet: str | None = None,
+    catalog: str | None = None,
+    encoding: str | None = None,
+) -> None:
     """Draft a commented plan from a file's columns.
 
     Args:
         data: The data file.
         out: Where to write the plan, which must not exist yet. Default: standard output.
+        sheet: The worksheet, or the data frame of an R workspace, if there are several.
+        catalog: A SAS catalogue of value labels, if there are several beside the file.
+        encoding: The file's encoding, if it is not Unicode or Windows-1252.
     """
     from ..estimators import PlanError
+    from ..schemas.data import Data
     from ..tasks.commands.init import draft_plan
 
     if out and out.exists():
         raise PlanError(f"{out} exists already. Choose another name.")
-    source = data
-    if out and "://" not in data:
-        source = os.path.relpath(data, out.parent)  # a plan's paths are relative to the plan
-    text = draft_plan(data, source)
+    given = {"source": data, "sheet": sheet, "catalog": catalog, "encoding": encoding}
+    named = {key: value for key, value in given.items() if value}
+    for key in ("source", "catalog"):
+        if out and key in named and "://" not in named[key]:
+            named[key] = os.path.relpath(named[key], out.parent)  # a plan's paths are relative to the plan
+    text = draft_plan(Data.parse(given), named)
     if out:
         out.write_text(text, encoding="utf-8")
         print(f"Wrote {out}. Fill in what is empty, then run: blipflow check {out}", file=sys.stderr)
@@ -148,6 +162,9 @@ def predict(
     date_format: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    catalog: str | None = None,
+    latest_year: int | None = None,
+    time_zone: str | None = None,
 ) -> None:
     """Recommend a treatment to each new patient in a file.
 
@@ -162,6 +179,9 @@ def predict(
         date_format: As the plan's `data.date_format`.
         encoding: As the plan's `data.encoding`.
         sheet: As the plan's `data.sheet`.
+        catalog: As the plan's `data.catalog`.
+        latest_year: In place of the plan's `data.latest_year`.
+        time_zone: In place of the plan's `data.time_zone`.
     """
     from ..schemas.data import Data
     from ..tasks.commands.predict import predict_file, write_predictions
@@ -175,6 +195,9 @@ def predict(
         "date_format": date_format,
         "encoding": encoding,
         "sheet": sheet,
+        "catalog": catalog,
+        "latest_year": latest_year,
+        "time_zone": time_zone,
     })  # fmt: skip
     scores, notes = predict_file(rule, settings, stage)
     write_predictions(scores, out)

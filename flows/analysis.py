@@ -39,9 +39,9 @@ def _analyze(
         source, ingested = ingest_source(run, plan)
         dataset = validate_and_prepare(run, ingested, plan)
         analysis = analyse(run, dataset, plan.settings)  # nuisances, initial, λ path, selection, refit, inference
-        shown = plan if plan.data.connection else plan.with_source(source.path.name)  # a report names no folder
-        report = run(write_report, shown, source.sha256, analysis)
-        summary = result_of(publish(run, plan, source, report, return_state=True))
+        shown = plan.model_copy(update={"data": source.without_folders(plan.data)})
+        report = run(write_report, shown, source.input.sha256, analysis)
+        summary = result_of(publish(run, plan, source.input, report, return_state=True))
     result_of(announce(summary, return_state=True))
     return summary
 

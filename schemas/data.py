@@ -4,12 +4,53 @@ import codecs
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
+from zoneinfo import available_timezones
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from ..estimators.core.labels import Label
+from ..estimators.core.errors import suggestion
+from ..estimators.core.formats import InFormat1
 from ..estimators.core.options import Options
-from ..estimators.spec.names import Name
+from ..estimators.spec.names import Name, Value
+
+
+def _refuse_credentials(source: Any) -> Any:
+    for link in str(source).split("::"):  # fsspec chains URLs with ::
+        if _may_hold_credentials(link):
+            raise ValueError(
+                "this URL may hold credentials, and plans are copied into every run. Keep it in an environment "
+                "variable, and give `connection: {env: NAME}` in place of `source`."
+            )
+    return str(source) if isinstance(source, Path) else source
+
+
+def _may_hold_credentials(link: str) -> bool:
+    """Whether it is a URL with a user's name or a query string."""
+    if "://" not in link:
+        return False
+    parts = urlsplit(link)
+    return bool(parts.query) or "@" in parts.netloc
+
+
+Place = Annotated[str, BeforeValidator(_refuse_credentials)]
+
+
+class Table(Options):
+    """One of the files that a query joins. A plan may give its `source` alone."""
+
+    source: Place
+    """A file, folder, pattern or URL, as for `data.source`."""
+
+    sheet: Name | None = None
+    """The worksheet, or the data frame in an R data file. Default: the one with the table's name, or the only one."""
+
+    catalog: str | None = None
+    """A SAS catalogue of value labels, as for `data.catalog`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_source(cls, given: Any) -> Any:
+        return {"source": given} if isinstance(given, str | Path) else given
 
 
 class Connection(Options):
@@ -44,20 +85,37 @@ class Reading(Options):
     date_format: str | None = None
     """The format of dates written as text, such as `%d/%m/%Y`. Default: the one format that fits them all."""
 
+    leading_zeros: Annotated[Literal["auto", "numbers"], InFormat1("numbers")] = "auto"
+    """What a plain covariate is whose values have leading zeros, as 01 does: with `auto`, codes if it has up to 30
+    values; else `numbers`. Either way it is codes if numbers would merge two values, and there is a warning."""
+
+    latest_year: Annotated[int, Field(ge=1900, le=2200)] | None = None
+    """The last year that two digits can mean: with 2030, 31 is 1931. Default: this year, with a warning."""
+
+    time_zone: str | None = None
+    """The zone, such as `Europe/Berlin`, in whose clock times that have a zone are read. Default: their own."""
+
     sheet: Name | None = None
     """The worksheet, or the data frame in an R data file. Default: the one with the plan's columns."""
 
-    missing_values: dict[Name, tuple[Label, ...]] = Field(default_factory=dict)
-    """More codes for a missing value, such as -99: a list for every column, or lists by column."""
+    missing_values: dict[Name, tuple[Value, ...]] = Field(default_factory=dict)
+    """More codes for a missing value, such as -99, a label or a date: a list for every column, or lists by column."""
 
     as_written: tuple[Name, ...] = ()
-    """Text columns to take as they stand: there `NA` is a category, and labels that differ in case stay apart."""
+    """Columns to take as categories, just as they stand: `NA` is one, and 01 and 1, or F and f, stay apart."""
 
     @field_validator("missing_values", mode="before")
     @classmethod
     def _for_every_column(cls, given: Any) -> Any:
         """Store a plain list of codes under "*", which stands for every column."""
         return {"*": given} if isinstance(given, list | tuple) else given
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        if name and name not in available_timezones():
+            raise ValueError(f"'{name}' is not a time zone.{suggestion(name, available_timezones())}")
+        return name
 
     @field_validator("encoding")
     @classmethod
@@ -75,11 +133,17 @@ class Reading(Options):
 class Data(Reading):
     """Where the patients are."""
 
-    source: str | None = None
+    source: Place | None = None
     """A file or Parquet folder relative to the plan, a pattern such as `extract-*.csv` (for the newest), or a URL."""
 
+    tables: dict[Name, Table] | None = None
+    """In place of `source`: several files, each under the name by which `query` reads it."""
+
     query: str | None = None
-    """An SQL query, in place of `source`. It needs `connection`."""
+    """An SQL query that only reads: of the `tables`, in DuckDB's dialect, or of the database at `connection`."""
+
+    timeout: Annotated[float, Field(gt=0, le=10**6)] = 3600
+    """The seconds that `query` may take."""
 
     connection: Connection | None = None
     """The database's SQLAlchemy URL or, without `query`, a file's URL."""
@@ -99,32 +163,20 @@ class Data(Reading):
     weight: Name | None = None
     """A column of sampling weights: how many people each row stands for."""
 
-    @field_validator("source", mode="before")
-    @classmethod
-    def _refuse_credentials(cls, source: Any) -> Any:
-        for link in str(source).split("::"):  # fsspec chains URLs with ::
-            if _may_hold_credentials(link):
-                raise ValueError(
-                    "this URL may hold credentials, and plans are copied into every run. Keep it in an environment "
-                    "variable, and give `connection: {env: NAME}` in place of `source`."
-                )
-        return str(source) if isinstance(source, Path) else source
-
     @model_validator(mode="after")
     def _require_one_origin(self) -> Self:
-        if (self.query and not self.connection) or (self.source and self.connection):
-            raise ValueError("give `source`, or `connection` (with `query` for a database).")
+        origins = [origin for origin in (self.source, self.connection, self.tables) if origin]
+        if len(origins) > 1 or (self.query and not (self.connection or self.tables)):
+            raise ValueError("give `source`, or `connection` (with `query` for a database), or `tables` and `query`.")
+        if self.tables and not self.query:
+            raise ValueError("`tables` need a `query` that joins them, as in: select * from a join b using (id).")
+        if self.tables and (self.sheet or self.catalog):
+            raise ValueError("give `sheet` or `catalog` with its table, as in {source: book.xlsx, sheet: Visits}.")
+        if self.tables and len({name.casefold() for name in self.tables}) < len(self.tables):
+            raise ValueError("SQL ignores case, so the names of `tables` must differ in more than that.")
         return self
 
     @property
     def reading(self) -> Reading:
         """Only the settings for reading the file, without where it is."""
         return Reading(**{key: getattr(self, key) for key in Reading.model_fields})
-
-
-def _may_hold_credentials(link: str) -> bool:
-    """Whether it is a URL with a user's name or a query string."""
-    if "://" not in link:
-        return False
-    parts = urlsplit(link)
-    return bool(parts.query) or "@" in parts.netloc

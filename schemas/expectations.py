@@ -11,7 +11,7 @@ import pandas as pd
 from ..estimators.core import labels
 from ..estimators.core.arrays import Flags
 from ..estimators.core.errors import PlanError, quoted, suggestion
-from ..estimators.core.numbers import as_numbers, holds_dates
+from ..estimators.core.numbers import as_numbers, dates_or_durations, holds_dates
 from ..estimators.data.build import reached_stages
 from ..estimators.data.build_stage import SMALLEST_ARM
 from ..estimators.data.visits import VisitOrder
@@ -26,6 +26,11 @@ from ..estimators.terms.grammar import columns_in, render
 _NUMBER = r"^\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*$"
 # Also what a laboratory or a spreadsheet writes for a number, such as <5, 1,5 or 12%.
 _MEANT_AS_NUMBER = r"\s*[<>≤≥]?=?\s*[-+]?\.?\d[\d.,'\s]*(?:[eE][-+]?\d+)?%?\s*"
+# A currency's sign before a number, or a unit after it. The a of the stage 3a is no unit.
+_WITH_UNIT = (
+    r"^[-+]?([$€£¥₹]|[A-Z]{3} )\s?[-+]?\d[\d.,' ]*$"
+    r"|^[<>≤≥]?=?\s?[-+]?\.?\d(?:[\d.,']*)(?:\s([^\d\s.,+–-].{0,19})|([^\W\d_]{2}.{0,18}|[%°€$£].{0,2}|[gmlLhsdy]))$"
+)
 _MOST_NUMERIC_LABELS = 10  # text with more distinct numbers than this is not a category
 _FINITE = {"min_value": -sys.float_info.max, "max_value": sys.float_info.max}
 _POSITIVE = {"min_value": 0, "strict_min": True}
@@ -95,9 +100,10 @@ def _present_and_complete(
     """Every column that the plan uses exists, and has no gaps that the analysis cannot deal with."""
     # A lag that could not be built is reported as its source.
     unbuilt = {lag.name: lag.source for term in terms for lag in term.lags if lag.name not in frame}
+    of_criteria = [criterion.column for criterion in specification.eligibility]
     names = [
         *specification.roles.values(),
-        *(criterion.column for criterion in specification.eligibility),
+        *of_criteria,
         *(unbuilt.get(name, name) for term in terms for name in term.columns),
     ]
     first_stages = specification.first_stages(header)
@@ -105,13 +111,15 @@ def _present_and_complete(
     for name in dict.fromkeys(names):
         remedy = suggestion(name, header).strip() or "Correct the plan, or add the column."
         yield Requirement(name, "exists", "is not a column", remedy, values=frame.get(name), expectation=_EXISTS)
-        if name in frame and name not in tolerated:
-            yield _complete(frame[name], reached, first_stages.get(name, 0))
+        if name in frame and name not in tolerated and (name in first_stages or name not in of_criteria):
+            yield _complete(frame[name], reached, first_stages.get(name, 0), name in of_criteria)
 
 
-def _complete(column: pd.Series, reached: Sequence[Flags], first_stage: int) -> Requirement:
+def _complete(column: pd.Series, reached: Sequence[Flags], first_stage: int, of_criterion: bool) -> Requirement:
     """A column has no gaps among the rows that reached the first stage that needs it (counted from 0)."""
     remedy = "Fill them in, or say what to do under `missing`, as in `missing: drop`."
+    if of_criterion:
+        remedy += " A criterion can say what its blanks mean: `blank: keep` or `exclude`."
     values = column
     finished_early = ~reached[-1]
     if finished_early.any():
@@ -138,10 +146,6 @@ def _whole_cohort(frame: pd.DataFrame, specification: Specification) -> Iterator
         yield _zero_or_one(status.mask(_numbers(status).isin(outcome.competing_values)), STATUS_REMEDY)
     if specification.id and specification.id in frame:
         yield from _one_row_each(frame, specification.id, specification.time, specification.one_row_each)
-    for criterion in specification.eligibility:
-        has_numeric_bound = any(isinstance(bound, int | float) for bound in (criterion.min, criterion.max))
-        if has_numeric_bound and criterion.column in frame:
-            yield _numeric(frame[criterion.column])
 
 
 def _outcome(column: pd.Series, outcome: Outcome) -> Iterator[Requirement]:
@@ -149,11 +153,13 @@ def _outcome(column: pd.Series, outcome: Outcome) -> Iterator[Requirement]:
     domain = OUTCOME_TYPES[outcome.type].domain
     if domain.zero_or_one:
         if outcome.event_value is None:
-            yield _zero_or_one(column, "Code the event as 1 (or yes), or name its value as `outcome.event_value`.")
+            yield _zero_or_one(
+                column, "Code the event as 1 (or yes, or Y), or name its value as `outcome.event_value`."
+            )
         return
     if domain.date_remedy and holds_dates(column):
         is_date = pd.Series(True, column.index, name=column.name)
-        yield _among(is_date, "type", "holds dates", domain.date_remedy, [False])
+        yield _among(is_date, "type", f"holds {dates_or_durations(column)}", domain.date_remedy, [False])
         return
     yield _numeric(column)
     if domain.negative_remedy:
@@ -238,8 +244,16 @@ def _term(frame: pd.DataFrame, term: Term) -> Iterator[Requirement]:
 
 def _covariate(column: pd.Series, as_category: bool) -> Requirement:
     """A plain column holds numbers, or else not too many categories."""
-    if column.dtype.kind in "mM":
-        return _numeric(column, "It holds dates or times; derive a number from it, such as age in years.")
+    is_text = not (as_category or labels.is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype))
+    if column.dtype.kind in "mM" or (is_text and holds_dates(column) and column.nunique() > _MOST_NUMERIC_LABELS):
+        remedy = f"It holds {dates_or_durations(column)}; `derive` a number from it, as in years(born, admitted)."
+        return _numeric(column, remedy)
+    if is_text and (unit := unit_of(column)):
+        remedy = (
+            f"The cells hold numbers with a unit. Take it off under `derive`, as in number({column.name}, '{unit}'); "
+            f"or write C({column.name}) for categories."
+        )
+        return _numeric(column, remedy)
     if not as_category and (labels.is_numeric(column) or _meant_as_numbers(column)):
         remedy = (
             "Correct those entries, list codes for a missing value in `data.missing_values`, "
@@ -248,6 +262,17 @@ def _covariate(column: pd.Series, as_category: bool) -> Requirement:
         return _numeric(column, remedy)
     fault = f"has more than {MOST_LEVELS} categories"
     return _n_distinct(column, "levels", fault, "Group them, or leave the column out.", {"max_value": MOST_LEVELS})
+
+
+def unit_of(column: pd.Series) -> str | None:
+    """The commonest unit, if text is measurements such as '78 kg' or '$1,200'. A few doses are still categories."""
+    counts = column.dropna().astype("str").value_counts()
+    units = counts.index.to_series().str.extract(_WITH_UNIT).bfill(axis=1).iloc[:, 0].dropna()
+    by_unit = counts[units.index].groupby(units).agg(["size", "sum"])
+    if by_unit.empty or by_unit["sum"].sum() <= counts.sum() / 2:
+        return None
+    unit = str(by_unit["sum"].idxmax())
+    return unit if unit == "%" or by_unit["size"].max() > _MOST_NUMERIC_LABELS else None
 
 
 def _meant_as_numbers(column: pd.Series) -> bool:

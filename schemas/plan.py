@@ -12,6 +12,7 @@ from ruamel.yaml import YAML
 
 from ..estimators.core.errors import PlanError, quoted, suggestion
 from ..estimators.core.formats import LATEST_FORMAT, FormatVersion, in_format
+from ..estimators.derive import Derivations
 from ..estimators.methods.options import MethodOptions
 from ..estimators.methods.registry import DEFAULT_METHODS, DEFAULT_METHODS_IN_FORMAT_1, METHODS, method_for
 from ..estimators.pipeline.inputs import Settings
@@ -33,7 +34,8 @@ else:
     _OPTIONS_CLASSES = tuple(method.options_class for method in METHODS)
     AnyMethod = Annotated[Union[_OPTIONS_CLASSES], Field(discriminator="name")]  # noqa: UP007
 
-FIRST_KEYS = ("format_version", "name", "data", "outcome", "treatment", "stages")  # in any listing of a plan
+FIRST_KEYS = ("format_version", "name", "data", "derive", "outcome", "treatment", "stages")  # in any listing of a plan
+VERSIONED_SECTIONS = ("data", "method", "inference", "missing")  # those with a default that has moved
 _PER_STAGE = ("treatment", *StageTerms.model_fields)
 
 
@@ -49,6 +51,9 @@ class Plan(StageTerms):
 
     data: Data = Data()
     """Where the patients are."""
+
+    derive: dict[Name, str] = Field(default_factory=dict)
+    """New columns, each with its formula, such as `days(start, end) / 365.25`. `predict` works them out too."""
 
     outcome: Outcome
     """What treatment is meant to change."""
@@ -113,6 +118,12 @@ class Plan(StageTerms):
             ]
         return given | {"method": method}
 
+    @field_validator("derive")
+    @classmethod
+    def _formulas_can_be_read(cls, formulas: dict[str, str]) -> dict[str, str]:
+        Derivations(formulas)
+        return formulas
+
     @field_validator("name")
     @classmethod
     def _name_is_one_folder(cls, name: str) -> str:
@@ -124,7 +135,7 @@ class Plan(StageTerms):
     @model_validator(mode="after")
     def _take_the_versions_defaults(self) -> Self:
         version = self.format_version
-        sections = {name: in_format(getattr(self, name), version) for name in ("method", "inference", "missing")}
+        sections = {name: in_format(getattr(self, name), version) for name in VERSIONED_SECTIONS}
         vars(self).update(sections, compare=tuple(in_format(other, version) for other in self.compare))
         return self
 
@@ -136,7 +147,17 @@ class Plan(StageTerms):
         if self.stages and misplaced:
             raise ValueError(f"with `stages`, put {quoted(misplaced)} inside each stage.")
         self.settings.check()
+        self._check_derived_criteria()
         return self
+
+    def _check_derived_criteria(self) -> None:
+        inputs = Derivations(self.derive).inputs
+        for criterion in self.eligibility:
+            if changed := self.specification.after_treatment.intersection(inputs.get(criterion.column, ())):
+                raise ValueError(
+                    f"eligibility cannot depend on '{criterion.column}': it is derived from {quoted(sorted(changed))}, "
+                    "which treatment may have changed."
+                )
 
     @property
     def settings(self) -> Settings:
@@ -168,7 +189,7 @@ class Plan(StageTerms):
 
     def require_labelled_columns(self, header: Collection[str]) -> None:
         """A label may be for a column that this plan leaves out, but not for one that the data lack."""
-        known = {*header, *(lag.name for lag in self.specification.lags(header))}
+        known = {*header, *self.derive, *(lag.name for lag in self.specification.lags(header))}
         for key in self.labels:
             name = re.sub(r"\[.*?\]", "", key)  # less any level, arm or knot
             if key not in known and not any(set(term.columns) <= known for term in valid_terms([name], known)):
@@ -176,7 +197,7 @@ class Plan(StageTerms):
 
     def with_source(self, source: str | Path) -> Self:
         """The same plan on another file."""
-        data = Data.parse(self.data.model_dump(exclude={"query", "connection"}) | {"source": str(source)})
+        data = Data.parse(self.data.model_dump(exclude={"tables", "query", "connection"}) | {"source": str(source)})
         return self.model_copy(update={"data": data})
 
     def to_yaml(self) -> str:

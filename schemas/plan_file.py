@@ -5,9 +5,12 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML, SafeConstructor, ScalarNode, YAMLError
 
+from ..estimators.core import labels
 from ..estimators.core.errors import BlipflowWarning, PlanError
+from ..estimators.spec.names import Spelt
+from .data import Table
 from .plan import Plan
 from .text import encoding_of
 
@@ -27,15 +30,23 @@ def load_plan(plan: Plan | Path | str, data: Path | str | None = None) -> Plan:
     settings = plan.data
     if settings.catalog:
         settings = settings.model_copy(update={"catalog": _locate(folder, settings.catalog)})
+    if settings.tables:
+        tables = {name: _located_table(folder, table) for name, table in settings.tables.items()}
+        settings = settings.model_copy(update={"tables": tables})
     plan = plan.model_copy(update={"data": settings, "expectations": expectations})
 
     if data is not None:
         return plan.with_source(_locate(Path(), str(data)))
-    if plan.data.connection:
+    if plan.data.connection or plan.data.tables:
         return plan
     if plan.data.source is None:
         raise PlanError("The plan names no data. Set `data.source`, or give a file with --data.")
     return plan.with_source(_locate(folder, plan.data.source))
+
+
+def _located_table(folder: Path, table: Table) -> Table:
+    catalog = table.catalog and _locate(folder, table.catalog)
+    return table.model_copy(update={"source": _locate(folder, table.source), "catalog": catalog})
 
 
 def _locate(folder: Path, source: str) -> str:
@@ -87,10 +98,38 @@ def _normalise_whitespace(text: str) -> str:
     return re.sub(r"(?m)[ \t]+$", "", text) + "\n"
 
 
+class _SpeltInt(int, Spelt):
+    """A whole number such as 0389."""
+
+
+class _SpeltFloat(float, Spelt):
+    """A fraction such as 250.00."""
+
+
+class _KeepingSpellings(SafeConstructor):
+    """Reads numbers as usual, but lets one remember its spelling, in case it is a code."""
+
+    def construct_number(self, node: ScalarNode) -> int | float:
+        """The number that a node spells."""
+        is_whole = str(node.tag).endswith(":int")
+        number = self.construct_yaml_int(node) if is_whole else self.construct_yaml_float(node)
+        if node.value == labels.text(number):
+            return number
+        spelt = _SpeltInt(number) if is_whole else _SpeltFloat(number)
+        spelt.spelling = node.value
+        return spelt
+
+
+for _tag in ("int", "float"):
+    _KeepingSpellings.add_constructor(f"tag:yaml.org,2002:{_tag}", _KeepingSpellings.construct_number)
+
+
 def _parse_yaml(text: str, path: Path) -> Any:
     """Parse YAML 1.2, in which an arm called No stays text and a repeated key is an error."""
     try:
-        return YAML(typ="safe", pure=True).load(text)
+        yaml = YAML(typ="safe", pure=True)
+        yaml.Constructor = _KeepingSpellings
+        return yaml.load(text)
     except (YAMLError, RecursionError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f" at line {mark.line + 1}" if mark else ""

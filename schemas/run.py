@@ -68,6 +68,12 @@ class Input(BaseModel):
     source: str
     sha256: str
     catalog_sha256: str | None = None
+    tables: dict[str, "Input"] | None = None
+    """The same for each file that a query joined. `sha256` is then the hash of their names and hashes."""
+
+    def has_content_of(self, other: "Input | None") -> bool:
+        """Whether these are the same data, wherever they were."""
+        return other is not None and (self.sha256, self.catalog_sha256) == (other.sha256, other.catalog_sha256)
 
 
 class Previous(BaseModel):

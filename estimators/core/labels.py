@@ -1,7 +1,12 @@
 """Arm and category labels: one spelling for 1, 1.0 and "1", whatever type a file gave them."""
 
 import math
+import re
+import sys
 import unicodedata
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +15,11 @@ import pandas as pd
 from .arrays import Floats, Ints
 
 Label = str | bool | int | float
+
+PADDED = r"0[0-9]+(?:\.[0-9]+)?"
+EXACT_BELOW = 2**53  # from here on, a double cannot tell whole numbers apart
+_NUMERAL = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_TRUTHS = {"true": 1.0, "false": 0.0}
 
 # For `str.translate`, to delete: byte-order marks, zero-width characters, direction marks and end-of-file marks.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
@@ -48,22 +58,57 @@ def factorize(column: pd.Series) -> tuple[Ints, list[Label], Ints]:
     return codes, [labels[k] for k in order], counts
 
 
+def as_number(label: Label) -> float:
+    """The number that a label spells, or NaN."""
+    if isinstance(label, str) and not _NUMERAL.fullmatch(label):
+        return _TRUTHS.get(label.casefold(), math.nan)
+    return float(label) if isinstance(label, str) or abs(label) <= sys.float_info.max else math.nan
+
+
+def is_padded(label: Label) -> bool:
+    """Whether it is a code with a leading zero, such as 0389 or 038.9, which a number would lose."""
+    return isinstance(label, str) and bool(re.fullmatch(PADDED, label))
+
+
 def position(label: Label, labels: list[Label]) -> int | None:
     """Where a label written in a plan is among the data's labels; None unless exactly one matches.
 
-    The exact spelling is tried first. Failing that, case and spacing are ignored, and True matches 1.
+    The exact spelling is tried first. Failing that, case and spacing are ignored, and True matches 1. Last, a number
+    matches its spellings, such as 2.50 or 02; but as text, 0389 and 389 are different codes.
     """
     spelling = text(label)
     exact = [k for k, other in enumerate(labels) if text(other) == spelling]
     if len(exact) == 1:
         return exact[0]
-    loose_spelling = _loose_text(label)
-    loose = [k for k, other in enumerate(labels) if other == label or _loose_text(other) == loose_spelling]
-    return loose[0] if len(loose) == 1 else None
+    loose_spelling = loose_text(label)
+    loose = [k for k, other in enumerate(labels) if other == label or loose_text(other) == loose_spelling]
+    matches = loose or [k for k, other in enumerate(labels) if _same_number(label, other)]
+    return matches[0] if len(matches) == 1 else None
 
 
-def _loose_text(label: Label) -> str:
+def _same_number(one: Label, other: Label) -> bool:
+    if isinstance(one, str) and isinstance(other, str) and (is_padded(one) or is_padded(other)):
+        return False
+    return abs(as_number(one)) < EXACT_BELOW and as_number(one) == as_number(other)
+
+
+def loose_text(label: Label) -> str:
+    """A label without its case and its stray spaces."""
     return tidy(text(label)).casefold()
+
+
+def resembled(stated: Iterable[Label], others: Iterable[Label]) -> tuple[str, ...]:
+    """The stated words of which another value may be a misspelling. Doses or codes that look alike are different."""
+
+    def spelling(word: str) -> str:
+        return unicodedata.normalize("NFKC", word).casefold()
+
+    def is_resembled(word: str) -> bool:
+        digits = re.findall(r"\d+", word)
+        return any(re.findall(r"\d+", near) == digits for near in get_close_matches(word, words, cutoff=0.8))
+
+    words = [spelling(other) for other in others if isinstance(other, str)]
+    return tuple(word for word in stated if isinstance(word, str) and is_resembled(spelling(word)))
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -76,6 +121,12 @@ def as_floats(column: pd.Series) -> Floats:
     if isinstance(column.dtype, np.dtype):
         return np.asarray(column.values, float)
     return column.to_numpy(float, na_value=np.nan)
+
+
+def range_titles(cuts: Sequence[float]) -> tuple[str, ...]:
+    """The names of the groups that begin at each cut, after that of the group under them all."""
+    between = [f"{low:.12g} to under {high:.12g}" for low, high in pairwise(cuts)]
+    return f"under {cuts[0]:.12g}", *between, f"{cuts[-1]:.12g} or more"
 
 
 def round_step(size: float) -> float:

@@ -8,7 +8,10 @@ from .arrays import Flags, Floats
 from .counts import Rows
 from .errors import DataError
 
-_YES_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+# Not 'dead' and 'alive', nor 'positive' and 'negative': either may be the one that a plan counts.
+_YES = "yes", "y", "true", "t", "checked", "ja", "oui", "si", "sí", "sì"
+_NO = "no", "n", "false", "f", "unchecked", "nein", "nej", "nee", "non"
+YES_NO = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _DATE = r"\s*\d{1,4}([-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]|[A-Za-z]{3})\d{1,4}"  # 2024-01-31, 31/1/24 or 31JAN2024
 
 
@@ -20,7 +23,7 @@ def as_numbers(column: pd.Series, yes_no: bool = False) -> Floats:
     texts = pd.Series([labels.text(value).strip().casefold() for value in distinct], dtype=object)
     numbers = pd.to_numeric(texts, errors="coerce").astype(float)
     if yes_no:
-        numbers = numbers.fillna(texts.map(_YES_NO).astype(float))
+        numbers = numbers.fillna(texts.map(YES_NO).astype(float))
     return np.append(numbers.to_numpy(), np.nan)[codes]  # a missing entry has the code -1
 
 
@@ -31,6 +34,11 @@ def holds_dates(column: pd.Series) -> bool:
     if labels.is_numeric(column):
         return False
     return bool(column.dropna().head(100).astype("str").str.match(_DATE).mean() > 0.5)
+
+
+def dates_or_durations(column: pd.Series) -> str:
+    """Which of the two a column holds."""
+    return "durations" if column.dtype.kind == "m" else "dates"
 
 
 def positive_numbers(column: pd.Series, description: str) -> Floats:

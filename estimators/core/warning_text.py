@@ -9,9 +9,10 @@ from string import Formatter
 from typing import Any
 
 from .counts import joined
-from .errors import quoted
+from .errors import listed, quoted
 
 _LEFT_OUT = "Left out: {exclusions:count_then_reason}. The results describe the rest only."
+_IF_DIFFERENT = "If they are different, list the column in `data.as_written`."
 
 WARNINGS: dict[str, str | dict[str, str]] = {
     # Reading and validating the data
@@ -20,17 +21,83 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "Text such as 'NA' was read as missing in {columns:names}. "
         "If it is a category, list the column in `data.as_written`."
     ),
-    "labels_merged": (
-        "Labels that differ only in case were merged in {columns:names}. "
-        "If they are different, list the column in `data.as_written`."
+    "word_read_as_missing": (
+        "{words:names} was read as missing in {columns:names}. If it is a category, list the column in "
+        "`data.as_written`; if it is a number, such as 0, recode it under `derive`; if it is missing, list it in "
+        "`data.missing_values`."
     ),
-    "partly_labelled": (
-        "Only some values of {columns:names} have labels, so they were all read as numbers. "
-        "If one stands for 'unknown', list it in `data.missing_values`."
+    "labels_merged": {
+        "case": "Labels that differ only in case were merged in {columns:names}. " + _IF_DIFFERENT,
+        "numbers": "Spellings of one number, as 2.5 and 2.50 are, were merged in {columns:names}. " + _IF_DIFFERENT,
+    },
+    "leading_zeros": {
+        "codes": (
+            "Values of {columns:names} have leading zeros, so they were read as codes, each a category. If that is "
+            "right, list the column in `data.as_written`. For a number, write the term as in I(x)."
+        ),
+        "numbers": (
+            "Values of {columns:names} have leading zeros, but were read as numbers. If that is right, write the term "
+            "as in I(x). If they are codes, list the column in `data.as_written`."
+        ),
+    },
+    "partly_labelled": {
+        "numbers": (
+            "Only some values of {columns:names} have labels, so they were all read as numbers. "
+            "If one stands for 'unknown', list it in `data.missing_values`."
+        ),
+        "missing": (
+            "In '{column}', the file labels {values:listed} as missing, but does not declare it so. It was analysed as "
+            "a number, which distorts every result. List it in `data.missing_values`."
+        ),
+    },
+    "label_means_missing": (
+        "In '{column}', {values:listed} was analysed like any other value, though its label says that it is missing. "
+        "List it in `data.missing_values` or, to keep it as a category, the column in `data.as_written`."
+    ),
+    "label_contradicts_code": {
+        "numbers": "The labels of {columns:names} are other numbers than their codes. The labels were used.",
+        "yes or no": "In {columns:names}, 0 is labelled yes and 1 no. The labels were used, and not the codes.",
+        "event": (
+            "1 in '{column}' was taken for the event, though the file labels it '{of_1}', and 0 '{of_0}'. If that is "
+            "wrong, every result is reversed. State the event's value as `event_value`."
+        ),
+    },
+    "two_digit_years": (
+        "The years in {columns:names} have two digits. They were read as {first} to {last}, in the format {format}. "
+        "Set `data.latest_year` to the last year that they can mean, and `data.date_format` if the order is another."
+    ),
+    "time_zone_assumed": (
+        "The times in {columns:names} were read in UTC, so some may fall on another day than they did where they were "
+        "recorded. Set `data.time_zone`, as in Europe/Berlin or UTC."
+    ),
+    "duration_unit": "R stored {columns:names} in {unit}, and so it was analysed. For days, derive days(x).",
+    "absent_from_some_files": "Some of the folder's files lack {columns:names}, which is missing in all their rows.",
+    "not_in_query": "Left out by the query: {patients} of the table '{table}'. The results describe the rest only.",
+    "labels_lost": (
+        "The query computes {columns:names} from labelled codes, and the result was read as numbers. If they are "
+        "categories, write the term as in C(x)."
     ),
     "expectation_failed": "{failure:parts}",
     # Who is analysed
-    "value_not_found": "No row has {values:names} in '{column}'. Check the spelling in `eligibility`.",
+    "value_not_found": {
+        "absent": "No row has {values:names} in '{column}'. Check the spelling in `eligibility` or `derive`.",
+        "zeros": (
+            "'{column}' holds numbers without leading zeros, so {values:names} was matched as a number. If the file "
+            "has lost its codes' zeros, different codes may have merged: export them as text."
+        ),
+    },
+    "blank_assumed": {
+        "keep": "'{column}' is {value} or blank, so a blank was taken as eligible. If so, add `blank: keep`.",
+        "exclude": "'{column}' is {value} or blank, so a blank was taken as ineligible. If so, add `blank: exclude`.",
+    },
+    "repeated_id": (
+        "'{column}' repeats, but every row was analysed as another patient, so intervals are too narrow. Name it as "
+        "`data.id`, and keep one row each under `eligibility`, or give the visits' `data.time`."
+    ),
+    "misspelt_arm": (
+        "A rare value of '{column}' that resembles {values:names} was left out as another arm. If it is a misspelling, "
+        "correct it, or recode it under `derive`."
+    ),
     "empty_rows": _LEFT_OUT,
     "first_visits": _LEFT_OUT,
     "other_arms": _LEFT_OUT,
@@ -219,6 +286,7 @@ WARNINGS: dict[str, str | dict[str, str]] = {
 
 _FORMS: dict[str, Callable[[Any], str]] = {
     "names": quoted,
+    "listed": lambda items: listed(list(items)),
     "few_names": lambda names: quoted(names, most=3),
     "many_names": lambda names: quoted(names, most=20),
     "parts": joined,

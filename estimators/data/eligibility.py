@@ -1,6 +1,6 @@
 """Who is analysed: each exclusion that the plan asks for is a line of the cohort flow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +12,16 @@ from ..core.counts import Rows
 from ..core.notes import Note
 from ..core.numbers import as_numbers
 from ..core.refs import InMemory
+from ..core.typed_column import TypedColumn, unmatched_values
+from ..spec.criteria import Filter
 from ..spec.outcome import Outcome
 from ..spec.specification import Specification
 from .build import reached_stages
 from .dataset import CohortFlow, Dataset, Exclusion
 from .dropout import lost_before
 from .visits import VisitOrder
+
+_RARE_ARM = 0.05  # of the rows
 
 
 class _Candidates(NamedTuple):
@@ -28,11 +32,19 @@ class _Candidates(NamedTuple):
     warning: str | None  # None for an eligibility criterion: it was asked for, so it is no cause for a warning
 
 
-def select_eligible(frame: pd.DataFrame, specification: Specification) -> Dataset:
-    """The rows that pass the plan's exclusions, with lagged columns added. Absent columns are left to validation."""
+def select_eligible(
+    frame: pd.DataFrame, specification: Specification, typed: Mapping[str, TypedColumn] | None = None
+) -> Dataset:
+    """The rows that pass the plan's exclusions, with lagged columns added. Absent columns are left to validation.
+
+    `typed` holds the columns as they were stored, which the criteria of eligibility go by.
+    """
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="file_row"))
-    candidates = list(_ineligible(frame, specification))
-    notes = list(_unseen_values(frame, specification))
+    typed = typed or {}
+    criteria = [(each, typed[each.column]) for each in specification.eligibility if each.column in typed]
+    candidates = list(_ineligible(frame, criteria))
+    notes = [note for criterion, column in criteria for note in unmatched_values(criterion.listed, column)]
+    notes += _misspelt_arms(frame, specification)
 
     lags = [lag for lag in specification.lags(frame.columns) if lag.source in frame]
     patient, time = specification.id, specification.time
@@ -77,19 +89,22 @@ def _apply_in_order(candidates: list[_Candidates], n_rows: int) -> tuple[Flags, 
     return kept, tuple(exclusions), [Note(name, exclusions=counts) for name, counts in by_warning.items()]
 
 
-def _ineligible(frame: pd.DataFrame, specification: Specification) -> Iterator[_Candidates]:
+def _ineligible(frame: pd.DataFrame, criteria: list[tuple[Filter, TypedColumn]]) -> Iterator[_Candidates]:
     if len(frame.columns) > 1:
         yield _Candidates("with nothing in the plan's columns", frame.isna().all(axis=1).to_numpy(), "empty_rows")
-    for criterion in specification.eligibility:
-        if criterion.column in frame:
-            yield _Candidates(criterion.reason, criterion.excludes(frame[criterion.column]), None)
+    for criterion, column in criteria:
+        yield _Candidates(criterion.reason, criterion.excludes(column), None)
 
 
-def _unseen_values(frame: pd.DataFrame, specification: Specification) -> Iterator[Note]:
-    for criterion in specification.eligibility:
-        unseen = criterion.unseen(frame[criterion.column]) if criterion.column in frame else []
-        if unseen:
-            yield Note("value_not_found", values=tuple(unseen), column=criterion.column)
+def _misspelt_arms(frame: pd.DataFrame, specification: Specification) -> Iterator[Note]:
+    """A rare label that is like a named arm's would be left out as just another arm."""
+    treatment = specification.stages[0].treatment
+    if treatment.arms and treatment.column in frame:
+        _, found, counts = labels.factorize(frame[treatment.column])
+        named = {labels.position(arm, found) for arm in treatment.arms}
+        rare = [label for k, label in enumerate(found) if k not in named and counts[k] < _RARE_ARM * len(frame)]
+        if resembled := labels.resembled(treatment.arms, rare):
+            yield Note("misspelt_arm", column=treatment.column, values=resembled)
 
 
 def _in_other_arms(frame: pd.DataFrame, specification: Specification) -> Iterator[_Candidates]:

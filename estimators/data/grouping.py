@@ -1,7 +1,6 @@
 """Which prespecified subgroup each row is in."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -37,6 +36,4 @@ def read_grouping(columns: Columns, subgroup: Subgroup) -> Grouping:
         return Grouping(name, tuple(map(labels.text, found)), codes)
     values, missing = as_numbers(columns[name]), columns.missing(name)
     refuse_rows(np.isnan(values) & ~missing, f"'{name}' has `cuts`, but is not a number", "Remove them.")
-    between = [f"{low:.12g} to under {high:.12g}" for low, high in pairwise(cuts)]
-    titles = f"under {cuts[0]:.12g}", *between, f"{cuts[-1]:.12g} or more"
-    return Grouping(name, titles, np.where(missing, -1, np.searchsorted(cuts, values, "right")))
+    return Grouping(name, labels.range_titles(cuts), np.where(missing, -1, np.searchsorted(cuts, values, "right")))

@@ -12,7 +12,7 @@ from ..core.counts import Rows
 from ..core.errors import DataError
 from ..core.labels import Label
 from ..core.notes import Note
-from ..core.numbers import as_numbers, holds_dates, neither_zero_nor_one, refuse_rows
+from ..core.numbers import as_numbers, dates_or_durations, holds_dates, neither_zero_nor_one, refuse_rows
 from ..numerics.families import Family
 from ..spec.outcome import Outcome
 from ..terms import Columns
@@ -34,7 +34,7 @@ class Domain:
     def refuse_dates(self, column: pd.Series, subject: str) -> None:
         """Refuse a column of dates, with the remedy for just that."""
         if self.date_remedy and holds_dates(column):
-            raise DataError(f"{subject} holds dates. {self.date_remedy}")
+            raise DataError(f"{subject} holds {dates_or_durations(column)}. {self.date_remedy}")
 
 
 @dataclass(frozen=True)

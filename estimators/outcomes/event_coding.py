@@ -1,8 +1,6 @@
 """Which values of a status column mean the event, and which a competing event. A wrong guess reverses every result."""
 
 import re
-import unicodedata
-from difflib import get_close_matches
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +18,10 @@ STATUS_REMEDY = (
     "as in `event_value: 2, competing: [1]`. Other values are censoring."
 )
 _MEANS_CENSORED = re.compile(r"cnsr|(?<!un)(?<!no[tn])(?<!no[tn][ _-])censor", re.IGNORECASE)
+_MEANS_NO_EVENT = re.compile(
+    r"^(alive|living|surviv(ed|or)|none|absent|not?(?! (censor|alive|surviv)))\b|\bfree$", re.I
+)
+_MEANS_EVENT = re.compile(r"^(yes|dead|died|death|deceased|event|present)\b", re.IGNORECASE)
 _MAY_MEAN_CENSORED = re.compile(r"cens(?![a-z])|alive|surviv(ed|or)", re.IGNORECASE)  # 'cens' is used both ways
 _FEWEST_TO_NAME = 5  # rows; a rarer value may be a stray entry that identifies somebody
 
@@ -42,11 +44,23 @@ def require_stated_event(outcome: Outcome) -> None:
         )
 
 
-def require_event_label(name: str, label_of_1: str) -> None:
-    """Refuse to take 1 for the event in a file whose own label says that 1 is none."""
-    if _MEANS_CENSORED.search(label_of_1) or label_of_1.casefold().startswith(("alive", "living")):
+def is_reversed(label_of_0: str, label_of_1: str, name: str = "") -> bool:
+    """Whether a file's labels say that 0 is the event, and 1 none. A column called 'alive' is meant that way."""
+    if _says_no_event(name.replace("_", " ")) or _MAY_MEAN_CENSORED.search(name):
+        return False
+    return _says_no_event(label_of_1) or (bool(_MEANS_EVENT.search(label_of_0)) and not _says_no_event(label_of_0))
+
+
+def _says_no_event(label: str) -> bool:
+    return bool(_MEANS_CENSORED.search(label) or _MEANS_NO_EVENT.search(label))
+
+
+def require_event_labels(name: str, label_of_0: str, label_of_1: str) -> None:
+    """Refuse to take 1 for the event in a file whose own labels say that it is not."""
+    if is_reversed(label_of_0, label_of_1):
+        code, label = (1, label_of_1) if _says_no_event(label_of_1) else (0, label_of_0)
         raise DataError(
-            f"The file labels 1 in '{name}' as '{label_of_1}', and reading that as the event would reverse the "
+            f"The file labels {code} in '{name}' as '{label}', and reading 1 as the event would reverse the "
             "results. State the event's value, or its label, as `event_value`."
         )
 
@@ -90,20 +104,10 @@ def _by_stated_values(column: pd.Series, name: str, outcome: Outcome) -> Status:
     if len(others) > 1 and outcome.competing is None:
         is_time = outcome.type == "survival"
         notes.append(Note("event_coding", cause="censoring" if is_time else "no event", column=name, count=len(others)))
-    elif len(others) > 1 and (misspelt := _resembled(list(stated), [found[code] for code in others])):
+    elif len(others) > 1 and (misspelt := labels.resembled(stated, [found[code] for code in others])):
         notes.append(Note("event_coding", cause="misspelt", column=name, values=misspelt))
 
     def rows_with(named: dict[labels.Label, int | None]) -> Flags:
         return np.isin(codes, [code for code in named.values() if code is not None])
 
     return Status(rows_with(events), rows_with(competing), tuple(notes))
-
-
-def _resembled(stated: list[labels.Label], others: list[labels.Label]) -> tuple[str, ...]:
-    """The stated words of which another value may be a misspelling. Codes that look alike are different codes."""
-
-    def plain(word: str) -> str:
-        return unicodedata.normalize("NFKC", word).casefold()
-
-    words = [plain(other) for other in others if isinstance(other, str)]
-    return tuple(word for word in stated if isinstance(word, str) and get_close_matches(plain(word), words, cutoff=0.8))

@@ -29,7 +29,8 @@ class SurvivalOutcome(OutcomeData):
         negative_remedy="A time cannot be; check the start date.",
         date_remedy=(
             "A survival outcome needs the time from the decision to the event or censoring, as a number. "
-            "Give the difference of the two dates, in the unit of `horizon`."
+            "Give the difference of the two dates, in the unit of `horizon`. A plan can work out the days from the "
+            'start, as in `derive: {follow_up: "days(start, end)"}`, or those of a duration with days(x).'
         ),
     )
     happens_once = True

@@ -9,14 +9,16 @@ from pydantic import model_validator
 from ..core import labels
 from ..core.arrays import Floats, Ints
 from ..core.errors import BlipflowError, DataError, PlanError, quoted
+from ..core.numbers import refuse_rows
 from ..core.options import Options
 from ..data.visits import VisitOrder
 from ..spec.outcome import Outcome
 from ..terms import Columns, Encoding
 from ..terms.grammar import Lag
-from ..terms.new_rows import check_rows
+from ..terms.new_rows import Doubts, check_rows
 from ..terms.regions import Region
 from .blip import Blip, best_arms
+from .codebook import Coding, as_fitted
 from .curves import Curve
 from .expectation import Benefit, StoredExpectation
 
@@ -138,6 +140,21 @@ class Rule(Options):
     missing_values: dict[str, tuple[labels.Label, ...]] | None = None
     """The plan's codes, for `blipflow predict` to read files by."""
 
+    as_written: tuple[str, ...] | None = None
+    """The plan's, likewise. A rule from before codes kept their leading zeros has no such key."""
+
+    latest_year: int | None = None
+    """The plan's, likewise."""
+
+    time_zone: str | None = None
+    """The plan's, likewise."""
+
+    derive: dict[str, str] | None = None
+    """The formulas of the derived columns that the rule uses."""
+
+    codebook: dict[str, Coding] | None = None
+    """How labelled columns, and the inputs of derived ones, were coded."""
+
     verdict: str | None = None
     """The run's verdict on whether tailoring helps. A rule from before that was stored has no such key."""
 
@@ -146,54 +163,67 @@ class Rule(Options):
 
     def effects(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """Each arm's effect against the reference, on the link scale: one column per arm."""
-        rule = self.stage(stage)
-        frame = self._frame(patients)
-        return pd.DataFrame(rule.effects(frame)[1:].T, index=frame.index, columns=pd.Index(rule.arms[1:]))
+        return self._effects(self._frame(patients, stage), stage)
 
     def benefit(self, patients: Table, stage: int = 1) -> pd.Series:
         """How much better than the reference the best other arm is, on the link scale. Positive favours it."""
-        effects = self.effects(patients, stage) * self.outcome.direction
-        return effects.max(axis=1).rename("benefit")
+        return self._benefit(self._frame(patients, stage), stage)
 
     def expected(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """Each patient's expected outcome, on its own scale: one column per arm. It may need confounders too."""
-        rule = self.stage(stage)
-        frame = self._frame(patients, with_model=True)
-        expected = rule.model.linear.expected(*rule.inputs_of_model(frame))
-        return pd.DataFrame(expected.T, index=frame.index, columns=pd.Index(rule.arms))
+        return self._expected(self._frame(patients, stage, with_model=True), stage)
 
     def absolute_benefit(self, patients: Table, stage: int = 1) -> pd.Series:
         """How much better the best other arm's expected outcome is than the reference's. Positive favours it."""
-        frame = self._frame(patients, with_model=True)
+        frame = self._frame(patients, stage, with_model=True)
         return pd.Series(self._absolute_benefit(frame, stage).estimate, frame.index, name="absolute_benefit")
+
+    def recommend(self, patients: Table, stage: int = 1) -> pd.Series:
+        """The best arm for each patient, in the data's own labels. A tie goes to the reference."""
+        return self._recommend(self._frame(patients, stage), stage)
+
+    def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
+        """Each patient's advice, doubts, expected outcomes and absolute benefit. A faulty row is not scored."""
+        given = as_frame(patients, "x")
+        numbered = given.reset_index(drop=True)
+        encoding = self.stage(stage).deciding_encoding
+        frame, doubts = self._as_fitted(numbered, stage, encoding)
+        checked = check_rows(encoding, frame, doubts)
+        scores = pd.DataFrame({
+            "recommended": self._recommend(checked.usable, stage).convert_dtypes(),
+            "benefit": self._benefit(checked.usable, stage),
+        })  # fmt: skip
+        unsupported, why = self.stage(stage).support(frame)
+        notes = (checked.notes + "; " + why).fillna(checked.notes).fillna(why)
+        scores = scores.reindex(range(len(frame)))
+        scores = scores.assign(outside_range=checked.outside, note=notes, unsupported=unsupported)
+        scores["verdict"] = pd.Series(self.verdict, scores.index, dtype="str")
+        return scores.join(self._absolute_columns(numbered, stage)).set_axis(given.index)
+
+    # These take patients whose columns are already as the rule was fitted on them.
+
+    def _effects(self, frame: pd.DataFrame, stage: int) -> pd.DataFrame:
+        rule = self.stage(stage)
+        return pd.DataFrame(rule.effects(frame)[1:].T, index=frame.index, columns=pd.Index(rule.arms[1:]))
+
+    def _benefit(self, frame: pd.DataFrame, stage: int) -> pd.Series:
+        return (self._effects(frame, stage) * self.outcome.direction).max(axis=1).rename("benefit")
+
+    def _expected(self, frame: pd.DataFrame, stage: int) -> pd.DataFrame:
+        rule = self.stage(stage)
+        expected = rule.model.linear.expected(*rule.inputs_of_model(frame))
+        return pd.DataFrame(expected.T, index=frame.index, columns=pd.Index(rule.arms))
 
     def _absolute_benefit(self, frame: pd.DataFrame, stage: int) -> Benefit:
         rule = self.stage(stage)
         return rule.model.benefit(*rule.inputs_of_model(frame), self.outcome.direction)
 
-    def recommend(self, patients: Table, stage: int = 1) -> pd.Series:
-        """The best arm for each patient, in the data's own labels. A tie goes to the reference."""
+    def _recommend(self, frame: pd.DataFrame, stage: int) -> pd.Series:
         rule = self.stage(stage)
-        frame = self._frame(patients)
         best = rule.choose(frame, self.outcome.direction)
         return pd.Series(pd.Index(rule.arms).take(best), index=frame.index, name="recommended")
 
-    def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
-        """Each patient's advice, doubts, expected outcomes and absolute benefit. A faulty row is not scored."""
-        frame = self._frame(patients)
-        checked = check_rows(self.stage(stage).deciding_encoding, frame.reset_index(drop=True))
-        scores = pd.DataFrame({
-            "recommended": self.recommend(checked.usable, stage).convert_dtypes(),
-            "benefit": self.benefit(checked.usable, stage),
-        })  # fmt: skip
-        unsupported, why = self.stage(stage).support(frame.reset_index(drop=True))
-        notes = (checked.notes + "; " + why).fillna(checked.notes).fillna(why)
-        scores = scores.reindex(range(len(frame)))
-        scores = scores.assign(outside_range=checked.outside, note=notes, unsupported=unsupported)
-        scores["verdict"] = pd.Series(self.verdict, scores.index, dtype="str")
-        return scores.join(self._absolute_columns(frame.reset_index(drop=True), stage)).set_axis(frame.index)
-
-    def _absolute_columns(self, frame: pd.DataFrame, stage: int) -> pd.DataFrame:
+    def _absolute_columns(self, patients: pd.DataFrame, stage: int) -> pd.DataFrame:
         """They need more of a patient than the advice does, so they have a note of their own."""
         rule = self.stage(stage)
         names = [
@@ -202,12 +232,12 @@ class Rule(Options):
             "absolute_low",
             "absolute_high",
         ]
-        columns = pd.DataFrame(np.nan, frame.index, names)
+        columns = pd.DataFrame(np.nan, patients.index, names)
         try:
-            checked = check_rows(rule.model.encoding, self._frame(frame, with_model=True))
+            checked = check_rows(rule.model.encoding, *self._as_fitted(patients, stage, rule.model.encoding))
         except BlipflowError as error:
             return columns.assign(needed_to_treat=np.nan, absolute_note=str(error))
-        expected, benefit = self.expected(checked.usable, stage), self._absolute_benefit(checked.usable, stage)
+        expected, benefit = self._expected(checked.usable, stage), self._absolute_benefit(checked.usable, stage)
         columns.loc[checked.usable.index] = np.column_stack([expected, *benefit])
         notes = checked.notes
         if rule.model.averaged_over:
@@ -216,16 +246,34 @@ class Rule(Options):
         is_clear = self.outcome.is_risk & (columns["absolute_low"] > 0)
         return columns.assign(needed_to_treat=1 / columns["absolute_benefit"].where(is_clear), absolute_note=notes)
 
-    def _frame(self, patients: Table, with_model: bool = False) -> pd.DataFrame:
-        """The patients, with the lagged columns that the rule uses, built from the visits if they are not given."""
-        frame = as_frame(patients, "x")
-        encodings = [stage.model.encoding if with_model else stage.deciding_encoding for stage in self.stages]
-        used = {name for encoding in encodings for name in encoding.sources}
-        lags = [lag for lag in self.lags if lag.name in used and lag.name not in frame]
+    def _frame(self, patients: Table, stage: int, with_model: bool = False) -> pd.DataFrame:
+        """The patients' columns as the rule was fitted on them. Refuses entries that a formula cannot read."""
+        rule = self.stage(stage)
+        encoding = rule.model.encoding if with_model else rule.deciding_encoding
+        frame, doubts = self._as_fitted(as_frame(patients, "x"), stage, encoding)
+        for fault in (fault for name in encoding.sources if name in doubts for fault in doubts[name].faults):
+            refuse_rows(fault.rows, f"'{fault.column}' {fault.problem}", fault.remedy)
+        return frame
+
+    def _as_fitted(self, frame: pd.DataFrame, stage: int, encoding: Encoding) -> tuple[pd.DataFrame, dict[str, Doubts]]:
+        """The patients with the rule's own labels, its derived columns, and any lagged ones that are not given."""
+        lags = [lag for lag in self.lags if lag.name in encoding.sources and lag.name not in frame]
+        needed = [*encoding.sources, *(lag.source for lag in lags), *([self.time] if lags and self.time else [])]
+        regions = self.stage(stage).unsupported or ()
+        optional = [condition.column for region in regions for condition in region.conditions]
+        frame, doubts = as_fitted(frame, needed, optional, self.derive or {}, self.codebook or {})
         if lags and self.id and self.time:
             Columns(frame).require([self.id, self.time, *(lag.source for lag in lags)])
-            return VisitOrder.of(frame[self.id], frame[self.time]).lagged(frame, lags)[0]
-        return frame
+            frame = VisitOrder.of(frame[self.id], frame[self.time]).lagged(frame, lags)[0]
+        return frame, doubts
+
+    def columns_used(self, stage: int = 1) -> list[str]:
+        """The columns that one decision's advice, doubts and expected outcomes go by. Some may be derived."""
+        rule = self.stage(stage)
+        names = [*rule.encoding.sources, *(rule.expectation.encoding.sources if rule.expectation else ())]
+        lagged = [lag.source for lag in self.lags if lag.name in names]
+        of_regions = [condition.column for region in rule.unsupported or () for condition in region.conditions]
+        return list(dict.fromkeys([*names, *lagged, *of_regions, *([self.time] if self.time else [])]))
 
     def stage(self, stage: int) -> StageRule:
         """The rule of one decision. Stages count from 1."""

@@ -6,12 +6,12 @@ from pydantic import Field, model_validator
 
 from ..core.labels import Label
 from ..core.options import Options
-from .names import Name
+from .names import Name, Value
 
 OutcomeType = Literal["continuous", "count", "binary", "survival"]
 Better = Literal["higher", "lower"]
 Measure = Literal["mean_time", "risk"]
-Values = Label | tuple[Label, ...]
+Values = Value | tuple[Value, ...]
 
 ONE_TIME_EACH = (
     "A survival outcome needs one row per patient, not start-stop intervals. Keep each patient's covariates as they "

@@ -1,18 +1,17 @@
 """What to estimate: the outcome, and each decision with its terms. A plan is made of these parts."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, Protocol, Self
 
 from pydantic import Field, model_validator
 
 from ..core.errors import PlanError, quoted
 from ..core.formats import InFormat1
-from ..core.labels import Label
 from ..core.options import Options
 from ..terms import Term, parse_term, used_columns
 from ..terms.grammar import Lag, valid_terms
 from .criteria import Filter
-from .names import Name
+from .names import Name, Value
 from .outcome import ONE_TIME_EACH, Outcome
 
 PropensityLearner = Literal["auto", "ensemble", "logistic", "lasso", "splines", "boosting"]
@@ -41,10 +40,10 @@ class Treatment(Options):
     column: Name
     """The column of the treatment that each patient received."""
 
-    reference: Label | None = None
+    reference: Value | None = None
     """The arm that the others are compared with. Default: the lowest number, or the commonest label."""
 
-    arms: Annotated[tuple[Label, ...], Field(min_length=2)] | None = None
+    arms: Annotated[tuple[Value, ...], Field(min_length=2)] | None = None
     """The arms to compare. Patients in any other arm are excluded, and counted. Default: all."""
 
 
@@ -210,14 +209,19 @@ class Specification(Options):
                 "leaving out arms of a later stage would drop only patients who reached it, and so bias the earlier "
                 "stages. Remove `arms` there, and keep every arm."
             )
-        after_treatment = {self.outcome.column, self.outcome.event}
-        for stage in self.stages[1:]:
-            after_treatment |= {stage.treatment.column, stage.reached, *stage.measured}
         for criterion in self.eligibility:
-            if criterion.column in after_treatment:
+            if criterion.column in self.after_treatment:
                 raise ValueError(
                     f"eligibility cannot depend on '{criterion.column}', which treatment may have changed."
                 )
+
+    @property
+    def after_treatment(self) -> set[str]:
+        """The columns that the first treatment may have changed."""
+        names = {self.outcome.column, self.outcome.event}
+        for stage in self.stages[1:]:
+            names |= {stage.treatment.column, stage.reached, *stage.measured}
+        return {name for name in names if name}
 
     @property
     def outcome_may_be_unknown(self) -> bool:
@@ -249,7 +253,7 @@ class Specification(Options):
         of_outcome = self.outcome.column, self.outcome.exposure, self.outcome.event, self.outcome.entry
         of_sampling = self.id, self.time, self.cluster, self.weight
         first = {name: 0 for name in (*of_outcome, *of_sampling) if name}
-        first |= {criterion.column: 0 for criterion in self.eligibility}
+        first |= {criterion.column: 0 for criterion in self.eligibility if criterion.blank is None}
         for index, stage in enumerate(self.stages):
             if stage.reached:  # it must be known for everybody at the stage before
                 first.setdefault(stage.reached, index - 1)
@@ -291,13 +295,18 @@ class Specification(Options):
         self.require_known_in_time(columns)
         return {text: parse_term(text, columns) for text in self.terms}
 
-    def require_known_in_time(self, columns: Collection[str]) -> None:
-        """Refuse a covariate that is not known before its decision."""
+    def require_known_in_time(
+        self, columns: Collection[str], derived_from: Mapping[str, Collection[str]] | None = None
+    ) -> None:
+        """Refuse a covariate that is not known before its decision. `derived_from` gives derived columns' inputs."""
+        derived_from = derived_from or {}
         faults = []
         for index, stage in enumerate(self.stages):
             barred = self._not_yet_known(index)
             for text in stage.terms:
-                names = [name for name in used_columns([text], columns) if name in barred]
+                used = list(used_columns([text], columns))
+                used += [name for derived in used for name in derived_from.get(derived, ())]
+                names = [name for name in used if name in barred]
                 faults += [f"The term '{text}' uses '{name}', which is {barred[name]}." for name in names]
         faults = list(dict.fromkeys(faults))
         if faults:

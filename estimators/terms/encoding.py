@@ -167,7 +167,11 @@ class Encoding(Options):
         def position_of(label: labels.Label) -> int:
             if pooled and label_digest(label) in pooled:
                 label = RARE
+            if not isinstance(label, str) and sum(labels.as_number(level) == label for level in levels) > 1:
+                return -1  # the number 389 may have been the code 389, or 0389
             position = labels.position(label, levels)
+            if position is not None and _are_other_codes(label, levels[position]):
+                return -1
             return -1 if position is None else position
 
         # A missing value has the code -1, which picks the last entry.
@@ -184,6 +188,11 @@ class Encoding(Options):
                 f". Recode them to one of {quoted(self.levels[name])}.",
             )
         return codes
+
+
+def _are_other_codes(label: labels.Label, level: labels.Label) -> bool:
+    """Whether text matches a level only as a number, as the code 250.0 does 250.00."""
+    return isinstance(label, str) and labels.loose_text(label) != labels.loose_text(level)
 
 
 def label_digest(label: labels.Label) -> str:

@@ -34,7 +34,7 @@ def learn_encoding(terms: Sequence[Term], frame: Columns, n_imputations: int = 1
         levels=levels,
         pooled=pooled,
         flags=flags,
-        ranges={name: _rounded_range(values) for name, values in numbers.items()},
+        ranges={name: rounded_range(values) for name, values in numbers.items()},
     )
 
 
@@ -130,7 +130,7 @@ def _is_zero_or_one(values: Floats) -> bool:
     return bool(((values == 0) | (values == 1)).all())
 
 
-def _rounded_range(values: Floats) -> tuple[float, float]:
+def rounded_range(values: Floats) -> tuple[float, float]:
     """The least and greatest values, rounded outwards."""
     low = float(values.min())
     high = float(values.max())

@@ -1,15 +1,20 @@
 """Which new patients an encoding can be applied to, and which lie beyond what it was fitted on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core import labels
 from ..core.arrays import Flags, Floats
+from ..core.faults import Fault
 from .columns import Columns
 from .encoding import Encoding
 from .grammar import render
+
+_OUTSIDE = "is outside the range that the rule was fitted on"
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,14 @@ class _Findings:
         self._notes[rows] = (self._notes + "; " + message)[rows]
 
 
-def check_rows(encoding: Encoding, frame: pd.DataFrame) -> CheckedRows:
+class Doubts(NamedTuple):
+    """What was found about the inputs of a derived column."""
+
+    faults: list[Fault]  # for which it is missing
+    outside: dict[str, Flags]  # by input: the rows beyond the range of the training data
+
+
+def check_rows(encoding: Encoding, frame: pd.DataFrame, derived: Mapping[str, Doubts] | None = None) -> CheckedRows:
     """Check each row against an encoding. Only an absent column is an error."""
     Columns(frame[:0]).require(encoding.sources)
     frame = frame[encoding.sources]
@@ -55,7 +67,14 @@ def check_rows(encoding: Encoding, frame: pd.DataFrame) -> CheckedRows:
     for name in encoding.sources:
         column = frame[name]
         missing = column.isna()
-        findings.mark_unusable(missing, f"'{name}' is missing")
+        faults, outside = (derived or {}).get(name, Doubts([], {}))
+        unexplained = missing.to_numpy()
+        for fault in faults:
+            findings.mark_unusable(fault.rows, f"'{fault.column}' {fault.problem}")
+            unexplained = unexplained & ~fault.rows
+        findings.mark_unusable(unexplained, f"'{name}' is missing")
+        for source, beyond in outside.items():
+            findings.mark_outside(beyond, f"'{source}' {_OUTSIDE}")
         if name in encoding.levels:
             unseen = ~missing & (encoding.positions(column, name) < 0)
             findings.mark_unusable(unseen, f"'{name}' has the unseen category '" + column.astype("str") + "'")
@@ -69,7 +88,7 @@ def check_rows(encoding: Encoding, frame: pd.DataFrame) -> CheckedRows:
         elif name in encoding.ranges:
             low, high = encoding.ranges[name]
             beyond = (values < low) | (values > high)
-            findings.mark_outside(beyond, f"'{name}' is outside the range that the rule was fitted on")
+            findings.mark_outside(beyond, f"'{name}' {_OUTSIDE}")
 
     numeric_parts = [part for column in encoding.columns for part in column.parts if part.level is None]
     for part in numeric_parts:

@@ -5,14 +5,14 @@ from ...estimators.core.runner import IN_PROCESS
 from ...estimators.pipeline import order
 from ...schemas.plan import Plan
 from ..reading import Wanted
-from ..sources.source import open_source
+from ..sources.join import open_data
 from ..sources.validation import Validated
 from ..steps.ingest import ingest, validate_and_prepare
 
 
 def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
     """The validated data, and the warnings that a run would start with."""
-    with open_source(plan.data) as source:
+    with open_data(plan.data) as source:
         ingested = IN_PROCESS(ingest, source, Wanted.by(plan))
     dataset = validate_and_prepare(IN_PROCESS, ingested, plan)
     diagnostics = order.diagnose(IN_PROCESS, dataset, plan.settings)

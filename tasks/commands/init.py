@@ -2,44 +2,54 @@
 
 import json
 import re
+from collections.abc import Iterator
 
 import pandas as pd
 
 from ...estimators.core import labels
+from ...estimators.core.numbers import dates_or_durations, holds_dates
 from ...estimators.data.build_stage import SMALLEST_ARM
 from ...estimators.terms.encoding import MOST_LEVELS
 from ...schemas.data import Data
-from ..reading import Wanted
+from ...schemas.expectations import unit_of
+from ..reading import Extract, Wanted
+from ..reading.wanted import STANDARD_IDS, folded
 from ..sources.source import open_source
 
 _MOST_ARMS = 8
 _MOST_CATEGORIES = MOST_LEVELS // 4  # of a modifier that the draft switches on
+_REPEATED_ID = "it repeats: add `time` if rows are visits, or keep one row each, as by PARAMCD, under `eligibility`"
 _ID_SUSPECT_ROWS = 50  # in a larger table, whole numbers that never repeat may be an id
 
 # For each role, a pattern for the names that such columns usually have.
 _NAME_PATTERNS = {
     "id": r"(^|[_ ])id$|^(patient|subject|participant|pid|seqn)",
     "treatment": r"treat|trt|^arms?$|drug$|therapy|intervention|^a$",
-    "outcome": r"outcome|death|died|dth|surv|admission|response|^y$",
+    "outcome": r"outcome|death|died|dth|surv|admission|response|^y$|^aval$",
 }
 
 
-def draft_plan(path: str, source: str) -> str:
-    """The YAML text of a draft plan for the file at `path`, which the plan names as `source`.
+def draft_plan(data: Data, named: dict[str, str]) -> str:
+    """The YAML text of a draft plan for a file. `named` holds the keys of its `data`, as the plan must give them.
 
     What only the analyst can know is left empty, and is required.
     """
-    with open_source(Data(source=path)) as opened:
-        frame = opened.read(Wanted()).frame
+    with open_source(data) as opened:
+        extract = opened.read(Wanted(reading=data.reading))
+    frame = extract.frame
     guess, candidates = _guess_roles(frame)
     outcome_type = _outcome_type(frame[guess["outcome"]]) if guess["outcome"] else ""
     arms = _arms_hint(frame[guess["treatment"]]) if guess["treatment"] else ""
-    modifiers = _modifier_lines(frame, guess, candidates)
+    modifiers = "\n".join([_modifier_lines(frame, guess, candidates), *_unreadable_lines(extract)])
+    keys = "\n".join(f"  {key}: {_quote(value)}" for key, value in named.items())
+    repeats = guess["id"] and not frame[guess["id"]].is_unique
+    id_hint = _REPEATED_ID if repeats else "optional; add `time` if rows are visits"
+    warnings = "".join(f"# {_one_line(note.message)}\n" for note in extract.notes)
     return f"""\
 # A draft for {len(frame):,} rows. Check every guess, fill in what is empty, then run: blipflow check THIS_FILE
-data:
-  source: {_quote(source)}
-  id: {_quote(guess["id"])}   # optional; add `time` if rows are visits
+{warnings}data:
+{keys}
+  id: {_quote(guess["id"])}   # {id_hint}
 outcome:
   column: {_quote(guess["outcome"])}{_candidates_hint(candidates["outcome"])}
   type: {outcome_type}   # continuous, count, binary or survival
@@ -70,6 +80,8 @@ def _guess_roles(frame: pd.DataFrame) -> tuple[dict[str, str], dict[str, list[st
         free = [name for name in frame.columns if name not in guess.values()]
         well_named = [name for name in free if re.search(pattern, name, re.IGNORECASE)]
         suitable = [name for name in well_named if _suits_role(frame[name], role)]
+        if role == "id":  # a standard name is the patient's even if it repeats
+            suitable = [name for known in STANDARD_IDS for name in free if folded(name) == folded(known)] or suitable
         # Any id will do, but not any outcome or treatment.
         is_clear = len(suitable) >= 1 if role == "id" else len(suitable) == 1
         guess[role] = suitable[0] if is_clear else ""
@@ -129,12 +141,25 @@ def _modifier_lines(frame: pd.DataFrame, guess: dict[str, str], candidates: dict
     return "\n".join(_modifier_line(name, frame[name], doubts.get(name)) for name in names)
 
 
+def _unreadable_lines(extract: Extract) -> Iterator[str]:
+    """A comment for each column that cannot be used as the file stands."""
+    for name in dict.fromkeys(map(labels.tidy, extract.header)):
+        if name and name not in extract.frame:
+            reason = extract.unreadable.get(name, "Several columns have this name.")
+            yield f"  # - {_quote(name)}   # {_one_line(reason)}"
+
+
+def _one_line(text: str) -> str:
+    """Text that cannot end the comment that it stands in."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def _modifier_line(name: str, column: pd.Series, doubt: str | None) -> str:
     """A column's list item with remarks on its values, commented out unless it can be used as it is."""
     n_distinct = column.nunique()
     n_missing = int(column.isna().sum())
-    if column.dtype.kind == "M":
-        kind = "dates"
+    if holds_dates(column):
+        kind = f"{dates_or_durations(column)}, from which to `derive` a number"
         usable_kind = False
     elif labels.is_numeric(column):
         kind = "numbers"
@@ -143,6 +168,8 @@ def _modifier_line(name: str, column: pd.Series, doubt: str | None) -> str:
     else:
         kind = f"{n_distinct:,} categories"
         usable_kind = n_distinct <= _MOST_CATEGORIES
+        if unit := unit_of(column):
+            kind, usable_kind = f"numbers with a unit: `derive` number(x, {_quote(unit)})", False
 
     remarks = ["constant" if n_distinct < 2 else kind]
     if n_missing:

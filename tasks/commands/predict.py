@@ -4,14 +4,18 @@ import io
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from ...estimators.core import labels
 from ...estimators.core.errors import PlanError
 from ...estimators.core.notes import Note
+from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
+from ...estimators.terms import Encoding
 from ...schemas.data import Data
-from ..reading import Wanted
-from ..reading.wanted import folded
+from ..reading import Extract, Wanted
+from ..reading.wanted import Uses, folded
 from ..run_folders.folder import RunFolder, read_json
 from ..sources.source import open_source
 from .spreadsheets import as_csv
@@ -30,10 +34,11 @@ def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame,
     else:
         rule = read_json(rule_path, Rule)
     key_columns = [name for name in (data.id or rule.id, rule.time) if name]
-    wanted = _wanted_by_rule(rule, stage, data, key_columns)
+    wanted = _wanted_by_rule(rule, stage, data)
     with open_source(data) as source:
         extract = source.read(wanted)
-    patients = extract.frame
+    columns = {str(name): _in_the_rules_terms(extract, str(name), rule, stage, wanted) for name in extract.frame}
+    patients = pd.DataFrame(columns, copy=False)
     if data.id and data.id not in patients:
         raise PlanError(f"The data have no column '{data.id}' to use as the id.")
     keys = patients[[name for name in key_columns if name in patients]]
@@ -41,35 +46,62 @@ def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame,
     return pd.concat([keys, rule.predict(patients, stage)], axis=1), extract.notes
 
 
-def _wanted_by_rule(rule: Rule, stage: int, data: Data, key_columns: list[str]) -> Wanted:
-    """The columns that one stage of a rule needs, and how to read them."""
+def _encoding(rule: Rule, stage: int) -> Encoding:
+    """That of the expected outcomes has the rule's columns too."""
     expectation = rule.stage(stage).expectation
-    encoding = rule.stage(stage).encoding if expectation is None else expectation.encoding  # which has the rule's too
-    lagged = [lag.source for lag in rule.lags if lag.name in encoding.sources]
-    # A file need not have the columns that only mark advice as unsupported, or give expected outcomes.
-    of_regions = [part.column for region in rule.stage(stage).unsupported or () for part in region.conditions]
-    columns = (*key_columns, *encoding.sources, *lagged, *of_regions)
+    return rule.stage(stage).encoding if expectation is None else expectation.encoding
 
-    # The rule knows its categories, so `NA` is one of them or is reported as unseen.
-    as_written = list(data.as_written)
-    for name, levels in encoding.levels.items():
-        if any(level.upper() == "NA" for level in levels):
+
+def _levels(rule: Rule, stage: int) -> dict[str, tuple[str, ...]]:
+    """The levels of each category that one stage of a rule uses. A lagged column's are its source's."""
+    sources = {lag.name: lag.source for lag in rule.lags}
+    levels = _encoding(rule, stage).levels
+    return {sources[name]: levels[name] for name in sources if name in levels} | levels
+
+
+def _wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
+    """The columns that one stage of a rule needs, to be read as those of the analysis were."""
+    uses = Uses()
+    uses.add("identifiers", data.id or rule.id)
+    # A file need not have the columns that only mark advice as unsupported, or give expected outcomes.
+    uses.add("others", *rule.columns_used(stage))
+    uses.add_formulas(rule.derive or {})
+    encoding, levels = _encoding(rule, stage), _levels(rule, stage)
+    uses.add("numbers", rule.time, *(name for name in encoding.sources if name not in levels))
+    uses.add("indicators", *encoding.flags)
+    uses.add("dates", rule.time if data.date_format else None)
+    as_written = [*(rule.as_written or ()), *data.as_written]
+    for name, known in levels.items():
+        # The rule knows its categories, so `NA` or 01 is one of them or is reported as unseen.
+        if any(level.upper() == "NA" or labels.is_padded(level) for level in known):
             as_written.append(name)
+        were_numbers = rule.as_written is None and all(np.isfinite(labels.as_number(level)) for level in known)
+        uses.add("numbers" if were_numbers else "categories", name)
 
     # The plan's missing codes for these columns, and then those given now.
-    relevant = {folded(name) for name in ("*", *columns)}
-    plan_codes = rule.missing_values or {}
-    missing_values = {name: codes for name, codes in plan_codes.items() if folded(name) in relevant}
+    relevant = {folded(name) for name in ("*", *Wanted(**uses.fields()).names)}
+    missing_values = {name: codes for name, codes in (rule.missing_values or {}).items() if folded(name) in relevant}
     for name, codes in data.missing_values.items():
         missing_values[name] = (*missing_values.get(name, ()), *codes)
+    settings = {
+        "as_written": tuple(name for name in as_written if folded(name) in relevant),
+        "missing_values": missing_values,
+        "latest_year": data.latest_year or rule.latest_year,
+        "time_zone": data.time_zone or rule.time_zone,
+    }
+    return Wanted(**uses.fields(), reading=data.reading.model_copy(update=settings))
 
-    id_column = data.id or rule.id
-    settings = {"as_written": tuple(as_written), "missing_values": missing_values}
-    return Wanted(
-        identifiers=(id_column,) if id_column else (),
-        others=columns,
-        reading=data.reading.model_copy(update=settings),
-    )
+
+def _in_the_rules_terms(extract: Extract, name: str, rule: Rule, stage: int, wanted: Wanted) -> pd.Series:
+    """A labelled column's labels, if the rule knows the column by words; otherwise its codes."""
+    column, coding = extract.typed(name), (rule.codebook or {}).get(name, Coding())
+    if not any(value in column.labels for value in (column.distinct if column.labels else ())):
+        return column.values
+    words = [*_levels(rule, stage).get(name, ()), *wanted.looked_for.get(name, ())]
+    is_known = [labels.position(word, words) is not None or coding.has_seen(word) for word in column.labels.values()]
+    if coding.labels or any(is_known):
+        return column.worded()
+    return extract.frame[name] if name in wanted.indicators else column.values
 
 
 def write_predictions(scores: pd.DataFrame, path: Path) -> None:

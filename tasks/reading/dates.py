@@ -1,60 +1,157 @@
-"""Dates written as text, in whichever one format fits a whole column."""
+"""Dates, from text in whichever one format fits a column, or from a count of days or seconds."""
 
+import re
+from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from ...estimators.core.errors import DataError
+from ...estimators.core import labels
+from ...estimators.core.errors import DataError, PlanError
+from ...estimators.core.typed_column import ISO_DATE, TypedColumn
+from ...schemas.data import Reading
+
+SECONDS_PER_DAY = 86_400
 
 _DATE_LIKE = (
     r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"  # 31/01/2024
-    r"|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"  # 31JAN2024
+    r"|\d{1,2}[- /]?[A-Za-z]{3,9}[- /]?\d{2,4}"  # 31JAN2024
     r"|[A-Za-z]{3,9} \d{1,2},? \d{4})"  # January 31, 2024
     r"(?:[ T:]\d.*)?"  # a time of day
 )
+_ZONED = r"^(.*\d:\d\d(?:\.\d+)?) ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _NUMERIC_ORDERS = ["%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%Y-%m-%d"]
 _NUMERIC_FORMATS = [order.replace("-", separator) for order, separator in product(_NUMERIC_ORDERS, "/.-")]
-_DAY_FIRST_FORMATS = ["%d%b%Y", "%d%b%y", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y"]
+_NAMED_ORDERS = ["%d-%b-%Y", "%d-%b-%y", "%d-%B-%Y"]
+_DAY_FIRST_FORMATS = [order.replace("-", separator) for order, separator in product(_NAMED_ORDERS, ["", *"- /"])]
 _MONTH_FIRST_FORMATS = ["%b %d, %Y", "%B %d, %Y", "%b %d %Y"]
 _DATE_FORMATS = _NUMERIC_FORMATS + _DAY_FIRST_FORMATS + _MONTH_FIRST_FORMATS
 _TIME_FORMATS = ["", " %H:%M", " %H:%M:%S", ":%H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
-_TRIAL_TEXTS = 5  # a format is tried on so many texts before the whole column
+_TRIAL_TEXTS = 20  # a format is tried on about so many texts before the whole column
+_FIRST_DAY, _END_OF_DAYS = np.datetime64("0001-01-01", "s"), np.datetime64("10000-01-01", "s")
 
 
-def read_dates(texts: pd.Series, name: str, plan_format: str | None) -> pd.Series | None:
-    """The texts of column `name` as dates, or None if no format fits them all."""
-    if plan_format:
-        dates = _parse(texts, plan_format)
-        if dates is not None:
-            return dates
-    if not texts.str.fullmatch(_DATE_LIKE).all():
+class ReadDates(NamedTuple):
+    """A column's texts as dates."""
+
+    dates: pd.Series  # NaT where a text is not a whole date in the column's format
+    date_format: str
+
+
+def read_dates(texts: pd.Series, name: str, reading: Reading, this_year: int) -> ReadDates | None:
+    """The texts of column `name` as dates, or None unless one format fits most of them.
+
+    A time with an offset is read as its own clock showed it, unless the plan has a time zone.
+    """
+    if not reading.date_format and texts.str.fullmatch(_DATE_LIKE).mean() <= 0.5:
         return None
-    if texts.str.match(r"\d{4}-").all():
-        dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
-        return dates if dates.notna().all() else None
+    clock, offsets = _without_offsets(texts)
+    found = _by_plan(clock, reading.date_format) or _as_iso(clock) or _by_search(clock, name)
+    if found is None:
+        return None
+    dates = found.dates
+    if "%y" in found.date_format:
+        dates = _in_the_century_to(reading.latest_year or this_year, dates).where(~clock.str.fullmatch(ISO_DATE), dates)
+    if offsets is not None and reading.time_zone:
+        universal = (dates - offsets).dt.tz_localize("UTC")
+        dates = universal.dt.tz_convert(reading.time_zone).dt.tz_localize(None).where(offsets.notna(), dates)
+    elif offsets is not None and (offsets == pd.Timedelta(0)).all():
+        dates = dates.dt.tz_localize("UTC")
+    return found._replace(dates=dates)
 
-    readings = _distinct_readings(texts)
-    if len(readings) > 1:
-        choices = " or ".join(f'"{date_format}"' for date_format in readings)
-        raise DataError(f"The dates in '{name}' can be read in more than one way. Set `data.date_format` to {choices}.")
-    return next(iter(readings.values()), None)
+
+def _without_offsets(texts: pd.Series) -> tuple[pd.Series, pd.Series | None]:
+    """The texts without their offsets from universal time, and those offsets if there are any."""
+    is_zoned = texts.str.fullmatch(_ZONED)
+    if not is_zoned.any():
+        return texts, None
+    zones = texts.str.replace(_ZONED, r"\2", regex=True).where(is_zoned)
+    minutes = zones.map({zone: _minutes_ahead(zone) for zone in zones.dropna().unique()}).astype(float)
+    return texts.str.replace(_ZONED, r"\1", regex=True), pd.to_timedelta(minutes, unit="m").dt.as_unit("us")
 
 
-def _distinct_readings(texts: pd.Series) -> dict[str, pd.Series]:
-    """The dates under each format that fits, without formats that repeat an earlier one's dates."""
+def _minutes_ahead(zone: str) -> int:
+    digits = re.sub(r"\D", "", zone).ljust(4, "0")
+    return (-1 if zone.startswith("-") else 1) * (60 * int(digits[:2]) + int(digits[2:]))
+
+
+def _by_plan(texts: pd.Series, plan_format: str | None) -> ReadDates | None:
+    """A workbook's true dates come as ISO text among the typed ones, so those are taken too."""
+    if not plan_format:
+        return None
+    try:
+        dates = _parse(texts, re.sub(r" ?%[zZ]|Z$", "", plan_format))
+    except (ValueError, re.error):
+        raise PlanError(f'`data.date_format` is at fault. Write it as in "%d/%m/%Y", not "{plan_format}".') from None
+    if dates.isna().all():
+        return None
+    dates = dates.fillna(_parse_iso(texts))
+    return ReadDates(dates, plan_format) if dates.notna().mean() > 0.5 else None
+
+
+def _as_iso(texts: pd.Series) -> ReadDates | None:
+    dates = _parse_iso(texts)
+    return ReadDates(dates, "%Y-%m-%d") if dates.notna().mean() > 0.5 else None
+
+
+def _by_search(texts: pd.Series, name: str) -> ReadDates | None:
+    """The reading under the format that fits the most texts. Two that fit equally, and differ, are an error."""
+    if texts.str.fullmatch(_DATE_LIKE).mean() <= 0.5:
+        return None
     time_formats = _TIME_FORMATS if texts.str.contains(":").any() else [""]
-    readings: dict[str, pd.Series] = {}
-    for date_part, time_part in product(_DATE_FORMATS, time_formats):
-        date_format = date_part + time_part
-        if _parse(texts.iloc[:_TRIAL_TEXTS], date_format) is None:
-            continue
-        dates = _parse(texts, date_format)
-        if dates is not None and not any(dates.equals(other) for other in readings.values()):
-            readings[date_format] = dates
-    return readings
+    trial = texts.iloc[:: len(texts) // _TRIAL_TEXTS + 1]
+    formats = [date_part + time_part for date_part, time_part in product(_DATE_FORMATS, time_formats)]
+    readings = [ReadDates(_parse(texts, each), each) for each in formats if _parse(trial, each).notna().any()]
+    most = max((reading.dates.count() for reading in readings), default=0)
+    if most <= len(texts) / 2:
+        return None
+    best: list[ReadDates] = []
+    for reading in readings:
+        if reading.dates.count() == most and not any(reading.dates.equals(other.dates) for other in best):
+            best.append(reading)
+    if len(best) > 1:
+        choices = " or ".join(f'"{reading.date_format}"' for reading in best)
+        raise DataError(f"The dates in '{name}' can be read in more than one way. Set `data.date_format` to {choices}.")
+    return best[0]
 
 
-def _parse(texts: pd.Series, date_format: str) -> pd.Series | None:
-    """The dates under one format, or None unless it fits every text."""
-    dates = pd.to_datetime(texts, format=date_format, errors="coerce")
-    return dates if dates.notna().all() else None
+def _parse(texts: pd.Series, date_format: str) -> pd.Series:
+    # pandas reads 'now' and 'today' as such, under any format.
+    has_digit = texts.str.contains(r"\d")
+    return pd.to_datetime(texts.where(has_digit), format=date_format, errors="coerce").dt.as_unit("us")
+
+
+def _parse_iso(texts: pd.Series) -> pd.Series:
+    return TypedColumn(texts).dates().dt.as_unit("us")
+
+
+def _in_the_century_to(latest_year: int, dates: pd.Series) -> pd.Series:
+    """Dates whose years had two digits, moved by whole centuries into the hundred years that end with this one."""
+    centuries = (latest_year - dates.dt.year) // 100
+    for shift in centuries.dropna().unique():
+        dates = dates.mask(centuries == shift, dates + pd.DateOffset(years=100 * int(shift)))
+    return dates
+
+
+def as_text(dates: pd.Series, originals: pd.Series) -> pd.Series:
+    """A column of which only some entries are dates: those in ISO's form, so that validation names just the others."""
+    times = dates.dt.tz_localize(None).to_numpy("datetime64[s]")
+    written = pd.Series(np.datetime_as_string(times), dates.index, dtype="str").str.removesuffix("T00:00:00")
+    return written.where(dates.notna(), originals)
+
+
+def counted_from(origin: str, seconds_each: float, column: TypedColumn, zone: str | None = None) -> TypedColumn:
+    """The dates that a column of numbers stands for. With a zone, the numbers count from the origin in UTC."""
+    column = column.without_missing_codes()
+    start = np.datetime64(origin, "s")
+    seconds = column.numbers() * seconds_each
+    is_date = (seconds >= (_FIRST_DAY - start).astype(float)) & (seconds < (_END_OF_DAYS - start).astype(float))
+    elapsed = np.round(np.where(is_date, seconds, 0) * 1000).astype("timedelta64[ms]")
+    dates = pd.Series((start + elapsed).astype("datetime64[us]")).where(is_date)
+    if zone:
+        dates = dates.dt.tz_localize("UTC").dt.tz_convert(zone)
+    if (~is_date & np.isfinite(seconds)).any():
+        dates = as_text(dates, column.values.map(labels.text, na_action="ignore").astype("str"))
+    return replace(column, values=dates, labels={}, bits=None)

@@ -8,14 +8,15 @@ import pandas as pd
 
 from ...estimators.core.errors import DataError
 
-# Both sets are matched in any case. A missing word could also be a category, so in a column of
-# labels it is never read as missing without a warning.
+# Both sets are matched in any case. Among numbers, the first are what programs write for a missing value. The second
+# could mean something else, as 'none' may mean zero; so they, and the first among labels, earn a warning.
 MISSING_WORDS = {"na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n", "#null!"}
-MISSING_NUMBERS = MISSING_WORDS | {"", "none", "-", "--", "–", "—", "?", "missing", "unknown", "nil", "nat"}
+MAYBE_MISSING_WORDS = {"none", "-", "--", "–", "—", "?", "missing", "unknown", "nil"}
 
 _THOUSANDS_MARK = {".": ",", ",": "."}  # by decimal mark
 _THOUSANDS_GAPS = " '’\u202f"  # these separate thousands under either decimal mark
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
+_LONGEST_NUMBER = 400  # characters
 _SAMPLED_TEXTS = 5000  # about so many of a column's texts vote on its decimal mark
 
 
@@ -44,9 +45,14 @@ _NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
 _UNAMBIGUOUS = {mark: _unambiguous_pattern(mark) for mark in ".,"}
 
 
+def looks_numeric(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return len(cell) <= _LONGEST_NUMBER and any(re.fullmatch(pattern, cell.strip()) for pattern in _NUMBER.values())
+
+
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of most unambiguous cells, or None if there are none. 1,234 and 1.234 are ambiguous."""
-    texts = [cell.strip() for cell in cells]
+    texts = [cell.strip() for cell in cells if len(cell) <= _LONGEST_NUMBER]
     votes = {}
     for mark, pattern in _UNAMBIGUOUS.items():
         votes[mark] = sum(1 for text in texts if pattern.fullmatch(text))

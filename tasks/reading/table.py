@@ -5,17 +5,17 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
-import pandas as pd
-
 from ...estimators.core.errors import BlipflowError, DataError, quoted
-from ...estimators.core.notes import Note
-from . import formats
-from .cleaning import clean
-from .delimited import read_delimited
-from .wanted import HEADER_WITHIN, Raw, Wanted
+from .extract import Extract, interpret, require_known_columns
+from .formats import packages
+from .formats.columnar import read_feather, read_parquet
+from .formats.delimited import read_delimited
+from .formats.r_files import read_r
+from .formats.workbook import read_workbook
+from .header import HEADER_WITHIN
+from .wanted import Raw, Wanted
 
 # Limits on the unpacked size of an archive. Beyond the safe size, real tables do not pack tighter than the ratio.
 _MOST_UNPACKED_BYTES = 16 * 2**30
@@ -25,24 +25,38 @@ _UNPACK_BLOCK_BYTES = 2**24
 
 _READERS: dict[str, Callable[[Path, Wanted], Raw]] = {
     **dict.fromkeys([".csv", ".tsv", ".txt", ".tab", ".dat", ".psv"], read_delimited),
-    **dict.fromkeys([".parquet", ".pq", ".feather", ".arrow"], formats.read_columnar),
-    **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], formats.read_workbook),
-    **dict.fromkeys([".rds", ".rda", ".rdata"], formats.read_r),
+    **dict.fromkeys([".parquet", ".pq"], read_parquet),
+    **dict.fromkeys([".feather", ".arrow"], read_feather),
+    **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], read_workbook),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], read_r),
 }
-_KNOWN_ENDINGS = (*_READERS, *formats.LABELLED)
-
-
-@dataclass(frozen=True)
-class Extract:
-    """The cleaned columns of a data file, and the warnings from reading it."""
-
-    frame: pd.DataFrame  # the wanted columns that exist, under the plan's names
-    header: list[str]  # those names, and the file's others
-    notes: tuple[Note, ...]
+_KNOWN_ENDINGS = (*_READERS, *packages.READERS)
+# How files start that often go by another format's name: the right ending, if one can be read, and what they are.
+_SIGNATURES = {
+    b"PAR1": (".parquet", "a Parquet file"),
+    b"ARROW1": (".feather", "a Feather file"),
+    b"$FL2": (".sav", "an SPSS file"),
+    b"<stata_dta>": (".dta", "a Stata file"),
+    b"HEADER RECORD*******LIB": (".xpt", "a SAS transport file"),
+    b"**COMPRESSED**": ("", "a SAS file from PROC CPORT"),
+    b"<html": ("", "a web page"),
+    b"<!doctype html": ("", "a web page"),
+    b"<table": ("", "a web page"),
+    b"<?xml": ("", "XML text"),
+    b"version https://git-lfs": ("", "only a pointer to a file in Git LFS"),
+}
+_SIGNATURE_BYTES = 64
 
 
 def read_table(path: Path, wanted: Wanted, catalog: Path | None = None) -> Extract:
     """Read and clean the wanted columns of a file. `catalog` holds the value labels of a SAS file."""
+    raw = read_raw(path, wanted, catalog)
+    require_known_columns(raw.header, wanted)
+    return interpret(raw, wanted)
+
+
+def read_raw(path: Path, wanted: Wanted, catalog: Path | None = None) -> Raw:
+    """The wanted columns of a file, as they are stored."""
     if path.is_file() and not path.stat().st_size:
         raise DataError(f"{path.name} is empty. Export it again.")
     try:
@@ -53,32 +67,43 @@ def read_table(path: Path, wanted: Wanted, catalog: Path | None = None) -> Extra
     except Exception as error:  # a reader's own message may quote a patient's row
         if isinstance(error, OSError) and error.errno:  # the system's fault, not the file's
             raise
-        raise DataError(
-            f"{path.name} is damaged, or is not what its name says ({type(error).__name__}). Export it again."
-        ) from None
-    if raw.frame.columns.empty:
+        raise DataError(_why_unreadable(path, error)) from None
+    if not raw.columns and not raw.unreadable:
         raise DataError(
             f"{path.name} has none of the plan's columns in its first {HEADER_WITHIN} rows. Check file and plan."
         )
-    if raw.frame.empty:
+    # One table of several may well be empty, as that of a rare event is.
+    if not wanted.table and any(column.values.empty for column in raw.columns.values()):
         raise DataError(f"{path.name} has no rows. Export it again.")
-    frame, notes = clean(raw, wanted)
-    header = list(dict.fromkeys([*frame.columns, *map(str, raw.header)]))
-    return Extract(frame, header, (*raw.notes, *notes))
+    return raw
+
+
+def _why_unreadable(path: Path, error: Exception) -> str:
+    """A file that its reader refuses may be whole, but of another format or under a password."""
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(_SIGNATURE_BYTES).lstrip(b"\xef\xbb\xbf \r\n")
+        for signature, (ending, what) in _SIGNATURES.items():
+            if start.upper().startswith(signature.upper()) and path.suffix.lower() != ending:
+                remedy = f"End its name in {ending}." if ending else "Export it in another format, such as CSV."
+                return f"{path.name} is {what}, whatever its name says. {remedy}"
+    if "password" in str(error):
+        return f"{path.name} is protected by a password. Save a copy without one."
+    return f"{path.name} is damaged, or is not what its name says ({type(error).__name__}). Export it again."
 
 
 def _read(path: Path, wanted: Wanted, catalog: Path | None) -> Raw:
     """Read a file with the reader for its ending. A folder is a Parquet data set."""
     suffix = ".parquet" if path.is_dir() else path.suffix.lower()
-    if suffix in formats.LABELLED:
-        return formats.read_labelled(path, wanted, catalog)
+    if suffix in packages.READERS:
+        return packages.read_package(path, wanted, catalog)
     if suffix not in _READERS:
         endings = quoted(_KNOWN_ENDINGS, most=30)
         raise DataError(
             f"Cannot read {path.name}: the name must end in one of {endings}, perhaps with .gz or .zip after."
         )
     reader = _READERS[suffix]
-    if reader is formats.read_workbook and zipfile.is_zipfile(path):
+    if reader is read_workbook and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             _require_unpackable(path, sum(member.file_size for member in archive.infolist()))
     return reader(path, wanted)

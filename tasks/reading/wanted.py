@@ -1,27 +1,28 @@
-"""Which of a file's columns a plan means, and which row of the file is the header."""
+"""Which of a file's columns a plan means, and how it uses each."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, Self
 
-import pandas as pd
+from pydantic import Field
 
 from ...estimators.core.counts import Rows
 from ...estimators.core.errors import DataError, quoted
-from ...estimators.core.labels import tidy
+from ...estimators.core.labels import Label, tidy
 from ...estimators.core.notes import Note
 from ...estimators.core.options import Options
+from ...estimators.core.typed_column import TypedColumn
+from ...estimators.derive import Derivations
 from ...estimators.spec.outcome import Outcome
-from ...estimators.terms.grammar import valid_terms
+from ...estimators.terms.grammar import columns_in, valid_terms
 from ...schemas.data import Reading
 from ...schemas.plan import Plan
 
-HEADER_WITHIN = 100  # rows from the top of the file
 MOST_CELLS = 10**9  # rows times the columns used
-
-_NUMBER_LIKE = re.compile(r"^[-+]?[\d.,]+$")
+STANDARD_IDS = "USUBJID", "SUBJID", "record_id", "redcap_record_id"  # CDISC's and REDCap's, the surest first
 
 
 def folded(name: str) -> str:
@@ -29,120 +30,168 @@ def folded(name: str) -> str:
     return re.sub(r"[ _]", "", tidy(name).casefold())
 
 
+def means(key: str, name: str, header: Collection[str]) -> bool:
+    """Whether a setting's key names a column. Like a plan's other names, it matches loosely unless it does exactly."""
+    return key == name or (folded(key) == folded(name) and not (key in header and name in header))
+
+
 @dataclass
 class Raw:
     """What a reader returns: the wanted columns under the plan's names, not yet cleaned."""
 
-    frame: pd.DataFrame
+    columns: dict[str, TypedColumn]  # each indexed from 0
     header: list[str]  # every column name in the file
-    decimal: str | None = None  # the decimal mark that the file as a whole shows
+    decimal: str | None = "."  # the decimal mark that the file as a whole shows
     notes: list[Note] = field(default_factory=list)
-
-
-class HeaderMatch(NamedTuple):
-    """Where a table's header is, and how well the table matches the plan."""
-
-    row: int  # counted from 0
-    likeness: int  # the highest `Wanted.header_likeness` among the table's first rows
+    unreadable: dict[str, str] = field(default_factory=dict)  # why some of the wanted columns are left out
 
 
 class Wanted(Options):
     """The part of a plan that decides what is read. With no names at all, every column is read."""
 
     identifiers: tuple[str, ...] = ()  # kept as text, so that 007 and 7 stay apart
-    numbers: tuple[str, ...] = ()  # read as numbers even if the file labels their values
-    event: str | None = None  # a survival outcome's column in which 1 would be taken for the event
+    patient: str | None = None  # the one of them that identifies a patient
+    numbers: tuple[str, ...] = ()  # even if they have labels or leading zeros
+    indicators: tuple[str, ...] = ()  # in which 1 is taken for yes
+    events: tuple[str, ...] = ()  # those of them that are a survival outcome's
+    categories: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()  # numbers or categories, as their values show
+    dates: tuple[str, ...] = ()  # even if they are stored as numbers
+    texts: tuple[str, ...] = ()  # of which a formula takes a part
     others: tuple[str, ...] = ()
-    terms: tuple[str, ...] = ()  # model terms, such as `log(cost)`
+    stated: dict[str, tuple[Label, ...]] = Field(default_factory=dict)  # arms, events and reference levels
+    looked_for: dict[str, tuple[Label, ...]] = Field(default_factory=dict)  # by criteria and formulas
     reading: Reading = Reading()
+    this_year: int = Field(default_factory=lambda: date.today().year)  # here, so that the cache's key has it
+    every_column: bool = False  # the unnamed ones too, as far as they can be read
+    table: str | None = None  # its name in a query that joins it
 
     @classmethod
-    def by(cls, plan: Plan) -> "Wanted":
+    def by(cls, plan: Plan) -> Self:
         """The columns and reading settings that a plan asks for."""
-        specification = plan.specification
-        outcome = plan.outcome
-        identifiers = [plan.data.id, plan.data.cluster]
-        numbers = [plan.data.weight, *_numbers_of(outcome)]
-        numbers += [name for secondary in plan.secondary for name in _numbers_of(secondary)]
-        numbers += [stage.reached for stage in specification.stages]
-        numbers += [control.column for control in plan.negative_controls]
-        others = list(specification.roles.values())
-        others += [criterion.column for criterion in specification.eligibility]
-        others += [control.column for control in plan.negative_controls]
-        others += [name for each in plan.secondary for name in (each.column, each.event) if name]
-        others += [subgroup.column for subgroup in plan.subgroups]
-        others += [name for expectation in plan.expectations for name in expectation.columns]
-        return cls(
-            identifiers=tuple(name for name in identifiers if name),
-            numbers=tuple(name for name in numbers if name),
-            event=outcome.event if outcome.event_value is None else None,
-            others=tuple(others),
-            terms=tuple(text for stage in specification.stages for text in stage.terms),
-            reading=plan.data.reading,
-        )
+        uses = Uses()
+        data, specification = plan.data, plan.specification
+        uses.add("identifiers", data.id, data.cluster)
+        uses.add("identifiers", *(() if data.id or data.cluster else STANDARD_IDS[:1]))  # to see whether it repeats
+        uses.add("numbers", data.weight, data.time)
+        uses.add("dates", data.time if data.date_format else None)
+        for outcome in (plan.outcome, *plan.secondary):
+            uses.add_outcome(outcome)
+        for stage in specification.stages:
+            uses.add("categories", stage.treatment.column)
+            uses.add_values("stated", stage.treatment.column, stage.treatment.reference, *(stage.treatment.arms or ()))
+            uses.add("numbers", stage.propensity.column, stage.reached)
+            uses.add("indicators", stage.reached)
+            uses.add_terms(stage.terms)
+        for criterion in specification.eligibility:
+            uses.add("dates" if criterion.bounds_dates else "others", criterion.column)
+            uses.add_values("looked_for", criterion.column, *criterion.listed)
+        for control in plan.negative_controls:
+            uses.add("numbers", control.column)
+            uses.add("indicators", control.column if control.type in (None, "binary") else None)
+        for subgroup in plan.subgroups:
+            uses.add("numbers" if subgroup.cuts else "others", subgroup.column)
+        uses.add("others", *(name for expectation in plan.expectations for name in expectation.columns))
+        uses.add_formulas(plan.derive)
+        return cls(**uses.fields(plan.derive), reading=data.reading, patient=data.id)
+
+    def changed(self, **fields: Any) -> Self:
+        """A copy with other values of some fields."""
+        return type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | fields)
 
     @cached_property
     def names(self) -> list[str]:
         """Every name that may be a column: a term's whole text may be one, or else its parts are."""
-        names = [*self.identifiers, *self.numbers, *self.others, *self.terms]
-        for term in valid_terms(self.terms, ()):
-            names += term.columns
-            names += [lag.source for lag in term.lags]
-        return list(dict.fromkeys(names))
+        by_role = self.identifiers, self.numbers, self.categories, self.covariates, self.dates, self.texts, self.others
+        return list(dict.fromkeys(name for names in by_role for name in names))
 
     @cached_property
-    def _folded_names(self) -> set[str]:
+    def folded_names(self) -> set[str]:
+        """Those names, for loose matching."""
         return {folded(name) for name in self.names}
 
-    def header_likeness(self, cells: Sequence[object]) -> int:
-        """How many of a row's cells are wanted names or, if no names are wanted, are distinct words."""
-        texts = {folded(cell) for cell in cells if isinstance(cell, str)} - {""}
-        if self.names:
-            return len(texts & self._folded_names)
-        if len(texts) < len(cells) / 2:  # mostly empty, as a title row is
-            return 0
-        return sum(not _NUMBER_LIKE.search(text) for text in texts)
-
-    def find_header(self, rows: Sequence[Sequence[object]]) -> HeaderMatch:
-        """Find the header among a table's first rows."""
-        likenesses = [self.header_likeness(row) for row in rows[:HEADER_WITHIN]] or [0]
-        best = max(likenesses)
-        # With no plan to go by, a later row of text may look more like a header than the header does.
-        enough = best if self.names else best / 2
-        first = next(row for row, likeness in enumerate(likenesses) if likeness >= enough)
-        return HeaderMatch(first, best)
-
-    def positions_in(self, header: Sequence[str]) -> dict[str, int]:
+    def positions_in(
+        self, header: Sequence[str], agree: Callable[[list[int]], bool] = lambda positions: False
+    ) -> dict[str, int]:
         """The position of each wanted name that the header has, in the file's order.
 
-        An exact match wins; otherwise case, spaces and underscores are ignored.
+        An exact match wins; otherwise case, spaces and underscores are ignored. A name may stand for several columns
+        only if those `agree` in every row.
         """
-        header = [str(name) for name in header]
-        folded_header = [folded(name) for name in header]
-        names = self.names
-        if not names:
-            pairs = zip(header, folded_header, strict=True)
-            names = [tidy(name) for name, key in pairs if key and folded_header.count(key) == 1]
-
+        exact, tidied, loose = ([spell(str(name)) for name in header] for spell in (str, tidy, folded))
         positions = {}
-        for name in names:
-            matches = _positions_of(name, header) or _positions_of(folded(name), folded_header)
-            if len(matches) > 1:
+        for name in self.names:
+            matches = _positions_of(name, exact) or _positions_of(name, tidied) or _positions_of(folded(name), loose)
+            if len(matches) > 1 and not agree(matches):
                 columns = " and ".join(str(position + 1) for position in matches)
                 raise DataError(
-                    f"The data have more than one column called {quoted([name])} ({columns}). Rename the copies."
+                    f"The data have more than one column called {quoted([name])} ({columns}). Rename the copies or, "
+                    "in a query, select just one."
                 )
             if matches:
                 positions[name] = matches[0]
+        if self.every_column or not self.names:
+            unnamed = [(name, k) for k, name in enumerate(tidied) if name and k not in positions.values()]
+            positions = {name: k for name, k in unnamed if tidied.count(name) == 1} | positions
         return dict(sorted(positions.items(), key=lambda item: item[1]))
 
 
-def _numbers_of(outcome: Outcome) -> list[str | None]:
-    """An outcome's columns, but for one whose events are named by the file's labels."""
-    names = [outcome.column, outcome.exposure, outcome.event, outcome.entry]
-    if any(isinstance(value, str) for value in outcome.event_values):
-        names.remove(outcome.event or outcome.column)
-    return names
+@dataclass
+class Uses:
+    """Gathers how columns are used, under the names of `Wanted`'s fields."""
+
+    names: dict[str, list[str]] = field(default_factory=dict)
+    values: dict[str, dict[str, list[Label]]] = field(default_factory=dict)
+
+    def add(self, use: str, *names: str | None) -> None:
+        """Note one use of some columns."""
+        self.names.setdefault(use, []).extend(filter(None, names))
+
+    def add_values(self, use: str, name: str, *values: Label | None) -> None:
+        """Note values of a column that are named."""
+        if given := [value for value in values if value is not None]:
+            self.values.setdefault(use, {}).setdefault(name, []).extend(given)
+
+    def add_outcome(self, outcome: Outcome) -> None:
+        """Note an outcome's columns."""
+        status = outcome.event or (outcome.column if outcome.type == "binary" else None)
+        self.add("numbers", *(name for name in (outcome.column, outcome.exposure, outcome.entry) if name != status))
+        if status and outcome.event_value is not None:
+            self.add("categories", status)
+            self.add_values("stated", status, *outcome.event_values, *outcome.competing_values)
+        else:
+            self.add("numbers", status)
+            self.add("indicators", status)
+            self.add("events", outcome.event)
+
+    def add_terms(self, texts: Sequence[str]) -> None:
+        """Note the columns of some terms. A lagged column is used as its source is."""
+        self.add("covariates", *texts)
+        for term in valid_terms(texts, ()):
+            sources = {lag.name: lag.source for lag in term.lags}
+            self.add("others", *sources)
+            for factor in term.factors:
+                use = "categories" if factor.as_category else "covariates" if factor.column else "numbers"
+                for name in columns_in(factor.expression):
+                    self.add(use, sources.get(name, name))
+                    self.add_values("stated", sources.get(name, name), factor.reference)
+            for lag in term.lags:
+                self.add_values("stated", lag.source, lag.first)
+
+    def add_formulas(self, formulas: dict[str, str]) -> None:
+        """Note the columns that formulas read."""
+        derivations = Derivations(formulas)
+        self.add("others", *derivations.sources_of(formulas))
+        self.add("dates", *derivations.used_as_dates)
+        self.add("texts", *derivations.used_as_text)
+        for name, values in derivations.compared_with.items():
+            self.add_values("looked_for", name, *values)
+
+    def fields(self, derived: Iterable[str] = ()) -> dict[str, Any]:
+        """The uses of all but the derived columns, as arguments of `Wanted`."""
+        derived = set(derived)
+        names = {use: [name for name in dict.fromkeys(all_) if name not in derived] for use, all_ in self.names.items()}
+        return names | self.values
 
 
 def _positions_of(name: str, header: list[str]) -> list[int]:

@@ -24,7 +24,7 @@ def render_calculator(page: Page) -> str:
     """The page, with a form for each decision whose rule it can carry."""
     say = page.say
     script = files(str(__package__)).joinpath("templates", "calculator.js").read_text(encoding="utf-8")
-    stages = [_stage(say, number) for number in range(1, len(say.rule.stages) + 1)]
+    stages = [_stage(say, number, page.plan.derive) for number in range(1, len(say.rule.stages) + 1)]
     return (
         templates()
         .get_template("calculator.html")
@@ -38,7 +38,7 @@ def render_calculator(page: Page) -> str:
     )
 
 
-def _stage(say: Statements, number: int) -> dict[str, Any]:
+def _stage(say: Statements, number: int, formulas: dict[str, str]) -> dict[str, Any]:
     """One decision's `fields` and `model`; or the `obstacle` to having them."""
     rule = say.rule.stage(number)
     if rule.curve is not None:
@@ -48,7 +48,7 @@ def _stage(say: Statements, number: int) -> dict[str, Any]:
     every_term = say.results.cohort.stages[number - 1].sources.encoding
     of_regions = [condition.column for region in rule.unsupported or () for condition in region.conditions]
     names = dict.fromkeys([*rule.expectation.encoding.sources, *rule.encoding.sources, *of_regions])
-    fields = [_field(say, every_term, name) for name in names]
+    fields = [_field(say, every_term, name, formulas.get(name)) for name in names]
     return {
         "number": number,
         "obstacle": None,
@@ -58,8 +58,10 @@ def _stage(say: Statements, number: int) -> dict[str, Any]:
     }
 
 
-def _field(say: Statements, encoding: Encoding, name: str) -> dict[str, Any]:
-    field = {"name": name, "label": say.name(name), "choices": None, "range": encoding.ranges.get(name)}
+def _field(say: Statements, encoding: Encoding, name: str, formula: str | None) -> dict[str, Any]:
+    """A derived column is asked for itself, beside its formula."""
+    label = say.name(name) if formula is None else f"{say.name(name)} ({formula})"
+    field = {"name": name, "label": label, "choices": None, "range": encoding.ranges.get(name)}
     if name in encoding.levels:
         choices = [(level, say.labels.get(f"{name}[{level}]", level)) for level in encoding.levels[name]]
         return field | {"choices": choices}

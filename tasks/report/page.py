@@ -29,6 +29,9 @@ from .methods_text import methods_paragraphs
 
 _QUOTED = re.compile(r"(?<!\w)'([^']+)'")  # an apostrophe within a word opens no quotation
 _CAUTIONS = {
+    "partly_labelled: missing": "A code for a missing value was analysed as a number.",
+    "label_contradicts_code: event": "The file's labels suggest that the event is coded the other way round.",
+    "repeated_id": "Some patients seem to have been counted more than once.",
     "no_support": "Some patients almost never had one of the arms, so advice for them is extrapolated.",
     "imbalance": "The arms still differ after weighting.",
     "thin_follow_up": "Follow-up is thin for this horizon, so these figures lean on a model.",
@@ -109,7 +112,8 @@ class Page:
     @property
     def cautions(self) -> list[str]:
         """The warnings that qualify the verdict itself, in a few words each."""
-        names = {note.name for note in self.fit.warnings if note.method is None}
+        notes = [note for note in self.fit.warnings if note.method is None]
+        names = {name for note in notes for name in (note.name, f"{note.name}: {note.facts.get('cause')}")}
         return [words for name, words in _CAUTIONS.items() if name in names]
 
     @property

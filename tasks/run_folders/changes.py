@@ -11,7 +11,7 @@ from ...estimators.core.formats import format_1_defaults
 from ...estimators.methods.registry import DEFAULT_METHODS, DEFAULT_METHODS_IN_FORMAT_1
 from ...estimators.rules.rule import Rule
 from ...estimators.spec.disclosure import Disclosure
-from ...schemas.plan import Plan
+from ...schemas.plan import VERSIONED_SECTIONS, Plan
 from .folder import RunFolder
 
 _DRIFT_THRESHOLD = 0.1  # standard deviations: the usual threshold for a standardised difference
@@ -64,11 +64,13 @@ def _causes(old: RunFolder, new: RunFolder) -> Iterator[str]:
     """A phrase for each of the data, the plan and the code that differs."""
     before = old.manifest
     after = new.manifest
-    if before.input.sha256 != after.input.sha256 or before.input.catalog_sha256 != after.input.catalog_sha256:
-        yield "the data"
+    if not after.input.has_content_of(before.input):
+        tables = (after.input.tables or {}).items()
+        changed = [name for name, table in tables if not table.has_content_of((before.input.tables or {}).get(name))]
+        yield f"the data ({', '.join(changed)})" if changed else "the data"
 
     # A file is known by its content, not its place.
-    file_places = {"data": {"source", "catalog"}}
+    file_places = {"data": {"source": True, "catalog": True, "tables": {"__all__": {"source", "catalog"}}}}
     old_plan = old.plan.model_dump(exclude=file_places)
     new_plan = new.plan.model_dump(exclude=file_places)
     changed_keys = [key for key in old_plan if old_plan[key] != new_plan[key]]
@@ -89,7 +91,7 @@ def _moved_defaults(old: Plan, new: Plan) -> Iterator[str]:
     kind = new.outcome.type
     if first.method.name == DEFAULT_METHODS_IN_FORMAT_1[kind] != DEFAULT_METHODS[kind] == second.method.name:
         yield f"method is now {new.method.name}"
-    for section in ("method", "inference", "missing"):
+    for section in VERSIONED_SECTIONS:
         earlier, later = getattr(first, section), getattr(second, section)
         for name, default in format_1_defaults(type(later)).items():
             if (
@@ -125,7 +127,7 @@ def _drift_sentence(old: pd.DataFrame, new: pd.DataFrame, rule: Rule) -> str:
     for name in old.columns.intersection(new.columns).difference([rule.id, rule.time]):
         if labels.is_numeric(old[name]) and labels.is_numeric(new[name]):
             difference, variance = _mean_difference(old[name], new[name])
-        elif old[name].dtype.kind == "M":  # dates
+        elif old[name].dtype.kind in "mM":  # dates and durations
             continue
         else:
             difference, variance = _largest_share_difference(old[name], new[name])

@@ -12,7 +12,11 @@ from pydantic import Field
 from ...estimators.core.errors import DataError, TransientError
 from ...estimators.core.options import Options
 from ...schemas.data import Data
+from ...schemas.run import Input
 from ..reading import Extract, Wanted, read_table
+from ..reading.formats.columnar import files_in
+from ..reading.table import read_raw
+from ..reading.wanted import Raw
 from ..storage.store import DISK_FULL, file_sha256
 from .remote import download, fetch_connection
 from .retrying import is_transient
@@ -31,10 +35,31 @@ class Source(Options):
     catalog_sha256: str | None
 
     def read(self, wanted: Wanted) -> Extract:
-        """Read the wanted columns. Raises `TransientError` if the file is no longer the one hashed."""
+        """Read and clean the wanted columns. Raises `TransientError` if the file is no longer the one hashed."""
+        with self._reading():
+            return read_table(self.path, wanted, self.catalog)
+
+    def read_raw(self, wanted: Wanted) -> Raw:
+        """The same, but not yet cleaned."""
+        with self._reading():
+            return read_raw(self.path, wanted, self.catalog)
+
+    @property
+    def input(self) -> Input:
+        """What the manifest says of it."""
+        return Input(source=self.origin, sha256=self.sha256, catalog_sha256=self.catalog_sha256)
+
+    def without_folders(self, data: Data) -> Data:
+        """The plan's `data` as a report shows it."""
+        if data.connection:
+            return data
+        return data.model_copy(update={"source": self.path.name, "catalog": data.catalog and Path(data.catalog).name})
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
             with _explaining_os_errors():
-                return read_table(self.path, wanted, self.catalog)
+                yield
         finally:  # also after a failure: a file that is still being written may look damaged
             self._require_unchanged()
 
@@ -101,7 +126,10 @@ def _catalog_beside(path: Path) -> Path | None:
     same_name = [catalog for catalog in catalogs if catalog.stem == path.stem]
     candidates = same_name or catalogs
     if len(candidates) > 1:
-        raise DataError(f"There are {len(candidates)} SAS catalogues beside {path.name}. Name one in `data.catalog`.")
+        raise DataError(
+            f"There are {len(candidates)} SAS catalogues beside {path.name}. Name one in `data.catalog` or, to a "
+            "command that takes no plan, with --catalog."
+        )
     return candidates[0] if candidates else None
 
 
@@ -125,9 +153,8 @@ def _stamp(path: Path) -> tuple[int, ...]:
 
 
 def _content_sha256(path: Path) -> str:
-    """The hash of a file, or of the names and hashes of all the files in a folder."""
+    """The hash of a file, or of the names and hashes of the files of a folder that are read."""
     if not path.is_dir():
         return file_sha256(path)
-    files = sorted(file for file in path.rglob("*") if file.is_file())
-    listing = "".join(f"{file.relative_to(path)}\0{file_sha256(file)}" for file in files)
+    listing = "".join(f"{file.relative_to(path)}\0{file_sha256(file)}" for file in files_in(path))
     return hashlib.sha256(listing.encode()).hexdigest()

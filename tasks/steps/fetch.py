@@ -6,19 +6,20 @@ from ...estimators.core.refs import Ref
 from ...schemas.plan import Plan
 from ..reading import Wanted
 from ..runtime.run import Run, progress
+from ..sources.join import Join, open_data
 from ..sources.retrying import with_retries
-from ..sources.source import Source, open_source
+from ..sources.source import Source
 from .ingest import Ingested, ingest
 
 
-def ingest_source(run: Run, plan: Plan) -> tuple[Source, Ref[Ingested]]:
+def ingest_source(run: Run, plan: Plan) -> tuple[Source | Join, Ref[Ingested]]:
     """Open the source and run `ingest` on it, trying again if that may help.
 
     Prefect's own retries would not do: a file that changed must be hashed again, and so has another cache key.
     """
 
-    def attempt() -> tuple[Source, Ref[Ingested]]:
-        with open_source(plan.data, run.scratch) as source:
+    def attempt() -> tuple[Source | Join, Ref[Ingested]]:
+        with open_data(plan.data, run.scratch) as source:
             return source, run(ingest, source, Wanted.by(plan))
 
     def tell(message: str) -> None:

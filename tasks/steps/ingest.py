@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from ...estimators.core.labels import Label
 from ...estimators.core.notes import Result
 from ...estimators.core.refs import InMemory, Ref
 from ...estimators.core.runner import Runner
@@ -13,32 +14,50 @@ from ...estimators.spec.specification import Specification
 from ...schemas.own_expectations import Expectation
 from ...schemas.plan import Plan
 from ..reading import Extract, Wanted
+from ..sources.join import Join
 from ..sources.source import Source
 from ..sources.validation import Validated, validate_table
 
 
 @dataclass(frozen=True)
 class Ingested(Result):
-    """The plan's columns as they were read, and the names of all the file's columns."""
+    """An `Extract`, as the cache holds it."""
 
     table: Ref[pd.DataFrame]
     header: tuple[str, ...]
+    codes: Ref[pd.DataFrame]
+    labels: dict[str, tuple[tuple[Label, str], ...]]
+    worded: tuple[str, ...]
+
+    @property
+    def extract(self) -> Extract:
+        """The columns as they were read."""
+        labels = {name: dict(pairs) for name, pairs in self.labels.items()}
+        return Extract(self.table.load(), list(self.header), self.notes, self.codes.load(), labels, self.worded)
 
 
-def ingest(source: Source, wanted: Wanted) -> Ingested:
+def ingest(source: Source | Join, wanted: Wanted) -> Ingested:
     """Read the plan's columns from the extract, and clean them."""
     extract = source.read(wanted)
-    return Ingested(InMemory(extract.frame), tuple(extract.header), notes=extract.notes)
+    return Ingested(
+        table=InMemory(extract.frame),
+        header=tuple(extract.header),
+        codes=InMemory(extract.codes),
+        labels={name: tuple(words.items()) for name, words in extract.labels.items()},
+        worded=extract.worded,
+        notes=extract.notes,
+    )
 
 
-def validate(ingested: Ref[Ingested], specification: Specification, expectations: tuple[Expectation, ...]) -> Validated:
-    """Apply the plan's exclusions, and check the remaining rows with Great Expectations."""
-    read = ingested.load()
-    return validate_table(Extract(read.table.load(), list(read.header), read.notes), specification, expectations)
+def validate(
+    ingested: Ref[Ingested], specification: Specification, expectations: tuple[Expectation, ...], derive: dict[str, str]
+) -> Validated:
+    """Derive columns, apply the plan's exclusions, and check the remaining rows with Great Expectations."""
+    return validate_table(ingested.load().extract, specification, expectations, derive)
 
 
 def validate_and_prepare(run: Runner, ingested: Ref[Ingested], plan: Plan) -> Ref[Dataset]:
     """The rows to analyse: validated, then imputed and trimmed if the plan asks."""
-    validated = run(validate, ingested, plan.specification, plan.expectations)
+    validated = run(validate, ingested, plan.specification, plan.expectations, plan.derive)
     plan.require_labelled_columns(ingested.load().header)
     return order.prepare(run, validated, plan.settings)

@@ -18,7 +18,6 @@ from ..run_folders.changes import compare_with_last
 from ..run_folders.folder import MANIFEST, RunFolder
 from ..run_folders.history import read_history
 from ..runtime.run import Run
-from ..sources.source import Source
 from ..storage.housekeeping import exclusively
 from ..storage.store import file_sha256, forget_derived, stored_file
 from ..storage.versions import code_sha256, versions
@@ -26,7 +25,7 @@ from .report import Report
 
 
 @task(name="publish", task_run_name="publish", cache_policy=NO_CACHE, persist_result=False)
-def publish(run: Run, plan: Plan, source: Source, report: Ref[Report]) -> Summary:
+def publish(run: Run, plan: Plan, source: Input, report: Ref[Report]) -> Summary:
     """Write the run folder, with what changed since the plan's last run."""
     forget_derived()  # the comparison with the last run needs the memory
     contents = report.load()
@@ -52,7 +51,7 @@ def publish(run: Run, plan: Plan, source: Source, report: Ref[Report]) -> Summar
             finished=now,
             prefect_flow_run=flow_run.id,
             previous=last.link if last else None,
-            input=Input(source=source.origin, sha256=source.sha256, catalog_sha256=source.catalog_sha256),
+            input=source,
             plan_sha256=file_sha256(staging / "plan.yaml"),
             code_sha256=code_sha256(),
             seed=plan.seed,

@@ -13,10 +13,13 @@ from ...estimators.core.records import Record
 from ...estimators.core.refs import InMemory, Ref
 from ...estimators.data.build import IMPUTATION
 from ...estimators.data.dataset import Dataset
+from ...estimators.derive import Derivations
 from ...estimators.pipeline.analysis import Analysis
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
 from ...estimators.results.tables.columns import COLUMNS
+from ...estimators.rules.codebook import Coding
+from ...estimators.rules.rule import Rule
 from ...schemas.plan import Plan
 from ...schemas.run import Findings, Gain
 from ..sources.validation import Validated, checks_table
@@ -47,10 +50,10 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
     assert isinstance(dataset, Validated)
     results = analysis.load()
     fit = Fit(results, plan.specification, dataset.notes)
-    say = Statements(results, fit.rule, plan.labels)
+    say = Statements(results, fit.rule, _arms_as_labelled(fit.rule, dataset) | plan.labels)
     flow = dataset.flow.table(plan.disclosure)
     checks = checks_table(dataset.checks, plan.disclosure)
-    rule = fit.rule.model_copy(update={"missing_values": plan.data.missing_values or None})
+    rule = _for_files(fit.rule, plan, dataset)
     identifiers = _identifiers(plan, dataset, results)
     stages = range(len(results.stages))
     contents = {
@@ -68,6 +71,30 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
         page=InMemory(render_report(page)),
         files=files | {"calculator.html": InMemory(render_calculator(page)), "patients/data.parquet": dataset.table},
     )
+
+
+def _arms_as_labelled(rule: Rule, dataset: Validated) -> dict[str, str]:
+    """The file's labels for arms that the plan names by their codes."""
+    codings = {stage.treatment: dataset.codebook.get(stage.treatment, Coding()) for stage in rule.stages}
+    by_code = {name: coding.labels for name, coding in codings.items() if not coding.worded}
+    return {f"{name}[{text(code)}]": label for name, pairs in by_code.items() for code, label in pairs}
+
+
+def _for_files(rule: Rule, plan: Plan, dataset: Validated) -> Rule:
+    """The rule with what it needs to read new patients as the plan read the extract."""
+    derivations = Derivations(plan.derive)
+    used = [name for stage in range(1, len(rule.stages) + 1) for name in rule.columns_used(stage)]
+    derived = derivations.needed_for(used)
+    coded = {*used, *derivations.sources_of(derived), *(stage.treatment for stage in rule.stages)}
+    reading = {
+        "missing_values": plan.data.missing_values or None,
+        "as_written": plan.data.as_written,
+        "latest_year": plan.data.latest_year,
+        "time_zone": plan.data.time_zone,
+        "derive": {name: plan.derive[name] for name in derived} or None,
+        "codebook": {name: coding for name, coding in dataset.codebook.items() if name in coded} or None,
+    }
+    return rule.model_copy(update=reading)
 
 
 def _findings(plan: Plan, fit: Fit, say: Statements) -> Findings:

@@ -10,7 +10,7 @@ from ... import estimators, schemas, tasks
 
 _PACKAGES = (
     "blipflow great-expectations jinja2 lightgbm matplotlib numba numpy pandas prefect pyarrow pydantic scikit-learn "
-    "scipy statsmodels pyreadstat python-calamine rdata"
+    "scipy statsmodels pyreadstat python-calamine rdata duckdb"
 )
 
 

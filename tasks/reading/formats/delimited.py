@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,18 +11,20 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ...estimators.core.errors import DataError
-from ...estimators.core.notes import Note
-from ...schemas.text import encoding_of
+from ....estimators.core.errors import DataError
+from ....estimators.core.notes import Note
+from ....estimators.core.typed_column import TypedColumn
+from ....schemas.text import encoding_of
+from ..numbers import MISSING_WORDS, decimal_mark
+from ..wanted import Raw, Wanted, means, require_within_size_limit
 from .layout import Layout, find_layout, split_lines
-from .numbers import MISSING_NUMBERS, decimal_mark
-from .wanted import Raw, Wanted, require_within_size_limit
+from .lines import may_have_lost_rows, ragged_row_error, require_closed_quotes
 
 _SAMPLE_BYTES = 2**20
 _BLOCK_BYTES = 2**21  # holds the longest row; larger blocks leave the cache, and read half as fast
 _BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # zip or xlsx, xls, gzip
 _BLANK_CHARACTERS = ' \t"\x1a\xa0'  # \x1a is the end-of-file mark of DOS
-_NULL_VALUES = sorted(MISSING_NUMBERS | {text.upper() for text in MISSING_NUMBERS} | {"NaN"})
+_NULL_VALUES = sorted(MISSING_WORDS | {text.upper() for text in MISSING_WORDS} | {"", "NaN"})
 
 
 def read_delimited(path: Path, wanted: Wanted) -> Raw:
@@ -67,27 +70,35 @@ def _read(path: Path, wanted: Wanted, sample: bytes, encoding: str) -> Raw:
     layout = find_layout(text, wanted, is_whole_file=len(sample) < _SAMPLE_BYTES)
     positions = wanted.positions_in(layout.header)
     if not positions:
-        return Raw(pd.DataFrame(), layout.header)
+        return Raw({}, layout.header)
     estimated_rows = path.stat().st_size * text.count("\n") // len(sample)
     require_within_size_limit(estimated_rows, len(positions))
 
     decimal = wanted.reading.decimal or decimal_mark(cell for row in layout.sample_rows for cell in row)
     if decimal is None and layout.delimiter == ",":
         decimal = "."
-    if decimal is None and layout.delimiter == ";":
-        # 1.234 may be a thousand and more, so the cleaning must see how numbers were written.
-        as_text = list(positions.values())
-    else:
-        verbatim = (*wanted.identifiers, *wanted.reading.as_written)
-        as_text = [position for name, position in positions.items() if name in verbatim]
+    as_text = [k for name, k in positions.items() if not _is_measurement(name, k, wanted, layout, decimal)]
 
     file = _TextFile(path, encoding, layout)
     if layout.delimiter == " " or _has_quoted_field_after_space(layout):
         frame = file.read_with_pandas()
     else:
         frame = file.read_with_arrow(sorted(set(positions.values())), as_text, decimal or ".")
-    columns = {name: frame[str(position)] for name, position in positions.items()}
-    return Raw(pd.DataFrame(columns, copy=False), layout.header, decimal)
+    if may_have_lost_rows(path, layout, len(frame)):
+        require_closed_quotes(path, encoding, layout)
+    if decimal is None and layout.delimiter != ";":  # where semicolons are used, 1.234 may be a thousand and more
+        decimal = "."
+    return Raw({name: TypedColumn(frame[str(k)]) for name, k in positions.items()}, layout.header, decimal)
+
+
+def _is_measurement(name: str, position: int, wanted: Wanted, layout: Layout, decimal: str | None) -> bool:
+    """Whether Arrow may read a column as numbers, which is quicker. It would lose a code's zeros, or a time's zone."""
+    by_use = (*wanted.identifiers, *wanted.categories, *wanted.texts, *wanted.dates, *wanted.looked_for)
+    if decimal is None or name in by_use or any(means(key, name, layout.header) for key in wanted.reading.as_written):
+        return False
+    cells = [row[position] for row in layout.sample_rows if position < len(row) and row[position] not in _NULL_VALUES]
+    number = re.compile(rf"-?(0|[1-9][0-9]{{0,14}})({re.escape(decimal)}[0-9]+)?([eE][-+]?[0-9]+)?")
+    return any(decimal in cell for cell in cells) and all(map(number.fullmatch, cells))
 
 
 def _has_quoted_field_after_space(layout: Layout) -> bool:
@@ -112,13 +123,9 @@ class _TextFile:
         """Read the columns at the positions `used`, inferring the types of all but `as_text`."""
         if not self.layout.sample_rows:
             return pd.DataFrame(columns=self._column_names)
-        ragged_widths: list[int] = []
 
         def on_ragged_row(row: Any) -> str:
-            if not row.text.strip(self.layout.delimiter + _BLANK_CHARACTERS):
-                return "skip"
-            ragged_widths.append(row.actual_columns)
-            return "error"
+            return "error" if row.text.strip(self.layout.delimiter + _BLANK_CHARACTERS) else "skip"
 
         reading = pyarrow.csv.ReadOptions(
             column_names=self._column_names,
@@ -142,9 +149,7 @@ class _TextFile:
                 self.path, read_options=reading, parse_options=parsing, convert_options=conversion
             )
         except pa.ArrowInvalid:
-            if not ragged_widths:
-                raise
-            raise self._ragged_error(ragged_widths[0]) from None
+            raise self._ragged_error() from None
         table = self._decoded(table)
         return table.to_pandas(date_as_object=False, split_blocks=True, self_destruct=True)
 
@@ -166,6 +171,8 @@ class _TextFile:
                 frame = pd.read_csv(
                     file, sep=separator, header=None, dtype=str, keep_default_na=False, skipinitialspace=True
                 )
+            except pd.errors.EmptyDataError:
+                return pd.DataFrame(columns=self._column_names)
             except pd.errors.ParserError:
                 raise self._ragged_error() from None
         if frame.shape[1] != len(self.layout.header):
@@ -175,10 +182,5 @@ class _TextFile:
             raise self._ragged_error()
         return frame.set_axis(self._column_names, axis=1)
 
-    def _ragged_error(self, fields: int | None = None) -> DataError:
-        """The error for a row whose number of fields, if known, is not the header's."""
-        count = fields or "another number of"
-        return DataError(
-            f"{self.path.name} has a row of {count} fields under a header of {len(self.layout.header)}. "
-            "Remove notes under the table, quote text that holds the delimiter, and check that the file is complete."
-        )
+    def _ragged_error(self) -> DataError:
+        return ragged_row_error(self.path, self.encoding, self.layout)

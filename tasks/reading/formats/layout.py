@@ -5,10 +5,12 @@ import io
 from dataclasses import dataclass
 from itertools import islice
 
-from .wanted import HEADER_WITHIN, Wanted
+from ..header import HEADER_WITHIN, find_header
+from ..wanted import Wanted
 
 _DELIMITERS = ",;\t| "  # in order of preference
 _SAMPLE_ROWS = 200  # at least so many rows under the header are looked at
+_ENDLESS = "0"  # stands for a row that could not be read, and is no name
 _BYTE_ORDER_MARK = "\ufeff"
 
 
@@ -35,12 +37,12 @@ def find_layout(text: str, wanted: Wanted, is_whole_file: bool) -> Layout:
         if delimiter == " " and not wanted.names and best_likeness >= 2:
             continue
         rows, last_lines = _first_rows(lines, delimiter)
-        match = wanted.find_header(rows)
+        match = find_header(rows, wanted)
         if not rows or match.likeness <= best_likeness:
             continue
-        sample_rows = [row for row in rows[match.row + 1 :] if any(map(str.strip, row))]
-        header = _header_as_wide_as_rows(rows[match.row], sample_rows)
-        preamble = "".join(lines[: last_lines[match.row]])
+        sample_rows = [row for row in rows[match.last_row + 1 :] if any(map(str.strip, row))]
+        header = _header_as_wide_as_rows(match.names, sample_rows)
+        preamble = "".join(lines[: last_lines[match.last_row]])
         best = Layout(delimiter, header, preamble, sample_rows)
         best_likeness = match.likeness
     return best
@@ -64,8 +66,9 @@ def _first_rows(lines: list[str], delimiter: str) -> tuple[list[list[str]], list
         for row in islice(reader, HEADER_WITHIN + _SAMPLE_ROWS):
             rows.append(row)
             last_lines.append(reader.line_num)
-    except csv.Error:  # an endless field, under the wrong delimiter
-        return [], []
+    except csv.Error:  # an endless field: the delimiter is wrong, or a quote is never closed
+        rows.append([_ENDLESS])
+        last_lines.append(reader.line_num)
     return rows, last_lines
 
 

@@ -1,0 +1,128 @@
+"""A column with all that its file says of it. Every reader makes these, and whatever compares values reads them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from . import labels
+from .arrays import Flags, Floats
+from .errors import DataError
+from .labels import Label
+from .notes import Note
+from .numbers import YES_NO, as_numbers
+
+ISO_DATE = r"\d{4}-\d\d?-\d\d?(?:[T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)?"
+
+
+@dataclass(frozen=True)
+class TypedColumn:
+    """Stored values, and what they mean.
+
+    A plan may name a labelled value by its code or by its label, and a date as in 2024-01-31.
+    """
+
+    values: pd.Series  # numbers, text, durations, or times in their own zone
+    labels: Mapping[Label, str] = field(default_factory=dict)  # by code
+    missing: tuple[tuple[Label, Label], ...] = ()  # declared missing: the ends of each range of codes
+    bits: int | None = None  # of precision, if fractions were stored with less than a double's
+    decimal: str | None = None  # the decimal mark of numbers among its text, if that is certain
+    unit: str | None = None  # of numbers that are durations, such as "days"
+
+    @property
+    def name(self) -> str:
+        """The column's name."""
+        return str(self.values.name)
+
+    @property
+    def is_dates(self) -> bool:
+        """Whether it holds dates, with or without times of day."""
+        return self.values.dtype.kind == "M"
+
+    @cached_property
+    def distinct(self) -> list[Label]:
+        """The values that occur."""
+        return [labels.plain(value) for value in self.values.dropna().unique()]
+
+    @property
+    def is_category(self) -> bool:
+        """Whether its labels make it a category: numbers do only if all have one."""
+        labelled = [value in self.labels for value in self.distinct] if self.labels else []
+        return any(labelled) and (all(labelled) or not labels.is_numeric(self.values))
+
+    @property
+    def says_yes_or_no(self) -> bool:
+        """Whether every value is labelled as a yes or a no."""
+        return self.is_category and all(self.labels.get(value, "").casefold() in YES_NO for value in self.distinct)
+
+    def without_missing_codes(self) -> Self:
+        """The column with the values that its file declares missing made so."""
+        values = self.values
+        for low, high in self.missing:
+            values = values.mask(values == low if isinstance(low, str) else values.between(low, high))
+        return replace(self, values=values, missing=())
+
+    def worded(self) -> pd.Series:
+        """The column as a category, with each value's label in its place."""
+        position, found = pd.factorize(self.values)
+        words = pd.Categorical([self.labels.get(labels.plain(value), labels.text(value)) for value in found])
+        return pd.Series(words.take(position, allow_fill=True), self.values.index, name=self.values.name)
+
+    def numbers(self) -> Floats:
+        """The stored values as numbers, with NaN for any that is not one."""
+        if self.values.dtype.kind in "mM":
+            return np.full(len(self.values), np.nan)
+        return as_numbers(self.values)
+
+    def dates(self) -> pd.Series:
+        """The times as a clock in their own zone showed them, with NaT for any entry that is not a whole date."""
+        if self.is_dates:
+            return self.values.dt.tz_localize(None)
+        texts = self.values.astype("str")
+        return pd.to_datetime(texts.where(texts.str.fullmatch(ISO_DATE)), format="ISO8601", errors="coerce")
+
+    def among(self, listed: Iterable[Label]) -> Flags:
+        """The rows that have one of the values that a plan lists."""
+        rows = np.zeros(len(self.values), bool)
+        for value in listed:
+            rows |= self._at_date(value) if self.is_dates else self._equal_to(value)
+        return rows
+
+    def named_by(self, value: Label) -> list[Label]:
+        """The stored values that a plan's value names, by code or by label."""
+        code = labels.position(value, self.distinct)
+        by_code = [] if code is None else [self.distinct[code]]
+        words = list(dict.fromkeys(self.labels.values()))
+        word = labels.position(value, list(words))
+        by_label = [] if word is None else [code for code, label in self.labels.items() if label == words[word]]
+        if by_code and by_label and by_code[0] not in by_label:
+            raise DataError(
+                f"In '{self.name}', '{value}' is both a code and the label of another code. Relabel one of them."
+            )
+        return by_label or by_code
+
+    def _equal_to(self, value: Label) -> Flags:
+        if labels.is_numeric(self.values) and not self.labels:  # measurements have too many values to list
+            return labels.as_floats(self.values) == labels.as_number(value)
+        if self.values.dtype.kind == "m":
+            return np.zeros(len(self.values), bool)
+        return self.values.isin(self.named_by(value)).to_numpy()
+
+    def _at_date(self, value: Label) -> Flags:
+        """A date without a time of day stands for the whole of that day."""
+        wanted = TypedColumn(pd.Series([value])).dates().iloc[0]
+        times = self.dates() if ":" in str(value) else self.dates().dt.normalize()
+        return (times == wanted).to_numpy()
+
+
+def unmatched_values(listed: Iterable[Label], column: TypedColumn) -> Iterator[Note]:
+    """Warnings about the values that a plan lists and no row has, or has only without their leading zeros."""
+    found = {value: column.among([value]).any() for value in listed}
+    if unseen := tuple(value for value in found if not found[value]):
+        yield Note("value_not_found", cause="absent", values=unseen, column=column.name)
+    padded = tuple(value for value in found if found[value] and labels.is_padded(value))
+    if padded and labels.is_numeric(column.values):
+        yield Note("value_not_found", cause="zeros", values=padded, column=column.name)

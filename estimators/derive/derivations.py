@@ -1,0 +1,135 @@
+"""A plan's derived columns together: what they read, in which order they are worked out, and their values."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from ..core.arrays import Flags
+from ..core.errors import PlanError, quoted
+from ..core.faults import Fault, merged
+from ..core.labels import Label
+from ..core.notes import Note
+from ..core.typed_column import TypedColumn
+from .formula import Call, Column, Constant, Formula, columns_of, parts_of
+from .grammar import parse_formula
+from .operations import FUNCTIONS, OPERATIONS, ORDERINGS
+from .scope import Scope, is_words
+
+
+@dataclass(frozen=True)
+class Derived:
+    """Derived columns, which are missing in the rows that have faults."""
+
+    columns: dict[str, TypedColumn]
+    faults: dict[str, list[Fault]]  # by derived column, with those of the derived columns that it reads
+    notes: tuple[Note, ...]
+
+
+def _nothing_is_new(column: TypedColumn) -> Flags:
+    return np.zeros(len(column.values), bool)
+
+
+class Derivations:
+    """Formulas by the names of their columns. One may read another, in any order."""
+
+    def __init__(self, texts: Mapping[str, str]) -> None:
+        formulas = {}
+        for name, text in texts.items():
+            try:
+                formulas[name] = parse_formula(text)
+            except PlanError as error:
+                raise PlanError(f"the formula of '{name}' is at fault. {error}") from None
+            if not columns_of(formulas[name]):
+                raise PlanError(f"the formula of '{name}' reads no column. A column's name takes no quotes.")
+        try:
+            order = TopologicalSorter({name: columns_of(formula) for name, formula in formulas.items()}).static_order()
+            self._formulas = {name: formulas[name] for name in order if name in formulas}
+        except CycleError as error:
+            circle = quoted(dict.fromkeys(error.args[1]))
+            raise PlanError(
+                f"{circle} would be derived from itself. Give a derived column a name of its own."
+            ) from None
+
+    @cached_property
+    def inputs(self) -> dict[str, list[str]]:
+        """The columns that each is derived from, be it directly or through others."""
+        inputs: dict[str, list[str]] = {}
+        for name, formula in self._formulas.items():
+            direct = columns_of(formula)
+            inputs[name] = list(dict.fromkeys([*direct, *(each for used in direct for each in inputs.get(used, ()))]))
+        return inputs
+
+    def direct_inputs(self, name: str) -> list[str]:
+        """The columns that one formula names."""
+        return columns_of(self._formulas[name])
+
+    def needed_for(self, names: Iterable[str]) -> list[str]:
+        """The derived columns among these names and their inputs, in the order in which to work them out."""
+        needed = {each for name in names for each in (name, *self.inputs.get(name, ()))}
+        return [name for name in self._formulas if name in needed]
+
+    def sources_of(self, names: Iterable[str]) -> list[str]:
+        """The columns of the file that these derived columns read."""
+        inputs = (each for name in names for each in self.inputs.get(name, ()))
+        return [name for name in dict.fromkeys(inputs) if name not in self._formulas]
+
+    # How the formulas use the file's columns, which decides how those are read
+
+    @property
+    def compared_with(self) -> dict[str, list[Label]]:
+        """The values that the formulas look for in each column."""
+        values: dict[str, list[Label]] = {}
+        for column, *listed in (call.arguments for call in self._calls("in")):
+            if isinstance(column, Column):
+                found = [each.value for each in listed if isinstance(each, Constant) and each.value is not None]
+                values.setdefault(column.name, []).extend(found)
+        return values
+
+    @property
+    def used_as_dates(self) -> list[str]:
+        """The columns that may be meant as dates or durations."""
+        calls = list(self._calls(*(name for name, function in FUNCTIONS.items() if function.takes_dates)))
+        calls += [call for call in self._calls(*ORDERINGS) if any(map(_is_text, call.arguments))]
+        return [name for call in calls for name in columns_of(call)]
+
+    @property
+    def used_as_text(self) -> list[str]:
+        """The columns whose spelling matters."""
+        return [name for call in self._calls("left", "starts_with") for name in columns_of(call)]
+
+    def _calls(self, *operations: str) -> Iterator[Call]:
+        parts = (part for formula in self._formulas.values() for part in parts_of(formula))
+        return (part for part in parts if isinstance(part, Call) and part.operation in operations)
+
+    def apply(
+        self,
+        names: Iterable[str],
+        columns: Mapping[str, TypedColumn],
+        is_new: Callable[[TypedColumn], Flags] = _nothing_is_new,
+    ) -> Derived:
+        """Work out some derived columns, in order. `columns` hold their inputs, indexed from 0."""
+        known = dict(columns)
+        faults: dict[str, list[Fault]] = {}
+        notes: list[Note] = []
+        for name in names:
+            formula = self._formulas[name]
+            inputs = columns_of(formula)
+            scope = Scope(name, known, OPERATIONS, np.ones(len(known[inputs[0]].values), bool), is_new, notes=notes)
+            column = scope.value(formula)
+            faults[name] = merged([*(fault for each in inputs for fault in faults.get(each, ())), *scope.faults])
+            values = column.worded() if column.is_category or is_words(column) else column.values
+            for fault in faults[name]:
+                values = values.mask(fault.rows)
+            known[name] = TypedColumn(values.rename(name))
+        return Derived({name: known[name] for name in faults}, faults, tuple(_distinct(notes)))
+
+
+def _is_text(formula: Formula) -> bool:
+    return isinstance(formula, Constant) and isinstance(formula.value, str)
+
+
+def _distinct(notes: list[Note]) -> Iterable[Note]:
+    return {note.message: note for note in notes}.values()

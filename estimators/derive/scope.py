@@ -1,0 +1,126 @@
+"""Where a formula is worked out: the columns, the rows that matter, and what was found wrong with them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from ..core import labels
+from ..core.arrays import Flags, Floats
+from ..core.errors import DataError
+from ..core.faults import DATE_REMEDY, NOT_A_DATE, Fault
+from ..core.notes import Note
+from ..core.numbers import as_numbers, dates_or_durations, holds_dates, neither_zero_nor_one
+from ..core.typed_column import TypedColumn
+from .formula import Call, Column, Constant, Formula
+
+
+@dataclass(frozen=True)
+class Scope:
+    """One derived column's working. An entry that cannot be read is a fault, and never passes for a missing one."""
+
+    name: str
+    columns: Mapping[str, TypedColumn]
+    operations: Mapping[str, Callable[..., pd.Series | np.ndarray | TypedColumn]]
+    rows: Flags  # those whose result depends on what is being worked out
+    is_new: Callable[[TypedColumn], Flags]  # the rows with a category that a rule was not fitted on
+    faults: list[Fault] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    _known: dict[tuple[int, bytes], TypedColumn] = field(default_factory=dict)
+
+    def within(self, rows: Flags) -> Self:
+        """The scope of a branch that only some rows take."""
+        return replace(self, rows=self.rows & rows)
+
+    def fault(self, formula: Formula, problem: str, remedy: str, rows: Flags) -> None:
+        """Note what is wrong with some rows, if they matter."""
+        column = formula.name if isinstance(formula, Column) else self.name
+        if (rows & self.rows).any():
+            self.faults.append(Fault(column, problem, remedy, rows & self.rows))
+
+    def refusal(self, reason: str) -> DataError:
+        """The error for a formula that suits no row."""
+        return DataError(f"Cannot derive '{self.name}'. {reason}")
+
+    def value(self, formula: Formula) -> TypedColumn:
+        """A formula's value in every row."""
+        match formula:
+            case Column(name):
+                return self.columns[name]
+            case Constant(value):
+                return self._column(np.nan if value is None else value)
+            case Call(operation, arguments):
+                key = id(formula), np.packbits(self.rows).tobytes()  # `recode` asks for its first argument often
+                if key not in self._known:
+                    result = self.operations[operation](self, *arguments)
+                    self._known[key] = result if isinstance(result, TypedColumn) else self._column(result)
+                return self._known[key]
+
+    def _column(self, values: object) -> TypedColumn:
+        return TypedColumn(pd.Series(values, pd.RangeIndex(len(self.rows)), name=self.name))  # pyright: ignore
+
+    def numbers(self, formula: Formula) -> Floats:
+        """A formula's values as numbers. A labelled column gives its codes."""
+        column = self.value(formula)
+        if holds_dates(column.values):
+            raise self.refusal(
+                f"{_subject(formula)} holds {dates_or_durations(column.values)}, where a number is needed. "
+                "Count days, as in days(start, end) or days(duration)."
+            )
+        numbers = column.numbers()
+        remedy = "Correct those entries, list them in `data.missing_values`, or take off a unit: number(x, 'kg')."
+        self.fault(formula, "is not a number", remedy, np.isnan(numbers) & present(column))
+        return numbers
+
+    def truths(self, formula: Formula) -> Floats:
+        """A condition as 1 or 0, and NaN where it is unknown."""
+        column = self.value(formula)
+        truths = as_numbers(column.worded() if column.says_yes_or_no else column.values, yes_no=True)
+        neither = neither_zero_nor_one(truths)
+        remedy = "Say which value is meant, as in status == 2."
+        self.fault(formula, "is used as a condition, but is neither 0 nor 1", remedy, neither & present(column))
+        return np.where(neither, np.nan, truths)
+
+    def dates(self, formula: Formula) -> pd.Series:
+        """A formula's values as times on their own clock."""
+        column = self.value(formula)
+        if column.values.dtype.kind in "biufm" and present(column).any():
+            raise self.refusal(
+                f"{_subject(formula)} holds numbers, where a date is needed. Subtract numbers, as in end - start; "
+                'format them as dates in the file; or, for the likes of 20240131, set `data.date_format: "%Y%m%d"`.'
+            )
+        dates = column.dates().dt.as_unit("us")
+        self.fault(formula, NOT_A_DATE, DATE_REMEDY, dates.isna().to_numpy() & present(column))
+        return dates
+
+    def texts(self, formula: Formula) -> pd.Series:
+        """A formula's values as text. A labelled column gives its codes."""
+        return TypedColumn(self.value(formula).values).worded().astype("str")
+
+    def are_dates(self, *formulas: Formula) -> bool:
+        """Whether any of these holds dates."""
+        columns = [self.value(formula).values for formula in formulas]
+        return any(column.dtype.kind != "m" and holds_dates(column) for column in columns)
+
+    def finite(self, result: Floats, *operands: Floats) -> Floats:
+        """The result of arithmetic, which is missing if an operand is, and otherwise must be defined."""
+        known = np.logical_and.reduce([~np.isnan(operand) for operand in operands])
+        remedy = "Correct those rows, or say what they get, as in if_else(x > 0, log(x), null)."
+        self.fault(Constant(None), "is infinite or undefined", remedy, known & ~np.isfinite(result))
+        return np.where(known & np.isfinite(result), result, np.nan)
+
+
+def present(column: TypedColumn) -> Flags:
+    """The rows that have a value."""
+    return column.values.notna().to_numpy()
+
+
+def is_words(column: TypedColumn) -> bool:
+    """Whether a column holds text."""
+    return not labels.is_numeric(column.values) and column.values.dtype.kind not in "mM"
+
+
+def _subject(formula: Formula) -> str:
+    return f"'{formula.name}'" if isinstance(formula, Column) else "A part of its formula"

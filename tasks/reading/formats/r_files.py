@@ -1,0 +1,206 @@
+"""R's files. rdata parses them; only the wanted columns are converted, so that no other object can be in the way."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from zoneinfo import available_timezones
+
+import numpy as np
+import pandas as pd
+
+from ....estimators.core import labels
+from ....estimators.core.errors import DataError
+from ....estimators.core.notes import Note
+from ....estimators.core.typed_column import TypedColumn
+from ..dates import SECONDS_PER_DAY, counted_from
+from ..header import choose_table, likeness
+from ..wanted import Raw, Wanted, require_within_size_limit
+
+_LATIN1, _UTF8 = 1 << 2, 1 << 3  # flags of a string
+_MISSING_INTEGER64 = np.iinfo(np.int64).min
+
+
+def read_r(path: Path, wanted: Wanted) -> Raw:
+    """Read the one data frame of an .rds or .RData file that the plan means."""
+    parsed = _parse(path)
+    decoder = _Decoder(wanted.reading.encoding, parsed.extra.encoding)
+    frames = dict(_data_frames(_Object(parsed.object, decoder), path.stem))
+    likenesses = {name: likeness(frame.names, wanted) for name, frame in frames.items()}
+    frame = frames[choose_table(likenesses, wanted, path.name)]
+    raw = Raw({}, frame.names)
+    positions = wanted.positions_in(frame.names)
+    for name, position in positions.items():
+        column = frame.items[position]
+        require_within_size_limit(len(column.parsed.value), len(positions))
+        if kind := column.not_a_vector:
+            raw.unreadable[name] = f"'{name}' is {kind} in R. Save what it holds as plain columns, one value a row."
+        else:
+            raw.columns[name] = column.typed(name, wanted)
+    if decoder.guessed:
+        raw.notes.append(Note("encoding_assumed"))
+    return raw
+
+
+def _parse(path: Path) -> Any:
+    import rdata
+
+    with warnings.catch_warnings(action="ignore"):  # of an ending that is not the usual one for the content
+        try:
+            return rdata.parser.parse_file(path)
+        except (NotImplementedError, RecursionError, KeyError) as error:
+            if "Unknown file" in str(error):
+                raise
+            raise DataError(
+                f"{path.name} holds an R object that cannot be read here, such as raw bytes, or has too many objects. "
+                "Save the data frame alone, with saveRDS(as.data.frame(x))."
+            ) from None
+
+
+def _data_frames(content: "_Object", name: str) -> Iterator[tuple[str, "_Object"]]:
+    """The file's data frames by name: its one object, or those of a workspace or a list."""
+    if "data.frame" in content.classes:
+        yield name, content
+    elif content.kind == "LIST":
+        for key, value in content.pairs.items():
+            yield from _data_frames(value, key)
+    elif content.kind == "VEC" and not content.classes:  # a fitted model's own copy of the data is not the table
+        for position, (key, value) in enumerate(zip(content.names, content.items, strict=True), 1):
+            if "data.frame" in value.classes:
+                yield key or f"{name}{position}", value
+
+
+@dataclass
+class _Decoder:
+    """Decodes a file's strings: as each is marked, else in the plan's encoding, the file's, or Windows-1252."""
+
+    of_plan: str | None
+    of_file: str | None
+    guessed: bool = False
+
+    def __call__(self, string: Any) -> str | None:
+        if string.value is None:
+            return None
+        marked = "utf-8" if string.info.gp & _UTF8 else "cp1252" if string.info.gp & _LATIN1 else None
+        try:
+            return string.value.decode(marked or self.of_plan or self.of_file or "utf-8")
+        except (UnicodeDecodeError, LookupError):
+            if self.of_plan:
+                raise DataError(
+                    f"The data's text is not in the encoding {self.of_plan}. Correct `data.encoding`."
+                ) from None
+        try:
+            return string.value.decode("utf-8")
+        except UnicodeDecodeError:
+            self.guessed = True
+            return string.value.decode("cp1252", "replace")
+
+
+class _Object:
+    """One of R's objects, as rdata parsed it."""
+
+    def __init__(self, parsed: Any, decode: _Decoder) -> None:
+        self.parsed = parsed.referenced_object or parsed
+        self._decode = decode
+        self.kind: str = self.parsed.info.type.name
+
+    @property
+    def pairs(self) -> dict[str, "_Object"]:
+        """The items of a pairlist, by their tags."""
+        pairs = {}
+        node = self.parsed
+        while node.info.type.name == "LIST":
+            value, rest = node.value
+            if node.tag is not None:
+                symbol = node.tag.referenced_object or node.tag
+                pairs[self._decode(symbol.value) or ""] = _Object(value, self._decode)
+            node = rest
+        return pairs
+
+    @cached_property
+    def attributes(self) -> dict[str, "_Object"]:
+        """Its attributes, by name."""
+        return {} if self.parsed.attributes is None else _Object(self.parsed.attributes, self._decode).pairs
+
+    @cached_property
+    def items(self) -> list["_Object"]:
+        """The items of a list."""
+        return [_Object(item, self._decode) for item in self.parsed.value]
+
+    def attribute(self, name: str) -> list[Any]:
+        """The values of an attribute; none if it is absent."""
+        found = self.attributes.get(name)
+        return [] if found is None or found.not_a_vector else found.values.tolist()
+
+    @property
+    def classes(self) -> list[str]:
+        """Its classes."""
+        return self.attribute("class")
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each item, which may be empty."""
+        return [name if isinstance(name, str) else "" for name in self.attribute("names") or self.parsed.value]
+
+    @property
+    def not_a_vector(self) -> str | None:
+        """What it is, unless it has one plain value in each row. The matrix that `scale` returns does."""
+        if self.kind not in ("LGL", "INT", "REAL", "STR"):
+            return "a list" if self.kind == "VEC" else "neither numbers nor text"
+        return "a matrix" if np.prod(self.attribute("dim")[1:]) > 1 else None
+
+    @property
+    def values(self) -> pd.Series:
+        """A vector's stored values."""
+        stored = self.parsed.value
+        if self.kind == "STR":
+            return pd.Series([self._decode(string) for string in stored], dtype="str")
+        is_missing = np.ma.getmaskarray(stored)
+        values = pd.Series(np.ma.getdata(stored).astype({"LGL": bool, "INT": int, "REAL": float}[self.kind]))
+        return (values.astype("boolean") if self.kind == "LGL" else values).mask(is_missing)
+
+    def typed(self, name: str, wanted: Wanted) -> TypedColumn:
+        """A column with what its class and its attributes say."""
+        classes, values = self.classes, self.values
+        if "factor" in classes:
+            levels = pd.Categorical(self.attributes["levels"].values)  # one of them may be NA
+            return TypedColumn(pd.Series(levels.take(values.fillna(0).to_numpy(int) - 1, allow_fill=True)))
+        if "integer64" in classes:
+            return TypedColumn(_integers64(np.asarray(self.parsed.value, float)))
+        declared = [(code, code) for code in self.attribute("na_values")]
+        declared += [tuple(ends) for ends in [self.attribute("na_range")] if len(ends) == 2]
+        column = TypedColumn(values, self._value_labels(), tuple(declared))
+        if "Date" in classes:
+            return counted_from("1970-01-01", SECONDS_PER_DAY, column)
+        if "POSIXct" in classes:
+            return counted_from("1970-01-01", 1, column, self._zone(name, wanted))
+        if "difftime" in classes or "Duration" in classes:
+            return replace(column, unit=next(iter(self.attribute("units")), "secs"))
+        return column
+
+    def _value_labels(self) -> dict[labels.Label, str]:
+        """As haven keeps them, or the package foreign."""
+        found = self.attributes.get("labels") or self.attributes.get("value.labels")
+        if found is None or found.not_a_vector:
+            return {}
+        pairs = zip(found.values, found.names, strict=True)
+        return {labels.plain(code): labels.tidy(word) for code, word in pairs if word.strip() and not pd.isna(code)}
+
+    def _zone(self, name: str, wanted: Wanted) -> str:
+        """A time without one was shown in the zone of whoever saved it, which the file does not name."""
+        zone = next(iter(self.attribute("tzone")), "") or "UTC"
+        if zone in available_timezones():
+            return zone
+        if not wanted.reading.time_zone and name in wanted.names:
+            raise DataError(f"The time zone of '{name}' is unknown here. Set `data.time_zone`, as in Europe/Berlin.")
+        return "UTC"
+
+
+def _integers64(doubles: np.ndarray) -> pd.Series:
+    """bit64 keeps each integer in a double's bytes. Those beyond a double's digits can only be codes."""
+    integers = pd.Series(doubles.view(np.int64))
+    is_missing = integers == _MISSING_INTEGER64
+    is_beyond_doubles = (integers[~is_missing].abs() >= labels.EXACT_BELOW).any()
+    return (integers.astype("str") if is_beyond_doubles else integers).mask(is_missing)

@@ -1,0 +1,87 @@
+"""Which rows of a table name its columns, and which of a file's tables a plan means."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import accumulate, zip_longest
+from typing import NamedTuple
+
+from ...estimators.core.errors import DataError, quoted, suggestion
+from .wanted import Wanted, folded
+
+HEADER_WITHIN = 100  # rows from the top of the file
+
+_NUMBER_LIKE = re.compile(r"[-+]?[\d.,]+")
+
+
+class Header(NamedTuple):
+    """A table's header, and how well it matches the plan."""
+
+    names: list[str]
+    last_row: int  # counted from 0
+    likeness: int
+
+
+def likeness(cells: Sequence[str], wanted: Wanted) -> int:
+    """How many of a row's cells are wanted names or, if no names are wanted, are distinct words."""
+    texts = {folded(cell) for cell in cells} - {""}
+    if wanted.names:
+        return len(texts & wanted.folded_names)
+    if len(texts) < len(cells) / 2:  # mostly empty, as a title row is
+        return 0
+    return sum(not _NUMBER_LIKE.fullmatch(text) for text in texts)
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> Header:
+    """Find the header among a table's first rows. It may stand on two of them."""
+    rows = rows[:HEADER_WITHIN] or [[]]
+    likenesses = [likeness(row, wanted) for row in rows]
+    best = max(likenesses)
+    # With no plan to go by, a later row of text may look more like a header than the header does.
+    enough = best if wanted.names else best / 2
+    found = next(row for row, each in enumerate(likenesses) if each >= enough)
+    for upper in (found, found - 1):
+        names = _joined(rows[upper], rows[upper + 1], wanted) if 0 <= upper < len(rows) - 1 else None
+        if names and likeness(names, wanted) > likenesses[found]:
+            return Header(names, upper + 1, max(best, likeness(names, wanted)))
+    return Header(list(rows[found]), found, best)
+
+
+def _joined(upper: Sequence[str], lower: Sequence[str], wanted: Wanted) -> list[str] | None:
+    """The names on two rows, if the upper has headings that span several of the lower's; else None.
+
+    A name that stands under several headings takes its heading too, as in 'Week 12 weight'.
+    """
+    pairs = [(above.strip(), below.strip()) for above, below in zip_longest(upper, lower, fillvalue="")]
+    headings = list(accumulate((above for above, _ in pairs), lambda earlier, above: above or earlier))
+    is_spanned = any(heading and below and not above for heading, (above, below) in zip(headings, pairs, strict=True))
+    has_numbers = any(_NUMBER_LIKE.fullmatch(below) for _, below in pairs)
+    # In a row of data, the values stand under the names that the plan knows.
+    covers_a_name = any(below and folded(above) in wanted.folded_names for above, below in pairs)
+    if not is_spanned or has_numbers or covers_a_name:
+        return None
+    counts = Counter(folded(below) for _, below in pairs)
+    return [
+        f"{heading} {below}" if below and counts[folded(below)] > 1 else below or above
+        for heading, (above, below) in zip(headings, pairs, strict=True)
+    ]
+
+
+def choose_table(likenesses: dict[str, int], wanted: Wanted, file_name: str) -> str:
+    """The name of the table that the plan names, or else of the one whose header matches it best."""
+    if not likenesses:
+        raise DataError(f"{file_name} holds no table.")
+    names = list(likenesses)
+    given = wanted.reading.sheet or wanted.table or ""
+    if matching := [name for name in names if name == given] or [n for n in names if folded(n) == folded(given)]:
+        return matching[0]
+    if wanted.reading.sheet:
+        raise DataError(f"{file_name} has no table '{given}', but {quoted(names)}.{suggestion(given, names)}")
+
+    highest = max(likenesses.values())
+    # The tables of a query share its columns, so the best match may well be another one.
+    best = [name for name in names if likenesses[name] >= (min(highest, 1) if wanted.table else highest)]
+    if len(best) > 1 and highest > 0:
+        setting = "as the table's `sheet`" if wanted.table else "in `data.sheet`" if wanted.names else "with --sheet"
+        raise DataError(f"In {file_name}, {quoted(best)} could each be meant. Name one {setting}.")
+    return best[0]

@@ -1,0 +1,47 @@
+"""Adding a plan's derived columns to an extract, and noting how its columns are coded for the rule to keep."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import pandas as pd
+
+from ...estimators.core.errors import DataError, PlanError, suggestion
+from ...estimators.core.faults import Fault
+from ...estimators.core.typed_column import TypedColumn
+from ...estimators.derive import Derivations
+from ...estimators.rules.codebook import Coding
+from ..reading import Extract
+
+
+def with_derived(extract: Extract, formulas: Mapping[str, str]) -> tuple[Extract, dict[str, list[Fault]]]:
+    """The extract with its derived columns, and the faults that left each missing in some rows."""
+    if not formulas:
+        return extract, {}
+    derivations = Derivations(formulas)
+    for name in formulas:
+        if name in extract.header:
+            raise PlanError(f"`derive` makes '{name}', which the data have already. Give it another name.")
+        for source in derivations.direct_inputs(name):
+            if source not in extract.frame and source not in formulas:
+                hint = suggestion(source, [*extract.header, *formulas]) or " If it is a word, put it in quotes."
+                raise DataError(f"The formula of '{name}' uses '{source}', which is not a column.{hint}")
+    inputs = {name: extract.typed(name) for name in derivations.sources_of(formulas)}
+    derived = derivations.apply(derivations.needed_for(formulas), inputs)
+    is_empty = extract.frame.isna().all(axis=1) & (len(extract.frame.columns) > 1)  # and so it stays
+    frame = extract.frame.assign(**{name: derived.columns[name].values.mask(is_empty) for name in formulas})
+    extract = replace(extract, frame=frame, header=[*extract.header, *formulas], notes=extract.notes + derived.notes)
+    return extract, derived.faults
+
+
+def codebook_of(extract: Extract, rows: pd.Index, formulas: Mapping[str, str]) -> dict[str, Coding]:
+    """How the labelled columns and the formulas' inputs are coded in some rows, counted from 1."""
+    derivations = Derivations(formulas)
+    inputs, looked_for = derivations.sources_of(formulas), derivations.compared_with
+    codebook = {}
+    for name in dict.fromkeys([*extract.labels, *inputs]):
+        whole = extract.typed(name)
+        column = TypedColumn(whole.values.iloc[rows - 1], whole.labels)
+        coding = Coding.of(column, name in extract.worded, name in inputs, looked_for.get(name, ()))
+        if coding != Coding():
+            codebook[name] = coding
+    return codebook
