@@ -37,6 +37,8 @@ class Split(Result):
 
 def split_sample_intervals(method: Method, cohort: Cohort, correction: Correction, seed: int) -> Split:
     """Select on one half, and estimate on the other."""
+    if not method.allows_intervals(cohort):
+        return Split()
     half = FoldMaker(cohort, seed)("split", 2)
     first, second = (cohort.take(np.flatnonzero(half == number)) for number in (0, 1))
 
@@ -45,9 +47,12 @@ def split_sample_intervals(method: Method, cohort: Cohort, correction: Correctio
         fits = fit_without_selection(method, sample, seed)
         estimates = SandwichEstimator(method, sample, correction, seed).all_stages(fits)
         terms = tuple(stage.encoding.names for stage in second.stages)
+        warning = (Note("split_unavailable", error=_TOO_SMALL),)
+        # Not every method says when it has no unpenalized model, so the intervals themselves come first.
+        if not any(map(_has_intervals, estimates, selected)):
+            return Split(notes=warning)
         too_small = any(note.name in _NO_FULL_MODEL for fit in fits for note in fit.initial.notes)
-        notes = (Note("split_unavailable", error=_TOO_SMALL),) if too_small else ()
-        return Split(terms, tuple(selected), tuple(estimates), notes=notes)
+        return Split(terms, tuple(selected), tuple(estimates), notes=warning if too_small else ())
 
     try:
         rules = [fit.refit for fit in fit_sample(method, weighted_sample(first), seed)]
@@ -58,8 +63,12 @@ def split_sample_intervals(method: Method, cohort: Cohort, correction: Correctio
             split = estimated(*_with_selected_terms(second, rules))
     except DataError as error:
         return Split(notes=(Note("split_unavailable", error=error.parts),))
-    has_intervals = any(np.isfinite(sandwich.full).any() for sandwich in split.estimates)
-    return split if has_intervals else Split(notes=split.notes)
+    return split
+
+
+def _has_intervals(sandwich: Sandwich, selected: Flags) -> bool:
+    """Whether the second half gives an interval for any term that the first half selected."""
+    return bool(np.isfinite(sandwich.full[selected.ravel()]).any())
 
 
 def _with_selected_terms(cohort: Cohort, rules: Sequence[Refit]) -> tuple[Cohort, list[Flags]]:

@@ -74,6 +74,10 @@ class Method(ABC, Generic[OptionsT]):
         """Whether a split sample would give intervals that the model with every candidate does not."""
         return self.options.penalized
 
+    def allows_intervals(self, cohort: Cohort) -> bool:
+        """Whether the method's intervals extend to this cohort's arms, given enough patients."""
+        return True
+
     def has_scale(self, outcome: OutcomeType) -> bool:
         """Whether the blip's size, and not only its sign, says something of the benefit."""
         return True

@@ -73,9 +73,14 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         return None
 
     def gains_from_splitting(self, outcome: OutcomeType) -> bool:
-        """Only a linear score whose loss is smooth, and a sum over patients, can have intervals."""
-        has_intervals = self.options.score == "linear" and self.options.loss_for(outcome) not in {*HINGE_LOSSES, "cox"}
+        """Only a linear score whose loss is built in, smooth, and a sum over patients, can have intervals."""
+        loss = self.options.loss_for(outcome)
+        has_intervals = self.options.score == "linear" and loss not in {*HINGE_LOSSES, "cox", "custom"}
         return super().gains_from_splitting(outcome) and has_intervals
+
+    def allows_intervals(self, cohort: Cohort) -> bool:
+        """With three or more arms, the outcome-weighted loss has no unpenalized model."""
+        return self._loss(cohort) != "outcome_weighted" or len(cohort.stages[0].arms) == 2
 
     def has_scale(self, outcome: OutcomeType) -> bool:
         """Whether the loss makes the score itself a measure of the effect."""

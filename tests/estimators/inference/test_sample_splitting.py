@@ -1,0 +1,49 @@
+"""A split sample gives intervals, or says why not. The methods text claims only what was done."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import by_term, results_of, warning_names
+
+from blipflow.estimators import PDWOLS, BenefitScore
+from blipflow.estimators.results.statements import Statements
+from blipflow.schemas.plan import Plan
+from blipflow.tasks.report.methods_text import methods_paragraphs
+
+SPLIT = {"bootstrap": 0, "folds": 0, "split": True, "subgroups": "none"}
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(("estimator", "method"), [(PDWOLS, "pdwols"), (BenefitScore, "benefit_score")])
+def test_a_half_too_small_for_every_candidate_is_never_passed_over_in_silence(estimator, method, version):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(200, 20))).add_prefix("x")
+    a = rng.integers(2, size=200)
+    y = 2 * a * x.x1 + rng.normal(size=200)
+    fit = estimator(outcome="continuous", better="higher", format_version=version).fit(y, a, x, inference=SPLIT)
+    plan = Plan.parse({
+        "name": "study",
+        "data": {"source": "extract.csv"},
+        "outcome": {"column": "y", "type": "continuous", "better": "higher"},
+        "treatment": {"column": "a"},
+        "modifiers": list(x),
+        "method": {"name": method},
+    })  # fmt: skip
+    results = results_of(fit)
+    text = " ".join(methods_paragraphs(plan, results, Statements(results, fit.rule)))
+
+    has_intervals = version == 2  # the first format never falls back on the selected terms alone
+    assert fit.coefficients.split_low.notna().any() == has_intervals
+    assert (by_term(fit, "split_low")["x1"] > 0) == has_intervals
+    assert ("split_unavailable" in warning_names(fit)) != has_intervals
+    assert ("estimated on the other half" in text) == has_intervals
+
+
+@pytest.mark.parametrize("options", [{"loss": "outcome_weighted"}, {"custom_loss": lambda y, eta: (y - eta) ** 2}])
+def test_a_loss_that_never_has_intervals_does_not_blame_the_size_of_the_half(options):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(150, 2))).add_prefix("x")
+    estimator = BenefitScore(outcome="continuous", better="higher", fixed_penalty=0.1, **options)
+    fit = estimator.fit(1 + rng.random(150), rng.integers(3, size=150), x, inference=SPLIT)
+    assert fit.coefficients.split_low.isna().all()
+    assert "split_unavailable" not in warning_names(fit)
