@@ -1,26 +1,35 @@
-"""Fetching data from a URL or a database into a local folder. No credential leaves this module."""
+"""Fetching data from a URL or a database into a local folder. No message holds a credential."""
 
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
+from typing import Any
 from urllib.parse import urlsplit
 
-import pandas as pd
-
-from ...estimators.core.errors import DataError, PlanError, TransientError
+from ...estimators.core.errors import PlanError
 from ...schemas.data import Connection
-from ..storage.store import DISK_FULL
-from .retrying import is_transient
+from .causes import Cause
+from .failures import explaining
+
+CONNECT_SECONDS = 60
+STALL_SECONDS = 300  # with no byte received; a server may take minutes to prepare an export
+
+_HTTP = "http://", "https://"
 
 
-def fetch_connection(connection: Connection, query: str | None, folder: Path) -> tuple[Path, str]:
-    """Fetch a query's rows, or else the file, from a secret URL. Returns the copy and its origin in words."""
+def fetch_connection(connection: Connection, query: str | None, folder: Path, timeout: float) -> tuple[Path, str]:
+    """Fetch a query's rows, or else the file, from a secret URL. Returns the copy and its origin in words.
+
+    A query's rows become a folder of Parquet parts. It is cancelled after `timeout` seconds.
+    """
     url = _secret_url(connection)
     origin = f"the URL kept in {connection.env or connection.secret}"
     if query:
-        return _run_query(url, query, folder), origin
+        from .database import run_query  # late, as are the other clients: most runs read a local file
+
+        return run_query(url, query, folder, timeout, origin), origin
     return download(url, folder, origin), origin
 
 
@@ -28,37 +37,49 @@ def download(url: str, folder: Path, origin: str) -> Path:
     """Copy a remote file or folder, or a pattern's newest match. Errors name `origin`, never the URL."""
     import fsspec
 
-    is_http = url.startswith("http")
-    with _hiding_driver_messages(f"Cannot fetch {origin}. Check the address and the credentials"):
-        system, remote = fsspec.core.url_to_fs(url)
+    with explaining(_download_failures(origin)), _options_by_protocol(url, origin) as options:
+        system, remote = fsspec.core.url_to_fs(url, skip_instance_cache=True, **options)
         if "*" in urlsplit(url).path:
             remote = max(system.glob(remote), key=lambda name: (system.modified(name), name))
         local = folder / (PurePosixPath(urlsplit(remote).path).name or "data")
-        if not is_http and system.isdir(remote):
+        if not remote.startswith(_HTTP) and system.isdir(remote):
             system.get(remote, str(local), recursive=True)
         else:
-            options = {"block_size": 0} if is_http else {}  # one stream, with no range requests
-            with system.open(remote, "rb", **options) as source, local.open("wb") as copy:
+            streamed = {"block_size": 0} if url.startswith(_HTTP) else {}  # one stream, with no range requests
+            with system.open(remote, "rb", **streamed) as source, local.open("wb") as copy:
                 shutil.copyfileobj(source, copy)
     return local
 
 
-def _run_query(url: str, query: str, folder: Path) -> Path:
-    """Save a query's rows as a Parquet file. The transaction is never committed."""
-    import sqlalchemy
+def _download_failures(origin: str) -> dict[Cause, str]:
+    cannot_fetch = f"Cannot fetch {origin}{{kind}}."
+    return {
+        Cause.UNAVAILABLE: f"{cannot_fetch} The server is out of reach or busy, or has stopped sending.",
+        Cause.CREDENTIALS: f"{cannot_fetch} Access was refused. Check the credentials.",
+        Cause.CERTIFICATE: f"{cannot_fetch} The certificate is not trusted. Name its issuer's file in SSL_CERT_FILE.",
+        Cause.OTHER: f"{cannot_fetch} Check the address and the credentials.",
+    }
 
-    path = folder / "query.parquet"
-    with _hiding_driver_messages("The query failed. Check it, the database and the credentials"):
-        engine = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
-        statement = sqlalchemy.text(query.replace(":", r"\:"))  # a bare colon would start a parameter
-        with engine.connect().execution_options(postgresql_readonly=True) as connection:
-            frame = pd.read_sql_query(statement, connection)
-        # Some databases let a column mix types, and some types have no match in Parquet.
-        as_text = {
-            str(name): column.map(str, na_action="ignore") for name, column in frame.items() if column.dtype == object
-        }
-        frame.assign(**as_text).to_parquet(path)
-    return path
+
+@contextmanager
+def _options_by_protocol(url: str, origin: str) -> Iterator[dict[str, dict[str, Any]]]:
+    """fsspec's options for each link of a URL, which may be a chain such as `zip://a.csv::https://host/a.zip`."""
+    options = {}
+    with ExitStack() as connections:
+        for link in url.split("::"):
+            protocol = link.partition("://")[0]
+            if protocol in ("http", "https"):
+                from .web import http_options
+
+                options[protocol] = http_options(CONNECT_SECONDS, STALL_SECONDS)
+            elif protocol in ("sftp", "ssh"):
+                from .sftp import sftp_options
+
+                options[protocol] = connections.enter_context(
+                    sftp_options(link, origin, CONNECT_SECONDS, STALL_SECONDS)
+                )
+        # fsspec would hand a second attempt the connection that broke in the first.
+        yield {protocol: own | {"skip_instance_cache": True} for protocol, own in options.items()}
 
 
 def _secret_url(connection: Connection) -> str:
@@ -78,27 +99,3 @@ def _secret_url(connection: Connection) -> str:
             return str(Secret.load(str(connection.secret)).get())  # pyright: ignore[reportAttributeAccessIssue]
         except ValueError:
             raise PlanError(f"Prefect has no Secret block called '{connection.secret}'. Create it.") from None
-
-
-@contextmanager
-def _hiding_driver_messages(failure: str) -> Iterator[None]:
-    """Report an error as `failure` and the name of its class only.
-
-    A driver's own message can hold the URL, the user or a patient's value.
-    """
-    try:
-        yield
-    except ImportError as error:
-        package = error.name or "its driver"
-        raise PlanError(f"{failure}: it needs a package that is not installed ({package}).") from None
-    except Exception as error:
-        if getattr(error, "errno", None) in DISK_FULL:
-            raise
-        error_class = TransientError if is_transient(error) else DataError
-        raise error_class(f"{failure} ({type(_driver_error(error)).__name__}).") from None
-
-
-def _driver_error(error: Exception) -> BaseException:
-    """The driver's own error, which SQLAlchemy wraps as `orig`, and pandas wraps again."""
-    wrapper = error.__cause__ if hasattr(error.__cause__, "orig") else error
-    return getattr(wrapper, "orig", None) or error

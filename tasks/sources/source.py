@@ -70,7 +70,7 @@ def open_source(data: Data, scratch: Path | None = None) -> Iterator[Source]:
 def _local_file(data: Data, folder: Path) -> tuple[Path, str]:
     """The data's path, fetched into `folder` if need be, and its origin in words that hold no credential."""
     if data.connection:
-        return fetch_connection(data.connection, data.query, folder)
+        return fetch_connection(data.connection, data.query, folder, 3600)
     source = data.source or ""
     if "://" in source:
         return download(source, folder, origin=source), source

@@ -144,7 +144,7 @@ def test_a_query_gives_the_files_numbers_and_leaves_no_credential(database, serv
     [
         ("select * from extract", "WRONG-MARKER", "OperationalError"),
         ("select * from absent", "PASSWORD-MARKER", "UndefinedTable"),
-        ("delete from extract returning *", "PASSWORD-MARKER", "ReadOnlySqlTransaction"),
+        ("delete from extract returning *", "PASSWORD-MARKER", "only reads"),
     ],
 )
 def test_failed_queries(database, monkeypatch, query, password, message):
