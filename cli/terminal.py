@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from ..estimators.core.notes import Note
     from ..schemas import Summary
-    from ..tasks.sources.validation import Validated
+    from ..tasks.validation import Validated
 
 _MOST_FAULTS_SHOWN = 10
 

@@ -43,7 +43,8 @@ def section(title: str, model: dict[str, Any], prefix: str, seen: set[str]) -> l
         required = key in model.get("required", []) and "Default" not in meaning
         lines.append(f"| `{key}` | {kind(field)} | {'required' if required else default} | {meaning} |")
         for option in alternatives(field):
-            for part in alternatives(option["items"]) if "items" in option else [option]:
+            inner = option.get("items") or option.get("additionalProperties")
+            for part in alternatives(inner) if isinstance(inner, dict) else [option]:
                 if "properties" in part and part["title"] not in seen:
                     seen.add(part["title"])
                     name = part["properties"].get("name", {}).get("const")
@@ -70,6 +71,7 @@ def schema_text() -> str:
     keys["missing"] = {"anyOf": [{"enum": ["stop", "drop"]}, keys["missing"]]}
     codes = models["Data"]["properties"]["missing_values"]
     models["Data"]["properties"]["missing_values"] = {"anyOf": [codes, codes["additionalProperties"]]}
+    models["Table"] = {"anyOf": [{"type": "string"}, models["Table"]]}
     models["Expectation"]["additionalProperties"] = True
     return json.dumps(schema, indent=1) + "\n"
 

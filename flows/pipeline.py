@@ -22,9 +22,9 @@ from ..estimators.pipeline import controls, steps
 from ..estimators.pipeline.inputs import FollowUpWeights
 from ..estimators.pipeline.preparation import impute_and_trim
 from ..tasks.runtime.caching import cached_task
-from ..tasks.sources.validation import Validated
 from ..tasks.steps.ingest import Ingested, ingest, validate
 from ..tasks.steps.report import Report, write_report
+from ..tasks.validation import Validated
 
 PIPELINE = (
     # Ingestion

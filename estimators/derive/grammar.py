@@ -4,7 +4,6 @@ import ast
 import math
 import re
 import warnings
-from functools import reduce
 from itertools import pairwise
 
 from ..core import labels
@@ -12,6 +11,8 @@ from ..core.errors import PlanError, quoted, suggestion
 from ..core.labels import Label
 from .formula import Call, Column, Constant, Formula
 from .operations import FUNCTIONS
+
+Formulas = tuple[Formula, ...]
 
 _MOST_CHARACTERS = 10_000
 _MOST_DEPTH = 60
@@ -101,7 +102,7 @@ class _Parser:
         if depth > _MOST_DEPTH:
             raise PlanError(f"It nests over {_MOST_DEPTH} deep. Split it into several columns.")
 
-        def inner(*nodes: ast.expr) -> tuple[Formula, ...]:
+        def inner(*nodes: ast.expr) -> Formulas:
             return tuple(self.formula(each, depth + 1) for each in nodes)
 
         match node:
@@ -135,7 +136,7 @@ class _Parser:
             hint = suggestion(name, names) or f" There are {quoted(names, most=len(names))}."
             raise PlanError(f"There is no function '{name[:50]}'.{hint}")
 
-        def inner(*nodes: ast.expr) -> tuple[Formula, ...]:
+        def inner(*nodes: ast.expr) -> Formulas:
             return tuple(self.formula(each, depth) for each in nodes)
 
         match name, nodes:
@@ -144,7 +145,7 @@ class _Parser:
             case "case", [_, _, _, *more] if len(more) % 2 == 0:
                 return Call("case", inner(*nodes))
             case "recode", [value, ast.Dict(old, new), *others] if len(others) < 2 and old and None not in old:
-                return _recode(*inner(value), inner(*filter(None, old)), inner(*new), *inner(*others))
+                return _recode(inner(value)[0], inner(*filter(None, old)), inner(*new), inner(*others))
             case "cut", [value, ast.List([_, *_] as cuts)] if _increase(inner(*cuts)):
                 return Call("cut", inner(value, *cuts))
             case "left", [_, length] if _is_length(*inner(length)):
@@ -166,7 +167,7 @@ def _is_length(formula: Formula) -> bool:
     return isinstance(formula, Constant) and isinstance(formula.value, int) and 0 < formula.value <= _MOST_CHARACTERS
 
 
-def _increase(cuts: tuple[Formula, ...]) -> bool:
+def _increase(cuts: Formulas) -> bool:
     numbers = [cut.value for cut in cuts if isinstance(cut, Constant) and isinstance(cut.value, int | float)]
     return len(numbers) == len(cuts) and all(low < high for low, high in pairwise(numbers))
 
@@ -190,9 +191,9 @@ def _comparison(operator: ast.cmpop, left: Formula, right: Formula) -> Call:
     return equal if isinstance(operator, ast.Eq) else Call("not", (equal,))
 
 
-def _recode(value: Formula, old: tuple[Formula, ...], new: tuple[Formula, ...], others: Formula | None = None) -> Call:
+def _recode(value: Formula, old: Formulas, new: Formulas, others: Formulas) -> Call:
     """A value that is not listed is a fault, unless the formula says what becomes of the others."""
-    branches = reduce(tuple.__add__, ((_among(value, each), to) for each, to in zip(old, new, strict=True)))
+    branches = [part for each, to in zip(old, new, strict=True) for part in (_among(value, each), to)]
     if len(set(old)) < len(old):
         raise PlanError("`recode` lists a value twice. Give each one meaning.")
-    return Call("case", (*branches, others or Call("unlisted", (value,))))
+    return Call("case", (*branches, *(others or [Call("unlisted", (value,))])))

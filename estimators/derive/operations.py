@@ -20,7 +20,7 @@ from ..core.typed_column import TypedColumn, unmatched_values
 from .formula import Column, Constant, Formula
 from .scope import Scope, is_words, present
 
-_DAY = pd.Timedelta(days=1)
+_DAY = np.timedelta64(1, "D")
 _DAYS_PER_YEAR = 365.25
 _MOST_DAYS_ADDED = 100_000
 _DIGITS_COMPARED = 1e-13  # relative: 0.1 + 0.2 is 0.3, whatever the rounding error
@@ -195,11 +195,11 @@ def _unlisted(scope: Scope, formula: Formula) -> float:
 
 def _days(scope: Scope, start: Formula, end: Formula | None = None) -> Floats:
     if end is not None:
-        return labels.as_floats((scope.dates(end) - scope.dates(start)) / _DAY)
+        return (scope.dates(end).to_numpy() - scope.dates(start).to_numpy()) / _DAY
     durations = scope.value(start).values
     if durations.dtype.kind != "m" and durations.notna().any():
         raise scope.refusal("Give `days` or `years` two dates, the earlier first, or one column of durations.")
-    return labels.as_floats(pd.to_timedelta(durations) / _DAY)
+    return pd.to_timedelta(durations).to_numpy() / _DAY
 
 
 def _age(scope: Scope, birth: Formula, date: Formula) -> Floats:
@@ -216,7 +216,7 @@ def _add_days(scope: Scope, date: Formula, number: Formula) -> pd.Series:
     days = scope.numbers(number)
     too_many = np.abs(days) > _MOST_DAYS_ADDED
     scope.fault(number, f"is over {_MOST_DAYS_ADDED:,} days", "Correct those entries.", too_many)
-    seconds = np.round(np.where(too_many, np.nan, days) * _DAY.total_seconds())
+    seconds = np.round(np.where(too_many, np.nan, days) * (_DAY / np.timedelta64(1, "s")))
     return scope.dates(date) + pd.to_timedelta(seconds, unit="s").as_unit("us")
 
 

@@ -6,8 +6,8 @@ from ...estimators.pipeline import order
 from ...schemas.plan import Plan
 from ..reading import Wanted
 from ..sources.join import open_data
-from ..sources.validation import Validated
 from ..steps.ingest import ingest, validate_and_prepare
+from ..validation import Validated
 
 
 def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:

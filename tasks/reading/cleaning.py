@@ -61,7 +61,9 @@ class ColumnCleaner:
         reader = TextReader(self.name, self.wanted, self.as_written or is_labelled, self.file_decimal, column.decimal)
         values = reader.read(column.values, codes)
         self.notes += reader.notes
-        words = {labels.tidy(labels.text(code)): label for code, label in column.labels.items()}
+        words: dict[labels.Label, str] = {
+            labels.tidy(labels.text(code)): label for code, label in column.labels.items()
+        }
         return TypedColumn(values, words if is_labelled else {})
 
     def _by_labels_that_are_numbers(self, column: TypedColumn) -> TypedColumn:

@@ -149,7 +149,7 @@ def counted_from(origin: str, seconds_each: float, column: TypedColumn, zone: st
     seconds = column.numbers() * seconds_each
     is_date = (seconds >= (_FIRST_DAY - start).astype(float)) & (seconds < (_END_OF_DAYS - start).astype(float))
     elapsed = np.round(np.where(is_date, seconds, 0) * 1000).astype("timedelta64[ms]")
-    dates = pd.Series((start + elapsed).astype("datetime64[us]")).where(is_date)
+    dates = pd.Series(pd.DatetimeIndex((start + elapsed).astype("datetime64[us]"))).where(is_date)
     if zone:
         dates = dates.dt.tz_localize("UTC").dt.tz_convert(zone)
     if (~is_date & np.isfinite(seconds)).any():

@@ -16,6 +16,7 @@ MAYBE_MISSING_WORDS = {"none", "-", "--", "–", "—", "?", "missing", "unknown
 _THOUSANDS_MARK = {".": ",", ",": "."}  # by decimal mark
 _THOUSANDS_GAPS = " '’\u202f"  # these separate thousands under either decimal mark
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
+_INFINITE = r"[-+]?(?:inf|Inf|INF|Infinity)"
 _LONGEST_NUMBER = 400  # characters
 _SAMPLED_TEXTS = 5000  # about so many of a column's texts vote on its decimal mark
 
@@ -86,4 +87,4 @@ def _parse(texts: pd.Series, mark: str) -> np.ndarray:
     """The texts as numbers under one decimal mark, with NaN where that does not fit."""
     separators = f"[{_THOUSANDS_GAPS}{_THOUSANDS_MARK[mark]}]"
     plain = texts.str.replace(separators, "", regex=True).str.replace(",", ".")
-    return plain.where(texts.str.fullmatch(_NUMBER[mark])).astype(float).to_numpy()
+    return plain.where(texts.str.fullmatch(f"{_NUMBER[mark]}|{_INFINITE}")).astype(float).to_numpy()

@@ -12,8 +12,8 @@ import pandas as pd
 from ...estimators.core.refs import Ref
 from ...estimators.data.dataset import CohortFlow
 from ...schemas.run import Findings
-from ..sources.validation import Validated
 from ..storage.store import Store, Stored
+from ..validation import Validated
 from .folder import RunFolder
 
 TOLERANCE = 1e-6  # relative: another processor rounds differently

@@ -1,1 +1,1 @@
-"""Finding, fetching and validating the extract that a plan names."""
+"""The plan's files: finding and hashing them, and joining several by a query."""

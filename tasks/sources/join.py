@@ -115,9 +115,9 @@ class Join(Options):
         header, extract = raw.header, interpret(raw, wanted)
         del raw
         by_file_name = {}
-        for column in extract.frame:
+        for column in map(str, extract.frame):
             file_name = labels.tidy(header[positions[column]]) if column in positions else column
-            by_file_name.setdefault(file_name, extract.typed(str(column)))
+            by_file_name.setdefault(file_name, extract.typed(column))
         columns = pa.table({file_name: _for_sql(column.values) for file_name, column in by_file_name.items()})
         value_labels = {file_name.lower(): dict(column.labels) for file_name, column in by_file_name.items()}
         table = _Table(columns, value_labels, header, extract.notes)
@@ -216,7 +216,7 @@ def _carry_labels(raw: Raw, query: Query, tables: list[_Table], wanted: Wanted) 
 
 def _patients_left_out(extract: Extract, tables: dict[str, _Table], wanted: Wanted) -> Iterator[Note]:
     """A join drops the patients who have no match, and says nothing."""
-    if wanted.patient not in extract.frame:
+    if not wanted.patient or wanted.patient not in extract.frame:
         return
     kept = extract.typed(wanted.patient).values.nunique()
     counts = {}

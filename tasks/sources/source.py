@@ -13,13 +13,13 @@ from ...estimators.core.errors import DataError, TransientError
 from ...estimators.core.options import Options
 from ...schemas.data import Data
 from ...schemas.run import Input
+from ..fetching.remote import download, fetch_connection
+from ..fetching.retrying import is_transient
 from ..reading import Extract, Wanted, read_table
 from ..reading.formats.columnar import files_in
 from ..reading.table import read_raw
 from ..reading.wanted import Raw
 from ..storage.store import DISK_FULL, file_sha256
-from .remote import download, fetch_connection
-from .retrying import is_transient
 
 
 class Source(Options):
@@ -95,7 +95,7 @@ def open_source(data: Data, scratch: Path | None = None) -> Iterator[Source]:
 def _local_file(data: Data, folder: Path) -> tuple[Path, str]:
     """The data's path, fetched into `folder` if need be, and its origin in words that hold no credential."""
     if data.connection:
-        return fetch_connection(data.connection, data.query, folder, 3600)
+        return fetch_connection(data.connection, data.query, folder, data.timeout)
     source = data.source or ""
     if "://" in source:
         return download(source, folder, origin=source), source

@@ -4,10 +4,10 @@ from prefect import get_run_logger
 
 from ...estimators.core.refs import Ref
 from ...schemas.plan import Plan
+from ..fetching.retrying import with_retries
 from ..reading import Wanted
 from ..runtime.run import Run, progress
 from ..sources.join import Join, open_data
-from ..sources.retrying import with_retries
 from ..sources.source import Source
 from .ingest import Ingested, ingest
 

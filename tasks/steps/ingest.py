@@ -16,7 +16,7 @@ from ...schemas.plan import Plan
 from ..reading import Extract, Wanted
 from ..sources.join import Join
 from ..sources.source import Source
-from ..sources.validation import Validated, validate_table
+from ..validation import Validated, validate_table
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...schemas.plan import Plan
 from ...schemas.run import Findings, Gain
-from ..sources.validation import Validated, checks_table
 from ..storage.store import read_frame, stored_file
+from ..validation import Validated, checks_table
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
     say = Statements(results, fit.rule, _arms_as_labelled(fit.rule, dataset) | plan.labels)
     flow = dataset.flow.table(plan.disclosure)
     checks = checks_table(dataset.checks, plan.disclosure)
-    rule = _for_files(fit.rule, plan, dataset)
+    rule = rule_for_files(fit.rule, plan, dataset)
     identifiers = _identifiers(plan, dataset, results)
     stages = range(len(results.stages))
     contents = {
@@ -80,7 +80,7 @@ def _arms_as_labelled(rule: Rule, dataset: Validated) -> dict[str, str]:
     return {f"{name}[{text(code)}]": label for name, pairs in by_code.items() for code, label in pairs}
 
 
-def _for_files(rule: Rule, plan: Plan, dataset: Validated) -> Rule:
+def rule_for_files(rule: Rule, plan: Plan, dataset: Validated) -> Rule:
     """The rule with what it needs to read new patients as the plan read the extract."""
     derivations = Derivations(plan.derive)
     used = [name for stage in range(1, len(rule.stages) + 1) for name in rule.columns_used(stage)]

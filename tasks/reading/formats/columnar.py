@@ -18,11 +18,12 @@ from ....estimators.core.typed_column import TypedColumn
 from ..precision import as_typed
 from ..wanted import Raw, Wanted, require_within_size_limit
 
+_NOT_DATA = ".", "_", "thumbs.db", "desktop.ini"  # how their names start
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def files_in(folder: Path) -> list[Path]:
-    """The files of a data set, in order, through links too. Names that start with . or _ are not data."""
+    """The files of a data set, in order, through links too."""
     files = []
     visited = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
@@ -30,9 +31,8 @@ def files_in(folder: Path) -> list[Path]:
             folders.clear()
             continue
         visited.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith((".", "_")))
-        is_litter = ("thumbs.db", "desktop.ini").__contains__
-        files += [Path(parent, name) for name in names if not (name.startswith((".", "_")) or is_litter(name.lower()))]
+        folders[:] = sorted(name for name in folders if not name.startswith(_NOT_DATA))
+        files += [Path(parent, name) for name in names if not name.lower().startswith(_NOT_DATA)]
     return sorted(files, key=lambda file: file.as_posix())
 
 

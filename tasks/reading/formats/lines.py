@@ -81,7 +81,7 @@ def _records(path: Path, encoding: str, layout: Layout) -> Iterator[tuple[int, l
 def _are_rows(lines: list[str], layout: Layout) -> bool:
     """Whether a record's first line is a whole row without the others, and one of those is too."""
     width = len(layout.header)
-    if len(_split(lines[0], layout, quoting=csv.QUOTE_NONE)) < width:
+    if len(_split(lines[0], layout, by_quotes=False)) < width:
         return False
     sample = [row for row in layout.sample_rows if len(row) == width]
     is_numeric = [2 * sum(looks_numeric(row[k]) for row in sample) > len(sample) for k in range(width)]
@@ -90,12 +90,10 @@ def _are_rows(lines: list[str], layout: Layout) -> bool:
         numbers = [looks_numeric(field) for field, expected in zip(fields, is_numeric, strict=False) if expected]
         return len(fields) == width and (any(numbers) or not numbers)
 
-    return any(
-        is_row(_split(line, layout, quoting)) for line in lines[1:] for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_NONE)
-    )
+    return any(is_row(_split(line, layout, by_quotes)) for line in lines[1:] for by_quotes in (True, False))
 
 
-def _split(line: str, layout: Layout, quoting: int) -> list[str]:
-    return next(
-        csv.reader([line.strip(" \r\n")], delimiter=layout.delimiter, quoting=quoting, skipinitialspace=True), []
-    )  # pyright: ignore
+def _split(line: str, layout: Layout, by_quotes: bool) -> list[str]:
+    quoting = csv.QUOTE_MINIMAL if by_quotes else csv.QUOTE_NONE
+    rows = csv.reader([line.strip(" \r\n")], delimiter=layout.delimiter, quoting=quoting, skipinitialspace=True)
+    return next(rows, [])

@@ -32,7 +32,12 @@ _SPSS_TIMES = re.compile(r"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR")
 _SPSS_DURATIONS = re.compile(r"[DM]?TIME")
 _STATA_MONTHS = {"m": 1, "q": 3, "h": 6}  # in each period of %tm, %tq and %th
 _DOUBLE_BYTES = 8
-_ICONV_NAMES = {"mac-roman": "MACINTOSH", "utf-8-sig": "UTF-8", "mac-latin2": "MAC-CENTRALEUROPE"}
+_ICONV_NAMES = {
+    "mac-roman": "MACINTOSH",
+    "utf-8-sig": "UTF-8",
+    "shift_jis": "SHIFT_JIS",
+    "mac-latin2": "MAC-CENTRALEUROPE",
+}
 
 
 def read_package(path: Path, wanted: Wanted, catalog: Path | None) -> Raw:
@@ -55,8 +60,7 @@ def read_package(path: Path, wanted: Wanted, catalog: Path | None) -> Raw:
 
 def _iconv_name(encoding: str) -> str:
     """What the C library calls an encoding of Python's."""
-    name = re.sub(r"^iso(?=\d)", "iso-", encoding) if encoding == "shift_jis" else encoding.replace("_", "-")
-    return _ICONV_NAMES.get(name, re.sub(r"^iso(?=\d)", "iso-", name).upper())
+    return _ICONV_NAMES.get(encoding) or re.sub(r"^iso(?=\d)", "iso-", encoding).replace("_", "-").upper()
 
 
 def _read(path: Path, wanted: Wanted, catalog: Path | None, encoding: str | None) -> Raw:
@@ -94,8 +98,10 @@ def _read(path: Path, wanted: Wanted, catalog: Path | None, encoding: str | None
         )
         shown_as = metadata.original_variable_types.get(file_name) or ""
         if labels.is_numeric(values) and not column.is_category:
-            column = _as_stata_time(column, shown_as, name in wanted.dates) if kind == "dta" else column
-            column = _as_time(column, shown_as, is_spss=kind in ("sav", "por")) if kind != "dta" else column
+            if kind == "dta":
+                column = _as_stata_time(column, shown_as, must_be_dates=name in wanted.dates)
+            else:
+                column = _as_time(column, shown_as, is_spss=kind in ("sav", "por"))
         columns[name] = column
     return Raw(columns, header)
 

@@ -19,8 +19,8 @@ from blipflow.estimators.core.errors import TransientError
 from blipflow.flows import analyze
 from blipflow.schemas import Plan, load_plan
 from blipflow.tasks.commands.check import check_plan
+from blipflow.tasks.fetching import retrying
 from blipflow.tasks.reading import Wanted
-from blipflow.tasks.sources import retrying
 from blipflow.tasks.sources.source import open_source
 
 QUERY = {"query": "select * from extract where drug like '%' order by patient::int", "id": "patient"}

@@ -1,0 +1,18 @@
+# Writes data.RData: a simulated table with the classes that analysts' tables have, among a workspace's other objects.
+d <- data.frame(id = 1:4, y = c(1.5, 2.5, NA, 4))
+d$grade <- addNA(factor(c("low", NA, "high", "low")))
+d$scaled <- scale(d$id)
+d$surv <- survival::Surv(1:4, c(1, 0, 1, 1))
+d$nested <- list(1, 2:3, "a", NULL)
+d$stay <- as.Date("2020-03-01") + c(0, 1, NA, 30) - as.Date("2020-02-28")
+d$wait <- as.difftime(c(12, 24, 36, 48), units = "hours")
+d$day <- data.table::as.IDate(c("2020-02-29", "9999-12-31", NA, "1900-01-01"))
+d$seen <- as.POSIXct("2020-07-01 00:30", tz = "America/New_York") + 0:3 * 86400
+d$local <- .POSIXct(1546297200 + 0:3 * 86400, tz = "")
+d$flag <- c(TRUE, NA, FALSE, TRUE)
+d$town <- iconv(c("Z\u00fcrich", NA, "Gen\u00e8ve", "NA"), "UTF-8", "latin1")
+d$score <- structure(c(1, 97, 2, 99), labels = c(Refused = 97), na_range = c(90, 99), class = "haven_labelled_spss")
+quick <- data.table::as.data.table(d[c("id", "y")])
+fit <- lm(y ~ id, d)
+helper <- compiler::cmpfun(function(x) x + 1)
+save(d, quick, fit, helper, file = "data.RData")

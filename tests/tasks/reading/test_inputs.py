@@ -1,0 +1,178 @@
+"""Simulated files, each of a kind that is easy to misread, with its plan and the right result."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import fitted, predicted, results_of, validated, warning_names
+from ruamel.yaml import YAML
+
+from blipflow.cli import main
+from blipflow.estimators import BlipflowError, DataError
+from blipflow.schemas import Plan, load_plan
+from blipflow.schemas.data import Data
+from blipflow.tasks.commands.init import draft_plan
+
+INPUTS = Path(__file__).with_name("inputs")
+
+
+def plan_of(name, file=None, **changes):
+    plan = load_plan(INPUTS / name / "plan.yaml", file and INPUTS / name / file)
+    return Plan.parse(plan.model_dump(exclude_unset=True) | changes) if changes else plan
+
+
+def csv_of(name, file="data.csv"):
+    return pd.read_csv(INPUTS / name / file, dtype=str, keep_default_na=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "n_rows", "warnings"),
+    [
+        ("blank-flag-cannot-exclude", 191, ["blank_assumed"]),
+        ("excel-two-row-header", 240, []),
+        ("expectation-date-bound", 240, []),
+        ("labelled-missing-in-outcome", 240, ["partly_labelled"]),
+        ("labelled-ordinal-bound", 171, []),
+        ("missing-code-ignored-when-labelled", 192, ["missing_dropped"]),
+        ("paramcd-init-no-id", 480, ["repeated_id"]),
+        ("plan-code-loses-zeros", 145, []),
+        ("r-matrix-column", 240, []),
+        ("r-timezone", 240, []),
+        ("sas-date-formats", 187, []),
+        ("stata-float-bound", 171, []),
+        ("two-digit-year", 123, ["two_digit_years"]),
+        ("xlsx-zip-time-mismatch", 240, []),
+    ],
+)
+def test_the_right_rows_are_analysed(name, n_rows, warnings):
+    data = validated(plan_of(name))
+    assert (len(data.frame), [note.name for note in data.notes]) == (n_rows, warnings)
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "values", "warnings"),
+    [
+        ("code-leading-zeros", "dx", {"0389", "389", "0088", "88", "4280"}, []),
+        ("excel-dose-labels", "drug", {"placebo", "2.5"}, ["other_arms"]),
+        ("none-arm-dropped", "drug", {"None", "10", "20"}, []),
+        ("r-haven-labels-lost", "region", {"North", "South", "East", "West"}, ["missing_dropped"]),
+    ],
+)
+def test_categories_are_kept(name, column, values, warnings):
+    data = validated(plan_of(name))
+    assert (set(data.frame[column]), [note.name for note in data.notes]) == (values, warnings)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("cnsr-inverted", "usually 1 for those who were censored"),
+        ("date-as-time", "'time' holds dates .* days from the start"),
+        ("date-one-partial", r"'index_date' is not a whole date in 2 rows \(8, 91\)"),
+        ("start-stop-advice", "needs one row per patient"),
+        ("stray-quote", "a quote on line 101 is not closed"),
+        ("units-as-categories", r"numbers with a unit.*number\(weight, 'kg'\)"),
+    ],
+)
+def test_the_true_cause_is_named(name, message):
+    with pytest.raises(BlipflowError, match=message):
+        validated(plan_of(name))
+
+
+@pytest.mark.parametrize(
+    ("name", "other"),
+    [("r-haven-labels-lost", "same.sav"), ("r-integer64-misread", "same.csv"), ("r-timezone", "same.csv")],
+)
+def test_r_gives_what_another_format_does(name, other):
+    ours, theirs = (validated(plan_of(name, data)).frame.astype({"id": int}) for data in (None, other))
+    if "day" in ours:
+        ours["day"] = ours["day"].dt.tz_localize(None)
+    pd.testing.assert_frame_equal(ours.astype(object), theirs.astype(object))
+
+
+def test_an_accent_in_a_transport_file_is_read_with_a_warning():
+    data = validated(plan_of("xpt-encoding-called-damaged"))
+    assert "Zürich" in set(data.frame.site)
+    assert [note.name for note in data.notes] == ["encoding_assumed"]
+
+
+def test_labels_overrule_reversed_codes():
+    data = validated(plan_of("outcome-labelled-reversed"))
+    assert (data.frame.died.sum(), [note.name for note in data.notes]) == (79, ["label_contradicts_code"])
+
+
+def test_y_and_n_are_understood():
+    results = results_of(fitted(plan_of("outcome-y-n"))[1])
+    assert results.cohort.outcome.y.sum() == (csv_of("outcome-y-n").died == "Y").sum()
+
+
+def test_a_stated_event_gives_the_right_arm():
+    outcome = plan_of("cnsr-inverted").outcome.model_dump() | {"event_value": 0}
+    rule = fitted(plan_of("cnsr-inverted", outcome=outcome))[0]
+    assert set(rule.recommend(pd.read_csv(INPUTS / "cnsr-inverted" / "data.csv"))) == {"new"}
+
+
+def test_the_remedies_that_the_messages_give_work():
+    weights = validated(
+        plan_of("units-as-categories", derive={"kg": "number(weight, 'kg')"}, modifiers=["kg"])
+    ).frame.kg
+    assert weights.tolist() == csv_of("units-as-categories").weight.str.removesuffix(" kg").astype(float).tolist()
+    outcome = plan_of("date-as-time").outcome.model_dump() | {"column": "follow_up"}
+    days = validated(
+        plan_of("date-as-time", derive={"follow_up": "days(start, time)"}, outcome=outcome)
+    ).frame.follow_up
+    assert days.tolist()[:2] == [3, 73]
+
+
+def test_a_column_taken_as_written_is_a_category():
+    rule = fitted(plan_of("as-written-becomes-number"))[0]
+    assert rule.recommend({"age": [60] * 3, "site": ["01", "02", "03"]}).tolist() == ["usual", "new", "usual"]
+
+
+def test_predict_keeps_the_plans_codes(tmp_path):
+    rule = fitted(plan_of("predict-as-written"))[0]
+    scores = predicted(rule, INPUTS / "predict-as-written" / "new.csv", tmp_path)
+    assert scores.recommended.count() == 6
+    assert scores.benefit[:2].min() > scores.benefit[2:].max()  # the effect is at site 02
+
+
+def test_patients_beyond_an_arms_range_are_marked(tmp_path):
+    rule, fit = fitted(plan_of("nobody-over-80-treated"))
+    assert "no_support" in warning_names(fit)
+    scores = predicted(rule, INPUTS / "nobody-over-80-treated" / "data.csv", tmp_path)
+    np.testing.assert_array_equal(scores.unsupported, csv_of("nobody-over-80-treated").age.astype(int) > 80)
+
+
+def test_a_split_with_many_modifiers_has_intervals():
+    assert fitted(plan_of("split-intervals-vanish"))[1].coefficients.split_low.notna().any()
+
+
+def draft(name, file="data.csv"):
+    path = str(INPUTS / name / file)
+    return draft_plan(Data(source=path), {"source": path})
+
+
+def test_init_can_name_a_sheet(capsys):
+    with pytest.raises(DataError, match="Name one with --sheet"):
+        draft("init-cannot-name-sheet", "data.xlsx")
+    main(["init", str(INPUTS / "init-cannot-name-sheet" / "data.xlsx"), "--sheet", "patients"])
+    assert YAML().load(capsys.readouterr().out)["data"]["sheet"] == "patients"
+
+
+def test_init_lists_columns_whose_names_are_alike():
+    assert {"dx___1", "dx____1", "q1_1", "q11"} <= set(YAML().load(draft("init-omits-columns"))["modifiers"])
+
+
+def test_init_proposes_a_standard_id_so_that_repeats_are_refused():
+    data = YAML().load(draft("paramcd-init-no-id"))["data"]
+    with pytest.raises(DataError, match="'USUBJID' is repeated in 480 rows"):
+        validated(plan_of("paramcd-init-no-id", data=dict(data)))
+
+
+def test_init_says_why_it_leaves_a_column_out(tmp_path):
+    (tmp_path / "a.csv").write_text("record_id,seen,x,x,y\n1,01/02/2024,1,2,3\n2,03/04/2024,2,3,5\n")
+    text = draft_plan(Data(source=str(tmp_path / "a.csv")), {"source": "a.csv"})
+    assert YAML().load(text)["data"]["id"] == "record_id"
+    assert "# - \"seen\"   # The dates in 'seen' can be read in more than one way" in text
+    assert '# - "x"   # Several columns have this name' in text
