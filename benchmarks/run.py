@@ -8,7 +8,7 @@ from pathlib import Path
 
 NAMES = (
     *("nonlinear", "whole_run", "survival", "bootstrap", "growth", "visits"),
-    *("fits", "kernel", "econml_peers", "ingest", "startup"),
+    *("fits", "kernel", "econml_peers", "ingest", "join", "startup"),
 )
 R_PACKAGES = {"kernel": "glmnet", "survival": "riskRegression"}
 

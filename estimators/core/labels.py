@@ -4,7 +4,7 @@ import math
 import re
 import sys
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any
@@ -70,26 +70,41 @@ def is_padded(label: Label) -> bool:
     return isinstance(label, str) and bool(re.fullmatch(PADDED, label))
 
 
-def position(label: Label, labels: list[Label]) -> int | None:
-    """Where a label written in a plan is among the data's labels; None unless exactly one matches.
+class Index:
+    """Finds the labels that a plan writes among the data's."""
 
-    The exact spelling is tried first. Failing that, case and spacing are ignored, and True matches 1. Last, a number
-    matches its spellings, such as 2.50 or 02; but as text, 0389 and 389 are different codes.
-    """
-    spelling = text(label)
-    exact = [k for k, other in enumerate(labels) if text(other) == spelling]
-    if len(exact) == 1:
-        return exact[0]
-    loose_spelling = loose_text(label)
-    loose = [k for k, other in enumerate(labels) if other == label or loose_text(other) == loose_spelling]
-    matches = loose or [k for k, other in enumerate(labels) if _same_number(label, other)]
-    return matches[0] if len(matches) == 1 else None
+    def __init__(self, labels: Sequence[Label]) -> None:
+        self._labels = labels
+        self._by_key: dict[Callable[[Label], Any], dict[Any, list[int]]] = {}
+
+    def position(self, label: Label) -> int | None:
+        """Where a label is; None unless exactly one matches.
+
+        The exact spelling is tried first. Failing that, case and spacing are ignored. Last, a number matches its
+        spellings, such as 2.50, 02 or True for 1; but as text, 0389 and 389 are different codes.
+        """
+        matches = self._alike(label, text)
+        if len(matches) != 1:
+            matches = self._alike(label, loose_text)
+        if not matches and abs(as_number(label)) < EXACT_BELOW:
+            matches = [k for k in self._alike(label, as_number) if not _are_different_codes(label, self._labels[k])]
+        return matches[0] if len(matches) == 1 else None
+
+    def _alike(self, label: Label, key: Callable[[Label], Any]) -> list[int]:
+        if key not in self._by_key:
+            positions = self._by_key[key] = {}
+            for position, other in enumerate(self._labels):
+                positions.setdefault(key(other), []).append(position)
+        return self._by_key[key].get(key(label), [])
 
 
-def _same_number(one: Label, other: Label) -> bool:
-    if isinstance(one, str) and isinstance(other, str) and (is_padded(one) or is_padded(other)):
-        return False
-    return abs(as_number(one)) < EXACT_BELOW and as_number(one) == as_number(other)
+def position(label: Label, labels: Sequence[Label]) -> int | None:
+    """Where one label is among the data's, as `Index` finds it."""
+    return Index(labels).position(label)
+
+
+def _are_different_codes(one: Label, other: Label) -> bool:
+    return isinstance(one, str) and isinstance(other, str) and (is_padded(one) or is_padded(other))
 
 
 def loose_text(label: Label) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from . import labels
 from .arrays import Flags, Floats
 from .errors import DataError
-from .labels import Label
+from .labels import Index, Label
 from .notes import Note
 from .numbers import YES_NO, as_numbers
 
@@ -81,48 +81,63 @@ class TypedColumn:
         """The times as a clock in their own zone showed them, with NaT for any entry that is not a whole date."""
         if self.is_dates:
             return self.values.dt.tz_localize(None)
-        texts = self.values.astype("str")
-        return pd.to_datetime(texts.where(texts.str.fullmatch(ISO_DATE)), format="ISO8601", errors="coerce")
+        position, found = pd.factorize(self.values)
+        texts = pd.Series(found).astype("str")
+        dates = pd.to_datetime(texts.where(texts.str.fullmatch(ISO_DATE)), format="ISO8601", errors="coerce")
+        return pd.Series(dates.array.take(position, allow_fill=True), self.values.index)
 
     def among(self, listed: Iterable[Label]) -> Flags:
         """The rows that have one of the values that a plan lists."""
-        rows = np.zeros(len(self.values), bool)
-        for value in listed:
-            rows |= self._at_date(value) if self.is_dates else self._equal_to(value)
-        return rows
+        listed = list(listed)
+        if not listed or self.values.dtype.kind == "m":
+            return np.zeros(len(self.values), bool)
+        if self.is_dates:
+            return self._at_dates(listed)
+        if labels.is_numeric(self.values) and not self.labels:  # measurements have too many values to list
+            return np.isin(labels.as_floats(self.values), [labels.as_number(value) for value in listed])
+        return self.values.isin([stored for value in listed for stored in self.named_by(value)]).to_numpy()
+
+    def lacks(self, listed: Iterable[Label]) -> list[Label]:
+        """The listed values that no row has."""
+        if self.is_dates or (labels.is_numeric(self.values) and not self.labels):
+            distinct = TypedColumn(self.values.drop_duplicates())
+            return [value for value in dict.fromkeys(listed) if not distinct.among([value]).any()]
+        occurring = set(self.distinct)
+        return [value for value in dict.fromkeys(listed) if occurring.isdisjoint(self.named_by(value))]
 
     def named_by(self, value: Label) -> list[Label]:
         """The stored values that a plan's value names, by code or by label."""
-        code = labels.position(value, self.distinct)
+        code, word = (index.position(value) for index in self._indexes)
         by_code = [] if code is None else [self.distinct[code]]
-        words = list(dict.fromkeys(self.labels.values()))
-        word = labels.position(value, list(words))
-        by_label = [] if word is None else [code for code, label in self.labels.items() if label == words[word]]
+        by_label = [] if word is None else [code for code, label in self.labels.items() if label == self._words[word]]
         if by_code and by_label and by_code[0] not in by_label:
             raise DataError(
                 f"In '{self.name}', '{value}' is both a code and the label of another code. Relabel one of them."
             )
         return by_label or by_code
 
-    def _equal_to(self, value: Label) -> Flags:
-        if labels.is_numeric(self.values) and not self.labels:  # measurements have too many values to list
-            return labels.as_floats(self.values) == labels.as_number(value)
-        if self.values.dtype.kind == "m":
-            return np.zeros(len(self.values), bool)
-        return self.values.isin(self.named_by(value)).to_numpy()
+    @cached_property
+    def _words(self) -> list[str]:
+        return list(dict.fromkeys(self.labels.values()))
 
-    def _at_date(self, value: Label) -> Flags:
+    @cached_property
+    def _indexes(self) -> tuple[Index, Index]:
+        return Index(self.distinct), Index(self._words)
+
+    def _at_dates(self, listed: list[Label]) -> Flags:
         """A date without a time of day stands for the whole of that day."""
-        wanted = TypedColumn(pd.Series([value])).dates().iloc[0]
-        times = self.dates() if ":" in str(value) else self.dates().dt.normalize()
-        return (times == wanted).to_numpy()
+        texts = pd.Series([str(value) for value in listed], dtype="str")
+        wanted, has_time = TypedColumn(texts).dates(), texts.str.contains(":")
+        times = self.dates()
+        on_day = times.dt.normalize().isin(wanted[~has_time].dropna())
+        return (on_day | times.isin(wanted[has_time].dropna())).to_numpy()
 
 
 def unmatched_values(listed: Iterable[Label], column: TypedColumn) -> Iterator[Note]:
     """Warnings about the values that a plan lists and no row has, or has only without their leading zeros."""
-    found = {value: column.among([value]).any() for value in listed}
-    if unseen := tuple(value for value in found if not found[value]):
+    listed = list(dict.fromkeys(listed))
+    if unseen := tuple(column.lacks(listed)):
         yield Note("value_not_found", cause="absent", values=unseen, column=column.name)
-    padded = tuple(value for value in found if found[value] and labels.is_padded(value))
+    padded = tuple(value for value in listed if labels.is_padded(value) and value not in unseen)
     if padded and labels.is_numeric(column.values):
         yield Note("value_not_found", cause="zeros", values=padded, column=column.name)

@@ -96,17 +96,18 @@ def _equal(scope: Scope, *pair: Formula) -> Floats:
 
 def _among(scope: Scope, formula: Formula, *listed: Formula) -> Floats:
     column, values = scope.value(formula), _constants(listed)
-    if column.is_dates or scope.are_dates(*listed):
-        for constant in listed:
-            scope.dates(constant)  # refuses one that is no date
+    are_dates = TypedColumn(pd.Series(values, dtype=object)).dates().notna()
+    if column.is_dates or are_dates.any():
+        if not are_dates.all():
+            raise scope.refusal("Dates can only be compared with dates, written as in 2024-01-31.")
         column = TypedColumn(scope.dates(formula))
     if isinstance(formula, Column):
         scope.notes.extend(unmatched_values(values, scope.columns[formula.name]))
         remedy = "Recode them as they were in the analysis."
         scope.fault(formula, "has a category that the rule was not fitted on", remedy, scope.is_new(column))
     elif labels.is_numeric(column.values) and not column.labels:  # computed, and so subject to rounding error
-        equal = [_are_equal(column.numbers(), np.array(labels.as_number(value))) for value in values]
-        return np.where(present(column), np.logical_or.reduce(equal), np.nan)
+        equal = (_are_equal(column.numbers(), np.array(labels.as_number(value))) for value in values)
+        return np.where(present(column), reduce(np.logical_or, equal), np.nan)
     return np.where(present(column), column.among(values), np.nan)
 
 

@@ -17,6 +17,7 @@ from .grammar import Factor, Term, render
 
 MOST_COLUMNS = 3000
 _MOST_CELLS = 500_000_000
+_LARGEST_IN_A_SPLINE = 1e50  # its cube must not overflow
 _STEPS_PER_RANGE = 20  # a range's ends are rounded to steps, of which it spans about this many
 
 _ByCategory = dict[str, tuple[str, ...]]
@@ -118,7 +119,10 @@ def _parts(factor: Factor, frame: Columns, levels: _ByCategory) -> list[Part]:
         return [Part(expression=expression, level=level) for level in others or [reference]]
     if not factor.spline_columns:
         return [Part(expression=expression)]
-    knots = tuple(choose_knots(frame.finite(expression), factor.spline_columns).tolist())
+    values = frame.finite(expression)
+    if abs(values).max() > _LARGEST_IN_A_SPLINE:
+        raise DataError(f"'{render(expression)}' has values too large for a spline. Correct them, or take its log.")
+    knots = tuple(choose_knots(values, factor.spline_columns).tolist())
     if len(knots) < FEWEST_KNOTS:
         raise DataError(f"'{render(expression)}' has too few distinct values for a spline. Use it as it is.")
     return [Part(expression=expression, knots=knots, knot=k) for k in range(1, len(knots))]

@@ -75,7 +75,7 @@ def read_numbers(texts: pd.Series, name: str, plan_mark: str | None, file_mark: 
 
     with_point = _parse(texts, ".")
     with_comma = _parse(texts, ",")
-    if (np.abs(with_point - with_comma) > 0).any():  # false where either is NaN
+    if ((with_point < with_comma) | (with_point > with_comma)).any():  # false where either is NaN
         raise DataError(
             f"'{name}' has numbers like 1,234 or 1.234, and nothing in the file shows whether that is a decimal mark. "
             'Set `data.decimal` to "." or ",".'

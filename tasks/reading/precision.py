@@ -29,7 +29,7 @@ def as_typed(values: pd.Series, bits: int | None) -> pd.Series:
 
 
 def _are_single(numbers: Floats) -> bool:
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         return np.array_equal(numbers.astype(np.float32), numbers, equal_nan=True)
 
 

@@ -1,7 +1,6 @@
 """Delimited text. The first lines show the encoding, layout and decimal mark; Arrow reads the rest."""
 
 import csv
-import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -103,7 +102,7 @@ def _is_measurement(name: str, position: int, wanted: Wanted, layout: Layout, de
 
 def _has_quoted_field_after_space(layout: Layout) -> bool:
     """Whether the header is written as `a, "b"`, of which Arrow would keep the quotes."""
-    rows = csv.reader(io.StringIO(layout.preamble), delimiter=layout.delimiter)
+    rows = csv.reader(split_lines(layout.preamble), delimiter=layout.delimiter)
     return any(cell.lstrip().startswith('"') for row in rows for cell in row)
 
 

@@ -157,7 +157,8 @@ class _Object:
         stored = self.parsed.value
         if self.kind == "STR":
             return pd.Series([self._decode(string) for string in stored], dtype="str")
-        is_missing = np.ma.getmaskarray(stored)
+        # R's NA is a NaN that signals, and so would raise a warning in any arithmetic.
+        is_missing = np.ma.getmaskarray(stored) | pd.isna(np.ma.getdata(stored))
         values = pd.Series(np.ma.getdata(stored).astype({"LGL": bool, "INT": int, "REAL": float}[self.kind]))
         return (values.astype("boolean") if self.kind == "LGL" else values).mask(is_missing)
 
