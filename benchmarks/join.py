@@ -1,4 +1,4 @@
-"""Joining ten million visits to a million patients, from CSV files to the checked table: wall seconds and peak memory."""
+"""Joining ten million visits to a million patients, from CSV to the checked table: seconds and peak memory."""
 
 import subprocess
 import sys

@@ -148,7 +148,7 @@ def validated(plan):
     """A plan's eligible rows, with no model fitted."""
     from blipflow.estimators.core.runner import IN_PROCESS
     from blipflow.tasks.reading import Wanted
-    from blipflow.tasks.sources.join import open_data
+    from blipflow.tasks.sources.joining import open_data
     from blipflow.tasks.steps.ingest import ingest, validate
 
     with open_data(plan.data) as source:

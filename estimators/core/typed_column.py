@@ -48,10 +48,14 @@ class TypedColumn:
         return [labels.plain(value) for value in self.values.dropna().unique()]
 
     @property
+    def has_labels(self) -> bool:
+        """Whether some value that occurs has a label."""
+        return bool(self.labels) and any(value in self.labels for value in self.distinct)
+
+    @property
     def is_category(self) -> bool:
         """Whether its labels make it a category: numbers do only if all have one."""
-        labelled = [value in self.labels for value in self.distinct] if self.labels else []
-        return any(labelled) and (all(labelled) or not labels.is_numeric(self.values))
+        return self.has_labels and (not labels.is_numeric(self.values) or set(self.distinct) <= set(self.labels))
 
     @property
     def says_yes_or_no(self) -> bool:
@@ -62,7 +66,8 @@ class TypedColumn:
         """The column with the values that its file declares missing made so."""
         values = self.values
         for low, high in self.missing:
-            values = values.mask(values == low if isinstance(low, str) else values.between(low, high))
+            numbers = as_numbers(values)
+            values = values.mask(values == low if isinstance(low, str) else (numbers >= low) & (numbers <= high))
         return replace(self, values=values, missing=())
 
     def worded(self) -> pd.Series:

@@ -74,8 +74,8 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     "absent_from_some_files": "Some of the folder's files lack {columns:names}, which is missing in all their rows.",
     "not_in_query": "Left out by the query: {patients} of the table '{table}'. The results describe the rest only.",
     "labels_lost": (
-        "The query computes {columns:names} from labelled codes, and the result was read as numbers. If they are "
-        "categories, write the term as in C(x)."
+        "The query makes {columns:names} from labelled codes, and the result was read as numbers, without labels. "
+        "Check that they mean what the plan takes them to; for categories, write the term as in C(x)."
     ),
     "expectation_failed": "{failure:parts}",
     # Who is analysed

@@ -115,6 +115,10 @@ class VisitOrder:
 
 def _filled(values: pd.Series, rows: Flags, label: labels.Label) -> pd.Series:
     """A column with `label` in some rows, even if that is of another type or a new category."""
+    if not labels.is_numeric(values):
+        _, found, _ = labels.factorize(values)
+        position = labels.position(label, found)
+        label = label if position is None else found[position]  # as the data spell it
     if not labels.is_numeric(values) or isinstance(label, str):
         values = values.astype(object)
     return values.mask(rows, label).infer_objects()

@@ -89,6 +89,12 @@ class Derivations:
         return values
 
     @property
+    def words(self) -> set[str]:
+        """Every word in the formulas, which may be some column's label."""
+        parts = (part for formula in self._formulas.values() for part in parts_of(formula))
+        return {part.value for part in parts if isinstance(part, Constant) and isinstance(part.value, str)}
+
+    @property
     def used_as_dates(self) -> list[str]:
         """The columns that may be meant as dates or durations."""
         calls = list(self._calls(*(name for name, function in FUNCTIONS.items() if function.takes_dates)))
@@ -120,10 +126,11 @@ class Derivations:
             scope = Scope(name, known, OPERATIONS, np.ones(len(known[inputs[0]].values), bool), is_new, notes=notes)
             column = scope.value(formula)
             faults[name] = merged([*(fault for each in inputs for fault in faults.get(each, ())), *scope.faults])
-            values = column.worded() if column.is_category or is_words(column) else column.values
+            values = TypedColumn(column.values).worded() if is_words(column) else column.values
+            values = values.astype(float) if values.dtype.kind == "b" else values
             for fault in faults[name]:
                 values = values.mask(fault.rows)
-            known[name] = TypedColumn(values.rename(name))
+            known[name] = TypedColumn(values.rename(name), column.labels)
         return Derived({name: known[name] for name in faults}, faults, tuple(_distinct(notes)))
 
 

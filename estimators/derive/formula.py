@@ -18,6 +18,7 @@ class Constant:
     """A number, a word or a date. None is a missing value."""
 
     value: Label | None
+    spelling: str | None = None  # of a number, such as 250.10, that may be meant as a code
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ _TOKEN = re.compile(
 # As those who come from R, SAS or Stata would write them.
 _PYTHON_SIGNS = {"^": "**", "=": "==", "&": "and", "&&": "and", "|": "or", "||": "or"}
 _KEYWORDS = "and", "or", "not", "in"
-_WORDS: dict[str, Label | None] = {"true": 1, "false": 0, "null": None}
+_WORDS: dict[str, Label | None] = {"true": True, "false": False, "null": None}
 _ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _ORDERINGS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _SPECIAL_FORMS = {
@@ -94,7 +94,8 @@ class _Parser:
         if token["date"]:
             return Constant(token["date"])
         if token["number"]:
-            return Constant(_number(token["number"]))
+            number = _number(token["number"])
+            return Constant(number, None if token["number"] == labels.text(number) else token["number"])
         return Constant(_WORDS[word]) if word in _WORDS else Column(token["quoted"] or token["name"])
 
     def formula(self, node: ast.expr, depth: int) -> Formula:
@@ -177,7 +178,8 @@ def _among(value: Formula, *listed: Formula) -> Call:
         raise PlanError("Nothing equals a missing value. Ask for one as in missing(x).")
     if not listed or not all(map(_is_given, listed)):
         raise PlanError("A list holds numbers, or words in quotes, as in ['I', 'II'].")
-    return Call("in", (value, *listed))
+    spelt = [Constant(each.spelling) if isinstance(each, Constant) and each.spelling else each for each in listed]
+    return Call("in", (value, *spelt))
 
 
 def _comparison(operator: ast.cmpop, left: Formula, right: Formula) -> Call:

@@ -18,7 +18,7 @@ from ..core.faults import DATE_REMEDY, NOT_A_DATE
 from ..core.numbers import as_numbers
 from ..core.typed_column import TypedColumn, unmatched_values
 from .formula import Column, Constant, Formula
-from .scope import Scope, is_words, present
+from .scope import Scope, is_mostly_numbers, is_words, present
 
 _DAY = np.timedelta64(1, "D")
 _DAYS_PER_YEAR = 365.25
@@ -101,13 +101,18 @@ def _among(scope: Scope, formula: Formula, *listed: Formula) -> Floats:
         if not are_dates.all():
             raise scope.refusal("Dates can only be compared with dates, written as in 2024-01-31.")
         column = TypedColumn(scope.dates(formula))
+    is_number = labels.is_numeric(column.values) and not column.labels
+    if is_words(column):  # in which 389 is not 0389
+        values = [value if isinstance(value, bool) else labels.text(value) for value in values]
     if isinstance(formula, Column):
         scope.notes.extend(unmatched_values(values, scope.columns[formula.name]))
         remedy = "Recode them as they were in the analysis."
         scope.fault(formula, "has a category that the rule was not fitted on", remedy, scope.is_new(column))
-    elif labels.is_numeric(column.values) and not column.labels:  # computed, and so subject to rounding error
+    elif is_number and not any(np.isnan(labels.as_number(value)) for value in values):  # subject to rounding error
         equal = (_are_equal(column.numbers(), np.array(labels.as_number(value))) for value in values)
         return np.where(present(column), reduce(np.logical_or, equal), np.nan)
+    else:
+        scope.notes.extend(unmatched_values(values, column))
     return np.where(present(column), column.among(values), np.nan)
 
 
@@ -131,7 +136,7 @@ def _starts_with(scope: Scope, formula: Formula, *starts: Formula) -> Floats:
 # Choosing among values
 
 
-def _case(scope: Scope, *formulas: Formula) -> pd.Series:
+def _case(scope: Scope, *formulas: Formula) -> TypedColumn:
     """The value of the first condition that holds. Where an earlier one is unknown, so is the result."""
     undecided = np.ones(len(scope.rows), bool)
     choices = []
@@ -142,7 +147,7 @@ def _case(scope: Scope, *formulas: Formula) -> pd.Series:
     return _chosen(scope, [*choices, (undecided, formulas[-1])])
 
 
-def _coalesce(scope: Scope, *formulas: Formula) -> pd.Series:
+def _coalesce(scope: Scope, *formulas: Formula) -> TypedColumn:
     """The first value that is not missing."""
     undecided = np.ones(len(scope.rows), bool)
     choices = []
@@ -153,20 +158,62 @@ def _coalesce(scope: Scope, *formulas: Formula) -> pd.Series:
     return _chosen(scope, choices)
 
 
-def _chosen(scope: Scope, choices: list[tuple[Flags, Formula]]) -> pd.Series:
-    """Each row's own choice, all as dates, or as words, or as numbers. A labelled column gives its labels."""
+def _chosen(scope: Scope, choices: list[tuple[Flags, Formula]]) -> TypedColumn:
+    """Each row's own choice, all of one kind. Columns that are labelled alike keep their codes and their labels."""
+    formulas = [formula for _, formula in choices]
     branches = [(scope.within(rows), formula) for rows, formula in choices]
     columns = [branch.value(formula) for branch, formula in branches]
+    value_labels = {}
     if any(branch.are_dates(formula) for branch, formula in branches):
         values = [branch.dates(formula) for branch, formula in branches]
-    elif _give_words([formula for _, formula in choices], columns):
+    elif any(isinstance(value, bool) for value in _constants(formulas)):
+        values = [pd.Series(branch.truths(formula)) for branch, formula in branches]
+    elif (shared := _shared_labels(formulas, columns)) and (codes := _as_codes(formulas, columns, shared)):
+        values, value_labels = codes, shared
+    elif _give_words(formulas, columns):
         values = [column.worded().astype("str") for column in columns]
+    elif any(column.is_category for column in columns):
+        raise scope.refusal("It would mix a labelled column's codes with other numbers. Compare or `recode` it first.")
     else:
         values = [pd.Series(branch.numbers(formula)) for branch, formula in branches]
     result = values[0].where(choices[0][0])
     for (rows, _), value in zip(choices[1:], values[1:], strict=True):
         result = result.mask(rows, value)
-    return result
+    return TypedColumn(result.rename(scope.name), value_labels)
+
+
+def _shared_labels(formulas: list[Formula], columns: list[TypedColumn]) -> dict[labels.Label, str]:
+    """The labels of the choices that are not constants, if all are labelled alike.
+
+    A rule withholds a rare label, and has the code in its place, which then goes with any label.
+    """
+    labelled = [
+        column.labels for formula, column in zip(formulas, columns, strict=True) if not isinstance(formula, Constant)
+    ]
+    shared = {}
+    for code in {code for each in labelled for code in each}:
+        words = {each.get(code) for each in labelled} - {labels.text(code)}
+        if None in words or len(words) > 1:
+            return {}
+        shared[code] = next(iter(words), None) or labels.text(code)
+    return dict(sorted(shared.items(), key=lambda pair: labels.text(pair[0])))
+
+
+def _as_codes(
+    formulas: list[Formula], columns: list[TypedColumn], value_labels: dict[labels.Label, str]
+) -> list[pd.Series] | None:
+    """The choices as codes, unless one is a word that is no label."""
+    codebook = TypedColumn(pd.Series(list(value_labels)), value_labels)
+    dtype = float if labels.is_numeric(codebook.values) else "str"
+    codes = []
+    for formula, column in zip(formulas, columns, strict=True):
+        if isinstance(formula, Constant) and formula.value is not None:
+            named = codebook.named_by(formula.value)
+            if not named and isinstance(formula.value, str):
+                return None
+            column = TypedColumn(pd.Series(named[0] if named else formula.value, column.values.index))
+        codes.append(pd.Series(column.numbers()) if dtype is float else column.values.astype("str"))
+    return codes
 
 
 def _give_words(formulas: list[Formula], columns: list[TypedColumn]) -> bool:
@@ -177,12 +224,7 @@ def _give_words(formulas: list[Formula], columns: list[TypedColumn]) -> bool:
         return True
     if any(isinstance(value, int | float) for value in _constants(formulas)):
         return False
-    return any(column.is_category or (is_words(column) and not _is_mostly_numbers(column)) for column in of_columns)
-
-
-def _is_mostly_numbers(column: TypedColumn) -> bool:
-    """Codes are categories, so this is text that only a stray word kept from being numbers."""
-    return column.values.dtype == "str" and 2 * np.isfinite(column.numbers()).sum() > present(column).sum()
+    return any(column.is_category or (is_words(column) and not is_mostly_numbers(column)) for column in of_columns)
 
 
 def _unlisted(scope: Scope, formula: Formula) -> float:
@@ -214,7 +256,7 @@ def _age(scope: Scope, birth: Formula, date: Formula) -> Floats:
 
 
 def _add_days(scope: Scope, date: Formula, number: Formula) -> pd.Series:
-    days = scope.numbers(number)
+    days = _days(scope, number) if scope.value(number).values.dtype.kind == "m" else scope.numbers(number)
     too_many = np.abs(days) > _MOST_DAYS_ADDED
     scope.fault(number, f"is over {_MOST_DAYS_ADDED:,} days", "Correct those entries.", too_many)
     seconds = np.round(np.where(too_many, np.nan, days) * (_DAY / np.timedelta64(1, "s")))

@@ -72,6 +72,7 @@ class Factor:
     as_category: bool = False
     reference: Label | None = None  # of a category
     spline_columns: int = 0  # zero unless it is a spline
+    is_bare: bool = True  # false for a column within I()
 
     @property
     def column(self) -> str | None:
@@ -79,6 +80,11 @@ class Factor:
         if self.expression[0] == "column" and not self.spline_columns:
             return self.expression[1]
         return None
+
+    @property
+    def as_number(self) -> bool:
+        """Whether its columns are meant as numbers, even if a file labels their values."""
+        return self.column is None or not self.is_bare
 
     @property
     def is_step(self) -> bool:
@@ -179,6 +185,8 @@ class _Parser:
                 factor = Factor(self._expression(inner), spline_columns=_DEFAULT_SPLINE_COLUMNS)
             case ast.Call(ast.Name("spline"), [inner, ast.Constant(int(size))], []) if size in _SPLINE_COLUMNS:
                 factor = Factor(self._expression(inner), spline_columns=size)
+            case ast.Call(ast.Name("I")):
+                factor = Factor(self._expression(node), is_bare=False)
             # A bare a + b could be meant as two terms or as a sum, so arithmetic needs I().
             case ast.Name() | ast.Call() | ast.BinOp(op=ast.Pow()):
                 factor = Factor(self._expression(node))

@@ -5,7 +5,7 @@ from ...estimators.core.runner import IN_PROCESS
 from ...estimators.pipeline import order
 from ...schemas.plan import Plan
 from ..reading import Wanted
-from ..sources.join import open_data
+from ..sources.joining import open_data
 from ..steps.ingest import ingest, validate_and_prepare
 from ..validation import Validated
 

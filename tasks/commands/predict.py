@@ -8,8 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.core import labels
-from ...estimators.core.errors import PlanError
+from ...estimators.core.counts import counted
+from ...estimators.core.errors import DataError, PlanError
 from ...estimators.core.notes import Note
+from ...estimators.core.numbers import as_numbers
+from ...estimators.core.typed_column import TypedColumn
+from ...estimators.derive import Derivations
 from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...estimators.terms import Encoding
@@ -41,7 +45,7 @@ def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame,
     patients = pd.DataFrame(columns, copy=False)
     if data.id and data.id not in patients:
         raise PlanError(f"The data have no column '{data.id}' to use as the id.")
-    keys = patients[[name for name in key_columns if name in patients]]
+    keys = patients[[name for name in key_columns if name in patients]].convert_dtypes(convert_string=False)
     keys = keys.assign(file_row=range(1, len(patients) + 1))
     return pd.concat([keys, rule.predict(patients, stage)], axis=1), extract.notes
 
@@ -70,6 +74,9 @@ def _wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
     uses.add("numbers", rule.time, *(name for name in encoding.sources if name not in levels))
     uses.add("indicators", *encoding.flags)
     uses.add("dates", rule.time if data.date_format else None)
+    for name, coding in (rule.codebook or {}).items():
+        if coding.kind and name in uses.names["others"]:
+            uses.add("numbers" if coding.kind == "numbers" else "texts", name)
     as_written = [*(rule.as_written or ()), *data.as_written]
     for name, known in levels.items():
         # The rule knows its categories, so `NA` or 01 is one of them or is reported as unseen.
@@ -77,6 +84,7 @@ def _wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
             as_written.append(name)
         were_numbers = rule.as_written is None and all(np.isfinite(labels.as_number(level)) for level in known)
         uses.add("numbers" if were_numbers else "categories", name)
+        uses.add_values("looked_for", name, *(level for level in known if np.isnan(labels.as_number(level))))
 
     # The plan's missing codes for these columns, and then those given now.
     relevant = {folded(name) for name in ("*", *Wanted(**uses.fields()).names)}
@@ -95,13 +103,35 @@ def _wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
 def _in_the_rules_terms(extract: Extract, name: str, rule: Rule, stage: int, wanted: Wanted) -> pd.Series:
     """A labelled column's labels, if the rule knows the column by words; otherwise its codes."""
     column, coding = extract.typed(name), (rule.codebook or {}).get(name, Coding())
-    if not any(value in column.labels for value in (column.distinct if column.labels else ())):
+    if not column.has_labels:
         return column.values
+    if coding.codes:
+        formulas = rule.derive or {}
+        return _by_the_rules_labels(column, coding, is_input=name in Derivations(formulas).sources_of(formulas))
     words = [*_levels(rule, stage).get(name, ()), *wanted.looked_for.get(name, ())]
     is_known = [labels.position(word, words) is not None or coding.has_seen(word) for word in column.labels.values()]
-    if coding.labels or any(is_known):
+    if any(is_known) or (coding.kind == "words" and labels.is_numeric(column.values) and column.is_category):
         return column.worded()
-    return extract.frame[name] if name in wanted.indicators else column.values
+    if column.says_yes_or_no and (name in wanted.indicators or coding.range == (0, 1)):
+        return pd.Series(as_numbers(column.worded(), yes_no=True))
+    return column.values
+
+
+def _by_the_rules_labels(column: TypedColumn, coding: Coding, is_input: bool) -> pd.Series:
+    """A label that the rule knows says what a value is, whatever its code. One that it does not know is in doubt."""
+    unknown = [
+        code for code in column.distinct if code in column.labels and coding.code_labelled(column.labels[code]) is None
+    ]
+    if coding.worded and not is_input:
+        return column.worded()  # those are then unseen categories
+    if relabelled := [code for code in unknown if code in coding.codes]:
+        raise DataError(
+            f"The file gives {counted(len(relabelled), 'code')} of '{column.name}' another label than the analysis "
+            "did. Restore the labels or, if the codes still mean the same, save the file without labels."
+        )
+    return TypedColumn(
+        column.values, {code: word for code, word in column.labels.items() if code not in unknown}
+    ).worded()
 
 
 def write_predictions(scores: pd.DataFrame, path: Path) -> None:

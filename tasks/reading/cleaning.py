@@ -1,5 +1,6 @@
 """Giving a stored column its proper type, and taking out its missing codes."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
@@ -32,19 +33,22 @@ class ColumnCleaner:
 
     def clean(self, column: TypedColumn) -> TypedColumn:
         """The column in its proper type, with the file's and the plan's missing codes made missing."""
-        codes = self._missing_codes()
+        codes, declared = self._missing_codes(), column.missing
         column = replace(column, values=as_typed(column.values, column.bits).rename(self.name), bits=None)
         column = column.without_missing_codes()
         if self.name in self.wanted.identifiers:
             if labels.is_numeric(column.values) or column.is_dates:
-                return _without(codes, TypedColumn(column.values))
-            return TypedColumn(clean_identifiers(column.values, codes).rename(self.name))
-        column = self._by_labels_that_are_numbers(_without(codes, column) if column.labels else column)
+                return _without(codes, column)
+            return replace(column, values=clean_identifiers(column.values, codes).rename(self.name))
+        column = _without(codes, column) if column.labels else column
+        if self._has_labels_that_are_numbers(column):
+            self.notes.append(Note("label_contradicts_code", cause="numbers", columns=(self.name,)))
+            column, declared = TypedColumn(column.worded()), ()
         if column.unit:
             column = self._durations(_without(codes, column))
         elif column.values.dtype.kind not in "biufmM" or self._may_be_written_dates(column):
             column = self._read_text(column, codes)
-        return _without(codes, self._on_the_plans_clock(column))
+        return replace(_without(codes, self._on_the_plans_clock(column)), missing=declared)
 
     def _missing_codes(self) -> list[labels.Label]:
         """The plan's codes for a missing value, for this column and for every column."""
@@ -66,14 +70,12 @@ class ColumnCleaner:
         }
         return TypedColumn(values, words if is_labelled else {})
 
-    def _by_labels_that_are_numbers(self, column: TypedColumn) -> TypedColumn:
+    def _has_labels_that_are_numbers(self, column: TypedColumn) -> bool:
         """Stata's `encode` gives the text '0' the code 1. Such labels are the values, and the codes mean nothing."""
-        numerals = {code: labels.as_number(label) for code, label in column.labels.items()}
-        contradicted = [code for code, number in numerals.items() if number == number != labels.as_number(code)]
-        if not contradicted or not column.is_category or not set(contradicted) & set(column.distinct):
-            return column
-        self.notes.append(Note("label_contradicts_code", cause="numbers", columns=(self.name,)))
-        return TypedColumn(column.worded())
+        if not column.is_category:
+            return False
+        numbers = [(labels.as_number(code), labels.as_number(column.labels.get(code, ""))) for code in column.distinct]
+        return any(code != label and not math.isnan(label) for code, label in numbers)
 
     def _durations(self, column: TypedColumn) -> TypedColumn:
         """R's durations are numbers in a unit that R may have chosen by itself."""
@@ -93,7 +95,8 @@ class ColumnCleaner:
             return TypedColumn(column.values.dt.tz_convert(zone))
         times = column.dates().dropna()
         is_universal = str(column.values.dt.tz) in ("UTC", "Etc/UTC", "GMT")
-        if is_universal and self.name in self.wanted.dates and (times != times.dt.normalize()).any():
+        day_may_matter = self.name in self.wanted.dates or self.wanted.table
+        if is_universal and day_may_matter and (times != times.dt.normalize()).any():
             self.notes.append(Note("time_zone_assumed", columns=(self.name,)))
         return column
 

@@ -21,14 +21,16 @@ _DATE_LIKE = (
     r"|[A-Za-z]{3,9} \d{1,2},? \d{4})"  # January 31, 2024
     r"(?:[ T:]\d.*)?"  # a time of day
 )
-_ZONED = r"^(.*\d:\d\d(?:\.\d+)?) ?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
+_ZONED = r"^(.*\d:\d\d(?:\.\d+)?) ?(Z|[A-Z]{3,4}|[-+]\d\d(?::?\d\d)?)$"
 _NUMERIC_ORDERS = ["%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%Y-%m-%d"]
 _NUMERIC_FORMATS = [order.replace("-", separator) for order, separator in product(_NUMERIC_ORDERS, "/.-")]
 _NAMED_ORDERS = ["%d-%b-%Y", "%d-%b-%y", "%d-%B-%Y"]
 _DAY_FIRST_FORMATS = [order.replace("-", separator) for order, separator in product(_NAMED_ORDERS, ["", *"- /"])]
 _MONTH_FIRST_FORMATS = ["%b %d, %Y", "%B %d, %Y", "%b %d %Y"]
 _DATE_FORMATS = _NUMERIC_FORMATS + _DAY_FIRST_FORMATS + _MONTH_FIRST_FORMATS
-_TIME_FORMATS = ["", " %H:%M", " %H:%M:%S", ":%H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
+_CLOCKS = ["%H:%M", "%H:%M:%S", "%H:%M:%S.%f"]
+_TIME_FORMATS = [*(gap + clock for gap, clock in product(" :", _CLOCKS)), " %I:%M %p", " %I:%M:%S %p"]
+_WIDTHS = {"%Y": 4, "%y": 2, "%m": 2, "%d": 2, "%H": 2, "%M": 2, "%S": 2}
 _TRIAL_TEXTS = 20  # a format is tried on about so many texts before the whole column
 _FIRST_DAY, _END_OF_DAYS = np.datetime64("0001-01-01", "s"), np.datetime64("10000-01-01", "s")
 
@@ -57,7 +59,7 @@ def read_dates(texts: pd.Series, name: str, reading: Reading, this_year: int) ->
     if offsets is not None and reading.time_zone:
         universal = (dates - offsets).dt.tz_localize("UTC")
         dates = universal.dt.tz_convert(reading.time_zone).dt.tz_localize(None).where(offsets.notna(), dates)
-    elif offsets is not None and (offsets == pd.Timedelta(0)).all():
+    elif offsets is not None and (offsets == pd.Timedelta(0))[clock != texts].all():
         dates = dates.dt.tz_localize("UTC")
     return found._replace(dates=dates)
 
@@ -72,7 +74,10 @@ def _without_offsets(texts: pd.Series) -> tuple[pd.Series, pd.Series | None]:
     return texts.str.replace(_ZONED, r"\1", regex=True), pd.to_timedelta(minutes, unit="m").dt.as_unit("us")
 
 
-def _minutes_ahead(zone: str) -> int:
+def _minutes_ahead(zone: str) -> float:
+    """NaN for a name such as CST, which stands for several zones."""
+    if zone.isalpha():
+        return 0 if zone in ("Z", "UTC", "GMT") else np.nan
     digits = re.sub(r"\D", "", zone).ljust(4, "0")
     return (-1 if zone.startswith("-") else 1) * (60 * int(digits[:2]) + int(digits[2:]))
 
@@ -82,13 +87,27 @@ def _by_plan(texts: pd.Series, plan_format: str | None) -> ReadDates | None:
     if not plan_format:
         return None
     try:
-        dates = _parse(texts, re.sub(r" ?%[zZ]|Z$", "", plan_format))
+        dates = _parse_at_any_time(_at_full_width(texts, plan_format), re.sub(r" ?%[zZ]|Z$", "", plan_format))
     except (ValueError, re.error):
         raise PlanError(f'`data.date_format` is at fault. Write it as in "%d/%m/%Y", not "{plan_format}".') from None
     if dates.isna().all():
         return None
     dates = dates.fillna(_parse_iso(texts))
     return ReadDates(dates, plan_format) if dates.notna().mean() > 0.5 else None
+
+
+def _at_full_width(texts: pd.Series, date_format: str) -> pd.Series:
+    """With nothing between its parts, only a date that has all its digits can be read: 201912 is not 2 January.
+
+    A day or a month that comes first may have lost its zero, as a number does.
+    """
+    parts = re.findall(r"%.|.", date_format)
+    if not set(parts) <= set(_WIDTHS):
+        return texts
+    width = sum(_WIDTHS[part] for part in parts)
+    if _WIDTHS[parts[0]] == 2:
+        texts = texts.mask(texts.str.len() == width - 1, "0" + texts)
+    return texts.where(texts.str.len() == width)
 
 
 def _as_iso(texts: pd.Series) -> ReadDates | None:
@@ -100,10 +119,10 @@ def _by_search(texts: pd.Series, name: str) -> ReadDates | None:
     """The reading under the format that fits the most texts. Two that fit equally, and differ, are an error."""
     if texts.str.fullmatch(_DATE_LIKE).mean() <= 0.5:
         return None
-    time_formats = _TIME_FORMATS if texts.str.contains(":").any() else [""]
     trial = texts.iloc[:: len(texts) // _TRIAL_TEXTS + 1]
-    formats = [date_part + time_part for date_part, time_part in product(_DATE_FORMATS, time_formats)]
-    readings = [ReadDates(_parse(texts, each), each) for each in formats if _parse(trial, each).notna().any()]
+    days = trial.str.replace(r"[ :]\d\d?:\d\d(:\d\d(\.\d+)?)?( [AaPp][Mm])?$", "", regex=True)
+    formats = [date_format for date_format in _DATE_FORMATS if _parse(days, date_format).notna().any()]
+    readings = [ReadDates(_parse_at_any_time(texts, each), each) for each in formats]
     most = max((reading.dates.count() for reading in readings), default=0)
     if most <= len(texts) / 2:
         return None
@@ -115,6 +134,17 @@ def _by_search(texts: pd.Series, name: str) -> ReadDates | None:
         choices = " or ".join(f'"{reading.date_format}"' for reading in best)
         raise DataError(f"The dates in '{name}' can be read in more than one way. Set `data.date_format` to {choices}.")
     return best[0]
+
+
+def _parse_at_any_time(texts: pd.Series, date_format: str) -> pd.Series:
+    """Spreadsheets leave out the time of day where it is midnight, so one column may have it in several ways."""
+    dates = _parse(texts, date_format)
+    for time_format in () if re.search("%[HI]", date_format) else _TIME_FORMATS:
+        unread = texts[dates.isna() & texts.str.contains(":")]
+        if unread.empty:
+            break
+        dates = dates.fillna(_parse(unread, date_format + time_format))
+    return dates
 
 
 def _parse(texts: pd.Series, date_format: str) -> pd.Series:

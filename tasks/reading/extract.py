@@ -23,17 +23,19 @@ class Extract:
     notes: tuple[Note, ...]
     codes: pd.DataFrame = field(default_factory=pd.DataFrame)  # the stored values of those that it takes otherwise
     labels: dict[str, dict[Label, str]] = field(default_factory=dict)  # by column, then by code
+    missing: dict[str, tuple[tuple[Label, Label], ...]] = field(default_factory=dict)  # as the file declared
     worded: tuple[str, ...] = ()  # the columns that it takes by their labels
     unreadable: dict[str, str] = field(default_factory=dict)  # why columns that no plan names are left out
 
     def typed(self, name: str) -> TypedColumn:
         """A column's stored values, with their labels."""
-        return TypedColumn((self.codes if name in self.codes else self.frame)[name], self.labels.get(name, {}))
+        values = (self.codes if name in self.codes else self.frame)[name]
+        return TypedColumn(values, self.labels.get(name, {}), self.missing.get(name, ()))
 
 
 def interpret(raw: Raw, wanted: Wanted) -> Extract:
     """Clean each of a reader's columns. A fault in one that is not named only leaves it out."""
-    frame, codes, value_labels, worded = {}, {}, {}, []
+    frame, codes, value_labels, missing, worded = {}, {}, {}, {}, []
     notes, unreadable = list(raw.notes), dict(raw.unreadable)
     for name, stored in raw.columns.items():
         cleaner = ColumnCleaner(name, wanted, raw.header, raw.decimal)
@@ -48,15 +50,24 @@ def interpret(raw: Raw, wanted: Wanted) -> Extract:
             codes[name] = column.values
         if column.labels:
             value_labels[name] = dict(column.labels)
+        if column.missing:
+            missing[name] = column.missing
         if analysed.worded:
             worded.append(name)
         if name in wanted.names or not wanted.names:
             notes += cleaner.notes + analysed.notes
     if faults := [reason for name, reason in unreadable.items() if name in wanted.names]:
         raise DataError("\n".join(faults))
-    header = list(dict.fromkeys([*frame, *raw.header]))
-    tables = pd.DataFrame(frame, copy=False), pd.DataFrame(codes, copy=False)
-    return Extract(tables[0], header, gathered(notes), tables[1], value_labels, tuple(worded), unreadable)
+    return Extract(
+        frame=pd.DataFrame(frame, copy=False),
+        header=list(dict.fromkeys([*frame, *raw.header])),
+        notes=gathered(notes),
+        codes=pd.DataFrame(codes, copy=False),
+        labels=value_labels,
+        missing=missing,
+        worded=tuple(worded),
+        unreadable=unreadable,
+    )
 
 
 def gathered(notes: Iterable[Note]) -> tuple[Note, ...]:

@@ -11,6 +11,7 @@ import pandas as pd
 from ...estimators.core import labels
 from ...estimators.core.arrays import Ints
 from ...estimators.core.notes import Note
+from ...estimators.core.numbers import as_numbers
 from . import dates
 from .numbers import MAYBE_MISSING_WORDS, MISSING_WORDS, read_numbers
 from .wanted import Wanted
@@ -35,6 +36,7 @@ class TextReader:
     own_decimal: str | None = None  # the column's, if that is certain
     notes: list[Note] = field(default_factory=list)
     _is_category: bool = False  # whatever its values look like
+    _respelt: dict[str, str] = field(default_factory=dict)  # numbers among words, such as 1,5, written plainly
 
     def read(self, column: pd.Series, missing_codes: list[labels.Label]) -> pd.Series:
         """Read the distinct texts, then expand them to the rows."""
@@ -50,7 +52,8 @@ class TextReader:
         if values is None and (must_be_read or not (is_declared or self.name in self.wanted.texts)):
             values = self._parsed(texts[~is_blank], counts[~is_blank])
         if values is None:
-            values = self._words(texts[~is_blank], counts[~is_blank], is_declared)
+            words = texts.map(lambda text: self._respelt.get(text, text)) if self._respelt else texts
+            values = self._words(words[~is_blank], counts[~is_blank], is_declared)
         values = values.reindex(texts.index)
         if self._is_category and values.dtype == "str":
             values = values.astype("category")
@@ -62,7 +65,7 @@ class TextReader:
         is_missing = lower.isin(() if is_declared else MISSING_WORDS)
         if is_missing.any():
             self.notes.append(Note("text_read_as_missing", columns=(self.name,)))
-        if self.wanted.table or lower.is_unique:  # in a table that is yet to be joined, these may be its keys
+        if lower.is_unique or self.name in self.wanted.keys:
             return texts.mask(is_missing)
         order = np.lexsort((texts.to_numpy(), -counts))
         words = texts.iloc[order].groupby(lower.iloc[order]).transform("first").sort_index().mask(is_missing)
@@ -78,8 +81,8 @@ class TextReader:
         present = texts[is_present]
         if present.empty:
             values = pd.Series(np.nan, texts.index)
-        elif lower[is_present].isin(["true", "false"]).all():
-            values = (lower[is_present] == "true").astype("boolean")
+        elif _are_truths(lower[is_present]):
+            values = lower[is_present].isin(["true", "1"]).astype("boolean")
         else:
             values = self._dates(present)
             values = self._numbers(present, counts[is_present]) if values is None else values
@@ -116,6 +119,9 @@ class TextReader:
         numbers = pd.Series(read_numbers(texts, self.name, plan_mark, self.file_decimal), texts.index)
         is_number = numbers.notna()
         if counts[is_number].sum() <= counts.sum() / 2:
+            if self.name not in self.wanted.categories:  # the words may all be in rows that are left out
+                is_respelt = is_number & (numbers != as_numbers(texts))
+                self._respelt = dict(zip(texts[is_respelt], numbers[is_respelt].map(labels.text), strict=True))
             return None
         if self.name not in self.wanted.numbers and self._are_codes(texts, numbers):
             self._is_category = True
@@ -147,6 +153,11 @@ class TextReader:
         if merges and (named or self.name in self.wanted.categories):
             self.notes.append(Note("labels_merged", cause="numbers", columns=columns))
         return False
+
+
+def _are_truths(lower: pd.Series) -> bool:
+    """True and false, of which some may be written 1 and 0."""
+    return bool(lower.isin(["true", "false", "1", "0"]).all() and not lower.isin(["1", "0"]).all())
 
 
 def clean_identifiers(column: pd.Series, missing_codes: list[labels.Label]) -> pd.Series:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ...estimators.core import labels
+from ...estimators.core.errors import PlanError
 from ...estimators.core.notes import Note
 from ...estimators.core.numbers import as_numbers
 from ...estimators.core.typed_column import TypedColumn
@@ -35,8 +36,10 @@ class Analysed(NamedTuple):
 def as_analysed(column: TypedColumn, wanted: Wanted, as_written: bool) -> Analysed:
     """A category goes by its labels, unless the plan names its values by their codes or computes with them."""
     name = column.name
-    if not any(value in column.labels for value in (column.distinct if column.labels else ())):
-        is_category = as_written and name not in (*wanted.numbers, *wanted.identifiers) and not column.is_dates
+    if name in wanted.identifiers:
+        return Analysed(column.values, False, [])
+    if not column.has_labels:
+        is_category = as_written and name not in wanted.numbers and not column.is_dates
         return Analysed(column.worded() if is_category else column.values, False, [])
 
     notes = [] if as_written else list(_doubts(column, wanted))
@@ -45,6 +48,11 @@ def as_analysed(column: TypedColumn, wanted: Wanted, as_written: bool) -> Analys
     stated = wanted.stated.get(name, ())
     by_label = [value for value in stated if labels.position(value, column.distinct) is None and column.named_by(value)]
     by_code = [value for value in stated if value not in by_label and column.named_by(value)]
+    if by_label and by_code:
+        raise PlanError(
+            f"The plan names '{by_label[0]}' in '{name}' by its label, and {by_code[0]} by its code. Use labels for "
+            "both, or codes."
+        )
     if by_label or ((column.is_category or as_written) and not by_code and name not in wanted.numbers):
         return Analysed(column.worded(), True, notes)
     if column.is_category and name not in wanted.numbers:  # still a category, and not a slope over its codes

@@ -65,13 +65,14 @@ class Wanted(Options):
     this_year: int = Field(default_factory=lambda: date.today().year)  # here, so that the cache's key has it
     every_column: bool = False  # the unnamed ones too, as far as they can be read
     table: str | None = None  # its name in a query that joins it
+    keys: tuple[str, ...] = ()  # on which that joins, and in which words that differ in case stay apart
 
     @classmethod
     def by(cls, plan: Plan) -> Self:
         """The columns and reading settings that a plan asks for."""
         uses = Uses()
         data, specification = plan.data, plan.specification
-        uses.add("identifiers", data.id, data.cluster)
+        uses.add("identifiers", data.id)
         uses.add("identifiers", *(() if data.id or data.cluster else STANDARD_IDS[:1]))  # to see whether it repeats
         uses.add("numbers", data.weight, data.time)
         uses.add("dates", data.time if data.date_format else None)
@@ -93,6 +94,8 @@ class Wanted(Options):
             uses.add("numbers" if subgroup.cuts else "others", subgroup.column)
         uses.add("others", *(name for expectation in plan.expectations for name in expectation.columns))
         uses.add_formulas(plan.derive)
+        is_a_term = any(data.cluster in uses.names.get(use, ()) for use in ("covariates", "categories"))
+        uses.add("identifiers", None if is_a_term else data.cluster)
         return cls(**uses.fields(plan.derive), reading=data.reading, patient=data.id)
 
     def changed(self, **fields: Any) -> Self:
@@ -171,7 +174,7 @@ class Uses:
             sources = {lag.name: lag.source for lag in term.lags}
             self.add("others", *sources)
             for factor in term.factors:
-                use = "categories" if factor.as_category else "covariates" if factor.column else "numbers"
+                use = "categories" if factor.as_category else "numbers" if factor.as_number else "covariates"
                 for name in columns_in(factor.expression):
                     self.add(use, sources.get(name, name))
                     self.add_values("stated", sources.get(name, name), factor.reference)

@@ -7,7 +7,7 @@ from ...schemas.plan import Plan
 from ..fetching.retrying import with_retries
 from ..reading import Wanted
 from ..runtime.run import Run, progress
-from ..sources.join import Join, open_data
+from ..sources.joining import Join, open_data
 from ..sources.source import Source
 from .ingest import Ingested, ingest
 

@@ -14,7 +14,7 @@ from ...estimators.spec.specification import Specification
 from ...schemas.own_expectations import Expectation
 from ...schemas.plan import Plan
 from ..reading import Extract, Wanted
-from ..sources.join import Join
+from ..sources.joining import Join
 from ..sources.source import Source
 from ..validation import Validated, validate_table
 
@@ -27,13 +27,16 @@ class Ingested(Result):
     header: tuple[str, ...]
     codes: Ref[pd.DataFrame]
     labels: dict[str, tuple[tuple[Label, str], ...]]
+    missing: dict[str, tuple[tuple[Label, Label], ...]]
     worded: tuple[str, ...]
 
     @property
     def extract(self) -> Extract:
         """The columns as they were read."""
         labels = {name: dict(pairs) for name, pairs in self.labels.items()}
-        return Extract(self.table.load(), list(self.header), self.notes, self.codes.load(), labels, self.worded)
+        return Extract(
+            self.table.load(), list(self.header), self.notes, self.codes.load(), labels, self.missing, self.worded
+        )
 
 
 def ingest(source: Source | Join, wanted: Wanted) -> Ingested:
@@ -44,6 +47,7 @@ def ingest(source: Source | Join, wanted: Wanted) -> Ingested:
         header=tuple(extract.header),
         codes=InMemory(extract.codes),
         labels={name: tuple(words.items()) for name, words in extract.labels.items()},
+        missing=extract.missing,
         worded=extract.worded,
         notes=extract.notes,
     )

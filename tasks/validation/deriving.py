@@ -7,7 +7,6 @@ import pandas as pd
 
 from ...estimators.core.errors import DataError, PlanError, suggestion
 from ...estimators.core.faults import Fault
-from ...estimators.core.typed_column import TypedColumn
 from ...estimators.derive import Derivations
 from ...estimators.rules.codebook import Coding
 from ..reading import Extract
@@ -28,20 +27,28 @@ def with_derived(extract: Extract, formulas: Mapping[str, str]) -> tuple[Extract
     inputs = {name: extract.typed(name) for name in derivations.sources_of(formulas)}
     derived = derivations.apply(derivations.needed_for(formulas), inputs)
     is_empty = extract.frame.isna().all(axis=1) & (len(extract.frame.columns) > 1)  # and so it stays
-    frame = extract.frame.assign(**{name: derived.columns[name].values.mask(is_empty) for name in formulas})
-    extract = replace(extract, frame=frame, header=[*extract.header, *formulas], notes=extract.notes + derived.notes)
+    typed = {name: replace(column, values=column.values.mask(is_empty)) for name, column in derived.columns.items()}
+    worded = {name: column.worded() for name, column in typed.items() if column.is_category}
+    extract = replace(
+        extract,
+        frame=extract.frame.assign(**{name: worded.get(name, typed[name].values) for name in formulas}),
+        header=[*extract.header, *formulas],
+        notes=extract.notes + derived.notes,
+        codes=extract.codes.assign(**{name: typed[name].values for name in worded}),
+        labels=extract.labels | {name: dict(typed[name].labels) for name in worded},
+        worded=(*extract.worded, *worded),
+    )
     return extract, derived.faults
 
 
 def codebook_of(extract: Extract, rows: pd.Index, formulas: Mapping[str, str]) -> dict[str, Coding]:
     """How the labelled columns and the formulas' inputs are coded in some rows, counted from 1."""
     derivations = Derivations(formulas)
-    inputs, looked_for = derivations.sources_of(formulas), derivations.compared_with
     codebook = {}
-    for name in dict.fromkeys([*extract.labels, *inputs]):
+    for name in dict.fromkeys([*extract.labels, *extract.missing, *derivations.sources_of(formulas)]):
         whole = extract.typed(name)
-        column = TypedColumn(whole.values.iloc[rows - 1], whole.labels)
-        coding = Coding.of(column, name in extract.worded, name in inputs, looked_for.get(name, ()))
+        column = replace(whole, values=whole.values.iloc[rows - 1])
+        coding = Coding.of(column, name in extract.worded, derivations)
         if coding != Coding():
             codebook[name] = coding
     return codebook

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from dataclasses import dataclass
 from itertools import islice
 
@@ -10,6 +11,7 @@ from ..wanted import Wanted
 
 _DELIMITERS = ",;\t| "  # in order of preference
 _SAMPLE_ROWS = 200  # at least so many rows under the header are looked at
+_ROW_NAME = re.compile(r'"\d+".*[,;\t| ]-?[\d.]+[,;\t| ]')  # R quotes a row's number, and no other
 _ENDLESS = "0"  # stands for a row that could not be read, and is no name
 _BYTE_ORDER_MARK = "\ufeff"
 
@@ -41,8 +43,9 @@ def find_layout(text: str, wanted: Wanted, is_whole_file: bool) -> Layout:
         if not rows or match.likeness <= best_likeness:
             continue
         sample_rows = [row for row in rows[match.last_row + 1 :] if any(map(str.strip, row))]
-        header = _header_as_wide_as_rows(match.names, sample_rows)
-        preamble = "".join(lines[: last_lines[match.last_row]])
+        end = last_lines[match.last_row]
+        header = _header_as_wide_as_rows(match.names, sample_rows, "".join(lines[end : end + 1]))
+        preamble = "".join(lines[:end])
         best = Layout(delimiter, header, preamble, sample_rows)
         best_likeness = match.likeness
     return best
@@ -72,11 +75,11 @@ def _first_rows(lines: list[str], delimiter: str) -> tuple[list[list[str]], list
     return rows, last_lines
 
 
-def _header_as_wide_as_rows(header: list[str], rows: list[list[str]]) -> list[str]:
+def _header_as_wide_as_rows(header: list[str], rows: list[list[str]], first_line: str) -> list[str]:
     """Add or drop an empty name, if every row has one field more or fewer than the header."""
     widths = {len(row) for row in rows}
     if widths == {len(header) + 1}:
-        if any(row[-1].strip() for row in rows):
+        if any(row[-1].strip() for row in rows) or _ROW_NAME.match(first_line):
             return ["", *header]  # R's row names start each row
         return [*header, ""]  # a delimiter ends each row
     if widths == {len(header) - 1} and not header[-1].strip():

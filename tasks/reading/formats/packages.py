@@ -1,5 +1,6 @@
 """The files of SAS, Stata and SPSS, with their value labels, missing codes, dates and precision."""
 
+import mmap
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -31,6 +32,7 @@ _SAS_DURATIONS = re.compile(r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|(B|E|IS)8601(T[MX
 _SPSS_TIMES = re.compile(r"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR")
 _SPSS_DURATIONS = re.compile(r"[DM]?TIME")
 _STATA_MONTHS = {"m": 1, "q": 3, "h": 6}  # in each period of %tm, %tq and %th
+_MEMBER = b"HEADER RECORD*******MEMB"  # starts each data set of a transport file
 _DOUBLE_BYTES = 8
 _ICONV_NAMES = {
     "mac-roman": "MACINTOSH",
@@ -44,6 +46,8 @@ def read_package(path: Path, wanted: Wanted, catalog: Path | None) -> Raw:
     """Read a file in the plan's encoding, else in its own, else in Windows-1252."""
     import pyreadstat
 
+    if path.suffix.lower() == ".xpt":
+        _require_one_member(path)
     encoding = wanted.reading.encoding
     for attempt in [encoding] if encoding else [None, "cp1252"]:
         try:
@@ -56,6 +60,13 @@ def read_package(path: Path, wanted: Wanted, catalog: Path | None) -> Raw:
             return raw
     tried = encoding or "its own, nor Windows-1252"
     raise DataError(f"The text in {path.name} cannot be read in the encoding {tried}. Set `data.encoding`.")
+
+
+def _require_one_member(path: Path) -> None:
+    """pyreadstat would take a transport file's second data set for rows of its first."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        if content.find(_MEMBER) != content.rfind(_MEMBER):
+            raise DataError(f"{path.name} holds several data sets. Export each to a file of its own.")
 
 
 def _iconv_name(encoding: str) -> str:

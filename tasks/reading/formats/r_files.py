@@ -50,8 +50,9 @@ def _parse(path: Path) -> Any:
     with warnings.catch_warnings(action="ignore"):  # of an ending that is not the usual one for the content
         try:
             return rdata.parser.parse_file(path)
-        except (NotImplementedError, RecursionError, KeyError) as error:
-            if "Unknown file" in str(error):
+        except (NotImplementedError, RecursionError, KeyError, ValueError) as error:
+            is_hexadecimal_text = "convert string to float" in str(error)
+            if "Unknown file" in str(error) or (isinstance(error, ValueError) and not is_hexadecimal_text):
                 raise
             raise DataError(
                 f"{path.name} holds an R object that cannot be read here, such as raw bytes, or has too many objects. "
@@ -149,6 +150,8 @@ class _Object:
         """What it is, unless it has one plain value in each row. The matrix that `scale` returns does."""
         if self.kind not in ("LGL", "INT", "REAL", "STR"):
             return "a list" if self.kind == "VEC" else "neither numbers nor text"
+        if "Period" in self.classes:
+            return "a period of lubridate's"
         return "a matrix" if np.prod(self.attribute("dim")[1:]) > 1 else None
 
     @property

@@ -20,12 +20,14 @@ TABLE = pd.DataFrame({
     "prior": ["None", "2", "0", None],
     "weight": ["78 kg", "1,200kg", None, "80"],
     "smoker": [1.0, 2.0, 2.0, None],
+    "died": [0.0, 1.0, 0.0, None],
+    "icd": pd.Categorical(["250.10", "250.1", "038.9", "V58"]),
     "born": pd.to_datetime(["2000-02-29", "1955-03-12", "1945-03-13", None]),
     "seen": pd.to_datetime(["2017-02-28 23:30", "2020-03-12 08:00", "2020-03-12 00:00", "2020-01-01 00:00"]),
     "partial": ["2019-03", "2019-03-05", None, "2019-03-07"],
     "stay": pd.to_timedelta([36, 24, None, 0], unit="h"),
 })  # fmt: skip
-LABELS = {"smoker": {1: "Never", 2: "Current"}}
+LABELS = {"smoker": {1: "Never", 2: "Current"}, "died": {0: "Yes", 1: "No"}}
 
 
 def derived(formula, table=TABLE, **others):
@@ -61,6 +63,12 @@ def values(formula, table=TABLE, **others):
         ("smoker == 2", [0, 1, 1, None]),
         ("smoker - 1", [0, 1, 1, None]),
         ("coalesce(smoker, 'Unknown')", ["Never", "Current", "Current", "Unknown"]),
+        ("coalesce(smoker, 1) == 'Current'", [0, 1, 1, 0]),
+        ("coalesce(smoker, 'Never') == 2", [0, 1, 1, 0]),
+        ("coalesce(died, false)", [1, 0, 1, 0]),
+        ("icd == 250.10", [1, 0, 0, 0]),
+        ("icd == 38.9", [0, 0, 0, 0]),
+        ("days(born, add_days(born, stay))", [1.5, 1, None, None]),
         ("coalesce(age, 0)", [17, 65, 75, 0]),
         ("missing(sex)", [0, 0, 1, 0]),
         ("cut(age, [65, 75])", ["under 65", "65 to under 75", "75 or more", None]),
@@ -99,7 +107,7 @@ def test_formulas_may_read_each_other_in_any_order():
         ("log(`dose (mg)`)", "x", "is infinite or undefined", [1]),
         ("recode(sex, {'F': 1})", "sex", "has a value that `recode` does not list", [1]),
         ("number(weight, 'lb')", "weight", "is not a number with the unit lb", [0, 1]),
-        ("smoker and true", "smoker", "is used as a condition, but is neither 0 nor 1", [1, 2]),
+        ("age and true", "age", "is used as a condition, but is neither 0 nor 1", [0, 1, 2]),
         ("date(2019, 2, age)", "x", "is not a whole date", [1, 2]),
         ("age(seen, born)", "x", "is an age below zero", [0, 1, 2]),
     ],
@@ -125,6 +133,8 @@ def test_a_value_that_nobody_has_is_warned_of():
         ("seen - born", r"holds dates.*days\(start, end\)"),
         ("days(age, seen)", "holds numbers"),
         ("stay > 1", "durations"),
+        ("smoker and true", "say which is meant"),
+        ("coalesce(smoker, age)", "mix a labelled column's codes"),
     ],
 )
 def test_a_column_of_the_wrong_kind_is_refused(formula, message):

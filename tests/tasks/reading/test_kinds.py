@@ -48,6 +48,19 @@ def days(*texts):
         (["01", "02"], "covariates", {"leading_zeros": "numbers"}, [1, 2], ["leading_zeros"]),
         (["01", "1"], "covariates", {"leading_zeros": "numbers"}, ["01", "1"], ["leading_zeros"]),
         ([f"{k:03}" for k in range(40)], "covariates", {}, list(range(40)), ["leading_zeros"]),
+        (["TRUE", "0", "1"], "covariates", {}, [True, False, True], []),
+        (["1022020", "15032020"], "dates", {"date_format": "%d%m%Y"}, days("2020-02-01", "2020-03-15"), []),
+        (
+            ["201912", "20200315", "20200316"],
+            "dates",
+            {"date_format": "%Y%m%d"},
+            ["201912", "2020-03-15", "2020-03-16"],
+            [],
+        ),
+        (["31/01/2020 10:00", "25/02/2020"], "dates", {}, days("2020-01-31 10:00", "2020-02-25"), []),
+        (["31JAN2020:10:00:00.000"], "dates", {}, days("2020-01-31 10:00"), []),
+        (["2020-07-01 00:30:00 CEST"], "dates", {}, days("2020-07-01 00:30"), []),
+        (["1.250", "not done", "not done"], "numbers", {"decimal": ","}, ["1250", "not done", "not done"], []),
         (["01", "02"], "numbers", {}, [1, 2], []),
         (["250.0", "250.00"], "categories", {}, [250, 250], ["labels_merged"]),
         (["250.0", "250.00"], "categories", {"stated": ("250.00",)}, ["250.0", "250.00"], []),
@@ -281,3 +294,15 @@ def test_a_whole_file_is_not_called_damaged(tmp_path, name, content, message):
     with pytest.raises(DataError, match=message) as caught:
         read(tmp_path / name)
     assert "damaged" not in str(caught.value)
+
+
+def test_rs_row_names_are_told_from_a_closing_delimiter(tmp_path):
+    (tmp_path / "a.txt").write_text('"x"\t"note"\n"1"\t5\t\n"2"\t6\t\n')
+    assert read(tmp_path / "a.txt")[0] == [5, 6]
+
+
+def test_a_transport_file_of_two_data_sets_is_refused(tmp_path):
+    pyreadstat.write_xport(pd.DataFrame({"x": [1.0]}), path := tmp_path / "a.xpt")
+    path.write_bytes(path.read_bytes() + path.read_bytes()[240:])  # the library's own header has three records
+    with pytest.raises(DataError, match="several data sets"):
+        read(path)

@@ -38,7 +38,10 @@ def simulate(seed):
     first, last = start.sort_values()[[5, -5]]
     plan = f"""
         data: {{id: id, missing_values: {{lab: [99.9], stage: [9], stop: [2999-12-31]}}}}
-        derive: {{stay: "days(start, stop) / 100", high: "lab >= 6.8", late: "stage in {json.dumps(list(labels["stage"])[2:4])}"}}
+        derive:
+          stay: days(start, stop) / 100
+          high: lab >= 6.8
+          late: stage in {json.dumps(list(labels["stage"])[2:4])}
         outcome: {{column: died, type: binary, better: lower, event_value: {codes["died"][1]}}}
         treatment: {{column: drug, reference: {codes["drug"][0]}}}
         forced: [stay, high, late, C(dx)]

@@ -11,7 +11,7 @@ from blipflow.flows import analyze
 from blipflow.schemas import Plan, load_plan
 from blipflow.tasks.reading import Wanted
 from blipflow.tasks.run_folders.folder import RunFolder
-from blipflow.tasks.sources import join
+from blipflow.tasks.sources.joining import open_data
 
 FRAME = registry(120)
 REGIONS = {1: "East", 2: "North", 3: "South"}
@@ -32,7 +32,7 @@ def plan_for(folder, query=JOIN, data=(), **changes):
 
 
 def read(plan):
-    with join.open_data(plan.data) as source:
+    with open_data(plan.data) as source:
         return source.read(Wanted.by(plan))
 
 
@@ -61,6 +61,7 @@ def test_visits_are_summarised_after_their_missing_codes_and_dates_are_read(fold
     [
         ("region as area", set(REGIONS.values()), []),
         ("arg_max(region, age) as area", set(REGIONS.values()), []),
+        ("coalesce(region::int, 1) as area", set(REGIONS.values()), []),
         ("4 - region as area", {1, 2, 3}, ["labels_lost"]),
     ],
 )
@@ -144,3 +145,36 @@ def test_each_table_is_in_the_cache_key_and_the_audit_trail(folder, server):
     assert [before[name].sha256 == after[name].sha256 for name in ("people", "results")] == [True, False]
     assert str(folder) not in second.report.read_text()
     assert RunFolder.named(second.run_dir).plan == load_plan(plan)
+
+
+@pytest.mark.parametrize(
+    ("query", "warnings"),
+    [
+        ("select patient, region from people union all select patient, place from results", ["labels_lost"]),
+        ("select patient, r.region from people p join results r using (patient)", []),
+    ],
+)
+def test_labels_do_not_pass_to_another_tables_codes(folder, query, warnings):
+    FRAME[["patient"]].assign(region=1, place=2).to_csv(folder / "results.csv", index=False)
+    extract = read(plan_for(folder, query))
+    assert (extract.frame.region.dtype.kind in "if", [note.name for note in extract.notes]) == (True, warnings)
+
+
+def test_a_query_sees_words_and_codes_as_a_plan_does(folder):
+    results = FRAME[["patient"]].assign(drug=["Aspirin", "Aspirin", "ASPIRIN"] * 40, dx=["250.1", "250.10"] * 60)
+    results.to_csv(folder / "results.csv", index=False)
+    query = "select patient, dx as age from results where drug = 'Aspirin' and dx = '250.10'"
+    assert read(plan_for(folder, query)).frame.patient.tolist() == FRAME.patient[1::2].tolist()
+
+
+def test_numbers_among_words_are_not_ranked_as_text(folder):
+    FRAME[["patient"]].assign(value=["9", "101", "NEG"] * 40).to_csv(folder / "results.csv", index=False)
+    with pytest.raises(PlanError, match="9 comes after 101"):
+        read(plan_for(folder, "select max(value) as age from results"))
+    assert read(plan_for(folder, "select max(try_cast(value as double)) as age from results")).frame.age[0] == 101
+
+
+def test_ids_that_find_no_match_in_an_outer_join_are_counted(folder):
+    FRAME.assign(patient=FRAME.patient.mask(FRAME.index < 9, "X" + FRAME.patient)).to_csv(folder / "results.csv")
+    (note,) = read(plan_for(folder, "select patient, drug from people left join results using (patient)")).notes
+    assert (note.facts["table"], note.facts["patients"].count) == ("results", 9)

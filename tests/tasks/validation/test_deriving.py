@@ -79,7 +79,8 @@ def test_an_unreadable_input_is_not_dropped_as_missing_but_may_be_ineligible(tmp
 
 def test_a_plans_codes_survive_being_stored(tmp_path):
     text = "name: a\ndata: {source: a.csv, missing_values: [099, 1900-01-01]}\nseed: 007\nmodifiers: [007]\n"
-    text += "outcome: {column: y, type: binary, better: lower, event_value: [250.00, 1e3, 7]}\ntreatment: {column: a, reference: 01}"
+    text += "outcome: {column: y, type: binary, better: lower, event_value: [250.00, 1e3, 7]}\n"
+    text += "treatment: {column: a, reference: 01}"
     (tmp_path / "plan.yaml").write_text(text)
     plan = load_plan(tmp_path / "plan.yaml")
     assert (plan.seed, plan.modifiers, plan.treatment.reference) == (7, ("007",), "01")
@@ -145,3 +146,60 @@ def test_a_code_is_never_taken_for_another(tmp_path):
     patient = {"age": 60, "region": "East"}
     is_scored = [rule.predict(patient | {"dx": dx}).benefit.notna()[0] for dx in ("0389", "389", "88", 389, 88)]
     assert is_scored == [True, True, False, False, True]
+
+
+def spss(path, frame=FRAME, missing=None, **value_labels):
+    pyreadstat.write_sav(frame, path, variable_value_labels=value_labels, missing_ranges=missing)
+    return path
+
+
+def test_a_rare_label_is_withheld_from_the_rule_and_still_understood(tmp_path):
+    words = {1: "Never", 2: "Former", 3: "Pipe only"}
+    frame = FRAME.assign(now=[3, 3, None] + [1, 2, None] * 99, before=[1, 2, 3] + [2, 1, 1] * 99)
+    formulas = {"status": "coalesce(now, before)", "smoked": "status >= 2"}
+    plan = plan_for(tmp_path, derive=formulas, modifiers=[], forced=["smoked"])
+    rule, fit = fitted(plan.with_source(spss(tmp_path / "a.sav", frame, now=words, before=words)))
+    assert "Pipe" not in rule.model_dump_json()
+    expected = fit.benefit({"smoked": (frame.now.fillna(frame.before) >= 2) * 1})
+    for scores in (predicted(rule, tmp_path / "a.sav", tmp_path), rule.predict(frame)):
+        np.testing.assert_allclose(scores.benefit, expected)
+    with pytest.raises(DataError, match="1 code of 'now' another label"):
+        predicted(rule, spss(tmp_path / "b.sav", frame, now=words | {2: "Current"}, before=words), tmp_path)
+
+
+def test_a_formula_reads_a_new_patient_alike_whoever_else_is_in_the_file(tmp_path):
+    codes = ["0389", "389", *map(str, range(4000, 4028))]
+    frame = FRAME.assign(dx=codes * 10, ill=["Yes", "No", "No", "No"] * 75, smoker=["Unknown", "Current"] * 150)
+    formulas = {"sepsis": "dx == 0389", "either": "ill or smoker == 'Current'"}
+    rule, fit = fitted(plan_for(tmp_path, frame, derive=formulas, modifiers=[], forced=list(formulas)))
+    new = pd.DataFrame({"dx": ["389"], "ill": ["No"], "smoker": ["Unknown"]})
+    new.to_csv(tmp_path / "new.csv", index=False)
+    labelled = spss(tmp_path / "new.sav", new.assign(ill=1), ill={1: "No", 2: "Yes"})
+    for path in (tmp_path / "new.csv", labelled):
+        np.testing.assert_allclose(predicted(rule, path, tmp_path).benefit, fit.benefit({"sepsis": 0, "either": 0}))
+    assert "leading zeros" in rule.predict(new.assign(dx=389)).note[0]
+
+
+def test_the_rule_keeps_the_files_missing_codes(tmp_path):
+    path = spss(tmp_path / "a.sav", missing={"age": [{"lo": 99, "hi": np.inf}]})
+    rule, _ = fitted(plan_for(tmp_path, modifiers=[], forced=["age"]).with_source(path))
+    assert rule.predict({"age": [60, 99, 999]}).benefit.notna().tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("changes", "values"),
+    [
+        ({"data": PLAN["data"] | {"cluster": "region"}}, set(REGIONS.values())),
+        ({"modifiers": ["I(region)"]}, set(REGIONS)),
+    ],
+)
+def test_a_labelled_column_in_two_roles(tmp_path, changes, values):
+    path = spss(tmp_path / "a.sav", FRAME.assign(region=[1, 2, 3] * 100), region=REGIONS)
+    assert set(validated(plan_for(tmp_path, **changes).with_source(path)).frame.region) == values
+
+
+def test_the_first_value_of_a_lag_is_spelt_as_in_the_data(tmp_path):
+    frame = FRAME.assign(patient=np.arange(300) // 3, visit=np.arange(300) % 3)
+    visits = {"data": PLAN["data"] | {"time": "visit"}, "outcome": PLAN["outcome"] | {"type": "continuous"}}
+    data = validated(plan_for(tmp_path, frame, confounders=["lag(drug, first='USUAL')"], **visits))
+    assert set(data.frame["lag(drug)"]) == {"new", "usual"}

@@ -1,4 +1,4 @@
-"""Several files, joined by a query that DuckDB runs with no access to anything else."""
+"""Running a query of files."""
 
 import hashlib
 import json
@@ -7,33 +7,31 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import pandas as pd
 import pyarrow as pa
 from pydantic import Field
 
-from ...estimators.core import labels
-from ...estimators.core.counts import Rows
-from ...estimators.core.errors import DataError, PlanError
-from ...estimators.core.notes import Note
-from ...estimators.core.options import Options
-from ...schemas.data import Data
-from ...schemas.run import Input
-from ..reading import Extract, Wanted
-from ..reading.extract import gathered, interpret, require_known_columns
-from ..reading.formats.columnar import read_arrow
-from ..reading.wanted import Raw, folded, require_within_size_limit
-from ..storage.store import release_memory
-from .query_check import Query
-from .source import Source, open_source
+from ....estimators.core.errors import DataError, PlanError
+from ....estimators.core.options import Options
+from ....schemas.data import Data
+from ....schemas.run import Input
+from ...reading import Extract, Wanted
+from ...reading.extract import gathered, interpret, require_known_columns
+from ...reading.formats.columnar import read_arrow
+from ...reading.wanted import require_within_size_limit
+from ...storage.store import release_memory
+from ..source import Source, open_source
+from .query_check import checked_query
+from .tables import Table, carry_labels, patients_left_out
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
 _BATCH_ROWS = 2**17
+_LARGE_TABLE = 2**26  # bytes
 _SETTINGS = {
     "threads": 1,  # with more, the order of the rows and the last digits of a sum would vary from run to run
     "memory_limit": "1GB",  # beyond which it works on disk
@@ -41,16 +39,6 @@ _SETTINGS = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
 }
-
-
-@dataclass(frozen=True)
-class _Table:
-    """One file, as the query sees it."""
-
-    columns: pa.Table  # cleaned, and with codes in place of labels
-    labels: dict[str, dict[labels.Label, str]]  # by a column's name in lower case
-    header: list[str]
-    notes: tuple[Note, ...]
 
 
 class Join(Options):
@@ -82,9 +70,11 @@ class Join(Options):
     def read(self, wanted: Wanted) -> Extract:
         """The wanted columns of the query's result."""
         with _closed_database(self.scratch) as database:
-            query = Query.checked(self.query, self.tables, database)
+            query = checked_query(self.query, self.tables, database)
             used = [name for name in self.tables if name.lower() in query.tables]
-            tables = {name: self._read_table(name, query, wanted) for name in used}
+            tables = {name: Table.read(name, self.tables[name], self.sheets[name], query, wanted) for name in used}
+            if any(table.columns.nbytes > _LARGE_TABLE for table in tables.values()):
+                release_memory()
             for name, table in tables.items():
                 database.register(name, table.columns)
             raw = read_arrow(self._run(database), wanted)
@@ -95,36 +85,11 @@ class Join(Options):
             )
         require_known_columns([*raw.header, *(name for table in tables.values() for name in table.header)], wanted)
         raw.notes += [note for table in tables.values() for note in table.notes]
-        raw.notes += _carry_labels(raw, query, list(tables.values()), wanted)
+        raw.notes += carry_labels(raw, query, tables, wanted)
         # A count or a difference may well equal a code that is missing in every column of the files.
         by_name = {name: codes for name, codes in wanted.reading.missing_values.items() if name != "*"}
         extract = interpret(raw, wanted.changed(reading=wanted.reading.model_copy(update={"missing_values": by_name})))
-        return replace(extract, notes=gathered([*extract.notes, *_patients_left_out(extract, tables, wanted)]))
-
-    def _read_table(self, name: str, query: Query, wanted: Wanted) -> _Table:
-        """One file's columns that the query or the plan may mean, under the file's own names."""
-        mentioned = sorted(query.columns - {each.lower() for each in wanted.names})
-        wanted = wanted.changed(
-            others=(*wanted.others, *mentioned),
-            every_column=query.reads_unnamed_columns,
-            table=name,
-            reading=wanted.reading.model_copy(update={"sheet": self.sheets[name]}),
-        )
-        raw = self.tables[name].read_raw(wanted)
-        positions = wanted.positions_in(raw.header, agree=lambda _: True)
-        header, extract = raw.header, interpret(raw, wanted)
-        del raw
-        by_file_name = {}
-        for column in map(str, extract.frame):
-            file_name = labels.tidy(header[positions[column]]) if column in positions else column
-            by_file_name.setdefault(file_name, extract.typed(column))
-        columns = pa.table({file_name: _for_sql(column.values) for file_name, column in by_file_name.items()})
-        value_labels = {file_name.lower(): dict(column.labels) for file_name, column in by_file_name.items()}
-        table = _Table(columns, value_labels, header, extract.notes)
-        del extract, by_file_name
-        if columns.nbytes > 2**26:
-            release_memory()
-        return table
+        return replace(extract, notes=gathered([*extract.notes, *patients_left_out(extract, tables, wanted.patient)]))
 
     def _run(self, database: "DuckDBPyConnection") -> pa.Table:
         timer = threading.Timer(self.timeout, database.interrupt)
@@ -188,42 +153,3 @@ def _explaining_query_errors(timer: threading.Timer) -> Iterator[None]:
         elif kind == "Out of Memory Error":
             remedy = "Check that every join has its condition, or aggregate first."
         raise DataError(f"The query failed while it ran ({kind}). {remedy}") from None
-
-
-def _for_sql(values: pd.Series) -> pa.Array | pa.ChunkedArray:
-    """Times are on their own clock, and those without a time of day are dates, which subtract to days."""
-    if values.dtype.kind == "M":
-        times = values.dt.tz_localize(None).dt.as_unit("us")
-        return pa.array(times).cast(pa.date32()) if times.dt.normalize().equals(times) else pa.array(times)
-    column = pa.array(values, from_pandas=True)
-    return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
-
-
-def _carry_labels(raw: Raw, query: Query, tables: list[_Table], wanted: Wanted) -> Iterator[Note]:
-    """Give the result's columns the labels of those that they copy. Yields a warning where labels are lost."""
-    for name, position in wanted.positions_in(raw.header, agree=lambda _: True).items():
-        origins, is_copy = query.origins(raw.header[position])
-        found = [table.labels[origin] for table in tables for origin in origins if table.labels.get(origin)]
-        if not found or name not in raw.columns:
-            continue
-        if is_copy and all(each == found[0] for each in found):
-            raw.columns[name] = replace(raw.columns[name], labels=found[0])
-        elif is_copy:
-            raise DataError(f"The tables label the codes of '{name}' differently. Give one of them another name.")
-        elif name in wanted.covariates and labels.is_numeric(raw.columns[name].values):
-            yield Note("labels_lost", columns=(name,))
-
-
-def _patients_left_out(extract: Extract, tables: dict[str, _Table], wanted: Wanted) -> Iterator[Note]:
-    """A join drops the patients who have no match, and says nothing."""
-    if not wanted.patient or wanted.patient not in extract.frame:
-        return
-    kept = extract.typed(wanted.patient).values.nunique()
-    counts = {}
-    for name, table in tables.items():
-        for column in table.columns.column_names:
-            if folded(column) == folded(wanted.patient):
-                counts[name] = len(table.columns[column].drop_null().unique())
-    for name, count in counts.items():
-        if count > kept:
-            yield Note("not_in_query", patients=Rows(count - kept, noun="patient"), table=name)
