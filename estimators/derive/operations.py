@@ -222,7 +222,7 @@ def _give_words(formulas: list[Formula], columns: list[TypedColumn]) -> bool:
     of_others = [column for formula, column in zip(formulas, columns, strict=True) if not isinstance(formula, Column)]
     if any(map(is_words, of_others)):
         return True
-    if any(isinstance(value, int | float) for value in _constants(formulas)):
+    if any(labels.is_numeric(column.values) and not column.labels and present(column).any() for column in columns):
         return False
     return any(column.is_category or (is_words(column) and not is_mostly_numbers(column)) for column in of_columns)
 

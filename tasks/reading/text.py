@@ -65,7 +65,7 @@ class TextReader:
         is_missing = lower.isin(() if is_declared else MISSING_WORDS)
         if is_missing.any():
             self.notes.append(Note("text_read_as_missing", columns=(self.name,)))
-        if lower.is_unique or self.name in self.wanted.keys:
+        if lower.is_unique or self.name in self.wanted.join_keys:
             return texts.mask(is_missing)
         order = np.lexsort((texts.to_numpy(), -counts))
         words = texts.iloc[order].groupby(lower.iloc[order]).transform("first").sort_index().mask(is_missing)

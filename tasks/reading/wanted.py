@@ -65,7 +65,7 @@ class Wanted(Options):
     this_year: int = Field(default_factory=lambda: date.today().year)  # here, so that the cache's key has it
     every_column: bool = False  # the unnamed ones too, as far as they can be read
     table: str | None = None  # its name in a query that joins it
-    keys: tuple[str, ...] = ()  # on which that joins, and in which words that differ in case stay apart
+    join_keys: tuple[str, ...] = ()  # on which that joins, and in which words that differ in case stay apart
 
     @classmethod
     def by(cls, plan: Plan) -> Self:

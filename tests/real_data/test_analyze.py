@@ -24,7 +24,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("server")]
 QUICK = {"bootstrap": 2, "split": False, "subgroups": "none"}
 
 
-def run(folder, data, **plan):
+def run(folder, data, /, **plan):
     data.to_csv(folder / "data.csv", index=False)
     common = {"data": {"source": "data.csv"}, "inference": QUICK}
     (folder / "plan.yaml").write_text(json.dumps(common | plan))  # JSON is YAML

@@ -76,7 +76,7 @@ def _wanted_of_table(name: str, sheet: str | None, query: Query, by_plan: Wanted
         indicators=(),  # what is an event is for the result to show
         events=(),
         looked_for=looked_for,
-        keys=spelt(query.keys),
+        join_keys=spelt(query.keys),
         every_column=query.reads_unnamed_columns,
         table=name,
         reading=by_plan.reading.model_copy(update=settings),
