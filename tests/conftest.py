@@ -49,6 +49,8 @@ def pytest_collection_modifyitems(items):
         for fixture, marker in {"server": "prefect", "browser": "browser", "initdb": "slow"}.items():
             if fixture in item.fixturenames:
                 item.add_marker(marker)
+        if {"browser", "initdb"} & set(item.fixturenames):
+            item.add_marker("system")
     longest = "test_faults", "test_serving", "test_release_runs", "test_analysis", "test_app", "test_team"
     items.sort(key=lambda item: item.path.stem not in longest)
 

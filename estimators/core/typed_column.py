@@ -66,8 +66,11 @@ class TypedColumn:
         """The column with the values that its file declares missing made so."""
         values = self.values
         for low, high in self.missing:
-            numbers = as_numbers(values)
-            values = values.mask(values == low if isinstance(low, str) else (numbers >= low) & (numbers <= high))
+            if isinstance(low, str):
+                values = values.mask(values == low)
+            else:
+                numbers = as_numbers(values)
+                values = values.mask((numbers >= low) & (numbers <= float(high)))
         return replace(self, values=values, missing=())
 
     def worded(self) -> pd.Series:

@@ -52,7 +52,7 @@ class TextReader:
         if values is None and (must_be_read or not (is_declared or self.name in self.wanted.texts)):
             values = self._parsed(texts[~is_blank], counts[~is_blank])
         if values is None:
-            words = texts.map(lambda text: self._respelt.get(text, text)) if self._respelt else texts
+            words = texts.map(self._respelt).fillna(texts).astype("str") if self._respelt else texts
             values = self._words(words[~is_blank], counts[~is_blank], is_declared)
         values = values.reindex(texts.index)
         if self._is_category and values.dtype == "str":
