@@ -248,12 +248,8 @@ def _covariate(column: pd.Series, as_category: bool) -> Requirement:
     if column.dtype.kind in "mM" or (is_text and holds_dates(column) and column.nunique() > _MOST_NUMERIC_LABELS):
         remedy = f"It holds {dates_or_durations(column)}; `derive` a number from it, as in years(born, admitted)."
         return _numeric(column, remedy)
-    if is_text and (unit := unit_of(column)):
-        remedy = (
-            f"The cells hold numbers with a unit. Take it off under `derive`, as in number({column.name}, '{unit}'); "
-            f"or write C({column.name}) for categories."
-        )
-        return _numeric(column, remedy)
+    if is_text and unit_of(column):
+        return _numeric(column)
     if not as_category and (labels.is_numeric(column) or _meant_as_numbers(column)):
         remedy = (
             "Correct those entries, list codes for a missing value in `data.missing_values`, "
@@ -293,6 +289,11 @@ def _numeric(column: pd.Series, remedy: str = "Correct those entries.") -> Requi
         return _between(column, "type", "is infinite", "Correct those entries.", _FINITE)
     texts = column.astype("str").where(column.notna())
     name = str(column.name)
+    if unit := unit_of(column):
+        remedy = (
+            f"The cells hold numbers with a unit. Take it off under `derive`, as in number({name}, '{unit}'); "
+            f"or write C({name}) for categories."
+        )
     return Requirement(name, "type", "is not a number", remedy, texts, _MATCHES, arguments={"regex": _NUMBER})
 
 

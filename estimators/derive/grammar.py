@@ -3,6 +3,7 @@
 import ast
 import math
 import re
+import unicodedata
 import warnings
 from itertools import pairwise
 
@@ -48,7 +49,7 @@ def parse_formula(text: str) -> Formula:
         raise PlanError(f"It is over {_MOST_CHARACTERS:,} characters long. Split it into several columns.")
     parser = _Parser()
     try:
-        python = " ".join(map(parser.as_python, _TOKEN.finditer(text)))
+        python = " ".join(map(parser.as_python, _TOKEN.finditer(unicodedata.normalize("NFC", text))))
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(python, mode="eval").body
         return parser.formula(tree, depth=0)

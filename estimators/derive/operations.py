@@ -240,9 +240,11 @@ def _days(scope: Scope, start: Formula, end: Formula | None = None) -> Floats:
     if end is not None:
         return (scope.dates(end).to_numpy() - scope.dates(start).to_numpy()) / _DAY
     durations = scope.value(start).values
-    if durations.dtype.kind != "m" and durations.notna().any():
+    if durations.isna().all():
+        return np.full(len(durations), np.nan)
+    if durations.dtype.kind != "m":
         raise scope.refusal("Give `days` or `years` two dates, the earlier first, or one column of durations.")
-    return pd.to_timedelta(durations).to_numpy() / _DAY
+    return durations.to_numpy() / _DAY
 
 
 def _age(scope: Scope, birth: Formula, date: Formula) -> Floats:

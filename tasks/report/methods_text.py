@@ -41,7 +41,7 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
     else:
         yield f"We estimated the value of a given {rule}."
     if plan.derive:
-        yield f"We derived {listed([f'{name} as {formula}' for name, formula in plan.derive.items()])}."
+        yield f"Derived variables were: {'; '.join(f'{name} = {formula}' for name, formula in plan.derive.items())}."
     if cohort.outcome.follow_up_weights is not None:
         yield (
             f"Follow-up time was taken from {outcome.exposure}. Each patient's rate was weighted by their follow-up "

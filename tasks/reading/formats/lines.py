@@ -4,6 +4,7 @@ import csv
 from collections.abc import Iterator
 from pathlib import Path
 
+from ....estimators.core.counts import counted
 from ....estimators.core.errors import DataError
 from ..numbers import looks_numeric
 from .layout import Layout, split_lines
@@ -48,7 +49,7 @@ def ragged_row_error(path: Path, encoding: str, layout: Layout) -> DataError:
                 return DataError(
                     f"In {path.name}, a quote on line {number:,} is not closed where it should be. {_REMEDY}"
                 )
-            where = f"on line {number:,} a row of {len(fields)} fields"
+            where = f"on line {number:,} a row of {counted(len(fields), 'field')}"
             break
     return DataError(
         f"{path.name} has {where} under a header of {width}. "
