@@ -37,7 +37,7 @@ def main() -> None:
         pyarrow.csv.write_csv(table := simulate(), path := Path(folder, "extract.csv"))
         wanted = Wanted(identifiers=("id",), others=tuple(table.column_names))
         jobs = partial(pyarrow.csv.read_csv, path), partial(ingest, path, wanted)
-        peer, ours = np.min([[timeit(job, number=1) for job in jobs] for _ in range(5)], axis=0)
+        peer, ours = np.median([[timeit(job, number=1) for job in jobs] for _ in range(5)], axis=0)
     header = ["pyarrow s", "blipflow s", "Ratio", "Target"]
     print_table(header, [[f"{peer:.2f}", f"{ours:.2f}", f"{ours / peer:.1f}x", "3x"]])
 

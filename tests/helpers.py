@@ -153,7 +153,7 @@ def validated(plan):
 
     with open_data(plan.data) as source:
         ingested = IN_PROCESS(ingest, source, Wanted.by(plan))
-    return validate(ingested, plan.specification, plan.expectations, plan.derive)
+    return validate(ingested, plan.specification, plan.expectations, plan.derive, Wanted.by(plan).of_derived)
 
 
 def fitted(plan):

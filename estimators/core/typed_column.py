@@ -11,6 +11,7 @@ import pandas as pd
 from . import labels
 from .arrays import Flags, Floats
 from .errors import DataError
+from .label_meanings import MEANS_MISSING, is_withheld
 from .labels import Index, Label
 from .notes import Note
 from .numbers import YES_NO, as_numbers
@@ -31,6 +32,7 @@ class TypedColumn:
     bits: int | None = None  # of precision, if fractions were stored with less than a double's
     decimal: str | None = None  # the decimal mark of numbers among its text, if that is certain
     unit: str | None = None  # of numbers that are durations, such as "days"
+    was_category: bool | None = None  # in a rule's analysis, which settles it whoever else is among new patients
 
     @property
     def name(self) -> str:
@@ -55,23 +57,48 @@ class TypedColumn:
     @property
     def is_category(self) -> bool:
         """Whether its labels make it a category: numbers do only if all have one."""
+        if self.was_category is not None:
+            return self.was_category and bool(self.labels)
         return self.has_labels and (not labels.is_numeric(self.values) or set(self.distinct) <= set(self.labels))
 
     @property
+    def is_words(self) -> bool:
+        """Whether it holds words or codes, and not numbers that a stray word kept as text."""
+        if labels.is_numeric(self.values) or self.values.dtype.kind in "mM":
+            return False
+        if self.was_category is not None or self.values.dtype == "category":
+            return self.was_category is not False
+        return bool(2 * np.isfinite(self.numbers()).sum() <= self.values.count())
+
+    @property
+    def truths(self) -> dict[Label, float]:
+        """The codes that are labelled yes or no, each with 1 or 0."""
+        return {code: YES_NO[label.casefold()] for code, label in self.labels.items() if label.casefold() in YES_NO}
+
+    @property
     def says_yes_or_no(self) -> bool:
-        """Whether every value is labelled as a yes or a no."""
-        return self.is_category and all(self.labels.get(value, "").casefold() in YES_NO for value in self.distinct)
+        """Whether its labels are yes and no, but for those of missing values."""
+        others = [label for code, label in self.labels.items() if code not in self.truths]
+        return bool(self.truths) and all(MEANS_MISSING.search(label) or is_withheld(label) for label in others)
+
+    @property
+    def yes_is_1(self) -> bool:
+        """Whether any yes has the code 1, and any no the code 0."""
+        return all(labels.as_number(code) == truth for code, truth in self.truths.items())
 
     def without_missing_codes(self) -> Self:
         """The column with the values that its file declares missing made so."""
-        values = self.values
-        for low, high in self.missing:
-            if isinstance(low, str):
-                values = values.mask(values == low)
-            else:
-                numbers = as_numbers(values)
-                values = values.mask((numbers >= low) & (numbers <= float(high)))
-        return replace(self, values=values, missing=())
+        is_missing = self.among(low for low, _ in self.missing if isinstance(low, str))
+        ranges = [(low, float(high)) for low, high in self.missing if not isinstance(low, str)]
+        is_missing = is_missing | TypedColumn(self.values).among(low for low, high in ranges if low == high)
+        ranges = [(low, high) for low, high in ranges if low < high]
+        numbers = self.numbers() if ranges else np.zeros(0)
+        for low, high in ranges:
+            is_missing = is_missing | ((numbers >= low) & (numbers <= high))
+        if not is_missing.any():
+            return replace(self, missing=())
+        values = self.values.astype("boolean") if self.values.dtype == bool else self.values
+        return replace(self, values=values.mask(is_missing), missing=())
 
     def worded(self) -> pd.Series:
         """The column as a category, with each value's label in its place."""

@@ -55,7 +55,10 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "List it in `data.missing_values` or, to keep it as a category, the column in `data.as_written`."
     ),
     "label_contradicts_code": {
-        "numbers": "The labels of {columns:names} are other numbers than their codes. The labels were used.",
+        "numbers": (
+            "The labels of {columns:names} are other numbers than their codes. The labels were used, so new patients "
+            "must come with the labels too."
+        ),
         "yes or no": "In {columns:names}, 0 is labelled yes and 1 no. The labels were used, and not the codes.",
         "event": (
             "1 in '{column}' was taken for the event, though the file labels it '{of_1}', and 0 '{of_0}'. If that is "

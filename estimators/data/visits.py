@@ -119,6 +119,8 @@ def _filled(values: pd.Series, rows: Flags, label: labels.Label) -> pd.Series:
         _, found, _ = labels.factorize(values)
         position = labels.position(label, found)
         label = label if position is None else found[position]  # as the data spell it
+    if values.dtype == "category":  # so that codes do not pass for numbers
+        return values.astype("str").mask(rows, labels.text(label)).astype("category")
     if not labels.is_numeric(values) or isinstance(label, str):
         values = values.astype(object)
     return values.mask(rows, label).infer_objects()

@@ -16,7 +16,7 @@ from ..core.typed_column import TypedColumn
 from .formula import Call, Column, Constant, Formula, columns_of, parts_of
 from .grammar import parse_formula
 from .operations import FUNCTIONS, OPERATIONS, ORDERINGS
-from .scope import Scope, is_words
+from .scope import Scope, is_text
 
 
 @dataclass(frozen=True)
@@ -83,9 +83,9 @@ class Derivations:
         """The values that the formulas look for in each column."""
         values: dict[str, list[Label]] = {}
         for column, *listed in (call.arguments for call in self._calls("in")):
-            if isinstance(column, Column):
-                found = [each.value for each in listed if isinstance(each, Constant) and each.value is not None]
-                values.setdefault(column.name, []).extend(found)
+            found = [each.value for each in listed if isinstance(each, Constant) and each.value is not None]
+            for name in self._carried(column):
+                values.setdefault(name, []).extend(found)
         return values
 
     @property
@@ -98,13 +98,27 @@ class Derivations:
     def used_as_dates(self) -> list[str]:
         """The columns that may be meant as dates or durations."""
         calls = list(self._calls(*(name for name, function in FUNCTIONS.items() if function.takes_dates)))
-        calls += [call for call in self._calls(*ORDERINGS) if any(map(_is_text, call.arguments))]
-        return [name for call in calls for name in columns_of(call)]
+        calls += [call for call in self._calls(*ORDERINGS) if any(map(_is_word, call.arguments))]
+        return [name for call in calls for argument in call.arguments for name in self._carried(argument)]
 
     @property
     def used_as_text(self) -> list[str]:
         """The columns whose spelling matters."""
-        return [name for call in self._calls("left", "starts_with") for name in columns_of(call)]
+        return [name for call in self._calls("left", "starts_with") for name in self._carried(call.arguments[0])]
+
+    def _carried(self, formula: Formula) -> list[str]:
+        """The columns whose very values a formula may give, be it directly or through derived columns."""
+        names, unvisited = [], [formula]
+        while unvisited:
+            match unvisited.pop():
+                case Column(name) if name not in names:
+                    names.append(name)
+                    unvisited += [self._formulas[name]] if name in self._formulas else []
+                case Call("coalesce", choices):
+                    unvisited += choices
+                case Call("case", arguments):
+                    unvisited += [*arguments[1::2], arguments[-1]]
+        return names
 
     def _calls(self, *operations: str) -> Iterator[Call]:
         parts = (part for formula in self._formulas.values() for part in parts_of(formula))
@@ -126,15 +140,21 @@ class Derivations:
             scope = Scope(name, known, OPERATIONS, np.ones(len(known[inputs[0]].values), bool), is_new, notes=notes)
             column = scope.value(formula)
             faults[name] = merged([*(fault for each in inputs for fault in faults.get(each, ())), *scope.faults])
-            values = TypedColumn(column.values).worded() if is_words(column) else column.values
+            values = (
+                TypedColumn(column.values).worded()
+                if column.is_words or (isinstance(formula, Call) and is_text(column))
+                else column.values
+            )
             values = values.astype(float) if values.dtype.kind == "b" else values
             for fault in faults[name]:
                 values = values.mask(fault.rows)
-            known[name] = TypedColumn(values.rename(name), column.labels)
+            known[name] = TypedColumn(
+                values.rename(name), column.labels, was_category=column.is_category if column.labels else None
+            )
         return Derived({name: known[name] for name in faults}, faults, tuple(_distinct(notes)))
 
 
-def _is_text(formula: Formula) -> bool:
+def _is_word(formula: Formula) -> bool:
     return isinstance(formula, Constant) and isinstance(formula.value, str)
 
 

@@ -15,10 +15,11 @@ import pandas as pd
 from ..core import labels
 from ..core.arrays import Flags, Floats
 from ..core.faults import DATE_REMEDY, NOT_A_DATE
+from ..core.label_meanings import digest, is_withheld
 from ..core.numbers import as_numbers
 from ..core.typed_column import TypedColumn, unmatched_values
 from .formula import Column, Constant, Formula
-from .scope import Scope, is_mostly_numbers, is_words, present
+from .scope import Scope, is_text, present
 
 _DAY = np.timedelta64(1, "D")
 _DAYS_PER_YEAR = 365.25
@@ -88,9 +89,9 @@ def _ordering(compare: Callable[[Any, Any], Any], scope: Scope, *pair: Formula) 
 def _equal(scope: Scope, *pair: Formula) -> Floats:
     """Two columns are compared by their words if both have them."""
     columns = [scope.value(formula) for formula in pair]
-    if scope.are_dates(*pair) or not all(column.is_category or is_words(column) for column in columns):
+    if scope.are_dates(*pair) or not all(column.labels or column.is_words for column in columns):
         return _ordering(operator.eq, scope, *pair)
-    left, right = (column.worded().astype("str").str.casefold() for column in columns)
+    left, right = (column.worded().map(digest, na_action="ignore").astype("str") for column in columns)
     return np.where(left.isna() | right.isna(), np.nan, left == right)
 
 
@@ -102,7 +103,7 @@ def _among(scope: Scope, formula: Formula, *listed: Formula) -> Floats:
             raise scope.refusal("Dates can only be compared with dates, written as in 2024-01-31.")
         column = TypedColumn(scope.dates(formula))
     is_number = labels.is_numeric(column.values) and not column.labels
-    if is_words(column):  # in which 389 is not 0389
+    if is_text(column):  # in which 389 is not 0389
         values = [value if isinstance(value, bool) else labels.text(value) for value in values]
     if isinstance(formula, Column):
         scope.notes.extend(unmatched_values(values, scope.columns[formula.name]))
@@ -163,15 +164,16 @@ def _chosen(scope: Scope, choices: list[tuple[Flags, Formula]]) -> TypedColumn:
     formulas = [formula for _, formula in choices]
     branches = [(scope.within(rows), formula) for rows, formula in choices]
     columns = [branch.value(formula) for branch, formula in branches]
-    value_labels = {}
+    value_labels, is_category = {}, None
     if any(branch.are_dates(formula) for branch, formula in branches):
         values = [branch.dates(formula) for branch, formula in branches]
     elif any(isinstance(value, bool) for value in _constants(formulas)):
         values = [pd.Series(branch.truths(formula)) for branch, formula in branches]
     elif (shared := _shared_labels(formulas, columns)) and (codes := _as_codes(formulas, columns, shared)):
         values, value_labels = codes, shared
+        is_category = all(column.is_category for column in columns if column.labels)
     elif _give_words(formulas, columns):
-        values = [column.worded().astype("str") for column in columns]
+        values, is_category = [column.worded().astype("str") for column in columns], True
     elif any(column.is_category for column in columns):
         raise scope.refusal("It would mix a labelled column's codes with other numbers. Compare or `recode` it first.")
     else:
@@ -179,24 +181,20 @@ def _chosen(scope: Scope, choices: list[tuple[Flags, Formula]]) -> TypedColumn:
     result = values[0].where(choices[0][0])
     for (rows, _), value in zip(choices[1:], values[1:], strict=True):
         result = result.mask(rows, value)
-    return TypedColumn(result.rename(scope.name), value_labels)
+    return TypedColumn(result.rename(scope.name), value_labels, was_category=is_category)
 
 
 def _shared_labels(formulas: list[Formula], columns: list[TypedColumn]) -> dict[labels.Label, str]:
-    """The labels of the choices that are not constants, if all are labelled alike.
-
-    A rule withholds a rare label, and has the code in its place, which then goes with any label.
-    """
+    """The labels of the choices that are not constants, if all are labelled alike."""
     labelled = [
         column.labels for formula, column in zip(formulas, columns, strict=True) if not isinstance(formula, Constant)
     ]
     shared = {}
-    for code in {code for each in labelled for code in each}:
-        words = {each.get(code) for each in labelled} - {labels.text(code)}
-        if None in words or len(words) > 1:
+    for code in dict.fromkeys(code for each in labelled for code in each):
+        if not all(code in each for each in labelled) or len({digest(each[code]) for each in labelled}) > 1:
             return {}
-        shared[code] = next(iter(words), None) or labels.text(code)
-    return dict(sorted(shared.items(), key=lambda pair: labels.text(pair[0])))
+        shared[code] = min((each[code] for each in labelled), key=is_withheld)
+    return shared
 
 
 def _as_codes(
@@ -220,11 +218,11 @@ def _give_words(formulas: list[Formula], columns: list[TypedColumn]) -> bool:
     """Beside a number, as in coalesce(x, 0), a column is read as numbers: a stray word in it is then a fault."""
     of_columns = [column for formula, column in zip(formulas, columns, strict=True) if isinstance(formula, Column)]
     of_others = [column for formula, column in zip(formulas, columns, strict=True) if not isinstance(formula, Column)]
-    if any(map(is_words, of_others)):
+    if any(map(is_text, of_others)):
         return True
     if any(labels.is_numeric(column.values) and not column.labels and present(column).any() for column in columns):
         return False
-    return any(column.is_category or (is_words(column) and not is_mostly_numbers(column)) for column in of_columns)
+    return any(column.is_category or column.is_words for column in of_columns)
 
 
 def _unlisted(scope: Scope, formula: Formula) -> float:

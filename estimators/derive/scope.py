@@ -77,9 +77,11 @@ class Scope:
     def truths(self, formula: Formula) -> Floats:
         """A condition as 1 or 0, and NaN where it is unknown."""
         column = self.value(formula)
-        if column.is_category and not column.says_yes_or_no:  # its 1 may be either
+        if not column.says_yes_or_no and any(labels.as_number(code) in (0, 1) for code in column.labels):
             raise self.refusal(f"{_subject(formula)} has labels, so say which is meant, as in status == 'Dead'.")
-        truths = as_numbers(column.worded() if column.says_yes_or_no else column.values, yes_no=True)
+        truths = as_numbers(column.values, yes_no=True)
+        if not column.yes_is_1:
+            truths = labels.as_floats(column.values.astype(object).map(column.truths).astype(float))
         neither = neither_zero_nor_one(truths)
         remedy = "Say which value is meant, as in status == 2."
         self.fault(formula, "is used as a condition, but is neither 0 nor 1", remedy, neither & present(column))
@@ -119,14 +121,9 @@ def present(column: TypedColumn) -> Flags:
     return column.values.notna().to_numpy()
 
 
-def is_words(column: TypedColumn) -> bool:
+def is_text(column: TypedColumn) -> bool:
     """Whether a column holds text."""
     return not labels.is_numeric(column.values) and column.values.dtype.kind not in "mM"
-
-
-def is_mostly_numbers(column: TypedColumn) -> bool:
-    """Whether it is text that only a stray word kept from being numbers. Codes are categories, and not text."""
-    return column.values.dtype == "str" and 2 * np.isfinite(column.numbers()).sum() > present(column).sum()
 
 
 def _subject(formula: Formula) -> str:

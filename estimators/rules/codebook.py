@@ -12,13 +12,14 @@ from ..core import labels
 from ..core.arrays import Flags
 from ..core.errors import DataError, quoted
 from ..core.faults import Fault
+from ..core.label_meanings import digest, withheld
 from ..core.labels import Label
-from ..core.numbers import YES_NO, holds_dates
+from ..core.numbers import holds_dates
+from ..core.precision import as_typed
 from ..core.records import Record
 from ..core.typed_column import TypedColumn
 from ..derive import Derivations
-from ..derive.scope import is_mostly_numbers
-from ..terms.encoding import SMALLEST_LEVEL, label_digest
+from ..terms.encoding import SMALLEST_LEVEL
 from ..terms.learning import rounded_range
 from ..terms.new_rows import Doubts
 
@@ -31,10 +32,11 @@ class Coding(Record):
 
     labels: tuple[tuple[Label, str], ...] = ()  # codes, with their labels
     digests: tuple[tuple[Label, str], ...] = ()  # the other codes: a rare label may be somebody's own words
+    is_category: bool = False
     worded: bool = False  # whether the rule names its values by their labels
-    missing: tuple[tuple[Label, Label], ...] = ()  # the ranges of codes that its file declared missing
+    missing: tuple[tuple[Label, Label], ...] = ()  # the ranges of codes that its file or the plan declared missing
     # The rest is for a formula's input, whose values no term would check.
-    kind: Literal["numbers", "words", "codes"] | None = None  # codes have leading zeros
+    kind: Literal["numbers", "words", "codes"] | None = None  # codes would not survive as numbers
     seen: tuple[str, ...] | None = None  # digests of its categories, if the formula looks for some
     range: tuple[float, float] | None = None  # of its numbers, rounded outwards
 
@@ -44,24 +46,25 @@ class Coding(Record):
         is_input = any(column.name in inputs for inputs in derivations.inputs.values())
         looked_for = derivations.compared_with.get(column.name)
         shown = _labels_shown(column, derivations.words if is_input else ())
-        hidden = [code for code in column.labels if code not in shown and column.is_category]
+        hidden = [code for code in column.labels if code not in shown]
         coding = cls(
             labels=tuple((code, label) for code, label in column.labels.items() if code in shown),
-            digests=tuple((code, _digest(column.labels[code])) for code in hidden),
+            digests=tuple((code, digest(column.labels[code])) for code in hidden),
+            is_category=column.is_category,
             worded=worded,
             missing=tuple((_finite(low), _finite(high)) for low, high in column.missing),
         )
         if not is_input or holds_dates(column.values):
             return coding
-        is_number = (labels.is_numeric(column.values) and not column.is_category) or is_mostly_numbers(column)
+        is_number = not (column.is_category or column.is_words)
         if is_number:
             numbers = column.numbers()[np.isfinite(column.numbers())]
             coding = replace(coding, kind="numbers", range=rounded_range(numbers) if len(numbers) else None)
         elif not labels.is_numeric(column.values):
-            coding = replace(coding, kind="codes" if any(map(labels.is_padded, column.distinct)) else "words")
+            coding = replace(coding, kind="codes" if any(map(_is_spelt_otherwise, column.distinct)) else "words")
         n_distinct = column.values.nunique()
         if looked_for and (n_distinct == 2 if is_number else n_distinct <= _MOST_CATEGORIES):
-            coding = replace(coding, seen=tuple(sorted(map(_digest, column.distinct))))
+            coding = replace(coding, seen=tuple(sorted(map(digest, column.distinct))))
         return coding
 
     @cached_property
@@ -70,18 +73,19 @@ class Coding(Record):
         return [code for code, _ in (*self.labels, *self.digests)]
 
     @cached_property
-    def _codes_by_digest(self) -> dict[str, Label]:
-        """Two codes may share a label. It then stands for the first."""
-        pairs = [*((code, _digest(label)) for code, label in self.labels), *self.digests]
-        return {digest: code for code, digest in reversed(pairs)}
+    def _codes_by_digest(self) -> dict[str, list[Label]]:
+        codes: dict[str, list[Label]] = {}
+        for code, label_digest in [*((code, digest(label)) for code, label in self.labels), *self.digests]:
+            codes.setdefault(label_digest, []).append(code)
+        return codes
 
-    def code_labelled(self, label: Label) -> Label | None:
-        """The code that had this label."""
-        return self._codes_by_digest.get(_digest(label))
+    def codes_labelled(self, label: Label) -> list[Label]:
+        """The codes that had this label. Several may share one, as the scores of a band do."""
+        return self._codes_by_digest.get(digest(label), [])
 
     def has_seen(self, value: Label) -> bool:
         """Whether a value is known to have been one of its categories."""
-        return _digest(value) in (self.seen or ())
+        return digest(value) in (self.seen or ())
 
     def is_new(self, value: Label) -> bool:
         """Whether a formula's test of a value would be no answer, as it is of some other coding."""
@@ -90,30 +94,37 @@ class Coding(Record):
 
     def read(self, values: pd.Series) -> TypedColumn:
         """New patients' values as these codes, whether they are given as codes or as labels."""
-        value_labels = {code: labels.text(code) for code in self.codes} | dict(self.labels)
+        value_labels = {code: withheld(label_digest) for code, label_digest in self.digests} | dict(self.labels)
         if self.codes:
             position, found, _ = labels.factorize(values)
             index, codes = labels.Index(self.codes), []
             for value in found:
-                if isinstance(value, str) and (code := self.code_labelled(value)) is not None:
+                if isinstance(value, str) and len(labelled := self.codes_labelled(value)) == 1:
+                    code = labelled[0]
                     value_labels[code] = dict(self.labels).get(code, value)
                 else:
                     code = _unlabelled(value, self.codes) if (k := index.position(value)) is None else self.codes[k]
                 codes.append(code)
             recoded = np.array([*codes, np.nan], object)[position]  # a missing value has the position -1
             values = pd.Series(recoded, values.index, name=values.name).infer_objects()
-        return TypedColumn(values, value_labels, self.missing).without_missing_codes()
+        was_category = self.is_category or self.kind in ("words", "codes") if self.codes or self.kind else None
+        return TypedColumn(values, value_labels, self.missing, was_category=was_category).without_missing_codes()
 
 
 def _labels_shown(column: TypedColumn, words: Collection[str]) -> set[Label]:
     """The codes whose labels a rule may hold: those that are common, or in the plan, or only yes and no."""
     if not column.labels:
         return set()
-    named = {code for code, label in column.labels.items() if labels.loose_text(label) in map(labels.loose_text, words)}
-    if not column.is_category:
-        return named
+    in_plan = set(map(labels.loose_text, words))
+    named = {code for code, label in column.labels.items() if labels.loose_text(label) in in_plan}
     common = {labels.plain(code) for code, n in column.values.value_counts().items() if n >= SMALLEST_LEVEL}
-    return named | common | {code for code, label in column.labels.items() if label.casefold() in YES_NO}
+    return named | common | set(column.truths)
+
+
+def _is_spelt_otherwise(value: Label) -> bool:
+    """Whether it is a numeral, such as 0389 or 410.0, that a number would not give back."""
+    number = labels.as_number(value)
+    return isinstance(value, str) and not np.isnan(number) and labels.text(number) != value
 
 
 def _unlabelled(value: Label, codes: list[Label]) -> Label:
@@ -127,16 +138,13 @@ def _finite(end: Label) -> Label:
     return end if isinstance(end, str) else labels.plain(np.clip(end, -labels.EXACT_BELOW, labels.EXACT_BELOW))
 
 
-def _digest(value: Label) -> str:
-    return label_digest(labels.loose_text(value))
-
-
 def as_fitted(
     patients: pd.DataFrame,
     needed: Sequence[str],
     optional: Sequence[str],
     formulas: Mapping[str, str],
     codebook: Mapping[str, Coding],
+    time_zone: str | None,
 ) -> tuple[pd.DataFrame, dict[str, Doubts]]:
     """New patients with a rule's labels and derived columns, and the doubts about the latter.
 
@@ -155,7 +163,9 @@ def as_fitted(
     inputs = [each for name in derivable for each in derivations.inputs[name]]
     given = [name for name in dict.fromkeys([*names, *inputs]) if name in patients and name not in derivable]
     codings = {name: codebook.get(name, Coding()) for name in given}
-    columns = {name: codings[name].read(patients[name].reset_index(drop=True)) for name in given}
+    values = {name: patients[name].reset_index(drop=True) for name in given}
+    values |= {name: _as_a_file_is_read(values[name], time_zone) for name in given if name in inputs}
+    columns = {name: codings[name].read(values[name]) for name in given}
 
     def is_new(column: TypedColumn) -> Flags:
         coding = codebook.get(column.name, Coding())
@@ -178,9 +188,22 @@ def as_fitted(
     return patients.assign(**fitted), doubts
 
 
+def _as_a_file_is_read(values: pd.Series, time_zone: str | None) -> pd.Series:
+    """A formula's input from a Python caller's table, in which a blank may be "" and 6.1 may be 6.0999999."""
+    if values.dtype.kind == "M":
+        return values.dt.tz_convert(time_zone) if time_zone and values.dt.tz else values
+    if values.dtype.kind in "biufm":
+        return as_typed(values, None)
+    position, found, _ = labels.factorize(values)
+    tidied = [(labels.tidy(value) or np.nan) if isinstance(value, str) else value for value in found]
+    return pd.Series(np.array([*tidied, np.nan], object)[position], name=values.name).infer_objects()
+
+
 def _lost_zeros(column: TypedColumn) -> Fault:
     rows = column.values.notna().to_numpy() & labels.is_numeric(column.values)
-    return Fault(column.name, "holds numbers, though its codes have leading zeros", "Give them as text.", rows)
+    return Fault(
+        column.name, "holds numbers, though its codes have zeros that numbers lose", "Give them as text.", rows
+    )
 
 
 def _derivable(derivations: Derivations, names: Sequence[str], given: Collection[str]) -> list[str]:

@@ -143,6 +143,9 @@ class Rule(Options):
     as_written: tuple[str, ...] | None = None
     """The plan's, likewise. A rule from before codes kept their leading zeros has no such key."""
 
+    date_format: str | None = None
+    """The plan's, likewise."""
+
     latest_year: int | None = None
     """The plan's, likewise."""
 
@@ -261,7 +264,7 @@ class Rule(Options):
         needed = [*encoding.sources, *(lag.source for lag in lags), *([self.time] if lags and self.time else [])]
         regions = self.stage(stage).unsupported or ()
         optional = [condition.column for region in regions for condition in region.conditions]
-        frame, doubts = as_fitted(frame, needed, optional, self.derive or {}, self.codebook or {})
+        frame, doubts = as_fitted(frame, needed, optional, self.derive or {}, self.codebook or {}, self.time_zone)
         if lags and self.id and self.time:
             Columns(frame).require([self.id, self.time, *(lag.source for lag in lags)])
             frame = VisitOrder.of(frame[self.id], frame[self.time]).lagged(frame, lags)[0]

@@ -51,7 +51,7 @@ def _wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
     encoding, levels = _encoding(rule, stage), _levels(rule, stage)
     uses.add("numbers", rule.time, *(name for name in encoding.sources if name not in levels))
     uses.add("indicators", *encoding.flags)
-    uses.add("dates", rule.time if data.date_format else None)
+    uses.add("dates", rule.time if data.date_format or rule.date_format else None)
     for name, coding in (rule.codebook or {}).items():
         if coding.kind and name in uses.names["others"]:
             uses.add("numbers" if coding.kind == "numbers" else "texts", name)
@@ -72,6 +72,7 @@ def _wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
     settings = {
         "as_written": tuple(name for name in as_written if folded(name) in relevant),
         "missing_values": missing_values,
+        "date_format": data.date_format or rule.date_format,
         "latest_year": data.latest_year or rule.latest_year,
         "time_zone": data.time_zone or rule.time_zone,
     }
@@ -97,15 +98,14 @@ def _in_the_rules_terms(extract: Extract, name: str, rule: Rule, stage: int, wan
 
 def _by_the_rules_labels(column: TypedColumn, coding: Coding, is_input: bool) -> pd.Series:
     """A label that the rule knows says what a value is, whatever its code. One that it does not know is in doubt."""
-    unknown = [
-        code for code in column.distinct if code in column.labels and coding.code_labelled(column.labels[code]) is None
-    ]
+    known = {code: coding.codes_labelled(column.labels[code]) for code in column.distinct if code in column.labels}
     if coding.worded and not is_input:
         return column.worded()  # those are then unseen categories
-    if relabelled := [code for code in unknown if code in coding.codes]:
+    if relabelled := [code for code, codes in known.items() if not codes and code in coding.codes]:
         raise DataError(
             f"The file gives {counted(len(relabelled), 'code')} of '{column.name}' another label than the analysis "
             "did. Restore the labels or, if the codes still mean the same, save the file without labels."
         )
-    known = {code: word for code, word in column.labels.items() if code not in unknown}
-    return TypedColumn(column.values, known).worded()
+    # A label that several codes share says less than the code does.
+    telling = [code for code, codes in known.items() if len(codes) == 1 or (codes and code not in codes)]
+    return TypedColumn(column.values, {code: column.labels[code] for code in telling}).worded()

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ...estimators.core import labels
 from ...estimators.core.notes import Note
+from ...estimators.core.precision import as_typed
 from ...estimators.core.typed_column import TypedColumn
-from .precision import as_typed
 from .text import TextReader, clean_identifiers
 from .wanted import Wanted, means
 
@@ -40,15 +40,18 @@ class ColumnCleaner:
             if labels.is_numeric(column.values) or column.is_dates:
                 return _without(codes, column)
             return replace(column, values=clean_identifiers(column.values, codes).rename(self.name))
+        named = [code for value in codes for code in column.named_by(value)] if column.labels else []
         column = _without(codes, column) if column.labels else column
         if self._has_labels_that_are_numbers(column):
             self.notes.append(Note("label_contradicts_code", cause="numbers", columns=(self.name,)))
-            column, declared = TypedColumn(column.worded()), ()
+            column, declared, named = TypedColumn(column.worded()), (), []
         if column.unit:
             column = self._durations(_without(codes, column))
         elif column.values.dtype.kind not in "biufmM" or self._may_be_written_dates(column):
             column = self._read_text(column, codes)
-        return replace(_without(codes, self._on_the_plans_clock(column)), missing=declared)
+        # A rule keeps these, as new patients may come with the codes of labels, or the labels of codes.
+        listed = tuple((code, code) for code in dict.fromkeys([*named, *codes]))
+        return replace(_without(codes, self._on_the_plans_clock(column)), missing=declared + listed)
 
     def _missing_codes(self) -> list[labels.Label]:
         """The plan's codes for a missing value, for this column and for every column."""
@@ -72,10 +75,9 @@ class ColumnCleaner:
 
     def _has_labels_that_are_numbers(self, column: TypedColumn) -> bool:
         """Stata's `encode` gives the text '0' the code 1. Such labels are the values, and the codes mean nothing."""
-        if not column.is_category:
-            return False
-        numbers = [(labels.as_number(code), labels.as_number(column.labels.get(code, ""))) for code in column.distinct]
-        return any(code != label and not math.isnan(label) for code, label in numbers)
+        numbers = [(labels.as_number(code), labels.as_number(label)) for code, label in column.labels.items()]
+        n_contradicted = sum(code != label and not math.isnan(label) for code, label in numbers)
+        return column.has_labels and n_contradicted > (0 if column.is_category else 1)
 
     def _durations(self, column: TypedColumn) -> TypedColumn:
         """R's durations are numbers in a unit that R may have chosen by itself."""

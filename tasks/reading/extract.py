@@ -23,7 +23,7 @@ class Extract:
     notes: tuple[Note, ...]
     codes: pd.DataFrame = field(default_factory=pd.DataFrame)  # the stored values of those that it takes otherwise
     labels: dict[str, dict[Label, str]] = field(default_factory=dict)  # by column, then by code
-    missing: dict[str, tuple[tuple[Label, Label], ...]] = field(default_factory=dict)  # as the file declared
+    missing: dict[str, tuple[tuple[Label, Label], ...]] = field(default_factory=dict)  # the file's and the plan's
     worded: tuple[str, ...] = ()  # the columns that it takes by their labels
     unreadable: dict[str, str] = field(default_factory=dict)  # why columns that no plan names are left out
 

@@ -45,7 +45,8 @@ class TextReader:
         texts = _tidied(distinct)
         is_blank = texts.str.lower().isin(_blanks(missing_codes))
         is_declared = isinstance(column.dtype, pd.CategoricalDtype)  # by the file itself
-        self._is_category = is_declared or (self.name in self.wanted.categories and self.name in self.wanted.covariates)
+        is_both = self.name in self.wanted.categories and self.name in self.wanted.covariates
+        self._is_category = is_declared or is_both or self.as_written or self.name in self.wanted.texts
 
         values = texts.mask(is_blank) if self.as_written else None
         must_be_read = self.name in self.wanted.numbers or self.name in self.wanted.dates

@@ -1,6 +1,5 @@
 """Whether the analysis takes a labelled column by its codes or by its labels, and what the labels give away."""
 
-import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,21 +7,11 @@ import pandas as pd
 
 from ...estimators.core import labels
 from ...estimators.core.errors import PlanError
+from ...estimators.core.label_meanings import MEANS_MISSING
 from ...estimators.core.notes import Note
-from ...estimators.core.numbers import as_numbers
 from ...estimators.core.typed_column import TypedColumn
 from ...estimators.outcomes.event_coding import is_reversed, require_event_labels
 from .wanted import Wanted
-
-_MEANS_MISSING = re.compile(
-    r"\b(missing|unknown|refus(ed|al)|declined to|prefer(s|red)? not|do ?n[o'’]?t know"
-    r"|no (answer|response|data|information)"
-    r"|not (known|recorded|stated|reported|available|applicable|assessed|asked|answered|done|measured|documented"
-    r"|collected|ascertained|evaluable|specified|tested)|unspecified|inapplicable|lost to follow"
-    r"|unbekannt|keine angabe|inconnu|desconocido|onbekend)"
-    r"|^(n\.?/?a\.?|nk|dk|unk|null)$",
-    re.IGNORECASE,
-)
 
 
 class Analysed(NamedTuple):
@@ -67,7 +56,7 @@ def _doubts(column: TypedColumn, wanted: Wanted) -> Iterator[Note]:
     known = {code for value in named for code in column.named_by(value)}
     words = {code: column.labels[code] for code in column.distinct if code in column.labels and code not in known}
     # The code is given as the plan must list it. Such a label is the codebook's, and no patient's own words.
-    missing = tuple(f"{code} ({found[0]})" for code, word in words.items() if (found := _MEANS_MISSING.search(word)))
+    missing = tuple(f"{code} ({found[0]})" for code, word in words.items() if (found := MEANS_MISSING.search(word)))
     if missing and column.is_category:
         yield Note("label_means_missing", column=column.name, values=missing)
     elif missing:
@@ -80,10 +69,11 @@ def _as_indicator(column: TypedColumn, wanted: Wanted, notes: list[Note]) -> Ana
     """A column in which 1 would be taken for yes. Labels that say yes and no overrule their codes."""
     name = column.name
     if column.says_yes_or_no:
-        truths = as_numbers(column.worded(), yes_no=True)
-        if (column.numbers() == 1 - truths).all(where=column.values.notna().to_numpy()):
+        if column.yes_is_1:
+            return Analysed(column.values, False, notes)
+        if any(labels.as_number(code) == 1 - truth for code, truth in column.truths.items() if truth):
             notes.append(Note("label_contradicts_code", cause="yes or no", columns=(name,)))
-        return Analysed(pd.Series(truths, name=name), False, notes)
+        return Analysed(column.worded(), True, notes)
     of_0, of_1 = (next((w for c, w in column.labels.items() if labels.as_number(c) == k), "") for k in (0, 1))
     if name in wanted.events:
         require_event_labels(name, of_0, of_1)

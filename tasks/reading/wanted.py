@@ -1,7 +1,7 @@
 """Which of a file's columns a plan means, and how it uses each."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
@@ -59,6 +59,7 @@ class Wanted(Options):
     dates: tuple[str, ...] = ()  # even if they are stored as numbers
     texts: tuple[str, ...] = ()  # of which a formula takes a part
     others: tuple[str, ...] = ()
+    derived: tuple[str, ...] = ()  # those of all these that are not the file's
     stated: dict[str, tuple[Label, ...]] = Field(default_factory=dict)  # arms, events and reference levels
     looked_for: dict[str, tuple[Label, ...]] = Field(default_factory=dict)  # by criteria and formulas
     reading: Reading = Reading()
@@ -96,7 +97,16 @@ class Wanted(Options):
         uses.add_formulas(plan.derive)
         is_a_term = any(data.cluster in uses.names.get(use, ()) for use in ("covariates", "categories"))
         uses.add("identifiers", None if is_a_term else data.cluster)
-        return cls(**uses.fields(plan.derive), reading=data.reading, patient=data.id)
+        return cls(**uses.fields(), derived=tuple(plan.derive), reading=data.reading, patient=data.id)
+
+    @property
+    def of_derived(self) -> Self:
+        """How the derived columns alone are used, which is all that the steps after reading need."""
+        uses = "numbers", "indicators", "events", "categories", "covariates"
+        names: dict[str, Any] = {use: [name for name in getattr(self, use) if name in self.derived] for use in uses}
+        for use in ("stated", "looked_for"):
+            names[use] = {name: values for name, values in getattr(self, use).items() if name in self.derived}
+        return type(self)(**names, this_year=0)
 
     def changed(self, **fields: Any) -> Self:
         """A copy with other values of some fields."""
@@ -106,7 +116,7 @@ class Wanted(Options):
     def names(self) -> list[str]:
         """Every name that may be a column: a term's whole text may be one, or else its parts are."""
         by_role = self.identifiers, self.numbers, self.categories, self.covariates, self.dates, self.texts, self.others
-        return list(dict.fromkeys(name for names in by_role for name in names))
+        return list(dict.fromkeys(name for names in by_role for name in names if name not in self.derived))
 
     @cached_property
     def folded_names(self) -> set[str]:
@@ -190,11 +200,9 @@ class Uses:
         for name, values in derivations.compared_with.items():
             self.add_values("looked_for", name, *values)
 
-    def fields(self, derived: Iterable[str] = ()) -> dict[str, Any]:
-        """The uses of all but the derived columns, as arguments of `Wanted`."""
-        derived = set(derived)
-        names = {use: [name for name in dict.fromkeys(all_) if name not in derived] for use, all_ in self.names.items()}
-        return names | self.values
+    def fields(self) -> dict[str, Any]:
+        """The uses, as arguments of `Wanted`."""
+        return {use: list(dict.fromkeys(names)) for use, names in self.names.items()} | self.values
 
 
 def _positions_of(name: str, header: list[str]) -> list[int]:

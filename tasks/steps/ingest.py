@@ -54,14 +54,18 @@ def ingest(source: Source | Join, wanted: Wanted) -> Ingested:
 
 
 def validate(
-    ingested: Ref[Ingested], specification: Specification, expectations: tuple[Expectation, ...], derive: dict[str, str]
+    ingested: Ref[Ingested],
+    specification: Specification,
+    expectations: tuple[Expectation, ...],
+    derive: dict[str, str],
+    uses: Wanted,
 ) -> Validated:
     """Derive columns, apply the plan's exclusions, and check the remaining rows with Great Expectations."""
-    return validate_table(ingested.load().extract, specification, expectations, derive)
+    return validate_table(ingested.load().extract, specification, expectations, derive, uses)
 
 
 def validate_and_prepare(run: Runner, ingested: Ref[Ingested], plan: Plan) -> Ref[Dataset]:
     """The rows to analyse: validated, then imputed and trimmed if the plan asks."""
-    validated = run(validate, ingested, plan.specification, plan.expectations, plan.derive)
+    validated = run(validate, ingested, plan.specification, plan.expectations, plan.derive, Wanted.by(plan).of_derived)
     plan.require_labelled_columns(ingested.load().header)
     return order.prepare(run, validated, plan.settings)

@@ -89,6 +89,7 @@ def rule_for_files(rule: Rule, plan: Plan, dataset: Validated) -> Rule:
     reading = {
         "missing_values": plan.data.missing_values or None,
         "as_written": plan.data.as_written,
+        "date_format": plan.data.date_format,
         "latest_year": plan.data.latest_year,
         "time_zone": plan.data.time_zone,
         "derive": {name: plan.derive[name] for name in derived} or None,

@@ -9,10 +9,11 @@ from ...estimators.core.errors import DataError, PlanError, suggestion
 from ...estimators.core.faults import Fault
 from ...estimators.derive import Derivations
 from ...estimators.rules.codebook import Coding
-from ..reading import Extract
+from ..reading import Extract, Wanted
+from ..reading.value_labels import as_analysed
 
 
-def with_derived(extract: Extract, formulas: Mapping[str, str]) -> tuple[Extract, dict[str, list[Fault]]]:
+def with_derived(extract: Extract, formulas: Mapping[str, str], uses: Wanted) -> tuple[Extract, dict[str, list[Fault]]]:
     """The extract with its derived columns, and the faults that left each missing in some rows."""
     if not formulas:
         return extract, {}
@@ -28,15 +29,16 @@ def with_derived(extract: Extract, formulas: Mapping[str, str]) -> tuple[Extract
     derived = derivations.apply(derivations.needed_for(formulas), inputs)
     is_empty = extract.frame.isna().all(axis=1) & (len(extract.frame.columns) > 1)  # and so it stays
     typed = {name: replace(column, values=column.values.mask(is_empty)) for name, column in derived.columns.items()}
-    worded = {name: column.worded() for name, column in typed.items() if column.is_category}
+    analysed = {name: as_analysed(column, uses, as_written=False) for name, column in typed.items()}
+    labelled = {name: column for name, column in typed.items() if column.labels}
     extract = replace(
         extract,
-        frame=extract.frame.assign(**{name: worded.get(name, typed[name].values) for name in formulas}),
+        frame=extract.frame.assign(**{name: analysed[name].values for name in formulas}),
         header=[*extract.header, *formulas],
-        notes=extract.notes + derived.notes,
-        codes=extract.codes.assign(**{name: typed[name].values for name in worded}),
-        labels=extract.labels | {name: dict(typed[name].labels) for name in worded},
-        worded=(*extract.worded, *worded),
+        notes=(*extract.notes, *derived.notes, *(note for each in analysed.values() for note in each.notes)),
+        codes=extract.codes.assign(**{name: column.values for name, column in labelled.items()}),
+        labels=extract.labels | {name: dict(column.labels) for name, column in labelled.items()},
+        worded=(*extract.worded, *(name for name in formulas if analysed[name].worded)),
     )
     return extract, derived.faults
 
@@ -47,7 +49,7 @@ def codebook_of(extract: Extract, rows: pd.Index, formulas: Mapping[str, str]) -
     codebook = {}
     for name in dict.fromkeys([*extract.labels, *extract.missing, *derivations.sources_of(formulas)]):
         whole = extract.typed(name)
-        column = replace(whole, values=whole.values.iloc[rows - 1])
+        column = replace(whole, values=whole.values.iloc[rows - 1], was_category=whole.is_category or whole.is_words)
         coding = Coding.of(column, name in extract.worded, derivations)
         if coding != Coding():
             codebook[name] = coding

@@ -21,7 +21,7 @@ from ...estimators.spec.outcome import ONE_TIME_EACH
 from ...estimators.spec.specification import Specification
 from ...schemas.expectations import requirements
 from ...schemas.own_expectations import Expectation
-from ..reading import Extract
+from ..reading import Extract, Wanted
 from ..reading.wanted import STANDARD_IDS
 from .checks import Check, check_requirements
 from .deriving import codebook_of, with_derived
@@ -40,15 +40,18 @@ class Validated(Dataset):
 def validate_table(
     extract: Extract,
     specification: Specification,
-    own: Sequence[Expectation] = (),
-    formulas: Mapping[str, str] | None = None,
+    own: Sequence[Expectation],
+    formulas: Mapping[str, str],
+    uses: Wanted,
 ) -> Validated:
-    """The eligible rows, or a `DataError` that lists every failure. `own` are the plan's own expectations."""
-    formulas = formulas or {}
+    """The eligible rows, or a `DataError` that lists every failure.
+
+    `own` are the plan's own expectations, and `uses` say how it uses the columns that its `formulas` derive.
+    """
     specification.require_known_in_time([*extract.header, *formulas], Derivations(formulas).inputs)
     require_stated_event(specification.outcome)
     _refuse_start_stop_columns(extract.header, specification)
-    extract, derived_faults = with_derived(extract, formulas)
+    extract, derived_faults = with_derived(extract, formulas, uses)
     typed = {str(name): extract.typed(str(name)) for name in extract.frame}
     specification, assumed = _with_blanks_settled(specification, typed)
     eligible = select_eligible(extract.frame, specification, typed)

@@ -14,8 +14,8 @@ import pyarrow.parquet
 from ....estimators.core import labels
 from ....estimators.core.errors import DataError
 from ....estimators.core.notes import Note
+from ....estimators.core.precision import as_typed
 from ....estimators.core.typed_column import TypedColumn
-from ..precision import as_typed
 from ..wanted import Raw, Wanted, require_within_size_limit
 
 _NOT_DATA = ".", "_", "thumbs.db", "desktop.ini"  # how their names start

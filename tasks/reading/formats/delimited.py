@@ -2,7 +2,7 @@
 
 import csv
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -85,9 +85,15 @@ def _read(path: Path, wanted: Wanted, sample: bytes, encoding: str) -> Raw:
         frame = file.read_with_arrow(sorted(set(positions.values())), as_text, decimal or ".")
     if may_have_lost_rows(path, layout, len(frame)):
         require_closed_quotes(path, encoding, layout)
+    columns = {name: TypedColumn(frame[str(position)]) for name, position in positions.items()}
     if decimal is None and layout.delimiter != ";":  # where semicolons are used, 1.234 may be a thousand and more
-        decimal = "."
-    return Raw({name: TypedColumn(frame[str(k)]) for name, k in positions.items()}, layout.header, decimal)
+        columns = {name: _with_point_if_no_comma(column) for name, column in columns.items()}
+    return Raw(columns, layout.header, decimal)
+
+
+def _with_point_if_no_comma(column: TypedColumn) -> TypedColumn:
+    has_comma = column.values.dtype == "str" and column.values.str.contains(",", regex=False).any()
+    return column if has_comma else replace(column, decimal=".")
 
 
 def _is_measurement(name: str, position: int, wanted: Wanted, layout: Layout, decimal: str | None) -> bool:

@@ -99,7 +99,7 @@ def test_an_accent_in_a_transport_file_is_read_with_a_warning():
 
 def test_labels_overrule_reversed_codes():
     data = validated(plan_of("outcome-labelled-reversed"))
-    assert (data.frame.died.sum(), [note.name for note in data.notes]) == (79, ["label_contradicts_code"])
+    assert ((data.frame.died == "Yes").sum(), [note.name for note in data.notes]) == (79, ["label_contradicts_code"])
 
 
 def test_y_and_n_are_understood():

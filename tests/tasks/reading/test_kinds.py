@@ -16,9 +16,9 @@ import pytest
 from r_writer import vector, write_rds
 
 from blipflow.estimators import DataError
+from blipflow.estimators.core.precision import as_typed
 from blipflow.schemas.data import Data, Reading
 from blipflow.tasks.reading import Wanted, read_table
-from blipflow.tasks.reading.precision import as_typed
 from blipflow.tasks.sources.source import open_source
 
 WORKSPACE = Path(__file__).with_name("inputs") / "r-workspace" / "data.RData"
@@ -109,7 +109,7 @@ def test_a_setting_does_not_reach_a_column_of_a_like_name(tmp_path):
 @pytest.mark.parametrize(
     ("labels", "use", "settings", "values", "notes"),
     [
-        ({1: "Yes", 2: "No"}, "indicators", {}, [1, 0], []),
+        ({1: "Yes", 2: "No"}, "indicators", {}, ["Yes", "No"], []),
         ({0: "Dead", 1: "Alive"}, "indicators", {}, [0, 1], ["label_contradicts_code"]),
         ({0: "Alive", 1: "Dead"}, "indicators", {}, [0, 1], []),
         ({1: "0", 2: "1"}, "numbers", {}, [0, 1], ["label_contradicts_code"]),
@@ -306,3 +306,10 @@ def test_a_transport_file_of_two_data_sets_is_refused(tmp_path):
     path.write_bytes(path.read_bytes() + path.read_bytes()[240:])  # the library's own header has three records
     with pytest.raises(DataError, match="several data sets"):
         read(path)
+
+
+def test_between_tabs_a_comma_may_be_a_decimal_mark(tmp_path):
+    (tmp_path / "a.tsv").write_text("x\ty\n1,125\t1.125\n")
+    assert read(tmp_path / "a.tsv", name="y")[0] == [1.125]
+    with pytest.raises(DataError, match="decimal mark"):
+        read(tmp_path / "a.tsv")

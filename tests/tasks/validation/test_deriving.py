@@ -177,7 +177,7 @@ def test_a_formula_reads_a_new_patient_alike_whoever_else_is_in_the_file(tmp_pat
     labelled = spss(tmp_path / "new.sav", new.assign(ill=1), ill={1: "No", 2: "Yes"})
     for path in (tmp_path / "new.csv", labelled):
         np.testing.assert_allclose(predicted(rule, path, tmp_path).benefit, fit.benefit({"sepsis": 0, "either": 0}))
-    assert "leading zeros" in rule.predict(new.assign(dx=389)).note[0]
+    assert "zeros that numbers lose" in rule.predict(new.assign(dx=389)).note[0]
 
 
 def test_the_rule_keeps_the_files_missing_codes(tmp_path):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from ...estimators.core.arrays import Floats
-from ...estimators.core.labels import as_floats
+from .arrays import Floats
+from .labels import as_floats
 
 _SINGLE_BITS = 24
 _EXACT_POWERS = 10.0 ** np.arange(23)  # a double holds these exactly
