@@ -1,9 +1,11 @@
 """From a reader's columns to the table that is analysed, with what its codes mean kept beside it."""
 
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
+import pyarrow as pa
 
 from ...estimators.core.errors import DataError, PlanError, suggestion
 from ...estimators.core.labels import Label
@@ -37,10 +39,12 @@ def interpret(raw: Raw, wanted: Wanted) -> Extract:
     """Clean each of a reader's columns. A fault in one that is not named only leaves it out."""
     frame, codes, value_labels, missing, worded = {}, {}, {}, {}, []
     notes, unreadable = list(raw.notes), dict(raw.unreadable)
-    for name, stored in raw.columns.items():
-        cleaner = ColumnCleaner(name, wanted, raw.header, raw.decimal)
+    cleaners = {name: ColumnCleaner(name, wanted, raw.header, raw.decimal) for name in raw.columns}
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:  # most of the work is Arrow's, which releases Python's lock
+        cleaned = {name: pool.submit(cleaners[name].clean, stored) for name, stored in raw.columns.items()}
+    for name, cleaner in cleaners.items():
         try:
-            column = cleaner.clean(stored)
+            column = cleaned[name].result()
         except DataError as error:
             unreadable[name] = str(error)
             continue

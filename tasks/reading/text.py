@@ -41,7 +41,7 @@ class TextReader:
     def read(self, column: pd.Series, missing_codes: list[labels.Label]) -> pd.Series:
         """Read the distinct texts, then expand them to the rows."""
         position, distinct = pd.factorize(column)
-        counts = np.bincount(position[position >= 0], minlength=len(distinct))
+        counts = np.bincount(position + 1, minlength=len(distinct) + 1)[1:]
         texts = _tidied(distinct)
         is_blank = texts.str.lower().isin(_blanks(missing_codes))
         is_declared = isinstance(column.dtype, pd.CategoricalDtype)  # by the file itself
@@ -58,7 +58,9 @@ class TextReader:
         values = values.reindex(texts.index)
         if self._is_category and values.dtype == "str":
             values = values.astype("category")
-        return pd.Series(values.array.take(position, allow_fill=True), name=self.name)
+        return pd.Series(
+            values.array.take(position, allow_fill=bool(counts.sum() < len(position))), name=self.name, copy=False
+        )
 
     def _words(self, texts: pd.Series, counts: Ints, is_declared: bool) -> pd.Series:
         """Each text as the commonest of those that differ from it only in case."""

@@ -4,12 +4,14 @@ import csv
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from ....estimators.core.counts import counted
 from ....estimators.core.errors import DataError
 from ..numbers import looks_numeric
 from .layout import Layout, split_lines
 
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**19
 _LONGEST_FIELD = 2**31 - 1
 _REMEDY = "Remove that quote, or export the file again with its text properly quoted."
 
@@ -22,7 +24,7 @@ def may_have_lost_rows(path: Path, layout: Layout, n_rows: int) -> bool:
     tail = b""
     with path.open("rb") as file:
         while block := file.read(_BLOCK_BYTES):
-            n_lines += block.count(line_end)
+            n_lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(line_end)))  # quicker than `count`
             has_quote = has_quote or b'"' in block
             tail = block
     n_lines += 1 - tail[len(tail.rstrip()) :].count(line_end)
