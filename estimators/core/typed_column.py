@@ -95,10 +95,14 @@ class TypedColumn:
         numbers = self.numbers() if ranges else np.zeros(0)
         for low, high in ranges:
             is_missing = is_missing | ((numbers >= low) & (numbers <= high))
-        if not is_missing.any():
-            return replace(self, missing=())
+        return replace(self.without(is_missing), missing=())
+
+    def without(self, rows: Flags) -> Self:
+        """The column with some rows made missing."""
+        if not rows.any():
+            return self
         values = self.values.astype("boolean") if self.values.dtype == bool else self.values
-        return replace(self, values=values.mask(is_missing), missing=())
+        return replace(self, values=values.mask(rows))
 
     def worded(self) -> pd.Series:
         """The column as a category, with each value's label in its place."""

@@ -1,11 +1,12 @@
 """A plan's derived columns together: what they read, in which order they are worked out, and their values."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Flags
 from ..core.errors import PlanError, quoted
@@ -137,21 +138,46 @@ class Derivations:
         for name in names:
             formula = self._formulas[name]
             inputs = columns_of(formula)
-            scope = Scope(name, known, OPERATIONS, np.ones(len(known[inputs[0]].values), bool), is_new, notes=notes)
-            column = scope.value(formula)
-            faults[name] = merged([*(fault for each in inputs for fault in faults.get(each, ())), *scope.faults])
-            values = (
-                TypedColumn(column.values).worded()
-                if column.is_words or (isinstance(formula, Call) and is_text(column))
-                else column.values
-            )
-            values = values.astype(float) if values.dtype.kind == "b" else values
+            column, own_faults = _evaluated(name, formula, {each: known[each] for each in inputs}, is_new, notes)
+            faults[name] = merged([*(fault for each in inputs for fault in faults.get(each, ())), *own_faults])
+            values = column.values
             for fault in faults[name]:
                 values = values.mask(fault.rows)
-            known[name] = TypedColumn(
-                values.rename(name), column.labels, was_category=column.is_category if column.labels else None
-            )
+            known[name] = replace(column, values=values)
         return Derived({name: known[name] for name in faults}, faults, tuple(_distinct(notes)))
+
+
+def _evaluated(
+    name: str,
+    formula: Formula,
+    inputs: dict[str, TypedColumn],
+    is_new: Callable[[TypedColumn], Flags],
+    notes: list[Note],
+) -> tuple[TypedColumn, list[Fault]]:
+    """One formula's values and faults.
+
+    With one input it is worked out once for each distinct value, or a long `recode` would hold a column per entry.
+    """
+    first, *others = inputs.values()
+    rows = row_of = np.arange(len(first.values))
+    if not others:
+        position = pd.factorize(first.values, use_na_sentinel=False)[0]
+        _, rows, row_of = np.unique(position, return_index=True, return_inverse=True)
+        distinct = first.values.iloc[rows].reset_index(drop=True)
+        inputs = dict.fromkeys(
+            inputs, replace(first, values=distinct, was_category=first.is_category or first.is_words)
+        )
+    scope = Scope(name, inputs, OPERATIONS, np.ones(len(rows), bool), is_new, notes=notes)
+    column = scope.value(formula)
+
+    values = column.values
+    if column.is_words or (isinstance(formula, Call) and is_text(column)):
+        values = TypedColumn(values).worded()
+    elif values.dtype.kind == "b":
+        values = values.astype(float)
+    values = values.iloc[row_of].reset_index(drop=True).rename(name)
+    result = TypedColumn(values, column.labels, was_category=column.is_category if column.labels else None)
+    return result, [fault._replace(rows=fault.rows[row_of]) for fault in scope.faults]
 
 
 def _is_word(formula: Formula) -> bool:

@@ -10,13 +10,14 @@ from itertools import pairwise
 from ..core import labels
 from ..core.errors import PlanError, quoted, suggestion
 from ..core.labels import Label
-from .formula import Call, Column, Constant, Formula
+from .formula import Call, Column, Constant, Formula, parts_of
 from .operations import FUNCTIONS
 
 Formulas = tuple[Formula, ...]
 
 _MOST_CHARACTERS = 10_000
 _MOST_DEPTH = 60
+_MOST_OPERATIONS = 1000
 _TOKEN = re.compile(
     r"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]+)`|(?P<date>\d{4}-\d\d-\d\d)"""
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.]))|(?P<name>\w[\w.]*)(?P<call>\s*\()?"
@@ -52,9 +53,12 @@ def parse_formula(text: str) -> Formula:
         python = " ".join(map(parser.as_python, _TOKEN.finditer(unicodedata.normalize("NFC", text))))
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(python, mode="eval").body
-        return parser.formula(tree, depth=0)
+        formula = parser.formula(tree, depth=0)
     except (SyntaxError, RecursionError, MemoryError):  # Python's parser raises the last two for deep nesting
         raise PlanError(f"It cannot be read. {_FORMS}") from None
+    if sum(isinstance(part, Call) for part in parts_of(formula)) > _MOST_OPERATIONS:
+        raise PlanError(f"It has over {_MOST_OPERATIONS:,} operations. Split it, or join a table of the values.")
+    return formula
 
 
 def _number(spelling: str) -> Label:

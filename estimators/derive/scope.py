@@ -52,7 +52,7 @@ class Scope:
             case Constant(value):
                 return self._column(np.nan if value is None else value)
             case Call(operation, arguments):
-                key = id(formula), np.packbits(self.rows).tobytes()  # `recode` asks for its first argument often
+                key = id(formula), np.packbits(self.rows).tobytes()  # an operation may ask for one argument often
                 if key not in self._known:
                     result = self.operations[operation](self, *arguments)
                     self._known[key] = result if isinstance(result, TypedColumn) else self._column(result)

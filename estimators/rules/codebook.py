@@ -170,7 +170,7 @@ def as_fitted(
     def is_new(column: TypedColumn) -> Flags:
         coding = codebook.get(column.name, Coding())
         if coding.seen is None and not coding.codes:
-            return np.zeros(len(patients), bool)
+            return np.zeros(len(column.values), bool)
         return column.values.isin([value for value in column.distinct if coding.is_new(value)]).to_numpy()
 
     derived = derivations.apply(derivable, columns, is_new)

@@ -104,7 +104,4 @@ class ColumnCleaner:
 
 
 def _without(codes: list[labels.Label], column: TypedColumn) -> TypedColumn:
-    if not codes or not (is_code := column.among(codes)).any():
-        return column
-    values = column.values.astype("boolean") if column.values.dtype == bool else column.values
-    return replace(column, values=values.mask(is_code))
+    return column.without(column.among(codes))

@@ -157,6 +157,7 @@ def test_a_column_of_the_wrong_kind_is_refused(formula, message):
         ("recode(sex, {'F': 1, 'F': 2})", "twice"),
         ("'age'", "reads no column"),
         ("x + 1", "derived from itself"),
+        ("age" + "=age" * 2000, "over 1,000 operations"),
         ("-" * 100 + "age", "nests over"),
         ("(" * 3000 + "age" + ")" * 3000, "cannot be read"),
     ],
