@@ -11,7 +11,7 @@ from .errors import DataError
 # Not 'dead' and 'alive', nor 'positive' and 'negative': either may be the one that a plan counts.
 _YES = "yes", "y", "true", "t", "checked", "ja", "oui", "si", "sí", "sì"
 _NO = "no", "n", "false", "f", "unchecked", "nein", "nej", "nee", "non"
-YES_NO: dict[str, float] = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
+YES_NO: dict[str, float] = {word: float(word in _YES) for word in (*_YES, *_NO)}
 _DATE = r"\s*\d{1,4}([-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]|[A-Za-z]{3})\d{1,4}"  # 2024-01-31, 31/1/24 or 31JAN2024
 
 
