@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter, validators
 
 from ..tasks.runtime.garbage import collect_less_often
 from .demos import DemoName
+from .streams import escape_what_cannot_be_written, print_file
 
 app = App(
     name="blipflow",
@@ -79,13 +80,21 @@ def init(
     named = {key: value for key, value in given.items() if value}
     for key in ("source", "catalog"):
         if out and key in named and "://" not in named[key]:
-            named[key] = os.path.relpath(named[key], out.parent)  # a plan's paths are relative to the plan
+            named[key] = _as_a_plan_names_it(named[key], out.parent)
     text = draft_plan(Data.parse(given), named)
     if out:
         out.write_text(text, encoding="utf-8")
         print(f"Wrote {out}. Fill in what is empty, then run: blipflow check {out}", file=sys.stderr)
     else:
-        print(text, end="")
+        print_file(text)
+
+
+def _as_a_plan_names_it(path: str, plan_folder: Path) -> str:
+    """Relative to the plan, with the slashes that every system reads."""
+    try:
+        return Path(os.path.relpath(path, plan_folder)).as_posix()
+    except ValueError:  # on Windows, no relative path leads to another drive
+        return Path(path).absolute().as_posix()
 
 
 @app.command(sort_key=3)
@@ -238,17 +247,22 @@ def diff(old: Path, new: Path, /) -> None:
 
 @app.command(sort_key=9)
 def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: Dask = None) -> None:
-    """Check every file of a run against its manifest.
+    """Check every file of a run against its manifest, and that none of the plan's runs has been deleted.
 
     Args:
         run: The run's folder, or a plan's folder of runs for the latest.
         recompute: Also analyse the run's own data again, without the cache, and compare.
     """
     from ..tasks.run_folders.folder import RunFolder
+    from ..tasks.run_folders.ledger import absent_runs, require_no_deletion
 
     stored = RunFolder.named(run).verified()
     n_files = len(stored.manifest.artifacts)
     print(f"All {n_files} files of {stored.path.name} are as the run wrote them.", flush=True)
+    absent = absent_runs(stored)
+    if absent.archived:
+        print(f"The plan's runs up to {absent.archived[-1]} are no longer in its folder.", flush=True)
+    require_no_deletion(absent)
     if recompute:
         from .running import run_again
 
@@ -295,6 +309,7 @@ def study(
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Exit 0 on success, 2 when the plan, the data or the arguments are at fault, and 1 otherwise."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # without a line of our source
+    escape_what_cannot_be_written()
     collect_less_often()
     try:
         app(arguments, exit_on_error=False)

@@ -76,19 +76,26 @@ def _analyze_with_progress(
     server: PrivateServer, plan: Path, data: str | None, out: Path | None, **where: Any
 ) -> "Summary":
     with progress_display():
+        from ..estimators import PlanError
         from ..schemas import load_plan
+        from ..tasks.run_folders.naming import runs_folder
 
-        plan_as_read = load_plan(plan, data)  # a faulty plan should not wait for a server
+        runs = runs_folder(plan, out)
+        try:
+            source = load_plan(plan, data).data.source
+        except PlanError:
+            # A new plan's faults should not wait for a server. One that has run before may be running unwatched.
+            if data or not runs.is_dir():
+                raise
+            source = None
         from ..flows import analyze
 
         _quieten_prefect()
-        runs_folder = out or plan.parent / "runs"
-        if not runs_folder.exists():
+        if not runs.parent.exists():
             # With no cache this import is certain, and the server is still starting on the other core.
             importlib.import_module("great_expectations")
-        source = plan_as_read.data.source if data else None
         with server.connection():
-            return analyze(plan.absolute(), source, out.absolute() if out else None, **where)
+            return analyze(plan.absolute(), source if data else None, out.absolute() if out else None, **where)
 
 
 def _quieten_prefect() -> None:

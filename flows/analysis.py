@@ -1,14 +1,20 @@
 """The main job: a plan and a registry file in, a run folder out."""
 
+from datetime import UTC, datetime
 from pathlib import Path
 
+from prefect.runtime import deployment, flow_run
 from pydantic import PositiveInt
 
 from ..estimators.pipeline.order import analyse
 from ..schemas import Plan, Summary, load_plan
+from ..schemas.plan_file import plan_name
+from ..tasks.notices.failures import Attempt, reporting_failure
+from ..tasks.notices.outbox import Outbox
+from ..tasks.run_folders.naming import run_title, runs_folder
 from ..tasks.runtime.run import Run, result_of
 from ..tasks.runtime.serving_flow import SelfServingFlow
-from ..tasks.steps.announce import announce, announcing_refusals
+from ..tasks.steps.announce import announce, showing_refusals
 from ..tasks.steps.fetch import ingest_source
 from ..tasks.steps.ingest import validate_and_prepare
 from ..tasks.steps.publish import publish
@@ -32,18 +38,28 @@ def _analyze(
         cores: How many cores the bootstrap and the folds may use. Default: all.
         dask: Run those on Dask: `local`, or a scheduler's address.
     """
-    beside_plan = Path() if isinstance(plan, Plan) else Path(plan).parent
-    out = Path(out or beside_plan / "runs").expanduser().absolute()
-    plan = load_plan(plan, data)
-    with Run(PIPELINE, out, cores, dask, plan.disclosure) as run, announcing_refusals(plan.name, out):
-        source, ingested = ingest_source(run, plan)
-        dataset = validate_and_prepare(run, ingested, plan)
-        analysis = analyse(run, dataset, plan.settings)  # nuisances, initial, λ path, selection, refit, inference
-        shown = plan.model_copy(update={"data": source.without_folders(plan.data)})
-        report = run(write_report, shown, source.input.sha256, analysis)
-        summary = result_of(publish(run, plan, source.input, report, return_state=True))
-    result_of(announce(summary, return_state=True))
+    runs = runs_folder(plan, out, _served_as(plan))
+    with reporting_failure(Outbox(runs), Attempt(str(flow_run.get_id()), flow_run.get_run_count())), showing_refusals():
+        plan = load_plan(plan, data)
+        with Run(PIPELINE, runs.parent, cores, dask, plan.disclosure) as run:
+            source, ingested = ingest_source(run, plan)
+            dataset = validate_and_prepare(run, ingested, plan)
+            analysis = analyse(run, dataset, plan.settings)  # nuisances, initial, λ path, selection, refit, inference
+            shown = plan.model_copy(update={"data": source.without_folders(plan.data)})
+            report = run(write_report, shown, source.input.sha256, analysis)
+            summary = result_of(publish(run, plan, source.input, report, return_state=True))
+        result_of(announce(summary, return_state=True))
     return summary
 
 
-analyze = SelfServingFlow(_analyze, name="blipflow", persist_result=False)
+def _title() -> str:
+    plan = flow_run.get_parameters()["plan"]
+    return run_title(plan_name(plan, _served_as(plan)), datetime.now(UTC))
+
+
+def _served_as(plan: object) -> str | None:
+    """The deployment's name, which is worth asking the server for only if the plan's file is gone."""
+    return deployment.get_name() if isinstance(plan, Path | str) and not Path(plan).is_file() else None
+
+
+analyze = SelfServingFlow(_analyze, name="blipflow", flow_run_name=_title, persist_result=False)

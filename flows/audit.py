@@ -1,8 +1,8 @@
 """Recomputing a stored run."""
 
-import tempfile
 from pathlib import Path
 
+from prefect.runtime import flow_run
 from pydantic import PositiveInt
 
 from ..estimators.pipeline.order import analyse
@@ -11,6 +11,7 @@ from ..tasks.run_folders.recomputing import corrections, differences, stored_dat
 from ..tasks.runtime.run import Run
 from ..tasks.runtime.serving_flow import SelfServingFlow
 from ..tasks.steps.report import write_report
+from ..tasks.storage.scratch import temporary_folder
 from .pipeline import PIPELINE
 
 
@@ -24,14 +25,16 @@ def _recompute(run_dir: Path, cores: PositiveInt | None = None, dask: str | None
     """
     stored = RunFolder(Path(run_dir)).verified()
     plan = stored.plan
-    with (
-        tempfile.TemporaryDirectory(prefix="blipflow-") as out,
-        Run(PIPELINE, Path(out), cores, dask, plan.disclosure) as run,
-    ):
+    with temporary_folder() as out, Run(PIPELINE, out, cores, dask, plan.disclosure) as run:
         analysis = analyse(run, stored_dataset(run.store, stored), plan.settings)
         report = run(write_report, plan, stored.manifest.input.sha256, analysis).load()
         found = list(differences(stored, report.files, report.findings))
         return [*found, *corrections(stored, report.files, report.findings)] if found else []
 
 
-recompute = SelfServingFlow(_recompute, name="blipflow-recompute", persist_result=False)
+def _title() -> str:
+    folder = Path(flow_run.get_parameters()["run_dir"])
+    return f"{folder.parent.name} {folder.name}, recomputed"
+
+
+recompute = SelfServingFlow(_recompute, name="blipflow-recompute", flow_run_name=_title, persist_result=False)

@@ -1,15 +1,18 @@
 """A simulation study, in cached chunks."""
 
 import warnings
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pandas as pd
+from prefect.runtime import flow_run
 from pydantic import PositiveInt
 
 from ..estimators import BlipflowWarning
 from ..estimators.core.runner import Job
 from ..estimators.simulations import study_cells
 from ..estimators.simulations.study import summarise
+from ..tasks.run_folders.naming import run_title
 from ..tasks.runtime.caching import cached_task
 from ..tasks.runtime.run import Run
 from ..tasks.runtime.serving_flow import SelfServingFlow
@@ -52,4 +55,8 @@ def _study(
     return table
 
 
-study = SelfServingFlow(_study, name="blipflow-study", persist_result=False)
+def _title() -> str:
+    return run_title(flow_run.get_parameters()["name"], datetime.now(UTC))
+
+
+study = SelfServingFlow(_study, name="blipflow-study", flow_run_name=_title, persist_result=False)

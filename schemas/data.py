@@ -151,6 +151,10 @@ class Data(Reading):
     catalog: str | None = None
     """A SAS catalogue of value labels, relative to the plan. Default: the one beside the data, if there is just one."""
 
+    stalled_after: Annotated[float, Field(ge=0, le=10**4)] = 0
+    """The days for which reruns may find no more rows before `blipflow.extract.stalled` is sent. Set it if the plan
+    runs more often than the extract is renewed."""
+
     id: Name | None = None
     """The column that identifies a patient."""
 

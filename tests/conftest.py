@@ -13,6 +13,7 @@ from processes import free_port
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     del os.environ[name]
 os.environ["PREFECT_HOME"] = PREFECT_HOME = tempfile.mkdtemp(prefix="blipflow-tests-")
+os.environ["BLIPFLOW_CACHE"] = str(Path(PREFECT_HOME, "blipflow"))
 # The tests run side by side, and boosting's threads spin while they wait for a core that is taken.
 os.environ["OMP_NUM_THREADS"] = "1"
 

@@ -1,7 +1,8 @@
 """Writing a stored run's files for a paper. They hold aggregates only, as its report and its tables do."""
 
 import re
-import tempfile
+import shutil
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from ...estimators.core.errors import PlanError
 from ..manuscript.contents import read_report
 from ..manuscript.word import write_manuscript
 from ..run_folders.folder import RunFolder
+from ..storage.files import is_litter, rename
 from .spreadsheets import as_csv
 
 _DOTS_PER_INCH = 300
@@ -18,20 +20,22 @@ _DOTS_PER_INCH = 300
 
 def export_run(run: RunFolder, out: Path) -> list[str]:
     """Write the files into a new or empty folder, all or none, and return their names."""
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+    if out.exists() and (not out.is_dir() or not all(is_litter(path.name) for path in out.iterdir())):
         raise PlanError(f"{out} exists already. Choose a new or an empty folder.")
     if out.resolve().is_relative_to(run.path.resolve()):
         raise PlanError("A run's folder must stay as the run wrote it. Choose a folder outside it.")
     files = dict(_files(run))
-    out.resolve().parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=out.resolve().parent) as scratch:
+    # Not a temporary folder of Python's: on Windows the files would keep its access list, which is the owner alone.
+    staging = out.resolve().with_name(f".export-{uuid.uuid4().hex}")
+    try:
         for name, content in files.items():
-            path = Path(scratch, name)
-            path.parent.mkdir(exist_ok=True)
-            path.write_bytes(content)
+            (staging / name).parent.mkdir(parents=True, exist_ok=True)
+            (staging / name).write_bytes(content)
         out.mkdir(exist_ok=True)
-        for part in Path(scratch).iterdir():
-            part.rename(out / part.name)
+        for part in list(staging.iterdir()):
+            rename(part, out / part.name)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
     return list(files)
 
 

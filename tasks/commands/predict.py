@@ -2,15 +2,17 @@
 
 import io
 import os
+import warnings
 from pathlib import Path
 
 import pandas as pd
 
-from ...estimators.core.errors import PlanError
+from ...estimators.core.errors import BlipflowWarning, DataError, PlanError
 from ...estimators.core.notes import Note
 from ...estimators.rules.rule import Rule
 from ...schemas.data import Data
-from ..run_folders.folder import RunFolder, read_json
+from ..run_folders.folder import MANIFEST, RUN_ID, RunFolder, read_json
+from ..storage.store import file_sha256
 from .new_patients import read_new_patients
 from .spreadsheets import as_csv
 
@@ -22,11 +24,7 @@ def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame,
 
     The table has one row per row of the file, in its order, and starts with the columns that identify it.
     """
-    if rule_path.is_dir():
-        run = RunFolder.named(rule_path)
-        rule = run.rule.model_copy(update={"verdict": run.summary.verdict})  # an older rule.json lacks it
-    else:
-        rule = read_json(rule_path, Rule)
+    rule = _unaltered_rule(rule_path)
     key_columns = [name for name in (data.id or rule.id, rule.time) if name]
     patients, notes = read_new_patients(rule, stage, data)
     if data.id and data.id not in patients:
@@ -34,6 +32,23 @@ def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame,
     keys = pd.DataFrame({name: _without_point(patients[name]) for name in key_columns if name in patients})
     keys = keys.assign(file_row=range(1, len(patients) + 1))
     return pd.concat([keys, rule.predict(patients, stage)], axis=1), notes
+
+
+def _unaltered_rule(path: Path) -> Rule:
+    """The rule in a file or a run's folder, if it is the one that its run recorded."""
+    if path.is_dir():
+        run = RunFolder.named(path).verified(only=("rule.json", "summary.json"))
+        return run.rule.model_copy(update={"verdict": run.summary.verdict})  # an older rule.json lacks it
+    rule = read_json(path, Rule)
+    run = RunFolder(path.resolve().parent)
+    if (run.path / MANIFEST).exists() or RUN_ID.fullmatch(run.path.name):
+        run.verified(only=("rule.json",))
+        if file_sha256(path) != run.manifest.artifacts["rule.json"]:
+            raise DataError(f"{path} is not the rule that this run wrote. Use its rule.json.")
+    else:
+        message = f"{path} has no {MANIFEST} beside it, so nothing shows that it is as a run wrote it."
+        warnings.warn(message, BlipflowWarning, stacklevel=3)
+    return rule
 
 
 def _without_point(key: pd.Series) -> pd.Series:

@@ -1,13 +1,13 @@
 """From a file of any format to a clean table."""
 
 import gzip
-import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from ...estimators.core.errors import BlipflowError, DataError, quoted
+from ..storage.scratch import temporary_folder
 from .extract import Extract, interpret, require_known_columns
 from .formats import packages
 from .formats.columnar import read_feather, read_parquet
@@ -48,19 +48,22 @@ _SIGNATURES = {
 _SIGNATURE_BYTES = 64
 
 
-def read_table(path: Path, wanted: Wanted, catalog: Path | None = None) -> Extract:
-    """Read and clean the wanted columns of a file. `catalog` holds the value labels of a SAS file."""
-    raw = read_raw(path, wanted, catalog)
+def read_table(path: Path, wanted: Wanted, catalog: Path | None = None, scratch: Path | None = None) -> Extract:
+    """Read and clean the wanted columns of a file.
+
+    `catalog` holds the value labels of a SAS file. An archive is unpacked in `scratch`, or else in the user's cache.
+    """
+    raw = read_raw(path, wanted, catalog, scratch)
     require_known_columns(raw.header, wanted)
     return interpret(raw, wanted)
 
 
-def read_raw(path: Path, wanted: Wanted, catalog: Path | None = None) -> Raw:
+def read_raw(path: Path, wanted: Wanted, catalog: Path | None = None, scratch: Path | None = None) -> Raw:
     """The wanted columns of a file, as they are stored."""
     if path.is_file() and not path.stat().st_size:
         raise DataError(f"{path.name} is empty. Export it again.")
     try:
-        with _unpacked(path) as plain:
+        with _unpacked(path, scratch) as plain:
             raw = _read(plain, wanted, catalog)
     except (BlipflowError, MemoryError):
         raise
@@ -110,13 +113,13 @@ def _read(path: Path, wanted: Wanted, catalog: Path | None) -> Raw:
 
 
 @contextmanager
-def _unpacked(path: Path) -> Iterator[Path]:
+def _unpacked(path: Path, scratch: Path | None) -> Iterator[Path]:
     """The file itself or, for a .gz or .zip, a temporary copy of the data file in it."""
     suffix = path.suffix.lower()
     if suffix not in (".gz", ".zip"):
         yield path
         return
-    with tempfile.TemporaryDirectory(prefix="blipflow-") as folder:
+    with temporary_folder(scratch) as folder:
         if suffix == ".gz":
             member = path.stem
             packed = gzip.open(path)  # noqa: SIM115
@@ -125,7 +128,7 @@ def _unpacked(path: Path) -> Iterator[Path]:
             member = _only_data_file(archive, path)
             packed = archive.open(member)
         name = Path(member).name if Path(member).suffix else "data.csv"
-        plain = Path(folder, name)
+        plain = folder / name
         with packed, plain.open("wb") as file:
             while block := packed.read(_UNPACK_BLOCK_BYTES):
                 file.write(block)

@@ -27,7 +27,7 @@ class Changes(NamedTuple):
 def compare_with_last(last: RunFolder, new: RunFolder) -> Changes:
     """Describe the changes since a plan's last run, or say that its folder is damaged."""
     try:
-        return describe_changes(last.verified(), new)
+        return describe_changes(last.verified(only=last.manifest.artifacts), new)  # a file beside those does no harm
     except BlipflowError:  # an earlier run's damage must not cost this one
         line = "That run cannot be compared: `blipflow verify` finds fault with it."
         return Changes([line], rule_changed=True)
@@ -69,18 +69,21 @@ def _causes(old: RunFolder, new: RunFolder) -> Iterator[str]:
         changed = [name for name, table in tables if not table.has_content_of((before.input.tables or {}).get(name))]
         yield f"the data ({', '.join(changed)})" if changed else "the data"
 
-    # A file is known by its content, not its place.
-    file_places = {"data": {"source": True, "catalog": True, "tables": {"__all__": {"source", "catalog"}}}}
-    old_plan = old.plan.model_dump(exclude=file_places)
-    new_plan = new.plan.model_dump(exclude=file_places)
-    changed_keys = [key for key in old_plan if old_plan[key] != new_plan[key]]
-    if changed_keys:
+    if changed_keys := changed_plan_keys(old.plan, new.plan):
         yield f"the plan ({', '.join(changed_keys)})"
     if moved := list(_moved_defaults(old.plan, new.plan)):
         yield f"the defaults of format {new.plan.format_version} ({', '.join(moved)})"
 
     if before.code_sha256 != after.code_sha256 or before.versions != after.versions:
         yield "blipflow's code or libraries"
+
+
+def changed_plan_keys(old: Plan, new: Plan) -> list[str]:
+    """The sections in which two plans differ. A file is known by its content, not its place."""
+    file_places = {"data": {"source": True, "catalog": True, "tables": {"__all__": {"source", "catalog"}}}}
+    before = old.model_dump(exclude=file_places)
+    after = new.model_dump(exclude=file_places)
+    return [key for key in before if before[key] != after[key]]
 
 
 def _moved_defaults(old: Plan, new: Plan) -> Iterator[str]:

@@ -1,5 +1,8 @@
 """Opening a stored run, and checking that it is as it was written."""
 
+import re
+import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,10 +15,12 @@ from ...estimators.core.errors import DataError, PlanError
 from ...estimators.rules.rule import Rule
 from ...schemas import Plan, load_plan
 from ...schemas.run import Manifest, Previous, Summary
+from ..storage.files import is_litter
 from ..storage.store import file_sha256, read_frame
 
 Model = TypeVar("Model", bound=BaseModel)
 MANIFEST = "manifest.json"
+RUN_ID = re.compile(r"\d{8}T\d{6}\.\d{3}Z-[0-9a-f]{4}")
 REFUSED = "-refused.txt"  # ends the name of the file that a refused run leaves
 
 
@@ -37,8 +42,30 @@ class RunFolder:
 
     @classmethod
     def every(cls, runs: Path) -> list[Self]:
-        """A plan's runs, oldest first."""
-        return [cls(manifest.parent) for manifest in sorted(runs.glob(f"*/{MANIFEST}"))]
+        """A plan's runs, oldest first, by their own records: a folder's name counts for nothing.
+
+        A copy of a run is not another run, and a run of another plan that was put here is left out.
+        """
+        folders = [cls(manifest.parent) for manifest in sorted(runs.glob(f"*/{MANIFEST}"))]
+        by_id: dict[str, Self] = {}
+        for folder in folders:
+            is_original = folder.path.name == folder.run_id
+            if RUN_ID.fullmatch(folder.run_id) and (is_original or folder.run_id not in by_id):
+                by_id[folder.run_id] = folder
+        name = runs.resolve().name
+        verdicts = {run_id: run.is_of_plan(name) for run_id, run in by_id.items()}
+        was_renamed = not any(verdicts.values())  # the plan's folder itself
+        own = [run_id for run_id, verdict in verdicts.items() if was_renamed or verdict is not False]
+
+        # Ids sort by time, but a run follows the one that it links to even if the clock was wrong.
+        ordered = []
+        for run_id in sorted(own):
+            chain = []
+            while run_id in by_id:
+                chain.append(by_id.pop(run_id))
+                run_id = chain[-1].previous_id
+            ordered += reversed(chain)
+        return ordered
 
     @classmethod
     def latest(cls, runs: Path) -> Self | None:
@@ -84,6 +111,29 @@ class RunFolder:
         """The plan as it was run."""
         return load_plan(self.path / "plan.yaml")
 
+    @cached_property
+    def run_id(self) -> str:
+        """Its id. With a damaged manifest that is the folder's name, lest an older run pass for the latest."""
+        try:
+            return self.manifest.run_id
+        except DataError:
+            return self.path.name
+
+    @property
+    def previous_id(self) -> str | None:
+        """The id of the run before it, if it has one and its manifest can be read."""
+        try:
+            return self.manifest.previous.run_id if self.manifest.previous else None
+        except DataError:
+            return None
+
+    def is_of_plan(self, name: str) -> bool | None:
+        """Whether it is a run of the plan of this name, in any case of letters. None if its summary is damaged."""
+        try:
+            return self.summary.name.casefold() == unicodedata.normalize("NFC", name).casefold()
+        except DataError:
+            return None
+
     @property
     def estimand(self) -> tuple[object, ...]:
         """The outcome, the scale, and each stage's treatment and reference arm.
@@ -97,7 +147,7 @@ class RunFolder:
     @property
     def link(self) -> Previous:
         """What the next run records of this one."""
-        return Previous(run_id=self.path.name, manifest_sha256=file_sha256(self.path / MANIFEST))
+        return Previous(run_id=self.run_id, manifest_sha256=file_sha256(self.path / MANIFEST))
 
     def table(self, name: str, columns: list[str] | None = None) -> pd.DataFrame:
         """Read a stored table by its path without the ending, such as `tables/coefficients`."""
@@ -106,29 +156,32 @@ class RunFolder:
         except (OSError, ValueError):
             raise DataError(f"{name}.parquet in {self.path} is missing or damaged. Restore it.") from None
 
-    def verified(self) -> Self:
-        """This folder, if it is as the run wrote it. Otherwise a `DataError` lists the alterations."""
-        alterations = self.alterations()
+    def verified(self, only: Collection[str] | None = None) -> Self:
+        """This folder, if it is as the run wrote it. Otherwise a `DataError` lists the alterations.
+
+        With `only`, no files but those are looked at.
+        """
+        alterations = self.alterations(only)
         if alterations:
             listing = "".join(f"\n- {line}" for line in alterations)
             raise DataError(f"{self.path} is not as the run wrote it:{listing}")
         return self
 
-    def alterations(self) -> list[str]:
+    def alterations(self, only: Collection[str] | None = None) -> list[str]:
         """Every way in which the folder differs from its manifest, or its manifest from what its neighbours record."""
-        return self._altered_files() + self._broken_links()
+        return self._altered_files(only) + self._broken_links()
 
-    def _altered_files(self) -> list[str]:
+    def _altered_files(self, only: Collection[str] | None) -> list[str]:
         """A sentence for each file that is missing, altered or added."""
         recorded = self.manifest.artifacts
-        paths = [path for path in self.path.rglob("*") if path.is_file()]
-        files = {path.relative_to(self.path).as_posix(): path for path in paths}
-        sentences = [f"{name} is missing." for name in recorded if name not in files]
+        paths = self.path.rglob("*") if only is None else (self.path / name for name in only)
+        files = {path.relative_to(self.path).as_posix(): path for path in paths if path.is_file()}
+        sentences = [f"{name} is missing." for name in only or recorded if name not in files]
         for name, path in sorted(files.items()):
             if name in recorded:
                 if file_sha256(path) != recorded[name]:
                     sentences.append(f"{name} has been altered.")
-            elif name != MANIFEST:
+            elif name != MANIFEST and not is_litter(name):
                 sentences.append(f"{name} has been added.")
         return sentences
 
@@ -137,17 +190,10 @@ class RunFolder:
 
         A manifest cannot vouch for itself; the next run's does.
         """
-        run_id = self.manifest.run_id
-        runs = {run.path.name: run for run in RunFolder.every(self.path.resolve().parent)}
+        runs = {run.run_id: run for run in RunFolder.every(self.path.resolve().parent)} | {self.run_id: self}
         sentences = []
-        for name, run in sorted(runs.items()):
-            try:
-                previous = run.manifest.previous
-            except DataError:
-                continue
-            if previous is None or previous.run_id not in runs:  # runs that were moved away are no fault
-                continue
-            involves_this_run = run_id in (name, previous.run_id)
-            if involves_this_run and runs[previous.run_id].link != previous:
-                sentences.append(f"{MANIFEST} of {previous.run_id} is not the one that run {name} recorded.")
+        for run_id, run in runs.items():
+            linked = runs.get(run.previous_id or "")  # `absent_runs` is the one to look for those that are gone
+            if linked and self.run_id in (run_id, linked.run_id) and linked.link != run.manifest.previous:
+                sentences.append(f"{MANIFEST} of {linked.run_id} is not the one that run {run_id} recorded.")
         return sentences

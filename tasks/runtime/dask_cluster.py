@@ -28,6 +28,7 @@ def dask_runner(where: str, cores: int) -> Iterator["DaskTaskRunner"]:
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
         "worker_dashboard_address": "127.0.0.1:0",
+        "security": True,  # a key for this run alone, or any account on the machine could give the workers code
     }
     with DaskTaskRunner(cluster_kwargs=local) if where == "local" else DaskTaskRunner(address=where) as runner:
         try:

@@ -6,18 +6,32 @@ Prefect is imported late here, so that the server's start-up overlaps that impor
 
 import logging
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Self
+from urllib.parse import urlsplit
 
 _STARTUP_SECONDS = 180
 _DRAIN_SECONDS = 10
 _POLL_SECONDS = 0.05
 _LOG_LINES_SHOWN = 5  # when the server fails to start
+_ANOTHER_HOME = "Give blipflow a folder of its own in the environment variable PREFECT_HOME."
+_CAUSES = {  # by their sign in its log
+    "while attempting to bind": "Its port is taken, perhaps by another `blipflow serve`. Choose one with --port.",
+    "Can't locate revision|No such revision": f"A newer Prefect has upgraded its database. {_ANOTHER_HOME}",
+    "file is not a database|disk image is malformed": f"Its database, prefect.db, is damaged. {_ANOTHER_HOME}",
+    "No space left|disk is full": "The disk that holds PREFECT_HOME is full. Free some space.",
+    "unable to open database|readonly database|PermissionError|NotADirectoryError|FileExistsError|Read-only file": (
+        f"It cannot write to its folder. {_ANOTHER_HOME}"
+    ),
+    "does not support locks": f"Its folder is on a file system without locks. {_ANOTHER_HOME}",
+}
 _RECORDING = {
     "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.2",
     # Writing each change of a task's state on its own would be half of the server's work.
@@ -47,17 +61,19 @@ class PrivateServer:
             needed = not os.environ.get("PREFECT_API_URL")
         if not needed:
             return
-        command = [sys.executable, "-P", "-m", f"{__package__}.server_process"]
+        command = [sys.executable, "-P", "-m", f"{__package__}.server_process", str(os.getpid())]
         if ui_port:
             command.append(str(ui_port))
         self.log = tempfile.TemporaryFile()  # noqa: SIM115
         self.process = subprocess.Popen(
             command,
-            stdin=subprocess.PIPE,
+            stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=self.log,
             env=os.environ | _RECORDING,
-            start_new_session=True,  # Ctrl-C must leave it up long enough to record the interruption
+            # Ctrl-C must leave it up long enough to record the interruption. Windows has its own way to say so.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
     def __enter__(self) -> Self:
@@ -65,6 +81,11 @@ class PrivateServer:
 
     def __exit__(self, *_: object) -> None:
         self._stop()
+
+    @property
+    def has_died(self) -> bool:
+        """Whether it was started, and has ended unasked."""
+        return self.process is not None and self.process.poll() is not None
 
     def _stop(self) -> None:
         if self.process:
@@ -80,6 +101,7 @@ class PrivateServer:
         if get_current_settings().api.url or self.process is None:
             self._stop()
             _require_reachable()
+            _say_if_from_a_profile()
             yield
             return
         url = self._wait_until_up(self.process)
@@ -87,7 +109,8 @@ class PrivateServer:
             try:
                 yield
             finally:
-                _drain()
+                with suppress(Exception):  # it is for the UI's sake, and must not replace the run's own outcome
+                    _drain()
 
     def _wait_until_up(self, process: subprocess.Popen[bytes]) -> str:
         """The URL of the server's API, once it answers."""
@@ -101,9 +124,31 @@ class PrivateServer:
             if process.poll() is None and httpx.get(f"{url}/health", timeout=_STARTUP_SECONDS).is_success:
                 return url
         self.log.seek(0)
-        log_lines = self.log.read().decode(errors="replace").splitlines()
-        log_tail = "\n".join(log_lines[-_LOG_LINES_SHOWN:])
-        raise ServerError(f"The Prefect server did not start. Is PREFECT_HOME writable, and the port free?\n{log_tail}")
+        raise ServerError(_why_not_started(self.log.read().decode(errors="replace")))
+
+
+def _why_not_started(log: str) -> str:
+    """The cause and its remedy, or failing that the end of the server's log."""
+    for sign, remedy in _CAUSES.items():
+        if re.search(sign, log):
+            return f"The Prefect server did not start. {remedy}"
+    log_tail = "\n".join(log.splitlines()[-_LOG_LINES_SHOWN:])
+    return f"The Prefect server did not start. Its log ends:\n{log_tail}"
+
+
+def ui_address() -> str:
+    """The address under which the connected server's pages are, and so the start of every link to one."""
+    import httpx
+    from prefect.settings import get_current_settings
+
+    settings = get_current_settings()
+    root = str(settings.api.url).rstrip("/").removesuffix("/api")
+    if settings.ui_url and settings.ui_url.rstrip("/") != root:  # set by the user, or Prefect Cloud's
+        return settings.ui_url
+    with suppress(httpx.HTTPError, ValueError, KeyError, AttributeError):
+        offered = httpx.get(f"{root}/ui-settings").json()
+        return root + offered[f"{offered['default_ui']}_base_url"].rstrip("/")
+    return root
 
 
 def _exempt_loopback_from_proxy() -> None:
@@ -120,6 +165,7 @@ def prefect_api() -> Iterator[None]:
     from prefect.settings import get_current_settings
 
     if get_current_settings().api.url:
+        _say_if_from_a_profile()
         yield
     else:
         with PrivateServer(needed=True) as server, server.connection():
@@ -133,9 +179,28 @@ def _require_reachable() -> None:
         failure = client.api_healthcheck()
         if failure:
             raise ServerError(
-                "The Prefect server named in PREFECT_API_URL does not answer. "
-                "Start it, or unset that variable to run with a private one."
+                "The Prefect server named in PREFECT_API_URL, or in Prefect's active profile, does not answer. "
+                "Start it, or unset that setting to run with a private one."
             )
+
+
+def _say_if_from_a_profile() -> None:
+    """A profile or a file may name a server that the user has forgotten, and the rule would go there unannounced."""
+    from prefect.context import GLOBAL_SETTINGS_CONTEXT
+    from prefect.settings import get_current_settings
+
+    url = get_current_settings().api.url
+    if url and url == GLOBAL_SETTINGS_CONTEXT.settings.api.url and not os.environ.get("PREFECT_API_URL"):
+        _announce_server(urlsplit(url).netloc.rpartition("@")[2])
+
+
+@cache  # once in a process
+def _announce_server(host: str) -> None:
+    logging.getLogger("blipflow").warning(
+        "This run's rule, tables and figures go to the Prefect server at %s, which Prefect's active profile or a "
+        "settings file names. For a private server, set PREFECT_API_URL to nothing, or use `prefect profile use`.",
+        host,
+    )
 
 
 def _drain() -> None:

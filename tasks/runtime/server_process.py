@@ -4,25 +4,31 @@ import os
 import socket
 import sys
 import threading
+import time
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from .garbage import collect_less_often
 
+_PARENT_POLL_SECONDS = 0.25
 
-def main(ui_port: str | None = None) -> None:
+
+def main(parent_id: str, ui_port: str | None = None) -> None:
     """Serve Prefect's API on the loopback address. With `ui_port`, also run its scheduler and UI."""
+    threading.Thread(target=_exit_with, args=[psutil.Process(int(parent_id))], daemon=True).start()
     # Listening first lets the parent know the address at once; its requests wait until the server is up.
     listener = socket.create_server(("127.0.0.1", int(ui_port or 0)), backlog=128)
     port = listener.getsockname()[1]
     print(port, flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the parent reads nothing after the port
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
     collect_less_often()
 
-    # Prefect's default would let any web page open in the user's browser call this server.
-    os.environ["PREFECT_SERVER_CORS_ALLOWED_ORIGINS"] = f"http://127.0.0.1:{port}"
     home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
+    home.mkdir(mode=0o700, parents=True, exist_ok=True)
     os.environ.update(
+        PREFECT_SERVER_CORS_ALLOWED_ORIGINS=f"http://127.0.0.1:{port}",
         PREFECT_UI_ENABLED=str(bool(ui_port)),
         PREFECT_UI_API_URL="/api",
         PREFECT_SERVER_UI_STATIC_DIRECTORY=str(home / "ui"),  # otherwise it is copied into site-packages
@@ -30,25 +36,31 @@ def main(ui_port: str | None = None) -> None:
     )
 
     import uvicorn
-    from filelock import FileLock
     from prefect.server.api.server import create_app
+
+    from ..storage.locks import locked
+    from .access.guard import Guarded, IdentifyingProtocol
 
     class Server(uvicorn.Server):
         """A server that starts up under a lock: two must not migrate one database at once."""
 
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-            with FileLock(home / "blipflow-start.lock"):
+            with locked(home / "blipflow-start.lock"):
                 await super().startup(sockets)
 
-    app = create_app(ephemeral=not ui_port, final=True)
-    config = uvicorn.Config(app, log_level="warning", access_log=False)
+    app = Guarded(create_app(ephemeral=not ui_port, final=True))
+    config = uvicorn.Config(app, http=IdentifyingProtocol, proxy_headers=False, log_level="warning", access_log=False)
     Server(config).run([listener])
 
 
-def _exit_with_parent() -> None:
-    """Exit when standard input closes, which it does however the parent ends, even by kill -9."""
-    while os.read(sys.stdin.fileno(), 1):
-        pass
+def _exit_with(parent: psutil.Process) -> None:
+    """Exit once the parent has ended, even by kill -9.
+
+    Waiting for a pipe to close would be prompter, but on Windows a thread that reads one can keep numpy from loading.
+    """
+    with suppress(psutil.NoSuchProcess):
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_PARENT_POLL_SECONDS)
     os._exit(0)  # the database is safe against a sudden exit
 
 

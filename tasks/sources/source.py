@@ -2,9 +2,8 @@
 
 import glob
 import hashlib
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from pydantic import Field
@@ -19,6 +18,8 @@ from ..reading import Extract, Wanted, read_table
 from ..reading.formats.columnar import files_in
 from ..reading.table import read_raw
 from ..reading.wanted import Raw
+from ..storage.files import is_litter
+from ..storage.scratch import temporary_folder
 from ..storage.store import DISK_FULL, file_sha256
 
 
@@ -30,6 +31,7 @@ class Source(Options):
     catalog: Path | None = Field(exclude=True)
     origin: str = Field(exclude=True)  # where it came from, for the manifest
     stamp: tuple[int, ...] = Field(exclude=True)  # the file's status when it was hashed
+    scratch: Path | None = Field(exclude=True)  # the run's, for an unpacked copy
     suffix: str
     sha256: str
     catalog_sha256: str | None
@@ -37,12 +39,12 @@ class Source(Options):
     def read(self, wanted: Wanted) -> Extract:
         """Read and clean the wanted columns. Raises `TransientError` if the file is no longer the one hashed."""
         with self._reading():
-            return read_table(self.path, wanted, self.catalog)
+            return read_table(self.path, wanted, self.catalog, self.scratch)
 
     def read_raw(self, wanted: Wanted) -> Raw:
         """The same, but not yet cleaned."""
         with self._reading():
-            return read_raw(self.path, wanted, self.catalog)
+            return read_raw(self.path, wanted, self.catalog, self.scratch)
 
     @property
     def input(self) -> Input:
@@ -67,6 +69,8 @@ class Source(Options):
         with _explaining_os_errors():
             untouched = self.path.is_file() and _stamp(self.path) == self.stamp
             unchanged = untouched or _content_sha256(self.path) == self.sha256
+            if self.catalog and file_sha256(self.catalog) != self.catalog_sha256:
+                unchanged = False
         if not unchanged:
             raise TransientError(f"{self.path.name} changed while it was being read. Run again once it is complete.")
 
@@ -74,8 +78,12 @@ class Source(Options):
 @contextmanager
 def open_source(data: Data, scratch: Path | None = None) -> Iterator[Source]:
     """Find and hash the plan's data. Anything remote is copied to a private folder while the context lasts."""
-    with tempfile.TemporaryDirectory(prefix="blipflow-", dir=scratch) as folder:
-        path, origin = _local_file(data, Path(folder))
+    with ExitStack() as copies:
+        if data.connection or "://" in (data.source or ""):
+            path, origin = _fetch(data, copies.enter_context(temporary_folder(scratch)))
+        else:
+            path = _newest_match(data.source or "")
+            origin = str(path)
         catalog = Path(data.catalog) if data.catalog else _catalog_beside(path)
         with _explaining_os_errors():
             stamp = _stamp(path)
@@ -86,21 +94,19 @@ def open_source(data: Data, scratch: Path | None = None) -> Iterator[Source]:
             catalog=catalog,
             origin=origin,
             stamp=stamp,
+            scratch=scratch,
             suffix="".join(path.suffixes[-2:]),  # as in .csv.gz
             sha256=sha256,
             catalog_sha256=catalog_sha256,
         )
 
 
-def _local_file(data: Data, folder: Path) -> tuple[Path, str]:
-    """The data's path, fetched into `folder` if need be, and its origin in words that hold no credential."""
+def _fetch(data: Data, folder: Path) -> tuple[Path, str]:
+    """A copy of remote data in `folder`, and its origin in words that hold no credential."""
     if data.connection:
         return fetch_connection(data.connection, data.query, folder, data.timeout)
     source = data.source or ""
-    if "://" in source:
-        return download(source, folder, origin=source), source
-    path = _newest_match(source)
-    return path, str(path)
+    return download(source, folder, origin=source), source
 
 
 def _newest_match(pattern: str) -> Path:
@@ -111,8 +117,7 @@ def _newest_match(pattern: str) -> Path:
     # Matching starts below the folders that exist, because their own names may hold brackets.
     base = next(parent for parent in path.parents if parent.exists())
     matches = base.glob(str(path.relative_to(base)))
-    # Office keeps a lock file beside an open workbook.
-    files = [match for match in matches if not match.name.startswith(("~$", "."))]
+    files = [match for match in matches if not match.name.startswith(".") and not is_litter(match.relative_to(base))]
     if not files:
         raise DataError(f"No file matches {pattern}. Paths are relative to the plan.")
     return max(files, key=lambda file: (file.stat().st_mtime, file.name))
@@ -122,7 +127,7 @@ def _catalog_beside(path: Path) -> Path | None:
     """The catalogue of value labels beside a SAS file: the one of the same name, or else the only one."""
     if path.suffix.lower() != ".sas7bdat":
         return None
-    catalogs = sorted(path.parent.glob("*.sas7bcat"))
+    catalogs = sorted(catalog for catalog in path.parent.glob("*.sas7bcat") if not is_litter(catalog.name))
     same_name = [catalog for catalog in catalogs if catalog.stem == path.stem]
     candidates = same_name or catalogs
     if len(candidates) > 1:

@@ -1,20 +1,21 @@
-"""What a run tells Prefect: artifacts for the UI, and events that an automation can notify on."""
+"""What a run shows in Prefect's UI, which takes every text that it is given for Markdown."""
 
+import html
 import json
+import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
-from pathlib import Path
 
 from prefect import task
 from prefect.artifacts import create_image_artifact, create_markdown_artifact, create_table_artifact
 from prefect.cache_policies import NO_CACHE
-from prefect.events import emit_event
 
-from ...estimators.core.errors import DataError
+from ...estimators.core.errors import BlipflowError, PlanError
 from ...schemas.run import Summary
-from ..run_folders.folder import REFUSED, RunFolder
+from ..notices.delivery import deliver
+from ..notices.outbox import Outbox
+from ..run_folders.folder import RunFolder
 
 _FIGURE = re.compile(r'<img src="(data:image/[^"]+)" alt="([^"]+)">')  # users' own text is escaped there
 _TABLES = {
@@ -22,54 +23,66 @@ _TABLES = {
     "value": ["policy", "estimate", "low", "high"],
     "validation": ["column", "check", "passed", "failing_rows"],
 }
+_PUNCTUATION = re.compile(r"[!-/:-@\[-`{-~]")
+_INSIDE_AN_ADDRESS = re.compile(r"(?<=:)(?=//)|(?<=www)(?=\.)|(?<=@)", re.IGNORECASE)
+_WORD_JOINER = "\u2060"  # invisible
 
 
 @task(name="announce", task_run_name="announce", cache_policy=NO_CACHE, persist_result=False)
 def announce(summary: Summary) -> None:
-    """Show the rule, its tables and its figures in Prefect's UI, and emit an event if the rule changed."""
+    """Send the plan's notices, and show the rule, its tables and its figures in Prefect's UI."""
+    deliver(Outbox(summary.run_dir.parent))
     sections = {
         "Rule": [*summary.rule, *summary.conclusion],
         "Since the last run": summary.changes,
         "Warnings": summary.warnings,
         "Report": [str(summary.report)],
     }
-    create_markdown_artifact(_markdown(sections), description="rule")
-    for name, columns in _TABLES.items():
-        table = RunFolder(summary.run_dir).table(f"tables/{name}")
-        if len(table):
-            rows = json.loads(table[columns].to_json(orient="records", double_precision=6))
-            create_table_artifact(rows, description=name)
-    for image, title in _FIGURE.findall(summary.report.read_text(encoding="utf-8")):
-        create_image_artifact(image, description=title)
-    if summary.rule_changed:
-        _emit("rule.changed", summary.name, {"rule": summary.rule, "changes": summary.changes})
+    with _at_no_cost_to_the_run():
+        create_markdown_artifact(_markdown(sections), description="rule")
+        for name, columns in _TABLES.items():
+            table = RunFolder(summary.run_dir).table(f"tables/{name}")
+            if len(table):
+                rows = json.loads(table[columns].to_json(orient="records", double_precision=6))
+                create_table_artifact([_row_as_text(row) for row in rows], description=name)
+        for image, title in _FIGURE.findall(summary.report.read_text(encoding="utf-8")):
+            create_image_artifact(image, description=_as_text(html.unescape(title)))
 
 
 @contextmanager
-def announcing_refusals(name: str, out: Path) -> Iterator[None]:
-    """Nobody watches a scheduled run, so data that are refused leave an event, an artifact and a file."""
+def showing_refusals() -> Iterator[None]:
+    """Show in Prefect's UI why a plan or its data were refused."""
     try:
         yield
-    except DataError as error:
+    except BlipflowError as error:
+        title = "The plan was refused" if isinstance(error, PlanError) else "The data were refused"
         lines = [line.removeprefix("- ") for line in str(error).splitlines()]
-        create_markdown_artifact(_markdown({"The data were refused": lines}), description="validation")
-        folder = out / name
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z{REFUSED}").write_text(f"{error}\n", encoding="utf-8")
-        _emit("validation.failed", name, {"message": str(error)})
+        with _at_no_cost_to_the_run():
+            create_markdown_artifact(_markdown({title: lines}), description="validation")
         raise
 
 
-def _emit(event: str, name: str, payload: dict[str, object]) -> None:
-    emit_event(f"blipflow.{event}", {"prefect.resource.id": f"blipflow.plan.{name}"}, payload=payload)
+@contextmanager
+def _at_no_cost_to_the_run() -> Iterator[None]:
+    """Artifacts only repeat what is on the disk, so a failure to make one must not replace the run's own outcome."""
+    try:
+        yield
+    except Exception as error:
+        logging.getLogger("blipflow").warning("Prefect's UI will lack some artifacts (%s).", type(error).__name__)
 
 
 def _markdown(sections: dict[str, list[str]]) -> str:
-    def as_text(line: str) -> str:
-        return re.sub(r"[!-/:-@\[-`{-~]", r"\\\g<0>", " ".join(line.split()))
-
     return "\n\n".join(
-        f"### {title}\n\n" + "\n".join(f"- {as_text(line)}" for line in lines)
+        f"### {title}\n\n" + "\n".join(f"- {_as_text(line)}" for line in lines)
         for title, lines in sections.items()
         if lines
     )
+
+
+def _row_as_text(row: dict[str, object]) -> dict[str, object]:
+    return {column: _as_text(cell) if isinstance(cell, str) else cell for column, cell in row.items()}
+
+
+def _as_text(line: str) -> str:
+    """Markdown that shows just this text. Escapes alone would leave a bare address to become a link."""
+    return _PUNCTUATION.sub(r"\\\g<0>", _INSIDE_AN_ADDRESS.sub(_WORD_JOINER, " ".join(line.split())))

@@ -1,6 +1,5 @@
 """Writing a run folder: whole or not at all, never over another, and independent of the cache."""
 
-import os
 import secrets
 import shutil
 from datetime import UTC, datetime
@@ -13,12 +12,16 @@ from prefect.runtime import flow_run
 from ...estimators.core.refs import Ref
 from ...schemas.plan import Plan
 from ...schemas.run import Input, Manifest, Summary
+from ..notices.findings import notices_of
+from ..notices.outbox import Outbox
 from ..report.stamping import stamped
 from ..run_folders.changes import compare_with_last
 from ..run_folders.folder import MANIFEST, RunFolder
 from ..run_folders.history import read_history
+from ..run_folders.ledger import record_published
 from ..runtime.run import Run
-from ..storage.housekeeping import exclusively
+from ..storage.files import flush, rename
+from ..storage.housekeeping import exclusively, staging_folder
 from ..storage.store import file_sha256, forget_derived, stored_file
 from ..storage.versions import code_sha256, versions
 from .report import Report
@@ -29,14 +32,15 @@ def publish(run: Run, plan: Plan, source: Input, report: Ref[Report]) -> Summary
     """Write the run folder, with what changed since the plan's last run."""
     forget_derived()  # the comparison with the last run needs the memory
     contents = report.load()
-    staging = run.scratch / "run"
+    staging = staging_folder(run.store, run.scratch)
     runs = run.out / plan.name
     hashes = _copy_files(contents, staging)
     _write(staging / "plan.yaml", plan.to_yaml())
     # One at a time, and named only now, so that runs that overlap still form one chain in the order of their names.
     with exclusively(run.store):
         now = datetime.now(UTC)
-        last = RunFolder.latest(runs)
+        earlier = RunFolder.every(runs)
+        last = earlier[-1] if earlier else None
         run_id = f"{now:%Y%m%dT%H%M%S}.{now.microsecond // 1000:03}Z-{secrets.token_hex(2)}"
         summary = Summary(
             **dict(contents.findings),
@@ -67,9 +71,8 @@ def publish(run: Run, plan: Plan, source: Input, report: Ref[Report]) -> Summary
         own = {name: file_sha256(staging / name) for name in ("plan.yaml", "summary.json", "report.html")}
         manifest.artifacts = dict(sorted((hashes | own).items()))
         _write(staging / MANIFEST, manifest.model_dump_json(indent=2))
-        _flush(staging)
-        runs.mkdir(exist_ok=True)
-        staging.rename(summary.run_dir)
+        _post_notices(Outbox(runs), draft, earlier)
+        _put_in_place(staging, summary.run_dir)
     return summary
 
 
@@ -89,8 +92,18 @@ def _write(path: Path, text: str) -> None:
     path.write_bytes(text.encode())
 
 
-def _flush(folder: Path) -> None:
+def _post_notices(outbox: Outbox, draft: RunFolder, earlier: list[RunFolder]) -> None:
+    """They are written before the run is published and sent only after, so no kill can lose one or make one false."""
+    outbox.withdraw_unpublished()
+    for notice in notices_of(draft, earlier):
+        outbox.post(notice)
+
+
+def _put_in_place(staging: Path, run_dir: Path) -> None:
     """After a power cut, a folder that has its name must also have its contents."""
-    for path in (path for path in folder.rglob("*") if path.is_file()):
-        with path.open("r+b") as file:
-            os.fsync(file.fileno())
+    for path in [*staging.rglob("*"), staging]:
+        flush(path)
+    run_dir.parent.mkdir(exist_ok=True)
+    rename(staging, run_dir)
+    flush(run_dir.parent)
+    record_published(run_dir)

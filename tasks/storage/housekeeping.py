@@ -1,48 +1,44 @@
-"""Keeping a cache tidy while several runs may use it.
-
-Each run holds a lock on a scratch folder of its own. The system frees a lock however its process ends, so a folder
-whose lock is free was left by a run that was killed.
-"""
+"""Keeping a cache tidy while several runs may use it."""
 
 import shutil
 import time
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from ...estimators.core.errors import PlanError
+from .locks import locked
+from .scratch import scratch_in, sweep, user_cache
 from .store import REF, Store
 
 _SECONDS_PER_DAY = 86_400
+_STAGING = ".staging-"
 
 
-def exclusively(store: Store) -> FileLock:
+def exclusively(store: Store) -> AbstractContextManager[None]:
     """The lock on the whole cache, which is held to start a run, to publish one, and to prune."""
-    return FileLock(store.root / "lock")
+    return locked(store.root / "lock")
 
 
 @contextmanager
 def in_use(store: Store) -> Iterator[Path]:
-    """Mark the cache as in use by a run, and give that run a scratch folder.
-
-    The folder is on the same disk as the run folders, and as private as the cache.
-    """
+    """Mark the cache as in use by a run, and give that run a scratch folder in it."""
     store.create()
-    scratch = store.root / "scratch" / uuid.uuid4().hex
     with exclusively(store):
         _sweep(store)
-        scratch.mkdir(parents=True)
-        lock = FileLock(scratch / "lock")
-        lock.acquire()
-    try:
-        yield scratch
-    finally:
-        with exclusively(store):
-            lock.release()
-            shutil.rmtree(scratch, ignore_errors=True)
+    with scratch_in(store.root) as scratch:
+        try:
+            yield scratch
+        finally:
+            shutil.rmtree(staging_folder(store, scratch), ignore_errors=True)
+
+
+def staging_folder(store: Store, scratch: Path) -> Path:
+    """Where the run with this scratch folder puts its run folder together.
+
+    It is beside the cache and not in it, since a folder keeps the access list and the group of where it was made.
+    """
+    return store.root.with_name(_STAGING + scratch.name)
 
 
 def prune(out: Path, days: float) -> tuple[int, int]:
@@ -66,26 +62,22 @@ def prune(out: Path, days: float) -> tuple[int, int]:
             if path.name not in needed_files:
                 path.unlink()
         bytes_kept = _size_in_bytes(store.root)
+    if user_cache().is_dir():
+        with locked(user_cache() / "lock"):
+            sweep(user_cache())
     return bytes_before - bytes_kept, bytes_kept
 
 
 def _sweep(store: Store) -> int:
     """Remove what killed runs left behind, and return the number of live runs."""
-    live_runs = 0
-    scratch_folders = [path for path in store.root.glob("scratch/*") if path.is_dir()]
-    for scratch in scratch_folders:
-        lock = FileLock(scratch / "lock")
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            live_runs += 1
-        else:
-            lock.release()
-            shutil.rmtree(scratch, ignore_errors=True)
-    if not live_runs:  # a live run may still be writing its partial files
+    live = sweep(store.root)
+    for staging in store.root.parent.glob(f"{_STAGING}*"):
+        if staging.name.removeprefix(_STAGING) not in live:
+            shutil.rmtree(staging, ignore_errors=True)
+    if not live:  # a live run may still be writing its partial files
         for partial in store.files.glob("*.partial"):
             partial.unlink()
-    return live_runs
+    return len(live)
 
 
 def _size_in_bytes(folder: Path) -> int:

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 
 from ...estimators.core.records import Record
 from ...estimators.core.refs import Ref
+from .files import rename
 from .record_files import RECORD_KEY, record_from_table, record_to_table
 
 T_co = TypeVar("T_co", covariant=True)
@@ -114,7 +115,8 @@ class Store:
         try:
             write_to(partial)
             name = file_sha256(partial) + suffix
-            partial.replace(self.path(name))
+            if not self.intact(name):  # Windows cannot replace a file that somebody is reading
+                rename(partial, self.path(name))
         finally:
             partial.unlink(missing_ok=True)
         return name

@@ -7,7 +7,9 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ... import estimators, schemas, tasks
+from .files import is_litter
 
+_SOURCE = ".py", ".html", ".css", ".js"
 _PACKAGES = (
     "blipflow great-expectations jinja2 lightgbm matplotlib numba numpy pandas prefect pyarrow pydantic scikit-learn "
     "scipy statsmodels pyreadstat python-calamine rdata duckdb"
@@ -26,7 +28,10 @@ def code_sha256() -> str:
     digest = hashlib.sha256()
     for package in (estimators, schemas, tasks):
         folder = Path(package.__path__[0])
-        for path in sorted(p for p in folder.rglob("*") if p.suffix in (".py", ".html", ".css")):
+        files = [
+            path for path in folder.rglob("*") if path.suffix in _SOURCE and not is_litter(path.relative_to(folder))
+        ]
+        for path in sorted(files, key=Path.as_posix):  # Windows would ignore case
             digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes())
     return digest.hexdigest()
 

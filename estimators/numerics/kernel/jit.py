@@ -13,13 +13,16 @@ import inspect
 import json
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from enum import Enum
 from functools import cache
+from pickle import UnpicklingError
 from types import ModuleType, NoneType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import is_jitted
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -36,9 +39,27 @@ def compiled(function: F) -> F:
     """Compile a function at its first call, and keep the machine code on disk where that is possible."""
     try:
         function.__qualname__ += f".{_digest(function)}"
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        dispatcher: Any = numba.njit(**_OPTIONS)(function)
+        dispatcher._cache = _ForgivingCache(function)  # where numba's own `cache=True` puts a plain one
+        return dispatcher
     except (OSError, RuntimeError):  # no source file, or no writable cache folder, as in a read-only install
         return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+class _ForgivingCache(FunctionCache):
+    """numba's disk cache, in which a file that a power cut has emptied, or a full disk, only costs a compilation."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle can fail in any way
+            with suppress(OSError):
+                self.flush()  # starts a new index
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError, EOFError, UnpicklingError):  # the last two if that index could not be written
+            super().save_overload(sig, data)
 
 
 def _digest(function: Callable[..., Any]) -> str:

@@ -16,9 +16,10 @@ from ....estimators.core.errors import DataError
 from ....estimators.core.notes import Note
 from ....estimators.core.precision import as_typed
 from ....estimators.core.typed_column import TypedColumn
+from ...storage.files import is_litter
 from ..wanted import Raw, Wanted, require_within_size_limit
 
-_NOT_DATA = ".", "_", "thumbs.db", "desktop.ini"  # how their names start
+_NOT_DATA = ".", "_"  # how their names start
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -31,9 +32,13 @@ def files_in(folder: Path) -> list[Path]:
             folders.clear()
             continue
         visited.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith(_NOT_DATA))
-        files += [Path(parent, name) for name in names if not name.lower().startswith(_NOT_DATA)]
+        folders[:] = sorted(name for name in folders if _may_be_data(name))
+        files += [Path(parent, name) for name in names if _may_be_data(name)]
     return sorted(files, key=lambda file: file.as_posix())
+
+
+def _may_be_data(name: str) -> bool:
+    return not name.startswith(_NOT_DATA) and not is_litter(name)
 
 
 def read_feather(path: Path, wanted: Wanted) -> Raw:

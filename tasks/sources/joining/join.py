@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -22,6 +21,7 @@ from ...reading import Extract, Wanted
 from ...reading.extract import gathered, interpret, require_known_columns
 from ...reading.formats.columnar import read_arrow
 from ...reading.wanted import require_within_size_limit
+from ...storage.scratch import temporary_folder
 from ...storage.store import release_memory
 from ..source import Source, open_source
 from .query_check import checked_query
@@ -117,9 +117,9 @@ def open_data(data: Data, scratch: Path | None = None) -> Iterator[Source | Join
             name: opened.enter_context(open_source(Data(source=table.source, catalog=table.catalog), scratch))
             for name, table in data.tables.items()
         }
-        folder = opened.enter_context(tempfile.TemporaryDirectory(prefix="blipflow-", dir=scratch))
+        folder = opened.enter_context(temporary_folder(scratch))
         sheets = {name: table.sheet for name, table in data.tables.items()}
-        yield Join(tables=sources, sheets=sheets, query=data.query or "", timeout=data.timeout, scratch=Path(folder))
+        yield Join(tables=sources, sheets=sheets, query=data.query or "", timeout=data.timeout, scratch=folder)
 
 
 @contextmanager

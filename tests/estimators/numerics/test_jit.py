@@ -103,3 +103,11 @@ def test_an_edit_to_a_constant_recompiles_its_users_and_nothing_else(package):
     values, recompiled = call_each(package)
     assert values == dict.fromkeys(MODULES, 1) | dict.fromkeys(USE_THE_NUMBER, 2)
     assert recompiled == USE_THE_NUMBER
+
+
+def test_files_that_a_power_cut_emptied_cost_one_compilation(package):
+    for pattern in ("callee.*.nbi", "unrelated.*.nbc"):
+        (damaged,) = (package.parent / "cache").rglob(pattern)
+        damaged.write_bytes(b"")
+    assert call_each(package, ["callee", "unrelated"]) == ({"callee": 1, "unrelated": 1}, {"callee", "unrelated"})
+    assert call_each(package, ["callee", "unrelated"])[1] == set()

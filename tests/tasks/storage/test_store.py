@@ -47,6 +47,7 @@ def test_the_codes_hash_covers_every_file_that_a_step_can_run(monkeypatch):
     monkeypatch.setattr(Path, "read_bytes", lambda path: read.add(path) or real(path))
     unedited = versions.code_sha256.__wrapped__()
     folders = [Path(package.__file__).parent for package in (estimators, schemas, tasks)]
-    assert read == {path for folder in folders for kind in ("py", "html", "css") for path in folder.rglob(f"*.{kind}")}
+    shipped = {path for folder in folders for path in folder.rglob("*.*") if "__pycache__" not in path.parts}
+    assert read == {path for path in shipped if path.name != "py.typed"}
     monkeypatch.setattr(Path, "read_bytes", lambda path: real(path) + b"#" * (path.name == "cleaning.py"))
     assert versions.code_sha256.__wrapped__() != unedited

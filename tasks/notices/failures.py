@@ -1,0 +1,167 @@
+"""A run that fails leaves a file and a notice. One that is killed cannot, so it leaves a mark for the next to find."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Self
+from uuid import UUID
+
+from prefect import get_client
+from prefect.exceptions import ObjectNotFound
+from prefect.states import Crashed
+
+from ...estimators.core.errors import BlipflowError, DataError
+from ..run_folders.folder import REFUSED, RunFolder
+from ..storage.files import write_whole
+from ..storage.locks import is_held, locked
+from .delivery import deliver, send
+from .outbox import EventName, Notice, Outbox
+
+KILLED = "The run was cut off, as by a kill, a lack of memory or a loss of power. Earlier runs are unharmed."
+_KILLED_AFTER_PUBLISHING = "The run was cut off after it had published its folder, which is whole."
+
+_log = logging.getLogger("blipflow")
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One try at a flow run. A retry from Prefect's UI keeps the id, and adds to the count."""
+
+    flow_run: str
+    count: int
+
+    @property
+    def name(self) -> str:
+        """What its mark is called."""
+        return f"{self.flow_run}_{self.count}"
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        """The inverse of `name`."""
+        flow_run, count = name.split("_")
+        return cls(str(UUID(flow_run)), int(count))
+
+
+@contextmanager
+def reporting_failure(outbox: Outbox, attempt: Attempt) -> Iterator[None]:
+    """See that somebody hears if the block fails, or if its process dies in it."""
+    with ExitStack() as marks:
+        try:
+            marks.enter_context(_marked_as_running(outbox, attempt))
+            _report_deaths_if_possible(outbox)
+            yield
+        except KeyboardInterrupt:  # whoever pressed the keys knows
+            raise
+        except BaseException as error:
+            if isinstance(error, BlipflowError):
+                report_failure(outbox, attempt, "validation.failed", str(error))
+            elif not _has_published(outbox, attempt):
+                report_failure(outbox, attempt, "run.failed", _in_words(error))
+            raise
+
+
+def _report_deaths_if_possible(outbox: Outbox) -> None:
+    try:
+        report_deaths(outbox)
+    except Exception as error:  # an earlier run's trouble must not cost this one
+        _log.warning("A run that was killed earlier could not be reported (%s).", type(error).__name__)
+
+
+def report_failure(outbox: Outbox, attempt: Attempt, event: EventName, message: str) -> None:
+    """Leave the file and the notice of a failed run, unless it has them already, and send the notice."""
+    name = outbox.runs.name
+    notice = Notice(key=f"{attempt.name}-failed", event=event, plan=name, payload={"message": message})
+    time = f"{notice.written:%Y%m%dT%H%M%S.%f}Z"
+    if event == "validation.failed":
+        path = outbox.runs / f"{time}{REFUSED}"
+    else:
+        path = outbox.runs.with_name(f"{name}-{time}-failed.txt")
+    try:
+        if not outbox.has(notice.key):
+            write_whole(path, f"{message}\n")
+            outbox.post(notice)
+    except OSError:  # the disk may be the very reason
+        try:
+            send(notice)
+        except Exception:
+            _log.warning("This failure could be neither written down nor sent.")
+    else:
+        deliver(outbox)
+
+
+def report_deaths(outbox: Outbox) -> None:
+    """Find the plan's runs whose process has died, and report each."""
+    running = outbox.folder / "running"
+    if not running.is_dir():
+        return
+    with locked(outbox.folder / "running.lock"):
+        for mark in list(running.glob("[0-9a-f]*.mark")):
+            attempt = Attempt.named(mark.stem)
+            if not is_running(outbox, attempt):
+                report_death(outbox, attempt)
+                _remove_mark(mark)
+
+
+def report_death(outbox: Outbox, attempt: Attempt, message: str = KILLED) -> bool:
+    """Set a dead run's state to Crashed, which frees its deployment's slot.
+
+    Returns whether it failed, which it did unless it had published its folder.
+    """
+    published = _has_published(outbox, attempt)
+    with get_client(sync_client=True) as client, suppress(ObjectNotFound):  # it may have run on another server
+        run = client.read_flow_run(UUID(attempt.flow_run))
+        if run.run_count == attempt.count and run.state and not run.state.is_final():
+            state = Crashed(message=_KILLED_AFTER_PUBLISHING if published else message)
+            client.set_flow_run_state(run.id, state, force=True)
+    if not published:
+        report_failure(outbox, attempt, "run.failed", message)
+    return not published
+
+
+def is_running(outbox: Outbox, attempt: Attempt) -> bool:
+    """Whether a living process is at work on it."""
+    return is_held(_mark(outbox, attempt).with_suffix(".lock"))
+
+
+@contextmanager
+def _marked_as_running(outbox: Outbox, attempt: Attempt) -> Iterator[None]:
+    """Leave a mark on the disk while the block runs, with a lock that is held for as long as this process lives."""
+    mark = _mark(outbox, attempt)
+    mark.parent.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as held:
+        held.enter_context(locked(mark.with_suffix(".lock")))
+        try:
+            write_whole(mark, f"{datetime.now(UTC).isoformat()}\n")
+            yield
+        finally:
+            with locked(outbox.folder / "running.lock"):  # or a search could see the mark, and then a free lock
+                held.close()
+                _remove_mark(mark)
+
+
+def _mark(outbox: Outbox, attempt: Attempt) -> Path:
+    return outbox.folder / "running" / f"{attempt.name}.mark"
+
+
+def _remove_mark(mark: Path) -> None:
+    mark.unlink(missing_ok=True)
+    with suppress(OSError):
+        mark.with_suffix(".lock").unlink()
+
+
+def _has_published(outbox: Outbox, attempt: Attempt) -> bool:
+    with suppress(OSError, DataError):
+        return any(run.manifest.prefect_flow_run == attempt.flow_run for run in reversed(RunFolder.every(outbox.runs)))
+    return False
+
+
+def _in_words(error: BaseException) -> str:
+    """The reason for a failure. The system's messages quote no patient, whereas a library's may."""
+    if isinstance(error, OSError):
+        return str(error)
+    if not isinstance(error, Exception):
+        return "The run was cancelled, or told to stop, before it had finished."
+    return f"The run failed with an unexpected {type(error).__name__}. Its log in Prefect has the details."

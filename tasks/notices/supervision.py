@@ -1,0 +1,97 @@
+"""What `blipflow serve` does between runs, so that its schedule outlives a kill and no failure goes unheard."""
+
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+from uuid import UUID
+
+from prefect import get_client
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
+from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
+from prefect.client.schemas.objects import FlowRun
+from prefect.client.schemas.sorting import FlowRunSort
+from prefect.states import Cancelled, Scheduled
+
+from ..run_folders.naming import run_title, runs_folder
+from .delivery import deliver
+from .failures import KILLED, Attempt, is_running, report_death, report_deaths
+from .outbox import Outbox
+
+_UNFINISHED = "PENDING", "RUNNING", "CANCELLING"
+_IN_PLACE_OF_KILLED = "after-a-crash"  # a tag
+_FAILED_EARLY = "The run failed outside the analysis, before it could say why. Its log in Prefect has the details."
+
+
+@dataclass
+class Supervisor:
+    """Looks after the runs of one served plan."""
+
+    name: str
+    deployment_id: UUID
+    parameters: dict[str, Any]
+    since: datetime = field(default_factory=lambda: datetime.now(UTC))
+    reported: set[Attempt] = field(default_factory=set)
+
+    def recover(self) -> None:
+        """Clear up after the last `serve`, before this one starts any run."""
+        with get_client(sync_client=True) as client:
+            unfinished = self._runs(client, *_UNFINISHED)
+            dead = [run for run in unfinished if not is_running(self._outbox(run), _attempt(run))]
+            failed = [run for run in dead if report_death(self._outbox(run), _attempt(run))]
+            self.reported.update(map(_attempt, dead))
+            self._count_slots_anew(client, len(unfinished) - len(dead))
+            if not self._keep_one_overdue_run(client):
+                self._replace(client, failed)
+
+    def look(self) -> None:
+        """Report the runs that have failed in silence, send what waits, and name the runs to come."""
+        with get_client(sync_client=True) as client:
+            for run in self._runs(client, "CRASHED", "FAILED", end_time={"after_": self.since}):
+                if _attempt(run) not in self.reported and not is_running(self._outbox(run), _attempt(run)):
+                    message = KILLED if run.state and run.state.is_crashed() and run.run_count else _FAILED_EARLY
+                    report_death(self._outbox(run), _attempt(run), message)
+                    self.reported.add(_attempt(run))
+            for run in self._runs(client, "SCHEDULED"):
+                title = run_title(self.name, run.expected_start_time or self.since)
+                if run.auto_scheduled and run.name != title:
+                    client.update_flow_run(run.id, name=title)
+        outbox = self._outbox(None)
+        report_deaths(outbox)
+        deliver(outbox)
+
+    def _count_slots_anew(self, client: SyncPrefectClient, n_alive: int) -> None:
+        """A slot is kept in the database and its lease in memory, so one whose run was deleted is never freed."""
+        limit = client.read_deployment(self.deployment_id).global_concurrency_limit
+        if limit and limit.active_slots != n_alive:
+            client.update_global_concurrency_limit(limit.name, GlobalConcurrencyLimitUpdate(active_slots=n_alive))
+
+    def _keep_one_overdue_run(self, client: SyncPrefectClient) -> bool:
+        """Of the runs that fell due while nothing was serving, cancel all but the last. Returns whether any did."""
+        overdue = self._runs(client, "SCHEDULED", expected_start_time={"before_": datetime.now(UTC)})
+        scheduled = [run for run in overdue if run.auto_scheduled]
+        for run in scheduled[1:]:
+            client.set_flow_run_state(run.id, Cancelled(message="Missed; a later run stands for it."), force=True)
+        return bool(scheduled)
+
+    def _replace(self, client: SyncPrefectClient, failed: list[FlowRun]) -> None:
+        """Start a scheduled run again, or a monthly plan would lose a month. Once only: it may be what kills."""
+        if any(run.auto_scheduled for run in failed):
+            client.create_flow_run_from_deployment(self.deployment_id, state=Scheduled(), tags=[_IN_PLACE_OF_KILLED])
+
+    def _runs(self, client: SyncPrefectClient, *states: str, **criteria: Any) -> list[FlowRun]:
+        """The deployment's runs in those states, the latest first."""
+        return client.read_flow_runs(
+            deployment_filter=DeploymentFilter.model_validate({"id": {"any_": [self.deployment_id]}}),
+            flow_run_filter=FlowRunFilter.model_validate({"state": {"type": {"any_": states}}, **criteria}),
+            sort=FlowRunSort.EXPECTED_START_TIME_DESC,
+        )
+
+    def _outbox(self, run: FlowRun | None) -> Outbox:
+        """That of the plan or, as the UI's form can name another plan or folder, of one run."""
+        given = self.parameters | (run.parameters if run else {})
+        return Outbox(runs_folder(given["plan"], given["out"], self.name))
+
+
+def _attempt(run: FlowRun) -> Attempt:
+    return Attempt(str(run.id), run.run_count)

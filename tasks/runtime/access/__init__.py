@@ -1,0 +1,1 @@
+"""Who may use the private Prefect server: its owner's programs, and no web page but its own."""

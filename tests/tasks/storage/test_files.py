@@ -1,0 +1,102 @@
+"""Locks, renames and temporary copies, where the system gets in the way."""
+
+import errno
+import gzip
+import os
+from pathlib import Path
+
+import pytest
+from filelock import BaseFileLock, FileLock
+from helpers import registry
+
+from blipflow.estimators import PlanError
+from blipflow.schemas.data import Data
+from blipflow.tasks.reading import table
+from blipflow.tasks.sources.source import open_source
+from blipflow.tasks.storage import files, locks
+from blipflow.tasks.storage.housekeeping import in_use, staging_folder
+from blipflow.tasks.storage.scratch import temporary_folder
+from blipflow.tasks.storage.store import Store
+
+
+def test_waiting_for_a_lock_is_told_and_ends(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(locks, "_SILENT_SECONDS", 0)
+    monkeypatch.setattr(locks, "_MOST_SECONDS", 0)
+    with (
+        FileLock(tmp_path / "lock"),
+        pytest.raises(OSError, match="suspended or stuck"),
+        locks.locked(tmp_path / "lock"),
+    ):
+        pass
+    assert "Waiting for another blipflow process" in caplog.text
+
+
+@pytest.mark.parametrize("error", [OSError(errno.ENOLCK, "No locks available"), NotImplementedError()])
+def test_a_file_system_without_locks_is_named(tmp_path, monkeypatch, error):
+    def refuse(*_, **__):
+        raise error
+
+    monkeypatch.setattr(BaseFileLock, "acquire", refuse)
+    with pytest.raises(PlanError, match="does not support locks"), in_use(Store.under(tmp_path)):
+        pass
+
+
+def test_a_rename_waits_for_a_virus_scanner(tmp_path, monkeypatch):
+    refusals, replace = [PermissionError()] * 2, Path.replace
+
+    def scanned(path, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", scanned)
+    files.write_whole(tmp_path / "a.txt", "text")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a.txt", "text")]
+
+
+def test_a_run_folder_is_not_made_inside_the_private_cache(tmp_path):
+    store = Store.under(tmp_path)
+    (left := tmp_path / ".staging-killed" / "patients").mkdir(parents=True)
+    with in_use(store) as scratch:
+        assert not left.exists()
+        (staging := staging_folder(store, scratch)).mkdir()
+        with in_use(store):
+            assert staging.exists()
+        assert staging.parent == tmp_path
+    assert not staging.exists()
+
+
+@pytest.mark.parametrize("in_a_run", [True, False])
+def test_an_archive_is_unpacked_in_a_private_cache(tmp_path, monkeypatch, in_a_run):
+    monkeypatch.setenv("BLIPFLOW_CACHE", str(tmp_path / "user"))
+    (packed := tmp_path / "a.csv.gz").write_bytes(gzip.compress(b"age\n1\n"))
+    with in_use(Store.under(tmp_path)) as scratch, table._unpacked(packed, scratch if in_a_run else None) as plain:
+        assert plain.is_relative_to(tmp_path / (".cache" if in_a_run else "user"))
+        assert os.name == "nt" or plain.parent.stat().st_mode & 0o077 == 0
+    assert not plain.exists()
+
+
+def test_a_killed_commands_copy_is_removed_by_the_next_and_nothing_else_is(tmp_path, monkeypatch):
+    monkeypatch.setenv("BLIPFLOW_CACHE", str(tmp_path))
+    for name in ("0" * 32, "thesis"):
+        (tmp_path / "scratch" / name).mkdir(parents=True)
+    with temporary_folder() as one, temporary_folder():
+        assert one.exists()
+    assert [path.name for path in (tmp_path / "scratch").iterdir()] == ["thesis"]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="a link needs a privilege")
+def test_a_folders_hash_follows_links_and_ignores_litter(tmp_path):
+    def digest():
+        with open_source(Data(source=str(tmp_path / "extract"))) as source:
+            return source.sha256
+
+    for name in ("extract", "elsewhere"):
+        (tmp_path / name).mkdir()
+        registry(5).to_parquet(tmp_path / name / "1.parquet")
+    (tmp_path / "extract" / "later").symlink_to(tmp_path / "elsewhere")
+    before = digest()
+    (tmp_path / "extract" / "Thumbs.db").touch()
+    assert digest() == before
+    registry(6).to_parquet(tmp_path / "elsewhere" / "2.parquet")
+    assert digest() != before
