@@ -29,7 +29,7 @@ export DO_NOT_TRACK=1 PREFECT_SERVER_ANALYTICS_ENABLED=false PREFECT_CLOUD_ENABL
   PREFECT_HOME=$state/prefect PREFECT_SERVER_UI_STATIC_DIRECTORY=$state/ui PREFECT_UI_API_URL=/api \
   PREFECT_SERVER_DATABASE_CONNECTION_URL="postgresql+asyncpg://prefect@/postgres?host=$database" \
   PREFECT_SERVER_API_AUTH_STRING=$login PREFECT_API_AUTH_STRING=$login \
-  PREFECT_SERVER_CORS_ALLOWED_ORIGINS=$address PREFECT_API_URL=$address/api
+  PREFECT_SERVER_CORS_ALLOWED_ORIGINS=$address PREFECT_API_URL=$address/api PREFECT_UI_URL=${PREFECT_UI_URL:-$address/v2}
 
 # The database has no network port, only a socket in a private folder.
 [ -d "$database/data" ] || postgres initdb -U prefect -A trust -E UTF8

@@ -6,14 +6,18 @@ therefore waits in the outbox until the server's own record shows what became of
 
 import logging
 import time
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from enum import Enum, auto
 from fnmatch import fnmatchcase
 from typing import Any
+from uuid import UUID
 
 from prefect import get_client
 from prefect.client.orchestration import SyncPrefectClient
-from prefect.events import Automation, Event, EventTrigger, Posture
+from prefect.events import Automation, Event, EventTrigger, Posture, RelatedResource, Resource, ResourceSpecification
+from prefect.events.related import object_as_related_resource, tags_as_related_resources
+from prefect.exceptions import ObjectNotFound
 
 from ..storage.locks import locked
 from .outbox import Notice, Outbox
@@ -50,13 +54,14 @@ def deliver(outbox: Outbox) -> None:
 
 def send(notice: Notice) -> Fate:
     """Emit a notice's event, unless the server has dealt with it before, and wait to learn its fate."""
-    event = Event(
-        id=notice.event_id,
-        event=f"blipflow.{notice.event}",
-        resource={"prefect.resource.id": f"blipflow.plan.{notice.plan}"},  # pyright: ignore[reportArgumentType]
-        payload=notice.payload | {"notice": notice.key},
-    )
     with get_client(sync_client=True) as client:
+        event = Event(
+            id=notice.event_id,
+            event=f"blipflow.{notice.event}",
+            resource=Resource({"prefect.resource.id": f"blipflow.plan.{notice.plan}"}),
+            related=_related(client, notice),
+            payload=notice.payload | {"notice": notice.key},
+        )
         n_actions = sum(len(each.actions) for each in client.read_automations() if _acts_on(each, event))
         if (fate := _fate(client, notice, n_actions, patient=False)) is not Fate.UNKNOWN:
             return fate
@@ -67,6 +72,20 @@ def send(notice: Notice) -> Fate:
             if (fate := _fate(client, notice, n_actions, patient=True)) is not Fate.UNKNOWN:
                 return fate
         return _fate(client, notice, n_actions, patient=False)
+
+
+def _related(client: SyncPrefectClient, notice: Notice) -> list[RelatedResource]:
+    """The run, its flow, its deployment and its tags, by which the UI links to them and an automation can match."""
+    related = []
+    with suppress(ObjectNotFound):  # the run was deleted, or was another server's
+        if notice.flow_run:
+            run = client.read_flow_run(UUID(notice.flow_run))
+            related += [object_as_related_resource("flow-run", "flow-run", run), *tags_as_related_resources(run.tags)]
+            related.append(object_as_related_resource("flow", "flow", client.read_flow(run.flow_id)))
+            if run.deployment_id:
+                deployment = client.read_deployment(run.deployment_id)
+                related.append(object_as_related_resource("deployment", "deployment", deployment))
+    return related
 
 
 def _record(outbox: Outbox, notice: Notice, fate: Fate) -> None:
@@ -84,11 +103,12 @@ def _acts_on(automation: Automation, event: Event) -> bool:
     trigger = automation.trigger
     if not automation.enabled or not isinstance(trigger, EventTrigger):
         return False
-    has_conditions = trigger.after or trigger.within or trigger.threshold > 1 or trigger.model_dump()["match_related"]
-    if trigger.posture != Posture.Reactive or has_conditions:
+    if trigger.posture != Posture.Reactive or trigger.after or trigger.within or trigger.threshold > 1:
         return False
     is_expected = not trigger.expect or any(fnmatchcase(event.event, pattern) for pattern in trigger.expect)
-    return is_expected and trigger.match.matches(event.resource)
+    wanted = trigger.match_related if isinstance(trigger.match_related, list) else [trigger.match_related]
+    is_related = all(ResourceSpecification.model_validate(each).includes(event.related) for each in wanted)
+    return is_expected and is_related and trigger.match.matches(event.resource)
 
 
 def _fate(client: SyncPrefectClient, notice: Notice, n_actions: int, *, patient: bool) -> Fate:

@@ -73,7 +73,9 @@ def _report_deaths_if_possible(outbox: Outbox) -> None:
 def report_failure(outbox: Outbox, attempt: Attempt, event: EventName, message: str) -> None:
     """Leave the file and the notice of a failed run, unless it has them already, and send the notice."""
     name = outbox.runs.name
-    notice = Notice(key=f"{attempt.name}-failed", event=event, plan=name, payload={"message": message})
+    notice = Notice(
+        key=f"{attempt.name}-failed", event=event, plan=name, payload={"message": message}, flow_run=attempt.flow_run
+    )
     time = f"{notice.written:%Y%m%dT%H%M%S.%f}Z"
     if event == "validation.failed":
         path = outbox.runs / f"{time}{REFUSED}"

@@ -18,7 +18,8 @@ def notices_of(new: RunFolder, earlier: list[RunFolder]) -> Iterator[Notice]:
             key=f"{summary.run_id}-changed",
             event="rule.changed",
             plan=summary.name,
-            payload={"rule": summary.rule, "changes": summary.changes},
+            payload={"rule": summary.rule, "changes": summary.changes, "report": str(summary.report)},
+            flow_run=new.manifest.prefect_flow_run,
             run_id=summary.run_id,
         )
     with suppress(DataError):  # an earlier run is damaged, which `rule.changed` has said
@@ -43,6 +44,7 @@ def _stall(new: RunFolder, earlier: list[RunFolder]) -> Notice | None:
         event="extract.stalled",
         plan=new.summary.name,
         payload={"message": message, "rows": new.summary.n_rows},
+        flow_run=new.manifest.prefect_flow_run,
         run_id=new.run_id,
     )
 

@@ -24,6 +24,9 @@ class Notice(BaseModel):
     event: EventName
     plan: str
     payload: dict[str, Any]
+    flow_run: str | None = None
+    """The id of the Prefect run that it is about."""
+
     run_id: str | None = None
     """The run that must have been published for it to be true."""
 

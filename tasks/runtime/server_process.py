@@ -31,6 +31,7 @@ def main(parent_id: str, ui_port: str | None = None) -> None:
         PREFECT_SERVER_CORS_ALLOWED_ORIGINS=f"http://127.0.0.1:{port}",
         PREFECT_UI_ENABLED=str(bool(ui_port)),
         PREFECT_UI_API_URL="/api",
+        PREFECT_UI_URL=os.environ.get("PREFECT_UI_URL", f"http://127.0.0.1:{port}/v2"),  # for links in notifications
         PREFECT_SERVER_UI_STATIC_DIRECTORY=str(home / "ui"),  # otherwise it is copied into site-packages
         PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT="false",
     )

@@ -116,7 +116,10 @@ def _newest_match(pattern: str) -> Path:
         return path
     # Matching starts below the folders that exist, because their own names may hold brackets.
     base = next(parent for parent in path.parents if parent.exists())
-    matches = base.glob(str(path.relative_to(base)))
+    below = path.relative_to(base)
+    if any("**" in part and part != "**" for part in below.parts):
+        raise DataError(f"In the pattern {pattern}, ** must stand alone between slashes. Use one * within a name.")
+    matches = base.glob(str(below))
     files = [match for match in matches if not match.name.startswith(".") and not is_litter(match.relative_to(base))]
     if not files:
         raise DataError(f"No file matches {pattern}. Paths are relative to the plan.")

@@ -1,4 +1,4 @@
-"""What a run shows in Prefect's UI, which takes every text that it is given for Markdown."""
+"""What a run shows in Prefect's UI, where a label must not be taken for Markdown."""
 
 import html
 import json
@@ -25,6 +25,12 @@ _TABLES = {
 }
 _PUNCTUATION = re.compile(r"[!-/:-@\[-`{-~]")
 _INSIDE_AN_ADDRESS = re.compile(r"(?<=:)(?=//)|(?<=www)(?=\.)|(?<=@)", re.IGNORECASE)
+_MARKUP = re.compile(
+    r"[\\`*~<&@$]|\][(:]|://|www\."  # anywhere
+    r"|(?<![^\W_])_|_(?![^\W_])"  # an underscore that is not inside a word
+    r"|^([-+#>]|\d+[.)]( |$))",  # the start of a list, a heading or a quotation
+    re.IGNORECASE,
+)
 _WORD_JOINER = "\u2060"  # invisible
 
 
@@ -80,7 +86,16 @@ def _markdown(sections: dict[str, list[str]]) -> str:
 
 
 def _row_as_text(row: dict[str, object]) -> dict[str, object]:
-    return {column: _as_text(cell) if isinstance(cell, str) else cell for column, cell in row.items()}
+    return {column: _as_cell(cell) if isinstance(cell, str) else cell for column, cell in row.items()}
+
+
+def _as_cell(text: str) -> str:
+    """Prefect's older UI reads a cell as Markdown, and its current one would show escapes. Code reads well in both."""
+    text = " ".join(text.split())
+    if not _MARKUP.search(text):
+        return text
+    fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
+    return f"{fence} {text} {fence}"
 
 
 def _as_text(line: str) -> str:

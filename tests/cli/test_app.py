@@ -1,13 +1,15 @@
 """The installed command, in processes of its own."""
 
 import json
+import os
 import sqlite3
+import subprocess
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 from helpers import registry, write_study
-from processes import command
+from processes import BIN, command
 
 from blipflow.cli import main
 
@@ -67,3 +69,26 @@ def test_an_ascii_locale_gets_a_remedy(tmp_path):
     done = command("blipflow", "check", write_study(tmp_path, data={"source": "étude.csv"}), **ascii_only)
     assert done.returncode != 0
     assert "PYTHONUTF8=1" in done.stderr
+
+
+@pytest.mark.slow
+def test_redirected_output_in_a_windows_code_page_keeps_every_letter(tmp_path, server):
+    frame = registry().replace({"drug": {"new": "≥ 10 mg é 𝛽"}}).rename(columns={"cost": "cost ≥"})
+    plan = write_study(tmp_path, frame, confounders=[], inference={"bootstrap": 0, "folds": 0})
+
+    def output(*arguments):
+        environment = os.environ | {"PYTHONIOENCODING": "cp1252", "PREFECT_API_URL": server}
+        return subprocess.run([BIN / "blipflow", *arguments], env=environment, capture_output=True, check=True).stdout
+
+    assert "≥ 10 mg é 𝛽" in json.loads(output("run", plan, "--json").decode("cp1252"))["rule"][0]
+    assert "cost ≥" in output("init", tmp_path / "extract.csv").decode()
+
+
+def test_a_plan_on_another_drive_names_its_data_in_full(tmp_path, monkeypatch):
+    def across_drives(path, start):
+        raise ValueError("path is on mount 'D:', start on mount 'C:'")
+
+    write_study(tmp_path)
+    monkeypatch.setattr(os.path, "relpath", across_drives)
+    main(["init", str(tmp_path / "extract.csv"), "--out", str(tmp_path / "draft.yaml")])
+    assert (tmp_path / "extract.csv").as_posix() in (tmp_path / "draft.yaml").read_text(encoding="utf-8")

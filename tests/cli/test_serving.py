@@ -1,5 +1,6 @@
 """`blipflow serve`, as a process of its own, with its server and UI."""
 
+import re
 import shutil
 
 import httpx
@@ -10,11 +11,14 @@ from processes import eventually, free_port, started
 from blipflow.cli import main
 from blipflow.tasks.run_folders.folder import RunFolder
 
+LABEL = "![image](/image.png) [link](/link) **bold** <i>tag</i>"
+
 
 @pytest.mark.system
 @pytest.mark.prefect
 def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser):
-    plan = write_study(tmp_path, registry(700), inference={"bootstrap": 0, "folds": 2})
+    labelled = registry(700).replace({"region": {"South": LABEL}})
+    plan = write_study(tmp_path, labelled, inference={"bootstrap": 0, "folds": 2})
     runs = tmp_path / "runs" / "study"
     shutil.copytree(ROOT / "tests" / "stored" / "format-1", runs)  # the earlier runs, the last with 600 rows
     address = f"http://127.0.0.1:{(port := free_port())}"
@@ -34,18 +38,20 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
     with started(*line, capture=False, **environment) as process:
         try:
             eventually(lambda: len(list(runs.iterdir())) > 2, process)
-            assert eventually(lambda: events("blipflow.rule.changed"), process)[0]["payload"]["rule"]
+            (changed,) = eventually(lambda: events("blipflow.rule.changed"), process)
+            assert changed["payload"]["rule"]
+            assert {"flow-run", "deployment"} < {each["prefect.resource.role"] for each in changed["related"]}
             assert any("700; before, 600" in path.read_text() for path in runs.glob("*/report.html"))
             replace_data(registry(700).assign(visits=-1))
             page = browser.new_page()
             page.route(lambda url: not url.startswith(address), lambda route: route.abort())
             (deployment,) = ask("deployments")
-            page.goto(f"{address}/deployments/deployment/{deployment['id']}/run")
+            page.goto(f"{address}/v2/deployments/deployment/{deployment['id']}/run")
             page.get_by_text("A data file to use in place of the plan's").wait_for()
 
             def submitted():  # the form ignores a click while it is still validating its fields
                 if page.url.endswith("/run"):
-                    page.get_by_role("button", name="Submit").click()
+                    page.get_by_role("button", name=re.compile("Submit|Run")).last.click()
                     page.wait_for_timeout(2000)
                 return [run for run in ask("flow_runs") if not run["auto_scheduled"]]
 
@@ -56,8 +62,13 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
             artifacts = ask("artifacts")
             shown = {artifact["description"]: artifact for artifact in artifacts}
             assert set(shown) >= {"rule", "coefficients", "value", "validation", "The gain and the rule over the runs"}
-            page.goto(f"{address}/artifacts/artifact/{shown['Distribution of the propensity in each arm']['id']}")
+            page.goto(f"{address}/v2/artifacts/artifact/{shown['Distribution of the propensity in each arm']['id']}")
             page.wait_for_function("[...document.images].some(i => i.src.startsWith('data:') && i.naturalWidth > 500)")
+            for ui in ("/v2", ""):  # the current one, and the older
+                page.goto(f"{address}{ui}/artifacts/artifact/{shown['coefficients']['id']}")
+                page.locator("td").get_by_text(f"region[{LABEL}]").first.wait_for()
+                assert not page.locator("td img, td a, td strong, td i").count()
+            assert all(run["name"].startswith("study 20") for run in ask("flow_runs") if run["start_time"])
         finally:
             process.terminate()
             process.wait(90)

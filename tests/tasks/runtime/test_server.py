@@ -1,0 +1,38 @@
+"""Why the private server did not start, and when another is used in its place."""
+
+import socket
+import sqlite3
+from contextlib import closing
+
+import pytest
+from processes import command
+
+from blipflow.tasks.runtime.server import PrivateServer, ServerError
+
+pytestmark = pytest.mark.system
+
+
+def reason(**options):
+    with PrivateServer(needed=True, **options) as private, pytest.raises(ServerError) as failure:
+        private._wait_until_up(private.process)
+    return str(failure.value)
+
+
+def test_a_busy_port():
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        assert "Its port is taken" in reason(ui_port=other.getsockname()[1])
+
+
+def test_a_database_of_a_newer_prefect(tmp_path, monkeypatch):
+    monkeypatch.setenv("PREFECT_HOME", str(tmp_path))
+    with closing(sqlite3.connect(tmp_path / "prefect.db")) as database:
+        database.executescript("create table alembic_version (version_num); insert into alembic_version values ('new')")
+    assert "A newer Prefect has upgraded its database" in reason()
+
+
+def test_a_server_that_a_profile_names_is_announced(tmp_path, server):
+    (tmp_path / "profiles.toml").write_text(f'active = "work"\n[profiles.work]\nPREFECT_API_URL = "{server}"\n')
+    script = "from blipflow.tasks.runtime.server import prefect_api\nwith prefect_api(): pass"
+    host = server.split("/")[2]
+    assert f"go to the Prefect server at {host}" in command("python", "-c", script, PREFECT_HOME=str(tmp_path)).stderr
+    assert host not in command("python", "-c", script, PREFECT_HOME=str(tmp_path), PREFECT_API_URL=server).stderr
