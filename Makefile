@@ -27,7 +27,7 @@ benchmarks: .venv/product
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 .venv/product: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "blipflow needs Python 3.11 or newer: make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15) and "blipflow needs Python 3.11 to 3.14: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	@echo "Installing; this takes a few minutes the first time."
 	$(PIP) --editable .

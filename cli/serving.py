@@ -93,7 +93,8 @@ def _deployment(name: str, parameters: dict[str, object], cron: str | None, time
             concurrency_limit=1,  # so that each run is compared with the one before it
         )
     except ValueError:
-        raise PlanError(f"'{cron}' in {timezone} is no schedule. Try --cron '0 2 * * *' --timezone UTC.") from None
+        example = '--cron "0 2 * * *" --timezone UTC'
+        raise PlanError(f"'{cron}' in {timezone} is no schedule. Try {example}.") from None
 
 
 def _run_until_stopped(runner: "Runner") -> None:

@@ -1,4 +1,4 @@
-# A nightly run on a process work pool; see docs/operations.md. Workers start in a temporary folder,
+# A nightly run on a process work pool; see docs/schedules.md. Workers start in a temporary folder,
 # so the plan's path must be absolute.
 name: blipflow
 pull: []

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# PostgreSQL, a Prefect server and a worker on one machine, until stopped. See docs/operations.md.
+# PostgreSQL, a Prefect server and a worker on one machine, until stopped. See docs/schedules.md.
 #
 #   deployments/team.sh STATE_FOLDER [HOST [PORT]]
 #

@@ -11,7 +11,7 @@ from ruamel.yaml import YAML, SafeConstructor, ScalarNode, YAMLError
 
 from ..estimators.core import labels
 from ..estimators.core.errors import BlipflowWarning, PlanError
-from ..estimators.spec.names import Spelt
+from ..estimators.spec.names import Spelt, as_name
 from .data import Table
 from .plan import Plan
 from .text import as_folder_name, encoding_of
@@ -71,7 +71,7 @@ def _names_in(path: Path) -> Iterator[str]:
         with suppress(PlanError):
             given = _parse_yaml(part, path)
             if isinstance(given, dict) and isinstance(name := given.get("name"), str | int | float):
-                yield getattr(name, "spelling", name)
+                yield str(as_name(name))
 
 
 def _located_table(folder: Path, table: Table) -> Table:

@@ -108,7 +108,7 @@ def _acts_on(automation: Automation, event: Event) -> bool:
     is_expected = not trigger.expect or any(fnmatchcase(event.event, pattern) for pattern in trigger.expect)
     wanted = trigger.match_related if isinstance(trigger.match_related, list) else [trigger.match_related]
     is_related = all(ResourceSpecification.model_validate(each).includes(event.related) for each in wanted)
-    return is_expected and is_related and trigger.match.matches(event.resource)
+    return is_expected and is_related and ResourceSpecification.model_validate(trigger.match).matches(event.resource)
 
 
 def _fate(client: SyncPrefectClient, notice: Notice, n_actions: int, *, patient: bool) -> Fate:
