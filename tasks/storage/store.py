@@ -115,8 +115,11 @@ class Store:
         try:
             write_to(partial)
             name = file_sha256(partial) + suffix
-            if not self.intact(name):  # Windows cannot replace a file that somebody is reading
-                rename(partial, self.path(name))
+            try:
+                partial.replace(self.path(name))
+            except PermissionError:  # on Windows: somebody is reading the same content, or a scanner has the new file
+                if not self.intact(name):
+                    rename(partial, self.path(name))
         finally:
             partial.unlink(missing_ok=True)
         return name
