@@ -184,6 +184,7 @@ class Plan(StageTerms):
             **self.data.model_dump(include={"id", "time", "cluster", "weight"}),
             "eligibility": self.eligibility,
             "missing": self.missing,
+            "rounding": self.method.rounding,
         }
         return Specification.parse(parts)
 

@@ -291,9 +291,10 @@ class Estimator(Options, metaclass=_EstimatorType):
         controls = inputs.table(negative_controls, "negative controls", "control")
         specification = Specification.parse(columns | {"outcome": outcome, "stages": plans, "missing": missing})
         handling = in_format(specification.missing, self.format_version)
+        method = self._method()
         settings = Settings(
-            specification=specification.model_copy(update={"missing": handling}),
-            method=self._method(),
+            specification=specification.model_copy(update={"missing": handling, "rounding": method.options.rounding}),
+            method=method,
             compare=self._compared_methods(compare),
             inference=_inference(inference, outcome_learner, self.format_version),
             negative_controls=tuple(NegativeControl(column=name) for name in controls),

@@ -13,6 +13,8 @@ from .errors import listed, quoted
 
 _LEFT_OUT = "Left out: {exclusions:count_then_reason}. The results describe the rest only."
 _IF_DIFFERENT = "If they are different, list the column in `data.as_written`."
+_EXPOSED = "The rule can give away single patients' values, in rule.json and wherever else it is shown: "
+_ROUND_IT = " Before sharing it, set `method.rounding: auto` and run again."
 
 WARNINGS: dict[str, str | dict[str, str]] = {
     # Reading and validating the data
@@ -113,7 +115,7 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     ),
     # The design
     "reference_assumed": "The commonest arm, '{arm}', was taken as the reference. Name it, so that it cannot change.",
-    "rare_levels": "Categories of fewer than {least} rows were pooled as '{level}' in {columns:names}.",
+    "rare_levels": "Categories of fewer than {least} {counted} were pooled as '{level}' in {columns:names}.",
     "constant_column": "Left out because they never vary: {columns:many_names}.",
     "aliased_column": "Left out because other columns determine them: {columns:many_names}.",
     "modifier_not_estimable": (
@@ -260,6 +262,16 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "The improved estimator would be slow on data of this size, so the search used the usual doubly robust one. "
         "Set `method.estimator` to insist."
     ),
+    "exact_values": {
+        "knots": _EXPOSED + "a spline's knots are exact quantiles." + _ROUND_IT,
+        "cutoff": _EXPOSED + "a cut-off at a quantile or a capacity is one patient's benefit." + _ROUND_IT,
+        "trees": _EXPOSED + "each threshold of a tree is halfway between two patients." + _ROUND_IT,
+        "labels": _EXPOSED + "it names a category that only a few patients have, over many visits." + _ROUND_IT,
+        "margin": (
+            _EXPOSED + "a hinge loss puts some patients exactly on its margin. Before sharing it, run the default "
+            "variant with `method.rounding: auto`."
+        ),
+    },
     # Inference
     "term_in_few_clusters": "Too few clusters in an arm hold {columns:names} for an interval.",
     "split_unavailable": "Half of the patients could not be fitted. {error:parts}",

@@ -12,7 +12,7 @@ from ..core.errors import DataError
 from ..core.numbers import as_numbers, neither_zero_nor_one, positive_numbers, refuse_rows
 from ..outcomes import OUTCOME_TYPES
 from ..spec.specification import ScikitLearnEstimator, Specification
-from ..terms import Columns
+from ..terms import Columns, Owners
 from .build_stage import build_stage
 from .cohort import Cohort, filler_rows
 from .dropout import build_dropout, lost_before
@@ -37,13 +37,17 @@ def build_cohort(
     sampling = _sampling(columns, specification)
     outcome = OUTCOME_TYPES[specification.outcome.type].read(columns, specification.outcome)
 
+    exact = specification.rounding == "none"
+    # With visits there is one stage, which every row reaches.
+    owners = Owners(sampling.n_imputations, None if exact or sampling.visits is None else sampling.visits.patient)
+
     lost = lost_before(columns, specification, reached)
     stages = []
     for index, plan in enumerate(specification.stages):
         rows = reached[index]
         if plan.reached:
             _require_reached_flag(columns, plan.reached, reached[index - 1])
-        stage = build_stage(columns.take(rows), plan, terms, baseline, sampling.n_imputations)
+        stage = build_stage(columns.take(rows), plan, terms, baseline, owners, exact)
         if own_learners and own_learners[index] is not None:
             stage = replace(stage, learner=own_learners[index])
         if not rows.all():

@@ -10,7 +10,7 @@ from ..core.errors import DataError, PlanError, quoted
 from ..core.notes import Note
 from ..core.numbers import as_numbers, refuse_rows
 from ..spec.specification import Propensity, StagePlan, Treatment
-from ..terms import Columns, Encoding, Term, learn_encoding
+from ..terms import Columns, Encoding, Owners, Term, learn_encoding
 from ..terms.encoding import RARE, SMALLEST_LEVEL
 from .cohort import StageData
 from .covariates import Covariates
@@ -21,12 +21,15 @@ SMALLEST_ARM = 5
 
 
 def build_stage(
-    columns: Columns, plan: StagePlan, terms: dict[str, Term], baseline: Baseline, n_imputations: int
+    columns: Columns, plan: StagePlan, terms: dict[str, Term], baseline: Baseline, owners: Owners, exact: bool
 ) -> StageData:
-    """`columns` holds the rows that reached the stage, and `terms` the parsed form of each term's text."""
+    """`columns` holds the rows that reached the stage, and `terms` the parsed form of each term's text.
+
+    `exact` leaves splines' knots unrounded.
+    """
 
     def encoding_of(texts: tuple[str, ...]) -> Encoding:
-        return learn_encoding([terms[text] for text in texts], columns, n_imputations)
+        return learn_encoding([terms[text] for text in texts], columns, owners, exact)
 
     arm, arms = read_arms(columns[plan.treatment.column], plan.treatment)
     adjusted_for = tuple(dict.fromkeys(plan.candidates + plan.confounders))
@@ -49,7 +52,9 @@ def build_stage(
         _require_reference_unneeded(plan.propensity, arms)
         notes.append(Note("reference_assumed", arm=arms[0]))
     if encoding.pooled:
-        notes.append(Note("rare_levels", least=SMALLEST_LEVEL, level=RARE, columns=tuple(encoding.pooled)))
+        counted_as = "rows" if owners.patient is None else "patients"
+        pooled = tuple(encoding.pooled)
+        notes.append(Note("rare_levels", least=SMALLEST_LEVEL, counted=counted_as, level=RARE, columns=pooled))
     return StageData(
         treatment=plan.treatment.column,
         arms=arms,

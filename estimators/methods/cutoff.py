@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.errors import PlanError
 from ..data.stage_design import StageDesign
+from ..numerics.round_numbers import round_above
 from ..rules.blip import Blip
 from ..spec.specification import Specification
 from .options import MethodOptions
@@ -29,16 +30,17 @@ def check_cutoff(options: MethodOptions, specification: Specification, has_scale
 def with_cutoff(blip: Blip, options: MethodOptions, stage: StageDesign) -> Blip:
     """The blip with the benefit that an arm must exceed to displace the reference."""
     cutoff = options.cutoff or options.cost
+    exact = options.rounding == "none"
     if options.cutoff_quantile is not None:
-        cutoff = _benefit_exceeded_by(1 - options.cutoff_quantile, blip, stage)
+        cutoff = _benefit_exceeded_by(1 - options.cutoff_quantile, blip, stage, exact)
     elif options.capacity is not None:
-        cutoff = max(_benefit_exceeded_by(options.capacity, blip, stage), cutoff)
+        cutoff = max(_benefit_exceeded_by(options.capacity, blip, stage, exact), cutoff)
     return replace(blip, cutoff=cutoff) if cutoff else blip
 
 
-def _benefit_exceeded_by(share: float, blip: Blip, stage: StageDesign) -> float:
-    """The benefit that at most this share of the patients exceed."""
+def _benefit_exceeded_by(share: float, blip: Blip, stage: StageDesign, exact: bool) -> float:
+    """A benefit that at most this share of the patients exceed. If `exact`, it is the next patient's own."""
     benefit = (stage.outcome.direction * blip.deciding_effects(stage.data.modifiers)[1:]).max(axis=0)
     level = float(np.quantile(benefit, 1 - share, weights=stage.weight, method="inverted_cdf"))
     margin = 1e-9 * (np.ptp(benefit) + abs(level))  # patients tied at the cut-off stay below it, despite rounding
-    return float(level + margin)
+    return float(level + margin) if exact else round_above(level, np.sort(benefit), float(margin))

@@ -1,7 +1,7 @@
 """A method of estimating a rule, as the pipeline sees it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, Self
 
@@ -85,6 +85,19 @@ class Method(ABC, Generic[OptionsT]):
     def rests_on_hazard_ratios(self, outcome: OutcomeType) -> bool:
         """Whether the rule assumes that the arms' hazards are proportional."""
         return False
+
+    def exact_parts(self, cohort: Cohort, index: int) -> Iterator[str]:
+        """The parts of a stage's rule that may be single patients' values, as causes of the warning that says so."""
+        options = self.options
+        if options.rounding == "auto":
+            return
+        stage = cohort.stages[index]
+        if stage.sources.encoding.has_splines:
+            yield "knots"
+        if options.capacity or options.cutoff_quantile:
+            yield "cutoff"
+        if cohort.sampling.visits and stage.names_few_patients(cohort.sampling):
+            yield "labels"
 
     def scale(self, cohort: Cohort) -> str:
         """What the rule's effects are, such as a log odds ratio."""

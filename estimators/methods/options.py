@@ -9,7 +9,7 @@ from ..core.errors import PlanError, quoted
 from ..core.formats import LATEST_FORMAT, FormatVersion, InFormat1, format_1_defaults
 from ..core.options import Options
 from ..data.nonlinear_terms import Baseline
-from ..spec.specification import Stacking, stacking_of
+from ..spec.specification import Rounding, Stacking, stacking_of
 
 Step = Literal["treatment model", "initial", "path", "select", "refit"]
 
@@ -58,6 +58,10 @@ class MethodOptions(Options):
     baseline: Annotated[BaselineChoice, InFormat1("linear")] = "auto"
     """The treatment-free model. `auto` is linear, with a stack of flexible learners' prediction as one more column if
     that clearly predicts better; `ensemble` always has it. `squares` and `splines` are of continuous covariates."""
+
+    rounding: Annotated[Rounding, InFormat1("none")] = "auto"
+    """`auto` keeps single patients' values out of the rule, by rounding its knots, its trees' thresholds and a cut-off
+    at a quantile. With `none` they are exact, and a rule that has any gives a warning."""
 
     @property
     def paper(self) -> bool:

@@ -14,10 +14,11 @@ from ..data.information import is_wide
 from ..data.stage_design import StageDesign
 from ..nuisance.auto.additive import AdditiveFit, AdditiveLearner
 from ..nuisance.learners import Regression
-from ..numerics.cuts import Cuts, Threshold, quantile_points, roundest
+from ..numerics.cuts import Cuts, Threshold, quantile_points
 from ..numerics.families import GAUSSIAN
 from ..numerics.glm import regress, sparse_regress, weak_ridge
 from ..numerics.kernel import Design, Glm
+from ..numerics.round_numbers import roundest
 from ..outcomes import SurvivalOutcome
 from ..rules.expectation import FAMILIES, Expectation, LinearExpectation, Link, Terms
 from .step_results import Refit

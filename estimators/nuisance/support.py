@@ -16,7 +16,8 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.records import Record
 from ..data.sampling import Sampling
 from ..data.stage_design import StageDesign
-from ..numerics.cuts import round_points, roundest
+from ..numerics.cuts import round_points
+from ..numerics.round_numbers import roundest
 from ..terms.encoding import RARE
 from ..terms.regions import Condition, Region
 

@@ -4,7 +4,6 @@ One pass adds up each column's rows between neighbouring cut points. Every step'
 vector then follows from cumulative sums, so a search costs no more than the data themselves.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, Self, get_args
@@ -14,6 +13,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.records import Record
 from .kernel.jit import compiled
+from .round_numbers import round_above, roundest
 
 Shape = Literal["above", "excess", "shortfall"]
 SHAPES: tuple[Shape, ...] = get_args(Shape)
@@ -50,7 +50,10 @@ def quantile_points(ordered: Floats, n_bands: int) -> Floats:
 def round_points(ordered: Floats, n_bands: int) -> Floats:
     """For each of those quantiles, the roundest number that is nearer to it, in rank, than to its neighbours."""
     edges = ordered[(2 * np.arange(n_bands) + 1) * len(ordered) // (2 * n_bands)]
-    return _roundest_between(edges.astype(float))
+    points = _roundest_between(edges.astype(float))
+    for tied in np.unique(points[edges[:-1] == edges[1:]]):  # a whole band may be one patient's visits
+        points[points == tied] = round_above(float(tied), ordered)
+    return points
 
 
 @compiled
@@ -59,33 +62,6 @@ def _roundest_between(edges: Floats) -> Floats:
     for k in range(len(points)):
         points[k] = roundest(edges[k], edges[k + 1])
     return points
-
-
-@compiled
-def roundest(low: float, high: float) -> float:
-    """The number from `low` up to `high` that is a multiple of the largest of 10, 5, 2, 1, 0.5 and so on."""
-    if low <= 0 < high or low == high:
-        return 0.0 if low < high else low  # a whole band of equal values is no one patient's
-    exponent = math.ceil(math.log10(max(abs(low), abs(high))))
-    for power in range(exponent, exponent - 13, -1):
-        scale = math.pow(10.0, abs(power))
-        for multiple in (5, 2, 1):
-            step = multiple * math.pow(10.0, power)
-            digits = math.ceil(low / step - 1e-9) * multiple
-            candidate = digits * scale if power >= 0 else digits / scale  # 3 / 10 is 0.3, and 3 * 0.1 is not
-            if low <= candidate < high:
-                return candidate
-    return low
-
-
-def roundness(number: float) -> float:
-    """The largest of 10, 5, 2, 1, 0.5 and so on of which a number is a multiple; infinite for zero."""
-    if number == 0:
-        return math.inf
-    digits, exponent = f"{abs(number):.11e}".split("e")
-    digits = digits.replace(".", "").rstrip("0")
-    last = int(digits[-1])
-    return 10.0 ** (int(exponent) + 1 - len(digits)) * (5 if last == 5 else 2 if last % 2 == 0 else 1)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Floats
+from .round_numbers import round_quantiles
 
 FEWEST_KNOTS = 3  # a natural spline on two is a straight line
 _DEGREE = 3
@@ -18,8 +19,17 @@ _FIRST_ROWS = 200  # usually enough to show that a column is continuous, without
 
 
 def choose_knots(values: Floats, columns: int) -> Floats:
-    """Knots at evenly spaced quantiles from 5% to 95%; fewer where values are tied."""
-    return np.unique(np.quantile(values, np.linspace(0.05, 0.95, columns + 1)))
+    """Knots at evenly spaced quantiles from 5% to 95%; fewer where values are tied. They may be patients' values."""
+    return np.unique(np.quantile(values, _knot_shares(columns)))
+
+
+def round_knots(values: Floats, columns: int, copies: int = 1) -> Floats:
+    """Round numbers near those knots, for a spline that is stored. `copies` is how often each patient is there."""
+    return np.unique(round_quantiles(np.sort(values), _knot_shares(columns), copies))
+
+
+def _knot_shares(columns: int) -> Floats:
+    return np.linspace(0.05, 0.95, columns + 1)
 
 
 def spline_basis(values: Floats, knots: Floats) -> Floats:

@@ -49,9 +49,14 @@ class Survival:
         """The number of patients at risk at each of these increasing times."""
         return self.risk_sets(times).totals(np.ones(len(self.time)))[0]
 
+    @property
+    def time_observed(self) -> Floats:
+        """How long each patient was under observation."""
+        return self.time if self.entry is None else self.time - self.entry
+
     def median_follow_up(self) -> float:
         """By the reverse Kaplan-Meier curve of the time under observation; NaN if that stays above a half."""
-        observed = self.time if self.entry is None else self.time - self.entry
+        observed = self.time_observed
         reverse = ProductLimit(Survival(observed, ~self.ended, np.inf), np.ones(len(observed)))
         past_half = reverse.times[reverse.risk(reverse.times) >= 0.5 - 1e-12]
         return float(past_half[0]) if len(past_half) else np.nan

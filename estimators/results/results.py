@@ -168,6 +168,7 @@ class Results:
             untried = np.any([found.members & (recommended == found.arm) for found in overlap.unsupported], axis=0)
             if untried.any():
                 yield Note("unsupported_advice", rows=self.cohort.sampling.counted(int(untried.sum())))
+        yield from (Note("exact_values", cause=part) for part in self.method.exact_parts(self.cohort, index))
         yield from proportionality_notes(self.method, self.sample)
         if self.cohort.sampling.visits is not None:
             yield from carry_over_notes(self.design(index), overlap.propensity, self.effects(index))

@@ -26,6 +26,7 @@ class ScikitLearnEstimator(Protocol):
 
 
 LearnerChoice = str | ScikitLearnEstimator
+Rounding = Literal["auto", "none"]  # of whatever in a rule would be a single patient's value
 Stacking = Literal["auto", "ensemble"]  # a stack of learners where the data call for it, or always
 
 
@@ -154,6 +155,7 @@ class Specification(Options):
     weight: str | None = None
     missing: Missing = Missing()
     eligibility: tuple[Filter, ...] = ()
+    rounding: Rounding = "auto"
 
     @model_validator(mode="after")
     def _require_consistent_parts(self) -> Self:

@@ -1,19 +1,22 @@
 """Learning an encoding from the training data: each category's levels, each spline's knots, each number's range."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 
+import numpy as np
 import pandas as pd
 
 from ..core import labels
 from ..core.arrays import Floats
 from ..core.counts import Rows
 from ..core.errors import DataError, PlanError, suggestion
-from ..numerics.splines import FEWEST_KNOTS, choose_knots
+from ..numerics.round_numbers import MANY
+from ..numerics.splines import FEWEST_KNOTS, choose_knots, round_knots
 from .columns import Columns
 from .encoding import MOST_LEVELS, RARE, SMALLEST_LEVEL, Column, Encoding, Part, label_digest
 from .grammar import Factor, Term, render
+from .owners import Owners
 
 MOST_COLUMNS = 3000
 _MOST_CELLS = 500_000_000
@@ -21,17 +24,25 @@ _LARGEST_IN_A_SPLINE = 1e50  # its cube must not overflow
 _STEPS_PER_RANGE = 20  # a range's ends are rounded to steps, of which it spans about this many
 
 _ByCategory = dict[str, tuple[str, ...]]
+_KnotChooser = Callable[[Floats, int], Floats]  # from a spline's values and its number of columns
+_ONE_ROW_EACH = Owners()
 
 
-def learn_encoding(terms: Sequence[Term], frame: Columns, n_imputations: int = 1) -> Encoding:
-    """Learn how to turn terms into columns. `copies` is the number of imputations stacked in `frame`."""
+def learn_encoding(
+    terms: Sequence[Term], frame: Columns, owners: Owners = _ONE_ROW_EACH, exact: bool = False
+) -> Encoding:
+    """Learn how to turn terms into columns. `exact` leaves knots at their quantiles, which are patients' values."""
     sources = list(dict.fromkeys(name for term in terms for name in term.columns))
     frame.require(sources)
-    levels, pooled = _learn_categories(terms, frame, n_imputations)
+    levels, pooled = _learn_categories(terms, frame, owners)
     numbers = {name: frame.finite(["column", name]) for name in sources if name not in levels}
     flags = tuple(name for name, values in numbers.items() if _is_zero_or_one(values))
+
+    def knots_of(values: Floats, columns: int) -> Floats:
+        return choose_knots(values, columns) if exact else round_knots(owners.once_each(values), columns, owners.copies)
+
     return Encoding(
-        columns=_design_columns(terms, frame, levels, flags),
+        columns=_design_columns(terms, frame, levels, flags, knots_of),
         levels=levels,
         pooled=pooled,
         flags=flags,
@@ -39,7 +50,7 @@ def learn_encoding(terms: Sequence[Term], frame: Columns, n_imputations: int = 1
     )
 
 
-def _learn_categories(terms: Iterable[Term], frame: Columns, n_imputations: int) -> tuple[_ByCategory, _ByCategory]:
+def _learn_categories(terms: Iterable[Term], frame: Columns, owners: Owners) -> tuple[_ByCategory, _ByCategory]:
     """Each category's levels, and the digests of its pooled labels if it has any."""
     levels = {}
     pooled = {}
@@ -48,26 +59,27 @@ def _learn_categories(terms: Iterable[Term], frame: Columns, n_imputations: int)
         if name is None or name in levels:
             continue
         if factor.as_category or not labels.is_numeric(frame[name]):
-            levels[name], digests = _learn_levels(frame[name], name, factor.reference, n_imputations)
+            levels[name], digests = _learn_levels(frame[name], name, factor.reference, owners)
             if digests:
                 pooled[name] = digests
     return levels, pooled
 
 
 def _learn_levels(
-    column: pd.Series, name: str, reference: labels.Label | None, n_imputations: int
+    column: pd.Series, name: str, reference: labels.Label | None, owners: Owners
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """A category's levels, from its reference to any pooled level, and the digests of the pooled labels."""
     if column.dtype.kind in "mM":
         raise DataError(f"'{name}' holds dates or times. Convert it to a number, such as age in years.")
-    _, found, counts = labels.factorize(column)
+    codes, found, _ = labels.factorize(column)
+    counts = np.bincount(owners.once_each(codes))
     if len(found) > MOST_LEVELS:
         raise DataError(
             f"'{name}' has {len(found):,} categories, and the limit is {MOST_LEVELS}. "
             "Group them, or convert the column to numbers."
         )
     level_of_label = [
-        labels.text(label) if count >= SMALLEST_LEVEL * n_imputations else RARE
+        labels.text(label) if count >= SMALLEST_LEVEL * owners.copies else RARE
         for label, count in zip(found, counts, strict=True)
     ]
     # The commonest level makes the steadiest reference, and does not depend on spelling.
@@ -83,14 +95,14 @@ def _learn_levels(
 
 
 def _design_columns(
-    terms: Iterable[Term], frame: Columns, levels: _ByCategory, flags: tuple[str, ...]
+    terms: Iterable[Term], frame: Columns, levels: _ByCategory, flags: tuple[str, ...], knots_of: _KnotChooser
 ) -> tuple[Column, ...]:
     """Every column that the terms expand to. One that comes twice, as a:b and b:a do, is kept once."""
     columns: dict[tuple[str, ...], Column] = {}
     for term in terms:
         for factors in term.products:
             indicator = all(factor.column in levels or factor.column in flags or factor.is_step for factor in factors)
-            parts_by_factor = [_parts(factor, frame, levels) for factor in factors]
+            parts_by_factor = [_parts(factor, frame, levels, knots_of) for factor in factors]
             width = len(columns) + math.prod(map(len, parts_by_factor))
             _check_size(term, width, len(frame))
             for parts in product(*parts_by_factor):
@@ -110,7 +122,7 @@ def _check_size(term: Term, width: int, n_rows: int) -> None:
         )
 
 
-def _parts(factor: Factor, frame: Columns, levels: _ByCategory) -> list[Part]:
+def _parts(factor: Factor, frame: Columns, levels: _ByCategory, knots_of: _KnotChooser) -> list[Part]:
     """What a factor expands to: indicators of its levels, the functions of its spline, or itself."""
     expression = factor.expression
     if factor.column in levels:
@@ -122,7 +134,7 @@ def _parts(factor: Factor, frame: Columns, levels: _ByCategory) -> list[Part]:
     values = frame.finite(expression)
     if abs(values).max() > _LARGEST_IN_A_SPLINE:
         raise DataError(f"'{render(expression)}' has values too large for a spline. Correct them, or take its log.")
-    knots = tuple(choose_knots(values, factor.spline_columns).tolist())
+    knots = tuple(knots_of(values, factor.spline_columns).tolist())
     if len(knots) < FEWEST_KNOTS:
         raise DataError(f"'{render(expression)}' has too few distinct values for a spline. Use it as it is.")
     return [Part(expression=expression, knots=knots, knot=k) for k in range(1, len(knots))]
@@ -138,7 +150,9 @@ def rounded_range(values: Floats) -> tuple[float, float]:
     """The least and greatest values, rounded outwards."""
     low = float(values.min())
     high = float(values.max())
-    step = labels.round_step((high - low) / _STEPS_PER_RANGE)
+    # The range of a few values may be too narrow to hide them: that of one is the value itself.
+    width = high - low if len(values) >= MANY else max(high - low, abs(low), abs(high))
+    step = labels.round_step(width / _STEPS_PER_RANGE)
     low = math.floor(low / step) * step
     high = math.ceil(high / step) * step
     # Twelve digits drop the rounding error of those products.

@@ -15,6 +15,7 @@ from .encoding import Encoding
 from .grammar import render
 
 _OUTSIDE = "is outside the range that the rule was fitted on"
+_UNSEEN = "has the unseen category"
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def check_rows(encoding: Encoding, frame: pd.DataFrame, derived: Mapping[str, Do
             findings.mark_outside(beyond, f"'{source}' {_OUTSIDE}")
         if name in encoding.levels:
             unseen = ~missing & (encoding.positions(column, name) < 0)
-            findings.mark_unusable(unseen, f"'{name}' has the unseen category '" + column.astype("str") + "'")
+            findings.mark_unusable(unseen, f"'{name}' {_UNSEEN} '" + column.astype("str") + "'")
             continue
         values = _as_numbers(column)
         frame[name] = values
@@ -95,6 +96,11 @@ def check_rows(encoding: Encoding, frame: pd.DataFrame, derived: Mapping[str, Do
         undefined = ~np.isfinite(Columns(frame).evaluate(part.expression))
         findings.mark_unusable(undefined & ~findings.unusable, f"'{render(part.expression)}' is undefined")
     return CheckedRows(frame[~findings.unusable], findings.outside, findings.notes())
+
+
+def without_entries(notes: pd.Series) -> pd.Series:
+    """Rows' notes, fit for a terminal or a log. Each ends where it would quote the patient's own entry."""
+    return notes.astype("str").str.replace(f"(?s){_UNSEEN} '.*", "has an unseen category", regex=True)
 
 
 def _as_numbers(column: pd.Series) -> Floats:

@@ -10,7 +10,7 @@ from cases import EVERY_METHOD, FITS, fit_of, stored_form
 from helpers import RELEASE
 
 TOLERANCE = 1e-9
-NEW_WARNINGS = "imbalance", "no_support", "unsupported_advice"
+NEW_WARNINGS = "imbalance", "no_support", "unsupported_advice", "exact_values"
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Floats, Ints
+from ...numerics.round_numbers import round_splits
 from ...rules.curves import Trees
 from .columns import curve_inputs
 from .problem import Problem
@@ -14,6 +15,7 @@ from .problem import Problem
 _LEARNING_RATE = 0.05
 _DEPTH = 3
 _LEAST_LEAF_ROWS = 10
+_MOST_SPLITS = 100  # round thresholds offered per modifier
 _MOST_ROUNDS = 500
 _PATIENCE = 25  # rounds without a better held-out loss
 
@@ -23,9 +25,21 @@ _Tree = Any  # the `tree_` of a fitted scikit-learn tree
 def fit_boosted_score(problem: Problem, folds: Ints) -> Trees:
     """The contrast between two arms as a sum of trees, whose number is chosen by cross-validation."""
     modifiers = problem.stage.blip_columns[:, 1:].astype(np.float32)
+    splits = None
+    if problem.options.rounding == "auto":  # left alone, a tree splits halfway between two patients
+        splits = [round_splits(np.sort(z), _MOST_SPLITS, problem.stage.sampling.n_imputations) for z in modifiers.T]
+        modifiers = _as_bands(modifiers, splits)
     n_rounds = _choose_rounds(problem, modifiers, folds)
     rounds = islice(_boost(problem, modifiers, problem.weights), n_rounds)
-    return _as_curve(problem, [tree for tree, _ in rounds])
+    return _as_curve(problem, [tree for tree, _ in rounds], splits)
+
+
+def _as_bands(modifiers: Floats, splits: list[Floats]) -> Floats:
+    """How many of its column's splits each value is above. A tree on these can split nowhere else."""
+    bands = np.empty_like(modifiers)
+    for column, points in enumerate(splits):
+        bands[:, column] = points.searchsorted(modifiers[:, column])
+    return bands
 
 
 def _choose_rounds(problem: Problem, modifiers: Floats, folds: Ints) -> int:
@@ -66,8 +80,11 @@ def _boost(problem: Problem, modifiers: Floats, weights: Floats) -> Iterator[tup
         yield tree.tree_, score
 
 
-def _as_curve(problem: Problem, trees: list[_Tree]) -> Trees:
-    """All the trees' nodes in one list, reading only the modifiers that some node splits on."""
+def _as_curve(problem: Problem, trees: list[_Tree], splits: list[Floats] | None) -> Trees:
+    """All the trees' nodes in one list, reading only the modifiers that some node splits on.
+
+    If there are `splits`, the trees were grown on the bands between them.
+    """
     roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
     pairs = zip(trees, roots, strict=True)
     children = np.vstack([np.c_[tree.children_left, tree.children_right] + root for tree, root in pairs])
@@ -78,11 +95,16 @@ def _as_curve(problem: Problem, trees: list[_Tree]) -> Trees:
     if not len(used):  # a curve must read some column, even if no tree splits
         used = np.array([0])
     value = np.concatenate([tree.value.ravel() for tree in trees])
+    threshold = np.concatenate([tree.threshold for tree in trees])
+    if splits is not None:
+        threshold[~is_leaf] = [
+            splits[k][int(band)] for k, band in zip(column[~is_leaf], threshold[~is_leaf], strict=True)
+        ]
     return Trees(
         *curve_inputs(problem.stage.basis, 1 + used),
         roots=roots,
         column=used.searchsorted(column),
-        threshold=np.concatenate([tree.threshold for tree in trees]),
+        threshold=threshold,
         children=children,
         value=value * problem.to_contrasts.item(),
     )

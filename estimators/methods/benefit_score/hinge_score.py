@@ -4,6 +4,7 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...data.resampling import step_rng
+from ...numerics.round_numbers import round_to_hundredths
 from ...numerics.solution import Solution
 from ...rules.curves import RandomFourierFeatures, fourier_features
 from .columns import curve_inputs, without_main_effects
@@ -57,4 +58,7 @@ def _fit_contrast(problem: Problem, columns: Floats, penalized: Floats, folds: I
         return agreement
 
     cost = 1 / options.fixed_penalty if options.fixed_penalty else max(_COSTS, key=held_out_agreement)
-    return fit_hinge(columns, margins, cost * weights, penalized) * problem.to_contrasts.item()
+    coef = fit_hinge(columns, margins, cost * weights, penalized)
+    if options.rounds_hinge:  # with one modifier, solving for the margin would give a support vector's value
+        coef = round_to_hundredths(coef, np.abs(coef[1:]).max(initial=0))
+    return coef * problem.to_contrasts.item()

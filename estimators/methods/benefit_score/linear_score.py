@@ -1,7 +1,7 @@
 """A score that is linear in its columns, under a smooth loss: the modifiers and, if additive, their splines."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..tuning import as_path
 from .columns import curve_inputs, without_main_effects
 from .options import BenefitScoreOptions
 from .problem import Problem
-from .spline_basis import SPLINE_PENALTY_FACTORS, SPLINES_PER_COLUMN, SplineBasis
+from .spline_basis import SPLINE_PENALTY_FACTORS, SPLINES_PER_COLUMN, SplineBasis, coarse_knots
 
 _TOLERANCE = 1e-8
 _FOLD_TOLERANCE = 1e-5  # a fold's path only has to rank the penalties
@@ -49,7 +49,10 @@ class LinearScore:
     @cached_property
     def splines(self) -> SplineBasis:
         """The modifiers' spline basis, which is empty unless the score is additive."""
-        return SplineBasis.of(self.x if self.options.score == "additive" else self.x[:, :1])
+        z = self.x if self.options.score == "additive" else self.x[:, :1]
+        if self.options.rounding == "none":
+            return SplineBasis.of(z)
+        return SplineBasis.of(z, partial(coarse_knots, copies=self.stage.sampling.n_imputations))
 
     @cached_property
     def columns(self) -> Floats:

@@ -1,5 +1,6 @@
 """Benefit score: what it takes, and how it is described."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
@@ -89,6 +90,14 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
     def rests_on_hazard_ratios(self, outcome: OutcomeType) -> bool:
         """Cox's loss does."""
         return self.options.loss_for(outcome) == "cox"
+
+    def exact_parts(self, cohort: Cohort, index: int) -> Iterator[str]:
+        """Also the thresholds of trees, and the margin of a hinge loss."""
+        yield from super().exact_parts(cohort, index)
+        if self.options.score == "boosted" and self.options.rounding == "none":
+            yield "trees"
+        if self._loss(cohort) in HINGE_LOSSES and not self.options.rounds_hinge:
+            yield "margin"
 
     def scale(self, cohort: Cohort) -> str:
         """What the score measures."""

@@ -63,6 +63,11 @@ class BenefitScoreOptions(MethodOptions):
         return self.penalty != "none"
 
     @property
+    def rounds_hinge(self) -> bool:
+        """Whether a hinge loss's coefficients are rounded. Exact ones put some patients' scores just on the margin."""
+        return self.rounding == "auto" and not self.paper
+
+    @property
     def own_loss(self) -> RowFunction | None:
         """The user's loss(y, eta). A plan cannot hold a function, so only the Python class has one."""
         return None

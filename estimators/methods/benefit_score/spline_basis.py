@@ -1,5 +1,6 @@
 """A spline basis: for each continuous covariate, the two smoothest cubic splines after the straight line."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial
@@ -10,12 +11,13 @@ from scipy.linalg import eigh
 
 from ...core.arrays import Floats, Ints, row_chunks
 from ...numerics.kernel.jit import compiled
+from ...numerics.round_numbers import round_quantiles
 from ...numerics.splines import b_splines, is_continuous
 
 SPLINES_PER_COLUMN = 2
 SPLINE_PENALTY_FACTORS = 1.0, 2.0  # the rougher spline is penalized more
 
-_KNOT_QUANTILES = 0.025, 1 / 3, 2 / 3, 0.975
+_KNOT_QUANTILES = np.array([0.025, 1 / 3, 2 / 3, 0.975])
 _LEAST_KNOT_SPACING = 1e-3
 _N_KNOTS = 4
 _N_PIECES = 5  # between the knots, and beyond each end
@@ -23,6 +25,16 @@ _N_B_SPLINES = 6
 _N_POWERS = 4  # of a cubic: 0 to 3
 _N_PRODUCT_POWERS = 7  # of a product of two cubics: 0 to 6
 _COLUMNS_PER_PASS = 8  # one column alone would read as much memory
+
+
+def fine_knots(ordered: Floats) -> Floats:
+    """A standardised column's knots, each within 0.005 of its quantile."""
+    return np.quantile(ordered, _KNOT_QUANTILES).round(2)
+
+
+def coarse_knots(ordered: Floats, copies: int) -> Floats:
+    """The same for a score that is stored: in a thin tail, two decimals would point to one patient."""
+    return round_quantiles(ordered, _KNOT_QUANTILES, copies)
 
 
 @dataclass(frozen=True)
@@ -34,9 +46,9 @@ class SplineBasis:
     coef: Floats  # (columns, B-splines, splines per column)
 
     @classmethod
-    def of(cls, z: Floats) -> Self:
+    def of(cls, z: Floats, knots_of: Callable[[Floats], Floats] = fine_knots) -> Self:
         """The basis for standardised columns, the first of which is the intercept."""
-        columns, knots = _continuous_columns(z)
+        columns, knots = _continuous_columns(z, knots_of)
         power_sums = _power_sums(np.ascontiguousarray(z), columns, knots)
         quadrature = np.polynomial.legendre.leggauss(2)  # exact for products of second derivatives
         coefs = [
@@ -62,7 +74,7 @@ class SplineBasis:
         return np.reshape(by_column, (-1, _N_PIECES, _N_POWERS, SPLINES_PER_COLUMN))
 
 
-def _continuous_columns(z: Floats) -> tuple[Ints, Floats]:
+def _continuous_columns(z: Floats, knots_of: Callable[[Floats], Floats]) -> tuple[Ints, Floats]:
     """The positions of the continuous columns, and their knots."""
     columns = []
     all_knots = []
@@ -71,7 +83,7 @@ def _continuous_columns(z: Floats) -> tuple[Ints, Floats]:
         transposed = np.hstack([np.ascontiguousarray(block[rows].T) for rows in row_chunks(len(z), 4096)])
         for column, values in enumerate(transposed, first):
             values.sort()
-            knots = np.quantile(values, _KNOT_QUANTILES).round(2)  # so that none is a patient's value
+            knots = knots_of(values)
             if np.diff(knots).min() > _LEAST_KNOT_SPACING and is_continuous(values):
                 columns.append(column)
                 all_knots.append(knots)

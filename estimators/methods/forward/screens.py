@@ -8,7 +8,8 @@ from scipy.special import chdtrc
 
 from ...core.arrays import Floats, Ints, weighted_product
 from ...data.stage_design import StageDesign
-from ...numerics.cuts import Threshold, roundness
+from ...numerics.cuts import Threshold
+from ...numerics.round_numbers import roundness
 from .model import Key, WorkingModel
 
 _SHORTLIST = 3

@@ -12,6 +12,7 @@ from ...core.labels import text
 from ...inference.hazard_ratios import HazardRatios
 from ...nuisance.propensity import LEAST_PROPENSITY
 from ...nuisance.survival.time_grid import even_times, just_after
+from ...numerics.round_numbers import round_near
 from ...numerics.sandwich import scores_of
 from ...outcomes import SurvivalOutcome
 from ...outcomes.kaplan_meier import ProductLimit, Survival
@@ -20,6 +21,7 @@ from ..results import Results
 from .columns import EVERYBODY, table
 from .protection import large_enough
 
+_ERROR_OF_MEDIAN = 0.02  # the largest share of itself by which rounding moves the median follow-up
 _WEIGHTED_TIMES = 101
 _TIMES_PER_COUNT = 10  # numbers at risk are given at every tenth time of a curve
 
@@ -58,8 +60,17 @@ def _fates(survival: Survival) -> dict[str, Any]:
         "competing": (ended & ~survival.event).sum(),
         "censored": (~ended & ~followed).sum(),
         "followed": followed.sum(),
-        "median_follow_up": float(f"{survival.median_follow_up():.3g}"),  # in full it is one patient's time
+        "median_follow_up": _rounded_median_follow_up(survival),
     }
+
+
+def _rounded_median_follow_up(survival: Survival) -> float:
+    """In full it is one patient's time, and so are three digits of a time in days."""
+    median = survival.median_follow_up()
+    if np.isnan(median):
+        return median
+    rounded = round_near(median, np.sort(survival.time_observed), within=_ERROR_OF_MEDIAN * median)
+    return float(f"{rounded:.3g}")
 
 
 def curve_table(results: Results) -> pd.DataFrame:

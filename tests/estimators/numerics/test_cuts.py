@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from blipflow.estimators.numerics.cuts import SHAPES, Cuts, quantile_points, round_points, roundest, roundness
+from blipflow.estimators.numerics.cuts import SHAPES, Cuts, quantile_points, round_points
+from blipflow.estimators.numerics.round_numbers import roundest, roundness
 
 
 @given(seed=st.integers(0, 1000), choose=st.sampled_from([quantile_points, round_points]))

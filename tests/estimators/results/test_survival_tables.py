@@ -95,11 +95,13 @@ def test_adjusted_curves_end_at_the_values_and_never_fall(entry):
 
 
 def test_follow_up_accounts_for_everybody():
-    everybody = fit_of().follow_up.iloc[-1]
+    fit = fit_of()
+    everybody = fit.follow_up.iloc[-1]
     by_horizon = DATA.status.where(DATA.time <= 5)
     assert (everybody.events, everybody.competing) == ((by_horizon == 1).sum(), (by_horizon == 2).sum())
     assert everybody.events + everybody.competing + everybody.censored + everybody.followed == everybody.rows == 1500
-    assert everybody.median_follow_up == R["median_follow_up"]
+    assert results_of(fit).cohort.outcome.survival.median_follow_up() == R["median_follow_up"] == 5.74
+    assert everybody.median_follow_up == 5.8  # as R's is one patient's time
 
 
 def test_a_weight_of_two_is_a_second_copy():
