@@ -16,6 +16,8 @@ class BlipflowError(ValueError):
     def __init__(self, *parts: str | Rows | FewerThan) -> None:
         super().__init__(joined(parts))
         self.parts = parts
+        # Prefect logs tracebacks, and a library's error that led to this one may quote a row of the file.
+        self.__suppress_context__ = True
 
 
 class PlanError(BlipflowError):

@@ -136,7 +136,9 @@ def _parts(factor: Factor, frame: Columns, levels: _ByCategory, knots_of: _KnotC
         raise DataError(f"'{render(expression)}' has values too large for a spline. Correct them, or take its log.")
     knots = tuple(knots_of(values, factor.spline_columns).tolist())
     if len(knots) < FEWEST_KNOTS:
-        raise DataError(f"'{render(expression)}' has too few distinct values for a spline. Use it as it is.")
+        raise DataError(
+            f"'{render(expression)}' has too few distinct values for a spline, or too few patients. Use it as it is."
+        )
     return [Part(expression=expression, knots=knots, knot=k) for k in range(1, len(knots))]
 
 

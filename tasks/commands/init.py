@@ -4,9 +4,11 @@ import json
 import re
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from ...estimators.core import labels
+from ...estimators.core.errors import DataError
 from ...estimators.core.numbers import dates_or_durations, holds_dates
 from ...estimators.data.build_stage import SMALLEST_ARM
 from ...estimators.terms.encoding import MOST_LEVELS
@@ -37,6 +39,7 @@ def draft_plan(data: Data, named: dict[str, str]) -> str:
     with open_source(data) as opened:
         extract = opened.read(Wanted(reading=data.reading))
     frame = extract.frame
+    _require_header(frame)
     guess, candidates = _guess_roles(frame)
     outcome_type = _outcome_type(frame[guess["outcome"]]) if guess["outcome"] else ""
     arms = _arms_hint(frame[guess["treatment"]]) if guess["treatment"] else ""
@@ -70,6 +73,18 @@ confounders: []
 # inference: {{bootstrap: 200, folds: 5}}
 # disclosure: {{threshold: 10}}   # suppress small counts
 """
+
+
+def _require_header(frame: pd.DataFrame) -> None:
+    """Without a header the first patient's values pass for the columns' names, and the draft would list them."""
+    names = np.array([labels.as_number(name) for name in frame.columns if labels.is_numeric(frame[name])])
+    numerals = names[~np.isnan(names)]
+    are_a_series = len(numerals) > 2 and (np.diff(numerals) > 0).all()  # as years are
+    if 2 * len(numerals) > len(names) and not are_a_series:
+        raise DataError(
+            "The first row seems to be a patient's, as most columns of numbers are named by a number. "
+            "Put a row of names above it, or rename those columns."
+        )
 
 
 def _guess_roles(frame: pd.DataFrame) -> tuple[dict[str, str], dict[str, list[str]]]:

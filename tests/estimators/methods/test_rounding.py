@@ -1,0 +1,56 @@
+"""What rounding a rule may change, and what it may not."""
+
+import numpy as np
+import pytest
+from helpers import PLAN, simulate
+from numpy.testing import assert_allclose, assert_array_equal
+
+from blipflow.estimators import PDR, PDWOLS, BenefitScore
+from blipflow.estimators.terms import Columns, learn_encoding, parse_term
+from blipflow.schemas import Plan
+from blipflow.tasks.run_folders.changes import _moved_defaults
+
+HIGHER = {"outcome": "continuous", "better": "higher"}
+SCORES = {
+    "trees": {"score": "boosted"},
+    "splines": {"score": "additive"},
+    "hinge": {"loss": "hinge", "fixed_penalty": 1},
+}
+
+
+@pytest.mark.parametrize(("estimator", "outcome"), [(PDWOLS, "continuous"), (PDR, "binary")])
+def test_a_rounded_cutoff_gives_every_patient_the_same_arm(estimator, outcome):
+    y, a, x = simulate(outcome)
+    rounded, exact = (
+        estimator(outcome=outcome, better="higher", capacity=0.3, rounding=how).fit(y, a, x) for how in ("auto", "none")
+    )
+    assert_array_equal(rounded.recommend(x), exact.recommend(x))
+    cutoff = rounded.rule.stage(1).least_benefit or rounded.rule.stage(1).cutoff
+    assert 0 < cutoff == round(cutoff, 4)
+
+
+@pytest.mark.parametrize("name", SCORES)
+def test_a_rounded_score_is_the_same_in_any_units_and_order(name):
+    y, a, x = simulate("continuous", 200, p=2)
+    y = y + 2 * a * x.x2.to_numpy() ** 2
+    estimator = BenefitScore(**HIGHER, **SCORES[name])
+    other = 88.4 * x + 273.15
+    fit, refit = estimator.fit(y, a, x), estimator.fit(y[::-1], a[::-1], other[::-1])
+    assert fit.benefit(x).std() > 0.1
+    assert_allclose(fit.benefit(x), refit.benefit(other), atol=1e-6)
+
+
+def test_knots_are_round_in_the_columns_own_units_whatever_the_order():
+    x = simulate(n=1000)[2] * 10 + 60
+
+    def knots(frame):
+        return learn_encoding([parse_term("spline(x1)", frame.columns)], Columns(frame)).columns[0].parts[0].knots
+
+    assert knots(x) == knots(x[::-1]) == tuple(np.round(knots(x), 1))
+    assert_allclose(knots(x / 1000), np.array(knots(x)) / 1000, rtol=1e-12)
+    in_other_units = np.array(knots(x * 88.4)) / 88.4
+    assert abs(np.sort(x.x1).searchsorted(in_other_units) - np.sort(x.x1).searchsorted(knots(x))).max() <= 20
+
+
+def test_what_changed_names_the_default():
+    assert "method.rounding is now auto" in _moved_defaults(Plan.parse(PLAN | {"format_version": 1}), Plan.parse(PLAN))

@@ -1,0 +1,244 @@
+"""No patient's value is in anything that an analysis gives, outside patients/."""
+
+import re
+import traceback
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import validated
+from planted import (
+    Secrets,
+    as_visits,
+    distance,
+    pictures_in,
+    planted_registry,
+    text_of,
+    with_midpoints,
+    with_stray_quote,
+)
+
+from blipflow.estimators import DataError, Fit
+from blipflow.estimators.core.refs import InMemory
+from blipflow.estimators.core.runner import IN_PROCESS
+from blipflow.estimators.data.dataset import CohortFlow, Dataset
+from blipflow.estimators.pipeline import order
+from blipflow.estimators.results.tables.columns import COLUMNS
+from blipflow.estimators.terms.new_rows import without_entries
+from blipflow.schemas import Plan
+from blipflow.schemas.data import Data
+from blipflow.tasks.commands.init import draft_plan
+from blipflow.tasks.steps.report import write_report
+from blipflow.tasks.storage.housekeeping import in_use
+from blipflow.tasks.storage.store import Store, Stored
+
+REGISTRY = planted_registry()
+VISITS = as_visits(REGISTRY)
+SECRETS = Secrets(REGISTRY)
+OUTCOMES = {"count": {"exposure": "days"}, "survival": {"event": "event", "horizon": 900}}
+SPLINES = {"modifiers": ["spline(marker)", "ward"], "confounders": ["spline(severity, 4)", "dose"]}
+OF_VISITS = {"data": {"id": "patient", "time": "visit"}, "modifiers": ["spline(marker)", "ward"], "confounders": []}
+HINGE = {"name": "benefit_score", "loss": "flipped_hinge", "fixed_penalty": 1}
+STAGES = [
+    {"treatment": {"column": "drug", "reference": "usual"}, "modifiers": ["spline(marker)"]},
+    {"treatment": {"column": "second"}, "modifiers": ["spline(response)"], "confounders": ["marker", "drug"]},
+]
+
+# Each is an outcome type, a method, and changes to the plan.
+CASES = {
+    "splines": ("continuous", {"name": "pdwols"}, SPLINES),
+    "steps": ("continuous", {"name": "pdwols", "baseline": "splines", "cutoff_quantile": 0.6}, {}),
+    "survival": ("survival", {"name": "pdwols", "capacity": 0.2}, SPLINES | {"forced": ["spline(marker)"]}),
+    "absolute": ("binary", {"name": "pdr", "capacity": 0.2}, {"data": {"weight": "people"}}),
+    "count": ("count", {"name": "pdr"}, SPLINES),
+    "a_learning": ("binary", {"name": "a_learning", "cutoff_quantile": 0.7}, {}),
+    "stages": ("continuous", {"name": "q_learning"}, {"stages": STAGES}),
+    "search": ("continuous", {"name": "value_search", "capacity": 0.2, "generations": 5}, {}),
+    "visits": ("continuous", {"name": "penalized_g", "capacity": 0.2}, OF_VISITS),
+    "trees": ("continuous", {"name": "benefit_score", "score": "boosted"}, {"inference": {"folds": 0}}),
+    "additive": ("continuous", {"name": "benefit_score", "score": "additive", "fixed_penalty": 0.5}, {}),
+    "cox": ("survival", {"name": "benefit_score", "capacity": 0.2, "fixed_penalty": 0.01}, {"inference": {"folds": 0}}),
+    "hinge": ("continuous", HINGE, {"modifiers": ["marker"]}),
+}
+
+
+def plan_of(case, **changes):
+    outcome, method, own = CASES[case]
+    decision = {
+        "treatment": STAGES[0]["treatment"],
+        "modifiers": ["marker", "ward"],
+        "confounders": ["severity", "dose"],
+    }
+    plan = {"name": "planted", "method": method, "outcome": {"column": outcome, "type": outcome, "better": "higher"}}
+    plan["outcome"] |= OUTCOMES.get(outcome, {})
+    plan |= ({} if "stages" in own else decision) | own | changes
+    plan["inference"] = {"bootstrap": 0, "folds": 2, "split": False, "subgroups": "none"} | plan.get("inference", {})
+    return Plan.parse(plan)
+
+
+def leaks_of(case, **changes):
+    """Whatever the rule, the tables and the summary give of single patients, by where it is; and the fit."""
+    plan, patients = plan_of(case, **changes), VISITS if case == "visits" else REGISTRY
+    dataset = InMemory(Dataset(table=InMemory(patients), flow=CohortFlow(len(patients))))
+    fit = Fit(order.analyse(IN_PROCESS, dataset, plan.settings).load(), plan.specification, ())
+    each = patients.drop_duplicates("patient")
+    benefits = pd.DataFrame({"benefit": fit.benefit(each), "absolute benefit": fit.absolute_benefit(each)})
+    secrets = Secrets(REGISTRY, patients[["continuous"]], benefits)
+    outputs = {name: getattr(fit, name) for name in COLUMNS}
+    outputs |= {"rule": fit.rule.model_dump_json(), "summary": fit.summary()}
+    found = {name: secrets.found_in(text_of(content)) for name, content in outputs.items()}
+    found |= worked_out(fit.rule.stage(1), each, benefits)
+    return {name: leaks for name, leaks in found.items() if len(leaks)}, fit
+
+
+def worked_out(rule, patients, benefits):
+    """The values that take a little arithmetic to get from a stored rule."""
+
+    def matches(numbers, values):
+        numbers = np.unique(numbers)
+        return numbers[distance(numbers, with_midpoints(values.to_numpy())) < 3e-7 * values.std()].tolist()
+
+    found = {"cutoff": [], "curve": [], "margin": []}
+    for benefit in benefits:
+        found["cutoff"] += matches([rule.least_benefit or rule.cutoff], benefits[benefit])
+    curve = rule.curve or {"columns": []}
+    for k, column in enumerate(curve["columns"]):
+        if (name := rule.encoding.names[column]) in patients:
+            z = (
+                np.array(curve["threshold"])[np.equal(curve["column"], k)]
+                if "threshold" in curve
+                else curve["knots"][k]
+            )
+            found["curve"] += matches(curve["mean"][k] + curve["sd"][k] * np.array(z), patients[name])
+    if rule.encoding.names == ("marker",) and not rule.curve:
+        ((intercept, slope),) = rule.coefficients
+        found["margin"] = matches((np.array([-2, 2]) - intercept) / slope, patients.marker)
+    return found
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_no_value_is_in_the_rule_the_tables_or_the_summary(case):
+    leaks, fit = leaks_of(case)
+    assert leaks == {}
+    assert fit.selected
+    assert "exact_values" not in {note.name for note in fit.warnings}
+    if case in ("trees", "additive"):
+        assert fit.rule.stage(1).curve
+    if case == "steps":
+        assert fit.rule.stage(1).unsupported
+        assert any("above(marker" in name for name in fit.rule.stage(1).encoding.names)
+
+
+@pytest.mark.parametrize(
+    ("case", "places", "causes"),
+    [
+        ("visits", {"rule", "cutoff"}, {"knots", "cutoff", "labels"}),
+        ("trees", {"curve"}, {"trees"}),
+        ("hinge", {"margin"}, {"margin"}),
+        ("count", {"rule"}, {"knots"}),
+    ],
+)
+def test_format_1_keeps_its_exact_values_and_says_so(case, places, causes):
+    leaks, fit = leaks_of(case, format_version=1)
+    assert places <= set(leaks)
+    notes = [note for note in fit.warnings if note.name == "exact_values"]
+    assert {note.facts["cause"] for note in notes} == causes
+    assert all("`method.rounding: auto`" in note.message for note in notes)
+
+
+def test_the_remedy_works_in_format_1():
+    leaks, fit = leaks_of("visits", format_version=1, method=CASES["visits"][1] | {"rounding": "auto"})
+    assert leaks == {}
+    assert "exact_values" not in {note.name for note in fit.warnings}
+
+
+def from_file(folder, patients=REGISTRY, **changes):
+    patients.to_csv(folder / "extract.csv", index=False)
+    return plan_of("survival", data={"source": str(folder / "extract.csv"), "id": "patient"}, **changes)
+
+
+def test_only_the_patients_folder_of_a_run_has_any(tmp_path):
+    plan = from_file(
+        tmp_path,
+        REGISTRY.assign(severity=REGISTRY.severity.mask(REGISTRY.index % 30 == 1)),
+        derive={"age": "years(born, admitted)", "load": "dose / people"},
+        confounders=["spline(severity, 4)", "spline(age)", "spline(load)"],
+        missing={"covariates": "impute", "imputations": 2},
+        subgroups=["ward"],
+    )
+    store = Store.under(tmp_path)
+    with in_use(store):
+        dataset = order.prepare(IN_PROCESS, InMemory(validated(plan)), plan.settings).load()
+        stored = Stored(store, store.put(dataset)[0])
+        report = write_report(plan, "0" * 64, order.analyse(IN_PROCESS, stored, plan.settings))
+        files = {name: ref.load() for name, ref in report.files.items()}
+    files |= {"report.html": report.page.load(), "summary.json": report.findings_json}
+    secrets = Secrets(REGISTRY, dataset.frame[["age", "load"]], files["patients/recommendations.parquet"][["benefit"]])
+    found = {name: secrets.found_in(text_of(content)) for name, content in files.items()}
+    assert {name for name in found if found[name]} == {name for name in files if name.startswith("patients/")}
+    assert len(found["patients/data.parquet"]) > 7 * len(REGISTRY)
+
+    # A mark for each patient would give their values by its position.
+    figures = pictures_in(files["report.html"])
+    assert len(figures) > 5
+    for svg in figures:
+        paths = re.findall(r'<path[^>]* d="([^"]*)"', svg)
+        assert svg.count("<use ") + len(paths) < len(REGISTRY)
+        assert max(len(set(re.findall(r"[ML] (\S+) ", path))) for path in paths) < len(REGISTRY) / 2
+
+
+def test_a_refusal_quotes_no_entry(tmp_path):
+    faulty = REGISTRY.astype({"marker": "str", "event": "str"})
+    faulty.loc[[3, 4], ["marker", "event", "born"]] = faulty.remark[3]
+    faulty.loc[5, "patient"], faulty.loc[6, "drug"] = faulty.patient[7], faulty.remark[6]
+    faulty.loc[8, "survival"] *= -1
+    expectations = [{"type": "expect_column_values_to_be_between", "column": "dose", "max_value": 5500}]
+    plan = from_file(
+        tmp_path, faulty, derive={"age": "years(born, admitted)"}, confounders=["age"], expectations=expectations
+    )
+    with pytest.raises(DataError, match="The data failed") as caught:
+        validated(plan)
+    assert all(f"'{name}'" in str(caught.value) for name in ("marker", "event", "born", "patient", "survival", "dose"))
+    assert SECRETS.found_in(str(caught.value)) == []
+
+
+def test_nor_does_its_traceback_which_prefect_logs(tmp_path):
+    plan = from_file(tmp_path)
+    (tmp_path / "extract.csv").write_text(with_stray_quote(REGISTRY))
+    with pytest.raises(DataError, match="is not closed") as caught:
+        validated(plan)
+    assert SECRETS.found_in(str(caught.value.__context__))  # the parser's own error quotes the row
+    assert SECRETS.found_in("".join(traceback.format_exception(caught.value))) == []
+
+
+def test_a_file_without_a_header_gets_no_draft(tmp_path):
+    data = Data(source=str(tmp_path / "a.csv"))
+    REGISTRY.to_csv(data.source, index=False, header=False)
+    with pytest.raises(DataError, match="The first row seems to be a patient's"):
+        draft_plan(data, {})
+    REGISTRY[["marker", "dose", "days"]].set_axis([2019, 2020, 2021], axis=1).to_csv(data.source, index=False)
+    assert '- "2020"' in draft_plan(data, {})
+
+
+def test_a_drafted_plan_has_none(tmp_path):
+    REGISTRY.assign(drug=REGISTRY.drug.mask(REGISTRY.index == 3, REGISTRY.remark)).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    draft = draft_plan(Data(source=str(tmp_path / "a.csv")), {"source": "a.csv"})
+    assert '"new", "usual"' in draft
+    assert SECRETS.found_in(draft) == []
+
+
+def test_notes_for_a_terminal_quote_no_entry():
+    notes = pd.Series(["'age' is missing; 'ward' has the unseen category 'Dr O'Q'; 'x\ny'", "'age' is missing", None])
+    shown = without_entries(notes)
+    assert shown[:2].tolist() == ["'age' is missing; 'ward' has an unseen category", "'age' is missing"]
+    assert pd.isna(shown[2])
+
+
+@pytest.mark.parametrize("form", ["{:.6g}", "above(x, {:.12g})", "[{!r},1]", "{:,.3f}", "-{:.7e}"])
+def test_the_search_finds_a_value_or_a_midpoint_however_it_is_written(form):
+    first, second = np.sort(REGISTRY.severity)[100:102].tolist()
+    assert SECRETS.found_in(form.format(first))
+    assert SECRETS.found_in(form.format((first + second) / 2))
+    assert not SECRETS.found_in(form.format(0.7 * first + 0.3 * second))
