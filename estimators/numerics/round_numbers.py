@@ -7,7 +7,6 @@ patients, be it a knot, a threshold or a cut-off, is the roundest number of a ra
 """
 
 import math
-from itertools import pairwise
 
 import numpy as np
 
@@ -81,18 +80,20 @@ def round_quantiles(ordered: Floats, shares: Floats, copies: int = 1) -> Floats:
 
 
 def round_splits(ordered: Floats, most: int, copies: int = 1) -> Floats:
-    """Increasing round numbers that divide the values, with one to every ten patients at most, and ten at each end.
+    """Increasing numbers that divide the values, each the roundest in a range of ten patients or more.
 
-    None is a value that many share, so those patients stay together whatever the rounding error.
+    The ranges may overlap. They leave out the ten patients at each end, and their own two ends, where ties may be.
     """
     many = MANY * copies
-    n_ranges = min(most, (len(ordered) - 2 * many) // many)
-    if n_ranges < 1:
+    first, last = many - 1, len(ordered) - many
+    span = max(many, math.ceil((last - first) / most))
+    if last - first < span:
         return np.empty(0)
-    edges = np.unique(ordered[np.linspace(many - 1, len(ordered) - many, n_ranges + 1).astype(int)]).tolist()
-    clearances = _CLEARANCE * np.diff(edges)
-    ranges = zip(pairwise(edges), clearances.tolist(), strict=True)
-    return np.array([roundest(low + clearance, high - clearance) for (low, high), clearance in ranges])
+    starts = np.linspace(first, last - span, most).astype(int)
+    lows, highs = ordered[starts].astype(float), ordered[starts + span].astype(float)
+    clearances = _CLEARANCE * (highs - lows)
+    ranges = zip(lows + clearances, highs - clearances, strict=True)
+    return np.unique([roundest(low, high) for low, high in ranges if low < high])
 
 
 def round_to_hundredths(values: Floats, size: float) -> Floats:

@@ -15,7 +15,7 @@ from .problem import Problem
 _LEARNING_RATE = 0.05
 _DEPTH = 3
 _LEAST_LEAF_ROWS = 10
-_MOST_SPLITS = 100  # round thresholds offered per modifier
+_MOST_SPLITS = 255  # round thresholds offered per modifier
 _MOST_ROUNDS = 500
 _PATIENCE = 25  # rounds without a better held-out loss
 

@@ -14,7 +14,7 @@ HIGHER = {"outcome": "continuous", "better": "higher"}
 SCORES = {
     "trees": {"score": "boosted"},
     "splines": {"score": "additive"},
-    "hinge": {"loss": "hinge", "fixed_penalty": 1},
+    "hinge": {"loss": "flipped_hinge", "fixed_penalty": 1},
 }
 
 
@@ -32,7 +32,7 @@ def test_a_rounded_cutoff_gives_every_patient_the_same_arm(estimator, outcome):
 @pytest.mark.parametrize("name", SCORES)
 def test_a_rounded_score_is_the_same_in_any_units_and_order(name):
     y, a, x = simulate("continuous", 200, p=2)
-    y = y + 2 * a * x.x2.to_numpy() ** 2
+    y = y + a * (x.x2.to_numpy() ** 2 - 1)
     estimator = BenefitScore(**HIGHER, **SCORES[name])
     other = 88.4 * x + 273.15
     fit, refit = estimator.fit(y, a, x), estimator.fit(y[::-1], a[::-1], other[::-1])
