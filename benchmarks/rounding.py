@@ -1,9 +1,8 @@
 """What rounding costs: the regret of rules fitted with `rounding: auto` and `none` to the same simulated patients.
 
-python benchmarks/rounding.py [REPLICATES]
+python benchmarks/rounding.py
 """
 
-import sys
 import warnings
 from collections.abc import Callable
 
@@ -18,6 +17,7 @@ from blipflow.estimators.data.dataset import CohortFlow, Dataset
 from blipflow.estimators.pipeline import order
 from blipflow.schemas import Plan
 
+REPLICATES = {300: 100, 2000: 25}  # by the number of patients
 EFFECTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "wave": lambda z: np.sin(2 * z),
     "step": lambda z: np.where(z > 0.37, 0.8, -0.8),
@@ -59,12 +59,12 @@ def regret(design: str, rounding: str, training: pd.DataFrame, new: pd.DataFrame
     return float((new.benefit.clip(lower=0) - new.benefit * fit.recommend(new)).mean())
 
 
-def main(replicates: int = 40) -> None:
+def main() -> None:
     warnings.simplefilter("ignore")
     print("| Design | Patients | Regret, exact | Rounded | Difference (SE) |\n|---|---|---|---|---|")
     for design, (effect, _, _) in DESIGNS.items():
         new = patients(effect, 5000, seed=10**6)
-        for n in (300, 2000):
+        for n, replicates in REPLICATES.items():
             samples = (patients(effect, n, seed) for seed in range(replicates))
             exact, rounded = np.transpose(
                 [[regret(design, how, each, new) for how in ("none", "auto")] for each in samples]
@@ -75,4 +75,4 @@ def main(replicates: int = 40) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

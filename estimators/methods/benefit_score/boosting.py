@@ -16,6 +16,7 @@ _LEARNING_RATE = 0.05
 _DEPTH = 3
 _LEAST_LEAF_ROWS = 10
 _MOST_SPLITS = 255  # round thresholds offered per modifier
+_SPLITS_PER_SD = 20
 _MOST_ROUNDS = 500
 _PATIENCE = 25  # rounds without a better held-out loss
 
@@ -27,11 +28,22 @@ def fit_boosted_score(problem: Problem, folds: Ints) -> Trees:
     modifiers = problem.stage.blip_columns[:, 1:].astype(np.float32)
     splits = None
     if problem.options.rounding == "auto":  # left alone, a tree splits halfway between two patients
-        splits = [round_splits(np.sort(z), _MOST_SPLITS, problem.stage.sampling.n_imputations) for z in modifiers.T]
+        splits = [_splits(np.sort(z).astype(float), problem.stage.sampling.n_imputations) for z in modifiers.T]
         modifiers = _as_bands(modifiers, splits)
     n_rounds = _choose_rounds(problem, modifiers, folds)
     rounds = islice(_boost(problem, modifiers, problem.weights), n_rounds)
     return _as_curve(problem, [tree for tree, _ in rounds], splits)
+
+
+def _splits(ordered: Floats, copies: int) -> Floats:
+    """Where a standardised modifier may be split: at round numbers among its patients, and on a grid.
+
+    The grid owes nothing to the data. It serves where patients are too sparse for ten to place a threshold well.
+    """
+    grid = np.arange(np.ceil(_SPLITS_PER_SD * ordered[0]), _SPLITS_PER_SD * ordered[-1]) / _SPLITS_PER_SD
+    # Rounding error would decide the side of a value that is on it, as the middle one of three grades may be.
+    is_clear = ordered.searchsorted(grid - 1e-6) == ordered.searchsorted(grid + 1e-6)
+    return np.union1d(round_splits(ordered, _MOST_SPLITS, copies), grid[is_clear])
 
 
 def _as_bands(modifiers: Floats, splits: list[Floats]) -> Floats:
