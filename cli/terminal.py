@@ -91,10 +91,14 @@ def show_check(validated: "Validated", notes: "tuple[Note, ...]") -> None:
 
 def show_predictions(scores: "pd.DataFrame", notes: "tuple[Note, ...]", out: Path) -> None:
     """Show how many new patients were recommended each arm, and the commonest notes on their rows."""
+    from ..estimators.terms.new_rows import without_entries
+
     by_arm = scores["recommended"].value_counts()
     listing = "".join(f"\n  {arm}: {count:,}" for arm, count in by_arm.items())
     _console().print(f"Scored {by_arm.sum():,} of {len(scores):,} rows, into {out}{listing}")
-    by_note = scores["note"].value_counts().head(_MOST_FAULTS_SHOWN)
+    # A category that the rule never saw may be one patient's. It helps whoever is watching, but must not reach a log.
+    row_notes = scores["note"] if _console(stderr=True).is_terminal else without_entries(scores["note"])
+    by_note = row_notes.value_counts().head(_MOST_FAULTS_SHOWN)
     faults = [f"{count:,} with: {note}" for note, count in by_note.items()]
     _show_warnings(_console(stderr=True), [*notes, *faults])
 

@@ -127,10 +127,7 @@ class Plan(StageTerms):
     @field_validator("name")
     @classmethod
     def _name_is_one_folder(cls, name: str) -> str:
-        name = unicodedata.normalize("NFC", name)
-        if not re.fullmatch(r"\w([\w .+()-]{0,98}[\w)])?", name):
-            raise ValueError("the name is used as a folder; use up to 100 letters, digits, spaces and - _ . only.")
-        return name
+        return as_folder_name(name)
 
     @model_validator(mode="after")
     def _take_the_versions_defaults(self) -> Self:
@@ -208,6 +205,14 @@ class Plan(StageTerms):
         text = io.StringIO()
         YAML().dump({key: settings[key] for key in [*first, *settings]}, text)
         return text.getvalue()
+
+
+def as_folder_name(name: str) -> str:
+    """A plan's name as its folder is spelt, if it can name one."""
+    name = unicodedata.normalize("NFC", name)
+    if not re.fullmatch(r"\w([\w .+()-]{0,98}[\w)])?", name):
+        raise ValueError("the name is used as a folder; use up to 100 letters, digits, spaces and - _ . only.")
+    return name
 
 
 def _without_nulls(method: Any) -> Any:

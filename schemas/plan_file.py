@@ -13,8 +13,8 @@ from ..estimators.core import labels
 from ..estimators.core.errors import BlipflowWarning, PlanError
 from ..estimators.spec.names import Spelt, as_name
 from .data import Table
-from .plan import Plan
-from .text import as_folder_name, encoding_of
+from .plan import Plan, as_folder_name
+from .text import encoding_of
 
 _MOST_BYTES = 2**20
 _MOST_DEPTH = 20

@@ -1,8 +1,6 @@
 """Telling a text file's encoding from its first bytes."""
 
 import codecs
-import re
-import unicodedata
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -34,11 +32,3 @@ def encoding_of(start: bytes) -> str | None:
 
 def _mostly_zero(values: bytes) -> bool:
     return values.count(0) > len(values) / 2
-
-
-def as_folder_name(name: str) -> str:
-    """A plan's name as its folder is spelt, if it can name one."""
-    name = unicodedata.normalize("NFC", name)
-    if not re.fullmatch(r"\w([\w .+()-]{0,98}[\w)])?", name):
-        raise ValueError("the name is used as a folder; use up to 100 letters, digits, spaces and - _ . only.")
-    return name

@@ -77,14 +77,21 @@ confounders: []
 
 def _require_header(frame: pd.DataFrame) -> None:
     """Without a header the first patient's values pass for the columns' names, and the draft would list them."""
-    names = np.array([labels.as_number(name) for name in frame.columns if labels.is_numeric(frame[name])])
-    numerals = names[~np.isnan(names)]
-    are_a_series = len(numerals) > 2 and (np.diff(numerals) > 0).all()  # as years are
-    if 2 * len(numerals) > len(names) and not are_a_series:
+    numeric = [name for name in frame.columns if labels.is_numeric(frame[name])]
+    like_values = [labels.as_number(name) for name in numeric if _is_near(labels.as_number(name), frame[name])]
+    are_a_series = len(like_values) > 2 and (np.diff(like_values) > 0).all()  # as years are
+    if 2 * len(like_values) > len(numeric) and not are_a_series:
         raise DataError(
             "The first row seems to be a patient's, as most columns of numbers are named by a number. "
             "Put a row of names above it, or rename those columns."
         )
+
+
+def _is_near(number: float, column: pd.Series) -> bool:
+    """Whether a number could be one of a column's values, as the code that names a column of 0 and 1 could not."""
+    values = column.astype(float)
+    width = values.max() - values.min()
+    return bool(values.min() - width <= number <= values.max() + width)
 
 
 def _guess_roles(frame: pd.DataFrame) -> tuple[dict[str, str], dict[str, list[str]]]:

@@ -49,7 +49,9 @@ def test_patients_that_the_rule_cannot_vouch_for_are_marked(runs, tmp_path, caps
         "'region' has the unseen category 'Mars'",
     ]
     assert scores.patient[0] == "'=1+1"
-    assert "Mars" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "1 with: 'region' has an unseen category" in shown
+    assert "Mars" not in shown
     with pytest.raises(SystemExit, match="2"):
         cli("predict", runs[0], new, "--out", out)
     assert "exists already" in capsys.readouterr().err
