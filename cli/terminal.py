@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
     from ..estimators.core.notes import Note
     from ..schemas import Summary
+    from ..schemas.external import ValidationSummary
     from ..tasks.validation import Validated
 
 _MOST_FAULTS_SHOWN = 10
@@ -77,6 +78,24 @@ def show_summary(summary: "Summary", as_json: bool) -> None:
     gain, verdict = summary.conclusion
     console.print(gain)
     console.print(verdict, style="bold green" if summary.verdict == "tailoring_helps" else "bold yellow")
+    for caution in summary.monitoring.cautions if summary.monitoring else ():
+        console.print(caution, style="bold yellow")
+    _show_warnings(console, summary.warnings)
+    console.print(f"\nReport: {summary.report}")
+
+
+def show_validation(summary: "ValidationSummary", as_json: bool) -> None:
+    """Show how a frozen rule did in other patients; or the whole summary as JSON."""
+    if as_json:
+        print(summary.model_dump_json(indent=2))
+        return
+    console = _console()
+    headline, *explanation = summary.conclusion
+    console.print(headline, style="bold green" if summary.verdict == "confirmed" else "bold yellow")
+    for sentence in explanation:
+        console.print(sentence)
+    for caution in summary.cautions:
+        console.print(caution, style="yellow")
     _show_warnings(console, summary.warnings)
     console.print(f"\nReport: {summary.report}")
 

@@ -4,8 +4,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, PositiveFloat
 
+from ..estimators.results.looks import WatchedEffect, WatchedGain
 from ..estimators.results.verdict import VerdictName
 
 Status = Literal["computed", "cached"]
@@ -41,6 +42,28 @@ class Findings(BaseModel):
     """Each is `name: message`."""
 
 
+class Monitoring(BaseModel):
+    """A run as one of a series of looks at the same question. It holds all that the next look needs of the earlier."""
+
+    look: int
+    """How many different extracts the series has analysed, with this one."""
+
+    first_run: str
+    """The id of the run that began the series."""
+
+    plan_changed: bool
+    """Whether a change of the plan has changed the series' results. No interval allows for choosing among plans."""
+
+    level: float
+    average_effects: list[WatchedEffect]
+    gain: WatchedGain | None
+    first_information: dict[str, PositiveFloat]
+    """What tunes each always-valid interval. It is fixed by the first run that had that estimate."""
+
+    cautions: list[str] = []
+    """The findings that the always-valid intervals do not bear out, as sentences."""
+
+
 class Summary(Findings):
     """What `summary.json` holds: the findings, where the run is stored, and what changed."""
 
@@ -53,6 +76,9 @@ class Summary(Findings):
 
     rule_changed: bool = False
     """Whether the rule reads differently from that run's, or treats some patient differently."""
+
+    monitoring: Monitoring | None = None
+    """The always-valid intervals. A run from before they were worked out has none."""
 
 
 class StepRecord(BaseModel):

@@ -82,6 +82,11 @@ class HeldOut(Record):
     capacity: float | None  # the share who can leave the reference arm
     cost: float  # of leaving it, in the outcome's units
 
+    def benefit_scores(self, direction: int) -> Floats:
+        """The scores of the real benefit from `best_other_arm`, on the outcome's scale."""
+        by_arm = self.arm_scores[0]
+        return direction * (by_arm[self.best_other_arm, np.arange(by_arm.shape[1])] - by_arm[0])
+
 
 @dataclass(frozen=True)
 class CrossFit(Result):
@@ -94,13 +99,19 @@ def fit_folds(
     method: Method, sample: Sample, n_folds: int, numbers: range, seed: int, outcome_learner: LearnerChoice
 ) -> Folds:
     """The costly part of the numbered folds, which needs no other fold's results."""
-    folds = FoldMaker(sample.cohort, seed)("value", n_folds)
     try:
-        if folds.max() + 1 < n_folds:
-            raise DataError(f"There are fewer patients or clusters than the {n_folds} folds. Lower `folds`.")
+        folds = value_folds(sample.cohort, n_folds, seed)
         return Folds(tuple(_fit_fold(method, sample, folds == number, seed, outcome_learner) for number in numbers))
     except DataError as error:
         return Folds((), notes=(Note("value_unavailable", error=error.parts),))
+
+
+def value_folds(cohort: Cohort, n_folds: int, seed: int) -> Ints:
+    """Each row's fold."""
+    folds = FoldMaker(cohort, seed)("value", n_folds)
+    if folds.max() + 1 < n_folds:
+        raise DataError(f"There are fewer patients or clusters than the {n_folds} folds. Lower `folds`.")
+    return folds
 
 
 def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcome_learner: LearnerChoice) -> Fold:
@@ -111,14 +122,34 @@ def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcom
     fits = fit_sample(method, nuisances.training, seed)
     blips = [fit.refit.blip for fit in fits]
     rule = np.array([blip.choose(stage.modifiers, direction) for blip, stage in zip(blips, cohort.stages, strict=True)])
-    propensities, n_raised = nuisances.propensities()
     modifiers = cohort.stages[0].modifiers[rows]
-    return Fold(
-        rows=rows,
-        rule=rule.astype(np.int16),
+    return scored_fold(
+        sample,
+        nuisances,
+        rule,
         benefit=blips[0].benefit(modifiers, direction),
         best_other_arm=replace(blips[0], cutoff=-np.inf).choose(modifiers, direction),
         absolute=_absolute(prognosis_of(method, nuisances.training, fits, 0, seed), cohort.stages[0].take(rows)),
+    )
+
+
+def scored_fold(
+    sample: Sample,
+    nuisances: FoldNuisances,
+    rule: Ints,
+    *,
+    benefit: Floats,
+    best_other_arm: Ints,
+    absolute: Absolute | None,
+) -> Fold:
+    """What a rule says of a fold's patients, with the nuisance models' part of their scores."""
+    propensities, n_raised = nuisances.propensities()
+    return Fold(
+        rows=nuisances.held_out,
+        rule=rule.astype(np.int16),
+        benefit=benefit,
+        best_other_arm=best_other_arm,
+        absolute=absolute,
         propensities=propensities,
         expected=nuisances.q_functions(rule),
         fixed=fixed_policy_scores(sample, nuisances, propensities),

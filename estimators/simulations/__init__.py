@@ -1,7 +1,19 @@
 """The papers' simulation designs, and our own checks of validity, as studies."""
 
 from ..core.errors import PlanError, quoted, suggestion
-from . import absolute, benefit_score, hard_cases, pdr, pdwols, penalized_g, survival, validity, value_search
+from . import (
+    absolute,
+    benefit_score,
+    external,
+    hard_cases,
+    looks,
+    pdr,
+    pdwols,
+    penalized_g,
+    survival,
+    validity,
+    value_search,
+)
 from .study import Cell
 
 STUDIES = {
@@ -18,6 +30,8 @@ STUDIES = {
     "follow_up": hard_cases.follow_up_cells,
     "survival": survival.cells,
     "absolute": absolute.cells,
+    "looks": looks.cells,
+    "external": external.cells,
 }
 
 

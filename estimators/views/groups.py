@@ -52,7 +52,7 @@ def _calibration_and_targeting(
     calibration: pd.DataFrame, targeting: pd.DataFrame, multiple: int, title: str, is_absolute: bool
 ) -> Figure:
     figure, (left, right) = panels(3.0, 2)
-    _draw_calibration(left, calibration, multiple, is_absolute)
+    draw_calibration(left, calibration, multiple, is_absolute)
     _draw_targeting(right, targeting, multiple)
     for panel in (left, right):
         panel.axhline(0, color=INK, linewidth=0.8)
@@ -60,7 +60,7 @@ def _calibration_and_targeting(
     return figure
 
 
-def _draw_calibration(panel: Axes, table: pd.DataFrame, multiple: int, is_absolute: bool) -> None:
+def draw_calibration(panel: Axes, table: pd.DataFrame, multiple: int, is_absolute: bool, of: str = "benefit") -> None:
     """Against the predictions themselves if they are on the same scale, and otherwise against their order."""
     estimate, low, high = (table[key].to_numpy() * multiple for key in ("estimate", "low", "high"))
     error_bars = np.array([estimate - low, high - estimate])
@@ -68,9 +68,9 @@ def _draw_calibration(panel: Axes, table: pd.DataFrame, multiple: int, is_absolu
     panel.errorbar(x, estimate, error_bars, fmt="o", color=ACCENT)
     if is_absolute:
         panel.plot(x, x, color=MUTED, linestyle="--")
-        panel.set(xlabel="Predicted benefit, by fifth", ylabel="Benefit seen")
+        panel.set(xlabel=f"Predicted {of}, by fifth", ylabel=f"{of.capitalize()} seen")
     else:
-        panel.set(xticks=x, xlabel="Group of predicted benefit, from least to most")
+        panel.set(xticks=x, xlabel=f"Group of predicted {of}, from least to most")
 
 
 @as_image

@@ -1,12 +1,9 @@
 """Filling in the report's template. Every value is escaped."""
 
-import math
-import re
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ...estimators.api.fit import Fit
 from ...estimators.core.counts import Rows
@@ -15,7 +12,6 @@ from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
 from ...estimators.results.tables.columns import BY_RECOMMENDATION, EVERYBODY
 from ...estimators.results.tables.descriptive import visits_per_patient
-from ...estimators.rules.thresholds import number
 from ...estimators.views.averages import AveragesView
 from ...estimators.views.benefit import BenefitView
 from ...estimators.views.canvas import Picture
@@ -26,19 +22,8 @@ from ...estimators.views.survival import SurvivalView
 from ...schemas.plan import Plan
 from ..storage.versions import code_sha256, versions
 from .methods_text import methods_paragraphs
-
-_QUOTED = re.compile(r"(?<!\w)'([^']+)'")  # an apostrophe within a word opens no quotation
-_CAUTIONS = {
-    "partly_labelled: missing": "A code for a missing value was analysed as a number.",
-    "label_contradicts_code: event": "The file's labels suggest that the event is coded the other way round.",
-    "repeated_id": "Some patients seem to have been counted more than once.",
-    "no_support": "Some patients almost never had one of the arms, so advice for them is extrapolated.",
-    "imbalance": "The arms still differ after weighting.",
-    "thin_follow_up": "Follow-up is thin for this horizon, so these figures lean on a model.",
-    "hazards_not_proportional": "The rule assumes proportional hazards, which these data contradict.",
-    "event_is_sought": "The plan treats the event as good for the patient.",
-    "carry_over": "Treatment also changes later visits, which these figures leave out.",
-}
+from .templating import templates
+from .warnings import cautions_among, labelled
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,14 +92,12 @@ class Page:
 
     def labelled(self, message: str) -> str:
         """A warning with the plan's labels for the columns that it quotes."""
-        return _QUOTED.sub(lambda quoted: f"'{self.say.name(quoted[1])}'", message)
+        return labelled(message, self.say)
 
     @property
     def cautions(self) -> list[str]:
         """The warnings that qualify the verdict itself, in a few words each."""
-        notes = [note for note in self.fit.warnings if note.method is None]
-        names = {name for note in notes for name in (note.name, f"{note.name}: {note.facts.get('cause')}")}
-        return [words for name, words in _CAUTIONS.items() if name in names]
+        return cautions_among(self.fit.warnings)
 
     @property
     def gain_unit(self) -> str:
@@ -161,27 +144,6 @@ class Page:
         return advice
 
 
-@cache  # compiling them takes as long as drawing a figure or two
-def templates() -> Environment:
-    """The report's templates, with their filters."""
-    environment = Environment(
-        loader=PackageLoader(str(__package__)),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "number": _number,
-        "count": _count,
-        "percent": _percent,
-        "minus": _with_minus_signs,
-        "sentence": _sentence_case,
-        "records": lambda table: table.to_dict("records"),
-    }
-    return environment
-
-
 def render_report(page: Page) -> str:
     """The report as one HTML page, which needs no other file."""
     template = templates().get_template("report.html")
@@ -198,26 +160,3 @@ def render_report(page: Page) -> str:
         versions=versions(),
         code_sha256=code_sha256(),
     )
-
-
-def _number(value: float, digits: int = 3) -> str:
-    """A number to so many significant digits, with a true minus sign; empty for NaN."""
-    return "" if math.isnan(value) else number(value, digits).replace("-", "−", 1)
-
-
-def _count(value: float) -> str:
-    return "suppressed" if pd.isna(value) else f"{value:,.0f}"
-
-
-def _percent(value: float, decimals: int = 0) -> str:
-    return "" if math.isnan(value) else f"{value:.{decimals}%}"
-
-
-def _with_minus_signs(text: str) -> str:
-    return text.replace("-", "−")
-
-
-def _sentence_case(text: str) -> str:
-    """The text with a capital first letter, unless its first word has capitals of its own, as eGFR does."""
-    first_word = text.split(" ")[0]
-    return text[:1].upper() + text[1:] if first_word.islower() else text

@@ -5,39 +5,61 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from ...estimators.core.errors import DataError
-from ...schemas.run import Gain
+from ...estimators.core.errors import BlipflowError
+from ...schemas.run import Monitoring
 from .folder import RunFolder
+from .series import next_look, question_of
 
 _MOST_RUNS = 60
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """What the history figure shows of one run."""
+    """What the history shows of one run."""
 
     started: datetime
     n_rows: int
-    gain: Gain | None
-    estimates: dict[tuple[int, str, str], float]  # of the modifiers in the rule, by stage, arm and term
+    monitoring: Monitoring
+    # Of the modifiers in the rule, by stage, arm and term. None if they are on another scale than the newest run's.
+    estimates: dict[tuple[int, str, str], float] | None
 
 
 def read_history(runs: Path, newest: RunFolder) -> list[Snapshot]:
-    """The latest runs that estimate the same effects as the newest, oldest first. Empty if they are all alike."""
-    earlier = RunFolder.every(runs)[-(_MOST_RUNS - 1) :]
+    """The latest runs of the newest run's series, oldest first. The last is that run, which is not in `runs` yet."""
     history = []
-    for run in [*earlier, newest]:
-        with suppress(DataError):  # `verify` is the one to report damage
-            if run.estimand == newest.estimand:
-                history.append(_snapshot(run))
+    last = None
+    for run in _earlier_runs(runs, newest):
+        with suppress(BlipflowError):  # `verify` is the one to report damage
+            last = run, run.summary.monitoring or next_look(run, last)
+            history.append(_snapshot(*last, newest))
+    history.append(_snapshot(newest, next_look(newest, last), newest))
+    return history[-_MOST_RUNS:]
+
+
+def has_varied(history: list[Snapshot]) -> bool:
+    """Whether the runs are not all alike."""
     # Compared as text, in which one NaN equals another.
-    distinct = {repr((run.n_rows, run.gain, run.estimates)) for run in history}
-    return history if len(distinct) > 1 else []
+    shown = {repr((run.n_rows, run.monitoring.average_effects, run.monitoring.gain, run.estimates)) for run in history}
+    return len(shown) > 1
 
 
-def _snapshot(run: RunFolder) -> Snapshot:
-    modifiers = run.table("tables/coefficients").query("selected and term != 'Intercept'")
-    estimates = {}
-    for row in modifiers.to_dict("records"):
-        estimates[row["stage"], row["arm"], row["term"]] = row["estimate"]
-    return Snapshot(run.manifest.started, run.summary.n_rows, run.summary.gain, estimates)
+def _earlier_runs(runs: Path, newest: RunFolder) -> list[RunFolder]:
+    """Enough of the series to show, oldest first. It goes back to a run that records its look, or to the beginning."""
+    question = question_of(newest)
+    series = []
+    for run in reversed(RunFolder.every(runs)):
+        with suppress(BlipflowError):
+            if question_of(run) == question:
+                is_recorded = run.summary.monitoring is not None
+                series.append(run)
+                if is_recorded and len(series) >= _MOST_RUNS - 1:
+                    break
+    return series[::-1]
+
+
+def _snapshot(run: RunFolder, monitoring: Monitoring, newest: RunFolder) -> Snapshot:
+    estimates = None
+    if run.estimand == newest.estimand:
+        modifiers = run.table("tables/coefficients").query("selected and term != 'Intercept'")
+        estimates = {(row["stage"], row["arm"], row["term"]): row["estimate"] for row in modifiers.to_dict("records")}
+    return Snapshot(run.manifest.started, run.summary.n_rows, monitoring, estimates)

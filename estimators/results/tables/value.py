@@ -33,32 +33,35 @@ def value_table(values: PolicyValues | None) -> pd.DataFrame:
     return table("value", lines)
 
 
-class _Ranking(NamedTuple):
-    """Each patient's benefit from the best arm other than the reference, at the first stage."""
+class Ranking(NamedTuple):
+    """A prediction for each patient, and a score whose mean is what it predicts. Most often that is a benefit."""
 
-    predicted: Floats  # by the held-out rule
-    scores: Floats  # AIPW scores of the real benefit, on the outcome's scale
+    predicted: Floats  # NaN where there is none
+    scores: Floats
 
     def cuts(self, quantiles: Floats, weights: Floats) -> Floats:
-        """The distinct weighted quantiles of the predicted benefit, in increasing order."""
-        return np.unique(np.quantile(self.predicted, quantiles, weights=weights, method="inverted_cdf"))
+        """The distinct weighted quantiles of the predictions, in increasing order."""
+        known = ~np.isnan(self.predicted)
+        return np.unique(np.quantile(self.predicted[known], quantiles, weights=weights[known], method="inverted_cdf"))
 
 
 def calibration_table(results: Results) -> pd.DataFrame:
     """By fifth of held-out predicted benefit: the benefit that was really seen, on the outcome's scale."""
-    return protect_groups(table("calibration", _calibration_groups(results)), results)
+    return by_fifths(_ranking(results, by_modifiers=False), results)
 
 
-def _calibration_groups(results: Results) -> list[dict[str, Any]]:
-    ranking = _ranking(results, by_modifiers=False)
-    if ranking is None:
-        return []
+def by_fifths(ranking: Ranking | None, results: Results) -> pd.DataFrame:
+    """The mean prediction and the mean score in each fifth of the predictions."""
+    return protect_groups(table("calibration", [] if ranking is None else _fifths(ranking, results)), results)
+
+
+def _fifths(ranking: Ranking, results: Results) -> list[dict[str, Any]]:
     sampling = results.population.sampling
     cuts = ranking.cuts(_QUINTILES, sampling.weights)
     fifths = cuts.searchsorted(ranking.predicted)
     parts = []
     for fifth in range(len(cuts) + 1):
-        members = fifths == fifth
+        members = (fifths == fifth) & ~np.isnan(ranking.predicted)
         if not supports_interval(members, sampling):
             continue
         seen = mean_of(ranking.scores, sampling, results.inference, members=members)
@@ -102,8 +105,11 @@ def net_benefit_table(results: Results) -> pd.DataFrame:
     return table("net_benefit", parts)
 
 
-def _ranking(results: Results, by_modifiers: bool, absolute: bool = False) -> _Ranking | None:
-    """None if the held-out models do not rank the patients. Unless `absolute`, the plan says on which scale."""
+def _ranking(results: Results, by_modifiers: bool, absolute: bool = False) -> Ranking | None:
+    """Each patient's benefit from the best arm other than the reference, at the first stage.
+
+    None if the held-out models do not rank the patients. Unless `absolute`, the plan says on which scale.
+    """
     held_out = results.held_out
     if held_out is None:
         return None
@@ -115,6 +121,4 @@ def _ranking(results: Results, by_modifiers: bool, absolute: bool = False) -> _R
     # Where the folds' predictions are constant, their differences are noise.
     if len(np.unique(predicted)) <= results.inference.folds:
         return None
-    by_arm = held_out.arm_scores[0]
-    of_best_other = by_arm[held_out.best_other_arm, np.arange(by_arm.shape[1])]
-    return _Ranking(predicted, results.cohort.outcome.direction * (of_best_other - by_arm[0]))
+    return Ranking(predicted, held_out.benefit_scores(results.cohort.outcome.direction))

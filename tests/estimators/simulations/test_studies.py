@@ -7,10 +7,18 @@ from blipflow.estimators.simulations.study import as_markdown, run_cell, summari
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", [name for name in STUDIES if name != "looks"])
 def test_every_study_gives_a_figure_for_each_published_one(name):
     for cell in study_cells(name)[::5]:
         table = summarise(cell, run_cell(cell, range(2)))
         assert set(table.dropna().figure) >= set(cell.published)
         assert len(table) > 0
         assert cell.design in as_markdown(table)
+
+
+@pytest.mark.slow
+@pytest.mark.system  # one replicate is 36 whole fits
+def test_the_study_of_looks_finds_an_effect_and_no_other():
+    null, effect = (run_cell(cell, range(1)).iloc[0] for cell in study_cells("looks")[:2])
+    always_valid = ["average, always-valid %", "gain, always-valid %"]
+    assert (list(null[always_valid]), list(effect[always_valid])) == ([0, 0], [100, 100])

@@ -1,0 +1,43 @@
+"""The value of a rule that was fitted on other patients. It stays as it is; only the nuisance models are cross-fitted.
+
+The rule is then a known function, so its value is an ordinary mean with none of the doubts about a fitted rule's.
+"""
+
+from dataclasses import dataclass
+
+from ..core.arrays import Flags, Floats, Ints
+from ..data.sample import Sample
+from ..methods.method import Method
+from ..nuisance.cross_fitting import FoldNuisances
+from ..spec.specification import LearnerChoice
+from .policy_value import CrossFit, Fold, Folds, gather_folds, scored_fold, value_folds
+
+
+@dataclass(frozen=True, kw_only=True)
+class Advice:
+    """What a frozen rule says of each row. Arms are positions, with the reference first."""
+
+    arms: Ints  # (stages, rows); filler where a stage was not reached
+    outside: Flags  # (stages, rows): whether a number is beyond the range that the rule was fitted on
+    unsupported: Flags  # (stages, rows): whether some arm was almost never given to such patients there
+    # The rest is of the first stage.
+    best_other_arm: Ints
+    benefit: Floats  # of that arm over the reference; NaN where it cannot be predicted
+    benefit_is_absolute: bool  # else it is on the rule's own scale, and only ranks the patients
+    expected: Floats  # (arms, rows): the predicted outcomes; NaN where there are none
+
+
+def cross_fit_frozen(
+    advice: Advice, sample: Sample, method: Method, n_folds: int, outcome_learner: LearnerChoice, seed: int
+) -> CrossFit:
+    """The held-out scores of the advice and of its rivals. `method` gives the rule's cost and capacity."""
+    folds = value_folds(sample.cohort, n_folds, seed)
+
+    def score(number: int) -> Fold:
+        nuisances = FoldNuisances(sample.cohort, folds == number, outcome_learner, seed)
+        benefit, best_other_arm = advice.benefit[nuisances.held_out], advice.best_other_arm[nuisances.held_out]
+        return scored_fold(
+            sample, nuisances, advice.arms, benefit=benefit, best_other_arm=best_other_arm, absolute=None
+        )
+
+    return gather_folds([Folds(tuple(map(score, range(n_folds))))], sample, method)

@@ -1,0 +1,140 @@
+"""One look at a growing registry: its average effects and its gain, each with an always-valid interval.
+
+They are worked out from a fit's tables, so a stored run of any release has them too.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.labels import text
+from ..inference.confidence_sequence import always_valid_critical_value, degrees_of_freedom
+from ..numerics.sandwich import critical_value
+from ..rules.rule import Rule
+from .policies import Policy
+from .tables.averages import DOUBLY_ROBUST
+
+_GAIN_OVER = "gain over "
+_OF_THE_GAIN = "gain"  # its key among the first informations
+
+Line = Mapping[Any, Any]  # of a table, with `estimate`, `low`, `high` and `se`
+
+
+@dataclass(frozen=True, kw_only=True)
+class Intervals:
+    """An estimate with its usual interval, and with its always-valid one."""
+
+    estimate: float
+    low: float
+    high: float
+    always_low: float
+    always_high: float
+
+    @property
+    def excludes_zero(self) -> bool:
+        """Whether the usual interval does."""
+        return self.low > 0 or self.high < 0
+
+    @property
+    def always_excludes_zero(self) -> bool:
+        """Whether the always-valid interval does."""
+        return self.always_low > 0 or self.always_high < 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class WatchedEffect(Intervals):
+    """An arm's doubly robust mean outcome less the reference's."""
+
+    stage: int
+    arm: str
+    against: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class WatchedGain(Intervals):
+    """The rule's gain over the best single arm. `always_low` is above zero only if it is so against every arm."""
+
+    over: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Look:
+    """What one run adds to a series."""
+
+    average_effects: tuple[WatchedEffect, ...]
+    gain: WatchedGain | None
+    first_information: dict[str, float]  # of each estimate, when the series first had it. The next look needs it
+
+
+def take_look(
+    rule: Rule, average_effects: pd.DataFrame, value: pd.DataFrame, level: float, first_information: Mapping[str, float]
+) -> Look:
+    """`first_information` is the last look's, and is empty at the first. `level` is that of the tables' intervals."""
+    first = dict(first_information)
+
+    def growth(key: str, lines: Sequence[Line]) -> float:
+        information = float(1 / np.mean([line["se"] ** 2 for line in lines]))
+        return information / first.setdefault(key, information)
+
+    effects = []
+    for line in _doubly_robust_differences(average_effects, level):
+        stage, arm = line["stage"], line["arm"]
+        against = text(rule.stage(stage).arms[0])
+        half_width = _half_width(line, level, level, growth(f"stage {stage}: {arm} against {against}", [line]))
+        limits = {"always_low": line["estimate"] - half_width, "always_high": line["estimate"] + half_width}
+        effects.append(WatchedEffect(stage=stage, arm=arm, against=against, **_usual(line), **limits))
+
+    gain = None
+    means, gains = _untailored(value)
+    # The gain's own variance comes and goes with the rule, and can be zero. That of the single arms' means is steady.
+    if any(line["se"] > 0 for line in means):
+        gain = _least_gain(gains, level, growth(_OF_THE_GAIN, means))
+    return Look(average_effects=tuple(effects), gain=gain, first_information=first)
+
+
+def _doubly_robust_differences(table: pd.DataFrame, level: float) -> list[Line]:
+    """Those lines of the average effects. An earlier release stored no standard errors, or no such table."""
+    if table.empty:
+        return []
+    lines = table[(table["estimator"] == DOUBLY_ROBUST) & (table["measure"] == "difference")]
+    if "se" not in lines:
+        lines = lines.assign(se=(lines["high"] - lines["estimate"]) / critical_value(level))
+    return [*lines[np.isfinite(lines["se"]) & (lines["se"] > 0)].to_dict("records")]
+
+
+def _untailored(value: pd.DataFrame) -> tuple[list[Line], list[Line]]:
+    """The lines of the value table on the policies that do not tailor: their means, and the rule's gains over them."""
+    lines = {line["policy"]: line for line in value.to_dict("records")}
+    names = [name for name in lines if _GAIN_OVER + name in lines and name != Policy("observed").name]
+    return [lines[name] for name in names], [lines[_GAIN_OVER + name] for name in names]
+
+
+def _least_gain(gains: Sequence[Line], level: float, growth: float) -> WatchedGain:
+    """The gain over the best arm is the least of the gains, whichever arm that is.
+
+    Its lower limit fails only if the best arm's does. Its upper limit fails if any arm's does, so those share the
+    error (Bonferroni).
+    """
+    shared = 1 - (1 - level) / len(gains)
+    best = min(gains, key=lambda line: line["estimate"])
+    return WatchedGain(
+        over=best["policy"].removeprefix(_GAIN_OVER),
+        **_usual(best),
+        always_low=min(line["estimate"] - _half_width(line, level, level, growth) for line in gains),
+        always_high=min(line["estimate"] + _half_width(line, level, shared, growth) for line in gains),
+    )
+
+
+def _half_width(line: Line, usual_level: float, level: float, growth: float) -> float:
+    """That of the always-valid interval, on the degrees of freedom of the line's usual one."""
+    if line["se"] == 0:
+        return 0.0
+    df = degrees_of_freedom(usual_level, (line["high"] - line["estimate"]) / line["se"])
+    return line["se"] * always_valid_critical_value(level, growth, df)
+
+
+def _usual(line: Line) -> dict[str, float]:
+    return {key: line[key] for key in ("estimate", "low", "high")}

@@ -1,0 +1,159 @@
+"""A rule is fitted on one registry, frozen, and valued on another. Do the intervals hold its true value there?
+
+The designs are ours. Each registry has 1,500 patients, and the second has other patients and other habits.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from ..core.arrays import Floats
+from ..core.refs import InMemory
+from ..core.runner import IN_PROCESS
+from ..data.dataset import CohortFlow, Dataset
+from ..methods.pdr.options import PDROptions
+from ..methods.pdwols.options import PDWOLSOptions
+from ..methods.registry import method_for
+from ..pipeline.advising import as_advice, predict_stage
+from ..pipeline.external import assess_frozen
+from ..pipeline.inputs import Settings
+from ..pipeline.order import analyse
+from ..results.external.calibration import calibration_overall
+from ..results.fit_tables import FitTables
+from ..results.means import Mean
+from ..rules.rule import Rule
+from ..spec.inference import Inference
+from ..spec.specification import Specification
+from .hard_cases import Rng, normals
+from .study import Cell, Figures
+
+_PATIENTS = 1500
+_FOR_THE_TRUTH = 100_000
+_SHIFT = 0.4  # of x1, in the second registry
+_HOSPITALS = 50
+_HORIZON = 2.0
+_TERMS = ["x1", "x2", "x3"]
+
+# Gives the arms of a stage, counted from 1, to patients whose history is known up to it.
+Policy = Callable[[pd.DataFrame, int], np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Design:
+    outcome: dict[str, Any]
+    follow: Callable[[pd.DataFrame, Policy, Rng], tuple[pd.DataFrame, Floats]]  # the data, and each one's true mean
+    n_stages: int = 1
+    sampling: dict[str, str] = field(default_factory=dict)
+
+
+def cells() -> Iterator[Cell]:
+    """Every type of outcome, and between them three arms, clusters and two stages."""
+    higher, lower = {"column": "y", "better": "higher"}, {"column": "y", "better": "lower"}
+    designs = {
+        "three arms, clusters": _Design(higher | {"type": "continuous"}, _in_hospitals, 1, {"cluster": "hospital"}),
+        "deaths": _Design(lower | {"type": "binary"}, _deaths),
+        "censored survival": _Design(higher | {"type": "survival", "event": "event", "horizon": _HORIZON}, _survival),
+        "counts, two stages": _Design(lower | {"type": "count"}, _two_stages, 2),
+    }
+    for name, design in designs.items():
+        yield Cell(name, _settings(design).method.options.name, partial(_validate, design), replicates=300)
+
+
+def _link(x: pd.DataFrame, arm: np.ndarray) -> Floats:
+    return (0.4 * x["x2"] + (arm == 1) * (0.1 - 0.7 * x["x1"]) + (arm == 2) * 0.5 * x["x3"]).to_numpy()
+
+
+def _in_hospitals(x: pd.DataFrame, policy: Policy, rng: Rng) -> tuple[pd.DataFrame, Floats]:
+    arm, hospital = policy(x.assign(three_arms=True), 1), rng.integers(_HOSPITALS, size=len(x))
+    mean = _link(x, arm)
+    noise = rng.normal(0, 0.3, (_HOSPITALS, 3))[hospital, arm] + rng.normal(size=len(x))
+    return x.assign(a1=arm, hospital=hospital, y=mean + noise), mean
+
+
+def _deaths(x: pd.DataFrame, policy: Policy, rng: Rng) -> tuple[pd.DataFrame, Floats]:
+    arm = policy(x, 1)
+    risk = expit(_link(x, arm) - 1)
+    return x.assign(a1=arm, y=rng.binomial(1, risk)), risk
+
+
+def _survival(x: pd.DataFrame, policy: Policy, rng: Rng) -> tuple[pd.DataFrame, Floats]:
+    """Censoring depends on the prognosis."""
+    arm = policy(x, 1)
+    rate = 0.4 * np.exp(_link(x, arm))
+    to_event, to_censoring = rng.exponential(1 / rate), rng.exponential(5 * np.exp(-0.4 * x["x2"]))
+    data = x.assign(a1=arm, y=np.minimum(to_event, to_censoring), event=1 * (to_event <= to_censoring))
+    return data, -np.expm1(-rate * _HORIZON) / rate
+
+
+def _two_stages(x: pd.DataFrame, policy: Policy, rng: Rng) -> tuple[pd.DataFrame, Floats]:
+    """The first treatment changes the response z, by which the second should go."""
+    first = policy(x, 1)
+    history = x.assign(a1=first, z=0.4 * first + rng.normal(size=len(x)))
+    second = policy(history, 2)
+    mean = np.exp(0.6 * _link(x, first) + (0.2 - 0.4 * second) * history["z"].to_numpy())
+    return history.assign(a2=second, y=rng.poisson(mean)), mean
+
+
+def _settings(design: _Design) -> Settings:
+    stages = [
+        {"treatment": {"column": "a1"}, "modifiers": _TERMS},
+        {"treatment": {"column": "a2"}, "modifiers": [*_TERMS, "a1", "z"], "confounders": ["a1:x1"]},
+    ]
+    parts = {"outcome": design.outcome, "stages": stages[: design.n_stages], **design.sampling}
+    options = PDROptions() if design.outcome["type"] in ("binary", "count") else PDWOLSOptions()
+    inference = Inference(bootstrap=0, folds=0, split=False)
+    return Settings(specification=Specification.parse(parts), method=method_for(options), inference=inference, seed=1)
+
+
+def _practice(habit: float, rng: Rng, history: pd.DataFrame, stage: int) -> np.ndarray:
+    treated = rng.binomial(1, expit(habit * history["x2" if stage == 1 else "z"] + 0.3 * history["x1"]))
+    return treated * rng.integers(1, 3, len(history)) if "three_arms" in history else treated
+
+
+def _patients(rng: Rng, n: int, shift: float) -> pd.DataFrame:
+    x = normals(rng, n, len(_TERMS))
+    return x.assign(x1=x["x1"] + shift)
+
+
+def _as_dataset(frame: pd.DataFrame) -> InMemory[Dataset]:
+    return InMemory(Dataset(table=InMemory(frame), flow=CohortFlow(len(frame))))
+
+
+def _validate(design: _Design, rng: Rng) -> Figures:
+    settings = _settings(design)
+    first, second = (
+        design.follow(_patients(rng, _PATIENTS, shift), partial(_practice, habit, rng), rng)[0]
+        for shift, habit in ((0, 0.6), (_SHIFT, -0.6))
+    )
+    rule = FitTables(analyse(IN_PROCESS, _as_dataset(first), settings).load(), settings.specification).rule
+    stages = range(1, design.n_stages + 1)
+    tables = [predict_stage(rule, stage, second, second, second[[]]) for stage in stages]
+    advice = as_advice(rule, tables, [np.ones(_PATIENTS, bool) for _ in stages])
+    results = assess_frozen(advice, settings.method, _as_dataset(second), settings)
+
+    new = _patients(rng, _FOR_THE_TRUTH, _SHIFT)
+    of_rule, of_reference, of_practice = (
+        design.follow(new, policy, rng)[1].mean()
+        for policy in (partial(_advised, rule), lambda x, _: np.zeros(len(x), int), partial(_practice, -0.6, rng))
+    )
+    values, direction = results.values, rule.outcome.direction
+    figures = {
+        "value covers %": _covers(values.rule, of_rule),
+        "gain over the reference covers %": _covers(values.untailored[0].gain, direction * (of_rule - of_reference)),
+        "gain over practice covers %": _covers(values.observed.gain, direction * (of_rule - of_practice)),
+        "bias of the value": values.rule.estimate - of_rule,
+    }
+    return figures | {"slope of benefit": calibration_overall(results)["slope"].iloc[0]}
+
+
+def _advised(rule: Rule, history: pd.DataFrame, stage: int) -> np.ndarray:
+    return rule.recommend(history, stage).to_numpy(int)
+
+
+def _covers(mean: Mean, truth: float) -> float:
+    return 100.0 * (mean.low <= truth <= mean.high)

@@ -1,0 +1,113 @@
+"""The order of `blipflow validate`."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ....estimators.core.errors import BlipflowError
+from ....estimators.core.refs import InMemory
+from ....estimators.core.threads import one_thread
+from ....estimators.pipeline.external import assess_frozen
+from ....estimators.results.external.calibration import calibration_by_group, calibration_overall
+from ....estimators.results.external.populations import Population
+from ....estimators.results.external.values import values_beside_run
+from ....schemas import Plan
+from ....schemas.external import ValidationSummary
+from ....schemas.run import Gain
+from ...run_folders.folder import RunFolder
+from ...storage.versions import code_sha256, versions
+from ...validation import checks_table
+from .cautions import cautions_about
+from .comparing import populations_table, shares_table
+from .plans import plan_for, with_shared_formulas, with_the_rules_arms
+from .reading import read_new_data
+from .recognising import recognise
+from .selecting import Selection, select_patients
+from .writing import folder_for, staging_for, write_files
+
+if TYPE_CHECKING:
+    from ...report.external import ExternalPage
+
+
+def validate(
+    run: Path | str,
+    data: Path | str | None = None,
+    *,
+    out: Path | str | None = None,
+    plan: Plan | Path | str | None = None,
+    other_ids: bool = False,
+) -> ValidationSummary:
+    """Value a run's rule, unchanged, on later patients or another registry, and write a report of its own.
+
+    Args:
+        run: The run's folder, or a plan's folder of runs for the latest.
+        data: The patients' file or, for a plan that joins tables, a folder of them. Default: the plan's own data.
+        out: The folder to write, which must be new or empty. Default: a new one in `validations`, beside the run.
+        plan: A plan for these data, if the run's does not suit them.
+        other_ids: These data number their patients in their own way, so an id that the run had means nothing.
+    """
+    stored = RunFolder.named(Path(run)).verified()
+    folder = folder_for(stored, out)
+    used = plan_for(stored, plan, data)
+    try:
+        with one_thread():
+            page, selection = _assess(stored, used, plan is None, other_ids)
+    except BlipflowError as error:
+        raise type(error)(*used.disclosure.suppressed(error.parts)) from None
+
+    files = {f"tables/{name}.parquet": table for name, table in page.tables.items()}
+    files |= {"patients/rows.parquet": selection.rows, "plan.yaml": used.to_yaml(), "report.html": page.render()}
+    with staging_for(folder) as staging:
+        summary = _summary(page, other_ids, folder, write_files(staging, files))
+        write_files(staging, {"summary.json": summary.model_dump_json(indent=2)})
+    return summary
+
+
+def _assess(run: RunFolder, plan: Plan, is_the_runs_plan: bool, other_ids: bool) -> "tuple[ExternalPage, Selection]":
+    from ...report.external import ExternalPage  # brings matplotlib
+
+    rule = with_shared_formulas(run.rule, plan)
+    settings = replace(plan.settings, specification=with_the_rules_arms(plan.specification, rule))
+    fitted = Population(run.table("patients/data"), run.plan.data.weight)
+    new = read_new_data(plan, rule, is_the_runs_plan)
+    seen = recognise(new.dataset.frame, plan.specification, fitted.frame, run.plan.specification, other_ids)
+    selection = select_patients(new, seen, rule, settings)
+    results = assess_frozen(selection.advice, run.plan.settings.method, InMemory(selection.dataset), settings)
+    tables = {
+        "value": values_beside_run(results, run.table("tables/value")),
+        "calibration": calibration_by_group(results),
+        "calibration_overall": calibration_overall(results),
+        "populations": populations_table(run, fitted, Population(selection.dataset.frame, plan.data.weight), results),
+        "shares": shares_table(run, fitted, results),
+        "cohort": selection.dataset.flow.table(plan.disclosure),
+        "validation": checks_table(new.dataset.checks, plan.disclosure),
+    }
+    cautions = list(cautions_about(selection, results, run))
+    page = ExternalPage(run=run, plan=plan, source=new.source, results=results, tables=tables, of_patients=cautions)
+    return page, selection
+
+
+def _summary(page: "ExternalPage", other_ids: bool, folder: Path, artifacts: dict[str, str]) -> ValidationSummary:
+    run, best = page.run, page.results.values.best_untailored
+    return ValidationSummary(
+        name=run.summary.name,
+        n_rows=page.results.cohort.n_records,
+        verdict=page.results.finding,
+        gain=Gain(over=best.policy.name, estimate=best.gain.estimate, low=best.gain.low, high=best.gain.high),
+        run_gain=run.summary.gain,
+        conclusion=page.conclusion,
+        cautions=page.cautions,
+        warnings=list(map(str, page.warnings)),
+        finished=datetime.now(UTC),
+        run_id=run.manifest.run_id,
+        run_manifest_sha256=run.link.manifest_sha256,
+        rule_sha256=page.rule_sha256,
+        input=page.source,
+        other_ids=other_ids,
+        code_sha256=code_sha256(),
+        versions=versions(),
+        folder=folder,
+        report=folder / "report.html",
+        artifacts=artifacts,
+    )

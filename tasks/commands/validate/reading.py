@@ -1,0 +1,120 @@
+"""Reading a validation's data by its plan, with labels and codes taken as `predict` takes them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import pandas as pd
+
+from ....estimators.core import labels
+from ....estimators.core.errors import DataError, quoted
+from ....estimators.core.refs import InMemory
+from ....estimators.core.typed_column import TypedColumn
+from ....estimators.derive import Derivations
+from ....estimators.rules.codebook import Coding
+from ....estimators.rules.rule import Rule, StageRule
+from ....schemas.plan import Plan
+from ....schemas.run import Input
+from ...reading import Extract, Wanted
+from ...sources.joining import open_data
+from ...validation import Validated, validate_table
+from ..new_patients import in_the_rules_terms, wanted_by_rule
+from .plans import with_the_rules_arms
+
+
+class NewData(NamedTuple):
+    """The eligible rows, in the rule's own labels."""
+
+    dataset: Validated
+    formula_inputs: pd.DataFrame  # the labelled ones as `predict` would read them, by row of the file
+    source: Input
+
+
+def read_new_data(plan: Plan, rule: Rule, is_the_runs_plan: bool) -> NewData:
+    """Read, derive, exclude and check."""
+    by_rule = [_wanted_at(rule, stage, plan) for stage in range(1, len(rule.stages) + 1)]
+    wanted = _with_the_rules_spellings(Wanted.by(plan), by_rule)
+    with open_data(plan.data) as source:
+        extract = source.read(wanted)
+
+    as_predicted = _labelled_columns(extract, rule, by_rule)
+    for name, values in as_predicted.items():
+        extract = _in_the_runs_coding(extract, name, values, rule, is_the_runs_plan)
+    specification = with_the_rules_arms(plan.specification, rule)
+    dataset = validate_table(extract, specification, plan.expectations, plan.derive, wanted.of_derived)
+    arms = {stage.treatment: _as_the_rules_arms(dataset.frame[stage.treatment], stage) for stage in rule.stages}
+
+    inputs = Derivations(rule.derive or {}).sources_of(rule.derive or {})
+    by_file_row = pd.RangeIndex(1, len(extract.frame) + 1)
+    formula_inputs = pd.DataFrame(
+        {name: as_predicted[name].array for name in inputs if name in as_predicted}, by_file_row
+    )
+    return NewData(replace(dataset, table=InMemory(dataset.frame.assign(**arms))), formula_inputs, source.input)
+
+
+def _wanted_at(rule: Rule, stage: int, plan: Plan) -> Wanted:
+    """What `predict` reads for a stage, and its treatment, whose arms are looked for among any labels."""
+    wanted, frozen = wanted_by_rule(rule, stage, plan.data), rule.stage(stage)
+    arms = tuple(arm for arm in frozen.arms if isinstance(arm, str))
+    return wanted.changed(
+        others=(*wanted.others, frozen.treatment), looked_for=wanted.looked_for | {frozen.treatment: arms}
+    )
+
+
+def _with_the_rules_spellings(wanted: Wanted, by_rule: list[Wanted]) -> Wanted:
+    """The rule knows its categories, so 01 or `NA` is read as one of them, whatever else this file holds."""
+    as_written = [name for each in by_rule for name in each.reading.as_written if name in wanted.names]
+    texts = [name for each in by_rule for name in each.texts if name in wanted.names]
+    reading = {"as_written": tuple(dict.fromkeys([*wanted.reading.as_written, *as_written]))}
+    return wanted.changed(texts=(*wanted.texts, *texts), reading=wanted.reading.model_copy(update=reading))
+
+
+def _labelled_columns(extract: Extract, rule: Rule, by_rule: list[Wanted]) -> dict[str, pd.Series]:
+    """The rule's columns that have labels or missing codes, in this file or in the run's, as `predict` reads them."""
+    columns = {}
+    for stage, wanted in enumerate(by_rule, 1):
+        for name in wanted.names:
+            if name in extract.frame and name not in columns and name != rule.id:
+                coding = (rule.codebook or {}).get(name, Coding())
+                if coding.codes or coding.missing or extract.typed(name).has_labels:
+                    columns[name] = in_the_rules_terms(extract, name, rule, stage, wanted).rename(name)
+    return columns
+
+
+def _in_the_runs_coding(extract: Extract, name: str, values: pd.Series, rule: Rule, is_the_runs_plan: bool) -> Extract:
+    """The extract with one column as the run analysed it.
+
+    Criteria and formulas go by the stored codes. The run's plan means the run's codes, and another this file's.
+    """
+    coding = (rule.codebook or {}).get(name, Coding())
+    column = coding.read(values)
+    encodings = [stage.model.encoding if stage.expectation else stage.encoding for stage in rule.stages]
+    is_treatment = any(name == stage.treatment for stage in rule.stages)
+    if coding.worded:
+        analysed = column.worded()
+    elif coding.is_category and not is_treatment and any(name in encoding.levels for encoding in encodings):
+        analysed = TypedColumn(column.values).worded()  # still a category, and not a slope over its codes
+    else:
+        analysed = column.values
+    stored = column if is_the_runs_plan else extract.typed(name)
+    return replace(
+        extract,
+        frame=extract.frame.assign(**{name: analysed}),
+        codes=extract.codes.assign(**{name: stored.values}),
+        labels=extract.labels | {name: dict(stored.labels)},
+        missing=extract.missing | {name: stored.missing},
+    )
+
+
+def _as_the_rules_arms(column: pd.Series, stage: StageRule) -> pd.Series:
+    """A treatment in the rule's own spelling, so that its arms come in the rule's order."""
+    found = labels.factorize(column)[1]
+    positions = [labels.position(label, stage.arms) for label in found]
+    if set(positions) != set(range(len(stage.arms))):
+        raise DataError(
+            f"The arms of '{stage.treatment}' must be the rule's, {quoted(stage.arms)}, and each must have been given "
+            "to somebody. Recode the column, or use other patients."
+        )
+    spelling = {label: stage.arms[k] for label, k in zip(found, positions, strict=True) if k is not None}
+    if all(labels.text(label) == labels.text(arm) and type(label) is type(arm) for label, arm in spelling.items()):
+        return column
+    return column.astype(object).map(spelling).infer_objects()

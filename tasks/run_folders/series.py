@@ -1,0 +1,90 @@
+"""A run as one look in a series: the runs of a plan that ask the same question of a registry as it grows."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...estimators.core.errors import BlipflowError
+from ...estimators.results.looks import Look, WatchedEffect, take_look
+from ...schemas.plan import Plan
+from ...schemas.run import Monitoring
+from .folder import RunFolder
+
+_AVERAGES = "tables/average_effects"
+_TOLERANCE = 1e-6  # relative: another processor rounds differently
+# The parts of a plan that have no bearing on the average effect or the gain.
+_INCIDENTAL: dict[str, Any] = {
+    "data": {"source": True, "catalog": True, "timeout": True, "tables": {"__all__": {"source", "catalog"}}},
+    "inference": {"bootstrap", "resample", "split", "subgroups", "repeats"},
+    **dict.fromkeys(["name", "labels", "disclosure", "expectations"], True),
+    **dict.fromkeys(["compare", "negative_controls", "secondary", "subgroups"], True),
+}
+
+
+def question_of(run: RunFolder) -> tuple[object, ...]:
+    """What the runs of one series share: the outcome as it is defined, and the treatments.
+
+    Nothing else begins a new series, or any edit of the plan would wipe out the record of the earlier looks.
+    """
+    outcome = run.rule.outcome
+    definition = outcome.model_dump(include={"column", "type", "better", "exposure", "event", "horizon"})
+    events = set(outcome.event_values or (1,)), set(outcome.competing_values)
+    return definition, outcome.measures_risk, events, [stage.treatment for stage in run.rule.stages]
+
+
+def next_look(run: RunFolder, last: tuple[RunFolder, Monitoring] | None) -> Monitoring:
+    """A run's place in its series, given the series' last run. Of the earlier ones, only that one is needed."""
+    level = run.plan.inference.level
+    averages = run.table(_AVERAGES) if f"{_AVERAGES}.parquet" in run.manifest.artifacts else pd.DataFrame()
+    look = take_look(run.rule, averages, run.table("tables/value"), level, last[1].first_information if last else {})
+
+    number, first_run, plan_changed = 1, run.manifest.run_id, False
+    if last:
+        last_run, before = last
+        number, first_run, plan_changed = before.look, before.first_run, before.plan_changed
+        if run.summary.n_rows != last_run.summary.n_rows or _differs(look, before):
+            number += not run.manifest.input.has_content_of(last_run.manifest.input)
+            plan_changed |= not _same_plan(run, last_run)
+    return Monitoring(
+        look=number,
+        first_run=first_run,
+        plan_changed=plan_changed,
+        level=level,
+        average_effects=list(look.average_effects),
+        gain=look.gain,
+        first_information=look.first_information,
+        cautions=list(_cautions(look, number, run)) if number > 1 else [],
+    )
+
+
+def contrast_name(effect: WatchedEffect, plan: Plan) -> str:
+    """An average effect's name in the plan's wording, such as 'drug: new against usual'."""
+    treatment = plan.specification.stages[effect.stage - 1].treatment.column
+    arm, against = (plan.labels.get(f"{treatment}[{label}]", label) for label in (effect.arm, effect.against))
+    return f"{plan.labels.get(treatment, treatment)}: {arm} against {against}"
+
+
+def _differs(look: Look, before: Monitoring) -> bool:
+    """Whether any estimate has moved. An extract that was only saved again is no new look."""
+    now, then = ([each.estimate for each in (*run.average_effects, run.gain) if each] for run in (look, before))
+    return len(now) != len(then) or not np.allclose(now, then, rtol=_TOLERANCE, atol=0)
+
+
+def _same_plan(run: RunFolder, other: RunFolder) -> bool:
+    with suppress(BlipflowError):  # one that cannot be read is not known to be the same
+        return run.plan.model_dump(exclude=_INCIDENTAL) == other.plan.model_dump(exclude=_INCIDENTAL)
+    return False
+
+
+def _cautions(look: Look, number: int, run: RunFolder) -> Iterator[str]:
+    """A sentence for each finding of the usual intervals that may be an accident of looking again."""
+    allowing = f"Allowing for {number} looks at this registry"
+    if run.summary.verdict == "tailoring_helps" and look.gain and look.gain.always_low <= 0:
+        yield f"{allowing}, tailoring is not yet shown to help: the always-valid interval of the gain includes zero."
+    doubtful = [effect for effect in look.average_effects if effect.excludes_zero and not effect.always_excludes_zero]
+    if doubtful:
+        names = "; ".join(contrast_name(effect, run.plan) for effect in doubtful)
+        yield f"{allowing}, the average effect ({names}) is not yet shown: its always-valid interval includes zero."

@@ -1,0 +1,41 @@
+"""Run folders from the flow's own steps, without a Prefect server and without drawing a report."""
+
+from datetime import UTC, datetime
+from tempfile import mkdtemp
+from types import SimpleNamespace
+from unittest.mock import patch
+
+from helpers import validated
+
+from blipflow.estimators.core.refs import InMemory
+from blipflow.estimators.core.runner import IN_PROCESS
+from blipflow.estimators.pipeline import order
+from blipflow.schemas import load_plan
+from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.sources.joining import open_data
+from blipflow.tasks.steps.publish import publish
+from blipflow.tasks.steps.report import write_report
+from blipflow.tasks.storage.housekeeping import in_use
+from blipflow.tasks.storage.store import Store, Stored
+
+QUICK = {"bootstrap": 0, "folds": 2, "split": False, "learner": "linear"}
+
+
+def published(plan_path, page=""):
+    """Run a plan into `runs`, beside it. `page` stands for its report, and may hold placeholders."""
+    plan, out = load_plan(plan_path), plan_path.parent / "runs"
+    store = Store.under(out)
+    with (
+        in_use(store),
+        open_data(plan.data) as source,
+        patch("blipflow.tasks.report.page.render_report", return_value=page),
+        patch("blipflow.tasks.report.calculator.render_calculator", return_value=""),
+        patch("blipflow.tasks.report.history.intervals_figure"),
+        patch("blipflow.tasks.report.history.rule_figure"),
+    ):
+        dataset = order.prepare(IN_PROCESS, InMemory(validated(plan)), plan.settings).load()
+        analysis = order.analyse(IN_PROCESS, Stored(store, store.put(dataset)[0]), plan.settings)
+        report = Stored(store, store.put(write_report(plan, source.input.sha256, analysis))[0])
+        scratch = out / mkdtemp(dir=out)
+        run = SimpleNamespace(scratch=scratch, out=out, store=store, steps={}, started=datetime.now(UTC))
+        return RunFolder(publish.fn(run, plan, source.input, report).run_dir)
