@@ -61,7 +61,7 @@ class Monitoring(BaseModel):
     """What tunes each always-valid interval. It is fixed by the first run that had that estimate."""
 
     cautions: list[str] = []
-    """The findings that the always-valid intervals do not bear out, as sentences."""
+    """From the second look on, the findings that the always-valid intervals do not bear out, as sentences."""
 
 
 class Summary(Findings):

@@ -33,7 +33,7 @@ def predict_stage(
     # A derived column that was imputed cannot be worked out again.
     derived = [name for name in rule.derive or () if name in eligible]
     had_gap = eligible.loc[prepared.index, derived].isna().to_numpy(bool)
-    was_imputed = (had_gap & prepared[derived].notna().to_numpy(bool)).any(axis=1)
+    was_imputed = np.count_nonzero(had_gap & prepared[derived].notna().to_numpy(bool), axis=1) > 0
     parts = [(rule, ~was_imputed), (rule.model_copy(update={"derive": None}), was_imputed)]
     return pd.concat([_predict(each, stage, patients.loc[rows]) for each, rows in parts if rows.any()]).sort_index()
 

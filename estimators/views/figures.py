@@ -10,6 +10,7 @@ from ..core.arrays import Floats, Ints
 from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, as_image, labelled_rows, log_axis, panels
 
 _PROPENSITY_BINS = 25
+_LEGEND_WIDTH, _LEGEND_KEY = 125, 8  # characters
 _BALANCE_THRESHOLD = 0.1  # the usual one for a standardised mean difference
 
 
@@ -34,7 +35,9 @@ def overlap(propensity: Floats, arm: Ints, arms: list[str], fewest: int) -> Figu
         panel.set(xlabel=f"{label_prefix}{arms[target]}", xlim=(0, 1))
     axes[0].set_ylabel("Share of the arm")
     axes[0].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=min(len(arms), 4))
+    handles, names = axes[0].get_legend_handles_labels()
+    shrink = min(_LEGEND_WIDTH / sum(len(name) + _LEGEND_KEY for name in names[:4]), 1)
+    figure.legend(handles, names, loc="upper center", ncols=min(len(arms), 4), fontsize=9.5 * shrink)
     return figure
 
 

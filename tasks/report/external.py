@@ -258,7 +258,10 @@ class ExternalPage:
             return f"No characteristic that can be shown differs from the run's {bound}."
         named = f"{'most of all ' * (len(differing) > _MOST_NAMED)}{listed(differing[:_MOST_NAMED])}"
         total = counted(table["column"].nunique(), "characteristic")
-        return f"The populations differ {bound} in {len(differing)} of {total}: {named}."
+        return (
+            f"The populations differ {bound} in {len(differing)} of {total}: {named}. That does not bias the figures "
+            "above, which describe these patients, but it may explain why the run's are different."
+        )
 
     @property
     def differences_figure(self) -> Picture | None:

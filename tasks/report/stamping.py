@@ -6,7 +6,7 @@ from ..run_folders.folder import RunFolder
 from ..run_folders.history import Snapshot, has_varied
 
 _CHANGES = Markup('<details id="changes" open><summary>Since the last run, {}</summary><ul>{}</ul></details>')
-_LOOKS = Markup('<p id="looks" class="caution">{}</p>')
+_LOOKS = Markup('<p id="looks" class="caution" data-gain="{}">{}</p>')
 _SEE_HISTORY = Markup('<p><a href="#history">The history has those intervals.</a></p>')
 
 
@@ -24,7 +24,8 @@ def stamped(report: str, run: RunFolder, history: list[Snapshot]) -> str:
         parts["changes"] = _CHANGES.format(manifest.previous.run_id, items)
     monitoring = history[-1].monitoring
     if monitoring.cautions:
-        parts["looks"] = _LOOKS.format(" ".join(monitoring.cautions)) + _SEE_HISTORY
+        gain = "shown" if monitoring.gain and monitoring.gain.always_low > 0 else "unshown"  # the verdict's colour
+        parts["looks"] = _LOOKS.format(gain, " ".join(monitoring.cautions)) + _SEE_HISTORY
     if monitoring.look > 1 or has_varied(history):
         from .history import render_history  # brings matplotlib, which a rerun of the first data never needs
 

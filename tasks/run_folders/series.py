@@ -81,10 +81,11 @@ def _same_plan(run: RunFolder, other: RunFolder) -> bool:
 
 def _cautions(look: Look, number: int, run: RunFolder) -> Iterator[str]:
     """A sentence for each finding of the usual intervals that may be an accident of looking again."""
-    allowing = f"Allowing for {number} looks at this registry"
+    opening = f"Allowing for {number} looks at this registry,"
     if run.summary.verdict == "tailoring_helps" and look.gain and look.gain.always_low <= 0:
-        yield f"{allowing}, tailoring is not yet shown to help: the always-valid interval of the gain includes zero."
+        yield f"{opening} tailoring is not yet shown to help: the always-valid interval of the gain includes zero."
+        opening = "Likewise"
     doubtful = [effect for effect in look.average_effects if effect.excludes_zero and not effect.always_excludes_zero]
     if doubtful:
         names = "; ".join(contrast_name(effect, run.plan) for effect in doubtful)
-        yield f"{allowing}, the average effect ({names}) is not yet shown: its always-valid interval includes zero."
+        yield f"{opening} the average effect ({names}) is not yet shown: its always-valid interval includes zero."

@@ -13,7 +13,7 @@ from ...run_folders.folder import RunFolder
 
 def plan_for(run: RunFolder, own: Plan | Path | str | None, data: Path | str | None) -> Plan:
     """The plan on the new data. Its disclosure threshold is at least the run's, whose patients are described too."""
-    plan = _with_data(run.plan if own is None else own, data)
+    plan = _with_data(own or (run.plan if data is None else _without_catalogues(run.plan)), data)
     if faults := list(_other_questions(plan, run.plan)):
         listing = "".join(f"\n- {fault}" for fault in faults)
         raise PlanError(f"This plan does not ask what the rule's own did, so it cannot validate it:{listing}")
@@ -37,6 +37,13 @@ def with_shared_formulas(rule: Rule, plan: Plan) -> Rule:
     return rule.model_copy(update={"derive": formulas or None})
 
 
+def _without_catalogues(plan: Plan) -> Plan:
+    """The run's SAS catalogues label the run's codes. Any beside the new files is found without being named."""
+    unnamed = {"catalog": None}
+    tables = {name: table.model_copy(update=unnamed) for name, table in (plan.data.tables or {}).items()}
+    return plan.model_copy(update={"data": plan.data.model_copy(update=unnamed | {"tables": tables or None})})
+
+
 def _with_data(plan: Plan | Path | str, data: Path | str | None) -> Plan:
     """For a plan that joins tables, a folder stands for the files of the same names in it."""
     if data is None or not Path(data).is_dir():
@@ -52,10 +59,7 @@ def _with_data(plan: Plan | Path | str, data: Path | str | None) -> Plan:
         return as_file
     if len(set(moved.values())) < len({table.source for table in tables.values()}):
         raise PlanError(f"The plan's tables share a file name, so {data} cannot hold them all. Name them with --plan.")
-    # The run's catalogues would label the run's codes. Any beside the new files is found without being named.
-    tables = {
-        name: table.model_copy(update={"source": str(moved[name]), "catalog": None}) for name, table in tables.items()
-    }
+    tables = {name: table.model_copy(update={"source": str(moved[name])}) for name, table in tables.items()}
     return plan.model_copy(update={"data": plan.data.model_copy(update={"tables": tables})})
 
 

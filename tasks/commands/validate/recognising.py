@@ -12,6 +12,7 @@ from ....estimators.spec.specification import Specification
 
 # Of the run's rows, the share that may have a twin among them. A new patient has one by chance about as often.
 _MOST_TWINS = 0.01
+_IN_PLACE = 0.95  # of the run's rows; a few may have been corrected
 _SIGNIFICANT_BITS = 17  # five digits, which survive single precision and most exports
 
 
@@ -42,6 +43,10 @@ def recognise(
     for names in (covariates, [*covariates, *later]):
         shared = [name for name in names if name and name in new]
         by_values[unchecked], unchecked[unchecked] = _twins(new[unchecked], fitted, shared)
+    if unchecked.any() and not has_ids:
+        in_place = _in_the_same_places(new, fitted, [name for name in (*covariates, later[0]) if name and name in new])
+        if in_place.any():  # the run's own file, with any later patients added at its end
+            by_values, unchecked = by_values | in_place, np.zeros(len(new), bool)
     if new_id and of_new.time:  # one visit gives the patient away
         by_values = new[new_id].isin(new[new_id][by_values]).to_numpy()
     return Recognised(by_id, by_values & ~by_id, unchecked & ~by_values & (not has_ids))
@@ -71,6 +76,14 @@ def _twins(new: pd.DataFrame, fitted: pd.DataFrame, columns: Sequence[str]) -> t
             found[rows] = pd.Series(new_hashes[:, rows][known].sum(axis=0)).isin(fitted_rows)
             too_plain[rows] = False
     return found, too_plain
+
+
+def _in_the_same_places(new: pd.DataFrame, fitted: pd.DataFrame, columns: Sequence[str]) -> Flags:
+    """The rows at the run's own places in the file, if nearly all of the run's rows are still there; otherwise none."""
+    places = new.index.intersection(fitted.index)
+    now, then = new.loc[places], fitted.loc[places]
+    agree = np.all([(_hashes(now[name]) == _hashes(then[name])) | now[name].isna() for name in columns], axis=0)
+    return new.index.isin(places) & (agree.sum() >= _IN_PLACE * len(fitted))
 
 
 def _hashes(column: pd.Series) -> np.ndarray:

@@ -44,6 +44,7 @@ def test_the_first_runs_tuning_outlives_that_run_and_the_window(tmp_path, monkey
     assert last.alterations() == []
 
 
+@pytest.mark.system  # for its time alone
 def test_only_new_data_are_a_new_look_and_only_another_question_a_new_series(tmp_path):
     first = run(tmp_path, 300).summary.monitoring
     resaved = run(tmp_path, 300, REGISTRY.assign(unused=1), labels={"age": "Age"}).summary
@@ -91,6 +92,7 @@ def test_the_history_in_a_browser(browser, server, tmp_path):
     page = browser.new_page(viewport={"width": 1280, "height": 900})
     page.goto(summary.report.as_uri())
     assert "not yet shown to help" in page.inner_text("#verdict")
+    assert page.evaluate("getComputedStyle(document.querySelector('#verdict')).borderLeftColor") == "rgb(183, 121, 31)"
     assert page.locator("#looks").bounding_box()["y"] < 700
     gain = summary.monitoring.gain
     assert f"−{-gain.always_low:.2f} to {gain.always_high:.2f}" in page.inner_text("#history table")

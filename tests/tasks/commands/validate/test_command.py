@@ -212,6 +212,7 @@ def test_patients_are_not_left_out_for_what_came_after_their_first_treatment(tmp
 
 
 @pytest.mark.system
+@pytest.mark.filterwarnings("ignore:Missing constructor")
 def test_gusto_by_region(tmp_path):
     """A risk model of GUSTO-I's first eight regions ranks the other eight's deaths about rightly."""
     import rdata

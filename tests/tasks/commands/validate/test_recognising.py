@@ -36,6 +36,10 @@ def test_plain_rows_are_not_taken_for_the_same_patients():
     assert found.unchecked.all()
     assert not found.by_values.any()
 
+    grown = recognised(pd.concat([OLD, LATER]), **plain)
+    assert (grown.by_values == (np.arange(500) < 300)).all()
+    assert not grown.unchecked.any()
+
     measured = [frame.assign(visits=frame.cost) for frame in (OLD, pd.concat([OLD[:50], LATER]))]
     assert (recognised(measured[1], measured[0], **plain).by_values == WAS_OLD).all()
 
