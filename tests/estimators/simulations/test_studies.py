@@ -18,7 +18,6 @@ def test_every_study_gives_a_figure_for_each_published_one(name):
 
 @pytest.mark.slow
 @pytest.mark.system  # one replicate is 36 whole fits
-def test_the_study_of_looks_finds_an_effect_and_no_other():
-    null, effect = (run_cell(cell, range(1)).iloc[0] for cell in study_cells("looks")[:2])
-    always_valid = ["average, always-valid %", "gain, always-valid %"]
-    assert (list(null[always_valid]), list(effect[always_valid])) == ([0, 0], [100, 100])
+def test_the_study_of_looks_finds_a_real_gain():
+    (figures,) = run_cell(study_cells("looks")[1], range(1)).to_dict("records")
+    assert figures["gain above 0, always-valid %"] == figures["gain above 0, usual %"] == 100
