@@ -214,6 +214,32 @@ def predict(
 
 
 @app.command(sort_key=7)
+def validate(
+    run: Path,
+    data: str | None = None,
+    /,
+    *,
+    out: Path | None = None,
+    plan: Path | None = None,
+    other_ids: bool = False,
+    json: Json = False,
+) -> None:
+    """Value a run's rule, unchanged, on later patients or another registry, in a report of its own.
+
+    Args:
+        run: The run's folder, or a plan's folder of runs for the latest.
+        data: The patients' file or, for a plan that joins tables, a folder of them. Default: the plan's own data.
+        out: The folder to write, which must be new or empty. Default: a new one in `validations`, beside the run.
+        plan: A plan for these data, if the run's does not suit them.
+        other_ids: These data number their patients in their own way, so an id that the run had means nothing.
+    """
+    from ..tasks.commands.validate import validate
+    from .terminal import show_validation
+
+    show_validation(validate(run, data, out=out, plan=plan, other_ids=other_ids), json)
+
+
+@app.command(sort_key=8)
 def export(run: Path, /, *, out: Path) -> None:
     """Write a Word file of a run's methods and results, with its tables as CSV and its figures as SVG, PDF and PNG.
 
@@ -229,7 +255,7 @@ def export(run: Path, /, *, out: Path) -> None:
     print(f"Wrote {out / 'manuscript.docx'}, with {n_tables} tables and {n_figures} figures beside it.")
 
 
-@app.command(sort_key=8)
+@app.command(sort_key=9)
 def diff(old: Path, new: Path, /) -> None:
     """Say what changed between two runs, and why.
 
@@ -245,7 +271,7 @@ def diff(old: Path, new: Path, /) -> None:
     print("\n".join(describe_changes(old_run, new_run).lines))
 
 
-@app.command(sort_key=9)
+@app.command(sort_key=10)
 def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: Dask = None) -> None:
     """Check every file of a run against its manifest, and that none of the plan's runs has been deleted.
 
@@ -269,7 +295,7 @@ def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: 
         run_again(stored, cores=cores, dask=dask)
 
 
-@app.command(sort_key=10)
+@app.command(sort_key=11)
 def prune(out: Path = Path("runs"), /, *, days: Days = 7) -> None:
     """Remove from the cache what no run has used lately. Run folders are not touched.
 
@@ -283,7 +309,7 @@ def prune(out: Path = Path("runs"), /, *, days: Days = 7) -> None:
     print(f"Freed {bytes_freed / 1e6:,.1f} MB. The cache now holds {bytes_kept / 1e6:,.1f} MB.")
 
 
-@app.command(sort_key=11)
+@app.command(sort_key=12)
 def study(
     name: str,
     /,
@@ -297,7 +323,7 @@ def study(
 
     Args:
         name: pdr, pdwols, penalized_g, benefit_score, value_search, coverage, verdict, missing,
-            confounding, selection or follow_up.
+            confounding, selection, follow_up, survival, absolute, looks or external.
         replicates: Simulated data sets for each design and method. Default: the study's own.
         out: The folder for the cache and the table.
     """

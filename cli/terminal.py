@@ -78,7 +78,7 @@ def show_summary(summary: "Summary", as_json: bool) -> None:
     gain, verdict = summary.conclusion
     console.print(gain)
     console.print(verdict, style="bold green" if summary.verdict == "tailoring_helps" else "bold yellow")
-    for caution in summary.monitoring.cautions if summary.monitoring else ():
+    for caution in summary.cautions:
         console.print(caution, style="bold yellow")
     _show_warnings(console, summary.warnings)
     console.print(f"\nReport: {summary.report}")

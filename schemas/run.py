@@ -80,6 +80,11 @@ class Summary(Findings):
     monitoring: Monitoring | None = None
     """The always-valid intervals. A run from before they were worked out has none."""
 
+    @property
+    def cautions(self) -> list[str]:
+        """What must be said beside the verdict, since the registry has been looked at before."""
+        return self.monitoring.cautions if self.monitoring else []
+
 
 class StepRecord(BaseModel):
     """Whether a step was computed or taken from the cache, and how long it took."""

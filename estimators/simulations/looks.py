@@ -29,7 +29,7 @@ Registry = Callable[[int], Fit]  # the fit at a look, counted from 0
 
 def cells() -> Iterator[Cell]:
     """With no effect every finding is false, as every rule's true gain is then zero. With one, it is the power."""
-    yield Cell("no effect", "pdwols", partial(_watch, partial(_continuous, 0.0, 0.0)), replicates=120)
+    yield Cell("no effect", "pdwols", partial(_watch, partial(_continuous, 0.0, 0.0)), replicates=400)
     yield Cell("an effect that varies", "pdwols", partial(_watch, partial(_continuous, 0.15, 0.4)), replicates=40)
     yield Cell("no effect on deaths", "pdr", partial(_watch, _binary), replicates=20)
     yield Cell("no effect on survival", "pdwols", partial(_watch, _survival), replicates=20)

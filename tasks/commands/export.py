@@ -1,8 +1,6 @@
 """Writing a stored run's files for a paper. They hold aggregates only, as its report and its tables do."""
 
 import re
-import shutil
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +10,7 @@ from ...estimators.core.errors import PlanError
 from ..manuscript.contents import read_report
 from ..manuscript.word import write_manuscript
 from ..run_folders.folder import RunFolder
-from ..storage.files import is_litter, rename
+from ..storage.files import filling, require_new_or_empty
 from .spreadsheets import as_csv
 
 _DOTS_PER_INCH = 300
@@ -20,22 +18,14 @@ _DOTS_PER_INCH = 300
 
 def export_run(run: RunFolder, out: Path) -> list[str]:
     """Write the files into a new or empty folder, all or none, and return their names."""
-    if out.exists() and (not out.is_dir() or not all(is_litter(path.name) for path in out.iterdir())):
-        raise PlanError(f"{out} exists already. Choose a new or an empty folder.")
+    require_new_or_empty(out)
     if out.resolve().is_relative_to(run.path.resolve()):
         raise PlanError("A run's folder must stay as the run wrote it. Choose a folder outside it.")
     files = dict(_files(run))
-    # Not a temporary folder of Python's: on Windows the files would keep its access list, which is the owner alone.
-    staging = out.resolve().with_name(f".export-{uuid.uuid4().hex}")
-    try:
+    with filling(out) as staging:
         for name, content in files.items():
-            (staging / name).parent.mkdir(parents=True, exist_ok=True)
+            (staging / name).parent.mkdir(exist_ok=True)
             (staging / name).write_bytes(content)
-        out.mkdir(exist_ok=True)
-        for part in list(staging.iterdir()):
-            rename(part, out / part.name)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
     return list(files)
 
 

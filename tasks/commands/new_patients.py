@@ -21,10 +21,10 @@ from ..sources.source import open_source
 
 def read_new_patients(rule: Rule, stage: int, data: Data) -> tuple[pd.DataFrame, tuple[Note, ...]]:
     """The columns that one stage of a rule uses, and the warnings from reading them."""
-    wanted = _wanted_by_rule(rule, stage, data)
+    wanted = wanted_by_rule(rule, stage, data)
     with open_source(data) as source:
         extract = source.read(wanted)
-    columns = {name: _in_the_rules_terms(extract, name, rule, stage, wanted) for name in map(str, extract.frame)}
+    columns = {name: in_the_rules_terms(extract, name, rule, stage, wanted) for name in map(str, extract.frame)}
     return pd.DataFrame(columns, copy=False), extract.notes
 
 
@@ -41,7 +41,7 @@ def _levels(rule: Rule, stage: int) -> dict[str, tuple[str, ...]]:
     return {sources[name]: levels[name] for name in sources if name in levels} | levels
 
 
-def _wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
+def wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
     """The columns that one stage of a rule needs, to be read as those of the analysis were."""
     uses = Uses()
     uses.add("identifiers", data.id or rule.id)
@@ -79,7 +79,7 @@ def _wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
     return Wanted(**uses.fields(), reading=data.reading.model_copy(update=settings))
 
 
-def _in_the_rules_terms(extract: Extract, name: str, rule: Rule, stage: int, wanted: Wanted) -> pd.Series:
+def in_the_rules_terms(extract: Extract, name: str, rule: Rule, stage: int, wanted: Wanted) -> pd.Series:
     """A labelled column's labels, if the rule knows the column by words; otherwise its codes."""
     column, coding = extract.typed(name), (rule.codebook or {}).get(name, Coding())
     if not column.has_labels:

@@ -38,6 +38,8 @@ def _unaltered_rule(path: Path) -> Rule:
     """The rule in a file or a run's folder, if it is the one that its run recorded."""
     if path.is_dir():
         run = RunFolder.named(path).verified(only=("rule.json", "summary.json"))
+        for caution in run.summary.cautions:
+            warnings.warn(caution, BlipflowWarning, stacklevel=3)
         return run.rule.model_copy(update={"verdict": run.summary.verdict})  # an older rule.json lacks it
     rule = read_json(path, Rule)
     run = RunFolder(path.resolve().parent)

@@ -18,7 +18,12 @@ def notices_of(new: RunFolder, earlier: list[RunFolder]) -> Iterator[Notice]:
             key=f"{summary.run_id}-changed",
             event="rule.changed",
             plan=summary.name,
-            payload={"rule": summary.rule, "changes": summary.changes, "report": str(summary.report)},
+            payload={
+                "rule": summary.rule,
+                "changes": summary.changes,
+                "cautions": summary.cautions,
+                "report": str(summary.report),
+            },
             flow_run=new.manifest.prefect_flow_run,
             run_id=summary.run_id,
         )

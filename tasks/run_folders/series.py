@@ -17,7 +17,10 @@ _AVERAGES = "tables/average_effects"
 _TOLERANCE = 1e-6  # relative: another processor rounds differently
 # The parts of a plan that have no bearing on the average effect or the gain.
 _INCIDENTAL: dict[str, Any] = {
-    "data": {"source": True, "catalog": True, "timeout": True, "tables": {"__all__": {"source", "catalog"}}},
+    "data": {
+        **dict.fromkeys(["source", "catalog", "timeout", "stalled_after"], True),
+        "tables": {"__all__": {"source", "catalog"}},
+    },
     "inference": {"bootstrap", "resample", "split", "subgroups", "repeats"},
     **dict.fromkeys(["name", "labels", "disclosure", "expectations"], True),
     **dict.fromkeys(["compare", "negative_controls", "secondary", "subgroups"], True),

@@ -39,7 +39,7 @@ def announce(summary: Summary) -> None:
     """Send the plan's notices, and show the rule, its tables and its figures in Prefect's UI."""
     deliver(Outbox(summary.run_dir.parent))
     sections = {
-        "Rule": [*summary.rule, *summary.conclusion],
+        "Rule": [*summary.rule, *summary.conclusion, *summary.cautions],
         "Since the last run": summary.changes,
         "Warnings": summary.warnings,
         "Report": [str(summary.report)],

@@ -66,8 +66,10 @@ def publish(run: Run, plan: Plan, source: Input, report: Ref[Report]) -> Summary
         draft = RunFolder.draft(staging, manifest, summary)
         if last:
             summary.changes, summary.rule_changed = compare_with_last(last, draft)
+        history = read_history(runs, draft)
+        summary.monitoring = history[-1].monitoring
         _write(staging / "summary.json", summary.model_dump_json(indent=2))
-        _write(staging / "report.html", stamped(contents.page.load(), draft, read_history(runs, draft)))
+        _write(staging / "report.html", stamped(contents.page.load(), draft, history))
         own = {name: file_sha256(staging / name) for name in ("plan.yaml", "summary.json", "report.html")}
         manifest.artifacts = dict(sorted((hashes | own).items()))
         _write(staging / MANIFEST, manifest.model_dump_json(indent=2))

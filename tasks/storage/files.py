@@ -2,10 +2,14 @@
 
 import os
 import re
+import shutil
 import time
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePath
+
+from ...estimators.core.errors import PlanError
 
 _RENAME_WAITS = 0.05, 0.1, 0.25, 0.5, 1, 2, 4, 8  # seconds
 _LITTER = re.compile(
@@ -43,6 +47,29 @@ def write_whole(path: Path, text: str) -> None:
         flush(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def require_new_or_empty(folder: Path) -> None:
+    """Refuse to write where something might be lost."""
+    if folder.exists() and not (folder.is_dir() and all(is_litter(path.name) for path in folder.iterdir())):
+        raise PlanError(f"{folder} exists already. Choose a new or an empty folder.")
+
+
+@contextmanager
+def filling(folder: Path) -> Iterator[Path]:
+    """A folder beside a new or empty one, whose contents move into that if the block ends well.
+
+    It is not one of Python's temporary folders: on Windows the files would keep its access list, of the owner alone.
+    """
+    staging = folder.resolve().with_name(f".blipflow-{uuid.uuid4().hex}")
+    staging.mkdir(parents=True)
+    try:
+        yield staging
+        folder.mkdir(exist_ok=True)
+        for part in sorted(staging.iterdir(), key=lambda part: part.name == "summary.json"):  # which says it is whole
+            rename(part, folder / part.name)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
 
 
 def flush(path: Path) -> None:

@@ -59,7 +59,7 @@ def _effects(
     of_arm: Floats, of_reference: Floats, sampling: Sampling, results: Results, has_ratio: bool
 ) -> Iterator[dict[str, Any]]:
     difference = mean_of(of_arm - of_reference, sampling, results.inference)
-    yield {"measure": "difference", "estimate": difference.estimate, "low": difference.low, "high": difference.high}
+    yield {"measure": "difference"} | vars(difference)
     if has_ratio and (ratio := ratio_of(of_arm, of_reference, sampling, results.inference)):
         estimate, low, high = ratio
         yield {"measure": "ratio", "estimate": estimate, "low": low, "high": high}

@@ -35,7 +35,7 @@ COLUMNS: dict[str, dict[str, str]] = {
     "nuisance_models": {"stage": "int64", "model": "str", "arm": "str", "chosen": "str"}
     | _numbers("lack_of_fit simple_explains stack_explains simple_weight additive_weight boosted_weight"),
     "average_effects": {"stage": "int64", "arm": "str", "estimator": "str", "measure": "str"}
-    | _numbers("estimate low high"),
+    | _numbers("estimate low high se"),
     "negative_controls": {"column": "str", "policy": "str", "against": "str"}
     | _numbers("estimate low high")
     | {"failed": "bool"},

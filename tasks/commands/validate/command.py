@@ -16,6 +16,7 @@ from ....schemas import Plan
 from ....schemas.external import ValidationSummary
 from ....schemas.run import Gain
 from ...run_folders.folder import RunFolder
+from ...storage.files import filling
 from ...storage.versions import code_sha256, versions
 from ...validation import checks_table
 from .cautions import cautions_about
@@ -24,7 +25,7 @@ from .plans import plan_for, with_shared_formulas, with_the_rules_arms
 from .reading import read_new_data
 from .recognising import recognise
 from .selecting import Selection, select_patients
-from .writing import folder_for, staging_for, write_files
+from .writing import folder_for, write_files
 
 if TYPE_CHECKING:
     from ...report.external import ExternalPage
@@ -58,7 +59,7 @@ def validate(
 
     files = {f"tables/{name}.parquet": table for name, table in page.tables.items()}
     files |= {"patients/rows.parquet": selection.rows, "plan.yaml": used.to_yaml(), "report.html": page.render()}
-    with staging_for(folder) as staging:
+    with filling(folder) as staging:
         summary = _summary(page, other_ids, folder, write_files(staging, files))
         write_files(staging, {"summary.json": summary.model_dump_json(indent=2)})
     return summary
