@@ -4,10 +4,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, PositiveFloat
+from pydantic import BaseModel, PositiveFloat, RootModel
 
 from ..estimators.results.looks import WatchedEffect, WatchedGain
 from ..estimators.results.verdict import VerdictName
+from ..estimators.rules.codebook import Coding
 
 Status = Literal["computed", "cached"]
 
@@ -84,6 +85,10 @@ class Summary(Findings):
     def cautions(self) -> list[str]:
         """What must be said beside the verdict, since the registry has been looked at before."""
         return self.monitoring.cautions if self.monitoring else []
+
+
+class Codebook(RootModel[dict[str, Coding]]):
+    """What `patients/codebook.json` holds: the labels and missing codes of the plan's columns."""
 
 
 class StepRecord(BaseModel):

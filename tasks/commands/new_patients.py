@@ -86,7 +86,7 @@ def in_the_rules_terms(extract: Extract, name: str, rule: Rule, stage: int, want
         return column.values
     if coding.codes:
         formulas = rule.derive or {}
-        return _by_the_rules_labels(column, coding, is_input=name in Derivations(formulas).sources_of(formulas))
+        return by_the_rules_labels(column, coding, is_input=name in Derivations(formulas).sources_of(formulas))
     words = set(map(labels.loose_text, [*_levels(rule, stage).get(name, ()), *wanted.looked_for.get(name, ())]))
     is_known = [labels.loose_text(word) in words or coding.has_seen(word) for word in column.labels.values()]
     if any(is_known) or (coding.kind == "words" and labels.is_numeric(column.values) and column.is_category):
@@ -96,7 +96,7 @@ def in_the_rules_terms(extract: Extract, name: str, rule: Rule, stage: int, want
     return column.values
 
 
-def _by_the_rules_labels(column: TypedColumn, coding: Coding, is_input: bool) -> pd.Series:
+def by_the_rules_labels(column: TypedColumn, coding: Coding, is_input: bool) -> pd.Series:
     """A label that the rule knows says what a value is, whatever its code. One that it does not know is in doubt."""
     known = {code: coding.codes_labelled(column.labels[code]) for code in column.distinct if code in column.labels}
     if coding.worded and not is_input:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import timedelta
 
-from ...estimators.core.errors import DataError
+from ...estimators.core.errors import BlipflowError
 from ..run_folders.changes import changed_plan_keys
 from ..run_folders.folder import RunFolder
 from .outbox import Notice
@@ -27,7 +27,7 @@ def notices_of(new: RunFolder, earlier: list[RunFolder]) -> Iterator[Notice]:
             flow_run=new.manifest.prefect_flow_run,
             run_id=summary.run_id,
         )
-    with suppress(DataError):  # an earlier run is damaged, which `rule.changed` has said
+    with suppress(BlipflowError):  # an earlier run is damaged, which `rule.changed` has said
         if earlier and (notice := _stall(new, earlier)):
             yield notice
 

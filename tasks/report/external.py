@@ -32,7 +32,7 @@ _MOST_NAMED = 3
 _HEADLINES = {
     "confirmed": "Confirmed: tailoring by this rule helps these patients",
     "not_confirmed": "Not confirmed: no evidence that this rule helps these patients",
-    "worse": "The rule did worse than one treatment for all",
+    "worse": "The rule did worse than treating without tailoring",
     "not_tailored": "The rule gives all these patients the same treatment",
     "control_failed": "A negative control failed: these results may be biased",
 }

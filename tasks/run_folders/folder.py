@@ -12,14 +12,16 @@ import pandas as pd
 from pydantic import BaseModel, ValidationError
 
 from ...estimators.core.errors import DataError, PlanError
+from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...schemas import Plan, load_plan
-from ...schemas.run import Manifest, Previous, Summary
+from ...schemas.run import Codebook, Manifest, Previous, Summary
 from ..storage.files import is_litter
 from ..storage.store import file_sha256, read_frame
 
 Model = TypeVar("Model", bound=BaseModel)
 MANIFEST = "manifest.json"
+CODEBOOK = "patients/codebook.json"  # only if some column had labels or missing codes
 RUN_ID = re.compile(r"\d{8}T\d{6}\.\d{3}Z-[0-9a-f]{4}")
 REFUSED = "-refused.txt"  # ends the name of the file that a refused run leaves
 
@@ -105,6 +107,13 @@ class RunFolder:
     def rule(self) -> Rule:
         """The fitted rule."""
         return read_json(self.path / "rule.json", Rule)
+
+    @cached_property
+    def codebook(self) -> dict[str, Coding]:
+        """How each of the plan's columns was coded. An earlier release's run knows that of the rule's own at most."""
+        if CODEBOOK not in self.manifest.artifacts:
+            return self.rule.codebook or {}
+        return read_json(self.path / CODEBOOK, Codebook).root
 
     @cached_property
     def plan(self) -> Plan:

@@ -1,6 +1,5 @@
 """A plan's runs over time."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -28,11 +27,16 @@ def read_history(runs: Path, newest: RunFolder) -> list[Snapshot]:
     """The latest runs of the newest run's series, oldest first. The last is that run, which is not in `runs` yet."""
     history = []
     last = None
+    n_damaged = 0  # since `last`
     for run in _earlier_runs(runs, newest):
-        with suppress(BlipflowError):  # `verify` is the one to report damage
-            last = run, run.summary.monitoring or next_look(run, last)
-            history.append(_snapshot(*last, newest))
-    history.append(_snapshot(newest, next_look(newest, last), newest))
+        try:
+            monitoring = run.summary.monitoring or next_look(run, last, n_damaged)
+            history.append(_snapshot(run, monitoring, newest))
+        except BlipflowError:  # `verify` is the one to report damage
+            n_damaged += 1
+        else:
+            last, n_damaged = (run, monitoring), 0
+    history.append(_snapshot(newest, next_look(newest, last, n_damaged), newest))
     return history[-_MOST_RUNS:]
 
 
@@ -48,12 +52,15 @@ def _earlier_runs(runs: Path, newest: RunFolder) -> list[RunFolder]:
     question = question_of(newest)
     series = []
     for run in reversed(RunFolder.every(runs)):
-        with suppress(BlipflowError):
-            if question_of(run) == question:
-                is_recorded = run.summary.monitoring is not None
-                series.append(run)
-                if is_recorded and len(series) >= _MOST_RUNS - 1:
-                    break
+        try:
+            if question_of(run) != question:
+                continue
+            is_recorded = run.summary.monitoring is not None
+        except BlipflowError:  # it may be of the series
+            is_recorded = False
+        series.append(run)
+        if is_recorded and len(series) >= _MOST_RUNS - 1:
+            break
     return series[::-1]
 
 

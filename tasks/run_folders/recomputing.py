@@ -33,9 +33,7 @@ _IMPUTED_INTERVALS = "each imputed copy was taken for a fraction of its size, an
 def stored_dataset(store: Store, stored: RunFolder) -> Stored[Validated]:
     """A run's analysed rows, as validation and preparation left them. The extract itself is not needed."""
     table = Stored(store, store.write(".parquet", lambda path: shutil.copyfile(stored.path / _DATA, path)))
-    dataset = Validated(
-        table=table, flow=CohortFlow(stored.summary.n_rows), checks=(), codebook=stored.rule.codebook or {}
-    )
+    dataset = Validated(table=table, flow=CohortFlow(stored.summary.n_rows), checks=(), codebook=stored.codebook)
     return Stored(store, store.put(dataset)[0])
 
 

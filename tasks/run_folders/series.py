@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...estimators.core import labels
 from ...estimators.core.errors import BlipflowError
 from ...estimators.results.looks import Look, WatchedEffect, take_look
 from ...schemas.plan import Plan
@@ -34,12 +35,15 @@ def question_of(run: RunFolder) -> tuple[object, ...]:
     """
     outcome = run.rule.outcome
     definition = outcome.model_dump(include={"column", "type", "better", "exposure", "event", "horizon"})
-    events = set(outcome.event_values or (1,)), set(outcome.competing_values)
+    events = [set(map(labels.loose_text, codes)) for codes in (outcome.event_values or (1,), outcome.competing_values)]
     return definition, outcome.measures_risk, events, [stage.treatment for stage in run.rule.stages]
 
 
-def next_look(run: RunFolder, last: tuple[RunFolder, Monitoring] | None) -> Monitoring:
-    """A run's place in its series, given the series' last run. Of the earlier ones, only that one is needed."""
+def next_look(run: RunFolder, last: tuple[RunFolder, Monitoring] | None, n_damaged: int = 0) -> Monitoring:
+    """A run's place in its series, given the series' last sound run. Of the earlier ones, only that one is needed.
+
+    Each of the damaged runs since then counts as a look, as nothing shows that it was not one.
+    """
     level = run.plan.inference.level
     averages = run.table(_AVERAGES) if f"{_AVERAGES}.parquet" in run.manifest.artifacts else pd.DataFrame()
     look = take_look(run.rule, averages, run.table("tables/value"), level, last[1].first_information if last else {})
@@ -48,9 +52,10 @@ def next_look(run: RunFolder, last: tuple[RunFolder, Monitoring] | None) -> Moni
     if last:
         last_run, before = last
         number, first_run, plan_changed = before.look, before.first_run, before.plan_changed
-        if run.summary.n_rows != last_run.summary.n_rows or _differs(look, before):
+        if run.summary.n_rows != last_run.summary.n_rows or level != before.level or _differs(look, before):
             number += not run.manifest.input.has_content_of(last_run.manifest.input)
             plan_changed |= not _same_plan(run, last_run)
+    number += n_damaged
     return Monitoring(
         look=number,
         first_run=first_run,

@@ -3,14 +3,19 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
+from ....estimators.core import labels
 from ....estimators.core.counts import Rows
 from ....estimators.core.errors import quoted
 from ....estimators.results.external.results import ExternalResults
+from ....schemas.plan import Plan
 from ...run_folders.folder import RunFolder
+from .reading import NewData
 from .selecting import OTHER_IDS, SAME_ID, SAME_VALUES, UNSCORED, Selection
 
 _NOTABLE_SHARE = 0.05  # of the rows
+_NOTABLE_RATIO = 2  # pounds for kilograms just pass it
 
 
 def cautions_about(selection: Selection, results: ExternalResults, run: RunFolder) -> Iterator[str]:
@@ -22,8 +27,8 @@ def cautions_about(selection: Selection, results: ExternalResults, run: RunFolde
 
     if selection.n_unchecked:
         yield (
-            "Some patients may be the run's own, which would flatter the rule: with no ids to compare, and values too "
-            "plain to tell patients apart, that could not be checked."
+            "Some patients may be the run's own, which would flatter the rule. Their values are too plain to tell "
+            "patients apart and the two files share no id, so that is ruled out only if both use the same ids."
         )
     if count := selection.left_out(SAME_ID):
         yield f"Left out, as the rule was fitted on patients with those ids: {rows(count)}. {OTHER_IDS}"
@@ -48,3 +53,31 @@ def cautions_about(selection: Selection, results: ExternalResults, run: RunFolde
             f"The rule takes {taken:.0%} of these patients off the reference arm, which is over its capacity of "
             f"{capacity:.0%}. It is compared with giving as many places at random."
         )
+    used = float(np.average(results.advice.arms[0] > 0, weights=sampling.weights))
+    if capacity and used < capacity - _NOTABLE_SHARE:
+        yield (
+            f"The rule takes only {used:.0%} of these patients off the reference arm, and its capacity is "
+            f"{capacity:.0%}. It is compared with filling every place at random, and can lose for that reason alone."
+        )
+
+
+def cautions_about_meaning(new: NewData, plan: Plan, fitted: pd.DataFrame, of_run: Plan) -> Iterator[str]:
+    """A sentence for each sign that a column may not mean here what it did in the run, whose rows are `fitted`."""
+    if new.unmatched:
+        yield (
+            f"The run kept no labels for {quoted(new.unmatched)} to set beside this file's. Check that any code that "
+            "the plan names means the same here."
+        )
+    here, there = plan.outcome, of_run.outcome
+    if here.column != there.column:
+        yield f"The outcome is this plan's '{here.column}', which is shown under the run's name, '{there.column}'."
+    if bool(here.competing_values) != bool(there.competing_values):
+        yield "Only one of the two plans has competing events, so their risks may not be comparable."
+    columns = new.dataset.frame[here.column], fitted[there.column]
+    if all(map(labels.is_numeric, columns)):
+        smaller, larger = sorted(np.sqrt(np.nanmean(labels.as_floats(column) ** 2)) for column in columns)
+        if larger > _NOTABLE_RATIO * smaller:
+            yield (
+                f"The values of '{here.column}' differ in size from the run's by a factor of over {_NOTABLE_RATIO}. "
+                "Check that its units and its coding are the same."
+            )

@@ -19,7 +19,7 @@ from ...run_folders.folder import RunFolder
 from ...storage.files import filling
 from ...storage.versions import code_sha256, versions
 from ...validation import checks_table
-from .cautions import cautions_about
+from .cautions import cautions_about, cautions_about_meaning
 from .comparing import populations_table, shares_table
 from .plans import plan_for, with_shared_formulas, with_the_rules_arms
 from .reading import read_new_data
@@ -71,12 +71,12 @@ def _assess(run: RunFolder, plan: Plan, is_the_runs_plan: bool, other_ids: bool)
     rule = with_shared_formulas(run.rule, plan)
     settings = replace(plan.settings, specification=with_the_rules_arms(plan.specification, rule))
     fitted = Population(run.table("patients/data"), run.plan.data.weight)
-    new = read_new_data(plan, rule, is_the_runs_plan)
+    new = read_new_data(plan, rule, run.codebook, is_the_runs_plan)
     seen = recognise(new.dataset.frame, plan.specification, fitted.frame, run.plan.specification, other_ids)
     selection = select_patients(new, seen, rule, settings)
     results = assess_frozen(selection.advice, run.plan.settings.method, InMemory(selection.dataset), settings)
     tables = {
-        "value": values_beside_run(results, run.table("tables/value")),
+        "value": values_beside_run(results, run.table("tables/value"), run.plan.method.capacity),
         "calibration": calibration_by_group(results),
         "calibration_overall": calibration_overall(results),
         "populations": populations_table(run, fitted, Population(selection.dataset.frame, plan.data.weight), results),
@@ -84,7 +84,7 @@ def _assess(run: RunFolder, plan: Plan, is_the_runs_plan: bool, other_ids: bool)
         "cohort": selection.dataset.flow.table(plan.disclosure),
         "validation": checks_table(new.dataset.checks, plan.disclosure),
     }
-    cautions = list(cautions_about(selection, results, run))
+    cautions = [*cautions_about(selection, results, run), *cautions_about_meaning(new, plan, fitted.frame, run.plan)]
     page = ExternalPage(run=run, plan=plan, source=new.source, results=results, tables=tables, of_patients=cautions)
     return page, selection
 

@@ -15,9 +15,11 @@ from ....estimators.rules.rule import Rule, StageRule
 from ....schemas.plan import Plan
 from ....schemas.run import Input
 from ...reading import Extract, Wanted
+from ...reading.value_labels import as_analysed
+from ...reading.wanted import means
 from ...sources.joining import open_data
 from ...validation import Validated, validate_table
-from ..new_patients import in_the_rules_terms, wanted_by_rule
+from ..new_patients import by_the_rules_labels, in_the_rules_terms, wanted_by_rule
 from .plans import with_the_rules_arms
 
 
@@ -26,11 +28,12 @@ class NewData(NamedTuple):
 
     dataset: Validated
     formula_inputs: pd.DataFrame  # the labelled ones as `predict` would read them, by row of the file
+    unmatched: list[str]  # the labelled columns for which the run has no labels to compare
     source: Input
 
 
-def read_new_data(plan: Plan, rule: Rule, is_the_runs_plan: bool) -> NewData:
-    """Read, derive, exclude and check."""
+def read_new_data(plan: Plan, rule: Rule, codebook: dict[str, Coding], is_the_runs_plan: bool) -> NewData:
+    """Read, derive, exclude and check. `codebook` is the run's."""
     by_rule = [_wanted_at(rule, stage, plan) for stage in range(1, len(rule.stages) + 1)]
     wanted = _with_the_rules_spellings(Wanted.by(plan), by_rule)
     with open_data(plan.data) as source:
@@ -39,6 +42,12 @@ def read_new_data(plan: Plan, rule: Rule, is_the_runs_plan: bool) -> NewData:
     as_predicted = _labelled_columns(extract, rule, by_rule)
     for name, values in as_predicted.items():
         extract = _in_the_runs_coding(extract, name, values, rule, is_the_runs_plan)
+    unmatched = []
+    if is_the_runs_plan:  # its outcome, criteria and formulas name the run's codes too
+        others = [name for name in map(str, extract.frame) if name not in (*as_predicted, *wanted.identifiers)]
+        unmatched = [name for name in others if extract.labels.get(name) and not codebook.get(name, Coding()).codes]
+        for name in others:
+            extract = _by_the_runs_codebook(extract, name, codebook.get(name, Coding()), wanted)
     specification = with_the_rules_arms(plan.specification, rule)
     dataset = validate_table(extract, specification, plan.expectations, plan.derive, wanted.of_derived)
     arms = {stage.treatment: _as_the_rules_arms(dataset.frame[stage.treatment], stage) for stage in rule.stages}
@@ -48,7 +57,8 @@ def read_new_data(plan: Plan, rule: Rule, is_the_runs_plan: bool) -> NewData:
     formula_inputs = pd.DataFrame(
         {name: as_predicted[name].array for name in inputs if name in as_predicted}, by_file_row
     )
-    return NewData(replace(dataset, table=InMemory(dataset.frame.assign(**arms))), formula_inputs, source.input)
+    dataset = replace(dataset, table=InMemory(dataset.frame.assign(**arms)))
+    return NewData(dataset, formula_inputs, unmatched, source.input)
 
 
 def _wanted_at(rule: Rule, stage: int, plan: Plan) -> Wanted:
@@ -95,7 +105,26 @@ def _in_the_runs_coding(extract: Extract, name: str, values: pd.Series, rule: Ru
         analysed = TypedColumn(column.values).worded()  # still a category, and not a slope over its codes
     else:
         analysed = column.values
-    stored = column if is_the_runs_plan else extract.typed(name)
+    return _with_column(extract, analysed, stored=column if is_the_runs_plan else extract.typed(name))
+
+
+def _by_the_runs_codebook(extract: Extract, name: str, coding: Coding, wanted: Wanted) -> Extract:
+    """The same for a column that is not the rule's, such as the outcome: its labels decide, whatever its codes."""
+    if not coding.codes and not coding.missing:
+        return extract
+    column = extract.typed(name)
+    if not coding.codes:
+        column = replace(column, missing=column.missing + coding.missing).without_missing_codes()
+    elif column.has_labels:
+        column = coding.read(by_the_rules_labels(column, coding, is_input=True).rename(name))
+    else:
+        column = coding.read(column.values)
+    as_written = any(means(key, name, extract.header) for key in wanted.reading.as_written)
+    return _with_column(extract, as_analysed(column, wanted, as_written).values, stored=column)
+
+
+def _with_column(extract: Extract, analysed: pd.Series, stored: TypedColumn) -> Extract:
+    name = stored.name
     return replace(
         extract,
         frame=extract.frame.assign(**{name: analysed}),

@@ -13,6 +13,7 @@ from ....estimators.spec.specification import Specification
 # Of the run's rows, the share that may have a twin among them. A new patient has one by chance about as often.
 _MOST_TWINS = 0.01
 _IN_PLACE = 0.95  # of the run's rows; a few may have been corrected
+_ROUNDING = 0.1  # standard deviations: ages in whole years are well within it
 _SIGNIFICANT_BITS = 17  # five digits, which survive single precision and most exports
 
 
@@ -31,7 +32,7 @@ def recognise(
     fitted = fitted[~fitted.index.duplicated()]  # one of any imputed copies
     by_id = np.zeros(len(new), bool)
     new_id, fitted_id = of_new.id, of_fitted.id
-    if has_ids := bool(new_id and fitted_id and not other_ids):
+    if new_id and fitted_id and not other_ids:
         by_id = _spelt_alike(new[new_id]).isin(_spelt_alike(fitted[fitted_id])).to_numpy()
 
     # Covariates come first: outcomes may have been brought up to date, and leaving rows out by them is a bias.
@@ -43,13 +44,14 @@ def recognise(
     for names in (covariates, [*covariates, *later]):
         shared = [name for name in names if name and name in new]
         by_values[unchecked], unchecked[unchecked] = _twins(new[unchecked], fitted, shared)
-    if unchecked.any() and not has_ids:
+    ids_are_shared = by_id.any()  # otherwise they may have been issued afresh, and tell nothing
+    if not ids_are_shared:
         in_place = _in_the_same_places(new, fitted, [name for name in (*covariates, later[0]) if name and name in new])
         if in_place.any():  # the run's own file, with any later patients added at its end
             by_values, unchecked = by_values | in_place, np.zeros(len(new), bool)
     if new_id and of_new.time:  # one visit gives the patient away
         by_values = new[new_id].isin(new[new_id][by_values]).to_numpy()
-    return Recognised(by_id, by_values & ~by_id, unchecked & ~by_values & (not has_ids))
+    return Recognised(by_id, by_values & ~by_id, unchecked & ~by_values & (not ids_are_shared))
 
 
 def _spelt_alike(ids: pd.Series) -> pd.Series:
@@ -82,8 +84,16 @@ def _in_the_same_places(new: pd.DataFrame, fitted: pd.DataFrame, columns: Sequen
     """The rows at the run's own places in the file, if nearly all of the run's rows are still there; otherwise none."""
     places = new.index.intersection(fitted.index)
     now, then = new.loc[places], fitted.loc[places]
-    agree = np.all([(_hashes(now[name]) == _hashes(then[name])) | now[name].isna() for name in columns], axis=0)
+    agree = np.all([_alike(now[name], then[name]) | now[name].isna() for name in columns], axis=0)
     return new.index.isin(places) & (agree.sum() >= _IN_PLACE * len(fitted))
+
+
+def _alike(now: pd.Series, then: pd.Series) -> Flags:
+    """Whether each value is as it was, but for any rounding."""
+    if labels.is_numeric(now) and labels.is_numeric(then) and len(then):
+        before = labels.as_floats(then)
+        return np.abs(labels.as_floats(now) - before) <= _ROUNDING * np.nanstd(before)
+    return _hashes(now) == _hashes(then)
 
 
 def _hashes(column: pd.Series) -> np.ndarray:

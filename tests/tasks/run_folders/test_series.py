@@ -97,3 +97,18 @@ def test_the_history_in_a_browser(browser, server, tmp_path):
     gain = summary.monitoring.gain
     assert f"−{-gain.always_low:.2f} to {gain.always_high:.2f}" in page.inner_text("#history table")
     assert page.evaluate("[...document.querySelectorAll('#history img')].filter(i => i.naturalWidth).length") == 2
+
+
+@pytest.mark.system  # for its time alone
+@pytest.mark.parametrize("name", ["rule.json", "summary.json", "manifest.json", "plan.yaml"])
+def test_a_damaged_run_is_still_a_look_and_does_not_cost_the_next(tmp_path, name):
+    (run(tmp_path, 300).path / name).write_text("")
+    assert run(tmp_path, 400).summary.monitoring.look == 2
+
+
+@pytest.mark.system  # likewise
+def test_another_level_is_a_change_of_plan_and_another_spelling_no_new_series(tmp_path):
+    frame, binary = REGISTRY.assign(visits=1 * (REGISTRY.visits > 1)), PLAN["outcome"] | {"type": "binary"}
+    first = run(tmp_path, 400, frame, outcome=binary).summary.monitoring
+    later = run(tmp_path, 400, frame, outcome=binary | {"event_value": "1"}, inference=QUICK | {"level": 0.6})
+    assert (later.summary.monitoring.first_run, later.summary.monitoring.plan_changed) == (first.first_run, True)

@@ -1,6 +1,7 @@
 """`blipflow validate`, from files to its folder."""
 
 import json
+import os
 import shutil
 import tarfile
 from unittest.mock import patch
@@ -74,7 +75,7 @@ def test_the_command_leaves_out_the_runs_patients_and_the_run_as_it_was(run, pla
     assert (summary.rule_sha256, summary.input.sha256) == (file_sha256(run.path / "rule.json"), file_sha256(data))
     assert summary.artifacts["report.html"] == file_sha256(summary.report)
     assert summary.folder.parent == run.path.parent / "validations"
-    assert (summary.folder / "patients").stat().st_mode & 0o077 == 0
+    assert os.name == "nt" or (summary.folder / "patients").stat().st_mode & 0o077 == 0
     assert [each.verified().path for each in RunFolder.every(run.path.parent)] == [run.path]
 
 
@@ -248,3 +249,53 @@ def test_the_report_in_a_browser(browser, tmp_path):
     assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 3
     assert "nan" not in page.inner_text("body").lower().split()
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
+
+
+@pytest.mark.system
+def test_labels_and_missing_codes_also_decide_for_the_outcome_and_the_criteria(tmp_path):
+    def save(name, frame, died, woman):
+        codes = {"status": np.where(frame.visits > 1, *died), "sex": np.where(frame.index % 3, *woman)}
+        frame = frame.assign(**codes, bmi=frame.index % 7 * 1.0)
+        frame = frame.assign(bmi=frame.bmi.mask(frame.index % 50 == 1, -99))
+        words = {"status": dict(zip(died, ["Died", "Relapsed"], strict=True)), "sex": {woman[0]: "F", woman[1]: "M"}}
+        pyreadstat.write_sav(
+            frame, tmp_path / f"{name}.sav", variable_value_labels=words, missing_ranges={"bmi": [-99]}
+        )
+        frame.to_csv(tmp_path / f"{name}.csv")
+
+    save("old", OLD, (1, 2), (1, 2))
+    save("same", NEW, (1, 2), (1, 2))
+    save("swapped", NEW, (2, 1), (2, 1))
+    plan = {
+        "outcome": {"column": "status", "type": "binary", "better": "lower", "event_value": 1},
+        "eligibility": [{"column": "sex", "among": [1]}, {"column": "bmi", "max": 5, "blank": "exclude"}],
+        "inference": QUICK,
+    }
+    run = published(write_study(tmp_path, data={"source": "old.sav", "id": "patient"}, **plan))
+    same, *others = (validate(run.path, tmp_path / name) for name in ("same.sav", "swapped.sav", "same.csv"))
+    assert same.verdict == "confirmed"
+    for other in others:
+        assert_same_values(other, same)
+    unlabelled = published(write_study(tmp_path, data={"source": "old.csv", "id": "patient"}, **plan))
+    assert "kept no labels for 'status' and 'sex'" in "".join(
+        validate(unlabelled.path, tmp_path / "swapped.sav").cautions
+    )
+
+
+@pytest.mark.system
+def test_a_capacity_that_is_overrun_or_left_unused(tmp_path):
+    run = published(write_study(tmp_path, OLD, inference=QUICK, method={"capacity": 0.3}))
+    for name, shift, caution in (("older", 10, "over its capacity of 30%"), ("younger", -10, "takes only")):
+        (tmp_path / name).mkdir()
+        summary = validated(run, NEW.assign(age=NEW.age + shift), tmp_path / name)
+        assert caution in "".join(summary.cautions)
+        assert np.isnan(table(summary, "value").set_index("policy").run_estimate["random new"]) == (name == "older")
+
+
+@pytest.mark.system
+def test_an_outcome_in_other_units_or_of_another_name_is_pointed_out(run, plain, tmp_path):
+    own = QUICKLY | {"outcome": PLAN["outcome"] | {"column": "calls"}}
+    cautions = "".join(validated(run, NEW.assign(calls=12 * NEW.visits), tmp_path, own).cautions)
+    assert "shown under the run's name, 'visits'" in cautions
+    assert "by a factor of over 2" in cautions
+    assert plain.cautions == []

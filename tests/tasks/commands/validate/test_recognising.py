@@ -48,3 +48,12 @@ def test_one_visit_gives_away_the_patients_others():
     visits = {"data": PLAN["data"] | {"time": "visit"}, "outcome": PLAN["outcome"] | {"type": "continuous"}}
     new = pd.concat([OLD[:1], LATER[:3]]).assign(patient=["a", "a", "b", "b"], visit=[1, 2, 1, 2])
     assert list(recognised(new, OLD.assign(visit=1), other_ids=True, **visits).by_values) == [True, True, False, False]
+
+
+def test_ids_that_were_issued_afresh_prove_nothing():
+    plain = {"modifiers": ["region"], "confounders": []}
+    renamed = OLD.assign(patient="P" + OLD.patient)
+    assert recognised(renamed, **plain).by_values.all()
+    assert recognised(renamed[::-1], **plain).unchecked.all()
+    assert not recognised(pd.concat([OLD[:1], LATER]), **plain).unchecked.any()
+    assert recognised(renamed.assign(age=OLD.age.round(), cost=OLD.cost.round(-1))).by_values.all()
