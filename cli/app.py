@@ -248,9 +248,9 @@ def export(run: Path, /, *, out: Path) -> None:
         out: The folder to write, which must be new or empty.
     """
     from ..tasks.commands.export import export_run
-    from ..tasks.run_folders.folder import RunFolder
+    from ..tasks.run_folders.gaps import named_run
 
-    names = export_run(RunFolder.named(run).verified(), out)
+    names = export_run(named_run(run).verified(), out)
     n_tables, n_figures = (sum(name.endswith(ending) for name in names) for ending in (".csv", ".svg"))
     print(f"Wrote {out / 'manuscript.docx'}, with {n_tables} tables and {n_figures} figures beside it.")
 
@@ -280,7 +280,7 @@ def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: 
         recompute: Also analyse the run's own data again, without the cache, and compare.
     """
     from ..tasks.run_folders.folder import RunFolder
-    from ..tasks.run_folders.ledger import absent_runs, require_no_deletion
+    from ..tasks.run_folders.gaps import absent_runs, require_present
 
     stored = RunFolder.named(run).verified()
     n_files = len(stored.manifest.artifacts)
@@ -288,7 +288,7 @@ def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: 
     absent = absent_runs(stored)
     if absent.archived:
         print(f"The plan's runs up to {absent.archived[-1]} are no longer in its folder.", flush=True)
-    require_no_deletion(absent)
+    require_present(absent.between + absent.latest)
     if recompute:
         from .running import run_again
 

@@ -8,9 +8,9 @@ from pydantic import PositiveInt
 
 from ..estimators.pipeline.order import analyse
 from ..schemas import Plan, Summary, load_plan
-from ..schemas.plan_file import plan_name
 from ..tasks.notices.failures import Attempt, reporting_failure
 from ..tasks.notices.outbox import Outbox
+from ..tasks.run_folders.journal import record_plan_file
 from ..tasks.run_folders.naming import run_title, runs_folder
 from ..tasks.runtime.run import Run, result_of
 from ..tasks.runtime.serving_flow import SelfServingFlow
@@ -40,6 +40,8 @@ def _analyze(
     """
     runs = runs_folder(plan, out, _served_as(plan))
     with reporting_failure(Outbox(runs), Attempt(str(flow_run.get_id()), flow_run.get_run_count())), showing_refusals():
+        if not isinstance(plan, Plan):
+            record_plan_file(runs, Path(plan))
         plan = load_plan(plan, data)
         with Run(PIPELINE, runs.parent, cores, dask, plan.disclosure) as run:
             source, ingested = ingest_source(run, plan)
@@ -53,8 +55,9 @@ def _analyze(
 
 
 def _title() -> str:
-    plan = flow_run.get_parameters()["plan"]
-    return run_title(plan_name(plan, _served_as(plan)), datetime.now(UTC))
+    given = flow_run.get_parameters()
+    runs = runs_folder(given["plan"], given.get("out"), _served_as(given["plan"]))
+    return run_title(runs.name, datetime.now(UTC))
 
 
 def _served_as(plan: object) -> str | None:

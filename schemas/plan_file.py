@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -46,32 +45,19 @@ def load_plan(plan: Plan | Path | str, data: Path | str | None = None) -> Plan:
     return plan.with_source(_locate(folder, plan.data.source))
 
 
-def plan_name(plan: Plan | Path | str | dict[str, Any], if_unreadable: str | None = None) -> str:
-    """A plan's name, as nearly as can be told even of a file that has faults or is gone."""
-    if isinstance(plan, Plan):
-        return plan.name
-    if isinstance(plan, dict):
-        candidates = [plan.get("name")]
-    else:
-        try:
-            candidates = [*_names_in(Path(plan)), Path(plan).stem]
-        except PlanError:
-            candidates = [if_unreadable, Path(plan).stem]
-    for name in filter(None, candidates):
+def stated_name(path: Path) -> str | None:
+    """The `name` in a plan's file, if it has one that can be read, whatever other faults it has."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # `load_plan` gives them
+            text = _normalise_whitespace(_read_text(path))
+    except PlanError:
+        return None
+    for part in (text, *re.findall(r"(?m)^name *:.*", text)):  # the line alone, in case the whole is not YAML
         with suppress(ValueError):
-            return as_folder_name(str(name))
-    return "plan"
-
-
-def _names_in(path: Path) -> Iterator[str]:
-    """The `name` in a plan's file; and that on its own line, in case the whole is not YAML."""
-    with warnings.catch_warnings(action="ignore"):  # `load_plan` gives them
-        text = _normalise_whitespace(_read_text(path))
-    for part in (text, *re.findall(r"(?m)^name *:.*", text)):
-        with suppress(PlanError):
             given = _parse_yaml(part, path)
-            if isinstance(given, dict) and isinstance(name := given.get("name"), str | int | float):
-                yield str(as_name(name))
+            if isinstance(given, dict) and isinstance(name := as_name(given.get("name")), str):
+                return as_folder_name(name)
+    return None
 
 
 def _located_table(folder: Path, table: Table) -> Table:

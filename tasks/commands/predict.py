@@ -11,7 +11,9 @@ from ...estimators.core.errors import BlipflowWarning, DataError, PlanError
 from ...estimators.core.notes import Note
 from ...estimators.rules.rule import Rule
 from ...schemas.data import Data
-from ..run_folders.folder import MANIFEST, RUN_ID, RunFolder, read_json
+from ..run_folders.folder import MANIFEST, RunFolder, read_json
+from ..run_folders.gaps import named_run
+from ..run_folders.journal import RUN_ID
 from ..storage.store import file_sha256
 from .new_patients import read_new_patients
 from .spreadsheets import as_csv
@@ -37,7 +39,7 @@ def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame,
 def _unaltered_rule(path: Path) -> Rule:
     """The rule in a file or a run's folder, if it is the one that its run recorded."""
     if path.is_dir():
-        run = RunFolder.named(path).verified(only=("rule.json", "summary.json"))
+        run = named_run(path).verified(only=("rule.json", "summary.json"))
         for caution in run.summary.cautions:
             warnings.warn(caution, BlipflowWarning, stacklevel=3)
         return run.rule.model_copy(update={"verdict": run.summary.verdict})  # an older rule.json lacks it

@@ -35,6 +35,7 @@ class Fate(Enum):
 
     UNKNOWN = auto()
     ARRIVED = auto()
+    ELSEWHERE = auto()  # its run was another server's, and nothing listens on this one
     REFUSED = auto()  # every action failed, as when a webhook's receiver is down
 
 
@@ -63,6 +64,8 @@ def send(notice: Notice) -> Fate:
             payload=notice.payload | {"notice": notice.key},
         )
         n_actions = sum(len(each.actions) for each in client.read_automations() if _acts_on(each, event))
+        if notice.flow_run and not event.related and not n_actions:
+            return Fate.ELSEWHERE
         if (fate := _fate(client, notice, n_actions, patient=False)) is not Fate.UNKNOWN:
             return fate
         client.request("POST", "/events", json=[event.model_dump(mode="json")])
@@ -94,7 +97,7 @@ def _record(outbox: Outbox, notice: Notice, fate: Fate) -> None:
     elif fate is Fate.REFUSED:
         retry = datetime.now(UTC) + _FIRST_RETRY * 2**notice.refusals
         outbox.update(notice.model_copy(update={"refusals": notice.refusals + 1, "not_before": retry}))
-    if fate is not Fate.ARRIVED:
+    if fate in (Fate.REFUSED, Fate.UNKNOWN):
         _log.warning("No automation has passed on blipflow.%s. Prefect's event feed says why.", notice.event)
 
 

@@ -155,8 +155,17 @@ def _remove_mark(mark: Path) -> None:
 
 
 def _has_published(outbox: Outbox, attempt: Attempt) -> bool:
-    with suppress(OSError, DataError):
-        return any(run.manifest.prefect_flow_run == attempt.flow_run for run in reversed(RunFolder.every(outbox.runs)))
+    """Whether a run folder is this attempt's. A retry shares its id with earlier attempts, so its mark must tell."""
+    began = None
+    if attempt.count > 1:
+        try:
+            began = datetime.fromisoformat(_mark(outbox, attempt).read_text(encoding="ascii").strip())
+        except (OSError, ValueError):
+            return False
+    for run in reversed(RunFolder.every(outbox.runs)):
+        with suppress(DataError):
+            if run.manifest.prefect_flow_run == attempt.flow_run:
+                return began is None or run.manifest.started >= began
     return False
 
 

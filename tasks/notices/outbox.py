@@ -9,7 +9,7 @@ from uuid import NAMESPACE_URL, UUID, uuid5
 
 from pydantic import BaseModel, Field, ValidationError
 
-from ..run_folders.ledger import journal_of
+from ..run_folders.journal import journal_of
 from ..storage.files import rename, write_whole
 
 EventName = Literal["rule.changed", "extract.stalled", "validation.failed", "run.failed"]

@@ -1,7 +1,9 @@
 """What `blipflow serve` does between runs, so that its schedule outlives a kill and no failure goes unheard."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 from uuid import UUID
 
@@ -13,6 +15,7 @@ from prefect.client.schemas.objects import FlowRun
 from prefect.client.schemas.sorting import FlowRunSort
 from prefect.states import Cancelled, Scheduled
 
+from ..run_folders.journal import record_plan_file
 from ..run_folders.naming import run_title, runs_folder
 from .delivery import deliver
 from .failures import KILLED, Attempt, is_running, report_death, report_deaths
@@ -35,6 +38,8 @@ class Supervisor:
 
     def recover(self) -> None:
         """Clear up after the last `serve`, before this one starts any run."""
+        with suppress(OSError):  # its runs will say so
+            record_plan_file(self._outbox(None).runs, Path(self.parameters["plan"]))
         with get_client(sync_client=True) as client:
             unfinished = self._runs(client, *_UNFINISHED)
             dead = [run for run in unfinished if not is_running(self._outbox(run), _attempt(run))]

@@ -1,10 +1,10 @@
 """Opening a stored run, and checking that it is as it was written."""
 
-import re
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -18,11 +18,11 @@ from ...schemas import Plan, load_plan
 from ...schemas.run import Codebook, Manifest, Previous, Summary
 from ..storage.files import is_litter
 from ..storage.store import file_sha256, read_frame
+from .journal import RUN_ID, published_ids
 
 Model = TypeVar("Model", bound=BaseModel)
 MANIFEST = "manifest.json"
 CODEBOOK = "patients/codebook.json"  # only if some column had labels or missing codes
-RUN_ID = re.compile(r"\d{8}T\d{6}\.\d{3}Z-[0-9a-f]{4}")
 REFUSED = "-refused.txt"  # ends the name of the file that a refused run leaves
 
 
@@ -34,6 +34,13 @@ def read_json(path: Path, model: type[Model]) -> Model:
         raise DataError(f"Cannot read {path}: {error.strerror}. Name a run's folder, OUT/NAME/RUN_ID.") from None
     except (ValidationError, PlanError):
         raise DataError(f"{path} is damaged, or a newer blipflow wrote it. Restore it, or upgrade blipflow.") from None
+
+
+def _has_manifest(folder: Path) -> bool:
+    try:
+        return (folder / MANIFEST).exists()
+    except PermissionError:  # such as another's `patients`
+        return False
 
 
 @dataclass(frozen=True)
@@ -48,7 +55,8 @@ class RunFolder:
 
         A copy of a run is not another run, and a run of another plan that was put here is left out.
         """
-        folders = [cls(manifest.parent) for manifest in sorted(runs.glob(f"*/{MANIFEST}"))]
+        # One that has lost its manifest is known by its name.
+        folders = [cls(path) for path in sorted(runs.glob("*/")) if RUN_ID.fullmatch(path.name) or _has_manifest(path)]
         by_id: dict[str, Self] = {}
         for folder in folders:
             is_original = folder.path.name == folder.run_id
@@ -60,13 +68,16 @@ class RunFolder:
         own = [run_id for run_id, verdict in verdicts.items() if was_renamed or verdict is not False]
 
         # Ids sort by time, but a run follows the one that it links to even if the clock was wrong.
-        ordered = []
+        before = {later: earlier for earlier, later in pairwise(published_ids(runs))}  # which bridges a deleted run
+        before |= {run_id: run.previous_id for run_id, run in by_id.items() if run.previous_id}
+        ordered, placed = [], set()
         for run_id in sorted(own):
             chain = []
-            while run_id in by_id:
-                chain.append(by_id.pop(run_id))
-                run_id = chain[-1].previous_id
-            ordered += reversed(chain)
+            while run_id and run_id not in placed:
+                placed.add(run_id)
+                chain.append(run_id)
+                run_id = before.get(run_id)
+            ordered += [by_id[each] for each in reversed(chain) if each in by_id]
         return ordered
 
     @classmethod
@@ -156,7 +167,8 @@ class RunFolder:
     @property
     def link(self) -> Previous:
         """What the next run records of this one."""
-        return Previous(run_id=self.run_id, manifest_sha256=file_sha256(self.path / MANIFEST))
+        manifest = self.path / MANIFEST
+        return Previous(run_id=self.run_id, manifest_sha256=file_sha256(manifest) if manifest.exists() else "")
 
     def table(self, name: str, columns: list[str] | None = None) -> pd.DataFrame:
         """Read a stored table by its path without the ending, such as `tables/coefficients`."""
@@ -168,7 +180,7 @@ class RunFolder:
     def verified(self, only: Collection[str] | None = None) -> Self:
         """This folder, if it is as the run wrote it. Otherwise a `DataError` lists the alterations.
 
-        With `only`, no files but those are looked at.
+        With `only`, no files but those are looked at, and damage to the run before does not count.
         """
         alterations = self.alterations(only)
         if alterations:
@@ -178,7 +190,7 @@ class RunFolder:
 
     def alterations(self, only: Collection[str] | None = None) -> list[str]:
         """Every way in which the folder differs from its manifest, or its manifest from what its neighbours record."""
-        return self._altered_files(only) + self._broken_links()
+        return self._altered_files(only) + self._broken_links(backwards=only is None)
 
     def _altered_files(self, only: Collection[str] | None) -> list[str]:
         """A sentence for each file that is missing, altered or added."""
@@ -194,8 +206,8 @@ class RunFolder:
                 sentences.append(f"{name} has been added.")
         return sentences
 
-    def _broken_links(self) -> list[str]:
-        """A sentence for each link, to or from this run, whose manifest is not the one recorded.
+    def _broken_links(self, backwards: bool) -> list[str]:
+        """A sentence for each link to this run, and if `backwards` from it, whose manifest is not the one recorded.
 
         A manifest cannot vouch for itself; the next run's does.
         """
@@ -203,6 +215,7 @@ class RunFolder:
         sentences = []
         for run_id, run in runs.items():
             linked = runs.get(run.previous_id or "")  # `absent_runs` is the one to look for those that are gone
-            if linked and self.run_id in (run_id, linked.run_id) and linked.link != run.manifest.previous:
+            concerns_this_run = linked is self or (backwards and run is self)
+            if linked and concerns_this_run and linked.link != run.manifest.previous:
                 sentences.append(f"{MANIFEST} of {linked.run_id} is not the one that run {run_id} recorded.")
         return sentences

@@ -18,7 +18,7 @@ from ..report.stamping import stamped
 from ..run_folders.changes import compare_with_last
 from ..run_folders.folder import MANIFEST, RunFolder
 from ..run_folders.history import read_history
-from ..run_folders.ledger import record_published
+from ..run_folders.journal import record_published
 from ..runtime.run import Run
 from ..storage.files import flush, rename
 from ..storage.housekeeping import exclusively, staging_folder

@@ -23,7 +23,8 @@ PAUSE_AFTER_PUBLISHING = """
 import os, sys, time
 
 def pause(event, arguments):
-    if event == "open" and str(arguments[0]).endswith("published.txt") and os.path.exists(os.environ["PAUSE"]):
+    is_recording = event == "open" and str(arguments[0]).endswith("published.txt") and arguments[1] == "a"
+    if is_recording and os.path.exists(os.environ["PAUSE"]):
         time.sleep(600)
 
 sys.addaudithook(pause)

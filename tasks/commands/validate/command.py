@@ -16,6 +16,7 @@ from ....schemas import Plan
 from ....schemas.external import ValidationSummary
 from ....schemas.run import Gain
 from ...run_folders.folder import RunFolder
+from ...run_folders.gaps import named_run
 from ...storage.files import filling
 from ...storage.versions import code_sha256, versions
 from ...validation import checks_table
@@ -48,7 +49,7 @@ def validate(
         plan: A plan for these data, if the run's does not suit them.
         other_ids: These data number their patients in their own way, so an id that the run had means nothing.
     """
-    stored = RunFolder.named(Path(run)).verified()
+    stored = named_run(Path(run)).verified()
     folder = folder_for(stored, out)
     used = plan_for(stored, plan, data)
     try:

@@ -14,7 +14,9 @@ from blipflow.estimators import PlanError
 from blipflow.flows import analysis, analyze
 from blipflow.tasks.notices import delivery, failures
 from blipflow.tasks.notices.outbox import Notice, Outbox
+from blipflow.tasks.run_folders.folder import RunFolder
 from blipflow.tasks.steps import announce
+from blipflow.tasks.storage.files import write_whole
 
 pytestmark = pytest.mark.system
 
@@ -113,3 +115,20 @@ def test_an_unexpected_failure_is_told_without_its_message(listener, name, tmp_p
     assert heard(listener) == ["run.failed"]
     reasons = [path.read_text() for path in (tmp_path / "runs").glob(f"{name}-*-failed.txt")]
     assert [("KeyError" in text, "MARKER" in text) for text in reasons] == ([] if disk_is_full else [(True, False)])
+
+
+def test_a_notice_is_not_used_up_by_a_server_that_neither_ran_it_nor_listens(server, outbox, name):
+    outbox.post(notice(name, flow_run=str(uuid.uuid4())))
+    delivery.deliver(outbox)
+    assert len(outbox.waiting()) == 1
+
+
+def test_a_killed_retry_has_failed_though_the_first_attempt_published(listener, outbox):
+    shutil.copytree(ROOT / "tests" / "stored" / "format-1", outbox.runs)
+    first, later = RunFolder.every(outbox.runs)
+    (later.path / "manifest.json").write_text("")
+    for count in (1, 2):
+        mark = outbox.folder / "running" / f"{first.manifest.prefect_flow_run}_{count}.mark"
+        write_whole(mark, (first.manifest.finished + timedelta(days=count - 2, seconds=1)).isoformat())
+        failures.report_deaths(outbox)
+        assert heard(listener) == ["run.failed"] * (count - 1)

@@ -10,7 +10,8 @@ from blipflow.cli import main
 from blipflow.estimators import BlipflowWarning
 from blipflow.tasks.run_folders.changes import compare_with_last
 from blipflow.tasks.run_folders.folder import RunFolder
-from blipflow.tasks.run_folders.ledger import record_published
+from blipflow.tasks.run_folders.gaps import absent_runs
+from blipflow.tasks.run_folders.journal import record_published
 
 STORED = RunFolder.latest(ROOT / "tests" / "stored" / "format-1")
 
@@ -75,11 +76,21 @@ def test_a_run_whose_clock_was_wrong_does_not_stay_the_latest(folder, runs):
     assert RunFolder.every(folder)[-1] == early
     after = publish(folder, 4, early)
     assert RunFolder.every(folder) == [*runs, early, after]
+    last = publish(folder, 5, after)
+    shutil.rmtree(after.path)
+    assert RunFolder.every(folder) == [*runs, early, last]
+    shutil.rmtree(last.path)
+    assert absent_runs(early).latest == [after.run_id, last.run_id]
 
 
 def test_an_older_rule_does_not_stand_in_for_a_damaged_one(folder, runs, patients, capsys):
     (runs[2].path / "manifest.json").write_text("")
     assert "is damaged" in refusal(capsys, "predict", folder, *patients)
+    (runs[2].path / "manifest.json").unlink()
+    assert "Cannot read" in refusal(capsys, "predict", folder, *patients)
+    shutil.rmtree(runs[2].path)
+    assert f"Run {runs[2].run_id} is missing" in refusal(capsys, "predict", folder, *patients)
+    main(list(map(str, ["predict", runs[1].path, *patients])))
 
 
 @pytest.mark.parametrize("named", ["..", ".", "rule.json"])
@@ -128,3 +139,10 @@ def test_a_desktops_litter_is_ignored(runs):
     (runs[1].path / "notes.txt").touch()
     assert runs[1].alterations() == ["notes.txt has been added."]
     assert not compare_with_last(runs[1], runs[2]).rule_changed
+
+
+def test_an_earlier_runs_lost_manifest_fails_verify_but_not_the_latest_rule(folder, runs, patients, capsys):
+    (runs[1].path / "manifest.json").unlink()
+    assert f"manifest.json of {runs[1].run_id} is not" in refusal(capsys, "verify", folder)
+    main(list(map(str, ["predict", folder, *patients])))
+    assert patients[-1].exists()
