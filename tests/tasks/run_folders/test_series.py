@@ -103,7 +103,8 @@ def test_the_history_in_a_browser(browser, server, tmp_path):
 @pytest.mark.parametrize("name", ["rule.json", "summary.json", "manifest.json", "plan.yaml"])
 def test_a_damaged_run_is_still_a_look_and_does_not_cost_the_next(tmp_path, name):
     (run(tmp_path, 300).path / name).write_text("")
-    assert (second := run(tmp_path, 400)).summary.monitoring.look == 2
+    second = run(tmp_path, 400)
+    assert second.summary.monitoring.look == 2
     (second.path / name).unlink()
     assert run(tmp_path, 500).summary.monitoring.look == 3
 
