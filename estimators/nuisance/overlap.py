@@ -7,7 +7,7 @@ from itertools import combinations, compress
 import numpy as np
 from scipy.special import softmax
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..core.counts import Parts, Rows
 from ..core.errors import DataError, quoted
 from ..core.notes import Note, Result
@@ -31,6 +31,10 @@ class Overlap(Result):
     propensity: Floats  # (arms, rows)
     unsupported: tuple[Unsupported, ...]
     balance: tuple[Imbalance, ...]
+
+    def n_untried(self, recommended: Ints) -> int:
+        """How many rows are recommended an arm that was almost never given to their like."""
+        return int(np.any([found.members & (recommended == found.arm) for found in self.unsupported], axis=0).sum())
 
 
 def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance, population: Population) -> Overlap:

@@ -163,11 +163,8 @@ class Results:
 
     def _notes_on_rule(self, index: int) -> Iterator[Note]:
         overlap = self.stages[index].overlap
-        if overlap.unsupported:
-            recommended = self.recommended(index)
-            untried = np.any([found.members & (recommended == found.arm) for found in overlap.unsupported], axis=0)
-            if untried.any():
-                yield Note("unsupported_advice", rows=self.cohort.sampling.counted(int(untried.sum())))
+        if overlap.unsupported and (n_untried := overlap.n_untried(self.recommended(index))):
+            yield Note("unsupported_advice", rows=self.cohort.sampling.counted(n_untried))
         yield from (Note("exact_values", cause=part) for part in self.method.exact_parts(self.cohort, index))
         yield from proportionality_notes(self.method, self.sample)
         if self.cohort.sampling.visits is not None:

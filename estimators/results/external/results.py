@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ...core.arrays import Flags, Ints
+from ...core.arrays import Ints
 from ...core.notes import Note
 from ...data.cohort import Cohort
 from ...inference.frozen_rule import Advice
@@ -53,14 +53,6 @@ class ExternalResults(Results):
     def recommended(self, index: int) -> Ints:
         return self.scores.choices[index]
 
-    def untried(self, index: int) -> Flags:
-        """Which of the rows that reached a stage are advised an arm that was almost never given to their like here."""
-        recommended = self.recommended(index)
-        untried = np.zeros(len(recommended), bool)
-        for found in self.overlaps[index].unsupported:
-            untried |= found.members & (recommended == found.arm)
-        return untried
-
     @cached_property
     def finding(self) -> Finding:
         """Whether the rule beat every single arm here, as it had to in its own run."""
@@ -77,8 +69,8 @@ class ExternalResults(Results):
     def notes(self) -> tuple[Note, ...]:
         notes = [Note("control_failed", columns=self._failed_controls)] if self._failed_controls else []
         notes += self.earlier_notes
-        for index in range(len(self.overlaps)):
-            if n_untried := int(self.untried(index).sum()):
+        for index, overlap in enumerate(self.overlaps):
+            if n_untried := overlap.n_untried(self.recommended(index)):
                 stage = index + 1 if len(self.overlaps) > 1 else None
                 notes.append(Note("unsupported_advice", stage=stage, rows=self.cohort.sampling.counted(n_untried)))
         notes += [note for result in (self.cross_fit, *self.controls) if result for note in result.notes]

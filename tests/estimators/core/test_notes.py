@@ -31,7 +31,7 @@ def test_every_note_has_the_facts_that_its_wording_needs():
     named = [node for _, node in calls("Note") if isinstance(node.args[0], ast.Constant)]
     assert len(named) > 30
     for node in named:
-        facts = {keyword.arg: keyword.value for keyword in node.keywords}
+        facts = {keyword.arg: keyword.value for keyword in node.keywords if keyword.arg != "stage"}  # no fact
         wording = WARNINGS[node.args[0].value]
         if isinstance(wording, dict):
             causes = [inner.value for inner in ast.walk(facts.pop("cause")) if isinstance(inner, ast.Constant)]
