@@ -61,7 +61,7 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
             assert RunFolder.latest(runs).verified().summary.n_rows == 700
             artifacts = ask("artifacts")
             shown = {artifact["description"]: artifact for artifact in artifacts}
-            assert set(shown) >= {"rule", "coefficients", "value", "validation", "The gain and the rule over the runs"}
+            assert set(shown) >= {"rule", "coefficients", "value", "validation", "The rows and the rule over the runs"}
             page.goto(f"{address}/v2/artifacts/artifact/{shown['Distribution of the propensity in each arm']['id']}")
             page.wait_for_function("[...document.images].some(i => i.src.startsWith('data:') && i.naturalWidth > 500)")
             for ui in ("/v2", ""):  # the current one, and the older
