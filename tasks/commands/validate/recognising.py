@@ -74,7 +74,7 @@ def _twins(new: pd.DataFrame, fitted: pd.DataFrame, columns: Sequence[str]) -> t
     for number, known in enumerate(patterns):
         fitted_rows = pd.Series(fitted_hashes[known].sum(axis=0))
         if fitted_rows.duplicated(keep=False).mean() <= _MOST_TWINS:
-            rows = pattern_of_row == number
+            rows = pattern_of_row.ravel() == number  # numpy 2.0.0 gives it a second axis
             found[rows] = pd.Series(new_hashes[:, rows][known].sum(axis=0)).isin(fitted_rows)
             too_plain[rows] = False
     return found, too_plain
