@@ -107,7 +107,7 @@ class DifferenceSteps(Steps[ALearningOptions]):
         # Many λs keep the same terms, and those are refitted only once.
         distinct, position = np.unique(supports, axis=0, return_inverse=True)
         by_support = [self._criterion(system, propensity, support) for support in distinct]
-        criterion = np.array(by_support)[position]
+        criterion = np.array(by_support)[position.ravel()]  # numpy 2.0.0 gives it a second axis
         index = int(criterion.argmin())
         return Selection(supports[index], index, criterion)
 
