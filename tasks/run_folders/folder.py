@@ -43,6 +43,19 @@ def _has_manifest(folder: Path) -> bool:
         return False
 
 
+def _with_predecessors(run_ids: list[str], before: dict[str, str]) -> list[str]:
+    """The ids in their order, except that each comes after all those that lead up to it."""
+    ordered, placed = [], set()
+    for run_id in run_ids:
+        chain = []
+        while run_id and run_id not in placed:
+            placed.add(run_id)
+            chain.append(run_id)
+            run_id = before.get(run_id)
+        ordered += reversed(chain)
+    return ordered
+
+
 @dataclass(frozen=True)
 class RunFolder:
     """The folder of one finished run. Each of its files is read when first needed."""
@@ -55,13 +68,7 @@ class RunFolder:
 
         A copy of a run is not another run, and a run of another plan that was put here is left out.
         """
-        # One that has lost its manifest is known by its name.
-        folders = [cls(path) for path in sorted(runs.glob("*/")) if RUN_ID.fullmatch(path.name) or _has_manifest(path)]
-        by_id: dict[str, Self] = {}
-        for folder in folders:
-            is_original = folder.path.name == folder.run_id
-            if RUN_ID.fullmatch(folder.run_id) and (is_original or folder.run_id not in by_id):
-                by_id[folder.run_id] = folder
+        by_id = cls._by_id(runs)
         name = runs.resolve().name
         verdicts = {run_id: run.is_of_plan(name) for run_id, run in by_id.items()}
         was_renamed = not any(verdicts.values())  # the plan's folder itself
@@ -70,15 +77,19 @@ class RunFolder:
         # Ids sort by time, but a run follows the one that it links to even if the clock was wrong.
         before = {later: earlier for earlier, later in pairwise(published_ids(runs))}  # which bridges a deleted run
         before |= {run_id: run.previous_id for run_id, run in by_id.items() if run.previous_id}
-        ordered, placed = [], set()
-        for run_id in sorted(own):
-            chain = []
-            while run_id and run_id not in placed:
-                placed.add(run_id)
-                chain.append(run_id)
-                run_id = before.get(run_id)
-            ordered += [by_id[each] for each in reversed(chain) if each in by_id]
-        return ordered
+        return [by_id[run_id] for run_id in _with_predecessors(sorted(own), before) if run_id in by_id]
+
+    @classmethod
+    def _by_id(cls, runs: Path) -> dict[str, Self]:
+        """The runs in a folder. Of several copies, it is the one that still has the run's own name."""
+        # One that has lost its manifest is known by its name.
+        folders = [cls(path) for path in sorted(runs.glob("*/")) if RUN_ID.fullmatch(path.name) or _has_manifest(path)]
+        by_id: dict[str, Self] = {}
+        for folder in folders:
+            is_original = folder.path.name == folder.run_id
+            if RUN_ID.fullmatch(folder.run_id) and (is_original or folder.run_id not in by_id):
+                by_id[folder.run_id] = folder
+        return by_id
 
     @classmethod
     def latest(cls, runs: Path) -> Self | None:

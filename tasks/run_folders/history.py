@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from pathlib import Path
 
 from ...estimators.core.errors import BlipflowError
 from ...schemas.run import Monitoring
@@ -23,12 +22,12 @@ class Snapshot:
     estimates: dict[tuple[int, str, str], float] | None
 
 
-def read_history(runs: Path, newest: RunFolder) -> list[Snapshot]:
-    """The latest runs of the newest run's series, oldest first. The last is that run, which is not in `runs` yet."""
+def read_history(earlier: list[RunFolder], newest: RunFolder) -> list[Snapshot]:
+    """The latest runs of the newest run's series, ending with that run. Both lists are oldest first."""
     history = []
     last = None
     n_damaged = 0  # since `last`
-    for run in _earlier_runs(runs, newest):
+    for run in _earlier_in_series(earlier, newest):
         try:
             monitoring = run.summary.monitoring or next_look(run, last, n_damaged)
             history.append(_snapshot(run, monitoring, newest))
@@ -47,11 +46,11 @@ def has_varied(history: list[Snapshot]) -> bool:
     return len(shown) > 1
 
 
-def _earlier_runs(runs: Path, newest: RunFolder) -> list[RunFolder]:
+def _earlier_in_series(earlier: list[RunFolder], newest: RunFolder) -> list[RunFolder]:
     """Enough of the series to show, oldest first. It goes back to a run that records its look, or to the beginning."""
     question = question_of(newest)
     series = []
-    for run in reversed(RunFolder.every(runs)):
+    for run in reversed(earlier):
         try:
             if question_of(run) != question:
                 continue

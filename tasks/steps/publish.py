@@ -66,7 +66,7 @@ def publish(run: Run, plan: Plan, source: Input, report: Ref[Report]) -> Summary
         draft = RunFolder.draft(staging, manifest, summary)
         if last:
             summary.changes, summary.rule_changed = compare_with_last(last, draft)
-        history = read_history(runs, draft)
+        history = read_history(earlier, draft)
         summary.monitoring = history[-1].monitoring
         _write(staging / "summary.json", summary.model_dump_json(indent=2))
         _write(staging / "report.html", stamped(contents.page.load(), draft, history))
