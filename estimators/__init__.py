@@ -1,6 +1,17 @@
 """The statistics: arrays and frames in, frozen results out. No Prefect, no files."""
 
-from .api.estimators import PDR, PDWOLS, ALearning, BenefitScore, PenalizedG, QLearning, ValueSearch
+from .api.estimators import (
+    PDR,
+    PDWOLS,
+    ALearning,
+    BenefitScore,
+    CLearning,
+    PenalizedG,
+    PolicyTree,
+    QLearning,
+    RLearner,
+    ValueSearch,
+)
 from .api.fit import Fit
 from .api.inputs import Stage
 from .core.errors import BlipflowError, BlipflowWarning, ConvergenceError, DataError, PlanError
@@ -16,6 +27,7 @@ __all__ = [
     "BenefitScore",
     "BlipflowError",
     "BlipflowWarning",
+    "CLearning",
     "ConvergenceError",
     "DataError",
     "Fit",
@@ -23,7 +35,9 @@ __all__ = [
     "Note",
     "PenalizedG",
     "PlanError",
+    "PolicyTree",
     "QLearning",
+    "RLearner",
     "Rule",
     "Stage",
     "ValueSearch",

@@ -6,10 +6,13 @@ The examples run on simulated patients, whom treatment helps more as `x1` rises.
 from ..methods.a_learning import ALearningOptions
 from ..methods.benefit_score import BenefitScoreOptions
 from ..methods.benefit_score.options import RowFunction
+from ..methods.c_learning import CLearningOptions
 from ..methods.pdr import PDROptions
 from ..methods.pdwols import PDWOLSOptions
 from ..methods.penalized_g import PenalizedGOptions
+from ..methods.policy_tree import PolicyTreeOptions
 from ..methods.q_learning import QLearningOptions
+from ..methods.r_learner import RLearnerOptions
 from ..methods.value_search import ValueSearchOptions
 from ..spec.outcome import OutcomeType
 from .estimator import Estimator
@@ -152,6 +155,66 @@ class QLearning(Estimator, QLearningOptions):
     >>> x, a = rng.normal(size=(1000, 1)), rng.integers(2, size=1000)
     >>> QLearning(better="higher").fit(rng.normal(a * x[:, 0]), a, x).recommend({"x1": [-1, 1]}).tolist()
     [0, 1]
+    """
+
+    outcome: OutcomeType = "continuous"
+    """The kind of outcome."""
+
+
+class CLearning(Estimator, CLearningOptions):
+    """A linear rule by weighted classification of doubly robust contrasts (Zhang and Zhang 2018, 2022).
+
+    The contrasts are unbiased if either the propensity model or the outcome model is right.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
+    >>> CLearning(better="higher").fit(rng.normal(a * x[:, 0]), a, x).selected
+    ['x1']
+    """
+
+    outcome: OutcomeType = "continuous"
+    """The kind of outcome."""
+
+
+class PolicyTree(Estimator, PolicyTreeOptions):
+    """The shallow decision tree with the best doubly robust value (Athey and Wager 2021).
+
+    Estimand: the best tree of its depth, whatever form the effect has.
+    Consistent if either the propensity model or the outcome model is right.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x, a = rng.integers(40, 90, size=(1000, 3)), rng.integers(2, size=1000)
+    >>> fit = PolicyTree(better="higher").fit(rng.normal(a * np.where(x[:, 0] > 65, 1, -1)), a, x)
+    >>> fit.leaves[["where", "recommended"]].to_numpy().tolist()
+    [['x1 is at most 65', '0'], ['x1 is above 65', '1']]
+    """
+
+    outcome: OutcomeType = "continuous"
+    """The kind of outcome."""
+
+
+class RLearner(Estimator, RLearnerOptions):
+    """A flexible rule, from a stack of simple and boosted models of the effect (Nie and Wager 2021).
+
+    Estimand: each arm's difference in mean outcome from the reference, given the modifiers, of any form.
+    Consistent if either the propensity model or the outcome model is right.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
+    >>> fit = RLearner(better="higher").fit(rng.normal(a * (x[:, 0] ** 2 - 1)), a, x)
+    >>> fit.recommend(np.array([[-2, 0, 0], [0, 0, 0], [2, 0, 0]])).tolist()
+    [1, 0, 1]
+    >>> fit.importance["column"][0]
+    'x1'
     """
 
     outcome: OutcomeType = "continuous"

@@ -44,6 +44,11 @@ class Basis:
         columns = _keep(_raw_columns(covariates), self.source)
         return _standardise(columns, self.mean, self.sd)
 
+    def curve_inputs(self, columns: Ints) -> tuple[Ints, Floats, Floats]:
+        """The `columns`, `mean` and `sd` of a curve that reads these columns of z, whose first is the intercept."""
+        terms = columns - 1
+        return self.source[terms], self.mean[terms], self.sd[terms]
+
     def to_data_units(self, modifiers: int) -> Floats:
         """The matrix that takes blip coefficients to an intercept and one slope per original modifier."""
         n_kept = self.blip_width - 1

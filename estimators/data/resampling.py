@@ -26,6 +26,11 @@ class FoldMaker:
     def __call__(self, purpose: str, count: int = CV_FOLDS) -> Ints:
         return Resampler(self.cohort).folds(count, step_rng(self.seed, purpose))
 
+    def keeping_copies_together(self, purpose: str) -> Ints:
+        """Folds for tuning a flexible learner, which would know a resampled patient again by their other copy."""
+        _, first, copy_of = np.unique(self.cohort.stages[0].covariates.rows, return_index=True, return_inverse=True)
+        return np.unique(self(purpose)[first][copy_of], return_inverse=True)[1]
+
 
 class Resampler:
     """Draws a cohort's independent units: its clusters, or else its rows."""

@@ -98,6 +98,13 @@ class StageDesign:
         """The intercept and the standardised modifiers."""
         return self.basis.z[:, : self.layout.n_blip]
 
+    @property
+    def groups(self) -> list[tuple[int, ...]]:
+        """The blip columns that belong together, as a category's levels or a spline's functions do."""
+        in_basis = {int(source): k for k, source in enumerate(self.basis.source[: self.layout.n_blip - 1], 1)}
+        groups = (tuple(in_basis[k] for k in group if k in in_basis) for group in self.data.encoding.groups)
+        return [group for group in groups if group]
+
     def blocks(self, support: Flags) -> list[Floats]:
         """The supported columns of each linear predictor: the treatment-free one, then each arm's blip."""
         n_main = self.layout.n_main

@@ -24,6 +24,7 @@ class Compared(Result):
     selected: tuple[str, ...]
     choices: tuple[Ints, ...]  # per stage, the rule's arm for those who reached it
     held_out: HeldOut | None
+    readable: bool
 
 
 def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_learner: LearnerChoice) -> Compared:
@@ -44,6 +45,7 @@ def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_lea
         selected_modifiers(cohort, fits),
         tuple(recommended_arms(cohort, index, fit.refit.blip) for index, fit in enumerate(fits)),
         held_out,
+        method.readable,
         notes=tuple(replace(note, method=label) for note in notes),
     )
 

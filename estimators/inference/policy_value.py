@@ -27,6 +27,7 @@ from ..methods.method import Method
 from ..methods.prognosis import Prognosis
 from ..nuisance.cross_fitting import FoldNuisances
 from ..nuisance.propensity import LEAST_PROPENSITY
+from ..rules.blip import Blip
 from ..spec.specification import LearnerChoice
 
 _MOST_FIXED_POLICIES = 64
@@ -48,6 +49,7 @@ class Fold(Record):
 
     rows: Ints
     rule: Ints  # the fold's rule's arm for everybody: (stages, all rows)
+    blip: Blip | None  # at the first stage; None if the rule was not fitted here
     benefit: Floats  # at the first stage, of the best arm other than the reference
     best_other_arm: Ints
     absolute: Absolute | None  # None if those models could not be fitted
@@ -77,6 +79,8 @@ class HeldOut(Record):
     choices: tuple[Ints, ...]  # per stage, for those who reached it: the held-out rule's arm
     benefit: Floats  # at the first stage: the predicted benefit of the best arm other than the reference
     best_other_arm: Ints
+    fold: Ints
+    blips: tuple[Blip, ...]  # at the first stage, of each fold's rule; none if the rule was not fitted here
     absolute: Absolute | None
     propensity: Floats  # at the first stage: of the arm received
     capacity: float | None  # the share who can leave the reference arm
@@ -127,6 +131,7 @@ def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcom
         sample,
         nuisances,
         rule,
+        blip=blips[0],
         benefit=blips[0].benefit(modifiers, direction),
         best_other_arm=replace(blips[0], cutoff=-np.inf).choose(modifiers, direction),
         absolute=_absolute(prognosis_of(method, nuisances.training, fits, 0, seed), cohort.stages[0].take(rows)),
@@ -141,12 +146,14 @@ def scored_fold(
     benefit: Floats,
     best_other_arm: Ints,
     absolute: Absolute | None,
+    blip: Blip | None = None,
 ) -> Fold:
     """What a rule says of a fold's patients, with the nuisance models' part of their scores."""
     propensities, n_raised = nuisances.propensities()
     return Fold(
         rows=nuisances.held_out,
         rule=rule.astype(np.int16),
+        blip=blip,
         benefit=benefit,
         best_other_arm=best_other_arm,
         absolute=absolute,
@@ -207,6 +214,8 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
         choices=tuple(in_order(fold.rule[k, fold.rows] for fold in folds)[cohort.reaching(k)] for k in stages),
         benefit=in_order(fold.benefit for fold in folds),
         best_other_arm=in_order(fold.best_other_arm for fold in folds),
+        fold=in_order(np.full(len(fold.rows), number, np.int16) for number, fold in enumerate(folds)),
+        blips=tuple(fold.blip for fold in folds if fold.blip),
         propensity=in_order(fold.propensities[0] for fold in folds),
         absolute=absolute,
         capacity=method.options.capacity,

@@ -9,6 +9,7 @@ from ..core.errors import PlanError
 from ..core.formats import LATEST_FORMAT, FormatVersion
 from ..data.cohort import Cohort
 from ..data.stage_design import StageDesign
+from ..spec.inference import USUAL_REPLICATES, Inference
 from ..spec.outcome import Outcome, OutcomeType
 from ..spec.specification import Specification
 from .capabilities import Capabilities
@@ -70,6 +71,28 @@ class Method(ABC, Generic[OptionsT]):
         """False where the rule is given in advance, and only valued."""
         return True
 
+    @property
+    def readable(self) -> bool:
+        """Whether the rule can be written out and followed by hand."""
+        return True
+
+    @property
+    def has_treatment_free_model(self) -> bool:
+        """Whether a flexible outcome model serves it as one more term, and not by a prediction under each arm."""
+        return True
+
+    @property
+    def usual_replicates(self) -> int:
+        """The number of bootstrap replicates, unless the plan gives one or the data are large."""
+        return USUAL_REPLICATES
+
+    def n_replicates(self, inference: Inference, cells: int) -> int:
+        """The number of bootstrap replicates for data of so many cells."""
+        if not self.learns:  # a given rule cannot vary
+            return 0
+        affordable = inference.replicates_for(cells)
+        return min(affordable, self.usual_replicates) if inference.bootstrap is None else affordable
+
     def gains_from_splitting(self, outcome: OutcomeType) -> bool:
         """Whether a split sample would give intervals that the model with every candidate does not."""
         return self.options.penalized
@@ -105,7 +128,7 @@ class Method(ABC, Generic[OptionsT]):
 
     def cost(self, cohort: Cohort) -> float:
         """What leaving the reference arm costs a patient, in the outcome's units."""
-        in_those_units = self.scale(cohort) in ("mean difference", "risk difference")
+        in_those_units = self.scale(cohort) in ("mean difference", "risk difference", "rate difference")
         return self.options.cost or self.options.cutoff * (in_those_units and self.options.decisions == "absolute")
 
     def effect_scale(self, cohort: Cohort) -> str:

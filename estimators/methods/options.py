@@ -22,6 +22,7 @@ class From:
 
 
 Variant = Annotated[Literal["default", "paper"], From("treatment model")]
+OnlyVariant = Annotated[Literal["default"], From("treatment model")]
 BaselineChoice = Literal["auto", "ensemble", "linear", "squares", "splines"]
 ExposureMode = Annotated[Literal["auto", "rate", "offset"], From("initial"), InFormat1("rate")]
 RateMode = Annotated[Literal["auto", "rate"], From("initial"), InFormat1("rate")]

@@ -36,6 +36,9 @@ class Prognosis:
     weights: Floats
     blip_is_link: bool  # whether the rule's effects are differences on the link scale of the stage's family
     with_intervals: bool = False
+    # If given, effects are fitted to this in the outcome's place. A flexible score has fitted some of the outcome's
+    # noise, so a regression of the outcome on it would make it larger than its own method found it to be.
+    explained: Floats | None = None
 
     @cached_property
     def on_every_term(self) -> Expectation:
@@ -45,6 +48,8 @@ class Prognosis:
         covariance = None
         if not self._keeps_blip or self._has_covariance:
             balanced = self._glm(design, self.weights)
+            if self.explained is not None and self._calibrates_score:
+                balanced = replace(balanced, y=self.explained / self._ceiling)
             coef, ridge = self._fit(balanced)
             covariance = self._sandwich(balanced, coef, ridge) if self._has_covariance else None
         else:

@@ -5,12 +5,15 @@ from typing import Any
 from ..core.formats import LATEST_FORMAT, FormatVersion
 from .a_learning import ALearningMethod
 from .benefit_score import BenefitScoreMethod
+from .c_learning import CLearningMethod
 from .method import Method
 from .options import MethodOptions
 from .pdr import PDRMethod
 from .pdwols import PDWOLSMethod
 from .penalized_g import PenalizedGMethod
+from .policy_tree import PolicyTreeMethod
 from .q_learning import QLearningMethod
+from .r_learner import RLearnerMethod
 from .value_search import ValueSearchMethod
 
 METHODS: tuple[type[Method[Any]], ...] = (
@@ -21,6 +24,9 @@ METHODS: tuple[type[Method[Any]], ...] = (
     ValueSearchMethod,
     ALearningMethod,
     QLearningMethod,
+    CLearningMethod,
+    PolicyTreeMethod,
+    RLearnerMethod,
 )
 
 # By outcome type, or for data with one row per visit.

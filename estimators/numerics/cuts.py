@@ -90,7 +90,7 @@ class Cuts:
             has_middle_values = ordered.searchsorted(ordered[0], "right") < ordered.searchsorted(ordered[-1])
             if has_middle_values:
                 points = np.unique(choose(ordered, n_bands))
-                if points[0] < ordered[-1]:
+                if len(points) and points[0] < ordered[-1]:
                     by_column[column] = points[points < ordered[-1]]
         counts = np.array([len(points) for points in by_column.values()], np.int64)
         padded = np.empty((len(counts), counts.max(initial=1)))

@@ -52,10 +52,12 @@ class _TrainingSet:
 _Split = tuple[_TrainingSet, Glm | Moments]  # a fold's training set, and its held-out rows
 
 
-def cross_validated_lasso(glm: Glm, folds: Ints, lambdas: Floats | Grid = _LASSO_GRID) -> CrossValidatedLasso:
-    """Choose a lasso by cross-validation. Columns are scaled in each training set; intercepts are free."""
+def cross_validated_lasso(
+    glm: Glm, folds: Ints, lambdas: Floats | Grid = _LASSO_GRID, free: Flags | None = None
+) -> CrossValidatedLasso:
+    """Choose a lasso by cross-validation. Columns are scaled in each training set. By default intercepts are free."""
     if glm.family is GAUSSIAN and glm.offset is None:
-        return least_squares_lasso(glm.design.rows, glm.y, glm.weights, folds, lambdas)
+        return least_squares_lasso(glm.design.rows, glm.y, glm.weights, folds, lambdas, free)
 
     def splits() -> Iterator[_Split]:
         for fold in range(folds.max() + 1):
@@ -66,7 +68,7 @@ def cross_validated_lasso(glm: Glm, folds: Ints, lambdas: Floats | Grid = _LASSO
     return _choose(
         _TrainingSet(glm, _count_rows(glm.weights, folds >= 0)),
         splits(),
-        free=glm.design.source == 0,
+        free=glm.design.source == 0 if free is None else free,
         lambdas=lambdas,
         deviance=partial(glm.family.deviance, y=glm.y, weights=glm.weights),
     )
@@ -78,6 +80,7 @@ def least_squares_lasso(
     weights: Floats,
     folds: Ints,
     lambdas: Floats | Grid = _LASSO_GRID,
+    free: Flags | None = None,
 ) -> CrossValidatedLasso:
     """Choose a least-squares lasso by cross-validation, from one pass over the rows.
 
@@ -100,7 +103,7 @@ def least_squares_lasso(
     fit = _choose(
         _TrainingSet(whole, _count_rows(weights, folds >= 0)),
         splits(),
-        free=source == 0,
+        free=source == 0 if free is None else free,
         lambdas=lambdas,
         deviance=partial(GAUSSIAN.deviance, y=y, weights=weights),
     )

@@ -66,6 +66,9 @@ class BinaryOutcome(_Events):
     def groups_needed(self) -> dict[str, Flags]:
         return super().groups_needed() | {"rows without the event": self.known & ~self.events}
 
+    def plausible(self, predictions: Floats) -> Floats:
+        return predictions.clip(0, 1)
+
     def pseudo_outcome(self, y: Floats, change: Floats) -> Floats:
         raise TypeError("An odds ratio gives no pseudo-outcome, which is why plans refuse binary outcomes in stages.")
 

@@ -113,7 +113,7 @@ def _assess(
     if inference.split and method.gains_from_splitting(settings.specification.outcome.type):
         split.append(Job.once(steps.split_sample, patients, method, inference.sandwich, seed))
 
-    n_replicates = inference.replicates_for(diagnostics.cells) if method.learns else 0  # a given rule cannot vary
+    n_replicates = method.n_replicates(inference, diagnostics.cells)
     # The share of patients whose best arm at a later stage is in doubt. The larger it is, the smaller the resamples.
     near_ties = max((later.load().near_ties for later in sandwiches[1:] if inference.adaptive), default=0.0)
     per_chunk = replicates_per_chunk(diagnostics.cells)

@@ -157,8 +157,39 @@ class FitTables:
 
     @cached_property
     def comparison(self) -> pd.DataFrame:
-        """This method and each compared one: what it selected, its value and gain, and its agreement with this rule."""
+        """This method and each compared one: what it selected, its value and gain, and its agreement with this rule.
+
+        `lead` is how much better its rule does than this one, with an interval.
+        """
         return tables.comparison_table(self._results)
+
+    @cached_property
+    def leaves(self) -> pd.DataFrame:
+        """For a tree: `where` each leaf is, its `recommended` arm, and each arm's difference from the reference there.
+
+        `fitted` is flattered by the search. `estimate` comes from held-out patients, in the leaves most like this one
+        of trees that were grown without them; `likeness` is the overlap of those patients and the leaf's own.
+        """
+        return tables.leaf_table(self._results)
+
+    @cached_property
+    def splits(self) -> pd.DataFrame:
+        """For a tree: how often the bootstrap's trees split on each split's term, and much as it does, and where."""
+        return tables.split_table(self._results)
+
+    @cached_property
+    def importance(self) -> pd.DataFrame:
+        """For a flexible rule: what shuffling each `column` does.
+
+        `share` is its part in the movement of the fitted effects, and `changed` the share of choices that change.
+        `estimate` is the rise in held-out squared error, which is above zero if the column really helps.
+        """
+        return tables.importance_table(self._results)
+
+    @cached_property
+    def partial_effects(self) -> pd.DataFrame:
+        """For a flexible rule: the mean fitted `effect`, had everybody each `value` or `level` of a leading column."""
+        return tables.partial_effect_table(self._results, self.importance)
 
     @cached_property
     def path(self) -> pd.DataFrame:
@@ -245,7 +276,7 @@ class FitTables:
 
     def summary(self) -> str:
         """The rule, its coefficients, its gain and the warnings, as text."""
-        return summary_text(self._results, self.rule, self.coefficients, self.warnings)
+        return summary_text(self._results, self.rule, self.coefficients, self.leaves, self.importance, self.warnings)
 
     def __repr__(self) -> str:
         return f"<Fit of {self._results.method.options.name} on {self.n_rows:,} rows; selected {self.selected}>"

@@ -13,6 +13,7 @@ from ..core.notes import Note, Result
 from ..data.cohort import Cohort
 from ..data.grouping import Grouping
 from ..data.learned import Learned
+from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
 from ..data.sampling import Sampling
 from ..data.stage_design import StageDesign
@@ -34,8 +35,9 @@ from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import LEAST_PROPENSITY
 from ..nuisance.survival.pseudo_outcomes import Completed
 from ..rules.expectation import Expectation
+from ..rules.tree import DecisionTree
 from ..spec.disclosure import Disclosure
-from ..spec.inference import USUAL_REPLICATES, Inference
+from ..spec.inference import Inference
 from ..spec.specification import LearnerChoice
 from .controls import ControlContrast, control_contrasts
 from .policies import PolicyValues, policy_values
@@ -153,8 +155,9 @@ class Results:
         ):
             if result:
                 notes += result.notes
-        if self.replicates and self.inference.bootstrap is None and self.replicates.attempted < USUAL_REPLICATES:
-            notes.append(Note("fewer_replicates", replicates=self.replicates.attempted, usual=USUAL_REPLICATES))
+        usual = self.method.usual_replicates
+        if self.replicates and self.inference.bootstrap is None and self.replicates.attempted < usual:
+            notes.append(Note("fewer_replicates", replicates=self.replicates.attempted, usual=usual))
         # A compared method repeats the warnings about the data. Those about its own value are never repeats.
         said = {note for note in notes if note.name not in ("unstable_value", "value_unavailable")}
         for other in self.compared:
@@ -181,6 +184,20 @@ class Results:
     def selected(self) -> tuple[str, ...]:
         """The modifiers in the rule, at any stage and for any arm."""
         return selected_modifiers(self.cohort, [stage.fit for stage in self.stages])
+
+    @property
+    def tree(self) -> DecisionTree | None:
+        """The rule of a single decision, if that is a tree."""
+        curve = self.stages[0].fit.refit.blip.curve
+        return curve if isinstance(curve, DecisionTree) else None
+
+    def sampled_rows(self, most: int) -> Ints:
+        """At most so many rows, in a random order that does not depend on the file's."""
+        return self._shuffled[:most]
+
+    @cached_property
+    def _shuffled(self) -> Ints:
+        return Resampler(self.cohort).shuffled(step_rng(self.outcome_model[1], "tables"))
 
     def design(self, index: int) -> StageDesign:
         """A stage's rows and design, with the observed outcome."""

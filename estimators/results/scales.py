@@ -17,6 +17,7 @@ _KNOWN = (
     Scale("mean difference", in_outcome_units=True),
     Scale("difference in means", in_outcome_units=True),
     Scale("risk difference", in_outcome_units=True),
+    Scale("rate difference", in_outcome_units=True),
     Scale("log odds ratio", log_of="odds ratio"),
     Scale("log rate ratio", log_of="rate ratio"),
     Scale("log ratio of means", log_of="ratio of means"),

@@ -11,12 +11,15 @@ import numpy as np
 
 from ..core.errors import listed
 from ..core.labels import text
+from ..rules.blip import best_arms
 from ..rules.rule import Rule, StageRule
 from ..rules.thresholds import conditions, number
+from ..rules.tree import Branch, DecisionTree, branches_along
 from .policies import Policy, PolicyValues
 from .results import Results
 
 _MOST_TERMS_SPELLED_OUT = 6
+_MOST_LEAVES_SPELLED_OUT = 4
 _SHORTEST_WORD = 5  # letters; shorter values, such as 'yes' or 'dead', would read badly as an event's name
 _LABEL_WIDTH = 80  # characters
 _USUAL_DIGITS = 4  # significant digits of a coefficient
@@ -208,11 +211,39 @@ class Statements:
             if not rule.encoding.columns:
                 return f"{same}: no characteristic was selected to tailor it."
             return f"{same}: the fitted score varies with {self._sources(rule)}, but never changes the choice here."
+        if rule.tree:
+            return self._choice_by_tree(stage, rule.tree)
         by_arm = conditions(rule, self.rule.outcome.direction, self.name)
         if by_arm:
-            cases = [f"{self.arm(stage, rule.arms[arm])} when {when}" for arm, when in by_arm.items()]
-            return f"Choose {'; '.join(cases)}; otherwise {self.reference(stage)}."
+            return self._choice_by_conditions(stage, by_arm, 0)
         return self._choice_by_score(stage)
+
+    def _choice_by_conditions(self, stage: int, by_arm: Mapping[int, str], otherwise: int) -> str:
+        arms = self.rule.stage(stage).arms
+        cases = [f"{self.arm(stage, arms[arm])} when {when}" for arm, when in by_arm.items()]
+        return f"Choose {'; '.join(cases)}; otherwise {self.arm(stage, arms[otherwise])}."
+
+    def _choice_by_tree(self, stage: int, tree: DecisionTree) -> str:
+        rule = self.rule.stage(stage)
+        effects = np.vstack([np.zeros(len(tree.leaves)), tree.effects[tree.leaves].T])
+        chosen = best_arms(self.rule.outcome.direction * effects, rule.cutoff)
+        otherwise = int(np.bincount(chosen).argmax())  # the arm of the most leaves, which are then not spelled out
+        if np.sum(chosen != otherwise) > _MOST_LEAVES_SPELLED_OUT:
+            return f"Follow a tree of {len(chosen)} leaves, which goes by {self._sources(rule)}."
+        by_arm = {
+            arm: ", or when ".join(self.where(stage, tree, leaf) for leaf in tree.leaves[chosen == arm])
+            for arm in sorted(set(chosen.tolist()) - {otherwise})
+        }
+        return self._choice_by_conditions(stage, by_arm, otherwise)
+
+    def branch(self, branch: Branch) -> str:
+        """One side of a tree's split, under the plan's labels."""
+        return branch.describe(self.name, lambda term, level: self.labels.get(f"{term}[{level}]", level))
+
+    def where(self, stage: int, tree: DecisionTree, node: int) -> str:
+        """The patients who come to a node of a stage's stored tree."""
+        branches = branches_along(tree, self.rule.stage(stage).encoding, tree.way_to(node))
+        return " and ".join(map(self.branch, branches)) or "everybody"
 
     def _choice_by_absolute_benefit(self, stage: int, least: float, in_use: list[str]) -> str:
         rule = self.rule.stage(stage)

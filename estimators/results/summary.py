@@ -11,10 +11,19 @@ from .results import Results
 from .statements import Statements
 
 _COLUMNS = ("arm", "term", "selected", "estimate", "full_estimate", "full_low", "full_high")
+_OF_LEAVES = ("where", "recommended", "arm", "fitted", "estimate", "low", "high")
+_MOST_COLUMNS = 10
 
 
-def summary_text(results: Results, rule: Rule, coefficients: pd.DataFrame, warnings: Iterable[Note]) -> str:
-    """The rule, its coefficients, its gain and the warnings."""
+def summary_text(
+    results: Results,
+    rule: Rule,
+    coefficients: pd.DataFrame,
+    leaves: pd.DataFrame,
+    importance: pd.DataFrame,
+    warnings: Iterable[Note],
+) -> str:
+    """The rule, its coefficients (or else its leaves, or its leading columns), its gain and the warnings."""
     say = Statements(results, rule)
     method = results.method
     outcome = rule.outcome
@@ -28,6 +37,10 @@ def summary_text(results: Results, rule: Rule, coefficients: pd.DataFrame, warni
     for stage in range(1, len(rule.stages) + 1):
         heading = f"Stage {stage}" if len(rule.stages) > 1 else "Rule"
         rows = coefficients.loc[coefficients["stage"] == stage, columns]
+        if len(leaves):
+            rows = leaves[list(_OF_LEAVES)].rename(columns={"estimate": "held out"})
+        elif len(importance):
+            rows = importance[["column", "share", "changed"]].head(_MOST_COLUMNS)
         lines += [
             "",
             f"{heading}: {say.rule_sentence(stage)}",

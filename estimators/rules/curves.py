@@ -7,10 +7,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, row_chunks
 from ..core.records import Record
 from ..numerics.cuts import SHAPES, Threshold, shaped
 from ..numerics.splines import b_splines
+from ..numerics.trees import Nodes
 
 
 @dataclass(frozen=True)
@@ -106,15 +107,44 @@ class Trees(Curve):
 
     def heights(self, z: Floats) -> Floats:
         z = z.astype(np.float32)  # as the trees saw it
-        rows = np.arange(len(z))
-        total = np.zeros(len(z))
-        for root in self.roots:
-            node = np.full(len(z), root)
-            while (self.children[node, 0] != node).any():
-                above = z[rows, self.column[node]] > self.threshold[node]
-                node = self.children[node, above.astype(int)]
-            total += self.value[node]
-        return total[None]
+        return Nodes(self.column, self.threshold, self.children, self.value).total(z, self.roots)[None]
+
+
+@dataclass(frozen=True)
+class TermsAndTrees(Curve):
+    """A sum of lines, steps, bends, products and regression trees. It is flat beyond each column's limits.
+
+    A term is a step or bend in its `first` column, or else the product of two. Column 0 is the intercept.
+    """
+
+    kind = "terms_and_trees"
+
+    low: Floats
+    high: Floats
+    first: Ints
+    second: Ints
+    shapes: Ints  # positions in SHAPES; -1 for a product
+    cuts: Floats
+    coef: Floats  # (arms - 1, terms)
+    roots: Ints
+    arms: Ints  # each tree's arm, counted from the one after the reference
+    column: Ints  # this and the rest are the trees' `Nodes`
+    threshold: Floats
+    children: Ints
+    value: Floats
+
+    def heights(self, z: Floats) -> Floats:
+        z = np.column_stack([np.ones(len(z)), z.clip(self.low, self.high)])
+        heights = np.zeros((len(self.coef), len(z)))
+        for first, second, shape, cut, coef in zip(
+            self.first, self.second, self.shapes, self.cuts, self.coef.T, strict=True
+        ):
+            term = z[:, first] * z[:, second] if shape < 0 else shaped(SHAPES[shape], z[:, first], cut)
+            heights += coef[:, None] * term
+        nodes = Nodes(self.column, self.threshold, self.children, self.value)
+        for arm in np.unique(self.arms):
+            heights[arm] += nodes.total(z, self.roots[self.arms == arm])
+        return heights
 
 
 @dataclass(frozen=True)
@@ -127,10 +157,11 @@ class RandomFourierFeatures(Curve):
     kind = "waves"
 
     frequencies: Floats  # (columns, features)
-    coef: Floats  # of the cosines, then the sines
+    coef: Floats  # of the cosines, then the sines; with several arms, a column for each after the reference
 
     def heights(self, z: Floats) -> Floats:
-        return (fourier_features(z, self.frequencies) @ self.coef)[None]
+        chunks = [fourier_features(z[rows], self.frequencies) @ self.coef for rows in row_chunks(max(len(z), 1), 4096)]
+        return np.atleast_2d(np.concatenate(chunks).T)
 
 
 def fourier_features(z: Floats, frequencies: Floats) -> Floats:

@@ -21,6 +21,7 @@ from .blip import Blip, best_arms
 from .codebook import Coding, as_fitted
 from .curves import Curve
 from .expectation import Benefit, StoredExpectation
+from .tree import DecisionTree
 
 Table = pd.DataFrame | np.ndarray | dict[str, Any]
 
@@ -71,6 +72,12 @@ class StageRule(Options):
         coef = None if self.coefficients is None else np.array(self.coefficients)
         curve = None if self.curve is None else Curve.from_json(self.curve)
         return Blip(coef, curve, self.cutoff)
+
+    @property
+    def tree(self) -> DecisionTree | None:
+        """The decision tree, if the rule is one."""
+        curve = self.blip.curve
+        return curve if isinstance(curve, DecisionTree) else None
 
     def effects(self, patients: pd.DataFrame) -> Floats:
         """Each arm's effect on each patient: shape (arms, rows), with zeros for the reference."""

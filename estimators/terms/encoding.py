@@ -56,6 +56,11 @@ class Column(Options):
         return ":".join(part.name for part in self.parts)
 
     @property
+    def category(self) -> str | None:
+        """The category, if the column is just the indicator of one of its levels."""
+        return self.sources[0] if len(self.parts) == 1 and self.parts[0].level is not None else None
+
+    @property
     def can_bend(self) -> bool:
         """Whether it is one number, in which a step or a bend would mean something."""
         part, *others = self.parts

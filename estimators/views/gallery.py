@@ -27,6 +27,9 @@ def gallery(fit: FitTables, results: Results, stage: int) -> dict[str, Picture]:
             "calibration": groups.calibration_figure,
             "net_benefit": groups.net_benefit_figure,
             "score": groups.score_figure,
+            "tree": view.tree.figure,
+            "importance": view.flexible.importance_figure,
+            "partial_effects": view.flexible.partial_figure,
         }
     if results.completed:
         (_, everybody), *by_group = SurvivalView(fit, say).figures

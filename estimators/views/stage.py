@@ -16,8 +16,10 @@ from ..results.tables.columns import BY_RECOMMENDATION, EVERYBODY, INTERCEPT
 from . import figures
 from .canvas import Picture
 from .cohort import table_one
+from .flexible import FlexibleView
 from .overlap import OverlapView
 from .stage_part import MOST_ROWS, StagePart
+from .tree import TreeView
 
 _LARGEST_LOG_RATIO = 12  # that an axis shows
 _ESTIMATE_AND_LIMITS = "estimate", "low", "high"
@@ -38,6 +40,16 @@ class StageView(StagePart):
     def overlap(self) -> OverlapView:
         """Its nuisance models, overlap and balance."""
         return OverlapView(self.number, self.results, self.fit, self.say)
+
+    @cached_property
+    def tree(self) -> TreeView:
+        """Its leaves and splits, if the rule is a tree."""
+        return TreeView(self.number, self.results, self.fit, self.say)
+
+    @cached_property
+    def flexible(self) -> FlexibleView:
+        """What the rule goes by, if it cannot be written out."""
+        return FlexibleView(self.number, self.results, self.fit, self.say)
 
     @cached_property
     def answers(self) -> Answers:
@@ -138,6 +150,12 @@ class StageView(StagePart):
         table = table[table["term"].isin(self.results.cohort.stages[self._index].encoding.names)]
         table = table.assign(z=(table["full_estimate"] / table["full_se"]).abs())
         return table.sort_values(["selected", "selection_rate", "z"], ascending=False)
+
+    @property
+    def has_coefficients(self) -> bool:
+        """Whether the table of coefficients would hold any estimate."""
+        has_own = self._stage.fit.refit.solution is not None or (self.tailored and self.linear)
+        return has_own or bool(self.coefficients["full_estimate"].notna().any())
 
     @property
     def abridged(self) -> bool:

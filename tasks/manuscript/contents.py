@@ -62,6 +62,7 @@ def read_report(page: str, conclusion: list[str]) -> Contents:
         *(f"{_text(question)} {_text(question.getnext())}" for question in root.xpath("//*[@id='answers']/dt")),
         *_texts(root, "//p[@class='rule'] | //p[@class='rule']/following-sibling::p"),
         " ".join([*conclusion, *_texts(root, "//*[@id='verdict']//p[@class='caution']")]),
+        *_texts(root, "//p[contains(@class, 'readability')]"),
     ]
     return Contents(
         title=_text(root.find(".//h1")),

@@ -5,6 +5,9 @@ from collections.abc import Iterable
 
 # By a pattern for the way in which the methods cite each, in alphabetical order.
 _WORKS = {
+    r"Athey and Wager 2021": (
+        "Athey S, Wager S (2021). Policy learning with observational data. Econometrica 89:133-161."
+    ),
     r"Bian et al\. \(2023, discrete": (
         "Bian Z, Moodie EEM, Shortreed SM, Lambert SD, Bhatnagar S (2023). Variable selection for individualized "
         "treatment rules with discrete outcomes. Journal of the Royal Statistical Society, Series C."
@@ -28,6 +31,9 @@ _WORKS = {
     r"Li et al\. 2018": (
         "Li F, Morgan KL, Zaslavsky AM (2018). Balancing covariates via propensity score weighting. Journal of the "
         "American Statistical Association 113:390-400."
+    ),
+    r"Nie and Wager 2021": (
+        "Nie X, Wager S (2021). Quasi-oracle estimation of heterogeneous treatment effects. Biometrika 108:299-319."
     ),
     r"Ozenne et al\. 2020": (
         "Ozenne BMH, Scheike TH, Stærk L, Gerds TA (2020). On the estimation of average treatment effects with "
@@ -64,6 +70,18 @@ _WORKS = {
     r"Wallace and Moodie 2015": (
         "Wallace MP, Moodie EEM (2015). Doubly-robust dynamic treatment regimen estimation via weighted least squares. "
         "Biometrics 71:636-644."
+    ),
+    r"Zhang et al\. 2012": (
+        "Zhang B, Tsiatis AA, Davidian M, Zhang M, Laber E (2012). Estimating optimal treatment regimes from a "
+        "classification perspective. Stat 1:103-114."
+    ),
+    r"Zhang and Zhang 2018": (
+        "Zhang B, Zhang M (2018). Variable selection for estimating the optimal treatment regimes in the presence of a "
+        "large number of covariates. Annals of Applied Statistics 12:2335-2358."
+    ),
+    r"Zhang and Zhang 2022": (
+        "Zhang B, Zhang M (2022). Subgroup identification and variable selection for treatment decision making. Annals "
+        "of Applied Statistics 16:40-59."
     ),
 }
 

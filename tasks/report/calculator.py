@@ -19,6 +19,8 @@ from ...estimators.rules.rule import StageRule
 from ...estimators.terms import Encoding
 from .page import Page, templates
 
+_CURVES_CARRIED = "decision_tree", "terms_and_trees", "waves"  # the script's CURVES
+
 
 def render_calculator(page: Page) -> str:
     """The page, with a form for each decision whose rule it can carry."""
@@ -41,7 +43,7 @@ def render_calculator(page: Page) -> str:
 def _stage(say: Statements, number: int, formulas: dict[str, str]) -> dict[str, Any]:
     """One decision's `fields` and `model`; or the `obstacle` to having them."""
     rule = say.rule.stage(number)
-    if rule.curve is not None:
+    if rule.curve is not None and rule.curve["kind"] not in _CURVES_CARRIED:
         return {"number": number, "obstacle": "This rule's score is a fitted curve, which this page cannot work out."}
     if rule.expectation is None:
         return {"number": number, "obstacle": "No model of expected outcomes could be fitted for this rule."}
@@ -53,6 +55,7 @@ def _stage(say: Statements, number: int, formulas: dict[str, str]) -> dict[str, 
         "number": number,
         "obstacle": None,
         "averaged_over": [say.name(name) for name in rule.expectation.averaged_over],
+        "is_tree": rule.tree is not None,
         "fields": fields,
         "model": _model(say, number, rule) | {"fields": fields},
     }
@@ -87,6 +90,7 @@ def _model(say: Statements, number: int, rule: StageRule) -> dict[str, Any]:
         "isRisk": outcome.is_risk,
         "ruleColumns": _columns(rule.encoding),
         "coefficients": rule.coefficients,
+        "curve": rule.curve,
         "cutoff": rule.cutoff,
         "leastBenefit": rule.least_benefit,
         "columns": _columns(rule.model.encoding),

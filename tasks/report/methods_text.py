@@ -177,7 +177,7 @@ def _names(terms: Iterable[str], say: Statements) -> str:
 
 def _estimation(plan: Plan, results: Results) -> Iterator[str]:
     yield results.method.describe_fit(results.cohort, [stage.fit for stage in results.stages])
-    if any(stage.has_flexible_baseline for stage in results.cohort.stages):
+    if results.method.has_treatment_free_model and any(stage.has_flexible_baseline for stage in results.cohort.stages):
         model = "event model's prediction" if results.completed else "stack's prediction of the outcome"
         yield f"The {model}, averaged over the arms, was a term of the treatment-free model."
     if any(stage.covariates.nonlinear for stage in results.cohort.stages):

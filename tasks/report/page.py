@@ -16,6 +16,7 @@ from ...estimators.views.averages import AveragesView
 from ...estimators.views.benefit import BenefitView
 from ...estimators.views.canvas import Picture
 from ...estimators.views.cohort import flow_diagram
+from ...estimators.views.comparison import ComparisonView
 from ...estimators.views.groups import GroupsView
 from ...estimators.views.stage import StageView
 from ...estimators.views.survival import SurvivalView
@@ -53,6 +54,11 @@ class Page:
     def averages(self) -> AveragesView:
         """The average effects, side by side."""
         return AveragesView(self.fit, self.say)
+
+    @property
+    def comparison(self) -> ComparisonView:
+        """The compared methods."""
+        return ComparisonView(self.fit, self.say)
 
     @property
     def survival(self) -> SurvivalView | None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...numerics.round_numbers import round_splits
+from ...numerics.trees import as_bands
 from ...rules.curves import Trees
-from .columns import curve_inputs
 from .problem import Problem
 
 _LEARNING_RATE = 0.05
@@ -29,7 +29,7 @@ def fit_boosted_score(problem: Problem, folds: Ints) -> Trees:
     splits = None
     if problem.options.rounding == "auto":  # left alone, a tree splits halfway between two patients
         splits = [_splits(np.sort(z).astype(float), problem.stage.sampling.n_imputations) for z in modifiers.T]
-        modifiers = _as_bands(modifiers, splits)
+        modifiers = as_bands(modifiers, splits)
     n_rounds = _choose_rounds(problem, modifiers, folds)
     rounds = islice(_boost(problem, modifiers, problem.weights), n_rounds)
     return _as_curve(problem, [tree for tree, _ in rounds], splits)
@@ -44,14 +44,6 @@ def _splits(ordered: Floats, copies: int) -> Floats:
     # Rounding error would decide the side of a value that is on it, as the middle one of three grades may be.
     is_clear = ordered.searchsorted(grid - 1e-6) == ordered.searchsorted(grid + 1e-6)
     return np.union1d(round_splits(ordered, _MOST_SPLITS, copies), grid[is_clear])
-
-
-def _as_bands(modifiers: Floats, splits: list[Floats]) -> Floats:
-    """How many of its column's splits each value is above. A tree on these can split nowhere else."""
-    bands = np.empty_like(modifiers)
-    for column, points in enumerate(splits):
-        bands[:, column] = points.searchsorted(modifiers[:, column])
-    return bands
 
 
 def _choose_rounds(problem: Problem, modifiers: Floats, folds: Ints) -> int:
@@ -113,7 +105,7 @@ def _as_curve(problem: Problem, trees: list[_Tree], splits: list[Floats] | None)
             splits[k][int(band)] for k, band in zip(column[~is_leaf], threshold[~is_leaf], strict=True)
         ]
     return Trees(
-        *curve_inputs(problem.stage.basis, 1 + used),
+        *problem.stage.basis.curve_inputs(1 + used),
         roots=roots,
         column=used.searchsorted(column),
         threshold=threshold,

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints
-from ...data.basis import Basis
+from ...core.arrays import Floats
 from ...data.layout import Layout
 from ...numerics.solution import Solution
 
@@ -11,9 +10,3 @@ from ...numerics.solution import Solution
 def without_main_effects(layout: Layout, contrasts: Floats) -> Solution:
     """The solution whose blip has these coefficients. A benefit score has no main effects, so those are zero."""
     return Solution.penalized(np.concatenate([np.zeros(layout.n_main), contrasts.ravel()]))
-
-
-def curve_inputs(basis: Basis, columns: Ints) -> tuple[Ints, Floats, Floats]:
-    """The `columns`, `mean` and `sd` of a curve that reads these columns of the basis, whose first is the intercept."""
-    terms = columns - 1
-    return basis.source[terms], basis.mean[terms], basis.sd[terms]

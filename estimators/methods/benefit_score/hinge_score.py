@@ -7,7 +7,7 @@ from ...data.resampling import step_rng
 from ...numerics.round_numbers import round_to_hundredths
 from ...numerics.solution import Solution
 from ...rules.curves import RandomFourierFeatures, fourier_features
-from .columns import curve_inputs, without_main_effects
+from .columns import without_main_effects
 from .hinge_solver import fit_hinge
 from .problem import Problem
 
@@ -37,7 +37,7 @@ def fit_gaussian_hinge_score(problem: Problem, folds: Ints, seed: int) -> tuple[
 
     linear_part = np.zeros(stage.layout.n_blip)
     linear_part[0] = contrast[0]
-    inputs = curve_inputs(stage.basis, 1 + np.arange(n_modifiers))
+    inputs = stage.basis.curve_inputs(1 + np.arange(n_modifiers))
     curve = RandomFourierFeatures(*inputs, frequencies, contrast[1:])
     return without_main_effects(stage.layout, linear_part), curve
 

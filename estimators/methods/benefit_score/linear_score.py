@@ -14,7 +14,7 @@ from ...numerics.solution import Solution
 from ...rules.curves import Splines
 from ..step_results import LambdaPath
 from ..tuning import as_path
-from .columns import curve_inputs, without_main_effects
+from .columns import without_main_effects
 from .options import BenefitScoreOptions
 from .problem import Problem
 from .spline_basis import SPLINE_PENALTY_FACTORS, SPLINES_PER_COLUMN, SplineBasis, coarse_knots
@@ -126,7 +126,7 @@ class LinearScore:
         used = np.abs(b_spline_coef).sum(axis=(1, 2)) > 0
         if not used.any():
             return None
-        inputs = curve_inputs(self.stage.basis, splines.columns[used])
+        inputs = self.stage.basis.curve_inputs(splines.columns[used])
         return Splines(*inputs, splines.knots[used], b_spline_coef[used])
 
     def _in_contrasts(self, problem: Problem, coef: Floats) -> Solution:

@@ -91,6 +91,11 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         """Cox's loss does."""
         return self.options.loss_for(outcome) == "cox"
 
+    @property
+    def readable(self) -> bool:
+        """Only a linear score is."""
+        return self.options.score == "linear"
+
     def exact_parts(self, cohort: Cohort, index: int) -> Iterator[str]:
         """Also the thresholds of trees, and the margin of a hinge loss."""
         yield from super().exact_parts(cohort, index)

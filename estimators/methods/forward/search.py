@@ -141,6 +141,4 @@ def _n_tests(key: Key) -> int:
 
 def _candidate_groups(stage: StageDesign, forced: set[int]) -> list[tuple[int, ...]]:
     """The columns of the basis that enter together."""
-    in_basis = {int(source): k for k, source in enumerate(stage.basis.source[: stage.layout.n_blip - 1], 1)}
-    groups = [[in_basis[k] for k in group if k in in_basis] for group in stage.data.encoding.groups]
-    return [unforced for group in groups if (unforced := tuple(k for k in group if k not in forced))]
+    return [unforced for group in stage.groups if (unforced := tuple(k for k in group if k not in forced))]

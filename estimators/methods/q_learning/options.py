@@ -2,16 +2,21 @@
 
 from typing import Annotated, Literal
 
+from ...spec.specification import Stacking
 from ..options import From, MethodOptions, Variant
 
 
 class QLearningOptions(MethodOptions):
-    """Q-learning, plain or with a lasso, for continuous outcomes."""
+    """Q-learning, by least squares, a lasso or kernel regression, for continuous outcomes and survival."""
 
     name: Literal["q_learning"] = "q_learning"  # pyright: ignore[reportIncompatibleVariableOverride]
 
     variant: Variant = "default"
     """`paper` is the comparator of the pdWOLS paper: covariates in their own units, and four folds."""
+
+    model: Annotated[Literal["linear", "kernel"], From("treatment model")] = "linear"
+    """`kernel` is Nadaraya-Watson regression within each arm, the QL-KR of Pan and Zhao (2021). It takes one decision,
+    and selects nothing."""
 
     penalty: Annotated[Literal["lasso", "none"], From("initial")] = "lasso"
     """`lasso` selects terms by cross-validation; `none` keeps them all."""
@@ -27,6 +32,11 @@ class QLearningOptions(MethodOptions):
     def uses_fitted_maximum(self) -> bool:
         """Whether an earlier stage is fitted to the best fitted mean, and not the outcome plus regret."""
         return self.paper if self.pseudo_outcome is None else self.pseudo_outcome == "maximum"
+
+    @property
+    def baseline_stacking(self) -> Stacking | None:
+        """Kernel regression has no treatment-free model for a stack to join."""
+        return None if self.model == "kernel" else super().baseline_stacking
 
     @property
     def penalized(self) -> bool:

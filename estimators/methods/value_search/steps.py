@@ -11,6 +11,7 @@ from ...data.resampling import Resampler, step_rng
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
 from ...numerics.kernel import Design
+from ...numerics.kernel_regression import kernel_smooth
 from ...numerics.sandwich import covariance
 from ...numerics.solution import Solution
 from ...rules.blip import Blip
@@ -20,7 +21,6 @@ from .columns import Orthonormal
 from .estimators import EstimatorName, ValueEstimator
 from .objective import Objective
 from .options import ValueSearchOptions
-from .pilot import kernel_smooth
 from .search import maximise
 
 _LEAST_ROWS_PER_COEFFICIENT = 25  # a search on fewer draws a warning

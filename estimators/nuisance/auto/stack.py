@@ -13,7 +13,6 @@ from .additive import AdditiveLearner
 from .boosting import boost_together
 
 MEMBERS = "simple", "additive", "boosted"
-_TENTHS = np.array([mix for mix in product(range(10, -1, -1), repeat=len(MEMBERS)) if sum(mix) == 10]) / 10
 _CHUNK_ROWS = 20_000
 
 
@@ -54,10 +53,17 @@ def fit_stack(regression: Regression, simple: Learner) -> Stack:
     held_out = np.empty((len(MEMBERS), len(folds)))
     for fold, (_, rows_held_out) in enumerate(splits):
         held_out[:, folds == fold] = [fit(rows_held_out.design) for fit in fits[fold]]
-    mixes = _TENTHS[_TENTHS[:, -1] == 0] if boosted_fits is additive_fits else _TENTHS
-    losses = [glm.weights @ glm.family.loss(glm.y, mix @ held_out) for mix in mixes]
-    weights = mixes[np.argmin(losses)]
+    weights = best_mix(glm, held_out, uses_last=boosted_fits is not additive_fits)
     return Stack(fits, weights, held_out[0], weights @ held_out)
+
+
+def best_mix(glm: Glm, held_out: Floats, uses_last: bool) -> Floats:
+    """The members' weights, in tenths, with the least loss. `held_out` has their predictions, simplest first."""
+    mixes = np.array([mix for mix in product(range(10, -1, -1), repeat=len(held_out)) if sum(mix) == 10]) / 10
+    if not uses_last:
+        mixes = mixes[mixes[:, -1] == 0]
+    losses = [glm.weights @ glm.family.loss(glm.y, mix @ held_out) for mix in mixes]
+    return mixes[np.argmin(losses)]
 
 
 def _within_fitted_range(predict: Predictor, training: Glm) -> Predictor:

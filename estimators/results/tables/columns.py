@@ -54,7 +54,14 @@ COLUMNS: dict[str, dict[str, str]] = {
     "heterogeneity": {"stage": "int64", "terms": "int64"} | _numbers("statistic p"),
     "sensitivity": {"policy": "str", "rows": "int64"} | _numbers("ratio e_value e_value_limit"),
     "comparison": {"method": "str", "selected": "str", "verdict": "str"}
-    | _numbers("estimate low high gain gain_low gain_high agreement"),
+    | _numbers("estimate low high gain gain_low gain_high agreement lead lead_low lead_high")
+    | {"readable": "bool"},
+    "leaves": {"leaf": "int64", "where": "str", "rows": "float64", "recommended": "str", "arm": "str"}
+    | _numbers("fitted estimate low high likeness"),
+    "splits": {"node": "int64", "among": "str", "term": "str", "split": "str"}
+    | _numbers("term_rate split_rate threshold_low threshold_high"),
+    "importance": {"column": "str"} | _numbers("share changed estimate low high"),
+    "partial_effects": {"column": "str", "level": "str", "value": "float64", "arm": "str", "effect": "float64"},
     "profile": {"stage": "int64", "recommended": "str", "term": "str"} | _numbers("mean sd p"),
     "enhanced": {"recommended": "str", "rows": "int64"}
     | _numbers("followers others apparent estimate low high")

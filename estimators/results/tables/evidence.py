@@ -9,7 +9,8 @@ from scipy.special import chdtrc, fdtrc
 
 from ...core.arrays import Flags, Floats
 from ...inference.comparison import Compared
-from ..means import mean_of, subgroup_size, supports_interval
+from ...inference.policy_value import HeldOut
+from ..means import Mean, mean_of, subgroup_size, supports_interval
 from ..policies import policy_values, untailored_scores
 from ..results import Results
 from ..verdict import verdict_from_values
@@ -119,11 +120,14 @@ def comparison_table(results: Results) -> pd.DataFrame:
     if not results.compared:
         return table("comparison", [])
     choices = tuple(results.recommended(index) for index in range(len(results.stages)))
-    main = Compared(results.method.label, results.selected, choices, results.held_out)
+    main = Compared(results.method.label, results.selected, choices, results.held_out, results.method.readable)
     parts = []
     for method in (main, *results.compared):
         agreement = np.mean(np.concatenate(method.choices) == np.concatenate(choices))
         part = {"method": method.name, "selected": ", ".join(method.selected), "agreement": agreement}
+        part["readable"] = method.readable
+        if method is not main and (lead := _lead(method.held_out, results)):
+            part |= {"lead": lead.estimate, "lead_low": lead.low, "lead_high": lead.high}
         values = policy_values(method.held_out, results.population, results.inference)
         if values:
             gain = values.best_untailored.gain
@@ -133,3 +137,15 @@ def comparison_table(results: Results) -> pd.DataFrame:
             part["verdict"] = results.verdict.name if overruled else verdict_from_values(values, method.choices).name
         parts.append(part)
     return table("comparison", parts)
+
+
+def _lead(other: HeldOut | None, results: Results) -> Mean | None:
+    """How much better another method's rule does than the plan's, patient by patient. None if they are not alike."""
+    own = results.held_out
+    if own is None or other is None or (own.cost, own.capacity) != (other.cost, other.capacity):
+        return None
+    lead = results.cohort.outcome.direction * (other.rule - own.rule)
+    if own.cost:
+        lead -= own.cost * (1.0 * (other.choices[0] > 0) - (own.choices[0] > 0))
+    disagreement = np.hypot(own.disagreement, other.disagreement)
+    return mean_of(lead, results.population.sampling, results.inference, disagreement=disagreement)

@@ -56,6 +56,37 @@ function encode(columns, patient) {
   return columns.map((parts) => parts.reduce((product, part) => product * valueOf(part), 1));
 }
 
+function leafOf({ children, threshold }, root, valueAt) {
+  let node = root;
+  while (children[node][0] !== node) node = children[node][Number(valueAt(node) > threshold[node])];
+  return node;
+}
+
+// For each kind of curve: its height for each arm after the reference, at the standardised columns that it reads.
+const CURVES = {
+  decision_tree: (curve, z) => curve.effects[leafOf(curve, 0, (node) => dot(curve.members[node], z))],
+  terms_and_trees(curve, z) {
+    const x = [1, ...z.map((value, k) => Math.min(Math.max(value, curve.low[k]), curve.high[k]))];
+    const shapes = [OPERATIONS.above, OPERATIONS.excess, OPERATIONS.shortfall];
+    const terms = curve.first.map((first, k) => (curve.shapes[k] < 0 ? x[first] * x[curve.second[k]] : shapes[curve.shapes[k]](x[first], curve.cuts[k])));
+    const leaves = curve.roots.map((root) => curve.value[leafOf(curve, root, (node) => x[curve.column[node]])]);
+    return curve.coef.map((coef, arm) => dot(coef, terms) + dot(leaves, curve.arms.map((own) => Number(own === arm))));
+  },
+  waves(curve, z) {
+    const angles = curve.frequencies[0].map((_, k) => dot(z, curve.frequencies.map((row) => row[k])));
+    const features = [...angles.map(Math.cos), ...angles.map(Math.sin)].map((value) => value / Math.sqrt(angles.length));
+    const coef = curve.coef.map((row) => [row].flat());
+    return coef[0].map((_, arm) => dot(features, coef.map((row) => row[arm])));
+  },
+};
+
+function scoresOf({ coefficients, curve }, terms) {
+  const lines = coefficients?.map((row) => dot(row, [1, ...terms]));
+  if (curve === null) return lines;
+  const z = curve.columns.map((column, k) => (terms[column] - curve.mean[k]) / curve.sd[k]);
+  return CURVES[curve.kind](curve, z).map((height, arm) => height + (lines?.[arm] ?? 0));
+}
+
 function standardError(fit, z, slopes, arm) {
   if (fit.covariance === null) return NaN;
   const ofEffects = fit.effects.flatMap((_, other) => fit.in_effects.map((k) => (other + 1 === arm ? z[k] * slopes[arm] : 0)));
@@ -66,11 +97,11 @@ function standardError(fit, z, slopes, arm) {
 // Null if a term is undefined for this patient.
 function predict(model, patient) {
   const fit = model.expectation;
-  const ruleTerms = [1, ...encode(model.ruleColumns, patient)];
+  const ruleTerms = encode(model.ruleColumns, patient);
   const z = [1, ...encode(model.columns, patient).map((value, k) => (value - fit.centre[k]) / fit.scale[k])];
   if (![...ruleTerms, ...z].every(Number.isFinite)) return null;
 
-  const scores = model.coefficients.map((coefficients) => dot(coefficients, ruleTerms));
+  const scores = scoresOf(model, ruleTerms);
   const inEffects = fit.in_effects.map((k) => z[k]);
   const effects = [0, ...scores.map((score, k) => fit.score_slope * score + dot(fit.effects[k], inEffects))];
   const means = effects.map((effect) => LINKS[fit.link].mean(dot(fit.baseline, z) + effect));
@@ -132,6 +163,9 @@ function describe(model, answer, { unit, level }) {
   const interval = Number.isNaN(low) ? "this fit gives no interval" : `${level} interval ${amount(low)} to ${amount(high)}`;
   let gain = `Expected gain from ${model.arms[better]} over ${model.arms[worse]}: ${amount(sign * answer.benefit)} (${interval}).`;
   if (low <= 0) gain += " The data do not show which is better for this patient.";
+  else if (model.cutoff === 0 && model.leastBenefit === null && better !== answer.recommended) {
+    gain += " The rule and the model of expected outcomes disagree about this patient, so neither is firm advice.";
+  }
   if (low > 0 && model.isRisk) gain += ` That is one in ${Math.ceil(1 / Math.abs(answer.benefit)).toLocaleString("en")} patients.`;
   return [
     element("p", "rule", `The rule chooses ${model.arms[answer.recommended]}.`),

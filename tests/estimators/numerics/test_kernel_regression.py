@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blipflow.estimators.methods.value_search.pilot import kernel_smooth
+from blipflow.estimators.numerics.kernel_regression import kernel_smooth
 
 
 def test_the_pilot_of_many_rows_uses_few_anchors_and_still_follows_the_curve():

@@ -1,0 +1,52 @@
+"""C-learning: what it takes, and how it is described."""
+
+from ...data.cohort import Cohort
+from ...data.stage_design import StageDesign
+from ...spec.outcome import OutcomeType
+from ..differences import ScoreMethod
+from ..steps import Steps
+from .forward import LEAST_IMPROVEMENT, LEVEL
+from .options import CLearningOptions
+from .steps import CLearningSteps
+
+
+class CLearningMethod(ScoreMethod[CLearningOptions]):
+    """A linear rule whose sign classifies patients by their better arm."""
+
+    title = "C-learning"
+    options_class = CLearningOptions
+
+    def steps(self, stage: StageDesign, seed: int) -> Steps:
+        """The method's steps on one decision."""
+        return CLearningSteps(self.options, stage, seed)
+
+    def two_arms_only(self, cohort: Cohort) -> str | None:
+        """The method itself compares two arms."""
+        return "C-learning"
+
+    def has_scale(self, outcome: OutcomeType) -> bool:
+        """Never: only the sign of a rule's index has a meaning."""
+        return False
+
+    def scale(self, cohort: Cohort) -> str:
+        """What stands in the place of an effect."""
+        return "rule index"
+
+    def describe(self, cohort: Cohort) -> str:
+        """The classification and the selection, in sentences fit for a manuscript."""
+        options = self.options
+        on_errors = options.paper and options.penalty == "forward"
+        loss = "the weighted error" if on_errors else "a weighted logistic loss"
+        entry = f"passed a robust score test at {LEVEL:g}"
+        if on_errors:
+            entry = f"lowered that error by {LEAST_IMPROVEMENT:.0%}"
+        selection = {
+            "forward": f"Modifiers entered one by one, for as long as each {entry} (Zhang and Zhang 2018).",
+            "lasso": "Modifiers were selected by a lasso, tuned by cross-validation (Zhang and Zhang 2022).",
+            "none": "Every candidate modifier was kept.",
+        }
+        return (
+            "Patients were classified by the sign of their doubly robust contrast, and weighted by its size (Zhang et "
+            f"al. 2012). A linear rule minimised {loss}; its coefficients have no scale and no intervals. "
+            f"{self.describe_outcome_model(cohort)} {selection[options.penalty]}"
+        )

@@ -1,0 +1,122 @@
+"""What the methods share that learn from differences in mean outcome, whatever the outcome's type."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Floats, Ints
+from ..data.cohort import Cohort
+from ..nuisance.propensity import Nuisance, overlap_weights
+from ..nuisance.scores import doubly_robust_scores, outcomes_by_arm
+from ..numerics.solution import Solution
+from ..rules.blip import Blip
+from ..spec.outcome import OutcomeType
+from .capabilities import Capabilities
+from .cutoff import with_cutoff
+from .method import Method
+from .options import OptionsT
+from .prognosis import Prognosis
+from .step_results import Initial, Refit
+from .steps import Steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class Predicted(Initial):
+    """The nuisance models' predictions, of shape (arms, rows). There are no initial coefficients."""
+
+    propensity: Floats
+    expected: Floats
+
+
+class ScoreSteps(Steps[OptionsT]):
+    """The base of steps that start from each patient's propensities and expected outcomes."""
+
+    def initial(self, nuisance: Nuisance) -> Initial:
+        """Those predictions, and the overlap weights with which the model of expected outcomes is fitted."""
+        stage = self.stage
+        weights, _ = overlap_weights(self.treatment_model.logits(nuisance), stage.received)
+        return Predicted(
+            pilot=Solution.penalized(np.zeros(self.layout.width)),
+            full=None,
+            weights=stage.outcome_weight * weights,
+            propensity=self.treatment_model.propensity(nuisance),
+            expected=outcomes_by_arm(stage, self.tuning_folds, self.seed),
+        )
+
+    @cached_property
+    def tuning_folds(self) -> Ints:
+        """Each row's fold."""
+        return self.folds.keeping_copies_together("tuning")
+
+    def contrasts(self, initial: Initial) -> Floats:
+        """Each other arm's doubly robust score less the reference's: shape (arms - 1, rows)."""
+        assert isinstance(initial, Predicted)
+        scores = doubly_robust_scores(self.stage, initial.propensity, initial.expected)
+        return scores[1:] - scores[0]
+
+
+class DifferenceSteps(ScoreSteps[OptionsT]):
+    """The base of those whose blip is itself a difference in mean outcome."""
+
+    @property
+    def blip_is_link(self) -> bool:
+        """Only a measurement's differences are on its link scale."""
+        return self.stage.outcome.declared.type == "continuous"
+
+    def by_absolute_benefit(self, initial: Initial, refit: Refit) -> Refit:
+        """The blip is absolute benefit already."""
+        return refit
+
+    def prognosis(self, initial: Initial, refit: Refit, with_intervals: bool = False) -> Prognosis:
+        """The models of expected outcomes, whose effects are fitted to the rule's own."""
+        assert isinstance(initial, Predicted)
+        stage = self.stage
+        effects = refit.blip.effects(stage.data.modifiers)
+        average = np.average(effects, axis=1, weights=stage.weight, keepdims=True)
+        effects = average + refit.shrinkage * (effects - average)
+        explained = (stage.received * effects).sum(axis=0)
+        if stage.outcome.declared.type != "continuous":  # on any other link, a difference depends on the baseline
+            explained += (initial.propensity * (initial.expected - effects)).sum(axis=0)
+        prognosis = super().prognosis(initial, refit, with_intervals)
+        return replace(prognosis, explained=stage.outcome.plausible(explained))
+
+    def constant_rule(self, effects: Floats) -> Refit:
+        """The rule under which each arm has one effect for everybody."""
+        coef = np.zeros((len(effects), 1 + len(self.stage.data.forced)))
+        coef[:, 0] = effects
+        selected = np.zeros(coef.shape, bool)
+        selected[:, 0] = True
+        return Refit(None, with_cutoff(Blip(coef), self.options, self.stage), selected)
+
+
+class ScoreMethod(Method[OptionsT]):
+    """A method with `ScoreSteps`."""
+
+    capabilities = Capabilities(outcome_types=("continuous", "count", "binary", "survival"), several_stages=False)
+
+    @property
+    def has_treatment_free_model(self) -> bool:
+        """It predicts the outcome under each arm."""
+        return False
+
+    def gains_from_splitting(self, outcome: OutcomeType) -> bool:
+        """Never, as it has no intervals for coefficients."""
+        return False
+
+    def describe_outcome_model(self, cohort: Cohort) -> str:
+        """The manuscript's sentence on where the expected outcomes came from."""
+        model = "a regression with arm interactions, or a cross-fitted lasso if rows or events were few"
+        if cohort.outcome.declared.type == "survival":
+            model = "the event model"
+        elif cohort.stages[0].has_flexible_baseline:
+            model = "the stack"
+        return f"For this, the outcome under each arm was predicted by {model}."
+
+
+class DifferenceMethod(ScoreMethod[OptionsT]):
+    """A method with `DifferenceSteps`."""
+
+    def scale(self, cohort: Cohort) -> str:
+        """A difference in means, risks or rates."""
+        return cohort.outcome.difference_scale

@@ -1,0 +1,103 @@
+"""The models of one arm's effect, and their stack. Each is a weighted regression on the modifiers."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Flags, Floats, Ints
+from ...nuisance.auto.additive import AdditiveFit, AdditiveLearner
+from ...nuisance.auto.boosting import BoostedFit, boost, boost_together
+from ...nuisance.auto.features import Feature
+from ...nuisance.auto.stack import best_mix
+from ...nuisance.learners import Regression
+from ...numerics.cuts import Cuts
+from ...numerics.glm import regress
+from ...numerics.kernel import Design, Glm
+from ...numerics.lasso_cv import cross_validated_lasso
+from ...numerics.trees import Nodes, as_bands
+
+MEMBERS = "constant", "linear", "additive", "boosted"
+_ROWS_PER_TREE_FIT = 100  # on fewer, no tree is grown
+
+
+class Stacked(NamedTuple):
+    """A fitted stack, as one sum of terms and trees. Columns are those of the design."""
+
+    terms: dict[Feature, float]
+    roots: Ints
+    nodes: Nodes | None
+
+
+@dataclass(frozen=True)
+class Members:
+    """One contrast's regression. The design is an intercept and the standardised modifiers."""
+
+    glm: Glm
+    folds: Ints
+    free: Flags  # the columns that even the constant member has: the intercept, and forced modifiers
+    splits: list[Floats]  # for each modifier, where a tree may split it
+    cuts: Cuts  # and where the additive member may step or bend
+    copies: int
+
+    def cross_validate(self) -> tuple[Floats, int]:
+        """The members' weights, and the number of trees."""
+        glm, folds = self.glm, self.folds
+        held_out = np.empty((len(MEMBERS), len(folds)))
+        lassos = cross_validated_lasso(glm, folds, free=self.free).held_out
+        splits, additive_fits = [], []
+        for fold, lasso in enumerate(lassos):
+            rows = np.flatnonzero(folds != fold)
+            training, new = glm.rows(rows), glm.rows(folds == fold)
+            splits.append((training, new))
+            additive_fits.append(self._additive(training, self.cuts.at_rows(rows)))
+            lines = new.design.predict(self._constant(training)), new.design.predict(lasso)
+            held_out[:-1, folds == fold] = [*lines, additive_fits[-1](new.design)]
+        boosted_fits = additive_fits
+        if len(folds) >= _ROWS_PER_TREE_FIT * self.copies and any(map(len, self.splits)):
+            boosted_fits = boost_together(splits, additive_fits, self.copies, self._bands)
+        for fold, (fit, (_, new)) in enumerate(zip(boosted_fits, splits, strict=True)):
+            held_out[-1, folds == fold] = fit(new.design)
+        n_trees = boosted_fits[0].n_trees if isinstance(boosted_fits[0], BoostedFit) else 0
+        return best_mix(glm, held_out, uses_last=n_trees > 0), n_trees
+
+    def fit(self, weights: Floats, n_trees: int) -> Stacked:
+        """The members that have weight, fitted on every row and added up."""
+        glm = self.glm
+        of_constant, of_linear, of_additive, of_boosted = weights
+        lines = of_constant * self._constant(glm)
+        if of_linear:
+            lines += of_linear * cross_validated_lasso(glm, self.folds, free=self.free).coef
+        terms = {Feature(column): coef for column, coef in enumerate(lines.tolist())}
+        roots, nodes = np.empty(0, np.int64), None
+        if of_additive or of_boosted:
+            additive = self._additive(glm, self.cuts)
+            features = [*additive.features, *map(Feature, range(1, len(lines)))]
+            for feature, coef in zip(features, additive.coef.tolist(), strict=True):
+                terms[feature] = terms.get(feature, 0.0) + (of_additive + of_boosted) * coef  # the trees start from it
+            if of_boosted:
+                roots, nodes = self._in_design(*boost(glm, additive, n_trees, self.copies, self._bands).trees())
+                nodes = nodes._replace(value=of_boosted * nodes.value)
+        return Stacked({feature: coef for feature, coef in terms.items() if coef}, roots, nodes)
+
+    def _constant(self, glm: Glm) -> Floats:
+        contrast = 2.0 * (glm.design.source > 0)
+        return regress(glm, contrast, self.free, ridge=1e-8 * glm.weights.mean() * contrast).coef
+
+    def _additive(self, glm: Glm, cuts: Cuts) -> AdditiveFit:
+        fit = AdditiveLearner().fit(Regression(glm, np.ones(glm.design.width), cuts=cuts, copies=self.copies))
+        assert isinstance(fit, AdditiveFit)
+        return replace(fit, low=-np.inf, high=np.inf)  # those are two patients' values; the modifiers have limits
+
+    def _bands(self, design: Design) -> Floats:
+        return as_bands(design.z[:, 1:], self.splits)
+
+    def _in_design(self, roots: Ints, nodes: Nodes) -> tuple[Ints, Nodes]:
+        """Trees that were grown on bands, as trees on the design's own columns."""
+        is_split = nodes.children[:, 0] != np.arange(len(nodes.value))
+        threshold = np.zeros(len(is_split))
+        threshold[is_split] = [
+            self.splits[column][int(band)]
+            for column, band in zip(nodes.column[is_split], nodes.threshold[is_split], strict=True)
+        ]
+        return roots, nodes._replace(column=(1 + nodes.column) * is_split, threshold=threshold)

@@ -1,0 +1,39 @@
+"""The R-learner: what it takes, and how it is described."""
+
+from ...data.cohort import Cohort
+from ...data.stage_design import StageDesign
+from ..differences import DifferenceMethod
+from ..steps import Steps
+from .options import RLearnerOptions
+from .steps import MOST_ROWS, RLearnerSteps
+
+
+class RLearnerMethod(DifferenceMethod[RLearnerOptions]):
+    """A flexible rule, for any outcome and any number of arms."""
+
+    title = "R-learner"
+    options_class = RLearnerOptions
+
+    def steps(self, stage: StageDesign, seed: int) -> Steps:
+        """The method's steps on one decision."""
+        return RLearnerSteps(self.options, stage, seed)
+
+    @property
+    def readable(self) -> bool:
+        """A stack is not."""
+        return False
+
+    @property
+    def usual_replicates(self) -> int:
+        """None: nearly every modifier is somewhere in a stack, so selection rates would be slow and say little."""
+        return 0
+
+    def describe(self, cohort: Cohort) -> str:
+        """The loss and the stack, in sentences fit for a manuscript."""
+        rows = f", on a random {MOST_ROWS:,} records at most" if len(cohort) > MOST_ROWS else ""
+        return (
+            "Each arm's effect against the reference was estimated by the R-learner (Nie and Wager 2021), which "
+            f"regresses the outcome's residual on the treatment's{rows}. A constant, a lasso, an additive model and "
+            "gradient-boosted trees were stacked by their cross-validated loss. The effect was taken to be flat "
+            f"beyond the outer half percent of each modifier. {self.describe_outcome_model(cohort)}"
+        )

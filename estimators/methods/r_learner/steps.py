@@ -1,0 +1,141 @@
+"""The R-learner's steps: the residuals, the members' weights, and their stack.
+
+Among the patients of one arm and the reference, let e be the chance of that arm and m the mean outcome, given the
+covariates. Then y - m is (a - e) times the effect, plus noise. So the effect is the regression of (y - m) / (a - e)
+on the modifiers, with weights (a - e)². As m is made from e and each arm's expected outcome, either may be wrong.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...core.arrays import Floats, Ints
+from ...core.labels import text
+from ...data.resampling import Resampler, step_rng
+from ...nuisance.auto.features import Feature
+from ...nuisance.propensity import Nuisance
+from ...numerics.cuts import SHAPES, Cuts
+from ...numerics.families import GAUSSIAN
+from ...numerics.kernel import Design, Glm
+from ...numerics.round_numbers import round_quantiles, round_splits
+from ...rules.curves import TermsAndTrees
+from ..differences import DifferenceSteps, Predicted
+from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
+from .members import MEMBERS, Members, Stacked
+from .options import RLearnerOptions
+
+MOST_ROWS = 250_000  # that are learned from
+_OUTER_SHARES = np.array([0.005, 0.995])  # beyond these quantiles the effect is flat
+_MOST_SPLITS = 60  # per modifier; the trees' library takes up to 63 bands as they are
+_LEAST_RESIDUAL = 1e-6  # of the treatment
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixes(Selection):
+    """What cross-validation chose for each arm after the reference."""
+
+    weights: Floats  # (arms - 1, members)
+    n_trees: Ints
+
+
+class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
+    """The R-learner on one decision."""
+
+    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+        """Each arm's weights for the members of its stack, and its number of trees."""
+        chosen = [self._members(initial, arm).cross_validate() for arm in range(1, self.stage.n_arms)]
+        weights, n_trees = map(np.array, zip(*chosen, strict=True))
+        return Mixes(initial.pilot.support, weights=weights, n_trees=n_trees)
+
+    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+        """The stacks, fitted on every fold at once."""
+        assert isinstance(selection, Mixes)
+        chosen = enumerate(zip(selection.weights, selection.n_trees.tolist(), strict=True), 1)
+        stacks = [self._members(initial, arm).fit(weights, n_trees) for arm, (weights, n_trees) in chosen]
+        if all(set(stack.terms) <= {Feature(0)} and stack.nodes is None for stack in stacks):
+            return self.constant_rule(np.array([stack.terms.get(Feature(0), 0.0) for stack in stacks]))
+        return self.rule_without_coefficients(self._as_curve(stacks))
+
+    def details(self, fit: StageFit) -> dict[str, float]:
+        """Each member's weight in each stack."""
+        assert isinstance(fit.selection, Mixes)
+        arms = self.stage.data.arms[1:]
+        details = {}
+        for arm, weights in zip(arms, fit.selection.weights.tolist(), strict=True):
+            of_arm = f" of {text(arm)}" if len(arms) > 1 else ""
+            details |= {f"weight of the {name} effect{of_arm}": w for name, w in zip(MEMBERS, weights, strict=True)}
+        return details
+
+    @cached_property
+    def _rows(self) -> Ints:
+        if self.stage.n_rows <= MOST_ROWS:
+            return np.arange(self.stage.n_rows)
+        return Resampler(self.stage.cohort).shuffled(step_rng(self.seed, "learners"))[:MOST_ROWS]
+
+    @cached_property
+    def _limits_and_splits(self) -> tuple[Floats, list[Floats]]:
+        """Each standardised modifier's lowest and highest value, of shape (2, modifiers), and its splits."""
+        copies = self.stage.sampling.n_imputations
+        limits, splits = [], []
+        for z in self.stage.blip_columns[self._rows, 1:].T:
+            ordered = np.sort(z)
+            is_flag = np.isin(ordered, ordered[[0, -1]]).all()
+            limits.append(ordered[[0, -1]] if is_flag else round_quantiles(ordered, _OUTER_SHARES, copies))
+            splits.append(round_splits(ordered.clip(*limits[-1]), _MOST_SPLITS, copies))
+        return np.array(limits).reshape(-1, 2).T, splits
+
+    def _members(self, initial: Initial, arm: int) -> Members:
+        """The regression for one arm, on its own patients and the reference's."""
+        assert isinstance(initial, Predicted)
+        stage = self.stage
+        rows = self._rows[np.isin(stage.arm[self._rows], (0, arm)) & (stage.outcome_weight[self._rows] > 0)]
+        of_reference, of_arm = initial.propensity[[0, arm]][:, rows]
+        chance = (of_arm / (of_reference + of_arm)).clip(_LEAST_RESIDUAL, 1 - _LEAST_RESIDUAL)
+        mean = (1 - chance) * initial.expected[0, rows] + chance * initial.expected[arm, rows]
+        surprise = stage.received[arm, rows] - chance
+
+        limits, splits = self._limits_and_splits
+        z = stage.blip_columns[rows]
+        z[:, 1:] = z[:, 1:].clip(*limits)
+        weights = stage.outcome_weight[rows] * surprise**2
+        copies = stage.sampling.n_imputations
+        return Members(
+            glm=Glm(GAUSSIAN, Design.plain(z), (stage.y[rows] - mean) / surprise, weights / weights.mean()),
+            folds=np.unique(self.tuning_folds[rows], return_inverse=True)[1],
+            free=self.layout.free[: self.layout.n_blip],
+            splits=splits,
+            cuts=Cuts.of(z, range(1, z.shape[1]), lambda ordered, most: round_splits(ordered, most, copies), copies),
+            copies=copies,
+        )
+
+    def _as_curve(self, stacks: Sequence[Stacked]) -> TermsAndTrees:
+        """Every arm's stack as one curve, which reads only the modifiers that some term or tree does."""
+        features = list(dict.fromkeys(feature for stack in stacks for feature in stack.terms))
+        first, second = np.array([(feature.column, feature.times) for feature in features]).T
+        forests = [(arm, stack.roots, stack.nodes) for arm, stack in enumerate(stacks) if stack.nodes]
+        starts = np.cumsum([0, *(len(nodes.value) for _, _, nodes in forests)])
+
+        def joined(parts: Sequence[np.ndarray], dtype: type = np.int64) -> np.ndarray:
+            return np.concatenate(parts) if parts else np.empty(0, dtype)
+
+        column = joined([nodes.column for _, _, nodes in forests])
+        used = np.unique(np.r_[0, first, second, column])
+        low, high = self._limits_and_splits[0][:, used[1:] - 1]
+        return TermsAndTrees(
+            *self.stage.basis.curve_inputs(used[1:]),
+            low=low,
+            high=high,
+            first=used.searchsorted(first),
+            second=used.searchsorted(second),
+            shapes=np.array([SHAPES.index(feature.shape) if feature.shape else -1 for feature in features]),
+            cuts=np.array([feature.cut for feature in features]),
+            coef=np.array([[stack.terms.get(feature, 0.0) for feature in features] for stack in stacks]),
+            roots=joined([roots + starts[k] for k, (_, roots, _) in enumerate(forests)]),
+            arms=joined([np.full(len(roots), arm) for arm, roots, _ in forests]),
+            column=used.searchsorted(column),
+            threshold=joined([nodes.threshold for _, _, nodes in forests], float),
+            children=joined([nodes.children + starts[k] for k, (_, _, nodes) in enumerate(forests)]),
+            value=joined([nodes.value for _, _, nodes in forests], float),
+        )

@@ -1,0 +1,133 @@
+"""A rule that is a tree: each leaf's effect in held-out patients, and how stable each split is."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.arrays import Flags, Floats, Ints
+from ...core.labels import text
+from ...inference.policy_value import HeldOut
+from ...numerics.sandwich import critical_value
+from ...rules.tree import Branch, DecisionTree, branches_along
+from ..means import mean_of, subgroup_size, supports_interval
+from ..results import Results
+from .columns import EVERYBODY, table
+from .protection import large_enough
+
+_SAME_SPLIT = 0.9  # the share of patients whom two splits send the same way
+_MOST_COMPARED = 5000  # rows, in that comparison
+_USUAL_RANGE = 0.1, 0.9  # of the resamples' thresholds
+
+
+def leaf_table(results: Results) -> pd.DataFrame:
+    """A line for each leaf and each arm after the reference."""
+    tree = results.tree
+    if tree is None:
+        return table("leaves", [])
+    cohort = results.cohort
+    stage = cohort.stages[0]
+    leaf, recommended = tree.leaf_of(stage.modifiers), results.recommended(0)
+    held_out, effects = results.held_out, results.effects(0)
+    counterpart = None if held_out is None else _counterparts(results, held_out, leaf, recommended)
+    sizes = np.array([subgroup_size(leaf == position, cohort.sampling) for position in range(len(tree.leaves))])
+    is_hidden = results.disclosure.hidden(pd.Series(sizes), cohort.n_records)
+    parts = []
+    for position, node in enumerate(tree.leaves):
+        members = leaf == position
+        of_leaf = {
+            "leaf": position + 1,
+            "where": _where(results, tree, node),
+            "rows": np.nan if is_hidden[position] else sizes[position],
+            "recommended": text(stage.arms[recommended[members][0]]),
+        }
+        for arm in range(1, len(stage.arms)):
+            part = of_leaf | {"arm": text(stage.arms[arm]), "fitted": tree.effects[node, arm - 1]}
+            if held_out and counterpart is not None:
+                scores = held_out.arm_scores[0][arm] - held_out.arm_scores[0][0]
+                part |= _held_out_effect(results, scores, effects[arm], members, counterpart == position)
+            parts.append(part)
+    return table("leaves", parts)
+
+
+def _counterparts(results: Results, held_out: HeldOut, leaf: Ints, recommended: Ints) -> Ints:
+    """For each row, the leaf that is most like the one that it had in the tree grown without it; or -1.
+
+    The whole cohort's leaves were chosen for their patients' outcomes, so those would flatter them. A fold's leaf
+    stands for a leaf that has the same arm, and holds most of its patients.
+    """
+    modifiers = results.cohort.stages[0].modifiers
+    counterpart = np.full(len(leaf), -1)
+    for fold, blip in enumerate(held_out.blips):
+        own_leaf = blip.curve.leaf_of(modifiers) if isinstance(blip.curve, DecisionTree) else np.zeros(len(leaf))
+        agrees = blip.choose(modifiers, results.cohort.outcome.direction) == recommended
+        for members in (own_leaf == each for each in np.unique(own_leaf)):
+            shared = np.bincount(leaf[members & agrees], minlength=1)
+            if shared.max() > members.sum() / 2:
+                counterpart[members & (held_out.fold == fold)] = shared.argmax()
+    return counterpart
+
+
+def _held_out_effect(
+    results: Results, scores: Floats, fitted: Floats, members: Flags, stands_for: Flags
+) -> dict[str, float]:
+    """One arm's effect in the rows that stand for a leaf's `members`. `fitted` is the tree's own, in every row."""
+    sampling, level = results.population.sampling, results.inference.level
+    if not (supports_interval(stands_for, sampling) and large_enough(stands_for, results)):
+        return {}
+    effect = mean_of(scores, sampling, results.inference, members=stands_for)
+    # The interval allows for the patients who are in one group and not the other: for their noise, and for the
+    # difference that the tree finds between the groups.
+    likeness = (stands_for & members).sum() / (stands_for | members).sum()
+    noise = effect.se * np.sqrt(1 - likeness)
+    gap = (fitted[members].mean() - fitted[stands_for].mean()) / critical_value(level)
+    unseen = results.cohort.outcome.unseen_events(stands_for, sampling.n_imputations)
+    return asdict(effect.widened(level, noise, gap, unseen)) | {"likeness": round(20 * likeness) / 20}  # gives no count
+
+
+def split_table(results: Results) -> pd.DataFrame:
+    """A line for each split, from the root down, with how often the bootstrap's trees make it too."""
+    tree = results.tree
+    return table("splits", [] if tree is None else _splits(results, tree))
+
+
+def _splits(results: Results, tree: DecisionTree) -> Iterator[dict[str, Any]]:
+    stage = results.cohort.stages[0]
+    encoding = stage.encoding
+    modifiers = stage.modifiers[results.sampled_rows(_MOST_COMPARED)]
+    replicates = results.replicates
+    n_fitted = 0 if replicates is None else len(replicates.selected[0])
+    for node in sorted(tree.splits, key=lambda node: len(tree.way_to(node))):
+        branch = Branch.of(tree, encoding, (node, True))
+        part = {"node": node, "among": _where(results, tree, node), "term": branch.term, "split": branch.describe()}
+        if replicates and n_fitted:
+            is_above = tree.is_above(node, modifiers)
+            nearest = [_nearest_split(other, results, branch.term, modifiers, is_above) for other in replicates.trees]
+            agreement, thresholds = np.array([each for each in nearest if each]).reshape(-1, 2).T
+            part |= {"term_rate": len(agreement) / n_fitted, "split_rate": np.sum(agreement >= _SAME_SPLIT) / n_fitted}
+            if branch.levels is None and len(thresholds):
+                low, high = np.quantile(thresholds, _USUAL_RANGE, method="nearest")
+                part |= {"threshold_low": low, "threshold_high": high}
+        yield part
+
+
+def _nearest_split(
+    other: DecisionTree, results: Results, term: str, modifiers: Floats, is_above: Flags
+) -> tuple[float, float] | None:
+    """Of another tree's splits on a term, that which agrees most with a division: its agreement and threshold."""
+    encoding = results.cohort.stages[0].encoding
+    found = []
+    for node in other.splits:
+        branch = Branch.of(other, encoding, (node, True))
+        if branch.term == term:
+            agreement = float(np.mean(other.is_above(node, modifiers) == is_above))
+            # A set of levels and its complement are one split.
+            found.append((max(agreement, 1 - agreement) if branch.levels else agreement, other.threshold[node]))
+    return max(found, default=None)
+
+
+def _where(results: Results, tree: DecisionTree, node: int) -> str:
+    branches = branches_along(tree, results.cohort.stages[0].encoding, tree.way_to(node))
+    return " and ".join(branch.describe() for branch in branches) or EVERYBODY
