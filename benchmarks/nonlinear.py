@@ -18,7 +18,7 @@ from scipy.special import expit
 from threadpoolctl import threadpool_limits
 from timing import print_table
 
-from blipflow.estimators import PDWOLS
+from blipflow.estimators import PDWOLS, PolicyTree, RLearner
 
 HEADER = ["Gain kept %", "Error of the average effect", "Its interval covers", "Terms", "CPU s"]
 SIZES = {300: 160, 500: 160, 750: 160, 1500: 80, 3000: 80}  # rows, and the number of data sets
@@ -44,9 +44,8 @@ class Answer(NamedTuple):
 Analyst = Callable[[pd.DataFrame, np.ndarray, np.ndarray, pd.DataFrame], Answer]
 
 
-def blipflow(format_version: int) -> Analyst:
+def blipflow(estimator: PDWOLS | PolicyTree | RLearner) -> Analyst:
     def analyse(x: pd.DataFrame, a: np.ndarray, y: np.ndarray, new: pd.DataFrame) -> Answer:
-        estimator = PDWOLS(better="higher", format_version=format_version)
         fit = estimator.fit(y, a, x, inference={"bootstrap": 0, "split": False})
         row = fit.average_effects.query("estimator == 'doubly robust' and measure == 'difference'").iloc[0]
         terms = len(fit.rule.stages[0].encoding.columns)
@@ -164,18 +163,26 @@ def own_designs(n_fitted: int, count: int) -> Iterator[Design]:
 
 
 def main() -> None:
-    ours = {"blipflow": blipflow(2), "blipflow, format 1": blipflow(1)}
+    estimators = {
+        "blipflow": PDWOLS(better="higher"),
+        "blipflow, format 1": PDWOLS(better="higher", format_version=1),
+        "r_learner": RLearner(better="higher"),
+        "policy_tree": PolicyTree(better="higher"),
+        "policy_tree, depth 3": PolicyTree(better="higher", depth=3),
+    }
+    ours = {name: blipflow(estimator) for name, estimator in estimators.items()}
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         instances = list(acic())
-        measure(ours["blipflow"], instances[0])  # compiles the kernel, and imports LightGBM
+        for analyst in ours.values():
+            measure(analyst, instances[0])  # compiles the loops, and imports LightGBM
         analysts = ours | {"CausalForestDML": causal_forest}
         print_table(["ACIC 2016", *HEADER], [[name, *summary(each, instances)] for name, each in analysts.items()])
         rows = []
         for size, count in SIZES.items():
             designs = list(own_designs(size, count))
             rows += [[f"{size:,}", name, *summary(each, designs)] for name, each in ours.items()]
-        print_table(["Rows", "Defaults", *HEADER], rows)
+        print_table(["Rows", "Method", *HEADER], rows)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 NAMES = (
-    *("nonlinear", "whole_run", "survival", "bootstrap", "growth", "visits"),
+    *("nonlinear", "trees", "whole_run", "survival", "bootstrap", "growth", "visits"),
     *("fits", "kernel", "econml_peers", "ingest", "join", "startup"),
 )
 R_PACKAGES = {"kernel": "glmnet", "survival": "riskRegression"}
@@ -18,7 +18,7 @@ def lacking(name: str) -> str | None:
         probe = ["Rscript", "-e", f"library({package})"]
         if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
             return f"R's {package} (Debian's r-cran-{package.lower()})"
-    if name in ("econml_peers", "nonlinear") and not find_spec("econml"):
+    if name in ("econml_peers", "nonlinear", "trees") and not find_spec("econml"):
         return "EconML (the `benchmarks` extra)"
     return "causallib's data files" if name == "nonlinear" and not find_spec("causallib") else None
 

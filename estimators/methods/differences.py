@@ -111,7 +111,7 @@ class ScoreMethod(Method[OptionsT]):
             model = "the event model"
         elif cohort.stages[0].has_flexible_baseline:
             model = "the stack"
-        return f"For this, the outcome under each arm was predicted by {model}."
+        return f"The outcome under each arm was predicted by {model}."
 
 
 class DifferenceMethod(ScoreMethod[OptionsT]):

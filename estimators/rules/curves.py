@@ -112,7 +112,7 @@ class Trees(Curve):
 
 @dataclass(frozen=True)
 class TermsAndTrees(Curve):
-    """A sum of lines, steps, bends, products and regression trees. It is flat beyond each column's limits.
+    """A sum of terms, of a multiple of baseline risk, and of regression trees. It is flat beyond each column's limits.
 
     A term is a step or bend in its `first` column, or else the product of two. Column 0 is the intercept.
     """
@@ -126,6 +126,8 @@ class TermsAndTrees(Curve):
     shapes: Ints  # positions in SHAPES; -1 for a product
     cuts: Floats
     coef: Floats  # (arms - 1, terms)
+    log_risk: Floats  # each term's coefficient in the logarithm of that risk
+    per_risk: Floats  # by arm
     roots: Ints
     arms: Ints  # each tree's arm, counted from the one after the reference
     column: Ints  # this and the rest are the trees' `Nodes`
@@ -135,12 +137,11 @@ class TermsAndTrees(Curve):
 
     def heights(self, z: Floats) -> Floats:
         z = np.column_stack([np.ones(len(z)), z.clip(self.low, self.high)])
-        heights = np.zeros((len(self.coef), len(z)))
-        for first, second, shape, cut, coef in zip(
-            self.first, self.second, self.shapes, self.cuts, self.coef.T, strict=True
-        ):
-            term = z[:, first] * z[:, second] if shape < 0 else shaped(SHAPES[shape], z[:, first], cut)
-            heights += coef[:, None] * term
+        sums = np.zeros((len(self.coef) + 1, len(z)))
+        for k, coef in enumerate(np.vstack([self.coef, self.log_risk]).T):
+            x, shape = z[:, self.first[k]], self.shapes[k]
+            sums += coef[:, None] * (x * z[:, self.second[k]] if shape < 0 else shaped(SHAPES[shape], x, self.cuts[k]))
+        heights = sums[:-1] + self.per_risk[:, None] * np.exp(sums[-1])
         nodes = Nodes(self.column, self.threshold, self.children, self.value)
         for arm in np.unique(self.arms):
             heights[arm] += nodes.total(z, self.roots[self.arms == arm])

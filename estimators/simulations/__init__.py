@@ -11,6 +11,7 @@ from . import (
     pdwols,
     penalized_g,
     survival,
+    trees,
     validity,
     value_search,
 )
@@ -30,6 +31,7 @@ STUDIES = {
     "follow_up": hard_cases.follow_up_cells,
     "survival": survival.cells,
     "absolute": absolute.cells,
+    "trees": trees.cells,
     "looks": looks.cells,
     "external": external.cells,
 }

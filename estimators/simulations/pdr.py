@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ..api.estimators import PDR
+from ..api.estimator import Estimator
+from ..api.estimators import PDR, CLearning
 from ..core.arrays import Floats
 from .study import Cell, Figures
 
@@ -68,6 +69,7 @@ class PDRDesign:
 
 
 # Tables 1 and 2, PDR1: the error rate and the false-positive rate, in percent.
+_FIGURES = "error %", "false positives %"
 _PUBLISHED = {
     PDRDesign("count", 500, 1): (7, 16),
     PDRDesign("count", 500, 2): (3, 4),
@@ -79,19 +81,30 @@ _PUBLISHED = {
     PDRDesign("binary", 1000, 2): (4, 3),
 }
 _METHODS = {"default": {}, "paper": {"variant": "paper", "initial": "a_learning"}}
+# The same figures of its comparators ZZ1 and ZZ2, in the same order of designs.
+_FORWARD = (7, 3), (5, 0), (6, 0), (4, 0), (8, 0), (7, 0), (7, 0), (6, 0)
+_PENALIZED = (6, 17), (6, 22), (5, 16), (5, 24), (8, 21), (7, 21), (7, 24), (5, 25)
+_C_LEARNING = {
+    "forward, default": ({}, _FORWARD),
+    "forward, paper": ({"variant": "paper"}, _FORWARD),
+    "lasso, paper": ({"variant": "paper", "penalty": "lasso"}, _PENALIZED),
+}
 
 
 def cells() -> Iterator[Cell]:
-    """The default and the paper's form of PDR on each design."""
-    for design, (error_rate, false_positive_rate) in _PUBLISHED.items():
+    """The default and the paper's form of PDR on each design, and C-learning."""
+    for number, (design, of_pdr) in enumerate(_PUBLISHED.items()):
         name = f"{design.outcome}, n = {design.n}, scenario {design.scenario}"
-        published = {"error %": error_rate, "false positives %": false_positive_rate}
         for method, options in _METHODS.items():
             estimator = PDR(outcome=design.outcome, better="higher").model_copy(update=options)
-            yield Cell(name, method, partial(_simulate, design, estimator), published)
+            yield Cell(name, method, partial(_simulate, design, estimator), dict(zip(_FIGURES, of_pdr, strict=True)))
+        for method, (options, figures) in _C_LEARNING.items():
+            estimator = CLearning(outcome=design.outcome, better="higher").model_copy(update=options)
+            published = dict(zip(_FIGURES, figures[number], strict=True))
+            yield Cell(name, f"C-learning, {method}", partial(_simulate, design, estimator), published, 200)
 
 
-def _simulate(design: PDRDesign, estimator: PDR, rng: np.random.Generator) -> Figures:
+def _simulate(design: PDRDesign, estimator: Estimator, rng: np.random.Generator) -> Figures:
     """Fit one data set, and measure its selection and its recommendations for new patients."""
     fit = estimator.fit(**design.draw(rng))
     test = covariates(rng, _N_TEST_PATIENTS)

@@ -10,7 +10,17 @@ import pandas as pd
 from scipy.special import expit
 
 from ..api.estimator import Estimator
-from ..api.estimators import PDR, PDWOLS, BenefitScore, PenalizedG, ValueSearch
+from ..api.estimators import (
+    PDR,
+    PDWOLS,
+    BenefitScore,
+    CLearning,
+    PenalizedG,
+    PolicyTree,
+    QLearning,
+    RLearner,
+    ValueSearch,
+)
 from .study import Cell, Figures
 
 _N_PATIENTS = 1000
@@ -34,6 +44,14 @@ _WITH_INTERVALS: dict[str, Estimator] = {
 _DIRECT_METHODS: dict[str, Estimator] = {
     "benefit_score": BenefitScore(outcome="continuous", better="higher"),
     "value_search": ValueSearch(better="higher"),
+}
+_SLOWER_METHODS: dict[str, Estimator] = {
+    "policy_tree": PolicyTree(better="higher"),
+    "policy_tree, depth 2, binary": PolicyTree(outcome="binary", better="higher", depth=2),
+    "r_learner": RLearner(better="higher"),
+    "r_learner, count": RLearner(outcome="count", better="higher"),
+    "c_learning": CLearning(better="higher"),
+    "q_learning, kernel": QLearning(better="higher", model="kernel"),
 }
 
 
@@ -133,11 +151,11 @@ def _simulate_coverage(design: Design, estimator: Estimator, rng: np.random.Gene
 def verdict_cells() -> Iterator[Cell]:
     """How often each method says that tailoring helps, when the effect is the same for everybody."""
     averages = {"no effect": 0.0, "constant effect": 0.2}
-    for method, estimator in (_WITH_INTERVALS | _DIRECT_METHODS).items():
+    for method, estimator in (_WITH_INTERVALS | _DIRECT_METHODS | _SLOWER_METHODS).items():
         for name, average in averages.items():
             design = _design_for(estimator, average=average)
             simulate = partial(_simulate_verdict, design, estimator)
-            yield Cell(name, method, simulate, replicates=_REPLICATES // 2)
+            yield Cell(name, method, simulate, replicates=_REPLICATES // (5 if method in _SLOWER_METHODS else 2))
 
 
 def _simulate_verdict(design: Design, estimator: Estimator, rng: np.random.Generator) -> Figures:

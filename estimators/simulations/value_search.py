@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from ..api.estimators import ValueSearch
+from ..api.estimators import QLearning, ValueSearch
 from ..api.fit import Fit
 from .study import Cell, Figures
 
+_N_TEST_PATIENTS = 10_000
 WRONG_MAIN_EFFECTS = ("x1", "x2", "x3", "x4")
 _METHODS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -56,15 +57,29 @@ def true_value(fit: Fit) -> float:
 
 
 def cells() -> Iterator[Cell]:
-    """The default, the paper's form and the usual AIPW estimator, at each sample size."""
+    """The default, the paper's form, the usual AIPW estimator and kernel Q-learning, at each sample size."""
     for n, values in _PUBLISHED.items():
         for (method, options), value in zip(_METHODS.items(), values, strict=True):
             estimator = ValueSearch(better="higher", main_effects=WRONG_MAIN_EFFECTS, **options)
             replicates = 100 if method == "paper" else 400
             yield Cell(f"n = {n}", method, partial(_simulate, n, estimator), {"value": value}, replicates)
+        for covariates, columns in {"true": "modifiers", "transformed": "confounders"}.items():
+            simulate = partial(_simulate_kernel, n, columns)
+            yield Cell(f"n = {n}", f"QL-KR, {covariates} covariates", simulate, replicates=100)
 
 
 def _simulate(n: int, estimator: ValueSearch, rng: np.random.Generator) -> Figures:
     """Fit one data set, and give the true value of its rule."""
     fit = estimator.fit(**draw(rng, n))
     return {"value": true_value(fit)}
+
+
+def _simulate_kernel(n: int, columns: str, rng: np.random.Generator) -> Figures:
+    """Fit kernel Q-learning on one set of covariates, and value its rule in new patients."""
+    data, new = draw(rng, n), draw(rng, _N_TEST_PATIENTS)
+    fit = QLearning(better="higher", model="kernel", variant="paper").fit(data["y"], data["a"], data[columns])
+    half_blip = -1 - 10 * new["modifiers"]["z1"] + 10 * new["modifiers"]["z2"]
+    return {
+        "value": 10 + float(np.mean((2 * fit.recommend(new[columns]) - 1) * half_blip)),
+        "as the kernel estimate %": 100 * fit.details["value"].iloc[-1],
+    }

@@ -165,7 +165,10 @@ class StageView(StagePart):
     @property
     def forest_figure(self) -> Picture | None:
         """The leading candidates' estimates and selection rates. Log ratios are shown as ratios."""
-        table = self.candidates.head(MOST_ROWS)
+        table = self.candidates
+        if self._rule.tree:  # a split serves every arm
+            table = table.drop_duplicates("term").assign(name=lambda rows: rows["term"].map(self.say.name), caption="")
+        table = table.head(MOST_ROWS)
         if table[["full_estimate", "selection_rate"]].isna().all(axis=None):
             return None
         scale = scale_named(self.fit.rule.scale)

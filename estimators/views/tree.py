@@ -98,7 +98,8 @@ class TreeView(StagePart):
             if pd.notna(row["estimate"]):
                 sign, interval = "+" * (row["estimate"] > 0), say.interval(row["low"], row["high"])
                 effect = f"{sign}{say.amount(row['estimate'])} ({interval})"
-                lines.append(f"{row['arm_name']}: {effect.replace('-', '−')}")
+                subject = "Held out" if row["arm"] == row["recommended"] else f"With {row['arm_name']}"
+                lines.append(f"{subject}: {effect.replace('-', '−')}")
         if say.values and pd.isna(first["estimate"]):
             lines.append("Too unstable or small for a held-out effect")
         return _Leaf(first["choice"], [text(arm) for arm in self._rule.arms].index(first["recommended"]), lines)

@@ -31,9 +31,10 @@ class RLearnerMethod(DifferenceMethod[RLearnerOptions]):
     def describe(self, cohort: Cohort) -> str:
         """The loss and the stack, in sentences fit for a manuscript."""
         rows = f", on a random {MOST_ROWS:,} records at most" if len(cohort) > MOST_ROWS else ""
+        proportional = "" if cohort.outcome.declared.type == "continuous" else "a multiple of baseline risk, "
         return (
             "Each arm's effect against the reference was estimated by the R-learner (Nie and Wager 2021), which "
-            f"regresses the outcome's residual on the treatment's{rows}. A constant, a lasso, an additive model and "
-            "gradient-boosted trees were stacked by their cross-validated loss. The effect was taken to be flat "
-            f"beyond the outer half percent of each modifier. {self.describe_outcome_model(cohort)}"
+            f"regresses the outcome's residual on the treatment's{rows}. {self.describe_outcome_model(cohort)} "
+            f"A constant, {proportional}a lasso, an additive model and gradient-boosted trees were stacked by their "
+            "cross-validated loss. The effect was taken to be flat beyond the outer half percent of each modifier."
         )

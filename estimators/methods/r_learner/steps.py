@@ -14,22 +14,25 @@ import numpy as np
 from ...core.arrays import Floats, Ints
 from ...core.labels import text
 from ...data.resampling import Resampler, step_rng
+from ...nuisance.auto.additive import AdditiveFit
 from ...nuisance.auto.features import Feature
+from ...nuisance.learners import Regression
 from ...nuisance.propensity import Nuisance
 from ...numerics.cuts import SHAPES, Cuts
-from ...numerics.families import GAUSSIAN
+from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON
 from ...numerics.kernel import Design, Glm
 from ...numerics.round_numbers import round_quantiles, round_splits
 from ...rules.curves import TermsAndTrees
 from ..differences import DifferenceSteps, Predicted
 from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
-from .members import MEMBERS, Members, Stacked
+from .members import MEMBERS, Members, Stacked, additive_fit, terms_of
 from .options import RLearnerOptions
 
 MOST_ROWS = 250_000  # that are learned from
 _OUTER_SHARES = np.array([0.005, 0.995])  # beyond these quantiles the effect is flat
 _MOST_SPLITS = 60  # per modifier; the trees' library takes up to 63 bands as they are
 _LEAST_RESIDUAL = 1e-6  # of the treatment
+_LEAST_RISK = 1e-3  # as a share of the mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +46,8 @@ class Mixes(Selection):
 class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
     """The R-learner on one decision."""
 
+    _fitted_log_risk: AdditiveFit | None = None
+
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """Each arm's weights for the members of its stack, and its number of trees."""
         chosen = [self._members(initial, arm).cross_validate() for arm in range(1, self.stage.n_arms)]
@@ -54,18 +59,21 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
         assert isinstance(selection, Mixes)
         chosen = enumerate(zip(selection.weights, selection.n_trees.tolist(), strict=True), 1)
         stacks = [self._members(initial, arm).fit(weights, n_trees) for arm, (weights, n_trees) in chosen]
-        if all(set(stack.terms) <= {Feature(0)} and stack.nodes is None for stack in stacks):
+        all_constant = all(set(stack.terms) <= {Feature(0)} and not (stack.per_risk or stack.nodes) for stack in stacks)
+        if all_constant:
             return self.constant_rule(np.array([stack.terms.get(Feature(0), 0.0) for stack in stacks]))
-        return self.rule_without_coefficients(self._as_curve(stacks))
+        log_risk = terms_of(self._log_risk(initial)) if any(stack.per_risk for stack in stacks) else {}
+        return self.rule_without_coefficients(self._as_curve(stacks, log_risk))
 
     def details(self, fit: StageFit) -> dict[str, float]:
-        """Each member's weight in each stack."""
+        """The weight of each member that has any, in each stack."""
         assert isinstance(fit.selection, Mixes)
         arms = self.stage.data.arms[1:]
         details = {}
         for arm, weights in zip(arms, fit.selection.weights.tolist(), strict=True):
             of_arm = f" of {text(arm)}" if len(arms) > 1 else ""
-            details |= {f"weight of the {name} effect{of_arm}": w for name, w in zip(MEMBERS, weights, strict=True)}
+            by_member = zip(MEMBERS, weights, strict=True)
+            details |= {f"weight of the {name} effect{of_arm}": weight for name, weight in by_member if weight}
         return details
 
     @cached_property
@@ -96,23 +104,52 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
         mean = (1 - chance) * initial.expected[0, rows] + chance * initial.expected[arm, rows]
         surprise = stage.received[arm, rows] - chance
 
-        limits, splits = self._limits_and_splits
-        z = stage.blip_columns[rows]
-        z[:, 1:] = z[:, 1:].clip(*limits)
+        design, cuts = self._design(rows)
         weights = stage.outcome_weight[rows] * surprise**2
-        copies = stage.sampling.n_imputations
+        has_risk = stage.outcome.declared.type != "continuous" and design.width > 1
         return Members(
-            glm=Glm(GAUSSIAN, Design.plain(z), (stage.y[rows] - mean) / surprise, weights / weights.mean()),
+            glm=Glm(GAUSSIAN, design, (stage.y[rows] - mean) / surprise, weights / weights.mean()),
             folds=np.unique(self.tuning_folds[rows], return_inverse=True)[1],
             free=self.layout.free[: self.layout.n_blip],
-            splits=splits,
-            cuts=Cuts.of(z, range(1, z.shape[1]), lambda ordered, most: round_splits(ordered, most, copies), copies),
-            copies=copies,
+            splits=self._limits_and_splits[1],
+            cuts=cuts,
+            copies=stage.sampling.n_imputations,
+            risk=np.exp(self._log_risk(initial)(design)) if has_risk else None,
         )
 
-    def _as_curve(self, stacks: Sequence[Stacked]) -> TermsAndTrees:
+    def _design(self, rows: Ints) -> tuple[Design, Cuts]:
+        """Some rows' modifiers within their limits, and where those may step or bend."""
+        z = self.stage.blip_columns[rows]
+        z[:, 1:] = z[:, 1:].clip(*self._limits_and_splits[0])
+        copies = self.stage.sampling.n_imputations
+        cuts = Cuts.of(z, range(1, z.shape[1]), lambda ordered, most: round_splits(ordered, most, copies), copies)
+        return Design.plain(z), cuts
+
+    def _log_risk(self, initial: Initial) -> AdditiveFit:
+        """A log-linear model, in the modifiers, of how far a small odds or rate ratio moves the expected outcome.
+
+        It is fitted once, to the mean over the arms, which holds nothing of the effect.
+        """
+        assert isinstance(initial, Predicted)
+        if self._fitted_log_risk is None:
+            stage, outcome = self.stage, self.stage.outcome.declared
+            mean = initial.expected[:, self._rows].mean(axis=0)
+            slope = mean
+            if outcome.type != "count":
+                slope = BINOMIAL.variance(mean / (1 if outcome.is_risk else outcome.horizon))
+            design, cuts = self._design(self._rows)
+            slope = np.maximum(slope / (slope.mean() or 1), _LEAST_RISK)
+            weights = stage.weight[self._rows] / stage.weight[self._rows].mean()
+            copies = stage.sampling.n_imputations
+            # A step or a bend enters only if it would show in so many events.
+            dispersion = stage.n_rows * copies / stage.outcome.n_informative
+            glm = Glm(POISSON, design, slope, weights)
+            self._fitted_log_risk = additive_fit(Regression(glm, np.ones(design.width), None, cuts, copies, dispersion))
+        return self._fitted_log_risk
+
+    def _as_curve(self, stacks: Sequence[Stacked], log_risk: dict[Feature, float]) -> TermsAndTrees:
         """Every arm's stack as one curve, which reads only the modifiers that some term or tree does."""
-        features = list(dict.fromkeys(feature for stack in stacks for feature in stack.terms))
+        features = list(dict.fromkeys([Feature(0), *log_risk, *(each for stack in stacks for each in stack.terms)]))
         first, second = np.array([(feature.column, feature.times) for feature in features]).T
         forests = [(arm, stack.roots, stack.nodes) for arm, stack in enumerate(stacks) if stack.nodes]
         starts = np.cumsum([0, *(len(nodes.value) for _, _, nodes in forests)])
@@ -132,6 +169,8 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
             shapes=np.array([SHAPES.index(feature.shape) if feature.shape else -1 for feature in features]),
             cuts=np.array([feature.cut for feature in features]),
             coef=np.array([[stack.terms.get(feature, 0.0) for feature in features] for stack in stacks]),
+            log_risk=np.array([log_risk.get(feature, 0.0) for feature in features]),
+            per_risk=np.array([stack.per_risk for stack in stacks]),
             roots=joined([roots + starts[k] for k, (_, roots, _) in enumerate(forests)]),
             arms=joined([np.full(len(roots), arm) for arm, roots, _ in forests]),
             column=used.searchsorted(column),

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from ...core.arrays import Floats, Ints, row_chunks
+from ...numerics.glm import scatter
 from ...numerics.kernel import Design, Glm
 from ..learners import Learner, Predictor, Regression
 from .additive import AdditiveLearner
@@ -53,15 +54,14 @@ def fit_stack(regression: Regression, simple: Learner) -> Stack:
     held_out = np.empty((len(MEMBERS), len(folds)))
     for fold, (_, rows_held_out) in enumerate(splits):
         held_out[:, folds == fold] = [fit(rows_held_out.design) for fit in fits[fold]]
-    weights = best_mix(glm, held_out, uses_last=boosted_fits is not additive_fits)
+    is_offered = np.array([True, True, boosted_fits is not additive_fits])
+    weights = scatter(best_mix(glm, held_out[is_offered]), is_offered)
     return Stack(fits, weights, held_out[0], weights @ held_out)
 
 
-def best_mix(glm: Glm, held_out: Floats, uses_last: bool) -> Floats:
+def best_mix(glm: Glm, held_out: Floats) -> Floats:
     """The members' weights, in tenths, with the least loss. `held_out` has their predictions, simplest first."""
     mixes = np.array([mix for mix in product(range(10, -1, -1), repeat=len(held_out)) if sum(mix) == 10]) / 10
-    if not uses_last:
-        mixes = mixes[mixes[:, -1] == 0]
     losses = [glm.weights @ glm.family.loss(glm.y, mix @ held_out) for mix in mixes]
     return mixes[np.argmin(losses)]
 

@@ -126,7 +126,7 @@ def comparison_table(results: Results) -> pd.DataFrame:
         agreement = np.mean(np.concatenate(method.choices) == np.concatenate(choices))
         part = {"method": method.name, "selected": ", ".join(method.selected), "agreement": agreement}
         part["readable"] = method.readable
-        if method is not main and (lead := _lead(method.held_out, results)):
+        if lead := _lead(method.held_out, results):
             part |= {"lead": lead.estimate, "lead_low": lead.low, "lead_high": lead.high}
         values = policy_values(method.held_out, results.population, results.inference)
         if values:
@@ -144,6 +144,8 @@ def _lead(other: HeldOut | None, results: Results) -> Mean | None:
     own = results.held_out
     if own is None or other is None or (own.cost, own.capacity) != (other.cost, other.capacity):
         return None
+    if all(map(np.array_equal, own.choices, other.choices)):
+        return Mean(0.0, 0.0, 0.0, 0.0)
     lead = results.cohort.outcome.direction * (other.rule - own.rule)
     if own.cost:
         lead -= own.cost * (1.0 * (other.choices[0] > 0) - (own.choices[0] > 0))

@@ -70,7 +70,9 @@ const CURVES = {
     const shapes = [OPERATIONS.above, OPERATIONS.excess, OPERATIONS.shortfall];
     const terms = curve.first.map((first, k) => (curve.shapes[k] < 0 ? x[first] * x[curve.second[k]] : shapes[curve.shapes[k]](x[first], curve.cuts[k])));
     const leaves = curve.roots.map((root) => curve.value[leafOf(curve, root, (node) => x[curve.column[node]])]);
-    return curve.coef.map((coef, arm) => dot(coef, terms) + dot(leaves, curve.arms.map((own) => Number(own === arm))));
+    const risk = Math.exp(dot(curve.log_risk, terms));
+    const ofTrees = (arm) => dot(leaves, curve.arms.map((own) => Number(own === arm)));
+    return curve.coef.map((coef, arm) => dot(coef, terms) + curve.per_risk[arm] * risk + ofTrees(arm));
   },
   waves(curve, z) {
     const angles = curve.frequencies[0].map((_, k) => dot(z, curve.frequencies.map((row) => row[k])));
