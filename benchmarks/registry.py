@@ -23,7 +23,7 @@ def simulate(rows: int, covariates: int = 50, outcome: str = "count") -> pd.Data
     return pd.DataFrame(x | {"a": a, "y": draw.get(outcome, lambda: rng.normal(eta))()}, copy=False)
 
 
-def write_plan(folder: Path, rows: int, covariates: int, outcome: str, inference: dict) -> Path:
+def write_plan(folder: Path, rows: int, covariates: int, outcome: str, inference: dict, method: str = "") -> Path:
     """A registry as Parquet, and a plan that offers every covariate as a modifier."""
     data = simulate(rows, covariates, outcome)
     data.assign(patient=data.index).to_parquet(folder / "registry.parquet")
@@ -34,6 +34,8 @@ def write_plan(folder: Path, rows: int, covariates: int, outcome: str, inference
         "modifiers": list(data.filter(like="x")),
         "inference": inference,
     }
+    if method:
+        plan["method"] = method
     if outcome == "survival":
         plan["outcome"] |= {"event": "status", "horizon": 5, "measure": "risk"}
     (folder / "plan.yaml").write_text(json.dumps(plan))

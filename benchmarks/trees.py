@@ -3,7 +3,6 @@
 Both sides fit their own nuisance models, with their defaults, inside the time. The data are simulated.
 """
 
-import sys
 import tempfile
 import time
 import warnings
@@ -11,11 +10,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import psutil
-from registry import write_plan
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
-from timing import peak_gigabytes, print_table
+from timing import print_table
+from whole_run import run
 
 from blipflow.estimators import PolicyTree
 
@@ -51,28 +49,6 @@ def measure(analyst: Callable[..., np.ndarray], effect: Callable, n_rows: int, n
     return seconds, 100 * (np.mean(treated * true) - untailored) / (np.maximum(true, 0).mean() - untailored)
 
 
-def million_rows() -> list[str]:
-    """`blipflow run` from Parquet to report, with a five-fold value and no bootstrap."""
-    with tempfile.TemporaryDirectory() as folder:
-        plan = write_plan(Path(folder), 1_000_000, N_COVARIATES, "continuous", {"bootstrap": 0}, "policy_tree")
-        began = time.perf_counter()
-        command = [
-            sys.executable,
-            "-m",
-            "blipflow.cli",
-            "run",
-            str(plan),
-            "--out",
-            folder,
-            "--cache",
-            f"{folder}/cache",
-        ]
-        process = psutil.Popen(command, stdout=sys.stderr)
-        peak = peak_gigabytes(process)
-        assert process.returncode == 0
-        return ["1,000,000", f"{time.perf_counter() - began:.0f}", f"{peak:.2f}", "4 GB"]
-
-
 def main() -> None:
     rows = []
     with threadpool_limits(1), warnings.catch_warnings():
@@ -87,7 +63,12 @@ def main() -> None:
                     row += [f"{np.median(seconds):.2f}", f"{kept.mean():.1f}"]
                 rows.append(row)
     print_table(["Effect", "Rows", "blipflow, CPU s", "Gain kept %", "DRPolicyTree, CPU s", "Gain kept %"], rows)
-    print_table(["Patients", "Seconds", "GB", "Target"], [million_rows()])
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for covariates in (N_COVARIATES, 50):
+            seconds, gigabytes = run(Path(folder), 1_000_000, covariates, "continuous", "policy_tree")
+            rows.append([str(covariates), f"{seconds:.0f}", f"{gigabytes:.2f}", "4 GB"])
+    print_table(["Covariates of a million patients", "Seconds", "GB", "Target"], rows)
 
 
 if __name__ == "__main__":

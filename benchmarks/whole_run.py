@@ -12,9 +12,9 @@ from registry import write_plan
 from timing import peak_gigabytes, print_table
 
 
-def run(folder: Path, rows: int, covariates: int = 50, outcome: str = "count") -> tuple[float, float]:
+def run(folder: Path, rows: int, covariates: int = 50, outcome: str = "count", method: str = "") -> tuple[float, float]:
     """Wall seconds, and the peak GB of all its processes together. The cache starts empty."""
-    write_plan(folder, rows, covariates, outcome, {"bootstrap": 0, "folds": 5})
+    write_plan(folder, rows, covariates, outcome, {"bootstrap": 0, "folds": 5}, method)
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT")} | {"PREFECT_HOME": str(folder)}
     with tempfile.TemporaryDirectory(dir=folder) as out:
         line = [Path(sys.executable).with_name("blipflow"), "run", "plan.yaml", "--out", out, "--cores", "2"]

@@ -169,7 +169,7 @@ def _absolute(prognosis: Prognosis, new: StageData) -> Absolute | None:
         models = prognosis.on_every_term, prognosis.on_modifiers
     except DataError:
         return None
-    covariates, scores = new.covariates.values, prognosis.refit.blip.effects(new.modifiers)
+    covariates, scores = new.covariates.values, prognosis.refit.blip.link_scores(new.modifiers)
     direction = prognosis.stage.outcome.direction
     benefits = [(direction * model.differences(covariates, scores)[1:]).max(axis=0) for model in models]
     return Absolute(models[0].expected(covariates, scores)[0], *benefits)

@@ -20,6 +20,8 @@ from .prognosis import Prognosis
 from .step_results import Initial, Refit
 from .steps import Steps
 
+_LEAST_RISK = 1e-3  # as a share of the mean
+
 
 @dataclass(frozen=True, kw_only=True)
 class Predicted(Initial):
@@ -80,6 +82,20 @@ class DifferenceSteps(ScoreSteps[OptionsT]):
             explained += (initial.propensity * (initial.expected - effects)).sum(axis=0)
         prognosis = super().prognosis(initial, refit, with_intervals)
         return replace(prognosis, explained=stage.outcome.plausible(explained))
+
+    def risks(self, initial: Initial) -> Floats | None:
+        """How far a unit of log odds or rate ratio moves each row's expected outcome. None for a measurement.
+
+        It goes by the mean over the arms, which holds nothing of the effect.
+        """
+        assert isinstance(initial, Predicted)
+        outcome = self.stage.outcome.declared
+        if outcome.type == "continuous":
+            return None
+        risks = initial.expected.mean(axis=0)
+        if outcome.type != "count":
+            risks = risks * (1 - risks / (1 if outcome.is_risk else outcome.horizon))
+        return np.maximum(risks, _LEAST_RISK * (risks.mean() or 1))
 
     def constant_rule(self, effects: Floats) -> Refit:
         """The rule under which each arm has one effect for everybody."""

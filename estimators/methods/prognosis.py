@@ -147,7 +147,7 @@ class Prognosis:
 
     @cached_property
     def _scores(self) -> Floats:
-        return self.refit.blip.effects(self.stage.data.modifiers)
+        return self.refit.blip.link_scores(self.stage.data.modifiers)
 
     @cached_property
     def _score_sd(self) -> float:

@@ -34,6 +34,13 @@ class Blip(Record):
             effects[1:] += self.curve(modifiers)
         return effects
 
+    def link_scores(self, modifiers: Floats) -> Floats:
+        """The effects as the model of expected outcomes takes them: differences in risk or rate become log ratios."""
+        effects = self.effects(modifiers)
+        risk = None if self.curve is None else self.curve.risk(self.curve.standardised(modifiers))
+        # This is exact for two rates whose geometric mean is `risk`, and close for odds.
+        return effects if risk is None else 2 * np.arcsinh(effects / (2 * risk))
+
     def benefit(self, modifiers: Floats, direction: int) -> Floats:
         """How much better than the reference the best other arm is. `direction` is -1 if lower is better."""
         return (direction * self.effects(modifiers)[1:]).max(axis=0)

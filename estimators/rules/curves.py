@@ -30,11 +30,19 @@ class Curve(Record):
         Curve.by_kind[cls.kind] = cls
 
     def __call__(self, modifiers: Floats) -> Floats:
-        return self.heights((modifiers[:, self.columns] - self.mean) / self.sd)
+        return self.heights(self.standardised(modifiers))
+
+    def standardised(self, modifiers: Floats) -> Floats:
+        """The columns that it reads."""
+        return (modifiers[:, self.columns] - self.mean) / self.sd
 
     @abstractmethod
     def heights(self, z: Floats) -> Floats:
         """The curve of each arm after the reference, at standardised rows: shape (arms - 1, rows)."""
+
+    def risk(self, z: Floats) -> Floats | None:
+        """If its heights are differences in a risk or a rate: the difference per unit of log ratio, in each row."""
+        return None
 
     def to_json(self) -> dict[str, Any]:
         """The curve as rule.json holds it."""
@@ -126,7 +134,7 @@ class TermsAndTrees(Curve):
     shapes: Ints  # positions in SHAPES; -1 for a product
     cuts: Floats
     coef: Floats  # (arms - 1, terms)
-    log_risk: Floats  # each term's coefficient in the logarithm of that risk
+    log_risk: Floats  # each term's coefficient in the logarithm of that risk; empty for a measurement
     per_risk: Floats  # by arm
     roots: Ints
     arms: Ints  # each tree's arm, counted from the one after the reference
@@ -136,16 +144,30 @@ class TermsAndTrees(Curve):
     value: Floats
 
     def heights(self, z: Floats) -> Floats:
-        z = np.column_stack([np.ones(len(z)), z.clip(self.low, self.high)])
-        sums = np.zeros((len(self.coef) + 1, len(z)))
-        for k, coef in enumerate(np.vstack([self.coef, self.log_risk]).T):
-            x, shape = z[:, self.first[k]], self.shapes[k]
-            sums += coef[:, None] * (x * z[:, self.second[k]] if shape < 0 else shaped(SHAPES[shape], x, self.cuts[k]))
-        heights = sums[:-1] + self.per_risk[:, None] * np.exp(sums[-1])
+        x = self._within_limits(z)
+        heights = self._sum_of_terms(x, self.coef)
+        if self.per_risk.any() and (risk := self.risk(z)) is not None:
+            heights += np.outer(self.per_risk, risk)
         nodes = Nodes(self.column, self.threshold, self.children, self.value)
         for arm in np.unique(self.arms):
-            heights[arm] += nodes.total(z, self.roots[self.arms == arm])
+            heights[arm] += nodes.total(x, self.roots[self.arms == arm])
         return heights
+
+    def risk(self, z: Floats) -> Floats | None:
+        if not len(self.log_risk):
+            return None
+        return np.exp(self._sum_of_terms(self._within_limits(z), self.log_risk[None])[0])
+
+    def _within_limits(self, z: Floats) -> Floats:
+        return np.column_stack([np.ones(len(z)), z.clip(self.low, self.high)])
+
+    def _sum_of_terms(self, x: Floats, coef: Floats) -> Floats:
+        sums = np.zeros((len(coef), len(x)))
+        for k in np.flatnonzero(coef.any(axis=0)):
+            first, shape = x[:, self.first[k]], self.shapes[k]
+            term = first * x[:, self.second[k]] if shape < 0 else shaped(SHAPES[shape], first, self.cuts[k])
+            sums += coef[:, k, None] * term
+        return sums
 
 
 @dataclass(frozen=True)

@@ -114,7 +114,7 @@ class StageRule(Options):
 
     def inputs_of_model(self, patients: pd.DataFrame) -> tuple[Floats, Floats]:
         """That model's terms, and the rule's scores."""
-        return self.model.encoding.encode(patients), self.effects(patients)
+        return self.model.encoding.encode(patients), self.blip.link_scores(self.encoding.encode(patients))
 
 
 class Rule(Options):

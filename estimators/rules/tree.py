@@ -29,9 +29,13 @@ class DecisionTree(Curve):
     threshold: Floats
     children: Ints  # (nodes, 2): at most the threshold, and above it
     effects: Floats  # (nodes, arms - 1); zero but in the leaves
+    risks: Floats  # likewise; empty for a measurement
 
     def heights(self, z: Floats) -> Floats:
         return self.effects[self._leaf_of(z)].T
+
+    def risk(self, z: Floats) -> Floats | None:
+        return self.risks[self._leaf_of(z)] if len(self.risks) else None
 
     def leaf_of(self, modifiers: Floats) -> Ints:
         """Each row's leaf, as a position in `leaves`."""

@@ -97,4 +97,5 @@ def as_curve(root: Node, candidates: Candidates, rows: Ints, contrasts: Floats, 
         threshold=np.array([split.threshold for split in splits]),
         children=np.array(children),
         effects=np.array(effects),
+        risks=np.empty(0),
     )

@@ -69,6 +69,11 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
         tree = self._grow(contrasts, rows, selection.depth, self._price(contrasts, rows, selection.depth))
         if not len(tree.splits):
             return self.constant_rule(tree.effects[0])
+        if (risks := self.risks(initial)) is not None:
+            leaf, weight = tree.leaf_of(self.stage.data.modifiers), self.stage.weight
+            by_node = np.zeros(len(tree.children))
+            by_node[tree.leaves] = np.bincount(leaf, weight * risks) / np.bincount(leaf, weight)
+            tree = replace(tree, risks=by_node)
         return replace(self.rule_without_coefficients(tree), shrinkage=selection.shrinkage)
 
     def details(self, fit: StageFit) -> dict[str, float]:

@@ -29,6 +29,12 @@ class Stacked(NamedTuple):
     roots: Ints
     nodes: Nodes | None
 
+    @property
+    def columns(self) -> set[int]:
+        """The modifiers that its terms and trees read."""
+        of_terms = (column for feature in self.terms for column in (feature.column, feature.times))
+        return {*of_terms, *(self.nodes.column.tolist() if self.nodes else ())} - {0}
+
 
 @dataclass(frozen=True)
 class Members:
@@ -131,4 +137,4 @@ def terms_of(fit: AdditiveFit) -> dict[Feature, float]:
     plain = map(Feature, range(1, 1 + len(fit.coef) - len(fit.features)))
     for feature, coef in zip([*fit.features, *plain], fit.coef.tolist(), strict=True):
         terms[feature] = terms.get(feature, 0.0) + coef
-    return terms
+    return {feature: coef for feature, coef in terms.items() if coef}

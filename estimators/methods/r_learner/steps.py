@@ -6,7 +6,7 @@ on the modifiers, with weights (a - e)². As m is made from e and each arm's exp
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,12 +14,13 @@ import numpy as np
 from ...core.arrays import Floats, Ints
 from ...core.labels import text
 from ...data.resampling import Resampler, step_rng
+from ...data.stage_design import StageDesign
 from ...nuisance.auto.additive import AdditiveFit
 from ...nuisance.auto.features import Feature
 from ...nuisance.learners import Regression
 from ...nuisance.propensity import Nuisance
 from ...numerics.cuts import SHAPES, Cuts
-from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON
+from ...numerics.families import GAUSSIAN, POISSON
 from ...numerics.kernel import Design, Glm
 from ...numerics.round_numbers import round_quantiles, round_splits
 from ...rules.curves import TermsAndTrees
@@ -32,7 +33,6 @@ MOST_ROWS = 250_000  # that are learned from
 _OUTER_SHARES = np.array([0.005, 0.995])  # beyond these quantiles the effect is flat
 _MOST_SPLITS = 60  # per modifier; the trees' library takes up to 63 bands as they are
 _LEAST_RESIDUAL = 1e-6  # of the treatment
-_LEAST_RISK = 1e-3  # as a share of the mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,10 @@ class Mixes(Selection):
 class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
     """The R-learner on one decision."""
 
-    _fitted_log_risk: AdditiveFit | None = None
+    def __init__(self, options: RLearnerOptions, stage: StageDesign, seed: int) -> None:
+        super().__init__(options, stage, seed)
+        self._every_column = tuple(range(1, self.layout.n_blip))
+        self._log_risks: dict[tuple[int, ...], AdditiveFit] = {}
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """Each arm's weights for the members of its stack, and its number of trees."""
@@ -59,11 +62,14 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
         assert isinstance(selection, Mixes)
         chosen = enumerate(zip(selection.weights, selection.n_trees.tolist(), strict=True), 1)
         stacks = [self._members(initial, arm).fit(weights, n_trees) for arm, (weights, n_trees) in chosen]
-        all_constant = all(set(stack.terms) <= {Feature(0)} and not (stack.per_risk or stack.nodes) for stack in stacks)
-        if all_constant:
+        used = tuple(sorted(set().union(*(stack.columns for stack in stacks))))
+        if any(stack.per_risk for stack in stacks):
+            used = self._every_column
+        if not used:
             return self.constant_rule(np.array([stack.terms.get(Feature(0), 0.0) for stack in stacks]))
-        log_risk = terms_of(self._log_risk(initial)) if any(stack.per_risk for stack in stacks) else {}
-        return self.rule_without_coefficients(self._as_curve(stacks, log_risk))
+        return self.rule_without_coefficients(
+            self._as_curve(stacks, np.array([0, *used]), self._log_risk(initial, used))
+        )
 
     def details(self, fit: StageFit) -> dict[str, float]:
         """The weight of each member that has any, in each stack."""
@@ -104,9 +110,9 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
         mean = (1 - chance) * initial.expected[0, rows] + chance * initial.expected[arm, rows]
         surprise = stage.received[arm, rows] - chance
 
-        design, cuts = self._design(rows)
+        design, cuts = self._design(rows, self._every_column)
         weights = stage.outcome_weight[rows] * surprise**2
-        has_risk = stage.outcome.declared.type != "continuous" and design.width > 1
+        log_risk = self._log_risk(initial, self._every_column) if self._every_column else None
         return Members(
             glm=Glm(GAUSSIAN, design, (stage.y[rows] - mean) / surprise, weights / weights.mean()),
             folds=np.unique(self.tuning_folds[rows], return_inverse=True)[1],
@@ -114,41 +120,36 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
             splits=self._limits_and_splits[1],
             cuts=cuts,
             copies=stage.sampling.n_imputations,
-            risk=np.exp(self._log_risk(initial)(design)) if has_risk else None,
+            risk=None if log_risk is None else np.exp(log_risk(design)),
         )
 
-    def _design(self, rows: Ints) -> tuple[Design, Cuts]:
-        """Some rows' modifiers within their limits, and where those may step or bend."""
+    def _design(self, rows: Ints, columns: tuple[int, ...]) -> tuple[Design, Cuts]:
+        """Some rows' modifiers within their limits, zero but in these columns; and where they may step or bend."""
         z = self.stage.blip_columns[rows]
-        z[:, 1:] = z[:, 1:].clip(*self._limits_and_splits[0])
+        z[:, 1:] = z[:, 1:].clip(*self._limits_and_splits[0]) * np.isin(self._every_column, columns)
         copies = self.stage.sampling.n_imputations
         cuts = Cuts.of(z, range(1, z.shape[1]), lambda ordered, most: round_splits(ordered, most, copies), copies)
         return Design.plain(z), cuts
 
-    def _log_risk(self, initial: Initial) -> AdditiveFit:
-        """A log-linear model, in the modifiers, of how far a small odds or rate ratio moves the expected outcome.
-
-        It is fitted once, to the mean over the arms, which holds nothing of the effect.
-        """
-        assert isinstance(initial, Predicted)
-        if self._fitted_log_risk is None:
-            stage, outcome = self.stage, self.stage.outcome.declared
-            mean = initial.expected[:, self._rows].mean(axis=0)
-            slope = mean
-            if outcome.type != "count":
-                slope = BINOMIAL.variance(mean / (1 if outcome.is_risk else outcome.horizon))
-            design, cuts = self._design(self._rows)
-            slope = np.maximum(slope / (slope.mean() or 1), _LEAST_RISK)
-            weights = stage.weight[self._rows] / stage.weight[self._rows].mean()
+    def _log_risk(self, initial: Initial, columns: tuple[int, ...]) -> AdditiveFit | None:
+        """A log-linear model of the rows' `risks`, in some of the design's columns. It serves every arm and fold."""
+        risks = self.risks(initial)
+        if risks is None:
+            return None
+        if columns not in self._log_risks:
+            stage, rows = self.stage, self._rows
+            design, cuts = self._design(rows, columns)
             copies = stage.sampling.n_imputations
-            # A step or a bend enters only if it would show in so many events.
+            # A step or a bend enters only if it would show in as many events as there are.
             dispersion = stage.n_rows * copies / stage.outcome.n_informative
-            glm = Glm(POISSON, design, slope, weights)
-            self._fitted_log_risk = additive_fit(Regression(glm, np.ones(design.width), None, cuts, copies, dispersion))
-        return self._fitted_log_risk
+            glm = Glm(POISSON, design, risks[rows] / risks.mean(), stage.weight[rows] / stage.weight[rows].mean())
+            fit = additive_fit(Regression(glm, np.ones(design.width), None, cuts, copies, dispersion))
+            self._log_risks[columns] = replace(fit, coef=np.r_[fit.coef[0] + np.log(risks.mean()), fit.coef[1:]])
+        return self._log_risks[columns]
 
-    def _as_curve(self, stacks: Sequence[Stacked], log_risk: dict[Feature, float]) -> TermsAndTrees:
-        """Every arm's stack as one curve, which reads only the modifiers that some term or tree does."""
+    def _as_curve(self, stacks: Sequence[Stacked], used: Ints, risk_model: AdditiveFit | None) -> TermsAndTrees:
+        """Every arm's stack as one curve, which reads these columns of the design."""
+        log_risk = {} if risk_model is None else terms_of(risk_model)
         features = list(dict.fromkeys([Feature(0), *log_risk, *(each for stack in stacks for each in stack.terms)]))
         first, second = np.array([(feature.column, feature.times) for feature in features]).T
         forests = [(arm, stack.roots, stack.nodes) for arm, stack in enumerate(stacks) if stack.nodes]
@@ -158,7 +159,6 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
             return np.concatenate(parts) if parts else np.empty(0, dtype)
 
         column = joined([nodes.column for _, _, nodes in forests])
-        used = np.unique(np.r_[0, first, second, column])
         low, high = self._limits_and_splits[0][:, used[1:] - 1]
         return TermsAndTrees(
             *self.stage.basis.curve_inputs(used[1:]),
@@ -169,7 +169,7 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
             shapes=np.array([SHAPES.index(feature.shape) if feature.shape else -1 for feature in features]),
             cuts=np.array([feature.cut for feature in features]),
             coef=np.array([[stack.terms.get(feature, 0.0) for feature in features] for stack in stacks]),
-            log_risk=np.array([log_risk.get(feature, 0.0) for feature in features]),
+            log_risk=np.array([log_risk.get(feature, 0.0) for feature in features if log_risk]),
             per_risk=np.array([stack.per_risk for stack in stacks]),
             roots=joined([roots + starts[k] for k, (_, roots, _) in enumerate(forests)]),
             arms=joined([np.full(len(roots), arm) for arm, roots, _ in forests]),

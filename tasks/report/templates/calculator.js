@@ -62,31 +62,37 @@ function leafOf({ children, threshold }, root, valueAt) {
   return node;
 }
 
-// For each kind of curve: its height for each arm after the reference, at the standardised columns that it reads.
+// For each kind of curve, at the standardised columns that it reads: its height for each arm after the reference, and any risk.
 const CURVES = {
-  decision_tree: (curve, z) => curve.effects[leafOf(curve, 0, (node) => dot(curve.members[node], z))],
+  decision_tree(curve, z) {
+    const leaf = leafOf(curve, 0, (node) => dot(curve.members[node], z));
+    return { heights: curve.effects[leaf], risk: curve.risks[leaf] };
+  },
   terms_and_trees(curve, z) {
     const x = [1, ...z.map((value, k) => Math.min(Math.max(value, curve.low[k]), curve.high[k]))];
     const shapes = [OPERATIONS.above, OPERATIONS.excess, OPERATIONS.shortfall];
     const terms = curve.first.map((first, k) => (curve.shapes[k] < 0 ? x[first] * x[curve.second[k]] : shapes[curve.shapes[k]](x[first], curve.cuts[k])));
     const leaves = curve.roots.map((root) => curve.value[leafOf(curve, root, (node) => x[curve.column[node]])]);
-    const risk = Math.exp(dot(curve.log_risk, terms));
     const ofTrees = (arm) => dot(leaves, curve.arms.map((own) => Number(own === arm)));
-    return curve.coef.map((coef, arm) => dot(coef, terms) + curve.per_risk[arm] * risk + ofTrees(arm));
+    const risk = curve.log_risk.length ? Math.exp(dot(curve.log_risk, terms)) : undefined;
+    return { heights: curve.coef.map((coef, arm) => dot(coef, terms) + curve.per_risk[arm] * (risk ?? 0) + ofTrees(arm)), risk };
   },
   waves(curve, z) {
     const angles = curve.frequencies[0].map((_, k) => dot(z, curve.frequencies.map((row) => row[k])));
     const features = [...angles.map(Math.cos), ...angles.map(Math.sin)].map((value) => value / Math.sqrt(angles.length));
     const coef = curve.coef.map((row) => [row].flat());
-    return coef[0].map((_, arm) => dot(features, coef.map((row) => row[arm])));
+    return { heights: coef[0].map((_, arm) => dot(features, coef.map((row) => row[arm]))) };
   },
 };
 
+// The rule's effects, and the same as the model of expected outcomes takes them.
 function scoresOf({ coefficients, curve }, terms) {
   const lines = coefficients?.map((row) => dot(row, [1, ...terms]));
-  if (curve === null) return lines;
+  if (curve === null) return { scores: lines, linkScores: lines };
   const z = curve.columns.map((column, k) => (terms[column] - curve.mean[k]) / curve.sd[k]);
-  return CURVES[curve.kind](curve, z).map((height, arm) => height + (lines?.[arm] ?? 0));
+  const { heights, risk } = CURVES[curve.kind](curve, z);
+  const scores = heights.map((height, arm) => height + (lines?.[arm] ?? 0));
+  return { scores, linkScores: risk === undefined ? scores : scores.map((score) => 2 * Math.asinh(score / (2 * risk))) };
 }
 
 function standardError(fit, z, slopes, arm) {
@@ -103,9 +109,9 @@ function predict(model, patient) {
   const z = [1, ...encode(model.columns, patient).map((value, k) => (value - fit.centre[k]) / fit.scale[k])];
   if (![...ruleTerms, ...z].every(Number.isFinite)) return null;
 
-  const scores = scoresOf(model, ruleTerms);
+  const { scores, linkScores } = scoresOf(model, ruleTerms);
   const inEffects = fit.in_effects.map((k) => z[k]);
-  const effects = [0, ...scores.map((score, k) => fit.score_slope * score + dot(fit.effects[k], inEffects))];
+  const effects = [0, ...linkScores.map((score, k) => fit.score_slope * score + dot(fit.effects[k], inEffects))];
   const means = effects.map((effect) => LINKS[fit.link].mean(dot(fit.baseline, z) + effect));
   const expected = means.map((mean) => fit.ceiling * mean);
   const benefits = expected.slice(1).map((value) => model.direction * (value - expected[0]));

@@ -54,14 +54,19 @@ def open_calculator(browser, summary, width=1280):
         ("count", {}, {"modifiers": ["spline(age)", "region"], "confounders": ["log(cost)", "I(age / cost)"]}),
         ("binary", {}, {"method": {"cost": 0.05}, "modifiers": ["age", "age^2", "region", "ill"]}),
         ("survival", {"event": "status", "horizon": 3, "better": "higher"}, {}),
+        ("continuous", {}, {"method": {"name": "policy_tree", "depth": 3}}),
+        ("continuous", {}, {"method": "r_learner", "modifiers": ["age", "region", "ill", "log(cost)"]}),
+        ("count", {}, {"method": {"name": "r_learner", "cost": 0.1}}),
+        ("continuous", {}, {"method": {"name": "q_learning", "model": "kernel"}}),
     ],
-    ids=["continuous", "count", "binary", "survival"],
+    ids=["continuous", "count", "binary", "survival", "tree", "stack", "stack of counts", "kernel"],
 )
 def test_it_agrees_with_predict(kind, outcome, plan, browser, server, tmp_path):
     frame = extract(kind)
     outcome = {"column": "visits", "type": kind, "better": "lower"} | outcome
     summary = analyze(write_study(tmp_path, frame, outcome=outcome, inference=QUICK, **plan))
-    theirs = RunFolder(summary.run_dir).rule.predict(frame)
+    rule = RunFolder(summary.run_dir).rule
+    theirs = rule.predict(frame)
     theirs = theirs[~theirs.unsupported.fillna(False)][:200]
     patients = frame.loc[theirs.index, ["age", "cost", "region", "ill"]].to_dict("records")
     ours = pd.DataFrame(open_calculator(browser, summary).evaluate(TYPE_IN, patients))
@@ -70,7 +75,8 @@ def test_it_agrees_with_predict(kind, outcome, plan, browser, server, tmp_path):
     assert ours.recommended.nunique() > 1
     assert_allclose(ours.expected.tolist(), theirs.filter(like="expected["), rtol=0, atol=1e-9)
     limits = theirs[["absolute_benefit", "absolute_low", "absolute_high"]]
-    assert_allclose(ours[["benefit", "low", "high"]], limits, rtol=0, atol=1e-9, equal_nan=False)
+    assert limits.notna().sum().tolist() == [200, *[0 if rule.stage(1).curve else 200] * 2]
+    assert_allclose(ours[["benefit", "low", "high"]].astype(float), limits, rtol=0, atol=1e-9)
 
 
 def test_by_keyboard_on_a_phone_it_answers_and_refuses(browser, server, tmp_path):

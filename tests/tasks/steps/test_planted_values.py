@@ -59,6 +59,9 @@ CASES = {
     "additive": ("continuous", {"name": "benefit_score", "score": "additive", "fixed_penalty": 0.5}, {}),
     "cox": ("survival", {"name": "benefit_score", "capacity": 0.2, "fixed_penalty": 0.01}, {"inference": {"folds": 0}}),
     "hinge": ("continuous", HINGE, {"modifiers": ["marker"]}),
+    "policy_tree": ("continuous", {"name": "policy_tree", "depth": 2}, {"inference": {"bootstrap": 3}}),
+    "r_learner": ("binary", {"name": "r_learner"}, {"inference": {"folds": 0}}),
+    "kernel": ("continuous", {"name": "q_learning", "model": "kernel"}, {"inference": {"folds": 0}}),
 }
 
 

@@ -1,0 +1,45 @@
+"""C-learning, against scikit-learn and brute force."""
+
+import numpy as np
+import pytest
+from helpers import results_of, simulate, steps_of
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
+
+from blipflow.estimators import CLearning, PlanError
+
+
+def contrasts_of(fit):
+    return steps_of(fit).contrasts(results_of(fit).stages[0].fit.initial)[0]
+
+
+def test_with_every_modifier_it_is_a_weighted_logistic_regression():
+    y, a, x = simulate("continuous")
+    fit = CLearning(better="higher", penalty="none").fit(y, a, x)
+    contrast = contrasts_of(fit)
+    theirs = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12).fit(x, contrast > 0, np.abs(contrast))
+    assert_allclose(fit.coefficients.estimate, [*theirs.intercept_, *theirs.coef_[0]], rtol=1e-5)
+
+
+def test_as_published_no_threshold_has_less_weighted_error():
+    y, a, x = simulate("continuous")
+    fit = CLearning(better="higher", variant="paper").fit(y, a, x)
+    contrast = contrasts_of(fit)
+    assert fit.selected == ["x1"]
+    assert contrast @ fit.recommend(x) == pytest.approx(max(contrast @ (x.x1 < cut) for cut in x.x1))
+
+
+@pytest.mark.parametrize("better", ["higher", "lower"])
+@pytest.mark.parametrize("penalty", ["forward", "lasso"])
+def test_it_selects_the_modifier(penalty, better):
+    y, a, x = simulate("count", 1500)
+    fit = CLearning(outcome="count", better=better, penalty=penalty).fit(y, a, x)
+    assert fit.selected == ["x1"] if penalty == "forward" else "x1" in fit.selected
+    assert ((fit.recommend(x) == 1) == ((x.x1 < 0.3) == (better == "higher"))).mean() > 0.9
+    assert fit.path.empty == (penalty == "forward")
+
+
+def test_three_arms_are_refused():
+    y, _, x = simulate("continuous")
+    with pytest.raises(PlanError, match="C-learning compares two arms"):
+        CLearning(better="higher").fit(y, np.arange(600) % 3, x)
