@@ -19,9 +19,10 @@ class Nodes(NamedTuple):
 
     def total(self, z: Floats, roots: Ints) -> Floats:
         """Each row's sum over the trees that have these roots."""
-        whole_numbers = (np.array(part, np.int64, order="C") for part in (roots, self.column, self.children))
-        numbers = (np.array(part, float, order="C") for part in (z, self.threshold, self.value))
-        return _total(*whole_numbers, *numbers)
+        # Copies: numba compiles read-only and strided arrays as other types.
+        roots, column, children = (np.array(part, np.int64, order="C") for part in (roots, self.column, self.children))
+        z, threshold, value = (np.array(part, float, order="C") for part in (z, self.threshold, self.value))
+        return _total(roots, column, children, z, threshold, value)
 
 
 def as_bands(values: Floats, splits: Sequence[Floats]) -> Floats:

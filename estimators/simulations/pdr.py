@@ -69,7 +69,7 @@ class PDRDesign:
 
 
 # Tables 1 and 2, PDR1: the error rate and the false-positive rate, in percent.
-_FIGURES = "error %", "false positives %"
+_FIGURES: tuple[str, ...] = "error %", "false positives %"
 _PUBLISHED = {
     PDRDesign("count", 500, 1): (7, 16),
     PDRDesign("count", 500, 2): (3, 4),

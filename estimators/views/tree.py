@@ -39,7 +39,7 @@ class TreeView(StagePart):
         if tree is None:
             return []
         return table.assign(
-            name=[self.say.where(self.number, tree, tree.leaves[leaf - 1]) for leaf in table["leaf"]],
+            name=[self.say.where(self.number, tree, int(tree.leaves[leaf - 1])) for leaf in table["leaf"]],
             choice=table["recommended"].map(self._arm_name),
             arm_name=table["arm"].map(self._arm_name),
         ).to_dict("records")

@@ -51,8 +51,10 @@ def split_again(bands: np.ndarray, n_bands: Ints, gains: Floats, least: int, as_
     sums = np.empty((1 + n_gains, width, width))
     quadrants = np.empty((4, width))
     can_split = np.array([np.isfinite(as_leaves[0, j]).any() for j in range(len(bands))])
-    for j in np.flatnonzero(can_split):
-        for k in j + np.flatnonzero(can_split[j:]):
+    for j in range(len(bands)):
+        for k in range(j, len(bands)):
+            if not (can_split[j] and can_split[k]):
+                continue
             _cumulative_table(bands[j], bands[k], n_bands[j], n_bands[k], gains, cells, sums)
             n_points = n_bands[k] - 1
             for t in range(n_bands[j] - 1):

@@ -121,7 +121,7 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
 
         def is_too_low(price: float) -> bool:
             treated = self._arms(self._effects(self._grow(contrasts, rows, depth, price), rows), price) > 0
-            return np.average(treated, weights=self.stage.weight[rows]) > (capacity or 1)
+            return bool(np.average(treated, weights=self.stage.weight[rows]) > (capacity or 1))
 
         low = self._cost
         if capacity is None or depth == 0 or not is_too_low(low):

@@ -33,14 +33,15 @@ def leaf_table(results: Results) -> pd.DataFrame:
     held_out, effects = results.held_out, results.effects(0)
     counterpart = None if held_out is None else _counterparts(results, held_out, leaf, recommended)
     sizes = np.array([subgroup_size(leaf == position, cohort.sampling) for position in range(len(tree.leaves))])
-    is_hidden = results.disclosure.hidden(pd.Series(sizes), cohort.n_records)
+    # The sizes add up to the recommended groups', from which a small leaf or a small cell of those would follow.
+    is_secret = results.disclosure.small(np.r_[sizes, results.allocation[0].ravel()]).any()
     parts = []
     for position, node in enumerate(tree.leaves):
         members = leaf == position
         of_leaf = {
             "leaf": position + 1,
             "where": _where(results, tree, node),
-            "rows": np.nan if is_hidden[position] else sizes[position],
+            "rows": np.nan if is_secret else sizes[position],
             "recommended": text(stage.arms[recommended[members][0]]),
         }
         for arm in range(1, len(stage.arms)):
