@@ -266,6 +266,7 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "knots": _EXPOSED + "a spline's knots are exact quantiles." + _ROUND_IT,
         "cutoff": _EXPOSED + "a cut-off at a quantile or a capacity is one patient's benefit." + _ROUND_IT,
         "trees": _EXPOSED + "each threshold of a tree is halfway between two patients." + _ROUND_IT,
+        "leaves": _EXPOSED + "a leaf's effect may be that of under ten patients. Raise `method.least_leaf`.",
         "labels": _EXPOSED + "it names a category that only a few patients have, over many visits." + _ROUND_IT,
         "margin": (
             _EXPOSED + "a hinge loss puts some patients exactly on its margin. Before sharing it, run the default "

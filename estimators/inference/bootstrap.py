@@ -20,7 +20,7 @@ from ..nuisance.censoring import weighted_sample
 from ..nuisance.learners import flexible_learner
 from ..nuisance.propensity import TreatmentModel
 from ..numerics.families import GAUSSIAN
-from ..rules.tree import DecisionTree
+from ..rules.blip import Blip
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Replicates(Result):
     selected: tuple[Flags, ...]
     attempted: int
     size: int  # patients, or clusters, in each resample
-    trees: tuple[DecisionTree, ...] = ()  # of the replicates whose rule is one
+    blips: tuple[Blip, ...] = ()  # of the first stage, if the method keeps them
 
 
 def resample_size(cohort: Cohort, near_ties: float) -> int:
@@ -67,8 +67,8 @@ def run_replicates(method: Method, sample: Sample, seed: int, numbers: range, si
         shape = len(rules), len(stage.arms) - 1, 1 + len(stage.forced)
         coefs.append(np.array([rule[index].coefficients for rule in rules], float).reshape(shape))
         selected.append(np.array([rule[index].selected for rule in rules], bool).reshape(shape))
-    trees = tuple(rule[0].blip.curve for rule in rules if isinstance(rule[0].blip.curve, DecisionTree))
-    return Replicates(tuple(coefs), tuple(selected), len(numbers), size, trees)
+    blips = tuple(rule[0].blip for rule in rules if method.keeps_resampled_rules)
+    return Replicates(tuple(coefs), tuple(selected), len(numbers), size, blips)
 
 
 def _reusable_designs(method: Method, sample: Sample, seed: int) -> list[StageDesign]:
@@ -94,8 +94,8 @@ def gather_replicates(chunks: Sequence[Replicates]) -> Replicates:
     attempted = sum(chunk.attempted for chunk in chunks)
     failed = attempted - len(coefs[0])
     notes = (Note("bootstrap_failures", failed=failed, replicates=attempted),) if failed else ()
-    trees = tuple(tree for chunk in chunks for tree in chunk.trees)
-    return Replicates(coefs, selected, attempted, chunks[0].size, trees, notes=notes)
+    blips = tuple(blip for chunk in chunks for blip in chunk.blips)
+    return Replicates(coefs, selected, attempted, chunks[0].size, blips, notes=notes)
 
 
 def replicates_per_chunk(cells: int) -> int:

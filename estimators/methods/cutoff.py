@@ -1,5 +1,6 @@
 """Limits on a rule: a least worthwhile benefit, or a capacity."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..numerics.round_numbers import round_above
 from ..rules.blip import Blip
 from ..spec.specification import Specification
 from .options import MethodOptions
+
+_BISECTIONS = 8
 
 
 def check_cutoff(options: MethodOptions, specification: Specification, has_scale: bool) -> None:
@@ -44,3 +47,20 @@ def _benefit_exceeded_by(share: float, blip: Blip, stage: StageDesign, exact: bo
     level = float(np.quantile(benefit, 1 - share, weights=stage.weight, method="inverted_cdf"))
     margin = 1e-9 * (np.ptp(benefit) + abs(level))  # patients tied at the cut-off stay below it, despite rounding
     return float(level + margin) if exact else round_above(level, np.sort(benefit), float(margin))
+
+
+def prices_around_capacity(is_too_low: Callable[[float], bool], size: float) -> tuple[float, float]:
+    """Two close prices of a place: at the first too many patients would take one, and at the second not.
+
+    Both are 0 if the places suffice for all. `size` is that of a typical benefit.
+    """
+    low, step = 0.0, size / 8
+    if not (size > 0 and is_too_low(low)):
+        return 0.0, 0.0
+    while is_too_low(low + step):
+        low, step = low + step, 2 * step
+    for _ in range(_BISECTIONS):
+        step /= 2
+        if is_too_low(low + step):
+            low += step
+    return low, low + step

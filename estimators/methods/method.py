@@ -86,6 +86,11 @@ class Method(ABC, Generic[OptionsT]):
         """The number of bootstrap replicates, unless the plan gives one or the data are large."""
         return USUAL_REPLICATES
 
+    @property
+    def keeps_resampled_rules(self) -> bool:
+        """Whether the bootstrap keeps each replicate's whole rule, and not only its coefficients."""
+        return False
+
     def n_replicates(self, inference: Inference, cells: int) -> int:
         """The number of bootstrap replicates for data of so many cells."""
         if not self.learns:  # a given rule cannot vary

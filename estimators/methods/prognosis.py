@@ -16,7 +16,7 @@ from ..nuisance.auto.additive import AdditiveFit, AdditiveLearner
 from ..nuisance.learners import Regression
 from ..numerics.cuts import Cuts, Threshold, quantile_points
 from ..numerics.families import GAUSSIAN
-from ..numerics.glm import regress, sparse_regress, weak_ridge
+from ..numerics.glm import regress, scatter, sparse_regress, weak_ridge
 from ..numerics.kernel import Design, Glm
 from ..numerics.round_numbers import roundest
 from ..outcomes import SurvivalOutcome
@@ -46,10 +46,13 @@ class Prognosis:
         stage, design = self.stage, self._design
         is_effect = np.arange(design.width) >= self._n_main
         covariance = None
-        if not self._keeps_blip or self._has_covariance:
+        if self.explained is not None and self._calibrates_score:
+            # Unless the score is drawn towards its mean, the arms get no intercepts, so that its sign is kept.
+            kept = ~is_effect | (np.arange(design.width) == design.width - 1) | (self.refit.shrinkage < 1)
+            balanced = replace(self._glm(design.columns(kept), self.weights), y=self.explained / self._ceiling)
+            coef = scatter(self._fit(balanced)[0], kept)
+        elif not self._keeps_blip or self._has_covariance:
             balanced = self._glm(design, self.weights)
-            if self.explained is not None and self._calibrates_score:
-                balanced = replace(balanced, y=self.explained / self._ceiling)
             coef, ridge = self._fit(balanced)
             covariance = self._sandwich(balanced, coef, ridge) if self._has_covariance else None
         else:

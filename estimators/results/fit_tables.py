@@ -169,6 +169,7 @@ class FitTables:
 
         `fitted` is flattered by the search. `estimate` comes from held-out patients, in the leaves most like this one
         of trees that were grown without them; `likeness` is the overlap of those patients and the leaf's own.
+        `same_choice` is how often resamples give them the same arm. Unless `supported`, too few had one of the arms.
         """
         return tables.leaf_table(self._results)
 

@@ -1,6 +1,7 @@
 """A rule that is a tree, as the report draws and tables it."""
 
 import textwrap
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from ..rules.tree import Branch, DecisionTree
 from .canvas import COLOURS, FAINT, MUTED, WIDTH, Picture, as_image
 from .stage_part import StagePart
 
-_STABLE = 0.7  # the share of resamples that make much the same split
+_STABLE = 0.7  # the share of resamples that repeat each split and each choice
 
 # Sizes in inches.
 _LEAF_WIDTH = 3.4
@@ -62,16 +63,18 @@ class TreeView(StagePart):
         """How stable the splits are, in a sentence or two."""
         if not self.splits:
             return "Without a bootstrap, nothing is known of how stable the splits are."
-        first, *others = self.splits
-        sentence = f"In resampled data, much the same first split is made {first['split_rate']:.0%} of the time"
-        if others:
-            low, high = (f"{pick(row['split_rate'] for row in others):.0%}" for pick in (min, max))
-            sentence += (
-                f", and the {'others' if len(others) > 1 else 'second'} {low if low == high else f'{low} to {high}'}"
-            )
-        if all(row["split_rate"] >= _STABLE for row in self.splits):
-            return f"{sentence}: the tree is stable."
-        return f"{sentence}. Other data could well give another tree, so do not read much into its exact form."
+        splits = _span(row["split_rate"] for row in self.splits)
+        choices = _span(row["same_choice"] for row in self.leaves)
+        sentence = (
+            f"In resampled data, {'each split' if len(self.splits) > 1 else 'the split'} recurs somewhere in the tree "
+            f"{splits} of the time, and a leaf's patients get the same arm {choices} of the time."
+        )
+        rates = [*(row["split_rate"] for row in self.splits), *(row["same_choice"] for row in self.leaves)]
+        if min(rates) < _STABLE:
+            return f"{sentence} Other data could well give another tree, so do not read much into its exact form."
+        if self.results.verdict.name == "tailoring_helps":
+            return f"{sentence} The tree is stable."
+        return f"{sentence} Resamples share these data's noise, so that does not show the tree to be real."
 
     @property
     def figure(self) -> Picture | None:
@@ -94,15 +97,23 @@ class TreeView(StagePart):
         """A leaf shows its own arm's effect; the reference's shows every other arm's."""
         say, first = self.say, rows[0]
         lines = [] if pd.isna(first["rows"]) else [f"{first['rows']:,.0f} patients"]
-        for row in [row for row in rows if row["arm"] == row["recommended"]] or rows:
+        shown = [row for row in rows if row["arm"] == row["recommended"]] or rows
+        for row in shown:
             if pd.notna(row["estimate"]):
                 sign, interval = "+" * (row["estimate"] > 0), say.interval(row["low"], row["high"])
                 effect = f"{sign}{say.amount(row['estimate'])} ({interval})"
                 subject = "Held out" if row["arm"] == row["recommended"] else f"With {row['arm_name']}"
                 lines.append(f"{subject}: {effect.replace('-', '−')}")
-        if say.values and pd.isna(first["estimate"]):
+        if not all(row["supported"] for row in shown):
+            lines.append("Too few here had one of the arms")
+        elif say.values and pd.isna(shown[0]["estimate"]):
             lines.append("Too unstable or small for a held-out effect")
         return _Leaf(first["choice"], [text(arm) for arm in self._rule.arms].index(first["recommended"]), lines)
+
+
+def _span(shares: Iterable[float]) -> str:
+    ordered = sorted(shares)
+    return " to ".join(dict.fromkeys(f"{share:.0%}" for share in (ordered[0], ordered[-1])))
 
 
 def _range(low: float, high: float) -> str:

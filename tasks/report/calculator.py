@@ -80,7 +80,7 @@ def _model(say: Statements, number: int, rule: StageRule) -> dict[str, Any]:
         }
         for region in rule.unsupported or ()
     ]
-    outcome = say.rule.outcome
+    outcome, options = say.rule.outcome, say.results.method.options
     return {
         "arms": [say.arm(number, arm) for arm in rule.arms],
         "labels": [text(arm) for arm in rule.arms],
@@ -91,6 +91,7 @@ def _model(say: Statements, number: int, rule: StageRule) -> dict[str, Any]:
         "ruleColumns": _columns(rule.encoding),
         "coefficients": rule.coefficients,
         "curve": rule.curve,
+        "hasThreshold": bool(options.cost or options.cutoff or options.capacity or options.cutoff_quantile),
         "cutoff": rule.cutoff,
         "leastBenefit": rule.least_benefit,
         "columns": _columns(rule.model.encoding),

@@ -2,6 +2,8 @@
 
 from typing import Annotated, Literal
 
+from pydantic import Field
+
 from ..options import From, MethodOptions, Variant
 
 
@@ -17,6 +19,12 @@ class CLearningOptions(MethodOptions):
     penalty: Annotated[Literal["forward", "lasso", "none"], From("path")] = "forward"
     """`forward` adds modifiers one by one (Zhang and Zhang 2018), `lasso` penalizes the loss (Zhang and Zhang 2022),
     and `none` keeps them all."""
+
+    cost: Annotated[Annotated[float, Field(ge=0)], From("path")] = 0.0
+    """The least absolute benefit that is worth leaving the reference arm for. It is taken off the contrasts."""
+
+    capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("path")] = None
+    """The largest share of patients who can be given the other arm. The cost is raised until about so many are."""
 
     @property
     def penalized(self) -> bool:

@@ -7,11 +7,13 @@ So the best rule is the best classifier of the contrasts' signs, with their size
 import numpy as np
 
 from ...core.arrays import Flags, Floats
+from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
 from ...numerics.families import BINOMIAL
 from ...numerics.glm import regress
 from ...numerics.kernel import Design, Glm, Grid, PenalizedPath, elastic_net_path
 from ...numerics.solution import Solution
+from ..cutoff import prices_around_capacity
 from ..differences import ScoreSteps
 from ..step_results import Initial, LambdaPath, Refit, Selection
 from ..tuning import as_path, held_out_losses, least_loss, most_terms_when_wide, split_rows
@@ -23,6 +25,15 @@ _GRID = Grid(40, 0.01)
 
 class CLearningSteps(ScoreSteps[CLearningOptions]):
     """C-learning on one decision. The index is positive where the other arm raises the outcome."""
+
+    def __init__(self, options: CLearningOptions, stage: StageDesign, seed: int) -> None:
+        # A cost is taken off the contrasts, and so is no cut-off on the index.
+        super().__init__(options.model_copy(update={"cost": 0.0}), stage, seed)
+        self._cost = options.cost
+
+    def by_absolute_benefit(self, initial: Initial, refit: Refit) -> Refit:
+        """The classification has allowed for any cost or capacity."""
+        return refit
 
     @property
     def blip_is_link(self) -> bool:
@@ -71,9 +82,22 @@ class CLearningSteps(ScoreSteps[CLearningOptions]):
         return self.rule(Solution.penalized(self._in_layout(coef)))
 
     def _classification(self, initial: Initial) -> Glm:
+        """That of the contrasts less the cost, and less the price at which a classifier would fit any capacity."""
+        stage, capacity = self.stage, self.options.capacity
         (contrast,) = self.contrasts(initial)
-        weights = self.stage.weight * np.abs(contrast)
-        return Glm(BINOMIAL, Design.plain(self.stage.blip_columns), 1.0 * (contrast > 0), weights / weights.mean())
+        design = Design.plain(stage.blip_columns)
+
+        def at(price: float) -> Glm:
+            net = contrast - stage.outcome.direction * (self._cost + price)
+            weights = stage.weight * np.abs(net)
+            return Glm(BINOMIAL, design, 1.0 * (net > 0), weights / weights.mean())
+
+        def is_too_low(price: float) -> bool:
+            glm = at(price)
+            index = glm.y - 0.5 if _has_one_class(glm) else design.predict(regress(glm, self._contrast).coef)
+            return bool(np.average(stage.outcome.direction * index > 0, weights=stage.weight) > (capacity or 1))
+
+        return at(prices_around_capacity(is_too_low, float(np.abs(contrast).mean()))[0] if capacity else 0.0)
 
     def _lasso(self, glm: Glm, lambdas: Floats | Grid) -> PenalizedPath:
         most_terms = most_terms_when_wide(self.stage, int(self._free.sum()))
@@ -88,7 +112,7 @@ class CLearningSteps(ScoreSteps[CLearningOptions]):
         return self.layout.contrast[: self.layout.n_blip]
 
     def _in_layout(self, of_blip: Floats | Flags) -> Floats:
-        return np.concatenate([np.zeros(self.layout.n_main), of_blip])
+        return np.concatenate([np.zeros(self.layout.n_main), of_blip.astype(float)])
 
 
 def _has_one_class(glm: Glm) -> bool:

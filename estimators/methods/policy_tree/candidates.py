@@ -67,13 +67,15 @@ class Candidates:
         """With `exact`, thresholds lie halfway between patients, and are not round."""
         self._modifiers = modifiers = stage.data.modifiers
         encoding = stage.data.encoding
-        self._categories = [group for group in encoding.groups if encoding.columns[group[0]].category]
+        # Not those that the design leaves out, such as a flag whose patients all had one arm.
+        usable = [tuple(stage.basis.source[np.array(group) - 1].tolist()) for group in stage.groups]
+        self._categories = [group for group in usable if encoding.columns[group[0]].category]
         self._levels = [
             (modifiers[:, group] @ np.arange(1, len(group) + 1)).astype(np.uint8) for group in self._categories
         ]
         searched = stage.data.covariates.searched_rows
         self._numbers = []
-        for column in (k for k, each in enumerate(encoding.columns) if not each.category):
+        for column in (k for group in usable for k in group if not encoding.columns[k].category):
             ordered = np.sort(modifiers[searched, column])
             points = exact_thresholds(ordered) if exact else round_thresholds(ordered, stage.sampling.n_imputations)
             if len(points):
@@ -94,7 +96,7 @@ class Candidates:
 
     def divide(self, rows: Ints, split: Split) -> tuple[Ints, Ints]:
         """Those of some rows that are at most a split's threshold, and those above it."""
-        above = self._modifiers[np.ix_(rows, split.members)].sum(axis=1) > split.threshold
+        above = self._modifiers[np.ix_(rows, np.array(split.members))].sum(axis=1) > split.threshold
         return rows[~above], rows[above]
 
     def whole_categories(self, columns: set[int]) -> Ints:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ...core.errors import PlanError, quoted
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
+from ...numerics.round_numbers import MANY
 from ...spec.specification import Specification
 from ..differences import DifferenceMethod
 from ..steps import Steps
@@ -41,15 +42,22 @@ class PolicyTreeMethod(DifferenceMethod[PolicyTreeOptions]):
             )
 
     @property
+    def keeps_resampled_rules(self) -> bool:
+        """The stability of its splits is read from them."""
+        return True
+
+    @property
     def usual_replicates(self) -> int:
         """Each takes dozens of searches, and these show well enough how stable a split is."""
         return 50
 
     def exact_parts(self, cohort: Cohort, index: int) -> Iterator[str]:
-        """Also the thresholds."""
+        """Also the thresholds, and the effects of tiny leaves."""
         yield from super().exact_parts(cohort, index)
         if self.options.rounding == "none":
             yield "trees"
+        if self.options.least_leaf_among(cohort.n_records) < MANY:
+            yield "leaves"
 
     def describe(self, cohort: Cohort) -> str:
         """The search, in sentences fit for a manuscript."""

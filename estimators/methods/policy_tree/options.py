@@ -7,7 +7,6 @@ from pydantic import Field
 from ..options import From, MethodOptions, OnlyVariant
 
 _LEAST_LEAF = 20  # patients
-_LEAST_LEAF_SHARE = 0.025
 
 
 class PolicyTreeOptions(MethodOptions):
@@ -22,8 +21,17 @@ class PolicyTreeOptions(MethodOptions):
     """The most questions that are asked of a patient. Default: from 0 to 3, by cross-validation."""
 
     least_leaf: Annotated[Annotated[int, Field(ge=1)] | None, From("select")] = None
-    """The fewest patients in a leaf. Default: 2.5% of them, and at least 20."""
+    """The fewest patients in a leaf. Default: half the square root of their number, and at least 20."""
+
+    cutoff: Annotated[float, From("select")] = 0.0
+    """The same as a `cost`, since a tree's effects are in the outcome's units. It may be negative."""
+
+    capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("select")] = None
+    """The largest share of patients who can be given an arm other than the reference. It enters the search."""
+
+    cost: Annotated[Annotated[float, Field(ge=0)], From("select")] = 0.0
+    """The least absolute benefit that is worth leaving the reference arm for. It enters the search."""
 
     def least_leaf_among(self, n_patients: int) -> int:
         """The fewest of so many patients in a leaf."""
-        return self.least_leaf or max(_LEAST_LEAF, round(_LEAST_LEAF_SHARE * n_patients))
+        return self.least_leaf or max(_LEAST_LEAF, round(n_patients**0.5 / 2))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats, Ints
+from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
 from ...numerics.sandwich import covariance
 from ...rules.blip import best_arms
@@ -16,10 +17,10 @@ from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
 from .candidates import Candidates
 from .growing import Grower, as_curve
 from .options import PolicyTreeOptions
+from .rationing import Rationing
 
 DEEPEST_TRIED = 3
 _CLEARLY_BETTER = 1.0  # standard errors of held-out value, by which a deeper tree must beat a shallower
-_BISECTIONS = 8  # for the price of a place, under a capacity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,10 @@ class _Validated(NamedTuple):
 
 class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
     """A policy tree on one decision."""
+
+    def __init__(self, options: PolicyTreeOptions, stage: StageDesign, seed: int) -> None:
+        super().__init__(options, stage, seed)
+        self._prices: dict[int, tuple[float, float]] = {}
 
     @property
     def blip_is_link(self) -> bool:
@@ -65,8 +70,8 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
         """The tree of everybody."""
         assert isinstance(selection, Depth)
         contrasts = self.contrasts(initial)
-        rows = np.arange(self.stage.n_rows)
-        tree = self._grow(contrasts, rows, selection.depth, self._price(contrasts, rows, selection.depth))
+        self._prices.clear()  # a fold's would be there or not, as the step before was computed or cached
+        tree, _ = self._grow(contrasts, np.arange(self.stage.n_rows), selection.depth)
         if not len(tree.splits):
             return self.constant_rule(tree.effects[0])
         if (risks := self.risks(initial)) is not None:
@@ -101,54 +106,38 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
         """All the rows, unless they are very many."""
         return self.stage.data.covariates.searched_rows
 
-    def _grow(self, contrasts: Floats, rows: Ints, depth: int, price: float) -> DecisionTree:
-        """The best tree on some rows, if leaving the reference arm has this price."""
-        stage = self.stage
-        gains = stage.weight[:, None] * (stage.outcome.direction * contrasts.T - price)
+    def _grow(self, contrasts: Floats, rows: Ints, depth: int) -> tuple[DecisionTree, float]:
+        """The best tree on some rows, and the benefit that one of its leaves must exceed to leave the reference."""
+        stage, capacity = self.stage, self.options.capacity
+        gains = stage.weight[:, None] * (stage.outcome.direction * contrasts.T - self._cost)
         least = max(round(self._least_patients * stage.sampling.n_imputations * len(rows) / stage.n_rows), 1)
-        root = Grower(self._candidates, np.ascontiguousarray(gains), least).grow(rows, depth)
-        return as_curve(root, self._candidates, rows, contrasts, stage.weight)
-
-    def _effects(self, tree: DecisionTree, rows: Ints) -> Floats:
-        return tree.heights(self.stage.data.modifiers[np.ix_(rows, tree.columns)])
-
-    def _arms(self, effects: Floats, price: float) -> Ints:
-        return best_arms(np.vstack([np.zeros(effects.shape[1]), self.stage.outcome.direction * effects]), price)
-
-    def _price(self, contrasts: Floats, rows: Ints, depth: int) -> float:
-        """The cost of leaving the reference arm. Under a capacity, it is raised until the best tree fits that."""
-        capacity = self.options.capacity
-
-        def is_too_low(price: float) -> bool:
-            treated = self._arms(self._effects(self._grow(contrasts, rows, depth, price), rows), price) > 0
-            return bool(np.average(treated, weights=self.stage.weight[rows]) > (capacity or 1))
-
-        low = self._cost
-        if capacity is None or depth == 0 or not is_too_low(low):
-            return low
-        step = float(np.abs(contrasts).mean() + abs(low)) / 8
-        while is_too_low(low + step):
-            low, step = low + step, 2 * step
-        for _ in range(_BISECTIONS):
-            step /= 2
-            if is_too_low(low + step):
-                low += step
-        return low + step
+        grower = Grower(self._candidates, np.ascontiguousarray(gains), least)
+        if capacity is None:
+            return as_curve(grower.grow(rows, depth), self._candidates, rows, contrasts, stage.weight), self._cost
+        rationing = Rationing(grower, stage.weight, capacity, self._prices)
+        root = rationing.grow(rows, depth)
+        cutoff = self._cost + rationing.ration(root, rows).cutoff
+        return as_curve(root, self._candidates, rows, contrasts, stage.weight), cutoff
 
     def _cross_validate(self, contrasts: Floats, depth: int) -> _Validated:
         stage, rows = self.stage, self._validated_rows
-        price = self._price(contrasts, rows, depth)
-        folds, weights = self.tuning_folds[rows], stage.weight[rows]
-        effects, averages = np.empty((2, len(contrasts), len(rows)))
+        folds, weights, direction = self.tuning_folds[rows], stage.weight[rows], stage.outcome.direction
+        benefits = weights * (direction * contrasts[:, rows] - self._cost)
+        by_arm = np.vstack([np.zeros(len(rows)), benefits])
+        if depth == 0:
+            # The best single arm is not cross-validated, or a tree would beat it by chance wherever the arms are
+            # close. The places of a capacity could only go to patients at random.
+            return _Validated(by_arm[by_arm.sum(axis=1).argmax()] * (self.options.capacity or 1), 0.0)
+
+        arms = np.empty(len(rows), np.int64)
+        effects, averages = np.zeros(by_arm.shape), np.zeros(by_arm.shape)
         for held_out in (folds == fold for fold in np.unique(folds)):
             training = rows[~held_out]
-            effects[:, held_out] = self._effects(self._grow(contrasts, training, depth, price), rows[held_out])
-            averages[:, held_out] = np.average(contrasts[:, training], 1, stage.weight[training], keepdims=True)
-
-        arms = self._arms(effects, price)
-        gains = weights * (arms > 0) * (stage.outcome.direction * contrasts[arms - 1, rows] - self._cost)
-        if depth == 0:  # the places of a capacity could then only go to patients at random
-            return _Validated(gains * (self.options.capacity or 1), 0.0)
-        predicted, seen = effects - averages, contrasts[:, rows] - averages
+            tree, cutoff = self._grow(contrasts, training, depth)
+            effects[1:, held_out] = tree.heights(stage.data.modifiers[np.ix_(rows[held_out], tree.columns)])
+            averages[1:, held_out] = np.average(contrasts[:, training], 1, stage.weight[training], keepdims=True)
+            arms[held_out] = best_arms(direction * effects[:, held_out], cutoff)
+        predicted, seen = (effects - averages)[1:], contrasts[:, rows] - averages[1:]
         spread = max((predicted**2 @ weights).sum(), 1e-12 * (seen**2 @ weights).sum(), 1e-300)
-        return _Validated(gains, float(np.clip(((predicted * seen) @ weights).sum() / spread, 0, 1)))
+        slope = ((predicted * seen) @ weights).sum() / spread
+        return _Validated(by_arm[arms, np.arange(len(rows))], float(np.clip(slope, 0, 1)))

@@ -36,5 +36,5 @@ class RLearnerMethod(DifferenceMethod[RLearnerOptions]):
             "Each arm's effect against the reference was estimated by the R-learner (Nie and Wager 2021), which "
             f"regresses the outcome's residual on the treatment's{rows}. {self.describe_outcome_model(cohort)} "
             f"A constant, {proportional}a lasso, an additive model and gradient-boosted trees were stacked by their "
-            "cross-validated loss. The effect was taken to be flat beyond the outer half percent of each modifier."
+            "cross-validated loss. The effect was taken to be flat beyond the outer few patients of each modifier."
         )

@@ -18,11 +18,11 @@ from ...data.stage_design import StageDesign
 from ...nuisance.auto.additive import AdditiveFit
 from ...nuisance.auto.features import Feature
 from ...nuisance.learners import Regression
-from ...nuisance.propensity import Nuisance
+from ...nuisance.propensity import LEAST_PROPENSITY, Nuisance
 from ...numerics.cuts import SHAPES, Cuts
 from ...numerics.families import GAUSSIAN, POISSON
 from ...numerics.kernel import Design, Glm
-from ...numerics.round_numbers import round_quantiles, round_splits
+from ...numerics.round_numbers import round_near, round_splits
 from ...rules.curves import TermsAndTrees
 from ..differences import DifferenceSteps, Predicted
 from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
@@ -30,7 +30,6 @@ from .members import MEMBERS, Members, Stacked, additive_fit, terms_of
 from .options import RLearnerOptions
 
 MOST_ROWS = 250_000  # that are learned from
-_OUTER_SHARES = np.array([0.005, 0.995])  # beyond these quantiles the effect is flat
 _MOST_SPLITS = 60  # per modifier; the trees' library takes up to 63 bands as they are
 _LEAST_RESIDUAL = 1e-6  # of the treatment
 
@@ -90,13 +89,14 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
 
     @cached_property
     def _limits_and_splits(self) -> tuple[Floats, list[Floats]]:
-        """Each standardised modifier's lowest and highest value, of shape (2, modifiers), and its splits."""
+        """Each standardised modifier's limits among its outer ten patients, shape (2, modifiers); and its splits."""
         copies = self.stage.sampling.n_imputations
         limits, splits = [], []
         for z in self.stage.blip_columns[self._rows, 1:].T:
             ordered = np.sort(z)
-            is_flag = np.isin(ordered, ordered[[0, -1]]).all()
-            limits.append(ordered[[0, -1]] if is_flag else round_quantiles(ordered, _OUTER_SHARES, copies))
+            ends = ordered[[0, -1]]
+            is_flag = np.isin(ordered, ends).all()
+            limits.append(ends if is_flag else np.array([round_near(end, ordered, copies=copies) for end in ends]))
             splits.append(round_splits(ordered.clip(*limits[-1]), _MOST_SPLITS, copies))
         return np.array(limits).reshape(-1, 2).T, splits
 
@@ -111,7 +111,7 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
         surprise = stage.received[arm, rows] - chance
 
         design, cuts = self._design(rows, self._every_column)
-        weights = stage.outcome_weight[rows] * surprise**2
+        weights = stage.outcome_weight[rows] * surprise**2 * self._to_everybody(initial.propensity, arm)[rows]
         log_risk = self._log_risk(initial, self._every_column) if self._every_column else None
         return Members(
             glm=Glm(GAUSSIAN, design, (stage.y[rows] - mean) / surprise, weights / weights.mean()),
@@ -131,21 +131,42 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
         cuts = Cuts.of(z, range(1, z.shape[1]), lambda ordered, most: round_splits(ordered, most, copies), copies)
         return Design.plain(z), cuts
 
+    def _to_everybody(self, propensity: Floats, arm: int) -> Floats:
+        """Weights under which patients with the same modifiers count alike, whatever else decided their arm.
+
+        Left alone, the loss would favour those who could have had either arm, and a confounder may change the effect.
+        """
+        stage = self.stage
+        terms = (stage.data.propensity_covariates or stage.data.covariates).names
+        weights = np.ones(stage.n_rows)
+        if stage.data.known_propensity is None and set(terms) <= set(stage.data.encoding.names):
+            return weights
+        of_reference, of_arm = np.maximum(propensity[[0, arm]], LEAST_PROPENSITY)
+        overlap = of_reference * of_arm / (of_reference + of_arm)
+        if self._every_column and np.ptp(overlap) > 0:  # any function of the modifiers would do; this is the steadiest
+            design, _ = self._design(self._rows, self._every_column)
+            weights[self._rows] = np.exp(self._log_linear(overlap, self._every_column, 1.0)(design))
+        return weights / overlap
+
     def _log_risk(self, initial: Initial, columns: tuple[int, ...]) -> AdditiveFit | None:
-        """A log-linear model of the rows' `risks`, in some of the design's columns. It serves every arm and fold."""
+        """A model of the rows' `risks`, in some of the design's columns. It serves every arm and fold."""
         risks = self.risks(initial)
         if risks is None:
             return None
         if columns not in self._log_risks:
-            stage, rows = self.stage, self._rows
-            design, cuts = self._design(rows, columns)
-            copies = stage.sampling.n_imputations
             # A step or a bend enters only if it would show in as many events as there are.
-            dispersion = stage.n_rows * copies / stage.outcome.n_informative
-            glm = Glm(POISSON, design, risks[rows] / risks.mean(), stage.weight[rows] / stage.weight[rows].mean())
-            fit = additive_fit(Regression(glm, np.ones(design.width), None, cuts, copies, dispersion))
-            self._log_risks[columns] = replace(fit, coef=np.r_[fit.coef[0] + np.log(risks.mean()), fit.coef[1:]])
+            dispersion = self.stage.n_rows / self.stage.outcome.n_informative
+            self._log_risks[columns] = self._log_linear(risks, columns, dispersion)
         return self._log_risks[columns]
+
+    def _log_linear(self, values: Floats, columns: tuple[int, ...], dispersion: float) -> AdditiveFit:
+        """An additive model of the logarithm of some positive values' mean."""
+        stage, rows = self.stage, self._rows
+        design, cuts = self._design(rows, columns)
+        copies = stage.sampling.n_imputations
+        glm = Glm(POISSON, design, values[rows] / values.mean(), stage.weight[rows] / stage.weight[rows].mean())
+        fit = additive_fit(Regression(glm, np.ones(design.width), None, cuts, copies, dispersion * copies))
+        return replace(fit, coef=np.r_[fit.coef[0] + np.log(values.mean()), fit.coef[1:]])
 
     def _as_curve(self, stacks: Sequence[Stacked], used: Ints, risk_model: AdditiveFit | None) -> TermsAndTrees:
         """Every arm's stack as one curve, which reads these columns of the design."""

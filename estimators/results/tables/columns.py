@@ -57,7 +57,8 @@ COLUMNS: dict[str, dict[str, str]] = {
     | _numbers("estimate low high gain gain_low gain_high agreement lead lead_low lead_high")
     | {"readable": "bool"},
     "leaves": {"leaf": "int64", "where": "str", "rows": "float64", "recommended": "str", "arm": "str"}
-    | _numbers("fitted estimate low high likeness"),
+    | _numbers("fitted estimate low high likeness same_choice")
+    | {"supported": "bool"},
     "splits": {"node": "int64", "among": "str", "term": "str", "split": "str"}
     | _numbers("term_rate split_rate threshold_low threshold_high"),
     "importance": {"column": "str"} | _numbers("share changed estimate low high"),

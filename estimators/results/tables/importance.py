@@ -51,7 +51,7 @@ class _Patients:
         columns |= {source: np.array(levels)[columns[source]] for source, levels in altered.levels.items()}
         usable = check_rows(altered, pd.DataFrame(columns)).usable
         modifiers = self.modifiers.copy()
-        modifiers[np.ix_(usable.index.to_numpy(), positions)] = altered.encode(usable)
+        modifiers[np.ix_(usable.index.to_numpy(), np.array(positions))] = altered.encode(usable)
         return modifiers
 
 

@@ -11,12 +11,15 @@ from ...core.arrays import Flags, Floats, Ints
 from ...core.labels import text
 from ...inference.policy_value import HeldOut
 from ...numerics.sandwich import critical_value
+from ...rules.blip import Blip
 from ...rules.tree import Branch, DecisionTree, branches_along
 from ..means import mean_of, subgroup_size, supports_interval
 from ..results import Results
 from .columns import EVERYBODY, table
 from .protection import large_enough
 
+_FEWEST_ON_AN_ARM = 5  # of a leaf's patients
+_MOST_UNTRIED = 0.1  # the share of them in regions where one of two arms was almost never given
 _SAME_SPLIT = 0.9  # the share of patients whom two splits send the same way
 _MOST_COMPARED = 5000  # rows, in that comparison
 _USUAL_RANGE = 0.1, 0.9  # of the resamples' thresholds
@@ -35,6 +38,8 @@ def leaf_table(results: Results) -> pd.DataFrame:
     sizes = np.array([subgroup_size(leaf == position, cohort.sampling) for position in range(len(tree.leaves))])
     # The sizes add up to the recommended groups', from which a small leaf or a small cell of those would follow.
     is_secret = results.disclosure.small(np.r_[sizes, results.allocation[0].ravel()]).any()
+    resampled = [blip.choose(stage.modifiers, cohort.outcome.direction) == recommended for blip in _resampled(results)]
+    same_choice = np.mean(resampled, axis=0) if resampled else np.full(len(leaf), np.nan)
     parts = []
     for position, node in enumerate(tree.leaves):
         members = leaf == position
@@ -43,14 +48,29 @@ def leaf_table(results: Results) -> pd.DataFrame:
             "where": _where(results, tree, node),
             "rows": np.nan if is_secret else sizes[position],
             "recommended": text(stage.arms[recommended[members][0]]),
+            "same_choice": same_choice[members].mean().round(2),
         }
         for arm in range(1, len(stage.arms)):
             part = of_leaf | {"arm": text(stage.arms[arm]), "fitted": tree.effects[node, arm - 1]}
-            if held_out and counterpart is not None:
+            part["supported"] = _is_supported(results, arm, members)
+            if held_out and counterpart is not None and part["supported"]:
                 scores = held_out.arm_scores[0][arm] - held_out.arm_scores[0][0]
                 part |= _held_out_effect(results, scores, effects[arm], members, counterpart == position)
             parts.append(part)
     return table("leaves", parts)
+
+
+def _is_supported(results: Results, arm: int, members: Flags) -> bool:
+    """Whether an arm can be set against the reference in some rows, and not only by the outcome model's word."""
+    cohort = results.cohort
+    stage = cohort.stages[0]
+    received = np.bincount(stage.arm[members & cohort.outcome.known], minlength=len(stage.arms))
+    regions = [
+        found for found in results.stages[0].overlap.unsupported if found.region.arm in (stage.arms[0], stage.arms[arm])
+    ]
+    untried = np.any([np.zeros(len(members), bool), *(found.members for found in regions)], axis=0)
+    has_both = received[[0, arm]].min() >= _FEWEST_ON_AN_ARM * cohort.sampling.n_imputations
+    return bool(has_both and untried[members].mean() <= _MOST_UNTRIED)
 
 
 def _counterparts(results: Results, held_out: HeldOut, leaf: Ints, recommended: Ints) -> Ints:
@@ -98,14 +118,14 @@ def _splits(results: Results, tree: DecisionTree) -> Iterator[dict[str, Any]]:
     stage = results.cohort.stages[0]
     encoding = stage.encoding
     modifiers = stage.modifiers[results.sampled_rows(_MOST_COMPARED)]
-    replicates = results.replicates
-    n_fitted = 0 if replicates is None else len(replicates.selected[0])
+    others = [blip.curve for blip in _resampled(results) if isinstance(blip.curve, DecisionTree)]
+    n_fitted = len(_resampled(results))
     for node in sorted(tree.splits, key=lambda node: len(tree.way_to(node))):
         branch = Branch.of(tree, encoding, (node, True))
         part = {"node": node, "among": _where(results, tree, node), "term": branch.term, "split": branch.describe()}
-        if replicates and n_fitted:
+        if n_fitted:
             is_above = tree.is_above(node, modifiers)
-            nearest = [_nearest_split(other, results, branch.term, modifiers, is_above) for other in replicates.trees]
+            nearest = [_nearest_split(other, results, branch.term, modifiers, is_above) for other in others]
             agreement, thresholds = np.array([each for each in nearest if each]).reshape(-1, 2).T
             part |= {"term_rate": len(agreement) / n_fitted, "split_rate": np.sum(agreement >= _SAME_SPLIT) / n_fitted}
             if branch.levels is None and len(thresholds):
@@ -127,6 +147,10 @@ def _nearest_split(
             # A set of levels and its complement are one split.
             found.append((max(agreement, 1 - agreement) if branch.levels else agreement, other.threshold[node]))
     return max(found, default=None)
+
+
+def _resampled(results: Results) -> tuple[Blip, ...]:
+    return results.replicates.blips if results.replicates else ()
 
 
 def _where(results: Results, tree: DecisionTree, node: int) -> str:

@@ -171,7 +171,7 @@ function describe(model, answer, { unit, level }) {
   const interval = Number.isNaN(low) ? "this fit gives no interval" : `${level} interval ${amount(low)} to ${amount(high)}`;
   let gain = `Expected gain from ${model.arms[better]} over ${model.arms[worse]}: ${amount(sign * answer.benefit)} (${interval}).`;
   if (low <= 0) gain += " The data do not show which is better for this patient.";
-  else if (model.cutoff === 0 && model.leastBenefit === null && better !== answer.recommended) {
+  else if (!model.hasThreshold && better !== answer.recommended) {
     gain += " The rule and the model of expected outcomes disagree about this patient, so neither is firm advice.";
   }
   if (low > 0 && model.isRisk) gain += ` That is one in ${Math.ceil(1 / Math.abs(answer.benefit)).toLocaleString("en")} patients.`;

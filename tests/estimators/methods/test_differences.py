@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import CLearning, PlanError, PolicyTree, RLearner, Rule, Stage
+from blipflow.estimators.methods.options import as_of
 
 each_method = pytest.mark.parametrize("method", [PolicyTree, RLearner, CLearning])
 CLEAR = pd.DataFrame({"x1": [-1.5, 1.5], "x2": 0.0, "x3": 0.0, "x4": 0.0})
@@ -119,3 +120,9 @@ def test_expected_counts_follow_a_rule_of_differences_where_rates_vary_widely(me
     truth = untreated * np.expm1(0.3 - 1.5 * x.x1)
     assert (np.sign(fit.absolute_benefit(x)) == np.sign(fit.benefit(x))).mean() > 0.97
     assert fit.absolute_benefit(x).mean() == pytest.approx(truth.mean(), rel=0.15)
+
+
+@pytest.mark.parametrize(("method", "step"), [(PolicyTree, "select"), (CLearning, "path")])
+def test_a_step_that_reads_the_cost_is_not_reused_under_another(method, step):
+    for limit in ({"cost": 0.5}, {"capacity": 0.5}):
+        assert as_of(method(better="higher", **limit), step) != as_of(method(better="higher"), step)

@@ -43,3 +43,12 @@ def test_three_arms_are_refused():
     y, _, x = simulate("continuous")
     with pytest.raises(PlanError, match="C-learning compares two arms"):
         CLearning(better="higher").fit(y, np.arange(600) % 3, x)
+
+
+@pytest.mark.parametrize(("limit", "share"), [({"cost": 3}, 0.5), ({"capacity": 0.3}, 0.3)])
+def test_a_cost_or_a_capacity_tailors_where_everybody_benefits(limit, share):
+    _, a, x = simulate("continuous")
+    y = np.random.default_rng(1).normal(-a * (3 + 0.3 * x.x1), 0.2)
+    treated = CLearning(better="lower", **limit).fit(y, a, x).recommend(x) == 1
+    assert treated.mean() == pytest.approx(share, abs=0.05)
+    assert x.x1[treated].min() > x.x1.quantile(1 - share) - 0.3

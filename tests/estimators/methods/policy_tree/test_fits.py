@@ -96,6 +96,33 @@ def test_under_a_capacity_it_splits_though_everybody_benefits():
     assert treated[x.age > 79].mean() > 0.95
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_group_that_is_too_large_for_the_places_is_split_to_fill_them(seed):
+    y, a, x = registry(lambda x: np.where(x.site < "C", 2, -1), seed=seed)
+    treated = PolicyTree(better="higher", capacity=0.3).fit(y, a, x, reference="usual").recommend(x) == "new"
+    assert 0.26 < treated.mean() <= 0.3
+    assert set(x.site[treated]) <= {"A", "B"}
+
+
+def test_a_small_group_that_is_badly_harmed_gets_a_leaf():
+    y, a, x = registry(lambda x: np.where(x.index % 50, 1, -10), 4000)
+    x["allergy"] = 1 * (x.index % 50 == 0)
+    fit = PolicyTree(better="higher").fit(y, a, x, reference="usual")
+    assert set(fit.recommend(x[x.allergy == 1])) == {"usual"}
+
+
+def test_nothing_is_confirmed_where_an_arm_was_never_given():
+    y, a, x = registry(lambda x: np.where(x.age > 60, 1, -1))
+    x["pregnant"] = 1 * (x.noise > 1)
+    never = (x.pregnant == 1) | (x.age > 80)
+    y, a = y - never * (a == "new") * np.where(x.age > 60, 1, -1), np.where(never, "usual", a)
+    fit = PolicyTree(better="higher", depth=2).fit(y, a, x, reference="usual", inference={"bootstrap": 0})
+    assert "pregnant" not in fit.selected
+    oldest = fit.leaves[fit.leaves.fitted.isin(fit.effects(x[x.age > 80])["new"])]
+    assert not oldest.supported.all()
+    assert fit.leaves.estimate[~fit.leaves.supported].isna().all()
+
+
 def test_a_resampled_patients_copies_share_a_fold():
     """Else a deep tree would know its held-out patients again, and every resample would select noise."""
     fit = PolicyTree(better="higher").fit(*registry(lambda x: 0.5, 400), inference={"bootstrap": 20, "folds": 0})

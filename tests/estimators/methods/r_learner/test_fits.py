@@ -104,3 +104,18 @@ def test_under_one_odds_ratio_the_benefit_follows_the_risk():
 def test_a_forced_modifier_stays():
     y, a, x = simulate("continuous", slope=0)
     assert "x4" in RLearner(better="higher").fit(y, a, x, forced=["x4"]).selected
+
+
+def test_patients_who_are_seldom_treated_count_in_full():
+    rng = np.random.default_rng(0)
+    x, frail = rng.normal(size=(6000, 2)), rng.random(6000) < 0.4
+    a = rng.binomial(1, np.where(frail, 0.06, 0.5))
+    fit = RLearner(better="higher").fit(rng.normal(a * np.where(frail, -3, 1)), a, x, 1.0 * frail[:, None])
+    assert fit.effects(x)[1].mean() == pytest.approx(0.6 * 1 - 0.4 * 3, abs=0.15)
+
+
+def test_a_rare_count_that_marks_great_harm_is_found():
+    _, a, x = simulate("continuous", 10_000)
+    x["bleeds"] = np.where(x.index < 40, 1 + x.index % 3, 0)
+    y = np.random.default_rng(1).normal(a * np.where(x.bleeds, -10, 1))
+    assert set(RLearner(better="higher").fit(y, a, x).recommend(x[:40])) == {0}
