@@ -236,6 +236,14 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "A weak penalty keeps those estimates finite, and they have no interval. Merge rare categories, "
         "and distrust a threshold that few patients pass."
     ),
+    "few_patients_with_events": (
+        "Under {least} patients had {counted} in arm '{arm}': too few for this many candidates, so the selection and "
+        "the intervals are unreliable. Use fewer candidates, or more patients."
+    ),
+    "overdispersed": (
+        "The counts vary {ratio:.0f} times as much as Poisson counts would. The intervals allow for that, but can "
+        "still be too narrow if a few patients have most of the events. Check the largest counts."
+    ),
     "wide_data": (
         "{coefficients} coefficients are too many for the information in these {rows}, "
         "so the fit starts from a penalized estimate and has no intervals."
@@ -293,8 +301,12 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     ),
     "control_unavailable": "Effects on '{column}' could not be estimated. {error:parts}",
     "carry_over": (
-        "Treatment also changes the next visit's outcome, by about {effect:+.2g}. The rule and the policies' values "
-        "leave that out, so they do not show what treating at every visit would achieve."
+        "Treatment also changes the next visit's mean outcome, by about {effect:+.2g}. The rule and the policies' "
+        "values leave that out, so they do not show what treating at every visit would achieve."
+    ),
+    "treatment_never_changes": (
+        "No patient ever changes arm. So the effect is that of having been in the arm at every visit so far, and says "
+        "nothing of switching at one visit. Use only terms that treatment cannot have changed, such as baseline values."
     ),
     "value_unavailable": "The rule's gain could not be estimated, because a fold could not be fitted. {error:parts}",
 }

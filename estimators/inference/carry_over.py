@@ -5,7 +5,9 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.notes import Note
 from ..data.stage_design import StageDesign
-from ..numerics.kernel import Design
+from ..numerics.families import BINOMIAL
+from ..numerics.glm import regress
+from ..numerics.kernel import Design, Glm
 from ..numerics.score_test import score_test
 
 _LEVEL = 0.01
@@ -13,18 +15,23 @@ _PAIRS_PER_COLUMN = 3
 
 
 def carry_over_notes(stage: StageDesign, propensity: Floats, effects: Floats) -> list[Note]:
-    """A warning if G-estimation (Robins 1994) finds such an effect, once the later visit's own is taken out."""
+    """A warning if G-estimation (Robins 1994) finds such an effect, once the later visit's own is taken out.
+
+    The effect is a difference in means, whatever the outcome. If nobody changes arm, the two cannot be told apart.
+    """
     visits = stage.sampling.visits
     if visits is None:
         return []
     order = np.lexsort((visits.step, visits.patient))
     same_patient = np.diff(visits.patient[order]) == 0
     earlier, later = order[:-1][same_patient], order[1:][same_patient]
+    if len(later) and (stage.arm[earlier] == stage.arm[later]).all():
+        return [Note("treatment_never_changes")]
     if len(later) < _PAIRS_PER_COLUMN * stage.layout.n_main * stage.sampling.n_imputations:
         return []
 
     weights = stage.outcome_weight[later]
-    untreated = (stage.y - (effects * stage.received).sum(axis=0))[later]
+    untreated = _without_own_effect(stage, (effects * stage.received).sum(axis=0))[later]
     history = Design.plain(stage.basis.z[earlier])
     gram = history.gram(weights)
 
@@ -37,3 +44,14 @@ def carry_over_notes(stage: StageDesign, propensity: Floats, effects: Floats) ->
     if score_test(scores[:, None], sampling.cluster, sampling.imputation).p >= _LEVEL:
         return []
     return [Note("carry_over", effect=float(scores.sum() / (surprise @ unexplained(stage.received[1, earlier]))))]
+
+
+def _without_own_effect(stage: StageDesign, effect: Floats) -> Floats:
+    """Outcomes whose mean is that under the reference arm, given the effect of the arm received on the link scale."""
+    if stage.family is not BINOMIAL:
+        return stage.outcome.pseudo_outcome(stage.y, -effect)
+    # An odds ratio becomes a difference only at a given risk, so this takes a model of the baseline.
+    history = Design.plain(stage.basis.z)
+    fit = regress(Glm(BINOMIAL, history, stage.y, stage.outcome_weight, effect), stage.basis.contrast)
+    baseline = history.predict(fit.coef)
+    return stage.y - (BINOMIAL.mean(baseline + effect) - BINOMIAL.mean(baseline))

@@ -1,10 +1,11 @@
-"""What PDR and A-learning share for count and binary outcomes."""
+"""What PDR, A-learning and penalized G-estimation share for count and binary outcomes."""
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_expit
+from scipy.special import expit, log_expit
 
 from ..core.arrays import Floats
 from ..data.basis import build_basis
@@ -12,7 +13,7 @@ from ..data.covariates import Covariates
 from ..data.nonlinear_terms import with_splines
 from ..data.stage_design import StageDesign
 from ..nuisance.propensity import TreatmentModel
-from ..numerics.families import BINOMIAL
+from ..numerics.families import BINOMIAL, Family
 from ..numerics.kernel import Glm
 from ..outcomes import CountOutcome
 from .options import OptionsT
@@ -102,3 +103,44 @@ class DiscreteSteps(Steps[OptionsT]):
         rows_needed = _ROWS_PER_SPLINE_COLUMN * (n_covariates + n_spline_columns)
         without_event_by_arm = stage.received @ (1 - stage.y)
         return flexible if without_event_by_arm.min() >= rows_needed else linear
+
+
+class BlipEquation(NamedTuple):
+    """Each row's unweighted contribution to the blip's equations, and its derivatives."""
+
+    contribution: Floats
+    baseline_jacobian: Floats  # minus the derivative in the baseline
+    blip_jacobian: Floats  # minus the derivative in the blip
+    logit_derivative: Floats
+    outcome_derivative: Floats  # which is the instrument, if the residual is the outcome less its mean
+
+
+def tilted_equation(
+    family: Family, y: Floats, treated: Floats, logit: Floats, baseline: Floats, blip: Floats
+) -> BlipEquation:
+    """The doubly robust equation of two arms' ratio: (treated - a tilted propensity) times the residual.
+
+    `logit` is the treatment model's, which for odds ratios is among those without the event. The tilt multiplies
+    those odds by the ratio of the arms' means.
+    """
+    untreated_mean = family.mean(baseline)
+    treated_mean = family.mean(baseline + blip)
+    mean = np.where(treated == 1, treated_mean, untreated_mean)
+    residual = y - mean
+    if family is BINOMIAL:
+        propensity = expit(logit + log_expit(baseline + blip) - log_expit(baseline))
+        tilt_per_baseline, tilt_per_blip = untreated_mean - treated_mean, 1 - treated_mean
+    else:
+        propensity = expit(logit + blip)
+        tilt_per_baseline, tilt_per_blip = 0.0, 1.0
+    instrument = treated - propensity
+    # The predictors move the equation through the mean, and also through that propensity.
+    through_mean = instrument * family.variance(mean)
+    through_propensity = residual * propensity * (1 - propensity)
+    return BlipEquation(
+        contribution=instrument * residual,
+        baseline_jacobian=through_mean + through_propensity * tilt_per_baseline,
+        blip_jacobian=through_mean * treated + through_propensity * tilt_per_blip,
+        logit_derivative=-through_propensity,
+        outcome_derivative=instrument,
+    )

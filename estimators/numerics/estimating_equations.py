@@ -6,7 +6,7 @@ a derivative of those per-row contributions, so one solver and one sandwich serv
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lu_solve
@@ -124,6 +124,17 @@ def scaled_rows(blocks: list[Floats], scales: Floats, rows: slice) -> Floats:
     return result
 
 
+class Differentiable(Protocol):
+    """What the solver needs of equations at one value of the coefficients. `Equations` is the usual kind."""
+
+    @property
+    def ridge(self) -> Floats: ...
+
+    def total(self) -> Floats: ...
+
+    def jacobian(self) -> Floats: ...
+
+
 _LuFactors = tuple[np.ndarray, np.ndarray]
 
 
@@ -131,11 +142,11 @@ class _Iterate(NamedTuple):
     """Where a damped Newton step has led."""
 
     coef: Floats
-    equations: Equations
+    equations: Differentiable
     contraction: float  # the length of the next step over that of the last, under the same Jacobian
 
 
-def solve(equations: Callable[[Floats], Equations], start: Solution) -> Solution:
+def solve(equations: Callable[[Floats], Differentiable], start: Solution) -> Solution:
     """Find the root on the start's support. Raises `ConvergenceError`, and never returns a last iterate."""
     coef = start.coef[start.support]
     with np.errstate(all="ignore"):
@@ -163,12 +174,12 @@ def solve(equations: Callable[[Floats], Equations], start: Solution) -> Solution
     )
 
 
-def _newton_step(jacobian_lu: _LuFactors, equations: Equations, coef: Floats) -> Floats:
+def _newton_step(jacobian_lu: _LuFactors, equations: Differentiable, coef: Floats) -> Floats:
     return lu_solve(jacobian_lu, equations.total() - equations.ridge * coef, check_finite=False)
 
 
 def _damped_step(
-    equations: Callable[[Floats], Equations], jacobian_lu: _LuFactors, coef: Floats, step: Floats
+    equations: Callable[[Floats], Differentiable], jacobian_lu: _LuFactors, coef: Floats, step: Floats
 ) -> _Iterate | None:
     """Halve a step until it makes progress. None if it never does.
 

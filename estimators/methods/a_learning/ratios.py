@@ -6,10 +6,9 @@ the regression's own blip, and the A-learning blip. There are always two arms.
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_expit
+from scipy.special import expit
 
 from ...core.arrays import Floats
 from ...data.information import require_narrow
@@ -19,7 +18,7 @@ from ...numerics.families import POISSON
 from ...numerics.glm import regress
 from ...numerics.sandwich import Influence, leverage
 from ...numerics.solution import Solution
-from ..discrete import DiscreteSteps
+from ..discrete import BlipEquation, DiscreteSteps, tilted_equation
 from ..options import MethodOptions
 from ..step_results import Initial
 from ..steps import separation_notes
@@ -29,16 +28,6 @@ _BASELINE = 0
 _REGRESSION = slice(0, 2)  # the baseline, and the regression's blip
 _BLIP = 2
 _N_PREDICTORS = 3
-
-
-class _BlipEquation(NamedTuple):
-    """Each row's unweighted contribution to the blip's equations, and its derivatives."""
-
-    contribution: Floats
-    baseline_jacobian: Floats  # minus the derivative in the baseline
-    blip_jacobian: Floats  # minus the derivative in the blip
-    logit_derivative: Floats
-    outcome_derivative: Floats
 
 
 class RatioSteps(DiscreteSteps[MethodOptions]):
@@ -104,8 +93,10 @@ class RatioSteps(DiscreteSteps[MethodOptions]):
         jacobian_terms[_REGRESSION, _REGRESSION] = in_mean[:, None] * in_mean * family.variance(fitted)
         outcome_derivatives[_REGRESSION] = in_mean
 
-        blip_equation = _rate_ratio_equation if family is POISSON else _odds_ratio_equation
-        equation = blip_equation(self.y, treated, logit, baseline, blip)
+        if family is POISSON:
+            equation = _rate_ratio_equation(self.y, treated, logit, baseline, blip)
+        else:
+            equation = tilted_equation(family, self.y, treated, logit, baseline, blip)
         contributions[_BLIP] = equation.contribution
         jacobian_terms[_BLIP, _BASELINE] = equation.baseline_jacobian
         jacobian_terms[_BLIP, _BLIP] = equation.blip_jacobian
@@ -123,7 +114,7 @@ class RatioSteps(DiscreteSteps[MethodOptions]):
         )
 
 
-def _rate_ratio_equation(y: Floats, treated: Floats, logit: Floats, baseline: Floats, blip: Floats) -> _BlipEquation:
+def _rate_ratio_equation(y: Floats, treated: Floats, logit: Floats, baseline: Floats, blip: Floats) -> BlipEquation:
     """For counts: (treated - propensity) times the residual of the outcome with its blip removed."""
     propensity = expit(logit)
     instrument = treated - propensity
@@ -131,34 +122,10 @@ def _rate_ratio_equation(y: Floats, treated: Floats, logit: Floats, baseline: Fl
     untreated_y = y * inverse_rate_ratio
     untreated_mean = POISSON.mean(baseline)
     residual = untreated_y - untreated_mean
-    return _BlipEquation(
+    return BlipEquation(
         contribution=instrument * residual,
         baseline_jacobian=instrument * untreated_mean,
         blip_jacobian=instrument * treated * untreated_y,
         logit_derivative=-propensity * (1 - propensity) * residual,
         outcome_derivative=instrument * inverse_rate_ratio,
-    )
-
-
-def _odds_ratio_equation(y: Floats, treated: Floats, logit: Floats, baseline: Floats, blip: Floats) -> _BlipEquation:
-    """For binary outcomes: (treated - a tilted propensity) times the residual.
-
-    `logit` is the log odds of treatment among those without the event. The tilt multiplies those
-    odds by the risk ratio.
-    """
-    untreated_risk = expit(baseline)
-    treated_risk = expit(baseline + blip)
-    risk = np.where(treated == 1, treated_risk, untreated_risk)
-    residual = y - risk
-    propensity = expit(logit + log_expit(baseline + blip) - log_expit(baseline))
-    instrument = treated - propensity
-    # The predictors move the equation through the risk, and also through that propensity.
-    through_risk = instrument * risk * (1 - risk)
-    through_propensity = residual * propensity * (1 - propensity)
-    return _BlipEquation(
-        contribution=instrument * residual,
-        baseline_jacobian=through_risk + through_propensity * (untreated_risk - treated_risk),
-        blip_jacobian=through_risk * treated + through_propensity * (1 - treated_risk),
-        logit_derivative=-propensity * (1 - propensity) * residual,
-        outcome_derivative=instrument,
     )

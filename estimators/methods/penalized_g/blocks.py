@@ -1,6 +1,6 @@
 """Sums over the rows, from which the paper's algorithm gets its equations at any correlation.
 
-The two-sided system [M, b] of `equations.py` is a weighted sum of blocks that are stored in one pass, and the
+The two-sided system [M, b] of `differences.py` is a weighted sum of blocks that are stored in one pass, and the
 moments of the residuals are quadratic forms in the coefficients. So no step of the algorithm looks at a row.
 """
 

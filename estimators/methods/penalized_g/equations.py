@@ -1,40 +1,62 @@
-"""G-estimation over visits (Jaman et al. 2024): the sum over patients of D' W (y - X coef) is zero.
+"""G-estimating equations over visits, whatever the outcome: their derivative, and each patient's influence.
 
-X, the regressors, are the main effects and the treatment times the blip's columns. D, the instruments, have the
-treatment less its propensity in place of the treatment. W is the patient's weight matrix. The equations are linear,
-M coef = b, and their `system` is the matrix [M, b].
+They sum, over patients, instruments D times weighted residuals. Near given coefficients they are linear,
+M coef = b, and their `system` is the matrix [M, b]. `differences.py` and `ratios.py` hold the equations themselves.
 
-Rows are visited in chunks of whole patients, so neither X nor D is ever formed whole.
+Rows are visited in chunks of whole patients, so no matrix as wide as the model is ever formed whole.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints, totals_by, weighted_product
-from ...core.errors import ConvergenceError, DataError
 from ...data.stage_design import StageDesign
 from ...numerics.estimating_equations import Equations
 from ...numerics.kernel.jit import compiled
+from ...numerics.solution import Solution
 from .correlation import VisitSeries
 from .weighting import Weighting
 
 _CHUNK_ROWS = 2048
 
 
-class _Chunk(NamedTuple):
-    """Some consecutive units, with their sorted rows."""
+@dataclass(frozen=True, kw_only=True)
+class VisitSolution(Solution):
+    """An unpenalized solution, with its working correlation and the system [M, b] that it solves."""
 
-    units: slice
-    rows: slice
-    instruments: Floats  # D
-    regressors: Floats  # W [X, y]
+    correlation: Floats
+    system: Floats
+    influence: Floats | None = None  # by unit, where the path needed it already
+    set_aside: bool = False  # whether the correlation is zero because weighting by it could have biased the fit
+
+    def at(self, coef: Floats) -> Self:
+        return replace(self, coef=coef, influence=None)
 
 
-class VisitEquations:
+class Scores(NamedTuple):
+    """What multiplies each sorted row's columns in the equations."""
+
+    main: Floats
+    blip: Floats
+    per_logit: tuple[Floats, ...]  # minus the derivative of `blip` in each model of the treatment's log odds
+
+
+class Factors(NamedTuple):
+    """For some sorted rows, two matrices whose product is their share of the system."""
+
+    instruments: Floats
+    regressors: Floats
+
+
+class VisitEquations(ABC):
     """The equations on one data set. Rows are sorted by independent unit (cluster or patient), patient and time."""
+
+    lines_per_visit: ClassVar[int] = 1  # in `Factors`
 
     def __init__(self, stage: StageDesign, propensity: Floats) -> None:
         """`propensity` is each row's probability of treatment."""
@@ -43,105 +65,105 @@ class VisitEquations:
         assert visits is not None and cluster is not None
         self.stage = stage
         self.propensity = propensity
-        self.mean_y = stage.y.mean()  # taken out of the system, and put back in the intercept
-        self.centred_y = stage.y - self.mean_y
+        self.origin = 0.0  # taken out of the system, and put back in the intercept
         self.order = np.lexsort((visits.step, visits.patient, cluster))
         self.series = VisitSeries(_starts(visits.patient[self.order]), visits.step[self.order])
         self.unit_starts = _starts(cluster[self.order])
         self.n_units = len(self.unit_starts) - 1
 
-    def matrices(self, rows: slice = slice(None)) -> tuple[Floats, Floats]:
-        """For some sorted rows, the instruments, and the regressors with the centred outcome as a last column."""
-        stage = self.stage
-        # The IPCW zeroes a missing outcome's row before the weighting, which mixes a patient's residuals.
-        return _matrices(
-            stage.basis.z,
-            self.order[rows],
-            n_blip=stage.layout.n_blip,
-            arm=stage.arm,
-            propensity=self.propensity,
-            y=self.centred_y,
-            weight=stage.weight,
-            ipcw=stage.ipcw,
-        )
+    # What depends on the outcome's type
 
-    def system(self, weighting: Weighting) -> Floats:
-        """The matrix [M, b], of shape (coefficients, coefficients + 1)."""
-        width = self.stage.layout.width
-        system = np.zeros((width, width + 1))
-        for chunk in self._chunks(weighting):
-            system += chunk.instruments.T @ chunk.regressors
-        return system
+    @abstractmethod
+    def solve(self, weighting: Weighting) -> VisitSolution:
+        """The root of the equations with every term."""
 
-    def solve(self, system: Floats, support: Flags) -> Floats:
-        """The coefficients that solve the supported equations; zero outside the support."""
-        if not np.isfinite(system).all():
-            raise DataError("The unstructured correlation is not positive definite. Use `correlation: exchangeable`.")
-        jacobian = system[:, :-1][np.ix_(support, support)]
-        coef = np.zeros(len(support))
-        try:
-            coef[support] = np.linalg.solve(jacobian, system[support, -1])
-        except np.linalg.LinAlgError:
-            raise ConvergenceError("The estimating equations have no unique solution. Use fewer terms.") from None
-        coef[0] += self.mean_y
-        return coef
+    @abstractmethod
+    def restrict(self, weighting: Weighting, full: VisitSolution, support: Flags) -> VisitSolution:
+        """The root of the supported equations, given the one with every term."""
 
+    @abstractmethod
     def residuals(self, coef: Floats) -> Floats:
-        """The sorted rows' residuals, times their IPCW."""
-        stage = self.stage
-        residuals = (stage.y - stage.design.predict(coef)) * stage.ipcw
-        return residuals[self.order]
+        """The sorted rows' residuals, times their IPCW, on a scale on which they are about equally variable."""
 
-    def influence(
-        self, weighting: Weighting, system: Floats, coef: Floats, support: Flags, treatment: Equations | None
-    ) -> Floats:
+    @abstractmethod
+    def scores(self, weighting: Weighting, coef: Floats) -> Scores:
+        """Each sorted row's part in the equations."""
+
+    @abstractmethod
+    def factors(self, weighting: Weighting, coef: Floats, rows: slice) -> Factors:
+        """The factors of M for a run of whole patients. The regressors may have more columns after M's."""
+
+    @abstractmethod
+    def overlap_weights(self, coef: Floats) -> Floats:
+        """Each unsorted row's weight in the regression that these equations most resemble."""
+
+    def jacobian(self, weighting: Weighting, solution: VisitSolution) -> Floats:
+        """M at a solution's coefficients, with its ridge."""
+        return solution.system[:, :-1]
+
+    # What does not
+
+    def product(self, weighting: Weighting, coef: Floats) -> Floats:
+        """The product of the factors, over all the rows."""
+        by_chunk = (self.factors(weighting, coef, rows) for _, rows in self._chunks())
+        return sum((instruments.T @ regressors for instruments, regressors in by_chunk), np.zeros(1))
+
+    def influence(self, weighting: Weighting, solution: VisitSolution, treatments: list[Equations | None]) -> Floats:
         """Each unit's influence on the supported blip, without and with its leverage: shape (2, units, terms).
 
-        `treatment` is the propensity model's equations, unless the propensity is treated as known.
+        `treatments` holds the equations of each model in `Scores.per_logit`, or None for one that is taken as known.
         """
-        n_main = self.stage.layout.n_main
-        kept = np.flatnonzero(support)
-        n_kept_main = support[:n_main].sum()
+        stage = self.stage
+        n_main = stage.layout.n_main
+        kept = np.flatnonzero(solution.support)
+        n_kept_main = solution.support[:n_main].sum()
         blip = slice(n_kept_main, None)
-        weighted_residuals = weighting.apply(self.residuals(coef)[:, None], self.series)[:, 0]
-        inverse_jacobian = np.linalg.inv(system[np.ix_(kept, kept)])
-        sensitivity = None
-        if treatment is not None:
-            sensitivity = self._sensitivity_to_propensity(treatment, weighted_residuals)[:, support[n_main:]]
+        scores = self.scores(weighting, solution.coef)
+        inverse_jacobian = np.linalg.inv(self.jacobian(weighting, solution)[np.ix_(kept, kept)])
+        stacked = [
+            (treatment, self._sensitivity(treatment, per_logit)[:, solution.support[n_main:]])
+            for treatment, per_logit in zip(treatments, scores.per_logit, strict=True)
+            if treatment is not None
+        ]
 
         influence = np.empty((2, self.n_units, len(kept) - n_kept_main))
-        for chunk in self._chunks(weighting):
-            starts = self.unit_starts[chunk.units.start : chunk.units.stop + 1] - chunk.rows.start
+        for units, rows in self._chunks():
+            starts = self.unit_starts[units.start : units.stop + 1] - rows.start
             unit = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-            instruments = chunk.instruments.take(kept, axis=1)
-            regressors = chunk.regressors.take(kept, axis=1)
-            contributions = totals_by(unit, instruments, weighted_residuals[chunk.rows])
-            if treatment is not None and sensitivity is not None:
-                rows = self.order[chunk.rows]
-                gradients = totals_by(unit, treatment.blocks[0][rows], treatment.contributions[0, rows])
+            contributions = self.totals(unit, scores.main[rows], scores.blip[rows], rows).take(kept, axis=1)
+            unsorted = self.order[rows]
+            for treatment, sensitivity in stacked:
+                gradients = totals_by(unit, treatment.blocks[0][unsorted], treatment.contributions[0, unsorted])
                 contributions[:, blip] -= gradients @ sensitivity
             plain = contributions @ inverse_jacobian.T
-            corrected = _leave_out(inverse_jacobian, instruments, regressors, starts, plain)
-            influence[0, chunk.units] = plain[:, blip]
-            influence[1, chunk.units] = corrected[:, blip]
+            instruments, regressors = (each.take(kept, axis=1) for each in self.factors(weighting, solution.coef, rows))
+            corrected = _leave_out(inverse_jacobian, instruments, regressors, self.lines_per_visit * starts, plain)
+            influence[0, units] = plain[:, blip]
+            influence[1, units] = corrected[:, blip]
         return influence
 
-    def _sensitivity_to_propensity(self, treatment: Equations, weighted_residuals: Floats) -> Floats:
-        """The matrix from a contribution to the propensity model's equations to the fall in the blip's."""
-        stage = self.stage
-        jacobian_terms = stage.weight * self.propensity * (1 - self.propensity)
-        jacobian_terms[self.order] *= weighted_residuals
-        cross_jacobian = weighted_product(treatment.blocks[0], jacobian_terms, stage.blip_columns)
+    def totals(self, group: Ints, main: Floats, blip: Floats, rows: slice = slice(None)) -> Floats:
+        """Some sorted rows' columns times these scores, summed in each group: shape (groups, coefficients)."""
+        z = self.stage.basis.z[self.order[rows]]
+        return np.hstack([totals_by(group, z, main), totals_by(group, z[:, : self.stage.layout.n_blip], blip)])
+
+    def unsorted(self, values: Floats) -> Floats:
+        """The sorted rows' values, in the stage's own order."""
+        result = np.empty(len(values))
+        result[self.order] = values
+        return result
+
+    def _sensitivity(self, treatment: Equations, per_logit: Floats) -> Floats:
+        """The matrix from a contribution to a treatment model's equations to the fall in the blip's."""
+        cross_jacobian = weighted_product(treatment.blocks[0], self.unsorted(per_logit), self.stage.blip_columns)
         return np.linalg.solve(treatment.jacobian(), cross_jacobian)
 
-    def _chunks(self, weighting: Weighting) -> Iterator[_Chunk]:
-        """All the rows, in runs of whole units."""
+    def _chunks(self) -> Iterator[tuple[slice, slice]]:
+        """Runs of whole units, each with its sorted rows."""
         n_rows = self.stage.n_rows
         cuts = np.unique(self.unit_starts.searchsorted([*range(0, n_rows, _CHUNK_ROWS), n_rows]))
         for first, stop in pairwise(cuts):
-            rows = slice(int(self.unit_starts[first]), int(self.unit_starts[stop]))
-            instruments, regressors = self.matrices(rows)
-            yield _Chunk(slice(first, stop), rows, instruments, weighting.apply(regressors, self._series_of(rows)))
+            yield slice(first, stop), slice(int(self.unit_starts[first]), int(self.unit_starts[stop]))
 
     def _series_of(self, rows: slice) -> VisitSeries:
         """The visits in a run of whole patients."""
@@ -154,27 +176,6 @@ class VisitEquations:
 def _starts(codes: Ints) -> Ints:
     """Where each run of equal codes starts, then the length of the whole."""
     return np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1], [True]]))
-
-
-@compiled
-def _matrices(
-    z: Floats, rows: Ints, n_blip: int, arm: Ints, propensity: Floats, y: Floats, weight: Floats, ipcw: Floats
-) -> tuple[Floats, Floats]:
-    """D times the sampling weights, and [X, y] times the IPCW, for some rows."""
-    n_main = z.shape[1]
-    width = n_main + n_blip
-    instruments = np.empty((len(rows), width))
-    regressors = np.empty((len(rows), width + 1))
-    for k, i in enumerate(rows):
-        for j in range(n_main):
-            value = z[i, j]
-            instruments[k, j] = weight[i] * value
-            regressors[k, j] = ipcw[i] * value
-        for j in range(n_blip):
-            instruments[k, n_main + j] = (arm[i] - propensity[i]) * instruments[k, j]
-            regressors[k, n_main + j] = arm[i] * regressors[k, j]
-        regressors[k, width] = ipcw[i] * y[i]
-    return instruments, regressors
 
 
 @compiled

@@ -1,24 +1,57 @@
 """Penalized G-estimation: what it takes, and how it is described."""
 
+from collections.abc import Sequence
+
+from ...core.errors import PlanError
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
+from ...numerics.families import GAUSSIAN
+from ...spec.specification import Specification
 from ..capabilities import Capabilities
 from ..method import Method, describe_selection
+from ..step_results import StageFit
 from ..steps import Steps
+from .difference_steps import VisitDifferenceSteps
 from .options import PenalizedGOptions
-from .steps import PenalizedGSteps
+from .ratio_steps import VisitRatioSteps
+from .steps import full_model
+
+_RATIO_MODELS = {
+    "count": (
+        "Effects are log rate ratios for the same visit's count, given the measured history. They were estimated by "
+        "doubly robust G-estimation of a multiplicative structural nested mean model (Robins et al. 1992), with a "
+        "negative binomial working variance"
+    ),
+    "binary": (
+        "Effects are log odds ratios for the same visit's outcome. They are averaged over patients with the same "
+        "measured history, and so are usually nearer zero than a mixed model's, which hold a patient's frailty fixed. "
+        "They were estimated by doubly robust G-estimation (Tchetgen Tchetgen et al. 2010), with the treatment model "
+        "fitted among visits without the event"
+    ),
+}
 
 
 class PenalizedGMethod(Method[PenalizedGOptions]):
-    """Penalized G-estimation, for a continuous outcome at each of a patient's visits."""
+    """Penalized G-estimation, for a continuous outcome, a count or a binary outcome at each of a patient's visits."""
 
     title = "Penalized G-estimation"
     options_class = PenalizedGOptions
-    capabilities = Capabilities(outcome_types=("continuous",), several_stages=False, visits=True)
+    capabilities = Capabilities(outcome_types=("continuous", "count", "binary"), several_stages=False, visits=True)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
-        """The method's steps on one decision."""
-        return PenalizedGSteps(self.options, stage, seed)
+        """The steps for mean differences, or those for rate and odds ratios."""
+        if stage.family is GAUSSIAN:
+            return VisitDifferenceSteps(self.options, stage, seed)
+        return VisitRatioSteps(self.options, stage, seed)
+
+    def check(self, specification: Specification) -> None:
+        """Also refuse the paper's variant for an outcome that the paper does not cover."""
+        super().check(specification)
+        if self.options.paper and specification.outcome.type != "continuous":
+            raise PlanError(
+                "Penalized G-estimation as published is for continuous outcomes, and this one is "
+                f"{specification.outcome.type}. Remove `variant: paper`."
+            )
 
     def two_arms_only(self, cohort: Cohort) -> str | None:
         """The method itself compares two arms."""
@@ -26,11 +59,29 @@ class PenalizedGMethod(Method[PenalizedGOptions]):
 
     def describe(self, cohort: Cohort) -> str:
         """The equations and the selection, in sentences fit for a manuscript."""
+        return self._describe(cohort, set_aside=False)
+
+    def describe_fit(self, cohort: Cohort, fits: Sequence[StageFit]) -> str:
+        """The same, with the working correlation that was really used."""
+        return self._describe(cohort, full_model(fits[0].initial).set_aside)
+
+    def _describe(self, cohort: Cohort, set_aside: bool) -> str:
         options = self.options
-        weights = "two-sided" if options.two_sided else "past-only"
         selector = f"the {options.penalty.upper()} penalty"
         selection = describe_selection(options, selector, cross_validated=False, refitted=options.refits)
-        return (
-            "Effects on the same visit's outcome were estimated by doubly robust G-estimation (Jaman et al. 2024), "
-            f"with an {options.correlation} working correlation and {weights} weights. {selection}"
-        )
+        if cohort.outcome.family is GAUSSIAN:
+            weights = "two-sided" if options.two_sided else "past-only"
+            return (
+                "Effects on the same visit's outcome were estimated by doubly robust G-estimation (Jaman et al. 2024), "
+                f"with an {options.correlation} working correlation and {weights} weights. {selection}"
+            )
+        correlation = f"Visits were weighted by an {options.correlation} working correlation, with past-only weights."
+        if set_aside or options.correlation == "independence":
+            correlation = "The working correlation was independence."
+        if set_aside:
+            correlation += (
+                f" An {options.correlation} one could have biased the effects, as earlier outcomes or treatments "
+                "predicted later visits' covariates or treatment beyond what the models allowed for."
+            )
+        model = _RATIO_MODELS[cohort.outcome.declared.type]
+        return f"{model}, extending the approach of Jaman et al. (2024). {correlation} {selection}"

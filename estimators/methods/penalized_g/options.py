@@ -6,23 +6,25 @@ from pydantic import Field, model_validator
 
 from ...core.formats import InFormat1
 from ...data.nonlinear_terms import Baseline
-from ..options import BaselineChoice, From, GridSize, MethodOptions, Variant
+from ..options import BaselineChoice, ExposureMode, From, GridSize, MethodOptions, Variant
 from .correlation import Structure
 
 
 class PenalizedGOptions(MethodOptions):
-    """Penalized G-estimation, for a continuous outcome at each of a patient's visits."""
+    """Penalized G-estimation, for a continuous outcome, a count or a binary outcome at each of a patient's visits."""
 
     name: Literal["penalized_g"] = "penalized_g"  # pyright: ignore[reportIncompatibleVariableOverride]
 
     variant: Variant = "default"
-    """`paper` is the published algorithm. The default is free of units, and allows for feedback."""
+    """`paper` is the published algorithm, for continuous outcomes. The default is free of units, and allows for
+    feedback."""
 
     penalty: Annotated[Literal["scad", "mcp", "none"], From("initial")] = "scad"
     """The penalty that selects modifiers; `none` keeps them all."""
 
     correlation: Annotated[Structure, From("initial")] = "exchangeable"
-    """The working correlation between a patient's visits. It affects precision, not validity."""
+    """The working correlation between a patient's visits. It is there for precision. For counts and binary outcomes it
+    gives way to independence where it could bias the effects."""
 
     fixed_correlation: Annotated[Annotated[float, Field(ge=0, le=0.99)] | None, From("initial")] = None
     """A value for the working correlation. Default: estimated from the residuals."""
@@ -31,6 +33,11 @@ class PenalizedGOptions(MethodOptions):
     """The treatment-free model. `auto` is `squares` of continuous covariates (`linear` in the paper's variant), with a
     stack of flexible learners' prediction as one more column if that clearly predicts better; `ensemble` always has it.
     """
+
+    exposure: ExposureMode = "auto"
+    """How a count's follow-up time is used. `auto` models rates, weighted by follow-up over its mean in like visits of
+    the arm. `rate` weights them equally, which is biased if an event can end follow-up. `offset` weights them by
+    follow-up, which is not doubly robust if follow-up depends on the arm."""
 
     grid_size: GridSize = None
     """The number of penalties tried. Default: 100."""
@@ -74,5 +81,5 @@ class PenalizedGOptions(MethodOptions):
 
     @property
     def two_sided(self) -> bool:
-        """Whether a visit's weights involve the patient's later visits, and not only the earlier ones."""
+        """Whether a continuous outcome's weights involve the patient's later visits, and not only the earlier ones."""
         return self.paper or self.correlation == "unstructured"

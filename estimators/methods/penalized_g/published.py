@@ -11,7 +11,7 @@ from ...core.notes import Note
 from ...numerics.kernel import Moments
 from ..step_results import Initial, LambdaPath
 from .blocks import Blocks, store_blocks
-from .equations import VisitEquations
+from .differences import DifferenceEquations
 from .minorization import MOST_STEPS, MinorizedFit, Penalty, minorize
 from .options import PenalizedGOptions
 
@@ -21,11 +21,11 @@ class PublishedAlgorithm:
     """The paper's algorithm on one data set."""
 
     options: PenalizedGOptions
-    equations: VisitEquations
+    equations: DifferenceEquations
 
     def fit(self, start: Floats, penalty: float, most_steps: int = MOST_STEPS) -> MinorizedFit | None:
         """The fit at one penalty, from the coefficients `start`; None if it does not converge."""
-        mean_y = self.equations.mean_y
+        mean_y = self.equations.origin
         centred_start = start.copy()
         centred_start[0] -= mean_y
         sd = self._penalized_sd if penalty > 0 else np.zeros(len(start))
@@ -62,7 +62,7 @@ class PublishedAlgorithm:
         """Each fit's doubly robust information criterion, given the rows' overlap weights."""
         stage = self.equations.stage
         centred_coefs = np.array([fit.coef for fit in fits])
-        centred_coefs[:, 0] -= self.equations.mean_y
+        centred_coefs[:, 0] -= self.equations.origin
         mean_square = 2 * Moments.of(stage.design, self.equations.centred_y, weights).losses(centred_coefs)
         loss = mean_square * weights.sum() / stage.weight.sum()
         degrees_of_freedom = np.array([fit.degrees_of_freedom for fit in fits])
