@@ -34,6 +34,7 @@ class Registry:
     feedback: bool = False  # whether the last visit's outcome and treatment move this visit's
     strength: float = 1.0  # multiplies the slopes
     average: float | None = None  # the blip's intercept, in place of the usual one
+    trial: bool = False  # whether each patient is randomised once, and stays in that arm
     patients: int = 400
     visits: int = 5
     frailty: float = 0.7  # of counts: the variance of a patient's multiple of the mean rate
@@ -87,7 +88,7 @@ class Registry:
             logit = -0.7 + 1.3 * history - 0.3 * lab + 0.6 * last_event + 0.8 * last_treated
             if self.outcome == "binary" and not self.logistic_propensity:  # by Bayes' rule
                 logit = logit + log_expit(-baseline) - log_expit(-baseline - blip)
-            a = rng.binomial(1, expit(logit))
+            a = np.arange(n) % 2 if self.trial else rng.binomial(1, expit(logit))
 
             strata = 8 * age + 4 * diabetes + 2 * last_event + last_treated
             quarters = np.minimum(rng.uniform(0.3, 2, n), 1)  # four in ten are cut short
@@ -124,7 +125,7 @@ _METHODS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "default": ({}, {}),
 }
 _METHODS["simple, independence"] = _METHODS["simple"][0] | {"correlation": "independence"}, _METHODS["simple"][1]
-_REPLICATES = {"simple": 1000, "simple, independence": 1000, "default": 200}
+_REPLICATES = {"simple": 600, "simple, independence": 200, "default": 100}
 
 
 def cells() -> Iterator[Cell]:
@@ -142,6 +143,7 @@ def cells() -> Iterator[Cell]:
             "both models wrong": replace(usual, wrong="both"),
             "modifiers half as strong": replace(usual, strength=0.5),
             "100 patients": replace(usual, patients=100),
+            "trial of 100 patients": replace(usual, wrong="treatment", trial=True, patients=100),
             "rare events": replace(usual, base=-3.2),
         }
         if outcome == "count":
@@ -149,7 +151,7 @@ def cells() -> Iterator[Cell]:
         else:
             harder["logistic propensity"] = replace(usual, logistic_propensity=True)
         for name, design in harder.items():
-            yield Cell(f"{outcome}, {name}", "simple", partial(_estimation, design, "simple"))
+            yield Cell(f"{outcome}, {name}", "simple", partial(_estimation, design, "simple"), replicates=300)
         for name, average in {"no effect": 0.0, "constant effect": -0.3}.items():
             for wrong in ("outcome", "treatment"):
                 design = replace(usual, wrong=wrong, strength=0.0, average=average)
@@ -157,7 +159,9 @@ def cells() -> Iterator[Cell]:
                 yield Cell(f"{outcome}, {name}, {wrong} model wrong", "simple", simulate, replicates=200)
             design = replace(usual, strength=0.0, average=average)
             simulate = partial(_verdict, design, "default")
-            yield Cell(f"{outcome}, {name}, outcome model wrong", "default", simulate, replicates=100)
+            yield Cell(f"{outcome}, {name}, outcome model wrong", "default", simulate, replicates=50)
+        simulate = partial(_verdict, replace(harder["trial of 100 patients"], strength=0.0), "simple")
+        yield Cell(f"{outcome}, constant effect, trial of 100 patients", "simple", simulate, replicates=200)
 
 
 def _fit(design: Registry, method: str, rng: np.random.Generator, folds: int) -> Fit:

@@ -21,7 +21,7 @@ from .equations import VisitSolution
 from .feedback import past_is_informative
 from .options import PenalizedGOptions
 from .ratios import RatioEquations
-from .steps import PenalizedGSteps, equations_of
+from .steps import PenalizedGSteps, equations_of, full_model
 from .weighting import Weighting
 
 _PATIENTS_PER_TERM = 3  # who have an event in each arm, for each coefficient of the blip
@@ -47,8 +47,8 @@ class VisitRatioSteps(PenalizedGSteps[RatioEquations], DiscreteSteps[PenalizedGO
         return TreatmentModels(**vars(fitted), propensity=shared or self.propensity_model.fit())
 
     def details(self, fit: StageFit) -> dict[str, float]:
-        """The working correlation's parameters, and the overdispersion of counts."""
-        details = super().details(fit)
+        """The working correlation's parameters if it was used, and the overdispersion of counts."""
+        details = {} if full_model(fit.initial).set_aside else super().details(fit)
         if self.stage.family is POISSON:
             details["variance over a Poisson count's"] = self.equations(fit.nuisance).variance.dispersion
         return details

@@ -42,7 +42,7 @@ def ragged(outcome, patients=120):
 
 
 def correlation_of(fit):
-    return fit.details.set_index("name")["value"]["exchangeable correlation"]
+    return fit.details.set_index("name")["value"].get("exchangeable correlation", 0)
 
 
 def z_scores(fit, design):
