@@ -32,6 +32,7 @@ class Registry:
     outcome: Literal["count", "binary"]
     wrong: Literal["outcome", "treatment", "both"] = "outcome"
     feedback: bool = False  # whether the last visit's outcome and treatment move this visit's
+    confounding: float = 0.6  # by `crisis`: its log rate ratio or log odds ratio
     strength: float = 1.0  # multiplies the slopes
     average: float | None = None  # the blip's intercept, in place of the usual one
     trial: bool = False  # whether each patient is randomised once, and stays in that arm
@@ -82,7 +83,7 @@ class Registry:
             noise = np.sqrt(1 - persistence**2) * rng.normal(size=(2, n))
             severity, lab = persistence * np.array([severity, lab]) + noise
             crisis = 1.0 * (severity > 0.7) + (np.abs(lab) > 1.2) + (age > 0) * diabetes
-            history = 0.6 * crisis + 0.15 * age + 0.2 * severity
+            history = self.confounding * crisis + 0.15 * age + 0.2 * severity
             baseline = self.base + history + 0.2 * diabetes + 0.5 * last_event - 0.2 * last_treated
             blip = truth["Intercept"] + truth["severity"] * severity + truth["diabetes"] * diabetes
             logit = -0.7 + 1.3 * history - 0.3 * lab + 0.6 * last_event + 0.8 * last_treated
@@ -125,7 +126,7 @@ _METHODS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "default": ({}, {}),
 }
 _METHODS["simple, independence"] = _METHODS["simple"][0] | {"correlation": "independence"}, _METHODS["simple"][1]
-_REPLICATES = {"simple": 600, "simple, independence": 200, "default": 100}
+_REPLICATES = {"simple": 600, "simple, independence": 200, "default": 600}
 
 
 def cells() -> Iterator[Cell]:
@@ -146,6 +147,8 @@ def cells() -> Iterator[Cell]:
             "trial of 100 patients": replace(usual, wrong="treatment", trial=True, patients=100),
             "rare events": replace(usual, base=-3.2),
         }
+        for wrong, which in (("outcome", "outcome model"), ("treatment", "treatment model"), ("both", "both models")):
+            harder[f"{which} badly wrong"] = replace(usual, wrong=wrong, confounding=1.5, base=-1.8)
         if outcome == "count":
             harder["frailty variance 3"] = replace(usual, frailty=3.0)
         else:
@@ -159,7 +162,7 @@ def cells() -> Iterator[Cell]:
                 yield Cell(f"{outcome}, {name}, {wrong} model wrong", "simple", simulate, replicates=200)
             design = replace(usual, strength=0.0, average=average)
             simulate = partial(_verdict, design, "default")
-            yield Cell(f"{outcome}, {name}, outcome model wrong", "default", simulate, replicates=50)
+            yield Cell(f"{outcome}, {name}, outcome model wrong", "default", simulate, replicates=200)
         simulate = partial(_verdict, replace(harder["trial of 100 patients"], strength=0.0), "simple")
         yield Cell(f"{outcome}, constant effect, trial of 100 patients", "simple", simulate, replicates=200)
 

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from ..sources.source import open_source
 _MOST_ARMS = 8
 _MOST_CATEGORIES = MOST_LEVELS // 4  # of a modifier that the draft switches on
 _REPEATED_ID = "it repeats: add `time` if rows are visits, or keep one row each, as by PARAMCD, under `eligibility`"
+_UNSURE_ID = "If rows are visits, give an id that no two patients share, and add `time`."
 _ID_SUSPECT_ROWS = 50  # in a larger table, whole numbers that never repeat may be an id
 
 # For each role, a pattern for the names that such columns usually have.
@@ -29,6 +31,7 @@ _NAME_PATTERNS = {
     "treatment": r"treat|trt|^arms?$|drug$|therapy|intervention|^a$",
     "outcome": r"outcome|death|died|dth|surv|admission|response|^y$|^aval$",
 }
+_VISIT_TIME = r"visit|period|quarter|month|week|wave|occasion|^time$|^date$"
 
 
 def draft_plan(data: Data, named: dict[str, str]) -> str:
@@ -45,14 +48,12 @@ def draft_plan(data: Data, named: dict[str, str]) -> str:
     arms = _arms_hint(frame[guess["treatment"]]) if guess["treatment"] else ""
     modifiers = "\n".join([_modifier_lines(frame, guess, candidates), *_unreadable_lines(extract)])
     keys = "\n".join(f"  {key}: {_quote(value)}" for key, value in named.items())
-    repeats = guess["id"] and not frame[guess["id"]].is_unique
-    id_hint = _REPEATED_ID if repeats else "optional; add `time` if rows are visits"
     warnings = "".join(f"# {_one_line(note.message)}\n" for note in extract.notes)
     return f"""\
 # A draft for {len(frame):,} rows. Check every guess, fill in what is empty, then run: blipflow check THIS_FILE
 {warnings}data:
 {keys}
-  id: {_quote(guess["id"])}   # {id_hint}
+{_id_lines(frame, guess)}
 outcome:
   column: {_quote(guess["outcome"])}{_candidates_hint(candidates["outcome"])}
   type: {outcome_type}   # continuous, count, binary or survival
@@ -100,15 +101,43 @@ def _guess_roles(frame: pd.DataFrame) -> tuple[dict[str, str], dict[str, list[st
     candidates: dict[str, list[str]] = {}
     for role, pattern in _NAME_PATTERNS.items():
         free = [name for name in frame.columns if name not in guess.values()]
-        well_named = [name for name in free if re.search(pattern, name, re.IGNORECASE)]
-        suitable = [name for name in well_named if _suits_role(frame[name], role)]
+        suitable = [name for name in _named_like(free, pattern) if _suits_role(frame[name], role)]
         if role == "id":  # a standard name is the patient's even if it repeats
             suitable = [name for known in STANDARD_IDS for name in free if folded(name) == folded(known)] or suitable
         # Any id will do, but not any outcome or treatment.
         is_clear = len(suitable) >= 1 if role == "id" else len(suitable) == 1
         guess[role] = suitable[0] if is_clear else ""
         candidates[role] = suitable
+    guess["id"], guess["time"] = _patient_and_time(frame, guess)
     return guess, candidates
+
+
+def _patient_and_time(frame: pd.DataFrame, guess: dict[str, str]) -> tuple[str, str]:
+    """A repeated id and a time that tell the rows apart together; failing that, the id as guessed and no time."""
+    free = [name for name in frame.columns if name not in (guess["outcome"], guess["treatment"])]
+    ids = [guess["id"]] if guess["id"] else _named_like(free, _NAME_PATTERNS["id"])
+    times = [
+        name for name in _named_like(free, _VISIT_TIME) if labels.is_numeric(frame[name]) or holds_dates(frame[name])
+    ]
+    for patient, time in product(ids, times):
+        if patient != time and not frame[patient].is_unique and not frame.duplicated([patient, time]).any():
+            return patient, time
+    return guess["id"], ""
+
+
+def _named_like(names: list[str], pattern: str) -> list[str]:
+    return [name for name in names if re.search(pattern, name, re.IGNORECASE)]
+
+
+def _id_lines(frame: pd.DataFrame, guess: dict[str, str]) -> str:
+    """The keys of `data` that say whose each row is."""
+    line = f"  id: {_quote(guess['id'])}"
+    if guess["time"]:
+        return f"{line}\n  time: {_quote(guess['time'])}   # the id repeats, so rows were taken for visits"
+    if not guess["id"] and (named := _named_like(list(frame.columns), _NAME_PATTERNS["id"])):
+        return f"{line}   # {_quote(named[0])} repeats. {_UNSURE_ID}"
+    repeats = guess["id"] and not frame[guess["id"]].is_unique
+    return f"{line}   # {_REPEATED_ID if repeats else 'optional; add `time` if rows are visits'}"
 
 
 def _suits_role(column: pd.Series, role: str) -> bool:
@@ -205,6 +234,8 @@ def _modifier_line(name: str, column: pd.Series, doubt: str | None) -> str:
 
 def _doubt_about_numbers(name: str, column: pd.Series, n_distinct: int) -> str | None:
     """Why a numeric column may not be a measurement, if there is a reason."""
+    if re.search(_NAME_PATTERNS["id"], name, re.IGNORECASE) and _all_whole(column) and n_distinct > _MOST_ARMS:
+        return "may be an id"
     never_repeats = n_distinct == len(column)
     if never_repeats and len(column) > _ID_SUSPECT_ROWS and _all_whole(column):
         return "may be an id"

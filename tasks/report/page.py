@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from ...estimators.api.fit import Fit
@@ -78,7 +79,10 @@ class Page:
             return ""
         exposure = outcome.exposure if isinstance(outcome, CountOutcome) and outcome.exposure is not None else 1
         count = round((outcome.y * exposure).sum() / cohort.sampling.n_imputations)
-        is_secret = self.results.disclosure.small([count, self.fit.n_rows - count]).any()
+        counts = [count, self.fit.n_rows - count]
+        if visits := cohort.sampling.visits:  # many events may be those of a few patients
+            counts.append(len(np.unique(visits.patient[outcome.events])) // cohort.sampling.n_imputations)
+        is_secret = self.results.disclosure.small(counts).any()
         return "" if is_secret else f", {count:,} events"
 
     @property

@@ -146,6 +146,15 @@ def test_the_truth_is_found_with_either_model_wrong(outcome, wrong, feedback):
         assert "could have biased" in results.method.describe_fit(results.cohort, [results.stages[0].fit])
 
 
+@pytest.mark.usefixtures("always_weighted")
+def test_weighting_despite_feedback_would_bias_a_fit_that_rests_on_the_outcome_model():
+    """The bias is the gap between the two fits, which is far less noisy than either's error."""
+    data = drawn("count", wrong="treatment", feedback=True, patients=4000, frailty=2.0)
+    data["propensity_terms"] = data["propensity_terms"][["lab"]]
+    weighted, independent = (fit_simple("count", data, correlation=each) for each in ("exchangeable", "independence"))
+    assert (by_term(weighted, "full_estimate") - by_term(independent, "full_estimate"))["diabetes"] > 0.04
+
+
 @both_outcomes
 def test_the_working_correlation_is_used_without_feedback_and_narrows_the_intervals(outcome):
     data = drawn(outcome)
