@@ -322,8 +322,8 @@ def study(
     """Rerun a simulation study, and print our figures beside the published ones.
 
     Args:
-        name: pdr, pdwols, penalized_g, benefit_score, value_search, coverage, verdict, missing,
-            confounding, selection, follow_up, survival, absolute, looks or external.
+        name: pdr, pdwols, penalized_g, repeated, benefit_score, value_search, coverage, verdict,
+            missing, confounding, selection, follow_up, survival, absolute, trees, looks or external.
         replicates: Simulated data sets for each design and method. Default: the study's own.
         out: The folder for the cache and the table.
     """

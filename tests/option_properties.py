@@ -315,7 +315,7 @@ def baseline(study):
         by_hand = {"confounders": data[CONFOUNDERS].join(squares(covariates))}
         if not study.has("propensity_terms", "known_propensity"):
             by_hand["propensity_terms"] = study.with_gaps(data)[MODIFIERS + CONFOUNDERS]
-        other = study.fit(data, study.estimator(penalty="none", baseline="linear"), **by_hand)
+        other = study.fit(data, study.untuned(baseline="linear"), **by_hand)
     assert_estimates(study.unpenalized, other.coefficients.estimate, exact=not study.has("named_learner"))
 
 

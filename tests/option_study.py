@@ -220,8 +220,13 @@ class Study:
 
     def fit_unpenalized(self, data=None, **changes):
         """Without selection, and without the tuning that would keep equivalent fits from being exactly equal."""
-        untuned = {"penalized_g": {"fixed_correlation": 0.3}, "benefit_score": {"augment": False}}
-        return self.fit(data, self.estimator(penalty="none", **untuned.get(self.method, {})), **changes)
+        return self.fit(data, self.untuned(), **changes)
+
+    def untuned(self, **options):
+        # For ratios a test decides whether a correlation is used, and copies of patients sway it.
+        fixed = {"fixed_correlation": 0.3} if self.outcome == "continuous" else {"correlation": "independence"}
+        untuned = {"penalized_g": fixed, "benefit_score": {"augment": False}}
+        return self.estimator(penalty="none", **untuned.get(self.method, {}), **options)
 
     @cached_property
     def fitted(self):

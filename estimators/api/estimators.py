@@ -61,8 +61,9 @@ class PDWOLS(Estimator, PDWOLSOptions):
 class PenalizedG(Estimator, PenalizedGOptions):
     """Penalized G-estimation from every visit of each patient (Jaman et al. 2024). `fit` needs `id` and `time`.
 
-    Estimand: the effect of a visit's treatment on that visit's outcome, given the history h, psi'(1, h).
-    Consistent if that form is right, and so is either the propensity model or the treatment-free model.
+    Estimand: the effect of a visit's treatment on that visit's outcome, given the history h, psi'(1, h): a mean
+    difference, a log rate ratio, or a log odds ratio that is averaged over patients with that history.
+    Consistent if that form is right, and so is either the treatment model or the treatment-free model.
 
     Examples
     --------

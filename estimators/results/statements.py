@@ -99,6 +99,11 @@ class Statements:
         return self.rule.outcome.multiple
 
     @property
+    def row(self) -> str:
+        """What one row of the data is."""
+        return "visit" if self.rule.time else "patient"
+
+    @property
     def unit(self) -> str:
         """What `amount` measures, such as 'deaths per 100 patients'."""
         outcome = self.rule.outcome
@@ -116,7 +121,7 @@ class Statements:
             return f"mean {outcome.unit or 'time'} {without} {self.event}, up to {self.horizon}"
         if outcome.unit:
             return f"{name} ({outcome.unit})"
-        per = {"binary": " per 100 patients", "count": " per patient"}
+        per = {"binary": f" per 100 {self.row}s", "count": f" per {self.row}"}
         return name + per.get(outcome.type, "")
 
     @property

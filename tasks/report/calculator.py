@@ -88,6 +88,7 @@ def _model(say: Statements, number: int, rule: StageRule) -> dict[str, Any]:
         "multiple": say.multiple,
         "decimals": say.decimals,
         "isRisk": outcome.is_risk,
+        "counted": f"{say.row}s",
         "ruleColumns": _columns(rule.encoding),
         "coefficients": rule.coefficients,
         "curve": rule.curve,

@@ -42,13 +42,14 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         yield f"We estimated the value of a given {rule}."
     if plan.derive:
         yield f"Derived variables were: {'; '.join(f'{name} = {formula}' for name, formula in plan.derive.items())}."
+    row, whose = ("visit", "its") if plan.data.time else ("patient", "their")
     if cohort.outcome.follow_up_weights is not None:
         yield (
-            f"Follow-up time was taken from {outcome.exposure}. Each patient's rate was weighted by their follow-up "
-            "over its mean in like patients of the same arm; a policy's value is the mean of patients' expected rates."
+            f"Follow-up time was taken from {outcome.exposure}. Each {row}'s rate was weighted by {whose} follow-up "
+            f"over its mean in like {row}s of the same arm; a policy's value is the mean of {row}s' expected rates."
         )
     elif outcome.exposure:
-        yield f"Follow-up time was taken from {outcome.exposure}, and a policy's value is the mean of patients' rates."
+        yield f"Follow-up time was taken from {outcome.exposure}, and a policy's value is the mean of {row}s' rates."
     if results.completed:
         yield from _survival(results.completed, say)
     if plan.data.weight:
@@ -214,7 +215,8 @@ def _absolute(plan: Plan, results: Results) -> Iterator[str]:
     if results.stages[0].fit.refit.blip.absolute:
         yield "Treatment was allocated by expected absolute benefit, given the candidate modifiers alone."
     if cost := results.method.cost(results.cohort):
-        yield f"Gains are net of a cost of {cost:g}, in the outcome's units, for each patient off the reference arm."
+        row = "visit" if plan.data.time else "patient"
+        yield f"Gains are net of a cost of {cost:g}, in the outcome's units, for each {row} off the reference arm."
     if plan.subgroups:
         names = listed([plan.labels.get(each.column, each.column) for each in plan.subgroups])
         yield f"Subgroups by {names} were prespecified, and compared by robust tests of interaction."

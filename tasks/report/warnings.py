@@ -17,6 +17,8 @@ _CAUTIONS = {
     "hazards_not_proportional": "The rule assumes proportional hazards, which these data contradict.",
     "event_is_sought": "The plan treats the event as good for the patient.",
     "carry_over": "Treatment also changes later visits, which these figures leave out.",
+    "treatment_never_changes": "Nobody changed arm, so these are effects of staying in an arm, not of switching.",
+    "few_patients_with_events": "Few patients had an event, so the rule and its intervals are unreliable.",
 }
 
 

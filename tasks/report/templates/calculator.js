@@ -174,7 +174,7 @@ function describe(model, answer, { unit, level }) {
   else if (!model.hasThreshold && better !== answer.recommended) {
     gain += " The rule and the model of expected outcomes disagree about this patient, so neither is firm advice.";
   }
-  if (low > 0 && model.isRisk) gain += ` That is one in ${Math.ceil(1 / Math.abs(answer.benefit)).toLocaleString("en")} patients.`;
+  if (low > 0 && model.isRisk) gain += ` That is one in ${Math.ceil(1 / Math.abs(answer.benefit)).toLocaleString("en")} ${model.counted}.`;
   return [
     element("p", "rule", `The rule chooses ${model.arms[answer.recommended]}.`),
     element("table", "", row("th", "Expected outcome", unit), ...arms),

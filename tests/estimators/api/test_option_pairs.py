@@ -41,6 +41,8 @@ LACKS = {
     ("pdr", "count"): [],
     ("pdr", "binary"): ["two_stages", "outcome_learner"],
     ("penalized_g", "continuous"): ["three_arms", "two_stages"],
+    ("penalized_g", "count"): ["three_arms", "two_stages"],
+    ("penalized_g", "binary"): ["three_arms", "two_stages", "outcome_learner"],
     ("benefit_score", "continuous"): ["two_stages", "baseline"],
     ("benefit_score", "survival"): ["two_stages", "baseline", "outcome_weights", "outcome_learner"],
     ("value_search", "continuous"): ["three_arms", "two_stages", "baseline", "cutoff"],
