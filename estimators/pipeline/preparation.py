@@ -9,6 +9,7 @@ from ..core.arrays import Flags, Floats
 from ..core.counts import Rows
 from ..core.errors import DataError
 from ..core.notes import Note
+from ..core.numbers import as_numbers
 from ..core.refs import InMemory, Ref
 from ..data.build import IMPUTATION, build_cohort, reached_stages
 from ..data.dataset import Dataset, Exclusion
@@ -69,6 +70,8 @@ def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags
     predictors = filter(None, [*needed, *treatments, outcome.column, outcome.event, outcome.exposure, outcome.entry])
     used = frame[list(dict.fromkeys(predictors))]
     may_bend = specification.missing.imputation_model == "auto"
+    if may_bend and outcome.type == "count":  # covariates act on a count's logarithm, and a few large counts say little
+        used = used.assign(**{outcome.column: np.log1p(as_numbers(used[outcome.column]))})
     copies = []
     for number in range(specification.missing.imputations):
         completed = impute(used, needed, treatments, may_bend, step_rng(seed, "imputation", number))

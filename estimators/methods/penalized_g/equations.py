@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class VisitSolution(Solution):
     correlation: Floats
     system: Floats
     influence: Floats | None = None  # by unit, where the path needed it already
-    set_aside: bool = False  # whether the correlation is zero because weighting by it could have biased the fit
+    set_aside: Literal["feedback", "unsteady"] | None = None  # why the working correlation was not used
 
     def at(self, coef: Floats) -> Self:
         return replace(self, coef=coef, influence=None)

@@ -29,6 +29,13 @@ _RATIO_MODELS = {
         "fitted among visits without the event"
     ),
 }
+_SET_ASIDE = {
+    "feedback": (
+        "could have biased the effects, as earlier outcomes or treatments predicted later visits' covariates or "
+        "treatment beyond what the models allowed for"
+    ),
+    "unsteady": "would have made the fit unsteady, as can happen where one arm has hardly any events",
+}
 
 
 class PenalizedGMethod(Method[PenalizedGOptions]):
@@ -59,13 +66,13 @@ class PenalizedGMethod(Method[PenalizedGOptions]):
 
     def describe(self, cohort: Cohort) -> str:
         """The equations and the selection, in sentences fit for a manuscript."""
-        return self._describe(cohort, set_aside=False)
+        return self._describe(cohort, set_aside=None)
 
     def describe_fit(self, cohort: Cohort, fits: Sequence[StageFit]) -> str:
         """The same, with the working correlation that was really used."""
         return self._describe(cohort, full_model(fits[0].initial).set_aside)
 
-    def _describe(self, cohort: Cohort, set_aside: bool) -> str:
+    def _describe(self, cohort: Cohort, set_aside: str | None) -> str:
         options = self.options
         selector = f"the {options.penalty.upper()} penalty"
         selection = describe_selection(options, selector, cross_validated=False, refitted=options.refits)
@@ -79,9 +86,6 @@ class PenalizedGMethod(Method[PenalizedGOptions]):
         if set_aside or options.correlation == "independence":
             correlation = "The working correlation was independence."
         if set_aside:
-            correlation += (
-                f" An {options.correlation} one could have biased the effects, as earlier outcomes or treatments "
-                "predicted later visits' covariates or treatment beyond what the models allowed for."
-            )
+            correlation += f" An {options.correlation} one {_SET_ASIDE[set_aside]}."
         model = _RATIO_MODELS[cohort.outcome.declared.type]
         return f"{model}, extending the approach of Jaman et al. (2024). {correlation} {selection}"

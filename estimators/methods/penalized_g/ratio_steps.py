@@ -1,6 +1,7 @@
 """Penalized G-estimation's steps for a count or a binary outcome."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,14 +9,14 @@ from scipy.special import expit
 
 from ...core.arrays import Floats
 from ...core.counts import Rows
-from ...core.errors import DataError
+from ...core.errors import ConvergenceError, DataError
 from ...core.notes import Note
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
 from ...numerics.families import POISSON
 from ...numerics.glm import regress
 from ..discrete import DiscreteSteps
-from ..step_results import StageFit
+from ..step_results import Initial, LambdaPath, Selection, StageFit
 from ..steps import separation_notes
 from .equations import VisitSolution
 from .feedback import past_is_informative
@@ -45,6 +46,13 @@ class VisitRatioSteps(PenalizedGSteps[RatioEquations], DiscreteSteps[PenalizedGO
         if self.treatment_model is self.propensity_model:
             return fitted
         return TreatmentModels(**vars(fitted), propensity=shared or self.propensity_model.fit())
+
+    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+        """Of the penalties that keep the chosen terms, the least: at the greatest, the last term has barely entered."""
+        selection = super().select(nuisance, initial, path)
+        if selection.index is None or selection.criterion is None:
+            return selection
+        return replace(selection, index=int(np.flatnonzero(selection.criterion == selection.criterion.min())[-1]))
 
     def details(self, fit: StageFit) -> dict[str, float]:
         """The working correlation's parameters if it was used, and the overdispersion of counts."""
@@ -80,14 +88,18 @@ class VisitRatioSteps(PenalizedGSteps[RatioEquations], DiscreteSteps[PenalizedGO
         ]
 
     def _with_working_correlation(self, nuisance: Nuisance, independent: VisitSolution) -> VisitSolution:
-        """The fit stays under independence if the weights could bias it."""
+        """The fit stays under independence if the weights could bias it, or make it unsteady."""
         if self.options.correlation == "independence":
             return independent
         equations = self.equations(nuisance)
         weighting = self._estimated_weighting(nuisance, independent)
+        independent = replace(independent, correlation=np.zeros(len(weighting.correlation)))
         if past_is_informative(equations, weighting, independent.coef):
-            return replace(independent, correlation=np.zeros(len(weighting.correlation)), set_aside=True)
-        return equations.solve(weighting)
+            return replace(independent, set_aside="feedback")
+        if not equations.variance.is_lopsided:  # else the earlier residuals would drown that arm's few events
+            with suppress(ConvergenceError):
+                return equations.solve(weighting)
+        return replace(independent, set_aside="unsteady")
 
     def _candidate_estimates(self, nuisance: Nuisance, full: VisitSolution) -> tuple[Floats, Floats]:
         """Under separation the residuals vanish, and the sandwich with them. The ridge's own variance is added.

@@ -9,6 +9,9 @@ from ...core.arrays import Floats
 from ...data.stage_design import StageDesign
 from ...outcomes import CountOutcome
 
+_LEAST_SD_RATIO = 0.3  # of the arm received to the mean over the arms
+_MOST_RAISED = 0.01  # the share of visits under that ratio
+
 
 @dataclass(frozen=True)
 class WorkingVariance:
@@ -22,6 +25,7 @@ class WorkingVariance:
     sd_before_treatment: Floats
     weight: Floats  # the family's own variance over the working one
     dispersion: float  # of counts: how many times as variable they are as Poisson counts
+    is_lopsided: bool  # whether, in many visits, the outcome varies far less in one arm than in the other
 
     @classmethod
     def of(cls, stage: StageDesign, coef: Floats, propensity: Floats) -> Self:
@@ -37,7 +41,13 @@ class WorkingVariance:
             variance = family.variance(mean) * (1 + excess * mean)
             return np.sqrt(np.maximum(variance, 1e-12 * variance.mean()))
 
-        return cls(sd(mean), sd(mean_before_treatment), 1 / (1 + excess * mean_before_treatment), dispersion)
+        # Where an arm all but abolishes events, one residual would otherwise swamp the patient's later visits.
+        sd_before_treatment = sd(mean_before_treatment)
+        sd_received = np.maximum(sd(mean), _LEAST_SD_RATIO * sd_before_treatment)
+        is_lopsided = np.mean(sd_received > sd(mean)) > _MOST_RAISED
+        return cls(
+            sd_received, sd_before_treatment, 1 / (1 + excess * mean_before_treatment), dispersion, is_lopsided.item()
+        )
 
 
 def _overdispersion(stage: StageDesign, rate: Floats) -> tuple[float, float]:

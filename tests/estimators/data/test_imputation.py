@@ -63,3 +63,13 @@ def test_a_confounder_that_bends_is_imputed_with_its_bend():
         return abs(fit.average_effects.query("estimator == 'doubly robust'").estimate.iloc[0])
 
     assert bias("auto") < 0.12 < 0.2 < bias("linear")
+
+
+def test_a_few_large_counts_do_not_wash_out_an_imputed_modifier():
+    rng = np.random.default_rng(0)
+    x, a = pd.DataFrame({"x1": rng.normal(size=6000), "x2": rng.normal(size=6000)}), rng.integers(2, size=6000)
+    y = rng.poisson(np.exp(1 + 0.7 * rng.normal(size=6000) + 0.4 * x.x1 + 0.5 * x.x2 + a * 0.6 * x.x1))
+    gappy = x.assign(x1=x.x1.mask(rng.random(6000) < 0.4))
+    estimator = PDR(outcome="count", better="lower", penalty="none", baseline="linear")
+    imputed = estimator.fit(y, a, gappy, missing={"covariates": "impute", "imputations": 5})
+    assert imputed.coefficients.estimate[1] == pytest.approx(estimator.fit(y, a, x).coefficients.estimate[1], abs=0.05)

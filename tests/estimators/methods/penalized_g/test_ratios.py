@@ -266,3 +266,15 @@ def test_refusals(outcome, change, options, message):
     data = drawn(outcome)
     with pytest.raises(BlipflowError, match=message):
         fit_simple(outcome, data | {"y": change(data)}, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_subgroup_in_which_treatment_all_but_abolishes_events_is_found(seed):
+    rng = np.random.default_rng(seed)
+    patient, visit = np.divmod(np.arange(2000), 5)
+    x, a = pd.DataFrame({"x": rng.normal(size=2000), "flag": 1 * (patient < 40)}), rng.integers(2, size=2000)
+    y = rng.poisson(np.exp(0.7 * rng.normal(size=400)[patient] + 0.5 + a * (0.6 * x.x - 4 * x.flag)))
+    for refit in (True, False):
+        fit = fit_simple("count", {"y": y, "a": a, "modifiers": x, "id": patient, "time": visit}, refit=refit)
+        assert fit.selected == ["x", "flag"]
+        assert by_term(fit, "estimate")["x"] == pytest.approx(0.6, abs=0.2)
