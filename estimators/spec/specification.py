@@ -131,7 +131,8 @@ class Missing(Options):
     """The number of completed copies of the data."""
 
     imputation_model: Annotated[Literal["auto", "linear"], InFormat1("linear")] = "auto"
-    """`auto` lets a number predict, and be matched, by its square too, where the data show such a bend."""
+    """`auto` lets a number predict, and be matched, by its square too, where the data show such a bend; and a count
+    outcome by its logarithm."""
 
     unreached: Annotated[Literal["lost", "finished"], InFormat1("finished")] = "lost"
     """Under `outcome: weight`, who patients are that have no outcome and did not reach a stage. If they were `lost`

@@ -106,6 +106,7 @@ def partial_effect_table(results: Results, importance: pd.DataFrame) -> pd.DataF
         for value, label in _grid(results, name):
             modifiers = patients.with_values(name, np.full(len(patients.rows), value))
             effects = np.average(blip.effects(modifiers)[1:], axis=1, weights=patients.weights)
+            effects = [float(f"{effect:.4g}") for effect in effects]  # in full, one could be a patient's own benefit
             parts.append({"column": name, "arm": [text(arm) for arm in stage.arms[1:]], "effect": effects} | label)
     return table("partial_effects", parts)
 

@@ -41,7 +41,8 @@ def test_intervals_are_rubins_rules_over_separate_fits(estimator):
     settings = {"bootstrap": 0, "folds": 0, "split": False, "sandwich": "hc0"}
     fit = estimator.fit(y, a, x.mask(x.x4 > 1), missing={"covariates": "impute", "imputations": 4}, inference=settings)
     copies = np.split(results_of(fit).cohort.stages[0].modifiers, 4)
-    each = pd.concat(estimator.fit(y, a, copy, inference=settings).coefficients for copy in copies).groupby(level=0)
+    each = pd.concat(estimator.fit(y, a, copy, inference=settings).coefficients for copy in copies)
+    each = each.dropna(subset="full_estimate").groupby(level=0)  # a step that one copy selects is no candidate
     assert_allclose(fit.coefficients.full_estimate, each.full_estimate.mean(), atol=1e-6)
     assert_allclose(
         fit.coefficients.full_se**2,

@@ -94,6 +94,23 @@ def leaks_of(case, **changes):
     return {name: leaks for name, leaks in found.items() if len(leaks)}, fit
 
 
+def points_along(curve, k):
+    """The knots, thresholds and limits that a stored curve has on one of its columns."""
+    match curve["kind"]:
+        case "splines":
+            return curve["knots"][k]
+        case "trees":
+            return np.compress(np.equal(curve["column"], k), curve["threshold"])
+        case "decision_tree":
+            return np.compress(np.array(curve["members"])[:, k], curve["threshold"])
+        case "terms_and_trees":
+            of_trees = np.compress(np.equal(curve["column"], k + 1), curve["threshold"])
+            of_terms = np.compress(np.equal(curve["first"], k + 1) & (np.array(curve["shapes"]) >= 0), curve["cuts"])
+            return np.r_[of_trees, of_terms, curve["low"][k], curve["high"][k]]
+    assert curve["kind"] == "waves"
+    return []
+
+
 def worked_out(rule, patients, benefits):
     """The values that take a little arithmetic to get from a stored rule."""
 
@@ -107,11 +124,7 @@ def worked_out(rule, patients, benefits):
     curve = rule.curve or {"columns": []}
     for k, column in enumerate(curve["columns"]):
         if (name := rule.encoding.names[column]) in patients:
-            z = (
-                np.array(curve["threshold"])[np.equal(curve["column"], k)]
-                if "threshold" in curve
-                else curve["knots"][k]
-            )
+            z = points_along(curve, k)
             found["curve"] += matches(curve["mean"][k] + curve["sd"][k] * np.array(z), patients[name])
     if rule.encoding.names == ("marker",) and not rule.curve:
         ((intercept, slope),) = rule.coefficients
@@ -125,7 +138,7 @@ def test_no_value_is_in_the_rule_the_tables_or_the_summary(case):
     assert leaks == {}
     assert fit.selected
     assert "exact_values" not in {note.name for note in fit.warnings}
-    if case in ("trees", "additive"):
+    if case in ("trees", "additive", "policy_tree", "r_learner", "kernel"):
         assert fit.rule.stage(1).curve
     if case == "steps":
         assert fit.rule.stage(1).unsupported
