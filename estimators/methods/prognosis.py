@@ -46,22 +46,21 @@ class Prognosis:
         stage, design = self.stage, self._design
         is_effect = np.arange(design.width) >= self._n_main
         covariance = None
+        slope = float(self._keeps_blip)
         if self.explained is not None and self._calibrates_score:
-            # Unless the score is drawn towards its mean, the arms get no intercepts, so that its sign is kept.
-            kept = ~is_effect | (np.arange(design.width) == design.width - 1) | (self.refit.shrinkage < 1)
-            balanced = replace(self._glm(design.columns(kept), self.weights), y=self.explained / self._ceiling)
-            coef = scatter(self._fit(balanced)[0], kept)
+            coef, slope = self._fit_to_explained(self.explained)
         elif not self._keeps_blip or self._has_covariance:
             balanced = self._glm(design, self.weights)
             coef, ridge = self._fit(balanced)
             covariance = self._sandwich(balanced, coef, ridge) if self._has_covariance else None
+            if self._calibrates_score:
+                slope = float(coef[-1]) / self._score_sd
         else:
             coef = np.zeros(design.width)
-        slope = 1.0 if self._keeps_blip else float(coef[-1]) / self._score_sd if self._calibrates_score else 0.0
         coef = coef * is_effect * (not self._keeps_blip)
 
         # Those weights favour patients who could have had any arm, and a baseline is wanted for everybody.
-        offset = design.predict(coef) + self._keeps_blip * (self._scores * stage.received).sum(axis=0)
+        offset = design.predict(coef) + (not self._score_is_column) * slope * self._own_scores
         of_baseline = design.columns(~is_effect)
         coef[~is_effect] = self._fit(self._glm(of_baseline, stage.outcome_weight, offset))[0]
         n_effects = (stage.n_arms - 1) * len(self._in_effects)
@@ -144,6 +143,10 @@ class Prognosis:
         return self._has_curve and not self._keeps_blip
 
     @property
+    def _score_is_column(self) -> bool:
+        return self._calibrates_score and self.explained is None
+
+    @property
     def _has_covariance(self) -> bool:
         narrow = not is_wide(self.stage) and self._n_main <= _MOST_TERMS_WITH_INTERVALS
         return self.with_intervals and narrow and not self._has_curve
@@ -151,6 +154,10 @@ class Prognosis:
     @cached_property
     def _scores(self) -> Floats:
         return self.refit.blip.link_scores(self.stage.data.modifiers)
+
+    @cached_property
+    def _own_scores(self) -> Floats:
+        return (self._scores * self.stage.received).sum(axis=0)
 
     @cached_property
     def _score_sd(self) -> float:
@@ -227,11 +234,11 @@ class Prognosis:
         stage = self.stage
         centre, scale = (values[len(self._plain) :] for values in self._standardisation)
         added = (self._added - centre) / scale
-        if self._calibrates_score:
-            added = np.column_stack([added, (self._scores * stage.received).sum(axis=0) / self._score_sd])
+        if self._score_is_column:
+            added = np.column_stack([added, self._own_scores / self._score_sd])
         z = np.hstack([stage.basis.z, added]) if added.size else stage.basis.z
         main = np.r_[0, self._plain, stage.basis.z.shape[1] + np.arange(len(centre))]
-        of_score = [z.shape[1] - 1] * self._calibrates_score
+        of_score = [z.shape[1] - 1] * self._score_is_column
         source = np.r_[main, np.tile(main[self._in_effects], stage.n_arms - 1), of_score].astype(np.int64)
         in_arm = np.eye(stage.n_arms)[:, 1:].repeat(len(self._in_effects), axis=1)
         everybody = np.ones((stage.n_arms, len(main))), np.ones((stage.n_arms, len(of_score)))
@@ -241,6 +248,22 @@ class Prognosis:
 
     def _glm(self, design: Design, weights: Floats, offset: Floats | None = None) -> Glm:
         return Glm(FAMILIES[self._link], design, self.stage.y / self._ceiling, weights, offset)
+
+    def _fit_to_explained(self, explained: Floats) -> tuple[Floats, float]:
+        """The design's coefficients, and the score's. That outcome has no noise, so a sample of many rows will do."""
+        rows = self.stage.data.covariates.searched_rows
+        sample = self._design.rows(rows)
+        with_score = Design(
+            z=np.column_stack([sample.z, self._own_scores[rows] / self._score_sd]),
+            group=sample.group,
+            source=np.append(sample.source, sample.z.shape[1]),
+            multiplier=np.column_stack([sample.multiplier, np.ones(self.stage.n_arms)]),
+        )
+        # Unless the score is drawn towards its mean, the arms get no intercepts, so that its sign is kept.
+        kept = np.append((np.arange(sample.width) < self._n_main) | (self.refit.shrinkage < 1), True)
+        glm = Glm(FAMILIES[self._link], with_score.columns(kept), explained[rows] / self._ceiling, self.weights[rows])
+        coef = scatter(self._fit(glm)[0], kept)
+        return coef[:-1], float(coef[-1]) / self._score_sd
 
     def _fit(self, glm: Glm) -> tuple[Floats, Floats]:
         """The coefficients, and the ridge that they had. On wide data the baseline is a lasso's."""

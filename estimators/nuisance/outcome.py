@@ -23,7 +23,7 @@ def expected_outcomes(training: StageDesign, new: StageData, choice: LearnerChoi
     stacked = new.learned.links if stacking_of(choice) or is_event_model else None
     if stacked is not None and training.is_last:
         return training.outcome.plausible(training.family.mean(stacked))
-    z = training.basis.apply(new.covariates)
+    z = training.basis.z if new is training.data else training.basis.apply(new.covariates)
     learner = flexible_learner(choice) if training.layout.n_main > 1 else None
     if learner is None:
         # The stack predicts the outcome as observed. What other later treatment would add is left to the regression.

@@ -92,7 +92,7 @@ class Candidates:
             for rank in _ranks(levels[rows], len(columns) + 1, gains):
                 offered.append(Order(columns, rank))
                 bands.append(rank.astype(np.uint8)[levels[rows]][None])
-        return offered, np.vstack(bands)
+        return offered, np.vstack(bands) if self._categories else bands[0]
 
     def divide(self, rows: Ints, split: Split) -> tuple[Ints, Ints]:
         """Those of some rows that are at most a split's threshold, and those above it."""

@@ -22,6 +22,11 @@ class Node(NamedTuple):
     split: Split | None = None
     children: tuple["Node", ...] = ()
 
+    @property
+    def size(self) -> int:
+        """The number of nodes from here down."""
+        return 1 + sum(child.size for child in self.children)
+
 
 @dataclass(frozen=True)
 class Grower:
@@ -38,7 +43,7 @@ class Grower:
         if depth == 0 or len(rows) < 2 * self.least:
             return best
         tie = _TIE * np.abs(gains).sum()
-        for split in self._promising_splits(rows, gains, depth, tie):
+        for split in list(self._promising_splits(rows, gains, depth, tie)):  # which frees these rows' bands
             children = tuple(self.grow(side, depth - 1) for side in self.candidates.divide(rows, split))
             value = children[0].value + children[1].value
             if value > best.value + tie:
@@ -71,23 +76,25 @@ def _first_best(values: Floats, tie: float) -> tuple[int, int]:
     return divmod(int(np.argmax(values >= values.max() - tie)), values.shape[1])
 
 
+def walk(node: Node, candidates: Candidates, rows: Ints) -> Iterator[tuple[Node, Ints]]:
+    """Each node with those of the rows that come to it: first this one, then all below its split, then all above."""
+    yield node, rows
+    if node.split:
+        for child, side in zip(node.children, candidates.divide(rows, node.split), strict=True):
+            yield from walk(child, candidates, side)
+
+
 def as_curve(root: Node, candidates: Candidates, rows: Ints, contrasts: Floats, weights: Floats) -> DecisionTree:
     """A tree that was grown on some rows. A leaf's effects are the weighted mean contrasts of those in it."""
-    splits: list[Split] = []
-    children, effects = [], []
-
-    def add(node: Node, rows: Ints) -> int:
-        position = len(splits)
+    splits, children, effects = [], [], []
+    for position, (node, members) in enumerate(walk(root, candidates, rows)):
         splits.append(node.split or Split((), 0.0))
-        children.append([position, position])
-        effects.append(np.zeros(len(contrasts)))
         if node.split:
-            children[position] = list(map(add, node.children, candidates.divide(rows, node.split)))
+            children.append([position + 1, position + 1 + node.children[0].size])
+            effects.append(np.zeros(len(contrasts)))
         else:
-            effects[position] = np.average(contrasts[:, rows], axis=1, weights=weights[rows])
-        return position
-
-    add(root, rows)
+            children.append([position, position])
+            effects.append(np.average(contrasts[:, members], axis=1, weights=weights[members]))
     columns = candidates.whole_categories({column for split in splits for column in split.members})
     return DecisionTree(
         columns=columns,

@@ -1,6 +1,5 @@
 """Trees under a capacity. Leaves get their places whole, in order of mean benefit, for as long as they fit."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ..cutoff import prices_around_capacity
-from .growing import Grower, Node
+from .growing import Grower, Node, walk
 from .search import side_values
 
 
@@ -45,7 +44,7 @@ class Rationing:
 
     def ration(self, root: Node, rows: Ints) -> Rationed:
         """Give out the places among some rows."""
-        leaves = list(self._leaves(root, rows))
+        leaves = [members for node, members in walk(root, self.grower.candidates, rows) if not node.split]
         sizes = np.array([self.weights[members].sum() for members in leaves])
         totals = np.array([self.grower.gains[members].sum(axis=0).max() for members in leaves])
         value, room = 0.0, self.capacity * sizes.sum()
@@ -70,13 +69,6 @@ class Rationing:
             self.prices[depth] = prices_around_capacity(is_too_low, size) if depth else (0.0, 0.0)
         return self.prices[depth]
 
-    def _leaves(self, node: Node, rows: Ints) -> Iterator[Ints]:
-        if node.split is None:
-            yield rows
-            return
-        for child, side in zip(node.children, self.grower.candidates.divide(rows, node.split), strict=True):
-            yield from self._leaves(child, side)
-
     def _filled(self, root: Node, rows: Ints) -> Node:
         """The tree, with the first leaf that does not fit split so that its better side gains the most that does."""
         rationed = self.ration(root, rows)
@@ -95,11 +87,10 @@ class Rationing:
             return root
         modifier, band = divmod(int(fitting.argmax()), fitting.shape[1])
         divided = Node(0.0, offered[modifier].split(band), (Node(0.0), Node(0.0)))
+        return self._with_leaf_replaced(root, rows, int(members[0]), divided)
 
-        def with_split(node: Node, rows: Ints) -> Node:
-            if node.split is None:
-                return divided if rows[0] == members[0] else node
-            sides = grower.candidates.divide(rows, node.split)
-            return node._replace(children=tuple(map(with_split, node.children, sides)))
-
-        return with_split(root, rows)
+    def _with_leaf_replaced(self, node: Node, rows: Ints, first_row: int, replacement: Node) -> Node:
+        if node.split is None:
+            return replacement if rows[0] == first_row else node
+        sides = zip(node.children, self.grower.candidates.divide(rows, node.split), strict=True)
+        return node._replace(children=tuple(self._with_leaf_replaced(*side, first_row, replacement) for side in sides))
