@@ -187,7 +187,8 @@ class Statements:
         if self.rule.stage(stage).least_benefit is not None:
             return choice
         if cutoff:
-            return f"{choice} Leaving {reference} takes a benefit above {number(cutoff)}."
+            per_hundred = f" ({number(100 * cutoff)} per 100)" * (self.rule.scale == "risk difference")
+            return f"{choice} Leaving {reference} takes a benefit above {number(cutoff)}{per_hundred}."
         return choice
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -43,6 +43,11 @@ class Curve(Record):
     def risk(self, z: Floats) -> Floats | None:
         """If its heights are differences in a risk or a rate: the difference per unit of log ratio, in each row."""
         return None
+
+    @classmethod
+    def keys(cls) -> set[str]:
+        """The keys of this kind of curve in rule.json."""
+        return {"kind", *(field.name for field in fields(cls))}
 
     def to_json(self) -> dict[str, Any]:
         """The curve as rule.json holds it."""

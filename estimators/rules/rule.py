@@ -64,6 +64,8 @@ class StageRule(Options):
             raise ValueError("a rule with `least_benefit` needs an `expectation`.")
         if self.curve is not None and self.curve.get("kind") not in Curve.by_kind:
             raise ValueError("this kind of curve is unknown here. Upgrade blipflow.")
+        if self.curve is not None and set(self.curve) != Curve.by_kind[self.curve["kind"]].keys():
+            raise ValueError("this curve lacks a part, or has one that is unknown here. Run its plan again.")
         return self
 
     @property

@@ -7,7 +7,7 @@ from helpers import results_of, simulate
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from blipflow.estimators import PlanError, PolicyTree
+from blipflow.estimators import PlanError, PolicyTree, Rule
 from blipflow.estimators.results.statements import Statements
 
 
@@ -135,3 +135,10 @@ def test_what_a_tree_cannot_honour_is_refused():
         PolicyTree(better="higher").fit(y, a, x, forced=["x1"])
     with pytest.raises(PlanError, match="has no `cutoff_quantile`"):
         PolicyTree(better="higher", cutoff_quantile=0.5).fit(y, a, x)
+
+
+def test_a_stored_tree_that_lacks_a_part_is_refused(fit):
+    stored = fit.rule.model_dump()
+    del stored["stages"][0]["curve"]["threshold"]
+    with pytest.raises(PlanError, match="this curve lacks a part"):
+        Rule.parse(stored)
