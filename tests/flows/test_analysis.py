@@ -283,7 +283,7 @@ def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path):
 def test_a_study_runs_in_cached_chunks(tmp_path):
     table = study("value_search", 2, tmp_path)
     records = set((tmp_path / ".cache" / "tasks").iterdir())
-    assert len(records) == len(table) == 6
+    assert len(records) == len(table.groupby(["design", "method"])) == 10
     assert table.ours.between(19, 21.312).all()
     assert table.published.notna().all()
     pd.testing.assert_frame_equal(
