@@ -284,8 +284,10 @@ def test_a_study_runs_in_cached_chunks(tmp_path):
     table = study("value_search", 2, tmp_path)
     records = set((tmp_path / ".cache" / "tasks").iterdir())
     assert len(records) == len(table.groupby(["design", "method"])) == 10
-    assert table.ours.between(19, 21.312).all()
-    assert table.published.notna().all()
+    searches = table[~table.method.str.startswith("QL-KR")]  # the paper only plots those
+    assert len(searches) == 6
+    assert searches.ours.between(19, 21.312).all()
+    assert searches.published.notna().all()
     pd.testing.assert_frame_equal(
         study("value_search", 2, tmp_path), pd.read_parquet(tmp_path / "value_search.parquet")
     )
