@@ -82,9 +82,14 @@ class Method(ABC, Generic[OptionsT]):
         return True
 
     @property
+    def selects_terms(self) -> bool:
+        """False where nearly every modifier is somewhere in the rule, so that a list of them says little."""
+        return True
+
+    @property
     def usual_replicates(self) -> int:
         """The number of bootstrap replicates, unless the plan gives one or the data are large."""
-        return USUAL_REPLICATES
+        return USUAL_REPLICATES if self.selects_terms else 0
 
     @property
     def keeps_resampled_rules(self) -> bool:

@@ -42,9 +42,9 @@ class QLearningMethod(Method[QLearningOptions]):
         return self.options.model == "linear"
 
     @property
-    def usual_replicates(self) -> int:
-        """None for kernel regression, which selects nothing."""
-        return super().usual_replicates if self.readable else 0
+    def selects_terms(self) -> bool:
+        """Kernel regression selects nothing."""
+        return self.readable
 
     def gains_from_splitting(self, outcome: OutcomeType) -> bool:
         """Kernel regression has no coefficients to give intervals for."""

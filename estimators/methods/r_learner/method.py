@@ -24,9 +24,9 @@ class RLearnerMethod(DifferenceMethod[RLearnerOptions]):
         return False
 
     @property
-    def usual_replicates(self) -> int:
-        """None: nearly every modifier is somewhere in a stack, so selection rates would be slow and say little."""
-        return 0
+    def selects_terms(self) -> bool:
+        """Nearly every modifier is somewhere in a stack."""
+        return False
 
     def describe(self, cohort: Cohort) -> str:
         """The loss and the stack, in sentences fit for a manuscript."""
