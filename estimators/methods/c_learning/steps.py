@@ -42,8 +42,8 @@ class CLearningSteps(ScoreSteps[CLearningOptions]):
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The lasso's path, if that is the penalty."""
-        glm = self._classification(initial)
-        if self.options.penalty != "lasso" or _has_one_class(glm):
+        glm = self._classification(initial) if self.options.penalty == "lasso" else None
+        if glm is None or _has_one_class(glm):
             return super().path(nuisance, initial)
         path = as_path(self._lasso(glm, _GRID))
         coefs = np.array([self._in_layout(coef) for coef in path.coefs])
