@@ -2,16 +2,15 @@
 
 import os
 import sys
-import warnings
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Literal
 
-from cyclopts import App, CycloptsError, Parameter, validators
+from cyclopts import App, Parameter, validators
 
-from ..tasks.runtime.garbage import collect_less_often
+from ..tasks.runtime.garbage import long_lived
 from .demos import DemoName
-from .streams import escape_what_cannot_be_written, print_file
+from .streams import print_file
 
 app = App(
     name="blipflow",
@@ -30,12 +29,6 @@ Dask = Annotated[str | None, Parameter(help="Run resamples and folds on Dask: 'l
 Json = Annotated[bool, Parameter(help="Print summary.json, and nothing else, on standard output.")]
 Days = Annotated[float, Parameter(validator=validators.Number(gte=0))]
 Replicates = Annotated[int | None, Parameter(validator=validators.Number(gte=2))]
-
-_EXIT_FAILURE = 1
-_EXIT_BAD_INPUT = 2  # the plan, the data or the arguments are at fault
-_DISK_FULL_MESSAGE = (
-    "The disk is full. Free some space, as with `blipflow prune`, and run again: finished steps are kept."
-)
 
 
 @app.command(sort_key=1)
@@ -104,11 +97,15 @@ def check(plan: Path, /, *, data: DataFile = None) -> None:
     Args:
         plan: The plan file.
     """
-    from ..schemas import load_plan
-    from ..tasks.commands.check import check_plan
-    from .terminal import show_check
+    with long_lived():
+        from ..schemas import load_plan
+        from ..tasks.commands.check import check_plan
+        from ..tasks.validation.loading import great_expectations
+        from .terminal import show_check
 
-    show_check(*check_plan(load_plan(plan, data)))
+        loaded = load_plan(plan, data)
+        great_expectations(with_sql=False)
+    show_check(*check_plan(loaded))
 
 
 @app.command(sort_key=4)
@@ -330,29 +327,3 @@ def study(
     from .running import run_study
 
     run_study(name, replicates, out, cores=cores, dask=dask)
-
-
-def main(arguments: list[str] | None = None) -> None:
-    """Run a command. Exit 0 on success, 2 when the plan, the data or the arguments are at fault, and 1 otherwise."""
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # without a line of our source
-    escape_what_cannot_be_written()
-    collect_less_often()
-    try:
-        app(arguments, exit_on_error=False)
-    except CycloptsError:  # already explained
-        sys.exit(_EXIT_BAD_INPUT)
-    except UnicodeEncodeError:
-        if sys.getfilesystemencoding() == "utf-8":
-            raise
-        sys.exit("Error: This system's locale cannot write some letters of the plan or the data. Set PYTHONUTF8=1.")
-    except Exception as error:
-        from ..estimators import BlipflowError
-        from ..tasks.runtime.server import ServerError
-        from ..tasks.storage.store import DISK_FULL
-
-        if not isinstance(error, BlipflowError | ServerError | OSError):
-            raise
-        disk_is_full = getattr(error, "errno", None) in DISK_FULL
-        message = _DISK_FULL_MESSAGE if disk_is_full else str(error)
-        print(f"Error: {message}", file=sys.stderr)
-        sys.exit(_EXIT_BAD_INPUT if isinstance(error, BlipflowError) else _EXIT_FAILURE)

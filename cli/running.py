@@ -4,14 +4,15 @@ The private Prefect server starts in the background, so heavy imports come after
 `where` holds the flows' keywords `cores` and `dask`.
 """
 
-import importlib
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..tasks.runtime.garbage import long_lived
 from ..tasks.runtime.server import PrivateServer
 from .demos import DEMOS, DemoName, write_demo
-from .terminal import progress_display, show_demo, show_summary
+from .progress import progress_display
+from .terminal import show_demo, show_summary
 
 if TYPE_CHECKING:
     from ..schemas import Summary
@@ -28,7 +29,8 @@ def run_plan(plan: Path, data: str | None, out: Path | None, as_json: bool, **wh
 def run_demo(name: DemoName, folder: Path, as_json: bool) -> None:
     """Write a demo's plan and data to a folder, analyse them, and show the summary."""
     with PrivateServer() as server:
-        plan = write_demo(name, folder)
+        with long_lived():
+            plan = write_demo(name, folder)
         summary = _analyze_with_progress(server, plan, None, None)
     show_summary(summary, as_json)
     if not as_json:
@@ -76,9 +78,10 @@ def _analyze_with_progress(
     server: PrivateServer, plan: Path, data: str | None, out: Path | None, **where: Any
 ) -> "Summary":
     with progress_display():
-        from ..estimators import PlanError
-        from ..schemas import load_plan
-        from ..tasks.run_folders.naming import runs_folder
+        with long_lived():
+            from ..estimators import PlanError
+            from ..schemas import load_plan
+            from ..tasks.run_folders.naming import runs_folder
 
         runs = runs_folder(plan, out)
         try:
@@ -88,12 +91,14 @@ def _analyze_with_progress(
             if data or not runs.is_dir():
                 raise
             source = None
-        from ..flows import analyze
+        with long_lived():
+            from ..flows import analyze
+            from ..tasks.validation.loading import great_expectations
 
+            if not runs.parent.exists():
+                # With no cache this import is certain, and the server is still starting on the other core.
+                great_expectations(with_sql=False)
         _quieten_prefect()
-        if not runs.parent.exists():
-            # With no cache this import is certain, and the server is still starting on the other core.
-            importlib.import_module("great_expectations")
         with server.connection():
             return analyze(plan.absolute(), source if data else None, out.absolute() if out else None, **where)
 

@@ -38,6 +38,7 @@ def serve_plans(
     if not names or len({name.casefold() for name in names}) < len(names):
         raise PlanError("Give at least one plan, and give each plan a `name` of its own.")
 
+    print("Starting...", file=sys.stderr, flush=True)
     from prefect.runner import Runner
     from prefect.settings import PREFECT_UI_URL, get_current_settings, temporary_settings
 

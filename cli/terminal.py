@@ -1,13 +1,10 @@
-"""What the terminal shows. Progress goes to standard error, results to standard output."""
+"""What the terminal shows. Results go to standard output."""
 
-import logging
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich.console import Console
-from rich.status import Status
 from rich.table import Table
 from rich.text import Text
 
@@ -24,45 +21,9 @@ if TYPE_CHECKING:
 _MOST_FAULTS_SHOWN = 10
 
 
-def _console(stderr: bool = False) -> Console:
+def plain_console(stderr: bool = False) -> Console:
     """A console that never reads users' text as markup, and never breaks a path across lines."""
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
-
-
-class _ProgressHandler(logging.Handler):
-    """Shows the running step beside a spinner, and prints a line for each one that ends or waits."""
-
-    def __init__(self, spinner: Status) -> None:
-        super().__init__()
-        self.spinner = spinner
-
-    def emit(self, record: logging.LogRecord) -> None:
-        """Show one record of the progress log, whose extra fields are `status` and `seconds`."""
-        message = record.getMessage()
-        extra = vars(record)
-        status = extra["status"]
-        if status == "running":
-            self.spinner.update(Text(message))
-        elif status == "waiting":
-            self.spinner.console.print(message, style="yellow")
-        else:
-            duration = "cached" if status == "cached" else f"{extra['seconds']:.1f} s"
-            self.spinner.console.print(f"  {message:<20} {duration:>7}", style="dim")
-
-
-@contextmanager
-def progress_display() -> Iterator[None]:
-    """Show the steps' progress while the block runs."""
-    logger = logging.getLogger("blipflow.progress")
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
-    with _console(stderr=True).status("starting") as spinner:
-        handler = _ProgressHandler(spinner)
-        logger.addHandler(handler)
-        try:
-            yield
-        finally:
-            logger.removeHandler(handler)
 
 
 def show_summary(summary: "Summary", as_json: bool) -> None:
@@ -70,7 +31,7 @@ def show_summary(summary: "Summary", as_json: bool) -> None:
     if as_json:
         print(summary.model_dump_json(indent=2))
         return
-    console = _console()
+    console = plain_console()
     console.print()
     for stage, sentence in enumerate(summary.rule, 1):
         heading = f"Stage {stage}" if len(summary.rule) > 1 else "Rule"
@@ -89,7 +50,7 @@ def show_validation(summary: "ValidationSummary", as_json: bool) -> None:
     if as_json:
         print(summary.model_dump_json(indent=2))
         return
-    console = _console()
+    console = plain_console()
     headline, *explanation = summary.conclusion
     console.print(headline, style="bold green" if summary.verdict == "confirmed" else "bold yellow")
     for sentence in explanation:
@@ -102,7 +63,7 @@ def show_validation(summary: "ValidationSummary", as_json: bool) -> None:
 
 def show_check(validated: "Validated", notes: "tuple[Note, ...]") -> None:
     """Show that the data passed their checks, and the warnings that a run would start with."""
-    console = _console()
+    console = plain_console()
     n_rows = validated.frame.index.nunique()  # imputed copies share their index
     console.print(f"All {len(validated.checks)} checks passed. {n_rows:,} rows would be analysed.")
     _show_warnings(console, notes)
@@ -114,12 +75,12 @@ def show_predictions(scores: "pd.DataFrame", notes: "tuple[Note, ...]", out: Pat
 
     by_arm = scores["recommended"].value_counts()
     listing = "".join(f"\n  {arm}: {count:,}" for arm, count in by_arm.items())
-    _console().print(f"Scored {by_arm.sum():,} of {len(scores):,} rows, into {out}{listing}")
+    plain_console().print(f"Scored {by_arm.sum():,} of {len(scores):,} rows, into {out}{listing}")
     # A category that the rule never saw may be one patient's. It helps whoever is watching, but must not reach a log.
-    row_notes = scores["note"] if _console(stderr=True).is_terminal else without_entries(scores["note"])
+    row_notes = scores["note"] if plain_console(stderr=True).is_terminal else without_entries(scores["note"])
     by_note = row_notes.value_counts().head(_MOST_FAULTS_SHOWN)
     faults = [f"{count:,} with: {note}" for note, count in by_note.items()]
-    _show_warnings(_console(stderr=True), [*notes, *faults])
+    _show_warnings(plain_console(stderr=True), [*notes, *faults])
 
 
 def _show_warnings(console: Console, warnings: "Iterable[Note | str]") -> None:
@@ -129,7 +90,7 @@ def _show_warnings(console: Console, warnings: "Iterable[Note | str]") -> None:
 
 def show_demo(demo: Demo, plan: Path, summary: "Summary") -> None:
     """Show a simulated demo's true rule beside the estimate, and where any demo's files are."""
-    console = _console()
+    console = plain_console()
     if demo.truth:
         console.print(f"\nThese data are simulated, so the true rule is known: {demo.true_rule}")
         console.print(_beside_truth(demo, summary))

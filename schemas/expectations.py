@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..estimators.core import labels
+from ..estimators.columns import labels
+from ..estimators.columns.numbers import as_numbers, dates_or_durations, holds_dates
 from ..estimators.core.arrays import Flags
 from ..estimators.core.errors import PlanError, quoted, suggestion
-from ..estimators.core.numbers import as_numbers, dates_or_durations, holds_dates
 from ..estimators.data.build import reached_stages
 from ..estimators.data.build_stage import SMALLEST_ARM
 from ..estimators.data.visits import VisitOrder

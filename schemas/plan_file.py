@@ -8,7 +8,7 @@ from typing import Any
 
 from ruamel.yaml import YAML, SafeConstructor, ScalarNode, YAMLError
 
-from ..estimators.core import labels
+from ..estimators.columns import labels
 from ..estimators.core.errors import BlipflowWarning, PlanError
 from ..estimators.spec.names import Spelt, as_name
 from .data import Table

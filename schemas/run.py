@@ -27,15 +27,29 @@ class Findings(BaseModel):
 
     format_version: Literal[1] = 1
     name: str
+    """The plan's name."""
+
     method: str
+    """The method that estimated the rule."""
+
     variant: str
+    """That method's variant."""
+
     n_rows: int
+    """The number of rows analysed."""
+
     selected: list[str]
+    """The modifiers in the rule."""
+
     rule: list[str]
     """One sentence per stage."""
 
     gain: Gain | None
+    """The rule's gain `over` the best single arm: `estimate`, `low` and `high`. None if it was not assessed."""
+
     verdict: VerdictName
+    """Whether tailoring helps: the `name` of a `Verdict`."""
+
     conclusion: list[str]
     """The gain and the verdict, as sentences."""
 
@@ -69,9 +83,17 @@ class Summary(Findings):
     """What `summary.json` holds: the findings, where the run is stored, and what changed."""
 
     run_id: str
+    """The name of the run's folder."""
+
     run_dir: Path
+    """That folder."""
+
     report: Path
+    """The report in it."""
+
     steps: dict[str, Status]
+    """Whether each step was `computed` or `cached`."""
+
     changes: list[str] = []
     """What changed since the plan's last run, as sentences."""
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -41,6 +42,10 @@ def server():
         from prefect.settings import get_current_settings
 
         yield get_current_settings().api.url
+
+
+def pytest_collection_finish():
+    gc.freeze()  # all that the tests import, which every later collection of garbage would search again
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects

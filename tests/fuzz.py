@@ -19,7 +19,7 @@ import pandas as pd
 import psutil
 
 from blipflow.estimators import BlipflowError
-from blipflow.estimators.core.typed_column import TypedColumn
+from blipflow.estimators.columns.typed_column import TypedColumn
 from blipflow.estimators.derive import Derivations
 from blipflow.estimators.derive.operations import FUNCTIONS
 from blipflow.estimators.terms import Columns, learn_encoding, parse_term

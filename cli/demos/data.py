@@ -7,7 +7,8 @@ from importlib.metadata import distribution
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+
+from ...estimators.core.scipy_functions import expit
 
 Truth = dict[tuple[int, str], float]
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self
 import pandas as pd
 from pydantic import Field, model_validator
 
+from ..columns.labels import Label
 from ..core.errors import BlipflowWarning, PlanError
 from ..core.formats import LATEST_FORMAT, FormatVersion, in_format
-from ..core.labels import Label
 from ..core.options import Options, OptionsType
 from ..core.refs import InMemory
 from ..core.runner import IN_PROCESS

@@ -27,6 +27,7 @@ class PDR(Estimator, PDROptions):
     Examples
     --------
     >>> import numpy as np
+    >>> from blipflow.estimators import PDR
     >>> rng = np.random.default_rng(1)
     >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
     >>> admissions = rng.poisson(np.exp(-0.8 * a * x[:, 0]))
@@ -39,7 +40,7 @@ class PDR(Estimator, PDROptions):
 
 
 class PDWOLS(Estimator, PDWOLSOptions):
-    """Penalized dynamic weighted least squares, for continuous outcomes and survival (Bian et al. 2023).
+    """Penalized dynamic weighted least squares, for continuous outcomes and survival (Bian et al. 2023, pdWOLS).
 
     Estimand: each arm's difference in mean outcome from the reference given modifiers x, psi'(1, x).
     Consistent if that form is right, and so is either the propensity model or the treatment-free model.
@@ -47,6 +48,7 @@ class PDWOLS(Estimator, PDWOLSOptions):
     Examples
     --------
     >>> import numpy as np
+    >>> from blipflow.estimators import PDWOLS
     >>> rng = np.random.default_rng(1)
     >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
     >>> fit = PDWOLS(better="higher").fit(rng.normal(a * x[:, 0]), a, x, inference={"bootstrap": 0, "folds": 5})
@@ -68,6 +70,7 @@ class PenalizedG(Estimator, PenalizedGOptions):
     Examples
     --------
     >>> import numpy as np
+    >>> from blipflow.estimators import PenalizedG
     >>> rng = np.random.default_rng(1)
     >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
     >>> patient, visit = np.divmod(np.arange(1000), 5)
@@ -87,6 +90,7 @@ class BenefitScore(Estimator, BenefitScoreOptions):
     Examples
     --------
     >>> import numpy as np
+    >>> from blipflow.estimators import BenefitScore
     >>> rng = np.random.default_rng(1)
     >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
     >>> years = rng.exponential(np.exp(a * x[:, 0]))
@@ -120,6 +124,7 @@ class ValueSearch(Estimator, ValueSearchOptions):
     Examples
     --------
     >>> import numpy as np
+    >>> from blipflow.estimators import ValueSearch
     >>> rng = np.random.default_rng(1)
     >>> x, a = rng.normal(size=(1000, 1)), rng.integers(2, size=1000)
     >>> ValueSearch(better="higher").fit(rng.normal(a * x[:, 0]), a, x).recommend({"x1": [-1, 1]}).tolist()
@@ -139,6 +144,7 @@ class ALearning(Estimator, ALearningOptions):
     Examples
     --------
     >>> import numpy as np
+    >>> from blipflow.estimators import ALearning
     >>> rng = np.random.default_rng(1)
     >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
     >>> ALearning(outcome="continuous", better="higher").fit(rng.normal(a * x[:, 0]), a, x).selected
@@ -152,6 +158,7 @@ class QLearning(Estimator, QLearningOptions):
     Examples
     --------
     >>> import numpy as np
+    >>> from blipflow.estimators import QLearning
     >>> rng = np.random.default_rng(1)
     >>> x, a = rng.normal(size=(1000, 1)), rng.integers(2, size=1000)
     >>> QLearning(better="higher").fit(rng.normal(a * x[:, 0]), a, x).recommend({"x1": [-1, 1]}).tolist()
@@ -170,6 +177,7 @@ class CLearning(Estimator, CLearningOptions):
     Examples
     --------
     >>> import numpy as np
+    >>> from blipflow.estimators import CLearning
     >>> rng = np.random.default_rng(1)
     >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
     >>> CLearning(better="higher").fit(rng.normal(a * x[:, 0]), a, x).selected
@@ -189,6 +197,7 @@ class PolicyTree(Estimator, PolicyTreeOptions):
     Examples
     --------
     >>> import numpy as np
+    >>> from blipflow.estimators import PolicyTree
     >>> rng = np.random.default_rng(1)
     >>> x, a = rng.integers(40, 90, size=(1000, 3)), rng.integers(2, size=1000)
     >>> fit = PolicyTree(better="higher").fit(rng.normal(a * np.where(x[:, 0] > 65, 1, -1)), a, x)
@@ -209,6 +218,7 @@ class RLearner(Estimator, RLearnerOptions):
     Examples
     --------
     >>> import numpy as np
+    >>> from blipflow.estimators import RLearner
     >>> rng = np.random.default_rng(1)
     >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
     >>> fit = RLearner(better="higher").fit(rng.normal(a * (x[:, 0] ** 2 - 1)), a, x)

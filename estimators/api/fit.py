@@ -21,6 +21,20 @@ class Fit(FitTables):
         The number of rows analysed.
     warnings : tuple of Note
         Whatever was dropped, clipped, imputed or left unconverged.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from blipflow.estimators import PDWOLS
+    >>> rng = np.random.default_rng(1)
+    >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
+    >>> fit = PDWOLS(better="higher").fit(rng.normal(a * x[:, 0]), a, x, inference={"bootstrap": 0})
+    >>> fit.coefficients.query("selected")["term"].tolist()
+    ['Intercept', 'x1']
+    >>> fit.verdict.name, round(fit.verdict.gain.estimate, 1)
+    ('tailoring_helps', 0.4)
+    >>> fit.predict(np.array([[-1, 0, 0], [1, 0, 0]]))["recommended"].tolist()
+    [0, 1]
     """
 
     def figures(self, stage: int = 1) -> "dict[str, Picture]":

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..columns.labels import Label, as_floats, is_numeric, plain
 from ..core.counts import Rows
 from ..core.errors import DataError, PlanError
-from ..core.labels import Label, as_floats, is_numeric, plain
 from ..rules.rule import Table, as_frame
 from ..spec.specification import LearnerChoice, ScikitLearnEstimator
 
@@ -28,6 +28,22 @@ class Stage:
         1 for those who faced this decision. This stage's other values are ignored for the rest.
     modifiers, confounders, forced, reference, propensity, propensity_terms, propensity_learner, trim, clip
         As the arguments of `fit`. Only the first stage can be trimmed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from blipflow.estimators import PDWOLS, Stage
+    >>> rng = np.random.default_rng(1)
+    >>> early, late = rng.normal(size=(2, 1000))
+    >>> first, second = rng.integers(2, size=(2, 1000))
+    >>> y = rng.normal(first * early - second * late)
+    >>> stages = [
+    ...     Stage(first, modifiers={"early": early}),
+    ...     Stage(second, modifiers={"early": early, "late": late}),
+    ... ]
+    >>> fit = PDWOLS(better="higher").fit_stages(y, stages)
+    >>> fit.recommend({"early": [-1, 1]}).tolist(), fit.recommend({"late": [-1, 1]}, stage=2).tolist()
+    ([0, 1], [1, 0])
     """
 
     treatment: Vector

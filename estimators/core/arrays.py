@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_array
+
+from .scipy_functions import csc_array
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
@@ -17,10 +18,15 @@ def row_chunks(rows: int, size: int = 512) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
+def chunks_for(rows: int, columns: int) -> Iterator[slice]:
+    """The same for so many columns. The fewer they are, the longer the slices, and the less Python's overhead."""
+    return row_chunks(rows, max(512, 32_768 // max(columns, 1)))
+
+
 def weighted_product(left: Floats, weights: Floats, right: Floats) -> Floats:
     """The matrix product left' diag(weights) right."""
     total = np.zeros((left.shape[1], right.shape[1]))
-    for rows in row_chunks(len(weights)):
+    for rows in chunks_for(len(weights), right.shape[1]):
         total += left[rows].T @ (right[rows] * weights[rows, None])
     return total
 
@@ -30,7 +36,7 @@ def stack_columns(columns: Sequence[Floats], rows: int) -> Floats:
     matrix = np.empty((rows, len(columns)))
     if not columns:
         return matrix
-    for chunk in row_chunks(rows):
+    for chunk in chunks_for(rows, len(columns)):
         matrix[chunk] = np.array([column[chunk] for column in columns]).T
     return matrix
 
@@ -40,7 +46,7 @@ def column_moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     share = weights / weights.sum()
     mean = share @ values
     variance = np.zeros(len(mean))
-    for rows in row_chunks(len(values)):
+    for rows in chunks_for(*values.shape):
         variance += share[rows] @ (values[rows] - mean) ** 2
     return mean, variance
 

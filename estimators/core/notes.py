@@ -11,6 +11,7 @@ from .warning_text import word_warning
 class Note(Record):
     """A warning: its name, and the numbers and columns that it is about.
 
+    >>> from blipflow.estimators import Note
     >>> note = Note("few_clusters", clusters=12)
     >>> note.facts
     {'clusters': 12}

@@ -2,11 +2,16 @@
 
 from contextlib import AbstractContextManager
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_controller = cache(ThreadpoolController)  # finding the libraries takes milliseconds
+
+@cache  # finding the libraries takes milliseconds
+def _controller() -> ThreadpoolController:
+    import_module("scipy.linalg")  # it has a BLAS of its own, and only a library that is loaded can be limited
+    return ThreadpoolController()
 
 
 def one_thread() -> AbstractContextManager[Any]:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
+from ..columns.numbers import as_numbers, neither_zero_nor_one, positive_numbers, refuse_rows
 from ..core.arrays import Flags, Ints
 from ..core.errors import DataError
-from ..core.numbers import as_numbers, neither_zero_nor_one, positive_numbers, refuse_rows
 from ..outcomes import OUTCOME_TYPES
 from ..spec.specification import ScikitLearnEstimator, Specification
 from ..terms import Columns, Owners

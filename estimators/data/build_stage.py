@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
+from ..columns.numbers import as_numbers, refuse_rows
 from ..core.arrays import Floats, Ints
 from ..core.counts import counted
 from ..core.errors import DataError, PlanError, quoted
 from ..core.notes import Note
-from ..core.numbers import as_numbers, refuse_rows
 from ..spec.specification import Propensity, StagePlan, Treatment
 from ..terms import Columns, Encoding, Owners, Term, learn_encoding
 from ..terms.encoding import RARE, SMALLEST_LEVEL

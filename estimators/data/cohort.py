@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
-from ..core.labels import Label
+from ..columns.labels import Label
+from ..core.arrays import Flags, Floats, Ints, column_sd
+from ..core.lazy import cached_property
 from ..core.notes import Note
 from ..numerics.cuts import Threshold
 from ..outcomes import Arms, OutcomeData
@@ -135,6 +136,28 @@ class Cohort:
         """The size of the data, which a fit's time and memory follow."""
         return sum(len(self) * (1 + len(stage.covariates.all_names)) for stage in self.stages)
 
+    @cached_property
+    def fingerprints(self) -> Floats:
+        """A number per row that differs between unlike rows, and survives a change of units, origins or labels."""
+        blocks = [self.outcome.direction * self.outcome.recorded[:, None]]
+        for stage in self.stages:
+            if stage.reached is None:
+                size_of_arm = np.bincount(stage.arm)[stage.arm, None].astype(float)
+                blocks += [size_of_arm, stage.covariates.values]
+        total = np.zeros(len(self))
+        for number, block in enumerate(blocks):
+            sd = column_sd(block)
+            varies = sd > 1e-9 * np.abs(block[0])
+            arbitrary = np.sin(1 + number + np.sqrt(2) * np.arange(len(sd)))
+            mix = arbitrary * varies / np.where(varies, sd, 1)
+            total += block @ mix - block.mean(axis=0) @ mix
+        return total
+
+    @cached_property
+    def rows_in_order(self) -> Ints:
+        """The rows in an order that follows from their values, and not from their places in the file."""
+        return np.argsort(self.fingerprints, kind="stable")
+
     def reaching(self, index: int) -> Ints:
         """The rows that reached a stage."""
         reached = self.stages[index].reached
@@ -143,6 +166,8 @@ class Cohort:
     def at_stage(self, index: int, pseudo_outcome: Floats | None = None) -> "Cohort":
         """One stage alone, for the rows that reached it, and with a pseudo-outcome in place of the outcome if given."""
         stage = self.stages[index]
+        if len(self.stages) == 1 and pseudo_outcome is None and stage.reached is None:
+            return self  # with what it has worked out
         outcome = self.outcome if pseudo_outcome is None else replace(self.outcome, y=pseudo_outcome)
         alone = Cohort(outcome=outcome, stages=(stage,), sampling=self.sampling)
         return alone if stage.reached is None else alone.take(self.reaching(index))

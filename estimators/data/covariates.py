@@ -1,14 +1,16 @@
 """A matrix of covariates, shared by a cohort and all its folds and resamples."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats, Ints, row_chunks
+from ..core.lazy import cached_property
 from ..numerics.cuts import Cuts
 from .cut_points import CutPoints
+
+_CHUNK_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,12 @@ class Covariates:
     def values(self) -> Floats:
         """Those rows, without the nonlinear terms."""
         return self.matrix if self.taken is None else self.matrix.take(self.taken, axis=0)
+
+    def chunks(self) -> Iterator[tuple[slice, Floats]]:
+        """Slices of the rows, each with its `values`, so that a fold's are never copied whole."""
+        n_rows = len(self.matrix if self.taken is None else self.taken)
+        for rows in row_chunks(max(n_rows, 1), _CHUNK_ROWS):
+            yield rows, self.matrix[rows] if self.taken is None else self.matrix.take(self.taken[rows], axis=0)
 
     def take(self, rows: Ints) -> "Covariates":
         """Some of these rows, with no copy made."""

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
+from ..columns.numbers import as_numbers
+from ..columns.typed_column import TypedColumn, unmatched_values
 from ..core.arrays import Flags
 from ..core.counts import Rows
 from ..core.notes import Note
-from ..core.numbers import as_numbers
 from ..core.refs import InMemory
-from ..core.typed_column import TypedColumn, unmatched_values
 from ..spec.criteria import Filter
 from ..spec.outcome import Outcome
 from ..spec.specification import Specification

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import labels
+from ..columns import labels
+from ..columns.numbers import as_numbers, refuse_rows
 from ..core.arrays import Ints
 from ..core.errors import DataError
-from ..core.numbers import as_numbers, refuse_rows
 from ..core.records import Record
 from ..spec.subgroup import Subgroup
 from ..terms import Columns

@@ -7,11 +7,11 @@ Imputed values are donors' real values, so categories, bounds and the domains of
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc
 
-from ..core import labels
+from ..columns import labels
 from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
+from ..core.scipy_functions import fdtrc
 
 _ROUNDS = 5  # of the chained equations
 _DONORS = 5  # the nearest rows, of which one is drawn

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, column_sd
+from ..core.arrays import Floats, Ints
 from .cohort import Cohort
 
 CV_FOLDS = 5
@@ -42,7 +42,9 @@ class Resampler:
         self.unit = np.arange(len(cohort)) if cluster is None else np.unique(cluster, return_inverse=True)[1]
         self.sizes = np.bincount(self.unit)
         # Units are put in an order that follows from their values, whatever the file's order or units.
-        self.order = np.argsort(np.bincount(self.unit, _fingerprints(cohort)), kind="stable")
+        self.order = cohort.rows_in_order
+        if self.clustered:
+            self.order = np.argsort(np.bincount(self.unit, cohort.fingerprints), kind="stable")
         self._members = np.argsort(self.unit, kind="stable")
         self._starts = np.cumsum(self.sizes) - self.sizes
 
@@ -73,7 +75,7 @@ class Resampler:
 
     def shuffled(self, rng: np.random.Generator) -> Ints:
         """The rows in a random order."""
-        return rng.permutation(np.argsort(_fingerprints(self.cohort), kind="stable"))
+        return rng.permutation(self.cohort.rows_in_order)
 
     def _draw(self, rng: np.random.Generator, size: int | None) -> Ints:
         return self.order[rng.integers(len(self.order), size=size or len(self.order))]
@@ -87,20 +89,3 @@ def _strata(cohort: Cohort) -> Floats:
         stratum = stratum * (len(stage.arms) + 1) + arm_or_zero
     events = cohort.outcome.events
     return stratum if events is None else 2 * stratum + events
-
-
-def _fingerprints(cohort: Cohort) -> Floats:
-    """A number per row that differs between unlike rows, and survives a change of units, origins or labels."""
-    blocks = [cohort.outcome.direction * cohort.outcome.recorded[:, None]]
-    for stage in cohort.stages:
-        if stage.reached is None:
-            size_of_arm = np.bincount(stage.arm)[stage.arm, None].astype(float)
-            blocks += [size_of_arm, stage.covariates.values]
-    total = np.zeros(len(cohort))
-    for number, block in enumerate(blocks):
-        sd = column_sd(block)
-        varies = sd > 1e-9 * np.abs(block[0])
-        arbitrary = np.sin(1 + number + np.sqrt(2) * np.arange(len(sd)))
-        mix = arbitrary * varies / np.where(varies, sd, 1)
-        total += block @ mix - block.mean(axis=0) @ mix
-    return total

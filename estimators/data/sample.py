@@ -9,6 +9,8 @@ from ..core.arrays import Floats
 from .basis import Basis, build_basis
 from .cohort import Cohort, StageData
 
+_MANY_CELLS = 10**7
+
 
 class Standardised:
     """A cohort with each stage's standardised columns, which are made once because every step asks for them."""
@@ -22,15 +24,23 @@ class Standardised:
         other = type(self)(cohort)
         if not any(stage.has_flexible_baseline for stage in cohort.stages):
             other._bases = self._bases
+        else:
+            self.free_memory()
         return other
+
+    def free_memory(self) -> None:
+        """Let go of a large cohort's bases, while no step needs them. They are made again at the next need."""
+        if self.cohort.cells > _MANY_CELLS:
+            self._bases.clear()
 
     def bases(self, index: int, reached: StageData) -> tuple[Basis, Basis]:
         """The bases of a stage's outcome model and of its propensity model, given the rows that reached it."""
-        if index not in self._bases:
+        bases = self._bases.get(index)
+        if bases is None:
             basis = build_basis(reached.covariates, len(reached.forced), reached.arm)
             own_terms = reached.propensity_covariates
-            self._bases[index] = basis, basis if own_terms is None else build_basis(own_terms)
-        return self._bases[index]
+            bases = self._bases[index] = basis, basis if own_terms is None else build_basis(own_terms)
+        return bases
 
 
 @dataclass(frozen=True)

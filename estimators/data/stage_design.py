@@ -105,11 +105,11 @@ class StageDesign:
         groups = (tuple(in_basis[k] for k in group if k in in_basis) for group in self.data.encoding.groups)
         return [group for group in groups if group]
 
-    def blocks(self, support: Flags) -> list[Floats]:
+    def blocks(self, support: Flags, rows: slice = slice(None)) -> list[Floats]:
         """The supported columns of each linear predictor: the treatment-free one, then each arm's blip."""
         n_main = self.layout.n_main
         masks = [support[:n_main], *support[n_main:].reshape(-1, self.layout.n_blip)]
-        z = self.basis.z
+        z = np.ascontiguousarray(self.basis.z[rows])
         return [z[:, : len(mask)] if mask.all() else z[:, np.flatnonzero(mask)] for mask in masks]
 
     def effects(self, coef: Floats) -> Floats:

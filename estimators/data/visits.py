@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
 from ..core.arrays import Flags, Floats, Ints
 from ..terms.grammar import Lag
 

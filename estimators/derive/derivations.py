@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 import pandas as pd
 
+from ..columns.faults import Fault, merged
+from ..columns.labels import Label
+from ..columns.typed_column import TypedColumn
 from ..core.arrays import Flags
 from ..core.errors import PlanError, quoted
-from ..core.faults import Fault, merged
-from ..core.labels import Label
+from ..core.lazy import cached_property
 from ..core.notes import Note
-from ..core.typed_column import TypedColumn
 from .formula import Call, Column, Constant, Formula, columns_of, parts_of
 from .grammar import parse_formula
 from .operations import FUNCTIONS, OPERATIONS, ORDERINGS

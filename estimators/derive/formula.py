@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..core.labels import Label
+from ..columns.labels import Label
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import unicodedata
 import warnings
 from itertools import pairwise
 
-from ..core import labels
+from ..columns import labels
+from ..columns.labels import Label
 from ..core.errors import PlanError, quoted, suggestion
-from ..core.labels import Label
 from .formula import Call, Column, Constant, Formula, parts_of
 from .operations import FUNCTIONS
 

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
+from ..columns.faults import DATE_REMEDY, NOT_A_DATE
+from ..columns.label_meanings import digest, is_withheld
+from ..columns.numbers import as_numbers
+from ..columns.typed_column import TypedColumn, unmatched_values
 from ..core.arrays import Flags, Floats
-from ..core.faults import DATE_REMEDY, NOT_A_DATE
-from ..core.label_meanings import digest, is_withheld
-from ..core.numbers import as_numbers
-from ..core.typed_column import TypedColumn, unmatched_values
 from .formula import Column, Constant, Formula
 from .scope import Scope, is_text, present
 

@@ -7,13 +7,13 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
+from ..columns.faults import DATE_REMEDY, NOT_A_DATE, Fault
+from ..columns.numbers import as_numbers, dates_or_durations, holds_dates, neither_zero_nor_one
+from ..columns.typed_column import TypedColumn
 from ..core.arrays import Flags, Floats
 from ..core.errors import DataError
-from ..core.faults import DATE_REMEDY, NOT_A_DATE, Fault
 from ..core.notes import Note
-from ..core.numbers import as_numbers, dates_or_durations, holds_dates, neither_zero_nor_one
-from ..core.typed_column import TypedColumn
 from .formula import Call, Column, Constant, Formula
 
 

@@ -10,10 +10,9 @@ the first look's variance, which at 95% gives 3.0 to 3.3 standard errors until t
 """
 
 import math
+from statistics import NormalDist  # a cached run takes a look too, and so is spared SciPy
 
-from scipy.special import ndtr, stdtridf, stdtrit
-
-from ..numerics.sandwich import critical_value
+from ..core.scipy_functions import stdtridf, stdtrit
 
 _MIXING_VARIANCE = 2.0  # in units of the first look's variance
 
@@ -25,12 +24,12 @@ def always_valid_critical_value(level: float, growth: float, df: float = math.in
     """
     r = _MIXING_VARIANCE * growth
     normal = math.sqrt((1 + 1 / r) * math.log((1 + r) / (1 - level) ** 2))
-    tail = ndtr(-normal)
+    tail = math.erfc(normal / math.sqrt(2)) / 2
     return normal if math.isinf(df) or tail < 1e-100 else float(-stdtrit(df, tail))
 
 
 def degrees_of_freedom(level: float, standard_errors: float) -> float:
     """Those of a usual interval that spans so many standard errors on each side."""
-    if standard_errors <= critical_value(level) * (1 + 1e-6):
+    if standard_errors <= NormalDist().inv_cdf((1 + level) / 2) * (1 + 1e-6):
         return math.inf
     return float(stdtridf((1 + level) / 2, standard_errors))

@@ -123,7 +123,7 @@ def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcom
     direction = cohort.outcome.direction
     nuisances = FoldNuisances(cohort, held_out, outcome_learner, seed)
     rows = nuisances.held_out
-    fits = fit_sample(method, nuisances.training, seed)
+    fits = fit_sample(method, nuisances.training, seed, nuisances.parametric)
     blips = [fit.refit.blip for fit in fits]
     rule = np.array([blip.choose(stage.modifiers, direction) for blip, stage in zip(blips, cohort.stages, strict=True)])
     modifiers = cohort.stages[0].modifiers[rows]
@@ -169,10 +169,14 @@ def _absolute(prognosis: Prognosis, new: StageData) -> Absolute | None:
         models = prognosis.on_every_term, prognosis.on_modifiers
     except DataError:
         return None
-    covariates, scores = new.covariates.values, prognosis.refit.blip.link_scores(new.modifiers)
     direction = prognosis.stage.outcome.direction
-    benefits = [(direction * model.differences(covariates, scores)[1:]).max(axis=0) for model in models]
-    return Absolute(models[0].expected(covariates, scores)[0], *benefits)
+
+    def predicted(covariates: Floats) -> list[Floats]:
+        scores = prognosis.refit.blip.link_scores(covariates[:, : len(new.forced)])
+        benefits = [(direction * model.differences(covariates, scores)[1:]).max(axis=0) for model in models]
+        return [models[0].expected(covariates, scores)[0], *benefits]
+
+    return Absolute(*np.hstack([predicted(covariates) for _, covariates in new.covariates.chunks()]))
 
 
 def fixed_policy_scores(sample: Sample, nuisances: FoldNuisances, propensities: Floats) -> Floats:

@@ -1,11 +1,13 @@
 """What a method can do, whatever its options."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from ..core.errors import PlanError, listed
 from ..spec.outcome import OutcomeType
 from ..spec.specification import Specification
+
+EVERY_OUTCOME: tuple[OutcomeType, ...] = get_args(OutcomeType)
 
 
 @dataclass(frozen=True, kw_only=True)

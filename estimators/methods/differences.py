@@ -1,24 +1,23 @@
 """What the methods share that learn from differences in mean outcome, whatever the outcome's type."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints
+from ..core.lazy import cached_property
 from ..data.cohort import Cohort
 from ..nuisance.propensity import Nuisance, overlap_weights
 from ..nuisance.scores import doubly_robust_scores, outcomes_by_arm
-from ..numerics.solution import Solution
 from ..rules.blip import Blip
 from ..spec.outcome import OutcomeType
-from .capabilities import Capabilities
+from .capabilities import EVERY_OUTCOME, Capabilities
 from .cutoff import with_cutoff
 from .method import Method
 from .options import OptionsT
 from .prognosis import Prognosis
 from .step_results import Initial, Refit
-from .steps import Steps
+from .steps import Steps, no_estimates
 
 _LEAST_RISK = 1e-3  # as a share of the mean
 
@@ -39,7 +38,7 @@ class ScoreSteps(Steps[OptionsT]):
         stage = self.stage
         weights, _ = overlap_weights(self.treatment_model.logits(nuisance), stage.received)
         return Predicted(
-            pilot=Solution.penalized(np.zeros(self.layout.width)),
+            pilot=no_estimates(self.layout),
             full=None,
             weights=stage.outcome_weight * weights,
             propensity=self.treatment_model.propensity(nuisance),
@@ -109,7 +108,7 @@ class DifferenceSteps(ScoreSteps[OptionsT]):
 class ScoreMethod(Method[OptionsT]):
     """A method with `ScoreSteps`."""
 
-    capabilities = Capabilities(outcome_types=("continuous", "count", "binary", "survival"), several_stages=False)
+    capabilities = Capabilities(outcome_types=EVERY_OUTCOME, several_stages=False)
 
     @property
     def has_treatment_free_model(self) -> bool:

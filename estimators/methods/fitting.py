@@ -90,10 +90,10 @@ def pseudo_outcome_of(later: Ref[Refit] | None) -> Floats | None:
     return None if later is None else later.load().pseudo_outcome
 
 
-def fit_sample(method: Method, sample: Sample, seed: int) -> list[StageFit]:
-    """Every stage's fit to a training set or a resample, in this process."""
+def fit_sample(method: Method, sample: Sample, seed: int, shared: Sequence[Nuisance | None] = ()) -> list[StageFit]:
+    """Every stage's fit to a training set or a resample, in this process. `shared` has its propensities, if any."""
     n_stages = len(sample.cohort.stages)
-    return fit_with_steps(lambda index, y: method.steps(StageDesign(sample, index, y), seed), n_stages)
+    return fit_with_steps(lambda index, y: method.steps(StageDesign(sample, index, y), seed), n_stages, shared)
 
 
 def prognosis_of(
@@ -105,11 +105,15 @@ def prognosis_of(
     return steps.prognosis(fits[index].initial, fits[index].refit, with_intervals)
 
 
-def fit_with_steps(steps_at: Callable[[int, Floats | None], Steps], n_stages: int) -> list[StageFit]:
+def fit_with_steps(
+    steps_at: Callable[[int, Floats | None], Steps], n_stages: int, shared: Sequence[Nuisance | None] = ()
+) -> list[StageFit]:
     """Every stage's fit in this process. `steps_at` makes a stage's steps from its index and its pseudo-outcome."""
 
     def fit_one(index: int, later: Ref[Refit] | None) -> StageRefs:
-        return fit_stage(IN_PROCESS, InMemory(steps_at(index, pseudo_outcome_of(later))), None)
+        steps = steps_at(index, pseudo_outcome_of(later))
+        nuisance = shared[index] if shared else None
+        return fit_stage(IN_PROCESS, InMemory(steps), None if nuisance is None else InMemory(nuisance))
 
     return [fit.load() for fit in fit_backwards(n_stages, fit_one)]
 

@@ -9,6 +9,7 @@ from ..core.errors import PlanError
 from ..core.formats import LATEST_FORMAT, FormatVersion
 from ..data.cohort import Cohort
 from ..data.stage_design import StageDesign
+from ..rules.scales import scale_named
 from ..spec.inference import USUAL_REPLICATES, Inference
 from ..spec.outcome import Outcome, OutcomeType
 from ..spec.specification import Specification
@@ -17,6 +18,8 @@ from .cutoff import check_cutoff
 from .options import MethodOptions, OptionsT
 from .step_results import StageFit
 from .steps import Steps
+
+ALL_KEPT = "Every candidate modifier was kept."  # the manuscript's sentence where nothing is selected
 
 
 @dataclass(frozen=True)
@@ -133,12 +136,12 @@ class Method(ABC, Generic[OptionsT]):
             yield "labels"
 
     def scale(self, cohort: Cohort) -> str:
-        """What the rule's effects are, such as a log odds ratio."""
-        return cohort.outcome.scale
+        """What the rule's effects are, such as a log odds ratio; or what stands in their place."""
+        return cohort.outcome.scale if self.has_scale(cohort.outcome.declared.type) else "rule index"
 
     def cost(self, cohort: Cohort) -> float:
         """What leaving the reference arm costs a patient, in the outcome's units."""
-        in_those_units = self.scale(cohort) in ("mean difference", "risk difference", "rate difference")
+        in_those_units = scale_named(self.scale(cohort)).in_outcome_units
         return self.options.cost or self.options.cutoff * (in_those_units and self.options.decisions == "absolute")
 
     def effect_scale(self, cohort: Cohort) -> str:
@@ -157,7 +160,7 @@ class Method(ABC, Generic[OptionsT]):
 def describe_selection(options: MethodOptions, selector: str, *, cross_validated: bool, refitted: bool) -> str:
     """The manuscript's sentence on how the modifiers were chosen."""
     if not options.penalized:
-        return "Every candidate modifier was kept."
+        return ALL_KEPT
     tuning = "cross-validation" if cross_validated else "an information criterion"
     refitting = ", and refitted without penalty" if refitted else ""
     return f"Modifiers were selected by {selector}, tuned by {tuning}{refitting}."

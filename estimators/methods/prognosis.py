@@ -5,11 +5,11 @@ the effects are fitted afresh on the rule's terms, with the weights that the met
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, column_sd, totals_by
+from ..core.arrays import Floats, Ints, column_moments, totals_by
+from ..core.lazy import cached_property
 from ..data.information import is_wide
 from ..data.stage_design import StageDesign
 from ..nuisance.auto.additive import AdditiveFit, AdditiveLearner
@@ -47,23 +47,20 @@ class Prognosis:
         is_effect = np.arange(design.width) >= self._n_main
         covariance = None
         slope = float(self._keeps_blip)
-        if self.explained is not None and self._calibrates_score:
-            coef, slope = self._fit_to_explained(self.explained)
+        if self._calibrates_score:
+            coef, slope = self._calibration()
         elif not self._keeps_blip or self._has_covariance:
             balanced = self._glm(design, self.weights)
             coef, ridge = self._fit(balanced)
             covariance = self._sandwich(balanced, coef, ridge) if self._has_covariance else None
-            if self._calibrates_score:
-                slope = float(coef[-1]) / self._score_sd
         else:
             coef = np.zeros(design.width)
         coef = coef * is_effect * (not self._keeps_blip)
 
         # Those weights favour patients who could have had any arm, and a baseline is wanted for everybody.
-        offset = design.predict(coef) + (not self._score_is_column) * slope * self._own_scores
+        offset = design.predict(coef) + slope * self._own_scores
         of_baseline = design.columns(~is_effect)
         coef[~is_effect] = self._fit(self._glm(of_baseline, stage.outcome_weight, offset))[0]
-        n_effects = (stage.n_arms - 1) * len(self._in_effects)
         centre, scale = self._standardisation
         linear = LinearExpectation(
             link=self._link,
@@ -72,7 +69,7 @@ class Prognosis:
             scale=scale,
             baseline=coef[: self._n_main],
             in_effects=self._in_effects,
-            effects=coef[self._n_main :][:n_effects].reshape(stage.n_arms - 1, -1),
+            effects=coef[self._n_main :].reshape(stage.n_arms - 1, -1),
             score_slope=slope,
             covariance=covariance,
         )
@@ -91,9 +88,8 @@ class Prognosis:
         means = linear.expected(full.terms.of(stage.data.covariates.take(rows).values), scores).ravel() / linear.ceiling
 
         # Each row appears once under each arm.
-        n_coefficients = self._n_main + linear.effects.size
-        whole = self._design.columns(np.arange(self._design.width) < n_coefficients)
-        whole = replace(whole, z=np.tile(whole.z[rows], (n_arms, 1)), group=np.arange(n_arms).repeat(len(rows)))
+        z = np.tile(self._design.z[rows], (n_arms, 1))
+        whole = replace(self._design, z=z, group=np.arange(n_arms).repeat(len(rows)))
         kept = np.r_[True, is_kept, np.ones(linear.effects.size, bool)]
         family, weights = FAMILIES[self._link], np.tile(stage.weight[rows], n_arms)
         glm = Glm(family, whole.columns(kept), means, weights, linear.score_slope * scores.ravel())
@@ -143,25 +139,20 @@ class Prognosis:
         return self._has_curve and not self._keeps_blip
 
     @property
-    def _score_is_column(self) -> bool:
-        return self._calibrates_score and self.explained is None
-
-    @property
     def _has_covariance(self) -> bool:
         narrow = not is_wide(self.stage) and self._n_main <= _MOST_TERMS_WITH_INTERVALS
         return self.with_intervals and narrow and not self._has_curve
 
     @cached_property
     def _scores(self) -> Floats:
-        return self.refit.blip.link_scores(self.stage.data.modifiers)
+        data = self.stage.data
+        return np.hstack(
+            [self.refit.blip.link_scores(values[:, : len(data.forced)]) for _, values in data.covariates.chunks()]
+        )
 
     @cached_property
     def _own_scores(self) -> Floats:
         return (self._scores * self.stage.received).sum(axis=0)
-
-    @cached_property
-    def _score_sd(self) -> float:
-        return float(np.sqrt(np.mean(self._scores[1:] ** 2))) or 1.0
 
     @cached_property
     def _plain(self) -> Ints:
@@ -218,52 +209,63 @@ class Prognosis:
         return np.r_[0, 1 + plain, 1 + len(columns) + np.flatnonzero(used[n_modifiers:])]
 
     @cached_property
-    def _added(self) -> Floats:
-        return self._terms.added(self.stage.data.covariates.values)
+    def _columns(self) -> tuple[Floats, Floats, Floats]:
+        """The basis, followed by the added terms standardised; and those terms' means and standard deviations."""
+        basis, terms = self.stage.basis.z, self._terms
+        n_added = len(terms.thresholds) + len(terms.products)
+        if not n_added:
+            return basis, np.empty(0), np.empty(0)
+        z = np.empty((len(basis), basis.shape[1] + n_added))  # filled in place, as each copy would be as large
+        z[:, : basis.shape[1]] = basis
+        added = z[:, basis.shape[1] :]
+        for rows, values in self.stage.data.covariates.chunks():
+            added[rows] = terms.added(values)
+        mean, variance = column_moments(added, np.ones(len(z)))
+        sd = np.sqrt(np.where(variance > 0, variance, 1))
+        added -= mean
+        added /= sd
+        return z, mean, sd
 
     @cached_property
     def _standardisation(self) -> tuple[Floats, Floats]:
         """Each term's centre and scale."""
-        basis, sd = self.stage.basis, column_sd(self._added)
-        centre = np.r_[basis.mean[self._plain - 1], self._added.mean(axis=0)]
-        return centre, np.r_[basis.sd[self._plain - 1], np.where(sd > 0, sd, 1)]
+        basis, (_, mean, sd) = self.stage.basis, self._columns
+        return np.r_[basis.mean[self._plain - 1], mean], np.r_[basis.sd[self._plain - 1], sd]
 
     @cached_property
     def _design(self) -> Design:
-        """The columns of the baseline, of each arm's effect, and perhaps of the score."""
-        stage = self.stage
-        centre, scale = (values[len(self._plain) :] for values in self._standardisation)
-        added = (self._added - centre) / scale
-        if self._score_is_column:
-            added = np.column_stack([added, self._own_scores / self._score_sd])
-        z = np.hstack([stage.basis.z, added]) if added.size else stage.basis.z
+        """The columns of the baseline, and then of each arm's effect."""
+        stage, (z, centre, _) = self.stage, self._columns
         main = np.r_[0, self._plain, stage.basis.z.shape[1] + np.arange(len(centre))]
-        of_score = [z.shape[1] - 1] * self._score_is_column
-        source = np.r_[main, np.tile(main[self._in_effects], stage.n_arms - 1), of_score].astype(np.int64)
+        source = np.r_[main, np.tile(main[self._in_effects], stage.n_arms - 1)].astype(np.int64)
+        everybody = np.ones((stage.n_arms, len(main)))
         in_arm = np.eye(stage.n_arms)[:, 1:].repeat(len(self._in_effects), axis=1)
-        everybody = np.ones((stage.n_arms, len(main))), np.ones((stage.n_arms, len(of_score)))
-        return Design(z, stage.arm, source, np.hstack([everybody[0], in_arm, everybody[1]]))
+        return Design(z, stage.arm, source, np.hstack([everybody, in_arm]))
 
     # Its regressions
 
     def _glm(self, design: Design, weights: Floats, offset: Floats | None = None) -> Glm:
         return Glm(FAMILIES[self._link], design, self.stage.y / self._ceiling, weights, offset)
 
-    def _fit_to_explained(self, explained: Floats) -> tuple[Floats, float]:
-        """The design's coefficients, and the score's. That outcome has no noise, so a sample of many rows will do."""
-        rows = self.stage.data.covariates.searched_rows
-        sample = self._design.rows(rows)
+    def _calibration(self) -> tuple[Floats, float]:
+        """The design's coefficients and the slope of the rule's score, from one regression on them all."""
+        stage, design = self.stage, self._design
+        score_sd = float(np.sqrt(np.mean(self._scores[1:] ** 2))) or 1.0
+        y, rows = stage.y, slice(None)
+        kept = np.ones(design.width + 1, bool)
+        if self.explained is not None:
+            y, rows = self.explained, stage.data.covariates.searched_rows  # it has no noise, so a sample will do
+            # Unless the score is drawn towards its mean, the arms get no intercepts, so that its sign is kept.
+            kept[self._n_main : -1] = self.refit.shrinkage < 1
         with_score = Design(
-            z=np.column_stack([sample.z, self._own_scores[rows] / self._score_sd]),
-            group=sample.group,
-            source=np.append(sample.source, sample.z.shape[1]),
-            multiplier=np.column_stack([sample.multiplier, np.ones(self.stage.n_arms)]),
+            z=np.column_stack([design.z[rows], self._own_scores[rows] / score_sd]),
+            group=design.group[rows],
+            source=np.append(design.source, design.z.shape[1]),
+            multiplier=np.column_stack([design.multiplier, np.ones(stage.n_arms)]),
         )
-        # Unless the score is drawn towards its mean, the arms get no intercepts, so that its sign is kept.
-        kept = np.append((np.arange(sample.width) < self._n_main) | (self.refit.shrinkage < 1), True)
-        glm = Glm(FAMILIES[self._link], with_score.columns(kept), explained[rows] / self._ceiling, self.weights[rows])
+        glm = Glm(FAMILIES[self._link], with_score.columns(kept), y[rows] / self._ceiling, self.weights[rows])
         coef = scatter(self._fit(glm)[0], kept)
-        return coef[:-1], float(coef[-1]) / self._score_sd
+        return coef[:-1], float(coef[-1]) / score_sd
 
     def _fit(self, glm: Glm) -> tuple[Floats, Floats]:
         """The coefficients, and the ridge that they had. On wide data the baseline is a lasso's."""

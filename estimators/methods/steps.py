@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import cached_property
 from typing import Generic, Literal
 
 import numpy as np
 
-from ..core.arrays import Floats, indicators
+from ..core.arrays import Flags, Floats, indicators
+from ..core.lazy import cached_property
 from ..core.notes import Note
 from ..data.layout import Layout
 from ..data.stage_design import StageDesign
@@ -118,7 +118,7 @@ class Steps(ABC, Generic[OptionsT]):
 
     def stack(self, equations: Equations, nuisance: Nuisance, solution: Solution, leverage: Floats) -> Influence:
         """The influence of a solution of `equations`, stacked with those of a parametric treatment model."""
-        treatment = None if nuisance.model is None else self.treatment_model.equations(nuisance.model)
+        treatment = equations_of(self.treatment_model, nuisance)
         n_blip_coefficients = int(solution.support[self.layout.n_main :].sum())
         return stacked_influence(equations, treatment, n_blip_coefficients, leverage)
 
@@ -176,6 +176,21 @@ class Steps(ABC, Generic[OptionsT]):
 def no_path(layout: Layout) -> LambdaPath:
     """The path of a fit that has no penalty."""
     return LambdaPath(np.empty(0), np.empty((0, layout.width)), np.empty(0))
+
+
+def no_estimates(layout: Layout) -> Solution:
+    """What stands for the initial estimator where there is none."""
+    return Solution.penalized(np.zeros(layout.width))
+
+
+def without_main_effects(layout: Layout, blips: Floats | Flags) -> Solution:
+    """The solution whose blips have these coefficients, for a method that models no main effects."""
+    return Solution.penalized(np.concatenate([np.zeros(layout.n_main), blips.astype(float).ravel()]))
+
+
+def equations_of(model: TreatmentModel, fitted: Nuisance) -> Equations | None:
+    """A treatment model's equations; None if it is known or flexible, and so cannot be stacked."""
+    return None if fitted.model is None else model.equations(fitted.model)
 
 
 def separation_notes(stage: StageDesign, solution: Solution) -> tuple[Note, ...]:

@@ -4,10 +4,10 @@ A row whose outcome is known stands for those like it whose outcome is not. The 
 """
 
 import numpy as np
-from scipy.special import expit
 
 from ..core.arrays import Flags, Floats, indicators
 from ..core.errors import DataError
+from ..core.scipy_functions import expit
 from ..data.basis import build_basis
 from ..data.cohort import Cohort, StageData
 from ..data.covariates import Covariates

@@ -3,12 +3,13 @@
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.lazy import cached_property
 from ..data.cohort import Cohort, StageData
 from ..data.stage_design import StageDesign
 from ..spec.specification import LearnerChoice
 from .censoring import weighted_sample
 from .outcome import expected_outcomes
-from .propensity import LEAST_PROPENSITY, TreatmentModel
+from .propensity import LEAST_PROPENSITY, Nuisance, TreatmentModel
 
 
 class FoldNuisances:
@@ -23,6 +24,15 @@ class FoldNuisances:
         self._seed = seed
         self._predictions: dict[tuple[int, bytes], Floats] = {}
 
+    @cached_property
+    def parametric(self) -> list[Nuisance | None]:
+        """Each stage's propensity model, if it is a regression: the fold's rule can then use the same fit."""
+        models = (self._treatment_model(index) for index in range(len(self.cohort.stages)))
+        return [model.fit() if model.is_parametric else None for model in models]
+
+    def _treatment_model(self, index: int) -> TreatmentModel:
+        return TreatmentModel.of(StageDesign(self.training, index), self._seed)
+
     def propensities(self) -> tuple[Floats, int]:
         """Each held-out row's propensity for the arm received, (stages, rows); and how many were raised to 1%."""
         by_stage = []
@@ -33,8 +43,7 @@ class FoldNuisances:
             if stage.known_propensity is not None:
                 by_stage.append(stage.known_propensity[received])
                 continue
-            model = TreatmentModel.of(StageDesign(self.training, index), self._seed)
-            propensity = model.propensity_of_others(stage)[received]
+            propensity = self._treatment_model(index).propensity_of_others(stage, self.parametric[index])[received]
             low = propensity < LEAST_PROPENSITY
             n_raised += int(np.sum(low if stage.reached is None else low & stage.reached))
             by_stage.append(np.maximum(propensity, LEAST_PROPENSITY))

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
 
 from ..core.arrays import Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
+from ..core.scipy_functions import softmax
 from ..data.basis import Basis
 from ..data.cohort import StageData
 from ..data.resampling import FoldMaker
@@ -93,14 +93,19 @@ class TreatmentModel:
         assert self.known is not None
         return np.log(self.known / self.known[0])
 
-    def propensity_of_others(self, others: StageData) -> Floats:
-        """Fit the model on all its rows, and predict for others. A stack's predictions are cross-fitted already."""
+    @property
+    def is_parametric(self) -> bool:
+        """Whether it is a multinomial regression, and not known, stacked or left to a flexible learner."""
+        return self.known is None and self.learned is None and self._flexible_learner is None
+
+    def propensity_of_others(self, others: StageData, fitted: Nuisance | None = None) -> Floats:
+        """Predict for other rows, from `fitted` or else a fit to all its own. A stack's are cross-fitted already."""
         if others.learned.logits is not None:
             return softmax(self._clipped(others.learned.logits), axis=0)
         z = self.basis.apply(others.propensity_covariates or others.covariates)
         learner = self._flexible_learner
         if learner is None:
-            model = self._fit_multinomial().model
+            model = (fitted or self._fit_multinomial()).model
             assert model is not None
             logits = self._linear_logits(model, z)
         else:

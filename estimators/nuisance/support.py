@@ -6,14 +6,14 @@ three. A region counts only on the arms that its patients really received.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtr, betainc, xlogy
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.lazy import cached_property
 from ..core.records import Record
+from ..core.scipy_functions import bdtr, betainc, xlogy
 from ..data.sampling import Sampling
 from ..data.stage_design import StageDesign
 from ..numerics.cuts import round_points

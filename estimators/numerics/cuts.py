@@ -20,6 +20,7 @@ SHAPES: tuple[Shape, ...] = get_args(Shape)
 
 _MOST_BANDS = 40
 _ROWS_PER_BAND = 20
+_CHUNK_ROWS = 512
 
 
 def shaped(shape: Shape, x: Floats, cut: float) -> Floats:
@@ -110,12 +111,29 @@ class Cuts:
         """One step or bend, by its position in the arrays."""
         return Threshold(int(self.columns[column]), SHAPES[shape], float(self.points[column, point]))
 
-    def sums(self, weights: Floats) -> "TailSums":
-        """One pass over the rows, from which the weighted sums of every step and bend follow."""
-        centres = self.points[:, self.points.shape[1] // 2].copy()  # sums of squares lose digits far from zero
+    def sums(self, weights: Floats, squares: bool = True) -> "TailSums":
+        """One pass over the rows, from which the weighted sums of every step and bend follow, and perhaps `squares`."""
+        centres = self._centres
         weights = np.ascontiguousarray(weights, float)
-        above = _sums_above(self.matrix, self.rows, self.columns, centres, self.bands, weights, self.points.shape[1])
+        above = _sums_above(
+            self.matrix, self.rows, self.columns, centres, self.bands, weights, self.points.shape[1], squares
+        )
         return TailSums(above[:, :, 1:], above[:, :, :1], self.points - centres[:, None])
+
+    def products_of_each(self, vectors: Floats) -> Floats:
+        """`sums(vector).products` for each column of `vectors`, on a last axis, in far less time than one by one."""
+        centres = self._centres
+        vectors = np.ascontiguousarray(vectors, float)
+        by_band = _sums_by_band(
+            self.matrix, self.rows, self.columns, centres, self.bands, vectors, self.points.shape[1]
+        )
+        above = by_band[:, :, ::-1].cumsum(axis=2)[:, :, ::-1]
+        return TailSums(above[:, :, 1:], above[:, :, :1], (self.points - centres[:, None])[..., None]).products
+
+    @property
+    def _centres(self) -> Floats:
+        """A central cut point of each column. Sums of squares lose digits far from zero."""
+        return self.points[:, self.points.shape[1] // 2].copy()
 
 
 @dataclass(frozen=True)
@@ -171,26 +189,53 @@ def _bands(matrix: Floats, columns: Ints, points: Floats) -> np.ndarray:
 
 @compiled
 def _sums_above(
-    matrix: Floats, rows: Ints, columns: Ints, centres: Floats, bands: np.ndarray, weights: Floats, n_points: int
+    matrix: Floats,
+    rows: Ints,
+    columns: Ints,
+    centres: Floats,
+    bands: np.ndarray,
+    weights: Floats,
+    n_points: int,
+    squares: bool,
 ) -> Floats:
     """Shape (powers, columns, 1 + points): the sums over all rows, then over those above each point."""
     by_band = np.zeros((len(columns), n_points + 1, 3))
     for k in range(len(rows)):
-        i = rows[k]
+        i = np.uint64(rows[k])
         weight = weights[k]
         if weight == 0:
             continue
         for j in range(len(columns)):
-            x = matrix[i, columns[j]] - centres[j]
+            # Unsigned, as numba would otherwise test each index for counting from the end.
+            x = matrix[i, np.uint64(columns[j])] - centres[j]
             band = bands[i, j]
-            by_band[j, band, 0] += weight
-            by_band[j, band, 1] += weight * x
-            by_band[j, band, 2] += weight * x * x
-    sums = np.empty((3, len(columns), n_points + 1))
-    for power in range(3):
+            # Both are read before either is written, so that the processor can add them at once.
+            of_one, of_x = by_band[j, band, 0] + weight, by_band[j, band, 1] + weight * x
+            by_band[j, band, 0], by_band[j, band, 1] = of_one, of_x
+            if squares:
+                by_band[j, band, 2] += weight * x * x
+    sums = np.empty((2 + squares, len(columns), n_points + 1))
+    for power in range(len(sums)):
         for j in range(len(columns)):
             running = 0.0
             for band in range(n_points, -1, -1):
                 running += by_band[j, band, power]
                 sums[power, j, band] = running
+    return sums
+
+
+@compiled
+def _sums_by_band(
+    matrix: Floats, rows: Ints, columns: Ints, centres: Floats, bands: np.ndarray, vectors: Floats, n_points: int
+) -> Floats:
+    """Shape (2, columns, 1 + points, vectors): in each band, the sums of each vector, and of its products with x."""
+    sums = np.zeros((2, len(columns), n_points + 1, vectors.shape[1]))
+    for start in range(0, len(rows), _CHUNK_ROWS):  # so that one column's sums, and these rows, stay in the cache
+        for j in range(len(columns)):
+            for k in range(start, min(start + _CHUNK_ROWS, len(rows))):
+                x = matrix[rows[k], columns[j]] - centres[j]
+                band = bands[rows[k], j]
+                for v in range(vectors.shape[1]):
+                    sums[0, j, band, v] += vectors[k, v]
+                    sums[1, j, band, v] += vectors[k, v] * x
     return sums

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import lu_solve
-from scipy.linalg.lapack import dgetrf  # pyright: ignore[reportAttributeAccessIssue]
 
 from ..core.arrays import Floats, weighted_product
 from ..core.errors import ConvergenceError
+from ..core.scipy_functions import dgetrf, lu_solve
 from .glm import scatter
 from .kernel import Design
 from .solution import Solution
@@ -143,6 +142,7 @@ class _Iterate(NamedTuple):
 
     coef: Floats
     equations: Differentiable
+    next_step: Floats  # under the same Jacobian
     contraction: float  # the length of the next step over that of the last, under the same Jacobian
 
 
@@ -151,12 +151,12 @@ def solve(equations: Callable[[Floats], Differentiable], start: Solution) -> Sol
     coef = start.coef[start.support]
     with np.errstate(all="ignore"):
         current = equations(coef)
-        jacobian_lu = None
+        jacobian_lu, step = None, coef
         for _ in range(_MOST_STEPS):
             if jacobian_lu is None:
                 # `lu_factor` would warn of a singular Jacobian, which shows here as a step that is not finite.
                 jacobian_lu = dgetrf(current.jacobian())[:2]
-            step = _newton_step(jacobian_lu, current, coef)
+                step = _newton_step(jacobian_lu, current, coef)
             if not np.isfinite(step).all():
                 break
             if np.abs(step).max() < _CONVERGED_STEP:
@@ -164,7 +164,7 @@ def solve(equations: Callable[[Floats], Differentiable], start: Solution) -> Sol
             iterate = _damped_step(equations, jacobian_lu, coef, step)
             if iterate is None:
                 break
-            coef, current, contraction = iterate
+            coef, current, step, contraction = iterate
             # Near the root the Jacobian hardly changes, and it is the costly part.
             if contraction >= _FAST_CONTRACTION:
                 jacobian_lu = None
@@ -191,5 +191,5 @@ def _damped_step(
         next_step = _newton_step(jacobian_lu, at_trial, trial)
         contraction = float(np.linalg.norm(next_step) / np.linalg.norm(step))
         if contraction < 1:
-            return _Iterate(trial, at_trial, contraction)
+            return _Iterate(trial, at_trial, next_step, contraction)
     return None

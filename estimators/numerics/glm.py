@@ -4,12 +4,17 @@ Throughout, `contrast` is a large change in each column: 0 to 1 for an indicator
 for a number, and zero for an intercept.
 """
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from ..core.arrays import Flags, Floats
+from ..core.cores import by_segment
 from ..core.errors import ConvergenceError
 from .families import BINOMIAL, GAUSSIAN, POISSON
 from .kernel import Glm, Grid, elastic_net_path, loops
+from .quasi_newton import quasi_newton, sample_spacing
 from .solution import Solution
 
 _PRIOR_SD = 2.5  # of a log odds or rate ratio, per large change in a covariate (Gelman et al. 2008)
@@ -49,10 +54,24 @@ def regress(
         support = np.ones(glm.design.width, bool)
     if ridge is None:
         ridge = np.zeros(glm.design.width)
-    if start is None:
-        start = _subsample_start(glm, contrast, support)
-    design = glm.design if support.all() else glm.design.columns(support)
-    problem = glm.family.code, design.arrays, glm.data
+    if start is not None:
+        return _regress_from(start, glm, contrast, support, ridge)
+    rough = subsample_fit(glm, contrast, support)
+    if rough is not None:
+        # From that start, an outlier that the subsample lacks can have an absurd mean, which would pass for separation.
+        with suppress(ConvergenceError):
+            solution = _regress_from(rough, glm, contrast, support, ridge)
+            if np.array_equal(solution.ridge, ridge):
+                return solution
+    return _regress_from(null_start(glm), glm, contrast, support, ridge)
+
+
+def _regress_from(start: Floats, glm: Glm, contrast: Floats, support: Flags, ridge: Floats) -> Solution:
+    supported = glm if support.all() else replace(glm, design=glm.design.columns(support))
+    if (coef := _on_many_rows(supported, ridge[support] / glm.weight, start[support])) is not None:
+        return Solution(scatter(coef, support), support, ridge)
+
+    problem = glm.family.code, supported.design.arrays, glm.data
     # Least squares takes a single step, which may be of any finite length.
     longest_step = np.inf if glm.family is GAUSSIAN else _DIVERGING_STEP
 
@@ -68,21 +87,47 @@ def regress(
     raise ConvergenceError("A regression did not converge. Use fewer terms, or look for extreme values.")
 
 
-def _subsample_start(glm: Glm, contrast: Floats, support: Flags) -> Floats:
-    """Starting values. On many rows, the fit to a tenth saves half of Newton's steps to the same optimum."""
+def _on_many_rows(glm: Glm, ridge: Floats, start: Floats) -> Floats | None:
+    """The optimum, by steps with the Hessian of a sample; None if the rows are too few for that, or it fails."""
+    spacing = sample_spacing(glm.design)
+    if spacing is None or glm.family is GAUSSIAN:  # least squares takes a single exact step
+        return None
+    y, weights, offset = glm.data
+    curvature = np.empty(len(y))
+
+    def score(coef: Floats) -> Floats:
+        def of_segment(rows: slice) -> Floats:
+            gradient = np.empty(len(coef))
+            data = y[rows], weights[rows], offset[rows]
+            loops.evaluate(glm.family.code, glm.design.arrays_of(rows), data, coef, gradient, curvature[rows])
+            return gradient
+
+        return np.sum(by_segment(of_segment, len(y)), axis=0) - ridge * coef
+
+    sampled = np.arange(0, len(y), spacing)
+    sample = glm.design.rows(sampled)
+    variance = glm.family.variance(glm.family.mean(sample.predict(start) + offset[sampled]))
+    return quasi_newton(score, spacing * sample.gram(weights[sampled] * variance) + np.diag(ridge), start)
+
+
+def subsample_fit(glm: Glm, contrast: Floats, support: Flags) -> Floats | None:
+    """The fit to a tenth of many rows, which saves half of the steps to the optimum; None if it is no good start.
+
+    It needs no ridge, which shows that the whole has no separation either.
+    """
     rows = np.arange(0, len(glm.y), _SUBSAMPLE_EVERY)
     enough_rows = len(rows) > max(_SUBSAMPLE_ROWS_PER_TERM * support.sum(), _SUBSAMPLE_ROWS)
     if glm.family is GAUSSIAN or not enough_rows:
-        return null_start(glm)
+        return None
     has_events = (glm.weights * glm.y)[rows].any()
     if not has_events:
-        return null_start(glm)
+        return None
     try:
         fit = regress(glm.rows(rows), contrast, support)
     except ConvergenceError:
-        return null_start(glm)
+        return None
     moderate = not fit.ridge.any() and np.abs(fit.coef).max() < _LARGEST_START
-    return fit.coef if moderate else null_start(glm)
+    return fit.coef if moderate else None
 
 
 def sparse_regress(glm: Glm, free: Flags, penalty_per_df: float, most_terms: int) -> Floats:

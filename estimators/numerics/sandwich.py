@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from ..core.arrays import Floats, Ints, effective_sample_size, row_chunks, totals_by
+from ..core.cores import by_segment
+from ..core.scipy_functions import stdtrit
 from .estimating_equations import Equations, block_products, scaled_rows
 
+_CHUNK_ROWS = 512
 _MOST_LEVERAGE = 0.9  # a cap, since HC3 divides by 1 - leverage
 FEWEST_CLUSTERS = 5  # in a group; with fewer, its residuals cancel and its standard error collapses
 
@@ -27,23 +29,28 @@ class Influence:
 
     def rows(self, cluster: Ints | None, hc3: bool = True) -> Floats:
         """Every row's influence: shape (rows, coefficients)."""
-        return np.vstack(list(self._chunks(cluster, hc3)))
+        return np.vstack(list(self._chunks(cluster, hc3, slice(0, len(self.leverage)))))
 
     def covariance(self, cluster: Ints | None, hc3: bool = True) -> Floats:
         """The sandwich covariance of the coefficients, with rows or clusters as independent units."""
         if cluster is not None:
             return covariance(self.rows(cluster, hc3), cluster)
-        return sum((rows.T @ rows for rows in self._chunks(cluster, hc3)), np.zeros(1))
 
-    def _chunks(self, cluster: Ints | None, hc3: bool) -> Iterator[Floats]:
-        """The influence of each slice of rows in turn.
+        def of_segment(segment: slice) -> Floats:
+            return sum((rows.T @ rows for rows in self._chunks(cluster, hc3, segment)), np.zeros(1))
+
+        return np.sum(by_segment(of_segment, len(self.leverage)), axis=0)
+
+    def _chunks(self, cluster: Ints | None, hc3: bool, segment: slice) -> Iterator[Floats]:
+        """The influence of each slice of a segment's rows in turn.
 
         `hc3` corrects for each row's leverage and, with G clusters, scales the variance by G / (G - 1).
         """
         cluster_shrinkage = 1.0
         if cluster is not None:
             cluster_shrinkage = np.sqrt(1 - 1 / max(_count_clusters(cluster), 2))
-        for rows in row_chunks(len(self.leverage)):
+        for start in range(segment.start, min(segment.stop, len(self.leverage)), _CHUNK_ROWS):
+            rows = slice(start, min(start + _CHUNK_ROWS, segment.stop))
             values = self.values(rows)
             if hc3:
                 hat = np.clip(self.leverage[rows, None], 0, _MOST_LEVERAGE)

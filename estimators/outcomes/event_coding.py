@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
+from ..columns.numbers import as_numbers, neither_zero_nor_one, refuse_rows
 from ..core.arrays import Flags
 from ..core.errors import DataError, PlanError, quoted
 from ..core.notes import Note
-from ..core.numbers import as_numbers, neither_zero_nor_one, refuse_rows
 from ..spec.outcome import Outcome
 
 STATUS_REMEDY = (

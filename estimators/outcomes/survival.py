@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
+from ..columns.numbers import as_numbers, refuse_rows
 from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError
 from ..core.notes import Note
-from ..core.numbers import as_numbers, refuse_rows
 from ..numerics.families import GAUSSIAN
 from ..spec.outcome import ONE_TIME_EACH, Outcome
 from ..terms import Columns

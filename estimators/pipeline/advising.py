@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
 from ..core.arrays import Flags
 from ..core.errors import PlanError, quoted
 from ..derive import Derivations
 from ..inference.frozen_rule import Advice
-from ..results.scales import scale_named
 from ..rules.rule import Rule
+from ..rules.scales import scale_named
 
 
 def predict_stage(

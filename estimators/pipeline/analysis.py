@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from ..core.notes import Note
 from ..core.refs import Ref, T_co
 from ..data.dataset import Dataset
-from ..data.grouping import Grouping
 from ..data.learned import Learned
 from ..inference.bootstrap import Replicates, gather_replicates
 from ..inference.comparison import Compared
@@ -19,7 +18,7 @@ from ..methods.fitting import StageRefs
 from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import Nuisance
 from ..results.results import Results, StageResults, stage_notes
-from .controls import TypedControl
+from .controls import Prespecified, TypedControl
 from .inputs import Patients, Settings
 from .steps import PooledSandwiches
 
@@ -32,7 +31,7 @@ class Diagnostics:
     patients: Patients
     cells: int  # rows times columns: the size of the data
     controls: Sequence[TypedControl]
-    groupings: Sequence[Grouping]
+    prespecified: Ref[Prespecified] | None  # by reference, as it has a value for each patient
     learned: Sequence[Ref[Learned]]  # per stage; none if the plan names every nuisance model
     nuisances: Sequence[Ref[Nuisance]]  # per stage
     overlaps: Sequence[Ref[Overlap]]
@@ -88,6 +87,7 @@ class Analysis(Ref[Results]):
         """Load every step's result, and join the chunks."""
         sample = self.diagnostics.patients.load()
         completed = self.diagnostics.patients.completed
+        prespecified = self.diagnostics.prespecified
         by_stage = zip(self.diagnostics.overlaps, self.fits, self.sandwiches, strict=True)
         stages = [
             StageResults(self.diagnostics.learned_at(index), overlap.load(), fit.load(), sandwich.load())
@@ -112,7 +112,7 @@ class Analysis(Ref[Results]):
             compared=_loaded(self.assessments.compared),
             controls=_loaded(self.assessments.controls),
             secondary=_loaded(self.assessments.secondary),
-            groupings=tuple(self.diagnostics.groupings),
+            groupings=prespecified.load().groupings if prespecified else (),
         )
 
 

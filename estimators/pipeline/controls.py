@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..columns.numbers import as_numbers
 from ..core.errors import DataError
 from ..core.notes import Note
-from ..core.numbers import as_numbers
 from ..core.records import Record
 from ..core.refs import InMemory, Ref
 from ..core.runner import IN_PROCESS

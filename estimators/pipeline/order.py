@@ -41,9 +41,9 @@ def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnost
     controls = ()
     if settings.negative_controls:
         controls = run(read_controls, patients.table, settings.negative_controls).load().controls
-    groupings = ()
+    prespecified = None
     if settings.secondary or settings.subgroups:
-        groupings = run(read_prespecified, patients.table, settings.secondary, settings.subgroups).load().groupings
+        prespecified = run(read_prespecified, patients.table, settings.secondary, settings.subgroups)
     patients, learned = fit_once(run, patients, settings)
     nuisances, overlaps = [], []
     for index in range(settings.n_stages):
@@ -56,7 +56,7 @@ def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnost
         patients=patients.for_method(settings.method),
         cells=size.load().cells,
         controls=controls,
-        groupings=groupings,
+        prespecified=prespecified,
         learned=learned,
         nuisances=nuisances,
         overlaps=overlaps,

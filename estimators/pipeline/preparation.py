@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..columns.numbers import as_numbers
 from ..core.arrays import Flags, Floats
 from ..core.counts import Rows
 from ..core.errors import DataError
 from ..core.notes import Note
-from ..core.numbers import as_numbers
 from ..core.refs import InMemory, Ref
 from ..data.build import IMPUTATION, build_cohort, reached_stages
 from ..data.dataset import Dataset, Exclusion

@@ -126,7 +126,9 @@ def cross_fit_value(
     numbers: range, patients: Patients, method: Method, n_folds: int, outcome_learner: LearnerChoice, seed: int
 ) -> Folds:
     """Some folds of the rule's AIPW value: the rule and the nuisance models, each fitted without the fold."""
-    return fit_folds(method, patients.load(), n_folds, numbers, seed, outcome_learner)
+    sample = patients.load()
+    sample.standardised.free_memory()  # each fold makes a basis of its own
+    return fit_folds(method, sample, n_folds, numbers, seed, outcome_learner)
 
 
 def validate_subgroup_effects(

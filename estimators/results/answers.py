@@ -1,15 +1,16 @@
 """A clinician's first two questions, answered in the outcome's own units. The verdict answers the third."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from ..columns.labels import text
+from ..core.digits import with_minus_signs
 from ..core.errors import listed
-from ..core.labels import text
+from ..core.lazy import cached_property
 from .statements import Statements
-from .tables.averages import DOUBLY_ROBUST
+from .tables.averages import doubly_robust
 from .tables.risk_groups import risk_gradient
 
 _LEVEL_OF_HETEROGENEITY = 0.05  # for the prespecified subgroups, over all their tests
@@ -102,9 +103,8 @@ class Answers:
 
     @cached_property
     def _averages(self) -> list[dict[Any, Any]]:
-        table = self.average_effects
-        is_wanted = (table["estimator"] == DOUBLY_ROBUST) & (table["measure"] == "difference")
-        return table[is_wanted & (table["stage"] == self.stage)].to_dict("records")
+        table = doubly_robust(self.average_effects)
+        return table[table["stage"] == self.stage].to_dict("records")
 
     def _benefit(self, row: dict[Any, Any]) -> float:
         return self.say.rule.outcome.direction * row["estimate"]
@@ -112,7 +112,7 @@ class Answers:
     def _gain(self, row: dict[Any, Any], sign: int, with_level: bool = False) -> str:
         limits = self.say.interval(*sorted([sign * row["low"], sign * row["high"]]))
         level = f"{self.say.level} interval " if with_level else ""
-        return f"{self.say.amount(sign * row['estimate'])} ({level}{limits})".replace("-", "−")
+        return with_minus_signs(f"{self.say.amount(sign * row['estimate'])} ({level}{limits})")
 
     def _on_average(self, row: dict[Any, Any]) -> str:
         say = self.say

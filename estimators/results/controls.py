@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.labels import Label
 from ..data.cohort import Cohort
 from ..inference.negative_controls import ControlScores
 from ..inference.policy_value import HeldOut, fixed_policies
 from ..spec.inference import Inference
 from .means import Mean, mean_of
-from .policies import Policy, PolicyValues, untailored_scores
+from .policies import Policy, PolicyValues, arm_labels, untailored_scores
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ def control_contrasts(
     inference: Inference,
 ) -> list[ControlContrast]:
     """Each arm against the reference, and the rule against its best rival. The intervals hold jointly (Bonferroni)."""
-    always = [Policy("always", _labels(cohort, arms)) for arms in fixed_policies(cohort)]
+    always = [Policy("always", arm_labels(cohort, arms)) for arms in fixed_policies(cohort)]
     contrasts: list[tuple[str, Policy, Policy, Floats]] = []
     for control in controls:
         if control.fixed is None:
@@ -55,7 +54,3 @@ def control_contrasts(
         ControlContrast(column, policy, against, mean_of(scores, cohort.sampling, jointly))
         for column, policy, against, scores in contrasts
     ]
-
-
-def _labels(cohort: Cohort, arms: np.ndarray) -> tuple[Label, ...]:
-    return tuple(stage.arms[arm] for stage, arm in zip(cohort.stages, arms, strict=True))

@@ -1,18 +1,15 @@
 """A finished analysis as its rule and its tables. `Fit` adds the figures."""
 
-from functools import cached_property
-
-import numpy as np
 import pandas as pd
 
+from ..core.lazy import cached_property
 from ..core.notes import Note
 from ..core.threads import one_thread
-from ..numerics.sandwich import cluster_df, critical_value
-from ..rules.expectation import StoredExpectation
-from ..rules.rule import Rule, StageRule, Table
+from ..rules.rule import Rule, Table
 from ..spec.specification import Specification
 from . import tables
 from .results import Results
+from .stored_rule import stored_rule
 from .summary import summary_text
 from .verdict import Verdict
 
@@ -34,7 +31,7 @@ class FitTables:
     def rule(self) -> Rule:
         """The rule as plain data, which is all that `recommend` needs."""
         with one_thread():
-            return _rule(self._results, self._specification)
+            return stored_rule(self._results, self._specification)
 
     @property
     def selected(self) -> list[str]:
@@ -98,7 +95,8 @@ class FitTables:
     @cached_property
     def average_effects(self) -> pd.DataFrame:
         """Each arm's average effect by each `estimator` from crude to doubly robust, as a difference and a ratio."""
-        return tables.average_table(self._results)
+        with one_thread():  # it fits a regression
+            return tables.average_table(self._results)
 
     @cached_property
     def negative_controls(self) -> pd.DataFrame:
@@ -281,40 +279,3 @@ class FitTables:
 
     def __repr__(self) -> str:
         return f"<Fit of {self._results.method.options.name} on {self.n_rows:,} rows; selected {self.selected}>"
-
-
-def _rule(results: Results, specification: Specification | None) -> Rule:
-    """The fitted rule as plain data."""
-    lags = specification.lags(()) if specification and specification.time else []
-    return Rule(
-        method=results.method.options.name,
-        variant=results.method.options.variant,
-        outcome=results.cohort.outcome.declared,
-        scale=results.method.scale(results.cohort),
-        id=specification.id if specification else None,
-        time=specification.time if specification else None,
-        lags=tuple(lags),
-        verdict=results.verdict.name,
-        stages=tuple(_stage_rule(results, index) for index in range(len(results.stages))),
-    )
-
-
-def _stage_rule(results: Results, index: int) -> StageRule:
-    """One decision's rule, which keeps only the terms that it uses."""
-    stage, refit = results.cohort.stages[index], results.stages[index].fit.refit
-    model = results.expectation(index)
-    critical = float(critical_value(results.inference.level, cluster_df(results.cohort.sampling.cluster)))
-    used = np.flatnonzero(refit.selected_terms[:, 1:].any(axis=0))
-    blip = refit.blip.with_thresholds_as_terms().restricted_to(used)
-    return StageRule(
-        treatment=stage.treatment,
-        arms=stage.arms,
-        encoding=stage.encoding.with_thresholds(refit.blip.thresholds).subset(used),
-        coefficients=None if blip.coef is None else blip.coef.tolist(),
-        curve=None if blip.curve is None else blip.curve.to_json(),
-        cutoff=0.0 if refit.blip.absolute else blip.cutoff,
-        least_benefit=refit.blip.cutoff if refit.blip.absolute else None,
-        expectation=model
-        and StoredExpectation.of(model, stage.sources.encoding, critical, decides=bool(refit.blip.absolute)),
-        unsupported=tuple(found.region for found in results.stages[index].overlap.unsupported),
-    )

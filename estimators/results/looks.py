@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.labels import text
+from ..columns.labels import text
 from ..inference.confidence_sequence import always_valid_critical_value, degrees_of_freedom
 from ..numerics.sandwich import critical_value
 from ..rules.rule import Rule
-from .policies import Policy
-from .tables.averages import DOUBLY_ROBUST
+from .policies import GAIN_OVER, Policy
+from .tables.averages import doubly_robust
+from .tables.columns import ESTIMATE_AND_LIMITS
 
-_GAIN_OVER = "gain over "
 _OF_THE_GAIN = "gain"  # its key among the first informations
 
 Line = Mapping[Any, Any]  # of a table, with `estimate`, `low`, `high` and `se`
@@ -99,7 +99,7 @@ def _doubly_robust_differences(table: pd.DataFrame, level: float) -> list[Line]:
     """Those lines of the average effects. An earlier release stored no standard errors, or no such table."""
     if table.empty:
         return []
-    lines = table[(table["estimator"] == DOUBLY_ROBUST) & (table["measure"] == "difference")]
+    lines = doubly_robust(table)
     if "se" not in lines:
         lines = lines.assign(se=(lines["high"] - lines["estimate"]) / critical_value(level))
     return [*lines[np.isfinite(lines["se"]) & (lines["se"] > 0)].to_dict("records")]
@@ -108,8 +108,8 @@ def _doubly_robust_differences(table: pd.DataFrame, level: float) -> list[Line]:
 def _untailored(value: pd.DataFrame) -> tuple[list[Line], list[Line]]:
     """The lines of the value table on the policies that do not tailor: their means, and the rule's gains over them."""
     lines = {line["policy"]: line for line in value.to_dict("records")}
-    names = [name for name in lines if _GAIN_OVER + name in lines and name != Policy("observed").name]
-    return [lines[name] for name in names], [lines[_GAIN_OVER + name] for name in names]
+    names = [name for name in lines if GAIN_OVER + name in lines and name != Policy("observed").name]
+    return [lines[name] for name in names], [lines[GAIN_OVER + name] for name in names]
 
 
 def _least_gain(gains: Sequence[Line], level: float, growth: float) -> WatchedGain:
@@ -121,7 +121,7 @@ def _least_gain(gains: Sequence[Line], level: float, growth: float) -> WatchedGa
     shared = 1 - (1 - level) / len(gains)
     best = min(gains, key=lambda line: line["estimate"])
     return WatchedGain(
-        over=best["policy"].removeprefix(_GAIN_OVER),
+        over=best["policy"].removeprefix(GAIN_OVER),
         **_usual(best),
         always_low=min(line["estimate"] - _half_width(line, level, level, growth) for line in gains),
         always_high=min(line["estimate"] + _half_width(line, level, shared, growth) for line in gains),
@@ -137,4 +137,4 @@ def _half_width(line: Line, usual_level: float, level: float, growth: float) -> 
 
 
 def _usual(line: Line) -> dict[str, float]:
-    return {key: line[key] for key in ("estimate", "low", "high")}
+    return {key: line[key] for key in ESTIMATE_AND_LIMITS}

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from ..core.arrays import Floats
-from ..core.labels import Label, text
+from ..columns.labels import Label, text
+from ..core.arrays import Floats, Ints
 from ..data.cohort import Cohort
 from ..inference.policy_value import HeldOut
 from ..spec.inference import Inference
 from .means import Mean, mean_of
+
+GAIN_OVER = "gain over "  # in the table of values, before a policy's name
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,11 @@ class Policy:
         if not self.arms:
             return self.kind
         return f"{self.kind} {' then '.join(map(text, self.arms))}"
+
+    @property
+    def gain_name(self) -> str:
+        """The line of the table of values that holds the rule's gain over it."""
+        return GAIN_OVER + self.name
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,7 @@ def untailored_scores(held_out: HeldOut, cohort: Cohort) -> list[tuple[Policy, F
     reference_scores = held_out.fixed[0]
     policies = []
     for positions, scores in zip(held_out.fixed_arms, held_out.fixed, strict=True):
-        arms = tuple(stage.arms[arm] for stage, arm in zip(cohort.stages, positions, strict=True))
+        arms = arm_labels(cohort, positions)
         if held_out.capacity is not None and positions.any():
             # Only so many can leave the reference arm, so the fair rival gives those places out at random.
             mixture = reference_scores + held_out.capacity * (scores - reference_scores)
@@ -104,3 +111,8 @@ def untailored_scores(held_out: HeldOut, cohort: Cohort) -> list[tuple[Policy, F
         else:
             policies.append((Policy("always", arms), scores))
     return policies
+
+
+def arm_labels(cohort: Cohort, positions: Ints) -> tuple[Label, ...]:
+    """The label of one arm at each stage."""
+    return tuple(stage.arms[arm] for stage, arm in zip(cohort.stages, positions, strict=True))

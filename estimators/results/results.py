@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError
+from ..core.lazy import cached_property
 from ..core.notes import Note, Result
 from ..data.cohort import Cohort
 from ..data.grouping import Grouping
@@ -82,7 +82,11 @@ class Results:
     def stage_sizes(self) -> list[int]:
         """How many of the user's rows reached each stage."""
         n_imputations = self.cohort.sampling.n_imputations
-        return [len(self.cohort.reaching(index)) // n_imputations for index in range(len(self.stages))]
+        return [len(self.cohort.reaching(index)) // n_imputations for index in range(len(self.cohort.stages))]
+
+    def overlap(self, index: int) -> Overlap:
+        """A stage's propensities, and the regions in which an arm was almost never given."""
+        return self.stages[index].overlap
 
     @property
     def held_out(self) -> HeldOut | None:
@@ -111,7 +115,7 @@ class Results:
         cohort = self.cohort
         if self.inference.population == "everybody":
             return cohort
-        weights = cohort.sampling.weights * tilt(self.stages[0].overlap.propensity, self.inference.population)
+        weights = cohort.sampling.weights * tilt(self.overlap(0).propensity, self.inference.population)
         return replace(cohort, sampling=replace(cohort.sampling, given_weights=weights))
 
     def population_at(self, index: int) -> Sampling:
@@ -141,7 +145,7 @@ class Results:
     @cached_property
     def notes(self) -> tuple[Note, ...]:
         """Every step's warnings, each once."""
-        notes = [Note("control_failed", columns=self._failed_controls)] if self._failed_controls else []
+        notes = self._notes_on_controls()
         for index, stage in enumerate(self.stages):
             notes += stage_notes(index, len(self.stages), [stage.learned, stage.overlap, *stage.fit, stage.sandwich])
             notes += stage_notes(index, len(self.stages), [Result(notes=tuple(self._notes_on_rule(index)))])
@@ -164,14 +168,20 @@ class Results:
             notes += [note for note in other.notes if replace(note, method=None) not in said]
         return tuple(dict.fromkeys(notes))
 
-    def _notes_on_rule(self, index: int) -> Iterator[Note]:
-        overlap = self.stages[index].overlap
+    def _notes_on_controls(self) -> list[Note]:
+        return [Note("control_failed", columns=self._failed_controls)] if self._failed_controls else []
+
+    def _notes_on_advice(self, index: int) -> Iterator[Note]:
+        overlap = self.overlap(index)
         if overlap.unsupported and (n_untried := overlap.n_untried(self.recommended(index))):
             yield Note("unsupported_advice", rows=self.cohort.sampling.counted(n_untried))
+
+    def _notes_on_rule(self, index: int) -> Iterator[Note]:
+        yield from self._notes_on_advice(index)
         yield from (Note("exact_values", cause=part) for part in self.method.exact_parts(self.cohort, index))
         yield from proportionality_notes(self.method, self.sample)
         if self.cohort.sampling.visits is not None:
-            yield from carry_over_notes(self.design(index), overlap.propensity, self.effects(index))
+            yield from carry_over_notes(self.design(index), self.overlap(index).propensity, self.effects(index))
 
     def unsupported(self, index: int) -> Flags:
         """Which of the rows that reached a stage are in a region where some arm was almost never given."""

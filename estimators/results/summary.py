@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from ..core.digits import number
 from ..core.notes import Note
 from ..rules.rule import Rule
-from ..rules.thresholds import number
 from .results import Results
 from .statements import Statements
 

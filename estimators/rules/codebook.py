@@ -2,22 +2,22 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
+from ..columns.faults import Fault
+from ..columns.label_meanings import digest, withheld
+from ..columns.labels import Label
+from ..columns.numbers import holds_dates
+from ..columns.precision import as_typed
+from ..columns.typed_column import TypedColumn
 from ..core.arrays import Flags
 from ..core.errors import DataError, quoted
-from ..core.faults import Fault
-from ..core.label_meanings import digest, withheld
-from ..core.labels import Label
-from ..core.numbers import holds_dates
-from ..core.precision import as_typed
+from ..core.lazy import cached_property
 from ..core.records import Record
-from ..core.typed_column import TypedColumn
 from ..derive import Derivations
 from ..terms.encoding import SMALLEST_LEVEL
 from ..terms.learning import rounded_range

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from pydantic import model_validator
 
-from ..core import labels
+from ..columns import labels
+from ..columns.numbers import refuse_rows
 from ..core.arrays import Floats, Ints
 from ..core.errors import BlipflowError, DataError, PlanError, quoted
-from ..core.numbers import refuse_rows
 from ..core.options import Options
 from ..data.visits import VisitOrder
 from ..spec.outcome import Outcome
@@ -108,6 +108,16 @@ class StageRule(Options):
         return self.encoding if self.least_benefit is None else self.model.encoding
 
     @property
+    def widest_encoding(self) -> Encoding:
+        """The terms of the expected outcomes, which need the rule's own columns too; without those, the rule's."""
+        return self.encoding if self.expectation is None else self.expectation.encoding
+
+    @property
+    def region_columns(self) -> list[str]:
+        """The columns that mark out its unsupported regions."""
+        return [condition.column for region in self.unsupported or () for condition in region.conditions]
+
+    @property
     def model(self) -> StoredExpectation:
         """The model of expected outcomes, or a `PlanError` if the rule has none."""
         if self.expectation is None:
@@ -120,7 +130,18 @@ class StageRule(Options):
 
 
 class Rule(Options):
-    """An individualized treatment rule, or with several stages a dynamic treatment regime, as rule.json holds it."""
+    """An individualized treatment rule, or with several stages a dynamic treatment regime, as rule.json holds it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from blipflow.estimators import PDWOLS, Rule
+    >>> rng = np.random.default_rng(1)
+    >>> x, a = rng.normal(size=(1000, 3)), rng.integers(2, size=1000)
+    >>> stored = PDWOLS(better="higher").fit(rng.normal(a * x[:, 0]), a, x).rule.model_dump_json()
+    >>> Rule.model_validate_json(stored).recommend({"x1": [-1, 1]}).tolist()
+    [0, 1]
+    """
 
     format_version: Literal[1] = 1
     """The version of the file format."""
@@ -271,8 +292,7 @@ class Rule(Options):
         """The patients with the rule's own labels, its derived columns, and any lagged ones that are not given."""
         lags = [lag for lag in self.lags if lag.name in encoding.sources and lag.name not in frame]
         needed = [*encoding.sources, *(lag.source for lag in lags), *([self.time] if lags and self.time else [])]
-        regions = self.stage(stage).unsupported or ()
-        optional = [condition.column for region in regions for condition in region.conditions]
+        optional = self.stage(stage).region_columns
         frame, doubts = as_fitted(frame, needed, optional, self.derive or {}, self.codebook or {}, self.time_zone)
         if lags and self.id and self.time:
             Columns(frame).require([self.id, self.time, *(lag.source for lag in lags)])
@@ -282,10 +302,13 @@ class Rule(Options):
     def columns_used(self, stage: int = 1) -> list[str]:
         """The columns that one decision's advice, doubts and expected outcomes go by. Some may be derived."""
         rule = self.stage(stage)
-        names = [*rule.encoding.sources, *(rule.expectation.encoding.sources if rule.expectation else ())]
+        names = [*rule.encoding.sources, *rule.widest_encoding.sources]
         lagged = [lag.source for lag in self.lags if lag.name in names]
-        of_regions = [condition.column for region in rule.unsupported or () for condition in region.conditions]
-        return list(dict.fromkeys([*names, *lagged, *of_regions, *([self.time] if self.time else [])]))
+        return list(dict.fromkeys([*names, *lagged, *rule.region_columns, *([self.time] if self.time else [])]))
+
+    def coding(self, column: str) -> Coding:
+        """How a column was coded in the analysis; empty if it had no labels or missing codes, and no formula."""
+        return (self.codebook or {}).get(column, Coding())
 
     def stage(self, stage: int) -> StageRule:
         """The rule of one decision. Stages count from 1."""

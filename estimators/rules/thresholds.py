@@ -3,7 +3,7 @@
 The thresholds are read off the rule's own recommendations, so the sentence cannot differ from the rule.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from math import prod
 
@@ -13,23 +13,14 @@ import pandas as pd
 from ..core.arrays import Flags, Floats
 from ..core.errors import DataError
 from .rule import StageRule
+from .tree import Namer
 
 _MOST_CLAUSES = 4
 _MOST_CELLS = 40
 _GRID_POINTS = 20_000
 
-Namer = Callable[[str], str]  # gives a column's name as the reader should see it
 _Levels = Mapping[str, Sequence[str | int]]  # of each category, and of each 0/1 column
 _Cell = tuple[str | int, ...]  # one level of each of those
-
-
-def number(value: float, digits: int = 3) -> str:
-    """A number to so many significant digits, without an exponent at everyday sizes."""
-    if not 1e-5 <= abs(value) < 1e9:
-        return f"{value + 0:.{digits}g}"  # adding zero turns -0.0 into 0.0
-    magnitude = int(np.floor(np.log10(abs(value))))
-    decimals = max(digits - 1 - magnitude, 0)
-    return f"{value:,.{decimals}f}"
 
 
 def conditions(rule: StageRule, direction: int, name: Namer) -> dict[int, str] | None:

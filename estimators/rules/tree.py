@@ -12,7 +12,7 @@ from ..terms.regions import Condition
 from .curves import Curve
 
 Turn = tuple[int, bool]  # a node, and whether the way goes on above its threshold
-Namer = Callable[[str], str]  # gives a term as the reader should see it
+Namer = Callable[[str], str]  # gives a column or a term as the reader should see it
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from ..api.estimators import PDR, PDWOLS
 from ..core.arrays import Floats
-from .hard_cases import VALUE_ONLY, Rng, covers, normals
+from ..core.scipy_functions import expit
+from .parts import VALUE_ONLY, Rng, covers, normals, tailoring_helps
 from .study import Cell, Figures
 
 _NEW_PATIENTS = 50_000
@@ -58,7 +58,7 @@ def _cut_off(rng: Rng, n: int = 5000) -> Figures:
         "true gain": gain,
         "kept %": 100 * gain / best,
         "estimated gain": fit.verdict.gain.estimate,
-        "tailoring helps %": 100.0 * (fit.verdict.name == "tailoring_helps"),
+        "tailoring helps %": tailoring_helps(fit),
     }
 
 

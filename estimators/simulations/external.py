@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from ..core.arrays import Floats
 from ..core.refs import InMemory
 from ..core.runner import IN_PROCESS
+from ..core.scipy_functions import expit
 from ..data.dataset import CohortFlow, Dataset
 from ..methods.pdr.options import PDROptions
 from ..methods.pdwols.options import PDWOLSOptions
@@ -25,11 +25,10 @@ from ..pipeline.inputs import Settings
 from ..pipeline.order import analyse
 from ..results.external.calibration import calibration_overall
 from ..results.fit_tables import FitTables
-from ..results.means import Mean
 from ..rules.rule import Rule
 from ..spec.inference import Inference
 from ..spec.specification import Specification
-from .hard_cases import Rng, normals
+from .parts import Rng, covers, normals
 from .study import Cell, Figures
 
 _PATIENTS = 1500
@@ -143,9 +142,9 @@ def _validate(design: _Design, rng: Rng) -> Figures:
     )
     values, direction = results.values, rule.outcome.direction
     figures = {
-        "value covers %": _covers(values.rule, of_rule),
-        "gain over the reference covers %": _covers(values.untailored[0].gain, direction * (of_rule - of_reference)),
-        "gain over practice covers %": _covers(values.observed.gain, direction * (of_rule - of_practice)),
+        "value covers %": covers(values.rule, of_rule),
+        "gain over the reference covers %": covers(values.untailored[0].gain, direction * (of_rule - of_reference)),
+        "gain over practice covers %": covers(values.observed.gain, direction * (of_rule - of_practice)),
         "bias of the value": values.rule.estimate - of_rule,
     }
     return figures | {"slope of benefit": calibration_overall(results)["slope"].iloc[0]}
@@ -153,7 +152,3 @@ def _validate(design: _Design, rng: Rng) -> Figures:
 
 def _advised(rule: Rule, history: pd.DataFrame, stage: int) -> np.ndarray:
     return rule.recommend(history, stage).to_numpy(int)
-
-
-def _covers(mean: Mean, truth: float) -> float:
-    return 100.0 * (mean.low <= truth <= mean.high)

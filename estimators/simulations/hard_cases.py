@@ -8,20 +8,18 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from ..api.estimators import PDR, PDWOLS, PenalizedG
 from ..api.fit import Fit
 from ..api.inputs import Stage
 from ..core.arrays import Floats
+from ..core.scipy_functions import expit
+from .parts import VALUE_ONLY, Rng, average_effect, covers, global_test_rejects, normals, tailoring_helps
 from .study import Cell, Figures
 
-VALUE_ONLY = {"bootstrap": 0, "split": False}
 _NEW_PATIENTS = 20_000
-_TEST_LEVEL = 0.05
 _PDWOLS = PDWOLS(better="higher")
 
-Rng = np.random.Generator
 Patients = Callable[[Rng, int], tuple[pd.DataFrame, Floats]]  # draws covariates, with each patient's true effect
 
 
@@ -51,30 +49,14 @@ def follow_up_cells() -> Iterator[Cell]:
     yield Cell("no carry-over", "penalized_g", partial(_carry_over, 0.0), replicates=200)
 
 
-def normals(rng: Rng, n: int, count: int) -> pd.DataFrame:
-    """Independent standard normal columns x1, x2 and so on."""
-    return pd.DataFrame(rng.normal(size=(n, count)), columns=[f"x{k + 1}" for k in range(count)])
-
-
-def average_effect(fit: Fit, measure: str = "difference") -> pd.Series:
-    """The first stage's doubly robust estimate and limits."""
-    table = fit.average_effects
-    return table[(table["estimator"] == "doubly robust") & (table["measure"] == measure)].iloc[0]
-
-
-def covers(row: pd.Series, truth: float) -> float:
-    """100 if an interval holds the truth, and otherwise 0."""
-    return 100.0 * (row["low"] <= truth <= row["high"])
-
-
 # No effect
 
 
 def _false_findings(fit: Fit) -> Figures:
     return {
-        "tailoring helps %": 100.0 * (fit.verdict.name == "tailoring_helps"),
+        "tailoring helps %": tailoring_helps(fit),
         "average effect significant %": 100 - covers(average_effect(fit), 0),
-        "global test rejects %": 100.0 * (fit.heterogeneity["p"].iloc[0] < _TEST_LEVEL),
+        "global test rejects %": global_test_rejects(fit),
     }
 
 
@@ -161,7 +143,7 @@ def _moderate_gain(rng: Rng) -> Figures:
     return {
         "gain kept %": 100 * gain / best,
         "terms": len(fit.rule.stages[0].encoding.columns),
-        "gain's interval covers %": 100.0 * (interval.low <= gain <= interval.high),
+        "gain's interval covers %": covers(interval, gain),
     }
 
 

@@ -7,10 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, gammaincinv, log_expit, ndtr
 
 from ..api.estimators import PenalizedG
 from ..api.fit import Fit
+from ..core.scipy_functions import expit, gammaincinv, log_expit, ndtr
+from .parts import global_test_rejects, tailoring_helps
 from .study import Cell, Figures
 
 _CANDIDATES = ["severity", "diabetes", "age", "lab", "female", "dialysis"]  # `dialysis` is a rare flag
@@ -198,7 +199,7 @@ def _verdict(design: Registry, method: str, rng: np.random.Generator) -> Figures
     """How often the verdict, the global test and the carry-over test find what is not there."""
     fit = _fit(design, method, rng, folds=5)
     return {
-        "tailoring helps %": 100 * (fit.verdict.name == "tailoring_helps"),
-        "global test rejects %": 100 * float(fit.heterogeneity["p"][0] < 0.05),
+        "tailoring helps %": tailoring_helps(fit),
+        "global test rejects %": global_test_rejects(fit),
         "carry-over %": 100 * any(note.name == "carry_over" for note in fit.warnings),
     }

@@ -6,22 +6,21 @@ observation, on one of them through a bend that the linear hazard models, which 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from ..api.estimators import PDWOLS
 from ..core.arrays import Floats, Ints
+from ..core.lazy import cached_property
+from ..core.scipy_functions import expit
 from ..spec.outcome import Measure
-from .hard_cases import VALUE_ONLY, Rng, average_effect, covers, normals
+from .parts import VALUE_ONLY, Rng, average_effect, covers, global_test_rejects, normals, tailoring_helps
 from .study import Cell, Figures
 
 _TRUTH_PATIENTS = 2_000_000
 _PERIOD = 0.5  # for which an operation is dangerous
-_TEST_LEVEL = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,13 +84,13 @@ class Registry:
             "it covers %": covers(effect, drug - control),
             "bias on the drug": on_drug["estimate"] - drug,
             "that covers %": covers(on_drug, drug),
-            "tailoring helps %": 100.0 * (fit.verdict.name == "tailoring_helps"),
+            "tailoring helps %": tailoring_helps(fit),
         }
         if control != drug:
             better_arm = int((drug - control) * fit.rule.outcome.direction > 0)
             return figures | {"worse arm %": 100 * float((fit.recommend(data["modifiers"]) != better_arm).mean())}
         return figures | {
-            "global test rejects %": 100.0 * (fit.heterogeneity["p"].iloc[0] < _TEST_LEVEL),
+            "global test rejects %": global_test_rejects(fit),
             "frailty in the rule %": 100.0 * ("x1" in fit.selected),
             "noise in the rule %": 100.0 * ("x3" in fit.selected),
         }

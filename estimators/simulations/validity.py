@@ -6,8 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.special import expit
 
 from ..api.estimator import Estimator
 from ..api.estimators import (
@@ -21,6 +19,8 @@ from ..api.estimators import (
     RLearner,
     ValueSearch,
 )
+from ..core.scipy_functions import expit
+from .parts import global_test_rejects, normals, tailoring_helps
 from .study import Cell, Figures
 
 _N_PATIENTS = 1000
@@ -28,7 +28,6 @@ _N_COVARIATES = 8
 _N_VISITS = 3
 _REPLICATES = 1000
 _WITHIN_UNIT_CORRELATION = 0.3  # of the latent errors of one cluster, or of one patient's visits
-_TEST_LEVEL = 0.05
 _STRONG_SLOPE_ROW = 1  # of `Fit.coefficients`
 _TREAT_ALL_ROW = 3  # of `Fit.value`
 
@@ -71,8 +70,7 @@ class Design:
         patient = np.arange(_N_PATIENTS).repeat(_N_VISITS if self.visits else 1)
         unit = patient % self.clusters if self.clusters else patient
         n = len(patient)
-        names = [f"x{k + 1}" for k in range(_N_COVARIATES)]
-        x = pd.DataFrame(rng.normal(size=(n, _N_COVARIATES)), columns=names)
+        x = normals(rng, n, _N_COVARIATES)
         x1, x2, x3, x4 = x.to_numpy().T[:4]
 
         baseline = 0.3 * x1 - 0.3 * x2 + 0.3 * x3
@@ -162,10 +160,9 @@ def _simulate_verdict(design: Design, estimator: Estimator, rng: np.random.Gener
     """Whether the verdict, and the global test if the method has one, finds heterogeneity."""
     inference = {"bootstrap": 0, "subgroups": "none", "split": False}
     fit = estimator.fit(**design.draw(rng), inference=inference)
-    figures: Figures = {"tailoring helps %": 100 * (fit.verdict.name == "tailoring_helps")}
+    figures: Figures = {"tailoring helps %": tailoring_helps(fit)}
     if len(fit.heterogeneity):
-        rejects = fit.heterogeneity["p"][0] < _TEST_LEVEL
-        figures["global test rejects %"] = 100 * float(rejects)
+        figures["global test rejects %"] = global_test_rejects(fit)
     return figures
 
 

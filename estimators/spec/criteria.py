@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from pydantic import field_validator, model_validator
 
-from ..core import labels
+from ..columns import labels
+from ..columns.faults import DATE_REMEDY, NOT_A_DATE, Fault
+from ..columns.numbers import holds_dates
+from ..columns.typed_column import TypedColumn
 from ..core.arrays import Flags
 from ..core.errors import DataError, quoted
-from ..core.faults import DATE_REMEDY, NOT_A_DATE, Fault
-from ..core.numbers import holds_dates
 from ..core.options import Options
-from ..core.typed_column import TypedColumn
 from .names import Name, Value
 
 Bound = int | float | date | datetime

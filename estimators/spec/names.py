@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from ..core.labels import Label
+from ..columns.labels import Label
 
 
 class Spelt:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ..core.labels import Label
+from ..columns.labels import Label
 from ..core.options import Options
 from .names import Name, Value
 

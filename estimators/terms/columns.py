@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
 from ..core.arrays import Flags, Floats
 from ..core.counts import Rows
 from ..core.errors import DataError, quoted, suggestion

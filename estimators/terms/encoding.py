@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from ..core import labels
+from ..columns import labels
 from ..core.arrays import Floats, Ints, stack_columns
 from ..core.counts import Rows
 from ..core.errors import DataError, quoted

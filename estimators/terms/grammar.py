@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ..columns.labels import Label
 from ..core.arrays import Floats
 from ..core.errors import PlanError, suggestion
-from ..core.labels import Label
 from ..numerics.cuts import SHAPES, shaped
 
 # A number, ["column", name], or [operation, operand, ...]: plain JSON, so that a rule can be stored.

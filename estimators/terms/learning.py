@@ -7,9 +7,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
 from ..core.arrays import Floats
 from ..core.counts import Rows
+from ..core.digits import round_step
 from ..core.errors import DataError, PlanError, suggestion
 from ..numerics.round_numbers import MANY
 from ..numerics.splines import FEWEST_KNOTS, choose_knots, round_knots
@@ -154,7 +155,7 @@ def rounded_range(values: Floats) -> tuple[float, float]:
     high = float(values.max())
     # The range of a few values may be too narrow to hide them: that of one is the value itself.
     width = high - low if len(values) >= MANY else max(high - low, abs(low), abs(high))
-    step = labels.round_step(width / _STEPS_PER_RANGE)
+    step = round_step(width / _STEPS_PER_RANGE)
     low = math.floor(low / step) * step
     high = math.ceil(high / step) * step
     # Twelve digits drop the rounding error of those products.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
+from ..columns.faults import Fault
 from ..core.arrays import Flags, Floats
-from ..core.faults import Fault
 from .columns import Columns
 from .encoding import Encoding
 from .grammar import render

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..core import labels
+from ..columns import labels
+from ..columns.numbers import as_numbers
 from ..core.arrays import Floats
-from ..core.numbers import as_numbers
 from ..core.records import Record
 
 

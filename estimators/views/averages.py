@@ -30,7 +30,7 @@ class AveragesView:
         lines: dict[tuple[int, str, str], dict[str, Any]] = {}
         for row in self.fit.average_effects.to_dict("records"):
             stage, arm, estimator = row["stage"], row["arm"], row["estimator"]
-            contrast = f"{self.say.arm(stage, arm)} against {self.say.reference(stage)}"
+            contrast = self.say.contrast(stage, arm)
             if len(self.fit.rule.stages) > 1:
                 contrast = f"Stage {stage}: {contrast}"
             line = lines.setdefault(

@@ -12,8 +12,6 @@ from ..spec.outcome import Outcome
 from . import figures
 from .canvas import Picture
 
-_ESTIMATE_AND_LIMITS = "estimate", "low", "high"
-
 
 @dataclass(frozen=True)
 class BenefitView:
@@ -46,8 +44,7 @@ class BenefitView:
         table = self.planned
         if table.empty:
             return None
-        scaled = {key: table[key] * self.say.multiple for key in _ESTIMATE_AND_LIMITS}
-        return figures.subgroups(table.assign(by="", **scaled), self.say.difference_label(1))
+        return figures.subgroups(table.assign(by=""), self.say.difference_label(1), self.say.multiple)
 
     @property
     def secondary(self) -> list[dict[str, Any]]:

@@ -1,23 +1,18 @@
 """Who was analysed: the flow diagram of exclusions, and Table 1."""
 
 import textwrap
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ..core.digits import count_or_suppressed, number
 from ..results.statements import Statements
-from ..rules.thresholds import number
 from .canvas import INK, MUTED, WIDTH, as_image
 
 _BOX_HEIGHT = 0.85  # inches from one box to the next
 _BOX = {"boxstyle": "square,pad=0.6", "facecolor": "white", "edgecolor": MUTED}
 _LINE = {"arrowstyle": "-|>", "color": INK, "linewidth": 0.8, "shrinkA": 0, "shrinkB": 0}
 _REASON_WIDTH = 52  # characters
-
-
-def _counted(count: Any) -> str:
-    return "suppressed" if pd.isna(count) else f"{count:,.0f}"
 
 
 @as_image
@@ -38,17 +33,17 @@ def flow_diagram(flow: pd.DataFrame, arms: list[tuple[str, float]]) -> Figure:
     def arrow(start: tuple[float, float], end: tuple[float, float]) -> None:
         panel.annotate("", end, start, arrowprops=_LINE, zorder=1)
 
-    box(trunk, 0, f"Rows in the file: {_counted(first['rows'])}")
+    box(trunk, 0, f"Rows in the file: {count_or_suppressed(first['rows'])}")
     arrow((trunk, 0), (trunk, depth - 0.2))
     for y, line in enumerate(exclusions, 1):
         arrow((trunk, y), (trunk + 0.11, y))
         box(
             trunk + 0.12,
             y,
-            textwrap.fill(f"Excluded, {line['step']}: {_counted(line['excluded'])}", _REASON_WIDTH),
+            textwrap.fill(f"Excluded, {line['step']}: {count_or_suppressed(line['excluded'])}", _REASON_WIDTH),
             "left",
         )
-    box(trunk, depth, f"Analysed: {_counted(last['rows'])}")
+    box(trunk, depth, f"Analysed: {count_or_suppressed(last['rows'])}")
     spacing = min(0.3, 0.9 / len(arms))
     left = max(trunk - spacing * (len(arms) - 1) / 2, spacing / 2 + 0.02)
     for position, (name, size) in enumerate(arms):
@@ -57,7 +52,7 @@ def flow_diagram(flow: pd.DataFrame, arms: list[tuple[str, float]]) -> Figure:
         panel.text(
             x,
             depth + 1.0,
-            f"{textwrap.fill(name, int(100 * spacing))}\n{_counted(size)}",
+            f"{textwrap.fill(name, int(100 * spacing))}\n{count_or_suppressed(size)}",
             ha="center",
             va="top",
             bbox=_BOX,

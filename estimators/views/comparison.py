@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..core.digits import with_minus_signs
 from ..results.fit_tables import FitTables
 from ..results.statements import Statements
 
@@ -36,7 +37,7 @@ class ComparisonView:
         finding = "Readability has a cost" if low > 0 else "Readability was not shown to cost anything"
         if high < 0:
             finding = "The readable rule does better"
-        amounts = f"{say.amount(sign * other['lead'])} ({say.level} interval {say.interval(low, high)})".replace(
-            "-", "−"
+        amounts = with_minus_signs(
+            f"{say.amount(sign * other['lead'])} ({say.level} interval {say.interval(low, high)})"
         )
         return f"{finding}: the flexible {flexible} gains {amounts} over {readable}, in {say.unit}{say.less_cost}."

@@ -7,11 +7,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ..core.arrays import Floats, Ints
+from ..nuisance.balance import IMBALANCED
+from ..results.tables.columns import BY_RECOMMENDATION, ESTIMATE_AND_LIMITS
 from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, as_image, labelled_rows, log_axis, panels
 
 _PROPENSITY_BINS = 25
 _LEGEND_WIDTH, _LEGEND_KEY = 125, 8  # characters
-_BALANCE_THRESHOLD = 0.1  # the usual one for a standardised mean difference
 
 
 @as_image
@@ -49,7 +50,7 @@ def balance(table: pd.DataFrame) -> Figure:
     """
     figure, (panel,) = labelled_rows(list(table["name"]))
     positions = np.arange(len(table))
-    panel.axvline(_BALANCE_THRESHOLD, color=MUTED, linestyle=":", linewidth=1)
+    panel.axvline(IMBALANCED, color=MUTED, linestyle=":", linewidth=1)
     panel.hlines(positions, table["unweighted"], table["weighted"], color=FAINT)
     panel.plot(
         table["unweighted"],
@@ -137,11 +138,12 @@ def forest(table: pd.DataFrame, label: str, ratio: bool) -> Figure:
 
 
 @as_image
-def subgroups(table: pd.DataFrame, label: str) -> Figure:
+def subgroups(table: pd.DataFrame, label: str, multiple: int) -> Figure:
     """A forest plot of the effect in subgroups. `table` has `name`, `by`, `estimate`, `low` and `high`."""
     figure, (panel,) = labelled_rows(list(table["name"]))
-    colours = [ACCENT if by == "recommended" else INK for by in table["by"]]
-    _draw_intervals(panel, table, colours, null_value=0)
+    colours = [ACCENT if by == BY_RECOMMENDATION else INK for by in table["by"]]
+    scaled = {key: table[key] * multiple for key in ESTIMATE_AND_LIMITS}
+    _draw_intervals(panel, table.assign(**scaled), colours, null_value=0)
     panel.set_xlabel(label)
     return figure
 

@@ -1,6 +1,5 @@
 """The report's look inside a rule that cannot be written out."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ..results.scales import scale_named
+from ..core.lazy import cached_property
+from ..rules.scales import scale_named
 from .canvas import ACCENT, COLOURS, FAINT, MUTED, WIDTH, Picture, as_image, labelled_rows
 from .stage_part import StagePart
 
@@ -54,7 +54,7 @@ class FlexibleView(StagePart):
         table = table.assign(
             name=table["column"].map(self.say.name),
             arm=table["arm"].map(self._arm_name),
-            level=[self.say.labels.get(f"{column}[{level}]", level) for column, level in levels],
+            level=[self.say.level_name(column, level) for column, level in levels],
             effect=table["effect"] * (self.say.multiple if scale.in_outcome_units else 1),
         )
         label = self.say.difference_label(self.number) if scale.in_outcome_units else scale.name.capitalize()

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ..results.fit_tables import FitTables
-from ..results.scales import Scale, scale_named
 from ..results.statements import Statements
+from ..results.tables.columns import ESTIMATE_AND_LIMITS
+from ..rules.scales import Scale, scale_named
 from .canvas import ACCENT, INK, MUTED, Picture, as_image, panels
 
 
@@ -62,7 +63,7 @@ def _calibration_and_targeting(
 
 def draw_calibration(panel: Axes, table: pd.DataFrame, multiple: int, is_absolute: bool, of: str = "benefit") -> None:
     """Against the predictions themselves if they are on the same scale, and otherwise against their order."""
-    estimate, low, high = (table[key].to_numpy() * multiple for key in ("estimate", "low", "high"))
+    estimate, low, high = (table[key].to_numpy() * multiple for key in ESTIMATE_AND_LIMITS)
     error_bars = np.array([estimate - low, high - estimate])
     x = table["predicted"] * multiple if is_absolute else table["group"]
     panel.errorbar(x, estimate, error_bars, fmt="o", color=ACCENT)
@@ -77,7 +78,7 @@ def draw_calibration(panel: Axes, table: pd.DataFrame, multiple: int, is_absolut
 def _net_benefit(table: pd.DataFrame, say: Statements) -> Figure:
     figure, (panel,) = panels(2.9)
     cost, estimate, low, high, everybody = (
-        table[key] * say.multiple for key in ("cost", "estimate", "low", "high", "everybody")
+        table[key] * say.multiple for key in ("cost", *ESTIMATE_AND_LIMITS, "everybody")
     )
     panel.fill_between(cost, low, high, color=ACCENT, alpha=0.15, linewidth=0)
     panel.plot(cost, estimate, color=ACCENT, label="treat those expected to gain more than the cost")
@@ -92,7 +93,7 @@ def _net_benefit(table: pd.DataFrame, say: Statements) -> Figure:
 def _draw_targeting(panel: Axes, table: pd.DataFrame, multiple: int) -> None:
     """Draw the curve from the origin, with the dashed line of treating at random."""
     share = np.r_[0, table["share"]]
-    estimate, low, high = (np.r_[0, table[key]] * multiple for key in ("estimate", "low", "high"))
+    estimate, low, high = (np.r_[0, table[key]] * multiple for key in ESTIMATE_AND_LIMITS)
     panel.fill_between(share, low, high, color=ACCENT, alpha=0.15, linewidth=0)
     panel.plot(share, estimate, color=ACCENT)
     panel.plot([0, 1], [0, estimate[-1]], color=MUTED, linestyle="--")

@@ -1,12 +1,13 @@
 """One decision's nuisance models, overlap and balance, shaped for the template."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import effective_sample_size
+from ..core.lazy import cached_property
+from ..results.statements import Statements
 from . import figures
 from .canvas import Picture
 from .stage_part import MOST_ROWS, StagePart
@@ -57,12 +58,8 @@ class OverlapView(StagePart):
 
     @property
     def figure(self) -> Picture | None:
-        """The distribution of the propensity in each arm, unless it is the same for everybody."""
-        propensity = self._stage.overlap.propensity
-        if np.ptp(propensity, axis=1).max() == 0:
-            return None
-        fewest = self.results.disclosure.threshold * self._n_imputations
-        return figures.overlap(propensity, self.results.design(self._index).arm, self.arms, fewest)
+        """The distribution of the propensity in each arm."""
+        return overlap_figure(self.say, self.number)
 
     @cached_property
     def balance(self) -> pd.DataFrame:
@@ -76,3 +73,15 @@ class OverlapView(StagePart):
     def balance_figure(self) -> Picture | None:
         """The least balanced terms, before and after weighting."""
         return None if self.balance.empty else figures.balance(self.balance.head(MOST_ROWS))
+
+
+def overlap_figure(say: Statements, stage: int) -> Picture | None:
+    """The distribution of a stage's propensity in each arm, unless it is the same for everybody."""
+    results, index = say.results, stage - 1
+    propensity = results.overlap(index).propensity
+    if not np.ptp(propensity, axis=1).any():
+        return None
+    cohort = results.cohort
+    received = cohort.stages[index].arm[cohort.reaching(index)]
+    arms = [say.arm(stage, arm) for arm in cohort.stages[index].arms]
+    return figures.overlap(propensity, received, arms, results.disclosure.threshold * cohort.sampling.n_imputations)

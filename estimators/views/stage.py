@@ -1,18 +1,18 @@
 """One decision's part of the report, shaped for the template."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, column_sd
-from ..core.labels import round_step
+from ..core.digits import round_step
+from ..core.lazy import cached_property
 from ..data.cohort import StageData
 from ..methods.forward import ForwardPath
 from ..results.answers import Answers
-from ..results.scales import scale_named
-from ..results.tables.columns import BY_RECOMMENDATION, EVERYBODY, INTERCEPT
+from ..results.tables.columns import BY_RECOMMENDATION, ESTIMATE_AND_LIMITS, EVERYBODY, INTERCEPT
+from ..rules.scales import scale_named
 from . import figures
 from .canvas import Picture
 from .cohort import table_one
@@ -22,7 +22,6 @@ from .stage_part import MOST_ROWS, StagePart
 from .tree import TreeView
 
 _LARGEST_LOG_RATIO = 12  # that an axis shows
-_ESTIMATE_AND_LIMITS = "estimate", "low", "high"
 
 
 class _Contrast(NamedTuple):
@@ -172,7 +171,7 @@ class StageView(StagePart):
         if table[["full_estimate", "selection_rate"]].isna().all(axis=None):
             return None
         scale = scale_named(self.fit.rule.scale)
-        shown = {key: table[f"full_{key}"] * table["step"] for key in _ESTIMATE_AND_LIMITS}
+        shown = {key: table[f"full_{key}"] * table["step"] for key in ESTIMATE_AND_LIMITS}
         label = f"Adds to the treatment's {scale.name}"
         if scale.log_of:
             shown = {key: np.exp(logs.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)) for key, logs in shown.items()}
@@ -235,8 +234,7 @@ class StageView(StagePart):
         table = self.subgroups.head(MOST_ROWS)
         if table.empty:
             return None
-        scaled = {key: table[key] * self.say.multiple for key in _ESTIMATE_AND_LIMITS}
-        return figures.subgroups(table.assign(**scaled), self.say.difference_label(self.number))
+        return figures.subgroups(table, self.say.difference_label(self.number), self.say.multiple)
 
 
 def _contrasts(stage: StageData) -> dict[str, _Contrast]:

@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from ..results.fit_tables import FitTables
 from ..results.statements import Statements
-from ..results.tables.averages import DOUBLY_ROBUST
+from ..results.tables.averages import doubly_robust
 from ..results.tables.columns import BY_RECOMMENDATION, EVERYBODY
 from .canvas import COLOURS, MUTED, Picture, as_image, panels
 
@@ -65,15 +65,14 @@ class SurvivalView:
         lines: dict[tuple[str, str], dict[str, Any]] = {}
         for row in self.fit.hazard_ratios.to_dict("records"):
             key = self._group(row["recommended"]), row["arm"]
-            contrast = f"{self.say.arm(1, row['arm'])} against {self.say.reference(1)}"
+            contrast = self.say.contrast(1, row["arm"])
             line = {"group": key[0], "contrast": contrast, "difference": self._difference(row), "adjusted": None}
             lines.setdefault(key, line)[row["estimator"]] = row | {"varies": row["p_constant"] < _LEVEL_OF_TREND}
         return list(lines.values())
 
     def _difference(self, ratio: dict[Any, Any]) -> dict[Any, Any] | None:
         if pd.isna(ratio["recommended"]):
-            table = self.fit.average_effects
-            table = table[(table["estimator"] == DOUBLY_ROBUST) & (table["measure"] == "difference")]
+            table = doubly_robust(self.fit.average_effects)
         else:
             table = self.fit.subgroups
             table = table[(table["by"] == BY_RECOMMENDATION) & (table["group"] == ratio["recommended"])]

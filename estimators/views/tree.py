@@ -2,13 +2,14 @@
 
 import textwrap
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..core.labels import text
+from ..columns.labels import text
+from ..core.digits import with_minus_signs
+from ..core.lazy import cached_property
 from ..rules.tree import Branch, DecisionTree
 from .canvas import COLOURS, FAINT, MUTED, WIDTH, Picture, as_image
 from .stage_part import StagePart
@@ -103,7 +104,7 @@ class TreeView(StagePart):
                 sign, interval = "+" * (row["estimate"] > 0), say.interval(row["low"], row["high"])
                 effect = f"{sign}{say.amount(row['estimate'])} ({interval})"
                 subject = "Held out" if row["arm"] == row["recommended"] else f"With {row['arm_name']}"
-                lines.append(f"{subject}: {effect.replace('-', '−')}")
+                lines.append(f"{subject}: {with_minus_signs(effect)}")
         if not all(row["supported"] for row in shown):
             lines.append("Too few here had one of the arms")
         elif say.values and pd.isna(shown[0]["estimate"]):
@@ -119,7 +120,7 @@ def _span(shares: Iterable[float]) -> str:
 def _range(low: float, high: float) -> str:
     if pd.isna(low):
         return ""
-    return " to ".join(dict.fromkeys(f"{limit:.12g}".replace("-", "−") for limit in (low, high)))
+    return " to ".join(dict.fromkeys(with_minus_signs(f"{limit:.12g}") for limit in (low, high)))
 
 
 @as_image

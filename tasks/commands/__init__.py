@@ -1,1 +1,1 @@
-"""What the commands that need no flow do: `check`, `predict` and `init`."""
+"""What the commands that need no flow do: `check`, `predict`, `validate`, `export` and `init`."""

@@ -2,6 +2,7 @@
 
 from ...estimators.core.notes import Note
 from ...estimators.core.runner import IN_PROCESS
+from ...estimators.core.threads import one_thread
 from ...estimators.pipeline import order
 from ...schemas.plan import Plan
 from ..reading import Wanted
@@ -14,8 +15,9 @@ def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
     """The validated data, and the warnings that a run would start with."""
     with open_data(plan.data) as source:
         ingested = IN_PROCESS(ingest, source, Wanted.by(plan))
-    dataset = validate_and_prepare(IN_PROCESS, ingested, plan)
-    diagnostics = order.diagnose(IN_PROCESS, dataset, plan.settings)
+    with one_thread():
+        dataset = validate_and_prepare(IN_PROCESS, ingested, plan)
+        diagnostics = order.diagnose(IN_PROCESS, dataset, plan.settings)
     validated = dataset.load()
     assert isinstance(validated, Validated)
     return validated, diagnostics.notes

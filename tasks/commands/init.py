@@ -8,9 +8,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from ...estimators.core import labels
+from ...estimators.columns import labels
+from ...estimators.columns.numbers import dates_or_durations, holds_dates
 from ...estimators.core.errors import DataError
-from ...estimators.core.numbers import dates_or_durations, holds_dates
 from ...estimators.data.build_stage import SMALLEST_ARM
 from ...estimators.terms.encoding import MOST_LEVELS
 from ...schemas.data import Data

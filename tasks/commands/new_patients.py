@@ -3,16 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from ...estimators.core import labels
+from ...estimators.columns import labels
+from ...estimators.columns.numbers import as_numbers
+from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.counts import counted
 from ...estimators.core.errors import DataError
 from ...estimators.core.notes import Note
-from ...estimators.core.numbers import as_numbers
-from ...estimators.core.typed_column import TypedColumn
 from ...estimators.derive import Derivations
 from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
-from ...estimators.terms import Encoding
 from ...schemas.data import Data
 from ..reading import Extract, Wanted
 from ..reading.wanted import Uses, folded
@@ -28,16 +27,10 @@ def read_new_patients(rule: Rule, stage: int, data: Data) -> tuple[pd.DataFrame,
     return pd.DataFrame(columns, copy=False), extract.notes
 
 
-def _encoding(rule: Rule, stage: int) -> Encoding:
-    """That of the expected outcomes has the rule's columns too."""
-    expectation = rule.stage(stage).expectation
-    return rule.stage(stage).encoding if expectation is None else expectation.encoding
-
-
 def _levels(rule: Rule, stage: int) -> dict[str, tuple[str, ...]]:
     """The levels of each category that one stage of a rule uses. A lagged column's are its source's."""
     sources = {lag.name: lag.source for lag in rule.lags}
-    levels = _encoding(rule, stage).levels
+    levels = rule.stage(stage).widest_encoding.levels
     return {sources[name]: levels[name] for name in sources if name in levels} | levels
 
 
@@ -48,7 +41,7 @@ def wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
     # A file need not have the columns that only mark advice as unsupported, or give expected outcomes.
     uses.add("others", *rule.columns_used(stage))
     uses.add_formulas(rule.derive or {})
-    encoding, levels = _encoding(rule, stage), _levels(rule, stage)
+    encoding, levels = rule.stage(stage).widest_encoding, _levels(rule, stage)
     uses.add("numbers", rule.time, *(name for name in encoding.sources if name not in levels))
     uses.add("indicators", *encoding.flags)
     uses.add("dates", rule.time if data.date_format or rule.date_format else None)
@@ -81,7 +74,7 @@ def wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
 
 def in_the_rules_terms(extract: Extract, name: str, rule: Rule, stage: int, wanted: Wanted) -> pd.Series:
     """A labelled column's labels, if the rule knows the column by words; otherwise its codes."""
-    column, coding = extract.typed(name), (rule.codebook or {}).get(name, Coding())
+    column, coding = extract.typed(name), rule.coding(name)
     if not column.has_labels:
         return column.values
     if coding.codes:

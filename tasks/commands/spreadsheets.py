@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ...estimators.core import labels
+from ...estimators.columns import labels
 
 _FORMULA_START = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"
 

@@ -1,92 +1,281 @@
-"""The works that a methods section can cite."""
+"""The works that a methods section or the manual cites. `docs/write_bibliography.py` lists them all."""
 
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 
-# By a pattern for the way in which the methods cite each, in alphabetical order.
-_WORKS = {
-    r"Athey and Wager 2021": (
-        "Athey S, Wager S (2021). Policy learning with observational data. Econometrica 89:133-161."
+
+@dataclass(frozen=True)
+class Work:
+    cited_as: str
+    """Its authors and year as a text gives them, without brackets."""
+
+    reference: str
+
+    doi: str | None = None
+    """Only one that has been seen beside the work's title or authors."""
+
+    def __str__(self) -> str:
+        return f"{self.reference} doi:{self.doi}" if self.doi else self.reference
+
+
+# In alphabetical order.
+WORKS = (
+    Work(
+        "Athey and Wager 2021",
+        "Athey S, Wager S (2021). Policy learning with observational data. Econometrica 89:133-161.",
+        "10.3982/ECTA15732",
     ),
-    r"Bian et al\. \(2023, discrete": (
+    Work(
+        "Bian et al. 2023, discrete",
         "Bian Z, Moodie EEM, Shortreed SM, Lambert SD, Bhatnagar S (2023). Variable selection for individualized "
-        "treatment rules with discrete outcomes. Journal of the Royal Statistical Society, Series C."
+        "treatment rules with discrete outcomes. Journal of the Royal Statistical Society, Series C.",
     ),
-    r"Bian et al\. (\(2023, pdWOLS|2023\))": (
+    Work(
+        "Bian et al. 2023",
         "Bian Z, Moodie EEM, Shortreed SM, Bhatnagar S (2023). Variable selection in regression-based estimation of "
-        "dynamic treatment regimes. Biometrics 79:988-999."
+        "dynamic treatment regimes. Biometrics 79:988-999.",
+        "10.1111/biom.13608",
     ),
-    r"Chen et al\. 2017": (
+    Work(
+        "Card 1995",
+        "Card D (1995). Using geographic variation in college proximity to estimate the return to schooling. In: "
+        "Aspects of Labour Market Behaviour, 201-222. University of Toronto Press.",
+    ),
+    Work(
+        "Chakraborty et al. 2013",
+        "Chakraborty B, Laber EB, Zhao Y (2013). Inference for optimal dynamic treatment regimes using an adaptive "
+        "m-out-of-n bootstrap scheme. Biometrics 69:714-723.",
+        "10.1111/biom.12052",
+    ),
+    Work(
+        "Chen et al. 2017",
         "Chen S, Tian L, Cai T, Yu M (2017). A general statistical framework for subgroup identification and "
-        "comparative treatment scoring. Biometrics 73:1199-1209."
+        "comparative treatment scoring. Biometrics 73:1199-1209.",
+        "10.1111/biom.12676",
     ),
-    r"Jaman et al\.": (
+    Work(
+        "Connors et al. 1996",
+        "Connors AF, Speroff T, Dawson NV, et al. (1996). The effectiveness of right heart catheterization in the "
+        "initial care of critically ill patients. JAMA 276:889-897.",
+        "10.1001/jama.1996.03540110043030",
+    ),
+    Work(
+        "Dehejia and Wahba 1999",
+        "Dehejia RH, Wahba S (1999). Causal effects in nonexperimental studies: reevaluating the evaluation of "
+        "training programs. Journal of the American Statistical Association 94:1053-1062.",
+        "10.1080/01621459.1999.10473858",
+    ),
+    Work(
+        "Dorie et al. 2019",
+        "Dorie V, Hill J, Shalit U, Scott M, Cervone D (2019). Automated versus do-it-yourself methods for causal "
+        "inference: lessons learned from a data analysis competition. Statistical Science 34:43-68.",
+        "10.1214/18-STS667",
+    ),
+    Work(
+        "Elmunzer et al. 2012",
+        "Elmunzer BJ, Scheiman JM, Lehman GA, et al. (2012). A randomized trial of rectal indomethacin to prevent "
+        "post-ERCP pancreatitis. New England Journal of Medicine 366:1414-1422.",
+        "10.1056/NEJMoa1111103",
+    ),
+    Work(
+        "Firth 1993",
+        "Firth D (1993). Bias reduction of maximum likelihood estimates. Biometrika 80:27-38.",
+        "10.1093/biomet/80.1.27",
+    ),
+    Work(
+        "Friedman 2001",
+        "Friedman JH (2001). Greedy function approximation: a gradient boosting machine. Annals of Statistics "
+        "29:1189-1232.",
+        "10.1214/aos/1013203451",
+    ),
+    Work(
+        "Gelman et al. 2008",
+        "Gelman A, Jakulin A, Pittau MG, Su YS (2008). A weakly informative default prior distribution for logistic "
+        "and other regression models. Annals of Applied Statistics 2:1360-1383.",
+        "10.1214/08-AOAS191",
+    ),
+    Work(
+        "GUSTO Investigators 1993",
+        "GUSTO Investigators (1993). An international randomized trial comparing four thrombolytic strategies for "
+        "acute myocardial infarction. New England Journal of Medicine 329:673-682.",
+        "10.1056/NEJM199309023291001",
+    ),
+    Work(
+        "Hammer et al. 1996",
+        "Hammer SM, Katzenstein DA, Hughes MD, et al. (1996). A trial comparing nucleoside monotherapy with "
+        "combination therapy in HIV-infected adults with CD4 cell counts from 200 to 500 per cubic millimeter. New "
+        "England Journal of Medicine 335:1081-1090.",
+        "10.1056/NEJM199610103351501",
+    ),
+    Work(
+        "Hernán and Robins 2020",
+        "Hernán MA, Robins JM (2020). Causal Inference: What If. Chapman & Hall/CRC.",
+    ),
+    Work(
+        "Jaman et al. 2024",
         "Jaman A, Wang G, Ertefaie A, et al. (2024). Penalized G-estimation for effect modifier selection in a "
-        "structural nested mean model for repeated outcomes. arXiv:2402.00154."
+        "structural nested mean model for repeated outcomes. arXiv:2402.00154; later in Biometrics 81(1).",
+        "10.1093/biomtc/ujae165",
     ),
-    r"Kent et al\. 2020": (
+    Work(
+        "Kent et al. 2020",
         "Kent DM, Paulus JK, van Klaveren D, et al. (2020). The Predictive Approaches to Treatment effect "
-        "Heterogeneity (PATH) statement. Annals of Internal Medicine 172:35-45."
+        "Heterogeneity (PATH) statement. Annals of Internal Medicine 172:35-45.",
+        "10.7326/M18-3667",
     ),
-    r"Li et al\. 2018": (
+    Work(
+        "LaLonde 1986",
+        "LaLonde RJ (1986). Evaluating the econometric evaluations of training programs with experimental data. "
+        "American Economic Review 76:604-620.",
+    ),
+    Work(
+        "Li et al. 2018",
         "Li F, Morgan KL, Zaslavsky AM (2018). Balancing covariates via propensity score weighting. Journal of the "
-        "American Statistical Association 113:390-400."
+        "American Statistical Association 113:390-400.",
+        "10.1080/01621459.2016.1260466",
     ),
-    r"Nie and Wager 2021": (
-        "Nie X, Wager S (2021). Quasi-oracle estimation of heterogeneous treatment effects. Biometrika 108:299-319."
+    Work(
+        "Li et al. 1991",
+        "Li KH, Raghunathan TE, Rubin DB (1991). Large-sample significance levels from multiply imputed data using "
+        "moment-based statistics and an F reference distribution. Journal of the American Statistical Association "
+        "86:1065-1073.",
+        "10.1080/01621459.1991.10475152",
     ),
-    r"Ozenne et al\. 2020": (
+    Work(
+        "MacKinnon et al. 2023",
+        "MacKinnon JG, Nielsen MØ, Webb MD (2023). Fast and reliable jackknife and bootstrap methods for "
+        "cluster-robust inference. Journal of Applied Econometrics 38:671-694.",
+        "10.1002/jae.2969",
+    ),
+    Work(
+        "Moertel et al. 1990",
+        "Moertel CG, Fleming TR, Macdonald JS, et al. (1990). Levamisole and fluorouracil for adjuvant therapy of "
+        "resected colon carcinoma. New England Journal of Medicine 322:352-358.",
+        "10.1056/NEJM199002083220602",
+    ),
+    Work(
+        "Moertel et al. 1995",
+        "Moertel CG, Fleming TR, Macdonald JS, et al. (1995). Fluorouracil plus levamisole as effective adjuvant "
+        "therapy after resection of stage III colon carcinoma: a final report. Annals of Internal Medicine "
+        "122:321-326.",
+        "10.7326/0003-4819-122-5-199503010-00001",
+    ),
+    Work(
+        "Nie and Wager 2021",
+        "Nie X, Wager S (2021). Quasi-oracle estimation of heterogeneous treatment effects. Biometrika 108:299-319.",
+        "10.1093/biomet/asaa076",
+    ),
+    Work(
+        "Ozenne et al. 2020",
         "Ozenne BMH, Scheike TH, Stærk L, Gerds TA (2020). On the estimation of average treatment effects with "
-        "right-censored time to event outcome and competing risks. Biometrical Journal 62:751-763."
+        "right-censored time to event outcome and competing risks. Biometrical Journal 62:751-763.",
+        "10.1002/bimj.201800298",
     ),
-    r"Pan and Zhao 2021": (
+    Work(
+        "Pan and Zhao 2021",
         "Pan Y, Zhao YQ (2021). Improved doubly robust estimation in learning optimal individualized treatment rules. "
-        "Journal of the American Statistical Association 116:283-294."
+        "Journal of the American Statistical Association 116:283-294.",
+        "10.1080/01621459.2020.1725522",
     ),
-    r"Robins 2004": (
+    Work(
+        "Robbins 1970",
+        "Robbins H (1970). Statistical methods related to the law of the iterated logarithm. Annals of Mathematical "
+        "Statistics 41:1397-1409.",
+        "10.1214/aoms/1177696786",
+    ),
+    Work(
+        "Robins 2004",
         "Robins JM (2004). Optimal structural nested models for optimal sequential decisions. In: Proceedings of the "
-        "Second Seattle Symposium in Biostatistics, 189-326. Springer."
+        "Second Seattle Symposium in Biostatistics, 189-326. Springer.",
+        "10.1007/978-1-4419-9076-1_11",
     ),
-    r"Robins et al\. 1992": (
+    Work(
+        "Robins et al. 1992",
         "Robins JM, Mark SD, Newey WK (1992). Estimating exposure effects by modelling the expectation of exposure "
-        "conditional on confounders. Biometrics 48:479-495."
+        "conditional on confounders. Biometrics 48:479-495.",
     ),
-    r"Rubin and van der Laan 2007": (
+    Work(
+        "Royston and Altman 2013",
+        "Royston P, Altman DG (2013). External validation of a Cox prognostic model: principles and methods. BMC "
+        "Medical Research Methodology 13:33.",
+        "10.1186/1471-2288-13-33",
+    ),
+    Work(
+        "Rubin and van der Laan 2007",
         "Rubin D, van der Laan MJ (2007). A doubly robust censoring unbiased transformation. International Journal of "
-        "Biostatistics 3(1):4."
+        "Biostatistics 3(1):4.",
+        "10.2202/1557-4679.1052",
     ),
-    r"Shi et al\. 2018": (
+    Work(
+        "Shi et al. 2018",
         "Shi C, Fan A, Song R, Lu W (2018). High-dimensional A-learning for optimal dynamic treatment regimes. Annals "
-        "of Statistics 46:925-957."
+        "of Statistics 46:925-957.",
+        "10.1214/17-AOS1570",
     ),
-    r"Tchetgen Tchetgen et al\. 2010": (
+    Work(
+        "Tchetgen Tchetgen et al. 2010",
         "Tchetgen Tchetgen EJ, Robins JM, Rotnitzky A (2010). On doubly robust estimation in a semiparametric odds "
-        "ratio model. Biometrika 97:171-180."
+        "ratio model. Biometrika 97:171-180.",
     ),
-    r"van der Laan et al\. 2007": (
+    Work(
+        "Thall and Vail 1990",
+        "Thall PF, Vail SC (1990). Some covariance models for longitudinal count data with overdispersion. Biometrics "
+        "46:657-671.",
+        "10.2307/2532086",
+    ),
+    Work(
+        "van der Laan et al. 2007",
         "van der Laan MJ, Polley EC, Hubbard AE (2007). Super learner. Statistical Applications in Genetics and "
-        "Molecular Biology 6(1):25."
+        "Molecular Biology 6(1):25.",
+        "10.2202/1544-6115.1309",
     ),
-    r"Wallace and Moodie 2015": (
-        "Wallace MP, Moodie EEM (2015). Doubly-robust dynamic treatment regimen estimation via weighted least squares. "
-        "Biometrics 71:636-644."
+    Work(
+        "VanderWeele and Ding 2017",
+        "VanderWeele TJ, Ding P (2017). Sensitivity analysis in observational research: introducing the E-value. "
+        "Annals of Internal Medicine 167:268-274.",
+        "10.7326/M16-2607",
     ),
-    r"Zhang et al\. 2012": (
+    Work(
+        "Wallace and Moodie 2015",
+        "Wallace MP, Moodie EEM (2015). Doubly-robust dynamic treatment regimen estimation via weighted least "
+        "squares. Biometrics 71:636-644.",
+        "10.1111/biom.12306",
+    ),
+    Work(
+        "Wang et al. 2024",
+        "Wang Y, Ying A, Xu R (2024). Doubly robust estimation under covariate-induced dependent left truncation. "
+        "Biometrika.",
+    ),
+    Work(
+        "Waudby-Smith et al. 2024",
+        "Waudby-Smith I, Arbour D, Sinha R, Kennedy EH, Ramdas A (2024). Time-uniform central limit theory and "
+        "asymptotic confidence sequences. Annals of Statistics 52:2613-2640.",
+        "10.1214/24-AOS2408",
+    ),
+    Work(
+        "Zhang et al. 2012",
         "Zhang B, Tsiatis AA, Davidian M, Zhang M, Laber E (2012). Estimating optimal treatment regimes from a "
-        "classification perspective. Stat 1:103-114."
+        "classification perspective. Stat 1:103-114.",
+        "10.1002/sta.411",
     ),
-    r"Zhang and Zhang 2018": (
-        "Zhang B, Zhang M (2018). Variable selection for estimating the optimal treatment regimes in the presence of a "
-        "large number of covariates. Annals of Applied Statistics 12:2335-2358."
+    Work(
+        "Zhang and Zhang 2018",
+        "Zhang B, Zhang M (2018). Variable selection for estimating the optimal treatment regimes in the presence of "
+        "a large number of covariates. Annals of Applied Statistics 12:2335-2358.",
     ),
-    r"Zhang and Zhang 2022": (
-        "Zhang B, Zhang M (2022). Subgroup identification and variable selection for treatment decision making. Annals "
-        "of Applied Statistics 16:40-59."
+    Work(
+        "Zhang and Zhang 2022",
+        "Zhang B, Zhang M (2022). Subgroup identification and variable selection for treatment decision making. "
+        "Annals of Applied Statistics 16:40-59.",
     ),
-}
+)
 
 
 def cited_in(paragraphs: Iterable[str]) -> list[str]:
     """The full reference of each work that some paragraphs cite."""
-    text = " ".join(paragraphs)
-    return [reference for citation, reference in _WORKS.items() if re.search(citation, text)]
+    text = " ".join(" ".join(paragraphs).split())
+    text = re.sub(r"(?:'s?)? \((?=\d{4})", " ", text)  # "Firth's (1993)" cites "Firth 1993"
+    longest_first = sorted((work.cited_as for work in WORKS), key=len, reverse=True)  # one may begin another
+    found = re.findall("|".join(map(re.escape, longest_first)), text)
+    return [str(work) for work in WORKS if work.cited_as in found]

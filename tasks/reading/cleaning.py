@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from ...estimators.core import labels
+from ...estimators.columns import labels
+from ...estimators.columns.precision import as_typed
+from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.notes import Note
-from ...estimators.core.precision import as_typed
-from ...estimators.core.typed_column import TypedColumn
 from .text import TextReader, clean_identifiers
 from .wanted import Wanted, means
 

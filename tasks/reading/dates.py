@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...estimators.core import labels
+from ...estimators.columns import labels
+from ...estimators.columns.typed_column import ISO_DATE, TypedColumn
 from ...estimators.core.errors import DataError, PlanError
-from ...estimators.core.typed_column import ISO_DATE, TypedColumn
 from ...schemas.data import Reading
 
 SECONDS_PER_DAY = 86_400

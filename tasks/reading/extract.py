@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 import pyarrow as pa
 
+from ...estimators.columns.labels import Label
+from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.errors import DataError, PlanError, suggestion
-from ...estimators.core.labels import Label
 from ...estimators.core.notes import Note
-from ...estimators.core.typed_column import TypedColumn
 from .cleaning import ColumnCleaner
 from .value_labels import as_analysed
 from .wanted import Raw, Wanted, folded

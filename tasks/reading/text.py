@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ...estimators.core import labels
+from ...estimators.columns import labels
+from ...estimators.columns.numbers import as_numbers
 from ...estimators.core.arrays import Ints
 from ...estimators.core.notes import Note
-from ...estimators.core.numbers import as_numbers
 from . import dates
 from .numbers import MAYBE_MISSING_WORDS, MISSING_WORDS, read_numbers
 from .wanted import Wanted

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ...estimators.core import labels
+from ...estimators.columns import labels
+from ...estimators.columns.label_meanings import MEANS_MISSING
+from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.errors import PlanError
-from ...estimators.core.label_meanings import MEANS_MISSING
 from ...estimators.core.notes import Note
-from ...estimators.core.typed_column import TypedColumn
 from ...estimators.outcomes.event_coding import is_reversed, require_event_labels
 from .wanted import Wanted
 

@@ -9,12 +9,12 @@ from typing import Any, Self
 
 from pydantic import Field
 
+from ...estimators.columns.labels import Label, tidy
+from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.counts import Rows
 from ...estimators.core.errors import DataError, quoted
-from ...estimators.core.labels import Label, tidy
 from ...estimators.core.notes import Note
 from ...estimators.core.options import Options
-from ...estimators.core.typed_column import TypedColumn
 from ...estimators.derive import Derivations
 from ...estimators.spec.outcome import Outcome
 from ...estimators.terms.grammar import columns_in, valid_terms

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from ...estimators.core.labels import text
+from ...estimators.columns.labels import text
 from ...estimators.numerics.splines import spline_curvatures
 from ...estimators.results.statements import Statements
 from ...estimators.rules.rule import StageRule
@@ -48,8 +48,7 @@ def _stage(say: Statements, number: int, formulas: dict[str, str]) -> dict[str, 
     if rule.expectation is None:
         return {"number": number, "obstacle": "No model of expected outcomes could be fitted for this rule."}
     every_term = say.results.cohort.stages[number - 1].sources.encoding
-    of_regions = [condition.column for region in rule.unsupported or () for condition in region.conditions]
-    names = dict.fromkeys([*rule.expectation.encoding.sources, *rule.encoding.sources, *of_regions])
+    names = dict.fromkeys([*rule.expectation.encoding.sources, *rule.encoding.sources, *rule.region_columns])
     fields = [_field(say, every_term, name, formulas.get(name)) for name in names]
     return {
         "number": number,
@@ -66,7 +65,7 @@ def _field(say: Statements, encoding: Encoding, name: str, formula: str | None) 
     label = say.name(name) if formula is None else f"{say.name(name)} ({formula})"
     field = {"name": name, "label": label, "choices": None, "range": encoding.ranges.get(name)}
     if name in encoding.levels:
-        choices = [(level, say.labels.get(f"{name}[{level}]", level)) for level in encoding.levels[name]]
+        choices = [(level, say.level_name(name, level)) for level in encoding.levels[name]]
         return field | {"choices": choices}
     return field | {"choices": [(0, "no (0)"), (1, "yes (1)")]} if name in encoding.flags else field
 

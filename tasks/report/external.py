@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...estimators.core.counts import Rows, counted
+from ...estimators.columns.labels import text
+from ...estimators.core.counts import counted
 from ...estimators.core.errors import listed
-from ...estimators.core.labels import text
 from ...estimators.core.notes import Note
 from ...estimators.nuisance.balance import IMBALANCED
 from ...estimators.nuisance.propensity import LEAST_PROPENSITY
 from ...estimators.results.external.results import ExternalResults
 from ...estimators.results.policies import Policy, Rival
-from ...estimators.results.statements import Statements
-from ...estimators.results.tables.descriptive import visits_per_patient
-from ...estimators.views import external, figures
+from ...estimators.results.statements import CONTROL_FAILED, Statements
+from ...estimators.views import external
 from ...estimators.views.canvas import Picture
+from ...estimators.views.overlap import overlap_figure
 from ...estimators.views.stage_part import MOST_ROWS
 from ...schemas.plan import Plan
 from ...schemas.run import Input
@@ -34,7 +34,7 @@ _HEADLINES = {
     "not_confirmed": "Not confirmed: no evidence that this rule helps these patients",
     "worse": "The rule did worse than treating without tailoring",
     "not_tailored": "The rule gives all these patients the same treatment",
-    "control_failed": "A negative control failed: these results may be biased",
+    "control_failed": CONTROL_FAILED,
 }
 _MEASURES = {
     "received": "Received {arm}",
@@ -97,14 +97,6 @@ class ExternalPage:
         """The rows excluded at each step."""
         return self.tables["cohort"]
 
-    @property
-    def size(self) -> str:
-        """The number of patients, and of their visits where rows are visits."""
-        n_rows, n_visits = self.results.cohort.n_records, visits_per_patient(self.results.cohort.sampling)
-        if n_visits is None:
-            return f"{n_rows:,} patients"
-        return f"{n_rows:,} visits of {self.results.disclosure.suppressed(Rows(len(n_visits), noun='patient'))}"
-
     # The verdict
 
     @property
@@ -115,7 +107,8 @@ class ExternalPage:
     @property
     def conclusion(self) -> list[str]:
         """The verdict and its grounds."""
-        return [f"{self.headline}.", self.meaning, self.gain_sentence, *self.against_the_run]
+        gain = self.say.gain_over(self.best, chooser="the rule")
+        return [f"{self.headline}.", self.meaning, gain, *self.against_the_run]
 
     @property
     def meaning(self) -> str:
@@ -146,25 +139,9 @@ class ExternalPage:
         return self.results.values.best_untailored
 
     @property
-    def gain_meaning(self) -> str:
-        """What a gain is of."""
-        change = "a fall" if self.run.rule.outcome.better == "lower" else "a rise"
-        return f"{change} in {self.say.unit}{self.say.less_cost}"
-
-    @property
-    def gain_sentence(self) -> str:
-        """The gain over that policy."""
-        say, gain = self.say, self.best.gain
-        subject = f"{say.gain} over {say.policy(self.best.policy)}{say.among}"
-        if self.best.same_as_rule:
-            return f"{subject}: 0, because the rule chose just that."
-        interval = f"{say.level} interval {say.interval(gain.low, gain.high)}"
-        return f"{subject}: {say.amount(gain.estimate)} ({interval}), where a gain means {self.gain_meaning}."
-
-    @property
     def against_the_run(self) -> list[str]:
         """The same gain in the run's own patients; nothing if the run lacks it, or both are exactly zero."""
-        line, say = self._line(f"gain over {self.best.policy.name}"), self.say
+        line, say = self._line(self.best.policy.gain_name), self.say
         if np.isnan(line["run_estimate"]) or line["change_low"] == line["change_high"] == 0:
             return []
         sentence = (
@@ -200,7 +177,7 @@ class ExternalPage:
     def gains(self) -> list[tuple[str, Line]]:
         """Each rival's name, and the rule's gain over it."""
         policies = [rival.policy for rival in self.results.values.rivals]
-        return [(self.say.policy(policy), self._line(f"gain over {policy.name}")) for policy in policies]
+        return [(self.say.policy(policy), self._line(policy.gain_name)) for policy in policies]
 
     def _line(self, policy: str) -> Line:
         table = self.tables["value"]
@@ -212,10 +189,8 @@ class ExternalPage:
     def predictions(self) -> dict[str, str]:
         """What each kind of prediction is of."""
         rule, say = self.run.rule, self.say
-        arms = rule.stages[0].arms
-        other = say.arm(1, arms[1]) if len(arms) == 2 else "the best other arm"
         under = "on the arm received" if len(rule.stages) == 1 else "under the rule"
-        return {"benefit": f"Benefit of {other} over {say.reference(1)}", "outcome": f"Outcome {under}"}
+        return {"benefit": f"Benefit of {say.other_arm(1)} over {say.reference(1)}", "outcome": f"Outcome {under}"}
 
     @property
     def calibration_figure(self) -> Picture | None:
@@ -281,14 +256,8 @@ class ExternalPage:
     @property
     def overlap_figures(self) -> list[tuple[int, Picture]]:
         """The propensities of each stage at which they vary."""
-        cohort = self.results.cohort
-        fewest = self.results.disclosure.threshold * cohort.sampling.n_imputations
-        pictures = []
-        for index, (stage, overlap) in enumerate(zip(cohort.stages, self.results.overlaps, strict=True)):
-            if np.ptp(overlap.propensity, axis=1).any():
-                arms, received = [self.say.arm(index + 1, arm) for arm in stage.arms], stage.arm[cohort.reaching(index)]
-                pictures.append((index + 1, figures.overlap(overlap.propensity, received, arms, fewest)))
-        return pictures
+        stages = range(1, len(self.run.rule.stages) + 1)
+        return [(stage, figure) for stage in stages if (figure := overlap_figure(self.say, stage))]
 
 
 def _spread(slope: float) -> str:

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+from ...estimators.core.digits import to_decimals, with_minus_signs
 from ...estimators.results.looks import Intervals
 from ..run_folders.folder import RunFolder
 from ..run_folders.history import Snapshot
@@ -50,4 +51,4 @@ def _amount(value: float, line: Intervals, multiple: int) -> str:
     """A number of one line, to the decimals that give two digits of the always-valid interval's half-width."""
     half_width = multiple * (line.always_high - line.always_low) / 2
     decimals = max(1 - math.floor(math.log10(half_width)), 0) if half_width > 0 else 0
-    return f"{round(multiple * value, decimals) + 0:,.{decimals}f}".replace("-", "−")  # adding zero turns -0.0 into 0.0
+    return with_minus_signs(to_decimals(multiple * value, decimals))

@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.api.fit import Fit
-from ...estimators.core.counts import Rows
 from ...estimators.outcomes import BinaryOutcome, CountOutcome
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
 from ...estimators.results.tables.columns import BY_RECOMMENDATION, EVERYBODY
-from ...estimators.results.tables.descriptive import visits_per_patient
 from ...estimators.views.averages import AveragesView
 from ...estimators.views.benefit import BenefitView
 from ...estimators.views.canvas import Picture
@@ -90,15 +88,6 @@ class Page:
             counts.append(len(np.unique(visits.patient[outcome.events])) // cohort.sampling.n_imputations)
         is_secret = self.results.disclosure.small(counts).any()
         return "" if is_secret else f", {count:,} events"
-
-    @property
-    def size(self) -> str:
-        """The number of patients, and of their visits where rows are visits."""
-        n_visits = visits_per_patient(self.results.cohort.sampling)
-        if n_visits is None:
-            return f"{self.fit.n_rows:,} patients"
-        patients = self.results.disclosure.suppressed(Rows(len(n_visits), noun="patient"))
-        return f"{self.fit.n_rows:,} visits of {patients}"
 
     def labelled(self, message: str) -> str:
         """A warning with the plan's labels for the columns that it quotes."""

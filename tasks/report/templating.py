@@ -3,10 +3,9 @@
 import math
 from functools import cache
 
-import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ...estimators.rules.thresholds import number
+from ...estimators.core.digits import count_or_suppressed, number, with_minus_signs
 
 
 @cache  # compiling them takes as long as drawing a figure or two
@@ -21,9 +20,9 @@ def templates() -> Environment:
     )
     environment.filters |= {
         "number": _number,
-        "count": _count,
+        "count": count_or_suppressed,
         "percent": _percent,
-        "minus": _with_minus_signs,
+        "minus": with_minus_signs,
         "sentence": _sentence_case,
         "records": lambda table: table.to_dict("records"),
     }
@@ -35,16 +34,8 @@ def _number(value: float, digits: int = 3) -> str:
     return "" if math.isnan(value) else number(value, digits).replace("-", "−", 1)
 
 
-def _count(value: float) -> str:
-    return "suppressed" if pd.isna(value) else f"{value:,.0f}"
-
-
 def _percent(value: float, decimals: int = 0) -> str:
     return "" if math.isnan(value) else f"{value:.{decimals}%}"
-
-
-def _with_minus_signs(text: str) -> str:
-    return text.replace("-", "−")
 
 
 def _sentence_case(text: str) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ...estimators.core import labels
+from ...estimators.columns import labels
 from ...estimators.core.errors import BlipflowError, DataError, quoted
 from ...estimators.core.formats import format_1_defaults
 from ...estimators.methods.registry import DEFAULT_METHODS, DEFAULT_METHODS_IN_FORMAT_1

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...estimators.core import labels
+from ...estimators.columns import labels
 from ...estimators.core.errors import BlipflowError
 from ...estimators.results.looks import Look, WatchedEffect, take_look
 from ...schemas.plan import Plan

@@ -1,6 +1,5 @@
 """The flow's runner: it runs each step as its cached Prefect task, and records how that went."""
 
-import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -16,9 +15,9 @@ from prefect import State
 from prefect.task_runners import ThreadPoolTaskRunner
 from prefect.utilities.callables import get_call_parameters
 
+from ...estimators.core.cores import granted, progress
 from ...estimators.core.refs import Ref
 from ...estimators.core.runner import Job
-from ...estimators.core.threads import one_thread
 from ...estimators.pipeline.inputs import StageSteps
 from ...estimators.spec.disclosure import Disclosure
 from ...schemas.run import StepRecord
@@ -29,12 +28,12 @@ from .caching import CachedTask, Site, step_of
 from .cores import threads_that_fit
 from .dask_cluster import dask_runner
 from .server import last_task_run
-from .worker import Place, as_worker, here
+from .worker import Here, Place, as_worker
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-progress = logging.getLogger("blipflow.progress")
+_CELLS_OF_A_PART = 15_000_000  # about the most that a fold of a stack has, as it learns from a sample
 
 
 @dataclass(frozen=True)
@@ -74,6 +73,16 @@ def result_of(state: State[R]) -> R:
     return state.result()
 
 
+def _parts_done(count: int, calls: Sequence[Call]) -> str:
+    return f"{count} of {len(calls)} parts done"
+
+
+def _show_running(call: Call, parts_done: str) -> None:
+    progress.info(call.title, extra={"status": "running"})
+    if parts_done:
+        progress.info(parts_done, extra={"status": "part"})
+
+
 class Run:
     """One pass through a flow, as a context manager. It is a `Runner` of the steps that `tasks` were made from."""
 
@@ -97,10 +106,9 @@ class Run:
         self._prefix = ""
 
     def __enter__(self) -> Self:
-        with ExitStack() as resources:
-            self.scratch = resources.enter_context(in_use(self.store))
-            resources.enter_context(one_thread())
-            self._resources = resources.pop_all()
+        self._resources = ExitStack()
+        self.scratch = self._resources.enter_context(in_use(self.store))
+        self._here = Here(self._resources)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -110,7 +118,9 @@ class Run:
         task = self._tasks[step]
         narrowed = tuple(arg.as_of(task.name) if isinstance(arg, StageSteps) else arg for arg in args)
         call = Call(self._prefix + task.name, task, narrowed, kwargs)
-        return self._finish(call.title, [self._make(call)])[0]
+        with granted(threads_that_fit(self._n_cores, _CELLS_OF_A_PART)):
+            ended = self._make(call)
+        return self._finish(call.title, [ended])[0]
 
     def at_stage(self, index: int, n_stages: int) -> Self:
         view = copy(self)  # it shares the record of the steps
@@ -131,9 +141,9 @@ class Run:
         """Make the calls on this machine's cores. Compiled loops release Python's lock, so threads run side by side."""
         n_threads = min(threads_that_fit(self._n_cores, cells), len(calls))
         if n_threads == 1:
-            return [self._make(call) for call in calls]
+            return [self._make(call, _parts_done(k, calls)) for k, call in enumerate(calls)]
         with ThreadPoolTaskRunner(max_workers=n_threads) as runner:
-            return self._submit(runner, calls, here)
+            return self._submit(runner, calls, self._here)
 
     def _on_dask(self, calls: Sequence[Call], cells: int) -> list[Ended]:
         """Make the calls on Dask, which is started at the first need."""
@@ -148,17 +158,17 @@ class Run:
         site = self._site(place)
         futures = [runner.submit(*call.bound(site)) for call in calls]
         ends = []
-        for call, future in zip(calls, futures, strict=True):
-            progress.info(call.title, extra={"status": "running"})
+        for k, (call, future) in enumerate(zip(calls, futures, strict=True)):
+            _show_running(call, _parts_done(k, calls))
             ends.append(Ended.of(future.wrapped_future.result(), began))
             began = time.perf_counter()
         return ends
 
-    def _make(self, call: Call) -> Ended:
+    def _make(self, call: Call, parts_done: str = "") -> Ended:
         """Run the task in this thread."""
-        progress.info(call.title, extra={"status": "running"})
+        _show_running(call, parts_done)
         began = time.perf_counter()
-        task, parameters = call.bound(self._site(here))
+        task, parameters = call.bound(self._site(self._here))
         state: Any = task(**parameters, return_state=True)
         return Ended.of(state, began)
 

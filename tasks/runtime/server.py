@@ -12,12 +12,18 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cache
+from http import HTTPStatus
+from http.client import HTTPConnection, HTTPException
 from typing import Self
 from urllib.parse import urlsplit
 
+from .standing_server import standing_port
+
+_API = "http://127.0.0.1:{port}/api"
 _STARTUP_SECONDS = 180
+_STANDING_SECONDS = 5  # for a server that is up already to answer
 _DRAIN_SECONDS = 10
 _POLL_SECONDS = 0.05
 _LOG_LINES_SHOWN = 5  # when the server fails to start
@@ -50,6 +56,8 @@ class ServerError(RuntimeError):
 class PrivateServer:
     """A Prefect server in a child process. It starts at once, and `connection` waits until it is up.
 
+    While the user's own `blipflow serve` is running, its server takes the place of one without a UI.
+
     Args:
         needed: Whether to start it at all. Default: unless `PREFECT_API_URL` is set.
         ui_port: The port of a full server with a UI. Default: any free port, and no UI.
@@ -59,8 +67,11 @@ class PrivateServer:
         self.process: subprocess.Popen[bytes] | None = None
         if needed is None:
             needed = not os.environ.get("PREFECT_API_URL")
-        if not needed:
-            return
+        self._standing_port = standing_port() if needed and not ui_port else None
+        if needed and not self._standing_port:
+            self._start(ui_port)
+
+    def _start(self, ui_port: int | None = None) -> None:
         command = [sys.executable, "-P", "-m", f"{__package__}.server_process", str(os.getpid())]
         if ui_port:
             command.append(str(ui_port))
@@ -98,33 +109,42 @@ class PrivateServer:
         """Point Prefect at this server, unless its settings name another."""
         from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
-        if get_current_settings().api.url or self.process is None:
+        if get_current_settings().api.url or not (self.process or self._standing_port):
             self._stop()
             _require_reachable()
             _say_if_from_a_profile()
             yield
             return
-        url = self._wait_until_up(self.process)
-        with temporary_settings({PREFECT_API_URL: url}):
+        with temporary_settings({PREFECT_API_URL: self._url()}):
             try:
                 yield
             finally:
                 with suppress(Exception):  # it is for the UI's sake, and must not replace the run's own outcome
-                    _drain()
+                    _send_events()
+                    if self.process:
+                        _wait_until_recorded()
 
-    def _wait_until_up(self, process: subprocess.Popen[bytes]) -> str:
+    def _url(self) -> str:
         """The URL of the server's API, once it answers."""
-        import httpx
-
-        assert process.stdout
-        port = process.stdout.readline().decode().strip()
-        url = f"http://127.0.0.1:{port}/api"
         _exempt_loopback_from_proxy()
-        with suppress(httpx.HTTPError):
-            if process.poll() is None and httpx.get(f"{url}/health", timeout=_STARTUP_SECONDS).is_success:
-                return url
+        if self._standing_port:
+            if _answers(self._standing_port, _STANDING_SECONDS):
+                return _API.format(port=self._standing_port)
+            self._start()
+        assert self.process and self.process.stdout
+        port = self.process.stdout.readline().strip()
+        if port.isdigit() and self.process.poll() is None and _answers(int(port), _STARTUP_SECONDS):
+            return _API.format(port=int(port))
         self.log.seek(0)
         raise ServerError(_why_not_started(self.log.read().decode(errors="replace")))
+
+
+def _answers(port: int, seconds: float) -> bool:
+    """Whether a server on the loopback address says that it is well. httpx would first load certificates."""
+    with suppress(OSError, HTTPException), closing(HTTPConnection("127.0.0.1", port, timeout=seconds)) as connection:
+        connection.request("GET", "/api/health")
+        return connection.getresponse().status == HTTPStatus.OK
+    return False
 
 
 def _why_not_started(log: str) -> str:
@@ -132,6 +152,11 @@ def _why_not_started(log: str) -> str:
     for sign, remedy in _CAUSES.items():
         if re.search(sign, log):
             return f"The Prefect server did not start. {remedy}"
+    if not log.strip():
+        return (
+            f"The Prefect server did not answer within {_STARTUP_SECONDS} seconds, and reported no fault. "
+            "The machine may be very busy or short of memory: try again."
+        )
     log_tail = "\n".join(log.splitlines()[-_LOG_LINES_SHOWN:])
     return f"The Prefect server did not start. Its log ends:\n{log_tail}"
 
@@ -203,10 +228,8 @@ def _announce_server(host: str) -> None:
     )
 
 
-def _drain() -> None:
-    """Wait until the server has recorded how this run's tasks ended."""
-    from prefect import get_client
-    from prefect.client.schemas.filters import TaskRunFilter
+def _send_events() -> None:
+    """Send the server the logs and events that are still queued."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
@@ -214,6 +237,13 @@ def _drain() -> None:
         logging.getLogger(worker.__name__).setLevel(logging.ERROR)
     APILogWorker.drain_all(_DRAIN_SECONDS, at_exit=False)
     EventsWorker.drain_all(_DRAIN_SECONDS, at_exit=False)
+
+
+def _wait_until_recorded() -> None:
+    """Wait until the server has recorded how this run's tasks ended."""
+    from prefect import get_client
+    from prefect.client.schemas.filters import TaskRunFilter
+
     if not last_task_run:
         return
     deadline = time.monotonic() + _DRAIN_SECONDS

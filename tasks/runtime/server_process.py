@@ -6,13 +6,18 @@ import sys
 import threading
 import time
 from contextlib import suppress
-from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import psutil
 
-from .garbage import collect_less_often
+from .garbage import collect_less_often, long_lived
+from .standing_server import leave_note, prefect_home
+
+if TYPE_CHECKING:
+    import uvicorn
 
 _PARENT_POLL_SECONDS = 0.25
+_RECORDING_SECONDS = 0.1
 
 
 def main(parent_id: str, ui_port: str | None = None) -> None:
@@ -25,7 +30,7 @@ def main(parent_id: str, ui_port: str | None = None) -> None:
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the parent reads nothing after the port
     collect_less_often()
 
-    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
+    home = prefect_home()
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
     os.environ.update(
         PREFECT_SERVER_CORS_ALLOWED_ORIGINS=f"http://127.0.0.1:{port}",
@@ -35,9 +40,19 @@ def main(parent_id: str, ui_port: str | None = None) -> None:
         PREFECT_SERVER_UI_STATIC_DIRECTORY=str(home / "ui"),  # otherwise it is copied into site-packages
         PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT="false",
     )
+    if not ui_port:  # only the UI lists the types of block, and saving a block registers its own
+        os.environ.update(
+            PREFECT_SERVER_REGISTER_BLOCKS_ON_START="false", PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION="false"
+        )
+    with long_lived():
+        server = _server(port, lasting=bool(ui_port))
+    server.run([listener])
 
+
+def _server(port: int, lasting: bool) -> "uvicorn.Server":
+    """Prefect's application behind its guard. One that is `lasting` has a scheduler and a UI, and serves other runs."""
     import uvicorn
-    from prefect.server.api.server import create_app
+    from prefect.server.api import server as prefect_server
 
     from ..storage.locks import locked
     from .access.guard import Guarded, IdentifyingProtocol
@@ -46,12 +61,32 @@ def main(parent_id: str, ui_port: str | None = None) -> None:
         """A server that starts up under a lock: two must not migrate one database at once."""
 
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-            with locked(home / "blipflow-start.lock"):
+            with locked(prefect_home() / "blipflow-start.lock"):
                 await super().startup(sockets)
+            if lasting:
+                leave_note(port)
 
-    app = Guarded(create_app(ephemeral=not ui_port, final=True))
-    config = uvicorn.Config(app, http=IdentifyingProtocol, proxy_headers=False, log_level="warning", access_log=False)
-    Server(config).run([listener])
+    if not lasting:
+        _record_promptly()
+    app = prefect_server.create_app(ephemeral=not lasting)
+    # Prefect's services ask for the running application this way, and would be built a second one.
+    prefect_server.create_app = lambda *_, **__: app
+    config = uvicorn.Config(
+        Guarded(app), http=IdentifyingProtocol, proxy_headers=False, log_level="warning", access_log=False
+    )
+    return Server(config)
+
+
+def _record_promptly() -> None:
+    """A run waits for its last task to be recorded. Prefect's setting for that delay takes only whole seconds."""
+    from prefect.server.services import task_run_recorder
+
+    usual = task_run_recorder.consumer
+
+    def prompt(*args: Any, **kwargs: Any) -> Any:
+        return usual(*args, **kwargs | {"flush_every": _RECORDING_SECONDS})
+
+    task_run_recorder.consumer = prompt
 
 
 def _exit_with(parent: psutil.Process) -> None:

@@ -1,6 +1,8 @@
 """Where a step computes: in this process, or in a worker of Dask's."""
 
+import threading
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 from ...estimators.core.threads import one_thread
@@ -9,9 +11,23 @@ from ..storage.versions import fingerprint
 Place = Callable[..., Any]  # runs a function on its arguments, somewhere
 
 
-def here(step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """The place that is this very thread."""
-    return step(*args, **kwargs)
+class Here:
+    """The place that is this very thread. From its first step until `resources` close, BLAS has one thread.
+
+    Limiting BLAS means loading it, which a run that finds every step in the cache is spared.
+    """
+
+    def __init__(self, resources: ExitStack) -> None:
+        self._resources = resources
+        self._lock = threading.Lock()
+        self._is_limited = False
+
+    def __call__(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        with self._lock:
+            if not self._is_limited:
+                self._resources.enter_context(one_thread())
+                self._is_limited = True
+        return step(*args, **kwargs)
 
 
 def as_worker(code: str, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

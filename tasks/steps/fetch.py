@@ -2,11 +2,12 @@
 
 from prefect import get_run_logger
 
+from ...estimators.core.cores import progress
 from ...estimators.core.refs import Ref
 from ...schemas.plan import Plan
 from ..fetching.retrying import with_retries
 from ..reading import Wanted
-from ..runtime.run import Run, progress
+from ..runtime.run import Run
 from ..sources.joining import Join, open_data
 from ..sources.source import Source
 from .ingest import Ingested, ingest

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ...estimators.core.labels import Label
+from ...estimators.columns.labels import Label
 from ...estimators.core.notes import Result
 from ...estimators.core.refs import InMemory, Ref
 from ...estimators.core.runner import Runner

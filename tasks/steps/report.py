@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...estimators.api.fit import Fit
-from ...estimators.core.labels import text
+from ...estimators.columns.labels import text
+from ...estimators.core.cores import in_parts
 from ...estimators.core.records import Record
 from ...estimators.core.refs import InMemory, Ref
 from ...estimators.data.build import IMPUTATION
@@ -51,12 +53,15 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
     assert isinstance(dataset, Validated)
     results = analysis.load()
     fit = Fit(results, plan.specification, dataset.notes)
+    stages = range(len(results.stages))
+    for index in stages:
+        results.design(index)  # first, or each core would make its own
+    in_parts(partial(getattr, fit), ["rule", *COLUMNS], "tables")  # each is kept once it is worked out
     say = Statements(results, fit.rule, _arms_as_labelled(fit.rule, dataset) | plan.labels)
     flow = dataset.flow.table(plan.disclosure)
     checks = checks_table(dataset.checks, plan.disclosure)
     rule = rule_for_files(fit.rule, plan, dataset)
     identifiers = _identifiers(plan, dataset, results)
-    stages = range(len(results.stages))
     contents = {
         "rule.json": rule.model_dump_json(indent=2, exclude_none=True),
         "tables/cohort.parquet": flow,

@@ -8,8 +8,6 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from ...estimators.core.errors import PlanError
-
 _SILENT_SECONDS = 5
 _MOST_SECONDS = 1800
 _UNSUPPORTED = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL
@@ -52,6 +50,8 @@ def _acquire(lock: BaseFileLock, seconds: float) -> bool:
     except (OSError, NotImplementedError) as error:
         if isinstance(error, OSError) and error.errno not in _UNSUPPORTED:
             raise
+        from ...estimators.core.errors import PlanError  # late, as the server's process needs none of that package
+
         raise PlanError(
             f"The file system of {Path(lock.lock_file).parent} does not support locks, without which two runs could "
             "damage each other. Use a folder on another disk, or have that one mounted with locking."

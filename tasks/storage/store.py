@@ -1,8 +1,10 @@
 """The artifact store: files named by their content, written whole or not at all."""
 
+import ctypes
 import errno
 import gc
 import hashlib
+import platform
 import re
 import threading
 import uuid
@@ -44,6 +46,8 @@ def release_memory() -> None:
     """Free the tables that validation leaves in reference cycles, and what Arrow holds back from numpy."""
     gc.collect()
     pa.default_memory_pool().release_unused()
+    if platform.libc_ver()[0] == "glibc":  # it keeps what each thread has freed, for that thread alone
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @dataclass(frozen=True)
@@ -97,7 +101,7 @@ class Store:
             return names[0]
 
         table = record_to_table(value, store_apart)
-        return [self.write(".parquet", lambda path: pq.write_table(table, path)), *referred_to]
+        return [self.write(".parquet", lambda path: _write_record(table, path)), *referred_to]
 
     def load(self, name: str) -> Any:
         """The value that `put` stored under this name."""
@@ -123,6 +127,11 @@ class Store:
         finally:
             partial.unlink(missing_ok=True)
         return name
+
+
+def _write_record(table: pa.Table, path: Path) -> None:
+    """Its arrays are estimates, which neither repeat nor compress."""
+    pq.write_table(table, path, use_dictionary=False, compression="none", write_statistics=False)
 
 
 def _write_frame(frame: pd.DataFrame, path: Path) -> None:

@@ -12,7 +12,7 @@ from .files import is_litter
 _SOURCE = ".py", ".html", ".css", ".js"
 _PACKAGES = (
     "blipflow great-expectations jinja2 lightgbm matplotlib numba numpy pandas prefect pyarrow pydantic scikit-learn "
-    "scipy statsmodels pyreadstat python-calamine rdata duckdb"
+    "scipy pyreadstat python-calamine rdata duckdb"
 )
 
 

@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from ...estimators.columns.faults import Fault
 from ...estimators.core.counts import Parts, Rows, joined
 from ...estimators.core.errors import PlanError, suggestion
-from ...estimators.core.faults import Fault
 from ...estimators.core.records import Record
 from ...estimators.spec.disclosure import Disclosure
 from ...schemas.expectations import Requirement
+from .loading import great_expectations
 
 _ROWS_NAMED = 10
 
@@ -82,7 +83,7 @@ def run_suite(frame: pd.DataFrame, expectations: list[tuple[str, dict[str, Any]]
     """One result for each expectation, given by its class's name and its arguments."""
     if not expectations:
         return []
-    import great_expectations as gx  # takes seconds, which a cached run never pays
+    gx = great_expectations()  # takes seconds, which a cached run never pays
     from great_expectations.data_context.types.base import ProgressBarsConfig
     from great_expectations.exceptions.exceptions import GreatExpectationsError
 

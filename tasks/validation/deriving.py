@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pandas as pd
 
+from ...estimators.columns.faults import Fault
 from ...estimators.core.errors import DataError, PlanError, suggestion
-from ...estimators.core.faults import Fault
 from ...estimators.derive import Derivations
 from ...estimators.rules.codebook import Coding
 from ..reading import Extract, Wanted

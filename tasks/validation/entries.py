@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from ...estimators.columns.faults import Fault, merged
+from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.arrays import Flags
-from ...estimators.core.faults import Fault, merged
-from ...estimators.core.typed_column import TypedColumn
 from ...estimators.data.build import reached_stages
 from ...estimators.data.eligibility import select_eligible
 from ...estimators.derive import Derivations

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from ...estimators.core import labels
+from ...estimators.columns import labels
+from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.errors import suggestion
-from ...estimators.core.typed_column import TypedColumn
 from ...estimators.spec.names import as_name, as_value
 from ...schemas.expectations import Requirement
 from ...schemas.own_expectations import Expectation

@@ -8,7 +8,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from helpers import registry, write_study
+from helpers import FORMAT_1_RUNS, registry, write_study
 from processes import BIN, command
 
 from blipflow.cli import main
@@ -23,7 +23,7 @@ def test_the_demo_recovers_the_truth_on_its_own_server_and_records_every_task(tm
     assert done.returncode == 0, done.stderr
     assert "Rule: Choose the new drug when diabetes is no and eGFR is above 5" in done.stdout
     assert "the true rule is known" in done.stdout
-    assert [line.split()[0] for line in done.stderr.splitlines()][:2] == ["ingest", "validate"]
+    assert [line.split()[0] for line in done.stderr.splitlines() if "so far" not in line][:2] == ["ingest", "validate"]
     assert Path(done.stdout.split("Report: ")[1].splitlines()[0]).is_file()
     with closing(sqlite3.connect(home / "prefect.db")) as database:
         states = dict(database.execute("select name, state_type from task_run"))
@@ -55,6 +55,25 @@ def test_check_needs_no_prefect(tmp_path):
     done = command("python", "-c", script, "check", write_study(tmp_path), cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "500 rows would be analysed" in done.stdout
+
+
+def test_help_and_predict_need_no_prefect(tmp_path):
+    script = "import sys; from blipflow.cli import main; main(); assert 'prefect' not in sys.modules"
+    assert command("python", "-c", script, "--help").returncode == 0
+    registry().to_csv(tmp_path / "new.csv", index=False)
+    done = command("python", "-c", script, "predict", FORMAT_1_RUNS, "new.csv", "--out", "advice.csv", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "Scored 500 of 500 rows" in done.stdout
+
+
+@pytest.mark.prefect
+def test_a_cached_run_loads_nothing_that_computes(tmp_path, server):
+    plan = write_study(tmp_path, inference={"bootstrap": 0, "folds": 2})
+    script = "import sys; from blipflow.cli import main; main(); print(*sys.modules)"
+    runs = [command("python", "-c", script, "run", plan, PREFECT_API_URL=server) for _ in range(2)]
+    first, cached = ({"numba", "scipy.special", "great_expectations"} & set(run.stdout.split()) for run in runs)
+    assert [run.returncode for run in runs] == [0, 0]
+    assert (len(first), cached) == (3, set())
 
 
 @pytest.mark.parametrize("arguments", [["check", "absent.yaml"], ["demo", "absent"], ["run"], ["study", "absent"]])

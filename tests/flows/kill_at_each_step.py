@@ -25,6 +25,8 @@ def run_until(step):
 
     class Follow(logging.Handler):
         def emit(self, record):
+            if record.status == "part":
+                return
             finished_report = record.getMessage() == "report" and record.status != "running"
             current[0] = "publish" if finished_report else record.getMessage()
 

@@ -131,6 +131,14 @@ def test_a_changed_setting_recomputes_only_what_follows_from_it(warm, changes, e
     assert computed(analyze(write_study(warm, **changes))) == expected
 
 
+def test_subgroups_and_further_outcomes_are_cached_too(tmp_path):
+    frame = registry().assign(falls=lambda f: f.index % 3, rash=lambda f: f.index % 2)
+    further = {"secondary": [{"column": "rash", "type": "binary", "better": "lower"}], "negative_controls": ["falls"]}
+    plan = write_study(tmp_path, frame, subgroups=["region"], inference={"bootstrap": 0, "folds": 2}, **further)
+    assert {"prespecified", "report"} < computed(analyze(plan))
+    assert computed(analyze(plan)) == set()
+
+
 def test_one_changed_cell_recomputes(warm):
     frame = registry()
     frame.loc[7, "visits"] += 1

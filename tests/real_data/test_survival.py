@@ -12,7 +12,7 @@ from helpers import public_data, results_of, warning_names
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDWOLS, BlipflowError
-from blipflow.estimators.simulations.hard_cases import VALUE_ONLY
+from blipflow.estimators.simulations.parts import VALUE_ONLY
 
 LONGER = PDWOLS(outcome="survival", better="higher")
 

@@ -5,13 +5,13 @@ For selection and the refit, the baseline is fitted in the reference arm alone, 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError
+from ...core.lazy import cached_property
 from ...data.basis import unaliased_columns
 from ...data.information import is_wide, require_narrow
 from ...nuisance.propensity import Nuisance
@@ -22,7 +22,7 @@ from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..linear import linear_equations
 from ..step_results import Initial, LambdaPath, Refit, Selection
-from ..steps import Steps, wide_note
+from ..steps import Steps, no_estimates, wide_note
 from . import dantzig
 from .options import ALearningOptions
 
@@ -46,7 +46,7 @@ class _BlipSystem(NamedTuple):
     totals: Floats
 
 
-class DifferenceSteps(Steps[ALearningOptions]):
+class GEstimationSteps(Steps[ALearningOptions]):
     """A-learning of a continuous outcome on one decision."""
 
     # The steps, in order
@@ -60,8 +60,7 @@ class DifferenceSteps(Steps[ALearningOptions]):
         if not self.options.penalized:
             require_narrow(stage, "Use fewer terms, or a penalty.")
         elif is_wide(stage):
-            no_pilot = Solution.penalized(np.zeros(width))
-            return Initial(no_pilot, None, weights, notes=(wide_note(stage),))
+            return Initial(no_estimates(self.layout), None, weights, notes=(wide_note(stage),))
 
         everything = np.ones(width, bool)
         blocks = stage.blocks(everything)

@@ -5,10 +5,10 @@ from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
 from ...numerics.families import GAUSSIAN
 from ...spec.specification import Specification
-from ..capabilities import Capabilities
-from ..method import Method, describe_selection
+from ..capabilities import EVERY_OUTCOME, Capabilities
+from ..method import ALL_KEPT, Method, describe_selection
 from ..steps import Steps
-from .differences import DifferenceSteps
+from .differences import GEstimationSteps
 from .options import ALearningOptions
 from .ratios import RatioSteps
 
@@ -18,12 +18,12 @@ class ALearningMethod(Method[ALearningOptions]):
 
     title = "A-learning"
     options_class = ALearningOptions
-    capabilities = Capabilities(outcome_types=("continuous", "count", "binary", "survival"), weights_equal_copies=True)
+    capabilities = Capabilities(outcome_types=EVERY_OUTCOME, weights_equal_copies=True)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
         """The steps for mean differences, or those for rate and odds ratios."""
         if stage.family is GAUSSIAN:
-            return DifferenceSteps(self.options, stage, seed)
+            return GEstimationSteps(self.options, stage, seed)
         return RatioSteps(self.options, stage, seed)
 
     def check(self, specification: Specification) -> None:
@@ -58,5 +58,5 @@ class ALearningMethod(Method[ALearningOptions]):
         source = "Robins et al. 1992" if outcome_type == "count" else "Tchetgen Tchetgen et al. 2010"
         return (
             f"Effects were estimated by doubly robust A-learning ({source}), with the treatment-free model "
-            "taken from an unweighted regression. Every candidate modifier was kept."
+            f"taken from an unweighted regression. {ALL_KEPT}"
         )

@@ -7,7 +7,7 @@ from ...data.resampling import step_rng
 from ...numerics.round_numbers import round_to_hundredths
 from ...numerics.solution import Solution
 from ...rules.curves import RandomFourierFeatures, fourier_features
-from .columns import without_main_effects
+from ..steps import without_main_effects
 from .hinge_solver import fit_hinge
 from .problem import Problem
 

@@ -1,20 +1,21 @@
 """A score that is linear in its columns, under a smooth loss: the modifiers and, if additive, their splines."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...core.errors import ConvergenceError
+from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
 from ...numerics.glm import regress
 from ...numerics.kernel import Design, Grid
 from ...numerics.solution import Solution
 from ...rules.curves import Splines
 from ..step_results import LambdaPath
+from ..steps import without_main_effects
 from ..tuning import as_path
-from .columns import without_main_effects
 from .options import BenefitScoreOptions
 from .problem import Problem
 from .spline_basis import SPLINE_PENALTY_FACTORS, SPLINES_PER_COLUMN, SplineBasis, coarse_knots

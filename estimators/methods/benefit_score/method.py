@@ -9,8 +9,8 @@ from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
 from ...spec.outcome import Outcome, OutcomeType
 from ...spec.specification import Specification
-from ..capabilities import Capabilities
-from ..method import Method
+from ..capabilities import EVERY_OUTCOME, Capabilities
+from ..method import ALL_KEPT, Method
 from ..options import refuse_unused
 from ..steps import Steps
 from .losses import EFFECT_SCALES, HINGE_LOSSES
@@ -28,7 +28,7 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
     title = "Benefit score"
     options_class = BenefitScoreOptions
     capabilities = Capabilities(
-        outcome_types=("continuous", "count", "binary", "survival"),
+        outcome_types=EVERY_OUTCOME,
         several_stages=False,
         subgroup_validation="splits",
     )
@@ -125,7 +125,7 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
             estimation += ", augmented by a lasso model of the outcome"
         sentences = [f"{estimation}.", "It relies on the propensity model."]
         if not options.penalized:
-            return " ".join([*sentences, "Every candidate modifier was kept."])
+            return " ".join([*sentences, ALL_KEPT])
 
         tuned = "number of trees" if options.score == "boosted" else "penalty"
         tuning = "fixed" if options.fixed_penalty else "chosen by five-fold cross-validation"

@@ -1,11 +1,11 @@
 """A benefit score's steps. It models no main effects, so those coefficients stay zero."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Floats
+from ...core.lazy import cached_property
 from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance, TreatmentModel
@@ -17,7 +17,7 @@ from ...numerics.solution import Solution
 from ...rules.blip import Blip
 from ...rules.curves import Curve
 from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
-from ..steps import Estimated, Steps, separation_notes
+from ..steps import Estimated, Steps, no_estimates, separation_notes
 from .augmentation import predict_outcome
 from .boosting import fit_boosted_score
 from .hinge_score import fit_gaussian_hinge_score, fit_linear_hinge_score
@@ -81,7 +81,7 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
         if is_smooth_linear and not (options.penalized and is_wide(stage)):
             pilot = self.linear_score.unpenalized(problem)
         if pilot is None:
-            pilot = Solution.penalized(np.zeros(self.layout.width))
+            pilot = no_estimates(self.layout)
         return Augmented(
             pilot=pilot,
             full=pilot if pilot.exact else None,

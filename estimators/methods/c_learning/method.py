@@ -4,6 +4,7 @@ from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
 from ...spec.outcome import OutcomeType
 from ..differences import ScoreMethod
+from ..method import ALL_KEPT
 from ..steps import Steps
 from .forward import LEAST_IMPROVEMENT, LEVEL
 from .options import CLearningOptions
@@ -28,10 +29,6 @@ class CLearningMethod(ScoreMethod[CLearningOptions]):
         """Never: only the sign of a rule's index has a meaning."""
         return False
 
-    def scale(self, cohort: Cohort) -> str:
-        """What stands in the place of an effect."""
-        return "rule index"
-
     def describe(self, cohort: Cohort) -> str:
         """The classification and the selection, in sentences fit for a manuscript."""
         options = self.options
@@ -43,7 +40,7 @@ class CLearningMethod(ScoreMethod[CLearningOptions]):
         selection = {
             "forward": f"Modifiers entered one by one, for as long as each {entry} (Zhang and Zhang 2018).",
             "lasso": "Modifiers were selected by a lasso, tuned by cross-validation (Zhang and Zhang 2022).",
-            "none": "Every candidate modifier was kept.",
+            "none": ALL_KEPT,
         }
         return (
             "Patients were classified by the sign of their doubly robust contrast, and weighted by its size (Zhang et "

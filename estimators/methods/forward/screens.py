@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ...core.arrays import Floats, Ints, weighted_product
+from ...core.scipy_functions import chdtrc
 from ...data.stage_design import StageDesign
 from ...numerics.cuts import Threshold
 from ...numerics.round_numbers import roundness
@@ -93,7 +93,7 @@ class ThresholdScreen(_Screen):
         self._squares = squares.ravel()
 
     def _products(self, values: Floats) -> Floats:
-        return self._cuts.sums(values).products.ravel()
+        return self._cuts.sums(values, squares=False).products.ravel()
 
     def shortlist(self, model: WorkingModel, tried: Collection[Key]) -> Shortlist:
         """The best threshold of each of the most promising modifiers."""

@@ -6,12 +6,12 @@ After one pass over the rows, every step works on moment matrices.
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError
+from ...core.lazy import cached_property
 from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
@@ -21,7 +21,7 @@ from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..options import OptionsT
 from ..step_results import Initial, LambdaPath, Refit, Selection
-from ..steps import Steps, wide_note
+from ..steps import Steps, no_estimates, wide_note
 from ..tuning import as_path, grid_end_notes, held_out_losses, least_loss, most_terms_when_wide
 from .coordinates import Coordinates
 from .equations import linear_equations
@@ -85,8 +85,7 @@ class LeastSquaresSteps(Steps[OptionsT]):
         if not self.options.penalized:
             require_narrow(stage, "Use fewer terms, or a penalty.")
         elif self._is_wide(weights):
-            no_pilot = Solution.penalized(np.zeros(width))
-            return Initial(no_pilot, None, weights, notes=(wide_note(stage),))
+            return Initial(no_estimates(self.layout), None, weights, notes=(wide_note(stage),))
         full = self.least_squares(weights, np.ones(width, bool))
         return Initial(full, full, weights)
 

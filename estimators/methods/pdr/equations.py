@@ -7,18 +7,23 @@ They are sum_i D_i w_i (y_i - mu_i) = 0, for design row D_i, weight w_i and mean
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
 
 from ...core.arrays import Floats, Ints
+from ...core.lazy import cached_property
+from ...core.scipy_functions import softmax
 from ...data.stage_design import StageDesign
 from ...numerics.estimating_equations import Equations, predictors
 from ...numerics.families import BINOMIAL
+from ...numerics.kernel import Design
 from ...numerics.kernel.jit import compiled
+from ...numerics.quasi_newton import quasi_newton
 from ...numerics.solution import Solution
 
 # Linear predictors are bounded, so that a wild trial step of the solver is merely rejected.
 _LOWEST_PREDICTOR = -300.0
 _HIGHEST_PREDICTOR = 150.0
+
+_RowArrays = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,6 @@ class WeightedEquations:
         self._stage = stage
         self._balanced = balanced
         self._support = model.support
-        self._blocks = stage.blocks(model.support)
         self._ridge = model.ridge[model.support]
         self._y = stage.y * time
         # Copies: numba compiles read-only and strided arrays as other types.
@@ -51,18 +55,59 @@ class WeightedEquations:
 
     def at(self, coef: Floats) -> Evaluation:
         """The equations at these values of the supported coefficients."""
-        contributions, jacobian_terms, logit_derivatives, outcome_derivatives, weights, variance = _by_row(
-            linear_predictors=predictors(self._blocks, coef),
-            arm=self._stage.arm,
-            y=self._y,
-            time=self._time,
-            outcome_weight=self._outcome_weight,
-            inverse_propensity=self._inverse_propensity,
+        return self._on(slice(None), self._blocks, coef)
+
+    def weights(self, coef: Floats) -> Floats:
+        """Each row's weight at these values, without the work of the derivatives."""
+        *_, weights, _ = self._without_derivatives(coef)
+        return weights
+
+    def root_near(self, start: Floats, spacing: int) -> Floats | None:
+        """The root, by steps with the Jacobian of evenly spaced rows; None if that fails. It allows for no ridge."""
+        rows = slice(None, None, spacing)
+        sample = self._on(rows, self._stage.blocks(self._support, rows), start)
+
+        def total(coef: Floats) -> Floats:
+            contributions, *_ = self._without_derivatives(coef)
+            return self._design.totals(contributions[0])
+
+        return quasi_newton(total, spacing * sample.equations.jacobian(), start)
+
+    @cached_property
+    def _blocks(self) -> list[Floats]:
+        return self._stage.blocks(self._support)
+
+    @cached_property
+    def _design(self) -> Design:
+        return self._stage.design.columns(self._support)
+
+    def _without_derivatives(self, coef: Floats) -> _RowArrays:
+        linear_predictors = self._design.predict_each(coef)
+        linear_predictors[1:] -= linear_predictors[0]
+        return self._row_arrays(slice(None), linear_predictors, derivatives=False)
+
+    def _row_arrays(self, rows: slice, linear_predictors: Floats, derivatives: bool) -> _RowArrays:
+        def of(values: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(values[..., rows])
+
+        return _by_row(
+            linear_predictors=linear_predictors,
+            arm=of(self._stage.arm),
+            y=of(self._y),
+            time=of(self._time),
+            outcome_weight=of(self._outcome_weight),
+            inverse_propensity=of(self._inverse_propensity),
             binary=self._stage.family is BINOMIAL,
             balanced=self._balanced,
+            derivatives=derivatives,
         )
+
+    def _on(self, rows: slice, blocks: list[Floats], coef: Floats) -> Evaluation:
+        """The equations of some rows, whose columns are `blocks`."""
+        arrays = self._row_arrays(rows, predictors(blocks, coef), derivatives=True)
+        contributions, jacobian_terms, logit_derivatives, outcome_derivatives, weights, variance = arrays
         equations = Equations(
-            blocks=self._blocks,
+            blocks=blocks,
             contributions=contributions,
             jacobian_terms=jacobian_terms,
             ridge=self._ridge,
@@ -73,8 +118,7 @@ class WeightedEquations:
 
     def leverage(self, evaluation: Evaluation) -> Floats:
         """Each row's hat value in the weighted regression."""
-        design = self._stage.design.columns(self._support)
-        return design.leverage(evaluation.weights * evaluation.variance, self._ridge)
+        return self._design.leverage(evaluation.weights * evaluation.variance, self._ridge)
 
 
 @compiled
@@ -87,8 +131,9 @@ def _by_row(
     inverse_propensity: Floats,
     binary: bool,
     balanced: bool,
-) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
-    """The arrays of an `Evaluation`, shaped as in `Equations`.
+    derivatives: bool,
+) -> _RowArrays:
+    """The arrays of an `Evaluation`, shaped as in `Equations`. Without `derivatives`, theirs have no rows.
 
     `linear_predictors` holds the treatment-free predictor and then each arm's blip. It and
     `inverse_propensity`, which may have any scale within a row, have shape (arms, rows).
@@ -97,10 +142,11 @@ def _by_row(
     paper's weight for counts is the share of 1 / propensity, divided by the own arm's rate ratio.
     """
     n_arms, n_rows = linear_predictors.shape
+    n_differentiated = n_rows if derivatives else 0
     contributions = np.zeros((n_arms, n_rows))
-    jacobian_terms = np.zeros((n_arms, n_arms, n_rows))
-    logit_derivatives = np.zeros((n_arms, n_arms - 1, n_rows))
-    outcome_derivatives = np.zeros((n_arms, n_rows))
+    jacobian_terms = np.zeros((n_arms, n_arms, n_differentiated))
+    logit_derivatives = np.zeros((n_arms, n_arms - 1, n_differentiated))
+    outcome_derivatives = np.zeros((n_arms, n_differentiated))
     weights = np.empty(n_rows)
     variance = np.empty(n_rows)
 
@@ -123,6 +169,15 @@ def _by_row(
             total_share += share[k]
         mean = time[i] / inverse_mean[own_arm]
         weight = outcome_weight[i] * share[own_arm] / total_share
+        if not shares_use_means:
+            weight *= inverse_mean[own_arm] / inverse_mean[0]
+        residual = y[i] - mean
+        weights[i] = weight
+        variance[i] = mean * (1 - mean) if binary else mean
+        # A row is in the treatment-free equations, and its own blip's.
+        contributions[0, i] = contributions[own_arm, i] = weight * residual
+        if not derivatives:
+            continue
 
         by_predictor[0] = 0.0
         for k in range(n_arms):
@@ -137,14 +192,7 @@ def _by_row(
             by_predictor[0] += through_mean  # the treatment-free predictor moves every arm's mean
             if k:
                 by_predictor[k] = through_mean if shares_use_means else -received
-        if not shares_use_means:
-            weight *= inverse_mean[own_arm] / inverse_mean[0]
-
-        residual = y[i] - mean
-        weights[i] = weight
-        variance[i] = mean * (1 - mean) if binary else mean
-        for block in (0, own_arm):  # a row is in the treatment-free equations, and its own blip's
-            contributions[block, i] = weight * residual
+        for block in (0, own_arm):
             outcome_derivatives[block, i] = weight * time[i]
             for k in range(n_arms):
                 mean_derivative = variance[i] if k == 0 or k == own_arm else 0.0

@@ -3,18 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit
 
 from ...core.arrays import Flags, Floats
 from ...core.errors import ConvergenceError
 from ...core.notes import Note
+from ...core.scipy_functions import expit
 from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance, overlap_weights
 from ...numerics.estimating_equations import solve
 from ...numerics.families import BINOMIAL
-from ...numerics.glm import regress
+from ...numerics.glm import regress, scatter, subsample_fit
 from ...numerics.kernel import Glm, Grid
+from ...numerics.quasi_newton import sample_spacing
 from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..a_learning.ratios import RatioSteps
@@ -209,13 +210,20 @@ class PDRSteps(DiscreteSteps[PDROptions]):
 
     def _solve_equations(self, logits: Floats, support: Flags) -> Solution:
         """The root of the equations on a support, starting from an overlap-weighted regression."""
-        start = regress(self._overlap_weighted_glm(logits), self.layout.contrast, support)
+        glm, contrast = self._overlap_weighted_glm(logits), self.layout.contrast
+        spacing = sample_spacing(glm.design)
+        if spacing and (rough := subsample_fit(glm, contrast, support)) is not None:
+            near = Solution(rough, support, np.zeros(len(support)))
+            root = self._system(logits, near).root_near(rough[support], spacing)
+            if root is not None:
+                return replace(near, coef=scatter(root, support))
+        start = regress(glm, contrast, support)
         system = self._system(logits, start)
         return solve(lambda coef: system.at(coef).equations, start)
 
     def _weights(self, logits: Floats, model: Solution) -> Floats:
         """Each row's weight at a model's coefficients."""
-        return self._system(logits, model).at(model.coef[model.support]).weights
+        return self._system(logits, model).weights(model.coef[model.support])
 
     def _information(self, model: Solution, evaluation: Evaluation) -> Floats:
         """The weighted likelihood's information matrix for every coefficient, with the model's ridge."""

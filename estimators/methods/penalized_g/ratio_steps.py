@@ -5,24 +5,24 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
 
 from ...core.arrays import Floats
 from ...core.counts import Rows
 from ...core.errors import ConvergenceError, DataError
 from ...core.notes import Note
+from ...core.scipy_functions import expit
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
 from ...numerics.families import POISSON
 from ...numerics.glm import regress
 from ..discrete import DiscreteSteps
 from ..step_results import Initial, LambdaPath, Selection, StageFit
-from ..steps import separation_notes
+from ..steps import equations_of, separation_notes
 from .equations import VisitSolution
 from .feedback import past_is_informative
 from .options import PenalizedGOptions
 from .ratios import RatioEquations
-from .steps import PenalizedGSteps, equations_of, full_model
+from .steps import PenalizedGSteps, full_model
 from .weighting import Weighting
 
 _PATIENTS_PER_TERM = 3  # who have an event in each arm, for each coefficient of the blip

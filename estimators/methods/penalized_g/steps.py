@@ -12,7 +12,7 @@ from ...core.errors import ConvergenceError, DataError
 from ...core.notes import Note
 from ...data.information import require_narrow
 from ...data.stage_design import StageDesign
-from ...nuisance.propensity import Nuisance, TreatmentModel
+from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
 from ...numerics.sandwich import UnitInfluence
 from ...numerics.solution import Solution
@@ -174,8 +174,3 @@ def full_model(initial: Initial) -> VisitSolution:
     """The model with every candidate, which this method always has."""
     assert isinstance(initial.full, VisitSolution)
     return initial.full
-
-
-def equations_of(model: TreatmentModel, fitted: Nuisance) -> Equations | None:
-    """A treatment model's equations; None if it is known or flexible, and so cannot be stacked."""
-    return None if fitted.model is None else model.equations(fitted.model)

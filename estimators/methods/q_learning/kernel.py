@@ -13,11 +13,11 @@ from ...data.resampling import Resampler, step_rng
 from ...nuisance.outcome import expected_outcomes
 from ...nuisance.propensity import Nuisance
 from ...numerics.kernel_regression import KernelRegression
-from ...numerics.solution import Solution
 from ...rules.blip import Blip
 from ...rules.curves import RandomFourierFeatures, fourier_features
 from ..differences import DifferenceSteps, Predicted
 from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
+from ..steps import no_estimates, without_main_effects
 from .options import QLearningOptions
 
 MOST_PER_ARM = 3000  # patients in a kernel regression
@@ -48,7 +48,7 @@ class KernelSteps(DifferenceSteps[QLearningOptions]):
         stage = self.stage
         shares = np.average(stage.received, axis=1, weights=stage.weight, keepdims=True)
         return Predicted(
-            pilot=Solution.penalized(np.zeros(self.layout.width)),
+            pilot=no_estimates(self.layout),
             full=None,
             weights=stage.outcome_weight,
             propensity=shares.repeat(stage.n_rows, axis=1),
@@ -96,7 +96,7 @@ class KernelSteps(DifferenceSteps[QLearningOptions]):
         of_lines, of_waves = np.vsplit(
             np.linalg.solve(columns.T @ columns + ridge, (effects @ columns).T), [1 + n_modifiers]
         )
-        lines = self.layout.blip_coefficients(np.r_[np.zeros(self.layout.n_main), of_lines.T.ravel()])
+        lines = self.layout.blip_coefficients(without_main_effects(self.layout, of_lines.T).coef)
         inputs = self.stage.basis.curve_inputs(1 + np.arange(n_modifiers))
         return self.rule_without_solution(Blip(lines, RandomFourierFeatures(*inputs, frequencies, of_waves)))
 

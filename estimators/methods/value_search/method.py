@@ -7,7 +7,7 @@ from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
 from ...spec.outcome import OutcomeType
 from ...spec.specification import Specification
-from ..capabilities import Capabilities
+from ..capabilities import EVERY_OUTCOME, Capabilities
 from ..method import Method
 from ..options import refuse_unused
 from ..steps import Steps
@@ -22,7 +22,7 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
 
     title = "Value search"
     options_class = ValueSearchOptions
-    capabilities = Capabilities(outcome_types=("continuous", "count", "binary", "survival"), several_stages=False)
+    capabilities = Capabilities(outcome_types=EVERY_OUTCOME, several_stages=False)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
         """The method's steps on one decision."""
@@ -58,10 +58,6 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
     def has_scale(self, outcome: OutcomeType) -> bool:
         """Never: only the sign of a rule's index has a meaning."""
         return False
-
-    def scale(self, cohort: Cohort) -> str:
-        """What stands in the place of an effect."""
-        return "rule index"
 
     def describe(self, cohort: Cohort) -> str:
         """The estimator and the search, in sentences fit for a manuscript."""

@@ -13,10 +13,9 @@ from ...nuisance.propensity import Nuisance
 from ...numerics.kernel import Design
 from ...numerics.kernel_regression import kernel_smooth
 from ...numerics.sandwich import covariance
-from ...numerics.solution import Solution
 from ...rules.blip import Blip
 from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
-from ..steps import Steps
+from ..steps import Steps, no_estimates, without_main_effects
 from .columns import Orthonormal
 from .estimators import EstimatorName, ValueEstimator
 from .objective import Objective
@@ -57,7 +56,7 @@ class SearchSteps(Steps[ValueSearchOptions]):
         logit_of_other_arm = self.treatment_model.logits(nuisance)[1] * (1 - 2 * stage.arm)
         inverse_propensity = 1 + np.exp(logit_of_other_arm)
         return Piloted(
-            pilot=Solution.penalized(np.zeros(self.layout.width)),
+            pilot=no_estimates(self.layout),
             full=None,
             weights=stage.outcome_weight * inverse_propensity,
             predictions=predictions,
@@ -73,8 +72,7 @@ class SearchSteps(Steps[ValueSearchOptions]):
         best = self._search(self.objective(nuisance, initial))
         to_data_units = stage.basis.to_data_units(len(stage.data.forced))
         blip_coef = stage.outcome.direction * best / np.linalg.norm(to_data_units @ best)
-        coef = np.concatenate([np.zeros(self.layout.n_main), blip_coef])
-        return self.rule(Solution.penalized(coef))
+        return self.rule(without_main_effects(self.layout, blip_coef))
 
     def details(self, fit: StageFit) -> dict[str, float]:
         """The rule's value by the chosen estimator, its standard error, and any pilot's bandwidths."""

@@ -62,9 +62,10 @@ class AdditiveLearner(Learner):
             link = columns @ _regress(glm, columns, np.zeros(len(chosen)))
             search = _Search(glm, candidates, chosen, link)
 
-        columns = _columns(chosen, design)
-        ridge = np.zeros(columns.shape[1])
+        ridge = np.zeros(len(chosen) + design.z.shape[1] - 1)
         ridge[len(chosen) :] = search.likeliest_ridge(n_effective)
+        del search, candidates  # they are as large as the columns
+        columns = _columns(chosen, design)
         coef = _regress(glm, columns, ridge)
         fitted = columns @ coef
         return AdditiveFit(tuple(chosen), coef, fitted.min(), fitted.max())
@@ -93,9 +94,9 @@ class _Search:
         self.squares = candidates.squares(self.weights)
         self.unexplained = self.squares.copy()  # by the chosen features
         self.products = candidates.products(self.weights * self.residual)
-        self.basis = np.empty((0, len(link)))  # orthonormal, and spans the chosen features
-        for feature in chosen:
-            self._add(feature)
+        self._room = np.empty((len(chosen) + _MOST_FEATURES, len(link)))  # only the lines in use take up memory
+        self.basis = self._room[:0]  # orthonormal, and spans the chosen features
+        self._add(chosen)
 
     def falls(self) -> Floats:
         """How far each candidate would lower the residual sum of squares."""
@@ -116,7 +117,7 @@ class _Search:
             if surplus.flat[best] <= 0:
                 break
             added.append(self.candidates.feature(best))
-            self._add(added[-1])
+            self._add(added[-1:])
         return added
 
     def likeliest_ridge(self, n_effective: float) -> float:
@@ -135,19 +136,27 @@ class _Search:
     def _residual_squares(self) -> float:
         return float(self.weights @ self.residual**2)
 
-    def _add(self, feature: Feature) -> None:
-        values = feature(self.candidates.design)
-        direction = values - (self.basis @ (self.weights * values)) @ self.basis
-        length = np.sqrt(self.weights @ direction**2)
-        if not length > 0:
+    def _add(self, features: list[Feature]) -> None:
+        """Extend the basis, and take what it newly explains out of the residual and the candidates."""
+        n_before = len(self.basis)
+        for feature in features:
+            values = feature(self.candidates.design)
+            direction = values - (self.basis @ (self.weights * values)) @ self.basis
+            length = np.sqrt(self.weights @ direction**2)
+            if length > 0:
+                self.basis = self._room[: len(self.basis) + 1]
+                self.basis[-1] = direction / length
+        directions = self.basis[n_before:]
+        if not len(directions):
             return
-        direction /= length
-        with_candidates = self.candidates.products(self.weights * direction)
-        coefficient = (self.weights * direction) @ self.residual
-        self.residual = self.residual - coefficient * direction
-        self.products -= coefficient * with_candidates
-        self.unexplained -= with_candidates**2
-        self.basis = np.vstack([self.basis, direction])
+        weighted = self.weights * directions
+        with_candidates = self.candidates.products_of_each(weighted)
+        coefficients = np.empty(len(directions))
+        for k, direction in enumerate(directions):
+            coefficients[k] = weighted[k] @ self.residual
+            self.residual = self.residual - coefficients[k] * direction
+        self.products -= with_candidates @ coefficients
+        self.unexplained -= (with_candidates**2).sum(axis=-1)
 
 
 def _columns(features: tuple[Feature, ...] | list[Feature], design: Design) -> Floats:

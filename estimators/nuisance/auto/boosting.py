@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Floats, Ints
+from ...core.cores import in_parts
 from ...core.errors import BlipflowError
 from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON
 from ...numerics.kernel import Design, Glm
@@ -87,12 +88,12 @@ def boost_together(
 
     That one number is all that a fit learns from its held-out rows. If it is zero, the fits are `starts` itself.
     """
-    fits = [_Growing(*split, start, copies, inputs) for split, start in zip(splits, starts, strict=True)]
+    _lightgbm()  # before any threads, which must not race to import it
+    fits = in_parts(lambda k: _Growing(*splits[k], starts[k], copies, inputs), range(len(splits)), "boosted fits begun")
     least_deviance = sum(fit.deviance for fit in fits)
     best = n_trees = 0
     while n_trees < min(best + _PATIENCE * _TREES_PER_LOOK, _MOST_TREES):
-        for fit in fits:
-            fit.grow(_TREES_PER_LOOK)
+        in_parts(lambda fit: fit.grow(_TREES_PER_LOOK), fits, f"boosted fits at {n_trees + _TREES_PER_LOOK} trees")
         n_trees += _TREES_PER_LOOK
         deviance = sum(fit.deviance for fit in fits)
         if deviance < (1 - _LEAST_IMPROVEMENT) * least_deviance:
@@ -137,6 +138,8 @@ class _Growing:
         self._held_out_link = start(held_out.design)
 
     def grow(self, n_trees: int) -> None:
+        # LightGBM keeps its verbosity by thread, and in a new one would write to standard output.
+        self.booster.reset_parameter({"verbosity": _SETTINGS["verbosity"]})
         before = self.booster.current_iteration()
         for _ in range(n_trees):
             self.booster.update()
@@ -152,7 +155,9 @@ class _Growing:
 
 
 def _predict(booster: Any, inputs: Floats, first: int, n_trees: int) -> Floats:
-    return booster.predict(inputs, start_iteration=first, num_iteration=n_trees, raw_score=True, num_threads=1)
+    return booster.predict(
+        inputs, start_iteration=first, num_iteration=n_trees, raw_score=True, num_threads=1, verbosity=-1
+    )
 
 
 def _lightgbm() -> Any:

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints, weighted_product
+from ...core.arrays import Floats, Ints, row_chunks, weighted_product
 from ...numerics.cuts import SHAPES, Cuts, Shape, shaped
 from ...numerics.kernel import Design
+
+_MANY_VECTORS = 6
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,38 @@ class Features:
         paired_z = design.z.take(paired, axis=1)
         self._arm_rows = [np.flatnonzero(design.group == arm) for arm in range(len(design.multiplier))]
         self._paired_by_arm = [paired_z[rows] for rows in self._arm_rows]
+        self._arm_cuts = [cuts.at_rows(cuts.rows[rows]) for rows in self._arm_rows]
+        n_arms = len(self._arm_rows)
+        every_column, in_own_arm = np.tile(np.arange(self.n_lines), n_arms), np.eye(n_arms).repeat(self.n_lines, axis=1)
+        self._by_arm = Design(design.z, design.group, every_column, in_own_arm)
         self._n_thresholds = len(SHAPES) * cuts.points.size
 
     def products(self, values: Floats) -> Floats:
         """Each candidate's inner product with one value per row."""
         by_arm = []
-        for arm, (rows, paired) in enumerate(zip(self._arm_rows, self._paired_by_arm, strict=True)):
-            in_arm = values * (self.design.group == arm)
-            thresholds = self.cuts.sums(in_arm).products
-            pairs = weighted_product(paired, values[rows], paired)[self._pairs]
-            by_arm.append(np.concatenate([in_arm @ self.design.z, thresholds.ravel(), pairs]))
+        lines = self._by_arm.totals(values).reshape(-1, self.n_lines)
+        for of_lines, rows, cuts, paired in zip(
+            lines, self._arm_rows, self._arm_cuts, self._paired_by_arm, strict=True
+        ):
+            in_arm = values[rows]
+            pairs = weighted_product(paired, in_arm, paired)[self._pairs]
+            by_arm.append(np.concatenate([of_lines, cuts.sums(in_arm, squares=False).products.ravel(), pairs]))
+        return _with_all_arms(by_arm)
+
+    def products_of_each(self, vectors: Floats) -> Floats:
+        """The same for each line of `vectors`, on a last axis. For many, this is far quicker than one by one."""
+        if len(vectors) < _MANY_VECTORS:
+            return np.stack([self.products(vector) for vector in vectors], axis=-1)
+        first, second = self._pairs
+        by_arm = []
+        for rows, cuts, paired in zip(self._arm_rows, self._arm_cuts, self._paired_by_arm, strict=True):
+            in_arm = np.ascontiguousarray(vectors.T[rows])
+            lines, pairs = np.zeros((self.n_lines, len(vectors))), np.zeros((len(first), len(vectors)))
+            for chunk in row_chunks(len(rows)):
+                lines += self.design.z[rows[chunk]].T @ in_arm[chunk]
+                columns = np.ascontiguousarray(paired[chunk].T)
+                pairs += (columns[first] * columns[second]) @ in_arm[chunk]
+            by_arm.append(np.vstack([lines, cuts.products_of_each(in_arm).reshape(-1, len(vectors)), pairs]))
         return _with_all_arms(by_arm)
 
     def squares(self, weights: Floats, beyond_line: bool = False) -> Floats:

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from ...core.arrays import Floats, Ints, row_chunks
+from ...core.cores import in_parts
 from ...numerics.glm import scatter
 from ...numerics.kernel import Design, Glm
 from ..learners import Learner, Predictor, Regression
@@ -29,11 +30,15 @@ class Stack:
     def predict(self, design: Design, folds: Ints) -> Floats:
         """Each row's prediction from the fits that left its fold out."""
         link = np.zeros(len(folds))
-        for fold, fits in enumerate(self.fits):
+
+        def fill_in(fold: int) -> None:
             members = np.flatnonzero(folds == fold)
+            weighted_fits = [(w, fit) for w, fit in zip(self.weights, self.fits[fold], strict=True) if w]
             for chunk in row_chunks(len(members), _CHUNK_ROWS):
                 rows = design.rows(members[chunk])
-                link[members[chunk]] = sum(w * fit(rows) for w, fit in zip(self.weights, fits, strict=True) if w)
+                link[members[chunk]] = sum(w * fit(rows) for w, fit in weighted_fits)
+
+        in_parts(fill_in, range(len(self.fits)), "folds predicted")
         return link
 
 
@@ -41,13 +46,15 @@ def fit_stack(regression: Regression, simple: Learner) -> Stack:
     """Fit every member without each fold, and weight them by their held-out deviance."""
     glm, folds = regression.glm, regression.folds
     assert folds is not None and regression.cuts is not None
-    splits, simple_fits, additive_fits = [], [], []
+    trainings, splits = [], []
     for fold in range(folds.max() + 1):
         rows = np.flatnonzero((folds != fold) & (glm.weights > 0))
-        training = replace(regression, glm=glm.rows(rows), folds=None, cuts=regression.cuts.at_rows(rows))
-        splits.append((training.glm, glm.rows(folds == fold)))
-        simple_fits.append(_within_fitted_range(simple.fit(training), training.glm))
-        additive_fits.append(AdditiveLearner().fit(training))
+        trainings.append(replace(regression, glm=glm.rows(rows), folds=None, cuts=regression.cuts.at_rows(rows)))
+        splits.append((trainings[-1].glm, glm.rows(folds == fold)))
+    simple_fits = in_parts(
+        lambda training: _within_fitted_range(simple.fit(training), training.glm), trainings, "simple fits"
+    )
+    additive_fits = in_parts(AdditiveLearner().fit, trainings, "additive fits")
     boosted_fits = boost_together(splits, additive_fits, regression.copies)
     fits = list(zip(simple_fits, additive_fits, boosted_fits, strict=True))
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...columns.labels import Label
 from ...core.arrays import Floats, Ints
-from ...core.labels import Label
 from ...core.notes import Note, Result
 from ...data.cohort import Cohort
 from ...data.learned import ModelChoice

@@ -1,11 +1,14 @@
 """A design matrix that is never formed whole."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints, row_chunks
+from ...core.cores import by_segment
 from . import loops
 
 
@@ -53,6 +56,10 @@ class Design:
         """The design as the compiled loops take it."""
         return self.z, self.group, self.source, self.multiplier
 
+    def arrays_of(self, rows: slice) -> loops.DesignArrays:
+        """The same for a slice of the rows, with no copy."""
+        return self.z[rows], self.group[rows], self.source, self.multiplier
+
     @property
     def from_z(self) -> Floats:
         """Each group's matrix from a row of z to a row of the design: shape (groups, columns of z, width)."""
@@ -75,9 +82,8 @@ class Design:
 
     def predict_each(self, coef: Floats) -> Floats:
         """The linear predictor of every row as if it were in each group: shape (groups, rows)."""
-        z_width = self.z.shape[1]
-        group_coef = [np.bincount(self.source, row * coef, z_width) for row in self.multiplier]
-        return np.array(group_coef) @ self.z.T
+        coef = np.array(coef, float)
+        return np.hstack(by_segment(lambda rows: loops.predict_each(self.arrays_of(rows), coef), len(self.z)))
 
     def predict(self, coef: Floats) -> Floats:
         """The linear predictor, D coef."""
@@ -85,23 +91,30 @@ class Design:
 
     def gram(self, weights: Floats) -> Floats:
         """The Gram matrix D' diag(weights) D, for weights that are not negative."""
-        return loops.gram(self.arrays, weights)
+        return self._summed(loops.gram, weights)
 
     def totals(self, values: Floats) -> Floats:
         """The product of each column with one value per row, D' values."""
-        return loops.totals(self.arrays, values)
+        return self._summed(loops.totals, values)
+
+    def _summed(self, loop: Callable[[loops.DesignArrays, Floats], Floats], by_row: Floats) -> Floats:
+        return reduce(np.add, by_segment(lambda rows: loop(self.arrays_of(rows), by_row[rows]), len(self.z)))
 
     def leverage(self, weights: Floats, ridge: Floats) -> Floats:
         """The hat values of weighted least squares, from one matrix as wide as z for each group."""
         inverse = np.linalg.inv(self.gram(weights) + np.diag(ridge))
+        quadratic_forms = [from_z @ inverse @ from_z.T for from_z in self.from_z]
         hat = np.empty(len(weights))
-        for group, from_z in enumerate(self.from_z):
-            quadratic_form = from_z @ inverse @ from_z.T
-            members = np.flatnonzero(self.group == group)
-            for chunk in row_chunks(len(members)):
-                rows = members[chunk]
-                z = self.z.take(rows, axis=0)
-                hat[rows] = np.einsum("ij,ij->i", z @ quadratic_form, z)
+
+        def fill_in(segment: slice) -> None:
+            for group, quadratic_form in enumerate(quadratic_forms):
+                members = segment.start + np.flatnonzero(self.group[segment] == group)
+                for chunk in row_chunks(len(members)):
+                    rows = members[chunk]
+                    z = self.z.take(rows, axis=0)
+                    hat[rows] = np.einsum("ij,ij->i", z @ quadratic_form, z)
+
+        by_segment(fill_in, len(hat))
         return hat * weights
 
     def sd(self, weights: Floats) -> Floats:

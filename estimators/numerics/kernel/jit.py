@@ -13,17 +13,14 @@ import inspect
 import json
 import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from enum import Enum
-from functools import cache
-from pickle import UnpicklingError
+from functools import cache, update_wrapper
 from types import ModuleType, NoneType
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-from numba.extending import is_jitted
+
+from ...core.lazy import cached_property
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -37,29 +34,47 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: F) -> F:
     """Compile a function at its first call, and keep the machine code on disk where that is possible."""
-    try:
-        function.__qualname__ += f".{_digest(function)}"
-        dispatcher: Any = numba.njit(**_OPTIONS)(function)
-        dispatcher._cache = _ForgivingCache(function)  # where numba's own `cache=True` puts a plain one
-        return dispatcher
-    except (OSError, RuntimeError):  # no source file, or no writable cache folder, as in a read-only install
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    return cast(F, _Compiled(function))
 
 
-class _ForgivingCache(FunctionCache):
-    """numba's disk cache, in which a file that a power cut has emptied, or a full disk, only costs a compilation."""
+class _Compiled:
+    """A function that is handed to numba when Python first calls it, or when numba compiles one of its callers."""
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def __init__(self, function: Callable[..., Any]) -> None:
         try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # a damaged pickle can fail in any way
-            with suppress(OSError):
-                self.flush()  # starts a new index
-            return None
+            function.__qualname__ += f".{_digest(function)}"
+            self._has_source = True
+        except OSError:
+            self._has_source = False
+        self._function = function
+        update_wrapper(self, function)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError, EOFError, UnpicklingError):  # the last two if that index could not be written
-            super().save_overload(sig, data)
+    @cached_property
+    def dispatcher(self) -> Any:
+        """numba's own object for the function."""
+        from .compiler import dispatcher
+
+        return dispatcher(self._function, _OPTIONS, cached=self._has_source)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.dispatcher._numba_type_
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.dispatcher(*args, **kwargs)
+
+
+class _Dsyrk:
+    """BLAS's symmetric product, for compiled code alone. numba's own `dot` would compute both triangles."""
+
+    @property
+    def _numba_type_(self) -> Any:
+        from .compiler import DSYRK
+
+        return DSYRK
+
+
+dsyrk: Any = _Dsyrk()
 
 
 def _digest(function: Callable[..., Any]) -> str:
@@ -95,9 +110,9 @@ def _used_globals(namespace: dict[str, Any], words: list[str], visited: set[str]
 
 def _describe(value: Any) -> str:
     """Text that changes whenever a value does. Empty for a value that compiled code cannot use."""
-    if is_jitted(value):
+    if isinstance(value, _Compiled):
         # The name ends in the callee's own digest, which covers its file and its callees in turn.
-        return value.__qualname__
+        return value._function.__qualname__
     if isinstance(value, int | float | complex | str | bytes | NoneType | np.generic | np.dtype | Enum):
         return repr(value)
     if isinstance(value, np.ndarray):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import labels
+from ...columns import labels
 from ...core.arrays import Floats
 from ...spec.disclosure import Disclosure
 from ...terms.encoding import RARE, SMALLEST_LEVEL
@@ -42,7 +42,7 @@ class _Column:
     n_copies: int
 
 
-def characteristics_table(
+def compare_populations(
     run: Population, new: Population, columns: Sequence[str], categories: Collection[str], disclosure: Disclosure
 ) -> pd.DataFrame:
     """A number's mean and SD, or a level's share, in each population; and the standardised `difference`, new less run.

@@ -1,20 +1,18 @@
 """A frozen rule's results, in the form that the tables and sentences of an analysis take."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from ...core.arrays import Ints
-from ...core.notes import Note
-from ...data.cohort import Cohort
+from ...core.lazy import cached_property
+from ...core.notes import Note, Result
 from ...inference.frozen_rule import Advice
 from ...inference.policy_value import HeldOut
-from ...nuisance.balance import tilt
 from ...nuisance.overlap import Overlap
 from ..policies import PolicyValues, policy_values
-from ..results import Results
+from ..results import Results, stage_notes
 
 Finding = Literal["confirmed", "not_confirmed", "worse", "not_tailored", "control_failed"]
 
@@ -33,16 +31,8 @@ class ExternalResults(Results):
         assert self.held_out is not None
         return self.held_out
 
-    @property
-    def stage_sizes(self) -> list[int]:
-        n_imputations = self.cohort.sampling.n_imputations
-        return [len(self.cohort.reaching(index)) // n_imputations for index in range(len(self.overlaps))]
-
-    @cached_property
-    def population(self) -> Cohort:
-        cohort = self.cohort
-        weights = cohort.sampling.weights * tilt(self.overlaps[0].propensity, self.inference.population)
-        return replace(cohort, sampling=replace(cohort.sampling, given_weights=weights))
+    def overlap(self, index: int) -> Overlap:
+        return self.overlaps[index]
 
     @cached_property
     def values(self) -> PolicyValues:
@@ -67,11 +57,10 @@ class ExternalResults(Results):
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
-        notes = [Note("control_failed", columns=self._failed_controls)] if self._failed_controls else []
+        notes = self._notes_on_controls()
         notes += self.earlier_notes
-        for index, overlap in enumerate(self.overlaps):
-            if n_untried := overlap.n_untried(self.recommended(index)):
-                stage = index + 1 if len(self.overlaps) > 1 else None
-                notes.append(Note("unsupported_advice", stage=stage, rows=self.cohort.sampling.counted(n_untried)))
+        n_stages = len(self.overlaps)
+        for index in range(n_stages):
+            notes += stage_notes(index, n_stages, [Result(notes=tuple(self._notes_on_advice(index)))])
         notes += [note for result in (self.cross_fit, *self.controls) if result for note in result.notes]
         return tuple(dict.fromkeys(notes))

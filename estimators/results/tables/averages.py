@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...columns.labels import text
 from ...core.arrays import Floats
 from ...core.errors import DataError
-from ...core.labels import text
 from ...data.sampling import Sampling
 from ...data.stage_design import StageDesign
 from ...inference.average_effects import ArmMeans
@@ -34,6 +34,11 @@ def average_table(results: Results) -> pd.DataFrame:
                 line = {"stage": index + 1, "arm": text(stage.data.arms[arm]), "estimator": estimator}
                 parts += [line | effect for effect in _effects(scores[arm], scores[0], sampling, results, has_ratio)]
     return table("average_effects", parts)
+
+
+def doubly_robust(averages: pd.DataFrame, measure: str = "difference") -> pd.DataFrame:
+    """The lines of that table which the report's sentences go by."""
+    return averages[(averages["estimator"] == DOUBLY_ROBUST) & (averages["measure"] == measure)]
 
 
 def _estimators(results: Results, stage: StageDesign) -> Iterator[tuple[str, Floats, Sampling]]:

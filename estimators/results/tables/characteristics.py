@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...columns.labels import text
 from ...core.arrays import Floats
-from ...core.labels import text
 from ...nuisance.balance import inverse_propensity
 from ..results import Results
 from .columns import table

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...columns.labels import text
 from ...core.arrays import Floats, column_sd
-from ...core.labels import text
 from ...inference.bootstrap import Replicates
 from ...inference.sample_splitting import Split
 from ...inference.standard_errors import Sandwich

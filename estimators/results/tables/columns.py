@@ -10,6 +10,8 @@ INTERCEPT = "Intercept"  # a `term`
 EVERYBODY = "everybody"  # the whole cohort, as a group
 BY_RECOMMENDATION = "recommended"  # the `by` of the subgroups that the held-out rule makes
 
+ESTIMATE_AND_LIMITS = "estimate", "low", "high"  # the columns of an estimate with its interval
+
 
 def _numbers(names: str) -> dict[str, str]:
     """Columns of floats, from their names separated by spaces."""

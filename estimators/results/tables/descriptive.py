@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...columns.labels import text
 from ...core.arrays import Ints, column_moments
-from ...core.labels import text
 from ...data.sampling import Sampling
 from ...nuisance.balance import inverse_propensity
 from ..results import Results

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...columns.labels import text
 from ...core.arrays import Floats, Ints
-from ...core.labels import text
 from ...inference.policy_value import HeldOut
 from ...numerics.round_numbers import round_quantiles
 from ...rules.blip import best_arms
+from ...rules.scales import scale_named
 from ...terms.new_rows import check_rows
 from ..means import mean_of
 from ..results import Results
-from ..scales import scale_named
 from .columns import table
 
 _MOST_SHUFFLED = 5000  # rows

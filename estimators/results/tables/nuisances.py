@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ...core.labels import text
+from ...columns.labels import text
 from ...nuisance.auto.stack import MEMBERS
 from ..means import subgroup_size
 from ..results import Results

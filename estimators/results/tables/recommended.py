@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...columns.labels import text
 from ...core.arrays import Floats, column_moments
-from ...core.labels import text
 from ...inference.subgroups import SubgroupEffects
+from ...numerics.group_tests import hommel, welch_p_values
 from ...numerics.sandwich import critical_value
 from ..means import SMALLEST_SUBGROUP
 from ..results import Results
@@ -62,16 +63,10 @@ def _stage_profile(results: Results, index: int) -> list[dict[str, Any]]:
 
 def _adjusted_p_values(means: Floats, variances: Floats, sizes: Floats) -> Floats:
     """Welch's test of equal means for each covariate, adjusted by Hommel's method."""
-    from statsmodels.stats.multitest import multipletests  # slow to import, and a fit seldom needs them
-    from statsmodels.stats.oneway import anova_generic
-
     # The test divides by each group's variance, which is zero for a covariate that defines the groups.
     floor = 1e-12 * (variances.max(axis=0) + means.var(axis=0)) + 1e-20 * means[0] ** 2 + 1e-200
-    p_values = []
-    for mean, variance in zip(means.T, (variances + floor).T, strict=True):
-        unbiased_variance = variance * sizes / (sizes - 1)
-        p_values.append(anova_generic(mean, unbiased_variance, sizes).pvalue)
-    return np.array(multipletests(p_values, method="hommel")[1])
+    unbiased_variances = (variances + floor) * (sizes / (sizes - 1))[:, None]
+    return hommel(welch_p_values(means, unbiased_variances, sizes))
 
 
 def enhanced_table(results: Results) -> pd.DataFrame:

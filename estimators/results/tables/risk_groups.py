@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...columns.labels import text
 from ...core.arrays import Flags
-from ...core.labels import text
 from ..means import Mean, group_scores, mean_of, ratio_of, subgroup_size, supports_interval
 from ..results import Results
 from .columns import table

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
-from ...core.labels import text
 from ...data.cohort import StageData
 from ...inference.policy_value import HeldOut
 from ...terms.encoding import Column, Encoding

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
-from ...core.labels import text
 from ...inference.hazard_ratios import HazardRatios
 from ...nuisance.propensity import LEAST_PROPENSITY
 from ...nuisance.survival.time_grid import even_times, just_after

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
-from ...core.labels import text
 from ...inference.policy_value import HeldOut
 from ...numerics.sandwich import critical_value
 from ...rules.blip import Blip

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Floats
-from ...core.labels import round_step
+from ...core.digits import round_step
 from ..means import Mean, mean_of, subgroup_size, supports_interval
 from ..policies import Policy, PolicyValues
 from ..results import Results
@@ -29,7 +29,7 @@ def value_table(values: PolicyValues | None) -> pd.DataFrame:
 
     lines = [line(Policy("rule").name, "value", values.rule)]
     lines += [line(rival.policy.name, "value", rival.value) for rival in values.rivals]
-    lines += [line(f"gain over {rival.policy.name}", "gain", rival.gain) for rival in values.rivals]
+    lines += [line(rival.policy.gain_name, "gain", rival.gain) for rival in values.rivals]
     return table("value", lines)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ....estimators.core import labels
+from ....estimators.columns import labels
 from ....estimators.core.counts import Rows
 from ....estimators.core.errors import quoted
 from ....estimators.results.external.results import ExternalResults

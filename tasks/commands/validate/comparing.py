@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ....estimators.core.labels import text
+from ....estimators.columns.labels import text
 from ....estimators.nuisance.propensity import LEAST_PROPENSITY
-from ....estimators.results.external.populations import Population, characteristics_table, shares_of
+from ....estimators.results.external.populations import Population, compare_populations, shares_of
 from ....estimators.results.external.results import ExternalResults
 from ...run_folders.folder import RunFolder
 
@@ -16,7 +16,7 @@ def populations_table(run: RunFolder, fitted: Population, new: Population, resul
     """Each of the run's covariates that these data have too."""
     columns = [name for name in run.plan.specification.covariates(fitted.frame.columns) if name in new.frame]
     categories = {name for stage in results.cohort.stages for name in stage.sources.encoding.levels}
-    return characteristics_table(fitted, new, columns, categories, results.disclosure)
+    return compare_populations(fitted, new, columns, categories, results.disclosure)
 
 
 def shares_table(run: RunFolder, fitted: Population, results: ExternalResults) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from ....estimators.core import labels
+from ....estimators.columns import labels
 from ....estimators.core.errors import PlanError, quoted
 from ....estimators.rules.rule import Rule
 from ....estimators.spec.specification import Specification

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ....estimators.core import labels
+from ....estimators.columns import labels
+from ....estimators.columns.typed_column import TypedColumn
 from ....estimators.core.errors import DataError, quoted
 from ....estimators.core.refs import InMemory
-from ....estimators.core.typed_column import TypedColumn
 from ....estimators.derive import Derivations
 from ....estimators.rules.codebook import Coding
 from ....estimators.rules.rule import Rule, StageRule
@@ -84,7 +84,7 @@ def _labelled_columns(extract: Extract, rule: Rule, by_rule: list[Wanted]) -> di
     for stage, wanted in enumerate(by_rule, 1):
         for name in wanted.names:
             if name in extract.frame and name not in columns and name != rule.id:
-                coding = (rule.codebook or {}).get(name, Coding())
+                coding = rule.coding(name)
                 if coding.codes or coding.missing or extract.typed(name).has_labels:
                     columns[name] = in_the_rules_terms(extract, name, rule, stage, wanted).rename(name)
     return columns
@@ -95,9 +95,9 @@ def _in_the_runs_coding(extract: Extract, name: str, values: pd.Series, rule: Ru
 
     Criteria and formulas go by the stored codes. The run's plan means the run's codes, and another this file's.
     """
-    coding = (rule.codebook or {}).get(name, Coding())
+    coding = rule.coding(name)
     column = coding.read(values)
-    encodings = [stage.model.encoding if stage.expectation else stage.encoding for stage in rule.stages]
+    encodings = [stage.widest_encoding for stage in rule.stages]
     is_treatment = any(name == stage.treatment for stage in rule.stages)
     if coding.worded:
         analysed = column.worded()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ....estimators.core import labels
+from ....estimators.columns import labels
 from ....estimators.core.arrays import Flags
 from ....estimators.spec.specification import Specification
 

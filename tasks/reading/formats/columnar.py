@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute
 import pyarrow.parquet
 
-from ....estimators.core import labels
+from ....estimators.columns import labels
+from ....estimators.columns.precision import as_typed
+from ....estimators.columns.typed_column import TypedColumn
 from ....estimators.core.errors import DataError
 from ....estimators.core.notes import Note
-from ....estimators.core.precision import as_typed
-from ....estimators.core.typed_column import TypedColumn
 from ...storage.files import is_litter
 from ..wanted import Raw, Wanted, require_within_size_limit
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from ....estimators.columns.typed_column import TypedColumn
 from ....estimators.core.errors import DataError
 from ....estimators.core.notes import Note
-from ....estimators.core.typed_column import TypedColumn
 from ....schemas.text import encoding_of
 from ..numbers import MISSING_WORDS, decimal_mark
 from ..wanted import Raw, Wanted, means, require_within_size_limit

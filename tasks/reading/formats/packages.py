@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ....estimators.core import labels
+from ....estimators.columns import labels
+from ....estimators.columns.typed_column import TypedColumn
 from ....estimators.core.errors import DataError
 from ....estimators.core.notes import Note
-from ....estimators.core.typed_column import TypedColumn
 from ..dates import SECONDS_PER_DAY, counted_from
 from ..wanted import Raw, Wanted, require_within_size_limit
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ....estimators.core import labels
+from ....estimators.columns import labels
+from ....estimators.columns.typed_column import TypedColumn
 from ....estimators.core.errors import DataError
-from ....estimators.core.typed_column import TypedColumn
 from ..header import HEADER_WITHIN, choose_table, find_header
 from ..numbers import decimal_mark
 from ..wanted import Raw, Wanted, require_within_size_limit

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ....estimators.core import labels
+from ....estimators.columns import labels
+from ....estimators.columns.numbers import as_numbers
+from ....estimators.columns.typed_column import TypedColumn
 from ....estimators.core.counts import Rows
 from ....estimators.core.errors import DataError, PlanError
 from ....estimators.core.notes import Note
-from ....estimators.core.numbers import as_numbers
-from ....estimators.core.typed_column import TypedColumn
 from ...reading import Extract, Wanted
 from ...reading.extract import interpret
 from ...reading.wanted import Raw, folded

@@ -1,6 +1,6 @@
 """Every cell of docs/combinations.md: "yes" does what the feature is for, and "no" gives the right reason.
 
-A row that is an option has its check in tests/option_properties.py, which test_option_pairs.py also runs in pairs.
+A row that is an option has its check in option_properties.py, which test_option_pairs.py also runs in pairs.
 """
 
 from functools import cache

@@ -12,8 +12,6 @@ from sklearn.base import clone
 
 from blipflow import estimators
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, BlipflowWarning, Fit, Inference, PlanError, Rule
-from blipflow.estimators.api import estimators as classes
-from blipflow.estimators.core import notes
 from blipflow.schemas import Plan
 
 each_class = pytest.mark.parametrize("cls", [getattr(estimators, name) for name in CLASSES.values()])
@@ -47,13 +45,11 @@ def test_every_table_and_method_of_a_fit_has_a_docstring():
     assert [name for name, field in Rule.model_fields.items() if not field.description] == []
 
 
-@pytest.mark.parametrize("module", [classes, notes])
-def test_the_examples_in_docstrings_run(module):
-    public = [value for value in vars(module).values() if getattr(value, "__module__", None) == module.__name__]
+def test_the_examples_in_docstrings_run_as_they_stand():
     finder, runner = doctest.DocTestFinder(recurse=False), doctest.DocTestRunner()
-    results = [runner.run(test) for value in public for test in finder.find(value, globs=vars(module).copy())]
-    assert sum(result.attempted for result in results) > 2
-    assert sum(result.failed for result in results) == 0
+    tests = [test for name in estimators.__all__ for test in finder.find(getattr(estimators, name), globs={})]
+    assert {test.name for test in tests if test.examples} >= {*CLASSES.values(), "Fit", "Note", "Rule", "Stage"}
+    assert [test.name for test in tests if runner.run(test).failed] == []
 
 
 @each_class

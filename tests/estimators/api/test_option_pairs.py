@@ -1,6 +1,6 @@
 """Features in pairs: with both on, each still does its job, or the pair is refused with its reason.
 
-tests/option_properties.py says what each job is. pdWOLS takes every pair, and the other methods a covering subset.
+option_properties.py says what each job is. pdWOLS takes every pair, and the other methods a covering subset.
 """
 
 from itertools import combinations

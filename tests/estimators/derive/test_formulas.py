@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blipflow.estimators import DataError, PlanError
-from blipflow.estimators.core.typed_column import TypedColumn
+from blipflow.estimators.columns.typed_column import TypedColumn
 from blipflow.estimators.derive import Derivations
 
 TABLE = pd.DataFrame({

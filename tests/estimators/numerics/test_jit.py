@@ -53,7 +53,7 @@ import importlib, json, sys
 
 functions = {name: importlib.import_module(f"sample.{name}").value for name in sys.argv[1:]}
 values = {name: function() for name, function in functions.items()}
-recompiled = [name for name, function in functions.items() if not function.stats.cache_hits]
+recompiled = [name for name, function in functions.items() if not function.dispatcher.stats.cache_hits]
 print(json.dumps([values, recompiled]))
 """
 

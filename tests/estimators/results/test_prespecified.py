@@ -13,7 +13,7 @@ from scipy.special import expit
 from blipflow.estimators import PDR, PDWOLS, BlipflowError, Fit, Stage
 from blipflow.estimators.results.answers import Answers
 from blipflow.estimators.results.statements import Statements
-from blipflow.estimators.simulations.hard_cases import VALUE_ONLY
+from blipflow.estimators.simulations.parts import VALUE_ONLY
 from blipflow.estimators.spec.disclosure import Disclosure
 
 HIGHER = PDWOLS(better="higher")

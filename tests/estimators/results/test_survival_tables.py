@@ -9,7 +9,7 @@ from helpers import REFERENCE, reference_cases, results_of
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDWOLS, Fit
-from blipflow.estimators.simulations.hard_cases import VALUE_ONLY, average_effect
+from blipflow.estimators.simulations.parts import VALUE_ONLY, average_effect
 from blipflow.estimators.spec.disclosure import Disclosure
 
 R = reference_cases("survival")

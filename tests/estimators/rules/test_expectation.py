@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, PlanError, Rule, ValueSearch
 from blipflow.estimators.simulations import absolute
-from blipflow.estimators.simulations.hard_cases import VALUE_ONLY
+from blipflow.estimators.simulations.parts import VALUE_ONLY
 from blipflow.estimators.simulations.survival import DESIGNS
 
 MEANS = {"continuous": lambda eta: eta, "count": np.exp, "binary": expit}

@@ -75,6 +75,13 @@ def test_a_run_of_the_release_can_be_exported(tmp_path):
     assert document.inline_shapes
 
 
+def test_a_reference_has_its_doi_and_two_papers_of_one_year_are_told_apart():
+    (discrete,) = cited_in(["the regression of Bian et al. (2023, discrete outcomes)"])
+    (continuous,) = cited_in(["a lasso (after Bian et al. 2023)"])
+    assert "with discrete outcomes" in discrete
+    assert continuous.endswith("Biometrics 79:988-999. doi:10.1111/biom.13608")
+
+
 def test_every_work_that_the_methods_can_cite_has_its_reference():
     sources = [*ROOT.glob("estimators/methods/*/method.py"), ROOT / "tasks" / "report" / "methods_text.py"]
     text = re.sub(r'"\s+f?"', "", " ".join(path.read_text() for path in sources))

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from helpers import PLAN, fitted, predicted, registry, validated
+from helpers import PLAN, registry
 from numpy.testing import assert_allclose
+from without_flow import fitted, predicted, validated
 
 from blipflow.schemas import Plan
 

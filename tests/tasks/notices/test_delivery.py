@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import httpx
 import pytest
-from helpers import PLAN, ROOT, write_study
+from helpers import FORMAT_1_RUNS, PLAN, write_study
 from webhooks import automate, heard, receiver
 
 from blipflow.cli import main
@@ -73,7 +73,7 @@ def test_nobody_hears_of_a_run_that_died_before_it_published(listener, outbox, n
 def test_a_changed_rule_outlives_failing_artifacts_and_a_stall_is_told_once(
     listener, outbox, name, tmp_path, monkeypatch
 ):
-    shutil.copytree(ROOT / "tests" / "stored" / "format-1", outbox.runs)  # the last has more rows than ours
+    shutil.copytree(FORMAT_1_RUNS, outbox.runs)  # the last has more rows than ours
     monkeypatch.setattr(announce, "create_markdown_artifact", lambda *_, **__: 1 / 0)
     plan = write_study(tmp_path, name=name, inference={"bootstrap": 0, "folds": 0})
     (analyze(plan).run_dir / "Thumbs.db").touch()
@@ -124,7 +124,7 @@ def test_a_notice_is_not_used_up_by_a_server_that_neither_ran_it_nor_listens(ser
 
 
 def test_a_killed_retry_has_failed_though_the_first_attempt_published(listener, outbox):
-    shutil.copytree(ROOT / "tests" / "stored" / "format-1", outbox.runs)
+    shutil.copytree(FORMAT_1_RUNS, outbox.runs)
     first, later = RunFolder.every(outbox.runs)
     (later.path / "manifest.json").write_text("")
     for count in (1, 2):

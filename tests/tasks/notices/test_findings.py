@@ -3,12 +3,12 @@
 from datetime import timedelta
 
 import pytest
-from helpers import ROOT
+from helpers import FORMAT_1_RUNS
 
 from blipflow.tasks.notices.findings import notices_of
 from blipflow.tasks.run_folders.folder import RunFolder
 
-STORED = RunFolder.latest(ROOT / "tests" / "stored" / "format-1")
+STORED = RunFolder.latest(FORMAT_1_RUNS)
 
 
 def nightly(sizes, stalled_after):

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fitted, predicted, results_of, validated, warning_names
+from helpers import results_of, warning_names
 from ruamel.yaml import YAML
+from without_flow import fitted, predicted, validated
 
 from blipflow.cli import main
 from blipflow.estimators import BlipflowError, DataError

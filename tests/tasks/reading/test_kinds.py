@@ -16,7 +16,7 @@ import pytest
 from r_writer import vector, write_rds
 
 from blipflow.estimators import DataError
-from blipflow.estimators.core.precision import as_typed
+from blipflow.estimators.columns.precision import as_typed
 from blipflow.schemas.data import Data, Reading
 from blipflow.tasks.reading import Wanted, read_table
 from blipflow.tasks.sources.source import open_source

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from helpers import fitted, predicted, results_of
+from helpers import results_of
 from numpy.testing import assert_allclose
 from r_writer import vector, write_rds
+from without_flow import fitted, predicted
 
 from blipflow.schemas import load_plan
 

@@ -4,8 +4,8 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import PLAN, ROOT, registry, write_study
-from published import QUICK, published
+from helpers import FORMAT_1_RUNS, PLAN, registry, write_study
+from without_flow import QUICK, published
 
 from blipflow.cli.terminal import show_summary
 from blipflow.flows import analyze
@@ -61,7 +61,7 @@ def test_only_new_data_are_a_new_look_and_only_another_question_a_new_series(tmp
 
 
 def test_an_earlier_releases_runs_begin_the_series(tmp_path):
-    old = sorted(shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "runs" / "study").iterdir())
+    old = sorted(shutil.copytree(FORMAT_1_RUNS, tmp_path / "runs" / "study").iterdir())
     monitoring = run(tmp_path, 900).summary.monitoring
     assert (monitoring.look, monitoring.first_run) == (3, old[0].name)
     single_arms = RunFolder(old[0]).table("tables/value").query("policy.str.startswith('always')")

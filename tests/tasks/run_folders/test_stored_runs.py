@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLAN, ROOT, registry, write_study
+from helpers import FORMAT_1_RUNS, PLAN, registry, write_study
 
 from blipflow.cli import main
 from blipflow.flows import analyze
@@ -18,7 +18,7 @@ from blipflow.tasks.storage.store import file_sha256
 
 @pytest.fixture
 def runs(tmp_path):
-    return sorted(shutil.copytree(ROOT / "tests" / "stored" / "format-1", tmp_path / "runs").iterdir())
+    return sorted(shutil.copytree(FORMAT_1_RUNS, tmp_path / "runs").iterdir())
 
 
 def cli(*arguments):

@@ -4,7 +4,7 @@ import json
 import shutil
 
 import pytest
-from helpers import ROOT, registry
+from helpers import FORMAT_1_RUNS, registry
 
 from blipflow.cli import main
 from blipflow.estimators import BlipflowWarning
@@ -13,7 +13,7 @@ from blipflow.tasks.run_folders.folder import RunFolder
 from blipflow.tasks.run_folders.gaps import absent_runs
 from blipflow.tasks.run_folders.journal import record_published
 
-STORED = RunFolder.latest(ROOT / "tests" / "stored" / "format-1")
+STORED = RunFolder.latest(FORMAT_1_RUNS)
 
 
 def publish(folder, day, previous=None, name="study"):

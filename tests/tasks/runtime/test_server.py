@@ -14,13 +14,19 @@ pytestmark = pytest.mark.system
 
 def reason(**options):
     with PrivateServer(needed=True, **options) as private, pytest.raises(ServerError) as failure:
-        private._wait_until_up(private.process)
+        private._url()
     return str(failure.value)
 
 
 def test_a_busy_port():
     with socket.create_server(("127.0.0.1", 0)) as other:
         assert "Its port is taken" in reason(ui_port=other.getsockname()[1])
+
+
+def test_a_server_that_is_only_slow(tmp_path, monkeypatch):
+    monkeypatch.setenv("PREFECT_HOME", str(tmp_path))
+    monkeypatch.setattr("blipflow.tasks.runtime.server._STARTUP_SECONDS", 0.1)
+    assert "did not answer within 0.1 seconds" in reason()
 
 
 def test_a_database_of_a_newer_prefect(tmp_path, monkeypatch):

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from helpers import PLAN, computed, registry, validated, write_study
+from helpers import PLAN, computed, registry, write_study
+from without_flow import validated
 
 from blipflow.estimators import DataError, PlanError
 from blipflow.flows import analyze

@@ -6,7 +6,6 @@ import traceback
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import validated
 from planted import (
     Secrets,
     as_visits,
@@ -17,6 +16,7 @@ from planted import (
     with_midpoints,
     with_stray_quote,
 )
+from without_flow import validated
 
 from blipflow.estimators import DataError, Fit
 from blipflow.estimators.core.refs import InMemory

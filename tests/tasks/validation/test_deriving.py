@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from helpers import PLAN, fitted, predicted, registry, validated, write_study
+from helpers import PLAN, registry, write_study
+from without_flow import fitted, predicted, validated
 
 from blipflow.estimators import BlipflowError, DataError
 from blipflow.schemas import Plan, load_plan

@@ -6,7 +6,7 @@ lasso and ridge penalties. A `threshold` is the change in the loss below which a
 
 from .cholesky import solve_on
 from .descent import descend
-from .rows import Data, DesignArrays, evaluate, gram, predict, totals
+from .rows import Data, DesignArrays, evaluate, gram, predict, predict_each, totals
 from .solvers import State, newton, solve_path
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "gram",
     "newton",
     "predict",
+    "predict_each",
     "solve_on",
     "solve_path",
     "totals",

@@ -4,7 +4,7 @@ import numpy as np
 
 from ....core.arrays import Floats, Ints
 from ... import families
-from ..jit import compiled
+from ..jit import compiled, dsyrk
 
 DesignArrays = tuple[Floats, Ints, Ints, Floats]  # z, group, source and multiplier, as in `Design`
 Data = tuple[Floats, Floats, Floats]  # the outcome, weights that sum to one, and the offset
@@ -59,6 +59,21 @@ def predict(arrays: DesignArrays, coef: Floats) -> Floats:
 
 
 @compiled
+def predict_each(arrays: DesignArrays, coef: Floats) -> Floats:
+    """The linear predictor of every row as if it were in each group: shape (groups, rows)."""
+    z = arrays[0]
+    group_coef = _coef_by_group(arrays, coef)
+    result = np.empty((len(group_coef), len(z)))
+    for i in range(len(z)):
+        for g in range(len(group_coef)):
+            eta = 0.0
+            for j in range(z.shape[1]):
+                eta += z[i, j] * group_coef[g, j]
+            result[g, i] = eta
+    return result
+
+
+@compiled
 def evaluate(family: int, arrays: DesignArrays, data: Data, coef: Floats, gradient: Floats, curvature: Floats) -> float:
     """Return the loss at `coef`, and fill in its negative gradient and each row's second derivative."""
     z, group, source, multiplier = arrays
@@ -95,12 +110,23 @@ def totals(arrays: DesignArrays, values: Floats) -> Floats:
     group_totals = np.zeros((len(multiplier), z.shape[1]))
     result = np.zeros(len(source))
     for i in range(len(z)):
+        g, value = group[i], values[i]
         for j in range(z.shape[1]):
-            group_totals[group[i], j] += values[i] * z[i, j]
+            group_totals[g, j] += value * z[i, j]
     for g in range(len(multiplier)):
         for j in range(len(source)):
             result[j] += multiplier[g, j] * group_totals[g, source[j]]
     return result
+
+
+@compiled
+def _add_products(block: Floats, n_rows: int, total: Floats) -> None:
+    """Add the products of the columns, over the first rows of a block, to the upper triangle of `total`."""
+    # Fortran takes every argument by its address, and sees each matrix transposed.
+    lower, untransposed = np.full(1, ord("L"), np.uint8).ctypes, np.full(1, ord("N"), np.uint8).ctypes
+    width, depth = np.full(1, len(total), np.int32).ctypes, np.full(1, n_rows, np.int32).ctypes
+    one = np.ones(1).ctypes
+    dsyrk(lower, untransposed, width, depth, one, block.ctypes, width, one, total.ctypes, width)
 
 
 @compiled
@@ -111,22 +137,21 @@ def gram(arrays: DesignArrays, weight: Floats) -> Floats:
     n_groups, width = multiplier.shape
     result = np.zeros((width, width))
     block = np.empty((min(_GRAM_BLOCK, n_rows), z_width))
-    block_gram = np.empty((z_width, z_width))
     for g in range(n_groups):
         group_gram = np.zeros((z_width, z_width))
         filled = 0
         for i in range(n_rows):
-            if group[i] == g and weight[i] > 0.0:
+            if weight[i] > 0.0 and group[i] == g:
                 root_weight = np.sqrt(weight[i])
                 for j in range(z_width):
                     block[filled, j] = root_weight * z[i, j]
                 filled += 1
-            if filled == _GRAM_BLOCK or (i == n_rows - 1 and filled > 0):
-                np.dot(block[:filled].T, block[:filled], block_gram)
-                for j in range(z_width):
-                    for k in range(z_width):
-                        group_gram[j, k] += block_gram[j, k]
+            if z_width and (filled == _GRAM_BLOCK or (i == n_rows - 1 and filled > 0)):
+                _add_products(block, filled, group_gram)
                 filled = 0
+        for j in range(z_width):
+            for k in range(j):
+                group_gram[j, k] = group_gram[k, j]
         for j in range(width):
             for k in range(width):
                 result[j, k] += multiplier[g, j] * multiplier[g, k] * group_gram[source[j], source[k]]

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from blipflow.estimators import PDWOLS, ALearning, BenefitScore, QLearning, ValueSearch
 from blipflow.estimators.nuisance.survival import course, hazard
-from blipflow.estimators.simulations.hard_cases import VALUE_ONLY, average_effect
+from blipflow.estimators.simulations.parts import VALUE_ONLY, average_effect
 from blipflow.estimators.simulations.survival import DESIGNS, Registry
 
 LONGER, FEWER = PDWOLS(outcome="survival", better="higher"), PDWOLS(outcome="survival", better="lower")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from blipflow.estimators.results.external.populations import Population, characteristics_table, shares_of
+from blipflow.estimators.results.external.populations import Population, compare_populations, shares_of
 from blipflow.estimators.spec.disclosure import Disclosure
 
 OLD = pd.DataFrame({"age": np.arange(100.0), "site": ["North"] * 60 + ["South"] * 39 + ["Mr Smith's"], "w": 1})
@@ -13,7 +13,7 @@ NEW = pd.DataFrame({"age": np.arange(100.0) + 20, "site": ["north"] * 30 + ["sou
 
 def compared(new=NEW, weight=None, threshold=0):
     both = Population(OLD, weight), Population(new, weight)
-    table = characteristics_table(*both, ["age", "site"], (), Disclosure(threshold=threshold))
+    table = compare_populations(*both, ["age", "site"], (), Disclosure(threshold=threshold))
     return table.set_index(table.level.fillna(table.column))
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 import pyreadstat
 import pytest
 from cases import RUNS, analysed_rows, simulate_registry
-from helpers import PLAN, RELEASE, predicted, public_data, registry, write_study
-from published import QUICK, published
+from helpers import PLAN, RELEASE, public_data, registry, write_study
+from without_flow import QUICK, predicted, published
 
 from blipflow.cli import main
 from blipflow.estimators import DataError, PlanError

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Flags, Floats
+from ..core.errors import DataError
+from ..core.lazy import cached_property
+from ..core.notes import Note
 from . import labels
-from .arrays import Flags, Floats
-from .errors import DataError
 from .label_meanings import MEANS_MISSING, is_withheld
 from .labels import Index, Label
-from .notes import Note
 from .numbers import YES_NO, as_numbers
 
 ISO_DATE = r"\d{4}-\d\d?-\d\d?(?:[T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)?"

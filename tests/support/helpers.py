@@ -13,9 +13,10 @@ from blipflow.estimators.data.stage_design import StageDesign
 from blipflow.estimators.nuisance.censoring import weighted_sample
 from blipflow.estimators.spec.specification import Specification
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT / "tests" / "reference"
 RELEASE = ROOT / "tests" / "stored" / "release-8108770"
+FORMAT_1_RUNS = ROOT / "tests" / "stored" / "format-1"  # one plan's folder of runs
 
 
 def public_data(name):
@@ -142,39 +143,3 @@ def assert_same_results(summary, other):
     names = [name for name in ours if name.endswith(".parquet") or name == "rule.json"]
     assert names
     assert [name for name in names if ours[name] != theirs[name]] == []
-
-
-def validated(plan):
-    """A plan's eligible rows, with no model fitted."""
-    from blipflow.estimators.core.runner import IN_PROCESS
-    from blipflow.tasks.reading import Wanted
-    from blipflow.tasks.sources.joining import open_data
-    from blipflow.tasks.steps.ingest import ingest, validate
-
-    with open_data(plan.data) as source:
-        ingested = IN_PROCESS(ingest, source, Wanted.by(plan))
-    return validate(ingested, plan.specification, plan.expectations, plan.derive, Wanted.by(plan).of_derived)
-
-
-def fitted(plan):
-    """A plan's rule as a run would store it, and its fit: without Prefect, resampling or a report."""
-    from blipflow.estimators import Fit, Rule
-    from blipflow.estimators.core.refs import InMemory
-    from blipflow.estimators.core.runner import IN_PROCESS
-    from blipflow.estimators.pipeline import order
-    from blipflow.tasks.steps.report import rule_for_files
-
-    plan = plan.model_copy(update={"inference": plan.inference.model_copy(update={"bootstrap": 0, "folds": 0})})
-    dataset = order.prepare(IN_PROCESS, InMemory(validated(plan)), plan.settings)
-    fit = Fit(order.analyse(IN_PROCESS, dataset, plan.settings).load(), plan.specification, dataset.load().notes)
-    stored = rule_for_files(fit.rule, plan, dataset.load()).model_dump_json(exclude_none=True)
-    return Rule.model_validate_json(stored), fit
-
-
-def predicted(rule, path, folder, **settings):
-    """What `blipflow predict` gives for a file."""
-    from blipflow.schemas.data import Data
-    from blipflow.tasks.commands.predict import predict_file
-
-    (folder / "rule.json").write_text(rule.model_dump_json(exclude_none=True))
-    return predict_file(folder / "rule.json", Data(source=str(path), **settings), 1)[0]

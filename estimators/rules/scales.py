@@ -1,4 +1,4 @@
-"""What a figure needs to know of the scale of an effect, looked up by the name that a method gives it."""
+"""What is known of the scale of an effect, looked up by the name that a method gives it."""
 
 from dataclasses import dataclass
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .arrays import Flags
+from ..core.arrays import Flags
 
 NOT_A_DATE = "is not a whole date"
 DATE_REMEDY = (

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import Floats, Ints
+from ..core.arrays import Floats, Ints
 
 Label = str | bool | int | float
 
@@ -142,12 +142,3 @@ def range_titles(cuts: Sequence[float]) -> tuple[str, ...]:
     """The names of the groups that begin at each cut, after that of the group under them all."""
     between = [f"{low:.12g} to under {high:.12g}" for low, high in pairwise(cuts)]
     return f"under {cuts[0]:.12g}", *between, f"{cuts[-1]:.12g} or more"
-
-
-def round_step(size: float) -> float:
-    """The round number nearest to `size` in ratio: 1, 2 or 5 times a power of ten."""
-    if not size > 0:
-        return 1.0
-    power = 10.0 ** math.floor(math.log10(size))
-    steps = [power * multiple for multiple in (1, 2, 5, 10)]
-    return min(steps, key=lambda step: abs(math.log(step / size)))

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Flags, Floats
+from ..core.counts import Rows
+from ..core.errors import DataError
 from . import labels
-from .arrays import Flags, Floats
-from .counts import Rows
-from .errors import DataError
 
 # Not 'dead' and 'alive', nor 'positive' and 'negative': either may be the one that a plan counts.
 _YES = "yes", "y", "true", "t", "checked", "ja", "oui", "si", "sí", "sì"

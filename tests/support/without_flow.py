@@ -1,24 +1,49 @@
-"""Run folders from the flow's own steps, without a Prefect server and without drawing a report."""
+"""A plan's rows, rule and run folder from the flow's own steps, without a Prefect server or a drawn report."""
 
 from datetime import UTC, datetime
 from tempfile import mkdtemp
 from types import SimpleNamespace
 from unittest.mock import patch
 
-from helpers import validated
-
+from blipflow.estimators import Fit, Rule
 from blipflow.estimators.core.refs import InMemory
 from blipflow.estimators.core.runner import IN_PROCESS
 from blipflow.estimators.pipeline import order
 from blipflow.schemas import load_plan
+from blipflow.schemas.data import Data
+from blipflow.tasks.commands.predict import predict_file
+from blipflow.tasks.reading import Wanted
 from blipflow.tasks.run_folders.folder import RunFolder
 from blipflow.tasks.sources.joining import open_data
+from blipflow.tasks.steps.ingest import ingest, validate
 from blipflow.tasks.steps.publish import publish
-from blipflow.tasks.steps.report import write_report
+from blipflow.tasks.steps.report import rule_for_files, write_report
 from blipflow.tasks.storage.housekeeping import in_use
 from blipflow.tasks.storage.store import Store, Stored
 
 QUICK = {"bootstrap": 0, "folds": 2, "split": False, "learner": "linear"}
+
+
+def validated(plan):
+    """A plan's eligible rows, with no model fitted."""
+    with open_data(plan.data) as source:
+        ingested = IN_PROCESS(ingest, source, Wanted.by(plan))
+    return validate(ingested, plan.specification, plan.expectations, plan.derive, Wanted.by(plan).of_derived)
+
+
+def fitted(plan):
+    """A plan's rule as a run would store it, and its fit: without Prefect, resampling or a report."""
+    plan = plan.model_copy(update={"inference": plan.inference.model_copy(update={"bootstrap": 0, "folds": 0})})
+    dataset = order.prepare(IN_PROCESS, InMemory(validated(plan)), plan.settings)
+    fit = Fit(order.analyse(IN_PROCESS, dataset, plan.settings).load(), plan.specification, dataset.load().notes)
+    stored = rule_for_files(fit.rule, plan, dataset.load()).model_dump_json(exclude_none=True)
+    return Rule.model_validate_json(stored), fit
+
+
+def predicted(rule, path, folder, **settings):
+    """What `blipflow predict` gives for a file."""
+    (folder / "rule.json").write_text(rule.model_dump_json(exclude_none=True))
+    return predict_file(folder / "rule.json", Data(source=str(path), **settings), 1)[0]
 
 
 def published(plan_path, page=""):

@@ -36,6 +36,9 @@ def receiver():
 
 def automate(api_url, listener, plan):
     """Call the listener at each of a plan's events, as a user would set it up in the UI."""
+    from prefect.blocks.webhook import Webhook
+
+    Webhook.register_type_and_schema()  # only a server with a UI does so of itself
     with httpx.Client(base_url=api_url, trust_env=False, timeout=60) as api:
         kind = api.get("/block_types/slug/webhook").json()["id"]
         only_webhooks = {"block_schemas": {"block_type_id": {"any_": [kind]}}}

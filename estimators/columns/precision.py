@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from .arrays import Floats
+from ..core.arrays import Floats
 from .labels import as_floats
 
 _SINGLE_BITS = 24

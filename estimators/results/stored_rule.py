@@ -1,0 +1,46 @@
+"""The rule of a finished analysis as plain data, which is what rule.json holds."""
+
+import numpy as np
+
+from ..numerics.sandwich import cluster_df, critical_value
+from ..rules.expectation import StoredExpectation
+from ..rules.rule import Rule, StageRule
+from ..spec.specification import Specification
+from .results import Results
+
+
+def stored_rule(results: Results, specification: Specification | None) -> Rule:
+    """Every stage's rule, with what is needed to apply it to new patients."""
+    lags = specification.lags(()) if specification and specification.time else []
+    return Rule(
+        method=results.method.options.name,
+        variant=results.method.options.variant,
+        outcome=results.cohort.outcome.declared,
+        scale=results.method.scale(results.cohort),
+        id=specification.id if specification else None,
+        time=specification.time if specification else None,
+        lags=tuple(lags),
+        verdict=results.verdict.name,
+        stages=tuple(_stage_rule(results, index) for index in range(len(results.stages))),
+    )
+
+
+def _stage_rule(results: Results, index: int) -> StageRule:
+    """One decision's rule, which keeps only the terms that it uses."""
+    stage, refit = results.cohort.stages[index], results.stages[index].fit.refit
+    model = results.expectation(index)
+    critical = float(critical_value(results.inference.level, cluster_df(results.cohort.sampling.cluster)))
+    used = np.flatnonzero(refit.selected_terms[:, 1:].any(axis=0))
+    blip = refit.blip.with_thresholds_as_terms().restricted_to(used)
+    return StageRule(
+        treatment=stage.treatment,
+        arms=stage.arms,
+        encoding=stage.encoding.with_thresholds(refit.blip.thresholds).subset(used),
+        coefficients=None if blip.coef is None else blip.coef.tolist(),
+        curve=None if blip.curve is None else blip.curve.to_json(),
+        cutoff=0.0 if refit.blip.absolute else blip.cutoff,
+        least_benefit=refit.blip.cutoff if refit.blip.absolute else None,
+        expectation=model
+        and StoredExpectation.of(model, stage.sources.encoding, critical, decides=bool(refit.blip.absolute)),
+        unsupported=tuple(found.region for found in results.stages[index].overlap.unsupported),
+    )

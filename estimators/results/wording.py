@@ -1,0 +1,204 @@
+"""The words and the decimals in which one analysis names its columns, arms, policies and amounts."""
+
+import math
+import re
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..columns.labels import text
+from ..core.counts import Rows
+from ..core.digits import to_decimals
+from ..core.errors import listed
+from ..core.lazy import cached_property
+from ..rules.rule import Rule
+from ..rules.tree import Branch, DecisionTree, branches_along
+from .policies import Policy
+from .results import Results
+from .tables.descriptive import visits_per_patient
+
+_SHORTEST_WORD = 5  # letters; shorter values, such as 'yes' or 'dead', would read badly as an event's name
+_LABEL_WIDTH = 80  # characters
+_LAG = re.compile(r"lag\(([^(),]+)\)")
+_THRESHOLD = re.compile(r"(above|excess|shortfall)\((.+), (-?[\d.]+(?:e[-+]?\d+)?)\)")
+_THRESHOLD_WORDS = {
+    "above": "{number} is above {cut}",
+    "excess": "{number}'s excess over {cut}",
+    "shortfall": "{number}'s shortfall from {cut}",
+}
+
+
+@dataclass(frozen=True)
+class Wording:
+    """The parts from which its sentences are made. Stages count from 1."""
+
+    results: Results
+    rule: Rule
+    labels: Mapping[str, str] = field(default_factory=dict)  # the plan's, for columns, terms and arms
+    se: float | None = None  # that sets the decimals of amounts. Default: the mean outcome's
+
+    # Names
+
+    def name(self, term: str) -> str:
+        """A column or term under its label. A level keeps its column's label: 'Region: North'."""
+        if term in self.labels:
+            return self.labels[term]
+        if lag := _LAG.fullmatch(term):
+            return f"{self.name(lag[1])} at the previous visit"
+        if threshold := _THRESHOLD.fullmatch(term):
+            return _THRESHOLD_WORDS[threshold[1]].format(number=self.name(threshold[2]), cut=threshold[3])
+        column, bracket, level = term.partition("[")
+        if bracket and level.endswith("]") and "[" not in level:
+            return f"{self.name(column)}: {level[:-1]}"
+        return term
+
+    def level_name(self, column: str, level: str) -> str:
+        """A category's level under its label."""
+        return self.labels.get(f"{column}[{level}]", level)
+
+    def arm(self, stage: int, label: object) -> str:
+        """An arm's label, with its column where the label alone says nothing."""
+        treatment = self.rule.stage(stage).treatment
+        label = text(label)
+        key = f"{treatment}[{label}]"
+        if key in self.labels:
+            return self.labels[key]
+        is_yes_or_no = label.casefold() in ("yes", "no", "true", "false")
+        if is_yes_or_no or not any(map(str.isalpha, label)):
+            return f"{self.name(treatment)} = {label}"
+        return label
+
+    def reference(self, stage: int) -> str:
+        """The name of a stage's reference arm."""
+        return self.arm(stage, self.rule.stage(stage).arms[0])
+
+    def other_arm(self, stage: int) -> str:
+        """The name of the arm that is not the reference; with several, a phrase for the best of them."""
+        arms = self.rule.stage(stage).arms
+        return self.arm(stage, arms[1]) if len(arms) == 2 else "the best other arm"
+
+    def contrast(self, stage: int, label: object) -> str:
+        """An arm against the reference."""
+        return f"{self.arm(stage, label)} against {self.reference(stage)}"
+
+    def arms_in_use(self, stage: int) -> list[str]:
+        """The names of the arms that are recommended to somebody."""
+        arms = self.rule.stage(stage).arms
+        counts = self.results.allocation[stage - 1].sum(axis=1)
+        return [self.arm(stage, arm) for arm, count in zip(arms, counts, strict=True) if count > 0]
+
+    def policy(self, policy: Policy) -> str:
+        """A policy as a phrase, such as 'new for everybody'."""
+        arms = ", then ".join(self.arm(stage, arm) for stage, arm in enumerate(policy.arms, 1))
+        match policy.kind:
+            case "rule":
+                return "the rule"
+            case "observed":
+                return "observed practice"
+            case "always":
+                return f"{arms} for everybody"
+            case "random":
+                return f"{arms} for a random {self.results.method.options.capacity:.0%}"
+
+    def branch(self, branch: Branch) -> str:
+        """One side of a tree's split, under the plan's labels."""
+        return branch.describe(self.name, self.level_name)
+
+    def where(self, stage: int, tree: DecisionTree, node: int) -> str:
+        """The patients who come to a node of a stage's stored tree."""
+        branches = branches_along(tree, self.rule.stage(stage).encoding, tree.way_to(node))
+        return " and ".join(map(self.branch, branches)) or "everybody"
+
+    # Outcomes and gains
+
+    @property
+    def multiple(self) -> int:
+        """The factor by which outcomes and gains are multiplied for display."""
+        return self.rule.outcome.multiple
+
+    @property
+    def row(self) -> str:
+        """What one row of the data is."""
+        return "visit" if self.rule.time else "patient"
+
+    @property
+    def size(self) -> str:
+        """The number of patients, and of their visits where rows are visits."""
+        cohort = self.results.cohort
+        n_visits = visits_per_patient(cohort.sampling)
+        if n_visits is None:
+            return f"{cohort.n_records:,} patients"
+        patients = self.results.disclosure.suppressed(Rows(len(n_visits), noun="patient"))
+        return f"{cohort.n_records:,} visits of {patients}"
+
+    @property
+    def unit(self) -> str:
+        """What `amount` measures, such as 'deaths per 100 patients'."""
+        outcome = self.rule.outcome
+        name = self.name(outcome.column)
+        if outcome.exposure:
+            stated = outcome.unit and outcome.unit.removesuffix("s")
+            time = stated or self.labels.get(outcome.exposure, f"unit of {outcome.exposure}")
+            return f"{name} per {time}"
+        if outcome.measures_risk:
+            return f"risk of {self.event} by {self.horizon} (per 100)"
+        if outcome.horizon and not (outcome.unit or outcome.competing_values):
+            return f"mean {name} up to {outcome.horizon:g}"
+        if outcome.horizon:
+            without = "not lost to" if outcome.competing_values else "without"
+            return f"mean {outcome.unit or 'time'} {without} {self.event}, up to {self.horizon}"
+        if outcome.unit:
+            return f"{name} ({outcome.unit})"
+        per = {"binary": f" per 100 {self.row}s", "count": f" per {self.row}"}
+        return name + per.get(outcome.type, "")
+
+    @property
+    def event(self) -> str:
+        """A survival outcome's event: the label of its column, or else its values if those are words."""
+        outcome = self.rule.outcome
+        words = [text(value) for value in outcome.event_values]
+        are_words = words and all(len(word) >= _SHORTEST_WORD and word[0].isalpha() for word in words)
+        return self.labels.get(outcome.event or "", listed(words, "or") if are_words else "the event")
+
+    @property
+    def horizon(self) -> str:
+        """A survival outcome's horizon, with its unit if the plan gives one."""
+        outcome = self.rule.outcome
+        if not outcome.unit:
+            return f"time {outcome.horizon:,g}"
+        return f"{outcome.horizon:,g} {outcome.unit.removesuffix('s') if outcome.horizon == 1 else outcome.unit}"
+
+    def difference_label(self, stage: int) -> str:
+        """The title of an axis of differences from the reference arm."""
+        _, *others = self.rule.stage(stage).arms
+        compared = self.arm(stage, others[0]) if len(others) == 1 else "the arm"
+        label = f"{self.unit}: {compared} minus {self.reference(stage)}"
+        return textwrap.fill(label[0].upper() + label[1:], _LABEL_WIDTH)
+
+    def amount(self, value: float) -> str:
+        """An outcome or a gain, to the decimals that the data's precision supports; empty for NaN."""
+        if math.isnan(value):
+            return ""
+        return to_decimals(value * self.multiple, self.decimals)
+
+    def interval(self, low: float, high: float) -> str:
+        """An interval of outcomes or gains; empty if there is none."""
+        return "" if math.isnan(low) else f"{self.amount(low)} to {self.amount(high)}"
+
+    @property
+    def level(self) -> str:
+        """The confidence level, as a percentage."""
+        return f"{self.results.inference.level * 100:g}%"
+
+    @cached_property
+    def decimals(self) -> int:
+        """Enough for two significant digits of the mean outcome's standard error."""
+        cohort = self.results.cohort
+        se = (self.se or float(cohort.outcome.y.std() / np.sqrt(cohort.n_records))) * self.multiple
+        if not se > 0:
+            return 3
+        decimals = max(1 - int(np.floor(np.log10(se))), 0)
+        is_imprecise_percentage = self.multiple == 100 and se > 0.3
+        return min(decimals, 1) if is_imprecise_percentage else decimals
