@@ -1,4 +1,4 @@
-# riskRegression's doubly robust risk difference with its interval, models included. Prints CPU seconds and the result.
+# riskRegression's doubly robust risk difference with its interval, models included. Prints it, then each round's CPU seconds.
 suppressMessages({library(survival); library(riskRegression)})
 data.table::setDTthreads(1)
 d <- read.csv(commandArgs(TRUE)[1])
@@ -11,6 +11,6 @@ once <- function() ate(
   censor = do.call(coxph, list(on("Surv(time, status == 0) ~ a +"), quote(d), x = TRUE)),
   data = d, times = 5, estimator = "AIPTW", se = TRUE, verbose = FALSE
 )
-seconds <- Inf
-for (round in 1:2) seconds <- min(seconds, sum(system.time(fit <- once())[c("user.self", "sys.self")]))
-cat(seconds, unlist(fit$diffRisk[1, c("estimate", "lower", "upper")]))
+seconds <- c()
+for (round in 1:3) seconds[round] <- sum(system.time(fit <- once())[c("user.self", "sys.self")])
+cat(unlist(fit$diffRisk[1, c("estimate", "lower", "upper")]), seconds)

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 from registry import write_plan
-from timing import print_table
+from timing import print_table, spread
 
 from blipflow.tasks.run_folders.folder import RunFolder
 from blipflow.tasks.runtime.server import PrivateServer
 
-WORKLOADS = (20_000, 300, 2), (200_000, 24, 1)  # rows, replicates and rounds
+WORKLOADS = (20_000, 100), (200_000, 12)  # rows and replicates
+ROUNDS = 3
 
 
 def seconds(plan: Path, cores: int) -> float:
@@ -28,12 +29,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         os.environ["PREFECT_HOME"] = folder
         with PrivateServer(needed=True) as server, server.connection():
-            for size, replicates, rounds in WORKLOADS:
+            for size, replicates in WORKLOADS:
                 plan = write_plan(
                     Path(folder), size, 30, "binary", {"bootstrap": replicates, "folds": 0, "split": False}
                 )
-                one, two = np.min([[seconds(plan, cores) for cores in (1, 2)] for _ in range(rounds)], axis=0)
-                rows.append([f"{replicates} of {size:,} rows", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}x", "1.7x"])
+                one, two = np.transpose([[seconds(plan, cores) for cores in (1, 2)] for _ in range(ROUNDS)])
+                figures = spread(one, 1), spread(two, 1), spread(one / two, 2, "x")
+                rows.append([f"{replicates} of {size:,} rows", *figures, "1.7x"])
     print_table(["Replicates", "One core, s", "Two cores, s", "Faster", "Target"], rows)
 
 

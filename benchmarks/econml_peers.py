@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
-from timing import print_table
+from timing import print_table, spread
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, ValueSearch
 from blipflow.estimators.simulations import benefit_score, pdr, pdwols, value_search
@@ -77,7 +77,7 @@ def figures(draw: Callable[[np.random.Generator], Case], recommend: Callable[...
         began = time.process_time()
         errors.append(100 * np.mean(recommend(data, new) != (effect > 0)))
         seconds.append(time.process_time() - began)
-    yield f"{np.median(seconds):.3f}"
+    yield spread(seconds, 2)
     yield f"{np.mean(errors):.1f} ({pd.Series(errors).sem():.1f})"
 
 

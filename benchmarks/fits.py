@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from registry import simulate
-from timing import cpu_seconds, print_table
+from timing import cpu_seconds, print_table, spread
 
 from blipflow.estimators import PDR, PDWOLS, PenalizedG, Stage, ValueSearch
 from blipflow.estimators.simulations import value_search
@@ -65,8 +65,10 @@ def main() -> None:
     for key, work in workloads(1).items():
         name, peer, peer_seconds, target = key
         seconds = cpu_seconds(work, rounds=20), cpu_seconds(defaults[key], rounds=20)
-        faster = [f"{peer_seconds / each:,.{int(target < 10)}f}x" for each in seconds]
-        rows.append([name, peer, str(peer_seconds), f"{seconds[0]:.4f}", faster[0], f"{target:,}x", faster[1]])
+        faster = [spread(peer_seconds / each, int(target < 10), "x") for each in seconds]
+        rows.append(
+            [name, peer, str(peer_seconds), f"{np.median(seconds[0]):.4f}", faster[0], f"{target:,}x", faster[1]]
+        )
     print_table(["Workload", "Peer", "Peer s", "blipflow s", "Faster", "Target", "With today's defaults"], rows)
 
 

@@ -11,6 +11,6 @@ x <- matrix(read("x"), nrow = length(y))
 glmnet.control(fdev = 0, devmax = 1)  # solve the whole grid
 run <- function() glmnet(x, y, family = family, weights = weights, lambda = lambdas, standardize = FALSE)
 fit <- run()
-seconds <- replicate(5, sum(system.time(for (i in seq_len(repeats)) run())[1:2]) / repeats)
+seconds <- sum(system.time(for (i in seq_len(repeats)) run())[1:2]) / repeats
 writeBin(as.vector(as.matrix(coef(fit))), file.path(folder, "coefs"))
-cat(min(seconds))
+cat(seconds)

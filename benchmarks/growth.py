@@ -1,16 +1,16 @@
 """Every method on 100,000 rows by 50 covariates and on ten times that: CPU seconds and peak memory of a fit."""
 
-import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from registry import simulate
-from timing import cpu_seconds, print_table
+from timing import cpu_seconds, print_table, spread
 
 from blipflow.estimators import PDR, PDWOLS, ALearning, BenefitScore, PenalizedG, QLearning, ValueSearch
 
+ROUNDS = 3
 ESTIMATORS = [
     PDR(outcome="count", better="lower"),
     PDWOLS(better="lower"),
@@ -39,24 +39,21 @@ def peak_megabytes(work: Callable[[], object]) -> float:
 
 
 def growth(small: Callable[[], object], large: Callable[[], object]) -> list[str]:
-    """The large fit beside ten small ones that are all kept, and beside one that is repeated.
-
-    The ten last as long as the large one and need as much new memory, so they meet the same noise and the same cost
-    of a virtual machine's first use of a page. The repeated one reuses its pages, and never pays that.
-    """
+    """The small fit's seconds and memory, and the large one's over them."""
     memory = peak_megabytes(small), peak_megabytes(large)  # these also warm up
-    works = (large, 1), (lambda: [small() for _ in range(10)], 1), (small, 4)
-    timings, start = [], time.monotonic()
-    while len(timings) < 3 or time.monotonic() < start + 100:  # quick fits are the noisiest, so they get more rounds
-        timings.append([cpu_seconds(work, repeats, 1, warm=True) for work, repeats in works])
-    whole, ten, repeated = np.min(timings, axis=0)
-    ratios = 10 * whole / ten, whole / repeated, memory[1] / memory[0]
-    return [f"{ten / 10:.2f}", f"{memory[0]:,.0f}", *(f"{ratio:.1f}x" for ratio in ratios)]
+    timings = [[*cpu_seconds(small, 2, 1, warm=True), *cpu_seconds(large, 1, 1, warm=True)] for _ in range(ROUNDS)]
+    of_small, of_large = np.transpose(timings)
+    return [
+        spread(of_small, 2),
+        f"{memory[0]:,.0f}",
+        spread(of_large / of_small, 1, "x"),
+        f"{memory[1] / memory[0]:.1f}x",
+    ]
 
 
 def print_growth(titles: list[str], rows: list[list[str]], most_seconds: str = "") -> None:
-    header = [*titles, "MB", "Tenfold rows: time", "Time, over a repeated fit", "Memory"]
-    print_table(header, [*rows, ["Target", most_seconds, "", "11x", "11x", "11x"]])
+    header = [*titles, "MB", "Tenfold rows: time", "Memory"]
+    print_table(header, [*rows, ["Target", most_seconds, "", "11x", "11x"]])
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ from timeit import timeit
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-from timing import print_table
+from timing import print_table, spread
 
 from blipflow.schemas.data import Data
 from blipflow.tasks.reading import Wanted
@@ -37,9 +37,9 @@ def main() -> None:
         pyarrow.csv.write_csv(table := simulate(), path := Path(folder, "extract.csv"))
         wanted = Wanted(identifiers=("id",), others=tuple(table.column_names))
         jobs = partial(pyarrow.csv.read_csv, path), partial(ingest, path, wanted)
-        peer, ours = np.median([[timeit(job, number=1) for job in jobs] for _ in range(5)], axis=0)
+        peer, ours = np.transpose([[timeit(job, number=1) for job in jobs] for _ in range(5)])
     header = ["pyarrow s", "blipflow s", "Ratio", "Target"]
-    print_table(header, [[f"{peer:.2f}", f"{ours:.2f}", f"{ours / peer:.1f}x", "3x"]])
+    print_table(header, [[spread(peer, 2), spread(ours, 2), spread(ours / peer, 1, "x"), "3x"]])
 
 
 if __name__ == "__main__":

@@ -1,16 +1,14 @@
 """Joining ten million visits to a million patients, from CSV to the checked table: seconds and peak memory."""
 
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pyarrow as pa
 import pyarrow.csv
-from timing import peak_gigabytes, print_table
+from commands import BLIPFLOW, measure
+from timing import print_table, spread
 
 PATIENTS = 10**6
 VISITS = 10**7
@@ -58,20 +56,16 @@ def write_files(folder: Path) -> None:
     (folder / "plan.yaml").write_text(PLAN)
 
 
-def measure(folder: Path, *line: str | Path) -> list[str]:
-    began = time.perf_counter()
-    with psutil.Popen(line, cwd=folder, stdout=subprocess.DEVNULL) as process:
-        gigabytes = peak_gigabytes(process)
-    if process.returncode:
-        raise RuntimeError(f"{line[0]} failed.")
-    return [f"{time.perf_counter() - began:.0f}", f"{gigabytes:.2f}"]
+def figures(folder: Path, *line: str | Path) -> list[str]:
+    seconds, gigabytes = np.transpose([measure(folder, *line) for _ in range(3)])
+    return [spread(seconds, 0), spread(gigabytes, 2)]
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         write_files(folder := Path(name))
-        ours = measure(folder, Path(sys.executable).with_name("blipflow"), "check", "plan.yaml")
-        peer = measure(folder, sys.executable, "-c", PEER)
+        ours = figures(folder, BLIPFLOW, "check", "plan.yaml")
+        peer = figures(folder, sys.executable, "-c", PEER)
     print_table(["", "Seconds", "GB", "Target"], [["`blipflow check`", *ours, "4 GB"], ["DuckDB alone", *peer, ""]])
 
 

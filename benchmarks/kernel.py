@@ -12,14 +12,16 @@ from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
-from timing import cpu_seconds, print_table
+from timing import cpu_seconds, print_table, spread
 
 from blipflow.estimators.numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from blipflow.estimators.numerics.kernel import Design, Glm, Grid, elastic_net_path
 from blipflow.estimators.numerics.kernel.path import PenalizedPath
 
 FAMILIES = {"gaussian": GAUSSIAN, "binomial": BINOMIAL, "poisson": POISSON}
-TARGETS = {1_000: 1.5, 100_000: 2.5}
+SIZES = 1_000, 100_000
+ROUNDS = 5
+TARGET = "4x"
 COLUMNS = 100
 
 
@@ -61,21 +63,23 @@ def compare(name: str, n: int) -> list[str]:
     x, y, weights = simulate(family, n)
     data = np.c_[np.ones(n), x], y, weights
     lambdas = ours(family, data, Grid(100, 1e-3), 1e-7).lambdas
-    peer_seconds, peer_coefs = glmnet(name, repeats, x=x, y=y, weights=weights, lambdas=lambdas)
-    peer_gap = violation(family, data, lambdas, peer_coefs)
+    peer = partial(glmnet, name, repeats, x=x, y=y, weights=weights, lambdas=lambdas)
+    peer_gap = violation(family, data, lambdas, peer()[1])
     for tolerance in 10 ** -np.arange(2, 9, 0.25):
         gap = violation(family, data, lambdas, ours(family, data, lambdas, tolerance).coefs)
         if gap <= peer_gap:
-            seconds = cpu_seconds(partial(ours, family, data, lambdas, tolerance), repeats)
-            figures = f"{peer_seconds:.4f} {seconds:.4f} {peer_gap:.1e} {gap:.1e}".split()
-            return [name, f"{n:,}", *figures, f"{peer_seconds / seconds:.1f}x", f"{TARGETS[n]}x"]
+            path = partial(ours, family, data, lambdas, tolerance)
+            # In turns, so that both meet the same noise.
+            theirs, own = np.transpose([(peer()[0], *cpu_seconds(path, repeats, 1)) for _ in range(ROUNDS)])
+            figures = f"{np.median(theirs):.4f} {np.median(own):.4f} {peer_gap:.1e} {gap:.1e}".split()
+            return [name, f"{n:,}", *figures, spread(theirs / own, 1, "x"), TARGET]
     raise RuntimeError(f"{name}, n = {n}: the kernel did not reach glmnet's optimality")
 
 
 def main() -> None:
     header = ["Family", "n", "glmnet s", "blipflow s", "glmnet gap", "blipflow gap", "Faster", "Target"]
     with threadpool_limits(1):
-        print_table(header, [compare(name, n) for n in TARGETS for name in FAMILIES])
+        print_table(header, [compare(name, n) for n in SIZES for name in FAMILIES])
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
-from timing import print_table
+from timing import print_table, spread
 
 from blipflow.estimators import PDWOLS, PolicyTree, RLearner
 
@@ -93,7 +93,7 @@ def summary(analyst: Analyst, designs: list[Design]) -> list[str]:
         f"{mean['error']:.3f}",
         f"{figures['covers'].sum()} of {len(figures)}",
         "" if np.isnan(mean["terms"]) else f"{mean['terms']:.1f}",
-        f"{mean['seconds']:.2f}",
+        spread(figures["seconds"], 2),
     ]
 
 

@@ -8,12 +8,16 @@ import pandas as pd
 from scipy.special import expit
 
 
-def simulate(rows: int, covariates: int = 50, outcome: str = "count") -> pd.DataFrame:
-    """Columns x1, x2, ..., the arm `a` and the outcome `y`. The effect varies with x1 and x3."""
+def simulate(rows: int, covariates: int = 50, outcome: str = "count", linear: bool = True) -> pd.DataFrame:
+    """Columns x1, x2, ..., the arm `a` and the outcome `y`. The effect varies with x1 and x3.
+
+    Unless it is `linear`, a threshold, a bend and a product confound the effect, which no simple model adjusts for.
+    """
     rng = np.random.default_rng(1)
     x = {f"x{k + 1}": rng.normal(size=rows) for k in range(covariates)}
-    a = rng.binomial(1, expit(0.5 * x["x1"] - 0.5 * x["x2"]))
-    eta = 0.3 * x["x1"] + 0.3 * x["x2"] + a * (0.2 - 0.5 * x["x1"] + 0.3 * x["x3"])
+    frailty = 0 if linear else (x["x4"] > 0.5) + np.abs(x["x5"]) + 0.7 * np.tanh(x["x6"] * x["x7"]) - 1.1
+    a = rng.binomial(1, expit(0.5 * x["x1"] - 0.5 * x["x2"] + 0.7 * frailty))
+    eta = 0.3 * x["x1"] + 0.3 * x["x2"] + 0.4 * frailty + a * (0.2 - 0.5 * x["x1"] + 0.3 * x["x3"])
     if outcome == "survival":  # with dropout, and a closing date that follows from x4
         event = rng.exponential(np.exp(-eta) / 0.15)
         censoring = np.minimum(rng.exponential(np.exp(-0.3 * x["x2"]) / 0.05), 1 + 12 * expit(x["x4"]))
@@ -23,9 +27,11 @@ def simulate(rows: int, covariates: int = 50, outcome: str = "count") -> pd.Data
     return pd.DataFrame(x | {"a": a, "y": draw.get(outcome, lambda: rng.normal(eta))()}, copy=False)
 
 
-def write_plan(folder: Path, rows: int, covariates: int, outcome: str, inference: dict, method: str = "") -> Path:
+def write_plan(
+    folder: Path, rows: int, covariates: int, outcome: str, inference: dict, method: str = "", linear: bool = True
+) -> Path:
     """A registry as Parquet, and a plan that offers every covariate as a modifier."""
-    data = simulate(rows, covariates, outcome)
+    data = simulate(rows, covariates, outcome, linear)
     data.assign(patient=data.index).to_parquet(folder / "registry.parquet")
     plan = {
         "data": {"source": "registry.parquet", "id": "patient"},

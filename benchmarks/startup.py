@@ -1,63 +1,73 @@
 """Wall time of whole commands, beside a flow of ten empty tasks on Prefect's ephemeral server."""
 
-import os
+import socket
 import subprocess
-import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from statistics import median
 
-from timing import print_table
+import numpy as np
+from commands import BLIPFLOW, empty_flow, environment, measure
+from timing import print_table, spread
 
-EMPTY_FLOW = """
-import blipflow.tasks  # switches telemetry off
-from prefect import flow, task
-
-@task
-def nothing(number): pass
-
-@flow
-def ten():
-    for number in range(10):
-        nothing(number)
-
-ten()
-"""
+TARGETS = {
+    "Ten empty tasks": "",
+    "`blipflow demo`": "1.25x",
+    "`blipflow demo`, cached": "0.75x",
+    "`blipflow run`, cached, while `serve` is up": "0.4x",
+    "`blipflow check`": "0.55x",
+    "`blipflow predict`": "",
+    "`blipflow --help`": "",
+}
+_SETTLING_SECONDS = 5  # a new server's services all start at once
 
 
-def main(rounds: int = 3) -> None:
-    blipflow = str(Path(sys.executable).with_name("blipflow"))
+@contextmanager
+def serving(folder: Path, plan: str) -> Iterator[None]:
+    """`blipflow serve`, for the length of the block."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    line = BLIPFLOW, "serve", plan, "--port", str(port)
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    with subprocess.Popen(line, cwd=folder, env=environment(folder), text=True, **pipes) as process:
+        try:
+            if not any(said.startswith("Serving") for said in process.stderr):
+                raise RuntimeError("`blipflow serve` did not start.")
+            time.sleep(_SETTLING_SECONDS)
+            yield
+        finally:
+            process.terminate()
+            process.communicate()
+
+
+def one_round(folder: Path, name: str) -> list[float]:
+    """The seconds of each command, in the order of `TARGETS`."""
+
+    def seconds(*arguments: str) -> float:
+        return measure(folder, BLIPFLOW, *arguments).seconds
+
+    plan, runs = f"{name}/admissions.yaml", f"{name}/runs/admissions"
+    empty, demo, cached = empty_flow(folder), seconds("demo", "--out", name), seconds("demo", "--out", name)
+    check = seconds("check", plan)
+    predict = seconds("predict", runs, f"{name}/admissions.csv", "--out", f"{name}/advice.csv")
+    helped = seconds("--help")
+    with serving(folder, plan):
+        served = seconds("run", plan)
+    return [empty, demo, cached, served, check, predict, helped]
+
+
+def main(rounds: int = 5) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "empty.py").write_text(EMPTY_FLOW)
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT")}
-        environment |= {"PREFECT_HOME": folder, "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "120"}
-
-        def seconds(*command: str) -> float:
-            start = time.perf_counter()
-            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-            return time.perf_counter() - start
-
-        def one_round(name: str) -> list[float]:
-            demo = blipflow, "demo", "--out", name
-            return [
-                seconds(sys.executable, "empty.py"),
-                seconds(*demo),
-                seconds(*demo),
-                seconds(blipflow, "--help"),
-            ]
-
-        one_round("warm-up")  # creates Prefect's database, and compiles the kernel
-        empty, demo, cached, helped = map(median, zip(*(one_round(str(k)) for k in range(rounds)), strict=True))
-    print_table(
-        ["Command", "Seconds", "Over the empty flow", "Target"],
-        [
-            ["Ten empty tasks", f"{empty:.1f}", "", ""],
-            ["`blipflow demo`", f"{demo:.1f}", f"{demo / empty:.2f}x", "2x"],
-            ["`blipflow demo`, cached", f"{cached:.1f}", f"{cached / empty:.2f}x", "1x"],
-            ["`blipflow --help`", f"{helped:.2f}", "", "1 s"],
-        ],
-    )
+        one_round(Path(folder), "warm-up")  # creates Prefect's database, and compiles the kernel
+        by_command = np.transpose([one_round(Path(folder), str(k)) for k in range(rounds)])
+    rows = [
+        [name, spread(seconds, 1), spread(seconds / by_command[0], 2, "x"), target]
+        for (name, target), seconds in zip(TARGETS.items(), by_command, strict=True)
+    ]
+    rows[0][2] = ""
+    print_table(["Command", "Seconds", "Over the empty flow", "Target"], rows)
 
 
 if __name__ == "__main__":

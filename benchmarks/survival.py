@@ -7,9 +7,10 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from growth import growth, print_growth
 from registry import simulate
-from timing import cpu_seconds, print_table
+from timing import cpu_seconds, print_table, spread
 from whole_run import run
 
 from blipflow.estimators import PDWOLS
@@ -36,12 +37,12 @@ def beside_r(folder: Path, rows: int = 5000, covariates: int = 10) -> None:
     one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     command = ["Rscript", Path(__file__).with_name("ate.R"), folder / "data.csv"]
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=one_thread).stdout
-    their_seconds, *theirs = map(float, printed.split())
-    seconds = cpu_seconds(ours)
+    theirs, their_seconds = np.split(np.array(printed.split(), float), [3])
+    seconds = cpu_seconds(ours, rounds=len(their_seconds))
     effect = "{:.4f} ({:.4f} to {:.4f})".format
     lines = [
-        ["riskRegression", effect(*theirs), f"{their_seconds:.2f}", "", ""],
-        ["blipflow", effect(*ours()), f"{seconds:.2f}", f"{their_seconds / seconds:.0f}x", "10x"],
+        ["riskRegression", effect(*theirs), spread(their_seconds, 1), "", ""],
+        ["blipflow", effect(*ours()), spread(seconds, 2), spread(their_seconds / seconds, 0, "x"), "10x"],
     ]
     print_table(["", "Difference in risk", "CPU s", "Faster", "Target"], lines)
 

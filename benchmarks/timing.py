@@ -3,36 +3,33 @@
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 
-import psutil
+import numpy as np
+import scipy.linalg  # noqa: F401  (loaded now, so that a limit on threads covers its BLAS too)
+from numpy.typing import ArrayLike
 
 from blipflow.estimators import BlipflowWarning
 
 warnings.simplefilter("ignore", BlipflowWarning)  # simulated designs have poor overlap on purpose
 
 
-def cpu_seconds(work: Callable[[], object], repeats: int = 1, rounds: int = 5, warm: bool = False) -> float:
-    """CPU seconds per call: the best of several rounds, after a warm-up."""
+def cpu_seconds(work: Callable[[], object], repeats: int = 1, rounds: int = 5, warm: bool = False) -> np.ndarray:
+    """CPU seconds per call in each of several rounds, after a warm-up."""
     if not warm:
         work()
-    best = float("inf")
+    seconds = []
     for _ in range(rounds):
         start = time.process_time()
         for _ in range(repeats):
             work()
-        best = min(best, (time.process_time() - start) / repeats)
-    return best
+        seconds.append((time.process_time() - start) / repeats)
+    return np.array(seconds)
 
 
-def peak_gigabytes(process: psutil.Popen) -> float:
-    """Wait for a process to end, and give the most memory that it and its descendants held together."""
-    peak = 0
-    while process.poll() is None:
-        with suppress(psutil.Error):
-            peak = max(peak, sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]))
-        time.sleep(0.1)
-    return peak / 1e9
+def spread(values: ArrayLike, digits: int, unit: str = "") -> str:
+    """The median, with the least and the greatest: 4.6x (4.4 to 4.9). A single value stands alone."""
+    median, least, greatest = (f"{summary(values):,.{digits}f}" for summary in (np.median, np.min, np.max))
+    return f"{median}{unit}" if np.size(values) == 1 else f"{median}{unit} ({least} to {greatest})"
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
-from timing import print_table
+from timing import print_table, spread
 from whole_run import run
 
 from blipflow.estimators import PolicyTree
@@ -60,7 +60,7 @@ def main() -> None:
                 row = [name, f"{n_rows:,}"]
                 for analyst in (ours, theirs):
                     seconds, kept = np.transpose([measure(analyst, effect, n_rows, k) for k in range(count)])
-                    row += [f"{np.median(seconds):.2f}", f"{kept.mean():.1f}"]
+                    row += [spread(seconds, 2), f"{kept.mean():.1f}"]
                 rows.append(row)
     print_table(["Effect", "Rows", "blipflow, CPU s", "Gain kept %", "DRPolicyTree, CPU s", "Gain kept %"], rows)
     rows = []

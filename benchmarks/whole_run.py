@@ -1,41 +1,37 @@
-"""`blipflow run` at registry size, on two cores."""
+"""`blipflow run` at registry size, on two cores, beside a flow of ten empty tasks."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
-import psutil
+import numpy as np
+from commands import BLIPFLOW, Cost, empty_flow, measure
 from registry import write_plan
-from timing import peak_gigabytes, print_table
+from timing import print_table, spread
+
+ROWS = 10**6
+DESIGNS = {"Simple": (True, "5x, 3 GB"), "Flexible": (False, "20x, 4 GB")}  # whether it is linear, and the target
 
 
-def run(folder: Path, rows: int, covariates: int = 50, outcome: str = "count", method: str = "") -> tuple[float, float]:
-    """Wall seconds, and the peak GB of all its processes together. The cache starts empty."""
-    write_plan(folder, rows, covariates, outcome, {"bootstrap": 0, "folds": 5}, method)
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT")} | {"PREFECT_HOME": str(folder)}
+def run(
+    folder: Path, rows: int, covariates: int = 50, outcome: str = "count", method: str = "", linear: bool = True
+) -> Cost:
+    """One run, with a five-fold value and no bootstrap. The cache starts empty."""
+    write_plan(folder, rows, covariates, outcome, {"bootstrap": 0, "folds": 5}, method, linear)
     with tempfile.TemporaryDirectory(dir=folder) as out:
-        line = [Path(sys.executable).with_name("blipflow"), "run", "plan.yaml", "--out", out, "--cores", "2"]
-        began = time.perf_counter()
-        with psutil.Popen(
-            line, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
-        ) as process:
-            gigabytes = peak_gigabytes(process)
-            if process.returncode:
-                raise RuntimeError(process.stderr.read().decode())
-        return time.perf_counter() - began, gigabytes
+        return measure(folder, BLIPFLOW, "run", "plan.yaml", "--out", out, "--cores", "2")
 
 
-def main() -> None:
+def main(rounds: int = 3) -> None:
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        run(Path(folder), 1000)  # compiles the kernel, and creates Prefect's database
-        for size, target in ((100_000, ""), (1_000_000, "120 s, 4 GB")):
-            seconds, gigabytes = run(Path(folder), size)
-            rows.append([f"{size:,}", f"{seconds:.0f}", f"{gigabytes:.2f}", target])
-    print_table(["Patients", "Seconds", "GB", "Target"], rows)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        run(folder, 5000, linear=False)  # compiles the kernel, and creates Prefect's database
+        empty_flow(folder)
+        for design, (linear, target) in DESIGNS.items():
+            measured = [(empty_flow(folder), *run(folder, ROWS, linear=linear)) for _ in range(rounds)]
+            empty, seconds, gigabytes = np.transpose(measured)
+            rows.append([design, spread(seconds, 0), spread(seconds / empty, 1, "x"), spread(gigabytes, 2), target])
+    print_table(["Nuisance models", "Seconds", "Over the empty flow", "GB", "Target"], rows)
 
 
 if __name__ == "__main__":
