@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test system-test quick lint benchmarks
+.PHONY: demo test system-test quick lint docs gallery benchmarks
 
 demo: .venv/product
 	$(BIN)/blipflow demo
@@ -20,6 +20,17 @@ lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/basedpyright --pythonpath $(BIN)/python
+
+docs: .venv/tools build/gallery/findings.json
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees --fresh-env . build/site
+	@echo "The manual is build/site/index.html"
+
+gallery: .venv/tools
+	$(BIN)/python docs/write_gallery.py $(STUDIES)
+
+build/gallery/findings.json: docs/write_gallery.py $(wildcard examples/*.yaml) | .venv/tools
+	$(BIN)/python docs/write_gallery.py $(STUDIES)
 
 benchmarks: .venv/product
 	$(PIP) --editable '.[benchmarks]'

@@ -3,6 +3,7 @@ import re
 import runpy
 import shlex
 import shutil
+import tomllib
 
 import pandas as pd
 import pytest
@@ -10,13 +11,16 @@ from helpers import PLAN, ROOT, registry, simulate, write_study
 from processes import command
 from ruamel.yaml import YAML
 
+from blipflow import estimators, flows, schemas
 from blipflow.cli import main
 from blipflow.cli.demos import write_demo
 from blipflow.estimators.core.warning_text import WARNINGS
+from blipflow.estimators.simulations import STUDIES
 from blipflow.schemas import Plan, load_plan
 from blipflow.tasks.commands.check import check_plan
+from blipflow.tasks.manuscript.references import cited_in
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL, NEW_METHOD = ROOT / "docs" / "tutorial.md", ROOT / "docs" / "adding-a-method.md"
 SURVIVAL_TUTORIAL = ROOT / "docs" / "survival-tutorial.md"
 
@@ -29,6 +33,38 @@ def test_the_plan_reference_is_current():
     writer = runpy.run_path(ROOT / "docs" / "write_plan_reference.py")
     assert writer["PAGE"].read_text(encoding="utf-8") == writer["text"]()
     assert writer["SCHEMA_FILE"].read_text(encoding="utf-8") == writer["schema_text"]()
+
+
+def test_the_bibliography_is_current():
+    writer = runpy.run_path(ROOT / "docs" / "write_bibliography.py")
+    assert writer["PAGE"].read_text(encoding="utf-8") == writer["text"]()
+
+
+def test_every_work_that_a_page_cites_is_in_the_bibliography():
+    pages = [page for page in PAGES if page.name != "bibliography.md"]
+    text = " ".join(" ".join(page.read_text(encoding="utf-8") for page in pages).split())
+    cited = re.finditer(r"(?: et al\.| and [A-Z]\w+| [A-Z][a-z]+\w*'?s?(?= \()) \(?(?:19|20)\d\d\b", text)
+    citations = [text[found.start() - 20 : found.end()] for found in cited]
+    assert len(citations) > 40
+    assert [citation for citation in citations if not cited_in([citation])] == []
+
+
+def test_every_study_has_a_section_and_a_conclusion():
+    page = (ROOT / "docs" / "studies.md").read_text(encoding="utf-8")
+    conclusions = page.partition("## Reading the tables")[0]
+    assert set(re.findall(r"(?m)^## (\w+)$", page)) == set(re.findall(r"\]\(#(\w+)\)", conclusions)) == set(STUDIES)
+
+
+def test_every_public_name_is_in_the_api_reference():
+    text = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api-*.md"))
+    shown = re.findall(r"(?m)^\.\. auto\w+:: (\w+)$", text)
+    assert sorted(shown) == sorted([*estimators.__all__, *flows.__all__, *schemas.__all__])
+
+
+def test_the_citation_is_of_this_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    citation = YAML(typ="safe").load(ROOT / "CITATION.cff")
+    assert (citation["version"], citation["license"]) == (project["version"], project["license"])
 
 
 def test_every_warning_is_documented():

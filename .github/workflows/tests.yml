@@ -15,6 +15,21 @@ jobs:
       - uses: actions/checkout@v4
       - run: .ci/run
 
+  manual:
+    name: The manual, with its whole gallery
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make docs
+      - uses: actions/upload-artifact@v4
+        with:
+          name: manual
+          path: build/site
+
   systems:
     name: Python ${{ matrix.python }} on ${{ matrix.system }}
     runs-on: ${{ matrix.system }}
