@@ -44,6 +44,26 @@ class Basis:
         columns = _keep(_raw_columns(covariates), self.source)
         return _standardise(columns, self.mean, self.sd)
 
+    def of_leading(self, n_covariates: int) -> "Basis | None":
+        """The basis of the first covariates alone, with no modifiers, as a view of this one's columns.
+
+        None if it could differ: where one of them was moved or left out, or the rows are too few to show aliasing.
+        """
+        kept_in_order = np.array_equal(self.source[:n_covariates], np.arange(n_covariates))
+        if not kept_in_order or len(self.z) <= 1 + len(self.all_names):
+            return None
+        return Basis(
+            z=self.z[:, : 1 + n_covariates],
+            source=self.source[:n_covariates],
+            mean=self.mean[:n_covariates],
+            sd=self.sd[:n_covariates],
+            contrast=self.contrast[: 1 + n_covariates],
+            all_names=self.all_names[:n_covariates],
+            blip_width=1,
+            is_learned=self.is_learned[: 1 + n_covariates],
+            notes=(),
+        )
+
     def curve_inputs(self, columns: Ints) -> tuple[Ints, Floats, Floats]:
         """The `columns`, `mean` and `sd` of a curve that reads these columns of z, whose first is the intercept."""
         terms = columns - 1

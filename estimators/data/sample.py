@@ -38,9 +38,18 @@ class Standardised:
         bases = self._bases.get(index)
         if bases is None:
             basis = build_basis(reached.covariates, len(reached.forced), reached.arm)
-            own_terms = reached.propensity_covariates
-            bases = self._bases[index] = basis, basis if own_terms is None else build_basis(own_terms)
+            bases = self._bases[index] = basis, _propensity_basis(reached, basis)
         return bases
+
+
+def _propensity_basis(stage: StageData, of_outcome: Basis) -> Basis:
+    """Where the outcome model only adds columns to the propensity's, the two share their memory."""
+    own_terms = stage.propensity_covariates
+    if own_terms is None:
+        return of_outcome
+    are_leading = own_terms.matrix is stage.covariates.matrix and own_terms.all_names == stage.covariates.names
+    shared = of_outcome.of_leading(len(own_terms.names)) if are_leading else None
+    return shared or build_basis(own_terms)
 
 
 @dataclass(frozen=True)
