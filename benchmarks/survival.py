@@ -11,7 +11,7 @@ import numpy as np
 from growth import growth, print_growth
 from registry import simulate
 from timing import cpu_seconds, print_table, spread
-from whole_run import run
+from whole_run import ROUNDS, run
 
 from blipflow.estimators import PDWOLS
 
@@ -53,18 +53,23 @@ def fitter(rows: int) -> Callable[[], object]:
     return partial(estimator.fit, data["y"], data["a"], data.filter(like="x"), event=data["status"], horizon=5)
 
 
-def main() -> None:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        beside_r(folder)
-        _, small, large = (run(folder, rows, 20, "survival") for rows in (1000, 10**5, 10**6))  # the first warms up
+def whole_runs(folder: Path) -> None:
+    run(folder, 1000, 20, "survival")  # warms up
+    rounds = [[run(folder, rows, 20, "survival") for rows in (10**5, 10**6)] for _ in range(ROUNDS)]
+    small, large = np.transpose(rounds, (1, 2, 0))  # each has the seconds, then the gigabytes, by round
     lines = [
-        ["100,000", f"{small[0]:.0f}", f"{small[1]:.2f}"],
-        ["1,000,000", f"{large[0]:.0f}", f"{large[1]:.2f}"],
-        ["Growth", f"{large[0] / small[0]:.1f}x", f"{large[1] / small[1]:.1f}x"],
+        ["100,000", spread(small[0], 0), spread(small[1], 2)],
+        ["1,000,000", spread(large[0], 0), spread(large[1], 2)],
+        ["Growth", *(spread(ratios, 1, "x") for ratios in large / small)],
         ["Target", "11x", "11x, and 4 GB"],
     ]
     print_table(["Patients", "Seconds", "GB"], lines)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        beside_r(Path(folder))
+        whole_runs(Path(folder))
     print_growth(["One fit", "Seconds, 100,000 rows"], [["pdwols", *growth(fitter(10**5), fitter(10**6))]])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 from timing import print_table, spread
-from whole_run import run
+from whole_run import ROUNDS, ROWS, run
 
 from blipflow.estimators import PolicyTree
 
@@ -49,7 +49,7 @@ def measure(analyst: Callable[..., np.ndarray], effect: Callable, n_rows: int, n
     return seconds, 100 * (np.mean(treated * true) - untailored) / (np.maximum(true, 0).mean() - untailored)
 
 
-def main() -> None:
+def beside_econml() -> None:
     rows = []
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -63,13 +63,19 @@ def main() -> None:
                     row += [spread(seconds, 2), f"{kept.mean():.1f}"]
                 rows.append(row)
     print_table(["Effect", "Rows", "blipflow, CPU s", "Gain kept %", "DRPolicyTree, CPU s", "Gain kept %"], rows)
+
+
+def whole_runs() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
+        run(Path(folder), 5000, N_COVARIATES, "continuous", "policy_tree")  # warms up
         for covariates in (N_COVARIATES, 50):
-            seconds, gigabytes = run(Path(folder), 1_000_000, covariates, "continuous", "policy_tree")
-            rows.append([str(covariates), f"{seconds:.0f}", f"{gigabytes:.2f}", "4 GB"])
+            costs = [run(Path(folder), ROWS, covariates, "continuous", "policy_tree") for _ in range(ROUNDS)]
+            seconds, gigabytes = np.transpose(costs)
+            rows.append([str(covariates), spread(seconds, 0), spread(gigabytes, 2), "4 GB"])
     print_table(["Covariates of a million patients", "Seconds", "GB", "Target"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    beside_econml()
+    whole_runs()

@@ -9,6 +9,7 @@ from registry import write_plan
 from timing import print_table, spread
 
 ROWS = 10**6
+ROUNDS = 3
 DESIGNS = {"Simple": (True, "5x, 3 GB"), "Flexible": (False, "20x, 4 GB")}  # whether it is linear, and the target
 
 
@@ -21,7 +22,7 @@ def run(
         return measure(folder, BLIPFLOW, "run", "plan.yaml", "--out", out, "--cores", "2")
 
 
-def main(rounds: int = 3) -> None:
+def main(rounds: int = ROUNDS) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
