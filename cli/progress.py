@@ -53,8 +53,8 @@ class _Display(logging.Handler):
 
 
 @contextmanager
-def progress_display() -> Iterator[None]:
-    """Show the steps' progress while the block runs."""
+def progress_display() -> Iterator[Status]:
+    """Show the steps' progress while the block runs. It is given the spinner."""
     logger = logging.getLogger("blipflow.progress")
     logger.setLevel(logging.INFO)
     logger.propagate = False
@@ -70,7 +70,7 @@ def progress_display() -> Iterator[None]:
         refresher.start()
         logger.addHandler(display)
         try:
-            yield
+            yield spinner
         finally:
             logger.removeHandler(display)
             ended.set()

@@ -5,8 +5,15 @@ The private Prefect server starts in the background, so heavy imports come after
 """
 
 import logging
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from rich.status import Status
 
 from ..tasks.runtime.garbage import long_lived
 from ..tasks.runtime.server import PrivateServer
@@ -18,17 +25,23 @@ if TYPE_CHECKING:
     from ..schemas import Summary
     from ..tasks.run_folders.folder import RunFolder
 
+_SECONDS_BETWEEN_LOOKS = 0.25
+_SERVER_GONE = (
+    "Error: The Prefect server that recorded this run has stopped, as when `blipflow serve` is stopped. "
+    "Run again: finished steps are kept."
+)
+
 
 def run_plan(plan: Path, data: str | None, out: Path | None, as_json: bool, **where: Any) -> None:
     """Analyse a plan, and show its summary."""
-    with PrivateServer() as server:
+    with PrivateServer(borrows=True) as server:
         summary = _analyze_with_progress(server, plan, data, out, **where)
     show_summary(summary, as_json)
 
 
 def run_demo(name: DemoName, folder: Path, as_json: bool) -> None:
     """Write a demo's plan and data to a folder, analyse them, and show the summary."""
-    with PrivateServer() as server:
+    with PrivateServer(borrows=True) as server:
         with long_lived():
             plan = write_demo(name, folder)
         summary = _analyze_with_progress(server, plan, None, None)
@@ -39,7 +52,7 @@ def run_demo(name: DemoName, folder: Path, as_json: bool) -> None:
 
 def run_study(name: str, replicates: int | None, out: Path, **where: Any) -> None:
     """Run a simulation study, and print its results beside the published ones."""
-    with PrivateServer() as server, progress_display():
+    with PrivateServer(borrows=True) as server, progress_display() as spinner:
         from ..estimators.simulations import study_cells
         from ..estimators.simulations.study import as_markdown
 
@@ -47,21 +60,21 @@ def run_study(name: str, replicates: int | None, out: Path, **where: Any) -> Non
         from ..flows import study
 
         _quieten_prefect()
-        with server.connection():
+        with _connected(server, spinner):
             table = study(name, replicates, out.absolute(), **where)
     print("Ours (Monte Carlo error) / published\n\n" + as_markdown(table))
 
 
 def run_again(stored: "RunFolder", **where: Any) -> None:
     """Recompute a stored run, and raise a `DataError` that lists the differences if there are any."""
-    with PrivateServer() as server, progress_display():
+    with PrivateServer(borrows=True) as server, progress_display() as spinner:
         from ..estimators import DataError
         from ..flows.audit import recompute
         from ..tasks.run_folders.recomputing import TOLERANCE
         from ..tasks.storage.versions import code_sha256, versions
 
         _quieten_prefect()
-        with server.connection():
+        with _connected(server, spinner):
             differences = recompute(stored.path.absolute(), **where)
     manifest = stored.manifest
     if manifest.code_sha256 == code_sha256() and manifest.versions == versions():
@@ -77,7 +90,7 @@ def run_again(stored: "RunFolder", **where: Any) -> None:
 def _analyze_with_progress(
     server: PrivateServer, plan: Path, data: str | None, out: Path | None, **where: Any
 ) -> "Summary":
-    with progress_display():
+    with progress_display() as spinner:
         with long_lived():
             from ..estimators import PlanError
             from ..schemas import load_plan
@@ -99,8 +112,28 @@ def _analyze_with_progress(
                 # With no cache this import is certain, and the server is still starting on the other core.
                 great_expectations(with_sql=False)
         _quieten_prefect()
-        with server.connection():
+        with _connected(server, spinner):
             return analyze(plan.absolute(), source if data else None, out.absolute() if out else None, **where)
+
+
+@contextmanager
+def _connected(server: PrivateServer, spinner: Status) -> Iterator[None]:
+    """Run the block on a server, and exit at once if that ends. Prefect would retry each unsent event for seconds."""
+    ended = threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(_SECONDS_BETWEEN_LOOKS):
+            if server.has_died:
+                spinner.stop()
+                print(_SERVER_GONE, file=sys.stderr, flush=True)
+                os._exit(1)  # the next run tidies up, as it does after a kill
+
+    with server.connection():
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
 
 
 def _quieten_prefect() -> None:

@@ -257,12 +257,7 @@ class Prognosis:
             y, rows = self.explained, stage.data.covariates.searched_rows  # it has no noise, so a sample will do
             # Unless the score is drawn towards its mean, the arms get no intercepts, so that its sign is kept.
             kept[self._n_main : -1] = self.refit.shrinkage < 1
-        with_score = Design(
-            z=np.column_stack([design.z[rows], self._own_scores[rows] / score_sd]),
-            group=design.group[rows],
-            source=np.append(design.source, design.z.shape[1]),
-            multiplier=np.column_stack([design.multiplier, np.ones(stage.n_arms)]),
-        )
+        with_score = design.rows(rows).with_column(self._own_scores[rows] / score_sd)
         glm = Glm(FAMILIES[self._link], with_score.columns(kept), y[rows] / self._ceiling, self.weights[rows])
         coef = scatter(self._fit(glm)[0], kept)
         return coef[:-1], float(coef[-1]) / score_sd

@@ -19,7 +19,7 @@ from http.client import HTTPConnection, HTTPException
 from typing import Self
 from urllib.parse import urlsplit
 
-from .standing_server import standing_port
+from .standing_server import is_alive, standing_server
 
 _API = "http://127.0.0.1:{port}/api"
 _STARTUP_SECONDS = 180
@@ -56,19 +56,19 @@ class ServerError(RuntimeError):
 class PrivateServer:
     """A Prefect server in a child process. It starts at once, and `connection` waits until it is up.
 
-    While the user's own `blipflow serve` is running, its server takes the place of one without a UI.
-
     Args:
         needed: Whether to start it at all. Default: unless `PREFECT_API_URL` is set.
         ui_port: The port of a full server with a UI. Default: any free port, and no UI.
+        borrows: Whether the server of the user's own `blipflow serve`, if one is up, takes its place. That one may be
+            stopped at any time, so the caller must watch `has_died`.
     """
 
-    def __init__(self, needed: bool | None = None, ui_port: int | None = None) -> None:
+    def __init__(self, needed: bool | None = None, ui_port: int | None = None, borrows: bool = False) -> None:
         self.process: subprocess.Popen[bytes] | None = None
         if needed is None:
             needed = not os.environ.get("PREFECT_API_URL")
-        self._standing_port = standing_port() if needed and not ui_port else None
-        if needed and not self._standing_port:
+        self._borrowed = standing_server() if needed and borrows else None
+        if needed and not self._borrowed:
             self._start(ui_port)
 
     def _start(self, ui_port: int | None = None) -> None:
@@ -95,10 +95,13 @@ class PrivateServer:
 
     @property
     def has_died(self) -> bool:
-        """Whether it was started, and has ended unasked."""
+        """Whether it was started or borrowed, and has ended unasked."""
+        if self._borrowed:
+            return not is_alive(self._borrowed.process)
         return self.process is not None and self.process.poll() is not None
 
     def _stop(self) -> None:
+        self._borrowed = None
         if self.process:
             with self.process, self.log:  # closes the pipes, and waits
                 self.process.kill()
@@ -109,7 +112,7 @@ class PrivateServer:
         """Point Prefect at this server, unless its settings name another."""
         from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
-        if get_current_settings().api.url or not (self.process or self._standing_port):
+        if get_current_settings().api.url or not (self.process or self._borrowed):
             self._stop()
             _require_reachable()
             _say_if_from_a_profile()
@@ -127,9 +130,10 @@ class PrivateServer:
     def _url(self) -> str:
         """The URL of the server's API, once it answers."""
         _exempt_loopback_from_proxy()
-        if self._standing_port:
-            if _answers(self._standing_port, _STANDING_SECONDS):
-                return _API.format(port=self._standing_port)
+        if self._borrowed:
+            if _answers(self._borrowed.port, _STANDING_SECONDS):
+                return _API.format(port=self._borrowed.port)
+            self._borrowed = None
             self._start()
         assert self.process and self.process.stdout
         port = self.process.stdout.readline().strip()

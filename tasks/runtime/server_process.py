@@ -5,13 +5,12 @@ import socket
 import sys
 import threading
 import time
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import psutil
 
 from .garbage import collect_less_often, long_lived
-from .standing_server import leave_note, prefect_home
+from .standing_server import is_alive, leave_note, prefect_home
 
 if TYPE_CHECKING:
     import uvicorn
@@ -94,9 +93,8 @@ def _exit_with(parent: psutil.Process) -> None:
 
     Waiting for a pipe to close would be prompter, but on Windows a thread that reads one can keep numpy from loading.
     """
-    with suppress(psutil.NoSuchProcess):
-        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(_PARENT_POLL_SECONDS)
+    while is_alive(parent):
+        time.sleep(_PARENT_POLL_SECONDS)
     os._exit(0)  # the database is safe against a sudden exit
 
 

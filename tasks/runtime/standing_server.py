@@ -9,10 +9,26 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
 _NOTES = "blipflow-serve-{port}.json"
+
+
+class Standing(NamedTuple):
+    """The server of a running `blipflow serve`."""
+
+    port: int
+    process: psutil.Process
+
+
+def is_alive(process: psutil.Process) -> bool:
+    """Whether a process has not ended. One that its parent has yet to collect has."""
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def prefect_home() -> Path:
@@ -27,8 +43,8 @@ def leave_note(port: int) -> None:
         (prefect_home() / _NOTES.format(port=port)).write_text(json.dumps(note), encoding="utf-8")
 
 
-def standing_port() -> int | None:
-    """The port of a living server of this account and this installation, if there is one."""
+def standing_server() -> Standing | None:
+    """A living server of this account and this installation, if there is one."""
     for path in sorted(prefect_home().glob(_NOTES.format(port="*"))):
         with suppress(OSError, ValueError, KeyError, TypeError, psutil.Error):
             note = json.loads(path.read_text(encoding="utf-8"))
@@ -36,7 +52,7 @@ def standing_port() -> int | None:
             is_the_writer = process.create_time() == note["started"] and process.username() == _own_account()
             is_awake = process.status() not in (psutil.STATUS_ZOMBIE, psutil.STATUS_STOPPED)
             if is_the_writer and is_awake and note["python"] == sys.prefix:
-                return int(note["port"])
+                return Standing(int(note["port"]), process)
     return None
 
 

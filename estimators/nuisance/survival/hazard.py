@@ -72,7 +72,7 @@ class HazardModels:
         own_term = 0.0
         if flexible is not None:
             own_term = flexible[stage.arm, np.arange(stage.n_rows)]
-            cox = replace(cox, design=_with_column(cox.design, own_term))
+            cox = replace(cox, design=cox.design.with_column(own_term))
             ridge = np.r_[ridge, _WEAK_RIDGE]
             coef = cox.fit(ridge, np.r_[coef, 1], _TOLERANCE)
 
@@ -151,9 +151,3 @@ def _likeliest_ridge(at_zero: Derivatives) -> float:
     ridges = _RIDGES[:, None]
     evidence = (at_zero.score @ eigenvectors) ** 2 / (eigenvalues + ridges) - np.log1p(eigenvalues / ridges)
     return float(_RIDGES[evidence.sum(axis=1).argmax()])
-
-
-def _with_column(design: Design, column: Floats) -> Design:
-    z = np.column_stack([design.z, column])
-    multiplier = np.column_stack([design.multiplier, np.ones(len(design.multiplier))])
-    return Design(z, design.group, np.r_[design.source, z.shape[1] - 1], multiplier)

@@ -76,7 +76,16 @@ class Design:
             source = new_position[source]
         return replace(self, z=z, source=source, multiplier=self.multiplier.compress(keep, axis=1))
 
-    def rows(self, rows: Flags | Ints) -> Self:
+    def with_column(self, values: Floats) -> Self:
+        """The design with one more column, which is the same in every group."""
+        return replace(
+            self,
+            z=np.column_stack([self.z, values]),
+            source=np.append(self.source, self.z.shape[1]),
+            multiplier=np.column_stack([self.multiplier, np.ones(len(self.multiplier))]),
+        )
+
+    def rows(self, rows: Flags | Ints | slice) -> Self:
         """The design with only some of its rows."""
         return replace(self, z=self.z[rows], group=self.group[rows])
 
