@@ -83,7 +83,9 @@ def init(
 
 
 def _as_a_plan_names_it(path: str, plan_folder: Path) -> str:
-    """Relative to the plan, with the slashes that every system reads."""
+    """Relative to the plan, with the slashes that every system reads. A full path to another folder stays full."""
+    if Path(path).is_absolute() and not Path(path).is_relative_to(plan_folder.absolute()):
+        return Path(path).as_posix()
     try:
         return Path(os.path.relpath(path, plan_folder)).as_posix()
     except ValueError:  # on Windows, no relative path leads to another drive

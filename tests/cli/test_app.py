@@ -103,6 +103,16 @@ def test_redirected_output_in_a_windows_code_page_keeps_every_letter(tmp_path, s
     assert "cost ≥" in output("init", tmp_path / "extract.csv").decode()
 
 
+@pytest.mark.parametrize("beside", [True, False])
+def test_a_draft_keeps_a_full_path_unless_the_data_are_beside_it(tmp_path, beside):
+    write_study(tmp_path)
+    data, draft = tmp_path / "extract.csv", tmp_path / ("." if beside else "plans") / "draft.yaml"
+    draft.parent.mkdir(exist_ok=True)
+    main(["init", str(data), "--out", str(draft)])
+    (line,) = (line for line in draft.read_text(encoding="utf-8").splitlines() if "source:" in line)
+    assert line.partition(": ")[2].strip('"') == (data.name if beside else data.as_posix())
+
+
 def test_a_plan_on_another_drive_names_its_data_in_full(tmp_path, monkeypatch):
     def across_drives(path, start):
         raise ValueError("path is on mount 'D:', start on mount 'C:'")
