@@ -23,7 +23,7 @@ def main(parent_id: str, ui_port: str | None = None) -> None:
     """Serve Prefect's API on the loopback address. With `ui_port`, also run its scheduler and UI."""
     threading.Thread(target=_exit_with, args=[psutil.Process(int(parent_id))], daemon=True).start()
     # Listening first lets the parent know the address at once; its requests wait until the server is up.
-    listener = socket.create_server(("127.0.0.1", int(ui_port or 0)), backlog=128)
+    listener = listen(int(ui_port or 0))
     port = listener.getsockname()[1]
     print(port, flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the parent reads nothing after the port
@@ -46,6 +46,14 @@ def main(parent_id: str, ui_port: str | None = None) -> None:
     with long_lived():
         server = _server(port, lasting=bool(ui_port))
     server.run([listener])
+
+
+def listen(port: int) -> socket.socket:
+    """A listening socket on the loopback address, whose connections send what they are given at once."""
+    listener = socket.create_server(("127.0.0.1", port), backlog=128)
+    # Otherwise each reply's body waits 40 ms for its headers to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
 
 
 def _server(port: int, lasting: bool) -> "uvicorn.Server":

@@ -8,6 +8,7 @@ import pytest
 from processes import command
 
 from blipflow.tasks.runtime.server import PrivateServer, ServerError
+from blipflow.tasks.runtime.server_process import listen
 
 pytestmark = pytest.mark.system
 
@@ -42,3 +43,8 @@ def test_a_server_that_a_profile_names_is_announced(tmp_path, server):
     host = server.split("/")[2]
     assert f"go to the Prefect server at {host}" in command("python", "-c", script, PREFECT_HOME=str(tmp_path)).stderr
     assert host not in command("python", "-c", script, PREFECT_HOME=str(tmp_path), PREFECT_API_URL=server).stderr
+
+
+def test_replies_are_not_held_back_for_an_acknowledgement():
+    with listen(0) as listener, socket.create_connection(listener.getsockname()), listener.accept()[0] as accepted:
+        assert accepted.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
