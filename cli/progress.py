@@ -1,7 +1,6 @@
 """A run's progress, on standard error."""
 
 import logging
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from contextlib import contextmanager
 from rich.status import Status
 from rich.text import Text
 
+from .background import repeating
 from .terminal import plain_console
 
 _SECONDS_BETWEEN_LINES = 15.0  # in a log, which has no spinner
@@ -58,20 +58,11 @@ def progress_display() -> Iterator[Status]:
     logger = logging.getLogger("blipflow.progress")
     logger.setLevel(logging.INFO)
     logger.propagate = False
-    ended = threading.Event()
     with plain_console(stderr=True).status("starting", refresh_per_second=4) as spinner:
         display = _Display(spinner)
-
-        def refresh_until_ended() -> None:
-            while not ended.wait(0.25):
-                display.refresh()
-
-        refresher = threading.Thread(target=refresh_until_ended, daemon=True)
-        refresher.start()
         logger.addHandler(display)
         try:
-            yield spinner
+            with repeating(display.refresh, 0.25):
+                yield spinner
         finally:
             logger.removeHandler(display)
-            ended.set()
-            refresher.join()

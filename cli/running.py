@@ -7,7 +7,6 @@ The private Prefect server starts in the background, so heavy imports come after
 import logging
 import os
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +16,7 @@ from rich.status import Status
 
 from ..tasks.runtime.garbage import long_lived
 from ..tasks.runtime.server import PrivateServer
+from .background import repeating
 from .demos import DEMOS, DemoName, write_demo
 from .progress import progress_display
 from .terminal import show_demo, show_summary
@@ -119,21 +119,15 @@ def _analyze_with_progress(
 @contextmanager
 def _connected(server: PrivateServer, spinner: Status) -> Iterator[None]:
     """Run the block on a server, and exit at once if that ends. Prefect would retry each unsent event for seconds."""
-    ended = threading.Event()
 
-    def watch() -> None:
-        while not ended.wait(_SECONDS_BETWEEN_LOOKS):
-            if server.has_died:
-                spinner.stop()
-                print(_SERVER_GONE, file=sys.stderr, flush=True)
-                os._exit(1)  # the next run tidies up, as it does after a kill
+    def exit_if_gone() -> None:
+        if server.has_died:
+            spinner.stop()
+            print(_SERVER_GONE, file=sys.stderr, flush=True)
+            os._exit(1)  # the next run tidies up, as it does after a kill
 
-    with server.connection():
-        threading.Thread(target=watch, daemon=True).start()
-        try:
-            yield
-        finally:
-            ended.set()
+    with server.connection(), repeating(exit_if_gone, _SECONDS_BETWEEN_LOOKS):
+        yield
 
 
 def _quieten_prefect() -> None:
