@@ -5,6 +5,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+import time
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
@@ -73,10 +74,21 @@ def test_the_gallery_holds_pages_and_no_data(built):
     assert files == {"findings.json", "rotterdam/report.html", "rotterdam/calculator.html"}
 
 
+class SlowPages(SimpleHTTPRequestHandler):
+    """Sends a page in pieces, so that a test which reads it too early fails on a quick machine too."""
+
+    def copyfile(self, source, outputfile):
+        if not self.path.endswith(".html"):
+            return super().copyfile(source, outputfile)
+        while piece := source.read(4096):
+            outputfile.write(piece)
+            time.sleep(0.02)
+
+
 @pytest.fixture
 def page(built, browser):
     """The site's first page, served on loopback. Asking any other host, or for a missing file, fails the test."""
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=built[0])) as served:
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SlowPages, directory=built[0])) as served:
         Thread(target=served.serve_forever, daemon=True).start()
         address = f"http://127.0.0.1:{served.server_port}/"
         page = browser.new_page(viewport={"width": 1400, "height": 900})
@@ -91,29 +103,36 @@ def page(built, browser):
     assert faults == []
 
 
+def follow(link):
+    """Click a link, and wait for the whole of its page. A click alone returns as soon as that page begins."""
+    with link.page.expect_event("load"):
+        link.click()
+
+
 @pytest.mark.parametrize(
     ("words", "title"), [("RMST", "Glossary"), ("competing risks", "Survival"), ("fit_stages", "API: estimators")]
 )
 def test_the_first_result_of_a_search_is_the_right_page(page, words, title):
     page.get_by_placeholder("Search").fill(words)
-    page.keyboard.press("Enter")
+    with page.expect_event("load"):
+        page.keyboard.press("Enter")
     page.get_by_text("Search finished").wait_for()
-    page.locator("ul.search > li > a").first.click()
+    follow(page.locator("ul.search > li > a").first)
     assert page.locator("h1").inner_text().startswith(title)
 
 
 def test_the_gallery_leads_to_a_report(page):
-    page.locator(".sidebar-tree").get_by_text("Gallery of reports").click()
+    follow(page.locator(".sidebar-tree").get_by_text("Gallery of reports"))
     assert "No evidence that tailoring helps" in page.locator("#rotterdam-a-registry-with-poor-overlap").inner_text()
     assert "does not have this report" in page.locator("#gusto-i-one-odds-ratio-and-unequal-benefits").inner_text()
-    page.get_by_text("Open the report").click()
+    follow(page.get_by_text("Open the report"))
     assert page.locator("h1").inner_text() == "Rotterdam tumour bank"
 
 
 def test_the_api_reference_has_an_estimators_options_and_its_example(page):
-    page.locator(".sidebar-tree").get_by_text("API: estimators").click()
+    follow(page.locator(".sidebar-tree").get_by_text("API: estimators"))
     entry = page.locator("dl.class", has=page.locator("[id='blipflow.estimators.PolicyTree']")).inner_text()
     assert "least_leaf" in entry
     assert "x1 is at most 65" in entry
-    page.locator(".sidebar-tree").get_by_text("API: fits and rules").click()
+    follow(page.locator(".sidebar-tree").get_by_text("API: fits and rules"))
     assert "Table 1: each column" in page.locator("article").inner_text()
