@@ -44,6 +44,9 @@ class Findings(BaseModel):
     rule: list[str]
     """One sentence per stage."""
 
+    no_advice: str = ""
+    """A caution, if the rule gives everybody an arm that was not shown to be the better."""
+
     gain: Gain | None
     """The rule's gain `over` the best single arm: `estimate`, `low` and `high`. None if it was not assessed."""
 
@@ -105,8 +108,9 @@ class Summary(Findings):
 
     @property
     def cautions(self) -> list[str]:
-        """What must be said beside the verdict, since the registry has been looked at before."""
-        return self.monitoring.cautions if self.monitoring else []
+        """What must be said beside the rule and the verdict: that it is no advice, and what earlier looks take away."""
+        of_looks = self.monitoring.cautions if self.monitoring else []
+        return [self.no_advice, *of_looks] if self.no_advice else of_looks
 
 
 class Codebook(RootModel[dict[str, Coding]]):

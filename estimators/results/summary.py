@@ -7,6 +7,7 @@ import pandas as pd
 from ..core.digits import number
 from ..core.notes import Note
 from ..rules.rule import Rule
+from .answers import no_advice
 from .results import Results
 from .statements import Statements
 
@@ -51,5 +52,7 @@ def summary_text(
         lines += ["", say.gain_sentence(), f"{say.verdict_sentence()}."]
     elif not results.inference.folds:
         lines += ["", "To estimate the rule's gain, fit with inference={'folds': 5}."]
+    if caution := no_advice(say):
+        lines.append(caution)
     lines += [f"Warning, {note}" for note in warnings]
     return "\n".join(lines)

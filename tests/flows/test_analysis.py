@@ -15,12 +15,14 @@ from prefect.logging.handlers import APILogHandler
 
 from blipflow.cli import main
 from blipflow.cli.demos import write_demo
-from blipflow.estimators import PDR, DataError, Rule
+from blipflow.cli.terminal import show_summary
+from blipflow.estimators import PDR, BlipflowWarning, DataError, Rule
 from blipflow.flows import analyze, study
 from blipflow.flows.audit import recompute
 from blipflow.flows.pipeline import PIPELINE
 from blipflow.schemas import Manifest, load_plan
 from blipflow.tasks.commands.check import check_plan
+from blipflow.tasks.run_folders.folder import RunFolder
 from blipflow.tasks.storage import versions
 from blipflow.tasks.storage.store import file_sha256
 
@@ -68,6 +70,20 @@ def test_the_run_folder_and_its_manifest(first):
     assert manifest.input.sha256 == file_sha256(Path(manifest.input.source))
     assert list(manifest.steps) == STEPS
     assert json.loads(files["summary.json"].read_text())["selected"] == ["age"]
+
+
+def test_a_rule_that_is_no_advice_says_so_wherever_it_is_shown(first, tmp_path, capsys):
+    frame = registry().assign(visits=np.random.default_rng(0).poisson(2, 500))
+    summary = analyze(write_study(tmp_path, frame))
+    assert summary.no_advice.startswith("This is no advice: ")
+    assert RunFolder(summary.run_dir).summary.cautions == [summary.no_advice]
+    for page in ("report.html", "calculator.html"):
+        assert summary.no_advice in (summary.run_dir / page).read_text(encoding="utf-8")
+    show_summary(summary, as_json=False)
+    assert summary.no_advice in capsys.readouterr().out
+    with pytest.warns(BlipflowWarning, match=summary.no_advice):
+        main(["predict", str(summary.run_dir), str(tmp_path / "extract.csv"), "--out", str(tmp_path / "advice.csv")])
+    assert (first.no_advice, first.cautions) == ("", [])
 
 
 def test_the_flow_and_the_python_estimator_give_the_same_numbers(first):
