@@ -87,7 +87,10 @@ def _as_a_plan_names_it(path: str, plan_folder: Path) -> str:
     if Path(path).is_absolute() and not Path(path).is_relative_to(plan_folder.absolute()):
         return Path(path).as_posix()
     try:
-        return Path(os.path.relpath(path, plan_folder)).as_posix()
+        relative = os.path.relpath(path, plan_folder)
+        if (plan_folder / relative).resolve() != Path(path).resolve():  # `..` leaves a linked folder by its real parent
+            relative = os.path.relpath(path, plan_folder.resolve())
+        return Path(relative).as_posix()
     except ValueError:  # on Windows, no relative path leads to another drive
         return Path(path).absolute().as_posix()
 

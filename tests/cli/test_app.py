@@ -113,6 +113,15 @@ def test_a_draft_keeps_a_full_path_unless_the_data_are_beside_it(tmp_path, besid
     assert line.partition(": ")[2].strip('"') == (data.name if beside else data.as_posix())
 
 
+def test_a_draft_in_a_linked_folder_finds_its_data(tmp_path, monkeypatch):
+    write_study(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    Path("deep/real").mkdir(parents=True)
+    Path("link").symlink_to("deep/real")
+    main(["init", "extract.csv", "--out", "link/draft.yaml"])
+    assert "../../extract.csv" in Path("link/draft.yaml").read_text(encoding="utf-8")
+
+
 def test_a_plan_on_another_drive_names_its_data_in_full(tmp_path, monkeypatch):
     def across_drives(path, start):
         raise ValueError("path is on mount 'D:', start on mount 'C:'")
