@@ -2,10 +2,12 @@
 
 import re
 import shutil
+from contextlib import suppress
 
 import httpx
 import pytest
 from helpers import ROOT, registry, write_study
+from playwright.sync_api import TimeoutError as BrowserTimeout
 from processes import eventually, free_port, started
 
 from blipflow.cli import main
@@ -50,10 +52,12 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
             page.get_by_text("A data file to use in place of the plan's").wait_for()
 
             def submitted():  # the form ignores a click while it is still validating its fields
-                if page.url.endswith("/run"):
-                    page.get_by_role("button", name=re.compile("Submit|Run")).last.click()
-                    page.wait_for_timeout(2000)
-                return [run for run in ask("flow_runs") if not run["auto_scheduled"]]
+                if runs_by_hand := [run for run in ask("flow_runs") if not run["auto_scheduled"]]:
+                    return runs_by_hand
+                page.get_by_role("button", name=re.compile("Submit|Run")).last.click()
+                with suppress(BrowserTimeout):
+                    page.wait_for_url(lambda url: not url.endswith("/run"), timeout=10_000)
+                return []
 
             eventually(submitted, process)
             eventually(lambda: events("blipflow.validation.failed"), process)

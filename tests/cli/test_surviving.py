@@ -79,7 +79,7 @@ def test_the_schedule_goes_on_and_each_event_is_heard_once(tmp_path):
             assert time.monotonic() - restarted < 60
             assert [run["id"] for run in in_state("CRASHED")] == [killed["id"]]
             eventually(lambda: len(RunFolder.every(runs)) == 3, process)
-            assert heard(listener) == ["run.failed"]
+            assert eventually(lambda: heard(listener), process) == ["run.failed"]
             cut_the_power(process)
 
         pause.unlink()
@@ -88,6 +88,7 @@ def test_the_schedule_goes_on_and_each_event_is_heard_once(tmp_path):
             eventually(lambda: not list(tmp_path.glob("runs/.journal/study/[wr]*/*")), process)  # waiting, or running
             assert len(in_state("CRASHED")) == 2
             assert all(run["name"].startswith("study 20") for run in in_state("CRASHED"))
+            eventually(lambda: len(heard(listener)) > 1, process)
 
             for server in process.family("server_process"):
                 server.kill()

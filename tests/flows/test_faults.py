@@ -107,11 +107,13 @@ def test_a_killed_dask_worker_changes_nothing(undisturbed, long_run, server, tmp
     out, plan = warm(tmp_path, undisturbed), write_study(tmp_path, **LONG)
     before = records(out)
     with started("blipflow", "run", plan, "--dask", "local", "--cores", 2, PREFECT_API_URL=server) as run:
+        worker = eventually(lambda: run.family("spawn_main"), run)[0]
         eventually(lambda: records(out) > before + 3, run)
+        worker.suspend()  # with its chunks unfinished, so that the run cannot end while it is inspected
+        assert records(out) < before + 24
         listening = [c.laddr.ip for p in run.family() for c in p.net_connections() if c.status == "LISTEN"]
         assert set(listening) == {"127.0.0.1"}
-        run.family("spawn_main")[0].kill()
-        assert records(out) < before + 24
+        worker.kill()
         errors = run.communicate(timeout=200)[1]
         assert run.returncode == 0, errors
         assert run.leaves_no_process()

@@ -111,7 +111,7 @@ def test_rows_are_counted_as_they_come(fetch, sqlite, monkeypatch):
 @pytest.mark.parametrize("columns", ["k", "max(k)"])
 def test_a_query_over_its_time_is_stopped_and_not_tried_again(fetch, sqlite, columns):
     before = set(threading.enumerate())
-    kind, message = failure(fetch, sqlite, ENDLESS.format(columns), 0.2)
+    kind, message = failure(fetch, sqlite, ENDLESS.format(columns), 1)  # which includes the time to connect
     assert kind is DataError
     assert "was cancelled. Raise `data.timeout`" in message
     for thread in set(threading.enumerate()) - before:
@@ -157,7 +157,7 @@ def test_postgresql_streams(fetch, postgres, monkeypatch):
 
 
 def test_postgresql_cancels_a_query_over_its_time(fetch, postgres, administrator):
-    kind, message = failure(fetch, postgres, "select pg_sleep(60)", 0.5)
+    kind, message = failure(fetch, postgres, "select pg_sleep(60)", 2)  # which includes the time to connect
     assert (kind, "Raise `data.timeout`" in message) == (DataError, True)
     assert not administrator.exec_driver_sql("select 1 from pg_stat_activity where wait_event = 'PgSleep'").all()
 
