@@ -9,37 +9,12 @@ from ..columns.labels import text
 from ..core.digits import with_minus_signs
 from ..core.errors import listed
 from ..core.lazy import cached_property
-from ..core.threads import one_thread
 from .statements import Statements
-from .tables.averages import average_table, doubly_robust
+from .tables.averages import doubly_robust
 from .tables.risk_groups import risk_gradient
 
 _LEVEL_OF_HETEROGENEITY = 0.05  # for the prespecified subgroups, over all their tests
 _NEAR_A_QUARTER = 0.03
-
-
-def no_advice(say: Statements, average_effects: pd.DataFrame | None = None) -> str:
-    """A caution for a one-stage rule that gives everybody an arm that was not shown to be the better; else empty.
-
-    Unless they are given, the average effects are worked out here, and only for such a rule.
-    """
-    in_use = say.arms_in_use(1)
-    options = say.results.method.options
-    if len(say.rule.stages) > 1 or len(in_use) > 1 or options.cost or options.cutoff or options.capacity:
-        return ""
-    if average_effects is None:
-        with one_thread():
-            average_effects = average_table(say.results)
-    chosen, reference = in_use[0], say.reference(1)
-    rivals = []
-    for row in doubly_robust(average_effects).to_dict("records"):
-        arm = say.arm(1, row["arm"])
-        least, most = sorted(say.rule.outcome.direction * row[limit] for limit in ("low", "high"))
-        if chosen == reference and most >= 0:
-            rivals.append(arm)
-        elif chosen == arm and least <= 0:
-            rivals.append(reference)
-    return f"This is no advice: {chosen} was not shown to be better than {listed(rivals)}." if rivals else ""
 
 
 @dataclass(frozen=True)
@@ -81,7 +56,7 @@ class Answers:
     @property
     def toss_up(self) -> str:
         """A caution for a rule that gives everybody one arm, though that arm was not shown to be the better."""
-        return no_advice(self.say, self.average_effects)
+        return self.say.no_advice
 
     @cached_property
     def by_risk(self) -> str:

@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..core.digits import number
+from ..core.errors import DataError, listed
 from ..core.lazy import cached_property
+from .means import mean_of
 from .policies import PolicyValues, Rival
 from .rule_sentence import digits_needed, rule_sentence
 from .wording import Wording
@@ -31,6 +35,29 @@ class Statements(Wording):
     def digits(self) -> tuple[int, ...]:
         """Per stage, the significant digits of the rule's coefficients."""
         return tuple(digits_needed(self.results, index) for index in range(len(self.rule.stages)))
+
+    @cached_property
+    def no_advice(self) -> str:
+        """A caution for a one-stage rule that gives everybody an arm not shown to beat every other; else empty."""
+        options = self.results.method.options
+        if len(self.rule.stages) > 1 or options.cost or options.cutoff or options.capacity:
+            return ""
+        chosen, *others_in_use = np.flatnonzero(self.results.allocation[0].sum(axis=1))
+        if others_in_use:
+            return ""
+        names = [self.arm(1, arm) for arm in self.rule.stage(1).arms]
+        rivals = [name for arm, name in enumerate(names) if arm != chosen and not self._is_better(chosen, arm)]
+        return f"This is no advice: {names[chosen]} was not shown to be better than {listed(rivals)}." if rivals else ""
+
+    def _is_better(self, arm: int, other: int) -> bool:
+        """Whether the doubly robust interval shows one arm to be better than another, on average."""
+        results = self.results
+        try:
+            scores = results.arm_scores
+        except DataError:  # no outcome model could be fitted, so nothing was shown
+            return False
+        benefit = self.rule.outcome.direction * (scores[arm] - scores[other])
+        return mean_of(benefit, results.population.sampling, results.inference).low > 0
 
     # The gain and the verdict
 

@@ -7,7 +7,6 @@ import pandas as pd
 from ..core.digits import number
 from ..core.notes import Note
 from ..rules.rule import Rule
-from .answers import no_advice
 from .results import Results
 from .statements import Statements
 
@@ -52,7 +51,7 @@ def summary_text(
         lines += ["", say.gain_sentence(), f"{say.verdict_sentence()}."]
     elif not results.inference.folds:
         lines += ["", "To estimate the rule's gain, fit with inference={'folds': 5}."]
-    if caution := no_advice(say):
-        lines.append(caution)
+    if results.held_out and say.no_advice:  # without folds, it would fit an outcome model that nobody asked for
+        lines.append(say.no_advice)
     lines += [f"Warning, {note}" for note in warnings]
     return "\n".join(lines)

@@ -40,8 +40,7 @@ def _unaltered_rule(path: Path) -> Rule:
     """The rule in a file or a run's folder, if it is the one that its run recorded."""
     if path.is_dir():
         run = named_run(path).verified(only=("rule.json", "summary.json"))
-        for caution in run.summary.cautions:
-            warnings.warn(caution, BlipflowWarning, stacklevel=3)
+        _repeat_cautions(run)
         return run.rule.model_copy(update={"verdict": run.summary.verdict})  # an older rule.json lacks it
     rule = read_json(path, Rule)
     run = RunFolder(path.resolve().parent)
@@ -49,10 +48,17 @@ def _unaltered_rule(path: Path) -> Rule:
         run.verified(only=("rule.json",))
         if file_sha256(path) != run.manifest.artifacts["rule.json"]:
             raise DataError(f"{path} is not the rule that this run wrote. Use its rule.json.")
+        if not run.alterations(only=("summary.json",)):  # a rule may travel with its manifest alone
+            _repeat_cautions(run)
     else:
         message = f"{path} has no {MANIFEST} beside it, so nothing shows that it is as a run wrote it."
         warnings.warn(message, BlipflowWarning, stacklevel=3)
     return rule
+
+
+def _repeat_cautions(run: RunFolder) -> None:
+    for caution in run.summary.cautions:
+        warnings.warn(caution, BlipflowWarning, stacklevel=4)
 
 
 def _without_point(key: pd.Series) -> pd.Series:

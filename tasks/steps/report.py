@@ -17,7 +17,6 @@ from ...estimators.data.build import IMPUTATION
 from ...estimators.data.dataset import Dataset
 from ...estimators.derive import Derivations
 from ...estimators.pipeline.analysis import Analysis
-from ...estimators.results.answers import no_advice
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
 from ...estimators.results.tables.columns import COLUMNS
@@ -115,7 +114,7 @@ def _findings(plan: Plan, fit: Fit, say: Statements) -> Findings:
         n_rows=fit.n_rows,
         selected=fit.selected,
         rule=[say.rule_sentence(stage) for stage in range(1, len(fit.rule.stages) + 1)],
-        no_advice=no_advice(say, fit.average_effects),
+        no_advice=say.no_advice,
         gain=None if fit.verdict.gain is None else Gain(**asdict(fit.verdict.gain)),
         verdict=fit.verdict.name,
         conclusion=[say.gain_sentence(), f"{say.verdict_sentence()}."],

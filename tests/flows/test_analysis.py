@@ -17,7 +17,7 @@ from blipflow.cli import main
 from blipflow.cli.demos import write_demo
 from blipflow.cli.terminal import show_summary
 from blipflow.estimators import PDR, BlipflowWarning, DataError, Rule
-from blipflow.flows import analyze, study
+from blipflow.flows import analyze, study, validate
 from blipflow.flows.audit import recompute
 from blipflow.flows.pipeline import PIPELINE
 from blipflow.schemas import Manifest, load_plan
@@ -81,8 +81,12 @@ def test_a_rule_that_is_no_advice_says_so_wherever_it_is_shown(first, tmp_path, 
         assert summary.no_advice in (summary.run_dir / page).read_text(encoding="utf-8")
     show_summary(summary, as_json=False)
     assert summary.no_advice in capsys.readouterr().out
-    with pytest.warns(BlipflowWarning, match=summary.no_advice):
-        main(["predict", str(summary.run_dir), str(tmp_path / "extract.csv"), "--out", str(tmp_path / "advice.csv")])
+    for rule in (summary.run_dir, summary.run_dir / "rule.json"):
+        with pytest.warns(BlipflowWarning, match=summary.no_advice):
+            main(["predict", str(rule), str(tmp_path / "extract.csv"), "--out", str(tmp_path / f"{rule.name}.csv")])
+    registry(seed=1).assign(patient=range(1000, 1500)).to_csv(tmp_path / "new.csv", index=False)
+    validation = validate(summary.run_dir, tmp_path / "new.csv", out=tmp_path / "validation")
+    assert summary.no_advice in validation.report.read_text(encoding="utf-8")
     assert (first.no_advice, first.cautions) == ("", [])
 
 

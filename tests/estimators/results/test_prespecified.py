@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 from blipflow.estimators import PDR, PDWOLS, BlipflowError, Fit, Stage
-from blipflow.estimators.results.answers import Answers, no_advice
+from blipflow.estimators.results.answers import Answers
 from blipflow.estimators.results.statements import Statements
 from blipflow.estimators.simulations.parts import VALUE_ONLY
 from blipflow.estimators.spec.disclosure import Disclosure
@@ -143,26 +143,6 @@ def test_the_answers_point_the_right_way(effect, better, average, who):
 def test_one_arm_for_everybody_is_no_advice_unless_it_was_shown_to_be_better():
     assert "was not shown to be better than" in answers(lambda x: 0).toss_up
     assert answers(lambda x: -0.7).toss_up == answers(lambda x: 0.7).toss_up == ""
-
-
-@pytest.mark.parametrize("better", ["lower", "higher"])
-@pytest.mark.parametrize(("effect", "chosen"), [(-0.7, "drug"), (0.7, "placebo")])
-def test_nor_is_it_advice_where_the_average_effect_favours_the_other_arm(effect, chosen, better):
-    found = answers(lambda x: effect, better)
-    table = found.average_effects
-    assert found.toss_up == ""
-    contrary = table.assign(estimate=-table.estimate, low=-table.high, high=-table.low)
-    assert no_advice(found.say, contrary).startswith(f"This is no advice: {chosen} was not shown")
-
-
-@pytest.mark.parametrize("folds", [0, 3])
-def test_the_summary_of_a_fit_says_when_its_rule_is_no_advice(folds):
-    rng = np.random.default_rng(0)
-    x, a, noise = rng.normal(size=(2000, 2)), rng.integers(2, size=2000), rng.normal(size=2000)
-    inference = {"folds": folds, "bootstrap": 0}
-    null, helpful = (PDWOLS(better="higher").fit(noise + gain * a, a, x, inference=inference) for gain in (0, 1))
-    assert "This is no advice" in null.summary()
-    assert "This is no advice" not in helpful.summary()
 
 
 def test_a_real_modifier_is_named():
