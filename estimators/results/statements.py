@@ -42,7 +42,7 @@ class Statements(Wording):
         options = self.results.method.options
         if len(self.rule.stages) > 1 or options.cost or options.cutoff or options.capacity:
             return ""
-        chosen, *others_in_use = np.flatnonzero(self.results.allocation[0].sum(axis=1))
+        chosen, *others_in_use = np.flatnonzero(self.results.allocation[0].sum(axis=1)).tolist()
         if others_in_use:
             return ""
         names = [self.arm(1, arm) for arm in self.rule.stage(1).arms]
