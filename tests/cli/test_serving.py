@@ -4,10 +4,10 @@ import re
 import shutil
 from contextlib import suppress
 
-import httpx
 import pytest
 from helpers import ROOT, registry, write_study
 from playwright.sync_api import TimeoutError as BrowserTimeout
+from prefect_api import ask_api
 from processes import eventually, free_port, started
 
 from blipflow.cli import main
@@ -32,7 +32,7 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
         (tmp_path / "next.csv").replace(tmp_path / "extract.csv")
 
     def ask(what, **query):
-        return httpx.post(f"{address}/api/{what}/filter", json=query, trust_env=False, timeout=60).json()
+        return ask_api("POST", f"{address}/api/{what}/filter", json=query).json()
 
     def events(name):
         return ask("events", filter={"event": {"name": [name]}})["events"]

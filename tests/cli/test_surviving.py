@@ -8,6 +8,7 @@ import httpx
 import psutil
 import pytest
 from helpers import PLAN, ROOT, registry, write_study
+from prefect_api import ask_api
 from processes import eventually, free_port, started
 from webhooks import automate, heard, receiver
 
@@ -51,7 +52,7 @@ def test_the_schedule_goes_on_and_each_event_is_heard_once(tmp_path):
 
     def ask(what):
         with suppress(httpx.TransportError):
-            return httpx.post(f"{api}/{what}/filter", trust_env=False, timeout=60).json()
+            return ask_api("POST", f"{api}/{what}/filter").json()
         return []
 
     def in_state(state):

@@ -8,6 +8,7 @@ import httpx
 import psutil
 import pytest
 from helpers import ROOT, write_study
+from prefect_api import api_client
 from processes import command, eventually, free_port, started
 
 from blipflow.tasks.run_folders.folder import RunFolder
@@ -26,7 +27,7 @@ def test_a_worker_runs_the_deployment_and_strangers_are_refused(tmp_path):
         started(
             ROOT / "deployments" / "team.sh", state, "127.0.0.1", port, capture=False, PREFECT_WORKER_QUERY_SECONDS="1"
         ) as team,
-        httpx.Client(base_url=url, trust_env=False, timeout=60) as api,
+        api_client(url) as api,
     ):
 
         def pools():

@@ -6,7 +6,7 @@ import uuid
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-import httpx
+from prefect_api import api_client
 
 
 class Receiver(BaseHTTPRequestHandler):
@@ -39,7 +39,7 @@ def automate(api_url, listener, plan):
     from prefect.blocks.webhook import Webhook
 
     Webhook.register_type_and_schema()  # only a server with a UI does so of itself
-    with httpx.Client(base_url=api_url, trust_env=False, timeout=60) as api:
+    with api_client(api_url) as api:
         kind = api.get("/block_types/slug/webhook").json()["id"]
         only_webhooks = {"block_schemas": {"block_type_id": {"any_": [kind]}}}
         schema = api.post("/block_schemas/filter", json=only_webhooks).json()[0]["id"]

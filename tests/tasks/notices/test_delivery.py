@@ -4,9 +4,9 @@ import shutil
 import uuid
 from datetime import timedelta
 
-import httpx
 import pytest
 from helpers import FORMAT_1_RUNS, PLAN, write_study
+from prefect_api import ask_api
 from webhooks import automate, heard, receiver
 
 from blipflow.cli import main
@@ -94,7 +94,7 @@ def test_a_failure_before_ingestion_leaves_a_file_and_an_event(listener, outbox,
         main(["run", str(plan)])
     assert "not valid YAML" in max(outbox.runs.glob("*-refused.txt")).read_text()
     assert heard(listener) == ["validation.failed"] * 2
-    titles = [run["name"] for run in httpx.post(f"{server}/flow_runs/filter", trust_env=False).json()]
+    titles = [run["name"] for run in ask_api("POST", f"{server}/flow_runs/filter").json()]
     assert sum(title.startswith(f"{name} 20") for title in titles) == 2
 
 

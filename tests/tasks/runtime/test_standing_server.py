@@ -6,9 +6,9 @@ import socket
 import subprocess
 import sys
 
-import httpx
 import pytest
 from helpers import write_study
+from prefect_api import ask_api
 from processes import command, free_port, started
 
 from blipflow.tasks.runtime.server import PrivateServer
@@ -63,7 +63,7 @@ def test_a_run_is_recorded_by_the_server_of_serve_and_starts_none(tmp_path):
             assert run.stderr.readline()
             assert not run.family("server_process")
             assert run.wait(200) == 0
-        (recorded,) = httpx.post(f"http://127.0.0.1:{port}/api/flow_runs/filter", trust_env=False, timeout=60).json()
+        (recorded,) = ask_api("POST", f"http://127.0.0.1:{port}/api/flow_runs/filter").json()
         assert recorded["state_type"] == "COMPLETED"
 
 

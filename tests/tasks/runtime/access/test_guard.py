@@ -6,8 +6,8 @@ import sys
 import time
 from urllib.parse import urlsplit
 
-import httpx
 import pytest
+from prefect_api import ask_api
 from processes import command
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
@@ -35,11 +35,11 @@ with socket.socket() as client:
 def create_variable(server, name, **headers):
     """As a form on a web page can: without asking first, since the body claims to be plain text."""
     body = f'{{"name": "{name}", "value": 1}}'
-    return httpx.post(f"{server}/variables/", content=body, headers=headers, trust_env=False).status_code
+    return ask_api("POST", f"{server}/variables/", content=body, headers=headers).status_code
 
 
 def has_variable(server, name):
-    return httpx.get(f"{server}/variables/name/{name}", trust_env=False).is_success
+    return ask_api("GET", f"{server}/variables/name/{name}").is_success
 
 
 def open_events(server, host, origin):
