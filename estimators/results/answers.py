@@ -53,11 +53,6 @@ class Answers:
             return "That was not assessed."
         return "No group was shown to gain more than another. Modest differences can be missed."
 
-    @property
-    def toss_up(self) -> str:
-        """A caution for a rule that gives everybody one arm, though that arm was not shown to be the better."""
-        return self.say.no_advice
-
     @cached_property
     def by_risk(self) -> str:
         """The gain from the better arm in the outer quarters of baseline risk; empty unless they clearly differ."""

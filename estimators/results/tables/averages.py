@@ -52,8 +52,12 @@ def _estimators(results: Results, stage: StageDesign) -> Iterator[tuple[str, Flo
             yield "regression", scores, population
     yield "weighted", means.weighted(), population
     with suppress(DataError):
-        held_out = results.held_out
-        scores = held_out.arm_scores[stage.index] if held_out else means.doubly_robust(*results.outcome_model)
+        if len(results.stages) == 1:
+            scores = results.arm_scores  # kept, so that the outcome model is fitted once
+        elif results.held_out:
+            scores = results.held_out.arm_scores[stage.index]
+        else:
+            scores = means.doubly_robust(*results.outcome_model)
         yield DOUBLY_ROBUST, scores, population
         if results.inference.population == "everybody" and np.ptp(propensity, axis=1).any():
             overlap = replace(population, given_weights=population.weights * tilt(propensity, "overlap"))

@@ -141,8 +141,8 @@ def test_the_answers_point_the_right_way(effect, better, average, who):
 
 
 def test_one_arm_for_everybody_is_no_advice_unless_it_was_shown_to_be_better():
-    assert "was not shown to be better than" in answers(lambda x: 0).toss_up
-    assert answers(lambda x: -0.7).toss_up == answers(lambda x: 0.7).toss_up == ""
+    assert "was not shown to be better than" in answers(lambda x: 0).say.no_advice
+    assert answers(lambda x: -0.7).say.no_advice == answers(lambda x: 0.7).say.no_advice == ""
 
 
 def test_a_real_modifier_is_named():
