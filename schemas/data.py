@@ -9,7 +9,6 @@ from zoneinfo import available_timezones
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ..estimators.core.errors import suggestion
-from ..estimators.core.formats import InFormat1
 from ..estimators.core.options import Options
 from ..estimators.spec.names import Name, Value
 
@@ -84,10 +83,6 @@ class Reading(Options):
 
     date_format: str | None = None
     """The format of dates written as text, such as `%d/%m/%Y`. Default: the one format that fits them all."""
-
-    leading_zeros: Annotated[Literal["auto", "numbers"], InFormat1("numbers")] = "auto"
-    """What a plain covariate is whose values have leading zeros, as 01 does: with `auto`, codes if it has up to 30
-    values; else `numbers`. Either way it is codes if numbers would merge two values, and there is a warning."""
 
     latest_year: Annotated[int, Field(ge=1900, le=2200)] | None = None
     """The last year that two digits can mean: with 2030, 31 is 1931. Default: this year, with a warning."""

@@ -5,16 +5,15 @@ import re
 import unicodedata
 from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self, Union
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
 
 from pydantic import Field, field_validator, model_validator
 from ruamel.yaml import YAML
 
 from ..estimators.core.errors import PlanError, quoted, suggestion
-from ..estimators.core.formats import LATEST_FORMAT, FormatVersion, in_format
 from ..estimators.derive import Derivations
 from ..estimators.methods.options import MethodOptions
-from ..estimators.methods.registry import DEFAULT_METHODS, DEFAULT_METHODS_IN_FORMAT_1, METHODS, method_for
+from ..estimators.methods.registry import DEFAULT_METHODS, METHODS, method_for
 from ..estimators.pipeline.inputs import Settings
 from ..estimators.spec.criteria import Filter
 from ..estimators.spec.disclosure import Disclosure
@@ -35,16 +34,14 @@ else:
     AnyMethod = Annotated[Union[_OPTIONS_CLASSES], Field(discriminator="name")]  # noqa: UP007
 
 FIRST_KEYS = ("format_version", "name", "data", "derive", "outcome", "treatment", "stages")  # in any listing of a plan
-VERSIONED_SECTIONS = ("data", "method", "inference", "missing")  # those with a default that has moved
 _PER_STAGE = ("treatment", *StageTerms.model_fields)
 
 
 class Plan(StageTerms):
     """One analysis."""
 
-    format_version: FormatVersion = LATEST_FORMAT
-    """The version of the plan format, which fixes the defaults. With 1, nuisance models are linear and modifiers are
-    chosen by a lasso."""
+    format_version: Literal[1, 2] = 2
+    """The version of the plan format."""
 
     name: Name
     """Names the folder that holds this plan's runs. Default: the plan file's name."""
@@ -110,8 +107,7 @@ class Plan(StageTerms):
         method = {"name": method} if isinstance(method, str) else method
         if isinstance(method, dict):
             kind = "visits" if _peek(given.get("data"), "time") else _peek(given.get("outcome"), "type")
-            defaults = DEFAULT_METHODS_IN_FORMAT_1 if given.get("format_version") == 1 else DEFAULT_METHODS
-            method = {"name": defaults.get(str(kind), "pdr")} | _without_nulls(method)
+            method = {"name": DEFAULT_METHODS.get(str(kind), "pdr")} | _without_nulls(method)
         if isinstance(given.get("compare"), list | tuple):
             given["compare"] = [
                 {"name": item} if isinstance(item, str) else _without_nulls(item) for item in given["compare"]
@@ -128,13 +124,6 @@ class Plan(StageTerms):
     @classmethod
     def _name_is_one_folder(cls, name: str) -> str:
         return as_folder_name(name)
-
-    @model_validator(mode="after")
-    def _take_the_versions_defaults(self) -> Self:
-        version = self.format_version
-        sections = {name: in_format(getattr(self, name), version) for name in VERSIONED_SECTIONS}
-        vars(self).update(sections, compare=tuple(in_format(other, version) for other in self.compare))
-        return self
 
     @model_validator(mode="after")
     def _method_can_do_it(self) -> Self:
@@ -161,8 +150,8 @@ class Plan(StageTerms):
         """What the plan asks of the pipeline."""
         return Settings(
             specification=self.specification,
-            method=method_for(self.method, self.format_version),
-            compare=tuple(method_for(other, self.format_version) for other in self.compare),
+            method=method_for(self.method),
+            compare=tuple(method_for(other) for other in self.compare),
             inference=self.inference,
             negative_controls=self.negative_controls,
             secondary=self.secondary,
@@ -181,7 +170,6 @@ class Plan(StageTerms):
             **self.data.model_dump(include={"id", "time", "cluster", "weight"}),
             "eligibility": self.eligibility,
             "missing": self.missing,
-            "rounding": self.method.rounding,
         }
         return Specification.parse(parts)
 

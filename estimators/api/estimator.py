@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from ..columns.labels import Label
 from ..core.errors import BlipflowWarning, PlanError
-from ..core.formats import LATEST_FORMAT, FormatVersion, in_format
 from ..core.options import Options, OptionsType
 from ..core.refs import InMemory
 from ..core.runner import IN_PROCESS
@@ -56,14 +55,6 @@ class Estimator(Options, metaclass=_EstimatorType):
 
     seed: Annotated[int, Field(ge=0)] = 1
     """Seeds every fold and resample."""
-
-    format_version: FormatVersion = LATEST_FORMAT
-    """Whose defaults apply, as in a plan. With 1, nuisance models are linear and modifiers are chosen by a lasso."""
-
-    @model_validator(mode="after")
-    def _take_the_versions_defaults(self) -> Self:
-        vars(self).update(vars(in_format(self, self.format_version)))
-        return self
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -290,13 +281,11 @@ class Estimator(Options, metaclass=_EstimatorType):
         columns = {role: inputs.vector(values, role) for role, values in roles.items()}
         controls = inputs.table(negative_controls, "negative controls", "control")
         specification = Specification.parse(columns | {"outcome": outcome, "stages": plans, "missing": missing})
-        handling = in_format(specification.missing, self.format_version)
-        method = self._method()
         settings = Settings(
-            specification=specification.model_copy(update={"missing": handling, "rounding": method.options.rounding}),
-            method=method,
+            specification=specification,
+            method=self._method(),
             compare=self._compared_methods(compare),
-            inference=_inference(inference, outcome_learner, self.format_version),
+            inference=_inference(inference, outcome_learner),
             negative_controls=tuple(NegativeControl(column=name) for name in controls),
             secondary=tuple(
                 Outcome.parse(inputs.section(each, f"secondary {k}")) for k, each in enumerate(secondary, 1)
@@ -320,7 +309,7 @@ class Estimator(Options, metaclass=_EstimatorType):
 
     def _method(self) -> Method:
         assert isinstance(self, MethodOptions)
-        return method_for(self, self.format_version)
+        return method_for(self)
 
     def _compared_methods(self, others: Sequence["Estimator"]) -> tuple[Method, ...]:
         for other in others:
@@ -331,11 +320,9 @@ class Estimator(Options, metaclass=_EstimatorType):
         return tuple(other._method() for other in others)
 
 
-def _inference(
-    given: Inference | Mapping[str, Any] | None, outcome_learner: LearnerChoice | None, version: FormatVersion
-) -> Inference:
+def _inference(given: Inference | Mapping[str, Any] | None, outcome_learner: LearnerChoice | None) -> Inference:
     """The `inference` section. An outcome learner that is given by its name belongs there, as in a plan."""
-    inference = in_format(_NO_RESAMPLING if given is None else Inference.parse(given), version)
+    inference = _NO_RESAMPLING if given is None else Inference.parse(given)
     if outcome_learner is None or own_learner(outcome_learner) is not None:
         return inference
     return Inference.parse(dict(inference) | {"learner": outcome_learner})

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 _FIRST = "outcome", "better"
-_LAST = "cost", "cutoff", "capacity", "decisions", "cutoff_quantile", "rounding", "seed", "format_version"
+_LAST = "cost", "cutoff", "capacity", "cutoff_quantile", "seed"
 
 
 def settable_options(model: type[BaseModel]) -> dict[str, FieldInfo]:

@@ -14,7 +14,6 @@ from .errors import listed, quoted
 _LEFT_OUT = "Left out: {exclusions:count_then_reason}. The results describe the rest only."
 _IF_DIFFERENT = "If they are different, list the column in `data.as_written`."
 _EXPOSED = "The rule can give away single patients' values, in rule.json and wherever else it is shown: "
-_ROUND_IT = " Before sharing it, set `method.rounding: auto` and run again."
 
 WARNINGS: dict[str, str | dict[str, str]] = {
     # Reading and validating the data
@@ -271,14 +270,10 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "Set `method.estimator` to insist."
     ),
     "exact_values": {
-        "knots": _EXPOSED + "a spline's knots are exact quantiles." + _ROUND_IT,
-        "cutoff": _EXPOSED + "a cut-off at a quantile or a capacity is one patient's benefit." + _ROUND_IT,
-        "trees": _EXPOSED + "each threshold of a tree is halfway between two patients." + _ROUND_IT,
         "leaves": _EXPOSED + "a leaf's effect may be that of under ten patients. Raise `method.least_leaf`.",
-        "labels": _EXPOSED + "it names a category that only a few patients have, over many visits." + _ROUND_IT,
         "margin": (
             _EXPOSED + "a hinge loss puts some patients exactly on its margin. Before sharing it, run the default "
-            "variant with `method.rounding: auto`."
+            "variant."
         ),
     },
     # Inference

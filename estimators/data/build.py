@@ -37,9 +37,8 @@ def build_cohort(
     sampling = _sampling(columns, specification)
     outcome = OUTCOME_TYPES[specification.outcome.type].read(columns, specification.outcome)
 
-    exact = specification.rounding == "none"
     # With visits there is one stage, which every row reaches.
-    owners = Owners(sampling.n_imputations, None if exact or sampling.visits is None else sampling.visits.patient)
+    owners = Owners(sampling.n_imputations, None if sampling.visits is None else sampling.visits.patient)
 
     lost = lost_before(columns, specification, reached)
     stages = []
@@ -47,7 +46,7 @@ def build_cohort(
         rows = reached[index]
         if plan.reached:
             _require_reached_flag(columns, plan.reached, reached[index - 1])
-        stage = build_stage(columns.take(rows), plan, terms, baseline, owners, exact)
+        stage = build_stage(columns.take(rows), plan, terms, baseline, owners)
         if own_learners and own_learners[index] is not None:
             stage = replace(stage, learner=own_learners[index])
         if not rows.all():

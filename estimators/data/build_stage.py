@@ -21,15 +21,12 @@ SMALLEST_ARM = 5
 
 
 def build_stage(
-    columns: Columns, plan: StagePlan, terms: dict[str, Term], baseline: Baseline, owners: Owners, exact: bool
+    columns: Columns, plan: StagePlan, terms: dict[str, Term], baseline: Baseline, owners: Owners
 ) -> StageData:
-    """`columns` holds the rows that reached the stage, and `terms` the parsed form of each term's text.
-
-    `exact` leaves splines' knots unrounded.
-    """
+    """`columns` holds the rows that reached the stage, and `terms` the parsed form of each term's text."""
 
     def encoding_of(texts: tuple[str, ...]) -> Encoding:
-        return learn_encoding([terms[text] for text in texts], columns, owners, exact)
+        return learn_encoding([terms[text] for text in texts], columns, owners)
 
     arm, arms = read_arms(columns[plan.treatment.column], plan.treatment)
     adjusted_for = tuple(dict.fromkeys(plan.candidates + plan.confounders))

@@ -12,8 +12,7 @@ from ..core.notes import Note
 from ..numerics.cuts import Threshold
 from ..outcomes import Arms, OutcomeData
 from ..spec.specification import LearnerChoice
-from ..terms import Encoding, Owners
-from ..terms.encoding import RARE, SMALLEST_LEVEL
+from ..terms import Encoding
 from .covariates import Covariates
 from .dropout import Dropout
 from .learned import Learned
@@ -55,15 +54,6 @@ class StageData:
     def has_flexible_baseline(self) -> bool:
         """Whether a stack's prediction is a column of the treatment-free model."""
         return self.covariates.learned is not None
-
-    def names_few_patients(self, sampling: Sampling) -> bool:
-        """Whether some category has a level of its own only because a few patients have many visits."""
-        owners = Owners(sampling.n_imputations, sampling.visits and sampling.visits.patient)
-        for name, levels in self.sources.encoding.levels.items():
-            counts = np.bincount(owners.once_each(self.sources.values(name, self.covariates)), minlength=len(levels))
-            if (counts[np.array(levels) != RARE] < SMALLEST_LEVEL * owners.copies).any():
-                return True
-        return False
 
     def with_learned(self, learned: Learned, in_baseline: bool) -> "StageData":
         """The stage with the stacks' predictions for those who reached it, and perhaps with a flexible baseline."""

@@ -20,21 +20,18 @@ _FARTHEST = 3  # standard deviations, beyond which a square grows no more, lest 
 _SMALLEST_SD = 1e-300  # so that a constant column standardises to zero
 
 
-def impute(
-    frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], may_bend: bool, rng: np.random.Generator
-) -> pd.DataFrame:
+def impute(frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], rng: np.random.Generator) -> pd.DataFrame:
     """One completed copy of the frame.
 
     `needed` gives each covariate's rows that must have a value; other columns only predict.
-    `arms` names the treatment columns. With `may_bend`, a number counts by its square too where the data show a bend.
+    `arms` names the treatment columns. A number counts by its square too where the data show a bend.
     """
     recipients = _rows_to_fill(frame, needed)
     observed = {name: np.flatnonzero(frame[name].notna()) for name in recipients}
     encoded = {str(name): _encode(column, as_category=name in arms) for name, column in frame.items()}
-    if may_bend:
-        numbers = [name for name in encoded if name not in arms and _is_measurement(frame[name])]
-        for name, square in _telling_squares(frame[numbers], encoded).items():
-            encoded[name] = np.hstack([square, encoded[name]])
+    numbers = [name for name in encoded if name not in arms and _is_measurement(frame[name])]
+    for name, square in _telling_squares(frame[numbers], encoded).items():
+        encoded[name] = np.hstack([square, encoded[name]])
 
     # The chain starts from donors drawn at random.
     for name, rows in recipients.items():

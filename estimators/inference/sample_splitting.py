@@ -59,7 +59,7 @@ def split_sample_intervals(method: Method, cohort: Cohort, correction: Correctio
         split = None
         if not any(rule.blip.thresholds for rule in rules):
             split = estimated(second, [rule.selected for rule in rules])
-        if split is None or (split.notes and method.format_version > 1):
+        if split is None or split.notes:
             split = estimated(*_with_selected_terms(second, rules))
     except DataError as error:
         return Split(notes=(Note("split_unavailable", error=error.parts),))

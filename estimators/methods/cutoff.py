@@ -33,20 +33,19 @@ def check_cutoff(options: MethodOptions, specification: Specification, has_scale
 def with_cutoff(blip: Blip, options: MethodOptions, stage: StageDesign) -> Blip:
     """The blip with the benefit that an arm must exceed to displace the reference."""
     cutoff = options.cutoff or options.cost
-    exact = options.rounding == "none"
     if options.cutoff_quantile is not None:
-        cutoff = _benefit_exceeded_by(1 - options.cutoff_quantile, blip, stage, exact)
+        cutoff = _benefit_exceeded_by(1 - options.cutoff_quantile, blip, stage)
     elif options.capacity is not None:
-        cutoff = max(_benefit_exceeded_by(options.capacity, blip, stage, exact), cutoff)
+        cutoff = max(_benefit_exceeded_by(options.capacity, blip, stage), cutoff)
     return replace(blip, cutoff=cutoff) if cutoff else blip
 
 
-def _benefit_exceeded_by(share: float, blip: Blip, stage: StageDesign, exact: bool) -> float:
-    """A benefit that at most this share of the patients exceed. If `exact`, it is the next patient's own."""
+def _benefit_exceeded_by(share: float, blip: Blip, stage: StageDesign) -> float:
+    """A round benefit that at most this share of the patients exceed."""
     benefit = (stage.outcome.direction * blip.deciding_effects(stage.data.modifiers)[1:]).max(axis=0)
     level = float(np.quantile(benefit, 1 - share, weights=stage.weight, method="inverted_cdf"))
     margin = 1e-9 * (np.ptp(benefit) + abs(level))  # patients tied at the cut-off stay below it, despite rounding
-    return float(level + margin) if exact else round_above(level, np.sort(benefit), float(margin))
+    return round_above(level, np.sort(benefit), float(margin))
 
 
 def prices_around_capacity(is_too_low: Callable[[float], bool], size: float) -> tuple[float, float]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import ClassVar, Generic, Self
 
 from ..core.errors import PlanError
-from ..core.formats import LATEST_FORMAT, FormatVersion
 from ..data.cohort import Cohort
 from ..data.stage_design import StageDesign
 from ..rules.scales import scale_named
@@ -31,7 +30,6 @@ class Method(ABC, Generic[OptionsT]):
     capabilities: ClassVar[Capabilities]
 
     options: OptionsT
-    format_version: FormatVersion = LATEST_FORMAT
 
     @abstractmethod
     def steps(self, stage: StageDesign, seed: int) -> Steps:
@@ -67,7 +65,7 @@ class Method(ABC, Generic[OptionsT]):
     @property
     def label(self) -> str:
         """The name, with any options that differ from the defaults."""
-        return self.options.label_in(self.format_version)
+        return self.options.label
 
     @property
     def learns(self) -> bool:
@@ -124,16 +122,7 @@ class Method(ABC, Generic[OptionsT]):
 
     def exact_parts(self, cohort: Cohort, index: int) -> Iterator[str]:
         """The parts of a stage's rule that may be single patients' values, as causes of the warning that says so."""
-        options = self.options
-        if options.rounding == "auto":
-            return
-        stage = cohort.stages[index]
-        if stage.sources.encoding.has_splines:
-            yield "knots"
-        if options.capacity or options.cutoff_quantile:
-            yield "cutoff"
-        if cohort.sampling.visits and stage.names_few_patients(cohort.sampling):
-            yield "labels"
+        yield from ()
 
     def scale(self, cohort: Cohort) -> str:
         """What the rule's effects are, such as a log odds ratio; or what stands in their place."""
@@ -142,7 +131,7 @@ class Method(ABC, Generic[OptionsT]):
     def cost(self, cohort: Cohort) -> float:
         """What leaving the reference arm costs a patient, in the outcome's units."""
         in_those_units = scale_named(self.scale(cohort)).in_outcome_units
-        return self.options.cost or self.options.cutoff * (in_those_units and self.options.decisions == "absolute")
+        return self.options.cost or self.options.cutoff * in_those_units
 
     def effect_scale(self, cohort: Cohort) -> str:
         """What `Refit.effect` is, for a method that gives it."""

@@ -6,10 +6,9 @@ from typing import Annotated, Literal, Self, TypeVar, get_args
 from pydantic import Field
 
 from ..core.errors import PlanError, quoted
-from ..core.formats import LATEST_FORMAT, FormatVersion, InFormat1, format_1_defaults
 from ..core.options import Options
 from ..data.nonlinear_terms import Baseline
-from ..spec.specification import Rounding, Stacking, stacking_of
+from ..spec.specification import Stacking, stacking_of
 
 Step = Literal["treatment model", "initial", "path", "select", "refit"]
 
@@ -24,8 +23,8 @@ class From:
 Variant = Annotated[Literal["default", "paper"], From("treatment model")]
 OnlyVariant = Annotated[Literal["default"], From("treatment model")]
 BaselineChoice = Literal["auto", "ensemble", "linear", "squares", "splines"]
-ExposureMode = Annotated[Literal["auto", "rate", "offset"], From("initial"), InFormat1("rate")]
-RateMode = Annotated[Literal["auto", "rate"], From("initial"), InFormat1("rate")]
+ExposureMode = Annotated[Literal["auto", "rate", "offset"], From("initial")]
+RateMode = Annotated[Literal["auto", "rate"], From("initial")]
 GridSize = Annotated[Annotated[int, Field(ge=2, le=1000)] | None, From("path")]
 GridRatio = Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("path")]
 
@@ -37,18 +36,15 @@ class MethodOptions(Options):
     """The method."""
 
     cutoff: Annotated[float, From("refit")] = 0.0
-    """The least worthwhile benefit, on the scale of the rule's effects: below it, the rule keeps the reference arm."""
+    """The least worthwhile benefit, on the scale of the rule's effects: below it, the rule keeps the reference arm.
+    Where that scale is the outcome's own, it is also a `cost`."""
 
     capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("refit")] = None
-    """The largest share of patients who can be given an arm other than the reference."""
+    """The largest share of patients who can be given an arm other than the reference. Places go by absolute benefit."""
 
     cost: Annotated[Annotated[float, Field(ge=0)], From("refit")] = 0.0
     """The least absolute benefit that is worth leaving the reference arm for, in the outcome's units: 0.01 is one
     event in 100 patients. The gain and the verdict are net of it."""
-
-    decisions: Annotated[Literal["absolute", "effect"], From("refit"), InFormat1("effect")] = "absolute"
-    """What a capacity, the calibration and the targeting curve rank patients by: absolute benefit, or the rule's
-    effects. With `absolute`, a `cutoff` in the outcome's own units is also a cost."""
 
     cutoff_quantile: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("refit")] = None
     """Put the cut-off at this quantile of the patients' benefit, even if that is below zero."""
@@ -56,13 +52,9 @@ class MethodOptions(Options):
     variant: Variant = "default"
     """`paper` is the method exactly as published."""
 
-    baseline: Annotated[BaselineChoice, InFormat1("linear")] = "auto"
+    baseline: BaselineChoice = "auto"
     """The treatment-free model. `auto` is linear, with a stack of flexible learners' prediction as one more column if
     that clearly predicts better; `ensemble` always has it. `squares` and `splines` are of continuous covariates."""
-
-    rounding: Annotated[Rounding, InFormat1("none")] = "auto"
-    """`auto` keeps single patients' values out of the rule, by rounding its knots, its trees' thresholds and a cut-off
-    at a quantile. With `none` they are exact, and a rule that has any gives a warning."""
 
     @property
     def paper(self) -> bool:
@@ -97,13 +89,7 @@ class MethodOptions(Options):
     @property
     def label(self) -> str:
         """The name, with any options that differ from the defaults."""
-        return self.label_in(LATEST_FORMAT)
-
-    def label_in(self, version: FormatVersion) -> str:
-        """The name, with any options that differ from the defaults of that format version."""
-        hidden = {"name", "outcome", "better", "seed", "format_version"}
-        if version == 1:
-            hidden |= {name for name, value in format_1_defaults(type(self)).items() if getattr(self, name) == value}
+        hidden = {"name", "outcome", "better", "seed"}
         changed = self.model_dump(exclude_defaults=True, exclude=hidden)
         listing = ", ".join(f"{key}: {value}" for key, value in changed.items())
         return f"{self.name} ({listing})" if changed else self.name

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from ..core.formats import LATEST_FORMAT, FormatVersion
 from .a_learning import ALearningMethod
 from .benefit_score import BenefitScoreMethod
 from .c_learning import CLearningMethod
@@ -37,10 +36,9 @@ DEFAULT_METHODS = {
     "survival": "pdwols",
     "visits": "penalized_g",
 }
-DEFAULT_METHODS_IN_FORMAT_1 = DEFAULT_METHODS | {"survival": "benefit_score"}
 
 
-def method_for(options: MethodOptions, format_version: FormatVersion = LATEST_FORMAT) -> Method:
+def method_for(options: MethodOptions) -> Method:
     """The method that a plan's section, or an estimator, holds the options of."""
     (method,) = (method for method in METHODS if isinstance(options, method.options_class))
-    return method(options, format_version)
+    return method(options)

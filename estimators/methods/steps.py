@@ -83,7 +83,7 @@ class Steps(ABC, Generic[OptionsT]):
         options = self.options
         is_continuous = self.stage.outcome.declared.type == "continuous"
         # A cut-off is on the blip's scale, and so a capacity beside one is too.
-        ranks_otherwise = options.capacity and options.decisions == "absolute" and not (is_continuous or options.cutoff)
+        ranks_otherwise = options.capacity and not (is_continuous or options.cutoff)
         if not (ranks_otherwise or (options.cost and not (is_continuous and self.blip_is_link))):
             return refit
         blip = replace(refit.blip, cutoff=0.0, absolute=self.prognosis(initial, refit).on_modifiers)

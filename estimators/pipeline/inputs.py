@@ -6,7 +6,6 @@ import pandas as pd
 
 from ..core.arrays import Floats
 from ..core.errors import PlanError
-from ..core.formats import format_1_defaults
 from ..core.lazy import cached_property
 from ..core.records import Record
 from ..core.refs import InMemory, Ref
@@ -53,10 +52,10 @@ class Settings:
         outcome = self.specification.outcome
         object.__setattr__(self, "method", self.method.for_outcome(outcome))
         object.__setattr__(self, "compare", tuple(other.for_outcome(outcome) for other in self.compare))
-        if self.method.options.paper:  # a method as published is also valued and tested as in format 1
-            defaults = format_1_defaults(Inference).items()
-            as_before = {name: value for name, value in defaults if getattr(self.inference, name) == "auto"}
-            object.__setattr__(self, "inference", self.inference.model_copy(update=as_before))
+        if self.method.options.paper:  # a method as published is also valued and tested without stacks or score tests
+            plain = {"learner": "linear", "sandwich": "hc3"}
+            settled = {name: value for name, value in plain.items() if getattr(self.inference, name) == "auto"}
+            object.__setattr__(self, "inference", self.inference.model_copy(update=settled))
 
     @property
     def n_stages(self) -> int:
@@ -71,9 +70,7 @@ class Settings:
         """Whether a stack may be a stage's propensity model."""
         if self.own_propensity_learners and self.own_propensity_learners[index] is not None:
             return None
-        learner = self.specification.stages[index].propensity.learner
-        if learner is None and self.method.format_version > 1:
-            learner = "auto"
+        learner = self.specification.stages[index].propensity.learner or "auto"
         return None if learner == "auto" and self.method.options.paper else stacking_of(learner)
 
     @property
@@ -87,7 +84,7 @@ class Settings:
     def weights_by_follow_up(self) -> bool:
         """Whether rates are weighted by follow-up. A rule with an offset has no need of it, but its value has."""
         options = self.method.options
-        has_offset = options.exposure_mode == "offset" and self.method.format_version > 1 and not options.paper
+        has_offset = options.exposure_mode == "offset" and not options.paper
         return self.specification.outcome.exposure is not None and (options.exposure_mode == "auto" or has_offset)
 
     def check(self) -> None:

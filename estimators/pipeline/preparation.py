@@ -69,12 +69,11 @@ def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags
     treatments = [stage.treatment.column for stage in specification.stages]
     predictors = filter(None, [*needed, *treatments, outcome.column, outcome.event, outcome.exposure, outcome.entry])
     used = frame[list(dict.fromkeys(predictors))]
-    may_bend = specification.missing.imputation_model == "auto"
-    if may_bend and outcome.type == "count":  # covariates act on a count's logarithm, and a few large counts say little
+    if outcome.type == "count":  # covariates act on a count's logarithm, and a few large counts say little
         used = used.assign(**{outcome.column: np.log1p(as_numbers(used[outcome.column]))})
     copies = []
     for number in range(specification.missing.imputations):
-        completed = impute(used, needed, treatments, may_bend, step_rng(seed, "imputation", number))
+        completed = impute(used, needed, treatments, step_rng(seed, "imputation", number))
         copies.append(frame.assign(**{name: completed[name] for name in missing}, **{IMPUTATION: number + 1}))
     note = Note("imputed", imputations=len(copies), missing=missing)
     return replace(dataset, table=InMemory(pd.concat(copies)), notes=(*dataset.notes, note))

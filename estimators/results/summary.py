@@ -39,7 +39,7 @@ def summary_text(
         rows = coefficients.loc[coefficients["stage"] == stage, columns]
         if len(leaves):
             rows = leaves[list(_OF_LEAVES)].rename(columns={"estimate": "held out"})
-        elif len(importance) and method.format_version > 1:
+        elif len(importance):
             rows = importance[["column", "share", "changed"]].head(_MOST_COLUMNS)
         lines += [
             "",

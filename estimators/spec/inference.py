@@ -4,7 +4,6 @@ from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from ..core.formats import InFormat1
 from ..core.options import Options
 
 USUAL_REPLICATES = 200
@@ -29,9 +28,7 @@ class Inference(Options):
     split: bool = True
     """Also select on one half of the patients and estimate on the other, for intervals that survive selection."""
 
-    learner: Annotated[Literal["auto", "ensemble", "linear", "lasso", "splines", "boosting"], InFormat1("linear")] = (
-        "auto"
-    )
+    learner: Literal["auto", "ensemble", "linear", "lasso", "splines", "boosting"] = "auto"
     """The outcome model behind the rule's value. `auto` is linear, unless a stack of flexible learners clearly
     predicts better; `ensemble` is always that stack."""
 
@@ -49,7 +46,7 @@ class Inference(Options):
     level: Annotated[float, Field(gt=0.5, lt=1)] = 0.95
     """Confidence level of every interval."""
 
-    sandwich: Annotated[Correction, InFormat1("hc3")] = "auto"
+    sandwich: Correction = "auto"
     """Small-sample corrections of intervals and tests: none (`hc0`), for each row's leverage (`hc3`), or also for
     unequal clusters and few imputations (`auto`), whose test of all candidates is a score test."""
 

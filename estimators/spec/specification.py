@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal, Protocol, Self
 from pydantic import Field, model_validator
 
 from ..core.errors import PlanError, quoted
-from ..core.formats import InFormat1
 from ..core.options import Options
 from ..terms import Term, parse_term, used_columns
 from ..terms.grammar import Lag, valid_terms
@@ -26,7 +25,6 @@ class ScikitLearnEstimator(Protocol):
 
 
 LearnerChoice = str | ScikitLearnEstimator
-Rounding = Literal["auto", "none"]  # of whatever in a rule would be a single patient's value
 Stacking = Literal["auto", "ensemble"]  # a stack of learners where the data call for it, or always
 
 
@@ -62,7 +60,7 @@ class Propensity(Options):
 
     learner: PropensityLearner | None = None
     """The propensity model. `auto` is logistic, unless a stack of flexible learners clearly predicts better;
-    `ensemble` is always that stack. All but `logistic` are cross-fitted. Default: `auto` (in format 1, `logistic`).
+    `ensemble` is always that stack. All but `logistic` are cross-fitted. Default: `auto`.
     Where that leaves it logistic, a penalized benefit score fits its rule with a lasso that is not cross-fitted."""
 
     trim: Annotated[float, Field(gt=0, lt=0.5)] | None = None
@@ -130,11 +128,7 @@ class Missing(Options):
     imputations: Annotated[int, Field(ge=2, le=200)] = 10
     """The number of completed copies of the data."""
 
-    imputation_model: Annotated[Literal["auto", "linear"], InFormat1("linear")] = "auto"
-    """`auto` lets a number predict, and be matched, by its square too, where the data show such a bend; and a count
-    outcome by its logarithm."""
-
-    unreached: Annotated[Literal["lost", "finished"], InFormat1("finished")] = "lost"
+    unreached: Literal["lost", "finished"] = "lost"
     """Under `outcome: weight`, who patients are that have no outcome and did not reach a stage. If they were `lost`
     on the way to it, those who reached it stand for them. If they `finished` early, the other early finishers do."""
 
@@ -156,7 +150,6 @@ class Specification(Options):
     weight: str | None = None
     missing: Missing = Missing()
     eligibility: tuple[Filter, ...] = ()
-    rounding: Rounding = "auto"
 
     @model_validator(mode="after")
     def _require_consistent_parts(self) -> Self:

@@ -28,10 +28,7 @@ class GroupsView:
         if len(self.fit.calibration) < 2:
             return None
         title = f"Benefit over {self.say.reference(1)}, in {self.say.unit}"
-        is_absolute = self.say.results.method.options.decisions == "absolute"
-        return _calibration_and_targeting(
-            self.fit.calibration, self.fit.targeting, self.say.multiple, title, is_absolute
-        )
+        return _calibration_and_targeting(self.fit.calibration, self.fit.targeting, self.say.multiple, title)
 
     @property
     def net_benefit_figure(self) -> Picture | None:
@@ -49,11 +46,9 @@ class GroupsView:
 
 
 @as_image
-def _calibration_and_targeting(
-    calibration: pd.DataFrame, targeting: pd.DataFrame, multiple: int, title: str, is_absolute: bool
-) -> Figure:
+def _calibration_and_targeting(calibration: pd.DataFrame, targeting: pd.DataFrame, multiple: int, title: str) -> Figure:
     figure, (left, right) = panels(3.0, 2)
-    draw_calibration(left, calibration, multiple, is_absolute)
+    draw_calibration(left, calibration, multiple, is_absolute=True)
     _draw_targeting(right, targeting, multiple)
     for panel in (left, right):
         panel.axhline(0, color=INK, linewidth=0.8)

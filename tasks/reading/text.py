@@ -143,7 +143,7 @@ class TextReader:
             if not is_covariate:
                 return True
             is_likely = len(texts) <= _MOST_PADDED_CODES or numbers.isna().any()
-            are_codes = merges or (is_likely and self.wanted.reading.leading_zeros == "auto")
+            are_codes = merges or is_likely
             self.notes.append(Note("leading_zeros", cause="codes" if are_codes else "numbers", columns=columns))
             return bool(are_codes)
         if is_covariate:

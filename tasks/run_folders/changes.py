@@ -7,11 +7,9 @@ import pandas as pd
 
 from ...estimators.columns import labels
 from ...estimators.core.errors import BlipflowError, DataError, quoted
-from ...estimators.core.formats import format_1_defaults
-from ...estimators.methods.registry import DEFAULT_METHODS, DEFAULT_METHODS_IN_FORMAT_1
 from ...estimators.rules.rule import Rule
 from ...estimators.spec.disclosure import Disclosure
-from ...schemas.plan import VERSIONED_SECTIONS, Plan
+from ...schemas.plan import Plan
 from .folder import RunFolder
 
 _DRIFT_THRESHOLD = 0.1  # standard deviations: the usual threshold for a standardised difference
@@ -71,8 +69,6 @@ def _causes(old: RunFolder, new: RunFolder) -> Iterator[str]:
 
     if changed_keys := changed_plan_keys(old.plan, new.plan):
         yield f"the plan ({', '.join(changed_keys)})"
-    if moved := list(_moved_defaults(old.plan, new.plan)):
-        yield f"the defaults of format {new.plan.format_version} ({', '.join(moved)})"
 
     if before.code_sha256 != after.code_sha256 or before.versions != after.versions:
         yield "blipflow's code or libraries"
@@ -84,27 +80,6 @@ def changed_plan_keys(old: Plan, new: Plan) -> list[str]:
     before = old.model_dump(exclude=file_places)
     after = new.model_dump(exclude=file_places)
     return [key for key in before if before[key] != after[key]]
-
-
-def _moved_defaults(old: Plan, new: Plan) -> Iterator[str]:
-    """Each option that differs between two plans just as its default does between their format versions."""
-    if old.format_version == new.format_version:
-        return
-    first, second = sorted((old, new), key=lambda plan: plan.format_version)
-    kind = new.outcome.type
-    if first.method.name == DEFAULT_METHODS_IN_FORMAT_1[kind] != DEFAULT_METHODS[kind] == second.method.name:
-        yield f"method is now {new.method.name}"
-    for section in VERSIONED_SECTIONS:
-        earlier, later = getattr(first, section), getattr(second, section)
-        for name, default in format_1_defaults(type(later)).items():
-            if (
-                getattr(earlier, name, ...) == default
-                and getattr(later, name) == type(later).model_fields[name].default
-            ):
-                yield f"{section}.{name} is now {getattr(getattr(new, section), name) or 'squares'}"
-    propensities = [stage.propensity for stage in new.specification.stages]
-    if any(each.learner is None and each.known is None and each.column is None for each in propensities):
-        yield f"propensity.learner is now {'auto' if new is second else 'logistic'}"
 
 
 def _before_and_after(subject: str, before: str, after: str) -> str:

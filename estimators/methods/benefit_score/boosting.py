@@ -26,10 +26,9 @@ _Tree = Any  # the `tree_` of a fitted scikit-learn tree
 def fit_boosted_score(problem: Problem, folds: Ints) -> Trees:
     """The contrast between two arms as a sum of trees, whose number is chosen by cross-validation."""
     modifiers = problem.stage.blip_columns[:, 1:].astype(np.float32)
-    splits = None
-    if problem.options.rounding == "auto":  # left alone, a tree splits halfway between two patients
-        splits = [_splits(np.sort(z).astype(float), problem.stage.sampling.n_imputations) for z in modifiers.T]
-        modifiers = as_bands(modifiers, splits)
+    # Left alone, a tree splits halfway between two patients.
+    splits = [_splits(np.sort(z).astype(float), problem.stage.sampling.n_imputations) for z in modifiers.T]
+    modifiers = as_bands(modifiers, splits)
     n_rounds = _choose_rounds(problem, modifiers, folds)
     rounds = islice(_boost(problem, modifiers, problem.weights), n_rounds)
     return _as_curve(problem, [tree for tree, _ in rounds], splits)
@@ -84,10 +83,10 @@ def _boost(problem: Problem, modifiers: Floats, weights: Floats) -> Iterator[tup
         yield tree.tree_, score
 
 
-def _as_curve(problem: Problem, trees: list[_Tree], splits: list[Floats] | None) -> Trees:
+def _as_curve(problem: Problem, trees: list[_Tree], splits: list[Floats]) -> Trees:
     """All the trees' nodes in one list, reading only the modifiers that some node splits on.
 
-    If there are `splits`, the trees were grown on the bands between them.
+    The trees were grown on the bands between the `splits`.
     """
     roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
     pairs = zip(trees, roots, strict=True)
@@ -100,10 +99,7 @@ def _as_curve(problem: Problem, trees: list[_Tree], splits: list[Floats] | None)
         used = np.array([0])
     value = np.concatenate([tree.value.ravel() for tree in trees])
     threshold = np.concatenate([tree.threshold for tree in trees])
-    if splits is not None:
-        threshold[~is_leaf] = [
-            splits[k][int(band)] for k, band in zip(column[~is_leaf], threshold[~is_leaf], strict=True)
-        ]
+    threshold[~is_leaf] = [splits[k][int(band)] for k, band in zip(column[~is_leaf], threshold[~is_leaf], strict=True)]
     return Trees(
         *problem.stage.basis.curve_inputs(1 + used),
         roots=roots,

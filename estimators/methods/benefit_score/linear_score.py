@@ -51,8 +51,6 @@ class LinearScore:
     def splines(self) -> SplineBasis:
         """The modifiers' spline basis, which is empty unless the score is additive."""
         z = self.x if self.options.score == "additive" else self.x[:, :1]
-        if self.options.rounding == "none":
-            return SplineBasis.of(z)
         return SplineBasis.of(z, partial(coarse_knots, copies=self.stage.sampling.n_imputations))
 
     @cached_property

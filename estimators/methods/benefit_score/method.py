@@ -97,10 +97,7 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         return self.options.score == "linear"
 
     def exact_parts(self, cohort: Cohort, index: int) -> Iterator[str]:
-        """Also the thresholds of trees, and the margin of a hinge loss."""
-        yield from super().exact_parts(cohort, index)
-        if self.options.score == "boosted" and self.options.rounding == "none":
-            yield "trees"
+        """The margin of a hinge loss as published."""
         if self._loss(cohort) in HINGE_LOSSES and not self.options.rounds_hinge:
             yield "margin"
 

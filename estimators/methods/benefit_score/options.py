@@ -65,7 +65,7 @@ class BenefitScoreOptions(MethodOptions):
     @property
     def rounds_hinge(self) -> bool:
         """Whether a hinge loss's coefficients are rounded. Exact ones put some patients' scores just on the margin."""
-        return self.rounding == "auto" and not self.paper
+        return not self.paper
 
     @property
     def own_loss(self) -> RowFunction | None:

@@ -2,7 +2,6 @@
 
 from typing import Annotated, ClassVar, Literal, Self
 
-from ...core.formats import InFormat1
 from ..options import From, MethodOptions
 
 
@@ -11,7 +10,7 @@ class ForwardOptions(MethodOptions):
 
     lasso_options: ClassVar[tuple[str, ...]]  # setting one of these asks for the lasso
 
-    penalty: Annotated[Literal["auto", "lasso", "none"], From("initial"), InFormat1("lasso")] = "auto"
+    penalty: Annotated[Literal["auto", "lasso", "none"], From("initial")] = "auto"
     """`auto` selects whole terms forward, and may add steps and bends at round thresholds. `lasso` is an adaptive
     lasso, which `auto` also becomes on wide data, in the paper's variant, or if an option of the lasso is set.
     `none` keeps every modifier."""

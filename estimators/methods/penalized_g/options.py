@@ -4,7 +4,6 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ...core.formats import InFormat1
 from ...data.nonlinear_terms import Baseline
 from ..options import BaselineChoice, ExposureMode, From, GridSize, MethodOptions, Variant
 from .correlation import Structure
@@ -29,7 +28,7 @@ class PenalizedGOptions(MethodOptions):
     fixed_correlation: Annotated[Annotated[float, Field(ge=0, le=0.99)] | None, From("initial")] = None
     """A value for the working correlation. Default: estimated from the residuals."""
 
-    baseline: Annotated[BaselineChoice | None, InFormat1(None)] = "auto"  # pyright: ignore[reportIncompatibleVariableOverride]
+    baseline: BaselineChoice | None = "auto"  # pyright: ignore[reportIncompatibleVariableOverride]
     """The treatment-free model. `auto` is `squares` of continuous covariates (`linear` in the paper's variant), with a
     stack of flexible learners' prediction as one more column if that clearly predicts better; `ensemble` always has it.
     """

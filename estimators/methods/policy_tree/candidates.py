@@ -17,7 +17,6 @@ from ...numerics.cuts import round_points
 from ...numerics.round_numbers import MANY, round_above, roundness
 
 _MOST_BANDS = 64
-_MOST_EXACT_BANDS = 256  # a band's number is one byte
 _MOST_LEVELS_TRIED_IN_FULL = 6  # of a category, in every set
 
 
@@ -63,8 +62,7 @@ class Order(NamedTuple):
 class Candidates:
     """One stage's modifiers in bands."""
 
-    def __init__(self, stage: StageDesign, exact: bool) -> None:
-        """With `exact`, thresholds lie halfway between patients, and are not round."""
+    def __init__(self, stage: StageDesign) -> None:
         self._modifiers = modifiers = stage.data.modifiers
         encoding = stage.data.encoding
         # Not those that the design leaves out, such as a flag whose patients all had one arm.
@@ -77,7 +75,7 @@ class Candidates:
         self._numbers = []
         for column in (k for group in usable for k in group if not encoding.columns[k].category):
             ordered = np.sort(modifiers[searched, column])
-            points = exact_thresholds(ordered) if exact else round_thresholds(ordered, stage.sampling.n_imputations)
+            points = round_thresholds(ordered, stage.sampling.n_imputations)
             if len(points):
                 self._numbers.append(Number(column, points))
         self._bands = np.empty((len(self._numbers), len(modifiers)), np.uint8)
@@ -115,16 +113,6 @@ def round_thresholds(ordered: Floats, copies: int) -> Floats:
     # Of those that divide the patients alike, the roundest comes last and stays.
     by_division = {int(ordered.searchsorted(point, "right")): point for point in sorted(points, key=roundness)}
     return np.array(sorted(point for below, point in by_division.items() if 0 < below < len(ordered)))
-
-
-def exact_thresholds(ordered: Floats) -> Floats:
-    """The midpoint of every gap between values, or of evenly spaced gaps if there are very many."""
-    values = np.unique(ordered)
-    gaps = np.arange(len(values) - 1)
-    if len(values) > _MOST_EXACT_BANDS:
-        quantiles = ordered[np.arange(1, _MOST_EXACT_BANDS) * len(ordered) // _MOST_EXACT_BANDS]
-        gaps = np.intersect1d(gaps, values.searchsorted(quantiles))
-    return (values[gaps] + values[gaps + 1]) / 2
 
 
 def _ranks(levels: Ints, n_levels: int, gains: Floats) -> Iterator[Ints]:

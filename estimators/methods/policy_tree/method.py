@@ -52,10 +52,7 @@ class PolicyTreeMethod(DifferenceMethod[PolicyTreeOptions]):
         return 50
 
     def exact_parts(self, cohort: Cohort, index: int) -> Iterator[str]:
-        """Also the thresholds, and the effects of tiny leaves."""
-        yield from super().exact_parts(cohort, index)
-        if self.options.rounding == "none":
-            yield "trees"
+        """The effects of tiny leaves."""
         if self.options.least_leaf_among(cohort.n_records) < MANY:
             yield "leaves"
 
@@ -65,10 +62,9 @@ class PolicyTreeMethod(DifferenceMethod[PolicyTreeOptions]):
         depth = f"of depth at most {options.depth}"
         if options.depth is None:
             depth = f"whose depth, from 0 to {DEEPEST_TRIED}, was chosen by cross-validation,"
-        thresholds = "round thresholds" if options.rounding == "auto" else "thresholds"
         return (
             f"A decision tree {depth} was grown to maximise the mean of doubly robust scores (Athey and Wager 2021), "
             f"with at least {options.least_leaf_among(cohort.n_records):,} patients in each leaf. The search, over "
-            f"{thresholds} and sets of categories, was exhaustive to depth 2 and looked two levels ahead beyond that. "
-            f"{self.describe_outcome_model(cohort)}"
+            "round thresholds and sets of categories, was exhaustive to depth 2 and looked two levels ahead beyond "
+            f"that. {self.describe_outcome_model(cohort)}"
         )

@@ -91,7 +91,7 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
 
     @cached_property
     def _candidates(self) -> Candidates:
-        return Candidates(self.stage, exact=self.options.rounding == "none")
+        return Candidates(self.stage)
 
     @property
     def _least_patients(self) -> int:

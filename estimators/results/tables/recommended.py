@@ -115,7 +115,7 @@ def _score_groups(results: Results) -> list[dict[str, Any]]:
     if effect is None:
         return []
     score = results.effects(0)[1]
-    copies = results.cohort.sampling.n_imputations if results.method.options.rounding == "auto" else 1
+    copies = results.cohort.sampling.n_imputations
     n_groups = min(_MOST_SCORE_GROUPS, len(score) // (SMALLEST_SUBGROUP * copies))
     if n_groups < 2 or np.ptp(score) == 0:
         return []

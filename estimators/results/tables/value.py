@@ -90,7 +90,7 @@ def targeting_table(results: Results) -> pd.DataFrame:
 
 def net_benefit_table(results: Results) -> pd.DataFrame:
     """The gain over the reference arm, net of each cost, from treating those whose predicted benefit is above it."""
-    ranking = _ranking(results, by_modifiers=True, absolute=True)
+    ranking = _ranking(results, by_modifiers=True)
     if ranking is None:
         return table("net_benefit", [])
     sampling = results.population.sampling
@@ -105,19 +105,15 @@ def net_benefit_table(results: Results) -> pd.DataFrame:
     return table("net_benefit", parts)
 
 
-def _ranking(results: Results, by_modifiers: bool, absolute: bool = False) -> Ranking | None:
+def _ranking(results: Results, by_modifiers: bool) -> Ranking | None:
     """Each patient's benefit from the best arm other than the reference, at the first stage.
 
-    None if the held-out models do not rank the patients. Unless `absolute`, the plan says on which scale.
+    None if the held-out models do not rank the patients.
     """
     held_out = results.held_out
-    if held_out is None:
+    if held_out is None or held_out.absolute is None:
         return None
-    predicted = held_out.benefit
-    if absolute or results.method.options.decisions == "absolute":
-        if held_out.absolute is None:
-            return None
-        predicted = held_out.absolute.by_modifiers if by_modifiers else held_out.absolute.benefit
+    predicted = held_out.absolute.by_modifiers if by_modifiers else held_out.absolute.benefit
     # Where the folds' predictions are constant, their differences are noise.
     if len(np.unique(predicted)) <= results.inference.folds:
         return None
