@@ -45,8 +45,11 @@ Analyst = Callable[[pd.DataFrame, np.ndarray, np.ndarray, pd.DataFrame], Answer]
 
 
 def blipflow(estimator: PDWOLS | PolicyTree | RLearner) -> Analyst:
+    """An estimator with a linear baseline gets simple models for the propensity and the value too."""
+    models = {"propensity_learner": "logistic", "outcome_learner": "linear"} if estimator.baseline == "linear" else {}
+
     def analyse(x: pd.DataFrame, a: np.ndarray, y: np.ndarray, new: pd.DataFrame) -> Answer:
-        fit = estimator.fit(y, a, x, inference={"bootstrap": 0, "split": False})
+        fit = estimator.fit(y, a, x, inference={"bootstrap": 0, "split": False}, **models)
         row = fit.average_effects.query("estimator == 'doubly robust' and measure == 'difference'").iloc[0]
         terms = len(fit.rule.stages[0].encoding.columns)
         return Answer(fit.recommend(new).to_numpy() == 1, (row.estimate, row.low, row.high), terms)
@@ -165,7 +168,7 @@ def own_designs(n_fitted: int, count: int) -> Iterator[Design]:
 def main() -> None:
     estimators = {
         "blipflow": PDWOLS(better="higher"),
-        "blipflow, format 1": PDWOLS(better="higher", format_version=1),
+        "blipflow, linear": PDWOLS(better="higher", penalty="lasso", baseline="linear"),
         "r_learner": RLearner(better="higher"),
         "policy_tree": PolicyTree(better="higher"),
         "policy_tree, depth 3": PolicyTree(better="higher", depth=3),

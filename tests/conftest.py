@@ -58,7 +58,7 @@ def pytest_collection_modifyitems(items):
         if {"browser", "initdb"} & set(item.fixturenames):
             item.add_marker("system")
     longest = "test_faults", "test_serving", "test_release_runs", "test_analysis", "test_app", "test_team"
-    longest += "test_analyze", "test_docs", "test_option_pairs", "test_release_fits", "test_stored_runs", "test_source"
+    longest += "test_analyze", "test_docs", "test_option_pairs", "test_stored_runs", "test_source"
     items.sort(key=lambda item: item.path.stem not in longest)
 
 

@@ -1,6 +1,4 @@
-"""Analyses whose results are stored from a release. They use public names only, so that any release can run them."""
-
-import json
+"""A simulated registry, and analyses of it by every method. They use public names only."""
 
 import numpy as np
 import pandas as pd
@@ -89,7 +87,7 @@ FITS = (
 
 
 def simulate_registry(n=480):
-    """Simulated patients with an outcome of every type. The results are stored with these rows, not with the seed."""
+    """Simulated patients with an outcome of every type. Stored runs were made from these rows."""
     rng = np.random.default_rng(7)
     z, severity, diabetes = rng.normal(size=n), rng.normal(size=n), rng.binomial(1, 0.4, n)
     treated = rng.binomial(1, expit(0.6 * z - 0.6 * severity))
@@ -162,7 +160,6 @@ def plan_of(name, case):
     )
     rows |= given(cluster=("clusters", "hospital"), weight=("weights", "people"))
     return {
-        "format_version": 1,
         "name": name,
         "data": {"source": "extract.parquet"} | rows,
         "outcome": {"column": outcome, "type": outcome, "better": "lower" if outcome == "count" else "higher"}
@@ -200,26 +197,6 @@ def fit_of(case, registry):
         role: data[named[role]] for role in ("id", "time", "cluster", "weight", "exposure", "event") if role in named
     }
     estimator = getattr(estimators, CLASSES[method])
-    if "format_version" in estimator.model_fields:  # release 8108770 had only the one
-        options = options | {"format_version": 1}
     estimator = estimator(outcome=outcome, better=named["better"], **options)
     settings = {"horizon": named.get("horizon"), "missing": plan["missing"], "inference": plan["inference"]}
     return estimator.fit_stages(data[outcome], stages, **settings, **columns)
-
-
-def stored_form(fit, registry):
-    """All that a fit gives, as JSON data."""
-    tables = {name: getattr(fit, name) for name in TABLES}
-    for stage in range(1, len(fit.rule.stages) + 1):
-        tables[f"predictions at stage {stage}"] = fit.rule.predict(registry[:30], stage)[["recommended", "benefit"]]
-    effects = fit.patient_effects
-    results = {
-        "tables": {name: {column: table[column].tolist() for column in table} for name, table in tables.items()},
-        "rule": fit.rule.model_dump(mode="json"),
-        "selected": fit.selected,
-        "verdict": [fit.verdict.name, fit.verdict.gain and vars(fit.verdict.gain)],
-        "warnings": [[note.name, note.message] for note in fit.warnings],
-        "summary": fit.summary(),
-        "patient_effects": None if effects is None else [effects.name, effects[:30].tolist()],
-    }
-    return json.loads(json.dumps(results))

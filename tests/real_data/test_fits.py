@@ -185,9 +185,10 @@ def test_union_wages_over_visits_are_g_estimation_by_hand():
             penalty="none",
             baseline="linear",
             correlation=correlation,
-            format_version=1,
         )
-        return estimator.fit(data.wage, data.member, modifiers, confounders, id=data.nr, time=data.year)
+        return estimator.fit(
+            data.wage, data.member, modifiers, confounders, id=data.nr, time=data.year, propensity_learner="logistic"
+        )
 
     main = sm.add_constant(modifiers.join(confounders))
     residual = data.member - sm.Logit(data.member, main).fit(disp=False).predict()

@@ -17,6 +17,8 @@ ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT / "tests" / "reference"
 RELEASE = ROOT / "tests" / "stored" / "release-8108770"
 FORMAT_1_RUNS = ROOT / "tests" / "stored" / "format-1"  # one plan's folder of runs
+# The arguments of `fit` that keep the propensity logistic and the value's outcome model linear, whatever the data say.
+SIMPLE_MODELS = {"propensity_learner": "logistic", "outcome_learner": "linear"}
 
 
 def public_data(name):

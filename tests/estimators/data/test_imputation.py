@@ -57,13 +57,8 @@ def test_a_confounder_that_bends_is_imputed_with_its_bend():
     a = rng.binomial(1, expit(x**2 - 1))
     y = x**2 + 0.5 * rng.normal(size=3000)
     covariates = {"x": np.where(rng.random(3000) < 0.3, np.nan, x)}
-
-    def bias(model):
-        missing = {"covariates": "impute", "imputations": 3, "imputation_model": model}
-        fit = PDWOLS(better="higher").fit(y, a, covariates, missing=missing)
-        return abs(fit.average_effects.query("estimator == 'doubly robust'").estimate.iloc[0])
-
-    assert bias("auto") < 0.12 < 0.2 < bias("linear")
+    fit = PDWOLS(better="higher").fit(y, a, covariates, missing={"covariates": "impute", "imputations": 3})
+    assert abs(fit.average_effects.query("estimator == 'doubly robust'").estimate.iloc[0]) < 0.12
 
 
 def test_a_few_large_counts_do_not_wash_out_an_imputed_modifier():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import simulate
+from helpers import SIMPLE_MODELS, simulate
 from numpy.testing import assert_allclose
 from statsmodels.stats.contingency_tables import Table2x2
 
@@ -13,8 +13,8 @@ FAMILIES = {"continuous": sm.families.Gaussian, "count": sm.families.Poisson, "b
 
 
 def effects_of(outcome, *data, **arguments):
-    estimator = (PDWOLS if outcome == "continuous" else PDR)(outcome=outcome, better="higher", format_version=1)
-    return estimator.fit(*data, **arguments).average_effects.set_index(["measure", "estimator"])
+    estimator = (PDWOLS if outcome == "continuous" else PDR)(outcome=outcome, better="higher", baseline="linear")
+    return estimator.fit(*data, **SIMPLE_MODELS, **arguments).average_effects.set_index(["measure", "estimator"])
 
 
 @pytest.mark.parametrize("outcome", FAMILIES)

@@ -1,7 +1,7 @@
 """The bootstrap."""
 
 import numpy as np
-from helpers import by_term, cohort_of, simulate, warning_names
+from helpers import SIMPLE_MODELS, by_term, cohort_of, simulate, warning_names
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import (
@@ -25,16 +25,15 @@ def test_selection_rates_are_those_of_whole_fits_to_resamples():
     y, a, x = simulate()
     # A resample keeps the whole sample's cut points and its choice of learners, which a fit of its own would not.
     estimator, resampler, selected = (
-        PDR(outcome="count", better="lower", format_version=1),
+        PDR(outcome="count", better="lower", penalty="lasso", baseline="linear"),
         Resampler(cohort_of(y, a, x)),
         [],
     )
     for number in range(20):
         sample = resampler.resample(step_rng(1, "bootstrap", number))
-        selected.append(
-            estimator.fit(sample.outcome.y, sample.stages[0].arm, sample.stages[0].modifiers).coefficients.selected
-        )
-    rates = by_term(estimator.fit(y, a, x, inference={"bootstrap": 20, "folds": 0}), "selection_rate")
+        fit = estimator.fit(sample.outcome.y, sample.stages[0].arm, sample.stages[0].modifiers, **SIMPLE_MODELS)
+        selected.append(fit.coefficients.selected)
+    rates = by_term(estimator.fit(y, a, x, inference={"bootstrap": 20, "folds": 0}, **SIMPLE_MODELS), "selection_rate")
     assert_allclose(rates, np.mean(selected, axis=0))
     assert rates.x1 == 1 > rates.x2 > 0
 

@@ -28,7 +28,10 @@ def test_split_intervals_are_the_other_halfs_full_model():
 
 def test_the_global_test_of_one_candidate_is_its_wald_test_or_a_score_test_near_it():
     y, a, x = simulate("continuous", slope=-0.2)
-    by_scores, fit = (PDWOLS(better="higher", format_version=version).fit(y, a, x[["x1"]], x) for version in (2, 1))
+    by_scores, fit = (
+        PDWOLS(better="higher").fit(y, a, x[["x1"]], x, inference={"bootstrap": 0, "folds": 0, "sandwich": sandwich})
+        for sandwich in ("auto", "hc3")
+    )
     assert_allclose(by_scores.heterogeneity.statistic, fit.heterogeneity.statistic, rtol=0.1)
     assert_allclose(
         fit.heterogeneity.p, chi2.sf((by_term(fit, "full_estimate").x1 / by_term(fit, "full_se").x1) ** 2, 1)
@@ -37,7 +40,7 @@ def test_the_global_test_of_one_candidate_is_its_wald_test_or_a_score_test_near_
 
 @pytest.mark.slow
 def test_binary_intervals_are_centred_nearer_the_truth_than_the_estimate():
-    estimator = PDR(outcome="binary", better="higher", penalty="none", format_version=1)
+    estimator = PDR(outcome="binary", better="higher", penalty="none", baseline="linear")
     table = pd.DataFrame(estimator.fit(*simulate("binary", 400, s, -2, p=10)).coefficients.iloc[1] for s in range(150))
     assert abs((table.full_low + table.full_high).mean() / 2 + 2) < 0.08 < 0.2 < abs(table.full_estimate.mean() + 2)
 

@@ -13,14 +13,13 @@ from blipflow.tasks.report.methods_text import methods_paragraphs
 SPLIT = {"bootstrap": 0, "folds": 0, "split": True, "subgroups": "none"}
 
 
-@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize(("estimator", "method"), [(PDWOLS, "pdwols"), (BenefitScore, "benefit_score")])
-def test_a_half_too_small_for_every_candidate_is_never_passed_over_in_silence(estimator, method, version):
+def test_a_half_too_small_for_every_candidate_gives_intervals_for_the_selected_terms(estimator, method):
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.normal(size=(200, 20))).add_prefix("x")
     a = rng.integers(2, size=200)
     y = 2 * a * x.x1 + rng.normal(size=200)
-    fit = estimator(outcome="continuous", better="higher", format_version=version).fit(y, a, x, inference=SPLIT)
+    fit = estimator(outcome="continuous", better="higher").fit(y, a, x, inference=SPLIT)
     plan = Plan.parse({
         "name": "study",
         "data": {"source": "extract.csv"},
@@ -32,11 +31,9 @@ def test_a_half_too_small_for_every_candidate_is_never_passed_over_in_silence(es
     results = results_of(fit)
     text = " ".join(methods_paragraphs(plan, results, Statements(results, fit.rule)))
 
-    has_intervals = version == 2  # the first format never falls back on the selected terms alone
-    assert fit.coefficients.split_low.notna().any() == has_intervals
-    assert (by_term(fit, "split_low")["x1"] > 0) == has_intervals
-    assert ("split_unavailable" in warning_names(fit)) != has_intervals
-    assert ("estimated on the other half" in text) == has_intervals
+    assert by_term(fit, "split_low")["x1"] > 0
+    assert "split_unavailable" not in warning_names(fit)
+    assert "estimated on the other half" in text
 
 
 @pytest.mark.parametrize("options", [{"loss": "outcome_weighted"}, {"custom_loss": lambda y, eta: (y - eta) ** 2}])

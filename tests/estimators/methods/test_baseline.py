@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import warning_names
+from helpers import SIMPLE_MODELS, warning_names
 from scipy.special import expit
 
 from blipflow.estimators import PDR, PDWOLS
@@ -17,7 +17,7 @@ def test_a_richer_baseline_mends_a_curve_that_the_propensity_misses(estimator, o
     eta = 0.4 * x**2 + a * 0.5 * x
     y = rng.normal(eta) if outcome == "continuous" else rng.poisson(np.exp(eta))
     linear, curved = (
-        estimator(outcome=outcome, better="higher", baseline=b, format_version=1).fit(y, a, x)
+        estimator(outcome=outcome, better="higher", baseline=b, penalty="lasso").fit(y, a, x, **SIMPLE_MODELS)
         for b in ("linear", baseline)
     )
     assert abs(curved.coefficients.estimate[0]) < 0.06 < 0.3 < abs(linear.coefficients.estimate[0])

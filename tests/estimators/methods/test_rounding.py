@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import PLAN, simulate
+from helpers import simulate
 from numpy.testing import assert_allclose, assert_array_equal
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore
 from blipflow.estimators.terms import Columns, learn_encoding, parse_term
-from blipflow.schemas import Plan
-from blipflow.tasks.run_folders.changes import _moved_defaults
 
 HIGHER = {"outcome": "continuous", "better": "higher"}
 SCORES = {
@@ -19,12 +17,10 @@ SCORES = {
 
 
 @pytest.mark.parametrize(("estimator", "outcome"), [(PDWOLS, "continuous"), (PDR, "binary")])
-def test_a_rounded_cutoff_gives_every_patient_the_same_arm(estimator, outcome):
+def test_a_rounded_cutoff_gives_the_places_to_those_who_benefit_most(estimator, outcome):
     y, a, x = simulate(outcome)
-    rounded, exact = (
-        estimator(outcome=outcome, better="higher", capacity=0.3, rounding=how).fit(y, a, x) for how in ("auto", "none")
-    )
-    assert_array_equal(rounded.recommend(x), exact.recommend(x))
+    rounded = estimator(outcome=outcome, better="higher", capacity=0.3).fit(y, a, x)
+    assert_array_equal(rounded.recommend(x), rounded.absolute_benefit(x).rank(ascending=False) <= 0.3 * len(x))
     cutoff = rounded.rule.stage(1).least_benefit or rounded.rule.stage(1).cutoff
     assert 0 < cutoff == round(cutoff, 4)
 
@@ -50,7 +46,3 @@ def test_knots_are_round_in_the_columns_own_units_whatever_the_order():
     assert_allclose(knots(x / 1000), np.array(knots(x)) / 1000, rtol=1e-12)
     in_other_units = np.array(knots(x * 88.4)) / 88.4
     assert abs(np.sort(x.x1).searchsorted(in_other_units) - np.sort(x.x1).searchsorted(knots(x))).max() <= 20
-
-
-def test_what_changed_names_the_default():
-    assert "method.rounding is now auto" in _moved_defaults(Plan.parse(PLAN | {"format_version": 1}), Plan.parse(PLAN))

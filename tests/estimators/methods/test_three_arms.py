@@ -26,16 +26,23 @@ def three_arms(outcome, n, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("estimator", "outcome"), [(PDWOLS, "continuous"), (ALearning, "continuous"), (PDR, "count"), (PDR, "binary")]
+    ("estimator", "outcome", "penalty"),
+    [
+        (ALearning, "continuous", "dantzig"),
+        *(
+            (estimator, outcome, penalty)
+            for estimator, outcome in [(PDWOLS, "continuous"), (PDR, "count"), (PDR, "binary")]
+            for penalty in ("auto", "lasso")
+        ),
+    ],
 )
-@pytest.mark.parametrize("version", [1, 2])
-def test_three_arms(estimator, outcome, version):
+def test_three_arms(estimator, outcome, penalty):
     y, a, x, best = three_arms(outcome, 30_000, 0)
-    fit = estimator(outcome=outcome, better="higher", format_version=version).fit(
+    fit = estimator(outcome=outcome, better="higher", penalty=penalty).fit(
         y, a, x, reference="usual", inference={"bootstrap": 0}
     )
     for arm, truth in {"pill": [0.3, -0.6, 0, 0], "knife": [0.1, 0, 0.6, 0]}.items():
-        forward = version == 2 and estimator is not ALearning  # then a term enters for all arms at once
+        forward = penalty == "auto"  # then a term enters for all arms at once
         assert list(by_term(fit, "selected", arm=arm)) == ([1, 1, 1, 0] if forward else list(map(bool, truth)))
         assert (abs(by_term(fit, "full_estimate", arm=arm) - truth) < 3.5 * by_term(fit, "full_se", arm=arm)).all()
     assert np.mean(fit.recommend(x) == best) > 0.93
@@ -45,7 +52,7 @@ def test_three_arms(estimator, outcome, version):
 @pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "outcome"), [(PDWOLS, "continuous"), (PDR, "count"), (PDR, "binary")])
 def test_three_arm_standard_errors_match_the_spread_of_estimates(estimator, outcome):
-    plain = estimator(outcome=outcome, better="higher", penalty="none", format_version=1)
+    plain = estimator(outcome=outcome, better="higher", penalty="none", baseline="linear")
     table = pd.concat(plain.fit(*three_arms(outcome, 1500, s)[:3], reference="usual").coefficients for s in range(80))
     by_coefficient = table.groupby(["arm", "term"])
     assert abs((by_coefficient.full_se.mean() / by_coefficient.full_estimate.std()).mean() - 1) < 0.1

@@ -90,7 +90,9 @@ def test_pdr_finds_the_root_that_exact_steps_do(outcome, n_arms, converged, monk
     y = rng.poisson(np.exp(link)) if outcome == "count" else rng.binomial(1, expit(link))
 
     def coefficients():
-        fit = PDR(outcome=outcome, better="lower", format_version=1).fit(y, a, x)
+        fit = PDR(outcome=outcome, better="lower", penalty="lasso", baseline="linear").fit(
+            y, a, x, propensity_learner="logistic"
+        )
         return fit.coefficients[["estimate", "full_low", "full_high"]]
 
     found = coefficients()

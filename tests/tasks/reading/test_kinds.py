@@ -45,8 +45,7 @@ def days(*texts):
     [
         (["038.9", "38.9", "V58"], "categories", {}, ["038.9", "38.9", "V58"], []),
         (["01", "02"], "covariates", {}, ["01", "02"], ["leading_zeros"]),
-        (["01", "02"], "covariates", {"leading_zeros": "numbers"}, [1, 2], ["leading_zeros"]),
-        (["01", "1"], "covariates", {"leading_zeros": "numbers"}, ["01", "1"], ["leading_zeros"]),
+        (["01", "1"], "covariates", {}, ["01", "1"], ["leading_zeros"]),
         ([f"{k:03}" for k in range(40)], "covariates", {}, list(range(40)), ["leading_zeros"]),
         (["TRUE", "0", "1"], "covariates", {}, [True, False, True], []),
         (["1022020", "15032020"], "dates", {"date_format": "%d%m%Y"}, days("2020-02-01", "2020-03-15"), []),

@@ -145,27 +145,10 @@ def test_no_value_is_in_the_rule_the_tables_or_the_summary(case):
         assert any("above(marker" in name for name in fit.rule.stage(1).encoding.names)
 
 
-@pytest.mark.parametrize(
-    ("case", "places", "causes"),
-    [
-        ("visits", {"rule", "cutoff"}, {"knots", "cutoff", "labels"}),
-        ("trees", {"curve"}, {"trees"}),
-        ("hinge", {"margin"}, {"margin"}),
-        ("count", {"rule"}, {"knots"}),
-    ],
-)
-def test_format_1_keeps_its_exact_values_and_says_so(case, places, causes):
-    leaks, fit = leaks_of(case, format_version=1)
-    assert places <= set(leaks)
-    notes = [note for note in fit.warnings if note.name == "exact_values"]
-    assert {note.facts["cause"] for note in notes} == causes
-    assert all("`method.rounding: auto`" in note.message for note in notes)
-
-
-def test_the_remedy_works_in_format_1():
-    leaks, fit = leaks_of("visits", format_version=1, method=CASES["visits"][1] | {"rounding": "auto"})
-    assert leaks == {}
-    assert "exact_values" not in {note.name for note in fit.warnings}
+def test_a_hinge_loss_as_published_keeps_its_exact_margin_and_says_so():
+    leaks, fit = leaks_of("hinge", method=CASES["hinge"][1] | {"variant": "paper"})
+    assert "margin" in leaks
+    assert [note.facts["cause"] for note in fit.warnings if note.name == "exact_values"] == ["margin"]
 
 
 def from_file(folder, patients=REGISTRY, **changes):

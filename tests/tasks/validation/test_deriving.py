@@ -8,7 +8,7 @@ from helpers import PLAN, registry, write_study
 from without_flow import fitted, predicted, validated
 
 from blipflow.estimators import BlipflowError, DataError
-from blipflow.schemas import Plan, load_plan
+from blipflow.schemas import load_plan
 
 REGIONS = {1: "East", 2: "North", 3: "South"}
 FRAME = registry(300).assign(sex=["F", "M", "M"] * 100, seen="2024-03-01", flag=["Y", None, "N"] * 100)
@@ -88,10 +88,6 @@ def test_a_plans_codes_survive_being_stored(tmp_path):
     assert (plan.outcome.event_value, plan.data.missing_values) == (("250.00", "1e3", 7), {"*": ("099", "1900-01-01")})
     (tmp_path / "plan.yaml").write_text(plan.to_yaml())
     assert load_plan(tmp_path / "plan.yaml") == plan
-
-
-def test_format_1_keeps_a_padded_covariate_a_number():
-    assert Plan.parse(PLAN | {"format_version": 1}).with_source("a.csv").data.reading.leading_zeros == "numbers"
 
 
 def test_a_misspelt_arm_is_warned_of(tmp_path):

@@ -119,14 +119,13 @@ def test_decimal_units_and_the_order_of_rows_do_not_matter(estimator, outcome, s
     assert_allclose(other.benefit(moved), plain.benefit(x), atol=1e-5)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_half_that_is_too_small_for_every_candidate_gives_intervals_or_says_why(version):
+def test_a_half_that_is_too_small_for_every_candidate_still_gives_intervals():
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.normal(size=(500, 50)), columns=xs(50))
     a = rng.integers(2, size=500)
-    fit = PDWOLS(better="higher", format_version=version).fit(a * x.x1 + rng.normal(size=500), a, x, inference=SPLIT)
-    assert ("split_unavailable" in warning_names(fit)) == (version == 1)
-    assert (by_term(fit, "split_low")["x1"] < 1 < by_term(fit, "split_high")["x1"]) == (version == 2)
+    fit = PDWOLS(better="higher").fit(a * x.x1 + rng.normal(size=500), a, x, inference=SPLIT)
+    assert "split_unavailable" not in warning_names(fit)
+    assert by_term(fit, "split_low")["x1"] < 1 < by_term(fit, "split_high")["x1"]
 
 
 def test_unbalanced_arms_cost_no_precision_when_the_baseline_is_right():

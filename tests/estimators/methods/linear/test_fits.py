@@ -29,7 +29,7 @@ def test_dwols_is_weighted_least_squares():
 @pytest.mark.parametrize("estimator", [PDWOLS, ALearning])
 def test_either_nuisance_model_may_be_wrong(estimator, scenario):
     rng = np.random.default_rng(0)
-    linear = estimator(**HIGHER, penalty="none", format_version=1)  # so that the wrong model stays wrong
+    linear = estimator(**HIGHER, penalty="none", baseline="linear")  # so that the wrong model stays wrong
     fits = [linear.fit_stages(**OneStage(scenario).draw(rng)) for _ in range(100)]
     table = pd.concat(fit.coefficients for fit in fits).query("term == 'x1'")
     assert abs(table.full_estimate.mean() + 1.5) < 0.08

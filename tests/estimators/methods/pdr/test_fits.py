@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import by_term, simulate, warning_names
+from helpers import SIMPLE_MODELS, by_term, simulate, warning_names
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -59,8 +59,8 @@ def test_root_and_sandwich_agree_with_a_slow_rewrite(outcome, clustered):
 @pytest.mark.parametrize("estimator", [PDR, ALearning])
 def test_either_nuisance_model_may_be_wrong(estimator, outcome, scenario):
     data = PDRDesign(outcome, 60_000, scenario, p=4).draw(np.random.default_rng(1))
-    linear = estimator(outcome=outcome, better="higher", format_version=1)  # so that the wrong model stays wrong
-    table = linear.fit(**data).coefficients
+    linear = estimator(outcome=outcome, better="higher", baseline="linear")  # so that the wrong model stays wrong
+    table = linear.fit(**data, propensity_learner=None if "propensity" in data else "logistic").coefficients
     assert (abs(table.full_estimate - [1, -2, 0, 0, 0]) < 3.5 * table.full_se).all()
     assert table.full_se.max() < 0.15
 
@@ -136,8 +136,8 @@ def test_rates_stay_unbiased_when_follow_up_depends_on_the_arm():
     y = rng.poisson(time * np.exp(np.cos(2 * x) + a * (0.3 - 0.6 * x)))
     slope = {}
     for mode in ("auto", "rate", "offset"):  # under a linear baseline, which is wrong
-        estimator = PDR(outcome="count", better="higher", exposure=mode, format_version=1)
-        slope[mode] = by_term(estimator.fit(y, a, x, exposure=time), "estimate").x1
+        estimator = PDR(outcome="count", better="higher", exposure=mode, baseline="linear")
+        slope[mode] = by_term(estimator.fit(y, a, x, exposure=time, **SIMPLE_MODELS), "estimate").x1
     assert max(abs(slope["auto"] + 0.6), abs(slope["rate"] + 0.6)) < 0.03 < abs(slope["offset"] + 0.6)
 
 
@@ -162,9 +162,10 @@ def test_units_origins_row_order_and_labels_do_not_matter(outcome, seed, scale, 
     order = np.random.default_rng(seed).permutation(len(y))
     moved = (x * scale * (-1 if flip else 1) + origin).iloc[order]
     names = np.array(["zzz", "aaa"])
-    estimator = PDR(outcome=outcome, better="lower", format_version=1)  # which has no round thresholds
-    plain = estimator.fit(y, a, x)
-    other = estimator.fit(y[order] * (50 if outcome == "count" else 1), names[a][order], moved, reference="zzz")
+    estimator = PDR(outcome=outcome, better="lower", penalty="lasso", baseline="linear")  # a lasso has no thresholds
+    plain = estimator.fit(y, a, x, **SIMPLE_MODELS)
+    rescaled = y[order] * (50 if outcome == "count" else 1)
+    other = estimator.fit(rescaled, names[a][order], moved, reference="zzz", **SIMPLE_MODELS)
     assert other.selected == plain.selected
     assert_allclose(other.benefit(moved), plain.benefit(x).iloc[order], atol=1e-6)
     assert list(other.recommend(moved)) == list(names[plain.recommend(x).iloc[order]])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from helpers import (
+    SIMPLE_MODELS,
     assert_matches,
     blip_of,
     by_term,
@@ -17,7 +18,6 @@ from helpers import (
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, ALearning
-from blipflow.estimators.core.formats import in_format
 from blipflow.estimators.methods.fitting import fit_with_steps
 from blipflow.estimators.methods.pdr import PDRMethod, PDROptions
 from blipflow.estimators.methods.pdr.penalized import raw_column_sd
@@ -37,13 +37,15 @@ MODELS = {
     **dict.fromkeys([12, 13, 14], ("binary", xs(15), xs(15), [*xs(15), "d"])),
 }
 WITH_FOLLOW_UP = (7, 8)
+AS_IN_R = {"baseline": "linear", "exposure": "rate"}
 
 
 def fit_case(number, estimator, sandwich="hc3", **options):
     outcome, baseline, blip, treatment = MODELS[number]
     data = reference_data("pdr", CASES[number])
     timed = number in WITH_FOLLOW_UP
-    return estimator(outcome=outcome, better="higher", format_version=1, **options).fit(
+    as_in_r = AS_IN_R | ({"penalty": "lasso"} if estimator is PDR else {})
+    return estimator(outcome=outcome, better="higher", **as_in_r | options).fit(
         data.y_t if timed else data.y,
         data.a,
         modifiers=data[blip],
@@ -51,6 +53,7 @@ def fit_case(number, estimator, sandwich="hc3", **options):
         propensity_terms=data[treatment],
         exposure=data.t if timed else None,
         inference={"bootstrap": 0, "folds": 0, "sandwich": sandwich},
+        **SIMPLE_MODELS,
     )
 
 
@@ -59,7 +62,7 @@ def case_steps(number, **options):
     timed = {"y": "y_t", "exposure": "t"} if number in WITH_FOLLOW_UP else {}
     terms = {"modifiers": blip, "confounders": baseline, "propensity": {"terms": treatment}}
     stage = make_design(reference_data("pdr", CASES[number]), outcome, **terms, **timed)
-    return PDRMethod(in_format(PDROptions(**options), 1)).steps(stage, 1)
+    return PDRMethod(PDROptions(**AS_IN_R | {"penalty": "lasso"} | options)).steps(stage, 1)
 
 
 def run(steps):

@@ -73,7 +73,7 @@ def fixed_weight_se(fit, index):
 )
 def test_unpenalized_fits_match_dtrreg(name):
     case = CASES[name]
-    estimator = PLAIN[name.split("_")[2]](outcome="continuous", better="higher", format_version=1, penalty="none")
+    estimator = PLAIN[name.split("_")[2]](outcome="continuous", better="higher", baseline="linear", penalty="none")
     if name.startswith("one"):
         fit = estimator.fit_stages(ONE.y, one_stage())
     else:
@@ -90,7 +90,7 @@ def test_three_arms(weights):
     case = CASES[f"one_stage_three_arm_{weights}"]
     (stage,) = one_stage("arm", ["x1", "x3"])
     stages = [Stage(**vars(stage) | {"reference": "A"})]
-    fit = PDWOLS(better="higher", format_version=1, penalty="none", weights=weights).fit_stages(ONE.y3, stages)
+    fit = PDWOLS(better="higher", baseline="linear", penalty="none", weights=weights).fit_stages(ONE.y3, stages)
     for arm, se in zip("BC", fixed_weight_se(fit, 0)[0], strict=True):
         assert_matches(by_term(fit, "estimate", arm=arm), case["expected"][f"{arm}_vs_A"]["psi"], case)
         assert_matches(se, case["expected"][f"{arm}_vs_A"]["se_psi"], case)
@@ -98,7 +98,7 @@ def test_three_arms(weights):
 
 def test_q_learning_with_the_fitted_maximum():
     case = CASES["two_stage_maxq"]
-    fit = QLearning(better="higher", format_version=1, penalty="none", pseudo_outcome="maximum").fit_stages(
+    fit = QLearning(better="higher", baseline="linear", penalty="none", pseudo_outcome="maximum").fit_stages(
         TWO.y, two_stages()
     )
     for stage in (1, 2):
@@ -109,7 +109,7 @@ def test_q_learning_with_the_fitted_maximum():
 @pytest.mark.parametrize(("count", "y", "stages"), [("one", ONE.y, one_stage), ("two", TWO.y, two_stages)])
 def test_stacked_standard_errors(count, y, stages):
     case = CASES[f"{count}_stage_stacked_se"]
-    fit = PDWOLS(better="higher", format_version=1, penalty="none").fit_stages(y, stages(), inference=HC0)
+    fit = PDWOLS(better="higher", baseline="linear", penalty="none").fit_stages(y, stages(), inference=HC0)
     for stage, expected in case["expected"].items():
         for column in ("full_se", "refit_se"):
             assert_matches(by_term(fit, column, int(stage[-1])), expected["se_psi"], case)
@@ -130,13 +130,13 @@ def at_penalty(estimator, penalty):
 @pytest.mark.parametrize("coding", ["", "_coded01"])
 def test_the_convex_form_matches_glmnet(coding):
     case = CASES[f"one_stage_convex_0.004{coding}"]
-    ours = at_penalty(PDWOLS(better="higher", format_version=1, centre_treatment=not coding), 0.004)
+    ours = at_penalty(PDWOLS(better="higher", baseline="linear", penalty="lasso", centre_treatment=not coding), 0.004)
     assert_matches(blip_of(*ours), case["expected"]["psi"], case)
 
 
 def test_lasso_q_learning_matches_glmnet():
     case = CASES["one_stage_lasso_q_0.05"]
-    ours = at_penalty(QLearning(better="higher", format_version=1, variant="paper"), 0.05)
+    ours = at_penalty(QLearning(better="higher", variant="paper"), 0.05)
     assert_matches(blip_of(*ours), case["expected"]["psi"], case)
     assert_matches(main_effects(*ours), case["expected"]["beta"], case)
 
@@ -151,7 +151,7 @@ def test_the_lasso_from_start_to_refit(count):
         y = TWO.y
         history = TWO[[*xs(2), "a1", *xs(5, "z")]]
         stages = [Stage(TWO.a1, modifiers=TWO[xs(5)]), Stage(TWO.a2, modifiers=history)]
-    fit = PDWOLS(better="higher", format_version=1).fit_stages(y, stages)
+    fit = PDWOLS(better="higher", baseline="linear", penalty="lasso").fit_stages(y, stages)
     for name, expected in case["expected"].items():
         index = int(name[-1]) - 1
         stage = results_of(fit).stages[index].fit
@@ -165,7 +165,7 @@ def test_the_lasso_from_start_to_refit(count):
 def test_cross_validation():
     case = CASES["one_stage_cv"]
     expected = case["expected"]
-    steps, _, _ = prepared(PDWOLS(better="higher", format_version=1, tuning="cv"))
+    steps, _, _ = prepared(PDWOLS(better="higher", baseline="linear", tuning="cv"))
     steps.folds = lambda *_: ONE.fold.to_numpy()
     (fit,) = fit_with_steps(lambda index, y: steps, 1)
     assert_matches(blip_of(steps.stage, fit.refit.solution.coef), expected["psi"], case)
@@ -176,7 +176,7 @@ def test_cross_validation():
 @pytest.mark.parametrize("penalty", [0.3, 0.05])
 def test_the_papers_form_matches_the_authors_code(penalty):
     case = CASES[f"one_stage_paper_form_{penalty}"]
-    steps, _, initial = prepared(PDWOLS(better="higher", format_version=1, variant="paper"))
+    steps, _, initial = prepared(PDWOLS(better="higher", variant="paper"))
     whole = steps.moments(initial.weights)
     coordinates = steps.coordinates(whole)
     moments = coordinates.express(whole)

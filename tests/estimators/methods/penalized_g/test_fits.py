@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import by_term, results_of, simulate, warning_names
+from helpers import SIMPLE_MODELS, by_term, results_of, simulate, warning_names
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -59,8 +59,8 @@ def test_every_option_finds_the_modifiers_and_zeroes_the_rest(variant, correlati
 @pytest.mark.parametrize("scenario", [1, 2])
 def test_intervals_cover_with_either_nuisance_model_wrong(scenario):
     rng, design = np.random.default_rng(0), VisitDesign(bend=-0.8, scenario=scenario)
-    simple = PenalizedG(better="higher", format_version=1)  # so that the wrong model stays wrong
-    table = pd.concat(simple.fit(**design.draw(rng)).coefficients[:8] for _ in range(60))
+    simple = PenalizedG(better="higher", baseline="squares")  # so that the wrong model stays wrong
+    table = pd.concat(simple.fit(**design.draw(rng), **SIMPLE_MODELS).coefficients[:8] for _ in range(60))
     truth = np.tile(STRONG, 60)
     assert 0.92 < np.mean((table.full_low < truth) & (truth < table.full_high)) < 0.99
 

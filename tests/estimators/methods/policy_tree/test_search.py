@@ -15,14 +15,14 @@ from blipflow.estimators.methods.policy_tree.growing import Grower
 
 
 def every_division(frame):
-    """Every threshold of every number, and every set of every category."""
+    """Every round threshold of every number, and every set of every category."""
     for _, column in frame.items():
         values = sorted(set(column))
         if isinstance(values[0], str):
             sets = (members for size in range(1, len(values)) for members in combinations(values[1:], size))
             yield from (column.isin(members).to_numpy() for members in sets)
         else:
-            yield from ((column > value).to_numpy() for value in values[:-1])
+            yield from ((column > value).to_numpy() for value in round_thresholds(np.sort(column), 1))
 
 
 def brute_force(divisions, scores, rows, depth, least):
@@ -47,19 +47,19 @@ def covariates(rng, n):
 @given(st.integers(0, 10_000), st.integers(2, 4), st.integers(1, 9), st.sampled_from([1, 2, 2]))
 def test_to_depth_two_no_tree_is_better(seed, n_arms, least, depth):
     rng = np.random.default_rng(seed)
-    x = covariates(rng, 35)
-    stage = make_design(x.assign(y=rng.normal(size=35), a=np.arange(35) % 2), "continuous", modifiers=list(x))
-    gains = rng.normal(size=(35, n_arms - 1))
-    root = Grower(Candidates(stage, exact=True), gains, least).grow(np.arange(35), depth)
-    scores = np.column_stack([np.zeros(35), gains])
-    assert root.value == pytest.approx(brute_force(list(every_division(x)), scores, np.ones(35, bool), depth, least))
+    x = covariates(rng, 80)
+    stage = make_design(x.assign(y=rng.normal(size=80), a=np.arange(80) % 2), "continuous", modifiers=list(x))
+    gains = rng.normal(size=(80, n_arms - 1))
+    root = Grower(Candidates(stage), gains, least).grow(np.arange(80), depth)
+    scores = np.column_stack([np.zeros(80), gains])
+    assert root.value == pytest.approx(brute_force(list(every_division(x)), scores, np.ones(80, bool), depth, least))
 
 
 @pytest.mark.parametrize(("better", "cost"), [("higher", 0), ("lower", 0.3)])
 def test_the_stored_rule_attains_the_brute_force_value(better, cost):
     rng = np.random.default_rng(3)
     x, a, weight = covariates(rng, 60), np.arange(60) % 3, rng.integers(1, 4, 60)
-    estimator = PolicyTree(better=better, depth=2, least_leaf=5, rounding="none", cost=cost)
+    estimator = PolicyTree(better=better, depth=2, least_leaf=5, cost=cost)
     fit = estimator.fit(rng.normal(size=60) + x.x * a, a, x, weight=weight, propensity_terms=x[[]])
     contrasts = steps_of(fit).contrasts(results_of(fit).stages[0].fit.initial)
     gains = (1 if better == "higher" else -1) * contrasts - cost

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import reference_cases, reference_data, results_of, steps_of, xs
+from helpers import SIMPLE_MODELS, reference_cases, reference_data, results_of, steps_of, xs
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import Fit, Inference, QLearning, ValueSearch
@@ -19,8 +19,8 @@ def fit(cohort, **options):
     data = reference_data("value-search", CASES[f"{cohort}_nuisance"])
     x, others = (data[xs(4, "z")], data[xs(4)]) if cohort == "ks" else (data[["age", "cost", "sex"]], None)
     main = None if others is None else list(others)
-    return ValueSearch(better="higher", format_version=1, main_effects=main, **options).fit(
-        data.y, data.a, x, others, propensity_terms=x
+    return ValueSearch(better="higher", baseline="linear", main_effects=main, **options).fit(
+        data.y, data.a, x, others, propensity_terms=x, **SIMPLE_MODELS
     )
 
 
@@ -116,8 +116,10 @@ def test_the_smoothed_objective(cohort):
 def test_the_cross_fitted_value(monkeypatch):
     expected, data = CASES["reg_cross_fitted"]["expected"], reference_data("value-search", CASES["reg_cross_fitted"])
     monkeypatch.setattr(Resampler, "folds", lambda *_: (data.fold - data.fold.min()).to_numpy())
-    estimator = QLearning(better="higher", format_version=1, penalty="none")
-    result = estimator.fit(data.y, data.a, data[["age", "cost", "sex"]], inference=Inference(bootstrap=0))
+    estimator = QLearning(better="higher", baseline="linear", penalty="none")
+    result = estimator.fit(
+        data.y, data.a, data[["age", "cost", "sex"]], inference=Inference(bootstrap=0), **SIMPLE_MODELS
+    )
     results, held = results_of(result), results_of(result).held_out
     assert (held.choices[0].sum(), np.count_nonzero(held.disagreement)) == (
         expected["n_treated"],

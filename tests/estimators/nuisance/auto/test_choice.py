@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import results_of, simulate, xs
+from helpers import SIMPLE_MODELS, results_of, simulate, xs
 from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
 
@@ -38,9 +38,8 @@ def average_z(fit):
 
 def test_right_simple_models_are_kept_with_their_numbers():
     data = simulate("continuous", 2000)
-    fit, linear = (
-        PDWOLS(better="higher", penalty="none", format_version=v).fit(*data, inference=VALUE) for v in (2, 1)
-    )
+    fit = PDWOLS(better="higher", penalty="none").fit(*data, inference=VALUE)
+    linear = PDWOLS(better="higher", penalty="none", baseline="linear").fit(*data, inference=VALUE, **SIMPLE_MODELS)
     assert fit.nuisance_models.chosen.tolist() == ["simple", "simple"]
     pd.testing.assert_frame_equal(fit.coefficients, linear.coefficients)
     pd.testing.assert_frame_equal(fit.value, linear.value)
@@ -65,10 +64,10 @@ def test_a_stack_removes_the_bias_from_the_rule_and_the_value(estimator, outcome
     survival = {"event": np.ones(len(y)), "horizon": 2} if outcome == "survival" else {}
     options = {"population": 20, "generations": 10} if estimator is ValueSearch else {"penalty": "none"}
     fit, linear = (
-        estimator(outcome=outcome, better="higher", format_version=version, **options).fit(
-            y, a, x, inference=VALUE, **survival
+        estimator(outcome=outcome, better="higher", baseline=baseline, **options).fit(
+            y, a, x, inference=VALUE, **survival, **models
         )
-        for version in (2, 1)
+        for baseline, models in [("auto", {}), ("linear", SIMPLE_MODELS)]
     )
     assert (fit.nuisance_models.chosen == "stack").all()
     with_shares = fit.nuisance_models.query("model != 'event hazard'")
@@ -120,12 +119,11 @@ def test_visits():
 
 def test_the_papers_variant_and_a_known_propensity_are_left_alone():
     y, a, x = confounded(n=1000)
-    paper, old = (
-        PDWOLS(better="higher", variant="paper", format_version=v).fit(y, a, x, inference=VALUE) for v in (2, 1)
-    )
+    paper = PDWOLS(better="higher", variant="paper").fit(y, a, x, inference=VALUE)
+    linear = PDWOLS(better="higher", variant="paper", baseline="linear").fit(y, a, x, inference=VALUE, **SIMPLE_MODELS)
     assert paper.nuisance_models.empty
-    pd.testing.assert_frame_equal(paper.coefficients, old.coefficients)
-    pd.testing.assert_frame_equal(paper.value, old.value)
+    pd.testing.assert_frame_equal(paper.coefficients, linear.coefficients)
+    pd.testing.assert_frame_equal(paper.value, linear.value)
     assert PDWOLS(better="higher").fit(y, a, x, propensity=0.5).nuisance_models.model.tolist() == ["outcome"]
 
 
