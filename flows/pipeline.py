@@ -14,6 +14,7 @@ from ..estimators.inference.sample_splitting import Split
 from ..estimators.inference.standard_errors import Sandwich
 from ..estimators.inference.subgroups import SubgroupEffects
 from ..estimators.methods import fitting
+from ..estimators.methods.cohort_weights import CohortWeights
 from ..estimators.methods.step_results import Initial, LambdaPath, Refit, Selection
 from ..estimators.nuisance.overlap import Overlap
 from ..estimators.nuisance.propensity import Nuisance
@@ -41,6 +42,7 @@ PIPELINE = (
     cached_task("learners", steps.choose_learners, returns=Learned),  # simple models, or cross-fitted stacks
     cached_task("nuisance", steps.fit_nuisances, returns=Nuisance),  # the propensity
     cached_task("overlap", steps.check_overlap, returns=Overlap),
+    cached_task("cohort weights", steps.weigh_to_cohort, returns=CohortWeights),  # if there are confounders
     # The rule, per stage from the last to the first
     cached_task("treatment model", fitting.fit_treatment_model, returns=Nuisance),  # most methods reuse that propensity
     cached_task("initial", fitting.fit_initial, returns=Initial),

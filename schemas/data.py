@@ -157,7 +157,8 @@ class Data(Reading):
     """With one row per visit: the column of visit numbers, times or dates."""
 
     cluster: Name | None = None
-    """A column, such as the hospital, within which patients are not independent."""
+    """A column, such as the hospital, within which patients are not independent. It is also adjusted for, unless
+    whole sites were given one arm."""
 
     weight: Name | None = None
     """A column of sampling weights: how many people each row stands for."""

@@ -84,9 +84,10 @@ def requirements(frame: pd.DataFrame, header: list[str], specification: Specific
     found += _whole_cohort(frame, specification)
     for index, stage in enumerate(specification.stages):
         found += _stage(frame, stage, reached_previous=reached[index - 1])
+    candidates = {text for stage in specification.stages for text in stage.candidates}
     for term in terms:
         if all(name in frame for name in term.columns):
-            found += _term(frame, term)
+            found += _term(frame, term, is_candidate=term.text in candidates)
     distinct = {(requirement.column, requirement.check): requirement for requirement in found}
     return list(distinct.values())
 
@@ -225,11 +226,12 @@ def _arms(column: pd.Series, treatment: Treatment) -> Iterator[Requirement]:
         )
 
 
-def _term(frame: pd.DataFrame, term: Term) -> Iterator[Requirement]:
+def _term(frame: pd.DataFrame, term: Term, is_candidate: bool) -> Iterator[Requirement]:
     """Each of a term's factors is a usable column, or a finite expression of numbers."""
     for factor in term.factors:
         if factor.column is not None:
-            yield _covariate(frame[factor.column], factor.as_category)
+            may_be_site = not is_candidate and len(term.factors) == 1
+            yield from _covariate(frame[factor.column], factor.as_category, may_be_site)
             continue
         sources = frame[list(dict.fromkeys(columns_in(factor.expression)))]
         for _, column in sources.items():
@@ -242,22 +244,23 @@ def _term(frame: pd.DataFrame, term: Term) -> Iterator[Requirement]:
             yield _between(values, "domain", "is infinite or undefined", remedy, _FINITE)
 
 
-def _covariate(column: pd.Series, as_category: bool) -> Requirement:
-    """A plain column holds numbers, or else not too many categories."""
+def _covariate(column: pd.Series, as_category: bool, may_be_site: bool) -> Iterator[Requirement]:
+    """A plain column holds numbers, or else categories. Only sites may have very many."""
     is_text = not (as_category or labels.is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype))
     if column.dtype.kind in "mM" or (is_text and holds_dates(column) and column.nunique() > _MOST_NUMERIC_LABELS):
         remedy = f"It holds {dates_or_durations(column)}; `derive` a number from it, as in years(born, admitted)."
-        return _numeric(column, remedy)
-    if is_text and unit_of(column):
-        return _numeric(column)
-    if not as_category and (labels.is_numeric(column) or _meant_as_numbers(column)):
+        yield _numeric(column, remedy)
+    elif is_text and unit_of(column):
+        yield _numeric(column)
+    elif not as_category and (labels.is_numeric(column) or _meant_as_numbers(column)):
         remedy = (
             "Correct those entries, list codes for a missing value in `data.missing_values`, "
             f"or write C({column.name}) for categories."
         )
-        return _numeric(column, remedy)
-    fault = f"has more than {MOST_LEVELS} categories"
-    return _n_distinct(column, "levels", fault, "Group them, or leave the column out.", {"max_value": MOST_LEVELS})
+        yield _numeric(column, remedy)
+    elif not may_be_site:
+        fault = f"has more than {MOST_LEVELS} categories"
+        yield _n_distinct(column, "levels", fault, "Group them, or leave the column out.", {"max_value": MOST_LEVELS})
 
 
 def unit_of(column: pd.Series) -> str | None:

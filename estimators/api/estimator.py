@@ -158,7 +158,7 @@ class Estimator(Options, metaclass=_EstimatorType):
         time : vector, optional
             With one row per visit: its number, time or date.
         cluster : vector, optional
-            Rows that share a value are not independent.
+            Each row's site. Its rows are not independent, and it is adjusted for unless whole sites got one arm.
         weight : vector, optional
             Sampling weights.
         missing : {'stop', 'drop'} or dict

@@ -32,6 +32,10 @@ class ConvergenceError(DataError):
     """The estimating equations have no solution that could be found."""
 
 
+class ImpossibleEstimateError(BlipflowError):
+    """An estimate cannot be right, so the analysis gives none. Unlike a `DataError`, nothing carries on without it."""
+
+
 class TransientError(DataError):
     """The source could not be read just now. Trying again may work."""
 

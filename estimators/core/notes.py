@@ -12,11 +12,9 @@ class Note(Record):
     """A warning: its name, and the numbers and columns that it is about.
 
     >>> from blipflow.estimators import Note
-    >>> note = Note("few_clusters", clusters=12)
+    >>> note = Note("reference_assumed", arm="usual care")
     >>> note.facts
-    {'clusters': 12}
-    >>> note.message
-    'With only 12 clusters, intervals may be too narrow.'
+    {'arm': 'usual care'}
     """
 
     name: str

@@ -144,7 +144,26 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "{rows} with very short follow-up supply most of the variation in rates, and can sway the rule and its value. "
         "Exclude them, or fit the rule with `method.exposure: offset`."
     ),
-    "few_clusters": "With only {clusters} clusters, intervals may be too narrow.",
+    "sites_with_one_arm": {
+        "all": (
+            "Nearly every site of {columns:names} gave one arm only, so the arms are compared between sites. Unless "
+            "sites were randomised, whatever else differs between them can bias the effects."
+        ),
+        "some": (
+            "For {rows}, the site ({columns:names}) never gave some arm. The effects in them are those in like "
+            "patients at the other sites."
+        ),
+    },
+    "effect_averaged": {
+        "named": (
+            "The effect of treatment depends on {columns:names}, which the rule may not use. Its effects are means "
+            "over that, and some patients would do better on another arm. To tailor by it, list it in `modifiers`."
+        ),
+        "unnamed": (
+            "The effect of treatment differs with how open the choice of arm was, by more than the modifiers explain. "
+            "The rule's effects are means over the cohort. Some confounder or site may be worth tailoring by."
+        ),
+    },
     # Events and their times
     "event_coding": {
         "name": (

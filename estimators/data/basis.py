@@ -31,7 +31,7 @@ class Basis:
     contrast: Floats  # a large change in each column of z: 0 to 1 for an indicator, else two SDs
     all_names: tuple[str, ...]  # of the covariates, used or not
     blip_width: int
-    is_learned: Flags  # which columns of z are a stack's predictions
+    is_added: Flags  # which columns of z stand for sites, or are a stack's predictions
     notes: tuple[Note, ...]
 
     @cached_property
@@ -60,7 +60,7 @@ class Basis:
             contrast=self.contrast[: 1 + n_covariates],
             all_names=self.all_names[:n_covariates],
             blip_width=1,
-            is_learned=self.is_learned[: 1 + n_covariates],
+            is_added=self.is_added[: 1 + n_covariates],
             notes=(),
         )
 
@@ -94,7 +94,7 @@ def build_basis(covariates: Covariates, modifiers: int = 0, arm: Ints | None = N
     mean, sd, contrast = moments
     z = _standardise(z, mean, sd)
     source, fate = _arrange(z, sd, arm, modifiers)
-    n_planned = len(names) - covariates.n_learned
+    n_planned = len(names) - covariates.n_added
     notes = []
     if fate.any():
         for code, name in _FATES.items():
@@ -111,24 +111,24 @@ def build_basis(covariates: Covariates, modifiers: int = 0, arm: Ints | None = N
         contrast=np.concatenate(((0.0,), contrast)),
         all_names=names,
         blip_width=1 + modifiers,
-        is_learned=np.append(False, source >= n_planned),
+        is_added=np.append(False, source >= n_planned),
         notes=tuple(notes),
     )
 
 
 def _raw_columns(covariates: Covariates) -> Floats:
-    """An intercept, then the covariates in the data's units, then their nonlinear terms and a stack's predictions."""
+    """An intercept, then the covariates in the data's units, then their nonlinear terms and the added columns."""
     rows = covariates.rows
     # numpy allocates the matrix, as it asks for huge pages and numba does not.
     z = np.empty((len(rows), 1 + len(covariates.all_names)))
     _gather(covariates.matrix, rows, z)
-    first_learned = z.shape[1] - covariates.n_learned
-    if covariates.learned is not None:
-        z[:, first_learned:] = covariates.learned
+    first_added = z.shape[1] - covariates.n_added
+    if covariates.added:
+        z[:, first_added:] = np.hstack([*covariates.added.values()])
     if covariates.nonlinear:
         first_nonlinear = 1 + len(covariates.names)
         for chunk in row_chunks(len(z), _CHUNK_ROWS):
-            z[chunk, first_nonlinear:first_learned] = covariates.nonlinear.of(z[chunk, 1:first_nonlinear])
+            z[chunk, first_nonlinear:first_added] = covariates.nonlinear.of(z[chunk, 1:first_nonlinear])
     return z
 
 

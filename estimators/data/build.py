@@ -8,19 +8,23 @@ import pandas as pd
 
 from ..columns import labels
 from ..columns.numbers import as_numbers, neither_zero_nor_one, positive_numbers, refuse_rows
-from ..core.arrays import Flags, Ints
+from ..core.arrays import Flags, Ints, effective_sample_size
 from ..core.errors import DataError
 from ..outcomes import OUTCOME_TYPES
 from ..spec.specification import ScikitLearnEstimator, Specification
-from ..terms import Columns, Owners
+from ..terms import Columns, Owners, Term
 from .build_stage import build_stage
-from .cohort import Cohort, filler_rows
+from .cohort import Cohort, StageData, filler_rows
 from .dropout import build_dropout, lost_before
 from .nonlinear_terms import Baseline
 from .sampling import Sampling
+from .sites import site_terms
 from .visits import VisitOrder, Visits
 
 IMPUTATION = "(imputation)"  # the column that numbers imputed copies
+
+_PATIENTS_PER_SITE = 5
+_FEWEST_IMPLIED_CLUSTERS = 30
 
 
 def build_cohort(
@@ -34,7 +38,7 @@ def build_cohort(
     terms = specification.parse_terms(columns.names)
     reached = reached_stages(columns, specification)
     _require_roles_complete(columns, specification, reached)
-    sampling = _sampling(columns, specification)
+    sampling = _sampling(columns, specification, terms)
     outcome = OUTCOME_TYPES[specification.outcome.type].read(columns, specification.outcome)
 
     # With visits there is one stage, which every row reaches.
@@ -46,7 +50,8 @@ def build_cohort(
         rows = reached[index]
         if plan.reached:
             _require_reached_flag(columns, plan.reached, reached[index - 1])
-        stage = build_stage(columns.take(rows), plan, terms, baseline, owners)
+        n_informative = outcome.n_informative * rows.mean() / sampling.n_imputations
+        stage = build_stage(columns.take(rows), plan, terms, baseline, owners, _site(sampling), n_informative)
         if own_learners and own_learners[index] is not None:
             stage = replace(stage, learner=own_learners[index])
         if not rows.all():
@@ -59,7 +64,32 @@ def build_cohort(
         if len(stage.arms) > 2:  # as a later covariate, arms coded 1, 2, 3 are not a dose
             columns = columns.as_category(stage.treatment)
     outcome.require_follow_up(stages[0].assignment)
+    if any(_has_site_coefficients(stage) for stage in stages):
+        sampling = replace(sampling, fold_unit=_patients(sampling))
     return Cohort(outcome=outcome, stages=tuple(stages), sampling=sampling)
+
+
+def _site(sampling: Sampling) -> str | None:
+    """The cluster's column, unless with visits a cluster is little more than a patient.
+
+    Comparing a patient's visits with each other would be biased wherever outcomes guide later treatment.
+    """
+    if sampling.visits is not None and _patients(sampling).max() + 1 < _PATIENTS_PER_SITE * sampling.n_units:
+        return None
+    return sampling.cluster_name
+
+
+def _has_site_coefficients(stage: StageData) -> bool:
+    if stage.sites is None or not stage.compares_within_sites:
+        return False
+    return stage.sites.any_large or not set(stage.sites.names).isdisjoint(stage.sources.encoding.levels)
+
+
+def _patients(sampling: Sampling) -> Ints:
+    """Each row's patient, who is the same in every imputed copy."""
+    n_records = sampling.n_rows // sampling.n_imputations
+    of_first_copy = np.arange(n_records) if sampling.visits is None else sampling.visits.patient[:n_records]
+    return np.tile(of_first_copy, sampling.n_imputations)
 
 
 def n_copies(columns: Columns) -> int:
@@ -94,28 +124,50 @@ def _require_reached_flag(columns: Columns, name: str, reached_before: Flags) ->
     refuse_rows(~reached_before & (flag == 1), f"'{name}' is 1 after an earlier finish", "Correct it.")
 
 
-def _sampling(columns: Columns, specification: Specification) -> Sampling:
+def _sampling(columns: Columns, specification: Specification, terms: dict[str, Term]) -> Sampling:
     weights = None
     if specification.weight:
         weights = positive_numbers(columns[specification.weight], f"The weight '{specification.weight}'")
         weights = weights / weights.mean()
     cluster = None
-    if specification.cluster:
-        cluster = labels.factorize(columns[specification.cluster])[0]
+    cluster_name = specification.cluster or _implied_cluster(columns, specification, terms)
+    if cluster_name:
+        cluster = labels.factorize(columns[cluster_name])[0]
         if not cluster.any():
-            raise DataError(f"'{specification.cluster}' has one cluster only. Remove the cluster setting.")
+            raise DataError(f"'{cluster_name}' has one cluster only. Remove the cluster setting.")
 
     # Imputed copies repeat the same patients and visits in the same order, so those are read from the first.
     imputation = labels.factorize(columns[IMPUTATION])[0] if IMPUTATION in columns else None
     first_copy = columns if imputation is None else columns.take(imputation == 0)
     n_records = len(first_copy)
     visits = _visits(first_copy, specification, None if cluster is None else cluster[:n_records])
-    if cluster is None and (visits or imputation is not None):
-        patient = visits.patient if visits else np.arange(n_records)
-        cluster = np.tile(patient, len(columns) // n_records)
     if visits and imputation is not None:
         visits = visits.take(np.arange(len(columns)) % n_records, imputation)
-    return Sampling(n_rows=len(columns), given_weights=weights, cluster=cluster, visits=visits, imputation=imputation)
+    sampling = Sampling(
+        n_rows=len(columns),
+        given_weights=weights,
+        cluster=cluster,
+        cluster_name=cluster_name,
+        visits=visits,
+        imputation=imputation,
+    )
+    if cluster is None and (visits or imputation is not None):
+        return replace(sampling, cluster=_patients(sampling))
+    return sampling
+
+
+def _implied_cluster(columns: Columns, specification: Specification, terms: dict[str, Term]) -> str | None:
+    """A confounder with too many levels for a coefficient each. What is left of it makes its patients alike."""
+    if specification.time:  # a patient could change it between visits
+        return None
+    for name in site_terms(specification.stages[0], terms, columns, None, n_copies(columns)).values():
+        columns.require([name])
+        code, _, sizes = labels.factorize(columns[name])
+        is_imputed = np.ptp(code.reshape(n_copies(columns), -1), axis=0).any()
+        is_an_id = 2 * len(sizes) * n_copies(columns) > len(code)  # and is refused as a confounder
+        if effective_sample_size(1.0 * sizes) >= _FEWEST_IMPLIED_CLUSTERS and not (is_imputed or is_an_id):
+            return name
+    return None
 
 
 def _visits(columns: Columns, specification: Specification, cluster: Ints | None) -> Visits | None:

@@ -15,18 +15,29 @@ from ..terms.encoding import RARE, SMALLEST_LEVEL
 from .cohort import StageData
 from .covariates import Covariates
 from .nonlinear_terms import Baseline, add_nonlinear_terms
+from .sites import read_sites, site_terms
 from .sources import Sources
 
 SMALLEST_ARM = 5
 
 
 def build_stage(
-    columns: Columns, plan: StagePlan, terms: dict[str, Term], baseline: Baseline, owners: Owners
+    columns: Columns,
+    plan: StagePlan,
+    terms: dict[str, Term],
+    baseline: Baseline,
+    owners: Owners,
+    cluster: str | None,
+    n_informative: float,
 ) -> StageData:
-    """`columns` holds the rows that reached the stage, and `terms` the parsed form of each term's text."""
+    """`columns` holds the rows that reached the stage, and `terms` the parsed form of each term's text.
+
+    `cluster` is the plan's column of sites, and `n_informative` the number of these rows' outcomes or events.
+    """
+    of_sites = site_terms(plan, terms, columns, cluster, owners.copies)
 
     def encoding_of(texts: tuple[str, ...]) -> Encoding:
-        return learn_encoding([terms[text] for text in texts], columns, owners)
+        return learn_encoding([terms[text] for text in texts if text not in of_sites], columns, owners)
 
     arm, arms = read_arms(columns[plan.treatment.column], plan.treatment)
     adjusted_for = tuple(dict.fromkeys(plan.candidates + plan.confounders))
@@ -37,12 +48,15 @@ def build_stage(
     forced_names = encoding_of(plan.forced).names
     forced = [column.name in forced_names or column.term in plan.forced for column in modifiers.columns]
 
-    linear = Covariates(encoding.encode(columns), encoding.names)
+    site_names = dict.fromkeys(filter(None, [cluster, *of_sites.values()]))
+    columns.require(site_names)
+    sites, site_columns = read_sites(columns, site_names, arm, n_informative, owners.copies, may_be_whole=cluster)
+    linear = Covariates(encoding.encode(columns), encoding.names, of_sites=site_columns)
     covariates = add_nonlinear_terms(linear, encoding, baseline)
     propensity_covariates = linear if covariates.nonlinear else None  # nonlinear terms are the outcome model's alone
     if plan.propensity.terms is not None and plan.propensity.terms != adjusted_for:
         own_encoding = encoding_of(plan.propensity.terms)
-        propensity_covariates = Covariates(own_encoding.encode(columns), own_encoding.names)
+        propensity_covariates = Covariates(own_encoding.encode(columns), own_encoding.names, of_sites=site_columns)
 
     notes = []
     if plan.treatment.reference is None and isinstance(arms[0], str):
@@ -64,6 +78,7 @@ def build_stage(
         known_propensity=_known_propensity(columns, plan.propensity, len(arms)),
         clip=plan.propensity.clip,
         learner=plan.propensity.learner,
+        sites=sites,
         notes=tuple(notes),
     )
 

@@ -17,6 +17,7 @@ from .covariates import Covariates
 from .dropout import Dropout
 from .learned import Learned
 from .sampling import Sampling
+from .sites import Sites
 from .sources import Sources
 
 
@@ -38,6 +39,8 @@ class StageData:
     notes: tuple[Note, ...] = ()
     reached: Flags | None = None  # None: everybody. For those who finished earlier, the other arrays hold filler
     dropout: Dropout | None = None  # on the way to this stage
+    sites: Sites | None = None
+    cohort_weights: Floats | None = None  # which average over any confounders that change the effect
     learned: Learned = field(default_factory=Learned)
 
     @property
@@ -55,6 +58,11 @@ class StageData:
         """Whether a stack's prediction is a column of the treatment-free model."""
         return self.covariates.learned is not None
 
+    @property
+    def compares_within_sites(self) -> bool:
+        """Whether there are sites, and they gave several arms."""
+        return self.sites is not None and self.sites.within
+
     def with_learned(self, learned: Learned, in_baseline: bool) -> "StageData":
         """The stage with the stacks' predictions for those who reached it, and perhaps with a flexible baseline."""
         if self.reached is not None:
@@ -65,6 +73,12 @@ class StageData:
         covariates = replace(self.covariates, learned=learned.links.mean(axis=0)[:, None])
         propensity_covariates = self.propensity_covariates or self.covariates
         return replace(self, learned=learned, covariates=covariates, propensity_covariates=propensity_covariates)
+
+    def with_cohort_weights(self, weights: Floats | None) -> "StageData":
+        """The stage with those weights, given for the rows that reached it."""
+        if weights is not None and self.reached is not None:
+            weights = weights[filler_rows(self.reached)]
+        return replace(self, cohort_weights=weights)
 
     def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "StageData":
         """The stage whose modifiers are these of its own, then these steps and bends. The rest become confounders."""
@@ -78,9 +92,10 @@ class StageData:
         if covariates.nonlinear:
             blocks.append(covariates.nonlinear.of(values))
             names += covariates.nonlinear.names
+        matrix = np.ascontiguousarray(np.hstack(blocks))
         return replace(
             self,
-            covariates=Covariates(np.ascontiguousarray(np.hstack(blocks)), names, learned=covariates.learned),
+            covariates=Covariates(matrix, names, of_sites=covariates.of_sites, learned=covariates.learned),
             encoding=encoding,
             forced=np.ones(len(encoding.columns), bool),
             propensity_covariates=self.propensity_covariates or covariates,
@@ -96,6 +111,8 @@ class StageData:
             known_propensity=None if self.known_propensity is None else self.known_propensity[:, rows],
             reached=None if self.reached is None else self.reached[rows],
             dropout=None if self.dropout is None else self.dropout.take(rows),
+            sites=self.sites and self.sites.take(rows),
+            cohort_weights=None if self.cohort_weights is None else self.cohort_weights[rows],
             learned=self.learned.take(rows) if self.learned.flexible else self.learned,
         )
 
@@ -122,6 +139,11 @@ class Cohort:
         return len(self) // self.sampling.n_imputations
 
     @property
+    def is_averaged(self) -> bool:
+        """Whether some stage's effects are to be averaged over confounders that change them."""
+        return any(stage.cohort_weights is not None for stage in self.stages)
+
+    @property
     def cells(self) -> int:
         """The size of the data, which a fit's time and memory follow."""
         return sum(len(self) * (1 + len(stage.covariates.all_names)) for stage in self.stages)
@@ -141,6 +163,9 @@ class Cohort:
             arbitrary = np.sin(1 + number + np.sqrt(2) * np.arange(len(sd)))
             mix = arbitrary * varies / np.where(varies, sd, 1)
             total += block @ mix - block.mean(axis=0) @ mix
+        if (sites := self.stages[0].sites) is not None:  # rows that are alike but for their site must differ too
+            for site in sites.codes:
+                total += np.sqrt(3) * (np.bincount(site, total) / np.maximum(np.bincount(site), 1))[site]
         return total
 
     @cached_property

@@ -10,6 +10,9 @@ from ..core.lazy import cached_property
 from ..numerics.cuts import Cuts
 from .cut_points import CutPoints
 
+SITE = "the site"
+PREDICTION = "the flexible prediction"
+
 _CHUNK_ROWS = 4096
 
 
@@ -29,6 +32,7 @@ class Covariates:
     names: tuple[str, ...]
     nonlinear: NonlinearTerms | None = None
     taken: Ints | None = None  # None: every row
+    of_sites: Floats | None = None  # columns of these rows that stand for their sites
     learned: Floats | None = None  # a stack's predictions, as further columns of these rows
     cut_points: CutPoints | None = None  # of the matrix, shared with every fold and resample
 
@@ -49,14 +53,20 @@ class Covariates:
 
     @property
     def all_names(self) -> tuple[str, ...]:
-        """The names of the columns, then those of the nonlinear terms and of the predictions."""
+        """The names of the columns, then those of the nonlinear terms and of the added columns."""
         nonlinear = self.nonlinear.names if self.nonlinear else ()
-        return self.names + nonlinear + ("the flexible prediction",) * self.n_learned
+        return self.names + nonlinear + tuple(name for name, block in self.added.items() for _ in block.T)
 
     @property
-    def n_learned(self) -> int:
-        """The number of columns of predictions."""
-        return 0 if self.learned is None else self.learned.shape[1]
+    def added(self) -> dict[str, Floats]:
+        """The columns that no term of the plan asks for, by what they stand for."""
+        blocks = {SITE: self.of_sites, PREDICTION: self.learned}
+        return {name: block for name, block in blocks.items() if block is not None}
+
+    @property
+    def n_added(self) -> int:
+        """The number of those columns."""
+        return sum(block.shape[1] for block in self.added.values())
 
     @property
     def rows(self) -> Ints:
@@ -75,5 +85,6 @@ class Covariates:
             yield rows, self.matrix[rows] if self.taken is None else self.matrix.take(self.taken[rows], axis=0)
 
     def take(self, rows: Ints) -> "Covariates":
-        """Some of these rows, with no copy made."""
-        return replace(self, taken=self.rows[rows], learned=None if self.learned is None else self.learned[rows])
+        """Some of these rows. The matrix is not copied."""
+        of_sites, learned = (None if block is None else block[rows] for block in (self.of_sites, self.learned))
+        return replace(self, taken=self.rows[rows], of_sites=of_sites, learned=learned)

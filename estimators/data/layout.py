@@ -36,8 +36,8 @@ class Layout:
 
     @property
     def free(self) -> Flags:
-        """What is never penalized: intercepts, a stack's prediction, and forced terms with their main effects."""
-        free = self._basis.is_learned.copy()
+        """What is never penalized: intercepts, added columns, and forced terms with their main effects."""
+        free = self._basis.is_added.copy()
         free[0] = True
         free[1 : self.n_blip] = self._forced[self._modifier_positions]
         return free[self.source]

@@ -24,12 +24,18 @@ class ModelChoice(Record):
 class Learned(Result):
     """Cross-fitted predictions of shape (arms, rows); None where the simple model was kept.
 
-    For survival, `links` are always there: they are the event model's, be that simple or flexible.
+    With sites, `logits` are always there, and are those within sites. For survival, `links` are always there: they are
+    the event model's. Either may be simple or flexible.
     """
 
     logits: Floats | None = None  # of each arm against the reference
     links: Floats | None = None  # the outcome under each arm, on the link scale, with later stages as observed
+    site_weights: Floats | None = None  # of each row's residual, if some site did not give every arm
     choices: tuple[ModelChoice, ...] = ()
+
+    def is_stacked(self, model: str) -> bool:
+        """Whether the model of this name is a stack."""
+        return any(choice.flexible for choice in self.choices if choice.model == model)
 
     @property
     def flexible(self) -> bool:
@@ -43,5 +49,6 @@ class Learned(Result):
 
     def take(self, rows: Ints) -> "Learned":
         """The predictions for some rows."""
-        logits, links = (None if by_arm is None else by_arm[:, rows] for by_arm in (self.logits, self.links))
-        return replace(self, logits=logits, links=links)
+        arrays = self.logits, self.links, self.site_weights
+        logits, links, site_weights = (None if values is None else values[..., rows] for values in arrays)
+        return replace(self, logits=logits, links=links, site_weights=site_weights)

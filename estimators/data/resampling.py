@@ -1,4 +1,7 @@
-"""The one resampler. Folds and bootstrap samples take whole clusters, and ignore the order of the rows."""
+"""The one resampler. Folds and bootstrap samples take whole clusters, and ignore the order of the rows.
+
+Where sites have coefficients of their own, folds divide them, as no model could predict for a site that it never saw.
+"""
 
 import zlib
 from dataclasses import dataclass
@@ -24,7 +27,7 @@ class FoldMaker:
     seed: int
 
     def __call__(self, purpose: str, count: int = CV_FOLDS) -> Ints:
-        return Resampler(self.cohort).folds(count, step_rng(self.seed, purpose))
+        return Resampler(self.cohort, self.cohort.sampling.fold_unit).folds(count, step_rng(self.seed, purpose))
 
     def keeping_copies_together(self, purpose: str) -> Ints:
         """Folds for tuning a flexible learner, which would know a resampled patient again by their other copy."""
@@ -35,9 +38,10 @@ class FoldMaker:
 class Resampler:
     """Draws a cohort's independent units: its clusters, or else its rows."""
 
-    def __init__(self, cohort: Cohort) -> None:
+    def __init__(self, cohort: Cohort, unit: Ints | None = None) -> None:
+        """`unit` gives each row another unit than its cluster."""
         self.cohort = cohort
-        cluster = cohort.sampling.cluster
+        cluster = cohort.sampling.cluster if unit is None else unit
         self.clustered = cluster is not None
         self.unit = np.arange(len(cohort)) if cluster is None else np.unique(cluster, return_inverse=True)[1]
         self.sizes = np.bincount(self.unit)

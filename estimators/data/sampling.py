@@ -18,6 +18,8 @@ class Sampling:
     n_rows: int
     given_weights: Floats | None = None
     cluster: Ints | None = None  # with visits or imputations, the patient unless the plan names a wider cluster
+    cluster_name: str | None = None  # that wider cluster's column
+    fold_unit: Ints | None = None  # each row's patient, if folds are drawn within clusters; None: clusters stay whole
     visits: Visits | None = None
     imputation: Ints | None = None  # imputed copies of the data are stacked; this is each row's copy
 
@@ -81,6 +83,8 @@ class Sampling:
             n_rows=len(rows),
             given_weights=None if self.given_weights is None else self.given_weights[rows],
             cluster=cluster,
+            cluster_name=self.cluster_name,
+            fold_unit=None if self.fold_unit is None else self.fold_unit[rows],
             visits=visits,
             imputation=None if self.imputation is None else self.imputation[rows],
         )

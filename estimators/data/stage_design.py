@@ -38,6 +38,8 @@ class StageDesign:
         if (follow_up := self.outcome.follow_up_weights) is not None:
             self._ipcw = follow_up if self._ipcw is None else follow_up * self._ipcw
 
+        self._cohort_weights: Floats | None = None
+
         self.arm = self.data.arm
         self.n_arms = len(self.data.arms)
         self.received = indicators(self.arm, self.n_arms)  # (arms, rows)
@@ -73,6 +75,17 @@ class StageDesign:
         other._ipcw = self.missingness_weights
         return other
 
+    def over_cohort(self, weights: Floats | None) -> "StageDesign":
+        """The same design, whose outcomes also have these weights, so that its effects are means over the cohort."""
+        other = copy(self)
+        other._cohort_weights = weights
+        return other
+
+    @property
+    def is_averaged(self) -> bool:
+        """Whether it has such weights."""
+        return self._cohort_weights is not None
+
     @property
     def is_last(self) -> bool:
         """Whether no decision follows, so that `y` is the outcome itself."""
@@ -80,13 +93,14 @@ class StageDesign:
 
     @property
     def ipcw(self) -> Floats:
-        """Inverse probability of censoring or missingness weights, and any for follow-up: 0 for no outcome."""
-        return np.ones(self.n_rows) if self._ipcw is None else self._ipcw
+        """Inverse probability of censoring or missingness weights, and any others of outcomes: 0 for none."""
+        weights = np.ones(self.n_rows) if self._ipcw is None else self._ipcw
+        return weights if self._cohort_weights is None else weights * self._cohort_weights
 
     @property
     def outcome_weight(self) -> Floats:
         """The weights of any equation that has the outcome in it: sampling weights times the IPCW."""
-        return self.weight if self._ipcw is None else self.weight * self._ipcw
+        return self.weight if self._ipcw is None and not self.is_averaged else self.weight * self.ipcw
 
     @property
     def in_mean(self) -> Floats:

@@ -9,14 +9,12 @@ from ..core.arrays import Flags, Floats
 from ..core.lazy import cached_property
 from ..data.information import is_wide
 from ..data.stage_design import StageDesign
-from ..nuisance.outcome import expected_outcomes
-from ..nuisance.propensity import LEAST_PROPENSITY
+from ..nuisance.propensity import as_divisor
 from ..numerics.families import GAUSSIAN
 from ..numerics.glm import regress, weak_ridge
 from ..numerics.kernel import Glm
 from ..numerics.sandwich import scores_of
 from ..outcomes import CountOutcome, SurvivalOutcome
-from ..spec.specification import LearnerChoice
 
 
 class ArmMeans:
@@ -24,7 +22,7 @@ class ArmMeans:
 
     def __init__(self, stage: StageDesign, propensity: Floats, weights: Floats) -> None:
         self._stage = stage
-        self._propensity = np.maximum(propensity, LEAST_PROPENSITY)
+        self._propensity = as_divisor(propensity, stage.data)
         self._weights = weights
 
     def crude(self) -> Floats:
@@ -61,10 +59,9 @@ class ArmMeans:
             scores.append(mean + through_coefficients - np.average(through_coefficients, weights=self._weights))
         return np.array(scores)
 
-    def doubly_robust(self, outcome_learner: LearnerChoice, seed: int) -> Floats:
-        """AIPW from the models of the whole sample, for an analysis that has no held-out scores."""
+    def doubly_robust(self, expected: Floats) -> Floats:
+        """AIPW from an outcome model of the whole sample, for an analysis that has no held-out scores."""
         stage = self._stage
-        expected = expected_outcomes(stage, stage.data, outcome_learner, seed)
         return stage.outcome.aipw_scores(stage.y, expected, stage.received * stage.ipcw / self._propensity)
 
     def _product_limit(self, outcome: SurvivalOutcome, in_arm: Flags) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.lazy import cached_property
 from ..core.notes import Note
+from ..data.covariates import PREDICTION
 from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..methods.method import Method
@@ -60,7 +61,8 @@ class HazardRatios:
     @property
     def _covariates(self) -> Ints:
         """Their columns in the basis. The event model's prediction is none."""
-        return np.flatnonzero(~self.stage.basis.is_learned)[1:] if self.adjusted else np.empty(0, np.int64)
+        columns = np.flatnonzero([name != PREDICTION for name in self.stage.basis.names])
+        return columns[1:] if self.adjusted else columns[:0]
 
     @cached_property
     def _cox(self) -> Cox:

@@ -76,6 +76,7 @@ class HeldOut(Record):
     fixed_arms: Ints  # those policies: (policies, stages)
     observed: Floats  # the score of observed practice
     arm_scores: tuple[Floats, ...]  # per stage, for those who reached it: the score of each arm
+    expected: tuple[Floats, ...]  # likewise: the outcome model's part of those scores
     choices: tuple[Ints, ...]  # per stage, for those who reached it: the held-out rule's arm
     benefit: Floats  # at the first stage: the predicted benefit of the best arm other than the reference
     best_other_arm: Ints
@@ -215,6 +216,7 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
         fixed_arms=fixed_policies(cohort),
         observed=cohort.outcome.aipw_scores(cohort.outcome.y, expected, sample.observation_weights),
         arm_scores=tuple(in_order(by_arm[k] for _, by_arm in scores)[:, cohort.reaching(k)] for k in stages),
+        expected=tuple(in_order(fold.expected[k] for fold in folds)[:, cohort.reaching(k)] for k in stages),
         choices=tuple(in_order(fold.rule[k, fold.rows] for fold in folds)[cohort.reaching(k)] for k in stages),
         benefit=in_order(fold.benefit for fold in folds),
         best_other_arm=in_order(fold.best_other_arm for fold in folds),

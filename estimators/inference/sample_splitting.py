@@ -14,7 +14,7 @@ from ..core.arrays import Flags
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..data.cohort import Cohort
-from ..data.resampling import FoldMaker
+from ..data.resampling import Resampler, step_rng
 from ..methods.fitting import fit_sample, fit_without_selection
 from ..methods.method import Method
 from ..methods.step_results import Refit
@@ -39,7 +39,7 @@ def split_sample_intervals(method: Method, cohort: Cohort, correction: Correctio
     """Select on one half, and estimate on the other."""
     if not method.allows_intervals(cohort):
         return Split()
-    half = FoldMaker(cohort, seed)("split", 2)
+    half = Resampler(cohort).folds(2, step_rng(seed, "split"))  # of whole clusters, so that they are independent
     first, second = (cohort.take(np.flatnonzero(half == number)) for number in (0, 1))
 
     def estimated(second: Cohort, selected: Sequence[Flags]) -> Split:

@@ -17,7 +17,7 @@ from ..data.resampling import Resampler, step_rng
 from ..methods.fitting import fit_sample
 from ..methods.method import Method
 from ..nuisance.censoring import weighted_sample
-from ..nuisance.propensity import LEAST_PROPENSITY
+from ..nuisance.propensity import as_divisor
 from ..rules.blip import Blip
 from ..spec.inference import Inference
 
@@ -49,7 +49,7 @@ def means_by_adherence(cohort: Cohort, propensity: Floats, recommended: Ints) ->
     `propensity` is that of the arm received.
     """
     stage = cohort.stages[0]
-    weights = cohort.sampling.weights / np.maximum(propensity, LEAST_PROPENSITY)
+    weights = cohort.sampling.weights / as_divisor(propensity, stage)
     ipcw = weighted_sample(cohort).observation_weights
     followed = stage.arm == recommended
     groups = [*(recommended == arm for arm in range(len(stage.arms))), np.ones(len(cohort), bool)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.lazy import cached_property
-from ..data.cohort import Cohort
+from ..data.cohort import Cohort, StageData
 from ..nuisance.propensity import Nuisance, overlap_weights
 from ..nuisance.scores import doubly_robust_scores, outcomes_by_arm
 from ..rules.blip import Blip
@@ -32,6 +32,10 @@ class Predicted(Initial):
 
 class ScoreSteps(Steps[OptionsT]):
     """The base of steps that start from each patient's propensities and expected outcomes."""
+
+    def weights_to_cohort(self, stage: StageData) -> Floats | None:
+        """None, as doubly robust scores count every patient alike."""
+        return None
 
     def initial(self, nuisance: Nuisance) -> Initial:
         """Those predictions, and the overlap weights with which the model of expected outcomes is fitted."""

@@ -1,6 +1,7 @@
 """What PDR, A-learning and penalized G-estimation share for count and binary outcomes."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +48,11 @@ class DiscreteSteps(Steps[OptionsT]):
         """The propensity model or, for odds ratios, the model of the arm among those without the event.
 
         The latter (Tchetgen Tchetgen et al. 2010) is not the propensity even in a trial, so it is
-        always fitted.
+        always fitted. An effect that is averaged over a confounder is no longer one odds ratio for all, and goes by
+        the propensity.
         """
         stage = self.stage
-        if stage.family is not BINOMIAL:
+        if stage.family is not BINOMIAL or stage.is_averaged:
             return self.propensity_model
         model = replace(
             self.propensity_model,
@@ -64,7 +66,8 @@ class DiscreteSteps(Steps[OptionsT]):
         covariates = stage.data.propensity_covariates or stage.data.covariates
         if model.known is not None:
             covariates = self._trial_covariates()
-        return replace(model, basis=build_basis(replace(covariates, learned=implied)), known=None, learned=None)
+        covariates = replace(covariates, of_sites=None, learned=implied)  # the propensity's log odds hold the sites
+        return replace(model, basis=build_basis(covariates), known=None, learned=None)
 
     def _implied_logits(self) -> Floats | None:
         """What the flexible models add to each arm's log odds among those without the event: shape (rows, arms - 1).
@@ -89,8 +92,9 @@ class DiscreteSteps(Steps[OptionsT]):
         stage = self.stage
         propensity = stage.data.known_propensity
         assert propensity is not None
-        values = stage.propensity_basis.z[:, 1:]
-        names = tuple(stage.propensity_basis.names[1:])
+        basis = stage.propensity_basis
+        values = basis.z[:, ~basis.is_added][:, 1:]
+        names = tuple(compress(basis.names, ~basis.is_added))[1:]
         n_covariates = len(names)
         if np.ptp(propensity[1]) > 0:
             log_odds = np.log(propensity[1] / propensity[0])
@@ -116,18 +120,22 @@ class BlipEquation(NamedTuple):
 
 
 def tilted_equation(
-    family: Family, y: Floats, treated: Floats, logit: Floats, baseline: Floats, blip: Floats
+    family: Family, y: Floats, treated: Floats, logit: Floats, baseline: Floats, blip: Floats, tilts: bool
 ) -> BlipEquation:
     """The doubly robust equation of two arms' ratio: (treated - a tilted propensity) times the residual.
 
     `logit` is the treatment model's, which for odds ratios is among those without the event. The tilt multiplies
-    those odds by the ratio of the arms' means.
+    those odds by the ratio of the arms' means. Without `tilts` the equation matches the arms' difference in means,
+    which is right for an effect that is averaged over a confounder.
     """
     untreated_mean = family.mean(baseline)
     treated_mean = family.mean(baseline + blip)
     mean = np.where(treated == 1, treated_mean, untreated_mean)
     residual = y - mean
-    if family is BINOMIAL:
+    if not tilts:
+        propensity = expit(logit)
+        tilt_per_baseline = tilt_per_blip = 0.0
+    elif family is BINOMIAL:
         propensity = expit(logit + log_expit(baseline + blip) - log_expit(baseline))
         tilt_per_baseline, tilt_per_blip = untreated_mean - treated_mean, 1 - treated_mean
     else:

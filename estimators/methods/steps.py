@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, indicators
 from ..core.lazy import cached_property
 from ..core.notes import Note
+from ..data.cohort import StageData
 from ..data.layout import Layout
 from ..data.stage_design import StageDesign
 from ..nuisance.propensity import Nuisance, TreatmentModel
@@ -32,12 +33,18 @@ class Steps(ABC, Generic[OptionsT]):
     def __init__(self, options: OptionsT, stage: StageDesign, seed: int) -> None:
         self.options = options
         self.stage = stage if options.exposure_mode == "auto" else stage.without_follow_up_weights()
+        if not options.paper:
+            self.stage = self.stage.over_cohort(self.weights_to_cohort(stage.data))
         self.layout = stage.layout
         self.seed = seed
         self.propensity_model = TreatmentModel.of(stage, seed)
         if options.paper and stage.data.learner != "ensemble":  # it may be compared with a method that has a stack
             self.propensity_model = replace(self.propensity_model, learned=None)
         self.folds = self.propensity_model.folds
+
+    def weights_to_cohort(self, stage: StageData) -> Floats | None:
+        """What outcomes are weighted by, for effects to be means over the cohort. These suit overlap weights."""
+        return stage.cohort_weights
 
     # The steps, in order
 

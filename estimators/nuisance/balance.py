@@ -7,9 +7,10 @@ import numpy as np
 from ..core.arrays import Floats, effective_sample_size
 from ..core.records import Record
 from ..core.scipy_functions import ndtri
+from ..data.cohort import StageData
 from ..data.stage_design import StageDesign
 from ..spec.inference import Population
-from .propensity import LEAST_PROPENSITY
+from .propensity import as_divisor
 
 IMBALANCED = 0.1  # the usual bound on a standardised difference
 _LEVEL = 0.05  # at which an imbalance is beyond chance, over all the terms
@@ -37,9 +38,9 @@ def tilt(propensity: Floats, population: Population) -> Floats:
     return weights / weights.mean()
 
 
-def inverse_propensity(propensity: Floats, population: Population) -> Floats:
+def inverse_propensity(propensity: Floats, stage: StageData, population: Population) -> Floats:
     """The weights that take each arm to the population: shape (arms, rows)."""
-    return tilt(propensity, population) / np.maximum(propensity, LEAST_PROPENSITY)
+    return tilt(propensity, population) / as_divisor(propensity, stage)
 
 
 def assess_balance(stage: StageDesign, propensity: Floats, population: Population) -> tuple[Imbalance, ...]:
@@ -52,7 +53,7 @@ def assess_balance(stage: StageDesign, propensity: Floats, population: Populatio
     numeric = [k for k, column in enumerate(data.sources.encoding.columns) if column.can_bend]
     cuts, rows = data.covariates.cuts(numeric, copies)
     observed = (stage.received * stage.weight)[:, rows]
-    weighted = observed * inverse_propensity(propensity, population)[:, rows]
+    weighted = observed * inverse_propensity(propensity, data, population)[:, rows]
     if not observed.any(axis=1).all():
         return ()
     shares = np.vstack([observed, weighted])

@@ -9,7 +9,7 @@ from ..data.stage_design import StageDesign
 from ..spec.specification import LearnerChoice
 from .censoring import weighted_sample
 from .outcome import expected_outcomes
-from .propensity import LEAST_PROPENSITY, Nuisance, TreatmentModel
+from .propensity import LEAST_PROPENSITY, Nuisance, TreatmentModel, as_divisor
 
 
 class FoldNuisances:
@@ -46,7 +46,7 @@ class FoldNuisances:
             propensity = self._treatment_model(index).propensity_of_others(stage, self.parametric[index])[received]
             low = propensity < LEAST_PROPENSITY
             n_raised += int(np.sum(low if stage.reached is None else low & stage.reached))
-            by_stage.append(np.maximum(propensity, LEAST_PROPENSITY))
+            by_stage.append(as_divisor(propensity, stage))
         return np.array(by_stage), n_raised
 
     def q_functions(self, policy: Ints) -> tuple[Floats, ...]:

@@ -6,7 +6,7 @@ from itertools import combinations, compress
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Flags, Floats, Ints
 from ..core.counts import Parts, Rows
 from ..core.errors import DataError, quoted
 from ..core.notes import Note, Result
@@ -18,7 +18,6 @@ from .balance import Imbalance, assess_balance
 from .propensity import LEAST_PROPENSITY, Nuisance, TreatmentModel
 from .support import Unsupported, find_unsupported
 
-_FEW_CLUSTERS = 30
 _FEW_EVENTS = 10
 _MOST_REGIONS_NAMED = 3
 _TOO_TELLING = 0.75  # a covariate's correlation with an event
@@ -56,7 +55,7 @@ def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance
         *_rare_events(stage),
         *_mismatched_propensity(stage, propensity),
         *_short_follow_up(stage),
-        *_few_clusters(stage),
+        *_sites_with_one_arm(stage),
     )
     return Overlap(propensity, unsupported, balance, notes=notes)
 
@@ -79,14 +78,14 @@ def require_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisanc
             raise DataError(
                 f"There is no overlap between the arms {arms} of '{stage.data.treatment}': {names} all but determine "
                 "the arm, so there are no like patients to compare. Remove a column that restates the treatment, "
-                "or keep only patients who could have had either arm."
+                "keep only patients who could have had either arm, or name a site that chose one arm as `cluster`."
             )
 
 
 def _extreme_propensities(
     stage: StageDesign, model: TreatmentModel, nuisance: Nuisance, propensity: Floats
 ) -> Iterator[Note]:
-    n_extreme = int((propensity.min(axis=0) < LEAST_PROPENSITY).sum())
+    n_extreme = int(((propensity < LEAST_PROPENSITY) & _arms_of_site(stage)).any(axis=0).sum())
     if n_extreme:
         rows = stage.sampling.counted(n_extreme, share=n_extreme / stage.n_rows)
         yield Note("poor_overlap", rows=rows, bound=LEAST_PROPENSITY)
@@ -179,6 +178,19 @@ def _short_follow_up(stage: StageDesign) -> Iterator[Note]:
         yield Note("short_follow_up", rows=stage.sampling.counted(int(brief.sum())))
 
 
-def _few_clusters(stage: StageDesign) -> Iterator[Note]:
-    if stage.sampling.cluster is not None and stage.sampling.n_units < _FEW_CLUSTERS:
-        yield Note("few_clusters", clusters=stage.sampling.n_units)
+def _sites_with_one_arm(stage: StageDesign) -> Iterator[Note]:
+    sites = stage.data.sites
+    if sites is None or stage.data.known_propensity is not None:
+        return
+    if not sites.within:
+        yield Note("sites_with_one_arm", cause="all", columns=sites.names)
+    elif n_rows := int((~_arms_of_site(stage).all(axis=0)).sum()):
+        rows = stage.sampling.counted(n_rows, share=n_rows / stage.n_rows)
+        yield Note("sites_with_one_arm", cause="some", columns=sites.names, rows=rows)
+
+
+def _arms_of_site(stage: StageDesign) -> Flags:
+    """Whether each row's site gave each arm: shape (arms, rows). All did, unless the propensity is within sites."""
+    if stage.data.sites is None or stage.data.learned.site_weights is None:
+        return np.ones((stage.n_arms, stage.n_rows), bool)
+    return stage.data.sites.gave(stage.arm, stage.n_arms)

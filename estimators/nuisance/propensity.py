@@ -46,7 +46,7 @@ class TreatmentModel:
     known: Floats | None = None
     clip: float | None = None
     learner: LearnerChoice | None = None
-    learned: Floats | None = None  # the stack's logits, which then take the place of any fit
+    learned: Floats | None = None  # a stack's logits, or those within sites, which then take the place of any fit
     cross_fitted: bool = True  # of a flexible learner; the parametric model never is
     start: Floats | None = None  # coefficients to begin from, with two arms
     title: str = "propensity model"
@@ -200,6 +200,14 @@ class TreatmentModel:
 def _bounded(logits: Floats) -> Floats:
     """A flexible learner's log odds within their limits, under a row of zeros for the reference."""
     return np.vstack([np.zeros(logits.shape[1]), logits.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)])
+
+
+def as_divisor(propensity: Floats, stage: StageData) -> Floats:
+    """What a doubly robust score divides a row's residual by: its propensity, floored, and over any site weight."""
+    if stage.known_propensity is not None:
+        return propensity
+    propensity = np.maximum(propensity, LEAST_PROPENSITY)
+    return propensity if stage.learned.site_weights is None else propensity / stage.learned.site_weights
 
 
 def overlap_weights(logits: Floats, received: Floats) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ from ..numerics.kernel import Glm
 from ..numerics.lasso_cv import cross_validated_lasso
 from ..outcomes import SurvivalOutcome
 from .outcome import expected_outcomes
-from .propensity import LEAST_PROPENSITY
+from .propensity import as_divisor
 
 _ENOUGH_PER_COEFFICIENT = 30  # rows, or events: with so many, a regression hardly overfits
 
@@ -35,6 +35,5 @@ def outcomes_by_arm(stage: StageDesign, folds: Ints, seed: int) -> Floats:
 
 def doubly_robust_scores(stage: StageDesign, propensity: Floats, expected: Floats) -> Floats:
     """Each row's score under each arm, whose mean in any group is that group's mean outcome on the arm."""
-    if stage.data.known_propensity is None:
-        propensity = np.maximum(propensity, LEAST_PROPENSITY)
-    return stage.outcome.aipw_scores(stage.y, expected, stage.received * stage.ipcw / propensity)
+    weights = stage.received * stage.ipcw / as_divisor(propensity, stage.data)
+    return stage.outcome.aipw_scores(stage.y, expected, weights)

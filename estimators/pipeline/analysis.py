@@ -14,6 +14,7 @@ from ..inference.policy_value import Folds, gather_folds
 from ..inference.sample_splitting import Split
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import SubgroupEffects
+from ..methods.cohort_weights import CohortWeights
 from ..methods.fitting import StageRefs
 from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import Nuisance
@@ -32,20 +33,16 @@ class Diagnostics:
     cells: int  # rows times columns: the size of the data
     controls: Sequence[TypedControl]
     prespecified: Ref[Prespecified] | None  # by reference, as it has a value for each patient
-    learned: Sequence[Ref[Learned]]  # per stage; none if the plan names every nuisance model
+    learned: Sequence[Ref[Learned]]  # per stage
     nuisances: Sequence[Ref[Nuisance]]  # per stage
     overlaps: Sequence[Ref[Overlap]]
-
-    def learned_at(self, index: int) -> Learned:
-        """What was chosen for a stage's nuisance models."""
-        return self.learned[index].load() if self.learned else Learned()
 
     @property
     def notes(self) -> tuple[Note, ...]:
         """The warnings that a run would start with."""
         notes = list(self.dataset.load().notes)
         for index, overlap in enumerate(self.overlaps):
-            notes += stage_notes(index, len(self.overlaps), [self.learned_at(index), overlap.load()])
+            notes += stage_notes(index, len(self.overlaps), [self.learned[index].load(), overlap.load()])
         return tuple(notes)
 
 
@@ -88,11 +85,16 @@ class Analysis(Ref[Results]):
         sample = self.diagnostics.patients.load()
         completed = self.diagnostics.patients.completed
         prespecified = self.diagnostics.prespecified
-        by_stage = zip(self.diagnostics.overlaps, self.fits, self.sandwiches, strict=True)
-        stages = [
-            StageResults(self.diagnostics.learned_at(index), overlap.load(), fit.load(), sandwich.load())
-            for index, (overlap, fit, sandwich) in enumerate(by_stage)
-        ]
+        weights = _loaded(self.diagnostics.patients.cohort_weights) or [CohortWeights()] * len(self.fits)
+        by_stage = zip(
+            _loaded(self.diagnostics.learned),
+            _loaded(self.diagnostics.overlaps),
+            weights,
+            [fit.load() for fit in self.fits],
+            _loaded(self.sandwiches),
+            strict=True,
+        )
+        stages = [StageResults(*parts) for parts in by_stage]
         split = _loaded(self.assessments.split)
         replicates = _loaded(self.assessments.replicates)
         folds = _loaded(self.assessments.folds)

@@ -19,13 +19,12 @@ def fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patie
     if settings.specification.outcome.type == "survival":
         completed = run(steps.fit_hazards, patients, settings.outcome_stacking, settings.seed)
         patients = replace(patients, completed=completed)
-    stages = range(settings.n_stages)
-    outcome, propensity, seed = settings.outcome_stacking, settings.propensity_stacking, settings.seed
-    if not (outcome or patients.completed or any(map(propensity, stages))):
-        return patients, ()
+    outcome, population, seed = settings.outcome_stacking, settings.inference.population, settings.seed
     learned = tuple(
-        run.at_stage(index, len(stages))(steps.choose_learners, patients, index, propensity(index), outcome, seed)
-        for index in stages
+        run.at_stage(index, settings.n_stages)(
+            steps.choose_learners, patients, index, settings.propensity_stacking(index), outcome, population, seed
+        )
+        for index in range(settings.n_stages)
     )
     if any(stage.load().flexible for stage in learned):
         patients = replace(patients, learned=learned)

@@ -10,12 +10,13 @@ from ..core.lazy import cached_property
 from ..core.records import Record
 from ..core.refs import InMemory, Ref
 from ..data.build import build_cohort
-from ..data.cohort import Cohort
+from ..data.cohort import Cohort, StageData
 from ..data.learned import Learned
 from ..data.nonlinear_terms import Baseline
 from ..data.sample import Sample, Standardised
 from ..data.stage_design import StageDesign
 from ..inference.subgroups import subgroup_validation
+from ..methods.cohort_weights import CohortWeights
 from ..methods.fitting import pseudo_outcome_of
 from ..methods.method import Method
 from ..methods.options import as_of
@@ -87,6 +88,18 @@ class Settings:
         has_offset = options.exposure_mode == "offset" and not options.paper
         return self.specification.outcome.exposure is not None and (options.exposure_mode == "auto" or has_offset)
 
+    @property
+    def may_need_cohort_weights(self) -> bool:
+        """Whether anything but the modifiers can decide the arm, for a method that is not run as published."""
+        specification = self.specification
+        if all(method.options.paper for method in (self.method, *self.compare)):
+            return False
+        return any(
+            stage.propensity.known is None
+            and (specification.cluster or stage.propensity.column or set(stage.terms) - set(stage.candidates))
+            for stage in specification.stages
+        )
+
     def check(self) -> None:
         """Refuse what cannot be done, before any data are read."""
         for method in (self.method, *self.compare):
@@ -151,6 +164,7 @@ class Patients(Ref[Sample]):
     completed: Ref[Completed] | None = None  # likewise: a survival outcome's hazards and pseudo-outcomes
     learned: tuple[Ref[Learned], ...] = ()  # per stage; none if every simple model was kept
     learned_baseline: bool = False  # whether a flexible outcome model joins the treatment-free model
+    cohort_weights: tuple[Ref[CohortWeights], ...] = ()  # per stage; none unless a confounder changes the effect
 
     @property
     def cohort(self) -> Cohort:
@@ -172,7 +186,9 @@ class Patients(Ref[Sample]):
     @property
     def _standardised(self) -> Standardised:
         built = self.table.derived(_Built, self.specification, self.baseline, self.own_learners)
-        return built.derived(_with_fitted, self.completed, self.follow_up, self.learned, self.learned_baseline)
+        return built.derived(
+            _with_fitted, self.completed, self.follow_up, self.learned, self.learned_baseline, self.cohort_weights
+        )
 
 
 class _Built(InMemory[Standardised]):
@@ -194,6 +210,7 @@ def _with_fitted(
     follow_up: Ref[FollowUpWeights] | None,
     learned: tuple[Ref[Learned], ...],
     in_baseline: bool,
+    cohort_weights: tuple[Ref[CohortWeights], ...],
 ) -> Standardised:
     cohort = plain.cohort if completed is None else completed.load().of(plain.cohort)
     if follow_up is not None:
@@ -201,6 +218,9 @@ def _with_fitted(
     if learned:
         pairs = zip(cohort.stages, learned, strict=True)
         cohort = replace(cohort, stages=tuple(stage.with_learned(own.load(), in_baseline) for stage, own in pairs))
+    if cohort_weights:
+        by_stage = (each.load().weights for each in cohort_weights)
+        cohort = replace(cohort, stages=tuple(map(StageData.with_cohort_weights, cohort.stages, by_stage)))
     return plain.with_fitted(cohort)
 
 

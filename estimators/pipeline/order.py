@@ -65,7 +65,7 @@ def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnost
 
 def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
     """Diagnose the data, fit each stage's rule from the last to the first, and say how sure it is."""
-    diagnostics = diagnose(run, dataset, settings)
+    diagnostics = _with_cohort_weights(run, diagnose(run, dataset, settings), settings)
 
     def fit_one(index: int, later: Ref[Refit] | None) -> StageRefs:
         stage_steps = StageSteps(diagnostics.patients, index, later, settings.method, settings.seed)
@@ -77,6 +77,20 @@ def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
     return Analysis(
         settings=settings, diagnostics=diagnostics, fits=fits, sandwiches=sandwiches, assessments=assessments
     )
+
+
+def _with_cohort_weights(run: Runner, diagnostics: Diagnostics, settings: Settings) -> Diagnostics:
+    """The same, with weights on the patients if a confounder changes the effect. Folds and resamples keep them."""
+    if not settings.may_need_cohort_weights:
+        return diagnostics
+    patients = diagnostics.patients
+    weights = tuple(
+        run.at_stage(index, settings.n_stages)(steps.weigh_to_cohort, patients, index, overlap, settings.seed)
+        for index, overlap in enumerate(diagnostics.overlaps)
+    )
+    if all(each.load().weights is None for each in weights):
+        return diagnostics
+    return replace(diagnostics, patients=replace(patients, cohort_weights=weights))
 
 
 def _standard_errors(

@@ -13,6 +13,7 @@ from ..inference.policy_value import Folds, fit_folds
 from ..inference.sample_splitting import Split, split_sample_intervals
 from ..inference.standard_errors import Sandwich, SandwichEstimator
 from ..inference.subgroups import SubgroupEffects, Validation, validate_subgroups
+from ..methods.cohort_weights import CohortWeights, cohort_weights
 from ..methods.fitting import StageRefs
 from ..methods.method import Method
 from ..methods.step_results import Refit
@@ -21,6 +22,7 @@ from ..nuisance.censoring import continuing_weights, estimate_ipcw
 from ..nuisance.follow_up import follow_up_weights
 from ..nuisance.overlap import Overlap, assess_overlap
 from ..nuisance.propensity import Nuisance, TreatmentModel
+from ..nuisance.sites import within_sites
 from ..nuisance.survival.pseudo_outcomes import Completed, complete_times
 from ..spec.inference import Correction, Population
 from ..spec.specification import LearnerChoice, Stacking
@@ -64,14 +66,21 @@ def fit_hazards(patients: Patients, stacking: Stacking | None, seed: int) -> Com
 
 
 def choose_learners(
-    patients: Patients, index: int, propensity: Stacking | None, outcome: Stacking | None, seed: int
+    patients: Patients,
+    index: int,
+    propensity: Stacking | None,
+    outcome: Stacking | None,
+    population: Population,
+    seed: int,
 ) -> Learned:
-    """One stage's choice between simple and flexible nuisance models, with the flexible ones' predictions."""
+    """One stage's choice between simple and flexible nuisance models, with the predictions that are then held fixed."""
     stage = StageDesign(patients.load(), index)
+    # For survival, the event's hazard model is the outcome model.
+    learned = learn_nuisances(stage, propensity, None if patients.completed else outcome, seed)
+    learned = within_sites(stage, learned, population, seed)
     if patients.completed is None:
-        return learn_nuisances(stage, propensity, outcome, seed)
-    # The event's hazard model is the outcome model.
-    completed, learned = patients.completed.load(), learn_nuisances(stage, propensity, None, seed)
+        return learned
+    completed = patients.completed.load()
     choices, notes = learned.choices + completed.choices, completed.notes + learned.notes
     return replace(learned, links=completed.expected, choices=choices, notes=notes)
 
@@ -87,6 +96,11 @@ def check_overlap(
     """One stage's propensities, support and balance, and the warnings that need no rule."""
     stage = StageDesign(patients.load(), index)
     return assess_overlap(stage, TreatmentModel.of(stage, seed), nuisance.load(), population)
+
+
+def weigh_to_cohort(patients: Patients, index: int, overlap: Ref[Overlap], seed: int) -> CohortWeights:
+    """One stage's weights that average over any confounders that change the effect."""
+    return cohort_weights(StageDesign(patients.load(), index), overlap.load().propensity, seed)
 
 
 def sandwich_variance(

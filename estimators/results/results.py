@@ -27,12 +27,14 @@ from ..inference.policy_value import CrossFit, HeldOut
 from ..inference.sample_splitting import Split
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import SubgroupEffects
+from ..methods.cohort_weights import CohortWeights
 from ..methods.fitting import prognosis_of
 from ..methods.method import Method
 from ..methods.step_results import StageFit
-from ..nuisance.balance import tilt
+from ..nuisance.balance import inverse_propensity, tilt
+from ..nuisance.outcome import expected_outcomes
 from ..nuisance.overlap import Overlap
-from ..nuisance.propensity import LEAST_PROPENSITY
+from ..nuisance.propensity import as_divisor
 from ..nuisance.survival.pseudo_outcomes import Completed
 from ..rules.expectation import Expectation
 from ..rules.tree import DecisionTree
@@ -40,6 +42,8 @@ from ..spec.disclosure import Disclosure
 from ..spec.inference import Inference
 from ..spec.specification import LearnerChoice
 from .controls import ControlContrast, control_contrasts
+from .means import mean_of
+from .plausibility import require_near_its_parts, require_possible
 from .policies import PolicyValues, policy_values
 from .verdict import Verdict, verdict_from_values
 
@@ -50,6 +54,7 @@ class StageResults:
 
     learned: Learned
     overlap: Overlap
+    cohort_weights: CohortWeights
     fit: StageFit
     sandwich: Sandwich
 
@@ -96,10 +101,20 @@ class Results:
     @cached_property
     def arm_scores(self) -> Floats:
         """Each row's doubly robust score under each arm of a single decision: held out, if possible."""
+        return self.checked_scores(self.design(0))
+
+    def checked_scores(self, stage: StageDesign) -> Floats:
+        """Such scores at any stage, or an `ImpossibleEstimateError` if their means cannot be right."""
+        population = self.population_at(stage.index)
+        means = ArmMeans(stage, self.overlap(stage.index).propensity, population.weights)
         if self.held_out:
-            return self.held_out.arm_scores[0]
-        means = ArmMeans(self.design(0), self.stages[0].overlap.propensity, self.population.sampling.weights)
-        return means.doubly_robust(*self.outcome_model)
+            scores, expected = self.held_out.arm_scores[stage.index], self.held_out.expected[stage.index]
+        else:
+            expected = expected_outcomes(stage, stage.data, *self.outcome_model)
+            scores = means.doubly_robust(expected)
+        require_possible((mean_of(of_arm, population, self.inference) for of_arm in scores), stage.outcome.declared)
+        require_near_its_parts(stage, scores, expected, means.weighted(), population, self.inference)
+        return scores
 
     @property
     def value_propensity(self) -> Floats:
@@ -107,7 +122,7 @@ class Results:
         if self.held_out:
             return self.held_out.propensity
         received = self.cohort.stages[0].arm, np.arange(len(self.cohort))
-        return np.maximum(self.stages[0].overlap.propensity[received], LEAST_PROPENSITY)
+        return as_divisor(self.stages[0].overlap.propensity[received], self.cohort.stages[0])
 
     @cached_property
     def population(self) -> Cohort:
@@ -118,6 +133,11 @@ class Results:
         weights = cohort.sampling.weights * tilt(self.overlap(0).propensity, self.inference.population)
         return replace(cohort, sampling=replace(cohort.sampling, given_weights=weights))
 
+    def to_population(self, index: int) -> Floats:
+        """The weights that take each arm of a stage to that population: shape (arms, rows)."""
+        stage = self.cohort.at_stage(index).stages[0]
+        return inverse_propensity(self.overlap(index).propensity, stage, self.inference.population)
+
     def population_at(self, index: int) -> Sampling:
         """The sampling of those in that population who reached a stage."""
         return self.population.sampling.take(self.cohort.reaching(index))
@@ -125,7 +145,14 @@ class Results:
     @cached_property
     def values(self) -> PolicyValues | None:
         """The value of the rule and of its rivals; None if they were not estimated."""
-        return policy_values(self.held_out, self.population, self.inference)
+        return self._checked_values()
+
+    def _checked_values(self) -> PolicyValues | None:
+        values = policy_values(self.held_out, self.population, self.inference)
+        if values:
+            require_possible([values.rule, *(rival.value for rival in values.rivals)], self.cohort.outcome.declared)
+            self.checked_scores(self.design(len(self.cohort.stages) - 1))
+        return values
 
     @cached_property
     def control_contrasts(self) -> list[ControlContrast]:
@@ -147,7 +174,8 @@ class Results:
         """Every step's warnings, each once."""
         notes = self._notes_on_controls()
         for index, stage in enumerate(self.stages):
-            notes += stage_notes(index, len(self.stages), [stage.learned, stage.overlap, *stage.fit, stage.sandwich])
+            steps = stage.learned, stage.overlap, stage.cohort_weights, *stage.fit, stage.sandwich
+            notes += stage_notes(index, len(self.stages), steps)
             notes += stage_notes(index, len(self.stages), [Result(notes=tuple(self._notes_on_rule(index)))])
         for result in (
             self.split,

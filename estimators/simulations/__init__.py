@@ -4,6 +4,7 @@ from ..core.errors import PlanError, quoted, suggestion
 from . import (
     absolute,
     benefit_score,
+    cohorts,
     external,
     hard_cases,
     looks,
@@ -31,6 +32,8 @@ STUDIES = {
     "confounding": hard_cases.confounding_cells,
     "selection": hard_cases.selection_cells,
     "follow_up": hard_cases.follow_up_cells,
+    "sites": cohorts.site_cells,
+    "severity": cohorts.severity_cells,
     "survival": survival.cells,
     "absolute": absolute.cells,
     "trees": trees.cells,

@@ -162,6 +162,10 @@ WORKS = (
         "10.7326/0003-4819-122-5-199503010-00001",
     ),
     Work(
+        "Mundlak 1978",
+        "Mundlak Y (1978). On the pooling of time series and cross section data. Econometrica 46:69-85.",
+    ),
+    Work(
         "Nie and Wager 2021",
         "Nie X, Wager S (2021). Quasi-oracle estimation of heterogeneous treatment effects. Biometrika 108:299-319.",
         "10.1093/biomet/asaa076",

@@ -67,6 +67,7 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         yield from _terms_and_patients(stage, say)
         yield _propensity(plan, results, say, index)
         yield from _stacks(results.stages[index].learned)
+        yield from _sites_and_averaging(results, index, say)
 
 
 def _survival(completed: Completed, say: Statements) -> Iterator[str]:
@@ -120,6 +121,22 @@ def _terms_and_patients(stage: StagePlan, say: Statements) -> Iterator[str]:
         yield f"Propensities under {stage.propensity.clip:g} were raised to it."
 
 
+def _sites_and_averaging(results: Results, index: int, say: Statements) -> Iterator[str]:
+    """How a stage's sites were adjusted for, and its effects averaged over confounders that change them."""
+    stage = results.cohort.stages[index]
+    if stage.sites and not stage.sites.within:
+        yield f"Whole sites ({_names(stage.sites.names, say)}) had one arm, so arms were compared between sites."
+    elif stage.sites:
+        yield (
+            f"Models allowed for {_names(stage.sites.names, say)} by an indicator of each large site and by each "
+            "site's use of the arms (Mundlak 1978)."
+        )
+        if stage.known_propensity is None:
+            yield "The propensity was then refitted to all the patients with an intercept for each site."
+    if stage.cohort_weights is not None and not results.method.options.paper:
+        yield "The effect differed by confounders, and was averaged over their distribution given the modifiers."
+
+
 def _propensity(plan: Plan, results: Results, say: Statements, index: int) -> str:
     """Where a stage's propensity came from, and what it was used for if the rule did without it."""
     stage = plan.specification.stages[index]
@@ -132,7 +149,7 @@ def _propensity(plan: Plan, results: Results, say: Statements, index: int) -> st
     if not (stage.terms if propensity.terms is None else propensity.terms):
         return "The log odds of treatment were modelled on an intercept alone."  # whatever the learner
     terms = "all these covariates" if propensity.terms is None else _names(propensity.terms, say)
-    is_stacked = results.stages[index].learned.logits is not None
+    is_stacked = results.stages[index].learned.is_stacked("propensity")
     learner = "stacking" if is_stacked else propensity.learner
     is_flexible = learner not in (None, "logistic", "auto", "ensemble")
     how = f"by cross-fitted {learner} " if is_flexible else ""
@@ -249,9 +266,9 @@ def _clustering_and_correction(plan: Plan, results: Results) -> str:
     correction = "corrected for leverage" if plan.inference.hc3 else "without small-sample correction"
     if plan.data.time:
         return f"clustered by {plan.data.cluster or 'patient'} and {correction}"
-    if plan.data.cluster:
+    if cluster := results.cohort.sampling.cluster_name:
         by_size = " and corrected for the clusters' sizes" if results.inference.sandwich == "auto" else ""
-        return f"clustered by {plan.data.cluster}{by_size}"
+        return f"clustered by {cluster}{by_size}"
     return correction
 
 
@@ -267,7 +284,7 @@ def _bootstrap(plan: Plan, results: Results, replicates: Replicates) -> str:
     if done_once:
         sentence += f" after {listed(done_once)}"
     if plan.inference.adaptive:
-        units = "clusters" if plan.data.cluster else "patients"
+        units = "clusters" if results.cohort.sampling.cluster_name else "patients"
         sentence += f", each of {replicates.size:,} {units} (adaptive m-out-of-n)"
     return f"{sentence}."
 
@@ -276,7 +293,7 @@ def _value(plan: Plan, results: Results) -> str:
     refitted = []
     if results.method.learns:
         refitted.append("the rule")
-    if any(stage.known_propensity is None for stage in results.cohort.stages):
+    if any(stage.known_propensity is None and not stage.compares_within_sites for stage in results.cohort.stages):
         refitted.append("the propensity")
     if results.completed and flexible_learner(results.inference.learner) is None:
         refitted.append("the hazard models")
@@ -287,7 +304,7 @@ def _value(plan: Plan, results: Results) -> str:
     else:
         refitted.append("a linear outcome model")
     other_folds = plan.inference.folds != CV_FOLDS or len(results.stages) > 1
-    has_stack = any(stage.learned.flexible for stage in results.stages)
+    has_stack = results.completed or any(each.flexible for stage in results.stages for each in stage.learned.choices)
     fitted_once = "hazard models and any stacks" if results.completed else "stacks"
     own_folds = f" The {fitted_once} had five folds of their own." if has_stack and other_folds else ""
     exception = "" if results.cohort.outcome.complete else f" (but not {_IPCW})"

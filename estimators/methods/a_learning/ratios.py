@@ -95,7 +95,7 @@ class RatioSteps(DiscreteSteps[MethodOptions]):
         if family is POISSON:
             equation = _rate_ratio_equation(self.y, treated, logit, baseline, blip)
         else:
-            equation = tilted_equation(family, self.y, treated, logit, baseline, blip)
+            equation = tilted_equation(family, self.y, treated, logit, baseline, blip, not stage.is_averaged)
         contributions[_BLIP] = equation.contribution
         jacobian_terms[_BLIP, _BASELINE] = equation.baseline_jacobian
         jacobian_terms[_BLIP, _BLIP] = equation.blip_jacobian

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.lazy import cached_property
+from ...data.cohort import StageData
 from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance, TreatmentModel
@@ -52,13 +53,17 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
             self.grid = np.array([options.fixed_penalty])
         self.linear_score = LinearScore(options, self.stage)
 
+    def weights_to_cohort(self, stage: StageData) -> Floats | None:
+        """Inverse-propensity weights count every patient alike, and need only those for sites."""
+        return stage.learned.site_weights
+
     @cached_property
     def treatment_model(self) -> TreatmentModel:
         """For a penalized score, a lasso that is not cross-fitted, unless the plan or the data call for another."""
         model = self.propensity_model
         # Where a line is the right shape, the lasso's weights are much steadier than a stack's held-out ones.
         line_fits = self.stage.data.learned.simple_propensity_fits(_LEVEL_FOR_A_STACK)
-        needs_stack = model.learned is not None and not line_fits
+        needs_stack = model.learned is not None and (not line_fits or self.stage.data.compares_within_sites)
         if model.learner in (None, "auto") and self.options.penalized and not needs_stack:
             return replace(model, learner="lasso", learned=None, cross_fitted=False)
         return model

@@ -99,6 +99,7 @@ class WeightedEquations:
             inverse_propensity=of(self._inverse_propensity),
             binary=self._stage.family is BINOMIAL,
             balanced=self._balanced,
+            averaged=self._stage.is_averaged,
             derivatives=derivatives,
         )
 
@@ -131,6 +132,7 @@ def _by_row(
     inverse_propensity: Floats,
     binary: bool,
     balanced: bool,
+    averaged: bool,
     derivatives: bool,
 ) -> _RowArrays:
     """The arrays of an `Evaluation`, shaped as in `Equations`. Without `derivatives`, theirs have no rows.
@@ -140,6 +142,7 @@ def _by_row(
 
     A row's weight is its own arm's share of 1 / (propensity * mean), summed over the arms. The
     paper's weight for counts is the share of 1 / propensity, divided by the own arm's rate ratio.
+    An `averaged` effect takes that share as it is, so that each arm's fitted mean is its mean in the cohort.
     """
     n_arms, n_rows = linear_predictors.shape
     n_differentiated = n_rows if derivatives else 0
@@ -156,7 +159,8 @@ def _by_row(
     by_logit = np.empty(n_arms)  # d log(weight) / d treatment logit
     by_predictor = np.empty(n_arms)  # d log(weight) / d linear predictor
 
-    shares_use_means = binary or balanced
+    shares_use_means = (binary or balanced) and not averaged
+    divides_by_ratio = not (binary or balanced or averaged)
     link_constant = 1.0 if binary else 0.0  # 1 / mean is this plus exp(-predictor)
     for i in range(n_rows):
         own_arm = arm[i]
@@ -169,7 +173,7 @@ def _by_row(
             total_share += share[k]
         mean = time[i] / inverse_mean[own_arm]
         weight = outcome_weight[i] * share[own_arm] / total_share
-        if not shares_use_means:
+        if divides_by_ratio:
             weight *= inverse_mean[own_arm] / inverse_mean[0]
         residual = y[i] - mean
         weights[i] = weight
@@ -183,15 +187,15 @@ def _by_row(
         for k in range(n_arms):
             received = 1.0 if k == own_arm else 0.0
             by_logit[k] = share[k] / total_share - received
-            if binary:
-                through_mean = by_logit[k] * (1 - 1 / inverse_mean[k])
-            elif balanced:
-                through_mean = by_logit[k]
-            else:
+            if not shares_use_means:
                 through_mean = 0.0
+            elif binary:
+                through_mean = by_logit[k] * (1 - 1 / inverse_mean[k])
+            else:
+                through_mean = by_logit[k]
             by_predictor[0] += through_mean  # the treatment-free predictor moves every arm's mean
             if k:
-                by_predictor[k] = through_mean if shares_use_means else -received
+                by_predictor[k] = -received if divides_by_ratio else through_mean
         for block in (0, own_arm):
             outcome_derivatives[block, i] = weight * time[i]
             for k in range(n_arms):

@@ -38,7 +38,9 @@ class PDRMethod(ForwardMethod[PDROptions]):
             "Effects were estimated by the doubly robust weighted regression of Bian et al. "
             f"(2023, discrete outcomes), {form}"
         )
-        if cohort.outcome.declared.type == "binary":
+        if cohort.is_averaged and not options.paper:
+            estimation += ", with the propensity's overlap weights"
+        elif cohort.outcome.declared.type == "binary":
             estimation += ", with the treatment model fitted among patients without the event"
         elif options.balanced:
             estimation += ", with weights that balance the arms' expected counts"

@@ -5,6 +5,7 @@ import numpy as np
 from ...core.arrays import Flags, Floats
 from ...core.lazy import cached_property
 from ...data.basis import unaliased_columns
+from ...data.cohort import StageData
 from ...data.information import require_narrow
 from ...data.resampling import CV_FOLDS
 from ...data.stage_design import StageDesign
@@ -36,6 +37,10 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
             refits=options.refits,
         )
         super().__init__(options, stage, seed, penalty)
+
+    def weights_to_cohort(self, stage: StageData) -> Floats | None:
+        """Inverse-propensity weights count every patient alike, and need only those for sites."""
+        return stage.cohort_weights if self.options.weights == "overlap" else stage.learned.site_weights
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The estimates as terms enter: one by one, or along the lasso's path."""

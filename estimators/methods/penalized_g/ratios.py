@@ -116,7 +116,8 @@ class RatioEquations(VisitEquations):
         z = self._z[rows]
         baseline, blip = z @ coef[: layout.n_main], z[:, : layout.n_blip] @ coef[layout.n_main :]
         treated = self._treated[rows]
-        equation = tilted_equation(stage.family, self._y[rows], treated, self._logit[rows], baseline, blip)
+        y, logit = self._y[rows], self._logit[rows]
+        equation = tilted_equation(stage.family, y, treated, logit, baseline, blip, not stage.is_averaged)
         return stage.family.mean(baseline + treated * blip), equation
 
     def _root(self, weighting: Weighting, start: Solution) -> VisitSolution:

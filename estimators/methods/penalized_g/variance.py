@@ -45,9 +45,9 @@ class WorkingVariance:
         sd_before_treatment = sd(mean_before_treatment)
         sd_received = np.maximum(sd(mean), _LEAST_SD_RATIO * sd_before_treatment)
         is_lopsided = np.mean(sd_received > sd(mean)) > _MOST_RAISED
-        return cls(
-            sd_received, sd_before_treatment, 1 / (1 + excess * mean_before_treatment), dispersion, is_lopsided.item()
-        )
+        # An average over the cohort must not count patients for less because their rates are high.
+        weight = np.ones(stage.n_rows) if stage.is_averaged else 1 / (1 + excess * mean_before_treatment)
+        return cls(sd_received, sd_before_treatment, weight, dispersion, is_lopsided.item())
 
 
 def _overdispersion(stage: StageDesign, rate: Floats) -> tuple[float, float]:

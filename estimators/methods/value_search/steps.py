@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.notes import Note
+from ...data.cohort import StageData
 from ...data.information import require_narrow
 from ...data.resampling import Resampler, step_rng
 from ...data.stage_design import StageDesign
@@ -39,6 +40,10 @@ class SearchSteps(Steps[ValueSearchOptions]):
     def __init__(self, options: ValueSearchOptions, stage: StageDesign, seed: int) -> None:
         super().__init__(options, stage, seed)
         self.too_large_to_improve = options.too_large_to_improve(stage.cohort)
+
+    def weights_to_cohort(self, stage: StageData) -> Floats | None:
+        """Inverse-propensity weights count every patient alike, and need only those for sites."""
+        return stage.learned.site_weights
 
     @property
     def blip_is_link(self) -> bool:

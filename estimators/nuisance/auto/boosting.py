@@ -28,6 +28,7 @@ _SETTINGS = {
     "lambda_l2": 5.0,
     "max_delta_step": 3.0,
     "bin_construct_sample_cnt": 10**7,  # every row, so that nothing is random
+    "feature_pre_filter": False,  # on very few rows it would leave no column, and the library would fail
     "num_threads": 1,  # the same sums on any machine
     "force_col_wise": True,
     "deterministic": True,

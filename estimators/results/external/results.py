@@ -11,7 +11,7 @@ from ...core.notes import Note, Result
 from ...inference.frozen_rule import Advice
 from ...inference.policy_value import HeldOut
 from ...nuisance.overlap import Overlap
-from ..policies import PolicyValues, policy_values
+from ..policies import PolicyValues
 from ..results import Results, stage_notes
 
 Finding = Literal["confirmed", "not_confirmed", "worse", "not_tailored", "control_failed"]
@@ -36,7 +36,7 @@ class ExternalResults(Results):
 
     @cached_property
     def values(self) -> PolicyValues:
-        values = policy_values(self.scores, self.population, self.inference)
+        values = self._checked_values()
         assert values is not None
         return values
 

@@ -52,14 +52,12 @@ def _estimators(results: Results, stage: StageDesign) -> Iterator[tuple[str, Flo
             yield "regression", scores, population
     yield "weighted", means.weighted(), population
     with suppress(DataError):
-        if len(results.stages) == 1:
-            scores = results.arm_scores  # kept, so that the outcome model is fitted once
-        elif results.held_out:
-            scores = results.held_out.arm_scores[stage.index]
-        else:
-            scores = means.doubly_robust(*results.outcome_model)
+        # A single decision's are kept, so that the outcome model is fitted once.
+        scores = results.arm_scores if len(results.stages) == 1 else results.checked_scores(stage)
         yield DOUBLY_ROBUST, scores, population
-        if results.inference.population == "everybody" and np.ptp(propensity, axis=1).any():
+        # Site weights stand in for patients whom the overlap population leaves out.
+        can_reweight = np.ptp(propensity, axis=1).any() and stage.data.learned.site_weights is None
+        if results.inference.population == "everybody" and can_reweight:
             overlap = replace(population, given_weights=population.weights * tilt(propensity, "overlap"))
             yield f"{DOUBLY_ROBUST}, overlap population", scores, overlap
 

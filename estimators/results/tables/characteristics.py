@@ -8,7 +8,6 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Floats
-from ...nuisance.balance import inverse_propensity
 from ..results import Results
 from .columns import table
 from .protection import secret_stages
@@ -34,7 +33,7 @@ def _stage(results: Results, index: int) -> Iterator[dict[str, Any]]:
     observed = design.received * design.weight
     if results.completed and results.completed.entry_weights is not None:
         observed = observed / results.completed.entry_weights
-    to_population = inverse_propensity(results.stages[index].overlap.propensity, results.inference.population)
+    to_population = results.to_population(index)
     weighted = design.received * design.weight * to_population
     observed, weighted = (weights / weights.sum(axis=1, keepdims=True) for weights in (observed, weighted))
 

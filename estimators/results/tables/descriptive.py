@@ -8,7 +8,6 @@ import pandas as pd
 from ...columns.labels import text
 from ...core.arrays import Ints, column_moments
 from ...data.sampling import Sampling
-from ...nuisance.balance import inverse_propensity
 from ..results import Results
 from .columns import table
 from .protection import protect_cells, protect_count
@@ -82,7 +81,7 @@ def _stage_balance(results: Results, index: int) -> list[dict[str, Any]]:
     columns = 1 + np.flatnonzero(basis.source < len(design.data.covariates.names))
     if not len(columns):
         return []
-    to_population = inverse_propensity(results.stages[index].overlap.propensity, results.inference.population)
+    to_population = results.to_population(index)
     arm_weights = design.received * design.weight  # (arms, rows)
     moments = [column_moments(basis.z, weights) for weights in arm_weights]
     means = [mean[columns] for mean, _ in moments]

@@ -10,7 +10,7 @@ import pandas as pd
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
 from ...inference.hazard_ratios import HazardRatios
-from ...nuisance.propensity import LEAST_PROPENSITY
+from ...nuisance.propensity import as_divisor
 from ...nuisance.survival.time_grid import even_times, just_after
 from ...numerics.round_numbers import round_near
 from ...numerics.sandwich import scores_of
@@ -203,7 +203,7 @@ def survival_table(results: Results) -> pd.DataFrame:
     stage = cohort.stages[0]
     times = np.linspace(0, outcome.survival.horizon, _WEIGHTED_TIMES)
     choices = _choices(results)
-    propensity = np.maximum(results.stages[0].overlap.propensity, LEAST_PROPENSITY)
+    propensity = as_divisor(results.stages[0].overlap.propensity, stage)
     weights = outcome.own_weights(cohort.sampling.weights) / propensity
     parts = []
     for recommended, received in product(range(len(stage.arms)), repeat=2):

@@ -1,0 +1,129 @@
+"""Weights that keep a rule's effects means over the cohort, where a confounder changes the effect.
+
+Most methods count a patient by how open the choice of arm was (their overlap), which is precise. If a confounder
+changes both the overlap and the effect, they then describe the few whose arm was in doubt, and can advise the worse arm
+for the rest. So each confounder is tested as a modifier, and the weights even out the overlap along those that pass.
+A confounder that only decides the arm is left alone, as inverse weights for it would add noise and nothing else.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.arrays import Floats, Ints
+from ..core.errors import ConvergenceError
+from ..core.notes import Note, Result
+from ..data.covariates import SITE
+from ..data.information import is_wide
+from ..data.resampling import Resampler, step_rng
+from ..data.stage_design import StageDesign
+from ..nuisance.auto.additive import AdditiveLearner
+from ..nuisance.balance import tilt
+from ..nuisance.learners import GlmLearner, Regression
+from ..numerics.families import POISSON
+from ..numerics.kernel import Design, Glm
+from .forward.model import Term, WorkingModel
+
+_EVEN = 0.02  # an overlap whose SD is under this share of its mean can bias nothing
+_LEVEL = 0.05  # over all the confounders; a false alarm costs only a little precision
+_LEVEL_OF_THE_REST = 0.01
+_SHORTLIST = 3
+_MOST_CONFOUNDERS = 6
+_MOST_TESTED = 200_000  # rows
+_MOST_SMOOTHED = 20_000
+_LEAST_OVERLAP = 0.05  # as a share of the mean; it caps the weights
+
+
+@dataclass(frozen=True)
+class CohortWeights(Result):
+    """A factor for each row's weight, which depends on its covariates alone; None if the effects need none."""
+
+    weights: Floats | None = None
+
+
+def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortWeights:
+    """Find the confounders that change the effect, and the weights that average over them."""
+    overlap = tilt(propensity, "overlap")
+    confounders = _confounders(stage)
+    if overlap.std() < _EVEN or not confounders:
+        return CohortWeights()
+    shuffled = Resampler(stage.cohort).shuffled(step_rng(seed, "cohort weights"))
+
+    def mean_overlap(columns: list[int]) -> Floats:
+        """Given the modifiers and these columns of the basis."""
+        z = stage.basis.z[:, [*range(stage.layout.n_blip), *columns]]
+        if z.shape[1] == 1:
+            return np.ones(stage.n_rows)
+        glm = Glm(POISSON, Design.plain(z), overlap, stage.weight).rows(shuffled[:_MOST_SMOOTHED])
+        regression = Regression(glm, np.ones(z.shape[1]), dispersion=float(overlap.var()))
+        return np.maximum(POISSON.mean(AdditiveLearner().fit(regression)(Design.plain(z))), _LEAST_OVERLAP)
+
+    try:
+        tests = _Tests(stage, overlap / (propensity * stage.received).sum(axis=0), shuffled[:_MOST_TESTED])
+        found = tests.modifying(confounders)
+    except ConvergenceError:  # the method's own fit meets the same trouble, and says why
+        return CohortWeights()
+    evened_out = mean_overlap([column for name in found for column in confounders[name]]) if found else 1.0
+    # The effect may follow the overlap in some other way, such as by site or by a bend. Then all of it is evened out.
+    if tests.p_value(overlap / evened_out) < _LEVEL_OF_THE_REST:
+        evened_out = np.maximum(overlap, _LEAST_OVERLAP)
+    elif not found:
+        return CohortWeights()
+    weights = mean_overlap([]) / evened_out
+    note = Note("effect_averaged", cause="named", columns=tuple(found)) if found else None
+    return CohortWeights(weights / weights.mean(), notes=(note or Note("effect_averaged", cause="unnamed"),))
+
+
+def _confounders(stage: StageDesign) -> dict[str, list[int]]:
+    """The columns of the basis that belong to each confounder, the sites included."""
+    basis = stage.basis
+    planned = stage.data.sources.encoding.columns
+    confounders: dict[str, list[int]] = {}
+    for column, source in enumerate(basis.source.tolist(), 1):
+        if len(stage.data.forced) <= source < len(planned):
+            confounders.setdefault(planned[source].term, []).append(column)
+        elif basis.all_names[source] == SITE:
+            confounders.setdefault(SITE, []).append(column)
+    return confounders
+
+
+class _Tests:
+    """Score tests, on some rows, that something changes the effect beyond the modifiers and what has passed."""
+
+    def __init__(self, stage: StageDesign, balancing_weights: Floats, rows: Ints) -> None:
+        glm = Glm(stage.family, stage.design, stage.y, stage.outcome_weight * balancing_weights).rows(rows)
+        design = glm.design
+        predict = GlmLearner(is_wide(stage)).fit(Regression(glm, stage.layout.contrast))
+        links = [predict(replace(design, group=np.full(len(rows), arm))) for arm in range(stage.n_arms)]
+        self._problem = replace(glm, offset=np.mean(links, axis=0))
+        self._rows = rows
+        self._contrast = stage.basis.contrast
+        self._sampling = stage.sampling.take(rows)
+        # Too many modifiers for the rows would leave no residuals to test.
+        self._model = self._fit(self._term(list(range(1 if is_wide(stage) else stage.layout.n_blip))))
+
+    def modifying(self, confounders: dict[str, list[int]]) -> list[str]:
+        """The confounders that change the effect, the plainest first."""
+        found: list[str] = []
+        while len(found) < min(_MOST_CONFOUNDERS, len(confounders)):
+            model, z = self._model, self._problem.design.z
+            scores = (model.residuals * model.coding[model.arm].T) @ z
+            rough = (scores**2).sum(axis=0) / np.maximum(np.einsum("i,ij,ij->j", model.weights, z, z), 1e-300)
+            left = sorted(confounders.keys() - found, key=lambda name: -rough[confounders[name]].max())
+            terms = {name: self._term(confounders[name]) for name in left[:_SHORTLIST]}
+            p, name = min((model.evidence(term.values).p, name) for name, term in terms.items())
+            if p >= _LEVEL / len(confounders):
+                break
+            found.append(name)
+            self._model = self._fit(*model.terms, terms[name])
+        return found
+
+    def p_value(self, values: Floats) -> float:
+        """Of the test that the effect does not follow these values, of which the stage has one per row."""
+        return self._model.evidence(values[self._rows, None] - values.mean()).p
+
+    def _term(self, columns: list[int]) -> Term:
+        return Term(tuple(columns), self._problem.design.z[:, columns], self._contrast[columns])
+
+    def _fit(self, *terms: Term) -> WorkingModel:
+        return WorkingModel(self._problem, terms, self._term([]), self._sampling, overfit=1.0)
