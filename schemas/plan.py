@@ -5,12 +5,13 @@ import re
 import unicodedata
 from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
+from typing import TYPE_CHECKING, Annotated, Any, Self, Union
 
 from pydantic import Field, field_validator, model_validator
 from ruamel.yaml import YAML
 
 from ..estimators.core.errors import PlanError, quoted, suggestion
+from ..estimators.core.upgrade import FORMAT, Format, upgrade_plan
 from ..estimators.derive import Derivations
 from ..estimators.methods.options import MethodOptions
 from ..estimators.methods.registry import DEFAULT_METHODS, METHODS, method_for
@@ -40,8 +41,8 @@ _PER_STAGE = ("treatment", *StageTerms.model_fields)
 class Plan(StageTerms):
     """One analysis."""
 
-    format_version: Literal[1, 2] = 2
-    """The version of the plan format."""
+    format_version: Format = FORMAT
+    """The version of the file format. A plan of an earlier one is read too, and gets today's defaults."""
 
     name: Name
     """Names the folder that holds this plan's runs. Default: the plan file's name."""
@@ -113,6 +114,8 @@ class Plan(StageTerms):
                 {"name": item} if isinstance(item, str) else _without_nulls(item) for item in given["compare"]
             ]
         return given | {"method": method}
+
+    _upgrade = model_validator(mode="before")(upgrade_plan)  # the last such validator to be declared runs first
 
     @field_validator("derive")
     @classmethod

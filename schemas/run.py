@@ -4,13 +4,22 @@ from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, PositiveFloat, RootModel
+from pydantic import BaseModel, PositiveFloat, RootModel, model_validator
 
+from ..estimators.core.upgrade import FORMAT, Format, upgrade_record
 from ..estimators.results.looks import WatchedEffect, WatchedGain
 from ..estimators.results.verdict import VerdictName
 from ..estimators.rules.codebook import Coding
 
 Status = Literal["computed", "cached"]
+
+
+class Versioned(BaseModel):
+    """A file that states its format. One of an earlier format is upgraded as it is read."""
+
+    format_version: Format = FORMAT
+
+    _upgrade = model_validator(mode="before")(upgrade_record)
 
 
 class Gain(BaseModel):
@@ -22,10 +31,9 @@ class Gain(BaseModel):
     high: float
 
 
-class Findings(BaseModel):
+class Findings(Versioned):
     """The part of a summary that follows from the data and the plan alone."""
 
-    format_version: Literal[1] = 1
     name: str
     """The plan's name."""
 
@@ -104,7 +112,7 @@ class Summary(Findings):
     """Whether the rule reads differently from that run's, or treats some patient differently."""
 
     monitoring: Monitoring | None = None
-    """The always-valid intervals. A run from before they were worked out has none."""
+    """The run's place in its series of looks, with the always-valid intervals, if it recorded them."""
 
     @property
     def cautions(self) -> list[str]:
@@ -145,10 +153,9 @@ class Previous(BaseModel):
     manifest_sha256: str
 
 
-class Manifest(BaseModel):
+class Manifest(Versioned):
     """What `manifest.json` holds: the input, plan, code and steps of a run, and its files' hashes."""
 
-    format_version: Literal[1] = 1
     run_id: str
     started: datetime
     finished: datetime

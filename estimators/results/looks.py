@@ -1,6 +1,6 @@
 """One look at a growing registry: its average effects and its gain, each with an always-valid interval.
 
-They are worked out from a fit's tables, so a stored run of any release has them too.
+They are worked out from a fit's tables, so a stored run has them too.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,6 @@ import pandas as pd
 
 from ..columns.labels import text
 from ..inference.confidence_sequence import always_valid_critical_value, degrees_of_freedom
-from ..numerics.sandwich import critical_value
 from ..rules.rule import Rule
 from .policies import GAIN_OVER, Policy
 from .tables.averages import doubly_robust
@@ -80,7 +79,7 @@ def take_look(
         return information / first.setdefault(key, information)
 
     effects = []
-    for line in _doubly_robust_differences(average_effects, level):
+    for line in _doubly_robust_differences(average_effects):
         stage, arm = line["stage"], line["arm"]
         against = text(rule.stage(stage).arms[0])
         half_width = _half_width(line, level, level, growth(f"stage {stage}: {arm} against {against}", [line]))
@@ -95,13 +94,9 @@ def take_look(
     return Look(average_effects=tuple(effects), gain=gain, first_information=first)
 
 
-def _doubly_robust_differences(table: pd.DataFrame, level: float) -> list[Line]:
-    """Those lines of the average effects. An earlier release stored no standard errors, or no such table."""
-    if table.empty:
-        return []
-    lines = doubly_robust(table)
-    if "se" not in lines:
-        lines = lines.assign(se=(lines["high"] - lines["estimate"]) / critical_value(level))
+def _doubly_robust_differences(average_effects: pd.DataFrame) -> list[Line]:
+    """The lines of the doubly robust differences that have a standard error."""
+    lines = doubly_robust(average_effects)
     return [*lines[np.isfinite(lines["se"]) & (lines["se"] > 0)].to_dict("records")]
 
 

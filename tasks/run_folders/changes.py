@@ -34,14 +34,14 @@ def compare_with_last(last: RunFolder, new: RunFolder) -> Changes:
 def describe_changes(old: RunFolder, new: RunFolder) -> Changes:
     """Compare two runs' inputs, patients, coefficients, gains, verdicts and recommendations."""
     causes = list(_causes(old, new))
-    if not causes:
+    if not causes and old.manifest.artifacts["rule.json"] == new.manifest.artifacts["rule.json"]:
         return Changes(["The data, the plan and the code are the same."], rule_changed=False)
 
     before = old.summary
     after = new.summary
     patients = new.table("patients/data")
     lines = [
-        f"Changed: {'; '.join(causes)}.",
+        f"Changed: {'; '.join(causes) or 'only the machine, or a key of the plan that has since been retired'}.",
         _before_and_after("Rows analysed", f"{before.n_rows:,}", f"{after.n_rows:,}"),
         _drift_sentence(old.table("patients/data"), patients, new.rule),
         *_modifier_changes(before.selected, after.selected),

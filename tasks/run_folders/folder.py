@@ -1,6 +1,7 @@
 """Opening a stored run, and checking that it is as it was written."""
 
 import unicodedata
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,9 @@ from typing import Self, TypeVar
 import pandas as pd
 from pydantic import BaseModel, ValidationError
 
-from ...estimators.core.errors import DataError, PlanError
+from ...estimators.core.errors import BlipflowWarning, DataError, PlanError
+from ...estimators.core.upgrade import LaterFormatError
+from ...estimators.results.tables import columns as tables
 from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...schemas import Plan, load_plan
@@ -32,7 +35,10 @@ def read_json(path: Path, model: type[Model]) -> Model:
         return model.model_validate_json(path.read_bytes())
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}. Name a run's folder, OUT/NAME/RUN_ID.") from None
-    except (ValidationError, PlanError):
+    except (ValidationError, PlanError) as error:
+        cause = error.errors()[0].get("ctx", {}).get("error") if isinstance(error, ValidationError) else None
+        if isinstance(cause, LaterFormatError):
+            raise DataError(f"Cannot read {path}: {cause}") from None
         raise DataError(f"{path} is damaged, or a newer blipflow wrote it. Restore it, or upgrade blipflow.") from None
 
 
@@ -127,20 +133,22 @@ class RunFolder:
 
     @cached_property
     def rule(self) -> Rule:
-        """The fitted rule."""
-        return read_json(self.path / "rule.json", Rule)
+        """The fitted rule, with the run's verdict."""
+        rule = read_json(self.path / "rule.json", Rule)
+        return rule if rule.verdict else rule.model_copy(update={"verdict": self.summary.verdict})
 
     @cached_property
     def codebook(self) -> dict[str, Coding]:
-        """How each of the plan's columns was coded. An earlier release's run knows that of the rule's own at most."""
+        """How each of the plan's columns was coded. Without labels or missing codes, only the rule records any."""
         if CODEBOOK not in self.manifest.artifacts:
             return self.rule.codebook or {}
         return read_json(self.path / CODEBOOK, Codebook).root
 
     @cached_property
     def plan(self) -> Plan:
-        """The plan as it was run."""
-        return load_plan(self.path / "plan.yaml")
+        """The plan as it was run, less any keys that have since been retired."""
+        with warnings.catch_warnings(action="ignore", category=BlipflowWarning):  # nobody may edit a stored plan
+            return load_plan(self.path / "plan.yaml")
 
     @cached_property
     def run_id(self) -> str:
@@ -182,7 +190,13 @@ class RunFolder:
         return Previous(run_id=self.run_id, manifest_sha256=file_sha256(manifest) if manifest.exists() else "")
 
     def table(self, name: str, columns: list[str] | None = None) -> pd.DataFrame:
-        """Read a stored table by its path without the ending, such as `tables/coefficients`."""
+        """Read a stored table by its path without the ending, such as `tables/coefficients`.
+
+        A table of results that the run did not write is empty, like one that does not apply.
+        """
+        kind = name.removeprefix("tables/")
+        if kind in tables.COLUMNS and f"{name}.parquet" not in self.manifest.artifacts:
+            return tables.table(kind, []).filter(columns or tables.COLUMNS[kind])
         try:
             return read_frame(self.path / f"{name}.parquet", columns)
         except (OSError, ValueError):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.core.refs import Ref
+from ...estimators.core.upgrade import upgrade_record
 from ...estimators.data.dataset import CohortFlow
 from ...schemas.run import Findings
 from ..storage.store import Store, Stored
@@ -19,15 +20,6 @@ from .folder import RunFolder
 TOLERANCE = 1e-6  # relative: another processor rounds differently
 _DATA = "patients/data.parquet"
 _NOT_RECOMPUTED = _DATA, "tables/cohort.parquet", "tables/validation.parquet"
-_DROPOUT = (
-    "patients lost between stages are now weighted for where they were lost. Earlier stages' results were biased. "
-    "Run the plan on the extract again, as this run kept nothing of the lost patients' later covariates."
-)
-_CENSORING = (
-    "censoring is now modelled from the covariates, in a doubly robust score. Weights from one Kaplan-Meier curve per "
-    "arm biased values, gains and verdicts wherever censoring depended on the patient, as with staggered entry."
-)
-_IMPUTED_INTERVALS = "each imputed copy was taken for a fraction of its size, and so too small for intervals."
 
 
 def stored_dataset(store: Store, stored: RunFolder) -> Stored[Validated]:
@@ -42,6 +34,9 @@ def differences(stored: RunFolder, files: Mapping[str, Ref[Any]], findings: Find
     for name in stored.manifest.artifacts:
         if not name.endswith(".parquet") or name in _NOT_RECOMPUTED:
             continue
+        if name not in files:
+            yield f"{name} is no longer written."
+            continue
         old = stored.table(name.removesuffix(".parquet"))
         new = files[name].load()
         if len(old) != len(new):
@@ -50,7 +45,8 @@ def differences(stored: RunFolder, files: Mapping[str, Ref[Any]], findings: Find
         columns = [str(column) for column in old if column not in new or not _same_column(old[column], new[column])]
         if columns:
             yield f"{name} differs in {', '.join(columns)}."
-    if not _same(json.loads((stored.path / "rule.json").read_bytes()), json.loads(files["rule.json"].load())):
+    old_rule = upgrade_record(json.loads((stored.path / "rule.json").read_bytes()))
+    if not _same(old_rule, json.loads(files["rule.json"].load())):
         yield "rule.json differs."
     old_findings = stored.summary.model_dump(mode="json")
     new_findings = findings.model_dump(mode="json")
@@ -74,16 +70,3 @@ def _same(old: Any, new: Any) -> bool:
     if isinstance(old, float) and isinstance(new, float):
         return math.isclose(old, new, rel_tol=TOLERANCE, abs_tol=1e-12)
     return old == new
-
-
-def corrections(stored: RunFolder, files: Mapping[str, Ref[Any]], findings: Findings) -> Iterator[str]:
-    """A sentence for each correction of an earlier release's result that applies to this run."""
-    old, new = ({warning.partition(":")[0] for warning in run.warnings} for run in (stored.summary, findings))
-    if "lost_before_stage" in new - old:
-        yield f"A correction applies: {_DROPOUT}"
-    if stored.plan.outcome.type == "survival" and "tables/curves.parquet" not in stored.manifest.artifacts:
-        yield f"A correction applies: {_CENSORING}"
-    tables = stored.table("tables/coefficients"), files["tables/coefficients.parquet"].load()
-    before, now = (table["full_se"].count() for table in tables)
-    if "imputed" in old and now > before:
-        yield f"A correction applies: {_IMPUTED_INTERVALS}"

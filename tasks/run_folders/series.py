@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ...estimators.columns import labels
 from ...estimators.core.errors import BlipflowError
@@ -14,7 +13,6 @@ from ...schemas.plan import Plan
 from ...schemas.run import Monitoring
 from .folder import RunFolder
 
-_AVERAGES = "tables/average_effects"
 _TOLERANCE = 1e-6  # relative: another processor rounds differently
 # The parts of a plan that have no bearing on the average effect or the gain.
 _INCIDENTAL: dict[str, Any] = {
@@ -45,8 +43,8 @@ def next_look(run: RunFolder, last: tuple[RunFolder, Monitoring] | None, n_damag
     Each of the damaged runs since then counts as a look, as nothing shows that it was not one.
     """
     level = run.plan.inference.level
-    averages = run.table(_AVERAGES) if f"{_AVERAGES}.parquet" in run.manifest.artifacts else pd.DataFrame()
-    look = take_look(run.rule, averages, run.table("tables/value"), level, last[1].first_information if last else {})
+    averages, value = run.table("tables/average_effects"), run.table("tables/value")
+    look = take_look(run.rule, averages, value, level, last[1].first_information if last else {})
 
     number, first_run, plan_changed = 1, run.manifest.run_id, False
     if last:

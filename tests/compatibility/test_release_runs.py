@@ -1,71 +1,162 @@
-"""Run folders that release 8108770 wrote, for every method and outcome type, still verify, predict and recompute."""
+"""Run folders of earlier releases, for every method, still verify, predict, export and compare, and their plans run.
 
+A stored rule is held to the advice and the benefits that it gave. A new run of a stored plan may give other numbers.
+"""
+
+import json
+import shutil
 import tarfile
+from dataclasses import dataclass
+from pathlib import Path
 
+import docx
 import numpy as np
 import pandas as pd
 import pytest
-from cases import RUNS
+from cases import RUNS, analysed_rows
 from helpers import RELEASE
+from store_release import PLANS
+from without_flow import published
 
 from blipflow.cli import main
-from blipflow.estimators.core.runner import IN_PROCESS
-from blipflow.estimators.pipeline.order import analyse
-from blipflow.flows.audit import recompute
-from blipflow.tasks.run_folders import recomputing
+from blipflow.estimators import BlipflowWarning, Rule
+from blipflow.estimators.methods.registry import METHODS
 from blipflow.tasks.run_folders.folder import RunFolder
-from blipflow.tasks.steps.report import write_report
-from blipflow.tasks.storage.housekeeping import in_use
-from blipflow.tasks.storage.store import Store
 
 pytestmark = pytest.mark.slow
-each_run = pytest.mark.parametrize("name", RUNS)
+FIRST, SECOND = "8108770", "1f1de51"
+each_run = pytest.mark.parametrize(
+    "stored", [*(f"{FIRST}/{name}" for name in RUNS), *(f"{SECOND}/{name}" for name in PLANS)], indirect=True
+)
+each_second_run = pytest.mark.parametrize("stored", [f"{SECOND}/{name}" for name in PLANS], indirect=True)
+
+
+@dataclass
+class Stored:
+    run: RunFolder
+    extract: Path
 
 
 @pytest.fixture(scope="module")
-def runs(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(RELEASE / "runs.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
+def releases(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("releases")
+    for release in (FIRST, SECOND):
+        with tarfile.open(RELEASE.with_name(f"release-{release}") / "runs.tar.xz") as archive:
+            archive.extractall(folder / release, filter="data")
     return folder
 
 
+@pytest.fixture
+def stored(request, releases, tmp_path):
+    release, name = request.param.split("/")
+    folder = releases / release / name
+    if release == SECOND:
+        return Stored(RunFolder.named(folder / "runs" / name), folder / "extract.csv")
+    _, outcome, _, features = RUNS[name]
+    analysed_rows(pd.read_parquet(RELEASE / "registry.parquet"), outcome, features).to_parquet(tmp_path / "x.parquet")
+    return Stored(RunFolder.named(folder), tmp_path / "x.parquet")
+
+
+def cli(*arguments):
+    main(list(map(str, arguments)))
+
+
+def predicted(run, data, stage, folder):
+    cli("predict", run.path, data, "--stage", stage, "--out", out := folder / f"advice-{stage}.parquet")
+    return pd.read_parquet(out)
+
+
+def test_every_method_of_the_second_release_is_stored(releases):
+    methods = {json.loads(path.read_bytes())["method"] for path in (releases / SECOND).rglob("rule.json")}
+    assert len(methods) == 10
+    assert methods <= {method.options_class.model_fields["name"].default for method in METHODS}
+
+
 @each_run
-def test_it_verifies_and_its_rule_gives_its_own_recommendations(name, runs, tmp_path, capsys):
-    main(["verify", str(runs / name)])
+def test_it_verifies_and_its_rule_gives_its_own_recommendations(stored, tmp_path, capsys):
+    run = stored.run
+    cli("verify", run.path.parent)
     assert "are as the run wrote them" in capsys.readouterr().out
-    run = RunFolder.named(runs / name)
-    for stage, stored in run.table("patients/recommendations").groupby("stage"):
-        data, out = run.path / "patients" / "data.parquet", tmp_path / f"{stage}.parquet"
-        main(["predict", str(run.path), str(data), "--stage", str(stage), "--out", str(out)])
-        reached = run.table("patients/data").index.isin(stored.file_row)
-        predicted = pd.read_parquet(out)[reached]
-        assert predicted.recommended.astype(str).tolist() == stored.recommended.tolist()
-        np.testing.assert_allclose(predicted.benefit, stored.benefit, rtol=1e-9, atol=1e-9)
+    for stage, then in run.table("patients/recommendations").groupby("stage"):
+        reached = run.table("patients/data").index.isin(then.file_row)
+        now = predicted(run, run.path / "patients" / "data.parquet", stage, tmp_path)[reached]
+        assert now.recommended.astype(str).tolist() == then.recommended.tolist()
+        np.testing.assert_allclose(now.benefit, then.benefit, rtol=1e-9, atol=1e-9)
+        assert set(now.verdict) == {run.summary.verdict}
+
+
+@each_second_run
+def test_predict_gives_the_figures_that_the_release_gave(stored, tmp_path):
+    for stage in range(1, len(stored.run.rule.stages) + 1):
+        then = pd.read_parquet(stored.extract.with_name(f"predicted-{stage}.parquet"))
+        figures = then.columns.drop(["note", "absolute_note"])
+        now = predicted(stored.run, stored.extract, stage, tmp_path)
+        pd.testing.assert_frame_equal(now[figures], then[figures], rtol=1e-9, atol=1e-9)
 
 
 @each_run
-def test_it_recomputes(name, runs, tmp_path, monkeypatch):
-    """The flow's own steps and comparison, without Prefect, which would take most of the time."""
-    monkeypatch.setattr(recomputing, "TOLERANCE", 1e-9)
-    stored = RunFolder.named(runs / name).verified()
-    store = Store.under(tmp_path)
-    with in_use(store):
-        analysis = analyse(IN_PROCESS, recomputing.stored_dataset(store, stored), stored.plan.settings)
-        report = write_report(stored.plan, stored.manifest.input.sha256, analysis)
-    differences, corrections = (
-        list(compare(stored, report.files, report.findings))
-        for compare in (recomputing.differences, recomputing.corrections)
-    )
-    if stored.plan.outcome.type != "survival":
-        assert differences == corrections == []
-        return
-    assert any("value.parquet" in line for line in differences)
-    assert ("rule.json differs." in differences) == (name != "benefit_score-survival")  # Cox's score is as it was
-    assert ["censoring is now modelled" in line for line in corrections] == [True]
+def test_its_rule_opens_in_python_and_is_written_again_in_todays_format(stored):
+    rule = Rule.model_validate_json((stored.run.path / "rule.json").read_bytes())
+    again = rule.model_dump_json()
+    assert json.loads(again)["format_version"] == 3
+    then = stored.run.table("patients/recommendations").query("stage == 1")
+    now = Rule.model_validate_json(again).recommend(stored.run.table("patients/data"))
+    assert now.astype(str).tolist() == then.recommended.tolist()
 
 
-@pytest.mark.parametrize("name", ["stages", "incomplete"])
-def test_it_recomputes_as_a_flow(name, runs, server, monkeypatch):
-    monkeypatch.setattr(recomputing, "TOLERANCE", 1e-9)
-    assert recompute(RunFolder.named(runs / name).path, cores=2) == []
+@each_run
+def test_it_exports(stored, tmp_path):
+    cli("export", stored.run.path, "--out", tmp_path / "paper")
+    document = docx.Document(tmp_path / "paper" / "manuscript.docx")
+    assert document.tables
+    assert document.inline_shapes
+    value = pd.read_csv(tmp_path / "paper" / "tables" / "value.csv")
+    np.testing.assert_allclose(value.estimate, stored.run.table("tables/value").estimate)
+
+
+@each_run
+def test_its_plan_runs_and_the_new_run_is_compared_with_it(stored, tmp_path, capsys):
+    old = stored.run
+    shutil.copytree(old.path.parent, tmp_path / "runs" / old.summary.name)
+    text = (old.path / "plan.yaml").read_text().replace(old.plan.data.source, stored.extract.as_posix())
+    (tmp_path / "plan.yaml").write_text(text)
+    new = published(tmp_path / "plan.yaml")
+    assert new.summary.method == old.summary.method
+    assert new.summary.n_rows == old.summary.n_rows or old.plan.propensity.trim  # who is trimmed depends on a model
+    assert new.manifest.previous == old.link
+    assert new.summary.monitoring.first_run == old.run_id
+    assert "blipflow's code or libraries" in new.summary.changes[0]
+    assert "the plan" not in new.summary.changes[0]
+    cli("diff", old.path, new.path)
+    assert "rows that both rules score" in capsys.readouterr().out
+    for name in ("rule.json", "summary.json", "manifest.json"):
+        assert json.loads((new.path / name).read_bytes())["format_version"] == 3
+    assert (new.path / "plan.yaml").read_text().startswith("format_version: 3\n")
+
+
+@pytest.mark.parametrize("name", ["format-1-survival", "format-1-visits", "retired-keys"])
+def test_a_plan_as_its_author_wrote_it_runs_with_a_warning(name, releases, tmp_path):
+    for file in ("plan.yaml", "extract.csv"):
+        shutil.copy(releases / SECOND / name / file, tmp_path)
+    with pytest.warns(BlipflowWarning, match="no longer"):
+        run = published(tmp_path / "plan.yaml")
+    assert run.plan.method.baseline == "auto"
+    assert run.summary.n_rows == 480
+
+
+def test_the_runs_of_the_two_releases_can_be_compared(releases, capsys):
+    old = RunFolder.named(releases / FIRST / "pdr-count")
+    cli("diff", old.path, RunFolder.named(releases / SECOND / "pdr-count" / "runs" / "pdr-count").path)
+    shown = capsys.readouterr().out
+    assert "blipflow's code or libraries" in shown
+    assert "Coefficient of 'age' for new" in shown
+
+
+@pytest.mark.parametrize("stored", [f"{FIRST}/benefit_score-survival", f"{SECOND}/retired-keys"], indirect=True)
+def test_recomputing_says_that_the_code_has_changed(stored, server, monkeypatch, capsys):
+    monkeypatch.setenv("PREFECT_API_URL", server)
+    with pytest.raises(SystemExit, match="2"):
+        cli("verify", stored.run.path, "--recompute")
+    shown = capsys.readouterr().err
+    assert "with code or libraries that have changed since, the run comes out differently" in shown
+    assert "tables/value.parquet" in shown

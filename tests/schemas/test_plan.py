@@ -51,7 +51,7 @@ def test_an_arm_called_no_is_text():
         ({"name": "../elsewhere"}, "used as a folder"),
         ({"stages": [{"treatment": {"column": "a"}}]}, "inside each stage"),
         ({"treatment": None}, "give `treatment`, or `stages`"),
-        ({"format_version": 3}, "format_version"),
+        ({"format_version": 0}, "format_version"),
     ],
 )
 def test_faults_are_named(changes, message):

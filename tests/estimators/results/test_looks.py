@@ -9,6 +9,7 @@ from scipy.stats import norm, t
 from blipflow.estimators import PDWOLS, Stage
 from blipflow.estimators.inference.confidence_sequence import always_valid_critical_value
 from blipflow.estimators.results.looks import take_look
+from blipflow.estimators.results.tables.columns import table
 
 QUICK = {"bootstrap": 0, "folds": 2, "split": False, "learner": "linear"}
 ESTIMATOR = PDWOLS(better="higher")
@@ -61,10 +62,10 @@ def test_the_gain_must_hold_against_every_arm_even_if_the_rule_is_one_of_them():
     value = value.assign(
         low=value.estimate - norm.ppf(0.975) * value.se, high=value.estimate + norm.ppf(0.975) * value.se
     )
-    gain = take_look(None, pd.DataFrame(), value, 0.95, {}).gain
+    gain = take_look(None, table("average_effects", []), value, 0.95, {}).gain
     assert (gain.over, gain.always_high, gain.always_excludes_zero) == ("always a", 0, False)
     assert gain.always_low == pytest.approx(0.1 - 0.1 * always_valid_critical_value(0.95, 1))
 
     value.loc[3, ["estimate", "low", "high"]] -= 1
-    gain = take_look(None, pd.DataFrame(), value, 0.95, {}).gain
+    gain = take_look(None, table("average_effects", []), value, 0.95, {}).gain
     assert gain.always_high == pytest.approx(-0.9 + 0.1 * always_valid_critical_value(0.975, 1))

@@ -1,13 +1,12 @@
 """`blipflow export`."""
 
 import re
-import tarfile
 
 import docx
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import RELEASE, ROOT, read_table, registry, write_study
+from helpers import ROOT, read_table, registry, write_study
 
 from blipflow.cli import main
 from blipflow.flows import analyze
@@ -62,17 +61,6 @@ def test_the_files_hold_what_ran_suppressed_and_as_text(server, tmp_path):
     for refused in (out, summary.run_dir / "paper"):
         with pytest.raises(SystemExit, match="2"):
             main(["export", str(summary.run_dir), "--out", str(refused)])
-
-
-@pytest.mark.slow
-def test_a_run_of_the_release_can_be_exported(tmp_path):
-    with tarfile.open(RELEASE / "runs.tar.xz") as archive:
-        archive.extractall(tmp_path, [member for member in archive if member.name.startswith("stages")], filter="data")
-    main(["export", str(tmp_path / "stages"), "--out", str(tmp_path / "paper")])
-    document = docx.Document(tmp_path / "paper" / "manuscript.docx")
-    assert any("Stages were fitted from last to first" in paragraph.text for paragraph in document.paragraphs)
-    assert document.tables
-    assert document.inline_shapes
 
 
 def test_a_reference_has_its_doi_and_two_papers_of_one_year_are_told_apart():

@@ -77,19 +77,21 @@ def test_verify_names_every_alteration(runs, capsys):
     ]
 
 
-def test_a_stored_run_recomputes_to_its_own_numbers(runs, server, monkeypatch, capsys):
+def test_a_run_recomputes_to_its_own_numbers_and_not_to_one_that_was_changed_along_with_its_hash(
+    server, tmp_path, monkeypatch, capsys
+):
+    run = analyze(write_study(tmp_path)).run_dir
     monkeypatch.setenv("PREFECT_API_URL", server)
-    cli("verify", runs[0].parent, "--recompute")
-    assert f"files of {runs[1].name}" in (out := capsys.readouterr().out)
-    assert "agree to within" in out
+    cli("verify", run.parent, "--recompute")
+    assert f"files of {run.name}" in (out := capsys.readouterr().out)
+    assert "with the same code and libraries, the rule, the tables and the recommendations agree" in out
 
-
-def test_recomputing_exposes_a_number_that_was_changed_along_with_its_hash(runs, server):
-    table, manifest = runs[1] / "tables" / "value.parquet", json.loads((runs[1] / "manifest.json").read_text())
+    table, manifest = run / "tables" / "value.parquet", json.loads((run / "manifest.json").read_text())
     pd.read_parquet(table).assign(low=lambda value: value.low * 1.0001).to_parquet(table)
-    manifest["artifacts"]["tables/value.parquet"] = file_sha256(table)
-    (runs[1] / "manifest.json").write_text(json.dumps(manifest))
-    assert recompute(runs[1]) == ["tables/value.parquet differs in low."]
+    shutil.copy(table, retired := table.with_stem("retired"))
+    manifest["artifacts"] |= {f"tables/{path.name}": file_sha256(path) for path in (table, retired)}
+    (run / "manifest.json").write_text(json.dumps(manifest))
+    assert recompute(run) == ["tables/value.parquet differs in low.", "tables/retired.parquet is no longer written."]
 
 
 def test_the_plans_codes_for_missing_values_go_with_its_rule(server, tmp_path):
@@ -118,6 +120,13 @@ def test_diff(runs, capsys):
         assert part in text
     cli("diff", runs[0], runs[0])
     assert capsys.readouterr().out == "The data, the plan and the code are the same.\n"
+
+
+def test_two_rules_that_differ_are_compared_even_if_nothing_on_record_explains_it(runs, capsys):
+    earlier, later = (json.loads((run / "manifest.json").read_text()) for run in runs)
+    (runs[1] / "manifest.json").write_text(json.dumps(later | {"input": earlier["input"]}))
+    cli("diff", *runs)
+    assert capsys.readouterr().out.startswith("Changed: only the machine, or a key of the plan that has since been")
 
 
 @pytest.mark.parametrize("damaged", [False, True])

@@ -1,0 +1,98 @@
+"""Plans and records of earlier formats are upgraded as they are read, and those of a later one are refused."""
+
+import copy
+import json
+import shutil
+import warnings
+
+import pytest
+from helpers import FORMAT_1_RUNS, PLAN, write_study
+
+from blipflow.cli import main
+from blipflow.estimators import BlipflowWarning, PlanError, Rule
+from blipflow.schemas import Plan
+from blipflow.tasks.run_folders.folder import RunFolder
+
+RETIRED = [  # each with the value that is gone, and the one that always applies
+    ("method", "rounding", "none", "auto"),
+    ("method", "decisions", "effect", "absolute"),
+    ("data", "leading_zeros", "numbers", "auto"),
+    ("missing", "imputation_model", "linear", "auto"),
+]
+
+
+def with_key(section, key, value):
+    return PLAN | {section: PLAN.get(section, {}) | {key: value}}
+
+
+@pytest.mark.parametrize("version", [{}, {"format_version": 2}])
+@pytest.mark.parametrize(("section", "key", "gone", "applies"), RETIRED)
+def test_a_retired_key_is_dropped_with_a_warning_if_it_asked_for_something(section, key, gone, applies, version):
+    with warnings.catch_warnings(action="error"):
+        assert Plan.parse(with_key(section, key, applies) | version) == Plan.parse(PLAN)
+    given = with_key(section, key, gone) | version
+    untouched = copy.deepcopy(given)
+    with pytest.warns(BlipflowWarning, match=f"`{section}.{key}` is no longer an option"):
+        assert Plan(**given) == Plan.parse(given) == Plan.parse(PLAN)
+    assert given == untouched
+
+
+def test_so_is_one_of_a_compared_method():
+    with pytest.warns(BlipflowWarning, match="`compare.rounding` is no longer"):
+        plan = Plan.parse(PLAN | {"compare": ["c_learning", {"name": "a_learning", "rounding": "none"}]})
+    assert plan == Plan.parse(PLAN | {"compare": ["c_learning", "a_learning"]})
+
+
+def test_in_todays_format_a_retired_key_is_unknown():
+    with pytest.raises(PlanError, match="unknown key 'rounding'"):
+        Plan.parse(with_key("method", "rounding", "auto") | {"format_version": 3})
+
+
+def test_format_1_gets_todays_defaults_and_keeps_what_it_states():
+    stated = PLAN | {"method": {"baseline": "linear"}}
+    with pytest.warns(BlipflowWarning, match="no longer chooses the defaults"):
+        plan = Plan.parse(stated | {"format_version": 1})
+    assert plan == Plan.parse(stated)
+    assert (plan.format_version, plan.method.baseline, plan.method.penalty) == (3, "linear", "auto")
+
+
+def test_reading_a_stored_run_warns_of_nothing():
+    with warnings.catch_warnings(action="error"):
+        run = RunFolder.latest(FORMAT_1_RUNS)
+        assert {each.format_version for each in (run.plan, run.rule, run.summary, run.manifest)} == {3}
+
+
+@pytest.mark.parametrize("version", [0, "two", [1], {}])
+def test_a_version_that_never_was_is_a_fault_of_the_plan(version):
+    with pytest.raises(PlanError, match="format_version"):
+        Plan.parse(PLAN | {"format_version": version})
+
+
+def test_a_later_plan_is_refused_for_its_format_and_not_for_its_keys(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["check", str(write_study(tmp_path, format_version=4, strategies=[]))])
+    shown = capsys.readouterr().err
+    assert "format 4 is that of a later blipflow" in shown
+    assert "unknown key" not in shown
+
+
+@pytest.mark.parametrize("name", ["rule", "summary", "manifest"])
+def test_so_is_a_later_runs_file(name, tmp_path):
+    run = RunFolder(shutil.copytree(RunFolder.latest(FORMAT_1_RUNS).path, tmp_path / "run"))
+    path = run.path / f"{name}.json"
+    path.write_text(json.dumps(json.loads(path.read_bytes()) | {"format_version": 4, "strategies": []}))
+    with pytest.raises(ValueError, match=f"{name}.json: format 4 is that of a later blipflow"):
+        getattr(run, name)
+
+
+def test_so_is_a_later_rule_in_python():
+    with pytest.raises(ValueError, match="format 4 is that of a later blipflow"):
+        Rule.model_validate_json('{"format_version": 4, "strategies": []}')
+
+
+def test_a_table_that_a_run_did_not_write_is_empty_but_a_lost_one_is_missed(tmp_path):
+    run = RunFolder(shutil.copytree(RunFolder.latest(FORMAT_1_RUNS).path, tmp_path / "run"))
+    assert run.table("tables/average_effects", ["estimate"]).shape == (0, 1)
+    (run.path / "tables" / "value.parquet").unlink()
+    with pytest.raises(ValueError, match="missing or damaged"):
+        run.table("tables/value")
