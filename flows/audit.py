@@ -7,7 +7,7 @@ from pydantic import PositiveInt
 
 from ..estimators.pipeline.order import analyse
 from ..tasks.run_folders.folder import RunFolder
-from ..tasks.run_folders.recomputing import corrections, differences, stored_dataset
+from ..tasks.run_folders.recomputing import differences, stored_dataset
 from ..tasks.runtime.run import Run
 from ..tasks.runtime.serving_flow import SelfServingFlow
 from ..tasks.steps.report import write_report
@@ -28,8 +28,7 @@ def _recompute(run_dir: Path, cores: PositiveInt | None = None, dask: str | None
     with temporary_folder() as out, Run(PIPELINE, out, cores, dask, plan.disclosure) as run:
         analysis = analyse(run, stored_dataset(run.store, stored), plan.settings)
         report = run(write_report, plan, stored.manifest.input.sha256, analysis).load()
-        found = list(differences(stored, report.files, report.findings))
-        return [*found, *corrections(stored, report.files, report.findings)] if found else []
+        return list(differences(stored, report.files, report.findings))
 
 
 def _title() -> str:

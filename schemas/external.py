@@ -2,18 +2,14 @@
 
 from datetime import datetime
 from pathlib import Path
-from typing import Literal
-
-from pydantic import BaseModel
 
 from ..estimators.results.external.results import Finding
-from .run import Gain, Input
+from .run import Gain, Input, Versioned
 
 
-class ValidationSummary(BaseModel):
+class ValidationSummary(Versioned):
     """How a frozen rule did in patients that it was not fitted on, and the hashes of all that this follows from."""
 
-    format_version: Literal[1] = 1
     name: str
     n_rows: int
     verdict: Finding

@@ -1,6 +1,6 @@
 """A fitted rule as plain data: enough to recommend a treatment to a new patient, and nothing more."""
 
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from ..columns.numbers import refuse_rows
 from ..core.arrays import Floats, Ints
 from ..core.errors import BlipflowError, DataError, PlanError, quoted
 from ..core.options import Options
+from ..core.upgrade import FORMAT, Format, upgrade_record
 from ..data.visits import VisitOrder
 from ..spec.outcome import Outcome
 from ..terms import Columns, Encoding
@@ -143,7 +144,7 @@ class Rule(Options):
     [0, 1]
     """
 
-    format_version: Literal[1] = 1
+    format_version: Format = FORMAT
     """The version of the file format."""
 
     method: str
@@ -171,7 +172,8 @@ class Rule(Options):
     """The plan's codes, for `blipflow predict` to read files by."""
 
     as_written: tuple[str, ...] | None = None
-    """The plan's, likewise. A rule from before codes kept their leading zeros has no such key."""
+    """The plan's columns that are read as they stand. None if the rule does not know how its data were spelt, as
+    after `fit`: its levels that are numbers are then matched by value, so that 01 is 1."""
 
     date_format: str | None = None
     """The plan's, likewise."""
@@ -193,6 +195,8 @@ class Rule(Options):
 
     stages: tuple[StageRule, ...]
     """The rule of each decision, in order."""
+
+    _upgrade = model_validator(mode="before")(upgrade_record)
 
     def effects(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """Each arm's effect against the reference, on the link scale: one column per arm."""

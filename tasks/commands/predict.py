@@ -41,7 +41,7 @@ def _unaltered_rule(path: Path) -> Rule:
     if path.is_dir():
         run = named_run(path).verified(only=("rule.json", "summary.json"))
         _repeat_cautions(run)
-        return run.rule.model_copy(update={"verdict": run.summary.verdict})  # an older rule.json lacks it
+        return run.rule
     rule = read_json(path, Rule)
     run = RunFolder(path.resolve().parent)
     if (run.path / MANIFEST).exists() or RUN_ID.fullmatch(run.path.name):
