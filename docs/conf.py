@@ -13,7 +13,7 @@ import blipflow.flows  # noqa: F401
 
 project = html_title = "blipflow"
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md"]
 exclude_patterns = [".*", "build", "tests", "runs", "blipflow-*"]  # not even searched
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 

@@ -20,7 +20,7 @@ from blipflow.schemas import Plan, load_plan
 from blipflow.tasks.commands.check import check_plan
 from blipflow.tasks.manuscript.references import cited_in
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL, NEW_METHOD = ROOT / "docs" / "tutorial.md", ROOT / "docs" / "adding-a-method.md"
 SURVIVAL_TUTORIAL = ROOT / "docs" / "survival-tutorial.md"
 
