@@ -196,7 +196,7 @@ class RunFolder:
         """
         kind = name.removeprefix("tables/")
         if kind in tables.COLUMNS and f"{name}.parquet" not in self.manifest.artifacts:
-            return tables.table(kind, []).filter(columns or tables.COLUMNS[kind])
+            return tables.table(kind, []).filter(columns or [*tables.COLUMNS[kind]])
         try:
             return read_frame(self.path / f"{name}.parquet", columns)
         except (OSError, ValueError):
