@@ -138,6 +138,28 @@ class Input(BaseModel):
         return other is not None and (self.sha256, self.catalog_sha256) == (other.sha256, other.catalog_sha256)
 
 
+class Sizes(BaseModel):
+    """What `patients/sizes.json` holds: the counts of rows by which a later run tells that the extract has shrunk."""
+
+    rows: int
+    eligible: int
+    """Those left after the plan's exclusions, before any trimming."""
+
+    filled: dict[str, int] = {}
+    """Those with a value, for each column that was read."""
+
+    tables: dict[str, int] = {}
+    """Those of each file that a query joined."""
+
+
+class Acceptance(BaseModel):
+    """Who accepted an extract that had shrunk, why, and how it had."""
+
+    account: str
+    reason: str
+    falls: list[str]
+
+
 class Previous(BaseModel):
     """The plan's last run before this one."""
 
@@ -155,6 +177,7 @@ class Manifest(BaseModel):
     prefect_flow_run: str | None
     previous: Previous | None = None
     input: Input
+    accepted: Acceptance | None = None
     plan_sha256: str
     code_sha256: str
     seed: int

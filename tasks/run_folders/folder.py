@@ -23,6 +23,7 @@ from .journal import RUN_ID, published_ids
 Model = TypeVar("Model", bound=BaseModel)
 MANIFEST = "manifest.json"
 CODEBOOK = "patients/codebook.json"  # only if some column had labels or missing codes
+SIZES = "patients/sizes.json"  # no count in it is suppressed
 REFUSED = "-refused.txt"  # ends the name of the file that a refused run leaves
 
 
