@@ -123,16 +123,18 @@ def run(
     json: Json = False,
     cores: Cores = None,
     dask: Dask = None,
+    accept_smaller: str | None = None,
 ) -> None:
     """Estimate the rule and write its report.
 
     Args:
         plan: The plan file.
         out: The folder for runs and their cache. Default: runs, beside the plan.
+        accept_smaller: Your reason for publishing an extract that has shrunk sharply. The run records it.
     """
     from .running import run_plan
 
-    run_plan(plan, data, out, json, cores=cores, dask=dask)
+    run_plan(plan, data, out, json, cores=cores, dask=dask, accept_smaller=accept_smaller)
 
 
 @app.command(sort_key=5)
@@ -287,6 +289,8 @@ def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: 
     stored = RunFolder.named(run).verified()
     n_files = len(stored.manifest.artifacts)
     print(f"All {n_files} files of {stored.path.name} are as the run wrote them.", flush=True)
+    if accepted := stored.manifest.accepted:
+        print(f"Its extract had shrunk, and {accepted.account} accepted it: {accepted.reason}", flush=True)
     absent = absent_runs(stored)
     if absent.archived:
         print(f"The plan's runs up to {absent.archived[-1]} are no longer in its folder.", flush=True)

@@ -1,7 +1,7 @@
 """Running the flow from the command line, with its slow starts overlapped.
 
 The private Prefect server starts in the background, so heavy imports come after it is launched.
-`where` holds the flows' keywords `cores` and `dask`.
+`where` holds the flows' other keywords, such as `cores` and `dask`.
 """
 
 import logging

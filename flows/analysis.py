@@ -6,17 +6,18 @@ from pathlib import Path
 from prefect.runtime import deployment, flow_run
 from pydantic import PositiveInt
 
-from ..estimators.pipeline.order import analyse
+from ..estimators.pipeline.order import analyse, prepare
 from ..schemas import Plan, Summary, load_plan
 from ..tasks.notices.failures import Attempt, reporting_failure
 from ..tasks.notices.outbox import Outbox
 from ..tasks.run_folders.journal import record_plan_file
 from ..tasks.run_folders.naming import run_title, runs_folder
+from ..tasks.run_folders.shrinkage import Intake, require_no_shrinkage
 from ..tasks.runtime.run import Run, result_of
 from ..tasks.runtime.serving_flow import SelfServingFlow
 from ..tasks.steps.announce import announce, showing_refusals
 from ..tasks.steps.fetch import ingest_source
-from ..tasks.steps.ingest import validate_and_prepare
+from ..tasks.steps.ingest import eligible_rows, sizes_of
 from ..tasks.steps.publish import publish
 from ..tasks.steps.report import write_report
 from .pipeline import PIPELINE
@@ -28,6 +29,7 @@ def _analyze(
     out: Path | None = None,
     cores: PositiveInt | None = None,
     dask: str | None = None,
+    accept_smaller: str | None = None,
 ) -> Summary:
     """Estimate a treatment rule and write its report.
 
@@ -37,6 +39,7 @@ def _analyze(
         out: The folder for runs and their cache. Default: `runs`, beside the plan file.
         cores: How many cores the bootstrap and the folds may use. Default: all.
         dask: Run those on Dask: `local`, or a scheduler's address.
+        accept_smaller: Your reason for publishing an extract that has shrunk sharply. The run records it.
     """
     runs = runs_folder(plan, out, _served_as(plan))
     with reporting_failure(Outbox(runs), Attempt(str(flow_run.get_id()), flow_run.get_run_count())), showing_refusals():
@@ -45,11 +48,14 @@ def _analyze(
         plan = load_plan(plan, data)
         with Run(PIPELINE, runs.parent, cores, dask, plan.disclosure) as run:
             source, ingested = ingest_source(run, plan)
-            dataset = validate_and_prepare(run, ingested, plan)
+            eligible = eligible_rows(run, ingested, plan)
+            sizes = sizes_of(ingested.load(), eligible.load())
+            accepted = require_no_shrinkage(Intake(plan, source.input, sizes, runs), accept_smaller)
+            dataset = prepare(run, eligible, plan.settings)
             analysis = analyse(run, dataset, plan.settings)  # nuisances, initial, λ path, selection, refit, inference
             shown = plan.model_copy(update={"data": source.without_folders(plan.data)})
             report = run(write_report, shown, source.input.sha256, analysis)
-            summary = result_of(publish(run, plan, source.input, report, return_state=True))
+            summary = result_of(publish(run, plan, source.input, sizes, accepted, report, return_state=True))
         result_of(announce(summary, return_state=True))
     return summary
 

@@ -7,7 +7,7 @@ from ...estimators.pipeline import order
 from ...schemas.plan import Plan
 from ..reading import Wanted
 from ..sources.joining import open_data
-from ..steps.ingest import ingest, validate_and_prepare
+from ..steps.ingest import eligible_rows, ingest
 from ..validation import Validated
 
 
@@ -16,7 +16,7 @@ def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
     with open_data(plan.data) as source:
         ingested = IN_PROCESS(ingest, source, Wanted.by(plan))
     with one_thread():
-        dataset = validate_and_prepare(IN_PROCESS, ingested, plan)
+        dataset = order.prepare(IN_PROCESS, eligible_rows(IN_PROCESS, ingested, plan), plan.settings)
         diagnostics = order.diagnose(IN_PROCESS, dataset, plan.settings)
     validated = dataset.load()
     assert isinstance(validated, Validated)

@@ -28,6 +28,7 @@ class Extract:
     missing: dict[str, tuple[tuple[Label, Label], ...]] = field(default_factory=dict)  # the file's and the plan's
     worded: tuple[str, ...] = ()  # the columns that it takes by their labels
     unreadable: dict[str, str] = field(default_factory=dict)  # why columns that no plan names are left out
+    table_rows: dict[str, int] = field(default_factory=dict)  # of each file that a query joined
 
     def typed(self, name: str) -> TypedColumn:
         """A column's stored values, with their labels."""

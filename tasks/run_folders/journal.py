@@ -1,5 +1,6 @@
 """What a plan keeps beside its runs: the ledger of every run that it has published, and where its file was."""
 
+import getpass
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +16,14 @@ _PLAN_FILE = "plan-file.txt"
 def journal_of(runs: Path) -> Path:
     """The folder for these, and for the plan's notices. Unlike the cache, it is not to be deleted."""
     return runs.parent / _JOURNALS / runs.name
+
+
+def own_account() -> str:
+    """The name under which the audit trail records what somebody decided."""
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container may run as a number that has no name
+        return "unknown"
 
 
 def record_published(run_dir: Path) -> None:

@@ -8,11 +8,10 @@ from ...estimators.columns.labels import Label
 from ...estimators.core.notes import Result
 from ...estimators.core.refs import InMemory, Ref
 from ...estimators.core.runner import Runner
-from ...estimators.data.dataset import Dataset
-from ...estimators.pipeline import order
 from ...estimators.spec.specification import Specification
 from ...schemas.own_expectations import Expectation
 from ...schemas.plan import Plan
+from ...schemas.run import Sizes
 from ..reading import Extract, Wanted
 from ..sources.joining import Join
 from ..sources.source import Source
@@ -29,6 +28,8 @@ class Ingested(Result):
     labels: dict[str, tuple[tuple[Label, str], ...]]
     missing: dict[str, tuple[tuple[Label, Label], ...]]
     worded: tuple[str, ...]
+    filled: dict[str, int]  # how many rows have a value, by column
+    table_rows: dict[str, int]
 
     @property
     def extract(self) -> Extract:
@@ -49,6 +50,8 @@ def ingest(source: Source | Join, wanted: Wanted) -> Ingested:
         labels={name: tuple(words.items()) for name, words in extract.labels.items()},
         missing=extract.missing,
         worded=extract.worded,
+        filled={str(name): int(column.count()) for name, column in extract.frame.items()},
+        table_rows=extract.table_rows,
         notes=extract.notes,
     )
 
@@ -64,8 +67,15 @@ def validate(
     return validate_table(ingested.load().extract, specification, expectations, derive, uses)
 
 
-def validate_and_prepare(run: Runner, ingested: Ref[Ingested], plan: Plan) -> Ref[Dataset]:
-    """The rows to analyse: validated, then imputed and trimmed if the plan asks."""
+def eligible_rows(run: Runner, ingested: Ref[Ingested], plan: Plan) -> Ref[Validated]:
+    """Run `validate` as the plan asks."""
     validated = run(validate, ingested, plan.specification, plan.expectations, plan.derive, Wanted.by(plan).of_derived)
     plan.require_labelled_columns(ingested.load().header)
-    return order.prepare(run, validated, plan.settings)
+    return validated
+
+
+def sizes_of(ingested: Ingested, validated: Validated) -> Sizes:
+    """How large the extract is, by each measure that a fault in making it could lower."""
+    flow = validated.flow
+    n_eligible = flow.n_in_file - sum(exclusion.rows for exclusion in flow.exclusions)
+    return Sizes(rows=flow.n_in_file, eligible=n_eligible, filled=ingested.filled, tables=ingested.table_rows)

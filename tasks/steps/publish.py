@@ -11,12 +11,12 @@ from prefect.runtime import flow_run
 
 from ...estimators.core.refs import Ref
 from ...schemas.plan import Plan
-from ...schemas.run import Input, Manifest, Summary
+from ...schemas.run import Acceptance, Input, Manifest, Sizes, Summary
 from ..notices.findings import notices_of
 from ..notices.outbox import Outbox
 from ..report.stamping import stamped
 from ..run_folders.changes import compare_with_last
-from ..run_folders.folder import MANIFEST, RunFolder
+from ..run_folders.folder import MANIFEST, SIZES, RunFolder
 from ..run_folders.history import read_history
 from ..run_folders.journal import record_published
 from ..runtime.run import Run
@@ -28,7 +28,9 @@ from .report import Report
 
 
 @task(name="publish", task_run_name="publish", cache_policy=NO_CACHE, persist_result=False)
-def publish(run: Run, plan: Plan, source: Input, report: Ref[Report]) -> Summary:
+def publish(
+    run: Run, plan: Plan, source: Input, sizes: Sizes, accepted: Acceptance | None, report: Ref[Report]
+) -> Summary:
     """Write the run folder, with what changed since the plan's last run."""
     forget_derived()  # the comparison with the last run needs the memory
     contents = report.load()
@@ -36,6 +38,7 @@ def publish(run: Run, plan: Plan, source: Input, report: Ref[Report]) -> Summary
     runs = run.out / plan.name
     hashes = _copy_files(contents, staging)
     _write(staging / "plan.yaml", plan.to_yaml())
+    _write(staging / SIZES, sizes.model_dump_json(indent=2))
     # One at a time, and named only now, so that runs that overlap still form one chain in the order of their names.
     with exclusively(run.store):
         now = datetime.now(UTC)
@@ -56,6 +59,7 @@ def publish(run: Run, plan: Plan, source: Input, report: Ref[Report]) -> Summary
             prefect_flow_run=flow_run.id,
             previous=last.link if last else None,
             input=source,
+            accepted=accepted,
             plan_sha256=file_sha256(staging / "plan.yaml"),
             code_sha256=code_sha256(),
             seed=plan.seed,
@@ -66,11 +70,13 @@ def publish(run: Run, plan: Plan, source: Input, report: Ref[Report]) -> Summary
         draft = RunFolder.draft(staging, manifest, summary)
         if last:
             summary.changes, summary.rule_changed = compare_with_last(last, draft)
+        if accepted:
+            summary.changes = [f"A smaller extract was accepted: {accepted.reason}", *accepted.falls, *summary.changes]
         history = read_history(earlier, draft)
         summary.monitoring = history[-1].monitoring
         _write(staging / "summary.json", summary.model_dump_json(indent=2))
         _write(staging / "report.html", stamped(contents.page.load(), draft, history))
-        own = {name: file_sha256(staging / name) for name in ("plan.yaml", "summary.json", "report.html")}
+        own = {name: file_sha256(staging / name) for name in ("plan.yaml", "summary.json", "report.html", SIZES)}
         manifest.artifacts = dict(sorted((hashes | own).items()))
         _write(staging / MANIFEST, manifest.model_dump_json(indent=2))
         _post_notices(Outbox(runs), draft, earlier)

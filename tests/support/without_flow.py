@@ -14,8 +14,9 @@ from blipflow.schemas.data import Data
 from blipflow.tasks.commands.predict import predict_file
 from blipflow.tasks.reading import Wanted
 from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.run_folders.shrinkage import Intake, require_no_shrinkage
 from blipflow.tasks.sources.joining import open_data
-from blipflow.tasks.steps.ingest import ingest, validate
+from blipflow.tasks.steps.ingest import ingest, sizes_of, validate
 from blipflow.tasks.steps.publish import publish
 from blipflow.tasks.steps.report import rule_for_files, write_report
 from blipflow.tasks.storage.housekeeping import in_use
@@ -46,7 +47,7 @@ def predicted(rule, path, folder, **settings):
     return predict_file(folder / "rule.json", Data(source=str(path), **settings), 1)[0]
 
 
-def published(plan_path, page=""):
+def published(plan_path, page="", accept_smaller=None):
     """Run a plan into `runs`, beside it. `page` stands for its report, and may hold placeholders."""
     plan, out = load_plan(plan_path), plan_path.parent / "runs"
     store = Store.under(out)
@@ -58,9 +59,12 @@ def published(plan_path, page=""):
         patch("blipflow.tasks.report.history.intervals_figure"),
         patch("blipflow.tasks.report.history.rule_figure"),
     ):
-        dataset = order.prepare(IN_PROCESS, InMemory(validated(plan)), plan.settings).load()
+        eligible = validated(plan)
+        sizes = sizes_of(ingest(source, Wanted.by(plan)), eligible)
+        accepted = require_no_shrinkage(Intake(plan, source.input, sizes, out / plan.name), accept_smaller)
+        dataset = order.prepare(IN_PROCESS, InMemory(eligible), plan.settings).load()
         analysis = order.analyse(IN_PROCESS, Stored(store, store.put(dataset)[0]), plan.settings)
         report = Stored(store, store.put(write_report(plan, source.input.sha256, analysis))[0])
         scratch = out / mkdtemp(dir=out)
         run = SimpleNamespace(scratch=scratch, out=out, store=store, steps={}, started=datetime.now(UTC))
-        return RunFolder(publish.fn(run, plan, source.input, report).run_dir)
+        return RunFolder(publish.fn(run, plan, source.input, sizes, accepted, report).run_dir)

@@ -89,7 +89,8 @@ class Join(Options):
         # A count or a difference may well equal a code that is missing in every column of the files.
         by_name = {name: codes for name, codes in wanted.reading.missing_values.items() if name != "*"}
         extract = interpret(raw, wanted.changed(reading=wanted.reading.model_copy(update={"missing_values": by_name})))
-        return replace(extract, notes=gathered([*extract.notes, *patients_left_out(extract, tables, wanted.patient)]))
+        notes = gathered([*extract.notes, *patients_left_out(extract, tables, wanted.patient)])
+        return replace(extract, notes=notes, table_rows={name: len(table.columns) for name, table in tables.items()})
 
     def _run(self, database: "DuckDBPyConnection") -> pa.Table:
         timer = threading.Timer(self.timeout, database.interrupt)
