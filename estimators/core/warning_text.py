@@ -41,31 +41,14 @@ WARNINGS: dict[str, str | dict[str, str]] = {
             "as in I(x). If they are codes, list the column in `data.as_written`."
         ),
     },
-    "partly_labelled": {
-        "numbers": (
-            "Only some values of {columns:names} have labels, so they were all read as numbers. "
-            "If one stands for 'unknown', list it in `data.missing_values`."
-        ),
-        "missing": (
-            "In '{column}', the file labels {values:listed} as missing, but does not declare it so. It was analysed as "
-            "a number, which distorts every result. List it in `data.missing_values`."
-        ),
-    },
-    "label_means_missing": (
-        "In '{column}', {values:listed} was analysed like any other value, though its label says that it is missing. "
-        "List it in `data.missing_values` or, to keep it as a category, the column in `data.as_written`."
+    "partly_labelled": (
+        "Only some values of {columns:names} have labels, so they were all read as numbers. "
+        "If one stands for 'unknown', list it in `data.missing_values`."
     ),
-    "label_contradicts_code": {
-        "numbers": (
-            "The labels of {columns:names} are other numbers than their codes. The labels were used, so new patients "
-            "must come with the labels too."
-        ),
-        "yes or no": "In {columns:names}, 0 is labelled yes and 1 no. The labels were used, and not the codes.",
-        "event": (
-            "1 in '{column}' was taken for the event, though the file labels it '{of_1}', and 0 '{of_0}'. If that is "
-            "wrong, every result is reversed. State the event's value as `event_value`."
-        ),
-    },
+    "labels_are_numbers": (
+        "The labels of {columns:names} are other numbers than their codes. The labels were used, so new patients "
+        "must come with the labels too."
+    ),
     "two_digit_years": (
         "The years in {columns:names} have two digits. They were read as {first} to {last}, in the format {format}. "
         "Set `data.latest_year` to the last year that they can mean, and `data.date_format` if the order is another."
@@ -94,10 +77,6 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "keep": "'{column}' is {value} or blank, so a blank was taken as eligible. If so, add `blank: keep`.",
         "exclude": "'{column}' is {value} or blank, so a blank was taken as ineligible. If so, add `blank: exclude`.",
     },
-    "repeated_id": (
-        "'{column}' repeats, but every row was analysed as another patient, so intervals are too narrow. Name it as "
-        "`data.id`, and keep one row each under `eligibility`, or give the visits' `data.time`."
-    ),
     "misspelt_arm": (
         "A rare value of '{column}' that resembles {values:names} was left out as another arm. If it is a misspelling, "
         "correct it, or recode it under `derive`."

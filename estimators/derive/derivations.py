@@ -96,6 +96,12 @@ class Derivations:
         return {part.value for part in parts if isinstance(part, Constant) and isinstance(part.value, str)}
 
     @property
+    def used_as_numbers(self) -> list[str]:
+        """The columns that may be added, multiplied or put in order."""
+        calls = self._calls(*ORDERINGS, *"+-*/^", "cut", "log", "sqrt", "min", "max")
+        return [name for call in calls for argument in call.arguments for name in self._carried(argument)]
+
+    @property
     def used_as_dates(self) -> list[str]:
         """The columns that may be meant as dates or durations."""
         calls = list(self._calls(*(name for name, function in FUNCTIONS.items() if function.takes_dates)))

@@ -61,7 +61,7 @@ def require_event_labels(name: str, label_of_0: str, label_of_1: str) -> None:
         code, label = (1, label_of_1) if _says_no_event(label_of_1) else (0, label_of_0)
         raise DataError(
             f"The file labels {code} in '{name}' as '{label}', and reading 1 as the event would reverse the "
-            "results. State the event's value, or its label, as `event_value`."
+            "results. State an outcome's `event_value`, by code or by label; recode any other column under `derive`."
         )
 
 

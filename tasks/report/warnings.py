@@ -8,9 +8,6 @@ from ...estimators.results.statements import Statements
 
 _QUOTED = re.compile(r"(?<!\w)'([^']+)'")  # an apostrophe within a word opens no quotation
 _CAUTIONS = {
-    "partly_labelled: missing": "A code for a missing value was analysed as a number.",
-    "label_contradicts_code: event": "The file's labels suggest that the event is coded the other way round.",
-    "repeated_id": "Some patients seem to have been counted more than once.",
     "no_support": "Some patients almost never had one of the arms, so advice for them is extrapolated.",
     "imbalance": "The arms still differ after weighting.",
     "thin_follow_up": "Follow-up is thin for this horizon, so these figures lean on a model.",
