@@ -48,6 +48,8 @@ def wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
     for name, coding in (rule.codebook or {}).items():
         if coding.kind and name in uses.names["others"]:
             uses.add("numbers" if coding.kind == "numbers" else "texts", name)
+        if coding.is_category:  # a value that the analysis had is not missing, whatever its label
+            uses.add_values("looked_for", name, *(label for _, label in coding.labels))
     as_written = [*(rule.as_written or ()), *data.as_written]
     for name, known in levels.items():
         # The rule knows its categories, so `NA` or 01 is one of them or is reported as unseen.

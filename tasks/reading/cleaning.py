@@ -11,6 +11,7 @@ from ...estimators.columns.precision import as_typed
 from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.notes import Note
 from .text import TextReader, clean_identifiers
+from .value_labels import labelled_as_missing
 from .wanted import Wanted, means
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
@@ -42,8 +43,11 @@ class ColumnCleaner:
             return replace(column, values=clean_identifiers(column.values, codes).rename(self.name))
         named = [code for value in codes for code in column.named_by(value)] if column.labels else []
         column = _without(codes, column) if column.labels else column
+        if column.labels and not self.as_written:
+            column, unknown = self._without_labelled_missing(column)
+            named += unknown
         if self._has_labels_that_are_numbers(column):
-            self.notes.append(Note("label_contradicts_code", cause="numbers", columns=(self.name,)))
+            self.notes.append(Note("labels_are_numbers", columns=(self.name,)))
             column, declared, named = TypedColumn(column.worded()), (), []
         if column.unit:
             column = self._durations(_without(codes, column))
@@ -57,6 +61,13 @@ class ColumnCleaner:
         """The plan's codes for a missing value, for this column and for every column."""
         by_key = self.wanted.reading.missing_values.items()
         return [code for key, given in by_key if key == "*" or means(key, self.name, self.header) for code in given]
+
+    def _without_labelled_missing(self, column: TypedColumn) -> tuple[TypedColumn, list[labels.Label]]:
+        """The column less the codes that its labels call missing; and those codes, whether or not any row has them."""
+        words = labelled_as_missing(column, self.wanted)
+        if said := {words[code] for code in column.distinct if code in words}:
+            self.notes.append(Note("word_read_as_missing", words=tuple(sorted(said)), columns=(self.name,)))
+        return column.without(column.values.isin(list(words)).to_numpy()), list(words)
 
     def _may_be_written_dates(self, column: TypedColumn) -> bool:
         """Whether these may be numbers such as 20240131."""

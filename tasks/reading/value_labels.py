@@ -1,16 +1,15 @@
 """Whether the analysis takes a labelled column by its codes or by its labels, and what the labels give away."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import pandas as pd
 
 from ...estimators.columns import labels
-from ...estimators.columns.label_meanings import MEANS_MISSING
+from ...estimators.columns.label_meanings import NO_RESPONSE, words_for_missing
 from ...estimators.columns.typed_column import TypedColumn
-from ...estimators.core.errors import PlanError
+from ...estimators.core.errors import DataError, PlanError
 from ...estimators.core.notes import Note
-from ...estimators.outcomes.event_coding import is_reversed, require_event_labels
+from ...estimators.outcomes.event_coding import require_event_labels
 from .wanted import Wanted
 
 
@@ -31,8 +30,8 @@ def as_analysed(column: TypedColumn, wanted: Wanted, as_written: bool) -> Analys
         is_category = as_written and name not in wanted.numbers and not column.is_dates
         return Analysed(column.worded() if is_category else column.values, False, [])
 
-    notes = [] if as_written else list(_doubts(column, wanted))
-    if name in wanted.indicators:
+    notes = [] if as_written or column.is_category else [Note("partly_labelled", columns=(name,))]
+    if name in wanted.indicators and not wanted.table:  # what is an event is for a query's result to show
         return _as_indicator(column, wanted, notes)
     stated = wanted.stated.get(name, ())
     by_label = [value for value in stated if labels.position(value, column.distinct) is None and column.named_by(value)]
@@ -50,33 +49,36 @@ def as_analysed(column: TypedColumn, wanted: Wanted, as_written: bool) -> Analys
     return Analysed(column.values, False, notes)
 
 
-def _doubts(column: TypedColumn, wanted: Wanted) -> Iterator[Note]:
-    """Labels that say a value is missing, unless the plan shows that it knows; or labels for just some numbers."""
-    named = wanted.stated.get(column.name, ()) + wanted.looked_for.get(column.name, ())
-    known = {code for value in named for code in column.named_by(value)}
-    words = {code: column.labels[code] for code in column.distinct if code in column.labels and code not in known}
-    # The code is given as the plan must list it. Such a label is the codebook's, and no patient's own words.
-    missing = tuple(f"{code} ({found[0]})" for code, word in words.items() if (found := MEANS_MISSING.search(word)))
-    if missing and column.is_category:
-        yield Note("label_means_missing", column=column.name, values=missing)
-    elif missing:
-        yield Note("partly_labelled", cause="missing", column=column.name, values=missing)
-    elif not column.is_category and labels.is_numeric(column.values):
-        yield Note("partly_labelled", cause="numbers", columns=(column.name,))
+def labelled_as_missing(column: TypedColumn, wanted: Wanted) -> dict[labels.Label, str]:
+    """The codes whose labels say that there is no value, with the words that say so. Not those that the plan names."""
+    name = column.name
+    named = wanted.stated.get(name, ()) + wanted.looked_for.get(name, ())
+    meant = {code for value in named for code in column.named_by(value)}
+    outcome = wanted.statuses.get(name)
+    if (name in wanted.indicators or outcome == "binary") and not column.says_yes_or_no:  # the event may be a refusal
+        meant |= {code for code in column.labels if labels.as_number(code) == 1}
+    is_quantity = not column.is_category or name in wanted.numbers or name in wanted.ranked
+    # A survival outcome's "lost to follow-up" is censoring, whereas a binary outcome's is not known.
+    of_category = outcome == "survival" if outcome else not is_quantity
+    found = {}
+    for code, label in column.labels.items():
+        is_zero = labels.as_number(code) == 0  # which is a true amount if labelled "None missing" or "Not done"
+        if code not in meant and (words := words_for_missing(label, of_category or is_zero)):
+            if words.casefold() != NO_RESPONSE:
+                found[code] = words
+            elif code in column.distinct:
+                raise DataError(
+                    f"In '{name}', {code} is labelled '{words}', which may be a result or a missing answer. List the "
+                    "column in `data.as_written`, or the code in `data.missing_values`."
+                )
+    return found
 
 
 def _as_indicator(column: TypedColumn, wanted: Wanted, notes: list[Note]) -> Analysed:
     """A column in which 1 would be taken for yes. Labels that say yes and no overrule their codes."""
-    name = column.name
-    if column.says_yes_or_no:
-        if column.yes_is_1:
-            return Analysed(column.values, False, notes)
-        if any(labels.as_number(code) == 1 - truth for code, truth in column.truths.items() if truth):
-            notes.append(Note("label_contradicts_code", cause="yes or no", columns=(name,)))
+    if column.says_yes_or_no and not column.yes_is_1:
         return Analysed(column.worded(), True, notes)
-    of_0, of_1 = (next((w for c, w in column.labels.items() if labels.as_number(c) == k), "") for k in (0, 1))
-    if name in wanted.events:
-        require_event_labels(name, of_0, of_1)
-    elif is_reversed(of_0, of_1, name) and {labels.as_number(value) for value in column.distinct} <= {0, 1}:
-        notes.append(Note("label_contradicts_code", cause="event", column=name, of_0=of_0, of_1=of_1))
+    if column.name in wanted.events and not column.says_yes_or_no:
+        of_0, of_1 = (next((w for c, w in column.labels.items() if labels.as_number(c) == k), "") for k in (0, 1))
+        require_event_labels(column.name, of_0, of_1)
     return Analysed(column.values, False, notes)

@@ -53,12 +53,14 @@ class Wanted(Options):
     patient: str | None = None  # the one of them that identifies a patient
     numbers: tuple[str, ...] = ()  # even if they have labels or leading zeros
     indicators: tuple[str, ...] = ()  # in which 1 is taken for yes
-    events: tuple[str, ...] = ()  # those of them that are a survival outcome's
+    events: tuple[str, ...] = ()  # those of them that say whether something happened, as an outcome's do
+    statuses: dict[str, str] = Field(default_factory=dict)  # the type of each outcome that has events, by its column
     categories: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()  # numbers or categories, as their values show
     dates: tuple[str, ...] = ()  # even if they are stored as numbers
     texts: tuple[str, ...] = ()  # of which a formula takes a part
     others: tuple[str, ...] = ()
+    ranked: tuple[str, ...] = ()  # those of all these whose codes a bound or a formula takes for quantities
     derived: tuple[str, ...] = ()  # those of all these that are not the file's
     stated: dict[str, tuple[Label, ...]] = Field(default_factory=dict)  # arms, events and reference levels
     looked_for: dict[str, tuple[Label, ...]] = Field(default_factory=dict)  # by criteria and formulas
@@ -84,9 +86,11 @@ class Wanted(Options):
             uses.add_values("stated", stage.treatment.column, stage.treatment.reference, *(stage.treatment.arms or ()))
             uses.add("numbers", stage.propensity.column, stage.reached)
             uses.add("indicators", stage.reached)
+            uses.add("events", stage.reached)
             uses.add_terms(stage.terms)
         for criterion in specification.eligibility:
             uses.add("dates" if criterion.bounds_dates else "others", criterion.column)
+            uses.add("ranked", criterion.column if criterion.bounds else None)
             uses.add_values("looked_for", criterion.column, *criterion.listed)
         for control in plan.negative_controls:
             uses.add("numbers", control.column)
@@ -155,6 +159,7 @@ class Uses:
 
     names: dict[str, list[str]] = field(default_factory=dict)
     values: dict[str, dict[str, list[Label]]] = field(default_factory=dict)
+    statuses: dict[str, str] = field(default_factory=dict)
 
     def add(self, use: str, *names: str | None) -> None:
         """Note one use of some columns."""
@@ -169,13 +174,15 @@ class Uses:
         """Note an outcome's columns."""
         status = outcome.event or (outcome.column if outcome.type == "binary" else None)
         self.add("numbers", *(name for name in (outcome.column, outcome.exposure, outcome.entry) if name != status))
+        if status:
+            self.statuses[status] = outcome.type
         if status and outcome.event_value is not None:
             self.add("categories", status)
             self.add_values("stated", status, *outcome.event_values, *outcome.competing_values)
         else:
             self.add("numbers", status)
             self.add("indicators", status)
-            self.add("events", outcome.event)
+            self.add("events", status)
 
     def add_terms(self, texts: Sequence[str]) -> None:
         """Note the columns of some terms. A lagged column is used as its source is."""
@@ -195,6 +202,7 @@ class Uses:
         """Note the columns that formulas read."""
         derivations = Derivations(formulas)
         self.add("others", *derivations.sources_of(formulas))
+        self.add("ranked", *derivations.used_as_numbers)
         self.add("dates", *derivations.used_as_dates)
         self.add("texts", *derivations.used_as_text)
         for name, values in derivations.compared_with.items():
@@ -202,7 +210,8 @@ class Uses:
 
     def fields(self) -> dict[str, Any]:
         """The uses, as arguments of `Wanted`."""
-        return {use: list(dict.fromkeys(names)) for use, names in self.names.items()} | self.values
+        names = {use: list(dict.fromkeys(names)) for use, names in self.names.items()}
+        return names | self.values | {"statuses": self.statuses}
 
 
 def _positions_of(name: str, header: list[str]) -> list[int]:

@@ -1,7 +1,7 @@
 """The eligible rows of an extract, or every reason why they cannot be analysed."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -56,13 +56,14 @@ def validate_table(
     specification, assumed = _with_blanks_settled(specification, typed)
     eligible = select_eligible(extract.frame, specification, typed)
     frame = eligible.frame
+    _refuse_unnamed_repeats(frame, specification)
 
     checks = check_entries(extract.frame, specification, typed, derived_faults, Derivations(formulas))
     required = [] if frame.empty else requirements(frame, extract.header, specification)
     checks += check_requirements(frame, required)
     checks += check_own(frame, () if frame.empty else own, extract.header, typed)
     failed = [check for check in checks if not check.passed]
-    notes = *extract.notes, *assumed, *eligible.notes, *_unnamed_repeats(frame, specification)
+    notes = *extract.notes, *assumed, *eligible.notes
     if errors := [check for check in failed if check.severity == "error"]:
         raise DataError(
             f"The data failed {counted(len(errors), 'check')} (row 1 is the first row under the header):",
@@ -107,11 +108,15 @@ def _with_blanks_settled(
     return specification.model_copy(update={"eligibility": settled}), notes
 
 
-def _unnamed_repeats(frame: pd.DataFrame, specification: Specification) -> Iterator[Note]:
+def _refuse_unnamed_repeats(frame: pd.DataFrame, specification: Specification) -> None:
     """ADaM's tables have a row for each parameter, which without an id would each pass for a patient."""
     name = STANDARD_IDS[0]
     if not (specification.id or specification.cluster) and name in frame and not frame[name].dropna().is_unique:
-        yield Note("repeated_id", column=name)
+        raise DataError(
+            f"'{name}' repeats, and each row would be analysed as another patient. Name it as `data.id`, and keep one "
+            "row each under `eligibility` or give the visits' `data.time`. If each row is a case of its own, such as "
+            "an eye, name it as `data.cluster`."
+        )
 
 
 def _refuse_start_stop_columns(header: Sequence[str], specification: Specification) -> None:

@@ -64,7 +64,7 @@ def _wanted_of_table(name: str, sheet: str | None, query: Query, by_plan: Wanted
         origins = [query.origins(each) for each in names]
         return (*names, *spelt({column for each in origins if each.is_copy for column in each.columns}))
 
-    looked_for = dict(by_plan.looked_for)
+    looked_for = {each: values for name, values in by_plan.looked_for.items() for each in with_origins((name,))}
     for column, words in query.compared_with.items():
         (column,) = spelt({column})
         looked_for[column] = (*looked_for.get(column, ()), *words)
@@ -73,8 +73,10 @@ def _wanted_of_table(name: str, sheet: str | None, query: Query, by_plan: Wanted
         identifiers=with_origins(by_plan.identifiers),
         categories=with_origins(by_plan.categories),
         others=by_plan.others + spelt(query.columns),
-        indicators=(),  # what is an event is for the result to show
-        events=(),
+        ranked=with_origins(by_plan.ranked + by_plan.numbers),
+        indicators=with_origins(by_plan.indicators),
+        statuses={each: kind for name, kind in by_plan.statuses.items() for each in with_origins((name,))},
+        stated={each: values for name, values in by_plan.stated.items() for each in with_origins((name,))},
         looked_for=looked_for,
         join_keys=spelt(query.keys),
         every_column=query.reads_unnamed_columns,

@@ -33,10 +33,8 @@ def csv_of(name, file="data.csv"):
         ("blank-flag-cannot-exclude", 191, ["blank_assumed"]),
         ("excel-two-row-header", 240, []),
         ("expectation-date-bound", 240, []),
-        ("labelled-missing-in-outcome", 240, ["partly_labelled"]),
         ("labelled-ordinal-bound", 171, []),
         ("missing-code-ignored-when-labelled", 192, ["missing_dropped"]),
-        ("paramcd-init-no-id", 480, ["repeated_id"]),
         ("plan-code-loses-zeros", 145, []),
         ("r-matrix-column", 240, []),
         ("r-timezone", 240, []),
@@ -71,6 +69,8 @@ def test_categories_are_kept(name, column, values, warnings):
         ("cnsr-inverted", "usually 1 for those who were censored"),
         ("date-as-time", "'time' holds dates .* days from the start"),
         ("date-one-partial", r"'index_date' is not a whole date in 2 rows \(8, 91\)"),
+        ("labelled-missing-in-outcome", "(?s)'y' is missing.*read as missing in 'y'"),
+        ("paramcd-init-no-id", "'USUBJID' repeats.*`data.id`"),
         ("start-stop-advice", "needs one row per patient"),
         ("stray-quote", "a quote on line 101 is not closed"),
         ("units-as-categories", r"numbers with a unit.*number\(weight, 'kg'\)"),
@@ -100,7 +100,7 @@ def test_an_accent_in_a_transport_file_is_read_with_a_warning():
 
 def test_labels_overrule_reversed_codes():
     data = validated(plan_of("outcome-labelled-reversed"))
-    assert ((data.frame.died == "Yes").sum(), [note.name for note in data.notes]) == (79, ["label_contradicts_code"])
+    assert ((data.frame.died == "Yes").sum(), [note.name for note in data.notes]) == (79, [])
 
 
 def test_y_and_n_are_understood():
