@@ -160,6 +160,19 @@ class Acceptance(BaseModel):
     falls: list[str]
 
 
+class Withdrawal(BaseModel):
+    """The removal of one patient's rows from a stored run. It does not say whose."""
+
+    when: datetime
+    account: str
+    hashes: dict[str, tuple[str, str]]
+    """The SHA-256 of each file that was rewritten, before and after."""
+
+
+class Withdrawals(RootModel[list[Withdrawal]]):
+    """What `withdrawals.json` holds, oldest first."""
+
+
 class Previous(BaseModel):
     """The plan's last run before this one."""
 

@@ -15,7 +15,7 @@ from ...estimators.core.errors import DataError, PlanError
 from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...schemas import Plan, load_plan
-from ...schemas.run import Codebook, Manifest, Previous, Summary
+from ...schemas.run import Codebook, Manifest, Previous, Summary, Withdrawal, Withdrawals
 from ..storage.files import is_litter
 from ..storage.store import file_sha256, read_frame
 from .journal import RUN_ID, published_ids
@@ -24,6 +24,7 @@ Model = TypeVar("Model", bound=BaseModel)
 MANIFEST = "manifest.json"
 CODEBOOK = "patients/codebook.json"  # only if some column had labels or missing codes
 SIZES = "patients/sizes.json"  # no count in it is suppressed
+WITHDRAWALS = "withdrawals.json"  # only if a patient was removed after the run
 REFUSED = "-refused.txt"  # ends the name of the file that a refused run leaves
 
 
@@ -139,6 +140,11 @@ class RunFolder:
         return read_json(self.path / CODEBOOK, Codebook).root
 
     @cached_property
+    def withdrawals(self) -> list[Withdrawal]:
+        """Each removal of a patient from it."""
+        return read_json(self.path / WITHDRAWALS, Withdrawals).root if (self.path / WITHDRAWALS).exists() else []
+
+    @cached_property
     def plan(self) -> Plan:
         """The plan as it was run."""
         return load_plan(self.path / "plan.yaml")
@@ -206,7 +212,11 @@ class RunFolder:
 
     def _altered_files(self, only: Collection[str] | None) -> list[str]:
         """A sentence for each file that is missing, altered or added."""
-        recorded = self.manifest.artifacts
+        recorded = dict(self.manifest.artifacts)
+        for withdrawal in self.withdrawals:
+            for name, (before, after) in withdrawal.hashes.items():
+                if name.startswith("patients/") and recorded.get(name) == before:  # it excuses no other change
+                    recorded[name] = after
         paths = self.path.rglob("*") if only is None else (self.path / name for name in only)
         files = {path.relative_to(self.path).as_posix(): path for path in paths if path.is_file()}
         sentences = [f"{name} is missing." for name in only or recorded if name not in files]
@@ -214,7 +224,7 @@ class RunFolder:
             if name in recorded:
                 if file_sha256(path) != recorded[name]:
                     sentences.append(f"{name} has been altered.")
-            elif name != MANIFEST and not is_litter(name):
+            elif name not in (MANIFEST, WITHDRAWALS) and not is_litter(name):
                 sentences.append(f"{name} has been added.")
         return sentences
 
