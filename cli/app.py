@@ -288,7 +288,10 @@ def verify(run: Path, /, *, recompute: bool = False, cores: Cores = None, dask: 
 
     stored = RunFolder.named(run).verified()
     n_files = len(stored.manifest.artifacts)
-    print(f"All {n_files} files of {stored.path.name} are as the run wrote them.", flush=True)
+    exception = ", but for the rows of patients who withdrew" if stored.withdrawals else ""
+    print(f"All {n_files} files of {stored.path.name} are as the run wrote them{exception}.", flush=True)
+    for withdrawal in stored.withdrawals:
+        print(f"On {withdrawal.when:%Y-%m-%d}, {withdrawal.account} removed a patient.", flush=True)
     if accepted := stored.manifest.accepted:
         print(f"Its extract had shrunk, and {accepted.account} accepted it: {accepted.reason}", flush=True)
     absent = absent_runs(stored)
@@ -316,6 +319,26 @@ def prune(out: Path = Path("runs"), /, *, days: Days = 7) -> None:
 
 
 @app.command(sort_key=12)
+def withdraw(runs: Path, patient: str, /) -> None:
+    """Remove a patient's rows from every run of a plan, and empty the cache. This cannot be undone.
+
+    Args:
+        runs: The plan's folder of runs.
+        patient: The patient's id, spelt as in the extract. It is not recorded.
+    """
+    from ..estimators import DataError
+    from ..tasks.run_folders import withdrawal
+
+    held, without_id = withdrawal.withdraw(runs, patient)
+    print("Emptied the cache.", *(f"Removed the patient from {folder}." for folder in held), sep="\n", flush=True)
+    if without_id:
+        listing = "".join(f"\n- {folder}" for folder in without_id)
+        raise DataError(f"These have no plan with a `data.id`. Delete any that may hold the patient:{listing}")
+    if not held:
+        raise DataError("No run has a patient with that id. Check its spelling, and any leading zeros.")
+
+
+@app.command(sort_key=13)
 def study(
     name: str,
     /,

@@ -5,6 +5,7 @@ from pathlib import Path
 from prefect.runtime import flow_run
 from pydantic import PositiveInt
 
+from ..estimators.core.errors import DataError
 from ..estimators.pipeline.order import analyse
 from ..tasks.run_folders.folder import RunFolder
 from ..tasks.run_folders.recomputing import corrections, differences, stored_dataset
@@ -24,6 +25,8 @@ def _recompute(run_dir: Path, cores: PositiveInt | None = None, dask: str | None
         dask: Run those on Dask: `local`, or a scheduler's address.
     """
     stored = RunFolder(Path(run_dir)).verified()
+    if stored.withdrawals:
+        raise DataError("A patient was removed from this run, so it cannot be recomputed. Use a later run.")
     plan = stored.plan
     with temporary_folder() as out, Run(PIPELINE, out, cores, dask, plan.disclosure) as run:
         analysis = analyse(run, stored_dataset(run.store, stored), plan.settings)
