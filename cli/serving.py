@@ -42,7 +42,10 @@ def serve_plans(
     from prefect.runner import Runner
     from prefect.settings import PREFECT_UI_URL, get_current_settings, temporary_settings
 
+    from ..tasks.notices.failures import reporting_no_server
+    from ..tasks.notices.outbox import Outbox
     from ..tasks.notices.supervision import Supervisor
+    from ..tasks.run_folders.naming import runs_folder
 
     shared = {"out": str(out.absolute()) if out else None, "cores": cores, "dask": dask}
     deployments = [
@@ -51,6 +54,7 @@ def serve_plans(
     ]
     has_server = bool(get_current_settings().api.url)
     with (
+        reporting_no_server(*(Outbox(runs_folder(plan, out)) for plan in plans)),
         PrivateServer(needed=not has_server, ui_port=port) as server,
         server.connection(),
         temporary_settings({PREFECT_UI_URL: ui_address()}),
@@ -118,6 +122,7 @@ def _supervised(supervisors: list["Supervisor"], server: PrivateServer) -> Itera
             for supervisor in supervisors:
                 try:
                     supervisor.look()
+                    supervisor.tidy(owns_server=server.process is not None)
                 except Exception as error:  # a server or a disk that is away for now
                     print(f"Warning: cannot look after {supervisor.name}: {error!r}", file=sys.stderr, flush=True)
             stopped.wait(_SECONDS_BETWEEN_LOOKS)

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self
 from uuid import UUID
+from zlib import crc32
 
 from prefect import get_client
 from prefect.exceptions import ObjectNotFound
@@ -15,7 +16,8 @@ from prefect.states import Crashed
 
 from ...estimators.core.errors import BlipflowError, DataError
 from ..run_folders.folder import REFUSED, RunFolder
-from ..storage.files import write_whole
+from ..runtime.server import ServerError
+from ..storage.files import require_writable, write_whole
 from ..storage.locks import is_held, locked
 from .delivery import deliver, send
 from .outbox import EventName, Notice, Outbox
@@ -50,6 +52,7 @@ def reporting_failure(outbox: Outbox, attempt: Attempt) -> Iterator[None]:
     """See that somebody hears if the block fails, or if its process dies in it."""
     with ExitStack() as marks:
         try:
+            require_writable(outbox.runs.parent, outbox.runs, outbox.folder)
             marks.enter_context(_marked_as_running(outbox, attempt))
             _report_deaths_if_possible(outbox)
             yield
@@ -76,15 +79,8 @@ def report_failure(outbox: Outbox, attempt: Attempt, event: EventName, message: 
     notice = Notice(
         key=f"{attempt.name}-failed", event=event, plan=name, payload={"message": message}, flow_run=attempt.flow_run
     )
-    time = f"{notice.written:%Y%m%dT%H%M%S.%f}Z"
-    if event == "validation.failed":
-        path = outbox.runs / f"{time}{REFUSED}"
-    else:
-        path = outbox.runs.with_name(f"{name}-{time}-failed.txt")
     try:
-        if not outbox.has(notice.key):
-            write_whole(path, f"{message}\n")
-            outbox.post(notice)
+        _write_down(outbox, notice)
     except OSError:  # the disk may be the very reason
         try:
             send(notice)
@@ -92,6 +88,33 @@ def report_failure(outbox: Outbox, attempt: Attempt, event: EventName, message: 
             _log.warning("This failure could be neither written down nor sent.")
     else:
         deliver(outbox)
+
+
+@contextmanager
+def reporting_no_server(*outboxes: Outbox) -> Iterator[None]:
+    """Leave a file if Prefect's server fails the block, and a notice for when there is a server to send it."""
+    try:
+        yield
+    except ServerError as error:
+        # A service manager may start `serve` again every few seconds, so each cause is told once a day.
+        key = f"{datetime.now(UTC):%Y%m%d}-{crc32(str(error).encode()):08x}-failed"
+        for outbox in outboxes:
+            notice = Notice(key=key, event="run.failed", plan=outbox.runs.name, payload={"message": str(error)})
+            with suppress(OSError):
+                _write_down(outbox, notice)
+        raise
+
+
+def _write_down(outbox: Outbox, notice: Notice) -> None:
+    """Leave a failure's file and post its notice, unless that has been done."""
+    time = f"{notice.written:%Y%m%dT%H%M%S.%f}Z"
+    if notice.event == "validation.failed":
+        path = outbox.runs / f"{time}{REFUSED}"
+    else:
+        path = outbox.runs.with_name(f"{notice.plan}-{time}-failed.txt")
+    if not outbox.has(notice.key):
+        write_whole(path, f"{notice.payload['message']}\n")
+        outbox.post(notice)
 
 
 def report_deaths(outbox: Outbox) -> None:

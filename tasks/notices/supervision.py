@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 from uuid import UUID
@@ -13,15 +13,21 @@ from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
 from prefect.client.schemas.objects import FlowRun
 from prefect.client.schemas.sorting import FlowRunSort
+from prefect.settings import get_current_settings
 from prefect.states import Cancelled, Scheduled
 
 from ..run_folders.journal import record_plan_file
 from ..run_folders.naming import run_title, runs_folder
+from ..storage.housekeeping import CacheInUseError, prune
+from ..storage.store import Store
 from .delivery import deliver
 from .failures import KILLED, Attempt, is_running, report_death, report_deaths
 from .outbox import Outbox
 
 _UNFINISHED = "PENDING", "RUNNING", "CANCELLING"
+_FINISHED = "COMPLETED", "FAILED", "CRASHED", "CANCELLED"
+_BETWEEN_TIDYINGS = timedelta(hours=1)
+_CACHE_DAYS = 7
 _IN_PLACE_OF_KILLED = "after-a-crash"  # a tag
 _FAILED_EARLY = "The run failed outside the analysis, before it could say why. Its log in Prefect has the details."
 
@@ -35,6 +41,7 @@ class Supervisor:
     parameters: dict[str, Any]
     since: datetime = field(default_factory=lambda: datetime.now(UTC))
     reported: set[Attempt] = field(default_factory=set)
+    tidied: datetime | None = None
 
     def recover(self) -> None:
         """Clear up after the last `serve`, before this one starts any run."""
@@ -64,6 +71,27 @@ class Supervisor:
         outbox = self._outbox(None)
         report_deaths(outbox)
         deliver(outbox)
+
+    def tidy(self, owns_server: bool) -> None:
+        """Once an hour, prune the cache and, on blipflow's own server, delete the plan's old runs from the database.
+
+        Prefect's vacuum of flow runs is not switched on, as it would take those of the user's other flows too.
+        """
+        now = datetime.now(UTC)
+        if self.tidied and now - self.tidied < _BETWEEN_TIDYINGS:
+            return
+        self.tidied = now
+        if owns_server:
+            cutoff = now - get_current_settings().server.services.db_vacuum.retention_period
+            with get_client(sync_client=True) as client:
+                for run in self._runs(client, *_FINISHED, expected_start_time={"before_": cutoff}):
+                    client.delete_flow_run(run.id)
+        out = self._outbox(None).runs.parent
+        if Store.under(out).files.is_dir():
+            try:
+                prune(out, _CACHE_DAYS)
+            except CacheInUseError:  # an hourly schedule might be in the way every time, so try at the next look
+                self.tidied = None
 
     def _count_slots_anew(self, client: SyncPrefectClient, n_alive: int) -> None:
         """A slot is kept in the database and its lease in memory, so one whose run was deleted is never freed."""

@@ -7,6 +7,7 @@ Prefect is imported late here, so that the server's start-up overlaps that impor
 import logging
 import os
 import re
+import sqlite3
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,7 @@ from http.client import HTTPConnection, HTTPException
 from typing import Self
 from urllib.parse import urlsplit
 
+from .database import check_database, database_file
 from .standing_server import is_alive, standing_server
 
 _API = "http://127.0.0.1:{port}/api"
@@ -31,7 +33,11 @@ _ANOTHER_HOME = "Give blipflow a folder of its own in the environment variable P
 _CAUSES = {  # by their sign in its log
     "while attempting to bind": "Its port is taken, perhaps by another `blipflow serve`. Choose one with --port.",
     "Can't locate revision|No such revision": f"A newer Prefect has upgraded its database. {_ANOTHER_HOME}",
-    "file is not a database|disk image is malformed": f"Its database, prefect.db, is damaged. {_ANOTHER_HOME}",
+    "file is not a database|disk image is malformed": (
+        "Its database, {database}, is damaged. Stop any `blipflow serve`, and move that file away with any -wal and "
+        "-shm files beside it. Run folders are unharmed, but automations and blocks must be made again."
+    ),
+    "database is locked": "Another program has locked its database, {database}. Close that program, and run again.",
     "No space left|disk is full": "The disk that holds PREFECT_HOME is full. Free some space.",
     "unable to open database|readonly database|PermissionError|NotADirectoryError|FileExistsError|Read-only file": (
         f"It cannot write to its folder. {_ANOTHER_HOME}"
@@ -110,6 +116,7 @@ class PrivateServer:
     @contextmanager
     def connection(self) -> Iterator[None]:
         """Point Prefect at this server, unless its settings name another."""
+        from prefect.exceptions import PrefectHTTPStatusError
         from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
         if get_current_settings().api.url or not (self.process or self._borrowed):
@@ -121,6 +128,9 @@ class PrivateServer:
         with temporary_settings({PREFECT_API_URL: self._url()}):
             try:
                 yield
+            except PrefectHTTPStatusError:
+                _require_sound_database()
+                raise
             finally:
                 with suppress(Exception):  # it is for the UI's sake, and must not replace the run's own outcome
                     _send_events()
@@ -132,6 +142,7 @@ class PrivateServer:
         _exempt_loopback_from_proxy()
         if self._borrowed:
             if _answers(self._borrowed.port, _STANDING_SECONDS):
+                _require_sound_database()
                 return _API.format(port=self._borrowed.port)
             self._borrowed = None
             self._start()
@@ -151,11 +162,23 @@ def _answers(port: int, seconds: float) -> bool:
     return False
 
 
+def _require_sound_database() -> None:
+    """For a server that is up. One that starts makes the check itself, when no other is migrating the database."""
+    try:
+        check_database()
+    except sqlite3.Error as error:
+        raise ServerError(f"The Prefect server cannot record this run. {_cause_in(str(error)) or error}") from None
+
+
+def _cause_in(log: str) -> str | None:
+    causes = (cause for sign, cause in _CAUSES.items() if re.search(sign, log))
+    return next((cause.format(database=database_file()) for cause in causes), None)
+
+
 def _why_not_started(log: str) -> str:
     """The cause and its remedy, or failing that the end of the server's log."""
-    for sign, remedy in _CAUSES.items():
-        if re.search(sign, log):
-            return f"The Prefect server did not start. {remedy}"
+    if cause := _cause_in(log):
+        return f"The Prefect server did not start. {cause}"
     if not log.strip():
         return (
             f"The Prefect server did not answer within {_STARTUP_SECONDS} seconds, and reported no fault. "

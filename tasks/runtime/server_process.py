@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import psutil
 
+from .database import check_database
 from .garbage import collect_less_often, long_lived
 from .standing_server import is_alive, leave_note, prefect_home
 
@@ -39,7 +40,9 @@ def main(parent_id: str, ui_port: str | None = None) -> None:
         PREFECT_SERVER_UI_STATIC_DIRECTORY=str(home / "ui"),  # otherwise it is copied into site-packages
         PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT="false",
     )
-    if not ui_port:  # only the UI lists the types of block, and saving a block registers its own
+    if ui_port:  # clear away the logs and figures of deleted runs; Prefect drops old events by default
+        os.environ.setdefault("PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED", "events,orphans")
+    else:  # only the UI lists the types of block, and saving a block registers its own
         os.environ.update(
             PREFECT_SERVER_REGISTER_BLOCKS_ON_START="false", PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION="false"
         )
@@ -69,6 +72,7 @@ def _server(port: int, lasting: bool) -> "uvicorn.Server":
 
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
             with locked(prefect_home() / "blipflow-start.lock"):
+                check_database()
                 await super().startup(sockets)
             if lasting:
                 leave_note(port)

@@ -1,5 +1,6 @@
 """Writing files so that a power cut or a virus scanner does no harm, and telling which files are a desktop's."""
 
+import errno
 import os
 import re
 import shutil
@@ -53,6 +54,21 @@ def require_new_or_empty(folder: Path) -> None:
     """Refuse to write where something might be lost."""
     if folder.exists() and not (folder.is_dir() and all(is_litter(path.name) for path in folder.iterdir())):
         raise PlanError(f"{folder} exists already. Choose a new or an empty folder.")
+
+
+def require_writable(*folders: Path) -> None:
+    """Name a folder that cannot be written to, or made, before any work is spent."""
+    for folder in folders:
+        try:
+            existing = next(each for each in (folder, *folder.parents) if each.exists())
+            probe = existing / f".{uuid.uuid4().hex}.partial"
+            probe.touch()
+            probe.unlink()
+        except OSError as error:
+            if error.errno not in (errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOTDIR):
+                raise
+            remedy = "Make it writable, or name another with --out."
+            raise OSError(f"Cannot write to the folder {folder}: {error.strerror}. {remedy}") from None
 
 
 @contextmanager

@@ -15,6 +15,10 @@ _SECONDS_PER_DAY = 86_400
 _STAGING = ".staging-"
 
 
+class CacheInUseError(OSError):
+    """A run is going on, and may need any of the cache's files."""
+
+
 def exclusively(store: Store) -> AbstractContextManager[None]:
     """The lock on the whole cache, which is held to start a run, to publish one, and to prune."""
     return locked(store.root / "lock")
@@ -47,10 +51,10 @@ def prune(out: Path, days: float) -> tuple[int, int]:
     if not store.files.is_dir():
         raise PlanError(f"{out} holds no cache. Name the folder of the runs, such as `runs` beside the plan.")
     with exclusively(store):
-        bytes_before = _size_in_bytes(store.root)
         live_runs = _sweep(store)
         if live_runs:
-            raise OSError(f"A run is using the cache in {out}. Prune it when that run has ended.")
+            raise CacheInUseError(f"A run is using the cache in {out}. Try again when that run has ended.")
+        bytes_before = _size_in_bytes(store.root)
         cutoff = time.time() - days * _SECONDS_PER_DAY
         needed_files: set[str] = set()
         for record in store.task_records.glob("*"):

@@ -5,8 +5,10 @@ import sqlite3
 from contextlib import closing
 
 import pytest
+from helpers import write_study
 from processes import command
 
+from blipflow.tasks.notices.outbox import Outbox
 from blipflow.tasks.runtime.server import PrivateServer, ServerError
 from blipflow.tasks.runtime.server_process import listen
 
@@ -35,6 +37,25 @@ def test_a_database_of_a_newer_prefect(tmp_path, monkeypatch):
     with closing(sqlite3.connect(tmp_path / "prefect.db")) as database:
         database.executescript("create table alembic_version (version_num); insert into alembic_version values ('new')")
     assert "A newer Prefect has upgraded its database" in reason()
+
+
+@pytest.mark.parametrize("fault", ["damaged", "locked"])
+def test_a_faulty_database_is_named_and_leaves_a_file_and_a_notice(tmp_path, fault):
+    path = tmp_path / "prefect.db"
+    with closing(sqlite3.connect(path, isolation_level=None)) as database:
+        database.executescript("create table log (line); insert into log values (zeroblob(50000))")
+        if fault == "locked":
+            database.execute("begin exclusive")
+        else:  # beyond the header, where merely opening it shows nothing
+            path.write_bytes(path.read_bytes()[:8192].ljust(path.stat().st_size, b"\xff"))
+        done = command("blipflow", "run", write_study(tmp_path), PREFECT_HOME=str(tmp_path))
+    assert done.returncode == 1
+    assert "Traceback" not in done.stderr
+    (left,) = tmp_path.glob("runs/study-*-failed.txt")
+    for text in (done.stderr, left.read_text()):
+        assert str(path) in text
+        assert fault in text.replace(str(path), "")
+    assert [notice.event for notice in Outbox(tmp_path / "runs" / "study").waiting()] == ["run.failed"]
 
 
 def test_a_server_that_a_profile_names_is_announced(tmp_path, server):
