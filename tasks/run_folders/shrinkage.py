@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ...estimators.core.errors import BlipflowError, DataError
+from ...estimators.core.errors import DataError, PlanError
 from ...estimators.spec.disclosure import Disclosure
 from ...schemas.data import Data, Table
 from ...schemas.plan import Plan
@@ -65,7 +65,7 @@ def require_no_shrinkage(new: Intake, reason: str | None) -> Acceptance | None:
 def _sharp_falls(new: Intake) -> list[str]:
     """A sentence for each count that is far below its highest, so that many small losses add up to a large one."""
     highest: dict[str, tuple[Count, str]] = {}
-    for run, old in _intakes(new.runs):
+    for run, old in _earlier_intakes(new):
         counts = list(_comparable_counts(old, new))
         if not new.input.has_content_of(old.input):  # or only the way of reading it has changed
             for count in counts:
@@ -78,13 +78,16 @@ def _sharp_falls(new: Intake) -> list[str]:
     return [f"{count.sentence(new.plan.disclosure)} since run {run_id}." for count, run_id in sharp[:_MOST_LISTED]]
 
 
-def _intakes(runs: Path) -> Iterator[tuple[RunFolder, Intake]]:
-    """A plan's runs, the latest first. One that is damaged is passed over."""
+def _earlier_intakes(new: Intake) -> Iterator[tuple[RunFolder, Intake]]:
+    """The plan's runs, the latest first. One whose counts are lost is passed over."""
     plans: dict[str, Plan] = {}  # by hash, as years of runs may share one
-    for run in reversed(RunFolder.every(runs)):
-        with suppress(BlipflowError):
+    for run in reversed(RunFolder.every(new.runs)):
+        with suppress(DataError):
             key = run.manifest.plan_sha256
-            plans[key] = plans.get(key) or run.plan
+            try:
+                plans[key] = plans.get(key) or run.plan
+            except PlanError:  # nothing shows that it was another, and asking the owner is the safer mistake
+                plans[key] = new.plan
             yield run, Intake(plans[key], run.manifest.input, _sizes_of(run), run.summary.run_dir.parent)
 
 

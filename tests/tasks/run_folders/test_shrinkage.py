@@ -104,6 +104,12 @@ def test_neither_a_move_nor_a_damaged_run_loses_the_level_and_a_threshold_hides_
         run(tmp_path / "new", REGISTRY[:203], disclosure={"threshold": 10})
 
 
+def test_a_run_whose_plan_cannot_be_read_still_sets_the_level(tmp_path):
+    (run(tmp_path).path / "plan.yaml").write_text("?")
+    with pytest.raises(DataError, match="from 400 to 200"):
+        run(tmp_path, REGISTRY[:200])
+
+
 def test_an_earlier_releases_run_sets_the_level(tmp_path):
     stored = RunFolder.latest(FORMAT_1_RUNS)
     path = shutil.copytree(stored.path, tmp_path / "runs" / "study" / stored.run_id)
