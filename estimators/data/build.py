@@ -82,7 +82,7 @@ def _site(sampling: Sampling) -> str | None:
 def _has_site_coefficients(stage: StageData) -> bool:
     if stage.sites is None or not stage.compares_within_sites:
         return False
-    return stage.sites.any_large or not set(stage.sites.names).isdisjoint(stage.sources.encoding.levels)
+    return bool(stage.sites.large) or not set(stage.sites.names).isdisjoint(stage.sources.encoding.levels)
 
 
 def _patients(sampling: Sampling) -> Ints:
@@ -161,7 +161,6 @@ def _implied_cluster(columns: Columns, specification: Specification, terms: dict
     if specification.time:  # a patient could change it between visits
         return None
     for name in site_terms(specification.stages[0], terms, columns, None, n_copies(columns)).values():
-        columns.require([name])
         code, _, sizes = labels.factorize(columns[name])
         is_imputed = np.ptp(code.reshape(n_copies(columns), -1), axis=0).any()
         is_an_id = 2 * len(sizes) * n_copies(columns) > len(code)  # and is refused as a confounder

@@ -15,7 +15,7 @@ from ..terms.encoding import RARE, SMALLEST_LEVEL
 from .cohort import StageData
 from .covariates import Covariates
 from .nonlinear_terms import Baseline, add_nonlinear_terms
-from .sites import read_sites, site_terms
+from .sites import categories_with_one_arm, read_sites, site_terms
 from .sources import Sources
 
 SMALLEST_ARM = 5
@@ -48,10 +48,11 @@ def build_stage(
     forced_names = encoding_of(plan.forced).names
     forced = [column.name in forced_names or column.term in plan.forced for column in modifiers.columns]
 
-    site_names = dict.fromkeys(filter(None, [cluster, *of_sites.values()]))
-    columns.require(site_names)
-    sites, site_columns = read_sites(columns, site_names, arm, n_informative, owners.copies, may_be_whole=cluster)
-    linear = Covariates(encoding.encode(columns), encoding.names, of_sites=site_columns)
+    site_names = [cluster, *of_sites.values(), *categories_with_one_arm(plan, terms, columns, arm)]
+    sites = read_sites(columns, filter(None, site_names), cluster, arm, n_informative)
+    values = encoding.encode(columns)
+    site_columns = sites.as_covariates(arm, values, owners.copies) if sites else None
+    linear = Covariates(values, encoding.names, of_sites=site_columns)
     covariates = add_nonlinear_terms(linear, encoding, baseline)
     propensity_covariates = linear if covariates.nonlinear else None  # nonlinear terms are the outcome model's alone
     if plan.propensity.terms is not None and plan.propensity.terms != adjusted_for:

@@ -4,14 +4,14 @@ Large sites get an indicator each. The others are known by the arms that they ga
 confounder (Mundlak 1978). No such column is asked of a new patient.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from ..columns import labels
-from ..core.arrays import Flags, Floats, Ints, indicators, stack_columns
+from ..core.arrays import Flags, Floats, Ints, column_sd, indicators, stack_columns, totals_by
 from ..core.errors import DataError
 from ..spec.specification import StagePlan
 from ..terms import Columns, Term
@@ -19,6 +19,8 @@ from ..terms.encoding import MOST_LEVELS
 
 _ROWS_PER_LEVEL = 30  # with fewer on average, a category's indicators would be fitted to noise
 _FEW_LEVELS = 20  # so many always get indicators
+_FEWEST_LEVELS = 5  # of a confounder that may be a site
+_MOST_ALONE = 0.05  # the share of the rows that its one-arm levels may hold before they matter
 _LEAST_WITHIN = 0.1  # the share of the arms' variance that must lie within sites
 _FEWEST_MIXED = 5  # sites that gave several arms, unless those are half of all
 _LARGE_SHARE = 0.01  # of the rows, in a site that gets an indicator
@@ -32,11 +34,28 @@ class Sites:
     names: tuple[str, ...]
     codes: Ints  # each row's site: (groupings, rows)
     within: bool  # False if whole sites were given one arm, so that arms can only be compared between them
-    any_large: bool = False  # whether some site has an indicator of its own
+    large_share: float  # of the rows, from which a site is large enough for a coefficient of its own
 
     def take(self, rows: Ints) -> Self:
         """The sites of some rows."""
         return replace(self, codes=self.codes[:, rows])
+
+    @property
+    def large(self) -> list[Flags]:
+        """The rows of each large site, the largest first; none if arms cannot be compared within sites."""
+        found = []
+        for site in self.codes if self.within else ():
+            shares = np.bincount(site) / len(site)
+            found += [site == k for k in np.argsort(-shares, kind="stable") if shares[k] >= self.large_share]
+        return found
+
+    def as_covariates(self, arm: Ints, covariates: Floats, copies: int) -> Floats | None:
+        """The columns that stand for the sites, beside these other covariates; None if there are none."""
+        if not self.within:
+            return None
+        habits = (column for site in self.codes for column in _habits(site, arm, covariates, copies))
+        columns = [*(1.0 * rows for rows in self.large), *habits]
+        return stack_columns(columns, len(arm)) if columns else None
 
     def gave(self, arm: Ints, n_arms: int) -> Flags:
         """Whether each row's site gave each arm to anybody: shape (arms, rows)."""
@@ -46,18 +65,34 @@ class Sites:
 def site_terms(
     plan: StagePlan, terms: Mapping[str, Term], columns: Columns, cluster: str | None, copies: int
 ) -> dict[str, str]:
-    """The terms that stand for sites, each with its column: the cluster, and categories with too many levels."""
+    """The terms that get no columns of their own, each with its column: the cluster, and too many categories."""
     most_levels = np.clip(len(columns) / copies / _ROWS_PER_LEVEL, _FEW_LEVELS, MOST_LEVELS)
-    found = {}
+    return {
+        text: name
+        for text, name, n_levels in _plain_confounders(plan, terms, columns)
+        if name == cluster or n_levels > most_levels
+    }
+
+
+def categories_with_one_arm(plan: StagePlan, terms: Mapping[str, Term], columns: Columns, arm: Ints) -> Iterator[str]:
+    """The confounders that look like sites of which some gave one arm only. They keep their own columns."""
+    for _, name, n_levels in _plain_confounders(plan, terms, columns):
+        if n_levels >= _FEWEST_LEVELS:
+            site = labels.factorize(columns[name])[0]
+            counts = _counts(site, arm, arm.max() + 1)
+            n_alone = counts[:, np.count_nonzero(counts, axis=0) == 1].sum()
+            if n_alone > _MOST_ALONE * len(arm) and _arms_vary_within(site, arm):
+                yield name
+
+
+def _plain_confounders(plan: StagePlan, terms: Mapping[str, Term], columns: Columns) -> Iterator[tuple[str, str, int]]:
+    """Each term that is one column and no candidate: its text, its column, and its levels if it is a category."""
     for text in plan.terms:
         factor, *others = terms[text].factors
-        if others or factor.column is None or text in plan.candidates:
-            continue
-        column = columns[factor.column]
-        is_category = factor.as_category or not labels.is_numeric(column)
-        if factor.column == cluster or (is_category and column.nunique() > most_levels):
-            found[text] = factor.column
-    return found
+        if factor.column is not None and not others and text not in plan.candidates:
+            columns.require([factor.column])
+            column = columns[factor.column]
+            yield text, factor.column, column.nunique() if factor.as_category or not labels.is_numeric(column) else 0
 
 
 def _arms_vary_within(site: Ints, arm: Ints) -> bool:
@@ -71,41 +106,49 @@ def _arms_vary_within(site: Ints, arm: Ints) -> bool:
 
 
 def read_sites(
-    columns: Columns, names: Iterable[str], arm: Ints, n_informative: float, copies: int, may_be_whole: str | None
-) -> tuple[Sites | None, Floats | None]:
-    """The sites in these columns, and the covariates that stand for them.
+    columns: Columns, names: Iterable[str], cluster: str | None, arm: Ints, n_informative: float
+) -> Sites | None:
+    """The sites in these columns, of which only the `cluster` may have given whole sites one arm.
 
-    `n_informative` is the number of the rows' outcomes, or of their events. Only the grouping `may_be_whole` may
-    have given whole sites one arm.
+    `n_informative` is the number of the rows' outcomes, or of their events.
     """
     groupings = {name: labels.factorize(columns[name])[0] for name in names}
     usable = {name: site for name, site in groupings.items() if _arms_vary_within(site, arm)}
-    for name in groupings.keys() - usable.keys() - {may_be_whole}:
+    for name in groupings.keys() - usable.keys() - {cluster}:
         raise DataError(
             f"Nearly every one of the {groupings[name].max() + 1:,} categories of '{name}' has one arm only, so it "
             "cannot be adjusted for. If they are sites that each chose an arm, name it as `cluster`. Otherwise group "
             "them, convert the column to numbers, or leave it out."
         )
-    if not usable:
-        return Sites(tuple(groupings), np.array([*groupings.values()]), within=False) if groupings else None, None
-    large = [column for site in usable.values() for column in _large_sites(site, n_informative)]
-    added = large + [column for site in usable.values() for column in _habits(site, arm, copies)]
-    sites = Sites(tuple(usable), np.array([*usable.values()]), within=True, any_large=bool(large))
-    return sites, stack_columns(added, len(arm)) if added else None
+    if not groupings:
+        return None
+    kept = usable or groupings
+    least_share = max(_LARGE_SHARE, _FEWEST_INFORMATIVE / max(n_informative, 1))
+    return Sites(tuple(kept), np.array([*kept.values()]), within=bool(usable), large_share=least_share)
 
 
-def _large_sites(site: Ints, n_informative: float) -> list[Floats]:
-    """An indicator of each site that is large enough for a coefficient of its own, the largest first."""
-    shares = np.bincount(site) / len(site)
-    n_large = np.count_nonzero(shares >= max(_LARGE_SHARE, _FEWEST_INFORMATIVE / max(n_informative, 1)))
-    return [1.0 * (site == large) for large in np.argsort(-shares, kind="stable")[:n_large]]
+def centred_within(site: Ints, columns: Floats) -> Floats:
+    """Some columns less their means in each site."""
+    return columns - (totals_by(site, columns) / np.maximum(np.bincount(site), 1)[:, None])[site]
 
 
-def _habits(site: Ints, arm: Ints, copies: int) -> list[Floats]:
-    """For each row's site, the log odds of each arm against the reference, and whether it never gave each arm."""
+def _habits(site: Ints, arm: Ints, covariates: Floats, copies: int) -> list[Floats]:
+    """For each row's site: the log odds of each arm against the reference, and whether it never gave each arm.
+
+    Then comes its share of each arm beyond what its patients' covariates explain. With that column a linear
+    regression's effect is the one within sites.
+    """
     counts = _counts(site, arm, arm.max() + 1) / copies
     log_odds = np.log((counts[1:] + 0.5) / (counts[0] + 0.5))
-    return [1.0 * by_site[site] for by_site in (*log_odds, *(counts == 0)) if by_site.min() < by_site.max()]
+    columns = [1.0 * by_site[site] for by_site in (*log_odds, *(counts == 0))]
+    received = indicators(arm, len(counts))[1:].T
+    sd = column_sd(covariates)
+    z = covariates[:, sd > 0] / sd[sd > 0]
+    within = centred_within(site, z)
+    slopes = np.linalg.solve(within.T @ within + 1e-9 * len(z) * np.eye(z.shape[1]), within.T @ received)
+    unexplained = received - z @ slopes
+    columns += list((unexplained - centred_within(site, unexplained)).T)
+    return [column for column in columns if np.ptp(column) > 1e-9]
 
 
 def _counts(site: Ints, arm: Ints, n_arms: int) -> Floats:

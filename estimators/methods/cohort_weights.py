@@ -61,11 +61,11 @@ def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortW
     try:
         tests = _Tests(stage, overlap / (propensity * stage.received).sum(axis=0), shuffled[:_MOST_TESTED])
         found = tests.modifying(confounders)
+        evened_out = mean_overlap([column for name in found for column in confounders[name]]) if found else 1.0
+        follows_the_rest = tests.p_value(overlap / evened_out) < _LEVEL_OF_THE_REST
     except ConvergenceError:  # the method's own fit meets the same trouble, and says why
         return CohortWeights()
-    evened_out = mean_overlap([column for name in found for column in confounders[name]]) if found else 1.0
-    # The effect may follow the overlap in some other way, such as by site or by a bend. Then all of it is evened out.
-    if tests.p_value(overlap / evened_out) < _LEVEL_OF_THE_REST:
+    if follows_the_rest:  # in some other way, such as by site or by a bend, so all of the overlap is evened out
         evened_out = np.maximum(overlap, _LEAST_OVERLAP)
     elif not found:
         return CohortWeights()
@@ -120,10 +120,13 @@ class _Tests:
 
     def p_value(self, values: Floats) -> float:
         """Of the test that the effect does not follow these values, of which the stage has one per row."""
-        return self._model.evidence(values[self._rows, None] - values.mean()).p
+        column = values[self._rows, None] - values.mean()
+        # Without its main effect, a baseline that lacks it would pass for a change in a rate or odds ratio.
+        main = Term((), column / (column.std() or 1), np.full(1, 2.0))
+        return self._fit(*self._model.terms, main=main).evidence(column).p
 
     def _term(self, columns: list[int]) -> Term:
         return Term(tuple(columns), self._problem.design.z[:, columns], self._contrast[columns])
 
-    def _fit(self, *terms: Term) -> WorkingModel:
-        return WorkingModel(self._problem, terms, self._term([]), self._sampling, overfit=1.0)
+    def _fit(self, *terms: Term, main: Term | None = None) -> WorkingModel:
+        return WorkingModel(self._problem, terms, main or self._term([]), self._sampling, overfit=1.0)

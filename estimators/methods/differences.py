@@ -41,6 +41,8 @@ class ScoreSteps(Steps[OptionsT]):
         """Those predictions, and the overlap weights with which the model of expected outcomes is fitted."""
         stage = self.stage
         weights, _ = overlap_weights(self.treatment_model.logits(nuisance), stage.received)
+        if stage.data.cohort_weights is not None:
+            weights = weights * stage.data.cohort_weights
         return Predicted(
             pilot=no_estimates(self.layout),
             full=None,

@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, column_sd, totals_by
+from ..core.arrays import Flags, Floats, Ints, column_sd
 from ..core.scipy_functions import softmax
 from ..data.basis import build_basis
 from ..data.covariates import Covariates
 from ..data.learned import Learned
+from ..data.sites import centred_within
 from ..data.stage_design import StageDesign
 from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Design, Glm
@@ -49,7 +50,7 @@ def _without_intercepts(columns: Floats, received: Floats, weights: Floats, site
     """The columns' part in the log odds of the second of two arms, as it is within sites."""
     # Centring within sites changes no fitted value, and leaves the slopes all but independent of the intercepts.
     for site in sites:
-        columns = columns - (totals_by(site, columns) / np.maximum(np.bincount(site), 1)[:, None])[site]
+        columns = centred_within(site, columns)
     columns = np.ascontiguousarray(columns[:, column_sd(columns) > 1e-6])
     logits = np.zeros(received.shape)
     if not (columns.size and (received @ weights).all()):
