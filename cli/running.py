@@ -7,6 +7,7 @@ The private Prefect server starts in the background, so heavy imports come after
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -98,7 +99,8 @@ def _analyze_with_progress(
 
         runs = runs_folder(plan, out)
         try:
-            source = load_plan(plan, data).data.source
+            with warnings.catch_warnings(action="ignore"):  # the flow reads the plan too, and gives them
+                source = load_plan(plan, data).data.source
         except PlanError:
             # A new plan's faults should not wait for a server. One that has run before may be running unwatched.
             if data or not runs.is_dir():
