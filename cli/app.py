@@ -123,7 +123,7 @@ def run(
     json: Json = False,
     cores: Cores = None,
     dask: Dask = None,
-    accept_smaller: str | None = None,
+    accept_smaller: str = "",
 ) -> None:
     """Estimate the rule and write its report.
 

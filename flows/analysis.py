@@ -29,7 +29,7 @@ def _analyze(
     out: Path | None = None,
     cores: PositiveInt | None = None,
     dask: str | None = None,
-    accept_smaller: str | None = None,
+    accept_smaller: str = "",
 ) -> Summary:
     """Estimate a treatment rule and write its report.
 

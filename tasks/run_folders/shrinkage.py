@@ -47,12 +47,12 @@ class Count(NamedTuple):
         return f"{self.what} fell from {self.before:,} to {self.now:,}"
 
 
-def require_no_shrinkage(new: Intake, reason: str | None) -> Acceptance | None:
+def require_no_shrinkage(new: Intake, reason: str) -> Acceptance | None:
     """Raise a `DataError` if the extract has shrunk sharply, unless its owner gives a reason for accepting it."""
     falls = _sharp_falls(new)
     if not falls:
         return None
-    if reason and reason.strip():
+    if reason.strip():
         return Acceptance(reason=reason.strip(), account=own_account(), falls=falls)
     listing = "".join(f"\n- {line}" for line in falls)
     raise DataError(

@@ -47,7 +47,7 @@ def predicted(rule, path, folder, **settings):
     return predict_file(folder / "rule.json", Data(source=str(path), **settings), 1)[0]
 
 
-def published(plan_path, page="", accept_smaller=None):
+def published(plan_path, page="", accept_smaller=""):
     """Run a plan into `runs`, beside it. `page` stands for its report, and may hold placeholders."""
     plan, out = load_plan(plan_path), plan_path.parent / "runs"
     store = Store.under(out)

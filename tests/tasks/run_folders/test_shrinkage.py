@@ -20,14 +20,14 @@ REGISTRY = registry(400)
 FAST = {"inference": QUICK | {"folds": 0}}
 
 
-def run(folder, frame=REGISTRY, reason=None, **changes):
+def run(folder, frame=REGISTRY, reason="", **changes):
     return published(write_study(folder, frame, **FAST | changes), accept_smaller=reason)
 
 
 def test_small_losses_add_up_and_an_acceptance_sets_a_new_level(tmp_path):
     first = run(tmp_path)
     assert run(tmp_path, REGISTRY[:375], "Nothing needs accepting").manifest.accepted is None
-    for reason in (None, " "):
+    for reason in ("", " "):
         with pytest.raises(DataError, match=f"fell from 400 to 350 since run {first.run_id}"):
             run(tmp_path, REGISTRY[:350], reason)
     assert run(tmp_path, REGISTRY[:350], "A site left").manifest.accepted.reason == "A site left"
