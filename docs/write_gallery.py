@@ -25,7 +25,7 @@ FROM_R = {
     "epilepsy": ("MASS", "epil"),
 }
 # Plans in examples/ whose data no dependency ships, with the file to look for in BLIPFLOW_PUBLIC_DATA.
-OPTIONAL = {"gusto": "gusto.rda", "rhc": "rhc.csv", "actg175": "actg175.txt"}
+OPTIONAL = {"gusto": "gusto.rda", "rhc": "rhc.csv", "ist": "ist.csv.gz", "actg175": "actg175.txt"}
 
 
 @dataclass(frozen=True)

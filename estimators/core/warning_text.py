@@ -121,7 +121,7 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     "rare_arm_or_event": "Arm '{arm}' has under {least} {counted}: too few for stable folds and intervals.",
     "short_follow_up": (
         "{rows} with very short follow-up supply most of the variation in rates, and can sway the rule and its value. "
-        "Exclude them, or fit the rule with `method.exposure: offset`."
+        "Exclude them, or fit the rule with `method.exposure: auto`."
     ),
     "sites_with_one_arm": {
         "all": (
@@ -236,10 +236,6 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     "few_patients_with_events": (
         "Under {least} patients had {counted} in arm '{arm}': too few for this many candidates, so the selection and "
         "the intervals are unreliable. Use fewer candidates, or more patients."
-    ),
-    "overdispersed": (
-        "The counts vary {ratio:.0f} times as much as Poisson counts would. The intervals allow for that, but can "
-        "still be too narrow if a few patients have most of the events. Check the largest counts."
     ),
     "wide_data": (
         "{coefficients} coefficients are too many for the information in these {rows}, "

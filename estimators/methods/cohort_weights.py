@@ -13,7 +13,6 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.errors import ConvergenceError
 from ..core.notes import Note, Result
-from ..data.covariates import SITE
 from ..data.information import is_wide
 from ..data.resampling import Resampler, step_rng
 from ..data.stage_design import StageDesign
@@ -44,9 +43,9 @@ class CohortWeights(Result):
 def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortWeights:
     """Find the confounders that change the effect, and the weights that average over them."""
     overlap = tilt(propensity, "overlap")
-    confounders = _confounders(stage)
-    if overlap.std() < _EVEN or not confounders:
+    if overlap.std() < _EVEN:
         return CohortWeights()
+    confounders = _confounders(stage)
     shuffled = Resampler(stage.cohort).shuffled(step_rng(seed, "cohort weights"))
 
     def mean_overlap(columns: list[int]) -> Floats:
@@ -75,15 +74,13 @@ def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortW
 
 
 def _confounders(stage: StageDesign) -> dict[str, list[int]]:
-    """The columns of the basis that belong to each confounder, the sites included."""
+    """The columns of the basis that belong to each confounder."""
     basis = stage.basis
     planned = stage.data.sources.encoding.columns
     confounders: dict[str, list[int]] = {}
     for column, source in enumerate(basis.source.tolist(), 1):
         if len(stage.data.forced) <= source < len(planned):
             confounders.setdefault(planned[source].term, []).append(column)
-        elif basis.all_names[source] == SITE:
-            confounders.setdefault(SITE, []).append(column)
     return confounders
 
 

@@ -1,9 +1,13 @@
 """The outcome model (Q-function) behind a rule's value."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..core.arrays import Floats
+from ..data.basis import Basis
 from ..data.cohort import StageData
+from ..data.covariates import SITE
 from ..data.information import is_wide
 from ..data.resampling import FoldMaker
 from ..data.stage_design import StageDesign
@@ -36,8 +40,28 @@ def expected_outcomes(training: StageDesign, new: StageData, choice: LearnerChoi
     else:
         glm = Glm(training.family, Design.plain(training.basis.z), training.y, training.outcome_weight)
         everybody = Regression(glm, training.basis.contrast, FoldMaker(training.cohort, seed)("outcome"))
-        links = [learner.fit(everybody.without(training.arm != arm))(Design.plain(z)) for arm in range(training.n_arms)]
+        fits = [learner.fit(everybody.without(training.arm != arm)) for arm in range(training.n_arms)]
+        links = under_each_arm(lambda z, arm: fits[arm](Design.plain(z)), z, training.basis, new)
     return training.outcome.plausible(training.family.mean(np.array(links)))
+
+
+def under_each_arm(predict: Callable[[Floats, int], Floats], z: Floats, basis: Basis, stage: StageData) -> Floats:
+    """A flexible model's prediction under each arm, of shape (arms, rows), for a stage's rows `z` in this basis.
+
+    Where a site never gave some arm, such a model cannot tell the arm from the site. The differences between the arms
+    are then those that it predicts for the same patient at a typical site.
+    """
+    arms = range(len(stage.arms))
+    links = np.array([predict(z, arm) for arm in arms])
+    if stage.sites is None or not stage.sites.within:
+        return links
+    complete = stage.sites.gave(stage.arm, len(arms)).all(axis=0)
+    if complete.all() or not complete.any():
+        return links
+    at_typical_site = np.where(np.array(basis.names) == SITE, complete @ z / complete.sum(), z)
+    typical = np.array([predict(at_typical_site, arm) for arm in arms])
+    own = stage.arm, np.arange(len(z))
+    return np.where(complete, links, typical + links[own] - typical[own])
 
 
 def _own_arms_link(stage: StageDesign) -> Floats:

@@ -117,16 +117,23 @@ def _imbalance(balance: tuple[Imbalance, ...]) -> Iterator[Note]:
 
 
 def _mismatched_propensity(stage: StageDesign, propensity: Floats) -> Iterator[Note]:
-    """A given propensity that is far from the arms' shares was probably given for the wrong arm."""
+    """A given propensity should match the arms' shares. One that matches them the other way round is refused."""
     if stage.data.known_propensity is None:
         return
     expected = propensity.mean(axis=1)
     observed = stage.arm_sizes / stage.n_rows
     gaps = np.abs(observed - expected)
-    if gaps.max() > 0.02 + 2 / np.sqrt(stage.n_rows):
-        arm = int(gaps.argmax())
-        label = stage.data.arms[arm]
-        yield Note("propensity_mismatch", arm=label, expected=float(expected[arm]), observed=float(observed[arm]))
+    within_chance = 0.02 + 2 / np.sqrt(stage.n_rows)
+    if gaps.max() <= within_chance:
+        return
+    if stage.n_arms == 2 and abs(observed[0] - expected[1]) <= within_chance:
+        raise DataError(
+            f"The given propensity averages {expected[1]:.0%}, which fits the share of the reference "
+            f"{stage.data.assignment.name(0)}. It must be the probability of the other arm: correct it, or `reference`."
+        )
+    arm = int(gaps.argmax())
+    label = stage.data.arms[arm]
+    yield Note("propensity_mismatch", arm=label, expected=float(expected[arm]), observed=float(observed[arm]))
 
 
 def _missing_outcomes(stage: StageDesign) -> Iterator[Note]:

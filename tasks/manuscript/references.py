@@ -212,6 +212,12 @@ WORKS = (
         "10.2202/1557-4679.1052",
     ),
     Work(
+        "Sandercock et al. 2011",
+        "Sandercock P, Niewada M, Czlonkowska A (2011). International Stroke Trial database (version 2). University of "
+        "Edinburgh.",
+        "10.7488/ds/104",
+    ),
+    Work(
         "Shi et al. 2018",
         "Shi C, Fan A, Song R, Lu W (2018). High-dimensional A-learning for optimal dynamic treatment regimes. Annals "
         "of Statistics 46:925-957.",

@@ -73,5 +73,4 @@ def test_no_tailoring_is_claimed_and_the_meaning_of_the_effect_is_warned_of(read
     assert np.isfinite(fit.coefficients["full_se"]).all()
     assert "treatment_never_changes" in warning_names(fit)
     assert "carry_over" not in warning_names(fit)
-    assert ("overdispersed" in warning_names(fit)) == (outcome == "count")
     assert "exchangeable correlation" not in set(fit.details["name"])  # past-only weights need a changing treatment

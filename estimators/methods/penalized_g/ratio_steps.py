@@ -27,7 +27,6 @@ from .weighting import Weighting
 
 _PATIENTS_PER_TERM = 3  # who have an event in each arm, for each coefficient of the blip
 _FEWEST_PATIENTS = 10
-_GREAT_DISPERSION = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,11 +112,7 @@ class VisitRatioSteps(PenalizedGSteps[RatioEquations], DiscreteSteps[PenalizedGO
         return estimates, covariance + (bread * self.equations(nuisance).ridge_variance(full.ridge)) @ bread.T
 
     def _notes(self, nuisance: Nuisance, full: VisitSolution) -> tuple[Note, ...]:
-        notes = [*separation_notes(self.stage, full), *self._few_events()]
-        dispersion = self.equations(nuisance).variance.dispersion
-        if dispersion > _GREAT_DISPERSION:
-            notes.append(Note("overdispersed", ratio=dispersion))
-        return tuple(notes)
+        return (*separation_notes(self.stage, full), *self._few_events())
 
     def _few_events(self) -> Iterator[Note]:
         """Many events at a few patients' visits are little evidence, so it is the patients that are counted."""

@@ -26,6 +26,7 @@ from ...numerics.sandwich import covariance
 from ...spec.specification import Stacking
 from ..learners import GlmLearner, Learner, Predictor, Regression
 from ..logistic import LogisticLearner, too_many_columns
+from ..outcome import under_each_arm
 from ..propensity import TreatmentModel
 from .lack_of_fit import check_fit
 from .stack import Stack, fit_stack
@@ -202,8 +203,11 @@ def _logits(stage: StageDesign, models: list[_Model], folds: Ints) -> Floats:
 
 def _links(stage: StageDesign, model: _Model, folds: Ints) -> Floats:
     """Each row's held-out prediction under each arm, on the link scale: shape (arms, rows)."""
-    designs = (stage.layout.design(stage.basis.z, np.full(stage.n_rows, arm)) for arm in range(stage.n_arms))
-    return np.array([model.stack.predict(design, folds) for design in designs])
+
+    def predict(z: Floats, arm: int) -> Floats:
+        return model.stack.predict(stage.layout.design(z, np.full(stage.n_rows, arm)), folds)
+
+    return under_each_arm(predict, stage.basis.z, stage.basis, stage.data)
 
 
 def _share_explained(glm: Glm, link: Floats) -> float:

@@ -21,6 +21,7 @@ from ...numerics.risk_sets import RiskSets
 from ...spec.specification import Stacking
 from ..auto.choice import choose_model
 from ..learners import Regression
+from ..outcome import under_each_arm
 
 _WEAK_RIDGE = 0.25  # on a standardised column; it only keeps the model finite
 _EVENTS_PER_COLUMN = 10  # with fewer, the shared coefficients are shrunken too
@@ -123,7 +124,8 @@ class HazardModels:
         stage = self._stage
         indicators = np.eye(stage.n_arms) - 1 / stage.n_arms
         coding = indicators[:, 1:] if stage.n_arms == 2 else indicators
-        design = Design.interacted(stage.basis.z, stage.arm, 1 + self._n_columns, coding if by_arm else coding[:, :0])
+        n_planned = int((~stage.basis.is_added).sum())  # a site with one arm cannot show how the arms differ there
+        design = Design.interacted(stage.basis.z, stage.arm, n_planned, coding if by_arm else coding[:, :0])
         return design.columns(design.source > 0)
 
     def _flexible_term(self, name: str, cox: Cox, coef: Floats) -> Floats | None:
@@ -141,7 +143,11 @@ class HazardModels:
         self.choices.append(replace(choice, simple_explains=np.nan, stack_explains=np.nan))
         if predict is None:
             return None
-        return np.array([predict(replace(design, group=np.full(stage.n_rows, arm))) for arm in range(stage.n_arms)])
+
+        def under_arm(z: Floats, arm: int) -> Floats:
+            return predict(replace(design, z=z, group=np.full(stage.n_rows, arm)))
+
+        return under_each_arm(under_arm, stage.basis.z, stage.basis, stage.data)
 
 
 def _likeliest_ridge(at_zero: Derivatives) -> float:

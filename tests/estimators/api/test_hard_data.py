@@ -106,7 +106,9 @@ def test_a_propensity_cannot_attach_to_the_wrong_arm_in_silence():
     drug = np.where((a == 1) | (x.x3 > 0), "drug", "placebo")
     with pytest.raises(PlanError, match="name the reference"):
         fit("count", y, drug, x, propensity=0.75)
-    assert "propensity_mismatch" in warning_names(fit("count", y, drug, x, propensity=0.75, reference="drug"))
+    with pytest.raises(DataError, match="fits the share of the reference arm 'drug'"):
+        fit("count", y, drug, x, propensity=0.75, reference="drug")
+    assert "propensity_mismatch" in warning_names(fit("count", y, drug, x, propensity=0.5, reference="drug"))
     assert "propensity_mismatch" not in warning_names(fit("count", y, drug, x, propensity=0.75, reference="placebo"))
     assert "reference_assumed" in warning_names(fit("count", y, drug, x))
 

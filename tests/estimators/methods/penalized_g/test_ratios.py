@@ -235,12 +235,11 @@ def test_a_rare_flag_without_events_in_one_arm_is_named_and_neither_selected_nor
     assert np.isnan(by_term(fit, "full_se")["flag"])
 
 
-def test_few_patients_with_events_and_great_overdispersion_are_warned_of():
+def test_few_patients_with_events_are_warned_of():
     data = drawn("count")
     assert not warning_names(fit_simple("count", data))
     few = data["y"].mask((data["a"] == 1) & (data["id"] > 25), 0)
     assert "few_patients_with_events" in warning_names(fit_simple("count", data | {"y": few}))
-    assert "overdispersed" in warning_names(fit_simple("count", drawn("count", frailty=6.0)))
 
 
 def test_a_refit_that_does_not_converge_is_warned_of(monkeypatch):

@@ -1,0 +1,22 @@
+# The International Stroke Trial (Sandercock et al. 2011; doi:10.7488/ds/104; ODC-BY): death or dependency six months after a
+# stroke, with aspirin or without. The data are the trial's public CSV file, as the R package RESIDE has it, saved as ist.csv.gz.
+name: IST
+data: {source: ist.csv.gz, cluster: HOSPNUM}
+eligibility:
+  - {column: OCCODE, in: [1, 2, 3, 4]}
+derive:
+  poor_outcome: OCCODE <= 2
+outcome: {column: poor_outcome, type: binary, better: lower}
+treatment: {column: RXASP, reference: "N"}
+modifiers: [AGE, RSBP, RDELAY, SEX, RCONSC, STYPE]
+labels:
+  poor_outcome: dead or dependent
+  RXASP[Y]: aspirin
+  RXASP[N]: no aspirin
+  AGE: age
+  RSBP: systolic blood pressure
+  RDELAY: hours since the stroke
+  SEX: sex
+  RCONSC: consciousness
+  STYPE: stroke subtype
+  HOSPNUM: hospital

@@ -1,0 +1,135 @@
+"""Sites, on simulated registries in which a site's quality changes both the arm and the outcome."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import public_data, results_of, warning_names
+from numpy.testing import assert_allclose
+
+from blipflow.estimators import PDR, PDWOLS, DataError, QLearning, Stage
+from blipflow.estimators.simulations.cohorts import Sites
+from blipflow.estimators.simulations.parts import VALUE_ONLY, average_effect
+
+HIGHER = PDWOLS(better="higher")
+
+
+def drawn(*design, **options):
+    """The arguments of `fit`, for a treatment that does nothing."""
+    rng = np.random.default_rng(1)
+    registry, arguments = Sites(*design, **options).registry(rng)
+    return {"y": rng.normal(registry.links[0]), "a": registry.arm, "modifiers": registry.modifiers} | arguments
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        Sites(8000, 30, "both", "binary", on_arm=0.7, on_outcome=-0.6),
+        Sites(3000, 40, "cluster"),
+        Sites(2000, 5, "both"),
+        Sites(4000, 400, "confounder"),
+        Sites(20_000, 5000, "both"),
+        Sites(3000, 300, "cluster", "survival", on_outcome=0.5),
+        Sites(3000, 300, "cluster", "count", on_outcome=0.5),
+        Sites(3000, 60, "both", one_arm=1 / 3),
+        Sites(3000, 30, "confounder", one_arm=1 / 3),
+    ],
+    ids=repr,
+)
+def test_a_useless_drug_has_no_effect_however_the_site_is_named(design):
+    rng = np.random.default_rng(1)
+    registry, arguments = design.registry(rng)
+    fit = registry.fit(rng, **arguments)
+    effect, crude = average_effect(fit), fit.average_effects.iloc[0]
+    assert abs(effect.estimate) < 3 * effect.se < abs(crude.estimate)
+
+
+def test_the_cluster_is_adjusted_for_alike_whether_or_not_it_is_a_confounder():
+    data = drawn(1500, 20, "both")
+    both, alone = (HIGHER.fit(**data | changes, inference=VALUE_ONLY) for changes in ({}, {"confounders": None}))
+    assert both.average_effects.equals(alone.average_effects)
+    assert both.predict(data["modifiers"]).absolute_benefit.notna().all()  # with no site given
+
+
+def test_the_propensity_is_that_of_a_logistic_regression_with_an_intercept_for_each_site():
+    data = drawn(3000, 150, "cluster", on_arm=0.3)
+    fit = HIGHER.fit(**data, propensity_learner="logistic")
+    columns = pd.concat([data["modifiers"], pd.get_dummies(data["cluster"], dtype=float)], axis=1)
+    expected = sm.GLM(data["a"], columns, sm.families.Binomial()).fit().fittedvalues
+    assert_allclose(results_of(fit).overlap(0).propensity[1], expected, atol=1e-3)
+
+
+def test_a_regressions_effect_is_the_one_within_sites_however_small_they_are():
+    data = drawn(1200, 300, "cluster")
+    data["confounders"] = data.pop("modifiers")
+    fit = QLearning(better="higher", penalty="none", baseline="linear").fit(**data)
+    sites = pd.get_dummies(data["cluster"], dtype=float)
+    within = sm.OLS(data["y"], pd.concat([data["confounders"].assign(a=data["a"]), sites], axis=1)).fit()
+    assert fit.coefficients.full_estimate[0] == pytest.approx(within.params["a"], abs=1e-6)
+
+
+@pytest.mark.parametrize("n_sites", [12, 300])
+def test_the_sites_names_and_the_rows_order_change_nothing(n_sites):
+    data = drawn(1500, n_sites, "cluster")
+    order = np.random.default_rng(2).permutation(1500)
+    other = {
+        "y": data["y"][order],
+        "a": data["a"][order],
+        "modifiers": data["modifiers"].iloc[order].reset_index(drop=True),
+        "cluster": -data["cluster"].astype(int).to_numpy()[order],
+    }
+    first, second = (average_effect(HIGHER.fit(**each, inference=VALUE_ONLY)) for each in (data, other))
+    assert_allclose([first.estimate, first.se], [second.estimate, second.se], atol=1e-5)
+
+
+def test_the_results_of_sites_with_one_arm_do_not_move_the_effect():
+    data = drawn(3000, 60, "cluster", one_arm=1 / 3)
+    never_treated = pd.Series(data["a"]).groupby(data["cluster"]).transform("max") == 0
+    options = {"inference": VALUE_ONLY, "outcome_learner": "linear"}
+    before, after = (HIGHER.fit(**data | {"y": data["y"] + shift * never_treated}, **options) for shift in (0, 5))
+    assert average_effect(after).estimate == pytest.approx(average_effect(before).estimate, abs=0.005)
+    assert "sites_with_one_arm" in warning_names(after)
+
+
+def test_sites_that_each_had_one_arm_are_compared_with_each_other():
+    data = drawn(3000, 40, "both", on_arm=0, on_outcome=0.3, one_arm=1)
+    fit = HIGHER.fit(**data | {"y": data["y"] + data["a"]}, inference=VALUE_ONLY)
+    effect = average_effect(fit)
+    assert 0.5 < effect.low < 1 < effect.high < 1.5
+    assert [note.facts["cause"] for note in fit.warnings if note.name == "sites_with_one_arm"] == ["all"]
+    with pytest.raises(DataError, match="as `cluster`"):
+        HIGHER.fit(**data | {"cluster": None})
+
+
+def test_an_identifier_is_no_confounder():
+    data = drawn(500, 5, "cluster") | {"cluster": None, "confounders": {"patient": np.arange(500).astype(str)}}
+    with pytest.raises(DataError, match="500 categories of 'patient'"):
+        HIGHER.fit(**data)
+
+
+def test_each_stage_is_compared_within_sites():
+    first, rng = drawn(3000, 200, "cluster"), np.random.default_rng(3)
+    habit = pd.Series(first["a"]).groupby(first["cluster"]).transform("mean")
+    stages = [Stage(first["a"]), Stage(rng.binomial(1, 0.1 + 0.8 * habit), reached=rng.binomial(1, 0.7, 3000))]
+    fit = HIGHER.fit_stages(first["y"], stages, cluster=first["cluster"], inference=VALUE_ONLY)
+    second = fit.average_effects.query("stage == 2 and measure == 'difference'").set_index("estimator")
+    assert abs(second.estimate["doubly robust"]) < 3 * second.se["doubly robust"] < second.estimate["crude"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("site", ["HOSPNUM", "COUNTRY"])
+@pytest.mark.parametrize("treatment", ["RXASP", "RCT"])
+def test_the_international_stroke_trial_agrees_with_a_regression_within_sites(treatment, site):
+    """Sandercock et al. (2011). Aspirin was randomised, and a scan before randomisation was each hospital's habit."""
+    ist = pd.read_csv(public_data("ist.csv.gz"), low_memory=False).query("OCCODE in (1, 2, 3, 4)")
+    y, a, sites = 1.0 * (ist.OCCODE <= 2), 1.0 * (ist[treatment] == "Y"), ist[site].astype(str)
+    x = pd.get_dummies(ist[["AGE", "RDELAY", "RCONSC", "STYPE"]], drop_first=True, dtype=float)
+    fit = PDR(outcome="binary", better="lower").fit(
+        y, a, x, confounders=sites.to_frame(), cluster=sites, inference=VALUE_ONLY
+    )
+    columns = x.assign(a=a, y=y)
+    columns -= columns.groupby(sites).transform("mean")
+    within = sm.OLS(columns.pop("y"), columns).fit().params["a"]
+    effect = average_effect(fit)
+    assert abs(effect.estimate - within) < 2 * effect.se < 0.05
+    assert fit.value.query("policy.str.startswith('always')").estimate.between(0.6, 0.66).all()
