@@ -95,8 +95,10 @@ def _sizes_of(run: RunFolder) -> Sizes:
     """Those that a run stored, or else the least that its cohort flow shows them to have been."""
     with suppress(DataError):
         return read_json(run.path / SIZES, Sizes)
-    shown = run.table("tables/cohort")["rows"].dropna()
-    return Sizes(rows=max([run.summary.n_rows, *shown]), eligible=run.summary.n_rows)
+    counts = [run.summary.n_rows]
+    with suppress(DataError):
+        counts += list(run.table("tables/cohort")["rows"].dropna())
+    return Sizes(rows=max(counts), eligible=run.summary.n_rows)
 
 
 def _comparable_counts(old: Intake, new: Intake) -> Iterator[Count]:
