@@ -135,12 +135,12 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     },
     "effect_averaged": {
         "named": (
-            "The effect of treatment depends on {columns:names}, which the rule may not use. Its effects are means "
-            "over that, and some patients would do better on another arm. To tailor by it, list it in `modifiers`."
+            "The effect of treatment seems to depend on {columns:names}, which the rule may not use. Its effects are "
+            "means over that, so some patients may do better on another arm. To tailor by it, list it in `modifiers`."
         ),
         "unnamed": (
-            "The effect of treatment differs with how open the choice of arm was, by more than the modifiers explain. "
-            "The rule's effects are means over the cohort. Some confounder or site may be worth tailoring by."
+            "The effect of treatment seems to differ with how open the choice of arm was. The rule's effects are means "
+            "over the cohort. Some confounder or site may be worth tailoring by."
         ),
     },
     # Events and their times

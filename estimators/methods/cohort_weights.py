@@ -13,6 +13,7 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.errors import ConvergenceError
 from ..core.notes import Note, Result
+from ..data.cohort import StageData
 from ..data.information import is_wide
 from ..data.resampling import Resampler, step_rng
 from ..data.stage_design import StageDesign
@@ -43,7 +44,7 @@ class CohortWeights(Result):
 def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortWeights:
     """Find the confounders that change the effect, and the weights that average over them."""
     overlap = tilt(propensity, "overlap")
-    if overlap.std() < _EVEN:
+    if overlap.std() < _EVEN or not _arm_depends_on_confounders(stage.data):
         return CohortWeights()
     confounders = _confounders(stage)
     shuffled = Resampler(stage.cohort).shuffled(step_rng(seed, "cohort weights"))
@@ -60,17 +61,25 @@ def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortW
     try:
         tests = _Tests(stage, overlap / (propensity * stage.received).sum(axis=0), shuffled[:_MOST_TESTED])
         found = tests.modifying(confounders)
-        evened_out = mean_overlap([column for name in found for column in confounders[name]]) if found else 1.0
+        if not found and tests.p_value(overlap) >= _LEVEL_OF_THE_REST:  # the usual case, and quick
+            return CohortWeights()
+        evened_out = mean_overlap([column for name in found for column in confounders[name]])
         follows_the_rest = tests.p_value(overlap / evened_out) < _LEVEL_OF_THE_REST
     except ConvergenceError:  # the method's own fit meets the same trouble, and says why
         return CohortWeights()
-    if follows_the_rest:  # in some other way, such as by site or by a bend, so all of the overlap is evened out
-        evened_out = np.maximum(overlap, _LEAST_OVERLAP)
-    elif not found:
+    if not (found or follows_the_rest):  # it was the modifiers' own overlap that the effect followed
         return CohortWeights()
-    weights = mean_overlap([]) / evened_out
-    note = Note("effect_averaged", cause="named", columns=tuple(found)) if found else None
-    return CohortWeights(weights / weights.mean(), notes=(note or Note("effect_averaged", cause="unnamed"),))
+    # An effect that follows the overlap in some other way, such as by site or by a bend, needs all of it evened out.
+    weights = mean_overlap([]) / (np.maximum(overlap, _LEAST_OVERLAP) if follows_the_rest else evened_out)
+    note = Note("effect_averaged", cause="named" if found else "unnamed", columns=tuple(found))
+    return CohortWeights(weights / weights.mean(), notes=(note,))
+
+
+def _arm_depends_on_confounders(stage: StageData) -> bool:
+    """Whether the propensity may go by anything but the modifiers."""
+    terms = (stage.propensity_covariates or stage.covariates).names
+    beyond_modifiers = not set(terms) <= set(stage.encoding.names)
+    return beyond_modifiers or stage.compares_within_sites or stage.known_propensity is not None
 
 
 def _confounders(stage: StageDesign) -> dict[str, list[int]]:

@@ -28,8 +28,8 @@ from blipflow.tasks.storage.store import file_sha256
 
 pytestmark = pytest.mark.usefixtures("server")
 STEPS = [
-    *("ingest", "validate", "cohort", "learners", "nuisance", "overlap", "treatment model", "initial", "path"),
-    *("select", "refit", "sandwich", "bootstrap", "value", "split", "report"),
+    *("ingest", "validate", "cohort", "learners", "nuisance", "overlap", "cohort weights", "treatment model"),
+    *("initial", "path", "select", "refit", "sandwich", "bootstrap", "value", "split", "report"),
 ]
 
 

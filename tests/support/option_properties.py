@@ -152,7 +152,7 @@ def effective_clusters(study):
 
 
 def clusters(study):
-    """Unpenalized estimates stay as they are. Errors are by cluster, so a copy of each row within it adds nothing."""
+    """Clusters are adjusted for. Errors are by cluster, so a copy of each row within it adds nothing."""
     if study.method == "value_search":  # it has no standard errors but the value's
         observed = values(study.valued).loc["observed"]
         critical = (observed.high - observed.estimate) / observed.se
@@ -161,19 +161,18 @@ def clusters(study):
     table = study.unpenalized.coefficients
     if table.full_se.isna().all():  # nor has a Cox loss
         assert study.outcome == "survival"
-        assert_estimates(study.unpenalized, study.fit_unpenalized(cluster=None).coefficients.estimate)
         return
     critical = (table.full_high - table.full_low) / (2 * table.full_se)
     assert_allclose(critical, stats.t.ppf(0.975, effective_clusters(study) - 1))
-    if not study.has("named_learner"):  # whose folds keep clusters whole
-        assert_estimates(study.unpenalized, study.fit_unpenalized(cluster=None).coefficients.estimate)
+    without = study.fit_unpenalized(cluster=None).coefficients  # these clusters confound nothing
+    assert (abs(table.estimate - without.estimate) / table.full_se).max() < 2
     uncorrected = {"bootstrap": 0, "folds": 2 if study.has("outcome_learner") else 0, "split": False, "sandwich": "hc0"}
     once, doubled = (
         study.fit_unpenalized(rows, inference=uncorrected).coefficients.full_se
         for rows in (study.complete, twice(study.complete))
     )
-    # Copies that counted as independent would shrink the errors by 29%.
-    assert_allclose(doubled, once, rtol=1e-5 if study.is_exact else 0.02)
+    # Copies that counted as independent would shrink the errors by 29%. They do give more sites an indicator.
+    assert_allclose(np.mean(doubled / once), 1, atol=0.08)
 
 
 def complete_cases(study):
@@ -389,5 +388,5 @@ def assert_properties(study: Study):
     """Every feature that is on does its job. Unpenalized pdWOLS also equals weighted least squares by hand."""
     for feature in study.features:
         PROPERTIES[feature](study)
-    if study.method == "pdwols" and not study.has("named_learner"):
+    if study.method == "pdwols" and not (study.has("named_learner") or study.has("clusters")):
         assert_estimates(study.unpenalized, study.dwols(), exact=study.is_exact)

@@ -28,13 +28,17 @@ def test_the_arm_must_beat_every_other_whichever_is_the_reference(effect_of_c, i
 
 
 def test_an_arm_that_is_worse_on_average_is_no_advice():
-    """C does most for the sick, who seldom get it. Overlap weights see little of them, and so choose B."""
+    """C does most for the sick, who seldom get it. As published, overlap weights see little of them."""
     rng = np.random.default_rng(0)
     x, sick = rng.normal(size=(3000, 1)), rng.integers(2, size=3000)
     arm = np.where(sick, rng.choice(ARMS, 3000, p=[0.9, 0.05, 0.05]), rng.choice(ARMS, 3000))
     y = rng.normal(2 * (arm == "B") + (1 + 3 * sick) * (arm == "C"))
-    fit = PDWOLS(better="higher").fit(y, arm, x, {"sick": sick}, reference="placebo", inference=FOLDS)
-    assert caution(fit) == "This is no advice: B was not shown to be better than C."
+    published, default = (
+        PDWOLS(better="higher", **options).fit(y, arm, x, {"sick": sick}, reference="placebo", inference=FOLDS)
+        for options in ({"variant": "paper", "penalty": "none"}, {})
+    )
+    assert caution(published) == "This is no advice: B was not shown to be better than C."
+    assert set(default.recommend(x)) == {"C"}
 
 
 def test_the_summary_of_a_fit_without_folds_fits_no_outcome_model():

@@ -62,7 +62,8 @@ def test_the_crude_difference_in_mean_time_has_survfits_standard_error():
         ("adjusted_by_site", {"cluster": DATA.site, "inference": {"sandwich": "hc0", "bootstrap": 0, "folds": 0}}),
     ],
 )
-def test_hazard_ratios_are_those_of_coxph(case, arguments):
+def test_hazard_ratios_are_those_of_coxph(case, arguments, monkeypatch):
+    monkeypatch.setattr("blipflow.estimators.data.build._site", lambda _: None)  # R's model has no terms for sites
     ratios = fit_of(**arguments).hazard_ratios
     ours = ratios[ratios.recommended.isna() & (ratios.estimator == case.partition("_")[0])].iloc[0]
     assert np.log(ours.estimate) == pytest.approx(R[case]["log_ratio"], abs=1e-4)  # but for the ridge

@@ -39,7 +39,7 @@ def slow_equations(outcome, y, a, x):
 @pytest.mark.parametrize("clustered", [False, True])
 def test_root_and_sandwich_agree_with_a_slow_rewrite(outcome, clustered):
     y, a, x = simulate(outcome, p=2)
-    cluster = np.arange(len(y)) // (6 if clustered else 1)
+    cluster = 2 * (np.arange(len(y)) // (12 if clustered else 1)) + a  # of one arm each, and so not adjusted for
     rows, n_terms = slow_equations(outcome, y, a, x)
     theta = np.zeros(3 * n_terms)
     for _ in range(40):

@@ -90,7 +90,7 @@ def test_three_arms(weights):
     case = CASES[f"one_stage_three_arm_{weights}"]
     (stage,) = one_stage("arm", ["x1", "x3"])
     stages = [Stage(**vars(stage) | {"reference": "A"})]
-    fit = PDWOLS(better="higher", baseline="linear", penalty="none", weights=weights).fit_stages(ONE.y3, stages)
+    fit = PDWOLS(better="higher", variant="paper", penalty="none", weights=weights).fit_stages(ONE.y3, stages)
     for arm, se in zip("BC", fixed_weight_se(fit, 0)[0], strict=True):
         assert_matches(by_term(fit, "estimate", arm=arm), case["expected"][f"{arm}_vs_A"]["psi"], case)
         assert_matches(se, case["expected"][f"{arm}_vs_A"]["se_psi"], case)
