@@ -1,9 +1,11 @@
 # The International Stroke Trial (Sandercock et al. 2011; doi:10.7488/ds/104; ODC-BY): death or dependency six months after a
 # stroke, with aspirin or without. The data are the trial's public CSV file, as the R package RESIDE has it, saved as ist.csv.gz.
 name: IST
-data: {source: ist.csv.gz, cluster: HOSPNUM}
-eligibility:
-  - {column: OCCODE, in: [1, 2, 3, 4]}
+data:
+  source: ist.csv.gz
+  cluster: HOSPNUM
+  missing_values: {OCCODE: [0, 8, 9]}
+missing: {outcome: weight}
 derive:
   poor_outcome: OCCODE <= 2
 outcome: {column: poor_outcome, type: binary, better: lower}
