@@ -22,9 +22,9 @@ _PATIENCE = 2  # looks with no improvement
 _LEAST_IMPROVEMENT = 2e-4  # as a share of the held-out deviance
 _MOST_TREES = 400
 _ROWS_PER_LEAF = 20
+_ROWS_PER_BIN = 64  # a step inside a bin leaves a bias, which must shrink with the standard error
 _SETTINGS = {
     "learning_rate": 0.08,
-    "max_bin": 63,
     "lambda_l2": 5.0,
     "max_delta_step": 3.0,
     "bin_construct_sample_cnt": 10**7,  # every row, so that nothing is random
@@ -122,6 +122,7 @@ def _new_booster(training: Glm, start: Predictor, copies: int, inputs: Inputs) -
     settings = _SETTINGS | {
         "objective": _OBJECTIVES[family.code],
         "num_leaves": 8 if len(y) < 20_000 * copies else 16,
+        "max_bin": int(np.clip(len(y) // (_ROWS_PER_BIN * copies), 63, 255)),
         "min_data_in_leaf": _ROWS_PER_LEAF * copies,
     }
     weights = training.weights / training.weights.mean()
