@@ -38,9 +38,11 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         return BenefitSteps(self.options, stage, seed)
 
     def for_outcome(self, outcome: Outcome) -> Self:
-        """Where Cox's loss does not apply, the default is the squared loss of the pseudo-outcome."""
-        if self.options.loss is None and not self.options.own_loss and _beyond_cox(outcome):
-            return replace(self, options=self.options.model_copy(update={"loss": "squared"}))
+        """As published, a time takes Cox's loss wherever that applies."""
+        options = self.options
+        is_open = options.loss is None and not options.own_loss
+        if is_open and options.paper and outcome.type == "survival" and not _beyond_cox(outcome):
+            return replace(self, options=options.model_copy(update={"loss": "cox"}))
         return self
 
     def check(self, specification: Specification) -> None:

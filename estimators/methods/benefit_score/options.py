@@ -10,7 +10,7 @@ from ..options import From, GridRatio, GridSize, MethodOptions, RateMode, Varian
 from .losses import HINGE_LOSSES, LossName
 
 RowFunction = Callable[[Floats, Floats], Floats]
-_DEFAULT_LOSS = {"continuous": "squared", "binary": "logistic", "count": "poisson", "survival": "cox"}
+_DEFAULT_LOSS = {"continuous": "squared", "binary": "logistic", "count": "poisson", "survival": "squared"}
 
 
 class BenefitScoreOptions(MethodOptions):
@@ -25,8 +25,8 @@ class BenefitScoreOptions(MethodOptions):
     """Weight by the inverse propensity, or multiply the score by treatment less propensity."""
 
     loss: Annotated[LossName | None, From("initial")] = None
-    """Default: `squared`, `logistic`, `poisson` or `cox`, as the outcome is continuous, binary, a count or a time.
-    For a time with `measure: risk`, `competing` or `entry`, it is `squared`."""
+    """Default: `logistic` for a binary outcome, `poisson` for a count, and otherwise `squared`. Under `variant: paper`
+    a time takes `cox`, unless it has `measure: risk`, `competing` or `entry`."""
 
     score: Annotated[Literal["linear", "additive", "boosted", "gaussian"], From("initial")] = "linear"
     """The score's form: linear, a sum of splines, boosted trees, or (for hinge losses) a Gaussian kernel."""
