@@ -15,7 +15,7 @@ from ..spec.specification import LearnerChoice
 from ..terms import Encoding
 from .covariates import Covariates
 from .dropout import Dropout
-from .learned import Learned
+from .learned import Learned, ObservationWeights
 from .sampling import Sampling
 from .sites import Sites
 from .sources import Sources
@@ -129,6 +129,7 @@ class Cohort:
     outcome: OutcomeData
     stages: tuple[StageData, ...]
     sampling: Sampling
+    stacked_weights: ObservationWeights | None = None  # None: logistic models give them, or nothing is missing
 
     def __len__(self) -> int:
         return self.sampling.n_rows
@@ -193,4 +194,5 @@ class Cohort:
             outcome=self.outcome.take(rows),
             stages=tuple(stage.take(rows) for stage in self.stages),
             sampling=self.sampling.take(rows, cluster),
+            stacked_weights=self.stacked_weights and self.stacked_weights.take(rows),
         )

@@ -1,4 +1,4 @@
-"""What the `auto` nuisance models learned of one stage. Folds and resamples carry these predictions along, fixed."""
+"""What the `auto` nuisance models learned. Folds and resamples carry these predictions along, fixed."""
 
 from dataclasses import dataclass, replace
 
@@ -18,6 +18,25 @@ class ModelChoice(Record):
     lack_of_fit: float  # the p-value of the simple model's quick check
     simple_explains: float  # the share of the deviance, in held-out rows
     stack_explains: float
+
+
+@dataclass(frozen=True)
+class ObservationWeights(Record):
+    """A cohort's inverse probability weights for missing outcomes; None where nobody needs to be stood for."""
+
+    ipcw: Floats | None
+    continuing: Floats | None  # (stages, rows): for dropout on the way to each stage
+    choices: tuple[ModelChoice, ...]
+
+    @property
+    def flexible(self) -> bool:
+        """Whether a stack gave some of them."""
+        return any(choice.flexible for choice in self.choices)
+
+    def take(self, rows: Ints) -> "ObservationWeights":
+        """The weights of some rows."""
+        ipcw, continuing = (None if each is None else each[..., rows] for each in (self.ipcw, self.continuing))
+        return replace(self, ipcw=ipcw, continuing=continuing)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from ..core.records import Record
 from ..core.refs import InMemory, Ref
 from ..data.build import build_cohort
 from ..data.cohort import Cohort, StageData
-from ..data.learned import Learned
+from ..data.learned import Learned, ObservationWeights
 from ..data.nonlinear_terms import Baseline
 from ..data.sample import Sample, Standardised
 from ..data.stage_design import StageDesign
@@ -137,14 +137,6 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class ObservationWeights(Record):
-    """The whole cohort's IPCW; None if every outcome turned out to be known."""
-
-    ipcw: Floats | None
-    continuing: Floats | None  # for dropout between stages
-
-
-@dataclass(frozen=True)
 class FollowUpWeights(Record):
     """The whole cohort's weights for follow-up time; None if everybody was followed alike."""
 
@@ -186,9 +178,8 @@ class Patients(Ref[Sample]):
     @property
     def _standardised(self) -> Standardised:
         built = self.table.derived(_Built, self.specification, self.baseline, self.own_learners)
-        return built.derived(
-            _with_fitted, self.completed, self.follow_up, self.learned, self.learned_baseline, self.cohort_weights
-        )
+        fitted = self.weights, self.completed, self.follow_up, self.learned
+        return built.derived(_with_fitted, *fitted, self.learned_baseline, self.cohort_weights)
 
 
 class _Built(InMemory[Standardised]):
@@ -206,6 +197,7 @@ class _Built(InMemory[Standardised]):
 
 def _with_fitted(
     plain: Standardised,
+    weights: Ref[ObservationWeights] | None,
     completed: Ref[Completed] | None,
     follow_up: Ref[FollowUpWeights] | None,
     learned: tuple[Ref[Learned], ...],
@@ -213,6 +205,8 @@ def _with_fitted(
     cohort_weights: tuple[Ref[CohortWeights], ...],
 ) -> Standardised:
     cohort = plain.cohort if completed is None else completed.load().of(plain.cohort)
+    if weights is not None and weights.load().flexible:
+        cohort = replace(cohort, stacked_weights=weights.load())
     if follow_up is not None:
         cohort = replace(cohort, outcome=replace(cohort.outcome, follow_up_weights=follow_up.load().weights))
     if learned:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from ..core.records import Record
 from ..core.refs import Ref
-from ..data.learned import Learned
+from ..data.learned import Learned, ObservationWeights
 from ..data.stage_design import StageDesign
 from ..inference.bootstrap import Replicates, resample_size, run_replicates
 from ..inference.comparison import Compared, compare
@@ -18,7 +18,7 @@ from ..methods.fitting import StageRefs
 from ..methods.method import Method
 from ..methods.step_results import Refit
 from ..nuisance.auto.choice import learn_nuisances
-from ..nuisance.censoring import continuing_weights, estimate_ipcw
+from ..nuisance.censoring import observation_weights
 from ..nuisance.follow_up import follow_up_weights
 from ..nuisance.overlap import Overlap, assess_overlap
 from ..nuisance.propensity import Nuisance, TreatmentModel
@@ -26,7 +26,7 @@ from ..nuisance.sites import within_sites
 from ..nuisance.survival.pseudo_outcomes import Completed, complete_times
 from ..spec.inference import Correction, Population
 from ..spec.specification import LearnerChoice, Stacking
-from .inputs import FollowUpWeights, ObservationWeights, Patients
+from .inputs import FollowUpWeights, Patients
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,9 @@ def check_cohort(patients: Patients, methods: Sequence[Method]) -> CohortSize:
     return CohortSize(patients.cohort.cells)
 
 
-def fit_ipcw(patients: Patients) -> ObservationWeights:
+def fit_ipcw(patients: Patients, may_stack: bool, seed: int) -> ObservationWeights:
     """The inverse probability weights for missing outcomes."""
-    return ObservationWeights(estimate_ipcw(patients.cohort), continuing_weights(patients.cohort))
+    return observation_weights(patients.cohort, may_stack, seed)
 
 
 def fit_follow_up(patients: Patients, may_stack: bool, seed: int) -> FollowUpWeights:
@@ -79,7 +79,8 @@ def choose_learners(
     learned = learn_nuisances(stage, propensity, None if patients.completed else outcome, seed)
     learned = within_sites(stage, learned, population, seed)
     if patients.completed is None:
-        return learned
+        of_weights = patients.weights.load().choices if patients.weights and index == 0 else ()
+        return replace(learned, choices=learned.choices + of_weights)
     completed = patients.completed.load()
     choices, notes = learned.choices + completed.choices, completed.notes + learned.notes
     return replace(learned, links=completed.expected, choices=choices, notes=notes)
