@@ -54,7 +54,7 @@ def _propensity_basis(stage: StageData, of_outcome: Basis) -> Basis:
 
 @dataclass(frozen=True)
 class Sample:
-    """The whole cohort, a training set or a resample, with weights for missing outcomes, fitted to those very rows.
+    """The whole cohort, a training set or a resample, with its weights for missing outcomes.
 
     `nuisance.censoring.weighted_sample` makes one.
     """

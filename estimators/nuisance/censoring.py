@@ -1,90 +1,154 @@
 """Inverse probability of censoring weights (IPCW), for missing outcomes and for dropout between stages.
 
 A row whose outcome is known stands for those like it whose outcome is not. The others get a weight of zero.
+Each probability comes from a logistic model or, where that clearly predicts better, from a cross-fitted stack.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, indicators
+from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.scipy_functions import expit
 from ..data.basis import build_basis
 from ..data.cohort import Cohort, StageData
 from ..data.covariates import Covariates
+from ..data.layout import Layout
+from ..data.learned import ModelChoice, ObservationWeights
 from ..data.sample import Sample, Standardised
+from ..data.stage_design import StageDesign
 from ..numerics.families import BINOMIAL
-from ..numerics.kernel import Design, Glm
+from ..numerics.kernel import Glm
+from .auto.choice import choose_model
 from .learners import GlmLearner, Regression
 
 _LEAST_PROBABILITY = 0.02  # of an outcome's being observed
 
 
 def weighted_sample(cohort: Cohort) -> Sample:
-    """A cohort with its own IPCW. Every training set and resample goes through this, and so has them refitted."""
-    return Sample(Standardised(cohort), estimate_ipcw(cohort), continuing_weights(cohort))
+    """A cohort with its IPCW. In a training set or a resample, logistic models are refitted and stacks held fixed."""
+    weights = cohort.stacked_weights or observation_weights(cohort)
+    return Sample(Standardised(cohort), weights.ipcw, weights.continuing)
 
 
-def estimate_ipcw(cohort: Cohort) -> Floats | None:
-    """Each row's weight; None if every outcome is known."""
-    outcome = cohort.outcome
-    if outcome.observed is None or outcome.observed.all():
-        return None
-    return _missingness_weights(cohort, outcome.observed)
+def observation_weights(cohort: Cohort, may_stack: bool = False, seed: int = 0) -> ObservationWeights:
+    """Fit the models of who has an outcome, and of who goes on to each stage."""
+    models = _Models(cohort, may_stack, seed)
+    return ObservationWeights(models.of_outcome(), models.of_continuing(), tuple(models.choices))
 
 
-def _missingness_weights(cohort: Cohort, observed: Flags) -> Floats:
-    """One over the probability of being observed, from a logistic model of the whole history."""
-    if not observed.any():
-        raise DataError(f"'{cohort.outcome.declared.column}' is missing for everybody. Check the column.")
-    modelled = np.ones(len(cohort), bool)
-    for stage in cohort.stages:
-        if stage.dropout is not None:  # those who stopped here either have an outcome, or are weighted for as lost
-            modelled &= stage.reached
-    history = np.hstack([block for stage in cohort.stages for block in _history(stage)])
-    return _inverse_probability(cohort, history, observed, modelled)
+class _Models:
+    """Fits a cohort's models of being observed, and keeps a list of the form that each took."""
+
+    def __init__(self, cohort: Cohort, may_stack: bool, seed: int) -> None:
+        self._cohort = cohort
+        self._may_stack = may_stack
+        self._seed = seed
+        self.choices: list[ModelChoice] = []
+
+    def of_outcome(self) -> Floats | None:
+        """One over the probability of having an outcome, given the whole history; None if everybody has."""
+        cohort = self._cohort
+        observed = cohort.outcome.observed
+        if observed is None or observed.all():
+            return None
+        if not observed.any():
+            raise DataError(f"'{cohort.outcome.declared.column}' is missing for everybody. Check the column.")
+        modelled = np.ones(len(cohort), bool)
+        for stage in cohort.stages:
+            if stage.dropout is not None:  # those who stopped here have an outcome, or are weighted for as lost
+                modelled &= stage.reached
+        return self._inverse_probability("chance of an outcome", cohort.stages, observed, modelled)
+
+    def of_continuing(self) -> Floats | None:
+        """Per stage, one over the probability of not being lost on the way to it; None if nobody was.
+
+        The model has the earlier stages' history, and whatever of this stage's is known of the lost too.
+        Those with less known count as lost earlier, and get a model of their own.
+        """
+        stages = self._cohort.stages
+        if all(stage.dropout is None for stage in stages):
+            return None
+        weights = np.ones((len(stages), len(self._cohort)))
+        for index, stage in enumerate(stages):
+            if stage.dropout is None or stage.reached is None:
+                continue
+            lost, n_known = stage.dropout.lost, stage.dropout.n_known
+            for count in np.unique(n_known[lost]):
+                weights[index] *= self._inverse_probability(
+                    f"chance of reaching stage {index + 1}",
+                    stages[:index],
+                    stayed=~(lost & (n_known == count)),
+                    at_risk=stage.reached | (lost & (n_known >= count)),
+                    since=stage.dropout.known[:, :count],
+                )
+        return weights
+
+    def _inverse_probability(
+        self, name: str, stages: tuple[StageData, ...], stayed: Flags, at_risk: Flags, since: Floats | None = None
+    ) -> Floats:
+        """Zero for those who did not stay. For the others, one over the probability of it, if they were at risk.
+
+        It depends on these stages' covariates and arms, and on any columns that became known `since` the last.
+        """
+        cohort = self._cohort
+        n_rarer = min((stayed & at_risk).sum(), (~stayed & at_risk).sum())
+        if not n_rarer:
+            return stayed.astype(float)
+        *earlier, last = stages
+        by_arm = np.hstack([_covariates(last), *([] if since is None else [since])])
+        history = np.hstack([by_arm, *map(_history, earlier)])
+        covariates, arm = Covariates(history, ("",) * history.shape[1]), _arm(last)
+        basis = build_basis(covariates.take(np.flatnonzero(at_risk)), by_arm.shape[1], arm[at_risk])
+        layout = Layout(basis, len(last.arms), np.zeros(by_arm.shape[1], bool))
+        design = layout.design(basis.apply(covariates), arm)
+        glm = Glm(BINOMIAL, design, stayed.astype(float), cohort.sampling.weights * at_risk)
+        regression = Regression(glm, layout.contrast)
+        wide = bool(n_rarer < 2 * design.width * cohort.sampling.n_imputations)
+
+        predict = None
+        if self._may_stack and layout.n_main > 1:
+            everybody = StageDesign(Sample(Standardised(cohort), None))  # whose folds the stack takes
+            choice, predict = choose_model(everybody, name, regression, wide=wide, stacking="auto", seed=self._seed)
+            self.choices.append(choice)
+        if predict:
+            probability = _calibrated(predict(design), glm)
+        else:
+            probability = expit(GlmLearner(wide).fit(replace(regression, glm=glm.rows(at_risk)))(design))
+        return stayed / np.where(at_risk, np.maximum(probability, _LEAST_PROBABILITY), 1)
 
 
-def continuing_weights(cohort: Cohort) -> Floats | None:
-    """Per stage, one over the probability of not being lost on the way to it; None if nobody was.
+def _calibrated(held_out: Floats, glm: Glm) -> Floats:
+    """Within each arm, the share who stayed, by isotonic regression on a stack's prediction.
 
-    The logistic model has the earlier stages' history, and whatever of this stage's is known of the lost too.
-    Those with less known count as lost earlier, and get a model of their own.
+    Noise in a small probability makes its inverse too large on average, and no outcome model corrects a rule for that.
     """
-    if all(stage.dropout is None for stage in cohort.stages):
-        return None
-    weights = np.ones((len(cohort.stages), len(cohort)))
-    for index, stage in enumerate(cohort.stages):
-        if stage.dropout is None or stage.reached is None:
-            continue
-        previous = cohort.stages[index - 1]
-        history = [block for earlier in cohort.stages[:index] for block in _history(earlier)]
-        in_arms = indicators(previous.arm, len(previous.arms))
-        lost, n_known = stage.dropout.lost, stage.dropout.n_known
-        for count in np.unique(n_known[lost]):
-            blocks = [*history, *(stage.dropout.known[:, :count] * in_arm[:, None] for in_arm in in_arms)]
-            at_risk = stage.reached | (lost & (n_known >= count))
-            weights[index] *= _inverse_probability(cohort, np.hstack(blocks), ~(lost & (n_known == count)), at_risk)
-    return weights
+    from sklearn.isotonic import IsotonicRegression  # slow to import
+
+    probability = np.ones(len(held_out))
+    at_risk = glm.weights > 0
+    for arm in np.unique(glm.design.group[at_risk]):
+        rows = at_risk & (glm.design.group == arm)
+        isotonic = IsotonicRegression(out_of_bounds="clip").fit(held_out[rows], glm.y[rows], glm.weights[rows])
+        probability[rows] = isotonic.predict(held_out[rows])
+    return probability
 
 
-def _inverse_probability(cohort: Cohort, history: Floats, stayed: Flags, at_risk: Flags) -> Floats:
-    """Zero for those who did not stay. For the others, one over the probability of it, if they were at risk."""
-    n_rarer = min((stayed & at_risk).sum(), (~stayed & at_risk).sum())
-    if not n_rarer:
-        return stayed.astype(float)
-    basis = build_basis(Covariates(history, ("",) * history.shape[1]).take(np.flatnonzero(at_risk)))
-    glm = Glm(BINOMIAL, Design.plain(basis.z), stayed[at_risk].astype(float), cohort.sampling.weights[at_risk])
-    learner = GlmLearner(wide=n_rarer < 2 * glm.design.width * cohort.sampling.n_imputations)
-    probability = np.ones(len(stayed))
-    probability[at_risk] = expit(learner.fit(Regression(glm, basis.contrast))(glm.design))
-    return stayed / np.maximum(probability, _LEAST_PROBABILITY)
-
-
-def _history(stage: StageData) -> list[Floats]:
-    """An intercept and the stage's covariates, then the same within each other arm. Zero where it was not reached."""
+def _covariates(stage: StageData) -> Floats:
+    """An indicator of having reached a stage, and its centred covariates. Zero where it was not reached."""
     covariates = stage.covariates.values
     columns = np.column_stack([np.ones(len(covariates)), covariates - covariates.mean(axis=0)])
-    if stage.reached is not None:
-        columns *= stage.reached[:, None]
+    return columns if stage.reached is None else columns * stage.reached[:, None]
+
+
+def _arm(stage: StageData) -> Ints:
+    """Each row's arm; the reference where the stage was not reached."""
+    return stage.arm if stage.reached is None else stage.arm * stage.reached
+
+
+def _history(stage: StageData) -> Floats:
+    """A stage's `_covariates`, then the same within each other arm."""
+    columns = _covariates(stage)
     other_arms = indicators(stage.arm, len(stage.arms))[1:]
-    return [columns, *(columns * in_arm[:, None] for in_arm in other_arms)]
+    return np.hstack([columns, *(columns * in_arm[:, None] for in_arm in other_arms)])

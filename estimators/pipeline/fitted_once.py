@@ -12,7 +12,8 @@ from .inputs import Patients, Settings
 def fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[Learned], ...]]:
     """The patients with the weights of their outcomes and any flexible models; and each stage's choice of those."""
     if settings.specification.outcome_may_be_unknown:
-        patients = replace(patients, weights=run(steps.fit_ipcw, patients))
+        may_stack = not settings.method.options.paper
+        patients = replace(patients, weights=run(steps.fit_ipcw, patients, may_stack, settings.seed))
     if settings.weights_by_follow_up:
         may_stack = settings.outcome_stacking is not None
         patients = replace(patients, follow_up=run(steps.fit_follow_up, patients, may_stack, settings.seed))
