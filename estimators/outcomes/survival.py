@@ -44,11 +44,12 @@ class SurvivalOutcome(OutcomeData):
     def _from_values(cls, table: Columns, declared: Outcome, y: Floats, observed: Flags | None) -> Self:
         assert declared.event is not None and declared.horizon is not None
         status = read_status(table[declared.event], declared.event, declared)
-        competing = status.competing if status.competing.any() else None
-        survival = Survival(y, status.event, declared.horizon, competing, cls._entry(table, declared, y))
+        event = status.event | status.competing if declared.counts_competing else status.event
+        competing = status.competing if declared.has_competing and status.competing.any() else None
+        survival = Survival(y, event, declared.horizon, competing, cls._entry(table, declared, y))
         _refuse_start_stop_rows(survival)
         notes = status.notes
-        if (declared.better == "higher") == declared.measures_risk:
+        if declared.seeks_event:
             notes += (Note("event_is_sought", cause="risk" if declared.measures_risk else "time"),)
         outcome = cls(declared=declared, y=y, observed=observed, survival=survival, notes=notes)
         return replace(outcome, y=outcome._as_seen)

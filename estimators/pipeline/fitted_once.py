@@ -1,16 +1,55 @@
 """The steps that fit what every later step takes as given: outcomes' weights, hazards, and the choice of learners."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from ..core.refs import Ref
 from ..core.runner import Runner
 from ..data.learned import Learned
+from ..data.stage_design import StageDesign
+from ..nuisance.propensity import TreatmentModel
+from ..nuisance.survival.competing import Conflict, find_conflict
 from . import steps
 from .inputs import Patients, Settings
 
 
 def fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[Learned], ...]]:
-    """The patients with the weights of their outcomes and any flexible models; and each stage's choice of those."""
+    """The patients with the weights of their outcomes and any flexible models; and each stage's choice of those.
+
+    Where a competing event decides the advice and the plan does not say what it is, it is taken to be harmful.
+    """
+    fitted, learned = _fit(run, patients, settings)
+    outcome = patients.specification.outcome
+    if not outcome.has_competing or outcome.competing_is or outcome.seeks_event:
+        return fitted, learned
+    conflict = run(weigh_competing, fitted, settings.seed)
+    if not conflict.load().found:
+        return fitted, learned
+    harmful = patients.specification.model_copy(update={"outcome": outcome.taking_competing_as("harmful")})
+    fitted, (learned,) = _fit(run, replace(patients, specification=harmful), settings)
+    return fitted, (_Explained(learned, conflict),)
+
+
+def weigh_competing(patients: Patients, seed: int) -> Conflict:
+    """Whether some arm lowers the event only by raising the competing event."""
+    assert patients.completed is not None
+    stage = StageDesign(patients.load())
+    model = TreatmentModel.of(stage, seed)
+    return find_conflict(stage, patients.completed.load(), model.propensity(model.fit()))
+
+
+@dataclass(frozen=True)
+class _Explained(Ref[Learned]):
+    """What was learned of the two events together, with the warning that says why they were joined."""
+
+    learned: Ref[Learned]
+    conflict: Ref[Conflict]
+
+    def load(self) -> Learned:
+        learned = self.learned.load()
+        return replace(learned, notes=self.conflict.load().notes + learned.notes)
+
+
+def _fit(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[Learned], ...]]:
     if settings.specification.outcome_may_be_unknown:
         may_stack = not settings.method.options.paper
         patients = replace(patients, weights=run(steps.fit_ipcw, patients, may_stack, settings.seed))

@@ -4,7 +4,8 @@ Every fit takes the defaults. There are three standard normal modifiers, and noi
 """
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +13,16 @@ import pandas as pd
 from ..api.estimators import PDWOLS, BenefitScore
 from ..api.fit import Fit
 from ..api.inputs import Stage
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..core.scipy_functions import expit, ndtr
-from ..spec.outcome import Measure
+from ..spec.outcome import CompetingIs, Measure
 from .parts import VALUE_ONLY, Rng, average_effect, covers, normals
 from .study import Cell, Figures
 from .survival import DESIGNS
 
 _PDWOLS = PDWOLS(better="higher")
 _HORIZON = 5.0
+_NEW_PATIENTS = 200_000
 
 
 def cells() -> Iterator[Cell]:
@@ -29,6 +31,8 @@ def cells() -> Iterator[Cell]:
     yield Cell("bent dropout between stages", "pdwols", _bent_dropout, replicates=200)
     yield Cell("being tested matters", "pdwols", _being_tested, replicates=200)
     yield Cell("crossing hazards", "benefit_score", _crossing_hazards, replicates=200)
+    for name, design in COMPETING.items():
+        yield Cell(name, "pdwols", design.simulate, replicates=200)
 
 
 def _of_average(fit: Fit, truth: float) -> Figures:
@@ -91,3 +95,60 @@ def _crossing_hazards(rng: Rng) -> Figures:
     fit = BenefitScore(outcome="survival", better="higher").fit(**data, inference=VALUE_ONLY | {"subgroups": "none"})
     control, drug = design.truth
     return _of_constant_effect(fit, data["modifiers"], truth=drug - control)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Competing:
+    """Stroke has a hazard of 0.1 without the drug, and a competing event one of 0.05. `x2` is a confounder."""
+
+    n: int = 8000
+    stroke: float = 0.1  # the hazard on the drug
+    competing: float = 0.15  # likewise, where x1 is above `where`
+    where: float = -np.inf
+    competing_is: CompetingIs | None = None
+    measure: Measure = "risk"
+
+    def draw(self, rng: Rng) -> dict[str, Any]:
+        """One data set, as the arguments of `fit`."""
+        x = normals(rng, self.n, 3)
+        a = rng.binomial(1, expit(0.4 * x["x2"]))
+        waits = rng.exponential(size=(3, self.n)) / np.vstack([np.full(self.n, 0.03), self._hazards(x, a)])
+        columns = {"y": waits.min(axis=0), "a": a, "modifiers": x, "event": waits.argmin(axis=0), "competing": 2}
+        return columns | {"competing_is": self.competing_is, "horizon": _HORIZON, "measure": self.measure}
+
+    def effect(self, x: pd.DataFrame, of_both: bool) -> Floats:
+        """Each patient's true difference in the measure: of stroke, or of either event."""
+        by_arm = []
+        for arm in 0, 1:
+            stroke, competing = self._hazards(x, np.full(len(x), arm))
+            total = stroke + competing
+            share = 1 if of_both else stroke / total
+            ended = -np.expm1(-total * _HORIZON)
+            by_arm.append(share * (ended if self.measure == "risk" else ended / total - _HORIZON))
+        return by_arm[1] - by_arm[0]
+
+    def simulate(self, rng: Rng) -> Figures:
+        """The average effect is set beside that on the outcome which the fit reports."""
+        data = self.draw(rng)
+        better = "lower" if self.measure == "risk" else "higher"
+        fit = PDWOLS(outcome="survival", better=better).fit(**data, inference=VALUE_ONLY)
+        outcome, new = fit.rule.outcome, normals(rng, _NEW_PATIENTS, 3)
+        figures = _of_average(fit, float(self.effect(new, outcome.counts_competing).mean()))
+        figures["events counted together %"] = 100.0 * outcome.counts_competing
+        benefit = outcome.direction * self.effect(new, of_both=self.competing_is != "harmless")
+        return figures | _worse_arm(fit, new, benefit) if benefit.any() else figures
+
+    def _hazards(self, x: pd.DataFrame, a: Ints) -> Floats:
+        competing = np.where(a * (x["x1"] > self.where), self.competing, 0.05)
+        return np.array([np.where(a, self.stroke, 0.1), competing]) * np.exp(0.3 * x["x2"].to_numpy())
+
+
+COMPETING = {
+    "a lethal drug": Competing(),
+    "a lethal drug, by mean time": Competing(measure="mean_time"),
+    "a lethal drug, n = 800": Competing(n=800),
+    "a drug that is lethal in a quarter": Competing(stroke=0.06, competing=0.2, where=0.67),
+    "a drug that only prevents strokes": Competing(stroke=0.07, competing=0.05),
+    "a drug that does nothing": Competing(competing=0.05),
+    "a drug that speeds discharge": Competing(competing_is="harmless"),
+}

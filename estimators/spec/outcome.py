@@ -11,6 +11,7 @@ from .names import Name, Value
 OutcomeType = Literal["continuous", "count", "binary", "survival"]
 Better = Literal["higher", "lower"]
 Measure = Literal["mean_time", "risk"]
+CompetingIs = Literal["harmful", "harmless"]
 Values = Value | tuple[Value, ...]
 
 ONE_TIME_EACH = (
@@ -45,6 +46,11 @@ class Outcome(Options):
     """For survival: the values of `event` after which the event can no longer happen, such as death from another
     cause. Any value that is neither is censoring."""
 
+    competing_is: CompetingIs | None = None
+    """If the competing event is `harmful`, as another death is, the rule avoids it and the event together. If it is
+    `harmless`, as a discharge is, the rule avoids the event alone. Default: the event alone, unless an arm lowers it
+    and raises the two together."""
+
     entry: Name | None = None
     """For survival with delayed entry: the column of the time at which observation began, on the clock of `column`."""
 
@@ -66,6 +72,8 @@ class Outcome(Options):
         for key in ("competing", "entry", "measure", *(() if self.type == "binary" else ("event_value",))):
             if getattr(self, key) is not None and not is_survival:
                 raise ValueError(f"`{key}` is for survival, and this outcome is {self.type}. Remove it.")
+        if self.competing_is and not self.competing_values:
+            raise ValueError("`competing_is` describes the `competing` values, and there are none. Name them.")
         if self.event_value == ():
             raise ValueError("`event_value` is empty; name the value that means the event.")
         if self.event_value is None and any(isinstance(v, str) or v == 1 for v in self.competing_values):
@@ -95,6 +103,26 @@ class Outcome(Options):
     def measures_risk(self) -> bool:
         """Whether a survival outcome is judged by the risk of its event, and not by mean time."""
         return self.measure == "risk"
+
+    @property
+    def seeks_event(self) -> bool:
+        """Whether a survival outcome's event is good for the patient, as a recovery is."""
+        return (self.better == "higher") == self.measures_risk
+
+    @property
+    def counts_competing(self) -> bool:
+        """Whether a competing event counts as the event. One that forestalls a sought event is a loss already."""
+        return self.competing_is == "harmful" and not self.seeks_event
+
+    @property
+    def has_competing(self) -> bool:
+        """Whether some values rule the event out, and do not count as it."""
+        return bool(self.competing_values) and not self.counts_competing
+
+    def taking_competing_as(self, default: CompetingIs) -> Self:
+        """The same outcome, with this for `competing_is` if that is open."""
+        is_open = self.competing_values and self.competing_is is None
+        return self.model_copy(update={"competing_is": default}) if is_open else self
 
     @property
     def event_values(self) -> tuple[Label, ...]:

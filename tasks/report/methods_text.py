@@ -52,6 +52,11 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         yield f"Follow-up time was taken from {outcome.exposure}, and a policy's value is the mean of {row}s' rates."
     if results.completed:
         yield from _survival(results.completed, say)
+        if say.rule.outcome.counts_competing and not outcome.counts_competing:
+            yield (
+                "Counting competing events with the event was not prespecified: an arm was found to lower the event "
+                "and to raise the two together."
+            )
     if plan.data.weight:
         yield f"Records were weighted by {plan.data.weight}."
     if cohort.outcome.observed is not None:
@@ -74,7 +79,7 @@ def _survival(completed: Completed, say: Statements) -> Iterator[str]:
     outcome, hazards = say.rule.outcome, completed.hazards
     if outcome.measures_risk:
         yield f"Policies were compared by the cumulative incidence of {say.event} at {say.horizon}."
-    elif outcome.competing_values:
+    elif outcome.has_competing:
         yield f"Policies were compared by the horizon, {say.horizon}, less the mean time lost to {say.event}."
     else:
         yield f"Policies were compared by the restricted mean time without {say.event}, up to {say.horizon}."

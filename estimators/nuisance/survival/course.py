@@ -44,6 +44,12 @@ class Hazards(Record):
             models = {name: model.take(rows) for name, model in vars(self).items() if isinstance(model, Hazard)}
             yield rows, replace(self, grid=self.grid.take(rows), arm=self.arm[rows], **models)
 
+    def of_competing(self) -> Self:
+        """The same, with the event and the competing event in each other's places."""
+        assert self.competing is not None
+        grid = replace(self.grid, event=self.grid.competing, competing=self.grid.event)
+        return replace(self, grid=grid, event=self.competing, competing=self.event)
+
     def own(self, by_arm: Floats) -> Floats:
         """Each patient's entry for the arm that they received."""
         return by_arm[self.arm, np.arange(len(self.arm))]

@@ -77,21 +77,7 @@ def complete_times(stage: StageDesign, stacking: Stacking | None, seed: int) -> 
     weights, entry_residuals = (None, None) if hazards.entry is None else entry_weights(stage, hazards)
     stand_in, model_alone = _support(hazards, stage.weight if weights is None else stage.weight * weights)
 
-    grid = hazards.grid
-    changes = outcome.change_by_event(grid.times)
-    expected = np.full((stage.n_arms, stage.n_rows), outcome.without_event)
-    pseudo_outcome = np.full(stage.n_rows, outcome.without_event)
-    censoring_weights = np.zeros(stage.n_rows)
-    for rows, chunk in hazards.chunks():
-        rises = _rises_in_risk(chunk, stand_in, 1.0 if weights is None else weights[rows])
-        for stop, (change, (modelled, pseudo, weight)) in enumerate(zip(changes, rises, strict=True), 1):
-            expected[:, rows] += change * modelled
-            pseudo_outcome[rows] += change * pseudo
-            censoring_weights[rows] += (chunk.grid.stop == stop) * weight
-    censoring_weights[grid.censored] = 0
-    # What moving each event to its step took away
-    rounding = outcome.change_by_event(outcome.survival.time) - changes[grid.stop - 1]
-    pseudo_outcome += grid.event * censoring_weights * rounding
+    expected, pseudo_outcome, censoring_weights = measure(outcome, hazards, stand_in, weights)
     completed = Completed(
         hazards=hazards,
         choices=tuple(models.choices),
@@ -104,6 +90,27 @@ def complete_times(stage: StageDesign, stacking: Stacking | None, seed: int) -> 
         expected=expected,
     )
     return replace(completed, notes=tuple(_thin_follow_up(completed, stage.data.arms, stage.sampling.n_imputations)))
+
+
+def measure(
+    outcome: SurvivalOutcome, hazards: Hazards, stand_in: Floats, entry_weights: Floats | None
+) -> tuple[Floats, Floats, Floats]:
+    """The measure of the hazards' event: its prediction under each arm, its pseudo-outcome, and censoring weights."""
+    grid = hazards.grid
+    changes = outcome.change_by_event(grid.times)
+    expected = np.full(hazards.event.relative.shape, outcome.without_event)
+    pseudo_outcome = np.full(len(hazards.arm), outcome.without_event)
+    censoring_weights = np.zeros(len(hazards.arm))
+    for rows, chunk in hazards.chunks():
+        rises = _rises_in_risk(chunk, stand_in, 1.0 if entry_weights is None else entry_weights[rows])
+        for stop, (change, (modelled, pseudo, weight)) in enumerate(zip(changes, rises, strict=True), 1):
+            expected[:, rows] += change * modelled
+            pseudo_outcome[rows] += change * pseudo
+            censoring_weights[rows] += (chunk.grid.stop == stop) * weight
+    censoring_weights[grid.censored] = 0
+    # What moving each event to its step took away
+    rounding = outcome.change_by_event(outcome.survival.time) - changes[grid.stop - 1]
+    return expected, pseudo_outcome + grid.event * censoring_weights * rounding, censoring_weights
 
 
 def _fit_hazards(models: HazardModels, arm: Ints, grid: TimeGrid) -> Hazards:

@@ -1,0 +1,53 @@
+"""Does an arm lower the event only by raising the competing event? A drug that kills prevents every later stroke."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arrays import Floats
+from ...core.notes import Note, Result
+from ...data.stage_design import StageDesign
+from ...numerics.sandwich import covariance
+from ...outcomes import SurvivalOutcome
+from ..scores import doubly_robust_scores
+from .pseudo_outcomes import Completed, measure
+
+_CLEARLY = 2.33  # standard errors; the data choose the arms, so a useless drug passes about 3 times in 100
+
+
+@dataclass(frozen=True)
+class Conflict(Result):
+    """Whether avoiding the event would call for another arm than avoiding either event; if so, with a warning."""
+
+    found: bool = False
+
+
+def find_conflict(stage: StageDesign, completed: Completed, propensity: Floats) -> Conflict:
+    """Set the arm that is best for the event alone against the one that is best for the two events together.
+
+    The hazard models choose both for each patient, without that patient's fold, so a conflict is found in a subgroup
+    too. It counts if, by doubly robust scores, the first arm clearly raises the competing event, and by more than it
+    lowers the event. The sum need not be clear as well: a drug that is shown to kill does not get the benefit of doubt.
+    """
+    outcome = stage.outcome
+    assert isinstance(outcome, SurvivalOutcome)
+    if completed.hazards.competing is None:
+        return Conflict()
+    hazards = completed.hazards.of_competing()
+    expected, pseudo_outcome, _ = measure(outcome, hazards, completed.stand_in, completed.entry_weights)
+    for_event = (outcome.direction * completed.expected).argmax(axis=0)
+    for_both = (outcome.direction * (completed.expected + expected)).argmax(axis=0)
+
+    def losses(y: Floats, predicted: Floats) -> Floats:
+        """Each row's weighted score of what is lost by taking the first arm in place of the second."""
+        scores = doubly_robust_scores(stage.reweighted(np.ones(stage.n_rows), y), propensity, predicted)
+        rows = np.arange(stage.n_rows)
+        return stage.weight * outcome.direction * (scores[for_both, rows] - scores[for_event, rows])
+
+    by_event, by_competing = losses(completed.pseudo_outcome, completed.expected), losses(pseudo_outcome, expected)
+    deviations = by_competing - stage.weight * by_competing.sum() / stage.weight.sum()
+    se = np.sqrt(covariance(deviations[:, None], stage.sampling.cluster).item())
+    if by_competing.sum() <= max(_CLEARLY * se, -by_event.sum()):
+        return Conflict()
+    culprit = np.bincount(for_event, by_competing).argmax()
+    return Conflict(found=True, notes=(Note("competing_decides", arm=stage.data.arms[culprit]),))
