@@ -18,8 +18,10 @@ from ..estimators.methods.cohort_weights import CohortWeights
 from ..estimators.methods.step_results import Initial, LambdaPath, Refit, Selection
 from ..estimators.nuisance.overlap import Overlap
 from ..estimators.nuisance.propensity import Nuisance
+from ..estimators.nuisance.survival.competing import Conflict
 from ..estimators.nuisance.survival.pseudo_outcomes import Completed
 from ..estimators.pipeline import controls, steps
+from ..estimators.pipeline.fitted_once import weigh_competing
 from ..estimators.pipeline.inputs import FollowUpWeights
 from ..estimators.pipeline.preparation import impute_and_trim
 from ..tasks.runtime.caching import cached_task
@@ -40,6 +42,7 @@ PIPELINE = (
     cached_task("follow-up", steps.fit_follow_up, returns=FollowUpWeights),  # if a count has follow-up times
     cached_task("hazards", steps.fit_hazards, returns=Completed),  # for survival, with each patient's pseudo-outcome
     cached_task("learners", steps.choose_learners, returns=Learned),  # simple models, or cross-fitted stacks
+    cached_task("competing", weigh_competing, returns=Conflict),  # if the plan leaves `competing_is` open
     cached_task("nuisance", steps.fit_nuisances, returns=Nuisance),  # the propensity
     cached_task("overlap", steps.check_overlap, returns=Overlap),
     cached_task("cohort weights", steps.weigh_to_cohort, returns=CohortWeights),  # if there are confounders

@@ -25,7 +25,7 @@ from ..pipeline.preparation import needs_preparing
 from ..rules.rule import Table
 from ..spec.inference import Inference
 from ..spec.negative_control import NegativeControl
-from ..spec.outcome import Better, Measure, Outcome, OutcomeType
+from ..spec.outcome import Better, CompetingIs, Measure, Outcome, OutcomeType
 from ..spec.specification import LearnerChoice, Specification
 from ..spec.subgroup import Subgroup
 from ..terms import Columns
@@ -92,6 +92,7 @@ class Estimator(Options, metaclass=_EstimatorType):
         event: Vector | None = None,
         event_value: Label | Sequence[Label] | None = None,
         competing: Label | Sequence[Label] | None = None,
+        competing_is: CompetingIs | None = None,
         entry: Vector | None = None,
         horizon: float | None = None,
         measure: Measure | None = None,
@@ -144,6 +145,9 @@ class Estimator(Options, metaclass=_EstimatorType):
             The value, or values, that mean the event in place of 1: in `event`, or in a binary `y`.
         competing : label or list, optional
             For survival: the values of `event` that rule the event out. Any other value is censoring.
+        competing_is : {'harmful', 'harmless'}, optional
+            Whether the rule avoids the event and the competing event together, or the event alone. Default: the
+            event alone, unless an arm lowers it and raises the two together.
         entry : vector, optional
             For survival with delayed entry: the time at which observation began, on the clock of `y`.
         horizon : float, optional
@@ -201,6 +205,7 @@ class Estimator(Options, metaclass=_EstimatorType):
             event=event,
             event_value=event_value,
             competing=competing,
+            competing_is=competing_is,
             entry=entry,
             horizon=horizon,
             measure=measure,
@@ -228,6 +233,7 @@ class Estimator(Options, metaclass=_EstimatorType):
         event: Vector | None = None,
         event_value: Label | Sequence[Label] | None = None,
         competing: Label | Sequence[Label] | None = None,
+        competing_is: CompetingIs | None = None,
         entry: Vector | None = None,
         horizon: float | None = None,
         measure: Measure | None = None,
@@ -254,7 +260,7 @@ class Estimator(Options, metaclass=_EstimatorType):
             The decisions, in order. Every input has one row per patient.
         exposure, event, horizon, id, time, cluster, weight, missing, inference, outcome_learner, compare
             As the arguments of `fit`.
-        event_value, competing, entry, measure, unit, negative_controls, secondary, subgroups
+        event_value, competing, competing_is, entry, measure, unit, negative_controls, secondary, subgroups
             Likewise.
 
         Returns
@@ -272,6 +278,7 @@ class Estimator(Options, metaclass=_EstimatorType):
             "event": inputs.vector(event, "event"),
             "event_value": plain_labels(event_value),
             "competing": plain_labels(competing),
+            "competing_is": competing_is,
             "entry": inputs.vector(entry, "entry"),
             "horizon": horizon,
             "measure": measure,

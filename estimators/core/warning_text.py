@@ -171,6 +171,11 @@ WARNINGS: dict[str, str | dict[str, str]] = {
             "mean time needs `better: higher`."
         ),
     },
+    "competing_decides": (
+        "In some or all patients, arm '{arm}' lowers the event but raises the competing event by more. So the rule and "
+        "every figure count the two together. If the competing event is a harm, such as another death, confirm that "
+        "with `outcome.competing_is: harmful`. If it is not, as with a discharge, set `competing_is: harmless`."
+    ),
     "thin_follow_up": {
         "model": (
             "For arm '{arm}', {share:.0%} of the person-time up to the horizon falls where hardly any like patient was "

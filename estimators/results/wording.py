@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..columns.labels import text
+from ..columns.labels import Label, text
 from ..core.counts import Rows
 from ..core.digits import to_decimals
 from ..core.errors import listed
@@ -147,7 +147,7 @@ class Wording:
         if outcome.horizon and not (outcome.unit or outcome.competing_values):
             return f"mean {name} up to {outcome.horizon:g}"
         if outcome.horizon:
-            without = "not lost to" if outcome.competing_values else "without"
+            without = "not lost to" if outcome.has_competing else "without"
             return f"mean {outcome.unit or 'time'} {without} {self.event}, up to {self.horizon}"
         if outcome.unit:
             return f"{name} ({outcome.unit})"
@@ -158,9 +158,10 @@ class Wording:
     def event(self) -> str:
         """A survival outcome's event: the label of its column, or else its values if those are words."""
         outcome = self.rule.outcome
-        words = [text(value) for value in outcome.event_values]
-        are_words = words and all(len(word) >= _SHORTEST_WORD and word[0].isalpha() for word in words)
-        return self.labels.get(outcome.event or "", listed(words, "or") if are_words else "the event")
+        event = self.labels.get(outcome.event or "", _in_words(outcome.event_values) or "the event")
+        if outcome.counts_competing:
+            return f"{event} or {_in_words(outcome.competing_values) or 'a competing event'}"
+        return event
 
     @property
     def horizon(self) -> str:
@@ -202,3 +203,10 @@ class Wording:
         decimals = max(1 - int(np.floor(np.log10(se))), 0)
         is_imprecise_percentage = self.multiple == 100 and se > 0.3
         return min(decimals, 1) if is_imprecise_percentage else decimals
+
+
+def _in_words(values: tuple[Label, ...]) -> str:
+    """A status column's values as the name of an event; empty unless they are all words."""
+    words = [text(value) for value in values]
+    are_words = words and all(len(word) >= _SHORTEST_WORD and word[0].isalpha() for word in words)
+    return listed(words, "or") if are_words else ""

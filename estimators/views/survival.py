@@ -34,7 +34,7 @@ class SurvivalView:
     def shows_incidence(self) -> bool:
         """Whether curves rise. With competing events, one less the incidence is no survival curve."""
         outcome = self.fit.rule.outcome
-        return outcome.measures_risk or bool(outcome.competing_values)
+        return outcome.measures_risk or outcome.has_competing
 
     @property
     def headline(self) -> str:

@@ -13,6 +13,10 @@ _CAUTIONS = {
     "thin_follow_up": "Follow-up is thin for this horizon, so these figures lean on a model.",
     "hazards_not_proportional": "The rule assumes proportional hazards, which these data contradict.",
     "event_is_sought": "The plan treats the event as good for the patient.",
+    "competing_decides": (
+        "An arm lowers the event but raises the competing event by more, so the two are counted together. "
+        "Set outcome.competing_is to say whether the competing event is harmful."
+    ),
     "carry_over": "Treatment also changes later visits, which these figures leave out.",
     "treatment_never_changes": "Nobody changed arm, so these are effects of staying in an arm, not of switching.",
     "few_patients_with_events": "Few patients had an event, so the rule and its intervals are unreliable.",

@@ -34,7 +34,8 @@ def question_of(run: RunFolder) -> tuple[object, ...]:
     outcome = run.rule.outcome
     definition = outcome.model_dump(include={"column", "type", "better", "exposure", "event", "horizon"})
     events = [set(map(labels.loose_text, codes)) for codes in (outcome.event_values or (1,), outcome.competing_values)]
-    return definition, outcome.measures_risk, events, [stage.treatment for stage in run.rule.stages]
+    treatments = [stage.treatment for stage in run.rule.stages]
+    return definition, outcome.measures_risk, outcome.counts_competing, events, treatments
 
 
 def next_look(run: RunFolder, last: tuple[RunFolder, Monitoring] | None, n_damaged: int = 0) -> Monitoring:

@@ -22,7 +22,7 @@ from ...storage.versions import code_sha256, versions
 from ...validation import checks_table
 from .cautions import cautions_about, cautions_about_meaning
 from .comparing import populations_table, shares_table
-from .plans import plan_for, with_shared_formulas, with_the_rules_arms
+from .plans import plan_for, with_shared_formulas, with_the_rules_arms, with_the_rules_events
 from .reading import read_new_data
 from .recognising import recognise
 from .selecting import Selection, select_patients
@@ -70,7 +70,8 @@ def _assess(run: RunFolder, plan: Plan, is_the_runs_plan: bool, other_ids: bool)
     from ...report.external import ExternalPage  # brings matplotlib
 
     rule = with_shared_formulas(run.rule, plan)
-    settings = replace(plan.settings, specification=with_the_rules_arms(plan.specification, rule))
+    specification = with_the_rules_events(with_the_rules_arms(plan.specification, rule), rule)
+    settings = replace(plan.settings, specification=specification)
     fitted = Population(run.table("patients/data"), run.plan.data.weight)
     new = read_new_data(plan, rule, run.codebook, is_the_runs_plan)
     seen = recognise(new.dataset.frame, plan.specification, fitted.frame, run.plan.specification, other_ids)

@@ -31,6 +31,13 @@ def with_the_rules_arms(specification: Specification, rule: Rule) -> Specificati
     return specification.model_copy(update={"stages": tuple(stages)})
 
 
+def with_the_rules_events(specification: Specification, rule: Rule) -> Specification:
+    """Competing events count as the event if they did for the rule, whatever the new patients would suggest."""
+    competing_is = "harmful" if rule.outcome.counts_competing else "harmless"
+    outcome = specification.outcome.model_copy(update={"competing_is": None}).taking_competing_as(competing_is)
+    return specification.model_copy(update={"outcome": outcome})
+
+
 def with_shared_formulas(rule: Rule, plan: Plan) -> Rule:
     """The rule, taking as given each derived column that the plan works out in another way, or finds in the data."""
     formulas = {name: formula for name, formula in (rule.derive or {}).items() if plan.derive.get(name) == formula}
