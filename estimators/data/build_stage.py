@@ -14,6 +14,7 @@ from ..terms import Columns, Encoding, Owners, Term, learn_encoding
 from ..terms.encoding import RARE, SMALLEST_LEVEL
 from .cohort import StageData
 from .covariates import Covariates
+from .imputation import missing_flags
 from .nonlinear_terms import Baseline, add_nonlinear_terms
 from .sites import categories_with_one_arm, read_sites, site_terms
 from .sources import Sources
@@ -48,16 +49,19 @@ def build_stage(
     forced_names = encoding_of(plan.forced).names
     forced = [column.name in forced_names or column.term in plan.forced for column in modifiers.columns]
 
+    def with_flags(encoding: Encoding) -> tuple[Floats, tuple[str, ...]]:
+        values, flags = encoding.encode(columns), missing_flags(columns, encoding.sources, owners.copies)
+        return np.column_stack([values, *flags.values()]) if flags else values, (*encoding.names, *flags)
+
     site_names = [cluster, *of_sites.values(), *categories_with_one_arm(plan, terms, columns, arm)]
     sites = read_sites(columns, filter(None, site_names), cluster, arm, n_informative)
-    values = encoding.encode(columns)
+    values, names = with_flags(encoding)
     site_columns = sites.as_covariates(arm, values, owners.copies) if sites else None
-    linear = Covariates(values, encoding.names, of_sites=site_columns)
+    linear = Covariates(values, names, of_sites=site_columns)
     covariates = add_nonlinear_terms(linear, encoding, baseline)
     propensity_covariates = linear if covariates.nonlinear else None  # nonlinear terms are the outcome model's alone
     if plan.propensity.terms is not None and plan.propensity.terms != adjusted_for:
-        own_encoding = encoding_of(plan.propensity.terms)
-        propensity_covariates = Covariates(own_encoding.encode(columns), own_encoding.names, of_sites=site_columns)
+        propensity_covariates = Covariates(*with_flags(encoding_of(plan.propensity.terms)), of_sites=site_columns)
 
     notes = []
     if plan.treatment.reference is None and isinstance(arms[0], str):

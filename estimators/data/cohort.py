@@ -28,7 +28,7 @@ class StageData:
     treatment: str
     arms: tuple[Label, ...]  # the reference first
     arm: Ints  # each row's position in `arms`
-    covariates: Covariates  # the modifiers, then the confounders
+    covariates: Covariates  # the modifiers, then the confounders, then any flags of imputed values
     encoding: Encoding  # of the modifiers
     sources: Sources
     forced: Flags  # per modifier

@@ -42,7 +42,17 @@ class Prognosis:
 
     @cached_property
     def on_every_term(self) -> Expectation:
-        """Given the modifiers and the confounders."""
+        """Given the modifiers and the confounders. A new patient is not asked whether a value was missing."""
+        return self._given_first(len(self.stage.data.sources.encoding.columns))
+
+    @cached_property
+    def on_modifiers(self) -> Expectation:
+        """Given the modifiers alone, which are all that may guide a choice."""
+        return self._given_first(len(self.stage.data.forced))
+
+    @cached_property
+    def _full(self) -> Expectation:
+        """Given every covariate."""
         stage, design = self.stage, self._design
         is_effect = np.arange(design.width) >= self._n_main
         covariance = None
@@ -75,11 +85,10 @@ class Prognosis:
         )
         return Expectation(self._terms, linear)
 
-    @cached_property
-    def on_modifiers(self) -> Expectation:
-        """Given the modifiers alone, which are all that may guide a choice: the other model, averaged over the rest."""
-        stage, full = self.stage, self.on_every_term
-        terms, is_kept = full.terms.within(len(stage.data.forced))
+    def _given_first(self, n_covariates: int) -> Expectation:
+        """The full model, averaged over all but so many of the first covariates."""
+        stage, full = self.stage, self._full
+        terms, is_kept = full.terms.within(n_covariates)
         if is_kept.all():
             return full
         linear, n_arms = full.linear, stage.n_arms
@@ -179,7 +188,8 @@ class Prognosis:
         design = Design.interacted(z, stage.arm[rows], 1, np.eye(stage.n_arms)[:, 1:])
         glm = Glm(FAMILIES[self._link], design, stage.y[rows] / self._ceiling, stage.outcome_weight[rows])
         copies = stage.sampling.n_imputations
-        can_bend = [k for k, column in enumerate(columns, 1) if stage.data.sources.encoding.columns[column].can_bend]
+        numbers = [k for k, column in enumerate(stage.data.sources.encoding.columns) if column.can_bend]
+        can_bend = [k for k, column in enumerate(columns, 1) if column in numbers]
         cuts = Cuts.of(z, can_bend, quantile_points, copies)
         fit = AdditiveLearner().fit(Regression(glm, np.ones(design.width), cuts=cuts, copies=copies))
         assert isinstance(fit, AdditiveFit)
