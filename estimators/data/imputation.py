@@ -3,7 +3,11 @@
 Each column is predicted from the others, the outcome and the arms, with slopes of its own in each arm:
 an imputation that ignored those interactions would wash out the very modifiers that are sought.
 Imputed values are donors' real values, so categories, bounds and the domains of terms all hold.
+
+Who had a test is often a confounder in itself, so that a value was missing is kept as a flag.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -12,12 +16,30 @@ from ..columns import labels
 from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.scipy_functions import fdtrc
+from ..terms import Columns
 
 _ROUNDS = 5  # of the chained equations
 _DONORS = 5  # the nearest rows, of which one is drawn
 _BEND_LEVEL = 0.001  # a needless square makes the matches worse, and so weakens the modifiers
 _FARTHEST = 3  # standard deviations, beyond which a square grows no more, lest one outlier decide its slope
 _SMALLEST_SD = 1e-300  # so that a constant column standardises to zero
+_FEWEST_FLAGGED = 20  # rows with and without a value; fewer can bias little, and would often separate the arms
+
+
+def flag_name(column: str) -> str:
+    """The name under which completed copies record that a column's value was missing."""
+    return f"({column} was missing)"
+
+
+def missing_flags(columns: Columns, names: Iterable[str], copies: int) -> dict[str, Floats]:
+    """The flags that models adjust for beside these columns. Columns that were missing together share one."""
+    flags: dict[str, Floats] = {}
+    for name in filter(columns.__contains__, map(flag_name, names)):
+        flag = columns.numbers(name)
+        is_common = min(flag.sum(), (1 - flag).sum()) >= _FEWEST_FLAGGED * copies
+        if is_common and not any(np.array_equal(flag, other) for other in flags.values()):
+            flags[name] = flag
+    return flags
 
 
 def impute(frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], rng: np.random.Generator) -> pd.DataFrame:
@@ -37,7 +59,8 @@ def impute(frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], rng: 
     for name, rows in recipients.items():
         if len(observed[name]) < 2 * _DONORS:
             raise DataError(f"'{name}' has too few values to impute from. Leave it out.")
-        encoded[name] = encoded[name][:, :-1]  # once it is filled in, being missing says nothing
+        encoded[flag_name(name)] = encoded[name][:, -1:]  # it predicts the other columns, as the analysis has it too
+        encoded[name] = encoded[name][:, :-1]
         encoded[name][rows] = encoded[name][rng.choice(observed[name], len(rows))]
 
     treatments = np.hstack([encoded[name] for name in arms])
@@ -45,7 +68,7 @@ def impute(frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], rng: 
     donors = {}
     for _ in range(rounds):
         for name, rows in recipients.items():
-            others = [block for other, block in encoded.items() if other != name and other not in arms]
+            others = [block for other, block in encoded.items() if other not in (name, flag_name(name), *arms)]
             predictors = _interacted(treatments, np.hstack(others))
             donors[name] = _draw_donors(predictors, encoded[name], observed[name], rows, rng)
             encoded[name][rows] = encoded[name][donors[name]]

@@ -14,7 +14,7 @@ from ..core.refs import InMemory, Ref
 from ..data.build import IMPUTATION, build_cohort, reached_stages
 from ..data.dataset import Dataset, Exclusion
 from ..data.eligibility import count_reaching
-from ..data.imputation import impute
+from ..data.imputation import flag_name, impute
 from ..data.resampling import step_rng
 from ..data.stage_design import StageDesign
 from ..nuisance.auto.choice import learn_nuisances
@@ -71,6 +71,7 @@ def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags
     used = frame[list(dict.fromkeys(predictors))]
     if outcome.type == "count":  # covariates act on a count's logarithm, and a few large counts say little
         used = used.assign(**{outcome.column: np.log1p(as_numbers(used[outcome.column]))})
+    frame = frame.assign(**{flag_name(name): frame[name].isna().astype(np.int8) for name in missing})
     copies = []
     for number in range(specification.missing.imputations):
         completed = impute(used, needed, treatments, step_rng(seed, "imputation", number))

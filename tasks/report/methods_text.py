@@ -63,6 +63,8 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         yield "Missing outcomes were handled by inverse-probability weighting on the covariates and arms."
     if results.sample.continuing is not None:
         yield "Patients lost between stages were weighted for at the stage where they were lost."
+    if cohort.stacked_weights:
+        yield "Stacked chances of being observed were calibrated within arms by isotonic regression."
     if cohort.sampling.n_imputations > 1:
         yield _imputation(results)
     stages = plan.specification.stages
@@ -101,9 +103,12 @@ def _survival(completed: Completed, say: Statements) -> Iterator[str]:
 def _imputation(results: Results) -> str:
     has_selection = any(stage.fit.selection.index is not None for stage in results.stages)
     done = "modifiers were selected" if has_selection else "the rule was fitted"
+    has_flags = any(stage.covariates.names != stage.sources.encoding.names for stage in results.cohort.stages)
     return (
         f"Missing covariates were imputed {results.cohort.sampling.n_imputations} times by chained equations with "
         f"predictive mean matching; {done} once on the stacked copies, and intervals pooled by Rubin's rules."
+        + " The models also adjusted for whether a value had been missing."
+        * has_flags
     )
 
 
@@ -312,7 +317,7 @@ def _value(plan: Plan, results: Results) -> str:
     has_stack = results.completed or any(each.flexible for stage in results.stages for each in stage.learned.choices)
     fitted_once = "hazard models and any stacks" if results.completed else "stacks"
     own_folds = f" The {fitted_once} had five folds of their own." if has_stack and other_folds else ""
-    exception = "" if results.cohort.outcome.complete else f" (but not {_IPCW})"
+    exception = "" if results.cohort.outcome.complete or results.cohort.stacked_weights else f" (but not {_IPCW})"
     return (
         "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "
         f"{plan.inference.folds}-fold cross-fitting, refitting {listed(refitted)}{exception} without each fold."

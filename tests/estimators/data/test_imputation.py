@@ -3,14 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import results_of, simulate
+from helpers import registry, results_of, simulate, write_study
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from without_flow import QUICK, published
 
+from blipflow.cli import main
 from blipflow.estimators import (
     PDR,
     PDWOLS,
+    QLearning,
 )
+from blipflow.flows import validate
 
 
 @pytest.mark.slow
@@ -18,7 +22,7 @@ def test_imputation_keeps_the_modifier_and_its_intervals_cover():
     tables, plain, selected = [], [], []
     for seed in range(40):
         y, a, x = simulate("continuous", 500, seed)
-        lost = np.random.default_rng(seed + 99).random(500) < expit(y - 1.2)  # at random, given the outcome
+        lost = np.random.default_rng(seed + 99).random(500) < expit(x.x2 + a - 1.2)  # at random, given these
         x["group"] = pd.Series(np.where(x.pop("x4") > 0, "a", "b")).mask(np.arange(500) % 10 == 0)
         estimator, gappy = PDWOLS(better="higher"), x.assign(x1=x.x1.mask(lost))
         fit = estimator.fit(y, a, gappy, missing={"covariates": "impute", "imputations": 5})
@@ -41,7 +45,8 @@ def test_intervals_are_rubins_rules_over_separate_fits(estimator):
     settings = {"bootstrap": 0, "folds": 0, "split": False, "sandwich": "hc0"}
     fit = estimator.fit(y, a, x.mask(x.x4 > 1), missing={"covariates": "impute", "imputations": 4}, inference=settings)
     copies = np.split(results_of(fit).cohort.stages[0].modifiers, 4)
-    each = pd.concat(estimator.fit(y, a, copy, inference=settings).coefficients for copy in copies)
+    flag = {"was_missing": 1 * (x.x4 > 1).to_numpy()}
+    each = pd.concat(estimator.fit(y, a, copy, flag, inference=settings).coefficients for copy in copies)
     each = each.dropna(subset="full_estimate").groupby(level=0)  # a step that one copy selects is no candidate
     assert_allclose(fit.coefficients.full_estimate, each.full_estimate.mean(), atol=1e-6)
     assert_allclose(
@@ -69,3 +74,47 @@ def test_a_few_large_counts_do_not_wash_out_an_imputed_modifier():
     estimator = PDR(outcome="count", better="lower", penalty="none", baseline="linear")
     imputed = estimator.fit(y, a, gappy, missing={"covariates": "impute", "imputations": 5})
     assert imputed.coefficients.estimate[1] == pytest.approx(estimator.fit(y, a, x).coefficients.estimate[1], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        PDWOLS(better="higher"),
+        PDR(outcome="binary", better="higher"),
+        PDWOLS(outcome="survival", better="higher"),
+        QLearning(outcome="survival", better="higher"),
+    ],
+    ids=lambda estimator: f"{estimator.name}-{estimator.outcome}",
+)
+def test_being_tested_is_adjusted_for_and_never_asked_of_a_new_patient(estimator):
+    rng, n = np.random.default_rng(0), 6000
+    x, tested = pd.DataFrame(rng.normal(size=(n, 2)), columns=["age", "lab"]), rng.random(n) < 0.5
+    a = rng.binomial(1, expit(1.5 * tested - 0.75))
+    y = 0.3 * x.lab - tested + rng.normal(size=n)
+    outcome = {
+        "continuous": {"y": y},
+        "binary": {"y": 1 * (y > -0.5)},
+        "survival": {"y": np.exp(y), "event": np.ones(n), "horizon": 2},
+    }[estimator.outcome]
+    missing = {"covariates": "impute", "imputations": 3}
+    fit = estimator.fit(a=a, modifiers=x.assign(lab=x.lab.where(tested)), missing=missing, **outcome)
+    averages = fit.average_effects.query("measure == 'difference'").set_index("estimator")
+    bias = abs(averages.estimate["crude"])
+    assert abs(averages.estimate["doubly robust"]) < bias / 4
+    assert set(fit.rule.columns_used()) == {"age", "lab"}
+    assert abs(fit.rule.predict(x).absolute_benefit.mean(skipna=False)) < bias / 4
+
+
+def test_a_run_with_flags_is_recomputed_and_validated_on_patients_with_gaps_or_without(tmp_path):
+    def extract(seed):
+        frame = registry(600, seed).assign(patient=[f"{seed}-{k}" for k in range(600)])
+        return frame.assign(cost=frame.cost.mask(frame.index % 3 == 0)) if seed < 2 else frame
+
+    missing = {"covariates": "impute", "imputations": 2}
+    run = published(write_study(tmp_path, extract(0), missing=missing, inference=QUICK))
+    assert "(cost was missing)" in set(run.table("tables/balance").term)
+    assert "was missing" not in (run.path / "rule.json").read_text()
+    main(["verify", str(run.path), "--recompute"])
+    for seed in 1, 2:
+        extract(seed).to_csv(tmp_path / "new.csv", index=False)
+        assert validate(run.path, tmp_path / "new.csv", out=tmp_path / str(seed)).n_rows == 600
