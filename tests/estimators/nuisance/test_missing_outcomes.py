@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import results_of
 from scipy.special import expit
 
 from blipflow.estimators import (
@@ -41,3 +42,26 @@ def test_missing_outcomes_over_two_stages():
     )
     assert abs(weighted.coefficients.estimate[0] - 1) < 0.06 < abs(dropped.coefficients.estimate[0] - 1)
     assert abs(weighted.value.estimate[0] - 1.7) < 0.06
+
+
+@pytest.mark.parametrize("design", ["bent missing outcomes", "bent dropout between stages"])
+def test_leaving_at_both_extremes_is_weighted_for(design):
+    (cell,) = (cell for cell in study_cells("incomplete") if cell.design == design)
+    figures = run_cell(cell, range(2)).mean()
+    assert abs(figures["bias of the rule's effect"]) < 0.07
+    assert abs(figures["bias of the average effect"]) < 0.08
+    assert figures["worse arm %"] < 5
+
+
+def test_resamples_and_folds_use_the_stack_but_a_method_as_published_does_not():
+    rng, n = np.random.default_rng(0), 4000
+    x, w, a = rng.normal(size=(n, 1)), rng.normal(size=n), rng.integers(2, size=n)
+    y = a * np.where(abs(w) > 1, -3, 0.6) + rng.normal(size=n)
+    y[rng.random(n) > np.where(abs(w) > 1, 0.15, 0.95)] = np.nan
+    options = {"missing": {"outcome": "weight"}, "inference": {"bootstrap": 10, "split": False}}
+    fit = PDWOLS(better="higher").fit(y, a, x, {"w": w}, **options)
+    results = results_of(fit)
+    assert fit.nuisance_models.set_index("model").chosen["chance of an outcome"] == "stack"
+    assert results.replicates.coefs[0][:, 0, 0].mean() == pytest.approx(-0.54, abs=0.25)
+    assert results.held_out.choices[0].mean() < 0.05
+    assert results_of(PDWOLS(better="higher", variant="paper").fit(y, a, x, {"w": w}, **options)).sample.ipcw.max() < 3

@@ -202,10 +202,14 @@ def test_a_lower_risk_is_sought_in_the_same_patients_as_a_longer_time(estimator)
 def test_with_crossing_hazards_the_default_is_right_and_the_cox_score_warns():
     design = DESIGNS["crossing hazards"]
     data = design.draw(np.random.default_rng(0))
-    cox = BenefitScore(outcome="survival", better="higher")
+    assert (BenefitScore(outcome="survival", better="higher").fit(**data).recommend(data["modifiers"]) == 0).all()
+    assert BenefitScore(outcome="survival", better="higher", variant="paper").fit(**data).rule.scale.endswith("ratio")
+    cox = BenefitScore(outcome="survival", better="higher", loss="cox")
     fit = LONGER.fit(**data, compare=[cox])
     assert (fit.recommend(data["modifiers"]) == 0).all()
-    assert [(note.name, note.method) for note in fit.warnings] == [("hazards_not_proportional", "benefit_score")]
+    assert [(note.name, note.method) for note in fit.warnings] == [
+        ("hazards_not_proportional", "benefit_score (loss: cox)")
+    ]
     assert "hazards_not_proportional" in warning_names(cox.fit(**data))
     assert "hazards_not_proportional" not in warning_names(fit_design(DESIGNS["dropout by arm"], estimator=cox))
 
