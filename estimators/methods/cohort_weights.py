@@ -83,13 +83,15 @@ def _arm_depends_on_confounders(stage: StageData) -> bool:
 
 
 def _confounders(stage: StageDesign) -> dict[str, list[int]]:
-    """The columns of the basis that belong to each confounder."""
+    """The columns of the basis that belong to each confounder, or to each flag of imputed values."""
     basis = stage.basis
     planned = stage.data.sources.encoding.columns
     confounders: dict[str, list[int]] = {}
     for column, source in enumerate(basis.source.tolist(), 1):
         if len(stage.data.forced) <= source < len(planned):
             confounders.setdefault(planned[source].term, []).append(column)
+        elif len(planned) <= source < len(stage.data.covariates.names):
+            confounders[basis.all_names[source]] = [column]
     return confounders
 
 
