@@ -90,7 +90,7 @@ class _Models:
     ) -> Floats:
         """Zero for those who did not stay. For the others, one over the probability of it, if they were at risk.
 
-        It depends on these stages' covariates and arms, and on any columns that became known `since` the last.
+        It depends on the site, these stages' covariates and arms, and any columns that became known `since` the last.
         """
         cohort = self._cohort
         n_rarer = min((stayed & at_risk).sum(), (~stayed & at_risk).sum())
@@ -99,7 +99,8 @@ class _Models:
         *earlier, last = stages
         by_arm = np.hstack([_covariates(last), *([] if since is None else [since])])
         history = np.hstack([by_arm, *map(_history, earlier)])
-        covariates, arm = Covariates(history, ("",) * history.shape[1]), _arm(last)
+        covariates = Covariates(history, ("",) * history.shape[1], of_sites=stages[0].covariates.of_sites)
+        arm = _arm(last)
         basis = build_basis(covariates.take(np.flatnonzero(at_risk)), by_arm.shape[1], arm[at_risk])
         layout = Layout(basis, len(last.arms), np.zeros(by_arm.shape[1], bool))
         design = layout.design(basis.apply(covariates), arm)

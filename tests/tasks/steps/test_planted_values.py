@@ -57,7 +57,11 @@ CASES = {
     "visits": ("continuous", {"name": "penalized_g", "capacity": 0.2}, OF_VISITS),
     "trees": ("continuous", {"name": "benefit_score", "score": "boosted"}, {"inference": {"folds": 0}}),
     "additive": ("continuous", {"name": "benefit_score", "score": "additive", "fixed_penalty": 0.5}, {}),
-    "cox": ("survival", {"name": "benefit_score", "capacity": 0.2, "fixed_penalty": 0.01}, {"inference": {"folds": 0}}),
+    "cox": (
+        "survival",
+        {"name": "benefit_score", "loss": "cox", "capacity": 0.2, "fixed_penalty": 0.01},
+        {"inference": {"folds": 0}},
+    ),
     "hinge": ("continuous", HINGE, {"modifiers": ["marker"]}),
     "policy_tree": ("continuous", {"name": "policy_tree", "depth": 2}, {"inference": {"bootstrap": 3}}),
     "r_learner": ("binary", {"name": "r_learner"}, {"inference": {"folds": 0}}),

@@ -102,7 +102,7 @@ def test_a_custom_loss_can_restate_a_built_in_one():
 def test_the_cox_score_and_kaplan_meier_agree_with_statsmodels():
     data = times(400, 0)
     data["y"] = data["y"].round(1) + 0.1
-    fit = BenefitScore(outcome="survival", better="higher", penalty="none").fit(**data, propensity=0.5)
+    fit = BenefitScore(outcome="survival", better="higher", loss="cox", penalty="none").fit(**data, propensity=0.5)
     design = (2 * data["a"] - 1)[:, None] * np.c_[np.ones(400), data["modifiers"]]
     assert_allclose(fit.coefficients.estimate, -2 * PHReg(data["y"], design, data["event"]).fit().params, atol=1e-5)
     weights = np.arange(400) % 3 + 1.0
