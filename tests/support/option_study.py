@@ -120,7 +120,7 @@ class Study:
         if self.has("two_stages"):
             link += data.second * 0.8 * data.x2
         data["loses_outcome"] = rng.random(N_ROWS) < expit(-1.5 + data.x2)
-        data["loses_sex"] = rng.random(N_ROWS) < 0.1
+        data["loses_sex"] = rng.random(N_ROWS) < 0.015  # too few for a flag, which the whole data would lack
         return data.assign(**self._outcome_columns(link.to_numpy(), rng))
 
     def _true_propensity(self, data):

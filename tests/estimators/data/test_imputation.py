@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import registry, results_of, simulate, write_study
+from helpers import SIMPLE_MODELS, registry, results_of, simulate, write_study
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from without_flow import QUICK, published
@@ -38,15 +38,18 @@ def test_imputation_keeps_the_modifier_and_its_intervals_cover():
 
 
 @pytest.mark.parametrize(
-    "estimator", [PDWOLS(better="higher"), PDR(outcome="count", better="higher")], ids=lambda e: e.name
+    "estimator",
+    [PDWOLS(better="higher", baseline="linear"), PDR(outcome="count", better="higher", baseline="linear")],
+    ids=lambda e: e.name,
 )
 def test_intervals_are_rubins_rules_over_separate_fits(estimator):
     y, a, x = simulate(estimator.outcome)
     settings = {"bootstrap": 0, "folds": 0, "split": False, "sandwich": "hc0"}
-    fit = estimator.fit(y, a, x.mask(x.x4 > 1), missing={"covariates": "impute", "imputations": 4}, inference=settings)
+    options = {"inference": settings, **SIMPLE_MODELS}  # one copy might choose a stack
+    fit = estimator.fit(y, a, x.mask(x.x4 > 1), missing={"covariates": "impute", "imputations": 4}, **options)
     copies = np.split(results_of(fit).cohort.stages[0].modifiers, 4)
     flag = {"was_missing": 1 * (x.x4 > 1).to_numpy()}
-    each = pd.concat(estimator.fit(y, a, copy, flag, inference=settings).coefficients for copy in copies)
+    each = pd.concat(estimator.fit(y, a, copy, flag, **options).coefficients for copy in copies)
     each = each.dropna(subset="full_estimate").groupby(level=0)  # a step that one copy selects is no candidate
     assert_allclose(fit.coefficients.full_estimate, each.full_estimate.mean(), atol=1e-6)
     assert_allclose(
