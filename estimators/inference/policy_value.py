@@ -4,8 +4,8 @@ Outside each fold the whole rule, the propensity and an outcome model Q are refi
 for arm a is Q_a + 1{A = a} w (Y - Q_a) / P(a | x), and a policy's value is the mean score of the arms that it gives.
 With several stages the score of the later stages takes the place of Y, from the last stage back.
 
-The weights w for missing outcomes (IPCW) are not cross-fitted: they come from the whole cohort. For survival,
-Y is the pseudo-outcome and Q the event model's prediction.
+The weights w for missing outcomes (IPCW) are the whole cohort's, which are cross-fitted only if a stack gave them.
+For survival, Y is the pseudo-outcome and Q the event model's prediction.
 """
 
 import math

@@ -300,7 +300,7 @@ def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path):
         "One test of all",
     ):
         assert phrase in summary.report.read_text()
-    not_asked_for = ("sandwich", "subgroups", "prespecified", "hazards")
+    not_asked_for = ("sandwich", "subgroups", "prespecified", "hazards", "competing")
     assert [task.name for task in PIPELINE if task.name not in not_asked_for] == list(
         dict.fromkeys(name.split()[0] if name.startswith(("compare ", "control ")) else name for name in summary.steps)
     )

@@ -86,8 +86,8 @@ class Study:
 
     @property
     def is_exact(self):
-        """False with a cross-fitted lasso, whose folds follow the data, or the weak ridge of the missingness model."""
-        return not self.has("named_learner", "outcome_weights")
+        """False with a lasso or hazards, whose folds follow the data, or the weak ridge of the missingness model."""
+        return self.outcome != "survival" and not self.has("named_learner", "outcome_weights")
 
     # The data
 

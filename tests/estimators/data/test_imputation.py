@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SIMPLE_MODELS, registry, results_of, simulate, write_study
+from helpers import registry, results_of, simulate, write_study
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from without_flow import QUICK, published
@@ -45,7 +45,7 @@ def test_imputation_keeps_the_modifier_and_its_intervals_cover():
 def test_intervals_are_rubins_rules_over_separate_fits(estimator):
     y, a, x = simulate(estimator.outcome)
     settings = {"bootstrap": 0, "folds": 0, "split": False, "sandwich": "hc0"}
-    options = {"inference": settings, **SIMPLE_MODELS}  # one copy might choose a stack
+    options = {"inference": settings, "propensity": 0.5}  # so that no copy chooses models or weights of its own
     fit = estimator.fit(y, a, x.mask(x.x4 > 1), missing={"covariates": "impute", "imputations": 4}, **options)
     copies = np.split(results_of(fit).cohort.stages[0].modifiers, 4)
     flag = {"was_missing": 1 * (x.x4 > 1).to_numpy()}
