@@ -86,8 +86,8 @@ class Study:
 
     @property
     def is_exact(self):
-        """False with a lasso or hazards, whose folds follow the data, or the weak ridge of the missingness model."""
-        return self.outcome != "survival" and not self.has("named_learner", "outcome_weights")
+        """False with a cross-fitted lasso, whose folds follow the data, or the weak ridge of the missingness model."""
+        return not self.has("named_learner", "outcome_weights")
 
     # The data
 
@@ -226,6 +226,8 @@ class Study:
         # For ratios a test decides whether a correlation is used, and copies of patients sway it.
         fixed = {"fixed_correlation": 0.3} if self.outcome == "continuous" else {"correlation": "independence"}
         untuned = {"penalized_g": fixed, "benefit_score": {"augment": False}}
+        if self.outcome == "survival":
+            options["loss"] = "cox"  # a pseudo-outcome depends on its folds
         return self.estimator(penalty="none", **untuned.get(self.method, {}), **options)
 
     @cached_property
