@@ -68,6 +68,9 @@ class WorkingModel:
         floor = 1e-14 * problem.loss_unit * problem.weights.mean()
         dispersion = max(self.residuals @ self.residuals / self.weights.sum(), floor)
         self.dispersion = float(dispersion * overfit * sampling.n_imputations)
+        # A rare arm has large weights, and so most of that variance. It must not drown the other arms' contrasts.
+        of_arms = np.bincount(self.arm, problem.weights * self.weights, len(self.coding))
+        self.whitening = np.linalg.inv(np.linalg.cholesky(self.coding.T * (of_arms / of_arms.sum()) @ self.coding))
 
     @property
     def effects(self) -> Floats:
@@ -89,7 +92,7 @@ class WorkingModel:
         if not size.all() or np.linalg.eigvalsh(information / np.sqrt(np.outer(size, size)))[0] < _ALIASED:
             return Evidence(1.0, 1.0)
 
-        totals = self.residuals @ products
+        totals = self._whitened(self.residuals @ products)
         working_p = chdtrc(len(totals), totals @ np.linalg.solve(information, totals) / self.dispersion)
         products *= self.residuals[:, None]
         test = score_test(products, self._sampling.cluster, self._sampling.imputation, self._overfit)
@@ -102,10 +105,14 @@ class WorkingModel:
         p_values = []
         for number in range(len(self.terms)):
             own = owner == number
-            coef = self._solution.coef[own]
+            coef = self._whitened(self._solution.coef[own])
             statistic = coef @ np.linalg.solve(self._inverse_information[np.ix_(own, own)], coef)
             p_values.append(float(chdtrc(len(coef), statistic / self.dispersion)))
         return p_values
+
+    def _whitened(self, by_contrast: Floats) -> Floats:
+        """Scores or coefficients, contrast after contrast, as combinations whose variances are alike."""
+        return (self.whitening @ by_contrast.reshape(len(self.whitening), -1)).ravel()
 
     @cached_property
     def _inverse_information(self) -> Floats:

@@ -41,7 +41,7 @@ class _Screen(ABC):
         gram = weighted_product(columns, self._weights, columns)
         whitening = np.linalg.inv(np.linalg.cholesky(gram + 1e-10 * gram[0, 0] * np.eye(len(gram))))
         explained = whitening @ np.vstack([self._cross[term.key] for term in model.terms])
-        residuals = model.residuals[self._rows] * model.coding[model.arm[self._rows]].T
+        residuals = model.residuals[self._rows] * (model.coding @ model.whitening.T)[model.arm[self._rows]].T
         scores = np.array([self._products(row) for row in residuals]) - residuals @ columns @ whitening.T @ explained
         return scores / np.sqrt(model.dispersion), explained
 
