@@ -10,7 +10,7 @@ from ..data.sample import Sample
 from ..methods.method import Method
 from ..nuisance.cross_fitting import FoldNuisances
 from ..spec.specification import LearnerChoice
-from .policy_value import CrossFit, Fold, Folds, gather_folds, scored_fold, value_folds
+from .policy_value import CrossFit, Fold, Folds, gather_folds, scored_fold, supported_policy, value_folds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,12 +32,11 @@ def cross_fit_frozen(
 ) -> CrossFit:
     """The held-out scores of the advice and of its rivals. `method` gives the rule's cost and capacity."""
     folds = value_folds(sample.cohort, n_folds, seed)
+    arms = supported_policy(advice.arms, sample.cohort)
 
     def score(number: int) -> Fold:
         nuisances = FoldNuisances(sample.cohort, folds == number, outcome_learner, seed)
         benefit, best_other_arm = advice.benefit[nuisances.held_out], advice.best_other_arm[nuisances.held_out]
-        return scored_fold(
-            sample, nuisances, advice.arms, benefit=benefit, best_other_arm=best_other_arm, absolute=None
-        )
+        return scored_fold(sample, nuisances, arms, benefit=benefit, best_other_arm=best_other_arm, absolute=None)
 
     return gather_folds([Folds(tuple(map(score, range(n_folds))))], sample, method)

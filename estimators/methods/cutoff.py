@@ -9,6 +9,7 @@ from ..core.errors import PlanError
 from ..data.stage_design import StageDesign
 from ..numerics.round_numbers import round_above
 from ..rules.blip import Blip
+from ..rules.choice import open_arms
 from ..spec.specification import Specification
 from .options import MethodOptions
 
@@ -41,8 +42,14 @@ def with_cutoff(blip: Blip, options: MethodOptions, stage: StageDesign) -> Blip:
 
 
 def _benefit_exceeded_by(share: float, blip: Blip, stage: StageDesign) -> float:
-    """A round benefit that at most this share of the patients exceed."""
-    benefit = (stage.outcome.direction * blip.deciding_effects(stage.data.modifiers)[1:]).max(axis=0)
+    """A round benefit that at most this share of the patients exceed, by an arm that is open to them."""
+    data = stage.data
+    benefits = stage.outcome.direction * blip.deciding_effects(data.modifiers)
+    is_open = np.broadcast_to(open_arms(stage.n_arms, data.unproven, data.unsupported), benefits.shape)
+    benefit = np.where(is_open, benefits, -np.inf)[1:].max(axis=0)
+    # Those who have no choice take their places first, or take none.
+    benefit[~is_open[0] & is_open.any(axis=0)] = np.inf
+    benefit = benefit.clip(-2 * np.abs(benefits).max(), benefits[1:].max())
     level = float(np.quantile(benefit, 1 - share, weights=stage.weight, method="inverted_cdf"))
     margin = 1e-9 * (np.ptp(benefit) + abs(level))  # patients tied at the cut-off stay below it, despite rounding
     return round_above(level, np.sort(benefit), float(margin))

@@ -4,6 +4,7 @@ The flow, `fit`, the bootstrap and the cross-fitting all go through `fit_backwar
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 from ..core.arrays import Floats
@@ -14,6 +15,7 @@ from ..data.stage_design import StageDesign
 from ..nuisance.propensity import Nuisance
 from .method import Method
 from .prognosis import Prognosis
+from .rare_arms import unproven_arms
 from .step_results import Initial, LambdaPath, Refit, Selection, StageFit
 from .steps import Steps, no_path
 
@@ -80,9 +82,22 @@ def select_modifiers(
 def refit_rule(
     steps: Ref[Steps], nuisance: Ref[Nuisance], initial: Ref[Initial], path: Ref[LambdaPath], selection: Ref[Selection]
 ) -> Refit:
-    """The final rule, from the selected modifiers."""
-    refit = steps.load().refit(nuisance.load(), initial.load(), path.load(), selection.load())
-    return steps.load().by_absolute_benefit(initial.load(), refit)
+    """The final rule, from the selected modifiers. It advises a rare arm only on evidence."""
+
+    def rule_of(steps: Steps) -> Refit:
+        refit = steps.refit(nuisance.load(), initial.load(), path.load(), selection.load())
+        return steps.by_absolute_benefit(initial.load(), refit)
+
+    refit = rule_of(steps.load())
+    unproven = unproven_arms(steps.load(), refit)
+    if not unproven:
+        return refit
+    without = copy(steps.load())
+    without.stage = without.stage.withholding(unproven)
+    # With two arms and one decision, no choice is left to learn, and no pseudo-outcome rests on it.
+    if without.stage.index or without.stage.n_arms > 2:
+        refit = rule_of(without)
+    return replace(refit, blip=replace(refit.blip, unproven=unproven))
 
 
 def pseudo_outcome_of(later: Ref[Refit] | None) -> Floats | None:

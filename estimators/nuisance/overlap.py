@@ -6,7 +6,7 @@ from itertools import combinations, compress
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats
 from ..core.counts import Parts, Rows
 from ..core.errors import DataError, quoted
 from ..core.notes import Note, Result
@@ -31,9 +31,13 @@ class Overlap(Result):
     unsupported: tuple[Unsupported, ...]
     balance: tuple[Imbalance, ...]
 
-    def n_untried(self, recommended: Ints) -> int:
-        """How many rows are recommended an arm that was almost never given to their like."""
-        return int(np.any([found.members & (recommended == found.arm) for found in self.unsupported], axis=0).sum())
+    @property
+    def unsupported_arms(self) -> Flags:
+        """Whether each arm was almost never given to patients like each row: shape (arms, rows)."""
+        flags = np.zeros(self.propensity.shape, bool)
+        for found in self.unsupported:
+            flags[found.arm] |= found.members
+        return flags
 
 
 def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance, population: Population) -> Overlap:

@@ -26,6 +26,12 @@ _OF_OVERALL_SHARE = 0.1  # and the largest as a multiple of the arm's overall sh
 _LEVEL = 0.01  # of the evidence that the arm is rarer there than overall, over the whole search
 _TESTS_PER_COLUMN = 20
 _SURPRISE = 0.001  # how unlikely the shortfall must be under the fitted propensity, if it is not plain without it
+_FEWEST_PATIENTS = 15  # in a region, whose bounds are shared with the rule
+_SMALLEST_SITE = 10  # patients; a smaller cluster may be one household, or one person's eyes
+_MERELY_UNCOMMON = 2.5  # times the largest share: 5% for a common arm
+_FAIR_USE = 1 / 3  # of the arm's overall share
+_LEVEL_OF_A_JUMP = 0.1  # times that of a region, as the share beside it is itself an estimate
+_EXPECTED_BESIDE = 25  # patients in the arm, at that overall share, among those who are counted beside a region
 _MOST_BANDS = 100
 _BANDS_OF_A_BOX = 20
 _MOST_CONDITIONS = 3
@@ -53,10 +59,11 @@ def find_unsupported(stage: StageDesign, propensity: Floats) -> tuple[Unsupporte
     sampling = stage.sampling.take(rows)
     found = []
     for arm, label in enumerate(data.arms):
-        for conditions in _Search(columns, stage.arm[rows] == arm, propensity[arm, rows], sampling).regions():
+        search = _Search(columns, stage.arm[rows] == arm, propensity[arm, rows], sampling)
+        for conditions in search.regions():
             whole = [_Column(c.column, data.sources.values(c.column, data.covariates), stage) for c in conditions]
             members = np.all([column.meets(c) for column, c in zip(whole, conditions, strict=True)], axis=0)
-            found.append(Unsupported(Region(label, conditions), arm, members))
+            found.append(Unsupported(Region(label, conditions, search.stops_abruptly(conditions)), arm, members))
     return tuple(found)
 
 
@@ -77,6 +84,12 @@ class _Column:
         if self.levels is None:
             return condition.in_range(self.values)
         return self.values == self.levels.index(condition.equals)
+
+    def distance(self, condition: Condition) -> Floats:
+        """How far each row is from meeting a condition, in standard deviations. Another level is infinitely far."""
+        if self.levels is not None:
+            return np.where(self.meets(condition), 0, np.inf)
+        return np.abs(self.values - self.values.clip(condition.above, condition.up_to)) / self.values.std()
 
     def each_level(self) -> list[Condition]:
         """The pooled level is left out, as a stored rule does not name its labels."""
@@ -123,6 +136,7 @@ class _Search:
 
     def __init__(self, columns: list[_Column], received: Flags, propensity: Floats, sampling: Sampling) -> None:
         self._columns = columns
+        self._by_name = {column.name: column for column in columns}
         self._sampling = sampling
         self._correlation = sampling.intraclass_correlation(received.astype(float))
         self._propensity = propensity
@@ -137,15 +151,35 @@ class _Search:
         covered = np.zeros(len(self._received), bool)
         candidates = [candidate for column in self._columns for candidate in self._along(column)]
         for _, condition, members in sorted(candidates, key=lambda candidate: -candidate.deviance):
-            if self._is_unsupported(members & ~covered):
+            if self._is_unsupported(members & ~covered) and self._is_beyond_preference((condition,), members):
                 covered |= members
                 yield (condition,)
         for _ in range(_MOST_BOXES):
             box = self._box((self._propensity < self._bound) & ~covered, covered)
-            if box is None:
+            if box is None or not self._is_beyond_preference(*box):
                 return
             covered |= box[1]
             yield box[0]
+
+    def _is_beyond_preference(self, conditions: tuple[Condition, ...], members: Flags) -> bool:
+        """Whether the arm stops at a region's edge, or is shown to be very rare in it.
+
+        Under ordinary confounding a short tail often lacks an arm by chance, and the rule must not bend to that.
+        """
+        chance = bdtr(self._received[members].sum(), members.sum(), _MERELY_UNCOMMON * self._bound)
+        return chance < _LEVEL or self.stops_abruptly(conditions)
+
+    def stops_abruptly(self, conditions: tuple[Condition, ...]) -> bool:
+        """Whether the arm is in fair use just outside a region, and clearly less inside, as if contraindicated."""
+        inside = np.all([self._by_name[each.column].meets(each) for each in conditions], axis=0)
+        distance = np.max([self._by_name[each.column].distance(each) for each in conditions], axis=0)
+        outside = np.sort(distance[~inside & np.isfinite(distance)])
+        if not len(outside):
+            return True
+        nearest = outside[: int(max(inside.sum() / 4, _EXPECTED_BESIDE / self._share))]
+        beside = self._received[~inside & (distance <= nearest[-1])].mean()
+        chance = bdtr(self._received[inside].sum(), inside.sum(), beside)
+        return bool(beside >= _FAIR_USE * self._share and chance < _LEVEL_OF_A_JUMP * self._level)
 
     def _qualifies(self, n_rows: np.ndarray | int, n_received: np.ndarray | int) -> np.ndarray:
         n_rows, n_received = np.atleast_1d(n_rows, n_received)
@@ -155,7 +189,9 @@ class _Search:
 
     def _is_unsupported(self, members: Flags) -> bool:
         n_rows, n_received = int(members.sum()), int((members & self._received).sum())
-        if not self._qualifies(n_rows, n_received)[0]:
+        if not self._qualifies(n_rows, n_received)[0] or self._n_patients(members) < _FEWEST_PATIENTS:
+            return False
+        if self._is_habit_of_sites(members):
             return False
         # Patients of one cluster tend to get one arm, and so say less than as many strangers would.
         n, k = np.array([n_rows, n_received]) / self._sampling.design_effect(self._correlation, members)
@@ -167,6 +203,20 @@ class _Search:
         fitted = self._propensity[members].mean()
         is_plain = fitted <= 2 * self._bound or chance_of_so_few(self._share / 2) < self._level
         return chance_of_so_few(self._share) < self._level and (is_plain or chance_of_so_few(fitted) < _SURPRISE)
+
+    def _n_patients(self, rows: Flags) -> int:
+        visits = self._sampling.visits
+        return int(rows.sum()) if visits is None else len(np.unique(visits.patient[rows]))
+
+    def _is_habit_of_sites(self, members: Flags) -> bool:
+        """Whether these patients' sites give the arm to nobody. That says nothing of whom the arm is unfit for."""
+        cluster = self._sampling.cluster
+        if cluster is None:
+            return False
+        sites = np.unique(cluster[members])
+        at_sites = np.isin(cluster, sites)
+        are_sites = self._n_patients(at_sites) >= _SMALLEST_SITE * len(sites)
+        return are_sites and bool(self._received[at_sites].mean() <= self._bound)
 
     def _deviance(self, n_rows: np.ndarray, n_received: np.ndarray) -> Floats:
         """The log likelihood of one share inside a region and another outside it, which peaks at the region's edge."""
@@ -206,10 +256,18 @@ class _Search:
         n_rows, n_received = edges[last] - edges[first], received_before[last] - received_before[first]
         deviance = self._deviance_if_qualified(n_rows, n_received)
         bounds = [None, *points.tolist(), None]
+
+        def condition(position: np.intp) -> Condition:
+            return Condition(column.name, above=bounds[first[position]], up_to=bounds[last[position]])
+
         while np.isfinite(deviance.max()):
-            best = deviance.argmax()
-            yield Condition(column.name, above=bounds[first[best]], up_to=bounds[last[best]])
-            deviance[(first <= last[best]) & (last >= first[best])] = -np.inf
+            widest = deviance.argmax()
+            if self.stops_abruptly((condition(widest),)):
+                yield condition(widest)
+            else:  # the arm fades out, and the region ends where its share passes the bound
+                within = np.isfinite(deviance) & (first >= first[widest]) & (last <= last[widest])
+                yield condition(np.where(within, self._bound * n_rows - n_received, -np.inf).argmax())
+            deviance[(first <= last[widest]) & (last >= first[widest])] = -np.inf
 
     def _box(self, low: Flags, covered: Flags) -> tuple[tuple[Condition, ...], Flags] | None:
         """Close in on the rows of low propensity, a condition at a time; None if that ends in no region."""
@@ -230,10 +288,9 @@ class _Search:
 
     def _at_its_edges(self, conditions: list[Condition], covered: Flags) -> tuple[tuple[Condition, ...], Flags]:
         """The box with each side moved to where the arm really stops. A fitted propensity blurs that."""
-        by_name = {column.name: column for column in self._columns}
-        meets = [by_name[condition.column].meets(condition) for condition in conditions]
+        meets = [self._by_name[condition.column].meets(condition) for condition in conditions]
         for side in list(range(len(conditions))) * _ROUNDS_OF_MOVES:
-            column = by_name[conditions[side].column]
+            column = self._by_name[conditions[side].column]
             within = np.all([~covered, *meets[:side], *meets[side + 1 :]], axis=0)
             n_rows, n_received = (column.counts(np.flatnonzero(rows)) for rows in (within, within & self._received))
             conditions[side] = column.side(int(self._deviance_if_qualified(n_rows, n_received).argmax()))

@@ -10,6 +10,7 @@ from ..core.arrays import Flags
 from ..core.errors import PlanError, quoted
 from ..derive import Derivations
 from ..inference.frozen_rule import Advice
+from ..rules.choice import best_other_arms
 from ..rules.rule import Rule
 from ..rules.scales import scale_named
 
@@ -21,7 +22,7 @@ def predict_stage(
 
     It is numbered from 0, and also has the `best_other_arm` by the rule's own score.
     """
-    sources = rule.stage(stage).deciding_encoding.sources
+    sources = rule.stage(stage).deciding_columns
     if absent := [name for name in sources if name not in prepared]:
         raise PlanError(
             f"The rule goes by {quoted(absent)}, which this plan does not use. List it under `confounders`."
@@ -41,13 +42,14 @@ def predict_stage(
 def _predict(rule: Rule, stage: int, patients: pd.DataFrame) -> pd.DataFrame:
     table = rule.predict(patients, stage)
     effects = rule.outcome.direction * rule.effects(patients[table["recommended"].notna()], stage)
-    return table.assign(best_other_arm=pd.Series(1 + effects.to_numpy().argmax(axis=1), effects.index))
+    best, _ = best_other_arms(np.vstack([np.zeros(len(effects)), effects.T]), rule.stage(stage).unproven)
+    return table.assign(best_other_arm=pd.Series(best, effects.index))
 
 
 def columns_at_fault(rule: Rule, stage: int, unscored: pd.DataFrame) -> list[str]:
     """The columns for which rows of `predict`'s table were not scored. Its notes themselves may quote a patient."""
     formulas = rule.derive or {}
-    names = dict.fromkeys([*rule.stage(stage).deciding_encoding.sources, *Derivations(formulas).sources_of(formulas)])
+    names = dict.fromkeys([*rule.stage(stage).deciding_columns, *Derivations(formulas).sources_of(formulas)])
     faults = {part for note in unscored["note"].dropna().unique() for part in note.split("; ")}
     faults = {fault for fault in faults if "is outside the range" not in fault and not fault.startswith("arm '")}
     return [name for name in names if any(fault.startswith(f"'{name}'") or f"({name})" in fault for fault in faults)]
@@ -65,13 +67,13 @@ def as_advice(rule: Rule, tables: Sequence[pd.DataFrame], reached: Sequence[Flag
         return np.array([table[name].fillna(False).to_numpy(bool) for table in tables]) & reached
 
     expected = first[[f"expected[{labels.text(arm)}]" for arm in rule.stages[0].arms]].to_numpy(float).T
-    benefits = direction * (expected[1:] - expected[0])
+    by_model, _ = best_other_arms(direction * (expected - expected[0]), rule.stages[0].unproven)
     has_model = bool(np.isfinite(expected).any())  # an earlier release's rule has none
     return Advice(
         arms=np.array(arms) * reached,
         outside=flags("outside_range"),
         unsupported=flags("unsupported"),
-        best_other_arm=1 + benefits.argmax(axis=0) if has_model else first["best_other_arm"].to_numpy(np.int64),
+        best_other_arm=by_model if has_model else first["best_other_arm"].to_numpy(np.int64),
         benefit=first["absolute_benefit" if has_model else "benefit"].to_numpy(float),
         benefit_is_absolute=has_model or scale_named(rule.scale).in_outcome_units,
         expected=expected,

@@ -31,7 +31,7 @@ class Answers:
     @property
     def on_average(self) -> list[str]:
         """Does the treatment work on average? A sentence for each arm against the reference."""
-        return [self._on_average(row) for row in self._averages]
+        return [self._on_average(row) + self._extrapolation(row) for row in self._averages]
 
     @property
     def who_gains(self) -> str:
@@ -98,6 +98,14 @@ class Answers:
         limits = self.say.interval(*sorted([sign * row["low"], sign * row["high"]]))
         level = f"{self.say.level} interval " if with_level else ""
         return with_minus_signs(f"{self.say.amount(sign * row['estimate'])} ({level}{limits})")
+
+    def _extrapolation(self, row: dict[Any, Any]) -> str:
+        """A caveat, with a leading space, if an average covers patients who never had one of its two arms."""
+        rule = self.say.rule.stage(self.stage)
+        lacking = {text(region.arm) for region in rule.unsupported or ()} & {row["arm"], text(rule.arms[0])}
+        if self.say.among or not lacking:
+            return ""
+        return " That takes a model's word for the patients who almost never had one of the two."
 
     def _on_average(self, row: dict[Any, Any]) -> str:
         say = self.say

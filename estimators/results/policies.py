@@ -1,5 +1,6 @@
 """The policies that a rule is compared with, and their cross-fitted AIPW values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -44,6 +45,7 @@ class Rival:
     policy: Policy
     value: Mean
     gain: Mean  # positive favours the rule, whichever direction is better; it is net of any cost
+    is_unproven: bool = False  # whether it gives an arm that the rule may not, as too few received it
 
     @property
     def same_as_rule(self) -> bool:
@@ -65,13 +67,20 @@ class PolicyValues:
         return self.observed, *self.untailored
 
     @property
+    def contenders(self) -> tuple[Rival, ...]:
+        """The untailored policies that the rule must beat: those that could be advised in its place."""
+        return tuple(rival for rival in self.untailored if not rival.is_unproven) or self.untailored
+
+    @property
     def best_untailored(self) -> Rival:
-        """The untailored policy over which the rule gains least."""
-        return min(self.untailored, key=lambda rival: rival.gain.estimate)
+        """The one of those over which the rule gains least."""
+        return min(self.contenders, key=lambda rival: rival.gain.estimate)
 
 
-def policy_values(held_out: HeldOut | None, cohort: Cohort, inference: Inference) -> PolicyValues | None:
-    """Every policy's value with its interval; None without held-out scores."""
+def policy_values(
+    held_out: HeldOut | None, cohort: Cohort, inference: Inference, unproven: Sequence[tuple[int, ...]] = ()
+) -> PolicyValues | None:
+    """Every policy's value with its interval; None without held-out scores. `unproven` has each stage's such arms."""
     if held_out is None:
         return None
     sampling = cohort.sampling
@@ -81,7 +90,9 @@ def policy_values(held_out: HeldOut | None, cohort: Cohort, inference: Inference
         if held_out.cost:
             gains -= held_out.cost * ((held_out.choices[0] > 0) - _share_treated(policy, held_out, cohort))
         gain = mean_of(gains, sampling, inference, disagreement=held_out.disagreement)
-        return Rival(policy, mean_of(scores, sampling, inference), gain)
+        by_stage = zip(cohort.stages, policy.arms, unproven, strict=False)
+        is_unproven = any(stage.arms.index(arm) in withheld for stage, arm, withheld in by_stage)
+        return Rival(policy, mean_of(scores, sampling, inference), gain, is_unproven)
 
     return PolicyValues(
         rule=mean_of(held_out.rule, sampling, inference, disagreement=held_out.disagreement),

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..core.counts import counted
 from ..core.digits import number
 from ..core.errors import listed
-from ..rules.blip import best_arms
+from ..rules.choice import best_arms
 from ..rules.rule import StageRule
 from ..rules.thresholds import conditions
 from ..rules.tree import DecisionTree
@@ -15,21 +16,54 @@ from .wording import Wording
 
 _MOST_TERMS_SPELLED_OUT = 6
 _MOST_LEAVES_SPELLED_OUT = 4
+_MOST_REGIONS_SPELLED_OUT = 4
 _USUAL_DIGITS = 4  # significant digits of a coefficient
 
 
 def rule_sentence(say: Wording, stage: int) -> str:
-    """Whom a stage's rule gives which arm, and any limit on leaving the reference."""
+    """Whom a stage's rule gives which arm, any limit on leaving the reference, and the arms that it passes over."""
+    sentences = _choice(say, stage), _limit(say, stage), _exceptions(say, stage), unproven_sentence(say, stage)
+    return " ".join(filter(None, sentences))
+
+
+def unproven_sentence(say: Wording, stage: int) -> str:
+    """The rare arms that a stage's rule does not advise; empty if there are none."""
     rule = say.rule.stage(stage)
-    choice = _choice(say, stage)
-    reference = say.reference(stage)
+    if not rule.unproven:
+        return ""
+    names = listed([say.arm(stage, rule.arms[arm]) for arm in rule.unproven], "or")
+    unless = ", unless no other arm was in use" if rule.unsupported else ""
+    return f"The rule does not choose {names}, which few patients received and which was not shown to help{unless}."
+
+
+def _limit(say: Wording, stage: int) -> str:
+    rule, reference = say.rule.stage(stage), say.reference(stage)
     if capacity := say.results.method.options.capacity:
-        limit = f"At most {capacity:.0%} can leave {reference}"
-        return f"{choice} {limit}, and patients who tie for the last places do not."
+        return f"At most {capacity:.0%} can leave {reference}, and patients who tie for the last places do not."
     if rule.cutoff and rule.least_benefit is None:
         per_hundred = f" ({number(100 * rule.cutoff)} per 100)" if say.rule.scale == "risk difference" else ""
-        return f"{choice} Leaving {reference} takes a benefit above {number(rule.cutoff)}{per_hundred}."
-    return choice
+        return f"Leaving {reference} takes a benefit above {number(rule.cutoff)}{per_hundred}."
+    return ""
+
+
+def _exceptions(say: Wording, stage: int) -> str:
+    """Where the arms that the rule otherwise chooses were almost never given."""
+    rule = say.rule.stage(stage)
+    in_use = say.results.arms_in_use(stage - 1)
+    regions = [
+        region
+        for region in rule.unsupported or ()
+        if len(in_use) > 1 or rule.encoding.columns or region.arm == rule.arms[in_use[0]]
+    ]
+    if not regions:
+        return ""
+    cases = [
+        f"{say.arm(stage, each.arm)} where {each.describe(say.name)}" for each in regions[:_MOST_REGIONS_SPELLED_OUT]
+    ]
+    if n_more := len(regions) - len(cases):
+        cases.append(f"in {counted(n_more, 'more such group')}")
+    instead = "the other arm" if len(rule.arms) == 2 else "the best of the other arms"
+    return f"But never choose {', or '.join(cases)}: such patients almost never received it, so they get {instead}."
 
 
 def digits_needed(results: Results, index: int) -> int:
@@ -54,7 +88,7 @@ def _choice(say: Wording, stage: int) -> str:
     if rule.least_benefit is not None:
         return _choice_by_absolute_benefit(say, stage, rule.least_benefit, in_use)
     if len(in_use) == 1:
-        same = f"The same choice for everybody, {in_use[0]}"
+        same = _same_choice(say, stage)
         if not rule.encoding.columns:
             return f"{same}: no characteristic was selected to tailor it."
         return f"{same}: the fitted score varies with {_sources(say, rule)}, but never changes the choice here."
@@ -66,6 +100,12 @@ def _choice(say: Wording, stage: int) -> str:
     return _choice_by_score(say, stage)
 
 
+def _same_choice(say: Wording, stage: int) -> str:
+    (arm,) = say.results.arms_in_use(stage - 1)
+    whom = "everybody" if (say.results.recommended(stage - 1) == arm).all() else "all who can have it"
+    return f"The same choice for {whom}, {say.arms_in_use(stage)[0]}"
+
+
 def _choice_by_conditions(say: Wording, stage: int, by_arm: Mapping[int, str], otherwise: int) -> str:
     arms = say.rule.stage(stage).arms
     cases = [f"{say.arm(stage, arms[arm])} when {when}" for arm, when in by_arm.items()]
@@ -75,7 +115,7 @@ def _choice_by_conditions(say: Wording, stage: int, by_arm: Mapping[int, str], o
 def _choice_by_tree(say: Wording, stage: int, tree: DecisionTree) -> str:
     rule = say.rule.stage(stage)
     effects = np.vstack([np.zeros(len(tree.leaves)), tree.effects[tree.leaves].T])
-    chosen = best_arms(say.rule.outcome.direction * effects, rule.cutoff)
+    chosen = best_arms(say.rule.outcome.direction * effects, rule.cutoff, rule.unproven)
     otherwise = int(np.bincount(chosen).argmax())  # the arm of the most leaves, which are then not spelled out
     if np.sum(chosen != otherwise) > _MOST_LEAVES_SPELLED_OUT:
         return f"Follow a tree of {len(chosen)} leaves, which goes by {_sources(say, rule)}."
@@ -89,9 +129,13 @@ def _choice_by_tree(say: Wording, stage: int, tree: DecisionTree) -> str:
 def _choice_by_absolute_benefit(say: Wording, stage: int, least: float, in_use: list[str]) -> str:
     rule = say.rule.stage(stage)
     threshold = f"{number(least * say.multiple)}, in {say.unit}"
+    if len(in_use) == 1 and (rule.unsupported or rule.unproven):  # other patients or arms may be above the threshold
+        return (
+            f"{_same_choice(say, stage)}. Leaving {say.reference(stage)} takes an expected benefit above {threshold}."
+        )
     if len(in_use) == 1:
         whose = "nobody's" if in_use[0] == say.reference(stage) else "everybody's"
-        return f"The same choice for everybody, {in_use[0]}: {whose} expected benefit is above {threshold}."
+        return f"{_same_choice(say, stage)}: {whose} expected benefit is above {threshold}."
     other = say.other_arm(stage)
     return (
         f"Choose {other} when its expected benefit is above {threshold}; otherwise {say.reference(stage)}. "

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..core.digits import number
 from ..core.errors import DataError, listed
 from ..core.lazy import cached_property
@@ -42,7 +40,7 @@ class Statements(Wording):
         options = self.results.method.options
         if len(self.rule.stages) > 1 or options.cost or options.cutoff or options.capacity:
             return ""
-        chosen, *others_in_use = np.flatnonzero(self.results.allocation[0].sum(axis=1)).tolist()
+        chosen, *others_in_use = self.results.arms_in_use(0)
         if others_in_use:
             return ""
         names = [self.arm(1, arm) for arm in self.rule.stage(1).arms]
@@ -50,13 +48,14 @@ class Statements(Wording):
         return f"This is no advice: {names[chosen]} was not shown to be better than {listed(rivals)}." if rivals else ""
 
     def _is_better(self, arm: int, other: int) -> bool:
-        """Whether the doubly robust interval shows one arm to be better than another, on average."""
+        """Whether the doubly robust interval shows one arm to be better than another, where both were in use."""
         results = self.results
         try:
             scores = results.arm_scores
         except DataError:  # no outcome model could be fitted, so nothing was shown
             return False
-        benefit = self.rule.outcome.direction * (scores[arm] - scores[other])
+        compared = ~results.overlap(0).unsupported_arms[[arm, other]].any(axis=0)
+        benefit = self.rule.outcome.direction * (scores[arm] - scores[other]) * compared
         return mean_of(benefit, results.population.sampling, results.inference).low > 0
 
     # The gain and the verdict
@@ -106,10 +105,7 @@ class Statements(Wording):
     @property
     def caveat(self) -> str:
         """Why a rule that tailors nothing has a gain other than zero, with a leading space; else empty."""
-        if self.values is None or self.values.best_untailored.same_as_rule:
-            return ""
-        stages = range(1, len(self.rule.stages) + 1)
-        if any(len(self.arms_in_use(stage)) > 1 for stage in stages):
+        if self.values is None or self.values.best_untailored.same_as_rule or self.results.is_tailored:
             return ""
         return " Refitted without a fold of patients, the rule sometimes chose otherwise."
 

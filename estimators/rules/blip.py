@@ -6,7 +6,9 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.records import Record
+from ..data.cohort import StageData
 from ..numerics.cuts import Threshold
+from .choice import best_arms, best_other_arms, comparable
 from .curves import Curve, StepsAndBends
 from .expectation import Expectation
 
@@ -22,6 +24,7 @@ class Blip(Record):
     curve: Curve | None = None
     cutoff: float = 0.0  # the benefit that an arm must exceed to displace the reference
     absolute: Expectation | None = None  # if given, that benefit is this model's, on the outcome's own scale
+    unproven: tuple[int, ...] = ()  # rare arms that are not advised, as they were not shown to help
 
     def effects(self, modifiers: Floats) -> Floats:
         """Each arm's effect on each row: shape (arms, rows), with zeros for the reference."""
@@ -41,13 +44,19 @@ class Blip(Record):
         # This is exact for two rates whose geometric mean is `risk`, and close for odds.
         return effects if risk is None else 2 * np.arcsinh(effects / (2 * risk))
 
-    def benefit(self, modifiers: Floats, direction: int) -> Floats:
-        """How much better than the reference the best other arm is. `direction` is -1 if lower is better."""
-        return (direction * self.effects(modifiers)[1:]).max(axis=0)
+    def best_other_arm(self, patients: StageData, direction: int) -> tuple[Ints, Floats]:
+        """Each row's best arm other than the reference, and how much better it is; NaN if none can be compared."""
+        benefits = comparable(direction * self.effects(patients.modifiers), patients.unsupported)
+        return best_other_arms(benefits, self.unproven)
 
     def choose(self, modifiers: Floats, direction: int) -> Ints:
-        """The best arm for each row. A tie goes to the reference."""
-        return best_arms(direction * self.deciding_effects(modifiers), self.cutoff)
+        """The best arm for each row, by its modifiers alone. `direction` is -1 if lower is better."""
+        return best_arms(direction * self.deciding_effects(modifiers), self.cutoff, self.unproven)
+
+    def advise(self, patients: StageData, direction: int) -> Ints:
+        """The rule's arm for each row: the best of those that such patients received. A tie goes to the reference."""
+        benefits = direction * self.deciding_effects(patients.modifiers)
+        return best_arms(benefits, self.cutoff, self.unproven, patients.unsupported)
 
     def deciding_effects(self, modifiers: Floats) -> Floats:
         """The effects that are set against the cut-off."""
@@ -63,15 +72,10 @@ class Blip(Record):
         """The same function, of the modifiers followed by its own steps and bends."""
         if self.coef is None or not isinstance(self.curve, StepsAndBends):
             return self
-        return Blip(np.hstack([self.coef, self.curve.coef]), None, self.cutoff)
+        return replace(self, coef=np.hstack([self.coef, self.curve.coef]), curve=None, absolute=None)
 
     def restricted_to(self, used: Ints) -> "Blip":
         """The same function of just these modifiers, which must be in order and include all that it depends on."""
         coef = None if self.coef is None else self.coef[:, [0, *(used + 1)]]
         curve = None if self.curve is None else replace(self.curve, columns=used.searchsorted(self.curve.columns))
-        return Blip(coef, curve, self.cutoff)
-
-
-def best_arms(benefits: Floats, cutoff: float) -> Ints:
-    """Each row's arm of most benefit, if that exceeds the cut-off; otherwise the reference."""
-    return np.vstack([np.full(benefits.shape[1], cutoff), benefits[1:]]).argmax(axis=0)
+        return replace(self, coef=coef, curve=curve, absolute=None)

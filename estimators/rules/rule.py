@@ -1,6 +1,7 @@
 """A fitted rule as plain data: enough to recommend a treatment to a new patient, and nothing more."""
 
-from typing import Any, Self
+import warnings
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,9 @@ from pydantic import model_validator
 
 from ..columns import labels
 from ..columns.numbers import refuse_rows
-from ..core.arrays import Floats, Ints
-from ..core.errors import BlipflowError, DataError, PlanError, quoted
+from ..core.arrays import Flags, Floats, Ints
+from ..core.counts import Rows
+from ..core.errors import BlipflowError, BlipflowWarning, DataError, PlanError, quoted
 from ..core.options import Options
 from ..core.upgrade import FORMAT, Format, upgrade_record
 from ..data.visits import VisitOrder
@@ -18,13 +20,22 @@ from ..terms import Columns, Encoding
 from ..terms.grammar import Lag
 from ..terms.new_rows import Doubts, check_rows
 from ..terms.regions import Region
-from .blip import Blip, best_arms
+from .blip import Blip
+from .choice import best_arms, best_other_arms, comparable
 from .codebook import Coding, as_fitted
 from .curves import Curve
 from .expectation import Benefit, StoredExpectation
 from .tree import DecisionTree
 
 Table = pd.DataFrame | np.ndarray | dict[str, Any]
+
+
+class Support(NamedTuple):
+    """Which arms were almost never given to patients like some new ones. The arrays have shape (arms, rows)."""
+
+    lacking: Flags
+    unknown: Flags  # where the columns that would tell are absent, missing or unreadable
+    at_risk: Flags  # those of them that may be in an abrupt region, for whom the arm may be contraindicated
 
 
 class StageRule(Options):
@@ -55,12 +66,17 @@ class StageRule(Options):
     """The model of expected outcomes. A rule from before those were fitted has no such key."""
 
     unsupported: tuple[Region, ...] | None = None
-    """The regions in which an arm was almost never given. A rule from before they were looked for has no such key."""
+    """The regions in which an arm was almost never given, and so is not advised. An old rule may have no such key."""
+
+    unproven: tuple[int, ...] = ()
+    """The positions of the arms that few patients received and that were not shown to help, and so are not advised."""
 
     @model_validator(mode="after")
     def _can_be_evaluated(self) -> Self:
         if self.coefficients is None and self.curve is None:
             raise ValueError("a rule needs `coefficients` or a `curve`.")
+        if not {region.arm for region in self.unsupported or ()} <= set(self.arms):
+            raise ValueError("an `unsupported` region names an arm that the rule does not have.")
         if self.least_benefit is not None and self.expectation is None:
             raise ValueError("a rule with `least_benefit` needs an `expectation`.")
         if self.curve is not None and self.curve.get("kind") not in Curve.by_kind:
@@ -74,7 +90,7 @@ class StageRule(Options):
         """The function of the encoded columns that the rule follows."""
         coef = None if self.coefficients is None else np.array(self.coefficients)
         curve = None if self.curve is None else Curve.from_json(self.curve)
-        return Blip(coef, curve, self.cutoff)
+        return Blip(coef, curve, self.cutoff, unproven=self.unproven)
 
     @property
     def tree(self) -> DecisionTree | None:
@@ -86,22 +102,35 @@ class StageRule(Options):
         """Each arm's effect on each patient: shape (arms, rows), with zeros for the reference."""
         return self.blip.effects(self.encoding.encode(patients))
 
-    def support(self, patients: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-        """Whether each patient is in an unsupported region (null if that cannot be told), and a note if so."""
-        inside = pd.Series(pd.NA if self.unsupported is None else False, patients.index, dtype="boolean")
-        notes = pd.Series(None, patients.index, dtype="str")
-        for region in reversed(self.unsupported or ()):
-            holds = region.holds(patients)
-            inside |= holds
-            notes[holds.fillna(False)] = f"arm '{region.arm}' was almost never given where {region.describe()}"
-        return inside, notes
+    def support(self, patients: pd.DataFrame) -> Support:
+        """The arms that were almost never given to each patient's like, and those for which that cannot be told."""
+        lacking, unknown, at_risk = np.zeros((3, len(self.arms), len(patients)), bool)
+        for region in self.unsupported or ():
+            holds = region.holds(patients, self.widest_encoding)
+            arm = self.arms.index(region.arm)
+            lacking[arm] |= holds.fillna(False).to_numpy(bool)
+            unknown[arm] |= holds.isna().to_numpy()
+            at_risk[arm] |= holds.isna().to_numpy() & region.abrupt
+        return Support(lacking, unknown & ~lacking, at_risk & ~lacking)
 
-    def choose(self, patients: pd.DataFrame, direction: int) -> Ints:
+    def support_notes(self, patients: pd.DataFrame) -> pd.Series:
+        """For each patient, a region that they are in, or else may be in; null if there is none."""
+        inside, perhaps = (pd.Series(None, patients.index, dtype="str") for _ in range(2))
+        for region in sorted(self.unsupported or (), key=lambda region: region.abrupt):  # the last one counts
+            holds = region.holds(patients, self.widest_encoding)
+            fact = f"arm '{region.arm}' was almost never given where {region.describe()}"
+            inside[holds.fillna(False)] = fact
+            for condition in region.conditions:
+                unread = holds.isna() & condition.met_by(patients, self.widest_encoding).isna()
+                perhaps[unread] = f"'{condition.column}' is missing or unreadable, and {fact}"
+        return inside.fillna(perhaps)
+
+    def choose(self, patients: pd.DataFrame, direction: int, unsupported: Flags | None = None) -> Ints:
         """Each patient's best arm, as a position in `arms`. `direction` is -1 if lower is better."""
         if self.least_benefit is None:
-            return self.blip.choose(self.encoding.encode(patients), direction)
+            return best_arms(direction * self.effects(patients), self.cutoff, self.unproven, unsupported)
         differences = self.model.linear.differences(*self.inputs_of_model(patients))
-        return best_arms(direction * differences, self.least_benefit)
+        return best_arms(direction * differences, self.least_benefit, self.unproven, unsupported)
 
     @property
     def deciding_encoding(self) -> Encoding:
@@ -116,7 +145,12 @@ class StageRule(Options):
     @property
     def region_columns(self) -> list[str]:
         """The columns that mark out its unsupported regions."""
-        return [condition.column for region in self.unsupported or () for condition in region.conditions]
+        return list(dict.fromkeys(each.column for region in self.unsupported or () for each in region.conditions))
+
+    @property
+    def deciding_columns(self) -> list[str]:
+        """Every column that the advice may turn on."""
+        return list(dict.fromkeys([*self.deciding_encoding.sources, *self.region_columns]))
 
     @property
     def model(self) -> StoredExpectation:
@@ -199,68 +233,93 @@ class Rule(Options):
     _upgrade = model_validator(mode="before")(upgrade_record)
 
     def effects(self, patients: Table, stage: int = 1) -> pd.DataFrame:
-        """Each arm's effect against the reference, on the link scale: one column per arm."""
-        return self._effects(self._frame(patients, stage), stage)
+        """Each arm's effect against the reference, on the link scale: one column per arm.
+
+        Here and in the benefits and expected outcomes, NaN stands for an arm that such patients almost never received.
+        """
+        rule, frame = self.stage(stage), self._frame(patients, stage)
+        effects = comparable(rule.effects(frame), rule.support(frame).lacking)
+        return pd.DataFrame(effects[1:].T, index=frame.index, columns=pd.Index(rule.arms[1:]))
 
     def benefit(self, patients: Table, stage: int = 1) -> pd.Series:
         """How much better than the reference the best other arm is, on the link scale. Positive favours it."""
-        return self._benefit(self._frame(patients, stage), stage)
+        frame = self._frame(patients, stage)
+        return self._benefit(frame, stage, self.stage(stage).support(frame).lacking)
 
     def expected(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """Each patient's expected outcome, on its own scale: one column per arm. It may need confounders too."""
-        return self._expected(self._frame(patients, stage, with_model=True), stage)
+        frame = self._frame(patients, stage, with_model=True)
+        return self._expected(frame, stage, self.stage(stage).support(frame).lacking)
 
     def absolute_benefit(self, patients: Table, stage: int = 1) -> pd.Series:
         """How much better the best other arm's expected outcome is than the reference's. Positive favours it."""
         frame = self._frame(patients, stage, with_model=True)
-        return pd.Series(self._absolute_benefit(frame, stage).estimate, frame.index, name="absolute_benefit")
+        benefit = self._absolute_benefit(frame, stage, self.stage(stage).support(frame).lacking)
+        return pd.Series(benefit.estimate, frame.index, name="absolute_benefit")
 
     def recommend(self, patients: Table, stage: int = 1) -> pd.Series:
-        """The best arm for each patient, in the data's own labels. A tie goes to the reference."""
-        return self._recommend(self._frame(patients, stage), stage)
+        """The best arm for each patient, in the data's own labels. A tie goes to the reference.
+
+        It is never an arm that such patients almost never received, so give any confounder that tells who those are.
+        If somebody's advice turns on one that is lacking, that is a `DataError` where the arm stops abruptly, as for a
+        contraindication, and a warning where it only fades out.
+        """
+        rule, frame = self.stage(stage), self._frame(patients, stage)
+        support = rule.support(frame)
+        best = rule.choose(frame, self.outcome.direction, support.lacking)
+        at_risk, unknown = (flags[best, np.arange(len(best))] for flags in (support.at_risk, support.unknown))
+        if unknown.any():
+            rows = at_risk if at_risk.any() else unknown
+            reason = f": {rule.support_notes(frame[rows][:1]).iloc[0]}. Give {quoted(rule.region_columns)}."
+            if at_risk.any():
+                raise DataError("No advice can be given for ", Rows(int(rows.sum())), reason)
+            warnings.warn(f"Some advice may not hold{reason}", BlipflowWarning, stacklevel=2)
+        return pd.Series(pd.Index(rule.arms).take(best), index=frame.index, name="recommended")
 
     def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """Each patient's advice, doubts, expected outcomes and absolute benefit. A faulty row is not scored."""
         given = as_frame(patients, "x")
         numbered = given.reset_index(drop=True)
-        encoding = self.stage(stage).deciding_encoding
-        frame, doubts = self._as_fitted(numbered, stage, encoding)
-        checked = check_rows(encoding, frame, doubts)
+        rule = self.stage(stage)
+        frame, doubts = self._as_fitted(numbered, stage, rule.deciding_encoding)
+        checked = check_rows(rule.deciding_encoding, frame, doubts)
+        usable = checked.usable.index
+        support = rule.support(frame)
+        withheld = support.lacking | support.at_risk
+        best = rule.choose(checked.usable, self.outcome.direction, support.lacking[:, usable])
+        recommended = pd.Series(pd.Index(rule.arms).take(best), usable)[~support.at_risk[best, usable]]
         scores = pd.DataFrame({
-            "recommended": self._recommend(checked.usable, stage).convert_dtypes(),
-            "benefit": self._benefit(checked.usable, stage),
+            "recommended": recommended.convert_dtypes(),
+            "benefit": self._benefit(checked.usable, stage, withheld[:, usable]),
         })  # fmt: skip
-        unsupported, why = self.stage(stage).support(frame)
-        notes = (checked.notes + "; " + why).fillna(checked.notes).fillna(why)
         scores = scores.reindex(range(len(frame)))
+        is_inside, may_be = (flags.sum(axis=0) > 0 for flags in (support.lacking, support.unknown))
+        unsupported = pd.Series(is_inside, dtype="boolean").mask(~is_inside & (may_be | (rule.unsupported is None)))
+        # A row that cannot be scored has a note of its own on any column that is missing.
+        notes = _joined(checked.notes, rule.support_notes(frame).where(unsupported.notna() | frame.index.isin(usable)))
+        for arm in rule.unproven:
+            notes = _joined(notes, f"arm '{rule.arms[arm]}' was given to few patients, and was not shown to help")
         scores = scores.assign(outside_range=checked.outside, note=notes, unsupported=unsupported)
         scores["verdict"] = pd.Series(self.verdict, scores.index, dtype="str")
-        return scores.join(self._absolute_columns(numbered, stage)).set_axis(given.index)
+        return scores.join(self._absolute_columns(numbered, stage, withheld)).set_axis(given.index)
 
-    # These take patients whose columns are already as the rule was fitted on them.
+    # These take patients whose columns are already as the rule was fitted on them, and the arms to withhold from each.
 
-    def _effects(self, frame: pd.DataFrame, stage: int) -> pd.DataFrame:
+    def _benefit(self, frame: pd.DataFrame, stage: int, withheld: Flags) -> pd.Series:
         rule = self.stage(stage)
-        return pd.DataFrame(rule.effects(frame)[1:].T, index=frame.index, columns=pd.Index(rule.arms[1:]))
+        benefits = comparable(self.outcome.direction * rule.effects(frame), withheld)
+        return pd.Series(best_other_arms(benefits, rule.unproven)[1], frame.index, name="benefit")
 
-    def _benefit(self, frame: pd.DataFrame, stage: int) -> pd.Series:
-        return (self._effects(frame, stage) * self.outcome.direction).max(axis=1).rename("benefit")
-
-    def _expected(self, frame: pd.DataFrame, stage: int) -> pd.DataFrame:
+    def _expected(self, frame: pd.DataFrame, stage: int, withheld: Flags) -> pd.DataFrame:
         rule = self.stage(stage)
-        expected = rule.model.linear.expected(*rule.inputs_of_model(frame))
+        expected = np.where(withheld, np.nan, rule.model.linear.expected(*rule.inputs_of_model(frame)))
         return pd.DataFrame(expected.T, index=frame.index, columns=pd.Index(rule.arms))
 
-    def _absolute_benefit(self, frame: pd.DataFrame, stage: int) -> Benefit:
+    def _absolute_benefit(self, frame: pd.DataFrame, stage: int, withheld: Flags) -> Benefit:
         rule = self.stage(stage)
-        return rule.model.benefit(*rule.inputs_of_model(frame), self.outcome.direction)
+        return rule.model.benefit(*rule.inputs_of_model(frame), self.outcome.direction, rule.unproven, withheld)
 
-    def _recommend(self, frame: pd.DataFrame, stage: int) -> pd.Series:
-        rule = self.stage(stage)
-        best = rule.choose(frame, self.outcome.direction)
-        return pd.Series(pd.Index(rule.arms).take(best), index=frame.index, name="recommended")
-
-    def _absolute_columns(self, patients: pd.DataFrame, stage: int) -> pd.DataFrame:
+    def _absolute_columns(self, patients: pd.DataFrame, stage: int, withheld: Flags) -> pd.DataFrame:
         """They need more of a patient than the advice does, so they have a note of their own."""
         rule = self.stage(stage)
         names = [
@@ -274,12 +333,13 @@ class Rule(Options):
             checked = check_rows(rule.model.encoding, *self._as_fitted(patients, stage, rule.model.encoding))
         except BlipflowError as error:
             return columns.assign(needed_to_treat=np.nan, absolute_note=str(error))
-        expected, benefit = self._expected(checked.usable, stage), self._absolute_benefit(checked.usable, stage)
+        usable = checked.usable, stage, withheld[:, checked.usable.index]
+        expected, benefit = self._expected(*usable), self._absolute_benefit(*usable)
         columns.loc[checked.usable.index] = np.column_stack([expected, *benefit])
         notes = checked.notes
         if rule.model.averaged_over:
             averaged = f"averaged over {quoted(rule.model.averaged_over)}, which may not guide the choice"
-            notes = (notes + "; " + averaged).fillna(averaged)
+            notes = _joined(notes, averaged)
         is_clear = self.outcome.is_risk & (columns["absolute_low"] > 0)
         return columns.assign(needed_to_treat=1 / columns["absolute_benefit"].where(is_clear), absolute_note=notes)
 
@@ -294,9 +354,17 @@ class Rule(Options):
 
     def _as_fitted(self, frame: pd.DataFrame, stage: int, encoding: Encoding) -> tuple[pd.DataFrame, dict[str, Doubts]]:
         """The patients with the rule's own labels, its derived columns, and any lagged ones that are not given."""
-        lags = [lag for lag in self.lags if lag.name in encoding.sources and lag.name not in frame]
-        needed = [*encoding.sources, *(lag.source for lag in lags), *([self.time] if lags and self.time else [])]
         optional = self.stage(stage).region_columns
+        wanted = [lag for lag in self.lags if lag.name not in frame]
+        lags = [lag for lag in wanted if lag.name in encoding.sources]
+        lags += [
+            lag
+            for lag in wanted
+            if lag.name in optional
+            and lag not in lags
+            and all(name in frame for name in (self.id, self.time, lag.source))
+        ]
+        needed = [*encoding.sources, *(lag.source for lag in lags), *([self.time] if lags and self.time else [])]
         frame, doubts = as_fitted(frame, needed, optional, self.derive or {}, self.codebook or {}, self.time_zone)
         if lags and self.id and self.time:
             Columns(frame).require([self.id, self.time, *(lag.source for lag in lags)])
@@ -306,9 +374,9 @@ class Rule(Options):
     def columns_used(self, stage: int = 1) -> list[str]:
         """The columns that one decision's advice, doubts and expected outcomes go by. Some may be derived."""
         rule = self.stage(stage)
-        names = [*rule.encoding.sources, *rule.widest_encoding.sources]
+        names = [*rule.encoding.sources, *rule.widest_encoding.sources, *rule.region_columns]
         lagged = [lag.source for lag in self.lags if lag.name in names]
-        return list(dict.fromkeys([*names, *lagged, *rule.region_columns, *([self.time] if self.time else [])]))
+        return list(dict.fromkeys([*names, *lagged, *([self.time] if self.time else [])]))
 
     def coding(self, column: str) -> Coding:
         """How a column was coded in the analysis; empty if it had no labels or missing codes, and no formula."""
@@ -319,6 +387,11 @@ class Rule(Options):
         if not 1 <= stage <= len(self.stages):
             raise PlanError(f"There is no stage {stage}: the rule has stages 1 to {len(self.stages)}.")
         return self.stages[stage - 1]
+
+
+def _joined(notes: pd.Series, more: pd.Series | str) -> pd.Series:
+    """Two notes for each row as one. Either may be null."""
+    return (notes + "; " + more).fillna(notes).fillna(more)
 
 
 def as_frame(table: Table | pd.Series, prefix: str) -> pd.DataFrame:

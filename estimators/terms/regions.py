@@ -10,6 +10,7 @@ from ..columns import labels
 from ..columns.numbers import as_numbers
 from ..core.arrays import Floats
 from ..core.records import Record
+from .encoding import Encoding
 
 
 @dataclass(frozen=True)
@@ -35,17 +36,20 @@ class Condition(Record):
         high = np.inf if self.up_to is None else self.up_to
         return (values > low) & (values <= high)
 
-    def met_by(self, patients: pd.DataFrame) -> pd.Series:
-        """Whether each patient meets it; null where the column is absent, missing or unreadable."""
+    def met_by(self, patients: pd.DataFrame, known: Encoding) -> pd.Series:
+        """Whether each patient meets it; null where the column is absent, missing, or not coded as `known` has it."""
         if self.column not in patients:
             return pd.Series(pd.NA, patients.index, dtype="boolean")
         column = patients[self.column]
         if isinstance(self.equals, str):
             codes, found, _ = labels.factorize(column)
             met, unknown = codes == labels.position(self.equals, found), codes < 0
+            if self.column in known.levels:
+                unknown |= known.positions(column, self.column) < 0
         else:
             values = as_numbers(column, yes_no=True)
-            met, unknown = self.in_range(values) if self.equals is None else values == self.equals, np.isnan(values)
+            met = self.in_range(values) if self.equals is None else values == self.equals
+            unknown = ~np.isfinite(values) if self.equals is None else ~np.isin(values, (0, 1))
         return pd.Series(met, patients.index, dtype="boolean").mask(unknown)
 
 
@@ -55,16 +59,17 @@ class Region(Record):
 
     arm: labels.Label
     conditions: tuple[Condition, ...]
+    abrupt: bool = False  # whether the arm stops at its edge, as for a contraindication, and does not merely fade out
 
     def describe(self, name: Callable[[str], str] = lambda column: f"'{column}'") -> str:
         """The conditions in words."""
         return " and ".join(condition.describe(name) for condition in self.conditions)
 
-    def holds(self, patients: pd.DataFrame) -> pd.Series:
+    def holds(self, patients: pd.DataFrame, known: Encoding) -> pd.Series:
         """Whether each patient is in it; null where that cannot be told."""
         inside = pd.Series(True, patients.index, dtype="boolean")
         for condition in self.conditions:
-            inside &= condition.met_by(patients)
+            inside &= condition.met_by(patients, known)
         return inside
 
 

@@ -102,7 +102,20 @@ function standardError(fit, z, slopes, arm) {
   return Math.sqrt(Math.max(dot(gradient, fit.covariance.map((row) => dot(row, gradient))), 0));
 }
 
-// Null if a term is undefined for this patient.
+function meets(condition, patient) {
+  const value = patient.get(condition.column);
+  if (condition.equals !== null) return String(value) === String(condition.equals);
+  return value > (condition.above ?? -Infinity) && value <= (condition.up_to ?? Infinity);
+}
+
+// The arm of largest value among those that are supported, and if possible proven. With none, it is the first.
+function bestOpen(model, supported, values) {
+  const proven = supported.map((isSupported, arm) => isSupported && !model.unproven.includes(arm));
+  const open = proven.includes(true) ? proven : supported;
+  return firstLargest(values.map((value, arm) => (open[arm] ? value : -Infinity)));
+}
+
+// Null if a term is undefined for this patient. NaN stands for an arm that such patients almost never received.
 function predict(model, patient) {
   const fit = model.expectation;
   const ruleTerms = encode(model.ruleColumns, patient);
@@ -113,24 +126,21 @@ function predict(model, patient) {
   const inEffects = fit.in_effects.map((k) => z[k]);
   const effects = [0, ...linkScores.map((score, k) => fit.score_slope * score + dot(fit.effects[k], inEffects))];
   const means = effects.map((effect) => LINKS[fit.link].mean(dot(fit.baseline, z) + effect));
-  const expected = means.map((mean) => fit.ceiling * mean);
-  const benefits = expected.slice(1).map((value) => model.direction * (value - expected[0]));
+  const regions = model.regions.filter((region) => region.conditions.every((condition) => meets(condition, patient)));
+  const supported = means.map((_, arm) => regions.every((region) => region.arm !== arm));
+  const expected = means.map((mean, arm) => (supported[arm] ? fit.ceiling * mean : NaN));
+  const benefits = means.map((mean) => model.direction * (fit.ceiling * mean - fit.ceiling * means[0]));
 
-  const other = 1 + firstLargest(benefits);
+  const other = bestOpen(model, [false, ...supported.slice(1)], benefits) || 1;
   const slopes = means.map((mean) => fit.ceiling * LINKS[fit.link].slope(mean));
   const margin = fit.critical_value * standardError(fit, z, slopes, other);
-  const benefit = benefits[other - 1];
+  const benefit = model.direction * (expected[other] - expected[0]);
   const deciding =
     model.leastBenefit === null
       ? [model.cutoff, ...scores.map((score) => model.direction * score)]
-      : [model.leastBenefit, ...benefits];
-  return { expected, other, benefit, low: benefit - margin, high: benefit + margin, recommended: firstLargest(deciding) };
-}
-
-function meets(condition, patient) {
-  const value = patient.get(condition.column);
-  if (condition.equals !== null) return String(value) === String(condition.equals);
-  return value > (condition.above ?? -Infinity) && value <= (condition.up_to ?? Infinity);
+      : [model.leastBenefit, ...benefits.slice(1)];
+  const recommended = bestOpen(model, supported, deciding);
+  return { expected, other, benefit, low: benefit - margin, high: benefit + margin, recommended, regions };
 }
 
 // The form
@@ -164,7 +174,15 @@ function describe(model, answer, { unit, level }) {
   const digits = { minimumFractionDigits: model.decimals, maximumFractionDigits: model.decimals, signDisplay: "negative" };
   const amount = (value) => (value * model.multiple).toLocaleString("en", digits).replace("-", "\u2212");
   const row = (tag, name, value) => element("tr", "", element(tag, "", name), element(tag, "n", value));
-  const arms = model.arms.map((arm, k) => row("td", `With ${arm}`, amount(answer.expected[k])));
+  const arms = model.arms.map((arm, k) => row("td", `With ${arm}`, Number.isNaN(answer.expected[k]) ? "not known" : amount(answer.expected[k])));
+  const reasons = answer.regions.map((region) => `${region.text}, so what it would do for this patient is not known.`);
+  if (model.unprovenText) reasons.push(model.unprovenText);
+  const parts = [
+    element("p", "rule", `The rule chooses ${model.arms[answer.recommended]}.`),
+    ...reasons.map((words) => element("p", "caution", capitalised(words))),
+    element("table", "", row("th", "Expected outcome", unit), ...arms),
+  ];
+  if (Number.isNaN(answer.benefit)) return parts;
 
   const [better, worse, sign] = answer.benefit >= 0 ? [answer.other, 0, 1] : [0, answer.other, -1];
   const [low, high] = [sign * answer.low, sign * answer.high].sort((a, b) => a - b);
@@ -175,11 +193,7 @@ function describe(model, answer, { unit, level }) {
     gain += " The rule and the model of expected outcomes disagree about this patient, so neither is firm advice.";
   }
   if (low > 0 && model.isRisk) gain += ` That is one in ${Math.ceil(1 / Math.abs(answer.benefit)).toLocaleString("en")} ${model.counted}.`;
-  return [
-    element("p", "rule", `The rule chooses ${model.arms[answer.recommended]}.`),
-    element("table", "", row("th", "Expected outcome", unit), ...arms),
-    element("p", "", gain),
-  ];
+  return [...parts, element("p", "", gain)];
 }
 
 function update(model, controls, result) {
@@ -194,8 +208,6 @@ function update(model, controls, result) {
   if (lacking.length) return say("muted", [`Still needed: ${lacking.join(", ")}.`]);
 
   const patient = new Map(model.fields.map((field, k) => [field.name, readings[k].value]));
-  const regions = model.regions.filter((region) => region.conditions.every((condition) => meets(condition, patient)));
-  if (regions.length) return say("caution", ["No estimate: the arms could not be compared in patients like this.", ...regions.map((region) => `${region.text}.`)]);
   const answer = predict(model, patient);
   if (answer === null) return say("caution", ["No estimate: a term of the model is undefined at these values."]);
   result.replaceChildren(...describe(model, answer, result.dataset));

@@ -29,8 +29,8 @@ def test_nobody_over_80_was_treated():
     fit, x = fit_where(lambda x: x.age > 80)
     (region,) = fit.support.itertuples()
     assert (region.arm, region.region, region.rows) == ("1", "'age' is above 80", (x.age > 80).sum())
-    assert (region.received, region.recommended) == (0, 1)
-    assert {"no_support", "unsupported_advice"} <= warning_names(fit)
+    assert (region.received, region.recommended) == (0, 0)
+    assert "no_support" in warning_names(fit)
 
     advice = Rule.model_validate_json(fit.rule.model_dump_json()).predict(x[:3].assign(age=[80, 81, np.nan]))
     assert advice.unsupported.tolist() == [False, True, pd.NA]
@@ -86,7 +86,11 @@ def test_the_overlap_population_has_its_own_average_effect():
     assert 0.3 < effect.low < truth < effect.high
     beside = everybody.average_effects.set_index("estimator").estimate["doubly robust, overlap population"]
     value = overlap.value.set_index("policy").estimate
-    assert_allclose([beside, value["always 1"] - value["always 0"]], effect.estimate)
+    assert_allclose(beside, effect.estimate)
+    compared = ~overlap.predict({"x": x}).unsupported.to_numpy(bool)  # elsewhere the two policies give the same arm
+    assert_allclose(
+        value["always 1"] - value["always 0"], np.average(x * compared, weights=propensity * (1 - propensity)), atol=0.1
+    )
     assert overlap.rule == everybody.rule
     assert "for whom the choice was open" in overlap.summary()
 

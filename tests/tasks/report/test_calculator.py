@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import registry, simulate, write_study
+from helpers import read_table, registry, simulate, write_study
 from numpy.testing import assert_allclose
 
 from blipflow.flows import analyze
@@ -66,16 +66,41 @@ def test_it_agrees_with_predict(kind, outcome, plan, browser, server, tmp_path):
     outcome = {"column": "visits", "type": kind, "better": "lower"} | outcome
     summary = analyze(write_study(tmp_path, frame, outcome=outcome, inference=QUICK, **plan))
     rule = RunFolder(summary.run_dir).rule
-    theirs = rule.predict(frame)
-    theirs = theirs[~theirs.unsupported.fillna(False)][:200]
+    theirs = rule.predict(frame[:200])
     patients = frame.loc[theirs.index, ["age", "cost", "region", "ill"]].to_dict("records")
     ours = pd.DataFrame(open_calculator(browser, summary).evaluate(TYPE_IN, patients))
     assert len(ours) == 200
     assert ours.recommended.tolist() == theirs.recommended.tolist()
     assert ours.recommended.nunique() > 1
-    assert_allclose(ours.expected.tolist(), theirs.filter(like="expected["), rtol=0, atol=1e-9)
+    assert_allclose(np.array(ours.expected.tolist(), float), theirs.filter(like="expected["), rtol=0, atol=1e-9)
     limits = theirs[["absolute_benefit", "absolute_low", "absolute_high"]]
-    assert limits.notna().sum().tolist() == [200, *[0 if rule.stage(1).curve else 200] * 2]
+    assert limits[~theirs.unsupported].notna().mean().tolist() == [1, *[0 if rule.stage(1).curve else 1] * 2]
+    assert_allclose(ours[["benefit", "low", "high"]].astype(float), limits, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("method", [{}, {"cost": 0.2}], ids=["by the score", "with a cost"])
+def test_it_passes_over_the_arms_that_predict_and_the_run_do(method, browser, server, tmp_path):
+    """The ill never had usual care, nobody over 70 had the new drug, and a fourth arm is rare and no better."""
+    rng = np.random.default_rng(0)
+    frame = registry(4000).assign(ill=rng.binomial(1, 0.15, 4000))
+    drug = rng.choice(["usual", "new", "other", "rare"], 4000, p=[0.33, 0.33, 0.33, 0.01])
+    drug[((drug == "usual") & (frame.ill == 1)) | ((drug == "new") & (frame.age > 70))] = "other"
+    frame = frame.assign(drug=drug, visits=rng.poisson(np.exp(1 - (drug == "new") * (frame.age - 58) / 20)))
+    frame.loc[drug == "other", "visits"] += 1
+    summary = analyze(write_study(tmp_path, frame, confounders=["ill"], method=method, inference=QUICK))
+    rule = RunFolder(summary.run_dir).rule
+    assert rule.stage(1).unproven == (rule.stage(1).arms.index("rare"),)
+    theirs, stored = rule.predict(frame), read_table(summary, "recommendations", "patients")
+    assert stored.recommended.tolist() == theirs.recommended.tolist()
+    assert_allclose(stored.benefit, theirs.benefit, atol=1e-3)
+    assert set(theirs.recommended[(frame.ill == 1) & (frame.age > 70)]) == {"other"}
+    assert set(theirs.recommended[(frame.ill == 0) & (frame.age > 70)]) == {"usual"}
+
+    theirs, patients = theirs[:400], frame.loc[:399, ["age", "region", "ill"]].to_dict("records")
+    ours = pd.DataFrame(open_calculator(browser, summary).evaluate(TYPE_IN, patients))
+    assert ours.recommended.tolist() == theirs.recommended.tolist()
+    assert_allclose(np.array(ours.expected.tolist(), float), theirs.filter(like="expected["), rtol=0, atol=1e-9)
+    limits = theirs[["absolute_benefit", "absolute_low", "absolute_high"]]
     assert_allclose(ours[["benefit", "low", "high"]].astype(float), limits, rtol=0, atol=1e-9)
 
 
@@ -102,9 +127,13 @@ def test_by_keyboard_on_a_phone_it_answers_and_refuses(browser, server, tmp_path
     assert f"With {MARKUP}" in page.inner_text(".result")
     assert page.locator("img").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    for age, reason in {"120": "outside the data", "6,5": "not a number", "85": "almost never given"}.items():
+    for age, reason in {"120": "outside the data", "6,5": "not a number"}.items():
         assert reason in answer_at(age)
         assert page.locator(".result table").count() == 0
+    assert "The rule chooses usual" in answer_at("85")
+    assert "almost never given" in answer_at("85")
+    assert "Expected gain" not in answer_at("85")
+    assert page.locator(".result td.n").last.inner_text() == "not known"
     text = (summary.run_dir / "calculator.html").read_text()
     assert not [age for age in frame.age if age != round(age, 2) and f"{age}," in text]
 
