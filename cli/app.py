@@ -352,7 +352,7 @@ def study(
 
     Args:
         name: pdr, pdwols, penalized_g, repeated, benefit_score, value_search, coverage, verdict,
-            missing, confounding, selection, follow_up, survival, absolute, trees, looks or external.
+            missing, confounding, selection, follow_up, advice, survival, absolute, trees, looks or external.
         replicates: Simulated data sets for each design and method. Default: the study's own.
         out: The folder for the cache and the table.
     """

@@ -199,11 +199,10 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "Effects in such patients rest on the model more than on the data."
     ),
     "no_support": (
-        "An arm was almost never given to some patients: {regions:parts}. The arms cannot be compared there, so any "
-        "advice for them is extrapolated, and is marked `unsupported`. Exclude them under `eligibility`, or set "
-        "`inference.population: overlap`."
+        "An arm was almost never given to some patients: {regions:parts}. The arms cannot be compared there. So a "
+        "rule fitted to these data, and every policy that is valued in them, gives those patients another arm. Average "
+        "effects are extrapolated to them, unless you exclude them or set `inference.population: overlap`."
     ),
-    "unsupported_advice": "The rule gives {rows} an arm that patients like them almost never received.",
     "imbalance": (
         "After weighting, the arms still differ in {terms:few_names}, by up to {largest:.2f} standard deviations. "
         "The estimates lean on the outcome model to make up for that. If overlap is poor, set "

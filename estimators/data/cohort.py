@@ -42,6 +42,8 @@ class StageData:
     sites: Sites | None = None
     cohort_weights: Floats | None = None  # which average over any confounders that change the effect
     learned: Learned = field(default_factory=Learned)
+    unsupported: Flags | None = None  # (arms, rows): whether such patients almost never received the arm; None: never
+    unproven: tuple[int, ...] = ()  # rare arms that a rule is to be fitted without advising
 
     @property
     def modifiers(self) -> Floats:
@@ -80,6 +82,12 @@ class StageData:
             weights = weights[filler_rows(self.reached)]
         return replace(self, cohort_weights=weights)
 
+    def with_unsupported(self, unsupported: Flags) -> "StageData":
+        """The stage with the unsupported arms of those who reached it."""
+        if self.reached is not None:
+            unsupported = unsupported[:, filler_rows(self.reached)] & self.reached
+        return replace(self, unsupported=unsupported if unsupported.any() else None)
+
     def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "StageData":
         """The stage whose modifiers are these of its own, then these steps and bends. The rest become confounders."""
         covariates = self.covariates
@@ -114,6 +122,7 @@ class StageData:
             sites=self.sites and self.sites.take(rows),
             cohort_weights=None if self.cohort_weights is None else self.cohort_weights[rows],
             learned=self.learned.take(rows) if self.learned.flexible else self.learned,
+            unsupported=None if self.unsupported is None else self.unsupported[:, rows],
         )
 
 

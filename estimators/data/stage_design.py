@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,6 +66,12 @@ class StageDesign:
         other.basis = build_basis(other.data.covariates, len(other.data.forced), self.arm)
         other.layout = Layout(other.basis, self.n_arms, other.data.forced)
         other.design = other.layout.design(other.basis.z, self.arm)
+        return other
+
+    def withholding(self, unproven: tuple[int, ...]) -> "StageDesign":
+        """The same design, for a rule that is not to advise these arms."""
+        other = copy(self)
+        other.data = replace(self.data, unproven=unproven)
         return other
 
     def without_follow_up_weights(self) -> "StageDesign":

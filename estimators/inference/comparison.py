@@ -61,4 +61,4 @@ def selected_modifiers(cohort: Cohort, fits: Sequence[StageFit]) -> tuple[str, .
 
 def recommended_arms(cohort: Cohort, index: int, blip: Blip) -> Ints:
     """A stage's recommended arm for each row that reached it."""
-    return blip.choose(cohort.at_stage(index).stages[0].modifiers, cohort.outcome.direction)
+    return blip.advise(cohort.at_stage(index).stages[0], cohort.outcome.direction)

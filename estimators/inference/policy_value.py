@@ -10,7 +10,7 @@ Y is the pseudo-outcome and Q the event model's prediction.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from ..methods.prognosis import Prognosis
 from ..nuisance.cross_fitting import FoldNuisances
 from ..nuisance.propensity import LEAST_PROPENSITY
 from ..rules.blip import Blip
+from ..rules.choice import best_other_arms, comparable, where_supported
 from ..spec.specification import LearnerChoice
 
 _MOST_FIXED_POLICIES = 64
@@ -39,7 +40,7 @@ class Absolute(Record):
     """What the first stage's models of expected outcomes say of patients that they were not fitted on."""
 
     reference: Floats  # the expected outcome on the reference arm
-    benefit: Floats  # of the best other arm
+    benefit: Floats  # of the best other arm; NaN where none can be compared with the reference
     by_modifiers: Floats  # the same given the modifiers alone, as a cost or a capacity goes by
 
 
@@ -126,16 +127,17 @@ def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcom
     rows = nuisances.held_out
     fits = fit_sample(method, nuisances.training, seed, nuisances.parametric)
     blips = [fit.refit.blip for fit in fits]
-    rule = np.array([blip.choose(stage.modifiers, direction) for blip, stage in zip(blips, cohort.stages, strict=True)])
-    modifiers = cohort.stages[0].modifiers[rows]
+    rule = np.array([blip.advise(stage, direction) for blip, stage in zip(blips, cohort.stages, strict=True)])
+    patients = cohort.stages[0].take(rows)
+    best_other_arm, benefit = blips[0].best_other_arm(patients, direction)
     return scored_fold(
         sample,
         nuisances,
         rule,
         blip=blips[0],
-        benefit=blips[0].benefit(modifiers, direction),
-        best_other_arm=replace(blips[0], cutoff=-np.inf).choose(modifiers, direction),
-        absolute=_absolute(prognosis_of(method, nuisances.training, fits, 0, seed), cohort.stages[0].take(rows)),
+        benefit=benefit,
+        best_other_arm=best_other_arm,
+        absolute=_absolute(prognosis_of(method, nuisances.training, fits, 0, seed), patients),
     )
 
 
@@ -171,22 +173,33 @@ def _absolute(prognosis: Prognosis, new: StageData) -> Absolute | None:
     except DataError:
         return None
     direction = prognosis.stage.outcome.direction
+    blip = prognosis.refit.blip
 
-    def predicted(covariates: Floats) -> list[Floats]:
-        scores = prognosis.refit.blip.link_scores(covariates[:, : len(new.forced)])
-        benefits = [(direction * model.differences(covariates, scores)[1:]).max(axis=0) for model in models]
+    def predicted(rows: slice, covariates: Floats) -> list[Floats]:
+        scores = blip.link_scores(covariates[:, : len(new.forced)])
+        unsupported = None if new.unsupported is None else new.unsupported[:, rows]
+        by_arm = (comparable(direction * model.differences(covariates, scores), unsupported) for model in models)
+        benefits = [best_other_arms(each, blip.unproven)[1] for each in by_arm]
         return [models[0].expected(covariates, scores)[0], *benefits]
 
-    return Absolute(*np.hstack([predicted(covariates) for _, covariates in new.covariates.chunks()]))
+    return Absolute(*np.hstack([predicted(*chunk) for chunk in new.covariates.chunks()]))
 
 
 def fixed_policy_scores(sample: Sample, nuisances: FoldNuisances, propensities: Floats) -> Floats:
-    """A fold's AIPW scores of each policy that gives everybody the same arms."""
+    """A fold's AIPW scores of each policy that gives everybody the same arms, wherever those are supported."""
     scores = []
     for arms in fixed_policies(sample.cohort):
         policy = np.broadcast_to(arms[:, None], (len(arms), len(sample.cohort)))
+        policy = supported_policy(policy, sample.cohort)
         scores.append(_aipw_scores(sample, nuisances.held_out, policy, propensities, nuisances.q_functions(policy))[0])
     return np.array(scores)
+
+
+def supported_policy(policy: Ints, cohort: Cohort) -> Ints:
+    """A policy of shape (stages, rows) as the data can value it: nobody has an arm that their like never had."""
+    return np.array(
+        [where_supported(arms, stage.unsupported) for arms, stage in zip(policy, cohort.stages, strict=True)]
+    )
 
 
 def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> CrossFit:

@@ -98,13 +98,13 @@ class SandwichEstimator:
         full_chain = None if later is None else later.full_chain
 
         # A chain is broken if a later stage has no standard errors to pass on. Then this stage has none either.
-        steps = self._steps(index, refit_chain, weight)
+        steps = self._steps(index, refit_chain, weight, fit.refit.blip.unproven)
         solution = None if later and not refit_chain else fit.refit.solution
         refit_covariance, own_refit_chain = _covariance(steps, fit.nuisance, solution, refit_chain, self.correction)
 
         full = None if later else fit.initial.full
         if full_chain:
-            steps = self._steps(index, full_chain, weight)
+            steps = self._steps(index, full_chain, weight, fit.refit.blip.unproven)
             with suppress(DataError):
                 full = steps.initial(fit.nuisance).full
         if full is fit.refit.solution and not later:
@@ -152,18 +152,20 @@ class SandwichEstimator:
         for index in reversed(range(len(fits))):
             fit = fits[index]
             pseudo_outcome = refitted[0].refit.pseudo_outcome if refitted else None
-            steps = self.method.steps(StageDesign(self.sample, index).reweighted(weight, pseudo_outcome), self.seed)
+            stage = StageDesign(self.sample, index).reweighted(weight, pseudo_outcome)
+            steps = self.method.steps(stage.withholding(fit.refit.blip.unproven), self.seed)
             nuisance = steps.nuisance()
             initial = steps.initial(nuisance)
             refit = steps.refit(nuisance, initial, fit.path, fit.selection) if fit.refit.exact else fit.refit
+            refit = replace(refit, blip=replace(refit.blip, unproven=fit.refit.blip.unproven))
             refitted.insert(0, StageFit(nuisance, initial, fit.path, fit.selection, refit))
         return refitted
 
-    def _steps(self, index: int, later: LaterStages | None, weight: Floats | None) -> Steps:
+    def _steps(self, index: int, later: LaterStages | None, weight: Floats | None, unproven: tuple[int, ...]) -> Steps:
         stage = StageDesign(self.sample, index, None if later is None else later.pseudo_outcome)
         if weight is not None:
             stage = stage.reweighted(weight, stage.whole_y)
-        return self.method.steps(stage, self.seed)
+        return self.method.steps(stage.withholding(unproven), self.seed)
 
     def _pooled(self, sandwiches: Sequence[Sandwich], rules: Sequence[Floats]) -> Sandwich:
         """One stage's sandwich by Rubin's rules, from each imputed copy's sandwich and rule."""

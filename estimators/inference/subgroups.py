@@ -68,7 +68,7 @@ def validate_subgroups(
 
     def means(rule: Blip, rows: Ints) -> Floats:
         part = cohort.take(rows)
-        recommended = rule.choose(part.stages[0].modifiers, cohort.outcome.direction)
+        recommended = rule.advise(part.stages[0], cohort.outcome.direction)
         return means_by_adherence(part, of_received[rows], recommended)
 
     def effects(rule: Blip, rows: Ints) -> Floats:

@@ -6,7 +6,7 @@ from typing import Generic, Literal
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, indicators
+from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.lazy import cached_property
 from ..core.notes import Note
 from ..data.cohort import StageData
@@ -17,6 +17,7 @@ from ..numerics.estimating_equations import Equations
 from ..numerics.sandwich import Influence, UnitInfluence, stacked_influence
 from ..numerics.solution import Solution
 from ..rules.blip import Blip
+from ..rules.choice import best_arms
 from ..rules.curves import Curve
 from .cutoff import with_cutoff
 from .options import OptionsT
@@ -45,6 +46,11 @@ class Steps(ABC, Generic[OptionsT]):
     def weights_to_cohort(self, stage: StageData) -> Floats | None:
         """What outcomes are weighted by, for effects to be means over the cohort. These suit overlap weights."""
         return stage.cohort_weights
+
+    @property
+    def is_as_specified(self) -> bool:
+        """Whether a paper or the plan lays the rule down, so that no arm is withheld while it is fitted."""
+        return self.options.paper
 
     # The steps, in order
 
@@ -162,14 +168,19 @@ class Steps(ABC, Generic[OptionsT]):
     def pseudo_outcome_gradient(self, solution: Solution) -> Floats | None:
         """The regret's derivative in the supported blip coefficients; None if the pseudo-outcome has other parts."""
         stage = self.stage
-        best_arm = (stage.outcome.direction * stage.effects(solution.coef)).argmax(axis=0)
-        switch = indicators(best_arm, stage.n_arms) - stage.received
+        switch = indicators(self.chosen_arms(stage.effects(solution.coef)), stage.n_arms) - stage.received
         blip_blocks = stage.blocks(solution.support)[1:]
         return np.hstack([block * sign[:, None] for block, sign in zip(blip_blocks, switch[1:], strict=True)])
 
+    def chosen_arms(self, effects: Floats) -> Ints:
+        """Each row's arm under a later stage's rule, which has no cut-off."""
+        data = self.stage.data
+        unsupported = None if self.is_as_specified else data.unsupported
+        return best_arms(self.stage.outcome.direction * effects, 0.0, data.unproven, unsupported)
+
     def _without_regret(self, effects: Floats) -> Floats:
         stage = self.stage
-        best = effects.max(axis=0) if stage.outcome.direction > 0 else effects.min(axis=0)
+        best = effects[self.chosen_arms(effects), np.arange(stage.n_rows)]
         regret = best - (effects * stage.received).sum(axis=0)
         return stage.in_whole(stage.outcome.pseudo_outcome(stage.y, regret), stage.whole_y)
 

@@ -19,6 +19,7 @@ from ..data.resampling import CV_FOLDS
 from ..data.stage_design import StageDesign
 from ..inference.average_effects import ArmMeans
 from ..inference.negative_controls import ControlScores, cross_fit_control
+from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import TreatmentModel
 from ..outcomes import OUTCOME_TYPES
 from ..outcomes.event_coding import require_stated_event
@@ -110,7 +111,9 @@ def settings_for_outcome(settings: Settings, outcome: Outcome) -> Settings:
     )
 
 
-def score_control(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlScores:
+def score_control(
+    table: Ref[pd.DataFrame | Columns], settings: Settings, overlaps: tuple[Ref[Overlap], ...]
+) -> ControlScores:
     """Another outcome's held-out scores. `settings` come from `settings_for_outcome`."""
     specification = settings.specification
     columns = Columns.of(table.load())
@@ -118,28 +121,34 @@ def score_control(table: Ref[pd.DataFrame | Columns], settings: Settings) -> Con
     treatment = specification.stages[0].treatment
     arm, arms = read_arms(columns[treatment.column], treatment)
     unseen = tuple(outcome.unseen_events(arm == k, n_copies(columns)) for k in range(len(arms)))
-    return replace(_scores_of_any_type(table, settings), counts_events=outcome.has_ratios, unseen_events=unseen)
+    return replace(
+        _scores_of_any_type(table, settings, overlaps), counts_events=outcome.has_ratios, unseen_events=unseen
+    )
 
 
-def _scores_of_any_type(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlScores:
+def _scores_of_any_type(
+    table: Ref[pd.DataFrame | Columns], settings: Settings, overlaps: tuple[Ref[Overlap], ...]
+) -> ControlScores:
     outcome = settings.specification.outcome
     try:
-        return _scores(table, settings)
+        return _scores(table, settings, overlaps)
     except DataError as error:
         is_plain = not (outcome.exposure or outcome.event or outcome.event_value is not None)
         if outcome.type != "continuous" and is_plain:  # an arm with no events has a difference, if no ratio
             as_number = outcome.model_copy(update={"type": "continuous"})
-            return _scores_of_any_type(table, settings_for_outcome(settings, as_number))
+            return _scores_of_any_type(table, settings_for_outcome(settings, as_number), overlaps)
         note = Note("control_unavailable", column=outcome.column, error=error.parts)
         return ControlScores(outcome.column, None, notes=(note,))
 
 
-def _scores(table: Ref[pd.DataFrame | Columns], settings: Settings) -> ControlScores:
+def _scores(
+    table: Ref[pd.DataFrame | Columns], settings: Settings, overlaps: tuple[Ref[Overlap], ...]
+) -> ControlScores:
     baseline = settings.method.options.baseline_form
     # A table of its own, so that the real outcome's cohort stays in memory for the steps beside this one.
     patients = Patients(InMemory(table.load()), settings.specification, baseline, settings.own_propensity_learners)
     patients, _ = fit_once(IN_PROCESS, patients, settings)
-    sample = patients.load()
+    sample = replace(patients, overlaps=overlaps).load()
     try:
         scores = cross_fit_control(sample, settings.inference.folds, settings.outcome_learner, settings.seed)
     except DataError:

@@ -22,6 +22,7 @@ from ..methods.method import Method
 from ..methods.options import as_of
 from ..methods.step_results import Refit
 from ..methods.steps import Steps
+from ..nuisance.overlap import Overlap
 from ..nuisance.survival.pseudo_outcomes import Completed
 from ..spec.disclosure import Disclosure
 from ..spec.inference import Inference
@@ -165,6 +166,7 @@ class Patients(Ref[Sample]):
     learned: tuple[Ref[Learned], ...] = ()  # per stage; none if every simple model was kept
     learned_baseline: bool = False  # whether a flexible outcome model joins the treatment-free model
     cohort_weights: tuple[Ref[CohortWeights], ...] = ()  # per stage; none unless a confounder changes the effect
+    overlaps: tuple[Ref[Overlap], ...] = ()  # per stage; none unless some region lacks an arm
 
     @property
     def cohort(self) -> Cohort:
@@ -186,9 +188,8 @@ class Patients(Ref[Sample]):
     @property
     def _standardised(self) -> Standardised:
         built = self.table.derived(_Built, self.specification, self.baseline, self.own_learners)
-        return built.derived(
-            _with_fitted, self.completed, self.follow_up, self.learned, self.learned_baseline, self.cohort_weights
-        )
+        fitted = self.completed, self.follow_up, self.learned, self.learned_baseline, self.cohort_weights, self.overlaps
+        return built.derived(_with_fitted, *fitted)
 
 
 class _Built(InMemory[Standardised]):
@@ -211,6 +212,7 @@ def _with_fitted(
     learned: tuple[Ref[Learned], ...],
     in_baseline: bool,
     cohort_weights: tuple[Ref[CohortWeights], ...],
+    overlaps: tuple[Ref[Overlap], ...],
 ) -> Standardised:
     cohort = plain.cohort if completed is None else completed.load().of(plain.cohort)
     if follow_up is not None:
@@ -221,6 +223,9 @@ def _with_fitted(
     if cohort_weights:
         by_stage = (each.load().weights for each in cohort_weights)
         cohort = replace(cohort, stages=tuple(map(StageData.with_cohort_weights, cohort.stages, by_stage)))
+    if overlaps:
+        flags = (overlap.load().unsupported_arms for overlap in overlaps)
+        cohort = replace(cohort, stages=tuple(map(StageData.with_unsupported, cohort.stages, flags)))
     return plain.with_fitted(cohort)
 
 

@@ -51,6 +51,8 @@ def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnost
         nuisances.append(at_stage(steps.fit_nuisances, patients, index, settings.seed))
         population = settings.inference.population
         overlaps.append(at_stage(steps.check_overlap, patients, index, nuisances[index], population, settings.seed))
+    if any(overlap.load().unsupported for overlap in overlaps):  # they owe nothing to outcomes, so folds share them
+        patients = replace(patients, overlaps=tuple(overlaps))
     return Diagnostics(
         dataset=dataset,
         patients=patients.for_method(settings.method),
@@ -148,7 +150,7 @@ def _assess(
         comparisons.append(replace(job, label=other.label))
 
     def score(outcome: Outcome) -> Job[ControlScores]:
-        job = Job.once(score_control, patients.table, settings_for_outcome(settings, outcome))
+        job = Job.once(score_control, patients.table, settings_for_outcome(settings, outcome), patients.overlaps)
         return replace(job, label=outcome.column)
 
     controls = [score(control.outcome) for control in diagnostics.controls]

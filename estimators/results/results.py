@@ -36,6 +36,7 @@ from ..nuisance.outcome import expected_outcomes
 from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import as_divisor
 from ..nuisance.survival.pseudo_outcomes import Completed
+from ..rules.choice import arms_in_use
 from ..rules.expectation import Expectation
 from ..rules.tree import DecisionTree
 from ..spec.disclosure import Disclosure
@@ -148,11 +149,16 @@ class Results:
         return self._checked_values()
 
     def _checked_values(self) -> PolicyValues | None:
-        values = policy_values(self.held_out, self.population, self.inference)
+        values = policy_values(self.held_out, self.population, self.inference, self.unproven)
         if values:
             require_possible([values.rule, *(rival.value for rival in values.rivals)], self.cohort.outcome.declared)
             self.checked_scores(self.design(len(self.cohort.stages) - 1))
         return values
+
+    @property
+    def unproven(self) -> list[tuple[int, ...]]:
+        """Per stage, the rare arms that the rule does not advise."""
+        return [stage.fit.refit.blip.unproven for stage in self.stages]
 
     @cached_property
     def control_contrasts(self) -> list[ControlContrast]:
@@ -162,7 +168,7 @@ class Results:
     @cached_property
     def verdict(self) -> Verdict:
         """The verdict that the values give, unless a negative control overrules it."""
-        verdict = verdict_from_values(self.values, map(self.recommended, range(len(self.stages))))
+        verdict = verdict_from_values(self.values, self.is_tailored)
         return replace(verdict, name="control_failed") if self._failed_controls else verdict
 
     @property
@@ -199,13 +205,7 @@ class Results:
     def _notes_on_controls(self) -> list[Note]:
         return [Note("control_failed", columns=self._failed_controls)] if self._failed_controls else []
 
-    def _notes_on_advice(self, index: int) -> Iterator[Note]:
-        overlap = self.overlap(index)
-        if overlap.unsupported and (n_untried := overlap.n_untried(self.recommended(index))):
-            yield Note("unsupported_advice", rows=self.cohort.sampling.counted(n_untried))
-
     def _notes_on_rule(self, index: int) -> Iterator[Note]:
-        yield from self._notes_on_advice(index)
         yield from (Note("exact_values", cause=part) for part in self.method.exact_parts(self.cohort, index))
         yield from proportionality_notes(self.method, self.sample)
         if self.cohort.sampling.visits is not None:
@@ -213,10 +213,7 @@ class Results:
 
     def unsupported(self, index: int) -> Flags:
         """Which of the rows that reached a stage are in a region where some arm was almost never given."""
-        overlap = self.stages[index].overlap
-        return np.any(
-            [np.zeros(overlap.propensity.shape[1], bool), *(found.members for found in overlap.unsupported)], 0
-        )
+        return self.overlap(index).unsupported_arms.sum(axis=0) > 0
 
     @property
     def selected(self) -> tuple[str, ...]:
@@ -252,6 +249,19 @@ class Results:
     def recommended(self, index: int) -> Ints:
         """The rule's arm for each row that reached a stage."""
         return recommended_arms(self.cohort, index, self.stages[index].fit.refit.blip)
+
+    def arms_in_use(self, index: int) -> list[int]:
+        """The arms that a stage's rule chooses between."""
+        return arms_in_use(self.recommended(index), self.overlap(index).unsupported_arms)
+
+    def tailors(self, choices: Iterable[Ints]) -> bool:
+        """Whether a rule chooses between arms at some stage. `choices` are its arms for those who reached each."""
+        return any(len(arms_in_use(arms, self.overlap(k).unsupported_arms)) > 1 for k, arms in enumerate(choices))
+
+    @property
+    def is_tailored(self) -> bool:
+        """Whether the analysis's own rule does."""
+        return self.tailors(map(self.recommended, range(len(self.cohort.stages))))
 
     def effects(self, index: int) -> Floats:
         """Each arm's estimated effect on each row that reached a stage: shape (arms, rows)."""

@@ -43,4 +43,5 @@ def _stage_rule(results: Results, index: int) -> StageRule:
         expectation=model
         and StoredExpectation.of(model, stage.sources.encoding, critical, decides=bool(refit.blip.absolute)),
         unsupported=tuple(found.region for found in results.stages[index].overlap.unsupported),
+        unproven=blip.unproven,
     )

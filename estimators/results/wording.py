@@ -84,21 +84,24 @@ class Wording:
         return f"{self.arm(stage, label)} against {self.reference(stage)}"
 
     def arms_in_use(self, stage: int) -> list[str]:
-        """The names of the arms that are recommended to somebody."""
+        """The names of the arms that the rule chooses between."""
         arms = self.rule.stage(stage).arms
-        counts = self.results.allocation[stage - 1].sum(axis=1)
-        return [self.arm(stage, arm) for arm, count in zip(arms, counts, strict=True) if count > 0]
+        return [self.arm(stage, arms[arm]) for arm in self.results.arms_in_use(stage - 1)]
 
     def policy(self, policy: Policy) -> str:
         """A policy as a phrase, such as 'new for everybody'."""
         arms = ", then ".join(self.arm(stage, arm) for stage, arm in enumerate(policy.arms, 1))
+        lacking = (self.results.overlap(index).unsupported for index in range(len(policy.arms)))
+        is_limited = any(
+            each.region.arm == arm for arm, found in zip(policy.arms, lacking, strict=True) for each in found
+        )
         match policy.kind:
             case "rule":
                 return "the rule"
             case "observed":
                 return "observed practice"
             case "always":
-                return f"{arms} for everybody"
+                return f"{arms} wherever it was in use" if is_limited else f"{arms} for everybody"
             case "random":
                 return f"{arms} for a random {self.results.method.options.capacity:.0%}"
 

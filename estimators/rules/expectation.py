@@ -15,6 +15,7 @@ from ..core.records import Record
 from ..numerics.cuts import Threshold
 from ..numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from ..terms import Encoding
+from .choice import best_other_arms, comparable
 
 Link = Literal["identity", "log", "logit"]
 FAMILIES: dict[Link, Family] = {"identity": GAUSSIAN, "log": POISSON, "logit": BINOMIAL}
@@ -174,10 +175,12 @@ class StoredExpectation(Options):
         arrays: dict[str, Any] = {name: np.array(value) for name, value in fields.items() if isinstance(value, tuple)}
         return LinearExpectation(**fields | arrays)
 
-    def benefit(self, terms: Floats, scores: Floats, direction: int) -> Benefit:
+    def benefit(
+        self, terms: Floats, scores: Floats, direction: int, unproven: tuple[int, ...], unsupported: Flags
+    ) -> Benefit:
         """`direction` is -1 if lower is better."""
         linear = self.linear
-        benefits = direction * linear.differences(terms, scores)
-        best = 1 + benefits[1:].argmax(axis=0), np.arange(len(terms))
+        benefits = comparable(direction * linear.differences(terms, scores), unsupported)
+        best = best_other_arms(benefits, unproven)[0], np.arange(len(terms))
         half_width = self.critical_value * linear.standard_errors(terms, scores)[best]
         return Benefit(benefits[best], benefits[best] - half_width, benefits[best] + half_width)

@@ -3,6 +3,7 @@
 from ..core.errors import PlanError, quoted, suggestion
 from . import (
     absolute,
+    advice,
     benefit_score,
     cohorts,
     external,
@@ -34,6 +35,7 @@ STUDIES = {
     "follow_up": hard_cases.follow_up_cells,
     "sites": cohorts.site_cells,
     "severity": cohorts.severity_cells,
+    "advice": advice.cells,
     "survival": survival.cells,
     "absolute": absolute.cells,
     "trees": trees.cells,

@@ -30,6 +30,12 @@ def covariates(rng: np.random.Generator, n: int, p: int = 15) -> pd.DataFrame:
     return pd.DataFrame(rng.normal(0.5, 1, (n, p)), columns=[f"x{k + 1}" for k in range(p)])
 
 
+def _nonlinear(x: pd.DataFrame) -> Floats:
+    """The paper's d."""
+    x1, x2, x3, x4 = x.to_numpy().T[:4]
+    return np.exp(-(x1**2) - x2**2 + x3 - x4)
+
+
 @dataclass(frozen=True)
 class PDRDesign:
     """A design with `n` patients and `p` covariates.
@@ -45,8 +51,8 @@ class PDRDesign:
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
         """Draw one data set, as the arguments of `fit`."""
         x = covariates(rng, self.n, self.p)
-        x1, x2, x3, x4 = x.to_numpy().T[:4]
-        nonlinear = np.exp(-(x1**2) - x2**2 + x3 - x4)  # the paper's d
+        x1, x2 = x.to_numpy().T[:2]
+        nonlinear = _nonlinear(x)
         baseline = x1 - 0.2 * x2 - nonlinear
         blip = true_blip(x)
         if self.outcome == "count":
@@ -108,7 +114,7 @@ def _simulate(design: PDRDesign, estimator: Estimator, rng: np.random.Generator)
     """Fit one data set, and measure its selection and its recommendations for new patients."""
     fit = estimator.fit(**design.draw(rng))
     test = covariates(rng, _N_TEST_PATIENTS)
-    wrong_arm = fit.recommend(test) != (true_blip(test) > 0)
+    wrong_arm = fit.recommend(test.assign(d=_nonlinear(test))) != (true_blip(test) > 0)
     false_positives = set(fit.selected) - {"x1"}
     return {
         "error %": 100 * float(np.mean(wrong_arm)),

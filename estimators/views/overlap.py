@@ -12,8 +12,6 @@ from . import figures
 from .canvas import Picture
 from .stage_part import MOST_ROWS, StagePart
 
-_MOST_REGIONS_BY_THE_RULE = 3
-
 
 class OverlapView(StagePart):
     """Whether the arms can be compared."""
@@ -34,15 +32,6 @@ class OverlapView(StagePart):
             row | {"arm_name": self._arm_name(row["arm"]), "where": found.region.describe(self.say.name)}
             for row, found in zip(rows, self._stage.overlap.unsupported, strict=True)
         ]
-
-    @property
-    def caution(self) -> str:
-        """The first regions, as a sentence to stand under the rule; empty if there are none."""
-        regions = self.regions
-        cases = [f"{row['arm_name']} where {row['where']}" for row in regions[:_MOST_REGIONS_BY_THE_RULE]]
-        if len(regions) > len(cases):
-            cases.append("others listed below")
-        return f"Almost never given, so not compared: {'; '.join(cases)}." if cases else ""
 
     @cached_property
     def shape_balance(self) -> pd.DataFrame:

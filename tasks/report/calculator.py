@@ -14,6 +14,7 @@ from markupsafe import Markup
 
 from ...estimators.columns.labels import text
 from ...estimators.numerics.splines import spline_curvatures
+from ...estimators.results.rule_sentence import unproven_sentence
 from ...estimators.results.statements import Statements
 from ...estimators.rules.rule import StageRule
 from ...estimators.terms import Encoding
@@ -74,6 +75,7 @@ def _model(say: Statements, number: int, rule: StageRule) -> dict[str, Any]:
     """What the script needs, as JSON data."""
     regions = [
         {
+            "arm": rule.arms.index(region.arm),
             "conditions": [asdict(condition) for condition in region.conditions],
             "text": f"{say.arm(number, region.arm)} was almost never given where {region.describe(say.name)}",
         }
@@ -97,6 +99,8 @@ def _model(say: Statements, number: int, rule: StageRule) -> dict[str, Any]:
         "columns": _columns(rule.model.encoding),
         "expectation": rule.model.model_dump(exclude={"encoding"}),
         "regions": regions,
+        "unproven": rule.unproven,
+        "unprovenText": unproven_sentence(say, number),
     }
 
 

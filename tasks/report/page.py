@@ -133,7 +133,8 @@ class Page:
         subject = "In patients that it was not fitted on, the rule" if method.learns else "The given rule"
         if self.fit.verdict.name == "tailoring_helps":
             to_whom = "at random" if method.options.capacity else "for everybody"
-            return f"{subject} did better than any one treatment {to_whom}."
+            common = "commonly used " * any(self.results.unproven)
+            return f"{subject} did better than any one {common}treatment {to_whom}."
         rival = self.say.policy(values.best_untailored.policy)
         advice = f"{subject} was not shown to beat {rival}.{self.say.caveat}"
         if len(self.stages) == 1 and self.stages[0].answers.by_risk and not self.say.less_cost:

@@ -149,11 +149,11 @@ def _recommendation_columns(results: Results, index: int, identifiers: pd.DataFr
     stage = results.cohort.stages[index]
     arms = np.array([text(arm) for arm in stage.arms])
     columns = _identity_columns(results, index, identifiers)
-    columns["benefit"] = (results.cohort.outcome.direction * results.effects(index)[1:]).max(axis=0)
+    refit, reached = results.stages[index].fit.refit, results.cohort.at_stage(index).stages[0]
+    _, columns["benefit"] = refit.blip.best_other_arm(reached, results.cohort.outcome.direction)
     columns["recommended"] = arms[results.recommended(index)]
-    effect = results.stages[index].fit.refit.effect
-    if effect is not None:
-        columns["effect"] = effect
+    if refit.effect is not None:
+        columns["effect"] = np.where(np.isnan(columns["benefit"]), np.nan, refit.effect)
     columns["received"] = arms[stage.arm[results.cohort.reaching(index)]]
     columns["unsupported"] = results.unsupported(index)
     return columns

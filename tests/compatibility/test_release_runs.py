@@ -1,6 +1,7 @@
 """Run folders of earlier releases, for every method, still verify, predict, export and compare, and their plans run.
 
-A stored rule is held to the advice and the benefits that it gave. A new run of a stored plan may give other numbers.
+A stored rule is held to the advice and the benefits that it gave, except where an arm was almost never given.
+A new run of a stored plan may give other numbers.
 """
 
 import json
@@ -80,8 +81,9 @@ def test_it_verifies_and_its_rule_gives_its_own_recommendations(stored, tmp_path
     for stage, then in run.table("patients/recommendations").groupby("stage"):
         reached = run.table("patients/data").index.isin(then.file_row)
         now = predicted(run, run.path / "patients" / "data.parquet", stage, tmp_path)[reached]
-        assert now.recommended.astype(str).tolist() == then.recommended.tolist()
-        np.testing.assert_allclose(now.benefit, then.benefit, rtol=1e-9, atol=1e-9)
+        compared = ~now.unsupported.fillna(False).to_numpy(bool)
+        assert now.recommended[compared].astype(str).tolist() == then.recommended[compared].tolist()
+        np.testing.assert_allclose(now.benefit[compared], then.benefit[compared], rtol=1e-9, atol=1e-9)
         assert set(now.verdict) == {run.summary.verdict}
 
 
@@ -91,7 +93,17 @@ def test_predict_gives_the_figures_that_the_release_gave(stored, tmp_path):
         then = pd.read_parquet(stored.extract.with_name(f"predicted-{stage}.parquet"))
         figures = then.columns.drop(["note", "absolute_note"])
         now = predicted(stored.run, stored.extract, stage, tmp_path)
-        pd.testing.assert_frame_equal(now[figures], then[figures], rtol=1e-9, atol=1e-9)
+        compared = ~then.unsupported.fillna(False)
+        pd.testing.assert_frame_equal(now.loc[compared, figures], then.loc[compared, figures], rtol=1e-9, atol=1e-9)
+        assert now.unsupported.equals(then.unsupported)
+
+
+@pytest.mark.parametrize("stored", [f"{SECOND}/pdwols-unsupported"], indirect=True)
+def test_its_rule_no_longer_advises_an_arm_where_that_was_never_given(stored, tmp_path):
+    then = pd.read_parquet(stored.extract.with_name("predicted-1.parquet")).query("unsupported")
+    now = predicted(stored.run, stored.extract, 1, tmp_path).query("unsupported")
+    assert (set(then.recommended), set(now.recommended)) == ({"new"}, {"usual"})
+    assert now[["benefit", "expected[new]", "absolute_low"]].isna().all(axis=None)
 
 
 @each_run
@@ -101,7 +113,8 @@ def test_its_rule_opens_in_python_and_is_written_again_in_todays_format(stored):
     assert json.loads(again)["format_version"] == 3
     then = stored.run.table("patients/recommendations").query("stage == 1")
     now = Rule.model_validate_json(again).recommend(stored.run.table("patients/data"))
-    assert now.astype(str).tolist() == then.recommended.tolist()
+    compared = ~then.get("unsupported", pd.Series(False, then.index)).to_numpy()
+    assert now[compared].astype(str).tolist() == then.recommended[compared].tolist()
 
 
 @each_run

@@ -10,7 +10,7 @@ from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
 from ...numerics.sandwich import covariance
-from ...rules.blip import best_arms
+from ...rules.choice import best_arms
 from ...rules.tree import DecisionTree
 from ..differences import DifferenceSteps
 from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
@@ -68,6 +68,9 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
 
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
         """The tree of everybody."""
+        if self.stage.data.unproven:  # a rare arm's noise may have hidden the others' splits
+            self._prices.clear()
+            selection = self.select(nuisance, initial, path)
         assert isinstance(selection, Depth)
         contrasts = self.contrasts(initial)
         self._prices.clear()  # a fold's would be there or not, as the step before was computed or cached
@@ -106,10 +109,17 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
         """All the rows, unless they are very many."""
         return self.stage.data.covariates.searched_rows
 
+    def _gains(self, contrasts: Floats) -> Floats:
+        """Each row's weighted gain from each arm, net of any cost. An unproven arm counts as the first that is not."""
+        stage = self.stage
+        gains = np.vstack([np.zeros(stage.n_rows), stage.weight * (stage.outcome.direction * contrasts - self._cost)])
+        gains[list(stage.data.unproven)] = gains[min(set(range(stage.n_arms)) - set(stage.data.unproven))]
+        return gains - gains[0]
+
     def _grow(self, contrasts: Floats, rows: Ints, depth: int) -> tuple[DecisionTree, float]:
         """The best tree on some rows, and the benefit that one of its leaves must exceed to leave the reference."""
         stage, capacity = self.stage, self.options.capacity
-        gains = stage.weight[:, None] * (stage.outcome.direction * contrasts.T - self._cost)
+        gains = self._gains(contrasts)[1:].T
         least = max(round(self._least_patients * stage.sampling.n_imputations * len(rows) / stage.n_rows), 1)
         grower = Grower(self._candidates, np.ascontiguousarray(gains), least)
         if capacity is None:
@@ -122,8 +132,7 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
     def _cross_validate(self, contrasts: Floats, depth: int) -> _Validated:
         stage, rows = self.stage, self._validated_rows
         folds, weights, direction = self.tuning_folds[rows], stage.weight[rows], stage.outcome.direction
-        benefits = weights * (direction * contrasts[:, rows] - self._cost)
-        by_arm = np.vstack([np.zeros(len(rows)), benefits])
+        by_arm = self._gains(contrasts)[:, rows]
         if depth == 0:
             # The best single arm is not cross-validated, or a tree would beat it by chance wherever the arms are
             # close. The places of a capacity could only go to patients at random.
@@ -136,7 +145,7 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
             tree, cutoff = self._grow(contrasts, training, depth)
             effects[1:, held_out] = tree.heights(stage.data.modifiers[np.ix_(rows[held_out], tree.columns)])
             averages[1:, held_out] = np.average(contrasts[:, training], 1, stage.weight[training], keepdims=True)
-            arms[held_out] = best_arms(direction * effects[:, held_out], cutoff)
+            arms[held_out] = best_arms(direction * effects[:, held_out], cutoff, stage.data.unproven)
         predicted, seen = (effects - averages)[1:], contrasts[:, rows] - averages[1:]
         spread = max((predicted**2 @ weights).sum(), 1e-12 * (seen**2 @ weights).sum(), 1e-300)
         slope = ((predicted * seen) @ weights).sum() / spread

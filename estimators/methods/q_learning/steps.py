@@ -57,8 +57,7 @@ class QLearningSteps(LeastSquaresSteps[QLearningOptions]):
             return super().pseudo_outcome(solution)
         stage = self.stage
         means = stage.design.predict_each(solution.coef)  # (arms, rows)
-        best_arm = (stage.outcome.direction * means).argmax(axis=0)
-        best_mean = means[best_arm, np.arange(stage.n_rows)]
+        best_mean = means[self.chosen_arms(means - means[0]), np.arange(stage.n_rows)]
         return stage.in_whole(best_mean, stage.whole_y)
 
     def pseudo_outcome_gradient(self, solution: Solution) -> Floats | None:

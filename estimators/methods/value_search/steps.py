@@ -46,6 +46,11 @@ class SearchSteps(Steps[ValueSearchOptions]):
         return stage.learned.site_weights
 
     @property
+    def is_as_specified(self) -> bool:
+        """So is a rule that the plan gives."""
+        return super().is_as_specified or self.options.rule is not None
+
+    @property
     def blip_is_link(self) -> bool:
         """The index has no scale."""
         return False
@@ -84,7 +89,7 @@ class SearchSteps(Steps[ValueSearchOptions]):
         assert isinstance(fit.initial, Piloted)
         stage = self.stage
         direction = stage.outcome.direction
-        rule = fit.refit.blip.choose(stage.data.modifiers, direction)
+        rule = fit.refit.blip.advise(stage.data, direction)
         value, influence = self.estimator(fit.nuisance, fit.initial.predictions).influence(rule)
         variance = covariance(influence[:, None], stage.sampling.cluster).item()
         label = "in-sample value (optimistic)" if self.options.rule is None else "value of the given rule"

@@ -3,16 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
 from ...core.arrays import Ints
 from ...core.lazy import cached_property
-from ...core.notes import Note, Result
+from ...core.notes import Note
 from ...inference.frozen_rule import Advice
 from ...inference.policy_value import HeldOut
 from ...nuisance.overlap import Overlap
 from ..policies import PolicyValues
-from ..results import Results, stage_notes
+from ..results import Results
 
 Finding = Literal["confirmed", "not_confirmed", "worse", "not_tailored", "control_failed"]
 
@@ -41,7 +39,7 @@ class ExternalResults(Results):
         return values
 
     def recommended(self, index: int) -> Ints:
-        return self.scores.choices[index]
+        return self.advice.arms[index, self.cohort.reaching(index)]
 
     @cached_property
     def finding(self) -> Finding:
@@ -51,7 +49,7 @@ class ExternalResults(Results):
             return "control_failed"
         if any(gain.high < 0 for gain in gains):
             return "worse"
-        if not any(np.ptp(arms) > 0 for arms in self.scores.choices):
+        if not self.is_tailored:
             return "not_tailored"
         return "confirmed" if all(gain.low > 0 for gain in gains) else "not_confirmed"
 
@@ -59,8 +57,5 @@ class ExternalResults(Results):
     def notes(self) -> tuple[Note, ...]:
         notes = self._notes_on_controls()
         notes += self.earlier_notes
-        n_stages = len(self.overlaps)
-        for index in range(n_stages):
-            notes += stage_notes(index, n_stages, [Result(notes=tuple(self._notes_on_advice(index)))])
         notes += [note for result in (self.cross_fit, *self.controls) if result for note in result.notes]
         return tuple(dict.fromkeys(notes))

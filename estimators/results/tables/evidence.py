@@ -10,6 +10,7 @@ from ...core.arrays import Flags, Floats
 from ...core.scipy_functions import chdtrc, fdtrc
 from ...inference.comparison import Compared
 from ...inference.policy_value import HeldOut
+from ...rules.choice import where_supported
 from ..means import Mean, mean_of, subgroup_size, supports_interval
 from ..policies import policy_values, untailored_scores
 from ..results import Results
@@ -69,11 +70,12 @@ def sensitivity_table(results: Results) -> pd.DataFrame:
 def _e_values(results: Results) -> list[dict[str, Any]]:
     held_out = results.held_out
     cohort = results.cohort
-    if held_out is None or len(cohort.stages) > 1 or held_out.capacity or held_out.cost:
+    if held_out is None or len(cohort.stages) != 1 or held_out.capacity or held_out.cost:
         return []
+    unsupported = cohort.stages[0].unsupported
     parts = []
     for (arm,), (policy, scores) in zip(held_out.fixed_arms, untailored_scores(held_out, cohort), strict=True):
-        departs = held_out.choices[0] != arm
+        departs = held_out.choices[0] != where_supported(np.full(len(cohort), arm), unsupported)
         if not supports_interval(departs, cohort.sampling):
             continue
         ratios = _risk_ratios(results, held_out.rule, scores, departs)
@@ -128,13 +130,14 @@ def comparison_table(results: Results) -> pd.DataFrame:
         part["readable"] = method.readable
         if lead := _lead(method.held_out, results):
             part |= {"lead": lead.estimate, "lead_low": lead.low, "lead_high": lead.high}
-        values = policy_values(method.held_out, results.population, results.inference)
+        values = policy_values(method.held_out, results.population, results.inference, results.unproven)
         if values:
             gain = values.best_untailored.gain
             part |= asdict(values.rule)
             part |= {"gain": gain.estimate, "gain_low": gain.low, "gain_high": gain.high}
             overruled = results.verdict.name == "control_failed"
-            part["verdict"] = results.verdict.name if overruled else verdict_from_values(values, method.choices).name
+            verdict = results.verdict if overruled else verdict_from_values(values, results.tailors(method.choices))
+            part["verdict"] = verdict.name
         parts.append(part)
     return table("comparison", parts)
 

@@ -13,7 +13,7 @@ from ...columns.labels import text
 from ...core.arrays import Floats, Ints
 from ...inference.policy_value import HeldOut
 from ...numerics.round_numbers import round_quantiles
-from ...rules.blip import best_arms
+from ...rules.choice import best_arms
 from ...rules.scales import scale_named
 from ...terms.new_rows import check_rows
 from ..means import mean_of
@@ -71,7 +71,8 @@ def importance_table(results: Results) -> pd.DataFrame:
         values = patients.values(name)
         shuffled = patients.with_values(name, np.roll(values, len(values) // 2))  # the rows are in random order
         moved = blip.effects(shuffled)
-        choices = blip.choose(shuffled, direction) if blip.absolute else best_arms(direction * moved, blip.cutoff)
+        deciding = blip.deciding_effects(shuffled) if blip.absolute else moved
+        choices = best_arms(direction * deciding, blip.cutoff, blip.unproven)
         part: dict[str, Any] = {
             "column": name,
             "share": patients.weights @ ((moved - effects) ** 2).sum(axis=0),

@@ -61,7 +61,4 @@ def support_table(results: Results) -> pd.DataFrame:
     for name in ("received", "recommended"):  # a share is a count in disguise
         rarer = np.minimum(regions[name], 1 - regions[name]) * regions["rows"]
         regions[name] = regions[name].mask(disclosure.small(rarer.round()))
-    too_few = disclosure.small(regions["rows"])
-    if regions["recommended"].isna().any() or too_few.any():  # the others, taken from the warning's total, would tell
-        regions["recommended"] = np.nan
-    return disclosure.blank(regions, rows=too_few)
+    return disclosure.blank(regions, rows=disclosure.small(regions["rows"]))

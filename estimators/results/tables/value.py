@@ -115,6 +115,7 @@ def _ranking(results: Results, by_modifiers: bool) -> Ranking | None:
         return None
     predicted = held_out.absolute.by_modifiers if by_modifiers else held_out.absolute.benefit
     # Where the folds' predictions are constant, their differences are noise.
-    if len(np.unique(predicted)) <= results.inference.folds:
+    if len(np.unique(predicted[~np.isnan(predicted)])) <= results.inference.folds:
         return None
-    return Ranking(predicted, held_out.benefit_scores(results.cohort.outcome.direction))
+    scores = held_out.benefit_scores(results.cohort.outcome.direction)
+    return Ranking(predicted, np.where(np.isnan(predicted), 0, scores))

@@ -45,7 +45,13 @@ def cautions_about(selection: Selection, results: ExternalResults, run: RunFolde
         count = sampling.counted(int(outside.sum())).count
         how_many = "nearly all" if results.disclosure.small(results.cohort.n_records - count) else rows(count)
         yield f"Beyond the range that the rule was fitted on: {how_many}. Check that the units are the same."
-    if np.isnan(results.advice.benefit).any():
+    by_stage = enumerate(results.scores.choices)
+    if count := sum(int((valued != results.recommended(index)).sum()) for index, valued in by_stage):
+        yield (
+            "Advised an arm that such patients almost never received in these data, and so valued on another: "
+            f"{rows(sampling.counted(count).count)}. That part of the rule is not validated."
+        )
+    if np.isnan(results.advice.benefit[~results.advice.unsupported[0]]).any():
         yield "Calibration leaves out the patients whose confounders the rule's model of outcomes cannot read."
     capacity, taken = run.plan.method.capacity, results.method.options.capacity
     if capacity and taken and round(taken, 2) > capacity:

@@ -132,7 +132,7 @@ def test_a_cost_goes_by_the_modifiers_alone_and_the_gain_is_net_of_it(estimator)
     fit = estimator(outcome="binary", better="lower", cost=0.1).fit(y, a, x[["x1"]], x[["x2"]], inference=VALUE)
     treated = fit.recommend(x[["x1"]]) == 1
     assert treated.equals((fit.absolute_benefit(x[["x1"]]) > 0.1).rename("recommended"))
-    assert treated.tolist() == results_of(fit).recommended(0).astype(bool).tolist()
+    assert (fit.recommend(x) == 1).tolist() == results_of(fit).recommended(0).astype(bool).tolist()
     assert "averaged over 'x2'" in fit.predict(x[:1]).absolute_note[0]
     over_x2 = expit(np.add.outer([-2, -3], x.x2.to_numpy())).mean(axis=1)
     assert_allclose(fit.expected({"x1": 0}).iloc[0], over_x2, atol=0.02)

@@ -126,15 +126,3 @@ def test_a_small_recommended_group_does_not_follow_from_the_others():
     assert guarded.subgroups.query("by == 'recommended'").rows.isna().tolist() == [True]
     assert guarded.subgroups.query("by == 'everybody'").rows.tolist() == [400]
     assert guarded.sensitivity.rows.isna().tolist() == [True]
-
-
-def test_a_small_count_of_unsupported_advice_does_not_follow_from_the_other_regions():
-    rng = np.random.default_rng(0)
-    x = pd.DataFrame({"age": rng.uniform(40, 90, 3000).round(), "site": rng.choice(list("ABCD"), 3000)})
-    a = rng.binomial(1, np.where((x.age > 80) | (x.site == "D"), 0, 0.5))
-    fit = PDWOLS(better="higher").fit(a * (x.age - 48) / 10 + rng.normal(size=3000), a, x)
-    not_advised = (fit.support.rows * (1 - fit.support.recommended)).round()
-    assert not_advised.min() == 0 < not_advised.max() < fit.support.rows.min() - 1
-    guarded = Fit(replace(results_of(fit), disclosure=Disclosure(threshold=int(not_advised.max()) + 1)))
-    assert guarded.support.rows.notna().all()
-    assert guarded.support.recommended.isna().all()

@@ -61,7 +61,7 @@ def test_steps_regions_and_a_failed_control_reach_the_first_screen(browser, serv
     page = open_report(browser, analyze(write_study(tmp_path, frame, negative_controls=["falls"])))
     assert "A negative control failed" in page.inner_text("#verdict")
     assert "Choose new when age is above 60;" in page.inner_text("#rule-1")
-    assert "Almost never given, so not compared: new where age is above 80." in page.inner_text("#rule-1")
+    assert "But never choose new where age is above 80" in page.inner_text("#rule-1")
     assert "Failed" in page.inner_text("#controls")
     assert "Rate ratio" in page.inner_text("#average")
     assert "A stack" in page.inner_text("#overlap-1")

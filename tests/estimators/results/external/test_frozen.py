@@ -44,6 +44,16 @@ def assess(new, controls=(), sampling=None, **options):
     return rule, assess_frozen(advice, settings.method, dataset, settings)
 
 
+def test_advice_that_the_new_data_never_followed_is_valued_on_the_arm_that_they_gave():
+    new = patients(1, n=3000)
+    never = new.x2 > 1
+    new = new.assign(a=new.a.mask(never, 0), y=new.y + 5 * never)
+    rule, results = assess(new)
+    advised = rule.recommend(new).to_numpy()
+    assert results.recommended(0).tolist() == advised.tolist()
+    assert results.scores.choices[0].tolist() == np.where(never, 0, advised).tolist()
+
+
 def scores_by_hand(new, results, weights):
     """Each arm's AIPW score, from statsmodels on the same folds."""
     folds, x = value_folds(results.cohort, 3, 1), sm.add_constant(new[TERMS])

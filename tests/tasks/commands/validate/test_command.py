@@ -54,6 +54,19 @@ def validated(run, frame, folder, plan=None, **options):
     return validate(run.path, folder / "new.csv", out=folder / "out", plan=plan and folder / "own.yaml", **options)
 
 
+def test_a_rule_keeps_its_contraindication_and_is_not_valued_on_an_arm_that_was_never_given(tmp_path):
+    def withheld(frame, rows):
+        return frame.assign(drug=frame.drug.mask(rows, "usual"))
+
+    old, new = registry(2000), registry(2000, seed=1).assign(patient=[f"N{k:04}" for k in range(2000)])
+    run = published(write_study(tmp_path, withheld(old, old.age > 72), inference=QUICK))
+    summary = validated(run, withheld(new, new.region == "North"), tmp_path)
+    advice = table(summary, "rows", "patients").recommended
+    assert set(advice[new.age > 72]) == {"usual"}
+    assert set(advice[new.age.between(68, 72)]) == {"new"}
+    assert any("That part of the rule is not validated" in caution for caution in summary.cautions)
+
+
 def table(summary, name, folder="tables"):
     return pd.read_parquet(summary.folder / folder / f"{name}.parquet")
 
