@@ -3,6 +3,7 @@
 from ..core.errors import PlanError, quoted, suggestion
 from . import (
     absolute,
+    advice,
     benefit_score,
     cohorts,
     external,
@@ -36,6 +37,7 @@ STUDIES = {
     "sites": cohorts.site_cells,
     "severity": cohorts.severity_cells,
     "incomplete": incomplete.cells,
+    "advice": advice.cells,
     "survival": survival.cells,
     "absolute": absolute.cells,
     "trees": trees.cells,
