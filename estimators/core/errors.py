@@ -32,8 +32,8 @@ class ConvergenceError(DataError):
     """The estimating equations have no solution that could be found."""
 
 
-class ImpossibleEstimateError(BlipflowError):
-    """An estimate cannot be right, so the analysis gives none. Unlike a `DataError`, nothing carries on without it."""
+class ImpossibleEstimateError(DataError):
+    """An estimate cannot be right, so the analysis gives none."""
 
 
 class TransientError(DataError):

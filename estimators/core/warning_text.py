@@ -145,10 +145,6 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     },
     # Events and their times
     "event_coding": {
-        "name": (
-            "1 in '{column}' was taken for the event, though the name suggests otherwise. If that is wrong, every "
-            "result is reversed. State the event's value as `event_value`."
-        ),
         "absent": "No row has {values:names} in '{column}'. Check `event_value` and `competing`.",
         "censoring": (
             "{count} different values of '{column}' were all taken as censoring. If one of them rules the event out, "

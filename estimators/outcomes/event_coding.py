@@ -35,10 +35,11 @@ class Status(NamedTuple):
 
 
 def require_stated_event(outcome: Outcome) -> None:
-    """Refuse to take 1 for the event in a column whose name says that 1 is censoring."""
-    if outcome.event and outcome.event_value is None and _MEANS_CENSORED.search(outcome.event):
+    """Refuse to take 1 for the event in a column whose name says that 1 may be censoring."""
+    name = outcome.event
+    if name and outcome.event_value is None and (_MEANS_CENSORED.search(name) or _MAY_MEAN_CENSORED.search(name)):
         raise PlanError(
-            f"A column called '{outcome.event}' is usually 1 for those who were censored, and reading it as the event "
+            f"A column called '{name}' is often 1 for those who were censored, and reading it as the event "
             "would reverse the results. State the event's value: `event_value: 0` if 0 is the event, as in ADaM's "
             "CNSR, or else `event_value: 1`."
         )
@@ -73,9 +74,8 @@ def read_status(column: pd.Series, name: str, outcome: Outcome) -> Status:
     numbers = as_numbers(column, yes_no=True)
     is_competing = np.isin(numbers, [value for value in competing if not isinstance(value, str)])
     refuse_rows(neither_zero_nor_one(numbers) & ~is_competing, f"The event '{name}' is neither 0 nor 1", STATUS_REMEDY)
-    notes = (Note("event_coding", cause="name", column=name),) if _MAY_MEAN_CENSORED.search(name) else ()
-    if competing and not is_competing.any():
-        notes += (Note("event_coding", cause="absent", column=name, values=competing),)
+    is_absent = competing and not is_competing.any()
+    notes = (Note("event_coding", cause="absent", column=name, values=competing),) if is_absent else ()
     return Status(numbers == 1, is_competing, notes)
 
 

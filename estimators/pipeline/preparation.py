@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..columns import labels
 from ..columns.numbers import as_numbers
 from ..core.arrays import Flags, Floats
 from ..core.counts import Rows
@@ -22,6 +23,7 @@ from ..nuisance.censoring import weighted_sample
 from ..nuisance.overlap import require_overlap
 from ..nuisance.propensity import TreatmentModel
 from ..spec.specification import ScikitLearnEstimator, Specification, Stacking
+from ..terms.encoding import MOST_LEVELS
 
 
 def needs_preparing(specification: Specification) -> bool:
@@ -59,7 +61,9 @@ def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags
     """The completed copies, one after another; the dataset as it is if no covariate is missing."""
     frame = dataset.frame
     first_stage = specification.first_stages(frame.columns)
-    needed = {name: reached[first_stage[name]] for name in specification.covariates(frame.columns)}
+    # Sites with so many levels are neither imputed nor imputed from, as each would need a column.
+    covariates = [name for name in specification.covariates(frame.columns) if not _has_very_many_levels(frame[name])]
+    needed = {name: reached[first_stage[name]] for name in covariates}
     n_missing = {name: int((frame[name].isna() & rows).sum()) for name, rows in needed.items()}
     missing = {name: Rows(count) for name, count in n_missing.items() if count}
     if not missing:
@@ -78,6 +82,10 @@ def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags
         copies.append(frame.assign(**{name: completed[name] for name in missing}, **{IMPUTATION: number + 1}))
     note = Note("imputed", imputations=len(copies), missing=missing)
     return replace(dataset, table=InMemory(pd.concat(copies)), notes=(*dataset.notes, note))
+
+
+def _has_very_many_levels(column: pd.Series) -> bool:
+    return not labels.is_numeric(column) and column.nunique() > MOST_LEVELS
 
 
 def _trimmed(dataset: Dataset, propensity: Floats, bound: float, reached: list[Flags]) -> Dataset:

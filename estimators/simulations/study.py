@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import BlipflowWarning, DataError, ImpossibleEstimateError
+from ..core.errors import BlipflowWarning, DataError
 from ..data.resampling import step_rng
 
 Figures = dict[str, float]  # measures of one fit, by name; the name of a percentage holds "%"
@@ -37,7 +37,7 @@ def run_cell(cell: Cell, numbers: range, seed: int = 1) -> pd.DataFrame:
             rng = step_rng(seed, cell.design, number)
             try:
                 rows.append(cell.simulate(rng) | {"failed": 0})
-            except (DataError, ImpossibleEstimateError):
+            except DataError:
                 rows.append({"failed": 1})
     return pd.DataFrame(rows, dtype=float)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Floats
-from ...core.errors import DataError
+from ...core.errors import DataError, ImpossibleEstimateError
 from ...data.sampling import Sampling
 from ...data.stage_design import StageDesign
 from ...inference.average_effects import ArmMeans
@@ -51,15 +51,19 @@ def _estimators(results: Results, stage: StageDesign) -> Iterator[tuple[str, Flo
         if (scores := means.regression()) is not None:
             yield "regression", scores, population
     yield "weighted", means.weighted(), population
-    with suppress(DataError):
+    try:
         # A single decision's are kept, so that the outcome model is fitted once.
         scores = results.arm_scores if len(results.stages) == 1 else results.checked_scores(stage)
-        yield DOUBLY_ROBUST, scores, population
-        # Site weights stand in for patients whom the overlap population leaves out.
-        can_reweight = np.ptp(propensity, axis=1).any() and stage.data.learned.site_weights is None
-        if results.inference.population == "everybody" and can_reweight:
-            overlap = replace(population, given_weights=population.weights * tilt(propensity, "overlap"))
-            yield f"{DOUBLY_ROBUST}, overlap population", scores, overlap
+    except ImpossibleEstimateError:
+        raise
+    except DataError:  # the outcome model could not be fitted
+        return
+    yield DOUBLY_ROBUST, scores, population
+    # Site weights stand in for patients whom the overlap population leaves out.
+    can_reweight = np.ptp(propensity, axis=1).any() and stage.data.learned.site_weights is None
+    if results.inference.population == "everybody" and can_reweight:
+        overlap = replace(population, given_weights=population.weights * tilt(propensity, "overlap"))
+        yield f"{DOUBLY_ROBUST}, overlap population", scores, overlap
 
 
 def _effects(

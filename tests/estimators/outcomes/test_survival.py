@@ -22,7 +22,7 @@ def events(fit):
     return fit.follow_up.iloc[-1][["events", "competing"]].tolist()
 
 
-@pytest.mark.parametrize("name", ["CNSR", "censored", "OS_CNSR", "isCensored", "censor"])
+@pytest.mark.parametrize("name", ["CNSR", "censored", "OS_CNSR", "isCensored", "censor", "cens", "alive"])
 def test_a_column_named_for_censoring_needs_its_event_stated(name):
     censored = pd.Series(1 - EVENT, name=name)
     with pytest.raises(BlipflowError, match="event_value: 0"):
@@ -30,11 +30,8 @@ def test_a_column_named_for_censoring_needs_its_event_stated(name):
     assert LONGER.fit(**DATA | {"event": censored}, event_value=0).curves.equals(LONGER.fit(**DATA).curves)
 
 
-@pytest.mark.parametrize(("name", "warned"), [("cens", True), ("alive", True), ("census_death", False)])
-def test_a_name_that_is_used_both_ways_is_a_warning(name, warned):
-    data = DATA | {"event": pd.Series(EVENT, name=name)}
-    assert ("event_coding" in warning_names(LONGER.fit(**data))) == warned
-    assert not LONGER.fit(**data, event_value=1).warnings
+def test_a_name_that_only_resembles_those_needs_nothing():
+    assert not LONGER.fit(**DATA | {"event": pd.Series(EVENT, name="census_death")}).warnings
 
 
 @pytest.mark.parametrize(("stray", "warned"), [("relapse.", True), ("relaspe", True), ("dieds", True), ("lost", False)])

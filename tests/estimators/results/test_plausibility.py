@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.dummy import DummyRegressor
 
-from blipflow.estimators import PDR, PDWOLS, BlipflowError, RLearner
+from blipflow.estimators import PDR, PDWOLS, DataError, RLearner
 
 N = 4000
 RNG = np.random.default_rng(1)
@@ -22,7 +22,7 @@ def test_a_risk_above_one_is_never_given(folds):
     y = np.random.default_rng(2).binomial(1, 0.6, N)
     estimator = PDR(outcome="binary", better="lower")
     assert fit_with(estimator, y, 0.5, 0.1, folds).query("measure == 'difference'").estimate.abs().max() < 0.05
-    with pytest.raises(BlipflowError, match=r"mean risk is 2\.\d, which is impossible"):
+    with pytest.raises(DataError, match=r"mean risk is 2\.\d, which is impossible"):
         fit_with(estimator, y, 0.1, 0.1, folds)
 
 
@@ -30,7 +30,7 @@ def test_a_risk_above_one_is_never_given(folds):
 def test_an_effect_far_from_both_of_its_parts_is_never_given(folds):
     y = np.random.default_rng(2).normal(size=N)
     assert fit_with(PDWOLS(better="higher"), y, 0.5, 1.0, folds).estimate.abs().max() < 0.15
-    with pytest.raises(BlipflowError, match="far from both of its parts"):
+    with pytest.raises(DataError, match="far from both of its parts"):
         fit_with(PDWOLS(better="higher"), y, 0.2, 1.0, folds)
 
 
