@@ -89,7 +89,7 @@ class _Column:
         """How far each row is from meeting a condition, in standard deviations. Another level is infinitely far."""
         if self.levels is not None:
             return np.where(self.meets(condition), 0, np.inf)
-        return np.abs(self.values - self.values.clip(condition.above, condition.up_to)) / self.values.std()
+        return np.abs(self.values - np.clip(self.values, condition.above, condition.up_to)) / self.values.std()
 
     def each_level(self) -> list[Condition]:
         """The pooled level is left out, as a stored rule does not name its labels."""

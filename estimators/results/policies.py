@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from ..columns.labels import Label, text
 from ..core.arrays import Floats, Ints
 from ..data.cohort import Cohort
 from ..inference.policy_value import HeldOut
+from ..rules.choice import where_supported
 from ..spec.inference import Inference
 from .means import Mean, mean_of
 
@@ -106,7 +109,21 @@ def _share_treated(policy: Policy, held_out: HeldOut, cohort: Cohort) -> Floats 
     stage = cohort.stages[0]
     if policy.kind == "observed":
         return 1.0 * (stage.arm > 0)
-    return (policy.arms[0] != stage.arms[0]) * (held_out.capacity or 1.0)
+    forced, leaves = (_leaves_reference(arm, cohort) for arm in (0, stage.arms.index(policy.arms[0])))
+    return forced + (leaves - forced) * _chance_of_a_place(leaves, held_out.capacity, cohort)
+
+
+def _leaves_reference(arm: int, cohort: Cohort) -> Floats:
+    """1 for each patient who leaves the reference when an arm is given wherever it is supported, and otherwise 0."""
+    return 1.0 * (where_supported(np.full(len(cohort), arm), cohort.stages[0].unsupported) > 0)
+
+
+def _chance_of_a_place(leaves: Floats, capacity: float | None, cohort: Cohort) -> float:
+    """In a lottery among those who can have an arm, for the places left by those who cannot have the reference."""
+    if capacity is None:
+        return 1.0
+    forced, able = np.average([_leaves_reference(0, cohort), leaves], axis=1, weights=cohort.sampling.weights)
+    return float(np.clip((capacity - forced) / (able - forced), 0, 1)) if able > forced else 1.0
 
 
 def untailored_scores(held_out: HeldOut, cohort: Cohort) -> list[tuple[Policy, Floats]]:
@@ -117,7 +134,8 @@ def untailored_scores(held_out: HeldOut, cohort: Cohort) -> list[tuple[Policy, F
         arms = arm_labels(cohort, positions)
         if held_out.capacity is not None and positions.any():
             # Only so many can leave the reference arm, so the fair rival gives those places out at random.
-            mixture = reference_scores + held_out.capacity * (scores - reference_scores)
+            chance = _chance_of_a_place(_leaves_reference(int(positions[0]), cohort), held_out.capacity, cohort)
+            mixture = reference_scores + chance * (scores - reference_scores)
             policies.append((Policy("random", arms), mixture))
         else:
             policies.append((Policy("always", arms), scores))

@@ -128,6 +128,16 @@ def test_a_capacity_is_filled_by_those_who_can_have_the_arm():
         assert 0.285 < fit.recommend(data).mean() <= 0.3
 
 
+@pytest.mark.parametrize("given", [0, 1], ids=["drug never given", "reference never given"])
+def test_rivals_fill_as_many_places_as_the_rule_and_pay_for_those_that_they_treat(given):
+    y, a, data = kidneys(given=given)
+    y += a * (5 - 0.3 - data.x)  # a large effect, the same for everybody
+    forced = given * np.mean(data.egfr <= 30)
+    value = PDWOLS(better="higher", capacity=0.3).fit(y, a, data, inference=VALUE).value.set_index("policy").estimate
+    assert_allclose(value["random 1"] - value["always 0"], 5 * (0.3 - forced), atol=0.05)
+    assert PDWOLS(better="higher", cost=1).fit(y, a, data, inference=VALUE).verdict.gain.estimate == 0
+
+
 def test_an_earlier_stage_does_not_count_on_a_later_arm_that_was_never_given():
     """The first drug harms the kidneys of half its patients, who then cannot have the second, which adds 2."""
     rng = np.random.default_rng(0)
