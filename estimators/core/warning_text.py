@@ -213,8 +213,8 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "plan": "As the plan asks, {rows} had a propensity raised to {bound:g}.",
         "learner": "The {model} was held within {bound:.0%} and {upper:.0%} for {rows}.",
         "value": (
-            "In the value, {rows} with a propensity under {bound:.0%} for the arm received "
-            "had it raised to {bound:.0%}."
+            "In the value, {rows} had their propensity for the arm received raised to {bound:.0%}, or for a rare arm "
+            "to a tenth of its share."
         ),
     },
     "propensity_mismatch": (

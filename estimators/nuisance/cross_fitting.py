@@ -9,7 +9,7 @@ from ..data.stage_design import StageDesign
 from ..spec.specification import LearnerChoice
 from .censoring import weighted_sample
 from .outcome import expected_outcomes
-from .propensity import LEAST_PROPENSITY, Nuisance, TreatmentModel, as_divisor
+from .propensity import Nuisance, TreatmentModel, as_divisor, least_propensity
 
 
 class FoldNuisances:
@@ -34,7 +34,7 @@ class FoldNuisances:
         return TreatmentModel.of(StageDesign(self.training, index), self._seed)
 
     def propensities(self) -> tuple[Floats, int]:
-        """Each held-out row's propensity for the arm received, (stages, rows); and how many were raised to 1%."""
+        """Each held-out row's propensity for the arm received, (stages, rows); and how many were raised."""
         by_stage = []
         n_raised = 0
         for index, whole_stage in enumerate(self.cohort.stages):
@@ -44,7 +44,7 @@ class FoldNuisances:
                 by_stage.append(stage.known_propensity[received])
                 continue
             propensity = self._treatment_model(index).propensity_of_others(stage, self.parametric[index])[received]
-            low = propensity < LEAST_PROPENSITY
+            low = propensity < least_propensity(stage)
             n_raised += int(np.sum(low if stage.reached is None else low & stage.reached))
             by_stage.append(as_divisor(propensity, stage))
         return np.array(by_stage), n_raised

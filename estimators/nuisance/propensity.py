@@ -202,11 +202,17 @@ def _bounded(logits: Floats) -> Floats:
     return np.vstack([np.zeros(logits.shape[1]), logits.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)])
 
 
+def least_propensity(stage: StageData) -> Floats:
+    """The floor under each row's propensity for its own arm. A rare arm's is a tenth of its share."""
+    shares = np.bincount(stage.arm) / len(stage.arm)
+    return np.minimum(LEAST_PROPENSITY, shares / 10)[stage.arm]
+
+
 def as_divisor(propensity: Floats, stage: StageData) -> Floats:
     """What a doubly robust score divides a row's residual by: its propensity, floored, and over any site weight."""
     if stage.known_propensity is not None:
         return propensity
-    propensity = np.maximum(propensity, LEAST_PROPENSITY)
+    propensity = np.maximum(propensity, least_propensity(stage))
     return propensity if stage.learned.site_weights is None else propensity / stage.learned.site_weights
 
 
