@@ -156,7 +156,12 @@ def rounded_range(values: Floats) -> tuple[float, float]:
     # The range of a few values may be too narrow to hide them: that of one is the value itself.
     width = high - low if len(values) >= MANY else max(high - low, abs(low), abs(high))
     step = round_step(width / _STEPS_PER_RANGE)
-    low = math.floor(low / step) * step
-    high = math.ceil(high / step) * step
+    # An end that only a few patients are anywhere near is given more roughly.
+    inner = min(SMALLEST_LEVEL - 1, len(values) // 2)
+    inner_low, inner_high = np.partition(values, [inner, -1 - inner])[[inner, -1 - inner]].tolist()
+    gaps = inner_low - low, high - inner_high
+    low_step, high_step = (round_step(gap) if gap > width / 2 else step for gap in gaps)
+    low = math.floor(low / low_step) * low_step
+    high = math.ceil(high / high_step) * high_step
     # Twelve digits drop the rounding error of those products.
     return float(f"{low:.12g}"), float(f"{high:.12g}")
