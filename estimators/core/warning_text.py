@@ -263,6 +263,10 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "The improved estimator would be slow on data of this size, so the search used the usual doubly robust one. "
         "Set `method.estimator` to insist."
     ),
+    "thin_terms": (
+        "Left out of the rule as it is stored and shown, as they rest on under {least} patients of some arm, whose "
+        "values they would give away: {columns:many_names}."
+    ),
     "exact_values": {
         "leaves": _EXPOSED + "a leaf's effect may be that of under ten patients. Raise `method.least_leaf`.",
         "margin": (
