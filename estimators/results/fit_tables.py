@@ -1,5 +1,8 @@
 """A finished analysis as its rule and its tables. `Fit` adds the figures."""
 
+from copy import copy
+from typing import Self, TypeVar
+
 import pandas as pd
 
 from ..core.lazy import cached_property
@@ -9,9 +12,14 @@ from ..rules.rule import Rule, Table
 from ..spec.specification import Specification
 from . import tables
 from .results import Results
-from .stored_rule import stored_rule
+from .sharing.rule import SharedResults, shared_results
+from .sharing.tables import SharedTables
+from .stored_rule import stored_rule, without_rare_labels
 from .summary import summary_text
+from .tables.columns import COLUMNS
 from .verdict import Verdict
+
+AnyFit = TypeVar("AnyFit", bound="FitTables")
 
 
 class FitTables:
@@ -24,6 +32,15 @@ class FitTables:
         self._specification = specification
         self.n_rows = results.cohort.n_records
         self.warnings: tuple[Note, ...] = results.disclosure.suppressed(notes + results.notes)
+
+    @cached_property
+    def shared(self) -> Self:
+        """The same fit as a run shares it: its rule, tables and figures rounded, so that no one patient shows.
+
+        The fit itself is exact, and two that differ by a patient give that patient's values.
+        """
+        with one_thread():
+            return shared_fit(self, shared_results(self._results))
 
     # The rule
 
@@ -279,3 +296,13 @@ class FitTables:
 
     def __repr__(self) -> str:
         return f"<Fit of {self._results.method.options.name} on {self.n_rows:,} rows; selected {self.selected}>"
+
+
+def shared_fit(fit: AnyFit, results: SharedResults) -> AnyFit:
+    """A copy of a fit, with the rule of its shared results and with every table rounded."""
+    rounded = SharedTables({name: getattr(fit, name) for name in COLUMNS}, results)
+    shared = copy(fit)
+    vars(shared).update({name: rounded[name] for name in COLUMNS}, _results=results, shared=shared)
+    vars(shared).update(rule=without_rare_labels(stored_rule(results, fit._specification)))  # pyright: ignore
+    vars(shared).update(warnings=(*fit.warnings, *results.left_out))
+    return shared

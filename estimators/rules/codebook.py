@@ -38,6 +38,7 @@ class Coding(Record):
     # The rest is for a formula's input, whose values no term would check.
     kind: Literal["numbers", "words", "codes"] | None = None  # codes would not survive as numbers
     seen: tuple[str, ...] | None = None  # digests of its categories, if the formula looks for some
+    seen_rarely: tuple[str, ...] = ()  # those among them that few patients had
     range: tuple[float, float] | None = None  # of its numbers, rounded outwards
 
     @classmethod
@@ -64,8 +65,17 @@ class Coding(Record):
             coding = replace(coding, kind="codes" if any(map(_is_spelt_otherwise, column.distinct)) else "words")
         n_distinct = column.values.nunique()
         if looked_for and (n_distinct == 2 if is_number else n_distinct <= _MOST_CATEGORIES):
-            coding = replace(coding, seen=tuple(sorted(map(digest, column.distinct))))
+            named = set(map(digest, derivations.words))
+            common = set(map(digest, _common(column)))
+            seen = sorted(map(digest, column.distinct))
+            rare = () if is_number else tuple(each for each in seen if each not in common | named)
+            coding = replace(coding, seen=tuple(seen), seen_rarely=rare)
         return coding
+
+    def without_rare_labels(self) -> Self:
+        """The coding with no digest of a rare label, which anybody could confirm by guessing the label."""
+        seen = self.seen and tuple(each for each in self.seen if each not in self.seen_rarely)
+        return replace(self, digests=(), seen=seen, seen_rarely=())
 
     @cached_property
     def codes(self) -> list[Label]:
@@ -117,8 +127,11 @@ def _labels_shown(column: TypedColumn, words: Collection[str]) -> set[Label]:
         return set()
     in_plan = set(map(labels.loose_text, words))
     named = {code for code, label in column.labels.items() if labels.loose_text(label) in in_plan}
-    common = {labels.plain(code) for code, n in column.values.value_counts().items() if n >= SMALLEST_LEVEL}
-    return named | common | set(column.truths)
+    return named | _common(column) | set(column.truths)
+
+
+def _common(column: TypedColumn) -> set[Label]:
+    return {labels.plain(value) for value, n in column.values.value_counts().items() if n >= SMALLEST_LEVEL}
 
 
 def _is_spelt_otherwise(value: Label) -> bool:

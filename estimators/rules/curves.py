@@ -163,15 +163,22 @@ class TermsAndTrees(Curve):
             return None
         return np.exp(self._sum_of_terms(self._within_limits(z), self.log_risk[None])[0])
 
+    def terms(self, z: Floats) -> Floats:
+        """Every term at standardised rows: shape (rows, terms)."""
+        x = self._within_limits(z)
+        return np.column_stack([self._term(x, k) for k in range(len(self.first))])
+
+    def _term(self, x: Floats, k: int) -> Floats:
+        first, shape = x[:, self.first[k]], self.shapes[k]
+        return first * x[:, self.second[k]] if shape < 0 else shaped(SHAPES[shape], first, self.cuts[k])
+
     def _within_limits(self, z: Floats) -> Floats:
         return np.column_stack([np.ones(len(z)), z.clip(self.low, self.high)])
 
     def _sum_of_terms(self, x: Floats, coef: Floats) -> Floats:
         sums = np.zeros((len(coef), len(x)))
-        for k in np.flatnonzero(coef.any(axis=0)):
-            first, shape = x[:, self.first[k]], self.shapes[k]
-            term = first * x[:, self.second[k]] if shape < 0 else shaped(SHAPES[shape], first, self.cuts[k])
-            sums += coef[:, k, None] * term
+        for k in np.flatnonzero(coef.any(axis=0)).tolist():
+            sums += coef[:, k, None] * self._term(x, k)
         return sums
 
 

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ..core.arrays import Floats, Ints
+from ..core.grids import rounded_count
 from ..nuisance.balance import IMBALANCED
 from ..results.tables.columns import BY_RECOMMENDATION, ESTIMATE_AND_LIMITS
 from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, as_image, labelled_rows, log_axis, panels
@@ -16,10 +17,11 @@ _LEGEND_WIDTH, _LEGEND_KEY = 125, 8  # characters
 
 
 @as_image
-def overlap(propensity: Floats, arm: Ints, arms: list[str], fewest: int) -> Figure:
+def overlap(propensity: Floats, arm: Ints, arms: list[str], fewest: int, copies: int) -> Figure:
     """Histograms of the propensity, by the arm received.
 
-    `propensity` is (arms, rows), and `arm` indexes `arms`. Bars of fewer than `fewest` rows are left out.
+    `propensity` is (arms, rows), and `arm` indexes `arms`. Each row is there in so many imputed `copies`.
+    Counts are rounded, and bars of fewer than `fewest` rows are left out.
     """
     # Of two arms, one's propensity is the mirror image of the other's.
     targets = [1] if len(arms) == 2 else list(range(len(arms)))
@@ -30,7 +32,8 @@ def overlap(propensity: Floats, arm: Ints, arms: list[str], fewest: int) -> Figu
         for received, name in enumerate(arms):
             colour = COLOURS[received % len(COLOURS)]
             counts, _ = np.histogram(propensity[target, arm == received], edges)
-            shares = np.where(counts >= fewest, counts, 0) / counts.sum()
+            shown = np.where(counts >= fewest * copies, rounded_count(counts / copies), 0)
+            shares = shown / max(shown.sum(), rounded_count(counts.sum() / copies))
             panel.stairs(shares, edges, color=colour, fill=True, alpha=0.18)
             panel.stairs(shares, edges, color=colour, linewidth=1.4, label=f"received {name}")
         panel.set(xlabel=f"{label_prefix}{arms[target]}", xlim=(0, 1))
@@ -74,7 +77,7 @@ def path(table: pd.DataFrame, selected: list[str], scale: str) -> Figure:
     `table` is one stage of the path table, with a `name` for each line.
     """
     figure, (left, right) = panels(3.2, 2, gridspec_kw={"wspace": 0.25, "width_ratios": [3, 2]})
-    by_lambda = table.drop_duplicates("lambda")
+    by_lambda = table.drop_duplicates(["lambda", "chosen"])
     _draw_coefficient_paths(left, table, selected, scale)
     _draw_criterion(right, by_lambda)
     lambdas = by_lambda["lambda"]

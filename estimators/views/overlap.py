@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import effective_sample_size
+from ..core.grids import rounded_count
 from ..core.lazy import cached_property
 from ..results.statements import Statements
 from . import figures
@@ -43,7 +44,7 @@ class OverlapView(StagePart):
         """That of the weights in the fit; NaN if it is suppressed."""
         if self._size_is_secret:
             return np.nan  # with equal weights it is the count itself
-        return effective_sample_size(self._stage.fit.initial.weights) / self._n_imputations
+        return float(rounded_count(effective_sample_size(self._stage.fit.initial.weights) / self._n_imputations))
 
     @property
     def figure(self) -> Picture | None:
@@ -53,7 +54,7 @@ class OverlapView(StagePart):
     @cached_property
     def balance(self) -> pd.DataFrame:
         """Each term's worst imbalance over the arms, the worst term first."""
-        table = self._of_stage(self.fit.balance).set_index("term")[["unweighted", "weighted"]].abs()
+        table = self._of_stage(self.fit.balance).set_index("term")[["unweighted", "weighted"]].abs().dropna()
         table = table.groupby("term", sort=False).max()
         table = table.loc[table.max(axis=1).sort_values(ascending=False).index]
         return table.assign(name=[self.say.name(term) for term in table.index])
@@ -73,4 +74,4 @@ def overlap_figure(say: Statements, stage: int) -> Picture | None:
     cohort = results.cohort
     received = cohort.stages[index].arm[cohort.reaching(index)]
     arms = [say.arm(stage, arm) for arm in cohort.stages[index].arms]
-    return figures.overlap(propensity, received, arms, results.disclosure.threshold * cohort.sampling.n_imputations)
+    return figures.overlap(propensity, received, arms, results.disclosure.threshold, cohort.sampling.n_imputations)

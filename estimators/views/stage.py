@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..core.arrays import Floats, column_sd
 from ..core.digits import round_step
+from ..core.grids import rounded_count
 from ..core.lazy import cached_property
 from ..data.cohort import StageData
 from ..methods.forward import ForwardPath
@@ -92,7 +93,7 @@ class StageView(StagePart):
 
     @property
     def allocation(self) -> list[dict[Any, Any]]:
-        """Per arm: how many `received` it, are recommended it (`rows`), and both (`followed`). NaN if suppressed."""
+        """Per arm: how many `received` it, are recommended it (`rows`), and both (`followed`). Rounded, or NaN."""
         cells = self.results.allocation[self._index]
         shown_cells = self._of_stage(self.fit.allocation)["rows"].to_numpy(float, na_value=np.nan)
         recommended = self._protected_margin(cells, axis=1)
@@ -100,8 +101,8 @@ class StageView(StagePart):
             "arm": self.arms,
             "received": self._protected_margin(cells, axis=0),
             "rows": recommended,
-            "share": recommended / cells.sum(),
-            "followed": shown_cells.reshape(cells.shape).diagonal(),
+            "share": (recommended / cells.sum()).clip(upper=1),
+            "followed": rounded_count(shown_cells.reshape(cells.shape).diagonal()),
         }
         return pd.DataFrame(columns).to_dict("records")
 
@@ -111,14 +112,15 @@ class StageView(StagePart):
         return table_one(self._of_stage(self.fit.characteristics), self.say)
 
     def _protected_margin(self, cells: Floats, axis: int) -> pd.Series:
-        """A margin of the allocation, with NaN wherever it would give a small count away."""
+        """A margin of the allocation, rounded, with NaN wherever it would give a small count away."""
         disclosure = self.results.disclosure
         margin = pd.Series(cells.sum(axis=axis))
         # With a cell of zero, a margin gives the other cells in its line.
         exposes_cell = disclosure.small(cells).any() and (cells == 0).any()
         if exposes_cell or self._size_is_secret:
             return pd.Series(np.nan, margin.index)
-        return margin.mask(disclosure.hidden(margin, cells.sum()))
+        shown = margin.where(margin == cells.sum(), rounded_count(margin))  # the number of all is no secret
+        return shown.mask(disclosure.hidden(margin, cells.sum()))
 
     @property
     def average_effects(self) -> list[str]:

@@ -42,7 +42,7 @@ class SurvivalView:
         everybody = self.follow_up[-1]
         parts = []
         if pd.notna(everybody["events"]):
-            parts.append(f"{everybody['events']:,} events by then")
+            parts.append(f"about {everybody['events']:,} events by then")
         if pd.notna(everybody["median_follow_up"]):
             parts.append(f"median follow-up {everybody['median_follow_up']:,g} {self.fit.rule.outcome.unit or ''}")
         return f"{'; '.join(parts).strip().capitalize()}." if parts else ""

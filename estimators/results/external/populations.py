@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...columns import labels
 from ...core.arrays import Floats
+from ...core.grids import rounded_moments, rounded_share
 from ...spec.disclosure import Disclosure
 from ...terms.encoding import RARE, SMALLEST_LEVEL
 
@@ -41,6 +42,12 @@ class _Column:
     shares: Floats  # each row's, of the weights
     n_copies: int
 
+    @property
+    def n_differing(self) -> float:
+        """The rows whose number is not the median. If they are few, the mean is their count in disguise."""
+        values = labels.as_floats(self.values)
+        return np.count_nonzero(values != np.median(values)) / self.n_copies
+
 
 def compare_populations(
     run: Population, new: Population, columns: Sequence[str], categories: Collection[str], disclosure: Disclosure
@@ -56,7 +63,24 @@ def compare_populations(
         describe = _number if is_number else _levels
         lines += [{"column": name} | line for line in describe(both, disclosure)]
     table = pd.DataFrame(lines, columns=["column", "level", *_NUMBERS])
-    table = table.astype({"column": "str", "level": "str"} | dict.fromkeys(_NUMBERS, float))
+    return _with_difference(table.astype({"column": "str", "level": "str"} | dict.fromkeys(_NUMBERS, float)))
+
+
+def rounded_populations(table: pd.DataFrame, run: Population, new: Population) -> pd.DataFrame:
+    """That table, as a report may show it."""
+    is_level = table["level"].notna()
+    for prefix, population in (("run_", run), ("", new)):
+        columns = [population.known(name) for name in table["column"]]
+        sizes = np.array([len(column.values) / column.n_copies for column in columns])
+        differing = [0 if level else column.n_differing for column, level in zip(columns, is_level, strict=True)]
+        mean, sd = rounded_moments(table[f"{prefix}mean"], table[f"{prefix}sd"], sizes, differing)
+        share = rounded_share(table[f"{prefix}mean"].where(is_level), sizes)
+        sd = np.where(is_level, np.sqrt(share * (1 - share)), sd)
+        table = table.assign(**{f"{prefix}mean": np.where(is_level, share, mean), f"{prefix}sd": sd})
+    return _with_difference(table)
+
+
+def _with_difference(table: pd.DataFrame) -> pd.DataFrame:
     pooled_sd = np.sqrt((table["run_sd"] ** 2 + table["sd"] ** 2) / 2)
     change = table["mean"] - table["run_mean"]
     return table.assign(difference=(change / pooled_sd).mask(np.isclose(table["mean"], table["run_mean"], 1e-12, 0), 0))
@@ -66,9 +90,7 @@ def _number(both: Sequence[_Column], disclosure: Disclosure) -> Iterator[dict[st
     line = {}
     for prefix, column in zip(("run_", ""), both, strict=True):
         values = labels.as_floats(column.values)
-        # If nearly everybody has one value, the mean is a count of the others in disguise.
-        counts = np.array([np.sum(values != np.median(values)), len(values)]) / column.n_copies
-        if not disclosure.small(counts).any():
+        if not disclosure.small([column.n_differing, len(values) / column.n_copies]).any():
             mean = column.shares @ values
             line |= {f"{prefix}mean": mean, f"{prefix}sd": np.sqrt(column.shares @ (values - mean) ** 2)}
     yield line

@@ -11,6 +11,7 @@ from ...inference.policy_value import HeldOut
 from ...nuisance.overlap import Overlap
 from ..policies import PolicyValues
 from ..results import Results
+from ..sharing.estimates import patients_behind, rounded_values
 
 Finding = Literal["confirmed", "not_confirmed", "worse", "not_tailored", "control_failed"]
 
@@ -22,6 +23,7 @@ class ExternalResults(Results):
     advice: Advice
     overlaps: tuple[Overlap, ...]  # per stage
     earlier_notes: tuple[Note, ...]  # from the data and the nuisance models
+    is_shared: bool = False  # whether the values are rounded
 
     @property
     def scores(self) -> HeldOut:
@@ -36,7 +38,7 @@ class ExternalResults(Results):
     def values(self) -> PolicyValues:
         values = self._checked_values()
         assert values is not None
-        return values
+        return rounded_values(values, patients_behind(self)) if self.is_shared else values
 
     def recommended(self, index: int) -> Ints:
         return self.advice.arms[index, self.cohort.reaching(index)]

@@ -10,21 +10,18 @@ from ...columns.labels import text
 from ...core.arrays import Floats
 from ..results import Results
 from .columns import table
-from .protection import secret_stages
+from .protection import secret_columns, secret_stages
 
 
 def characteristics_table(results: Results) -> pd.DataFrame:
     """A number's mean and standard deviation, and a level's count and share, in the data's own columns."""
     lines = table("characteristics", (part for index in range(len(results.stages)) for part in _stage(results, index)))
-    is_number = lines["level"].isna()
-    if not results.disclosure.threshold:
-        return lines.assign(rows=lines["rows"].mask(is_number))
-    # A column's levels add up to the arm, so one small count hides them all.
-    small = pd.Series(results.disclosure.small(lines["rows"]))
-    hidden = small.groupby([lines["stage"], lines["column"]]).transform("any")
+    secret = [secret_columns(results, index) for index in range(len(results.stages))]
+    keys = zip(lines["stage"], lines["column"], strict=True)
+    hidden = pd.Series([column in secret[stage - 1] for stage, column in keys], dtype=bool)
     hidden |= lines["stage"].isin(secret_stages(results)) & lines["level"].notna()
     lines.loc[hidden, ["rows", "mean", "sd", "weighted_mean", "weighted_sd"]] = np.nan
-    return lines.assign(rows=lines["rows"].mask(is_number))
+    return lines
 
 
 def _stage(results: Results, index: int) -> Iterator[dict[str, Any]]:
@@ -42,9 +39,7 @@ def _stage(results: Results, index: int) -> Iterator[dict[str, Any]]:
         line = {"stage": index + 1, "column": name, "arm": [text(arm) for arm in stage.arms]}
         levels = ("0", "1") if name in encoding.flags else encoding.levels.get(name)
         if levels is None:
-            # If nearly everybody has one value, the mean is a count of the others in disguise.
-            unusual = design.received @ (values != np.median(values)) / design.sampling.n_imputations
-            yield line | {"rows": unusual} | _moments(values, observed, "") | _moments(values, weighted, "weighted_")
+            yield line | _moments(values, observed, "") | _moments(values, weighted, "weighted_")
         for position, level in enumerate(levels or ()):
             has = 1.0 * (values == position)
             rows = (design.received @ has / design.sampling.n_imputations).round()

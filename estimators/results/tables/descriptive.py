@@ -10,7 +10,7 @@ from ...core.arrays import Ints, column_moments
 from ...data.sampling import Sampling
 from ..results import Results
 from .columns import table
-from .protection import protect_cells, protect_count
+from .protection import protect_cells, protect_count, secret_terms
 
 _LEAST_SD = 1e-9  # so that a term that is constant within the arms does not divide by zero
 
@@ -87,13 +87,16 @@ def _stage_balance(results: Results, index: int) -> list[dict[str, Any]]:
     means = [mean[columns] for mean, _ in moments]
     variances = [variance[columns] for _, variance in moments]
     weighted_means = [(weights @ basis.z / weights.sum())[columns] for weights in arm_weights * to_population]
+    terms = [basis.names[column] for column in columns]
+    is_secret = np.isin(terms, list(secret_terms(results, index)))  # a difference's digits would give the counts
     parts = []
     for arm in range(1, design.n_arms):
         pooled_sd = np.maximum(np.sqrt((variances[0] + variances[arm]) / 2), _LEAST_SD)
+        pooled_sd[is_secret] = np.nan
         part = {
             "stage": index + 1,
             "arm": text(design.data.arms[arm]),
-            "term": [basis.names[column] for column in columns],
+            "term": terms,
             "unweighted": (means[arm] - means[0]) / pooled_sd,
             "weighted": (weighted_means[arm] - weighted_means[0]) / pooled_sd,
         }

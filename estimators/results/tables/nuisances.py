@@ -8,6 +8,7 @@ from ...nuisance.auto.stack import MEMBERS
 from ..means import subgroup_size
 from ..results import Results
 from .columns import table
+from .protection import secret_terms
 
 
 def nuisance_table(results: Results) -> pd.DataFrame:
@@ -34,7 +35,8 @@ def shape_balance_table(results: Results) -> pd.DataFrame:
     """Standardised differences in squares and steps. The means have a table of their own."""
     parts = []
     for number, (data, stage) in enumerate(zip(results.cohort.stages, results.stages, strict=True), 1):
-        lines = [line for line in stage.overlap.balance if line.kind != "mean"]
+        secret = {f"{term}^2" for term in secret_terms(results, number - 1)}
+        lines = [line for line in stage.overlap.balance if line.kind != "mean" and line.term not in secret]
         part = {name: [getattr(line, name) for line in lines] for name in ("term", "kind", "unweighted", "weighted")}
         if lines:
             parts.append(part | {"stage": number, "arm": [text(data.arms[line.arm]) for line in lines]})

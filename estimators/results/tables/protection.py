@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Flags
+from ...core.arrays import Flags, Floats
 from ..means import SMALLEST_SUBGROUP
 from ..results import Results
 
@@ -64,6 +64,41 @@ def secret_stages(results: Results) -> list[int]:
     n_finished = -np.diff(results.stage_sizes)  # just before stage 2, stage 3 and so on
     follows_small_count = results.disclosure.small(n_finished).cumsum() > 0
     return (np.flatnonzero(follows_small_count) + 2).tolist()
+
+
+def secret_columns(results: Results, index: int) -> set[str]:
+    """The columns of a stage in which some arm has a small count. Its levels add up to the arm, so all are hidden.
+
+    If nearly everybody has one value of a number, its mean is a count of the others in disguise.
+    """
+    if not results.disclosure.threshold:
+        return set()
+    design = results.design(index)
+    stage, secret = design.data, set()
+    encoding = stage.sources.encoding
+    for name in stage.sources.held:
+        values = stage.sources.values(name, stage.covariates)
+        has_levels = name in encoding.levels or name in encoding.flags
+        groups = [values == level for level in np.unique(values)] if has_levels else [values != np.median(values)]
+        counts = np.array([design.received @ members for members in groups]) / design.sampling.n_imputations
+        if results.disclosure.small(counts).any():
+            secret.add(name)
+    return secret
+
+
+def secret_terms(results: Results, index: int) -> set[str]:
+    """The terms that are made from those columns, or are themselves indicators with a small count in some arm."""
+    if not results.disclosure.threshold:
+        return set()
+    design, secret = results.design(index), secret_columns(results, index)
+    sizes = design.arm_sizes
+
+    def is_rare(values: Floats) -> bool:
+        having = design.received @ values
+        return results.disclosure.small(np.r_[having, sizes - having] / design.sampling.n_imputations).any().item()
+
+    columns = zip(design.data.sources.encoding.columns, design.data.covariates.values.T, strict=True)
+    return {each.name for each, values in columns if secret & set(each.sources) or (each.indicator and is_rare(values))}
 
 
 def large_enough(members: Flags, results: Results) -> bool:

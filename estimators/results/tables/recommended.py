@@ -13,7 +13,7 @@ from ...numerics.sandwich import critical_value
 from ..means import SMALLEST_SUBGROUP
 from ..results import Results
 from .columns import EVERYBODY, table
-from .protection import large_enough, protect_groups
+from .protection import large_enough, protect_groups, secret_terms
 
 _MOST_SCORE_GROUPS = 20
 
@@ -48,10 +48,11 @@ def _stage_profile(results: Results, index: int) -> list[dict[str, Any]]:
         is_indicator = np.isclose(variances, means * (1 - means)).all(axis=0)
         rarer_counts = np.round(np.minimum(means, 1 - means) * sizes[:, None])
         secret = is_indicator & results.disclosure.small(rarer_counts).any(axis=0)
+        secret |= np.isin(covariates.names, list(secret_terms(results, index)))
         # In full, it is also a fraction whose denominator is the group's size.
         means[:, is_indicator] = means[:, is_indicator].round(2)
         variances[:, is_indicator] = np.nan
-        means[:, secret] = np.nan
+        means[:, secret] = variances[:, secret] = np.nan
         p_values[secret] = np.nan
 
     shared = {"stage": index + 1, "term": covariates.names, "p": p_values}
