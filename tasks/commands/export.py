@@ -1,4 +1,4 @@
-"""Writing a stored run's files for a paper. They hold aggregates only, as its report and its tables do."""
+"""Writing a stored run's files for a paper. They hold rounded aggregates only, as its report does."""
 
 import re
 from collections.abc import Iterator
@@ -41,5 +41,5 @@ def _files(run: RunFolder) -> Iterator[tuple[str, bytes]]:
         yield f"{stem}.png", pictures[-1]
     yield "manuscript.docx", write_manuscript(contents, pictures)
     for name in run.manifest.artifacts:
-        if name.startswith("tables/") and len(table := run.table(name.removesuffix(".parquet"))):
+        if name.startswith("tables/") and len(table := run.shared_table(Path(name).stem)):
             yield name.replace(".parquet", ".csv"), as_csv(table)

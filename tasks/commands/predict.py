@@ -50,6 +50,7 @@ def _unaltered_rule(path: Path) -> Rule:
             raise DataError(f"{path} is not the rule that this run wrote. Use its rule.json.")
         if not run.alterations(only=("summary.json",)):  # a rule may travel with its manifest alone
             _repeat_cautions(run)
+        rule = run.rule
     else:
         message = f"{path} has no {MANIFEST} beside it, so nothing shows that it is as a run wrote it."
         warnings.warn(message, BlipflowWarning, stacklevel=3)

@@ -47,7 +47,7 @@ def describe_changes(old: RunFolder, new: RunFolder) -> Changes:
         *_modifier_changes(before.selected, after.selected),
     ]
     if old.estimand == new.estimand:
-        lines += _coefficient_changes(old.table("tables/coefficients"), new.table("tables/coefficients"))
+        lines += _coefficient_changes(old.shared_table("coefficients"), new.shared_table("coefficients"))
     else:
         lines.append("The outcome, the arms or the scale differ, so the coefficients cannot be compared.")
     lines.append(_before_and_after("Gain", _gain_text(old), _gain_text(new)))

@@ -3,6 +3,7 @@
 import unicodedata
 import warnings
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -28,6 +29,9 @@ MANIFEST = "manifest.json"
 CODEBOOK = "patients/codebook.json"  # only if some column had labels or missing codes
 SIZES = "patients/sizes.json"  # no count in it is suppressed
 WITHDRAWALS = "withdrawals.json"  # only if a patient was removed after the run
+OWN_RULE = "patients/rule.json"  # only if it knows rare labels, which rule.json does not
+OWNER_ONLY = "tables", "patients"  # the folders that hold exact figures
+SHARED = "shared"  # the folder of rounded tables
 REFUSED = "-refused.txt"  # ends the name of the file that a refused run leaves
 
 
@@ -135,8 +139,12 @@ class RunFolder:
 
     @cached_property
     def rule(self) -> Rule:
-        """The fitted rule, with the run's verdict."""
-        rule = read_json(self.path / "rule.json", Rule)
+        """The fitted rule, with the run's verdict. For the run's owner it also knows the rare labels."""
+        name = "rule.json"
+        with suppress(OSError):  # there are none, or they are another's
+            if file_sha256(self.path / OWN_RULE) == self.manifest.artifacts.get(OWN_RULE):
+                name = OWN_RULE
+        rule = read_json(self.path / name, Rule)
         return rule if rule.verdict else rule.model_copy(update={"verdict": self.summary.verdict})
 
     @cached_property
@@ -208,6 +216,11 @@ class RunFolder:
             return read_frame(self.path / f"{name}.parquet", columns)
         except (OSError, ValueError):
             raise DataError(f"{name}.parquet in {self.path} is missing or damaged. Restore it.") from None
+
+    def shared_table(self, name: str) -> pd.DataFrame:
+        """A table, such as `coefficients`, as the report shows it. One with nothing to round has no second copy."""
+        is_rounded = f"{SHARED}/{name}.parquet" in self.manifest.artifacts
+        return self.table(f"{SHARED if is_rounded else 'tables'}/{name}")
 
     def verified(self, only: Collection[str] | None = None) -> Self:
         """This folder, if it is as the run wrote it. Otherwise a `DataError` lists the alterations.

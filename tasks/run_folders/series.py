@@ -9,6 +9,7 @@ import numpy as np
 from ...estimators.columns import labels
 from ...estimators.core.errors import BlipflowError
 from ...estimators.results.looks import Look, WatchedEffect, take_look
+from ...estimators.results.sharing.looks import rounded_look
 from ...schemas.plan import Plan
 from ...schemas.run import Monitoring
 from .folder import RunFolder
@@ -44,17 +45,17 @@ def next_look(run: RunFolder, last: tuple[RunFolder, Monitoring] | None, n_damag
     Each of the damaged runs since then counts as a look, as nothing shows that it was not one.
     """
     level = run.plan.inference.level
-    averages, value = run.table("tables/average_effects"), run.table("tables/value")
-    look = take_look(run.rule, averages, value, level, last[1].first_information if last else {})
+    look = _exact_look(run, last[1].first_information if last else {})
 
     number, first_run, plan_changed = 1, run.manifest.run_id, False
     if last:
         last_run, before = last
         number, first_run, plan_changed = before.look, before.first_run, before.plan_changed
-        if run.summary.n_rows != last_run.summary.n_rows or level != before.level or _differs(look, before):
+        if run.summary.n_rows != last_run.summary.n_rows or level != before.level or _differs(look, last_run):
             number += not run.manifest.input.has_content_of(last_run.manifest.input)
             plan_changed |= not _same_plan(run, last_run)
     number += n_damaged
+    look = rounded_look(look, run.shared_table("average_effects"), run.shared_table("value"))
     return Monitoring(
         look=number,
         first_run=first_run,
@@ -67,6 +68,11 @@ def next_look(run: RunFolder, last: tuple[RunFolder, Monitoring] | None, n_damag
     )
 
 
+def _exact_look(run: RunFolder, first_information: dict[str, float]) -> Look:
+    averages, value = run.table("tables/average_effects"), run.table("tables/value")
+    return take_look(run.rule, averages, value, run.plan.inference.level, first_information)
+
+
 def contrast_name(effect: WatchedEffect, plan: Plan) -> str:
     """An average effect's name in the plan's wording, such as 'drug: new against usual'."""
     treatment = plan.specification.stages[effect.stage - 1].treatment.column
@@ -74,8 +80,12 @@ def contrast_name(effect: WatchedEffect, plan: Plan) -> str:
     return f"{plan.labels.get(treatment, treatment)}: {arm} against {against}"
 
 
-def _differs(look: Look, before: Monitoring) -> bool:
+def _differs(look: Look, last_run: RunFolder) -> bool:
     """Whether any estimate has moved. An extract that was only saved again is no new look."""
+    try:
+        before = _exact_look(last_run, {})
+    except BlipflowError:  # tables that cannot be read are not known to be the same
+        return True
     now, then = ([each.estimate for each in (*run.average_effects, run.gain) if each] for run in (look, before))
     return len(now) != len(then) or not np.allclose(now, then, rtol=_TOLERANCE, atol=0)
 

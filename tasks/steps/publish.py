@@ -16,7 +16,7 @@ from ..notices.findings import notices_of
 from ..notices.outbox import Outbox
 from ..report.stamping import stamped
 from ..run_folders.changes import compare_with_last
-from ..run_folders.folder import MANIFEST, SIZES, RunFolder
+from ..run_folders.folder import MANIFEST, OWNER_ONLY, SHARED, SIZES, RunFolder
 from ..run_folders.history import read_history
 from ..run_folders.journal import record_published
 from ..runtime.run import Run
@@ -86,8 +86,9 @@ def publish(
 
 def _copy_files(report: Report, staging: Path) -> dict[str, str]:
     """Copy the report's files out of the cache, and return their hashes."""
-    (staging / "tables").mkdir(parents=True)
-    (staging / "patients").mkdir(mode=0o700)
+    (staging / SHARED).mkdir(parents=True)
+    for name in OWNER_ONLY:
+        (staging / name).mkdir(mode=0o700)
     hashes = {}
     for name, ref in report.files.items():
         cached = stored_file(ref).path

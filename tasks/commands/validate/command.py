@@ -5,12 +5,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from ....estimators.core.errors import BlipflowError
 from ....estimators.core.refs import InMemory
 from ....estimators.core.threads import one_thread
 from ....estimators.pipeline.external import assess_frozen
 from ....estimators.results.external.calibration import calibration_by_group, calibration_overall
 from ....estimators.results.external.populations import Population
+from ....estimators.results.external.sharing import rounded_tables
 from ....estimators.results.external.values import values_beside_run
 from ....schemas import Plan
 from ....schemas.external import ValidationSummary
@@ -54,11 +57,11 @@ def validate(
     used = plan_for(stored, plan, data)
     try:
         with one_thread():
-            page, selection = _assess(stored, used, plan is None, other_ids)
+            page, tables, selection = _assess(stored, used, plan is None, other_ids)
     except BlipflowError as error:
         raise type(error)(*used.disclosure.suppressed(error.parts)) from None
 
-    files = {f"tables/{name}.parquet": table for name, table in page.tables.items()}
+    files = {f"tables/{name}.parquet": table for name, table in tables.items()}
     files |= {"patients/rows.parquet": selection.rows, "plan.yaml": used.to_yaml(), "report.html": page.render()}
     with filling(folder) as staging:
         summary = _summary(page, other_ids, folder, write_files(staging, files))
@@ -66,7 +69,10 @@ def validate(
     return summary
 
 
-def _assess(run: RunFolder, plan: Plan, is_the_runs_plan: bool, other_ids: bool) -> "tuple[ExternalPage, Selection]":
+def _assess(
+    run: RunFolder, plan: Plan, is_the_runs_plan: bool, other_ids: bool
+) -> "tuple[ExternalPage, dict[str, pd.DataFrame], Selection]":
+    """The report, whose figures are rounded; the exact tables; and who was analysed."""
     from ...report.external import ExternalPage  # brings matplotlib
 
     rule = with_shared_formulas(run.rule, plan)
@@ -77,18 +83,22 @@ def _assess(run: RunFolder, plan: Plan, is_the_runs_plan: bool, other_ids: bool)
     seen = recognise(new.dataset.frame, plan.specification, fitted.frame, run.plan.specification, other_ids)
     selection = select_patients(new, seen, rule, settings)
     results = assess_frozen(selection.advice, run.plan.settings.method, InMemory(selection.dataset), settings)
+    patients = Population(selection.dataset.frame, plan.data.weight)
     tables = {
         "value": values_beside_run(results, run.table("tables/value"), run.plan.method.capacity),
         "calibration": calibration_by_group(results),
         "calibration_overall": calibration_overall(results),
-        "populations": populations_table(run, fitted, Population(selection.dataset.frame, plan.data.weight), results),
+        "populations": populations_table(run, fitted, patients, results),
         "shares": shares_table(run, fitted, results),
         "cohort": selection.dataset.flow.table(plan.disclosure),
         "validation": checks_table(new.dataset.checks, plan.disclosure),
     }
     cautions = [*cautions_about(selection, results, run), *cautions_about_meaning(new, plan, fitted.frame, run.plan)]
-    page = ExternalPage(run=run, plan=plan, source=new.source, results=results, tables=tables, of_patients=cautions)
-    return page, selection
+    results = replace(results, is_shared=True)
+    shown = rounded_tables(tables, results, fitted, patients)
+    shown["value"] = values_beside_run(results, run.shared_table("value"), run.plan.method.capacity)
+    page = ExternalPage(run=run, plan=plan, source=new.source, results=results, tables=shown, of_patients=cautions)
+    return page, tables, selection
 
 
 def _summary(page: "ExternalPage", other_ids: bool, folder: Path, artifacts: dict[str, str]) -> ValidationSummary:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from ....estimators.core.errors import PlanError
-from ...run_folders.folder import MANIFEST, RunFolder
+from ...run_folders.folder import MANIFEST, OWNER_ONLY, RunFolder
 from ...storage.files import require_new_or_empty
 from ...storage.store import file_sha256
 
@@ -27,8 +27,8 @@ def folder_for(run: RunFolder, out: Path | str | None) -> Path:
 
 def write_files(staging: Path, files: Mapping[str, pd.DataFrame | str]) -> dict[str, str]:
     """Write tables and texts, and return their hashes."""
-    (staging / "tables").mkdir(exist_ok=True)
-    (staging / "patients").mkdir(mode=0o700, exist_ok=True)
+    for name in OWNER_ONLY:
+        (staging / name).mkdir(mode=0o700, exist_ok=True)
     for name, content in files.items():
         if isinstance(content, str):
             (staging / name).write_bytes(content.encode())
