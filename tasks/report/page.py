@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.api.fit import Fit
+from ...estimators.core.grids import rounded_count
 from ...estimators.outcomes import BinaryOutcome, CountOutcome
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
@@ -76,7 +77,7 @@ class Page:
 
     @property
     def events(self) -> str:
-        """The number of events of a binary outcome or a count, with a leading comma; else empty."""
+        """The rounded number of events of a binary outcome or a count, with a leading comma; else empty."""
         cohort = self.results.cohort
         outcome = cohort.outcome
         if not isinstance(outcome, BinaryOutcome | CountOutcome):
@@ -87,7 +88,7 @@ class Page:
         if visits := cohort.sampling.visits:  # many events may be those of a few patients
             counts.append(len(np.unique(visits.patient[outcome.events])) // cohort.sampling.n_imputations)
         is_secret = self.results.disclosure.small(counts).any()
-        return "" if is_secret else f", {count:,} events"
+        return "" if is_secret else f", about {rounded_count(count):,.0f} events"
 
     def labelled(self, message: str) -> str:
         """A warning with the plan's labels for the columns that it quotes."""

@@ -47,9 +47,9 @@ def announce(summary: Summary) -> None:
     with _at_no_cost_to_the_run():
         create_markdown_artifact(_markdown(sections), description="rule")
         for name, columns in _TABLES.items():
-            table = RunFolder(summary.run_dir).table(f"tables/{name}")
+            table = RunFolder(summary.run_dir).shared_table(name)
             if len(table):
-                rows = json.loads(table[columns].to_json(orient="records", double_precision=6))
+                rows = json.loads(table[columns].to_json(orient="records", double_precision=12))
                 create_table_artifact([_row_as_text(row) for row in rows], description=name)
         for image, title in _FIGURE.findall(summary.report.read_text(encoding="utf-8")):
             create_image_artifact(image, description=_as_text(html.unescape(title)))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,17 @@ from ...estimators.data.build import IMPUTATION
 from ...estimators.data.dataset import Dataset
 from ...estimators.derive import Derivations
 from ...estimators.pipeline.analysis import Analysis
+from ...estimators.results.fit_tables import shared_fit
 from ...estimators.results.results import Results
+from ...estimators.results.sharing.rule import shared_results
 from ...estimators.results.statements import Statements
+from ...estimators.results.stored_rule import stored_rule, without_rare_labels
 from ...estimators.results.tables.columns import COLUMNS
 from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...schemas.plan import Plan
 from ...schemas.run import Codebook, Findings, Gain
-from ..run_folders.folder import CODEBOOK
+from ..run_folders.folder import CODEBOOK, OWN_RULE, SHARED
 from ..storage.store import read_frame, stored_file
 from ..validation import Validated, checks_table
 
@@ -44,32 +48,38 @@ class Report(Record):
 
 
 def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
-    """The tables, the rule, the verdict and the HTML report."""
+    """The tables, the rule, the verdict and the HTML report. Only `tables/` and `patients/` hold exact figures."""
     # These bring matplotlib, which a cached run never needs.
     from ..report.calculator import render_calculator
     from ..report.page import Page, render_report
 
     dataset = analysis.diagnostics.dataset.load()
     assert isinstance(dataset, Validated)
-    results = analysis.load()
-    fit = Fit(results, plan.specification, dataset.notes)
-    stages = range(len(results.stages))
+    exact_results = analysis.load()
+    exact = Fit(exact_results, plan.specification, dataset.notes)
+    stages = range(len(exact_results.stages))
     for index in stages:
-        results.design(index)  # first, or each core would make its own
-    in_parts(partial(getattr, fit), ["rule", *COLUMNS], "tables")  # each is kept once it is worked out
+        exact_results.design(index)  # first, or each core would make its own
+    parts = [partial(shared_results, exact_results), *(partial(getattr, exact, name) for name in COLUMNS)]
+    results, *_ = in_parts(call, parts, "tables")  # each table is kept once it is worked out
+    fit = shared_fit(exact, results)
     say = Statements(results, fit.rule, _arms_as_labelled(fit.rule, dataset) | plan.labels)
     flow = dataset.flow.table(plan.disclosure)
     checks = checks_table(dataset.checks, plan.disclosure)
-    rule = rule_for_files(fit.rule, plan, dataset)
+    own_rule = rule_for_files(stored_rule(results, plan.specification), plan, dataset)
+    rule = without_rare_labels(own_rule)
     identifiers = _identifiers(plan, dataset, results)
     contents = {
         "rule.json": rule.model_dump_json(indent=2, exclude_none=True),
         "tables/cohort.parquet": flow,
         "tables/validation.parquet": checks,
-        **{f"tables/{name}.parquet": getattr(fit, name) for name in COLUMNS},
+        **{f"tables/{name}.parquet": getattr(exact, name) for name in COLUMNS},
+        **{f"{SHARED}/{name}.parquet": table for name in COLUMNS if len(table := getattr(fit, name))},
         "patients/nuisance.parquet": _stack(_nuisance_columns(results, k, identifiers) for k in stages),
         "patients/recommendations.parquet": _stack(_recommendation_columns(results, k, identifiers) for k in stages),
     }
+    if own_rule != rule:
+        contents[OWN_RULE] = own_rule.model_dump_json(indent=2, exclude_none=True)
     if any(coding.codes or coding.missing for coding in dataset.codebook.values()):
         contents[CODEBOOK] = Codebook(dataset.codebook).model_dump_json(indent=2)
     files: dict[str, Ref[Any]] = {name: InMemory(content) for name, content in contents.items()}

@@ -105,7 +105,7 @@ def test_the_flow_and_the_python_estimator_give_the_same_numbers(first):
     stored = read_table(first, "recommendations", "patients")
     rule = Rule.model_validate_json((first.run_dir / "rule.json").read_text())
     assert list(stored.patient) == list(frame.patient)
-    assert list(stored.recommended) == list(rule.recommend(frame)) == list(fit.recommend(frame))
+    assert list(stored.recommended) == list(rule.recommend(frame)) == list(fit.shared.recommend(frame))
 
 
 @pytest.mark.parametrize("name", ["stages", "benefit_score-survival", "incomplete"])

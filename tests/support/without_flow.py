@@ -1,5 +1,6 @@
 """A plan's rows, rule and run folder from the flow's own steps, without a Prefect server or a drawn report."""
 
+from contextlib import ExitStack
 from datetime import UTC, datetime
 from tempfile import mkdtemp
 from types import SimpleNamespace
@@ -48,17 +49,15 @@ def predicted(rule, path, folder, **settings):
 
 
 def published(plan_path, page="", accept_smaller=""):
-    """Run a plan into `runs`, beside it. `page` stands for its report, and may hold placeholders."""
+    """Run a plan into `runs`, beside it. `page` stands for its report, and may hold placeholders; None draws it."""
     plan, out = load_plan(plan_path), plan_path.parent / "runs"
     store = Store.under(out)
-    with (
-        in_use(store),
-        open_data(plan.data) as source,
-        patch("blipflow.tasks.report.page.render_report", return_value=page),
-        patch("blipflow.tasks.report.calculator.render_calculator", return_value=""),
-        patch("blipflow.tasks.report.history.intervals_figure"),
-        patch("blipflow.tasks.report.history.rule_figure"),
-    ):
+    with in_use(store), open_data(plan.data) as source, ExitStack() as patches:
+        if page is not None:
+            patches.enter_context(patch("blipflow.tasks.report.page.render_report", return_value=page))
+            patches.enter_context(patch("blipflow.tasks.report.calculator.render_calculator", return_value=""))
+            patches.enter_context(patch("blipflow.tasks.report.history.intervals_figure"))
+            patches.enter_context(patch("blipflow.tasks.report.history.rule_figure"))
         eligible = validated(plan)
         sizes = sizes_of(ingest(source, Wanted.by(plan)), eligible)
         accepted = require_no_shrinkage(Intake(plan, source.input, sizes, out / plan.name), accept_smaller)

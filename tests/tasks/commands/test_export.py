@@ -45,7 +45,7 @@ def test_the_files_hold_what_ran_suppressed_and_as_text(server, tmp_path):
     table_one = {row[0]: row[1:] for row in tables_of(document)[0]}
     assert table_one["Region: Isles"] == table_one["Region: North"] == ["suppressed"] * 4
     usual = frame.query("drug == 'usual' and age >= 18").age
-    assert table_one["=cmd|<b>& {PAGE}"][0].startswith(f"{usual.mean():.1f} (")
+    assert float(table_one["=cmd|<b>& {PAGE}"][0].split()[0]) == pytest.approx(usual.mean(), abs=0.1)
 
     stems = {path.stem for path in out.glob("figures/*")}
     assert len(stems) == len(document.inline_shapes) >= 7
@@ -54,7 +54,7 @@ def test_the_files_hold_what_ran_suppressed_and_as_text(server, tmp_path):
         assert (out / "figures" / f"{stem}.png").read_bytes().startswith(b"\x89PNG")
     assert re.search("Excluded.*suppressed", next(out.glob("figures/01-flow*.svg")).read_text())
     assert pd.read_csv(out / "tables" / "secondary.csv").estimate.tolist() == pytest.approx(
-        read_table(summary, "secondary").estimate.tolist()
+        read_table(summary, "secondary", "shared").estimate.tolist()
     )
     assert set(pd.read_csv(out / "tables" / "coefficients.csv").arm) == {"'=1+1"}
     assert {path.name for path in out.iterdir()} == {"manuscript.docx", "figures", "tables"}

@@ -27,7 +27,7 @@ def test_a_tree_beside_a_flexible_rule(server, tmp_path):
     words = html.fromstring(tree.svg.encode()).text_content()
     assert words.count("Choose ") == len(leaves)
     assert MARKUP in words
-    assert all(f"{rows:,.0f} patients" in words for rows in leaves.rows)
+    assert all(f"{rows:,.0f} patients" in words for rows in read_table(summary, "leaves", "shared").rows)
     assert {"The tree's leaves", "How stable the tree's splits are"} <= {table.title for table in contents.tables}
     assert any(sentence.startswith("Readability") for sentence in contents.results)
     assert any(work.startswith("Athey S") for work in cited_in(contents.methods))

@@ -33,7 +33,7 @@ def test_the_first_screen_holds_the_answer(browser, summary):
     assert float(page.inner_text("#verdict .figure").split()[0]) == pytest.approx(summary.gain.estimate, abs=0.005)
     assert summary.rule[0] in page.inner_text("#rule-1")
     recommended = read_table(summary, "recommendations", "patients").recommended.value_counts()
-    assert f"{recommended['new']:,} (" in page.inner_text("#rule-1")
+    assert f"{(recommended['new'] + 5) // 10 * 10:,} (" in page.inner_text("#rule-1")
     assert "constant_column" in page.inner_text("#warnings")
     assert summary.run_id in page.inner_text("#provenance")
 
@@ -95,13 +95,16 @@ def test_survival_has_its_curves_follow_up_and_hazard_ratios(browser, server, tm
     page = open_report(browser, summary)
     n_events = ((frame.status == "relapse") & (frame.years <= 5)).sum()
     assert (summary.method, summary.verdict) == ("pdwols", "tailoring_helps")
-    assert f"risk of {MARKUP} by 5 years (per 100); lower is better. {n_events:,} events" in page.inner_text("header")
+    header = f"risk of {MARKUP} by 5 years (per 100); lower is better. About {round(n_events, -1):,} events"
+    assert header in page.inner_text("header")
     assert "Follow-up is thin" in page.inner_text("#verdict")
     assert page.locator("#survival h3").all_inner_texts() == ["Everybody", "Recommended usual", "Recommended new"]
     assert page.evaluate("[...document.images].every(i => i.naturalWidth)")
     figure = base64.b64decode(page.locator("#survival img").first.get_attribute("src").partition(",")[2]).decode()
-    assert f">{((frame.drug == 'new') & (frame.years >= 5)).sum()}<" in figure
-    difference = read_table(summary, "subgroups").query("by == 'recommended' and group == 'new'").estimate.item()
+    assert f">{(((frame.drug == 'new') & (frame.years >= 5)).sum() + 5) // 10 * 10}<" in figure
+    difference = (
+        read_table(summary, "subgroups", "shared").query("by == 'recommended' and group == 'new'").estimate.item()
+    )
     assert f"−{-100 * difference:.1f} (" in page.inner_text("#hazard-ratios")
     assert "nan" not in page.inner_text("body").lower().split()
     assert open_report(browser, summary, 390).evaluate("document.documentElement.scrollWidth") <= 390

@@ -65,7 +65,7 @@ def test_an_earlier_releases_runs_begin_the_series(tmp_path):
     monitoring = run(tmp_path, 900).summary.monitoring
     assert (monitoring.look, monitoring.first_run) == (3, old[0].name)
     single_arms = RunFolder(old[0]).table("tables/value").query("policy.str.startswith('always')")
-    assert monitoring.first_information["gain"] == pytest.approx(1 / (single_arms.se**2).mean())
+    assert monitoring.first_information["gain"] == pytest.approx(1 / (single_arms.se**2).mean(), abs=0.5)
 
 
 def test_findings_that_the_looks_undo_are_marked_at_the_top(tmp_path, capsys):

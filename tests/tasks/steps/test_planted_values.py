@@ -178,7 +178,7 @@ def test_only_the_patients_folder_of_a_run_has_any(tmp_path):
     files |= {"report.html": report.page.load(), "summary.json": report.findings_json}
     secrets = Secrets(REGISTRY, dataset.frame[["age", "load"]], files["patients/recommendations.parquet"][["benefit"]])
     found = {name: secrets.found_in(text_of(content)) for name, content in files.items()}
-    assert {name for name in found if found[name]} == {name for name in files if name.startswith("patients/")}
+    assert {name for name in found if found[name]} == {name for name in files if re.match("patients/.*parquet", name)}
     assert len(found["patients/data.parquet"]) > 7 * len(REGISTRY)
 
     # A mark for each patient would give their values by its position.
