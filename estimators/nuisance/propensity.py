@@ -1,6 +1,6 @@
 """Where the propensity is fitted: `TreatmentModel.fit`, a model of the arm received given the covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ..core.arrays import Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..core.scipy_functions import softmax
-from ..data.basis import Basis
+from ..data.basis import Basis, build_basis
 from ..data.cohort import StageData
 from ..data.resampling import FoldMaker
 from ..data.stage_design import StageDesign
@@ -66,6 +66,17 @@ class TreatmentModel:
             learned=stage.data.learned.logits,
             start=stage.propensity_start,
         )
+
+    @classmethod
+    def blind_to_sites(cls, stage: StageDesign, seed: int) -> "TreatmentModel":
+        """The same without the columns that stand for sites, for a flexible learner.
+
+        Those hold each site's arms. With them and the other folds' arms, it could work out a held-out patient's own.
+        """
+        model, covariates = cls.of(stage, seed), stage.data.propensity_covariates or stage.data.covariates
+        if covariates.of_sites is None:
+            return model
+        return replace(model, basis=build_basis(replace(covariates, of_sites=None)))
 
     def fit(self) -> Nuisance:
         """Fit the model, unless the propensity is known."""

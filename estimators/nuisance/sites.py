@@ -31,11 +31,12 @@ _TOLERANCE = 1e-3  # on the log odds
 
 def within_sites(stage: StageDesign, learned: Learned, population: Population, seed: int) -> Learned:
     """What was learned of a stage, with the propensity within its sites. A flexible learner's is one more term."""
-    sites, model = stage.data.sites, TreatmentModel.of(stage, seed)
-    if sites is None or not sites.within or model.known is not None:
+    sites = stage.data.sites
+    if sites is None or not sites.within or stage.data.known_propensity is not None:
         return learned
+    model = TreatmentModel.blind_to_sites(stage, seed)
     flexible = learned.logits if learned.logits is not None or model.is_parametric else model.fit().logits
-    terms = model.basis.z[:, ~model.basis.is_added]
+    terms = model.basis.z
     gave = sites.gave(stage.arm, stage.n_arms)
     logits = np.zeros((stage.n_arms, stage.n_rows))
     for arm in range(1, stage.n_arms):

@@ -22,6 +22,7 @@ from ..nuisance.auto.choice import learn_nuisances
 from ..nuisance.censoring import weighted_sample
 from ..nuisance.overlap import require_overlap
 from ..nuisance.propensity import TreatmentModel
+from ..nuisance.sites import within_sites
 from ..spec.specification import ScikitLearnEstimator, Specification, Stacking
 from ..terms.encoding import MOST_LEVELS
 
@@ -49,8 +50,8 @@ def impute_and_trim(
     if bound is not None:
         stage = StageDesign(weighted_sample(build_cohort(dataset.frame, specification, own_learners=own_learners)))
         model = replace(TreatmentModel.of(stage, seed), clip=None)  # clipping would hide who is to be trimmed
-        if stacking:
-            model = replace(model, learned=learn_nuisances(stage, stacking, None, seed).logits)
+        learned = within_sites(stage, learn_nuisances(stage, stacking, None, seed), "everybody", seed)
+        model = replace(model, learned=learned.logits)
         nuisance = model.fit()
         require_overlap(stage, model, nuisance)
         dataset = _trimmed(dataset, model.propensity(nuisance), bound, reached)

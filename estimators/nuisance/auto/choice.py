@@ -177,7 +177,7 @@ class _Model:
 
 def _propensity_models(stage: StageDesign, rows: _Rows, seed: int) -> list[_Model]:
     """A regression for each arm against the reference; none if the propensity is known or has no terms."""
-    model = TreatmentModel.of(stage, seed)
+    model = TreatmentModel.blind_to_sites(stage, seed)
     if model.known is not None or model.basis.z.shape[1] == 1:
         return []
     return [

@@ -59,6 +59,13 @@ def test_the_propensity_is_that_of_a_logistic_regression_with_an_intercept_for_e
     assert_allclose(results_of(fit).overlap(0).propensity[1], expected, atol=1e-3)
 
 
+def test_a_flexible_learner_cannot_work_out_a_patients_arm_from_their_sites():
+    """The true log odds are linear, so the stack has nothing to add to the logistic model."""
+    data = drawn(2000, 70, "cluster")
+    simple, stacked = (HIGHER.fit(**data, propensity_learner=learner) for learner in ("logistic", "ensemble"))
+    assert (results_of(stacked).overlap(0).propensity - results_of(simple).overlap(0).propensity).std() < 0.04
+
+
 def test_a_regressions_effect_is_the_one_within_sites_however_small_they_are():
     data = drawn(1200, 300, "cluster")
     data["confounders"] = data.pop("modifiers")
