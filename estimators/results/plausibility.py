@@ -18,7 +18,7 @@ _FAR = 5.0  # standard errors of the weighted estimate
 _LARGE = 0.1  # standard deviations of the outcome
 _REMEDY = (
     "A few patients have extreme weights, or a model fails on patients that it was not fitted on. Check any given "
-    "propensity or learner, group rare categories, or set `propensity.trim`."
+    "propensity or learner, use fewer terms, group rare categories, or set `propensity.trim`."
 )
 
 
