@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns import labels
-from ..core.arrays import Flags, Floats, Ints, indicators
+from ..core.arrays import Flags, Floats, Ints, indicators, totals_by
 from ..core.errors import DataError
 from ..core.scipy_functions import fdtrc
 from ..terms import Columns
@@ -42,11 +42,14 @@ def missing_flags(columns: Columns, names: Iterable[str], copies: int) -> dict[s
     return flags
 
 
-def impute(frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], rng: np.random.Generator) -> pd.DataFrame:
+def impute(
+    frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], sites: list[Ints], rng: np.random.Generator
+) -> pd.DataFrame:
     """One completed copy of the frame.
 
     `needed` gives each covariate's rows that must have a value; other columns only predict.
-    `arms` names the treatment columns. A number counts by its square too where the data show a bend.
+    `arms` names the treatment columns, and `sites` holds each row's site in any groupings.
+    A number counts by its square too where the data show a bend.
     """
     recipients = _rows_to_fill(frame, needed)
     observed = {name: np.flatnonzero(frame[name].notna()) for name in recipients}
@@ -70,6 +73,8 @@ def impute(frame: pd.DataFrame, needed: dict[str, Flags], arms: list[str], rng: 
         for name, rows in recipients.items():
             others = [block for other, block in encoded.items() if other not in (name, flag_name(name), *arms)]
             predictors = _interacted(treatments, np.hstack(others))
+            for site in sites:
+                predictors = np.hstack([predictors, _site_means(site, encoded, name, observed[name])])
             donors[name] = _draw_donors(predictors, encoded[name], observed[name], rows, rng)
             encoded[name][rows] = encoded[name][donors[name]]
 
@@ -143,6 +148,20 @@ def _interacted(treatments: Floats, others: Floats) -> Floats:
     intercept = np.ones((len(others), 1))
     products = [others * treatment[:, None] for treatment in treatments.T]
     return np.hstack([intercept, treatments, others, *products])
+
+
+def _site_means(site: Ints, encoded: dict[str, Floats], name: str, observed: Ints) -> Floats:
+    """Every column's mean over the other rows of a row's site in which this one was observed.
+
+    With these, a regression is that within sites, plus what is known of the site's own level.
+    """
+    columns = np.column_stack(
+        [np.ones(len(site)), *(block for key, block in encoded.items() if key != flag_name(name))]
+    )
+    own = np.zeros_like(columns)
+    own[observed] = columns[observed]
+    others = totals_by(site + 1, own)[site + 1] - own  # a row without a site has the code -1
+    return others[:, 1:] / (others[:, :1] + 1)  # the columns are centred, so a small site's means shrink to all's
 
 
 def _draw_donors(

@@ -153,4 +153,4 @@ def _habits(site: Ints, arm: Ints, covariates: Floats, copies: int) -> list[Floa
 
 def _counts(site: Ints, arm: Ints, n_arms: int) -> Floats:
     """The rows of each arm in each site: shape (arms, sites)."""
-    return np.array([np.bincount(site, in_arm) for in_arm in indicators(arm, n_arms)])
+    return np.array([np.bincount(site, in_arm) for in_arm in indicators(arm, n_arms)], float)

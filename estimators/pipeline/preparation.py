@@ -62,8 +62,11 @@ def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags
     """The completed copies, one after another; the dataset as it is if no covariate is missing."""
     frame = dataset.frame
     first_stage = specification.first_stages(frame.columns)
-    # Sites with so many levels are neither imputed nor imputed from, as each would need a column.
-    covariates = [name for name in specification.covariates(frame.columns) if not _has_very_many_levels(frame[name])]
+    named = specification.covariates(frame.columns)
+    # These sites would need a column each, so they predict by their means, and are not imputed themselves.
+    sites = [name for name in named if _has_very_many_levels(frame[name])]
+    covariates = [name for name in named if name not in sites]
+    site_codes = [labels.factorize(frame[name])[0] for name in filter(None, [specification.cluster, *sites])]
     needed = {name: reached[first_stage[name]] for name in covariates}
     n_missing = {name: int((frame[name].isna() & rows).sum()) for name, rows in needed.items()}
     missing = {name: Rows(count) for name, count in n_missing.items() if count}
@@ -79,7 +82,7 @@ def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags
     frame = frame.assign(**{flag_name(name): frame[name].isna().astype(np.int8) for name in missing})
     copies = []
     for number in range(specification.missing.imputations):
-        completed = impute(used, needed, treatments, step_rng(seed, "imputation", number))
+        completed = impute(used, needed, treatments, site_codes, step_rng(seed, "imputation", number))
         copies.append(frame.assign(**{name: completed[name] for name in missing}, **{IMPUTATION: number + 1}))
     note = Note("imputed", imputations=len(copies), missing=missing)
     return replace(dataset, table=InMemory(pd.concat(copies)), notes=(*dataset.notes, note))

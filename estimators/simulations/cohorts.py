@@ -60,8 +60,9 @@ class Registry:
         if visits:
             method = PenalizedG
             arguments["id"], arguments["time"] = np.divmod(np.arange(len(y)), _N_VISITS)
+        arguments.setdefault("inference", VALUE_ONLY)
         estimator = method(outcome=self.outcome, better="higher")
-        return estimator.fit(y, self.arm, self.modifiers, **{"inference": VALUE_ONLY} | arguments)
+        return estimator.fit(y, self.arm, self.modifiers, **arguments)
 
     def figures(self, fit: Fit) -> Figures:
         """How far a fit's average effect is from these patients' own, and whether its advice is the worse arm."""

@@ -9,6 +9,7 @@ from ...estimators.results.statements import Statements
 _QUOTED = re.compile(r"(?<!\w)'([^']+)'")  # an apostrophe within a word opens no quotation
 _CAUTIONS = {
     "no_support": "Some patients almost never had one of the arms, so no policy here gives it to them.",
+    "sites_with_one_arm: all": "Whole sites gave one arm, so any other difference between sites can bias this.",
     "imbalance": "The arms still differ after weighting.",
     "thin_follow_up": "Follow-up is thin for this horizon, so these figures lean on a model.",
     "hazards_not_proportional": "The rule assumes proportional hazards, which these data contradict.",

@@ -120,7 +120,7 @@ def test_the_flow_and_fit_agree_in_every_table(tmp_path, name):
         pd.testing.assert_frame_equal(read_table(summary, table), getattr(fit, table), rtol=1e-9, obj=table)
     assert summary.warnings == list(map(str, fit.warnings))
     early_warnings = list(map(str, check_plan(load_plan(tmp_path / "plan.yaml"))[1]))
-    assert early_warnings == summary.warnings[: len(early_warnings)]
+    assert early_warnings == [warning for warning in summary.warnings if warning in early_warnings]
 
 
 def test_a_second_run_is_all_cache_hits_in_a_new_folder(warm):

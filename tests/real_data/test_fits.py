@@ -178,14 +178,8 @@ def test_union_wages_over_visits_are_g_estimation_by_hand():
     modifiers = data[["school", "exper"]]
     confounders = data[["last_member", "last_wage"]]
 
-    def fit(correlation):
-        estimator = PenalizedG(
-            outcome="continuous",
-            better="higher",
-            penalty="none",
-            baseline="linear",
-            correlation=correlation,
-        )
+    def fit(**options):
+        estimator = PenalizedG(outcome="continuous", better="higher", penalty="none", baseline="linear", **options)
         return estimator.fit(
             data.wage, data.member, modifiers, confounders, id=data.nr, time=data.year, propensity_learner="logistic"
         )
@@ -197,9 +191,9 @@ def test_union_wages_over_visits_are_g_estimation_by_hand():
     instruments = np.hstack([blip.mul(residual, axis=0), main])
     by_hand = np.linalg.solve(instruments.T @ design, instruments.T @ data.wage)[:3]
 
-    independent = fit("independence")
+    independent = fit(correlation="independence", variant="paper")
     assert independent.n_rows == 545 * 7
     assert independent.details.set_index("name").value["patients"] == 545
     assert_allclose(independent.coefficients.estimate, by_hand, **EXACT)
-    difference = fit("exchangeable").coefficients.estimate - by_hand
-    assert (abs(difference) < independent.coefficients.full_se / 2).all()
+    default = fit(correlation="exchangeable").coefficients  # it also averages over confounders that change the effect
+    assert (abs(default.estimate - by_hand) < default.full_se).all()

@@ -23,6 +23,7 @@ from scipy import stats
 from blipflow.estimators import ALearning
 
 EXACT = {"rtol": 1e-5, "atol": 1e-6}  # two iterative solvers of the same equations
+WITHIN_SITES = {"rtol": 1e-3, "atol": 2e-4}  # their intercepts and the slopes are fitted in turn, and less exactly
 SHARE_OF_SE = 0.25  # for fits that differ by design in a detail: see `Study.is_exact`
 MISJUDGED = 0.1  # the share of the middle band that an estimated learner may put on the wrong side of a bound
 
@@ -47,10 +48,14 @@ def assert_same_fit(fit, other):
         pd.testing.assert_frame_equal(getattr(fit, table), getattr(other, table), **EXACT)
 
 
-def assert_estimates(fit, expected, *, exact=True):
+def tolerance(study):
+    return WITHIN_SITES if study.has("clusters") else EXACT
+
+
+def assert_estimates(fit, expected, *, exact=True, within=EXACT):
     estimates = fit.coefficients.estimate
     if exact:
-        assert_allclose(estimates, expected, **EXACT)
+        assert_allclose(estimates, expected, **within)
     else:
         assert_allclose((estimates - expected) / fit.coefficients.full_se, 0, atol=SHARE_OF_SE)
 
@@ -68,14 +73,15 @@ def uses_the_propensity(study):
 
     balance = study.fitted.balance.query("stage == 1 and arm == '1' and term == 'x1'").iloc[0]
     # The ratio is free of the standard deviation that scales both.
-    assert_allclose(balance.weighted / balance.unweighted, difference(inverse) / difference(weights), **EXACT)
+    by_hand = difference(inverse) / difference(weights)
+    assert_allclose(balance.weighted / balance.unweighted, by_hand, **tolerance(study))
 
     # Value search allows for the propensity's having been estimated, so it does not equal a fit with a known one.
     # Nor does PDR for a binary outcome, whose treatment model is of the patients without the event.
     if study.n_arms == 2 and study.method != "value_search" and study.outcome != "binary":
         unset = dict.fromkeys(["propensity_learner", "propensity_terms", "trim", "clip"])
         given = study.fit_unpenalized(data, propensity=study.propensity[:, 1], **unset)
-        assert_estimates(study.unpenalized, given.coefficients.estimate)
+        assert_estimates(study.unpenalized, given.coefficients.estimate, within=tolerance(study))
 
 
 def trimming(study):
@@ -142,7 +148,9 @@ def sampling_weights(study):
     heavy = data[data.weight == 3]
     copies = pd.concat([data, twice(heavy.assign(id=heavy.id + 2 * N_ROWS))], ignore_index=True)
     copied = study.fit_unpenalized(copies, weight=None)
-    assert_estimates(study.unpenalized, copied.coefficients.estimate, exact=study.is_exact)
+    # A run of copies passes for a region without an arm, which changes what an earlier stage expects of the later.
+    is_exact = study.is_exact and not study.has("two_stages")
+    assert_estimates(study.unpenalized, copied.coefficients.estimate, exact=is_exact, within=tolerance(study))
 
 
 def effective_clusters(study):

@@ -25,7 +25,7 @@ ESTIMATORS = {
     "q_learning": QLearning,
 }
 N_ROWS = 600
-N_CLUSTERS = 50
+ROWS_PER_CLUSTER = 30
 TRIM = 0.15
 CLIP = 0.25
 CUTOFF = 0.5
@@ -105,7 +105,7 @@ class Study:
         data["middle"] = band == 0
         data["id"] = row // 3
         data["time"] = row % 3
-        data["cluster"] = row * N_CLUSTERS // N_ROWS
+        data["cluster"] = row // ROWS_PER_CLUSTER
         # Those who benefit weigh more, so that ignoring the weights shows.
         data["weight"] = np.where(data.x1 < 0, 3, 1)
         if self.has_visits:
@@ -269,11 +269,15 @@ class Study:
         """Shape (rows, arms). It is exact but for the named learner, for which it is the truth that it estimates."""
         if self.has("named_learner", "known_propensity"):
             return self._true_propensity(self.complete)[data.index]
-        if self.has("own_learner"):
+        terms = data[PROPENSITY_TERMS if self.has("propensity_terms") else MODIFIERS + CONFOUNDERS]
+        if self.has("clusters"):  # each has an intercept, and a learner's prediction is one more term
+            terms = terms.join(pd.get_dummies(data.cluster, prefix="cluster", drop_first=True))
+            if self.has("own_learner"):
+                terms = terms.join(data.middle)
+        elif self.has("own_learner"):
             odds = np.where(data.middle, 0.1 / 0.9, 1.0)
             return softmax(np.log(np.column_stack([np.ones(len(data)), *[odds] * (self.n_arms - 1)])), axis=1)
-        terms = PROPENSITY_TERMS if self.has("propensity_terms") else MODIFIERS + CONFOUNDERS
-        return logistic_probabilities(data[terms], data.a, self.weights(data))
+        return logistic_probabilities(terms, data.a, self.weights(data))
 
     @cached_property
     def propensity(self):

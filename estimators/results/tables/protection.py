@@ -97,8 +97,12 @@ def secret_terms(results: Results, index: int) -> set[str]:
         having = design.received @ values
         return results.disclosure.small(np.r_[having, sizes - having] / design.sampling.n_imputations).any().item()
 
-    columns = zip(design.data.sources.encoding.columns, design.data.covariates.values.T, strict=True)
-    return {each.name for each, values in columns if secret & set(each.sources) or (each.indicator and is_rare(values))}
+    covariates = design.data.covariates
+    planned = {column.name: column for column in design.data.sources.encoding.columns}
+    numbers = {name for name, column in planned.items() if not column.indicator}  # the rest include missingness flags
+    columns = zip(covariates.names, covariates.values.T, strict=True)
+    rare = {name for name, values in columns if name not in numbers and is_rare(values)}
+    return rare | {name for name, column in planned.items() if secret & set(column.sources)}
 
 
 def large_enough(members: Flags, results: Results) -> bool:

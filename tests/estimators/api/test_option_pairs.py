@@ -22,6 +22,7 @@ from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestClassifier
 
 from blipflow.estimators import PlanError
+from blipflow.estimators.methods import cohort_weights
 
 ONE_ARGUMENT = ("named_learner", "own_learner")  # both are `propensity_learner`, so they cannot be on together
 PAIRS = [pair for pair in combinations(PROPERTIES, 2) if pair != ONE_ARGUMENT]
@@ -63,6 +64,13 @@ QUICK = [
     ("known_propensity", "outcome_learner"),
     ("cutoff", "compare"),
 ]
+
+
+@pytest.fixture(autouse=True)
+def no_chance_modifiers(monkeypatch):
+    """In one stage of twenty a confounder would pass for a modifier, and bring weights that no fit by hand has."""
+    monkeypatch.setattr(cohort_weights, "_LEVEL", 1e-6)
+    monkeypatch.setattr(cohort_weights, "_LEVEL_OF_THE_REST", 1e-6)
 
 
 def covering_studies():

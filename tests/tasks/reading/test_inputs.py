@@ -66,7 +66,7 @@ def test_categories_are_kept(name, column, values, warnings):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("cnsr-inverted", "usually 1 for those who were censored"),
+        ("cnsr-inverted", "often 1 for those who were censored"),
         ("date-as-time", "'time' holds dates .* days from the start"),
         ("date-one-partial", r"'index_date' is not a whole date in 2 rows \(8, 91\)"),
         ("labelled-missing-in-outcome", "(?s)'y' is missing.*read as missing in 'y'"),

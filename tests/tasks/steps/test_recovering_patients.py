@@ -172,6 +172,16 @@ def test_suppressed_counts_do_not_follow_from_balance(tmp_path):
         assert [each for each in product(range(1, 10), repeat=2) if abs(difference(each) - shown) < 0.002] == []
 
 
+def test_nor_does_how_few_of_an_arm_lacked_a_value(tmp_path):
+    frame = simulated()
+    untested = [*frame.index[frame.drug == "new"][:3], *frame.index[frame.drug == "usual"][:60]]
+    frame.loc[untested, "egfr"] = np.nan
+    run = run_on(frame, tmp_path, threshold=10, missing={"covariates": "impute", "imputations": 2})
+    differences = run.table("tables/balance").set_index("term").unweighted
+    assert differences.isna().to_dict() == {term: term == "(egfr was missing)" for term in differences.index}
+    assert differences.isna().any()
+
+
 def test_nor_from_the_other_levels(tmp_path):
     run = run_on(with_rare_flag(), tmp_path, threshold=10)
     for name, column in {"balance": "unweighted", "profile": "mean"}.items():
