@@ -18,7 +18,7 @@ from .cohort import Cohort, StageData, filler_rows
 from .dropout import build_dropout, lost_before
 from .nonlinear_terms import Baseline
 from .sampling import Sampling
-from .sites import site_terms
+from .sites import few_mixed_sites, site_terms
 from .visits import VisitOrder, Visits
 
 IMPUTATION = "(imputation)"  # the column that numbers imputed copies
@@ -46,12 +46,15 @@ def build_cohort(
 
     lost = lost_before(columns, specification, reached)
     stages = []
+    undivided = np.ones(sampling.n_rows, bool)  # the rows whose cluster stays one unit
     for index, plan in enumerate(specification.stages):
         rows = reached[index]
         if plan.reached:
             _require_reached_flag(columns, plan.reached, reached[index - 1])
         n_informative = outcome.n_informative * rows.mean() / sampling.n_imputations
         stage = build_stage(columns.take(rows), plan, terms, baseline, owners, _site(sampling), n_informative)
+        if sampling.cluster is not None and stage.sites and stage.sites.within and _site(sampling) in stage.sites.names:
+            undivided &= ~np.isin(sampling.cluster, few_mixed_sites(sampling.cluster[rows], stage.arm))
         if own_learners and own_learners[index] is not None:
             stage = replace(stage, learner=own_learners[index])
         if not rows.all():
@@ -66,6 +69,10 @@ def build_cohort(
     outcome.require_follow_up(stages[0].assignment)
     if any(_has_site_coefficients(stage) for stage in stages):
         sampling = replace(sampling, fold_unit=_patients(sampling))
+    if sampling.cluster is not None and not undivided.all():
+        # Every comparison is made in a handful of sites, so the errors there must come from their patients.
+        units = np.where(undivided, sampling.cluster, -1 - _patients(sampling))
+        sampling = replace(sampling, cluster=np.unique(units, return_inverse=True)[1])
     return Cohort(outcome=outcome, stages=tuple(stages), sampling=sampling)
 
 

@@ -21,8 +21,9 @@ _ROWS_PER_LEVEL = 30  # with fewer on average, a category's indicators would be 
 _FEW_LEVELS = 20  # so many always get indicators
 _FEWEST_LEVELS = 5  # of a confounder that may be a site
 _MOST_ALONE = 0.05  # the share of the rows that its one-arm levels may hold before they matter
-_LEAST_WITHIN = 0.1  # the share of the arms' variance that must lie within sites
-_FEWEST_MIXED = 5  # sites that gave several arms, unless those are half of all
+_LEAST_WITHIN = 0.1  # the share of the arms' variance that must lie within sites,
+_ENOUGH_WITHIN = 100  # unless it is as much as in a trial of 200 patients
+_FEWEST_MIXED = 5  # sites that gave several arms, for errors to go by them
 _LARGE_SHARE = 0.01  # of the rows, in a site that gets an indicator
 _FEWEST_INFORMATIVE = 10  # outcomes, or events, to be expected in it
 
@@ -57,9 +58,12 @@ class Sites:
         columns = [*(1.0 * rows for rows in self.large), *habits]
         return stack_columns(columns, len(arm)) if columns else None
 
-    def gave(self, arm: Ints, n_arms: int) -> Flags:
-        """Whether each row's site gave each arm to anybody: shape (arms, rows)."""
-        return np.all([(_counts(site, arm, n_arms) > 0)[:, site] for site in self.codes], axis=0)
+    def gave(self, arm: Ints, n_arms: int, among: Flags | slice = slice(None)) -> Flags:
+        """Whether each row's site gave each arm to anybody, or to any of some rows: shape (arms, rows)."""
+        counted = np.zeros(len(arm))
+        counted[among] = 1
+        received = indicators(arm, n_arms) * counted
+        return np.all([totals_by(site, received.T)[site].T > 0 for site in self.codes], axis=0)
 
 
 def site_terms(
@@ -74,14 +78,16 @@ def site_terms(
     }
 
 
-def categories_with_one_arm(plan: StagePlan, terms: Mapping[str, Term], columns: Columns, arm: Ints) -> Iterator[str]:
+def categories_with_one_arm(
+    plan: StagePlan, terms: Mapping[str, Term], columns: Columns, arm: Ints, copies: int
+) -> Iterator[str]:
     """The confounders that look like sites of which some gave one arm only. They keep their own columns."""
     for _, name, n_levels in _plain_confounders(plan, terms, columns):
         if n_levels >= _FEWEST_LEVELS:
             site = labels.factorize(columns[name])[0]
             counts = _counts(site, arm, arm.max() + 1)
             n_alone = counts[:, np.count_nonzero(counts, axis=0) == 1].sum()
-            if n_alone > _MOST_ALONE * len(arm) and _arms_vary_within(site, arm):
+            if n_alone > _MOST_ALONE * len(arm) and _arms_vary_within(site, arm, copies):
                 yield name
 
 
@@ -95,25 +101,31 @@ def _plain_confounders(plan: StagePlan, terms: Mapping[str, Term], columns: Colu
             yield text, factor.column, column.nunique() if factor.as_category or not labels.is_numeric(column) else 0
 
 
-def _arms_vary_within(site: Ints, arm: Ints) -> bool:
+def _arms_vary_within(site: Ints, arm: Ints, copies: int) -> bool:
     """Whether arms can be compared within these sites. If not, whole sites were given one arm."""
     counts = _counts(site, arm, arm.max() + 1)
     sizes = counts.sum(axis=0)
     within = sizes.sum() - ((counts**2).sum(axis=0) / sizes).sum()
     overall = sizes.sum() - (counts.sum(axis=1) ** 2).sum() / sizes.sum()
-    n_mixed = np.count_nonzero(counts.max(axis=0) < sizes)
-    return bool(within >= _LEAST_WITHIN * overall and n_mixed >= min(_FEWEST_MIXED, len(sizes) / 2))
+    return bool(within >= min(_LEAST_WITHIN * overall, _ENOUGH_WITHIN * copies))
+
+
+def few_mixed_sites(site: Ints, arm: Ints) -> Ints:
+    """The sites that gave several arms, if they are under half of all and too few to show how sites vary."""
+    counts = _counts(site, arm, arm.max() + 1)
+    mixed = np.flatnonzero(np.count_nonzero(counts, axis=0) > 1)
+    return mixed if len(mixed) < min(_FEWEST_MIXED, counts.any(axis=0).sum() / 2) else mixed[:0]
 
 
 def read_sites(
-    columns: Columns, names: Iterable[str], cluster: str | None, arm: Ints, n_informative: float
+    columns: Columns, names: Iterable[str], cluster: str | None, arm: Ints, n_informative: float, copies: int
 ) -> Sites | None:
     """The sites in these columns, of which only the `cluster` may have given whole sites one arm.
 
     `n_informative` is the number of the rows' outcomes, or of their events.
     """
     groupings = {name: labels.factorize(columns[name])[0] for name in names}
-    usable = {name: site for name, site in groupings.items() if _arms_vary_within(site, arm)}
+    usable = {name: site for name, site in groupings.items() if _arms_vary_within(site, arm, copies)}
     for name in groupings.keys() - usable.keys() - {cluster}:
         raise DataError(
             f"Nearly every one of the {groupings[name].max() + 1:,} categories of '{name}' has one arm only, so it "

@@ -70,7 +70,7 @@ class Prognosis:
         # Those weights favour patients who could have had any arm, and a baseline is wanted for everybody.
         offset = design.predict(coef) + slope * self._own_scores
         of_baseline = design.columns(~is_effect)
-        coef[~is_effect] = self._fit(self._glm(of_baseline, stage.outcome_weight, offset))[0]
+        coef[~is_effect] = self._fit(self._glm(of_baseline, stage.over_cohort(None).outcome_weight, offset))[0]
         centre, scale = self._standardisation
         linear = LinearExpectation(
             link=self._link,

@@ -22,8 +22,10 @@ from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Glm
 from .auto.choice import choose_model
 from .learners import GlmLearner, Regression
+from .site_losses import site_ratios
 
 _LEAST_PROBABILITY = 0.02  # of an outcome's being observed
+_NEXT_TO_NOTHING = 1e-5  # a weight of zero would mean that there is no outcome
 
 
 def weighted_sample(cohort: Cohort) -> Sample:
@@ -117,7 +119,26 @@ class _Models:
             probability = _calibrated(predict(design), glm)
         else:
             probability = expit(GlmLearner(wide).fit(replace(regression, glm=glm.rows(at_risk)))(design))
-        return stayed / np.where(at_risk, np.maximum(probability, _LEAST_PROBABILITY), 1)
+        odds_of_loss = stayed * at_risk * (1 / np.maximum(probability, _LEAST_PROBABILITY) - 1)
+        return _evened_by_site(stayed, odds_of_loss, at_risk, arm, cohort)
+
+
+def _evened_by_site(stayed: Flags, odds_of_loss: Floats, at_risk: Flags, arm: Ints, cohort: Cohort) -> Floats:
+    """The weights. If sites differ in their losses, those who stayed stand for the lost of their own site and arm.
+
+    A site that lost a whole arm can compare nothing, and the other sites stand for it.
+    """
+    weights, first = cohort.sampling.weights * at_risk, cohort.stages[0]
+    lost, expected, copies = weights * ~stayed, weights * odds_of_loss, cohort.sampling.n_imputations
+    ratios = site_ratios(first.sites, arm, lost=lost, at_risk=weights, expected=expected, copies=copies)
+    if ratios is None:
+        return stayed + odds_of_loss
+    own = ratios[arm, np.arange(len(arm))]
+    evened = stayed + odds_of_loss * np.where(np.isinf(own), 0, own)
+    evened *= np.where(np.isinf(ratios).any(axis=0) & at_risk & first.compares_within_sites, _NEXT_TO_NOTHING, 1)
+    for rows in indicators(arm, arm.max() + 1).astype(bool) & at_risk:
+        evened[rows] *= weights[rows].sum() / max(weights[rows] @ evened[rows], 1e-300)
+    return evened
 
 
 def _calibrated(held_out: Floats, glm: Glm) -> Floats:

@@ -66,6 +66,9 @@ def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance
 
 def require_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance) -> None:
     """Refuse two arms whose propensities share no range."""
+    if model.known is None and stage.data.compares_within_sites:  # sites with one arm are left to the others
+        _require_shared_sites(stage)
+        model = replace(TreatmentModel.blind_to_sites(stage, model.folds.seed), learned=model.learned)
     if model.learned is not None:  # only the logistic model can say which columns are to blame
         nuisance = replace(model, learned=None).fit()
     if nuisance.model is None or not nuisance.model.ridge.any():
@@ -83,6 +86,19 @@ def require_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisanc
                 f"There is no overlap between the arms {arms} of '{stage.data.treatment}': {names} all but determine "
                 "the arm, so there are no like patients to compare. Remove a column that restates the treatment, "
                 "keep only patients who could have had either arm, or name a site that chose one arm as `cluster`."
+            )
+
+
+def _require_shared_sites(stage: StageDesign) -> None:
+    sites = stage.data.sites
+    assert sites is not None
+    gave = sites.gave(stage.arm, stage.n_arms)
+    for first, second in combinations(range(stage.n_arms), 2):
+        if not (gave[first] & gave[second]).any():
+            arms = quoted([stage.data.arms[first], stage.data.arms[second]])
+            raise DataError(
+                f"No site of {quoted(sites.names)} gave both of the arms {arms}, so what the arms do cannot be told "
+                "from what their sites do. Keep only arms that share some sites."
             )
 
 

@@ -75,7 +75,10 @@ class Cox:
 
     def expected_events(self, coef: Floats) -> Floats:
         """Each patient's hazard, summed over their own time at risk."""
-        relative = self._relative(coef)
+        return self.expected_given(self._relative(coef))
+
+    def expected_given(self, relative: Floats) -> Floats:
+        """The same, from each patient's relative hazard."""
         return np.maximum(relative * self.risk_sets.while_at_risk(self.baseline(relative)), 0)
 
     def derivatives(self, coef: Floats) -> Derivatives:

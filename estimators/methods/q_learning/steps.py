@@ -47,8 +47,8 @@ class QLearningSteps(LeastSquaresSteps[QLearningOptions]):
         """A lasso that penalizes each column by its standard deviation, and excludes constant ones."""
         sd = moments.sd
         varies = sd**2 > 1e-12 * moments.gram.diagonal() / moments.weight
-        factors = np.where(varies, sd, np.inf)
-        factors[self.free] = 0
+        factors = np.where(varies, sd * ~self.free, np.inf)  # a rare site's column may be constant in a training set
+        factors[0] = 0
         return elastic_net_path(moments, factors, lambdas, most_terms=self.most_terms(initial))
 
     def pseudo_outcome(self, solution: Solution) -> Floats:

@@ -22,6 +22,7 @@ from ...spec.specification import Stacking
 from ..auto.choice import choose_model
 from ..learners import Regression
 from ..outcome import under_each_arm
+from ..site_losses import site_ratios
 
 _WEAK_RIDGE = 0.25  # on a standardised column; it only keeps the model finite
 _EVENTS_PER_COLUMN = 10  # with fewer, the shared coefficients are shrunken too
@@ -59,13 +60,31 @@ class HazardModels:
         self._n_columns = stage.basis.z.shape[1] - 1
         self.choices: list[ModelChoice] = []
 
-    def fit(self, name: str, risk_sets: RiskSets, happened: Flags) -> Hazard:
-        """The hazard of what `happened` to some patients at their last step."""
+    def fit(self, name: str, risk_sets: RiskSets, happened: Flags, by_site: bool = False) -> Hazard:
+        """The hazard of what `happened` to some patients at their last step.
+
+        With `by_site`, each site's arms get a level of their own, if sites differ.
+        """
         stage = self._stage
         by_arm = replace(risk_sets, stratum=stage.arm, n_strata=stage.n_arms)
-        weights = stage.weight / stage.sampling.n_imputations
-        cox = Cox(self._design(by_arm=False), by_arm, happened, weights)
-        if not self._n_columns or not happened.any():
+        copies = stage.sampling.n_imputations
+        cox = Cox(self._design(by_arm=False), by_arm, happened, stage.weight / copies)
+        hazard = self._fit(name, cox)
+        if not by_site or stage.data.sites is None:
+            return hazard
+        ratios = site_ratios(
+            stage.data.sites,
+            stage.arm,
+            lost=cox.weights * happened,
+            at_risk=cox.weights * cox.expected_given(np.ones(stage.n_rows)),
+            expected=cox.weights * cox.expected_given(hazard.relative[stage.arm, np.arange(stage.n_rows)]),
+            copies=copies,
+        )
+        return hazard if ratios is None else self._cross_fit(lambda _: hazard.relative * ratios, cox)
+
+    def _fit(self, name: str, cox: Cox) -> Hazard:
+        stage = self._stage
+        if not self._n_columns or not cox.n_events:
             return self._cross_fit(lambda _: np.ones((stage.n_arms, stage.n_rows)), cox)
 
         cox, ridge, coef = self._linear(cox)

@@ -121,7 +121,9 @@ def _fit_hazards(models: HazardModels, arm: Ints, grid: TimeGrid) -> Hazards:
         arm=arm,
         event=models.fit("event", grid.for_events, grid.event),
         competing=models.fit("competing event", grid.for_events, grid.competing) if grid.competing.any() else None,
-        censoring=models.fit("censoring", grid.for_censoring, grid.censored) if grid.censored.any() else None,
+        censoring=(
+            models.fit("censoring", grid.for_censoring, grid.censored, by_site=True) if grid.censored.any() else None
+        ),
         entry=models.fit("entry", grid.for_entry, late) if late.any() else None,
     )
 

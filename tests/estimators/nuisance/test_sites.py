@@ -6,8 +6,9 @@ import pytest
 import statsmodels.api as sm
 from helpers import public_data, results_of, warning_names
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
-from blipflow.estimators import PDR, PDWOLS, DataError, QLearning, Stage
+from blipflow.estimators import PDR, PDWOLS, BenefitScore, DataError, QLearning, Stage
 from blipflow.estimators.simulations.cohorts import Sites
 from blipflow.estimators.simulations.parts import VALUE_ONLY, average_effect
 
@@ -106,6 +107,81 @@ def test_sites_that_each_had_one_arm_are_compared_with_each_other():
     assert [note.facts["cause"] for note in fit.warnings if note.name == "sites_with_one_arm"] == ["all"]
     with pytest.raises(DataError, match="as `cluster`"):
         HIGHER.fit(**data | {"cluster": None})
+
+
+def at_sites(n, n_sites):
+    """A generator, a modifier of nothing, each patient's site, and its quality."""
+    rng = np.random.default_rng(4)
+    site = rng.integers(n_sites, size=n)
+    return rng, pd.DataFrame({"x": rng.normal(size=n)}), site, rng.normal(size=n_sites)[site]
+
+
+@pytest.mark.parametrize(("n_offering", "n_always"), [(1, 0), (4, 0), (2, 19)])
+def test_a_procedure_that_few_sites_offer_is_compared_within_them(n_offering, n_always):
+    """It harms, and the sites that use it do better. The error is that of a trial in the sites with both arms."""
+    rng, x, site, _ = at_sites(12_000, 40)
+    is_mixed = site < n_offering
+    a = np.where(is_mixed, rng.integers(2, size=len(x)), site < n_offering + n_always)
+    y = 1.0 * (site < n_offering + n_always) - 0.4 * a + rng.normal(size=len(x))
+    fit = HIGHER.fit(y, a, x, cluster=site, inference=VALUE_ONLY)
+    effect = average_effect(fit)
+    assert abs(effect.estimate + 0.4) < 3 * effect.se
+    assert effect.se == pytest.approx(2 / np.sqrt(is_mixed.sum()), rel=0.25)
+    assert fit.recommend(x).mean() < 0.05
+
+
+def test_arms_that_share_no_site_are_refused():
+    rng, x, site, _ = at_sites(2000, 30)
+    with pytest.raises(DataError, match="No site of 'cluster' gave both of the arms '0' and '2'"):
+        HIGHER.fit(rng.normal(size=len(x)), site % 2 + rng.integers(2, size=len(x)), x, cluster=site)
+
+
+def test_a_site_that_treats_all_but_the_allergic_gave_one_arm():
+    rng, x, site, _ = at_sites(4000, 30)
+    allergic, treats_all = rng.binomial(1, 0.08, len(x)), site < 12
+    a = np.where(treats_all, 1, rng.integers(2, size=len(x))) * (1 - allergic)
+    fit = HIGHER.fit(rng.normal(size=len(x)), a, x, {"allergic": allergic}, cluster=site, inference=VALUE_ONLY)
+    assert average_effect(fit).se > 0.8 * 2 / np.sqrt((~treats_all).sum())
+
+
+def test_expected_outcomes_are_means_over_all_sites_though_some_gave_one_arm():
+    rng, x, site, _ = at_sites(3000, 30)
+    a, baseline = np.where(site < 12, 1, rng.integers(2, size=len(x))), 1.5 * (site < 12)
+    fit = BenefitScore(outcome="continuous", better="higher").fit(rng.normal(baseline), a, x, cluster=site)
+    assert_allclose(fit.rule.expected(x).mean(), baseline.mean(), atol=0.1)
+
+
+@pytest.mark.parametrize("n_sites", [30, 250])
+def test_imputation_knows_the_sites(n_sites):
+    """Better sites see sicker patients. Across sites, severity then seems to do less harm than it does."""
+    rng, x, site, quality = at_sites(4000, n_sites)
+    severity = quality + rng.normal(size=len(x))
+    a = rng.binomial(1, expit(0.8 * (quality - severity)))
+    y = quality - severity + rng.normal(size=len(x))
+    measured = {"severity": np.where(rng.random(len(x)) < 0.3, np.nan, severity)}
+    fit = HIGHER.fit(y, a, x, measured, cluster=site, missing={"covariates": "impute"}, inference=VALUE_ONLY)
+    assert abs(average_effect(fit).estimate) < 0.1
+
+
+@pytest.mark.parametrize("n_sites", [100, 600])
+def test_those_with_an_outcome_stand_for_their_own_site_and_arm(n_sites):
+    """Poor sites lose more outcomes, and mostly among the untreated."""
+    rng, x, site, quality = at_sites(10_000, n_sites)
+    a = rng.integers(2, size=len(x))
+    y = np.where(rng.random(len(x)) < expit(quality + 2 * a), rng.normal(quality), np.nan)
+    fit = HIGHER.fit(y, a, x, cluster=site, missing={"outcome": "weight"}, inference=VALUE_ONLY)
+    assert abs(average_effect(fit).estimate) < 0.08
+
+
+def test_so_do_those_who_were_not_censored():
+    rng, x, site, quality = at_sites(15_000, 200)
+    a = rng.integers(2, size=len(x))
+    time, censored_at = rng.exponential(5 * np.exp(quality)), rng.exponential(8 * np.exp(1.2 * quality * a))
+    fit = PDWOLS(outcome="survival", better="higher").fit(
+        np.minimum(time, censored_at), a, x, event=time <= censored_at, horizon=4, cluster=site, inference=VALUE_ONLY
+    )
+    effect = average_effect(fit)
+    assert abs(effect.estimate) < 2.5 * effect.se < 0.1
 
 
 def test_an_identifier_is_no_confounder():

@@ -129,9 +129,9 @@ def test_the_share_on_the_event_model_alone_is_the_time_past_the_closing_date():
 def test_the_frailty_may_be_left_out_of_either_model_but_not_of_both(left_out, monkeypatch):
     fit_hazard = hazard.HazardModels.fit
 
-    def without_covariates(models, name, *arguments):
+    def without_covariates(models, name, *arguments, **options):
         models._n_columns = 0 if name in left_out else 4
-        return fit_hazard(models, name, *arguments)
+        return fit_hazard(models, name, *arguments, **options)
 
     monkeypatch.setattr(hazard.HazardModels, "fit", without_covariates)
     effect = average_effect(fit_design(replace(DESIGNS["dropout by arm and frailty"], n=40_000)))
