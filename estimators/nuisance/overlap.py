@@ -93,12 +93,13 @@ def _require_shared_sites(stage: StageDesign) -> None:
     sites = stage.data.sites
     assert sites is not None
     gave = sites.gave(stage.arm, stage.n_arms)
-    for first, second in combinations(range(stage.n_arms), 2):
-        if not (gave[first] & gave[second]).any():
-            arms = quoted([stage.data.arms[first], stage.data.arms[second]])
+    reference, *others = stage.data.arms
+    for other, gave_other in zip(others, gave[1:], strict=True):
+        if not (gave[0] & gave_other).any():
             raise DataError(
-                f"No site of {quoted(sites.names)} gave both of the arms {arms}, so what the arms do cannot be told "
-                "from what their sites do. Keep only arms that share some sites."
+                f"No site of {quoted(sites.names)} gave both of the arms {quoted([reference, other])}, so what they do "
+                "cannot be told from what their sites do. Choose a `reference` that shares sites with every arm, or "
+                "leave that arm out."
             )
 
 

@@ -130,10 +130,13 @@ def test_a_procedure_that_few_sites_offer_is_compared_within_them(n_offering, n_
     assert fit.recommend(x).mean() < 0.05
 
 
-def test_arms_that_share_no_site_are_refused():
-    rng, x, site, _ = at_sites(2000, 30)
+def test_every_arm_must_share_some_site_with_the_reference():
+    rng, x, site, quality = at_sites(4000, 30)
+    a = site % 2 + rng.integers(2, size=len(x))
+    y = rng.normal(quality + site % 2 + 0.3 * a)
     with pytest.raises(DataError, match="No site of 'cluster' gave both of the arms '0' and '2'"):
-        HIGHER.fit(rng.normal(size=len(x)), site % 2 + rng.integers(2, size=len(x)), x, cluster=site)
+        HIGHER.fit(y, a, x, cluster=site)
+    assert_allclose(HIGHER.fit(y, a, x, cluster=site, reference=1).effects(x).mean(), [-0.3, 0.3], atol=0.13)
 
 
 def test_a_site_that_treats_all_but_the_allergic_gave_one_arm():
