@@ -16,6 +16,7 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, row_chunks
 from ...numerics.kernel.jit import compiled
+from ...rules.choice import where_supported
 from .estimators import IMPROVED, WEIGHTING_ONLY, ValueEstimator, with_ridge
 
 MOST_STORED = 3 * 10**7  # values; beyond that, rows' contributions are rebuilt for each population
@@ -26,12 +27,18 @@ _CHUNK_ROWS = 2048  # for the others
 class Objective:
     """The estimated value of linear rules, each of which treats the rows where `x @ rule` is positive."""
 
-    def __init__(self, estimator: ValueEstimator, x: Floats, *, smooth: bool, guard: bool) -> None:
-        """`smooth` softens the decisions near the boundary. `guard` rejects rules that few patients followed."""
+    def __init__(
+        self, estimator: ValueEstimator, x: Floats, unsupported: Flags | None, *, smooth: bool, guard: bool
+    ) -> None:
+        """A rule is valued as it will be applied: a row whose arm is `unsupported` gets the other.
+
+        `smooth` softens the decisions near the boundary. `guard` rejects rules that few patients followed.
+        """
         self.estimator = estimator
         self.smooth = smooth
         self.guard = guard
         self.n_rows = len(x)
+        self.arm_given = np.array([where_supported(np.full(self.n_rows, arm), unsupported) for arm in range(2)])
         self.is_improved = estimator.name in IMPROVED
         self.refit_terms = [estimator.refit_terms(arm) for arm in range(2)] if self.is_improved else []
         self.n_outcome_columns = estimator.outcome_design.width
@@ -42,7 +49,7 @@ class Objective:
         n_moments = self._contributions(0, slice(1)).shape[1]
         chunk_rows = max(_CHUNK_VALUES // n_moments, 1) if self.is_improved else _CHUNK_ROWS
         self.chunks = list(row_chunks(self.n_rows, chunk_rows))
-        self.untreated_moments = sum(self._contributions(0, rows).sum(axis=0) for rows in self.chunks)
+        self.untreated_moments = sum(self._as_applied(rows)[0].sum(axis=0) for rows in self.chunks)
         self.stored_differences = None
         if self.n_rows * n_moments <= MOST_STORED:
             self.stored_differences = [self._differences(rows) for rows in self.chunks]
@@ -77,7 +84,13 @@ class Objective:
 
     def _differences(self, rows: slice) -> Floats:
         """What treating each row adds to the moments."""
-        return self._contributions(1, rows) - self._contributions(0, rows)
+        untreated, treated = self._as_applied(rows)
+        return treated - untreated
+
+    def _as_applied(self, rows: slice) -> list[Floats]:
+        """Each row's part in the moments if a rule chooses the reference for it, and if it chooses treatment."""
+        untreated, treated = (self._contributions(arm, rows) for arm in range(2))
+        return [np.where(given[rows, None], treated, untreated) for given in self.arm_given]
 
     def _contributions(self, arm: int, rows: slice) -> Floats:
         """Each row's part in the moments if it is sent to an arm: shape (rows, moments)."""

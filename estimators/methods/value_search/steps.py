@@ -124,7 +124,8 @@ class SearchSteps(Steps[ValueSearchOptions]):
         assert isinstance(initial, Piloted)
         estimator = self.estimator(nuisance, initial.predictions)
         smooths = self.options.smooths
-        return Objective(estimator, self.stage.blip_columns, smooth=smooths, guard=smooths)
+        unsupported = None if self.is_as_specified else self.stage.data.unsupported
+        return Objective(estimator, self.stage.blip_columns, unsupported, smooth=smooths, guard=smooths)
 
     def _estimator_name(self, nuisance: Nuisance) -> EstimatorName:
         if self.too_large_to_improve:
@@ -186,8 +187,9 @@ class SearchSteps(Steps[ValueSearchOptions]):
             generations=options.generations or generations_per_ten_terms * (1 + n_blip // 10),
             rng=step_rng(self.seed, "search"),
         )
-        treats = self.stage.blip_columns @ best > 0
+        has_choice = objective.arm_given[0] != objective.arm_given[1]
+        treats = (self.stage.blip_columns @ best > 0)[has_choice]
         if treats.all() or not treats.any():  # the slopes of a rule that gives everybody one arm mean nothing
             best = np.zeros(n_blip)
-            best[0] = 1 if treats[0] else -1
+            best[0] = 1 if treats.any() else -1
         return best
