@@ -10,6 +10,7 @@ from ..estimators.core.upgrade import FORMAT, Format, upgrade_record
 from ..estimators.results.looks import WatchedEffect, WatchedGain
 from ..estimators.results.verdict import VerdictName
 from ..estimators.rules.codebook import Coding
+from ..estimators.terms.regions import CountedRegion
 
 Status = Literal["computed", "cached"]
 
@@ -123,6 +124,10 @@ class Summary(Findings):
 
 class Codebook(RootModel[dict[str, Coding]]):
     """What `patients/codebook.json` holds: the labels and missing codes of the plan's columns."""
+
+
+class UntrimmedRegions(RootModel[tuple[tuple[CountedRegion, ...], ...]]):
+    """What `patients/regions.json` holds: each stage's regions without support, as they were before trimming."""
 
 
 class StepRecord(BaseModel):

@@ -10,6 +10,7 @@ from ..core.records import Record
 from ..core.refs import Ref
 from ..spec.disclosure import Disclosure
 from ..terms import Columns
+from ..terms.regions import CountedRegion
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Dataset(Result):
 
     table: Ref[pd.DataFrame | Columns]  # `fit` skips the cost of a data frame when no row can be left out or filled in
     flow: CohortFlow
+    # Per stage, the regions without support before trimming, which leaves out the very rows that show them.
+    untrimmed_regions: tuple[tuple[CountedRegion, ...], ...] = ()
 
     @property
     def frame(self) -> pd.DataFrame:

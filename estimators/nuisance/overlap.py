@@ -1,6 +1,6 @@
 """Can the arms be compared? Positivity (overlap), and the other doubts that can be raised before a rule is fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, compress
 
@@ -40,18 +40,20 @@ class Overlap(Result):
         return flags
 
 
-def assess_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance, population: Population) -> Overlap:
-    """Diagnose a fitted propensity model. Two arms with no overlap at all are a `DataError`."""
+def assess_overlap(
+    stage: StageDesign, model: TreatmentModel, nuisance: Nuisance, known: Sequence[Unsupported], population: Population
+) -> Overlap:
+    """Diagnose a fitted propensity model, beside some `known` regions. No overlap at all is a `DataError`."""
     require_overlap(stage, model, nuisance)
     propensity = model.propensity(nuisance)
-    unsupported = find_unsupported(stage, propensity)
+    unsupported = find_unsupported(stage, propensity, known)
     balance = assess_balance(stage, propensity, population)
     notes = (
         *stage.data.notes,
         *(stage.outcome.notes if stage.index == 0 else ()),
         *nuisance.notes,
         *_extreme_propensities(stage, model, nuisance, propensity),
-        *_no_support(stage, unsupported),
+        *_no_support(unsupported),
         *_imbalance(balance),
         *_missing_outcomes(stage),
         *_dropout(stage),
@@ -101,13 +103,13 @@ def _extreme_propensities(
             yield Note("propensity_clipped", cause="plan", rows=rows, bound=model.clip)
 
 
-def _no_support(stage: StageDesign, unsupported: tuple[Unsupported, ...]) -> Iterator[Note]:
+def _no_support(unsupported: tuple[Unsupported, ...]) -> Iterator[Note]:
     if not unsupported:
         return
     regions: Parts = ()
-    for found in sorted(unsupported, key=lambda found: -found.members.sum())[:_MOST_REGIONS_NAMED]:
-        rows = stage.sampling.counted(int(found.members.sum()))
-        regions += ("; ", f"arm '{found.region.arm}' where {found.region.describe()} (", rows, ")")
+    for found in sorted(unsupported, key=lambda found: -found.n_rows)[:_MOST_REGIONS_NAMED]:
+        arm = f"arm '{found.region.arm}'" + ", with a known outcome," * found.region.lacks_outcomes
+        regions += ("; ", f"{arm} where {found.region.describe()} (", Rows(found.n_rows), ")")
     if len(unsupported) > _MOST_REGIONS_NAMED:
         regions += (f"; and in {len(unsupported) - _MOST_REGIONS_NAMED} more regions",)
     yield Note("no_support", regions=regions[1:])

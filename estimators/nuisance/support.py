@@ -1,25 +1,32 @@
 """Regions in which an arm is (almost) never given. No model can learn there what the arms would do.
 
 They are looked for along each covariate and, where the propensity is very low for other reasons, as boxes in two or
-three. A region counts only on the arms that its patients really received.
+three. A region counts only on the arms that its patients really received, and a patient without an outcome is no
+evidence for any.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.lazy import cached_property
-from ..core.records import Record
-from ..core.scipy_functions import bdtr, betainc, xlogy
+from ..core.scipy_functions import bdtr, betainc, expit, xlogy
 from ..data.sampling import Sampling
+from ..data.sites import centred_within
 from ..data.stage_design import StageDesign
 from ..numerics.cuts import round_points
+from ..numerics.families import BINOMIAL
+from ..numerics.kernel import Design, Glm
 from ..numerics.round_numbers import roundest
+from ..terms import Columns
 from ..terms.encoding import RARE
-from ..terms.regions import Condition, Region
+from ..terms.regions import Condition, CountedRegion, Region
+from .learners import Regression
+from .logistic import LogisticLearner
 
 _ALMOST_NEVER = 0.02  # the largest share of a region's patients in the arm
 _OF_OVERALL_SHARE = 0.1  # and the largest as a multiple of the arm's overall share
@@ -28,6 +35,7 @@ _TESTS_PER_COLUMN = 20
 _SURPRISE = 0.001  # how unlikely the shortfall must be under the fitted propensity, if it is not plain without it
 _FEWEST_PATIENTS = 15  # in a region, whose bounds are shared with the rule
 _SMALLEST_SITE = 10  # patients; a smaller cluster may be one household, or one person's eyes
+_WITHIN_SITES = 0.01  # the largest share of a column's variance that lies within sites, if it describes the sites
 _MERELY_UNCOMMON = 2.5  # times the largest share: 5% for a common arm
 _FAIR_USE = 1 / 3  # of the arm's overall share
 _LEVEL_OF_A_JUMP = 0.1  # times that of a region, as the share beside it is itself an estimate
@@ -40,31 +48,60 @@ _MOST_BOXES = 3  # per arm
 
 
 @dataclass(frozen=True)
-class Unsupported(Record):
+class Unsupported(CountedRegion):
     """A region, with the rows of the stage that lie in it."""
 
-    region: Region
     arm: int
     members: Flags
 
+    @classmethod
+    def among(cls, stage: StageDesign, table: pd.DataFrame | Columns, found: CountedRegion) -> Self:
+        """A region that was found in other rows, with its members among those of a stage's `table`."""
+        columns, region = Columns.of(table), found.region
+        frame = pd.DataFrame({each.column: columns[each.column].array for each in region.conditions})
+        inside = region.holds(frame, stage.data.sources.encoding).fillna(False).to_numpy(bool)
+        members = inside[stage.whole.reaching(stage.index)]
+        return cls(region, found.n_rows, found.received, stage.data.arms.index(region.arm), members)
 
-def find_unsupported(stage: StageDesign, propensity: Floats) -> tuple[Unsupported, ...]:
-    """Each arm's regions, the most striking first. None lies mostly within those before it."""
-    data = stage.data
-    rows = data.covariates.searched_rows
-    if stage.sampling.imputation is not None:
-        rows = rows[stage.sampling.imputation[rows] == 0]
+
+def find_unsupported(
+    stage: StageDesign, propensity: Floats, known: Sequence[Unsupported] = ()
+) -> tuple[Unsupported, ...]:
+    """The `known` regions, then each arm's others, the most striking first. None lies mostly within those before it."""
+    data, imputation = stage.data, stage.sampling.imputation
+    # A patient's imputed copies are not independent, so only one is searched.
+    rows = data.covariates.searched_rows if imputation is None else np.flatnonzero(imputation == 0)
     searched = data.covariates.take(rows)
     columns = [_Column(name, data.sources.values(name, searched), stage) for name in data.sources.held]
     sampling = stage.sampling.take(rows)
-    found = []
+    found = list(known)
     for arm, label in enumerate(data.arms):
-        search = _Search(columns, stage.arm[rows] == arm, propensity[arm, rows], sampling)
-        for conditions in search.regions():
+        received = stage.arm == arm
+        observed = received & stage.outcome.known
+        chance = propensity[arm] * _chance_of_outcome(stage, received)
+        search = _Search(columns, observed[rows], chance[rows], sampling)
+        covered = np.any([np.zeros(len(rows), bool), *(each.members[rows] for each in known if each.arm == arm)], 0)
+        for conditions in search.regions(covered):
             whole = [_Column(c.column, data.sources.values(c.column, data.covariates), stage) for c in conditions]
             members = np.all([column.meets(c) for column, c in zip(whole, conditions, strict=True)], axis=0)
-            found.append(Unsupported(Region(label, conditions, search.stops_abruptly(conditions)), arm, members))
+            share = float(received[members].mean())
+            if share >= 1 - _ALMOST_NEVER:  # with or without outcomes, the only arm in use stays
+                continue
+            lacks_outcomes = share > max(_ALMOST_NEVER, observed[members].mean())
+            region = Region(label, conditions, search.stops_abruptly(conditions), bool(lacks_outcomes))
+            n_rows = round(members.sum() / stage.sampling.n_imputations)
+            found.append(Unsupported(region, n_rows, share, arm, members))
     return tuple(found)
+
+
+def _chance_of_outcome(stage: StageDesign, received: Flags) -> Floats | float:
+    """Each row's probability of a known outcome under one arm, by logistic regression in those who `received` it."""
+    known = stage.outcome.known
+    if known[received].all():
+        return 1.0
+    basis = stage.propensity_basis
+    glm = Glm(BINOMIAL, Design.plain(basis.z), 1.0 * known, stage.weight * received)
+    return expit(LogisticLearner().fit(Regression(glm, basis.contrast))(glm.design))
 
 
 class _Column:
@@ -132,7 +169,7 @@ class _Candidate(NamedTuple):
 
 
 class _Search:
-    """The search for one arm's regions."""
+    """The search for one arm's regions. A row has `received` the arm only if its outcome is known."""
 
     def __init__(self, columns: list[_Column], received: Flags, propensity: Floats, sampling: Sampling) -> None:
         self._columns = columns
@@ -146,14 +183,15 @@ class _Search:
         self._level = _LEVEL / (_TESTS_PER_COLUMN * max(len(columns), 1))
         self._fewest = np.log(self._level) / np.log1p(-self._share) if 0 < self._share < 1 else np.inf
 
-    def regions(self) -> Iterator[tuple[Condition, ...]]:
-        """The conditions of each region."""
-        covered = np.zeros(len(self._received), bool)
+    def regions(self, covered: Flags) -> Iterator[tuple[Condition, ...]]:
+        """The conditions of each region, beside those that hold the `covered` rows."""
+        covered = covered.copy()
         candidates = [candidate for column in self._columns for candidate in self._along(column)]
         for _, condition, members in sorted(candidates, key=lambda candidate: -candidate.deviance):
-            if self._is_unsupported(members & ~covered) and self._is_beyond_preference((condition,), members):
+            conditions = (condition,)
+            if self._is_unsupported(conditions, members & ~covered) and self._is_beyond_preference(conditions, members):
                 covered |= members
-                yield (condition,)
+                yield conditions
         for _ in range(_MOST_BOXES):
             box = self._box((self._propensity < self._bound) & ~covered, covered)
             if box is None or not self._is_beyond_preference(*box):
@@ -187,14 +225,18 @@ class _Search:
         rare[rare] = bdtr(n_received[rare], n_rows[rare], self._share) < self._level
         return rare
 
-    def _is_unsupported(self, members: Flags) -> bool:
+    def _is_unsupported(self, conditions: Sequence[Condition], members: Flags) -> bool:
         n_rows, n_received = int(members.sum()), int((members & self._received).sum())
         if not self._qualifies(n_rows, n_received)[0] or self._n_patients(members) < _FEWEST_PATIENTS:
             return False
-        if self._is_habit_of_sites(members):
+        site = self._sites_of(members)
+        if site is not None and self._is_habit_of_sites(site, conditions, members):
             return False
-        # Patients of one cluster tend to get one arm, and so say less than as many strangers would.
-        n, k = np.array([n_rows, n_received]) / self._sampling.design_effect(self._correlation, members)
+        # Patients of one cluster tend to get one arm, and so say less than as many strangers would. But where they
+        # have sites of their own, as children do, it is the region that makes them alike.
+        has_own_sites = site is not None and np.median(_share_by_site(site, members)[site[members]]) > 0.5
+        correlation = 0.0 if has_own_sites else self._correlation
+        n, k = np.array([n_rows, n_received]) / self._sampling.design_effect(correlation, members)
 
         def chance_of_so_few(share: float) -> float:
             return float(betainc(n - k, k + 1, 1 - share))
@@ -208,15 +250,29 @@ class _Search:
         visits = self._sampling.visits
         return int(rows.sum()) if visits is None else len(np.unique(visits.patient[rows]))
 
-    def _is_habit_of_sites(self, members: Flags) -> bool:
-        """Whether these patients' sites give the arm to nobody. That says nothing of whom the arm is unfit for."""
+    def _sites_of(self, members: Flags) -> Ints | None:
+        """Every row's cluster, numbered from 0; None unless those of these patients are large enough to be sites."""
         cluster = self._sampling.cluster
         if cluster is None:
+            return None
+        own = np.unique(cluster[members])
+        are_sites = self._n_patients(np.isin(cluster, own)) >= _SMALLEST_SITE * len(own)
+        return np.unique(cluster, return_inverse=True)[1] if are_sites else None
+
+    def _is_habit_of_sites(self, site: Ints, conditions: Sequence[Condition], members: Flags) -> bool:
+        """Whether the conditions only pick out a few of the sites that give the arm to nobody, as chance might.
+
+        A column that describes sites, such as their beds, has one observation per site. So the test is Fisher's, on
+        the sites.
+        """
+        columns = (1.0 * self._by_name[condition.column].values[:, None] for condition in conditions)
+        if all(centred_within(site, values).var() > _WITHIN_SITES * values.var() for values in columns):
             return False
-        sites = np.unique(cluster[members])
-        at_sites = np.isin(cluster, sites)
-        are_sites = self._n_patients(at_sites) >= _SMALLEST_SITE * len(sites)
-        return are_sites and bool(self._received[at_sites].mean() <= self._bound)
+        own = np.unique(site[members])
+        never = _share_by_site(site, self._received) <= self._bound
+        drawn = np.arange(never[own].sum())
+        chance = np.prod((never.sum() - drawn) / (len(never) - drawn))
+        return bool(self._received[np.isin(site, own)].mean() <= self._bound and chance >= self._level)
 
     def _deviance(self, n_rows: np.ndarray, n_received: np.ndarray) -> Floats:
         """The log likelihood of one share inside a region and another outside it, which peaks at the region's edge."""
@@ -238,7 +294,7 @@ class _Search:
         if column.levels is None:
             conditions = self._ranges(column)
         else:
-            conditions = (level for level in column.each_level() if self._is_unsupported(column.meets(level)))
+            conditions = (level for level in column.each_level() if self._is_unsupported([level], column.meets(level)))
         for condition in conditions:
             members = column.meets(condition)
             yield _Candidate(float(self._deviance(members.sum(), (members & self._received).sum())), condition, members)
@@ -282,7 +338,7 @@ class _Search:
             column, condition = best
             conditions.append(condition)
             members &= column.meets(condition)
-            if self._is_unsupported(members & ~covered):
+            if self._is_unsupported(conditions, members & ~covered):
                 return self._at_its_edges(conditions, covered)
         return None
 
@@ -298,13 +354,17 @@ class _Search:
         return tuple(conditions), np.all(meets, axis=0)
 
 
+def _share_by_site(site: Ints, rows: Flags) -> Floats:
+    return np.bincount(site, rows) / np.bincount(site)
+
+
 def _beyond_the_arm(ordered: Floats, least: float, greatest: float) -> Iterator[float]:
-    """Round numbers just outside the range of the arm's own values."""
-    below, above = ordered[ordered < least], ordered[ordered > greatest]
-    if len(below):
-        yield roundest(below[-1 - len(below) // 10], least)
-    if len(above):
-        yield roundest(greatest, above[len(above) // 10])
+    """Round numbers on either side of each end of the arm's own values, and within a few patients of it."""
+    for edge in ordered.searchsorted(least), ordered.searchsorted(greatest, "right"):
+        if 0 < edge < len(ordered):
+            few = min(_FEWEST_PATIENTS, min(edge, len(ordered) - edge) // 10)
+            yield roundest(ordered[edge - 1 - few], ordered[edge])
+            yield roundest(ordered[edge - 1], ordered[edge + few])
 
 
 def _best_cut(columns: list[_Column], low: Flags, within: Flags) -> tuple[_Column, Condition] | None:

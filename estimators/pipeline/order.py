@@ -46,12 +46,12 @@ def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnost
         prespecified = run(read_prespecified, patients.table, settings.secondary, settings.subgroups)
     patients, learned = fit_once(run, patients, settings)
     nuisances, overlaps = [], []
-    for index in range(settings.n_stages):
+    for index, regions in enumerate(dataset.load().untrimmed_regions or [()] * settings.n_stages):
         at_stage = run.at_stage(index, settings.n_stages)
         nuisances.append(at_stage(steps.fit_nuisances, patients, index, settings.seed))
-        population = settings.inference.population
-        overlaps.append(at_stage(steps.check_overlap, patients, index, nuisances[index], population, settings.seed))
-    if any(overlap.load().unsupported for overlap in overlaps):  # they owe nothing to outcomes, so folds share them
+        population, seed = settings.inference.population, settings.seed
+        overlaps.append(at_stage(steps.check_overlap, patients, index, nuisances[index], regions, population, seed))
+    if any(overlap.load().unsupported for overlap in overlaps):  # no outcome's value shapes them, so folds share them
         patients = replace(patients, overlaps=tuple(overlaps))
     return Diagnostics(
         dataset=dataset,

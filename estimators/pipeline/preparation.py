@@ -23,8 +23,10 @@ from ..nuisance.censoring import weighted_sample
 from ..nuisance.overlap import require_overlap
 from ..nuisance.propensity import TreatmentModel
 from ..nuisance.sites import within_sites
+from ..nuisance.support import find_unsupported
 from ..spec.specification import ScikitLearnEstimator, Specification, Stacking
 from ..terms.encoding import MOST_LEVELS
+from ..terms.regions import CountedRegion
 
 
 def needs_preparing(specification: Specification) -> bool:
@@ -48,14 +50,29 @@ def impute_and_trim(
         dataset = _imputed(dataset, specification, reached, seed)
     bound = specification.stages[0].propensity.trim
     if bound is not None:
-        stage = StageDesign(weighted_sample(build_cohort(dataset.frame, specification, own_learners=own_learners)))
+        sample = weighted_sample(build_cohort(dataset.frame, specification, own_learners=own_learners))
+        stage, *later = (StageDesign(sample, index) for index in range(len(reached)))
         model = replace(TreatmentModel.of(stage, seed), clip=None)  # clipping would hide who is to be trimmed
         learned = within_sites(stage, learn_nuisances(stage, stacking, None, seed), "everybody", seed)
         model = replace(model, learned=learned.logits)
         nuisance = model.fit()
         require_overlap(stage, model, nuisance)
-        dataset = _trimmed(dataset, model.propensity(nuisance), bound, reached)
+        propensity = model.propensity(nuisance)
+        trimmed = _trimmed(dataset, propensity, bound, reached)
+        if trimmed is not dataset:
+            regions = _regions(stage, propensity), *(_regions(each, _propensity(each, seed)) for each in later)
+            dataset = replace(trimmed, untrimmed_regions=regions)
     return dataset
+
+
+def _propensity(stage: StageDesign, seed: int) -> Floats:
+    model = TreatmentModel.of(stage, seed)
+    return model.propensity(model.fit())
+
+
+def _regions(stage: StageDesign, propensity: Floats) -> tuple[CountedRegion, ...]:
+    """A stage's regions without support, less their rows."""
+    return tuple(CountedRegion(each.region, each.n_rows, each.received) for each in find_unsupported(stage, propensity))
 
 
 def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags], seed: int) -> Dataset:

@@ -23,9 +23,11 @@ from ..nuisance.follow_up import follow_up_weights
 from ..nuisance.overlap import Overlap, assess_overlap
 from ..nuisance.propensity import Nuisance, TreatmentModel
 from ..nuisance.sites import within_sites
+from ..nuisance.support import Unsupported
 from ..nuisance.survival.pseudo_outcomes import Completed, complete_times
 from ..spec.inference import Correction, Population
 from ..spec.specification import LearnerChoice, Stacking
+from ..terms.regions import CountedRegion
 from .inputs import FollowUpWeights, Patients
 
 
@@ -92,11 +94,17 @@ def fit_nuisances(patients: Patients, index: int, seed: int) -> Nuisance:
 
 
 def check_overlap(
-    patients: Patients, index: int, nuisance: Ref[Nuisance], population: Population, seed: int
+    patients: Patients,
+    index: int,
+    nuisance: Ref[Nuisance],
+    untrimmed_regions: tuple[CountedRegion, ...],
+    population: Population,
+    seed: int,
 ) -> Overlap:
     """One stage's propensities, support and balance, and the warnings that need no rule."""
     stage = StageDesign(patients.load(), index)
-    return assess_overlap(stage, TreatmentModel.of(stage, seed), nuisance.load(), population)
+    known = [Unsupported.among(stage, patients.table.load(), each) for each in untrimmed_regions]
+    return assess_overlap(stage, TreatmentModel.of(stage, seed), nuisance.load(), known, population)
 
 
 def weigh_to_cohort(patients: Patients, index: int, overlap: Ref[Overlap], seed: int) -> CohortWeights:

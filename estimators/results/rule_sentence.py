@@ -63,7 +63,8 @@ def _exceptions(say: Wording, stage: int) -> str:
     if n_more := len(regions) - len(cases):
         cases.append(f"in {counted(n_more, 'more such group')}")
     instead = "the other arm" if len(rule.arms) == 2 else "the best of the other arms"
-    return f"But never choose {', or '.join(cases)}: such patients almost never received it, so they get {instead}."
+    received = "received it" + " and had a known outcome" * any(region.lacks_outcomes for region in regions)
+    return f"But never choose {', or '.join(cases)}: such patients almost never {received}, so they get {instead}."
 
 
 def digits_needed(results: Results, index: int) -> int:

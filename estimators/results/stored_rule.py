@@ -8,6 +8,7 @@ from ..numerics.sandwich import cluster_df, critical_value
 from ..rules.expectation import StoredExpectation
 from ..rules.rule import Rule, StageRule
 from ..spec.specification import Specification
+from ..terms.regions import with_levels_of
 from .results import Results
 from .sharing.expectation import Recoded
 from .sharing.patients import StagePatients
@@ -57,16 +58,20 @@ def _stage_rule(results: Results, index: int) -> StageRule:
     critical = float(critical_value(results.inference.level, cluster_df(results.cohort.sampling.cluster)))
     used = np.flatnonzero(refit.selected_terms[:, 1:].any(axis=0))
     blip = refit.blip.with_thresholds_as_terms().restricted_to(used)
+    encoding = stage.encoding.with_thresholds(refit.blip.thresholds).subset(used)
+    regions = tuple(found.region for found in results.stages[index].overlap.unsupported)
+    # A category that leaves its patients one arm needs no coefficient, so it may have been trimmed away.
+    decisive = [region for region in regions if len(region.conditions) == 1 and len(stage.arms) == 2]
     return StageRule(
         treatment=stage.treatment,
         arms=stage.arms,
-        encoding=stage.encoding.with_thresholds(refit.blip.thresholds).subset(used),
+        encoding=with_levels_of(decisive, encoding),
         coefficients=None if blip.coef is None else blip.coef.tolist(),
         curve=None if blip.curve is None else blip.curve.to_json(),
         cutoff=0.0 if refit.blip.absolute else blip.cutoff,
         least_benefit=refit.blip.cutoff if refit.blip.absolute else None,
         expectation=model
         and StoredExpectation.of(model, stage.sources.encoding, critical, decides=bool(refit.blip.absolute)),
-        unsupported=tuple(found.region for found in results.stages[index].overlap.unsupported),
+        unsupported=regions,
         unproven=blip.unproven,
     )

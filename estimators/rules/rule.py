@@ -19,7 +19,7 @@ from ..spec.outcome import Outcome
 from ..terms import Columns, Encoding
 from ..terms.grammar import Lag
 from ..terms.new_rows import Doubts, check_rows
-from ..terms.regions import Region
+from ..terms.regions import Region, with_levels_of
 from .blip import Blip
 from .choice import best_arms, best_other_arms, comparable
 from .codebook import Coding, as_fitted
@@ -106,7 +106,7 @@ class StageRule(Options):
         """The arms that were almost never given to each patient's like, and those for which that cannot be told."""
         lacking, unknown, at_risk = np.zeros((3, len(self.arms), len(patients)), bool)
         for region in self.unsupported or ():
-            holds = region.holds(patients, self.widest_encoding)
+            holds = region.holds(patients, self.known_categories)
             arm = self.arms.index(region.arm)
             lacking[arm] |= holds.fillna(False).to_numpy(bool)
             unknown[arm] |= holds.isna().to_numpy()
@@ -117,11 +117,11 @@ class StageRule(Options):
         """For each patient, a region that they are in, or else may be in; null if there is none."""
         inside, perhaps = (pd.Series(None, patients.index, dtype="str") for _ in range(2))
         for region in sorted(self.unsupported or (), key=lambda region: region.abrupt):  # the last one counts
-            holds = region.holds(patients, self.widest_encoding)
-            fact = f"arm '{region.arm}' was almost never given where {region.describe()}"
+            holds = region.holds(patients, self.known_categories)
+            fact = f"arm '{region.arm}' {region.lack} where {region.describe()}"
             inside[holds.fillna(False)] = fact
             for condition in region.conditions:
-                unread = holds.isna() & condition.met_by(patients, self.widest_encoding).isna()
+                unread = holds.isna() & condition.met_by(patients, self.known_categories).isna()
                 perhaps[unread] = f"'{condition.column}' is missing or unreadable, and {fact}"
         return inside.fillna(perhaps)
 
@@ -141,6 +141,11 @@ class StageRule(Options):
     def widest_encoding(self) -> Encoding:
         """The terms of the expected outcomes, which need the rule's own columns too; without those, the rule's."""
         return self.encoding if self.expectation is None else self.expectation.encoding
+
+    @property
+    def known_categories(self) -> Encoding:
+        """The widest encoding, with any further categories that mark out its unsupported regions."""
+        return with_levels_of(self.unsupported or (), self.widest_encoding)
 
     @property
     def region_columns(self) -> list[str]:

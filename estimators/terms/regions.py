@@ -1,6 +1,6 @@
 """Regions of the covariates in which an arm was (almost) never given, as a stored rule holds them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,11 +55,17 @@ class Condition(Record):
 
 @dataclass(frozen=True)
 class Region(Record):
-    """The patients who meet every condition, of whom (almost) none received this arm."""
+    """The patients who meet every condition, of whom (almost) none received this arm and has a known outcome."""
 
     arm: labels.Label
     conditions: tuple[Condition, ...]
     abrupt: bool = False  # whether the arm stops at its edge, as for a contraindication, and does not merely fade out
+    lacks_outcomes: bool = False  # whether the arm was given there, but to patients whose outcomes are missing
+
+    @property
+    def lack(self) -> str:
+        """What is lacking, in words that follow the arm's name."""
+        return "was almost never given" + " with a known outcome" * self.lacks_outcomes
 
     def describe(self, name: Callable[[str], str] = lambda column: f"'{column}'") -> str:
         """The conditions in words."""
@@ -71,6 +77,27 @@ class Region(Record):
         for condition in self.conditions:
             inside &= condition.met_by(patients, known)
         return inside
+
+
+@dataclass(frozen=True)
+class CountedRegion(Record):
+    """A region, with its size in the data in which it was found."""
+
+    region: Region
+    n_rows: int  # imputed copies count once
+    received: float  # the share of those rows that had its arm
+
+
+def with_levels_of(regions: Iterable[Region], encoding: Encoding) -> Encoding:
+    """An encoding that also knows the regions' categories, of which trimming may have left no patient.
+
+    The added ones get no column, and so are encoded as the reference category is.
+    """
+    levels = dict(encoding.levels)
+    for condition in (condition for region in regions for condition in region.conditions):
+        if isinstance(condition.equals, str) and condition.column in levels:
+            levels[condition.column] = tuple(dict.fromkeys([*levels[condition.column], condition.equals]))
+    return encoding.model_copy(update={"levels": levels})
 
 
 def _spelled(bound: float) -> str:

@@ -30,7 +30,7 @@ def read_new_patients(rule: Rule, stage: int, data: Data) -> tuple[pd.DataFrame,
 def _levels(rule: Rule, stage: int) -> dict[str, tuple[str, ...]]:
     """The levels of each category that one stage of a rule uses. A lagged column's are its source's."""
     sources = {lag.name: lag.source for lag in rule.lags}
-    levels = rule.stage(stage).widest_encoding.levels
+    levels = rule.stage(stage).known_categories.levels
     return {sources[name]: levels[name] for name in sources if name in levels} | levels
 
 

@@ -18,6 +18,7 @@ from ...estimators.results.rule_sentence import unproven_sentence
 from ...estimators.results.statements import Statements
 from ...estimators.rules.rule import StageRule
 from ...estimators.terms import Encoding
+from ...estimators.terms.regions import with_levels_of
 from .page import Page, templates
 
 _CURVES_CARRIED = "decision_tree", "terms_and_trees", "waves"  # the script's CURVES
@@ -50,7 +51,7 @@ def _stage(say: Statements, number: int, formulas: dict[str, str]) -> dict[str, 
         return {"number": number, "obstacle": "No model of expected outcomes could be fitted for this rule."}
     every_term = say.results.cohort.stages[number - 1].sources.encoding
     names = dict.fromkeys([*rule.expectation.encoding.sources, *rule.encoding.sources, *rule.region_columns])
-    fields = [_field(say, every_term, name, formulas.get(name)) for name in names]
+    fields = [_field(say, every_term, rule, name, formulas.get(name)) for name in names]
     return {
         "number": number,
         "obstacle": None,
@@ -61,13 +62,14 @@ def _stage(say: Statements, number: int, formulas: dict[str, str]) -> dict[str, 
     }
 
 
-def _field(say: Statements, encoding: Encoding, name: str, formula: str | None) -> dict[str, Any]:
+def _field(say: Statements, encoding: Encoding, rule: StageRule, name: str, formula: str | None) -> dict[str, Any]:
     """A derived column is asked for itself, beside its formula."""
     label = say.name(name) if formula is None else f"{say.name(name)} ({formula})"
     field = {"name": name, "label": label, "choices": None, "range": encoding.ranges.get(name)}
     if name in encoding.levels:
-        choices = [(level, say.level_name(name, level)) for level in encoding.levels[name]]
-        return field | {"choices": choices}
+        levels = with_levels_of(rule.unsupported or (), encoding).levels[name]
+        choices = [(level, say.level_name(name, level)) for level in levels]
+        return field | {"choices": choices, "fitted": encoding.levels[name]}
     return field | {"choices": [(0, "no (0)"), (1, "yes (1)")]} if name in encoding.flags else field
 
 
@@ -77,7 +79,7 @@ def _model(say: Statements, number: int, rule: StageRule) -> dict[str, Any]:
         {
             "arm": rule.arms.index(region.arm),
             "conditions": [asdict(condition) for condition in region.conditions],
-            "text": f"{say.arm(number, region.arm)} was almost never given where {region.describe(say.name)}",
+            "text": f"{say.arm(number, region.arm)} {region.lack} where {region.describe(say.name)}",
         }
         for region in rule.unsupported or ()
     ]

@@ -18,8 +18,9 @@ from ...estimators.core.upgrade import LaterFormatError
 from ...estimators.results.tables import columns as tables
 from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
+from ...estimators.terms.regions import CountedRegion
 from ...schemas import Plan, load_plan
-from ...schemas.run import Codebook, Manifest, Previous, Summary, Withdrawal, Withdrawals
+from ...schemas.run import Codebook, Manifest, Previous, Summary, UntrimmedRegions, Withdrawal, Withdrawals
 from ..storage.files import is_litter
 from ..storage.store import file_sha256, read_frame
 from .journal import RUN_ID, published_ids
@@ -29,6 +30,7 @@ MANIFEST = "manifest.json"
 CODEBOOK = "patients/codebook.json"  # only if some column had labels or missing codes
 SIZES = "patients/sizes.json"  # no count in it is suppressed
 WITHDRAWALS = "withdrawals.json"  # only if a patient was removed after the run
+REGIONS = "patients/regions.json"  # only if the data had regions without support before they were trimmed
 OWN_RULE = "patients/rule.json"  # only if it knows rare labels, which rule.json does not
 OWNER_ONLY = "tables", "patients"  # the folders that hold exact figures
 SHARED = "shared"  # the folder of rounded tables
@@ -153,6 +155,11 @@ class RunFolder:
         if CODEBOOK not in self.manifest.artifacts:
             return self.rule.codebook or {}
         return read_json(self.path / CODEBOOK, Codebook).root
+
+    @cached_property
+    def untrimmed_regions(self) -> tuple[tuple[CountedRegion, ...], ...]:
+        """Each stage's regions without support before trimming, which the stored rows cannot show."""
+        return read_json(self.path / REGIONS, UntrimmedRegions).root if REGIONS in self.manifest.artifacts else ()
 
     @cached_property
     def withdrawals(self) -> list[Withdrawal]:

@@ -25,7 +25,13 @@ _NOT_RECOMPUTED = _DATA, "tables/cohort.parquet", "tables/validation.parquet"
 def stored_dataset(store: Store, stored: RunFolder) -> Stored[Validated]:
     """A run's analysed rows, as validation and preparation left them. The extract itself is not needed."""
     table = Stored(store, store.write(".parquet", lambda path: shutil.copyfile(stored.path / _DATA, path)))
-    dataset = Validated(table=table, flow=CohortFlow(stored.summary.n_rows), checks=(), codebook=stored.codebook)
+    dataset = Validated(
+        table=table,
+        flow=CohortFlow(stored.summary.n_rows),
+        checks=(),
+        codebook=stored.codebook,
+        untrimmed_regions=stored.untrimmed_regions,
+    )
     return Stored(store, store.put(dataset)[0])
 
 

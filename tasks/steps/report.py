@@ -27,8 +27,8 @@ from ...estimators.results.tables.columns import COLUMNS
 from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...schemas.plan import Plan
-from ...schemas.run import Codebook, Findings, Gain
-from ..run_folders.folder import CODEBOOK, OWN_RULE, SHARED
+from ...schemas.run import Codebook, Findings, Gain, UntrimmedRegions
+from ..run_folders.folder import CODEBOOK, OWN_RULE, REGIONS, SHARED
 from ..storage.store import read_frame, stored_file
 from ..validation import Validated, checks_table
 
@@ -82,6 +82,8 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
         contents[OWN_RULE] = own_rule.model_dump_json(indent=2, exclude_none=True)
     if any(coding.codes or coding.missing for coding in dataset.codebook.values()):
         contents[CODEBOOK] = Codebook(dataset.codebook).model_dump_json(indent=2)
+    if any(dataset.untrimmed_regions):
+        contents[REGIONS] = UntrimmedRegions(dataset.untrimmed_regions).model_dump_json(indent=2)
     files: dict[str, Ref[Any]] = {name: InMemory(content) for name, content in contents.items()}
     page = Page(plan=plan, results=results, fit=fit, say=say, flow=flow, checks=checks, input_sha256=input_sha256)
     return Report(

@@ -5,7 +5,6 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...nuisance.auto.stack import MEMBERS
-from ..means import subgroup_size
 from ..results import Results
 from .columns import table
 from .protection import secret_terms
@@ -47,15 +46,15 @@ def support_table(results: Results) -> pd.DataFrame:
     """Each region's size, and the shares of its rows that received and are recommended the arm that it lacks."""
     parts = []
     for index, stage in enumerate(results.stages):
-        received = results.cohort.stages[index].arm[results.cohort.reaching(index)]
         for found in stage.overlap.unsupported:
+            is_recommended = results.recommended(index)[found.members] == found.arm
             part = {
                 "stage": index + 1,
                 "arm": text(found.region.arm),
                 "region": found.region.describe(),
-                "rows": subgroup_size(found.members, results.cohort.sampling),
-                "received": np.mean(received[found.members] == found.arm),
-                "recommended": np.mean(results.recommended(index)[found.members] == found.arm),
+                "rows": found.n_rows,
+                "received": found.received,
+                "recommended": is_recommended.sum() / max(len(is_recommended), 1),  # trimming may have left no row
             }
             parts.append(part)
     regions = table("support", parts)

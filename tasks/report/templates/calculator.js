@@ -108,6 +108,12 @@ function meets(condition, patient) {
   return value > (condition.above ?? -Infinity) && value <= (condition.up_to ?? Infinity);
 }
 
+// The regions that a patient is in, and whether each arm is supported for them.
+function supportOf(model, patient) {
+  const regions = model.regions.filter((region) => region.conditions.every((condition) => meets(condition, patient)));
+  return { regions, supported: model.arms.map((_, arm) => regions.every((region) => region.arm !== arm)) };
+}
+
 // The arm of largest value among those that are supported, and if possible proven. With none, it is the first.
 function bestOpen(model, supported, values) {
   const proven = supported.map((isSupported, arm) => isSupported && !model.unproven.includes(arm));
@@ -126,8 +132,7 @@ function predict(model, patient) {
   const inEffects = fit.in_effects.map((k) => z[k]);
   const effects = [0, ...linkScores.map((score, k) => fit.score_slope * score + dot(fit.effects[k], inEffects))];
   const means = effects.map((effect) => LINKS[fit.link].mean(dot(fit.baseline, z) + effect));
-  const regions = model.regions.filter((region) => region.conditions.every((condition) => meets(condition, patient)));
-  const supported = means.map((_, arm) => regions.every((region) => region.arm !== arm));
+  const { regions, supported } = supportOf(model, patient);
   const expected = means.map((mean, arm) => (supported[arm] ? fit.ceiling * mean : NaN));
   const benefits = means.map((mean) => model.direction * (fit.ceiling * mean - fit.ceiling * means[0]));
 
@@ -151,11 +156,14 @@ const NUMBER = /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i;
 function readField(field, control) {
   const typed = control.value.trim().replace("\u2212", "-");
   if (typed === "") return { lacking: field.label };
-  if (field.choices) return { value: field.choices[Number(typed)][0] };
+  if (field.choices) {
+    const [value, words] = field.choices[Number(typed)];
+    return field.fitted?.includes(value) === false ? { value, fault: `${field.label} is ${words} in none of the data analysed.` } : { value };
+  }
   if (!NUMBER.test(typed)) return { fault: `${field.label} is not a number. Write decimals with a point.` };
   const value = Number(typed);
   if (field.range && (value < field.range[0] || value > field.range[1])) {
-    return { fault: `${field.label} is outside the data, which run from ${field.range[0]} to ${field.range[1]}.` };
+    return { value, fault: `${field.label} is outside the data, which run from ${field.range[0]} to ${field.range[1]}.` };
   }
   return { value };
 }
@@ -170,12 +178,14 @@ function element(tag, className, ...children) {
 
 const capitalised = (words) => (/^[a-z]+(\s|$)/.test(words) ? words[0].toUpperCase() + words.slice(1) : words);
 
+const reasonFor = (region) => `${region.text}, so what it would do for this patient is not known.`;
+
 function describe(model, answer, { unit, level }) {
   const digits = { minimumFractionDigits: model.decimals, maximumFractionDigits: model.decimals, signDisplay: "negative" };
   const amount = (value) => (value * model.multiple).toLocaleString("en", digits).replace("-", "\u2212");
   const row = (tag, name, value) => element("tr", "", element(tag, "", name), element(tag, "n", value));
   const arms = model.arms.map((arm, k) => row("td", `With ${arm}`, Number.isNaN(answer.expected[k]) ? "not known" : amount(answer.expected[k])));
-  const reasons = answer.regions.map((region) => `${region.text}, so what it would do for this patient is not known.`);
+  const reasons = answer.regions.map(reasonFor);
   if (model.unprovenText) reasons.push(model.unprovenText);
   const parts = [
     element("p", "rule", `The rule chooses ${model.arms[answer.recommended]}.`),
@@ -203,11 +213,17 @@ function update(model, controls, result) {
   delete result.dataset.answer;
 
   const faults = readings.flatMap((reading) => reading.fault ?? []);
-  if (faults.length) return say("caution", ["No estimate.", ...faults]);
+  const patient = new Map(model.fields.map((field, k) => [field.name, readings[k].value]));
+  if (faults.length) {
+    // A region may lie beyond the data analysed, as after trimming. Where it leaves one arm, the choice needs no estimate.
+    const { regions, supported } = supportOf(model, patient);
+    const open = model.arms.filter((_, arm) => supported[arm]);
+    const choice = open.length === 1 && readings.every((reading) => "value" in reading) ? [`The rule chooses ${open[0]}.`] : [];
+    return say("caution", [...choice, ...regions.map(reasonFor), "No estimate.", ...faults]);
+  }
   const lacking = readings.flatMap((reading) => reading.lacking ?? []);
   if (lacking.length) return say("muted", [`Still needed: ${lacking.join(", ")}.`]);
 
-  const patient = new Map(model.fields.map((field, k) => [field.name, readings[k].value]));
   const answer = predict(model, patient);
   if (answer === null) return say("caution", ["No estimate: a term of the model is undefined at these values."]);
   result.replaceChildren(...describe(model, answer, result.dataset));

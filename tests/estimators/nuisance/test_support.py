@@ -107,3 +107,12 @@ def test_hospitals_that_each_use_one_arm_raise_no_false_alarm():
         )
         alarms += bool({"no_support", "imbalance"} & warning_names(fit))
     assert alarms <= 1
+
+
+def test_imputed_copies_are_no_further_evidence_of_a_region():
+    """Eight untreated patients could be chance, and twenty copies of them are still eight."""
+    rng = np.random.default_rng(0)
+    flag = 1 * (np.arange(400) < 8)
+    x = {"x": np.where(rng.random(400) < 0.2, np.nan, rng.normal(size=400)), "flag": flag}
+    missing = {"covariates": "impute", "imputations": 20}
+    assert ESTIMATOR.fit(rng.normal(size=400), rng.integers(2 - flag), x, missing=missing).support.empty

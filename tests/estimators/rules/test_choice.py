@@ -165,6 +165,85 @@ def test_a_site_that_uses_one_arm_is_no_region_but_a_contraindication_within_sit
     assert fit.support.region.tolist() == ["'egfr' is at most 30"]
 
 
+@pytest.mark.parametrize("n_own", [1, 5])
+@pytest.mark.parametrize("randomised_whole", [False, True])
+def test_children_at_sites_of_their_own_are_a_region_though_the_sites_are_named(n_own, randomised_whole):
+    rng = np.random.default_rng(0)
+    site = rng.integers(40, size=4000)
+    is_child = site < n_own
+    data = pd.DataFrame({"age": np.where(is_child, rng.uniform(2, 17, 4000), rng.uniform(18, 85, 4000))})
+    a = (site % 2 if randomised_whole else rng.binomial(1, rng.uniform(0.1, 0.9, 40)[site])) * ~is_child
+    fit = DEFAULT.fit(a + rng.normal(size=4000), a, data, cluster=site)
+    assert fit.recommend({"age": [3, 15, 19, 80]}).tolist() == [0, 0, 1, 1]
+    assert fit.recommend(data)[is_child].sum() <= 10  # the bound is a round number
+
+
+def test_a_trait_of_sites_is_a_region_only_if_too_many_sites_share_it_for_chance():
+    y, a, data = kidneys()
+    site = np.arange(len(a)) % 40
+    for n_own, regions in {1: [], 5: ["'paediatric' is 1"]}.items():
+        trait = 1 * (site < n_own)
+        fit = DEFAULT.fit(
+            y, np.random.default_rng(0).integers(2 - trait), data[["x"]], {"paediatric": trait}, cluster=site
+        )
+        assert fit.support.region.tolist() == regions
+
+
+@pytest.mark.parametrize("role", ["modifier", "confounder"])
+@pytest.mark.parametrize("values", [(0, 1, 0), ("none", "severe", "mild")], ids=["flag", "category"])
+def test_trimming_leaves_a_contraindication_in_the_rule(values, role):
+    y, a, data = kidneys()
+    inside = data.egfr <= 30
+    data = data[["x"]].assign(ckd=np.select([inside, data.egfr <= 55], values[1:], values[0]))
+    terms = (data,) if role == "modifier" else (data[["x"]], data[["ckd"]])
+    fit = DEFAULT.fit(y + a * (data.ckd == "mild"), a, *terms, trim=0.05)
+    assert fit.n_rows == (~inside).sum()
+    advice = Rule.model_validate_json(fit.rule.model_dump_json()).predict(data)
+    assert advice.unsupported.tolist() == inside.tolist()
+    assert set(advice.recommended[inside]) == set(fit.recommend(data[inside])) == {0}
+    assert advice.loc[inside, [*BENEFITS, "expected[1]"]].isna().all(axis=None)
+    assert fit.support[["rows", "received", "recommended"]].to_numpy().tolist() == [[inside.sum(), 0, 0]]
+    assert f"'ckd' is {values[1]} ({inside.sum()} rows)" in str([note.message for note in fit.warnings])
+
+
+def test_trimming_leaves_it_in_a_later_stage_too():
+    rng = np.random.default_rng(0)
+    x, pregnant = {"x": rng.normal(size=3000)}, rng.binomial(1, 0.1, 3000)
+    first, second = rng.integers(2, size=(2, 3000)) * (1 - pregnant)
+    terms = {"modifiers": x, "confounders": {"pregnant": pregnant}}
+    stages = [Stage(first, trim=0.05, **terms), Stage(second, reached=rng.binomial(1, 0.8, 3000), **terms)]
+    fit = DEFAULT.fit_stages(first + second + rng.normal(size=3000), stages)
+    assert fit.rule.recommend({"x": [0, 0], "pregnant": [0, 1]}, 2).tolist() == [1, 0]
+
+
+def test_a_patient_without_an_outcome_is_no_evidence_for_their_arm():
+    y, _, data = kidneys()
+    a = np.arange(len(y)) % 2
+    fit = DEFAULT.fit((y + a).mask((a == 1) & (data.egfr <= 30)), a, data, missing={"outcome": "weight"})
+    advice = fit.predict({"x": [2, 2], "egfr": [20, 60]})
+    assert advice.recommended.tolist() == [0, 1]
+    assert advice.benefit.isna().tolist() == [True, False]
+    assert advice.note[0] == "arm '1' was almost never given with a known outcome where 'egfr' is at most 30"
+
+
+@pytest.mark.parametrize("given", [0, 1], ids=["drug never given", "reference never given"])
+def test_the_only_arm_in_use_is_given_even_where_nobody_has_an_outcome(given):
+    y, a, data = kidneys(given=given)
+    fit = DEFAULT.fit(y.mask(data.egfr <= 30), a, data, missing={"outcome": "weight"})
+    assert fit.recommend({"x": [-2, 2], "egfr": [20, 20]}).tolist() == [given, given]
+
+
+@pytest.mark.parametrize("given", [0, 1], ids=["drug never given", "reference never given"])
+def test_value_search_is_not_swayed_by_patients_who_have_no_choice(given):
+    """The arm that the region lacks is the worse outside it, and would seem the better if extrapolated."""
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(2, 4000))
+    a = np.where(w > 0.3, given, rng.integers(2, size=4000))
+    y = (a != given) * (0.2 + 0.7 * w) + rng.normal(size=4000)
+    fit = ValueSearch(outcome="continuous", better="higher").fit(y, a, {"x": x}, {"w": w})
+    assert np.mean(fit.recommend({"x": x, "w": w}) == given) > 0.9
+
+
 def test_a_region_is_never_a_handful_of_patients():
     rng = np.random.default_rng(0)
     x = rng.normal(size=2000)

@@ -9,6 +9,7 @@ from helpers import read_table, registry, simulate, write_study
 from numpy.testing import assert_allclose
 
 from blipflow.flows import analyze
+from blipflow.flows.audit import recompute
 from blipflow.tasks.run_folders.folder import RunFolder
 
 MARKUP = "</script><img src=x onerror=document.title='ran'>"
@@ -102,6 +103,20 @@ def test_it_passes_over_the_arms_that_predict_and_the_run_do(method, browser, se
     assert_allclose(np.array(ours.expected.tolist(), float), theirs.filter(like="expected["), rtol=0, atol=1e-9)
     limits = theirs[["absolute_benefit", "absolute_low", "absolute_high"]]
     assert_allclose(ours[["benefit", "low", "high"]].astype(float), limits, rtol=0, atol=1e-9)
+
+
+def test_a_category_that_was_trimmed_away_gets_the_arm_that_it_had(browser, server, tmp_path):
+    frame = registry(2000)
+    frame.loc[frame.region == "North", "drug"] = "usual"
+    summary = analyze(write_study(tmp_path, frame, forced=["region"], propensity={"trim": 0.05}, inference=QUICK))
+    assert summary.n_rows <= (frame.region != "North").sum()
+    assert RunFolder(summary.run_dir).rule.recommend({"age": [80], "region": ["North"]}).tolist() == ["usual"]
+    assert recompute(summary.run_dir, cores=1) == []
+    page = open_calculator(browser, summary)
+    page.evaluate(TYPE_IN, [{"age": 80, "region": "North", "cost": 1000}])
+    assert "The rule chooses usual" in page.inner_text(".result")
+    assert "almost never given" in page.inner_text(".result")
+    assert page.locator(".result table").count() == 0
 
 
 def test_by_keyboard_on_a_phone_it_answers_and_refuses(browser, server, tmp_path):
