@@ -85,9 +85,10 @@ def find_unsupported(
             whole = [_Column(c.column, data.sources.values(c.column, data.covariates), stage) for c in conditions]
             members = np.all([column.meets(c) for column, c in zip(whole, conditions, strict=True)], axis=0)
             share = float(received[members].mean())
-            if share >= 1 - _ALMOST_NEVER:  # with or without outcomes, the only arm in use stays
-                continue
             lacks_outcomes = share > max(_ALMOST_NEVER, observed[members].mean())
+            # As in the latest year of a registry, no other arm has more evidence.
+            if lacks_outcomes and (stage.outcome.known & ~received)[members].mean() <= _ALMOST_NEVER:
+                continue
             region = Region(label, conditions, search.stops_abruptly(conditions), bool(lacks_outcomes))
             n_rows = round(members.sum() / stage.sampling.n_imputations)
             found.append(Unsupported(region, n_rows, share, arm, members))

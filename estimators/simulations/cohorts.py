@@ -121,6 +121,33 @@ def site_cells() -> Iterator[Cell]:
     }
     for name, simulate in designs.items():
         yield Cell(name, "default", simulate, replicates=200)
+    yield Cell("4 of 20 sites offer the drug", "default", _offered_by_few, replicates=200)
+    yield Cell("40 sites, imputed", "default", partial(_incomplete_at_sites, 40, "covariates"), replicates=200)
+    yield Cell("100 sites lose outcomes", "default", partial(_incomplete_at_sites, 100, "outcome"), replicates=200)
+
+
+def _offered_by_few(rng: Rng, n: int = 4000) -> Figures:
+    """The sites that give the drug to half their patients do better than the rest, which give it to none."""
+    site = rng.integers(20, size=n)
+    offers = 1.0 * (site < 4)
+    registry = Registry("continuous", normals(rng, n, 3), rng.binomial(1, offers / 2), np.array([offers, offers]))
+    return registry.figures(registry.fit(rng, cluster=site))
+
+
+def _incomplete_at_sites(n_sites: int, lacking: Literal["covariates", "outcome"], rng: Rng, n: int = 4000) -> Figures:
+    """Better sites see sicker patients. Three in ten lack their severity, or poor sites lose untreated outcomes."""
+    site = rng.integers(n_sites, size=n)
+    quality, sicker = rng.normal(size=n_sites)[site], rng.normal(size=n)
+    arm = rng.binomial(1, expit(-0.8 * sicker))
+    registry = Registry("continuous", normals(rng, n, 3), arm, np.array([quality - sicker] * 2))
+    severity, y = quality + sicker, rng.normal(registry.links[0])
+    if lacking == "covariates":
+        severity[rng.random(n) < 0.3] = np.nan
+    else:
+        y[rng.random(n) > expit(quality + 2 * arm)] = np.nan
+    missing = {"covariates": "impute", "outcome": "weight"}
+    columns = y, arm, registry.modifiers, {"severity": severity}
+    return registry.figures(PDWOLS(better="higher").fit(*columns, cluster=site, missing=missing, inference=VALUE_ONLY))
 
 
 def severity_cells() -> Iterator[Cell]:

@@ -233,6 +233,14 @@ def test_the_only_arm_in_use_is_given_even_where_nobody_has_an_outcome(given):
     assert fit.recommend({"x": [-2, 2], "egfr": [20, 20]}).tolist() == [given, given]
 
 
+def test_a_latest_year_without_outcomes_withholds_no_arm():
+    rng = np.random.default_rng(0)
+    year, a = rng.integers(2015, 2021, 3000), rng.integers(2, size=3000)
+    y = np.where(year < 2020, rng.normal(a), np.nan)
+    fit = DEFAULT.fit(y, a, {"x": rng.normal(size=3000)}, {"year": year}, missing={"outcome": "weight"})
+    assert fit.recommend({"x": [0, 0], "year": [2019, 2020]}).tolist() == [1, 1]
+
+
 @pytest.mark.parametrize("given", [0, 1], ids=["drug never given", "reference never given"])
 def test_value_search_is_not_swayed_by_patients_who_have_no_choice(given):
     """The arm that the region lacks is the worse outside it, and would seem the better if extrapolated."""
