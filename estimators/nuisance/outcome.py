@@ -49,7 +49,7 @@ def under_each_arm(predict: Callable[[Floats, int], Floats], z: Floats, basis: B
     """A flexible model's prediction under each arm, of shape (arms, rows), for a stage's rows `z` in this basis.
 
     Where a site never gave some arm, such a model cannot tell the arm from the site. The differences between the arms
-    are then those that it predicts for the same patient at a typical site.
+    are then those that it predicts for the same patient at the sites that gave every arm.
     """
     arms = range(len(stage.arms))
     links = np.array([predict(z, arm) for arm in arms])
@@ -60,6 +60,7 @@ def under_each_arm(predict: Callable[[Floats, int], Floats], z: Floats, basis: B
         return links
     at_typical_site = np.where(np.array(basis.names) == SITE, complete @ z / complete.sum(), z)
     typical = np.array([predict(at_typical_site, arm) for arm in arms])
+    typical += (links - typical)[:, complete].mean(axis=1, keepdims=True)  # a blend of sites is no real one
     own = stage.arm, np.arange(len(z))
     return np.where(complete, links, typical + links[own] - typical[own])
 

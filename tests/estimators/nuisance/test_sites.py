@@ -130,6 +130,14 @@ def test_a_procedure_that_few_sites_offer_is_compared_within_them(n_offering, n_
     assert fit.recommend(x).mean() < 0.05
 
 
+def test_a_stack_takes_its_effects_from_those_sites_too():
+    rng, x, site, _ = at_sites(4000, 20)
+    a = rng.integers(2, size=len(x)) * (site < 4)
+    y = rng.normal(1.0 * (site < 4))
+    fit = HIGHER.fit(y, a, x, cluster=site, outcome_learner="ensemble", inference=VALUE_ONLY)
+    assert abs(average_effect(fit).estimate) < 0.2
+
+
 def test_every_arm_must_share_some_site_with_the_reference():
     rng, x, site, quality = at_sites(4000, 30)
     a = site % 2 + rng.integers(2, size=len(x))
