@@ -18,7 +18,7 @@ from .cohort import Cohort, StageData, filler_rows
 from .dropout import build_dropout, lost_before
 from .nonlinear_terms import Baseline
 from .sampling import Sampling
-from .sites import few_mixed_sites, site_terms
+from .sites import site_terms
 from .visits import VisitOrder, Visits
 
 IMPUTATION = "(imputation)"  # the column that numbers imputed copies
@@ -45,6 +45,7 @@ def build_cohort(
     owners = Owners(sampling.n_imputations, None if sampling.visits is None else sampling.visits.patient)
 
     lost = lost_before(columns, specification, reached)
+    site = _site(sampling)
     stages = []
     undivided = np.ones(sampling.n_rows, bool)  # the rows whose cluster stays one unit
     for index, plan in enumerate(specification.stages):
@@ -52,9 +53,9 @@ def build_cohort(
         if plan.reached:
             _require_reached_flag(columns, plan.reached, reached[index - 1])
         n_informative = outcome.n_informative * rows.mean() / sampling.n_imputations
-        stage = build_stage(columns.take(rows), plan, terms, baseline, owners, _site(sampling), n_informative)
-        if sampling.cluster is not None and stage.sites and stage.sites.within and _site(sampling) in stage.sites.names:
-            undivided &= ~np.isin(sampling.cluster, few_mixed_sites(sampling.cluster[rows], stage.arm))
+        stage = build_stage(columns.take(rows), plan, terms, baseline, owners, site, n_informative)
+        if sampling.cluster is not None and stage.sites and stage.sites.within and site in stage.sites.names:
+            undivided &= ~np.isin(sampling.cluster, sampling.cluster[rows][stage.sites.few_mixed(site, stage.arm)])
         if own_learners and own_learners[index] is not None:
             stage = replace(stage, learner=own_learners[index])
         if not rows.all():

@@ -53,9 +53,10 @@ def build_stage(
         values, flags = encoding.encode(columns), missing_flags(columns, encoding.sources, owners.copies)
         return np.column_stack([values, *flags.values()]) if flags else values, (*encoding.names, *flags)
 
-    site_names = [cluster, *of_sites.values(), *categories_with_one_arm(plan, terms, columns, arm, owners.copies)]
-    sites = read_sites(columns, filter(None, site_names), cluster, arm, n_informative, owners.copies)
     values, names = with_flags(encoding)
+    categories = categories_with_one_arm(plan, terms, columns, arm, values, owners.copies)
+    site_names = filter(None, [cluster, *of_sites.values(), *categories])
+    sites = read_sites(columns, site_names, cluster, arm, values, n_informative, owners.copies)
     site_columns = sites.as_covariates(arm, values, owners.copies) if sites else None
     linear = Covariates(values, names, of_sites=site_columns)
     covariates = add_nonlinear_terms(linear, encoding, baseline)

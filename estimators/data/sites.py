@@ -16,6 +16,7 @@ from ..core.errors import DataError
 from ..spec.specification import StagePlan
 from ..terms import Columns, Term
 from ..terms.encoding import MOST_LEVELS
+from .site_choices import arm_counts, could_follow_habit
 
 _ROWS_PER_LEVEL = 30  # with fewer on average, a category's indicators would be fitted to noise
 _FEW_LEVELS = 20  # so many always get indicators
@@ -34,12 +35,13 @@ class Sites:
 
     names: tuple[str, ...]
     codes: Ints  # each row's site: (groupings, rows)
+    had_choice: Flags  # whether the row could have had its site's usual arm, in each grouping
     within: bool  # False if whole sites were given one arm, so that arms can only be compared between them
     large_share: float  # of the rows, from which a site is large enough for a coefficient of its own
 
     def take(self, rows: Ints) -> Self:
         """The sites of some rows."""
-        return replace(self, codes=self.codes[:, rows])
+        return replace(self, codes=self.codes[:, rows], had_choice=self.had_choice[rows])
 
     @property
     def large(self) -> list[Flags]:
@@ -58,12 +60,19 @@ class Sites:
         columns = [*(1.0 * rows for rows in self.large), *habits]
         return stack_columns(columns, len(arm)) if columns else None
 
-    def gave(self, arm: Ints, n_arms: int, among: Flags | slice = slice(None)) -> Flags:
+    def gave(self, arm: Ints, n_arms: int, among: Flags | bool = True) -> Flags:
         """Whether each row's site gave each arm to anybody, or to any of some rows: shape (arms, rows)."""
-        counted = np.zeros(len(arm))
-        counted[among] = 1
-        received = indicators(arm, n_arms) * counted
-        return np.all([totals_by(site, received.T)[site].T > 0 for site in self.codes], axis=0)
+        return np.all([(arm_counts(site, arm, n_arms, among) > 0)[:, site] for site in self.codes], axis=0)
+
+    def chose(self, arm: Ints, n_arms: int) -> Flags:
+        """The same, but for the arms that a contraindication forced on it."""
+        return self.gave(arm, n_arms, self.had_choice)
+
+    def few_mixed(self, name: str, arm: Ints) -> Flags:
+        """The rows of one grouping's sites that chose several arms, if those are too few to show how sites vary."""
+        site = self.codes[self.names.index(name)]
+        is_mixed = np.count_nonzero(arm_counts(site, arm, arm.max() + 1, self.had_choice), axis=0) > 1
+        return is_mixed[site] & (is_mixed.sum() < min(_FEWEST_MIXED, len(is_mixed)))
 
 
 def site_terms(
@@ -79,15 +88,15 @@ def site_terms(
 
 
 def categories_with_one_arm(
-    plan: StagePlan, terms: Mapping[str, Term], columns: Columns, arm: Ints, copies: int
+    plan: StagePlan, terms: Mapping[str, Term], columns: Columns, arm: Ints, covariates: Floats, copies: int
 ) -> Iterator[str]:
-    """The confounders that look like sites of which some gave one arm only. They keep their own columns."""
+    """The confounders that look like sites of which some chose one arm only. They keep their own columns."""
     for _, name, n_levels in _plain_confounders(plan, terms, columns):
         if n_levels >= _FEWEST_LEVELS:
             site = labels.factorize(columns[name])[0]
-            counts = _counts(site, arm, arm.max() + 1)
+            counts = arm_counts(site, arm, arm.max() + 1, could_follow_habit(site, arm, covariates))
             n_alone = counts[:, np.count_nonzero(counts, axis=0) == 1].sum()
-            if n_alone > _MOST_ALONE * len(arm) and _arms_vary_within(site, arm, copies):
+            if n_alone > _MOST_ALONE * len(arm) and _arms_vary_within(counts / copies):
                 yield name
 
 
@@ -101,31 +110,34 @@ def _plain_confounders(plan: StagePlan, terms: Mapping[str, Term], columns: Colu
             yield text, factor.column, column.nunique() if factor.as_category or not labels.is_numeric(column) else 0
 
 
-def _arms_vary_within(site: Ints, arm: Ints, copies: int) -> bool:
-    """Whether arms can be compared within these sites. If not, whole sites were given one arm."""
-    counts = _counts(site, arm, arm.max() + 1)
+def _arms_vary_within(counts: Floats) -> bool:
+    """Whether arms can be compared within sites with these counts. If not, whole sites were given one arm."""
     sizes = counts.sum(axis=0)
     within = sizes.sum() - ((counts**2).sum(axis=0) / sizes).sum()
     overall = sizes.sum() - (counts.sum(axis=1) ** 2).sum() / sizes.sum()
-    return bool(within >= min(_LEAST_WITHIN * overall, _ENOUGH_WITHIN * copies))
-
-
-def few_mixed_sites(site: Ints, arm: Ints) -> Ints:
-    """The sites that gave several arms, if they are under half of all and too few to show how sites vary."""
-    counts = _counts(site, arm, arm.max() + 1)
-    mixed = np.flatnonzero(np.count_nonzero(counts, axis=0) > 1)
-    return mixed if len(mixed) < min(_FEWEST_MIXED, counts.any(axis=0).sum() / 2) else mixed[:0]
+    return bool(within >= min(_LEAST_WITHIN * overall, _ENOUGH_WITHIN))
 
 
 def read_sites(
-    columns: Columns, names: Iterable[str], cluster: str | None, arm: Ints, n_informative: float, copies: int
+    columns: Columns,
+    names: Iterable[str],
+    cluster: str | None,
+    arm: Ints,
+    covariates: Floats,
+    n_informative: float,
+    copies: int,
 ) -> Sites | None:
     """The sites in these columns, of which only the `cluster` may have given whole sites one arm.
 
     `n_informative` is the number of the rows' outcomes, or of their events.
     """
     groupings = {name: labels.factorize(columns[name])[0] for name in names}
-    usable = {name: site for name, site in groupings.items() if _arms_vary_within(site, arm, copies)}
+    had_choice = {name: could_follow_habit(site, arm, covariates) for name, site in groupings.items()}
+    usable = {
+        name: site
+        for name, site in groupings.items()
+        if _arms_vary_within(arm_counts(site, arm, arm.max() + 1, had_choice[name]) / copies)
+    }
     for name in groupings.keys() - usable.keys() - {cluster}:
         raise DataError(
             f"Nearly every one of the {groupings[name].max() + 1:,} categories of '{name}' has one arm only, so it "
@@ -136,7 +148,8 @@ def read_sites(
         return None
     kept = usable or groupings
     least_share = max(_LARGE_SHARE, _FEWEST_INFORMATIVE / max(n_informative, 1))
-    return Sites(tuple(kept), np.array([*kept.values()]), within=bool(usable), large_share=least_share)
+    in_each = np.all([had_choice[name] for name in kept], axis=0)
+    return Sites(tuple(kept), np.array([*kept.values()]), in_each, within=bool(usable), large_share=least_share)
 
 
 def centred_within(site: Ints, columns: Floats) -> Floats:
@@ -150,7 +163,7 @@ def _habits(site: Ints, arm: Ints, covariates: Floats, copies: int) -> list[Floa
     Then comes its share of each arm beyond what its patients' covariates explain. With that column a linear
     regression's effect is the one within sites.
     """
-    counts = _counts(site, arm, arm.max() + 1) / copies
+    counts = arm_counts(site, arm, arm.max() + 1) / copies
     log_odds = np.log((counts[1:] + 0.5) / (counts[0] + 0.5))
     columns = [1.0 * by_site[site] for by_site in (*log_odds, *(counts == 0))]
     received = indicators(arm, len(counts))[1:].T
@@ -161,8 +174,3 @@ def _habits(site: Ints, arm: Ints, covariates: Floats, copies: int) -> list[Floa
     unexplained = received - z @ slopes
     columns += list((unexplained - centred_within(site, unexplained)).T)
     return [column for column in columns if np.ptp(column) > 1e-9]
-
-
-def _counts(site: Ints, arm: Ints, n_arms: int) -> Floats:
-    """The rows of each arm in each site: shape (arms, sites)."""
-    return np.array([np.bincount(site, in_arm) for in_arm in indicators(arm, n_arms)], float)

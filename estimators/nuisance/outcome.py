@@ -55,7 +55,7 @@ def under_each_arm(predict: Callable[[Floats, int], Floats], z: Floats, basis: B
     links = np.array([predict(z, arm) for arm in arms])
     if stage.sites is None or not stage.sites.within:
         return links
-    complete = stage.sites.gave(stage.arm, len(arms)).all(axis=0)
+    complete = stage.sites.chose(stage.arm, len(arms)).all(axis=0)
     if complete.all() or not complete.any():
         return links
     at_typical_site = np.where(np.array(basis.names) == SITE, complete @ z / complete.sum(), z)

@@ -223,4 +223,4 @@ def _arms_of_site(stage: StageDesign) -> Flags:
     """Whether each row's site gave each arm: shape (arms, rows). All did, unless the propensity is within sites."""
     if stage.data.sites is None or stage.data.learned.site_weights is None:
         return np.ones((stage.n_arms, stage.n_rows), bool)
-    return stage.data.sites.gave(stage.arm, stage.n_arms)
+    return stage.data.sites.chose(stage.arm, stage.n_arms)

@@ -23,7 +23,6 @@ from .logistic import LogisticLearner
 from .propensity import TreatmentModel
 
 _NEVER = -12.0  # the log odds of an arm that a site never gave
-_ALMOST_NEVER = 0.02
 _NEXT_TO_NOTHING = 1e-5  # a weight of zero would leave those sites' own columns undetermined
 _MOST_ROUNDS = 10  # of fitting the intercepts and the slopes in turn
 _MOST_STEPS = 50  # of the intercepts
@@ -36,8 +35,7 @@ def within_sites(stage: StageDesign, learned: Learned, population: Population, s
     if sites is None or not sites.within or stage.data.known_propensity is not None:
         return learned
     model = TreatmentModel.blind_to_sites(stage, seed)
-    blind = model.unclipped_logits(model.fit()) if learned.logits is None else learned.logits
-    flexible = None if learned.logits is None and model.is_parametric else blind
+    flexible = learned.logits if learned.logits is not None or model.is_parametric else model.fit().logits
     terms = model.basis.z
     gave = sites.gave(stage.arm, stage.n_arms)
     logits = np.zeros((stage.n_arms, stage.n_rows))
@@ -46,15 +44,8 @@ def within_sites(stage: StageDesign, learned: Learned, population: Population, s
         weights = stage.weight * gave[0] * gave[arm] * np.isin(stage.arm, (0, arm))
         logits[arm] = _without_intercepts(columns, stage.received[[0, arm]], weights, sites.codes)
     logits = _with_intercepts(logits, stage.received, stage.weight, sites.codes, gave)
-    chose = sites.gave(stage.arm, stage.n_arms, among=_had_a_choice(stage, blind))
-    return replace(learned, logits=logits, site_weights=_site_weights(stage, chose, population))
-
-
-def _had_a_choice(stage: StageDesign, logits: Floats) -> Flags:
-    """Whether like patients, at any site, ever got another arm. A contraindication says nothing of a site's habits."""
-    of_others = 1 - (softmax(logits, axis=0) * stage.received).sum(axis=0)
-    share_of_others = 1 - stage.received.mean(axis=1)[stage.arm]
-    return of_others > np.minimum(_ALMOST_NEVER, share_of_others / 10)
+    site_weights = _site_weights(stage, sites.chose(stage.arm, stage.n_arms), population)
+    return replace(learned, logits=logits, site_weights=site_weights)
 
 
 def _without_intercepts(columns: Floats, received: Floats, weights: Floats, sites: Ints) -> Floats:
