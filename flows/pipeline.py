@@ -45,8 +45,8 @@ PIPELINE = (
     cached_task("competing", weigh_competing, returns=Conflict),  # if the plan leaves `competing_is` open
     cached_task("nuisance", steps.fit_nuisances, returns=Nuisance),  # the propensity
     cached_task("overlap", steps.check_overlap, returns=Overlap),
-    cached_task("cohort weights", steps.weigh_to_cohort, returns=CohortWeights),  # if there are confounders
     # The rule, per stage from the last to the first
+    cached_task("cohort weights", steps.weigh_to_cohort, returns=CohortWeights),  # if there are confounders
     cached_task("treatment model", fitting.fit_treatment_model, returns=Nuisance),  # most methods reuse that propensity
     cached_task("initial", fitting.fit_initial, returns=Initial),
     cached_task("path", fitting.fit_lambda_path, returns=LambdaPath),

@@ -157,7 +157,9 @@ class Patients(Ref[Sample]):
     completed: Ref[Completed] | None = None  # likewise: a survival outcome's hazards and pseudo-outcomes
     learned: tuple[Ref[Learned], ...] = ()  # per stage; none if every simple model was kept
     learned_baseline: bool = False  # whether a flexible outcome model joins the treatment-free model
-    cohort_weights: tuple[Ref[CohortWeights], ...] = ()  # per stage; none unless a confounder changes the effect
+    cohort_weights: tuple[
+        Ref[CohortWeights], ...
+    ] = ()  # of the last stages; none if no stage needs them
     overlaps: tuple[Ref[Overlap], ...] = ()  # per stage; none unless some region lacks an arm
 
     @property
@@ -216,7 +218,8 @@ def _with_fitted(
         pairs = zip(cohort.stages, learned, strict=True)
         cohort = replace(cohort, stages=tuple(stage.with_learned(own.load(), in_baseline) for stage, own in pairs))
     if cohort_weights:
-        by_stage = (each.load().weights for each in cohort_weights)
+        not_yet_found = [None] * (len(cohort.stages) - len(cohort_weights))
+        by_stage = [*not_yet_found, *(each.load().weights for each in cohort_weights)]
         cohort = replace(cohort, stages=tuple(map(StageData.with_cohort_weights, cohort.stages, by_stage)))
     if overlaps:
         flags = (overlap.load().unsupported_arms for overlap in overlaps)

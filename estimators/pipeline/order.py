@@ -13,6 +13,7 @@ from ..inference.bootstrap import replicates_per_chunk
 from ..inference.negative_controls import ControlScores
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import subgroup_validation
+from ..methods.cohort_weights import CohortWeights
 from ..methods.fitting import StageRefs, fit_backwards, fit_stage
 from ..methods.step_results import Refit
 from ..spec.outcome import Outcome
@@ -67,32 +68,28 @@ def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnost
 
 def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
     """Diagnose the data, fit each stage's rule from the last to the first, and say how sure it is."""
-    diagnostics = _with_cohort_weights(run, diagnose(run, dataset, settings), settings)
+    diagnostics = diagnose(run, dataset, settings)
+    patients = diagnostics.patients
+    weights: list[Ref[CohortWeights]] = []
 
     def fit_one(index: int, later: Ref[Refit] | None) -> StageRefs:
-        stage_steps = StageSteps(diagnostics.patients, index, later, settings.method, settings.seed)
-        return fit_stage(run.at_stage(index, settings.n_stages), stage_steps, diagnostics.nuisances[index])
+        nonlocal patients
+        at_stage = run.at_stage(index, settings.n_stages)
+        if settings.may_need_cohort_weights:  # found here, as a stage's effect depends on the later stages' rules
+            overlap = diagnostics.overlaps[index]
+            weights.insert(0, at_stage(steps.weigh_to_cohort, patients, index, later, overlap, settings.seed))
+            if any(each.load().weights is not None for each in weights):
+                patients = replace(patients, cohort_weights=tuple(weights))
+        stage_steps = StageSteps(patients, index, later, settings.method, settings.seed)
+        return fit_stage(at_stage, stage_steps, diagnostics.nuisances[index])
 
     fits = fit_backwards(settings.n_stages, fit_one)
+    diagnostics = replace(diagnostics, patients=patients)  # folds and resamples keep the weights
     sandwiches = _standard_errors(run, diagnostics.patients, fits, settings)
     assessments = _assess(run, diagnostics, fits, sandwiches, settings)
     return Analysis(
         settings=settings, diagnostics=diagnostics, fits=fits, sandwiches=sandwiches, assessments=assessments
     )
-
-
-def _with_cohort_weights(run: Runner, diagnostics: Diagnostics, settings: Settings) -> Diagnostics:
-    """The same, with weights on the patients if a confounder changes the effect. Folds and resamples keep them."""
-    if not settings.may_need_cohort_weights:
-        return diagnostics
-    patients = diagnostics.patients
-    weights = tuple(
-        run.at_stage(index, settings.n_stages)(steps.weigh_to_cohort, patients, index, overlap, settings.seed)
-        for index, overlap in enumerate(diagnostics.overlaps)
-    )
-    if all(each.load().weights is None for each in weights):
-        return diagnostics
-    return replace(diagnostics, patients=replace(patients, cohort_weights=weights))
 
 
 def _standard_errors(

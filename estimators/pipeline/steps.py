@@ -14,7 +14,7 @@ from ..inference.sample_splitting import Split, split_sample_intervals
 from ..inference.standard_errors import Sandwich, SandwichEstimator
 from ..inference.subgroups import SubgroupEffects, Validation, validate_subgroups
 from ..methods.cohort_weights import CohortWeights, cohort_weights
-from ..methods.fitting import StageRefs
+from ..methods.fitting import StageRefs, pseudo_outcome_of
 from ..methods.method import Method
 from ..methods.step_results import Refit
 from ..nuisance.auto.choice import learn_nuisances
@@ -99,9 +99,12 @@ def check_overlap(
     return assess_overlap(stage, TreatmentModel.of(stage, seed), nuisance.load(), population)
 
 
-def weigh_to_cohort(patients: Patients, index: int, overlap: Ref[Overlap], seed: int) -> CohortWeights:
-    """One stage's weights that average over any confounders that change the effect."""
-    return cohort_weights(StageDesign(patients.load(), index), overlap.load().propensity, seed)
+def weigh_to_cohort(
+    patients: Patients, index: int, later: Ref[Refit] | None, overlap: Ref[Overlap], seed: int
+) -> CohortWeights:
+    """One stage's weights that average over any confounders that change its effect, given the next stage's rule."""
+    stage = StageDesign(patients.load(), index, pseudo_outcome_of(later))
+    return cohort_weights(stage, overlap.load().propensity, seed)
 
 
 def sandwich_variance(
