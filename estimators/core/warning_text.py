@@ -97,7 +97,7 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     "constant_column": "Left out because they never vary: {columns:many_names}.",
     "aliased_column": "Left out because other columns determine them: {columns:many_names}.",
     "modifier_not_estimable": (
-        "Adjusted for, but kept out of the rule, as they do not vary freely in every arm: {columns:many_names}."
+        "Adjusted for, but kept out of the rule, as they vary freely in one arm at most: {columns:many_names}."
     ),
     "outcomes_weighted": (
         "The outcome is missing in {rows}. The others are weighted to stand for them "

@@ -11,7 +11,6 @@ from ..numerics.kernel import loops
 from ..numerics.kernel.jit import compiled
 from .covariates import Covariates
 
-_ALIASED = 1e-9  # share of a column's variance that the earlier columns leave unexplained
 _CHUNK_ROWS = 2048
 
 # A covariate's fate: used as given, or one of the reasons below.
@@ -84,7 +83,8 @@ class Basis:
 def build_basis(covariates: Covariates, modifiers: int = 0, arm: Ints | None = None) -> Basis:
     """Standardise the covariates, and leave out those that are constant or aliased.
 
-    The first `modifiers` covariates are blip columns, if their effect can be told apart in every arm.
+    The first `modifiers` covariates are blip columns, if they vary freely in two arms or more. Any other arm's
+    coefficient is then aliased, and `Design.estimable` leaves it out of a fit.
     """
     names = covariates.all_names
     z = _raw_columns(covariates)
@@ -167,11 +167,16 @@ def _arrange(z: Floats, sd: Floats, arm: Ints, modifiers: int) -> tuple[Ints, In
             for j in range(width):
                 whole_gram[i, j] += arm_grams[k][i, j]
 
-    usable = unaliased_columns(whole_gram, np.ones(width, np.bool_), n_rows > width)
-    in_blip = usable[: 1 + modifiers].copy()
-    for arm_gram in arm_grams:
-        arm_size = arm_gram[0, 0]
-        in_blip = unaliased_columns(arm_gram, in_blip, arm_size > 2 * len(in_blip))
+    usable = loops.unaliased_columns(whole_gram, np.ones(width, np.bool_), n_rows > width)
+    in_blip = np.zeros(1 + modifiers, np.bool_)
+    for second in range(len(arm_grams)):
+        for first in range(second):
+            in_pair = usable[: 1 + modifiers].copy()
+            for arm_gram in (arm_grams[first], arm_grams[second]):
+                arm_size = arm_gram[0, 0]
+                in_pair = loops.unaliased_columns(arm_gram, in_pair, arm_size > 2 * len(in_pair))
+            for j in range(len(in_blip)):
+                in_blip[j] |= in_pair[j]
 
     source = np.arange(n_covariates)
     fate = np.zeros(n_covariates, np.int64)
@@ -187,38 +192,6 @@ def _arrange(z: Floats, sd: Floats, arm: Ints, modifiers: int) -> tuple[Ints, In
                 source[n_usable] = j
                 n_usable += 1
     return source[:n_usable].copy(), fate
-
-
-@compiled
-def unaliased_columns(gram: Floats, offered: Flags, jointly: bool) -> Flags:
-    """The offered columns that earlier ones do not determine; the first column is an intercept.
-
-    With more columns than rows everything is jointly aliased. Then `jointly` should be False, and only
-    copies of one column count. The method is a Cholesky factorisation that skips the aliased columns.
-    """
-    width = len(offered)
-    keep = np.zeros(width, np.bool_)
-    lower = np.zeros((width, width))
-    for j in range(width):
-        if not offered[j]:
-            continue
-        # Regress the column on all the earlier ones, or on the intercept alone.
-        unexplained = gram[j, j]
-        for k in range(j if jointly else min(j, 1)):
-            if keep[k]:
-                shared = gram[j, k]
-                for i in range(k):
-                    shared -= lower[j, i] * lower[k, i]
-                lower[j, k] = shared / lower[k, k]
-                unexplained -= lower[j, k] ** 2
-        keep[j] = unexplained > _ALIASED * gram[j, j]
-        if not jointly:  # then on each earlier column in turn
-            for k in range(1, j):
-                if keep[k] and keep[j]:
-                    shared = (gram[j, k] - lower[j, 0] * lower[k, 0]) / lower[k, k]
-                    keep[j] = unexplained - shared**2 > _ALIASED * gram[j, j]
-        lower[j, j] = np.sqrt(max(unexplained, 0.0))
-    return keep
 
 
 @compiled

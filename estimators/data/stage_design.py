@@ -115,6 +115,37 @@ class StageDesign:
         return np.vstack([np.ones(self.n_rows), self.received[1:]])
 
     @property
+    def open_arms(self) -> Flags:
+        """The arms that are compared with each other in patients like each row: shape (arms, rows).
+
+        Those are the supported arms. Where fewer than two are, all count, and overlap weights are near zero.
+        """
+        unsupported = self.data.unsupported
+        if unsupported is None:
+            return np.ones((self.n_arms, self.n_rows), bool)
+        return ~unsupported | ((~unsupported).sum(axis=0) < 2)
+
+    @property
+    def has_closed_arms(self) -> bool:
+        """Whether some patients' arms are compared without one of the others."""
+        return not self.open_arms.all()
+
+    @property
+    def instruments(self) -> Floats:
+        """What multiplies a row's weighted residual in each linear predictor's equations: shape (arms, rows).
+
+        An arm's blip sets it against the reference only in patients to whom both are open. A regression would use all
+        the reference's patients, and take the treatment-free model's errors in the rest for an effect. Where the
+        reference is closed, an arm is set against the mean of the open ones. If every arm is open to everybody, these
+        equations have the regression's root, and so its own are used.
+        """
+        if not self.has_closed_arms:
+            return self.in_mean
+        is_open = self.open_arms
+        comparator = np.where(is_open[0], self.received[0], 1 / is_open.sum(axis=0))
+        return np.vstack([np.ones(self.n_rows), is_open[1:] * (self.received[1:] - comparator)])
+
+    @property
     def blip_columns(self) -> Floats:
         """The intercept and the standardised modifiers."""
         return self.basis.z[:, : self.layout.n_blip]

@@ -272,7 +272,8 @@ def _in_few_clusters(stage: StageDesign) -> Flags:
         if cluster is not None and stage.data.encoding.columns[stage.basis.source[column - 1]].indicator:
             cell = 2 * stage.arm + (stage.basis.z[:, column] > 0)
             cells_of_clusters = np.unique(cluster * n_cells + cell) % n_cells
-            thin[column] = np.bincount(cells_of_clusters, minlength=n_cells).min() < FEWEST_CLUSTERS
+            fewest = np.bincount(cells_of_clusters, minlength=n_cells).reshape(-1, 2).min(axis=1)
+            thin[column] = (fewest[fewest > 0] < FEWEST_CLUSTERS).any()  # an arm with none has no such coefficient
     return thin[stage.layout.source]
 
 

@@ -43,7 +43,8 @@ class CohortWeights(Result):
 
 def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortWeights:
     """Find the confounders that change the effect, and the weights that average over them."""
-    overlap = tilt(propensity, "overlap")
+    of_open_arms = np.where(stage.open_arms, propensity, np.inf)  # a closed arm's inverse propensity counts as zero
+    overlap = tilt(of_open_arms, "overlap")
     if overlap.std() < _EVEN or not _arm_depends_on_confounders(stage.data):
         return CohortWeights()
     confounders = _confounders(stage)
@@ -59,7 +60,7 @@ def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortW
         return np.maximum(POISSON.mean(AdditiveLearner().fit(regression)(Design.plain(z))), _LEAST_OVERLAP)
 
     try:
-        tests = _Tests(stage, overlap / (propensity * stage.received).sum(axis=0), shuffled[:_MOST_TESTED])
+        tests = _Tests(stage, overlap / of_open_arms[stage.arm, np.arange(stage.n_rows)], shuffled[:_MOST_TESTED])
         found = tests.modifying(confounders)
         if not found and tests.p_value(overlap) >= _LEVEL_OF_THE_REST:  # the usual case, and quick
             return CohortWeights()

@@ -40,7 +40,7 @@ class ScoreSteps(Steps[OptionsT]):
     def initial(self, nuisance: Nuisance) -> Initial:
         """Those predictions, and the overlap weights with which the model of expected outcomes is fitted."""
         stage = self.stage
-        weights, _ = overlap_weights(self.treatment_model.logits(nuisance), stage.received)
+        weights, _ = overlap_weights(self.treatment_model.logits(nuisance), stage)
         if stage.data.cohort_weights is not None:
             weights = weights * stage.data.cohort_weights
         return Predicted(

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Floats
-from ..data.basis import unaliased_columns
 from ..numerics.glm import regress, sparse_regress
 from ..numerics.kernel import Design, Glm
+from ..numerics.kernel.loops import unaliased_columns
 from ..numerics.solution import Solution
 from .learners import Learner, Regression
 

@@ -227,7 +227,15 @@ def as_divisor(propensity: Floats, stage: StageData) -> Floats:
     return propensity if stage.learned.site_weights is None else propensity / stage.learned.site_weights
 
 
-def overlap_weights(logits: Floats, received: Floats) -> tuple[Floats, Floats]:
-    """The weights (1/p_A) / sum_k(1/p_k), which are |a - p| for two arms; and d log(weight) / d logits."""
-    shares = softmax(-logits, axis=0)
-    return np.einsum("ki,ki->i", shares, received), shares - received
+def overlap_shares(logits: Floats, stage: StageDesign) -> Floats:
+    """Each arm's (1/p) / sum_k(1/p_k) among the arms open to a row, and 0 for a closed one: shape (arms, rows).
+
+    With a closed arm in the sum, the other arms' patients would count for nothing.
+    """
+    return softmax(np.where(stage.open_arms, -logits, -np.inf), axis=0)
+
+
+def overlap_weights(logits: Floats, stage: StageDesign) -> tuple[Floats, Floats]:
+    """The share of the arm received, which is |a - p| for two arms; and d log(weight) / d logits."""
+    shares = overlap_shares(logits, stage)
+    return np.einsum("ki,ki->i", shares, stage.received), shares - stage.received

@@ -49,10 +49,11 @@ def regress(
     ridge: Floats | None = None,
     start: Floats | None = None,
 ) -> Solution:
-    """Maximum likelihood on `support`. Columns whose estimate would be infinite get the weak ridge."""
+    """Maximum likelihood on what is estimable of `support`. Columns with no finite estimate get the weak ridge."""
     if support is None:
         support = np.ones(glm.design.width, bool)
     if ridge is None:
+        support = glm.design.estimable(support, glm.weights)
         ridge = np.zeros(glm.design.width)
     if start is not None:
         return _regress_from(start, glm, contrast, support, ridge)

@@ -12,12 +12,12 @@ import numpy as np
 from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError
 from ...core.lazy import cached_property
-from ...data.basis import unaliased_columns
 from ...data.information import is_wide, require_narrow
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations, block_products
 from ...numerics.glm import regress, scatter, sparse_regress
 from ...numerics.kernel import Design, Glm, Grid
+from ...numerics.kernel.loops import unaliased_columns
 from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..linear import linear_equations
@@ -62,16 +62,16 @@ class GEstimationSteps(Steps[ALearningOptions]):
         elif is_wide(stage):
             return Initial(no_estimates(self.layout), None, weights, notes=(wide_note(stage),))
 
-        everything = np.ones(width, bool)
-        blocks = stage.blocks(everything)
+        support = self._estimable(np.ones(width, bool))
+        blocks = stage.blocks(support)
         instruments = self._instruments(propensity, plug_in=False)
         y_mean = stage.y.mean()
         contributions = instruments * (stage.y - y_mean)
         totals = np.concatenate([row @ block for row, block in zip(contributions, blocks, strict=True)])
         matrix = block_products(blocks, instruments[:, None] * stage.in_mean, blocks)
-        coef = _solve(matrix, totals)
+        coef = scatter(_solve(matrix, totals), support)
         coef[0] += y_mean
-        full = Solution(coef, everything, ridge=np.zeros(width))
+        full = Solution(coef, support, ridge=np.zeros(width))
         return Initial(full, full, weights)
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
@@ -189,6 +189,11 @@ class GEstimationSteps(Steps[ALearningOptions]):
 
     # The equations
 
+    def _estimable(self, support: Flags) -> Flags:
+        """A support without the blip coefficients that no comparison of arms informs."""
+        stage = self.stage
+        return support & stage.design.estimable(self.layout.with_main_effects(support), stage.outcome_weight)
+
     def _other_arms_propensity(self, propensity: Floats) -> Floats:
         """One minus the propensity of the arm that each row received."""
         return 1 - (propensity * self.stage.received).sum(axis=0)
@@ -228,6 +233,7 @@ class GEstimationSteps(Steps[ALearningOptions]):
 
     def _plug_in(self, system: _BlipSystem, support: Flags) -> PlugIn:
         """The baseline, and the blip that solves the system on a support."""
+        support = self._estimable(support)
         kept = support[self.layout.n_main :]
         blip = _solve(system.matrix[np.ix_(kept, kept)], system.totals[kept])
         coef = np.concatenate([self._baseline.coef, scatter(blip, kept)])

@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Floats, weighted_product
+from ...core.arrays import Flags, Floats, weighted_product
 from ...core.lazy import cached_property
 from ...core.scipy_functions import chdtrc, helmert
 from ...data.sampling import Sampling
 from ...numerics.cuts import Threshold
-from ...numerics.glm import regress
+from ...numerics.glm import regress, scatter
 from ...numerics.kernel import Design, Glm
+from ...numerics.kernel.loops import unaliased_columns
 from ...numerics.score_test import score_test
 
 Key = tuple[int, ...] | Threshold  # columns of the basis that enter together, or a step or bend of a modifier
@@ -89,10 +90,13 @@ class WorkingModel:
         for from_z, own in by_arm:
             products -= own[:, None] * (z @ (from_z @ coef))
         information = weighted_product(products, self.weights, products)
-        if not size.all() or np.linalg.eigvalsh(information / np.sqrt(np.outer(size, size)))[0] < _ALIASED:
+        # A column that is constant in some arm is tested by its contrasts among the others.
+        tested = unaliased_columns(information, information.diagonal() > _ALIASED * size, True)
+        if not tested.reshape(-1, values.shape[1]).any(axis=0).all():
             return Evidence(1.0, 1.0)
 
-        totals = self._whitened(self.residuals @ products)
+        products, information = products[:, tested], information[np.ix_(tested, tested)]
+        totals = self._whitened(self.residuals @ products, tested)
         working_p = chdtrc(len(totals), totals @ np.linalg.solve(information, totals) / self.dispersion)
         products *= self.residuals[:, None]
         test = score_test(products, self._sampling.cluster, self._sampling.imputation, self._overfit)
@@ -105,19 +109,25 @@ class WorkingModel:
         p_values = []
         for number in range(len(self.terms)):
             own = owner == number
-            coef = self._whitened(self._solution.coef[own])
+            estimable = self._solution.support[own]
+            own &= self._solution.support
+            coef = self._whitened(self._solution.coef[own], estimable)
             statistic = coef @ np.linalg.solve(self._inverse_information[np.ix_(own, own)], coef)
-            p_values.append(float(chdtrc(len(coef), statistic / self.dispersion)))
+            p_values.append(float(chdtrc(max(len(coef), 1), statistic / self.dispersion)))
         return p_values
 
-    def _whitened(self, by_contrast: Floats) -> Floats:
-        """Scores or coefficients, contrast after contrast, as combinations whose variances are alike."""
-        return (self.whitening @ by_contrast.reshape(len(self.whitening), -1)).ravel()
+    def _whitened(self, values: Floats, kept: Flags) -> Floats:
+        """The kept scores or coefficients, contrast after contrast, as combinations whose variances are alike."""
+        return (self.whitening @ scatter(values, kept).reshape(len(self.whitening), -1)).ravel()[kept]
 
     @cached_property
     def _inverse_information(self) -> Floats:
         ridge = self._solution.ridge + 1e-12 * self.weights.sum()
-        return np.linalg.inv(self._design.gram(self.weights) + np.diag(ridge))
+        information = self._design.gram(self.weights) + np.diag(ridge)
+        estimable = np.ix_(self._solution.support, self._solution.support)
+        inverse = np.zeros(information.shape)
+        inverse[estimable] = np.linalg.inv(information[estimable])
+        return inverse
 
 
 @cache

@@ -60,7 +60,8 @@ def forward_path(stage: StageDesign, glm: Glm, full: Solution) -> ForwardPath:
 def forward_selection(stage: StageDesign, path: ForwardPath) -> Selection:
     """Every main effect, and the linear terms that were admitted."""
     layout = stage.layout
-    support = (path.coefs[path.n_admitted] != 0) | layout.free | ~layout.is_blip
+    admitted = layout.source[path.coefs[path.n_admitted] != 0]  # a term enters for every arm at once
+    support = np.isin(layout.source, admitted) | layout.free | ~layout.is_blip
     return Selection(support, path.n_admitted, path.criterion)
 
 

@@ -13,7 +13,7 @@ from ...numerics.round_numbers import roundness
 from .model import Key, WorkingModel
 
 _SHORTLIST = 3
-_FEWEST_ON_A_SIDE = 15  # patients of each arm, on each side of a cut
+_FEWEST_ON_A_SIDE = 15  # patients on each side of a cut, in each of two arms or more
 _AS_GOOD = 2.0  # in chi-squared: a rounder cut that falls no further short of the best is preferred
 
 Shortlist = list[tuple[float, Key]]  # rough p-values, with their candidates
@@ -85,10 +85,11 @@ class ThresholdScreen(_Screen):
         self._cuts, rows = stage.data.covariates.cuts(numeric, copies)
         super().__init__(first, rows)
         allowed = self._cuts.valid & np.isin(self._cuts.columns, stage.basis.source[: stage.layout.n_blip - 1])[:, None]
+        n_arms_across = np.zeros(allowed.shape, int)
         for in_arm in stage.received[:, rows] * (self._weights > 0):
             above = self._cuts.sums(in_arm).above[0]
-            allowed &= np.minimum(above, in_arm.sum() - above) >= _FEWEST_ON_A_SIDE * copies
-        squares = self._cuts.sums(self._weights).squares * allowed
+            n_arms_across += np.minimum(above, in_arm.sum() - above) >= _FEWEST_ON_A_SIDE * copies
+        squares = self._cuts.sums(self._weights).squares * (allowed & (n_arms_across >= 2))
         self._shape = squares.shape
         self._squares = squares.ravel()
 

@@ -74,6 +74,11 @@ class LeastSquaresSteps(Steps[OptionsT]):
         """The coefficients that this method does not penalize."""
         return self.layout.free
 
+    @property
+    def instruments(self) -> Floats:
+        """What multiplies a row's weighted residual in each linear predictor's equations."""
+        return self.stage.in_mean
+
     # The steps, in order
 
     def initial(self, nuisance: Nuisance) -> Initial:
@@ -140,6 +145,7 @@ class LeastSquaresSteps(Steps[OptionsT]):
     def _bic(self, initial: Initial, support: Flags, n_effective: float) -> float:
         """The BIC of the least-squares fit on a support; infinite if there is no such fit."""
         moments = self.moments(initial.weights)
+        support = self.stage.design.estimable(support, initial.weights)
         try:
             coef = moments.solve(support)
         except ConvergenceError:
@@ -178,7 +184,7 @@ class LeastSquaresSteps(Steps[OptionsT]):
     def equations(self, nuisance: Nuisance, solution: Solution) -> tuple[Equations, Floats]:
         """The weighted normal equations at a solution, and each row's leverage."""
         weights, log_weight_derivatives = self.weights(nuisance)
-        instruments = self.stage.in_mean * weights * self.stage.outcome_weight
+        instruments = self.instruments * weights * self.stage.outcome_weight
         instrument_derivatives = None
         if log_weight_derivatives is not None:
             instrument_derivatives = instruments[:, None] * log_weight_derivatives[1:]
@@ -218,7 +224,8 @@ class LeastSquaresSteps(Steps[OptionsT]):
         return self.layout.with_main_effects((coef != 0) | self.free)
 
     def least_squares(self, weights: Floats, support: Flags) -> Solution:
-        """The unpenalized fit on a support."""
+        """The unpenalized fit on what is estimable of a support."""
+        support = self.stage.design.estimable(support, weights)
         coef = self.moments(weights).solve(support)
         coef[0] += self._y_mean
         return Solution(coef, support, ridge=np.zeros(len(coef)))

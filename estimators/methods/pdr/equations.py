@@ -10,8 +10,8 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...core.lazy import cached_property
-from ...core.scipy_functions import softmax
 from ...data.stage_design import StageDesign
+from ...nuisance.propensity import overlap_shares
 from ...numerics.estimating_equations import Equations, predictors
 from ...numerics.families import BINOMIAL
 from ...numerics.kernel import Design
@@ -51,7 +51,7 @@ class WeightedEquations:
         # Copies: numba compiles read-only and strided arrays as other types.
         self._time = np.array(time)
         self._outcome_weight = np.array(stage.outcome_weight)
-        self._inverse_propensity = softmax(-logits, axis=0)  # scaled to sum to 1 over the arms
+        self._inverse_propensity = overlap_shares(logits, stage)
 
     def at(self, coef: Floats) -> Evaluation:
         """The equations at these values of the supported coefficients."""
@@ -68,6 +68,8 @@ class WeightedEquations:
         sample = self._on(rows, self._stage.blocks(self._support, rows), start)
 
         def total(coef: Floats) -> Floats:
+            if self._stage.has_closed_arms:
+                return self.at(coef).equations.total()
             contributions, *_ = self._without_derivatives(coef)
             return self._design.totals(contributions[0])
 
@@ -107,6 +109,11 @@ class WeightedEquations:
         """The equations of some rows, whose columns are `blocks`."""
         arrays = self._row_arrays(rows, predictors(blocks, coef), derivatives=True)
         contributions, jacobian_terms, logit_derivatives, outcome_derivatives, weights, variance = arrays
+        if self._stage.has_closed_arms:  # every block is the treatment-free one's, times its instrument
+            instruments = self._stage.instruments[:, rows]
+            contributions, outcome_derivatives = instruments * contributions[0], instruments * outcome_derivatives[0]
+            jacobian_terms = instruments[:, None] * jacobian_terms[0]
+            logit_derivatives = instruments[:, None] * logit_derivatives[0]
         equations = Equations(
             blocks=blocks,
             contributions=contributions,

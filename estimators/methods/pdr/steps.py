@@ -73,7 +73,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
             weights = self._weights(logits, pilot)
         else:
             system = self._system(logits, full)
-            at_full = system.at(full.coef)
+            at_full = system.at(full.coef[full.support])
             dispersion = self._dispersion(nuisance, full, at_full, system.leverage(at_full))
             weights = at_full.weights if pilot is full else self._weights(logits, pilot)
         return Initial(pilot, full, weights, dispersion, notes=notes)
@@ -159,7 +159,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         blip coefficients that need no ridge.
         """
         blip = slice(self.layout.n_main, None)
-        no_ridge = full.ridge[blip] == 0
+        no_ridge = full.ridge[full.support][blip] == 0
         compared = np.ix_(no_ridge, no_ridge)
         mean_information = self._information(full, at_full) / at_full.weights.sum()
         nominal = np.linalg.inv(mean_information)[blip, blip][compared]
@@ -197,10 +197,11 @@ class PDRSteps(DiscreteSteps[PDROptions]):
             return 0.0
         design = self.stage.design
         system = self._system(self.treatment_model.logits(nuisance), solution)
-        evaluation = system.at(solution.coef)
+        evaluation = system.at(solution.coef[solution.support])
         mean = expit(design.predict(solution.coef))
         adjustment = design.totals(evaluation.weights * system.leverage(evaluation) * (mean - 0.5))
-        return np.linalg.solve(self._information(solution, evaluation), adjustment)
+        bias = np.linalg.solve(self._information(solution, evaluation), adjustment[solution.support])
+        return scatter(bias, solution.support)
 
     # The unpenalized equations
 
@@ -211,6 +212,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
     def _solve_equations(self, logits: Floats, support: Flags) -> Solution:
         """The root of the equations on a support, starting from an overlap-weighted regression."""
         glm, contrast = self._overlap_weighted_glm(logits), self.layout.contrast
+        support = glm.design.estimable(support, glm.weights)
         spacing = sample_spacing(glm.design)
         if spacing and (rough := subsample_fit(glm, contrast, support)) is not None:
             near = Solution(rough, support, np.zeros(len(support)))
@@ -226,12 +228,13 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         return self._system(logits, model).weights(model.coef[model.support])
 
     def _information(self, model: Solution, evaluation: Evaluation) -> Floats:
-        """The weighted likelihood's information matrix for every coefficient, with the model's ridge."""
-        return self.stage.design.gram(evaluation.weights * evaluation.variance) + np.diag(model.ridge)
+        """The weighted likelihood's information matrix on the model's support, with its ridge."""
+        design = self.stage.design.columns(model.support)
+        return design.gram(evaluation.weights * evaluation.variance) + np.diag(model.ridge[model.support])
 
     def _overlap_weighted_glm(self, logits: Floats) -> Glm:
         """The regression with overlap weights, which unlike PDR's own need no coefficients."""
-        weights, _ = overlap_weights(logits, self.stage.received)
+        weights, _ = overlap_weights(logits, self.stage)
         return self.glm(self.stage.outcome_weight * weights)
 
     # Penalized pilots

@@ -7,9 +7,9 @@ So it only nominates covariates. They are then eliminated whole, the weakest fir
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
-from ...data.basis import unaliased_columns
 from ...data.layout import Layout
 from ...numerics.kernel import Moments, elastic_net_path
+from ...numerics.kernel.loops import unaliased_columns
 
 _NOISE_UPDATES = 8  # how often the lasso is refitted with a new estimate of the noise
 _ROWS_PER_NOMINATED_COLUMN = 4

@@ -4,16 +4,17 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats
 from ...core.lazy import cached_property
-from ...data.basis import unaliased_columns
 from ...data.cohort import StageData
 from ...data.information import require_narrow
 from ...data.resampling import CV_FOLDS
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance, overlap_weights
+from ...numerics.glm import scatter
 from ...numerics.kernel import Glm, Grid, Moments, PenalizedPath, elastic_net_path
+from ...numerics.kernel.loops import unaliased_columns
 from ...numerics.solution import Solution
 from ..forward import ForwardPath, forward_path, forward_selection, rule_with_thresholds
-from ..linear import Coordinates, LeastSquaresSteps, PenaltySettings
+from ..linear import Coordinates, LeastSquaresSteps, PenaltySettings, linear_equations
 from ..linear.steps import PAPER_CV_FOLDS
 from ..step_results import Initial, LambdaPath, Refit, Selection
 from ..tuning import adaptive_grid, heredity_factors
@@ -78,10 +79,23 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
         """Overlap or inverse-propensity weights, and their logarithms' derivatives in the logits."""
         received = self.stage.received
         if self.options.weights == "overlap":
-            return overlap_weights(self.treatment_model.logits(nuisance), received)
+            return overlap_weights(self.treatment_model.logits(nuisance), self.stage)
         propensity = self.treatment_model.propensity(nuisance)
         own_propensity = (propensity * received).sum(axis=0)
-        return 1 / own_propensity, propensity - received
+        return (self.stage.open_arms * received).sum(axis=0) / own_propensity, propensity - received
+
+    @property
+    def instruments(self) -> Floats:
+        """Those that compare arms only in patients to whom both are open, as the weights balance no others."""
+        return self.stage.instruments
+
+    def least_squares(self, weights: Floats, support: Flags) -> Solution:
+        """The root of the equations with those instruments. They are linear, so one Newton step reaches it."""
+        fit = super().least_squares(weights, support)
+        if not self.stage.has_closed_arms:
+            return fit
+        equations, _ = linear_equations(self.stage, fit, self.instruments * weights, None)
+        return fit.at(fit.coef + scatter(np.linalg.solve(equations.jacobian(), equations.total()), fit.support))
 
     def coordinates(self, moments: Moments) -> Coordinates:
         """Standardised covariates, except in the paper's variant without `standardize`."""

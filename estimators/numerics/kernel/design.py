@@ -76,6 +76,19 @@ class Design:
             source = new_position[source]
         return replace(self, z=z, source=source, multiplier=self.multiplier.compress(keep, axis=1))
 
+    def estimable(self, support: Flags, weights: Floats) -> Flags:
+        """The supported columns that the earlier ones do not determine, in the rows that have weight.
+
+        A column of z that is constant in one of three or more groups still has contrasts among the others. With two
+        groups it has none, and should not have been interacted.
+        """
+        if len(self.multiplier) <= 2:
+            return support
+        gram = self.columns(support).gram(1.0 * (weights > 0))
+        kept = support.copy()
+        kept[support] = loops.unaliased_columns(gram, np.ones(len(gram), bool), True)
+        return kept
+
     def with_column(self, values: Floats) -> Self:
         """The design with one more column, which is the same in every group."""
         return replace(

@@ -4,7 +4,7 @@ Throughout, `gradient` is the negative gradient of the loss, and `l1` and `l2` a
 lasso and ridge penalties. A `threshold` is the change in the loss below which a solver has converged.
 """
 
-from .cholesky import solve_on
+from .cholesky import solve_on, unaliased_columns
 from .descent import descend
 from .rows import Data, DesignArrays, evaluate, gram, predict, predict_each, totals
 from .solvers import State, newton, solve_path
@@ -22,4 +22,5 @@ __all__ = [
     "solve_on",
     "solve_path",
     "totals",
+    "unaliased_columns",
 ]

@@ -6,6 +6,7 @@ from ....core.arrays import Flags, Floats
 from ..jit import compiled
 
 _SINGULAR_PIVOT = 1e-13  # as a share of the diagonal entry
+_ALIASED = 1e-9  # share of a column's variance that the earlier columns leave unexplained
 
 
 @compiled
@@ -58,3 +59,35 @@ def solve_on(matrix: Floats, vector: Floats, support: Flags, solution: Floats) -
     for a in range(size):
         solution[index[a]] = subvector[a]
     return solved
+
+
+@compiled
+def unaliased_columns(gram: Floats, offered: Flags, jointly: bool) -> Flags:
+    """The offered columns that earlier ones do not determine; the first column is an intercept.
+
+    With more columns than rows everything is jointly aliased. Then `jointly` should be False, and only
+    copies of one column count. The method is a Cholesky factorisation that skips the aliased columns.
+    """
+    width = len(offered)
+    keep = np.zeros(width, np.bool_)
+    lower = np.zeros((width, width))
+    for j in range(width):
+        if not offered[j]:
+            continue
+        # Regress the column on all the earlier ones, or on the intercept alone.
+        unexplained = gram[j, j]
+        for k in range(j if jointly else min(j, 1)):
+            if keep[k]:
+                shared = gram[j, k]
+                for i in range(k):
+                    shared -= lower[j, i] * lower[k, i]
+                lower[j, k] = shared / lower[k, k]
+                unexplained -= lower[j, k] ** 2
+        keep[j] = unexplained > _ALIASED * gram[j, j]
+        if not jointly:  # then on each earlier column in turn
+            for k in range(1, j):
+                if keep[k] and keep[j]:
+                    shared = (gram[j, k] - lower[j, 0] * lower[k, 0]) / lower[k, k]
+                    keep[j] = unexplained - shared**2 > _ALIASED * gram[j, j]
+        lower[j, j] = np.sqrt(max(unexplained, 0.0))
+    return keep
