@@ -157,9 +157,7 @@ class Patients(Ref[Sample]):
     completed: Ref[Completed] | None = None  # likewise: a survival outcome's hazards and pseudo-outcomes
     learned: tuple[Ref[Learned], ...] = ()  # per stage; none if every simple model was kept
     learned_baseline: bool = False  # whether a flexible outcome model joins the treatment-free model
-    cohort_weights: tuple[
-        Ref[CohortWeights], ...
-    ] = ()  # of the last stages; none if no stage needs them
+    cohort_weights: tuple[Ref[CohortWeights], ...] = ()  # of the last stages; none if no stage needs them
     overlaps: tuple[Ref[Overlap], ...] = ()  # per stage; none unless some region lacks an arm
 
     @property

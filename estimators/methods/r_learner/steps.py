@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...columns.labels import text
-from ...core.arrays import Floats, Ints
+from ...core.arrays import Flags, Floats, Ints
 from ...core.lazy import cached_property
 from ...data.resampling import Resampler, step_rng
 from ...data.stage_design import StageDesign
@@ -19,6 +19,7 @@ from ...nuisance.auto.additive import AdditiveFit
 from ...nuisance.auto.features import Feature
 from ...nuisance.learners import Regression
 from ...nuisance.propensity import LEAST_PROPENSITY, Nuisance
+from ...nuisance.scores import doubly_robust_scores
 from ...numerics.cuts import SHAPES, Cuts
 from ...numerics.families import GAUSSIAN, POISSON
 from ...numerics.kernel import Design, Glm
@@ -101,20 +102,28 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
         return np.array(limits).reshape(-1, 2).T, splits
 
     def _members(self, initial: Initial, arm: int) -> Members:
-        """The regression for one arm, on its own patients and the reference's."""
+        """The regression for one arm, on its own patients and the reference's, and all who cannot have the latter."""
         assert isinstance(initial, Predicted)
         stage = self.stage
-        rows = self._rows[np.isin(stage.arm[self._rows], (0, arm)) & (stage.outcome_weight[self._rows] > 0)]
+        lacks_reference = self._lacks_reference(arm)
+        is_paired = np.isin(stage.arm, (0, arm)) & (stage.outcome_weight > 0)
+        rows = self._rows[(is_paired | lacks_reference)[self._rows]]
         of_reference, of_arm = initial.propensity[[0, arm]][:, rows]
         chance = (of_arm / (of_reference + of_arm)).clip(_LEAST_RESIDUAL, 1 - _LEAST_RESIDUAL)
         mean = (1 - chance) * initial.expected[0, rows] + chance * initial.expected[arm, rows]
         surprise = stage.received[arm, rows] - chance
+        effect, weights = (stage.y[rows] - mean) / surprise, stage.outcome_weight[rows] * surprise**2
+        if (alone := lacks_reference[rows]).any():
+            # The reference's outcome is extrapolated there, but alike for every arm, so it cancels between them.
+            scores = doubly_robust_scores(stage, initial.propensity, initial.expected)
+            effect = np.where(alone, (scores[arm] - initial.expected[0])[rows], effect)
+            weights = np.where(alone, stage.weight[rows] * of_arm, weights)
 
         design, cuts = self._design(rows, self._every_column)
-        weights = stage.outcome_weight[rows] * surprise**2 * self._to_everybody(initial.propensity, arm)[rows]
+        weights = weights * self._to_everybody(initial.propensity, arm)[rows]
         log_risk = self._log_risk(initial, self._every_column) if self._every_column else None
         return Members(
-            glm=Glm(GAUSSIAN, design, (stage.y[rows] - mean) / surprise, weights / weights.mean()),
+            glm=Glm(GAUSSIAN, design, effect, weights / weights.mean()),
             folds=np.unique(self.tuning_folds[rows], return_inverse=True)[1],
             free=self.layout.free[: self.layout.n_blip],
             splits=self._limits_and_splits[1],
@@ -122,6 +131,11 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
             copies=stage.sampling.n_imputations,
             risk=None if log_risk is None else np.exp(log_risk(design)),
         )
+
+    def _lacks_reference(self, arm: int) -> Flags:
+        """The rows to which an arm is open, and is compared with others, but the reference is not."""
+        is_open = self.stage.open_arms
+        return is_open[arm] & ~is_open[0]
 
     def _design(self, rows: Ints, columns: tuple[int, ...]) -> tuple[Design, Cuts]:
         """Some rows' modifiers within their limits, zero but in these columns; and where they may step or bend."""
@@ -142,7 +156,7 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
         if stage.data.known_propensity is None and set(terms) <= set(stage.data.encoding.names):
             return weights
         of_reference, of_arm = np.maximum(propensity[[0, arm]], LEAST_PROPENSITY)
-        overlap = of_reference * of_arm / (of_reference + of_arm)
+        overlap = np.where(self._lacks_reference(arm), of_arm, of_reference * of_arm / (of_reference + of_arm))
         if self._every_column and np.ptp(overlap) > 0:  # any function of the modifiers would do; this is the steadiest
             design, _ = self._design(self._rows, self._every_column)
             weights[self._rows] = np.exp(self._log_linear(overlap, self._every_column, 1.0)(design))
