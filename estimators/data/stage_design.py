@@ -126,6 +126,11 @@ class StageDesign:
         return ~unsupported | ((~unsupported).sum(axis=0) < 2)
 
     @property
+    def in_open_arm(self) -> Flags:
+        """Whether each row received an arm that was open to it."""
+        return self.open_arms[self.arm, np.arange(self.n_rows)]
+
+    @property
     def has_closed_arms(self) -> bool:
         """Whether some patients' arms are compared without one of the others."""
         return not self.open_arms.all()

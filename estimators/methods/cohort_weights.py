@@ -43,7 +43,7 @@ class CohortWeights(Result):
 
 def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortWeights:
     """Find the confounders that change the effect, and the weights that average over them."""
-    of_open_arms = np.where(stage.open_arms, propensity, np.inf)  # a closed arm's inverse propensity counts as zero
+    of_open_arms = np.where(stage.open_arms, propensity, np.inf)  # a closed arm's inverse propensity is then zero
     overlap = tilt(of_open_arms, "overlap")
     if overlap.std() < _EVEN or not _arm_depends_on_confounders(stage.data):
         return CohortWeights()

@@ -13,7 +13,7 @@ from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError
 from ...core.lazy import cached_property
 from ...data.information import is_wide, require_narrow
-from ...nuisance.propensity import Nuisance
+from ...nuisance.propensity import Nuisance, overlap_weights
 from ...numerics.estimating_equations import Equations, block_products
 from ...numerics.glm import regress, scatter, sparse_regress
 from ...numerics.kernel import Design, Glm, Grid
@@ -142,7 +142,12 @@ class GEstimationSteps(Steps[ALearningOptions]):
     def _bic(self, coef: Floats, propensity: Floats, n_terms: int, n_effective: float) -> float:
         """The BIC of a fit with `n_terms` blip coefficients, from its weighted residuals."""
         stage = self.stage
-        residual = self._other_arms_propensity(propensity) * (stage.y - stage.design.predict(coef))
+        residual = stage.y - stage.design.predict(coef)
+        # Where the reference is closed, the baseline is extrapolated. Its errors must not count against a blip.
+        if (rows := ~stage.open_arms[0] & (stage.outcome_weight > 0)).any():
+            columns = stage.blip_columns[rows]
+            residual[rows] -= columns @ np.linalg.lstsq(columns, residual[rows])[0]
+        residual *= self._other_arms_propensity(propensity)
         mean_square = np.average(residual**2, weights=stage.outcome_weight)
         # With a floor under the error, perfect fits still differ by their numbers of terms.
         mean_square = max(mean_square, 1e-14 * stage.y.var())
@@ -174,12 +179,9 @@ class GEstimationSteps(Steps[ALearningOptions]):
         stage = self.stage
         propensity = self.treatment_model.propensity(nuisance)
         instruments = self._instruments(propensity, plug_in=isinstance(solution, PlugIn))
-        # Arm j's propensity p_j has the derivative p_j ([j = k] - p_k) in arm k's logit.
-        # The baseline's instrument does not depend on it.
-        others = propensity[1:]
-        same_arm = np.eye(stage.n_arms - 1)[:, :, None]
+        # The baseline's instrument does not depend on the propensity.
         derivatives = np.zeros((stage.n_arms, stage.n_arms - 1, stage.n_rows))
-        derivatives[1:] = -stage.outcome_weight * others[:, None] * (same_arm - others)
+        derivatives[1:] = stage.outcome_weight * self._blip_instruments(propensity)[1]
         return linear_equations(stage, solution, instruments, derivatives)
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
@@ -192,7 +194,8 @@ class GEstimationSteps(Steps[ALearningOptions]):
     def _estimable(self, support: Flags) -> Flags:
         """A support without the blip coefficients that no comparison of arms informs."""
         stage = self.stage
-        return support & stage.design.estimable(self.layout.with_main_effects(support), stage.outcome_weight)
+        compared = stage.outcome_weight * stage.in_open_arm
+        return support & stage.design.estimable(self.layout.with_main_effects(support), compared)
 
     def _other_arms_propensity(self, propensity: Floats) -> Floats:
         """One minus the propensity of the arm that each row received."""
@@ -200,9 +203,24 @@ class GEstimationSteps(Steps[ALearningOptions]):
 
     def _instruments(self, propensity: Floats, *, plug_in: bool) -> Floats:
         """What multiplies the residual in the baseline's and each blip's equations: shape (arms, rows)."""
-        instruments = self.stage.received - propensity
-        instruments[0] = self.stage.received[0] if plug_in else 1
-        return instruments * self.stage.outcome_weight
+        stage = self.stage
+        of_baseline = stage.received[0] if plug_in else np.ones(stage.n_rows)
+        return np.vstack([of_baseline, self._blip_instruments(propensity)[0]]) * stage.outcome_weight
+
+    def _blip_instruments(self, propensity: Floats) -> tuple[Floats, Floats]:
+        """Each blip's instrument, of shape (arms - 1, rows), and its derivative in each arm's logit.
+
+        It is the arm's indicator less its propensity, which sets the arm against all the others. If an arm is closed
+        to some patients, that would take the others' effects from the wrong patients, so arms are compared in pairs.
+        """
+        stage = self.stage
+        if stage.has_closed_arms and not self.options.paper:
+            weights, log_derivatives = overlap_weights(np.log(np.maximum(propensity, 1e-300)), stage)
+            instruments = weights * stage.instruments[1:]
+            return instruments, instruments[:, None] * log_derivatives[1:]
+        others = propensity[1:]
+        same_arm = np.eye(stage.n_arms - 1)[:, :, None]
+        return stage.received[1:] - others, -others[:, None] * (same_arm - others)
 
     @cached_property
     def _baseline(self) -> Solution:

@@ -82,7 +82,7 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
             return overlap_weights(self.treatment_model.logits(nuisance), self.stage)
         propensity = self.treatment_model.propensity(nuisance)
         own_propensity = (propensity * received).sum(axis=0)
-        return (self.stage.open_arms * received).sum(axis=0) / own_propensity, propensity - received
+        return self.stage.in_open_arm / own_propensity, propensity - received
 
     @property
     def instruments(self) -> Floats:
