@@ -8,7 +8,7 @@ from helpers import warning_names
 from scipy.special import expit
 
 from blipflow import estimators
-from blipflow.estimators import PDWOLS
+from blipflow.estimators import PDWOLS, Stage
 from blipflow.estimators.simulations.cohorts import severity_registry
 from blipflow.estimators.simulations.parts import normals
 
@@ -70,3 +70,18 @@ def test_a_confounder_that_only_decides_the_arm_costs_no_precision():
     default, inverse = (PDWOLS(better="higher", weights=each).fit(**data) for each in ("overlap", "ipw"))
     assert "effect_averaged" not in warning_names(default)
     assert default.coefficients.full_se.mean() < 0.8 * inverse.coefficients.full_se.mean()
+
+
+def test_an_earlier_stage_is_tested_on_its_outcome_under_the_later_rule():
+    rng = np.random.default_rng(0)
+    x = normals(rng, 10_000, 1)
+    severe = rng.binomial(1, 0.25, 10_000)
+    first, second = rng.binomial(1, np.where(severe, 0.5, 0.05)), rng.integers(2, size=10_000)
+    # The first drug helps the severe only if the second follows it, so their observed outcomes show no benefit.
+    y = rng.normal(-0.7 * first + 1.7 * first * severe * (2 * second - 1))
+    stages = [
+        Stage(first, modifiers=x, confounders={"severe": severe}),
+        Stage(second, modifiers={"primed": first * severe}, confounders={"severe": severe, "first": first}),
+    ]
+    fit = HIGHER.fit_stages(y, stages, inference=NO_VALUE)
+    assert fit.rule.effects(x)[1].mean() == pytest.approx(-0.7 + 1.7 * 0.25, abs=0.12)
