@@ -84,7 +84,7 @@ def build_basis(covariates: Covariates, modifiers: int = 0, arm: Ints | None = N
     """Standardise the covariates, and leave out those that are constant or aliased.
 
     The first `modifiers` covariates are blip columns, if they vary freely in two arms or more. Any other arm's
-    coefficient is then aliased, and `Design.estimable` leaves it out of a fit.
+    coefficient is then aliased, and `Design.estimable` leaves it out of a fit. Rows whose `arm` is -1 do not count.
     """
     names = covariates.all_names
     z = _raw_columns(covariates)
@@ -167,7 +167,7 @@ def _arrange(z: Floats, sd: Floats, arm: Ints, modifiers: int) -> tuple[Ints, In
             for j in range(width):
                 whole_gram[i, j] += arm_grams[k][i, j]
 
-    usable = loops.unaliased_columns(whole_gram, np.ones(width, np.bool_), n_rows > width)
+    usable = loops.unaliased_columns(whole_gram, np.ones(width, np.bool_), whole_gram[0, 0] > width)
     in_blip = np.zeros(1 + modifiers, np.bool_)
     for second in range(len(arm_grams)):
         for first in range(second):

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Flags, Floats
 from .basis import Basis, build_basis
 from .cohort import Cohort, StageData
 
@@ -33,11 +33,14 @@ class Standardised:
         if self.cohort.cells > _MANY_CELLS:
             self._bases.clear()
 
-    def bases(self, index: int, reached: StageData) -> tuple[Basis, Basis]:
-        """The bases of a stage's outcome model and of its propensity model, given the rows that reached it."""
+    def bases(self, index: int, reached: StageData, known: Flags) -> tuple[Basis, Basis]:
+        """The bases of a stage's outcome model and of its propensity model, given the rows that reached it.
+
+        A column must vary among those whose outcome is `known`, or its coefficient would rest on nobody.
+        """
         bases = self._bases.get(index)
         if bases is None:
-            basis = build_basis(reached.covariates, len(reached.forced), reached.arm)
+            basis = build_basis(reached.covariates, len(reached.forced), np.where(known, reached.arm, -1))
             bases = self._bases[index] = basis, _propensity_basis(reached, basis)
         return bases
 

@@ -46,7 +46,7 @@ class StageDesign:
         self.received = indicators(self.arm, self.n_arms)  # (arms, rows)
         self.arm_sizes = np.bincount(self.arm, minlength=self.n_arms)
 
-        self.basis, self.propensity_basis = sample.standardised.bases(index, self.data)
+        self.basis, self.propensity_basis = sample.standardised.bases(index, self.data, self.outcome.known)
         self.layout = Layout(self.basis, self.n_arms, self.data.forced)
         self.design = self.layout.design(self.basis.z, self.arm)
         self.propensity_start: Floats | None = None  # the bootstrap's hint: coefficients to start the solver from
@@ -118,12 +118,15 @@ class StageDesign:
     def open_arms(self) -> Flags:
         """The arms that are compared with each other in patients like each row: shape (arms, rows).
 
-        Those are the supported arms. Where fewer than two are, all count, and overlap weights are near zero.
+        Those are the supported arms that its site gave. Where fewer than two are, all count, and overlap weights are
+        near zero.
         """
-        unsupported = self.data.unsupported
-        if unsupported is None:
-            return np.ones((self.n_arms, self.n_rows), bool)
-        return ~unsupported | ((~unsupported).sum(axis=0) < 2)
+        data, is_open = self.data, np.ones((self.n_arms, self.n_rows), bool)
+        if self.n_arms > 2 and data.unsupported is not None:
+            is_open &= ~data.unsupported
+        if self.n_arms > 2 and data.sites and data.sites.within and data.learned.logits is not None:
+            is_open &= data.sites.gave(self.arm, self.n_arms)
+        return is_open | (is_open.sum(axis=0) < 2)
 
     @property
     def in_open_arm(self) -> Flags:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.arrays import Flags, Floats
+from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import DataError
 from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
@@ -61,7 +61,22 @@ class Problem:
         weights = stage.outcome_weight
         if not self.weighting:
             return weights
-        return weights / (self.propensity * stage.received).sum(axis=0)
+        return weights * (stage.in_open_arm | self.options.paper) / (self.propensity * stage.received).sum(axis=0)
+
+    @cached_property
+    def coding(self) -> tuple[Ints, Floats]:
+        """Under weighting, each row's group, and each group's multiplier of each score: shape (groups, scores).
+
+        The arms' scores add up to zero. Where an arm is closed, a row's is measured from the mean of the open ones'.
+        """
+        stage = self.stage
+        identity = np.eye(stage.n_arms)
+        of_arms = identity[:, 1:] - identity[:, :1]
+        if self.options.paper or not stage.has_closed_arms:
+            return stage.arm, of_arms
+        patterns, pattern = np.unique(stage.open_arms.T, axis=0, return_inverse=True)
+        centres = patterns @ of_arms / patterns.sum(axis=1, keepdims=True)
+        return pattern * stage.n_arms + stage.arm, np.vstack([of_arms - centre for centre in centres])
 
     @property
     def offset(self) -> Floats | None:
@@ -126,14 +141,13 @@ class Problem:
             return Design.plain(columns * self.multiplier[:, None])
         n_rows, width = columns.shape
         n_arms = self.stage.n_arms
-        coding = np.eye(n_arms)
         if self.multinomial:  # every row appears once per arm
+            coding = np.eye(n_arms)
             z = np.tile(columns, (n_arms, 1))
             group = np.repeat(np.arange(n_arms), n_rows)
         else:
             z = columns
-            group = self.stage.arm
-            coding = coding[:, 1:] - coding[:, :1]
+            group, coding = self.coding
         source = np.tile(np.arange(width), coding.shape[1])
         return Design(z, group, source, coding.repeat(width, axis=1))
 

@@ -140,7 +140,8 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
 
         contrasts = solution.coef[layout.n_main :].reshape(-1, layout.n_blip)
         scores = np.linalg.solve(problem.to_contrasts, contrasts) @ x.T  # (arms - 1, rows)
-        multipliers = received[1:] - received[0] if problem.weighting else problem.multiplier[None]
+        group, coding = problem.coding
+        multipliers = coding[group].T if problem.weighting else problem.multiplier[None]
         _, negative_gradient, curvature = problem.loss((multipliers * scores).sum(axis=0), problem.weights)
         contributions = multipliers * negative_gradient
         if problem.weighting:  # the propensity is in the weights

@@ -6,7 +6,7 @@ import pytest
 from helpers import by_term, warning_names
 from scipy.special import expit
 
-from blipflow.estimators import PDR, PDWOLS, ALearning, RLearner, Stage
+from blipflow.estimators import PDR, PDWOLS, ALearning, BenefitScore, RLearner, Stage
 
 NO_VALUE = {"bootstrap": 0, "split": False, "folds": 0}
 DEFAULTS = [(PDWOLS, "continuous"), (PDR, "binary")]
@@ -40,6 +40,21 @@ def test_two_drugs_are_compared_where_the_reference_is_hardly_given(estimator, o
     y, arm, x = registry(outcome, 0, [(0, 0), (0.1, 0.1), (0.6, -0.6)], strays=strays)
     fit = estimator(outcome=outcome, better="higher").fit(y, arm, x[["age", "kidney"]], reference=0, inference=NO_VALUE)
     assert np.mean(fit.recommend(x) == 2 - x.kidney) > 0.97
+
+
+def test_a_benefit_score_measures_each_arm_from_those_that_are_open():
+    y, arm, x = registry("continuous", 2, [(0, 0), (0.5, 0.5), (-0.3, -0.3)])
+    estimator = BenefitScore(outcome="continuous", better="higher", penalty="none", augment=False)
+    fit = estimator.fit(y + 2 * x.kidney, arm, x[["age"]], x[["kidney"]], reference=0, inference=NO_VALUE)
+    assert fit.rule.effects(x).mean().tolist() == pytest.approx([0.5, -0.3], abs=0.1)
+
+
+def test_two_arms_are_compared_at_sites_that_lack_the_third():
+    rng = np.random.default_rng(0)
+    site = rng.integers(30, size=6000)
+    arm = rng.integers(2 + (site < 5))
+    fit = PDWOLS(better="higher").fit(rng.normal(site / 10), arm, cluster=site, reference=0, inference=NO_VALUE)
+    assert fit.coefficients.full_se[0] < 1.5 * 2 / np.sqrt(6000)  # the five sites alone would give three times that
 
 
 def test_only_the_closed_arms_coefficient_is_not_estimated():

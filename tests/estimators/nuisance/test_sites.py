@@ -184,6 +184,15 @@ def test_those_with_an_outcome_stand_for_their_own_site_and_arm(n_sites):
     assert abs(average_effect(fit).estimate) < 0.08
 
 
+@pytest.mark.parametrize("estimator", [PDWOLS, QLearning])
+def test_a_site_may_report_no_outcomes(estimator):
+    rng, x, site, quality = at_sites(3000, 20)
+    a = rng.binomial(1, expit(quality))
+    y = np.where(site < 2, np.nan, rng.normal(quality + a))
+    fit = estimator(better="higher").fit(y, a, x, cluster=site, missing={"outcome": "weight"}, inference=VALUE_ONLY)
+    assert average_effect(fit).estimate == pytest.approx(1, abs=0.12)
+
+
 def test_so_do_those_who_were_not_censored():
     rng, x, site, quality = at_sites(15_000, 200)
     a = rng.integers(2, size=len(x))
