@@ -148,9 +148,7 @@ def sampling_weights(study):
     heavy = data[data.weight == 3]
     copies = pd.concat([data, twice(heavy.assign(id=heavy.id + 2 * N_ROWS))], ignore_index=True)
     copied = study.fit_unpenalized(copies, weight=None)
-    # A run of copies passes for a region without an arm, which changes what an earlier stage expects of the later.
-    is_exact = study.is_exact and not study.has("two_stages")
-    assert_estimates(study.unpenalized, copied.coefficients.estimate, exact=is_exact, within=tolerance(study))
+    assert_estimates(study.unpenalized, copied.coefficients.estimate, exact=study.is_exact, within=tolerance(study))
 
 
 def effective_clusters(study):
