@@ -8,7 +8,7 @@ from ..core.counts import counted
 from ..core.digits import number
 from ..core.errors import listed
 from ..rules.choice import best_arms
-from ..rules.rule import StageRule
+from ..rules.stage_rule import StageRule
 from ..rules.thresholds import conditions
 from ..rules.tree import DecisionTree
 from .results import Results

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..numerics.sandwich import cluster_df, critical_value
 from ..rules.expectation import StoredExpectation
-from ..rules.rule import Rule, StageRule
+from ..rules.rule import Rule
+from ..rules.stage_rule import StageRule
 from ..spec.specification import Specification
 from ..terms.regions import with_levels_of
 from .results import Results

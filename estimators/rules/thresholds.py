@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..core.arrays import Flags, Floats
 from ..core.errors import DataError
-from .rule import StageRule
+from .stage_rule import StageRule
 from .tree import Namer
 
 _MOST_CLAUSES = 4

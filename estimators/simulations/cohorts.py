@@ -64,13 +64,13 @@ class Registry:
         estimator = method(outcome=self.outcome, better="higher")
         return estimator.fit(y, self.arm, self.modifiers, **arguments)
 
-    def figures(self, fit: Fit) -> Figures:
+    def figures(self, fit: Fit, **confounders: pd.Series) -> Figures:
         """How far a fit's average effect is from these patients' own, and whether its advice is the worse arm."""
         truth, effect = float(self.effects.mean()), average_effect(fit)
         figures = {"bias": effect["estimate"] - truth, "interval covers %": covers(effect, truth)}
         if truth == 0:
             return figures | {"tailoring helps %": tailoring_helps(fit)}
-        treated = fit.recommend(self.modifiers).to_numpy(float)
+        treated = fit.recommend(self.modifiers.assign(**confounders)).to_numpy(float)
         return figures | {"worse arm %": 100 * np.mean(treated != (truth > 0))}
 
 
@@ -164,7 +164,8 @@ def _severity(outcome: OutcomeType, rng: Rng, visits: bool = False, instrument: 
     registry, arguments = severity_registry(outcome, rng, instrument=instrument, n_sites=n_sites)
     fit = registry.fit(rng, visits, **arguments)
     benefit = fit.absolute_benefit(registry.modifiers.assign(**arguments["confounders"]))
-    return registry.figures(fit) | {"bias of the rule's benefit": benefit.mean() - registry.effects.mean()}
+    of_rule = {"bias of the rule's benefit": benefit.mean() - registry.effects.mean()}
+    return registry.figures(fit, **arguments["confounders"]) | of_rule
 
 
 def severity_registry(

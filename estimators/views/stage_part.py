@@ -9,7 +9,7 @@ from ..results.fit_tables import FitTables
 from ..results.results import Results, StageResults
 from ..results.statements import Statements
 from ..results.tables.protection import secret_stages
-from ..rules.rule import StageRule
+from ..rules.stage_rule import StageRule
 
 MOST_ROWS = 25  # in a figure; the tables hold the rest
 

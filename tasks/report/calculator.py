@@ -16,7 +16,7 @@ from ...estimators.columns.labels import text
 from ...estimators.numerics.splines import spline_curvatures
 from ...estimators.results.rule_sentence import unproven_sentence
 from ...estimators.results.statements import Statements
-from ...estimators.rules.rule import StageRule
+from ...estimators.rules.stage_rule import StageRule
 from ...estimators.terms import Encoding
 from ...estimators.terms.regions import with_levels_of
 from .page import Page, templates

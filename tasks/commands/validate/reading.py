@@ -11,7 +11,8 @@ from ....estimators.core.errors import DataError, quoted
 from ....estimators.core.refs import InMemory
 from ....estimators.derive import Derivations
 from ....estimators.rules.codebook import Coding
-from ....estimators.rules.rule import Rule, StageRule
+from ....estimators.rules.rule import Rule
+from ....estimators.rules.stage_rule import StageRule
 from ....schemas.plan import Plan
 from ....schemas.run import Input
 from ...reading import Extract, Wanted
