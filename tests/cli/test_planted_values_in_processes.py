@@ -59,7 +59,7 @@ def test_no_value_is_left_outside_the_patients_folder_and_the_cache(tmp_path):
     found = {path: leaks for path, text in texts.items() if (leaks := secrets.found_in(text))}
     private = {path for path in texts if path.parent == patients or (path.parent == given and path.suffix == ".csv")}
     assert {path: leaks for path, leaks in found.items() if path not in private} == {}
-    assert set(found) == private
+    assert set(found) == {path for path in private if path.suffix != ".json"}  # those hold the exact rule, and counts
 
     # All that was meant to be searched was there, and could be read.
     database = texts[home / "prefect.db"]

@@ -76,7 +76,7 @@ def test_a_changed_rule_outlives_failing_artifacts_and_a_stall_is_told_once(
     shutil.copytree(FORMAT_1_RUNS, outbox.runs)  # the last has more rows than ours
     monkeypatch.setattr(announce, "create_markdown_artifact", lambda *_, **__: 1 / 0)
     plan = write_study(tmp_path, name=name, inference={"bootstrap": 0, "folds": 0})
-    (analyze(plan).run_dir / "Thumbs.db").touch()
+    (analyze(plan, accept_smaller="another registry").run_dir / "Thumbs.db").touch()
     assert heard(listener) == ["rule.changed"]
     assert not analyze(plan).rule_changed
     analyze(plan)
