@@ -6,8 +6,8 @@ A site that gives the drug to all but the allergic gave both arms, yet can no mo
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, indicators
+from ..terms.regions import most_in_arm
 
-_ALMOST_NEVER = 0.02  # an arm's largest share among the patients to whom it is closed
 _TAILS = 0, 0.001, 0.003, 0.01  # shares of an arm's patients that may lie beyond the edge of its use
 _FEWEST_EXPECTED = 8  # patients in the arm beyond that edge, at its overall share
 _MOST_SEARCHED = 50_000  # rows
@@ -36,7 +36,7 @@ def could_follow_habit(site: Ints, arm: Ints, covariates: Floats) -> Flags:
 def _edges_of_use(covariates: Floats, received: Flags) -> Floats:
     """For each column, the value above which an arm was almost never given; infinite if there is none."""
     edges = np.full(covariates.shape[1], np.inf)
-    most = min(_ALMOST_NEVER, received.mean() / 10)
+    most = most_in_arm(float(received.mean()))
     for edge in np.quantile(covariates[received], 1 - np.array(_TAILS), axis=0, method="higher"):
         beyond = covariates > edge
         n_beyond = beyond.sum(axis=0)

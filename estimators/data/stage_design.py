@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, indicators
+from ..core.lazy import cached_property
 from ..numerics.cuts import Threshold
 from .basis import build_basis
 from .cohort import StageData
@@ -114,7 +115,7 @@ class StageDesign:
         """Whether each linear predictor is in a row's mean: the treatment-free one always, and its own arm's blip."""
         return np.vstack([np.ones(self.n_rows), self.received[1:]])
 
-    @property
+    @cached_property
     def open_arms(self) -> Flags:
         """The arms that are compared with each other in patients like each row: shape (arms, rows).
 
@@ -133,7 +134,7 @@ class StageDesign:
         """Whether each row received an arm that was open to it."""
         return self.open_arms[self.arm, np.arange(self.n_rows)]
 
-    @property
+    @cached_property
     def has_closed_arms(self) -> bool:
         """Whether some patients' arms are compared without one of the others."""
         return not self.open_arms.all()

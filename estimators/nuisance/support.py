@@ -24,12 +24,10 @@ from ..numerics.kernel import Design, Glm
 from ..numerics.round_numbers import roundest
 from ..terms import Columns
 from ..terms.encoding import RARE
-from ..terms.regions import Condition, CountedRegion, Region
+from ..terms.regions import ALMOST_NEVER, Condition, CountedRegion, Region, most_in_arm
 from .learners import Regression
 from .logistic import LogisticLearner
 
-_ALMOST_NEVER = 0.02  # the largest share of a region's patients in the arm
-_OF_OVERALL_SHARE = 0.1  # and the largest as a multiple of the arm's overall share
 _LEVEL = 0.01  # of the evidence that the arm is rarer there than overall, over the whole search
 _TESTS_PER_COLUMN = 20
 _SURPRISE = 0.001  # how unlikely the shortfall must be under the fitted propensity, if it is not plain without it
@@ -85,9 +83,9 @@ def find_unsupported(
             whole = [_Column(c.column, data.sources.values(c.column, data.covariates), stage) for c in conditions]
             members = np.all([column.meets(c) for column, c in zip(whole, conditions, strict=True)], axis=0)
             share = float(received[members].mean())
-            lacks_outcomes = share > max(_ALMOST_NEVER, observed[members].mean())
+            lacks_outcomes = share > max(ALMOST_NEVER, observed[members].mean())
             # As in the latest year of a registry, no other arm has more evidence.
-            if lacks_outcomes and (stage.outcome.known & ~received)[members].mean() <= _ALMOST_NEVER:
+            if lacks_outcomes and (stage.outcome.known & ~received)[members].mean() <= ALMOST_NEVER:
                 continue
             region = Region(label, conditions, search.stops_abruptly(conditions), bool(lacks_outcomes))
             n_rows = round(members.sum() / stage.sampling.n_imputations)
@@ -180,7 +178,7 @@ class _Search:
         self._propensity = propensity
         self._received = received
         self._share = float(received.mean())
-        self._bound = min(_ALMOST_NEVER, _OF_OVERALL_SHARE * self._share)
+        self._bound = most_in_arm(self._share)
         self._level = _LEVEL / (_TESTS_PER_COLUMN * max(len(columns), 1))
         self._fewest = np.log(self._level) / np.log1p(-self._share) if 0 < self._share < 1 else np.inf
 
@@ -304,7 +302,7 @@ class _Search:
         ordered = column.values[column.order]
         in_arm = np.flatnonzero(self._received[column.order])
         longest_run = np.diff(in_arm, prepend=-1, append=len(ordered)).max() - 1
-        if longest_run < min(self._fewest, 0.5 / _ALMOST_NEVER) or not len(in_arm):  # any region has such a run
+        if longest_run < min(self._fewest, 0.5 / ALMOST_NEVER) or not len(in_arm):  # any region has such a run
             return
         points = column.points(_MOST_BANDS, *_beyond_the_arm(ordered, *ordered[in_arm[[0, -1]]].tolist()))
         edges = np.r_[0, ordered.searchsorted(points, "right"), len(ordered)]

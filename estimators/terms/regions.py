@@ -12,6 +12,14 @@ from ..core.arrays import Floats
 from ..core.records import Record
 from .encoding import Encoding
 
+ALMOST_NEVER = 0.02  # the largest share of a region's patients in the arm
+_OF_OVERALL_SHARE = 0.1  # and the largest as a multiple of the arm's overall share
+
+
+def most_in_arm(overall_share: float) -> float:
+    """The largest share of some patients that an arm can have, and still count as almost never given to them."""
+    return min(ALMOST_NEVER, _OF_OVERALL_SHARE * overall_share)
+
 
 @dataclass(frozen=True)
 class Condition(Record):
