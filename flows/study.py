@@ -9,7 +9,7 @@ from prefect.runtime import flow_run
 from pydantic import PositiveInt
 
 from ..estimators import BlipflowWarning
-from ..estimators.core.runner import Job
+from ..estimators.core.steps import Job
 from ..estimators.simulations import study_cells
 from ..estimators.simulations.study import summarise
 from ..tasks.run_folders.naming import run_title

@@ -18,7 +18,7 @@ os.environ["BLIPFLOW_CACHE"] = str(Path(PREFECT_HOME, "blipflow"))
 # The tests run side by side, and boosting's threads spin while they wait for a core that is taken.
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from blipflow.estimators.core.threads import one_thread  # noqa: E402
+from blipflow.estimators.core.cores import one_thread  # noqa: E402
 from blipflow.tasks.runtime.garbage import collect_less_often  # noqa: E402
 
 collect_less_often()

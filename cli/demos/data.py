@@ -7,8 +7,7 @@ from importlib.metadata import distribution
 
 import numpy as np
 import pandas as pd
-
-from ...estimators.core.scipy_functions import expit
+from scipy.special import expit
 
 Truth = dict[tuple[int, str], float]
 

@@ -8,11 +8,10 @@ import pandas as pd
 from pydantic import Field
 
 from ..columns.labels import Label
+from ..core.cores import one_thread
 from ..core.errors import BlipflowWarning, PlanError
 from ..core.options import Options, OptionsType
-from ..core.refs import InMemory
-from ..core.runner import IN_PROCESS
-from ..core.threads import one_thread
+from ..core.steps import IN_PROCESS, InMemory
 from ..data.dataset import CohortFlow, Dataset
 from ..data.eligibility import select_eligible
 from ..methods.method import Method

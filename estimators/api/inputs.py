@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns.labels import Label, as_floats, is_numeric, plain
-from ..core.counts import Rows
-from ..core.errors import DataError, PlanError
+from ..core.errors import DataError, PlanError, Rows
 from ..rules.rule import Table, as_frame
 from ..spec.specification import LearnerChoice, ScikitLearnEstimator
 

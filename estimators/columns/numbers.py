@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Flags, Floats
-from ..core.counts import Rows
-from ..core.errors import DataError
+from ..core.errors import DataError, Rows
 from . import labels
 
 # Not 'dead' and 'alive', nor 'positive' and 'negative': either may be the one that a plan counts.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,6 @@ import pandas as pd
 
 from ..core.arrays import Flags, Floats
 from ..core.errors import DataError
-from ..core.lazy import cached_property
 from ..core.notes import Note
 from . import labels
 from .label_meanings import MEANS_MISSING, is_withheld

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-from .scipy_functions import csc_array
+from scipy.sparse import csc_array
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
@@ -19,7 +18,7 @@ def row_chunks(rows: int, size: int = 512) -> Iterator[slice]:
 
 
 def chunks_for(rows: int, columns: int) -> Iterator[slice]:
-    """The same for so many columns. The fewer they are, the longer the slices, and the less Python's overhead."""
+    """Slices of rows that stay in the processor's cache. With few columns they are long, to save Python's time."""
     return row_chunks(rows, max(512, 32_768 // max(columns, 1)))
 
 

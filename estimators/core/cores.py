@@ -1,11 +1,15 @@
-"""Sharing out the parts of one step, such as a stack's folds, among cores that would otherwise be idle."""
+"""How a step uses the processor: its parts, such as a stack's folds, share idle cores, and BLAS keeps to one."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (it has a BLAS of its own, and only a library that is loaded can be limited)
+from threadpoolctl import ThreadpoolController
 
 from .arrays import row_chunks
 
@@ -55,3 +59,13 @@ def by_segment(function: Callable[[slice], R], n_rows: int) -> list[R]:
     if n_rows <= _SEGMENT_ROWS:
         return [function(slice(0, n_rows))]
     return in_parts(function, row_chunks(n_rows, _SEGMENT_ROWS))
+
+
+@cache  # finding the libraries takes milliseconds
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """A context in which BLAS uses one thread, which is faster at these sizes and gives the same sums anywhere."""
+    return _controller().limit(limits=1, user_api="blas")

@@ -1,9 +1,58 @@
-"""Faults that the user can mend. A message names the cause and the remedy, never a patient."""
+"""Faults that the user can mend, and the pieces from which errors and warnings are worded.
+
+A message names the cause and the remedy, never a patient. A count of patients stays a number (`Rows`) until the
+message is shown, so that a small one can be suppressed.
+"""
 
 import difflib
 from collections.abc import Iterable
+from dataclasses import dataclass
 
-from .counts import FewerThan, Rows, joined
+from .steps import Record
+
+
+@dataclass(frozen=True)
+class Rows(Record):
+    """A count of rows, with whatever else would give that count away."""
+
+    count: int
+    share: float = 0.0  # of all rows
+    row_numbers: tuple[int, ...] = ()  # of the first few, in the user's file
+    noun: str = "row"
+
+    @property
+    def listing(self) -> str:
+        """The row numbers, with an ellipsis if there are more."""
+        more = ["..."] if self.count > len(self.row_numbers) > 0 else []
+        return ", ".join([*map(str, self.row_numbers), *more])
+
+    def __str__(self) -> str:
+        text = counted(self.count, self.noun)
+        if self.row_numbers:
+            return f"{text} ({self.listing})"
+        if self.share >= 0.001:  # a smaller share would read as zero
+            return f"{text} ({self.share:.1%})"
+        return text
+
+
+@dataclass(frozen=True)
+class FewerThan(Record):
+    """What takes the place of `Rows` that are too few to disclose."""
+
+    threshold: int
+    noun: str = "row"
+
+    def __str__(self) -> str:
+        return f"fewer than {self.threshold} {self.noun}s"
+
+
+# A message in pieces, of which the counts are not yet text.
+Parts = tuple[str | Rows | FewerThan, ...]
+
+
+def joined(parts: Parts) -> str:
+    """A message's text."""
+    return "".join(map(str, parts))
 
 
 class BlipflowError(ValueError):
@@ -64,3 +113,8 @@ def listed(items: list[str], last_word: str = "and") -> str:
     if len(items) < 2:
         return "".join(items)
     return f"{', '.join(items[:-1])} {last_word} {items[-1]}"
+
+
+def counted(count: int, noun: str) -> str:
+    """A count of things that are not patients, as in '2 arms'. For patients and visits, use `Rows`."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from .records import Record
+from .steps import Record
 from .warning_text import word_warning
 
 

@@ -8,8 +8,7 @@ from collections.abc import Callable, Mapping
 from string import Formatter
 from typing import Any
 
-from .counts import joined
-from .errors import listed, quoted
+from .errors import joined, listed, quoted
 
 _LEFT_OUT = "Left out: {exclusions:count_then_reason}. The results describe the rest only."
 _IF_DIFFERENT = "If they are different, list the column in `data.as_written`."

@@ -1,11 +1,11 @@
 """Standardised columns with an intercept, rid of constant and aliased ones."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, row_chunks
-from ..core.lazy import cached_property
 from ..core.notes import Note
 from ..numerics.kernel import loops
 from ..numerics.kernel.jit import compiled

@@ -6,8 +6,7 @@ import pandas as pd
 from ..columns import labels
 from ..columns.numbers import as_numbers, refuse_rows
 from ..core.arrays import Floats, Ints
-from ..core.counts import counted
-from ..core.errors import DataError, PlanError, quoted
+from ..core.errors import DataError, PlanError, counted, quoted
 from ..core.notes import Note
 from ..spec.specification import Propensity, StagePlan, Treatment
 from ..terms import Columns, Encoding, Owners, Term, learn_encoding

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..columns.labels import Label
 from ..core.arrays import Flags, Floats, Ints, column_sd
-from ..core.lazy import cached_property
 from ..core.notes import Note
 from ..numerics.cuts import Threshold
 from ..outcomes import Arms, OutcomeData

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints, row_chunks
-from ..core.lazy import cached_property
 from ..numerics.cuts import Cuts
 from .cut_points import CutPoints
 

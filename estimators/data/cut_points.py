@@ -1,9 +1,10 @@
 """Round cut points on a cohort's covariates. They owe nothing to the outcome, and serve every fold and resample."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..core.arrays import Floats, Ints, column_sd
-from ..core.lazy import cached_property
 from ..numerics.cuts import Cuts, round_points
 
 _MOST_ROWS = 100_000  # that are searched; more would place a threshold no better

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.notes import Result
-from ..core.records import Record
-from ..core.refs import Ref
+from ..core.steps import Record, Ref
 from ..spec.disclosure import Disclosure
 from ..terms import Columns
 from ..terms.regions import CountedRegion

@@ -10,9 +10,9 @@ from ..columns import labels
 from ..columns.numbers import as_numbers
 from ..columns.typed_column import TypedColumn, unmatched_values
 from ..core.arrays import Flags
-from ..core.counts import Rows
+from ..core.errors import Rows
 from ..core.notes import Note
-from ..core.refs import InMemory
+from ..core.steps import InMemory
 from ..spec.criteria import Filter
 from ..spec.outcome import Outcome
 from ..spec.specification import Specification

@@ -8,7 +8,7 @@ from ..columns import labels
 from ..columns.numbers import as_numbers, refuse_rows
 from ..core.arrays import Ints
 from ..core.errors import DataError
-from ..core.records import Record
+from ..core.steps import Record
 from ..spec.subgroup import Subgroup
 from ..terms import Columns
 

@@ -11,11 +11,11 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
 from ..columns import labels
 from ..core.arrays import Flags, Floats, Ints, indicators, totals_by
 from ..core.errors import DataError
-from ..core.scipy_functions import fdtrc
 from ..terms import Columns
 
 _ROUNDS = 5  # of the chained equations

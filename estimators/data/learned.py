@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from ..core.arrays import Floats, Ints
 from ..core.notes import Result
-from ..core.records import Record
+from ..core.steps import Record
 
 
 @dataclass(frozen=True, kw_only=True)

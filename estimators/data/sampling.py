@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.counts import Rows
-from ..core.lazy import cached_property
+from ..core.errors import Rows
 from .visits import Visits
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, indicators
-from ..core.lazy import cached_property
 from ..numerics.cuts import Threshold
 from .basis import build_basis
 from .cohort import StageData

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -12,7 +13,6 @@ from ..columns.labels import Label
 from ..columns.typed_column import TypedColumn
 from ..core.arrays import Flags
 from ..core.errors import PlanError, quoted
-from ..core.lazy import cached_property
 from ..core.notes import Note
 from .formula import Call, Column, Constant, Formula, columns_of, parts_of
 from .grammar import parse_formula

@@ -3,10 +3,11 @@
 Each is given as a score per row, whose weighted mean is the estimate and whose spread gives its standard error.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ..core.arrays import Flags, Floats
-from ..core.lazy import cached_property
 from ..data.information import is_wide
 from ..data.stage_design import StageDesign
 from ..nuisance.propensity import as_divisor

@@ -12,7 +12,7 @@ the first look's variance, which at 95% gives 3.0 to 3.3 standard errors until t
 import math
 from statistics import NormalDist  # a cached run takes a look too, and so is spared SciPy
 
-from ..core.scipy_functions import stdtridf, stdtrit
+from scipy.special import stdtridf, stdtrit
 
 _MIXING_VARIANCE = 2.0  # in units of the first look's variance
 

@@ -1,11 +1,11 @@
 """Hazard ratios of the arms by Cox's regression over all of follow-up, and the test that they are constant."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.lazy import cached_property
 from ..core.notes import Note
 from ..data.covariates import PREDICTION
 from ..data.sample import Sample

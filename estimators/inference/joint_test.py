@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, effective_sample_size, totals_by
-from ..core.records import Record
+from ..core.steps import Record
 from ..data.layout import Layout
 from ..numerics.score_test import JointTest, pooled_test, score_test, whitening_matrix
 from ..numerics.solution import Solution

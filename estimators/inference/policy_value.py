@@ -17,7 +17,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
-from ..core.records import Record
+from ..core.steps import Record
 from ..data.cohort import Cohort, StageData
 from ..data.resampling import FoldMaker
 from ..data.sample import Sample

@@ -14,7 +14,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
-from ..core.records import Record
+from ..core.steps import Record
 from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..methods.method import Method

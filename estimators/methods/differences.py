@@ -1,11 +1,11 @@
 """What the methods share that learn from differences in mean outcome, whatever the outcome's type."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from ..core.lazy import cached_property
 from ..data.cohort import Cohort, StageData
 from ..nuisance.propensity import Nuisance, overlap_weights
 from ..nuisance.scores import doubly_robust_scores, outcomes_by_arm

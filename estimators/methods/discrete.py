@@ -1,14 +1,14 @@
 """What PDR, A-learning and penalized G-estimation share for count and binary outcomes."""
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, log_expit
 
 from ..core.arrays import Floats
-from ..core.lazy import cached_property
-from ..core.scipy_functions import expit, log_expit
 from ..data.basis import build_basis
 from ..data.covariates import Covariates
 from ..data.nonlinear_terms import with_splines

@@ -8,8 +8,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 
 from ..core.arrays import Floats
-from ..core.refs import InMemory, Ref
-from ..core.runner import IN_PROCESS, Runner
+from ..core.steps import IN_PROCESS, InMemory, Ref, Runner
 from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..nuisance.propensity import Nuisance

@@ -5,11 +5,11 @@ the effects are fitted afresh on the rule's terms, with the weights that the met
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints, column_moments, totals_by
-from ..core.lazy import cached_property
 from ..data.information import is_wide
 from ..data.stage_design import StageDesign
 from ..nuisance.auto.additive import AdditiveFit, AdditiveLearner

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import Generic, Literal
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, indicators
-from ..core.lazy import cached_property
 from ..core.notes import Note
 from ..data.cohort import StageData
 from ..data.layout import Layout

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..core.arrays import Floats, effective_sample_size
-from ..core.records import Record
-from ..core.scipy_functions import ndtri
+from ..core.steps import Record
 from ..data.cohort import StageData
 from ..data.stage_design import StageDesign
 from ..spec.inference import Population

@@ -7,10 +7,10 @@ Each probability comes from a logistic model or, where that clearly predicts bet
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 
 from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
-from ..core.scipy_functions import expit
 from ..data.basis import build_basis
 from ..data.cohort import Cohort, StageData
 from ..data.covariates import Covariates

@@ -1,9 +1,10 @@
 """The propensity and outcome models of one fold: fitted without its patients, and applied to them."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.lazy import cached_property
 from ..data.cohort import Cohort, StageData
 from ..data.stage_design import StageDesign
 from ..spec.specification import LearnerChoice

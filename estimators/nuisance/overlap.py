@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from itertools import combinations, compress
 
 import numpy as np
+from scipy.special import softmax
 
 from ..core.arrays import Flags, Floats
-from ..core.counts import Parts, Rows
-from ..core.errors import DataError, quoted
+from ..core.errors import DataError, Parts, Rows, quoted
 from ..core.notes import Note, Result
-from ..core.scipy_functions import softmax
 from ..data.stage_design import StageDesign
 from ..outcomes import CountOutcome
 from ..spec.inference import Population

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from ..core.arrays import Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
-from ..core.scipy_functions import softmax
 from ..data.basis import Basis, build_basis
 from ..data.cohort import StageData
 from ..data.resampling import FoldMaker

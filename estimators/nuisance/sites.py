@@ -7,9 +7,9 @@ really gave, so the weights balance the arms within every site, however small, a
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from ..core.arrays import Flags, Floats, Ints, column_sd
-from ..core.scipy_functions import softmax
 from ..data.basis import build_basis
 from ..data.covariates import Covariates
 from ..data.learned import Learned

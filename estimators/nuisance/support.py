@@ -7,14 +7,14 @@ evidence for any.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtr, betainc, expit, xlogy
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.lazy import cached_property
-from ..core.scipy_functions import bdtr, betainc, expit, xlogy
 from ..data.sampling import Sampling
 from ..data.sites import centred_within
 from ..data.stage_design import StageDesign

@@ -4,12 +4,12 @@ statsmodels' PHReg has no weights, and loops over the distinct times in Python.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats
-from ..core.lazy import cached_property
 from .kernel import Design
 from .risk_sets import RiskSets
 

@@ -11,7 +11,7 @@ from typing import Literal, Self, get_args
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.records import Record
+from ..core.steps import Record
 from .kernel.jit import compiled
 from .round_numbers import round_above, roundest
 

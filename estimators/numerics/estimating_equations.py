@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import lu_solve
+from scipy.linalg.lapack import dgetrf
 
 from ..core.arrays import Floats, weighted_product
 from ..core.errors import ConvergenceError
-from ..core.scipy_functions import dgetrf, lu_solve
 from .glm import scatter
 from .kernel import Design
 from .solution import Solution

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit, log_expit, logit, xlogy
 
 from ..core.arrays import Floats
-from ..core.scipy_functions import expit, log_expit, logit, xlogy
 
 # Squares of larger means would overflow. With the cap, a wild trial step is merely rejected.
 _LARGEST_LOG_MEAN = 150.0

@@ -4,9 +4,9 @@ statsmodels has both, and the tests hold these to its results. Importing it woul
 """
 
 import numpy as np
+from scipy.special import fdtrc
 
 from ..core.arrays import Floats
-from ..core.scipy_functions import fdtrc
 
 
 def welch_p_values(means: Floats, variances: Floats, sizes: Floats) -> Floats:

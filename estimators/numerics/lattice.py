@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, totals_by
-from ..core.grids import HANDFUL, on_grid, step_in_errors
+from ..core.rounding import HANDFUL, on_grid, step_in_errors
 
 _ALIASED = 1e-11  # a ridge, as a share of each column's sum of squares
 _ALL_BUT_ONE = 1.25  # patients: one of them then carries nine tenths of a column

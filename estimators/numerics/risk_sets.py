@@ -1,11 +1,11 @@
 """Sums over the patients who are at risk at each step of time, with no table of patients by steps."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from ..core.lazy import cached_property
 
 
 @dataclass(frozen=True)

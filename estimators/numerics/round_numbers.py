@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..core.arrays import Floats
-from ..core.digits import round_step
+from ..core.rounding import round_step
 from .kernel.jit import compiled
 
 MANY = 10  # patients

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ..core.arrays import Floats, Ints, effective_sample_size, row_chunks, totals_by
 from ..core.cores import by_segment
-from ..core.scipy_functions import stdtrit
 from .estimating_equations import Equations, block_products, scaled_rows
 
 _CHUNK_ROWS = 512

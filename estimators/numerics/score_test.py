@@ -7,10 +7,10 @@ their own sum of squares. So an outlying patient, or one huge hospital, raises b
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import betaincc, chdtrc, fdtrc
 
 from ..core.arrays import Floats, Ints, totals_by
-from ..core.records import Record
-from ..core.scipy_functions import betaincc, chdtrc, fdtrc
+from ..core.steps import Record
 
 _ALIASED = 1e-9  # an eigenvalue of the scores' correlation matrix
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ..core.arrays import Flags, Floats
-from ..core.records import Record
+from ..core.steps import Record
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ import pandas as pd
 from ..columns.labels import Label
 from ..columns.numbers import as_numbers, dates_or_durations, holds_dates, neither_zero_nor_one, refuse_rows
 from ..core.arrays import Flags, Floats, Ints
-from ..core.counts import Rows
-from ..core.errors import DataError
+from ..core.errors import DataError, Rows
 from ..core.notes import Note
 from ..numerics.families import Family
 from ..spec.outcome import Outcome

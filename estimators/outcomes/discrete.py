@@ -8,8 +8,7 @@ import numpy as np
 
 from ..columns.numbers import positive_numbers
 from ..core.arrays import Flags, Floats, Ints
-from ..core.counts import Rows
-from ..core.errors import DataError
+from ..core.errors import DataError, Rows
 from ..numerics.families import BINOMIAL, POISSON
 from ..spec.outcome import Outcome
 from ..terms import Columns

@@ -4,11 +4,11 @@ statsmodels has no incidence with delayed entry, and does not give each patient'
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.lazy import cached_property
 from ..numerics.risk_sets import RiskSets
 
 

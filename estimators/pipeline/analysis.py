@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..core.notes import Note
-from ..core.refs import Ref, T_co
+from ..core.steps import Ref, T_co
 from ..data.dataset import Dataset
 from ..data.learned import Learned
 from ..inference.bootstrap import Replicates, gather_replicates

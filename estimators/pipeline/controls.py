@@ -9,9 +9,7 @@ import pandas as pd
 from ..columns.numbers import as_numbers
 from ..core.errors import DataError
 from ..core.notes import Note
-from ..core.records import Record
-from ..core.refs import InMemory, Ref
-from ..core.runner import IN_PROCESS
+from ..core.steps import IN_PROCESS, InMemory, Record, Ref
 from ..data.build import n_copies
 from ..data.build_stage import read_arms
 from ..data.grouping import Grouping, read_grouping

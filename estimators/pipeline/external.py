@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.refs import Ref
-from ..core.runner import IN_PROCESS
+from ..core.steps import IN_PROCESS, Ref
 from ..data.cohort import Cohort
 from ..data.dataset import Dataset
 from ..data.resampling import CV_FOLDS

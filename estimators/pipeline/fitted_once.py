@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ..core.refs import Ref
-from ..core.runner import Runner
+from ..core.steps import Ref, Runner
 from ..data.learned import Learned
 from ..data.stage_design import StageDesign
 from ..nuisance.propensity import TreatmentModel

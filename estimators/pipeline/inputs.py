@@ -1,14 +1,13 @@
 """What the steps are given. In the flow these are the cache's keys, so each holds no more than its steps read."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import pandas as pd
 
 from ..core.arrays import Floats
 from ..core.errors import PlanError
-from ..core.lazy import cached_property
-from ..core.records import Record
-from ..core.refs import InMemory, Ref
+from ..core.steps import InMemory, Record, Ref
 from ..data.build import build_cohort
 from ..data.cohort import Cohort, StageData
 from ..data.learned import Learned, ObservationWeights

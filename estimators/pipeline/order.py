@@ -6,8 +6,7 @@ Callers run `prepare` and then `analyse`. `blipflow check` runs only `diagnose`,
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..core.refs import Ref
-from ..core.runner import Job, Runner
+from ..core.steps import Job, Ref, Runner
 from ..data.dataset import Dataset
 from ..inference.bootstrap import replicates_per_chunk
 from ..inference.negative_controls import ControlScores

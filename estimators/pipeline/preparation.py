@@ -8,10 +8,9 @@ import pandas as pd
 from ..columns import labels
 from ..columns.numbers import as_numbers
 from ..core.arrays import Flags, Floats
-from ..core.counts import Rows
-from ..core.errors import DataError
+from ..core.errors import DataError, Rows
 from ..core.notes import Note
-from ..core.refs import InMemory, Ref
+from ..core.steps import InMemory, Ref
 from ..data.build import IMPUTATION, build_cohort, reached_stages
 from ..data.dataset import Dataset, Exclusion
 from ..data.eligibility import count_reaching

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..core.records import Record
-from ..core.refs import Ref
+from ..core.steps import Record, Ref
 from ..data.learned import Learned, ObservationWeights
 from ..data.stage_design import StageDesign
 from ..inference.bootstrap import Replicates, resample_size, run_replicates

@@ -1,14 +1,14 @@
 """A clinician's first two questions, answered in the outcome's own units. The verdict answers the third."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from ..columns.labels import text
-from ..core.digits import with_minus_signs
 from ..core.errors import listed
-from ..core.lazy import cached_property
+from ..core.rounding import with_minus_signs
 from .statements import Statements
 from .tables.averages import doubly_robust
 from .tables.risk_groups import risk_gradient

@@ -1,13 +1,13 @@
 """A finished analysis as its rule and its tables. `Fit` adds the figures."""
 
 from copy import copy
+from functools import cached_property
 from typing import Self, TypeVar
 
 import pandas as pd
 
-from ..core.lazy import cached_property
+from ..core.cores import one_thread
 from ..core.notes import Note
-from ..core.threads import one_thread
 from ..rules.rule import Rule, Table
 from ..spec.specification import Specification
 from . import tables

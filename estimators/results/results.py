@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError
-from ..core.lazy import cached_property
 from ..core.notes import Note, Result
 from ..data.cohort import Cohort
 from ..data.grouping import Grouping

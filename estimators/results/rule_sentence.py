@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..core.counts import counted
-from ..core.digits import number
-from ..core.errors import listed
+from ..core.errors import counted, listed
+from ..core.rounding import number
 from ..rules.choice import best_arms
 from ..rules.stage_rule import StageRule
 from ..rules.thresholds import conditions

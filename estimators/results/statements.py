@@ -1,10 +1,10 @@
 """The rule, its gain and the verdict in plain words, for the terminal, `summary()` and the report."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
-from ..core.digits import number
 from ..core.errors import DataError, listed
-from ..core.lazy import cached_property
+from ..core.rounding import number
 from .means import mean_of
 from .policies import PolicyValues, Rival
 from .rule_sentence import digits_needed, rule_sentence

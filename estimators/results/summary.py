@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from ..core.digits import number
 from ..core.notes import Note
+from ..core.rounding import number
 from ..rules.rule import Rule
 from .results import Results
 from .statements import Statements

@@ -5,14 +5,13 @@ import re
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from ..columns.labels import Label, text
-from ..core.counts import Rows
-from ..core.digits import to_decimals
-from ..core.errors import listed
-from ..core.lazy import cached_property
+from ..core.errors import Rows, listed
+from ..core.rounding import to_decimals
 from ..rules.rule import Rule
 from ..rules.tree import Branch, DecisionTree, branches_along
 from .policies import Policy

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from ..core.records import Record
+from ..core.steps import Record
 from ..data.cohort import StageData
 from ..numerics.cuts import Threshold
 from .choice import best_arms, best_other_arms, comparable

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -16,8 +17,7 @@ from ..columns.precision import as_typed
 from ..columns.typed_column import TypedColumn
 from ..core.arrays import Flags
 from ..core.errors import DataError, quoted
-from ..core.lazy import cached_property
-from ..core.records import Record
+from ..core.steps import Record
 from ..derive import Derivations
 from ..terms.encoding import SMALLEST_LEVEL
 from ..terms.learning import rounded_range

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..core.arrays import Floats, Ints, row_chunks
-from ..core.records import Record
+from ..core.steps import Record
 from ..numerics.cuts import SHAPES, Threshold, shaped
 from ..numerics.splines import b_splines
 from ..numerics.trees import Nodes

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, stack_columns
 from ..core.options import Options
-from ..core.records import Record
+from ..core.steps import Record
 from ..numerics.cuts import Threshold
 from ..numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from ..terms import Encoding

@@ -10,8 +10,7 @@ from pydantic import model_validator
 from ..columns import labels
 from ..columns.numbers import refuse_rows
 from ..core.arrays import Flags
-from ..core.counts import Rows
-from ..core.errors import BlipflowError, BlipflowWarning, DataError, PlanError, quoted
+from ..core.errors import BlipflowError, BlipflowWarning, DataError, PlanError, Rows, quoted
 from ..core.options import Options
 from ..core.upgrade import FORMAT, Format, upgrade_record
 from ..data.visits import VisitOrder

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimators import PDR, PDWOLS
 from ..core.arrays import Floats
-from ..core.scipy_functions import expit
 from .parts import VALUE_ONLY, Rng, covers, normals, tailoring_helps
 from .study import Cell, Figures
 

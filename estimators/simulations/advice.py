@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimator import Estimator
 from ..api.estimators import PDWOLS, PolicyTree, RLearner
 from ..core.arrays import Flags, Floats
-from ..core.scipy_functions import expit
 from .parts import VALUE_ONLY, Rng, covers, normals, tailoring_helps
 from .study import Cell, Figures
 

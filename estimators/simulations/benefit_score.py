@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimators import BenefitScore
 from ..core.arrays import Floats
-from ..core.scipy_functions import expit
 from .study import Cell, Figures
 
 _N_PATIENTS = 300

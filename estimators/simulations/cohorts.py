@@ -10,11 +10,11 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimators import PDR, PDWOLS, PenalizedG
 from ..api.fit import Fit
 from ..core.arrays import Floats, Ints
-from ..core.scipy_functions import expit
 from ..spec.outcome import OutcomeType
 from .parts import VALUE_ONLY, Rng, average_effect, covers, normals, tailoring_helps
 from .study import Cell, Figures

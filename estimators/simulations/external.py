@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..core.arrays import Floats
-from ..core.refs import InMemory
-from ..core.runner import IN_PROCESS
-from ..core.scipy_functions import expit
+from ..core.steps import IN_PROCESS, InMemory
 from ..data.dataset import CohortFlow, Dataset
 from ..methods.pdr.options import PDROptions
 from ..methods.pdwols.options import PDWOLSOptions

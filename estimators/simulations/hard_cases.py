@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimators import PDR, PDWOLS, PenalizedG
 from ..api.fit import Fit
 from ..api.inputs import Stage
 from ..core.arrays import Floats
-from ..core.scipy_functions import expit
 from .parts import VALUE_ONLY, Rng, average_effect, covers, global_test_rejects, normals, tailoring_helps
 from .study import Cell, Figures
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, ndtr
 
 from ..api.estimators import PDWOLS, BenefitScore
 from ..api.fit import Fit
 from ..api.inputs import Stage
 from ..core.arrays import Floats, Ints
-from ..core.scipy_functions import expit, ndtr
 from ..spec.outcome import CompetingIs, Measure
 from .parts import VALUE_ONLY, Rng, average_effect, covers, normals
 from .study import Cell, Figures

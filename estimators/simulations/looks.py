@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimators import PDR, PDWOLS
 from ..api.fit import Fit
 from ..core.arrays import Floats, Ints
-from ..core.scipy_functions import expit
 from ..results.looks import Look, take_look
 from .parts import VALUE_ONLY, Rng, normals
 from .study import Cell, Figures

@@ -10,11 +10,11 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimator import Estimator
 from ..api.estimators import PDR, CLearning
 from ..core.arrays import Floats
-from ..core.scipy_functions import expit
 from .study import Cell, Figures
 
 _N_TEST_PATIENTS = 10_000

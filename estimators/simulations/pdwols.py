@@ -11,12 +11,12 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimator import Estimator
 from ..api.estimators import PDWOLS, ALearning, QLearning
 from ..api.inputs import Stage
 from ..core.arrays import Floats
-from ..core.scipy_functions import expit
 from .study import Cell, Figures
 
 

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimators import PenalizedG
-from ..core.scipy_functions import expit
 from .study import Cell, Figures
 
 _HISTORY = ["L1", "L2", "L3", "L4", "L5", "L6", "alag"]  # `alag` is the previous treatment

@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, gammaincinv, log_expit, ndtr
 
 from ..api.estimators import PenalizedG
 from ..api.fit import Fit
-from ..core.scipy_functions import expit, gammaincinv, log_expit, ndtr
 from .parts import global_test_rejects, tailoring_helps
 from .study import Cell, Figures
 

@@ -6,15 +6,15 @@ observation, on one of them through a bend that the linear hazard models, which 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimators import PDWOLS
 from ..core.arrays import Floats, Ints
-from ..core.lazy import cached_property
-from ..core.scipy_functions import expit
 from ..spec.outcome import Measure
 from .parts import VALUE_ONLY, Rng, average_effect, covers, global_test_rejects, normals, tailoring_helps
 from .study import Cell, Figures

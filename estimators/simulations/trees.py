@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ..api.estimators import PolicyTree
 from ..core.arrays import Floats
-from ..core.scipy_functions import expit
 from .study import Cell, Figures
 
 _N_PATIENTS = 1500

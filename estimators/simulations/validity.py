@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from ..api.estimator import Estimator
 from ..api.estimators import (
@@ -19,7 +20,6 @@ from ..api.estimators import (
     RLearner,
     ValueSearch,
 )
-from ..core.scipy_functions import expit
 from .parts import global_test_rejects, normals, tailoring_helps
 from .study import Cell, Figures
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, ndtr
 
 from ..api.estimators import QLearning, ValueSearch
 from ..api.fit import Fit
-from ..core.scipy_functions import expit, ndtr
 from .study import Cell, Figures
 
 _N_TEST_PATIENTS = 10_000

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from ..core.arrays import Flags
-from ..core.counts import FewerThan, Rows
+from ..core.errors import FewerThan, Rows
 from ..core.notes import Note
 from ..core.options import Options
 

@@ -7,8 +7,7 @@ import pandas as pd
 
 from ..columns import labels
 from ..core.arrays import Flags, Floats
-from ..core.counts import Rows
-from ..core.errors import DataError, quoted, suggestion
+from ..core.errors import DataError, Rows, quoted, suggestion
 from .grammar import Expression, evaluate, render
 
 

@@ -11,8 +11,7 @@ from pydantic import Field
 
 from ..columns import labels
 from ..core.arrays import Floats, Ints, stack_columns
-from ..core.counts import Rows
-from ..core.errors import DataError, quoted
+from ..core.errors import DataError, Rows, quoted
 from ..core.options import Options
 from ..numerics.cuts import SHAPES, Threshold
 from ..numerics.splines import spline_basis

@@ -9,9 +9,8 @@ import pandas as pd
 
 from ..columns import labels
 from ..core.arrays import Floats
-from ..core.counts import Rows
-from ..core.digits import round_step
-from ..core.errors import DataError, PlanError, suggestion
+from ..core.errors import DataError, PlanError, Rows, suggestion
+from ..core.rounding import round_step
 from ..numerics.round_numbers import MANY
 from ..numerics.splines import FEWEST_KNOTS, choose_knots, round_knots
 from .columns import Columns

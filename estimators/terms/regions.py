@@ -9,7 +9,7 @@ import pandas as pd
 from ..columns import labels
 from ..columns.numbers import as_numbers
 from ..core.arrays import Floats
-from ..core.records import Record
+from ..core.steps import Record
 from .encoding import Encoding
 
 ALMOST_NEVER = 0.02  # the largest share of a region's patients in the arm

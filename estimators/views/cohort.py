@@ -5,7 +5,7 @@ import textwrap
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..core.digits import count_or_suppressed, number
+from ..core.rounding import count_or_suppressed, number
 from ..results.statements import Statements
 from .canvas import INK, MUTED, WIDTH, as_image
 

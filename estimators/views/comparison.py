@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.digits import with_minus_signs
+from ..core.rounding import with_minus_signs
 from ..results.fit_tables import FitTables
 from ..results.statements import Statements
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ..core.arrays import Floats, Ints
-from ..core.grids import rounded_count
+from ..core.rounding import rounded_count
 from ..nuisance.balance import IMBALANCED
 from ..results.tables.columns import BY_RECOMMENDATION, ESTIMATE_AND_LIMITS
 from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, as_image, labelled_rows, log_axis, panels

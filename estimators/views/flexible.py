@@ -1,5 +1,6 @@
 """The report's look inside a rule that cannot be written out."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ..core.lazy import cached_property
 from ..rules.scales import scale_named
 from .canvas import ACCENT, COLOURS, FAINT, MUTED, WIDTH, Picture, as_image, labelled_rows
 from .stage_part import StagePart

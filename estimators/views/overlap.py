@@ -1,13 +1,13 @@
 """One decision's nuisance models, overlap and balance, shaped for the template."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import effective_sample_size
-from ..core.grids import rounded_count
-from ..core.lazy import cached_property
+from ..core.rounding import rounded_count
 from ..results.statements import Statements
 from . import figures
 from .canvas import Picture

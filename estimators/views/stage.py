@@ -1,14 +1,13 @@
 """One decision's part of the report, shaped for the template."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, column_sd
-from ..core.digits import round_step
-from ..core.grids import rounded_count
-from ..core.lazy import cached_property
+from ..core.rounding import round_step, rounded_count
 from ..data.cohort import StageData
 from ..methods.forward import ForwardPath
 from ..results.answers import Answers

@@ -1,10 +1,10 @@
 """What every view of one decision needs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 
-from ..core.lazy import cached_property
 from ..results.fit_tables import FitTables
 from ..results.results import Results, StageResults
 from ..results.statements import Statements

@@ -2,14 +2,14 @@
 
 import textwrap
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from ..columns.labels import text
-from ..core.digits import with_minus_signs
-from ..core.lazy import cached_property
+from ..core.rounding import with_minus_signs
 from ..rules.tree import Branch, DecisionTree
 from .canvas import COLOURS, FAINT, MUTED, WIDTH, Picture, as_image
 from .stage_part import StagePart

@@ -1,8 +1,8 @@
 """`blipflow check`: the pipeline up to the point of fitting a rule, without Prefect or a cache."""
 
+from ...estimators.core.cores import one_thread
 from ...estimators.core.notes import Note
-from ...estimators.core.runner import IN_PROCESS
-from ...estimators.core.threads import one_thread
+from ...estimators.core.steps import IN_PROCESS
 from ...estimators.pipeline import order
 from ...schemas.plan import Plan
 from ..reading import Wanted

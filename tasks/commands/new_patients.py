@@ -6,8 +6,7 @@ import pandas as pd
 from ...estimators.columns import labels
 from ...estimators.columns.numbers import as_numbers
 from ...estimators.columns.typed_column import TypedColumn
-from ...estimators.core.counts import counted
-from ...estimators.core.errors import DataError
+from ...estimators.core.errors import DataError, counted
 from ...estimators.core.notes import Note
 from ...estimators.derive import Derivations
 from ...estimators.rules.codebook import Coding

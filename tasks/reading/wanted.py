@@ -11,8 +11,7 @@ from pydantic import Field
 
 from ...estimators.columns.labels import Label, tidy
 from ...estimators.columns.typed_column import TypedColumn
-from ...estimators.core.counts import Rows
-from ...estimators.core.errors import DataError, quoted
+from ...estimators.core.errors import DataError, Rows, quoted
 from ...estimators.core.notes import Note
 from ...estimators.core.options import Options
 from ...estimators.derive import Derivations

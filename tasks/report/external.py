@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.columns.labels import text
-from ...estimators.core.counts import counted
-from ...estimators.core.errors import listed
+from ...estimators.core.errors import counted, listed
 from ...estimators.core.notes import Note
 from ...estimators.nuisance.balance import IMBALANCED
 from ...estimators.nuisance.propensity import LEAST_PROPENSITY

@@ -3,7 +3,7 @@
 import math
 from functools import partial
 
-from ...estimators.core.digits import to_decimals, with_minus_signs
+from ...estimators.core.rounding import to_decimals, with_minus_signs
 from ...estimators.results.looks import Intervals
 from ..run_folders.folder import RunFolder
 from ..run_folders.history import Snapshot

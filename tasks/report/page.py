@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.api.fit import Fit
-from ...estimators.core.grids import rounded_count
+from ...estimators.core.rounding import rounded_count
 from ...estimators.outcomes import BinaryOutcome, CountOutcome
 from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements

@@ -5,7 +5,7 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ...estimators.core.digits import count_or_suppressed, number, with_minus_signs
+from ...estimators.core.rounding import count_or_suppressed, number, with_minus_signs
 
 
 @cache  # compiling them takes as long as drawing a figure or two

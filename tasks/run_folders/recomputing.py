@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...estimators.core.refs import Ref
+from ...estimators.core.steps import Ref
 from ...estimators.core.upgrade import upgrade_record
 from ...estimators.data.dataset import CohortFlow
 from ...schemas.run import Findings

@@ -16,8 +16,7 @@ from prefect.task_runners import ThreadPoolTaskRunner
 from prefect.utilities.callables import get_call_parameters
 
 from ...estimators.core.cores import granted, progress
-from ...estimators.core.refs import Ref
-from ...estimators.core.runner import Job
+from ...estimators.core.steps import Job, Ref
 from ...estimators.pipeline.inputs import StageSteps
 from ...estimators.spec.disclosure import Disclosure
 from ...schemas.run import StepRecord

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from ...estimators.core.threads import one_thread
+from ...estimators.core.cores import one_thread
 from ..storage.versions import fingerprint
 
 Place = Callable[..., Any]  # runs a function on its arguments, somewhere

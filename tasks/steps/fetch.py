@@ -3,7 +3,7 @@
 from prefect import get_run_logger
 
 from ...estimators.core.cores import progress
-from ...estimators.core.refs import Ref
+from ...estimators.core.steps import Ref
 from ...schemas.plan import Plan
 from ..fetching.retrying import with_retries
 from ..reading import Wanted

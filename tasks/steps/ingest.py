@@ -6,8 +6,7 @@ import pandas as pd
 
 from ...estimators.columns.labels import Label
 from ...estimators.core.notes import Result
-from ...estimators.core.refs import InMemory, Ref
-from ...estimators.core.runner import Runner
+from ...estimators.core.steps import InMemory, Ref, Runner
 from ...estimators.spec.specification import Specification
 from ...schemas.own_expectations import Expectation
 from ...schemas.plan import Plan

@@ -9,7 +9,7 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
 
-from ...estimators.core.refs import Ref
+from ...estimators.core.steps import Ref
 from ...schemas.plan import Plan
 from ...schemas.run import Acceptance, Input, Manifest, Sizes, Summary
 from ..notices.findings import notices_of

@@ -12,8 +12,7 @@ import pandas as pd
 from ...estimators.api.fit import Fit
 from ...estimators.columns.labels import text
 from ...estimators.core.cores import in_parts
-from ...estimators.core.records import Record
-from ...estimators.core.refs import InMemory, Ref
+from ...estimators.core.steps import InMemory, Record, Ref
 from ...estimators.data.build import IMPUTATION
 from ...estimators.data.dataset import Dataset
 from ...estimators.derive import Derivations

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...estimators.core.records import Record
-from ...estimators.core.refs import Ref
+from ...estimators.core.steps import Record, Ref
 
 RECORD_KEY = b"blipflow"  # of the metadata
 

@@ -17,8 +17,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...estimators.core.records import Record
-from ...estimators.core.refs import Ref
+from ...estimators.core.steps import Record, Ref
 from .files import rename
 from .record_files import RECORD_KEY, record_from_table, record_to_table
 

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.columns.faults import Fault
-from ...estimators.core.counts import Parts, Rows, joined
-from ...estimators.core.errors import PlanError, suggestion
-from ...estimators.core.records import Record
+from ...estimators.core.errors import Parts, PlanError, Rows, joined, suggestion
+from ...estimators.core.steps import Record
 from ...estimators.spec.disclosure import Disclosure
 from ...schemas.expectations import Requirement
 from .loading import great_expectations

@@ -8,10 +8,9 @@ import pandas as pd
 
 from ...estimators.columns.numbers import as_numbers
 from ...estimators.columns.typed_column import TypedColumn
-from ...estimators.core.counts import counted
-from ...estimators.core.errors import DataError
+from ...estimators.core.errors import DataError, counted
 from ...estimators.core.notes import Note
-from ...estimators.core.refs import InMemory
+from ...estimators.core.steps import InMemory
 from ...estimators.data.dataset import Dataset
 from ...estimators.data.eligibility import select_eligible
 from ...estimators.derive import Derivations

@@ -71,9 +71,11 @@ def test_a_cached_run_loads_nothing_that_computes(tmp_path, server):
     plan = write_study(tmp_path, inference={"bootstrap": 0, "folds": 2})
     script = "import sys; from blipflow.cli import main; main(); print(*sys.modules)"
     runs = [command("python", "-c", script, "run", plan, PREFECT_API_URL=server) for _ in range(2)]
-    first, cached = ({"numba", "scipy.special", "great_expectations"} & set(run.stdout.split()) for run in runs)
+    heavy = {"numba", "great_expectations", "statsmodels", "matplotlib"}
+    first, cached = (heavy & set(run.stdout.split()) for run in runs)
     assert [run.returncode for run in runs] == [0, 0]
-    assert (len(first), cached) == (3, set())
+    assert first >= {"numba", "great_expectations"}
+    assert cached == set()
 
 
 @pytest.mark.parametrize("arguments", [["check", "absent.yaml"], ["demo", "absent"], ["run"], ["study", "absent"]])

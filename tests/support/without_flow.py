@@ -7,8 +7,7 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 from blipflow.estimators import Fit, Rule
-from blipflow.estimators.core.refs import InMemory
-from blipflow.estimators.core.runner import IN_PROCESS
+from blipflow.estimators.core.steps import IN_PROCESS, InMemory
 from blipflow.estimators.pipeline import order
 from blipflow.schemas import load_plan
 from blipflow.schemas.data import Data

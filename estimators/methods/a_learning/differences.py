@@ -5,13 +5,13 @@ For selection and the refit, the baseline is fitted in the reference arm alone, 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError
-from ...core.lazy import cached_property
 from ...data.information import is_wide, require_narrow
 from ...nuisance.propensity import Nuisance, overlap_weights
 from ...numerics.estimating_equations import Equations, block_products

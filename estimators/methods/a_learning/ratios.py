@@ -5,11 +5,12 @@ are stacked with the blip's. So the stack has three linear predictors: the regre
 the regression's own blip, and the A-learning blip. There are always two arms.
 """
 
+from functools import cached_property
+
 import numpy as np
+from scipy.special import expit
 
 from ...core.arrays import Floats
-from ...core.lazy import cached_property
-from ...core.scipy_functions import expit
 from ...data.information import require_narrow
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations, predictors, solve

@@ -1,13 +1,12 @@
 """A score that is linear in its columns, under a smooth loss: the modifiers and, if additive, their splines."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...core.errors import ConvergenceError
-from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
 from ...numerics.glm import regress
 from ...numerics.kernel import Design, Grid

@@ -5,13 +5,13 @@ A loss is a function of eta: the score times a multiplier that codes the treatme
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.special import log_softmax
 
 from ...core.arrays import Floats
-from ...core.lazy import cached_property
-from ...core.scipy_functions import log_softmax
 from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from ...numerics.risk_sets import RiskSets
 from ...outcomes.kaplan_meier import Survival

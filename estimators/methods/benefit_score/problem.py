@@ -1,12 +1,12 @@
 """What a benefit score minimises: a weighted loss of eta, the score times the treatment's multiplier."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import DataError
-from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
 from ...numerics.families import BINOMIAL, POISSON
 from ...numerics.kernel import Design, Glm, Grid, Moments, elastic_net_path

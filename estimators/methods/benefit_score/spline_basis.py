@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from math import factorial
 from typing import Self
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ...core.arrays import Floats, Ints, row_chunks
-from ...core.lazy import cached_property
-from ...core.scipy_functions import eigh
 from ...numerics.kernel.jit import compiled
 from ...numerics.round_numbers import round_quantiles
 from ...numerics.splines import b_splines, is_continuous

@@ -1,11 +1,11 @@
 """A benefit score's steps. It models no main effects, so those coefficients stay zero."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Floats
-from ...core.lazy import cached_property
 from ...data.cohort import StageData
 from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign

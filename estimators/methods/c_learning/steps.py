@@ -5,11 +5,11 @@ So the best rule is the best classifier of the contrasts' signs, with their size
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats
-from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
 from ...numerics.families import BINOMIAL

@@ -8,14 +8,14 @@ Where the weights leave the arms unbalanced, the baseline's errors would pass fo
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import helmert
+from scipy.special import chdtrc
 
 from ...core.arrays import Flags, Floats, weighted_product
-from ...core.lazy import cached_property
-from ...core.scipy_functions import chdtrc, helmert
 from ...data.sampling import Sampling
 from ...numerics.cuts import Threshold
 from ...numerics.glm import regress, scatter

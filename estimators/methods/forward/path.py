@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from ...core.arrays import Floats
-from ...core.scipy_functions import ndtri
 from ...data.stage_design import StageDesign
 from ...numerics.cuts import SHAPES, Threshold
 from ...numerics.kernel import Glm

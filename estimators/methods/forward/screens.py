@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 
 import numpy as np
+from scipy.special import chdtrc
 
 from ...core.arrays import Floats, Ints, weighted_product
-from ...core.scipy_functions import chdtrc
 from ...data.stage_design import StageDesign
 from ...numerics.cuts import Threshold
 from ...numerics.round_numbers import roundness

@@ -4,11 +4,11 @@ A penalized fit depends on them; a least-squares fit does not.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Floats
-from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
 from ...numerics.kernel import Moments
 

@@ -6,12 +6,12 @@ After one pass over the rows, every step works on moment matrices.
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError
-from ...core.lazy import cached_property
 from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance

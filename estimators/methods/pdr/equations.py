@@ -5,11 +5,11 @@ They are sum_i D_i w_i (y_i - mu_i) = 0, for design row D_i, weight w_i and mean
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import overlap_shares
 from ...numerics.estimating_equations import Equations, predictors

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 
 from ...core.arrays import Flags, Floats
 from ...core.errors import ConvergenceError
 from ...core.notes import Note
-from ...core.scipy_functions import expit
 from ...data.information import is_wide, require_narrow
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance, overlap_weights

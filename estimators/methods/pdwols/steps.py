@@ -1,9 +1,10 @@
 """pdWOLS's steps: balancing weights, and forward selection or a lasso with heredity."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ...core.arrays import Flags, Floats
-from ...core.lazy import cached_property
 from ...data.cohort import StageData
 from ...data.information import require_narrow
 from ...data.resampling import CV_FOLDS

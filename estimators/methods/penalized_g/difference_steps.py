@@ -1,11 +1,11 @@
 """Penalized G-estimation's steps for a continuous outcome, which alone has the paper's variant."""
 
 import numpy as np
+from scipy.special import expit
 
 from ...core.arrays import Floats
 from ...core.errors import ConvergenceError
 from ...core.notes import Note
-from ...core.scipy_functions import expit
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
 from ..step_results import Initial, LambdaPath

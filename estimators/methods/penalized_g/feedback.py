@@ -11,9 +11,9 @@ not know which model is right, so the weights are used only if the data show nei
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from ...core.arrays import Floats
-from ...core.scipy_functions import ndtri
 from .ratios import RatioEquations
 from .weighting import Weighting
 

@@ -1,12 +1,12 @@
 """The paper's variant: its path of penalties, and its doubly robust information criterion (Jaman et al. 2024)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Floats
 from ...core.errors import ConvergenceError
-from ...core.lazy import cached_property
 from ...core.notes import Note
 from ...numerics.kernel import Moments
 from ..step_results import Initial, LambdaPath

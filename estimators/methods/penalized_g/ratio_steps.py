@@ -5,12 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from ...core.arrays import Floats
-from ...core.counts import Rows
-from ...core.errors import ConvergenceError, DataError
+from ...core.errors import ConvergenceError, DataError, Rows
 from ...core.notes import Note
-from ...core.scipy_functions import expit
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
 from ...numerics.families import POISSON

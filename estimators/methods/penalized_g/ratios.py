@@ -9,11 +9,11 @@ instruments in the blip's equations:
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats
-from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
 from ...numerics.estimating_equations import solve
 from ...numerics.families import POISSON

@@ -7,8 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from ...core.arrays import Floats
-from ...core.counts import Rows
-from ...core.errors import ConvergenceError, DataError
+from ...core.errors import ConvergenceError, DataError, Rows
 from ...core.notes import Note
 from ...data.information import require_narrow
 from ...data.stage_design import StageDesign

@@ -1,12 +1,12 @@
 """A policy tree's steps: the doubly robust scores, the depth, and the tree."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
 from ...numerics.sandwich import covariance

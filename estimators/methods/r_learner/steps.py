@@ -7,12 +7,12 @@ on the modifiers, with weights (a - e)². As m is made from e and each arm's exp
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
-from ...core.lazy import cached_property
 from ...data.resampling import Resampler, step_rng
 from ...data.stage_design import StageDesign
 from ...nuisance.auto.additive import AdditiveFit

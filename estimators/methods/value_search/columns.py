@@ -1,12 +1,12 @@
 """A design in columns that are orthonormal as observed, for every row as if in each arm."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from ...core.arrays import Floats, weighted_product
-from ...core.lazy import cached_property
 from ...numerics.kernel import Design
 
 _ALIASED = 1e-11  # an eigenvalue of the Gram matrix, as a share of the largest

@@ -5,13 +5,13 @@ The improved estimators are AIPW with the outcome model refitted for the rule, t
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from ...core.arrays import Floats, Ints, indicators, weighted_product
-from ...core.lazy import cached_property
-from ...core.scipy_functions import expit
 from .columns import Orthonormal
 
 EstimatorName = Literal["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"]

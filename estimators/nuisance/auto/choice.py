@@ -8,13 +8,12 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...core.errors import DataError
-from ...core.lazy import cached_property
 from ...core.notes import Note
 from ...data.information import is_wide
 from ...data.learned import Learned, ModelChoice

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...core.arrays import Floats, Ints, row_chunks
-from ...core.records import Record
+from ...core.steps import Record
 from .hazard import Hazard
 from .time_grid import TimeGrid
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
-from ...core.records import Record
+from ...core.steps import Record
 from ...data.learned import ModelChoice
 from ...data.stage_design import StageDesign
 from ...numerics.cox import Cox, Derivatives, relative_hazard

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
-from ...core.records import Record
+from ...core.steps import Record
 from ...numerics.risk_sets import RiskSets
 from ...outcomes.kaplan_meier import Survival
 

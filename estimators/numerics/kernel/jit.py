@@ -14,13 +14,11 @@ import json
 import re
 from collections.abc import Callable, Iterator
 from enum import Enum
-from functools import cache, update_wrapper
+from functools import cache, cached_property, update_wrapper
 from types import ModuleType, NoneType
 from typing import Any, TypeVar, cast
 
 import numpy as np
-
-from ...core.lazy import cached_property
 
 F = TypeVar("F", bound=Callable[..., Any])
 

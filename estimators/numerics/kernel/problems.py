@@ -1,12 +1,12 @@
 """The two forms of a regression problem: its rows, or for least squares only their sums."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import ConvergenceError
-from ...core.lazy import cached_property
 from ..families import BINOMIAL, GAUSSIAN, Family
 from . import loops
 from .design import Design

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...columns import labels
 from ...core.arrays import Floats
-from ...core.grids import rounded_moments, rounded_share
+from ...core.rounding import rounded_moments, rounded_share
 from ...spec.disclosure import Disclosure
 from ...terms.encoding import RARE, SMALLEST_LEVEL
 

@@ -1,10 +1,10 @@
 """A frozen rule's results, in the form that the tables and sentences of an analysis take."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from ...core.arrays import Ints
-from ...core.lazy import cached_property
 from ...core.notes import Note
 from ...inference.frozen_rule import Advice
 from ...inference.policy_value import HeldOut

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ...core.grids import rounded_share
+from ...core.rounding import rounded_share
 from ..sharing.estimates import patients_behind
 from ..sharing.tables import patients_in_groups, rounded_table
 from .populations import Population, rounded_populations

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
-from ...core.digits import round_step
-from ...core.grids import COUNT_STEP, on_grid, rounded_moments, step_in_errors, two_digits, without_noise
-from ...core.lazy import cached_property
+from ...core.rounding import COUNT_STEP, on_grid, round_step, rounded_moments, step_in_errors, two_digits, without_noise
 from ...numerics.lattice import Lattice
 from ...numerics.round_numbers import MANY
 from ...rules.blip import Blip

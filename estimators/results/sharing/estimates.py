@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...core.arrays import Floats
-from ...core.grids import on_grid, step_in_errors, two_digits
+from ...core.rounding import on_grid, step_in_errors, two_digits
 from ..means import Mean
 from ..policies import PolicyValues, Rival
 from ..results import Results

@@ -1,12 +1,12 @@
 """The model of expected outcomes, without the terms that fit a handful of patients, and on a grid."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
-from ...core.grids import on_grid, step_in_errors
-from ...core.lazy import cached_property
+from ...core.rounding import on_grid, step_in_errors
 from ...numerics.lattice import Lattice
 from ...rules.expectation import FAMILIES, Expectation
 from .patients import StagePatients

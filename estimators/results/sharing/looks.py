@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import pandas as pd
 
-from ...core.grids import on_grid, two_digits
+from ...core.rounding import on_grid, two_digits
 from ..looks import Intervals, Look
 from ..policies import GAIN_OVER
 from ..tables.averages import doubly_robust

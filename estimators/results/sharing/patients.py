@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...core.lazy import cached_property
 from ...data.stage_design import StageDesign
 from ...numerics.lattice import Lattice
 from ...outcomes import SurvivalOutcome

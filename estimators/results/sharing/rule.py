@@ -1,13 +1,13 @@
 """An analysis whose rule and values are rounded, as they are to be shared."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Floats
-from ...core.grids import HANDFUL
-from ...core.lazy import cached_property
 from ...core.notes import Note, Result
+from ...core.rounding import HANDFUL
 from ...methods.cutoff import with_cutoff
 from ...rules.blip import Blip
 from ...rules.expectation import Expectation

@@ -1,6 +1,7 @@
 """The tables of an analysis, on grids. A figure that nothing here names keeps two significant digits."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ...columns.labels import text
 from ...core.arrays import Floats
-from ...core.grids import (
+from ...core.rounding import (
     HANDFUL,
     on_grid,
     rounded_count,
@@ -18,7 +19,6 @@ from ...core.grids import (
     step_in_errors,
     two_digits,
 )
-from ...core.lazy import cached_property
 from ..results import Results
 from ..tables.columns import INTERCEPT
 from .estimates import Grid, patients_behind

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc, fdtrc
 
 from ...core.arrays import Flags, Floats
-from ...core.scipy_functions import chdtrc, fdtrc
 from ...inference.comparison import Compared
 from ...inference.policy_value import HeldOut
 from ...rules.choice import where_supported

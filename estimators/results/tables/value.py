@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Floats
-from ...core.digits import round_step
+from ...core.rounding import round_step
 from ..means import Mean, mean_of, subgroup_size, supports_interval
 from ..policies import Policy, PolicyValues
 from ..results import Results

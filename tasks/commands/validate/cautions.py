@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ....estimators.columns import labels
-from ....estimators.core.counts import Rows
-from ....estimators.core.errors import quoted
+from ....estimators.core.errors import Rows, quoted
 from ....estimators.results.external.results import ExternalResults
 from ....schemas.plan import Plan
 from ...run_folders.folder import RunFolder

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ....estimators.core.cores import one_thread
 from ....estimators.core.errors import BlipflowError
-from ....estimators.core.refs import InMemory
-from ....estimators.core.threads import one_thread
+from ....estimators.core.steps import InMemory
 from ....estimators.pipeline.external import assess_frozen
 from ....estimators.results.external.calibration import calibration_by_group, calibration_overall
 from ....estimators.results.external.populations import Population

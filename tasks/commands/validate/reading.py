@@ -8,7 +8,7 @@ import pandas as pd
 from ....estimators.columns import labels
 from ....estimators.columns.typed_column import TypedColumn
 from ....estimators.core.errors import DataError, quoted
-from ....estimators.core.refs import InMemory
+from ....estimators.core.steps import InMemory
 from ....estimators.derive import Derivations
 from ....estimators.rules.codebook import Coding
 from ....estimators.rules.rule import Rule

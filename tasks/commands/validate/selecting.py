@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ....estimators.core.arrays import Flags
-from ....estimators.core.counts import Rows
-from ....estimators.core.errors import DataError, quoted
-from ....estimators.core.refs import InMemory
-from ....estimators.core.runner import IN_PROCESS
+from ....estimators.core.errors import DataError, Rows, quoted
+from ....estimators.core.steps import IN_PROCESS, InMemory
 from ....estimators.data.build import reached_stages
 from ....estimators.data.dataset import Dataset, Exclusion
 from ....estimators.data.eligibility import count_reaching

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ....estimators.core.counts import counted
-from ....estimators.core.errors import DataError
+from ....estimators.core.errors import DataError, counted
 from ..numbers import looks_numeric
 from .layout import Layout, split_lines
 

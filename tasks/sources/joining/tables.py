@@ -11,8 +11,7 @@ import pyarrow as pa
 from ....estimators.columns import labels
 from ....estimators.columns.numbers import as_numbers
 from ....estimators.columns.typed_column import TypedColumn
-from ....estimators.core.counts import Rows
-from ....estimators.core.errors import DataError, PlanError
+from ....estimators.core.errors import DataError, PlanError, Rows
 from ....estimators.core.notes import Note
 from ...reading import Extract, Wanted
 from ...reading.extract import interpret

@@ -9,7 +9,6 @@ from scipy.special import expit
 
 from blipflow.estimators import PDWOLS
 from blipflow.estimators.core.cores import granted, in_parts, progress
-from blipflow.estimators.core.lazy import cached_property
 from blipflow.estimators.nuisance.auto.boosting import boost_together
 from blipflow.estimators.numerics.families import BINOMIAL
 from blipflow.estimators.numerics.kernel import Design, Glm
@@ -33,21 +32,6 @@ def test_named_parts_are_counted_as_they_end(monkeypatch):
     with granted(1):
         in_parts(abs, [1, 2], "folds")
     assert said == ["1 of 2 folds", "2 of 2 folds"]
-
-
-def test_two_objects_work_out_one_property_at_once():
-    both = threading.Barrier(2, timeout=30)
-
-    class Fold:
-        @cached_property
-        def turn(self):
-            return both.wait()
-
-    folds = Fold(), Fold()
-    with granted(2):
-        turns = in_parts(lambda fold: fold.turn, folds)
-    assert sorted(turns) == [0, 1]
-    assert [fold.turn for fold in folds] == turns
 
 
 @pytest.mark.slow

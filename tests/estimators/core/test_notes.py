@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, simulate
 
 from blipflow.estimators import PDR, DataError, Note
-from blipflow.estimators.core.counts import Rows
+from blipflow.estimators.core.errors import Rows
 from blipflow.estimators.core.warning_text import WARNINGS
 
 SOURCES = {

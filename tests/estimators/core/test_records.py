@@ -1,7 +1,7 @@
 """The cache rebuilds a record from its class's name alone."""
 
 import blipflow.flows  # noqa: F401  (defines every record)
-from blipflow.estimators.core.records import Record
+from blipflow.estimators.core.steps import Record
 
 
 def descendants(cls):

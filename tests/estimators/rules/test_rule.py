@@ -9,8 +9,7 @@ from helpers import simulate
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, PDWOLS, DataError, Fit, Inference, Rule
-from blipflow.estimators.core.refs import InMemory
-from blipflow.estimators.core.runner import IN_PROCESS
+from blipflow.estimators.core.steps import IN_PROCESS, InMemory
 from blipflow.estimators.data.dataset import CohortFlow, Dataset
 from blipflow.estimators.methods.pdwols.method import PDWOLSMethod
 from blipflow.estimators.methods.pdwols.options import PDWOLSOptions

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from blipflow.estimators import PDWOLS, DataError, Fit
-from blipflow.estimators.core.counts import FewerThan, Rows, joined
+from blipflow.estimators.core.errors import FewerThan, Rows, joined
 from blipflow.estimators.core.notes import Note
 from blipflow.estimators.core.warning_text import WARNINGS
 from blipflow.estimators.data.dataset import CohortFlow, Exclusion

@@ -19,8 +19,7 @@ from planted import (
 from without_flow import validated
 
 from blipflow.estimators import DataError, Fit
-from blipflow.estimators.core.refs import InMemory
-from blipflow.estimators.core.runner import IN_PROCESS
+from blipflow.estimators.core.steps import IN_PROCESS, InMemory
 from blipflow.estimators.data.dataset import CohortFlow, Dataset
 from blipflow.estimators.pipeline import order
 from blipflow.estimators.results.tables.columns import COLUMNS

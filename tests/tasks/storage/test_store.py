@@ -8,8 +8,8 @@ import pytest
 
 from blipflow import estimators, schemas, tasks
 from blipflow.estimators import Note
-from blipflow.estimators.core.counts import Rows
-from blipflow.estimators.core.refs import InMemory
+from blipflow.estimators.core.errors import Rows
+from blipflow.estimators.core.steps import InMemory
 from blipflow.estimators.data.dataset import CohortFlow, Dataset, Exclusion
 from blipflow.estimators.nuisance.propensity import Nuisance
 from blipflow.tasks.storage import versions

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from helpers import simulate
 
 from blipflow.estimators import PDWOLS
-from blipflow.estimators.core.refs import InMemory
+from blipflow.estimators.core.steps import InMemory
 from blipflow.estimators.data.dataset import CohortFlow, Dataset
 from blipflow.estimators.inference.policy_value import value_folds
 from blipflow.estimators.methods.registry import method_for

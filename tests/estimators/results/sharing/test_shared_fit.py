@@ -7,7 +7,7 @@ from helpers import simulate, warning_names
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, PolicyTree, QLearning, RLearner, Rule, ValueSearch
-from blipflow.estimators.core.grids import on_grid, rounded_count, rounded_share
+from blipflow.estimators.core.rounding import on_grid, rounded_count, rounded_share
 
 VALUE = {"bootstrap": 0, "folds": 2, "split": False, "subgroups": "none"}
 HIGHER = {"better": "higher", "outcome": "continuous"}

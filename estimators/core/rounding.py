@@ -1,23 +1,57 @@
-"""Grids too coarse to show one patient.
+"""Rounding: to the digits that a reader sees, and to grids too coarse to show one patient.
 
 One of n patients moves an estimate by about 1/√n of its standard error, so two exact estimates that differ by that
 patient give their value. On a grid whose steps are several times that move, the two are most often the same number.
 A step is 1, 2 or 5 times a power of ten, so that it does not itself move with the patient.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from .arrays import Floats
-from .digits import round_step
 
 HANDFUL = 5  # a figure that rests on fewer patients is not shared
 COUNT_STEP = 10  # patients
 
 _PATIENTS_PER_STEP = 4  # a step is what so many typical patients would move an estimate by
 _FINEST = 0.1  # of a standard error
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A number to so many significant digits, without an exponent at everyday sizes."""
+    if not 1e-5 <= abs(value) < 1e9:
+        return f"{value + 0:.{digits}g}"  # adding zero turns -0.0 into 0.0
+    magnitude = int(np.floor(np.log10(abs(value))))
+    decimals = max(digits - 1 - magnitude, 0)
+    return f"{value:,.{decimals}f}"
+
+
+def to_decimals(value: float, decimals: int) -> str:
+    """A number to so many decimals, with commas between its thousands."""
+    return f"{round(value, decimals) + 0:,.{decimals}f}"  # adding zero turns -0.0 into 0.0
+
+
+def count_or_suppressed(count: float) -> str:
+    """A count of patients, which a table leaves null if it may not be shown."""
+    return "suppressed" if pd.isna(count) else f"{count:,.0f}"
+
+
+def with_minus_signs(numbers: str) -> str:
+    """Text with true minus signs in place of hyphens."""
+    return numbers.replace("-", "−")
+
+
+def round_step(size: float) -> float:
+    """The round number nearest to `size` in ratio: 1, 2 or 5 times a power of ten."""
+    if not size > 0:
+        return 1.0
+    power = 10.0 ** math.floor(math.log10(size))
+    steps = [power * multiple for multiple in (1, 2, 5, 10)]
+    return min(steps, key=lambda step: abs(math.log(step / size)))
 
 
 def step_in_errors(patients: ArrayLike) -> Floats:

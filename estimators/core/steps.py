@@ -1,13 +1,57 @@
-"""What runs the steps of the pipeline. The order of the steps is written against this, and so serves every runner."""
+"""The steps of an analysis: what they return, how results are passed on, and what runs them.
 
+The order of the steps is written once, against a `Runner`, and so serves both `fit` and the cached flow.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar
-
-from .refs import InMemory, Ref
+from typing import Any, ClassVar, Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
 P = ParamSpec("P")
 R = TypeVar("R")
+T_co = TypeVar("T_co", covariant=True)
+
+
+@dataclass(frozen=True)
+class Record:
+    """The base of whatever a step returns: only arrays, scalars, references and records, which store without pickle."""
+
+    classes: ClassVar[dict[str, type["Record"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        # A cached record names its class. Only classes listed here can be rebuilt, so nothing is imported.
+        Record.classes[cls.__name__] = cls
+
+
+class Ref(ABC, Generic[T_co]):
+    """A value that is loaded only if somebody needs it. It may be in memory, or in the flow's cache."""
+
+    @abstractmethod
+    def load(self) -> T_co:
+        """The value."""
+
+    def derived(self, make: Callable[Concatenate[T_co, P], R], *args: P.args, **kwargs: P.kwargs) -> R:
+        """`make(value, ...)`. A reference may remember the latest such result, as many steps ask for the same."""
+        return make(self.load(), *args, **kwargs)
+
+
+class InMemory(Ref[T_co]):
+    """A value that is at hand."""
+
+    def __init__(self, value: T_co) -> None:
+        self._value = value
+        self._latest: tuple[object, Any] | None = None
+
+    def load(self) -> T_co:
+        return self._value
+
+    def derived(self, make: Callable[Concatenate[T_co, P], R], *args: P.args, **kwargs: P.kwargs) -> R:
+        request = make, args, kwargs
+        latest = self._latest  # another thread may replace it
+        if latest is None or latest[0] != request:
+            latest = self._latest = request, make(self._value, *args, **kwargs)
+        return latest[1]
 
 
 @dataclass
