@@ -105,11 +105,9 @@ def check(plan: Path, /, *, data: DataFile = None) -> None:
     with long_lived():
         from ..schemas import load_plan
         from ..tasks.commands.check import check_plan
-        from ..tasks.validation.loading import great_expectations
         from .terminal import show_check
 
         loaded = load_plan(plan, data)
-        great_expectations(with_sql=False)
     show_check(*check_plan(loaded))
 
 

@@ -110,11 +110,6 @@ def _analyze_with_progress(
             from ..flows import analyze
             from ..tasks.notices.failures import reporting_no_server
             from ..tasks.notices.outbox import Outbox
-            from ..tasks.validation.loading import great_expectations
-
-            if not runs.parent.exists():
-                # With no cache this import is certain, and the server is still starting on the other core.
-                great_expectations(with_sql=False)
         _quieten_prefect()
         with reporting_no_server(Outbox(runs)), _connected(server, spinner):
             return analyze(plan.absolute(), source if data else None, out.absolute() if out else None, **where)

@@ -13,7 +13,6 @@ from ...estimators.core.errors import Parts, PlanError, Rows, joined, suggestion
 from ...estimators.core.steps import Record
 from ...estimators.spec.disclosure import Disclosure
 from ...schemas.expectations import Requirement
-from .loading import great_expectations
 
 _ROWS_NAMED = 10
 
@@ -82,7 +81,7 @@ def run_suite(frame: pd.DataFrame, expectations: list[tuple[str, dict[str, Any]]
     """One result for each expectation, given by its class's name and its arguments."""
     if not expectations:
         return []
-    gx = great_expectations()  # takes seconds, which a cached run never pays
+    import great_expectations as gx  # takes seconds, which a cached run never pays
     from great_expectations.data_context.types.base import ProgressBarsConfig
     from great_expectations.exceptions.exceptions import GreatExpectationsError
 
