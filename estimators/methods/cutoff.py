@@ -16,8 +16,8 @@ from .options import MethodOptions
 _BISECTIONS = 8
 
 
-def check_cutoff(options: MethodOptions, specification: Specification, has_scale: bool) -> None:
-    """Refuse limits that would mean nothing. `has_scale` is whether the size of the method's blip has a meaning."""
+def check_cutoff(options: MethodOptions, specification: Specification) -> None:
+    """Refuse limits that would mean nothing."""
     limits = options.cost, options.cutoff, options.capacity, options.cutoff_quantile
     if len(specification.stages) > 1 and any(limits):
         raise PlanError("A cut-off or a capacity is for one decision, as is a cost, and there are several. Remove it.")
@@ -25,7 +25,7 @@ def check_cutoff(options: MethodOptions, specification: Specification, has_scale
         raise PlanError("Give `cost` or a cut-off, not both.")
     if options.cost >= 1 and specification.outcome.is_risk:
         raise PlanError("No risk can change by a `cost` of 1 or more. For one event in 100 patients, give 0.01.")
-    if options.cutoff and not has_scale:
+    if options.cutoff and not options.scale(specification.outcome).measures_benefit:
         raise PlanError("This method's score has no scale, so a `cutoff` would mean nothing. Use `capacity`.")
     if options.cutoff_quantile and (options.cutoff or options.capacity):
         raise PlanError("Give `cutoff_quantile` alone, without `cutoff` or `capacity`.")

@@ -66,11 +66,6 @@ class ScoreSteps(Steps[OptionsT]):
 class DifferenceSteps(ScoreSteps[OptionsT]):
     """The base of those whose blip is itself a difference in mean outcome."""
 
-    @property
-    def blip_is_link(self) -> bool:
-        """Only a measurement's differences are on its link scale."""
-        return self.stage.outcome.declared.type == "continuous"
-
     def by_absolute_benefit(self, initial: Initial, refit: Refit) -> Refit:
         """The blip is absolute benefit already."""
         return refit
@@ -133,11 +128,3 @@ class ScoreMethod(Method[OptionsT]):
         elif cohort.stages[0].has_flexible_baseline:
             model = "the stack"
         return f"The outcome under each arm was predicted by {model}."
-
-
-class DifferenceMethod(ScoreMethod[OptionsT]):
-    """A method with `DifferenceSteps`."""
-
-    def scale(self, cohort: Cohort) -> str:
-        """A difference in means, risks or rates."""
-        return cohort.outcome.difference_scale

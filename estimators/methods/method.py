@@ -8,7 +8,6 @@ from typing import ClassVar, Generic, Self
 from ..core.errors import PlanError
 from ..data.cohort import Cohort
 from ..data.stage_design import StageDesign
-from ..rules.scales import scale_named
 from ..spec.inference import USUAL_REPLICATES, Inference
 from ..spec.outcome import Outcome, OutcomeType
 from ..spec.specification import Specification
@@ -44,7 +43,7 @@ class Method(ABC, Generic[OptionsT]):
     def check(self, specification: Specification) -> None:
         """Refuse what this method cannot do, before any data are read."""
         self.capabilities.require(self.options.name, specification)
-        check_cutoff(self.options, specification, self.has_scale(specification.outcome.type))
+        check_cutoff(self.options, specification)
 
     def check_cohort(self, cohort: Cohort) -> None:
         """Refuse what only the data reveal, before any fitting."""
@@ -112,10 +111,6 @@ class Method(ABC, Generic[OptionsT]):
         """Whether the method's intervals extend to this cohort's arms, given enough patients."""
         return True
 
-    def has_scale(self, outcome: OutcomeType) -> bool:
-        """Whether the blip's size, and not only its sign, says something of the benefit."""
-        return True
-
     def rests_on_hazard_ratios(self, outcome: OutcomeType) -> bool:
         """Whether the rule assumes that the arms' hazards are proportional."""
         return False
@@ -124,18 +119,10 @@ class Method(ABC, Generic[OptionsT]):
         """The parts of a stage's rule that may be single patients' values, as causes of the warning that says so."""
         yield from ()
 
-    def scale(self, cohort: Cohort) -> str:
-        """What the rule's effects are, such as a log odds ratio; or what stands in their place."""
-        return cohort.outcome.scale if self.has_scale(cohort.outcome.declared.type) else "rule index"
-
     def cost(self, cohort: Cohort) -> float:
         """What leaving the reference arm costs a patient, in the outcome's units."""
-        in_those_units = scale_named(self.scale(cohort)).in_outcome_units
+        in_those_units = self.options.scale(cohort.outcome.declared).in_outcome_units
         return self.options.cost or self.options.cutoff * in_those_units
-
-    def effect_scale(self, cohort: Cohort) -> str:
-        """What `Refit.effect` is, for a method that gives it."""
-        return self.scale(cohort)
 
     @abstractmethod
     def describe(self, cohort: Cohort) -> str:

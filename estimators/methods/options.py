@@ -7,7 +7,9 @@ from pydantic import Field
 
 from ..core.errors import PlanError, quoted
 from ..core.options import Options
+from ..core.scale import Scale
 from ..data.nonlinear_terms import Baseline
+from ..spec.outcome import Outcome
 from ..spec.specification import Stacking, stacking_of
 
 Step = Literal["treatment model", "initial", "path", "select", "refit"]
@@ -65,6 +67,10 @@ class MethodOptions(Options):
     def penalized(self) -> bool:
         """Whether the method selects among the candidates."""
         return True
+
+    def scale(self, outcome: Outcome) -> Scale:
+        """The scale of the rule's effects."""
+        return outcome.link_scale
 
     @property
     def baseline_form(self) -> Baseline:

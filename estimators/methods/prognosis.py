@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Floats, Ints, column_moments, totals_by
+from ..core.scale import Link, Scale
 from ..data.information import is_wide
 from ..data.stage_design import StageDesign
 from ..nuisance.auto.additive import AdditiveFit, AdditiveLearner
@@ -20,7 +21,7 @@ from ..numerics.glm import regress, scatter, sparse_regress, weak_ridge
 from ..numerics.kernel import Design, Glm
 from ..numerics.round_numbers import roundest
 from ..outcomes import SurvivalOutcome
-from ..rules.expectation import FAMILIES, Expectation, LinearExpectation, Link, Terms
+from ..rules.expectation import FAMILIES, Expectation, LinearExpectation, Terms
 from .step_results import Refit
 
 _ROUNDING = 0.05  # of a cut point, in standard deviations; unrounded, it would be one patient's value
@@ -34,8 +35,9 @@ class Prognosis:
     stage: StageDesign
     refit: Refit
     weights: Floats
-    blip_is_link: bool  # whether the rule's effects are differences on the link scale of the stage's family
+    scale: Scale  # of the rule's effects
     with_intervals: bool = False
+    is_flattered: bool = False  # whether a search made those effects larger than they are
     # If given, effects are fitted to this in the outcome's place. A flexible score has fitted some of the outcome's
     # noise, so a regression of the outcome on it would make it larger than its own method found it to be.
     explained: Floats | None = None
@@ -136,7 +138,7 @@ class Prognosis:
 
     @property
     def _keeps_blip(self) -> bool:
-        return self.blip_is_link and FAMILIES[self._link] is self.stage.family
+        return self.scale.link == self._link and not self.is_flattered
 
     @property
     def _has_curve(self) -> bool:

@@ -49,6 +49,7 @@ class Refit(Result):
     selected: Flags  # (arms - 1, 1 + modifiers): the intercept, then the modifiers that the rule uses
     pseudo_outcome: Floats | None = None  # for the stage before: everybody's outcome had this stage followed its rule
     effect: Floats | None = None  # where the blip is only a score: the effect that it stands for in each row
+    effect_scale: str | None = None  # the `Scale` of `effect`, which the cache stores as its text
     shrinkage: float = 1.0  # the share of the differences between patients' effects that expected outcomes keep
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.notes import Note
+from ..core.scale import Scale
 from ..data.cohort import StageData
 from ..data.layout import Layout
 from ..data.stage_design import StageDesign
@@ -83,13 +84,13 @@ class Steps(ABC, Generic[OptionsT]):
     # On the outcome's own scale
 
     @property
-    def blip_is_link(self) -> bool:
-        """Whether the blip is a difference on the link scale of the outcome's family, and no mere score."""
-        return True
+    def scale(self) -> Scale:
+        """The scale of the rule's effects."""
+        return self.options.scale(self.stage.outcome.declared)
 
     def prognosis(self, initial: Initial, refit: Refit, with_intervals: bool = False) -> Prognosis:
         """The models of expected outcomes that go with a rule."""
-        return Prognosis(self.stage, refit, initial.weights, self.blip_is_link, with_intervals)
+        return Prognosis(self.stage, refit, initial.weights, self.scale, with_intervals)
 
     def by_absolute_benefit(self, initial: Initial, refit: Refit) -> Refit:
         """The rule, with any cost or capacity set against absolute benefit where its blip is not that already."""
@@ -97,7 +98,7 @@ class Steps(ABC, Generic[OptionsT]):
         is_continuous = self.stage.outcome.declared.type == "continuous"
         # A cut-off is on the blip's scale, and so a capacity beside one is too.
         ranks_otherwise = options.capacity and not (is_continuous or options.cutoff)
-        if not (ranks_otherwise or (options.cost and not (is_continuous and self.blip_is_link))):
+        if not (ranks_otherwise or (options.cost and not (is_continuous and self.scale.in_outcome_units))):
             return refit
         blip = replace(refit.blip, cutoff=0.0, absolute=self.prognosis(initial, refit).on_modifiers)
         return replace(refit, blip=with_cutoff(blip, options, self.stage))

@@ -17,7 +17,6 @@ class Family:
     """An exponential family with its canonical link. `eta` is the linear predictor."""
 
     code: int  # the compiled loops' name for it
-    scale: str  # what a treatment effect on the link scale is called
     link: Callable[[Floats], Floats]
     mean: Callable[[Floats], Floats]
     variance: Callable[[Floats], Floats]  # as a function of the mean
@@ -36,7 +35,6 @@ class Family:
 
 GAUSSIAN = Family(
     code=0,
-    scale="mean difference",
     link=lambda mean: mean,
     mean=lambda eta: eta,
     variance=np.ones_like,
@@ -45,7 +43,6 @@ GAUSSIAN = Family(
 )
 BINOMIAL = Family(
     code=1,
-    scale="log odds ratio",
     link=logit,
     mean=expit,
     variance=lambda mean: mean * (1 - mean),
@@ -54,7 +51,6 @@ BINOMIAL = Family(
 )
 POISSON = Family(
     code=2,
-    scale="log rate ratio",
     link=np.log,
     mean=lambda eta: np.exp(np.minimum(eta, _LARGEST_LOG_MEAN)),
     variance=lambda mean: mean,

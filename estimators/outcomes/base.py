@@ -132,18 +132,6 @@ class OutcomeData:
         return self.y
 
     @property
-    def scale(self) -> str:
-        """What effects on the link scale are."""
-        return self.family.scale
-
-    @property
-    def difference_scale(self) -> str:
-        """What differences in the mean outcome are."""
-        if self.declared.is_risk:
-            return "risk difference"
-        return "rate difference" if self.declared.type == "count" else "mean difference"
-
-    @property
     def has_ratios(self) -> bool:
         """Whether the outcome's mean is a risk or a rate."""
         return False

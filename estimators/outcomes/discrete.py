@@ -43,7 +43,7 @@ class _Events(OutcomeData):
         raise DataError(
             f"There are {how_many} events of '{self.declared.column}' among the ",
             size,
-            f" in {arm}, so its {self.family.scale} is infinite. "
+            f" in {arm}, so its {self.declared.link_scale} is infinite. "
             "Use more patients, longer follow-up or another outcome.",
         )
 

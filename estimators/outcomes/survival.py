@@ -92,10 +92,6 @@ class SurvivalOutcome(OutcomeData):
         return np.minimum(self.survival.time, self.survival.horizon)
 
     @property
-    def scale(self) -> str:
-        return "risk difference" if self.declared.measures_risk else self.family.scale
-
-    @property
     def has_ratios(self) -> bool:
         return self.declared.measures_risk
 

@@ -12,7 +12,6 @@ from ..derive import Derivations
 from ..inference.frozen_rule import Advice
 from ..rules.choice import best_other_arms
 from ..rules.rule import Rule
-from ..rules.scales import scale_named
 
 
 def predict_stage(
@@ -75,6 +74,6 @@ def as_advice(rule: Rule, tables: Sequence[pd.DataFrame], reached: Sequence[Flag
         unsupported=flags("unsupported"),
         best_other_arm=by_model if has_model else first["best_other_arm"].to_numpy(np.int64),
         benefit=first["absolute_benefit" if has_model else "benefit"].to_numpy(float),
-        benefit_is_absolute=has_model or scale_named(rule.scale).in_outcome_units,
+        benefit_is_absolute=has_model or rule.scale.in_outcome_units,
         expected=expected,
     )

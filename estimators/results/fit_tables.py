@@ -82,11 +82,8 @@ class FitTables:
     @property
     def patient_effects(self) -> pd.Series | None:
         """For a benefit score: the effect that each fitted patient's score stands for, named for its scale."""
-        results = self._results
-        effect = results.stages[0].fit.refit.effect
-        if effect is None:
-            return None
-        return pd.Series(effect, name=results.method.effect_scale(results.cohort))
+        refit = self._results.stages[0].fit.refit
+        return None if refit.effect is None else pd.Series(refit.effect, name=str(refit.effect_scale))
 
     @property
     def verdict(self) -> Verdict:

@@ -10,6 +10,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError
 from ..core.notes import Note, Result
+from ..core.scale import Scale
 from ..data.cohort import Cohort
 from ..data.grouping import Grouping
 from ..data.learned import Learned
@@ -83,6 +84,11 @@ class Results:
     @property
     def cohort(self) -> Cohort:
         return self.sample.cohort
+
+    @property
+    def scale(self) -> Scale:
+        """The scale of the rule's effects."""
+        return self.method.options.scale(self.cohort.outcome.declared)
 
     @property
     def stage_sizes(self) -> list[int]:

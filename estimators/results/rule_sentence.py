@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.errors import counted, listed
 from ..core.rounding import number
+from ..core.scale import Scale
 from ..rules.choice import best_arms
 from ..rules.stage_rule import StageRule
 from ..rules.thresholds import conditions
@@ -40,7 +41,7 @@ def _limit(say: Wording, stage: int) -> str:
     if capacity := say.results.method.options.capacity:
         return f"At most {capacity:.0%} can leave {reference}, and patients who tie for the last places do not."
     if rule.cutoff and rule.least_benefit is None:
-        per_hundred = f" ({number(100 * rule.cutoff)} per 100)" if say.rule.scale == "risk difference" else ""
+        per_hundred = f" ({number(100 * rule.cutoff)} per 100)" if say.rule.scale is Scale.RISK_DIFFERENCE else ""
         return f"Leaving {reference} takes a benefit above {number(rule.cutoff)}{per_hundred}."
     return ""
 

@@ -25,7 +25,7 @@ def stored_rule(results: Results, specification: Specification | None) -> Rule:
         method=results.method.options.name,
         variant=results.method.options.variant,
         outcome=results.cohort.outcome.declared,
-        scale=results.method.scale(results.cohort),
+        scale=results.scale,
         id=specification.id if specification else None,
         time=specification.time if specification else None,
         lags=tuple(lags),

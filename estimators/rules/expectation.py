@@ -5,19 +5,19 @@ which a rule's blip does not have.
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, stack_columns
 from ..core.options import Options
+from ..core.scale import Link
 from ..core.steps import Record
 from ..numerics.cuts import Threshold
 from ..numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from ..terms import Encoding
 from .choice import best_other_arms, comparable
 
-Link = Literal["identity", "log", "logit"]
 FAMILIES: dict[Link, Family] = {"identity": GAUSSIAN, "log": POISSON, "logit": BINOMIAL}
 
 

@@ -12,6 +12,7 @@ from ..columns.numbers import refuse_rows
 from ..core.arrays import Flags
 from ..core.errors import BlipflowError, BlipflowWarning, DataError, PlanError, Rows, quoted
 from ..core.options import Options
+from ..core.scale import Scale
 from ..core.upgrade import FORMAT, Format, upgrade_record
 from ..data.visits import VisitOrder
 from ..spec.outcome import Outcome
@@ -52,7 +53,7 @@ class Rule(Options):
     outcome: Outcome
     """The outcome that it is meant to improve."""
 
-    scale: str
+    scale: Scale
     """What its effects are, such as a log odds ratio."""
 
     id: str | None = None

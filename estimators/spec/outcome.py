@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from ..columns.labels import Label
 from ..core.options import Options
+from ..core.scale import Scale
 from .names import Name, Value
 
 OutcomeType = Literal["continuous", "count", "binary", "survival"]
@@ -93,6 +94,19 @@ class Outcome(Options):
     def multiple(self) -> int:
         """The factor by which values and gains are multiplied for display: risks read best per hundred."""
         return 100 if self.is_risk else 1
+
+    @property
+    def link_scale(self) -> Scale:
+        """The scale of an effect in a regression of this outcome."""
+        ratios = {"binary": Scale.LOG_ODDS_RATIO, "count": Scale.LOG_RATE_RATIO}
+        return ratios.get(self.type, self.difference_scale)
+
+    @property
+    def difference_scale(self) -> Scale:
+        """The scale of a difference in this outcome's mean."""
+        if self.is_risk:
+            return Scale.RISK_DIFFERENCE
+        return Scale.RATE_DIFFERENCE if self.type == "count" else Scale.MEAN_DIFFERENCE
 
     @property
     def is_risk(self) -> bool:

@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ..rules.scales import scale_named
 from .canvas import ACCENT, COLOURS, FAINT, MUTED, WIDTH, Picture, as_image, labelled_rows
 from .stage_part import StagePart
 
@@ -49,7 +48,7 @@ class FlexibleView(StagePart):
         ]
         table = self.fit.partial_effects
         table = table[table["column"].isin(shown)]
-        scale = scale_named(self.fit.rule.scale)
+        scale = self.fit.rule.scale
         levels = zip(table["column"], table["level"], strict=True)
         table = table.assign(
             name=table["column"].map(self.say.name),
@@ -57,7 +56,7 @@ class FlexibleView(StagePart):
             level=[self.say.level_name(column, level) for column, level in levels],
             effect=table["effect"] * (self.say.multiple if scale.in_outcome_units else 1),
         )
-        label = self.say.difference_label(self.number) if scale.in_outcome_units else scale.name.capitalize()
+        label = self.say.difference_label(self.number) if scale.in_outcome_units else scale.capitalize()
         return _partial_effects(table, label)
 
 

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from ..core.scale import Scale
 from ..results.fit_tables import FitTables
 from ..results.statements import Statements
 from ..results.tables.columns import ESTIMATE_AND_LIMITS
-from ..rules.scales import Scale, scale_named
 from .canvas import ACCENT, INK, MUTED, Picture, as_image, panels
 
 
@@ -39,10 +39,10 @@ class GroupsView:
     def score_figure(self) -> Picture | None:
         """The effect that a benefit score stands for, unless the score is that effect itself."""
         effects = self.fit.patient_effects
-        score_is_effect = scale_named(self.fit.rule.scale).in_outcome_units
+        score_is_effect = self.fit.rule.scale.in_outcome_units
         if effects is None or score_is_effect or self.fit.score.empty:
             return None
-        return _effect_by_score(self.fit.score, scale_named(str(effects.name)))
+        return _effect_by_score(self.fit.score, Scale(effects.name))
 
 
 @as_image
@@ -101,5 +101,5 @@ def _effect_by_score(table: pd.DataFrame, scale: Scale) -> Figure:
     figure, (panel,) = panels(2.6)
     panel.axhline(scale.no_effect, color=INK, linewidth=0.8)
     panel.plot(table["score"], table["effect"], "o-", color=ACCENT, markersize=4)
-    panel.set(xlabel="Score", ylabel=scale.name.capitalize())
+    panel.set(xlabel="Score", ylabel=scale.capitalize())
     return figure

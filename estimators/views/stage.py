@@ -12,7 +12,6 @@ from ..data.cohort import StageData
 from ..methods.forward import ForwardPath
 from ..results.answers import Answers
 from ..results.tables.columns import BY_RECOMMENDATION, ESTIMATE_AND_LIMITS, EVERYBODY, INTERCEPT
-from ..rules.scales import scale_named
 from . import figures
 from .canvas import Picture
 from .cohort import table_one
@@ -171,9 +170,9 @@ class StageView(StagePart):
         table = table.head(MOST_ROWS)
         if table[["full_estimate", "selection_rate"]].isna().all(axis=None):
             return None
-        scale = scale_named(self.fit.rule.scale)
+        scale = self.fit.rule.scale
         shown = {key: table[f"full_{key}"] * table["step"] for key in ESTIMATE_AND_LIMITS}
-        label = f"Adds to the treatment's {scale.name}"
+        label = f"Adds to the treatment's {scale}"
         if scale.log_of:
             shown = {key: np.exp(logs.clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)) for key, logs in shown.items()}
             label = f"Multiplies the treatment's {scale.log_of}"

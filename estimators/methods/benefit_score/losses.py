@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from ...core.arrays import Floats
+from ...core.scale import Scale
 from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from ...numerics.risk_sets import RiskSets
 from ...outcomes.kaplan_meier import Survival
@@ -22,12 +23,12 @@ LossName = Literal[
 LIKELIHOODS = {"squared": GAUSSIAN, "logistic": BINOMIAL, "poisson": POISSON}
 HINGE_LOSSES = frozenset({"hinge", "flipped_hinge"})
 EFFECT_SCALES = {  # of what `treatment_effect` returns
-    "squared": "difference in means",
-    "logistic": "difference in means",
-    "poisson": "difference in means",
-    "exponential": "ratio of means",
-    "outcome_weighted": "ratio of means",
-    "cox": "hazard ratio",
+    "squared": Scale.MEAN_DIFFERENCE,
+    "logistic": Scale.MEAN_DIFFERENCE,
+    "poisson": Scale.MEAN_DIFFERENCE,
+    "exponential": Scale.RATIO_OF_MEANS,
+    "outcome_weighted": Scale.RATIO_OF_MEANS,
+    "cox": Scale.HAZARD_RATIO,
 }
 
 

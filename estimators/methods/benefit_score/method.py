@@ -13,12 +13,11 @@ from ..capabilities import EVERY_OUTCOME, Capabilities
 from ..method import ALL_KEPT, Method
 from ..options import refuse_unused
 from ..steps import Steps
-from .losses import EFFECT_SCALES, HINGE_LOSSES
+from .losses import HINGE_LOSSES
 from .options import BenefitScoreOptions
 from .steps import BenefitSteps
 
 _REQUIRED_OUTCOMES = {"logistic": ["binary"], "poisson": ["count"], "cox": ["survival"]}
-_SCORE_SCALES = {"squared": "mean difference", "exponential": "log ratio of means", "cox": "minus log hazard ratio"}
 _TWO_ARM_LOSSES = HINGE_LOSSES | {"flipped"}
 
 
@@ -85,10 +84,6 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         """With three or more arms, the outcome-weighted loss has no unpenalized model."""
         return self._loss(cohort) != "outcome_weighted" or len(cohort.stages[0].arms) == 2
 
-    def has_scale(self, outcome: OutcomeType) -> bool:
-        """Whether the loss makes the score itself a measure of the effect."""
-        return self.options.loss_for(outcome) in _SCORE_SCALES
-
     def rests_on_hazard_ratios(self, outcome: OutcomeType) -> bool:
         """Cox's loss does."""
         return self.options.loss_for(outcome) == "cox"
@@ -102,16 +97,6 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         """The margin of a hinge loss as published."""
         if self._loss(cohort) in HINGE_LOSSES and not self.options.rounds_hinge:
             yield "margin"
-
-    def scale(self, cohort: Cohort) -> str:
-        """What the score measures."""
-        if self._loss(cohort) == "squared" and cohort.outcome.declared.measures_risk:
-            return cohort.outcome.scale
-        return _SCORE_SCALES.get(self._loss(cohort), "benefit score")
-
-    def effect_scale(self, cohort: Cohort) -> str:
-        """The scale of the effect that the score stands for."""
-        return EFFECT_SCALES[self._loss(cohort)]
 
     def describe(self, cohort: Cohort) -> str:
         """The score, its loss and its tuning, in sentences fit for a manuscript."""

@@ -6,6 +6,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ...core.arrays import Floats
+from ...core.scale import Scale
+from ...spec.outcome import Outcome
 from ..options import From, GridRatio, GridSize, MethodOptions, RateMode, Variant
 from .losses import HINGE_LOSSES, LossName
 
@@ -87,6 +89,18 @@ class BenefitScoreOptions(MethodOptions):
         if self.own_loss:
             return "custom"
         return self.loss or _DEFAULT_LOSS[outcome]
+
+    def scale(self, outcome: Outcome) -> Scale:
+        """What the score measures, which follows from its loss."""
+        match self.loss_for(outcome.type):
+            case "squared":
+                return Scale.RISK_DIFFERENCE if outcome.measures_risk else Scale.MEAN_DIFFERENCE
+            case "exponential":
+                return Scale.LOG_RATIO_OF_MEANS
+            case "cox":
+                return Scale.MINUS_LOG_HAZARD_RATIO
+            case _:
+                return Scale.BENEFIT_SCORE
 
     def augments(self, outcome: str, flexible_baseline: bool = False) -> bool:
         """Whether a prediction of this type of outcome is taken out of the loss."""

@@ -23,7 +23,7 @@ from .augmentation import predict_outcome
 from .boosting import fit_boosted_score
 from .hinge_score import fit_gaussian_hinge_score, fit_linear_hinge_score
 from .linear_score import AugmentedSolution, LinearScore, ScorePath
-from .losses import HINGE_LOSSES, LIKELIHOODS, treatment_effect
+from .losses import EFFECT_SCALES, HINGE_LOSSES, LIKELIHOODS, treatment_effect
 from .options import BenefitScoreOptions
 from .problem import Problem
 
@@ -67,11 +67,6 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
         if model.learner in (None, "auto") and self.options.penalized and not needs_stack:
             return replace(model, learner="lasso", learned=None, cross_fitted=False)
         return model
-
-    @property
-    def blip_is_link(self) -> bool:
-        """Only a difference in means is."""
-        return self.loss_name == "squared" and self.stage.family is GAUSSIAN
 
     def initial(self, nuisance: Nuisance) -> Initial:
         """The augmentation and, where there is one, the unpenalized linear score."""
@@ -127,7 +122,9 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
             curve = self.linear_score.curve(path.spline_coefs[selection.index])
         refit = self.rule(solution, curve=curve)
         without_cutoff = Blip(refit.blip.coef, curve)
-        return replace(refit, effect=self._effect(problem, without_cutoff))
+        return replace(
+            refit, effect=self._effect(problem, without_cutoff), effect_scale=EFFECT_SCALES.get(self.loss_name)
+        )
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
         """Each row's influence on the unpenalized contrasts, from the gradient of the loss."""

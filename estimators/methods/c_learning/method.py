@@ -2,7 +2,6 @@
 
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
-from ...spec.outcome import OutcomeType
 from ..differences import ScoreMethod
 from ..method import ALL_KEPT
 from ..steps import Steps
@@ -24,10 +23,6 @@ class CLearningMethod(ScoreMethod[CLearningOptions]):
     def two_arms_only(self, cohort: Cohort) -> str | None:
         """The method itself compares two arms."""
         return "C-learning"
-
-    def has_scale(self, outcome: OutcomeType) -> bool:
-        """Never: only the sign of a rule's index has a meaning."""
-        return False
 
     def describe(self, cohort: Cohort) -> str:
         """The classification and the selection, in sentences fit for a manuscript."""

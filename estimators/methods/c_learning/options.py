@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ...core.scale import Scale
+from ...spec.outcome import Outcome
 from ..options import From, MethodOptions, Variant
 
 
@@ -30,3 +32,7 @@ class CLearningOptions(MethodOptions):
     def penalized(self) -> bool:
         """Whether the method selects among the candidates."""
         return self.penalty != "none"
+
+    def scale(self, outcome: Outcome) -> Scale:
+        """Only the sign of the rule's index has a meaning."""
+        return Scale.RULE_INDEX

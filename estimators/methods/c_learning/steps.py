@@ -46,11 +46,6 @@ class CLearningSteps(ScoreSteps[CLearningOptions]):
         """The classification has allowed for any cost or capacity."""
         return refit
 
-    @property
-    def blip_is_link(self) -> bool:
-        """The index has no scale."""
-        return False
-
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The price of a place; and the lasso's path, if that is the penalty."""
         price = self._price(initial)

@@ -7,13 +7,13 @@ from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
 from ...numerics.round_numbers import MANY
 from ...spec.specification import Specification
-from ..differences import DifferenceMethod
+from ..differences import ScoreMethod
 from ..steps import Steps
 from .options import PolicyTreeOptions
 from .steps import DEEPEST_TRIED, TreeSteps
 
 
-class PolicyTreeMethod(DifferenceMethod[PolicyTreeOptions]):
+class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
     """A rule that fits on a card, for any outcome and any number of arms."""
 
     title = "Policy tree"

@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ...core.scale import Scale
+from ...spec.outcome import Outcome
 from ..options import From, MethodOptions, OnlyVariant
 
 _LEAST_LEAF = 20  # patients
@@ -35,3 +37,7 @@ class PolicyTreeOptions(MethodOptions):
     def least_leaf_among(self, n_patients: int) -> int:
         """The fewest of so many patients in a leaf."""
         return self.least_leaf or max(_LEAST_LEAF, round(n_patients**0.5 / 2))
+
+    def scale(self, outcome: Outcome) -> Scale:
+        """A difference in means, risks or rates."""
+        return outcome.difference_scale

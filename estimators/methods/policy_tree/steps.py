@@ -13,6 +13,7 @@ from ...numerics.sandwich import covariance
 from ...rules.choice import best_arms
 from ...rules.tree import DecisionTree
 from ..differences import DifferenceSteps
+from ..prognosis import Prognosis
 from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
 from .candidates import Candidates
 from .growing import Grower, as_curve
@@ -45,10 +46,9 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
         super().__init__(options, stage, seed)
         self._prices: dict[int, tuple[float, float]] = {}
 
-    @property
-    def blip_is_link(self) -> bool:
+    def prognosis(self, initial: Initial, refit: Refit, with_intervals: bool = False) -> Prognosis:
         """The search flatters the leaves' effects, so expected outcomes do not take them as they are."""
-        return False
+        return replace(super().prognosis(initial, refit, with_intervals), is_flattered=True)
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """Unless the depth is given, a deeper tree displaces the best so far only if it clearly does better."""

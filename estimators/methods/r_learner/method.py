@@ -2,13 +2,13 @@
 
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
-from ..differences import DifferenceMethod
+from ..differences import ScoreMethod
 from ..steps import Steps
 from .options import RLearnerOptions
 from .steps import MOST_ROWS, RLearnerSteps
 
 
-class RLearnerMethod(DifferenceMethod[RLearnerOptions]):
+class RLearnerMethod(ScoreMethod[RLearnerOptions]):
     """A flexible rule, for any outcome and any number of arms."""
 
     title = "R-learner"

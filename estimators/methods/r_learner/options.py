@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from ...core.scale import Scale
+from ...spec.outcome import Outcome
 from ..options import MethodOptions, OnlyVariant
 
 
@@ -12,3 +14,7 @@ class RLearnerOptions(MethodOptions):
 
     variant: OnlyVariant = "default"  # pyright: ignore[reportIncompatibleVariableOverride]
     """There is only one."""
+
+    def scale(self, outcome: Outcome) -> Scale:
+        """A difference in means, risks or rates."""
+        return outcome.difference_scale

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from ...core.errors import PlanError, quoted
 from ...data.cohort import Cohort
 from ...data.stage_design import StageDesign
-from ...spec.outcome import OutcomeType
 from ...spec.specification import Specification
 from ..capabilities import EVERY_OUTCOME, Capabilities
 from ..method import Method
@@ -54,10 +53,6 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
     def learns(self) -> bool:
         """False where the rule is given in advance, and only valued."""
         return self.options.rule is None
-
-    def has_scale(self, outcome: OutcomeType) -> bool:
-        """Never: only the sign of a rule's index has a meaning."""
-        return False
 
     def describe(self, cohort: Cohort) -> str:
         """The estimator and the search, in sentences fit for a manuscript."""

@@ -4,7 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ...core.scale import Scale
 from ...data.cohort import Cohort
+from ...spec.outcome import Outcome
 from ..options import From, MethodOptions, RateMode, Variant
 from .estimators import IMPROVED, WITH_KERNEL_PILOT, EstimatorName
 from .objective import MOST_STORED
@@ -101,3 +103,7 @@ class ValueSearchOptions(MethodOptions):
         if stage.known_propensity is None:
             n_columns += len((stage.propensity_covariates or stage.covariates).names)
         return len(cohort) * n_columns**2 / 2 > MOST_STORED
+
+    def scale(self, outcome: Outcome) -> Scale:
+        """Only the sign of the rule's index has a meaning."""
+        return Scale.RULE_INDEX

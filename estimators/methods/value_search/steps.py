@@ -50,11 +50,6 @@ class SearchSteps(Steps[ValueSearchOptions]):
         """So is a rule that the plan gives."""
         return super().is_as_specified or self.options.rule is not None
 
-    @property
-    def blip_is_link(self) -> bool:
-        """The index has no scale."""
-        return False
-
     def initial(self, nuisance: Nuisance) -> Initial:
         """The kernel pilot, and the inverse propensity weights. There are no initial coefficients."""
         stage = self.stage

@@ -14,7 +14,6 @@ from ...core.arrays import Floats, Ints
 from ...inference.policy_value import HeldOut
 from ...numerics.round_numbers import round_quantiles
 from ...rules.choice import best_arms
-from ...rules.scales import scale_named
 from ...terms.new_rows import check_rows
 from ..means import mean_of
 from ..results import Results
@@ -63,8 +62,7 @@ def importance_table(results: Results) -> pd.DataFrame:
     patients = _Patients(results, _MOST_SHUFFLED)
     blip, direction = refit.blip, results.cohort.outcome.direction
     effects, chosen = blip.effects(patients.modifiers), blip.choose(patients.modifiers, direction)
-    in_outcome_units = scale_named(results.method.scale(results.cohort)).in_outcome_units
-    held_out = results.held_out if in_outcome_units else None
+    held_out = results.held_out if results.scale.in_outcome_units else None
     errors = None if held_out is None else _held_out_errors(held_out, patients.rows, patients.modifiers)
     parts = []
     for name in patients.stage.encoding.subset(refit.used_modifiers).sources:
