@@ -9,7 +9,7 @@ import numpy as np
 from registry import write_plan
 from timing import print_table, spread
 
-from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
 from blipflow.tasks.runtime.server import PrivateServer
 
 WORKLOADS = (20_000, 100), (200_000, 12)  # rows and replicates

@@ -12,8 +12,8 @@ from timing import print_table, spread
 
 from blipflow.schemas.data import Data
 from blipflow.tasks.reading import Wanted
+from blipflow.tasks.runs.store import Store
 from blipflow.tasks.sources.source import open_source
-from blipflow.tasks.storage.store import Store
 
 ROWS = 10**6
 

@@ -1,5 +1,5 @@
 """The `blipflow` command."""
 
-from .entry import main
+from .app import main
 
 __all__ = ["main"]

@@ -1,10 +1,17 @@
-"""What the terminal shows. Results go to standard output."""
+"""What the terminal shows: results on standard output, and a run's progress on standard error."""
 
-from collections.abc import Iterable
+import logging
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import copy_context
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich.console import Console
+from rich.status import Status
 from rich.table import Table
 from rich.text import Text
 
@@ -19,11 +26,23 @@ if TYPE_CHECKING:
     from ..tasks.validation import Validated
 
 _MOST_FAULTS_SHOWN = 10
+_SECONDS_BETWEEN_LINES = 15.0  # in a log, which has no spinner
+_SECONDS_TO_FINISH = 10  # for what is being repeated when its block ends
 
 
 def plain_console(stderr: bool = False) -> Console:
     """A console that never reads users' text as markup, and never breaks a path across lines."""
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+def print_file(text: str) -> None:
+    """Print what the user may redirect into a file. If the stream's encoding cannot hold it, it goes as UTF-8."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        sys.stdout.buffer.write(text.encode())
+    else:
+        print(text, end="")
 
 
 def show_summary(summary: "Summary", as_json: bool) -> None:
@@ -111,3 +130,77 @@ def _beside_truth(demo: Demo, summary: "Summary") -> Table:
             stage = f"stage {row['stage']}: " if len(summary.rule) > 1 else ""
             table.add_row(Text(stage + row["term"]), f"{true:.4f}", f"{row['estimate']:.4f}")
     return table
+
+
+class _ProgressDisplay(logging.Handler):
+    """Shows the running step and how far it has got, and prints a line for each one that ends or waits."""
+
+    def __init__(self, spinner: Status) -> None:
+        super().__init__()
+        self._spinner = spinner
+        self._step, self._part = "starting", ""
+        self._began = self._last_line = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Show one record of the progress log, whose extra fields are `status` and `seconds`."""
+        message, extra = record.getMessage(), vars(record)
+        status = extra["status"]
+        if status == "running":
+            self._step, self._part = message, ""
+        elif status == "part":
+            self._part = f" ({message})"
+        elif status == "waiting":
+            self._print(message, "yellow")
+        else:
+            duration = "cached" if status == "cached" else f"{extra['seconds']:.1f} s"
+            self._print(f"  {message:<20} {duration:>7}", "dim")
+            self._began = time.monotonic()
+
+    def refresh(self) -> None:
+        """Bring the spinner up to date. Where there is none, a long step gets a line now and then."""
+        now = time.monotonic()
+        state = f"{self._step}{self._part}, {now - self._began:.0f} s so far"
+        if self._spinner.console.is_terminal:
+            self._spinner.update(Text(state))
+        elif now - self._last_line >= _SECONDS_BETWEEN_LINES:
+            self._print(f"  ... {state}", "dim")
+
+    def _print(self, line: str, style: str) -> None:
+        self._spinner.console.print(line, style=style)
+        self._last_line = time.monotonic()
+
+
+@contextmanager
+def progress_display() -> Iterator[Status]:
+    """Show the steps' progress while the block runs. Yields the spinner."""
+    logger = logging.getLogger("blipflow.progress")
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    with plain_console(stderr=True).status("starting", refresh_per_second=4) as spinner:
+        display = _ProgressDisplay(spinner)
+        logger.addHandler(display)
+        try:
+            with repeating(display.refresh, 0.25):
+                yield spinner
+        finally:
+            logger.removeHandler(display)
+
+
+@contextmanager
+def repeating(action: Callable[[], None], seconds: float) -> Iterator[None]:
+    """Do something now and after every so many seconds, in a thread, for as long as the block runs."""
+    ended = threading.Event()
+
+    def repeat() -> None:
+        action()
+        while not ended.wait(seconds):
+            action()
+
+    # Prefect's settings are in the context, which a new thread would not have.
+    thread = threading.Thread(target=copy_context().run, args=[repeat], daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join(_SECONDS_TO_FINISH)

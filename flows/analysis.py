@@ -8,13 +8,11 @@ from pydantic import PositiveInt
 
 from ..estimators.pipeline.order import analyse, prepare
 from ..schemas import Plan, Summary, load_plan
-from ..tasks.notices.failures import Attempt, reporting_failure
-from ..tasks.notices.outbox import Outbox
-from ..tasks.run_folders.journal import record_plan_file
-from ..tasks.run_folders.naming import run_title, runs_folder
-from ..tasks.run_folders.shrinkage import Intake, require_no_shrinkage
-from ..tasks.runtime.run import Run, result_of
-from ..tasks.runtime.serving_flow import SelfServingFlow
+from ..tasks.runs.failures import Attempt, report_unattended_end, reporting_failure
+from ..tasks.runs.journal import record_plan_file, run_title, runs_folder
+from ..tasks.runs.notices import Outbox
+from ..tasks.runs.shrinkage import Intake, require_no_shrinkage
+from ..tasks.runtime.run import Run, SelfServingFlow, result_of
 from ..tasks.steps.announce import announce, showing_refusals
 from ..tasks.steps.fetch import ingest_source
 from ..tasks.steps.ingest import eligible_rows, sizes_of
@@ -71,4 +69,11 @@ def _served_as(plan: object) -> str | None:
     return deployment.get_name() if isinstance(plan, Path | str) and not Path(plan).is_file() else None
 
 
-analyze = SelfServingFlow(_analyze, name="blipflow", flow_run_name=_title, persist_result=False)
+analyze = SelfServingFlow(
+    _analyze,
+    name="blipflow",
+    flow_run_name=_title,
+    persist_result=False,
+    on_failure=[report_unattended_end],
+    on_crashed=[report_unattended_end],
+)

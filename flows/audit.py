@@ -7,12 +7,11 @@ from pydantic import PositiveInt
 
 from ..estimators.core.errors import DataError
 from ..estimators.pipeline.order import analyse
-from ..tasks.run_folders.folder import RunFolder
-from ..tasks.run_folders.recomputing import differences, stored_dataset
-from ..tasks.runtime.run import Run
-from ..tasks.runtime.serving_flow import SelfServingFlow
+from ..tasks.runs.files import temporary_folder
+from ..tasks.runs.folder import RunFolder
+from ..tasks.runtime.run import Run, SelfServingFlow
+from ..tasks.steps.recompute import differences, stored_dataset
 from ..tasks.steps.report import write_report
-from ..tasks.storage.scratch import temporary_folder
 from .pipeline import PIPELINE
 
 

@@ -12,10 +12,9 @@ from ..estimators import BlipflowWarning
 from ..estimators.core.steps import Job
 from ..estimators.simulations import study_cells
 from ..estimators.simulations.study import summarise
-from ..tasks.run_folders.naming import run_title
+from ..tasks.runs.journal import run_title
 from ..tasks.runtime.caching import cached_task
-from ..tasks.runtime.run import Run
-from ..tasks.runtime.serving_flow import SelfServingFlow
+from ..tasks.runtime.run import Run, SelfServingFlow
 from ..tasks.steps.simulate import simulate
 
 _REPLICATES_PER_TASK = 50

@@ -19,9 +19,8 @@ os.environ["BLIPFLOW_CACHE"] = str(Path(PREFECT_HOME, "blipflow"))
 os.environ["OMP_NUM_THREADS"] = "1"
 
 from blipflow.estimators.core.cores import one_thread  # noqa: E402
-from blipflow.tasks.runtime.garbage import collect_less_often  # noqa: E402
 
-collect_less_often()
+gc.set_threshold(50_000)  # or Python searches the libraries' many long-lived objects again and again
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 

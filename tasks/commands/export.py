@@ -9,8 +9,8 @@ import vl_convert
 from ...estimators.core.errors import PlanError
 from ..manuscript.contents import read_report
 from ..manuscript.word import write_manuscript
-from ..run_folders.folder import RunFolder
-from ..storage.files import filling, require_new_or_empty
+from ..runs.files import filling, require_new_or_empty
+from ..runs.folder import RunFolder
 from .spreadsheets import as_csv
 
 _DOTS_PER_INCH = 300

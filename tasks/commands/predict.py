@@ -11,10 +11,9 @@ from ...estimators.core.errors import BlipflowWarning, DataError, PlanError
 from ...estimators.core.notes import Note
 from ...estimators.rules.rule import Rule
 from ...schemas.data import Data
-from ..run_folders.folder import MANIFEST, RunFolder, read_json
-from ..run_folders.gaps import named_run
-from ..run_folders.journal import RUN_ID
-from ..storage.store import file_sha256
+from ..runs.files import file_sha256
+from ..runs.folder import MANIFEST, RunFolder, named_run, read_json
+from ..runs.journal import RUN_ID
 from .new_patients import read_new_patients
 from .spreadsheets import as_csv
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from ...estimators.core.errors import BlipflowError, DataError, PlanError, TransientError
-from ..storage.store import DISK_FULL
+from ..runs.files import DISK_FULL
 from .causes import Cause, cause_of, driver_error, error_code
 
 _ERROR_CLASSES = {Cause.UNAVAILABLE: TransientError, Cause.WRITING: PlanError}

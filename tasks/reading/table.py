@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...estimators.core.errors import BlipflowError, DataError, quoted
-from ..storage.scratch import temporary_folder
+from ..runs.files import temporary_folder
 from .extract import Extract, interpret, require_known_columns
 from .formats import packages
 from .formats.columnar import read_feather, read_parquet

@@ -22,8 +22,8 @@ from ...estimators.views.overlap import overlap_figure
 from ...estimators.views.stage_part import MOST_ROWS
 from ...schemas.plan import Plan
 from ...schemas.run import Input
-from ..run_folders.folder import RunFolder
-from ..storage.versions import code_sha256, versions
+from ..runs.cache import code_sha256, versions
+from ..runs.folder import RunFolder
 from .templating import templates
 from .warnings import cautions_among, labelled
 

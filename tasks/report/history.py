@@ -5,9 +5,8 @@ from functools import partial
 
 from ...estimators.core.rounding import to_decimals, with_minus_signs
 from ...estimators.results.looks import Intervals
-from ..run_folders.folder import RunFolder
-from ..run_folders.history import Snapshot
-from ..run_folders.series import contrast_name
+from ..runs.folder import RunFolder
+from ..runs.series import Snapshot, contrast_name
 from .history_figures import Track, intervals_figure, rule_figure
 from .templating import templates
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from ...estimators.results.looks import Intervals
 from ...estimators.rules.rule import Rule
 from ...estimators.views.canvas import ACCENT, COLOURS, INK, MUTED, as_image, panels
-from ..run_folders.history import Snapshot
+from ..runs.series import Snapshot
 
 _LONGEST_TERM = 30  # characters, in the legend
 _LONGEST_TITLE = 66

@@ -14,7 +14,7 @@ from ...estimators.results.results import Results
 from ...estimators.results.statements import Statements
 from ...estimators.spec.specification import StagePlan, stacking_of
 from ...schemas.plan import Plan
-from ..storage.versions import versions
+from ..runs.cache import versions
 
 _IPCW = "the weights for missing outcomes"
 

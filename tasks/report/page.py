@@ -21,7 +21,7 @@ from ...estimators.views.groups import GroupsView
 from ...estimators.views.stage import StageView
 from ...estimators.views.survival import SurvivalView
 from ...schemas.plan import Plan
-from ..storage.versions import code_sha256, versions
+from ..runs.cache import code_sha256, versions
 from .methods_text import methods_paragraphs
 from .templating import templates
 from .warnings import cautions_among, labelled

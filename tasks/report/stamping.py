@@ -2,8 +2,8 @@
 
 from markupsafe import Markup
 
-from ..run_folders.folder import RunFolder
-from ..run_folders.history import Snapshot, has_varied
+from ..runs.folder import RunFolder
+from ..runs.series import Snapshot, has_varied
 
 _CHANGES = Markup('<details id="changes" open><summary>Since the last run, {}</summary><ul>{}</ul></details>')
 _LOOKS = Markup('<p id="looks" class="caution" data-gain="{}">{}</p>')

@@ -1,1 +1,1 @@
-"""Running a step as a cached Prefect task: in this process, on other cores or on Dask."""
+"""Prefect at work: steps as cached tasks, here or on Dask, and the private server that records them."""

@@ -13,42 +13,52 @@ from prefect.cache_policies import CachePolicy
 from prefect.context import TaskRunContext
 from pydantic_core import to_jsonable_python
 
+from ...estimators.core.cores import one_thread
 from ...estimators.core.errors import DataError
 from ...estimators.spec.disclosure import Disclosure
-from ..storage.store import Store, Stored, compute_and_store
-from ..storage.versions import fingerprint
-from .worker import Place
+from ..runs.cache import fingerprint
+from ..runs.store import Store, Stored
 
 CachedTask = Task[..., list[str]]  # returns the names of the files that hold its step's result
 
 
-class Site:
-    """Where one call of a task computes and stores its result. None of it is part of the cache's key, but `code`."""
+class Workplace:
+    """Where one call of a task computes and stores its result. Of this, only `code` is part of the cache's key."""
 
-    def __init__(self, store: Store, place: Place, disclosure: Disclosure) -> None:
+    def __init__(self, store: Store, disclosure: Disclosure, on_dask: bool = False) -> None:
         self.store = store
-        self.place = place
         self.disclosure = disclosure
+        self.on_dask = on_dask
         self.code = fingerprint()
 
-
-def cached_task(name: str, step: Callable[..., Any], *, returns: type) -> CachedTask:
-    """A task with the step's own typed parameters, and a `site`. `returns` must be what the step is declared to."""
-    if get_type_hints(step)["return"] is not returns:
-        raise TypeError(f"The step '{name}' does not return {returns.__name__}.")
-
-    @wraps(step)
-    def work(*args: Any, site: Site, **kwargs: Any) -> list[str]:
+    def compute(self, step: Callable[..., Any], /, *args: Any, **kwargs: Any) -> list[str]:
+        """Run a step, and return the names of the files that hold its result."""
+        if self.on_dask:
+            if fingerprint() != self.code:
+                raise OSError("A worker has another version of blipflow or its libraries. Install the same everywhere.")
+            one_thread()  # for good: the process is ours, and its other threads may be mid-step
         try:
-            return site.place(compute_and_store, site.store, step, *args, **kwargs)
+            return self.store.put(step(*args, **kwargs))
         except DataError as error:  # Prefect records the message as soon as it leaves the task
-            parts = site.disclosure.suppressed(error.parts)
+            parts = self.disclosure.suppressed(error.parts)
             if parts == error.parts:
                 raise
             raise type(error)(*parts, "\n`blipflow check` shows the suppressed counts and rows.") from None
 
+
+def cached_task(name: str, step: Callable[..., Any], *, returns: type) -> CachedTask:
+    """A task with the step's own typed parameters, and a `workplace`. `returns` is the step's declared result."""
+    if get_type_hints(step)["return"] is not returns:
+        raise TypeError(f"The step '{name}' does not return {returns.__name__}.")
+
+    @wraps(step)
+    def work(*args: Any, workplace: Workplace, **kwargs: Any) -> list[str]:
+        return workplace.compute(step, *args, **kwargs)
+
     own = inspect.signature(step).parameters.values()
-    vars(work)["__signature__"] = inspect.Signature([*own, inspect.Parameter("site", inspect.Parameter.KEYWORD_ONLY)])
+    vars(work)["__signature__"] = inspect.Signature(
+        [*own, inspect.Parameter("workplace", inspect.Parameter.KEYWORD_ONLY)]
+    )
     return Task(work, name=name, cache_policy=ByContent(), persist_result=True, result_serializer="json")
 
 
@@ -64,13 +74,13 @@ class ByContent(CachePolicy):
     def compute_key(
         self, task_ctx: TaskRunContext, inputs: dict[str, Any], flow_parameters: dict[str, Any], **kwargs: Any
     ) -> str:
-        site: Site = inputs["site"]
-        arguments = {name: _content(value) for name, value in inputs.items() if name != "site"}
-        key = hashlib.sha256(json.dumps([task_ctx.task.name, site.code, arguments]).encode()).hexdigest()
-        record = site.store.task_records / key
+        workplace: Workplace = inputs["workplace"]
+        arguments = {name: _content(value) for name, value in inputs.items() if name != "workplace"}
+        key = hashlib.sha256(json.dumps([task_ctx.task.name, workplace.code, arguments]).encode()).hexdigest()
+        record = workplace.store.task_records / key
         if record.exists():
             try:
-                usable = all(map(site.store.intact, task_ctx.result_store.read(key).result))
+                usable = all(map(workplace.store.intact, task_ctx.result_store.read(key).result))
                 record.touch()  # pruning goes by the last use
             except Exception:  # a damaged record can fail in any way; each means "compute again"
                 usable = False

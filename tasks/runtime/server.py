@@ -17,15 +17,14 @@ from contextlib import closing, contextmanager, suppress
 from functools import cache
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException
+from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
 
-from .database import check_database, database_file
-from .standing_server import is_alive, standing_server
-
 _API = "http://127.0.0.1:{port}/api"
 _STARTUP_SECONDS = 180
-_STANDING_SECONDS = 5  # for a server that is up already to answer
+_LOCK_SECONDS = 10  # Prefect's own writes take milliseconds
+_CHECK_SECONDS = 2  # a database too large to check in this time is given the benefit of the doubt
 _DRAIN_SECONDS = 10
 _POLL_SECONDS = 0.05
 _LOG_LINES_SHOWN = 5  # when the server fails to start
@@ -42,7 +41,7 @@ _CAUSES = {  # by their sign in its log
     "unable to open database|readonly database|PermissionError|NotADirectoryError|FileExistsError|Read-only file": (
         f"It cannot write to its folder. {_ANOTHER_HOME}"
     ),
-    "does not support locks": f"Its folder is on a file system without locks. {_ANOTHER_HOME}",
+    "No locks available": f"Its folder is on a file system without locks. {_ANOTHER_HOME}",
 }
 _RECORDING = {
     "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.2",
@@ -65,19 +64,16 @@ class PrivateServer:
     Args:
         needed: Whether to start it at all. Default: unless `PREFECT_API_URL` is set.
         ui_port: The port of a full server with a UI. Default: any free port, and no UI.
-        borrows: Whether the server of the user's own `blipflow serve`, if one is up, takes its place. That one may be
-            stopped at any time, so the caller must watch `has_died`.
     """
 
-    def __init__(self, needed: bool | None = None, ui_port: int | None = None, borrows: bool = False) -> None:
+    def __init__(self, needed: bool | None = None, ui_port: int | None = None) -> None:
         self.process: subprocess.Popen[bytes] | None = None
         if needed is None:
             needed = not os.environ.get("PREFECT_API_URL")
-        self._borrowed = standing_server() if needed and borrows else None
-        if needed and not self._borrowed:
+        if needed:
             self._start(ui_port)
 
-    def _start(self, ui_port: int | None = None) -> None:
+    def _start(self, ui_port: int | None) -> None:
         command = [sys.executable, "-P", "-m", f"{__package__}.server_process", str(os.getpid())]
         if ui_port:
             command.append(str(ui_port))
@@ -101,13 +97,10 @@ class PrivateServer:
 
     @property
     def has_died(self) -> bool:
-        """Whether it was started or borrowed, and has ended unasked."""
-        if self._borrowed:
-            return not is_alive(self._borrowed.process)
+        """Whether the server was started, and has ended unasked."""
         return self.process is not None and self.process.poll() is not None
 
     def _stop(self) -> None:
-        self._borrowed = None
         if self.process:
             with self.process, self.log:  # closes the pipes, and waits
                 self.process.kill()
@@ -119,7 +112,7 @@ class PrivateServer:
         from prefect.exceptions import PrefectHTTPStatusError
         from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
-        if get_current_settings().api.url or not (self.process or self._borrowed):
+        if get_current_settings().api.url or not self.process:
             self._stop()
             _require_reachable()
             _say_if_from_a_profile()
@@ -134,36 +127,58 @@ class PrivateServer:
             finally:
                 with suppress(Exception):  # it is for the UI's sake, and must not replace the run's own outcome
                     _send_events()
-                    if self.process:
-                        _wait_until_recorded()
+                    _wait_until_recorded()
 
     def _url(self) -> str:
         """The URL of the server's API, once it answers."""
         _exempt_loopback_from_proxy()
-        if self._borrowed:
-            if _answers(self._borrowed.port, _STANDING_SECONDS):
-                _require_sound_database()
-                return _API.format(port=self._borrowed.port)
-            self._borrowed = None
-            self._start()
         assert self.process and self.process.stdout
         port = self.process.stdout.readline().strip()
-        if port.isdigit() and self.process.poll() is None and _answers(int(port), _STARTUP_SECONDS):
+        if port.isdigit() and self.process.poll() is None and _answers(int(port)):
             return _API.format(port=int(port))
         self.log.seek(0)
         raise ServerError(_why_not_started(self.log.read().decode(errors="replace")))
 
 
-def _answers(port: int, seconds: float) -> bool:
+def _answers(port: int) -> bool:
     """Whether a server on the loopback address says that it is well. httpx would first load certificates."""
-    with suppress(OSError, HTTPException), closing(HTTPConnection("127.0.0.1", port, timeout=seconds)) as connection:
+    connection = HTTPConnection("127.0.0.1", port, timeout=_STARTUP_SECONDS)
+    with suppress(OSError, HTTPException), closing(connection):
         connection.request("GET", "/api/health")
         return connection.getresponse().status == HTTPStatus.OK
     return False
 
 
+def _database_file() -> Path | None:
+    """The SQLite file that Prefect's settings name, if they name one."""
+    from prefect.settings import get_current_settings
+
+    url = get_current_settings().server.database.connection_url
+    dialect, _, path = url.get_secret_value().partition(":///") if url else ("", "", "")
+    return Path(path) if dialect.startswith("sqlite") else None
+
+
+def check_database() -> None:
+    """Raise SQLite's own error if Prefect's database is locked or damaged. Prefect would retry for a minute."""
+    path = _database_file()
+    if not path or not path.is_file():
+        return
+    with closing(sqlite3.connect(path, timeout=_LOCK_SECONDS, isolation_level=None)) as database:
+        database.executescript("begin immediate; rollback")
+        deadline = time.monotonic() + _CHECK_SECONDS
+        database.set_progress_handler(lambda: time.monotonic() > deadline, 1000)
+        try:
+            (verdict,) = database.execute("pragma quick_check(1)").fetchone()
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_INTERRUPT:
+                return
+            raise
+    if verdict != "ok":
+        raise sqlite3.DatabaseError("database disk image is malformed")
+
+
 def _require_sound_database() -> None:
-    """For a server that is up. One that starts makes the check itself, when no other is migrating the database."""
+    """Raise a `ServerError` that names the fault, if a server that is up has a faulty database."""
     try:
         check_database()
     except sqlite3.Error as error:
@@ -172,7 +187,7 @@ def _require_sound_database() -> None:
 
 def _cause_in(log: str) -> str | None:
     causes = (cause for sign, cause in _CAUSES.items() if re.search(sign, log))
-    return next((cause.format(database=database_file()) for cause in causes), None)
+    return next((cause.format(database=_database_file()) for cause in causes), None)
 
 
 def _why_not_started(log: str) -> str:

@@ -5,19 +5,19 @@ import socket
 import sys
 import threading
 import time
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import psutil
 
-from .database import check_database
-from .garbage import collect_less_often, long_lived
-from .standing_server import is_alive, leave_note, prefect_home
+from .server import check_database
 
 if TYPE_CHECKING:
     import uvicorn
 
 _PARENT_POLL_SECONDS = 0.25
-_RECORDING_SECONDS = 0.1
+_START_LOCK_SECONDS = 600
 
 
 def main(parent_id: str, ui_port: str | None = None) -> None:
@@ -28,9 +28,8 @@ def main(parent_id: str, ui_port: str | None = None) -> None:
     port = listener.getsockname()[1]
     print(port, flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the parent reads nothing after the port
-    collect_less_often()
 
-    home = prefect_home()
+    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()  # Prefect must not be imported yet
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
     os.environ.update(
         PREFECT_SERVER_CORS_ALLOWED_ORIGINS=f"http://127.0.0.1:{port}",
@@ -46,9 +45,7 @@ def main(parent_id: str, ui_port: str | None = None) -> None:
         os.environ.update(
             PREFECT_SERVER_REGISTER_BLOCKS_ON_START="false", PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION="false"
         )
-    with long_lived():
-        server = _server(port, lasting=bool(ui_port))
-    server.run([listener])
+    _server(home, lasting=bool(ui_port)).run([listener])
 
 
 def listen(port: int) -> socket.socket:
@@ -59,45 +56,26 @@ def listen(port: int) -> socket.socket:
     return listener
 
 
-def _server(port: int, lasting: bool) -> "uvicorn.Server":
-    """Prefect's application behind its guard. One that is `lasting` has a scheduler and a UI, and serves other runs."""
+def _server(home: Path, lasting: bool) -> "uvicorn.Server":
+    """Prefect's application behind its guard. One that is `lasting` has a scheduler and a UI."""
     import uvicorn
-    from prefect.server.api import server as prefect_server
+    from filelock import FileLock
+    from prefect.server.api.server import create_app
 
-    from ..storage.locks import locked
-    from .access.guard import Guarded, IdentifyingProtocol
+    from .guard import Guarded, IdentifyingProtocol
 
     class Server(uvicorn.Server):
         """A server that starts up under a lock: two must not migrate one database at once."""
 
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-            with locked(prefect_home() / "blipflow-start.lock"):
+            with FileLock(home / "blipflow-start.lock", timeout=_START_LOCK_SECONDS):
                 check_database()
                 await super().startup(sockets)
-            if lasting:
-                leave_note(port)
 
-    if not lasting:
-        _record_promptly()
-    app = prefect_server.create_app(ephemeral=not lasting)
-    # Prefect's services ask for the running application this way, and would be built a second one.
-    prefect_server.create_app = lambda *_, **__: app
-    config = uvicorn.Config(
-        Guarded(app), http=IdentifyingProtocol, proxy_headers=False, log_level="warning", access_log=False
+    app = Guarded(create_app(ephemeral=not lasting))
+    return Server(
+        uvicorn.Config(app, http=IdentifyingProtocol, proxy_headers=False, log_level="warning", access_log=False)
     )
-    return Server(config)
-
-
-def _record_promptly() -> None:
-    """A run waits for its last task to be recorded. Prefect's setting for that delay takes only whole seconds."""
-    from prefect.server.services import task_run_recorder
-
-    usual = task_run_recorder.consumer
-
-    def prompt(*args: Any, **kwargs: Any) -> Any:
-        return usual(*args, **kwargs | {"flush_every": _RECORDING_SECONDS})
-
-    task_run_recorder.consumer = prompt
 
 
 def _exit_with(parent: psutil.Process) -> None:
@@ -105,8 +83,9 @@ def _exit_with(parent: psutil.Process) -> None:
 
     Waiting for a pipe to close would be prompter, but on Windows a thread that reads one can keep numpy from loading.
     """
-    while is_alive(parent):
-        time.sleep(_PARENT_POLL_SECONDS)
+    with suppress(psutil.NoSuchProcess):
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_PARENT_POLL_SECONDS)
     os._exit(0)  # the database is safe against a sudden exit
 
 

@@ -18,9 +18,7 @@ from ..reading import Extract, Wanted, read_table
 from ..reading.formats.columnar import files_in
 from ..reading.table import read_raw
 from ..reading.wanted import Raw
-from ..storage.files import is_litter
-from ..storage.scratch import temporary_folder
-from ..storage.store import DISK_FULL, file_sha256
+from ..runs.files import DISK_FULL, file_sha256, is_litter, temporary_folder
 
 
 class Source(Options):

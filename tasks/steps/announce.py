@@ -13,9 +13,8 @@ from prefect.cache_policies import NO_CACHE
 
 from ...estimators.core.errors import BlipflowError, PlanError
 from ...schemas.run import Summary
-from ..notices.delivery import deliver
-from ..notices.outbox import Outbox
-from ..run_folders.folder import RunFolder
+from ..runs.folder import RunFolder
+from ..runs.notices import Outbox, deliver
 
 _FIGURE = re.compile(r'<img src="(data:image/[^"]+)" alt="([^"]+)">')  # users' own text is escaped there
 _TABLES = {

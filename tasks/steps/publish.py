@@ -12,18 +12,16 @@ from prefect.runtime import flow_run
 from ...estimators.core.steps import Ref
 from ...schemas.plan import Plan
 from ...schemas.run import Acceptance, Input, Manifest, Sizes, Summary
-from ..notices.findings import notices_of
-from ..notices.outbox import Outbox
 from ..report.stamping import stamped
-from ..run_folders.changes import compare_with_last
-from ..run_folders.folder import MANIFEST, OWNER_ONLY, SHARED, SIZES, RunFolder
-from ..run_folders.history import read_history
-from ..run_folders.journal import record_published
+from ..runs.cache import code_sha256, exclusively, staging_folder, versions
+from ..runs.changes import compare_with_last
+from ..runs.files import file_sha256, flush
+from ..runs.folder import MANIFEST, OWNER_ONLY, SHARED, SIZES, RunFolder
+from ..runs.journal import record_published
+from ..runs.notices import Outbox, notices_of
+from ..runs.series import read_history
+from ..runs.store import forget_derived, stored_file
 from ..runtime.run import Run
-from ..storage.files import flush, rename
-from ..storage.housekeeping import exclusively, staging_folder
-from ..storage.store import file_sha256, forget_derived, stored_file
-from ..storage.versions import code_sha256, versions
 from .report import Report
 
 
@@ -102,7 +100,7 @@ def _write(path: Path, text: str) -> None:
 
 
 def _post_notices(outbox: Outbox, draft: RunFolder, earlier: list[RunFolder]) -> None:
-    """They are written before the run is published and sent only after, so no kill can lose one or make one false."""
+    """Notices are written before the run is published and sent after, so no kill can lose one or make one false."""
     outbox.withdraw_unpublished()
     for notice in notices_of(draft, earlier):
         outbox.post(notice)
@@ -113,6 +111,6 @@ def _put_in_place(staging: Path, run_dir: Path) -> None:
     for path in [*staging.rglob("*"), staging]:
         flush(path)
     run_dir.parent.mkdir(exist_ok=True)
-    rename(staging, run_dir)
+    staging.replace(run_dir)
     flush(run_dir.parent)
     record_published(run_dir)

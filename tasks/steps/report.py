@@ -27,8 +27,8 @@ from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...schemas.plan import Plan
 from ...schemas.run import Codebook, Findings, Gain, UntrimmedRegions
-from ..run_folders.folder import CODEBOOK, OWN_RULE, REGIONS, SHARED
-from ..storage.store import read_frame, stored_file
+from ..runs.folder import CODEBOOK, OWN_RULE, REGIONS, SHARED
+from ..runs.store import read_frame, stored_file
 from ..validation import Validated, checks_table
 
 

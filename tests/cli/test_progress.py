@@ -2,7 +2,7 @@
 
 from processes import eventually
 
-from blipflow.cli import progress as display
+from blipflow.cli import terminal as display
 from blipflow.estimators.core.cores import granted, in_parts, progress
 
 

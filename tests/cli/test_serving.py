@@ -11,7 +11,7 @@ from prefect_api import ask_api
 from processes import eventually, free_port, started
 
 from blipflow.cli import main
-from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
 
 LABEL = "![image](/image.png) [link](/link) **bold** <i>tag</i>"
 

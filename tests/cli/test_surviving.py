@@ -12,7 +12,7 @@ from prefect_api import ask_api
 from processes import eventually, free_port, started
 from webhooks import automate, heard, receiver
 
-from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
 
 pytestmark = [pytest.mark.system, pytest.mark.prefect]
 

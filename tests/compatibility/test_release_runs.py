@@ -22,7 +22,7 @@ from without_flow import published
 from blipflow.cli import main
 from blipflow.estimators import BlipflowWarning, Rule
 from blipflow.estimators.methods.registry import METHODS
-from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
 
 pytestmark = pytest.mark.slow
 FIRST, SECOND = "8108770", "1f1de51"

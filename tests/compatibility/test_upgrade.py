@@ -11,7 +11,7 @@ from helpers import FORMAT_1_RUNS, PLAN, write_study
 from blipflow.cli import main
 from blipflow.estimators import BlipflowWarning, PlanError, Rule
 from blipflow.schemas import Plan
-from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
 
 RETIRED = [  # each with the value that is gone, and the one that always applies
     ("method", "rounding", "none", "auto"),

@@ -11,7 +11,7 @@ from helpers import ROOT, write_study
 from prefect_api import api_client
 from processes import command, eventually, free_port, started
 
-from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
 
 
 @pytest.mark.usefixtures("initdb")

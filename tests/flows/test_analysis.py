@@ -22,9 +22,9 @@ from blipflow.flows.audit import recompute
 from blipflow.flows.pipeline import PIPELINE
 from blipflow.schemas import Manifest, load_plan
 from blipflow.tasks.commands.check import check_plan
-from blipflow.tasks.run_folders.folder import RunFolder
-from blipflow.tasks.storage import versions
-from blipflow.tasks.storage.store import file_sha256
+from blipflow.tasks.runs import cache
+from blipflow.tasks.runs.files import file_sha256
+from blipflow.tasks.runs.folder import RunFolder
 
 pytestmark = pytest.mark.usefixtures("server")
 STEPS = [
@@ -166,7 +166,7 @@ def test_one_changed_cell_recomputes(warm):
 
 
 def test_changed_code_recomputes(warm, monkeypatch):
-    monkeypatch.setattr(versions, "code_sha256", lambda: "edited")
+    monkeypatch.setattr(cache, "code_sha256", lambda: "edited")
     assert computed(analyze(write_study(warm))) == set(STEPS)
 
 

@@ -15,7 +15,7 @@ from blipflow.cli import main
 from blipflow.estimators.pipeline import steps
 from blipflow.flows import analyze
 from blipflow.tasks.fetching import retrying
-from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
 from blipflow.tasks.sources import source
 
 pytestmark = pytest.mark.usefixtures("server")

@@ -13,14 +13,14 @@ from blipflow.schemas import load_plan
 from blipflow.schemas.data import Data
 from blipflow.tasks.commands.predict import predict_file
 from blipflow.tasks.reading import Wanted
-from blipflow.tasks.run_folders.folder import RunFolder
-from blipflow.tasks.run_folders.shrinkage import Intake, require_no_shrinkage
+from blipflow.tasks.runs.cache import in_use
+from blipflow.tasks.runs.folder import RunFolder
+from blipflow.tasks.runs.shrinkage import Intake, require_no_shrinkage
+from blipflow.tasks.runs.store import Store, Stored
 from blipflow.tasks.sources.joining import open_data
 from blipflow.tasks.steps.ingest import ingest, sizes_of, validate
 from blipflow.tasks.steps.publish import publish
 from blipflow.tasks.steps.report import rule_for_files, write_report
-from blipflow.tasks.storage.housekeeping import in_use
-from blipflow.tasks.storage.store import Store, Stored
 
 QUICK = {"bootstrap": 0, "folds": 2, "split": False, "learner": "linear"}
 

@@ -9,7 +9,7 @@ from ....estimators.columns import labels
 from ....estimators.core.errors import Rows, quoted
 from ....estimators.results.external.results import ExternalResults
 from ....schemas.plan import Plan
-from ...run_folders.folder import RunFolder
+from ...runs.folder import RunFolder
 from .reading import NewData
 from .selecting import OTHER_IDS, SAME_ID, SAME_VALUES, UNSCORED, Selection
 

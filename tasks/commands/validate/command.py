@@ -18,10 +18,9 @@ from ....estimators.results.external.values import values_beside_run
 from ....schemas import Plan
 from ....schemas.external import ValidationSummary
 from ....schemas.run import Gain
-from ...run_folders.folder import RunFolder
-from ...run_folders.gaps import named_run
-from ...storage.files import filling
-from ...storage.versions import code_sha256, versions
+from ...runs.cache import code_sha256, versions
+from ...runs.files import filling
+from ...runs.folder import RunFolder, named_run
 from ...validation import checks_table
 from .cautions import cautions_about, cautions_about_meaning
 from .comparing import populations_table, shares_table

@@ -7,7 +7,7 @@ from ....estimators.columns.labels import text
 from ....estimators.nuisance.propensity import LEAST_PROPENSITY
 from ....estimators.results.external.populations import Population, compare_populations, shares_of
 from ....estimators.results.external.results import ExternalResults
-from ...run_folders.folder import RunFolder
+from ...runs.folder import RunFolder
 
 _SHARES = {"stage": "int64", "measure": "str", "arm": "str", "run_share": "float64", "share": "float64"}
 

@@ -8,7 +8,7 @@ from ....estimators.core.errors import PlanError, quoted
 from ....estimators.rules.rule import Rule
 from ....estimators.spec.specification import Specification
 from ....schemas import Plan, load_plan
-from ...run_folders.folder import RunFolder
+from ...runs.folder import RunFolder
 
 
 def plan_for(run: RunFolder, own: Plan | Path | str | None, data: Path | str | None) -> Plan:

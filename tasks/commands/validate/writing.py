@@ -8,9 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from ....estimators.core.errors import PlanError
-from ...run_folders.folder import MANIFEST, OWNER_ONLY, RunFolder
-from ...storage.files import require_new_or_empty
-from ...storage.store import file_sha256
+from ...runs.files import file_sha256, require_new_or_empty
+from ...runs.folder import MANIFEST, OWNER_ONLY, RunFolder
 
 
 def folder_for(run: RunFolder, out: Path | str | None) -> Path:

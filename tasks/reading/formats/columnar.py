@@ -16,7 +16,7 @@ from ....estimators.columns.precision import as_typed
 from ....estimators.columns.typed_column import TypedColumn
 from ....estimators.core.errors import DataError
 from ....estimators.core.notes import Note
-from ...storage.files import is_litter
+from ...runs.files import is_litter
 from ..wanted import Raw, Wanted, require_within_size_limit
 
 _NOT_DATA = ".", "_"  # how their names start

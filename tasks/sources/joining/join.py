@@ -21,8 +21,8 @@ from ...reading import Extract, Wanted
 from ...reading.extract import gathered, interpret, require_known_columns
 from ...reading.formats.columnar import read_arrow
 from ...reading.wanted import require_within_size_limit
-from ...storage.scratch import temporary_folder
-from ...storage.store import release_memory
+from ...runs.files import temporary_folder
+from ...runs.store import release_memory
 from ..source import Source, open_source
 from .query_check import checked_query
 from .tables import Table, carry_labels, patients_left_out

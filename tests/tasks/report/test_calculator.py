@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from blipflow.flows import analyze
 from blipflow.flows.audit import recompute
-from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
 
 MARKUP = "</script><img src=x onerror=document.title='ran'>"
 QUICK = {"bootstrap": 0, "folds": 2, "split": False, "subgroups": "none"}

@@ -10,7 +10,7 @@ from blipflow.schemas import load_plan
 from blipflow.tasks.commands.check import check_plan
 from blipflow.tasks.manuscript.contents import read_report
 from blipflow.tasks.manuscript.references import cited_in
-from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
 
 MARKUP = "<b>age</b> $1 & $2"
 

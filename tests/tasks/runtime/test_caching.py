@@ -16,10 +16,10 @@ from blipflow.tasks.runtime.caching import cached_task
 def test_every_task_has_its_own_name_a_description_and_typed_inputs():
     assert len({task.name for task in PIPELINE}) == len(PIPELINE)
     for task in PIPELINE:
-        *inputs, site = inspect.signature(task.fn).parameters.values()
+        *inputs, workplace = inspect.signature(task.fn).parameters.values()
         assert isinstance(task, Task)
         assert task.description
-        assert site.name == "site"
+        assert workplace.name == "workplace"
         assert all(parameter.annotation is not parameter.empty for parameter in inputs)
 
 

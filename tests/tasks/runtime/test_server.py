@@ -8,7 +8,7 @@ import pytest
 from helpers import write_study
 from processes import command
 
-from blipflow.tasks.notices.outbox import Outbox
+from blipflow.tasks.runs.notices import Outbox
 from blipflow.tasks.runtime.server import PrivateServer, ServerError
 from blipflow.tasks.runtime.server_process import listen
 

@@ -11,7 +11,7 @@ from blipflow.estimators import DataError, PlanError
 from blipflow.flows import analyze
 from blipflow.schemas import Plan, load_plan
 from blipflow.tasks.reading import Wanted
-from blipflow.tasks.run_folders.folder import RunFolder
+from blipflow.tasks.runs.folder import RunFolder
 from blipflow.tasks.sources.joining import open_data
 
 FRAME = registry(120)

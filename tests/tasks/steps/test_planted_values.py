@@ -27,9 +27,9 @@ from blipflow.estimators.terms.new_rows import without_entries
 from blipflow.schemas import Plan
 from blipflow.schemas.data import Data
 from blipflow.tasks.commands.init import draft_plan
+from blipflow.tasks.runs.cache import in_use
+from blipflow.tasks.runs.store import Store, Stored
 from blipflow.tasks.steps.report import write_report
-from blipflow.tasks.storage.housekeeping import in_use
-from blipflow.tasks.storage.store import Store, Stored
 
 REGISTRY = planted_registry()
 VISITS = as_visits(REGISTRY)

@@ -17,8 +17,8 @@ from without_flow import QUICK, predicted, published
 from blipflow.cli import main
 from blipflow.estimators import DataError, PlanError
 from blipflow.flows import validate
-from blipflow.tasks.run_folders.folder import RunFolder
-from blipflow.tasks.storage.store import file_sha256
+from blipflow.tasks.runs.files import file_sha256
+from blipflow.tasks.runs.folder import RunFolder
 
 OLD = registry(600)
 NEW = registry(700, seed=1).assign(patient=[f"N{k:04}" for k in range(700)])

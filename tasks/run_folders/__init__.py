@@ -1,1 +1,0 @@
-"""Run folders: opening, verifying and comparing them."""

@@ -1,0 +1,149 @@
+"""Predicting from, verifying and comparing run folders. `stored/format-1` holds simulated runs: never regenerate it."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FORMAT_1_RUNS, PLAN, registry, write_study
+
+from blipflow.cli import main
+from blipflow.flows import analyze
+from blipflow.flows.audit import recompute
+from blipflow.schemas import load_plan
+from blipflow.tasks.runs.files import file_sha256
+from blipflow.tasks.runs.folder import RunFolder
+
+
+@pytest.fixture
+def runs(tmp_path):
+    return sorted(shutil.copytree(FORMAT_1_RUNS, tmp_path / "runs").iterdir())
+
+
+def cli(*arguments):
+    main(list(map(str, arguments)))
+
+
+def test_a_stored_rule_gives_its_runs_recommendations(runs, tmp_path):
+    cli("predict", runs[0], runs[0] / "patients" / "data.parquet", "--out", tmp_path / "scores.parquet")
+    scores, stored = pd.read_parquet(tmp_path / "scores.parquet"), RunFolder(runs[0]).table("patients/recommendations")
+    assert scores.recommended.tolist() == stored.recommended.tolist()
+    assert scores.patient.tolist() == stored.patient.tolist()
+    np.testing.assert_allclose(scores.benefit, stored.benefit)
+    assert not scores.outside_range.any()
+    assert load_plan(runs[0] / "plan.yaml").modifiers == ("age", "region")
+
+
+def test_patients_that_the_rule_cannot_vouch_for_are_marked(runs, tmp_path, capsys):
+    rows = ["=1+1;80;north", "2;40;North", "3;300;North", "4;;North", "5;<18;North", "6;70;Mars", "7;-99;North"]
+    (new := tmp_path / "new.csv").write_text("\n".join(["Patient;AGE;region", *rows]))
+    cli("predict", runs[0] / "rule.json", new, "--out", out := tmp_path / "scores.csv", "--missing-values=-99")
+    scores = pd.read_csv(out, keep_default_na=False)
+    assert scores.recommended.tolist() == ["new", "usual", "new", "", "", "", ""]
+    assert scores.outside_range.tolist() == [False, False, True, False, False, False, False]
+    assert scores.note.tolist()[2:6] == [
+        "'age' is outside the range that the rule was fitted on",
+        "'age' is missing",
+        "'age' is not a number",
+        "'region' has the unseen category 'Mars'",
+    ]
+    assert scores.patient[0] == "'=1+1"
+    shown = capsys.readouterr().err
+    assert "1 with: 'region' has an unseen category" in shown
+    assert "Mars" not in shown
+    with pytest.raises(SystemExit, match="2"):
+        cli("predict", runs[0], new, "--out", out)
+    assert "exists already" in capsys.readouterr().err
+
+
+def test_an_absent_column_is_named(runs, tmp_path, capsys):
+    registry().drop(columns="age").to_csv(tmp_path / "new.csv")
+    with pytest.raises(SystemExit, match="2"):
+        cli("predict", runs[0], tmp_path / "new.csv", "--out", tmp_path / "scores.csv")
+    assert "no column 'age'" in capsys.readouterr().err
+
+
+def test_verify_names_every_alteration(runs, capsys):
+    cli("verify", runs[1])
+    (runs[1] / "rule.json").write_text("{}")
+    (runs[1] / "tables" / "value.parquet").rename(runs[1] / "tables" / "other.parquet")
+    with pytest.raises(SystemExit, match="2"):
+        cli("verify", runs[1])
+    assert [line[2:] for line in capsys.readouterr().err.splitlines()[1:]] == [
+        "tables/value.parquet is missing.",
+        "rule.json has been altered.",
+        "tables/other.parquet has been added.",
+    ]
+
+
+def test_a_run_recomputes_to_its_own_numbers_and_not_to_one_that_was_changed_along_with_its_hash(
+    server, tmp_path, monkeypatch, capsys
+):
+    run = analyze(write_study(tmp_path)).run_dir
+    monkeypatch.setenv("PREFECT_API_URL", server)
+    cli("verify", run.parent, "--recompute")
+    assert f"files of {run.name}" in (out := capsys.readouterr().out)
+    assert "with the same code and libraries, the rule, the tables and the recommendations agree" in out
+
+    table, manifest = run / "tables" / "value.parquet", json.loads((run / "manifest.json").read_text())
+    pd.read_parquet(table).assign(low=lambda value: value.low * 1.0001).to_parquet(table)
+    shutil.copy(table, retired := table.with_stem("retired"))
+    manifest["artifacts"] |= {f"tables/{path.name}": file_sha256(path) for path in (table, retired)}
+    (run / "manifest.json").write_text(json.dumps(manifest))
+    assert recompute(run) == ["tables/value.parquet differs in low.", "tables/retired.parquet is no longer written."]
+
+
+def test_the_plans_codes_for_missing_values_go_with_its_rule(server, tmp_path):
+    plan = write_study(tmp_path, data=PLAN["data"] | {"missing_values": {"age": [999], "cost": [-1]}})
+    registry(20).assign(age=[999, *range(50, 69)]).drop(columns="cost").to_csv(new := tmp_path / "new.csv")
+    cli("predict", analyze(plan).run_dir.parent, new, "--out", tmp_path / "scores.csv")
+    assert pd.read_csv(tmp_path / "scores.csv").note.dropna().tolist() == ["'age' is missing"]
+
+
+def test_the_next_run_exposes_a_rewritten_manifest(runs):
+    manifest = json.loads((runs[0] / "manifest.json").read_text())
+    del manifest["artifacts"]["report.html"]
+    (runs[0] / "report.html").unlink()
+    (runs[0] / "manifest.json").write_text(json.dumps(manifest))
+    expected = [f"manifest.json of {runs[0].name} is not the one that run {runs[1].name} recorded."]
+    assert [RunFolder(run).alterations() for run in runs] == [expected, expected]
+
+
+def test_diff(runs, capsys):
+    cli("diff", *runs)
+    text, (old, new) = capsys.readouterr().out, map(RunFolder, runs)
+    patients = new.table("patients/data")
+    flips = (old.rule.recommend(patients) != new.rule.recommend(patients)).mean()
+    assert flips > 0
+    for part in ("Changed: the data.", "600; before, 400", "Drift, in standard deviations: 'age'", f"{flips:.1%}"):
+        assert part in text
+    cli("diff", runs[0], runs[0])
+    assert capsys.readouterr().out == "The data, the plan and the code are the same.\n"
+
+
+def test_two_rules_that_differ_are_compared_even_if_nothing_on_record_explains_it(runs, capsys):
+    earlier, later = (json.loads((run / "manifest.json").read_text()) for run in runs)
+    (runs[1] / "manifest.json").write_text(json.dumps(later | {"input": earlier["input"]}))
+    cli("diff", *runs)
+    assert capsys.readouterr().out.startswith("Changed: only the machine, or a key of the plan that has since been")
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_report_opens_with_what_changed_since_the_last_run(runs, server, tmp_path, damaged):
+    if damaged:
+        (runs[1] / "patients" / "data.parquet").write_text("")
+    plan = write_study(tmp_path, name="runs", modifiers=["age"], inference={"bootstrap": 0, "folds": 0})
+    summary = analyze(plan, out=tmp_path)
+    assert RunFolder(summary.run_dir).manifest.previous == RunFolder(runs[1]).link
+    assert (
+        "cannot be compared" if damaged else "Modifiers lost: &#39;region[North]&#39;"
+    ) in summary.report.read_text()
+    assert "The last 3 runs of this plan" in summary.report.read_text()
+
+
+def test_a_plan_with_only_refused_runs_points_to_the_reasons(tmp_path, capsys):
+    (tmp_path / "20260101-refused.txt").touch()
+    with pytest.raises(SystemExit, match="2"):
+        main(["verify", str(tmp_path)])
+    assert "20260101-refused.txt" in capsys.readouterr().err
