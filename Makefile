@@ -41,7 +41,7 @@ benchmarks: .venv/product
 	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15) and "blipflow needs Python 3.11 to 3.14: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	@echo "Installing; this takes a few minutes the first time."
-	$(PIP) --editable .
+	$(PIP) --editable '.[demos]'
 	@touch $@
 
 .venv/tools: .venv/product

@@ -71,3 +71,14 @@ jobs:
         with:
           python-version: "3.11"
       - run: .ci/lowest
+
+  wheels:
+    name: A wheels-only install, for every system
+    runs-on: ubuntu-latest
+    timeout-minutes: 15
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: .ci/wheels

@@ -3,11 +3,13 @@
 The order of the random draws decides the data, and so every figure that the docs quote from them.
 """
 
-from importlib.metadata import distribution
+from importlib.metadata import PackageNotFoundError, distribution
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+
+from ...estimators.core.errors import DataError
 
 Truth = dict[tuple[int, str], float]
 
@@ -175,5 +177,11 @@ def nsw(_: Truth) -> pd.DataFrame:
 
 def _from_causaldata(name: str) -> pd.DataFrame:
     """Read a data set of `causaldata` without importing the package, which would load all of statsmodels."""
-    path = distribution("causaldata").locate_file(f"causaldata/{name}/{name}.dta")
-    return pd.read_stata(str(path))
+    try:
+        package = distribution("causaldata")
+    except PackageNotFoundError:
+        raise DataError(
+            "This demo's real data come with the package causaldata: run `pip install causaldata`, and try again. "
+            "The demos admissions, depression and dialysis are simulated, and need nothing more."
+        ) from None
+    return pd.read_stata(str(package.locate_file(f"causaldata/{name}/{name}.dta")))
