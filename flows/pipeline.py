@@ -5,7 +5,7 @@ This list names the tasks; moving a line changes nothing. `flows/analysis.py` st
 """
 
 from ..estimators.data.dataset import Dataset
-from ..estimators.data.learned import Learned
+from ..estimators.data.learned import PeriodNuisances
 from ..estimators.inference.bootstrap import Replicates
 from ..estimators.inference.comparison import Compared
 from ..estimators.inference.negative_controls import ControlScores
@@ -41,7 +41,7 @@ PIPELINE = (
     cached_task("ipcw", steps.fit_ipcw, returns=steps.ObservationWeights),  # if outcomes can be missing
     cached_task("follow-up", steps.fit_follow_up, returns=FollowUpWeights),  # if a count has follow-up times
     cached_task("hazards", steps.fit_hazards, returns=Completed),  # for survival, with each patient's pseudo-outcome
-    cached_task("learners", steps.choose_learners, returns=Learned),  # simple models, or cross-fitted stacks
+    cached_task("learners", steps.choose_learners, returns=PeriodNuisances),  # simple models, or cross-fitted stacks
     cached_task("competing", weigh_competing, returns=Conflict),  # if the plan leaves `competing_is` open
     cached_task("nuisance", steps.fit_nuisances, returns=Nuisance),  # the propensity
     cached_task("overlap", steps.check_overlap, returns=Overlap),

@@ -1,7 +1,8 @@
 """Array types, and the matrix operations that every estimator needs."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from scipy.sparse import csc_array
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+Dataclass = TypeVar("Dataclass", bound=Any)
 
 
 def row_chunks(rows: int, size: int = 512) -> Iterator[slice]:
@@ -74,3 +76,9 @@ def totals_by(group: Ints, rows: Floats, weights: Floats | None = None) -> Float
     # Column i holds a single entry: the weight of row i, at its group.
     membership = csc_array((weights, group, np.arange(n_rows + 1)))
     return membership @ rows
+
+
+def take_rows(record: Dataclass, rows: Ints | Flags | slice) -> Dataclass:
+    """A copy of a dataclass in which each array keeps only some entries of its last axis."""
+    arrays = {name: value[..., rows] for name, value in vars(record).items() if isinstance(value, np.ndarray)}
+    return replace(record, **arrays) if arrays else record

@@ -14,7 +14,7 @@ from ..outcomes import OUTCOME_TYPES
 from ..spec.specification import ScikitLearnEstimator, Specification
 from ..terms import Columns, Owners, Term
 from .build_stage import build_stage
-from .cohort import Cohort, StageData, filler_rows
+from .cohort import Cohort, StageData
 from .dropout import build_dropout, lost_before
 from .nonlinear_terms import Baseline
 from .sampling import Sampling
@@ -46,25 +46,23 @@ def build_cohort(
 
     lost = lost_before(columns, specification, reached)
     site = _site(sampling)
-    stages = []
+    stages, dropout = [], []
     undivided = np.ones(sampling.n_rows, bool)  # the rows whose cluster stays one unit
     for index, plan in enumerate(specification.stages):
         rows = reached[index]
         if plan.reached:
             _require_reached_flag(columns, plan.reached, reached[index - 1])
         n_informative = outcome.n_informative * rows.mean() / sampling.n_imputations
-        stage = build_stage(columns.take(rows), plan, terms, baseline, owners, site, n_informative)
+        stage = build_stage(columns, rows, plan, terms, baseline, owners, site, n_informative)
         if sampling.cluster is not None and stage.sites and stage.sites.within and site in stage.sites.names:
             undivided &= ~np.isin(sampling.cluster, sampling.cluster[rows][stage.sites.few_mixed(site, stage.arm)])
         if own_learners and own_learners[index] is not None:
             stage = replace(stage, learner=own_learners[index])
-        if not rows.all():
-            earlier = {text for before in specification.stages[:index] for text in before.terms}
-            earlier |= {before.treatment.column for before in specification.stages[:index]}
-            new_terms = [terms[text] for text in plan.terms if text not in earlier]
-            dropout = build_dropout(columns, new_terms, rows, lost[index])
-            stage = replace(stage.take(filler_rows(rows)), reached=rows, dropout=dropout)
         stages.append(stage)
+
+        earlier = {text for before in specification.stages[:index] for text in (*before.terms, before.treatment.column)}
+        new_terms = [terms[text] for text in plan.terms if text not in earlier]
+        dropout.append(build_dropout(columns, new_terms, rows, lost[index]))
         if len(stage.arms) > 2:  # as a later covariate, arms coded 1, 2, 3 are not a dose
             columns = columns.as_category(stage.treatment)
     outcome.require_follow_up(stages[0].assignment)
@@ -74,7 +72,7 @@ def build_cohort(
         # Every comparison is made in a handful of sites, so the errors there must come from their patients.
         units = np.where(undivided, sampling.cluster, -1 - _patients(sampling))
         sampling = replace(sampling, cluster=np.unique(units, return_inverse=True)[1])
-    return Cohort(outcome=outcome, stages=tuple(stages), sampling=sampling)
+    return Cohort(stages=tuple(stages), outcome=outcome, sampling=sampling, dropout=tuple(dropout))
 
 
 def _site(sampling: Sampling) -> str | None:

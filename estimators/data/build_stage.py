@@ -5,7 +5,7 @@ import pandas as pd
 
 from ..columns import labels
 from ..columns.numbers import as_numbers, refuse_rows
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError, PlanError, counted, quoted
 from ..core.notes import Note
 from ..spec.specification import Propensity, StagePlan, Treatment
@@ -22,7 +22,8 @@ SMALLEST_ARM = 5
 
 
 def build_stage(
-    columns: Columns,
+    table: Columns,
+    reached: Flags,
     plan: StagePlan,
     terms: dict[str, Term],
     baseline: Baseline,
@@ -30,10 +31,11 @@ def build_stage(
     cluster: str | None,
     n_informative: float,
 ) -> StageData:
-    """`columns` holds the rows that reached the stage, and `terms` the parsed form of each term's text.
+    """The period of the patients who `reached` a stage. `terms` holds the parsed form of each term's text.
 
     `cluster` is the plan's column of sites, and `n_informative` the number of these rows' outcomes or events.
     """
+    columns = table.take(reached)
     of_sites = site_terms(plan, terms, columns, cluster, owners.copies)
 
     def encoding_of(texts: tuple[str, ...]) -> Encoding:
@@ -72,6 +74,7 @@ def build_stage(
         pooled = tuple(encoding.pooled)
         notes.append(Note("rare_levels", least=SMALLEST_LEVEL, counted=counted_as, level=RARE, columns=pooled))
     return StageData(
+        patient=np.flatnonzero(reached),
         treatment=plan.treatment.column,
         arms=arms,
         arm=arm,

@@ -1,8 +1,12 @@
-"""The analysed patients as arrays. A cohort only holds data: it fits nothing and remembers nothing."""
+"""The history: the analysed patients, period by period, as arrays. It holds data, and nothing that was fitted.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+A period has a row for each patient who faced its decision, and for nobody else. One decision is one period.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,16 +19,18 @@ from ..spec.specification import LearnerChoice
 from ..terms import Encoding
 from .covariates import Covariates
 from .dropout import Dropout
-from .learned import Learned, ObservationWeights
 from .sampling import Sampling
 from .sites import Sites
 from .sources import Sources
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True, kw_only=True)
 class StageData:
-    """One decision's columns: the treatment, and what was known when it was chosen."""
+    """One period's rows: the treatment, and what was known when it was chosen."""
 
+    patient: Ints  # whose each row is, as a position among the history's patients
     treatment: str
     arms: tuple[Label, ...]  # the reference first
     arm: Ints  # each row's position in `arms`
@@ -37,13 +43,7 @@ class StageData:
     clip: float | None = None  # the least propensity allowed
     learner: LearnerChoice | None = None  # of the propensity
     notes: tuple[Note, ...] = ()
-    reached: Flags | None = None  # None: everybody. For those who finished earlier, the other arrays hold filler
-    dropout: Dropout | None = None  # on the way to this stage
     sites: Sites | None = None
-    cohort_weights: Floats | None = None  # which average over any confounders that change the effect
-    learned: Learned = field(default_factory=Learned)
-    unsupported: Flags | None = None  # (arms, rows): whether such patients almost never received the arm; None: never
-    unproven: tuple[int, ...] = ()  # rare arms that a rule is to be fitted without advising
 
     @property
     def modifiers(self) -> Floats:
@@ -56,37 +56,9 @@ class StageData:
         return Arms(self.treatment, self.arms, self.arm)
 
     @property
-    def has_flexible_baseline(self) -> bool:
-        """Whether a stack's prediction is a column of the treatment-free model."""
-        return self.covariates.learned is not None
-
-    @property
     def compares_within_sites(self) -> bool:
         """Whether there are sites, and they gave several arms."""
         return self.sites is not None and self.sites.within
-
-    def with_learned(self, learned: Learned, in_baseline: bool) -> "StageData":
-        """The stage with the stacks' predictions for those who reached it, and perhaps with a flexible baseline."""
-        if self.reached is not None:
-            learned = learned.take(filler_rows(self.reached))
-        if learned.links is None or not in_baseline or not self.covariates.names:
-            return replace(self, learned=learned)
-        # The mean over the arms is the same whichever is the reference, and no effect of treatment is left in it.
-        covariates = replace(self.covariates, learned=learned.links.mean(axis=0)[:, None])
-        propensity_covariates = self.propensity_covariates or self.covariates
-        return replace(self, learned=learned, covariates=covariates, propensity_covariates=propensity_covariates)
-
-    def with_cohort_weights(self, weights: Floats | None) -> "StageData":
-        """The stage with those weights, given for the rows that reached it."""
-        if weights is not None and self.reached is not None:
-            weights = weights[filler_rows(self.reached)]
-        return replace(self, cohort_weights=weights)
-
-    def with_unsupported(self, unsupported: Flags) -> "StageData":
-        """The stage with the unsupported arms of those who reached it."""
-        if self.reached is not None:
-            unsupported = unsupported[:, filler_rows(self.reached)] & self.reached
-        return replace(self, unsupported=unsupported if unsupported.any() else None)
 
     def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "StageData":
         """The stage whose modifiers are these of its own, then these steps and bends. The rest become confounders."""
@@ -103,42 +75,37 @@ class StageData:
         matrix = np.ascontiguousarray(np.hstack(blocks))
         return replace(
             self,
-            covariates=Covariates(matrix, names, of_sites=covariates.of_sites, learned=covariates.learned),
+            covariates=Covariates(matrix, names, of_sites=covariates.of_sites),
             encoding=encoding,
             forced=np.ones(len(encoding.columns), bool),
             propensity_covariates=self.propensity_covariates or covariates,
         )
 
-    def take(self, rows: Ints) -> "StageData":
-        """Some rows, perhaps repeated."""
+    def take(self, rows: Ints, patient: Ints) -> "StageData":
+        """Some rows, perhaps repeated, as the rows of these patients of another history."""
         return replace(
             self,
+            patient=patient,
             arm=self.arm[rows],
             covariates=self.covariates.take(rows),
             propensity_covariates=None if self.propensity_covariates is None else self.propensity_covariates.take(rows),
             known_propensity=None if self.known_propensity is None else self.known_propensity[:, rows],
-            reached=None if self.reached is None else self.reached[rows],
-            dropout=None if self.dropout is None else self.dropout.take(rows),
             sites=self.sites and self.sites.take(rows),
-            cohort_weights=None if self.cohort_weights is None else self.cohort_weights[rows],
-            learned=self.learned.take(rows) if self.learned.flexible else self.learned,
-            unsupported=None if self.unsupported is None else self.unsupported[:, rows],
         )
-
-
-def filler_rows(reached: Flags) -> Ints:
-    """Each row's position among those who reached a stage. Those who finished earlier get a neighbour's."""
-    return np.maximum(reached.cumsum() - 1, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cohort:
-    """Outcomes, decisions and sampling, with one row per patient or visit (and per imputed copy)."""
+    """Patients by periods. Everybody is in the first period, and whoever is in a period was in the one before.
 
-    outcome: OutcomeData
+    The outcome, the sampling and the dropout have an entry for each patient. Each imputed copy of a patient counts as
+    one, and so does each visit where every visit has an outcome; `sampling` says which of those belong together.
+    """
+
     stages: tuple[StageData, ...]
+    outcome: OutcomeData
     sampling: Sampling
-    stacked_weights: ObservationWeights | None = None  # None: logistic models give them, or nothing is missing
+    dropout: tuple[Dropout | None, ...]  # on the way to each period
 
     def __len__(self) -> int:
         return self.sampling.n_rows
@@ -149,23 +116,61 @@ class Cohort:
         return len(self) // self.sampling.n_imputations
 
     @property
-    def is_averaged(self) -> bool:
-        """Whether some stage's effects are to be averaged over confounders that change them."""
-        return any(stage.cohort_weights is not None for stage in self.stages)
-
-    @property
     def cells(self) -> int:
         """The size of the data, which a fit's time and memory follow."""
-        return sum(len(self) * (1 + len(stage.covariates.all_names)) for stage in self.stages)
+        return sum(len(stage.arm) * (1 + len(stage.covariates.all_names)) for stage in self.stages)
+
+    def has_everybody(self, index: int) -> bool:
+        """Whether no patient left before a period."""
+        return len(self.stages[index].patient) == len(self)
+
+    def reached(self, index: int) -> Flags:
+        """Whether each patient is in a period."""
+        return self.by_patient(index, np.ones(len(self.stages[index].patient), bool))
+
+    def by_patient(self, index: int, values: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        """A period's values, each at its patient. Patients who left earlier keep their value in `others`, or have 0."""
+        if self.has_everybody(index):
+            return values
+        placed = np.zeros((len(self), *values.shape[1:]), values.dtype) if others is None else others.copy()
+        placed[self.stages[index].patient] = values
+        return placed
+
+    def rows_of(self, index: int, patients: Ints) -> tuple[Ints, Ints]:
+        """The rows that some patients have in a period; and for each row, its patient's position among them."""
+        if self.has_everybody(index):
+            return patients, np.arange(len(patients))
+        positions = np.flatnonzero(self.reached(index)[patients])
+        return self.stages[index].patient.searchsorted(patients[positions]), positions
+
+    def take(self, patients: Ints, cluster: Ints | None = None) -> "Cohort":
+        """The history of some patients, perhaps repeated. `cluster` numbers the units of a resample afresh."""
+        return Cohort(
+            stages=tuple(stage.take(*self.rows_of(index, patients)) for index, stage in enumerate(self.stages)),
+            outcome=self.outcome.take(patients),
+            sampling=self.sampling.take(patients, cluster),
+            dropout=tuple(each and each.take(patients) for each in self.dropout),
+        )
+
+    def at_stage(self, index: int) -> "Cohort":
+        """One period alone, as the history of the patients who are in it."""
+        if len(self.stages) == 1:
+            return self  # with the order that it has worked out
+        stage, outcome, sampling = self.stages[index], self.outcome, self.sampling
+        if not self.has_everybody(index):
+            outcome, sampling = outcome.take(stage.patient), sampling.take(stage.patient)
+            stage = replace(stage, patient=np.arange(len(stage.patient)))
+        return Cohort(stages=(stage,), outcome=outcome, sampling=sampling, dropout=(None,))
 
     @cached_property
     def fingerprints(self) -> Floats:
-        """A number per row that differs between unlike rows, and survives a change of units, origins or labels."""
+        """A number per patient that differs between unlike ones, and survives a change of units, origins or labels."""
         blocks = [self.outcome.direction * self.outcome.recorded[:, None]]
-        for stage in self.stages:
-            if stage.reached is None:
+        for index, stage in enumerate(self.stages):
+            if self.has_everybody(index):
                 size_of_arm = np.bincount(stage.arm)[stage.arm, None].astype(float)
                 blocks += [size_of_arm, stage.covariates.values]
+
         total = np.zeros(len(self))
         for number, block in enumerate(blocks):
             sd = column_sd(block)
@@ -180,28 +185,16 @@ class Cohort:
 
     @cached_property
     def rows_in_order(self) -> Ints:
-        """The rows in an order that follows from their values, and not from their places in the file."""
+        """The patients in an order that follows from their values, and not from their places in the file."""
         return np.argsort(self.fingerprints, kind="stable")
 
-    def reaching(self, index: int) -> Ints:
-        """The rows that reached a stage."""
-        reached = self.stages[index].reached
-        return np.arange(len(self)) if reached is None else np.flatnonzero(reached)
 
-    def at_stage(self, index: int, pseudo_outcome: Floats | None = None) -> "Cohort":
-        """One stage alone, for the rows that reached it, and with a pseudo-outcome in place of the outcome if given."""
-        stage = self.stages[index]
-        if len(self.stages) == 1 and pseudo_outcome is None and stage.reached is None:
-            return self  # with what it has worked out
-        outcome = self.outcome if pseudo_outcome is None else replace(self.outcome, y=pseudo_outcome)
-        alone = Cohort(outcome=outcome, stages=(stage,), sampling=self.sampling)
-        return alone if stage.reached is None else alone.take(self.reaching(index))
+def backwards(n_periods: int, step: Callable[[int, T | None], T]) -> list[T]:
+    """Backward induction: each period's result, in the order of time, worked out from the last period to the first.
 
-    def take(self, rows: Ints, cluster: Ints | None = None) -> "Cohort":
-        """Some rows, perhaps repeated. `cluster` numbers the units of a resample afresh."""
-        return Cohort(
-            outcome=self.outcome.take(rows),
-            stages=tuple(stage.take(rows) for stage in self.stages),
-            sampling=self.sampling.take(rows, cluster),
-            stacked_weights=self.stacked_weights and self.stacked_weights.take(rows),
-        )
+    `step` gets a period's index and the next period's result, which is None at the last.
+    """
+    results: list[T] = []
+    for index in reversed(range(n_periods)):
+        results.insert(0, step(index, results[0] if results else None))
+    return results

@@ -33,7 +33,7 @@ class Covariates:
     nonlinear: NonlinearTerms | None = None
     taken: Ints | None = None  # None: every row
     of_sites: Floats | None = None  # columns of these rows that stand for their sites
-    learned: Floats | None = None  # a stack's predictions, as further columns of these rows
+    predictions: Floats | None = None  # a stack's predictions, as further columns of these rows
     cut_points: CutPoints | None = None  # of the matrix, shared with every fold and resample
 
     def __post_init__(self) -> None:
@@ -60,7 +60,7 @@ class Covariates:
     @property
     def added(self) -> dict[str, Floats]:
         """The columns that no term of the plan asks for, by what they stand for."""
-        blocks = {SITE: self.of_sites, PREDICTION: self.learned}
+        blocks = {SITE: self.of_sites, PREDICTION: self.predictions}
         return {name: block for name, block in blocks.items() if block is not None}
 
     @property
@@ -86,5 +86,5 @@ class Covariates:
 
     def take(self, rows: Ints) -> "Covariates":
         """Some of these rows. The matrix is not copied."""
-        of_sites, learned = (None if block is None else block[rows] for block in (self.of_sites, self.learned))
-        return replace(self, taken=self.rows[rows], of_sites=of_sites, learned=learned)
+        of_sites, predictions = (None if block is None else block[rows] for block in (self.of_sites, self.predictions))
+        return replace(self, taken=self.rows[rows], of_sites=of_sites, predictions=predictions)

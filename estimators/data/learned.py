@@ -1,8 +1,12 @@
-"""What the `auto` nuisance models learned. Folds and resamples carry these predictions along, fixed."""
+"""What the nuisance models predict for a history's patients. It stands beside the history, never inside it.
 
-from dataclasses import dataclass, replace
+The models are in `nuisance/`. What is here was fitted once to the whole cohort, and folds and resamples hold it fixed.
+"""
 
-from ..core.arrays import Floats, Ints
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from ..core.arrays import Flags, Floats, Ints, take_rows
 from ..core.notes import Result
 from ..core.steps import Record
 
@@ -22,34 +26,37 @@ class ModelChoice(Record):
 
 @dataclass(frozen=True)
 class ObservationWeights(Record):
-    """A cohort's inverse probability weights for missing outcomes; None where nobody needs to be stood for."""
+    """Inverse probability weights for missing outcomes (IPCW); None where nobody needs to be stood for."""
 
-    ipcw: Floats | None
-    continuing: Floats | None  # (stages, rows): for dropout on the way to each stage
-    choices: tuple[ModelChoice, ...]
+    ipcw: Floats | None = None  # for each patient's having an outcome
+    continuing: Floats | None = None  # (periods, patients): for not dropping out on the way to each period
+    choices: tuple[ModelChoice, ...] = ()
 
     @property
     def flexible(self) -> bool:
-        """Whether a stack gave some of them."""
+        """Whether a stack gave some of the weights."""
         return any(choice.flexible for choice in self.choices)
 
-    def take(self, rows: Ints) -> "ObservationWeights":
-        """The weights of some rows."""
-        ipcw, continuing = (None if each is None else each[..., rows] for each in (self.ipcw, self.continuing))
-        return replace(self, ipcw=ipcw, continuing=continuing)
+    def seen_from(self, index: int) -> Floats | None:
+        """The IPCW, times the weights for dropout after a period."""
+        if self.ipcw is None or self.continuing is None:
+            return self.ipcw
+        return self.ipcw * self.continuing[index + 1 :].prod(axis=0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Learned(Result):
-    """Cross-fitted predictions of shape (arms, rows); None where the simple model was kept.
+class PeriodNuisances(Result):
+    """What was learned of one period's rows. Predictions are cross-fitted, and None where a simple model was kept.
 
     With sites, `logits` are always there, and are those within sites. For survival, `links` are always there: they are
     the event model's. Either may be simple or flexible.
     """
 
-    logits: Floats | None = None  # of each arm against the reference
-    links: Floats | None = None  # the outcome under each arm, on the link scale, with later stages as observed
+    logits: Floats | None = None  # (arms, rows): of each arm against the reference
+    links: Floats | None = None  # (arms, rows): the outcome on the link scale, with later periods as observed
     site_weights: Floats | None = None  # of each row's residual, if some site did not give every arm
+    unsupported: Flags | None = None  # (arms, rows): whether such patients almost never received the arm; None: never
+    cohort_weights: Floats | None = None  # which average over any confounders that change the effect
     choices: tuple[ModelChoice, ...] = ()
 
     def is_stacked(self, model: str) -> bool:
@@ -66,8 +73,25 @@ class Learned(Result):
         checks = [choice.lack_of_fit for choice in self.choices if choice.model == "propensity"]
         return bool(checks) and all(p > level for p in checks)
 
-    def take(self, rows: Ints) -> "Learned":
-        """The predictions for some rows."""
-        arrays = self.logits, self.links, self.site_weights
-        logits, links, site_weights = (None if values is None else values[..., rows] for values in arrays)
-        return replace(self, logits=logits, links=links, site_weights=site_weights)
+
+@dataclass(frozen=True, kw_only=True)
+class Nuisances:
+    """Every nuisance of a history. Outside `periods`, an array has an entry for each patient; None: not needed."""
+
+    periods: tuple[PeriodNuisances, ...]
+    in_baseline: bool = False  # whether a flexible outcome model's prediction joins the treatment-free model
+    observation: ObservationWeights = field(default_factory=ObservationWeights)
+    follow_up_weights: Floats | None = None  # of rates: follow-up time over its mean in like patients
+    # Of a survival outcome
+    pseudo_outcome: Floats | None = None  # the censored measure, completed by the hazard models
+    censoring_weights: Floats | None = None  # 0 for the censored; for the others, one over the chance of being observed
+    entry_weights: Floats | None = None  # for delayed entry, with a mean of 1
+    entry_residuals: Floats | None = None  # what each patient's own times say of the error in that weight
+
+    def take(self, patients: Ints, rows_by_period: Sequence[Ints]) -> "Nuisances":
+        """The nuisances of some patients, who have these rows in each period."""
+        return replace(
+            take_rows(self, patients),
+            periods=tuple(map(take_rows, self.periods, rows_by_period)),
+            observation=take_rows(self.observation, patients),
+        )

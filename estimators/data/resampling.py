@@ -64,14 +64,14 @@ class Resampler:
         fold[units] = rounds.ravel()[: len(units)]
         return np.unique(fold, return_inverse=True)[1][self.unit]
 
-    def resample(self, rng: np.random.Generator, size: int | None = None) -> Cohort:
-        """Units drawn with replacement. Each draw of a cluster is a cluster of its own."""
+    def resample(self, rng: np.random.Generator, size: int | None = None) -> tuple[Ints, Ints | None]:
+        """The patients of units drawn with replacement; and their clusters, of which each draw is one of its own."""
         drawn = self._draw(rng, size)
         if not self.clustered:
-            return self.cohort.take(drawn)
+            return drawn, None
         draw = np.repeat(np.arange(len(drawn)), self.sizes[drawn])
         within_cluster = np.arange(len(draw)) - draw.searchsorted(draw)
-        return self.cohort.take(self._members[self._starts[drawn][draw] + within_cluster], cluster=draw)
+        return self._members[self._starts[drawn][draw] + within_cluster], draw
 
     def counts(self, rng: np.random.Generator, size: int | None = None) -> Floats:
         """How often each row is in the resample that the same stream would give."""
@@ -88,8 +88,7 @@ class Resampler:
 def _strata(cohort: Cohort) -> Floats:
     """A number for each row's sequence of arms, and for whether it had an event."""
     stratum = np.zeros(len(cohort))
-    for stage in cohort.stages:
-        arm_or_zero = stage.arm + 1 if stage.reached is None else (stage.arm + 1) * stage.reached
-        stratum = stratum * (len(stage.arms) + 1) + arm_or_zero
+    for index, stage in enumerate(cohort.stages):
+        stratum = stratum * (len(stage.arms) + 1) + cohort.by_patient(index, stage.arm + 1)
     events = cohort.outcome.events
     return stratum if events is None else 2 * stratum + events

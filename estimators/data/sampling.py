@@ -1,7 +1,7 @@
 """How a cohort's rows came to be there: sampling weights, clusters, visits and imputed copies."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -63,6 +63,10 @@ class Sampling:
     def copies_among(self, rows: Flags) -> int:
         """How many of the copies have any of these rows. For Rubin's rules, one copy is fitted at a time."""
         return 1 if self.imputation is None else len(np.unique(self.imputation[rows]))
+
+    def weighted_by(self, factors: Floats) -> "Sampling":
+        """The same rows, each standing for so many times as many patients."""
+        return replace(self, given_weights=self.weights * factors)
 
     def each_imputation(self) -> list[Flags]:
         """The rows of each copy."""

@@ -1,86 +1,141 @@
-"""One decision, ready to fit: the rows that reached it, their weights and their design matrix."""
+"""One period of a sample, ready to fit: its rows, their weights and their design matrix."""
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, indicators
 from ..numerics.cuts import Threshold
-from .basis import build_basis
+from ..numerics.kernel import Design
+from .basis import Basis, build_basis
 from .cohort import StageData
+from .covariates import Covariates
 from .layout import Layout
 from .sample import Sample
 
 
+class _Matrices(NamedTuple):
+    basis: Basis
+    propensity_basis: Basis
+    layout: Layout
+    design: Design
+
+
 class StageDesign:
-    """What a method's steps are given. Arrays have one entry per row that reached the stage, unless named `whole`."""
+    """What a model or a method is given. Arrays have an entry for each row of the period, unless named `whole`."""
 
     def __init__(self, sample: Sample, index: int = 0, pseudo_outcome: Floats | None = None) -> None:
-        """Before the last stage, `pseudo_outcome` takes the outcome's place. It covers every row of the sample."""
-        self.whole = sample.cohort
+        """Before the last period, `pseudo_outcome` takes the outcome's place. It covers every patient of the sample."""
+        self.sample = sample
         self.index = index
-        self.whole_y = self.whole.outcome.y if pseudo_outcome is None else pseudo_outcome
-        self.cohort = self.whole.at_stage(index, pseudo_outcome)
-        self.data: StageData = self.cohort.stages[0]
+        self.whole = sample.cohort
+        self.cohort = self.whole.at_stage(index)
+        self.data: StageData = self.whole.stages[index]
+        self.nuisances = sample.nuisances.periods[index]
+        self._patients = slice(None) if self.whole.has_everybody(index) else self.data.patient
+
         self.outcome = self.cohort.outcome
-        self.sampling = self.cohort.sampling
-        self.outcome.require_information(self.data.assignment, self.sampling.counted)
-
         self.family = self.outcome.family
-        self.y = self.outcome.y
-        self.n_rows = len(self.cohort)
-        self.weight = self.sampling.weights
-        self._reached = slice(None) if self.n_rows == len(self.whole) else self.whole.reaching(index)
-        ipcw = sample.ipcw_at(index)
-        self.missingness_weights = None if ipcw is None else ipcw[self._reached]
-        self._ipcw = self.missingness_weights
-        if (follow_up := self.outcome.follow_up_weights) is not None:
-            self._ipcw = follow_up if self._ipcw is None else follow_up * self._ipcw
+        self.whole_y = sample.y if pseudo_outcome is None else pseudo_outcome
+        self.y = self.whole_y[self._patients]
 
+        self.sampling = self.cohort.sampling
+        self.entry_weights = self._of_rows(sample.nuisances.entry_weights)
+        self.entry_residuals = self._of_rows(sample.nuisances.entry_residuals)
+        if self.entry_weights is not None:
+            self.sampling = self.sampling.weighted_by(self.entry_weights)
+        self.weight = self.sampling.weights
+        self.missingness_weights = self._of_rows(sample.nuisances.observation.seen_from(index))
+        self.follow_up_weights = self._of_rows(sample.nuisances.follow_up_weights)
         self._cohort_weights: Floats | None = None
 
         self.arm = self.data.arm
+        self.n_rows = len(self.arm)
         self.n_arms = len(self.data.arms)
         self.received = indicators(self.arm, self.n_arms)  # (arms, rows)
         self.arm_sizes = np.bincount(self.arm, minlength=self.n_arms)
-
-        self.basis, self.propensity_basis = sample.standardised.bases(index, self.data, self.outcome.known)
-        self.layout = Layout(self.basis, self.n_arms, self.data.forced)
-        self.design = self.layout.design(self.basis.z, self.arm)
+        self.unproven: tuple[int, ...] = ()  # rare arms that a rule is to be fitted without advising
         self.propensity_start: Floats | None = None  # the bootstrap's hint: coefficients to start the solver from
+        self._made: _Matrices | None = None
+
+    def _of_rows(self, by_patient: Floats | None) -> Floats | None:
+        return None if by_patient is None else by_patient[self._patients]
+
+    # The design matrix. It is made at the first need, as patients who are only advised or scored have none.
+
+    @property
+    def _matrices(self) -> _Matrices:
+        if self._made is None:
+            self.outcome.require_information(self.data.assignment, self.sampling.counted)
+            self._made = self._matrices_of(*self.sample.bases(self.index))
+        return self._made
+
+    def _matrices_of(self, basis: Basis, propensity_basis: Basis) -> _Matrices:
+        layout = Layout(basis, self.n_arms, self.data.forced)
+        return _Matrices(basis, propensity_basis, layout, layout.design(basis.z, self.arm))
+
+    @property
+    def basis(self) -> Basis:
+        """The outcome model's standardised columns."""
+        return self._matrices.basis
+
+    @property
+    def propensity_basis(self) -> Basis:
+        """The propensity model's standardised columns."""
+        return self._matrices.propensity_basis
+
+    @property
+    def layout(self) -> Layout:
+        """Which coefficient of the design is which."""
+        return self._matrices.layout
+
+    @property
+    def design(self) -> Design:
+        """The main effects, and the modifiers' products with each arm after the reference."""
+        return self._matrices.design
+
+    @property
+    def covariates(self) -> Covariates:
+        """What `basis` is made from: the period's covariates, and any stack's prediction."""
+        return self.sample.with_prediction(self.index, self.data.covariates)
+
+    @property
+    def has_flexible_baseline(self) -> bool:
+        """Whether a stack's prediction is a column of the treatment-free model."""
+        return self.sample.has_prediction(self.index)
+
+    # The same rows, seen otherwise
 
     def reweighted(self, whole_weight: Floats, pseudo_outcome: Floats | None) -> "StageDesign":
-        """The same design, with each row's weight multiplied, and another pseudo-outcome."""
+        """The same design, with each patient's weight multiplied, and another pseudo-outcome."""
         other = copy(self)
-        other.whole_y = self.whole.outcome.y if pseudo_outcome is None else pseudo_outcome
-        other.y = other.whole_y[self._reached]
-        other.weight = self.weight * whole_weight[self._reached]
+        other._made = self._matrices
+        other.whole_y = self.sample.y if pseudo_outcome is None else pseudo_outcome
+        other.y = other.whole_y[self._patients]
+        other.weight = self.weight * whole_weight[self._patients]
         return other
 
     def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "StageDesign":
         """The same rows and weights, with only these modifiers, and then these steps and bends."""
         other = copy(self)
         other.data = self.data.with_modifiers(kept, thresholds)
-        other.basis = build_basis(other.data.covariates, len(other.data.forced), self.arm)
-        other.layout = Layout(other.basis, self.n_arms, other.data.forced)
-        other.design = other.layout.design(other.basis.z, self.arm)
+        basis = build_basis(other.covariates, len(other.data.forced), self.arm)
+        other._made = other._matrices_of(basis, self.propensity_basis)
         return other
 
     def withholding(self, unproven: tuple[int, ...]) -> "StageDesign":
         """The same design, for a rule that is not to advise these arms."""
         other = copy(self)
-        other.data = replace(self.data, unproven=unproven)
+        other.unproven = unproven
         return other
 
     def without_follow_up_weights(self) -> "StageDesign":
         """The same design, for a method that allows for follow-up time in a way of its own."""
-        if self.outcome.follow_up_weights is None:
-            return self
         other = copy(self)
-        other._ipcw = self.missingness_weights
+        other.follow_up_weights = None
         return other
 
     def over_cohort(self, weights: Floats | None) -> "StageDesign":
@@ -89,9 +144,11 @@ class StageDesign:
         other._cohort_weights = weights
         return other
 
+    # Weights and arms
+
     @property
     def is_averaged(self) -> bool:
-        """Whether it has such weights."""
+        """Whether the outcomes have weights that make effects means over the cohort."""
         return self._cohort_weights is not None
 
     @property
@@ -102,13 +159,18 @@ class StageDesign:
     @property
     def ipcw(self) -> Floats:
         """Inverse probability of censoring or missingness weights, and any others of outcomes: 0 for none."""
-        weights = np.ones(self.n_rows) if self._ipcw is None else self._ipcw
-        return weights if self._cohort_weights is None else weights * self._cohort_weights
+        return self._with_outcome_weights(np.ones(self.n_rows))
 
     @property
     def outcome_weight(self) -> Floats:
         """The weights of any equation that has the outcome in it: sampling weights times the IPCW."""
-        return self.weight if self._ipcw is None and not self.is_averaged else self.weight * self.ipcw
+        return self._with_outcome_weights(self.weight)
+
+    def _with_outcome_weights(self, weights: Floats) -> Floats:
+        for factor in (self.missingness_weights, self.follow_up_weights, self._cohort_weights):
+            if factor is not None:
+                weights = weights * factor
+        return weights
 
     @property
     def in_mean(self) -> Floats:
@@ -123,9 +185,9 @@ class StageDesign:
         near zero.
         """
         data, is_open = self.data, np.ones((self.n_arms, self.n_rows), bool)
-        if self.n_arms > 2 and data.unsupported is not None:
-            is_open &= ~data.unsupported
-        if self.n_arms > 2 and data.sites and data.sites.within and data.learned.logits is not None:
+        if self.n_arms > 2 and self.nuisances.unsupported is not None:
+            is_open &= ~self.nuisances.unsupported
+        if self.n_arms > 2 and data.sites and data.sites.within and self.nuisances.logits is not None:
             is_open &= data.sites.gave(self.arm, self.n_arms)
         return is_open | (is_open.sum(axis=0) < 2)
 
@@ -181,8 +243,4 @@ class StageDesign:
 
     def in_whole(self, values: Floats, others: Floats | None = None) -> Floats:
         """These rows' values placed among the whole cohort's. The rest keep their value in `others`, or else 0."""
-        if self.n_rows == len(self.whole):
-            return values
-        whole = np.zeros((len(self.whole), *values.shape[1:])) if others is None else others.copy()
-        whole[self._reached] = values
-        return whole
+        return self.whole.by_patient(self.index, values, others)

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats
 from ..data.information import is_wide
+from ..data.scores import scores_of
 from ..data.stage_design import StageDesign
-from ..nuisance.propensity import as_divisor
+from ..nuisance.scores import arm_weights
 from ..numerics.families import GAUSSIAN
 from ..numerics.glm import regress, weak_ridge
 from ..numerics.kernel import Glm
-from ..numerics.sandwich import scores_of
 from ..outcomes import CountOutcome, SurvivalOutcome
 
 
@@ -23,7 +23,7 @@ class ArmMeans:
 
     def __init__(self, stage: StageDesign, propensity: Floats, weights: Floats) -> None:
         self._stage = stage
-        self._propensity = as_divisor(propensity, stage.data)
+        self._propensity = propensity
         self._weights = weights
 
     def crude(self) -> Floats:
@@ -39,7 +39,7 @@ class ArmMeans:
 
     def weighted(self) -> Floats:
         """Inverse-propensity weighting, normalised in each arm (Hájek). The propensity counts as known."""
-        return self._normalised(self._stage.received * self._stage.ipcw / self._propensity, self._weights)
+        return self._normalised(arm_weights(self._stage, self._propensity) * self._stage.ipcw, self._weights)
 
     def regression(self) -> Floats | None:
         """Standardisation of a regression with arm interactions, by the delta method; None on wide data."""
@@ -60,14 +60,9 @@ class ArmMeans:
             scores.append(mean + through_coefficients - np.average(through_coefficients, weights=self._weights))
         return np.array(scores)
 
-    def doubly_robust(self, expected: Floats) -> Floats:
-        """AIPW from an outcome model of the whole sample, for an analysis that has no held-out scores."""
-        stage = self._stage
-        return stage.outcome.aipw_scores(stage.y, expected, stage.received * stage.ipcw / self._propensity)
-
     def _product_limit(self, outcome: SurvivalOutcome, in_arm: Flags) -> Floats:
         influence = np.zeros(len(in_arm))
-        mean, influence[in_arm] = outcome.crude_mean(in_arm, self._stage.weight)
+        mean, influence[in_arm] = outcome.crude_mean(in_arm, self._stage.cohort.sampling.weights)
         return scores_of(mean, influence, self._stage.weight)
 
     @cached_property
@@ -81,8 +76,8 @@ class ArmMeans:
         solution = regress(glm, contrast, ridge=least)
         return stage.outcome.plausible(stage.family.mean(stage.design.predict_each(solution.coef))), solution.ridge
 
-    def _normalised(self, arm_weights: Floats, averaged_with: Floats) -> Floats:
+    def _normalised(self, weights: Floats, averaged_with: Floats) -> Floats:
         y = self._stage.y
-        arm_weights = arm_weights / np.average(arm_weights, axis=1, weights=averaged_with)[:, None]
-        means = np.average(arm_weights * y, axis=1, weights=averaged_with)[:, None]
-        return means + arm_weights * (y - means)
+        weights = weights / np.average(weights, axis=1, weights=averaged_with)[:, None]
+        means = np.average(weights * y, axis=1, weights=averaged_with)[:, None]
+        return means + weights * (y - means)

@@ -55,7 +55,7 @@ def run_replicates(method: Method, sample: Sample, seed: int, numbers: range, si
             counts = resampler.counts(step_rng(seed, "bootstrap", number), size)
             with suppress(DataError):  # only copied rows can drop a category that the resample lost
                 return fit_with_steps(lambda k, y: method.steps(designs[k].reweighted(counts, y), seed), len(designs))
-        resample = resampler.resample(step_rng(seed, "bootstrap", number), size)
+        resample = sample.take(*resampler.resample(step_rng(seed, "bootstrap", number), size))
         return fit_sample(method, weighted_sample(resample), seed)
 
     rules = []

@@ -49,7 +49,7 @@ def carry_over_notes(stage: StageDesign, propensity: Floats, effects: Floats) ->
 def _without_own_effect(stage: StageDesign, effect: Floats) -> Floats:
     """Outcomes whose mean is that under the reference arm, given the effect of the arm received on the link scale."""
     if stage.family is not BINOMIAL:
-        return stage.outcome.pseudo_outcome(stage.y, -effect)
+        return stage.family.shifted(stage.y, -effect)
     # An odds ratio becomes a difference only at a given risk, so this takes a model of the baseline.
     history = Design.plain(stage.basis.z)
     fit = regress(Glm(BINOMIAL, history, stage.y, stage.outcome_weight, effect), stage.basis.contrast)

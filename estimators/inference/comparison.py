@@ -7,10 +7,10 @@ from ..core.arrays import Ints
 from ..core.notes import Result
 from ..data.cohort import Cohort
 from ..data.sample import Sample
+from ..data.stage_design import StageDesign
 from ..methods.fitting import fit_sample
 from ..methods.method import Method
 from ..methods.step_results import StageFit
-from ..rules.blip import Blip
 from ..spec.specification import LearnerChoice
 from .hazard_ratios import proportionality_notes
 from .policy_value import HeldOut, fit_folds, gather_folds
@@ -43,7 +43,7 @@ def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_lea
     return Compared(
         label,
         selected_modifiers(cohort, fits),
-        tuple(recommended_arms(cohort, index, fit.refit.blip) for index, fit in enumerate(fits)),
+        tuple(fit.refit.blip.advise(StageDesign(sample, index)) for index, fit in enumerate(fits)),
         held_out,
         method.readable,
         notes=tuple(replace(note, method=label) for note in notes),
@@ -57,8 +57,3 @@ def selected_modifiers(cohort: Cohort, fits: Sequence[StageFit]) -> tuple[str, .
         candidates = stage.encoding.names
         names += [candidates[position] for position in fit.refit.used_modifiers]
     return tuple(dict.fromkeys(names))
-
-
-def recommended_arms(cohort: Cohort, index: int, blip: Blip) -> Ints:
-    """A stage's recommended arm for each row that reached it."""
-    return blip.advise(cohort.at_stage(index).stages[0], cohort.outcome.direction)

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from ..core.arrays import Flags, Floats, Ints
 from ..data.sample import Sample
 from ..methods.method import Method
-from ..nuisance.cross_fitting import FoldNuisances
 from ..spec.specification import LearnerChoice
-from .policy_value import CrossFit, Fold, Folds, gather_folds, scored_fold, supported_policy, value_folds
+from .evaluator import FoldModels, StatedPolicy
+from .policy_value import CrossFit, Fold, Folds, gather_folds, value_folds
 
 
 @dataclass(frozen=True, kw_only=True)
 class Advice:
     """What a frozen rule says of each row. Arms are positions, with the reference first."""
 
-    arms: Ints  # (stages, rows); filler where a stage was not reached
+    arms: Ints  # (stages, rows); the reference where a stage was not reached
     outside: Flags  # (stages, rows): whether a number is beyond the range that the rule was fitted on
     unsupported: Flags  # (stages, rows): whether some arm was almost never given to such patients there
     # The rest is of the first stage.
@@ -32,11 +32,13 @@ def cross_fit_frozen(
 ) -> CrossFit:
     """The held-out scores of the advice and of its rivals. `method` gives the rule's cost and capacity."""
     folds = value_folds(sample.cohort, n_folds, seed)
-    arms = supported_policy(advice.arms, sample.cohort)
+    rule = StatedPolicy(
+        tuple(arms[stage.patient] for arms, stage in zip(advice.arms, sample.cohort.stages, strict=True))
+    )
 
     def score(number: int) -> Fold:
-        nuisances = FoldNuisances(sample.cohort, folds == number, outcome_learner, seed)
-        benefit, best_other_arm = advice.benefit[nuisances.held_out], advice.best_other_arm[nuisances.held_out]
-        return scored_fold(sample, nuisances, arms, benefit=benefit, best_other_arm=best_other_arm, absolute=None)
+        models = FoldModels(sample, folds == number, outcome_learner, seed)
+        benefit, best_other_arm = advice.benefit[models.patients], advice.best_other_arm[models.patients]
+        return Fold.of(rule, models, blip=None, benefit=benefit, best_other_arm=best_other_arm, absolute=None)
 
     return gather_folds([Folds(tuple(map(score, range(n_folds))))], sample, method)

@@ -69,7 +69,7 @@ class HazardRatios:
         stage, rows = self.stage, self.rows
         survival = self._outcome.survival.take(rows)
         columns = np.hstack([stage.received[1:, rows].T, stage.basis.z[np.ix_(np.flatnonzero(rows), self._covariates)]])
-        weights = self._outcome.own_weights(stage.weight)[rows] / stage.sampling.n_imputations
+        weights = stage.cohort.sampling.weights[rows] / stage.sampling.n_imputations
         risk_sets = survival.risk_sets(np.unique(survival.time[survival.event]))
         return Cox(Design.plain(columns), risk_sets, survival.event, weights)
 

@@ -8,9 +8,8 @@ from ..core.arrays import Floats
 from ..core.notes import Result
 from ..data.resampling import FoldMaker
 from ..data.sample import Sample
-from ..nuisance.cross_fitting import FoldNuisances
 from ..spec.specification import LearnerChoice
-from .policy_value import fixed_policies, fixed_policy_scores
+from .evaluator import FoldModels, fixed_policies
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,6 @@ def cross_fit_control(sample: Sample, n_folds: int, outcome_learner: LearnerChoi
     folds = FoldMaker(cohort, seed)("value", n_folds)
     scores = np.empty((len(fixed_policies(cohort)), len(cohort)))
     for number in range(folds.max() + 1):
-        nuisances = FoldNuisances(cohort, folds == number, outcome_learner, seed)
-        scores[:, nuisances.held_out] = fixed_policy_scores(sample, nuisances, nuisances.propensities()[0])
+        models = FoldModels(sample, folds == number, outcome_learner, seed)
+        scores[:, models.patients] = models.fixed_scores()
     return ControlScores(column, scores)

@@ -1,37 +1,33 @@
-"""The value of a policy, by cross-fitted augmented inverse-probability weighting (AIPW).
+"""Cross-fitting: the rule and the nuisance models are fitted without each fold, and its patients are then scored.
 
-Outside each fold the whole rule, the propensity and an outcome model Q are refitted. Inside it, a patient's AIPW score
-for arm a is Q_a + 1{A = a} w (Y - Q_a) / P(a | x), and a policy's value is the mean score of the arms that it gives.
-With several stages the score of the later stages takes the place of Y, from the last stage back.
-
-The weights w for missing outcomes (IPCW) are the whole cohort's, which are cross-fitted only if a stack gave them.
-For survival, Y is the pseudo-outcome and Q the event model's prediction.
+The weights for missing outcomes (IPCW) are the whole cohort's, which are cross-fitted only if a stack gave them.
+For survival, the outcome is the pseudo-outcome, and its model the event's hazard model.
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, indicators
+from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..core.steps import Record
-from ..data.cohort import Cohort, StageData
+from ..data.cohort import Cohort
 from ..data.resampling import FoldMaker
 from ..data.sample import Sample
 from ..data.sampling import Sampling
+from ..data.stage_design import StageDesign
 from ..methods.fitting import fit_sample, prognosis_of
 from ..methods.method import Method
 from ..methods.prognosis import Prognosis
-from ..nuisance.cross_fitting import FoldNuisances
-from ..nuisance.propensity import LEAST_PROPENSITY
+from ..nuisance.propensity import LEAST_PROPENSITY, least_propensity
 from ..rules.blip import Blip
-from ..rules.choice import best_other_arms, comparable, where_supported
+from ..rules.choice import best_other_arms, comparable
 from ..spec.specification import LearnerChoice
+from .evaluator import FoldModels, LearnedPolicy, ObservedPolicy, Policy, Predictions, StatedPolicy, evaluate
 
-_MOST_FIXED_POLICIES = 64
 _HANDFUL = 5  # patients
 
 
@@ -46,18 +42,29 @@ class Absolute(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Fold(Record):
-    """What was fitted without one fold. Every array but `rule` covers only that fold's rows."""
+    """What was fitted without one fold. Every array but `rule` covers only that fold's patients."""
 
-    rows: Ints
-    rule: Ints  # the fold's rule's arm for everybody: (stages, all rows)
+    patients: Ints
+    rule: StatedPolicy  # for everybody
     blip: Blip | None  # at the first stage; None if the rule was not fitted here
     benefit: Floats  # at the first stage, of the best arm other than the reference
     best_other_arm: Ints
     absolute: Absolute | None  # None if those models could not be fitted
-    propensities: Floats  # of the arm received: (stages, rows)
-    expected: tuple[Floats, ...]  # per stage: each arm's expected outcome, if later stages follow the rule
+    predictions: Predictions  # for valuing the rule
     fixed: Floats  # the AIPW scores of the policies that give everybody the same arms
-    n_raised: int  # propensities that were raised to the least allowed
+    observed: Floats  # the AIPW scores of observed practice
+
+    @classmethod
+    def of(cls, rule: StatedPolicy, models: FoldModels, **of_rule: Any) -> "Fold":
+        """What a rule says of a fold's patients, with the nuisance models' part of their scores."""
+        return cls(
+            patients=models.patients,
+            rule=rule,
+            predictions=models.predictions(rule),
+            fixed=models.fixed_scores(),
+            observed=models.scores(ObservedPolicy()),
+            **of_rule,
+        )
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,6 @@ class HeldOut(Record):
     rule: Floats  # the score of the rule that was fitted without the patient's fold
     disagreement: Floats  # the gap between the scores of the folds' rules, where they differ
     fixed: Floats  # the score of each policy that gives everybody the same arms
-    fixed_arms: Ints  # those policies: (policies, stages)
     observed: Floats  # the score of observed practice
     arm_scores: tuple[Floats, ...]  # per stage, for those who reached it: the score of each arm
     expected: tuple[Floats, ...]  # likewise: the outcome model's part of those scores
@@ -120,54 +126,18 @@ def value_folds(cohort: Cohort, n_folds: int, seed: int) -> Ints:
     return folds
 
 
-def _fit_fold(method: Method, sample: Sample, held_out: Flags, seed: int, outcome_learner: LearnerChoice) -> Fold:
-    cohort = sample.cohort
-    direction = cohort.outcome.direction
-    nuisances = FoldNuisances(cohort, held_out, outcome_learner, seed)
-    rows = nuisances.held_out
-    fits = fit_sample(method, nuisances.training, seed, nuisances.parametric)
+def _fit_fold(method: Method, sample: Sample, in_fold: Flags, seed: int, outcome_learner: LearnerChoice) -> Fold:
+    models = FoldModels(sample, in_fold, outcome_learner, seed)
+    fits = fit_sample(method, models.training, seed, models.parametric)
     blips = [fit.refit.blip for fit in fits]
-    rule = np.array([blip.advise(stage, direction) for blip, stage in zip(blips, cohort.stages, strict=True)])
-    patients = cohort.stages[0].take(rows)
-    best_other_arm, benefit = blips[0].best_other_arm(patients, direction)
-    return scored_fold(
-        sample,
-        nuisances,
-        rule,
-        blip=blips[0],
-        benefit=benefit,
-        best_other_arm=best_other_arm,
-        absolute=_absolute(prognosis_of(method, nuisances.training, fits, 0, seed), patients),
-    )
+    rule = StatedPolicy.of(LearnedPolicy(blips), sample)
+    held_out = StageDesign(models.held_out)
+    best_other_arm, benefit = blips[0].best_other_arm(held_out)
+    absolute = _absolute(prognosis_of(method, models.training, fits, 0, seed), held_out)
+    return Fold.of(rule, models, blip=blips[0], benefit=benefit, best_other_arm=best_other_arm, absolute=absolute)
 
 
-def scored_fold(
-    sample: Sample,
-    nuisances: FoldNuisances,
-    rule: Ints,
-    *,
-    benefit: Floats,
-    best_other_arm: Ints,
-    absolute: Absolute | None,
-    blip: Blip | None = None,
-) -> Fold:
-    """What a rule says of a fold's patients, with the nuisance models' part of their scores."""
-    propensities, n_raised = nuisances.propensities()
-    return Fold(
-        rows=nuisances.held_out,
-        rule=rule.astype(np.int16),
-        blip=blip,
-        benefit=benefit,
-        best_other_arm=best_other_arm,
-        absolute=absolute,
-        propensities=propensities,
-        expected=nuisances.q_functions(rule),
-        fixed=fixed_policy_scores(sample, nuisances, propensities),
-        n_raised=n_raised,
-    )
-
-
-def _absolute(prognosis: Prognosis, new: StageData) -> Absolute | None:
+def _absolute(prognosis: Prognosis, new: StageDesign) -> Absolute | None:
     try:
         models = prognosis.on_every_term, prognosis.on_modifiers
     except DataError:
@@ -176,107 +146,79 @@ def _absolute(prognosis: Prognosis, new: StageData) -> Absolute | None:
     blip = prognosis.refit.blip
 
     def predicted(rows: slice, covariates: Floats) -> list[Floats]:
-        scores = blip.link_scores(covariates[:, : len(new.forced)])
-        unsupported = None if new.unsupported is None else new.unsupported[:, rows]
+        scores = blip.link_scores(covariates[:, : len(new.data.forced)])
+        unsupported = None if new.nuisances.unsupported is None else new.nuisances.unsupported[:, rows]
         by_arm = (comparable(direction * model.differences(covariates, scores), unsupported) for model in models)
         benefits = [best_other_arms(each, blip.unproven)[1] for each in by_arm]
         return [models[0].expected(covariates, scores)[0], *benefits]
 
-    return Absolute(*np.hstack([predicted(*chunk) for chunk in new.covariates.chunks()]))
-
-
-def fixed_policy_scores(sample: Sample, nuisances: FoldNuisances, propensities: Floats) -> Floats:
-    """A fold's AIPW scores of each policy that gives everybody the same arms, wherever those are supported."""
-    scores = []
-    for arms in fixed_policies(sample.cohort):
-        policy = np.broadcast_to(arms[:, None], (len(arms), len(sample.cohort)))
-        policy = supported_policy(policy, sample.cohort)
-        scores.append(_aipw_scores(sample, nuisances.held_out, policy, propensities, nuisances.q_functions(policy))[0])
-    return np.array(scores)
-
-
-def supported_policy(policy: Ints, cohort: Cohort) -> Ints:
-    """A policy of shape (stages, rows) as the data can value it: nobody has an arm that their like never had."""
-    return np.array(
-        [where_supported(arms, stage.unsupported) for arms, stage in zip(policy, cohort.stages, strict=True)]
-    )
+    return Absolute(*np.hstack([predicted(*chunk) for chunk in new.data.covariates.chunks()]))
 
 
 def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> CrossFit:
-    """Every fold's scores, in the order of the cohort's rows."""
+    """Every fold's scores, in the order of the cohort's patients."""
     for chunk in chunks:
         if not chunk.fitted:
             return CrossFit(None, notes=chunk.notes)
     cohort = sample.cohort
-    stages = range(len(cohort.stages))
+    periods = range(len(cohort.stages))
     folds = [fold for chunk in chunks for fold in chunk.fitted]
-    order = np.concatenate([fold.rows for fold in folds]).argsort()
+    parts = [sample.take(fold.patients) for fold in folds]
+    order = [np.concatenate([cohort.rows_of(k, fold.patients)[0] for fold in folds]).argsort() for k in periods]
 
-    def in_order(by_fold: Iterable[np.ndarray]) -> np.ndarray:
-        return np.concatenate(list(by_fold), axis=-1)[..., order]
+    def in_order(by_fold: Iterable[np.ndarray], index: int = 0) -> np.ndarray:
+        return np.concatenate(list(by_fold), axis=-1)[..., order[index]]
 
-    scores = [_aipw_scores(sample, fold.rows, fold.rule, fold.propensities, fold.expected) for fold in folds]
-    rules = np.array([fold.rule for fold in folds])
-    # Any prediction will do for observed practice, as its errors are weighted.
-    expected = in_order(fold.expected[0] for fold in folds)[cohort.stages[0].arm, np.arange(len(cohort))]
+    pairs = list(zip(folds, parts, strict=True))
+    of_rule = [evaluate(fold.rule, part, fold.predictions) for fold, part in pairs]
+    rules, cost = [fold.rule for fold in folds], method.cost(cohort)
     absolute = None
     if all(fold.absolute for fold in folds):
         absolute = Absolute(*in_order(np.array(list(vars(fold.absolute).values())) for fold in folds))
     held_out = HeldOut(
-        rule=in_order(of_rule for of_rule, _ in scores),
-        disagreement=in_order(_disagreement(sample, fold, rules, method.cost(cohort)) for fold in folds),
+        rule=in_order(by_period[0].scores for by_period in of_rule),
+        disagreement=in_order(_disagreement(rules, part, fold.predictions, cost) for fold, part in pairs),
         fixed=in_order(fold.fixed for fold in folds),
-        fixed_arms=fixed_policies(cohort),
-        observed=cohort.outcome.aipw_scores(cohort.outcome.y, expected, sample.observation_weights),
-        arm_scores=tuple(in_order(by_arm[k] for _, by_arm in scores)[:, cohort.reaching(k)] for k in stages),
-        expected=tuple(in_order(fold.expected[k] for fold in folds)[:, cohort.reaching(k)] for k in stages),
-        choices=tuple(in_order(fold.rule[k, fold.rows] for fold in folds)[cohort.reaching(k)] for k in stages),
+        observed=in_order(fold.observed for fold in folds),
+        arm_scores=tuple(in_order((by_period[k].by_arm for by_period in of_rule), k) for k in periods),
+        expected=tuple(in_order((fold.predictions.expected[k] for fold in folds), k) for k in periods),
+        choices=tuple(in_order((fold.rule.arms(StageDesign(part, k)) for fold, part in pairs), k) for k in periods),
         benefit=in_order(fold.benefit for fold in folds),
         best_other_arm=in_order(fold.best_other_arm for fold in folds),
-        fold=in_order(np.full(len(fold.rows), number, np.int16) for number, fold in enumerate(folds)),
+        fold=in_order(np.full(len(fold.patients), number, np.int16) for number, fold in enumerate(folds)),
         blips=tuple(fold.blip for fold in folds if fold.blip),
-        propensity=in_order(fold.propensities[0] for fold in folds),
+        propensity=in_order(fold.predictions.propensity[0] for fold in folds),
         absolute=absolute,
         capacity=method.options.capacity,
-        cost=method.cost(cohort),
+        cost=cost,
     )
+
     notes = []
-    n_raised = sum(fold.n_raised for fold in folds)
-    if n_raised:
+    if n_raised := sum(_n_raised(part, fold.predictions) for fold, part in pairs):
         rows = cohort.sampling.counted(n_raised)
         notes.append(Note("propensity_clipped", cause="value", rows=rows, bound=LEAST_PROPENSITY))
-    if _rests_on_few(held_out, cohort.sampling):
+    if _rests_on_few(held_out, sample.sampling):
         notes.append(Note("unstable_value"))
     return CrossFit(held_out, notes=tuple(notes))
 
 
-def _aipw_scores(
-    sample: Sample, rows: Ints, policy: Ints, propensities: Floats, expected: Sequence[Floats]
-) -> tuple[Floats, list[Floats]]:
-    """Some rows' scores under a policy; and per stage, the score of each arm if the policy is followed afterwards."""
-    outcome = sample.cohort.outcome.take(rows)
-    scores = outcome.y
-    ipcw = sample.outcome_weights(len(expected) - 1)[rows]
-    by_stage = []
-    for index, stage in reversed(list(enumerate(sample.cohort.stages))):
-        weights = indicators(stage.arm[rows], len(stage.arms)) * ipcw / propensities[index]
-        by_arm = outcome.aipw_scores(scores, expected[index], weights)
-        by_stage.insert(0, by_arm)
-        reached = True if stage.reached is None else stage.reached[rows]
-        scores = np.where(reached, by_arm[policy[index, rows], np.arange(len(rows))], scores)
-        # An unknown outcome has now been filled in for those who got this far, who stand for those lost on the way.
-        ipcw = np.where(reached, 1.0 if sample.continuing is None else sample.continuing[index, rows], ipcw)
-    return scores, by_stage
+def _disagreement(rules: Sequence[Policy], fold: Sample, predictions: Predictions, cost: float) -> Floats:
+    """In one fold's patients, the gap in score between the folds' rules that differ most. It is 0 where all agree."""
+    cohort = fold.cohort
+    stages = [StageDesign(fold, index) for index in range(len(cohort.stages))]
+    arms = np.array([[cohort.by_patient(stage.index, rule.arms(stage)) for rule in rules] for stage in stages])
+    scores = np.array([evaluate(rule, fold, predictions)[0].scores for rule in rules])
+    scores -= cohort.outcome.direction * cost * (arms[0] > 0)
+    lowest, *_, highest = np.lexsort(arms[::-1], axis=0)  # each patient's rules, in the order of their arms
+    patients = np.arange(len(cohort))
+    return scores[highest, patients] - scores[lowest, patients]
 
 
-def _disagreement(sample: Sample, fold: Fold, rules: Ints, cost: float) -> Floats:
-    """In one fold's rows, the gap in score between the folds' rules that differ most. It is 0 where all agree."""
-    scores = np.array([_aipw_scores(sample, fold.rows, rule, fold.propensities, fold.expected)[0] for rule in rules])
-    scores -= sample.cohort.outcome.direction * cost * (rules[:, 0, fold.rows] > 0)
-    n_arms = [len(stage.arms) for stage in sample.cohort.stages]
-    sequence = np.ravel_multi_index(tuple(rules[:, :, fold.rows].swapaxes(0, 1)), n_arms)  # numbers each rule's arms
-    columns = np.arange(len(fold.rows))
-    return scores[sequence.argmax(axis=0), columns] - scores[sequence.argmin(axis=0), columns]
+def _n_raised(fold: Sample, predictions: Predictions) -> int:
+    """The number of a fold's estimated propensities that were raised to the least allowed."""
+    stages = (StageDesign(fold, index) for index in range(len(fold.cohort.stages)))
+    estimated = (stage for stage in stages if stage.data.known_propensity is None)
+    return sum(int(np.sum(predictions.propensity[stage.index] < least_propensity(stage))) for stage in estimated)
 
 
 def _rests_on_few(held_out: HeldOut, sampling: Sampling) -> bool:
@@ -288,11 +230,3 @@ def _rests_on_few(held_out: HeldOut, sampling: Sampling) -> bool:
     squares = (sampling.weights * (scores - scores.mean(axis=1, keepdims=True))) ** 2
     largest = np.partition(squares, -few)[:, -few:]
     return bool((2 * largest.sum(axis=1) > squares.sum(axis=1)).any())
-
-
-def fixed_policies(cohort: Cohort) -> Ints:
-    """Every sequence of arms; if those are too many, the ones that stay with one arm throughout."""
-    n_arms = [len(stage.arms) for stage in cohort.stages]
-    if math.prod(n_arms) <= _MOST_FIXED_POLICIES:
-        return np.array(list(np.ndindex(*n_arms)))
-    return np.minimum(np.arange(max(n_arms))[:, None], np.array(n_arms) - 1)

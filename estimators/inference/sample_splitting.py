@@ -13,8 +13,8 @@ import numpy as np
 from ..core.arrays import Flags
 from ..core.errors import DataError
 from ..core.notes import Note, Result
-from ..data.cohort import Cohort
 from ..data.resampling import Resampler, step_rng
+from ..data.sample import Sample
 from ..methods.fitting import fit_sample, fit_without_selection
 from ..methods.method import Method
 from ..methods.step_results import Refit
@@ -35,18 +35,19 @@ class Split(Result):
     estimates: tuple[Sandwich, ...] = ()
 
 
-def split_sample_intervals(method: Method, cohort: Cohort, correction: Correction, seed: int) -> Split:
+def split_sample_intervals(method: Method, whole: Sample, correction: Correction, seed: int) -> Split:
     """Select on one half, and estimate on the other."""
+    cohort = whole.cohort
     if not method.allows_intervals(cohort):
         return Split()
     half = Resampler(cohort).folds(2, step_rng(seed, "split"))  # of whole clusters, so that they are independent
-    first, second = (cohort.take(np.flatnonzero(half == number)) for number in (0, 1))
+    first, second = (whole.take(np.flatnonzero(half == number)) for number in (0, 1))
 
-    def estimated(second: Cohort, selected: Sequence[Flags]) -> Split:
+    def estimated(second: Sample, selected: Sequence[Flags]) -> Split:
         sample = weighted_sample(second)
         fits = fit_without_selection(method, sample, seed)
         estimates = SandwichEstimator(method, sample, correction, seed).all_stages(fits)
-        terms = tuple(stage.encoding.names for stage in second.stages)
+        terms = tuple(stage.encoding.names for stage in second.cohort.stages)
         warning = (Note("split_unavailable", error=_TOO_SMALL),)
         # Not every method says when it has no unpenalized model, so the intervals themselves come first.
         if not any(map(_has_intervals, estimates, selected)):
@@ -71,12 +72,12 @@ def _has_intervals(sandwich: Sandwich, selected: Flags) -> bool:
     return bool(np.isfinite(sandwich.full[selected.ravel()]).any())
 
 
-def _with_selected_terms(cohort: Cohort, rules: Sequence[Refit]) -> tuple[Cohort, list[Flags]]:
-    """The cohort whose modifiers are just the rules' terms; and which of those each arm has."""
+def _with_selected_terms(sample: Sample, rules: Sequence[Refit]) -> tuple[Sample, list[Flags]]:
+    """The sample whose modifiers are just the rules' terms; and which of those each arm has."""
     stages, selected = [], []
-    for stage, rule in zip(cohort.stages, rules, strict=True):
+    for stage, rule in zip(sample.cohort.stages, rules, strict=True):
         kept = np.flatnonzero(rule.selected_terms[:, 1 : 1 + len(stage.forced)].any(axis=0))
         stages.append(stage.with_modifiers(kept, rule.blip.thresholds))
         thresholds = range(1 + len(stage.forced), rule.selected_terms.shape[1])
         selected.append(rule.selected_terms[:, [0, *(1 + kept), *thresholds]])
-    return replace(cohort, stages=tuple(stages)), selected
+    return Sample(replace(sample.cohort, stages=tuple(stages)), sample.nuisances), selected

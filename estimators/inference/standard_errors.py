@@ -15,6 +15,7 @@ from ..core.arrays import Flags, Floats, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..core.steps import Record
+from ..data.cohort import backwards
 from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..methods.method import Method
@@ -118,7 +119,7 @@ class SandwichEstimator:
             estimates = steps.layout.blip_coefficients(np.array([full.coef, centre])).reshape(2, -1)
         estimates[:, np.isnan(full_covariance.diagonal())] = np.nan
         thin = _in_few_clusters(steps.stage)
-        sampling = steps.stage.whole.sampling
+        sampling = self.sample.sampling
         is_auto = self.correction == "auto"
         joint_test = slope_scores = None
         if is_auto and full and full.exact:
@@ -141,25 +142,23 @@ class SandwichEstimator:
         )
 
     def _backwards(self, fits: Sequence[StageFit], weight: Floats | None) -> list[Sandwich]:
-        sandwiches: list[Sandwich] = []
-        for index in reversed(range(len(fits))):
-            sandwiches.insert(0, self.stage(index, fits[index], sandwiches[0] if sandwiches else None, weight))
-        return sandwiches
+        return backwards(len(fits), lambda index, later: self.stage(index, fits[index], later, weight))
 
     def _refitted(self, fits: Sequence[StageFit], weight: Floats) -> list[StageFit]:
         """The fits of one imputed copy, with the terms that were selected on all the copies."""
-        refitted: list[StageFit] = []
-        for index in reversed(range(len(fits))):
+
+        def refitted(index: int, later: StageFit | None) -> StageFit:
             fit = fits[index]
-            pseudo_outcome = refitted[0].refit.pseudo_outcome if refitted else None
+            pseudo_outcome = None if later is None else later.refit.pseudo_outcome
             stage = StageDesign(self.sample, index).reweighted(weight, pseudo_outcome)
             steps = self.method.steps(stage.withholding(fit.refit.blip.unproven), self.seed)
             nuisance = steps.nuisance()
             initial = steps.initial(nuisance)
             refit = steps.refit(nuisance, initial, fit.path, fit.selection) if fit.refit.exact else fit.refit
             refit = replace(refit, blip=replace(refit.blip, unproven=fit.refit.blip.unproven))
-            refitted.insert(0, StageFit(nuisance, initial, fit.path, fit.selection, refit))
-        return refitted
+            return StageFit(nuisance, initial, fit.path, fit.selection, refit)
+
+        return backwards(len(fits), refitted)
 
     def _steps(self, index: int, later: LaterStages | None, weight: Floats | None, unproven: tuple[int, ...]) -> Steps:
         stage = StageDesign(self.sample, index, None if later is None else later.pseudo_outcome)
@@ -210,7 +209,8 @@ def _test_slopes(
 
 def _inherited(stage: StageDesign, influence: Influence, later: LaterStages) -> Floats:
     """Each row's influence by way of the later stages' estimates."""
-    per_link = influence.per_outcome(slice(None)) * stage.outcome.pseudo_outcome_slope(stage.y)[:, None]
+    slope = stage.family.variance(stage.y)  # of each pseudo-outcome, in its change on the link scale
+    per_link = influence.per_outcome(slice(None)) * slope[:, None]
     return later.influence @ (later.gradient.T @ stage.in_whole(per_link))
 
 

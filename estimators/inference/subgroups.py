@@ -9,11 +9,12 @@ from typing import Literal
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError, PlanError
 from ..core.notes import Note, Result
-from ..data.cohort import Cohort
 from ..data.resampling import Resampler, step_rng
+from ..data.sample import Sample
+from ..data.stage_design import StageDesign
 from ..methods.fitting import fit_sample
 from ..methods.method import Method
 from ..nuisance.censoring import weighted_sample
@@ -43,39 +44,39 @@ def subgroup_validation(method: Method, inference: Inference, n_stages: int) -> 
     return how
 
 
-def means_by_adherence(cohort: Cohort, propensity: Floats, recommended: Ints) -> Floats:
+def means_by_adherence(sample: Sample, propensity: Floats, blip: Blip) -> Floats:
     """Inverse-propensity-weighted mean outcomes, laid out as `SubgroupEffects.means`; NaN for an empty cell.
 
     `propensity` is that of the arm received.
     """
-    stage = cohort.stages[0]
-    weights = cohort.sampling.weights / as_divisor(propensity, stage)
-    ipcw = weighted_sample(cohort).observation_weights
+    stage = StageDesign(weighted_sample(sample))
+    weights = stage.outcome_weight / as_divisor(propensity, stage)
+    recommended = blip.advise(stage)
+
+    def mean(rows: Flags) -> float:
+        return float(np.average(stage.y[rows], weights=weights[rows])) if weights[rows].any() else np.nan
+
     followed = stage.arm == recommended
-    groups = [*(recommended == arm for arm in range(len(stage.arms))), np.ones(len(cohort), bool)]
-    return np.array(
-        [[cohort.outcome.mean(group & side, weights, ipcw) for group in groups] for side in (followed, ~followed)]
-    )
+    groups = [*(recommended == arm for arm in range(stage.n_arms)), np.ones(stage.n_rows, bool)]
+    return np.array([[mean(group & side) for group in groups] for side in (followed, ~followed)])
 
 
 def validate_subgroups(
-    method: Method, cohort: Cohort, propensity: Floats, blip: Blip, *, how: Validation, repeats: int, seed: int
+    method: Method, sample: Sample, propensity: Floats, blip: Blip, *, how: Validation, repeats: int, seed: int
 ) -> SubgroupEffects:
     """The effects under the fitted `blip`, and their validation by 75/25 splits or by the optimism bootstrap."""
-    everybody = np.arange(len(cohort))
-    of_received = propensity[cohort.stages[0].arm, everybody]
-    resampler = Resampler(cohort)
+    everybody = np.arange(len(sample.cohort))
+    of_received = propensity[sample.cohort.stages[0].arm, everybody]
+    resampler = Resampler(sample.cohort)
 
     def means(rule: Blip, rows: Ints) -> Floats:
-        part = cohort.take(rows)
-        recommended = rule.advise(part.stages[0], cohort.outcome.direction)
-        return means_by_adherence(part, of_received[rows], recommended)
+        return means_by_adherence(sample.take(rows), of_received[rows], rule)
 
     def effects(rule: Blip, rows: Ints) -> Floats:
         followers, others = means(rule, rows)
         return followers - others
 
-    def refitted(training: Cohort) -> Blip:
+    def refitted(training: Sample) -> Blip:
         return fit_sample(method, weighted_sample(training), seed)[0].refit.blip
 
     apparent = means(blip, everybody)
@@ -85,10 +86,10 @@ def validate_subgroups(
         with suppress(DataError):
             if how == "splits":
                 held_out = resampler.folds(4, rng) == 0
-                validated[number] = effects(refitted(cohort.take(everybody[~held_out])), everybody[held_out])
+                validated[number] = effects(refitted(sample.take(everybody[~held_out])), everybody[held_out])
             else:
                 rows = everybody.repeat(resampler.counts(rng).astype(int))
-                rule = refitted(_resample(cohort, rows, resampler.unit))
+                rule = refitted(_resample(sample, rows, resampler.unit))
                 optimism = effects(rule, rows) - effects(rule, everybody)
                 validated[number] = apparent[0] - apparent[1] - optimism
     failed = int(np.isnan(validated[:, -1]).sum())
@@ -96,10 +97,11 @@ def validate_subgroups(
     return SubgroupEffects(apparent, validated, notes=notes)
 
 
-def _resample(cohort: Cohort, rows: Ints, unit: Ints) -> Cohort:
+def _resample(sample: Sample, rows: Ints, unit: Ints) -> Sample:
     """The sorted rows, with a unit's copies as one cluster, so that cross-validation keeps them in one fold."""
-    resample = cohort.take(rows, unit[rows])
-    if cohort.sampling.visits is None:
+    resample, visits = sample.take(rows, unit[rows]), sample.cohort.sampling.visits
+    if visits is None:
         return resample
     copy = np.arange(len(rows)) - rows.searchsorted(rows)  # but each copy of a patient has visits of its own
-    return replace(resample, sampling=replace(resample.sampling, visits=cohort.sampling.visits.take(rows, copy)))
+    sampling = replace(resample.cohort.sampling, visits=visits.take(rows, copy))
+    return Sample(replace(resample.cohort, sampling=sampling), resample.nuisances)

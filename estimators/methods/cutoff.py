@@ -43,9 +43,8 @@ def with_cutoff(blip: Blip, options: MethodOptions, stage: StageDesign) -> Blip:
 
 def _benefit_exceeded_by(share: float, blip: Blip, stage: StageDesign) -> float:
     """A round benefit that at most this share of the patients exceed, by an arm that is open to them."""
-    data = stage.data
-    benefits = stage.outcome.direction * blip.deciding_effects(data.modifiers)
-    is_open = np.broadcast_to(open_arms(stage.n_arms, data.unproven, data.unsupported), benefits.shape)
+    benefits = stage.outcome.direction * blip.deciding_effects(stage.data.modifiers)
+    is_open = np.broadcast_to(open_arms(stage.n_arms, stage.unproven, stage.nuisances.unsupported), benefits.shape)
     benefit = np.where(is_open, benefits, -np.inf)[1:].max(axis=0)
     # Those who have no choice take their places first, or take none.
     benefit[~is_open[0] & is_open.any(axis=0)] = np.inf

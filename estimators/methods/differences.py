@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from ..data.cohort import Cohort, StageData
+from ..data.learned import PeriodNuisances
+from ..data.sample import Sample
 from ..nuisance.propensity import Nuisance, overlap_weights
 from ..nuisance.scores import doubly_robust_scores, outcomes_by_arm
 from ..rules.blip import Blip
@@ -33,7 +34,7 @@ class Predicted(Initial):
 class ScoreSteps(Steps[OptionsT]):
     """The base of steps that start from each patient's propensities and expected outcomes."""
 
-    def weights_to_cohort(self, stage: StageData) -> Floats | None:
+    def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
         """None, as doubly robust scores count every patient alike."""
         return None
 
@@ -41,8 +42,8 @@ class ScoreSteps(Steps[OptionsT]):
         """Those predictions, and the overlap weights with which the model of expected outcomes is fitted."""
         stage = self.stage
         weights, _ = overlap_weights(self.treatment_model.logits(nuisance), stage)
-        if stage.data.cohort_weights is not None:
-            weights = weights * stage.data.cohort_weights
+        if stage.nuisances.cohort_weights is not None:
+            weights = weights * stage.nuisances.cohort_weights
         return Predicted(
             pilot=no_estimates(self.layout),
             full=None,
@@ -120,11 +121,11 @@ class ScoreMethod(Method[OptionsT]):
         """Never, as it has no intervals for coefficients."""
         return False
 
-    def describe_outcome_model(self, cohort: Cohort) -> str:
+    def describe_outcome_model(self, sample: Sample) -> str:
         """The manuscript's sentence on where the expected outcomes came from."""
         model = "a regression with arm interactions, or a cross-fitted lasso if rows or events were few"
-        if cohort.outcome.declared.type == "survival":
+        if sample.cohort.outcome.declared.type == "survival":
             model = "the event model"
-        elif cohort.stages[0].has_flexible_baseline:
+        elif sample.has_flexible_baseline:
             model = "the stack"
         return f"The outcome under each arm was predicted by {model}."

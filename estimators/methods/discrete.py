@@ -66,7 +66,7 @@ class DiscreteSteps(Steps[OptionsT]):
         covariates = stage.data.propensity_covariates or stage.data.covariates
         if model.known is not None:
             covariates = self._trial_covariates()
-        covariates = replace(covariates, of_sites=None, learned=implied)  # the propensity's log odds hold the sites
+        covariates = replace(covariates, of_sites=None, predictions=implied)  # the propensity's log odds hold the sites
         return replace(model, basis=build_basis(covariates), known=None, learned=None)
 
     def _implied_logits(self) -> Floats | None:
@@ -74,12 +74,12 @@ class DiscreteSteps(Steps[OptionsT]):
 
         By Bayes' rule, that is the propensity's log odds plus the log ratio of the chances of no event.
         """
-        data = self.stage.data
+        links = self.stage.nuisances.links
         parts = []
         if self.propensity_model.learned is not None:
             parts.append(self.propensity_model.learned[1:])
-        if data.has_flexible_baseline and data.learned.links is not None:
-            log_no_event = log_expit(-data.learned.links)
+        if self.stage.has_flexible_baseline and links is not None:
+            log_no_event = log_expit(-links)
             parts.append(log_no_event[1:] - log_no_event[0])
         return np.sum(parts, axis=0).T if parts else None
 

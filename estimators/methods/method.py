@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, Self
 
 from ..core.errors import PlanError
 from ..data.cohort import Cohort
+from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..spec.inference import USUAL_REPLICATES, Inference
 from ..spec.outcome import Outcome, OutcomeType
@@ -125,12 +126,12 @@ class Method(ABC, Generic[OptionsT]):
         return self.options.cost or self.options.cutoff * in_those_units
 
     @abstractmethod
-    def describe(self, cohort: Cohort) -> str:
+    def describe(self, sample: Sample) -> str:
         """What was done, in sentences fit for a manuscript."""
 
-    def describe_fit(self, cohort: Cohort, fits: Sequence[StageFit]) -> str:
+    def describe_fit(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The same, for a method whose selection can depend on the data."""
-        return self.describe(cohort)
+        return self.describe(sample)
 
 
 def describe_selection(options: MethodOptions, selector: str, *, cross_validated: bool, refitted: bool) -> str:

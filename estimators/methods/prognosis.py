@@ -176,7 +176,7 @@ class Prognosis:
         """The plan's terms, the rule's steps and bends, and any more that a flexible baseline needs."""
         stage = self.stage
         of_rule = Terms(columns=stage.basis.source[self._plain - 1], thresholds=tuple(self.refit.blip.thresholds))
-        stacked = {choice.model for choice in stage.data.learned.choices if choice.flexible}
+        stacked = {choice.model for choice in stage.nuisances.choices if choice.flexible}
         if not (stacked & {"outcome", "event hazard"} or stage.data.covariates.nonlinear):
             return of_rule
         thresholds, products = self._additive_terms(of_rule.columns)

@@ -31,14 +31,14 @@ def unproven_arms(steps: Steps, refit: Refit) -> tuple[int, ...]:
         return ()
 
     def advice(withheld: tuple[int, ...]) -> Ints:
-        return replace(refit.blip, unproven=withheld).advise(stage.data, stage.outcome.direction)
+        return replace(refit.blip, unproven=withheld).advise(stage)
 
     otherwise = advice(rare)
     with_arm = {arm: advice(tuple(other for other in rare if other != arm)) for arm in rare}
     if all((arms == otherwise).all() for arms in with_arm.values()):
         return rare
     propensity = steps.propensity_model.propensity(steps.propensity_model.fit())
-    expected = expected_outcomes(stage, stage.data, "auto", steps.seed)
+    expected = expected_outcomes(stage, stage, "auto", steps.seed)
     # The same outcomes chose those patients. Each fitted slope raises the statistic by chance, by about so much in all.
     optimism = np.sqrt(len(refit.used_modifiers) / np.pi)
     return tuple(

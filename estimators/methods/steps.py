@@ -10,8 +10,8 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.notes import Note
 from ..core.scale import Scale
-from ..data.cohort import StageData
 from ..data.layout import Layout
+from ..data.learned import PeriodNuisances
 from ..data.stage_design import StageDesign
 from ..nuisance.propensity import Nuisance, TreatmentModel
 from ..numerics.estimating_equations import Equations
@@ -36,7 +36,7 @@ class Steps(ABC, Generic[OptionsT]):
         self.options = options
         self.stage = stage if options.exposure_mode == "auto" else stage.without_follow_up_weights()
         if not options.paper:
-            self.stage = self.stage.over_cohort(self.weights_to_cohort(stage.data))
+            self.stage = self.stage.over_cohort(self.weights_to_cohort(stage.nuisances))
         self.layout = stage.layout
         self.seed = seed
         self.propensity_model = TreatmentModel.of(stage, seed)
@@ -44,9 +44,9 @@ class Steps(ABC, Generic[OptionsT]):
             self.propensity_model = replace(self.propensity_model, learned=None)
         self.folds = self.propensity_model.folds
 
-    def weights_to_cohort(self, stage: StageData) -> Floats | None:
+    def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
         """What outcomes are weighted by, for effects to be means over the cohort. These suit overlap weights."""
-        return stage.cohort_weights
+        return nuisances.cohort_weights
 
     @property
     def is_as_specified(self) -> bool:
@@ -120,7 +120,7 @@ class Steps(ABC, Generic[OptionsT]):
             unstacked.append("treatment model")
         if self.stage.outcome.declared.type == "survival":
             unstacked.append("hazards")
-        elif self.stage.data.has_flexible_baseline:
+        elif self.stage.has_flexible_baseline:
             unstacked.append("baseline")
         if not self.stage.outcome.complete:
             unstacked.append("ipcw")
@@ -175,21 +175,18 @@ class Steps(ABC, Generic[OptionsT]):
 
     def chosen_arms(self, effects: Floats) -> Ints:
         """Each row's arm under a later stage's rule, which has no cut-off."""
-        data = self.stage.data
-        unsupported = None if self.is_as_specified else data.unsupported
-        return best_arms(self.stage.outcome.direction * effects, 0.0, data.unproven, unsupported)
+        unsupported = None if self.is_as_specified else self.stage.nuisances.unsupported
+        return best_arms(self.stage.outcome.direction * effects, 0.0, self.stage.unproven, unsupported)
 
     def _without_regret(self, effects: Floats) -> Floats:
         stage = self.stage
         best = effects[self.chosen_arms(effects), np.arange(stage.n_rows)]
         regret = best - (effects * stage.received).sum(axis=0)
-        return stage.in_whole(stage.outcome.pseudo_outcome(stage.y, regret), stage.whole_y)
+        return stage.in_whole(stage.family.shifted(stage.y, regret), stage.whole_y)
 
     def _can_share(self, shared: Nuisance) -> bool:
-        # Folds follow the outcome, so before the last stage a flexible learner's are not those of the shared fit.
         # The stack's predictions cost nothing to take afresh, and a method as published does without them.
-        same_folds = shared.logits is None or (self.stage.is_last and self.stage.data.learned.logits is None)
-        return same_folds and self.treatment_model is self.propensity_model
+        return self.stage.nuisances.logits is None and self.treatment_model is self.propensity_model
 
 
 def no_path(layout: Layout) -> LambdaPath:

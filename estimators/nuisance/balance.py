@@ -7,7 +7,6 @@ from scipy.special import ndtri
 
 from ..core.arrays import Floats, effective_sample_size
 from ..core.steps import Record
-from ..data.cohort import StageData
 from ..data.stage_design import StageDesign
 from ..spec.inference import Population
 from .propensity import as_divisor
@@ -38,7 +37,7 @@ def tilt(propensity: Floats, population: Population) -> Floats:
     return weights / weights.mean()
 
 
-def inverse_propensity(propensity: Floats, stage: StageData, population: Population) -> Floats:
+def inverse_propensity(propensity: Floats, stage: StageDesign, population: Population) -> Floats:
     """The weights that take each arm to the population: shape (arms, rows)."""
     return tilt(propensity, population) / as_divisor(propensity, stage)
 
@@ -53,7 +52,7 @@ def assess_balance(stage: StageDesign, propensity: Floats, population: Populatio
     numeric = [k for k, column in enumerate(data.sources.encoding.columns) if column.can_bend]
     cuts, rows = data.covariates.cuts(numeric, copies)
     observed = (stage.received * stage.weight)[:, rows]
-    weighted = observed * inverse_propensity(propensity, data, population)[:, rows]
+    weighted = observed * inverse_propensity(propensity, stage, population)[:, rows]
     if not observed.any(axis=1).all():
         return ()
     shares = np.vstack([observed, weighted])

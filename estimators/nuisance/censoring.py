@@ -12,11 +12,11 @@ from scipy.special import expit
 from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
 from ..data.basis import build_basis
-from ..data.cohort import Cohort, StageData
+from ..data.cohort import Cohort
 from ..data.covariates import Covariates
 from ..data.layout import Layout
 from ..data.learned import ModelChoice, ObservationWeights
-from ..data.sample import Sample, Standardised
+from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Glm
@@ -28,23 +28,25 @@ _LEAST_PROBABILITY = 0.02  # of an outcome's being observed
 _NEXT_TO_NOTHING = 1e-5  # a weight of zero would mean that there is no outcome
 
 
-def weighted_sample(cohort: Cohort) -> Sample:
-    """A cohort with its IPCW. In a training set or a resample, logistic models are refitted and stacks held fixed."""
-    weights = cohort.stacked_weights or observation_weights(cohort)
-    return Sample(Standardised(cohort), weights.ipcw, weights.continuing)
+def weighted_sample(sample: Sample) -> Sample:
+    """A training set or a resample with IPCW of its own. Logistic models are refitted, and stacks held fixed."""
+    if sample.nuisances.observation.flexible or sample.cohort.outcome.complete:
+        return sample
+    return sample.with_nuisances(replace(sample.nuisances, observation=observation_weights(sample)))
 
 
-def observation_weights(cohort: Cohort, may_stack: bool = False, seed: int = 0) -> ObservationWeights:
-    """Fit the models of who has an outcome, and of who goes on to each stage."""
-    models = _Models(cohort, may_stack, seed)
+def observation_weights(sample: Sample, may_stack: bool = False, seed: int = 0) -> ObservationWeights:
+    """Fit the models of who has an outcome, and of who goes on to each period."""
+    models = _Models(sample, may_stack, seed)
     return ObservationWeights(models.of_outcome(), models.of_continuing(), tuple(models.choices))
 
 
 class _Models:
-    """Fits a cohort's models of being observed, and keeps a list of the form that each took."""
+    """Fits a sample's models of being observed, and keeps a list of the form that each took."""
 
-    def __init__(self, cohort: Cohort, may_stack: bool, seed: int) -> None:
-        self._cohort = cohort
+    def __init__(self, sample: Sample, may_stack: bool, seed: int) -> None:
+        self._sample = sample
+        self._cohort = sample.cohort
         self._may_stack = may_stack
         self._seed = seed
         self.choices: list[ModelChoice] = []
@@ -58,10 +60,10 @@ class _Models:
         if not observed.any():
             raise DataError(f"'{cohort.outcome.declared.column}' is missing for everybody. Check the column.")
         modelled = np.ones(len(cohort), bool)
-        for stage in cohort.stages:
-            if stage.dropout is not None:  # those who stopped here have an outcome, or are weighted for as lost
-                modelled &= stage.reached
-        return self._inverse_probability("chance of an outcome", cohort.stages, observed, modelled)
+        for index, dropout in enumerate(cohort.dropout):
+            if dropout is not None:  # those who stopped here have an outcome, or are weighted for as lost
+                modelled &= cohort.reached(index)
+        return self._inverse_probability("chance of an outcome", len(cohort.stages), observed, modelled)
 
     def of_continuing(self) -> Floats | None:
         """Per stage, one over the probability of not being lost on the way to it; None if nobody was.
@@ -69,50 +71,50 @@ class _Models:
         The model has the earlier stages' history, and whatever of this stage's is known of the lost too.
         Those with less known count as lost earlier, and get a model of their own.
         """
-        stages = self._cohort.stages
-        if all(stage.dropout is None for stage in stages):
+        cohort = self._cohort
+        if not any(cohort.dropout):
             return None
-        weights = np.ones((len(stages), len(self._cohort)))
-        for index, stage in enumerate(stages):
-            if stage.dropout is None or stage.reached is None:
+        weights = np.ones((len(cohort.stages), len(cohort)))
+        for index, dropout in enumerate(cohort.dropout):
+            if dropout is None:
                 continue
-            lost, n_known = stage.dropout.lost, stage.dropout.n_known
+            lost, n_known = dropout.lost, dropout.n_known
             for count in np.unique(n_known[lost]):
                 weights[index] *= self._inverse_probability(
                     f"chance of reaching stage {index + 1}",
-                    stages[:index],
+                    n_periods=index,
                     stayed=~(lost & (n_known == count)),
-                    at_risk=stage.reached | (lost & (n_known >= count)),
-                    since=stage.dropout.known[:, :count],
+                    at_risk=cohort.reached(index) | (lost & (n_known >= count)),
+                    since=dropout.known[:, :count],
                 )
         return weights
 
     def _inverse_probability(
-        self, name: str, stages: tuple[StageData, ...], stayed: Flags, at_risk: Flags, since: Floats | None = None
+        self, name: str, n_periods: int, stayed: Flags, at_risk: Flags, since: Floats | None = None
     ) -> Floats:
         """Zero for those who did not stay. For the others, one over the probability of it, if they were at risk.
 
-        It depends on the site, these stages' covariates and arms, and any columns that became known `since` the last.
+        It depends on the site, the first periods' covariates and arms, and any columns that became known `since`.
         """
         cohort = self._cohort
         n_rarer = min((stayed & at_risk).sum(), (~stayed & at_risk).sum())
         if not n_rarer:
             return stayed.astype(float)
-        *earlier, last = stages
-        by_arm = np.hstack([_covariates(last), *([] if since is None else [since])])
-        history = np.hstack([by_arm, *map(_history, earlier)])
-        covariates = Covariates(history, ("",) * history.shape[1], of_sites=stages[0].covariates.of_sites)
-        arm = _arm(last)
+        last = n_periods - 1
+        by_arm = np.hstack([_covariates(cohort, last), *([] if since is None else [since])])
+        history = np.hstack([by_arm, *(_by_arm(cohort, index) for index in range(last))])
+        covariates = Covariates(history, ("",) * history.shape[1], of_sites=cohort.stages[0].covariates.of_sites)
+        arm = cohort.by_patient(last, cohort.stages[last].arm)
         basis = build_basis(covariates.take(np.flatnonzero(at_risk)), by_arm.shape[1], arm[at_risk])
-        layout = Layout(basis, len(last.arms), np.zeros(by_arm.shape[1], bool))
+        layout = Layout(basis, len(cohort.stages[last].arms), np.zeros(by_arm.shape[1], bool))
         design = layout.design(basis.apply(covariates), arm)
-        glm = Glm(BINOMIAL, design, stayed.astype(float), cohort.sampling.weights * at_risk)
+        glm = Glm(BINOMIAL, design, stayed.astype(float), self._sample.sampling.weights * at_risk)
         regression = Regression(glm, layout.contrast)
         wide = bool(n_rarer < 2 * design.width * cohort.sampling.n_imputations)
 
         predict = None
         if self._may_stack and layout.n_main > 1:
-            everybody = StageDesign(Sample(Standardised(cohort), None))  # whose folds the stack takes
+            everybody = StageDesign(self._sample)  # whose folds the stack takes
             choice, predict = choose_model(everybody, name, regression, wide=wide, stacking="auto", seed=self._seed)
             self.choices.append(choice)
         if predict:
@@ -120,16 +122,16 @@ class _Models:
         else:
             probability = expit(GlmLearner(wide).fit(replace(regression, glm=glm.rows(at_risk)))(design))
         odds_of_loss = stayed * at_risk * (1 / np.maximum(probability, _LEAST_PROBABILITY) - 1)
-        return _evened_by_site(stayed, odds_of_loss, at_risk, arm, cohort)
+        return _evened_by_site(stayed, odds_of_loss, at_risk, arm, self._sample)
 
 
-def _evened_by_site(stayed: Flags, odds_of_loss: Floats, at_risk: Flags, arm: Ints, cohort: Cohort) -> Floats:
+def _evened_by_site(stayed: Flags, odds_of_loss: Floats, at_risk: Flags, arm: Ints, sample: Sample) -> Floats:
     """The weights. If sites differ in their losses, those who stayed stand for the lost of their own site and arm.
 
     A site that lost a whole arm can compare nothing, and the other sites stand for it.
     """
-    weights, first = cohort.sampling.weights * at_risk, cohort.stages[0]
-    lost, expected, copies = weights * ~stayed, weights * odds_of_loss, cohort.sampling.n_imputations
+    weights, first = sample.sampling.weights * at_risk, sample.cohort.stages[0]
+    lost, expected, copies = weights * ~stayed, weights * odds_of_loss, sample.sampling.n_imputations
     ratios = site_ratios(first.sites, arm, lost=lost, at_risk=weights, expected=expected, copies=copies)
     if ratios is None:
         return stayed + odds_of_loss
@@ -157,20 +159,15 @@ def _calibrated(held_out: Floats, glm: Glm) -> Floats:
     return probability
 
 
-def _covariates(stage: StageData) -> Floats:
-    """An indicator of having reached a stage, and its centred covariates. Zero where it was not reached."""
-    covariates = stage.covariates.values
-    columns = np.column_stack([np.ones(len(covariates)), covariates - covariates.mean(axis=0)])
-    return columns if stage.reached is None else columns * stage.reached[:, None]
+def _covariates(cohort: Cohort, index: int) -> Floats:
+    """For each patient, an indicator of being in a period, and its centred covariates; zero for those who are not."""
+    covariates = cohort.stages[index].covariates.values
+    centre = covariates.sum(axis=0) / max(len(covariates), 1)
+    return cohort.by_patient(index, np.column_stack([np.ones(len(covariates)), covariates - centre]))
 
 
-def _arm(stage: StageData) -> Ints:
-    """Each row's arm; the reference where the stage was not reached."""
-    return stage.arm if stage.reached is None else stage.arm * stage.reached
-
-
-def _history(stage: StageData) -> Floats:
-    """A stage's `_covariates`, then the same within each other arm."""
-    columns = _covariates(stage)
-    other_arms = indicators(stage.arm, len(stage.arms))[1:]
+def _by_arm(cohort: Cohort, index: int) -> Floats:
+    """A period's `_covariates`, then the same within each arm after the reference."""
+    stage, columns = cohort.stages[index], _covariates(cohort, index)
+    other_arms = indicators(cohort.by_patient(index, stage.arm), len(stage.arms))[1:]
     return np.hstack([columns, *(columns * in_arm[:, None] for in_arm in other_arms)])

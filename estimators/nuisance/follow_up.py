@@ -26,10 +26,10 @@ def follow_up_weights(sample: Sample, may_stack: bool, seed: int) -> Floats | No
         return None
     time = outcome.exposure / outcome.exposure.mean()
     expected = np.ones(len(time))
-    unassigned = outcome.known.copy()
-    for index in reversed(range(len(sample.cohort.stages))):
-        rows = sample.cohort.reaching(index)
-        ended_here = unassigned[rows]
+    last_period = sum(sample.cohort.reached(index) for index in range(len(sample.cohort.stages))) - 1
+    for index, period in enumerate(sample.cohort.stages):
+        rows = period.patient
+        ended_here = (outcome.known & (last_period == index))[rows]
         if not ended_here.any():
             continue
         stage = StageDesign(sample, index)
@@ -41,5 +41,4 @@ def follow_up_weights(sample: Sample, may_stack: bool, seed: int) -> Floats | No
             _, predict = choose_model(stage, "follow-up", regression, wide=too_few, stacking="auto", seed=seed)
         link = (predict or GlmLearner(wide=too_few).fit(regression))(stage.design)
         expected[rows[ended_here]] = POISSON.mean(link)[ended_here]
-        unassigned[rows] = False
     return time / expected.clip(time.min(), time.max())

@@ -17,17 +17,17 @@ from ..spec.specification import LearnerChoice, stacking_of
 from .learners import GlmLearner, Regression, flexible_learner
 
 
-def expected_outcomes(training: StageDesign, new: StageData, choice: LearnerChoice, seed: int) -> Floats:
+def expected_outcomes(training: StageDesign, new: StageDesign, choice: LearnerChoice, seed: int) -> Floats:
     """Fit on the training rows, and predict new rows' mean outcome under each arm: shape (arms, rows).
 
     The parametric model is one regression with arm interactions. A flexible learner is fitted within each arm.
     For survival the event's hazard model, which is cross-fitted already, takes the place of that regression.
     """
     is_event_model = isinstance(training.outcome, SurvivalOutcome) and flexible_learner(choice) is None
-    stacked = new.learned.links if stacking_of(choice) or is_event_model else None
+    stacked = new.nuisances.links if stacking_of(choice) or is_event_model else None
     if stacked is not None and training.is_last:
         return training.outcome.plausible(training.family.mean(stacked))
-    z = training.basis.z if new is training.data else training.basis.apply(new.covariates)
+    z = training.basis.z if new is training else training.basis.apply(new.covariates)
     learner = flexible_learner(choice) if training.layout.n_main > 1 else None
     if learner is None:
         # The stack predicts the outcome as observed. What other later treatment would add is left to the regression.
@@ -41,7 +41,7 @@ def expected_outcomes(training: StageDesign, new: StageData, choice: LearnerChoi
         glm = Glm(training.family, Design.plain(training.basis.z), training.y, training.outcome_weight)
         everybody = Regression(glm, training.basis.contrast, FoldMaker(training.cohort, seed)("outcome"))
         fits = [learner.fit(everybody.without(training.arm != arm)) for arm in range(training.n_arms)]
-        links = under_each_arm(lambda z, arm: fits[arm](Design.plain(z)), z, training.basis, new)
+        links = under_each_arm(lambda z, arm: fits[arm](Design.plain(z)), z, training.basis, new.data)
     return training.outcome.plausible(training.family.mean(np.array(links)))
 
 
@@ -66,6 +66,6 @@ def under_each_arm(predict: Callable[[Floats, int], Floats], z: Floats, basis: B
 
 
 def _own_arms_link(stage: StageDesign) -> Floats:
-    links = stage.data.learned.links
+    links = stage.nuisances.links
     assert links is not None
     return links[stage.arm, np.arange(stage.n_rows)]

@@ -166,7 +166,7 @@ def _missing_outcomes(stage: StageDesign) -> Iterator[Note]:
 
 
 def _dropout(stage: StageDesign) -> Iterator[Note]:
-    dropout = stage.whole.stages[stage.index].dropout
+    dropout = stage.whole.dropout[stage.index]
     if dropout is not None:
         rows = stage.sampling.counted(int(dropout.lost.sum()))
         if dropout.lacking:
@@ -200,7 +200,7 @@ def _short_follow_up(stage: StageDesign) -> Iterator[Note]:
     """A rate's variance grows as follow-up shrinks; the sum of squares shows who supplies it."""
     if not isinstance(stage.outcome, CountOutcome) or stage.outcome.exposure is None:
         return
-    if stage.outcome.follow_up_weights is not None:  # then such rows count for little
+    if stage.follow_up_weights is not None:  # then such rows count for little
         return
     brief = stage.outcome.exposure < np.median(stage.outcome.exposure) / 5
     if (stage.y[brief] ** 2).sum() > 0.5 * (stage.y**2).sum():
@@ -220,6 +220,6 @@ def _sites_with_one_arm(stage: StageDesign) -> Iterator[Note]:
 
 def _arms_of_site(stage: StageDesign) -> Flags:
     """Whether each row's site gave each arm: shape (arms, rows). All did, unless the propensity is within sites."""
-    if stage.data.sites is None or stage.data.learned.site_weights is None:
+    if stage.data.sites is None or stage.nuisances.site_weights is None:
         return np.ones((stage.n_arms, stage.n_rows), bool)
     return stage.data.sites.chose(stage.arm, stage.n_arms)

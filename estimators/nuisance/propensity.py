@@ -9,7 +9,6 @@ from ..core.arrays import Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..data.basis import Basis, build_basis
-from ..data.cohort import StageData
 from ..data.resampling import FoldMaker
 from ..data.stage_design import StageDesign
 from ..numerics.estimating_equations import Equations, predictors, solve
@@ -63,7 +62,7 @@ class TreatmentModel:
             known=stage.data.known_propensity,
             clip=stage.data.clip,
             learner=stage.data.learner,
-            learned=stage.data.learned.logits,
+            learned=stage.nuisances.logits,
             start=stage.propensity_start,
         )
 
@@ -109,11 +108,11 @@ class TreatmentModel:
         """Whether it is a multinomial regression, and not known, stacked or left to a flexible learner."""
         return self.known is None and self.learned is None and self._flexible_learner is None
 
-    def propensity_of_others(self, others: StageData, fitted: Nuisance | None = None) -> Floats:
+    def propensity_of_others(self, others: StageDesign, fitted: Nuisance | None = None) -> Floats:
         """Predict for other rows, from `fitted` or else a fit to all its own. A stack's are cross-fitted already."""
-        if others.learned.logits is not None:
-            return softmax(self._clipped(others.learned.logits), axis=0)
-        z = self.basis.apply(others.propensity_covariates or others.covariates)
+        if others.nuisances.logits is not None:
+            return softmax(self._clipped(others.nuisances.logits), axis=0)
+        z = self.basis.apply(others.data.propensity_covariates or others.data.covariates)
         learner = self._flexible_learner
         if learner is None:
             model = (fitted or self._fit_multinomial()).model
@@ -213,18 +212,18 @@ def _bounded(logits: Floats) -> Floats:
     return np.vstack([np.zeros(logits.shape[1]), logits.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)])
 
 
-def least_propensity(stage: StageData) -> Floats:
+def least_propensity(stage: StageDesign) -> Floats:
     """The floor under each row's propensity for its own arm. A rare arm's is a tenth of its share."""
-    shares = np.bincount(stage.arm) / len(stage.arm)
+    shares = stage.arm_sizes / max(stage.n_rows, 1)
     return np.minimum(LEAST_PROPENSITY, shares / 10)[stage.arm]
 
 
-def as_divisor(propensity: Floats, stage: StageData) -> Floats:
+def as_divisor(propensity: Floats, stage: StageDesign) -> Floats:
     """What a doubly robust score divides a row's residual by: its propensity, floored, and over any site weight."""
-    if stage.known_propensity is not None:
+    if stage.data.known_propensity is not None:
         return propensity
     propensity = np.maximum(propensity, least_propensity(stage))
-    return propensity if stage.learned.site_weights is None else propensity / stage.learned.site_weights
+    return propensity if stage.nuisances.site_weights is None else propensity / stage.nuisances.site_weights
 
 
 def overlap_shares(logits: Floats, stage: StageDesign) -> Floats:

@@ -1,4 +1,4 @@
-"""Doubly robust (AIPW) scores for a method to learn from. Those that value its rule are made apart from these."""
+"""Doubly robust (AIPW) scores of one decision. Methods learn from them, and the evaluator chains them over time."""
 
 import numpy as np
 
@@ -19,10 +19,10 @@ def outcomes_by_arm(stage: StageDesign, folds: Ints, seed: int) -> Floats:
     A stack's predictions and a survival model's are held out already. Otherwise they are a regression's or, on few
     rows, the held-out ones of a lasso.
     """
-    is_fitted = stage.data.has_flexible_baseline or isinstance(stage.outcome, SurvivalOutcome)
+    is_fitted = stage.has_flexible_baseline or isinstance(stage.outcome, SurvivalOutcome)
     n_informative = stage.outcome.n_informative / stage.sampling.n_imputations
     if is_fitted or stage.layout.n_main == 1 or n_informative >= _ENOUGH_PER_COEFFICIENT * stage.layout.width:
-        return expected_outcomes(stage, stage.data, "auto" if is_fitted else "linear", seed)
+        return expected_outcomes(stage, stage, "auto" if is_fitted else "linear", seed)
     # Contrasts about the arms' mean, so that the penalty favours no arm's outcomes over another's.
     n_arms = stage.n_arms
     design = stage.design.interacted(stage.basis.z, stage.arm, stage.layout.n_blip, np.eye(n_arms)[:, 1:] - 1 / n_arms)
@@ -33,7 +33,29 @@ def outcomes_by_arm(stage: StageDesign, folds: Ints, seed: int) -> Floats:
     return stage.outcome.plausible(stage.family.mean(links))
 
 
-def doubly_robust_scores(stage: StageDesign, propensity: Floats, expected: Floats) -> Floats:
-    """Each row's score under each arm, whose mean in any group is that group's mean outcome on the arm."""
-    weights = stage.received * stage.ipcw / as_divisor(propensity, stage.data)
-    return stage.outcome.aipw_scores(stage.y, expected, weights)
+def arm_weights(stage: StageDesign, propensity: Floats) -> Floats:
+    """One over the propensity in the arm that each row received, and zero in the others: shape (arms, rows).
+
+    `propensity` is that of every arm, or of the arm received alone.
+    """
+    return stage.received / as_divisor(propensity, stage)
+
+
+def augmented(stage: StageDesign, y: Floats, expected: Floats, weights: Floats) -> Floats:
+    """The AIPW score: a model's prediction of `y`, corrected by its weighted residual.
+
+    With delayed entry it also allows for the error in the weights for entry, which decide the mix of patients.
+    """
+    scores = expected + weights * (y - expected)
+    if stage.entry_residuals is None:
+        return scores
+    mean = np.average(expected, axis=-1, weights=stage.entry_weights, keepdims=True)
+    return scores + (expected - mean) * stage.entry_residuals
+
+
+def doubly_robust_scores(stage: StageDesign, propensity: Floats, expected: Floats, y: Floats | None = None) -> Floats:
+    """Each row's score under each arm, whose mean in any group is that group's mean outcome on the arm.
+
+    `y` is another measure of the same patients' outcome, such as their risk by an earlier time.
+    """
+    return augmented(stage, stage.y if y is None else y, expected, arm_weights(stage, propensity) * stage.ipcw)

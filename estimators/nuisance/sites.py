@@ -12,7 +12,7 @@ from scipy.special import softmax
 from ..core.arrays import Flags, Floats, Ints, column_sd
 from ..data.basis import build_basis
 from ..data.covariates import Covariates
-from ..data.learned import Learned
+from ..data.learned import PeriodNuisances
 from ..data.sites import centred_within
 from ..data.stage_design import StageDesign
 from ..numerics.families import BINOMIAL
@@ -29,7 +29,7 @@ _MOST_STEPS = 50  # of the intercepts
 _TOLERANCE = 1e-3  # on the log odds
 
 
-def within_sites(stage: StageDesign, learned: Learned, population: Population, seed: int) -> Learned:
+def within_sites(stage: StageDesign, learned: PeriodNuisances, population: Population, seed: int) -> PeriodNuisances:
     """What was learned of a stage, with the propensity within its sites. A flexible learner's is one more term."""
     sites = stage.data.sites
     if sites is None or not sites.within or stage.data.known_propensity is not None:

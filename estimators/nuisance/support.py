@@ -58,7 +58,7 @@ class Unsupported(CountedRegion):
         columns, region = Columns.of(table), found.region
         frame = pd.DataFrame({each.column: columns[each.column].array for each in region.conditions})
         inside = region.holds(frame, stage.data.sources.encoding).fillna(False).to_numpy(bool)
-        members = inside[stage.whole.reaching(stage.index)]
+        members = inside[stage.data.patient]
         return cls(region, found.n_rows, found.received, stage.data.arms.index(region.arm), members)
 
 

@@ -23,6 +23,14 @@ class Family:
     loss: Callable[[Floats, Floats], Floats]  # negative log-likelihood of (y, linear predictor)
     saturated_loss: Callable[[Floats], Floats]  # the loss of the saturated model
 
+    def shifted(self, y: Floats, change: Floats) -> Floats:
+        """What `y` would have been, had its mean been moved by a difference, or by a log rate ratio.
+
+        An odds ratio has no such counterpart, as what it does to a risk depends on that risk.
+        """
+        assert self is not BINOMIAL
+        return y + change if self is GAUSSIAN else y * self.mean(change)
+
     def unit_deviance(self, y: Floats, eta: Floats) -> Floats:
         """Each row's deviance."""
         return 2 * (self.loss(y, eta) - self.saturated_loss(y))

@@ -166,8 +166,3 @@ def rubin(estimates: Floats, covariances: Floats) -> tuple[Floats, Floats]:
 
 def _count_clusters(cluster: Ints) -> int:
     return int(np.count_nonzero(np.bincount(cluster)))
-
-
-def scores_of(estimate: float, influence: Floats, weights: Floats) -> Floats:
-    """A score per row, whose weighted mean is an estimate and on which each row has this influence."""
-    return estimate + influence * weights.sum() / weights

@@ -1,4 +1,4 @@
-"""The outcome types. Each owns its validation, its pseudo-outcome and its doubly robust score."""
+"""The outcome types. Each owns its validation, its family of regressions and its bounds."""
 
 from ..spec.outcome import OutcomeType
 from .base import Arms, OutcomeData

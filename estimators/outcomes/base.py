@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..columns.labels import Label
 from ..columns.numbers import as_numbers, dates_or_durations, holds_dates, neither_zero_nor_one, refuse_rows
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, take_rows
 from ..core.errors import DataError, Rows
 from ..core.notes import Note
 from ..numerics.families import Family
@@ -62,9 +62,8 @@ class OutcomeData:
     happens_once: ClassVar[bool] = False  # whether a patient has at most one event
 
     declared: Outcome
-    y: Floats  # what is modelled, and what a policy's value is the mean of
+    y: Floats  # the measure as it was seen
     observed: Flags | None = None  # None: every outcome is. Where one is not, `y` holds filler that has no weight
-    follow_up_weights: Floats | None = None  # of rates: follow-up time over its mean in like patients
     notes: tuple[Note, ...] = ()
 
     # Validation
@@ -128,7 +127,7 @@ class OutcomeData:
 
     @property
     def recorded(self) -> Floats:
-        """The outcome as the data give it, where `y` may be a model's completion of it."""
+        """The outcome's column, as far as the analysis looks."""
         return self.y
 
     @property
@@ -181,36 +180,14 @@ class OutcomeData:
 
     def take(self, rows: Ints) -> Self:
         """Some of the rows."""
-        return replace(
-            self,
-            y=self.y[rows],
-            observed=None if self.observed is None else self.observed[rows],
-            follow_up_weights=None if self.follow_up_weights is None else self.follow_up_weights[rows],
-        )
+        return take_rows(self, rows)
 
     # Estimation
 
-    def pseudo_outcome(self, y: Floats, change: Floats) -> Floats:
-        """What `y` would have been, had its mean been moved by `change` on the link scale."""
-        return y + change
-
-    def pseudo_outcome_slope(self, pseudo_outcome: Floats) -> Floats:
-        """The derivative of each pseudo-outcome in that change."""
-        return np.ones(len(pseudo_outcome))
-
-    def aipw_scores(self, y: Floats, expected: Floats, weights: Floats) -> Floats:
-        """Doubly robust (AIPW) scores, whose mean is the mean outcome under each arm: shape (arms, rows).
-
-        `expected` is the outcome model's prediction under each arm. `weights` is the IPCW over the propensity in the
-        arm that was received, and zero in the others. `y` is the outcome, or the score of the later stages.
-        """
-        return expected + weights * (y - expected)
+    def moved(self, y: Floats, mean: Floats, new_mean: Floats) -> Floats:
+        """Outcomes like `y`, and within the same bounds, whose mean is `new_mean` where that of `y` is `mean`."""
+        return y + new_mean - mean
 
     def plausible(self, predictions: Floats) -> Floats:
         """An outcome model's predictions, held within what these outcomes make plausible."""
         return predictions
-
-    def mean(self, rows: Flags, weights: Floats, ipcw: Floats) -> float:
-        """The weighted mean outcome of some rows; NaN if none of them has weight."""
-        weights = (weights * ipcw)[rows]
-        return float(np.average(self.y[rows], weights=weights)) if weights.any() else np.nan

@@ -1,18 +1,20 @@
 """Binary outcomes and counts. Effects are log odds ratios and log rate ratios."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NoReturn, Self
 
 import numpy as np
 
 from ..columns.numbers import positive_numbers
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats
 from ..core.errors import DataError, Rows
 from ..numerics.families import BINOMIAL, POISSON
 from ..spec.outcome import Outcome
 from ..terms import Columns
 from .base import Arms, Domain, OutcomeData
+
+_LEAST_RISK = 1e-300
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,8 +70,11 @@ class BinaryOutcome(_Events):
     def plausible(self, predictions: Floats) -> Floats:
         return predictions.clip(0, 1)
 
-    def pseudo_outcome(self, y: Floats, change: Floats) -> Floats:
-        raise TypeError("An odds ratio gives no pseudo-outcome, which is why plans refuse binary outcomes in stages.")
+    def moved(self, y: Floats, mean: Floats, new_mean: Floats) -> Floats:
+        """A lower risk takes a share of each event away, and a higher one gives a share of an event to the rest."""
+        fewer = y * new_mean / np.maximum(mean, _LEAST_RISK)
+        more = 1 - (1 - y) * (1 - new_mean) / np.maximum(1 - mean, _LEAST_RISK)
+        return np.select([new_mean < mean, new_mean > mean], [fewer, more], y)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,18 +93,11 @@ class CountOutcome(_Events):
         exposure = positive_numbers(table[declared.exposure], f"The exposure '{declared.exposure}'")
         return cls(declared=declared, y=y / exposure, observed=observed, exposure=exposure)
 
-    def take(self, rows: Ints) -> Self:
-        part = super().take(rows)
-        return part if self.exposure is None else replace(part, exposure=self.exposure[rows])
-
     def _one_event(self, rows: Flags) -> float:
         return 1 / (rows.sum() if self.exposure is None else self.exposure[rows].sum())
 
-    def pseudo_outcome(self, y: Floats, change: Floats) -> Floats:
-        return y * self.family.mean(change)
-
-    def pseudo_outcome_slope(self, pseudo_outcome: Floats) -> Floats:
-        return pseudo_outcome
+    def moved(self, y: Floats, mean: Floats, new_mean: Floats) -> Floats:
+        return y * new_mean / mean
 
     def plausible(self, predictions: Floats) -> Floats:
         """An outlying covariate must not make a count explode beyond any that was seen."""

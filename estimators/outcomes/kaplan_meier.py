@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats, Ints, take_rows
 from ..numerics.risk_sets import RiskSets
 
 
@@ -24,9 +24,7 @@ class Survival:
 
     def take(self, rows: Ints | Flags) -> "Survival":
         """Some of the patients."""
-        competing = None if self.competing is None else self.competing[rows]
-        entry = None if self.entry is None else self.entry[rows]
-        return Survival(self.time[rows], self.event[rows], self.horizon, competing, entry)
+        return take_rows(self, rows)
 
     @property
     def ended(self) -> Flags:

@@ -22,7 +22,7 @@ _LATEST_FIRST_ENTRY = 0.05  # as a share of the horizon; nothing is known of the
 
 @dataclass(frozen=True, kw_only=True)
 class SurvivalOutcome(OutcomeData):
-    """A censored time. Once the hazards are modelled, `y` is a pseudo-outcome that every patient has."""
+    """A censored time. `y` is each patient's measure, had those who were censored never had the event."""
 
     family = GAUSSIAN
     domain = Domain(
@@ -36,9 +36,6 @@ class SurvivalOutcome(OutcomeData):
     happens_once = True
 
     survival: Survival
-    censoring_weights: Floats | None = None  # 0 for the censored; for the others, one over the chance of being observed
-    entry_weights: Floats | None = None  # for delayed entry; they are also a factor of the sampling weights
-    entry_residuals: Floats | None = None  # what each patient's own times say of the error in their weight
 
     @classmethod
     def _from_values(cls, table: Columns, declared: Outcome, y: Floats, observed: Flags | None) -> Self:
@@ -52,7 +49,8 @@ class SurvivalOutcome(OutcomeData):
         if declared.seeks_event:
             notes += (Note("event_is_sought", cause="risk" if declared.measures_risk else "time"),)
         outcome = cls(declared=declared, y=y, observed=observed, survival=survival, notes=notes)
-        return replace(outcome, y=outcome._as_seen)
+        had_event = survival.event & survival.by_horizon
+        return replace(outcome, y=outcome.without_event + had_event * outcome.change_by_event(survival.time))
 
     @classmethod
     def _entry(cls, table: Columns, declared: Outcome, time: Floats) -> Floats | None:
@@ -106,21 +104,7 @@ class SurvivalOutcome(OutcomeData):
         return (1 if self.declared.measures_risk else self.survival.horizon / 2) / rows.sum()
 
     def take(self, rows: Ints) -> Self:
-        fitted = {name: getattr(self, name) for name in ("censoring_weights", "entry_weights", "entry_residuals")}
-        fitted = {name: values[rows] for name, values in fitted.items() if values is not None}
-        return replace(super().take(rows), survival=self.survival.take(rows), **fitted)
-
-    def aipw_scores(self, y: Floats, expected: Floats, weights: Floats) -> Floats:
-        """With delayed entry they also allow for the error in its weights, which decide the mix of patients."""
-        scores = super().aipw_scores(y, expected, weights)
-        if self.entry_residuals is None:
-            return scores
-        mean = np.average(expected, axis=-1, weights=self.entry_weights, keepdims=True)
-        return scores + (expected - mean) * self.entry_residuals
-
-    def own_weights(self, sampling_weights: Floats) -> Floats:
-        """The sampling weights without those for delayed entry, for estimates that allow for it by their risk sets."""
-        return sampling_weights if self.entry_weights is None else sampling_weights / self.entry_weights
+        return replace(super().take(rows), survival=self.survival.take(rows))
 
     @property
     def without_event(self) -> float:
@@ -131,21 +115,9 @@ class SurvivalOutcome(OutcomeData):
         """What an event at each of these times adds to that: a risk of 1, or minus the time that is lost."""
         return np.ones(len(times)) if self.declared.measures_risk else times - self.survival.horizon
 
-    @property
-    def weighted_measure(self) -> Floats:
-        """The measure times the weights for censoring: never negative, but right only if those weights are."""
-        assert self.censoring_weights is not None
-        return self.censoring_weights * self._as_seen
-
-    @property
-    def _as_seen(self) -> Floats:
-        """Each patient's measure, had those who were censored never had the event."""
-        had_event = self.survival.event & self.survival.by_horizon
-        return self.without_event + had_event * self.change_by_event(self.survival.time)
-
     def crude_mean(self, rows: Flags, sampling_weights: Floats) -> tuple[float, Floats]:
         """The measure in some rows, by their product-limit curve; and each of those rows' influence on it."""
-        curve = ProductLimit(self.survival.take(rows), self.own_weights(sampling_weights)[rows])
+        curve = ProductLimit(self.survival.take(rows), sampling_weights[rows])
         change, influence = curve.mean(self.change_by_event(curve.times))
         return self.without_event + change, influence
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ..core.notes import Note
 from ..core.steps import Ref, T_co
 from ..data.dataset import Dataset
-from ..data.learned import Learned
+from ..data.learned import PeriodNuisances
 from ..inference.bootstrap import Replicates, gather_replicates
 from ..inference.comparison import Compared
 from ..inference.negative_controls import ControlScores
@@ -33,7 +33,7 @@ class Diagnostics:
     cells: int  # rows times columns: the size of the data
     controls: Sequence[TypedControl]
     prespecified: Ref[Prespecified] | None  # by reference, as it has a value for each patient
-    learned: Sequence[Ref[Learned]]  # per stage
+    learned: Sequence[Ref[PeriodNuisances]]  # per stage
     nuisances: Sequence[Ref[Nuisance]]  # per stage
     overlaps: Sequence[Ref[Overlap]]
 

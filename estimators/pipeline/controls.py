@@ -95,8 +95,6 @@ def read_prespecified(
 def settings_for_outcome(settings: Settings, outcome: Outcome) -> Settings:
     """The plan's settings with another outcome, and without what its scores do not depend on."""
     specification = settings.specification
-    if outcome.type == "binary" and settings.n_stages > 1:  # an odds ratio cannot be carried back to an earlier stage
-        outcome = outcome.model_copy(update={"type": "count"})
     outcome = outcome.taking_competing_as("harmless")  # it guides no advice, so it is valued as it was declared
     missing = specification.missing.model_copy(update={"outcome": "stop" if outcome.event else "weight"})
     return replace(

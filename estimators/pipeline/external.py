@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.steps import IN_PROCESS, Ref
-from ..data.cohort import Cohort
 from ..data.dataset import Dataset
 from ..data.resampling import CV_FOLDS
+from ..data.sample import Sample
 from ..inference.frozen_rule import Advice, cross_fit_frozen
 from ..methods.method import Method
 from ..results.external.results import ExternalResults
@@ -23,7 +23,7 @@ def assess_frozen(advice: Advice, method: Method, dataset: Ref[Dataset], setting
     diagnostics = diagnose(IN_PROCESS, dataset, settings)
     patients = diagnostics.patients
     sample = patients.load()
-    method = _with_places_taken(method, advice, sample.cohort)
+    method = _with_places_taken(method, advice, sample)
     controls = (settings_for_outcome(settings, control.outcome) for control in diagnostics.controls)
     return ExternalResults(
         method=method,
@@ -47,10 +47,10 @@ def assess_frozen(advice: Advice, method: Method, dataset: Ref[Dataset], setting
     )
 
 
-def _with_places_taken(method: Method, advice: Advice, cohort: Cohort) -> Method:
+def _with_places_taken(method: Method, advice: Advice, sample: Sample) -> Method:
     """A frozen cut-off may let in more patients than the capacity. Its rival must then have as many places."""
     capacity = method.options.capacity
-    taken = float(np.average(advice.arms[0] > 0, weights=cohort.sampling.weights))
+    taken = float(np.average(advice.arms[0] > 0, weights=sample.sampling.weights))
     if capacity is None or taken <= capacity:
         return method
     return replace(method, options=method.options.model_copy(update={"capacity": taken}))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..core.steps import Ref, Runner
-from ..data.learned import Learned
+from ..data.learned import PeriodNuisances
 from ..data.stage_design import StageDesign
 from ..nuisance.propensity import TreatmentModel
 from ..nuisance.survival.competing import Conflict, find_conflict
@@ -11,7 +11,7 @@ from . import steps
 from .inputs import Patients, Settings
 
 
-def fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[Learned], ...]]:
+def fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[PeriodNuisances], ...]]:
     """The patients with the weights of their outcomes and any flexible models; and each stage's choice of those.
 
     Where a competing event decides the advice and the plan does not say what it is, it is taken to be harmful.
@@ -37,18 +37,18 @@ def weigh_competing(patients: Patients, seed: int) -> Conflict:
 
 
 @dataclass(frozen=True)
-class _Explained(Ref[Learned]):
+class _Explained(Ref[PeriodNuisances]):
     """What was learned of the two events together, with the warning that says why they were joined."""
 
-    learned: Ref[Learned]
+    learned: Ref[PeriodNuisances]
     conflict: Ref[Conflict]
 
-    def load(self) -> Learned:
+    def load(self) -> PeriodNuisances:
         learned = self.learned.load()
         return replace(learned, notes=self.conflict.load().notes + learned.notes)
 
 
-def _fit(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[Learned], ...]]:
+def _fit(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[PeriodNuisances], ...]]:
     if settings.specification.outcome_may_be_unknown:
         may_stack = not settings.method.options.paper
         patients = replace(patients, weights=run(steps.fit_ipcw, patients, may_stack, settings.seed))

@@ -9,10 +9,10 @@ from ..core.arrays import Floats
 from ..core.errors import PlanError
 from ..core.steps import InMemory, Record, Ref
 from ..data.build import build_cohort
-from ..data.cohort import Cohort, StageData
-from ..data.learned import Learned, ObservationWeights
+from ..data.cohort import Cohort
+from ..data.learned import Nuisances, ObservationWeights, PeriodNuisances
 from ..data.nonlinear_terms import Baseline
-from ..data.sample import Sample, Standardised
+from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..inference.subgroups import subgroup_validation
 from ..methods.cohort_weights import CohortWeights
@@ -102,6 +102,12 @@ class Settings:
 
     def check(self) -> None:
         """Refuse what cannot be done, before any data are read."""
+        if self.n_stages > 1 and self.specification.outcome.type == "binary":
+            raise PlanError(
+                "A binary outcome cannot be analysed over several stages: an odds ratio does not say what a patient's "
+                "outcome would have been under a later treatment, so it cannot be carried back to an earlier stage. "
+                "Analyse one stage, or declare the outcome a count (for risk ratios) or continuous (for differences)."
+            )
         for method in (self.method, *self.compare):
             method.check(self.specification)
         subgroup_validation(self.method, self.inference, self.n_stages)
@@ -154,22 +160,19 @@ class Patients(Ref[Sample]):
     weights: Ref[ObservationWeights] | None = None  # None: not estimated yet, or not needed
     follow_up: Ref[FollowUpWeights] | None = None  # likewise
     completed: Ref[Completed] | None = None  # likewise: a survival outcome's hazards and pseudo-outcomes
-    learned: tuple[Ref[Learned], ...] = ()  # per stage; none if every simple model was kept
+    learned: tuple[Ref[PeriodNuisances], ...] = ()  # per stage; none if every simple model was kept
     learned_baseline: bool = False  # whether a flexible outcome model joins the treatment-free model
     cohort_weights: tuple[Ref[CohortWeights], ...] = ()  # of the last stages; none if no stage needs them
     overlaps: tuple[Ref[Overlap], ...] = ()  # per stage; none unless some region lacks an arm
 
     @property
     def cohort(self) -> Cohort:
-        """The arrays alone, for the steps that need no IPCW."""
-        return self._standardised.cohort
+        """The history alone, for the steps that need no nuisance."""
+        return self._plain.load().cohort
 
     def load(self) -> Sample:
-        if self.weights is None:
-            assert self.cohort.outcome.complete
-            return Sample(self._standardised, None)
-        weights = self.weights.load()
-        return Sample(self._standardised, weights.ipcw, weights.continuing)
+        fitted = self.weights, self.completed, self.follow_up, self.learned
+        return self._plain.derived(_with_fitted, *fitted, self.learned_baseline, self.cohort_weights, self.overlaps)
 
     def for_method(self, method: Method) -> "Patients":
         """The same patients, with the treatment-free model that a method asks for."""
@@ -177,51 +180,46 @@ class Patients(Ref[Sample]):
         return replace(self, baseline=method.options.baseline_form, learned_baseline=wants_stack)
 
     @property
-    def _standardised(self) -> Standardised:
-        built = self.table.derived(_Built, self.specification, self.baseline, self.own_learners)
-        fitted = self.weights, self.completed, self.follow_up, self.learned
-        return built.derived(_with_fitted, *fitted, self.learned_baseline, self.cohort_weights, self.overlaps)
+    def _plain(self) -> Ref[Sample]:
+        """The history is built once, whatever is later fitted to it."""
+        return self.table.derived(_plain_sample, self.specification, self.baseline, self.own_learners)
 
 
-class _Built(InMemory[Standardised]):
-    """A table's cohort. It is built once, whatever is later fitted to it."""
-
-    def __init__(
-        self,
-        table: pd.DataFrame | Columns,
-        specification: Specification,
-        baseline: Baseline,
-        own_learners: tuple[ScikitLearnEstimator | None, ...],
-    ) -> None:
-        super().__init__(Standardised(build_cohort(table, specification, baseline, own_learners)))
+def _plain_sample(
+    table: pd.DataFrame | Columns,
+    specification: Specification,
+    baseline: Baseline,
+    own_learners: tuple[ScikitLearnEstimator | None, ...],
+) -> Ref[Sample]:
+    return InMemory(Sample.of(build_cohort(table, specification, baseline, own_learners)))
 
 
 def _with_fitted(
-    plain: Standardised,
+    plain: Sample,
     weights: Ref[ObservationWeights] | None,
     completed: Ref[Completed] | None,
     follow_up: Ref[FollowUpWeights] | None,
-    learned: tuple[Ref[Learned], ...],
+    learned: tuple[Ref[PeriodNuisances], ...],
     in_baseline: bool,
     cohort_weights: tuple[Ref[CohortWeights], ...],
     overlaps: tuple[Ref[Overlap], ...],
-) -> Standardised:
-    cohort = plain.cohort if completed is None else completed.load().of(plain.cohort)
-    if weights is not None and weights.load().flexible:
-        cohort = replace(cohort, stacked_weights=weights.load())
-    if follow_up is not None:
-        cohort = replace(cohort, outcome=replace(cohort.outcome, follow_up_weights=follow_up.load().weights))
-    if learned:
-        pairs = zip(cohort.stages, learned, strict=True)
-        cohort = replace(cohort, stages=tuple(stage.with_learned(own.load(), in_baseline) for stage, own in pairs))
-    if cohort_weights:
-        not_yet_found = [None] * (len(cohort.stages) - len(cohort_weights))
-        by_stage = [*not_yet_found, *(each.load().weights for each in cohort_weights)]
-        cohort = replace(cohort, stages=tuple(map(StageData.with_cohort_weights, cohort.stages, by_stage)))
-    if overlaps:
-        flags = (overlap.load().unsupported_arms for overlap in overlaps)
-        cohort = replace(cohort, stages=tuple(map(StageData.with_unsupported, cohort.stages, flags)))
-    return plain.with_fitted(cohort)
+) -> Sample:
+    periods = [each.load() for each in learned] or list(plain.nuisances.periods)
+    for index, each in enumerate(cohort_weights, len(periods) - len(cohort_weights)):
+        periods[index] = replace(periods[index], cohort_weights=each.load().weights)
+    for index, overlap in enumerate(overlaps):
+        if overlap.load().unsupported:
+            periods[index] = replace(periods[index], unsupported=overlap.load().unsupported_arms)
+
+    nuisances = Nuisances(
+        periods=tuple(periods),
+        in_baseline=in_baseline,
+        observation=ObservationWeights() if weights is None else weights.load(),
+        follow_up_weights=None if follow_up is None else follow_up.load().weights,
+    )
+    if completed is not None:
+        nuisances = completed.load().among(nuisances, plain.sampling.weights)
+    return plain.with_nuisances(nuisances)
 
 
 @dataclass(frozen=True)

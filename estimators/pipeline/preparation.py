@@ -16,6 +16,7 @@ from ..data.dataset import Dataset, Exclusion
 from ..data.eligibility import count_reaching
 from ..data.imputation import flag_name, impute
 from ..data.resampling import step_rng
+from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..nuisance.auto.choice import learn_nuisances
 from ..nuisance.censoring import weighted_sample
@@ -49,7 +50,7 @@ def impute_and_trim(
         dataset = _imputed(dataset, specification, reached, seed)
     bound = specification.stages[0].propensity.trim
     if bound is not None:
-        sample = weighted_sample(build_cohort(dataset.frame, specification, own_learners=own_learners))
+        sample = weighted_sample(Sample.of(build_cohort(dataset.frame, specification, own_learners=own_learners)))
         stage, *later = (StageDesign(sample, index) for index in range(len(reached)))
         model = replace(TreatmentModel.of(stage, seed), clip=None)  # clipping would hide who is to be trimmed
         learned = within_sites(stage, learn_nuisances(stage, stacking, None, seed), "everybody", seed)

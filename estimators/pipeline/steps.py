@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..core.steps import Record, Ref
-from ..data.learned import Learned, ObservationWeights
+from ..data.learned import ObservationWeights, PeriodNuisances
 from ..data.stage_design import StageDesign
 from ..inference.bootstrap import Replicates, resample_size, run_replicates
 from ..inference.comparison import Compared, compare
@@ -53,7 +53,7 @@ def check_cohort(patients: Patients, methods: Sequence[Method]) -> CohortSize:
 
 def fit_ipcw(patients: Patients, may_stack: bool, seed: int) -> ObservationWeights:
     """The inverse probability weights for missing outcomes."""
-    return observation_weights(patients.cohort, may_stack, seed)
+    return observation_weights(patients.load(), may_stack, seed)
 
 
 def fit_follow_up(patients: Patients, may_stack: bool, seed: int) -> FollowUpWeights:
@@ -73,7 +73,7 @@ def choose_learners(
     outcome: Stacking | None,
     population: Population,
     seed: int,
-) -> Learned:
+) -> PeriodNuisances:
     """One stage's choice between simple and flexible nuisance models, with the predictions that are then held fixed."""
     stage = StageDesign(patients.load(), index)
     # For survival, the event's hazard model is the outcome model.
@@ -138,7 +138,7 @@ def pool_imputations(
 
 def split_sample(patients: Patients, method: Method, correction: Correction, seed: int) -> Split:
     """Select on one half of the patients, and estimate on the other."""
-    return split_sample_intervals(method, patients.cohort, correction, seed)
+    return split_sample_intervals(method, patients.load(), correction, seed)
 
 
 def bootstrap_rule(numbers: range, patients: Patients, method: Method, near_ties: float, seed: int) -> Replicates:
@@ -152,7 +152,7 @@ def cross_fit_value(
 ) -> Folds:
     """Some folds of the rule's AIPW value: the rule and the nuisance models, each fitted without the fold."""
     sample = patients.load()
-    sample.standardised.free_memory()  # each fold makes a basis of its own
+    sample.free_memory()  # each fold makes a basis of its own
     return fit_folds(method, sample, n_folds, numbers, seed, outcome_learner)
 
 
@@ -168,7 +168,7 @@ def validate_subgroup_effects(
     """The effect within each recommended group, validated by refitting."""
     propensity = overlap.load().propensity
     return validate_subgroups(
-        method, patients.cohort, propensity, rule.load().blip, how=how, repeats=repeats, seed=seed
+        method, patients.load(), propensity, rule.load().blip, how=how, repeats=repeats, seed=seed
     )
 
 

@@ -1,17 +1,19 @@
 """Negative controls: does treatment, or the rule, appear to change an outcome that it cannot?"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.arrays import Floats
-from ..data.cohort import Cohort
+from ..data.sample import Sample
+from ..data.sampling import Sampling
+from ..data.scores import Mean, Scores
+from ..inference.evaluator import fixed_policies
 from ..inference.negative_controls import ControlScores
-from ..inference.policy_value import HeldOut, fixed_policies
+from ..inference.policy_value import HeldOut
 from ..spec.inference import Inference
-from .means import Mean, mean_of
-from .policies import Policy, PolicyValues, arm_labels, untailored_scores
+from .policies import Policy, PolicyValues, arm_labels, untailored
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,15 @@ class ControlContrast:
 
 def control_contrasts(
     controls: Sequence[ControlScores],
-    cohort: Cohort,
+    sample: Sample,
+    population: Sampling,
     held_out: HeldOut | None,
     values: PolicyValues | None,
     inference: Inference,
 ) -> list[ControlContrast]:
     """Each arm against the reference, and the rule against its best rival. The intervals hold jointly (Bonferroni)."""
-    always = [Policy("always", arm_labels(cohort, arms)) for arms in fixed_policies(cohort)]
+    cohort = sample.cohort
+    always = [Policy("always", arm_labels(cohort, policy)) for policy in fixed_policies(cohort)]
     contrasts: list[tuple[str, Policy, Policy, Floats]] = []
     for control in controls:
         if control.fixed is None:
@@ -46,11 +50,12 @@ def control_contrasts(
         contrasts += [(control.column, policy, always[0], scores) for policy, scores in differences]
         if held_out and values and len(cohort.stages) == 1 and np.ptp(held_out.choices[0]) > 0:
             rival = values.best_untailored.policy
-            of_rival = dict(untailored_scores(replace(held_out, fixed=control.fixed), cohort))[rival]
+            rivals = untailored(control.fixed, held_out.capacity, sample, population)
+            of_rival = next(each.scores for each in rivals if each.policy == rival)
             of_rule = control.fixed[held_out.choices[0], np.arange(len(cohort))]
             contrasts.append((control.column, Policy("rule"), rival, of_rule - of_rival))
     jointly = inference.model_copy(update={"level": 1 - (1 - inference.level) / max(len(contrasts), 1)})
     return [
-        ControlContrast(column, policy, against, mean_of(scores, cohort.sampling, jointly))
+        ControlContrast(column, policy, against, Scores(scores, population, jointly).mean())
         for column, policy, against, scores in contrasts
     ]

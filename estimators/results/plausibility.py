@@ -7,10 +7,10 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.errors import ImpossibleEstimateError
 from ..data.sampling import Sampling
+from ..data.scores import Mean, Scores
 from ..data.stage_design import StageDesign
 from ..spec.inference import Inference
 from ..spec.outcome import Outcome
-from .means import Mean, mean_of
 
 _BEYOND_CHANCE = 3.0  # standard errors
 _NEVER_CHANCE = 0.25  # of the outcome's range: a model that fails makes its standard errors huge too
@@ -46,7 +46,7 @@ def require_near_its_parts(
     sd = stage.y[stage.outcome.known].std()
     for arm in range(1, stage.n_arms):
         robust, modelled = (np.average(each[arm] - each[0], weights=sampling.weights) for each in (scores, expected))
-        by_weights = mean_of(weighted[arm] - weighted[0], sampling, inference)
+        by_weights = Scores(weighted[arm] - weighted[0], sampling, inference).mean()
         low, high = sorted((modelled, by_weights.estimate))
         if max(low - robust, robust - high) > max(_FAR * by_weights.se, _LARGE * sd):
             raise ImpossibleEstimateError(

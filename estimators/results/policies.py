@@ -2,24 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..columns.labels import Label, text
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Floats
 from ..data.cohort import Cohort
+from ..data.sample import Sample
+from ..data.sampling import Sampling
+from ..data.scores import Mean, Scores
+from ..data.stage_design import StageDesign
+from ..inference.evaluator import FixedPolicy, fixed_policies
 from ..inference.policy_value import HeldOut
-from ..rules.choice import where_supported
 from ..spec.inference import Inference
-from .means import Mean, mean_of
 
 GAIN_OVER = "gain over "  # in the table of values, before a policy's name
 
 
 @dataclass(frozen=True)
 class Policy:
-    """A way of assigning treatment.
+    """A policy as tables and sentences name it.
 
     `rule` is the fitted rule, and `observed` is the practice in the data. `always` gives everybody the
     same arms. Under a capacity, `random` gives the limited places in its arm to patients at random.
@@ -81,67 +84,58 @@ class PolicyValues:
 
 
 def policy_values(
-    held_out: HeldOut | None, cohort: Cohort, inference: Inference, unproven: Sequence[tuple[int, ...]] = ()
+    held_out: HeldOut | None,
+    sample: Sample,
+    population: Sampling,
+    inference: Inference,
+    unproven: Sequence[tuple[int, ...]] = (),
 ) -> PolicyValues | None:
     """Every policy's value with its interval; None without held-out scores. `unproven` has each stage's such arms."""
     if held_out is None:
         return None
-    sampling = cohort.sampling
+    cohort = sample.cohort
 
-    def rival(policy: Policy, scores: Floats) -> Rival:
-        gains = cohort.outcome.direction * (held_out.rule - scores)
-        if held_out.cost:
-            gains -= held_out.cost * ((held_out.choices[0] > 0) - _share_treated(policy, held_out, cohort))
-        gain = mean_of(gains, sampling, inference, disagreement=held_out.disagreement)
+    def rival(policy: Policy, scores: Floats, share_treated: Floats) -> Rival:
+        costs = held_out.cost * ((held_out.choices[0] > 0) - share_treated)
+        gains = cohort.outcome.direction * (held_out.rule - scores) - costs
+        gain = Scores(gains, population, inference, held_out.disagreement).mean()
         by_stage = zip(cohort.stages, policy.arms, unproven, strict=False)
         is_unproven = any(stage.arms.index(arm) in withheld for stage, arm, withheld in by_stage)
-        return Rival(policy, mean_of(scores, sampling, inference), gain, is_unproven)
+        return Rival(policy, Scores(scores, population, inference).mean(), gain, is_unproven)
 
     return PolicyValues(
-        rule=mean_of(held_out.rule, sampling, inference, disagreement=held_out.disagreement),
-        observed=rival(Policy("observed"), held_out.observed),
-        untailored=tuple(rival(policy, scores) for policy, scores in untailored_scores(held_out, cohort)),
+        rule=Scores(held_out.rule, population, inference, held_out.disagreement).mean(),
+        observed=rival(Policy("observed"), held_out.observed, 1.0 * (cohort.stages[0].arm > 0)),
+        untailored=tuple(rival(*each) for each in untailored(held_out.fixed, held_out.capacity, sample, population)),
     )
 
 
-def _share_treated(policy: Policy, held_out: HeldOut, cohort: Cohort) -> Floats | float:
-    """Each patient's chance of leaving the reference arm under a rival policy."""
-    stage = cohort.stages[0]
-    if policy.kind == "observed":
-        return 1.0 * (stage.arm > 0)
-    forced, leaves = (_leaves_reference(arm, cohort) for arm in (0, stage.arms.index(policy.arms[0])))
-    return forced + (leaves - forced) * _chance_of_a_place(leaves, held_out.capacity, cohort)
+class Untailored(NamedTuple):
+    """A policy that ignores patients' characteristics."""
+
+    policy: Policy
+    scores: Floats
+    share_treated: Floats  # each patient's chance of leaving the reference arm
 
 
-def _leaves_reference(arm: int, cohort: Cohort) -> Floats:
-    """1 for each patient who leaves the reference when an arm is given wherever it is supported, and otherwise 0."""
-    return 1.0 * (where_supported(np.full(len(cohort), arm), cohort.stages[0].unsupported) > 0)
+def untailored(fixed: Floats, capacity: float | None, sample: Sample, population: Sampling) -> list[Untailored]:
+    """The untailored policies, from the scores of the `fixed_policies` and in their order."""
+    first_stage, policies = StageDesign(sample), fixed_policies(sample.cohort)
+    forced = 1.0 * (policies[0].arms(first_stage) > 0)  # those who cannot have the reference
+    found = []
+    for policy, scores in zip(policies, fixed, strict=True):
+        arms, leaves = arm_labels(sample.cohort, policy), 1.0 * (policy.arms(first_stage) > 0)
+        if capacity is None or not any(policy.sequence):
+            found.append(Untailored(Policy("always", arms), scores, leaves))
+            continue
+        # Only so many can leave the reference arm, so the fair rival gives out the free places by lottery.
+        taken, wanted = np.average([forced, leaves], axis=1, weights=population.weights)
+        chance = float(np.clip((capacity - taken) / (wanted - taken), 0, 1)) if wanted > taken else 1.0
+        mixture = fixed[0] + chance * (scores - fixed[0])
+        found.append(Untailored(Policy("random", arms), mixture, forced + chance * (leaves - forced)))
+    return found
 
 
-def _chance_of_a_place(leaves: Floats, capacity: float | None, cohort: Cohort) -> float:
-    """In a lottery among those who can have an arm, for the places left by those who cannot have the reference."""
-    if capacity is None:
-        return 1.0
-    forced, able = np.average([_leaves_reference(0, cohort), leaves], axis=1, weights=cohort.sampling.weights)
-    return float(np.clip((capacity - forced) / (able - forced), 0, 1)) if able > forced else 1.0
-
-
-def untailored_scores(held_out: HeldOut, cohort: Cohort) -> list[tuple[Policy, Floats]]:
-    """Each untailored policy with its AIPW scores, in the order of `held_out.fixed_arms`."""
-    reference_scores = held_out.fixed[0]
-    policies = []
-    for positions, scores in zip(held_out.fixed_arms, held_out.fixed, strict=True):
-        arms = arm_labels(cohort, positions)
-        if held_out.capacity is not None and positions.any():
-            # Only so many can leave the reference arm, so the fair rival gives those places out at random.
-            chance = _chance_of_a_place(_leaves_reference(int(positions[0]), cohort), held_out.capacity, cohort)
-            mixture = reference_scores + chance * (scores - reference_scores)
-            policies.append((Policy("random", arms), mixture))
-        else:
-            policies.append((Policy("always", arms), scores))
-    return policies
-
-
-def arm_labels(cohort: Cohort, positions: Ints) -> tuple[Label, ...]:
-    """The label of one arm at each stage."""
-    return tuple(stage.arms[arm] for stage, arm in zip(cohort.stages, positions, strict=True))
+def arm_labels(cohort: Cohort, policy: FixedPolicy) -> tuple[Label, ...]:
+    """The label of a fixed policy's arm at each stage."""
+    return tuple(stage.arms[arm] for stage, arm in zip(cohort.stages, policy.sequence, strict=True))

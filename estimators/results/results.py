@@ -13,15 +13,16 @@ from ..core.notes import Note, Result
 from ..core.scale import Scale
 from ..data.cohort import Cohort
 from ..data.grouping import Grouping
-from ..data.learned import Learned
+from ..data.learned import PeriodNuisances
 from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
 from ..data.sampling import Sampling
+from ..data.scores import Scores
 from ..data.stage_design import StageDesign
 from ..inference.average_effects import ArmMeans
 from ..inference.bootstrap import Replicates
 from ..inference.carry_over import carry_over_notes
-from ..inference.comparison import Compared, recommended_arms, selected_modifiers
+from ..inference.comparison import Compared, selected_modifiers
 from ..inference.hazard_ratios import proportionality_notes
 from ..inference.negative_controls import ControlScores
 from ..inference.policy_value import CrossFit, HeldOut
@@ -35,7 +36,7 @@ from ..methods.step_results import StageFit
 from ..nuisance.balance import inverse_propensity, tilt
 from ..nuisance.outcome import expected_outcomes
 from ..nuisance.overlap import Overlap
-from ..nuisance.propensity import as_divisor
+from ..nuisance.scores import doubly_robust_scores
 from ..nuisance.survival.pseudo_outcomes import Completed
 from ..rules.choice import arms_in_use
 from ..rules.expectation import Expectation
@@ -44,7 +45,6 @@ from ..spec.disclosure import Disclosure
 from ..spec.inference import Inference
 from ..spec.specification import LearnerChoice
 from .controls import ControlContrast, control_contrasts
-from .means import mean_of
 from .plausibility import require_near_its_parts, require_possible
 from .policies import PolicyValues, policy_values
 from .verdict import Verdict, verdict_from_values
@@ -54,7 +54,7 @@ from .verdict import Verdict, verdict_from_values
 class StageResults:
     """One decision's diagnostics, fit and standard errors."""
 
-    learned: Learned
+    learned: PeriodNuisances
     overlap: Overlap
     cohort_weights: CohortWeights
     fit: StageFit
@@ -94,7 +94,7 @@ class Results:
     def stage_sizes(self) -> list[int]:
         """How many of the user's rows reached each stage."""
         n_imputations = self.cohort.sampling.n_imputations
-        return [len(self.cohort.reaching(index)) // n_imputations for index in range(len(self.cohort.stages))]
+        return [len(self.cohort.stages[index].patient) // n_imputations for index in range(len(self.cohort.stages))]
 
     def overlap(self, index: int) -> Overlap:
         """A stage's propensities, and the regions in which an arm was almost never given."""
@@ -117,37 +117,39 @@ class Results:
         if self.held_out:
             scores, expected = self.held_out.arm_scores[stage.index], self.held_out.expected[stage.index]
         else:
-            expected = expected_outcomes(stage, stage.data, *self.outcome_model)
-            scores = means.doubly_robust(expected)
-        require_possible((mean_of(of_arm, population, self.inference) for of_arm in scores), stage.outcome.declared)
+            expected = expected_outcomes(stage, stage, *self.outcome_model)
+            scores = doubly_robust_scores(stage, self.overlap(stage.index).propensity, expected)
+        require_possible(
+            (Scores(of_arm, population, self.inference).mean() for of_arm in scores), stage.outcome.declared
+        )
         require_near_its_parts(stage, scores, expected, means.weighted(), population, self.inference)
         return scores
 
     @property
     def value_propensity(self) -> Floats:
-        """Each row's propensity for its first arm, as doubly robust means use it: held out, if possible."""
+        """Each row's propensity for its first arm: held out, if possible."""
         if self.held_out:
             return self.held_out.propensity
-        received = self.cohort.stages[0].arm, np.arange(len(self.cohort))
-        return as_divisor(self.stages[0].overlap.propensity[received], self.cohort.stages[0])
+        return self.overlap(0).propensity[self.cohort.stages[0].arm, np.arange(len(self.cohort))]
 
     @cached_property
-    def population(self) -> Cohort:
-        """The cohort, weighted to the population that values and average effects describe."""
-        cohort = self.cohort
+    def population(self) -> Sampling:
+        """The patients, weighted to the population that values and average effects describe."""
         if self.inference.population == "everybody":
-            return cohort
-        weights = cohort.sampling.weights * tilt(self.overlap(0).propensity, self.inference.population)
-        return replace(cohort, sampling=replace(cohort.sampling, given_weights=weights))
+            return self.sample.sampling
+        return self.sample.sampling.weighted_by(tilt(self.overlap(0).propensity, self.inference.population))
+
+    def scored(self, values: Floats, disagreement: Floats | None = None) -> Scores:
+        """A score for each patient, as an estimate in that population."""
+        return Scores(values, self.population, self.inference, disagreement)
 
     def to_population(self, index: int) -> Floats:
         """The weights that take each arm of a stage to that population: shape (arms, rows)."""
-        stage = self.cohort.at_stage(index).stages[0]
-        return inverse_propensity(self.overlap(index).propensity, stage, self.inference.population)
+        return inverse_propensity(self.overlap(index).propensity, self.design(index), self.inference.population)
 
     def population_at(self, index: int) -> Sampling:
         """The sampling of those in that population who reached a stage."""
-        return self.population.sampling.take(self.cohort.reaching(index))
+        return self.population.take(self.cohort.stages[index].patient)
 
     @cached_property
     def values(self) -> PolicyValues | None:
@@ -155,7 +157,7 @@ class Results:
         return self._checked_values()
 
     def _checked_values(self) -> PolicyValues | None:
-        values = policy_values(self.held_out, self.population, self.inference, self.unproven)
+        values = policy_values(self.held_out, self.sample, self.population, self.inference, self.unproven)
         if values:
             require_possible([values.rule, *(rival.value for rival in values.rivals)], self.cohort.outcome.declared)
             self.checked_scores(self.design(len(self.cohort.stages) - 1))
@@ -169,7 +171,9 @@ class Results:
     @cached_property
     def control_contrasts(self) -> list[ControlContrast]:
         """The apparent effects on the negative controls."""
-        return control_contrasts(self.controls, self.population, self.held_out, self.values, self.inference)
+        return control_contrasts(
+            self.controls, self.sample, self.population, self.held_out, self.values, self.inference
+        )
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -254,7 +258,7 @@ class Results:
 
     def recommended(self, index: int) -> Ints:
         """The rule's arm for each row that reached a stage."""
-        return recommended_arms(self.cohort, index, self.stages[index].fit.refit.blip)
+        return self.stages[index].fit.refit.blip.advise(self.design(index))
 
     def arms_in_use(self, index: int) -> list[int]:
         """The arms that a stage's rule chooses between."""
@@ -271,7 +275,7 @@ class Results:
 
     def effects(self, index: int) -> Floats:
         """Each arm's estimated effect on each row that reached a stage: shape (arms, rows)."""
-        return self.stages[index].fit.refit.blip.effects(self.cohort.at_stage(index).stages[0].modifiers)
+        return self.stages[index].fit.refit.blip.effects(self.cohort.stages[index].modifiers)
 
     @cached_property
     def allocation(self) -> list[Floats]:
@@ -279,7 +283,7 @@ class Results:
         tables = []
         for index, stage in enumerate(self.cohort.stages):
             n_arms = len(stage.arms)
-            cell = self.recommended(index) * n_arms + stage.arm[self.cohort.reaching(index)]
+            cell = self.recommended(index) * n_arms + stage.arm
             counts = np.bincount(cell, minlength=n_arms**2) / self.cohort.sampling.n_imputations
             tables.append(np.round(counts).reshape(n_arms, n_arms))
         return tables

@@ -5,7 +5,6 @@ from functools import cached_property
 
 from ..core.errors import DataError, listed
 from ..core.rounding import number
-from .means import mean_of
 from .policies import PolicyValues, Rival
 from .rule_sentence import digits_needed, rule_sentence
 from .wording import Wording
@@ -56,7 +55,7 @@ class Statements(Wording):
             return False
         compared = ~results.overlap(0).unsupported_arms[[arm, other]].any(axis=0)
         benefit = self.rule.outcome.direction * (scores[arm] - scores[other]) * compared
-        return mean_of(benefit, results.population.sampling, results.inference).low > 0
+        return results.scored(benefit).mean().low > 0
 
     # The gain and the verdict
 

@@ -199,7 +199,7 @@ class Wording:
     def decimals(self) -> int:
         """Enough for two significant digits of the mean outcome's standard error."""
         cohort = self.results.cohort
-        se = (self.se or float(cohort.outcome.y.std() / np.sqrt(cohort.n_records))) * self.multiple
+        se = (self.se or float(self.results.sample.y.std() / np.sqrt(cohort.n_records))) * self.multiple
         if not se > 0:
             return 3
         decimals = max(1 - int(np.floor(np.log10(se))), 0)

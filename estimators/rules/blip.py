@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.steps import Record
-from ..data.cohort import StageData
+from ..data.stage_design import StageDesign
 from ..numerics.cuts import Threshold
 from .choice import best_arms, best_other_arms, comparable
 from .curves import Curve, StepsAndBends
@@ -44,19 +44,19 @@ class Blip(Record):
         # This is exact for two rates whose geometric mean is `risk`, and close for odds.
         return effects if risk is None else 2 * np.arcsinh(effects / (2 * risk))
 
-    def best_other_arm(self, patients: StageData, direction: int) -> tuple[Ints, Floats]:
+    def best_other_arm(self, stage: StageDesign) -> tuple[Ints, Floats]:
         """Each row's best arm other than the reference, and how much better it is; NaN if none can be compared."""
-        benefits = comparable(direction * self.effects(patients.modifiers), patients.unsupported)
+        benefits = comparable(stage.outcome.direction * self.effects(stage.data.modifiers), stage.nuisances.unsupported)
         return best_other_arms(benefits, self.unproven)
 
     def choose(self, modifiers: Floats, direction: int) -> Ints:
         """The best arm for each row, by its modifiers alone. `direction` is -1 if lower is better."""
         return best_arms(direction * self.deciding_effects(modifiers), self.cutoff, self.unproven)
 
-    def advise(self, patients: StageData, direction: int) -> Ints:
+    def advise(self, stage: StageDesign) -> Ints:
         """The rule's arm for each row: the best of those that such patients received. A tie goes to the reference."""
-        benefits = direction * self.deciding_effects(patients.modifiers)
-        return best_arms(benefits, self.cutoff, self.unproven, patients.unsupported)
+        benefits = stage.outcome.direction * self.deciding_effects(stage.data.modifiers)
+        return best_arms(benefits, self.cutoff, self.unproven, stage.nuisances.unsupported)
 
     def deciding_effects(self, modifiers: Floats) -> Floats:
         """The effects that are set against the cut-off."""

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..api.fit import Fit
-from ..results.means import Mean
+from ..data.scores import Mean
 from ..results.tables.averages import doubly_robust
 from ..results.verdict import Gain
 

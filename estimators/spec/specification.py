@@ -174,12 +174,6 @@ class Specification(Options):
         """Refuse stages, visits and outcomes that do not go together."""
         if self.stages[0].reached:
             raise ValueError("everybody faces the first decision; remove `reached` from stage 1.")
-        if len(self.stages) > 1 and self.outcome.type == "binary":
-            raise ValueError(
-                "a binary outcome cannot be analysed over several stages: an odds ratio does not say what a patient's "
-                "outcome would have been under a later treatment, so it cannot be carried back to an earlier stage. "
-                "Analyse one stage, or declare the outcome a count (for risk ratios) or continuous (for differences)."
-            )
         if self.outcome.type == "survival" and self.time:
             raise ValueError(f"remove `time`. {ONE_TIME_EACH}")
         if self.outcome.type == "survival" and len(self.stages) > 1:

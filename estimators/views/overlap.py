@@ -72,6 +72,6 @@ def overlap_figure(say: Statements, stage: int) -> Picture | None:
     if not np.ptp(propensity, axis=1).any():
         return None
     cohort = results.cohort
-    received = cohort.stages[index].arm[cohort.reaching(index)]
+    received = cohort.stages[index].arm
     arms = [say.arm(stage, arm) for arm in cohort.stages[index].arms]
     return figures.overlap(propensity, received, arms, results.disclosure.threshold, cohort.sampling.n_imputations)

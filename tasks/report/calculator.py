@@ -19,7 +19,8 @@ from ...estimators.results.statements import Statements
 from ...estimators.rules.stage_rule import StageRule
 from ...estimators.terms import Encoding
 from ...estimators.terms.regions import with_levels_of
-from .page import Page, templates
+from .page import Page
+from .templating import templates
 
 _CURVES_CARRIED = "decision_tree", "terms_and_trees", "waves"  # the script's CURVES
 

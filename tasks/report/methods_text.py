@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ...estimators.core.errors import listed
-from ...estimators.data.learned import Learned
+from ...estimators.data.learned import PeriodNuisances
 from ...estimators.data.resampling import CV_FOLDS
 from ...estimators.inference.bootstrap import Replicates
 from ...estimators.nuisance.learners import flexible_learner
@@ -43,7 +43,7 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
     if plan.derive:
         yield f"Derived variables were: {'; '.join(f'{name} = {formula}' for name, formula in plan.derive.items())}."
     row, whose = ("visit", "its") if plan.data.time else ("patient", "their")
-    if cohort.outcome.follow_up_weights is not None:
+    if results.sample.nuisances.follow_up_weights is not None:
         yield (
             f"Follow-up time was taken from {outcome.exposure}. Each {row}'s rate was weighted by {whose} follow-up "
             f"over its mean in like {row}s of the same arm; a policy's value is the mean of {row}s' expected rates."
@@ -61,9 +61,9 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         yield f"Records were weighted by {plan.data.weight}."
     if cohort.outcome.observed is not None:
         yield "Missing outcomes were handled by inverse-probability weighting on the covariates and arms."
-    if results.sample.continuing is not None:
+    if results.sample.nuisances.observation.continuing is not None:
         yield "Patients lost between stages were weighted for at the stage where they were lost."
-    if cohort.stacked_weights:
+    if results.sample.nuisances.observation.flexible:
         yield "Stacked chances of being observed were calibrated within arms by isotonic regression."
     if cohort.sampling.n_imputations > 1:
         yield _imputation(results)
@@ -143,7 +143,7 @@ def _sites_and_averaging(results: Results, index: int, say: Statements) -> Itera
         )
         if stage.known_propensity is None:
             yield "The propensity was then refitted to all the patients with an intercept for each site."
-    if stage.cohort_weights is not None and not results.method.options.paper:
+    if results.stages[index].cohort_weights.weights is not None and not results.method.options.paper:
         yield "The effect differed by confounders, and was averaged over their distribution given the modifiers."
 
 
@@ -179,7 +179,7 @@ def _propensity(plan: Plan, results: Results, say: Statements, index: int) -> st
     return f"{modelled}."
 
 
-def _stacks(learned: Learned) -> Iterator[str]:
+def _stacks(learned: PeriodNuisances) -> Iterator[str]:
     """Which nuisance models were checked, and which gave way to a stack."""
     by_model = {choice.model: choice.flexible for choice in learned.choices}
     stacked = [model for model, flexible in by_model.items() if flexible]
@@ -204,8 +204,8 @@ def _names(terms: Iterable[str], say: Statements) -> str:
 
 
 def _estimation(plan: Plan, results: Results) -> Iterator[str]:
-    yield results.method.describe_fit(results.cohort, [stage.fit for stage in results.stages])
-    if results.method.has_treatment_free_model and any(stage.has_flexible_baseline for stage in results.cohort.stages):
+    yield results.method.describe_fit(results.sample, [stage.fit for stage in results.stages])
+    if results.method.has_treatment_free_model and results.sample.has_flexible_baseline:
         model = "event model's prediction" if results.completed else "stack's prediction of the outcome"
         yield f"The {model}, averaged over the arms, was a term of the treatment-free model."
     if any(stage.covariates.nonlinear for stage in results.cohort.stages):
@@ -317,7 +317,11 @@ def _value(plan: Plan, results: Results) -> str:
     has_stack = results.completed or any(each.flexible for stage in results.stages for each in stage.learned.choices)
     fitted_once = "hazard models and any stacks" if results.completed else "stacks"
     own_folds = f" The {fitted_once} had five folds of their own." if has_stack and other_folds else ""
-    exception = "" if results.cohort.outcome.complete or results.cohort.stacked_weights else f" (but not {_IPCW})"
+    exception = (
+        ""
+        if results.cohort.outcome.complete or results.sample.nuisances.observation.flexible
+        else f" (but not {_IPCW})"
+    )
     return (
         "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "
         f"{plan.inference.folds}-fold cross-fitting, refitting {listed(refitted)}{exception} without each fold."

@@ -142,7 +142,7 @@ def _identifiers(plan: Plan, dataset: Dataset, results: Results) -> pd.DataFrame
 
 def _identity_columns(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
     """The first columns of a table of the patients who reached a stage."""
-    rows = results.cohort.reaching(index)
+    rows = results.cohort.stages[index].patient
     columns = {str(name): column.array[rows] for name, column in identifiers.items()}
     return columns | {"file_row": identifiers.index.to_numpy()[rows], "stage": index + 1}
 
@@ -160,12 +160,12 @@ def _recommendation_columns(results: Results, index: int, identifiers: pd.DataFr
     stage = results.cohort.stages[index]
     arms = np.array([text(arm) for arm in stage.arms])
     columns = _identity_columns(results, index, identifiers)
-    refit, reached = results.stages[index].fit.refit, results.cohort.at_stage(index).stages[0]
-    _, columns["benefit"] = refit.blip.best_other_arm(reached, results.cohort.outcome.direction)
+    refit = results.stages[index].fit.refit
+    _, columns["benefit"] = refit.blip.best_other_arm(results.design(index))
     columns["recommended"] = arms[results.recommended(index)]
     if refit.effect is not None:
         columns["effect"] = np.where(np.isnan(columns["benefit"]), np.nan, refit.effect)
-    columns["received"] = arms[stage.arm[results.cohort.reaching(index)]]
+    columns["received"] = arms[stage.arm]
     columns["unsupported"] = results.unsupported(index)
     return columns
 

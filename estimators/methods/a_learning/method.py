@@ -2,6 +2,7 @@
 
 from ...core.errors import PlanError
 from ...data.cohort import Cohort
+from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ...numerics.families import GAUSSIAN
 from ...spec.specification import Specification
@@ -44,10 +45,10 @@ class ALearningMethod(Method[ALearningOptions]):
             return "The Dantzig selector as published"
         return None
 
-    def describe(self, cohort: Cohort) -> str:
+    def describe(self, sample: Sample) -> str:
         """The manuscript's sentences on the estimating equations and the selection."""
-        outcome_type = cohort.outcome.declared.type
-        if cohort.outcome.family is GAUSSIAN:
+        outcome_type = sample.cohort.outcome.declared.type
+        if sample.cohort.outcome.family is GAUSSIAN:
             selection = describe_selection(
                 self.options,
                 "the Dantzig selector (Shi et al. 2018)",

@@ -6,6 +6,7 @@ from typing import Self
 
 from ...core.errors import PlanError, listed, quoted
 from ...data.cohort import Cohort
+from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ...spec.outcome import Outcome, OutcomeType
 from ...spec.specification import Specification
@@ -98,14 +99,14 @@ class BenefitScoreMethod(Method[BenefitScoreOptions]):
         if self._loss(cohort) in HINGE_LOSSES and not self.options.rounds_hinge:
             yield "margin"
 
-    def describe(self, cohort: Cohort) -> str:
+    def describe(self, sample: Sample) -> str:
         """The score, its loss and its tuning, in sentences fit for a manuscript."""
         options = self.options
         approach = "inverse-propensity weighting" if options.approach == "weighting" else "A-learning"
-        loss = self._loss(cohort).replace("_", "-")
+        loss = self._loss(sample.cohort).replace("_", "-")
         estimation = f"The {options.score} benefit score was estimated by {approach} with the {loss} loss"
         estimation += " (Chen et al. 2017)"
-        if options.augments(cohort.outcome.declared.type, cohort.stages[0].has_flexible_baseline):
+        if options.augments(sample.cohort.outcome.declared.type, sample.has_flexible_baseline):
             estimation += ", augmented by a lasso model of the outcome"
         sentences = [f"{estimation}.", "It relies on the propensity model."]
         if not options.penalized:

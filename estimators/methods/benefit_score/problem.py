@@ -88,7 +88,10 @@ class Problem:
         """The outcome less its augmentation or, where its origin would otherwise matter, its mean."""
         y = self.stage.y
         if self.loss_name == "exponential" and isinstance(self.stage.outcome, SurvivalOutcome):
-            return self.stage.outcome.weighted_measure  # this loss cannot take a negative pseudo-outcome
+            # This loss cannot take a negative pseudo-outcome. The weighted measure is right only if its weights are.
+            censoring_weights = self.stage.sample.nuisances.censoring_weights
+            assert censoring_weights is not None
+            return censoring_weights * self.stage.outcome.y
         if self.augmentation is not None and self.offset is None:
             y = y - self.augmentation
         elif self.loss_name in _CENTRED and not self.options.paper:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Floats
-from ...data.cohort import StageData
 from ...data.information import is_wide, require_narrow
+from ...data.learned import PeriodNuisances
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance, TreatmentModel
 from ...numerics.estimating_equations import Equations
@@ -46,23 +46,23 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
         super().__init__(options, stage, seed)
         self.outcome_type = stage.outcome.declared.type
         self.loss_name = options.loss_for(self.outcome_type)
-        self.augments = options.augments(self.outcome_type, stage.data.has_flexible_baseline)
+        self.augments = options.augments(self.outcome_type, stage.has_flexible_baseline)
         self.has_path = options.has_lasso(self.outcome_type)
         self.grid: Floats | Grid = Grid(options.grid_size or _GRID_SIZE, options.grid_ratio or _GRID_RATIO)
         if options.fixed_penalty:
             self.grid = np.array([options.fixed_penalty])
         self.linear_score = LinearScore(options, self.stage)
 
-    def weights_to_cohort(self, stage: StageData) -> Floats | None:
+    def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
         """Inverse-propensity weights count every patient alike, and need only those for sites."""
-        return stage.learned.site_weights
+        return nuisances.site_weights
 
     @cached_property
     def treatment_model(self) -> TreatmentModel:
         """For a penalized score, a lasso that is not cross-fitted, unless the plan or the data call for another."""
         model = self.propensity_model
         # Where a line is the right shape, the lasso's weights are much steadier than a stack's held-out ones.
-        line_fits = self.stage.data.learned.simple_propensity_fits(_LEVEL_FOR_A_STACK)
+        line_fits = self.stage.nuisances.simple_propensity_fits(_LEVEL_FOR_A_STACK)
         needs_stack = model.learned is not None and (not line_fits or self.stage.data.compares_within_sites)
         if model.learner in (None, "auto") and self.options.penalized and not needs_stack:
             return replace(model, learner="lasso", learned=None, cross_fitted=False)

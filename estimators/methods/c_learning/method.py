@@ -1,6 +1,7 @@
 """C-learning: what it takes, and how it is described."""
 
 from ...data.cohort import Cohort
+from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ..differences import ScoreMethod
 from ..method import ALL_KEPT
@@ -24,7 +25,7 @@ class CLearningMethod(ScoreMethod[CLearningOptions]):
         """The method itself compares two arms."""
         return "C-learning"
 
-    def describe(self, cohort: Cohort) -> str:
+    def describe(self, sample: Sample) -> str:
         """The classification and the selection, in sentences fit for a manuscript."""
         options = self.options
         on_errors = options.paper and options.penalty == "forward"
@@ -40,5 +41,5 @@ class CLearningMethod(ScoreMethod[CLearningOptions]):
         return (
             "Patients were classified by the sign of their doubly robust contrast, and weighted by its size (Zhang et "
             f"al. 2012). A linear rule minimised {loss}; its coefficients have no scale and no intervals. "
-            f"{self.describe_outcome_model(cohort)} {selection[options.penalty]}"
+            f"{self.describe_outcome_model(sample)} {selection[options.penalty]}"
         )

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TypeVar
 
-from ...data.cohort import Cohort
+from ...data.sample import Sample
 from ..method import Method
 from ..step_results import StageFit
 from .options import ForwardOptions
@@ -23,21 +23,21 @@ class ForwardMethod(Method[ForwardOptionsT]):
     """A method that selects forward by default, and by a lasso on wide data or on request."""
 
     @abstractmethod
-    def describe_estimation(self, cohort: Cohort) -> str:
+    def describe_estimation(self, sample: Sample) -> str:
         """The sentence on the weighted regression."""
 
     @abstractmethod
     def describe_lasso(self) -> str:
         """The sentence on selection, where it is not forward."""
 
-    def describe(self, cohort: Cohort) -> str:
+    def describe(self, sample: Sample) -> str:
         selection = _FORWARD if self.options.selects_forward else self.describe_lasso()
-        return f"{self.describe_estimation(cohort)} {selection}"
+        return f"{self.describe_estimation(sample)} {selection}"
 
-    def describe_fit(self, cohort: Cohort, fits: Sequence[StageFit]) -> str:
+    def describe_fit(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         forward = [isinstance(fit.path, ForwardPath) for fit in fits]
         if not any(forward):
-            return f"{self.describe_estimation(cohort)} {self.describe_lasso()}"
+            return f"{self.describe_estimation(sample)} {self.describe_lasso()}"
         if all(forward):
-            return self.describe(cohort)
-        return f"{self.describe(cohort)} At a stage with too few patients for that: {self.describe_lasso()}"
+            return self.describe(sample)
+        return f"{self.describe(sample)} At a stage with too few patients for that: {self.describe_lasso()}"

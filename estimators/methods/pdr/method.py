@@ -1,6 +1,7 @@
 """Penalized doubly robust regression (PDR): what it takes, and how it is described."""
 
 from ...data.cohort import Cohort
+from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ..capabilities import Capabilities
 from ..forward.method import ForwardMethod
@@ -30,7 +31,7 @@ class PDRMethod(ForwardMethod[PDROptions]):
             return "The A-learning start"
         return None
 
-    def describe_estimation(self, cohort: Cohort) -> str:
+    def describe_estimation(self, sample: Sample) -> str:
         """The manuscript's sentence on the weighted regression."""
         options = self.options
         form = "as published" if options.paper else "on standardised covariates"
@@ -38,9 +39,9 @@ class PDRMethod(ForwardMethod[PDROptions]):
             "Effects were estimated by the doubly robust weighted regression of Bian et al. "
             f"(2023, discrete outcomes), {form}"
         )
-        if cohort.is_averaged and not options.paper:
+        if sample.is_averaged and not options.paper:
             estimation += ", with the propensity's overlap weights"
-        elif cohort.outcome.declared.type == "binary":
+        elif sample.cohort.outcome.declared.type == "binary":
             estimation += ", with the treatment model fitted among patients without the event"
         elif options.balanced:
             estimation += ", with weights that balance the arms' expected counts"

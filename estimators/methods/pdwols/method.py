@@ -1,6 +1,7 @@
 """Penalized dynamic weighted least squares (pdWOLS): what it takes, and how it is described."""
 
 from ...data.cohort import Cohort
+from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ..capabilities import Capabilities
 from ..forward.method import ForwardMethod
@@ -27,7 +28,7 @@ class PDWOLSMethod(ForwardMethod[PDWOLSOptions]):
             return "pdWOLS as published"
         return None
 
-    def describe_estimation(self, cohort: Cohort) -> str:
+    def describe_estimation(self, sample: Sample) -> str:
         """The manuscript's sentence on the weighted regression."""
         weights = "overlap" if self.options.weights == "overlap" else "inverse-propensity"
         return (

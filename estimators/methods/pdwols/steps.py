@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Flags, Floats
-from ...data.cohort import StageData
 from ...data.information import require_narrow
+from ...data.learned import PeriodNuisances
 from ...data.resampling import CV_FOLDS
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance, overlap_weights
@@ -40,9 +40,9 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
         )
         super().__init__(options, stage, seed, penalty)
 
-    def weights_to_cohort(self, stage: StageData) -> Floats | None:
+    def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
         """Inverse-propensity weights count every patient alike, and need only those for sites."""
-        return stage.cohort_weights if self.options.weights == "overlap" else stage.learned.site_weights
+        return nuisances.cohort_weights if self.options.weights == "overlap" else nuisances.site_weights
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The estimates as terms enter: one by one, or along the lasso's path."""

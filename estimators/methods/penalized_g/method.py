@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ...core.errors import PlanError
 from ...data.cohort import Cohort
+from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ...numerics.families import GAUSSIAN
 from ...spec.specification import Specification
@@ -64,19 +65,19 @@ class PenalizedGMethod(Method[PenalizedGOptions]):
         """The method itself compares two arms."""
         return "Penalized G-estimation"
 
-    def describe(self, cohort: Cohort) -> str:
+    def describe(self, sample: Sample) -> str:
         """The equations and the selection, in sentences fit for a manuscript."""
-        return self._describe(cohort, set_aside=None)
+        return self._describe(sample, set_aside=None)
 
-    def describe_fit(self, cohort: Cohort, fits: Sequence[StageFit]) -> str:
+    def describe_fit(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The same, with the working correlation that was really used."""
-        return self._describe(cohort, full_model(fits[0].initial).set_aside)
+        return self._describe(sample, full_model(fits[0].initial).set_aside)
 
-    def _describe(self, cohort: Cohort, set_aside: str | None) -> str:
+    def _describe(self, sample: Sample, set_aside: str | None) -> str:
         options = self.options
         selector = f"the {options.penalty.upper()} penalty"
         selection = describe_selection(options, selector, cross_validated=False, refitted=options.refits)
-        if cohort.outcome.family is GAUSSIAN:
+        if sample.cohort.outcome.family is GAUSSIAN:
             weights = "two-sided" if options.two_sided else "past-only"
             return (
                 "Effects on the same visit's outcome were estimated by doubly robust G-estimation (Jaman et al. 2024), "
@@ -87,5 +88,5 @@ class PenalizedGMethod(Method[PenalizedGOptions]):
             correlation = "The working correlation was independence."
         if set_aside:
             correlation += f" An {options.correlation} one {_SET_ASIDE[set_aside]}."
-        model = _RATIO_MODELS[cohort.outcome.declared.type]
+        model = _RATIO_MODELS[sample.cohort.outcome.declared.type]
         return f"{model}, extending the approach of Jaman et al. (2024). {correlation} {selection}"

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ...core.errors import PlanError, quoted
 from ...data.cohort import Cohort
+from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ...numerics.round_numbers import MANY
 from ...spec.specification import Specification
@@ -56,7 +57,7 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
         if self.options.least_leaf_among(cohort.n_records) < MANY:
             yield "leaves"
 
-    def describe(self, cohort: Cohort) -> str:
+    def describe(self, sample: Sample) -> str:
         """The search, in sentences fit for a manuscript."""
         options = self.options
         depth = f"of depth at most {options.depth}"
@@ -64,7 +65,8 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
             depth = f"whose depth, from 0 to {DEEPEST_TRIED}, was chosen by cross-validation,"
         return (
             f"A decision tree {depth} was grown to maximise the mean of doubly robust scores (Athey and Wager 2021), "
-            f"with at least {options.least_leaf_among(cohort.n_records):,} patients in each leaf. The search, over "
+            f"with at least {options.least_leaf_among(sample.cohort.n_records):,} patients in each leaf. "
+            "The search, over "
             "round thresholds and sets of categories, was exhaustive to depth 2 and looked two levels ahead beyond "
-            f"that. {self.describe_outcome_model(cohort)}"
+            f"that. {self.describe_outcome_model(sample)}"
         )

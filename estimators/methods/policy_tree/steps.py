@@ -68,7 +68,7 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
 
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
         """The tree of everybody."""
-        if self.stage.data.unproven:  # a rare arm's noise may have hidden the others' splits
+        if self.stage.unproven:  # a rare arm's noise may have hidden the others' splits
             self._prices.clear()
             selection = self.select(nuisance, initial, path)
         assert isinstance(selection, Depth)
@@ -113,7 +113,7 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
         """Each row's weighted gain from each arm, net of any cost. An unproven arm counts as the first that is not."""
         stage = self.stage
         gains = np.vstack([np.zeros(stage.n_rows), stage.weight * (stage.outcome.direction * contrasts - self._cost)])
-        gains[list(stage.data.unproven)] = gains[min(set(range(stage.n_arms)) - set(stage.data.unproven))]
+        gains[list(stage.unproven)] = gains[min(set(range(stage.n_arms)) - set(stage.unproven))]
         return gains - gains[0]
 
     def _grow(self, contrasts: Floats, rows: Ints, depth: int) -> tuple[DecisionTree, float]:
@@ -145,7 +145,7 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
             tree, cutoff = self._grow(contrasts, training, depth)
             effects[1:, held_out] = tree.heights(stage.data.modifiers[np.ix_(rows[held_out], tree.columns)])
             averages[1:, held_out] = np.average(contrasts[:, training], 1, stage.weight[training], keepdims=True)
-            arms[held_out] = best_arms(direction * effects[:, held_out], cutoff, stage.data.unproven)
+            arms[held_out] = best_arms(direction * effects[:, held_out], cutoff, stage.unproven)
         predicted, seen = (effects - averages)[1:], contrasts[:, rows] - averages[1:]
         spread = max((predicted**2 @ weights).sum(), 1e-12 * (seen**2 @ weights).sum(), 1e-300)
         slope = ((predicted * seen) @ weights).sum() / spread

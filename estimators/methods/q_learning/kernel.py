@@ -52,7 +52,7 @@ class KernelSteps(DifferenceSteps[QLearningOptions]):
             full=None,
             weights=stage.outcome_weight,
             propensity=shares.repeat(stage.n_rows, axis=1),
-            expected=expected_outcomes(stage, stage.data, "linear", self.seed),
+            expected=expected_outcomes(stage, stage, "linear", self.seed),
         )
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:

@@ -1,7 +1,7 @@
 """Q-learning: what it takes, and how it is described."""
 
 from ...core.errors import PlanError
-from ...data.cohort import Cohort
+from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ...spec.outcome import OutcomeType
 from ...spec.specification import Specification
@@ -50,7 +50,7 @@ class QLearningMethod(Method[QLearningOptions]):
         """Kernel regression has no coefficients to give intervals for."""
         return self.readable and super().gains_from_splitting(outcome)
 
-    def describe(self, cohort: Cohort) -> str:
+    def describe(self, sample: Sample) -> str:
         """The manuscript's sentences on the regression and the selection."""
         options = self.options
         if not self.readable:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from ...core.errors import PlanError, quoted
 from ...data.cohort import Cohort
+from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ...spec.specification import Specification
 from ..capabilities import EVERY_OUTCOME, Capabilities
@@ -54,10 +55,10 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
         """False where the rule is given in advance, and only valued."""
         return self.options.rule is None
 
-    def describe(self, cohort: Cohort) -> str:
+    def describe(self, sample: Sample) -> str:
         """The estimator and the search, in sentences fit for a manuscript."""
         options = self.options
-        name = "aipwe" if options.too_large_to_improve(cohort) else options.estimator
+        name = "aipwe" if options.too_large_to_improve(sample.cohort) else options.estimator
         title = _ESTIMATOR_TITLES.get(name or "", "improved doubly robust")
         estimator = f"the {title} estimator (Pan and Zhao 2021)"
         if options.rule is not None:

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.notes import Note
-from ...data.cohort import StageData
 from ...data.information import require_narrow
+from ...data.learned import PeriodNuisances
 from ...data.resampling import Resampler, step_rng
 from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
@@ -41,9 +41,9 @@ class SearchSteps(Steps[ValueSearchOptions]):
         super().__init__(options, stage, seed)
         self.too_large_to_improve = options.too_large_to_improve(stage.cohort)
 
-    def weights_to_cohort(self, stage: StageData) -> Floats | None:
+    def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
         """Inverse-propensity weights count every patient alike, and need only those for sites."""
-        return stage.learned.site_weights
+        return nuisances.site_weights
 
     @property
     def is_as_specified(self) -> bool:
@@ -84,7 +84,7 @@ class SearchSteps(Steps[ValueSearchOptions]):
         assert isinstance(fit.initial, Piloted)
         stage = self.stage
         direction = stage.outcome.direction
-        rule = fit.refit.blip.advise(stage.data, direction)
+        rule = fit.refit.blip.advise(stage)
         value, influence = self.estimator(fit.nuisance, fit.initial.predictions).influence(rule)
         variance = covariance(influence[:, None], stage.sampling.cluster).item()
         label = "in-sample value (optimistic)" if self.options.rule is None else "value of the given rule"
@@ -119,7 +119,7 @@ class SearchSteps(Steps[ValueSearchOptions]):
         assert isinstance(initial, Piloted)
         estimator = self.estimator(nuisance, initial.predictions)
         smooths = self.options.smooths
-        unsupported = None if self.is_as_specified else self.stage.data.unsupported
+        unsupported = None if self.is_as_specified else self.stage.nuisances.unsupported
         return Objective(estimator, self.stage.blip_columns, unsupported, smooth=smooths, guard=smooths)
 
     def _estimator_name(self, nuisance: Nuisance) -> EstimatorName:

@@ -16,12 +16,12 @@ from ...core.arrays import Floats, Ints
 from ...core.errors import DataError
 from ...core.notes import Note
 from ...data.information import is_wide
-from ...data.learned import Learned, ModelChoice
+from ...data.learned import ModelChoice, PeriodNuisances
 from ...data.resampling import FoldMaker, Resampler, step_rng
+from ...data.scores import Scores
 from ...data.stage_design import StageDesign
 from ...numerics.cuts import Cuts, quantile_points
 from ...numerics.kernel import Glm
-from ...numerics.sandwich import covariance
 from ...spec.specification import Stacking
 from ..learners import GlmLearner, Learner, Predictor, Regression
 from ..logistic import LogisticLearner, too_many_columns
@@ -38,7 +38,9 @@ _FEWEST_ROWS = 100  # on fewer, nothing flexible can be learned
 _LARGEST_LOGIT = np.log(199)  # propensities stay between 0.5% and 99.5%
 
 
-def learn_nuisances(stage: StageDesign, propensity: Stacking | None, outcome: Stacking | None, seed: int) -> Learned:
+def learn_nuisances(
+    stage: StageDesign, propensity: Stacking | None, outcome: Stacking | None, seed: int
+) -> PeriodNuisances:
     """Choose a stage's propensity and outcome models. One that is given as None is not to be chosen here."""
     rows = _Rows(stage, seed)
     propensities = _propensity_models(stage, rows, seed) if propensity else []
@@ -46,7 +48,7 @@ def learn_nuisances(stage: StageDesign, propensity: Stacking | None, outcome: St
     models = [*propensities, *outcomes]
     insists = "ensemble" in (propensity, outcome)
     if not insists and (stage.cohort.n_records < _FEWEST_ROWS or all(model.passes_check for model in models)):
-        return Learned(choices=tuple(model.choice(flexible=False) for model in models))
+        return PeriodNuisances(choices=tuple(model.choice(flexible=False) for model in models))
     try:
         flexible_propensity = any(propensity == "ensemble" or model.stack_is_better for model in propensities)
         flexible_outcome = any(
@@ -56,10 +58,10 @@ def learn_nuisances(stage: StageDesign, propensity: Stacking | None, outcome: St
         links = _links(stage, outcomes[0], rows.folds) if flexible_outcome else None
     except DataError as error:
         choices = tuple(model.choice(flexible=False) for model in models)
-        return Learned(choices=choices, notes=(Note("stack_unavailable", error=error.parts),))
+        return PeriodNuisances(choices=choices, notes=(Note("stack_unavailable", error=error.parts),))
     choices = [model.choice(flexible_propensity) for model in propensities]
     choices += [model.choice(flexible_outcome) for model in outcomes]
-    return Learned(logits=logits, links=links, choices=tuple(choices))
+    return PeriodNuisances(logits=logits, links=links, choices=tuple(choices))
 
 
 def choose_model(
@@ -148,11 +150,9 @@ class _Model:
         rows = self.rows.shuffled[:_MOST_LEARNED_FROM]
         glm = self.regression.glm
         losses = [glm.family.loss(glm.y[rows], link) for link in (self.stack.simple_held_out, self.stack.held_out)]
-        weights = glm.weights[rows]
-        gains = losses[0] - losses[1]
-        deviations = weights * (gains - np.average(gains, weights=weights))
-        se = np.sqrt(covariance(deviations[:, None], self.rows.stage.sampling.take(rows).cluster).item())
-        return bool(weights @ gains > _CLEARLY_BETTER * se + 1e-12 * glm.loss_unit * weights.sum())
+        sampling = replace(self.rows.stage.sampling.take(rows), given_weights=glm.weights[rows])
+        gain = Scores(losses[0] - losses[1], sampling).mean()
+        return gain.estimate > _CLEARLY_BETTER * gain.se + 1e-12 * glm.loss_unit
 
     def choice(self, flexible: bool) -> ModelChoice:
         weights = tuple(self.stack.weights.tolist()) if flexible else (1.0, 0.0, 0.0)

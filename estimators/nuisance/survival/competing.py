@@ -6,8 +6,8 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.notes import Note, Result
+from ...data.scores import Scores
 from ...data.stage_design import StageDesign
-from ...numerics.sandwich import covariance
 from ...outcomes import SurvivalOutcome
 from ..scores import doubly_robust_scores
 from .pseudo_outcomes import Completed, measure
@@ -39,15 +39,14 @@ def find_conflict(stage: StageDesign, completed: Completed, propensity: Floats) 
     for_both = (outcome.direction * (completed.expected + expected)).argmax(axis=0)
 
     def losses(y: Floats, predicted: Floats) -> Floats:
-        """Each row's weighted score of what is lost by taking the first arm in place of the second."""
-        scores = doubly_robust_scores(stage.reweighted(np.ones(stage.n_rows), y), propensity, predicted)
+        """Each row's score of what is lost by taking the first arm in place of the second."""
+        scores = doubly_robust_scores(stage, propensity, predicted, y)
         rows = np.arange(stage.n_rows)
-        return stage.weight * outcome.direction * (scores[for_both, rows] - scores[for_event, rows])
+        return outcome.direction * (scores[for_both, rows] - scores[for_event, rows])
 
     by_event, by_competing = losses(completed.pseudo_outcome, completed.expected), losses(pseudo_outcome, expected)
-    deviations = by_competing - stage.weight * by_competing.sum() / stage.weight.sum()
-    se = np.sqrt(covariance(deviations[:, None], stage.sampling.cluster).item())
-    if by_competing.sum() <= max(_CLEARLY * se, -by_event.sum()):
+    harm = Scores(by_competing, stage.sampling).mean()
+    if harm.estimate <= max(_CLEARLY * harm.se, -np.average(by_event, weights=stage.weight)):
         return Conflict()
-    culprit = np.bincount(for_event, by_competing).argmax()
+    culprit = np.bincount(for_event, stage.weight * by_competing).argmax()
     return Conflict(found=True, notes=(Note("competing_decides", arm=stage.data.arms[culprit]),))

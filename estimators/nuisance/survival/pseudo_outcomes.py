@@ -12,8 +12,7 @@ import numpy as np
 from ...columns.labels import Label
 from ...core.arrays import Floats, Ints
 from ...core.notes import Note, Result
-from ...data.cohort import Cohort
-from ...data.learned import ModelChoice
+from ...data.learned import ModelChoice, Nuisances
 from ...data.resampling import FoldMaker
 from ...data.stage_design import StageDesign
 from ...outcomes import SurvivalOutcome
@@ -42,17 +41,18 @@ class Completed(Result):
     pseudo_outcome: Floats
     expected: Floats  # (arms, rows): the event model's prediction of the measure
 
-    def of(self, cohort: Cohort) -> Cohort:
-        """The cohort with its pseudo-outcomes, and weighted for any delayed entry."""
-        assert isinstance(cohort.outcome, SurvivalOutcome)
-        outcome = replace(cohort.outcome, y=self.pseudo_outcome, censoring_weights=self.censoring_weights)
-        if self.entry_weights is None:
-            return replace(cohort, outcome=outcome)
-        sampling = cohort.sampling
-        weights = self.entry_weights / np.average(self.entry_weights, weights=sampling.weights)
-        sampling = replace(sampling, given_weights=sampling.weights * weights)
-        outcome = replace(outcome, entry_weights=weights, entry_residuals=self.entry_residuals)
-        return replace(cohort, outcome=outcome, sampling=sampling)
+    def among(self, nuisances: Nuisances, sampling_weights: Floats) -> Nuisances:
+        """Other nuisances, with each patient's pseudo-outcome and weights for censoring and for entry."""
+        entry_weights = self.entry_weights
+        if entry_weights is not None:
+            entry_weights = entry_weights / np.average(entry_weights, weights=sampling_weights)
+        return replace(
+            nuisances,
+            pseudo_outcome=self.pseudo_outcome,
+            censoring_weights=self.censoring_weights,
+            entry_weights=entry_weights,
+            entry_residuals=self.entry_residuals,
+        )
 
     def risks(self) -> Iterator[tuple[Floats, Floats]]:
         """After each step, the event model's risks so far, (arms, rows); and each patient's pseudo-outcome of that."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Flags, Floats
-from ..means import Mean, mean_of, supports_interval
+from ...data.scores import Mean, supports_interval
 from ..tables.protection import large_enough
 from ..tables.value import Ranking, by_fifths
 from .results import ExternalResults
@@ -57,12 +57,12 @@ def _predictions(results: ExternalResults) -> Iterator[_Prediction]:
 
 
 def _overall(prediction: _Prediction, results: ExternalResults) -> dict[str, Any]:
-    sampling, known = results.population.sampling, prediction.known
+    sampling, known = results.population, prediction.known
     predicted, scores = np.nan_to_num(prediction.ranking.predicted), prediction.ranking.scores
     weights = sampling.weights * known
 
     def mean(of: Floats) -> Mean:
-        return mean_of(of, sampling, results.inference, members=known)
+        return results.scored(of).mean(known)
 
     line = {"kind": prediction.kind, "predicted": np.average(predicted, weights=weights)} | asdict(mean(scores))
     line |= _named("excess", mean(scores - predicted))

@@ -41,7 +41,7 @@ class ExternalResults(Results):
         return rounded_values(values, patients_behind(self)) if self.is_shared else values
 
     def recommended(self, index: int) -> Ints:
-        return self.advice.arms[index, self.cohort.reaching(index)]
+        return self.advice.arms[index, self.cohort.stages[index].patient]
 
     @cached_property
     def finding(self) -> Finding:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ...core.arrays import Floats
 from ...core.rounding import on_grid, step_in_errors, two_digits
-from ..means import Mean
+from ...data.scores import Mean
 from ..policies import PolicyValues, Rival
 from ..results import Results
 from .patients import StagePatients

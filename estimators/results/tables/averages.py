@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,10 @@ from ...columns.labels import text
 from ...core.arrays import Floats
 from ...core.errors import DataError, ImpossibleEstimateError
 from ...data.sampling import Sampling
+from ...data.scores import Scores
 from ...data.stage_design import StageDesign
 from ...inference.average_effects import ArmMeans
 from ...nuisance.balance import tilt
-from ..means import mean_of, ratio_of
 from ..results import Results
 from .columns import table
 
@@ -60,17 +59,19 @@ def _estimators(results: Results, stage: StageDesign) -> Iterator[tuple[str, Flo
         return
     yield DOUBLY_ROBUST, scores, population
     # Site weights stand in for patients whom the overlap population leaves out.
-    can_reweight = np.ptp(propensity, axis=1).any() and stage.data.learned.site_weights is None
+    can_reweight = np.ptp(propensity, axis=1).any() and stage.nuisances.site_weights is None
     if results.inference.population == "everybody" and can_reweight:
-        overlap = replace(population, given_weights=population.weights * tilt(propensity, "overlap"))
+        overlap = population.weighted_by(tilt(propensity, "overlap"))
         yield f"{DOUBLY_ROBUST}, overlap population", scores, overlap
 
 
 def _effects(
     of_arm: Floats, of_reference: Floats, sampling: Sampling, results: Results, has_ratio: bool
 ) -> Iterator[dict[str, Any]]:
-    difference = mean_of(of_arm - of_reference, sampling, results.inference)
+    difference = Scores(of_arm - of_reference, sampling, results.inference).mean()
     yield {"measure": "difference"} | vars(difference)
-    if has_ratio and (ratio := ratio_of(of_arm, of_reference, sampling, results.inference)):
+    if has_ratio and (
+        ratio := Scores(of_arm, sampling, results.inference).ratio_to(Scores(of_reference, sampling, results.inference))
+    ):
         estimate, low, high = ratio
         yield {"measure": "ratio", "estimate": estimate, "low": low, "high": high}

@@ -27,9 +27,7 @@ def characteristics_table(results: Results) -> pd.DataFrame:
 def _stage(results: Results, index: int) -> Iterator[dict[str, Any]]:
     design = results.design(index)
     stage, encoding = design.data, design.data.sources.encoding
-    observed = design.received * design.weight
-    if results.completed and results.completed.entry_weights is not None:
-        observed = observed / results.completed.entry_weights
+    observed = design.received * design.cohort.sampling.weights
     to_population = results.to_population(index)
     weighted = design.received * design.weight * to_population
     observed, weighted = (weights / weights.sum(axis=1, keepdims=True) for weights in (observed, weighted))

@@ -8,11 +8,11 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from ...core.arrays import Flags, Floats
+from ...data.scores import Mean, subgroup_size, supports_interval
 from ...inference.comparison import Compared
+from ...inference.evaluator import fixed_policies
 from ...inference.policy_value import HeldOut
-from ...rules.choice import where_supported
-from ..means import Mean, mean_of, subgroup_size, supports_interval
-from ..policies import policy_values, untailored_scores
+from ..policies import Policy, arm_labels, policy_values
 from ..results import Results
 from ..verdict import verdict_from_values
 from .columns import table
@@ -72,16 +72,15 @@ def _e_values(results: Results) -> list[dict[str, Any]]:
     cohort = results.cohort
     if held_out is None or len(cohort.stages) != 1 or held_out.capacity or held_out.cost:
         return []
-    unsupported = cohort.stages[0].unsupported
     parts = []
-    for (arm,), (policy, scores) in zip(held_out.fixed_arms, untailored_scores(held_out, cohort), strict=True):
-        departs = held_out.choices[0] != where_supported(np.full(len(cohort), arm), unsupported)
+    for fixed, scores in zip(fixed_policies(cohort), held_out.fixed, strict=True):
+        departs = held_out.choices[0] != fixed.arms(results.design(0))
         if not supports_interval(departs, cohort.sampling):
             continue
         ratios = _risk_ratios(results, held_out.rule, scores, departs)
         e_value, e_value_limit = ratios + np.sqrt(ratios * (ratios - 1))
         part = {
-            "policy": policy.name,
+            "policy": Policy("always", arm_labels(cohort, fixed)).name,
             "rows": subgroup_size(departs, cohort.sampling),
             "ratio": ratios[0],
             "e_value": e_value,
@@ -94,14 +93,12 @@ def _e_values(results: Results) -> list[dict[str, Any]]:
 def _risk_ratios(results: Results, rule_scores: Floats, arm_scores: Floats, members: Flags) -> Floats:
     """The members' gain from the rule and its lower limit, as risk ratios of at least 1."""
     outcome = results.cohort.outcome
-    sampling = results.population.sampling
-    inference = results.inference
-    gain = mean_of(outcome.direction * (rule_scores - arm_scores), sampling, inference, members=members)
+    gain = results.scored(outcome.direction * (rule_scores - arm_scores)).mean(members)
     gains = np.maximum([gain.estimate, gain.low], 0)
     if not outcome.has_ratios:
-        outcome_sd = outcome.y[results.sample.observation_weights > 0].std()
+        outcome_sd = results.sample.y[results.sample.outcome_weights() > 0].std()
         return np.exp(_LOG_RISK_RATIO_PER_SD * gains / outcome_sd)
-    means = [mean_of(scores, sampling, inference, members=members) for scores in (rule_scores, arm_scores)]
+    means = [results.scored(scores).mean(members) for scores in (rule_scores, arm_scores)]
     larger = max(mean.estimate for mean in means)
     return larger / np.maximum(larger - gains, _LEAST_SHARE_OF_MEAN * larger)
 
@@ -130,7 +127,7 @@ def comparison_table(results: Results) -> pd.DataFrame:
         part["readable"] = method.readable
         if lead := _lead(method.held_out, results):
             part |= {"lead": lead.estimate, "lead_low": lead.low, "lead_high": lead.high}
-        values = policy_values(method.held_out, results.population, results.inference, results.unproven)
+        values = policy_values(method.held_out, results.sample, results.population, results.inference, results.unproven)
         if values:
             gain = values.best_untailored.gain
             part |= asdict(values.rule)
@@ -153,4 +150,4 @@ def _lead(other: HeldOut | None, results: Results) -> Mean | None:
     if own.cost:
         lead -= own.cost * (1.0 * (other.choices[0] > 0) - (own.choices[0] > 0))
     disagreement = np.hypot(own.disagreement, other.disagreement)
-    return mean_of(lead, results.population.sampling, results.inference, disagreement=disagreement)
+    return results.scored(lead, disagreement).mean()

@@ -11,11 +11,11 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Floats, Ints
+from ...data.scores import Scores
 from ...inference.policy_value import HeldOut
 from ...numerics.round_numbers import round_quantiles
 from ...rules.choice import best_arms
 from ...terms.new_rows import check_rows
-from ..means import mean_of
 from ..results import Results
 from .columns import table
 
@@ -31,7 +31,7 @@ class _Patients:
     def __init__(self, results: Results, most: int) -> None:
         self.stage = stage = results.cohort.stages[0]
         self.rows = results.sampled_rows(most)
-        self.weights = results.cohort.sampling.weights[self.rows]
+        self.weights = results.sample.sampling.weights[self.rows]
         self.modifiers = stage.modifiers[self.rows]
         self._values = {
             name: stage.sources.values(name, stage.covariates)[self.rows] for name in stage.encoding.sources
@@ -78,7 +78,7 @@ def importance_table(results: Results) -> pd.DataFrame:
         }
         if held_out and errors is not None:
             rise = _held_out_errors(held_out, patients.rows, shuffled) - errors
-            part |= asdict(mean_of(rise, results.cohort.sampling.take(patients.rows), results.inference))
+            part |= asdict(Scores(rise, results.sample.sampling.take(patients.rows), results.inference).mean())
         parts.append(part)
     found = table("importance", parts).sort_values("share", ascending=False, kind="stable", ignore_index=True)
     return found.assign(share=found["share"] / (found["share"].sum() or 1))

@@ -1,7 +1,7 @@
 """What the protocol named in advance: its subgroups, and its secondary outcomes."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ import pandas as pd
 
 from ...core.arrays import Flags, Floats
 from ...data.grouping import Grouping
+from ...data.scores import subgroup_size, supports_interval
 from ...numerics.score_test import score_test
-from ..means import group_scores, mean_of, subgroup_size, supports_interval
-from ..policies import Policy, untailored_scores
+from ..policies import Policy, untailored
 from ..results import Results
 from .columns import table
 from .protection import protect_groups
@@ -26,7 +26,7 @@ def planned_subgroup_table(results: Results) -> pd.DataFrame:
 
 
 def _lines(results: Results, grouping: Grouping, arm: int) -> Iterator[dict[str, Any]]:
-    sampling, received = results.population.sampling, results.cohort.stages[0].arm
+    sampling, received = results.population, results.cohort.stages[0].arm
     groups = {title: grouping.group == position for position, title in enumerate(grouping.titles)}
     groups = {
         title: members
@@ -36,7 +36,7 @@ def _lines(results: Results, grouping: Grouping, arm: int) -> Iterator[dict[str,
     on_reference, on_arm = results.arm_scores[[0, arm]]
     tests = _interaction_tests(results, arm, list(groups.values()))
     for title, members in groups.items():
-        difference = mean_of(on_arm - on_reference, sampling, results.inference, members=members)
+        difference = results.scored(on_arm - on_reference).mean(members)
         difference = difference.widened(results.inference.level, *unseen_events(results, arm, members))
         line = {"by": grouping.column, "group": title, "rows": subgroup_size(members, sampling)}
         yield line | arms_in_group(results, arm, members) | asdict(difference) | tests
@@ -46,13 +46,15 @@ def _interaction_tests(results: Results, arm: int, groups: list[Flags]) -> dict[
     """Robust tests that the groups share one difference, and one ratio; none if some arm of one has few events."""
     if len(groups) < 2 or any(any(unseen_events(results, arm, members)) for members in groups):
         return {}
-    sampling = results.population.sampling
+    sampling = results.population
     weights = sampling.weights
 
     def p_value(by_group: Floats) -> float:
         return score_test(((by_group[1:] - by_group[0]) * weights).T, sampling.cluster, sampling.imputation).p
 
-    scores = np.array([[group_scores(results.arm_scores[k], rows, weights) for rows in groups] for k in (arm, 0)])
+    scores = np.array(
+        [[results.scored(results.arm_scores[k]).of_group(rows).values for rows in groups] for k in (arm, 0)]
+    )
     tests = {"p_difference": p_value(scores[0] - scores[1])}
     means = np.average(scores, axis=2, weights=weights, keepdims=True)
     if has_ratio(results, arm, groups[0]) and (means > 0).all():
@@ -65,7 +67,7 @@ def secondary_table(results: Results) -> pd.DataFrame:
     """Each secondary outcome's mean under each policy, and its difference from that under the reference arm."""
     if not results.secondary:
         return table("secondary", [])
-    sampling, inference = results.population.sampling, results.inference
+    sampling, inference = results.population, results.inference
     n_arms = len(results.cohort.stages[0].arms)
     # The share of patients to whom each policy gives each arm: the mean of scores that are that arm's indicator.
     indicators = (np.eye(n_arms)[arm, :, None].repeat(sampling.n_rows, axis=1) for arm in range(n_arms))
@@ -76,8 +78,8 @@ def secondary_table(results: Results) -> pd.DataFrame:
             continue
         unseen = np.array(secondary.unseen_events)
         for (policy, scores), share in zip(_policies(results, secondary.fixed), shares, strict=True):
-            mean = mean_of(scores, sampling, inference).widened(inference.level, *(share * unseen))
-            difference = mean_of(scores - secondary.fixed[0], sampling, inference)
+            mean = results.scored(scores).mean().widened(inference.level, *(share * unseen))
+            difference = results.scored(scores - secondary.fixed[0]).mean()
             difference = difference.widened(inference.level, *((share - np.eye(n_arms)[0]) * unseen))
             line = {"column": secondary.column, "policy": policy.name} | asdict(mean)
             if secondary.counts_events:
@@ -93,6 +95,6 @@ def _policies(results: Results, by_arm: Floats) -> list[tuple[Policy, Floats]]:
     policies = {Policy("always", (arm,)): scores for arm, scores in zip(arms, by_arm, strict=True)}
     if held_out := results.held_out:
         of_rule = by_arm[held_out.choices[0], np.arange(by_arm.shape[1])]
-        rivals = untailored_scores(replace(held_out, fixed=by_arm), results.cohort)
-        policies = {Policy("rule"): of_rule} | policies | dict(rivals)
+        rivals = untailored(by_arm, held_out.capacity, results.sample, results.population)
+        policies = {Policy("rule"): of_rule} | policies | {each.policy: each.scores for each in rivals}
     return list(policies.items())

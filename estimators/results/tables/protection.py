@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Flags, Floats
-from ..means import SMALLEST_SUBGROUP
+from ...data.scores import SMALLEST_SUBGROUP
 from ..results import Results
 
 

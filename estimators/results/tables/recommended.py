@@ -7,10 +7,10 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Floats, column_moments
+from ...data.scores import SMALLEST_SUBGROUP
 from ...inference.subgroups import SubgroupEffects
 from ...numerics.group_tests import hommel, welch_p_values
 from ...numerics.sandwich import critical_value
-from ..means import SMALLEST_SUBGROUP
 from ..results import Results
 from .columns import EVERYBODY, table
 from .protection import large_enough, protect_groups, secret_terms
@@ -28,9 +28,8 @@ def profile_table(results: Results) -> pd.DataFrame:
 
 def _stage_profile(results: Results, index: int) -> list[dict[str, Any]]:
     """One part of the table for each recommended group that is large enough."""
-    cohort = results.design(index).cohort
-    sampling = cohort.sampling
-    stage = cohort.stages[0]
+    sampling = results.design(index).sampling
+    stage = results.cohort.stages[index]
     covariates = stage.covariates
     recommended = results.recommended(index)
     arms = [arm for arm in range(len(stage.arms)) if large_enough(recommended == arm, results)]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Flags
-from ..means import Mean, group_scores, mean_of, ratio_of, subgroup_size, supports_interval
+from ...data.scores import Mean, Scores, subgroup_size, supports_interval
 from ..results import Results
 from .columns import table
 from .protection import protect_groups
@@ -29,11 +29,10 @@ def risk_gradient(results: Results, arm: int) -> Mean | None:
     quarters, held_out = _quarters(results), results.held_out
     if not quarters or held_out is None:
         return None
-    sampling = results.population.sampling
     benefit = results.cohort.outcome.direction * (held_out.arm_scores[0][arm] - held_out.arm_scores[0][0])
-    first, last = (group_scores(benefit, members, sampling.weights) for members in (quarters[0], quarters[-1]))
+    first, last = (results.scored(benefit).of_group(members) for members in (quarters[0], quarters[-1]))
     unseen = [*unseen_events(results, arm, quarters[0]), *unseen_events(results, arm, quarters[-1])]
-    return mean_of(last - first, sampling, results.inference).widened(results.inference.level, *unseen)
+    return (last - first).mean().widened(results.inference.level, *unseen)
 
 
 def _quarters(results: Results) -> list[Flags]:
@@ -41,7 +40,7 @@ def _quarters(results: Results) -> list[Flags]:
     held_out = results.held_out
     if held_out is None or held_out.absolute is None or not results.cohort.stages[0].covariates.names:
         return []
-    sampling = results.population.sampling
+    sampling = results.population
     risk = -results.cohort.outcome.direction * held_out.absolute.reference
     quarter = np.quantile(risk, _QUARTILES, weights=sampling.weights, method="inverted_cdf").searchsorted(risk)
     quarters = [quarter == k for k in range(len(_QUARTILES) + 1)]
@@ -49,10 +48,10 @@ def _quarters(results: Results) -> list[Flags]:
 
 
 def _line(results: Results, arm: int, members: Flags) -> dict[str, Any]:
-    held_out, outcome, sampling = results.held_out, results.cohort.outcome, results.population.sampling
+    held_out, outcome, sampling = results.held_out, results.cohort.outcome, results.population
     assert held_out is not None and held_out.absolute is not None
     scores = outcome.direction * (results.arm_scores[arm] - results.arm_scores[0])
-    benefit = mean_of(scores, sampling, results.inference, members=members)
+    benefit = results.scored(scores).mean(members)
     benefit = benefit.widened(results.inference.level, *unseen_events(results, arm, members))
     line = asdict(benefit) | {
         "rows": subgroup_size(members, sampling),
@@ -66,14 +65,14 @@ def _line(results: Results, arm: int, members: Flags) -> dict[str, Any]:
 
 def arms_in_group(results: Results, arm: int, members: Flags) -> dict[str, Any]:
     """A group's doubly robust mean under an arm and under the reference, and their ratio where that has a meaning."""
-    sampling = results.population.sampling.take(np.flatnonzero(members))
+    sampling = results.population.take(np.flatnonzero(members))
     on_reference, on_arm = results.arm_scores[[0, arm]][:, members]
     outcome = results.cohort.outcome
     means = np.average([on_reference, on_arm], axis=1, weights=sampling.weights)
     if outcome.has_ratios:  # with no events, a doubly robust mean can fall just below zero
         means = means.clip(0, 1 if outcome.declared.is_risk else None)
     line = {"arm": text(results.cohort.stages[0].arms[arm]), "on_reference": means[0], "on_arm": means[1]}
-    ratio = ratio_of(on_arm, on_reference, sampling, results.inference)
+    ratio = Scores(on_arm, sampling, results.inference).ratio_to(Scores(on_reference, sampling, results.inference))
     if ratio and has_ratio(results, arm, members):
         line |= dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True))
     return line

@@ -11,9 +11,9 @@ import pandas as pd
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
 from ...data.cohort import StageData
+from ...data.scores import Scores, subgroup_size, supports_interval
 from ...inference.policy_value import HeldOut
 from ...terms.encoding import Column, Encoding
-from ..means import mean_of, subgroup_size, supports_interval
 from ..results import Results, StageResults
 from .columns import BY_RECOMMENDATION, EVERYBODY, table
 from .protection import protect_groups
@@ -49,7 +49,7 @@ def _stage_effects(results: Results, held_out: HeldOut, index: int) -> Iterator[
             continue
         group = {"stage": index + 1, "by": by, "group": title, "rows": subgroup_size(members, sampling)}
         for arm in range(1, design.n_arms):
-            effect = mean_of(scores[arm] - scores[0], sampling, results.inference, members=members)
+            effect = Scores(scores[arm] - scores[0], sampling, results.inference).mean(members)
             yield group | {"arm": text(stage.arms[arm])} | asdict(effect)
 
 

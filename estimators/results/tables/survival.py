@@ -9,14 +9,14 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
+from ...data.scores import Mean, Scores, scores_of, supports_interval
 from ...inference.hazard_ratios import HazardRatios
 from ...nuisance.propensity import as_divisor
+from ...nuisance.scores import doubly_robust_scores
 from ...nuisance.survival.time_grid import even_times, just_after
 from ...numerics.round_numbers import round_near
-from ...numerics.sandwich import scores_of
 from ...outcomes import SurvivalOutcome
 from ...outcomes.kaplan_meier import ProductLimit, Survival
-from ..means import Mean, mean_of, supports_interval
 from ..results import Results
 from .columns import EVERYBODY, table
 from .protection import large_enough
@@ -112,28 +112,28 @@ def _choices(results: Results) -> Ints:
 
 
 def _crude_risks(results: Results, outcome: SurvivalOutcome, cell: Flags, times: Floats) -> list[Mean]:
-    sampling = results.cohort.sampling.take(np.flatnonzero(cell))
-    curve = ProductLimit(outcome.survival.take(cell), outcome.own_weights(results.cohort.sampling.weights)[cell])
+    sampling = results.sample.sampling.take(np.flatnonzero(cell))
+    curve = ProductLimit(outcome.survival.take(cell), results.cohort.sampling.weights[cell])
     by_time = (curve.mean(1.0 * (curve.times <= time)) for time in just_after(times))
-    return [mean_of(scores_of(*risk, sampling.weights), sampling, results.inference) for risk in by_time]
+    return [Scores(scores_of(*risk, sampling.weights), sampling, results.inference).mean() for risk in by_time]
 
 
 def _adjusted_risks(results: Results, groups: list[_Group], times: Floats) -> list[list[list[Mean]]]:
     """By group, arm and time: the mean of the same doubly robust score as the value's, with that time as horizon."""
     completed, stage = results.completed, results.design(0)
     assert completed is not None
-    weights = stage.received / results.value_propensity
+    propensity = results.value_propensity
     rows = [np.flatnonzero(group.members) for group in groups]
-    samplings = [results.population.sampling.take(members) for members in rows]
+    samplings = [results.population.take(members) for members in rows]
     steps = completed.hazards.grid.times.searchsorted(just_after(just_after(times)), "right") - 1
-    means: list[list[list[Mean]]] = [[[] for _ in weights] for _ in groups]
+    means: list[list[list[Mean]]] = [[[] for _ in stage.received] for _ in groups]
     for step, (modelled, pseudo) in enumerate(completed.risks()):
         if step not in steps:
             continue
-        scores = stage.outcome.aipw_scores(pseudo, modelled, weights)
+        scores = doubly_robust_scores(stage, propensity, modelled, pseudo)
         for by_arm, members, sampling in zip(means, rows, samplings, strict=True):
             for by_time, of_arm in zip(by_arm, scores, strict=True):
-                by_time.append(mean_of(of_arm[members], sampling, results.inference))
+                by_time.append(Scores(of_arm[members], sampling, results.inference).mean())
     return means
 
 
@@ -189,7 +189,7 @@ def _hazard_ratios(results: Results) -> Iterator[dict[str, Any]]:
         sampling = stage.sampling.take(np.flatnonzero(group.members))
         line = {"recommended": group.recommended, "estimator": estimator, "p_constant": ratios.p_constant()}
         for arm in range(1, stage.n_arms):
-            mean = mean_of(scores_of(*ratios.log_ratio(arm), sampling.weights), sampling, results.inference)
+            mean = Scores(scores_of(*ratios.log_ratio(arm), sampling.weights), sampling, results.inference).mean()
             estimate, low, high = mean.exponentiated
             yield line | {"arm": text(stage.data.arms[arm]), "estimate": estimate, "low": low, "high": high}
 
@@ -203,8 +203,8 @@ def survival_table(results: Results) -> pd.DataFrame:
     stage = cohort.stages[0]
     times = np.linspace(0, outcome.survival.horizon, _WEIGHTED_TIMES)
     choices = _choices(results)
-    propensity = as_divisor(results.stages[0].overlap.propensity, stage)
-    weights = outcome.own_weights(cohort.sampling.weights) / propensity
+    propensity = as_divisor(results.stages[0].overlap.propensity, results.design(0))
+    weights = cohort.sampling.weights / propensity
     parts = []
     for recommended, received in product(range(len(stage.arms)), repeat=2):
         cell = (choices == recommended) & (stage.arm == received)

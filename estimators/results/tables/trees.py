@@ -9,11 +9,11 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
+from ...data.scores import subgroup_size, supports_interval
 from ...inference.policy_value import HeldOut
 from ...numerics.sandwich import critical_value
 from ...rules.blip import Blip
 from ...rules.tree import Branch, DecisionTree, branches_along
-from ..means import mean_of, subgroup_size, supports_interval
 from ..results import Results
 from .columns import EVERYBODY, table
 from .protection import large_enough
@@ -96,10 +96,10 @@ def _held_out_effect(
     results: Results, scores: Floats, fitted: Floats, members: Flags, stands_for: Flags
 ) -> dict[str, float]:
     """One arm's effect in the rows that stand for a leaf's `members`. `fitted` is the tree's own, in every row."""
-    sampling, level = results.population.sampling, results.inference.level
+    sampling, level = results.population, results.inference.level
     if not (supports_interval(stands_for, sampling) and large_enough(stands_for, results)):
         return {}
-    effect = mean_of(scores, sampling, results.inference, members=stands_for)
+    effect = results.scored(scores).mean(stands_for)
     # The interval allows for the patients who are in one group and not the other: for their noise, and for the
     # difference that the tree finds between the groups.
     likeness = (stands_for & members).sum() / (stands_for | members).sum()

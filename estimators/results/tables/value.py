@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...core.arrays import Floats
 from ...core.rounding import round_step
-from ..means import Mean, mean_of, subgroup_size, supports_interval
+from ...data.scores import Mean, subgroup_size, supports_interval
 from ..policies import Policy, PolicyValues
 from ..results import Results
 from .columns import table
@@ -56,7 +56,7 @@ def by_fifths(ranking: Ranking | None, results: Results) -> pd.DataFrame:
 
 
 def _fifths(ranking: Ranking, results: Results) -> list[dict[str, Any]]:
-    sampling = results.population.sampling
+    sampling = results.population
     cuts = ranking.cuts(_QUINTILES, sampling.weights)
     fifths = cuts.searchsorted(ranking.predicted)
     parts = []
@@ -64,7 +64,7 @@ def _fifths(ranking: Ranking, results: Results) -> list[dict[str, Any]]:
         members = (fifths == fifth) & ~np.isnan(ranking.predicted)
         if not supports_interval(members, sampling):
             continue
-        seen = mean_of(ranking.scores, sampling, results.inference, members=members)
+        seen = results.scored(ranking.scores).mean(members)
         part = {
             "group": len(parts) + 1,
             "rows": subgroup_size(members, sampling),
@@ -79,11 +79,11 @@ def targeting_table(results: Results) -> pd.DataFrame:
     ranking = _ranking(results, by_modifiers=True)
     if ranking is None:
         return table("targeting", [])
-    sampling = results.population.sampling
+    sampling = results.population
     parts = []
     for cut in ranking.cuts(_TARGETING_QUANTILES, sampling.weights)[::-1]:
         treated = ranking.predicted >= cut
-        gain = mean_of(ranking.scores * treated, sampling, results.inference)
+        gain = results.scored(ranking.scores * treated).mean()
         parts.append({"share": np.average(treated, weights=sampling.weights)} | asdict(gain))
     return table("targeting", parts)
 
@@ -93,13 +93,13 @@ def net_benefit_table(results: Results) -> pd.DataFrame:
     ranking = _ranking(results, by_modifiers=True)
     if ranking is None:
         return table("net_benefit", [])
-    sampling = results.population.sampling
+    sampling = results.population
     average = np.average(ranking.scores, weights=sampling.weights)
     (highest,) = ranking.cuts(_TARGETING_QUANTILES[-1:], sampling.weights)
     parts = []
     for cost in np.linspace(0, round_step(highest / (_N_COSTS - 1)) * (_N_COSTS - 1), _N_COSTS * (highest > 0)):
         treated = ranking.predicted > cost
-        gain = mean_of((ranking.scores - cost) * treated, sampling, results.inference)
+        gain = results.scored((ranking.scores - cost) * treated).mean()
         share = np.average(treated, weights=sampling.weights)
         parts.append({"cost": cost, "share": round(share, 2), "everybody": average - cost} | asdict(gain))
     return table("net_benefit", parts)

@@ -1,0 +1,211 @@
+"""The one evaluator: any policy's doubly robust (AIPW) score in each patient, by one backward recursion.
+
+In a period, let Q be the expected outcome under the policy's arm, if the policy is followed afterwards too, and S the
+patient's score in the next period, or their outcome if there is none. Their score in this period is
+
+    Q + w (S - Q),
+
+where w is one over the probability of following the policy through the period and staying under observation, and 0 for
+a patient who did not (Bang and Robins 2005). The mean of the first period's scores is the policy's value.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Flags, Floats, Ints
+from ..core.steps import Record
+from ..data.cohort import Cohort, backwards
+from ..data.sample import Sample
+from ..data.stage_design import StageDesign
+from ..nuisance.censoring import weighted_sample
+from ..nuisance.outcome import expected_outcomes
+from ..nuisance.propensity import TreatmentModel
+from ..nuisance.scores import arm_weights, augmented
+from ..rules.blip import Blip
+from ..rules.choice import where_supported
+from ..spec.specification import LearnerChoice
+
+_MOST_FIXED_POLICIES = 64
+
+
+class Policy(ABC):
+    """A way of choosing each patient's arm in each period, from what is known by then."""
+
+    @abstractmethod
+    def arms(self, stage: StageDesign) -> Ints:
+        """The arm of each row of a period, as a position among its arms."""
+
+    def as_usual(self, stage: StageDesign) -> Flags | bool:
+        """The rows whose arm it leaves to usual practice. Those patients follow it for certain."""
+        return False
+
+
+@dataclass(frozen=True)
+class FixedPolicy(Policy):
+    """The same arms for everybody, except where patients like them almost never had one."""
+
+    sequence: tuple[int, ...]  # an arm for each period
+
+    def arms(self, stage: StageDesign) -> Ints:
+        return where_supported(np.full(stage.n_rows, self.sequence[stage.index]), stage.nuisances.unsupported)
+
+
+class ObservedPolicy(Policy):
+    """Practice as the data show it."""
+
+    def arms(self, stage: StageDesign) -> Ints:
+        return stage.arm
+
+    def as_usual(self, stage: StageDesign) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
+class StatedPolicy(Policy, Record):
+    """An arm stated for each row of the whole cohort, such as the advice of a rule from another registry."""
+
+    by_period: tuple[Ints, ...]
+
+    @classmethod
+    def of(cls, policy: Policy, whole: Sample) -> "StatedPolicy":
+        """Another policy's arms, written down so that they are worked out once."""
+        stages = (StageDesign(whole, index) for index in range(len(whole.cohort.stages)))
+        return cls(tuple(policy.arms(stage).astype(np.int16) for stage in stages))
+
+    def arms(self, stage: StageDesign) -> Ints:
+        rows_in_whole_cohort = stage.data.covariates.rows
+        return where_supported(self.by_period[stage.index][rows_in_whole_cohort], stage.nuisances.unsupported)
+
+
+@dataclass(frozen=True)
+class LearnedPolicy(Policy):
+    """The rule that a method fitted: in each period, the arm that its blip favours."""
+
+    blips: Sequence[Blip]
+
+    def arms(self, stage: StageDesign) -> Ints:
+        return self.blips[stage.index].advise(stage)
+
+
+def fixed_policies(cohort: Cohort) -> list[FixedPolicy]:
+    """Every sequence of arms; if those are too many, the ones that stay with one arm throughout."""
+    n_arms = [len(stage.arms) for stage in cohort.stages]
+    if math.prod(n_arms) <= _MOST_FIXED_POLICIES:
+        return [FixedPolicy(sequence) for sequence in product(*map(range, n_arms))]
+    return [FixedPolicy(tuple(min(arm, count - 1) for count in n_arms)) for arm in range(max(n_arms))]
+
+
+@dataclass(frozen=True)
+class Predictions(Record):
+    """What nuisance models say of each period's rows, in patients whom they were not fitted on."""
+
+    propensity: tuple[Floats, ...]  # of the arm received
+    expected: tuple[Floats, ...]  # (arms, rows): the outcome under each arm, if the policy is followed afterwards
+
+
+class PeriodScores(NamedTuple):
+    """The recursion at one period."""
+
+    scores: Floats  # of each patient, from this period on; the outcome itself in those who left earlier
+    weights: Floats  # of those scores in the period before, for what is unknown or lost in between
+    by_arm: Floats  # (arms, rows): each row's score if given each arm now, and the policy's afterwards
+
+
+def evaluate(policy: Policy, sample: Sample, predictions: Predictions) -> list[PeriodScores]:
+    """A policy's scores from each period on. The first period's are those of the whole policy."""
+    cohort, continuing = sample.cohort, sample.nuisances.observation.continuing
+    n_periods = len(cohort.stages)
+    at_the_end = PeriodScores(sample.y, sample.outcome_weights(n_periods - 1), np.empty(0))
+
+    def step(index: int, later: PeriodScores | None) -> PeriodScores:
+        later = later or at_the_end
+        stage = StageDesign(sample, index, later.scores)
+        patients, expected = stage.data.patient, predictions.expected[index]
+        observed = later.weights[patients]
+        weights = arm_weights(stage, predictions.propensity[index])
+
+        chosen = policy.arms(stage), np.arange(stage.n_rows)
+        followed = np.where(policy.as_usual(stage), 1.0, weights[chosen])
+        scores = augmented(stage, stage.y, expected[chosen], followed * observed)
+        # Everybody who got this far now has a score, and stands for those who were lost on the way.
+        stand_in = np.ones(stage.n_rows) if continuing is None else continuing[index, patients]
+        return PeriodScores(
+            scores=stage.in_whole(scores, later.scores),
+            weights=stage.in_whole(stand_in, later.weights),
+            by_arm=augmented(stage, stage.y, expected, weights * observed),
+        )
+
+    return backwards(n_periods, step)
+
+
+class FoldModels:
+    """The propensity and outcome models of one fold: fitted on `training`, and applied to `held_out`."""
+
+    def __init__(self, whole: Sample, in_fold: Flags, outcome_learner: LearnerChoice, seed: int) -> None:
+        self.whole = whole
+        self.patients = np.flatnonzero(in_fold)
+        self.held_out = whole.take(self.patients)
+        self._training_patients = np.flatnonzero(~in_fold)
+        self.training = weighted_sample(whole.take(self._training_patients))
+        self._outcome_learner = outcome_learner
+        self._seed = seed
+        self._periods = range(len(whole.cohort.stages))
+        self._regressions: dict[tuple[int, bytes], Floats] = {}
+
+        models = [TreatmentModel.of(StageDesign(self.training, index), seed) for index in self._periods]
+        # Where the propensity is a regression, the fold's rule can use the same fit.
+        self.parametric = [model.fit() if model.is_parametric else None for model in models]
+        self._propensity = tuple(map(self._propensity_of_arm_received, self._periods, models))
+
+    def _propensity_of_arm_received(self, index: int, model: TreatmentModel) -> Floats:
+        stage = StageDesign(self.held_out, index)
+        propensity = stage.data.known_propensity
+        if propensity is None:
+            propensity = model.propensity_of_others(stage, self.parametric[index]) if stage.n_rows else stage.received
+        return propensity[stage.arm, np.arange(stage.n_rows)]
+
+    def predictions(self, policy: Policy) -> Predictions:
+        """The held-out predictions that value a policy. The outcome model is an iterated regression."""
+        cohort = self.whole.cohort
+
+        def step(index: int, later: _Regressed | None) -> _Regressed:
+            target, later_arms = (self.whole.y, b"") if later is None else (later.target, later.arms)
+            # Before the first period nothing is fitted, so there only the held-out patients need predictions.
+            stage = StageDesign(self.whole, index, target) if index else StageDesign(self.held_out)
+            if (index, later_arms) not in self._regressions:  # policies that end alike share their models
+                training = StageDesign(self.training, index, target[self._training_patients])
+                fitted = expected_outcomes(training, stage, self._outcome_learner, self._seed)
+                self._regressions[index, later_arms] = fitted
+            expected = self._regressions[index, later_arms]
+            if not index:
+                return _Regressed(expected, target, later_arms)
+
+            arms, rows = policy.arms(stage), np.arange(stage.n_rows)
+            under_policy = cohort.outcome.moved(stage.y, expected[stage.arm, rows], expected[arms, rows])
+            held_out_rows, _ = cohort.rows_of(index, self.patients)
+            arms_from_now = arms.astype(np.int16).tobytes() + later_arms
+            return _Regressed(expected[:, held_out_rows], stage.in_whole(under_policy, target), arms_from_now)
+
+        return Predictions(self._propensity, tuple(each.expected for each in backwards(len(self._periods), step)))
+
+    def scores(self, policy: Policy) -> Floats:
+        """A policy's score in each held-out patient."""
+        return evaluate(policy, self.held_out, self.predictions(policy))[0].scores
+
+    def fixed_scores(self) -> Floats:
+        """The held-out scores of each of the `fixed_policies`: shape (policies, patients)."""
+        return np.array([self.scores(policy) for policy in fixed_policies(self.whole.cohort)])
+
+
+class _Regressed(NamedTuple):
+    """The iterated regression at one period."""
+
+    expected: Floats  # (arms, held-out rows)
+    target: Floats  # of the period before: each patient's outcome, had they followed the policy from this period on
+    arms: bytes  # the policy's, from this period on
