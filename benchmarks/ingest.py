@@ -11,9 +11,9 @@ import pyarrow.csv
 from timing import print_table, spread
 
 from blipflow.schemas.data import Data
-from blipflow.tasks.reading import Wanted
+from blipflow.tasks.ingest import ColumnUse, ReadRequest
+from blipflow.tasks.ingest.source import open_source
 from blipflow.tasks.runs.store import Store
-from blipflow.tasks.sources.source import open_source
 
 ROWS = 10**6
 
@@ -26,17 +26,17 @@ def simulate() -> pa.Table:
     return pa.table(columns | {f"group{k}": rng.choice(["North", "South", "East"], ROWS) for k in range(5)})
 
 
-def ingest(path: Path, wanted: Wanted) -> None:
+def ingest(path: Path, request: ReadRequest) -> None:
     with open_source(Data(source=str(path))) as source:
         (store := Store(path.with_name("cache"))).create()
-        store.put(source.read(wanted).frame)
+        store.put(source.read(request).frame)
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         pyarrow.csv.write_csv(table := simulate(), path := Path(folder, "extract.csv"))
-        wanted = Wanted(identifiers=("id",), others=tuple(table.column_names))
-        jobs = partial(pyarrow.csv.read_csv, path), partial(ingest, path, wanted)
+        request = ReadRequest(tuple(ColumnUse(name, identifier=name == "id") for name in table.column_names))
+        jobs = partial(pyarrow.csv.read_csv, path), partial(ingest, path, request)
         peer, ours = np.transpose([[timeit(job, number=1) for job in jobs] for _ in range(5)])
     header = ["pyarrow s", "blipflow s", "Ratio", "Target"]
     print_table(header, [[spread(peer, 2), spread(ours, 2), spread(ours / peer, 1, "x"), "3x"]])

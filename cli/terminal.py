@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ..estimators.core.notes import Note
     from ..schemas import Summary
     from ..schemas.external import ValidationSummary
-    from ..tasks.validation import Validated
+    from ..tasks.ingest import CheckedDataset
 
 _MOST_FAULTS_SHOWN = 10
 _SECONDS_BETWEEN_LINES = 15.0  # in a log, which has no spinner
@@ -80,7 +80,7 @@ def show_validation(summary: "ValidationSummary", as_json: bool) -> None:
     console.print(f"\nReport: {summary.report}")
 
 
-def show_check(validated: "Validated", notes: "tuple[Note, ...]") -> None:
+def show_check(validated: "CheckedDataset", notes: "tuple[Note, ...]") -> None:
     """Show that the data passed their checks, and the warnings that a run would start with."""
     console = plain_console()
     n_rows = validated.frame.index.nunique()  # imputed copies share their index

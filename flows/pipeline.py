@@ -24,15 +24,15 @@ from ..estimators.pipeline import controls, steps
 from ..estimators.pipeline.fitted_once import weigh_competing
 from ..estimators.pipeline.inputs import FollowUpWeights
 from ..estimators.pipeline.preparation import impute_and_trim
+from ..tasks.ingest import CheckedDataset
 from ..tasks.runtime.caching import cached_task
-from ..tasks.steps.ingest import Ingested, ingest, validate
+from ..tasks.steps.ingest import CachedExtract, ingest, validate
 from ..tasks.steps.report import Report, write_report
-from ..tasks.validation import Validated
 
 PIPELINE = (
     # Ingestion
-    cached_task("ingest", ingest, returns=Ingested),
-    cached_task("validate", validate, returns=Validated),
+    cached_task("ingest", ingest, returns=CachedExtract),
+    cached_task("validate", validate, returns=CheckedDataset),
     cached_task("prepare", impute_and_trim, returns=Dataset),  # if the plan imputes or trims
     cached_task("cohort", steps.check_cohort, returns=steps.CohortSize),
     cached_task("controls", controls.read_controls, returns=controls.TypedControls),  # if the plan names any

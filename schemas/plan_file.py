@@ -13,7 +13,7 @@ from ..estimators.core.errors import BlipflowWarning, PlanError
 from ..estimators.spec.names import Spelt, as_name
 from .data import Table
 from .plan import Plan, as_folder_name
-from .text import encoding_of
+from .text import decode
 
 _MOST_BYTES = 2**20
 _MOST_DEPTH = 20
@@ -88,19 +88,19 @@ def _read_plan(path: Path) -> Plan:
 
 
 def _read_text(path: Path) -> str:
-    """The file's text, without a byte-order mark or the end-of-file mark of DOS."""
+    """The file's text, without the end-of-file mark of DOS."""
     try:
         if path.stat().st_size > _MOST_BYTES:
             raise PlanError(f"{path} is over 1 MB, too large for a plan. Is it the data file?")
-        content = path.read_bytes()
+        text, is_assumed = decode(path.read_bytes())
     except OSError as error:
         raise PlanError(f"Cannot read the plan {path}: {error.strerror}.") from None
-    encoding = encoding_of(content)
-    if encoding is None:
-        encoding = "cp1252"
+    except UnicodeError:
+        raise PlanError(f"The plan {path} is neither Unicode nor Windows-1252. Save it as UTF-8.") from None
+    if is_assumed:
         message = f"{path} is not Unicode, and was read as Windows-1252. If its letters look wrong, save it as UTF-8."
         warnings.warn(message, BlipflowWarning, stacklevel=4)  # the caller of `load_plan`
-    return content.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x1a")
+    return text.rstrip("\x1a")
 
 
 def _normalise_whitespace(text: str) -> str:

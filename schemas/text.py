@@ -1,34 +1,39 @@
-"""Telling a text file's encoding from its first bytes."""
+"""Turning a user's bytes into text: those of a plan, of a data file, and of strings that name no encoding."""
 
-import codecs
+from collections.abc import Sequence
+from typing import NamedTuple
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_SAMPLE_BYTES = 200  # enough to tell UTF-16 without a mark
+from bs4.dammit import UnicodeDammit
+
+_CODE_PAGE = "cp1252"  # in which Excel saves text in Western Europe and the Americas
 
 
-def encoding_of(start: bytes) -> str | None:
-    """The Unicode encoding of a file that starts so; None for a legacy code page, which bytes cannot name."""
-    for mark, name in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return name
-    # In UTF-16, the high byte of every ASCII character is zero.
-    if _mostly_zero(start[1:_SAMPLE_BYTES:2]):
-        return "utf-16-le"
-    if _mostly_zero(start[0:_SAMPLE_BYTES:2]):
-        return "utf-16-be"
-    try:
-        # An incremental decoder allows the last character to be cut short.
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+class DecodedText(NamedTuple):
+    """Text, and whether its encoding was only assumed, which the user must then be told."""
+
+    text: str
+    is_assumed: bool
 
 
-def _mostly_zero(values: bytes) -> bool:
-    return values.count(0) > len(values) / 2
+def decode(content: bytes, stated: str | None = None, declared: str | None = None) -> DecodedText:
+    """The text in the encoding that the plan has `stated`. Raises `UnicodeError` if it does not fit.
+
+    Without one, a byte-order mark decides. Unmarked text is in the first encoding that fits every byte: the one that
+    its file has `declared`, UTF-8, or Windows-1252.
+    """
+    if stated or not content:
+        return DecodedText(content.decode(stated or "utf-8").removeprefix("\ufeff"), is_assumed=False)
+    in_order = [name for name in (declared, "utf-8", _CODE_PAGE) if name]
+    result = UnicodeDammit(content, user_encodings=in_order)
+    # When none of them fits, the library goes on to guess and to replace letters. Neither is good enough for data.
+    accepted = map(result.find_codec, [mark] if (mark := result.detector.sniffed_encoding) else in_order)
+    if result.original_encoding not in accepted or result.contains_replacement_characters:
+        raise UnicodeError
+    is_assumed = result.original_encoding == _CODE_PAGE and (declared or "").lower() != _CODE_PAGE
+    return DecodedText(result.unicode_markup or "", is_assumed)
+
+
+def decode_all(strings: Sequence[bytes], stated: str | None, declared: str | None = None) -> tuple[list[str], bool]:
+    """Several strings in one encoding, and whether that was assumed. None of them may hold a zero byte."""
+    text, is_assumed = decode(b"\0".join(strings), stated, declared)
+    return text.split("\0")[: len(strings)], is_assumed

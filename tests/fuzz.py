@@ -13,6 +13,7 @@ import tempfile
 import traceback
 import warnings
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -24,10 +25,9 @@ from blipflow.estimators.derive import Derivations
 from blipflow.estimators.derive.operations import FUNCTIONS
 from blipflow.estimators.terms import Columns, learn_encoding, parse_term
 from blipflow.schemas.data import Reading
-from blipflow.tasks.reading import Wanted
-from blipflow.tasks.reading.extract import interpret
-from blipflow.tasks.reading.formats.delimited import read_delimited
-from blipflow.tasks.reading.wanted import Raw
+from blipflow.tasks.ingest import ColumnUse, Extract, ReadRequest
+from blipflow.tasks.ingest.cleaning import clean
+from blipflow.tasks.ingest.formats.delimited import read_delimited
 
 CPU_SECONDS_EACH = 5
 MORE_BYTES = 2 * 2**30  # of address space, beyond what the libraries take
@@ -113,11 +113,14 @@ def formulas(rng, _):
 def cells(rng, examples, **settings):
     pool = rng.sample(examples, rng.choice([1, 1, 2, 4]))
     texts = [mangled(rng, text) if rng.random() < 0.4 else text for text in rng.choices(pool, k=rng.randrange(1, 8))]
-    use = rng.choice(["numbers", "categories", "covariates", "dates", "identifiers"])
+    use = rng.choice(["number", "category", "covariate", "date", "identifier"])
     settings = {key: rng.choice(options) for key, options in settings.items()}
     yield texts, use, settings
-    wanted = Wanted(**{use: ("x",)}, reading=Reading(**settings, missing_values=rng.sample([*examples, 1], 1)))
-    interpret(Raw({"x": TypedColumn(pd.Series(texts, dtype="str"))}, ["x"], rng.choice([None, ".", ","])), wanted)
+    reading = Reading(**settings, missing_values=rng.sample([*examples, 1], 1))
+    request = ReadRequest((ColumnUse("x", **{use: True}),), reading)
+    clean(
+        Extract({"x": TypedColumn(pd.Series(texts, dtype="str"))}, ["x"], decimal=rng.choice([None, ".", ","])), request
+    )
 
 
 def dates(rng, _):
@@ -137,7 +140,8 @@ def headers(rng, folder):
     encoding, names = rng.choice(["utf-8", "utf-8", "utf-16", "cp1252"]), rng.choice([(), ("id", "x")])
     yield text, encoding, names
     (folder / "a.csv").write_bytes(text.encode(encoding, "replace") or b" ")
-    read_delimited(folder / "a.csv", Wanted(others=names))  # not through `read_table`, which calls any error damage
+    with suppress(UnicodeError):  # which `read_file` words; it is not used here, as it calls any other error damage
+        read_delimited(folder / "a.csv", ReadRequest(tuple(map(ColumnUse, names))))
 
 
 def out_of_time(*_):

@@ -5,19 +5,17 @@ from ...estimators.core.notes import Note
 from ...estimators.core.steps import IN_PROCESS
 from ...estimators.pipeline import order
 from ...schemas.plan import Plan
-from ..reading import Wanted
-from ..sources.joining import open_data
+from ..ingest import CheckedDataset, ReadRequest, open_data
 from ..steps.ingest import eligible_rows, ingest
-from ..validation import Validated
 
 
-def check_plan(plan: Plan) -> tuple[Validated, tuple[Note, ...]]:
+def check_plan(plan: Plan) -> tuple[CheckedDataset, tuple[Note, ...]]:
     """The validated data, and the warnings that a run would start with."""
     with open_data(plan.data) as source:
-        ingested = IN_PROCESS(ingest, source, Wanted.by(plan))
+        ingested = IN_PROCESS(ingest, source, ReadRequest.of(plan))
     with one_thread():
         dataset = order.prepare(IN_PROCESS, eligible_rows(IN_PROCESS, ingested, plan), plan.settings)
         diagnostics = order.diagnose(IN_PROCESS, dataset, plan.settings)
     validated = dataset.load()
-    assert isinstance(validated, Validated)
+    assert isinstance(validated, CheckedDataset)
     return validated, diagnostics.notes

@@ -15,9 +15,9 @@ from ...estimators.data.build_stage import SMALLEST_ARM
 from ...estimators.terms.encoding import MOST_LEVELS
 from ...schemas.data import Data
 from ...schemas.expectations import unit_of
-from ..reading import Extract, Wanted
-from ..reading.wanted import STANDARD_IDS, folded
-from ..sources.source import open_source
+from ..ingest import Extract, ReadRequest
+from ..ingest.request import STANDARD_IDS, folded
+from ..ingest.source import open_source
 
 _MOST_ARMS = 8
 _MOST_CATEGORIES = MOST_LEVELS // 4  # of a modifier that the draft switches on
@@ -40,7 +40,7 @@ def draft_plan(data: Data, named: dict[str, str]) -> str:
     What only the analyst can know is left empty, and is required.
     """
     with open_source(data) as opened:
-        extract = opened.read(Wanted(reading=data.reading))
+        extract = opened.read(ReadRequest(settings=data.reading))
     frame = extract.frame
     _require_header(frame)
     guess, candidates = _guess_roles(frame)

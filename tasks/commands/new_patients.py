@@ -1,5 +1,7 @@
 """Reading a file of new patients as the extract of a rule's analysis was read, whichever format each is in."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -12,17 +14,19 @@ from ...estimators.derive import Derivations
 from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...schemas.data import Data
-from ..reading import Extract, Wanted
-from ..reading.wanted import Uses, folded
-from ..sources.source import open_source
+from ..ingest import ReadRequest
+from ..ingest.request import ColumnUse, folded, one_each, uses_of_formulas
+from ..ingest.source import open_source
 
 
 def read_new_patients(rule: Rule, stage: int, data: Data) -> tuple[pd.DataFrame, tuple[Note, ...]]:
     """The columns that one stage of a rule uses, and the warnings from reading them."""
-    wanted = wanted_by_rule(rule, stage, data)
+    request = request_of_rule(rule, stage, data)
     with open_source(data) as source:
-        extract = source.read(wanted)
-    columns = {name: in_the_rules_terms(extract, name, rule, stage, wanted) for name in map(str, extract.frame)}
+        extract = source.read(request)
+    columns = {
+        name: in_the_rules_terms(column, request.use(name), rule, stage) for name, column in extract.columns.items()
+    }
     return pd.DataFrame(columns, copy=False), extract.notes
 
 
@@ -33,59 +37,64 @@ def _levels(rule: Rule, stage: int) -> dict[str, tuple[str, ...]]:
     return {sources[name]: levels[name] for name in sources if name in levels} | levels
 
 
-def wanted_by_rule(rule: Rule, stage: int, data: Data) -> Wanted:
+def request_of_rule(rule: Rule, stage: int, data: Data) -> ReadRequest:
     """The columns that one stage of a rule needs, to be read as those of the analysis were."""
-    uses = Uses()
-    uses.add("identifiers", data.id or rule.id)
-    # A file need not have the columns that only mark advice as unsupported, or give expected outcomes.
-    uses.add("others", *rule.columns_used(stage))
-    uses.add_formulas(rule.derive or {})
-    encoding, levels = rule.stage(stage).widest_encoding, _levels(rule, stage)
-    uses.add("numbers", rule.time, *(name for name in encoding.sources if name not in levels))
-    uses.add("indicators", *encoding.flags)
-    uses.add("dates", rule.time if data.date_format or rule.date_format else None)
-    for name, coding in (rule.codebook or {}).items():
-        if coding.kind and name in uses.names["others"]:
-            uses.add("numbers" if coding.kind == "numbers" else "texts", name)
-        if coding.is_category:  # a value that the analysis had is not missing, whatever its label
-            uses.add_values("looked_for", name, *(label for _, label in coding.labels))
+    uses = one_each(_uses_of_rule(rule, stage, data))
+    # The rule knows its categories, so `NA` or 01 is one of them or is reported as unseen.
     as_written = [*(rule.as_written or ()), *data.as_written]
-    for name, known in levels.items():
-        # The rule knows its categories, so `NA` or 01 is one of them or is reported as unseen.
-        if any(level.upper() == "NA" or labels.is_padded(level) for level in known):
+    for name, levels in _levels(rule, stage).items():
+        if any(level.upper() == "NA" or labels.is_padded(level) for level in levels):
             as_written.append(name)
-        were_numbers = rule.as_written is None and all(np.isfinite(labels.as_number(level)) for level in known)
-        uses.add("numbers" if were_numbers else "categories", name)
-        uses.add_values("looked_for", name, *(level for level in known if np.isnan(labels.as_number(level))))
 
     # The plan's missing codes for these columns, and then those given now.
-    relevant = {folded(name) for name in ("*", *Wanted(**uses.fields()).names)}
+    relevant = {"*", *(folded(use.name) for use in uses)}
     missing_values = {name: codes for name, codes in (rule.missing_values or {}).items() if folded(name) in relevant}
     for name, codes in data.missing_values.items():
         missing_values[name] = (*missing_values.get(name, ()), *codes)
-    settings = {
-        "as_written": tuple(name for name in as_written if folded(name) in relevant),
-        "missing_values": missing_values,
-        "date_format": data.date_format or rule.date_format,
-        "latest_year": data.latest_year or rule.latest_year,
-        "time_zone": data.time_zone or rule.time_zone,
-    }
-    return Wanted(**uses.fields(), reading=data.reading.model_copy(update=settings))
+    return ReadRequest(uses, data.reading).with_settings(
+        as_written=tuple(name for name in as_written if folded(name) in relevant),
+        missing_values=missing_values,
+        date_format=data.date_format or rule.date_format,
+        latest_year=data.latest_year or rule.latest_year,
+        time_zone=data.time_zone or rule.time_zone,
+    )
 
 
-def in_the_rules_terms(extract: Extract, name: str, rule: Rule, stage: int, wanted: Wanted) -> pd.Series:
+def _uses_of_rule(rule: Rule, stage: int, data: Data) -> Iterator[ColumnUse]:
+    if patient := data.id or rule.id:
+        yield ColumnUse(patient, identifier=True)
+    if rule.time:
+        yield ColumnUse(rule.time, number=True, date=bool(data.date_format or rule.date_format))
+    formulas = rule.derive or {}
+    yield from (use for use in uses_of_formulas(formulas) if use.name not in formulas)
+    # A file need not have the columns that only mark advice as unsupported, or give expected outcomes.
+    for name in (*rule.columns_used(stage), *Derivations(formulas).sources_of(formulas)):
+        coding = rule.coding(name)
+        # A value that the analysis had is not missing, whatever its label.
+        seen = tuple(label for _, label in coding.labels) if coding.is_category else ()
+        yield ColumnUse(name, number=coding.kind == "numbers", text=coding.kind in ("words", "codes"), looked_for=seen)
+    encoding, levels = rule.stage(stage).widest_encoding, _levels(rule, stage)
+    for name in encoding.sources:
+        yield ColumnUse(name, number=name not in levels, indicator=name in encoding.flags)
+    for name, known in levels.items():
+        words = tuple(level for level in known if np.isnan(labels.as_number(level)))
+        were_numbers = rule.as_written is None and not words
+        yield ColumnUse(name, number=were_numbers, category=not were_numbers, looked_for=words)
+
+
+def in_the_rules_terms(column: TypedColumn, use: ColumnUse, rule: Rule, stage: int) -> pd.Series:
     """A labelled column's labels, if the rule knows the column by words; otherwise its codes."""
-    column, coding = extract.typed(name), rule.coding(name)
+    name, coding = use.name, rule.coding(use.name)
     if not column.has_labels:
         return column.values
     if coding.codes:
         formulas = rule.derive or {}
         return by_the_rules_labels(column, coding, is_input=name in Derivations(formulas).sources_of(formulas))
-    words = set(map(labels.loose_text, [*_levels(rule, stage).get(name, ()), *wanted.looked_for.get(name, ())]))
+    words = set(map(labels.loose_text, [*_levels(rule, stage).get(name, ()), *use.looked_for]))
     is_known = [labels.loose_text(word) in words or coding.has_seen(word) for word in column.labels.values()]
     if any(is_known) or (coding.kind == "words" and labels.is_numeric(column.values) and column.is_category):
         return column.worded()
-    if column.says_yes_or_no and (name in wanted.indicators or coding.range == (0, 1)):
+    if column.says_yes_or_no and (use.indicator or coding.range == (0, 1)):
         return pd.Series(as_numbers(column.worded(), yes_no=True))
     return column.values
 

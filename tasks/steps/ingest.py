@@ -5,25 +5,23 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ...estimators.columns.labels import Label
+from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.notes import Result
 from ...estimators.core.steps import InMemory, Ref, Runner
 from ...estimators.spec.specification import Specification
 from ...schemas.own_expectations import Expectation
 from ...schemas.plan import Plan
 from ...schemas.run import Sizes
-from ..reading import Extract, Wanted
-from ..sources.joining import Join
-from ..sources.source import Source
-from ..validation import Validated, validate_table
+from ..ingest import CheckedDataset, ColumnUse, Extract, Join, ReadRequest, Source, derived_uses, validate_extract
 
 
 @dataclass(frozen=True)
-class Ingested(Result):
+class CachedExtract(Result):
     """An `Extract`, as the cache holds it."""
 
-    table: Ref[pd.DataFrame]
+    stored: Ref[pd.DataFrame]
+    recoded: Ref[pd.DataFrame]
     header: tuple[str, ...]
-    codes: Ref[pd.DataFrame]
     labels: dict[str, tuple[tuple[Label, str], ...]]
     missing: dict[str, tuple[tuple[Label, Label], ...]]
     worded: tuple[str, ...]
@@ -33,47 +31,48 @@ class Ingested(Result):
     @property
     def extract(self) -> Extract:
         """The columns as they were read."""
-        labels = {name: dict(pairs) for name, pairs in self.labels.items()}
-        return Extract(
-            self.table.load(), list(self.header), self.notes, self.codes.load(), labels, self.missing, self.worded
-        )
+        stored, recoded = self.stored.load(), self.recoded.load()
+        columns = {name: TypedColumn(stored[name], dict(self.labels[name]), self.missing[name]) for name in self.filled}
+        by_name = {str(name): values for name, values in recoded.items()}
+        return Extract(columns, list(self.header), self.notes, recoded=by_name, worded=self.worded)
 
 
-def ingest(source: Source | Join, wanted: Wanted) -> Ingested:
+def ingest(source: Source | Join, request: ReadRequest) -> CachedExtract:
     """Read the plan's columns from the extract, and clean them."""
-    extract = source.read(wanted)
-    return Ingested(
-        table=InMemory(extract.frame),
+    extract = source.read(request)
+    columns = extract.columns
+    return CachedExtract(
+        stored=InMemory(pd.DataFrame({name: column.values for name, column in columns.items()}, copy=False)),
+        recoded=InMemory(pd.DataFrame(extract.recoded, copy=False)),
         header=tuple(extract.header),
-        codes=InMemory(extract.codes),
-        labels={name: tuple(words.items()) for name, words in extract.labels.items()},
-        missing=extract.missing,
+        labels={name: tuple(column.labels.items()) for name, column in columns.items()},
+        missing={name: column.missing for name, column in columns.items()},
         worded=extract.worded,
-        filled={str(name): int(column.count()) for name, column in extract.frame.items()},
+        filled={name: int(column.values.count()) for name, column in columns.items()},
         table_rows=extract.table_rows,
         notes=extract.notes,
     )
 
 
 def validate(
-    ingested: Ref[Ingested],
+    ingested: Ref[CachedExtract],
     specification: Specification,
     expectations: tuple[Expectation, ...],
     derive: dict[str, str],
-    uses: Wanted,
-) -> Validated:
+    uses: tuple[ColumnUse, ...],
+) -> CheckedDataset:
     """Derive columns, apply the plan's exclusions, and check the remaining rows with Great Expectations."""
-    return validate_table(ingested.load().extract, specification, expectations, derive, uses)
+    return validate_extract(ingested.load().extract, specification, expectations, derive, uses)
 
 
-def eligible_rows(run: Runner, ingested: Ref[Ingested], plan: Plan) -> Ref[Validated]:
+def eligible_rows(run: Runner, ingested: Ref[CachedExtract], plan: Plan) -> Ref[CheckedDataset]:
     """Run `validate` as the plan asks."""
-    validated = run(validate, ingested, plan.specification, plan.expectations, plan.derive, Wanted.by(plan).of_derived)
+    validated = run(validate, ingested, plan.specification, plan.expectations, plan.derive, derived_uses(plan))
     plan.require_labelled_columns(ingested.load().header)
     return validated
 
 
-def sizes_of(ingested: Ingested, validated: Validated) -> Sizes:
+def sizes_of(ingested: CachedExtract, validated: CheckedDataset) -> Sizes:
     """How large the extract is, by each measure that a fault in making it could lower."""
     flow = validated.flow
     n_eligible = flow.n_in_file - sum(exclusion.rows for exclusion in flow.exclusions)

@@ -13,19 +13,19 @@ from ...estimators.core.steps import Ref
 from ...estimators.core.upgrade import upgrade_record
 from ...estimators.data.dataset import CohortFlow
 from ...schemas.run import Findings
+from ..ingest import CheckedDataset
 from ..runs.folder import RunFolder
 from ..runs.store import Store, Stored
-from ..validation import Validated
 
 TOLERANCE = 1e-6  # relative: another processor rounds differently
 _DATA = "patients/data.parquet"
 _NOT_RECOMPUTED = _DATA, "tables/cohort.parquet", "tables/validation.parquet"
 
 
-def stored_dataset(store: Store, stored: RunFolder) -> Stored[Validated]:
+def stored_dataset(store: Store, stored: RunFolder) -> Stored[CheckedDataset]:
     """A run's analysed rows, as validation and preparation left them. The extract itself is not needed."""
     table = Stored(store, store.write(".parquet", lambda path: shutil.copyfile(stored.path / _DATA, path)))
-    dataset = Validated(
+    dataset = CheckedDataset(
         table=table,
         flow=CohortFlow(stored.summary.n_rows),
         checks=(),

@@ -27,9 +27,9 @@ from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...schemas.plan import Plan
 from ...schemas.run import Codebook, Findings, Gain, UntrimmedRegions
+from ..ingest import CheckedDataset, checks_table
 from ..runs.folder import CODEBOOK, OWN_RULE, REGIONS, SHARED
 from ..runs.store import read_frame, stored_file
-from ..validation import Validated, checks_table
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
     from ..report.page import Page, render_report
 
     dataset = analysis.diagnostics.dataset.load()
-    assert isinstance(dataset, Validated)
+    assert isinstance(dataset, CheckedDataset)
     exact_results = analysis.load()
     exact = Fit(exact_results, plan.specification, dataset.notes)
     stages = range(len(exact_results.stages))
@@ -92,14 +92,14 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
     )
 
 
-def _arms_as_labelled(rule: Rule, dataset: Validated) -> dict[str, str]:
+def _arms_as_labelled(rule: Rule, dataset: CheckedDataset) -> dict[str, str]:
     """The file's labels for arms that the plan names by their codes."""
     codings = {stage.treatment: dataset.codebook.get(stage.treatment, Coding()) for stage in rule.stages}
     by_code = {name: coding.labels for name, coding in codings.items() if not coding.worded}
     return {f"{name}[{text(code)}]": label for name, pairs in by_code.items() for code, label in pairs}
 
 
-def rule_for_files(rule: Rule, plan: Plan, dataset: Validated) -> Rule:
+def rule_for_files(rule: Rule, plan: Plan, dataset: CheckedDataset) -> Rule:
     """The rule with what it needs to read new patients as the plan read the extract."""
     derivations = Derivations(plan.derive)
     used = [name for stage in range(1, len(rule.stages) + 1) for name in rule.columns_used(stage)]

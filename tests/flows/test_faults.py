@@ -14,9 +14,9 @@ from processes import BIN, command, eventually, started
 from blipflow.cli import main
 from blipflow.estimators.pipeline import steps
 from blipflow.flows import analyze
-from blipflow.tasks.fetching import retrying
+from blipflow.tasks.ingest import source
 from blipflow.tasks.runs.folder import RunFolder
-from blipflow.tasks.sources import source
+from blipflow.tasks.steps import fetch
 
 pytestmark = pytest.mark.usefixtures("server")
 
@@ -163,13 +163,13 @@ def test_a_full_disk(undisturbed, server, tmp_path):
     assert_same_results(resumed, undisturbed)
 
 
-@pytest.mark.parametrize("step", ["read_table", "validate_table"])
+@pytest.mark.parametrize("step", ["read_file", "validate_extract"])
 def test_an_input_replaced_mid_run_is_never_mixed_with_its_successor(undisturbed, tmp_path, monkeypatch, step):
     """While it is being read, the run starts over on the new file. Later, the run ends on the old one."""
     from blipflow.tasks.steps import ingest as data
 
     module, before, after = (
-        (source, registry(seed=1), registry()) if step == "read_table" else (data, registry(), registry(seed=1))
+        (source, registry(seed=1), registry()) if step == "read_file" else (data, registry(), registry(seed=1))
     )
     plan, real, replacements = write_study(tmp_path, before), getattr(module, step), [after]
 
@@ -179,7 +179,7 @@ def test_an_input_replaced_mid_run_is_never_mixed_with_its_successor(undisturbed
         return real(*arguments)
 
     monkeypatch.setattr(module, step, replacing)
-    monkeypatch.setattr(retrying, "WAITS", [0])
+    monkeypatch.setattr(fetch, "WAITS", [0])
     summary = analyze(plan)
     assert not replacements
     assert_same_results(summary, undisturbed)

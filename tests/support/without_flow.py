@@ -12,12 +12,11 @@ from blipflow.estimators.pipeline import order
 from blipflow.schemas import load_plan
 from blipflow.schemas.data import Data
 from blipflow.tasks.commands.predict import predict_file
-from blipflow.tasks.reading import Wanted
+from blipflow.tasks.ingest import ReadRequest, derived_uses, open_data
 from blipflow.tasks.runs.cache import in_use
 from blipflow.tasks.runs.folder import RunFolder
 from blipflow.tasks.runs.shrinkage import Intake, require_no_shrinkage
 from blipflow.tasks.runs.store import Store, Stored
-from blipflow.tasks.sources.joining import open_data
 from blipflow.tasks.steps.ingest import ingest, sizes_of, validate
 from blipflow.tasks.steps.publish import publish
 from blipflow.tasks.steps.report import rule_for_files, write_report
@@ -28,8 +27,8 @@ QUICK = {"bootstrap": 0, "folds": 2, "split": False, "learner": "linear"}
 def validated(plan):
     """A plan's eligible rows, with no model fitted."""
     with open_data(plan.data) as source:
-        ingested = IN_PROCESS(ingest, source, Wanted.by(plan))
-    return validate(ingested, plan.specification, plan.expectations, plan.derive, Wanted.by(plan).of_derived)
+        ingested = IN_PROCESS(ingest, source, ReadRequest.of(plan))
+    return validate(ingested, plan.specification, plan.expectations, plan.derive, derived_uses(plan))
 
 
 def fitted(plan):
@@ -58,7 +57,7 @@ def published(plan_path, page="", accept_smaller=""):
             patches.enter_context(patch("blipflow.tasks.report.history.intervals_figure"))
             patches.enter_context(patch("blipflow.tasks.report.history.rule_figure"))
         eligible = validated(plan)
-        sizes = sizes_of(ingest(source, Wanted.by(plan)), eligible)
+        sizes = sizes_of(ingest(source, ReadRequest.of(plan)), eligible)
         accepted = require_no_shrinkage(Intake(plan, source.input, sizes, out / plan.name), accept_smaller)
         dataset = order.prepare(IN_PROCESS, InMemory(eligible), plan.settings).load()
         analysis = order.analyse(IN_PROCESS, Stored(store, store.put(dataset)[0]), plan.settings)

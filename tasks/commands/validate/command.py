@@ -18,10 +18,10 @@ from ....estimators.results.external.values import values_beside_run
 from ....schemas import Plan
 from ....schemas.external import ValidationSummary
 from ....schemas.run import Gain
+from ...ingest import checks_table
 from ...runs.cache import code_sha256, versions
 from ...runs.files import filling
 from ...runs.folder import RunFolder, named_run
-from ...validation import checks_table
 from .cautions import cautions_about, cautions_about_meaning
 from .comparing import populations_table, shares_table
 from .plans import plan_for, with_shared_formulas, with_the_rules_arms, with_the_rules_events

@@ -15,19 +15,17 @@ from ....estimators.rules.rule import Rule
 from ....estimators.rules.stage_rule import StageRule
 from ....schemas.plan import Plan
 from ....schemas.run import Input
-from ...reading import Extract, Wanted
-from ...reading.value_labels import as_analysed
-from ...reading.wanted import means
-from ...sources.joining import open_data
-from ...validation import Validated, validate_table
-from ..new_patients import by_the_rules_labels, in_the_rules_terms, wanted_by_rule
+from ...ingest import CheckedDataset, Extract, ReadRequest, open_data, validate_extract
+from ...ingest.cleaning import with_analysed
+from ...ingest.request import ColumnUse, derived_uses, one_each
+from ..new_patients import by_the_rules_labels, in_the_rules_terms, request_of_rule
 from .plans import with_the_rules_arms
 
 
 class NewData(NamedTuple):
     """The eligible rows, in the rule's own labels."""
 
-    dataset: Validated
+    dataset: CheckedDataset
     formula_inputs: pd.DataFrame  # the labelled ones as `predict` would read them, by row of the file
     unmatched: list[str]  # the labelled columns for which the run has no labels to compare
     source: Input
@@ -35,22 +33,22 @@ class NewData(NamedTuple):
 
 def read_new_data(plan: Plan, rule: Rule, codebook: dict[str, Coding], is_the_runs_plan: bool) -> NewData:
     """Read, derive, exclude and check. `codebook` is the run's."""
-    by_rule = [_wanted_at(rule, stage, plan) for stage in range(1, len(rule.stages) + 1)]
-    wanted = _with_the_rules_spellings(Wanted.by(plan), by_rule)
+    by_rule = [_request_at(rule, stage, plan) for stage in range(1, len(rule.stages) + 1)]
+    request = _with_the_rules_spellings(ReadRequest.of(plan), by_rule)
     with open_data(plan.data) as source:
-        extract = source.read(wanted)
+        extract = source.read(request)
 
     as_predicted = _labelled_columns(extract, rule, by_rule)
     for name, values in as_predicted.items():
         extract = _in_the_runs_coding(extract, name, values, rule, is_the_runs_plan)
     unmatched = []
     if is_the_runs_plan:  # its outcome, criteria and formulas name the run's codes too
-        others = [name for name in map(str, extract.frame) if name not in (*as_predicted, *wanted.identifiers)]
-        unmatched = [name for name in others if extract.labels.get(name) and not codebook.get(name, Coding()).codes]
+        others = [name for name in extract.columns if name not in as_predicted and not request.use(name).identifier]
+        unmatched = [name for name in others if extract.columns[name].labels and not codebook.get(name, Coding()).codes]
         for name in others:
-            extract = _by_the_runs_codebook(extract, name, codebook.get(name, Coding()), wanted)
+            extract = _by_the_runs_codebook(extract, name, codebook.get(name, Coding()), request)
     specification = with_the_rules_arms(plan.specification, rule)
-    dataset = validate_table(extract, specification, plan.expectations, plan.derive, wanted.of_derived)
+    dataset = validate_extract(extract, specification, plan.expectations, plan.derive, derived_uses(plan))
     arms = {stage.treatment: _as_the_rules_arms(dataset.frame[stage.treatment], stage) for stage in rule.stages}
 
     inputs = Derivations(rule.derive or {}).sources_of(rule.derive or {})
@@ -62,32 +60,32 @@ def read_new_data(plan: Plan, rule: Rule, codebook: dict[str, Coding], is_the_ru
     return NewData(dataset, formula_inputs, unmatched, source.input)
 
 
-def _wanted_at(rule: Rule, stage: int, plan: Plan) -> Wanted:
+def _request_at(rule: Rule, stage: int, plan: Plan) -> ReadRequest:
     """What `predict` reads for a stage, and its treatment, whose arms are looked for among any labels."""
-    wanted, frozen = wanted_by_rule(rule, stage, plan.data), rule.stage(stage)
-    arms = tuple(arm for arm in frozen.arms if isinstance(arm, str))
-    return wanted.changed(
-        others=(*wanted.others, frozen.treatment), looked_for=wanted.looked_for | {frozen.treatment: arms}
-    )
+    request, frozen = request_of_rule(rule, stage, plan.data), rule.stage(stage)
+    treatment = ColumnUse(frozen.treatment, looked_for=tuple(arm for arm in frozen.arms if isinstance(arm, str)))
+    return replace(request, uses=one_each([*request.uses, treatment]))
 
 
-def _with_the_rules_spellings(wanted: Wanted, by_rule: list[Wanted]) -> Wanted:
+def _with_the_rules_spellings(request: ReadRequest, by_rule: list[ReadRequest]) -> ReadRequest:
     """The rule knows its categories, so 01 or `NA` is read as one of them, whatever else this file holds."""
-    as_written = [name for each in by_rule for name in each.reading.as_written if name in wanted.names]
-    texts = [name for each in by_rule for name in each.texts if name in wanted.names]
-    reading = {"as_written": tuple(dict.fromkeys([*wanted.reading.as_written, *as_written]))}
-    return wanted.changed(texts=(*wanted.texts, *texts), reading=wanted.reading.model_copy(update=reading))
+    as_written = [name for each in by_rule for name in each.settings.as_written if name in request.columns]
+    texts = {use.name for each in by_rule for use in each.uses if use.text}
+    uses = tuple(replace(use, text=True) if use.name in texts else use for use in request.uses)
+    return replace(request, uses=uses).with_settings(as_written=(*request.settings.as_written, *as_written))
 
 
-def _labelled_columns(extract: Extract, rule: Rule, by_rule: list[Wanted]) -> dict[str, pd.Series]:
+def _labelled_columns(extract: Extract, rule: Rule, by_rule: list[ReadRequest]) -> dict[str, pd.Series]:
     """The rule's columns that have labels or missing codes, in this file or in the run's, as `predict` reads them."""
     columns = {}
-    for stage, wanted in enumerate(by_rule, 1):
-        for name in wanted.names:
-            if name in extract.frame and name not in columns and name != rule.id:
+    for stage, request in enumerate(by_rule, 1):
+        for name in request.columns:
+            if name in extract.columns and name not in columns and name != rule.id:
                 coding = rule.coding(name)
-                if coding.codes or coding.missing or extract.typed(name).has_labels:
-                    columns[name] = in_the_rules_terms(extract, name, rule, stage, wanted).rename(name)
+                if coding.codes or coding.missing or extract.columns[name].has_labels:
+                    columns[name] = in_the_rules_terms(extract.columns[name], request.use(name), rule, stage).rename(
+                        name
+                    )
     return columns
 
 
@@ -106,33 +104,21 @@ def _in_the_runs_coding(extract: Extract, name: str, values: pd.Series, rule: Ru
         analysed = TypedColumn(column.values).worded()  # still a category, and not a slope over its codes
     else:
         analysed = column.values
-    return _with_column(extract, analysed, stored=column if is_the_runs_plan else extract.typed(name))
+    return extract.with_column(column if is_the_runs_plan else extract.columns[name], analysed)
 
 
-def _by_the_runs_codebook(extract: Extract, name: str, coding: Coding, wanted: Wanted) -> Extract:
-    """The same for a column that is not the rule's, such as the outcome: its labels decide, whatever its codes."""
+def _by_the_runs_codebook(extract: Extract, name: str, coding: Coding, request: ReadRequest) -> Extract:
+    """The extract with a column that is not the rule's, such as the outcome, in the run's codes. Its labels decide."""
     if not coding.codes and not coding.missing:
         return extract
-    column = extract.typed(name)
+    column = extract.columns[name]
     if not coding.codes:
         column = replace(column, missing=column.missing + coding.missing).without_missing_codes()
     elif column.has_labels:
         column = coding.read(by_the_rules_labels(column, coding, is_input=True).rename(name))
     else:
         column = coding.read(column.values)
-    as_written = any(means(key, name, extract.header) for key in wanted.reading.as_written)
-    return _with_column(extract, as_analysed(column, wanted, as_written).values, stored=column)
-
-
-def _with_column(extract: Extract, analysed: pd.Series, stored: TypedColumn) -> Extract:
-    name = stored.name
-    return replace(
-        extract,
-        frame=extract.frame.assign(**{name: analysed}),
-        codes=extract.codes.assign(**{name: stored.values}),
-        labels=extract.labels | {name: dict(stored.labels)},
-        missing=extract.missing | {name: stored.missing},
-    )
+    return with_analysed(extract, column, request.use(name), request.is_as_written(name, extract.header))[0]
 
 
 def _as_the_rules_arms(column: pd.Series, stage: StageRule) -> pd.Series:

@@ -7,11 +7,11 @@ import pytest
 from helpers import registry
 
 from blipflow.schemas.data import Data
-from blipflow.tasks.reading import table
+from blipflow.tasks.ingest.files import _unpacked
+from blipflow.tasks.ingest.source import open_source
 from blipflow.tasks.runs.cache import in_use, staging_folder
 from blipflow.tasks.runs.files import temporary_folder
 from blipflow.tasks.runs.store import Store
-from blipflow.tasks.sources.source import open_source
 
 
 def test_a_run_folder_is_not_made_inside_the_private_cache(tmp_path):
@@ -30,7 +30,7 @@ def test_a_run_folder_is_not_made_inside_the_private_cache(tmp_path):
 def test_an_archive_is_unpacked_in_a_private_cache(tmp_path, monkeypatch, in_a_run):
     monkeypatch.setenv("BLIPFLOW_CACHE", str(tmp_path / "user"))
     (packed := tmp_path / "a.csv.gz").write_bytes(gzip.compress(b"age\n1\n"))
-    with in_use(Store.under(tmp_path)) as scratch, table._unpacked(packed, scratch if in_a_run else None) as plain:
+    with in_use(Store.under(tmp_path)) as scratch, _unpacked(packed, scratch if in_a_run else None) as plain:
         assert plain.is_relative_to(tmp_path / (".cache" if in_a_run else "user"))
         assert os.name == "nt" or plain.parent.stat().st_mode & 0o077 == 0
     assert not plain.exists()

@@ -1,0 +1,274 @@
+"""A column of text as numbers, truth values, dates, codes or tidy labels.
+
+Each column is worked on through its distinct values, which are usually few.
+"""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ...estimators.columns import labels
+from ...estimators.columns.numbers import as_numbers
+from ...estimators.core.arrays import Ints
+from ...estimators.core.errors import DataError
+from ...estimators.core.notes import Note
+from . import dates
+from .request import ColumnUse, ReadRequest
+
+# Both sets are matched in any case. Among numbers, the first are what programs write for a missing value. The second
+# could mean something else, as 'none' may mean zero; so they, and the first among labels, earn a warning.
+MISSING_WORDS = {"na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n", "#null!"}
+MAYBE_MISSING_WORDS = {"none", "-", "--", "–", "—", "?", "missing", "unknown", "nil"}
+
+_SPECIAL_MISSING = r"\.[a-z_]"  # as SAS and Stata write them: .a to .z, and ._
+_UNTIDY = r'[^!-~ ]|^ | $|  |^="'  # not plain ASCII, stray spaces, or a spreadsheet's wrapping
+_SPREADSHEET_TEXT = r'^="(.*)"$'  # ="007" is how spreadsheets are made to keep leading zeros
+_PLAIN_WHOLE = r"0|-?[1-9][0-9]{0,14}"
+_LONG_WHOLE = r"[0-9]{16,}"  # more digits than a double holds
+_MEANS_NONE = {"none", "nil"}  # as an arm or a category, these are no treatment and no disease
+_MOST_PADDED_CODES = 30  # a covariate with more values that have one spelling each is likelier a padded measurement
+
+
+@dataclass
+class TextReader:
+    """Reads one column of text, and collects the warnings that it earns."""
+
+    use: ColumnUse
+    request: ReadRequest
+    as_written: bool
+    file_decimal: str | None  # the decimal mark that the file as a whole shows
+    own_decimal: str | None = None  # the column's, if that is certain
+    notes: list[Note] = field(default_factory=list)
+    _is_category: bool = False  # whatever its values look like
+    _respelt: dict[str, str] = field(default_factory=dict)  # numbers among words, such as 1,5, written plainly
+
+    def read(self, column: pd.Series, missing_codes: list[labels.Label]) -> pd.Series:
+        """Read the distinct texts, then expand them to the rows."""
+        position, distinct = pd.factorize(column)
+        counts = np.bincount(position + 1, minlength=len(distinct) + 1)[1:]
+        texts = _tidied(distinct)
+        is_blank = texts.str.lower().isin(_blanks(missing_codes))
+        is_declared = isinstance(column.dtype, pd.CategoricalDtype)  # by the file itself
+        is_both = self.use.category and self.use.covariate
+        self._is_category = is_declared or is_both or self.as_written or self.use.text
+
+        values = texts.mask(is_blank) if self.as_written else None
+        must_be_read = self.use.number or self.use.date
+        if values is None and (must_be_read or not (is_declared or self.use.text)):
+            values = self._parsed(texts[~is_blank], counts[~is_blank])
+        if values is None:
+            words = texts.map(self._respelt).fillna(texts).astype("str") if self._respelt else texts
+            values = self._words(words[~is_blank], counts[~is_blank], is_declared)
+        values = values.reindex(texts.index)
+        if self._is_category and values.dtype == "str":
+            values = values.astype("category")
+        return pd.Series(
+            values.array.take(position, allow_fill=bool(counts.sum() < len(position))), name=self.use.name, copy=False
+        )
+
+    def _words(self, texts: pd.Series, counts: Ints, is_declared: bool) -> pd.Series:
+        """Each text as the commonest of those that differ from it only in case."""
+        lower = texts.str.lower()
+        is_missing = lower.isin(() if is_declared else MISSING_WORDS)
+        if is_missing.any():
+            self.notes.append(Note("text_read_as_missing", columns=(self.use.name,)))
+        if lower.is_unique or self.use.join_key:
+            return texts.mask(is_missing)
+        order = np.lexsort((texts.to_numpy(), -counts))
+        words = texts.iloc[order].groupby(lower.iloc[order]).transform("first").sort_index().mask(is_missing)
+        if (words != texts)[~is_missing].any():
+            self.notes.append(Note("labels_merged", cause="case", columns=(self.use.name,)))
+        return words
+
+    def _parsed(self, texts: pd.Series, counts: Ints) -> pd.Series | None:
+        """The texts as truth values, dates or numbers; None for words and codes."""
+        lower = texts.str.lower()
+        is_guess = lower.isin(MAYBE_MISSING_WORDS - self._meant_words())
+        is_present = ~(is_guess | lower.isin(MISSING_WORDS | {"nat"}) | lower.str.fullmatch(_SPECIAL_MISSING))
+        present = texts[is_present]
+        if present.empty:
+            values = pd.Series(np.nan, texts.index)
+        elif _are_truths(lower[is_present]):
+            values = lower[is_present].isin(["true", "1"]).astype("boolean")
+        else:
+            values = self._dates(present)
+            values = self._numbers(present, counts[is_present]) if values is None else values
+        if values is not None and is_guess.any():
+            self.notes.append(
+                Note("word_read_as_missing", columns=(self.use.name,), words=tuple(sorted(texts[is_guess])))
+            )
+        return values
+
+    def _meant_words(self) -> set[str]:
+        """The words that are values of this column, though among numbers they would be taken for missing ones."""
+        named = {labels.loose_text(value) for value in self.use.named_values}
+        return named | _MEANS_NONE if self.use.category else named
+
+    def _dates(self, texts: pd.Series) -> pd.Series | None:
+        settings = self.request.settings
+        if settings.date_format and not self.use.date and texts.str.fullmatch(r"[0-9.]{1,8}").all():
+            return None  # numbers that only happen to fit a format such as %Y%m%d
+        found = dates.read_dates(texts, self.use.name, settings, self.request.this_year)
+        if found is None:
+            return None
+        if "%y" in found.date_format and not settings.latest_year:
+            last = self.request.this_year
+            self.notes.append(
+                Note("two_digit_years", columns=(self.use.name,), format=found.date_format, first=last - 99, last=last)
+            )
+        return found.dates if found.dates.notna().all() else dates.as_text(found.dates, texts)
+
+    def _numbers(self, texts: pd.Series, counts: Ints) -> pd.Series | None:
+        if texts.str.fullmatch(_PLAIN_WHOLE).all():
+            return texts.astype("int64[pyarrow]").astype("int64")
+        plan_mark = self.own_decimal or self.request.settings.decimal
+        numbers = pd.Series(_read_numbers(texts, self.use.name, plan_mark, self.file_decimal), texts.index)
+        is_number = numbers.notna()
+        if counts[is_number].sum() <= counts.sum() / 2:
+            if not self.use.category:  # the words may all be in rows that are left out
+                is_respelt = is_number & (numbers != as_numbers(texts))
+                self._respelt = dict(zip(texts[is_respelt], numbers[is_respelt].map(labels.text), strict=True))
+            return None
+        if not self.use.number and self._are_codes(texts, numbers):
+            self._is_category = True
+            return None
+        if is_number.all():
+            return numbers
+        # Mostly numbers. They are written plainly, so that validation names just the others.
+        return numbers.map(labels.text, na_action="ignore").fillna(texts).astype("str")
+
+    def _are_codes(self, texts: pd.Series, numbers: pd.Series) -> bool:
+        """Whether numerals would lose something as numbers. Warns wherever that is a guess."""
+        columns = (self.use.name,)
+        merges = bool(numbers.dropna().duplicated().any())
+        is_covariate = self.use.covariate and not self.use.category
+        if texts.str.fullmatch(labels.PADDED).any():
+            if not is_covariate:
+                return True
+            is_likely = len(texts) <= _MOST_PADDED_CODES or numbers.isna().any()
+            are_codes = merges or is_likely
+            self.notes.append(Note("leading_zeros", cause="codes" if are_codes else "numbers", columns=columns))
+            return bool(are_codes)
+        if is_covariate:
+            return False
+        if texts.str.fullmatch(_LONG_WHOLE).any():
+            return True
+        named = self.use.named_values
+        if merges and any(isinstance(value, str) and not np.isnan(labels.as_number(value)) for value in named):
+            return True
+        if merges and (named or self.use.category):
+            self.notes.append(Note("labels_merged", cause="numbers", columns=columns))
+        return False
+
+
+def _are_truths(lower: pd.Series) -> bool:
+    """True and false, of which some may be written 1 and 0."""
+    return bool(lower.isin(["true", "false", "1", "0"]).all() and not lower.isin(["1", "0"]).all())
+
+
+def clean_identifiers(column: pd.Series, missing_codes: list[labels.Label]) -> pd.Series:
+    """Tidy a column of ids row by row, because ids seldom repeat."""
+    present_rows = column.index[column.notna()]
+    texts = _tidied(column.dropna()).set_axis(present_rows).reindex(column.index)
+    missing_in_any_case = [*_blanks(missing_codes), *(MISSING_WORDS - {"na"})]
+    return texts.mask(texts.str.lower().isin(missing_in_any_case) | (texts == "NA"))
+
+
+def _blanks(missing_codes: list[labels.Label]) -> list[str]:
+    return ["", *(labels.text(code).lower() for code in missing_codes)]
+
+
+def _tidied(values: pd.Index | pd.Series) -> pd.Series:
+    """The values as text, without stray spaces, odd characters or a spreadsheet's wrapping."""
+    if values.dtype == "str":
+        texts = pd.Series(values.array, dtype="str")
+    else:
+        texts = pd.Series([labels.text(value) for value in values], dtype="str")
+    # Most text is tidy already, and there can be a million ids.
+    untidy = texts.str.contains(_UNTIDY)
+    if untidy.any():
+        tidied = texts[untidy].map(labels.tidy)
+        texts[untidy] = tidied.str.replace(_SPREADSHEET_TEXT, r"\1", regex=True)
+    return texts
+
+
+# Numbers written as text, with either decimal mark
+
+_THOUSANDS_MARK = {".": ",", ",": "."}  # by decimal mark
+_THOUSANDS_GAPS = " '’\u202f"  # these separate thousands under either decimal mark
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_INFINITE = r"[-+]?(?:inf|Inf|INF|Infinity)"
+_LONGEST_NUMBER = 400  # characters
+_SAMPLED_TEXTS = 5000  # about so many of a column's texts vote on its decimal mark
+
+
+def _number_pattern(mark: str) -> str:
+    """A regular expression for any number written with this decimal mark."""
+    point = re.escape(mark)
+    separator = f"[{_THOUSANDS_MARK[mark]}{_THOUSANDS_GAPS}]"
+    whole_part = rf"(?:\d+|[1-9]\d{{0,2}}(?:{separator}\d{{3}})+)"
+    return rf"[-+]?(?:{whole_part}(?:{point}\d*)?|{point}\d+){_EXPONENT}"
+
+
+def _unambiguous_pattern(mark: str) -> re.Pattern[str]:
+    """A regular expression for the numbers that can only be read with this decimal mark."""
+    point = re.escape(mark)
+    thousands = _THOUSANDS_MARK[mark]
+    forms = [
+        rf"\d*{point}(\d{{1,2}}|\d{{4,}})",  # 1.5 or 1.2345: not three digits after the mark
+        rf"(0|\d{{4,}}){point}\d+",  # 0.123 or 1234.567: no group of thousands before it
+        rf"\d{{1,3}}([{thousands}{_THOUSANDS_GAPS}]\d{{3}})+{point}\d+",  # 1,234.567
+        rf"\d{{1,3}}([{thousands}]\d{{3}}){{2,}}",  # 1,234,567
+    ]
+    return re.compile(rf"[-+−]?({'|'.join(forms)}){_EXPONENT}")
+
+
+_NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
+_UNAMBIGUOUS = {mark: _unambiguous_pattern(mark) for mark in ".,"}
+
+
+def looks_numeric(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return len(cell) <= _LONGEST_NUMBER and any(re.fullmatch(pattern, cell.strip()) for pattern in _NUMBER.values())
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of most unambiguous cells, or None if there are none. 1,234 and 1.234 are ambiguous."""
+    texts = [cell.strip() for cell in cells if len(cell) <= _LONGEST_NUMBER]
+    votes = {}
+    for mark, pattern in _UNAMBIGUOUS.items():
+        votes[mark] = sum(1 for text in texts if pattern.fullmatch(text))
+    if not any(votes.values()):
+        return None
+    return max(votes, key=lambda mark: votes[mark])
+
+
+def _read_numbers(texts: pd.Series, name: str, plan_mark: str | None, file_mark: str | None) -> np.ndarray:
+    """The texts of column `name` as numbers, with NaN where a text is no number.
+
+    The decimal mark is the plan's, else the one that this column shows, else the file's.
+    """
+    texts = texts.str.replace("−", "-")
+    step = len(texts) // _SAMPLED_TEXTS + 1
+    mark = plan_mark or decimal_mark(texts.iloc[::step]) or file_mark
+    if mark:
+        return _parse(texts, mark)
+
+    with_point = _parse(texts, ".")
+    with_comma = _parse(texts, ",")
+    if ((with_point < with_comma) | (with_point > with_comma)).any():  # false where either is NaN
+        raise DataError(
+            f"'{name}' has numbers like 1,234 or 1.234, and nothing in the file shows whether that is a decimal mark. "
+            'Set `data.decimal` to "." or ",".'
+        )
+    return np.where(np.isnan(with_point), with_comma, with_point)
+
+
+def _parse(texts: pd.Series, mark: str) -> np.ndarray:
+    """The texts as numbers under one decimal mark, with NaN where that does not fit."""
+    separators = f"[{_THOUSANDS_GAPS}{_THOUSANDS_MARK[mark]}]"
+    plain = texts.str.replace(separators, "", regex=True).str.replace(",", ".")
+    return plain.where(texts.str.fullmatch(f"{_NUMBER[mark]}|{_INFINITE}")).astype(float).to_numpy()

@@ -1,0 +1,207 @@
+"""Running the expectations that a plan implies, and its own.
+
+Only counts and row numbers leave Great Expectations' results.
+"""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ...estimators.columns import labels
+from ...estimators.columns.faults import Fault
+from ...estimators.columns.typed_column import TypedColumn
+from ...estimators.core.errors import Parts, PlanError, Rows, joined, suggestion
+from ...estimators.core.steps import Record
+from ...estimators.spec.disclosure import Disclosure
+from ...estimators.spec.names import as_name, as_value
+from ...schemas.expectations import Requirement
+from ...schemas.own_expectations import Expectation
+
+_ROWS_NAMED = 10
+_BOUNDS = "min_value", "max_value"
+_COUNTS_OR_LENGTHS = "unique", "length", "proportion"  # their bounds are not values of the column
+
+
+@dataclass(frozen=True, kw_only=True)
+class Check(Record):
+    """One expectation, and how the data met it."""
+
+    column: str
+    check: str
+    expectation: str
+    severity: str
+    passed: bool
+    failing: Rows
+    fault: str  # follows the column's name
+    remedy: str
+
+    @property
+    def failure(self) -> Parts:
+        """The message for a failure."""
+        where = (" in ", self.failing) if self.failing.count else ()
+        stop = "" if self.fault.endswith("?") else "."
+        return f"'{self.column}' {self.fault}", *where, f"{stop} {self.remedy}".rstrip()
+
+    @classmethod
+    def of_fault(cls, fault: Fault) -> Self:
+        """The check that a column's entries can be read."""
+        rows = np.flatnonzero(fault.rows) + 1
+        return cls(
+            column=fault.column,
+            check="type",
+            expectation="(readable)",
+            severity="error",
+            passed=not len(rows),
+            failing=Rows(len(rows), row_numbers=tuple(rows[:_ROWS_NAMED].tolist())),
+            fault=fault.problem,
+            remedy=fault.remedy,
+        )
+
+
+def checks_table(checks: Sequence[Check], disclosure: Disclosure) -> pd.DataFrame:
+    """One row per check, with small counts and their row numbers suppressed."""
+    table = pd.DataFrame({
+        "column": [check.column for check in checks],
+        "check": [check.check for check in checks],
+        "expectation": [check.expectation for check in checks],
+        "passed": [check.passed for check in checks],
+        "failing_rows": [check.failing.count for check in checks],
+        "row_numbers": ["" if disclosure.small(check.failing.count) else check.failing.listing for check in checks],
+        "message": ["" if check.passed else joined(disclosure.suppressed(check.failure)) for check in checks],
+        "severity": [check.severity for check in checks],
+    })  # fmt: skip
+    return disclosure.blank(table, failing_rows=disclosure.small(table["failing_rows"]))
+
+
+def check_requirements(frame: pd.DataFrame, required: list[Requirement]) -> list[Check]:
+    """How the data meet what the plan implies."""
+    # The columns are numbered, as some are derived, and so that users' names need no escaping.
+    columns = {f"c{k}": needed.values for k, needed in enumerate(required) if needed.values is not None}
+    suite = [(needed.expectation, {"column": f"c{k}"} | needed.arguments) for k, needed in enumerate(required)]
+    results = _run_suite(pd.DataFrame(columns, frame.index, copy=False), suite)
+    return [_check_of(needed, result, "error") for needed, result in zip(required, results, strict=True)]
+
+
+def _run_suite(frame: pd.DataFrame, expectations: list[tuple[str, dict[str, Any]]]) -> list[Any]:
+    """One result for each expectation, given by its class's name and its arguments."""
+    if not expectations:
+        return []
+    import great_expectations as gx  # takes seconds, which a cached run never pays
+    from great_expectations.data_context.types.base import ProgressBarsConfig
+    from great_expectations.exceptions.exceptions import GreatExpectationsError
+
+    logging.getLogger(ProgressBarsConfig.__module__).setLevel(logging.ERROR)  # it announces temporary folders
+    classes = {name.lower(): name for name in dir(gx.expectations)}
+    built = []
+    for k, (name, arguments) in enumerate(expectations):
+        # Loading a suite would drop an unknown expectation and pass, so each is built by hand.
+        if name.lower() not in classes:
+            raise PlanError(f"Great Expectations has no expectation {name}.{suggestion(name, classes.values())}")
+        try:
+            built.append(getattr(gx.expectations, classes[name.lower()])(**arguments | {"meta": {"position": k}}))
+        except (ValueError, TypeError, GreatExpectationsError) as error:
+            raise PlanError(f"The arguments of {name} are at fault: {' '.join(str(error).split())}") from None
+    context = gx.get_context(mode="ephemeral")
+    context.variables.progress_bars = ProgressBarsConfig(globally=False)
+    asset = context.data_sources.add_pandas("registry").add_dataframe_asset("extract")
+    # The index must have no name: with one, results would give each failing row's value beside its number.
+    batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame.rename_axis(None)})
+    detail: Any = {"result_format": "SUMMARY", "partial_unexpected_count": _ROWS_NAMED}
+    outcome: Any = batch.validate(gx.ExpectationSuite("plan", expectations=built), result_format=detail)
+    context.data_sources.delete("registry")  # the context is a global, and would keep the table in memory
+    by_position = {result.expectation_config.meta["position"]: result for result in outcome.results}
+    return [by_position[k] for k in range(len(built))]
+
+
+def _check_of(requirement: Requirement, result: Any, severity: str) -> Check:
+    """A check from a result of Great Expectations."""
+    count = int(result.result.get("unexpected_count") or 0)
+    first_rows = result.result.get("partial_unexpected_index_list") or []
+    return Check(
+        column=requirement.column,
+        check=requirement.check,
+        expectation=requirement.expectation,
+        severity=severity,
+        passed=bool(result.success),
+        failing=Rows(count, row_numbers=tuple(row for row in first_rows if isinstance(row, int))),
+        fault=requirement.fault,
+        remedy=requirement.remedy,
+    )
+
+
+# A plan's own expectations, in the terms of their columns, which Great Expectations does not convert to
+
+
+def check_own(
+    frame: pd.DataFrame, own: Sequence[Expectation], header: list[str], typed: Mapping[str, TypedColumn]
+) -> list[Check]:
+    """How the eligible rows meet a plan's own expectations. `typed` holds the stored columns, with every row."""
+    suite, views = [], {}
+    for k, item in enumerate(own):
+        arguments, name = item.kwargs, as_name(item.kwargs.get("column"))
+        if isinstance(name, str) and name in typed:
+            values = typed[name].values.iloc[frame.index - 1].set_axis(frame.index).where(frame[name].notna())
+            column = TypedColumn(values, typed[name].labels)
+            arguments, views[f"(view {k})"] = _in_the_columns_terms(str(item.type), arguments, column)
+            arguments["column"] = f"(view {k})"
+        suite.append((str(item.type).title().replace("_", ""), arguments))
+    pairs = zip(own, _run_suite(frame.assign(**views), suite), strict=True)
+    return [_check_of(_described(item, header, result), result, item.severity or "error") for item, result in pairs]
+
+
+def _described(item: Expectation, header: list[str], result: Any) -> Requirement:
+    """How to word the failure of one of the plan's own expectations."""
+    absent = [name for name in item.columns if name not in header]
+    fault, remedy = f"fails {item.type}", "That is one of the plan's `expectations`."
+    if absent:
+        fault, remedy = "is not a column", suggestion(absent[0], header).strip()
+    elif _raised(result.exception_info):
+        fault = f"could not be tested by {item.type}"
+        remedy = (
+            "The expectation does not suit the column's type, which says nothing against the data. Columns are tested "
+            "once they are read, so dates are no longer text."
+        )
+    return Requirement(
+        "', '".join(absent or item.columns) or "the table", str(item.type), fault, remedy, None, str(item.type)
+    )
+
+
+def _raised(info: Any) -> bool:
+    """Great Expectations notes an exception once, or once for each metric."""
+    return bool(info.get("raised_exception", any(isinstance(each, dict) and _raised(each) for each in info.values())))
+
+
+def _in_the_columns_terms(
+    kind: str, arguments: Mapping[str, Any], column: TypedColumn
+) -> tuple[dict[str, Any], pd.Series]:
+    """An expectation's arguments, and the values to test: dates for dates, and codes for a labelled column's bounds."""
+    arguments = dict(arguments)
+    bounds = {key: arguments[key] for key in _BOUNDS if arguments.get(key) is not None}
+    if bounds and not any(word in kind for word in _COUNTS_OR_LENGTHS):
+        if column.is_dates:
+            times = {key: _as_time(bound) for key, bound in bounds.items()}
+            is_by_day = not any(isinstance(bound, datetime) or ":" in str(bound) for bound in bounds.values())
+            return arguments | times, column.dates().dt.normalize() if is_by_day else column.dates()
+        numbers = pd.Series(column.numbers(), column.values.index)
+        if numbers.count() == column.values.count():
+            return arguments, numbers
+    if isinstance(listed := arguments.get("value_set"), list | tuple):
+        if column.is_dates:
+            return arguments | {"value_set": [_as_time(value) for value in listed]}, column.dates()
+        named = [column.named_by(as_value(value)) or [value] for value in listed if value is not None]
+        values = column.values if labels.is_numeric(column.values) else column.values.astype("str")
+        return arguments | {"value_set": [value for values in named for value in values]}, values
+    return arguments, column.worded().astype("str") if column.is_category else column.values
+
+
+def _as_time(value: Any) -> Any:
+    """A date as a time without a zone. Anything else is left for the expectation to refuse."""
+    if not isinstance(value, date | str):
+        return value
+    time = pd.to_datetime(value, format=None if isinstance(value, date) else "ISO8601", errors="coerce")
+    return value if pd.isna(time) else time.tz_localize(None).to_pydatetime()

@@ -1,0 +1,136 @@
+"""What every reader returns, and what they share in finding it: the table that a plan means, and its header."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate, zip_longest
+from typing import NamedTuple, Self
+
+import pandas as pd
+
+from ...estimators.columns.typed_column import TypedColumn
+from ...estimators.core.errors import DataError, Rows, quoted, suggestion
+from ...estimators.core.notes import Note
+from .request import ReadRequest, folded
+
+MOST_CELLS = 10**9  # rows times the columns used
+HEADER_WITHIN = 100  # rows from the top of the file
+
+_NUMBER_LIKE = re.compile(r"[-+]?[\d.,]+")
+
+
+@dataclass(frozen=True)
+class Extract:
+    """The requested columns of a table. A reader gives them as they are stored, and `clean` gives them their types."""
+
+    columns: dict[str, TypedColumn]  # under the request's names, each indexed from 0
+    header: list[str]  # every name in the file, and the request's for the columns that were cleaned
+    notes: tuple[Note, ...] = ()
+    decimal: str | None = "."  # the decimal mark that the file as a whole shows
+    unreadable: dict[str, str] = field(default_factory=dict)  # why some columns are left out
+    recoded: dict[str, pd.Series] = field(default_factory=dict)  # what the analysis takes in place of stored values
+    worded: tuple[str, ...] = ()  # the recoded columns that it takes by their labels
+    table_rows: dict[str, int] = field(default_factory=dict)  # of each file that a query joined
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The columns as the analysis takes them."""
+        stored = {name: column.values for name, column in self.columns.items()}
+        return pd.DataFrame(stored | self.recoded, copy=False)
+
+    def with_column(self, column: TypedColumn, analysed: pd.Series, is_worded: bool = False) -> Self:
+        """The extract with a column added or replaced, which the analysis takes as `analysed`."""
+        name = column.name
+        recoded = {other: values for other, values in self.recoded.items() if other != name}
+        if analysed is not column.values:
+            recoded[name] = analysed
+        return replace(
+            self,
+            columns=self.columns | {name: TypedColumn(column.values, column.labels, column.missing)},
+            recoded=recoded,
+            worded=(*self.worded, name) if is_worded else self.worded,
+        )
+
+
+def require_within_size_limit(rows: int | None, columns: int) -> None:
+    """Refuse a table too large to load. `rows` is None if the file does not say how many it has."""
+    if rows and rows * columns > MOST_CELLS:
+        limit = f"the limit of {MOST_CELLS:,} cells"
+        raise DataError(Rows(rows), f" of {columns} used columns are over {limit}. Use fewer.")
+
+
+class Header(NamedTuple):
+    """A table's header, and how well it matches the plan."""
+
+    names: list[str]
+    last_row: int  # counted from 0
+    likeness: int
+
+
+def likeness(cells: Sequence[str], request: ReadRequest) -> int:
+    """How many of a row's cells are requested names or, if no names are requested, are distinct words."""
+    texts = {folded(cell) for cell in cells} - {""}
+    if request.columns:
+        return len(texts & request.folded_names)
+    if len(texts) < len(cells) / 2:  # mostly empty, as a title row is
+        return 0
+    return sum(not _NUMBER_LIKE.fullmatch(text) for text in texts)
+
+
+def find_header(rows: Sequence[Sequence[str]], request: ReadRequest) -> Header:
+    """Find the header among a table's first rows. It may stand on two of them."""
+    rows = rows[:HEADER_WITHIN] or [[]]
+    likenesses = [likeness(row, request) for row in rows]
+    best = max(likenesses)
+    # With no plan to go by, a later row of text may look more like a header than the header does.
+    enough = best if request.columns else best / 2
+    found = next(row for row, each in enumerate(likenesses) if each >= enough)
+    for upper in (found, found - 1):
+        names = _joined(rows[upper], rows[upper + 1], request) if 0 <= upper < len(rows) - 1 else None
+        if names and likeness(names, request) > likenesses[found]:
+            return Header(names, upper + 1, max(best, likeness(names, request)))
+    return Header(list(rows[found]), found, best)
+
+
+def _joined(upper: Sequence[str], lower: Sequence[str], request: ReadRequest) -> list[str] | None:
+    """The names on two rows, if the upper has headings that span several of the lower's; else None.
+
+    A name that stands under several headings takes its heading too, as in 'Week 12 weight'.
+    """
+    pairs = [(above.strip(), below.strip()) for above, below in zip_longest(upper, lower, fillvalue="")]
+    headings = list(accumulate((above for above, _ in pairs), lambda earlier, above: above or earlier))
+    is_spanned = any(heading and below and not above for heading, (above, below) in zip(headings, pairs, strict=True))
+    has_numbers = any(_NUMBER_LIKE.fullmatch(below) for _, below in pairs)
+    # In a row of data, the values stand under the names that the plan knows.
+    covers_a_name = any(below and folded(above) in request.folded_names for above, below in pairs)
+    if not is_spanned or has_numbers or covers_a_name:
+        return None
+    counts = Counter(folded(below) for _, below in pairs)
+    return [
+        f"{heading} {below}" if below and counts[folded(below)] > 1 else below or above
+        for heading, (above, below) in zip(headings, pairs, strict=True)
+    ]
+
+
+def choose_table(likenesses: dict[str, int], request: ReadRequest, file_name: str) -> str:
+    """The name of the table that the plan names, or else of the one whose header matches it best."""
+    if not likenesses:
+        raise DataError(f"{file_name} holds no table.")
+    names = list(likenesses)
+    given = request.settings.sheet or request.table or ""
+    if matching := [name for name in names if name == given] or [n for n in names if folded(n) == folded(given)]:
+        return matching[0]
+    if request.settings.sheet:
+        raise DataError(f"{file_name} has no table '{given}', but {quoted(names)}.{suggestion(given, names)}")
+
+    highest = max(likenesses.values())
+    # The tables of a query share its columns, so the best match may well be another one.
+    best = [name for name in names if likenesses[name] >= (min(highest, 1) if request.table else highest)]
+    if len(best) > 1 and highest > 0:
+        setting = (
+            "as the table's `sheet`" if request.table else "in `data.sheet`" if request.columns else "with --sheet"
+        )
+        raise DataError(f"In {file_name}, {quoted(best)} could each be meant. Name one {setting}.")
+    return best[0]

@@ -1,0 +1,118 @@
+"""Telling a source that is briefly out of reach from one that is at fault, without quoting a client's message.
+
+Such a message can hold the URL, the user or a patient's value, so only the kind of error is ever shown. Classes go by
+name, so that no client need be imported.
+"""
+
+import errno
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http import HTTPStatus
+
+from ...estimators.core.errors import BlipflowError, DataError, PlanError, TransientError
+from ..runs.files import DISK_FULL
+
+_PASSING_ERRNOS = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY, errno.ENETUNREACH, errno.EHOSTUNREACH}
+_PASSING_CLASSES = {
+    *("ConnectionError", "TimeoutError", "gaierror"),
+    *("ClientConnectionError", "ClientPayloadError", "NoValidConnectionsError"),
+}
+_BUSY_STATUSES = HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS
+_REMEDIES = {
+    "AuthenticationException": "Access was refused. Check the credentials.",
+    "SSLCertVerificationError": "The certificate is not trusted. Name its issuer's file in SSL_CERT_FILE.",
+}
+# A driver raises one class of error for a refused password and for a server that is down, so the words must tell.
+_REFUSED = re.compile(r"authentication failed|login failed|access denied|logon denied|ORA-01017", re.IGNORECASE)
+_OUT_OF_REACH = re.compile(
+    r"connection (refused|reset|timed out|timeout)|(timeout|time-out) expired|closed the connection|no route to host"
+    r"|is unreachable|temporary failure|can't connect|cannot connect|no listener|starting up|shutting down"
+    r"|recovery mode|not yet accepting|too many (clients|connections)|protocol banner|no existing session",
+    re.IGNORECASE,
+)
+
+
+@contextmanager
+def explaining(failure: str, remedy: str) -> Iterator[None]:
+    """Replace any error by `failure`, its kind and `remedy`; or by a `TransientError`, if trying again may help."""
+    try:
+        yield
+    except (BlipflowError, MemoryError):
+        raise
+    except ImportError as error:
+        package = error.name or getattr(error.__cause__, "name", None) or "its driver"
+        raise PlanError(f"The source needs a package that is not installed ({package}). Install it.") from None
+    except Exception as error:
+        if getattr(error, "errno", None) in DISK_FULL:
+            raise
+        what = f"{failure} ({_kind(error)})."
+        if is_transient(error):
+            raise TransientError(f"{what} The server is out of reach or busy, or has stopped sending.") from None
+        remedies = [_REMEDIES[name] for each in _chain(error) for name in _class_names(each) & set(_REMEDIES)]
+        raise DataError(f"{what} {remedies[0] if remedies else remedy}") from None
+
+
+def is_transient(error: BaseException) -> bool:
+    """Whether an error may pass by itself. A refused password never counts: trying it again could lock the account."""
+    for each in _chain(error):
+        class_names = _class_names(each)
+        if isinstance(status := getattr(each, "status", None), int):
+            return status in _BUSY_STATUSES or status >= HTTPStatus.INTERNAL_SERVER_ERROR
+        if class_names & set(_REMEDIES):
+            return False
+        if class_names & _PASSING_CLASSES or getattr(each, "errno", None) in _PASSING_ERRNOS:
+            return True
+        if "SSHException" in class_names:
+            return _says_out_of_reach(str(each))
+        if "DBAPIError" in class_names:
+            return _is_database_unavailable(each)
+    return False
+
+
+def _is_database_unavailable(error: BaseException) -> bool:
+    """Whether SQLAlchemy's error is that of a database that is down, lost or locked."""
+    of_driver = _driver_error(error)
+    if getattr(error, "statement", None) is None:  # while connecting
+        return _says_out_of_reach(str(of_driver))
+    return getattr(error, "connection_invalidated", False) or _code(of_driver) in ("SQLITE_BUSY", "SQLITE_LOCKED")
+
+
+def _says_out_of_reach(message: str) -> bool:
+    # PostgreSQL's drivers list each address that they tried. One may be closed, while another refuses the password
+    # in a language that is not English.
+    attempts = [line for line in message.splitlines() if "connection to server" in line] or [message]
+    return all(map(_OUT_OF_REACH.search, attempts)) and not _REFUSED.search(message)
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    """An error and those behind it. zipfile, for one, calls an archive bad if the network fails while it is read."""
+    while error is not None:
+        yield error
+        error = error.__cause__ if error.__suppress_context__ else error.__context__
+
+
+def _class_names(error: BaseException) -> set[str]:
+    return {cls.__name__ for cls in type(error).__mro__}
+
+
+def _driver_error(error: BaseException) -> BaseException:
+    """The driver's own error, if SQLAlchemy has wrapped one."""
+    return getattr(error, "orig", None) or error
+
+
+def _code(error: BaseException) -> str | None:
+    """The code that a database gave an error. Unlike a message, it cannot hold a name or a value."""
+    found = re.match(r"\(?'?((ORA|DPY)-\d+|[\dA-Z]{4,5}(?='?, ))", str(error))  # Oracle's, MySQL's and ODBC's
+    return getattr(error, "sqlite_errorname", None) or getattr(error, "sqlstate", None) or (found and found[1])
+
+
+def _kind(error: BaseException) -> str:
+    """An error's class, with any code by which to look it up."""
+    if isinstance(error, FileNotFoundError) and error.__cause__:  # fsspec's name for any failed request
+        error = error.__cause__
+    if isinstance(status := getattr(error, "status", None), int):
+        return f"HTTP {status}"
+    own = _driver_error(error)
+    code = _code(own) if own is not error else None
+    return f"{type(own).__name__}, {code}" if code else type(own).__name__

@@ -1,0 +1,283 @@
+"""Several files, joined by a query that DuckDB runs with no access to anything else."""
+
+import hashlib
+import json
+import re
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pydantic import Field
+
+from ...estimators.columns import labels
+from ...estimators.columns.numbers import as_numbers
+from ...estimators.columns.typed_column import TypedColumn
+from ...estimators.core.errors import DataError, PlanError, Rows
+from ...estimators.core.notes import Note
+from ...estimators.core.options import Options
+from ...schemas.data import Data
+from ...schemas.run import Input
+from ..runs.files import temporary_folder
+from ..runs.store import release_memory
+from .cleaning import clean, gathered
+from .extract import Extract, require_within_size_limit
+from .formats.columnar import read_arrow
+from .query import Query, checked_query
+from .request import ColumnUse, ReadRequest, folded, one_each
+from .source import Source, open_source
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection
+
+_BATCH_ROWS = 2**17
+_LARGE_TABLE = 2**26  # bytes
+_TRIAL_ROWS = 100_000
+_SHARE_OF_NUMBERS = 0.1  # text with more numbers than this is likely a laboratory's results
+_SETTINGS = {
+    "threads": 1,  # with more, the order of the rows and the last digits of a sum would vary from run to run
+    "memory_limit": "1GB",  # beyond which it works on disk
+    "python_enable_replacements": False,  # or it would read Python's variables as tables
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+}
+
+
+class Join(Options):
+    """Local data files and the query that joins them, which together identify the result in the cache."""
+
+    tables: dict[str, Source]
+    sheets: dict[str, str | None]
+    query: str
+    timeout: float = Field(exclude=True)
+    scratch: Path = Field(exclude=True)
+
+    @property
+    def input(self) -> Input:
+        """What the manifest says of the files."""
+        tables = {name: source.input for name, source in self.tables.items()}
+        hashes = sorted((name, table.sha256, table.catalog_sha256 or "") for name, table in tables.items())
+        return Input(
+            source="a query of files", sha256=hashlib.sha256(json.dumps(hashes).encode()).hexdigest(), tables=tables
+        )
+
+    def without_folders(self, data: Data) -> Data:
+        """The plan's `data` as a report shows it."""
+        tables = {
+            name: table.model_copy(update={"source": self.tables[name].path.name, "catalog": None})
+            for name, table in (data.tables or {}).items()
+        }
+        return data.model_copy(update={"tables": tables})
+
+    def read(self, request: ReadRequest) -> Extract:
+        """The requested columns of the query's result."""
+        with _closed_database(self.scratch) as database:
+            query = checked_query(self.query, self.tables, database)
+            used = [name for name in self.tables if name.lower() in query.tables]
+            tables = {
+                name: _JoinedFile.read(name, self.tables[name], self.sheets[name], query, request) for name in used
+            }
+            if any(table.columns.nbytes > _LARGE_TABLE for table in tables.values()):
+                release_memory()
+            for name, table in tables.items():
+                database.register(name, table.columns)
+            extract = read_arrow(self._run(database), request)
+        if not any(len(column.values) for column in extract.columns.values()):
+            raise DataError(
+                "The query gives no rows, or none of the plan's columns. Check its conditions, and that the tables "
+                "write their ids alike."
+            )
+        request.require_known_settings([*extract.header, *(name for table in tables.values() for name in table.header)])
+        # A count or a difference may well equal a code that is missing in every column of the files.
+        by_name = {name: codes for name, codes in request.settings.missing_values.items() if name != "*"}
+        extract = clean(
+            _with_labels_carried(extract, query, tables, request), request.with_settings(missing_values=by_name)
+        )
+        of_tables = [note for table in tables.values() for note in table.notes]
+        notes = gathered([*of_tables, *extract.notes, *_patients_left_out(extract, tables, request.patient)])
+        return replace(extract, notes=notes, table_rows={name: len(table.columns) for name, table in tables.items()})
+
+    def _run(self, database: "DuckDBPyConnection") -> pa.Table:
+        timer = threading.Timer(self.timeout, database.interrupt)
+        timer.start()
+        try:
+            with _explaining_query_errors(timer):
+                reader = database.sql(self.query).to_arrow_reader(_BATCH_ROWS)
+                batches, n_rows = [], 0
+                for batch in reader:
+                    batches.append(batch)
+                    require_within_size_limit(n_rows := n_rows + len(batch), batch.num_columns)
+                return pa.Table.from_batches(batches, reader.schema)
+        finally:
+            timer.cancel()
+
+
+@contextmanager
+def open_data(data: Data, scratch: Path | None = None) -> Iterator[Source | Join]:
+    """Find and hash the plan's one source, or each of its tables."""
+    with ExitStack() as opened:
+        if not data.tables:
+            yield opened.enter_context(open_source(data, scratch))
+            return
+        sources = {
+            name: opened.enter_context(open_source(Data(source=table.source, catalog=table.catalog), scratch))
+            for name, table in data.tables.items()
+        }
+        folder = opened.enter_context(temporary_folder(scratch))
+        sheets = {name: table.sheet for name, table in data.tables.items()}
+        yield Join(tables=sources, sheets=sheets, query=data.query or "", timeout=data.timeout, scratch=folder)
+
+
+@contextmanager
+def _closed_database(scratch: Path) -> Iterator["DuckDBPyConnection"]:
+    """An empty database in memory that can open no file or address, and whose settings no query can change."""
+    import duckdb
+
+    with duckdb.connect(config={**_SETTINGS, "temp_directory": str(scratch)}) as database:
+        database.execute("set TimeZone = 'UTC'; set enable_progress_bar = false")
+        database.execute("set enable_external_access = false; set lock_configuration = true")
+        yield database
+
+
+@contextmanager
+def _explaining_query_errors(timer: threading.Timer) -> Iterator[None]:
+    """An error from before the query runs is about its text. One from later may quote a patient's value."""
+    import duckdb
+
+    try:
+        yield
+    except (duckdb.BinderException, duckdb.CatalogException, duckdb.ParserException) as error:
+        reason = " ".join(str(error).partition("\n\nLINE")[0].split())
+        raise PlanError(f"`data.query` is at fault. {reason}") from None
+    except (duckdb.Error, OSError, pa.ArrowException) as error:  # Arrow wraps what is raised between batches
+        if timer.finished.is_set() or "interrupt" in str(error)[:40].lower():
+            raise DataError("The query took longer than `data.timeout`. Check its joins, or raise that.") from None
+        kind = found[0] if (found := re.match(r"[A-Za-z ]+ Error", str(error))) else type(error).__name__
+        remedy = "Check it against the data."
+        if kind == "Conversion Error":
+            remedy = "It compares or converts a value to another type. A labelled column has its codes here."
+        elif kind == "Out of Memory Error":
+            remedy = "Check that every join has its condition, or aggregate first."
+        raise DataError(f"The query failed while it ran ({kind}). {remedy}") from None
+
+
+# A file as the query sees it, and what the query's result keeps or loses of the files
+
+
+@dataclass(frozen=True)
+class _JoinedFile:
+    """One file's columns that the query or the plan may mean, under the file's own names."""
+
+    columns: pa.Table  # cleaned, and with codes in place of labels
+    codings: dict[str, TypedColumn]  # without their values, by name in lower case
+    header: list[str]
+    notes: tuple[Note, ...]
+
+    @classmethod
+    def read(cls, name: str, source: Source, sheet: str | None, query: Query, by_plan: ReadRequest) -> Self:
+        """Read and clean a file."""
+        request = _request_of_table(name, sheet, query, by_plan)
+        extract = source.read_stored(request)
+        header, positions = extract.header, request.positions_in(extract.header, agree=lambda _: True)
+        extract = clean(extract, request)
+        typed: dict[str, TypedColumn] = {}
+        for requested, column in extract.columns.items():
+            typed.setdefault(labels.tidy(header[positions[requested]]) if requested in positions else requested, column)
+        for file_name, column in typed.items():
+            if file_name.lower() in query.ranked_columns and not request.use(column.name).identifier:
+                _refuse_numbers_as_text(column.values, name)
+        columns = pa.table({file_name: _for_sql(column.values) for file_name, column in typed.items()})
+        codings = {file_name.lower(): replace(column, values=pd.Series()) for file_name, column in typed.items()}
+        return cls(columns, codings, header, extract.notes)
+
+
+def _request_of_table(name: str, sheet: str | None, query: Query, by_plan: ReadRequest) -> ReadRequest:
+    """What to read of one table. A column that the query renames is read as the plan uses it under its new name."""
+    spellings = {each.lower(): each for each in by_plan.columns}
+
+    def spelt(column: str) -> str:
+        return spellings.get(column, column)
+
+    def copied_into(result: str) -> list[str]:
+        origins = query.origins(result)
+        return [spelt(column) for column in sorted(origins.columns) if origins.is_copy]
+
+    uses = list(by_plan.uses)
+    for use in by_plan.uses:
+        # The rest of its use is for the result to settle, as the query may yet convert the column.
+        inherited = replace(use, ranked=use.ranked or use.number, number=False, covariate=False, date=False, text=False)
+        uses += [replace(inherited, name=column) for column in copied_into(use.name)]
+    uses += [ColumnUse(spelt(column), join_key=column in query.keys) for column in sorted(query.columns)]
+    uses += [ColumnUse(spelt(column), looked_for=tuple(words)) for column, words in query.compared_with.items()]
+    as_written = [column for each in by_plan.settings.as_written for column in (each, *copied_into(each))]
+    request = replace(by_plan, uses=one_each(uses), table=name, every_column=query.reads_unnamed_columns)
+    return request.with_settings(sheet=sheet, as_written=tuple(as_written))
+
+
+def _refuse_numbers_as_text(values: pd.Series, table: str) -> None:
+    sample = values.iloc[:: len(values) // _TRIAL_ROWS + 1].dropna()
+    if values.dtype == "str" and np.isfinite(as_numbers(sample)).sum() > _SHARE_OF_NUMBERS * len(sample):
+        raise PlanError(
+            f"In '{table}', '{values.name}' holds numbers and other text, so `data.query` would order it as text, in "
+            f"which 9 comes after 101. Convert it, as in cast({values.name} as double), or list the words in "
+            "`data.missing_values`."
+        )
+
+
+def _for_sql(values: pd.Series) -> pa.Array | pa.ChunkedArray:
+    """Times are on their own clock, and those without a time of day are dates, which subtract to days."""
+    if values.dtype.kind == "M":
+        times = values.dt.tz_localize(None).dt.as_unit("us")
+        return pa.array(times).cast(pa.date32()) if times.dt.normalize().equals(times) else pa.array(times)
+    column = pa.array(values, from_pandas=True)
+    return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+
+
+def _with_labels_carried(
+    result: Extract, query: Query, tables: Mapping[str, _JoinedFile], request: ReadRequest
+) -> Extract:
+    """The result, whose columns have the labels of those that they copy; with a warning where labels are lost."""
+    by_name = {name.lower(): table for name, table in tables.items()}
+    header = [name.lower() for name in result.header]
+    columns, notes = dict(result.columns), list(result.notes)
+    for name, position in request.positions_in(result.header, agree=lambda _: True).items():
+        origins = query.origins(header[position])
+        sources = {
+            (table, column): by_name[table].codings[column]
+            for column in origins.columns
+            for table in query.tables_meant_by(column) & set(by_name)
+            if column in by_name[table].codings
+        }
+        labelled = [source for source in sources.values() if source.labels]
+        if not labelled or name not in result.columns:
+            continue
+        if origins.is_copy and any(source.labels != labelled[0].labels for source in labelled):
+            raise DataError(f"The tables label the codes of '{name}' differently. Recode one of them in the query.")
+        copies_agree = header.count(header[position]) >= len(sources) or header[position] in query.keys
+        is_in_every_stack = query.stacked_tables <= {table for table, _ in sources}
+        if origins.is_copy and is_in_every_stack and (len(labelled) == len(sources) or copies_agree):
+            columns[name] = replace(columns[name], labels=labelled[0].labels)
+        elif labels.is_numeric(result.columns[name].values):
+            notes.append(Note("labels_lost", columns=(name,)))
+    return replace(result, columns=columns, notes=tuple(notes))
+
+
+def _patients_left_out(result: Extract, tables: Mapping[str, _JoinedFile], patient: str | None) -> Iterator[Note]:
+    """A join drops the patients who have no match, and says nothing."""
+    if not patient or patient not in result.columns:
+        return
+    kept = result.columns[patient].values
+    for name, table in tables.items():
+        for column in (column for column in table.columns.column_names if folded(column) == folded(patient)):
+            ids = table.columns[column].drop_null().unique().to_pandas()
+            if labels.is_numeric(ids) or labels.is_numeric(kept):  # as the query compared them
+                is_kept = np.isin(as_numbers(ids), as_numbers(kept))
+            else:
+                is_kept = pd.Index(kept.unique()).get_indexer(ids) >= 0
+            if not is_kept.all():
+                yield Note("not_in_query", patients=Rows(int((~is_kept).sum()), noun="patient"), table=name)

@@ -1,0 +1,242 @@
+"""Which of a table's columns are to be read, and how each is used. Its use decides what a column's cells mean."""
+
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from datetime import date
+from functools import cached_property
+from typing import Self
+
+from ...estimators.columns.labels import Label, tidy
+from ...estimators.core.errors import DataError, PlanError, quoted, suggestion
+from ...estimators.derive import Derivations
+from ...estimators.spec.outcome import Outcome
+from ...estimators.terms.grammar import columns_in, valid_terms
+from ...schemas.data import Reading
+from ...schemas.plan import Plan
+
+STANDARD_IDS = "USUBJID", "SUBJID", "record_id", "redcap_record_id"  # CDISC's and REDCap's, the surest first
+
+
+def folded(name: str) -> str:
+    """A column name without its case, spaces and underscores, for loose matching."""
+    return re.sub(r"[ _]", "", tidy(name).casefold())
+
+
+@dataclass(frozen=True)
+class ColumnUse:
+    """What a plan or a rule does with one column. With no flag set, the column is taken as its values show."""
+
+    name: str
+    identifier: bool = False  # kept as text, so that 007 and 7 stay apart
+    number: bool = False  # even if it has labels or leading zeros
+    indicator: bool = False  # 1 is taken for yes
+    event: bool = False  # an indicator that says whether something happened, as an outcome's does
+    category: bool = False
+    covariate: bool = False  # a number or a category, as its values show
+    date: bool = False  # even if it is stored as numbers
+    text: bool = False  # its spelling matters, as when a formula takes a part of it
+    ranked: bool = False  # a bound or a formula takes its codes for quantities
+    join_key: bool = False  # words that differ in case stay apart
+    status_of: str | None = None  # the type of the outcome whose events it holds
+    stated: tuple[Label, ...] = ()  # its values that are named as arms, events or reference levels
+    looked_for: tuple[Label, ...] = ()  # its values that criteria and formulas look for
+
+    @property
+    def named_values(self) -> tuple[Label, ...]:
+        """Every value of the column that the plan names."""
+        return self.stated + self.looked_for
+
+    def __or__(self, other: Self) -> Self:
+        """Two uses of one column, as one."""
+        flags = {part.name: getattr(self, part.name) or getattr(other, part.name) for part in fields(self)}
+        both = replace(self, **flags)
+        return replace(both, stated=self.stated + other.stated, looked_for=self.looked_for + other.looked_for)
+
+
+def one_each(uses: Iterable[ColumnUse]) -> tuple[ColumnUse, ...]:
+    """The uses, merged into one for each column."""
+    by_name: dict[str, ColumnUse] = {}
+    for use in uses:
+        by_name[use.name] = by_name[use.name] | use if use.name in by_name else use
+    return tuple(by_name.values())
+
+
+@dataclass(frozen=True)
+class ReadRequest:
+    """All that decides what is read from a table. With no `uses`, every column is read."""
+
+    uses: tuple[ColumnUse, ...] = ()  # one for each name that may be a column
+    settings: Reading = field(default_factory=Reading)
+    patient: str | None = None  # the column that identifies a patient
+    table: str | None = None  # the table's name in a query that joins it
+    every_column: bool = False  # whether the unnamed columns are read too, as far as they can be
+    this_year: int = field(default_factory=lambda: date.today().year)  # here, so that the cache's key has it
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        """The request for the columns that a plan needs of its data."""
+        uses = tuple(use for use in _uses_of_plan(plan) if use.name not in plan.derive)
+        return cls(uses, plan.data.reading, patient=plan.data.id)
+
+    @cached_property
+    def columns(self) -> dict[str, ColumnUse]:
+        """The uses by name."""
+        return {use.name: use for use in self.uses}
+
+    @cached_property
+    def folded_names(self) -> set[str]:
+        """The names of the requested columns, for loose matching."""
+        return set(map(folded, self.columns))
+
+    def use(self, name: str) -> ColumnUse:
+        """How a column is used, be it requested or not."""
+        return self.columns.get(name) or ColumnUse(name)
+
+    def with_settings(self, **settings: object) -> Self:
+        """The request with other values of some reading settings."""
+        return replace(self, settings=self.settings.model_copy(update=settings))
+
+    def is_as_written(self, name: str, header: Collection[str]) -> bool:
+        """Whether a column is to be taken just as it stands."""
+        return any(_means(key, name, header) for key in self.settings.as_written)
+
+    def missing_codes(self, name: str, header: Collection[str]) -> list[Label]:
+        """The codes for a missing value that are given for one column, or for every column."""
+        by_key = self.settings.missing_values.items()
+        return [code for key, codes in by_key if key == "*" or _means(key, name, header) for code in codes]
+
+    def require_known_settings(self, header: Sequence[str]) -> None:
+        """Refuse a reading setting that names no column."""
+        # The requested names count as known, because the absence of a needed column is reported later.
+        known = {"*", *self.folded_names, *map(folded, header)}
+        for name in (*self.settings.missing_values, *self.settings.as_written):
+            if folded(name) not in known:
+                raise PlanError(f"`data` names '{name}', which is not a column.{suggestion(name, header)}")
+
+    def positions_in(
+        self, header: Sequence[str], agree: Callable[[list[int]], bool] = lambda positions: False
+    ) -> dict[str, int]:
+        """The position of each requested name that the header has, in the file's order.
+
+        An exact match wins; otherwise case, spaces and underscores are ignored. A name may stand for several columns
+        only if those `agree` in every row.
+        """
+        exact, tidied, loose = ([spell(str(name)) for name in header] for spell in (str, tidy, folded))
+        positions = {}
+        for name in self.columns:
+            matches = _positions_of(name, exact) or _positions_of(name, tidied) or _positions_of(folded(name), loose)
+            if len(matches) > 1 and not agree(matches):
+                columns = " and ".join(str(position + 1) for position in matches)
+                raise DataError(
+                    f"The data have more than one column called {quoted([name])} ({columns}). Rename the copies or, "
+                    "in a query, select just one."
+                )
+            if matches:
+                positions[name] = matches[0]
+        if self.every_column or not self.uses:
+            unnamed = [(name, k) for k, name in enumerate(tidied) if name and k not in positions.values()]
+            positions = {name: k for name, k in unnamed if tidied.count(name) == 1} | positions
+        return dict(sorted(positions.items(), key=lambda item: item[1]))
+
+
+def _means(key: str, name: str, header: Collection[str]) -> bool:
+    """Whether a setting's key names a column. Like a plan's other names, it matches loosely unless it does exactly."""
+    return key == name or (folded(key) == folded(name) and not (key in header and name in header))
+
+
+def _positions_of(name: str, header: list[str]) -> list[int]:
+    return [position for position, other in enumerate(header) if other == name]
+
+
+# How a plan uses its columns
+
+
+def derived_uses(plan: Plan) -> tuple[ColumnUse, ...]:
+    """How a plan uses the columns that it derives."""
+    return tuple(use for use in _uses_of_plan(plan) if use.name in plan.derive)
+
+
+def _uses_of_plan(plan: Plan) -> tuple[ColumnUse, ...]:
+    data = plan.data
+    uses = [*_uses_of_analysis(plan), *uses_of_formulas(plan.derive)]
+    if data.weight:
+        uses.append(ColumnUse(data.weight, number=True))
+    if data.time:
+        uses.append(ColumnUse(data.time, number=True, date=bool(data.date_format)))
+    if data.id:
+        uses.append(ColumnUse(data.id, identifier=True))
+    if data.cluster:
+        is_a_term = any(use.name == data.cluster and (use.covariate or use.category) for use in uses)
+        uses.append(ColumnUse(data.cluster, identifier=not is_a_term))
+    if not data.id and not data.cluster:
+        uses.append(ColumnUse(STANDARD_IDS[0], identifier=True))  # to see whether it repeats
+    return one_each(uses)
+
+
+def _uses_of_analysis(plan: Plan) -> Iterator[ColumnUse]:
+    specification = plan.specification
+    for outcome in (plan.outcome, *plan.secondary):
+        yield from _uses_of_outcome(outcome)
+    for stage in specification.stages:
+        treatment = stage.treatment
+        yield ColumnUse(treatment.column, category=True, stated=_given(treatment.reference, *(treatment.arms or ())))
+        if stage.propensity.column:
+            yield ColumnUse(stage.propensity.column, number=True)
+        if stage.reached:
+            yield ColumnUse(stage.reached, number=True, indicator=True, event=True)
+        yield from _uses_of_terms(stage.terms)
+    for criterion in specification.eligibility:
+        listed = _given(*criterion.listed)
+        yield ColumnUse(criterion.column, date=criterion.bounds_dates, ranked=bool(criterion.bounds), looked_for=listed)
+    for control in plan.negative_controls:
+        yield ColumnUse(control.column, number=True, indicator=control.type in (None, "binary"))
+    for subgroup in plan.subgroups:
+        yield ColumnUse(subgroup.column, number=bool(subgroup.cuts))
+    for expectation in plan.expectations:
+        yield from map(ColumnUse, expectation.columns)
+
+
+def _uses_of_outcome(outcome: Outcome) -> Iterator[ColumnUse]:
+    status = outcome.event or (outcome.column if outcome.type == "binary" else None)
+    for name in (outcome.column, outcome.exposure, outcome.entry):
+        if name and name != status:
+            yield ColumnUse(name, number=True)
+    if status and outcome.event_value is not None:
+        events = _given(*outcome.event_values, *outcome.competing_values)
+        yield ColumnUse(status, category=True, status_of=outcome.type, stated=events)
+    elif status:
+        yield ColumnUse(status, number=True, indicator=True, event=True, status_of=outcome.type)
+
+
+def _uses_of_terms(texts: Sequence[str]) -> Iterator[ColumnUse]:
+    """A term's whole text may be a column's name, or else its parts are. A lagged column is used as its source is."""
+    for text in texts:
+        yield ColumnUse(text, covariate=True)
+    for term in valid_terms(texts, ()):
+        sources = {lag.name: lag.source for lag in term.lags}
+        for factor in term.factors:
+            for name in columns_in(factor.expression):
+                yield ColumnUse(
+                    sources.get(name, name),
+                    category=factor.as_category,
+                    number=factor.as_number,
+                    covariate=not (factor.as_category or factor.as_number),
+                    stated=_given(factor.reference),
+                )
+        for lag in term.lags:
+            yield ColumnUse(lag.source, stated=_given(lag.first))
+
+
+def uses_of_formulas(formulas: Mapping[str, str]) -> Iterator[ColumnUse]:
+    """How the formulas of `derive` use the columns that they read."""
+    derivations = Derivations(formulas)
+    ranked, dates, texts = derivations.used_as_numbers, derivations.used_as_dates, derivations.used_as_text
+    compared_with = derivations.compared_with
+    for name in dict.fromkeys(name for inputs in derivations.inputs.values() for name in inputs):
+        looked_for = tuple(compared_with.get(name, ()))
+        yield ColumnUse(name, ranked=name in ranked, date=name in dates, text=name in texts, looked_for=looked_for)
+
+
+def _given(*values: Label | None) -> tuple[Label, ...]:
+    return tuple(value for value in values if value is not None)

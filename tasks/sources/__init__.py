@@ -1,1 +1,0 @@
-"""The plan's files: finding and hashing them, and joining several by a query."""
