@@ -3,18 +3,16 @@
 Each is given as a score per row, whose weighted mean is the estimate and whose spread gives its standard error.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from ..core.arrays import Flags, Floats
 from ..data.information import is_wide
 from ..data.scores import scores_of
 from ..data.stage_design import StageDesign
+from ..nuisance.learners import GlmLearner
+from ..nuisance.outcome import means_of, outcome_regression
 from ..nuisance.scores import arm_weights
-from ..numerics.families import GAUSSIAN
-from ..numerics.glm import regress, weak_ridge
-from ..numerics.kernel import Glm
+from ..numerics.sandwich import regression_influence
 from ..outcomes import CountOutcome, SurvivalOutcome
 
 
@@ -46,35 +44,20 @@ class ArmMeans:
         stage = self._stage
         if is_wide(stage):
             return None
-        means, ridge = self._regression
+        regression = outcome_regression(stage)
+        solution = GlmLearner(wide=False, steadied=False).fit(regression).solution
         design = stage.design
-        fitted = (means * stage.received).sum(axis=0)
-        working_weights = stage.outcome_weight * stage.family.variance(fitted)
-        information = design.gram(working_weights) + np.diag(ridge)
-        leverage = np.minimum(design.leverage(working_weights, ridge) * stage.sampling.n_imputations, 0.9)
-        residuals = stage.outcome_weight * (stage.y - fitted) / np.sqrt(1 - leverage)
-        scores = []
-        for mean, from_z in zip(means, design.from_z, strict=True):
-            gradient = (self._weights * stage.family.variance(mean)) @ design.z @ from_z
-            through_coefficients = residuals * design.predict(np.linalg.solve(information, gradient)) / self._weights
-            scores.append(mean + through_coefficients - np.average(through_coefficients, weights=self._weights))
-        return np.array(scores)
+        means = means_of(stage, design.predict_each(solution.coef))
+        slopes = (self._weights * stage.family.variance(means)) @ design.z
+        gradients = np.einsum("az,azc->ca", slopes, design.from_z)  # of each arm's total, in the coefficients
+        influence = regression_influence(regression.glm, solution, stage.sampling.n_imputations, gradients)
+        through_coefficients = influence.rows(None).T / self._weights
+        return means + through_coefficients - np.average(through_coefficients, 1, self._weights, keepdims=True)
 
     def _product_limit(self, outcome: SurvivalOutcome, in_arm: Flags) -> Floats:
         influence = np.zeros(len(in_arm))
         mean, influence[in_arm] = outcome.crude_mean(in_arm, self._stage.cohort.sampling.weights)
         return scores_of(mean, influence, self._stage.weight)
-
-    @cached_property
-    def _regression(self) -> tuple[Floats, Floats]:
-        """Each row's fitted mean under each arm, and the fit's ridge."""
-        stage = self._stage
-        contrast = stage.layout.contrast
-        glm = Glm(stage.family, stage.design, stage.y, stage.outcome_weight)
-        # Rows without an outcome can leave a column aliased.
-        least = 1e-9 * glm.weights.mean() * contrast if stage.family is GAUSSIAN else 1e-3 * weak_ridge(glm, contrast)
-        solution = regress(glm, contrast, ridge=least)
-        return stage.outcome.plausible(stage.family.mean(stage.design.predict_each(solution.coef))), solution.ridge
 
     def _normalised(self, weights: Floats, averaged_with: Floats) -> Floats:
         y = self._stage.y

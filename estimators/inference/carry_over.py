@@ -5,8 +5,8 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.notes import Note
 from ..data.stage_design import StageDesign
+from ..nuisance.learners import GlmLearner, Regression
 from ..numerics.families import BINOMIAL
-from ..numerics.glm import regress
 from ..numerics.kernel import Design, Glm
 from ..numerics.score_test import score_test
 
@@ -52,6 +52,6 @@ def _without_own_effect(stage: StageDesign, effect: Floats) -> Floats:
         return stage.family.shifted(stage.y, -effect)
     # An odds ratio becomes a difference only at a given risk, so this takes a model of the baseline.
     history = Design.plain(stage.basis.z)
-    fit = regress(Glm(BINOMIAL, history, stage.y, stage.outcome_weight, effect), stage.basis.contrast)
-    baseline = history.predict(fit.coef)
+    regression = Regression(Glm(BINOMIAL, history, stage.y, stage.outcome_weight, effect), stage.basis.contrast)
+    baseline = GlmLearner(wide=False, steadied=False).fit(regression)(history)
     return stage.y - (BINOMIAL.mean(baseline + effect) - BINOMIAL.mean(baseline))

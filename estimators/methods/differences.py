@@ -8,8 +8,9 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..data.learned import PeriodNuisances
 from ..data.sample import Sample
+from ..nuisance.outcome import outcomes_by_arm
 from ..nuisance.propensity import Nuisance, overlap_weights
-from ..nuisance.scores import doubly_robust_scores, outcomes_by_arm
+from ..nuisance.scores import doubly_robust_scores
 from ..rules.blip import Blip
 from ..spec.outcome import OutcomeType
 from .capabilities import EVERY_OUTCOME, Capabilities

@@ -9,17 +9,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, column_moments, totals_by
+from ..core.arrays import Floats, Ints, column_moments
 from ..core.scale import Link, Scale
 from ..data.information import is_wide
 from ..data.stage_design import StageDesign
 from ..nuisance.auto.additive import AdditiveFit, AdditiveLearner
-from ..nuisance.learners import Regression
+from ..nuisance.learners import GlmLearner, Regression
 from ..numerics.cuts import Cuts, Threshold, quantile_points
-from ..numerics.families import GAUSSIAN
-from ..numerics.glm import regress, scatter, sparse_regress, weak_ridge
+from ..numerics.glm import regress, scatter
 from ..numerics.kernel import Design, Glm
 from ..numerics.round_numbers import roundest
+from ..numerics.sandwich import regression_influence
+from ..numerics.solution import Solution
 from ..outcomes import SurvivalOutcome
 from ..rules.expectation import FAMILIES, Expectation, LinearExpectation, Terms
 from .step_results import Refit
@@ -63,8 +64,9 @@ class Prognosis:
             coef, slope = self._calibration()
         elif not self._keeps_blip or self._has_covariance:
             balanced = self._glm(design, self.weights)
-            coef, ridge = self._fit(balanced)
-            covariance = self._sandwich(balanced, coef, ridge) if self._has_covariance else None
+            solution = self._fit(balanced)
+            coef = solution.coef
+            covariance = self._covariance(balanced, solution) if self._has_covariance else None
         else:
             coef = np.zeros(design.width)
         coef = coef * is_effect * (not self._keeps_blip)
@@ -72,7 +74,7 @@ class Prognosis:
         # Those weights favour patients who could have had any arm, and a baseline is wanted for everybody.
         offset = design.predict(coef) + slope * self._own_scores
         of_baseline = design.columns(~is_effect)
-        coef[~is_effect] = self._fit(self._glm(of_baseline, stage.over_cohort(None).outcome_weight, offset))[0]
+        coef[~is_effect] = self._fit(self._glm(of_baseline, stage.over_cohort(None).outcome_weight, offset)).coef
         centre, scale = self._standardisation
         linear = LinearExpectation(
             link=self._link,
@@ -271,33 +273,23 @@ class Prognosis:
             kept[self._n_main : -1] = self.refit.shrinkage < 1
         with_score = design.rows(rows).with_column(self._own_scores[rows] / score_sd)
         glm = Glm(FAMILIES[self._link], with_score.columns(kept), y[rows] / self._ceiling, self.weights[rows])
-        coef = scatter(self._fit(glm)[0], kept)
+        coef = scatter(self._fit(glm).coef, kept)
         return coef[:-1], float(coef[-1]) / score_sd
 
-    def _fit(self, glm: Glm) -> tuple[Floats, Floats]:
-        """The coefficients, and the ridge that they had. On wide data the baseline is a lasso's."""
-        design = glm.design
-        contrast = np.where(design.source == 0, np.arange(design.width) > 0, 2.0)
-        if is_wide(self.stage):
-            free = (design.source == 0) | (np.arange(design.width) >= self._n_main)
-            return sparse_regress(glm, free, 2.0, len(glm.y) // 8), np.zeros(design.width)
-        ridge = 1e-8 * glm.weights.mean() * contrast if glm.family is GAUSSIAN else weak_ridge(glm, contrast)
-        solution = regress(glm, contrast, ridge=ridge)
-        return solution.coef, solution.ridge
+    def _fit(self, glm: Glm) -> Solution:
+        """The coefficients. On wide data the baseline's are a lasso's."""
+        position = np.arange(glm.design.width)
+        contrast = np.where(glm.design.source == 0, position > 0, 2.0)
+        learner = GlmLearner(is_wide(self.stage), free=position >= self._n_main)
+        return learner.fit(Regression(glm, contrast)).solution
 
-    def _sandwich(self, glm: Glm, coef: Floats, ridge: Floats) -> Floats:
-        design, sampling = glm.design, self.stage.sampling
-        means = glm.family.mean(design.predict(coef))
-        working_weights = glm.weights * glm.family.variance(means)
-        leverage = np.minimum(design.leverage(working_weights, ridge) * sampling.n_imputations, 0.9)
-        residuals = glm.weights * (glm.y - means) / np.sqrt(1 - leverage)
-        if sampling.cluster is None:
-            meat = design.gram(residuals**2)
-        else:
-            by_arm = zip(self.stage.received, design.from_z, strict=True)
-            totals = np.sum(
-                [totals_by(sampling.cluster, design.z * (residuals * rows)[:, None]) @ to for rows, to in by_arm], 0
-            )
-            meat = totals.T @ totals
-        bread = np.linalg.inv(design.gram(working_weights) + np.diag(ridge))
-        return bread @ (meat + np.diag(ridge) * glm.weights.mean() * (glm.family is not GAUSSIAN)) @ bread
+    def _covariance(self, glm: Glm, solution: Solution) -> Floats:
+        """The sandwich, and what the ridge's prior adds to it."""
+        sampling = self.stage.sampling
+        influence = regression_influence(glm, solution, sampling.n_imputations, np.eye(glm.design.width))
+        covariance = influence.covariance(sampling.cluster)
+        if glm.family is GAUSSIAN:
+            return covariance
+        variances = glm.family.variance(glm.family.mean(glm.design.predict(solution.coef)))
+        bread = np.linalg.inv(glm.design.gram(glm.weights * variances) + np.diag(solution.ridge))
+        return covariance + (bread * solution.ridge * glm.weights.mean()) @ bread

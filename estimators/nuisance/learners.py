@@ -13,6 +13,7 @@ from ..numerics.families import BINOMIAL, GAUSSIAN, POISSON
 from ..numerics.glm import regress, sparse_regress, weak_ridge
 from ..numerics.kernel import Design, Glm
 from ..numerics.lasso_cv import CrossValidatedLasso, cross_validated_lasso
+from ..numerics.solution import Solution
 from ..numerics.splines import knots_by_column, spline_basis
 from ..spec.specification import LearnerChoice, ScikitLearnEstimator
 
@@ -54,19 +55,31 @@ class Learner(ABC):
 
 
 @dataclass(frozen=True)
+class LinearFit:
+    """A fitted regression. It predicts like any other learner's fit, and also shows its coefficients."""
+
+    solution: Solution
+    screened: bool  # whether a lasso had to choose among the columns
+
+    def __call__(self, new: Design) -> Floats:
+        return new.predict(self.solution.coef)
+
+
+@dataclass(frozen=True)
 class GlmLearner(Learner):
-    """A generalized linear model, with a weak ridge unless it is least squares. On wide data, a lasso tuned by AIC."""
+    """The one parametric model of an outcome: a generalized linear model or, on wide data, a lasso tuned by AIC."""
 
     wide: bool
+    steadied: bool = True  # whether a model of events has a weak ridge on every term, and not only on those it needs
+    free: Flags | bool = False  # the columns, beside the intercepts, that the lasso leaves unpenalized
 
-    def fit(self, regression: Regression) -> Predictor:
-        glm = regression.glm
+    def fit(self, regression: Regression) -> LinearFit:
+        glm, contrast = regression.glm, regression.contrast
         if self.wide:
-            coef = sparse_regress(glm, glm.design.source == 0, 2.0, len(glm.y) // 8)
-        else:
-            ridge = None if glm.family is GAUSSIAN else weak_ridge(glm, regression.contrast)
-            coef = regress(glm, regression.contrast, ridge=ridge).coef
-        return lambda new: new.predict(coef)
+            coef = sparse_regress(glm, (glm.design.source == 0) | self.free, 2.0, len(glm.y) // 8)
+            return LinearFit(Solution.penalized(coef), screened=True)
+        ridge = weak_ridge(glm, contrast) if self.steadied and glm.family is not GAUSSIAN else None
+        return LinearFit(regress(glm, contrast, ridge=ridge), screened=False)
 
 
 @dataclass(frozen=True)

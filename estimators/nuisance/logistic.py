@@ -6,21 +6,9 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..numerics.glm import regress, sparse_regress
-from ..numerics.kernel import Design, Glm
+from ..numerics.kernel import Glm
 from ..numerics.kernel.loops import unaliased_columns
-from ..numerics.solution import Solution
-from .learners import Learner, Regression
-
-
-@dataclass(frozen=True)
-class LogisticFit:
-    """A fitted logistic regression. It predicts like any other learner's fit, and also shows its coefficients."""
-
-    solution: Solution
-    screened: bool  # whether a lasso had to choose among the columns
-
-    def __call__(self, new: Design) -> Floats:
-        return new.predict(self.solution.coef)
+from .learners import Learner, LinearFit, Regression
 
 
 @dataclass(frozen=True)
@@ -29,7 +17,7 @@ class LogisticLearner(Learner):
 
     start: Floats | None = None  # coefficients to begin from
 
-    def fit(self, regression: Regression) -> LogisticFit:
+    def fit(self, regression: Regression) -> LinearFit:
         glm = regression.glm
         width = glm.design.width
         n_rows = int(np.count_nonzero(glm.weights))
@@ -40,7 +28,7 @@ class LogisticLearner(Learner):
             support = intercept | (sparse_regress(glm, intercept, np.log(n_rows), n_rows // 8) != 0)
         if wide or n_rows < len(glm.y):  # columns can be aliased among the rows used
             support = unaliased_columns(glm.design.gram(glm.weights), support, True)
-        return LogisticFit(regress(glm, regression.contrast, support, start=self.start), wide)
+        return LinearFit(regress(glm, regression.contrast, support, start=self.start), wide)
 
 
 def too_many_columns(glm: Glm) -> bool:

@@ -1,10 +1,11 @@
-"""The outcome model (Q-function) behind a rule's value."""
+"""The outcome model (Q-function): each patient's expected outcome under each arm."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..data.basis import Basis
 from ..data.cohort import StageData
 from ..data.covariates import SITE
@@ -12,9 +13,22 @@ from ..data.information import is_wide
 from ..data.resampling import FoldMaker
 from ..data.stage_design import StageDesign
 from ..numerics.kernel import Design, Glm
+from ..numerics.lasso_cv import cross_validated_lasso
 from ..outcomes import SurvivalOutcome
 from ..spec.specification import LearnerChoice, stacking_of
 from .learners import GlmLearner, Regression, flexible_learner
+
+_ENOUGH_PER_COEFFICIENT = 30  # rows, or events: with so many, a regression hardly overfits
+
+
+def outcome_regression(stage: StageDesign, offset: Floats | None = None) -> Regression:
+    """The regression of a period's outcome on its covariates, its arms, and their products with the modifiers."""
+    return Regression(Glm(stage.family, stage.design, stage.y, stage.outcome_weight, offset), stage.layout.contrast)
+
+
+def means_of(stage: StageDesign, links: Floats) -> Floats:
+    """Predictions on the link scale as mean outcomes, held within what the outcome makes plausible."""
+    return stage.outcome.plausible(stage.family.mean(links))
 
 
 def expected_outcomes(training: StageDesign, new: StageDesign, choice: LearnerChoice, seed: int) -> Floats:
@@ -26,15 +40,14 @@ def expected_outcomes(training: StageDesign, new: StageDesign, choice: LearnerCh
     is_event_model = isinstance(training.outcome, SurvivalOutcome) and flexible_learner(choice) is None
     stacked = new.nuisances.links if stacking_of(choice) or is_event_model else None
     if stacked is not None and training.is_last:
-        return training.outcome.plausible(training.family.mean(stacked))
+        return means_of(training, stacked)
     z = training.basis.z if new is training else training.basis.apply(new.covariates)
     learner = flexible_learner(choice) if training.layout.n_main > 1 else None
     if learner is None:
         # The stack predicts the outcome as observed. What other later treatment would add is left to the regression.
         offset = None if stacked is None else _own_arms_link(training)
-        glm = Glm(training.family, training.design, training.y, training.outcome_weight, offset)
-        predict = GlmLearner(wide=is_wide(training)).fit(Regression(glm, training.layout.contrast))
-        links = [predict(training.layout.design(z, np.full(len(z), arm))) for arm in range(training.n_arms)]
+        fit = GlmLearner(is_wide(training)).fit(outcome_regression(training, offset))
+        links = training.layout.design(z, new.arm).predict_each(fit.solution.coef)
         if stacked is not None:
             links = links + stacked
     else:
@@ -42,7 +55,27 @@ def expected_outcomes(training: StageDesign, new: StageDesign, choice: LearnerCh
         everybody = Regression(glm, training.basis.contrast, FoldMaker(training.cohort, seed)("outcome"))
         fits = [learner.fit(everybody.without(training.arm != arm)) for arm in range(training.n_arms)]
         links = under_each_arm(lambda z, arm: fits[arm](Design.plain(z)), z, training.basis, new.data)
-    return training.outcome.plausible(training.family.mean(np.array(links)))
+    return means_of(training, links)
+
+
+def outcomes_by_arm(stage: StageDesign, folds: Ints, seed: int) -> Floats:
+    """Each row's expected outcome under each arm, for a method to learn from: shape (arms, rows).
+
+    A stack's predictions and a survival model's are held out already. Otherwise they are a regression's or, on few
+    rows, the held-out ones of a lasso.
+    """
+    is_fitted = stage.has_flexible_baseline or isinstance(stage.outcome, SurvivalOutcome)
+    n_informative = stage.outcome.n_informative / stage.sampling.n_imputations
+    if is_fitted or stage.layout.n_main == 1 or n_informative >= _ENOUGH_PER_COEFFICIENT * stage.layout.width:
+        return expected_outcomes(stage, stage, "auto" if is_fitted else "linear", seed)
+    # Contrasts about the arms' mean, so that the penalty favours no arm's outcomes over another's.
+    n_arms = stage.n_arms
+    design = stage.design.interacted(stage.basis.z, stage.arm, stage.layout.n_blip, np.eye(n_arms)[:, 1:] - 1 / n_arms)
+    lasso = cross_validated_lasso(replace(outcome_regression(stage).glm, design=design), folds)
+    links = np.empty((n_arms, stage.n_rows))
+    for fold, coef in enumerate(lasso.held_out):
+        links[:, folds == fold] = design.rows(folds == fold).predict_each(coef)
+    return means_of(stage, links)
 
 
 def under_each_arm(predict: Callable[[Floats, int], Floats], z: Floats, basis: Basis, stage: StageData) -> Floats:

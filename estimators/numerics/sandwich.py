@@ -1,4 +1,7 @@
-"""The sandwich variance that every method shares: its equations, stacked with those of its propensity model."""
+"""The one sandwich variance. An estimator gives each row's influence, and the covariance follows from those here.
+
+The influence may be that of a method's equations stacked with its propensity model's, or that of a regression.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,6 +13,8 @@ from scipy.special import stdtrit
 from ..core.arrays import Floats, Ints, effective_sample_size, row_chunks, totals_by
 from ..core.cores import by_segment
 from .estimating_equations import Equations, block_products, scaled_rows
+from .kernel import Glm
+from .solution import Solution
 
 _CHUNK_ROWS = 512
 _MOST_LEVERAGE = 0.9  # a cap, since HC3 divides by 1 - leverage
@@ -18,7 +23,7 @@ FEWEST_CLUSTERS = 5  # in a group; with fewer, its residuals cancel and its stan
 
 @dataclass(frozen=True)
 class Influence:
-    """Each row's influence on the supported blip coefficients; they sum to the estimation error.
+    """Each row's influence on some coefficients; they sum to the estimation error.
 
     The whole matrix is as large as the design, so it is worked out for a slice of rows at a time.
     """
@@ -94,6 +99,30 @@ def stacked_influence(equations: Equations, treatment: Equations | None, blip_si
         return direct(rows) + treatment.mapped(treatment_bread, rows)
 
     return Influence(stacked, hat, per_outcome)
+
+
+def regression_influence(glm: Glm, solution: Solution, copies: int, gradients: Floats) -> Influence:
+    """The influence on some functions of a regression's coefficients, whose `gradients` are a column each.
+
+    `copies` is the number of imputed copies of each patient among the rows, which share that patient's leverage.
+    """
+    design, ridge = glm.design.columns(solution.support), solution.ridge[solution.support]
+    means = glm.family.mean(design.predict(solution.coef[solution.support]) + glm.data[2])
+    working_weights = glm.weights * glm.family.variance(means)
+    bread = np.linalg.solve(design.gram(working_weights) + np.diag(ridge), gradients[solution.support])
+    by_group = design.from_z @ bread
+
+    def per_outcome(rows: slice) -> Floats:
+        z, group = design.z[rows], design.group[rows]
+        moved = np.empty((len(z), bread.shape[1]))
+        for number, matrix in enumerate(by_group):
+            moved[group == number] = z[group == number] @ matrix
+        return moved * glm.weights[rows, None]
+
+    def values(rows: slice) -> Floats:
+        return per_outcome(rows) * (glm.y[rows] - means[rows])[:, None]
+
+    return Influence(values, copies * design.leverage(working_weights, ridge), per_outcome)
 
 
 def leverage(blocks: list[Floats], left: Floats, right: Floats, ridge: Floats) -> Floats:

@@ -25,7 +25,7 @@ from ...numerics.kernel import Glm
 from ...spec.specification import Stacking
 from ..learners import GlmLearner, Learner, Predictor, Regression
 from ..logistic import LogisticLearner, too_many_columns
-from ..outcome import under_each_arm
+from ..outcome import outcome_regression, under_each_arm
 from ..propensity import TreatmentModel
 from .lack_of_fit import check_fit
 from .stack import Stack, fit_stack
@@ -189,7 +189,7 @@ def _outcome_models(stage: StageDesign, rows: _Rows) -> list[_Model]:
     """The regression of the observed outcome on covariates and arm; none if there are no covariates."""
     if stage.layout.n_main == 1:
         return []
-    regression = Regression(Glm(stage.family, stage.design, stage.y, stage.outcome_weight), stage.layout.contrast)
+    regression = outcome_regression(stage)
     wide = is_wide(stage)
     return [_Model("outcome", 0, regression, GlmLearner(wide), wide, rows)]
 
