@@ -6,6 +6,7 @@ from pathlib import Path
 from prefect.runtime import deployment, flow_run
 from pydantic import PositiveInt
 
+from ..estimators.pipeline.describing import describe
 from ..estimators.pipeline.order import analyse, prepare
 from ..schemas import Plan, Summary, load_plan
 from ..tasks.runs.failures import Attempt, report_unattended_end, reporting_failure
@@ -51,8 +52,9 @@ def _analyze(
             accepted = require_no_shrinkage(Intake(plan, source.input, sizes, runs), accept_smaller)
             dataset = prepare(run, eligible, plan.settings)
             analysis = analyse(run, dataset, plan.settings)  # nuisances, initial, λ path, selection, refit, inference
+            described = describe(run, analysis)
             shown = plan.model_copy(update={"data": source.without_folders(plan.data)})
-            report = run(write_report, shown, source.input.sha256, analysis)
+            report = run(write_report, shown, source.input.sha256, dataset, described)
             summary = result_of(publish(run, plan, source.input, sizes, accepted, report, return_state=True))
         result_of(announce(summary, return_state=True))
     return summary

@@ -6,6 +6,7 @@ from prefect.runtime import flow_run
 from pydantic import PositiveInt
 
 from ..estimators.core.errors import DataError
+from ..estimators.pipeline.describing import describe
 from ..estimators.pipeline.order import analyse
 from ..tasks.runs.files import temporary_folder
 from ..tasks.runs.folder import RunFolder
@@ -28,8 +29,9 @@ def _recompute(run_dir: Path, cores: PositiveInt | None = None, dask: str | None
         raise DataError("A patient was removed from this run, so it cannot be recomputed. Use a later run.")
     plan = stored.plan
     with temporary_folder() as out, Run(PIPELINE, out, cores, dask, plan.disclosure) as run:
-        analysis = analyse(run, stored_dataset(run.store, stored), plan.settings)
-        report = run(write_report, plan, stored.manifest.input.sha256, analysis).load()
+        dataset = stored_dataset(run.store, stored)
+        described = describe(run, analyse(run, dataset, plan.settings))
+        report = run(write_report, plan, stored.manifest.input.sha256, dataset, described).load()
         return list(differences(stored, report.files, report.findings))
 
 

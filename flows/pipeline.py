@@ -20,10 +20,12 @@ from ..estimators.nuisance.overlap import Overlap
 from ..estimators.nuisance.propensity import Nuisance
 from ..estimators.nuisance.survival.competing import Conflict
 from ..estimators.nuisance.survival.pseudo_outcomes import Completed
-from ..estimators.pipeline import controls, steps
+from ..estimators.pipeline import controls, describing, steps
 from ..estimators.pipeline.fitted_once import weigh_competing
 from ..estimators.pipeline.inputs import FollowUpWeights
 from ..estimators.pipeline.preparation import impute_and_trim
+from ..estimators.results.results import Description
+from ..estimators.results.sharing.rule import Rounded
 from ..tasks.ingest import CheckedDataset
 from ..tasks.runtime.caching import cached_task
 from ..tasks.steps.ingest import CachedExtract, ingest, validate
@@ -62,6 +64,14 @@ PIPELINE = (
     cached_task("subgroups", steps.validate_subgroup_effects, returns=SubgroupEffects),
     cached_task("compare", steps.compare_method, returns=Compared),
     cached_task("control", controls.score_control, returns=ControlScores),  # and each secondary outcome
-    # The report
+    # The models that only describe the analysis, side by side
+    cached_task("prognosis", describing.fit_prognoses, returns=Description),
+    cached_task("average effects", describing.fit_average_effects, returns=Description),
+    cached_task("hazard ratios", describing.fit_hazard_ratios, returns=Description),  # for survival
+    cached_task("assumptions", describing.check_assumptions, returns=Description),  # for survival, and for visits
+    cached_task("importance", describing.measure_importance, returns=Description),  # for a flexible rule
+    # The tables, and the report that renders them
+    cached_task("tables", describing.make_tables, returns=Description),
+    cached_task("rounding", describing.round_analysis, returns=Rounded),
     cached_task("report", write_report, returns=Report),
 )

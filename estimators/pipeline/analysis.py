@@ -16,11 +16,15 @@ from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import SubgroupEffects
 from ..methods.cohort_weights import CohortWeights
 from ..methods.fitting import StageRefs
+from ..methods.method import Method
 from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import Nuisance
-from ..results.results import Results, StageResults, stage_notes
+from ..results.results import Description, Results, StageResults, stage_notes
+from ..spec.disclosure import Disclosure
+from ..spec.inference import Inference
+from ..spec.specification import LearnerChoice
 from .controls import Prespecified, TypedControl
-from .inputs import Patients, Settings
+from .inputs import Patients
 from .steps import PooledSandwiches
 
 
@@ -50,13 +54,13 @@ class Diagnostics:
 class Assessments:
     """The results of the steps that repeat the whole fit, chunk by chunk. A step that is turned off has none."""
 
-    split: Sequence[Ref[Split]]
-    replicates: Sequence[Ref[Replicates]]
-    folds: Sequence[Ref[Folds]]
-    subgroup_effects: Sequence[Ref[SubgroupEffects]]
-    compared: Sequence[Ref[Compared]]
-    controls: Sequence[Ref[ControlScores]]
-    secondary: Sequence[Ref[ControlScores]]
+    split: Sequence[Ref[Split]] = ()
+    replicates: Sequence[Ref[Replicates]] = ()
+    folds: Sequence[Ref[Folds]] = ()
+    subgroup_effects: Sequence[Ref[SubgroupEffects]] = ()
+    compared: Sequence[Ref[Compared]] = ()
+    controls: Sequence[Ref[ControlScores]] = ()
+    secondary: Sequence[Ref[ControlScores]] = ()
 
 
 @dataclass(frozen=True)
@@ -74,21 +78,29 @@ class PooledStage(Ref[Sandwich]):
 class Analysis(Ref[Results]):
     """A finished analysis, by reference."""
 
-    settings: Settings
-    diagnostics: Diagnostics
+    method: Method
+    inference: Inference
+    outcome_model: tuple[LearnerChoice, int]  # its learner, and the seed
+    disclosure: Disclosure
+    patients: Patients
+    cells: int
+    prespecified: Ref[Prespecified] | None
+    learned: Sequence[Ref[PeriodNuisances]]
+    overlaps: Sequence[Ref[Overlap]]
     fits: Sequence[StageRefs]
     sandwiches: Sequence[Ref[Sandwich]]
     assessments: Assessments
+    descriptions: Sequence[Ref[Description]] = ()
 
     def load(self) -> Results:
         """Load every step's result, and join the chunks."""
-        sample = self.diagnostics.patients.load()
-        completed = self.diagnostics.patients.completed
-        prespecified = self.diagnostics.prespecified
-        weights = _loaded(self.diagnostics.patients.cohort_weights) or [CohortWeights()] * len(self.fits)
+        sample = self.patients.load()
+        completed = self.patients.completed
+        prespecified = self.prespecified
+        weights = _loaded(self.patients.cohort_weights) or [CohortWeights()] * len(self.fits)
         by_stage = zip(
-            _loaded(self.diagnostics.learned),
-            _loaded(self.diagnostics.overlaps),
+            _loaded(self.learned),
+            _loaded(self.overlaps),
             weights,
             [fit.load() for fit in self.fits],
             _loaded(self.sandwiches),
@@ -100,21 +112,22 @@ class Analysis(Ref[Results]):
         folds = _loaded(self.assessments.folds)
         subgroup_effects = _loaded(self.assessments.subgroup_effects)
         return Results(
-            method=self.settings.method,
-            inference=self.settings.inference,
-            outcome_model=(self.settings.outcome_learner, self.settings.seed),
-            disclosure=self.settings.disclosure,
+            method=self.method,
+            inference=self.inference,
+            outcome_model=self.outcome_model,
+            disclosure=self.disclosure,
             sample=sample,
             completed=None if completed is None else completed.load(),
             stages=tuple(stages),
             split=split[0] if split else None,
             replicates=gather_replicates(replicates) if replicates else None,
-            cross_fit=gather_folds(folds, sample, self.settings.method) if folds else None,
+            cross_fit=gather_folds(folds, sample, self.method) if folds else None,
             subgroup_effects=subgroup_effects[0] if subgroup_effects else None,
             compared=_loaded(self.assessments.compared),
             controls=_loaded(self.assessments.controls),
             secondary=_loaded(self.assessments.secondary),
             groupings=prespecified.load().groupings if prespecified else (),
+            description=Description.joined(_loaded(self.descriptions)),
         )
 
 

@@ -87,7 +87,18 @@ def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
     sandwiches = _standard_errors(run, diagnostics.patients, fits, settings)
     assessments = _assess(run, diagnostics, fits, sandwiches, settings)
     return Analysis(
-        settings=settings, diagnostics=diagnostics, fits=fits, sandwiches=sandwiches, assessments=assessments
+        method=settings.method,
+        inference=settings.inference,
+        outcome_model=(settings.outcome_learner, settings.seed),
+        disclosure=settings.disclosure,
+        patients=diagnostics.patients,
+        cells=diagnostics.cells,
+        prespecified=diagnostics.prespecified,
+        learned=diagnostics.learned,
+        overlaps=diagnostics.overlaps,
+        fits=fits,
+        sandwiches=sandwiches,
+        assessments=assessments,
     )
 
 

@@ -1,8 +1,7 @@
 """A finished analysis as its rule and its tables. `Fit` adds the figures."""
 
-from copy import copy
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Self
 
 import pandas as pd
 
@@ -12,14 +11,11 @@ from ..rules.rule import Rule, Table
 from ..spec.specification import Specification
 from . import tables
 from .results import Results
-from .sharing.rule import SharedResults, shared_results
-from .sharing.tables import SharedTables
-from .stored_rule import stored_rule, without_rare_labels
+from .sharing.rule import round_for_sharing
+from .stored_rule import stored_rule
 from .summary import summary_text
 from .tables.columns import COLUMNS
 from .verdict import Verdict
-
-AnyFit = TypeVar("AnyFit", bound="FitTables")
 
 
 class FitTables:
@@ -30,8 +26,11 @@ class FitTables:
     ) -> None:
         self._results = results
         self._specification = specification
+        self._notes = notes
         self.n_rows = results.cohort.n_records
         self.warnings: tuple[Note, ...] = results.disclosure.suppressed(notes + results.notes)
+        for name, table in results.description.tables.items():  # those that a flow's steps have made
+            setattr(self, name, table.load())
 
     @cached_property
     def shared(self) -> Self:
@@ -39,8 +38,11 @@ class FitTables:
 
         The fit itself is exact, and two that differ by a patient give that patient's values.
         """
+        if self._results.is_shared:
+            return self
         with one_thread():
-            return shared_fit(self, shared_results(self._results))
+            rounded = round_for_sharing(self._results, {name: getattr(self, name) for name in COLUMNS})
+            return type(self)(rounded.applied_to(self._results), self._specification, self._notes)
 
     # The rule
 
@@ -48,7 +50,8 @@ class FitTables:
     def rule(self) -> Rule:
         """The rule as plain data, which is all that `recommend` needs."""
         with one_thread():
-            return stored_rule(self._results, self._specification)
+            rule = stored_rule(self._results, self._specification)
+        return rule.without_rare_labels() if self._results.is_shared else rule
 
     @property
     def selected(self) -> list[str]:
@@ -293,13 +296,3 @@ class FitTables:
 
     def __repr__(self) -> str:
         return f"<Fit of {self._results.method.options.name} on {self.n_rows:,} rows; selected {self.selected}>"
-
-
-def shared_fit(fit: AnyFit, results: SharedResults) -> AnyFit:
-    """A copy of a fit, with the rule of its shared results and with every table rounded."""
-    rounded = SharedTables({name: getattr(fit, name) for name in COLUMNS}, results)
-    shared = copy(fit)
-    vars(shared).update({name: rounded[name] for name in COLUMNS}, _results=results, shared=shared)
-    vars(shared).update(rule=without_rare_labels(stored_rule(results, fit._specification)))  # pyright: ignore
-    vars(shared).update(warnings=(*fit.warnings, *results.left_out))
-    return shared

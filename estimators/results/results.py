@@ -1,16 +1,18 @@
 """Everything that the steps of one analysis returned, before it is put into tables."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Flags, Floats, Ints
-from ..core.errors import DataError
+from ..core.errors import DataError, Parts
 from ..core.notes import Note, Result
 from ..core.scale import Scale
+from ..core.steps import Record, Ref
 from ..data.cohort import Cohort
 from ..data.grouping import Grouping
 from ..data.learned import PeriodNuisances
@@ -47,6 +49,7 @@ from ..spec.specification import LearnerChoice
 from .controls import ControlContrast, control_contrasts
 from .plausibility import require_near_its_parts, require_possible
 from .policies import PolicyValues, policy_values
+from .sharing.precision import StagePatients, rounded_mean, rounded_values
 from .verdict import Verdict, verdict_from_values
 
 
@@ -59,6 +62,33 @@ class StageResults:
     cohort_weights: CohortWeights
     fit: StageFit
     sandwich: Sandwich
+
+
+@dataclass(frozen=True)
+class RobustScores(Record):
+    """Each row's doubly robust score under each arm, of shape (arms, rows); or why no outcome model could be fitted."""
+
+    by_arm: Floats | None
+    failure: Parts = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description(Record):
+    """What steps have already worked out to describe an analysis. The rest is worked out when it is first needed."""
+
+    prognoses: tuple[Expectation | None, ...] | None = None
+    assumption_notes: tuple[Note, ...] | None = None
+    first_scores: RobustScores | None = None
+    tables: dict[str, Ref[pd.DataFrame]] = field(default_factory=dict)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Description"]) -> "Description":
+        """All that several steps worked out."""
+        whole = cls()
+        for part in parts:
+            known = {name: value for name, value in vars(part).items() if value is not None}
+            whole = replace(whole, **known | {"tables": whole.tables | part.tables})
+        return whole
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +110,9 @@ class Results:
     controls: tuple[ControlScores, ...]
     secondary: tuple[ControlScores, ...]
     groupings: tuple[Grouping, ...]  # the prespecified subgroups
+    description: Description = field(default_factory=Description)
+    is_shared: bool = False  # whether estimates are rounded. What is held of single patients stays exact
+    rounding_notes: tuple[Note, ...] = ()
 
     @property
     def cohort(self) -> Cohort:
@@ -106,24 +139,39 @@ class Results:
         return None if self.cross_fit is None else self.cross_fit.held_out
 
     @cached_property
-    def arm_scores(self) -> Floats:
-        """Each row's doubly robust score under each arm of a single decision: held out, if possible."""
-        return self.checked_scores(self.design(0))
+    def first_scores(self) -> RobustScores:
+        """The doubly robust scores of a single decision: held out, if possible."""
+        return self.description.first_scores or self.robust_scores(self.design(0))
 
-    def checked_scores(self, stage: StageDesign) -> Floats:
-        """Such scores at any stage, or an `ImpossibleEstimateError` if their means cannot be right."""
+    @property
+    def arm_scores(self) -> Floats:
+        """A single decision's scores, of shape (arms, rows); or the `DataError` of their outcome model."""
+        if self.first_scores.by_arm is None:
+            raise DataError(*self.first_scores.failure)
+        return self.first_scores.by_arm
+
+    def robust_scores(self, stage: StageDesign) -> RobustScores:
+        """A stage's doubly robust scores, or an `ImpossibleEstimateError` if their means cannot be right."""
         population = self.population_at(stage.index)
         means = ArmMeans(stage, self.overlap(stage.index).propensity, population.weights)
         if self.held_out:
             scores, expected = self.held_out.arm_scores[stage.index], self.held_out.expected[stage.index]
         else:
-            expected = expected_outcomes(stage, stage, *self.outcome_model)
+            try:
+                expected = expected_outcomes(stage, stage, *self.outcome_model)
+            except DataError as error:
+                return RobustScores(None, error.parts)
             scores = doubly_robust_scores(stage, self.overlap(stage.index).propensity, expected)
-        require_possible(
-            (Scores(of_arm, population, self.inference).mean() for of_arm in scores), stage.outcome.declared
-        )
+        arm_means = [Scores(of_arm, population, self.inference).mean() for of_arm in scores]
+        require_possible(arm_means, stage.outcome.declared)
         require_near_its_parts(stage, scores, expected, means.weighted(), population, self.inference)
-        return scores
+        return RobustScores(scores)
+
+    def is_shown_better(self, arm: int, other: int) -> bool:
+        """Whether the doubly robust interval shows one arm to beat another, in the patients who could have either."""
+        compared = ~self.overlap(0).unsupported_arms[[arm, other]].any(axis=0)
+        benefit = self.cohort.outcome.direction * (self.arm_scores[arm] - self.arm_scores[other]) * compared
+        return self.scored(benefit).mean().low > 0
 
     @property
     def value_propensity(self) -> Floats:
@@ -154,14 +202,18 @@ class Results:
     @cached_property
     def values(self) -> PolicyValues | None:
         """The value of the rule and of its rivals; None if they were not estimated."""
-        return self._checked_values()
-
-    def _checked_values(self) -> PolicyValues | None:
         values = policy_values(self.held_out, self.sample, self.population, self.inference, self.unproven)
-        if values:
-            require_possible([values.rule, *(rival.value for rival in values.rivals)], self.cohort.outcome.declared)
-            self.checked_scores(self.design(len(self.cohort.stages) - 1))
-        return values
+        if values is None:
+            return None
+        require_possible([values.rule, *(rival.value for rival in values.rivals)], self.cohort.outcome.declared)
+        self.robust_scores(self.design(len(self.cohort.stages) - 1))
+        return rounded_values(values, self.patients_behind) if self.is_shared else values
+
+    @cached_property
+    def patients_behind(self) -> int:
+        """How many patients the main estimates rest on. If an arm's events are too few to be counted, it is one."""
+        patients = StagePatients(self.design(0))
+        return 1 if self.disclosure.small(patients.events).any() else patients.informative
 
     @property
     def unproven(self) -> list[tuple[int, ...]]:
@@ -171,9 +223,13 @@ class Results:
     @cached_property
     def control_contrasts(self) -> list[ControlContrast]:
         """The apparent effects on the negative controls."""
-        return control_contrasts(
+        contrasts = control_contrasts(
             self.controls, self.sample, self.population, self.held_out, self.values, self.inference
         )
+        if not (contrasts and self.is_shared):
+            return contrasts
+        patients = StagePatients(self.design(0)).behind_other_outcomes
+        return [replace(each, difference=rounded_mean(each.difference, patients)) for each in contrasts]
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -192,7 +248,9 @@ class Results:
         for index, stage in enumerate(self.stages):
             steps = stage.learned, stage.overlap, stage.cohort_weights, *stage.fit, stage.sandwich
             notes += stage_notes(index, len(self.stages), steps)
-            notes += stage_notes(index, len(self.stages), [Result(notes=tuple(self._notes_on_rule(index)))])
+            exposed = (Note("exact_values", cause=part) for part in self.method.exact_parts(self.cohort, index))
+            notes += stage_notes(index, len(self.stages), [Result(notes=tuple(exposed))])
+        notes += self.assumption_notes
         for result in (
             self.split,
             self.replicates,
@@ -210,16 +268,20 @@ class Results:
         said = {note for note in notes if note.name not in ("unstable_value", "value_unavailable")}
         for other in self.compared:
             notes += [note for note in other.notes if replace(note, method=None) not in said]
-        return tuple(dict.fromkeys(notes))
+        return tuple(dict.fromkeys([*notes, *self.rounding_notes]))
 
     def _notes_on_controls(self) -> list[Note]:
         return [Note("control_failed", columns=self._failed_controls)] if self._failed_controls else []
 
-    def _notes_on_rule(self, index: int) -> Iterator[Note]:
-        yield from (Note("exact_values", cause=part) for part in self.method.exact_parts(self.cohort, index))
-        yield from proportionality_notes(self.method, self.sample)
+    @cached_property
+    def assumption_notes(self) -> tuple[Note, ...]:
+        """Warnings that hazards are not proportional, or that treatment changes the next visit's outcome."""
+        if self.description.assumption_notes is not None:
+            return self.description.assumption_notes
+        notes = proportionality_notes(self.method, self.sample)
         if self.cohort.sampling.visits is not None:
-            yield from carry_over_notes(self.design(index), self.overlap(index).propensity, self.effects(index))
+            notes += carry_over_notes(self.design(0), self.overlap(0).propensity, self.effects(0))
+        return tuple(notes)
 
     def unsupported(self, index: int) -> Flags:
         """Which of the rows that reached a stage are in a region where some arm was almost never given."""
@@ -248,8 +310,13 @@ class Results:
         """A stage's rows and design, with the observed outcome."""
         return StageDesign(self.sample, index)
 
-    def expectation(self, index: int) -> Expectation | None:
-        """A stage's model of expected outcomes: the one that decides, if any does. None if it could not be fitted."""
+    @cached_property
+    def prognoses(self) -> tuple[Expectation | None, ...]:
+        """Each stage's model of expected outcomes; None where it could not be fitted."""
+        return self.description.prognoses or tuple(map(self.fit_prognosis, range(len(self.stages))))
+
+    def fit_prognosis(self, index: int) -> Expectation | None:
+        """Fit a stage's model of expected outcomes: the one that decides, if any does."""
         fits = [stage.fit for stage in self.stages]
         prognosis = prognosis_of(self.method, self.sample, fits, index, self.outcome_model[1], with_intervals=True)
         with suppress(DataError):

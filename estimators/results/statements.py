@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..core.errors import DataError, listed
+from ..core.errors import listed
 from ..core.rounding import number
 from .policies import PolicyValues, Rival
 from .rule_sentence import digits_needed, rule_sentence
@@ -43,19 +43,11 @@ class Statements(Wording):
         if others_in_use:
             return ""
         names = [self.arm(1, arm) for arm in self.rule.stage(1).arms]
-        rivals = [name for arm, name in enumerate(names) if arm != chosen and not self._is_better(chosen, arm)]
+        if self.results.first_scores.by_arm is None:
+            return f"This is no advice: no model of the outcome could be fitted, so {names[chosen]} was not tested."
+        others = [arm for arm in range(len(names)) if arm != chosen]
+        rivals = [names[arm] for arm in others if not self.results.is_shown_better(chosen, arm)]
         return f"This is no advice: {names[chosen]} was not shown to be better than {listed(rivals)}." if rivals else ""
-
-    def _is_better(self, arm: int, other: int) -> bool:
-        """Whether the doubly robust interval shows one arm to be better than another, where both were in use."""
-        results = self.results
-        try:
-            scores = results.arm_scores
-        except DataError:  # no outcome model could be fitted, so nothing was shown
-            return False
-        compared = ~results.overlap(0).unsupported_arms[[arm, other]].any(axis=0)
-        benefit = self.rule.outcome.direction * (scores[arm] - scores[other]) * compared
-        return results.scored(benefit).mean().low > 0
 
     # The gain and the verdict
 

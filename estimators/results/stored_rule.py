@@ -1,7 +1,5 @@
 """The rule of a finished analysis as plain data, which is what rule.json holds."""
 
-from typing import TypeVar
-
 import numpy as np
 
 from ..numerics.sandwich import cluster_df, critical_value
@@ -12,10 +10,7 @@ from ..spec.specification import Specification
 from ..terms.regions import with_levels_of
 from .results import Results
 from .sharing.expectation import Recoded
-from .sharing.patients import StagePatients
-from .sharing.rule import SharedResults
-
-AnyPart = TypeVar("AnyPart", StageRule, StoredExpectation)
+from .sharing.precision import StagePatients
 
 
 def stored_rule(results: Results, specification: Specification | None) -> Rule:
@@ -34,27 +29,11 @@ def stored_rule(results: Results, specification: Specification | None) -> Rule:
     )
 
 
-def without_rare_labels(rule: Rule) -> Rule:
-    """The rule with no digest of a rare label. To it, such a label is one that was never seen."""
-
-    def without_pooled(part: AnyPart) -> AnyPart:
-        return part.model_copy(update={"encoding": part.encoding.model_copy(update={"pooled": {}})})
-
-    stages = tuple(
-        without_pooled(stage).model_copy(
-            update={"expectation": stage.expectation and without_pooled(stage.expectation)}
-        )
-        for stage in rule.stages
-    )
-    codebook = rule.codebook and {name: coding.without_rare_labels() for name, coding in rule.codebook.items()}
-    return rule.model_copy(update={"stages": stages, "codebook": codebook})
-
-
 def _stage_rule(results: Results, index: int) -> StageRule:
     """One decision's rule, which keeps only the terms that it uses."""
     stage, refit = results.cohort.stages[index], results.stages[index].fit.refit
-    model = results.expectation(index)
-    if model and not isinstance(results, SharedResults):  # even an exact rule gives away no patient by itself
+    model = results.prognoses[index]
+    if model and not results.is_shared:  # even an exact rule gives away no patient by itself
         model = Recoded(model, StagePatients(results.design(index))).without_thin_terms()
     critical = float(critical_value(results.inference.level, cluster_df(results.cohort.sampling.cluster)))
     used = np.flatnonzero(refit.selected_terms[:, 1:].any(axis=0))

@@ -1,7 +1,7 @@
 """A fitted rule as plain data: enough to recommend a treatment to a new patient, and nothing more."""
 
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -240,6 +240,19 @@ class Rule(Options):
         names = [*rule.encoding.sources, *rule.widest_encoding.sources, *rule.region_columns]
         lagged = [lag.source for lag in self.lags if lag.name in names]
         return list(dict.fromkeys([*names, *lagged, *([self.time] if self.time else [])]))
+
+    def without_rare_labels(self) -> Self:
+        """The rule with no digest of a rare label. To it, such a label is one that was never seen."""
+        stages = tuple(stage.without_rare_labels() for stage in self.stages)
+        codebook = self.codebook and {name: coding.without_rare_labels() for name, coding in self.codebook.items()}
+        return self.model_copy(update={"stages": stages, "codebook": codebook})
+
+    @property
+    def arm_labels(self) -> dict[str, str]:
+        """The file's labels for arms that the plan names by their codes, keyed as in a plan's `labels`."""
+        codings = {stage.treatment: self.coding(stage.treatment) for stage in self.stages}
+        by_code = {name: coding.labels for name, coding in codings.items() if not coding.worded}
+        return {f"{name}[{labels.text(code)}]": label for name, pairs in by_code.items() for code, label in pairs}
 
     def coding(self, column: str) -> Coding:
         """How a column was coded in the analysis; empty if it had no labels or missing codes, and no formula."""

@@ -156,3 +156,12 @@ class StageRule(Options):
     def inputs_of_model(self, patients: pd.DataFrame) -> tuple[Floats, Floats]:
         """That model's terms, and the rule's scores."""
         return self.model.encoding.encode(patients), self.blip.link_scores(self.encoding.encode(patients))
+
+    def without_rare_labels(self) -> Self:
+        """The rule without the digests of the labels that make up a category's pooled level."""
+
+        def unpooled(encoding: Encoding) -> dict[str, Encoding]:
+            return {"encoding": encoding.model_copy(update={"pooled": {}})}
+
+        expectation = self.expectation and self.expectation.model_copy(update=unpooled(self.expectation.encoding))
+        return self.model_copy(update=unpooled(self.encoding) | {"expectation": expectation})

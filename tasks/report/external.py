@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...estimators.columns.labels import text
 from ...estimators.core.errors import counted, listed
 from ...estimators.core.notes import Note
 from ...estimators.nuisance.balance import IMBALANCED
@@ -73,13 +72,7 @@ class ExternalPage:
     def say(self) -> Statements:
         """The wording of names and amounts, which is the run's own."""
         rule = self.run.rule
-        by_code = {name: coding.labels for name, coding in (rule.codebook or {}).items() if not coding.worded}
-        arms = {
-            f"{stage.treatment}[{text(code)}]": label
-            for stage in rule.stages
-            for code, label in by_code.get(stage.treatment, ())
-        }
-        return Statements(self.results, rule, arms | self.plan.labels | self.run.plan.labels)
+        return Statements(self.results, rule, rule.arm_labels | self.plan.labels | self.run.plan.labels)
 
     @property
     def rule_sha256(self) -> str:

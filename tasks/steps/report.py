@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from functools import partial
-from operator import call
 from typing import Any
 
 import numpy as np
@@ -11,19 +9,14 @@ import pandas as pd
 
 from ...estimators.api.fit import Fit
 from ...estimators.columns.labels import text
-from ...estimators.core.cores import in_parts
 from ...estimators.core.steps import InMemory, Record, Ref
 from ...estimators.data.build import IMPUTATION
 from ...estimators.data.dataset import Dataset
 from ...estimators.derive import Derivations
-from ...estimators.pipeline.analysis import Analysis
-from ...estimators.results.fit_tables import shared_fit
+from ...estimators.pipeline.describing import DescribedAnalysis
 from ...estimators.results.results import Results
-from ...estimators.results.sharing.rule import shared_results
 from ...estimators.results.statements import Statements
-from ...estimators.results.stored_rule import stored_rule, without_rare_labels
-from ...estimators.results.tables.columns import COLUMNS
-from ...estimators.rules.codebook import Coding
+from ...estimators.results.stored_rule import stored_rule
 from ...estimators.rules.rule import Rule
 from ...schemas.plan import Plan
 from ...schemas.run import Codebook, Findings, Gain, UntrimmedRegions
@@ -46,34 +39,27 @@ class Report(Record):
         return Findings.model_validate_json(self.findings_json)
 
 
-def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
-    """The tables, the rule, the verdict and the HTML report. Only `tables/` and `patients/` hold exact figures."""
+def write_report(plan: Plan, input_sha256: str, analysed: Ref[Dataset], analysis: DescribedAnalysis) -> Report:
+    """The rule, the verdict and the pages, with no model fitted. Only `tables/` and `patients/` hold exact figures."""
     # These bring matplotlib, which a cached run never needs.
     from ..report.calculator import render_calculator
     from ..report.page import Page, render_report
 
-    dataset = analysis.diagnostics.dataset.load()
+    dataset = analysed.load()
     assert isinstance(dataset, CheckedDataset)
-    exact_results = analysis.load()
-    exact = Fit(exact_results, plan.specification, dataset.notes)
-    stages = range(len(exact_results.stages))
-    for index in stages:
-        exact_results.design(index)  # first, or each core would make its own
-    parts = [partial(shared_results, exact_results), *(partial(getattr, exact, name) for name in COLUMNS)]
-    results, *_ = in_parts(call, parts, "tables")  # each table is kept once it is worked out
-    fit = shared_fit(exact, results)
-    say = Statements(results, fit.rule, _arms_as_labelled(fit.rule, dataset) | plan.labels)
+    exact, rounded = analysis.exact.load(), analysis.rounded.load()
+    results = rounded.applied_to(exact)
+    own_rule = rule_for_files(stored_rule(results, plan.specification), plan, dataset)
+    fit = Fit(results, plan.specification, dataset.notes)
+    fit.rule = rule = own_rule.without_rare_labels()
+    say = Statements(results, rule, rule.arm_labels | plan.labels)
     flow = dataset.flow.table(plan.disclosure)
     checks = checks_table(dataset.checks, plan.disclosure)
-    own_rule = rule_for_files(stored_rule(results, plan.specification), plan, dataset)
-    rule = without_rare_labels(own_rule)
-    identifiers = _identifiers(plan, dataset, results)
+    stages, identifiers = range(len(results.stages)), _identifiers(plan, dataset, results)
     contents = {
         "rule.json": rule.model_dump_json(indent=2, exclude_none=True),
         "tables/cohort.parquet": flow,
         "tables/validation.parquet": checks,
-        **{f"tables/{name}.parquet": getattr(exact, name) for name in COLUMNS},
-        **{f"{SHARED}/{name}.parquet": table for name in COLUMNS if len(table := getattr(fit, name))},
         "patients/nuisance.parquet": _stack(_nuisance_columns(results, k, identifiers) for k in stages),
         "patients/recommendations.parquet": _stack(_recommendation_columns(results, k, identifiers) for k in stages),
     }
@@ -84,19 +70,14 @@ def write_report(plan: Plan, input_sha256: str, analysis: Analysis) -> Report:
     if any(dataset.untrimmed_regions):
         contents[REGIONS] = UntrimmedRegions(dataset.untrimmed_regions).model_dump_json(indent=2)
     files: dict[str, Ref[Any]] = {name: InMemory(content) for name, content in contents.items()}
+    files |= {f"tables/{name}.parquet": table for name, table in exact.description.tables.items()}
+    files |= {f"{SHARED}/{name}.parquet": table for name, table in rounded.tables.items() if len(getattr(fit, name))}
     page = Page(plan=plan, results=results, fit=fit, say=say, flow=flow, checks=checks, input_sha256=input_sha256)
     return Report(
         findings_json=_findings(plan, fit, say).model_dump_json(),
         page=InMemory(render_report(page)),
         files=files | {"calculator.html": InMemory(render_calculator(page)), "patients/data.parquet": dataset.table},
     )
-
-
-def _arms_as_labelled(rule: Rule, dataset: CheckedDataset) -> dict[str, str]:
-    """The file's labels for arms that the plan names by their codes."""
-    codings = {stage.treatment: dataset.codebook.get(stage.treatment, Coding()) for stage in rule.stages}
-    by_code = {name: coding.labels for name, coding in codings.items() if not coding.worded}
-    return {f"{name}[{text(code)}]": label for name, pairs in by_code.items() for code, label in pairs}
 
 
 def rule_for_files(rule: Rule, plan: Plan, dataset: CheckedDataset) -> Rule:

@@ -27,9 +27,11 @@ from blipflow.tasks.runs.files import file_sha256
 from blipflow.tasks.runs.folder import RunFolder
 
 pytestmark = pytest.mark.usefixtures("server")
+LAST = ["tables", "rounding", "report"]
 STEPS = [
     *("ingest", "validate", "cohort", "learners", "nuisance", "overlap", "cohort weights", "treatment model"),
-    *("initial", "path", "select", "refit", "sandwich", "bootstrap", "value", "split", "report"),
+    *("initial", "path", "select", "refit", "sandwich", "bootstrap", "value", "split"),
+    *("prognosis", "average effects", *LAST),
 ]
 
 
@@ -134,9 +136,11 @@ def test_a_second_run_is_all_cache_hits_in_a_new_folder(warm):
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        ({"inference": {"bootstrap": 6, "folds": 3}}, {"bootstrap", "report"}),
-        ({"inference": {"bootstrap": 4, "folds": 2}}, {"value", "report"}),
-        ({"inference": {"bootstrap": 4, "folds": 3, "level": 0.9}}, {"report"}),
+        ({"inference": {"bootstrap": 6, "folds": 3}}, {"bootstrap", *LAST}),
+        ({"inference": {"bootstrap": 4, "folds": 2}}, {"value", "average effects", *LAST}),
+        ({"inference": {"bootstrap": 4, "folds": 3, "level": 0.9}}, {"average effects", *LAST}),
+        ({"disclosure": {"threshold": 5}}, set(LAST)),
+        ({"name": "renamed"}, {"report"}),
         ({"labels": {"age": "Age"}}, {"report"}),
         ({"method": {"tuning": "cv"}}, {"cohort", *STEPS[STEPS.index("initial") :]}),
         ({"method": "a_learning"}, {"cohort", *STEPS[STEPS.index("treatment model") :]}),
@@ -149,6 +153,19 @@ def test_a_second_run_is_all_cache_hits_in_a_new_folder(warm):
 )
 def test_a_changed_setting_recomputes_only_what_follows_from_it(warm, changes, expected):
     assert computed(analyze(write_study(warm, **changes))) == expected
+
+
+def test_a_new_label_refits_no_model_of_a_flexible_rule_for_survival(tmp_path):
+    frame = registry().assign(months=lambda f: 1 + f.cost % 23, died=lambda f: f.index % 3 > 0)
+    plan = {
+        "outcome": {"column": "months", "type": "survival", "event": "died", "horizon": 12, "better": "higher"},
+        "method": "r_learner",
+    }
+    models = {"prognosis", "average effects", "hazard ratios", "assumptions", "importance"}
+    assert models < computed(analyze(write_study(tmp_path, frame, **plan)))
+    again = analyze(write_study(tmp_path, frame, labels={"died": "demise"}, **plan))
+    assert computed(again) == {"report"}
+    assert "demise" in again.report.read_text(encoding="utf-8")
 
 
 def test_subgroups_and_further_outcomes_are_cached_too(tmp_path):
@@ -185,7 +202,7 @@ def test_a_damaged_cache_is_repaired(first, warm, folder, damage):
 def test_one_damaged_file_recomputes_one_step(first, warm):
     digest = file_sha256(first.run_dir / "tables" / "value.parquet")
     (warm / "runs" / ".cache" / "files" / f"{digest}.parquet").write_bytes(b"x")
-    assert computed(analyze(write_study(warm))) == {"report"}
+    assert computed(analyze(write_study(warm))) == {"tables"}
 
 
 def test_zero_turns_the_bootstrap_and_the_value_off(warm):
@@ -239,7 +256,7 @@ def test_visits_run_through_the_same_flow(tmp_path):
     plan = load_plan(write_demo("dialysis", tmp_path))
     changes = {"inference": {"bootstrap": 3}, "forced": ["lag(dialyser)"]}
     summary = analyze(plan.parse(plan.model_dump() | changes), out=tmp_path)
-    assert list(summary.steps) == STEPS
+    assert list(summary.steps) == [*STEPS[:-3], "assumptions", *LAST]
     assert set(summary.selected) == {"haemoglobin", "access[catheter]", "lag(dialyser)[standard]"}
     assert summary.verdict == "tailoring_helps"
     for phrase in ("on the same visit's outcome", "Visits per patient, median", "Exchangeable correlation"):

@@ -50,7 +50,8 @@ def assert_tidy(out):
 @pytest.mark.system
 def test_kill_9_at_every_step(undisturbed, server, tmp_path):
     titles = {"bootstrap": "bootstrap 1-4", "value": "value 2"}
-    order = [*list(undisturbed.steps)[:-4], "split", "value", "bootstrap", "report", "publish"]
+    side_by_side = ["split", "value", "bootstrap", "average effects", "prognosis"]
+    order = [*list(undisturbed.steps)[:-8], *side_by_side, "tables", "rounding", "report", "publish"]
     assert set(order) > set(undisturbed.steps)
     struck, out = [titles.get(step, step) for step in order], tmp_path / "runs"
     script = ROOT / "tests" / "flows" / "kill_at_each_step.py"

@@ -9,6 +9,7 @@ from unittest.mock import patch
 from blipflow.estimators import Fit, Rule
 from blipflow.estimators.core.steps import IN_PROCESS, InMemory
 from blipflow.estimators.pipeline import order
+from blipflow.estimators.pipeline.describing import describe
 from blipflow.schemas import load_plan
 from blipflow.schemas.data import Data
 from blipflow.tasks.commands.predict import predict_file
@@ -60,8 +61,9 @@ def published(plan_path, page="", accept_smaller=""):
         sizes = sizes_of(ingest(source, ReadRequest.of(plan)), eligible)
         accepted = require_no_shrinkage(Intake(plan, source.input, sizes, out / plan.name), accept_smaller)
         dataset = order.prepare(IN_PROCESS, InMemory(eligible), plan.settings).load()
-        analysis = order.analyse(IN_PROCESS, Stored(store, store.put(dataset)[0]), plan.settings)
-        report = Stored(store, store.put(write_report(plan, source.input.sha256, analysis))[0])
+        dataset = Stored(store, store.put(dataset)[0])
+        analysis = describe(IN_PROCESS, order.analyse(IN_PROCESS, dataset, plan.settings))
+        report = Stored(store, store.put(write_report(plan, source.input.sha256, dataset, analysis))[0])
         scratch = out / mkdtemp(dir=out)
         run = SimpleNamespace(scratch=scratch, out=out, store=store, steps={}, started=datetime.now(UTC))
         return RunFolder(publish.fn(run, plan, source.input, sizes, accepted, report).run_dir)

@@ -11,7 +11,6 @@ from ...inference.policy_value import HeldOut
 from ...nuisance.overlap import Overlap
 from ..policies import PolicyValues
 from ..results import Results
-from ..sharing.estimates import patients_behind, rounded_values
 
 Finding = Literal["confirmed", "not_confirmed", "worse", "not_tailored", "control_failed"]
 
@@ -23,7 +22,6 @@ class ExternalResults(Results):
     advice: Advice
     overlaps: tuple[Overlap, ...]  # per stage
     earlier_notes: tuple[Note, ...]  # from the data and the nuisance models
-    is_shared: bool = False  # whether the values are rounded
 
     @property
     def scores(self) -> HeldOut:
@@ -36,9 +34,9 @@ class ExternalResults(Results):
 
     @cached_property
     def values(self) -> PolicyValues:
-        values = self._checked_values()
+        values = super().values
         assert values is not None
-        return rounded_values(values, patients_behind(self)) if self.is_shared else values
+        return values
 
     def recommended(self, index: int) -> Ints:
         return self.advice.arms[index, self.cohort.stages[index].patient]

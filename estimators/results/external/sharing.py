@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from ...core.rounding import rounded_share
-from ..sharing.estimates import patients_behind
 from ..sharing.tables import patients_in_groups, rounded_table
 from .populations import Population, rounded_populations
 from .results import ExternalResults
@@ -23,7 +22,7 @@ def rounded_tables(
         "cohort": tables["cohort"],
         "validation": tables["validation"],
         "calibration": rounded_table(calibration, patients_in_groups(calibration, results)),
-        "calibration_overall": rounded_table(tables["calibration_overall"], patients_behind(results)),
+        "calibration_overall": rounded_table(tables["calibration_overall"], results.patients_behind),
         "populations": rounded_populations(tables["populations"], run, new),
         "shares": shares.assign(
             share=rounded_share(shares["share"], sizes), run_share=rounded_share(shares["run_share"], sizes_in_run)

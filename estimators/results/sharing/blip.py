@@ -15,7 +15,7 @@ from ...rules.curves import Curve, RandomFourierFeatures, Splines, StepsAndBends
 from ...rules.tree import DecisionTree
 from ..tables.columns import INTERCEPT
 from .expectation import round_centres, with_arms
-from .patients import StagePatients
+from .precision import StagePatients
 
 
 @dataclass(frozen=True)

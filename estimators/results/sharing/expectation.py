@@ -9,7 +9,7 @@ from ...core.arrays import Flags, Floats, Ints
 from ...core.rounding import on_grid, step_in_errors
 from ...numerics.lattice import Lattice
 from ...rules.expectation import FAMILIES, Expectation
-from .patients import StagePatients
+from .precision import StagePatients
 
 
 def with_arms(baseline: Floats, in_effects: Floats, arm: Ints, n_arms: int) -> Floats:

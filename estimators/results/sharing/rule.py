@@ -1,71 +1,75 @@
 """An analysis whose rule and values are rounded, as they are to be shared."""
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ...core.arrays import Floats
 from ...core.notes import Note, Result
 from ...core.rounding import HANDFUL
+from ...core.steps import InMemory, Ref
 from ...methods.cutoff import with_cutoff
 from ...rules.blip import Blip
 from ...rules.expectation import Expectation
-from ..policies import PolicyValues
 from ..results import Results, stage_notes
 from .blip import BlipGrid
-from .estimates import patients_behind, rounded_values
 from .expectation import Recoded
-from .patients import StagePatients
+from .precision import StagePatients
+from .tables import SharedTables
 
 _MOST_CHANGED = 0.02  # the share of patients whose advice rounding may change
 _FINEST = 64  # times smaller than usual: the steps are halved until it changes no more, or they are this small
 
 
 @dataclass(frozen=True, kw_only=True)
-class SharedResults(Results):
-    """Every sentence, and rule.json, are made from these. What they hold of single patients is still exact."""
+class Rounded(Result):
+    """What takes the place of an analysis's exact figures. Its warnings name the terms that a rule has lost."""
 
-    models: tuple[Expectation | None, ...]  # per stage
-    exact: Results
-    left_out: tuple[Note, ...]  # a warning for each stage whose rule has lost terms
+    blips: tuple[Blip, ...]  # per stage
+    prognoses: tuple[Expectation | None, ...]
+    tables: dict[str, Ref[pd.DataFrame]]
 
-    def expectation(self, index: int) -> Expectation | None:
-        return self.models[index]
-
-    @property
-    def arm_scores(self) -> Floats:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.exact.arm_scores
-
-    @cached_property
-    def values(self) -> PolicyValues | None:
-        return self.exact.values and rounded_values(self.exact.values, patients_behind(self.exact))
+    def applied_to(self, exact: Results) -> Results:
+        """The results from which every shared sentence and figure, and rule.json, are made."""
+        description = replace(
+            exact.description, prognoses=self.prognoses, tables=self.tables, assumption_notes=exact.assumption_notes
+        )
+        rounded = _with_blips(exact, dict(enumerate(self.blips)))
+        return replace(rounded, description=description, is_shared=True, rounding_notes=self.notes)
 
 
-def shared_results(results: Results) -> SharedResults:
-    """The results with each stage's rule and model of expected outcomes on a grid."""
-    rounded, models, notes = results, [], []
+def round_for_sharing(results: Results, tables: Mapping[str, pd.DataFrame]) -> Rounded:
+    """Each stage's rule and model of expected outcomes, and the tables, on their grids."""
+    blips, prognoses, notes = [], [], []
     for index in range(len(results.stages)):
         blip, model, thin = _rounded_stage(results, index)
-        lost = Result(notes=(Note("thin_terms", least=HANDFUL, columns=thin),) if thin else ())
-        notes += stage_notes(index, len(results.stages), [lost])
-        rounded = _with_blip(rounded, index, blip)
-        models.append(model)
-    parts = {field.name: getattr(rounded, field.name) for field in fields(Results)}
-    return SharedResults(**parts, models=tuple(models), exact=results, left_out=tuple(notes))
+        blips.append(blip)
+        prognoses.append(model)
+        if thin:
+            lost = Result(notes=(Note("thin_terms", least=HANDFUL, columns=thin),))
+            notes += stage_notes(index, len(results.stages), [lost])
+    rounded = SharedTables(tables, _with_blips(results, dict(enumerate(blips))))
+    return Rounded(
+        blips=tuple(blips),
+        prognoses=tuple(prognoses),
+        tables={name: InMemory(rounded[name]) for name in tables},
+        notes=tuple(notes),
+    )
 
 
 def _rounded_stage(results: Results, index: int) -> tuple[Blip, Expectation | None, tuple[str, ...]]:
     """A stage's rounded blip and model, and the terms that the blip has lost."""
     patients, options = StagePatients(results.design(index)), results.method.options
-    blip, model = results.stages[index].fit.refit.blip, results.expectation(index)
+    blip, model = results.stages[index].fit.refit.blip, results.prognoses[index]
     on_blip, on_link = _noise(blip, model, patients)
     grid = BlipGrid(blip, patients, on_blip, max(HANDFUL, results.disclosure.threshold))
     stays_exact = "margin" in results.method.exact_parts(results.cohort, index)  # as published, and with a warning
     thin = () if stays_exact else grid.thin_terms
     if thin:  # the baseline too would fit those patients, given their effect
-        results = _with_blip(results, index, grid.without_thin_terms())
-        model = results.expectation(index)
+        results = _with_blips(results, {index: grid.without_thin_terms()})
+        model = results.fit_prognosis(index)
     recoded = model and Recoded(model, patients)
 
     def at(fineness: int) -> tuple[Blip, Expectation | None]:
@@ -81,7 +85,7 @@ def _rounded_stage(results: Results, index: int) -> tuple[Blip, Expectation | No
     most_changed = 0 if results.tree else _MOST_CHANGED  # a leaf's arm is shown beside its exact figures
     while True:
         rounded, model = at(fineness)
-        changed = np.mean(_with_blip(results, index, rounded).recommended(index) != advice)
+        changed = np.mean(_with_blips(results, {index: rounded}).recommended(index) != advice)
         if changed <= most_changed or fineness == _FINEST:
             return rounded, model, thin
         fineness *= 2
@@ -108,8 +112,9 @@ def _root_mean_square(values: Floats) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _with_blip(results: Results, index: int, blip: Blip) -> Results:
+def _with_blips(results: Results, by_stage: Mapping[int, Blip]) -> Results:
     stages = list(results.stages)
-    fit = stages[index].fit
-    stages[index] = replace(stages[index], fit=fit._replace(refit=replace(fit.refit, blip=blip)))
+    for index, blip in by_stage.items():
+        fit = stages[index].fit
+        stages[index] = replace(stages[index], fit=fit._replace(refit=replace(fit.refit, blip=blip)))
     return replace(results, stages=tuple(stages))

@@ -21,8 +21,7 @@ from ...core.rounding import (
 )
 from ..results import Results
 from ..tables.columns import INTERCEPT
-from .estimates import Grid, patients_behind
-from .patients import FEWEST_EVENTS, StagePatients
+from .precision import FEWEST_EVENTS, Grid, StagePatients
 
 _COUNTS = {"rows", "events", "competing", "censored", "followed", "at_risk"}
 _P_VALUES = {"p", "p_difference", "p_ratio", "p_constant", "lack_of_fit"}
@@ -59,7 +58,7 @@ def rounded_table(table: pd.DataFrame, patients: ArrayLike, of_ratios: ArrayLike
 
 def patients_in_groups(table: pd.DataFrame, results: Results) -> Floats:
     """How many patients each line's estimate rests on, from its `rows`."""
-    informative = patients_behind(results)
+    informative = results.patients_behind
     share = np.nan_to_num(_floats(table["rows"]), nan=FEWEST_EVENTS) / results.cohort.n_records
     events = np.maximum(share * informative, min(informative, FEWEST_EVENTS))
     return np.minimum(share * len(StagePatients(results.design(0))), events)
@@ -81,7 +80,7 @@ class SharedTables:
         self._exact = exact
         self._results = results
         self._stages = [StagePatients(results.design(index)) for index in range(len(results.stages))]
-        self._informative = patients_behind(results)
+        self._informative = results.patients_behind
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         table = self._exact[name]
@@ -129,8 +128,8 @@ class SharedTables:
         return np.take([float(len(stage)) for stage in self._stages], table["stage"] - 1)
 
     def _patients(self, name: str, table: pd.DataFrame) -> ArrayLike:
-        if name in ("secondary", "negative_controls"):  # other outcomes, whose events may be rare
-            return min(FEWEST_EVENTS, len(self._stages[0]))
+        if name in ("secondary", "negative_controls"):
+            return self._stages[0].behind_other_outcomes
         if "term" in table and "arm" in table:
             return np.minimum(self._with_term(table), self._informative)
         return patients_in_groups(table, self._results) if "rows" in table else self._informative

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Floats
-from ...core.errors import DataError, ImpossibleEstimateError
+from ...core.errors import DataError
 from ...data.sampling import Sampling
 from ...data.scores import Scores
 from ...data.stage_design import StageDesign
@@ -50,12 +50,9 @@ def _estimators(results: Results, stage: StageDesign) -> Iterator[tuple[str, Flo
         if (scores := means.regression()) is not None:
             yield "regression", scores, population
     yield "weighted", means.weighted(), population
-    try:
-        # A single decision's are kept, so that the outcome model is fitted once.
-        scores = results.arm_scores if len(results.stages) == 1 else results.checked_scores(stage)
-    except ImpossibleEstimateError:
-        raise
-    except DataError:  # the outcome model could not be fitted
+    # A single decision's are kept, so that the outcome model is fitted once.
+    scores = (results.first_scores if len(results.stages) == 1 else results.robust_scores(stage)).by_arm
+    if scores is None:
         return
     yield DOUBLY_ROBUST, scores, population
     # Site weights stand in for patients whom the overlap population leaves out.

@@ -22,6 +22,7 @@ from blipflow.estimators import DataError, Fit
 from blipflow.estimators.core.steps import IN_PROCESS, InMemory
 from blipflow.estimators.data.dataset import CohortFlow, Dataset
 from blipflow.estimators.pipeline import order
+from blipflow.estimators.pipeline.describing import describe
 from blipflow.estimators.results.tables.columns import COLUMNS
 from blipflow.estimators.terms.new_rows import without_entries
 from blipflow.schemas import Plan
@@ -172,7 +173,9 @@ def test_only_the_patients_folder_of_a_run_has_any(tmp_path):
     with in_use(store):
         dataset = order.prepare(IN_PROCESS, InMemory(validated(plan)), plan.settings).load()
         stored = Stored(store, store.put(dataset)[0])
-        report = write_report(plan, "0" * 64, order.analyse(IN_PROCESS, stored, plan.settings))
+        report = write_report(
+            plan, "0" * 64, stored, describe(IN_PROCESS, order.analyse(IN_PROCESS, stored, plan.settings))
+        )
         files = {name: ref.load() for name, ref in report.files.items()}
     files |= {"report.html": report.page.load(), "summary.json": report.findings_json}
     secrets = Secrets(REGISTRY, dataset.frame[["age", "load"]], files["patients/recommendations.parquet"][["benefit"]])

@@ -1,15 +1,19 @@
-"""How many patients a stage's figures rest on."""
+"""How many patients an estimate rests on, and the grid that it is therefore shared on."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...core.arrays import Floats, Ints
+from ...core.rounding import on_grid, step_in_errors, two_digits
+from ...data.scores import Mean
 from ...data.stage_design import StageDesign
 from ...numerics.lattice import Lattice
 from ...outcomes import SurvivalOutcome
+from ..policies import PolicyValues, Rival
 
 FEWEST_EVENTS = 64  # counted, as fewer would round a main result by more than a quarter of its standard error
 _PATIENTS_PER_CHUNK = 4096
@@ -61,6 +65,11 @@ class StagePatients:
         """How many patients an estimate of the outcome rests on."""
         return min(len(self), max(int(self.events.sum()), FEWEST_EVENTS))
 
+    @property
+    def behind_other_outcomes(self) -> int:
+        """How many patients an estimate of a control or a secondary outcome rests on, as its events may be rare."""
+        return min(len(self), FEWEST_EVENTS)
+
     def lattice(self, columns_of: Callable[[Floats, Ints], Floats]) -> Lattice:
         """That of a design, which is given as a function of some rows' covariates and arms."""
         starts = self.patient.searchsorted(np.arange(_PATIENTS_PER_CHUNK, len(self), _PATIENTS_PER_CHUNK))
@@ -71,3 +80,48 @@ class StagePatients:
                 yield columns_of(covariates, self.design.arm[rows]), patient - patient[0]
 
         return Lattice.of(chunks)
+
+
+_ERRORS_PER_INTERVAL = 4
+
+
+class Grid:
+    """The grid of some estimates, from their intervals and from how many patients each rests on.
+
+    Rounding never takes a number onto or across `null`, so an interval excludes it just if it did before.
+    """
+
+    def __init__(self, low: ArrayLike, high: ArrayLike, patients: ArrayLike, of_ratios: ArrayLike = False) -> None:
+        self._of_ratios = np.asarray(of_ratios)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            widths = np.where(of_ratios, np.log(np.divide(high, low)), np.subtract(high, low))
+        in_errors = step_in_errors(patients)
+        self.steps = widths / _ERRORS_PER_INTERVAL * in_errors
+        self._is_outwards = 1.0 * (in_errors > 1)  # or the interval could shrink to nothing
+
+    def __call__(self, values: ArrayLike, limit: int = 0) -> Floats:
+        """The values on this grid. `limit` is -1 for lower limits, and 1 for upper ones."""
+        towards = limit * self._is_outwards
+        ratios = on_grid(values, np.multiply(values, np.minimum(self.steps, 0.5)), 1, towards)
+        ratios = np.where(ratios > 0, ratios, two_digits(values))
+        return np.where(self._of_ratios, ratios, on_grid(values, self.steps, 0, towards))
+
+
+def rounded_mean(exact: Mean, patients: int) -> Mean:
+    """An estimate that rests on so many patients, with its interval."""
+    grid = Grid(exact.low, exact.high, patients)
+    return Mean(*map(float, (grid(exact.estimate), grid(exact.low, -1), grid(exact.high, 1), two_digits(exact.se))))
+
+
+def rounded_values(values: PolicyValues, patients: int) -> PolicyValues:
+    """Every policy's value and gain."""
+
+    def rival(exact: Rival) -> Rival:
+        return replace(exact, value=rounded_mean(exact.value, patients), gain=rounded_mean(exact.gain, patients))
+
+    return replace(
+        values,
+        rule=rounded_mean(values.rule, patients),
+        observed=rival(values.observed),
+        untailored=tuple(map(rival, values.untailored)),
+    )
