@@ -90,7 +90,7 @@ def make_tables(analysis: Ref[Results]) -> Description:
     """The tables that need no model of their own."""
     results = analysis.load()
     for index in range(len(results.stages)):
-        results.design(index)  # first, or each core would make its own
+        _ = results.design(index).basis  # first, or each core would make its own
     names = [name for name in COLUMNS if name not in results.description.tables]
     made = in_parts(partial(getattr, FitTables(results)), names, "tables")
     return _with_tables(**dict(zip(names, made, strict=True)))
