@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from ..estimators.core.notes import Note
     from ..schemas import Summary
-    from ..schemas.external import ValidationSummary
+    from ..schemas.run import ValidationSummary
     from ..tasks.ingest import CheckedDataset
 
 _MOST_FAULTS_SHOWN = 10

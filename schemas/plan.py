@@ -26,7 +26,7 @@ from ..estimators.spec.specification import Missing, Specification, StagePlan, S
 from ..estimators.spec.subgroup import Subgroup
 from ..estimators.terms.grammar import valid_terms
 from .data import Data
-from .own_expectations import Expectation
+from .expectations import Expectation
 
 if TYPE_CHECKING:
     AnyMethod = MethodOptions

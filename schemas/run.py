@@ -1,4 +1,4 @@
-"""`summary.json` and `manifest.json`. The manifest's format version covers every file in its run folder."""
+"""The JSON files of a run and of a validation. The format version of a manifest covers every file in its folder."""
 
 from datetime import datetime
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Literal
 from pydantic import BaseModel, PositiveFloat, RootModel, model_validator
 
 from ..estimators.core.upgrade import FORMAT, Format, upgrade_record
+from ..estimators.results.external.results import Finding
 from ..estimators.results.looks import WatchedEffect, WatchedGain
 from ..estimators.results.verdict import VerdictName
 from ..estimators.rules.codebook import Coding
@@ -210,3 +211,38 @@ class Manifest(Versioned):
     steps: dict[str, StepRecord]
     artifacts: dict[str, str]
     """The SHA-256 of every other file in the run folder, by relative path."""
+
+
+class ValidationSummary(Versioned):
+    """How a frozen rule did in patients that it was not fitted on, and the hashes of all that this follows from."""
+
+    name: str
+    n_rows: int
+    verdict: Finding
+    gain: Gain
+    """Over the best single arm in these patients."""
+
+    run_gain: Gain | None
+    """Over the best single arm in the run's own patients, which may be another arm."""
+
+    conclusion: list[str]
+    """The verdict and its grounds, as sentences."""
+
+    cautions: list[str]
+    """Who was left out, and whatever else qualifies the verdict."""
+
+    warnings: list[str]
+    """Each is `name: message`."""
+
+    finished: datetime
+    run_id: str
+    run_manifest_sha256: str
+    rule_sha256: str
+    input: Input
+    other_ids: bool
+    code_sha256: str
+    versions: dict[str, str]
+    folder: Path
+    report: Path
+    artifacts: dict[str, str]
+    """The SHA-256 of every other file in the folder, by relative path. `plan.yaml` is the plan that was used."""

@@ -1,10 +1,11 @@
-"""Arm and category labels: one spelling for 1, 1.0 and "1", whatever type a file gave them."""
+"""Arm and category labels: one spelling for 1, 1.0 and "1", which label a value names, and what a label says."""
 
+import hashlib
 import math
 import re
 import sys
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any
@@ -98,6 +99,29 @@ class Index:
         return self._by_key[key].get(key(label), [])
 
 
+class LabelledCodes:
+    """Finds the codes that a value names: as one of them, or as the label of some. A label may be `withheld`."""
+
+    def __init__(self, codes: Sequence[Label], labels: Mapping[Label, str]) -> None:
+        self._codes = codes
+        self._by_label: dict[str, list[Label]] = {}
+        for code, label in labels.items():
+            self._by_label.setdefault(label, []).append(code)
+        self._words = [label for label in self._by_label if not is_withheld(label)]
+        self._code_index, self._word_index = Index(codes), Index(self._words)
+
+    def code(self, value: Label) -> Label | None:
+        """The code that a value spells, if there is one."""
+        found = self._code_index.position(value)
+        return None if found is None else self._codes[found]
+
+    def labelled(self, value: Label) -> list[Label]:
+        """The codes whose label a value spells. Several may share one, as the scores of a band do."""
+        found = self._word_index.position(value)
+        by_word = [] if found is None else self._by_label[self._words[found]]
+        return by_word + self._by_label.get(withheld(digest(value)), [])
+
+
 def position(label: Label, labels: Sequence[Label]) -> int | None:
     """Where one label is among the data's, as `Index` finds it."""
     return Index(labels).position(label)
@@ -142,3 +166,49 @@ def range_titles(cuts: Sequence[float]) -> tuple[str, ...]:
     """The names of the groups that begin at each cut, after that of the group under them all."""
     between = [f"{low:.12g} to under {high:.12g}" for low, high in pairwise(cuts)]
     return f"under {cuts[0]:.12g}", *between, f"{cuts[-1]:.12g} or more"
+
+
+# What a value's label says, and how a label is known when a rule does not hold its words
+
+_NOT_KNOWN = (
+    r"(missing|unknown|refus(ed|al)|declined to|prefer(s|red)? not|do ?n[o'’]?t know|no (answer|data|information)"
+    r"|not (known|recorded|stated|reported|available|assessed|asked|answered|measured|documented|collected|ascertained"
+    r"|specified)|unspecified|unbekannt|keine angabe|inconnu|desconocido|onbekend)"
+)
+NO_RESPONSE = "no response"  # to a question, or to treatment
+_ABBREVIATED = r"(n\.?/?a\.?|nk|dk|unk|null)"
+# These say that there is no measurement, but may each be a category: an arm, a result, or a reason for censoring.
+_NOT_MEASURED = rf"(not (applicable|done|evaluable|tested)|inapplicable|lost to follow|{NO_RESPONSE})"
+MEANS_MISSING = re.compile(rf"\b({_NOT_KNOWN}|{_NOT_MEASURED})|^{_ABBREVIATED}$", re.IGNORECASE)
+# For a whole label, as in "9. Don't know or refused" but not "Unknown primary".
+_ONLY_MEANS_MISSING = re.compile(
+    rf"[\W\d]*({_NOT_KNOWN}|{_ABBREVIATED})"
+    rf"(\W+({_NOT_KNOWN}|{_ABBREVIATED}|or|and|to|say|answer|value|data))*\W*",
+    re.IGNORECASE,
+)
+_WITHHELD = re.compile(r"\(withheld ([0-9a-f]+)\)")
+
+
+def words_for_missing(label: str, of_category: bool) -> str | None:
+    """The words by which a label says that there is no value, if it does. A category's must say nothing else."""
+    if of_category and not _ONLY_MEANS_MISSING.fullmatch(label):
+        return None
+    found = MEANS_MISSING.search(label)
+    return found[0] if found else label if of_category else None
+
+
+def digest(label: Label) -> str:
+    """What tells labels apart without giving their words. Case and stray spaces are ignored, and True is 1."""
+    if found := _WITHHELD.fullmatch(text(label)):
+        return found[1]
+    return hashlib.sha256(loose_text(int(label) if isinstance(label, bool) else label).encode()).hexdigest()[:16]
+
+
+def withheld(digest: str) -> str:
+    """What stands for a label of which only the digest is known."""
+    return f"(withheld {digest})"
+
+
+def is_withheld(label: str) -> bool:
+    """Whether a label only stands for another."""
+    return bool(_WITHHELD.fullmatch(label))

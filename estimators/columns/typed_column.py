@@ -1,9 +1,12 @@
-"""A column with all that its file says of it. Every reader makes these, and whatever compares values reads them."""
+"""A column with all that its file says of it, and the faults of entries that cannot be read as a plan needs them.
+
+Every reader makes typed columns, and whatever compares values reads them.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,8 +15,7 @@ from ..core.arrays import Flags, Floats
 from ..core.errors import DataError
 from ..core.notes import Note
 from . import labels
-from .label_meanings import MEANS_MISSING, is_withheld
-from .labels import Index, Label
+from .labels import MEANS_MISSING, Label, LabelledCodes, is_withheld
 from .numbers import YES_NO, as_numbers
 
 ISO_DATE = r"\d{4}-\d\d?-\d\d?(?:[T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)?"
@@ -41,7 +43,7 @@ class TypedColumn:
 
     @property
     def is_dates(self) -> bool:
-        """Whether it holds dates, with or without times of day."""
+        """Whether the column holds dates, with or without times of day."""
         return self.values.dtype.kind == "M"
 
     @cached_property
@@ -56,14 +58,14 @@ class TypedColumn:
 
     @property
     def is_category(self) -> bool:
-        """Whether its labels make it a category: numbers do only if all have one."""
+        """Whether the column's labels make it a category: numbers do only if all have one."""
         if self.was_category is not None:
             return self.was_category and bool(self.labels)
         return self.has_labels and (not labels.is_numeric(self.values) or set(self.distinct) <= set(self.labels))
 
     @property
     def is_words(self) -> bool:
-        """Whether it holds words or codes, and not numbers that a stray word kept as text."""
+        """Whether the column holds words or codes, and not numbers that a stray word kept as text."""
         if labels.is_numeric(self.values) or self.values.dtype.kind in "mM":
             return False
         if self.was_category is not None or self.values.dtype == "category":
@@ -77,7 +79,7 @@ class TypedColumn:
 
     @property
     def says_yes_or_no(self) -> bool:
-        """Whether its labels are yes and no, but for those of missing values."""
+        """Whether the column's labels are yes and no, but for those of missing values."""
         others = [label for code, label in self.labels.items() if code not in self.truths]
         return bool(self.truths) and all(MEANS_MISSING.search(label) or is_withheld(label) for label in others)
 
@@ -146,22 +148,17 @@ class TypedColumn:
 
     def named_by(self, value: Label) -> list[Label]:
         """The stored values that a plan's value names, by code or by label."""
-        code, word = (index.position(value) for index in self._indexes)
-        by_code = [] if code is None else [self.distinct[code]]
-        by_label = [] if word is None else [code for code, label in self.labels.items() if label == self._words[word]]
-        if by_code and by_label and by_code[0] not in by_label:
+        code, by_label = self.index.code(value), self.index.labelled(value)
+        if code is not None and by_label and code not in by_label:
             raise DataError(
                 f"In '{self.name}', '{value}' is both a code and the label of another code. Relabel one of them."
             )
-        return by_label or by_code
+        return by_label or ([] if code is None else [code])
 
     @cached_property
-    def _words(self) -> list[str]:
-        return list(dict.fromkeys(self.labels.values()))
-
-    @cached_property
-    def _indexes(self) -> tuple[Index, Index]:
-        return Index(self.distinct), Index(self._words)
+    def index(self) -> LabelledCodes:
+        """Finds values among the codes that occur, and among the labels."""
+        return LabelledCodes(self.distinct, self.labels)
 
     def _at_dates(self, listed: list[Label]) -> Flags:
         """A date without a time of day stands for the whole of that day."""
@@ -180,3 +177,28 @@ def unmatched_values(listed: Iterable[Label], column: TypedColumn) -> Iterator[N
     padded = tuple(value for value in listed if labels.is_padded(value) and value not in unseen)
     if padded and labels.is_numeric(column.values):
         yield Note("value_not_found", cause="zeros", values=padded, column=column.name)
+
+
+NOT_A_DATE = "is not a whole date"
+DATE_REMEDY = (
+    "Complete or correct those entries, list them in `data.missing_values`, or set `data.date_format`. "
+    "A spreadsheet's day numbers must be formatted as dates."
+)
+
+
+class Fault(NamedTuple):
+    """What is wrong with some rows of a column. It never quotes a patient's value."""
+
+    column: str
+    problem: str  # follows the column's name
+    remedy: str
+    rows: Flags
+
+
+def merged(faults: Iterable[Fault]) -> list[Fault]:
+    """One fault for each problem of each column."""
+    by_problem: dict[tuple[str, str], Fault] = {}
+    for fault in faults:
+        earlier = by_problem.get(key := (fault.column, fault.problem), fault)
+        by_problem[key] = fault._replace(rows=fault.rows | earlier.rows)
+    return list(by_problem.values())

@@ -12,7 +12,7 @@ from ..core.arrays import Flags, Ints, effective_sample_size
 from ..core.errors import DataError
 from ..outcomes import OUTCOME_TYPES
 from ..spec.specification import ScikitLearnEstimator, Specification
-from ..terms import Columns, Owners, Term
+from ..terms import Columns, RowGrouping, Term
 from .build_stage import build_stage
 from .cohort import Cohort, StageData
 from .dropout import build_dropout, lost_before
@@ -42,7 +42,7 @@ def build_cohort(
     outcome = OUTCOME_TYPES[specification.outcome.type].read(columns, specification.outcome)
 
     # With visits there is one stage, which every row reaches.
-    owners = Owners(sampling.n_imputations, None if sampling.visits is None else sampling.visits.patient)
+    grouping = RowGrouping(sampling.n_imputations, None if sampling.visits is None else sampling.visits.patient)
 
     lost = lost_before(columns, specification, reached)
     site = _site(sampling)
@@ -53,7 +53,7 @@ def build_cohort(
         if plan.reached:
             _require_reached_flag(columns, plan.reached, reached[index - 1])
         n_informative = outcome.n_informative * rows.mean() / sampling.n_imputations
-        stage = build_stage(columns, rows, plan, terms, baseline, owners, site, n_informative)
+        stage = build_stage(columns, rows, plan, terms, baseline, grouping, site, n_informative)
         if sampling.cluster is not None and stage.sites and stage.sites.within and site in stage.sites.names:
             undivided &= ~np.isin(sampling.cluster, sampling.cluster[rows][stage.sites.few_mixed(site, stage.arm)])
         if own_learners and own_learners[index] is not None:

@@ -9,7 +9,7 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError, PlanError, counted, quoted
 from ..core.notes import Note
 from ..spec.specification import Propensity, StagePlan, Treatment
-from ..terms import Columns, Encoding, Owners, Term, learn_encoding
+from ..terms import Columns, Encoding, RowGrouping, Term, learn_encoding
 from ..terms.encoding import RARE, SMALLEST_LEVEL
 from .cohort import StageData
 from .covariates import Covariates
@@ -27,7 +27,7 @@ def build_stage(
     plan: StagePlan,
     terms: dict[str, Term],
     baseline: Baseline,
-    owners: Owners,
+    grouping: RowGrouping,
     cluster: str | None,
     n_informative: float,
 ) -> StageData:
@@ -36,10 +36,10 @@ def build_stage(
     `cluster` is the plan's column of sites, and `n_informative` the number of these rows' outcomes or events.
     """
     columns = table.take(reached)
-    of_sites = site_terms(plan, terms, columns, cluster, owners.copies)
+    of_sites = site_terms(plan, terms, columns, cluster, grouping.copies)
 
     def encoding_of(texts: tuple[str, ...]) -> Encoding:
-        return learn_encoding([terms[text] for text in texts if text not in of_sites], columns, owners)
+        return learn_encoding([terms[text] for text in texts if text not in of_sites], columns, grouping)
 
     arm, arms = read_arms(columns[plan.treatment.column], plan.treatment)
     adjusted_for = tuple(dict.fromkeys(plan.candidates + plan.confounders))
@@ -51,14 +51,14 @@ def build_stage(
     forced = [column.name in forced_names or column.term in plan.forced for column in modifiers.columns]
 
     def with_flags(encoding: Encoding) -> tuple[Floats, tuple[str, ...]]:
-        values, flags = encoding.encode(columns), missing_flags(columns, encoding.sources, owners.copies)
+        values, flags = encoding.encode(columns), missing_flags(columns, encoding.sources, grouping.copies)
         return np.column_stack([values, *flags.values()]) if flags else values, (*encoding.names, *flags)
 
     values, names = with_flags(encoding)
-    categories = categories_with_one_arm(plan, terms, columns, arm, values, owners.copies)
+    categories = categories_with_one_arm(plan, terms, columns, arm, values, grouping.copies)
     site_names = filter(None, [cluster, *of_sites.values(), *categories])
-    sites = read_sites(columns, site_names, cluster, arm, values, n_informative, owners.copies)
-    site_columns = sites.as_covariates(arm, values, owners.copies) if sites else None
+    sites = read_sites(columns, site_names, cluster, arm, values, n_informative, grouping.copies)
+    site_columns = sites.as_covariates(arm, values, grouping.copies) if sites else None
     linear = Covariates(values, names, of_sites=site_columns)
     covariates = add_nonlinear_terms(linear, encoding, baseline)
     propensity_covariates = linear if covariates.nonlinear else None  # nonlinear terms are the outcome model's alone
@@ -70,7 +70,7 @@ def build_stage(
         _require_reference_unneeded(plan.propensity, arms)
         notes.append(Note("reference_assumed", arm=arms[0]))
     if encoding.pooled:
-        counted_as = "rows" if owners.patient is None else "patients"
+        counted_as = "rows" if grouping.patient is None else "patients"
         pooled = tuple(encoding.pooled)
         notes.append(Note("rare_levels", least=SMALLEST_LEVEL, counted=counted_as, level=RARE, columns=pooled))
     return StageData(

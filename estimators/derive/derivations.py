@@ -8,16 +8,14 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 import pandas as pd
 
-from ..columns.faults import Fault, merged
 from ..columns.labels import Label
-from ..columns.typed_column import TypedColumn
+from ..columns.typed_column import Fault, TypedColumn, merged
 from ..core.arrays import Flags
 from ..core.errors import PlanError, quoted
 from ..core.notes import Note
-from .formula import Call, Column, Constant, Formula, columns_of, parts_of
+from .formula import Call, Column, Constant, Formula, Scope, columns_of, is_text, parts_of
 from .grammar import parse_formula
 from .operations import FUNCTIONS, OPERATIONS, ORDERINGS
-from .scope import Scope, is_text
 
 
 @dataclass(frozen=True)

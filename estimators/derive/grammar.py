@@ -1,15 +1,13 @@
-"""The grammar of formulas. Python's parser reads the text; only the forms below are accepted, and none is run."""
+"""The grammar of formulas. Only the forms below are accepted, and none is run."""
 
 import ast
-import math
-import re
 import unicodedata
-import warnings
 from itertools import pairwise
 
 from ..columns import labels
 from ..columns.labels import Label
 from ..core.errors import PlanError, quoted, suggestion
+from ..terms import syntax
 from .formula import Call, Column, Constant, Formula, parts_of
 from .operations import FUNCTIONS
 
@@ -18,16 +16,10 @@ Formulas = tuple[Formula, ...]
 _MOST_CHARACTERS = 10_000
 _MOST_DEPTH = 60
 _MOST_OPERATIONS = 1000
-_TOKEN = re.compile(
-    r"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]+)`|(?P<date>\d{4}-\d\d-\d\d)"""
-    r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.]))|(?P<name>\w[\w.]*)(?P<call>\s*\()?"
-    r"|(?P<sign>[<>!=]=|\*\*|&&?|\|\|?|[-+*/^<>=(),:\[\]{}])|(?P<other>\S)"
-)
 # As those who come from R, SAS or Stata would write them.
 _PYTHON_SIGNS = {"^": "**", "=": "==", "&": "and", "&&": "and", "|": "or", "||": "or"}
-_KEYWORDS = "and", "or", "not", "in"
+_KEYWORDS = {word: word for word in ("and", "or", "not", "in")}
 _WORDS: dict[str, Label | None] = {"true": True, "false": False, "null": None}
-_ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _ORDERINGS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _SPECIAL_FORMS = {
     "if_else": "if_else(age >= 75, 'old', 'young')",
@@ -48,121 +40,78 @@ def parse_formula(text: str) -> Formula:
     """Read a formula, or raise a `PlanError` that says what is wrong with it."""
     if len(text) > _MOST_CHARACTERS:
         raise PlanError(f"It is over {_MOST_CHARACTERS:,} characters long. Split it into several columns.")
-    parser = _Parser()
     try:
-        python = " ".join(map(parser.as_python, _TOKEN.finditer(unicodedata.normalize("NFC", text))))
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(python, mode="eval").body
-        formula = parser.formula(tree, depth=0)
-    except (SyntaxError, RecursionError, MemoryError):  # Python's parser raises the last two for deep nesting
+        formula = _formula(syntax.parse(unicodedata.normalize("NFC", text), _PYTHON_SIGNS | _KEYWORDS, _WORDS), depth=0)
+    except SyntaxError:
         raise PlanError(f"It cannot be read. {_FORMS}") from None
     if sum(isinstance(part, Call) for part in parts_of(formula)) > _MOST_OPERATIONS:
         raise PlanError(f"It has over {_MOST_OPERATIONS:,} operations. Split it, or join a table of the values.")
     return formula
 
 
-def _number(spelling: str) -> Label:
-    """A number; or its spelling, if it must be a code."""
-    number = float(spelling)
-    if labels.is_padded(spelling) or (spelling.isdigit() and number >= labels.EXACT_BELOW):
-        return spelling
-    if not math.isfinite(number):
-        raise SyntaxError
-    return labels.plain(number)
+def _formula(node: ast.expr, depth: int) -> Formula:
+    """The formula that a node stands for. Any form that is not in the grammar raises `SyntaxError`."""
+    if depth > _MOST_DEPTH:
+        raise PlanError(f"It nests over {_MOST_DEPTH} deep. Split it into several columns.")
+
+    def inner(*nodes: ast.expr) -> Formulas:
+        return tuple(_formula(each, depth + 1) for each in nodes)
+
+    match node:
+        case ast.Name(name):
+            return Column(name)
+        case ast.Constant(str() | int() | float() | None as value, spelling):
+            return Constant(value, None if spelling == labels.text(value) else spelling)
+        case ast.UnaryOp(ast.USub(), operand):
+            (value,) = inner(operand)
+            if isinstance(value, Constant) and isinstance(value.value, int | float):
+                return Constant(-value.value)
+            return Call("-", (Constant(0), value))
+        case ast.UnaryOp(ast.Not(), operand):
+            return Call("not", inner(operand))
+        case ast.BinOp(left, operator, right) if type(operator) in syntax.ARITHMETIC:
+            return Call(syntax.ARITHMETIC[type(operator)], inner(left, right))
+        case ast.BoolOp(operator, operands):
+            return Call("and" if isinstance(operator, ast.And) else "or", inner(*operands))
+        case ast.Compare(left, [ast.In() | ast.NotIn() as operator], [ast.List(items) | ast.Tuple(items)]):
+            among = _among(*inner(left, *items))
+            return among if isinstance(operator, ast.In) else Call("not", (among,))
+        case ast.Compare(left, operators, others):  # as in 18 <= age < 65
+            pairs = zip(operators, pairwise(inner(left, *others)), strict=True)
+            comparisons = tuple(_comparison(operator, *pair) for operator, pair in pairs)
+            return comparisons[0] if len(comparisons) == 1 else Call("and", comparisons)
+        case ast.Call(ast.Name(function), arguments, []):
+            return _call(function.casefold(), arguments, depth + 1)
+    raise SyntaxError
 
 
-class _Parser:
-    """Reads one formula. Any form that is not in the grammar raises `SyntaxError`."""
+def _call(name: str, nodes: list[ast.expr], depth: int) -> Formula:
+    """A function's call. Those that only abbreviate `case` are written out as that."""
+    if name not in (names := sorted({*FUNCTIONS, *_SPECIAL_FORMS})):
+        hint = suggestion(name, names) or f" There are {quoted(names, most=len(names))}."
+        raise PlanError(f"There is no function '{name[:50]}'.{hint}")
 
-    def __init__(self) -> None:
-        self._leaves: dict[str, Column | Constant] = {}  # by alias
-        self._functions: dict[str, str] = {}
+    def inner(*nodes: ast.expr) -> Formulas:
+        return tuple(_formula(each, depth) for each in nodes)
 
-    def as_python(self, token: re.Match[str]) -> str:
-        """A token in Python's syntax. No text of the user's reaches Python's parser, only signs and aliases."""
-        word = (token["name"] or "").casefold()
-        if token["other"]:
-            raise SyntaxError
-        if token["sign"]:
-            return _PYTHON_SIGNS.get(token["sign"], token["sign"])
-        if word in _KEYWORDS:
-            return f"{word} (" if token["call"] else word
-        if token["call"]:
-            self._functions[alias := f"function{len(self._functions)}"] = word
-            return f"{alias} ("
-        self._leaves[alias := f"leaf{len(self._leaves)}"] = self._leaf(token, word)
-        return alias
-
-    def _leaf(self, token: re.Match[str], word: str) -> Column | Constant:
-        if token["text"]:
-            return Constant(token["text"][1:-1])
-        if token["date"]:
-            return Constant(token["date"])
-        if token["number"]:
-            number = _number(token["number"])
-            return Constant(number, None if token["number"] == labels.text(number) else token["number"])
-        return Constant(_WORDS[word]) if word in _WORDS else Column(token["quoted"] or token["name"])
-
-    def formula(self, node: ast.expr, depth: int) -> Formula:
-        """The formula that a node of Python's stands for."""
-        if depth > _MOST_DEPTH:
-            raise PlanError(f"It nests over {_MOST_DEPTH} deep. Split it into several columns.")
-
-        def inner(*nodes: ast.expr) -> Formulas:
-            return tuple(self.formula(each, depth + 1) for each in nodes)
-
-        match node:
-            case ast.Name(alias) if alias in self._leaves:
-                return self._leaves[alias]
-            case ast.UnaryOp(ast.USub(), operand):
-                (value,) = inner(operand)
-                if isinstance(value, Constant) and isinstance(value.value, int | float):
-                    return Constant(-value.value)
-                return Call("-", (Constant(0), value))
-            case ast.UnaryOp(ast.Not(), operand):
-                return Call("not", inner(operand))
-            case ast.BinOp(left, operator, right) if type(operator) in _ARITHMETIC:
-                return Call(_ARITHMETIC[type(operator)], inner(left, right))
-            case ast.BoolOp(operator, operands):
-                return Call("and" if isinstance(operator, ast.And) else "or", inner(*operands))
-            case ast.Compare(left, [ast.In() | ast.NotIn() as operator], [ast.List(items) | ast.Tuple(items)]):
-                among = _among(*inner(left, *items))
-                return among if isinstance(operator, ast.In) else Call("not", (among,))
-            case ast.Compare(left, operators, others):  # as in 18 <= age < 65
-                pairs = zip(operators, pairwise(inner(left, *others)), strict=True)
-                comparisons = tuple(_comparison(operator, *pair) for operator, pair in pairs)
-                return comparisons[0] if len(comparisons) == 1 else Call("and", comparisons)
-            case ast.Call(ast.Name(alias), arguments, []) if alias in self._functions:
-                return self._call(self._functions[alias], arguments, depth + 1)
-        raise SyntaxError
-
-    def _call(self, name: str, nodes: list[ast.expr], depth: int) -> Formula:
-        """A function's call. Those that only abbreviate `case` are written out as that."""
-        if name not in (names := sorted({*FUNCTIONS, *_SPECIAL_FORMS})):
-            hint = suggestion(name, names) or f" There are {quoted(names, most=len(names))}."
-            raise PlanError(f"There is no function '{name[:50]}'.{hint}")
-
-        def inner(*nodes: ast.expr) -> Formulas:
-            return tuple(self.formula(each, depth) for each in nodes)
-
-        match name, nodes:
-            case "if_else", [_, _, _]:
-                return Call("case", inner(*nodes))
-            case "case", [_, _, _, *more] if len(more) % 2 == 0:
-                return Call("case", inner(*nodes))
-            case "recode", [value, ast.Dict(old, new), *others] if len(others) < 2 and old and None not in old:
-                return _recode(inner(value)[0], inner(*filter(None, old)), inner(*new), inner(*others))
-            case "cut", [value, ast.List([_, *_] as cuts)] if _increase(inner(*cuts)):
-                return Call("cut", inner(value, *cuts))
-            case "left", [_, length] if _is_length(*inner(length)):
-                return Call(name, inner(*nodes))
-            case (("starts_with" | "number"), [_, *words]) if words and all(map(_is_given, inner(*words))):
-                return Call(name, inner(*nodes))
-            case _ if name in _SPECIAL_FORMS:
-                raise PlanError(f"Write it as in {_SPECIAL_FORMS[name]}.")
-        if len(nodes) not in FUNCTIONS[name].n_arguments:
-            raise PlanError(f"Write it as in {FUNCTIONS[name].example}.")
-        return Call(name, inner(*nodes))
+    match name, nodes:
+        case "if_else", [_, _, _]:
+            return Call("case", inner(*nodes))
+        case "case", [_, _, _, *more] if len(more) % 2 == 0:
+            return Call("case", inner(*nodes))
+        case "recode", [value, ast.Dict(old, new), *others] if len(others) < 2 and old and None not in old:
+            return _recode(inner(value)[0], inner(*filter(None, old)), inner(*new), inner(*others))
+        case "cut", [value, ast.List([_, *_] as cuts)] if _increase(inner(*cuts)):
+            return Call("cut", inner(value, *cuts))
+        case "left", [_, length] if _is_length(*inner(length)):
+            return Call(name, inner(*nodes))
+        case (("starts_with" | "number"), [_, *words]) if words and all(map(_is_given, inner(*words))):
+            return Call(name, inner(*nodes))
+        case _ if name in _SPECIAL_FORMS:
+            raise PlanError(f"Write it as in {_SPECIAL_FORMS[name]}.")
+    if len(nodes) not in FUNCTIONS[name].n_arguments:
+        raise PlanError(f"Write it as in {FUNCTIONS[name].example}.")
+    return Call(name, inner(*nodes))
 
 
 def _is_given(formula: Formula) -> bool:

@@ -13,13 +13,11 @@ import numpy as np
 import pandas as pd
 
 from ..columns import labels
-from ..columns.faults import DATE_REMEDY, NOT_A_DATE
-from ..columns.label_meanings import digest, is_withheld
+from ..columns.labels import digest, is_withheld
 from ..columns.numbers import as_numbers
-from ..columns.typed_column import TypedColumn, unmatched_values
+from ..columns.typed_column import DATE_REMEDY, NOT_A_DATE, TypedColumn, unmatched_values
 from ..core.arrays import Flags, Floats
-from .formula import Column, Constant, Formula
-from .scope import Scope, is_text, present
+from .formula import Column, Constant, Formula, Scope, is_text, present
 
 _DAY = np.timedelta64(1, "D")
 _DAYS_PER_YEAR = 365.25

@@ -9,12 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..columns import labels
-from ..columns.faults import Fault
-from ..columns.label_meanings import digest, withheld
-from ..columns.labels import Label
-from ..columns.numbers import holds_dates
-from ..columns.precision import as_typed
-from ..columns.typed_column import TypedColumn
+from ..columns.labels import Label, LabelledCodes, digest, withheld
+from ..columns.numbers import as_typed, holds_dates
+from ..columns.typed_column import Fault, TypedColumn
 from ..core.arrays import Flags
 from ..core.errors import DataError, quoted
 from ..core.steps import Record
@@ -83,15 +80,14 @@ class Coding(Record):
         return [code for code, _ in (*self.labels, *self.digests)]
 
     @cached_property
-    def _codes_by_digest(self) -> dict[str, list[Label]]:
-        codes: dict[str, list[Label]] = {}
-        for code, label_digest in [*((code, digest(label)) for code, label in self.labels), *self.digests]:
-            codes.setdefault(label_digest, []).append(code)
-        return codes
+    def value_labels(self) -> dict[Label, str]:
+        """The label of each code, or what stands for one that is withheld."""
+        return {code: withheld(label_digest) for code, label_digest in self.digests} | dict(self.labels)
 
-    def codes_labelled(self, label: Label) -> list[Label]:
-        """The codes that had this label. Several may share one, as the scores of a band do."""
-        return self._codes_by_digest.get(digest(label), [])
+    @cached_property
+    def index(self) -> LabelledCodes:
+        """Finds new patients' values among these codes and labels."""
+        return LabelledCodes(self.codes, self.value_labels)
 
     def has_seen(self, value: Label) -> bool:
         """Whether a value is known to have been one of its categories."""
@@ -104,16 +100,16 @@ class Coding(Record):
 
     def read(self, values: pd.Series) -> TypedColumn:
         """New patients' values as these codes, whether they are given as codes or as labels."""
-        value_labels = {code: withheld(label_digest) for code, label_digest in self.digests} | dict(self.labels)
+        value_labels = dict(self.value_labels)
         if self.codes:
             position, found, _ = labels.factorize(values)
-            index, codes = labels.Index(self.codes), []
+            codes = []
             for value in found:
-                if isinstance(value, str) and len(labelled := self.codes_labelled(value)) == 1:
+                if isinstance(value, str) and len(labelled := self.index.labelled(value)) == 1:
                     code = labelled[0]
                     value_labels[code] = dict(self.labels).get(code, value)
-                else:
-                    code = _unlabelled(value, self.codes) if (k := index.position(value)) is None else self.codes[k]
+                elif (code := self.index.code(value)) is None:
+                    code = _unlabelled(value, self.codes)
                 codes.append(code)
             recoded = np.array([*codes, np.nan], object)[position]  # a missing value has the position -1
             values = pd.Series(recoded, values.index, name=values.name).infer_objects()

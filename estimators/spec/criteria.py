@@ -8,9 +8,8 @@ import pandas as pd
 from pydantic import field_validator, model_validator
 
 from ..columns import labels
-from ..columns.faults import DATE_REMEDY, NOT_A_DATE, Fault
 from ..columns.numbers import holds_dates
-from ..columns.typed_column import TypedColumn
+from ..columns.typed_column import DATE_REMEDY, NOT_A_DATE, Fault, TypedColumn
 from ..core.arrays import Flags
 from ..core.errors import DataError, quoted
 from ..core.options import Options

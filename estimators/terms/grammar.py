@@ -1,10 +1,9 @@
-"""The grammar of terms. Python's parser reads the text; only the forms below are accepted, and none is run.
+"""The grammar of terms. Only the forms below are accepted, and none is run.
 
 A formula library would evaluate terms as Python, read `age^2` as `age`, and need pickle to store a rule.
 """
 
 import ast
-import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from ..columns.labels import Label
 from ..core.arrays import Floats
 from ..core.errors import PlanError, suggestion
 from ..numerics.cuts import SHAPES, shaped
+from . import syntax
 
 # A number, ["column", name], or [operation, operand, ...]: plain JSON, so that a rule can be stored.
 Expression = Any
@@ -30,12 +30,6 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "^": np.power,
 }
-_SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
-# Strings, numbers and function names are kept; column names and the signs : and ^ are rewritten for Python.
-_TOKEN = re.compile(
-    r"""(?P<keep>"[^"]*"|'[^']*'|\d[\d.]*(?:[eE][+-]?\d+)?|\w+\s*\()"""
-    r"|`(?P<quoted>[^`]+)`|(?P<name>\w[\w.]*)|(?P<sign>[:^])"
-)
 _PYTHON_SIGNS = {":": "@", "^": "**"}
 _MOST_CHARACTERS = 300
 _MOST_FACTORS = 5
@@ -121,7 +115,7 @@ def parse_term(text: str, columns: Collection[str]) -> Term:
         if len(text) > _MOST_CHARACTERS:
             raise SyntaxError
         parser = _Parser()
-        products = parser.parse(text)
+        products = parser.products(syntax.parse(text, _PYTHON_SIGNS, constants={}))
         return Term(text, tuple(products), tuple(parser.lags))
     except (SyntaxError, ValueError, OverflowError):
         hint = suggestion(text, columns) or f" {_FORMS}"
@@ -144,30 +138,14 @@ class _Parser:
     """Reads one term. Any form that is not in the grammar raises `SyntaxError`."""
 
     def __init__(self) -> None:
-        self.names: dict[str, str] = {}  # from each alias to the name that it replaced
         self.lags: list[Lag] = []
 
-    def parse(self, text: str) -> list[tuple[Factor, ...]]:
-        """The products of factors that a term stands for."""
-        python = _TOKEN.sub(self._as_python, text).strip()
-        return self._products(ast.parse(python, mode="eval").body)
-
-    def _as_python(self, token: re.Match[str]) -> str:
-        """A token in Python's syntax. A name becomes an alias, since it may be a keyword or hold any character."""
-        if token["keep"]:
-            return token["keep"]
-        if token["sign"]:
-            return _PYTHON_SIGNS[token["sign"]]
-        alias = f"column{len(self.names)}"
-        self.names[alias] = token["quoted"] or token["name"]
-        return f" {alias} "
-
-    def _products(self, node: ast.expr) -> list[tuple[Factor, ...]]:
+    def products(self, node: ast.expr) -> list[tuple[Factor, ...]]:
         """Expand interactions: a:b is one product, and a*b is a, b and a:b."""
         if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult | ast.Mult)):
             return [(self._factor(node),)]
-        left = self._products(node.left)
-        right = self._products(node.right)
+        left = self.products(node.left)
+        right = self.products(node.right)
         crossed = [a + b for a in left for b in right]
         if len(crossed[-1]) > _MOST_FACTORS:
             raise SyntaxError
@@ -198,17 +176,17 @@ class _Parser:
 
     def _expression(self, node: ast.expr) -> Expression:
         match node:
-            case ast.Name(alias) if alias in self.names:
-                return ["column", self.names[alias]]
+            case ast.Name(name):
+                return ["column", name]
             case ast.Constant(int() | float() as number):
                 return float(number)
             case ast.UnaryOp(ast.USub(), operand):
                 inner = self._expression(operand)
                 return -inner if isinstance(inner, float) else ["*", -1.0, inner]
-            case ast.BinOp(left, operator, right) if type(operator) in _SYMBOLS:
-                return [_SYMBOLS[type(operator)], self._expression(left), self._expression(right)]
-            case ast.Call(ast.Name("lag"), [ast.Name(alias), *rest], keywords) if alias in self.names:
-                lag = Lag(self.names[alias], self._lag_visits(rest), self._lag_first(keywords))
+            case ast.BinOp(left, operator, right) if type(operator) in syntax.ARITHMETIC:
+                return [syntax.ARITHMETIC[type(operator)], self._expression(left), self._expression(right)]
+            case ast.Call(ast.Name("lag"), [ast.Name(source), *rest], keywords):
+                lag = Lag(source, self._lag_visits(rest), self._lag_first(keywords))
                 self.lags.append(lag)
                 return ["column", lag.name]
             case ast.Call(ast.Name("I"), [inner], []):
@@ -234,9 +212,8 @@ class _Parser:
         match keywords:
             case []:
                 return None
-            case [ast.keyword(alias, ast.Constant(str() | int() | float() as value))]:
-                if self.names.get(str(alias)) == "first":
-                    return value
+            case [ast.keyword("first", ast.Constant(str() | int() | float() as value))]:
+                return value
         raise SyntaxError
 
 

@@ -2,21 +2,35 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from ..columns import labels
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..core.errors import DataError, PlanError, Rows, suggestion
 from ..core.rounding import round_step
 from ..numerics.round_numbers import MANY
 from ..numerics.splines import FEWEST_KNOTS, choose_knots, round_knots
-from .columns import Columns
-from .encoding import MOST_LEVELS, RARE, SMALLEST_LEVEL, Column, Encoding, Part, label_digest
+from .encoding import MOST_LEVELS, RARE, SMALLEST_LEVEL, Column, Columns, Encoding, Part, label_digest
 from .grammar import Factor, Term, render
-from .owners import Owners
+
+
+@dataclass(frozen=True)
+class RowGrouping:
+    """How a table's rows belong to patients, who have several each if there are imputed copies or visits."""
+
+    copies: int = 1  # the number of imputed copies that are stacked in it
+    patient: Ints | None = None  # of each visit, numbered afresh in each copy; None: every row counts as a patient
+
+    def once_each(self, values: np.ndarray) -> np.ndarray:
+        """The rows' values, less those that repeat the same patient's at another visit."""
+        if self.patient is None:
+            return values
+        return values[~pd.DataFrame({"patient": self.patient, "value": values}).duplicated().to_numpy()]
+
 
 MOST_COLUMNS = 3000
 _MOST_CELLS = 500_000_000
@@ -25,21 +39,25 @@ _STEPS_PER_RANGE = 20  # a range's ends are rounded to steps, of which it spans 
 
 _ByCategory = dict[str, tuple[str, ...]]
 _KnotChooser = Callable[[Floats, int], Floats]  # from a spline's values and its number of columns
-_ONE_ROW_EACH = Owners()
+_ONE_ROW_EACH = RowGrouping()
 
 
 def learn_encoding(
-    terms: Sequence[Term], frame: Columns, owners: Owners = _ONE_ROW_EACH, exact: bool = False
+    terms: Sequence[Term], frame: Columns, grouping: RowGrouping = _ONE_ROW_EACH, exact: bool = False
 ) -> Encoding:
     """Learn how to turn terms into columns. `exact` leaves knots at their quantiles, which are patients' values."""
     sources = list(dict.fromkeys(name for term in terms for name in term.columns))
     frame.require(sources)
-    levels, pooled = _learn_categories(terms, frame, owners)
+    levels, pooled = _learn_categories(terms, frame, grouping)
     numbers = {name: frame.finite(["column", name]) for name in sources if name not in levels}
     flags = tuple(name for name, values in numbers.items() if _is_zero_or_one(values))
 
     def knots_of(values: Floats, columns: int) -> Floats:
-        return choose_knots(values, columns) if exact else round_knots(owners.once_each(values), columns, owners.copies)
+        return (
+            choose_knots(values, columns)
+            if exact
+            else round_knots(grouping.once_each(values), columns, grouping.copies)
+        )
 
     return Encoding(
         columns=_design_columns(terms, frame, levels, flags, knots_of),
@@ -50,7 +68,7 @@ def learn_encoding(
     )
 
 
-def _learn_categories(terms: Iterable[Term], frame: Columns, owners: Owners) -> tuple[_ByCategory, _ByCategory]:
+def _learn_categories(terms: Iterable[Term], frame: Columns, grouping: RowGrouping) -> tuple[_ByCategory, _ByCategory]:
     """Each category's levels, and the digests of its pooled labels if it has any."""
     levels = {}
     pooled = {}
@@ -59,27 +77,27 @@ def _learn_categories(terms: Iterable[Term], frame: Columns, owners: Owners) -> 
         if name is None or name in levels:
             continue
         if factor.as_category or not labels.is_numeric(frame[name]):
-            levels[name], digests = _learn_levels(frame[name], name, factor.reference, owners)
+            levels[name], digests = _learn_levels(frame[name], name, factor.reference, grouping)
             if digests:
                 pooled[name] = digests
     return levels, pooled
 
 
 def _learn_levels(
-    column: pd.Series, name: str, reference: labels.Label | None, owners: Owners
+    column: pd.Series, name: str, reference: labels.Label | None, grouping: RowGrouping
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """A category's levels, from its reference to any pooled level, and the digests of the pooled labels."""
     if column.dtype.kind in "mM":
         raise DataError(f"'{name}' holds dates or times. Convert it to a number, such as age in years.")
     codes, found, _ = labels.factorize(column)
-    counts = np.bincount(owners.once_each(codes))
+    counts = np.bincount(grouping.once_each(codes))
     if len(found) > MOST_LEVELS:
         raise DataError(
             f"'{name}' has {len(found):,} categories, and the limit is {MOST_LEVELS}. "
             "Group them, or convert the column to numbers."
         )
     level_of_label = [
-        labels.text(label) if count >= SMALLEST_LEVEL * owners.copies else RARE
+        labels.text(label) if count >= SMALLEST_LEVEL * grouping.copies else RARE
         for label, count in zip(found, counts, strict=True)
     ]
     # The commonest level makes the steadiest reference, and does not depend on spelling.

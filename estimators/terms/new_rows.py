@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..columns import labels
-from ..columns.faults import Fault
+from ..columns.typed_column import Fault
 from ..core.arrays import Flags, Floats
-from .columns import Columns
-from .encoding import Encoding
+from .encoding import Columns, Encoding
 from .grammar import render
 
 _OUTSIDE = "is outside the range that the rule was fitted on"

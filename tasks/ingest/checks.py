@@ -13,14 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.columns import labels
-from ...estimators.columns.faults import Fault
-from ...estimators.columns.typed_column import TypedColumn
+from ...estimators.columns.typed_column import Fault, TypedColumn
 from ...estimators.core.errors import Parts, PlanError, Rows, joined, suggestion
 from ...estimators.core.steps import Record
 from ...estimators.spec.disclosure import Disclosure
 from ...estimators.spec.names import as_name, as_value
-from ...schemas.expectations import Requirement
-from ...schemas.own_expectations import Expectation
+from ...schemas.expectations import Expectation, Requirement
 
 _ROWS_NAMED = 10
 _BOUNDS = "min_value", "max_value"

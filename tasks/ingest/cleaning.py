@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 
 from ...estimators.columns import labels
-from ...estimators.columns.label_meanings import NO_RESPONSE, words_for_missing
-from ...estimators.columns.precision import as_typed
+from ...estimators.columns.labels import NO_RESPONSE, words_for_missing
+from ...estimators.columns.numbers import as_typed
 from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.errors import DataError, PlanError
 from ...estimators.core.notes import Note
@@ -176,7 +176,7 @@ def with_analysed(
 def _goes_by_labels(column: TypedColumn, use: ColumnUse, as_written: bool) -> bool:
     """A category does, unless the plan names its values by their codes or computes with them."""
     found = [value for value in use.stated if column.named_by(value)]
-    by_label = [value for value in found if labels.position(value, column.distinct) is None]
+    by_label = [value for value in found if column.index.code(value) is None]
     by_code = [value for value in found if value not in by_label]
     if by_label and by_code:
         raise PlanError(

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ...estimators.columns.faults import Fault, merged
 from ...estimators.columns.numbers import as_numbers
-from ...estimators.columns.typed_column import TypedColumn
+from ...estimators.columns.typed_column import Fault, TypedColumn, merged
 from ...estimators.core.arrays import Flags
 from ...estimators.core.errors import DataError, PlanError, counted, suggestion
 from ...estimators.core.notes import Note
@@ -22,8 +21,7 @@ from ...estimators.outcomes.event_coding import require_stated_event
 from ...estimators.rules.codebook import Coding
 from ...estimators.spec.outcome import ONE_TIME_EACH
 from ...estimators.spec.specification import Missing, Specification
-from ...schemas.expectations import requirements
-from ...schemas.own_expectations import Expectation
+from ...schemas.expectations import Expectation, requirements
 from .checks import Check, check_own, check_requirements
 from .cleaning import with_analysed
 from .extract import Extract

@@ -9,7 +9,7 @@ from ...estimators.columns.typed_column import TypedColumn
 from ...estimators.core.notes import Result
 from ...estimators.core.steps import InMemory, Ref, Runner
 from ...estimators.spec.specification import Specification
-from ...schemas.own_expectations import Expectation
+from ...schemas.expectations import Expectation
 from ...schemas.plan import Plan
 from ...schemas.run import Sizes
 from ..ingest import CheckedDataset, ColumnUse, Extract, Join, ReadRequest, Source, derived_uses, validate_extract

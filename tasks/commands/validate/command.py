@@ -1,5 +1,7 @@
-"""The order of `blipflow validate`."""
+"""The order of `blipflow validate`, and its folder, which is written whole or not at all."""
 
+import secrets
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -8,7 +10,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ....estimators.core.cores import one_thread
-from ....estimators.core.errors import BlipflowError
+from ....estimators.core.errors import BlipflowError, PlanError
 from ....estimators.core.steps import InMemory
 from ....estimators.pipeline.external import assess_frozen
 from ....estimators.results.external.calibration import calibration_by_group, calibration_overall
@@ -16,19 +18,14 @@ from ....estimators.results.external.populations import Population
 from ....estimators.results.external.sharing import rounded_tables
 from ....estimators.results.external.values import values_beside_run
 from ....schemas import Plan
-from ....schemas.external import ValidationSummary
-from ....schemas.run import Gain
+from ....schemas.run import Gain, ValidationSummary
 from ...ingest import checks_table
 from ...runs.cache import code_sha256, versions
-from ...runs.files import filling
-from ...runs.folder import RunFolder, named_run
-from .cautions import cautions_about, cautions_about_meaning
-from .comparing import populations_table, shares_table
-from .plans import plan_for, with_shared_formulas, with_the_rules_arms, with_the_rules_events
-from .reading import read_new_data
-from .recognising import recognise
-from .selecting import Selection, select_patients
-from .writing import folder_for, write_files
+from ...runs.files import file_sha256, filling, require_new_or_empty
+from ...runs.folder import MANIFEST, OWNER_ONLY, RunFolder, named_run
+from .comparing import cautions_about, cautions_about_meaning, populations_table, shares_table
+from .inputs import plan_for, read_new_data, with_shared_formulas, with_the_rules_arms, with_the_rules_events
+from .selecting import Selection, recognise, select_patients
 
 if TYPE_CHECKING:
     from ...report.external import ExternalPage
@@ -123,3 +120,27 @@ def _summary(page: "ExternalPage", other_ids: bool, folder: Path, artifacts: dic
         report=folder / "report.html",
         artifacts=artifacts,
     )
+
+
+def folder_for(run: RunFolder, out: Path | str | None) -> Path:
+    """Where a validation will be written. A folder that will not do is refused now, before the work."""
+    if out is None:
+        name = f"{datetime.now(UTC):%Y%m%dT%H%M%S}Z-{secrets.token_hex(2)}"
+        return run.path.resolve().parent / "validations" / name
+    folder = Path(out).expanduser().resolve()
+    require_new_or_empty(folder)
+    if any((parent / MANIFEST).exists() and (parent / "rule.json").exists() for parent in folder.parents):
+        raise PlanError("A run's folder must stay as the run wrote it. Choose a folder outside it.")
+    return folder
+
+
+def write_files(staging: Path, files: Mapping[str, pd.DataFrame | str]) -> dict[str, str]:
+    """Write tables and texts, and return their hashes."""
+    for name in OWNER_ONLY:
+        (staging / name).mkdir(mode=0o700, exist_ok=True)
+    for name, content in files.items():
+        if isinstance(content, str):
+            (staging / name).write_bytes(content.encode())
+        else:
+            content.to_parquet(staging / name, index=False)
+    return {name: file_sha256(staging / name) for name in sorted(files)}

@@ -13,7 +13,7 @@ import pyarrow.compute
 import pyarrow.parquet
 
 from ....estimators.columns import labels
-from ....estimators.columns.precision import as_typed
+from ....estimators.columns.numbers import as_typed
 from ....estimators.columns.typed_column import TypedColumn
 from ....estimators.core.errors import DataError
 from ....estimators.core.notes import Note

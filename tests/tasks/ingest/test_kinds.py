@@ -20,7 +20,7 @@ from reading import read_column as read
 
 from blipflow.cli import main
 from blipflow.estimators import DataError
-from blipflow.estimators.columns.precision import as_typed
+from blipflow.estimators.columns.numbers import as_typed
 
 WORKSPACE = Path(__file__).with_name("inputs") / "r-workspace" / "data.RData"
 

@@ -5,7 +5,7 @@ import pandas as pd
 from helpers import PLAN, registry
 
 from blipflow.schemas import Plan
-from blipflow.tasks.commands.validate.recognising import recognise
+from blipflow.tasks.commands.validate.selecting import recognise
 
 OLD, LATER = registry(300), registry(200, seed=1).assign(patient=[f"L{k}" for k in range(200)])
 WAS_OLD = np.arange(250) < 50
