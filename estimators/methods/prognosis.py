@@ -16,6 +16,7 @@ from ..data.stage_design import StageDesign
 from ..nuisance.auto.additive import AdditiveFit, AdditiveLearner
 from ..nuisance.learners import GlmLearner, Regression
 from ..numerics.cuts import Cuts, Threshold, quantile_points
+from ..numerics.families import GAUSSIAN
 from ..numerics.glm import regress, scatter
 from ..numerics.kernel import Design, Glm
 from ..numerics.round_numbers import roundest
