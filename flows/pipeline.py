@@ -1,4 +1,4 @@
-"""The pipeline's cached Prefect tasks, in the order in which they run. No task knows one method from another.
+"""The pipeline's cached Prefect tasks, in the order in which they run.
 
 This list names the tasks; moving a line changes nothing. `flows/analysis.py` starts and ends a run, and in between
 `estimators/pipeline/order.py` passes each result to the next step, as it does for `fit` and `blipflow check`.
@@ -13,9 +13,10 @@ from ..estimators.inference.policy_value import Folds
 from ..estimators.inference.sample_splitting import Split
 from ..estimators.inference.standard_errors import Sandwich
 from ..estimators.inference.subgroups import SubgroupEffects
-from ..estimators.methods import fitting
+from ..estimators.methods import differences, penalized, value_search
 from ..estimators.methods.cohort_weights import CohortWeights
-from ..estimators.methods.step_results import Initial, LambdaPath, Refit, Selection
+from ..estimators.methods.step_results import Initial, LambdaPath, Selection, StageFit
+from ..estimators.methods.steps import fit_treatment_model
 from ..estimators.nuisance.overlap import Overlap
 from ..estimators.nuisance.propensity import Nuisance
 from ..estimators.nuisance.survival.competing import Conflict
@@ -49,11 +50,20 @@ PIPELINE = (
     cached_task("overlap", steps.check_overlap, returns=Overlap),
     # The rule, per stage from the last to the first
     cached_task("cohort weights", steps.weigh_to_cohort, returns=CohortWeights),  # if there are confounders
-    cached_task("treatment model", fitting.fit_treatment_model, returns=Nuisance),  # most methods reuse that propensity
-    cached_task("initial", fitting.fit_initial, returns=Initial),
-    cached_task("path", fitting.fit_lambda_path, returns=LambdaPath),
-    cached_task("select", fitting.select_modifiers, returns=Selection),
-    cached_task("refit", fitting.refit_rule, returns=Refit),
+    cached_task("treatment model", fit_treatment_model, returns=Nuisance),  # most methods reuse that propensity
+    # ... by a penalized method
+    cached_task("initial", penalized.fit_initial, returns=Initial),
+    cached_task("path", penalized.fit_lambda_path, returns=LambdaPath),
+    cached_task("select", penalized.select_modifiers, returns=Selection),
+    cached_task("refit", penalized.refit_rule, returns=StageFit),
+    cached_task("rule", penalized.fit_rule, returns=StageFit),  # in place of those three, if no λ is to be chosen
+    # ... by a tree, the R-learner, C-learning or a kernel
+    cached_task("predictions", differences.predict_arms, returns=differences.ArmPredictions),
+    cached_task("tune", differences.tune_rule, returns=differences.Tuning),
+    cached_task("learn", differences.learn_rule, returns=StageFit),
+    # ... by value search
+    cached_task("pilot", value_search.fit_pilot, returns=value_search.KernelPilot),
+    cached_task("search", value_search.search_for_rule, returns=StageFit),
     # Inference: standard errors per stage, or pooled over imputations
     cached_task("sandwich", steps.sandwich_variance, returns=Sandwich),
     cached_task("pool", steps.pool_imputations, returns=steps.PooledSandwiches),

@@ -153,8 +153,8 @@ class Plan(StageTerms):
         """What the plan asks of the pipeline."""
         return Settings(
             specification=self.specification,
-            method=method_for(self.method),
-            compare=tuple(method_for(other) for other in self.compare),
+            method=method_for(self.method, self.outcome),
+            compare=tuple(method_for(other, self.outcome) for other in self.compare),
             inference=self.inference,
             negative_controls=self.negative_controls,
             secondary=self.secondary,

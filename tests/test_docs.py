@@ -135,7 +135,7 @@ def test_a_new_method_needs_nothing_outside_estimators(server, tmp_path):
     package = tmp_path / "blipflow"
     for layer in ("cli", "flows", "tasks", "schemas", "estimators"):
         shutil.copytree(ROOT / layer, package / layer)
-    (package / "estimators" / "methods" / "transformed.py").write_text(blocks(NEW_METHOD, "python")[0])
+    (package / "estimators" / "methods" / "screened.py").write_text(blocks(NEW_METHOD, "python")[0])
     listing, lines = (
         package / "estimators" / "methods" / "registry.py",
         blocks(NEW_METHOD, "diff")[0].splitlines(keepends=True),
@@ -150,7 +150,7 @@ def test_a_new_method_needs_nothing_outside_estimators(server, tmp_path):
     done = command("blipflow", "run", plan, "--json", PYTHONPATH=str(tmp_path), PREFECT_API_URL=server)
     assert done.returncode == 0, done.stderr
     summary = json.loads(done.stdout)
-    assert (summary["method"], summary["selected"], summary["verdict"]) == ("transformed", ["age"], "tailoring_helps")
+    assert (summary["method"], summary["selected"], summary["verdict"]) == ("screened", ["age"], "tailoring_helps")
 
 
 def test_the_equivalents_of_r_calls_are_valid_methods():

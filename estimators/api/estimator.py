@@ -289,8 +289,8 @@ class Estimator(Options, metaclass=_EstimatorType):
         specification = Specification.parse(columns | {"outcome": outcome, "stages": plans, "missing": missing})
         settings = Settings(
             specification=specification,
-            method=self._method(),
-            compare=self._compared_methods(compare),
+            method=_method_of(self, specification.outcome),
+            compare=self._compared_methods(compare, specification.outcome),
             inference=_inference(inference, outcome_learner),
             negative_controls=tuple(NegativeControl(column=name) for name in controls),
             secondary=tuple(
@@ -313,17 +313,18 @@ class Estimator(Options, metaclass=_EstimatorType):
             warnings.warn(str(note), BlipflowWarning, stacklevel=callers_stack_level())
         return fit
 
-    def _method(self) -> Method:
-        assert isinstance(self, MethodOptions)
-        return method_for(self)
-
-    def _compared_methods(self, others: Sequence["Estimator"]) -> tuple[Method, ...]:
+    def _compared_methods(self, others: Sequence["Estimator"], outcome: Outcome) -> tuple[Method, ...]:
         for other in others:
             if not isinstance(other, Estimator) or (other.outcome, other.better) != (self.outcome, self.better):
                 raise PlanError(
                     "`compare` takes a list of estimators with the same `outcome` and `better` as this one."
                 )
-        return tuple(other._method() for other in others)
+        return tuple(_method_of(other, outcome) for other in others)
+
+
+def _method_of(estimator: Estimator, outcome: Outcome) -> Method:
+    assert isinstance(estimator, MethodOptions)
+    return method_for(estimator, outcome)
 
 
 def _inference(given: Inference | Mapping[str, Any] | None, outcome_learner: LearnerChoice | None) -> Inference:

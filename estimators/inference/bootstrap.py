@@ -13,9 +13,9 @@ from ..data.cohort import Cohort
 from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
 from ..data.stage_design import StageDesign
-from ..methods.fitting import fit_sample, fit_with_steps
+from ..methods.fitting import fit_designs, fit_sample
 from ..methods.method import Method
-from ..methods.step_results import StageFit
+from ..methods.step_results import FittedRule, StageFit
 from ..nuisance.censoring import weighted_sample
 from ..nuisance.learners import flexible_learner
 from ..nuisance.propensity import TreatmentModel
@@ -54,20 +54,21 @@ def run_replicates(method: Method, sample: Sample, seed: int, numbers: range, si
         if designs:
             counts = resampler.counts(step_rng(seed, "bootstrap", number), size)
             with suppress(DataError):  # only copied rows can drop a category that the resample lost
-                return fit_with_steps(lambda k, y: method.steps(designs[k].reweighted(counts, y), seed), len(designs))
+                return fit_designs(method, lambda k, y: designs[k].reweighted(counts, y), len(designs), seed)
         resample = sample.take(*resampler.resample(step_rng(seed, "bootstrap", number), size))
         return fit_sample(method, weighted_sample(resample), seed)
 
     rules = []
     for number in numbers:
         with suppress(DataError):  # such as an arm without events; `gather_replicates` reports how many
-            rules.append([fit.refit for fit in fit_replicate(number)])
+            # A whole fit has arrays as long as the data.
+            rules.append([FittedRule(None, fit.blip, fit.selected) for fit in fit_replicate(number)])
     coefs, selected = [], []
     for index, stage in enumerate(cohort.stages):
         shape = len(rules), len(stage.arms) - 1, 1 + len(stage.forced)
         coefs.append(np.array([rule[index].coefficients for rule in rules], float).reshape(shape))
         selected.append(np.array([rule[index].selected for rule in rules], bool).reshape(shape))
-    blips = tuple(rule[0].blip for rule in rules if method.keeps_resampled_rules)
+    blips = tuple(rule[0].blip for rule in rules if method.capabilities.keeps_resampled_rules)
     return Replicates(tuple(coefs), tuple(selected), len(numbers), size, blips)
 
 

@@ -31,7 +31,7 @@ def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_lea
     """Fit the method, and value it unless there are no folds."""
     cohort = sample.cohort
     fits = fit_sample(method, sample, seed)
-    notes = [note for fit in fits for result in fit for note in result.notes]
+    notes = [note for fit in fits for note in fit.notes]
     notes += proportionality_notes(method, sample)
     held_out = None
     if n_folds:
@@ -39,13 +39,13 @@ def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_lea
         value = gather_folds([folds], sample, method)
         held_out = value.held_out
         notes += value.notes
-    label = method.label
+    label = method.options.label
     return Compared(
         label,
         selected_modifiers(cohort, fits),
-        tuple(fit.refit.blip.advise(StageDesign(sample, index)) for index, fit in enumerate(fits)),
+        tuple(fit.blip.advise(StageDesign(sample, index)) for index, fit in enumerate(fits)),
         held_out,
-        method.readable,
+        method.capabilities.readable,
         notes=tuple(replace(note, method=label) for note in notes),
     )
 
@@ -55,5 +55,5 @@ def selected_modifiers(cohort: Cohort, fits: Sequence[StageFit]) -> tuple[str, .
     names = []
     for stage, fit in zip(cohort.stages, fits, strict=True):
         candidates = stage.encoding.names
-        names += [candidates[position] for position in fit.refit.used_modifiers]
+        names += [candidates[position] for position in fit.used_modifiers]
     return tuple(dict.fromkeys(names))

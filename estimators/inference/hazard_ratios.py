@@ -88,7 +88,7 @@ class HazardRatios:
 
 def proportionality_notes(method: Method, sample: Sample) -> list[Note]:
     """For a rule that rests on hazard ratios: a warning if the arms' ratio changes with time."""
-    if not method.rests_on_hazard_ratios(sample.cohort.outcome.declared.type):
+    if not method.capabilities.rests_on_hazard_ratios:
         return []
     stage = StageDesign(sample)
     everybody = np.ones(stage.n_rows, bool)

@@ -129,7 +129,7 @@ def value_folds(cohort: Cohort, n_folds: int, seed: int) -> Ints:
 def _fit_fold(method: Method, sample: Sample, in_fold: Flags, seed: int, outcome_learner: LearnerChoice) -> Fold:
     models = FoldModels(sample, in_fold, outcome_learner, seed)
     fits = fit_sample(method, models.training, seed, models.parametric)
-    blips = [fit.refit.blip for fit in fits]
+    blips = [fit.blip for fit in fits]
     rule = StatedPolicy.of(LearnedPolicy(blips), sample)
     held_out = StageDesign(models.held_out)
     best_other_arm, benefit = blips[0].best_other_arm(held_out)
@@ -171,7 +171,7 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
 
     pairs = list(zip(folds, parts, strict=True))
     of_rule = [evaluate(fold.rule, part, fold.predictions) for fold, part in pairs]
-    rules, cost = [fold.rule for fold in folds], method.cost(cohort)
+    rules, cost = [fold.rule for fold in folds], method.cost
     absolute = None
     if all(fold.absolute for fold in folds):
         absolute = Absolute(*in_order(np.array(list(vars(fold.absolute).values())) for fold in folds))

@@ -17,7 +17,7 @@ from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
 from ..methods.fitting import fit_sample, fit_without_selection
 from ..methods.method import Method
-from ..methods.step_results import Refit
+from ..methods.step_results import FittedRule
 from ..nuisance.censoring import weighted_sample
 from ..spec.inference import Correction
 from .standard_errors import Sandwich, SandwichEstimator
@@ -38,7 +38,7 @@ class Split(Result):
 def split_sample_intervals(method: Method, whole: Sample, correction: Correction, seed: int) -> Split:
     """Select on one half, and estimate on the other."""
     cohort = whole.cohort
-    if not method.allows_intervals(cohort):
+    if len(cohort.stages[0].arms) > 2 and not method.capabilities.intervals_beyond_two_arms:
         return Split()
     half = Resampler(cohort).folds(2, step_rng(seed, "split"))  # of whole clusters, so that they are independent
     first, second = (whole.take(np.flatnonzero(half == number)) for number in (0, 1))
@@ -52,11 +52,11 @@ def split_sample_intervals(method: Method, whole: Sample, correction: Correction
         # Not every method says when it has no unpenalized model, so the intervals themselves come first.
         if not any(map(_has_intervals, estimates, selected)):
             return Split(notes=warning)
-        too_small = any(note.name in _NO_FULL_MODEL for fit in fits for note in fit.initial.notes)
+        too_small = any(note.name in _NO_FULL_MODEL for fit in fits for note in fit.notes)
         return Split(terms, tuple(selected), tuple(estimates), notes=warning if too_small else ())
 
     try:
-        rules = [fit.refit for fit in fit_sample(method, weighted_sample(first), seed)]
+        rules = fit_sample(method, weighted_sample(first), seed)
         split = None
         if not any(rule.blip.thresholds for rule in rules):
             split = estimated(second, [rule.selected for rule in rules])
@@ -72,7 +72,7 @@ def _has_intervals(sandwich: Sandwich, selected: Flags) -> bool:
     return bool(np.isfinite(sandwich.full[selected.ravel()]).any())
 
 
-def _with_selected_terms(sample: Sample, rules: Sequence[Refit]) -> tuple[Sample, list[Flags]]:
+def _with_selected_terms(sample: Sample, rules: Sequence[FittedRule]) -> tuple[Sample, list[Flags]]:
     """The sample whose modifiers are just the rules' terms; and which of those each arm has."""
     stages, selected = [], []
     for stage, rule in zip(sample.cohort.stages, rules, strict=True):

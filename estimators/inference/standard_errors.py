@@ -19,6 +19,7 @@ from ..data.cohort import backwards
 from ..data.sample import Sample
 from ..data.stage_design import StageDesign
 from ..methods.method import Method
+from ..methods.penalized import PenalizedSteps
 from ..methods.step_results import StageFit
 from ..methods.steps import Estimated, Steps
 from ..nuisance.propensity import Nuisance
@@ -87,7 +88,7 @@ class SandwichEstimator:
         by_copy = []
         for weight in weights:
             refitted = self._refitted(fits, weight)
-            by_copy.append((self._backwards(refitted, weight), [fit.refit.coefficients.ravel() for fit in refitted]))
+            by_copy.append((self._backwards(refitted, weight), [fit.coefficients.ravel() for fit in refitted]))
         return [
             self._pooled([sandwiches[index] for sandwiches, _ in by_copy], [rules[index] for _, rules in by_copy])
             for index in range(len(fits))
@@ -99,22 +100,24 @@ class SandwichEstimator:
         full_chain = None if later is None else later.full_chain
 
         # A chain is broken if a later stage has no standard errors to pass on. Then this stage has none either.
-        steps = self._steps(index, refit_chain, weight, fit.refit.blip.unproven)
-        solution = None if later and not refit_chain else fit.refit.solution
+        steps = self._steps(index, refit_chain, weight, fit.blip.unproven)
+        solution = None if later and not refit_chain else fit.solution
         refit_covariance, own_refit_chain = _covariance(steps, fit.nuisance, solution, refit_chain, self.correction)
 
-        full = None if later else fit.initial.full
+        full = None if later else fit.full
         if full_chain:
-            steps = self._steps(index, full_chain, weight, fit.refit.blip.unproven)
+            steps = self._steps(index, full_chain, weight, fit.blip.unproven)
+            assert isinstance(steps, PenalizedSteps)
             with suppress(DataError):
                 full = steps.initial(fit.nuisance).full
-        if full is fit.refit.solution and not later:
+        if full is fit.solution and not later:
             full_covariance, own_full_chain = refit_covariance, own_refit_chain
         else:
             full_covariance, own_full_chain = _covariance(steps, fit.nuisance, full, full_chain, self.correction)
 
         estimates = np.full((2, len(full_covariance)), np.nan)
         if full:
+            assert isinstance(steps, PenalizedSteps)
             centre = full.coef - steps.bias(fit.nuisance, full) if self.correction != "hc0" else full.coef
             estimates = steps.layout.blip_coefficients(np.array([full.coef, centre])).reshape(2, -1)
         estimates[:, np.isnan(full_covariance.diagonal())] = np.nan
@@ -122,7 +125,7 @@ class SandwichEstimator:
         sampling = self.sample.sampling
         is_auto = self.correction == "auto"
         joint_test = slope_scores = None
-        if is_auto and full and full.exact:
+        if is_auto and full and full.is_unpenalized:
             joint_test, slope_scores = _test_slopes(steps, fit, full, full_chain, estimates[1], full_covariance)
         return Sandwich(
             full=estimates[0],
@@ -135,7 +138,7 @@ class SandwichEstimator:
             stacks_treatment_model=fit.nuisance.model is not None,
             treated_as_known=steps.treated_as_known(fit),
             details=tuple(steps.details(fit).items()),
-            near_ties=_near_ties(steps.stage, fit.refit.blip, refit_covariance) if index else 0.0,
+            near_ties=_near_ties(steps.stage, fit.blip, refit_covariance) if index else 0.0,
             full_chain=own_full_chain,
             refit_chain=own_refit_chain,
             notes=(Note("term_in_few_clusters", columns=steps.layout.names(thin)),) if thin.any() else (),
@@ -149,14 +152,11 @@ class SandwichEstimator:
 
         def refitted(index: int, later: StageFit | None) -> StageFit:
             fit = fits[index]
-            pseudo_outcome = None if later is None else later.refit.pseudo_outcome
+            pseudo_outcome = None if later is None else later.pseudo_outcome
             stage = StageDesign(self.sample, index).reweighted(weight, pseudo_outcome)
-            steps = self.method.steps(stage.withholding(fit.refit.blip.unproven), self.seed)
-            nuisance = steps.nuisance()
-            initial = steps.initial(nuisance)
-            refit = steps.refit(nuisance, initial, fit.path, fit.selection) if fit.refit.exact else fit.refit
-            refit = replace(refit, blip=replace(refit.blip, unproven=fit.refit.blip.unproven))
-            return StageFit(nuisance, initial, fit.path, fit.selection, refit)
+            steps = self.method.steps(stage.withholding(fit.blip.unproven), self.seed)
+            refit = steps.refitted(fit)
+            return replace(refit, blip=replace(refit.blip, unproven=fit.blip.unproven))
 
         return backwards(len(fits), refitted)
 
@@ -196,15 +196,16 @@ def _test_slopes(
         is_slope = np.arange(len(centre)) % (1 + len(stage.data.forced)) > 0
         tested_covariance = np.nan_to_num(wald_covariance) * np.outer(is_slope, is_slope)
         return None, SlopeScores(np.nan_to_num(centre), tested_covariance)
+    assert isinstance(steps, PenalizedSteps)
     tested = ((layout.source > 0) & (full.ridge == 0) & ~_in_few_clusters(stage))[full.support & layout.is_blip]
     influence = steps.influence(fit.nuisance, without_slopes(layout, full))
     if isinstance(influence, UnitInfluence):
-        return slope_test(influence.by_unit[0], None, tested, fit.initial.weights, layout.n_main)
+        return slope_test(influence.by_unit[0], None, tested, fit.weights, layout.n_main)
     by_row = stage.in_whole(influence.rows(None, hc3=False))
     if later:
         inherited = _inherited(stage, influence, later)
         by_row = by_row + inherited - inherited.mean(axis=0)
-    return slope_test(by_row, stage.whole.sampling.cluster, tested, fit.initial.weights, layout.n_main)
+    return slope_test(by_row, stage.whole.sampling.cluster, tested, fit.weights, layout.n_main)
 
 
 def _inherited(stage: StageDesign, influence: Influence, later: LaterStages) -> Floats:
@@ -220,9 +221,10 @@ def _covariance(
     """The covariance of a solution's blip in the data's units, and what the stage before needs of it."""
     stage, layout = steps.stage, steps.layout
     size = (stage.n_arms - 1) * (1 + len(stage.data.forced))
-    if solution is None or not solution.exact:
+    if solution is None or not solution.is_unpenalized:
         return np.full((size, size), np.nan), None
 
+    assert isinstance(steps, PenalizedSteps)
     cluster = stage.whole.sampling.cluster
     influence = steps.influence(nuisance, solution)
     hc3 = correction != "hc0"
@@ -250,7 +252,7 @@ def _covariance(
 
 
 def _for_stage_before(
-    steps: Steps, solution: Solution, influence: Floats, later: LaterStages | None
+    steps: PenalizedSteps, solution: Solution, influence: Floats, later: LaterStages | None
 ) -> LaterStages | None:
     """The chain with this stage added; None if its pseudo-outcome has no gradient."""
     gradient = steps.pseudo_outcome_gradient(solution)

@@ -77,7 +77,7 @@ def validate_subgroups(
         return followers - others
 
     def refitted(training: Sample) -> Blip:
-        return fit_sample(method, weighted_sample(training), seed)[0].refit.blip
+        return fit_sample(method, weighted_sample(training), seed)[0].blip
 
     apparent = means(blip, everybody)
     validated = np.full((repeats, apparent.shape[1]), np.nan)

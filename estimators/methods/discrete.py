@@ -18,12 +18,12 @@ from ..numerics.families import BINOMIAL, Family
 from ..numerics.kernel import Glm
 from ..outcomes import CountOutcome
 from .options import OptionsT
-from .steps import Steps
+from .penalized import PenalizedSteps
 
 _ROWS_PER_SPLINE_COLUMN = 15
 
 
-class DiscreteSteps(Steps[OptionsT]):
+class DiscreteSteps(PenalizedSteps[OptionsT]):
     """The base of steps that fit a log-linear or logistic model of the outcome.
 
     With follow-up times, the stage's outcome is a rate. In the `offset` mode, `y` is the count

@@ -1,101 +1,55 @@
-"""A method of estimating a rule, as the pipeline sees it."""
+"""A method of estimating a rule, as the pipeline sees it: what it can do, how it is fitted, and what it did."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Self
+from typing import Any, ClassVar, Generic, Literal, get_args
 
-from ..core.errors import PlanError
+from ..core.errors import PlanError, listed
+from ..core.steps import Ref, Runner
 from ..data.cohort import Cohort
 from ..data.sample import Sample
 from ..data.stage_design import StageDesign
+from ..nuisance.propensity import Nuisance
 from ..spec.inference import USUAL_REPLICATES, Inference
 from ..spec.outcome import Outcome, OutcomeType
 from ..spec.specification import Specification
-from .capabilities import Capabilities
 from .cutoff import check_cutoff
 from .options import MethodOptions, OptionsT
 from .step_results import StageFit
 from .steps import Steps
 
+EVERY_OUTCOME: tuple[OutcomeType, ...] = get_args(OutcomeType)
 ALL_KEPT = "Every candidate modifier was kept."  # the manuscript's sentence where nothing is selected
 
 
-@dataclass(frozen=True)
-class Method(ABC, Generic[OptionsT]):
-    """A method with its options: it supplies the steps, refuses what it cannot do, and says what it did."""
+@dataclass(frozen=True, kw_only=True)
+class Capabilities:
+    """What a method can do with its options and its outcome, and what the shared steps may assume of it."""
 
-    title: ClassVar[str]
-    options_class: ClassVar[type[MethodOptions]]
-    capabilities: ClassVar[Capabilities]
+    # The designs that it takes
+    outcome_types: tuple[OutcomeType, ...] = EVERY_OUTCOME
+    several_stages: bool = True
+    visits: bool = False  # whether it takes one row per visit, in place of one per patient
+    two_arms_only: str | None = None  # what limits it to two arms, as the subject of a sentence
 
-    options: OptionsT
+    # Its rule
+    learns: bool = True  # False where the rule is given in advance, and only valued
+    has_path: bool = False  # whether it takes the steps `path`, `select` and `refit`
+    readable: bool = True  # whether the rule can be written out and followed by hand
+    selects_terms: bool = True  # False where nearly every modifier is somewhere in the rule
+    has_treatment_free_model: bool = True  # False if it predicts the outcome under each arm instead
+    rests_on_hazard_ratios: bool = False  # whether it assumes that the arms' hazards are proportional
 
-    @abstractmethod
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
-        """The method's steps on one decision."""
-
-    def for_outcome(self, outcome: Outcome) -> Self:
-        """The same method, with any default settled that depends on more than the outcome's type."""
-        return self
-
-    # What it refuses
-
-    def check(self, specification: Specification) -> None:
-        """Refuse what this method cannot do, before any data are read."""
-        self.capabilities.require(self.options.name, specification)
-        check_cutoff(self.options, specification)
-
-    def check_cohort(self, cohort: Cohort) -> None:
-        """Refuse what only the data reveal, before any fitting."""
-        limit = self.two_arms_only(cohort)
-        for stage in cohort.stages:
-            if limit and len(stage.arms) > 2:
-                raise PlanError(
-                    f"{limit} compares two arms, and '{stage.treatment}' has {len(stage.arms)}. "
-                    "Name two of them in `treatment.arms`, or use the default method and options."
-                )
-
-    def two_arms_only(self, cohort: Cohort) -> str | None:
-        """What, if anything, limits these options to two arms, as the subject of a sentence."""
-        return None
-
-    # What it gives
-
-    @property
-    def label(self) -> str:
-        """The name, with any options that differ from the defaults."""
-        return self.options.label
-
-    @property
-    def learns(self) -> bool:
-        """False where the rule is given in advance, and only valued."""
-        return True
-
-    @property
-    def readable(self) -> bool:
-        """Whether the rule can be written out and followed by hand."""
-        return True
-
-    @property
-    def has_treatment_free_model(self) -> bool:
-        """Whether a flexible outcome model serves it as one more term, and not by a prediction under each arm."""
-        return True
-
-    @property
-    def selects_terms(self) -> bool:
-        """False where nearly every modifier is somewhere in the rule, so that a list of them says little."""
-        return True
-
-    @property
-    def usual_replicates(self) -> int:
-        """The number of bootstrap replicates, unless the plan gives one or the data are large."""
-        return USUAL_REPLICATES if self.selects_terms else 0
-
-    @property
-    def keeps_resampled_rules(self) -> bool:
-        """Whether the bootstrap keeps each replicate's whole rule, and not only its coefficients."""
-        return False
+    # Its inference
+    usual_replicates: int = USUAL_REPLICATES  # of the bootstrap, unless the plan says otherwise or the data are large
+    keeps_resampled_rules: bool = False  # whether the bootstrap keeps whole rules, and not only their coefficients
+    # Whether, unpenalized and for a continuous outcome, a weight of k gives the same fit as k copies of a row.
+    # The bootstrap then reweights one design, and does not build another for each replicate.
+    weights_equal_copies: bool = False
+    gains_from_splitting: bool = False  # whether a split sample gives intervals that the full model does not
+    intervals_beyond_two_arms: bool = True
+    subgroup_validation: Literal["none", "splits", "bootstrap"] = "none"  # unless the plan says otherwise
 
     def n_replicates(self, inference: Inference, cells: int) -> int:
         """The number of bootstrap replicates for data of so many cells."""
@@ -104,34 +58,64 @@ class Method(ABC, Generic[OptionsT]):
         affordable = inference.replicates_for(cells)
         return min(affordable, self.usual_replicates) if inference.bootstrap is None else affordable
 
-    def gains_from_splitting(self, outcome: OutcomeType) -> bool:
-        """Whether a split sample would give intervals that the model with every candidate does not."""
-        return self.options.penalized
 
-    def allows_intervals(self, cohort: Cohort) -> bool:
-        """Whether the method's intervals extend to this cohort's arms, given enough patients."""
-        return True
+@dataclass(frozen=True)
+class Method(ABC, Generic[OptionsT]):
+    """A method with its options, for one outcome."""
 
-    def rests_on_hazard_ratios(self, outcome: OutcomeType) -> bool:
-        """Whether the rule assumes that the arms' hazards are proportional."""
-        return False
+    title: ClassVar[str]
+    options_class: ClassVar[type[MethodOptions]]
 
-    def exact_parts(self, cohort: Cohort, index: int) -> Iterator[str]:
-        """The parts of a stage's rule that may be single patients' values, as causes of the warning that says so."""
-        yield from ()
+    options: OptionsT
+    outcome: Outcome
 
-    def cost(self, cohort: Cohort) -> float:
-        """What leaving the reference arm costs a patient, in the outcome's units."""
-        in_those_units = self.options.scale(cohort.outcome.declared).in_outcome_units
-        return self.options.cost or self.options.cutoff * in_those_units
+    @property
+    @abstractmethod
+    def capabilities(self) -> Capabilities:
+        """What the method can do."""
 
     @abstractmethod
-    def describe(self, sample: Sample) -> str:
+    def steps(self, stage: StageDesign, seed: int) -> Steps:
+        """The method's work on one decision."""
+
+    @abstractmethod
+    def fit(self, run: Runner, steps: Ref[Any], shared: Ref[Nuisance] | None) -> Ref[StageFit]:
+        """Run those steps in order. `shared` is the analysis's propensity; a resample has none, and fits its own."""
+
+    @abstractmethod
+    def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """What was done, in sentences fit for a manuscript."""
 
-    def describe_fit(self, sample: Sample, fits: Sequence[StageFit]) -> str:
-        """The same, for a method whose selection can depend on the data."""
-        return self.describe(sample)
+    def check(self, specification: Specification) -> None:
+        """Refuse what this method cannot do, before any data are read."""
+        name, can = self.options.name, self.capabilities
+        if len(specification.stages) > 1 and not can.several_stages:
+            raise PlanError(f"The method {name} is for one decision. For several, leave the method out.")
+        if can.visits and not specification.time:
+            raise PlanError(f"The method {name} needs one row per visit. Give the patient's `id` and the `time`.")
+        if specification.time and not can.visits:
+            raise PlanError(f"The method {name} needs one row per patient. For visits, use penalized_g.")
+        if self.outcome.type not in can.outcome_types:
+            raise PlanError(
+                f"The method {name} is for {listed(list(can.outcome_types))} outcomes, and this one "
+                f"is {self.outcome.type}. Choose another method, or leave it out for the default."
+            )
+        check_cutoff(self.options, specification)
+
+    def check_cohort(self, cohort: Cohort) -> None:
+        """Refuse what only the data reveal, before any fitting."""
+        limit = self.capabilities.two_arms_only
+        for stage in cohort.stages:
+            if limit and len(stage.arms) > 2:
+                raise PlanError(
+                    f"{limit} compares two arms, and '{stage.treatment}' has {len(stage.arms)}. "
+                    "Name two of them in `treatment.arms`, or use the default method and options."
+                )
+
+    @property
+    def cost(self) -> float:
+        """What leaving the reference arm costs a patient, in the outcome's units."""
+        return self.options.cost or self.options.cutoff * self.options.scale(self.outcome).in_outcome_units
 
 
 def describe_selection(options: MethodOptions, selector: str, *, cross_validated: bool, refitted: bool) -> str:

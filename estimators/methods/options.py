@@ -12,7 +12,8 @@ from ..data.nonlinear_terms import Baseline
 from ..spec.outcome import Outcome
 from ..spec.specification import Stacking, stacking_of
 
-Step = Literal["treatment model", "initial", "path", "select", "refit"]
+# The steps of all the methods, each after any that it can follow. `rule` stands for whichever step is a method's last.
+Step = Literal["treatment model", "initial", "path", "select", "predictions", "tune", "pilot", "rule"]
 
 
 @dataclass(frozen=True)
@@ -37,18 +38,18 @@ class MethodOptions(Options):
     name: str
     """The method."""
 
-    cutoff: Annotated[float, From("refit")] = 0.0
+    cutoff: Annotated[float, From("rule")] = 0.0
     """The least worthwhile benefit, on the scale of the rule's effects: below it, the rule keeps the reference arm.
     Where that scale is the outcome's own, it is also a `cost`."""
 
-    capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("refit")] = None
+    capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("rule")] = None
     """The largest share of patients who can be given an arm other than the reference. Places go by absolute benefit."""
 
-    cost: Annotated[Annotated[float, Field(ge=0)], From("refit")] = 0.0
+    cost: Annotated[Annotated[float, Field(ge=0)], From("rule")] = 0.0
     """The least absolute benefit that is worth leaving the reference arm for, in the outcome's units: 0.01 is one
     event in 100 patients. The gain and the verdict are net of it."""
 
-    cutoff_quantile: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("refit")] = None
+    cutoff_quantile: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("rule")] = None
     """Put the cut-off at this quantile of the patients' benefit, even if that is below zero."""
 
     variant: Variant = "default"

@@ -24,7 +24,7 @@ from ..numerics.sandwich import regression_influence
 from ..numerics.solution import Solution
 from ..outcomes import SurvivalOutcome
 from ..rules.expectation import FAMILIES, Expectation, LinearExpectation, Terms
-from .step_results import Refit
+from .step_results import FittedRule
 
 _ROUNDING = 0.05  # of a cut point, in standard deviations; unrounded, it would be one patient's value
 _MOST_TERMS_WITH_INTERVALS = 200  # beyond that, a stored covariance would be huge
@@ -35,7 +35,7 @@ class Prognosis:
     """One stage's models of expected outcomes. `weights` are those of the method's own fit."""
 
     stage: StageDesign
-    refit: Refit
+    refit: FittedRule
     weights: Floats
     scale: Scale  # of the rule's effects
     with_intervals: bool = False

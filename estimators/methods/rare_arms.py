@@ -12,35 +12,37 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..data.stage_design import StageDesign
 from ..nuisance.outcome import expected_outcomes
+from ..nuisance.propensity import TreatmentModel
 from ..numerics.sandwich import cluster_df, critical_value
-from .step_results import Refit
-from .steps import Steps
+from .options import MethodOptions
+from .step_results import FittedRule
 
 _RARE = 0.2  # of an equal share of the patients: under 10% with two arms, and under 6.7% with three
 _LEVEL = 0.95
 
 
-def unproven_arms(steps: Steps, refit: Refit) -> tuple[int, ...]:
+def unproven_arms(
+    stage: StageDesign, options: MethodOptions, model: TreatmentModel, rule: FittedRule, seed: int
+) -> tuple[int, ...]:
     """The rare arms that were not shown to help the patients to whom a rule gives them."""
-    stage, options = steps.stage, steps.options
     is_rare = stage.arm_sizes < _RARE * stage.n_rows / stage.n_arms
     if options.cost or options.cutoff or options.capacity or options.cutoff_quantile:
         is_rare[0] = False  # the plan names the reference as the arm to fall back on
     rare = tuple(np.flatnonzero(is_rare).tolist())
-    if not rare or steps.is_as_specified:
+    if not rare:
         return ()
 
     def advice(withheld: tuple[int, ...]) -> Ints:
-        return replace(refit.blip, unproven=withheld).advise(stage)
+        return replace(rule.blip, unproven=withheld).advise(stage)
 
     otherwise = advice(rare)
     with_arm = {arm: advice(tuple(other for other in rare if other != arm)) for arm in rare}
     if all((arms == otherwise).all() for arms in with_arm.values()):
         return rare
-    propensity = steps.propensity_model.propensity(steps.propensity_model.fit())
-    expected = expected_outcomes(stage, stage, "auto", steps.seed)
+    propensity = model.propensity(model.fit())
+    expected = expected_outcomes(stage, stage, "auto", seed)
     # The same outcomes chose those patients. Each fitted slope raises the statistic by chance, by about so much in all.
-    optimism = np.sqrt(len(refit.used_modifiers) / np.pi)
+    optimism = np.sqrt(len(rule.used_modifiers) / np.pi)
     return tuple(
         arm for arm in rare if _evidence(stage, arm, with_arm[arm], otherwise, propensity, expected) <= optimism
     )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..spec.outcome import Outcome
 from .a_learning import ALearningMethod
 from .benefit_score import BenefitScoreMethod
 from .c_learning import CLearningMethod
@@ -38,7 +39,7 @@ DEFAULT_METHODS = {
 }
 
 
-def method_for(options: MethodOptions) -> Method:
+def method_for(options: MethodOptions, outcome: Outcome) -> Method:
     """The method that a plan's section, or an estimator, holds the options of."""
     (method,) = (method for method in METHODS if isinstance(options, method.options_class))
-    return method(options)
+    return method(options, outcome)

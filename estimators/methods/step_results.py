@@ -1,7 +1,7 @@
 """What each of a method's steps returns."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Initial(Result):
 
 @dataclass(frozen=True)
 class LambdaPath(Result):
-    """The penalized estimates, from the largest penalty λ to the smallest. Empty if nothing is penalized."""
+    """The penalized estimates, from the largest penalty λ to the smallest."""
 
     lambdas: Floats
     coefs: Floats  # one row per λ
@@ -36,13 +36,13 @@ class Selection(Result):
     """The chosen λ, and the coefficients that it keeps."""
 
     support: Flags
-    index: int | None = None  # of the chosen λ; None without a path
-    criterion: Floats | None = None  # at each λ
+    index: int  # of the chosen λ
+    criterion: Floats  # at each λ
 
 
 @dataclass(frozen=True)
-class Refit(Result):
-    """One decision's final rule."""
+class FittedRule(Result):
+    """One decision's rule, as a method's last step learns it."""
 
     solution: Solution | None  # None for a rule that has no coefficients
     blip: Blip
@@ -51,11 +51,14 @@ class Refit(Result):
     effect: Floats | None = None  # where the blip is only a score: the effect that it stands for in each row
     effect_scale: str | None = None  # the `Scale` of `effect`, which the cache stores as its text
     shrinkage: float = 1.0  # the share of the differences between patients' effects that expected outcomes keep
+    unrounded: tuple[Literal["margin", "leaves"], ...] = ()  # the parts that may give away single patients' values
+    path: LambdaPath | None = None  # that the modifiers were selected from, if any was
+    selection: Selection | None = None
 
     @property
-    def exact(self) -> bool:
+    def is_unpenalized(self) -> bool:
         """Whether the coefficients solve unpenalized equations, so that they can have intervals."""
-        return self.solution is not None and self.solution.exact
+        return self.solution is not None and self.solution.is_unpenalized
 
     @property
     def coefficients(self) -> Floats:
@@ -77,11 +80,17 @@ class Refit(Result):
         return np.flatnonzero(self.selected[:, 1:].any(axis=0))
 
 
-class StageFit(NamedTuple):
-    """The results of all the steps on one decision."""
+@dataclass(frozen=True, kw_only=True)
+class StageFit(FittedRule):
+    """All that the rest of the code needs of one fitted decision, whatever the method. It has every step's warnings."""
 
-    nuisance: Nuisance
-    initial: Initial
-    path: LambdaPath
-    selection: Selection
-    refit: Refit
+    nuisance: Nuisance  # the model of the arm that the method used
+    weights: Floats  # each row's weight in the fit
+    full: Solution | None = None  # the unpenalized model with every candidate, where there is one
+
+    @classmethod
+    def of(cls, rule: FittedRule, nuisance: Nuisance, *earlier: Result, **parts: Any) -> Self:
+        """A rule with what it was learned from. `earlier` holds the results of the steps in between."""
+        of_rule = {part.name: getattr(rule, part.name) for part in fields(FittedRule)}
+        notes = tuple(note for result in (nuisance, *earlier, rule) for note in result.notes)
+        return cls(**of_rule | parts | {"nuisance": nuisance, "notes": notes})

@@ -1,21 +1,22 @@
-"""The steps that a method supplies. `fitting.py` runs them in order."""
+"""What every method does on one decision: fit its model of the arm, and turn its estimates into a rule."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Generic, Literal
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
-from ..core.arrays import Flags, Floats, Ints, indicators
+from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Note
 from ..core.scale import Scale
+from ..core.steps import Ref
 from ..data.layout import Layout
 from ..data.learned import PeriodNuisances
 from ..data.stage_design import StageDesign
 from ..nuisance.propensity import Nuisance, TreatmentModel
 from ..numerics.estimating_equations import Equations
-from ..numerics.sandwich import Influence, UnitInfluence, stacked_influence
 from ..numerics.solution import Solution
 from ..rules.blip import Blip
 from ..rules.choice import best_arms
@@ -23,14 +24,15 @@ from ..rules.curves import Curve
 from .cutoff import with_cutoff
 from .options import OptionsT
 from .prognosis import Prognosis
-from .step_results import Initial, LambdaPath, Refit, Selection, StageFit
+from .rare_arms import unproven_arms
+from .step_results import FittedRule, StageFit
 
 # What a fit may rest on, besides its coefficients
 Estimated = Literal["treatment model", "baseline", "ipcw", "hazards", "augmentation"]
 
 
-class Steps(ABC, Generic[OptionsT]):
-    """A method's steps on one decision. As they stand here, they keep every modifier."""
+class Steps(Generic[OptionsT]):
+    """A method's work on one decision. A subclass adds the steps between the treatment model and the rule."""
 
     def __init__(self, options: OptionsT, stage: StageDesign, seed: int) -> None:
         self.options = options
@@ -53,7 +55,7 @@ class Steps(ABC, Generic[OptionsT]):
         """Whether a paper or the plan lays the rule down, so that no arm is withheld while it is fitted."""
         return self.options.paper
 
-    # The steps, in order
+    # The first step
 
     @cached_property
     def treatment_model(self) -> TreatmentModel:
@@ -65,22 +67,6 @@ class Steps(ABC, Generic[OptionsT]):
         fitted = shared if shared is not None and self._can_share(shared) else self.treatment_model.fit()
         return replace(fitted, notes=self.stage.basis.notes + fitted.notes)
 
-    @abstractmethod
-    def initial(self, nuisance: Nuisance) -> Initial:
-        """The initial estimator, with every candidate."""
-
-    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        """The estimates at each penalty λ."""
-        return no_path(self.layout)
-
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
-        """Choose λ, and with it the terms."""
-        return Selection(initial.pilot.support)
-
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
-        """The final rule, made by `rule` or `rule_without_coefficients`."""
-        return self.rule(initial.pilot)
-
     # On the outcome's own scale
 
     @property
@@ -88,33 +74,29 @@ class Steps(ABC, Generic[OptionsT]):
         """The scale of the rule's effects."""
         return self.options.scale(self.stage.outcome.declared)
 
-    def prognosis(self, initial: Initial, refit: Refit, with_intervals: bool = False) -> Prognosis:
+    def prognosis(self, fit: StageFit, with_intervals: bool = False) -> Prognosis:
         """The models of expected outcomes that go with a rule."""
-        return Prognosis(self.stage, refit, initial.weights, self.scale, with_intervals)
+        return Prognosis(self.stage, fit, fit.weights, self.scale, with_intervals)
 
-    def by_absolute_benefit(self, initial: Initial, refit: Refit) -> Refit:
+    def by_absolute_benefit(self, fit: StageFit) -> StageFit:
         """The rule, with any cost or capacity set against absolute benefit where its blip is not that already."""
         options = self.options
         is_continuous = self.stage.outcome.declared.type == "continuous"
         # A cut-off is on the blip's scale, and so a capacity beside one is too.
         ranks_otherwise = options.capacity and not (is_continuous or options.cutoff)
         if not (ranks_otherwise or (options.cost and not (is_continuous and self.scale.in_outcome_units))):
-            return refit
-        blip = replace(refit.blip, cutoff=0.0, absolute=self.prognosis(initial, refit).on_modifiers)
-        return replace(refit, blip=with_cutoff(blip, options, self.stage))
+            return fit
+        blip = replace(fit.blip, cutoff=0.0, absolute=self.prognosis(fit).on_modifiers)
+        return replace(fit, blip=with_cutoff(blip, options, self.stage))
 
-    # For standard errors
+    # For standard errors and the report
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence | UnitInfluence:
-        """Each row's influence on the blip coefficients in an exact solution's support."""
-        raise NotImplementedError
-
-    def bias(self, nuisance: Nuisance, solution: Solution) -> Floats | float:
-        """The small-sample bias of an exact solution, where it is large enough to spoil intervals."""
-        return 0.0
+    def refitted(self, fit: StageFit) -> StageFit:
+        """A fit's terms, estimated on these rows, as Rubin's rules need. A rule without intervals stays as it is."""
+        return fit
 
     def treated_as_known(self, fit: StageFit) -> tuple[Estimated, ...]:
-        """What was estimated, but is not allowed for in `influence`."""
+        """What was estimated, but is not allowed for in the standard errors."""
         unstacked: list[Estimated] = []
         if fit.nuisance.logits is not None:
             unstacked.append("treatment model")
@@ -130,28 +112,22 @@ class Steps(ABC, Generic[OptionsT]):
         """Figures of this method's own, for the report."""
         return {}
 
-    def stack(self, equations: Equations, nuisance: Nuisance, solution: Solution, leverage: Floats) -> Influence:
-        """The influence of a solution of `equations`, stacked with those of a parametric treatment model."""
-        treatment = equations_of(self.treatment_model, nuisance)
-        n_blip_coefficients = int(solution.support[self.layout.n_main :].sum())
-        return stacked_influence(equations, treatment, n_blip_coefficients, leverage)
-
     # From estimates to a rule
 
-    def rule(self, solution: Solution, *notes: Note, curve: Curve | None = None) -> Refit:
+    def rule(self, solution: Solution, *notes: Note, curve: Curve | None = None) -> FittedRule:
         """The rule whose blip has these coefficients, plus a curve if one is given."""
         blip = Blip(self.layout.blip_coefficients(solution.coef), curve)
         selected = self.layout.blip_terms(solution.support | self.layout.free)
         if curve:
             selected[:, 1 + curve.columns] = True
         pseudo_outcome = self.pseudo_outcome(solution) if self.stage.index else None
-        return Refit(solution, with_cutoff(blip, self.options, self.stage), selected, pseudo_outcome, notes=notes)
+        return FittedRule(solution, with_cutoff(blip, self.options, self.stage), selected, pseudo_outcome, notes=notes)
 
-    def rule_without_coefficients(self, curve: Curve, *notes: Note) -> Refit:
+    def rule_without_coefficients(self, curve: Curve, *notes: Note) -> FittedRule:
         """The rule whose blip is this curve alone."""
         return self.rule_without_solution(Blip(None, curve), *notes)
 
-    def rule_without_solution(self, blip: Blip, *notes: Note) -> Refit:
+    def rule_without_solution(self, blip: Blip, *notes: Note) -> FittedRule:
         """The rule of a blip that the stage's own columns cannot express, and that so has no standard errors."""
         stage = self.stage
         assert blip.curve is not None
@@ -160,18 +136,11 @@ class Steps(ABC, Generic[OptionsT]):
             selected |= blip.coef != 0
         selected[:, [0, *(1 + blip.curve.columns)]] = True
         pseudo_outcome = self._without_regret(blip.effects(stage.data.modifiers)) if stage.index else None
-        return Refit(None, with_cutoff(blip, self.options, stage), selected, pseudo_outcome, notes=notes)
+        return FittedRule(None, with_cutoff(blip, self.options, stage), selected, pseudo_outcome, notes=notes)
 
     def pseudo_outcome(self, solution: Solution) -> Floats:
         """What the stage before is fitted to: each outcome had this stage followed its rule."""
         return self._without_regret(self.stage.effects(solution.coef))
-
-    def pseudo_outcome_gradient(self, solution: Solution) -> Floats | None:
-        """The regret's derivative in the supported blip coefficients; None if the pseudo-outcome has other parts."""
-        stage = self.stage
-        switch = indicators(self.chosen_arms(stage.effects(solution.coef)), stage.n_arms) - stage.received
-        blip_blocks = stage.blocks(solution.support)[1:]
-        return np.hstack([block * sign[:, None] for block, sign in zip(blip_blocks, switch[1:], strict=True)])
 
     def chosen_arms(self, effects: Floats) -> Ints:
         """Each row's arm under a later stage's rule, which has no cut-off."""
@@ -189,9 +158,30 @@ class Steps(ABC, Generic[OptionsT]):
         return self.stage.nuisances.logits is None and self.treatment_model is self.propensity_model
 
 
-def no_path(layout: Layout) -> LambdaPath:
-    """The path of a fit that has no penalty."""
-    return LambdaPath(np.empty(0), np.empty((0, layout.width)), np.empty(0))
+StepsT = TypeVar("StepsT", bound=Steps[Any])
+
+
+def fit_treatment_model(steps: Ref[Steps], shared: Ref[Nuisance] | None) -> Nuisance:
+    """The model of the arm that the method's equations use: the propensity, unless the method needs its own."""
+    return steps.load().nuisance(None if shared is None else shared.load())
+
+
+def final_fit(steps: StepsT, learn: Callable[[StepsT], StageFit]) -> StageFit:
+    """How every method's last step ends: the rule allows for any cost, and advises a rare arm only on evidence."""
+    fit = steps.by_absolute_benefit(learn(steps))
+    unproven = (
+        ()
+        if steps.is_as_specified
+        else unproven_arms(steps.stage, steps.options, steps.propensity_model, fit, steps.seed)
+    )
+    if not unproven:
+        return fit
+    without = copy(steps)
+    without.stage = steps.stage.withholding(unproven)
+    # With two arms and one decision, no choice is left to learn, and no pseudo-outcome rests on it.
+    if without.stage.index or without.stage.n_arms > 2:
+        fit = without.by_absolute_benefit(learn(without))
+    return replace(fit, blip=replace(fit.blip, unproven=unproven))
 
 
 def no_estimates(layout: Layout) -> Solution:

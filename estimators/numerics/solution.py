@@ -16,7 +16,7 @@ class Solution(Record):
     coef: Floats
     support: Flags
     ridge: Floats  # positive only where the data alone give no finite estimate
-    exact: bool = True  # solves the unpenalized equations, so that the sandwich applies
+    is_unpenalized: bool = True  # it solves the estimating equations, so that the sandwich applies
 
     def at(self, coef: Floats) -> Self:
         """The same model at other coefficients."""
@@ -25,4 +25,4 @@ class Solution(Record):
     @classmethod
     def penalized(cls, coef: Floats) -> "Solution":
         """The solution of a penalized fit, whose support is its nonzero coefficients."""
-        return cls(coef, coef != 0, np.zeros(len(coef)), exact=False)
+        return cls(coef, coef != 0, np.zeros(len(coef)), is_unpenalized=False)

@@ -15,8 +15,8 @@ from ..inference.sample_splitting import Split
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import SubgroupEffects
 from ..methods.cohort_weights import CohortWeights
-from ..methods.fitting import StageRefs
 from ..methods.method import Method
+from ..methods.step_results import StageFit
 from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import Nuisance
 from ..results.results import Description, Results, StageResults, stage_notes
@@ -87,7 +87,7 @@ class Analysis(Ref[Results]):
     prespecified: Ref[Prespecified] | None
     learned: Sequence[Ref[PeriodNuisances]]
     overlaps: Sequence[Ref[Overlap]]
-    fits: Sequence[StageRefs]
+    fits: Sequence[Ref[StageFit]]
     sandwiches: Sequence[Ref[Sandwich]]
     assessments: Assessments
     descriptions: Sequence[Ref[Description]] = ()

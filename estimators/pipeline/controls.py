@@ -100,6 +100,7 @@ def settings_for_outcome(settings: Settings, outcome: Outcome) -> Settings:
     return replace(
         settings,
         specification=Specification.parse(dict(specification) | {"outcome": outcome, "missing": missing}),
+        method=replace(settings.method, outcome=outcome),
         inference=Inference(folds=settings.inference.folds or CV_FOLDS, learner=settings.inference.learner),
         compare=(),
         negative_controls=(),

@@ -46,7 +46,7 @@ def describe(run: Runner, analysis: Analysis) -> DescribedAnalysis:
         jobs.append(Job.once(fit_hazard_ratios, replace(scored, disclosure=analysis.disclosure)))
     if is_survival or specification.time:
         jobs.append(Job.once(check_assumptions, of_rule))
-    if not analysis.method.readable:
+    if not analysis.method.capabilities.readable:
         jobs.append(Job.once(measure_importance, scored))
     run.side_by_side(jobs, analysis.cells)
 

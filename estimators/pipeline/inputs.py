@@ -19,7 +19,7 @@ from ..methods.cohort_weights import CohortWeights
 from ..methods.fitting import pseudo_outcome_of
 from ..methods.method import Method
 from ..methods.options import as_of
-from ..methods.step_results import Refit
+from ..methods.step_results import StageFit
 from ..methods.steps import Steps
 from ..nuisance.overlap import Overlap
 from ..nuisance.survival.pseudo_outcomes import Completed
@@ -50,9 +50,6 @@ class Settings:
     own_outcome_learner: ScikitLearnEstimator | None = None
 
     def __post_init__(self) -> None:
-        outcome = self.specification.outcome
-        object.__setattr__(self, "method", self.method.for_outcome(outcome))
-        object.__setattr__(self, "compare", tuple(other.for_outcome(outcome) for other in self.compare))
         if self.method.options.paper:  # a method as published is also valued and tested without stacks or score tests
             plain = {"learner": "linear", "sandwich": "hc3"}
             settled = {name: value for name, value in plain.items() if getattr(self.inference, name) == "auto"}
@@ -228,7 +225,7 @@ class StageSteps(Ref[Steps]):
 
     patients: Patients
     index: int
-    later: Ref[Refit] | None  # the next stage's rule, whose pseudo-outcome this stage is fitted to
+    later: Ref[StageFit] | None  # the next stage's rule, whose pseudo-outcome this stage is fitted to
     method: Method
     seed: int
 

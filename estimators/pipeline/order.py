@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..core.steps import Job, Ref, Runner
+from ..data.cohort import backwards
 from ..data.dataset import Dataset
 from ..inference.bootstrap import replicates_per_chunk
 from ..inference.negative_controls import ControlScores
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import subgroup_validation
 from ..methods.cohort_weights import CohortWeights
-from ..methods.fitting import StageRefs, fit_backwards, fit_stage
-from ..methods.step_results import Refit
+from ..methods.step_results import StageFit
 from ..spec.outcome import Outcome
 from . import steps
 from .analysis import Analysis, Assessments, Diagnostics, PooledStage
@@ -71,7 +71,7 @@ def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
     patients = diagnostics.patients
     weights: list[Ref[CohortWeights]] = []
 
-    def fit_one(index: int, later: Ref[Refit] | None) -> StageRefs:
+    def fit_one(index: int, later: Ref[StageFit] | None) -> Ref[StageFit]:
         nonlocal patients
         at_stage = run.at_stage(index, settings.n_stages)
         if settings.may_need_cohort_weights:  # found here, as a stage's effect depends on the later stages' rules
@@ -80,9 +80,9 @@ def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
             if any(each.load().weights is not None for each in weights):
                 patients = replace(patients, cohort_weights=tuple(weights))
         stage_steps = StageSteps(patients, index, later, settings.method, settings.seed)
-        return fit_stage(at_stage, stage_steps, diagnostics.nuisances[index])
+        return settings.method.fit(at_stage, stage_steps, diagnostics.nuisances[index])
 
-    fits = fit_backwards(settings.n_stages, fit_one)
+    fits = backwards(settings.n_stages, fit_one)
     diagnostics = replace(diagnostics, patients=patients)  # folds and resamples keep the weights
     sandwiches = _standard_errors(run, diagnostics.patients, fits, settings)
     assessments = _assess(run, diagnostics, fits, sandwiches, settings)
@@ -103,7 +103,7 @@ def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
 
 
 def _standard_errors(
-    run: Runner, patients: Patients, fits: Sequence[StageRefs], settings: Settings
+    run: Runner, patients: Patients, fits: Sequence[Ref[StageFit]], settings: Settings
 ) -> list[Ref[Sandwich]]:
     method, correction, seed = settings.method, settings.inference.sandwich, settings.seed
     if settings.specification.missing.covariates == "impute":
@@ -121,7 +121,7 @@ def _standard_errors(
 def _assess(
     run: Runner,
     diagnostics: Diagnostics,
-    fits: Sequence[StageRefs],
+    fits: Sequence[Ref[StageFit]],
     sandwiches: Sequence[Ref[Sandwich]],
     settings: Settings,
 ) -> Assessments:
@@ -133,10 +133,10 @@ def _assess(
     patients = diagnostics.patients
 
     split = []
-    if inference.split and method.gains_from_splitting(settings.specification.outcome.type):
+    if inference.split and method.capabilities.gains_from_splitting:
         split.append(Job.once(steps.split_sample, patients, method, inference.sandwich, seed))
 
-    n_replicates = method.n_replicates(inference, diagnostics.cells)
+    n_replicates = method.capabilities.n_replicates(inference, diagnostics.cells)
     # The share of patients whose best arm at a later stage is in doubt. The larger it is, the smaller the resamples.
     near_ties = max((later.load().near_ties for later in sandwiches[1:] if inference.adaptive), default=0.0)
     per_chunk = replicates_per_chunk(diagnostics.cells)
@@ -147,14 +147,14 @@ def _assess(
 
     subgroups = []
     if how := subgroup_validation(method, inference, settings.n_stages):
-        first_stage = diagnostics.overlaps[0], fits[0].refit
+        first_stage = diagnostics.overlaps[0], fits[0]
         repeats = inference.repeats_for(diagnostics.cells)
         subgroups.append(Job.once(steps.validate_subgroup_effects, patients, method, *first_stage, how, repeats, seed))
 
     comparisons = []
     for other in settings.compare:
         job = Job.once(steps.compare_method, patients.for_method(other), other, n_folds, learner, seed)
-        comparisons.append(replace(job, label=other.label))
+        comparisons.append(replace(job, label=other.options.label))
 
     def score(outcome: Outcome) -> Job[ControlScores]:
         job = Job.once(score_control, patients.table, settings_for_outcome(settings, outcome), patients.overlaps)

@@ -13,9 +13,9 @@ from ..inference.sample_splitting import Split, split_sample_intervals
 from ..inference.standard_errors import Sandwich, SandwichEstimator
 from ..inference.subgroups import SubgroupEffects, Validation, validate_subgroups
 from ..methods.cohort_weights import CohortWeights, cohort_weights
-from ..methods.fitting import StageRefs, pseudo_outcome_of
+from ..methods.fitting import pseudo_outcome_of
 from ..methods.method import Method
-from ..methods.step_results import Refit
+from ..methods.step_results import StageFit
 from ..nuisance.auto.choice import learn_nuisances
 from ..nuisance.censoring import observation_weights
 from ..nuisance.follow_up import follow_up_weights
@@ -107,7 +107,7 @@ def check_overlap(
 
 
 def weigh_to_cohort(
-    patients: Patients, index: int, later: Ref[Refit] | None, overlap: Ref[Overlap], seed: int
+    patients: Patients, index: int, later: Ref[StageFit] | None, overlap: Ref[Overlap], seed: int
 ) -> CohortWeights:
     """One stage's weights that average over any confounders that change its effect, given the next stage's rule."""
     stage = StageDesign(patients.load(), index, pseudo_outcome_of(later))
@@ -118,7 +118,7 @@ def sandwich_variance(
     patients: Patients,
     method: Method,
     index: int,
-    fit: StageRefs,
+    fit: Ref[StageFit],
     later: Ref[Sandwich] | None,
     correction: Correction,
     seed: int,
@@ -129,7 +129,7 @@ def sandwich_variance(
 
 
 def pool_imputations(
-    patients: Patients, method: Method, fits: Sequence[StageRefs], correction: Correction, seed: int
+    patients: Patients, method: Method, fits: Sequence[Ref[StageFit]], correction: Correction, seed: int
 ) -> PooledSandwiches:
     """Every stage's standard errors, by Rubin's rules over the imputed copies."""
     estimator = SandwichEstimator(method, patients.load(), correction, seed)
@@ -160,7 +160,7 @@ def validate_subgroup_effects(
     patients: Patients,
     method: Method,
     overlap: Ref[Overlap],
-    rule: Ref[Refit],
+    rule: Ref[StageFit],
     how: Validation,
     repeats: int,
     seed: int,

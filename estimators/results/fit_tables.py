@@ -85,7 +85,7 @@ class FitTables:
     @property
     def patient_effects(self) -> pd.Series | None:
         """For a benefit score: the effect that each fitted patient's score stands for, named for its scale."""
-        refit = self._results.stages[0].fit.refit
+        refit = self._results.stages[0].fit
         return None if refit.effect is None else pd.Series(refit.effect, name=str(refit.effect_scale))
 
     @property

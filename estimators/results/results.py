@@ -218,7 +218,7 @@ class Results:
     @property
     def unproven(self) -> list[tuple[int, ...]]:
         """Per stage, the rare arms that the rule does not advise."""
-        return [stage.fit.refit.blip.unproven for stage in self.stages]
+        return [stage.fit.blip.unproven for stage in self.stages]
 
     @cached_property
     def control_contrasts(self) -> list[ControlContrast]:
@@ -246,9 +246,9 @@ class Results:
         """Every step's warnings, each once."""
         notes = self._notes_on_controls()
         for index, stage in enumerate(self.stages):
-            steps = stage.learned, stage.overlap, stage.cohort_weights, *stage.fit, stage.sandwich
+            steps = stage.learned, stage.overlap, stage.cohort_weights, stage.fit, stage.sandwich
             notes += stage_notes(index, len(self.stages), steps)
-            exposed = (Note("exact_values", cause=part) for part in self.method.exact_parts(self.cohort, index))
+            exposed = (Note("exact_values", cause=part) for part in self.stages[index].fit.unrounded)
             notes += stage_notes(index, len(self.stages), [Result(notes=tuple(exposed))])
         notes += self.assumption_notes
         for result in (
@@ -261,7 +261,7 @@ class Results:
         ):
             if result:
                 notes += result.notes
-        usual = self.method.usual_replicates
+        usual = self.method.capabilities.usual_replicates
         if self.replicates and self.inference.bootstrap is None and self.replicates.attempted < usual:
             notes.append(Note("fewer_replicates", replicates=self.replicates.attempted, usual=usual))
         # A compared method repeats the warnings about the data. Those about its own value are never repeats.
@@ -295,7 +295,7 @@ class Results:
     @property
     def tree(self) -> DecisionTree | None:
         """The rule of a single decision, if that is a tree."""
-        curve = self.stages[0].fit.refit.blip.curve
+        curve = self.stages[0].fit.blip.curve
         return curve if isinstance(curve, DecisionTree) else None
 
     def sampled_rows(self, most: int) -> Ints:
@@ -320,12 +320,12 @@ class Results:
         fits = [stage.fit for stage in self.stages]
         prognosis = prognosis_of(self.method, self.sample, fits, index, self.outcome_model[1], with_intervals=True)
         with suppress(DataError):
-            return prognosis.on_modifiers if fits[index].refit.blip.absolute else prognosis.on_every_term
+            return prognosis.on_modifiers if fits[index].blip.absolute else prognosis.on_every_term
         return None
 
     def recommended(self, index: int) -> Ints:
         """The rule's arm for each row that reached a stage."""
-        return self.stages[index].fit.refit.blip.advise(self.design(index))
+        return self.stages[index].fit.blip.advise(self.design(index))
 
     def arms_in_use(self, index: int) -> list[int]:
         """The arms that a stage's rule chooses between."""
@@ -342,7 +342,7 @@ class Results:
 
     def effects(self, index: int) -> Floats:
         """Each arm's estimated effect on each row that reached a stage: shape (arms, rows)."""
-        return self.stages[index].fit.refit.blip.effects(self.cohort.stages[index].modifiers)
+        return self.stages[index].fit.blip.effects(self.cohort.stages[index].modifiers)
 
     @cached_property
     def allocation(self) -> list[Floats]:

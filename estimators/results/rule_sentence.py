@@ -75,7 +75,7 @@ def digits_needed(results: Results, index: int) -> int:
     """
     modifiers = results.design(index).data.modifiers
     largest_values = np.maximum(modifiers.max(axis=0), -modifiers.min(axis=0))
-    slopes = np.nan_to_num(results.stages[index].fit.refit.coefficients[:, 1:])
+    slopes = np.nan_to_num(results.stages[index].fit.coefficients[:, 1:])
     largest_sum = np.abs(slopes) @ largest_values
     effect_sd = np.maximum(results.effects(index)[1:].std(axis=1), 1e-300)
     harmless_ratio = 5

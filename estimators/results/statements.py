@@ -69,7 +69,7 @@ class Statements(Wording):
     @property
     def less_cost(self) -> str:
         """What is taken off a gain, with a leading comma; empty if treatment has no cost."""
-        cost = self.results.method.cost(self.results.cohort)
+        cost = self.results.method.cost
         return f", less {number(cost * self.multiple)} for leaving {self.reference(1)}" if cost else ""
 
     @property

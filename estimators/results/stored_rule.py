@@ -31,7 +31,7 @@ def stored_rule(results: Results, specification: Specification | None) -> Rule:
 
 def _stage_rule(results: Results, index: int) -> StageRule:
     """One decision's rule, which keeps only the terms that it uses."""
-    stage, refit = results.cohort.stages[index], results.stages[index].fit.refit
+    stage, refit = results.cohort.stages[index], results.stages[index].fit
     model = results.prognoses[index]
     if model and not results.is_shared:  # even an exact rule gives away no patient by itself
         model = Recoded(model, StagePatients(results.design(index))).without_thin_terms()

@@ -105,7 +105,10 @@ def _settings(design: _Design) -> Settings:
     parts = {"outcome": design.outcome, "stages": stages[: design.n_stages], **design.sampling}
     options = PDROptions() if design.outcome["type"] in ("binary", "count") else PDWOLSOptions()
     inference = Inference(bootstrap=0, folds=0, split=False)
-    return Settings(specification=Specification.parse(parts), method=method_for(options), inference=inference, seed=1)
+    specification = Specification.parse(parts)
+    return Settings(
+        specification=specification, method=method_for(options, specification.outcome), inference=inference, seed=1
+    )
 
 
 def _practice(habit: float, rng: Rng, history: pd.DataFrame, stage: int) -> np.ndarray:

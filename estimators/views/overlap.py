@@ -44,7 +44,7 @@ class OverlapView(StagePart):
         """That of the weights in the fit; NaN if it is suppressed."""
         if self._size_is_secret:
             return np.nan  # with equal weights it is the count itself
-        return float(rounded_count(effective_sample_size(self._stage.fit.initial.weights) / self._n_imputations))
+        return float(rounded_count(effective_sample_size(self._stage.fit.weights) / self._n_imputations))
 
     @property
     def figure(self) -> Picture | None:

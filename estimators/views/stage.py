@@ -77,7 +77,7 @@ class StageView(StagePart):
     @property
     def has_thresholds(self) -> bool:
         """Whether the rule steps or bends at cut points that the data chose."""
-        return bool(self._stage.fit.refit.blip.thresholds)
+        return bool(self._stage.fit.blip.thresholds)
 
     @property
     def rule_rows(self) -> list[dict[Any, Any]]:
@@ -153,7 +153,7 @@ class StageView(StagePart):
     @property
     def has_coefficients(self) -> bool:
         """Whether the table of coefficients would hold any estimate."""
-        has_own = self._stage.fit.refit.solution is not None or (self.tailored and self.linear)
+        has_own = self._stage.fit.solution is not None or (self.tailored and self.linear)
         return has_own or bool(self.coefficients["full_estimate"].notna().any())
 
     @property

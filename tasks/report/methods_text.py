@@ -35,7 +35,7 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         f"individualized treatment rule for {say.unit if results.completed else say.name(outcome.column)} "
         f"(a {outcome.type} outcome; {outcome.better} is better) from {cohort.n_records:,} records"
     )
-    if results.method.learns:
+    if results.method.capabilities.learns:
         modelled = f"the {say.rule.scale} of treatment as a function of candidate effect modifiers"
         yield f"We estimated an {rule}, modelling {modelled}."
     else:
@@ -101,7 +101,7 @@ def _survival(completed: Completed, say: Statements) -> Iterator[str]:
 
 
 def _imputation(results: Results) -> str:
-    has_selection = any(stage.fit.selection.index is not None for stage in results.stages)
+    has_selection = any(stage.fit.selection for stage in results.stages)
     done = "modifiers were selected" if has_selection else "the rule was fitted"
     has_flags = any(stage.covariates.names != stage.sources.encoding.names for stage in results.cohort.stages)
     return (
@@ -204,8 +204,8 @@ def _names(terms: Iterable[str], say: Statements) -> str:
 
 
 def _estimation(plan: Plan, results: Results) -> Iterator[str]:
-    yield results.method.describe_fit(results.sample, [stage.fit for stage in results.stages])
-    if results.method.has_treatment_free_model and results.sample.has_flexible_baseline:
+    yield results.method.describe(results.sample, [stage.fit for stage in results.stages])
+    if results.method.capabilities.has_treatment_free_model and results.sample.has_flexible_baseline:
         model = "event model's prediction" if results.completed else "stack's prediction of the outcome"
         yield f"The {model}, averaged over the arms, was a term of the treatment-free model."
     if any(stage.covariates.nonlinear for stage in results.cohort.stages):
@@ -239,9 +239,9 @@ def _absolute(plan: Plan, results: Results) -> Iterator[str]:
             "Expected outcomes came from a regression on the covariates, with the rule's terms in the effect. "
             "Effects were also estimated by quarter of cross-fitted baseline risk (Kent et al. 2020)."
         )
-    if results.stages[0].fit.refit.blip.absolute:
+    if results.stages[0].fit.blip.absolute:
         yield "Treatment was allocated by expected absolute benefit, given the candidate modifiers alone."
-    if cost := results.method.cost(results.cohort):
+    if cost := results.method.cost:
         row = "visit" if plan.data.time else "patient"
         yield f"Gains are net of a cost of {cost:g}, in the outcome's units, for each {row} off the reference arm."
     if plan.subgroups:
@@ -301,7 +301,7 @@ def _bootstrap(plan: Plan, results: Results, replicates: Replicates) -> str:
 
 def _value(plan: Plan, results: Results) -> str:
     refitted = []
-    if results.method.learns:
+    if results.method.capabilities.learns:
         refitted.append("the rule")
     if any(stage.known_propensity is None and not stage.compares_within_sites for stage in results.cohort.stages):
         refitted.append("the propensity")
@@ -337,8 +337,8 @@ def _assumptions(results: Results) -> Iterator[str]:
         "A causal reading assumes no unmeasured confounding, that every patient could have received every arm, and "
         "that one patient's treatment does not affect another's outcome."
     )
-    has_coefficients = any(stage.fit.refit.blip.coef is not None for stage in results.stages)
-    if has_coefficients and results.method.learns:
+    has_coefficients = any(stage.fit.blip.coef is not None for stage in results.stages)
+    if has_coefficients and results.method.capabilities.learns:
         yield "The coefficients further assume that the effect has the modelled form."
     if results.completed:
         observation = "Censoring and entry are" if results.completed.hazards.entry else "Censoring is"

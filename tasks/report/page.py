@@ -131,7 +131,7 @@ class Page:
         if values is None:
             return "Without a held-out estimate of its gain, the rule below should not guide treatment."
         method = self.results.method
-        subject = "In patients that it was not fitted on, the rule" if method.learns else "The given rule"
+        subject = "In patients that it was not fitted on, the rule" if method.capabilities.learns else "The given rule"
         if self.fit.verdict.name == "tailoring_helps":
             to_whom = "at random" if method.options.capacity else "for everybody"
             common = "commonly used " * any(self.results.unproven)
@@ -140,7 +140,7 @@ class Page:
         advice = f"{subject} was not shown to beat {rival}.{self.say.caveat}"
         if len(self.stages) == 1 and self.stages[0].answers.by_risk and not self.say.less_cost:
             advice += " That counts no cost or harm, which may outweigh a small gain."
-        elif method.learns:
+        elif method.capabilities.learns:
             advice += " These data do not support choosing treatment by patients' characteristics."
         return advice
 

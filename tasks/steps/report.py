@@ -133,7 +133,7 @@ def _nuisance_columns(results: Results, index: int, identifiers: pd.DataFrame) -
     stage = results.stages[index]
     by_arm = zip(results.cohort.stages[index].arms, stage.overlap.propensity, strict=True)
     propensities = {f"propensity[{text(arm)}]": propensity for arm, propensity in by_arm}
-    return _identity_columns(results, index, identifiers) | propensities | {"weight": stage.fit.initial.weights}
+    return _identity_columns(results, index, identifiers) | propensities | {"weight": stage.fit.weights}
 
 
 def _recommendation_columns(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
@@ -141,7 +141,7 @@ def _recommendation_columns(results: Results, index: int, identifiers: pd.DataFr
     stage = results.cohort.stages[index]
     arms = np.array([text(arm) for arm in stage.arms])
     columns = _identity_columns(results, index, identifiers)
-    refit = results.stages[index].fit.refit
+    refit = results.stages[index].fit
     _, columns["benefit"] = refit.blip.best_other_arm(results.design(index))
     columns["recommended"] = arms[results.recommended(index)]
     if refit.effect is not None:

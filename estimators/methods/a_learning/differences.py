@@ -21,8 +21,9 @@ from ...numerics.kernel.loops import unaliased_columns
 from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..linear import linear_equations
-from ..step_results import Initial, LambdaPath, Refit, Selection
-from ..steps import Steps, no_estimates, wide_note
+from ..penalized import PenalizedSteps
+from ..step_results import FittedRule, Initial, LambdaPath, Selection
+from ..steps import no_estimates, wide_note
 from . import dantzig
 from .options import ALearningOptions
 
@@ -46,7 +47,7 @@ class _BlipSystem(NamedTuple):
     totals: Floats
 
 
-class GEstimationSteps(Steps[ALearningOptions]):
+class GEstimationSteps(PenalizedSteps[ALearningOptions]):
     """A-learning of a continuous outcome on one decision."""
 
     # The steps, in order
@@ -76,8 +77,6 @@ class GEstimationSteps(Steps[ALearningOptions]):
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The Dantzig selector's estimates. A λ's loss is the largest violation of any equation."""
-        if not self.options.penalized:
-            return super().path(nuisance, initial)
         n_rows = self.stage.n_rows
         n_main = self.layout.n_main
         matrix, totals = self._blip_system(self.treatment_model.propensity(nuisance))
@@ -97,8 +96,6 @@ class GEstimationSteps(Steps[ALearningOptions]):
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """Choose the λ whose modifiers, refitted, have the best BIC or concordance criterion."""
-        if not self.options.penalized:
-            return super().select(nuisance, initial, path)
         propensity = self.treatment_model.propensity(nuisance)
         system = self._blip_system(propensity)
         supports = (path.coefs != 0) | self.layout.free
@@ -110,16 +107,14 @@ class GEstimationSteps(Steps[ALearningOptions]):
         index = int(criterion.argmin())
         return Selection(supports[index], index, criterion)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The rule from G-estimation on the selected modifiers, or from their penalized estimates."""
-        if selection.index is None:
-            return super().refit(nuisance, initial, path, selection)
         if not self.options.refit:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
         system = self._blip_system(self.treatment_model.propensity(nuisance))
         solution = self._plug_in(system, selection.support)
-        exact = initial.full is not None and self._baseline.exact
-        return self.rule(replace(solution, exact=exact))
+        is_unpenalized = initial.full is not None and self._baseline.is_unpenalized
+        return self.rule(replace(solution, is_unpenalized=is_unpenalized))
 
     # The criteria that `select` minimises
 

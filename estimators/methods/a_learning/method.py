@@ -1,25 +1,43 @@
 """A-learning: what it takes, and how it is described."""
 
+from collections.abc import Sequence
+
 from ...core.errors import PlanError
-from ...data.cohort import Cohort
 from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ...numerics.families import GAUSSIAN
 from ...spec.specification import Specification
-from ..capabilities import EVERY_OUTCOME, Capabilities
-from ..method import ALL_KEPT, Method, describe_selection
+from ..method import ALL_KEPT, Capabilities, describe_selection
+from ..penalized import PenalizedMethod
+from ..step_results import StageFit
 from ..steps import Steps
 from .differences import GEstimationSteps
 from .options import ALearningOptions
 from .ratios import RatioSteps
 
 
-class ALearningMethod(Method[ALearningOptions]):
+class ALearningMethod(PenalizedMethod[ALearningOptions]):
     """A-learning, which for continuous outcomes is G-estimation."""
 
     title = "A-learning"
     options_class = ALearningOptions
-    capabilities = Capabilities(outcome_types=EVERY_OUTCOME, weights_equal_copies=True)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        options = self.options
+        limit = None
+        if self._is_of_ratios:
+            limit = f"A-learning of a {self.outcome.type} outcome"
+        elif options.penalized and options.concordance:
+            limit = "The concordance criterion"
+        elif options.penalized and options.paper:
+            limit = "The Dantzig selector as published"
+        return Capabilities(
+            two_arms_only=limit,
+            has_path=options.penalized and not self._is_of_ratios,
+            gains_from_splitting=options.penalized,
+            weights_equal_copies=True,
+        )
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
         """The steps for mean differences, or those for rate and odds ratios."""
@@ -30,25 +48,12 @@ class ALearningMethod(Method[ALearningOptions]):
     def check(self, specification: Specification) -> None:
         """Also refuse the Dantzig selector for an outcome that is not continuous."""
         super().check(specification)
-        if self.options.penalty == "dantzig" and specification.outcome.type in ("count", "binary"):
+        if self.options.penalty == "dantzig" and self._is_of_ratios:
             raise PlanError("The Dantzig selector is for continuous outcomes. To select modifiers here, use pdr.")
 
-    def two_arms_only(self, cohort: Cohort) -> str | None:
-        """Ratios, and selection by concordance or as published, are limited to two arms."""
-        options = self.options
-        outcome_type = cohort.outcome.declared.type
-        if cohort.outcome.family is not GAUSSIAN:
-            return f"A-learning of a {outcome_type} outcome"
-        if options.penalized and options.concordance:
-            return "The concordance criterion"
-        if options.penalized and options.paper:
-            return "The Dantzig selector as published"
-        return None
-
-    def describe(self, sample: Sample) -> str:
+    def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The manuscript's sentences on the estimating equations and the selection."""
-        outcome_type = sample.cohort.outcome.declared.type
-        if sample.cohort.outcome.family is GAUSSIAN:
+        if not self._is_of_ratios:
             selection = describe_selection(
                 self.options,
                 "the Dantzig selector (Shi et al. 2018)",
@@ -56,8 +61,12 @@ class ALearningMethod(Method[ALearningOptions]):
                 refitted=self.options.refit,
             )
             return f"Effects were estimated by doubly robust G-estimation (A-learning; Robins 2004). {selection}"
-        source = "Robins et al. 1992" if outcome_type == "count" else "Tchetgen Tchetgen et al. 2010"
+        source = "Robins et al. 1992" if self.outcome.type == "count" else "Tchetgen Tchetgen et al. 2010"
         return (
             f"Effects were estimated by doubly robust A-learning ({source}), with the treatment-free model "
             f"taken from an unweighted regression. {ALL_KEPT}"
         )
+
+    @property
+    def _is_of_ratios(self) -> bool:
+        return self.outcome.type in ("count", "binary")

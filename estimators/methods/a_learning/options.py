@@ -26,7 +26,7 @@ class ALearningOptions(MethodOptions):
     """BIC (the default), or the concordance criterion (the paper's variant), which needs a correct
     propensity model."""
 
-    refit: Annotated[bool, From("refit")] = True
+    refit: Annotated[bool, From("rule")] = True
     """Refit the selected modifiers without penalty."""
 
     @property

@@ -23,11 +23,11 @@ _TOLERANCE = 1e-8
 _FOLD_TOLERANCE = 1e-5  # a fold's path only has to rank the penalties
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ScorePath(LambdaPath):
     """A path with the coefficients of the splines, beside the linear ones in `coefs`."""
 
-    spline_coefs: Floats | None = None  # (lambdas, arms - 1, splines)
+    spline_coefs: Floats  # (lambdas, arms - 1, splines)
 
 
 @dataclass(frozen=True)

@@ -84,15 +84,15 @@ class BenefitScoreOptions(MethodOptions):
         """Whether the score has a coefficient for each modifier, and perhaps for its splines."""
         return self.score in ("linear", "additive")
 
-    def loss_for(self, outcome: str) -> str:
-        """The name of the loss for this type of outcome; `custom` for the user's own."""
+    def loss_for(self, outcome: Outcome) -> str:
+        """The name of the loss for this outcome; `custom` for the user's own."""
         if self.own_loss:
             return "custom"
-        return self.loss or _DEFAULT_LOSS[outcome]
+        return self.loss or ("cox" if self.paper and suits_cox(outcome) else _DEFAULT_LOSS[outcome.type])
 
     def scale(self, outcome: Outcome) -> Scale:
         """What the score measures, which follows from its loss."""
-        match self.loss_for(outcome.type):
+        match self.loss_for(outcome):
             case "squared":
                 return Scale.RISK_DIFFERENCE if outcome.measures_risk else Scale.MEAN_DIFFERENCE
             case "exponential":
@@ -102,16 +102,21 @@ class BenefitScoreOptions(MethodOptions):
             case _:
                 return Scale.BENEFIT_SCORE
 
-    def augments(self, outcome: str, flexible_baseline: bool = False) -> bool:
-        """Whether a prediction of this type of outcome is taken out of the loss."""
+    def augments(self, outcome: Outcome, flexible_baseline: bool = False) -> bool:
+        """Whether a prediction of this outcome is taken out of the loss."""
         if self.own_augmentation:
             return True
         if self.augment is not None:
             return self.augment
-        if self.paper or not (outcome == "continuous" or flexible_baseline):
+        if self.paper or not (outcome.type == "continuous" or flexible_baseline):
             return False
         return self.loss_for(outcome) not in ("exponential", "cox", "custom")
 
-    def has_lasso(self, outcome: str) -> bool:
+    def has_lasso(self, outcome: Outcome) -> bool:
         """Whether the score is fitted by a lasso or an elastic net."""
         return self.penalized and self.linear_in_columns and self.loss_for(outcome) not in HINGE_LOSSES
+
+
+def suits_cox(outcome: Outcome) -> bool:
+    """Whether an outcome is a mean survival time, with no competing events and no delayed entry."""
+    return outcome.type == "survival" and not (outcome.measures_risk or outcome.competing_values or outcome.entry)

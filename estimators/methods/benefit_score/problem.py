@@ -35,7 +35,7 @@ class Problem:
     @cached_property
     def loss_name(self) -> str:
         """The name of the loss, or `custom`."""
-        return self.options.loss_for(self.stage.outcome.declared.type)
+        return self.options.loss_for(self.stage.outcome.declared)
 
     @property
     def weighting(self) -> bool:

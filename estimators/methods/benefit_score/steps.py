@@ -17,8 +17,9 @@ from ...numerics.sandwich import Influence, leverage
 from ...numerics.solution import Solution
 from ...rules.blip import Blip
 from ...rules.curves import Curve
-from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
-from ..steps import Estimated, Steps, no_estimates, separation_notes
+from ..penalized import PenalizedSteps
+from ..step_results import FittedRule, Initial, LambdaPath, Selection, StageFit
+from ..steps import Estimated, no_estimates, separation_notes
 from .augmentation import predict_outcome
 from .boosting import fit_boosted_score
 from .hinge_score import fit_gaussian_hinge_score, fit_linear_hinge_score
@@ -33,21 +34,19 @@ _LEVEL_FOR_A_STACK = 0.001  # of the logistic model's check; here a false alarm 
 
 
 @dataclass(frozen=True)
-class Augmented(Initial):
+class AugmentedInitial(Initial):
     """The initial estimator, with the prediction of the outcome that later steps take out of the loss."""
 
     augmentation: Floats | None = None
 
 
-class BenefitSteps(Steps[BenefitScoreOptions]):
-    """Linear and additive scores with a smooth loss have a path. The others are fitted and tuned in `refit`."""
+class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
+    """Linear and additive scores with a smooth loss have a path. The others are fitted and tuned in one step."""
 
     def __init__(self, options: BenefitScoreOptions, stage: StageDesign, seed: int) -> None:
         super().__init__(options, stage, seed)
-        self.outcome_type = stage.outcome.declared.type
-        self.loss_name = options.loss_for(self.outcome_type)
-        self.augments = options.augments(self.outcome_type, stage.has_flexible_baseline)
-        self.has_path = options.has_lasso(self.outcome_type)
+        self.loss_name = options.loss_for(stage.outcome.declared)
+        self.augments = options.augments(stage.outcome.declared, stage.has_flexible_baseline)
         self.grid: Floats | Grid = Grid(options.grid_size or _GRID_SIZE, options.grid_ratio or _GRID_RATIO)
         if options.fixed_penalty:
             self.grid = np.array([options.fixed_penalty])
@@ -82,9 +81,9 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
             pilot = self.linear_score.unpenalized(problem)
         if pilot is None:
             pilot = no_estimates(self.layout)
-        return Augmented(
+        return AugmentedInitial(
             pilot=pilot,
-            full=pilot if pilot.exact else None,
+            full=pilot if pilot.is_unpenalized else None,
             weights=problem.balancing_weights,
             augmentation=problem.augmentation,
             notes=separation_notes(stage, pilot),
@@ -92,39 +91,33 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The lasso's or the elastic net's path."""
-        if not self.has_path:
-            return super().path(nuisance, initial)
         return self.linear_score.path(self._problem(nuisance, initial), self.grid)
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """The penalty with the least cross-validated loss."""
-        if not self.has_path:
-            return super().select(nuisance, initial, path)
         problem = self._problem(nuisance, initial)
         criterion = self.linear_score.held_out_deviance(problem, path.lambdas, self.folds("tuning"))
         index = int(criterion.argmin())
         return Selection(path.coefs[index] != 0, index, criterion)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
-        """The final score. A penalized one is not refitted: it stays shrunken, as in the paper."""
+    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
+        """The score at the chosen penalty. It is not refitted: it stays shrunken, as in the paper."""
+        assert isinstance(path, ScorePath)
+        solution = Solution.penalized(path.coefs[selection.index])
+        curve = self.linear_score.curve(path.spline_coefs[selection.index])
+        return self._rule_of_score(self._problem(nuisance, initial), solution, curve)
+
+    def without_selection(self, nuisance: Nuisance, initial: Initial) -> FittedRule:
+        """A score under a hinge loss, a boosted score, or the unpenalized linear one."""
         problem = self._problem(nuisance, initial)
-        solution = initial.pilot
-        curve: Curve | None = None
+        solution, curve = initial.pilot, None
         if self.options.score == "gaussian":
             solution, curve = fit_gaussian_hinge_score(problem, self.folds("tuning"), self.seed)
         elif self.loss_name in HINGE_LOSSES:
             solution = fit_linear_hinge_score(problem, self.folds("tuning"))
         elif self.options.score == "boosted":
             curve = fit_boosted_score(problem, self.folds("tuning"))
-        elif selection.index is not None:
-            assert isinstance(path, ScorePath) and path.spline_coefs is not None
-            solution = Solution.penalized(path.coefs[selection.index])
-            curve = self.linear_score.curve(path.spline_coefs[selection.index])
-        refit = self.rule(solution, curve=curve)
-        without_cutoff = Blip(refit.blip.coef, curve)
-        return replace(
-            refit, effect=self._effect(problem, without_cutoff), effect_scale=EFFECT_SCALES.get(self.loss_name)
-        )
+        return self._rule_of_score(problem, solution, curve)
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
         """Each row's influence on the unpenalized contrasts, from the gradient of the loss."""
@@ -167,7 +160,7 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
         return unstacked
 
     def _problem(self, nuisance: Nuisance, initial: Initial) -> Problem:
-        assert isinstance(initial, Augmented)
+        assert isinstance(initial, AugmentedInitial)
         propensity = self.treatment_model.propensity(nuisance)
         return Problem(self.options, self.stage, propensity, initial.augmentation)
 
@@ -182,6 +175,15 @@ class BenefitSteps(Steps[BenefitScoreOptions]):
         family = LIKELIHOODS.get(self.loss_name, GAUSSIAN)
         folds = self.folds("augmentation")
         return predict_outcome(stage, family, propensity, folds, weighting=options.approach == "weighting")
+
+    def _rule_of_score(self, problem: Problem, solution: Solution, curve: Curve | None) -> FittedRule:
+        rule = self.rule(solution, curve=curve)
+        return replace(
+            rule,
+            effect=self._effect(problem, Blip(rule.blip.coef, curve)),
+            effect_scale=EFFECT_SCALES.get(self.loss_name),
+            unrounded=("margin",) if self.loss_name in HINGE_LOSSES and not self.options.rounds_hinge else (),
+        )
 
     def _effect(self, problem: Problem, blip: Blip) -> Floats | None:
         """The treatment effect that each row's score stands for, where it stands for one."""

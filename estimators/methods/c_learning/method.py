@@ -1,10 +1,12 @@
 """C-learning: what it takes, and how it is described."""
 
-from ...data.cohort import Cohort
+from collections.abc import Sequence
+
 from ...data.sample import Sample
 from ...data.stage_design import StageDesign
-from ..differences import ScoreMethod
-from ..method import ALL_KEPT
+from ..differences import ScoreMethod, describe_outcome_model
+from ..method import ALL_KEPT, Capabilities
+from ..step_results import StageFit
 from ..steps import Steps
 from .forward import LEAST_IMPROVEMENT, LEVEL
 from .options import CLearningOptions
@@ -17,15 +19,14 @@ class CLearningMethod(ScoreMethod[CLearningOptions]):
     title = "C-learning"
     options_class = CLearningOptions
 
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(several_stages=False, two_arms_only="C-learning", has_treatment_free_model=False)
+
     def steps(self, stage: StageDesign, seed: int) -> Steps:
-        """The method's steps on one decision."""
         return CLearningSteps(self.options, stage, seed)
 
-    def two_arms_only(self, cohort: Cohort) -> str | None:
-        """The method itself compares two arms."""
-        return "C-learning"
-
-    def describe(self, sample: Sample) -> str:
+    def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The classification and the selection, in sentences fit for a manuscript."""
         options = self.options
         on_errors = options.paper and options.penalty == "forward"
@@ -41,5 +42,5 @@ class CLearningMethod(ScoreMethod[CLearningOptions]):
         return (
             "Patients were classified by the sign of their doubly robust contrast, and weighted by its size (Zhang et "
             f"al. 2012). A linear rule minimised {loss}; its coefficients have no scale and no intervals. "
-            f"{self.describe_outcome_model(sample)} {selection[options.penalty]}"
+            f"{describe_outcome_model(sample)} {selection[options.penalty]}"
         )

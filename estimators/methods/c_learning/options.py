@@ -18,14 +18,14 @@ class CLearningOptions(MethodOptions):
     """`paper` is the comparator of the PDR paper, as far as that describes it: simple nuisance models, and forward
     selection on the weighted error itself. The default minimises a logistic loss, which is steadier."""
 
-    penalty: Annotated[Literal["forward", "lasso", "none"], From("path")] = "forward"
+    penalty: Annotated[Literal["forward", "lasso", "none"], From("tune")] = "forward"
     """`forward` adds modifiers one by one (Zhang and Zhang 2018), `lasso` penalizes the loss (Zhang and Zhang 2022),
     and `none` keeps them all."""
 
-    cost: Annotated[Annotated[float, Field(ge=0)], From("path")] = 0.0
+    cost: Annotated[Annotated[float, Field(ge=0)], From("tune")] = 0.0
     """The least absolute benefit that is worth leaving the reference arm for. It is taken off the contrasts."""
 
-    capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("path")] = None
+    capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("tune")] = None
     """The largest share of patients who can be given the other arm. The cost is raised until about so many are."""
 
     @property

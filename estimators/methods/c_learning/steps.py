@@ -4,22 +4,21 @@ A rule's value falls short of the best possible by the size of each contrast tha
 So the best rule is the best classifier of the contrasts' signs, with their sizes as weights (Zhang et al. 2012).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ...core.arrays import Flags, Floats
 from ...data.stage_design import StageDesign
-from ...nuisance.propensity import Nuisance
 from ...numerics.families import BINOMIAL
 from ...numerics.glm import regress
 from ...numerics.kernel import Design, Glm, Grid, PenalizedPath, elastic_net_path
 from ...numerics.solution import Solution
 from ..cutoff import prices_around_capacity
-from ..differences import ScoreSteps
-from ..step_results import Initial, LambdaPath, Refit, Selection
-from ..steps import no_path, without_main_effects
+from ..differences import ArmPredictions, ScoreSteps, Tuning
+from ..step_results import FittedRule, LambdaPath, Selection
+from ..steps import without_main_effects
 from ..tuning import as_path, held_out_losses, least_loss, most_terms_when_wide, split_rows
 from .forward import forward_by_errors, forward_by_tests, least_error_rule
 from .options import CLearningOptions
@@ -27,14 +26,17 @@ from .options import CLearningOptions
 _GRID = Grid(40, 0.01)
 
 
-@dataclass(frozen=True, kw_only=True)
-class PricedPath(LambdaPath):
-    """A path, with the price of a place under the capacity. It takes a search, so later steps take it from here."""
+@dataclass(frozen=True)
+class ClassifierTerms(Tuning):
+    """The classifier's columns, and the price of a place under any capacity."""
 
+    support: Flags
     price: float
+    path: LambdaPath | None = None  # of the lasso, if that chose them
+    selection: Selection | None = None
 
 
-class CLearningSteps(ScoreSteps[CLearningOptions]):
+class CLearningSteps(ScoreSteps[CLearningOptions, ClassifierTerms]):
     """C-learning on one decision. The index is positive where the other arm raises the outcome."""
 
     def __init__(self, options: CLearningOptions, stage: StageDesign, seed: int) -> None:
@@ -42,46 +44,30 @@ class CLearningSteps(ScoreSteps[CLearningOptions]):
         super().__init__(options.model_copy(update={"cost": 0.0}), stage, seed)
         self._cost = options.cost
 
-    def by_absolute_benefit(self, initial: Initial, refit: Refit) -> Refit:
-        """The classification has allowed for any cost or capacity."""
-        return refit
-
-    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
-        """The price of a place; and the lasso's path, if that is the penalty."""
-        price = self._price(initial)
-        glm = self._classification(self.contrasts(initial), price) if self.options.penalty == "lasso" else None
-        if glm is None or _has_one_class(glm):
-            return PricedPath(**vars(no_path(self.layout)), price=price)
-        path = as_path(self._lasso(glm, _GRID))
-        coefs = np.array([without_main_effects(self.layout, coef).coef for coef in path.coefs])
-        return PricedPath(path.lambdas, coefs, path.losses, notes=path.notes, price=price)
-
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
-        """The modifiers: by the lasso's cross-validated loss, one by one, or all."""
-        assert isinstance(path, PricedPath)
-        glm = self._classification(self.contrasts(initial), path.price)
-        if len(path.lambdas):
-            splits = split_rows(glm, self.tuning_folds)
-            losses = held_out_losses(splits, lambda rows: self._lasso(rows, path.lambdas).coefs, len(path.lambdas))
-            index = least_loss(losses)
-            return Selection(path.coefs[index] != 0, index, losses.mean(axis=0))
+    def tune(self, predictions: ArmPredictions) -> ClassifierTerms:
+        """The price of a place, and then the modifiers: by the lasso, one by one, or all."""
+        contrasts = self.contrasts(predictions)
+        price = self._price(contrasts)
+        glm = self._classification(contrasts, price)
         if _has_one_class(glm):
             support = np.arange(glm.design.width) == 0
+        elif self.options.penalty == "lasso":
+            return self._by_lasso(glm, price)
         elif not self.options.penalized:
             support = np.ones(glm.design.width, bool)
         elif self.options.paper:
             support = forward_by_errors(glm, self._contrast, self._free, self.stage.groups)
         else:
             support = forward_by_tests(glm, self._contrast, self._free, self.stage.groups, self.stage.sampling)
-        return Selection(without_main_effects(self.layout, support).coef != 0)
+        return ClassifierTerms(support, price)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+    def learn(self, predictions: ArmPredictions, tuning: ClassifierTerms) -> FittedRule:
         """The classifier on the selected modifiers."""
-        if selection.index is not None:
-            return self.rule(Solution.penalized(path.coefs[selection.index]))
-        assert isinstance(path, PricedPath)
-        glm = self._classification(self.contrasts(initial), path.price)
-        support = selection.support[self.layout.n_main :]
+        if tuning.path and tuning.selection:
+            rule = self.rule(Solution.penalized(tuning.path.coefs[tuning.selection.index]))
+            return replace(rule, path=tuning.path, selection=tuning.selection)
+        glm = self._classification(self.contrasts(predictions), tuning.price)
+        support = tuning.support
         if _has_one_class(glm):
             coef = support * np.sign(glm.weights @ (2 * glm.y - 1))
         elif self.options.paper and self.options.penalized:
@@ -90,19 +76,28 @@ class CLearningSteps(ScoreSteps[CLearningOptions]):
             coef = regress(glm, self._contrast, support).coef
         return self.rule(without_main_effects(self.layout, coef))
 
+    def _by_lasso(self, glm: Glm, price: float) -> ClassifierTerms:
+        """The modifiers at the penalty with the least cross-validated loss."""
+        solved = as_path(self._lasso(glm, _GRID))
+        splits = split_rows(glm, self.tuning_folds)
+        losses = held_out_losses(splits, lambda rows: self._lasso(rows, solved.lambdas).coefs, len(solved.lambdas))
+        index = least_loss(losses)
+        path = replace(solved, coefs=np.array([without_main_effects(self.layout, coef).coef for coef in solved.coefs]))
+        selection = Selection(path.coefs[index] != 0, index, losses.mean(axis=0))
+        return ClassifierTerms(solved.coefs[index] != 0, price, path, selection, notes=path.notes)
+
     def _classification(self, contrasts: Floats, price: float) -> Glm:
-        """That of the contrasts, less the cost and the price of a place."""
+        """The classification of the contrasts, less the cost and the price of a place."""
         stage = self.stage
         net = contrasts[0] - stage.outcome.direction * (self._cost + price)
         weights = stage.weight * np.abs(net)
         return Glm(BINOMIAL, self._design, 1.0 * (net > 0), weights / weights.mean())
 
-    def _price(self, initial: Initial) -> float:
+    def _price(self, contrasts: Floats) -> float:
         """The price of a place at which a classifier with every candidate about fills the capacity; 0 without one."""
         stage, capacity = self.stage, self.options.capacity
         if capacity is None:
             return 0.0
-        contrasts = self.contrasts(initial)
 
         def is_too_low(price: float) -> bool:
             glm = self._classification(contrasts, price)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from ...data.sample import Sample
-from ..method import Method
+from ..penalized import PenalizedMethod
 from ..step_results import StageFit
 from .options import ForwardOptions
 from .path import ForwardPath
@@ -19,7 +19,7 @@ _FORWARD = (
 )
 
 
-class ForwardMethod(Method[ForwardOptionsT]):
+class ForwardMethod(PenalizedMethod[ForwardOptionsT]):
     """A method that selects forward by default, and by a lasso on wide data or on request."""
 
     @abstractmethod
@@ -30,14 +30,9 @@ class ForwardMethod(Method[ForwardOptionsT]):
     def describe_lasso(self) -> str:
         """The sentence on selection, where it is not forward."""
 
-    def describe(self, sample: Sample) -> str:
-        selection = _FORWARD if self.options.selects_forward else self.describe_lasso()
-        return f"{self.describe_estimation(sample)} {selection}"
-
-    def describe_fit(self, sample: Sample, fits: Sequence[StageFit]) -> str:
+    def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         forward = [isinstance(fit.path, ForwardPath) for fit in fits]
-        if not any(forward):
-            return f"{self.describe_estimation(sample)} {self.describe_lasso()}"
-        if all(forward):
-            return self.describe(sample)
-        return f"{self.describe(sample)} At a stage with too few patients for that: {self.describe_lasso()}"
+        selection = _FORWARD if any(forward) else self.describe_lasso()
+        if any(forward) and not all(forward):
+            selection += f" At a stage with too few patients for that: {self.describe_lasso()}"
+        return f"{self.describe_estimation(sample)} {selection}"

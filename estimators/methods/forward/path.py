@@ -17,7 +17,7 @@ from ...numerics.kernel import Glm
 from ...numerics.solution import Solution
 from ...rules.blip import Blip
 from ...rules.curves import StepsAndBends
-from ..step_results import LambdaPath, Refit, Selection
+from ..step_results import FittedRule, LambdaPath, Selection
 from ..steps import Steps, separation_notes
 from .model import WorkingModel
 from .search import ForwardSearch
@@ -67,7 +67,7 @@ def forward_selection(stage: StageDesign, path: ForwardPath) -> Selection:
 
 def rule_with_thresholds(
     steps: Steps[Any], path: ForwardPath, selection: Selection, solve: Callable[[StageDesign], Solution]
-) -> Refit:
+) -> FittedRule:
     """The rule of the selected terms, steps and bends. `solve` fits the method to every column of another design."""
     selected = steps.layout.blip_terms(selection.support)
     kept = np.flatnonzero(selected[0, 1:])

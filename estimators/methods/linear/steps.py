@@ -20,8 +20,9 @@ from ...numerics.kernel import Grid, Moments, PenalizedPath
 from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..options import OptionsT
-from ..step_results import Initial, LambdaPath, Refit, Selection
-from ..steps import Steps, no_estimates, wide_note
+from ..penalized import PenalizedSteps
+from ..step_results import FittedRule, Initial, LambdaPath, Selection
+from ..steps import no_estimates, wide_note
 from ..tuning import as_path, grid_end_notes, held_out_losses, least_loss, most_terms_when_wide
 from .coordinates import Coordinates
 from .equations import linear_equations
@@ -40,7 +41,7 @@ class PenaltySettings:
     refits: bool  # whether the selected terms are refitted without penalty
 
 
-class LeastSquaresSteps(Steps[OptionsT]):
+class LeastSquaresSteps(PenalizedSteps[OptionsT]):
     """The steps of a method that supplies its weights, its coordinates and its penalized path."""
 
     def __init__(self, options: OptionsT, stage: StageDesign, seed: int, penalty: PenaltySettings) -> None:
@@ -96,8 +97,6 @@ class LeastSquaresSteps(Steps[OptionsT]):
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The method's path, as coefficients of the stage's own columns."""
-        if not self.options.penalized:
-            return super().path(nuisance, initial)
         moments = self.moments(initial.weights)
         coordinates = self.coordinates(moments)
         solved = self.solve_path(coordinates.express(moments), self.penalty.grid, initial)
@@ -107,8 +106,6 @@ class LeastSquaresSteps(Steps[OptionsT]):
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """Choose the λ with the least BIC, or the least cross-validated mean squared error."""
-        if not self.options.penalized:
-            return super().select(nuisance, initial, path)
         if self.penalty.cv_folds is None:
             criterion = self._bic_along_path(initial, path)
             index = int(criterion.argmin())
@@ -119,14 +116,12 @@ class LeastSquaresSteps(Steps[OptionsT]):
         notes = grid_end_notes(path, index, self.stage)
         return Selection(self._support(path.coefs[index]), index, criterion, notes=notes)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The rule from least squares on the selected terms, or from their penalized estimates."""
-        if selection.index is None:
-            return super().refit(nuisance, initial, path, selection)
         if not self.penalty.refits:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
         solution = self.least_squares(initial.weights, selection.support)
-        return self.rule(replace(solution, exact=initial.full is not None))
+        return self.rule(replace(solution, is_unpenalized=initial.full is not None))
 
     # The criteria that `select` minimises
 

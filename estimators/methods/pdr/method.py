@@ -1,11 +1,9 @@
 """Penalized doubly robust regression (PDR): what it takes, and how it is described."""
 
-from ...data.cohort import Cohort
 from ...data.sample import Sample
 from ...data.stage_design import StageDesign
-from ..capabilities import Capabilities
 from ..forward.method import ForwardMethod
-from ..method import describe_selection
+from ..method import Capabilities, describe_selection
 from ..steps import Steps
 from .options import PDROptions
 from .steps import PDRSteps
@@ -16,20 +14,24 @@ class PDRMethod(ForwardMethod[PDROptions]):
 
     title = "Penalized doubly robust regression (PDR)"
     options_class = PDROptions
-    capabilities = Capabilities(outcome_types=("count", "binary"))
+
+    @property
+    def capabilities(self) -> Capabilities:
+        options = self.options
+        limit = None
+        if options.paper or not options.balanced:  # the paper's equation for several arms is not doubly robust
+            limit = "PDR as published"
+        elif options.initial == "a_learning":
+            limit = "The A-learning start"
+        return Capabilities(
+            outcome_types=("count", "binary"),
+            two_arms_only=limit,
+            has_path=options.penalized,
+            gains_from_splitting=options.penalized,
+        )
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
-        """PDR's steps on one decision."""
         return PDRSteps(self.options, stage, seed)
-
-    def two_arms_only(self, cohort: Cohort) -> str | None:
-        """The published weights and the A-learning start are limited to two arms."""
-        # The paper's equation for several arms is not doubly robust.
-        if self.options.paper or not self.options.balanced:
-            return "PDR as published"
-        if self.options.initial == "a_learning":
-            return "The A-learning start"
-        return None
 
     def describe_estimation(self, sample: Sample) -> str:
         """The manuscript's sentence on the weighted regression."""
@@ -41,7 +43,7 @@ class PDRMethod(ForwardMethod[PDROptions]):
         )
         if sample.is_averaged and not options.paper:
             estimation += ", with the propensity's overlap weights"
-        elif sample.cohort.outcome.declared.type == "binary":
+        elif self.outcome.type == "binary":
             estimation += ", with the treatment model fitted among patients without the event"
         elif options.balanced:
             estimation += ", with weights that balance the arms' expected counts"

@@ -40,7 +40,7 @@ class PDROptions(ForwardOptions):
     """How the penalty is chosen: an information criterion, or five-fold cross-validation at its minimum
     or one standard error from it."""
 
-    refit: Annotated[bool | None, From("refit")] = None
+    refit: Annotated[bool | None, From("rule")] = None
     """Refit the selected terms without penalty. Default: yes, except in the paper's variant."""
 
     @property

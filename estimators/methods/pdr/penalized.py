@@ -47,7 +47,7 @@ def adaptive_lasso_path(
     factors = heredity_factors(stage, pilot.coef)
     if paper:
         factors[~free] *= raw_column_sd(stage, glm.weights)[~free]
-    if pilot.exact:
+    if pilot.is_unpenalized:
         ridge = pilot.ridge
         most_terms = None
     else:

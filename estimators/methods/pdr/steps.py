@@ -21,7 +21,7 @@ from ...numerics.solution import Solution
 from ..a_learning.ratios import RatioSteps
 from ..discrete import DiscreteSteps
 from ..forward import ForwardPath, forward_path, forward_selection, rule_with_thresholds
-from ..step_results import Initial, LambdaPath, Refit, Selection
+from ..step_results import FittedRule, Initial, LambdaPath, Selection
 from ..steps import separation_notes, wide_note
 from ..tuning import adaptive_grid, as_path, grid_end_notes, held_out_losses, least_loss, split_rows
 from .equations import Evaluation, WeightedEquations
@@ -81,8 +81,6 @@ class PDRSteps(DiscreteSteps[PDROptions]):
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The estimates as terms enter: one by one, or along the adaptive lasso's path."""
         options = self.options
-        if not options.penalized:
-            return super().path(nuisance, initial)
         if options.selects_forward and initial.full is not None:
             return forward_path(self.stage, self.glm(initial.weights), initial.full)
         usual = _PAPER_GRID if options.paper else adaptive_grid(self.stage, size=100, ratio=1e-3)
@@ -92,8 +90,6 @@ class PDRSteps(DiscreteSteps[PDROptions]):
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """Choose λ by the information criterion, or by cross-validation."""
-        if not self.options.penalized:
-            return super().select(nuisance, initial, path)
         if isinstance(path, ForwardPath):
             return forward_selection(self.stage, path)
         if self.options.tuning == "criterion":
@@ -106,10 +102,8 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         support = (path.coefs[index] != 0) | self.layout.free
         return Selection(support, index, criterion, notes=grid_end_notes(path, index, self.stage))
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The rule from the equations' root on the selected terms, or from their penalized estimates."""
-        if selection.index is None:
-            return super().refit(nuisance, initial, path, selection)
         shrunken = Solution.penalized(path.coefs[selection.index])
         if not self.options.refits:
             return self.rule(shrunken)
@@ -133,7 +127,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
             return self.rule(shrunken, Note("refit_failed"))
         already_warned = initial.full is not None and initial.full.ridge.any()
         notes = () if already_warned else separation_notes(self.stage, solution)
-        return self.rule(replace(solution, exact=narrow), *notes)
+        return self.rule(replace(solution, is_unpenalized=narrow), *notes)
 
     # The criteria that `select` minimises
 
@@ -171,7 +165,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         """The cross-validated losses: shape (folds, λs)."""
 
         def fit_pilot(training: Glm) -> Solution:
-            if initial.pilot.exact:
+            if initial.pilot.is_unpenalized:
                 return regress(training, self.layout.contrast)
             return self._penalized_pilot(training)
 

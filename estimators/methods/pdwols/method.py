@@ -1,11 +1,9 @@
 """Penalized dynamic weighted least squares (pdWOLS): what it takes, and how it is described."""
 
-from ...data.cohort import Cohort
 from ...data.sample import Sample
 from ...data.stage_design import StageDesign
-from ..capabilities import Capabilities
 from ..forward.method import ForwardMethod
-from ..method import describe_selection
+from ..method import Capabilities, describe_selection
 from ..steps import Steps
 from .options import PDWOLSOptions
 from .steps import PDWOLSSteps
@@ -16,17 +14,20 @@ class PDWOLSMethod(ForwardMethod[PDWOLSOptions]):
 
     title = "Penalized dynamic weighted least squares (pdWOLS)"
     options_class = PDWOLSOptions
-    capabilities = Capabilities(outcome_types=("continuous", "survival"), weights_equal_copies=True)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        penalized = self.options.penalized
+        return Capabilities(
+            outcome_types=("continuous", "survival"),
+            two_arms_only="pdWOLS as published" if self.options.paper and penalized else None,
+            has_path=penalized,
+            gains_from_splitting=penalized,
+            weights_equal_copies=True,
+        )
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
-        """pdWOLS's steps on one decision."""
         return PDWOLSSteps(self.options, stage, seed)
-
-    def two_arms_only(self, cohort: Cohort) -> str | None:
-        """The paper's product form of the penalty is limited to two arms."""
-        if self.options.paper and self.options.penalized:
-            return "pdWOLS as published"
-        return None
 
     def describe_estimation(self, sample: Sample) -> str:
         """The manuscript's sentence on the weighted regression."""

@@ -49,7 +49,7 @@ class PDWOLSOptions(ForwardOptions):
     """BIC of the refitted model, or cross-validation in five folds (four in the paper's variant, where it is
     the default)."""
 
-    refit: Annotated[bool | None, From("refit")] = None
+    refit: Annotated[bool | None, From("rule")] = None
     """Refit the selected terms without penalty. Default: yes after BIC, no after cross-validation."""
 
     @model_validator(mode="after")

@@ -17,7 +17,7 @@ from ...numerics.solution import Solution
 from ..forward import ForwardPath, forward_path, forward_selection, rule_with_thresholds
 from ..linear import Coordinates, LeastSquaresSteps, PenaltySettings, linear_equations
 from ..linear.steps import PAPER_CV_FOLDS
-from ..step_results import Initial, LambdaPath, Refit, Selection
+from ..step_results import FittedRule, Initial, LambdaPath, Selection
 from ..tuning import adaptive_grid, heredity_factors
 from .options import PDWOLSOptions
 from .product_form import product_form_path
@@ -57,7 +57,7 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
             return forward_selection(self.stage, path)
         return super().select(nuisance, initial, path)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The rule from the selected terms, with any steps and bends."""
 
         def solve_all(design: StageDesign) -> Solution:

@@ -24,7 +24,7 @@ class VisitDifferenceSteps(PenalizedGSteps[DifferenceEquations]):
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The paper's path in its variant, and otherwise the usual one."""
-        if self.options.penalized and self.options.paper:
+        if self.options.paper:
             return self.published(nuisance).path(initial)
         return super().path(nuisance, initial)
 

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 from ...core.errors import PlanError
-from ...data.cohort import Cohort
 from ...data.sample import Sample
 from ...data.stage_design import StageDesign
 from ...numerics.families import GAUSSIAN
 from ...spec.specification import Specification
-from ..capabilities import Capabilities
-from ..method import Method, describe_selection
+from ..method import Capabilities, describe_selection
+from ..penalized import PenalizedMethod
 from ..step_results import StageFit
 from ..steps import Steps
 from .difference_steps import VisitDifferenceSteps
@@ -39,12 +38,22 @@ _SET_ASIDE = {
 }
 
 
-class PenalizedGMethod(Method[PenalizedGOptions]):
+class PenalizedGMethod(PenalizedMethod[PenalizedGOptions]):
     """Penalized G-estimation, for a continuous outcome, a count or a binary outcome at each of a patient's visits."""
 
     title = "Penalized G-estimation"
     options_class = PenalizedGOptions
-    capabilities = Capabilities(outcome_types=("continuous", "count", "binary"), several_stages=False, visits=True)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            outcome_types=("continuous", "count", "binary"),
+            several_stages=False,
+            visits=True,
+            two_arms_only="Penalized G-estimation",
+            has_path=self.options.penalized,
+            gains_from_splitting=self.options.penalized,
+        )
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
         """The steps for mean differences, or those for rate and odds ratios."""
@@ -61,19 +70,9 @@ class PenalizedGMethod(Method[PenalizedGOptions]):
                 f"{specification.outcome.type}. Remove `variant: paper`."
             )
 
-    def two_arms_only(self, cohort: Cohort) -> str | None:
-        """The method itself compares two arms."""
-        return "Penalized G-estimation"
-
-    def describe(self, sample: Sample) -> str:
-        """The equations and the selection, in sentences fit for a manuscript."""
-        return self._describe(sample, set_aside=None)
-
-    def describe_fit(self, sample: Sample, fits: Sequence[StageFit]) -> str:
-        """The same, with the working correlation that was really used."""
-        return self._describe(sample, full_model(fits[0].initial).set_aside)
-
-    def _describe(self, sample: Sample, set_aside: str | None) -> str:
+    def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
+        """The equations, the working correlation that was really used, and the selection."""
+        set_aside = full_model(fits[0]).set_aside
         options = self.options
         selector = f"the {options.penalty.upper()} penalty"
         selection = describe_selection(options, selector, cross_validated=False, refitted=options.refits)
@@ -88,5 +87,5 @@ class PenalizedGMethod(Method[PenalizedGOptions]):
             correlation = "The working correlation was independence."
         if set_aside:
             correlation += f" An {options.correlation} one {_SET_ASIDE[set_aside]}."
-        model = _RATIO_MODELS[sample.cohort.outcome.declared.type]
+        model = _RATIO_MODELS[self.outcome.type]
         return f"{model}, extending the approach of Jaman et al. (2024). {correlation} {selection}"

@@ -45,7 +45,7 @@ class PenalizedGOptions(MethodOptions):
     """In the paper's variant, the information criterion's penalty per term: as in the authors' `package`, as printed
     in the `paper`, or that `tripled`."""
 
-    refit: Annotated[bool | None, From("refit")] = None
+    refit: Annotated[bool | None, From("rule")] = None
     """Refit the selected terms without penalty. Default: yes, except in the paper's variant."""
 
     @model_validator(mode="after")

@@ -48,13 +48,11 @@ class VisitRatioSteps(PenalizedGSteps[RatioEquations], DiscreteSteps[PenalizedGO
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """Of the penalties that keep the chosen terms, the least: at the greatest, the last term has barely entered."""
         selection = super().select(nuisance, initial, path)
-        if selection.index is None or selection.criterion is None:
-            return selection
         return replace(selection, index=int(np.flatnonzero(selection.criterion == selection.criterion.min())[-1]))
 
     def details(self, fit: StageFit) -> dict[str, float]:
         """The working correlation's parameters if it was used, and the overdispersion of counts."""
-        details = {} if full_model(fit.initial).set_aside else super().details(fit)
+        details = {} if full_model(fit).set_aside else super().details(fit)
         if self.stage.family is POISSON:
             details["variance over a Poisson count's"] = self.equations(fit.nuisance).variance.dispersion
         return details

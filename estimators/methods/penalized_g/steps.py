@@ -15,8 +15,8 @@ from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
 from ...numerics.sandwich import UnitInfluence
 from ...numerics.solution import Solution
-from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
-from ..steps import Steps
+from ..penalized import PenalizedSteps
+from ..step_results import FittedRule, Initial, LambdaPath, Selection, StageFit
 from ..tuning import as_path
 from .equations import VisitEquations, VisitSolution
 from .options import PenalizedGOptions
@@ -26,7 +26,7 @@ from .weighting import INDEPENDENT, Weighting
 EquationsT = TypeVar("EquationsT", bound=VisitEquations)
 
 
-class PenalizedGSteps(Steps[PenalizedGOptions], Generic[EquationsT]):
+class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
     """G-estimation on one row per visit, with modifiers selected by SCAD or MCP."""
 
     def __init__(self, options: PenalizedGOptions, stage: StageDesign, seed: int) -> None:
@@ -56,8 +56,6 @@ class PenalizedGSteps(Steps[PenalizedGOptions], Generic[EquationsT]):
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The SCAD or MCP path on the full model's system, with thresholds in standard errors."""
         options = self.options
-        if not options.penalized:
-            return super().path(nuisance, initial)
         full = full_model(initial)
         estimates, covariance = self._candidate_estimates(nuisance, full)
         se = np.sqrt(covariance.diagonal())
@@ -68,8 +66,6 @@ class PenalizedGSteps(Steps[PenalizedGOptions], Generic[EquationsT]):
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """The penalty with the least Wald criterion or, in the paper's variant, the least of its own."""
-        if not self.options.penalized:
-            return super().select(nuisance, initial, path)
         if self.options.paper:
             criterion = path.losses
         else:
@@ -81,10 +77,8 @@ class PenalizedGSteps(Steps[PenalizedGOptions], Generic[EquationsT]):
         support = (path.coefs[index] != 0) | ~self._penalized
         return Selection(support, index, criterion)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The selected terms, shrunken or refitted at the full model's correlation."""
-        if selection.index is None:
-            return super().refit(nuisance, initial, path, selection)
         shrunken = Solution.penalized(path.coefs[selection.index])
         if not self.options.refits:
             return self.rule(shrunken)
@@ -107,7 +101,7 @@ class PenalizedGSteps(Steps[PenalizedGOptions], Generic[EquationsT]):
     def details(self, fit: StageFit) -> dict[str, float]:
         """The working correlation's parameters."""
         structure = self.options.correlation
-        correlation = full_model(fit.initial).correlation
+        correlation = full_model(fit).correlation
         if structure != "unstructured":
             return {f"{structure} correlation": float(value) for value in correlation}
         n_visits = round((1 + np.sqrt(1 + 8 * len(correlation))) / 2)  # n visits make n (n - 1) / 2 pairs
@@ -169,7 +163,7 @@ class PenalizedGSteps(Steps[PenalizedGOptions], Generic[EquationsT]):
         return self.equations(nuisance).influence(weighting, solution, self._treatment_equations(nuisance))
 
 
-def full_model(initial: Initial) -> VisitSolution:
+def full_model(fit: Initial | StageFit) -> VisitSolution:
     """The model with every candidate, which this method always has."""
-    assert isinstance(initial.full, VisitSolution)
-    return initial.full
+    assert isinstance(fit.full, VisitSolution)
+    return fit.full

@@ -1,14 +1,15 @@
 """Policy trees: what they take, and how they are described."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 from ...core.errors import PlanError, quoted
 from ...data.cohort import Cohort
 from ...data.sample import Sample
 from ...data.stage_design import StageDesign
-from ...numerics.round_numbers import MANY
 from ...spec.specification import Specification
-from ..differences import ScoreMethod
+from ..differences import ScoreMethod, describe_outcome_model
+from ..method import Capabilities
+from ..step_results import StageFit
 from ..steps import Steps
 from .options import PolicyTreeOptions
 from .steps import DEEPEST_TRIED, TreeSteps
@@ -20,8 +21,16 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
     title = "Policy tree"
     options_class = PolicyTreeOptions
 
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(
+            several_stages=False,
+            has_treatment_free_model=False,
+            usual_replicates=50,  # each takes dozens of searches, and these show well enough how stable a split is
+            keeps_resampled_rules=True,
+        )
+
     def steps(self, stage: StageDesign, seed: int) -> Steps:
-        """The method's steps on one decision."""
         return TreeSteps(self.options, stage, seed)
 
     def check(self, specification: Specification) -> None:
@@ -42,22 +51,7 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
                 "List the plain column among the modifiers, and any spline among the confounders."
             )
 
-    @property
-    def keeps_resampled_rules(self) -> bool:
-        """The stability of its splits is read from them."""
-        return True
-
-    @property
-    def usual_replicates(self) -> int:
-        """Each takes dozens of searches, and these show well enough how stable a split is."""
-        return 50
-
-    def exact_parts(self, cohort: Cohort, index: int) -> Iterator[str]:
-        """The effects of tiny leaves."""
-        if self.options.least_leaf_among(cohort.n_records) < MANY:
-            yield "leaves"
-
-    def describe(self, sample: Sample) -> str:
+    def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The search, in sentences fit for a manuscript."""
         options = self.options
         depth = f"of depth at most {options.depth}"
@@ -68,5 +62,5 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
             f"with at least {options.least_leaf_among(sample.cohort.n_records):,} patients in each leaf. "
             "The search, over "
             "round thresholds and sets of categories, was exhaustive to depth 2 and looked two levels ahead beyond "
-            f"that. {self.describe_outcome_model(sample)}"
+            f"that. {describe_outcome_model(sample)}"
         )

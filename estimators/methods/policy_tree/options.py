@@ -19,19 +19,19 @@ class PolicyTreeOptions(MethodOptions):
     variant: OnlyVariant = "default"  # pyright: ignore[reportIncompatibleVariableOverride]
     """There is only one."""
 
-    depth: Annotated[Annotated[int, Field(ge=1, le=5)] | None, From("select")] = None
+    depth: Annotated[Annotated[int, Field(ge=1, le=5)] | None, From("tune")] = None
     """The most questions that are asked of a patient. Default: from 0 to 3, by cross-validation."""
 
-    least_leaf: Annotated[Annotated[int, Field(ge=1)] | None, From("select")] = None
+    least_leaf: Annotated[Annotated[int, Field(ge=1)] | None, From("tune")] = None
     """The fewest patients in a leaf. Default: half the square root of their number, and at least 20."""
 
-    cutoff: Annotated[float, From("select")] = 0.0
+    cutoff: Annotated[float, From("tune")] = 0.0
     """The same as a `cost`, since a tree's effects are in the outcome's units. It may be negative."""
 
-    capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("select")] = None
+    capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("tune")] = None
     """The largest share of patients who can be given an arm other than the reference. It enters the search."""
 
-    cost: Annotated[Annotated[float, Field(ge=0)], From("select")] = 0.0
+    cost: Annotated[Annotated[float, Field(ge=0)], From("tune")] = 0.0
     """The least absolute benefit that is worth leaving the reference arm for. It enters the search."""
 
     def least_leaf_among(self, n_patients: int) -> int:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...data.stage_design import StageDesign
-from ...nuisance.propensity import Nuisance
+from ...numerics.round_numbers import MANY
 from ...numerics.sandwich import covariance
 from ...rules.choice import best_arms
 from ...rules.tree import DecisionTree
-from ..differences import DifferenceSteps
+from ..differences import ArmPredictions, DifferenceSteps, Tuning
 from ..prognosis import Prognosis
-from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
+from ..step_results import FittedRule, StageFit
 from .candidates import Candidates
 from .growing import Grower, as_curve
 from .options import PolicyTreeOptions
@@ -25,34 +25,34 @@ _CLEARLY_BETTER = 1.0  # standard errors of held-out value, by which a deeper tr
 
 
 @dataclass(frozen=True, kw_only=True)
-class Depth(Selection):
+class Depth(Tuning):
     """The depth that the tree may have, and how much of such trees' differences between leaves holds out of sample."""
 
     depth: int
     shrinkage: float
 
 
-class _Validated(NamedTuple):
+class _HeldOutTrees(NamedTuple):
     """Trees of one depth, each in the fold that it was grown without."""
 
     gains: Floats  # each row's, weighted
     shrinkage: float  # the slope of the contrasts on the leaves' effects, from 0 to 1
 
 
-class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
+class TreeSteps(DifferenceSteps[PolicyTreeOptions, Depth]):
     """A policy tree on one decision."""
 
     def __init__(self, options: PolicyTreeOptions, stage: StageDesign, seed: int) -> None:
         super().__init__(options, stage, seed)
         self._prices: dict[int, tuple[float, float]] = {}
 
-    def prognosis(self, initial: Initial, refit: Refit, with_intervals: bool = False) -> Prognosis:
+    def prognosis(self, fit: StageFit, with_intervals: bool = False) -> Prognosis:
         """The search flatters the leaves' effects, so expected outcomes do not take them as they are."""
-        return replace(super().prognosis(initial, refit, with_intervals), is_flattered=True)
+        return replace(super().prognosis(fit, with_intervals), is_flattered=True)
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def tune(self, predictions: ArmPredictions) -> Depth:
         """Unless the depth is given, a deeper tree displaces the best so far only if it clearly does better."""
-        contrasts = self.contrasts(initial)
+        contrasts = self.contrasts(predictions)
         best_depth = self.options.depth or 0
         best = self._cross_validate(contrasts, best_depth)
         cluster = self.stage.sampling.take(self._validated_rows).cluster
@@ -64,32 +64,31 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
             se = np.sqrt(covariance((difference - difference.mean())[:, None], cluster).item())
             if difference.sum() > _CLEARLY_BETTER * se:
                 best_depth, best = depth, deeper
-        return Depth(initial.pilot.support, depth=best_depth, shrinkage=best.shrinkage)
+        return Depth(depth=best_depth, shrinkage=best.shrinkage)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+    def learn(self, predictions: ArmPredictions, tuning: Depth) -> FittedRule:
         """The tree of everybody."""
         if self.stage.unproven:  # a rare arm's noise may have hidden the others' splits
             self._prices.clear()
-            selection = self.select(nuisance, initial, path)
-        assert isinstance(selection, Depth)
-        contrasts = self.contrasts(initial)
+            tuning = self.tune(predictions)
+        contrasts = self.contrasts(predictions)
         self._prices.clear()  # a fold's would be there or not, as the step before was computed or cached
-        tree, _ = self._grow(contrasts, np.arange(self.stage.n_rows), selection.depth)
+        tree, _ = self._grow(contrasts, np.arange(self.stage.n_rows), tuning.depth)
+        unrounded = ("leaves",) if self._least_patients < MANY else ()
         if not len(tree.splits):
-            return self.constant_rule(tree.effects[0])
-        if (risks := self.risks(initial)) is not None:
+            return replace(self.constant_rule(tree.effects[0]), unrounded=unrounded)
+        if (risks := self.risks(predictions)) is not None:
             leaf, weight = tree.leaf_of(self.stage.data.modifiers), self.stage.weight
             by_node = np.zeros(len(tree.children))
             by_node[tree.leaves] = np.bincount(leaf, weight * risks) / np.bincount(leaf, weight)
             tree = replace(tree, risks=by_node)
-        return replace(self.rule_without_coefficients(tree), shrinkage=selection.shrinkage)
+        return replace(self.rule_without_coefficients(tree), shrinkage=tuning.shrinkage, unrounded=unrounded)
 
-    def details(self, fit: StageFit) -> dict[str, float]:
+    def tuning_details(self, tuning: Depth, rule: FittedRule) -> dict[str, float]:
         """The depth, the least size of a leaf, and the shrinkage."""
-        assert isinstance(fit.selection, Depth)
-        details: dict[str, float] = {"depth allowed": fit.selection.depth, "least leaf allowed": self._least_patients}
-        if fit.refit.blip.curve is not None:
-            details["share of the leaves' differences that held in cross-validation"] = fit.selection.shrinkage
+        details: dict[str, float] = {"depth allowed": tuning.depth, "least leaf allowed": self._least_patients}
+        if rule.blip.curve is not None:
+            details["share of the leaves' differences that held in cross-validation"] = tuning.shrinkage
         return details
 
     @cached_property
@@ -129,14 +128,14 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
         cutoff = self._cost + rationing.ration(root, rows).cutoff
         return as_curve(root, self._candidates, rows, contrasts, stage.weight), cutoff
 
-    def _cross_validate(self, contrasts: Floats, depth: int) -> _Validated:
+    def _cross_validate(self, contrasts: Floats, depth: int) -> _HeldOutTrees:
         stage, rows = self.stage, self._validated_rows
         folds, weights, direction = self.tuning_folds[rows], stage.weight[rows], stage.outcome.direction
         by_arm = self._gains(contrasts)[:, rows]
         if depth == 0:
             # The best single arm is not cross-validated, or a tree would beat it by chance wherever the arms are
             # close. The places of a capacity could only go to patients at random.
-            return _Validated(by_arm[by_arm.sum(axis=1).argmax()] * (self.options.capacity or 1), 0.0)
+            return _HeldOutTrees(by_arm[by_arm.sum(axis=1).argmax()] * (self.options.capacity or 1), 0.0)
 
         arms = np.empty(len(rows), np.int64)
         effects, averages = np.zeros(by_arm.shape), np.zeros(by_arm.shape)
@@ -149,4 +148,4 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions]):
         predicted, seen = (effects - averages)[1:], contrasts[:, rows] - averages[1:]
         spread = max((predicted**2 @ weights).sum(), 1e-12 * (seen**2 @ weights).sum(), 1e-300)
         slope = ((predicted * seen) @ weights).sum() / spread
-        return _Validated(by_arm[arms, np.arange(len(rows))], float(np.clip(slope, 0, 1)))
+        return _HeldOutTrees(by_arm[arms, np.arange(len(rows))], float(np.clip(slope, 0, 1)))

@@ -15,9 +15,9 @@ from ...nuisance.propensity import Nuisance
 from ...numerics.kernel_regression import KernelRegression
 from ...rules.blip import Blip
 from ...rules.curves import RandomFourierFeatures, fourier_features
-from ..differences import DifferenceSteps, Predicted
-from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
-from ..steps import no_estimates, without_main_effects
+from ..differences import ArmPredictions, DifferenceSteps, Tuning
+from ..step_results import FittedRule
+from ..steps import without_main_effects
 from .options import QLearningOptions
 
 MOST_PER_ARM = 3000  # patients in a kernel regression
@@ -28,7 +28,7 @@ _RIDGE = 1e-5  # per point
 
 
 @dataclass(frozen=True, kw_only=True)
-class Smoothed(Selection):
+class KernelEstimate(Tuning):
     """The kernel estimate at the scattered points."""
 
     points: Floats  # their standardised modifiers
@@ -36,26 +36,24 @@ class Smoothed(Selection):
     bandwidths: tuple[float, ...]  # each arm's multiple of the usual one
 
 
-class KernelSteps(DifferenceSteps[QLearningOptions]):
+class KernelSteps(DifferenceSteps[QLearningOptions, KernelEstimate]):
     """Kernel Q-learning on one decision. It keeps every modifier."""
 
     def nuisance(self, shared: Nuisance | None = None) -> Nuisance:
         """No treatment model, as Q-learning uses none."""
         return Nuisance(None, notes=self.stage.basis.notes)
 
-    def initial(self, nuisance: Nuisance) -> Initial:
+    def predictions(self, nuisance: Nuisance) -> ArmPredictions:
         """What the model of expected outcomes needs. The rule owes nothing to it."""
         stage = self.stage
         shares = np.average(stage.received, axis=1, weights=stage.weight, keepdims=True)
-        return Predicted(
-            pilot=no_estimates(self.layout),
-            full=None,
+        return ArmPredictions(
             weights=stage.outcome_weight,
             propensity=shares.repeat(stage.n_rows, axis=1),
             expected=expected_outcomes(stage, stage, "linear", self.seed),
         )
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def tune(self, predictions: ArmPredictions) -> KernelEstimate:
         """Each arm's bandwidth, by leave-one-out error, and the estimate with those."""
         stage = self.stage
         z = stage.basis.z[:, 1:]
@@ -74,17 +72,15 @@ class KernelSteps(DifferenceSteps[QLearningOptions]):
             unit = stage.data.covariates.rows if cluster is None else cluster
             bandwidths.append(regression.best_multiple(unit[members]))
             means.append(regression.predict(points, bandwidths[-1]))
-        return Smoothed(
-            initial.pilot.support,
+        return KernelEstimate(
             points=points[:, : self.layout.n_blip - 1],
             effects=np.array(means[1:]) - means[0],
             bandwidths=tuple(bandwidths),
         )
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+    def learn(self, predictions: ArmPredictions, tuning: KernelEstimate) -> FittedRule:
         """Lines and random Fourier features, by least squares. That also averages over the confounders."""
-        assert isinstance(selection, Smoothed)
-        points, effects = selection.points[:_N_FITTED], selection.effects[:, :_N_FITTED]
+        points, effects = tuning.points[:_N_FITTED], tuning.effects[:, :_N_FITTED]
         n_modifiers = points.shape[1]
         if not n_modifiers:
             return self.constant_rule(effects.mean(axis=1))
@@ -100,17 +96,13 @@ class KernelSteps(DifferenceSteps[QLearningOptions]):
         inputs = self.stage.basis.curve_inputs(1 + np.arange(n_modifiers))
         return self.rule_without_solution(Blip(lines, RandomFourierFeatures(*inputs, frequencies, of_waves)))
 
-    def details(self, fit: StageFit) -> dict[str, float]:
+    def tuning_details(self, tuning: KernelEstimate, rule: FittedRule) -> dict[str, float]:
         """The bandwidths, and how often the rule chooses as the kernel estimate does, at points that it never saw."""
-        smoothed = fit.selection
-        assert isinstance(smoothed, Smoothed)
         stage = self.stage
         columns, mean, sd = stage.basis.curve_inputs(np.arange(1, self.layout.n_blip))
         modifiers = np.zeros((_N_CHECKED, len(stage.data.forced)))
-        modifiers[:, columns] = mean + sd * smoothed.points[_N_FITTED:]
-        of_kernel = np.vstack([np.zeros(_N_CHECKED), smoothed.effects[:, _N_FITTED:]])
-        best = [
-            (stage.outcome.direction * each).argmax(axis=0) for each in (of_kernel, fit.refit.blip.effects(modifiers))
-        ]
-        details = {f"bandwidth multiple, arm {arm}": multiple for arm, multiple in enumerate(smoothed.bandwidths, 1)}
+        modifiers[:, columns] = mean + sd * tuning.points[_N_FITTED:]
+        of_kernel = np.vstack([np.zeros(_N_CHECKED), tuning.effects[:, _N_FITTED:]])
+        best = [(stage.outcome.direction * each).argmax(axis=0) for each in (of_kernel, rule.blip.effects(modifiers))]
+        details = {f"bandwidth multiple, arm {arm}": multiple for arm, multiple in enumerate(tuning.bandwidths, 1)}
         return details | {"share of choices as by the kernel estimate": float(np.mean(best[0] == best[1]))}

@@ -1,34 +1,54 @@
 """Q-learning: what it takes, and how it is described."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from ...core.errors import PlanError
+from ...core.steps import Ref, Runner
 from ...data.sample import Sample
 from ...data.stage_design import StageDesign
-from ...spec.outcome import OutcomeType
+from ...nuisance.propensity import Nuisance
 from ...spec.specification import Specification
-from ..capabilities import Capabilities
-from ..method import Method, describe_selection
+from ..differences import fit_from_predictions
+from ..method import Capabilities, describe_selection
 from ..options import refuse_unused
+from ..penalized import PenalizedMethod
+from ..step_results import StageFit
 from ..steps import Steps
 from .kernel import MOST_PER_ARM, KernelSteps
 from .options import QLearningOptions
 from .steps import QLearningSteps
 
+_OUTCOMES = "continuous", "survival"
 
-class QLearningMethod(Method[QLearningOptions]):
+
+class QLearningMethod(PenalizedMethod[QLearningOptions]):
     """Q-learning, by least squares, a lasso or kernel regression."""
 
     title = "Q-learning"
     options_class = QLearningOptions
-    capabilities = Capabilities(outcome_types=("continuous", "survival"), weights_equal_copies=True)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        if self._is_kernel:
+            return Capabilities(outcome_types=_OUTCOMES, readable=False, selects_terms=False, usual_replicates=0)
+        penalized = self.options.penalized
+        return Capabilities(
+            outcome_types=_OUTCOMES, has_path=penalized, gains_from_splitting=penalized, weights_equal_copies=True
+        )
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
-        """Q-learning's steps on one decision."""
-        return (QLearningSteps if self.readable else KernelSteps)(self.options, stage, seed)
+        return (KernelSteps if self._is_kernel else QLearningSteps)(self.options, stage, seed)
+
+    def fit(self, run: Runner, steps: Ref[Any], shared: Ref[Nuisance] | None) -> Ref[StageFit]:
+        if self._is_kernel:
+            return fit_from_predictions(run, steps, shared)
+        return super().fit(run, steps, shared)
 
     def check(self, specification: Specification) -> None:
         """Also refuse what kernel regression cannot do, or would ignore."""
         super().check(specification)
-        if self.readable:
+        if not self._is_kernel:
             return
         if len(specification.stages) > 1:
             raise PlanError("Kernel Q-learning is for one decision. For several, use `model: linear`.")
@@ -36,24 +56,10 @@ class QLearningMethod(Method[QLearningOptions]):
         if self.options.baseline not in ("auto", "linear"):
             refuse_unused(self.options, "on kernel regression", "baseline")
 
-    @property
-    def readable(self) -> bool:
-        """Only the linear model is."""
-        return self.options.model == "linear"
-
-    @property
-    def selects_terms(self) -> bool:
-        """Kernel regression selects nothing."""
-        return self.readable
-
-    def gains_from_splitting(self, outcome: OutcomeType) -> bool:
-        """Kernel regression has no coefficients to give intervals for."""
-        return self.readable and super().gains_from_splitting(outcome)
-
-    def describe(self, sample: Sample) -> str:
+    def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The manuscript's sentences on the regression and the selection."""
         options = self.options
-        if not self.readable:
+        if self._is_kernel:
             return (
                 "The outcome under each arm was estimated by Nadaraya-Watson regression on the covariates of up to "
                 f"{MOST_PER_ARM:,} patients, with a cross-validated bandwidth (kernel Q-learning, as in Pan and Zhao "
@@ -65,3 +71,7 @@ class QLearningMethod(Method[QLearningOptions]):
             "Effects were estimated by unweighted least squares (Q-learning), which relies on the "
             f"outcome model alone. {selection}"
         )
+
+    @property
+    def _is_kernel(self) -> bool:
+        return self.options.model == "kernel"

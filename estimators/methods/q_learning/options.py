@@ -21,10 +21,10 @@ class QLearningOptions(MethodOptions):
     penalty: Annotated[Literal["lasso", "none"], From("initial")] = "lasso"
     """`lasso` selects terms by cross-validation; `none` keeps them all."""
 
-    refit: Annotated[bool, From("refit")] = False
+    refit: Annotated[bool, From("rule")] = False
     """Refit the selected terms without penalty."""
 
-    pseudo_outcome: Annotated[Literal["regret", "maximum"] | None, From("refit")] = None
+    pseudo_outcome: Annotated[Literal["regret", "maximum"] | None, From("rule")] = None
     """What an earlier stage is fitted to: the outcome plus the regret (the default), or the best fitted mean (the
     paper's variant), which loses any part of the earlier effect that this stage's model omits."""
 

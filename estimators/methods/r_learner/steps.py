@@ -18,15 +18,15 @@ from ...data.stage_design import StageDesign
 from ...nuisance.auto.additive import AdditiveFit
 from ...nuisance.auto.features import Feature
 from ...nuisance.learners import Regression
-from ...nuisance.propensity import LEAST_PROPENSITY, Nuisance
+from ...nuisance.propensity import LEAST_PROPENSITY
 from ...nuisance.scores import doubly_robust_scores
 from ...numerics.cuts import SHAPES, Cuts
 from ...numerics.families import GAUSSIAN, POISSON
 from ...numerics.kernel import Design, Glm
 from ...numerics.round_numbers import round_near, round_splits
 from ...rules.curves import TermsAndTrees
-from ..differences import DifferenceSteps, Predicted
-from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
+from ..differences import ArmPredictions, DifferenceSteps, Tuning
+from ..step_results import FittedRule
 from .members import MEMBERS, Members, Stacked, additive_fit, terms_of
 from .options import RLearnerOptions
 
@@ -36,14 +36,14 @@ _LEAST_RESIDUAL = 1e-6  # of the treatment
 
 
 @dataclass(frozen=True, kw_only=True)
-class Mixes(Selection):
+class StackWeights(Tuning):
     """What cross-validation chose for each arm after the reference."""
 
     weights: Floats  # (arms - 1, members)
     n_trees: Ints
 
 
-class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
+class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
     """The R-learner on one decision."""
 
     def __init__(self, options: RLearnerOptions, stage: StageDesign, seed: int) -> None:
@@ -51,32 +51,30 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
         self._every_column = tuple(range(1, self.layout.n_blip))
         self._log_risks: dict[tuple[int, ...], AdditiveFit] = {}
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def tune(self, predictions: ArmPredictions) -> StackWeights:
         """Each arm's weights for the members of its stack, and its number of trees."""
-        chosen = [self._members(initial, arm).cross_validate() for arm in range(1, self.stage.n_arms)]
+        chosen = [self._members(predictions, arm).cross_validate() for arm in range(1, self.stage.n_arms)]
         weights, n_trees = map(np.array, zip(*chosen, strict=True))
-        return Mixes(initial.pilot.support, weights=weights, n_trees=n_trees)
+        return StackWeights(weights=weights, n_trees=n_trees)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+    def learn(self, predictions: ArmPredictions, tuning: StackWeights) -> FittedRule:
         """The stacks, fitted on every fold at once."""
-        assert isinstance(selection, Mixes)
-        chosen = enumerate(zip(selection.weights, selection.n_trees.tolist(), strict=True), 1)
-        stacks = [self._members(initial, arm).fit(weights, n_trees) for arm, (weights, n_trees) in chosen]
+        chosen = enumerate(zip(tuning.weights, tuning.n_trees.tolist(), strict=True), 1)
+        stacks = [self._members(predictions, arm).fit(weights, n_trees) for arm, (weights, n_trees) in chosen]
         used = tuple(sorted(set().union(*(stack.columns for stack in stacks))))
         if any(stack.per_risk for stack in stacks):
             used = self._every_column
         if not used:
             return self.constant_rule(np.array([stack.terms.get(Feature(0), 0.0) for stack in stacks]))
         return self.rule_without_coefficients(
-            self._as_curve(stacks, np.array([0, *used]), self._log_risk(initial, used))
+            self._as_curve(stacks, np.array([0, *used]), self._log_risk(predictions, used))
         )
 
-    def details(self, fit: StageFit) -> dict[str, float]:
+    def tuning_details(self, tuning: StackWeights, rule: FittedRule) -> dict[str, float]:
         """The weight of each member that has any, in each stack."""
-        assert isinstance(fit.selection, Mixes)
         arms = self.stage.data.arms[1:]
         details = {}
-        for arm, weights in zip(arms, fit.selection.weights.tolist(), strict=True):
+        for arm, weights in zip(arms, tuning.weights.tolist(), strict=True):
             of_arm = f" of {text(arm)}" if len(arms) > 1 else ""
             by_member = zip(MEMBERS, weights, strict=True)
             details |= {f"weight of the {name} effect{of_arm}": weight for name, weight in by_member if weight}
@@ -101,27 +99,26 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
             splits.append(round_splits(ordered.clip(*limits[-1]), _MOST_SPLITS, copies))
         return np.array(limits).reshape(-1, 2).T, splits
 
-    def _members(self, initial: Initial, arm: int) -> Members:
+    def _members(self, predictions: ArmPredictions, arm: int) -> Members:
         """The regression for one arm, on its own patients and the reference's, and all who cannot have the latter."""
-        assert isinstance(initial, Predicted)
         stage = self.stage
         lacks_reference = self._lacks_reference(arm)
         is_paired = np.isin(stage.arm, (0, arm)) & (stage.outcome_weight > 0)
         rows = self._rows[(is_paired | lacks_reference)[self._rows]]
-        of_reference, of_arm = initial.propensity[[0, arm]][:, rows]
+        of_reference, of_arm = predictions.propensity[[0, arm]][:, rows]
         chance = (of_arm / (of_reference + of_arm)).clip(_LEAST_RESIDUAL, 1 - _LEAST_RESIDUAL)
-        mean = (1 - chance) * initial.expected[0, rows] + chance * initial.expected[arm, rows]
+        mean = (1 - chance) * predictions.expected[0, rows] + chance * predictions.expected[arm, rows]
         surprise = stage.received[arm, rows] - chance
         effect, weights = (stage.y[rows] - mean) / surprise, stage.outcome_weight[rows] * surprise**2
         if (alone := lacks_reference[rows]).any():
             # The reference's outcome is extrapolated there, but alike for every arm, so it cancels between them.
-            scores = doubly_robust_scores(stage, initial.propensity, initial.expected)
-            effect = np.where(alone, (scores[arm] - initial.expected[0])[rows], effect)
+            scores = doubly_robust_scores(stage, predictions.propensity, predictions.expected)
+            effect = np.where(alone, (scores[arm] - predictions.expected[0])[rows], effect)
             weights = np.where(alone, stage.weight[rows] * of_arm, weights)
 
         design, cuts = self._design(rows, self._every_column)
-        weights = weights * self._to_everybody(initial.propensity, arm)[rows]
-        log_risk = self._log_risk(initial, self._every_column) if self._every_column else None
+        weights = weights * self._to_everybody(predictions.propensity, arm)[rows]
+        log_risk = self._log_risk(predictions, self._every_column) if self._every_column else None
         return Members(
             glm=Glm(GAUSSIAN, design, effect, weights / weights.mean()),
             folds=np.unique(self.tuning_folds[rows], return_inverse=True)[1],
@@ -162,9 +159,9 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions]):
             weights[self._rows] = np.exp(self._log_linear(overlap, self._every_column, 1.0)(design))
         return weights / overlap
 
-    def _log_risk(self, initial: Initial, columns: tuple[int, ...]) -> AdditiveFit | None:
+    def _log_risk(self, predictions: ArmPredictions, columns: tuple[int, ...]) -> AdditiveFit | None:
         """A model of the rows' `risks`, in some of the design's columns. It serves every arm and fold."""
-        risks = self.risks(initial)
+        risks = self.risks(predictions)
         if risks is None:
             return None
         if columns not in self._log_risks:

@@ -2,5 +2,6 @@
 
 from .method import ValueSearchMethod
 from .options import ValueSearchOptions
+from .steps import KernelPilot, fit_pilot, search_for_rule
 
-__all__ = ["ValueSearchMethod", "ValueSearchOptions"]
+__all__ = ["KernelPilot", "ValueSearchMethod", "ValueSearchOptions", "fit_pilot", "search_for_rule"]

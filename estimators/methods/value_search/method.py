@@ -1,18 +1,20 @@
 """Value search: what it takes, and how it is described."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ...core.errors import PlanError, quoted
+from ...core.steps import Ref, Runner
 from ...data.cohort import Cohort
 from ...data.sample import Sample
 from ...data.stage_design import StageDesign
+from ...nuisance.propensity import Nuisance
 from ...spec.specification import Specification
-from ..capabilities import EVERY_OUTCOME, Capabilities
-from ..method import Method
+from ..method import Capabilities, Method
 from ..options import refuse_unused
-from ..steps import Steps
+from ..step_results import StageFit
+from ..steps import Steps, fit_treatment_model
 from .options import ValueSearchOptions
-from .steps import SearchSteps
+from .steps import SearchSteps, fit_pilot, search_for_rule
 
 _ESTIMATOR_TITLES = {"ipwe": "inverse-probability-weighted", "nipwe": "normalised weighted", "aipwe": "doubly robust"}
 
@@ -22,11 +24,18 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
 
     title = "Value search"
     options_class = ValueSearchOptions
-    capabilities = Capabilities(outcome_types=EVERY_OUTCOME, several_stages=False)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(several_stages=False, two_arms_only="Value search", learns=self.options.rule is None)
 
     def steps(self, stage: StageDesign, seed: int) -> Steps:
-        """The method's steps on one decision."""
         return SearchSteps(self.options, stage, seed)
+
+    def fit(self, run: Runner, steps: Ref[SearchSteps], shared: Ref[Nuisance] | None) -> Ref[StageFit]:
+        nuisance = run(fit_treatment_model, steps, shared)
+        pilot = run(fit_pilot, steps, nuisance)
+        return run(search_for_rule, steps, nuisance, pilot)
 
     def check(self, specification: Specification) -> None:
         """Also refuse options that would be ignored."""
@@ -46,16 +55,7 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
         _require_known("`main_effects`", self.options.main_effects or (), stage.covariates.names)
         _require_known("The given rule", self.options.rule or (), ("Intercept", *stage.encoding.names))
 
-    def two_arms_only(self, cohort: Cohort) -> str | None:
-        """The method itself compares two arms."""
-        return "Value search"
-
-    @property
-    def learns(self) -> bool:
-        """False where the rule is given in advance, and only valued."""
-        return self.options.rule is None
-
-    def describe(self, sample: Sample) -> str:
+    def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The estimator and the search, in sentences fit for a manuscript."""
         options = self.options
         name = "aipwe" if options.too_large_to_improve(sample.cohort) else options.estimator

@@ -23,7 +23,7 @@ class ValueSearchOptions(MethodOptions):
     penalty: Literal["none"] = "none"
     """Value search selects nothing."""
 
-    estimator: Annotated[EstimatorName | None, From("initial")] = None
+    estimator: Annotated[EstimatorName | None, From("pilot")] = None
     """The estimator of a rule's value: inverse-probability weighted (`ipwe`), normalised (`nipwe`), augmented
     (`aipwe`), or improved: `opt1` and `opt2` for a known propensity, `opt3` and `opt4` for an estimated one, the
     even ones with a kernel pilot. Default: `opt1` or `opt3`, and `aipwe` on large data (`opt2` or `opt4`
@@ -36,20 +36,20 @@ class ValueSearchOptions(MethodOptions):
     """How a count's follow-up time is used. `auto` weights rates by follow-up over its mean in like patients of the
     arm. `rate` weights them equally, which is biased if an event can end follow-up."""
 
-    pilot: Annotated[Literal["residuals", "outcome"] | None, From("initial")] = None
+    pilot: Annotated[Literal["residuals", "outcome"] | None, From("pilot")] = None
     """What the kernel smooths. Default: least-squares `residuals` (`outcome` in the paper's variant)."""
 
-    bandwidth: Annotated[Annotated[float, Field(gt=0)] | None, From("initial")] = None
+    bandwidth: Annotated[Annotated[float, Field(gt=0)] | None, From("pilot")] = None
     """The multiple of the kernel's usual bandwidth. Default: by leave-one-out error."""
 
-    smooth: Annotated[bool | None, From("refit")] = None
+    smooth: Annotated[bool | None, From("rule")] = None
     """Search with soft decisions, and reject rules that few patients followed. Default: for improved estimators,
     except in the paper's variant."""
 
-    population: Annotated[Annotated[int, Field(ge=10, le=10_000)] | None, From("refit")] = None
+    population: Annotated[Annotated[int, Field(ge=10, le=10_000)] | None, From("rule")] = None
     """Rules in the search. Default: 50 when smoothed, else 100."""
 
-    generations: Annotated[Annotated[int, Field(ge=1, le=100_000)] | None, From("refit")] = None
+    generations: Annotated[Annotated[int, Field(ge=1, le=100_000)] | None, From("rule")] = None
     """Rounds of the search. Default: 40 when smoothed, else 150, and that again for every ten terms."""
 
     rule: dict[str, float] | None = None

@@ -1,11 +1,12 @@
 """Value search's steps: the pilot, then the search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.arrays import Floats
-from ...core.notes import Note
+from ...core.notes import Note, Result
+from ...core.steps import Ref
 from ...data.information import require_narrow
 from ...data.learned import PeriodNuisances
 from ...data.resampling import Resampler, step_rng
@@ -15,8 +16,8 @@ from ...numerics.kernel import Design
 from ...numerics.kernel_regression import kernel_smooth
 from ...numerics.sandwich import covariance
 from ...rules.blip import Blip
-from ..step_results import Initial, LambdaPath, Refit, Selection, StageFit
-from ..steps import Steps, no_estimates, without_main_effects
+from ..step_results import FittedRule, StageFit
+from ..steps import Steps, final_fit, no_estimates, without_main_effects
 from .columns import Orthonormal
 from .estimators import EstimatorName, ValueEstimator
 from .objective import Objective
@@ -27,15 +28,22 @@ _LEAST_ROWS_PER_COEFFICIENT = 25  # a search on fewer draws a warning
 
 
 @dataclass(frozen=True)
-class Piloted(Initial):
-    """The initial step's result, with the kernel pilot if the estimator has one."""
+class KernelPilot(Result):
+    """A kernel's predictions of the outcome, for the estimators that have one."""
 
     predictions: Floats | None = None  # (arms, rows)
     bandwidths: tuple[float, ...] = ()  # each arm's multiple of the usual bandwidth
 
 
+@dataclass(frozen=True, kw_only=True)
+class SearchFit(StageFit):
+    """A fit with the pilot that values its rule."""
+
+    pilot: KernelPilot
+
+
 class SearchSteps(Steps[ValueSearchOptions]):
-    """Value search on one decision. Nothing is selected, so there is no path."""
+    """Value search on one decision. It keeps every modifier."""
 
     def __init__(self, options: ValueSearchOptions, stage: StageDesign, seed: int) -> None:
         super().__init__(options, stage, seed)
@@ -50,46 +58,49 @@ class SearchSteps(Steps[ValueSearchOptions]):
         """So is a rule that the plan gives."""
         return super().is_as_specified or self.options.rule is not None
 
-    def initial(self, nuisance: Nuisance) -> Initial:
-        """The kernel pilot, and the inverse propensity weights. There are no initial coefficients."""
-        stage = self.stage
-        require_narrow(stage, "Value search selects nothing, so give it few terms.")
-        predictions = None
-        bandwidths = ()
-        if self.options.has_kernel_pilot:
-            predictions, bandwidths = self._kernel_pilot(nuisance)
-        logit_of_other_arm = self.treatment_model.logits(nuisance)[1] * (1 - 2 * stage.arm)
-        inverse_propensity = 1 + np.exp(logit_of_other_arm)
-        return Piloted(
-            pilot=no_estimates(self.layout),
-            full=None,
-            weights=stage.outcome_weight * inverse_propensity,
-            predictions=predictions,
-            bandwidths=bandwidths,
-            notes=self._notes(),
-        )
+    def pilot(self, nuisance: Nuisance) -> KernelPilot:
+        """The kernel's prediction of every row under each arm, if the estimator needs it."""
+        require_narrow(self.stage, "Value search selects nothing, so give it few terms.")
+        if not self.options.has_kernel_pilot:
+            return KernelPilot()
+        estimator = self.estimator(nuisance)
+        z = self.stage.basis.z[:, 1:]
+        categorical = np.array([len(np.unique(column)) == 2 for column in z.T], bool)
+        order = Resampler(self.stage.cohort).shuffled(step_rng(self.seed, "anchors"))
+        predictions = []
+        multiples = []
+        for arm in range(2):
+            start = estimator.fitted[arm] if self.options.residual_pilot else 0.0
+            members = order[estimator.ipw[arm, order] > 0]
+            smoothed, multiple = kernel_smooth(z, categorical, estimator.y - start, members, self.options.bandwidth)
+            predictions.append(start + smoothed)
+            multiples.append(multiple)
+        return KernelPilot(np.array(predictions), tuple(multiples))
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> Refit:
+    def search(self, nuisance: Nuisance, pilot: KernelPilot) -> StageFit:
         """The given rule, or else the best that the search finds, with unit length in the data's units."""
         stage = self.stage
         if self.options.rule is not None:
-            return self._given_rule(self.options.rule, initial)
-        best = self._search(self.objective(nuisance, initial))
-        to_data_units = stage.basis.to_data_units(len(stage.data.forced))
-        blip_coef = stage.outcome.direction * best / np.linalg.norm(to_data_units @ best)
-        return self.rule(without_main_effects(self.layout, blip_coef))
+            rule = self._given_rule(self.options.rule)
+        else:
+            best = self._best_coefficients(self.objective(nuisance, pilot))
+            length = np.linalg.norm(stage.basis.to_data_units(len(stage.data.forced)) @ best)
+            rule = self.rule(without_main_effects(self.layout, stage.outcome.direction * best / length))
+        logit_of_other_arm = self.treatment_model.logits(nuisance)[1] * (1 - 2 * stage.arm)
+        weights = stage.outcome_weight * (1 + np.exp(logit_of_other_arm))  # the inverse propensity
+        return SearchFit.of(replace(rule, notes=self._notes()), nuisance, weights=weights, pilot=pilot)
 
     def details(self, fit: StageFit) -> dict[str, float]:
         """The rule's value by the chosen estimator, its standard error, and any pilot's bandwidths."""
-        assert isinstance(fit.initial, Piloted)
+        assert isinstance(fit, SearchFit)
         stage = self.stage
         direction = stage.outcome.direction
-        rule = fit.refit.blip.advise(stage)
-        value, influence = self.estimator(fit.nuisance, fit.initial.predictions).influence(rule)
+        rule = fit.blip.advise(stage)
+        value, influence = self.estimator(fit.nuisance, fit.pilot.predictions).influence(rule)
         variance = covariance(influence[:, None], stage.sampling.cluster).item()
         label = "in-sample value (optimistic)" if self.options.rule is None else "value of the given rule"
         details = {label: direction * value, "its standard error": float(np.sqrt(variance))}
-        for arm, multiple in enumerate(fit.initial.bandwidths, 1):
+        for arm, multiple in enumerate(fit.pilot.bandwidths, 1):
             details[f"pilot's bandwidth multiple, arm {arm}"] = multiple
         return details
 
@@ -114,10 +125,9 @@ class SearchSteps(Steps[ValueSearchOptions]):
             pilot=pilot,
         )
 
-    def objective(self, nuisance: Nuisance, initial: Initial) -> Objective:
+    def objective(self, nuisance: Nuisance, pilot: KernelPilot) -> Objective:
         """What the search maximises, as a function of a rule's standardised coefficients."""
-        assert isinstance(initial, Piloted)
-        estimator = self.estimator(nuisance, initial.predictions)
+        estimator = self.estimator(nuisance, pilot.predictions)
         smooths = self.options.smooths
         unsupported = None if self.is_as_specified else self.stage.nuisances.unsupported
         return Objective(estimator, self.stage.blip_columns, unsupported, smooth=smooths, guard=smooths)
@@ -146,30 +156,14 @@ class SearchSteps(Steps[ValueSearchOptions]):
             notes.append(Note("usual_estimator"))
         return tuple(notes)
 
-    def _kernel_pilot(self, nuisance: Nuisance) -> tuple[Floats, tuple[float, ...]]:
-        """The kernel's prediction of every row under each arm, and each arm's multiple of the bandwidth."""
-        estimator = self.estimator(nuisance)
-        z = self.stage.basis.z[:, 1:]
-        categorical = np.array([len(np.unique(column)) == 2 for column in z.T], bool)
-        order = Resampler(self.stage.cohort).shuffled(step_rng(self.seed, "anchors"))
-        predictions = []
-        multiples = []
-        for arm in range(2):
-            start = estimator.fitted[arm] if self.options.residual_pilot else 0.0
-            members = order[estimator.ipw[arm, order] > 0]
-            smoothed, multiple = kernel_smooth(z, categorical, estimator.y - start, members, self.options.bandwidth)
-            predictions.append(start + smoothed)
-            multiples.append(multiple)
-        return np.array(predictions), tuple(multiples)
-
-    def _given_rule(self, coefficients: dict[str, float], initial: Initial) -> Refit:
+    def _given_rule(self, coefficients: dict[str, float]) -> FittedRule:
         names = ("Intercept", *self.stage.data.encoding.names)
         coef = np.array([[coefficients.get(name, 0.0) for name in names]])
         selected = coef != 0
         selected[:, 0] = True
-        return Refit(initial.pilot, Blip(self.stage.outcome.direction * coef), selected)
+        return FittedRule(no_estimates(self.layout), Blip(self.stage.outcome.direction * coef), selected)
 
-    def _search(self, objective: Objective) -> Floats:
+    def _best_coefficients(self, objective: Objective) -> Floats:
         """The standardised coefficients of the best rule found, which treats where its index is positive."""
         options = self.options
         n_blip = self.layout.n_blip
@@ -188,3 +182,13 @@ class SearchSteps(Steps[ValueSearchOptions]):
             best = np.zeros(n_blip)
             best[0] = 1 if treats.any() else -1
         return best
+
+
+def fit_pilot(steps: Ref[SearchSteps], nuisance: Ref[Nuisance]) -> KernelPilot:
+    """The kernel regression that some estimators of a rule's value start from."""
+    return steps.load().pilot(nuisance.load())
+
+
+def search_for_rule(steps: Ref[SearchSteps], nuisance: Ref[Nuisance], pilot: Ref[KernelPilot]) -> StageFit:
+    """The linear rule with the best estimated value."""
+    return final_fit(steps.load(), lambda steps: steps.search(nuisance.load(), pilot.load()))

@@ -62,10 +62,10 @@ def round_for_sharing(results: Results, tables: Mapping[str, pd.DataFrame]) -> R
 def _rounded_stage(results: Results, index: int) -> tuple[Blip, Expectation | None, tuple[str, ...]]:
     """A stage's rounded blip and model, and the terms that the blip has lost."""
     patients, options = StagePatients(results.design(index)), results.method.options
-    blip, model = results.stages[index].fit.refit.blip, results.prognoses[index]
+    blip, model = results.stages[index].fit.blip, results.prognoses[index]
     on_blip, on_link = _noise(blip, model, patients)
     grid = BlipGrid(blip, patients, on_blip, max(HANDFUL, results.disclosure.threshold))
-    stays_exact = "margin" in results.method.exact_parts(results.cohort, index)  # as published, and with a warning
+    stays_exact = "margin" in results.stages[index].fit.unrounded  # as published, and with a warning
     thin = () if stays_exact else grid.thin_terms
     if thin:  # the baseline too would fit those patients, given their effect
         results = _with_blips(results, {index: grid.without_thin_terms()})
@@ -116,5 +116,5 @@ def _with_blips(results: Results, by_stage: Mapping[int, Blip]) -> Results:
     stages = list(results.stages)
     for index, blip in by_stage.items():
         fit = stages[index].fit
-        stages[index] = replace(stages[index], fit=fit._replace(refit=replace(fit.refit, blip=blip)))
+        stages[index] = replace(stages[index], fit=replace(fit, blip=blip))
     return replace(results, stages=tuple(stages))

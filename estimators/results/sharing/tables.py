@@ -139,7 +139,7 @@ class SharedTables:
         """By stage and term, the patients of each arm in whom it is not the median."""
         differing = {}
         for number, (patients, stage) in enumerate(zip(self._stages, self._results.stages, strict=True), 1):
-            data, thresholds = patients.design.data, stage.fit.refit.blip.thresholds
+            data, thresholds = patients.design.data, stage.fit.blip.thresholds
             values = [*data.covariates.values.T, *(each.of(data.modifiers) for each in thresholds)]
             names = [*data.covariates.names, *data.encoding.with_thresholds(thresholds).names[len(data.forced) :]]
             differing |= {(number, name): patients.differing(of) for name, of in zip(names, values, strict=True)}
@@ -157,7 +157,7 @@ class SharedTables:
         """The rounded rule's coefficient in each line; NaN where the exact one is."""
         coefficients = {}
         for number, (data, stage) in enumerate(zip(self._results.cohort.stages, self._results.stages, strict=True), 1):
-            blip = stage.fit.refit.blip
+            blip = stage.fit.blip
             terms = [INTERCEPT, *data.encoding.with_thresholds(blip.thresholds).names]
             if (coef := blip.with_thresholds_as_terms().coef) is not None:
                 for arm, of_arm in zip(data.arms[1:], coef, strict=True):

@@ -25,7 +25,7 @@ def average_table(results: Results) -> pd.DataFrame:
     """Each arm against the reference. Before the last stage, the later stages follow the rule."""
     parts = []
     for index in range(len(results.stages)):
-        later = results.stages[index + 1].fit.refit.pseudo_outcome if index + 1 < len(results.stages) else None
+        later = results.stages[index + 1].fit.pseudo_outcome if index + 1 < len(results.stages) else None
         stage = StageDesign(results.sample, index, later)
         has_ratio = results.cohort.outcome.recorded.min() >= 0  # else its zero means nothing
         for estimator, scores, sampling in _estimators(results, stage):

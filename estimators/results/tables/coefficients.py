@@ -25,7 +25,7 @@ def _stage_coefficients(results: Results, index: int) -> dict[str, Any]:
     """A line for each candidate, and then for each step or bend of the rule or of the split sample."""
     encoding = results.cohort.stages[index].encoding
     stage = results.stages[index]
-    sandwich, refit, level = stage.sandwich, stage.fit.refit, results.inference.level
+    sandwich, refit, level = stage.sandwich, stage.fit, results.inference.level
     of_rule = encoding.with_thresholds(refit.blip.thresholds).names
 
     low, high = _wald_interval(sandwich, level)
@@ -36,7 +36,7 @@ def _stage_coefficients(results: Results, index: int) -> dict[str, Any]:
         "full_low": low,
         "full_high": high,
     }
-    if stage.fit.selection.index is not None and refit.blip.curve is None:
+    if stage.fit.path and stage.fit.selection and refit.blip.curve is None:
         penalized = stage.fit.path.coefs[stage.fit.selection.index]
         of_candidates["penalized"] = results.design(index).layout.blip_coefficients(penalized)
     by_terms = [(of_rule, _rule_columns(results, index)), (encoding.names, of_candidates)]
@@ -57,7 +57,7 @@ def _stage_coefficients(results: Results, index: int) -> dict[str, Any]:
 
 def _rule_columns(results: Results, index: int) -> dict[str, np.ndarray]:
     """What the rule selected, its coefficients, and how often resamples selected each modifier in any form."""
-    refit = results.stages[index].fit.refit
+    refit = results.stages[index].fit
     blip = refit.blip.with_thresholds_as_terms()
     selected = refit.selected_terms
     # The linear part of a curved blip, if it has one, would mislead alone.
@@ -91,13 +91,13 @@ def bootstrap_table(results: Results) -> pd.DataFrame:
         return table("bootstrap", [])
     parts = []
     for index, stage in enumerate(results.stages):
-        if stage.fit.refit.exact:  # a shrunken estimate's bootstrap is not valid
+        if stage.fit.is_unpenalized:  # a shrunken estimate's bootstrap is not valid
             parts.append(_term_columns(results, index) | _bootstrap_columns(results, replicates, index))
     return table("bootstrap", parts)
 
 
 def _bootstrap_columns(results: Results, replicates: Replicates, index: int) -> dict[str, Any]:
-    refit = results.stages[index].fit.refit
+    refit = results.stages[index].fit
     estimate = refit.coefficients.ravel()
     errors = replicates.coefs[index].reshape(-1, len(estimate)) - estimate
     # Smaller resamples vary more. Earlier stages keep that margin against near ties; the last needs none.
@@ -115,7 +115,7 @@ def path_table(results: Results) -> pd.DataFrame:
     for index, stage in enumerate(results.stages):
         path = stage.fit.path
         selection = stage.fit.selection
-        if selection.index is None or selection.criterion is None:
+        if path is None or selection is None:
             continue
         design = results.design(index)
         blips = design.layout.blip_coefficients(path.coefs)  # (lambdas, arms - 1, 1 + modifiers)

@@ -33,7 +33,7 @@ def heterogeneity_table(results: Results) -> pd.DataFrame:
             if sandwich.joint_test.terms:
                 parts.append({"stage": number} | asdict(sandwich.joint_test))
             continue
-        is_slope = np.ones_like(stage.fit.refit.selected)
+        is_slope = np.ones_like(stage.fit.selected)
         is_slope[:, 0] = False
         se = np.sqrt(sandwich.full_covariance.diagonal())
         tested = is_slope.ravel() & (se > 0)
@@ -119,7 +119,9 @@ def comparison_table(results: Results) -> pd.DataFrame:
     if not results.compared:
         return table("comparison", [])
     choices = tuple(results.recommended(index) for index in range(len(results.stages)))
-    main = Compared(results.method.label, results.selected, choices, results.held_out, results.method.readable)
+    main = Compared(
+        results.method.options.label, results.selected, choices, results.held_out, results.method.capabilities.readable
+    )
     parts = []
     for method in (main, *results.compared):
         agreement = np.mean(np.concatenate(method.choices) == np.concatenate(choices))

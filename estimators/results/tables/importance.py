@@ -56,8 +56,8 @@ class _Patients:
 
 def importance_table(results: Results) -> pd.DataFrame:
     """What shuffling each column among the patients does to the rule, with the column that matters most first."""
-    refit = results.stages[0].fit.refit
-    if results.method.readable or refit.blip.curve is None:
+    refit = results.stages[0].fit
+    if results.method.capabilities.readable or refit.blip.curve is None:
         return table("importance", [])
     patients = _Patients(results, _MOST_SHUFFLED)
     blip, direction = refit.blip, results.cohort.outcome.direction
@@ -99,7 +99,7 @@ def partial_effect_table(results: Results, importance: pd.DataFrame) -> pd.DataF
     if importance.empty:
         return table("partial_effects", [])
     patients = _Patients(results, _MOST_AVERAGED)
-    stage, blip = patients.stage, results.stages[0].fit.refit.blip
+    stage, blip = patients.stage, results.stages[0].fit.blip
     parts = []
     for name in importance["column"].head(_MOST_PARTIAL_EFFECTS):
         for value, label in _grid(results, name):

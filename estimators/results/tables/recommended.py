@@ -111,7 +111,7 @@ def score_table(results: Results) -> pd.DataFrame:
 
 
 def _score_groups(results: Results) -> list[dict[str, Any]]:
-    effect = results.stages[0].fit.refit.effect
+    effect = results.stages[0].fit.effect
     if effect is None:
         return []
     score = results.effects(0)[1]

@@ -55,7 +55,7 @@ def _stage_effects(results: Results, held_out: HeldOut, index: int) -> Iterator[
 
 def _leading_modifiers(stage: StageResults) -> Ints:
     """The positions of the selected modifiers; if there are none, of those with the strongest evidence."""
-    refit = stage.fit.refit
+    refit = stage.fit
     if len(refit.used_modifiers):
         return refit.used_modifiers
     z = np.abs(stage.sandwich.full) / np.sqrt(stage.sandwich.full_covariance.diagonal())

@@ -33,7 +33,7 @@ def leaf_table(results: Results) -> pd.DataFrame:
     cohort = results.cohort
     stage = cohort.stages[0]
     leaf = tree.leaf_of(stage.modifiers)
-    recommended = results.stages[0].fit.refit.blip.choose(stage.modifiers, cohort.outcome.direction)
+    recommended = results.stages[0].fit.blip.choose(stage.modifiers, cohort.outcome.direction)
     held_out, effects = results.held_out, results.effects(0)
     counterpart = None if held_out is None else _counterparts(results, held_out, leaf, recommended)
     sizes = np.array([subgroup_size(leaf == position, cohort.sampling) for position in range(len(tree.leaves))])

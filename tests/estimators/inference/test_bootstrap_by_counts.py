@@ -22,6 +22,6 @@ def test_a_bootstrap_by_row_counts_equals_one_by_copied_rows(estimator):
     for number in range(30):
         resample = Resampler(results.cohort).resample(step_rng(1, "bootstrap", number))
         (stage_fit,) = fit_sample(results.method, weighted_sample(resample), 1)
-        by_copied_rows.append(stage_fit.refit.blip.coef)
+        by_copied_rows.append(stage_fit.blip.coef)
     assert_allclose(results.replicates.coefs[0], by_copied_rows, atol=1e-6)
     assert not results.replicates.selected[0].all()

@@ -82,7 +82,7 @@ def test_a_curved_rule_is_stated_in_ranges_of_its_column():
     })  # fmt: skip
     settings = Settings(
         specification=specification,
-        method=PDWOLSMethod(PDWOLSOptions()),
+        method=PDWOLSMethod(PDWOLSOptions(), specification.outcome),
         inference=Inference(bootstrap=0, folds=0),
         seed=1,
     )

@@ -17,11 +17,11 @@ from blipflow.tasks.report.page import Page, render_report
 def without_coefficients(results):
     """The results with the rule's curve alone, as `Steps.rule_without_coefficients` gives it."""
     (stage,) = results.stages
-    refit = stage.fit.refit
+    refit = stage.fit
     selected = refit.selected & False
     selected[:, [0, *(1 + refit.blip.curve.columns)]] = True
     refit = replace(refit, solution=None, blip=replace(refit.blip, coef=None), selected=selected)
-    return replace(results, stages=(replace(stage, fit=stage.fit._replace(refit=refit)),))
+    return replace(results, stages=(replace(stage, fit=refit),))
 
 
 @pytest.mark.slow

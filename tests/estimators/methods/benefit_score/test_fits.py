@@ -85,7 +85,7 @@ def test_the_sandwich_is_the_spread_of_each_patients_influence(approach):
     def refitted(weights):
         steps = results.method.steps(stage.reweighted(weights, None), 1)
         (stage_fit,) = fit_with_steps(lambda *_: steps, 1)
-        return stage_fit.refit.blip.coef[0]
+        return stage_fit.blip.coef[0]
 
     moved = [refitted(1 + 1e-4 * row) for row in np.eye(150)]
     influence = (np.array(moved) - fit.coefficients.estimate.to_numpy()) / 1e-4

@@ -134,7 +134,7 @@ def test_three_arms(name, loss, penalty):
     known = np.where(received, DATA.ps_arm, (1 - DATA.ps_arm) / 2)
     cohort = replace(cohort, stages=(replace(cohort.stages[0], known_propensity=known),))
     (fit,) = fit_sample(results.method, weighted_sample(cohort), 1)
-    coef = fit.refit.blip.coef
+    coef = fit.blip.coef
     coef, blocks = (coef - coef.sum(axis=0) / 3, "BC") if name == "multi" else (coef, ["B-A", "C-A"])
     ours = pd.Series(coef.ravel(), [f"{block}:{term}" for block in blocks for term in ["(Intercept)", *X]])
     check(ours, CASES[name]["expected"]["coefficients"], name)

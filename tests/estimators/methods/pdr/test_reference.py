@@ -152,5 +152,5 @@ def test_three_arms():
     fit = estimator.fit(data.y_arm, data.arm, data[xs(2)], data[xs(4)], propensity_terms=data[xs(2)])
     for arm in "12":
         assert_matches(by_term(fit, "estimate", arm=arm), case["expected"][f"blip_arm{arm}"], case)
-    baseline = main_effects(results_of(fit).design(0), results_of(fit).stages[0].fit.refit.solution.coef)
+    baseline = main_effects(results_of(fit).design(0), results_of(fit).stages[0].fit.solution.coef)
     assert_matches(baseline, case["expected"]["baseline"], case)

@@ -57,10 +57,10 @@ def fixed_weight_se(fit, index):
     results = results_of(fit)
     stage_fit = results.stages[index].fit
     is_last = index == len(results.stages) - 1
-    pseudo_outcome = None if is_last else results.stages[index + 1].fit.refit.pseudo_outcome
+    pseudo_outcome = None if is_last else results.stages[index + 1].fit.pseudo_outcome
     stage = StageDesign(results.sample, index, pseudo_outcome)
     layout = stage.layout
-    equations, hat = results.method.steps(stage, 1).equations(stage_fit.nuisance, stage_fit.refit.solution)
+    equations, hat = results.method.steps(stage, 1).equations(stage_fit.nuisance, stage_fit.solution)
     rows = stacked_influence(equations, None, layout.width - layout.n_main, hat).rows(None, hc3=False)
     rows = layout.blip_coefficients(np.hstack([np.zeros((stage.n_rows, layout.n_main)), rows]))
     names = ["(Intercept)", *stage.data.encoding.names]
@@ -168,7 +168,7 @@ def test_cross_validation():
     steps, _, _ = prepared(PDWOLS(better="higher", baseline="linear", tuning="cv"))
     steps.folds = lambda *_: ONE.fold.to_numpy()
     (fit,) = fit_with_steps(lambda index, y: steps, 1)
-    assert_matches(blip_of(steps.stage, fit.refit.solution.coef), expected["psi"], case)
+    assert_matches(blip_of(steps.stage, fit.solution.coef), expected["psi"], case)
     ours = fit.path.lambdas[fit.selection.index], fit.selection.criterion.min()
     assert_allclose(ours, [expected["lambda_min"], expected["cv_loss_min"]], **case["tolerance"])
 

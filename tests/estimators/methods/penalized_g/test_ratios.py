@@ -143,7 +143,7 @@ def test_the_truth_is_found_with_either_model_wrong(outcome, wrong, feedback):
     if feedback:
         assert correlation_of(fit) == 0
         results = results_of(fit)
-        assert "could have biased" in results.method.describe_fit(results.cohort, [results.stages[0].fit])
+        assert "could have biased" in results.method.describe(results.cohort, [results.stages[0].fit])
 
 
 @pytest.mark.usefixtures("always_weighted")

@@ -34,7 +34,7 @@ def assess(new, controls=(), sampling=None, **options):
     stage = {"treatment": {"column": "a"}, "modifiers": TERMS, "propensity": {"learner": "logistic"}}
     settings = Settings(
         specification=Specification.parse({"outcome": rule.outcome, "stages": [stage], **(sampling or {})}),
-        method=method_for(estimator),
+        method=method_for(estimator, rule.outcome),
         inference=Inference(folds=3, learner="linear"),
         negative_controls=tuple(NegativeControl(column=name) for name in controls),
         seed=1,
