@@ -79,7 +79,7 @@ def reporting_failure(outbox: Outbox, attempt: Attempt) -> Iterator[None]:
 
 
 def report_unattended_end(flow: Flow[..., Any], flow_run: FlowRun, state: State) -> None:
-    """Prefect's hook for a run that has failed or crashed. It reports a deployment's run that could not do so itself."""
+    """Prefect's hook for a run that has failed or crashed. It reports a deployment's run that could not itself."""
     if not flow_run.deployment_id:  # whoever called the flow sees the error
         return
     with get_client(sync_client=True) as client:
