@@ -227,6 +227,10 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "A weak penalty keeps the model finite; effects in those patients are extrapolated."
     ),
     # Fitting the rule
+    "rule_not_followed": (
+        "The rule's gain could not be estimated: fewer than {least} patients happened to follow it through the first "
+        "{decisions} decisions, so nothing shows how such patients fare. Use more patients, or fewer stages."
+    ),
     "separation": (
         "Within an arm, the outcome never varies at some values of {columns:names}. "
         "A weak penalty keeps those estimates finite, and they have no interval. Merge rare categories, "

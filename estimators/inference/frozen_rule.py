@@ -6,6 +6,7 @@ The rule is then a known function, so its value is an ordinary mean with none of
 from dataclasses import dataclass
 
 from ..core.arrays import Flags, Floats, Ints
+from ..core.errors import DataError
 from ..data.sample import Sample
 from ..methods.method import Method
 from ..spec.specification import LearnerChoice
@@ -41,4 +42,7 @@ def cross_fit_frozen(
         benefit, best_other_arm = advice.benefit[models.patients], advice.best_other_arm[models.patients]
         return Fold.of(rule, models, blip=None, benefit=benefit, best_other_arm=best_other_arm, absolute=None)
 
-    return gather_folds([Folds(tuple(map(score, range(n_folds))))], sample, method)
+    cross_fit = gather_folds([Folds(tuple(map(score, range(n_folds))))], sample, method)
+    if cross_fit.held_out is None:  # a validation has nothing else to give
+        raise DataError(cross_fit.notes[0].message)
+    return cross_fit

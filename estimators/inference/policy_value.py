@@ -29,6 +29,7 @@ from ..spec.specification import LearnerChoice
 from .evaluator import FoldModels, LearnedPolicy, ObservedPolicy, Policy, Predictions, StatedPolicy, evaluate
 
 _HANDFUL = 5  # patients
+_SHARE_THAT_MATTERS = 0.1  # of the patients, in a later period
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class HeldOut(Record):
 
 @dataclass(frozen=True)
 class CrossFit(Result):
-    """The held-out scores; None, and a warning, if a fold could not be fitted."""
+    """The held-out scores; None, and a warning, if a fold could not be fitted or nobody followed the rule."""
 
     held_out: HeldOut | None
 
@@ -170,6 +171,10 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
         return np.concatenate(list(by_fold), axis=-1)[..., order[index]]
 
     pairs = list(zip(folds, parts, strict=True))
+    choices = tuple(in_order((fold.rule.arms(StageDesign(part, k)) for fold, part in pairs), k) for k in periods)
+    if (deserted := _first_without_followers(choices, cohort)) is not None:
+        return CrossFit(None, notes=(Note("rule_not_followed", least=_HANDFUL, decisions=deserted + 1),))
+
     of_rule = [evaluate(fold.rule, part, fold.predictions) for fold, part in pairs]
     rules, cost = [fold.rule for fold in folds], method.cost
     absolute = None
@@ -182,7 +187,7 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
         observed=in_order(fold.observed for fold in folds),
         arm_scores=tuple(in_order((by_period[k].by_arm for by_period in of_rule), k) for k in periods),
         expected=tuple(in_order((fold.predictions.expected[k] for fold in folds), k) for k in periods),
-        choices=tuple(in_order((fold.rule.arms(StageDesign(part, k)) for fold, part in pairs), k) for k in periods),
+        choices=choices,
         benefit=in_order(fold.benefit for fold in folds),
         best_other_arm=in_order(fold.best_other_arm for fold in folds),
         fold=in_order(np.full(len(fold.patients), number, np.int16) for number, fold in enumerate(folds)),
@@ -200,6 +205,20 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
     if _rests_on_few(held_out, sample.sampling):
         notes.append(Note("unstable_value"))
     return CrossFit(held_out, notes=tuple(notes))
+
+
+def _first_without_followers(choices: Sequence[Ints], cohort: Cohort) -> int | None:
+    """The first later period that many patients reach, and hardly any by following the rule up to and including it.
+
+    From there on the value would be the outcome model's alone, which the rule was fitted to please.
+    """
+    follows = np.ones(len(cohort), bool)
+    for index, (stage, arms) in enumerate(zip(cohort.stages, choices, strict=True)):
+        follows[stage.patient] &= stage.arm == arms
+        matters = index > 0 and len(arms) >= _SHARE_THAT_MATTERS * len(cohort)
+        if matters and follows[stage.patient].sum() < _HANDFUL * cohort.sampling.n_imputations:
+            return index
+    return None
 
 
 def _disagreement(rules: Sequence[Policy], fold: Sample, predictions: Predictions, cost: float) -> Floats:

@@ -109,13 +109,12 @@ def _standard_errors(
     if settings.specification.missing.covariates == "impute":
         pooled = run(steps.pool_imputations, patients, method, fits, correction, seed)
         return [PooledStage(pooled, index) for index in range(len(fits))]
-    sandwiches: list[Ref[Sandwich]] = []
-    for index in reversed(range(len(fits))):
-        later = sandwiches[0] if sandwiches else None
+
+    def of_stage(index: int, later: Ref[Sandwich] | None) -> Ref[Sandwich]:
         at_stage = run.at_stage(index, len(fits))
-        sandwich = at_stage(steps.sandwich_variance, patients, method, index, fits[index], later, correction, seed)
-        sandwiches.insert(0, sandwich)
-    return sandwiches
+        return at_stage(steps.sandwich_variance, patients, method, index, fits[index], later, correction, seed)
+
+    return backwards(len(fits), of_stage)
 
 
 def _assess(

@@ -265,7 +265,7 @@ class Results:
         if self.replicates and self.inference.bootstrap is None and self.replicates.attempted < usual:
             notes.append(Note("fewer_replicates", replicates=self.replicates.attempted, usual=usual))
         # A compared method repeats the warnings about the data. Those about its own value are never repeats.
-        said = {note for note in notes if note.name not in ("unstable_value", "value_unavailable")}
+        said = {note for note in notes if note.name not in ("unstable_value", "value_unavailable", "rule_not_followed")}
         for other in self.compared:
             notes += [note for note in other.notes if replace(note, method=None) not in said]
         return tuple(dict.fromkeys([*notes, *self.rounding_notes]))
