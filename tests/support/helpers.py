@@ -7,11 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
-
-from blipflow.estimators.data.build import build_cohort
-from blipflow.estimators.data.stage_design import StageDesign
-from blipflow.estimators.nuisance.censoring import weighted_sample
-from blipflow.estimators.spec.specification import Specification
+from sklearn.base import BaseEstimator, ClassifierMixin
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT / "tests" / "reference"
@@ -19,6 +15,8 @@ RELEASE = ROOT / "tests" / "stored" / "release-8108770"
 FORMAT_1_RUNS = ROOT / "tests" / "stored" / "format-1"  # one plan's folder of runs
 # The arguments of `fit` that keep the propensity logistic and the value's outcome model linear, whatever the data say.
 SIMPLE_MODELS = {"propensity_learner": "logistic", "outcome_learner": "linear"}
+# The `inference` that gives the cross-fitted value and nothing else.
+VALUE_ONLY = {"bootstrap": 0, "split": False, "subgroups": "none"}
 
 
 def public_data(name):
@@ -51,38 +49,38 @@ def assert_matches(ours, expected, case):
     assert_allclose([ours[term] for term in expected], list(expected.values()), **case["tolerance"])
 
 
-def make_design(frame, outcome, treatment="a", y="y", exposure=None, better="higher", **stage):
-    parts = {
-        "outcome": {"column": y, "type": outcome, "better": better, "exposure": exposure},
-        "stages": [{"treatment": {"column": treatment}, **stage}],
-    }
-    return StageDesign(weighted_sample(build_cohort(frame, Specification.parse(parts))))
+def path_at(fit, penalty):
+    """The blip coefficients at any penalty, from a polynomial through the nearest points of the path.
+
+    A path is smooth only while the same terms are in it, so the points are those that have the nearest one's terms.
+    """
+    path = fit.path.pivot(index="lambda", columns="term", values="estimate")
+    path = path.iloc[np.argsort(abs(np.log(path.index / penalty)))]
+    nearest = path[((path != 0) == (path.iloc[0] != 0)).all(axis=1)][:5]
+    at_penalty = np.polyfit(nearest.index / penalty - 1, nearest, len(nearest) - 1)[-1]
+    return pd.Series(at_penalty, path.columns).rename({"Intercept": "(Intercept)"})
 
 
-def cohort_of(y, a, x, outcome="count"):
-    return make_design(x.assign(y=y, a=a), outcome, better="lower", modifiers=list(x)).cohort
+def aipw_scores(y, a, x, propensity, weights=None):
+    """Each arm's doubly robust score, from least squares within that arm. Both it and `propensity` are (arms, rows)."""
+    y, a, z = np.asarray(y), np.asarray(a), np.c_[np.ones(len(y)), x]
+    scores = []
+    for arm, chance in enumerate(propensity):
+        root = np.sqrt((a == arm) * (1 if weights is None else weights))
+        expected = z @ np.linalg.lstsq(z * root[:, None], y * root)[0]
+        scores.append(expected + (a == arm) * (y - expected) / chance)
+    return np.array(scores)
+
+
+def average_effect(fit, measure="difference"):
+    """The first arm's doubly robust effect at the first stage, with its interval."""
+    table = fit.average_effects
+    return table[(table.estimator == "doubly robust") & (table.measure == measure)].iloc[0]
 
 
 def results_of(fit):
     """What the steps returned, which a Fit keeps to itself."""
     return fit._results
-
-
-def steps_of(fit, index=0):
-    """The method's steps on one stage of a fit's data, with the default seed."""
-    results = results_of(fit)
-    return results.method.steps(results.design(index), 1)
-
-
-def blip_of(stage, coef):
-    return dict(zip(["(Intercept)", *stage.data.encoding.names], stage.layout.blip_coefficients(coef)[0], strict=True))
-
-
-def main_effects(stage, coef):
-    """Baseline coefficients in the data's units."""
-    basis = stage.basis
-    slopes = coef[1 : stage.layout.n_main] / basis.sd
-    return dict(zip(["(Intercept)", *basis.names[1:]], [coef[0] - slopes @ basis.mean, *slopes], strict=True))
 
 
 def simulate(outcome="count", n=600, seed=0, slope=-1.0, p=4):
@@ -94,6 +92,28 @@ def simulate(outcome="count", n=600, seed=0, slope=-1.0, p=4):
     if outcome == "continuous":
         return eta + rng.normal(size=n), a, x
     return (rng.poisson(np.exp(eta)) if outcome == "count" else rng.binomial(1, expit(eta))), a, x
+
+
+def known_propensity(propensity, arm):
+    """The arguments of `fit` that state the propensity, of shape (arms, rows), where a column cannot: for three arms.
+
+    The learner tells the rows by their number, and the arm that it is fitted for by the rows that it is given.
+    """
+    codes, row_numbers = pd.factorize(arm, sort=True)[0], np.arange(len(arm))
+
+    def rows(standardised):
+        return np.rint(standardised[:, 0] * row_numbers.std() + row_numbers.mean()).astype(int)
+
+    class Stated(ClassifierMixin, BaseEstimator):
+        def fit(self, covariates, is_other_arm):
+            self.classes_, self.arm_ = np.unique(is_other_arm), codes[rows(covariates)].max()
+            return self
+
+        def predict_proba(self, covariates):
+            pair = propensity[[0, self.arm_]][:, rows(covariates)]
+            return (pair / pair.sum(axis=0)).T
+
+    return {"propensity_terms": {"row": row_numbers}, "propensity_learner": Stated()}
 
 
 def warning_names(fit):
@@ -129,6 +149,20 @@ def write_study(folder, frame=None, **changes):
     (registry() if frame is None else frame).to_csv(folder / "extract.csv", index=False)
     (folder / "plan.yaml").write_text(json.dumps(PLAN | changes))
     return folder / "plan.yaml"
+
+
+def plan_for(estimator, modifiers, **changes):
+    """The changes to `PLAN` that make it an estimator's analysis of the columns `y`, `a` and these modifiers."""
+    options = estimator.model_dump(exclude_defaults=True, exclude={"outcome", "better"})
+    return {
+        "data": {"source": "extract.csv"},
+        "outcome": {"column": "y", "type": estimator.outcome, "better": estimator.better},
+        "treatment": {"column": "a"},
+        "modifiers": list(modifiers),
+        "confounders": [],
+        "method": {"name": estimator.name} | options,
+        "inference": {"bootstrap": 0, "folds": 0, "split": False},
+    } | changes
 
 
 def computed(summary):

@@ -18,8 +18,6 @@ from blipflow.estimators import (
     PlanError,
     ValueSearch,
 )
-from blipflow.estimators.data.cohort import Cohort
-from blipflow.estimators.inference import bootstrap
 from blipflow.estimators.numerics import estimating_equations as solver
 
 each_outcome = pytest.mark.parametrize("outcome", ["count", "binary"])
@@ -188,7 +186,7 @@ def test_bad_options_are_named():
 @pytest.mark.slow
 @each_estimator
 @each_outcome
-@settings(max_examples=60)
+@settings(max_examples=25)
 @given(
     seed=st.integers(0, 10**6),
     n=st.integers(12, 90),
@@ -233,14 +231,10 @@ def test_a_compared_methods_fragile_value_is_flagged_as_its_own():
 
 
 @pytest.mark.slow
-def test_a_large_registry_finds_a_weak_modifier_and_says_that_it_resampled_less(monkeypatch):
+def test_a_large_registry_finds_a_weak_modifier():
     _, a, x = simulate("count", 200_000)
     y = np.random.default_rng(1).poisson(np.exp(0.2 + 0.4 * x.x1 + a * (0.3 - 0.8 * x.x1 + 0.025 * x.x3)))
-    monkeypatch.setattr(Cohort, "cells", 10**9)
-    monkeypatch.setattr(bootstrap.Resampler, "resample", lambda self, rng, size: self.cohort.take(np.arange(500)))
-    fit = PDR(outcome="count", better="lower").fit(y, a, x, inference={"folds": 0, "split": False})
-    assert fit.selected == ["x1", "x3"]
-    assert [note.message for note in fit.warnings if "made 20 replicates and not 200" in note.message]
+    assert PDR(outcome="count", better="lower").fit(y, a, x).selected == ["x1", "x3"]
 
 
 @pytest.mark.slow

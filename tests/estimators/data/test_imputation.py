@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import registry, results_of, simulate, write_study
+from helpers import plan_for, registry, simulate, write_study
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from without_flow import QUICK, published
@@ -17,24 +17,17 @@ from blipflow.estimators import (
 from blipflow.flows import validate
 
 
-@pytest.mark.slow
-def test_imputation_keeps_the_modifier_and_its_intervals_cover():
-    tables, plain, selected = [], [], []
-    for seed in range(40):
-        y, a, x = simulate("continuous", 500, seed)
-        lost = np.random.default_rng(seed + 99).random(500) < expit(x.x2 + a - 1.2)  # at random, given these
-        x["group"] = pd.Series(np.where(x.pop("x4") > 0, "a", "b")).mask(np.arange(500) % 10 == 0)
-        estimator, gappy = PDWOLS(better="higher"), x.assign(x1=x.x1.mask(lost))
-        fit = estimator.fit(y, a, gappy, missing={"covariates": "impute", "imputations": 5})
-        tables.append(fit.coefficients.iloc[1])
-        selected.append("x1" in fit.selected)
-        plain.append(estimator.fit(y, a, x, missing="drop").coefficients.full_se[1])
-    table = pd.DataFrame(tables)
-    assert fit.n_rows == 500
-    assert all(selected)
-    assert abs(table.full_estimate.mean() + 1) < 0.07
-    assert ((table.full_low < -1) & (table.full_high > -1)).mean() >= 0.875
-    assert table.full_se.mean() > np.mean(plain)
+def test_imputation_keeps_the_modifier_and_widens_its_interval():
+    y, a, x = simulate("continuous", 4000)
+    lost = np.random.default_rng(99).random(4000) < expit(x.x2 + a - 1.2)  # at random, given these
+    x["group"] = pd.Series(np.where(x.pop("x4") > 0, "a", "b")).mask(np.arange(4000) % 10 == 0)
+    estimator = PDWOLS(better="higher")
+    fit = estimator.fit(y, a, x.assign(x1=x.x1.mask(lost)), missing={"covariates": "impute", "imputations": 5})
+    slope = fit.coefficients.iloc[1]
+    assert fit.n_rows == 4000
+    assert "x1" in fit.selected
+    assert slope.full_low < -1 < slope.full_high
+    assert estimator.fit(y, a, x, missing="drop").coefficients.full_se[1] < slope.full_se < 0.06
 
 
 @pytest.mark.parametrize(
@@ -42,18 +35,21 @@ def test_imputation_keeps_the_modifier_and_its_intervals_cover():
     [PDWOLS(better="higher", baseline="linear"), PDR(outcome="count", better="higher", baseline="linear")],
     ids=lambda e: e.name,
 )
-def test_intervals_are_rubins_rules_over_separate_fits(estimator):
+def test_intervals_are_rubins_rules_over_separate_fits(estimator, tmp_path):
     y, a, x = simulate(estimator.outcome)
     settings = {"bootstrap": 0, "folds": 0, "split": False, "sandwich": "hc0"}
     options = {"inference": settings, "propensity": 0.5}  # so that no copy chooses models or weights of its own
-    fit = estimator.fit(y, a, x.mask(x.x4 > 1), missing={"covariates": "impute", "imputations": 4}, **options)
-    copies = np.split(results_of(fit).cohort.stages[0].modifiers, 4)
+    plan = plan_for(
+        estimator, x, missing={"covariates": "impute", "imputations": 4}, inference=settings, propensity={"known": 0.5}
+    )
+    run = published(write_study(tmp_path, x.mask(x.x4 > 1).assign(y=y, a=a), **plan))
+    pooled, copies = run.table("tables/coefficients"), np.split(run.table("patients/data")[list(x)].to_numpy(), 4)
     flag = {"was_missing": 1 * (x.x4 > 1).to_numpy()}
     each = pd.concat(estimator.fit(y, a, copy, flag, **options).coefficients for copy in copies)
     each = each.dropna(subset="full_estimate").groupby(level=0)  # a step that one copy selects is no candidate
-    assert_allclose(fit.coefficients.full_estimate, each.full_estimate.mean(), atol=1e-6)
+    assert_allclose(pooled.full_estimate, each.full_estimate.mean(), atol=1e-6)
     assert_allclose(
-        fit.coefficients.full_se**2,
+        pooled.full_se**2,
         each.full_se.agg(lambda se: (se**2).mean()) + 1.25 * each.full_estimate.var(),
         rtol=1e-5,
     )

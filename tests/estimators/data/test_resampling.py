@@ -2,18 +2,13 @@
 
 import numpy as np
 import pandas as pd
-from helpers import cohort_of, results_of, simulate
+from helpers import SIMPLE_MODELS, VALUE_ONLY, simulate
+from resamples import samples_fitted, value_folds
 
 from blipflow.estimators import (
     PDR,
     PDWOLS,
 )
-from blipflow.estimators.data.resampling import Resampler, step_rng
-
-
-def test_folds_of_clusters_differ_between_seeds():
-    cohort = results_of(PDWOLS(better="higher").fit(*simulate("continuous"), cluster=np.arange(600) // 50)).cohort
-    assert len({tuple(Resampler(cohort).folds(4, step_rng(seed, "a")) == 0) for seed in range(10)}) > 5
 
 
 def test_resampling_follows_the_seed_and_not_the_rows_order_or_units():
@@ -28,19 +23,28 @@ def test_resampling_follows_the_seed_and_not_the_rows_order_or_units():
 
 
 def test_folds_and_resamples_take_whole_clusters():
-    y, a, x = simulate()
-    cluster = np.sqrt(np.arange(len(y))).astype(int)
-    cohort = cohort_of(y, a, x).take(np.arange(len(y)), cluster=cluster)
-    resampler = Resampler(cohort)
-    assert pd.Series(resampler.folds(5, step_rng(1, "a"))).groupby(cluster).nunique().max() == 1
-    sample = resampler.resample(step_rng(1, "b"))
-    members = {frozenset(x.x1[cluster == k]) for k in set(cluster)}
-    drawn = pd.Series(sample.stages[0].modifiers[:, 0]).groupby(sample.sampling.cluster).agg(frozenset)
-    assert len(drawn) == len(members) > drawn.nunique()
-    assert set(drawn) <= members
+    y, a, x = simulate("continuous")
+    cluster = 2 * np.sqrt(np.arange(600)).astype(int) + a  # of one arm each, and so not adjusted for
+    assert pd.Series(value_folds(y, a, x, 5, cluster=cluster)).groupby(cluster).nunique().max() == 1
+    first, second = samples_fitted(y, a, x, {"bootstrap": 2}, cluster=cluster)
+    assert not np.array_equal(first, second)
+    times_drawn = pd.Series(np.bincount(first, minlength=600)).groupby(cluster)
+    assert times_drawn.nunique().max() == 1
+    assert times_drawn.first().sum() == len(set(cluster))
+    assert times_drawn.first().max() > 1
+
+
+def test_folds_of_clusters_differ_between_seeds():
+    y, a, x = simulate("continuous")
+    cluster = 2 * (np.arange(600) // 50) + a
+    fits = (
+        PDWOLS(better="higher", seed=seed).fit(y, a, x, cluster=cluster, inference=VALUE_ONLY, **SIMPLE_MODELS)
+        for seed in range(4)
+    )
+    assert len({round(fit.value.estimate[2], 9) for fit in fits}) == 4
 
 
 def test_folds_spread_arms_and_events():
     y, a, x = simulate("binary")
-    counts = pd.crosstab(Resampler(cohort_of(y, a, x, "binary")).folds(5, step_rng(1, "a")), [a, y])
+    counts = pd.crosstab(value_folds(y, a, x, 5, "binary"), [a, y])
     assert (counts.max() - counts.min()).max() <= 1

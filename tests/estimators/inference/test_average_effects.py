@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import SIMPLE_MODELS, simulate
+from helpers import SIMPLE_MODELS, aipw_scores, simulate
 from numpy.testing import assert_allclose
 from statsmodels.stats.contingency_tables import Table2x2
 
@@ -55,12 +55,21 @@ def test_the_crude_rate_is_events_over_person_time():
     assert_allclose(effects_of("count", y, a, x, exposure=years).estimate["ratio", "crude"], rates[1] / rates[0])
 
 
-@pytest.mark.slow
-def test_the_adjusted_intervals_cover():
-    covers = []
-    for seed in range(200):
-        table = effects_of("continuous", *simulate("continuous", 400, seed)).loc["difference"]
-        covers.append((table.low < 0.3) & (table.high > 0.3))
-    coverage = sum(covers) / len(covers)
-    assert coverage[["regression", "doubly robust"]].between(0.91, 0.99).all()
-    assert coverage["weighted"] > 0.91
+def test_the_doubly_robust_standard_error_is_that_of_its_scores():
+    y, a, x = simulate("continuous", 2000)
+    treated = sm.Logit(a, sm.add_constant(x)).fit(disp=False).predict()
+    difference = np.diff(aipw_scores(y, a, x, [1 - treated, treated]), axis=0)
+    table = effects_of("continuous", y, a, x).loc["difference"]
+    assert table.se["doubly robust"] == pytest.approx(difference.std() / np.sqrt(2000), rel=0.02)
+    adjusted = table.loc[["regression", "weighted", "doubly robust"]]
+    assert ((adjusted.low < 0.3) & (adjusted.high > 0.3)).all()
+
+
+def test_the_regressions_standard_error_is_the_delta_methods():
+    y, a, x = simulate("continuous", 2000)
+    z = sm.add_constant(x).to_numpy()
+    control, treated = (sm.OLS(y[a == arm], z[a == arm]).fit(cov_type="HC0") for arm in (0, 1))
+    of_coefficients = z.mean(axis=0) @ (control.cov_params() + treated.cov_params()) @ z.mean(axis=0)
+    of_covariates = np.var(z @ (treated.params - control.params)) / 2000
+    se = effects_of("continuous", y, a, x).se["difference", "regression"]
+    assert se == pytest.approx(np.sqrt(of_coefficients + of_covariates), rel=0.03)

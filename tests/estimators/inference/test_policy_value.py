@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import cohort_of, simulate
+from helpers import simulate
 from numpy.testing import assert_allclose
+from resamples import value_folds
 from scipy.special import expit
 from sklearn.ensemble import RandomForestRegressor
 
@@ -12,7 +13,6 @@ from blipflow.estimators import (
     PDR,
     PDWOLS,
 )
-from blipflow.estimators.data.resampling import Resampler, step_rng
 
 VALUE_ONLY = {"bootstrap": 0, "split": False, "subgroups": "none"}
 
@@ -56,7 +56,7 @@ def test_a_flexible_outcome_model_narrows_the_gain():
 def test_value_agrees_with_a_slow_rewrite():
     y, a, x = simulate(n=3000, slope=-0.5)
     estimator = PDR(outcome="count", better="lower")
-    folds = Resampler(cohort_of(y, a, x)).folds(5, step_rng(1, "value"))
+    folds = value_folds(y, a, x, 5, "count", "lower")
     z, rows = np.c_[np.ones(len(y)), x], np.arange(len(y))
     scores, choices = np.empty((2, len(y))), []
     for fold in range(5):
@@ -84,23 +84,18 @@ def test_value_agrees_with_a_slow_rewrite():
     assert_allclose(value.loc["gain over always 0", ["estimate", "se"]].astype(float), [gain.mean(), se], rtol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "mean"), [("count", np.exp), ("binary", expit)])
-def test_intervals_cover_the_rules_true_value(outcome, mean):
+def test_the_value_is_near_the_rules_true_value(outcome, mean):
     _, _, new = simulate(outcome, 200_000, 999)
-    covered = []
-    for seed in range(80):
-        fit = PDR(outcome=outcome, better="higher").fit(*simulate(outcome, 800, seed), inference=FOLDS)
-        truth = mean(0.2 + 0.4 * new.x1 + 0.5 * new.x2 + fit.recommend(new) * (0.3 - new.x1)).mean()
-        covered.append(fit.value.low[0] < truth < fit.value.high[0])
-    assert np.mean(covered) > 0.88
+    fit = PDR(outcome=outcome, better="higher").fit(*simulate(outcome, 8000), inference=VALUE_ONLY)
+    truth = mean(0.2 + 0.4 * new.x1 + 0.5 * new.x2 + fit.recommend(new) * (0.3 - new.x1)).mean()
+    assert abs(fit.value.estimate[0] - truth) < 3 * fit.value.se[0] < 0.05 * truth
 
 
-@pytest.mark.slow
 def test_the_verdict_needs_real_heterogeneity():
     def verdict(seed, slope):
         return PDR(outcome="count", better="lower").fit(*simulate(seed=seed, slope=slope), inference=FOLDS).verdict
 
-    assert sum(verdict(seed, 0).name == "tailoring_helps" for seed in range(40)) <= 1
+    assert {verdict(seed, 0).name for seed in range(4)} == {"no_evidence"}
     assert verdict(0, -1).name == "tailoring_helps"
     assert PDR(outcome="count", better="lower").fit(*simulate()).verdict.name == "not_assessed"

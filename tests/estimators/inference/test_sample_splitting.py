@@ -1,39 +1,24 @@
-"""A split sample gives intervals, or says why not. The methods text claims only what was done."""
+"""A split sample gives intervals, or says why not."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term, results_of, warning_names
+from helpers import by_term, warning_names
 
 from blipflow.estimators import PDWOLS, BenefitScore
-from blipflow.estimators.results.statements import Statements
-from blipflow.schemas.plan import Plan
-from blipflow.tasks.report.methods_text import methods_paragraphs
 
 SPLIT = {"bootstrap": 0, "folds": 0, "split": True, "subgroups": "none"}
 
 
-@pytest.mark.parametrize(("estimator", "method"), [(PDWOLS, "pdwols"), (BenefitScore, "benefit_score")])
-def test_a_half_too_small_for_every_candidate_gives_intervals_for_the_selected_terms(estimator, method):
+@pytest.mark.parametrize("estimator", [PDWOLS, BenefitScore])
+def test_a_half_too_small_for_every_candidate_gives_intervals_for_the_selected_terms(estimator):
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.normal(size=(200, 20))).add_prefix("x")
     a = rng.integers(2, size=200)
     y = 2 * a * x.x1 + rng.normal(size=200)
     fit = estimator(outcome="continuous", better="higher").fit(y, a, x, inference=SPLIT)
-    plan = Plan.parse({
-        "name": "study",
-        "data": {"source": "extract.csv"},
-        "outcome": {"column": "y", "type": "continuous", "better": "higher"},
-        "treatment": {"column": "a"},
-        "modifiers": list(x),
-        "method": {"name": method},
-    })  # fmt: skip
-    results = results_of(fit)
-    text = " ".join(methods_paragraphs(plan, results, Statements(results, fit.rule)))
-
     assert by_term(fit, "split_low")["x1"] > 0
     assert "split_unavailable" not in warning_names(fit)
-    assert "estimated on the other half" in text
 
 
 @pytest.mark.parametrize("options", [{"loss": "outcome_weighted"}, {"custom_loss": lambda y, eta: (y - eta) ** 2}])

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term, results_of
+from helpers import by_term
 from numpy.testing import assert_allclose
+from resamples import jackknife_se
 from scipy.special import expit
 
 from blipflow.estimators import PDR, PDWOLS, ALearning, DataError, PlanError, QLearning, Stage
-from blipflow.estimators.methods.fitting import fit_with_steps
 
 HC0 = {"bootstrap": 0, "folds": 0, "sandwich": "hc0"}
 METHODS = [
@@ -52,20 +52,20 @@ def test_three_stages_recover_every_effect_and_the_best_value(estimator, outcome
 
 
 @pytest.mark.parametrize(("estimator", "outcome"), METHODS)
-def test_the_stacked_sandwich_is_the_spread_of_each_patients_influence(estimator, outcome):
-    """The infinitesimal jackknife, by refitting all stages with each patient's weight nudged."""
-    plain = estimator(outcome=outcome, better="higher", penalty="none")
-    fit = plain.fit_stages(*trial(outcome, 150, 1), inference=HC0)
-    results = results_of(fit)
-    designs = [results.design(index) for index in range(3)]
+def test_the_stacked_sandwich_is_the_spread_of_each_clusters_influence(estimator, outcome):
+    """The infinitesimal jackknife, by refitting all stages with each cluster's weight nudged."""
+    y, stages = trial(outcome, 300, 1)
+    stages = [Stage(**vars(stage) | {"propensity_learner": "logistic"}) for stage in stages]
+    arms = pd.DataFrame([stage.treatment for stage in stages]).T.fillna(-1)
+    cluster = arms.assign(half=arms.index % 2).groupby([0, 1, 2, "half"]).ngroup()  # of one arm, so not adjusted for
+    plain = estimator(outcome=outcome, better="higher", penalty="none", baseline="linear")
 
-    def estimates(weights):
-        fits = fit_with_steps(lambda index, y: results.method.steps(designs[index].reweighted(weights, y), 1), 3)
-        return np.concatenate([stage.refit.blip.coef[0] for stage in fits])
+    def coefficients(weight):
+        return plain.fit_stages(
+            y, stages, cluster=cluster, weight=weight, inference=HC0 | {"split": False}
+        ).coefficients
 
-    centre = estimates(np.ones(150))
-    influence = np.array([(estimates(1 + 1e-4 * row) - centre) / 1e-4 for row in np.eye(150)])
-    assert_allclose(fit.coefficients.full_se, np.sqrt((influence**2).sum(axis=0)), rtol=2e-3)
+    assert_allclose(coefficients(None).full_se, jackknife_se(coefficients, cluster), rtol=2e-3)
 
 
 def test_lower_is_better_mirrors_higher():
@@ -85,17 +85,15 @@ def test_the_full_models_owe_nothing_to_later_selection():
     assert_allclose(selected.coefficients[columns], plain.coefficients[columns])
 
 
-@pytest.mark.slow
-def test_resamples_shrink_with_near_ties_and_their_intervals_cover():
+def test_resamples_shrink_with_near_ties():
     estimator = PDWOLS(better="higher", penalty="none")
-    covered = []
     settings = {"bootstrap": 100, "folds": 0, "resample": "m_out_of_n"}
-    for seed in range(40):
-        table = estimator.fit_stages(*trial("continuous", 400, seed, 2, last_slope=0), inference=settings).bootstrap
-        covered.append(table.low[1] < -0.6 < table.high[1])
-    assert np.mean(covered) >= 0.9
-    assert 400 ** (1 / 1.1) < table.resample_size[0] < 280
-    assert estimator.fit_stages(*trial("continuous", 400, 0, 2), inference=settings).bootstrap.resample_size[0] > 290
+    tied, clear = (
+        estimator.fit_stages(*trial("continuous", 400, 0, 2, slope), inference=settings).bootstrap
+        for slope in (0, -0.6)
+    )
+    assert 400 ** (1 / 1.1) < tied.resample_size[0] < 280 < 290 < clear.resample_size[0]
+    assert tied.low[1] < -0.6 < tied.high[1] < -0.3
 
 
 def test_refusals():

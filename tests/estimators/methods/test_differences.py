@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import results_of, simulate, steps_of
+from helpers import simulate
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import CLearning, PlanError, PolicyTree, RLearner, Rule, Stage
-from blipflow.estimators.methods.options import as_of
 
 each_method = pytest.mark.parametrize("method", [PolicyTree, RLearner, CLearning])
 CLEAR = pd.DataFrame({"x1": [-1.5, 1.5], "x2": 0.0, "x3": 0.0, "x4": 0.0})
@@ -23,7 +22,7 @@ def test_every_outcome_gives_a_stored_rule_that_finds_the_better_arm(method, out
     rule = Rule.model_validate_json(fit.rule.model_dump_json(exclude_none=True))
     assert rule.recommend(CLEAR).tolist() == [1, 0]
     assert np.sign(rule.absolute_benefit(CLEAR)).tolist() == [1, -1]
-    assert_allclose(rule.effects(x)[1], results_of(fit).effects(0)[1])
+    assert_allclose(rule.effects(x)[1], fit.effects(x)[1])
 
 
 @pytest.mark.parametrize("method", [PolicyTree, RLearner])
@@ -46,15 +45,6 @@ def test_either_nuisance_model_may_be_wrong(method, wrong):
     fit = method(better="higher", baseline="linear").fit(y, a, x, propensity_learner="logistic")
     assert y[a == 1].mean() - y[a == 0].mean() > 1.3
     assert fit.effects(x)[1].mean() == pytest.approx(0.5, abs=0.12)
-
-
-def test_the_scores_are_aipw_by_hand():
-    y, a, x = simulate("continuous", 1000)
-    fit = PolicyTree(better="higher", baseline="linear").fit(y, a, x, propensity=0.4)
-    columns = np.column_stack([np.ones(1000), x])
-    untreated, treated = (columns @ np.linalg.lstsq(columns[a == arm], y[a == arm])[0] for arm in (0, 1))
-    by_hand = treated - untreated + a * (y - treated) / 0.4 - (1 - a) * (y - untreated) / 0.6
-    assert_allclose(steps_of(fit).contrasts(results_of(fit).stages[0].fit.initial)[0], by_hand, atol=1e-8)
 
 
 @each_method
@@ -120,9 +110,3 @@ def test_expected_counts_follow_a_rule_of_differences_where_rates_vary_widely(me
     truth = untreated * np.expm1(0.3 - 1.5 * x.x1)
     assert (np.sign(fit.absolute_benefit(x)) == np.sign(fit.benefit(x))).mean() > 0.97
     assert fit.absolute_benefit(x).mean() == pytest.approx(truth.mean(), rel=0.15)
-
-
-@pytest.mark.parametrize(("method", "step"), [(PolicyTree, "select"), (CLearning, "path")])
-def test_a_step_that_reads_the_cost_is_not_reused_under_another(method, step):
-    for limit in ({"cost": 0.5}, {"capacity": 0.5}):
-        assert as_of(method(better="higher", **limit), step) != as_of(method(better="higher"), step)

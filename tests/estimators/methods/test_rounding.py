@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import simulate
+from helpers import plan_for, simulate, write_study
 from numpy.testing import assert_allclose, assert_array_equal
+from without_flow import fitted
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore
-from blipflow.estimators.terms import Columns, learn_encoding, parse_term
+from blipflow.schemas import load_plan
 
 HIGHER = {"outcome": "continuous", "better": "higher"}
 SCORES = {
@@ -36,11 +37,14 @@ def test_a_rounded_score_is_the_same_in_any_units_and_order(name):
     assert_allclose(fit.benefit(x), refit.benefit(other), atol=1e-6)
 
 
-def test_knots_are_round_in_the_columns_own_units_whatever_the_order():
-    x = simulate(n=1000)[2] * 10 + 60
+def test_knots_are_round_in_the_columns_own_units_whatever_the_order(tmp_path):
+    y, a, x = simulate("continuous", 1000)
+    x = x * 10 + 60
 
     def knots(frame):
-        return learn_encoding([parse_term("spline(x1)", frame.columns)], Columns(frame)).columns[0].parts[0].knots
+        plan = plan_for(PDWOLS(**HIGHER), [], forced=["spline(x1)"])
+        rule, _ = fitted(load_plan(write_study(tmp_path, frame.assign(y=y, a=a), **plan)))
+        return rule.stage(1).encoding.columns[0].parts[0].knots
 
     assert knots(x) == knots(x[::-1]) == tuple(np.round(knots(x), 1))
     assert_allclose(knots(x / 1000), np.array(knots(x)) / 1000, rtol=1e-12)

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term
+from helpers import SIMPLE_MODELS, by_term
+from numpy.testing import assert_allclose
+from resamples import jackknife_se
 from scipy.special import softmax
 
 from blipflow.estimators import PDR, PDWOLS, ALearning, PlanError
@@ -49,13 +51,19 @@ def test_three_arms(estimator, outcome, penalty):
     assert fit.verdict.name == "tailoring_helps"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "outcome"), [(PDWOLS, "continuous"), (PDR, "count"), (PDR, "binary")])
-def test_three_arm_standard_errors_match_the_spread_of_estimates(estimator, outcome):
+def test_three_arm_standard_errors_are_the_spread_of_each_clusters_influence(estimator, outcome):
+    """The infinitesimal jackknife, by refitting with each cluster's weight nudged."""
+    y, a, x, _ = three_arms(outcome, 600, 0)
+    cluster = 3 * (np.arange(600) % 6) + pd.factorize(a)[0]  # of one arm each, and so not adjusted for
     plain = estimator(outcome=outcome, better="higher", penalty="none", baseline="linear")
-    table = pd.concat(plain.fit(*three_arms(outcome, 1500, s)[:3], reference="usual").coefficients for s in range(80))
-    by_coefficient = table.groupby(["arm", "term"])
-    assert abs((by_coefficient.full_se.mean() / by_coefficient.full_estimate.std()).mean() - 1) < 0.1
+    settings = {"bootstrap": 0, "folds": 0, "split": False, "sandwich": "hc0"}
+
+    def coefficients(weight):
+        arguments = {"reference": "usual", "cluster": cluster, "weight": weight, "inference": settings}
+        return plain.fit(y, a, x, **arguments, **SIMPLE_MODELS).coefficients
+
+    assert_allclose(coefficients(None).full_se, jackknife_se(coefficients, cluster), rtol=2e-3)
 
 
 @pytest.mark.parametrize(

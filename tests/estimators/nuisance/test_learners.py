@@ -1,35 +1,35 @@
-"""Every nuisance model goes through one protocol, and the user's own learner is the one that is used."""
+"""Every learner of the propensity removes confounding, and the user's own learner is the one that is used."""
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import results_of, simulate
+from helpers import simulate
+from scipy.special import expit
+from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegression
 
-from blipflow.estimators import PDR, PDWOLS, PlanError
-from blipflow.estimators.data.resampling import FoldMaker
-from blipflow.estimators.nuisance.learners import GlmLearner, Regression, flexible_learner
-from blipflow.estimators.nuisance.logistic import LogisticLearner
-from blipflow.estimators.nuisance.propensity import TreatmentModel
-from blipflow.estimators.numerics.families import BINOMIAL
-from blipflow.estimators.numerics.kernel import Design, Glm
+from blipflow.estimators import PDWOLS, PlanError
 
 Y, A, X = simulate("continuous")
-LEARNERS = [LogisticLearner(), GlmLearner(wide=False), GlmLearner(wide=True)]
-LEARNERS += map(flexible_learner, ["lasso", "splines", "boosting", LogisticRegression()])
 
 
-@pytest.mark.parametrize("learner", LEARNERS, ids=repr)
-def test_a_learner_recovers_the_logit_in_and_out_of_sample(learner):
-    design = Design.plain(np.c_[np.ones(len(A)), X])
-    regression = Regression(
-        Glm(BINOMIAL, design, A.astype(float), np.ones(len(A))), np.r_[0, 2, 2, 2, 2], np.arange(600) % 3
-    )
-    fitted, held_out = learner.fit(regression)(design), learner.cross_predict(regression)
-    for logits in (fitted, held_out):
-        assert np.corrcoef(logits, X.x1 - X.x2)[0, 1] > 0.75
-    assert not np.allclose(fitted, held_out)
+class Remembering(ClassifierMixin, BaseEstimator):
+    """A learner that gives its training rows one half, and any other row the logistic function of its first column."""
+
+    def fit(self, covariates, arm):
+        self.classes_, self.seen_ = np.unique(arm), covariates[:, 0]
+        return self
+
+    def predict_proba(self, covariates):
+        treated = np.where(np.isin(covariates[:, 0], self.seen_), 0.5, expit(covariates[:, 0]))
+        return np.column_stack([1 - treated, treated])
+
+
+@pytest.mark.parametrize("learner", ["logistic", "lasso", "splines", "boosting", LogisticRegression()], ids=repr)
+def test_a_learner_balances_the_confounders(learner):
+    balance = PDWOLS(better="higher").fit(Y, A, X, propensity_learner=learner).balance[:2]
+    assert (balance.weighted.abs() < balance.unweighted.abs() / 2).all()
 
 
 def test_a_constant_propensity_trims_nobody():
@@ -37,14 +37,10 @@ def test_a_constant_propensity_trims_nobody():
 
 
 def test_trimming_goes_by_the_users_learner_as_cross_fitted():
-    estimator, learner = PDWOLS(better="higher"), LogisticRegression(C=np.inf, tol=1e-10)
-    folds = FoldMaker(results_of(estimator.fit(Y, A, X)).cohort, 1)("propensity")
-    z, propensity = sm.add_constant(X.to_numpy()), np.empty(600)
-    for fold in range(5):
-        propensity[folds == fold] = sm.Logit(A[folds != fold], z[folds != fold]).fit(disp=0).predict(z[folds == fold])
-    kept = np.minimum(propensity, 1 - propensity) >= 0.25
-    trimmed = estimator.fit(Y, A, X, trim=0.25, propensity_learner=learner)
-    by_hand = estimator.fit(Y[kept], A[kept], X[kept], propensity_learner=learner)
+    estimator, propensity = PDWOLS(better="higher"), expit((X.x1 - X.x1.mean()) / X.x1.std(ddof=0))
+    kept = propensity.between(0.25, 0.75).to_numpy()
+    trimmed = estimator.fit(Y, A, X, trim=0.25, propensity_learner=Remembering())
+    by_hand = estimator.fit(Y[kept], A[kept], X[kept], propensity_learner=Remembering())
     assert trimmed.n_rows == kept.sum() < 600
     assert trimmed.coefficients.equals(by_hand.coefficients)
 
@@ -59,17 +55,3 @@ def test_clipping_has_no_bearing_on_who_is_trimmed(clip):
 def test_a_learner_beside_a_known_propensity_is_refused():
     with pytest.raises(PlanError, match="only one"):
         PDWOLS(better="higher").fit(Y, A, X, propensity=0.5, propensity_learner=DummyClassifier())
-
-
-@pytest.mark.parametrize(
-    ("outcome", "models"),
-    [
-        ("count", ["propensity model"]),
-        ("binary", ["propensity model", "treatment model among those without the event"]),
-    ],
-)
-def test_the_propensity_is_fitted_once(outcome, models, monkeypatch):
-    fitted, real = [], TreatmentModel.fit
-    monkeypatch.setattr(TreatmentModel, "fit", lambda model: fitted.append(model.title) or real(model))
-    PDR(outcome=outcome, better="higher").fit(*simulate(outcome))
-    assert fitted == models

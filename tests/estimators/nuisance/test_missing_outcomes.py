@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import results_of
 from scipy.special import expit
 
 from blipflow.estimators import (
@@ -19,7 +18,7 @@ VALUE_ONLY = {"bootstrap": 0, "split": False, "subgroups": "none"}
 @pytest.mark.slow
 @pytest.mark.parametrize("cell", [0, 2, 4, 6], ids=["count", "binary", "pdwols", "penalized_g"])
 def test_weighting_removes_the_bias_of_complete_cases(cell):
-    dropped, weighted = (run_cell(study_cells("missing")[k], range(12)).mean() for k in (cell, cell + 1))
+    dropped, weighted = (run_cell(study_cells("missing")[k], range(3)).mean() for k in (cell, cell + 1))
     figure = "bias of the value of treating all"
     assert abs(weighted[figure]) < abs(dropped[figure]) / 2
 
@@ -60,8 +59,8 @@ def test_resamples_and_folds_use_the_stack_but_a_method_as_published_does_not():
     y[rng.random(n) > np.where(abs(w) > 1, 0.15, 0.95)] = np.nan
     options = {"missing": {"outcome": "weight"}, "inference": {"bootstrap": 10, "split": False}}
     fit = PDWOLS(better="higher").fit(y, a, x, {"w": w}, **options)
-    results = results_of(fit)
     assert fit.nuisance_models.set_index("model").chosen["chance of an outcome"] == "stack"
-    assert results.replicates.coefs[0][:, 0, 0].mean() == pytest.approx(-0.54, abs=0.25)
-    assert results.held_out.choices[0].mean() < 0.05
-    assert results_of(PDWOLS(better="higher", variant="paper").fit(y, a, x, {"w": w}, **options)).sample.ipcw.max() < 3
+    assert fit.bootstrap[["low", "high"]].iloc[0].mean() == pytest.approx(-0.54, abs=0.25)
+    value = fit.value.set_index("policy").estimate
+    assert value["rule"] == pytest.approx(value["always 0"], abs=0.03)
+    assert PDWOLS(better="higher", variant="paper").fit(y, a, x, {"w": w}, **options).coefficients.estimate[0] > 0

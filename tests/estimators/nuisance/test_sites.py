@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import public_data, results_of, warning_names
+from helpers import plan_for, public_data, warning_names, write_study
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from without_flow import published
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, DataError, QLearning, Stage
 from blipflow.estimators.simulations.cohorts import Sites
@@ -52,19 +53,25 @@ def test_the_cluster_is_adjusted_for_alike_whether_or_not_it_is_a_confounder():
     assert both.predict(data["modifiers"]).absolute_benefit.notna().all()  # with no site given
 
 
-def test_the_propensity_is_that_of_a_logistic_regression_with_an_intercept_for_each_site():
+def propensity_of_run(data, learner, folder):
+    frame = data["modifiers"].assign(y=data["y"], a=data["a"], site=data["cluster"])
+    plan = plan_for(HIGHER, data["modifiers"], propensity={"learner": learner})
+    plan["data"]["cluster"] = "site"
+    return published(write_study(folder, frame, **plan)).table("patients/nuisance")["propensity[1]"]
+
+
+def test_the_propensity_is_that_of_a_logistic_regression_with_an_intercept_for_each_site(tmp_path):
     data = drawn(3000, 150, "cluster", on_arm=0.3)
-    fit = HIGHER.fit(**data, propensity_learner="logistic")
     columns = pd.concat([data["modifiers"], pd.get_dummies(data["cluster"], dtype=float)], axis=1)
     expected = sm.GLM(data["a"], columns, sm.families.Binomial()).fit().fittedvalues
-    assert_allclose(results_of(fit).overlap(0).propensity[1], expected, atol=1e-3)
+    assert_allclose(propensity_of_run(data, "logistic", tmp_path), expected, atol=1e-3)
 
 
-def test_a_flexible_learner_cannot_work_out_a_patients_arm_from_their_sites():
+def test_a_flexible_learner_cannot_work_out_a_patients_arm_from_their_sites(tmp_path):
     """The true log odds are linear, so the stack has nothing to add to the logistic model."""
     data = drawn(2000, 70, "cluster")
-    simple, stacked = (HIGHER.fit(**data, propensity_learner=learner) for learner in ("logistic", "ensemble"))
-    assert (results_of(stacked).overlap(0).propensity - results_of(simple).overlap(0).propensity).std() < 0.04
+    simple, stacked = (propensity_of_run(data, learner, tmp_path) for learner in ("logistic", "ensemble"))
+    assert (stacked - simple).std() < 0.04
 
 
 def test_a_regressions_effect_is_the_one_within_sites_however_small_they_are():

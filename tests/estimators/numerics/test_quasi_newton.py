@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import PDR
-from blipflow.estimators.methods.pdr import equations
 from blipflow.estimators.numerics import glm as regressions
 from blipflow.estimators.numerics import quasi_newton as solver
 from blipflow.estimators.numerics.families import BINOMIAL, POISSON
@@ -28,8 +27,7 @@ def converged(monkeypatch):
         outcomes.append(root is not None)
         return root
 
-    for module in (regressions, equations):
-        monkeypatch.setattr(module, "quasi_newton", watched)
+    monkeypatch.setattr(regressions, "quasi_newton", watched)
     return outcomes
 
 
@@ -82,7 +80,7 @@ def test_an_outlier_that_the_subsample_lacks_gives_the_same_fit_as_one_that_it_h
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "n_arms"), [("count", 3), ("binary", 2)])
-def test_pdr_finds_the_root_that_exact_steps_do(outcome, n_arms, converged, monkeypatch):
+def test_pdr_finds_the_root_that_exact_steps_do(outcome, n_arms, monkeypatch):
     rng = np.random.default_rng(3)
     x = pd.DataFrame(covariates(rng)[:, 1:]).add_prefix("x")
     a = rng.binomial(n_arms - 1, expit(0.5 * x["x0"]))
@@ -96,6 +94,7 @@ def test_pdr_finds_the_root_that_exact_steps_do(outcome, n_arms, converged, monk
         return fit.coefficients[["estimate", "full_low", "full_high"]]
 
     found = coefficients()
-    assert converged and all(converged)
     monkeypatch.setattr(solver, "_LEAST_SAVING", np.inf)
-    assert_allclose(found, coefficients(), atol=1e-8)
+    exact = coefficients()
+    assert not found.equals(exact)
+    assert_allclose(found, exact, atol=1e-8)

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from blipflow.estimators.numerics.cuts import round_points
 from blipflow.estimators.numerics.round_numbers import round_above, round_near, round_quantiles, round_splits
-from blipflow.estimators.terms.learning import rounded_range
 
 SHARES = np.linspace(0.05, 0.95, 4)
 
@@ -62,8 +61,3 @@ def test_splits_leave_ten_patients_at_each_end_and_can_part_a_rare_flag(copies):
     assert min((ordered < splits[0]).sum(), (ordered > splits[-1]).sum()) >= 10 * copies
     assert round_splits(np.repeat([0.0, 1.0], [5000, 10 * copies]), 100, copies).tolist() == [0.5]
     assert round_splits(np.repeat([0.0, 1.0], [5000, 10 * copies - 1]), 100, copies).tolist() == []
-
-
-def test_the_range_of_a_few_values_does_not_give_them():
-    assert rounded_range(np.array([48213.0])) == (48000, 50000)
-    assert rounded_range(np.array([61.23451, 61.23453])) == (60, 62)

@@ -29,7 +29,8 @@ def test_a_tree_beside_a_flexible_rule(server, tmp_path):
     assert MARKUP in words
     assert all(f"{rows:,.0f} patients" in words for rows in read_table(summary, "leaves", "shared").rows)
     assert {"The tree's leaves", "How stable the tree's splits are"} <= {table.title for table in contents.tables}
-    assert any(sentence.startswith("Readability") for sentence in contents.results)
+    (readability,) = (sentence for sentence in contents.results if sentence.startswith("Readability"))
+    assert "r_learner" in readability
     assert any(work.startswith("Athey S") for work in cited_in(contents.methods))
     assert "<b>age" not in page
 

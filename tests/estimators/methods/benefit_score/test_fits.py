@@ -2,16 +2,16 @@
 
 import numpy as np
 import pytest
-from helpers import results_of, simulate
+from helpers import simulate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from resamples import jackknife_se
+from sklearn.svm import SVC
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from blipflow.estimators import BenefitScore, PlanError, Rule
-from blipflow.estimators.methods.fitting import fit_with_steps
-from blipflow.estimators.outcomes.kaplan_meier import ProductLimit, Survival
 
 HIGHER = {"outcome": "continuous", "better": "higher"}
 each_approach = pytest.mark.parametrize("approach", ["weighting", "a_learning"])
@@ -52,7 +52,9 @@ def test_curved_scores_find_a_curved_rule_and_survive_json(approach, score, loss
     _, _, new = simulate(seed=9)
     assert np.mean(fit.recommend(new) == (new.x3**2 > 1)) > 0.85
     stored = Rule.model_validate_json(fit.rule.model_dump_json())
-    assert_allclose(stored.effects(x)[1], results_of(fit).effects(0)[1], atol=1e-10)
+    assert_allclose(stored.effects(x)[1], fit.effects(x)[1], atol=1e-10)
+    if loss == "squared":  # then the effect is the score that was fitted, not read from the stored rule
+        assert_allclose(stored.effects(x)[1], fit.patient_effects, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -76,20 +78,16 @@ def test_each_loss_maps_its_score_to_the_true_effect(approach):
 
 
 @each_approach
-def test_the_sandwich_is_the_spread_of_each_patients_influence(approach):
+def test_the_sandwich_is_the_spread_of_each_clusters_influence(approach):
+    y, a, x = simulate("binary", 300, p=2)
+    cluster = 2 * (np.arange(300) % 10) + a  # of one arm each, and so not adjusted for
     estimator = BenefitScore(outcome="binary", better="higher", approach=approach, penalty="none")
-    fit = estimator.fit(*simulate("binary", 150, p=2), inference={"bootstrap": 0, "folds": 0, "sandwich": "hc0"})
-    results = results_of(fit)
-    stage = results.design(0)
+    settings = {"bootstrap": 0, "folds": 0, "split": False, "sandwich": "hc0"}
 
-    def refitted(weights):
-        steps = results.method.steps(stage.reweighted(weights, None), 1)
-        (stage_fit,) = fit_with_steps(lambda *_: steps, 1)
-        return stage_fit.blip.coef[0]
+    def coefficients(weight):
+        return estimator.fit(y, a, x, cluster=cluster, weight=weight, inference=settings).coefficients
 
-    moved = [refitted(1 + 1e-4 * row) for row in np.eye(150)]
-    influence = (np.array(moved) - fit.coefficients.estimate.to_numpy()) / 1e-4
-    assert_allclose(fit.coefficients.full_se, np.sqrt((influence**2).sum(axis=0)), rtol=2e-3)
+    assert_allclose(coefficients(None).full_se, jackknife_se(coefficients, cluster), rtol=2e-3)
 
 
 def test_a_custom_loss_can_restate_a_built_in_one():
@@ -106,9 +104,20 @@ def test_the_cox_score_and_kaplan_meier_agree_with_statsmodels():
     design = (2 * data["a"] - 1)[:, None] * np.c_[np.ones(400), data["modifiers"]]
     assert_allclose(fit.coefficients.estimate, -2 * PHReg(data["y"], design, data["event"]).fit().params, atol=1e-5)
     weights = np.arange(400) % 3 + 1.0
-    theirs = SurvfuncRight(data["y"], data["event"], freq_weights=weights)
-    curve = ProductLimit(Survival(data["y"], data["event"], np.inf), weights)
-    assert_allclose(1 - curve.risk(theirs.surv_times), theirs.surv_prob, atol=1e-12)
+    curves = BenefitScore(outcome="survival", better="higher").fit(**data, weight=weights).curves
+    ours = curves.query("recommended.isna() and estimator == 'crude' and arm == '1' and time > 0.1")
+    treated = data["a"] == 1
+    theirs = SurvfuncRight(data["y"][treated], data["event"][treated], freq_weights=weights[treated])
+    assert_allclose(1 - ours.risk, theirs.surv_prob[theirs.surv_times.searchsorted(ours.time + 1e-9) - 1], atol=1e-12)
+
+
+def test_the_hinge_score_agrees_with_libsvm():
+    y, a, x = simulate("continuous", 200)
+    x = (x - x.mean()) / x.std(ddof=0)
+    estimator = BenefitScore(**HIGHER, loss="hinge", variant="paper", fixed_penalty=1)
+    ours = estimator.fit(y, a, x, propensity=0.5).coefficients.estimate
+    theirs = SVC(kernel="linear", tol=1e-9).fit(x, a, sample_weight=2 * (y - y.min()))
+    assert_allclose(ours / 2, np.r_[theirs.intercept_, theirs.coef_[0]], atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -1,18 +1,17 @@
 """Numbers computed outside this project; tests/reference/benefit-score/expected.json names each source."""
 
 import re
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term, reference_cases, reference_data, results_of, steps_of
+import statsmodels.api as sm
+from helpers import by_term, known_propensity, reference_cases, reference_data
 from numpy.testing import assert_allclose
+from resamples import losses_of_every_pairing
 
 from blipflow.estimators import BenefitScore
-from blipflow.estimators.inference.subgroups import means_by_adherence
-from blipflow.estimators.methods.fitting import fit_sample
-from blipflow.estimators.nuisance.censoring import weighted_sample
 from blipflow.estimators.numerics.families import BINOMIAL
 from blipflow.estimators.numerics.kernel import Design, Glm
 from blipflow.estimators.numerics.lasso_cv import cross_validated_lasso
@@ -70,17 +69,18 @@ def test_each_loss_matches_personalized(name):
         assert_allclose(fit.benefit(X[:3]) / contrast, expected["score_first_3_rows"], atol=1e-5)
     if "effect_difference_first_3_rows" in expected:
         assert_allclose(fit.patient_effects[:3], expected["effect_difference_first_3_rows"], atol=1e-5)
-    if groups := expected.get("subgroups"):
-        means = means_by_adherence(
-            results_of(fit).cohort, np.where(DATA.trt, DATA.ps, 1 - DATA.ps), fit.recommend(X).to_numpy()
-        )
-        assert_allclose([[means[0, 0], means[1, 1]], [means[1, 0], means[0, 1]]], groups["weighted_mean_y"], atol=1e-5)
-        assert_allclose(
-            means[0] - means[1],
-            [groups[k] for k in ("effect_recommended_0", "effect_recommended_1", "overall")],
-            atol=1e-5,
-        )
-        assert fit.allocation.rows.to_numpy().reshape(2, 2).T.tolist() == groups["counts"]
+
+
+def test_the_subgroup_effects_match_personalized():
+    expected = CASES["squared/weighting"]["expected"]["subgroups"]
+    estimator = BenefitScore(outcome="continuous", better="higher", variant="paper", fixed_penalty=0.05, augment=False)
+    settings = {"bootstrap": 0, "folds": 0, "split": False, "subgroups": "splits", "repeats": 2}
+    fit = estimator.fit(DATA.y, DATA.trt, X, propensity=DATA.ps, inference=settings)
+    followers, others = fit.enhanced.followers, fit.enhanced.others
+    assert_allclose([[followers[0], others[1]], [others[0], followers[1]]], expected["weighted_mean_y"], atol=1e-5)
+    effects = [expected[key] for key in ("effect_recommended_0", "effect_recommended_1", "overall")]
+    assert_allclose(fit.enhanced.apparent, effects, atol=1e-5)
+    assert fit.allocation.rows.to_numpy().reshape(2, 2).T.tolist() == expected["counts"]
 
 
 @pytest.mark.parametrize("approach", ["weighting", "a_learning"])
@@ -91,25 +91,38 @@ def test_unpenalized_scores_and_their_sandwich(approach):
     fit = estimator.fit(y, DATA.trt, X)
     check(by_term(fit, "estimate") / contrast, CASES[name]["expected"]["coefficients"], name)
     as_known = estimator.fit(
-        y, DATA.trt, X, propensity=results_of(fit).stages[0].overlap.propensity[1], inference=settings
+        y,
+        DATA.trt,
+        X,
+        propensity=sm.Logit(DATA.trt, sm.add_constant(X)).fit(disp=0, tol=1e-12).predict(),
+        inference=settings,
     )
     assert_allclose(as_known.coefficients.full_se / contrast, list(CASES[name]["expected"]["se"].values()), rtol=1e-5)
 
 
 def test_cross_validation():
     expected = CASES["cv"]["expected"]
-    estimator = BenefitScore(outcome="continuous", better="higher", variant="paper", custom_augmentation=given("m_y"))
-    fit = estimator.fit(DATA.y, DATA.trt, X, propensity=DATA.ps)
-    nuisance, initial, *_ = results_of(fit).stages[0].fit
-    steps = steps_of(fit)
-    steps.folds = lambda *_: DATA.fold.to_numpy() - 1
-    steps.grid = np.geomspace(1, 0.002, 30)
-    path = steps.path(nuisance, initial)
-    selection = steps.select(nuisance, initial, path)
-    assert_allclose(selection.criterion, expected["cv_error"], atol=1e-5)
-    assert_allclose(path.lambdas[selection.index], expected["lambda_min"], atol=1e-5)
-    coef = steps.refit(nuisance, initial, path, selection).blip.coef[0] / 2
-    check(dict(zip(["(Intercept)", *X], coef, strict=True)), expected["coefficients"], "cv")
+    residual, weights = (DATA.y - DATA.m_y).to_numpy(), 1 / np.where(DATA.trt, DATA.ps, 1 - DATA.ps)
+
+    def fit(rows=slice(None), penalty=None, cluster=None):
+        estimator = BenefitScore(
+            outcome="continuous", better="higher", variant="paper", fixed_penalty=penalty, augment=False
+        )
+        return estimator.fit(residual[rows], DATA.trt[rows], X[rows], propensity=DATA.ps[rows], cluster=cluster)
+
+    def held_out_loss(penalty, held):
+        score = fit(~held, penalty).benefit(X[held]) / 2
+        return weights[held] @ (residual[held] - (2 * DATA.trt[held] - 1) * score) ** 2 / weights.sum()
+
+    check(by_term(fit(penalty=expected["lambda_min"]), "estimate") / 2, expected["coefficients"], "cv")
+    on_their_folds = sum(held_out_loss(expected["lambda_min"], (DATA.fold == k).to_numpy()) for k in set(DATA.fold))
+    assert on_their_folds == pytest.approx(min(expected["cv_error"]), abs=1e-5)
+
+    path = fit(cluster=2 * DATA.fold + DATA.trt).path
+    chosen = path[path.chosen].iloc[0]
+    by_hand = losses_of_every_pairing(partial(held_out_loss, chosen["lambda"]), DATA.fold, DATA.trt)
+    assert chosen.criterion == path.criterion.min()
+    assert abs(by_hand - chosen.criterion).min() < 1e-6
 
 
 def test_the_lasso_propensity_matches_glmnet():
@@ -128,26 +141,27 @@ def test_the_lasso_propensity_matches_glmnet():
 )
 def test_three_arms(name, loss, penalty):
     estimator = BenefitScore(outcome="continuous", better="higher", variant="paper", loss=loss, fixed_penalty=penalty)
-    results = results_of(estimator.fit(DATA.y_arm, DATA.arm, X, reference="A"))
-    cohort = results.cohort
-    received = cohort.stages[0].arm == np.arange(3)[:, None]
-    known = np.where(received, DATA.ps_arm, (1 - DATA.ps_arm) / 2)
-    cohort = replace(cohort, stages=(replace(cohort.stages[0], known_propensity=known),))
-    (fit,) = fit_sample(results.method, weighted_sample(cohort), 1)
-    coef = fit.blip.coef
+    known = np.where(DATA.arm.to_numpy() == np.c_[["A", "B", "C"]], DATA.ps_arm, (1 - DATA.ps_arm) / 2)
+    fit = estimator.fit(DATA.y_arm, DATA.arm, X, reference="A", **known_propensity(known, DATA.arm))
+    coef = fit.coefficients.estimate.to_numpy().reshape(2, -1)
     coef, blocks = (coef - coef.sum(axis=0) / 3, "BC") if name == "multi" else (coef, ["B-A", "C-A"])
     ours = pd.Series(coef.ravel(), [f"{block}:{term}" for block in blocks for term in ["(Intercept)", *X]])
     check(ours, CASES[name]["expected"]["coefficients"], name)
 
 
 def test_restricted_means_match_the_survival_package():
-    fit = BenefitScore(outcome="survival", better="higher").fit(DATA.time, DATA.trt, X, event=DATA.event, horizon=24)
-    recommended = (DATA.marker > DATA.marker.median()).to_numpy(int)
-    cohort, propensity = results_of(fit).cohort, np.where(DATA.trt, DATA.ps, 1 - DATA.ps)
-    cells = [(recommended == group) & (DATA.trt == arm).to_numpy() for arm in (0, 1) for group in (0, 1)]
-    means, influences = zip(*(cohort.outcome.crude_mean(cell, 1 / propensity) for cell in cells), strict=True)
-    assert_allclose(means, np.ravel(CASES["rmst"]["expected"]["restricted_mean"]), atol=1e-5)
+    """Their cells are the arms within each half of the marker, weighted by inverse propensity."""
+    expected = np.array(CASES["rmst"]["expected"]["restricted_mean"])
+    weights, is_high = 1 / np.where(DATA.trt, DATA.ps, 1 - DATA.ps), DATA.marker > DATA.marker.median()
+    estimator = BenefitScore(outcome="survival", better="higher")
+    for half, (control, treated) in zip([~is_high, is_high], expected.T, strict=True):
+        data = DATA[half]
+        fit = estimator.fit(data.time, data.trt, event=data.event, horizon=24, weight=weights[half])
+        assert fit.average_effects.estimate[0] == pytest.approx(treated - control, abs=1e-5)
+
     # The subgroup effects average pseudo-outcomes, which estimate the same means.
-    followed, others = means_by_adherence(cohort, propensity, recommended)
-    gaps = np.array([followed[0], others[1], others[0], followed[1]]) - means
-    assert (abs(gaps) < np.array([np.linalg.norm(each) for each in influences]) / 2).all()
+    groups = estimator.fit(
+        DATA.time, DATA.trt, X, event=DATA.event, horizon=24, propensity=DATA.ps, subgroups=[is_high]
+    )
+    groups = groups.planned_subgroups
+    assert (abs(groups.estimate - np.diff(expected, axis=0)[0]) < (groups.high - groups.estimate) / 2).all()

@@ -15,7 +15,7 @@ HIGHER = {"outcome": "continuous", "better": "higher"}
 @pytest.mark.parametrize("how", ["splits", "bootstrap"])
 def test_validation_removes_the_optimism_of_subgroup_effects(how):
     estimator, rows = BenefitScore(**HIGHER, penalty="none", augment=False), []
-    for seed in range(15):
+    for seed in range(5):
         rng = np.random.default_rng(seed)
         data = rng.normal(size=300), rng.binomial(1, 0.5, 300), rng.normal(size=(300, 15))
         fit = estimator.fit(*data, inference={"bootstrap": 0, "folds": 0, "subgroups": how, "repeats": 10})

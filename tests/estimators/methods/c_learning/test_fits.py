@@ -2,29 +2,29 @@
 
 import numpy as np
 import pytest
-from helpers import results_of, simulate, steps_of
+from helpers import aipw_scores, simulate
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 
 from blipflow.estimators import CLearning, PlanError
 
 
-def contrasts_of(fit):
-    return steps_of(fit).contrasts(results_of(fit).stages[0].fit.initial)[0]
+def fit_with_contrasts(**options):
+    """A fit with simple models, each patient's doubly robust contrast by hand, and the covariates."""
+    y, a, x = simulate("continuous")
+    fit = CLearning(better="higher", baseline="linear", **options).fit(y, a, x, propensity=0.55)
+    control, treated = aipw_scores(y, a, x, [0.45, 0.55])
+    return fit, treated - control, x
 
 
 def test_with_every_modifier_it_is_a_weighted_logistic_regression():
-    y, a, x = simulate("continuous")
-    fit = CLearning(better="higher", penalty="none").fit(y, a, x)
-    contrast = contrasts_of(fit)
+    fit, contrast, x = fit_with_contrasts(penalty="none")
     theirs = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12).fit(x, contrast > 0, np.abs(contrast))
     assert_allclose(fit.coefficients.estimate, [*theirs.intercept_, *theirs.coef_[0]], rtol=1e-5)
 
 
 def test_as_published_no_threshold_has_less_weighted_error():
-    y, a, x = simulate("continuous")
-    fit = CLearning(better="higher", variant="paper").fit(y, a, x)
-    contrast = contrasts_of(fit)
+    fit, contrast, x = fit_with_contrasts(variant="paper")
     assert fit.selected == ["x1"]
     assert contrast @ fit.recommend(x) == pytest.approx(max(contrast @ (x.x1 < cut) for cut in x.x1))
 

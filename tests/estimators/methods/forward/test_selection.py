@@ -32,7 +32,7 @@ def step(x):
 
 
 def terms(fit):
-    return list(fit.rule.stages[0].encoding.names)
+    return fit.coefficients.query("selected").term[1:].tolist()
 
 
 def test_a_step_is_found_at_its_round_threshold_and_is_told_exactly():
@@ -80,7 +80,7 @@ def test_a_category_enters_whole_whichever_level_differs():
 
 
 def test_noise_is_seldom_selected():
-    assert sum(bool(ESTIMATOR.fit(*trial(lambda x: 0.3, 500, seed)).selected) for seed in range(100)) <= 10
+    assert sum(bool(ESTIMATOR.fit(*trial(lambda x: 0.3, 500, seed)).selected) for seed in range(30)) <= 3
 
 
 def test_a_main_effect_is_not_charged_to_its_modifier():

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import simulate, warning_names
+from helpers import SIMPLE_MODELS, simulate, warning_names
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 from blipflow.estimators import PDWOLS, ALearning, DataError, QLearning
-from blipflow.estimators.simulations.pdwols import OneStage
 
 HIGHER = {"outcome": "continuous", "better": "higher"}
 each_estimator = pytest.mark.parametrize("estimator", [PDWOLS, ALearning, QLearning])
@@ -24,16 +24,17 @@ def test_dwols_is_weighted_least_squares():
     assert_allclose(PDWOLS(**HIGHER, penalty="none").fit(y, a, x).coefficients.estimate, expected, atol=1e-8)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("scenario", [2, 3])
+@pytest.mark.parametrize("wrong", ["treatment-free", "propensity"])
 @pytest.mark.parametrize("estimator", [PDWOLS, ALearning])
-def test_either_nuisance_model_may_be_wrong(estimator, scenario):
+def test_either_nuisance_model_may_be_wrong(estimator, wrong):
     rng = np.random.default_rng(0)
-    linear = estimator(**HIGHER, penalty="none", baseline="linear")  # so that the wrong model stays wrong
-    fits = [linear.fit_stages(**OneStage(scenario).draw(rng)) for _ in range(100)]
-    table = pd.concat(fit.coefficients for fit in fits).query("term == 'x1'")
-    assert abs(table.full_estimate.mean() + 1.5) < 0.08
-    assert ((table.full_low < -1.5) & (table.full_high > -1.5)).mean() > 0.88
+    x = pd.DataFrame(rng.normal(size=(30_000, 2)), columns=["x1", "x2"])
+    a = rng.binomial(1, expit(1 + x.x1 + x.x2))
+    y = rng.normal(0.5 - 0.6 * np.exp(x.x1) - 2 * x.x1 - 2 * x.x2 + a * (1 - 1.5 * x.x1))
+    models = SIMPLE_MODELS if wrong == "treatment-free" else {"confounders": {"bend": np.exp(x.x1)}, "propensity": 0.5}
+    table = estimator(**HIGHER, penalty="none", baseline="linear").fit(y, a, x, **models).coefficients
+    assert (abs(table.full_estimate - [1, -1.5, 0]) < 3 * table.full_se).all()
+    assert table.full_se.max() < 0.03
 
 
 @pytest.mark.parametrize(

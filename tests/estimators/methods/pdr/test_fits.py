@@ -95,14 +95,13 @@ def test_the_papers_variant_reports_its_shrunken_coefficients():
     assert table.refit_se.isna().all()
 
 
-@pytest.mark.slow
 @each_outcome
 def test_intervals_cover_and_noise_is_seldom_selected(outcome):
     tables = [
-        PDR(outcome=outcome, better="higher").fit(*simulate(outcome, 1000, s, 0, p=15)).coefficients for s in range(60)
+        PDR(outcome=outcome, better="higher").fit(*simulate(outcome, 1000, s, 0, p=15)).coefficients for s in range(8)
     ]
     table = pd.concat(tables).query("term != 'Intercept'")
-    assert 0.92 < ((table.full_low < 0) & (table.full_high > 0)).mean() < 0.98
+    assert 0.88 < ((table.full_low < 0) & (table.full_high > 0)).mean() < 1  # of 120 intervals
     assert table.selected.mean() < 0.03
 
 

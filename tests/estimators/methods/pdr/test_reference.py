@@ -6,25 +6,18 @@ import statsmodels.api as sm
 from helpers import (
     SIMPLE_MODELS,
     assert_matches,
-    blip_of,
     by_term,
-    main_effects,
-    make_design,
+    path_at,
     reference_cases,
     reference_data,
-    results_of,
     xs,
 )
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 from blipflow.estimators import PDR, ALearning
-from blipflow.estimators.methods.fitting import fit_with_steps
-from blipflow.estimators.methods.pdr import PDRMethod, PDROptions
-from blipflow.estimators.methods.pdr.penalized import raw_column_sd
-from blipflow.estimators.methods.tuning import heredity_factors
-from blipflow.estimators.nuisance.propensity import Nuisance
-from blipflow.estimators.numerics.kernel import elastic_net_path
-from blipflow.estimators.numerics.solution import Solution
+from blipflow.estimators.numerics.families import BINOMIAL
+from blipflow.estimators.numerics.kernel import Design, Glm, elastic_net_path
 
 CASES = reference_cases("pdr")
 # Case number: outcome, baseline terms, blip terms, treatment model terms.
@@ -57,19 +50,6 @@ def fit_case(number, estimator, sandwich="hc3", **options):
     )
 
 
-def case_steps(number, **options):
-    outcome, baseline, blip, treatment = MODELS[number]
-    timed = {"y": "y_t", "exposure": "t"} if number in WITH_FOLLOW_UP else {}
-    terms = {"modifiers": blip, "confounders": baseline, "propensity": {"terms": treatment}}
-    stage = make_design(reference_data("pdr", CASES[number]), outcome, **terms, **timed)
-    return PDRMethod(PDROptions(**AS_IN_R | {"penalty": "lasso"} | options)).steps(stage, 1)
-
-
-def run(steps):
-    (stage_fit,) = fit_with_steps(lambda index, y: steps, 1)
-    return stage_fit
-
-
 @pytest.mark.parametrize("number", [0, 5, 10])
 def test_a_learning_matches_drgee(number):
     case = CASES[number]
@@ -90,21 +70,13 @@ def test_unpenalized_root_and_its_sandwich(number, options):
         fit = fit_case(number, PDR, sandwich, penalty="none", **options)
         assert_matches(by_term(fit, "estimate"), expected["blip"], case)
         assert_matches(by_term(fit, "full_se"), expected[f"blip_se_{sandwich}"], case)
-    steps = case_steps(number, penalty="none", **options)
-    assert_matches(main_effects(steps.stage, run(steps).refit.solution.coef), expected["baseline"], case)
 
 
 @pytest.mark.parametrize("number", [3, 12])
-def test_one_step_fit_matches_glmnet(number):
-    case = CASES[number]
-    steps = case_steps(number)
-    stage = steps.stage
-    initial = run(steps).initial
-    factors = heredity_factors(stage, initial.pilot.coef)
-    path = elastic_net_path(steps.glm(initial.weights), factors, np.array([0.02, 0.002]))
-    for coef, expected in zip(path.coefs, case["expected"].values(), strict=True):
-        assert_matches(blip_of(stage, coef), expected["blip"], case)
-        assert_matches(main_effects(stage, coef), expected["baseline"], case)
+def test_the_path_matches_glmnet(number):
+    case, fit = CASES[number], fit_case(number, PDR)
+    for penalty in 0.02, 0.002:
+        assert_matches(path_at(fit, penalty), case["expected"][f"lambda={penalty}"]["blip"], case)
 
 
 @pytest.mark.parametrize("number", [4, 13])
@@ -112,37 +84,31 @@ def test_the_lasso_from_start_to_refit(number):
     case = CASES[number]
     expected = case["expected"]
     fit = fit_case(number, PDR)
-    steps = case_steps(number)
-    stage_fit = run(steps)
-    ours = [stage_fit.path.lambdas[0], stage_fit.initial.dispersion]
-    assert_allclose(ours, [expected["lambda_max"], expected["phi"]], **case["tolerance"])
-    assert stage_fit.selection.index == expected["grid_index"]
+    grid = fit.path.query("term == 'Intercept'")
+    assert_allclose(grid["lambda"].max(), expected["lambda_max"], **case["tolerance"])
+    assert grid.chosen.argmax() == expected["grid_index"]
     assert fit.selected == expected["selected"]
-    baseline = main_effects(steps.stage, stage_fit.path.coefs[stage_fit.selection.index])
-    assert_matches(baseline, expected["penalized_baseline"], case)
     assert_matches(by_term(fit, "penalized"), expected["penalized_blip"], case)
     assert_matches(by_term(fit, "estimate"), expected["refit_blip"], case)
     assert_matches(by_term(fit, "refit_se"), expected["refit_blip_se_hc3"], case)
 
 
-def test_the_authors_recipe_can_be_built_from_our_parts():
+def test_the_authors_recipe_can_be_built_on_our_kernel():
     """Their code departs from their paper: another treatment model, cubed factors, and no heredity."""
     case = CASES[14]
-    expected = case["expected"]
-    steps = case_steps(14, initial="a_learning")
-    stage = steps.stage
-    z = steps.treatment_model.basis.z
-    joint = np.hstack([z, stage.y[:, None] * stage.basis.z])
-    coef = sm.Logit(stage.arm, joint).fit(disp=0, tol=1e-12).params[: z.shape[1]]
-    initial = steps.initial(Nuisance(Solution(coef, np.ones(len(coef), bool), np.zeros(len(coef)))))
-    assert_matches(blip_of(stage, initial.pilot.coef), expected["initial_blip"], case)
-
-    sd = np.tile(np.r_[1, stage.basis.sd], 2)
-    factors = np.abs(initial.pilot.coef / sd) ** -3 * raw_column_sd(stage, initial.weights) / sd
-    factors[stage.layout.free] = 0
-    (coef,) = elastic_net_path(steps.glm(initial.weights), factors, np.array([0.004956045428])).coefs
-    assert_matches(blip_of(stage, coef), expected["blip"], case)
-    assert_matches(main_effects(stage, coef), expected["baseline"], case)
+    expected, data = case["expected"], reference_data("pdr", case)
+    y, a, z = data.y.to_numpy(float), data.a.to_numpy(), sm.add_constant(data[xs(15)]).to_numpy()
+    columns, of_treatment = np.c_[z, a[:, None] * z], np.c_[z, data.d]
+    logit = of_treatment @ sm.Logit(a, np.c_[of_treatment, y[:, None] * z]).fit(disp=0, tol=1e-12).params[:17]
+    baseline = sm.Logit(y, columns).fit(disp=0, tol=1e-12).params[:16]
+    blip = np.array(list(expected["initial_blip"].values()))
+    tilted = expit(logit + np.log(expit(z @ (baseline + blip)) / expit(z @ baseline)))
+    weights = abs(a - tilted)
+    centred = columns - np.average(columns, axis=0, weights=weights)
+    factors = np.abs(np.r_[baseline, blip]) ** -3 * np.sqrt(np.average(centred**2, axis=0, weights=weights))
+    factors[[0, 16]] = 0
+    (coef,) = elastic_net_path(Glm(BINOMIAL, Design.plain(columns), y, weights), factors, np.r_[0.004956045428]).coefs
+    assert_allclose(coef, [*expected["baseline"].values(), *expected["blip"].values()], **case["tolerance"])
 
 
 def test_three_arms():
@@ -152,5 +118,3 @@ def test_three_arms():
     fit = estimator.fit(data.y_arm, data.arm, data[xs(2)], data[xs(4)], propensity_terms=data[xs(2)])
     for arm in "12":
         assert_matches(by_term(fit, "estimate", arm=arm), case["expected"][f"blip_arm{arm}"], case)
-    baseline = main_effects(results_of(fit).design(0), results_of(fit).stages[0].fit.solution.coef)
-    assert_matches(baseline, case["expected"]["baseline"], case)

@@ -3,30 +3,26 @@
 tests/reference/pdwols/expected.json names each source.
 """
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from helpers import (
     assert_matches,
-    blip_of,
     by_term,
-    main_effects,
-    make_design,
+    known_propensity,
+    path_at,
     reference_cases,
     reference_data,
-    results_of,
     xs,
 )
 from numpy.testing import assert_allclose
+from resamples import losses_of_every_pairing
+from sklearn.linear_model import Lasso
 
 from blipflow.estimators import PDWOLS, ALearning, QLearning, Stage
-from blipflow.estimators.core.arrays import effective_sample_size
-from blipflow.estimators.data.stage_design import StageDesign
-from blipflow.estimators.methods.fitting import fit_with_steps
-from blipflow.estimators.methods.pdwols.product_form import product_form_path
-from blipflow.estimators.methods.registry import method_for
-from blipflow.estimators.numerics.sandwich import stacked_influence
 
 CASES = {case["name"]: case for case in reference_cases("pdwols")}
 ONE, TWO = (reference_data("pdwols", CASES[name]) for name in ("one_stage_dwols", "two_stage_dwols"))
@@ -52,20 +48,14 @@ def two_stages(leavers=False):
     ]
 
 
-def fixed_weight_se(fit, index):
-    """DTRreg's sandwich, which treats the weights and the later stages as known."""
-    results = results_of(fit)
-    stage_fit = results.stages[index].fit
-    is_last = index == len(results.stages) - 1
-    pseudo_outcome = None if is_last else results.stages[index + 1].fit.pseudo_outcome
-    stage = StageDesign(results.sample, index, pseudo_outcome)
-    layout = stage.layout
-    equations, hat = results.method.steps(stage, 1).equations(stage_fit.nuisance, stage_fit.solution)
-    rows = stacked_influence(equations, None, layout.width - layout.n_main, hat).rows(None, hc3=False)
-    rows = layout.blip_coefficients(np.hstack([np.zeros((stage.n_rows, layout.n_main)), rows]))
-    names = ["(Intercept)", *stage.data.encoding.names]
-    se = np.sqrt((rows**2).sum(axis=0) * stage.n_rows / (stage.n_rows - 1))
-    return [dict(zip(names, row, strict=True)) for row in se], stage.n_rows
+def fixed_weight_se(estimator, y, stage):
+    """DTRreg's sandwich, which treats the weights and the later stages as known; and the number of rows."""
+    rows = np.ones(len(y), bool) if stage.reached is None else stage.reached == 1
+    treatment, terms = stage.treatment[rows], sm.add_constant(stage.propensity_terms[rows])
+    propensity = sm.Logit(treatment, terms).fit(disp=0, tol=1e-12).predict()
+    columns = y[rows], treatment, stage.modifiers[rows], stage.confounders[rows]
+    fit = estimator.fit(*columns, propensity=propensity, inference=HC0)
+    return by_term(fit, "full_se") * np.sqrt(fit.n_rows / (fit.n_rows - 1)), fit.n_rows
 
 
 @pytest.mark.parametrize(
@@ -75,25 +65,33 @@ def test_unpenalized_fits_match_dtrreg(name):
     case = CASES[name]
     estimator = PLAIN[name.split("_")[2]](outcome="continuous", better="higher", baseline="linear", penalty="none")
     if name.startswith("one"):
-        fit = estimator.fit_stages(ONE.y, one_stage())
+        y, stages = ONE.y, one_stage()
     else:
-        fit = estimator.fit_stages(TWO.y_exit if "leavers" in name else TWO.y, two_stages("leavers" in name))
-    for index, expected in enumerate(case["expected"][f"stage{k + 1}"] for k in range(len(case["expected"]))):
-        (se,), rows = fixed_weight_se(fit, index)
+        y, stages = TWO.y_exit if "leavers" in name else TWO.y, two_stages("leavers" in name)
+    fit = estimator.fit_stages(y, stages)
+    for number, stage in reversed(list(enumerate(stages, 1))):
+        expected = case["expected"][f"stage{number}"]
+        se, rows = fixed_weight_se(estimator, y, stage)
         assert rows == expected["n"]
-        assert_matches(by_term(fit, "estimate", index + 1), expected["psi"], case)
+        assert_matches(by_term(fit, "estimate", number), expected["psi"], case)
         assert_matches(se, expected["se_psi"], case)
+        blip = sm.add_constant(stage.modifiers) @ by_term(fit, "estimate", number).to_numpy()
+        y = y + (blip.clip(lower=0) - stage.treatment * blip).fillna(0)
 
 
 @pytest.mark.parametrize("weights", ["ipw", "overlap"])
 def test_three_arms(weights):
     case = CASES[f"one_stage_three_arm_{weights}"]
-    (stage,) = one_stage("arm", ["x1", "x3"])
-    stages = [Stage(**vars(stage) | {"reference": "A"})]
-    fit = PDWOLS(better="higher", variant="paper", penalty="none", weights=weights).fit_stages(ONE.y3, stages)
-    for arm, se in zip("BC", fixed_weight_se(fit, 0)[0], strict=True):
-        assert_matches(by_term(fit, "estimate", arm=arm), case["expected"][f"{arm}_vs_A"]["psi"], case)
-        assert_matches(se, case["expected"][f"{arm}_vs_A"]["se_psi"], case)
+    estimator = PDWOLS(better="higher", variant="paper", penalty="none", weights=weights)
+    fit = partial(estimator.fit, ONE.y3, ONE.arm, ONE[["x1", "x3"]], ONE[xs(3)], reference="A", inference=HC0)
+    propensity = sm.MNLogit(ONE.arm, sm.add_constant(ONE[xs(2)])).fit(disp=0, tol=1e-12).predict().T
+    estimated, known = fit(propensity_terms=ONE[xs(2)]), fit(**known_propensity(propensity, ONE.arm))
+    for arm in "BC":
+        expected = case["expected"][f"{arm}_vs_A"]
+        assert_matches(by_term(estimated, "estimate", arm=arm), expected["psi"], case)
+        assert_matches(
+            by_term(known, "full_se", arm=arm) * np.sqrt(len(ONE) / (len(ONE) - 1)), expected["se_psi"], case
+        )
 
 
 def test_q_learning_with_the_fitted_maximum():
@@ -115,30 +113,47 @@ def test_stacked_standard_errors(count, y, stages):
             assert_matches(by_term(fit, column, int(stage[-1])), expected["se_psi"], case)
 
 
-def prepared(estimator):
-    steps = method_for(estimator).steps(make_design(ONE, "continuous", modifiers=xs(10)), 1)
-    nuisance = steps.nuisance()
-    return steps, nuisance, steps.initial(nuisance)
+def convex_form(penalty, held=None, centre=0.5):
+    """By scikit-learn's lasso on the rows not held out: the blip, and each row's share of the weighted squared error."""
+    y, a, x = ONE.y.to_numpy(), ONE.a.to_numpy(), ONE[xs(10)].to_numpy()
+    weights = abs(a - sm.Logit(a, sm.add_constant(x)).fit(disp=0, tol=1e-12).predict())
+    training = weights if held is None else weights * ~held
+    mean = np.average(x, axis=0, weights=weights)
+    sd = np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
+    free, penalized = (
+        np.c_[np.ones(len(y)), a - centre],
+        np.c_[(x - mean) / sd, (a - centre)[:, None] * (x - mean) / sd],
+    )
+
+    def least_squares(columns, values):
+        return np.linalg.solve(columns.T * training @ columns, columns.T * training @ values)
+
+    main, blip = np.split(abs(least_squares(np.c_[free, penalized], y)[2:]), 2)
+    sizes = np.r_[np.maximum(main, blip), blip]
+    partial_y, partial_columns = (each - free @ least_squares(free, each) for each in (y, penalized * sizes))
+    coef = sizes * Lasso(penalty, fit_intercept=False, tol=1e-12).fit(partial_columns, partial_y, training).coef_
+    of_free = least_squares(free, y - penalized @ coef)
+    slopes = coef[10:] / sd
+    errors = weights * (y - free @ of_free - penalized @ coef) ** 2 / weights.sum()
+    return pd.Series([of_free[1] - slopes @ mean, *slopes], ["(Intercept)", *xs(10)]), errors
 
 
-def at_penalty(estimator, penalty):
-    steps, nuisance, initial = prepared(estimator)
-    steps.penalty = replace(steps.penalty, grid=np.array([penalty]))
-    return steps.stage, steps.path(nuisance, initial).coefs[0]
-
-
-@pytest.mark.parametrize("coding", ["", "_coded01"])
-def test_the_convex_form_matches_glmnet(coding):
+@pytest.mark.parametrize(("coding", "centre"), [("", 0.5), ("_coded01", 0)])
+def test_the_convex_form_matches_glmnet(coding, centre):
+    """The rewrite gives glmnet's figures at their penalty, and ours at each of ours."""
     case = CASES[f"one_stage_convex_0.004{coding}"]
-    ours = at_penalty(PDWOLS(better="higher", baseline="linear", penalty="lasso", centre_treatment=not coding), 0.004)
-    assert_matches(blip_of(*ours), case["expected"]["psi"], case)
+    assert_matches(convex_form(0.004, centre=centre)[0], case["expected"]["psi"], case)
+    estimator = PDWOLS(better="higher", baseline="linear", penalty="lasso", centre_treatment=bool(centre))
+    path = estimator.fit(ONE.y, ONE.a, ONE[xs(10)]).path
+    assert path["lambda"].min() < 0.004
+    for penalty, point in path.groupby("lambda"):
+        assert_allclose(point.estimate, convex_form(penalty, centre=centre)[0], atol=1e-6)
 
 
 def test_lasso_q_learning_matches_glmnet():
     case = CASES["one_stage_lasso_q_0.05"]
-    ours = at_penalty(QLearning(better="higher", variant="paper"), 0.05)
-    assert_matches(blip_of(*ours), case["expected"]["psi"], case)
-    assert_matches(main_effects(*ours), case["expected"]["beta"], case)
+    fit = QLearning(better="higher", variant="paper").fit(ONE.y, ONE.a, ONE[xs(10)])
+    assert_matches(path_at(fit, 0.05), case["expected"]["psi"], case)
 
 
 @pytest.mark.parametrize("count", ["one", "two"])
@@ -153,36 +168,32 @@ def test_the_lasso_from_start_to_refit(count):
         stages = [Stage(TWO.a1, modifiers=TWO[xs(5)]), Stage(TWO.a2, modifiers=history)]
     fit = PDWOLS(better="higher", baseline="linear", penalty="lasso").fit_stages(y, stages)
     for name, expected in case["expected"].items():
-        index = int(name[-1]) - 1
-        stage = results_of(fit).stages[index].fit
-        names = results_of(fit).design(index).basis.names
-        assert_matches(by_term(fit, "estimate", index + 1), expected["psi"], case)
-        kept = [term for term, flag in zip(names, stage.refit.solution.support, strict=False) if flag]
-        assert kept[1:] == expected["main_effects"]
-        assert_allclose(effective_sample_size(stage.initial.weights), expected["n_eff"], **case["tolerance"])
+        stage = int(name[-1])
+        assert_matches(by_term(fit, "estimate", stage), expected["psi"], case)
+        assert fit.path["lambda"][fit.path.stage == stage].max() == pytest.approx(expected["lambda_max"], rel=2e-6)
+
+
+def held_out_loss(penalty, held):
+    _, errors = convex_form(penalty, held)
+    return errors[held].sum()
 
 
 def test_cross_validation():
     case = CASES["one_stage_cv"]
     expected = case["expected"]
-    steps, _, _ = prepared(PDWOLS(better="higher", baseline="linear", tuning="cv"))
-    steps.folds = lambda *_: ONE.fold.to_numpy()
-    (fit,) = fit_with_steps(lambda index, y: steps, 1)
-    assert_matches(blip_of(steps.stage, fit.solution.coef), expected["psi"], case)
-    ours = fit.path.lambdas[fit.selection.index], fit.selection.criterion.min()
-    assert_allclose(ours, [expected["lambda_min"], expected["cv_loss_min"]], **case["tolerance"])
+    estimator = PDWOLS(better="higher", baseline="linear", tuning="cv")
+    fit = estimator.fit(ONE.y, ONE.a, ONE[xs(10)], cluster=2 * ONE.fold + ONE.a)
+    assert_matches(path_at(fit, expected["lambda_min"]), expected["psi"], case)
+
+    by_hand = losses_of_every_pairing(partial(held_out_loss, expected["lambda_min"]), ONE.fold, ONE.a)
+    ours = fit.path.criterion[np.isclose(fit.path["lambda"], expected["lambda_min"])].iloc[0]
+    assert_allclose(by_hand[0], expected["cv_loss_min"], **case["tolerance"])
+    assert abs(by_hand - ours).min() < 1e-7
+    assert (fit.path.criterion[fit.path.chosen] == fit.path.criterion.min()).all()
 
 
 @pytest.mark.parametrize("penalty", [0.3, 0.05])
 def test_the_papers_form_matches_the_authors_code(penalty):
     case = CASES[f"one_stage_paper_form_{penalty}"]
-    steps, _, initial = prepared(PDWOLS(better="higher", variant="paper"))
-    whole = steps.moments(initial.weights)
-    coordinates = steps.coordinates(whole)
-    moments = coordinates.express(whole)
-    factors = steps._product_factors(moments, initial)
-    lambdas = np.geomspace(100 * penalty, penalty, 100)
-    path = product_form_path(moments, factors, lambdas, n_main=steps.layout.n_main, tolerance=1e-13)
-    coef = coordinates.to_stage(path.coefs)[-1]
-    assert_matches(blip_of(steps.stage, coef), case["expected"]["psi"], case)
-    assert_matches(main_effects(steps.stage, coef), case["expected"]["beta"], case)
+    fit = PDWOLS(better="higher", variant="paper").fit(ONE.y, ONE.a, ONE[xs(10)])
+    assert_matches(path_at(fit, penalty), case["expected"]["psi"], case)

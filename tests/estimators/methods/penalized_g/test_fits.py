@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import SIMPLE_MODELS, by_term, results_of, simulate, warning_names
+from helpers import SIMPLE_MODELS, by_term, simulate, warning_names
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import BlipflowError, PenalizedG
-from blipflow.estimators.data.resampling import Resampler, step_rng
 from blipflow.estimators.simulations.penalized_g import STRONG, TRUE_MODIFIERS, VisitDesign
 
 CORRELATIONS = ["independence", "exchangeable", "ar1", "unstructured"]
@@ -55,14 +54,13 @@ def test_every_option_finds_the_modifiers_and_zeroes_the_rest(variant, correlati
     assert ("two_sided_weights" in warning_names(fit)) == two_sided
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("scenario", [1, 2])
-def test_intervals_cover_with_either_nuisance_model_wrong(scenario):
-    rng, design = np.random.default_rng(0), VisitDesign(bend=-0.8, scenario=scenario)
+def test_either_nuisance_model_may_be_wrong(scenario):
+    data = VisitDesign(patients=3000, bend=-0.8, scenario=scenario).draw(np.random.default_rng(0))
     simple = PenalizedG(better="higher", baseline="squares")  # so that the wrong model stays wrong
-    table = pd.concat(simple.fit(**design.draw(rng), **SIMPLE_MODELS).coefficients[:8] for _ in range(60))
-    truth = np.tile(STRONG, 60)
-    assert 0.92 < np.mean((table.full_low < truth) & (truth < table.full_high)) < 0.99
+    table = simple.fit(**data, **SIMPLE_MODELS).coefficients[:8]
+    assert (abs(table.full_estimate - STRONG) < 3.5 * table.full_se).all()
+    assert table.full_se.max() < 0.1
 
 
 @pytest.mark.slow
@@ -102,14 +100,18 @@ def test_units_origins_row_order_and_the_form_of_time_do_not_matter(seed, scale,
 
 
 def test_resamples_and_folds_take_whole_patients():
-    data = ragged()
-    fit = PenalizedG(better="higher").fit(**data, inference={"bootstrap": 5, "folds": 3})
-    assert not warning_names(fit) & {"bootstrap_failures", "value_unavailable"}
-    resampler = Resampler(results_of(fit).cohort)
-    assert pd.Series(resampler.folds(3, step_rng(1, "a"))).groupby(data["id"]).nunique().max() == 1
-    visits = resampler.resample(step_rng(1, "b")).sampling.visits
-    assert len(set(visits.patient)) == 80
-    assert len(set(zip(visits.patient, visits.step, strict=True))) == len(visits.step)
+    """A copy of each visit then adds nothing. Resampled as visits, the copies would narrow the intervals by half."""
+    y, a, x = simulate("continuous", 300)
+    patient, visit = np.divmod(np.arange(1200), 4)
+    estimator = PenalizedG(better="higher", correlation="independence", penalty="none", baseline="linear")
+    settings = {"bootstrap": 60, "folds": 3, "split": False}
+    once = estimator.fit(y, a, x, id=np.arange(300), time=np.zeros(300), inference=settings, **SIMPLE_MODELS)
+    copied = estimator.fit(
+        y[patient], a[patient], x.iloc[patient], id=patient, time=visit, inference=settings, **SIMPLE_MODELS
+    )
+    widths = [(fit.bootstrap.high - fit.bootstrap.low).mean() for fit in (once, copied)]
+    assert widths[1] == pytest.approx(widths[0], rel=0.2)
+    assert_allclose(copied.value.se[:4], once.value.se[:4], rtol=0.15)
 
 
 @pytest.mark.parametrize("variant", ["default", "paper"])

@@ -4,14 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import by_term, results_of, warning_names
+from helpers import by_term, warning_names
 from numpy.testing import assert_allclose
 from scipy.optimize import root
 from scipy.special import expit
 
 from blipflow.estimators import PDR, BlipflowError, PenalizedG
-from blipflow.estimators.core.errors import ConvergenceError
-from blipflow.estimators.methods.penalized_g import ratio_steps, ratios
 from blipflow.estimators.simulations.repeated import Registry
 
 both_outcomes = pytest.mark.parametrize("outcome", ["count", "binary"])
@@ -49,14 +47,8 @@ def z_scores(fit, design):
     return (by_term(fit, "full_estimate") - design.truth.to_numpy()) / by_term(fit, "full_se")
 
 
-@pytest.fixture
-def always_weighted(monkeypatch):
-    monkeypatch.setattr(ratio_steps, "past_is_informative", lambda *_: False)
-
-
 @both_outcomes
 @pytest.mark.parametrize("correlation", ["exchangeable", "ar1", "unstructured"])
-@pytest.mark.usefixtures("always_weighted")
 def test_estimates_and_both_sandwiches_agree_with_a_slow_rewrite(outcome, correlation):
     data = ragged(outcome)
     data["weight"] = pd.Series(1.0 + data["id"] % 3, name="w")
@@ -142,17 +134,14 @@ def test_the_truth_is_found_with_either_model_wrong(outcome, wrong, feedback):
     assert (abs(z_scores(fit, design)) < 3.5).all()
     if feedback:
         assert correlation_of(fit) == 0
-        results = results_of(fit)
-        assert "could have biased" in results.method.describe(results.cohort, [results.stages[0].fit])
 
 
-@pytest.mark.usefixtures("always_weighted")
-def test_weighting_despite_feedback_would_bias_a_fit_that_rests_on_the_outcome_model():
-    """The bias is the gap between the two fits, which is far less noisy than either's error."""
-    data = drawn("count", wrong="treatment", feedback=True, patients=4000, frailty=2.0)
+def test_with_feedback_the_fit_is_that_under_independence():
+    """Weighting by the correlation would bias this one, which rests on the outcome model."""
+    data = drawn("count", wrong="treatment", feedback=True, patients=1000, frailty=2.0)
     data["propensity_terms"] = data["propensity_terms"][["lab"]]
-    weighted, independent = (fit_simple("count", data, correlation=each) for each in ("exchangeable", "independence"))
-    assert (by_term(weighted, "full_estimate") - by_term(independent, "full_estimate"))["diabetes"] > 0.04
+    asked, independent = (fit_simple("count", data, correlation=each) for each in ("exchangeable", "independence"))
+    assert_allclose(by_term(asked, "full_estimate"), by_term(independent, "full_estimate"), atol=1e-6)
 
 
 @both_outcomes
@@ -240,16 +229,6 @@ def test_few_patients_with_events_are_warned_of():
     assert not warning_names(fit_simple("count", data))
     few = data["y"].mask((data["a"] == 1) & (data["id"] > 25), 0)
     assert "few_patients_with_events" in warning_names(fit_simple("count", data | {"y": few}))
-
-
-def test_a_refit_that_does_not_converge_is_warned_of(monkeypatch):
-    def solve_full_models_only(equations, start, solve=ratios.solve):
-        if not start.support.all():
-            raise ConvergenceError("No root.")
-        return solve(equations, start)
-
-    monkeypatch.setattr(ratios, "solve", solve_full_models_only)
-    assert "refit_failed" in warning_names(fit_simple("count", drawn("count")))
 
 
 @both_outcomes

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import results_of, simulate
+from helpers import plan_for, simulate, write_study
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from without_flow import published
 
 from blipflow.estimators import PlanError, PolicyTree, Rule
-from blipflow.estimators.results.statements import Statements
 
 
 def registry(effect, n=2000, seed=0, n_sites=4):
@@ -49,9 +49,15 @@ def test_the_words_are_the_rule(fit):
         members = members[members.site.isin(site.removeprefix("site is ").split(" or "))]
         assert set(fit.recommend(members)) == {leaf.recommended}
         assert (leaf.where in fit.summary().splitlines()[3]) == (leaf.recommended == "new")
-    say = Statements(results_of(fit), fit.rule, {"age": "age in years", "site[A]": "Aberdeen"})
-    assert "age in years is above 64" in say.rule_sentence()
-    assert "site is C or Aberdeen" in say.rule_sentence()
+
+
+def test_the_words_take_the_plans_labels(tmp_path):
+    y, a, x = registry(crossed)
+    labels = {"age": "age in years", "site[A]": "Aberdeen"}
+    plan = plan_for(PolicyTree(better="higher"), x, treatment={"column": "a", "reference": "usual"}, labels=labels)
+    (sentence,) = published(write_study(tmp_path, x.assign(y=y, a=a), **plan)).summary.rule
+    assert "age in years is above 64" in sentence
+    assert "site is C or Aberdeen" in sentence
 
 
 def test_a_stable_trees_held_out_effects_are_the_truth(fit):

@@ -4,16 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import results_of, simulate, steps_of, xs
+from helpers import simulate, xs
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import PDWOLS, RLearner
-from blipflow.estimators.methods.r_learner.members import MEMBERS
-from blipflow.estimators.methods.r_learner.steps import Mixes
-from blipflow.estimators.nuisance.auto.boosting import boost
-from blipflow.estimators.results.statements import Statements
-from blipflow.estimators.views.comparison import ComparisonView
 
 
 def effect(x):
@@ -32,34 +27,20 @@ def fit():
     return RLearner(better="higher").fit(*registry(), inference={"folds": 3}, compare=[PDWOLS(better="higher")])
 
 
-def with_weights(fit, n_trees=0, **weights):
-    """The rule's blip, had cross-validation chosen these."""
-    stage = results_of(fit).stages[0].fit
-    mix = np.array([[weights.get(name, 0.0) for name in MEMBERS]])
-    chosen = Mixes(stage.selection.support, weights=mix, n_trees=np.array([n_trees]))
-    return steps_of(fit).refit(stage.nuisance, stage.initial, stage.path, chosen).blip
-
-
 def test_it_learns_an_effect_that_no_sum_of_terms_can(fit):
     x = registry(seed=1)[2]
     assert ((fit.recommend(x) == 1) == (effect(x) > 0)).mean() > 0.9
     assert fit.verdict.name == "tailoring_helps"
-    assert results_of(fit).replicates is None
+    assert fit.coefficients.selection_rate.isna().all()
 
 
-def test_the_constant_member_is_robinsons_regression_by_statsmodels(fit):
-    y, a, _ = registry()
-    initial = results_of(fit).stages[0].fit.initial
-    mean = (initial.propensity * initial.expected).sum(axis=0)
-    theirs = sm.OLS((y - mean).to_numpy(), a - initial.propensity[1]).fit().params[0]
-    assert_allclose(with_weights(fit, constant=1.0).coef[0, 0], theirs)
-
-
-def test_the_stored_trees_predict_as_lightgbm_does(fit):
-    members = steps_of(fit)._members(results_of(fit).stages[0].fit.initial, 1)
-    theirs = boost(members.glm, members._additive(members.glm, members.cuts), 30, 1, members._bands)
-    ours = with_weights(fit, 30, boosted=1.0).effects(results_of(fit).cohort.stages[0].modifiers)[1]
-    assert_allclose(ours, theirs(members.glm.design), atol=1e-10)
+def test_without_modifiers_it_is_robinsons_regression_by_statsmodels():
+    y, a, x = simulate("continuous", slope=0)
+    z, propensity = sm.add_constant(x), 0.55
+    control, treated = (sm.OLS(y[a == arm], z[a == arm]).fit().predict(z).to_numpy() for arm in (0, 1))
+    theirs = sm.OLS(y - control - propensity * (treated - control), a - propensity).fit().params
+    fit = RLearner(better="higher", baseline="linear").fit(y, a, confounders=x, propensity=propensity)
+    assert_allclose(fit.effects(x)[1], theirs[0])
 
 
 def test_importance_and_partial_effects_find_the_true_modifiers(fit):
@@ -79,8 +60,6 @@ def test_the_cost_of_readability_is_the_paired_difference_in_value(fit):
     flexible, readable = fit.comparison.itertuples()
     assert readable.lead == pytest.approx(readable.estimate - flexible.estimate)
     assert readable.lead_high < 0
-    (sentence,) = ComparisonView(fit, Statements(results_of(fit), fit.rule)).readability
-    assert sentence.startswith(f"Readability has a cost: the flexible r_learner gains {-readable.lead:.2f}"[:-1])
 
 
 def test_rules_under_different_costs_have_no_lead():

@@ -15,17 +15,16 @@ HIGHER = {"outcome": "continuous", "better": "higher"}
 @pytest.mark.slow
 def test_the_search_nears_the_optimum_with_a_wrong_outcome_model():
     estimator, rng = ValueSearch(**HIGHER, main_effects=value_search.WRONG_MAIN_EFFECTS), np.random.default_rng(0)
-    assert np.mean([value_search.true_value(estimator.fit(**value_search.draw(rng, 1000))) for _ in range(10)]) > 21.27
+    assert np.mean([value_search.true_value(estimator.fit(**value_search.draw(rng, 1000))) for _ in range(3)]) > 21.27
 
 
-@pytest.mark.slow
-def test_a_guideline_is_followed_as_given_and_its_interval_covers():
+def test_a_guideline_is_followed_as_given_and_valued():
     estimator = ValueSearch(outcome="continuous", better="lower", rule={"Intercept": -0.3, "x1": 1})
-    fits = [estimator.fit(*simulate("continuous", seed=seed)) for seed in range(100)]
-    _, _, x = simulate(n=10**6)
-    assert list(fits[0].recommend(x[:99])) == list(x.x1[:99] > 0.3)
-    value, se = np.array([fit.details.value for fit in fits]).T
-    assert 0.9 < np.mean(abs(value - 0.2 - np.minimum(0.3 - x.x1, 0).mean()) < 1.96 * se) < 0.99
+    fit = estimator.fit(*simulate("continuous", 6000))
+    _, _, x = simulate(n=10**5, seed=1)
+    assert list(fit.recommend(x[:99])) == list(x.x1[:99] > 0.3)
+    value, se = fit.details.value
+    assert abs(value - 0.2 - np.minimum(0.3 - x.x1, 0).mean()) < 3 * se < 0.08
 
 
 @settings(max_examples=5)

@@ -1,14 +1,13 @@
 """Numbers computed outside this project; tests/reference/value-search/expected.json names each source."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from helpers import SIMPLE_MODELS, reference_cases, reference_data, results_of, steps_of, xs
+import statsmodels.api as sm
+from helpers import SIMPLE_MODELS, reference_cases, reference_data, xs
 from numpy.testing import assert_allclose
+from resamples import value_folds
 
-from blipflow.estimators import Fit, Inference, QLearning, ValueSearch
-from blipflow.estimators.data.resampling import Resampler
+from blipflow.estimators import Inference, QLearning, ValueSearch
 
 CASES = {case["name"]: case for case in reference_cases("value-search")}
 each_cohort = pytest.mark.parametrize("cohort", ["ks", "reg"])
@@ -21,38 +20,6 @@ def fit(cohort, **options):
     main = None if others is None else list(others)
     return ValueSearch(better="higher", baseline="linear", main_effects=main, **options).fit(
         data.y, data.a, x, others, propensity_terms=x, **SIMPLE_MODELS
-    )
-
-
-def parts(result):
-    return steps_of(result), results_of(result).stages[0].fit
-
-
-def outcome_coefficients(cohort, steps, value_estimator, beta):
-    """In the data's units, by regressing the fitted values under both arms on the raw columns."""
-    values, names = steps.stage.data.covariates.values, list(steps.stage.data.covariates.names)
-    main, blip = (xs(4), xs(4, "z")) if cohort == "ks" else (names, names)
-    z, x = (np.c_[np.ones(len(values)), values[:, [names.index(name) for name in part]]] for part in (main, blip))
-    coef = np.linalg.lstsq(np.block([[z, 0 * x], [z, x]]), value_estimator.outcome_design.predict(beta).ravel())[0]
-    return dict(zip(["Intercept", *main, "a", *(f"a:{name}" for name in blip)], coef, strict=True))
-
-
-def close(ours, expected, rtol):
-    assert_allclose([ours[key] for key in expected], list(expected.values()), rtol=rtol)
-
-
-@each_cohort
-def test_nuisance_models(cohort):
-    expected, (steps, stage) = CASES[f"{cohort}_nuisance"]["expected"], parts(fit(cohort, rule={"Intercept": 1}))
-    basis = steps.stage.propensity_basis
-    coef = stage.nuisance.model.coef
-    value_estimator = steps.estimator(stage.nuisance)
-    slopes = coef[1:] / basis.sd
-    close(dict(zip(basis.names, [coef[0] - slopes @ basis.mean, *slopes], strict=True)), expected["propensity"], 1e-6)
-    close(
-        outcome_coefficients(cohort, steps, value_estimator, value_estimator.least_squares_coef),
-        expected["outcome"],
-        1e-6,
     )
 
 
@@ -77,24 +44,8 @@ def test_every_estimator_and_its_sandwich(cohort, estimator):
     for entry in case["expected"]["rules"]:
         pilot = {"pilot": "outcome", "bandwidth": 1} if estimator in ("opt2", "opt4") else {}
         result, expected = fit(cohort, estimator=estimator, rule=entry["rule"], **pilot), entry[estimator]
-        steps, stage = parts(result)
         assert_allclose(result.details.value[0], expected["value"], rtol=1e-5)
         assert_allclose(result.details.value[1], expected["se"], rtol=1e-4)
-        value_estimator = steps.estimator(stage.nuisance, stage.initial.predictions)
-        rule = results_of(result).recommended(0)
-        if "beta" in expected:
-            beta = value_estimator.estimate(rule).outcome_coef
-            close(outcome_coefficients(cohort, steps, value_estimator, beta), expected["beta"], 1e-3)
-        if value_estimator.pilot is not None:
-            assert_allclose(value_estimator.pilot[:, :3].T, case["expected"]["kernel_first_rows"], rtol=1e-7)
-        objective = steps.objective(stage.nuisance, stage.initial)
-        objective.smooth = False
-        assert_allclose(objective(standardised(steps, stage)), expected["value"], rtol=1e-5)
-
-
-def standardised(steps, stage):
-    to_data_units = steps.stage.basis.to_data_units(steps.layout.n_blip - 1)
-    return np.linalg.solve(to_data_units, stage.refit.blip.coef[0])[None]
 
 
 @each_cohort
@@ -104,34 +55,29 @@ def test_the_residual_pilot(cohort):
     assert_allclose(ours, [expected[key] for key in ("value", "se", "c_untreated", "c_treated")], rtol=1e-5)
 
 
-@each_cohort
-def test_the_smoothed_objective(cohort):
-    expected = CASES[f"{cohort}_smoothed_objective"]["expected"]
-    steps, stage = parts(fit(cohort, rule=expected["rule"]))
-    assert_allclose(
-        steps.objective(stage.nuisance, stage.initial)(standardised(steps, stage)), expected["objective"], rtol=1e-6
-    )
+def cross_fitted_by_hand(y, a, x, folds):
+    """Q-learning's value and its gains over each arm, with standard errors that allow for the folds' disagreement."""
+    z, rows = sm.add_constant(x).to_numpy(), np.arange(len(y))
+    scores, choices = np.empty((2, len(y))), []
+    for fold in range(5):
+        train, test = folds != fold, folds == fold
+        treated = sm.Logit(a[train], z[train]).fit(disp=0, tol=1e-12).predict(z)
+        expected = np.array([sm.OLS(y[train & (a == k)], z[train & (a == k)]).fit().predict(z) for k in (0, 1)])
+        choices.append(1 * (expected[1] > expected[0]))
+        scores[:, test] = (expected + np.array([(1 - a) / (1 - treated), a / treated]) * (y - expected))[:, test]
+    rule = scores[np.array(choices)[folds, rows], rows]
+    of_disagreement = np.mean(np.ptp(choices, axis=0) * (scores[1] - scores[0]) ** 2) / 4
+    return [[each.mean(), np.sqrt((each.var() + of_disagreement) / len(y))] for each in (rule, *(rule - scores))]
 
 
-def test_the_cross_fitted_value(monkeypatch):
+def test_the_cross_fitted_value():
+    """The rewrite gives the reference's figures on the reference's folds, and ours on ours."""
     expected, data = CASES["reg_cross_fitted"]["expected"], reference_data("value-search", CASES["reg_cross_fitted"])
-    monkeypatch.setattr(Resampler, "folds", lambda *_: (data.fold - data.fold.min()).to_numpy())
+    columns = data.y.to_numpy(), data.a.to_numpy(), data[["age", "cost", "sex"]]
+    theirs = [[expected[key]["estimate"], expected[key]["se"]] for key in ("value", "gain_over_none", "gain_over_all")]
+    assert_allclose(cross_fitted_by_hand(*columns, (data.fold - data.fold.min()).to_numpy()), theirs, rtol=1e-6)
+
     estimator = QLearning(better="higher", baseline="linear", penalty="none")
-    result = estimator.fit(
-        data.y, data.a, data[["age", "cost", "sex"]], inference=Inference(bootstrap=0), **SIMPLE_MODELS
-    )
-    results, held = results_of(result), results_of(result).held_out
-    assert (held.choices[0].sum(), np.count_nonzero(held.disagreement)) == (
-        expected["n_treated"],
-        expected["n_disagree"],
-    )
-    plain = Fit(
-        replace(results, cross_fit=replace(results.cross_fit, held_out=replace(held, disagreement=0 * held.rule)))
-    )
-    for policy, key in {
-        "rule": "value",
-        "gain over always 0": "gain_over_none",
-        "gain over always 1": "gain_over_all",
-    }.items():
-        row, without = (table.value.set_index("policy").loc[policy] for table in (result, plain))
-        close({"estimate": row.estimate, "se": row.se, "se_plain": without.se}, expected[key], 1e-6)
+    value = estimator.fit(*columns, inference=Inference(bootstrap=0), **SIMPLE_MODELS).value.set_index("policy")
+    ours = value.loc[["rule", "gain over always 0", "gain over always 1"], ["estimate", "se"]]
+    assert_allclose(ours, cross_fitted_by_hand(*columns, value_folds(*columns, 5)), rtol=1e-6)

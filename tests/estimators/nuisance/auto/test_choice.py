@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SIMPLE_MODELS, results_of, simulate, xs
+from helpers import SIMPLE_MODELS, simulate, xs
 from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
 
 from blipflow.estimators import PDR, PDWOLS, ALearning, BenefitScore, PenalizedG, QLearning, Stage, ValueSearch
-from blipflow.estimators.simulations import benefit_score
 
 VALUE = {"bootstrap": 0, "split": False, "subgroups": "none"}
 MOST_SE = 3.5
@@ -77,19 +76,6 @@ def test_a_stack_removes_the_bias_from_the_rule_and_the_value(estimator, outcome
         assert abs(fit.coefficients.estimate[0]) < abs(linear.coefficients.estimate[0]) / 3
 
 
-def test_a_penalized_benefit_score_keeps_its_lasso_unless_the_logistic_model_has_the_wrong_shape():
-    """With 50 covariates and 300 rows, a stack beats a logistic model that is right but overfitted."""
-
-    def logits_of_rule_and_stack(**data):
-        stage = results_of(BenefitScore(outcome="continuous", better="higher").fit(**data)).stages[0]
-        return stage.fit.nuisance.logits, stage.learned.logits
-
-    own, stacked = logits_of_rule_and_stack(**benefit_score.draw(np.random.default_rng(0), 1 / 6, 0))
-    assert own[1].std() < stacked[1].std()
-    y, a, x = confounded()
-    assert_allclose(*logits_of_rule_and_stack(y=y, a=a, modifiers=x))
-
-
 def test_three_arms():
     fit = PDWOLS(better="higher").fit(*confounded(n_arms=3), inference=VALUE)
     assert fit.nuisance_models.arm.dropna().tolist() == ["1", "2"]
@@ -140,3 +126,10 @@ def test_the_rows_order_and_the_units_do_not_change_a_stack():
     other = estimator.fit(1000 * y[order], a[order], 10 * x.iloc[order].reset_index(drop=True))
     assert (fit.nuisance_models.chosen == "stack").all()
     assert_allclose(other.effects(10 * x), 1000 * fit.effects(x), rtol=1e-5, atol=1e-4)
+
+
+def test_a_penalized_benefit_score_gives_up_its_lasso_where_the_logistic_model_has_the_wrong_shape():
+    y, a, x = confounded()
+    estimator = BenefitScore(outcome="continuous", better="higher", augment=False)
+    stacked, lasso = (estimator.fit(y, a, x, propensity_learner=learner) for learner in ("auto", "lasso"))
+    assert abs(stacked.benefit(x).mean()) < abs(lasso.benefit(x).mean()) / 3

@@ -1,48 +1,34 @@
+"""What a stack of flexible learners explains of an outcome, in patients that it was not fitted on."""
+
 import numpy as np
-from numpy.testing import assert_allclose
+import pytest
 
-from blipflow.estimators.nuisance.auto.additive import AdditiveLearner
-from blipflow.estimators.nuisance.auto.features import Features
-from blipflow.estimators.nuisance.auto.stack import MEMBERS, fit_stack
-from blipflow.estimators.nuisance.learners import GlmLearner, Regression
-from blipflow.estimators.numerics.cuts import Cuts, quantile_points
-from blipflow.estimators.numerics.families import GAUSSIAN
-from blipflow.estimators.numerics.kernel import Design, Glm
+from blipflow.estimators import PDWOLS
 
-N = 2000
 RNG = np.random.default_rng(0)
-Z = np.column_stack([np.ones(N), RNG.normal(size=(N, 4))])
-NOISE = RNG.normal(size=N)
-FOLDS = np.arange(N) % 5
-CUTS = Cuts.of(Z, range(1, 5), quantile_points)
+X, NOISE = RNG.normal(size=(2000, 4)), RNG.normal(size=2000)
 
 
-def regression_of(y):
-    return Regression(Glm(GAUSSIAN, Design.plain(Z), y, np.ones(N)), np.r_[0, np.ones(4)], FOLDS, cuts=CUTS)
+def outcome_model(y, arm):
+    fit = PDWOLS(better="higher", baseline="ensemble").fit(y, arm, X, propensity_learner="logistic")
+    return fit.nuisance_models.set_index("model").loc["outcome"]
 
 
-def test_the_candidates_sums_are_those_of_their_columns():
-    design = Design.interacted(Z, FOLDS % 2, 5, np.array([[0.0], [1.0]]))
-    features = Features(design, CUTS, np.array([1, 3]))
-    products = features.products(NOISE).ravel()
-    assert_allclose(products, [NOISE @ features.feature(k)(design) for k in range(len(products))], atol=1e-8)
-
-
-def test_the_additive_learner_finds_a_step_a_bend_and_a_product():
-    mean = (Z[:, 1] > 0.5) + np.maximum(Z[:, 2], 0) + 0.5 * Z[:, 3] * Z[:, 4]
-    regression = regression_of(mean + NOISE)
-    assert np.std(AdditiveLearner().fit(regression)(regression.glm.design) - mean) < 0.15 * mean.std()
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_the_additive_learner_finds_a_step_a_bend_and_a_product(n_arms):
+    arm = np.arange(2000) % n_arms
+    mean = (X[:, 0] > 0.5) + np.maximum(X[:, 1], 0) + 0.5 * X[:, 2] * X[:, 3] + (arm == 1) * (X[:, 2] > 0)
+    model = outcome_model(mean + NOISE, arm)
+    possible = 1 - NOISE.var() / (mean + NOISE).var()
+    assert model.simple_explains < 0.7 * possible < 0.92 * possible < model.stack_explains < possible
+    assert model.additive_weight > 0.7
 
 
 def test_boosting_takes_what_is_not_additive():
-    mean = 3.0 * (Z[:, 1:4] > 0).all(axis=1)
-    stack = fit_stack(regression_of(mean + 0.3 * NOISE), GlmLearner(False))
-    assert stack.weights[MEMBERS.index("boosted")] > 0.7
-    assert np.std(stack.held_out - mean) < np.std(stack.simple_held_out - mean) / 2
+    model = outcome_model(3.0 * (X[:, :3] > 0).all(axis=1) + 0.3 * NOISE, np.arange(2000) % 2)
+    assert model.boosted_weight > 0.7
+    assert 1 - model.stack_explains < (1 - model.simple_explains) / 3
 
 
-def test_a_folds_own_outcomes_do_not_reach_its_additive_predictions():
-    y = Z[:, 1] ** 2 + NOISE
-    held_out = Design.plain(Z[FOLDS == 0])
-    fits = [fit_stack(regression_of(each), GlmLearner(False)).fits[0] for each in (y, y + 5 * (FOLDS == 0))]
-    assert_allclose(fits[0][1](held_out), fits[1][1](held_out))
+def test_a_patients_own_outcome_does_not_reach_their_prediction():
+    assert outcome_model(NOISE, np.arange(2000) % 2).stack_explains < 0.003

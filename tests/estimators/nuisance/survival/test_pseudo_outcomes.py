@@ -1,18 +1,17 @@
-"""The doubly robust score of a censored time: against its formula, against simulated truth, and under invariances."""
+"""The doubly robust score of a censored time: against product-limit curves, simulated truth, and invariances."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import results_of, simulate, warning_names
+from helpers import SIMPLE_MODELS, simulate, warning_names
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import PDWOLS, ALearning, BenefitScore, QLearning, ValueSearch
-from blipflow.estimators.nuisance.survival import course, hazard
 from blipflow.estimators.simulations.parts import VALUE_ONLY, average_effect
 from blipflow.estimators.simulations.survival import DESIGNS, Registry
 
@@ -30,56 +29,47 @@ def assert_near_truth(fit, design):
     assert (abs(value.estimate - design.truth) < 3 * value.se).all()
 
 
-def by_the_formula(completed, outcome, row):
-    """The prediction, plus the sum over steps of what happened less what was expected, each over its chance."""
-    hazards = completed.hazards
-    grid, arm = hazards.grid, hazards.arm[row]
-    steps = range(grid.n_steps)
-    event, competing, censoring, entry = (
-        np.array([model.at(step)[arm, row] for step in steps])
-        for model in (hazards.event, hazards.competing, hazards.censoring, hazards.entry)
-    )
-    entered = np.array([np.prod(1 - entry[::-1][step + 1 :]) for step in steps])
-    uncensored = np.cumprod(1 - censoring)
-    observed = entered * uncensored / (np.diff(entered, prepend=0) @ np.r_[1, uncensored[:-1]])
-    weights = completed.stand_in[:, arm] / np.maximum(observed, 0.05) / completed.entry_weights[row]
-    with_event = outcome.without_event + outcome.change_by_event(grid.times)
-
-    def expected_from(step):
-        if step == grid.n_steps:
-            return outcome.without_event
-        going_on = (1 - event[step] - competing[step]) * expected_from(step + 1)
-        return event[step] * with_event[step] + competing[step] * outcome.without_event + going_on
-
-    total = expected_from(0)
-    for step in range(grid.start[row], grid.stop[row]):
-        then = expected_from(step + 1)
-        if step == grid.stop[row] - 1 and (grid.event[row] or grid.competing[row]):
-            then = outcome.without_event + grid.event[row] * outcome.change_by_event(outcome.survival.time)[row]
-        total += weights[step] * (then - expected_from(step))
-    return expected_from(0), total
+def aalen_johansen(time, status, horizon, measure):
+    """The risk of status 1 by the horizon, or the mean time without it. No two times are equal."""
+    order = np.argsort(time)
+    time, status, at_risk = time[order], status[order], np.arange(len(time), 0, -1)
+    free_before = np.r_[1, np.cumprod(1 - (status > 0) / at_risk)[:-1]]
+    jumps = free_before * (status == 1) / at_risk * (time <= horizon)
+    return jumps.sum() if measure == "risk" else horizon - jumps @ (horizon - time)
 
 
 @pytest.mark.parametrize("measure", ["mean_time", "risk"])
-def test_the_recursion_is_the_sum_over_martingale_residuals(measure):
-    results = results_of(fit_design(replace(EVERYTHING, measure=measure)))
-    completed, rows = results.completed, range(25)
-    expected, pseudo_outcome = np.transpose([by_the_formula(completed, results.cohort.outcome, row) for row in rows])
-    assert_allclose(completed.hazards.own(completed.expected)[rows], expected, atol=1e-7)
-    assert_allclose(completed.pseudo_outcome[rows], pseudo_outcome, atol=1e-7)
+def test_with_one_flag_the_means_are_those_of_its_stratas_curves(measure):
+    """Both estimators are efficient, so they differ by far less than their standard error."""
+    rng, n = np.random.default_rng(0), 10_000  # more rows than are worked on at a time
+    frail = rng.integers(2, size=n)
+    a = rng.binomial(1, 0.3 + 0.4 * frail)
+    hazards = [(0.05 + 0.05 * a) * 3.0**frail, (0.12 - 0.04 * a) * 2.5**frail, 0.04 * 2.0**frail]
+    waits = rng.exponential(1 / np.array(hazards))
+    time, status = waits.min(axis=0), waits.argmin(axis=0)
+    arguments = {"event": status, "competing": 2, "competing_is": "harmless", "horizon": 4, "measure": measure}
+    fit = (FEWER if measure == "risk" else LONGER).fit(time, a, {"frail": frail}, **arguments, inference=VALUE_ONLY)
+    for arm in 0, 1:
+        cells = [(a == arm) & (frail == stratum) for stratum in (0, 1)]
+        by_hand = np.bincount(frail) / n @ [aalen_johansen(time[cell], status[cell], 4, measure) for cell in cells]
+        ours = fit.value.set_index("policy").loc[f"always {arm}"]
+        assert abs(ours.estimate - by_hand) < ours.se / 8
 
 
-def test_without_censoring_the_pseudo_outcome_is_the_outcome():
-    data = replace(DESIGNS["crossing hazards"], n=300).draw(np.random.default_rng(0))
-    assert_allclose(results_of(LONGER.fit(**data)).cohort.outcome.y, np.minimum(data["y"], 2), atol=1e-12)
-    assert_allclose(results_of(FEWER.fit(**data | {"measure": "risk"})).cohort.outcome.y, data["y"] <= 2, atol=1e-12)
+@pytest.mark.parametrize("measure", ["mean_time", "risk"])
+def test_without_censoring_the_pseudo_outcome_is_the_outcome(measure):
+    data = replace(DESIGNS["crossing hazards"], n=300, measure=measure).draw(np.random.default_rng(0))
+    outcome = 1.0 * (data["y"] <= 2) if measure == "risk" else np.minimum(data["y"], 2)
+    options = {"better": "higher", "penalty": "none", "baseline": "linear"}
+    survival = PDWOLS(outcome="survival", **options).fit(**data, **SIMPLE_MODELS, inference=VALUE_ONLY)
+    observed = survival.value.set_index("policy").loc["observed"]
+    assert_allclose([observed.estimate, observed.se], [outcome.mean(), outcome.std() / np.sqrt(300)], rtol=1e-9)
 
 
-def test_chunks_of_patients_change_nothing(monkeypatch):
-    whole = fit_design(EVERYTHING)
-    curves = whole.curves
-    monkeypatch.setattr(course, "_CHUNK_ROWS", 150)
-    pd.testing.assert_frame_equal(fit_design(EVERYTHING).curves, curves)
+def test_the_order_of_more_patients_than_are_worked_on_at_a_time_changes_nothing():
+    data = replace(EVERYTHING, n=10_000).draw(np.random.default_rng(0))
+    backwards = data | {key: data[key][::-1] for key in ("y", "a", "modifiers", "event", "entry")}
+    pd.testing.assert_frame_equal(LONGER.fit(**backwards).curves, LONGER.fit(**data).curves, atol=1e-7)
 
 
 @pytest.mark.slow
@@ -124,18 +114,13 @@ def test_the_share_on_the_event_model_alone_is_the_time_past_the_closing_date():
     assert_allclose(fit_design(DESIGNS["staggered entry"]).follow_up.model_alone[:2], past_closing, atol=0.02)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("left_out", [{"event"}, {"censoring"}, {"event", "censoring"}])
-def test_the_frailty_may_be_left_out_of_either_model_but_not_of_both(left_out, monkeypatch):
-    fit_hazard = hazard.HazardModels.fit
-
-    def without_covariates(models, name, *arguments, **options):
-        models._n_columns = 0 if name in left_out else 4
-        return fit_hazard(models, name, *arguments, **options)
-
-    monkeypatch.setattr(hazard.HazardModels, "fit", without_covariates)
-    effect = average_effect(fit_design(replace(DESIGNS["dropout by arm and frailty"], n=40_000)))
-    assert (effect.low < 0 < effect.high) == (len(left_out) == 1)
+@pytest.mark.parametrize("wrong", ["event", "censoring"])
+def test_either_hazard_model_may_be_wrong(wrong):
+    """With both wrong, the same design is biased: see the next test."""
+    design = replace(DESIGNS["dropout by arm and frailty"], n=20_000, dropout=(0.03, 0.3), wrong=wrong)
+    linear = PDWOLS(outcome="survival", better="higher", baseline="linear")
+    effect = average_effect(fit_design(design, estimator=linear, **SIMPLE_MODELS))
+    assert effect.low < 0 < effect.high
 
 
 @pytest.mark.slow
