@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
+from blipflow import estimators
+
 TOP = ["cli", "flows", "tasks", "schemas", "estimators"]
 ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text()
 # The page's diagram is the rule: one layer a line, and each may import only from those below it.
@@ -112,3 +114,23 @@ def test_the_wheel_holds_every_file_under_one_namespace(tmp_path):
     )
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
         assert {name for name in wheel.namelist() if ".dist-info" not in name} == expected
+
+
+# Tests of the estimators go through `blipflow.estimators`. Beside it they may import only the designs that they draw
+# data from, and these self-contained routines, which an outside reference or a slow rewrite cannot otherwise reach.
+REACHABLE = "simulations", "numerics"
+OF_THEIR_OWN_PARTS = "core", "derive", "terms", "columns"  # folders of tests whose subject is such a part
+
+
+def test_the_estimators_are_tested_through_public_names():
+    tests = ROOT / "tests"
+    paths = [path for folder in ("estimators", "real_data", "support") for path in (tests / folder).rglob("*.py")]
+    paths = [path for path in paths if path.parent.name not in OF_THEIR_OWN_PARTS and path.name != "without_flow.py"]
+    assert len(paths) > 50
+    for path in paths:
+        text = path.read_text()
+        assert set(re.findall(r"blipflow\.estimators\.(\w+)", text)) <= set(REACHABLE), path
+        assert not re.search(r"\._results\b", text), path
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.ImportFrom) and node.module == "blipflow.estimators":
+                assert {alias.name for alias in node.names} <= {*estimators.__all__, *REACHABLE}, path

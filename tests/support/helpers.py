@@ -78,11 +78,6 @@ def average_effect(fit, measure="difference"):
     return table[(table.estimator == "doubly robust") & (table.measure == measure)].iloc[0]
 
 
-def results_of(fit):
-    """What the steps returned, which a Fit keeps to itself."""
-    return fit._results
-
-
 def simulate(outcome="count", n=600, seed=0, slope=-1.0, p=4):
     """Confounded by x1 and x2; the effect on the link scale is 0.3 + slope * x1."""
     rng = np.random.default_rng(seed)
@@ -114,6 +109,12 @@ def known_propensity(propensity, arm):
             return (pair / pair.sum(axis=0)).T
 
     return {"propensity_terms": {"row": row_numbers}, "propensity_learner": Stated()}
+
+
+def tables_of(fit):
+    """Every table of a fit, by name."""
+    members = {name: getattr(fit, name) for name in dir(fit) if not name.startswith("_") and name != "shared"}
+    return {name: member for name, member in members.items() if isinstance(member, pd.DataFrame)}
 
 
 def warning_names(fit):

@@ -1,7 +1,7 @@
 """The folds, halves and resamples of an analysis, as a user's own function sees them.
 
-They depend on the data, `better` and the seed, and not on the method. So a benefit score, which hands each sample that it fits
-to `custom_augmentation`, shows them for every method.
+They depend on the data, `better` and the seed, and not on the method. So a benefit score, which hands each sample
+that it fits to `custom_augmentation`, shows them for every method.
 """
 
 from itertools import permutations

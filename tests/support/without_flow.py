@@ -1,10 +1,15 @@
-"""A plan's rows, rule and run folder from the flow's own steps, without a Prefect server or a drawn report."""
+"""A plan's rows, rule and run folder from the flow's own steps, without a Prefect server or a drawn report.
+
+A flow costs seconds, and these a tenth of that. This is the one place where the tests know the steps by name.
+"""
 
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from tempfile import mkdtemp
 from types import SimpleNamespace
 from unittest.mock import patch
+
+from lxml import html
 
 from blipflow.estimators import Fit, Rule
 from blipflow.estimators.core.steps import IN_PROCESS, InMemory
@@ -32,13 +37,36 @@ def validated(plan):
     return validate(ingested, plan.specification, plan.expectations, plan.derive, derived_uses(plan))
 
 
+def _analysis(plan):
+    dataset = order.prepare(IN_PROCESS, InMemory(validated(plan)), plan.settings)
+    return dataset.load(), order.analyse(IN_PROCESS, dataset, plan.settings).load()
+
+
 def fitted(plan):
     """A plan's rule as a run would store it, and its fit: without Prefect, resampling or a report."""
     plan = plan.model_copy(update={"inference": plan.inference.model_copy(update={"bootstrap": 0, "folds": 0})})
-    dataset = order.prepare(IN_PROCESS, InMemory(validated(plan)), plan.settings)
-    fit = Fit(order.analyse(IN_PROCESS, dataset, plan.settings).load(), plan.specification, dataset.load().notes)
-    stored = rule_for_files(fit.rule, plan, dataset.load()).model_dump_json(exclude_none=True)
+    dataset, results = _analysis(plan)
+    fit = Fit(results, plan.specification, dataset.notes)
+    stored = rule_for_files(fit.rule, plan, dataset).model_dump_json(exclude_none=True)
     return Rule.model_validate_json(stored), fit
+
+
+def analysed(plan):
+    """A plan's whole analysis as a fit, whose tables are those of a run's `tables` folder."""
+    dataset, results = _analysis(plan)
+    return Fit(results, plan.specification, dataset.notes)
+
+
+def without_drawing():
+    """A context in which reports have all their text and no pictures, which would take most of their time."""
+    return patch("blipflow.estimators.views.canvas.Picture.__str__", return_value="")
+
+
+def report_of(plan_path):
+    """The words of a plan's report."""
+    with without_drawing():
+        page = html.parse(published(plan_path, page=None).path / "report.html")
+    return " ".join(page.getroot().body.text_content().split())
 
 
 def predicted(rule, path, folder, **settings):

@@ -22,8 +22,6 @@ from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestClassifier
 
 from blipflow.estimators import PlanError
-from blipflow.estimators.methods import cohort_weights
-from blipflow.estimators.nuisance import support
 
 ONE_ARGUMENT = ("named_learner", "own_learner")  # both are `propensity_learner`, so they cannot be on together
 PAIRS = [pair for pair in combinations(PROPERTIES, 2) if pair != ONE_ARGUMENT]
@@ -65,14 +63,6 @@ QUICK = [
     ("known_propensity", "outcome_learner"),
     ("cutoff", "compare"),
 ]
-
-
-@pytest.fixture(autouse=True)
-def no_chance_findings(monkeypatch):
-    """No fit by hand allows for a confounder that passes for a modifier, or a run of copies that lacks an arm."""
-    monkeypatch.setattr(support, "_LEVEL", 1e-12)
-    monkeypatch.setattr(cohort_weights, "_LEVEL", 1e-6)
-    monkeypatch.setattr(cohort_weights, "_LEVEL_OF_THE_REST", 1e-6)
 
 
 def covering_studies():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import simulate
+from helpers import VALUE_ONLY, simulate
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -14,8 +14,6 @@ from blipflow.estimators import (
     QLearning,
     ValueSearch,
 )
-
-VALUE_ONLY = {"bootstrap": 0, "split": False, "subgroups": "none"}
 
 PLAIN = [
     PDR(outcome="count", better="higher", penalty="none"),

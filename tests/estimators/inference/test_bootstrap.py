@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import SIMPLE_MODELS, by_term, simulate, warning_names
+from helpers import SIMPLE_MODELS, VALUE_ONLY, by_term, simulate, warning_names
 from numpy.testing import assert_allclose
 from resamples import samples_fitted
 
@@ -13,8 +13,6 @@ from blipflow.estimators import (
     Inference,
     PenalizedG,
 )
-
-VALUE_ONLY = {"bootstrap": 0, "split": False, "subgroups": "none"}
 
 
 def test_the_bootstrap_of_subgroups_keeps_copies_of_a_patient_apart():

@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import simulate
+from helpers import VALUE_ONLY, simulate
 from numpy.testing import assert_allclose
 from resamples import value_folds
 from scipy.special import expit
+from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
 
 from blipflow.estimators import (
     PDR,
     PDWOLS,
+    ALearning,
 )
-
-VALUE_ONLY = {"bootstrap": 0, "split": False, "subgroups": "none"}
 
 FOLDS = {"bootstrap": 0, "folds": 5}
 
@@ -99,3 +99,20 @@ def test_the_verdict_needs_real_heterogeneity():
     assert {verdict(seed, 0).name for seed in range(4)} == {"no_evidence"}
     assert verdict(0, -1).name == "tailoring_helps"
     assert PDR(outcome="count", better="lower").fit(*simulate()).verdict.name == "not_assessed"
+
+
+@pytest.mark.parametrize("outcome", ["continuous", "count", "binary"])
+def test_the_value_is_doubly_robust(outcome):
+    y, a, x = simulate(outcome, 10_000)
+    mean = {"continuous": np.array, "count": np.exp, "binary": expit}[outcome]
+    truth = mean(0.5 - 0.6 * x.x1 + 0.5 * x.x2).mean()
+    estimator = ALearning(outcome=outcome, better="higher", penalty="none", baseline="linear")
+
+    def errors(propensity, learner):
+        inference = VALUE_ONLY | {"folds": 2}
+        fit = estimator.fit(y, a, x[["x1", "x2"]], propensity=propensity, outcome_learner=learner, inference=inference)
+        treating_all = fit.value.set_index("policy").loc["always 1"]
+        return abs(treating_all.estimate - truth) / treating_all.se
+
+    right = expit(0.5 * x.x1 - 0.5 * x.x2)
+    assert max(errors(0.5, "linear"), errors(right, DummyRegressor())) < 3 < 6 < errors(0.5, DummyRegressor())

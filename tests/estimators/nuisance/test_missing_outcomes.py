@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import VALUE_ONLY
 from scipy.special import expit
 
 from blipflow.estimators import (
@@ -11,8 +12,6 @@ from blipflow.estimators import (
 )
 from blipflow.estimators.simulations import study_cells
 from blipflow.estimators.simulations.study import run_cell
-
-VALUE_ONLY = {"bootstrap": 0, "split": False, "subgroups": "none"}
 
 
 @pytest.mark.slow

@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import plan_for, public_data, warning_names, write_study
+from helpers import VALUE_ONLY, average_effect, plan_for, public_data, warning_names, write_study
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from without_flow import published
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, DataError, QLearning, Stage
 from blipflow.estimators.simulations.cohorts import Sites
-from blipflow.estimators.simulations.parts import VALUE_ONLY, average_effect
 
 HIGHER = PDWOLS(better="higher")
 

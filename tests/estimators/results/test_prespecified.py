@@ -1,20 +1,16 @@
-"""Prespecified subgroups, secondary outcomes, Table 1, and the first screen's answers."""
-
-from dataclasses import replace
+"""Prespecified subgroups, secondary outcomes, and Table 1."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import results_of, simulate
+from helpers import VALUE_ONLY, plan_for, simulate, write_study
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
+from without_flow import analysed
 
-from blipflow.estimators import PDR, PDWOLS, BlipflowError, Fit, Stage
-from blipflow.estimators.results.answers import Answers
-from blipflow.estimators.results.statements import Statements
-from blipflow.estimators.simulations.parts import VALUE_ONLY
-from blipflow.estimators.spec.disclosure import Disclosure
+from blipflow.estimators import PDR, PDWOLS, BlipflowError, Stage
+from blipflow.schemas import load_plan
 
 HIGHER = PDWOLS(better="higher")
 Y, A, X = simulate("continuous", 4000)
@@ -99,56 +95,6 @@ def test_table_one_is_pandas_before_weighting_and_balanced_after():
     assert np.ptp(north.weighted_mean) < 0.02 < 0.1 < np.ptp(north["mean"])
 
 
-def answers(effect, better="lower", columns=lambda x: x, subgroups=lambda x: ()):
-    rng = np.random.default_rng(0)
-    x, a = rng.normal(size=(12_000, 2)), rng.integers(2, size=12_000)
-    y = rng.binomial(1, expit(-2 + 1.3 * x[:, 0] + a * effect(x)))
-    fit = PDR(outcome="binary", better=better).fit(
-        y if better == "lower" else 1 - y, a, columns(x), subgroups=subgroups(x), inference=VALUE_ONLY
-    )
-    say = Statements(results_of(fit), fit.rule, {"treatment[1]": "drug", "treatment[0]": "placebo"})
-    return Answers(say, fit.average_effects, fit.risk_groups, fit.heterogeneity, fit.planned_subgroups)
-
-
-@pytest.mark.parametrize(
-    ("effect", "better", "average", "who"),
-    [
-        (
-            lambda x: -0.7,
-            "lower",
-            "drug does better than placebo: it lowers",
-            "Those at highest risk. The gain from drug",
-        ),
-        (
-            lambda x: -0.7,
-            "higher",
-            "drug does better than placebo: it raises",
-            "Those with the worst outlook. The gain from drug",
-        ),
-        (
-            lambda x: 0.7,
-            "lower",
-            "drug does worse than placebo: it raises",
-            "Those at highest risk lose most from drug. The gain from placebo",
-        ),
-        (lambda x: 0, "lower", "No clear difference", "No group was shown"),
-    ],
-)
-def test_the_answers_point_the_right_way(effect, better, average, who):
-    found = answers(effect, better)
-    assert found.on_average[0].startswith(average)
-    assert found.who_gains.startswith(who)
-
-
-def test_one_arm_for_everybody_is_no_advice_unless_it_was_shown_to_be_better():
-    assert "was not shown to be better than" in answers(lambda x: 0).say.no_advice
-    assert answers(lambda x: -0.7).say.no_advice == answers(lambda x: 0.7).say.no_advice == ""
-
-
-def test_a_real_modifier_is_named():
-    assert "varies with x2" in answers(lambda x: -0.2 + 0.6 * x[:, 1]).who_gains
-
-
 def test_a_notebook_shows_the_summary_and_each_figure():
     fit = HIGHER.fit(Y, A, X.rename(columns={"x1": "<b>"}), subgroups=[X.x2 > 0], inference=VALUE_ONLY)
     assert "&lt;b&gt;" in fit._repr_html_()
@@ -157,15 +103,6 @@ def test_a_notebook_shows_the_summary_and_each_figure():
     assert len(fit.plot("calibration").figure().axes) == 2
     with pytest.raises(BlipflowError, match="Did you mean 'balance'"):
         fit.plot("balanse")
-
-
-def test_a_prespecified_subgroup_that_differs_is_named():
-    found = answers(lambda x: -1.5 * (x[:, 1] > 0), columns=lambda x: None, subgroups=lambda x: [x[:, 1] > 0])
-    assert found.who_gains == "The gain differs between the prespecified subgroups of subgroup 1."
-
-
-def test_a_risk_group_that_is_no_quarter_is_not_called_one():
-    assert "in the 10% at highest risk" in answers(lambda x: -1, columns=lambda x: x[:, :1] > 1.28).who_gains
 
 
 def test_few_events_leave_room_for_more():
@@ -184,7 +121,8 @@ def test_few_events_leave_room_for_more():
     assert never.high == pytest.approx(3 / np.sum(a == 0), rel=0.05)
 
 
-def test_a_rare_value_of_a_number_is_suppressed_in_table_one():
-    fit = HIGHER.fit(Y, A, X.assign(dialysis=1 + (np.arange(4000) < 12)))
-    table = Fit(replace(results_of(fit), disclosure=Disclosure(threshold=10))).characteristics
+def test_a_rare_value_of_a_number_is_suppressed_in_table_one(tmp_path):
+    x = X.assign(dialysis=1 + (np.arange(4000) < 12))
+    plan = write_study(tmp_path, x.assign(y=Y, a=A), **plan_for(HIGHER, x, disclosure={"threshold": 10}))
+    table = analysed(load_plan(plan)).characteristics
     assert table.groupby("column")["mean"].count().to_dict() == {"dialysis": 0, "x1": 2, "x2": 2, "x3": 2, "x4": 2}

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import results_of, simulate
+from helpers import VALUE_ONLY, simulate
 from numpy.testing import assert_allclose
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, PlanError, Rule, ValueSearch
 from blipflow.estimators.simulations import absolute
-from blipflow.estimators.simulations.parts import VALUE_ONLY
 from blipflow.estimators.simulations.survival import DESIGNS
 
 MEANS = {"continuous": lambda eta: eta, "count": np.exp, "binary": expit}
@@ -52,7 +51,7 @@ def test_expected_outcomes_are_near_the_truth_and_survive_storage(estimator, out
 def test_the_rules_own_effects_are_kept(outcome):
     y, a, x = simulate(outcome, 1500)
     fit = default(outcome).fit(y, a, x)
-    link = results_of(fit).cohort.outcome.family.link(fit.expected(x).to_numpy())
+    link = {"continuous": np.array, "count": np.log, "binary": logit}[outcome](fit.expected(x).to_numpy())
     assert_allclose(link[:, 1] - link[:, 0], fit.benefit(x), atol=1e-9)
 
 
@@ -76,9 +75,9 @@ def test_a_bent_baseline_is_followed():
     rng = np.random.default_rng(0)
     x = pd.DataFrame({"age": rng.uniform(40, 90, 8000), "ill": rng.integers(2, size=8000), "z": rng.normal(size=8000)})
     a = rng.integers(2, size=8000)
-    logit = -2.5 + 0.15 * np.maximum(x.age - 70, 0) + 1.2 * x.ill * x.z
-    fit = PDR(outcome="binary", better="lower").fit(rng.binomial(1, expit(logit - 0.5 * a)), a, x)
-    assert np.mean(abs(fit.expected(x)[0] - expit(logit))) < 0.02
+    link = -2.5 + 0.15 * np.maximum(x.age - 70, 0) + 1.2 * x.ill * x.z
+    fit = PDR(outcome="binary", better="lower").fit(rng.binomial(1, expit(link - 0.5 * a)), a, x)
+    assert np.mean(abs(fit.expected(x)[0] - expit(link))) < 0.02
     cuts = [
         part.expression[2]
         for column in fit.rule.stage(1).model.encoding.columns[3:]
@@ -132,7 +131,7 @@ def test_a_cost_goes_by_the_modifiers_alone_and_the_gain_is_net_of_it(estimator)
     fit = estimator(outcome="binary", better="lower", cost=0.1).fit(y, a, x[["x1"]], x[["x2"]], inference=VALUE)
     treated = fit.recommend(x[["x1"]]) == 1
     assert treated.equals((fit.absolute_benefit(x[["x1"]]) > 0.1).rename("recommended"))
-    assert (fit.recommend(x) == 1).tolist() == results_of(fit).recommended(0).astype(bool).tolist()
+    assert fit.allocation.query("recommended == '1'").rows.sum() == treated.sum()
     assert "averaged over 'x2'" in fit.predict(x[:1]).absolute_note[0]
     over_x2 = expit(np.add.outer([-2, -3], x.x2.to_numpy())).mean(axis=1)
     assert_allclose(fit.expected({"x1": 0}).iloc[0], over_x2, atol=0.02)

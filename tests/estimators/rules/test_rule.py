@@ -5,17 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import simulate
+from helpers import plan_for, simulate, write_study
 from numpy.testing import assert_allclose
+from without_flow import analysed
 
-from blipflow.estimators import PDR, PDWOLS, DataError, Fit, Inference, Rule
-from blipflow.estimators.core.steps import IN_PROCESS, InMemory
-from blipflow.estimators.data.dataset import CohortFlow, Dataset
-from blipflow.estimators.methods.pdwols.method import PDWOLSMethod
-from blipflow.estimators.methods.pdwols.options import PDWOLSOptions
-from blipflow.estimators.pipeline.inputs import Settings
-from blipflow.estimators.pipeline.order import analyse
-from blipflow.estimators.spec.specification import Specification
+from blipflow.estimators import PDR, PDWOLS, DataError, Rule
+from blipflow.schemas import load_plan
 
 
 @pytest.fixture(scope="module")
@@ -72,22 +67,12 @@ def test_numbers_held_as_objects_are_numbers_and_one_patient_may_be_a_dict():
     assert list(fit.recommend(dict.fromkeys(x, 0) | {"x1": 2})) == [1]
 
 
-def test_a_curved_rule_is_stated_in_ranges_of_its_column():
+def test_a_curved_rule_is_stated_in_ranges_of_its_column(tmp_path):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"dose": rng.uniform(0, 10, 3000), "a": rng.binomial(1, 0.5, 3000)})
     frame["y"] = frame.a * (4 - (frame.dose - 5) ** 2) + rng.normal(0, 0.1, 3000)
-    specification = Specification.parse({
-        "outcome": {"column": "y", "type": "continuous", "better": "higher"},
-        "stages": [{"treatment": {"column": "a"}, "forced": ["dose", "dose^2"]}],
-    })  # fmt: skip
-    settings = Settings(
-        specification=specification,
-        method=PDWOLSMethod(PDWOLSOptions(), specification.outcome),
-        inference=Inference(bootstrap=0, folds=0),
-        seed=1,
-    )
-    dataset = Dataset(table=InMemory(frame), flow=CohortFlow(len(frame)))
-    fit = Fit(analyse(IN_PROCESS, InMemory(dataset), settings).load())
+    plan = plan_for(PDWOLS(better="higher"), [], forced=["dose", "dose^2"])
+    fit = analysed(load_plan(write_study(tmp_path, frame, **plan)))
     assert_allclose(
         np.array(re.search("dose is between (.*) and (.*);", fit.summary()).groups(), float), [3, 7], atol=0.01
     )

@@ -1,70 +1,53 @@
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLAN, read_table, registry, results_of, simulate, write_study
-from hypothesis import given
-from hypothesis import strategies as st
+from helpers import PLAN, plan_for, read_table, registry, simulate, write_study
+from without_flow import QUICK, analysed, published
 
-from blipflow.estimators import PDWOLS, DataError, Fit
-from blipflow.estimators.core.errors import FewerThan, Rows, joined
-from blipflow.estimators.core.notes import Note
-from blipflow.estimators.core.warning_text import WARNINGS
-from blipflow.estimators.data.dataset import CohortFlow, Exclusion
-from blipflow.estimators.spec.disclosure import Disclosure
+from blipflow.estimators import PDWOLS, DataError
 from blipflow.flows import analyze
 from blipflow.flows.audit import recompute
 from blipflow.schemas import load_plan
 from blipflow.tasks.commands.check import check_plan
 
-TEN = Disclosure(threshold=10)
+TEN = {"threshold": 10}
 
 
-@pytest.mark.parametrize(
-    ("rows", "plain", "shown"),
-    [
-        (Rows(3, row_numbers=(4, 8, 15)), "3 rows (4, 8, 15)", "fewer than 10 rows"),
-        (Rows(1, share=0.002), "1 row (0.2%)", "fewer than 10 rows"),
-        (Rows(9, noun="patient"), "9 patients", "fewer than 10 patients"),
-        (Rows(1003), "1,003 rows", "1,003 rows"),
-        (Rows(10, row_numbers=(1, 2)), "10 rows (1, 2, ...)", "10 rows (1, 2, ...)"),
-        (Rows(0), "0 rows", "0 rows"),
-    ],
-)
-def test_small_counts_in_messages(rows, plain, shown):
-    parts = DataError("Categories of 5 rows, in ", rows).parts
-    assert joined(TEN.suppressed(parts)) == f"Categories of 5 rows, in {shown}"
-    assert joined(Disclosure().suppressed(parts)) == f"Categories of 5 rows, in {plain}"
+def messages(folder, frame, **changes):
+    plan = write_study(folder, frame, inference=QUICK, **changes)
+    return " ".join(note.message for note in analysed(load_plan(plan)).warnings)
 
 
-def test_a_suppressed_note_holds_no_small_count_however_it_is_worded(monkeypatch):
-    monkeypatch.setitem(WARNINGS, "trimmed", "Trimmed (n = {rows}).")
-    note = TEN.suppressed(Note("trimmed", rows=Rows(3, share=0.01), bound=0.1, stage=2))
-    assert note.facts == {"rows": FewerThan(10), "bound": 0.1}
-    assert note.message == "Stage 2: Trimmed (n = fewer than 10 rows)."
+@pytest.mark.parametrize(("count", "shown"), [(1, "fewer than 10 rows"), (9, "fewer than 10 rows"), (10, "10 rows")])
+def test_small_counts_in_a_warnings_list(count, shown, tmp_path):
+    frame = registry()
+    frame = frame.assign(age=frame.age.mask(frame.index < 40), region=frame.region.mask(frame.index >= 500 - count))
+    text = messages(tmp_path, frame, missing="drop", disclosure=TEN)
+    assert f"40 rows missing 'age'; {shown} missing 'region'" in text
 
 
-def test_counts_inside_lists_and_quoted_errors_are_suppressed():
-    dropped = Note("missing_dropped", exclusions={"missing 'a'": Rows(40), "missing '3 rows'": Rows(2)})
-    assert "40 rows missing 'a'; fewer than 10 rows missing '3 rows'" in TEN.suppressed(dropped).message
-    failed = Note("split_unavailable", error=DataError("No events among the ", Rows(7), ".").parts)
-    assert TEN.suppressed(failed).message.endswith("No events among the fewer than 10 rows.")
+def test_a_suppressed_count_loses_its_share_too(tmp_path):
+    plain, guarded = (messages(tmp_path, registry(), propensity={"trim": 0.13}, disclosure=each) for each in ({}, TEN))
+    assert re.search(r"\b[1-9] rows? \([\d.]+%\)", plain)
+    assert "fewer than 10 rows" in guarded
+    assert "%)" not in guarded
 
 
-@given(st.lists(st.integers(0, 30), min_size=2, max_size=5))
-def test_no_small_number_is_shown_or_follows_from_the_total(counts):
-    shown = np.array(counts)[~TEN.hidden(pd.Series(counts), sum(counts))]
-    assert not any(0 < count < 10 for count in shown)
-    assert not 0 < sum(counts) - shown.sum() < 10 or sum(counts) < 10
+def test_a_count_in_an_error_that_a_warning_quotes_is_suppressed(tmp_path):
+    frame = registry(200).assign(drug=np.repeat(["new", "usual"], [8, 192]), visits=[1] + [0] * 7 + [1, 2] * 96)
+    assert re.search("no events .* fewer than 10 rows", messages(tmp_path, frame, disclosure=TEN))
 
 
-def test_a_small_exclusion_does_not_follow_from_the_totals():
-    flow = CohortFlow(500, (Exclusion("young", 50), Exclusion("abroad", 3), Exclusion("missing", 20)), (425,))
-    shown = flow.table(TEN).fillna({"excluded": -1, "rows": -1})
-    assert list(shown.excluded) == [0, 50, -1, 20, 0, -1]
-    assert list(shown.rows) == [-1, -1, 447, 427, 427, -1]
+def test_a_small_exclusion_does_not_follow_from_the_totals(tmp_path):
+    frame = registry().assign(young=lambda f: 1 * (f.index < 50), abroad=lambda f: 1 * f.index.isin([50, 51, 52]))
+    frame["age"] = frame.age.mask(frame.index >= 480)
+    criteria = [{"column": "young", "max": 0}, {"column": "abroad", "max": 0}]
+    plan = write_study(tmp_path, frame, eligibility=criteria, missing="drop", disclosure=TEN, inference=QUICK)
+    shown = published(plan).table("tables/cohort").fillna({"excluded": -1, "rows": -1})
+    assert list(shown.excluded[:4]) == [0, 50, -1, 20]
+    assert list(shown.rows[:4]) == [-1, -1, 447, 427]
 
 
 def test_a_run_shows_no_small_count(server, tmp_path):
@@ -109,20 +92,23 @@ def test_a_run_shows_no_small_count(server, tmp_path):
 
 
 @pytest.mark.parametrize(("column", "fault"), [("visits", "no events"), ("cost", "undefined")])
-def test_an_error_counts_patients_and_not_their_imputed_copies(tmp_path, column, fault):
+def test_an_error_counts_patients_and_not_their_imputed_copies(tmp_path, column, fault, server):
     frame = registry(200).assign(drug=np.repeat(["new", "usual"], [7, 193]))
     frame.loc[50:70, "age"] = np.nan
     frame.loc[:6, column] = 0
-    with pytest.raises(DataError, match=f"{fault} .* 7 rows") as refusal:
+    with pytest.raises(DataError, match=f"{fault} .* 7 rows"):
         check_plan(load_plan(write_study(tmp_path, frame, missing={"covariates": "impute"})))
-    assert FewerThan(10, "row") in Disclosure(threshold=10).suppressed(refusal.value.parts)
+    with pytest.raises(DataError, match=f"{fault} .* fewer than 10 rows"):
+        analyze(write_study(tmp_path, frame, missing={"covariates": "impute"}, disclosure=TEN))
 
 
-def test_a_small_recommended_group_does_not_follow_from_the_others():
+def test_a_small_recommended_group_does_not_follow_from_the_others(tmp_path):
     y, a, x = simulate("continuous", 400, slope=-2)
     fit = PDWOLS(better="higher").fit(y, a, x, inference={"bootstrap": 0, "split": False})
     sizes = fit.subgroups.query("by == 'recommended'").rows
-    guarded = Fit(replace(results_of(fit), disclosure=Disclosure(threshold=int(sizes.min()) + 1)))
+    changes = {"inference": {"bootstrap": 0, "split": False}, "disclosure": {"threshold": int(sizes.min()) + 1}}
+    plan = write_study(tmp_path, x.assign(y=y, a=a), **plan_for(PDWOLS(better="higher"), x, **changes))
+    guarded = analysed(load_plan(plan))
     assert guarded.subgroups.query("by == 'recommended'").rows.isna().tolist() == [True]
     assert guarded.subgroups.query("by == 'everybody'").rows.tolist() == [400]
     assert guarded.sensitivity.rows.isna().tolist() == [True]

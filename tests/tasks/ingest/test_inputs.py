@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import results_of, warning_names
+from helpers import warning_names
 from ruamel.yaml import YAML
 from without_flow import fitted, predicted, validated
 
@@ -104,8 +104,9 @@ def test_labels_overrule_reversed_codes():
 
 
 def test_y_and_n_are_understood():
-    results = results_of(fitted(plan_of("outcome-y-n"))[1])
-    assert results.cohort.outcome.y.sum() == (csv_of("outcome-y-n").died == "Y").sum()
+    plan, extract = plan_of("outcome-y-n"), csv_of("outcome-y-n")
+    risks = (extract.died == "Y").groupby(extract[plan.treatment.column] != plan.treatment.reference).mean()
+    assert fitted(plan)[1].average_effects.estimate[0] == pytest.approx(risks[True] - risks[False])
 
 
 def test_a_stated_event_gives_the_right_arm():

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from helpers import results_of
 from numpy.testing import assert_allclose
 from r_writer import vector, write_rds
 from without_flow import fitted, predicted
@@ -127,7 +126,8 @@ def test_every_format_gives_one_result_and_every_rule_reads_every_format(tmp_pat
         rule, fit = fitted(load_plan(tmp_path / "plan.yaml", tmp_path / name))
         assert fit.n_rows == study.kept.sum(), name
         dead = study.table.died[study.kept].map(study.labels["died"]) == "Dead"
-        assert results_of(fit).cohort.outcome.y.tolist() == dead.tolist(), name
+        risks = dead.groupby(study.table.drug[study.kept].map(study.labels["drug"])).mean()
+        assert fit.average_effects.estimate[0] == pytest.approx(risks["new"] - risks["usual"]), name
         rules.append(rule)
         estimates.append(fit.coefficients.set_index("term").estimate.sort_index())
         pd.testing.assert_series_equal(estimates[-1], estimates[0], check_exact=True, obj=name)

@@ -33,6 +33,7 @@ def test_a_tree_beside_a_flexible_rule(server, tmp_path):
     assert "r_learner" in readability
     assert any(work.startswith("Athey S") for work in cited_in(contents.methods))
     assert "<b>age" not in page
+    assert ">nan<" not in page
 
     advice = RunFolder(summary.run_dir).rule.predict(frame).recommended
     assert advice.value_counts().to_dict() == leaves.groupby("recommended").rows.sum().to_dict()

@@ -6,6 +6,7 @@ import traceback
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import tables_of
 from planted import (
     Secrets,
     as_visits,
@@ -13,24 +14,17 @@ from planted import (
     pictures_in,
     planted_registry,
     text_of,
+    text_of_file,
     with_midpoints,
     with_stray_quote,
 )
-from without_flow import validated
+from without_flow import analysed, published, validated
 
-from blipflow.estimators import DataError, Fit
-from blipflow.estimators.core.steps import IN_PROCESS, InMemory
-from blipflow.estimators.data.dataset import CohortFlow, Dataset
-from blipflow.estimators.pipeline import order
-from blipflow.estimators.pipeline.describing import describe
-from blipflow.estimators.results.tables.columns import COLUMNS
-from blipflow.estimators.terms.new_rows import without_entries
+from blipflow.cli import main
+from blipflow.estimators import DataError
 from blipflow.schemas import Plan
 from blipflow.schemas.data import Data
 from blipflow.tasks.commands.init import draft_plan
-from blipflow.tasks.runs.cache import in_use
-from blipflow.tasks.runs.store import Store, Stored
-from blipflow.tasks.steps.report import write_report
 
 REGISTRY = planted_registry()
 VISITS = as_visits(REGISTRY)
@@ -83,15 +77,16 @@ def plan_of(case, **changes):
     return Plan.parse(plan)
 
 
-def leaks_of(case, **changes):
+def leaks_of(case, folder, **changes):
     """Whatever the rule, the tables and the summary give of single patients, by where it is; and the fit."""
-    plan, patients = plan_of(case, **changes), VISITS if case == "visits" else REGISTRY
-    dataset = InMemory(Dataset(table=InMemory(patients), flow=CohortFlow(len(patients))))
-    fit = Fit(order.analyse(IN_PROCESS, dataset, plan.settings).load(), plan.specification, ())
+    patients = VISITS if case == "visits" else REGISTRY
+    patients.to_parquet(folder / "extract.parquet")
+    data = CASES[case][2].get("data", {}) | {"source": str(folder / "extract.parquet")}
+    fit = analysed(plan_of(case, data=data, **changes))
     each = patients.drop_duplicates("patient")
     benefits = pd.DataFrame({"benefit": fit.benefit(each), "absolute benefit": fit.absolute_benefit(each)})
     secrets = Secrets(REGISTRY, patients[["continuous"]], benefits)
-    outputs = {name: getattr(fit, name) for name in COLUMNS}
+    outputs = tables_of(fit)
     outputs |= {"rule": fit.rule.model_dump_json(), "summary": fit.summary()}
     found = {name: secrets.found_in(text_of(content)) for name, content in outputs.items()}
     found |= worked_out(fit.rule.stage(1), each, benefits)
@@ -137,8 +132,8 @@ def worked_out(rule, patients, benefits):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_no_value_is_in_the_rule_the_tables_or_the_summary(case):
-    leaks, fit = leaks_of(case)
+def test_no_value_is_in_the_rule_the_tables_or_the_summary(case, tmp_path):
+    leaks, fit = leaks_of(case, tmp_path)
     assert leaks == {}
     assert fit.selected
     assert "exact_values" not in {note.name for note in fit.warnings}
@@ -149,8 +144,8 @@ def test_no_value_is_in_the_rule_the_tables_or_the_summary(case):
         assert any("above(marker" in name for name in fit.rule.stage(1).encoding.names)
 
 
-def test_a_hinge_loss_as_published_keeps_its_exact_margin_and_says_so():
-    leaks, fit = leaks_of("hinge", method=CASES["hinge"][1] | {"variant": "paper"})
+def test_a_hinge_loss_as_published_keeps_its_exact_margin_and_says_so(tmp_path):
+    leaks, fit = leaks_of("hinge", tmp_path, method=CASES["hinge"][1] | {"variant": "paper"})
     assert "margin" in leaks
     assert [note.facts["cause"] for note in fit.warnings if note.name == "exact_values"] == ["margin"]
 
@@ -169,16 +164,12 @@ def test_only_the_patients_folder_of_a_run_has_any(tmp_path):
         missing={"covariates": "impute", "imputations": 2},
         subgroups=["ward"],
     )
-    store = Store.under(tmp_path)
-    with in_use(store):
-        dataset = order.prepare(IN_PROCESS, InMemory(validated(plan)), plan.settings).load()
-        stored = Stored(store, store.put(dataset)[0])
-        report = write_report(
-            plan, "0" * 64, stored, describe(IN_PROCESS, order.analyse(IN_PROCESS, stored, plan.settings))
-        )
-        files = {name: ref.load() for name, ref in report.files.items()}
-    files |= {"report.html": report.page.load(), "summary.json": report.findings_json}
-    secrets = Secrets(REGISTRY, dataset.frame[["age", "load"]], files["patients/recommendations.parquet"][["benefit"]])
+    (tmp_path / "plan.yaml").write_text(plan.to_yaml())
+    run = published(tmp_path / "plan.yaml", page=None)
+    files = {path.relative_to(run.path).as_posix(): text_of_file(path) for path in run.path.rglob("*.*")}
+    del files["manifest.json"]  # whose hashes and timings hold arbitrary numbers
+    derived, advice = run.table("patients/data")[["age", "load"]], run.table("patients/recommendations")
+    secrets = Secrets(REGISTRY, derived, advice[["benefit"]])
     found = {name: secrets.found_in(text_of(content)) for name, content in files.items()}
     assert {name for name in found if found[name]} == {name for name in files if re.match("patients/.*parquet", name)}
     assert len(found["patients/data.parquet"]) > 7 * len(REGISTRY)
@@ -234,11 +225,15 @@ def test_a_drafted_plan_has_none(tmp_path):
     assert SECRETS.found_in(draft) == []
 
 
-def test_notes_for_a_terminal_quote_no_entry():
-    notes = pd.Series(["'age' is missing; 'ward' has the unseen category 'Dr O'Q'; 'x\ny'", "'age' is missing", None])
-    shown = without_entries(notes)
-    assert shown[:2].tolist() == ["'age' is missing; 'ward' has an unseen category", "'age' is missing"]
-    assert pd.isna(shown[2])
+def test_predict_quotes_no_entry_at_the_terminal(tmp_path, capsys):
+    (tmp_path / "plan.yaml").write_text(from_file(tmp_path, forced=["ward"]).to_yaml())
+    run = published(tmp_path / "plan.yaml")
+    REGISTRY[:3].assign(ward=["North", "Dr O'Q'; 'x", "South"], marker=[np.nan, 700, 700]).to_csv(tmp_path / "new.csv")
+    main(["predict", str(run.path), str(tmp_path / "new.csv"), "--out", str(tmp_path / "out.csv")])
+    shown = "".join(capsys.readouterr())
+    assert "'ward' has an unseen category" in shown
+    assert "'marker' is missing" in shown
+    assert "O'Q" not in shown
 
 
 @pytest.mark.parametrize("form", ["{:.6g}", "above(x, {:.12g})", "[{!r},1]", "{:,.3f}", "-{:.7e}"])

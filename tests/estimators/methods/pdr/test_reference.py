@@ -76,7 +76,8 @@ def test_unpenalized_root_and_its_sandwich(number, options):
 def test_the_path_matches_glmnet(number):
     case, fit = CASES[number], fit_case(number, PDR)
     for penalty in 0.02, 0.002:
-        assert_matches(path_at(fit, penalty), case["expected"][f"lambda={penalty}"]["blip"], case)
+        expected = case["expected"][f"lambda={penalty}"]["blip"]
+        assert_allclose(path_at(fit, penalty)[list(expected)], list(expected.values()), rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("number", [4, 13])

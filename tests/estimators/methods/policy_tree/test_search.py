@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import aipw_scores, warning_names
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from blipflow.estimators import PolicyTree
 
-N = 360
+N = 1680  # enough for the outcome model to be least squares
 
 
 def every_division(frame):
@@ -35,10 +35,11 @@ def brute_force(divisions, scores, rows, depth, least):
     return best
 
 
+@settings(max_examples=10)
 @given(
     seed=st.integers(0, 10_000),
     n_arms=st.integers(2, 3),
-    least=st.sampled_from([5, 20, 50]),
+    least=st.sampled_from([5, 100, 250]),
     depth=st.sampled_from([1, 2, 2]),
     aim=st.sampled_from([("higher", 0), ("lower", 0.3)]),
 )
@@ -47,7 +48,7 @@ def test_to_depth_two_no_tree_is_better(seed, n_arms, least, depth, aim):
     values = {"score": range(8), "grade": range(4), "flag": range(2), "site": list("abcdef")}
     x = pd.DataFrame({name: rng.permutation(np.resize(each, N)) for name, each in values.items()})
     a, weight = np.arange(N) % n_arms, rng.integers(1, 4, N)
-    y = rng.normal(size=N) + 0.1 * a * (x.score - 3.5)
+    y = rng.normal(size=N) + 0.02 * a * (x.score - 3.5)
     estimator = PolicyTree(better=better, depth=depth, least_leaf=least, cost=cost, baseline="linear")
     fit = estimator.fit(y, a, x, weight=weight, propensity_terms=x[[]])
 

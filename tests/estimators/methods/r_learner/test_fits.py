@@ -37,8 +37,8 @@ def test_it_learns_an_effect_that_no_sum_of_terms_can(fit):
 def test_without_modifiers_it_is_robinsons_regression_by_statsmodels():
     y, a, x = simulate("continuous", slope=0)
     z, propensity = sm.add_constant(x), 0.55
-    control, treated = (sm.OLS(y[a == arm], z[a == arm]).fit().predict(z).to_numpy() for arm in (0, 1))
-    theirs = sm.OLS(y - control - propensity * (treated - control), a - propensity).fit().params
+    mean = sm.OLS(y, z.assign(a=a)).fit().predict(z.assign(a=propensity)).to_numpy()
+    theirs = sm.OLS(y - mean, a - propensity).fit().params
     fit = RLearner(better="higher", baseline="linear").fit(y, a, confounders=x, propensity=propensity)
     assert_allclose(fit.effects(x)[1], theirs[0])
 

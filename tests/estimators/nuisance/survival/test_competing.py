@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import warning_names, write_study
+from helpers import VALUE_ONLY, average_effect, warning_names, write_study
 from numpy.testing import assert_allclose
 from without_flow import QUICK, published
 
@@ -19,7 +19,6 @@ from blipflow.estimators import (
     ValueSearch,
 )
 from blipflow.estimators.simulations.incomplete import COMPETING, Competing
-from blipflow.estimators.simulations.parts import VALUE_ONLY, average_effect
 from blipflow.flows import validate
 
 FEWER = PDWOLS(outcome="survival", better="lower")

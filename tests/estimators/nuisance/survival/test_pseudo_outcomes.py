@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SIMPLE_MODELS, simulate, warning_names
+from helpers import SIMPLE_MODELS, VALUE_ONLY, average_effect, simulate, warning_names
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import PDWOLS, ALearning, BenefitScore, QLearning, ValueSearch
-from blipflow.estimators.simulations.parts import VALUE_ONLY, average_effect
 from blipflow.estimators.simulations.survival import DESIGNS, Registry
 
 LONGER, FEWER = PDWOLS(outcome="survival", better="higher"), PDWOLS(outcome="survival", better="lower")

@@ -7,7 +7,6 @@ from helpers import simulate, warning_names
 from numpy.testing import assert_allclose
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, PolicyTree, QLearning, RLearner, Rule, ValueSearch
-from blipflow.estimators.core.rounding import on_grid, rounded_count, rounded_share
 
 VALUE = {"bootstrap": 0, "folds": 2, "split": False, "subgroups": "none"}
 HIGHER = {"better": "higher", "outcome": "continuous"}
@@ -85,7 +84,12 @@ def test_a_term_of_one_patient_leaves_the_rule_with_a_warning():
     assert warning_names(fit.shared) - warning_names(fit) == {"thin_terms"}
 
 
-def test_counts_shares_and_limits_are_never_rounded_to_nothing():
-    assert rounded_count([0, 1, 4, 5, 14, 15, 25, 1234]).tolist() == [0, 5, 5, 10, 10, 20, 30, 1230]
-    assert rounded_share([0, 0.001, 0.314, 0.999, 1], 1000).tolist() == [0, 0.005, 0.31, 0.995, 1]
-    assert on_grid([0.999, 1, 1.001, 1.26], 0.1, null=1).tolist() == [0.95, 1, 1.05, 1.3]
+def test_counts_and_shares_are_round_and_never_rounded_to_nothing():
+    y, a, x = simulate("continuous", 3000)
+    x["grade"] = np.where(np.arange(3000) < 12, "rare", "usual")
+    a[:12] = np.arange(12) < 3
+    fit = PDWOLS(**HIGHER).fit(y, a, x)
+    exact, shared = (each.characteristics.query("level == 'rare'") for each in (fit, fit.shared))
+    assert (exact.rows.tolist(), shared.rows.tolist()) == ([9, 3], [10, 5])
+    assert (shared["mean"] > 0).all()
+    assert (fit.shared.allocation.rows % 10 == 0).all()
