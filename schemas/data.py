@@ -24,7 +24,7 @@ def _refuse_credentials(source: Any) -> Any:
 
 
 def _may_hold_credentials(link: str) -> bool:
-    """Whether it is a URL with a user's name or a query string."""
+    """Whether a link is a URL with a user's name or a query string."""
     if "://" not in link:
         return False
     parts = urlsplit(link)
@@ -73,7 +73,7 @@ class Reading(Options):
     """Settings for what a file does not say of itself."""
 
     encoding: str | None = None
-    """A text file's encoding, such as `cp1250`. Default: as marked, else UTF-8, else Windows-1252 with a warning."""
+    """The encoding of the text, such as `cp1250`. Default: as marked, else UTF-8, else Windows-1252 with a warning."""
 
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
     """A text file's delimiter. Default: whichever of comma, semicolon, tab, bar and space shows the plan's columns."""

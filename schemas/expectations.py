@@ -38,7 +38,7 @@ class Expectation(Options):
     """Such as `expect_column_values_to_be_between`."""
 
     kwargs: dict[str, Any] = Field(default_factory=dict)
-    """Its arguments."""
+    """The expectation's arguments."""
 
     suite: str | None = None
     """In place of `type`: a suite's JSON file, relative to the plan."""

@@ -185,7 +185,7 @@ class Plan(StageTerms):
                 raise PlanError(f"`labels` names '{key}', which is not a column or a term.{suggestion(name, header)}")
 
     def with_source(self, source: str | Path) -> Self:
-        """The same plan on another file."""
+        """A copy of the plan that reads another file."""
         data = Data.parse(self.data.model_dump(exclude={"tables", "query", "connection"}) | {"source": str(source)})
         return self.model_copy(update={"data": data})
 

@@ -9,14 +9,14 @@ from pydantic import BaseModel, PositiveFloat, RootModel, model_validator
 from ..estimators.core.upgrade import FORMAT, Format, upgrade_record
 from ..estimators.results.external.results import Finding
 from ..estimators.results.looks import WatchedEffect, WatchedGain
-from ..estimators.results.verdict import VerdictName
+from ..estimators.results.verdict import Gain, VerdictName
 from ..estimators.rules.codebook import Coding
 from ..estimators.terms.regions import CountedRegion
 
 Status = Literal["computed", "cached"]
 
 
-class Versioned(BaseModel):
+class VersionedFile(BaseModel):
     """A file that states its format. One of an earlier format is upgraded as it is read."""
 
     format_version: Format = FORMAT
@@ -24,16 +24,7 @@ class Versioned(BaseModel):
     _upgrade = model_validator(mode="before")(upgrade_record)
 
 
-class Gain(BaseModel):
-    """The rule's cross-fitted gain over the best single treatment. Positive favours the rule."""
-
-    over: str
-    estimate: float
-    low: float
-    high: float
-
-
-class Findings(Versioned):
+class Findings(VersionedFile):
     """The part of a summary that follows from the data and the plan alone."""
 
     name: str
@@ -43,7 +34,7 @@ class Findings(Versioned):
     """The method that estimated the rule."""
 
     variant: str
-    """That method's variant."""
+    """The variant of the method."""
 
     n_rows: int
     """The number of rows analysed."""
@@ -67,7 +58,7 @@ class Findings(Versioned):
     """The gain and the verdict, as sentences."""
 
     warnings: list[str]
-    """Each is `name: message`."""
+    """The warnings, each as `name: message`."""
 
 
 class Monitoring(BaseModel):
@@ -99,10 +90,10 @@ class Summary(Findings):
     """The name of the run's folder."""
 
     run_dir: Path
-    """That folder."""
+    """The path of the run's folder."""
 
     report: Path
-    """The report in it."""
+    """The path of the run's report."""
 
     steps: dict[str, Status]
     """Whether each step was `computed` or `cached`."""
@@ -111,7 +102,7 @@ class Summary(Findings):
     """What changed since the plan's last run, as sentences."""
 
     rule_changed: bool = False
-    """Whether the rule reads differently from that run's, or treats some patient differently."""
+    """Whether the rule reads differently from the last run's, or treats some patient differently."""
 
     monitoring: Monitoring | None = None
     """The run's place in its series of looks, with the always-valid intervals, if it recorded them."""
@@ -145,7 +136,7 @@ class Input(BaseModel):
     sha256: str
     catalog_sha256: str | None = None
     tables: dict[str, "Input"] | None = None
-    """The same for each file that a query joined. `sha256` is then the hash of their names and hashes."""
+    """Each file that a query joined. `sha256` is then the hash of their names and hashes."""
 
     def has_content_of(self, other: "Input | None") -> bool:
         """Whether these are the same data, wherever they were."""
@@ -157,13 +148,13 @@ class Sizes(BaseModel):
 
     rows: int
     eligible: int
-    """Those left after the plan's exclusions, before any trimming."""
+    """The rows left after the plan's exclusions, before any trimming."""
 
     filled: dict[str, int] = {}
-    """Those with a value, for each column that was read."""
+    """The rows with a value, for each column that was read."""
 
     tables: dict[str, int] = {}
-    """Those of each file that a query joined."""
+    """The rows of each file that a query joined."""
 
 
 class Acceptance(BaseModel):
@@ -187,21 +178,21 @@ class Withdrawals(RootModel[list[Withdrawal]]):
     """What `withdrawals.json` holds, oldest first."""
 
 
-class Previous(BaseModel):
+class PreviousRun(BaseModel):
     """The plan's last run before this one."""
 
     run_id: str
     manifest_sha256: str
 
 
-class Manifest(Versioned):
+class Manifest(VersionedFile):
     """What `manifest.json` holds: the input, plan, code and steps of a run, and its files' hashes."""
 
     run_id: str
     started: datetime
     finished: datetime
     prefect_flow_run: str | None
-    previous: Previous | None = None
+    previous: PreviousRun | None = None
     input: Input
     accepted: Acceptance | None = None
     plan_sha256: str
@@ -213,17 +204,17 @@ class Manifest(Versioned):
     """The SHA-256 of every other file in the run folder, by relative path."""
 
 
-class ValidationSummary(Versioned):
+class ValidationSummary(VersionedFile):
     """How a frozen rule did in patients that it was not fitted on, and the hashes of all that this follows from."""
 
     name: str
     n_rows: int
     verdict: Finding
     gain: Gain
-    """Over the best single arm in these patients."""
+    """The rule's gain over the best single arm in these patients."""
 
     run_gain: Gain | None
-    """Over the best single arm in the run's own patients, which may be another arm."""
+    """The rule's gain over the best single arm in the run's own patients, which may be another arm."""
 
     conclusion: list[str]
     """The verdict and its grounds, as sentences."""
@@ -232,7 +223,7 @@ class ValidationSummary(Versioned):
     """Who was left out, and whatever else qualifies the verdict."""
 
     warnings: list[str]
-    """Each is `name: message`."""
+    """The warnings, each as `name: message`."""
 
     finished: datetime
     run_id: str

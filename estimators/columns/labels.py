@@ -67,7 +67,7 @@ def as_number(label: Label) -> float:
 
 
 def is_padded(label: Label) -> bool:
-    """Whether it is a code with a leading zero, such as 0389 or 038.9, which a number would lose."""
+    """Whether a label is a code with a leading zero, such as 0389 or 038.9, which a number would lose."""
     return isinstance(label, str) and bool(re.fullmatch(PADDED, label))
 
 

@@ -68,7 +68,7 @@ def _values_where_known(columns: Columns, term: Term, at_risk: Flags, lost: Flag
     table = columns.take(has_it)
     try:
         # These knots never leave the weights' model.
-        values = learn_encoding([term], table, exact=True).encode(table)
+        values = learn_encoding([term], table, rounded=False).encode(table)
     except BlipflowError:  # the lost have a code that is outside the term's domain
         return None
     if not np.ptp(values[lost[has_it]], axis=0).any():  # one value for all of them is a placeholder

@@ -19,7 +19,7 @@ from .operations import FUNCTIONS, OPERATIONS, ORDERINGS
 
 
 @dataclass(frozen=True)
-class Derived:
+class DerivedColumns:
     """Derived columns, which are missing in the rows that have faults."""
 
     columns: dict[str, TypedColumn]
@@ -54,7 +54,7 @@ class Derivations:
 
     @cached_property
     def inputs(self) -> dict[str, list[str]]:
-        """The columns that each is derived from, be it directly or through others."""
+        """The columns that each derived one comes from, be it directly or through others."""
         inputs: dict[str, list[str]] = {}
         for name, formula in self._formulas.items():
             direct = columns_of(formula)
@@ -134,7 +134,7 @@ class Derivations:
         names: Iterable[str],
         columns: Mapping[str, TypedColumn],
         is_new: Callable[[TypedColumn], Flags] = _nothing_is_new,
-    ) -> Derived:
+    ) -> DerivedColumns:
         """Work out some derived columns, in order. `columns` hold their inputs, indexed from 0."""
         known = dict(columns)
         faults: dict[str, list[Fault]] = {}
@@ -148,7 +148,7 @@ class Derivations:
             for fault in faults[name]:
                 values = values.mask(fault.rows)
             known[name] = replace(column, values=values)
-        return Derived({name: known[name] for name in faults}, faults, tuple(_distinct(notes)))
+        return DerivedColumns({name: known[name] for name in faults}, faults, tuple(_distinct(notes)))
 
 
 def _evaluated(

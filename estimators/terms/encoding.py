@@ -45,13 +45,13 @@ class Columns:
         return self._series[name]
 
     def take(self, rows: Flags) -> "Columns":
-        """The same columns, with only the flagged rows."""
+        """A view of only the flagged rows."""
         if rows.all():
             return self
         return Columns({name: self[name][rows] for name in self.names})
 
     def as_category(self, name: str) -> "Columns":
-        """The same columns, with one of them converted to a category."""
+        """A view in which one column is a category."""
         columns = {other: self[other] for other in self.names}
         columns[name] = self[name].astype("category")
         return Columns(columns)
@@ -129,7 +129,7 @@ class Column(Options):
     term: str
     parts: tuple[Part, ...]
     indicator: bool = False
-    """Whether it was only ever 0 or 1."""
+    """Whether the column was only ever 0 or 1."""
 
     @property
     def name(self) -> str:
@@ -143,13 +143,13 @@ class Column(Options):
 
     @property
     def can_bend(self) -> bool:
-        """Whether it is one number, in which a step or a bend would mean something."""
+        """Whether the column is one number, in which a step or a bend would mean something."""
         part, *others = self.parts
         return not (others or self.indicator or part.knots or part.expression[0] in SHAPES)
 
     @property
     def sources(self) -> list[str]:
-        """The columns of the data that it is computed from."""
+        """The columns of the data that this one is computed from."""
         return [name for part in self.parts for name in columns_in(part.expression)]
 
 

@@ -77,12 +77,12 @@ class Factor:
 
     @property
     def as_number(self) -> bool:
-        """Whether its columns are meant as numbers, even if a file labels their values."""
+        """Whether the factor's columns are meant as numbers, even if a file labels their values."""
         return self.column is None or not self.is_bare
 
     @property
     def is_step(self) -> bool:
-        """Whether it is 1 above a threshold, and 0 elsewhere."""
+        """Whether the factor is 1 above a threshold, and 0 elsewhere."""
         return self.expression[0] == "above" and not self.spline_columns
 
 

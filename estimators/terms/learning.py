@@ -43,9 +43,9 @@ _ONE_ROW_EACH = RowGrouping()
 
 
 def learn_encoding(
-    terms: Sequence[Term], frame: Columns, grouping: RowGrouping = _ONE_ROW_EACH, exact: bool = False
+    terms: Sequence[Term], frame: Columns, grouping: RowGrouping = _ONE_ROW_EACH, rounded: bool = True
 ) -> Encoding:
-    """Learn how to turn terms into columns. `exact` leaves knots at their quantiles, which are patients' values."""
+    """Learn how to turn terms into columns. Knots that are not `rounded` are quantiles, and so patients' values."""
     sources = list(dict.fromkeys(name for term in terms for name in term.columns))
     frame.require(sources)
     levels, pooled = _learn_categories(terms, frame, grouping)
@@ -53,11 +53,9 @@ def learn_encoding(
     flags = tuple(name for name, values in numbers.items() if _is_zero_or_one(values))
 
     def knots_of(values: Floats, columns: int) -> Floats:
-        return (
-            choose_knots(values, columns)
-            if exact
-            else round_knots(grouping.once_each(values), columns, grouping.copies)
-        )
+        if rounded:
+            return round_knots(grouping.once_each(values), columns, grouping.copies)
+        return choose_knots(values, columns)
 
     return Encoding(
         columns=_design_columns(terms, frame, levels, flags, knots_of),

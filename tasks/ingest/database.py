@@ -13,6 +13,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 import sqlalchemy
+from sqlalchemy import event
 from sqlalchemy.exc import ArgumentError
 
 from ...estimators.core.errors import DataError, PlanError, TransientError
@@ -38,7 +39,7 @@ def run_query(url: str, query: str, folder: Path, timeout: float, origin: str) -
         engine = reading_engine(address)
     parts = folder / "query.parquet"
     parts.mkdir()
-    _Query(engine, statement, parts, origin).run_within(timeout)
+    _RunningQuery(engine, statement, parts, origin).run_within(timeout)
     return parts
 
 
@@ -47,7 +48,7 @@ def _connecting(origin: str) -> AbstractContextManager[None]:
     return explaining(f"Cannot connect to the database at {origin}", remedy)
 
 
-class _Query:
+class _RunningQuery:
     """A query on a thread of its own, because a driver may wait for ever on a server that has gone silent."""
 
     def __init__(self, engine: sqlalchemy.Engine, statement: str, parts: Path, origin: str) -> None:
@@ -93,7 +94,7 @@ class _Query:
             self._ended.wait(_SECONDS_TO_STOP)
 
     def _keep_cancelling(self) -> None:
-        """More than once, because a request that arrives between two fetches is ignored."""
+        """Cancel more than once, because a request that arrives between two fetches is ignored."""
         for _ in range(round(_SECONDS_TO_STOP / _SECONDS_BETWEEN_CANCELS)):
             self._try_to_cancel()
             if self._ended.wait(_SECONDS_BETWEEN_CANCELS):
@@ -161,7 +162,7 @@ def _canceller(connection: sqlalchemy.Connection) -> Callable[[], object]:
 
     # Some drivers cancel through the connection, and others, such as ODBC's, through the cursor.
     handles = [connection.connection.driver_connection]
-    sqlalchemy.event.listen(connection, "before_cursor_execute", lambda _, cursor, *rest: handles.append(cursor))
+    event.listen(connection, "before_cursor_execute", lambda _, cursor, *rest: handles.append(cursor))
 
     def cancel() -> object:
         names = "cancel_safe", "cancel", "interrupt"

@@ -15,6 +15,7 @@ from ...schemas.data import Reading
 
 SECONDS_PER_DAY = 86_400
 
+# pandas and DuckDB each guess one format, and so settle 01/02/2020 in silence. Here every format that fits is found.
 _DATE_LIKE = (
     r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"  # 31/01/2024
     r"|\d{1,2}[- /]?[A-Za-z]{3,9}[- /]?\d{2,4}"  # 31JAN2024

@@ -13,6 +13,7 @@ from urllib.parse import quote
 import sqlalchemy
 import sqlglot
 from sqlglot import exp
+from sqlglot.errors import SqlglotError
 
 from ...estimators.core.errors import PlanError
 
@@ -20,11 +21,6 @@ MYSQL = "mysql", "mariadb"
 
 # sqlglot's names for SQLAlchemy's dialects, where they differ.
 _DIALECTS = {"postgresql": "postgres", "mariadb": "mysql", "mssql": "tsql", "sybase": "tsql"}
-_FAULTS = {
-    exp.DML: "it changes rows",
-    exp.Into: "it has INTO, which stores the rows",
-    exp.Lock: "it locks the rows",
-}
 # MySQL runs what stands in /*! ... */. And whether \' ends a string is a setting of the server's.
 _MARKED_COMMENT = re.compile(r"/\*M?!")
 _ESCAPED_QUOTE = re.compile(r"""(?<!\\)(\\\\)*\\['"]""")
@@ -45,7 +41,7 @@ def reading_statement(query: str, backend: str) -> str:
     try:
         tokens = dialect.tokenize(query)
         parsed = dialect.parser().parse(tokens, query)
-    except (sqlglot.errors.SqlglotError, RecursionError):
+    except (SqlglotError, RecursionError):
         raise _refusal("it cannot be parsed. If it is valid, make it a view and select from that") from None
     statements = [each for each in parsed if each is not None and not isinstance(each, exp.Semicolon)]
     if len(statements) != 1:
@@ -53,9 +49,12 @@ def reading_statement(query: str, backend: str) -> str:
     (statement,) = statements
     if not isinstance(statement, exp.Query | exp.Values):
         raise _refusal("it is not a SELECT")
-    for kind, fault in _FAULTS.items():
-        if statement.find(kind):
-            raise _refusal(fault)
+    if statement.find(exp.Insert, exp.Update, exp.Delete, exp.Merge):
+        raise _refusal("a part of it changes rows")
+    if statement.find(exp.Into):
+        raise _refusal("it has INTO, which stores the rows")
+    if statement.find(exp.Lock):
+        raise _refusal("it locks the rows")
     bare_names = [each.name for each in statement.find_all(exp.Identifier) if not each.quoted]
     if name == "tsql" and any(map(_STARTS_A_STATEMENT.fullmatch, bare_names)):
         raise _refusal("it has more than one statement")

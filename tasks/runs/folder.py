@@ -20,7 +20,7 @@ from ...estimators.rules.codebook import Coding
 from ...estimators.rules.rule import Rule
 from ...estimators.terms.regions import CountedRegion
 from ...schemas import Plan, load_plan
-from ...schemas.run import Codebook, Manifest, Previous, Summary, UntrimmedRegions, Withdrawal, Withdrawals
+from ...schemas.run import Codebook, Manifest, PreviousRun, Summary, UntrimmedRegions, Withdrawal, Withdrawals
 from .files import file_sha256, is_litter
 from .journal import RUN_ID, published_ids
 from .store import read_frame
@@ -207,10 +207,10 @@ class RunFolder:
         return rule.outcome.column, rule.outcome.counts_competing, rule.scale, references
 
     @property
-    def link(self) -> Previous:
+    def link(self) -> PreviousRun:
         """What the next run records of this one."""
         manifest = self.path / MANIFEST
-        return Previous(run_id=self.run_id, manifest_sha256=file_sha256(manifest) if manifest.exists() else "")
+        return PreviousRun(run_id=self.run_id, manifest_sha256=file_sha256(manifest) if manifest.exists() else "")
 
     def table(self, name: str, columns: list[str] | None = None) -> pd.DataFrame:
         """Read a stored table by its path without the ending, such as `tables/coefficients`.

@@ -1,7 +1,7 @@
 """The step that makes every file of a run folder that follows from the data and the plan."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from ...estimators.results.statements import Statements
 from ...estimators.results.stored_rule import stored_rule
 from ...estimators.rules.rule import Rule
 from ...schemas.plan import Plan
-from ...schemas.run import Codebook, Findings, Gain, UntrimmedRegions
+from ...schemas.run import Codebook, Findings, UntrimmedRegions
 from ..ingest import CheckedDataset, checks_table
 from ..runs.folder import CODEBOOK, OWN_RULE, REGIONS, SHARED
 from ..runs.store import read_frame, stored_file
@@ -107,7 +107,7 @@ def _findings(plan: Plan, fit: Fit, say: Statements) -> Findings:
         selected=fit.selected,
         rule=[say.rule_sentence(stage) for stage in range(1, len(fit.rule.stages) + 1)],
         no_advice=say.no_advice,
-        gain=None if fit.verdict.gain is None else Gain(**asdict(fit.verdict.gain)),
+        gain=fit.verdict.gain,
         verdict=fit.verdict.name,
         conclusion=[say.gain_sentence(), f"{say.verdict_sentence()}."],
         warnings=list(map(str, fit.warnings)),

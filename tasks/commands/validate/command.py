@@ -17,15 +17,16 @@ from ....estimators.results.external.calibration import calibration_by_group, ca
 from ....estimators.results.external.populations import Population
 from ....estimators.results.external.sharing import rounded_tables
 from ....estimators.results.external.values import values_beside_run
+from ....estimators.results.verdict import Gain
 from ....schemas import Plan
-from ....schemas.run import Gain, ValidationSummary
+from ....schemas.run import ValidationSummary
 from ...ingest import checks_table
 from ...runs.cache import code_sha256, versions
 from ...runs.files import file_sha256, filling, require_new_or_empty
 from ...runs.folder import MANIFEST, OWNER_ONLY, RunFolder, named_run
 from .comparing import cautions_about, cautions_about_meaning, populations_table, shares_table
 from .inputs import plan_for, read_new_data, with_shared_formulas, with_the_rules_arms, with_the_rules_events
-from .selecting import Selection, recognise, select_patients
+from .selecting import ValidationPatients, recognise, select_patients
 
 if TYPE_CHECKING:
     from ...report.external import ExternalPage
@@ -67,7 +68,7 @@ def validate(
 
 def _assess(
     run: RunFolder, plan: Plan, is_the_runs_plan: bool, other_ids: bool
-) -> "tuple[ExternalPage, dict[str, pd.DataFrame], Selection]":
+) -> "tuple[ExternalPage, dict[str, pd.DataFrame], ValidationPatients]":
     """The report, whose figures are rounded; the exact tables; and who was analysed."""
     from ...report.external import ExternalPage  # brings matplotlib
 

@@ -14,7 +14,7 @@ from ....estimators.results.external.results import ExternalResults
 from ....schemas.plan import Plan
 from ...runs.folder import RunFolder
 from .inputs import NewData
-from .selecting import OTHER_IDS, SAME_ID, SAME_VALUES, UNSCORED, Selection
+from .selecting import OTHER_IDS, SAME_ID, SAME_VALUES, UNSCORED, ValidationPatients
 
 _SHARES = {"stage": "int64", "measure": "str", "arm": "str", "run_share": "float64", "share": "float64"}
 
@@ -72,7 +72,7 @@ _NOTABLE_SHARE = 0.05  # of the rows
 _NOTABLE_RATIO = 2  # pounds for kilograms just pass it
 
 
-def cautions_about(selection: Selection, results: ExternalResults, run: RunFolder) -> Iterator[str]:
+def cautions_about(selection: ValidationPatients, results: ExternalResults, run: RunFolder) -> Iterator[str]:
     """A sentence or two for each. Small counts are suppressed."""
     sampling = results.cohort.sampling
 

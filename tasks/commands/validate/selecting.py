@@ -29,8 +29,8 @@ _ROUNDING = 0.1  # standard deviations: ages in whole years are well within it
 _SIGNIFICANT_BITS = 17  # five digits, which survive single precision and most exports
 
 
-class Recognised(NamedTuple):
-    """Each is a flag per new row."""
+class RepeatPatients(NamedTuple):
+    """Which of the new rows are of the run's own patients: a flag per row for each way of telling."""
 
     by_id: Flags
     by_values: Flags  # and not by id
@@ -39,7 +39,7 @@ class Recognised(NamedTuple):
 
 def recognise(
     new: pd.DataFrame, of_new: Specification, fitted: pd.DataFrame, of_fitted: Specification, other_ids: bool
-) -> Recognised:
+) -> RepeatPatients:
     """Rows are known by their patient's id, and by their values, since an extract may be given new ids."""
     fitted = fitted[~fitted.index.duplicated()]  # one of any imputed copies
     by_id = np.zeros(len(new), bool)
@@ -63,7 +63,7 @@ def recognise(
             by_values, unchecked = by_values | in_place, np.zeros(len(new), bool)
     if new_id and of_new.time:  # one visit gives the patient away
         by_values = new[new_id].isin(new[new_id][by_values]).to_numpy()
-    return Recognised(by_id, by_values & ~by_id, unchecked & ~by_values & (not ids_are_shared))
+    return RepeatPatients(by_id, by_values & ~by_id, unchecked & ~by_values & (not ids_are_shared))
 
 
 def _spelt_alike(ids: pd.Series) -> pd.Series:
@@ -128,7 +128,7 @@ OTHER_IDS = "If these data number other patients in the same way, say so with --
 
 
 @dataclass(frozen=True, kw_only=True)
-class Selection:
+class ValidationPatients:
     """The rows to analyse, with the rule's advice for them."""
 
     dataset: Dataset
@@ -142,7 +142,7 @@ class Selection:
         return sum(exclusion.rows for exclusion in self.dataset.flow.exclusions if exclusion.reason == reason)
 
 
-def select_patients(new: NewData, seen: Recognised, rule: Rule, settings: Settings) -> Selection:
+def select_patients(new: NewData, seen: RepeatPatients, rule: Rule, settings: Settings) -> ValidationPatients:
     """Leave out the run's own patients, impute and trim as the plan asks, and leave out whom the rule cannot score."""
     specification, eligible = settings.specification, new.dataset.frame
     if (seen.by_id | seen.by_values).all():
@@ -171,7 +171,7 @@ def select_patients(new: NewData, seen: Recognised, rule: Rule, settings: Settin
 
     left_out = pd.Series(_TRIMMED, eligible.index, dtype="str").mask(eligible.index.isin(prepared.index))
     left_out[seen.by_id], left_out[seen.by_values], left_out[prepared.index[unscored]] = SAME_ID, SAME_VALUES, UNSCORED
-    return Selection(
+    return ValidationPatients(
         dataset=_without(dataset, unscored, UNSCORED, specification),
         advice=as_advice(rule, [table[~unscored] for table in tables], [rows[~unscored] for rows in reached]),
         columns_at_fault=at_fault,

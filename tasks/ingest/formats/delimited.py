@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
@@ -177,7 +178,9 @@ def _count_lines(table: _TextTable) -> int:
     content, line_end = table.content, b"\n" if table.preamble[-1].endswith("\n") else b"\r"
     tail = content[-_BLOCK_BYTES:]
     end = len(content) - len(tail) + len(tail.rstrip())
-    return content.count(line_end, table.start, end) + (end > table.start)
+    body = np.frombuffer(content, np.uint8)[table.start : end]
+    blocks = (body[first : first + _BLOCK_BYTES] for first in range(0, len(body), _BLOCK_BYTES))
+    return sum(int(np.count_nonzero(block == ord(line_end))) for block in blocks) + bool(len(body))  # `count` is slower
 
 
 def _read_cells(table: _TextTable, used: set[int], as_text: set[int], decimal: str) -> pa.Table:

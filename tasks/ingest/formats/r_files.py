@@ -28,7 +28,7 @@ def read_r(path: Path, request: ReadRequest) -> Extract:
     """Read the one data frame of an .rds or .RData file that the plan means."""
     parsed = _parse(path)
     decoder = _Decoder(request.settings.encoding, parsed.extra.encoding)
-    frames = dict(_data_frames(_Object(parsed.object, decoder), path.stem))
+    frames = dict(_data_frames(_RObject(parsed.object, decoder), path.stem))
     likenesses = {name: likeness(frame.names, request) for name, frame in frames.items()}
     frame = frames[choose_table(likenesses, request, path.name)]
     columns, unreadable = {}, {}
@@ -60,7 +60,7 @@ def _parse(path: Path) -> Any:
             ) from None
 
 
-def _data_frames(content: "_Object", name: str) -> Iterator[tuple[str, "_Object"]]:
+def _data_frames(content: "_RObject", name: str) -> Iterator[tuple[str, "_RObject"]]:
     """The file's data frames by name: its one object, or those of a workspace or a list."""
     if "data.frame" in content.classes:
         yield name, content
@@ -94,7 +94,7 @@ class _Decoder:
         return texts.tolist()
 
 
-class _Object:
+class _RObject:
     """One of R's objects, as rdata parsed it."""
 
     def __init__(self, parsed: Any, decode: _Decoder) -> None:
@@ -103,7 +103,7 @@ class _Object:
         self.kind: str = self.parsed.info.type.name
 
     @property
-    def pairs(self) -> dict[str, "_Object"]:
+    def pairs(self) -> dict[str, "_RObject"]:
         """The items of a pairlist, by their tags."""
         pairs = {}
         node = self.parsed
@@ -111,19 +111,19 @@ class _Object:
             value, rest = node.value
             if node.tag is not None:
                 symbol = node.tag.referenced_object or node.tag
-                pairs[self._decode([symbol.value])[0] or ""] = _Object(value, self._decode)
+                pairs[self._decode([symbol.value])[0] or ""] = _RObject(value, self._decode)
             node = rest
         return pairs
 
     @cached_property
-    def attributes(self) -> dict[str, "_Object"]:
+    def attributes(self) -> dict[str, "_RObject"]:
         """The object's attributes, by name."""
-        return {} if self.parsed.attributes is None else _Object(self.parsed.attributes, self._decode).pairs
+        return {} if self.parsed.attributes is None else _RObject(self.parsed.attributes, self._decode).pairs
 
     @cached_property
-    def items(self) -> list["_Object"]:
+    def items(self) -> list["_RObject"]:
         """The items of a list."""
-        return [_Object(item, self._decode) for item in self.parsed.value]
+        return [_RObject(item, self._decode) for item in self.parsed.value]
 
     def attribute(self, name: str) -> list[Any]:
         """The values of an attribute; none if it is absent."""
