@@ -22,8 +22,9 @@ EXACT_BELOW = 2**53  # from here on, a double cannot tell whole numbers apart
 _NUMERAL = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
-# For `str.translate`, to delete: byte-order marks, zero-width characters, direction marks and end-of-file marks.
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
+# For `str.translate`, to delete: byte-order marks, zero-width characters, direction marks, end-of-file marks,
+# and the zero bytes with which fixed-width exports pad their text.
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a\0"))
 
 
 def tidy(text: str) -> str:

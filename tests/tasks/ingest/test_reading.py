@@ -164,6 +164,7 @@ DAYS = list(pd.to_datetime(["2024-02-01", "2024-02-13"]))
         (["EU", "NA"], {"as_written": ["x"]}, ["EU", "NA"], []),
         (["Yes", "yes ", "Yes", "No"], {}, ["Yes", "Yes", "Yes", "No"], ["labels_merged"]),
         (["TRUE", "false", ""], {}, [True, False, None], []),
+        (["mild\0\0", "severe", "mild"], {}, ["mild", "severe", "mild"], []),
         (["01/02/2024", "13/02/2024"], {}, DAYS, []),
         (["01FEB2024", "13FEB2024"], {}, DAYS, []),
         (["02/01/2024"], {"date_format": "%m/%d/%Y"}, DAYS[:1], []),
