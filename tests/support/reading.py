@@ -1,11 +1,14 @@
 """What a plan reads from a file, before any row is excluded or checked."""
 
+import io
 import os
+from contextlib import redirect_stdout
 from unittest.mock import patch
 
 import pandas as pd
 from helpers import PLAN
 
+from blipflow.cli import main
 from blipflow.schemas import Plan
 from blipflow.tasks.ingest import ReadRequest, open_data
 
@@ -48,3 +51,10 @@ def read_url(url):
     """The rows of the columns a and b at a URL, which is kept in the variable EXTRACT."""
     with patch.dict(os.environ, EXTRACT=url):
         return read_columns(None, "a", "b", connection={"env": "EXTRACT"}).frame.to_numpy().tolist()
+
+
+def drafted(path, *options):
+    """The plan that `blipflow init` prints for a file."""
+    with redirect_stdout(io.StringIO()) as printed:
+        main(["init", str(path), *options])
+    return printed.getvalue()

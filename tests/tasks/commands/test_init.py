@@ -2,17 +2,15 @@
 
 import numpy as np
 import pandas as pd
+from reading import drafted
 from ruamel.yaml import YAML
-
-from blipflow.schemas.data import Data
-from blipflow.tasks.commands.init import draft_plan
 
 
 def draft(folder, subject):
     quarter = np.tile([1, 2, 3], 40)
     frame = pd.DataFrame({"subject": subject, "quarter": quarter, "drug": subject % 2, "admissions": quarter - 1})
     frame.assign(age=50 + subject).to_csv(folder / "visits.csv", index=False)
-    return draft_plan(Data(source=str(folder / "visits.csv")), {"source": "visits.csv"})
+    return drafted(folder / "visits.csv")
 
 
 def test_an_id_and_a_time_that_tell_the_rows_apart_are_proposed(tmp_path):

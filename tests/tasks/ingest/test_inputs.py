@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import warning_names
+from reading import drafted
 from ruamel.yaml import YAML
 from without_flow import fitted, predicted, validated
 
-from blipflow.cli import main
 from blipflow.estimators import BlipflowError, DataError
 from blipflow.schemas import Plan, load_plan
-from blipflow.schemas.data import Data
-from blipflow.tasks.commands.init import draft_plan
 
 INPUTS = Path(__file__).with_name("inputs")
 
@@ -150,16 +148,16 @@ def test_a_split_with_many_modifiers_has_intervals():
     assert fitted(plan_of("split-intervals-vanish"))[1].coefficients.split_low.notna().any()
 
 
-def draft(name, file="data.csv"):
-    path = str(INPUTS / name / file)
-    return draft_plan(Data(source=path), {"source": path})
+def draft(name):
+    return drafted(INPUTS / name / "data.csv")
 
 
 def test_init_can_name_a_sheet(capsys):
-    with pytest.raises(DataError, match="Name one with --sheet"):
-        draft("init-cannot-name-sheet", "data.xlsx")
-    main(["init", str(INPUTS / "init-cannot-name-sheet" / "data.xlsx"), "--sheet", "patients"])
-    assert YAML().load(capsys.readouterr().out)["data"]["sheet"] == "patients"
+    book = INPUTS / "init-cannot-name-sheet" / "data.xlsx"
+    with pytest.raises(SystemExit):
+        drafted(book)
+    assert "--sheet" in capsys.readouterr().err
+    assert YAML().load(drafted(book, "--sheet", "patients"))["data"]["sheet"] == "patients"
 
 
 def test_init_lists_columns_whose_names_are_alike():
@@ -174,7 +172,7 @@ def test_init_proposes_a_standard_id_so_that_repeats_are_refused():
 
 def test_init_says_why_it_leaves_a_column_out(tmp_path):
     (tmp_path / "a.csv").write_text("record_id,seen,x,x,y\n1,01/02/2024,1,2,3\n2,03/04/2024,2,3,5\n")
-    text = draft_plan(Data(source=str(tmp_path / "a.csv")), {"source": "a.csv"})
+    text = drafted(tmp_path / "a.csv")
     assert YAML().load(text)["data"]["id"] == "record_id"
     assert "# - \"seen\"   # The dates in 'seen' can be read in more than one way" in text
     assert '# - "x"   # Several columns have this name' in text

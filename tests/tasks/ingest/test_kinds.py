@@ -15,10 +15,9 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 from r_writer import vector, write_rds
-from reading import plain, read_columns
+from reading import drafted, plain, read_columns
 from reading import read_column as read
 
-from blipflow.cli import main
 from blipflow.estimators import DataError
 from blipflow.estimators.columns.numbers import as_typed
 
@@ -182,9 +181,8 @@ def test_a_workspace_that_r_wrote(name, use, values, notes):
     assert read(WORKSPACE, use, name) == (values, notes)
 
 
-def test_rs_odd_columns_are_refused_only_if_used(capsys):
-    main(["init", str(WORKSPACE), "--sheet", "d"])
-    assert re.findall(r"'(\w+)' is a \w+ in R", capsys.readouterr().out) == ["surv", "nested"]
+def test_rs_odd_columns_are_refused_only_if_used():
+    assert re.findall(r"'(\w+)' is a \w+ in R", drafted(WORKSPACE, "--sheet", "d")) == ["surv", "nested"]
     assert read_columns(WORKSPACE, "scaled").frame.scaled.std() == pytest.approx(1)
     with pytest.raises(DataError, match="'surv' is a matrix"):
         read(WORKSPACE, name="surv")
@@ -239,12 +237,11 @@ def test_a_workbooks_mixed_cells(tmp_path):
     assert read(path, "dates", "day", date_format="%d/%m/%Y")[0] == days("2024-01-31", "2024-02-01", "2024-03-02")
 
 
-def test_a_name_under_two_headings_takes_its_heading(tmp_path, capsys):
+def test_a_name_under_two_headings_takes_its_heading(tmp_path):
     rows = ["id", "Baseline", None, "Week 12", None], [None, "weight", "bp", "weight", "bp"], [1, 80, 120, 75, 110]
     path = workbook(tmp_path / "a.xlsx", *rows)
     assert read_columns(path, "id", "week 12 weight").frame.to_numpy().tolist() == [[1, 75]]
-    main(["init", str(path)])
-    assert '"Baseline weight"' in capsys.readouterr().out
+    assert '"Baseline weight"' in drafted(path)
 
 
 @pytest.mark.parametrize(

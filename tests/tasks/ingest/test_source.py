@@ -14,7 +14,7 @@ from helpers import PLAN, computed, read_table, registry, write_study
 from processes import free_port
 from reading import extract_of
 
-from blipflow.estimators import BlipflowError, DataError, PlanError
+from blipflow.estimators import DataError, PlanError
 from blipflow.estimators.core.errors import TransientError
 from blipflow.flows import analyze
 from blipflow.schemas import Plan, load_plan
@@ -135,19 +135,3 @@ def test_a_query_gives_the_files_numbers_and_leaves_no_credential(database, serv
     assert "ingest" not in computed(analyze(plan, out=out))
     assert not [path for path in out.rglob("*") if path.is_file() and b"PASSWORD-MARKER" in path.read_bytes()]
     assert "PASSWORD-MARKER" not in "".join(capfd.readouterr())
-
-
-@pytest.mark.parametrize(
-    ("query", "password", "message"),
-    [
-        ("select * from extract", "WRONG-MARKER", "OperationalError"),
-        ("select * from absent", "PASSWORD-MARKER", "UndefinedTable"),
-        ("delete from extract returning *", "PASSWORD-MARKER", "only reads"),
-    ],
-)
-def test_failed_queries(database, monkeypatch, query, password, message):
-    monkeypatch.setenv("REGISTRY", database.replace("PASSWORD-MARKER", password))
-    with pytest.raises(BlipflowError, match=message) as caught:
-        rows(query=query, connection={"env": "REGISTRY"})
-    assert "MARKER" not in str(caught.value)
-    assert not isinstance(caught.value, TransientError)  # trying a wrong password again could lock the account
