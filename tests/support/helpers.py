@@ -9,10 +9,19 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin
 
+from blipflow import estimators
+
 ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT / "tests" / "reference"
 RELEASE = ROOT / "tests" / "stored" / "release-8108770"
 FORMAT_1_RUNS = ROOT / "tests" / "stored" / "format-1"  # one plan's folder of runs
+# Every method's class, by its name in a plan.
+ESTIMATORS = {
+    member.model_fields["name"].default: member
+    for member in (getattr(estimators, name) for name in estimators.__all__)
+    if hasattr(member, "fit_stages")
+}
+
 # The arguments of `fit` that keep the propensity logistic and the value's outcome model linear, whatever the data say.
 SIMPLE_MODELS = {"propensity_learner": "logistic", "outcome_learner": "linear"}
 # The `inference` that gives the cross-fitted value and nothing else.

@@ -1,17 +1,16 @@
 """Every cell of docs/combinations.md: "yes" does what the feature is for, and "no" gives the right reason.
 
-A row that is an option has its check in option_properties.py, which test_option_pairs.py also runs in pairs.
+The "yes" of a row that is an option is checked by test_option_pairs.py.
 """
 
 from functools import cache
 
 import numpy as np
-import option_properties as properties
+import pandas as pd
 import pytest
-from helpers import ROOT
+from helpers import ESTIMATORS, ROOT
 from numpy.testing import assert_allclose
-from option_properties import finds_the_best_arm, stepped_outcome, values
-from option_study import ESTIMATORS, HORIZON, N_ROWS, VALUE, Study, true_effects
+from option_study import HORIZON, N_ROWS, VALUE, Study
 from scipy import stats
 
 from blipflow.estimators import PlanError
@@ -34,22 +33,29 @@ def resampled(method):
     return study_of(method).fit(inference=VALUE | {"split": True, "bootstrap": 4})
 
 
+def values(fit):
+    return fit.value.set_index("policy")
+
+
+def finds_the_best_arm(fit):
+    assert fit.recommend(pd.DataFrame({"x1": [2.0, -2.0], "x2": -1.0, "noise": 0.0, "sex": 0.0})).tolist() == [0, 1]
+
+
 def option(feature):
-    return lambda method: properties.PROPERTIES[feature](study_of(method, feature))
+    return lambda method: study_of(method, feature).fit()
 
 
 def outcome(kind):
     def check(method):
         """The rule is right, and the value of observed practice is the outcome's mean."""
         study = Study(method, kind)
-        finds_the_best_arm(study.valued)
-        data = study.complete
-        observed = values(study.valued).loc["observed"]
+        data, fit = study.complete, resampled(method) if study == study_of(method) else study.fit(inference=VALUE)
+        finds_the_best_arm(fit)
+        observed = values(fit).loc["observed"]
         if kind != "survival":
             assert_allclose(observed.estimate, data.y.mean())
             return
-        mean_time = np.exp(0.2 + 0.5 * data.x1 + 0.3 * data.x2 + data.a * true_effects(data)[1])
-        restricted_mean = (mean_time * (1 - np.exp(-HORIZON / mean_time))).mean()
+        restricted_mean = (data.mean_time * (1 - np.exp(-HORIZON / data.mean_time))).mean()
         assert abs(observed.estimate - restricted_mean) < MOST_SE * observed.se
 
     return check
@@ -79,7 +85,7 @@ def full_intervals(method):
 
 
 def split_intervals(method):
-    """Likewise for the terms that one half selected. From half of the patients, they are wider on the whole."""
+    """The terms that one half selected have intervals near the truth, which on the whole are wider."""
     table = resampled(method).coefficients.dropna(subset="split_low")
     assert_near_the_truth(table, "split")
     assert (table.split_high - table.split_low).sum() > (table.full_high - table.full_low).sum()
@@ -127,34 +133,29 @@ def sensitivity(method):
         assert_allclose(table.ratio, np.exp(0.91 * effect / study.complete.y.std(ddof=0)))
 
 
-def with_linear_baseline(study):
-    """The value's outcome model has the method's baseline, and penalized G-estimation's squares would fit the bands."""
-    return study.estimator(baseline="linear")
-
-
 def flexible_propensity(method):
     """Splines find the seldom-treated band, and so take its confounding out of the value."""
-    study = study_of(method, "named_learner")
-    properties.named_learner(study)
+    study = study_of(method, "band")
     data = study.complete
     y = 1.0 + 10 * data.middle + data.x1.abs().round()  # the same under either arm
 
     def bias(learner):
-        fit = study.fit(data.assign(y=y), with_linear_baseline(study), propensity_learner=learner, inference=VALUE)
-        return values(fit).estimate["always 0"] - y.mean()
+        return (
+            values(study.fit(data.assign(y=y), propensity_learner=learner, inference=VALUE)).estimate["always 0"]
+            - y.mean()
+        )
 
     assert abs(bias("splines")) < abs(bias("logistic")) / 2
 
 
 def flexible_outcome_model(method):
-    """The user's own learner gives an exact value, and boosting a narrower interval than a line through a step."""
-    option("outcome_learner")(method)
+    """Boosting gives a narrower interval than a line through a step."""
     study = study_of(method)
     data = study.complete
-    y = stepped_outcome(data)
+    y = 1.0 + 4 * (data.distance > 0.5)
 
     def width_of_effect(learner):
-        fit = study.fit(data.assign(y=y + data.a), with_linear_baseline(study), inference=VALUE | {"learner": learner})
+        fit = study.fit(data.assign(y=y + data.a), inference=VALUE | {"learner": learner})
         effect = fit.subgroups.query("by == 'everybody'").iloc[0]
         assert abs(effect.estimate - 1) < effect.high - effect.low
         return effect.high - effect.low
@@ -162,13 +163,24 @@ def flexible_outcome_model(method):
     assert width_of_effect("boosting") < width_of_effect("linear")
 
 
-FEATURES = {
+OPTIONS = {
+    "Three or more arms": "three_arms",
+    "Several stages": "two_stages",
+    "Least worthwhile benefit": "cutoff",
+    "Capacity": "capacity",
+    "Complete cases": "complete_cases",
+    "Weights for missing outcomes": "outcome_weights",
+    "Imputed covariates": "imputation",
+    "Clusters": "clusters",
+    "Sampling weights": "sampling_weights",
+    "Trimming": "trimming",
+    "Clipping": "clipping",
+}
+FEATURES = {row: option(feature) for row, feature in OPTIONS.items()} | {
     "Continuous outcome": outcome("continuous"),
     "Count outcome": outcome("count"),
     "Binary outcome": outcome("binary"),
     "Survival outcome": outcome("survival"),
-    "Three or more arms": option("three_arms"),
-    "Several stages": option("two_stages"),
     "Visits": visits,
     "Full-model intervals": full_intervals,
     "Split-sample intervals": split_intervals,
@@ -176,15 +188,6 @@ FEATURES = {
     "Selection rates": selection_rates,
     "Verdict, calibration and targeting": verdict,
     "Sensitivity to confounding": sensitivity,
-    "Least worthwhile benefit": option("cutoff"),
-    "Capacity": option("capacity"),
-    "Complete cases": option("complete_cases"),
-    "Weights for missing outcomes": option("outcome_weights"),
-    "Imputed covariates": option("imputation"),
-    "Clusters": option("clusters"),
-    "Sampling weights": option("sampling_weights"),
-    "Trimming": option("trimming"),
-    "Clipping": option("clipping"),
     "Flexible propensity": flexible_propensity,
     "Flexible outcome model": flexible_outcome_model,
 }
@@ -217,19 +220,12 @@ def cells(answer):
 
 
 def test_the_table_has_every_method_and_feature():
-    assert HEADER[1:] == list(ESTIMATORS)
-    assert [row[0] for row in ROWS] == list(FEATURES)
+    assert sorted(HEADER[1:]) == sorted(ESTIMATORS)
+    assert sorted(row[0] for row in ROWS) == sorted(FEATURES)
     assert {cell for row in ROWS for cell in row[1:]} == {"yes", "no", "null"}
 
 
-def marked(feature, method):
-    marks = [pytest.mark.slow] if feature.startswith("Flexible") else []
-    if feature == "Imputed covariates":
-        marks += properties.known_fault(study_of(method, "imputation"))
-    return pytest.param(feature, method, marks=marks)
-
-
-@pytest.mark.parametrize(("feature", "method"), [marked(*cell) for cell in cells("yes")])
+@pytest.mark.parametrize(("feature", "method"), [cell for cell in cells("yes") if cell[0] not in OPTIONS])
 def test_yes_does_its_job(feature, method):
     FEATURES[feature](method)
 

@@ -7,9 +7,10 @@ from helpers import simulate
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.dummy import DummyClassifier
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 
-from blipflow.estimators import PDWOLS, PlanError
+from blipflow.estimators import PDWOLS, BenefitScore, PlanError
 
 Y, A, X = simulate("continuous")
 
@@ -55,3 +56,24 @@ def test_clipping_has_no_bearing_on_who_is_trimmed(clip):
 def test_a_learner_beside_a_known_propensity_is_refused():
     with pytest.raises(PlanError, match="only one"):
         PDWOLS(better="higher").fit(Y, A, X, propensity=0.5, propensity_learner=DummyClassifier())
+
+
+def test_a_random_forest_is_the_propensity_of_a_benefit_score():
+    """Those in a middle band are seldom treated and do far better, which hides the effect from a constant model."""
+    rng = np.random.default_rng(0)
+    x = {"distance": rng.integers(-1, 2, 600) + rng.uniform(-0.1, 0.1, 600)}
+    is_middle = abs(x["distance"]) < 0.5
+    a = rng.binomial(1, np.where(is_middle, 0.1, 0.5))
+    y = rng.normal(3 * is_middle + 0.3 * a)
+    forest = RandomForestClassifier(10, max_depth=3, min_samples_leaf=50, random_state=0)
+    estimator = BenefitScore(outcome="continuous", better="higher", penalty="none", augment=False)
+
+    def error_in_se(learner):
+        intercept = estimator.fit(y, a, confounders=x, propensity_learner=learner).coefficients.iloc[0]
+        return abs(intercept.full_estimate - 0.3) / intercept.full_se
+
+    assert error_in_se(forest) < 3 < error_in_se(DummyClassifier())
+    for learner in forest, "splines":
+        n_kept = estimator.fit(y, a, confounders=x, propensity_learner=learner, trim=0.25).n_rows
+        assert 600 - n_kept == pytest.approx(is_middle.sum(), rel=0.1)
+    assert not hasattr(forest, "estimators_"), "the user's own object was fitted"

@@ -5,6 +5,7 @@ import pytest
 from helpers import simulate
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from option_study import Study
 
 from blipflow.estimators import ValueSearch
 from blipflow.estimators.simulations import value_search
@@ -36,3 +37,21 @@ def test_units_origins_and_row_order_do_not_matter(seed, scale, origin):
     plain = estimator.fit(y, a, x)
     other = estimator.fit(40 * y[::-1] + 99, a[::-1], moved)
     assert list(other.recommend(moved))[::-1] == list(plain.recommend(x))
+
+
+@pytest.mark.parametrize(
+    "smooth",
+    [
+        False,
+        pytest.param(
+            True, marks=pytest.mark.xfail(strict=True, reason="The smoothing narrows with the imputed copies.")
+        ),
+    ],
+)
+def test_a_search_on_certain_imputations_is_that_on_the_whole_data(smooth):
+    study = Study("value_search", "continuous", ("imputation",))
+    imputed, whole = (
+        study.fit(data, study.estimator(smooth=smooth)).coefficients.estimate
+        for data in (study.complete, study.complete.assign(loses_sex=False))
+    )
+    np.testing.assert_allclose(imputed, whole, rtol=1e-5, atol=1e-6)
