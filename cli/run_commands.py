@@ -60,9 +60,9 @@ def predict(
         "latest_year": latest_year,
         "time_zone": time_zone,
     })  # fmt: skip
-    scores, notes = predict_file(rule, settings, stage)
-    write_predictions(scores, out)
-    show_predictions(scores, notes, out)
+    assessment, notes = predict_file(rule, settings, stage)
+    write_predictions(assessment.table, out)
+    show_predictions(assessment, notes, out)
 
 
 def validate(

@@ -18,9 +18,8 @@ from rich.text import Text
 from .demos import Demo
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from ..estimators.core.notes import Note
+    from ..estimators.rules.rule import Assessment
     from ..schemas import Summary
     from ..schemas.run import ValidationSummary
     from ..tasks.ingest import CheckedDataset
@@ -88,15 +87,14 @@ def show_check(validated: "CheckedDataset", notes: "tuple[Note, ...]") -> None:
     _show_warnings(console, notes)
 
 
-def show_predictions(scores: "pd.DataFrame", notes: "tuple[Note, ...]", out: Path) -> None:
+def show_predictions(assessment: "Assessment", notes: "tuple[Note, ...]", out: Path) -> None:
     """Show how many new patients were recommended each arm, and the commonest notes on their rows."""
-    from ..estimators.terms.new_rows import without_entries
-
+    scores, facts = assessment
     by_arm = scores["recommended"].value_counts()
     listing = "".join(f"\n  {arm}: {count:,}" for arm, count in by_arm.items())
     plain_console().print(f"Scored {by_arm.sum():,} of {len(scores):,} rows, into {out}{listing}")
     # A category that the rule never saw may be one patient's. It helps whoever is watching, but must not reach a log.
-    row_notes = scores["note"] if plain_console(stderr=True).is_terminal else without_entries(scores["note"])
+    row_notes = scores["note"] if plain_console(stderr=True).is_terminal else facts["discreet_note"]
     by_note = row_notes.value_counts().head(_MOST_FAULTS_SHOWN)
     faults = [f"{count:,} with: {note}" for note, count in by_note.items()]
     _show_warnings(plain_console(stderr=True), [*notes, *faults])

@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import BaseModel, PositiveFloat, RootModel, model_validator
 
 from ..estimators.core.upgrade import FORMAT, Format, upgrade_record
-from ..estimators.results.external.results import Finding
+from ..estimators.results.external import Finding
 from ..estimators.results.looks import WatchedEffect, WatchedGain
 from ..estimators.results.verdict import Gain, VerdictName
 from ..estimators.rules.codebook import Coding

@@ -39,7 +39,7 @@ class Fit(FitTables):
 
     def figures(self, stage: int = 1) -> "dict[str, Picture]":
         """The report's figures that apply, by name. A notebook shows each, and `.figure()` gives it to matplotlib."""
-        from ..views.gallery import gallery  # brings matplotlib
+        from ..views.overview import gallery  # brings matplotlib
 
         self.rule.stage(stage)  # refuses a stage that there is not
         return gallery(self, self._results, stage)

@@ -1,10 +1,11 @@
 """Warnings as facts. Their sentences are in `warning_text.py`, and are filled in only when one is shown."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from .steps import Record
-from .warning_text import word_warning
+from .warning_text import word_caution, word_warning
 
 
 @dataclass(frozen=True, init=False)
@@ -36,7 +37,11 @@ class Note(Record):
     @property
     def message(self) -> str:
         """The warning as a sentence or two."""
-        text = word_warning(self.name, self.facts)
+        return self.worded(label=str)
+
+    def worded(self, label: Callable[[str], str]) -> str:
+        """The message, with each column or term that it is about under the given label."""
+        text = word_warning(self.name, self.facts, label)
         if self.stage is not None:
             text = f"Stage {self.stage}: {text}"
         if self.method is not None:
@@ -45,6 +50,12 @@ class Note(Record):
 
     def __str__(self) -> str:
         return f"{self.name}: {self.message}"
+
+
+def cautions_among(notes: Iterable[Note]) -> list[str]:
+    """The warnings that qualify the verdict itself, each once and in a few words."""
+    cautions = (word_caution(note.name, note.facts) for note in notes if note.method is None)
+    return list(dict.fromkeys(filter(None, cautions)))
 
 
 @dataclass(frozen=True)

@@ -199,9 +199,10 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "Effects in such patients rest on the model more than on the data."
     ),
     "no_support": (
-        "An arm was almost never given to some patients: {regions:parts}. The arms cannot be compared there. So a "
-        "rule fitted to these data, and every policy that is valued in them, gives those patients another arm. Average "
-        "effects are extrapolated to them, unless you exclude them or set `inference.population: overlap`."
+        "An arm was almost never given to some patients: {regions}{n_more:more_regions}. The arms cannot be compared "
+        "there. So a rule fitted to these data, and every policy that is valued in them, gives those patients another "
+        "arm. Average effects are extrapolated to them, unless you exclude them or set "
+        "`inference.population: overlap`."
     ),
     "imbalance": (
         "After weighting, the arms still differ in {terms:few_names}, by up to {largest:.2f} standard deviations. "
@@ -308,27 +309,73 @@ WARNINGS: dict[str, str | dict[str, str]] = {
     "value_unavailable": "The rule's gain could not be estimated, because a fold could not be fitted. {error:parts}",
 }
 
+# The warnings that qualify a verdict itself, in a few words each
+_CAUTIONS: dict[str, str | dict[str, str]] = {
+    "no_support": "Some patients almost never had one of the arms, so no policy here gives it to them.",
+    "sites_with_one_arm": {"all": "Whole sites gave one arm, so any other difference between sites can bias this."},
+    "imbalance": "The arms still differ after weighting.",
+    "thin_follow_up": "Follow-up is thin for this horizon, so these figures lean on a model.",
+    "hazards_not_proportional": "The rule assumes proportional hazards, which these data contradict.",
+    "event_is_sought": "The plan treats the event as good for the patient.",
+    "competing_decides": (
+        "An arm lowers the event but raises the competing event by more, so the two are counted together. "
+        "Set outcome.competing_is to say whether the competing event is harmful."
+    ),
+    "carry_over": "Treatment also changes later visits, which these figures leave out.",
+    "treatment_never_changes": "Nobody changed arm, so these are effects of staying in an arm, not of switching.",
+    "few_patients_with_events": "Few patients had an event, so the rule and its intervals are unreliable.",
+}
+
 _FORMS: dict[str, Callable[[Any], str]] = {
     "names": quoted,
     "listed": lambda items: listed(list(items)),
     "few_names": lambda names: quoted(names, most=3),
     "many_names": lambda names: quoted(names, most=20),
     "parts": joined,
+    "more_regions": lambda count: f"; and in {count} more regions" if count else "",
     "count_then_reason": lambda counts: "; ".join(f"{rows} {reason}" for reason, rows in counts.items()),
     "column_then_count": lambda counts: "; ".join(f"'{column}' in {rows}" for column, rows in counts.items()),
 }
 
 
 class _Wording(Formatter):
+    """Fills in a sentence. The facts that name the user's columns or terms get their labels."""
+
+    def __init__(self, label: Callable[[str], str]) -> None:
+        self._label = label
+
+    def get_value(self, key: Any, args: Any, kwargs: Any) -> Any:
+        fact = kwargs[key]
+        match key:
+            case "column":
+                return self._label(fact)
+            case "columns" | "terms":
+                return [self._label(name) for name in fact]
+            case "missing":
+                return {self._label(column): rows for column, rows in fact.items()}
+            case "regions":
+                return "; ".join(f"{self._region(region)} ({rows})" for region, rows in fact)
+        return fact
+
     def format_field(self, value: Any, format_spec: str) -> str:
         if format_spec in _FORMS:
             return _FORMS[format_spec](value)
         return format(value, format_spec)
 
+    def _region(self, region: Any) -> str:
+        where = region.describe(lambda column: f"'{self._label(column)}'")
+        return f"arm '{region.arm}'{', with a known outcome,' * region.lacks_outcomes} where {where}"
 
-def word_warning(name: str, facts: Mapping[str, Any]) -> str:
+
+def word_warning(name: str, facts: Mapping[str, Any], label: Callable[[str], str]) -> str:
     """The text of the named warning. Facts are only ever put into it, so braces in a user's column name stay text."""
     wording = WARNINGS[name]
     if isinstance(wording, dict):
         wording = wording[facts["cause"]]
-    return _Wording().vformat(wording, (), facts)
+    return _Wording(label).vformat(wording, (), facts)
+
+
+def word_caution(name: str, facts: Mapping[str, Any]) -> str | None:
+    """The named warning in a few words, if it qualifies a verdict itself."""
+    wording = _CAUTIONS.get(name)
+    return wording.get(facts["cause"]) if isinstance(wording, dict) else wording

@@ -27,8 +27,7 @@ from ..nuisance.censoring import weighted_sample
 from ..nuisance.outcome import expected_outcomes
 from ..nuisance.propensity import TreatmentModel
 from ..nuisance.scores import arm_weights, augmented
-from ..rules.blip import Blip
-from ..rules.choice import where_supported
+from ..rules.blip import Blip, where_supported
 from ..spec.specification import LearnerChoice
 
 _MOST_FIXED_POLICIES = 64

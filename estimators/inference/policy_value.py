@@ -24,7 +24,6 @@ from ..methods.method import Method
 from ..methods.prognosis import Prognosis
 from ..nuisance.propensity import LEAST_PROPENSITY, least_propensity
 from ..rules.blip import Blip
-from ..rules.choice import best_other_arms, comparable
 from ..spec.specification import LearnerChoice
 from .evaluator import FoldModels, LearnedPolicy, ObservedPolicy, Policy, Predictions, StatedPolicy, evaluate
 
@@ -133,7 +132,8 @@ def _fit_fold(method: Method, sample: Sample, in_fold: Flags, seed: int, outcome
     blips = [fit.blip for fit in fits]
     rule = StatedPolicy.of(LearnedPolicy(blips), sample)
     held_out = StageDesign(models.held_out)
-    best_other_arm, benefit = blips[0].best_other_arm(held_out)
+    direction = sample.cohort.outcome.direction
+    best_other_arm, benefit = blips[0].benefit(held_out.data.modifiers, direction, held_out.nuisances.unsupported)
     absolute = _absolute(prognosis_of(method, models.training, fits, 0, seed), held_out)
     return Fold.of(rule, models, blip=blips[0], benefit=benefit, best_other_arm=best_other_arm, absolute=absolute)
 
@@ -147,11 +147,9 @@ def _absolute(prognosis: Prognosis, new: StageDesign) -> Absolute | None:
     blip = prognosis.refit.blip
 
     def predicted(rows: slice, covariates: Floats) -> list[Floats]:
-        scores = blip.link_scores(covariates[:, : len(new.data.forced)])
         unsupported = None if new.nuisances.unsupported is None else new.nuisances.unsupported[:, rows]
-        by_arm = (comparable(direction * model.differences(covariates, scores), unsupported) for model in models)
-        benefits = [best_other_arms(each, blip.unproven)[1] for each in by_arm]
-        return [models[0].expected(covariates, scores)[0], *benefits]
+        benefits = [blip.absolute_benefit(model, covariates, direction, unsupported).amount for model in models]
+        return [models[0].expected(covariates, blip.link_scores(covariates))[0], *benefits]
 
     return Absolute(*np.hstack([predicted(*chunk) for chunk in new.data.covariates.chunks()]))
 

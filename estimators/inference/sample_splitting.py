@@ -19,6 +19,7 @@ from ..methods.fitting import fit_sample, fit_without_selection
 from ..methods.method import Method
 from ..methods.step_results import FittedRule
 from ..nuisance.censoring import weighted_sample
+from ..numerics.cuts import Threshold
 from ..spec.inference import Correction
 from .standard_errors import Sandwich, SandwichEstimator
 
@@ -33,6 +34,7 @@ class Split(Result):
     terms: tuple[tuple[str, ...], ...] = ()  # the modifiers of the second half's model
     selected: tuple[Flags, ...] = ()  # which of them, after the intercept, the first half selected for each arm
     estimates: tuple[Sandwich, ...] = ()
+    thresholds: tuple[tuple[Threshold, ...], ...] = ()  # the steps and bends of the first half's rule
 
 
 def split_sample_intervals(method: Method, whole: Sample, correction: Correction, seed: int) -> Split:
@@ -64,7 +66,7 @@ def split_sample_intervals(method: Method, whole: Sample, correction: Correction
             split = estimated(*_with_selected_terms(second, rules))
     except DataError as error:
         return Split(notes=(Note("split_unavailable", error=error.parts),))
-    return split
+    return replace(split, thresholds=tuple(tuple(rule.blip.thresholds) for rule in rules))
 
 
 def _has_intervals(sandwich: Sandwich, selected: Flags) -> bool:

@@ -8,8 +8,7 @@ import numpy as np
 from ..core.errors import PlanError
 from ..data.stage_design import StageDesign
 from ..numerics.round_numbers import round_above
-from ..rules.blip import Blip
-from ..rules.choice import open_arms
+from ..rules.blip import Blip, open_arms
 from ..spec.specification import Specification
 from .options import MethodOptions
 

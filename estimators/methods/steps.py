@@ -18,8 +18,7 @@ from ..data.stage_design import StageDesign
 from ..nuisance.propensity import Nuisance, TreatmentModel
 from ..numerics.estimating_equations import Equations
 from ..numerics.solution import Solution
-from ..rules.blip import Blip
-from ..rules.choice import best_arms
+from ..rules.blip import Blip, best_arms
 from ..rules.curves import Curve
 from .cutoff import with_cutoff
 from .options import OptionsT

@@ -27,6 +27,8 @@ class Imbalance(Record):
     unweighted: float
     weighted: float
     serious: bool  # the weighted difference is large, and beyond chance
+    covariate: str  # that the term is a function of
+    cut: float | None  # of a step
 
 
 def tilt(propensity: Floats, population: Population) -> Floats:
@@ -77,16 +79,16 @@ def assess_balance(stage: StageDesign, propensity: Floats, population: Populatio
         of_means = _differences(means, mean_squares, arm)
         of_squares = _differences(mean_squares, fourth_moments, arm)[:, cuts.columns]
         of_steps = _differences(steps, steps, arm) * usable
-        found = [(column, name, "mean", of_means[:, column]) for column, name in enumerate(names)]
+        found = [(column, name, "mean", None, of_means[:, column]) for column, name in enumerate(names)]
         for j, column in enumerate(cuts.columns):
-            found.append((column, f"{names[column]}^2", "square", of_squares[:, j]))
+            found.append((column, f"{names[column]}^2", "square", None, of_squares[:, j]))
             if usable[j].any():
                 worst = np.abs(of_steps[1, j]).argmax()
-                found.append(
-                    (column, f"above({names[column]}, {cuts.points[j, worst]:.12g})", "step", of_steps[:, j, worst])
-                )
-        for column, term, kind, (before, after) in found:
-            lines.append(Imbalance(arm, term, kind, float(before), float(after), bool(abs(after) > bounds[column])))
+                cut = float(cuts.points[j, worst])
+                found.append((column, f"above({names[column]}, {cut:.12g})", "step", cut, of_steps[:, j, worst]))
+        for column, term, kind, cut, (before, after) in found:
+            serious = bool(abs(after) > bounds[column])
+            lines.append(Imbalance(arm, term, kind, float(before), float(after), serious, names[column], cut))
     return tuple(lines)
 
 

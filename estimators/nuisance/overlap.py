@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..core.arrays import Flags, Floats
-from ..core.errors import DataError, Parts, Rows, quoted
+from ..core.errors import DataError, Rows, quoted
 from ..core.notes import Note, Result
 from ..data.stage_design import StageDesign
 from ..outcomes import CountOutcome
@@ -120,15 +120,10 @@ def _extreme_propensities(
 
 
 def _no_support(unsupported: tuple[Unsupported, ...]) -> Iterator[Note]:
-    if not unsupported:
-        return
-    regions: Parts = ()
-    for found in sorted(unsupported, key=lambda found: -found.n_rows)[:_MOST_REGIONS_NAMED]:
-        arm = f"arm '{found.region.arm}'" + ", with a known outcome," * found.region.lacks_outcomes
-        regions += ("; ", f"{arm} where {found.region.describe()} (", Rows(found.n_rows), ")")
-    if len(unsupported) > _MOST_REGIONS_NAMED:
-        regions += (f"; and in {len(unsupported) - _MOST_REGIONS_NAMED} more regions",)
-    yield Note("no_support", regions=regions[1:])
+    if unsupported:
+        largest = sorted(unsupported, key=lambda found: -found.n_rows)[:_MOST_REGIONS_NAMED]
+        regions = tuple((found.region, Rows(found.n_rows)) for found in largest)
+        yield Note("no_support", regions=regions, n_more=len(unsupported) - len(largest))
 
 
 def _imbalance(balance: tuple[Imbalance, ...]) -> Iterator[Note]:

@@ -10,11 +10,13 @@ import pandas as pd
 
 from ..core.cores import in_parts
 from ..core.steps import InMemory, Job, Ref, Runner
-from ..results import tables
 from ..results.fit_tables import FitTables
 from ..results.results import Description, Results
 from ..results.sharing.rule import Rounded, round_for_sharing
 from ..results.tables.columns import COLUMNS
+from ..results.tables.effects import average_table
+from ..results.tables.inside import importance_table, partial_effect_table
+from ..results.tables.survival import hazard_ratio_table
 from ..spec.disclosure import Disclosure
 from ..spec.inference import Inference
 from .analysis import Analysis, Assessments
@@ -63,7 +65,7 @@ def fit_prognoses(analysis: Ref[Results]) -> Description:
 def fit_average_effects(analysis: Ref[Results]) -> Description:
     """The average effects, which take a regression for standardisation and, without folds, an outcome model."""
     results = analysis.load()
-    description = _with_tables(average_effects=tables.average_table(results))
+    description = _with_tables(average_effects=average_table(results))
     if results.held_out or len(results.stages) > 1:
         return description
     return replace(description, first_scores=results.first_scores)
@@ -71,7 +73,7 @@ def fit_average_effects(analysis: Ref[Results]) -> Description:
 
 def fit_hazard_ratios(analysis: Ref[Results]) -> Description:
     """Cox's regressions on the arms, in everybody and in each recommended group."""
-    return _with_tables(hazard_ratios=tables.hazard_ratio_table(analysis.load()))
+    return _with_tables(hazard_ratios=hazard_ratio_table(analysis.load()))
 
 
 def check_assumptions(analysis: Ref[Results]) -> Description:
@@ -82,8 +84,8 @@ def check_assumptions(analysis: Ref[Results]) -> Description:
 def measure_importance(analysis: Ref[Results]) -> Description:
     """Which columns a flexible rule goes by, and how."""
     results = analysis.load()
-    importance = tables.importance_table(results)
-    return _with_tables(importance=importance, partial_effects=tables.partial_effect_table(results, importance))
+    importance = importance_table(results)
+    return _with_tables(importance=importance, partial_effects=partial_effect_table(results, importance))
 
 
 def make_tables(analysis: Ref[Results]) -> Description:

@@ -10,7 +10,7 @@ from ..data.resampling import CV_FOLDS
 from ..data.sample import Sample
 from ..inference.frozen_rule import Advice, cross_fit_frozen
 from ..methods.method import Method
-from ..results.external.results import ExternalResults
+from ..results.external import ExternalResults
 from .controls import score_control, settings_for_outcome
 from .inputs import Settings
 from .order import diagnose

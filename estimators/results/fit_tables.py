@@ -3,19 +3,44 @@
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from ..core.cores import one_thread
 from ..core.notes import Note
+from ..numerics.sandwich import cluster_df, critical_value
 from ..rules.rule import Rule, Table
+from ..rules.stage_rule import StageRule, StoredExpectation
 from ..spec.specification import Specification
-from . import tables
+from ..terms.regions import with_levels_of
 from .results import Results
-from .sharing.rule import round_for_sharing
-from .stored_rule import stored_rule
-from .summary import summary_text
+from .sharing.precision import StagePatients
+from .sharing.rule import ExpectationGrid, round_for_sharing
+from .tables.coefficients import bootstrap_table, coefficient_table, heterogeneity_table, path_table
+from .tables.cohort import (
+    balance_table,
+    characteristics_table,
+    details_table,
+    nuisance_table,
+    shape_balance_table,
+    support_table,
+)
 from .tables.columns import COLUMNS
+from .tables.effects import average_table, planned_subgroup_table, risk_table, secondary_table
+from .tables.groups import allocation_table, enhanced_table, profile_table, score_table, subgroup_table
+from .tables.inside import importance_table, leaf_table, partial_effect_table, split_table
+from .tables.survival import curve_table, follow_up_table, hazard_ratio_table, survival_table
+from .tables.value import (
+    calibration_table,
+    comparison_table,
+    control_table,
+    net_benefit_table,
+    sensitivity_table,
+    targeting_table,
+    value_table,
+)
 from .verdict import Verdict
+from .words.statements import summary_text
 
 
 class FitTables:
@@ -34,7 +59,7 @@ class FitTables:
 
     @cached_property
     def shared(self) -> Self:
-        """The same fit as a run shares it: its rule, tables and figures rounded, so that no one patient shows.
+        """This fit as a run shares it: its rule, tables and figures rounded, so that no one patient shows.
 
         The fit itself is exact, and two that differ by a patient give that patient's values.
         """
@@ -102,73 +127,73 @@ class FitTables:
         `estimate` is the rule's. The `full_` columns come from the model with every candidate, and the `split_` ones
         from the half of the patients that had no part in the selection. `selection_rate` is the bootstrap's.
         """
-        return tables.coefficient_table(self._results)
+        return coefficient_table(self._results)
 
     @cached_property
     def value(self) -> pd.DataFrame:
         """The cross-fitted AIPW mean outcome under each `policy`, then the rule's gain over each of the others."""
-        return tables.value_table(self._results.values)
+        return value_table(self._results.values)
 
     @cached_property
     def average_effects(self) -> pd.DataFrame:
         """Each arm's average effect by each `estimator` from crude to doubly robust, as a difference and a ratio."""
         with one_thread():  # it fits a regression
-            return tables.average_table(self._results)
+            return average_table(self._results)
 
     @cached_property
     def negative_controls(self) -> pd.DataFrame:
         """The apparent effect of each arm, and of the rule, on each negative control. The intervals hold jointly."""
-        return tables.control_table(self._results)
+        return control_table(self._results)
 
     @cached_property
     def subgroups(self) -> pd.DataFrame:
         """Doubly robust differences in mean outcome: overall, by held-out recommendation and by leading modifier."""
-        return tables.subgroup_table(self._results)
+        return subgroup_table(self._results)
 
     @cached_property
     def calibration(self) -> pd.DataFrame:
         """The benefit seen, on the outcome's scale, in each fifth of held-out predicted benefit."""
-        return tables.calibration_table(self._results)
+        return calibration_table(self._results)
 
     @cached_property
     def targeting(self) -> pd.DataFrame:
         """The gain over the reference arm if only a `share` is treated, from the most predicted benefit down."""
-        return tables.targeting_table(self._results)
+        return targeting_table(self._results)
 
     @cached_property
     def net_benefit(self) -> pd.DataFrame:
         """At each `cost`, the net gain from treating those who are expected to gain more, and `everybody`."""
-        return tables.net_benefit_table(self._results)
+        return net_benefit_table(self._results)
 
     @cached_property
     def risk_groups(self) -> pd.DataFrame:
         """Each arm's absolute benefit and ratio, by `quarter` of held-out baseline risk, the worst last."""
-        return tables.risk_table(self._results)
+        return risk_table(self._results)
 
     @cached_property
     def planned_subgroups(self) -> pd.DataFrame:
         """Each arm's difference and ratio in the prespecified subgroups, with a test of interaction on each scale."""
-        return tables.planned_subgroup_table(self._results)
+        return planned_subgroup_table(self._results)
 
     @cached_property
     def secondary(self) -> pd.DataFrame:
         """Each secondary outcome's mean under each `policy`, and its `difference` from the reference arm's."""
-        return tables.secondary_table(self._results)
+        return secondary_table(self._results)
 
     @cached_property
     def characteristics(self) -> pd.DataFrame:
         """Table 1: each `column`, or each `level` of it, by `arm`, as observed and weighted by inverse propensity."""
-        return tables.characteristics_table(self._results)
+        return characteristics_table(self._results)
 
     @cached_property
     def heterogeneity(self) -> pd.DataFrame:
         """Per stage, the test that no candidate modifies any arm's effect."""
-        return tables.heterogeneity_table(self._results)
+        return heterogeneity_table(self._results)
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame:
         """E-values: how strong an unmeasured confounder must be to erase the gain over each single arm."""
-        return tables.sensitivity_table(self._results)
+        return sensitivity_table(self._results)
 
     @cached_property
     def comparison(self) -> pd.DataFrame:
@@ -176,7 +201,7 @@ class FitTables:
 
         `lead` is how much better its rule does than this one, with an interval.
         """
-        return tables.comparison_table(self._results)
+        return comparison_table(self._results)
 
     @cached_property
     def leaves(self) -> pd.DataFrame:
@@ -186,12 +211,12 @@ class FitTables:
         of trees that were grown without them; `likeness` is the overlap of those patients and the leaf's own.
         `same_choice` is how often resamples give them the same arm. Unless `supported`, too few had one of the arms.
         """
-        return tables.leaf_table(self._results)
+        return leaf_table(self._results)
 
     @cached_property
     def splits(self) -> pd.DataFrame:
         """For a tree: how often the bootstrap's trees split on each split's term, and much as it does, and where."""
-        return tables.split_table(self._results)
+        return split_table(self._results)
 
     @cached_property
     def importance(self) -> pd.DataFrame:
@@ -200,62 +225,62 @@ class FitTables:
         `share` is its part in the movement of the fitted effects, and `changed` the share of choices that change.
         `estimate` is the rise in held-out squared error, which is above zero if the column really helps.
         """
-        return tables.importance_table(self._results)
+        return importance_table(self._results)
 
     @cached_property
     def partial_effects(self) -> pd.DataFrame:
         """For a flexible rule: the mean fitted `effect`, had everybody each `value` or `level` of a leading column."""
-        return tables.partial_effect_table(self._results, self.importance)
+        return partial_effect_table(self._results, self.importance)
 
     @cached_property
     def path(self) -> pd.DataFrame:
         """The blip coefficients and the tuning criterion at each penalty `lambda`, with the `chosen` one marked."""
-        return tables.path_table(self._results)
+        return path_table(self._results)
 
     @cached_property
     def bootstrap(self) -> pd.DataFrame:
         """Basic bootstrap intervals of the rule's coefficients, where those are not shrunken."""
-        return tables.bootstrap_table(self._results)
+        return bootstrap_table(self._results)
 
     @cached_property
     def balance(self) -> pd.DataFrame:
         """Each term's standardised mean difference from the reference arm, before and after propensity weighting."""
-        return tables.balance_table(self._results)
+        return balance_table(self._results)
 
     @cached_property
     def shape_balance(self) -> pd.DataFrame:
-        """The same for each numeric term's square, and for its least balanced step."""
-        return tables.shape_balance_table(self._results)
+        """The standardised difference in each numeric term's square, and in its least balanced step."""
+        return shape_balance_table(self._results)
 
     @cached_property
     def support(self) -> pd.DataFrame:
         """The regions in which an arm was almost never given: their `rows`, and how many are `recommended` that arm."""
-        return tables.support_table(self._results)
+        return support_table(self._results)
 
     @cached_property
     def nuisance_models(self) -> pd.DataFrame:
         """Whether `auto` kept each simple model or chose a stack, and the share of held-out deviance each explains."""
-        return tables.nuisance_table(self._results)
+        return nuisance_table(self._results)
 
     @cached_property
     def allocation(self) -> pd.DataFrame:
         """The number of rows by `recommended` arm and `received` arm, at each stage."""
-        return tables.allocation_table(self._results)
+        return allocation_table(self._results)
 
     @cached_property
     def profile(self) -> pd.DataFrame:
         """Each covariate's mean and standard deviation by recommended arm, with an adjusted p-value."""
-        return tables.profile_table(self._results)
+        return profile_table(self._results)
 
     @cached_property
     def enhanced(self) -> pd.DataFrame:
         """Within each recommended group, those who followed it against the rest: apparent, and validated by refits."""
-        return tables.enhanced_table(self._results)
+        return enhanced_table(self._results)
 
     @cached_property
     def survival(self) -> pd.DataFrame:
         """Propensity-weighted Kaplan-Meier curves, by recommended arm and received arm."""
-        return tables.survival_table(self._results)
+        return survival_table(self._results)
 
     @cached_property
     def follow_up(self) -> pd.DataFrame:
@@ -263,7 +288,7 @@ class FitTables:
 
         `model_alone` is the share of the person-time that rests on the event model alone.
         """
-        return tables.follow_up_table(self._results)
+        return follow_up_table(self._results)
 
     @cached_property
     def curves(self) -> pd.DataFrame:
@@ -271,22 +296,22 @@ class FitTables:
 
         `recommended` is null for everybody. Without competing events, survival is one less the risk.
         """
-        return tables.curve_table(self._results)
+        return curve_table(self._results)
 
     @cached_property
     def hazard_ratios(self) -> pd.DataFrame:
         """For survival: each arm's hazard ratio, crude and adjusted, in everybody and by `recommended` arm."""
-        return tables.hazard_ratio_table(self._results)
+        return hazard_ratio_table(self._results)
 
     @cached_property
     def score(self) -> pd.DataFrame:
         """For a benefit score: the effect that it stands for, in twenty groups. It is not scikit-learn's `score`."""
-        return tables.score_table(self._results)
+        return score_table(self._results)
 
     @cached_property
     def details(self) -> pd.DataFrame:
         """Figures of the method's own, such as a fitted working correlation."""
-        return tables.details_table(self._results)
+        return details_table(self._results)
 
     # In words
 
@@ -296,3 +321,47 @@ class FitTables:
 
     def __repr__(self) -> str:
         return f"<Fit of {self._results.method.options.name} on {self.n_rows:,} rows; selected {self.selected}>"
+
+
+def stored_rule(results: Results, specification: Specification | None) -> Rule:
+    """Every stage's rule, with what is needed to apply it to new patients."""
+    lags = specification.lags(()) if specification and specification.time else []
+    return Rule(
+        method=results.method.options.name,
+        variant=results.method.options.variant,
+        outcome=results.cohort.outcome.declared,
+        scale=results.scale,
+        id=specification.id if specification else None,
+        time=specification.time if specification else None,
+        lags=tuple(lags),
+        verdict=results.verdict.name,
+        stages=tuple(_stage_rule(results, index) for index in range(len(results.stages))),
+    )
+
+
+def _stage_rule(results: Results, index: int) -> StageRule:
+    """One decision's rule, which keeps only the terms that it uses."""
+    stage, refit = results.cohort.stages[index], results.stages[index].fit
+    model = results.prognoses[index]
+    if model and not results.is_shared:  # even an exact rule gives away no patient by itself
+        model = ExpectationGrid(model, StagePatients(results.design(index))).without_thin_terms()
+    critical = float(critical_value(results.inference.level, cluster_df(results.cohort.sampling.cluster)))
+    used = np.flatnonzero(refit.selected_terms[:, 1:].any(axis=0))
+    blip = refit.blip.with_thresholds_as_terms().restricted_to(used)
+    encoding = stage.encoding.with_thresholds(refit.blip.thresholds).subset(used)
+    regions = tuple(found.region for found in results.stages[index].overlap.unsupported)
+    # A category that leaves its patients one arm needs no coefficient, so it may have been trimmed away.
+    decisive = [region for region in regions if len(region.conditions) == 1 and len(stage.arms) == 2]
+    return StageRule(
+        treatment=stage.treatment,
+        arms=stage.arms,
+        encoding=with_levels_of(decisive, encoding),
+        coefficients=None if blip.coef is None else blip.coef.tolist(),
+        curve=None if blip.curve is None else blip.curve.to_json(),
+        cutoff=0.0 if refit.blip.absolute else blip.cutoff,
+        least_benefit=refit.blip.cutoff if refit.blip.absolute else None,
+        expectation=model
+        and StoredExpectation.of(model, stage.sources.encoding, critical, decides=bool(refit.blip.absolute)),
+        unsupported=regions,
+        unproven=blip.unproven,
+    )

@@ -4,22 +4,24 @@ They are worked out from a fit's tables, so a stored run has them too.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..columns.labels import text
+from ..core.rounding import on_grid, two_digits
 from ..inference.confidence_sequence import always_valid_critical_value, degrees_of_freedom
 from ..rules.rule import Rule
-from .policies import GAIN_OVER, Policy
-from .tables.averages import doubly_robust
+from .policies import GAIN_OVER, PolicyName
 from .tables.columns import ESTIMATE_AND_LIMITS
+from .tables.effects import doubly_robust
 
 _OF_THE_GAIN = "gain"  # its key among the first informations
 
 Line = Mapping[Any, Any]  # of a table, with `estimate`, `low`, `high` and `se`
+_STEPS_PER_INTERVAL = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,8 +105,8 @@ def _doubly_robust_differences(average_effects: pd.DataFrame) -> list[Line]:
 def _untailored(value: pd.DataFrame) -> tuple[list[Line], list[Line]]:
     """The lines of the value table on the policies that do not tailor: their means, and the rule's gains over them."""
     lines = {line["policy"]: line for line in value.to_dict("records")}
-    names = [name for name in lines if GAIN_OVER + name in lines and name != Policy("observed").name]
-    return [lines[name] for name in names], [lines[GAIN_OVER + name] for name in names]
+    names = [name for name in lines if GAIN_OVER + name in lines and name != PolicyName("observed").name]
+    return [lines[name] for name in names], [lines[GAIN_OVER + name] | {"over": name} for name in names]
 
 
 def _least_gain(gains: Sequence[Line], level: float, growth: float) -> WatchedGain:
@@ -116,7 +118,7 @@ def _least_gain(gains: Sequence[Line], level: float, growth: float) -> WatchedGa
     shared = 1 - (1 - level) / len(gains)
     best = min(gains, key=lambda line: line["estimate"])
     return WatchedGain(
-        over=best["policy"].removeprefix(GAIN_OVER),
+        over=best["over"],
         **_usual(best),
         always_low=min(line["estimate"] - _half_width(line, level, level, growth) for line in gains),
         always_high=min(line["estimate"] + _half_width(line, level, shared, growth) for line in gains),
@@ -124,7 +126,7 @@ def _least_gain(gains: Sequence[Line], level: float, growth: float) -> WatchedGa
 
 
 def _half_width(line: Line, usual_level: float, level: float, growth: float) -> float:
-    """That of the always-valid interval, on the degrees of freedom of the line's usual one."""
+    """The half-width of the always-valid interval, on the degrees of freedom of the line's usual one."""
     if line["se"] == 0:
         return 0.0
     df = degrees_of_freedom(usual_level, (line["high"] - line["estimate"]) / line["se"])
@@ -133,3 +135,27 @@ def _half_width(line: Line, usual_level: float, level: float, growth: float) -> 
 
 def _usual(line: Line) -> dict[str, float]:
     return {key: line[key] for key in ESTIMATE_AND_LIMITS}
+
+
+AnyIntervals = TypeVar("AnyIntervals", bound=Intervals)
+
+
+def rounded_look(look: Look, average_effects: pd.DataFrame, value: pd.DataFrame) -> Look:
+    """The estimates and usual limits become those of the two tables. The always-valid limits are rounded outwards."""
+    effects = [
+        _rounded(each, doubly_robust(average_effects).set_index(["stage", "arm"]).loc[[(each.stage, each.arm)]])
+        for each in look.average_effects
+    ]
+    return Look(
+        average_effects=tuple(effects),
+        gain=look.gain and _rounded(look.gain, value[value["policy"] == GAIN_OVER + look.gain.over]),
+        first_information={key: float(two_digits(each)) for key, each in look.first_information.items()},
+    )
+
+
+def _rounded(exact: AnyIntervals, line: pd.DataFrame) -> AnyIntervals:
+    estimate, low, high = line[list(ESTIMATE_AND_LIMITS)].iloc[0].tolist()
+    step = (high - low) / _STEPS_PER_INTERVAL
+    always_low, always_high = on_grid([exact.always_low, exact.always_high], step, 0, towards=[-1, 1]).tolist()
+    limits = {"always_low": min(always_low, low), "always_high": max(always_high, high)}
+    return replace(exact, estimate=estimate, low=low, high=high, **limits)

@@ -21,7 +21,7 @@ GAIN_OVER = "gain over "  # in the table of values, before a policy's name
 
 
 @dataclass(frozen=True)
-class Policy:
+class PolicyName:
     """A policy as tables and sentences name it.
 
     `rule` is the fitted rule, and `observed` is the practice in the data. `always` gives everybody the
@@ -48,7 +48,7 @@ class Policy:
 class Rival:
     """A policy other than the rule, with its mean outcome and the rule's gain over it."""
 
-    policy: Policy
+    policy: PolicyName
     value: Mean
     gain: Mean  # positive favours the rule, whichever direction is better; it is net of any cost
     is_unproven: bool = False  # whether it gives an arm that the rule may not, as too few received it
@@ -95,7 +95,7 @@ def policy_values(
         return None
     cohort = sample.cohort
 
-    def rival(policy: Policy, scores: Floats, share_treated: Floats) -> Rival:
+    def rival(policy: PolicyName, scores: Floats, share_treated: Floats) -> Rival:
         costs = held_out.cost * ((held_out.choices[0] > 0) - share_treated)
         gains = cohort.outcome.direction * (held_out.rule - scores) - costs
         gain = Scores(gains, population, inference, held_out.disagreement).mean()
@@ -105,7 +105,7 @@ def policy_values(
 
     return PolicyValues(
         rule=Scores(held_out.rule, population, inference, held_out.disagreement).mean(),
-        observed=rival(Policy("observed"), held_out.observed, 1.0 * (cohort.stages[0].arm > 0)),
+        observed=rival(PolicyName("observed"), held_out.observed, 1.0 * (cohort.stages[0].arm > 0)),
         untailored=tuple(rival(*each) for each in untailored(held_out.fixed, held_out.capacity, sample, population)),
     )
 
@@ -113,7 +113,7 @@ def policy_values(
 class Untailored(NamedTuple):
     """A policy that ignores patients' characteristics."""
 
-    policy: Policy
+    policy: PolicyName
     scores: Floats
     share_treated: Floats  # each patient's chance of leaving the reference arm
 
@@ -126,13 +126,13 @@ def untailored(fixed: Floats, capacity: float | None, sample: Sample, population
     for policy, scores in zip(policies, fixed, strict=True):
         arms, leaves = arm_labels(sample.cohort, policy), 1.0 * (policy.arms(first_stage) > 0)
         if capacity is None or not any(policy.sequence):
-            found.append(Untailored(Policy("always", arms), scores, leaves))
+            found.append(Untailored(PolicyName("always", arms), scores, leaves))
             continue
         # Only so many can leave the reference arm, so the fair rival gives out the free places by lottery.
         taken, wanted = np.average([forced, leaves], axis=1, weights=population.weights)
         chance = float(np.clip((capacity - taken) / (wanted - taken), 0, 1)) if wanted > taken else 1.0
         mixture = fixed[0] + chance * (scores - fixed[0])
-        found.append(Untailored(Policy("random", arms), mixture, forced + chance * (leaves - forced)))
+        found.append(Untailored(PolicyName("random", arms), mixture, forced + chance * (leaves - forced)))
     return found
 
 

@@ -40,17 +40,22 @@ from ..nuisance.outcome import expected_outcomes
 from ..nuisance.overlap import Overlap
 from ..nuisance.scores import doubly_robust_scores
 from ..nuisance.survival.pseudo_outcomes import Completed
-from ..rules.choice import arms_in_use
+from ..rules.blip import arms_in_use
 from ..rules.expectation import Expectation
 from ..rules.tree import DecisionTree
 from ..spec.disclosure import Disclosure
 from ..spec.inference import Inference
 from ..spec.specification import LearnerChoice
-from .controls import ControlContrast, control_contrasts
-from .plausibility import require_near_its_parts, require_possible
 from .policies import PolicyValues, policy_values
 from .sharing.precision import StagePatients, rounded_mean, rounded_values
-from .verdict import Verdict, verdict_from_values
+from .verdict import (
+    ControlContrast,
+    Verdict,
+    control_contrasts,
+    require_near_its_parts,
+    require_possible,
+    verdict_from_values,
+)
 
 
 @dataclass(frozen=True)

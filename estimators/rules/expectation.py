@@ -5,18 +5,15 @@ which a rule's blip does not have.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, stack_columns
-from ..core.options import Options
 from ..core.scale import Link
 from ..core.steps import Record
 from ..numerics.cuts import Threshold
 from ..numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from ..terms import Encoding
-from .choice import best_other_arms, comparable
 
 FAMILIES: dict[Link, Family] = {"identity": GAUSSIAN, "log": POISSON, "logit": BINOMIAL}
 
@@ -39,7 +36,7 @@ class LinearExpectation(Record):
     covariance: Floats | None  # of `baseline` and then `effects`; None if there are no intervals
 
     def expected(self, terms: Floats, scores: Floats) -> Floats:
-        """Shape (arms, rows), as is `scores`, which is the rule's effects."""
+        """Each row's expected outcome under each arm, of the shape of `scores`, which is the rule's effects."""
         return self._means(self._baseline(terms) + self._effects(terms, scores))
 
     def differences(self, terms: Floats, scores: Floats) -> Floats:
@@ -50,7 +47,7 @@ class LinearExpectation(Record):
         return expected - expected[0]
 
     def standard_errors(self, terms: Floats, scores: Floats) -> Floats:
-        """Of those differences, by the delta method. They take the rule's terms as given."""
+        """The standard errors of `differences`, by the delta method. They take the rule's terms as given."""
         if self.covariance is None:
             return np.full(scores.shape, np.nan)
         z = np.column_stack([np.ones(len(terms)), (terms - self.centre) / self.scale])
@@ -109,7 +106,7 @@ class Terms(Record):
         return terms, np.array(last_columns, np.int64) < n_columns
 
     def encoding(self, of_covariates: Encoding) -> Encoding:
-        """How to compute them from a table."""
+        """How to compute the terms from a table."""
         whole = of_covariates.with_thresholds(self.thresholds).with_products(self.products)
         return whole.subset([*self.columns, *range(len(of_covariates.columns), len(whole.columns))])
 
@@ -126,61 +123,9 @@ class Expectation(Record):
         return self.linear.expected(self.terms.of(covariates), scores)
 
     def differences(self, covariates: Floats, scores: Floats) -> Floats:
-        """Those less the reference's."""
+        """Each arm's expected outcome less the reference's: shape (arms, rows)."""
         return self.linear.differences(self.terms.of(covariates), scores)
 
-
-class Benefit(NamedTuple):
-    """Each patient's absolute benefit from the best arm other than the reference, with its interval."""
-
-    estimate: Floats
-    low: Floats
-    high: Floats
-
-
-class StoredExpectation(Options):
-    """The same model as rule.json holds it. The other fields are those of `LinearExpectation`."""
-
-    encoding: Encoding
-    """How to compute its terms."""
-
-    critical_value: float
-    """An interval is the estimate plus or minus so many standard errors."""
-
-    averaged_over: tuple[str, ...] = ()
-    """The confounders that it leaves out, so that they guide no choice."""
-
-    link: Link
-    ceiling: float
-    centre: tuple[float, ...]
-    scale: tuple[float, ...]
-    baseline: tuple[float, ...]
-    in_effects: tuple[int, ...]
-    effects: tuple[tuple[float, ...], ...]
-    score_slope: float
-    covariance: tuple[tuple[float, ...], ...] | None = None
-
-    @classmethod
-    def of(
-        cls, model: Expectation, of_covariates: Encoding, critical_value: float, decides: bool
-    ) -> "StoredExpectation":
-        fields = {name: np.asarray(value).tolist() for name, value in vars(model.linear).items()}
-        encoding = model.terms.encoding(of_covariates)
-        left_out = [name for name in of_covariates.sources if name not in encoding.sources] if decides else []
-        return cls(encoding=encoding, critical_value=critical_value, averaged_over=tuple(left_out), **fields)
-
-    @property
-    def linear(self) -> LinearExpectation:
-        fields = {name: value for name, value in self if name not in ("encoding", "critical_value", "averaged_over")}
-        arrays: dict[str, Any] = {name: np.array(value) for name, value in fields.items() if isinstance(value, tuple)}
-        return LinearExpectation(**fields | arrays)
-
-    def benefit(
-        self, terms: Floats, scores: Floats, direction: int, unproven: tuple[int, ...], unsupported: Flags
-    ) -> Benefit:
-        """`direction` is -1 if lower is better."""
-        linear = self.linear
-        benefits = comparable(direction * linear.differences(terms, scores), unsupported)
-        best = best_other_arms(benefits, unproven)[0], np.arange(len(terms))
-        half_width = self.critical_value * linear.standard_errors(terms, scores)[best]
-        return Benefit(benefits[best], benefits[best] - half_width, benefits[best] + half_width)
+    def standard_errors(self, covariates: Floats, scores: Floats) -> Floats:
+        """The standard errors of `differences`; NaN if the model has no covariance."""
+        return self.linear.standard_errors(self.terms.of(covariates), scores)

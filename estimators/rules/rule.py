@@ -1,7 +1,7 @@
 """A fitted rule as plain data: enough to recommend a treatment to a new patient, and nothing more."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from pydantic import model_validator
 
 from ..columns import labels
 from ..columns.numbers import refuse_rows
-from ..core.arrays import Flags
+from ..core.arrays import Flags, Floats
 from ..core.errors import BlipflowError, BlipflowWarning, DataError, PlanError, Rows, quoted
 from ..core.options import Options
 from ..core.scale import Scale
@@ -19,12 +19,26 @@ from ..spec.outcome import Outcome
 from ..terms import Columns, Encoding
 from ..terms.grammar import Lag
 from ..terms.new_rows import Doubts, check_rows
-from .choice import best_other_arms, comparable
+from .blip import Benefit, comparable
 from .codebook import Coding, as_fitted
-from .expectation import Benefit
 from .stage_rule import StageRule
 
 Table = pd.DataFrame | np.ndarray | dict[str, Any]
+
+
+class Assessment(NamedTuple):
+    """What a rule says of some patients: the table of `Rule.predict`, and the facts behind its words."""
+
+    table: pd.DataFrame
+    facts: pd.DataFrame
+    """With the table's index: `arm` and `best_other_arm` as positions; the tuple of columns that are `at_fault` in a
+    row without advice; and a `discreet_note`, which quotes no entry and so may go into a log."""
+
+
+class _Outlook(NamedTuple):
+    expected: Floats  # (arms, rows)
+    benefit: Benefit
+    half_width: Floats  # of the benefit's interval
 
 
 class Rule(Options):
@@ -51,10 +65,10 @@ class Rule(Options):
     """That method's variant."""
 
     outcome: Outcome
-    """The outcome that it is meant to improve."""
+    """The outcome that the rule is meant to improve."""
 
     scale: Scale
-    """What its effects are, such as a log odds ratio."""
+    """What the rule's effects are, such as a log odds ratio."""
 
     id: str | None = None
     """The column that identifies a patient."""
@@ -73,13 +87,13 @@ class Rule(Options):
     after `fit`: its levels that are numbers are then matched by value, so that 01 is 1."""
 
     date_format: str | None = None
-    """The plan's, likewise."""
+    """The plan's `data.date_format`, by which new patients' dates are read too."""
 
     latest_year: int | None = None
-    """The plan's, likewise."""
+    """The last year that a year of two digits can mean, from the plan's `data.latest_year`."""
 
     time_zone: str | None = None
-    """The plan's, likewise."""
+    """The zone in which the analysis read times, from the plan's `data.time_zone`."""
 
     derive: dict[str, str] | None = None
     """The formulas of the derived columns that the rule uses."""
@@ -101,24 +115,26 @@ class Rule(Options):
         Here and in the benefits and expected outcomes, NaN stands for an arm that such patients almost never received.
         """
         rule, frame = self.stage(stage), self._frame(patients, stage)
-        effects = comparable(rule.effects(frame), rule.support(frame).lacking)
+        effects = comparable(rule.blip.effects(rule.covariates(frame)), rule.support(frame).lacking)
         return pd.DataFrame(effects[1:].T, index=frame.index, columns=pd.Index(rule.arms[1:]))
 
     def benefit(self, patients: Table, stage: int = 1) -> pd.Series:
         """How much better than the reference the best other arm is, on the link scale. Positive favours it."""
-        frame = self._frame(patients, stage)
-        return self._benefit(frame, stage, self.stage(stage).support(frame).lacking)
+        rule, frame = self.stage(stage), self._frame(patients, stage)
+        benefit = rule.blip.benefit(rule.covariates(frame), self.outcome.direction, rule.support(frame).lacking)
+        return pd.Series(benefit.amount, frame.index, name="benefit")
 
     def expected(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """Each patient's expected outcome, on its own scale: one column per arm. It may need confounders too."""
-        frame = self._frame(patients, stage, with_model=True)
-        return self._expected(frame, stage, self.stage(stage).support(frame).lacking)
+        rule, frame = self.stage(stage), self._frame(patients, stage, with_model=True)
+        outlook = self._outlook(rule, frame, rule.support(frame).lacking)
+        return pd.DataFrame(outlook.expected.T, index=frame.index, columns=pd.Index(rule.arms))
 
     def absolute_benefit(self, patients: Table, stage: int = 1) -> pd.Series:
         """How much better the best other arm's expected outcome is than the reference's. Positive favours it."""
-        frame = self._frame(patients, stage, with_model=True)
-        benefit = self._absolute_benefit(frame, stage, self.stage(stage).support(frame).lacking)
-        return pd.Series(benefit.estimate, frame.index, name="absolute_benefit")
+        rule, frame = self.stage(stage), self._frame(patients, stage, with_model=True)
+        outlook = self._outlook(rule, frame, rule.support(frame).lacking)
+        return pd.Series(outlook.benefit.amount, frame.index, name="absolute_benefit")
 
     def recommend(self, patients: Table, stage: int = 1) -> pd.Series:
         """The best arm for each patient, in the data's own labels. A tie goes to the reference.
@@ -129,7 +145,7 @@ class Rule(Options):
         """
         rule, frame = self.stage(stage), self._frame(patients, stage)
         support = rule.support(frame)
-        best = rule.choose(frame, self.outcome.direction, support.lacking)
+        best = rule.blip.choose(rule.covariates(frame), self.outcome.direction, support.lacking)
         at_risk, unknown = (flags[best, np.arange(len(best))] for flags in (support.at_risk, support.unknown))
         if unknown.any():
             rows = at_risk if at_risk.any() else unknown
@@ -141,70 +157,83 @@ class Rule(Options):
 
     def predict(self, patients: Table, stage: int = 1) -> pd.DataFrame:
         """Each patient's advice, doubts, expected outcomes and absolute benefit. A faulty row is not scored."""
+        return self.assess(patients, stage).table
+
+    def assess(self, patients: Table, stage: int = 1) -> Assessment:
+        """The table of `predict`, with the facts that a program needs to act on it."""
         given = as_frame(patients, "x")
         numbered = given.reset_index(drop=True)
-        rule = self.stage(stage)
+        rule, direction = self.stage(stage), self.outcome.direction
         frame, doubts = self._as_fitted(numbered, stage, rule.deciding_encoding)
         checked = check_rows(rule.deciding_encoding, frame, doubts)
-        usable = checked.usable.index
+        usable, covariates = checked.usable.index, rule.covariates(checked.usable)
         support = rule.support(frame)
         withheld = support.lacking | support.at_risk
-        best = rule.choose(checked.usable, self.outcome.direction, support.lacking[:, usable])
-        recommended = pd.Series(pd.Index(rule.arms).take(best), usable)[~support.at_risk[best, usable]]
-        scores = pd.DataFrame({
-            "recommended": recommended.convert_dtypes(),
-            "benefit": self._benefit(checked.usable, stage, withheld[:, usable]),
-        })  # fmt: skip
-        scores = scores.reindex(range(len(frame)))
-        is_inside, may_be = (flags.sum(axis=0) > 0 for flags in (support.lacking, support.unknown))
+
+        best = rule.blip.choose(covariates, direction, support.lacking[:, usable])
+        arm = pd.Series(best, usable)[~support.at_risk[best, usable]]
+        benefit = rule.blip.benefit(covariates, direction, withheld[:, usable])
+        is_inside, may_be = support.lacking.sum(axis=0) > 0, support.unknown.sum(axis=0) > 0
         unsupported = pd.Series(is_inside, dtype="boolean").mask(~is_inside & (may_be | (rule.unsupported is None)))
         # A row that cannot be scored has a note of its own on any column that is missing.
-        notes = _joined(checked.notes, rule.support_notes(frame).where(unsupported.notna() | frame.index.isin(usable)))
-        for arm in rule.unproven:
-            notes = _joined(notes, f"arm '{rule.arms[arm]}' was given to few patients, and was not shown to help")
-        scores = scores.assign(outside_range=checked.outside, note=notes, unsupported=unsupported)
-        scores["verdict"] = pd.Series(self.verdict, scores.index, dtype="str")
-        return scores.join(self._absolute_columns(numbered, stage, withheld)).set_axis(given.index)
+        of_arms = rule.support_notes(frame).where(unsupported.notna() | frame.index.isin(usable))
+        for rare in rule.unproven:
+            of_arms = _joined(of_arms, f"arm '{rule.arms[rare]}' was given to few patients, and was not shown to help")
+        absolute, best_by_model = self._absolute_columns(numbered, stage, withheld)
 
-    # These take patients whose columns are already as the rule was fitted on them, and the arms to withhold from each.
+        table = {
+            "recommended": pd.Series(pd.Index(rule.arms).take(arm.to_numpy()), arm.index).convert_dtypes(),
+            "benefit": pd.Series(benefit.amount, usable),
+            "outside_range": checked.outside,
+            "note": _joined(checked.notes, of_arms),
+            "unsupported": unsupported,
+            "verdict": pd.Series(self.verdict, frame.index, dtype="str"),
+        }
+        faults = [*checked.faults, *rule.unread_columns(frame)]
+        unadvised = frame.index.difference(arm.index)
+        at_fault = [tuple(column for column, rows in faults if rows[row]) for row in unadvised]
+        facts = {
+            "arm": arm,
+            "best_other_arm": pd.Series(benefit.arm, usable) if best_by_model.empty else best_by_model,
+            "at_fault": pd.Series(at_fault, unadvised, dtype=object),
+            "discreet_note": _joined(checked.discreet_notes, of_arms),
+        }
+        return Assessment(
+            pd.DataFrame(table, frame.index).join(absolute).set_axis(given.index),
+            pd.DataFrame(facts, frame.index).set_axis(given.index),
+        )
 
-    def _benefit(self, frame: pd.DataFrame, stage: int, withheld: Flags) -> pd.Series:
+    def _outlook(self, rule: StageRule, frame: pd.DataFrame, withheld: Flags) -> _Outlook:
+        """The expected outcomes of patients whose columns are as the rule was fitted on them, bar some arms."""
+        blip, model, covariates = rule.blip, rule.prognosis, rule.covariates(frame, with_model=True)
+        scores = blip.link_scores(covariates)
+        benefit = blip.absolute_benefit(model, covariates, self.outcome.direction, withheld)
+        se = model.standard_errors(covariates, scores)[benefit.arm, np.arange(len(frame))]
+        expected = np.where(withheld, np.nan, model.expected(covariates, scores))
+        return _Outlook(expected, benefit, rule.model.critical_value * se)
+
+    def _absolute_columns(self, patients: pd.DataFrame, stage: int, withheld: Flags) -> tuple[pd.DataFrame, pd.Series]:
+        """The columns of `predict` on the outcome's scale, and the arm whose benefit they give.
+
+        They need more of a patient than the advice does, so they have a note of their own.
+        """
         rule = self.stage(stage)
-        benefits = comparable(self.outcome.direction * rule.effects(frame), withheld)
-        return pd.Series(best_other_arms(benefits, rule.unproven)[1], frame.index, name="benefit")
-
-    def _expected(self, frame: pd.DataFrame, stage: int, withheld: Flags) -> pd.DataFrame:
-        rule = self.stage(stage)
-        expected = np.where(withheld, np.nan, rule.model.linear.expected(*rule.inputs_of_model(frame)))
-        return pd.DataFrame(expected.T, index=frame.index, columns=pd.Index(rule.arms))
-
-    def _absolute_benefit(self, frame: pd.DataFrame, stage: int, withheld: Flags) -> Benefit:
-        rule = self.stage(stage)
-        return rule.model.benefit(*rule.inputs_of_model(frame), self.outcome.direction, rule.unproven, withheld)
-
-    def _absolute_columns(self, patients: pd.DataFrame, stage: int, withheld: Flags) -> pd.DataFrame:
-        """They need more of a patient than the advice does, so they have a note of their own."""
-        rule = self.stage(stage)
-        names = [
-            *(f"expected[{labels.text(arm)}]" for arm in rule.arms),
-            "absolute_benefit",
-            "absolute_low",
-            "absolute_high",
-        ]
+        names = [*map(expected_column, rule.arms), "absolute_benefit", "absolute_low", "absolute_high"]
         columns = pd.DataFrame(np.nan, patients.index, names)
         try:
             checked = check_rows(rule.model.encoding, *self._as_fitted(patients, stage, rule.model.encoding))
         except BlipflowError as error:
-            return columns.assign(needed_to_treat=np.nan, absolute_note=str(error))
-        usable = checked.usable, stage, withheld[:, checked.usable.index]
-        expected, benefit = self._expected(*usable), self._absolute_benefit(*usable)
-        columns.loc[checked.usable.index] = np.column_stack([expected, *benefit])
+            return columns.assign(needed_to_treat=np.nan, absolute_note=str(error)), pd.Series(dtype=float)
+        usable = checked.usable.index
+        expected, (arm, benefit), half_width = self._outlook(rule, checked.usable, withheld[:, usable])
+        columns.loc[usable] = np.column_stack([*expected, benefit, benefit - half_width, benefit + half_width])
         notes = checked.notes
         if rule.model.averaged_over:
             averaged = f"averaged over {quoted(rule.model.averaged_over)}, which may not guide the choice"
             notes = _joined(notes, averaged)
         is_clear = self.outcome.is_risk & (columns["absolute_low"] > 0)
-        return columns.assign(needed_to_treat=1 / columns["absolute_benefit"].where(is_clear), absolute_note=notes)
+        needed_to_treat = 1 / columns["absolute_benefit"].where(is_clear)
+        return columns.assign(needed_to_treat=needed_to_treat, absolute_note=notes), pd.Series(arm, usable)
 
     def _frame(self, patients: Table, stage: int, with_model: bool = False) -> pd.DataFrame:
         """The patients' columns as the rule was fitted on them. Refuses entries that a formula cannot read."""
@@ -263,6 +292,11 @@ class Rule(Options):
         if not 1 <= stage <= len(self.stages):
             raise PlanError(f"There is no stage {stage}: the rule has stages 1 to {len(self.stages)}.")
         return self.stages[stage - 1]
+
+
+def expected_column(arm: labels.Label) -> str:
+    """The column of `Rule.predict` that holds the expected outcome under an arm."""
+    return f"expected[{labels.text(arm)}]"
 
 
 def _joined(notes: pd.Series, more: pd.Series | str) -> pd.Series:

@@ -1,5 +1,10 @@
-"""One decision's rule as plain data: its effects, the regions in which it withholds an arm, and its choice."""
+"""One decision's rule as rule.json holds it.
 
+It is a `Blip` and an `Expectation` written out, with how to compute their terms from a table, and the regions in which
+an arm is withheld. Those two classes do all the arithmetic, for new patients as for the fitted ones.
+"""
+
+from dataclasses import fields
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -7,15 +12,15 @@ import pandas as pd
 from pydantic import model_validator
 
 from ..columns import labels
-from ..core.arrays import Flags, Floats, Ints
+from ..core.arrays import Flags, Floats
 from ..core.errors import PlanError
 from ..core.options import Options
+from ..core.scale import Link
 from ..terms import Encoding
 from ..terms.regions import Region, with_levels_of
 from .blip import Blip
-from .choice import best_arms
 from .curves import Curve
-from .expectation import StoredExpectation
+from .expectation import Expectation, LinearExpectation, Terms
 from .tree import DecisionTree
 
 
@@ -25,6 +30,44 @@ class Support(NamedTuple):
     lacking: Flags
     unknown: Flags  # where the columns that would tell are absent, missing or unreadable
     at_risk: Flags  # those of them that may be in an abrupt region, for whom the arm may be contraindicated
+
+
+class StoredExpectation(Options):
+    """A model of expected outcomes as rule.json holds it. The undocumented fields are those of `LinearExpectation`."""
+
+    encoding: Encoding
+    """How to compute the model's terms."""
+
+    critical_value: float
+    """An interval is the estimate plus or minus so many standard errors."""
+
+    averaged_over: tuple[str, ...] = ()
+    """The confounders that the model leaves out, so that they guide no choice."""
+
+    link: Link
+    ceiling: float
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+    baseline: tuple[float, ...]
+    in_effects: tuple[int, ...]
+    effects: tuple[tuple[float, ...], ...]
+    score_slope: float
+    covariance: tuple[tuple[float, ...], ...] | None = None
+
+    @classmethod
+    def of(cls, model: Expectation, of_covariates: Encoding, critical_value: float, decides: bool) -> Self:
+        """A fitted model as plain data. `decides` is whether the rule chooses by it."""
+        numbers = {name: np.asarray(value).tolist() for name, value in vars(model.linear).items()}
+        encoding = model.terms.encoding(of_covariates)
+        left_out = [name for name in of_covariates.sources if name not in encoding.sources] if decides else []
+        return cls(encoding=encoding, critical_value=critical_value, averaged_over=tuple(left_out), **numbers)
+
+    def restored(self, first_column: int) -> Expectation:
+        """The inverse of `of`, for covariates in which the model's terms begin at this column."""
+        stored = {field.name: getattr(self, field.name) for field in fields(LinearExpectation)}
+        arrays: dict[str, Any] = {name: np.array(value) for name, value in stored.items() if isinstance(value, tuple)}
+        terms = Terms(columns=first_column + np.arange(len(self.encoding.columns)))
+        return Expectation(terms, LinearExpectation(**stored | arrays))
 
 
 class StageRule(Options):
@@ -76,20 +119,30 @@ class StageRule(Options):
 
     @property
     def blip(self) -> Blip:
-        """The function of the encoded columns that the rule follows."""
+        """The rule as a function of `covariates`."""
         coef = None if self.coefficients is None else np.array(self.coefficients)
         curve = None if self.curve is None else Curve.from_json(self.curve)
-        return Blip(coef, curve, self.cutoff, unproven=self.unproven)
+        if self.least_benefit is None:
+            return Blip(coef, curve, self.cutoff, unproven=self.unproven)
+        return Blip(coef, curve, self.least_benefit, self.prognosis, self.unproven)
+
+    @property
+    def prognosis(self) -> Expectation:
+        """The expected outcomes as a function of `covariates`."""
+        return self.model.restored(first_column=len(self.encoding.columns))
+
+    def covariates(self, patients: pd.DataFrame, with_model: bool = False) -> Floats:
+        """The rule's own terms; and then those of the expected outcomes, if those are asked for or decide."""
+        terms = self.encoding.encode(patients)
+        if with_model or self.least_benefit is not None:
+            return np.hstack([terms, self.model.encoding.encode(patients)])
+        return terms
 
     @property
     def tree(self) -> DecisionTree | None:
         """The decision tree, if the rule is one."""
         curve = self.blip.curve
         return curve if isinstance(curve, DecisionTree) else None
-
-    def effects(self, patients: pd.DataFrame) -> Floats:
-        """Each arm's effect on each patient: shape (arms, rows), with zeros for the reference."""
-        return self.blip.effects(self.encoding.encode(patients))
 
     def support(self, patients: pd.DataFrame) -> Support:
         """The arms that were almost never given to each patient's like, and those for which that cannot be told."""
@@ -106,20 +159,22 @@ class StageRule(Options):
         """For each patient, a region that they are in, or else may be in; null if there is none."""
         inside, perhaps = (pd.Series(None, patients.index, dtype="str") for _ in range(2))
         for region in sorted(self.unsupported or (), key=lambda region: region.abrupt):  # the last one counts
-            holds = region.holds(patients, self.known_categories)
             fact = f"arm '{region.arm}' {region.lack} where {region.describe()}"
-            inside[holds.fillna(False)] = fact
-            for condition in region.conditions:
-                unread = holds.isna() & condition.met_by(patients, self.known_categories).isna()
-                perhaps[unread] = f"'{condition.column}' is missing or unreadable, and {fact}"
+            inside[region.holds(patients, self.known_categories).fillna(False)] = fact
+            for column, unread in self._unread(region, patients):
+                perhaps[unread] = f"'{column}' is missing or unreadable, and {fact}"
         return inside.fillna(perhaps)
 
-    def choose(self, patients: pd.DataFrame, direction: int, unsupported: Flags | None = None) -> Ints:
-        """Each patient's best arm, as a position in `arms`. `direction` is -1 if lower is better."""
-        if self.least_benefit is None:
-            return best_arms(direction * self.effects(patients), self.cutoff, self.unproven, unsupported)
-        differences = self.model.linear.differences(*self.inputs_of_model(patients))
-        return best_arms(direction * differences, self.least_benefit, self.unproven, unsupported)
+    def unread_columns(self, patients: pd.DataFrame) -> list[tuple[str, Flags]]:
+        """The columns of the abrupt regions, each with the patients who cannot be placed for want of it."""
+        return [each for region in self.unsupported or () if region.abrupt for each in self._unread(region, patients)]
+
+    def _unread(self, region: Region, patients: pd.DataFrame) -> list[tuple[str, Flags]]:
+        is_open = region.holds(patients, self.known_categories).isna()
+        return [
+            (condition.column, (is_open & condition.met_by(patients, self.known_categories).isna()).to_numpy())
+            for condition in region.conditions
+        ]
 
     @property
     def deciding_encoding(self) -> Encoding:
@@ -133,12 +188,12 @@ class StageRule(Options):
 
     @property
     def known_categories(self) -> Encoding:
-        """The widest encoding, with any further categories that mark out its unsupported regions."""
+        """The widest encoding, with any further categories that mark out the unsupported regions."""
         return with_levels_of(self.unsupported or (), self.widest_encoding)
 
     @property
     def region_columns(self) -> list[str]:
-        """The columns that mark out its unsupported regions."""
+        """The columns that mark out the unsupported regions."""
         return list(dict.fromkeys(each.column for region in self.unsupported or () for each in region.conditions))
 
     @property
@@ -152,10 +207,6 @@ class StageRule(Options):
         if self.expectation is None:
             raise PlanError("This rule has no model of expected outcomes. Run its plan again to fit one.")
         return self.expectation
-
-    def inputs_of_model(self, patients: pd.DataFrame) -> tuple[Floats, Floats]:
-        """That model's terms, and the rule's scores."""
-        return self.model.encoding.encode(patients), self.blip.link_scores(self.encoding.encode(patients))
 
     def without_rare_labels(self) -> Self:
         """The rule without the digests of the labels that make up a category's pooled level."""

@@ -22,7 +22,7 @@ from ..pipeline.advising import as_advice, predict_stage
 from ..pipeline.external import assess_frozen
 from ..pipeline.inputs import Settings
 from ..pipeline.order import analyse
-from ..results.external.calibration import calibration_overall
+from ..results.external import calibration_overall
 from ..results.fit_tables import FitTables
 from ..rules.rule import Rule
 from ..spec.inference import Inference

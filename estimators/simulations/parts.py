@@ -5,7 +5,7 @@ import pandas as pd
 
 from ..api.fit import Fit
 from ..data.scores import Mean
-from ..results.tables.averages import doubly_robust
+from ..results.tables.effects import doubly_robust
 from ..results.verdict import Gain
 
 VALUE_ONLY = {"bootstrap": 0, "split": False}

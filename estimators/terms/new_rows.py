@@ -1,6 +1,6 @@
 """Which new patients an encoding can be applied to, and which lie beyond what it was fitted on."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,10 +11,7 @@ from ..columns import labels
 from ..columns.typed_column import Fault
 from ..core.arrays import Flags, Floats
 from .encoding import Columns, Encoding
-from .grammar import render
-
-_OUTSIDE = "is outside the range that the rule was fitted on"
-_UNSEEN = "has the unseen category"
+from .grammar import columns_in, render
 
 
 @dataclass(frozen=True)
@@ -24,6 +21,8 @@ class CheckedRows:
     usable: pd.DataFrame  # the rows that can be encoded, with numbers converted
     outside: Flags  # for every row: whether a number is outside the range of the training data
     notes: pd.Series  # for every row: what is wrong with it, or null
+    discreet_notes: pd.Series  # the notes without the row's own entries, for a log
+    faults: list[tuple[str, Flags]]  # each column with the rows that it makes unusable; a column may recur
 
 
 class _Findings:
@@ -32,23 +31,29 @@ class _Findings:
     def __init__(self, index: pd.Index) -> None:
         self.unusable = np.zeros(len(index), bool)
         self.outside = np.zeros(len(index), bool)
-        self._notes = pd.Series("", index)
+        self.faults: list[tuple[str, Flags]] = []
+        self.notes = pd.Series(None, index, dtype="str")
+        self.discreet_notes = self.notes.copy()
 
-    def mark_unusable(self, rows: Flags | pd.Series, message: str | pd.Series) -> None:
+    def mark_unusable(
+        self, rows: Flags | pd.Series, columns: Iterable[str], message: str, with_entry: pd.Series | None = None
+    ) -> None:
+        """`with_entry` is each row's fuller message, if that quotes the row."""
         rows = np.asarray(rows, bool)
         self.unusable |= rows
-        self._add_note(rows, message)
+        self.faults += [(column, rows) for column in columns if rows.any()]
+        self._add_note(rows, message, with_entry)
 
-    def mark_outside(self, rows: Flags, message: str) -> None:
+    def mark_outside(self, rows: Flags, column: str) -> None:
         self.outside |= rows
-        self._add_note(rows, message)
+        self._add_note(rows, f"'{column}' is outside the range that the rule was fitted on")
 
-    def notes(self) -> pd.Series:
-        """Each row's messages joined by semicolons, or null if it has none."""
-        return self._notes.str.removeprefix("; ").mask(self._notes == "")
-
-    def _add_note(self, rows: Flags, message: str | pd.Series) -> None:
-        self._notes[rows] = (self._notes + "; " + message)[rows]
+    def _add_note(self, rows: Flags, message: str, with_entry: pd.Series | None = None) -> None:
+        if not rows.any():
+            return
+        in_full = message if with_entry is None else with_entry[rows].to_numpy()
+        for notes, added in (self.notes, in_full), (self.discreet_notes, message):
+            notes[rows] = ((notes[rows] + "; ").fillna("") + added).to_numpy()
 
 
 class Doubts(NamedTuple):
@@ -70,36 +75,34 @@ def check_rows(encoding: Encoding, frame: pd.DataFrame, derived: Mapping[str, Do
         faults, outside = (derived or {}).get(name, Doubts([], {}))
         unexplained = missing.to_numpy()
         for fault in faults:
-            findings.mark_unusable(fault.rows, f"'{fault.column}' {fault.problem}")
+            findings.mark_unusable(fault.rows, [fault.column], f"'{fault.column}' {fault.problem}")
             unexplained = unexplained & ~fault.rows
-        findings.mark_unusable(unexplained, f"'{name}' is missing")
+        findings.mark_unusable(unexplained, [name], f"'{name}' is missing")
         for source, beyond in outside.items():
-            findings.mark_outside(beyond, f"'{source}' {_OUTSIDE}")
+            findings.mark_outside(beyond, source)
         if name in encoding.levels:
             unseen = ~missing & (encoding.positions(column, name) < 0)
-            findings.mark_unusable(unseen, f"'{name}' {_UNSEEN} '" + column.astype("str") + "'")
+            with_entry = f"'{name}' has the unseen category '" + column.astype("str") + "'"
+            findings.mark_unusable(unseen, [name], f"'{name}' has an unseen category", with_entry)
             continue
         values = _as_numbers(column)
         frame[name] = values
-        findings.mark_unusable(~missing & ~np.isfinite(values), f"'{name}' is not a number")
+        findings.mark_unusable(~missing & ~np.isfinite(values), [name], f"'{name}' is not a number")
         if name in encoding.flags:  # a 2 is another coding, not a larger value
             miscoded = np.isfinite(values) & ~np.isin(values, (0, 1))
-            findings.mark_unusable(miscoded, f"'{name}' must be 0 or 1")
+            findings.mark_unusable(miscoded, [name], f"'{name}' must be 0 or 1")
         elif name in encoding.ranges:
             low, high = encoding.ranges[name]
             beyond = (values < low) | (values > high)
-            findings.mark_outside(beyond, f"'{name}' {_OUTSIDE}")
+            findings.mark_outside(beyond, name)
 
     numeric_parts = [part for column in encoding.columns for part in column.parts if part.level is None]
     for part in numeric_parts:
         undefined = ~np.isfinite(Columns(frame).evaluate(part.expression))
-        findings.mark_unusable(undefined & ~findings.unusable, f"'{render(part.expression)}' is undefined")
-    return CheckedRows(frame[~findings.unusable], findings.outside, findings.notes())
-
-
-def without_entries(notes: pd.Series) -> pd.Series:
-    """Rows' notes, fit for a terminal or a log. Each ends where it would quote the patient's own entry."""
-    return notes.astype("str").str.replace(f"(?s){_UNSEEN} '.*", "has an unseen category", regex=True)
+        message = f"'{render(part.expression)}' is undefined"
+        findings.mark_unusable(undefined & ~findings.unusable, columns_in(part.expression), message)
+    usable = frame[~findings.unusable]
+    return CheckedRows(usable, findings.outside, findings.notes, findings.discreet_notes, findings.faults)
 
 
 def _as_numbers(column: pd.Series) -> Floats:

@@ -1,4 +1,6 @@
-"""The report's figures. Each shows aggregates only."""
+"""The figures that are drawn from one table each. Each shows aggregates only."""
+
+import textwrap
 
 import numpy as np
 import pandas as pd
@@ -7,13 +9,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ..core.arrays import Floats, Ints
-from ..core.rounding import rounded_count
+from ..core.rounding import count_or_suppressed, rounded_count
+from ..core.scale import Scale
 from ..nuisance.balance import IMBALANCED
 from ..results.tables.columns import BY_RECOMMENDATION, ESTIMATE_AND_LIMITS
-from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, as_image, labelled_rows, log_axis, panels
+from ..results.words.statements import Statements
+from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, WIDTH, as_image, labelled_rows, log_axis, panels
 
 _PROPENSITY_BINS = 25
 _LEGEND_WIDTH, _LEGEND_KEY = 125, 8  # characters
+_BOX_HEIGHT = 0.85  # inches from one box to the next
+_BOX = {"boxstyle": "square,pad=0.6", "facecolor": "white", "edgecolor": MUTED}
+_LINE = {"arrowstyle": "-|>", "color": INK, "linewidth": 0.8, "shrinkA": 0, "shrinkB": 0}
+_REASON_WIDTH = 52  # characters
 
 
 @as_image
@@ -156,3 +164,147 @@ def _draw_intervals(panel: Axes, table: pd.DataFrame, colours: list[str], null_v
     panel.axvline(null_value, color=INK, linewidth=0.8)
     panel.hlines(positions, table["low"], table["high"], colors=colours, linewidth=1.6)
     panel.scatter(table["estimate"], positions, c=colours, s=22, zorder=3)
+
+
+# The groups that the rule makes
+
+
+@as_image
+def calibration_and_targeting(calibration: pd.DataFrame, targeting: pd.DataFrame, multiple: int, title: str) -> Figure:
+    """The benefit seen by fifth of the prediction, beside the gain from treating each share of the patients."""
+    figure, (left, right) = panels(3.0, 2)
+    _draw_calibration(left, calibration, multiple, is_absolute=True)
+    _draw_targeting(right, targeting, multiple)
+    for panel in (left, right):
+        panel.axhline(0, color=INK, linewidth=0.8)
+    figure.suptitle(title, fontsize=9.5)
+    return figure
+
+
+def _draw_calibration(panel: Axes, table: pd.DataFrame, multiple: int, is_absolute: bool, of: str = "benefit") -> None:
+    """Against the predictions themselves if they are on the same scale, and otherwise against their order."""
+    estimate, low, high = (table[key].to_numpy() * multiple for key in ESTIMATE_AND_LIMITS)
+    error_bars = np.array([estimate - low, high - estimate])
+    x = table["predicted"] * multiple if is_absolute else table["group"]
+    panel.errorbar(x, estimate, error_bars, fmt="o", color=ACCENT)
+    if is_absolute:
+        panel.plot(x, x, color=MUTED, linestyle="--")
+        panel.set(xlabel=f"Predicted {of}, by fifth", ylabel=f"{of.capitalize()} seen")
+    else:
+        panel.set(xticks=x, xlabel=f"Group of predicted {of}, from least to most")
+
+
+def _draw_targeting(panel: Axes, table: pd.DataFrame, multiple: int) -> None:
+    """Draw the curve from the origin, with the dashed line of treating at random."""
+    share = np.r_[0, table["share"]]
+    estimate, low, high = (np.r_[0, table[key]] * multiple for key in ESTIMATE_AND_LIMITS)
+    panel.fill_between(share, low, high, color=ACCENT, alpha=0.15, linewidth=0)
+    panel.plot(share, estimate, color=ACCENT)
+    panel.plot([0, 1], [0, estimate[-1]], color=MUTED, linestyle="--")
+    panel.set(xlabel="Share treated, from the most predicted benefit down", xlim=(0, 1))
+    panel.xaxis.set_major_formatter(PercentFormatter(1))
+
+
+@as_image
+def net_benefit(table: pd.DataFrame, say: Statements) -> Figure:
+    """The net benefit of treating by expected benefit, and of treating everybody, over the range of costs."""
+    figure, (panel,) = panels(2.9)
+    cost, estimate, low, high, everybody = (
+        table[key] * say.multiple for key in ("cost", *ESTIMATE_AND_LIMITS, "everybody")
+    )
+    panel.fill_between(cost, low, high, color=ACCENT, alpha=0.15, linewidth=0)
+    panel.plot(cost, estimate, color=ACCENT, label="treat those expected to gain more than the cost")
+    panel.set_ylim(panel.get_ylim())  # treating everybody falls without limit
+    panel.plot(cost, everybody, color=MUTED, linestyle="--", label="treat everybody")
+    panel.axhline(0, color=INK, linewidth=0.8)
+    panel.set(xlabel=f"Cost of leaving {say.reference(1)}, in {say.unit}", ylabel="Net benefit")
+    panel.legend(fontsize=8.5, loc="upper right")
+    return figure
+
+
+@as_image
+def effect_by_score(table: pd.DataFrame, scale: Scale) -> Figure:
+    """The effect that a benefit score stands for, against the score."""
+    figure, (panel,) = panels(2.6)
+    panel.axhline(scale.no_effect, color=INK, linewidth=0.8)
+    panel.plot(table["score"], table["effect"], "o-", color=ACCENT, markersize=4)
+    panel.set(xlabel="Score", ylabel=scale.capitalize())
+    return figure
+
+
+# The cohort
+
+
+@as_image
+def flow_diagram(flow: pd.DataFrame, arms: list[tuple[str, float]]) -> Figure:
+    """From the rows in the file, past each exclusion, to the size of each arm."""
+    lines = flow.to_dict("records")[: flow["step"].tolist().index("analysed") + 1]
+    first, last = lines[0], lines[-1]
+    exclusions = [line for line in lines if pd.isna(line["excluded"]) or line["excluded"]]
+    depth = len(exclusions) + 1
+    figure = Figure(figsize=(WIDTH, _BOX_HEIGHT * (depth + 2.4)))
+    panel = figure.add_axes((0, 0, 1, 1), xlim=(0, 1), ylim=(depth + 1.9, -0.5))
+    panel.set_axis_off()
+    trunk = 0.35 if exclusions else 0.5
+
+    def box(x: float, y: float, text: str, ha: str = "center") -> None:
+        panel.text(x, y, text, ha=ha, va="center", bbox=_BOX)
+
+    def arrow(start: tuple[float, float], end: tuple[float, float]) -> None:
+        panel.annotate("", end, start, arrowprops=_LINE, zorder=1)
+
+    box(trunk, 0, f"Rows in the file: {count_or_suppressed(first['rows'])}")
+    arrow((trunk, 0), (trunk, depth - 0.2))
+    for y, line in enumerate(exclusions, 1):
+        arrow((trunk, y), (trunk + 0.11, y))
+        box(
+            trunk + 0.12,
+            y,
+            textwrap.fill(f"Excluded, {line['step']}: {count_or_suppressed(line['excluded'])}", _REASON_WIDTH),
+            "left",
+        )
+    box(trunk, depth, f"Analysed: {count_or_suppressed(last['rows'])}")
+    spacing = min(0.3, 0.9 / len(arms))
+    left = max(trunk - spacing * (len(arms) - 1) / 2, spacing / 2 + 0.02)
+    for position, (name, size) in enumerate(arms):
+        x = left + spacing * position
+        arrow((trunk, depth + 0.2), (x, depth + 0.9))
+        panel.text(
+            x,
+            depth + 1.0,
+            f"{textwrap.fill(name, int(100 * spacing))}\n{count_or_suppressed(size)}",
+            ha="center",
+            va="top",
+            bbox=_BOX,
+        )
+    return figure
+
+
+# An external validation
+
+
+@as_image
+def calibration(table: pd.DataFrame, multiple: int, benefit_is_absolute: bool, titles: dict[str, str]) -> Figure:
+    """A panel for each `kind` of prediction in the table."""
+    by_kind = list(table.groupby("kind", sort=False))
+    figure, axes = panels(3.0, len(by_kind), gridspec_kw={"wspace": 0.25})
+    for panel, (kind, groups) in zip(axes, by_kind, strict=True):
+        _draw_calibration(panel, groups, multiple, benefit_is_absolute or kind == "outcome", str(kind))
+        panel.set_title(titles[str(kind)])
+        if kind == "benefit":
+            panel.axhline(0, color=INK, linewidth=0.8)
+    return figure
+
+
+@as_image
+def differences(table: pd.DataFrame) -> Figure:
+    """Each characteristic's standardised `difference` between the two populations, by its `name`."""
+    figure, (panel,) = labelled_rows(list(table["name"]))
+    positions = np.arange(len(table))
+    panel.axvline(0, color=INK, linewidth=0.8)
+    for bound in (-IMBALANCED, IMBALANCED):
+        panel.axvline(bound, color=MUTED, linestyle=":", linewidth=1)
+    panel.hlines(positions, 0, table["difference"], color=ACCENT, linewidth=1)
+    panel.plot(table["difference"], positions, "o", color=ACCENT)
+    panel.set_xlabel("Standardised difference: these patients less the run's")
+    return figure

@@ -1,26 +1,151 @@
 """One decision's part of the report, shaped for the template."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, column_sd
-from ..core.rounding import round_step, rounded_count
+from ..core.arrays import Floats, column_sd, effective_sample_size
+from ..core.rounding import number, round_step, rounded_count
 from ..data.cohort import StageData
 from ..methods.forward import ForwardPath
-from ..results.answers import Answers
+from ..results.fit_tables import FitTables
+from ..results.results import Results, StageResults
 from ..results.tables.columns import BY_RECOMMENDATION, ESTIMATE_AND_LIMITS, EVERYBODY, INTERCEPT
+from ..results.tables.protection import secret_stages
+from ..results.words.answers import Answers
+from ..results.words.statements import Statements
+from ..rules.stage_rule import StageRule
 from . import figures
 from .canvas import Picture
-from .cohort import table_one
-from .flexible import FlexibleView
-from .overlap import OverlapView
-from .stage_part import MOST_ROWS, StagePart
-from .tree import TreeView
+from .inside import FlexibleView, TreeView
 
+MOST_ROWS = 25  # in a figure; the tables hold the rest
 _LARGEST_LOG_RATIO = 12  # that an axis shows
+
+
+@dataclass(frozen=True)
+class StagePart:
+    """A part of the report about one decision. A figure is None if it does not apply."""
+
+    number: int  # counted from 1
+    fit: FitTables
+    say: Statements
+
+    @property
+    def results(self) -> Results:
+        return self.say.results
+
+    @cached_property
+    def arms(self) -> list[str]:
+        """The arms' names, with the reference first."""
+        return [self._arm_name(arm) for arm in self._rule.arms]
+
+    @property
+    def _index(self) -> int:
+        return self.number - 1
+
+    @property
+    def _stage(self) -> StageResults:
+        return self.results.stages[self._index]
+
+    @property
+    def _rule(self) -> StageRule:
+        return self.fit.rule.stage(self.number)
+
+    @property
+    def _direction(self) -> int:
+        return self.results.cohort.outcome.direction
+
+    @property
+    def _n_imputations(self) -> int:
+        return self.results.cohort.sampling.n_imputations
+
+    @property
+    def _size_is_secret(self) -> bool:
+        return self.number in secret_stages(self.results)
+
+    def _of_stage(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["stage"] == self.number]
+
+    def _named(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of terms, with the `name` that the reader sees for each."""
+        pairs = list(zip(table["term"], table["arm"], strict=True))
+        names = {(term, arm): self._with_arm(self.say.name(term), arm) for term, arm in set(pairs)}
+        return table.assign(name=[names[pair] for pair in pairs])
+
+    def _with_arm(self, name: str, arm: str) -> str:
+        """A name, followed by its arm if there are several besides the reference."""
+        return name if len(self.arms) == 2 else f"{name} ({self._arm_name(arm)})"
+
+    def _arm_name(self, label: object) -> str:
+        return self.say.arm(self.number, label)
+
+
+class OverlapView(StagePart):
+    """Whether the arms can be compared."""
+
+    @property
+    def nuisance_models(self) -> list[dict[Any, Any]]:
+        """The models that were chosen from the data, each with its `name`."""
+        table = self._of_stage(self.fit.nuisance_models)
+        hazards = [choice.model for choice in self.results.completed.choices] if self.results.completed else []
+        rows = table[table["simple_explains"].notna() | table["model"].isin(hazards)].to_dict("records")
+        names = [self._with_arm("Propensity", row["arm"]) if pd.notna(row["arm"]) else row["model"] for row in rows]
+        return [row | {"name": name} for row, name in zip(rows, names, strict=True)]
+
+    @property
+    def regions(self) -> list[dict[Any, Any]]:
+        """The unsupported regions, each with its `arm_name` and `where` it is."""
+        rows = self._of_stage(self.fit.support).to_dict("records")
+        return [
+            row | {"arm_name": self._arm_name(row["arm"]), "where": found.region.describe(self.say.name)}
+            for row, found in zip(rows, self._stage.overlap.unsupported, strict=True)
+        ]
+
+    @cached_property
+    def shape_balance(self) -> pd.DataFrame:
+        """The squares and steps, the least balanced first."""
+        return self._of_stage(self.fit.shape_balance).sort_values("weighted", key=abs, ascending=False)
+
+    @property
+    def effective_sample_size(self) -> float:
+        """The effective sample size of the weights in the fit; NaN if it is suppressed."""
+        if self._size_is_secret:
+            return np.nan  # with equal weights it is the count itself
+        return float(rounded_count(effective_sample_size(self._stage.fit.weights) / self._n_imputations))
+
+    @property
+    def figure(self) -> Picture | None:
+        """The distribution of the propensity in each arm."""
+        return overlap_figure(self.say, self.number)
+
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        """Each term's worst imbalance over the arms, the worst term first."""
+        table = self._of_stage(self.fit.balance).set_index("term")[["unweighted", "weighted"]].abs().dropna()
+        table = table.groupby("term", sort=False).max()
+        table = table.loc[table.max(axis=1).sort_values(ascending=False).index]
+        return table.assign(name=[self.say.name(term) for term in table.index])
+
+    @property
+    def balance_figure(self) -> Picture | None:
+        """The least balanced terms, before and after weighting."""
+        return None if self.balance.empty else figures.balance(self.balance.head(MOST_ROWS))
+
+
+def overlap_figure(say: Statements, stage: int) -> Picture | None:
+    """The distribution of a stage's propensity in each arm, unless it is the same for everybody."""
+    results, index = say.results, stage - 1
+    propensity = results.overlap(index).propensity
+    if not np.ptp(propensity, axis=1).any():
+        return None
+    cohort = results.cohort
+    received = cohort.stages[index].arm
+    arms = [say.arm(stage, arm) for arm in cohort.stages[index].arms]
+    return figures.overlap(propensity, received, arms, results.disclosure.threshold, cohort.sampling.n_imputations)
 
 
 class _Contrast(NamedTuple):
@@ -36,26 +161,23 @@ class StageView(StagePart):
 
     @cached_property
     def overlap(self) -> OverlapView:
-        """Its nuisance models, overlap and balance."""
-        return OverlapView(self.number, self.results, self.fit, self.say)
+        """The stage's nuisance models, overlap and balance."""
+        return OverlapView(self.number, self.fit, self.say)
 
     @cached_property
     def tree(self) -> TreeView:
-        """Its leaves and splits, if the rule is a tree."""
-        return TreeView(self.number, self.results, self.fit, self.say)
+        """The leaves and splits, if the rule is a tree."""
+        return TreeView(self.fit, self.say)
 
     @cached_property
     def flexible(self) -> FlexibleView:
         """What the rule goes by, if it cannot be written out."""
-        return FlexibleView(self.number, self.results, self.fit, self.say)
+        return FlexibleView(self.fit, self.say, self.number)
 
-    @cached_property
-    def answers(self) -> Answers:
-        """Whether the treatment works on average, and who gains most."""
-        fit = self.fit
-        return Answers(
-            self.say, fit.average_effects, fit.risk_groups, fit.heterogeneity, fit.planned_subgroups, self.number
-        )
+    @property
+    def average_effects(self) -> list[str]:
+        """Whether the arms differ at all: what a reader asks next when tailoring does not help."""
+        return Answers(self.say, self.fit).on_average(self.number)
 
     # The rule
 
@@ -107,7 +229,7 @@ class StageView(StagePart):
     @property
     def table_one(self) -> list[tuple[str, list[str]]]:
         """The patients of each arm, as observed and weighted."""
-        return table_one(self._of_stage(self.fit.characteristics), self.say)
+        return _table_one(self._of_stage(self.fit.characteristics), self.say)
 
     def _protected_margin(self, cells: Floats, axis: int) -> pd.Series:
         """A margin of the allocation, rounded, with NaN wherever it would give a small count away."""
@@ -120,11 +242,6 @@ class StageView(StagePart):
         shown = margin.where(margin == cells.sum(), rounded_count(margin))  # the number of all is no secret
         return shown.mask(disclosure.hidden(margin, cells.sum()))
 
-    @property
-    def average_effects(self) -> list[str]:
-        """Whether the arms differ at all: what a reader asks next when tailoring does not help."""
-        return self.answers.on_average
-
     # The modifiers
 
     @cached_property
@@ -132,9 +249,7 @@ class StageView(StagePart):
         """The stage's coefficients, with each one's `name`, `is_intercept`, and the fields of its `_Contrast`."""
         table = self._named(self._of_stage(self.fit.coefficients))
         by_term = _contrasts(self.results.design(self._index).data)
-        bends = {
-            term: _Contrast(is_numeric=True) for term in table["term"] if term.startswith(("excess(", "shortfall("))
-        }
+        bends = {each.name: _Contrast(is_numeric=True) for each in self._rule.encoding.columns if not each.indicator}
         contrasts = pd.DataFrame([(bends | by_term).get(term, _Contrast()) for term in table["term"]], table.index)
         return table.join(contrasts).assign(is_intercept=table["term"] == INTERCEPT)
 
@@ -248,3 +363,24 @@ def _contrasts(stage: StageData) -> dict[str, _Contrast]:
             reference = stage.encoding.levels[column.sources[0]][0]
             contrasts[column.name] = _Contrast(caption=f"vs {reference}")
     return contrasts
+
+
+def _table_one(characteristics: pd.DataFrame, say: Statements) -> list[tuple[str, list[str]]]:
+    """One stage's lines: a name, then a cell for each arm as observed, and for each arm after weighting."""
+    lines = []
+    for (column, level), arms in characteristics.groupby(["column", "level"], sort=False, dropna=False):
+        rows = arms.to_dict("records")
+        name = str(column)
+        if not isinstance(level, str):
+            cells = [f"{number(row[f'{k}mean'])} ({number(row[f'{k}sd'])})" for k in ("", "weighted_") for row in rows]
+            lines.append((say.name(name), cells if arms["mean"].notna().all() else ["suppressed"] * len(cells)))
+            continue
+        is_flag = set(characteristics.loc[characteristics["column"] == column, "level"]) == {"0", "1"}
+        if is_flag and level == "0":
+            continue
+        cells = ["suppressed"] * (2 * len(rows))
+        if arms["rows"].notna().all():
+            cells = [f"{row['rows']:,.0f} ({row['mean']:.1%})" for row in rows]
+            cells += [f"{row['weighted_mean']:.1%}" for row in rows]
+        lines.append((say.name(name) if is_flag else say.with_level(name, level), cells))
+    return lines

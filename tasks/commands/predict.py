@@ -16,7 +16,7 @@ from ...estimators.core.errors import BlipflowWarning, DataError, PlanError, cou
 from ...estimators.core.notes import Note
 from ...estimators.derive import Derivations
 from ...estimators.rules.codebook import Coding
-from ...estimators.rules.rule import Rule
+from ...estimators.rules.rule import Assessment, Rule
 from ...schemas.data import Data
 from ..ingest import ReadRequest
 from ..ingest.request import ColumnUse, folded, one_each, uses_of_formulas
@@ -29,7 +29,7 @@ from .spreadsheets import as_csv
 _OWNER_ONLY = 0o600
 
 
-def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame, tuple[Note, ...]]:
+def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[Assessment, tuple[Note, ...]]:
     """The rule's recommendations for a file's patients, and the warnings from reading the file.
 
     The table has one row per row of the file, in its order, and starts with the columns that identify it.
@@ -41,7 +41,8 @@ def predict_file(rule_path: Path, data: Data, stage: int) -> tuple[pd.DataFrame,
         raise PlanError(f"The data have no column '{data.id}' to use as the id.")
     keys = pd.DataFrame({name: _without_point(patients[name]) for name in key_columns if name in patients})
     keys = keys.assign(file_row=range(1, len(patients) + 1))
-    return pd.concat([keys, rule.predict(patients, stage)], axis=1), notes
+    table, facts = rule.assess(patients, stage)
+    return Assessment(pd.concat([keys, table], axis=1), facts), notes
 
 
 def _unaltered_rule(path: Path) -> Rule:

@@ -14,8 +14,8 @@ from markupsafe import Markup
 
 from ...estimators.columns.labels import text
 from ...estimators.numerics.splines import spline_curvatures
-from ...estimators.results.rule_sentence import unproven_sentence
-from ...estimators.results.statements import Statements
+from ...estimators.results.words.rule_sentence import unproven_sentence
+from ...estimators.results.words.statements import Statements
 from ...estimators.rules.stage_rule import StageRule
 from ...estimators.terms import Encoding
 from ...estimators.terms.regions import with_levels_of

@@ -9,22 +9,20 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.core.errors import counted, listed
-from ...estimators.core.notes import Note
+from ...estimators.core.notes import Note, cautions_among
 from ...estimators.nuisance.balance import IMBALANCED
 from ...estimators.nuisance.propensity import LEAST_PROPENSITY
-from ...estimators.results.external.results import ExternalResults
-from ...estimators.results.policies import Policy, Rival
-from ...estimators.results.statements import CONTROL_FAILED, Statements
-from ...estimators.views import external
+from ...estimators.results.external import ExternalResults
+from ...estimators.results.policies import PolicyName, Rival
+from ...estimators.results.words.statements import CONTROL_FAILED, IF_CONTROL_FAILED, Statements
+from ...estimators.views import figures
 from ...estimators.views.canvas import Picture
-from ...estimators.views.overlap import overlap_figure
-from ...estimators.views.stage_part import MOST_ROWS
+from ...estimators.views.stage import MOST_ROWS, overlap_figure
 from ...schemas.plan import Plan
 from ...schemas.run import Input
 from ..runs.cache import code_sha256, versions
 from ..runs.folder import RunFolder
 from .templating import templates
-from .warnings import cautions_among, labelled
 
 _MOST_NAMED = 3
 _HEADLINES = {
@@ -120,10 +118,7 @@ class ExternalPage:
             case "not_tailored":
                 return "So there is no tailoring to confirm. The table sets that treatment against the others."
             case "control_failed":
-                return (
-                    "Treatment appears to change an outcome that it cannot. Until that is explained, these data "
-                    "neither confirm the rule nor refute it."
-                )
+                return f"{IF_CONTROL_FAILED} these data neither confirm the rule nor refute it."
 
     @property
     def best(self) -> Rival:
@@ -136,16 +131,15 @@ class ExternalPage:
         line, say = self._line(self.best.policy.gain_name), self.say
         if np.isnan(line["run_estimate"]) or line["change_low"] == line["change_high"] == 0:
             return []
-        sentence = (
-            f"In the run it was {say.amount(line['run_estimate'])} ({say.interval(line['run_low'], line['run_high'])})"
-        )
+        in_run = say.estimate(line["run_estimate"], line["run_low"], line["run_high"], with_level=False)
+        sentence = f"In the run it was {in_run}"
         if line["change_low"] > 0 or line["change_high"] < 0:
             return [f"{sentence}, so here it is clearly {'larger' if line['change'] > 0 else 'smaller'}."]
         return [f"{sentence}; the two do not clearly differ."]
 
     @cached_property
     def warnings(self) -> tuple[Note, ...]:
-        """Those of an analysis of these data."""
+        """The warnings that an analysis of these data would have."""
         return self.results.disclosure.suppressed(self.results.notes)
 
     @property
@@ -153,16 +147,12 @@ class ExternalPage:
         """All that qualifies the verdict."""
         return [*self.of_patients, *cautions_among(self.warnings)]
 
-    def labelled(self, message: str) -> str:
-        """A warning with the plan's labels for the columns that it quotes."""
-        return labelled(message, self.say)
-
     # The values
 
     @property
     def values(self) -> list[tuple[str, Line]]:
         """Each policy's name and mean outcome."""
-        policies = [Policy("rule"), *(rival.policy for rival in self.results.values.rivals)]
+        policies = [PolicyName("rule"), *(rival.policy for rival in self.results.values.rivals)]
         return [(self.say.policy(policy), self._line(policy.name)) for policy in policies]
 
     @property
@@ -190,7 +180,7 @@ class ExternalPage:
         table = self.tables["calibration"]
         if table.empty:
             return None
-        return external.calibration(table, self.say.multiple, self.results.advice.benefit_is_absolute, self.predictions)
+        return figures.calibration(table, self.say.multiple, self.results.advice.benefit_is_absolute, self.predictions)
 
     def reading_of(self, line: Line) -> str:
         """A line of the overall calibration in words."""
@@ -210,7 +200,9 @@ class ExternalPage:
         """The populations' table with a `name` for each line, the most different first."""
         table = self.tables["populations"]
         pairs = zip(table["column"], table["level"], strict=True)
-        names = [self.say.name(column if pd.isna(level) else f"{column}[{level}]") for column, level in pairs]
+        names = [
+            self.say.name(column) if pd.isna(level) else self.say.with_level(column, level) for column, level in pairs
+        ]
         return table.assign(name=names).sort_values("difference", key=abs, ascending=False, kind="stable")
 
     @property
@@ -234,7 +226,7 @@ class ExternalPage:
     def differences_figure(self) -> Picture | None:
         """The largest standardised differences."""
         table = self.characteristics[np.isfinite(self.characteristics["difference"])]
-        return None if table.empty else external.differences(table.head(MOST_ROWS))
+        return None if table.empty else figures.differences(table.head(MOST_ROWS))
 
     @property
     def shares(self) -> list[Line]:

@@ -11,7 +11,7 @@ from ...estimators.inference.bootstrap import Replicates
 from ...estimators.nuisance.learners import flexible_learner
 from ...estimators.nuisance.survival.pseudo_outcomes import Completed
 from ...estimators.results.results import Results
-from ...estimators.results.statements import Statements
+from ...estimators.results.words.statements import Statements
 from ...estimators.spec.specification import StagePlan, stacking_of
 from ...schemas.plan import Plan
 from ..runs.cache import versions
@@ -21,7 +21,7 @@ _IPCW = "the weights for missing outcomes"
 
 def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[str]:
     """Three paragraphs: the design, the estimation and the assumptions."""
-    paragraphs = _design(plan, results, say), _estimation(plan, results), _assumptions(results)
+    paragraphs = _design(plan, results, say), _estimation(plan, results, say), _assumptions(results)
     return [" ".join(sentences) for sentences in paragraphs]
 
 
@@ -42,7 +42,7 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         yield f"We estimated the value of a given {rule}."
     if plan.derive:
         yield f"Derived variables were: {'; '.join(f'{name} = {formula}' for name, formula in plan.derive.items())}."
-    row, whose = ("visit", "its") if plan.data.time else ("patient", "their")
+    row, whose = say.row, "its" if plan.data.time else "their"
     if results.sample.nuisances.follow_up_weights is not None:
         yield (
             f"Follow-up time was taken from {outcome.exposure}. Each {row}'s rate was weighted by {whose} follow-up "
@@ -203,7 +203,7 @@ def _names(terms: Iterable[str], say: Statements) -> str:
 # The estimation
 
 
-def _estimation(plan: Plan, results: Results) -> Iterator[str]:
+def _estimation(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
     yield results.method.describe(results.sample, [stage.fit for stage in results.stages])
     if results.method.capabilities.has_treatment_free_model and results.sample.has_flexible_baseline:
         model = "event model's prediction" if results.completed else "stack's prediction of the outcome"
@@ -221,7 +221,7 @@ def _estimation(plan: Plan, results: Results) -> Iterator[str]:
         yield _bootstrap(plan, results, results.replicates)
     if results.held_out:
         yield _value(plan, results)
-    yield from _absolute(plan, results)
+    yield from _absolute(plan, results, say)
     if plan.inference.population == "overlap":
         yield "Values and average effects describe the fitted propensity's overlap population (Li et al. 2018)."
     if results.control_contrasts:
@@ -232,7 +232,7 @@ def _estimation(plan: Plan, results: Results) -> Iterator[str]:
     yield f"Analyses used blipflow {versions()['blipflow']}."
 
 
-def _absolute(plan: Plan, results: Results) -> Iterator[str]:
+def _absolute(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
     """Absolute benefit, what was decided by it, and what was prespecified."""
     if results.held_out and results.held_out.absolute and results.cohort.stages[0].covariates.names:
         yield (
@@ -242,13 +242,12 @@ def _absolute(plan: Plan, results: Results) -> Iterator[str]:
     if results.stages[0].fit.blip.absolute:
         yield "Treatment was allocated by expected absolute benefit, given the candidate modifiers alone."
     if cost := results.method.cost:
-        row = "visit" if plan.data.time else "patient"
-        yield f"Gains are net of a cost of {cost:g}, in the outcome's units, for each {row} off the reference arm."
+        yield f"Gains are net of a cost of {cost:g}, in the outcome's units, for each {say.row} off the reference arm."
     if plan.subgroups:
-        names = listed([plan.labels.get(each.column, each.column) for each in plan.subgroups])
+        names = listed([say.name(each.column) for each in plan.subgroups])
         yield f"Subgroups by {names} were prespecified, and compared by robust tests of interaction."
     if plan.secondary:
-        names = listed([plan.labels.get(each.column, each.column) for each in plan.secondary])
+        names = listed([say.name(each.column) for each in plan.secondary])
         yield f"As secondary outcomes, {names} had the same cross-fitted analysis under the same rule."
 
 
@@ -317,11 +316,8 @@ def _value(plan: Plan, results: Results) -> str:
     has_stack = results.completed or any(each.flexible for stage in results.stages for each in stage.learned.choices)
     fitted_once = "hazard models and any stacks" if results.completed else "stacks"
     own_folds = f" The {fitted_once} had five folds of their own." if has_stack and other_folds else ""
-    exception = (
-        ""
-        if results.cohort.outcome.complete or results.sample.nuisances.observation.flexible
-        else f" (but not {_IPCW})"
-    )
+    refits_weights = results.cohort.outcome.complete or results.sample.nuisances.observation.flexible
+    exception = "" if refits_weights else f" (but not {_IPCW})"
     return (
         "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "
         f"{plan.inference.folds}-fold cross-fitting, refitting {listed(refitted)}{exception} without each fold."

@@ -22,6 +22,7 @@ def templates() -> Environment:
         "number": _number,
         "count": count_or_suppressed,
         "percent": _percent,
+        "p_value": _p_value,
         "minus": with_minus_signs,
         "sentence": _sentence_case,
         "records": lambda table: table.to_dict("records"),
@@ -36,6 +37,10 @@ def _number(value: float, digits: int = 3) -> str:
 
 def _percent(value: float, decimals: int = 0) -> str:
     return "" if math.isnan(value) else f"{value:.{decimals}%}"
+
+
+def _p_value(p: float) -> str:
+    return "" if math.isnan(p) else "under 0.001" if p < 0.001 else f"{p:g}"
 
 
 def _sentence_case(text: str) -> str:

@@ -10,8 +10,7 @@ import numpy as np
 
 from ...estimators.columns import labels
 from ...estimators.core.errors import BlipflowError
-from ...estimators.results.looks import Look, WatchedEffect, take_look
-from ...estimators.results.sharing.looks import rounded_look
+from ...estimators.results.looks import Look, WatchedEffect, rounded_look, take_look
 from ...schemas.plan import Plan
 from ...schemas.run import Monitoring
 from .folder import RunFolder

@@ -14,9 +14,9 @@ from ...estimators.data.build import IMPUTATION
 from ...estimators.data.dataset import Dataset
 from ...estimators.derive import Derivations
 from ...estimators.pipeline.describing import DescribedAnalysis
+from ...estimators.results.fit_tables import stored_rule
 from ...estimators.results.results import Results
-from ...estimators.results.statements import Statements
-from ...estimators.results.stored_rule import stored_rule
+from ...estimators.results.words.statements import Statements
 from ...estimators.rules.rule import Rule
 from ...schemas.plan import Plan
 from ...schemas.run import Codebook, Findings, UntrimmedRegions
@@ -72,7 +72,7 @@ def write_report(plan: Plan, input_sha256: str, analysed: Ref[Dataset], analysis
     files: dict[str, Ref[Any]] = {name: InMemory(content) for name, content in contents.items()}
     files |= {f"tables/{name}.parquet": table for name, table in exact.description.tables.items()}
     files |= {f"{SHARED}/{name}.parquet": table for name, table in rounded.tables.items() if len(getattr(fit, name))}
-    page = Page(plan=plan, results=results, fit=fit, say=say, flow=flow, checks=checks, input_sha256=input_sha256)
+    page = Page(plan=plan, fit=fit, say=say, flow=flow, checks=checks, input_sha256=input_sha256)
     return Report(
         findings_json=_findings(plan, fit, say).model_dump_json(),
         page=InMemory(render_report(page)),
@@ -142,7 +142,8 @@ def _recommendation_columns(results: Results, index: int, identifiers: pd.DataFr
     arms = np.array([text(arm) for arm in stage.arms])
     columns = _identity_columns(results, index, identifiers)
     refit = results.stages[index].fit
-    _, columns["benefit"] = refit.blip.best_other_arm(results.design(index))
+    direction, unsupported = results.cohort.outcome.direction, results.design(index).nuisances.unsupported
+    columns["benefit"] = refit.blip.benefit(stage.modifiers, direction, unsupported).amount
     columns["recommended"] = arms[results.recommended(index)]
     if refit.effect is not None:
         columns["effect"] = np.where(np.isnan(columns["benefit"]), np.nan, refit.effect)

@@ -72,7 +72,7 @@ def report_of(plan_path):
 def predicted(rule, path, folder, **settings):
     """What `blipflow predict` gives for a file."""
     (folder / "rule.json").write_text(rule.model_dump_json(exclude_none=True))
-    return predict_file(folder / "rule.json", Data(source=str(path), **settings), 1)[0]
+    return predict_file(folder / "rule.json", Data(source=str(path), **settings), 1)[0].table
 
 
 def published(plan_path, page="", accept_smaller=""):

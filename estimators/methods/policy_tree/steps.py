@@ -10,7 +10,7 @@ from ...core.arrays import Floats, Ints
 from ...data.stage_design import StageDesign
 from ...numerics.round_numbers import MANY
 from ...numerics.sandwich import covariance
-from ...rules.choice import best_arms
+from ...rules.blip import best_arms
 from ...rules.tree import DecisionTree
 from ..differences import ArmPredictions, DifferenceSteps, Tuning
 from ..prognosis import Prognosis

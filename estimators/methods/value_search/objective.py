@@ -16,7 +16,7 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, row_chunks
 from ...numerics.kernel.jit import compiled
-from ...rules.choice import where_supported
+from ...rules.blip import where_supported
 from .estimators import IMPROVED, WEIGHTING_ONLY, ValueEstimator, with_ridge
 
 MOST_STORED = 3 * 10**7  # values; beyond that, rows' contributions are rebuilt for each population

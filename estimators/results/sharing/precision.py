@@ -17,6 +17,7 @@ from ..policies import PolicyValues, Rival
 
 FEWEST_EVENTS = 64  # counted, as fewer would round a main result by more than a quarter of its standard error
 _PATIENTS_PER_CHUNK = 4096
+_ERRORS_PER_INTERVAL = 4
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,6 @@ class StagePatients:
                 yield columns_of(covariates, self.design.arm[rows]), patient - patient[0]
 
         return Lattice.of(chunks)
-
-
-_ERRORS_PER_INTERVAL = 4
 
 
 class Grid:

@@ -1,10 +1,12 @@
 """The rule's coefficients, their intervals, and their path over the penalty."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc, fdtrc
 
 from ...columns.labels import text
 from ...core.arrays import Floats, column_sd
@@ -143,3 +145,38 @@ def _term_columns(results: Results, index: int, names: Sequence[str] | None = No
         "arm": [arm for arm in arms for _ in terms],
         "term": terms * len(arms),
     }
+
+
+def heterogeneity_table(results: Results) -> pd.DataFrame:
+    """The test that no candidate modifies any arm's effect: a score test where there is one, or else Wald's."""
+    sampling = results.cohort.sampling
+    n_clusters = np.inf if sampling.cluster is None else sampling.n_units
+    parts = []
+    for number, stage in enumerate(results.stages, 1):
+        sandwich = stage.sandwich
+        if sandwich.joint_test:
+            if sandwich.joint_test.terms:
+                parts.append({"stage": number} | asdict(sandwich.joint_test))
+            continue
+        is_slope = np.ones_like(stage.fit.selected)
+        is_slope[:, 0] = False
+        se = np.sqrt(sandwich.full_covariance.diagonal())
+        tested = is_slope.ravel() & (se > 0)
+        n_terms = int(tested.sum())
+        if not 0 < n_terms < n_clusters - 1:
+            continue
+        se = se[tested]
+        z = sandwich.full_centre[tested] / se
+        correlation = sandwich.full_covariance[np.ix_(tested, tested)] / np.outer(se, se)
+        statistic = float(z @ np.linalg.lstsq(correlation, z)[0])
+        p = _wald_p_value(statistic, n_terms, n_clusters)
+        parts.append({"stage": number, "statistic": statistic, "terms": n_terms, "p": p})
+    return table("heterogeneity", parts)
+
+
+def _wald_p_value(statistic: float, n_terms: int, n_clusters: float) -> float:
+    """By chi-squared; or with Hotelling's correction, for a covariance estimated from finitely many clusters."""
+    if np.isinf(n_clusters):
+        return chdtrc(n_terms, statistic)
+    residual_df = n_clusters - n_terms
+    return fdtrc(n_terms, residual_df, statistic * residual_df / (n_terms * (n_clusters - 1)))

@@ -1,4 +1,4 @@
-"""The values of policies, and how well the rule ranks patients. All are means of held-out AIPW scores."""
+"""What the rule achieves, and how far that can be trusted. Every estimate is a mean of held-out AIPW scores."""
 
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -6,17 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Floats
+from ...core.arrays import Flags, Floats
 from ...core.rounding import round_step
 from ...data.scores import Mean, subgroup_size, supports_interval
-from ..policies import Policy, PolicyValues
+from ...inference.comparison import Compared
+from ...inference.evaluator import fixed_policies
+from ...inference.policy_value import HeldOut
+from ..policies import PolicyName, PolicyValues, arm_labels, policy_values
 from ..results import Results
+from ..verdict import verdict_from_values
 from .columns import table
 from .protection import protect_groups
 
 _QUINTILES = np.array([0.2, 0.4, 0.6, 0.8])
 _N_COSTS = 21
 _TARGETING_QUANTILES = np.linspace(0, 0.95, 20)
+_LOG_RISK_RATIO_PER_SD = 0.91  # VanderWeele and Ding's approximation for a difference in means
+_LEAST_SHARE_OF_MEAN = 1e-3  # keeps a ratio finite when a gain is as large as the mean itself
 
 
 def value_table(values: PolicyValues | None) -> pd.DataFrame:
@@ -27,10 +33,13 @@ def value_table(values: PolicyValues | None) -> pd.DataFrame:
     def line(name: str, kind: str, mean: Mean) -> dict[str, Any]:
         return {"policy": name, "kind": kind} | asdict(mean)
 
-    lines = [line(Policy("rule").name, "value", values.rule)]
+    lines = [line(PolicyName("rule").name, "value", values.rule)]
     lines += [line(rival.policy.name, "value", rival.value) for rival in values.rivals]
     lines += [line(rival.policy.gain_name, "gain", rival.gain) for rival in values.rivals]
     return table("value", lines)
+
+
+# How well the rule ranks patients
 
 
 class Ranking(NamedTuple):
@@ -119,3 +128,104 @@ def _ranking(results: Results, by_modifiers: bool) -> Ranking | None:
         return None
     scores = held_out.benefit_scores(results.cohort.outcome.direction)
     return Ranking(predicted, np.where(np.isnan(predicted), 0, scores))
+
+
+# Hidden confounding, and other methods
+
+
+def sensitivity_table(results: Results) -> pd.DataFrame:
+    """E-values (VanderWeele and Ding 2017) of the effect where the rule departs from each single arm.
+
+    The gain over an arm is that effect times the share of such patients, so erasing one erases the other.
+    """
+    groups = table("sensitivity", _e_values(results))
+    # The groups overlap, so sums and differences of their sizes would give the recommended groups.
+    return protect_groups(groups, results, hide_every_size=True)
+
+
+def _e_values(results: Results) -> list[dict[str, Any]]:
+    held_out = results.held_out
+    cohort = results.cohort
+    if held_out is None or len(cohort.stages) != 1 or held_out.capacity or held_out.cost:
+        return []
+    parts = []
+    for fixed, scores in zip(fixed_policies(cohort), held_out.fixed, strict=True):
+        departs = held_out.choices[0] != fixed.arms(results.design(0))
+        if not supports_interval(departs, cohort.sampling):
+            continue
+        ratios = _risk_ratios(results, held_out.rule, scores, departs)
+        e_value, e_value_limit = ratios + np.sqrt(ratios * (ratios - 1))
+        part = {
+            "policy": PolicyName("always", arm_labels(cohort, fixed)).name,
+            "rows": subgroup_size(departs, cohort.sampling),
+            "ratio": ratios[0],
+            "e_value": e_value,
+            "e_value_limit": e_value_limit,
+        }
+        parts.append(part)
+    return parts
+
+
+def _risk_ratios(results: Results, rule_scores: Floats, arm_scores: Floats, members: Flags) -> Floats:
+    """The members' gain from the rule and its lower limit, as risk ratios of at least 1."""
+    outcome = results.cohort.outcome
+    gain = results.scored(outcome.direction * (rule_scores - arm_scores)).mean(members)
+    gains = np.maximum([gain.estimate, gain.low], 0)
+    if not outcome.has_ratios:
+        outcome_sd = results.sample.y[results.sample.outcome_weights() > 0].std()
+        return np.exp(_LOG_RISK_RATIO_PER_SD * gains / outcome_sd)
+    means = [results.scored(scores).mean(members) for scores in (rule_scores, arm_scores)]
+    larger = max(mean.estimate for mean in means)
+    return larger / np.maximum(larger - gains, _LEAST_SHARE_OF_MEAN * larger)
+
+
+def control_table(results: Results) -> pd.DataFrame:
+    """Each negative control's mean under a `policy`, less that under the one it is set `against`."""
+    parts = [
+        {"column": contrast.column, "policy": contrast.policy.name, "against": contrast.against.name}
+        | asdict(contrast.difference)
+        | {"failed": contrast.failed}
+        for contrast in results.control_contrasts
+    ]
+    return table("negative_controls", parts)
+
+
+def comparison_table(results: Results) -> pd.DataFrame:
+    """The plan's method, then each compared one. `agreement` is the share of decisions alike in the first's rule."""
+    if not results.compared:
+        return table("comparison", [])
+    choices = tuple(results.recommended(index) for index in range(len(results.stages)))
+    main = Compared(
+        results.method.options.label, results.selected, choices, results.held_out, results.method.capabilities.readable
+    )
+    parts = []
+    for method in (main, *results.compared):
+        agreement = np.mean(np.concatenate(method.choices) == np.concatenate(choices))
+        part = {"method": method.name, "selected": ", ".join(method.selected), "agreement": agreement}
+        part["readable"] = method.readable
+        if lead := _lead(method.held_out, results):
+            part |= {"lead": lead.estimate, "lead_low": lead.low, "lead_high": lead.high}
+        values = policy_values(method.held_out, results.sample, results.population, results.inference, results.unproven)
+        if values:
+            gain = values.best_untailored.gain
+            part |= asdict(values.rule)
+            part |= {"gain": gain.estimate, "gain_low": gain.low, "gain_high": gain.high}
+            overruled = results.verdict.name == "control_failed"
+            verdict = results.verdict if overruled else verdict_from_values(values, results.tailors(method.choices))
+            part["verdict"] = verdict.name
+        parts.append(part)
+    return table("comparison", parts)
+
+
+def _lead(other: HeldOut | None, results: Results) -> Mean | None:
+    """How much better another method's rule does than the plan's, patient by patient. None if they are not alike."""
+    own = results.held_out
+    if own is None or other is None or (own.cost, own.capacity) != (other.cost, other.capacity):
+        return None
+    if all(map(np.array_equal, own.choices, other.choices)):
+        return Mean(0.0, 0.0, 0.0, 0.0)
+    lead = results.cohort.outcome.direction * (other.rule - own.rule)
+    if own.cost:
+        lead -= own.cost * (1.0 * (other.choices[0] > 0) - (own.choices[0] > 0))
+    disagreement = np.hypot(own.disagreement, other.disagreement)
+    return results.scored(lead, disagreement).mean()

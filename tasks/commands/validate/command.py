@@ -13,10 +13,8 @@ from ....estimators.core.cores import one_thread
 from ....estimators.core.errors import BlipflowError, PlanError
 from ....estimators.core.steps import InMemory
 from ....estimators.pipeline.external import assess_frozen
-from ....estimators.results.external.calibration import calibration_by_group, calibration_overall
-from ....estimators.results.external.populations import Population
-from ....estimators.results.external.sharing import rounded_tables
-from ....estimators.results.external.values import values_beside_run
+from ....estimators.results.external import calibration_by_group, calibration_overall, rounded_tables, values_beside_run
+from ....estimators.results.populations import Population
 from ....estimators.results.verdict import Gain
 from ....schemas import Plan
 from ....schemas.run import ValidationSummary
@@ -99,12 +97,12 @@ def _assess(
 
 
 def _summary(page: "ExternalPage", other_ids: bool, folder: Path, artifacts: dict[str, str]) -> ValidationSummary:
-    run, best = page.run, page.results.values.best_untailored
+    run = page.run
     return ValidationSummary(
         name=run.summary.name,
         n_rows=page.results.cohort.n_records,
         verdict=page.results.finding,
-        gain=Gain(over=best.policy.name, estimate=best.gain.estimate, low=best.gain.low, high=best.gain.high),
+        gain=Gain.over_best(page.results.values),
         run_gain=run.summary.gain,
         conclusion=page.conclusion,
         cautions=page.cautions,

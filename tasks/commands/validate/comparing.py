@@ -9,8 +9,8 @@ from ....estimators.columns import labels
 from ....estimators.columns.labels import text
 from ....estimators.core.errors import Rows, quoted
 from ....estimators.nuisance.propensity import LEAST_PROPENSITY
-from ....estimators.results.external.populations import Population, compare_populations, shares_of
-from ....estimators.results.external.results import ExternalResults
+from ....estimators.results.external import ExternalResults
+from ....estimators.results.populations import Population, compare_populations, shares_of
 from ....schemas.plan import Plan
 from ...runs.folder import RunFolder
 from .inputs import NewData

@@ -160,14 +160,14 @@ def select_patients(new: NewData, seen: RepeatPatients, rule: Rule, settings: Se
     tables = [predict_stage(rule, stage, prepared, eligible, new.formula_inputs) for stage in stages]
     lacks_advice = tables[0]["recommended"].isna().to_numpy()
     unscored = prepared.index.isin(prepared.index[lacks_advice])  # with all of a row's imputed copies
-    at_fault = columns_at_fault(rule, 1, tables[0][lacks_advice])
+    at_fault = columns_at_fault(tables[0][lacks_advice])
     if unscored.all():
         raise DataError(
             f"The rule can score none of these patients, because of {quoted(at_fault)}. "
             "Code those columns as the run's data did."
         )
     for stage in stages[1:]:
-        _require_scored(rule, stage, tables[stage - 1], reached[stage - 1] & ~unscored, prepared.index)
+        _require_scored(stage, tables[stage - 1], reached[stage - 1] & ~unscored, prepared.index)
 
     left_out = pd.Series(_TRIMMED, eligible.index, dtype="str").mask(eligible.index.isin(prepared.index))
     left_out[seen.by_id], left_out[seen.by_values], left_out[prepared.index[unscored]] = SAME_ID, SAME_VALUES, UNSCORED
@@ -191,13 +191,13 @@ def _without(dataset: Dataset, rows: Flags, reason: str, specification: Specific
     return replace(dataset, table=InMemory(frame[~rows]), flow=flow)
 
 
-def _require_scored(rule: Rule, stage: int, table: pd.DataFrame, rows: Flags, file_rows: pd.Index) -> None:
+def _require_scored(stage: int, table: pd.DataFrame, rows: Flags, file_rows: pd.Index) -> None:
     unscored = table["recommended"].isna().to_numpy() & rows
     if unscored.any():
         raise DataError(
             f"At stage {stage} the rule cannot score ",
             Rows(file_rows[unscored].nunique()),
-            f", because of {quoted(columns_at_fault(rule, stage, table[unscored]))}. Leaving them out would select "
+            f", because of {quoted(columns_at_fault(table[unscored]))}. Leaving them out would select "
             "patients by what happened after their first treatment. Code those columns as the run's data did.",
         )
 

@@ -1,21 +1,31 @@
 """The rule, its gain and the verdict in plain words, for the terminal, `summary()` and the report."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..core.errors import listed
-from ..core.rounding import number
-from .policies import PolicyValues, Rival
+import pandas as pd
+
+from ...core.errors import listed
+from ...core.notes import Note
+from ...core.rounding import number
+from ...rules.rule import Rule
+from ..policies import PolicyValues, Rival
+from ..results import Results
 from .rule_sentence import digits_needed, rule_sentence
 from .wording import Wording
 
 CONTROL_FAILED = "A negative control failed: these results may be biased"
+IF_CONTROL_FAILED = "Treatment appears to change an outcome that it cannot. Until that is explained,"
 _VERDICTS = {
     "tailoring_helps": "Tailoring helps",
     "no_evidence": "No evidence that tailoring helps",
     "not_assessed": "Whether tailoring helps was not assessed",
     "control_failed": CONTROL_FAILED,
 }
+_COLUMNS = ("arm", "term", "selected", "estimate", "full_estimate", "full_low", "full_high")
+_OF_LEAVES = ("where", "recommended", "arm", "fitted", "estimate", "low", "high")
+_MOST_COLUMNS = 10
 
 
 @dataclass(frozen=True)
@@ -78,6 +88,14 @@ class Statements(Wording):
         change = "a fall" if self.rule.outcome.better == "lower" else "a rise"
         return f"{change} in {self.unit}{self.less_cost}"
 
+    @property
+    def gain_unit(self) -> str:
+        """The caption under the headline gain."""
+        outcome = self.rule.outcome
+        if outcome.type not in ("count", "binary"):
+            return f"{self.unit}{self.less_cost}; above 0 favours the rule"
+        return f"{self.unit} {'avoided' if outcome.better == 'lower' else 'gained'}{self.less_cost}"
+
     def gain_sentence(self) -> str:
         """The rule's gain over the best untailored policy."""
         if self.values is None:
@@ -89,9 +107,8 @@ class Statements(Wording):
         subject = f"{self.gain} over {self.policy(rival.policy)}{self.among}"
         if rival.same_as_rule:
             return f"{subject}: 0, because {chooser} chose just that."
-        gain = rival.gain
-        interval = f"{self.level} interval {self.interval(gain.low, gain.high)}"
-        return f"{subject}: {self.amount(gain.estimate)} ({interval}), where a gain means {self.gain_meaning}."
+        gain = self.estimate(rival.gain.estimate, rival.gain.low, rival.gain.high)
+        return f"{subject}: {gain}, where a gain means {self.gain_meaning}."
 
     @property
     def caveat(self) -> str:
@@ -103,3 +120,45 @@ class Statements(Wording):
     def verdict_sentence(self) -> str:
         """The verdict as a headline, without a full stop."""
         return _VERDICTS[self.results.verdict.name]
+
+
+def summary_text(
+    results: Results,
+    rule: Rule,
+    coefficients: pd.DataFrame,
+    leaves: pd.DataFrame,
+    importance: pd.DataFrame,
+    warnings: Iterable[Note],
+) -> str:
+    """The rule, its coefficients (or else its leaves, or its leading columns), its gain and the warnings."""
+    say = Statements(results, rule)
+    method = results.method
+    outcome = rule.outcome
+    lines = [
+        f"{method.title}, {method.options.variant} variant",
+        f"{results.cohort.n_records:,} rows; {outcome.type} outcome '{outcome.column}', {outcome.better} is better",
+    ]
+    columns: list[str] = list(_COLUMNS)
+    if results.replicates:
+        columns.append("selection_rate")
+    for stage in range(1, len(rule.stages) + 1):
+        heading = f"Stage {stage}" if len(rule.stages) > 1 else "Rule"
+        rows = coefficients.loc[coefficients["stage"] == stage, columns]
+        if len(leaves):
+            rows = leaves[list(_OF_LEAVES)].rename(columns={"estimate": "held out"})
+        elif len(importance):
+            rows = importance[["column", "share", "changed"]].head(_MOST_COLUMNS)
+        lines += [
+            "",
+            f"{heading}: {say.rule_sentence(stage)}",
+            f"Scale: {rule.scale} against {say.reference(stage)}.",
+            rows.to_string(index=False, float_format=number, na_rep=""),
+        ]
+    if say.values or results.verdict.name == "control_failed":
+        lines += ["", say.gain_sentence(), f"{say.verdict_sentence()}."]
+    elif not results.inference.folds:
+        lines += ["", "To estimate the rule's gain, fit with inference={'folds': 5}."]
+    if results.held_out and say.no_advice:  # without folds, it would fit an outcome model that nobody asked for
+        lines.append(say.no_advice)
+    lines += [f"Warning, {note}" for note in warnings]
+    return "\n".join(lines)

@@ -1,7 +1,6 @@
 """The words and the decimals in which one analysis names its columns, arms, policies and amounts."""
 
 import math
-import re
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,19 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ..columns.labels import Label, text
-from ..core.errors import Rows, listed
-from ..core.rounding import to_decimals
-from ..rules.rule import Rule
-from ..rules.tree import Branch, DecisionTree, branches_along
-from .policies import Policy
-from .results import Results
-from .tables.descriptive import visits_per_patient
+from ...columns.labels import Label, text
+from ...core.errors import Rows, listed
+from ...core.rounding import to_decimals
+from ...rules.rule import Rule
+from ...rules.tree import Branch, DecisionTree, branches_along
+from ...terms.encoding import Part
+from ...terms.grammar import Expression, render
+from ..policies import PolicyName
+from ..results import Results
+from ..tables.cohort import visits_per_patient
+from ..tables.columns import EVERYBODY
 
 _SHORTEST_WORD = 5  # letters; shorter values, such as 'yes' or 'dead', would read badly as an event's name
 _LABEL_WIDTH = 80  # characters
-_LAG = re.compile(r"lag\(([^(),]+)\)")
-_THRESHOLD = re.compile(r"(above|excess|shortfall)\((.+), (-?[\d.]+(?:e[-+]?\d+)?)\)")
 _THRESHOLD_WORDS = {
     "above": "{number} is above {cut}",
     "excess": "{number}'s excess over {cut}",
@@ -31,7 +31,7 @@ _THRESHOLD_WORDS = {
 
 @dataclass(frozen=True)
 class Wording:
-    """The parts from which its sentences are made. Stages count from 1."""
+    """The parts from which an analysis's sentences are made. Stages count from 1."""
 
     results: Results
     rule: Rule
@@ -42,16 +42,51 @@ class Wording:
 
     def name(self, term: str) -> str:
         """A column or term under its label. A level keeps its column's label: 'Region: North'."""
-        if term in self.labels:
-            return self.labels[term]
-        if lag := _LAG.fullmatch(term):
-            return f"{self.name(lag[1])} at the previous visit"
-        if threshold := _THRESHOLD.fullmatch(term):
-            return _THRESHOLD_WORDS[threshold[1]].format(number=self.name(threshold[2]), cut=threshold[3])
-        column, bracket, level = term.partition("[")
-        if bracket and level.endswith("]") and "[" not in level:
-            return f"{self.name(column)}: {level[:-1]}"
-        return term
+        return self.labels.get(term) or self._terms.get(term) or self._column(term)
+
+    def with_level(self, column: str, level: str) -> str:
+        """One level of a column, as in 'Region: North'."""
+        return self.labels.get(f"{column}[{level}]", f"{self._column(column)}: {level}")
+
+    def _column(self, column: str) -> str:
+        if column in self.labels:
+            return self.labels[column]
+        lagged = {lag.name: lag.source for lag in self.rule.lags if lag.visits == 1}
+        return f"{self._column(lagged[column])} at the previous visit" if column in lagged else column
+
+    @cached_property
+    def _terms(self) -> dict[str, str]:
+        """The words for each term that a table or a warning may name."""
+        results, words = self.results, {}
+        for index, stage in enumerate(results.cohort.stages):
+            thresholds = results.split.thresholds[index] if results.split and results.split.thresholds else ()
+            encodings = (
+                stage.sources.encoding,
+                stage.encoding.with_thresholds(thresholds),
+                self.rule.stages[index].encoding,
+            )
+            for column in (column for encoding in encodings for column in encoding.columns):
+                words[column.name] = " × ".join(map(self._part, column.parts))
+            for step in (line for line in results.overlap(index).balance if line.kind == "step"):
+                words[step.term] = self._threshold("above", step.covariate, step.cut)
+        return words
+
+    def _part(self, part: Part) -> str:
+        """One factor of a term."""
+        number = render(part.expression)
+        if part.name in self.labels:
+            return self.labels[part.name]
+        if part.knots:
+            return f"spline({self._column(number)}): {part.knot}"
+        if part.level is not None:
+            return self.with_level(number, part.level)
+        shape, *operands = part.expression
+        if shape in _THRESHOLD_WORDS:
+            return self._threshold(shape, render(operands[0]), operands[1])
+        return self._column(number)
+
+    def _threshold(self, shape: str, number: str, cut: Expression) -> str:
+        return _THRESHOLD_WORDS[shape].format(number=self._column(number), cut=render(cut))
 
     def level_name(self, column: str, level: str) -> str:
         """A category's level under its label."""
@@ -87,7 +122,7 @@ class Wording:
         arms = self.rule.stage(stage).arms
         return [self.arm(stage, arms[arm]) for arm in self.results.arms_in_use(stage - 1)]
 
-    def policy(self, policy: Policy) -> str:
+    def policy(self, policy: PolicyName) -> str:
         """A policy as a phrase, such as 'new for everybody'."""
         arms = ", then ".join(self.arm(stage, arm) for stage, arm in enumerate(policy.arms, 1))
         lacking = (self.results.overlap(index).unsupported for index in range(len(policy.arms)))
@@ -111,7 +146,7 @@ class Wording:
     def where(self, stage: int, tree: DecisionTree, node: int) -> str:
         """The patients who come to a node of a stage's stored tree."""
         branches = branches_along(tree, self.rule.stage(stage).encoding, tree.way_to(node))
-        return " and ".join(map(self.branch, branches)) or "everybody"
+        return " and ".join(map(self.branch, branches)) or EVERYBODY
 
     # Outcomes and gains
 
@@ -189,6 +224,11 @@ class Wording:
     def interval(self, low: float, high: float) -> str:
         """An interval of outcomes or gains; empty if there is none."""
         return "" if math.isnan(low) else f"{self.amount(low)} to {self.amount(high)}"
+
+    def estimate(self, estimate: float, low: float, high: float, with_level: bool = True) -> str:
+        """An outcome or a gain with its interval, as in '1.2 (95% interval 0.4 to 2.0)'."""
+        level = f"{self.level} interval " if with_level else ""
+        return f"{self.amount(estimate)} ({level}{self.interval(low, high)})"
 
     @property
     def level(self) -> str:

@@ -1,26 +1,34 @@
-"""A rule that is a tree, as the report draws and tables it."""
+"""A rule that has no coefficients, as the report shows it: a tree, or what a flexible rule goes by."""
 
 import textwrap
-from collections.abc import Iterable
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..columns.labels import text
 from ..core.rounding import with_minus_signs
+from ..results.fit_tables import FitTables
+from ..results.words.statements import Statements
+from ..rules.stage_rule import StageRule
 from ..rules.tree import Branch, DecisionTree
-from .canvas import COLOURS, FAINT, MUTED, WIDTH, Picture, as_image
-from .stage_part import StagePart
-
-_STABLE = 0.7  # the share of resamples that repeat each split and each choice
+from .canvas import ACCENT, COLOURS, FAINT, MUTED, WIDTH, Picture, as_image, labelled_rows
 
 # Sizes in inches.
 _LEAF_WIDTH = 3.4
 _WIDEST_LEVEL = 2.7
 _LINE_HEIGHT = 0.17
 _CHARACTER_WIDTH = 0.072
+_MOST_ON_FIRST_SCREEN = 5
+_MOST_BARS = 15
+_MOST_PANELS = 6
+_PANELS_PER_ROW = 3
+_LEAST_SHARE = 0.01  # for a panel
+_LONGEST_TITLE, _LONGEST_LEVEL = 40, 14  # characters
 
 
 class _Leaf(NamedTuple):
@@ -31,8 +39,16 @@ class _Leaf(NamedTuple):
     lines: list[str]
 
 
-class TreeView(StagePart):
-    """Its figure and tables. For any other rule, there is no figure and there are no rows."""
+@dataclass(frozen=True)
+class TreeView:
+    """A tree's figure and tables. For any other rule, there is no figure and there are no rows."""
+
+    fit: FitTables
+    say: Statements
+
+    @property
+    def _rule(self) -> StageRule:
+        return self.fit.rule.stage(1)  # a tree is for one decision
 
     @cached_property
     def leaves(self) -> list[dict[Any, Any]]:
@@ -41,9 +57,9 @@ class TreeView(StagePart):
         if tree is None:
             return []
         return table.assign(
-            name=[self.say.where(self.number, tree, int(tree.leaves[leaf - 1])) for leaf in table["leaf"]],
-            choice=table["recommended"].map(self._arm_name),
-            arm_name=table["arm"].map(self._arm_name),
+            name=[self.say.where(1, tree, int(tree.leaves[leaf - 1])) for leaf in table["leaf"]],
+            choice=table["recommended"].map(partial(self.say.arm, 1)),
+            arm_name=table["arm"].map(partial(self.say.arm, 1)),
         ).to_dict("records")
 
     @cached_property
@@ -54,28 +70,10 @@ class TreeView(StagePart):
             return []
         limits = zip(table["threshold_low"], table["threshold_high"], strict=True)
         return table.assign(
-            among=[self.say.where(self.number, tree, node) for node in table["node"]],
+            among=[self.say.where(1, tree, node) for node in table["node"]],
             split=[self._side(tree, node, True) for node in table["node"]],
             thresholds=[_range(low, high) for low, high in limits],
         ).to_dict("records")
-
-    @property
-    def stability(self) -> str:
-        """How stable the splits are, in a sentence or two."""
-        if not self.splits:
-            return "Without a bootstrap, nothing is known of how stable the splits are."
-        splits = _span(row["split_rate"] for row in self.splits)
-        choices = _span(row["same_choice"] for row in self.leaves)
-        sentence = (
-            f"In resampled data, {'each split' if len(self.splits) > 1 else 'the split'} recurs somewhere in the tree "
-            f"{splits} of the time, and a leaf's patients get the same arm {choices} of the time."
-        )
-        rates = [*(row["split_rate"] for row in self.splits), *(row["same_choice"] for row in self.leaves)]
-        if min(rates) < _STABLE:
-            return f"{sentence} Other data could well give another tree, so do not read much into its exact form."
-        if self.results.verdict.name == "tailoring_helps":
-            return f"{sentence} The tree is stable."
-        return f"{sentence} Resamples share these data's noise, so that does not show the tree to be real."
 
     @property
     def figure(self) -> Picture | None:
@@ -110,11 +108,6 @@ class TreeView(StagePart):
         elif say.values and pd.isna(shown[0]["estimate"]):
             lines.append("Too unstable or small for a held-out effect")
         return _Leaf(first["choice"], [text(arm) for arm in self._rule.arms].index(first["recommended"]), lines)
-
-
-def _span(shares: Iterable[float]) -> str:
-    ordered = sorted(shares)
-    return " to ".join(dict.fromkeys(f"{share:.0%}" for share in (ordered[0], ordered[-1])))
 
 
 def _range(low: float, high: float) -> str:
@@ -169,4 +162,91 @@ def _tree(tree: DecisionTree, edges: dict[int, str], leaves: list[_Leaf]) -> Fig
         for number, line in enumerate([*title, *note]):
             weight = "bold" if number < len(title) else "normal"
             panel.text(left_of_leaves + 0.1, first + number * _LINE_HEIGHT, line, va="center", fontweight=weight)
+    return figure
+
+
+@dataclass(frozen=True)
+class FlexibleView:
+    """A flexible rule's importance and partial effects. For a readable rule, there are no rows and no figures."""
+
+    fit: FitTables
+    say: Statements
+    number: int  # of the stage. The tables are of the first
+
+    @cached_property
+    def rows(self) -> list[dict[Any, Any]]:
+        """The table of importance, with each column's `name`."""
+        table = self.fit.importance if self.number == 1 else self.fit.importance[:0]
+        return table.assign(name=table["column"].map(self.say.name)).to_dict("records")
+
+    @property
+    def leading(self) -> list[dict[Any, Any]]:
+        """The few columns that matter most."""
+        return self.rows[:_MOST_ON_FIRST_SCREEN]
+
+    @property
+    def importance_figure(self) -> Picture | None:
+        """A bar for each leading column."""
+        return _importance(pd.DataFrame(self.rows[:_MOST_BARS])) if self.rows else None
+
+    @property
+    def partial_figure(self) -> Picture | None:
+        """The partial effects, with a panel for each leading column."""
+        if not self.rows:
+            return None
+        shown = [
+            row["column"] for k, row in enumerate(self.rows[:_MOST_PANELS]) if not k or row["share"] >= _LEAST_SHARE
+        ]
+        table = self.fit.partial_effects
+        table = table[table["column"].isin(shown)]
+        scale = self.fit.rule.scale
+        levels = zip(table["column"], table["level"], strict=True)
+        table = table.assign(
+            name=table["column"].map(self.say.name),
+            arm=table["arm"].map(partial(self.say.arm, 1)),
+            level=[self.say.level_name(column, level) for column, level in levels],
+            effect=table["effect"] * (self.say.multiple if scale.in_outcome_units else 1),
+        )
+        label = self.say.difference_label(self.number) if scale.in_outcome_units else scale.capitalize()
+        return _partial_effects(table, label)
+
+
+@as_image
+def _importance(table: pd.DataFrame) -> Figure:
+    figure, (panel,) = labelled_rows(list(table["name"]))
+    colours = np.where(table["low"] > 0, ACCENT, FAINT)
+    panel.barh(np.arange(len(table)), table["share"], height=0.62, color=list(colours))
+    panel.set(xlabel="Importance", xlim=(0, None))
+    panel.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return figure
+
+
+@as_image
+def _partial_effects(table: pd.DataFrame, label: str) -> Figure:
+    by_column = [part for _, part in table.groupby("column", sort=False)]
+    n_across = min(len(by_column), _PANELS_PER_ROW)
+    n_down = -(-len(by_column) // n_across)
+    height = 0.6 + 2.3 * n_down
+    figure = Figure(figsize=(WIDTH, height))
+    axes = figure.subplots(n_down, n_across, squeeze=False, sharey=True).ravel()
+    figure.subplots_adjust(left=0.07, right=0.98, bottom=0.75 / height, top=1 - 0.6 / height, hspace=0.5, wspace=0.08)
+    for panel, part in zip(axes, by_column, strict=False):
+        panel.axhline(0, color=MUTED, linewidth=0.8)
+        is_numeric = part["value"].notna().all()
+        for number, (arm, line) in enumerate(part.groupby("arm", sort=False)):
+            x, style = (line["value"], "-") if is_numeric and len(line) > 1 else (np.arange(len(line)), "o")
+            panel.plot(x, line["effect"], style, color=COLOURS[number % len(COLOURS)], label=arm)
+            if style == "o":
+                names = [str(level)[:_LONGEST_LEVEL] for level in line["value" if is_numeric else "level"]]
+                crowded = sum(map(len, names)) > 30 * _PANELS_PER_ROW / n_across
+                panel.set_xticks(x, names, **({"rotation": 35, "ha": "right", "fontsize": 7.5} if crowded else {}))
+                panel.set_xlim(-0.5, len(line) - 0.5)
+            else:
+                panel.xaxis.set_major_locator(MaxNLocator(5))
+        panel.set_title(part["name"].iloc[0][:_LONGEST_TITLE])
+    for panel in axes[len(by_column) :]:
+        panel.set_visible(False)
+    figure.text(0.01, 1 - 0.08 / height, label.replace("\n", " "), va="top", color=MUTED)
+    if table["arm"].nunique() > 1:
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="lower center", ncols=4)
     return figure

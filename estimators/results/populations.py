@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...columns import labels
-from ...core.arrays import Floats
-from ...core.rounding import rounded_moments, rounded_share
-from ...spec.disclosure import Disclosure
-from ...terms.encoding import RARE, SMALLEST_LEVEL
+from ..columns import labels
+from ..core.arrays import Floats
+from ..core.rounding import rounded_moments, rounded_share
+from ..spec.disclosure import Disclosure
+from ..terms.encoding import RARE, SMALLEST_LEVEL
 
 _NUMBERS = ["run_mean", "run_sd", "mean", "sd", "difference"]
 _DECIMALS_OF_A_SHARE = 3  # more would give away the count that it is a share of

@@ -1,1 +1,0 @@
-"""External validation: the results of a frozen rule in patients that it was not fitted on."""

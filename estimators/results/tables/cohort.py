@@ -1,0 +1,193 @@
+"""Who was analysed, and whether the arms can be compared: Table 1, balance, support and the nuisance models."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...columns.labels import text
+from ...core.arrays import Floats, Ints, column_moments
+from ...data.sampling import Sampling
+from ...nuisance.auto.stack import MEMBERS
+from ..results import Results
+from .columns import table
+from .protection import protect_count, secret_columns, secret_stages, secret_terms
+
+_LEAST_SD = 1e-9  # so that a term that is constant within the arms does not divide by zero
+
+
+# Who was analysed
+
+
+def characteristics_table(results: Results) -> pd.DataFrame:
+    """A number's mean and standard deviation, and a level's count and share, in the data's own columns."""
+    lines = table(
+        "characteristics",
+        (part for index in range(len(results.stages)) for part in _stage_characteristics(results, index)),
+    )
+    secret = [secret_columns(results, index) for index in range(len(results.stages))]
+    keys = zip(lines["stage"], lines["column"], strict=True)
+    hidden = pd.Series([column in secret[stage - 1] for stage, column in keys], dtype=bool)
+    hidden |= lines["stage"].isin(secret_stages(results)) & lines["level"].notna()
+    lines.loc[hidden, ["rows", "mean", "sd", "weighted_mean", "weighted_sd"]] = np.nan
+    return lines
+
+
+def _stage_characteristics(results: Results, index: int) -> Iterator[dict[str, Any]]:
+    design = results.design(index)
+    stage, encoding = design.data, design.data.sources.encoding
+    observed = design.received * design.cohort.sampling.weights
+    to_population = results.to_population(index)
+    weighted = design.received * design.weight * to_population
+    observed, weighted = (weights / weights.sum(axis=1, keepdims=True) for weights in (observed, weighted))
+
+    for name in stage.sources.held:
+        values = stage.sources.values(name, stage.covariates)
+        line = {"stage": index + 1, "column": name, "arm": [text(arm) for arm in stage.arms]}
+        levels = ("0", "1") if name in encoding.flags else encoding.levels.get(name)
+        if levels is None:
+            yield line | _moments(values, observed, "") | _moments(values, weighted, "weighted_")
+        for position, level in enumerate(levels or ()):
+            has = 1.0 * (values == position)
+            rows = (design.received @ has / design.sampling.n_imputations).round()
+            yield line | {"level": level, "rows": rows, "mean": observed @ has, "weighted_mean": weighted @ has}
+
+
+def _moments(values: Floats, shares: Floats, prefix: str) -> dict[str, Floats]:
+    centred = values - values.mean()
+    mean = shares @ centred
+    return {f"{prefix}mean": values.mean() + mean, f"{prefix}sd": np.sqrt(np.maximum(shares @ centred**2 - mean**2, 0))}
+
+
+def details_table(results: Results) -> pd.DataFrame:
+    """The numbers of patients and visits, where rows are visits, and then the method's own figures."""
+    of_visits = _visit_details(results)
+    parts = []
+    for number, stage in enumerate(results.stages, 1):
+        details = of_visits | dict(stage.sandwich.details)
+        parts += [{"stage": number, "name": name, "value": value} for name, value in details.items()]
+    return table("details", parts)
+
+
+def visits_per_patient(sampling: Sampling) -> Ints | None:
+    """Each patient's number of visits; None if rows are not visits."""
+    if sampling.visits is None:
+        return None
+    first_copy = sampling.each_imputation()[0]
+    return np.unique(sampling.visits.patient[first_copy], return_counts=True)[1]
+
+
+def _visit_details(results: Results) -> dict[str, float]:
+    n_visits = visits_per_patient(results.cohort.sampling)
+    if n_visits is None:
+        return {}
+    lower, median, upper = np.quantile(n_visits, [0.25, 0.5, 0.75])
+    return {
+        "patients": protect_count(len(n_visits), results),
+        "patients with one visit": protect_count(int(np.sum(n_visits == 1)), results),
+        "visits per patient, lower quartile": lower,
+        "visits per patient, median": median,
+        "visits per patient, upper quartile": upper,
+    }
+
+
+# Whether the arms can be compared
+
+
+def balance_table(results: Results) -> pd.DataFrame:
+    """Standardised mean differences from the reference arm, before and after inverse-propensity weighting.
+
+    Overlap weights would balance every term of a logistic model exactly, and so show nothing.
+    """
+    parts = []
+    for index in range(len(results.stages)):
+        parts += _stage_balance(results, index)
+    return table("balance", parts)
+
+
+def _stage_balance(results: Results, index: int) -> list[dict[str, Any]]:
+    """One part of the table for each arm after the reference."""
+    design = results.design(index)
+    basis = design.basis
+    # The plan's own terms: not the intercept, which comes first, nor added squares and splines.
+    columns = 1 + np.flatnonzero(basis.source < len(design.data.covariates.names))
+    if not len(columns):
+        return []
+    to_population = results.to_population(index)
+    arm_weights = design.received * design.weight  # (arms, rows)
+    moments = [column_moments(basis.z, weights) for weights in arm_weights]
+    means = [mean[columns] for mean, _ in moments]
+    variances = [variance[columns] for _, variance in moments]
+    weighted_means = [(weights @ basis.z / weights.sum())[columns] for weights in arm_weights * to_population]
+    terms = [basis.names[column] for column in columns]
+    is_secret = np.isin(terms, list(secret_terms(results, index)))  # a difference's digits would give the counts
+    parts = []
+    for arm in range(1, design.n_arms):
+        pooled_sd = np.maximum(np.sqrt((variances[0] + variances[arm]) / 2), _LEAST_SD)
+        pooled_sd[is_secret] = np.nan
+        part = {
+            "stage": index + 1,
+            "arm": text(design.data.arms[arm]),
+            "term": terms,
+            "unweighted": (means[arm] - means[0]) / pooled_sd,
+            "weighted": (weighted_means[arm] - weighted_means[0]) / pooled_sd,
+        }
+        parts.append(part)
+    return parts
+
+
+def nuisance_table(results: Results) -> pd.DataFrame:
+    """A line for each model that `auto` or `ensemble` chose."""
+    parts = []
+    for number, (data, stage) in enumerate(zip(results.cohort.stages, results.stages, strict=True), 1):
+        for choice in stage.learned.choices:
+            part = {
+                "stage": number,
+                "model": choice.model,
+                "arm": text(data.arms[choice.arm]) if choice.arm else None,
+                "chosen": "stack" if choice.flexible else "simple",
+                "lack_of_fit": choice.lack_of_fit,
+                "simple_explains": choice.simple_explains,
+                "stack_explains": choice.stack_explains,
+            }
+            parts.append(
+                part | {f"{name}_weight": weight for name, weight in zip(MEMBERS, choice.weights, strict=True)}
+            )
+    return table("nuisance_models", parts)
+
+
+def shape_balance_table(results: Results) -> pd.DataFrame:
+    """Standardised differences in squares and steps. The means have a table of their own."""
+    parts = []
+    for number, (data, stage) in enumerate(zip(results.cohort.stages, results.stages, strict=True), 1):
+        secret = secret_terms(results, number - 1)
+        lines = [line for line in stage.overlap.balance if line.kind != "mean"]
+        lines = [line for line in lines if line.kind == "step" or line.covariate not in secret]
+        part = {name: [getattr(line, name) for line in lines] for name in ("term", "kind", "unweighted", "weighted")}
+        if lines:
+            parts.append(part | {"stage": number, "arm": [text(data.arms[line.arm]) for line in lines]})
+    return table("shape_balance", parts)
+
+
+def support_table(results: Results) -> pd.DataFrame:
+    """Each region's size, and the shares of its rows that received and are recommended the arm that it lacks."""
+    parts = []
+    for index, stage in enumerate(results.stages):
+        for found in stage.overlap.unsupported:
+            is_recommended = results.recommended(index)[found.members] == found.arm
+            part = {
+                "stage": index + 1,
+                "arm": text(found.region.arm),
+                "region": found.region.describe(),
+                "rows": found.n_rows,
+                "received": found.received,
+                "recommended": is_recommended.sum() / max(len(is_recommended), 1),  # trimming may have left no row
+            }
+            parts.append(part)
+    regions = table("support", parts)
+    disclosure = results.disclosure
+    for name in ("received", "recommended"):  # a share is a count in disguise
+        rarer = np.minimum(regions[name], 1 - regions[name]) * regions["rows"]
+        regions[name] = regions[name].mask(disclosure.small(rarer.round()))
+    return disclosure.blank(regions, rows=disclosure.small(regions["rows"]))

@@ -1,0 +1,247 @@
+"""Each arm's effect on average, by quarter of baseline risk, and as the protocol prespecified."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...columns.labels import text
+from ...core.arrays import Flags, Floats
+from ...core.errors import DataError
+from ...data.grouping import Grouping
+from ...data.sampling import Sampling
+from ...data.scores import Mean, Scores, subgroup_size, supports_interval
+from ...data.stage_design import StageDesign
+from ...inference.average_effects import ArmMeans
+from ...nuisance.balance import tilt
+from ...numerics.score_test import score_test
+from ..policies import PolicyName, untailored
+from ..results import Results
+from .columns import table
+from .protection import protect_groups
+
+DOUBLY_ROBUST = "doubly robust"
+_QUARTILES = np.array([0.25, 0.5, 0.75])
+
+
+# On average, by each of the estimators that a reviewer expects side by side
+
+
+def average_table(results: Results) -> pd.DataFrame:
+    """Each arm against the reference. Before the last stage, the later stages follow the rule."""
+    parts = []
+    for index in range(len(results.stages)):
+        later = results.stages[index + 1].fit.pseudo_outcome if index + 1 < len(results.stages) else None
+        stage = StageDesign(results.sample, index, later)
+        has_ratio = results.cohort.outcome.recorded.min() >= 0  # else its zero means nothing
+        for estimator, scores, sampling in _estimators(results, stage):
+            for arm in range(1, stage.n_arms):
+                line = {"stage": index + 1, "arm": text(stage.data.arms[arm]), "estimator": estimator}
+                parts += [line | effect for effect in _effects(scores[arm], scores[0], sampling, results, has_ratio)]
+    return table("average_effects", parts)
+
+
+def doubly_robust(averages: pd.DataFrame, measure: str = "difference") -> pd.DataFrame:
+    """The lines of that table which the report's sentences go by."""
+    return averages[(averages["estimator"] == DOUBLY_ROBUST) & (averages["measure"] == measure)]
+
+
+def _estimators(results: Results, stage: StageDesign) -> Iterator[tuple[str, Floats, Sampling]]:
+    """Each estimator's name, its scores, and the population that they are averaged over."""
+    population = results.population_at(stage.index)
+    propensity = results.stages[stage.index].overlap.propensity
+    means = ArmMeans(stage, propensity, population.weights)
+    yield "crude", means.crude(), stage.sampling
+    with suppress(DataError):
+        if (scores := means.regression()) is not None:
+            yield "regression", scores, population
+    yield "weighted", means.weighted(), population
+    # A single decision's are kept, so that the outcome model is fitted once.
+    scores = (results.first_scores if len(results.stages) == 1 else results.robust_scores(stage)).by_arm
+    if scores is None:
+        return
+    yield DOUBLY_ROBUST, scores, population
+    # Site weights stand in for patients whom the overlap population leaves out.
+    can_reweight = np.ptp(propensity, axis=1).any() and stage.nuisances.site_weights is None
+    if results.inference.population == "everybody" and can_reweight:
+        overlap = population.weighted_by(tilt(propensity, "overlap"))
+        yield f"{DOUBLY_ROBUST}, overlap population", scores, overlap
+
+
+def _effects(
+    of_arm: Floats, of_reference: Floats, sampling: Sampling, results: Results, has_ratio: bool
+) -> Iterator[dict[str, Any]]:
+    difference = Scores(of_arm - of_reference, sampling, results.inference).mean()
+    yield {"measure": "difference"} | vars(difference)
+    if has_ratio and (
+        ratio := Scores(of_arm, sampling, results.inference).ratio_to(Scores(of_reference, sampling, results.inference))
+    ):
+        estimate, low, high = ratio
+        yield {"measure": "ratio", "estimate": estimate, "low": low, "high": high}
+
+
+# By quarter of baseline risk, as the PATH statement asks (Kent et al. 2020)
+
+
+def risk_table(results: Results) -> pd.DataFrame:
+    """Each arm's doubly robust benefit and ratio, by quarter of the outlook on the reference arm, best first."""
+    quarters = _quarters(results)
+    arms = range(1, len(results.cohort.stages[0].arms))
+    parts = [
+        _quarter_line(results, arm, members) | {"quarter": k} for arm in arms for k, members in enumerate(quarters, 1)
+    ]
+    return protect_groups(table("risk_groups", parts), results, partition_keys=("arm",))
+
+
+def risk_gradient(results: Results, arm: int) -> Mean | None:
+    """An arm's benefit in the last quarter less that in the first; None if there are no quarters."""
+    quarters, held_out = _quarters(results), results.held_out
+    if not quarters or held_out is None:
+        return None
+    benefit = results.cohort.outcome.direction * (held_out.arm_scores[0][arm] - held_out.arm_scores[0][0])
+    first, last = (results.scored(benefit).of_group(members) for members in (quarters[0], quarters[-1]))
+    unseen = [*_unseen_events(results, arm, quarters[0]), *_unseen_events(results, arm, quarters[-1])]
+    return (last - first).mean().widened(results.inference.level, *unseen)
+
+
+def _quarters(results: Results) -> list[Flags]:
+    """By the held-out expected outcome on the reference arm; none unless all four can have an interval."""
+    held_out = results.held_out
+    if held_out is None or held_out.absolute is None or not results.cohort.stages[0].covariates.names:
+        return []
+    sampling = results.population
+    risk = -results.cohort.outcome.direction * held_out.absolute.reference
+    quarter = np.quantile(risk, _QUARTILES, weights=sampling.weights, method="inverted_cdf").searchsorted(risk)
+    quarters = [quarter == k for k in range(len(_QUARTILES) + 1)]
+    return quarters if all(supports_interval(members, sampling) for members in quarters) else []
+
+
+def _quarter_line(results: Results, arm: int, members: Flags) -> dict[str, Any]:
+    held_out, outcome, sampling = results.held_out, results.cohort.outcome, results.population
+    assert held_out is not None and held_out.absolute is not None
+    scores = outcome.direction * (results.arm_scores[arm] - results.arm_scores[0])
+    benefit = results.scored(scores).mean(members)
+    benefit = benefit.widened(results.inference.level, *_unseen_events(results, arm, members))
+    line = asdict(benefit) | {
+        "rows": subgroup_size(members, sampling),
+        "predicted_reference": np.average(held_out.absolute.reference, weights=sampling.weights * members),
+    }
+    # Only a risk has a number needed to treat, and its interval is unbounded unless the benefit is clear.
+    if outcome.declared.is_risk and benefit.low > 0:
+        line["needed_to_treat"] = 1 / benefit.estimate
+    return line | _arms_in_group(results, arm, members)
+
+
+def _arms_in_group(results: Results, arm: int, members: Flags) -> dict[str, Any]:
+    """A group's doubly robust mean under an arm and under the reference, and their ratio where that has a meaning."""
+    sampling = results.population.take(np.flatnonzero(members))
+    on_reference, on_arm = results.arm_scores[[0, arm]][:, members]
+    outcome = results.cohort.outcome
+    means = np.average([on_reference, on_arm], axis=1, weights=sampling.weights)
+    if outcome.has_ratios:  # with no events, a doubly robust mean can fall just below zero
+        means = means.clip(0, 1 if outcome.declared.is_risk else None)
+    line = {"arm": text(results.cohort.stages[0].arms[arm]), "on_reference": means[0], "on_arm": means[1]}
+    ratio = Scores(on_arm, sampling, results.inference).ratio_to(Scores(on_reference, sampling, results.inference))
+    if ratio and _has_ratio(results, arm, members):
+        line |= dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True))
+    return line
+
+
+def _unseen_events(results: Results, arm: int, members: Flags) -> list[float]:
+    """For the reference and an arm in a group: the standard error that its few events do not show, or else zero."""
+    cohort = results.cohort
+    received = cohort.stages[0].arm
+    return [cohort.outcome.unseen_events(members & (received == k), cohort.sampling.n_imputations) for k in (0, arm)]
+
+
+def _has_ratio(results: Results, arm: int, members: Flags) -> bool:
+    """Whether a ratio has a meaning, and both arms have events enough for one."""
+    return bool(results.cohort.outcome.recorded.min() >= 0) and not any(_unseen_events(results, arm, members))
+
+
+# What the protocol named in advance
+
+
+def planned_subgroup_table(results: Results) -> pd.DataFrame:
+    """Each arm against the reference in each subgroup, with the tests that the groups' effects are all the same."""
+    arms = range(1, len(results.cohort.stages[0].arms))
+    parts = [line for grouping in results.groupings for arm in arms for line in _planned_lines(results, grouping, arm)]
+    return protect_groups(table("planned_subgroups", parts), results, partition_keys=("by", "arm"))
+
+
+def _planned_lines(results: Results, grouping: Grouping, arm: int) -> Iterator[dict[str, Any]]:
+    sampling, received = results.population, results.cohort.stages[0].arm
+    groups = {title: grouping.group == position for position, title in enumerate(grouping.titles)}
+    groups = {
+        title: members
+        for title, members in groups.items()
+        if supports_interval(members, sampling) and {0, arm} <= set(np.unique(received[members]).tolist())
+    }
+    on_reference, on_arm = results.arm_scores[[0, arm]]
+    tests = _interaction_tests(results, arm, list(groups.values()))
+    for title, members in groups.items():
+        difference = results.scored(on_arm - on_reference).mean(members)
+        difference = difference.widened(results.inference.level, *_unseen_events(results, arm, members))
+        line = {"by": grouping.column, "group": title, "rows": subgroup_size(members, sampling)}
+        yield line | _arms_in_group(results, arm, members) | asdict(difference) | tests
+
+
+def _interaction_tests(results: Results, arm: int, groups: list[Flags]) -> dict[str, float]:
+    """Robust tests that the groups share one difference, and one ratio; none if some arm of one has few events."""
+    if len(groups) < 2 or any(any(_unseen_events(results, arm, members)) for members in groups):
+        return {}
+    sampling = results.population
+    weights = sampling.weights
+
+    def p_value(by_group: Floats) -> float:
+        return score_test(((by_group[1:] - by_group[0]) * weights).T, sampling.cluster, sampling.imputation).p
+
+    scores = np.array(
+        [[results.scored(results.arm_scores[k]).of_group(rows).values for rows in groups] for k in (arm, 0)]
+    )
+    tests = {"p_difference": p_value(scores[0] - scores[1])}
+    means = np.average(scores, axis=2, weights=weights, keepdims=True)
+    if _has_ratio(results, arm, groups[0]) and (means > 0).all():
+        of_logs = np.log(means) + scores / means
+        tests["p_ratio"] = p_value(of_logs[0] - of_logs[1])
+    return tests
+
+
+def secondary_table(results: Results) -> pd.DataFrame:
+    """Each secondary outcome's mean under each policy, and its difference from that under the reference arm."""
+    if not results.secondary:
+        return table("secondary", [])
+    sampling, inference = results.population, results.inference
+    n_arms = len(results.cohort.stages[0].arms)
+    # The share of patients to whom each policy gives each arm: the mean of scores that are that arm's indicator.
+    indicators = (np.eye(n_arms)[arm, :, None].repeat(sampling.n_rows, axis=1) for arm in range(n_arms))
+    shares = np.transpose([[scores.mean() for _, scores in _policies(results, each)] for each in indicators])
+    parts = []
+    for secondary in results.secondary:
+        if secondary.fixed is None:
+            continue
+        unseen = np.array(secondary.unseen_events)
+        for (policy, scores), share in zip(_policies(results, secondary.fixed), shares, strict=True):
+            mean = results.scored(scores).mean().widened(inference.level, *(share * unseen))
+            difference = results.scored(scores - secondary.fixed[0]).mean()
+            difference = difference.widened(inference.level, *((share - np.eye(n_arms)[0]) * unseen))
+            line = {"column": secondary.column, "policy": policy.name} | asdict(mean)
+            if secondary.counts_events:
+                line |= {"estimate": max(mean.estimate, 0), "low": max(mean.low, 0)}
+            limits = {"difference_low": difference.low, "difference_high": difference.high}
+            parts.append(line | {"difference": difference.estimate} | limits)
+    return table("secondary", parts)
+
+
+def _policies(results: Results, by_arm: Floats) -> list[tuple[PolicyName, Floats]]:
+    """The held-out rule, if there is one; each arm for everybody; and under a capacity, each arm at random."""
+    arms = results.cohort.stages[0].arms
+    policies = {PolicyName("always", (arm,)): scores for arm, scores in zip(arms, by_arm, strict=True)}
+    if held_out := results.held_out:
+        of_rule = by_arm[held_out.choices[0], np.arange(by_arm.shape[1])]
+        rivals = untailored(by_arm, held_out.capacity, results.sample, results.population)
+        policies = {PolicyName("rule"): of_rule} | policies | {each.policy: each.scores for each in rivals}
+    return list(policies.items())
