@@ -6,7 +6,7 @@ so an old plan gets today's defaults. This lies below `schemas/` because a `Rule
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from .errors import BlipflowWarning
 
@@ -14,17 +14,41 @@ Format = Literal[3]
 FORMAT: Format = 3
 _EARLIER_FORMATS = (1, 2)
 
-# By a plan's section: each key that is gone, with the value that now always applies, and what that value does.
-_OF_A_METHOD = {
-    "rounding": ("auto", "a rule's knots, thresholds and cut-off are always rounded"),
-    "decisions": ("absolute", "patients are always ranked by absolute benefit"),
+
+class RetiredKey(NamedTuple):
+    """A key of a plan that is gone."""
+
+    todays_value: str | None  # that asked for what now always happens
+    meaning: str  # what that is
+    had_other_values: bool = True  # if not, another value was an error, and stays one
+
+
+_GRID = RetiredKey(
+    None, "the penalties to try are chosen for you (in pdr and pdwols, ask for a lasso by `penalty: lasso`)"
+)
+_SEARCH = RetiredKey(None, "the size of the search is chosen for you")
+_ONE_VARIANT = {"variant": RetiredKey("default", "this method has only one", had_other_values=False)}
+_OF_EVERY_METHOD = {
+    "rounding": RetiredKey("auto", "a rule's knots, thresholds and cut-off are always rounded"),
+    "decisions": RetiredKey("absolute", "patients are always ranked by absolute benefit"),
+    "grid_size": _GRID,
+    "grid_ratio": _GRID,
 }
-_RETIRED_KEYS = {
-    "data": {"leading_zeros": ("auto", "values such as 01 are codes, unless the term is written as in I(x)")},
-    "method": _OF_A_METHOD,
-    "compare": _OF_A_METHOD,
-    "missing": {"imputation_model": ("auto", "imputation always allows for a bend that the data show")},
+_BY_METHOD = {
+    "policy_tree": _ONE_VARIANT,
+    "r_learner": _ONE_VARIANT,
+    "value_search": {
+        "penalty": RetiredKey("none", "value search selects nothing", had_other_values=False),
+        "population": _SEARCH,
+        "generations": _SEARCH,
+        "bandwidth": RetiredKey(None, "the kernel's bandwidth is chosen by leave-one-out error"),
+    },
 }
+_BY_SECTION = {
+    "data": {"leading_zeros": RetiredKey("auto", "values such as 01 are codes, unless the term is written as in I(x)")},
+    "missing": {"imputation_model": RetiredKey("auto", "imputation always allows for a bend that the data show")},
+}
+_METHOD_SECTIONS = "method", "compare"
 
 
 class LaterFormatError(ValueError):
@@ -48,7 +72,14 @@ def upgrade_plan(given: Any) -> Any:
     plan = upgrade_record(given)
     if given.get("format_version") == 1:
         _warn("`format_version: 1` no longer chooses the defaults: what the plan leaves out gets today's. Delete it.")
-    return plan | {name: _without_retired_keys(name, plan[name]) for name in _RETIRED_KEYS if name in plan}
+    return plan | {
+        name: _without_retired_keys(name, plan[name]) for name in (*_BY_SECTION, *_METHOD_SECTIONS) if name in plan
+    }
+
+
+def retired_options(method: object) -> dict[str, RetiredKey]:
+    """The options that are gone from the method of this name."""
+    return _OF_EVERY_METHOD | _BY_METHOD.get(str(method), {})
 
 
 def _without_retired_keys(name: str, section: Any) -> Any:
@@ -57,11 +88,15 @@ def _without_retired_keys(name: str, section: Any) -> Any:
         return [_without_retired_keys(name, item) for item in section]
     if not isinstance(section, Mapping):
         return section
-    retired = _RETIRED_KEYS[name]
-    for key, (todays_value, meaning) in retired.items():
-        if section.get(key, todays_value) != todays_value:
-            _warn(f"`{name}.{key}` is no longer an option, and is ignored: {meaning}. Delete it.")
-    return {key: value for key, value in section.items() if key not in retired}
+    retired = retired_options(section.get("name")) if name in _METHOD_SECTIONS else _BY_SECTION[name]
+    kept = {}
+    for key, value in section.items():
+        gone = retired.get(key)
+        if gone is None or (value != gone.todays_value and not gone.had_other_values):
+            kept[key] = value
+        elif value != gone.todays_value:
+            _warn(f"`{name}.{key}` is no longer an option, and is ignored: {gone.meaning}. Delete it.")
+    return kept
 
 
 def _warn(message: str) -> None:

@@ -254,7 +254,9 @@ WARNINGS: dict[str, str | dict[str, str]] = {
         "stopped": "The path stopped converging after {solved} penalties; the rest were not tried.",
         "skipped": "The paper's algorithm did not converge at {failed} of {penalties} penalties, which were skipped.",
     },
-    "lambda_at_grid_end": "The smallest penalty tried was chosen, so modifiers may be missing. Lower `grid_ratio`.",
+    "lambda_at_grid_end": (
+        "The smallest penalty tried was chosen, so modifiers may be missing. Compare the fit with `penalty: none`."
+    ),
     "refit_failed": (
         "The selected model did not converge without its penalty, so the rule keeps the shrunken coefficients."
     ),

@@ -1,13 +1,14 @@
 """The options that every method has, and the marks that tell the cache which step first reads an option."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ..core.errors import PlanError, quoted
 from ..core.options import Options
 from ..core.scale import Scale
+from ..core.upgrade import retired_options
 from ..data.nonlinear_terms import Baseline
 from ..spec.outcome import Outcome
 from ..spec.specification import Stacking, stacking_of
@@ -24,12 +25,9 @@ class From:
 
 
 Variant = Annotated[Literal["default", "paper"], From("treatment model")]
-OnlyVariant = Annotated[Literal["default"], From("treatment model")]
 BaselineChoice = Literal["auto", "ensemble", "linear", "squares", "splines"]
 ExposureMode = Annotated[Literal["auto", "rate", "offset"], From("initial")]
 RateMode = Annotated[Literal["auto", "rate"], From("initial")]
-GridSize = Annotated[Annotated[int, Field(ge=2, le=1000)] | None, From("path")]
-GridRatio = Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("path")]
 
 
 class MethodOptions(Options):
@@ -58,6 +56,14 @@ class MethodOptions(Options):
     baseline: BaselineChoice = "auto"
     """The treatment-free model. `auto` is linear, with a stack of flexible learners' prediction as one more column if
     that clearly predicts better; `ensemble` always has it. `squares` and `splines` are of continuous covariates."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_retired_options(cls, given: Any) -> Any:
+        for key, retired in retired_options(cls.model_fields["name"].default).items():
+            if isinstance(given, dict) and key in given:
+                raise ValueError(f"`{key}` is no longer an option: {retired.meaning}. Delete it.")
+        return given
 
     @property
     def paper(self) -> bool:

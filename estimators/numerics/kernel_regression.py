@@ -10,19 +10,16 @@ _MULTIPLES = 0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 4  # of the usual bandwidth
 _MOST_ANCHORS = 1000
 
 
-def kernel_smooth(
-    z: Floats, categorical: Flags, values: Floats, members: Ints, multiple: float | None
-) -> tuple[Floats, float]:
+def kernel_smooth(z: Floats, categorical: Flags, values: Floats, members: Ints) -> tuple[Floats, float]:
     """Every row's prediction from the `values` of the `members`, and the multiple of the usual bandwidth.
 
     The members must be in random order. Only the first 1,000 are averaged over, so the cost is linear in the rows.
-    If no multiple is given, it is chosen by leave-one-out error.
+    The multiple is chosen by leave-one-out error.
     """
     z = z * np.sqrt(1 - 1 / len(z))  # in SDs with divisor n - 1
     anchors = members[:_MOST_ANCHORS]
     regression = KernelRegression(z[anchors], categorical, values[anchors], np.ones(len(anchors)))
-    if multiple is None:
-        multiple = regression.best_multiple(anchors)
+    multiple = regression.best_multiple(anchors)
     # A member that is no anchor still counts for itself, as one among all the members.
     own_log_weight = np.full(len(z), -np.inf)
     own_log_weight[members[_MOST_ANCHORS:]] = np.log(len(anchors) / len(members))

@@ -9,13 +9,15 @@ import pytest
 from helpers import FORMAT_1_RUNS, PLAN, write_study
 
 from blipflow.cli import main
-from blipflow.estimators import BlipflowWarning, PlanError, Rule
+from blipflow.estimators import PDR, BlipflowWarning, PlanError, PolicyTree, Rule, ValueSearch
 from blipflow.schemas import Plan
 from blipflow.tasks.runs.folder import RunFolder
 
 RETIRED = [  # each with the value that is gone, and the one that always applies
     ("method", "rounding", "none", "auto"),
     ("method", "decisions", "effect", "absolute"),
+    ("method", "grid_size", 20, None),
+    ("method", "grid_ratio", 0.1, None),
     ("data", "leading_zeros", "numbers", "auto"),
     ("missing", "imputation_model", "linear", "auto"),
 ]
@@ -43,9 +45,46 @@ def test_so_is_one_of_a_compared_method():
     assert plan == Plan.parse(PLAN | {"compare": ["c_learning", "a_learning"]})
 
 
-def test_in_todays_format_a_retired_key_is_unknown():
-    with pytest.raises(PlanError, match="unknown key 'rounding'"):
-        Plan.parse(with_key("method", "rounding", "auto") | {"format_version": 3})
+@pytest.mark.parametrize("key", ["population", "generations", "bandwidth"])
+def test_so_is_a_setting_of_the_search(key):
+    with pytest.warns(BlipflowWarning, match=f"`method.{key}` is no longer an option, and is ignored"):
+        plan = Plan.parse(PLAN | {"method": {"name": "value_search", "smooth": False, key: 20}})
+    assert plan == Plan.parse(PLAN | {"method": {"name": "value_search", "smooth": False}})
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "only", "other"),
+    [
+        ("policy_tree", "variant", "default", "paper"),
+        ("r_learner", "variant", "default", "paper"),
+        ("value_search", "penalty", "none", "lasso"),
+    ],
+)
+def test_an_option_that_had_one_value_is_dropped_and_another_value_is_still_refused(name, key, only, other):
+    stored = PLAN | {"format_version": 2, "method": {"name": name, key: only}, "compare": [{"name": name, key: only}]}
+    with warnings.catch_warnings(action="error"):
+        assert Plan.parse(stored) == Plan.parse(PLAN | {"method": name, "compare": [name]})
+    with pytest.raises(PlanError, match=f"`{key}` is no longer an option"):
+        Plan.parse(PLAN | {"method": {"name": name, key: other}})
+
+
+def test_other_methods_keep_those_options():
+    plan = Plan.parse(PLAN | {"format_version": 2, "method": {"name": "pdr", "variant": "paper", "penalty": "none"}})
+    assert (plan.method.variant, plan.method.penalty) == ("paper", "none")
+
+
+def test_in_todays_format_a_retired_option_is_refused_with_the_step_to_take():
+    with pytest.raises(PlanError, match=r"`grid_size` is no longer an option: .*`penalty: lasso`.*Delete it"):
+        Plan.parse(with_key("method", "grid_size", 20) | {"format_version": 3})
+
+
+@pytest.mark.parametrize(
+    ("estimator", "key", "value"),
+    [(PDR, "grid_ratio", 0.1), (ValueSearch, "generations", 5), (PolicyTree, "variant", "default")],
+)
+def test_so_it_is_in_python(estimator, key, value):
+    with pytest.raises(PlanError, match=f"`{key}` is no longer an option: .*Delete it"):
+        estimator(outcome="count", better="higher", **{key: value})
 
 
 def test_format_1_gets_todays_defaults_and_keeps_what_it_states():

@@ -57,7 +57,7 @@ class BenefitScoreMethod(PenalizedMethod[BenefitScoreOptions]):
         if conflict:
             raise PlanError(f"{conflict}. Change the method's options.")
         if not self.capabilities.has_path:
-            unused = ["penalty_factors", "grid_size", "grid_ratio", "alpha"]
+            unused = ["penalty_factors", "alpha"]
             if self._loss not in HINGE_LOSSES:  # there it sets the cost
                 unused.append("fixed_penalty")
             refuse_unused(self.options, "on a score without a lasso", *unused)

@@ -8,7 +8,7 @@ from pydantic import Field
 from ...core.arrays import Floats
 from ...core.scale import Scale
 from ...spec.outcome import Outcome
-from ..options import From, GridRatio, GridSize, MethodOptions, RateMode, Variant
+from ..options import From, MethodOptions, RateMode, Variant
 from .losses import HINGE_LOSSES, LossName
 
 RowFunction = Callable[[Floats, Floats], Floats]
@@ -52,12 +52,6 @@ class BenefitScoreOptions(MethodOptions):
 
     fixed_penalty: Annotated[Annotated[float, Field(gt=0)] | None, From("path")] = None
     """A penalty to use in place of cross-validation. For hinge losses it is one over the cost."""
-
-    grid_size: GridSize = None
-    """The number of penalties tried. Default: 40."""
-
-    grid_ratio: GridRatio = None
-    """The smallest penalty as a share of the largest. Default: 0.008."""
 
     @property
     def penalized(self) -> bool:

@@ -28,8 +28,7 @@ from .losses import EFFECT_SCALES, HINGE_LOSSES, LIKELIHOODS, treatment_effect
 from .options import BenefitScoreOptions
 from .problem import Problem
 
-_GRID_SIZE = 40
-_GRID_RATIO = 0.008
+_GRID = Grid(40, 0.008)
 _LEVEL_FOR_A_STACK = 0.001  # of the logistic model's check; here a false alarm costs precision
 
 
@@ -47,9 +46,6 @@ class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
         super().__init__(options, stage, seed)
         self.loss_name = options.loss_for(stage.outcome.declared)
         self.augments = options.augments(stage.outcome.declared, stage.has_flexible_baseline)
-        self.grid: Floats | Grid = Grid(options.grid_size or _GRID_SIZE, options.grid_ratio or _GRID_RATIO)
-        if options.fixed_penalty:
-            self.grid = np.array([options.fixed_penalty])
         self.linear_score = LinearScore(options, self.stage)
 
     def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
@@ -91,7 +87,8 @@ class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
 
     def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
         """The lasso's or the elastic net's path."""
-        return self.linear_score.path(self._problem(nuisance, initial), self.grid)
+        fixed = self.options.fixed_penalty
+        return self.linear_score.path(self._problem(nuisance, initial), np.array([fixed]) if fixed else _GRID)
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """The penalty with the least cross-validated loss."""

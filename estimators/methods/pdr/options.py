@@ -3,13 +3,13 @@
 from typing import Annotated, Literal
 
 from ..forward.options import ForwardOptions
-from ..options import ExposureMode, From, GridRatio, GridSize, Variant
+from ..options import ExposureMode, From, Variant
 
 
 class PDROptions(ForwardOptions):
     """Penalized doubly robust rules for count and binary outcomes."""
 
-    lasso_options = "initial", "grid_size", "grid_ratio", "tuning", "refit"
+    lasso_options = "initial", "tuning", "refit"
 
     name: Literal["pdr"] = "pdr"  # pyright: ignore[reportIncompatibleVariableOverride]
 
@@ -28,13 +28,6 @@ class PDROptions(ForwardOptions):
     """How follow-up time is used. `auto` models rates, weighted by follow-up over its mean in like patients of the arm.
     `rate` weights them equally, which is biased if an event can end follow-up. `offset` puts log follow-up in the
     baseline, which is not doubly robust if follow-up depends on the arm."""
-
-    grid_size: GridSize = None
-    """The number of penalties tried. Default: 100 (50 beyond 100,000 rows)."""
-
-    grid_ratio: GridRatio = None
-    """The smallest penalty as a share of the largest. Default: 0.001, or 10 over the number of rows if less (0.0001 in
-    the paper's variant)."""
 
     tuning: Annotated[Literal["criterion", "cv", "cv_1se"], From("select")] = "criterion"
     """How the penalty is chosen: an information criterion, or five-fold cross-validation at its minimum

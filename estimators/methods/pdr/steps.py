@@ -83,8 +83,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         options = self.options
         if options.selects_forward and initial.full is not None:
             return forward_path(self.stage, self.glm(initial.weights), initial.full)
-        usual = _PAPER_GRID if options.paper else adaptive_grid(self.stage, size=100, ratio=1e-3)
-        grid = Grid(options.grid_size or usual.size, options.grid_ratio or usual.ratio)
+        grid = _PAPER_GRID if options.paper else adaptive_grid(self.stage, size=100, ratio=1e-3)
         glm = self.glm(initial.weights)
         return as_path(adaptive_lasso_path(self.stage, glm, initial.pilot, grid, paper=options.paper))
 

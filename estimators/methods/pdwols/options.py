@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from ..forward.options import ForwardOptions
-from ..options import From, GridRatio, GridSize, Variant
+from ..options import From, Variant
 
 _DEFAULT_ALPHA = 0.5
 
@@ -13,7 +13,7 @@ _DEFAULT_ALPHA = 0.5
 class PDWOLSOptions(ForwardOptions):
     """Penalized dynamic weighted least squares, for continuous outcomes."""
 
-    lasso_options = "penalize_main_effects", "centre_treatment", "grid_size", "grid_ratio", "tuning", "refit"
+    lasso_options = "penalize_main_effects", "centre_treatment", "tuning", "refit"
 
     name: Literal["pdwols"] = "pdwols"  # pyright: ignore[reportIncompatibleVariableOverride]
 
@@ -37,13 +37,6 @@ class PDWOLSOptions(ForwardOptions):
 
     standardize: Annotated[bool, From("path")] = False
     """In the paper's variant, standardise covariates and outcome first. Its tables do not."""
-
-    grid_size: GridSize = None
-    """The number of penalties tried. Default: 50 (100 in the paper's variant)."""
-
-    grid_ratio: GridRatio = None
-    """The smallest penalty as a share of the largest. Default: 1e-4, or 10 over the number of rows if less (1e-8 in
-    the paper's variant)."""
 
     tuning: Annotated[Literal["criterion", "cv"] | None, From("select")] = None
     """BIC of the refitted model, or cross-validation in five folds (four in the paper's variant, where it is

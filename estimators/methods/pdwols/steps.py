@@ -31,10 +31,9 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
     """pdWOLS on one decision. The lasso's λ is chosen in `LeastSquaresSteps.select`."""
 
     def __init__(self, options: PDWOLSOptions, stage: StageDesign, seed: int) -> None:
-        usual = _PAPER_GRID if options.paper else adaptive_grid(stage, size=50, ratio=1e-4)
         n_folds = PAPER_CV_FOLDS if options.paper else CV_FOLDS
         penalty = PenaltySettings(
-            grid=Grid(options.grid_size or usual.size, options.grid_ratio or usual.ratio),
+            grid=_PAPER_GRID if options.paper else adaptive_grid(stage, size=50, ratio=1e-4),
             cv_folds=n_folds if options.cross_validates else None,
             refits=options.refits,
         )

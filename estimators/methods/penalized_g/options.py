@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from ...data.nonlinear_terms import Baseline
-from ..options import BaselineChoice, ExposureMode, From, GridSize, MethodOptions, Variant
+from ..options import BaselineChoice, ExposureMode, From, MethodOptions, Variant
 from .correlation import Structure
 
 
@@ -38,9 +38,6 @@ class PenalizedGOptions(MethodOptions):
     the arm. `rate` weights them equally, which is biased if an event can end follow-up. `offset` weights them by
     follow-up, which is not doubly robust if follow-up depends on the arm."""
 
-    grid_size: GridSize = None
-    """The number of penalties tried. Default: 100."""
-
     dric: Annotated[Literal["package", "paper", "tripled"], From("path")] = "package"
     """In the paper's variant, the information criterion's penalty per term: as in the authors' `package`, as printed
     in the `paper`, or that `tripled`."""
@@ -65,11 +62,6 @@ class PenalizedGOptions(MethodOptions):
         if self.baseline in ("linear", "squares", "splines"):
             return super().baseline_form
         return "linear" if self.paper else "squares"
-
-    @property
-    def n_penalties(self) -> int:
-        """The number of penalties on the path."""
-        return self.grid_size or 100
 
     @property
     def refits(self) -> bool:

@@ -14,6 +14,7 @@ from .blocks import Blocks, store_blocks
 from .differences import DifferenceEquations
 from .minorization import MOST_STEPS, MinorizedFit, Penalty, minorize
 from .options import PenalizedGOptions
+from .wald_path import N_PENALTIES
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,9 @@ class PublishedAlgorithm:
 
     def path(self, initial: Initial) -> LambdaPath:
         """The fits at evenly spaced penalties from 1 down, each from the pilot. The losses are the criterion."""
-        size = self.options.n_penalties
         lambdas = []
         fits = []
-        for penalty in np.arange(size, 0, -1) / size:
+        for penalty in np.arange(N_PENALTIES, 0, -1) / N_PENALTIES:
             fit = self.fit(initial.pilot.coef, penalty)
             if fit is not None:
                 lambdas.append(penalty)
@@ -53,8 +53,8 @@ class PublishedAlgorithm:
         if not fits:
             raise ConvergenceError("The paper's algorithm converged at no penalty. Use the default variant.")
         notes = ()
-        if len(fits) < size:
-            notes = (Note("path_incomplete", cause="skipped", failed=size - len(fits), penalties=size),)
+        if len(fits) < N_PENALTIES:
+            notes = (Note("path_incomplete", cause="skipped", failed=N_PENALTIES - len(fits), penalties=N_PENALTIES),)
         coefs = np.array([fit.coef for fit in fits])
         return LambdaPath(np.array(lambdas), coefs, self.dric(fits, initial.weights), notes=notes)
 

@@ -60,7 +60,7 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
         estimates, covariance = self._candidate_estimates(nuisance, full)
         se = np.sqrt(covariance.diagonal())
         is_mcp = options.penalty == "mcp"
-        solved = wald_path(full.system, self._penalized, estimates, se, size=options.n_penalties, is_mcp=is_mcp)
+        solved = wald_path(full.system, self._penalized, estimates, se, is_mcp=is_mcp)
         solved.coefs[:, 0] += self.equations(nuisance).origin
         return as_path(solved)
 

@@ -11,14 +11,13 @@ from ...numerics.kernel.jit import compiled
 from ...numerics.kernel.path import PenalizedPath
 
 PENALTY_SHAPE = 3.7  # of both penalties (Fan and Li 2001)
+N_PENALTIES = 100
 _LEAST_TOP_PENALTY = 10  # a path runs from at least this down to 1
 _MOST_SWEEPS = 10_000
 
 
-def wald_path(
-    system: Floats, penalized: Flags, estimates: Floats, se: Floats, *, size: int, is_mcp: bool
-) -> PenalizedPath:
-    """The solutions of the system [M, b] at `size` penalties.
+def wald_path(system: Floats, penalized: Flags, estimates: Floats, se: Floats, *, is_mcp: bool) -> PenalizedPath:
+    """The solutions of the system [M, b] at each penalty.
 
     `estimates` and `se` are the penalized terms' unpenalized estimates, and their standard errors.
     """
@@ -35,7 +34,7 @@ def wald_path(
     factors = _with_floor(se**2, estimates) / np.maximum(np.abs(estimates), 1e-300)
     entry_penalties = np.abs(right_side / (matrix.diagonal() * factors))
     top = np.max(entry_penalties, initial=_LEAST_TOP_PENALTY)
-    lambdas = Grid(size, 1 / top).below(top)
+    lambdas = Grid(N_PENALTIES, 1 / top).below(top)
     tolerances = 1e-9 * np.maximum(se, 1e-4 * np.abs(estimates))
     solved = _solve_path(matrix, right_side, factors, lambdas, tolerances=tolerances, is_mcp=is_mcp)
 
@@ -43,7 +42,7 @@ def wald_path(
     coefs = np.empty((n_solved, len(penalized)))
     coefs[:, penalized] = solved
     coefs[:, free] = elimination[:, -1] - solved @ elimination[:, :-1].T
-    stopped_early = n_solved < size
+    stopped_early = n_solved < N_PENALTIES
     return PenalizedPath(lambdas[:n_solved], coefs, np.zeros(n_solved), stopped_early)
 
 

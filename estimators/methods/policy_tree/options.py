@@ -1,12 +1,12 @@
 """The options of a policy tree."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from ...core.scale import Scale
 from ...spec.outcome import Outcome
-from ..options import From, MethodOptions, OnlyVariant
+from ..options import From, MethodOptions
 
 _LEAST_LEAF = 20  # patients
 
@@ -16,8 +16,7 @@ class PolicyTreeOptions(MethodOptions):
 
     name: Literal["policy_tree"] = "policy_tree"  # pyright: ignore[reportIncompatibleVariableOverride]
 
-    variant: OnlyVariant = "default"  # pyright: ignore[reportIncompatibleVariableOverride]
-    """There is only one."""
+    variant: ClassVar[str] = "default"  # pyright: ignore[reportIncompatibleVariableOverride]
 
     depth: Annotated[Annotated[int, Field(ge=1, le=5)] | None, From("tune")] = None
     """The most questions that are asked of a patient. Default: from 0 to 3, by cross-validation."""

@@ -1,10 +1,10 @@
 """The options of the R-learner."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 from ...core.scale import Scale
 from ...spec.outcome import Outcome
-from ..options import MethodOptions, OnlyVariant
+from ..options import MethodOptions
 
 
 class RLearnerOptions(MethodOptions):
@@ -12,8 +12,7 @@ class RLearnerOptions(MethodOptions):
 
     name: Literal["r_learner"] = "r_learner"  # pyright: ignore[reportIncompatibleVariableOverride]
 
-    variant: OnlyVariant = "default"  # pyright: ignore[reportIncompatibleVariableOverride]
-    """There is only one."""
+    variant: ClassVar[str] = "default"  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def scale(self, outcome: Outcome) -> Scale:
         """A difference in means, risks or rates."""

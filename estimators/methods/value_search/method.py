@@ -42,11 +42,9 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
         super().check(specification)
         options = self.options
         if not options.has_kernel_pilot:
-            refuse_unused(options, "without a kernel pilot (`estimator: opt2` or `opt4`)", "pilot", "bandwidth")
+            refuse_unused(options, "without a kernel pilot (`estimator: opt2` or `opt4`)", "pilot")
         if options.rule is not None:
-            refuse_unused(
-                options, "on a given rule", "population", "generations", "capacity", "cutoff_quantile", "cost"
-            )
+            refuse_unused(options, "on a given rule", "capacity", "cutoff_quantile", "cost")
 
     def check_cohort(self, cohort: Cohort) -> None:
         """Also refuse main effects, or terms of a given rule, that the cohort does not have."""

@@ -2,8 +2,6 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
-
 from ...core.scale import Scale
 from ...data.cohort import Cohort
 from ...spec.outcome import Outcome
@@ -19,9 +17,6 @@ class ValueSearchOptions(MethodOptions):
 
     variant: Variant = "default"
     """`paper` is Aug-Improved-DR as published: `opt4`, a pilot of the outcome itself, and no smoothing or guard."""
-
-    penalty: Literal["none"] = "none"
-    """Value search selects nothing."""
 
     estimator: Annotated[EstimatorName | None, From("pilot")] = None
     """The estimator of a rule's value: inverse-probability weighted (`ipwe`), normalised (`nipwe`), augmented
@@ -39,18 +34,9 @@ class ValueSearchOptions(MethodOptions):
     pilot: Annotated[Literal["residuals", "outcome"] | None, From("pilot")] = None
     """What the kernel smooths. Default: least-squares `residuals` (`outcome` in the paper's variant)."""
 
-    bandwidth: Annotated[Annotated[float, Field(gt=0)] | None, From("pilot")] = None
-    """The multiple of the kernel's usual bandwidth. Default: by leave-one-out error."""
-
     smooth: Annotated[bool | None, From("rule")] = None
     """Search with soft decisions, and reject rules that few patients followed. Default: for improved estimators,
     except in the paper's variant."""
-
-    population: Annotated[Annotated[int, Field(ge=10, le=10_000)] | None, From("rule")] = None
-    """Rules in the search. Default: 50 when smoothed, else 100."""
-
-    generations: Annotated[Annotated[int, Field(ge=1, le=100_000)] | None, From("rule")] = None
-    """Rounds of the search. Default: 40 when smoothed, else 150, and that again for every ten terms."""
 
     rule: dict[str, float] | None = None
     """A rule to value in place of a search, such as a guideline: treat when `Intercept` plus each named modifier

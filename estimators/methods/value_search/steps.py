@@ -72,7 +72,7 @@ class SearchSteps(Steps[ValueSearchOptions]):
         for arm in range(2):
             start = estimator.fitted[arm] if self.options.residual_pilot else 0.0
             members = order[estimator.ipw[arm, order] > 0]
-            smoothed, multiple = kernel_smooth(z, categorical, estimator.y - start, members, self.options.bandwidth)
+            smoothed, multiple = kernel_smooth(z, categorical, estimator.y - start, members)
             predictions.append(start + smoothed)
             multiples.append(multiple)
         return KernelPilot(np.array(predictions), tuple(multiples))
@@ -167,13 +167,12 @@ class SearchSteps(Steps[ValueSearchOptions]):
         """The standardised coefficients of the best rule found, which treats where its index is positive."""
         options = self.options
         n_blip = self.layout.n_blip
-        usual_population = 50 if options.smooths else 100
         generations_per_ten_terms = 40 if options.smooths else 150
         best = maximise(
             objective,
             n_blip,
-            population=options.population or usual_population,
-            generations=options.generations or generations_per_ten_terms * (1 + n_blip // 10),
+            population=50 if options.smooths else 100,
+            generations=generations_per_ten_terms * (1 + n_blip // 10),
             rng=step_rng(self.seed, "search"),
         )
         has_choice = objective.arm_given[0] != objective.arm_given[1]
