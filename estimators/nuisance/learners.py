@@ -9,15 +9,14 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..numerics.cuts import Cuts
-from ..numerics.families import BINOMIAL, GAUSSIAN, POISSON
+from ..numerics.families import BINOMIAL, GAUSSIAN
 from ..numerics.glm import regress, sparse_regress, weak_ridge
 from ..numerics.kernel import Design, Glm
 from ..numerics.lasso_cv import CrossValidatedLasso, cross_validated_lasso
 from ..numerics.solution import Solution
 from ..numerics.splines import knots_by_column, spline_basis
 from ..spec.specification import LearnerChoice, ScikitLearnEstimator
-
-Predictor = Callable[[Design], Floats]  # from other rows of the same columns, to predictions on the link scale
+from .boosting import Predictor, boost
 
 
 @dataclass(frozen=True)
@@ -141,23 +140,10 @@ class BoostingLearner(Learner):
     """Gradient-boosted trees: shallow and slow, with more of them for more rows."""
 
     def fit(self, regression: Regression) -> Predictor:
-        from sklearn import ensemble  # slow to import
-
-        glm = regression.glm
-        settings: dict[str, Any] = {
-            "max_depth": 3,
-            "learning_rate": 0.05,
-            "min_samples_leaf": 30,
-            "max_iter": int(np.clip(2 * np.sqrt(np.count_nonzero(glm.weights)), 30, 300)),
-            "early_stopping": False,  # its random split would make the order of the rows matter
-            "random_state": 0,
-        }
-        if glm.family is BINOMIAL:
-            estimator = ensemble.HistGradientBoostingClassifier(**settings)
-        else:
-            loss = "poisson" if glm.family is POISSON else "squared_error"
-            estimator = ensemble.HistGradientBoostingRegressor(loss, **settings)
-        return ScikitLearner(estimator).fit(regression)
+        glm = regression.glm.rows(regression.glm.weights > 0)
+        intercept = regress(glm, regression.contrast, np.arange(glm.design.width) == 0).coef
+        n_trees = int(np.clip(2 * np.sqrt(len(glm.y)), 30, 300))  # stopping early would need rows to hold out
+        return boost(glm, lambda new: new.predict(intercept), n_trees, regression.copies, gentle=True)
 
 
 _FLEXIBLE: dict[str, Learner] = {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints
+from ..core.arrays import Flags, Floats, Ints
 from .kernel.jit import compiled
 
 
@@ -16,6 +16,11 @@ class Nodes(NamedTuple):
     threshold: Floats
     children: Ints  # (nodes, 2): at most the threshold, and above it
     value: Floats
+
+    @property
+    def is_split(self) -> Flags:
+        """Which nodes are not leaves."""
+        return self.children[:, 0] != np.arange(len(self.value))
 
     def total(self, z: Floats, roots: Ints) -> Floats:
         """Each row's sum over the trees that have these roots."""

@@ -1,37 +1,72 @@
-"""A boosted score: scikit-learn's regression trees, fitted to Newton steps of any smooth loss."""
-
-from collections.abc import Iterator
-from itertools import islice
-from typing import Any
+"""A boosted score: a sum of regression trees, under any smooth loss."""
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
+from ...nuisance.boosting import Booster, BoostingFold, best_number_of_trees
+from ...numerics.glm import scatter
 from ...numerics.round_numbers import round_splits
+from ...numerics.solution import Solution
 from ...numerics.trees import as_bands
 from ...rules.curves import Trees
+from ..steps import without_main_effects
 from .problem import Problem
 
-_LEARNING_RATE = 0.05
-_DEPTH = 3
-_LEAST_LEAF_ROWS = 10
 _MOST_SPLITS = 255  # round thresholds offered per modifier
 _SPLITS_PER_SD = 20
-_MOST_ROUNDS = 500
-_PATIENCE = 25  # rounds without a better held-out loss
-
-_Tree = Any  # the `tree_` of a fitted scikit-learn tree
+_FEWEST_TREES = 10
+_STEPS_TO_CONSTANT, _DAMPING = 40, 0.1
 
 
-def fit_boosted_score(problem: Problem, folds: Ints) -> Trees:
-    """The contrast between two arms as a sum of trees, whose number is chosen by cross-validation."""
-    modifiers = problem.stage.blip_columns[:, 1:].astype(np.float32)
+def fit_boosted_score(problem: Problem, folds: Ints) -> tuple[Solution, Trees | None]:
+    """The contrast between two arms as a constant plus trees, whose number is chosen by cross-validation."""
+    stage = problem.stage
+    modifiers = stage.blip_columns[:, 1:].astype(np.float32)
     # Left alone, a tree splits halfway between two patients.
-    splits = [_splits(np.sort(z).astype(float), problem.stage.sampling.n_imputations) for z in modifiers.T]
-    modifiers = as_bands(modifiers, splits)
-    n_rounds = _choose_rounds(problem, modifiers, folds)
-    rounds = islice(_boost(problem, modifiers, problem.weights), n_rounds)
-    return _as_curve(problem, [tree for tree, _ in rounds], splits)
+    splits = [_splits(np.sort(z).astype(float), stage.sampling.n_imputations) for z in modifiers.T]
+    bands = as_bands(modifiers, splits)
+
+    def without(fold: int) -> BoostingFold:
+        weights = problem.weights * (folds != fold)
+        start, booster = _begin_boosting(problem, bands, weights)
+        return BoostingFold(
+            booster, bands, lambda added: problem.loss_beyond(weights, problem.multiplier * (start + added))
+        )
+
+    n_trees = best_number_of_trees([without(fold) for fold in range(folds.max() + 1)])
+    start, booster = _begin_boosting(problem, bands, problem.weights)
+    intercept = start * problem.to_contrasts.item() * (np.arange(stage.layout.n_blip) == 0)
+    constant = without_main_effects(stage.layout, intercept)
+    # A weak signal hardly shows in the held-out loss, and a few trees keep some of it at little cost.
+    roots, nodes = booster.grow(max(n_trees, _FEWEST_TREES)).nodes(splits)
+    used = np.unique(nodes.column[nodes.is_split])
+    if not len(used):
+        return constant, None
+    return constant, Trees(
+        *stage.basis.curve_inputs(1 + used),
+        roots=roots,
+        column=used.searchsorted(nodes.column),
+        threshold=nodes.threshold,
+        children=nodes.children,
+        value=nodes.value * problem.to_contrasts.item(),
+    )
+
+
+def _begin_boosting(problem: Problem, bands: Floats, weights: Floats) -> tuple[float, Booster]:
+    """The best constant score for the rows that have weight, and a booster that starts from it."""
+    rows, multiplier = weights > 0, problem.multiplier
+
+    def descent(score: Floats) -> Floats:
+        """Each row's negative gradient over the mean curvature. Their mean is a Newton step."""
+        _, negative_gradient, curvature = problem.loss(multiplier * scatter(score, rows), weights)
+        return (multiplier * negative_gradient)[rows] / (multiplier**2 * curvature)[rows].mean()
+
+    start = np.zeros(np.count_nonzero(rows))
+    for _ in range(_STEPS_TO_CONSTANT):
+        start += _DAMPING * descent(start).mean()
+    unit = float(descent(start).std()) or 1.0
+    copies = problem.stage.sampling.n_imputations
+    return float(start[0]), Booster(bands[rows], copies, unit, lambda added: descent(start + added), gentle=True)
 
 
 def _splits(ordered: Floats, copies: int) -> Floats:
@@ -43,68 +78,3 @@ def _splits(ordered: Floats, copies: int) -> Floats:
     # Rounding error would decide the side of a value that is on it, as the middle one of three grades may be.
     is_clear = ordered.searchsorted(grid - 1e-6) == ordered.searchsorted(grid + 1e-6)
     return np.union1d(round_splits(ordered, _MOST_SPLITS, copies), grid[is_clear])
-
-
-def _choose_rounds(problem: Problem, modifiers: Floats, folds: Ints) -> int:
-    """The number of trees with the least held-out loss. All the folds advance a round at a time."""
-    training_weights = [problem.weights * (folds != fold) for fold in range(folds.max() + 1)]
-    boosters = [_boost(problem, modifiers, weights) for weights in training_weights]
-    least_loss = np.inf
-    best_rounds = 1
-    for n_rounds in range(1, _MOST_ROUNDS + 1):
-        loss = 0.0
-        for booster, weights in zip(boosters, training_weights, strict=True):
-            _, score = next(booster)
-            loss += problem.loss_beyond(weights, problem.multiplier * score)
-        if loss < least_loss:
-            least_loss = loss
-            best_rounds = n_rounds
-        if n_rounds > best_rounds + _PATIENCE:
-            break
-    return best_rounds
-
-
-def _boost(problem: Problem, modifiers: Floats, weights: Floats) -> Iterator[tuple[_Tree, Floats]]:
-    """Each round's tree, with every row's score so far. It never ends."""
-    from sklearn.tree import DecisionTreeRegressor  # slow to import
-
-    multiplier = problem.multiplier
-    score = np.zeros(len(modifiers))
-    rows = weights > 0
-    training = modifiers[rows]
-    while True:
-        _, negative_gradient, curvature = problem.loss(multiplier * score, weights)
-        curvature = (multiplier * multiplier * curvature)[rows]
-        curvature += 1e-6 * curvature.mean()
-        newton_step = _LEARNING_RATE * (multiplier * negative_gradient)[rows] / curvature
-        tree = DecisionTreeRegressor(max_depth=_DEPTH, min_samples_leaf=_LEAST_LEAF_ROWS, random_state=0)
-        tree.fit(training, newton_step, curvature / curvature.mean(), check_input=False)
-        score = score + tree.predict(modifiers, check_input=False)
-        yield tree.tree_, score
-
-
-def _as_curve(problem: Problem, trees: list[_Tree], splits: list[Floats]) -> Trees:
-    """All the trees' nodes in one list, reading only the modifiers that some node splits on.
-
-    The trees were grown on the bands between the `splits`.
-    """
-    roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
-    pairs = zip(trees, roots, strict=True)
-    children = np.vstack([np.c_[tree.children_left, tree.children_right] + root for tree, root in pairs])
-    column = np.concatenate([tree.feature for tree in trees])
-    is_leaf = column < 0
-    children[is_leaf] = np.flatnonzero(is_leaf)[:, None]
-    used = np.unique(column[~is_leaf]).astype(int)
-    if not len(used):  # a curve must read some column, even if no tree splits
-        used = np.array([0])
-    value = np.concatenate([tree.value.ravel() for tree in trees])
-    threshold = np.concatenate([tree.threshold for tree in trees])
-    threshold[~is_leaf] = [splits[k][int(band)] for k, band in zip(column[~is_leaf], threshold[~is_leaf], strict=True)]
-    return Trees(
-        *problem.stage.basis.curve_inputs(1 + used),
-        roots=roots,
-        column=used.searchsorted(column),
-        threshold=threshold,
-        children=children,
-        value=value * problem.to_contrasts.item(),
-    )

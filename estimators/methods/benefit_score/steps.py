@@ -113,7 +113,7 @@ class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
         elif self.loss_name in HINGE_LOSSES:
             solution = fit_linear_hinge_score(problem, self.folds("tuning"))
         elif self.options.score == "boosted":
-            curve = fit_boosted_score(problem, self.folds("tuning"))
+            solution, curve = fit_boosted_score(problem, self.folds("tuning"))
         return self._rule_of_score(problem, solution, curve)
 
     def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
 from ...nuisance.auto.additive import AdditiveFit, AdditiveLearner
-from ...nuisance.auto.boosting import BoostedFit, boost, boost_together
 from ...nuisance.auto.features import Feature
 from ...nuisance.auto.stack import best_mix
+from ...nuisance.boosting import BoostedFit, boost, boost_together
 from ...nuisance.learners import Regression
 from ...numerics.cuts import Cuts
 from ...numerics.glm import regress, scatter
@@ -90,8 +90,8 @@ class Members:
             for feature, coef in terms_of(additive).items():
                 terms[feature] = terms.get(feature, 0.0) + (of_additive + of_boosted) * coef  # the trees start from it
             if of_boosted:
-                roots, nodes = self._in_design(*boost(glm, additive, n_trees, self.copies, self._bands).trees())
-                nodes = nodes._replace(value=of_boosted * nodes.value)
+                roots, nodes = boost(glm, additive, n_trees, self.copies, self._bands).booster.nodes(self.splits)
+                nodes = nodes._replace(column=(1 + nodes.column) * nodes.is_split, value=of_boosted * nodes.value)
         per_risk = of_proportional * self._per_risk(slice(None))
         return Stacked({feature: coef for feature, coef in terms.items() if coef}, per_risk, roots, nodes)
 
@@ -112,16 +112,6 @@ class Members:
 
     def _bands(self, design: Design) -> Floats:
         return as_bands(design.z[:, 1:], self.splits)
-
-    def _in_design(self, roots: Ints, nodes: Nodes) -> tuple[Ints, Nodes]:
-        """Trees that were grown on bands, as trees on the design's own columns."""
-        is_split = nodes.children[:, 0] != np.arange(len(nodes.value))
-        threshold = np.zeros(len(is_split))
-        threshold[is_split] = [
-            self.splits[column][int(band)]
-            for column, band in zip(nodes.column[is_split], nodes.threshold[is_split], strict=True)
-        ]
-        return roots, nodes._replace(column=(1 + nodes.column) * is_split, threshold=threshold)
 
 
 def additive_fit(regression: Regression) -> AdditiveFit:

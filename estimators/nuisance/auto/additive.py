@@ -13,7 +13,8 @@ from ...numerics.cuts import Cuts, quantile_points
 from ...numerics.families import GAUSSIAN
 from ...numerics.glm import null_start, regress, weak_ridge
 from ...numerics.kernel import Design, Glm
-from ..learners import Learner, Predictor, Regression
+from ..boosting import Predictor
+from ..learners import Learner, Regression
 from .features import Feature, Features
 
 _LINE_CHARGE = 8.0  # the fall in deviance that a plain column must bring; weaker ones are left to the ridge

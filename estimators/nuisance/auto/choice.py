@@ -23,7 +23,8 @@ from ...data.stage_design import StageDesign
 from ...numerics.cuts import Cuts, quantile_points
 from ...numerics.kernel import Glm
 from ...spec.specification import Stacking
-from ..learners import GlmLearner, Learner, Predictor, Regression
+from ..boosting import Predictor
+from ..learners import GlmLearner, Learner, Regression
 from ..logistic import LogisticLearner, too_many_columns
 from ..outcome import outcome_regression, under_each_arm
 from ..propensity import TreatmentModel

@@ -10,9 +10,9 @@ from ...core.arrays import Floats, Ints, row_chunks
 from ...core.cores import in_parts
 from ...numerics.glm import scatter
 from ...numerics.kernel import Design, Glm
-from ..learners import Learner, Predictor, Regression
+from ..boosting import Predictor, boost_together
+from ..learners import Learner, Regression
 from .additive import AdditiveLearner
-from .boosting import boost_together
 
 MEMBERS = "simple", "additive", "boosted"
 _CHUNK_ROWS = 20_000

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from blipflow.estimators import PDWOLS
 from blipflow.estimators.core.cores import granted, in_parts, progress
-from blipflow.estimators.nuisance.auto.boosting import boost_together
+from blipflow.estimators.nuisance.boosting import boost_together
 from blipflow.estimators.numerics.families import BINOMIAL
 from blipflow.estimators.numerics.kernel import Design, Glm
 
