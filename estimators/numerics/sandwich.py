@@ -3,17 +3,19 @@
 The influence may be that of a method's equations stacked with its propensity model's, or that of a regression.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from ..core.arrays import Floats, Ints, effective_sample_size, row_chunks, totals_by
 from ..core.cores import by_segment
+from ..core.steps import Record
 from .estimating_equations import Equations, block_products, scaled_rows
 from .kernel import Glm
+from .kernel.jit import compiled
 from .solution import Solution
 
 _CHUNK_ROWS = 512
@@ -64,7 +66,7 @@ class Influence:
 
 
 @dataclass(frozen=True)
-class UnitInfluence:
+class UnitInfluence(Record):
     """Each independent unit's influence, for a method that works by patient or by cluster."""
 
     by_unit: Floats  # (2, units, coefficients): without, then with, the correction for leverage
@@ -91,14 +93,70 @@ def stacked_influence(equations: Equations, treatment: Equations | None, blip_si
     if treatment is None or equations.logit_derivatives is None:
         return Influence(direct, hat, per_outcome)
 
-    # How the blip coefficients move with those of the propensity model.
-    sensitivity = bread @ block_products(equations.blocks, equations.logit_derivatives, treatment.blocks)
-    treatment_bread = np.linalg.solve(treatment.jacobian().T, sensitivity.T).T
+    treatment_bread = bread @ through_treatment_model(equations.blocks, equations.logit_derivatives, treatment)
 
     def stacked(rows: slice) -> Floats:
         return direct(rows) + treatment.mapped(treatment_bread, rows)
 
     return Influence(stacked, hat, per_outcome)
+
+
+def through_treatment_model(blocks: list[Floats], logit_derivatives: Floats, treatment: Equations) -> Floats:
+    """The matrix from a contribution to a treatment model's equations to the change in another set of equations.
+
+    Those have these blocks of columns, and these derivatives in the logits: shape (blocks, arms - 1, rows).
+    """
+    return np.linalg.solve(treatment.jacobian().T, block_products(blocks, logit_derivatives, treatment.blocks).T).T
+
+
+class Units(NamedTuple):
+    """Some independent units' parts in estimating equations, where a unit's rows are weighted together."""
+
+    contributions: Floats  # (units, equations)
+    # The rows from one of `starts` to the next give a unit's share of the Jacobian, as instruments' @ regressors.
+    instruments: Floats
+    regressors: Floats
+    starts: Ints
+
+
+def unit_influence(jacobian: Floats, chunks: Iterable[Units], blip_size: int) -> UnitInfluence:
+    """Each unit's influence on the last `blip_size` coefficients.
+
+    The correction for leverage leaves the unit's own share out of the Jacobian, as HC3 does for a single row.
+    """
+    bread = np.linalg.inv(jacobian)
+    parts = []
+    for contributions, instruments, regressors, starts in chunks:
+        plain = contributions @ bread.T
+        corrected = _leave_out(bread, instruments, regressors, starts, plain)
+        parts.append(np.array([plain[:, -blip_size:], corrected[:, -blip_size:]]))
+    return UnitInfluence(np.concatenate(parts, axis=1))
+
+
+@compiled
+def _leave_out(
+    inverse_jacobian: Floats, instruments: Floats, regressors: Floats, starts: Ints, plain: Floats
+) -> Floats:
+    """Each unit's influence with its own part M_i left out of the jacobian M, from its `plain` influence.
+
+    That is inv(M - M_i) M times the plain one, by whichever of two equal forms is the smaller system.
+    """
+    result = plain.copy()
+    # A column that is zero outside one unit makes M - M_i singular; this leaves every other coefficient intact.
+    inverse = inverse_jacobian * (1 - 1e-8)
+    width = len(inverse)
+    for unit in range(len(plain)):
+        own_instruments = instruments[starts[unit] : starts[unit + 1]]
+        own_regressors = regressors[starts[unit] : starts[unit + 1]]
+        n_rows = len(own_instruments)
+        if n_rows < width:  # Woodbury's identity
+            per_residual = inverse @ own_instruments.T
+            hat = own_regressors @ per_residual
+            result[unit] += per_residual @ np.linalg.solve(np.eye(n_rows) - hat, own_regressors @ result[unit])
+        else:
+            own_share = inverse @ (own_instruments.T @ own_regressors)
+            result[unit] = np.linalg.solve(np.eye(width) - own_share, result[unit])
+    return result
 
 
 def regression_influence(glm: Glm, solution: Solution, copies: int, gradients: Floats) -> Influence:

@@ -275,7 +275,7 @@ def test_visits_run_through_the_same_flow(tmp_path):
         {"name": "benefit_score", "score": "additive"},
         {"name": "benefit_score", "score": "boosted", "approach": "a_learning"},
         {"name": "benefit_score", "score": "gaussian", "loss": "flipped_hinge", "fixed_penalty": 1},
-        {"name": "value_search", "variant": "paper", "generations": 20, "capacity": 0.3},
+        {"name": "value_search", "variant": "paper", "capacity": 0.3},
         {"name": "c_learning", "penalty": "lasso"},
     ],
     ids=lambda method: method.get("score", method["name"]),

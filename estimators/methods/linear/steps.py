@@ -17,6 +17,7 @@ from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
 from ...numerics.kernel import Grid, Moments, PenalizedPath
+from ...numerics.kernel.loops import unaliased_columns
 from ...numerics.sandwich import Influence
 from ...numerics.solution import Solution
 from ..options import OptionsT
@@ -202,6 +203,18 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
     def effective_sample_size(self, weights: Floats) -> float:
         """The effective sample size under these weights, counting an imputed row once."""
         return effective_sample_size(weights) / self.stage.sampling.copies_among(weights > 0)
+
+    def estimable(self, moments: Moments, initial: Initial) -> Flags:
+        """The columns that vary in some rows' moments, less any unpenalized ones that are aliased there.
+
+        A training set may lack all the patients of a rare category or site, or all those in one arm.
+        """
+        whole = self.moments(initial.weights)
+        # A training set's moments are differences, so a column of zeros has rounding errors of the whole's size.
+        size = self.coordinates(whole).express(whole).gram.diagonal() / whole.weight
+        varies = moments.sd**2 > 1e-12 * size
+        varies[0] = True
+        return np.where(self.free, unaliased_columns(moments.gram, self.free & varies, jointly=True), varies)
 
     def most_terms(self, initial: Initial) -> int | None:
         """The number of terms at which a path stops; None unless the data are wide."""

@@ -107,33 +107,35 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
 
     def solve_path(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> PenalizedPath:
         """The adaptive lasso with heredity factors; in the paper's variant, the product form."""
+        estimable = self.estimable(moments, initial)
         if self.options.paper:
-            factors = self._product_factors(moments, initial)
-            return product_form_path(
-                moments, factors, lambdas, n_main=self.layout.n_main, most_terms=self.most_terms(initial)
-            )
-        factors = heredity_factors(self.stage, self._pilot(moments, initial))
+            factors = self._product_factors(moments, initial, estimable)
+        else:
+            factors = heredity_factors(self.stage, self._pilot(moments, initial, estimable))
         factors[self.free] = 0
-        return elastic_net_path(moments, factors, lambdas, most_terms=self.most_terms(initial))
+        factors[~estimable] = np.inf
+        most_terms = self.most_terms(initial)
+        if self.options.paper:
+            return product_form_path(moments, factors, lambdas, n_main=self.layout.n_main, most_terms=most_terms)
+        return elastic_net_path(moments, factors, lambdas, most_terms=most_terms)
 
-    def _pilot(self, moments: Moments, initial: Initial) -> Floats:
+    def _pilot(self, moments: Moments, initial: Initial, estimable: Flags) -> Floats:
         """The least-squares estimates that set adaptive factors; on wide data, after screening."""
         if initial.full is None:
             n_effective = self.effective_sample_size(initial.weights)
-            offered = screen(self.layout, moments, self.free, n_effective)
+            offered = screen(self.layout, moments, self.free & estimable, n_effective)
         else:
             offered = np.ones(self.layout.width, bool)
-        # A fold can lose a rare category, whose column is then aliased.
-        return moments.solve(unaliased_columns(moments.gram, offered, jointly=True))
+        return moments.solve(unaliased_columns(moments.gram, offered & estimable, jointly=True))
 
-    def _product_factors(self, moments: Moments, initial: Initial) -> Floats:
+    def _product_factors(self, moments: Moments, initial: Initial, estimable: Flags) -> Floats:
         """What multiplies λ for each main effect (beta) and interaction (tau) of the product form."""
         options = self.options
         is_blip = self.layout.is_blip
         factors = np.where(is_blip, options.alpha, 1 - options.alpha)
         if options.adaptive:
             # Adaptive factors are free of units, so the two blocks need no balancing.
-            magnitude = self._product_magnitudes(self._pilot(moments, initial))
+            magnitude = self._product_magnitudes(self._pilot(moments, initial, estimable))
             excluded = np.full(len(magnitude), np.inf)
             factors = np.divide(factors, magnitude, out=excluded, where=magnitude > 0)
         elif options.standardize:
@@ -141,7 +143,7 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
             y_mean = moments.cross[0] / moments.weight
             y_sd = np.sqrt(moments.squares / moments.weight - y_mean**2)
             factors[is_blip] *= y_sd**2
-        return np.where(self.free, 0.0, factors)
+        return factors
 
     def _product_magnitudes(self, pilot: Floats) -> Floats:
         """A pilot's |beta_j| for each main effect, and |tau_j| = |psi_j / (psi_0 beta_j)| for the rest."""

@@ -11,7 +11,7 @@ from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import ConvergenceError
 from ...data.stage_design import StageDesign
 from ...numerics.kernel.jit import compiled
-from .equations import Factors, Scores, VisitEquations, VisitSolution
+from .equations import Factors, VisitEquations, VisitSolution, VisitTerms
 from .weighting import Weighting
 
 
@@ -46,10 +46,12 @@ class DifferenceEquations(VisitEquations):
         residuals = (stage.y - stage.design.predict(coef)) * stage.ipcw
         return residuals[self.order]
 
-    def scores(self, weighting: Weighting, coef: Floats) -> Scores:
+    def scores(self, weighting: Weighting, coef: Floats) -> VisitTerms:
         main = self.stage.weight[self.order] * weighting.apply(self.residuals(coef)[:, None], self.series)[:, 0]
         propensity = self.propensity[self.order]
-        return Scores(main, (self.stage.arm[self.order] - propensity) * main, (propensity * (1 - propensity) * main,))
+        return VisitTerms(
+            main, (self.stage.arm[self.order] - propensity) * main, (propensity * (1 - propensity) * main,)
+        )
 
     def factors(self, weighting: Weighting, coef: Floats, rows: slice) -> Factors:
         """D and W [X, y], whatever the coefficients."""

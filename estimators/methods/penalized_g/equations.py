@@ -14,10 +14,10 @@ from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from ...core.arrays import Flags, Floats, Ints, totals_by, weighted_product
+from ...core.arrays import Flags, Floats, Ints, totals_by
 from ...data.stage_design import StageDesign
 from ...numerics.estimating_equations import Equations
-from ...numerics.kernel.jit import compiled
+from ...numerics.sandwich import UnitInfluence, Units, through_treatment_model, unit_influence
 from ...numerics.solution import Solution
 from .correlation import VisitSeries
 from .weighting import Weighting
@@ -31,14 +31,14 @@ class VisitSolution(Solution):
 
     correlation: Floats
     system: Floats
-    influence: Floats | None = None  # by unit, where the path needed it already
+    influence: UnitInfluence | None = None  # where the path needed it already
     set_aside: Literal["feedback", "unsteady"] | None = None  # why the working correlation was not used
 
     def at(self, coef: Floats) -> Self:
         return replace(self, coef=coef, influence=None)
 
 
-class Scores(NamedTuple):
+class VisitTerms(NamedTuple):
     """What multiplies each sorted row's columns in the equations."""
 
     main: Floats
@@ -86,7 +86,7 @@ class VisitEquations(ABC):
         """The sorted rows' residuals, times their IPCW, on a scale on which they are about equally variable."""
 
     @abstractmethod
-    def scores(self, weighting: Weighting, coef: Floats) -> Scores:
+    def scores(self, weighting: Weighting, coef: Floats) -> VisitTerms:
         """Each sorted row's part in the equations."""
 
     @abstractmethod
@@ -108,39 +108,36 @@ class VisitEquations(ABC):
         by_chunk = (self.factors(weighting, coef, rows) for _, rows in self._chunks())
         return sum((instruments.T @ regressors for instruments, regressors in by_chunk), np.zeros(1))
 
-    def influence(self, weighting: Weighting, solution: VisitSolution, treatments: list[Equations | None]) -> Floats:
-        """Each unit's influence on the supported blip, without and with its leverage: shape (2, units, terms).
+    def influence(
+        self, weighting: Weighting, solution: VisitSolution, treatments: list[Equations | None]
+    ) -> UnitInfluence:
+        """Each unit's influence on the supported blip coefficients.
 
-        `treatments` holds the equations of each model in `Scores.per_logit`, or None for one that is taken as known.
+        `treatments` holds the equations of each model in `VisitTerms.per_logit`, or None for one taken as known.
         """
-        stage = self.stage
-        n_main = stage.layout.n_main
         kept = np.flatnonzero(solution.support)
-        n_kept_main = solution.support[:n_main].sum()
-        blip = slice(n_kept_main, None)
+        in_blip = solution.support[self.stage.layout.n_main :]
+        blip_size = int(in_blip.sum())
         scores = self.scores(weighting, solution.coef)
-        inverse_jacobian = np.linalg.inv(self.jacobian(weighting, solution)[np.ix_(kept, kept)])
         stacked = [
-            (treatment, self._sensitivity(treatment, per_logit)[:, solution.support[n_main:]])
-            for treatment, per_logit in zip(treatments, scores.per_logit, strict=True)
-            if treatment is not None
+            (model, through_treatment_model([self.stage.blip_columns], self.unsorted(per_logit)[None, None], model))
+            for model, per_logit in zip(treatments, scores.per_logit, strict=True)
+            if model is not None
         ]
 
-        influence = np.empty((2, self.n_units, len(kept) - n_kept_main))
-        for units, rows in self._chunks():
+        def of_chunk(units: slice, rows: slice) -> Units:
             starts = self.unit_starts[units.start : units.stop + 1] - rows.start
             unit = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
             contributions = self.totals(unit, scores.main[rows], scores.blip[rows], rows).take(kept, axis=1)
             unsorted = self.order[rows]
-            for treatment, sensitivity in stacked:
-                gradients = totals_by(unit, treatment.blocks[0][unsorted], treatment.contributions[0, unsorted])
-                contributions[:, blip] -= gradients @ sensitivity
-            plain = contributions @ inverse_jacobian.T
+            for model, sensitivity in stacked:
+                of_model = totals_by(unit, model.blocks[0][unsorted], model.contributions[0, unsorted])
+                contributions[:, -blip_size:] -= of_model @ sensitivity[in_blip].T
             instruments, regressors = (each.take(kept, axis=1) for each in self.factors(weighting, solution.coef, rows))
-            corrected = _leave_out(inverse_jacobian, instruments, regressors, self.lines_per_visit * starts, plain)
-            influence[0, units] = plain[:, blip]
-            influence[1, units] = corrected[:, blip]
-        return influence
+            return Units(contributions, instruments, regressors, self.lines_per_visit * starts)
+
+        jacobian = self.jacobian(weighting, solution)[np.ix_(kept, kept)]
+        return unit_influence(jacobian, (of_chunk(*chunk) for chunk in self._chunks()), blip_size)
 
     def totals(self, group: Ints, main: Floats, blip: Floats, rows: slice = slice(None)) -> Floats:
         """Some sorted rows' columns times these scores, summed in each group: shape (groups, coefficients)."""
@@ -152,11 +149,6 @@ class VisitEquations(ABC):
         result = np.empty(len(values))
         result[self.order] = values
         return result
-
-    def _sensitivity(self, treatment: Equations, per_logit: Floats) -> Floats:
-        """The matrix from a contribution to a treatment model's equations to the fall in the blip's."""
-        cross_jacobian = weighted_product(treatment.blocks[0], self.unsorted(per_logit), self.stage.blip_columns)
-        return np.linalg.solve(treatment.jacobian(), cross_jacobian)
 
     def _chunks(self) -> Iterator[tuple[slice, slice]]:
         """Runs of whole units, each with its sorted rows."""
@@ -176,29 +168,3 @@ class VisitEquations(ABC):
 def _starts(codes: Ints) -> Ints:
     """Where each run of equal codes starts, then the length of the whole."""
     return np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1], [True]]))
-
-
-@compiled
-def _leave_out(
-    inverse_jacobian: Floats, instruments: Floats, regressors: Floats, starts: Ints, plain: Floats
-) -> Floats:
-    """Each unit's influence with its own part M_i left out of the jacobian M, from its `plain` influence.
-
-    That is inv(M - M_i) M times the plain one, by whichever of two equal forms is the smaller system.
-    """
-    result = plain.copy()
-    # A column that is zero outside one unit makes M - M_i singular; this leaves every other coefficient intact.
-    inverse = inverse_jacobian * (1 - 1e-8)
-    width = len(inverse)
-    for unit in range(len(plain)):
-        own_instruments = instruments[starts[unit] : starts[unit + 1]]
-        own_regressors = regressors[starts[unit] : starts[unit + 1]]
-        n_rows = len(own_instruments)
-        if n_rows < width:  # Woodbury's identity
-            per_residual = inverse @ own_instruments.T
-            hat = own_regressors @ per_residual
-            result[unit] += per_residual @ np.linalg.solve(np.eye(n_rows) - hat, own_regressors @ result[unit])
-        else:
-            own_share = inverse @ (own_instruments.T @ own_regressors)
-            result[unit] = np.linalg.solve(np.eye(width) - own_share, result[unit])
-    return result

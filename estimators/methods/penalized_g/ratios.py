@@ -20,7 +20,7 @@ from ...numerics.families import POISSON
 from ...numerics.glm import scatter
 from ...numerics.solution import Solution
 from ..discrete import BlipEquation, tilted_equation
-from .equations import Factors, Scores, VisitEquations, VisitSolution
+from .equations import Factors, VisitEquations, VisitSolution, VisitTerms
 from .variance import WorkingVariance
 from .weighting import Weighting
 
@@ -67,12 +67,12 @@ class RatioEquations(VisitEquations):
         """What the patient's earlier residuals add to each sorted row's part in the main effects' equations."""
         return self._earlier_weight * weighting.from_earlier(self.residuals(coef)[:, None], self.series)[:, 0]
 
-    def scores(self, weighting: Weighting, coef: Floats) -> Scores:
+    def scores(self, weighting: Weighting, coef: Floats) -> VisitTerms:
         """The models of the treatment are the one that is tilted, and then the propensity."""
         mean, equation = self._at(coef)
         own_weight = self._own_weight * weighting.precision(self.series)
         earlier = self.from_earlier(weighting, coef)
-        return Scores(
+        return VisitTerms(
             main=own_weight * (self._y - mean) + earlier,
             blip=own_weight * equation.contribution + self.surprise * earlier,
             per_logit=(-own_weight * equation.logit_derivative, self._propensity * (1 - self._propensity) * earlier),

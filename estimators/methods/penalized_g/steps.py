@@ -49,7 +49,7 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
         full = self._with_working_correlation(nuisance, independent)
         pilot = independent  # the paper's path starts from it
         if not (self.options.penalized and self.options.paper):
-            influence = self._unit_influence(nuisance, full) if self.options.penalized else None
+            influence = self.influence(nuisance, full) if self.options.penalized else None
             pilot = full = replace(full, influence=influence)
         return Initial(pilot, full, equations.overlap_weights(full.coef), notes=self._notes(nuisance, full))
 
@@ -95,8 +95,9 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
         """Each patient's or cluster's influence on the supported blip coefficients."""
         assert isinstance(solution, VisitSolution)
         if solution.influence is not None:
-            return UnitInfluence(solution.influence)
-        return UnitInfluence(self._unit_influence(nuisance, solution))
+            return solution.influence
+        weighting = self._weighting(solution.correlation)
+        return self.equations(nuisance).influence(weighting, solution, self._treatment_equations(nuisance))
 
     def details(self, fit: StageFit) -> dict[str, float]:
         """The working correlation's parameters."""
@@ -126,7 +127,7 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
 
     @abstractmethod
     def _treatment_equations(self, nuisance: Nuisance) -> list[Equations | None]:
-        """The equations of each model of the treatment, in the order of `Scores.per_logit`."""
+        """The equations of each model of the treatment, in the order of `VisitTerms.per_logit`."""
 
     @abstractmethod
     def _notes(self, nuisance: Nuisance, full: VisitSolution) -> tuple[Note, ...]:
@@ -140,12 +141,8 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
 
     def _candidate_estimates(self, nuisance: Nuisance, full: VisitSolution) -> tuple[Floats, Floats]:
         """The full model's estimates of the penalized terms, and their covariance, corrected for leverage."""
-        assert full.influence is not None
-        _, corrected = full.influence
-        influence = corrected[:, self._penalized[self.layout.n_main :]]
-        return full.coef[self._penalized], influence.T @ influence
-
-    # Their parts
+        penalized = self._penalized[self.layout.n_main :]
+        return full.coef[self._penalized], self.influence(nuisance, full).covariance(None)[np.ix_(penalized, penalized)]
 
     def _estimated_weighting(self, nuisance: Nuisance, independent: VisitSolution) -> Weighting:
         equations = self.equations(nuisance)
@@ -157,10 +154,6 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
         if not np.isfinite(weighting.apply(residuals[:, None], equations.series)).all():
             raise DataError("The unstructured correlation is not positive definite. Use `correlation: exchangeable`.")
         return weighting
-
-    def _unit_influence(self, nuisance: Nuisance, solution: VisitSolution) -> Floats:
-        weighting = self._weighting(solution.correlation)
-        return self.equations(nuisance).influence(weighting, solution, self._treatment_equations(nuisance))
 
 
 def full_model(fit: Initial | StageFit) -> VisitSolution:

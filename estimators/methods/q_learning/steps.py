@@ -45,11 +45,9 @@ class QLearningSteps(LeastSquaresSteps[QLearningOptions]):
 
     def solve_path(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> PenalizedPath:
         """A lasso that penalizes each column by its standard deviation, and excludes constant ones."""
-        sd = moments.sd
-        varies = sd**2 > 1e-12 * moments.gram.diagonal() / moments.weight
-        varies &= self.stage.design.estimable(np.ones_like(varies), initial.weights)
-        factors = np.where(varies, sd * ~self.free, np.inf)  # a rare site's column may be constant in a training set
-        factors[0] = 0
+        estimable = self.estimable(moments, initial)
+        estimable &= self.stage.design.estimable(np.ones_like(estimable), initial.weights)
+        factors = np.where(estimable, moments.sd * ~self.free, np.inf)
         return elastic_net_path(moments, factors, lambdas, most_terms=self.most_terms(initial))
 
     def pseudo_outcome(self, solution: Solution) -> Floats:

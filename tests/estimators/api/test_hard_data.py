@@ -140,7 +140,10 @@ def test_a_rare_label_is_pooled_and_never_shown():
 
 
 def test_the_end_of_the_grid_is_flagged():
-    result = PDR(outcome="count", better="higher", grid_ratio=0.5).fit(*simulate())
+    rng = np.random.default_rng(1)
+    x, a = rng.normal(size=(2000, 80)), rng.integers(2, size=2000)
+    y = rng.normal(a * (x @ np.geomspace(1, 0.002, 80)), 0.001)  # ever weaker modifiers, and hardly any noise
+    result = PDWOLS(better="higher", penalty="lasso", baseline="linear").fit(y, a, x, propensity=0.5)
     assert "lambda_at_grid_end" in warning_names(result)
 
 

@@ -13,7 +13,7 @@ from blipflow.estimators import (
 @pytest.mark.parametrize(
     "estimator",
     [
-        ValueSearch(better="higher", bandwidth=1),
+        ValueSearch(better="higher", pilot="outcome"),
         BenefitScore(outcome="continuous", better="higher", score="boosted", fixed_penalty=1),
         BenefitScore(outcome="continuous", better="higher", loss="flipped", cutoff=1),
     ],

@@ -33,7 +33,7 @@ def default(outcome, **options):
         *((default(outcome), outcome) for outcome in MEANS),
         (BenefitScore(outcome="binary", better="higher"), "binary"),
         (BenefitScore(outcome="count", better="higher", score="additive"), "count"),
-        (ValueSearch(better="higher", population=20, generations=10), "continuous"),
+        (ValueSearch(better="higher"), "continuous"),
     ],
     ids=lambda value: getattr(value, "label", value),
 )

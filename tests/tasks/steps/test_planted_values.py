@@ -47,7 +47,7 @@ CASES = {
     "count": ("count", {"name": "pdr"}, SPLINES),
     "a_learning": ("binary", {"name": "a_learning", "cutoff_quantile": 0.7}, {}),
     "stages": ("continuous", {"name": "q_learning"}, {"stages": STAGES}),
-    "search": ("continuous", {"name": "value_search", "capacity": 0.2, "generations": 5}, {}),
+    "search": ("continuous", {"name": "value_search", "capacity": 0.2}, {}),
     "visits": ("continuous", {"name": "penalized_g", "capacity": 0.2}, OF_VISITS),
     "trees": ("continuous", {"name": "benefit_score", "score": "boosted"}, {"inference": {"folds": 0}}),
     "additive": ("continuous", {"name": "benefit_score", "score": "additive", "fixed_penalty": 0.5}, {}),

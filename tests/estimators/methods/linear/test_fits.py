@@ -103,3 +103,23 @@ def test_more_columns_than_rows(estimator):
     assert fit.coefficients.full_se.isna().all()
     with pytest.raises(DataError, match="Use fewer terms"):
         estimator(**HIGHER, penalty="none").fit(y, a, x)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        PDWOLS(better="higher", tuning="cv"),
+        PDWOLS(better="higher", tuning="cv", penalize_main_effects=False),
+        PDWOLS(better="higher", variant="paper", adaptive=True),
+        QLearning(better="higher"),
+        QLearning(better="higher", variant="paper"),
+    ],
+    ids=lambda estimator: estimator.label,
+)
+@pytest.mark.parametrize(("n_with_flag", "forced"), [(1, []), (2, ["rare"]), (3, ["rare"])])
+def test_cross_validation_survives_a_flag_that_some_training_set_lacks(estimator, n_with_flag, forced):
+    rng = np.random.default_rng(3)
+    x = pd.DataFrame({"x1": rng.normal(size=300), "rare": 1 * (np.arange(300) < n_with_flag)})
+    a = np.arange(300) % 2
+    fit = estimator.fit(rng.normal(a * x.x1 + x.x1), a, x, forced=forced, propensity=0.5)
+    assert fit.coefficients.set_index("term").estimate["x1"] == pytest.approx(1, abs=0.3)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from resamples import value_folds
 
 from blipflow.estimators import Inference, QLearning, ValueSearch
+from blipflow.estimators.numerics import kernel_regression
 
 CASES = {case["name"]: case for case in reference_cases("value-search")}
 each_cohort = pytest.mark.parametrize("cohort", ["ks", "reg"])
@@ -39,10 +40,11 @@ def test_fixed_rules_and_searches_match_dyntxregime(cohort, estimator):
 
 @each_cohort
 @pytest.mark.parametrize("estimator", ["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"])
-def test_every_estimator_and_its_sandwich(cohort, estimator):
+def test_every_estimator_and_its_sandwich(cohort, estimator, monkeypatch):
+    monkeypatch.setattr(kernel_regression, "_MULTIPLES", (1,))  # the reference fixes the usual bandwidth
     case = CASES[f"{cohort}_improved"]
     for entry in case["expected"]["rules"]:
-        pilot = {"pilot": "outcome", "bandwidth": 1} if estimator in ("opt2", "opt4") else {}
+        pilot = {"pilot": "outcome"} if estimator in ("opt2", "opt4") else {}
         result, expected = fit(cohort, estimator=estimator, rule=entry["rule"], **pilot), entry[estimator]
         assert_allclose(result.details.value[0], expected["value"], rtol=1e-5)
         assert_allclose(result.details.value[1], expected["se"], rtol=1e-4)

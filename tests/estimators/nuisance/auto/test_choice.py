@@ -61,7 +61,7 @@ def test_right_simple_models_are_kept_with_their_numbers():
 def test_a_stack_removes_the_bias_from_the_rule_and_the_value(estimator, outcome):
     y, a, x = confounded(outcome)
     survival = {"event": np.ones(len(y)), "horizon": 2} if outcome == "survival" else {}
-    options = {"population": 20, "generations": 10} if estimator is ValueSearch else {"penalty": "none"}
+    options = {} if estimator is ValueSearch else {"penalty": "none"}
     fit, linear = (
         estimator(outcome=outcome, better="higher", baseline=baseline, **options).fit(
             y, a, x, inference=VALUE, **survival, **models

@@ -20,7 +20,7 @@ HIGHER = {"better": "higher", "outcome": "continuous"}
         (PDR(outcome="count", cost=0.3, better="higher"), "count"),
         (BenefitScore(score="boosted", **HIGHER), "continuous"),
         (BenefitScore(outcome="binary", score="additive", better="higher"), "binary"),
-        (ValueSearch(population=20, generations=10, **HIGHER), "continuous"),
+        (ValueSearch(**HIGHER), "continuous"),
         (PolicyTree(depth=2, **HIGHER), "continuous"),
         (RLearner(outcome="binary", better="higher"), "binary"),
         (QLearning(model="kernel", **HIGHER), "continuous"),
