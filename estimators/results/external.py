@@ -30,7 +30,7 @@ _OVERALL += ["slope", "slope_low", "slope_high"]
 
 @dataclass(frozen=True, kw_only=True)
 class ExternalResults(Results):
-    """No rule is fitted, so `stages` is empty. The advice and the overlaps stand in for it."""
+    """A validation's results. No rule is fitted, so `stages` is empty. The advice and the overlaps stand in."""
 
     advice: Advice
     overlaps: tuple[Overlap, ...]  # per stage
@@ -102,7 +102,7 @@ class _Prediction(NamedTuple):
 
     @property
     def varies(self) -> bool:
-        """Whether it differs between patients by more than rounding."""
+        """Whether the prediction differs between patients by more than rounding."""
         predicted = self.ranking.predicted[self.known]
         return bool(np.ptp(predicted) > 1e-9 * np.abs(predicted).max())
 
@@ -158,7 +158,7 @@ def _named(name: str, mean: Mean) -> dict[str, float]:
 def rounded_tables(
     tables: Mapping[str, pd.DataFrame], results: ExternalResults, run: Population, new: Population
 ) -> dict[str, pd.DataFrame]:
-    """The tables that its report shows, but for the values."""
+    """A validation's tables as its report shows them, on the grids of a run's. The values are rounded already."""
     calibration, shares = tables["calibration"], tables["shares"]
     sizes = np.take(results.stage_sizes, shares["stage"] - 1)
     sizes_in_run = sizes * run.frame.index.nunique() / results.cohort.n_records

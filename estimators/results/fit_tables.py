@@ -110,8 +110,8 @@ class FitTables:
     @property
     def patient_effects(self) -> pd.Series | None:
         """For a benefit score: the effect that each fitted patient's score stands for, named for its scale."""
-        refit = self._results.stages[0].fit
-        return None if refit.effect is None else pd.Series(refit.effect, name=str(refit.effect_scale))
+        fit = self._results.stages[0].fit
+        return None if fit.effect is None else pd.Series(fit.effect, name=str(fit.effect_scale))
 
     @property
     def verdict(self) -> Verdict:
@@ -341,14 +341,14 @@ def stored_rule(results: Results, specification: Specification | None) -> Rule:
 
 def _stage_rule(results: Results, index: int) -> StageRule:
     """One decision's rule, which keeps only the terms that it uses."""
-    stage, refit = results.cohort.stages[index], results.stages[index].fit
+    stage, fit = results.cohort.stages[index], results.stages[index].fit
     model = results.prognoses[index]
     if model and not results.is_shared:  # even an exact rule gives away no patient by itself
         model = ExpectationGrid(model, StagePatients(results.design(index))).without_thin_terms()
     critical = float(critical_value(results.inference.level, cluster_df(results.cohort.sampling.cluster)))
-    used = np.flatnonzero(refit.selected_terms[:, 1:].any(axis=0))
-    blip = refit.blip.with_thresholds_as_terms().restricted_to(used)
-    encoding = stage.encoding.with_thresholds(refit.blip.thresholds).subset(used)
+    used = np.flatnonzero(fit.selected_terms[:, 1:].any(axis=0))
+    blip = fit.blip.with_thresholds_as_terms().restricted_to(used)
+    encoding = stage.encoding.with_thresholds(fit.blip.thresholds).subset(used)
     regions = tuple(found.region for found in results.stages[index].overlap.unsupported)
     # A category that leaves its patients one arm needs no coefficient, so it may have been trimmed away.
     decisive = [region for region in regions if len(region.conditions) == 1 and len(stage.arms) == 2]
@@ -358,10 +358,10 @@ def _stage_rule(results: Results, index: int) -> StageRule:
         encoding=with_levels_of(decisive, encoding),
         coefficients=None if blip.coef is None else blip.coef.tolist(),
         curve=None if blip.curve is None else blip.curve.to_json(),
-        cutoff=0.0 if refit.blip.absolute else blip.cutoff,
-        least_benefit=refit.blip.cutoff if refit.blip.absolute else None,
+        cutoff=0.0 if fit.blip.absolute else blip.cutoff,
+        least_benefit=fit.blip.cutoff if fit.blip.absolute else None,
         expectation=model
-        and StoredExpectation.of(model, stage.sources.encoding, critical, decides=bool(refit.blip.absolute)),
+        and StoredExpectation.of(model, stage.sources.encoding, critical, decides=bool(fit.blip.absolute)),
         unsupported=regions,
         unproven=blip.unproven,
     )

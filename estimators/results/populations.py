@@ -67,7 +67,7 @@ def compare_populations(
 
 
 def rounded_populations(table: pd.DataFrame, run: Population, new: Population) -> pd.DataFrame:
-    """That table, as a report may show it."""
+    """The table of `compare_populations`, as a report may show it."""
     is_level = table["level"].notna()
     for prefix, population in (("run_", run), ("", new)):
         columns = [population.known(name) for name in table["column"]]

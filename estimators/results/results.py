@@ -132,7 +132,7 @@ class Results:
     def stage_sizes(self) -> list[int]:
         """How many of the user's rows reached each stage."""
         n_imputations = self.cohort.sampling.n_imputations
-        return [len(self.cohort.stages[index].patient) // n_imputations for index in range(len(self.cohort.stages))]
+        return [len(stage.patient) // n_imputations for stage in self.cohort.stages]
 
     def overlap(self, index: int) -> Overlap:
         """A stage's propensities, and the regions in which an arm was almost never given."""
@@ -187,21 +187,21 @@ class Results:
 
     @cached_property
     def population(self) -> Sampling:
-        """The patients, weighted to the population that values and average effects describe."""
+        """The patients, weighted to the target population, which values and average effects describe."""
         if self.inference.population == "everybody":
             return self.sample.sampling
         return self.sample.sampling.weighted_by(tilt(self.overlap(0).propensity, self.inference.population))
 
     def scored(self, values: Floats, disagreement: Floats | None = None) -> Scores:
-        """A score for each patient, as an estimate in that population."""
+        """A score for each patient, as an estimate in the target population."""
         return Scores(values, self.population, self.inference, disagreement)
 
     def to_population(self, index: int) -> Floats:
-        """The weights that take each arm of a stage to that population: shape (arms, rows)."""
+        """The weights that take each arm of a stage to the target population: shape (arms, rows)."""
         return inverse_propensity(self.overlap(index).propensity, self.design(index), self.inference.population)
 
     def population_at(self, index: int) -> Sampling:
-        """The sampling of those in that population who reached a stage."""
+        """The sampling of those in the target population who reached a stage."""
         return self.population.take(self.cohort.stages[index].patient)
 
     @cached_property
@@ -211,7 +211,7 @@ class Results:
         if values is None:
             return None
         require_possible([values.rule, *(rival.value for rival in values.rivals)], self.cohort.outcome.declared)
-        self.robust_scores(self.design(len(self.cohort.stages) - 1))
+        self.robust_scores(self.design(len(self.cohort.stages) - 1))  # for its checks
         return rounded_values(values, self.patients_behind) if self.is_shared else values
 
     @cached_property
@@ -251,21 +251,12 @@ class Results:
         """Every step's warnings, each once."""
         notes = self._notes_on_controls()
         for index, stage in enumerate(self.stages):
-            steps = stage.learned, stage.overlap, stage.cohort_weights, stage.fit, stage.sandwich
+            exposed = Result(notes=tuple(Note("exact_values", cause=part) for part in stage.fit.unrounded))
+            steps = stage.learned, stage.overlap, stage.cohort_weights, stage.fit, stage.sandwich, exposed
             notes += stage_notes(index, len(self.stages), steps)
-            exposed = (Note("exact_values", cause=part) for part in self.stages[index].fit.unrounded)
-            notes += stage_notes(index, len(self.stages), [Result(notes=tuple(exposed))])
         notes += self.assumption_notes
-        for result in (
-            self.split,
-            self.replicates,
-            self.cross_fit,
-            self.subgroup_effects,
-            *self.controls,
-            *self.secondary,
-        ):
-            if result:
-                notes += result.notes
+        repeats = self.split, self.replicates, self.cross_fit, self.subgroup_effects, *self.controls, *self.secondary
+        notes += [note for result in repeats if result for note in result.notes]
         usual = self.method.capabilities.usual_replicates
         if self.replicates and self.inference.bootstrap is None and self.replicates.attempted < usual:
             notes.append(Note("fewer_replicates", replicates=self.replicates.attempted, usual=usual))
@@ -342,7 +333,7 @@ class Results:
 
     @property
     def is_tailored(self) -> bool:
-        """Whether the analysis's own rule does."""
+        """Whether the analysis's own rule chooses between arms at some stage."""
         return self.tailors(map(self.recommended, range(len(self.cohort.stages))))
 
     def effects(self, index: int) -> Floats:

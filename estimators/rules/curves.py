@@ -84,7 +84,7 @@ class StepsAndBends(Curve):
 
     @property
     def thresholds(self) -> list[Threshold]:
-        """Its terms."""
+        """The steps and bends, in the order of their coefficients."""
         terms = zip(self.columns.tolist(), self.shapes, self.cuts.tolist(), strict=True)
         return [Threshold(column, SHAPES[shape], cut) for column, shape, cut in terms]
 

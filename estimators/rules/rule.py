@@ -59,10 +59,10 @@ class Rule(Options):
     """The version of the file format."""
 
     method: str
-    """The method that estimated it."""
+    """The method that estimated the rule."""
 
     variant: str
-    """That method's variant."""
+    """The method's variant."""
 
     outcome: Outcome
     """The outcome that the rule is meant to improve."""

@@ -29,7 +29,7 @@ class DecisionTree(Curve):
     threshold: Floats
     children: Ints  # (nodes, 2): at most the threshold, and above it
     effects: Floats  # (nodes, arms - 1); zero but in the leaves
-    risks: Floats  # likewise; empty for a measurement
+    risks: Floats  # by node, as `Curve.risk` gives them; empty for a measurement
 
     def heights(self, z: Floats) -> Floats:
         return self.effects[self._leaf_of(z)].T

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Work:
     cited_as: str
-    """Its authors and year as a text gives them, without brackets."""
+    """The work's authors and year as a text gives them, without brackets."""
 
     reference: str
 

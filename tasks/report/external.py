@@ -127,7 +127,7 @@ class ExternalPage:
 
     @property
     def against_the_run(self) -> list[str]:
-        """The same gain in the run's own patients; nothing if the run lacks it, or both are exactly zero."""
+        """The headline gain in the run's own patients; nothing if the run lacks it, or both are exactly zero."""
         line, say = self._line(self.best.policy.gain_name), self.say
         if np.isnan(line["run_estimate"]) or line["change_low"] == line["change_high"] == 0:
             return []

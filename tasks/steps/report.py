@@ -141,12 +141,12 @@ def _recommendation_columns(results: Results, index: int, identifiers: pd.DataFr
     stage = results.cohort.stages[index]
     arms = np.array([text(arm) for arm in stage.arms])
     columns = _identity_columns(results, index, identifiers)
-    refit = results.stages[index].fit
+    fit = results.stages[index].fit
     direction, unsupported = results.cohort.outcome.direction, results.design(index).nuisances.unsupported
-    columns["benefit"] = refit.blip.benefit(stage.modifiers, direction, unsupported).amount
+    columns["benefit"] = fit.blip.benefit(stage.modifiers, direction, unsupported).amount
     columns["recommended"] = arms[results.recommended(index)]
-    if refit.effect is not None:
-        columns["effect"] = np.where(np.isnan(columns["benefit"]), np.nan, refit.effect)
+    if fit.effect is not None:
+        columns["effect"] = np.where(np.isnan(columns["benefit"]), np.nan, fit.effect)
     columns["received"] = arms[stage.arm]
     columns["unsupported"] = results.unsupported(index)
     return columns

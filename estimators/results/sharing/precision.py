@@ -35,7 +35,7 @@ class StagePatients:
 
     @cached_property
     def patient(self) -> Ints:
-        """Whose each of those is, counted from 0."""
+        """The patient of each of `rows`, counted from 0."""
         visits = self.design.sampling.visits
         if visits is None:
             return np.arange(len(self.rows))
@@ -72,7 +72,7 @@ class StagePatients:
         return min(len(self), FEWEST_EVENTS)
 
     def lattice(self, columns_of: Callable[[Floats, Ints], Floats]) -> Lattice:
-        """That of a design, which is given as a function of some rows' covariates and arms."""
+        """The lattice of a design, which is given as a function of some rows' covariates and arms."""
         starts = self.patient.searchsorted(np.arange(_PATIENTS_PER_CHUNK, len(self), _PATIENTS_PER_CHUNK))
 
         def chunks() -> Iterator[tuple[Floats, Ints]]:

@@ -27,8 +27,8 @@ def _stage_coefficients(results: Results, index: int) -> dict[str, Any]:
     """A line for each candidate, and then for each step or bend of the rule or of the split sample."""
     encoding = results.cohort.stages[index].encoding
     stage = results.stages[index]
-    sandwich, refit, level = stage.sandwich, stage.fit, results.inference.level
-    of_rule = encoding.with_thresholds(refit.blip.thresholds).names
+    sandwich, fit, level = stage.sandwich, stage.fit, results.inference.level
+    of_rule = encoding.with_thresholds(fit.blip.thresholds).names
 
     low, high = _wald_interval(sandwich, level)
     of_candidates = {
@@ -38,7 +38,7 @@ def _stage_coefficients(results: Results, index: int) -> dict[str, Any]:
         "full_low": low,
         "full_high": high,
     }
-    if stage.fit.path and stage.fit.selection and refit.blip.curve is None:
+    if stage.fit.path and stage.fit.selection and fit.blip.curve is None:
         penalized = stage.fit.path.coefs[stage.fit.selection.index]
         of_candidates["penalized"] = results.design(index).layout.blip_coefficients(penalized)
     by_terms = [(of_rule, _rule_columns(results, index)), (encoding.names, of_candidates)]
@@ -51,7 +51,7 @@ def _stage_coefficients(results: Results, index: int) -> dict[str, Any]:
     for names, columns in by_terms:
         where = range(1 + len(names)) if names == tuple(terms[: len(names)]) else [0, *map(position.get, names)]
         for name, values in columns.items():
-            spread = np.full((len(refit.selected), 1 + len(terms)), 0.0 if name in ("selected", "estimate") else np.nan)
+            spread = np.full((len(fit.selected), 1 + len(terms)), 0.0 if name in ("selected", "estimate") else np.nan)
             spread[:, where] = values.reshape(len(spread), -1)
             part[name] = spread.ravel()
     return part
@@ -59,15 +59,15 @@ def _stage_coefficients(results: Results, index: int) -> dict[str, Any]:
 
 def _rule_columns(results: Results, index: int) -> dict[str, np.ndarray]:
     """What the rule selected, its coefficients, and how often resamples selected each modifier in any form."""
-    refit = results.stages[index].fit
-    blip = refit.blip.with_thresholds_as_terms()
-    selected = refit.selected_terms
+    fit = results.stages[index].fit
+    blip = fit.blip.with_thresholds_as_terms()
+    selected = fit.selected_terms
     # The linear part of a curved blip, if it has one, would mislead alone.
     estimate = np.where(selected, np.nan, 0) if blip.coef is None or blip.curve else blip.coef
     columns = {"selected": selected, "estimate": estimate}
     if results.replicates and len(results.replicates.selected[index]):
         rates = results.replicates.selected[index].mean(axis=0)
-        columns["selection_rate"] = np.hstack([rates, rates[:, [1 + term.column for term in refit.blip.thresholds]]])
+        columns["selection_rate"] = np.hstack([rates, rates[:, [1 + term.column for term in fit.blip.thresholds]]])
     return columns
 
 
@@ -99,15 +99,15 @@ def bootstrap_table(results: Results) -> pd.DataFrame:
 
 
 def _bootstrap_columns(results: Results, replicates: Replicates, index: int) -> dict[str, Any]:
-    refit = results.stages[index].fit
-    estimate = refit.coefficients.ravel()
+    fit = results.stages[index].fit
+    estimate = fit.coefficients.ravel()
     errors = replicates.coefs[index].reshape(-1, len(estimate)) - estimate
     # Smaller resamples vary more. Earlier stages keep that margin against near ties; the last needs none.
     if index == len(results.stages) - 1:
         errors *= np.sqrt(replicates.size / results.cohort.sampling.n_units)
     tail = (1 - results.inference.level) / 2
     limits = estimate - np.quantile(errors, [1 - tail, tail], axis=0)
-    low, high = np.where(refit.selected.ravel(), limits, np.nan)
+    low, high = np.where(fit.selected.ravel(), limits, np.nan)
     return {"estimate": estimate, "low": low, "high": high, "resample_size": replicates.size}
 
 

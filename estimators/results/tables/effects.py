@@ -20,7 +20,7 @@ from ...nuisance.balance import tilt
 from ...numerics.score_test import score_test
 from ..policies import PolicyName, untailored
 from ..results import Results
-from .columns import table
+from .columns import ESTIMATE_AND_LIMITS, table
 from .protection import protect_groups
 
 DOUBLY_ROBUST = "doubly robust"
@@ -38,14 +38,15 @@ def average_table(results: Results) -> pd.DataFrame:
         stage = StageDesign(results.sample, index, later)
         has_ratio = results.cohort.outcome.recorded.min() >= 0  # else its zero means nothing
         for estimator, scores, sampling in _estimators(results, stage):
-            for arm in range(1, stage.n_arms):
-                line = {"stage": index + 1, "arm": text(stage.data.arms[arm]), "estimator": estimator}
-                parts += [line | effect for effect in _effects(scores[arm], scores[0], sampling, results, has_ratio)]
+            of_reference, *of_others = (Scores(of_arm, sampling, results.inference) for of_arm in scores)
+            for arm, of_arm in zip(stage.data.arms[1:], of_others, strict=True):
+                line = {"stage": index + 1, "arm": text(arm), "estimator": estimator}
+                parts += [line | effect for effect in _effects(of_arm, of_reference, has_ratio)]
     return table("average_effects", parts)
 
 
 def doubly_robust(averages: pd.DataFrame, measure: str = "difference") -> pd.DataFrame:
-    """The lines of that table which the report's sentences go by."""
+    """The lines of the average effects that the report's sentences go by."""
     return averages[(averages["estimator"] == DOUBLY_ROBUST) & (averages["measure"] == measure)]
 
 
@@ -71,16 +72,10 @@ def _estimators(results: Results, stage: StageDesign) -> Iterator[tuple[str, Flo
         yield f"{DOUBLY_ROBUST}, overlap population", scores, overlap
 
 
-def _effects(
-    of_arm: Floats, of_reference: Floats, sampling: Sampling, results: Results, has_ratio: bool
-) -> Iterator[dict[str, Any]]:
-    difference = Scores(of_arm - of_reference, sampling, results.inference).mean()
-    yield {"measure": "difference"} | vars(difference)
-    if has_ratio and (
-        ratio := Scores(of_arm, sampling, results.inference).ratio_to(Scores(of_reference, sampling, results.inference))
-    ):
-        estimate, low, high = ratio
-        yield {"measure": "ratio", "estimate": estimate, "low": low, "high": high}
+def _effects(of_arm: Scores, of_reference: Scores, has_ratio: bool) -> Iterator[dict[str, Any]]:
+    yield {"measure": "difference"} | vars((of_arm - of_reference).mean())
+    if has_ratio and (ratio := of_arm.ratio_to(of_reference)):
+        yield {"measure": "ratio"} | dict(zip(ESTIMATE_AND_LIMITS, ratio, strict=True))
 
 
 # By quarter of baseline risk, as the PATH statement asks (Kent et al. 2020)
@@ -90,9 +85,7 @@ def risk_table(results: Results) -> pd.DataFrame:
     """Each arm's doubly robust benefit and ratio, by quarter of the outlook on the reference arm, best first."""
     quarters = _quarters(results)
     arms = range(1, len(results.cohort.stages[0].arms))
-    parts = [
-        _quarter_line(results, arm, members) | {"quarter": k} for arm in arms for k, members in enumerate(quarters, 1)
-    ]
+    parts = [_quarter_line(results, arm, members) | {"quarter": k} for arm in arms for k, members in quarters.items()]
     return protect_groups(table("risk_groups", parts), results, partition_keys=("arm",))
 
 
@@ -102,21 +95,26 @@ def risk_gradient(results: Results, arm: int) -> Mean | None:
     if not quarters or held_out is None:
         return None
     benefit = results.cohort.outcome.direction * (held_out.arm_scores[0][arm] - held_out.arm_scores[0][0])
-    first, last = (results.scored(benefit).of_group(members) for members in (quarters[0], quarters[-1]))
-    unseen = [*_unseen_events(results, arm, quarters[0]), *_unseen_events(results, arm, quarters[-1])]
+    first, last = (results.scored(benefit).of_group(members) for members in (quarters[1], quarters[4]))
+    unseen = [*_unseen_events(results, arm, quarters[1]), *_unseen_events(results, arm, quarters[4])]
     return (last - first).mean().widened(results.inference.level, *unseen)
 
 
-def _quarters(results: Results) -> list[Flags]:
-    """By the held-out expected outcome on the reference arm; none unless all four can have an interval."""
+def _quarters(results: Results) -> dict[int, Flags]:
+    """Groups 1 to 4, by the held-out expected outcome on the reference arm; none unless each can have an interval.
+
+    Patients who tie stay together, which may leave no group 2 or 3.
+    """
     held_out = results.held_out
     if held_out is None or held_out.absolute is None or not results.cohort.stages[0].covariates.names:
-        return []
+        return {}
     sampling = results.population
     risk = -results.cohort.outcome.direction * held_out.absolute.reference
-    quarter = np.quantile(risk, _QUARTILES, weights=sampling.weights, method="inverted_cdf").searchsorted(risk)
-    quarters = [quarter == k for k in range(len(_QUARTILES) + 1)]
-    return quarters if all(supports_interval(members, sampling) for members in quarters) else []
+    quarter = 1 + np.quantile(risk, _QUARTILES, weights=sampling.weights, method="inverted_cdf").searchsorted(risk)
+    quarter[quarter == quarter.max()] = 4
+    quarters = {number: quarter == number for number in np.unique(quarter).tolist()}
+    is_usable = len(quarters) > 1 and all(supports_interval(members, sampling) for members in quarters.values())
+    return quarters if is_usable else {}
 
 
 def _quarter_line(results: Results, arm: int, members: Flags) -> dict[str, Any]:
@@ -199,9 +197,8 @@ def _interaction_tests(results: Results, arm: int, groups: list[Flags]) -> dict[
     def p_value(by_group: Floats) -> float:
         return score_test(((by_group[1:] - by_group[0]) * weights).T, sampling.cluster, sampling.imputation).p
 
-    scores = np.array(
-        [[results.scored(results.arm_scores[k]).of_group(rows).values for rows in groups] for k in (arm, 0)]
-    )
+    by_arm = [results.scored(results.arm_scores[k]) for k in (arm, 0)]
+    scores = np.array([[of_arm.of_group(members).values for members in groups] for of_arm in by_arm])
     tests = {"p_difference": p_value(scores[0] - scores[1])}
     means = np.average(scores, axis=2, weights=weights, keepdims=True)
     if _has_ratio(results, arm, groups[0]) and (means > 0).all():

@@ -61,11 +61,11 @@ def _stage_effects(results: Results, held_out: HeldOut, index: int) -> Iterator[
 
 def _leading_modifiers(stage: StageResults) -> Ints:
     """The positions of the selected modifiers; if there are none, of those with the strongest evidence."""
-    refit = stage.fit
-    if len(refit.used_modifiers):
-        return refit.used_modifiers
+    fit = stage.fit
+    if len(fit.used_modifiers):
+        return fit.used_modifiers
     z = np.abs(stage.sandwich.full) / np.sqrt(stage.sandwich.full_covariance.diagonal())
-    largest_z = np.nan_to_num(z).reshape(refit.selected.shape)[:, 1:].max(axis=0)
+    largest_z = np.nan_to_num(z).reshape(fit.selected.shape)[:, 1:].max(axis=0)
     n_leading = min(_MOST_UNSELECTED_MODIFIERS, np.count_nonzero(largest_z))
     return np.argsort(-largest_z)[:n_leading]
 
@@ -87,7 +87,7 @@ def _subgroups(stage: StageData, choices: Ints, modifiers: Ints) -> Iterator[_Su
 
 
 def _without_and_with(column: Column, encoding: Encoding, values: Floats) -> list[_Subgroup]:
-    """The two groups of an indicator. That of a category's level is titled by the levels."""
+    """The two groups of an indicator. A category's level has its groups titled by the levels."""
     level = column.parts[0].level if len(column.parts) == 1 else None
     if level is None:
         return [_Subgroup(column.name, "0", values == 0), _Subgroup(column.name, "1", values == 1)]

@@ -202,16 +202,16 @@ class _AlterablePatients:
 
 def importance_table(results: Results) -> pd.DataFrame:
     """What shuffling each column among the patients does to the rule, with the column that matters most first."""
-    refit = results.stages[0].fit
-    if results.method.capabilities.readable or refit.blip.curve is None:
+    fit = results.stages[0].fit
+    if results.method.capabilities.readable or fit.blip.curve is None:
         return table("importance", [])
     patients = _AlterablePatients(results, _MOST_SHUFFLED)
-    blip, direction = refit.blip, results.cohort.outcome.direction
+    blip, direction = fit.blip, results.cohort.outcome.direction
     effects, chosen = blip.effects(patients.modifiers), blip.choose(patients.modifiers, direction)
     held_out = results.held_out if results.scale.in_outcome_units else None
     errors = None if held_out is None else _held_out_errors(held_out, patients.rows, patients.modifiers)
     parts = []
-    for name in patients.stage.encoding.subset(refit.used_modifiers).sources:
+    for name in patients.stage.encoding.subset(fit.used_modifiers).sources:
         values = patients.values(name)
         shuffled = patients.with_values(name, np.roll(values, len(values) // 2))  # the rows are in random order
         moved = blip.effects(shuffled)

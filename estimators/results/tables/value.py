@@ -195,9 +195,8 @@ def comparison_table(results: Results) -> pd.DataFrame:
     if not results.compared:
         return table("comparison", [])
     choices = tuple(results.recommended(index) for index in range(len(results.stages)))
-    main = Compared(
-        results.method.options.label, results.selected, choices, results.held_out, results.method.capabilities.readable
-    )
+    name, is_readable = results.method.options.label, results.method.capabilities.readable
+    main = Compared(name, results.selected, choices, results.held_out, is_readable)
     parts = []
     for method in (main, *results.compared):
         agreement = np.mean(np.concatenate(method.choices) == np.concatenate(choices))

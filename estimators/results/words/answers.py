@@ -125,13 +125,14 @@ class Answers:
             return ""
         arms = [text(arm) for arm in say.rule.stage(1).arms]
         gradient = risk_gradient(say.results, arms.index(best["arm"]))
-        quarters = self.fit.risk_groups[self.fit.risk_groups["arm"] == best["arm"]].to_dict("records")
-        if gradient is None or gradient.low <= 0 <= gradient.high or len(quarters) < 4:
+        lines = self.fit.risk_groups.to_dict("records")
+        quarters = {line["quarter"]: line for line in lines if line["arm"] == best["arm"]}
+        if gradient is None or gradient.low <= 0 <= gradient.high or not {1, 4} <= quarters.keys():
             return ""
 
         is_harm = outcome.better == "lower" and (outcome.is_risk or outcome.type == "count")
-        first = quarters[0] | {"who": "at lowest risk" if is_harm else "with the best outlook"}
-        last = quarters[-1] | {"who": "at highest risk" if is_harm else "with the worst outlook"}
+        first = quarters[1] | {"who": "at lowest risk" if is_harm else "with the best outlook"}
+        last = quarters[4] | {"who": "at highest risk" if is_harm else "with the worst outlook"}
         arm, reference = say.arm(1, best["arm"]), say.reference(1)
         if self._benefit(best) > 0:
             sign, better, worse = 1, arm, reference

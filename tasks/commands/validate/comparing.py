@@ -51,7 +51,7 @@ def _of_the_run(advice: pd.DataFrame, propensities: pd.DataFrame) -> dict[str, n
 def _of_the_new(results: ExternalResults, index: int, arms: np.ndarray) -> dict[str, np.ndarray]:
     rows = results.cohort.stages[index].patient
     return {
-        "received": arms[results.cohort.stages[index].arm[rows]],
+        "received": arms[results.cohort.stages[index].arm],
         "recommended": arms[results.recommended(index)],
         "outside_range": results.advice.outside[index, rows],
         "unsupported": results.advice.unsupported[index, rows],

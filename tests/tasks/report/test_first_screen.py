@@ -12,14 +12,14 @@ from blipflow.estimators import PDR
 NO_ADVICE = "was not shown to be better than"
 
 
-def report(folder, effect, better="lower", modifiers=("x1", "x2"), **changes):
+def report(folder, effect, better="lower", modifiers=("x1", "x2"), folds=5, **changes):
     rng = np.random.default_rng(0)
     x, a = pd.DataFrame(rng.normal(size=(12_000, 2)), columns=["x1", "x2"]), rng.integers(2, size=12_000)
     y = rng.binomial(1, expit(-2 + 1.3 * x.x1 + a * effect(x)))
     frame = x.assign(a=a, y=y if better == "lower" else 1 - y, frail=1 * (x.x1 > 1.28), male=1 * (x.x2 > 0))
     estimator = PDR(outcome="binary", better=better, baseline="linear")
     plan = plan_for(
-        estimator, modifiers, inference=QUICK | {"folds": 5}, labels={"a[1]": "drug", "a[0]": "placebo"}, **changes
+        estimator, modifiers, inference=QUICK | {"folds": folds}, labels={"a[1]": "drug", "a[0]": "placebo"}, **changes
     )
     return report_of(write_study(folder, frame, **plan, propensity={"known": 0.5}))
 
@@ -54,5 +54,6 @@ def test_a_prespecified_subgroup_that_differs_is_named(tmp_path):
     assert "The gain differs between the prespecified subgroups of male." in text
 
 
-def test_a_risk_group_that_is_no_quarter_is_not_called_one(tmp_path):
-    assert "in the 10% at highest risk" in report(tmp_path, lambda _: -1, modifiers=["frail"])
+@pytest.mark.parametrize("folds", [2, 5])  # two folds and one flag give so few risks that a quarter is empty
+def test_a_risk_group_that_is_no_quarter_is_not_called_one(tmp_path, folds):
+    assert "in the 10% at highest risk" in report(tmp_path, lambda _: -1, modifiers=["frail"], folds=folds)
