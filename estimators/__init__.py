@@ -18,7 +18,7 @@ from .core.errors import BlipflowError, BlipflowWarning, ConvergenceError, DataE
 from .core.notes import Note
 from .results.verdict import Verdict
 from .rules.rule import Rule
-from .spec.inference import Inference
+from .spec.reporting import Inference
 
 __all__ = [
     "PDR",

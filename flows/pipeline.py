@@ -5,11 +5,11 @@ This list names the tasks; moving a line changes nothing. `flows/analysis.py` st
 """
 
 from ..estimators.data.dataset import Dataset
-from ..estimators.data.learned import PeriodNuisances
+from ..estimators.data.sample import PeriodNuisances
 from ..estimators.inference.bootstrap import Replicates
 from ..estimators.inference.comparison import Compared
-from ..estimators.inference.negative_controls import ControlScores
-from ..estimators.inference.policy_value import Folds
+from ..estimators.inference.cross_fitting import Folds
+from ..estimators.inference.prespecified import ControlScores
 from ..estimators.inference.sample_splitting import Split
 from ..estimators.inference.standard_errors import Sandwich
 from ..estimators.inference.subgroups import SubgroupEffects

@@ -18,12 +18,10 @@ from ..estimators.methods.registry import DEFAULT_METHODS, METHODS, method_for
 from ..estimators.pipeline.inputs import Settings
 from ..estimators.spec.criteria import Filter
 from ..estimators.spec.disclosure import Disclosure
-from ..estimators.spec.inference import Inference
 from ..estimators.spec.names import Name
-from ..estimators.spec.negative_control import NegativeControl
 from ..estimators.spec.outcome import Outcome
+from ..estimators.spec.reporting import Inference, NegativeControl, Subgroup
 from ..estimators.spec.specification import Missing, Specification, StagePlan, StageTerms, Treatment
-from ..estimators.spec.subgroup import Subgroup
 from ..estimators.terms.grammar import valid_terms
 from .data import Data
 from .expectations import Expectation

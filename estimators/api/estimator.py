@@ -12,8 +12,7 @@ from ..core.cores import one_thread
 from ..core.errors import BlipflowWarning, PlanError
 from ..core.options import Options, OptionsType
 from ..core.steps import IN_PROCESS, InMemory
-from ..data.dataset import CohortFlow, Dataset
-from ..data.eligibility import select_eligible
+from ..data.dataset import CohortFlow, Dataset, select_eligible
 from ..methods.method import Method
 from ..methods.options import MethodOptions
 from ..methods.registry import method_for
@@ -22,11 +21,9 @@ from ..pipeline import order
 from ..pipeline.inputs import Settings
 from ..pipeline.preparation import needs_preparing
 from ..rules.rule import Table
-from ..spec.inference import Inference
-from ..spec.negative_control import NegativeControl
 from ..spec.outcome import Better, CompetingIs, Measure, Outcome, OutcomeType
+from ..spec.reporting import Inference, NegativeControl, Subgroup
 from ..spec.specification import LearnerChoice, Specification
-from ..spec.subgroup import Subgroup
 from ..terms import Columns
 from .calls import callers_stack_level, naming_unknown_keywords
 from .fit import Fit

@@ -1,14 +1,53 @@
-"""A matrix of covariates, shared by a cohort and all its folds and resamples."""
+"""A period's covariates: one matrix that its folds and resamples share, with its cut points and nonlinear terms."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Literal, Self
 
 import numpy as np
 
-from ..core.arrays import Floats, Ints, row_chunks
-from ..numerics.cuts import Cuts
-from .cut_points import CutPoints
+from ..core.arrays import Floats, Ints, column_sd, row_chunks
+from ..numerics.cuts import Cuts, round_points
+from ..numerics.splines import is_continuous, knots_by_column, spline_basis
+from ..terms import Columns, Encoding
+
+_MOST_ROWS = 100_000  # that are searched; more would place a threshold no better
+
+
+class CutPoints:
+    """The cut points of one matrix."""
+
+    def __init__(self, matrix: Floats) -> None:
+        self._matrix = matrix
+        self._by_columns: dict[tuple[int, ...], Cuts] = {}
+
+    def at(self, rows: Ints, columns: tuple[int, ...], copies: int) -> tuple[Cuts, Ints]:
+        """The cuts on some columns, for those of the rows that are searched; and where those are among the rows."""
+        searched, position = self._searched
+        if columns not in self._by_columns:
+            self._by_columns[columns] = Cuts.of(searched, columns, round_points, copies)
+        members = self.searched_among(rows)
+        return self._by_columns[columns].at_rows(position[rows[members]]), members
+
+    def searched_among(self, rows: Ints) -> Ints:
+        """Where the searched rows are among these rows of the matrix."""
+        return np.flatnonzero(self._searched[1][rows] >= 0)
+
+    @cached_property
+    def _searched(self) -> tuple[Floats, Ints]:
+        """The rows that are searched, and each row's position among them, or -1."""
+        matrix = self._matrix
+        if len(matrix) <= _MOST_ROWS:
+            return matrix, np.arange(len(matrix))
+        # Evenly spaced along an arbitrary direction, so that neither the rows' order nor their units matter.
+        sd = column_sd(matrix)
+        direction = np.sin(1 + np.sqrt(2) * np.arange(len(sd))) / np.where(sd > 0, sd, np.inf)
+        rows = np.sort(np.argsort(matrix @ direction)[np.arange(_MOST_ROWS) * len(matrix) // _MOST_ROWS])
+        position = np.full(len(matrix), -1)
+        position[rows] = np.arange(_MOST_ROWS)
+        return matrix[rows], position
+
 
 SITE = "the site"
 PREDICTION = "the flexible prediction"
@@ -88,3 +127,81 @@ class Covariates:
         """Some of these rows. The matrix is not copied."""
         of_sites, predictions = (None if block is None else block[rows] for block in (self.of_sites, self.predictions))
         return replace(self, taken=self.rows[rows], of_sites=of_sites, predictions=predictions)
+
+
+Baseline = Literal["linear", "squares", "splines"]
+
+_SPLINE_DF = 3  # of four knots
+
+
+def add_nonlinear_terms(covariates: Covariates, encoding: Encoding, baseline: Baseline) -> Covariates:
+    """The covariates with the nonlinear terms that `baseline` asks for."""
+    if baseline == "squares":
+        return with_squares(covariates, _plain_columns(encoding))
+    if baseline == "splines":
+        return with_splines(covariates, _plain_columns(encoding))
+    return covariates
+
+
+def _plain_columns(encoding: Encoding) -> list[int]:
+    """The positions of the main effects whose covariate the plan has not given a power or a spline of its own."""
+    already_nonlinear = set()
+    for column in encoding.columns:
+        if any(part.knots or part.expression[0] == "^" for part in column.parts):
+            already_nonlinear.update(column.sources)
+    return [
+        position
+        for position, column in enumerate(encoding.columns)
+        if len(column.parts) == 1 and already_nonlinear.isdisjoint(column.sources)
+    ]
+
+
+def with_squares(covariates: Covariates, offered: Iterable[int]) -> Covariates:
+    """The covariates with the centred square of each offered column that is continuous."""
+    used = np.array([k for k in offered if is_continuous(covariates.values[:, k])], int)
+    centre = covariates.values.mean(axis=0)[used]  # a square far from zero would be aliased with the covariate
+    names = tuple(f"{covariates.names[k]}^2" for k in used)
+    terms = NonlinearTerms(names, partial(_squares, used, centre))
+    return replace(covariates, nonlinear=terms if names else None)
+
+
+def with_splines(covariates: Covariates, offered: Iterable[int]) -> Covariates:
+    """The covariates with columns that, beside each offered continuous column itself, span a natural spline."""
+    knots = knots_by_column(covariates.values, offered, _SPLINE_DF)
+    names = tuple(f"spline({covariates.names[k]})[{j}]" for k in knots for j in range(1, len(knots[k]) - 1))
+    terms = NonlinearTerms(names, partial(_spline_columns, knots))
+    return replace(covariates, nonlinear=terms if names else None)
+
+
+def _squares(used: Ints, centre: Floats, values: Floats) -> Floats:
+    return (values.take(used, axis=1) - centre) ** 2
+
+
+def _spline_columns(knots: dict[int, Floats], values: Floats) -> Floats:
+    """Each column's spline basis less its last function, whose place the column itself takes."""
+    return np.hstack([spline_basis(values[:, k], points)[:, :-1] for k, points in knots.items()])
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Each source's values, for the rows of the covariates' matrix. A column that is itself a term is not copied."""
+
+    encoding: Encoding  # of the modifiers and the confounders
+    held: dict[str, int | np.ndarray]  # its position in that matrix; or its numbers, or its levels' positions
+
+    @classmethod
+    def of(cls, encoding: Encoding, table: Columns) -> Self:
+        """The sources of an encoding's columns."""
+        position = {name: k for k, name in enumerate(encoding.names)}
+        held: dict[str, int | np.ndarray] = {}
+        for name in encoding.sources:
+            if name in encoding.levels:
+                held[name] = encoding.positions(table[name], name).astype(np.int16)
+            else:
+                held[name] = position[name] if name in position else table.numbers(name)
+        return cls(encoding, held)
+
+    def values(self, name: str, covariates: Covariates) -> np.ndarray:
+        """A source's values in the rows of `covariates`."""
+        held = self.held[name]
+        return (covariates.matrix[:, held] if isinstance(held, int) else held)[covariates.rows]

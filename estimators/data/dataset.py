@@ -1,15 +1,28 @@
-"""The rows to be analysed, still as a table, and the cohort flow that led to them."""
+"""The rows to be analysed, still as a table, and the exclusions that led to them: the lines of the cohort flow."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core.notes import Result
-from ..core.steps import Record, Ref
+from ..columns import labels
+from ..columns.numbers import as_numbers
+from ..columns.typed_column import TypedColumn, unmatched_values
+from ..core.arrays import Flags
+from ..core.errors import Rows
+from ..core.notes import Note, Result
+from ..core.steps import InMemory, Record, Ref
+from ..spec.criteria import Filter
 from ..spec.disclosure import Disclosure
+from ..spec.outcome import Outcome
+from ..spec.specification import Specification
 from ..terms import Columns
 from ..terms.regions import CountedRegion
+from .build import reached_stages
+from .dropout import lost_before
+from .sampling import VisitOrder
 
 
 @dataclass(frozen=True)
@@ -65,3 +78,116 @@ class Dataset(Result):
         frame = self.table.load()
         assert isinstance(frame, pd.DataFrame)
         return frame
+
+
+_RARE_ARM = 0.05  # of the rows
+
+
+class _Candidates(NamedTuple):
+    """Rows that one reason would exclude, whether or not an earlier reason has."""
+
+    reason: str
+    rows: Flags
+    warning: str | None  # None for an eligibility criterion: it was asked for, so it is no cause for a warning
+
+
+def select_eligible(
+    frame: pd.DataFrame, specification: Specification, typed: Mapping[str, TypedColumn] | None = None
+) -> Dataset:
+    """The rows that pass the plan's exclusions, with lagged columns added. Absent columns are left to validation.
+
+    `typed` holds the columns as they were stored, which the criteria of eligibility go by.
+    """
+    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="file_row"))
+    typed = typed or {}
+    criteria = [(each, typed[each.column]) for each in specification.eligibility if each.column in typed]
+    candidates = list(_ineligible(frame, criteria))
+    notes = [note for criterion, column in criteria for note in unmatched_values(criterion.listed, column)]
+    notes += _misspelt_arms(frame, specification)
+
+    lags = [lag for lag in specification.lags(frame.columns) if lag.source in frame]
+    patient, time = specification.id, specification.time
+    if lags and patient in frame and time in frame:  # before any exclusion, or a lag would skip a visit
+        order = VisitOrder.of(frame[patient], frame[time])
+        frame, too_early = order.lagged(frame, lags)
+        candidates.append(_Candidates("with no earlier visit to lag", too_early & ~order.repeated, "first_visits"))
+
+    reached = reached_stages(frame, specification)
+    first_stage = specification.first_stages(frame.columns)
+    needed = {name: reached[first_stage.get(name, 0)] for name in frame.columns}
+    # Whatever an extract holds for a stage that a patient never reached is not data, unless it may explain a dropout.
+    lost = lost_before(frame, specification, reached)
+    usable = needed | {name: needed[name] | lost[first_stage[name]] for name in specification.covariates(frame.columns)}
+    frame = frame.assign(**{name: frame[name].where(rows) for name, rows in usable.items() if not rows.all()})
+    candidates += _in_other_arms(frame, specification)
+    candidates += _entered_too_late(frame, specification.outcome)
+    candidates += _incomplete(frame, specification, {name: needed[name] for name in needed if name in first_stage})
+
+    kept, exclusions, warnings = _apply_in_order(candidates, len(frame))
+    flow = CohortFlow(len(frame), exclusions, count_reaching(reached, kept))
+    return Dataset(table=InMemory(frame if kept.all() else frame[kept]), flow=flow, notes=(*notes, *warnings))
+
+
+def count_reaching(reached: list[Flags], kept: Flags) -> tuple[int, ...]:
+    """How many of the kept rows reached each stage after the first."""
+    return tuple(int((rows & kept).sum()) for rows in reached[1:])
+
+
+def _apply_in_order(candidates: list[_Candidates], n_rows: int) -> tuple[Flags, tuple[Exclusion, ...], list[Note]]:
+    """The rows that remain, the lines of the cohort flow, and the warnings."""
+    kept = np.ones(n_rows, bool)
+    exclusions = []
+    by_warning: dict[str, dict[str, Rows]] = {}
+    for reason, rows, warning in candidates:
+        count = int((rows & kept).sum())
+        kept &= ~rows
+        if count or warning is None:  # a criterion is listed even if it excludes nobody
+            exclusions.append(Exclusion(reason, count))
+        if count and warning is not None:
+            by_warning.setdefault(warning, {})[reason] = Rows(count)
+    return kept, tuple(exclusions), [Note(name, exclusions=counts) for name, counts in by_warning.items()]
+
+
+def _ineligible(frame: pd.DataFrame, criteria: list[tuple[Filter, TypedColumn]]) -> Iterator[_Candidates]:
+    if len(frame.columns) > 1:
+        yield _Candidates("with nothing in the plan's columns", frame.isna().all(axis=1).to_numpy(), "empty_rows")
+    for criterion, column in criteria:
+        yield _Candidates(criterion.reason, criterion.excludes(column), None)
+
+
+def _misspelt_arms(frame: pd.DataFrame, specification: Specification) -> Iterator[Note]:
+    """A rare label that is like a named arm's would be left out as just another arm."""
+    treatment = specification.stages[0].treatment
+    if treatment.arms and treatment.column in frame:
+        _, found, counts = labels.factorize(frame[treatment.column])
+        named = {labels.position(arm, found) for arm in treatment.arms}
+        rare = [label for k, label in enumerate(found) if k not in named and counts[k] < _RARE_ARM * len(frame)]
+        if resembled := labels.resembled(treatment.arms, rare):
+            yield Note("misspelt_arm", column=treatment.column, values=resembled)
+
+
+def _in_other_arms(frame: pd.DataFrame, specification: Specification) -> Iterator[_Candidates]:
+    for treatment in (stage.treatment for stage in specification.stages):
+        if not treatment.arms or treatment.column not in frame:
+            continue
+        codes, found, _ = labels.factorize(frame[treatment.column])
+        wanted = [labels.position(arm, found) for arm in treatment.arms]
+        if None not in wanted:  # else validation names the absent arm, and lists the real ones
+            other = (codes >= 0) & ~np.isin(codes, np.array(wanted))
+            yield _Candidates(f"in another arm of '{treatment.column}'", other, "other_arms")
+
+
+def _entered_too_late(frame: pd.DataFrame, outcome: Outcome) -> Iterator[_Candidates]:
+    if outcome.entry in frame and outcome.horizon:
+        too_late = as_numbers(frame[outcome.entry]) >= outcome.horizon
+        if not too_late.all():  # else the column's unit is wrong, and validation says so
+            yield _Candidates("first observed at the horizon or later", too_late, "entered_late")
+
+
+def _incomplete(frame: pd.DataFrame, specification: Specification, needed: dict[str, Flags]) -> Iterator[_Candidates]:
+    """`needed` gives the rows in which each of the plan's columns must have a value."""
+    of_outcome = specification.outcome.column, specification.outcome.event, specification.outcome.entry
+    for name, rows in needed.items():
+        handling = specification.missing.outcome if name in of_outcome else specification.missing.covariates
+        if handling == "drop":
+            yield _Candidates(f"missing '{name}'", frame[name].isna().to_numpy() & rows, "missing_dropped")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from .cohort import Cohort
+from .history import Cohort
 
 CV_FOLDS = 5
 

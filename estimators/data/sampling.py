@@ -1,14 +1,132 @@
-"""How a cohort's rows came to be there: sampling weights, clusters, visits and imputed copies."""
+"""How a history's rows came to be there: sampling weights, clusters, imputed copies, and visits in their order."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
+from ..columns import labels
 from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import Rows
-from .visits import Visits
+from ..terms.grammar import Lag
+
+_LONGEST_GAP = 1e6  # in usual gaps
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Each row's patient and time, as the working correlation needs them."""
+
+    patient: Ints
+    step: Ints  # the visit's time, in whole usual gaps since the patient's first visit
+
+    def take(self, rows: Ints, copy: Ints | None = None) -> "Visits":
+        """The visits in some rows.
+
+        `copy` numbers the units of a resample, so that each copy of a patient is a patient of their own.
+        """
+        patient = self.patient[rows]
+        if copy is not None:
+            n_patients = self.patient.max() + 1
+            patient = copy * n_patients + patient
+        return Visits(patient, self.step[rows])
+
+
+def as_times(column: pd.Series) -> Floats:
+    """Numbers as they are, and dates as days. NaN where an entry is neither; only ISO text is taken for a date."""
+    if labels.is_numeric(column):
+        return labels.as_floats(column)
+    if column.dtype.kind != "M":
+        numbers = pd.to_numeric(column.astype("str"), errors="coerce")
+        mostly_numbers = numbers.notna().sum() > column.notna().sum() / 2
+        if mostly_numbers:
+            return labels.as_floats(numbers)
+    dates = pd.to_datetime(column, errors="coerce", format="ISO8601", utc=True)
+    days = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    return labels.as_floats(days)
+
+
+@dataclass(frozen=True)
+class VisitOrder:
+    """Rows in order of patient and time. Rows that lack either are left out of the order."""
+
+    patient: Ints  # each row's code, or -1 if it is missing
+    time: Floats  # each row's
+    order: Ints  # row numbers
+    earlier: Ints  # in that order: how many visits the patient had before
+
+    @classmethod
+    def of(cls, patient: pd.Series, time: pd.Series) -> Self:
+        """The order of the visits that two columns describe."""
+        codes, _, _ = labels.factorize(patient)
+        times = as_times(time)
+        order = np.lexsort((times, codes))
+        complete = (codes[order] >= 0) & np.isfinite(times[order])
+        order = order[complete]
+        sorted_codes = codes[order]
+        first_visit = sorted_codes.searchsorted(sorted_codes)
+        return cls(codes, times, order, earlier=np.arange(len(order)) - first_visit)
+
+    @property
+    def repeated(self) -> Flags:
+        """Rows that share their patient and time with another."""
+        same_as_previous = (np.diff(self.time[self.order]) == 0) & (self.earlier[1:] > 0)
+        repeated = np.zeros(len(self.time), bool)
+        repeated[self.order[1:][same_as_previous]] = True
+        repeated[self.order[:-1][same_as_previous]] = True
+        return repeated
+
+    def visits(self) -> Visits:
+        """The visits, timed in usual gaps. The usual gap is the median, so the unit of time does not matter."""
+        gaps = np.diff(self.time[self.order], prepend=0) * (self.earlier > 0)
+        usual_gap = np.quantile(gaps[gaps > 0], 0.5, method="lower") if gaps.any() else 1
+        rounded = np.floor(gaps / usual_gap + 0.5 + 1e-9)  # halves go up, whatever the rounding error
+        whole_gaps = np.where(gaps > 0, np.clip(rounded, 1, _LONGEST_GAP), 0)
+        elapsed = whole_gaps.cumsum()
+        first_visit = np.arange(len(elapsed)) - self.earlier
+        step = np.empty(len(self.order), np.int64)
+        step[self.order] = elapsed - elapsed[first_visit]
+        return Visits(self.patient, step)
+
+    def lagged(self, frame: pd.DataFrame, lags: Iterable[Lag]) -> tuple[pd.DataFrame, Flags]:
+        """The frame with its lagged columns, and the rows that come too early to have them all."""
+        columns = {}
+        too_early = np.zeros(len(frame), bool)
+        for lag in lags:
+            values = self._earlier_values(frame[lag.source], lag.visits)
+            early = np.zeros(len(frame), bool)
+            early[self.order] = self.earlier < lag.visits
+            if lag.first is None:
+                too_early |= early
+            else:
+                values = _filled(values, early, lag.first)
+            columns[lag.name] = values
+        return frame.assign(**columns), too_early
+
+    def _earlier_values(self, column: pd.Series, visits: int) -> pd.Series:
+        """A column's value some visits before each row; missing where the patient has no such visit."""
+        source = np.full(len(column), -1)
+        source[self.order] = np.where(self.earlier >= visits, np.roll(self.order, visits), -1)
+        values = column.iloc[source].set_axis(column.index).where(source >= 0)
+        # With gaps, booleans would become objects, and so a category.
+        return values.astype(float) if column.dtype.kind == "b" else values
+
+
+def _filled(values: pd.Series, rows: Flags, label: labels.Label) -> pd.Series:
+    """A column with `label` in some rows, even if that is of another type or a new category."""
+    if not labels.is_numeric(values):
+        _, found, _ = labels.factorize(values)
+        position = labels.position(label, found)
+        label = label if position is None else found[position]  # as the data spell it
+    if values.dtype == "category":  # so that codes do not pass for numbers
+        return values.astype("str").mask(rows, labels.text(label)).astype("category")
+    if not labels.is_numeric(values) or isinstance(label, str):
+        values = values.astype(object)
+    return values.mask(rows, label).infer_objects()
 
 
 @dataclass(frozen=True, kw_only=True)

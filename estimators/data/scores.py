@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats
 from ..numerics.sandwich import FEWEST_CLUSTERS, cluster_df, covariance, critical_value, rubin, rubin_df, size_factors
-from ..spec.inference import Inference
+from ..spec.reporting import Inference
 from .sampling import Sampling
 
 SMALLEST_SUBGROUP = 20  # rows

@@ -1,7 +1,8 @@
 """Sites, such as hospitals, as every model adjusts for them: by a few columns, however many sites there are.
 
 Large sites get an indicator each. The others are known by the arms that they gave, which holds all that makes a site a
-confounder (Mundlak 1978). No such column is asked of a new patient.
+confounder (Mundlak 1978). No such column is asked of a new patient. An arm counts as a site's choice only if no
+contraindication forced it: a site that gives the drug to all but the allergic gave both arms, yet cannot compare them.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,7 +17,7 @@ from ..core.errors import DataError
 from ..spec.specification import StagePlan
 from ..terms import Columns, Term
 from ..terms.encoding import MOST_LEVELS
-from .site_choices import arm_counts, could_follow_habit
+from ..terms.regions import most_in_arm
 
 _ROWS_PER_LEVEL = 30  # with fewer on average, a category's indicators would be fitted to noise
 _FEW_LEVELS = 20  # so many always get indicators
@@ -174,3 +175,40 @@ def _habits(site: Ints, arm: Ints, covariates: Floats, copies: int) -> list[Floa
     unexplained = received - z @ slopes
     columns += list((unexplained - centred_within(site, unexplained)).T)
     return [column for column in columns if np.ptp(column) > 1e-9]
+
+
+_TAILS = 0, 0.001, 0.003, 0.01  # shares of an arm's patients that may lie beyond the edge of its use
+_FEWEST_EXPECTED = 8  # patients in the arm beyond that edge, at its overall share
+_MOST_SEARCHED = 50_000  # rows
+
+
+def arm_counts(site: Ints, arm: Ints, n_arms: int, among: Flags | bool = True) -> Floats:
+    """The rows of each arm in each site, of all or among some: shape (arms, sites)."""
+    return np.array([np.bincount(site, in_arm * among) for in_arm in indicators(arm, n_arms)], float)
+
+
+def could_follow_habit(site: Ints, arm: Ints, covariates: Floats) -> Flags:
+    """Whether the commonest arm of each row's site was open to that row, by the covariates one at a time."""
+    n_arms = arm.max() + 1
+    habit = arm_counts(site, arm, n_arms).argmax(axis=0)[site]
+    could = np.ones(len(arm), bool)
+    searched = slice(None, None, 1 + len(arm) // _MOST_SEARCHED)
+    for each in np.unique(habit):
+        received = arm[searched] == each
+        for sign in (1, -1) if received.any() else ():
+            edges = _edges_of_use(sign * covariates[searched], received)
+            for column in np.flatnonzero(np.isfinite(edges)):
+                could &= (habit != each) | (sign * covariates[:, column] <= edges[column])
+    return could | (arm == habit)
+
+
+def _edges_of_use(covariates: Floats, received: Flags) -> Floats:
+    """For each column, the value above which an arm was almost never given; infinite if there is none."""
+    edges = np.full(covariates.shape[1], np.inf)
+    most = most_in_arm(float(received.mean()))
+    for edge in np.quantile(covariates[received], 1 - np.array(_TAILS), axis=0, method="higher"):
+        beyond = covariates > edge
+        n_beyond = beyond.sum(axis=0)
+        is_closed = (n_beyond * received.mean() >= _FEWEST_EXPECTED) & (beyond[received].sum(axis=0) <= most * n_beyond)
+        edges[is_closed] = edge[is_closed]
+    return edges

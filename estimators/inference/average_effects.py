@@ -6,12 +6,10 @@ Each is given as a score per row, whose weighted mean is the estimate and whose 
 import numpy as np
 
 from ..core.arrays import Flags, Floats
-from ..data.information import is_wide
+from ..data.decision import StageDesign, is_wide
 from ..data.scores import scores_of
-from ..data.stage_design import StageDesign
 from ..nuisance.learners import GlmLearner
-from ..nuisance.outcome import means_of, outcome_regression
-from ..nuisance.scores import arm_weights
+from ..nuisance.outcome import arm_weights, means_of, outcome_regression
 from ..numerics.sandwich import regression_influence
 from ..outcomes import CountOutcome, SurvivalOutcome
 

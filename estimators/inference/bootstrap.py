@@ -9,15 +9,15 @@ import numpy as np
 from ..core.arrays import Flags, Floats
 from ..core.errors import DataError
 from ..core.notes import Note, Result
-from ..data.cohort import Cohort
+from ..data.decision import StageDesign
+from ..data.history import Cohort
 from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
-from ..data.stage_design import StageDesign
 from ..methods.fitting import fit_designs, fit_sample
 from ..methods.method import Method
 from ..methods.step_results import FittedRule, StageFit
-from ..nuisance.censoring import weighted_sample
 from ..nuisance.learners import flexible_learner
+from ..nuisance.observation import weighted_sample
 from ..nuisance.propensity import TreatmentModel
 from ..numerics.families import GAUSSIAN
 from ..rules.blip import Blip

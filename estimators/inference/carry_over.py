@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.notes import Note
-from ..data.stage_design import StageDesign
+from ..data.decision import StageDesign
 from ..nuisance.learners import GlmLearner, Regression
 from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Design, Glm

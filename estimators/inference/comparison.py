@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 from ..core.arrays import Ints
 from ..core.notes import Result
-from ..data.cohort import Cohort
+from ..data.decision import StageDesign
+from ..data.history import Cohort
 from ..data.sample import Sample
-from ..data.stage_design import StageDesign
 from ..methods.fitting import fit_sample
 from ..methods.method import Method
 from ..methods.step_results import StageFit
 from ..spec.specification import LearnerChoice
+from .cross_fitting import HeldOut, fit_folds, gather_folds
 from .hazard_ratios import proportionality_notes
-from .policy_value import HeldOut, fit_folds, gather_folds
 
 
 @dataclass(frozen=True)

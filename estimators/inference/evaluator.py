@@ -20,13 +20,12 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.steps import Record
-from ..data.cohort import Cohort, backwards
+from ..data.decision import StageDesign
+from ..data.history import Cohort, backwards
 from ..data.sample import Sample
-from ..data.stage_design import StageDesign
-from ..nuisance.censoring import weighted_sample
-from ..nuisance.outcome import expected_outcomes
+from ..nuisance.observation import weighted_sample
+from ..nuisance.outcome import arm_weights, augmented, expected_outcomes
 from ..nuisance.propensity import TreatmentModel
-from ..nuisance.scores import arm_weights, augmented
 from ..rules.blip import Blip, where_supported
 from ..spec.specification import LearnerChoice
 

@@ -8,8 +8,8 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Note
 from ..data.covariates import PREDICTION
+from ..data.decision import StageDesign
 from ..data.sample import Sample
-from ..data.stage_design import StageDesign
 from ..methods.method import Method
 from ..numerics.cox import Cox
 from ..numerics.kernel import Design

@@ -18,9 +18,9 @@ from ..data.sample import Sample
 from ..methods.fitting import fit_sample, fit_without_selection
 from ..methods.method import Method
 from ..methods.step_results import FittedRule
-from ..nuisance.censoring import weighted_sample
+from ..nuisance.observation import weighted_sample
 from ..numerics.cuts import Threshold
-from ..spec.inference import Correction
+from ..spec.reporting import Correction
 from .standard_errors import Sandwich, SandwichEstimator
 
 _NO_FULL_MODEL = "wide_data", "no_convergence"

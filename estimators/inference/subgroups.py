@@ -12,15 +12,15 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError, PlanError
 from ..core.notes import Note, Result
+from ..data.decision import StageDesign
 from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
-from ..data.stage_design import StageDesign
 from ..methods.fitting import fit_sample
 from ..methods.method import Method
-from ..nuisance.censoring import weighted_sample
+from ..nuisance.observation import weighted_sample
 from ..nuisance.propensity import as_divisor
 from ..rules.blip import Blip
-from ..spec.inference import Inference
+from ..spec.reporting import Inference
 
 Validation = Literal["splits", "bootstrap"]
 

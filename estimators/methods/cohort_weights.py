@@ -13,13 +13,12 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.errors import ConvergenceError
 from ..core.notes import Note, Result
-from ..data.cohort import StageData
-from ..data.information import is_wide
+from ..data.decision import StageDesign, is_wide
+from ..data.history import StageData
 from ..data.resampling import Resampler, step_rng
-from ..data.stage_design import StageDesign
 from ..nuisance.auto.additive import AdditiveLearner
-from ..nuisance.balance import tilt
 from ..nuisance.learners import GlmLearner, Regression
+from ..nuisance.overlap import tilt
 from ..numerics.families import POISSON
 from ..numerics.kernel import Design, Glm
 from .forward.model import Term, WorkingModel

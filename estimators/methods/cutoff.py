@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.errors import PlanError
-from ..data.stage_design import StageDesign
+from ..data.decision import StageDesign
 from ..numerics.round_numbers import round_above
 from ..rules.blip import Blip, open_arms
 from ..spec.specification import Specification

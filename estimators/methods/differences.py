@@ -14,11 +14,9 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.notes import Result
 from ..core.steps import Ref, Runner
-from ..data.learned import PeriodNuisances
-from ..data.sample import Sample
-from ..nuisance.outcome import outcomes_by_arm
+from ..data.sample import PeriodNuisances, Sample
+from ..nuisance.outcome import doubly_robust_scores, outcomes_by_arm
 from ..nuisance.propensity import Nuisance, overlap_weights
-from ..nuisance.scores import doubly_robust_scores
 from ..rules.blip import Blip
 from .cutoff import with_cutoff
 from .method import Method

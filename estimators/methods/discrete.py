@@ -10,9 +10,8 @@ from scipy.special import expit, log_expit
 
 from ..core.arrays import Floats
 from ..data.basis import build_basis
-from ..data.covariates import Covariates
-from ..data.nonlinear_terms import with_splines
-from ..data.stage_design import StageDesign
+from ..data.covariates import Covariates, with_splines
+from ..data.decision import StageDesign
 from ..nuisance.propensity import TreatmentModel
 from ..numerics.families import BINOMIAL, Family
 from ..numerics.kernel import Glm

@@ -5,9 +5,9 @@ from functools import partial
 
 from ..core.arrays import Floats
 from ..core.steps import IN_PROCESS, InMemory, Ref
-from ..data.cohort import backwards
+from ..data.decision import StageDesign
+from ..data.history import backwards
 from ..data.sample import Sample
-from ..data.stage_design import StageDesign
 from ..nuisance.propensity import Nuisance
 from .method import Method
 from .penalized import PenalizedSteps

@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Generic, Literal, get_args
 
 from ..core.errors import PlanError, listed
 from ..core.steps import Ref, Runner
-from ..data.cohort import Cohort
+from ..data.decision import StageDesign
+from ..data.history import Cohort
 from ..data.sample import Sample
-from ..data.stage_design import StageDesign
 from ..nuisance.propensity import Nuisance
-from ..spec.inference import USUAL_REPLICATES, Inference
 from ..spec.outcome import Outcome, OutcomeType
+from ..spec.reporting import USUAL_REPLICATES, Inference
 from ..spec.specification import Specification
 from .cutoff import check_cutoff
 from .options import MethodOptions, OptionsT

@@ -9,8 +9,8 @@ from ..core.arrays import Floats, indicators
 from ..core.steps import Ref, Runner
 from ..nuisance.propensity import Nuisance
 from ..numerics.estimating_equations import Equations
+from ..numerics.glm import Solution
 from ..numerics.sandwich import Influence, UnitInfluence, stacked_influence
-from ..numerics.solution import Solution
 from .method import Method
 from .options import OptionsT
 from .step_results import FittedRule, Initial, LambdaPath, Selection, StageFit

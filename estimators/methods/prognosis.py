@@ -11,17 +11,15 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints, column_moments
 from ..core.scale import Link, Scale
-from ..data.information import is_wide
-from ..data.stage_design import StageDesign
+from ..data.decision import StageDesign, is_wide
 from ..nuisance.auto.additive import AdditiveFit, AdditiveLearner
 from ..nuisance.learners import GlmLearner, Regression
 from ..numerics.cuts import Cuts, Threshold, quantile_points
 from ..numerics.families import GAUSSIAN
-from ..numerics.glm import regress, scatter
+from ..numerics.glm import Solution, regress, scatter
 from ..numerics.kernel import Design, Glm
 from ..numerics.round_numbers import roundest
 from ..numerics.sandwich import regression_influence
-from ..numerics.solution import Solution
 from ..outcomes import SurvivalOutcome
 from ..rules.expectation import FAMILIES, Expectation, LinearExpectation, Terms
 from .step_results import FittedRule

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from ..data.stage_design import StageDesign
+from ..data.decision import StageDesign
 from ..nuisance.outcome import expected_outcomes
 from ..nuisance.propensity import TreatmentModel
 from ..numerics.sandwich import cluster_df, critical_value

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Result
 from ..nuisance.propensity import Nuisance
-from ..numerics.solution import Solution
+from ..numerics.glm import Solution
 from ..rules.blip import Blip
 
 

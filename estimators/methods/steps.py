@@ -12,12 +12,11 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Note
 from ..core.scale import Scale
 from ..core.steps import Ref
-from ..data.layout import Layout
-from ..data.learned import PeriodNuisances
-from ..data.stage_design import StageDesign
+from ..data.decision import Layout, StageDesign
+from ..data.sample import PeriodNuisances
 from ..nuisance.propensity import Nuisance, TreatmentModel
 from ..numerics.estimating_equations import Equations
-from ..numerics.solution import Solution
+from ..numerics.glm import Solution
 from ..rules.blip import Blip, best_arms
 from ..rules.curves import Curve
 from .cutoff import with_cutoff

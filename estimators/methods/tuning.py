@@ -18,7 +18,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.notes import Note
-from ..data.stage_design import StageDesign
+from ..data.decision import StageDesign
 from ..numerics.kernel import Glm, Grid, Moments, PenalizedPath
 from .step_results import LambdaPath
 

@@ -10,10 +10,10 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..numerics.cuts import Cuts
 from ..numerics.families import BINOMIAL, GAUSSIAN
-from ..numerics.glm import regress, sparse_regress, weak_ridge
+from ..numerics.glm import Solution, regress, sparse_regress, weak_ridge
 from ..numerics.kernel import Design, Glm
+from ..numerics.kernel.loops import unaliased_columns
 from ..numerics.lasso_cv import CrossValidatedLasso, cross_validated_lasso
-from ..numerics.solution import Solution
 from ..numerics.splines import knots_by_column, spline_basis
 from ..spec.specification import LearnerChoice, ScikitLearnEstimator
 from .boosting import Predictor, boost
@@ -158,3 +158,31 @@ def flexible_learner(choice: LearnerChoice | None) -> Learner | None:
     if choice is None or choice in ("logistic", "linear", "auto", "ensemble"):
         return None
     return _FLEXIBLE[choice] if isinstance(choice, str) else ScikitLearner(choice)
+
+
+@dataclass(frozen=True)
+class LogisticLearner(Learner):
+    """Unpenalized logistic regression. If the columns are too many, a lasso tuned by BIC first screens them."""
+
+    start: Floats | None = None  # coefficients to begin from
+
+    def fit(self, regression: Regression) -> LinearFit:
+        glm = regression.glm
+        width = glm.design.width
+        n_rows = int(np.count_nonzero(glm.weights))
+        wide = too_many_columns(glm)
+        support = np.ones(width, bool)
+        if wide:
+            intercept = np.arange(width) == 0
+            support = intercept | (sparse_regress(glm, intercept, np.log(n_rows), n_rows // 8) != 0)
+        if wide or n_rows < len(glm.y):  # columns can be aliased among the rows used
+            support = unaliased_columns(glm.design.gram(glm.weights), support, True)
+        return LinearFit(regress(glm, regression.contrast, support, start=self.start), wide)
+
+
+def too_many_columns(glm: Glm) -> bool:
+    """Whether the rows, or those of the rarer kind, are too few for an unpenalized fit."""
+    width = glm.design.width
+    n_rows = int(np.count_nonzero(glm.weights))
+    n_treated = int(np.count_nonzero(glm.weights * glm.y))
+    return width > 2 and (n_rows < 4 * width or min(n_treated, n_rows - n_treated) < width)

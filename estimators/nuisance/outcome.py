@@ -1,4 +1,7 @@
-"""The outcome model (Q-function): each patient's expected outcome under each arm."""
+"""The outcome model (Q-function), and the doubly robust (AIPW) score that corrects it by the propensity.
+
+Methods learn from one decision's scores, and the evaluator chains them over the periods.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,16 +10,16 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..data.basis import Basis
-from ..data.cohort import StageData
 from ..data.covariates import SITE
-from ..data.information import is_wide
+from ..data.decision import StageDesign, is_wide
+from ..data.history import StageData
 from ..data.resampling import FoldMaker
-from ..data.stage_design import StageDesign
 from ..numerics.kernel import Design, Glm
 from ..numerics.lasso_cv import cross_validated_lasso
 from ..outcomes import SurvivalOutcome
 from ..spec.specification import LearnerChoice, stacking_of
 from .learners import GlmLearner, Regression, flexible_learner
+from .propensity import as_divisor
 
 _ENOUGH_PER_COEFFICIENT = 30  # rows, or events: with so many, a regression hardly overfits
 
@@ -102,3 +105,31 @@ def _own_arms_link(stage: StageDesign) -> Floats:
     links = stage.nuisances.links
     assert links is not None
     return links[stage.arm, np.arange(stage.n_rows)]
+
+
+def arm_weights(stage: StageDesign, propensity: Floats) -> Floats:
+    """One over the propensity in the arm that each row received, and zero in the others: shape (arms, rows).
+
+    `propensity` is that of every arm, or of the arm received alone.
+    """
+    return stage.received / as_divisor(propensity, stage)
+
+
+def augmented(stage: StageDesign, y: Floats, expected: Floats, weights: Floats) -> Floats:
+    """The AIPW score: a model's prediction of `y`, corrected by its weighted residual.
+
+    With delayed entry it also allows for the error in the weights for entry, which decide the mix of patients.
+    """
+    scores = expected + weights * (y - expected)
+    if stage.entry_residuals is None:
+        return scores
+    mean = np.average(expected, axis=-1, weights=stage.entry_weights, keepdims=True)
+    return scores + (expected - mean) * stage.entry_residuals
+
+
+def doubly_robust_scores(stage: StageDesign, propensity: Floats, expected: Floats, y: Floats | None = None) -> Floats:
+    """Each row's score under each arm, whose mean in any group is that group's mean outcome on the arm.
+
+    `y` is another measure of the same patients' outcome, such as their risk by an earlier time.
+    """
+    return augmented(stage, stage.y if y is None else y, expected, arm_weights(stage, propensity) * stage.ipcw)

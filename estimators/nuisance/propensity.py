@@ -9,15 +9,14 @@ from ..core.arrays import Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..data.basis import Basis, build_basis
+from ..data.decision import StageDesign
 from ..data.resampling import FoldMaker
-from ..data.stage_design import StageDesign
 from ..numerics.estimating_equations import Equations, predictors, solve
 from ..numerics.families import BINOMIAL
+from ..numerics.glm import Solution
 from ..numerics.kernel import Design, Glm
-from ..numerics.solution import Solution
 from ..spec.specification import LearnerChoice
-from .learners import Learner, Regression, flexible_learner
-from .logistic import LogisticLearner
+from .learners import Learner, LogisticLearner, Regression, flexible_learner
 
 LEAST_PROPENSITY = 0.01  # an estimated propensity under this is raised to it wherever it is inverted
 _LARGEST_LOGIT = np.log(99)  # of a flexible learner: between 1% and 99%

@@ -12,14 +12,13 @@ from scipy.special import softmax
 from ..core.arrays import Flags, Floats, Ints, column_sd
 from ..data.basis import build_basis
 from ..data.covariates import Covariates
-from ..data.learned import PeriodNuisances
+from ..data.decision import StageDesign
+from ..data.sample import PeriodNuisances
 from ..data.sites import centred_within
-from ..data.stage_design import StageDesign
 from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Design, Glm
-from ..spec.inference import Population
-from .learners import Regression
-from .logistic import LogisticLearner
+from ..spec.reporting import Population
+from .learners import LogisticLearner, Regression
 from .propensity import TreatmentModel
 
 _NEVER = -12.0  # the log odds of an arm that a site never gave

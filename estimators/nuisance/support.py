@@ -15,9 +15,9 @@ import pandas as pd
 from scipy.special import bdtr, betainc, expit, xlogy
 
 from ..core.arrays import Flags, Floats, Ints
+from ..data.decision import StageDesign
 from ..data.sampling import Sampling
 from ..data.sites import centred_within
-from ..data.stage_design import StageDesign
 from ..numerics.cuts import round_points
 from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Design, Glm
@@ -25,8 +25,7 @@ from ..numerics.round_numbers import roundest
 from ..terms import Columns
 from ..terms.encoding import RARE
 from ..terms.regions import ALMOST_NEVER, Condition, CountedRegion, Region, most_in_arm
-from .learners import Regression
-from .logistic import LogisticLearner
+from .learners import LogisticLearner, Regression
 
 _LEVEL = 0.01  # of the evidence that the arm is rarer there than overall, over the whole search
 _TESTS_PER_COLUMN = 20

@@ -14,9 +14,8 @@ from scipy.linalg.lapack import dgetrf
 
 from ..core.arrays import Floats, weighted_product
 from ..core.errors import ConvergenceError
-from .glm import scatter
+from .glm import Solution, scatter
 from .kernel import Design
-from .solution import Solution
 
 _MOST_STEPS = 50
 _MOST_HALVINGS = 15

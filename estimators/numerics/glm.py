@@ -4,18 +4,81 @@ Throughout, `contrast` is a large change in each column: 0 to 1 for an indicator
 for a number, and zero for an intercept.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats
 from ..core.cores import by_segment
 from ..core.errors import ConvergenceError
+from ..core.steps import Record
 from .families import BINOMIAL, GAUSSIAN, POISSON
-from .kernel import Glm, Grid, elastic_net_path, loops
-from .quasi_newton import quasi_newton, sample_spacing
-from .solution import Solution
+from .kernel import Design, Glm, Grid, elastic_net_path, loops
+
+
+@dataclass(frozen=True)
+class Solution(Record):
+    """Coefficients of standardised columns, zero outside `support`."""
+
+    coef: Floats
+    support: Flags
+    ridge: Floats  # positive only where the data alone give no finite estimate
+    is_unpenalized: bool = True  # it solves the estimating equations, so that the sandwich applies
+
+    def at(self, coef: Floats) -> Self:
+        """The same model at other coefficients."""
+        return replace(self, coef=coef)
+
+    @classmethod
+    def penalized(cls, coef: Floats) -> "Solution":
+        """The solution of a penalized fit, whose support is its nonzero coefficients."""
+        return cls(coef, coef != 0, np.zeros(len(coef)), is_unpenalized=False)
+
+
+_ROWS_PER_COLUMN = 800  # in the sample; each step then leaves about a twentieth of the error
+_NARROWEST = 16  # with fewer columns, the exact derivative costs about what the equations do
+_LEAST_SAVING = 4  # all the rows, over those in the sample
+_MOST_STEPS = 20
+_SLOW = 0.7  # a step's length over that of the one before
+_CONVERGED_STEP = 5e-9  # and it is taken, which leaves a fraction of that
+
+
+def sample_spacing(design: Design) -> int | None:
+    """The spacing of the rows that are enough for the derivative; None if a sample would save too little."""
+    n_rows, n_columns = design.z.shape
+    spacing = n_rows // (_ROWS_PER_COLUMN * n_columns)
+    return spacing if n_columns >= _NARROWEST and spacing >= _LEAST_SAVING else None
+
+
+def quasi_newton(total: Callable[[Floats], Floats], jacobian: Floats, start: Floats) -> Floats | None:
+    """The root of `total`, by Broyden's (1965) method from a rough `jacobian`, which is minus its derivative.
+
+    The equations are those of every row, so the root is the exact one. Only the way to it rests on a sample.
+
+    None at the first sign that the sample does not stand for all the rows, as with a rare level or under separation.
+    """
+    with np.errstate(all="ignore"):
+        try:
+            inverse = np.linalg.inv(jacobian)
+        except np.linalg.LinAlgError:
+            return None
+        coef, step = start, inverse @ total(start)
+        for _ in range(_MOST_STEPS):
+            coef = coef + step
+            uncorrected = inverse @ total(coef)
+            if not np.linalg.norm(uncorrected) <= _SLOW * np.linalg.norm(step):
+                return None
+            if np.linalg.norm(uncorrected) < _CONVERGED_STEP:
+                return coef + uncorrected
+            # The update makes the Jacobian right along the last step.
+            correction = np.outer(uncorrected, step) / (step @ (step - uncorrected))
+            inverse += correction @ inverse
+            step = uncorrected + correction @ uncorrected
+    return None
+
 
 _PRIOR_SD = 2.5  # of a log odds or rate ratio, per large change in a covariate (Gelman et al. 2008)
 _TOLERANCE = 1e-10  # on the loss, relative to its natural size

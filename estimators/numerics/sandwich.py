@@ -14,9 +14,9 @@ from ..core.arrays import Floats, Ints, effective_sample_size, row_chunks, total
 from ..core.cores import by_segment
 from ..core.steps import Record
 from .estimating_equations import Equations, block_products, scaled_rows
+from .glm import Solution
 from .kernel import Glm
 from .kernel.jit import compiled
-from .solution import Solution
 
 _CHUNK_ROWS = 512
 _MOST_LEVERAGE = 0.9  # a cap, since HC3 divides by 1 - leverage

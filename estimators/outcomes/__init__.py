@@ -1,8 +1,7 @@
 """The outcome types. Each owns its validation, its family of regressions and its bounds."""
 
 from ..spec.outcome import OutcomeType
-from .base import Arms, OutcomeData
-from .continuous import ContinuousOutcome
+from .base import Arms, ContinuousOutcome, OutcomeData
 from .discrete import BinaryOutcome, CountOutcome
 from .survival import SurvivalOutcome
 

@@ -1,4 +1,4 @@
-"""What the pipeline asks of an outcome, whatever its type. The defaults suit a continuous one."""
+"""What the pipeline asks of an outcome, whatever its type; and continuous outcomes, which the defaults suit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from ..columns.numbers import as_numbers, dates_or_durations, holds_dates, neith
 from ..core.arrays import Flags, Floats, Ints, take_rows
 from ..core.errors import DataError, Rows
 from ..core.notes import Note
-from ..numerics.families import Family
+from ..numerics.families import GAUSSIAN, Family
 from ..spec.outcome import Outcome
 from ..terms import Columns
 from .event_coding import read_status
@@ -191,3 +191,15 @@ class OutcomeData:
     def plausible(self, predictions: Floats) -> Floats:
         """An outcome model's predictions, held within what these outcomes make plausible."""
         return predictions
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContinuousOutcome(OutcomeData):
+    """A measurement."""
+
+    family = GAUSSIAN
+
+    @classmethod
+    def _filler(cls, known: Floats) -> float:
+        """A typical value, as zero could be far outside the range and cost sums their precision."""
+        return float(np.median(known)) if len(known) else 0.0

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, take_rows
-from ..numerics.risk_sets import RiskSets
+from ..numerics.cox import RiskSets
 
 
 @dataclass(frozen=True)

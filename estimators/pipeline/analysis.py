@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from ..core.notes import Note
 from ..core.steps import Ref, T_co
 from ..data.dataset import Dataset
-from ..data.learned import PeriodNuisances
+from ..data.sample import PeriodNuisances
 from ..inference.bootstrap import Replicates, gather_replicates
 from ..inference.comparison import Compared
-from ..inference.negative_controls import ControlScores
-from ..inference.policy_value import Folds, gather_folds
+from ..inference.cross_fitting import Folds, gather_folds
+from ..inference.prespecified import ControlScores
 from ..inference.sample_splitting import Split
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import SubgroupEffects
@@ -21,7 +21,7 @@ from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import Nuisance
 from ..results.results import Description, Results, StageResults, stage_notes
 from ..spec.disclosure import Disclosure
-from ..spec.inference import Inference
+from ..spec.reporting import Inference
 from ..spec.specification import LearnerChoice
 from .controls import Prespecified, TypedControl
 from .inputs import Patients

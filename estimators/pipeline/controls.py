@@ -10,22 +10,18 @@ from ..columns.numbers import as_numbers
 from ..core.errors import DataError
 from ..core.notes import Note
 from ..core.steps import IN_PROCESS, InMemory, Record, Ref
-from ..data.build import n_copies
-from ..data.build_stage import read_arms
-from ..data.grouping import Grouping, read_grouping
+from ..data.build import n_copies, read_arms
+from ..data.decision import StageDesign
 from ..data.resampling import CV_FOLDS
-from ..data.stage_design import StageDesign
 from ..inference.average_effects import ArmMeans
-from ..inference.negative_controls import ControlScores, cross_fit_control
+from ..inference.prespecified import ControlScores, Grouping, cross_fit_control, read_grouping
 from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import TreatmentModel
 from ..outcomes import OUTCOME_TYPES
 from ..outcomes.event_coding import require_stated_event
-from ..spec.inference import Inference
-from ..spec.negative_control import ControlType, NegativeControl
 from ..spec.outcome import Outcome
+from ..spec.reporting import ControlType, Inference, NegativeControl, Subgroup
 from ..spec.specification import Specification
-from ..spec.subgroup import Subgroup
 from ..terms import Columns
 from .fitted_once import fit_once
 from .inputs import Patients, Settings

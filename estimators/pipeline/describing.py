@@ -18,7 +18,7 @@ from ..results.tables.effects import average_table
 from ..results.tables.inside import importance_table, partial_effect_table
 from ..results.tables.survival import hazard_ratio_table
 from ..spec.disclosure import Disclosure
-from ..spec.inference import Inference
+from ..spec.reporting import Inference
 from .analysis import Analysis, Assessments
 
 

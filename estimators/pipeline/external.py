@@ -8,7 +8,7 @@ from ..core.steps import IN_PROCESS, Ref
 from ..data.dataset import Dataset
 from ..data.resampling import CV_FOLDS
 from ..data.sample import Sample
-from ..inference.frozen_rule import Advice, cross_fit_frozen
+from ..inference.cross_fitting import Advice, cross_fit_frozen
 from ..methods.method import Method
 from ..results.external import ExternalResults
 from .controls import score_control, settings_for_outcome

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from ..core.steps import Ref, Runner
-from ..data.learned import PeriodNuisances
-from ..data.stage_design import StageDesign
+from ..data.decision import StageDesign
+from ..data.sample import PeriodNuisances
 from ..nuisance.propensity import TreatmentModel
 from ..nuisance.survival.competing import Conflict, find_conflict
 from . import steps

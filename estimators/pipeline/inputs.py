@@ -9,11 +9,10 @@ from ..core.arrays import Floats
 from ..core.errors import PlanError
 from ..core.steps import InMemory, Record, Ref
 from ..data.build import build_cohort
-from ..data.cohort import Cohort
-from ..data.learned import Nuisances, ObservationWeights, PeriodNuisances
-from ..data.nonlinear_terms import Baseline
-from ..data.sample import Sample
-from ..data.stage_design import StageDesign
+from ..data.covariates import Baseline
+from ..data.decision import StageDesign
+from ..data.history import Cohort
+from ..data.sample import Nuisances, ObservationWeights, PeriodNuisances, Sample
 from ..inference.subgroups import subgroup_validation
 from ..methods.cohort_weights import CohortWeights
 from ..methods.fitting import pseudo_outcome_of
@@ -24,11 +23,9 @@ from ..methods.steps import Steps
 from ..nuisance.overlap import Overlap
 from ..nuisance.survival.pseudo_outcomes import Completed
 from ..spec.disclosure import Disclosure
-from ..spec.inference import Inference
-from ..spec.negative_control import NegativeControl
 from ..spec.outcome import Outcome
+from ..spec.reporting import Inference, NegativeControl, Subgroup
 from ..spec.specification import LearnerChoice, ScikitLearnEstimator, Specification, Stacking, stacking_of
-from ..spec.subgroup import Subgroup
 from ..terms import Columns, used_columns
 
 

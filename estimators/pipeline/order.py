@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..core.steps import Job, Ref, Runner
-from ..data.cohort import backwards
 from ..data.dataset import Dataset
+from ..data.history import backwards
 from ..inference.bootstrap import replicates_per_chunk
-from ..inference.negative_controls import ControlScores
+from ..inference.prespecified import ControlScores
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import subgroup_validation
 from ..methods.cohort_weights import CohortWeights

@@ -12,14 +12,13 @@ from ..core.errors import DataError, Rows
 from ..core.notes import Note
 from ..core.steps import InMemory, Ref
 from ..data.build import IMPUTATION, build_cohort, reached_stages
-from ..data.dataset import Dataset, Exclusion
-from ..data.eligibility import count_reaching
+from ..data.dataset import Dataset, Exclusion, count_reaching
+from ..data.decision import StageDesign
 from ..data.imputation import flag_name, impute
 from ..data.resampling import step_rng
 from ..data.sample import Sample
-from ..data.stage_design import StageDesign
 from ..nuisance.auto.choice import learn_nuisances
-from ..nuisance.censoring import weighted_sample
+from ..nuisance.observation import weighted_sample
 from ..nuisance.overlap import require_overlap
 from ..nuisance.propensity import TreatmentModel
 from ..nuisance.sites import within_sites

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..core.steps import Record, Ref
-from ..data.learned import ObservationWeights, PeriodNuisances
-from ..data.stage_design import StageDesign
+from ..data.decision import StageDesign
+from ..data.sample import ObservationWeights, PeriodNuisances
 from ..inference.bootstrap import Replicates, resample_size, run_replicates
 from ..inference.comparison import Compared, compare
-from ..inference.policy_value import Folds, fit_folds
+from ..inference.cross_fitting import Folds, fit_folds
 from ..inference.sample_splitting import Split, split_sample_intervals
 from ..inference.standard_errors import Sandwich, SandwichEstimator
 from ..inference.subgroups import SubgroupEffects, Validation, validate_subgroups
@@ -17,14 +17,13 @@ from ..methods.fitting import pseudo_outcome_of
 from ..methods.method import Method
 from ..methods.step_results import StageFit
 from ..nuisance.auto.choice import learn_nuisances
-from ..nuisance.censoring import observation_weights
-from ..nuisance.follow_up import follow_up_weights
+from ..nuisance.observation import follow_up_weights, observation_weights
 from ..nuisance.overlap import Overlap, assess_overlap
 from ..nuisance.propensity import Nuisance, TreatmentModel
 from ..nuisance.sites import within_sites
 from ..nuisance.support import Unsupported
 from ..nuisance.survival.pseudo_outcomes import Completed, complete_times
-from ..spec.inference import Correction, Population
+from ..spec.reporting import Correction, Population
 from ..spec.specification import LearnerChoice, Stacking
 from ..terms.regions import CountedRegion
 from .inputs import FollowUpWeights, Patients

@@ -12,8 +12,7 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Note
 from ..core.rounding import rounded_share
 from ..data.scores import Mean, supports_interval
-from ..inference.frozen_rule import Advice
-from ..inference.policy_value import HeldOut
+from ..inference.cross_fitting import Advice, HeldOut
 from ..nuisance.overlap import Overlap
 from .policies import PolicyValues
 from .populations import Population, rounded_populations

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..columns.labels import Label, text
 from ..core.arrays import Floats
-from ..data.cohort import Cohort
+from ..data.decision import StageDesign
+from ..data.history import Cohort
 from ..data.sample import Sample
 from ..data.sampling import Sampling
 from ..data.scores import Mean, Scores
-from ..data.stage_design import StageDesign
+from ..inference.cross_fitting import HeldOut
 from ..inference.evaluator import FixedPolicy, fixed_policies
-from ..inference.policy_value import HeldOut
-from ..spec.inference import Inference
+from ..spec.reporting import Inference
 
 GAIN_OVER = "gain over "  # in the table of values, before a policy's name
 

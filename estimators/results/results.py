@@ -13,21 +13,19 @@ from ..core.errors import DataError, Parts
 from ..core.notes import Note, Result
 from ..core.scale import Scale
 from ..core.steps import Record, Ref
-from ..data.cohort import Cohort
-from ..data.grouping import Grouping
-from ..data.learned import PeriodNuisances
+from ..data.decision import StageDesign
+from ..data.history import Cohort
 from ..data.resampling import Resampler, step_rng
-from ..data.sample import Sample
+from ..data.sample import PeriodNuisances, Sample
 from ..data.sampling import Sampling
 from ..data.scores import Scores
-from ..data.stage_design import StageDesign
 from ..inference.average_effects import ArmMeans
 from ..inference.bootstrap import Replicates
 from ..inference.carry_over import carry_over_notes
 from ..inference.comparison import Compared, selected_modifiers
+from ..inference.cross_fitting import CrossFit, HeldOut
 from ..inference.hazard_ratios import proportionality_notes
-from ..inference.negative_controls import ControlScores
-from ..inference.policy_value import CrossFit, HeldOut
+from ..inference.prespecified import ControlScores, Grouping
 from ..inference.sample_splitting import Split
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import SubgroupEffects
@@ -35,16 +33,14 @@ from ..methods.cohort_weights import CohortWeights
 from ..methods.fitting import prognosis_of
 from ..methods.method import Method
 from ..methods.step_results import StageFit
-from ..nuisance.balance import inverse_propensity, tilt
-from ..nuisance.outcome import expected_outcomes
-from ..nuisance.overlap import Overlap
-from ..nuisance.scores import doubly_robust_scores
+from ..nuisance.outcome import doubly_robust_scores, expected_outcomes
+from ..nuisance.overlap import Overlap, inverse_propensity, tilt
 from ..nuisance.survival.pseudo_outcomes import Completed
 from ..rules.blip import arms_in_use
 from ..rules.expectation import Expectation
 from ..rules.tree import DecisionTree
 from ..spec.disclosure import Disclosure
-from ..spec.inference import Inference
+from ..spec.reporting import Inference
 from ..spec.specification import LearnerChoice
 from .policies import PolicyValues, policy_values
 from .sharing.precision import StagePatients, rounded_mean, rounded_values

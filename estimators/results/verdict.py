@@ -11,15 +11,15 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.errors import ImpossibleEstimateError
+from ..data.decision import StageDesign
 from ..data.sample import Sample
 from ..data.sampling import Sampling
 from ..data.scores import Mean, Scores
-from ..data.stage_design import StageDesign
+from ..inference.cross_fitting import HeldOut
 from ..inference.evaluator import fixed_policies
-from ..inference.negative_controls import ControlScores
-from ..inference.policy_value import HeldOut
-from ..spec.inference import Inference
+from ..inference.prespecified import ControlScores
 from ..spec.outcome import Outcome
+from ..spec.reporting import Inference
 from .policies import PolicyName, PolicyValues, arm_labels, untailored
 
 VerdictName = Literal["tailoring_helps", "no_evidence", "not_assessed", "control_failed"]

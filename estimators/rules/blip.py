@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.steps import Record
-from ..data.stage_design import StageDesign
+from ..data.decision import StageDesign
 from ..numerics.cuts import Threshold
 from .curves import Curve, StepsAndBends
 from .expectation import Expectation

@@ -25,7 +25,7 @@ from ..pipeline.order import analyse
 from ..results.external import calibration_overall
 from ..results.fit_tables import FitTables
 from ..rules.rule import Rule
-from ..spec.inference import Inference
+from ..spec.reporting import Inference
 from ..spec.specification import Specification
 from .parts import Rng, covers, normals
 from .study import Cell, Figures

@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from ..core.arrays import Floats, Ints
 from ..core.rounding import count_or_suppressed, rounded_count
 from ..core.scale import Scale
-from ..nuisance.balance import IMBALANCED
+from ..nuisance.overlap import IMBALANCED
 from ..results.tables.columns import BY_RECOMMENDATION, ESTIMATE_AND_LIMITS
 from ..results.words.statements import Statements
 from .canvas import ACCENT, COLOURS, FAINT, INK, MUTED, WIDTH, as_image, labelled_rows, log_axis, panels

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.arrays import Floats, column_sd, effective_sample_size
 from ..core.rounding import number, round_step, rounded_count
-from ..data.cohort import StageData
+from ..data.history import StageData
 from ..methods.forward import ForwardPath
 from ..results.fit_tables import FitTables
 from ..results.results import Results, StageResults

@@ -14,8 +14,7 @@ from ...estimators.core.errors import DataError, PlanError, counted, suggestion
 from ...estimators.core.notes import Note
 from ...estimators.core.steps import InMemory
 from ...estimators.data.build import reached_stages
-from ...estimators.data.dataset import Dataset
-from ...estimators.data.eligibility import select_eligible
+from ...estimators.data.dataset import Dataset, select_eligible
 from ...estimators.derive import Derivations
 from ...estimators.outcomes.event_coding import require_stated_event
 from ...estimators.rules.codebook import Coding

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...estimators.core.errors import counted, listed
 from ...estimators.core.notes import Note, cautions_among
-from ...estimators.nuisance.balance import IMBALANCED
+from ...estimators.nuisance.overlap import IMBALANCED
 from ...estimators.nuisance.propensity import LEAST_PROPENSITY
 from ...estimators.results.external import ExternalResults
 from ...estimators.results.policies import PolicyName, Rival

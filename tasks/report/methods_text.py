@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ...estimators.core.errors import listed
-from ...estimators.data.learned import PeriodNuisances
 from ...estimators.data.resampling import CV_FOLDS
+from ...estimators.data.sample import PeriodNuisances
 from ...estimators.inference.bootstrap import Replicates
 from ...estimators.nuisance.learners import flexible_learner
 from ...estimators.nuisance.survival.pseudo_outcomes import Completed

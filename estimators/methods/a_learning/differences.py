@@ -12,14 +12,13 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError
-from ...data.information import is_wide, require_narrow
+from ...data.decision import is_wide, require_narrow
 from ...nuisance.propensity import Nuisance, overlap_weights
 from ...numerics.estimating_equations import Equations, block_products
-from ...numerics.glm import regress, scatter, sparse_regress
+from ...numerics.glm import Solution, regress, scatter, sparse_regress
 from ...numerics.kernel import Design, Glm, Grid
 from ...numerics.kernel.loops import unaliased_columns
 from ...numerics.sandwich import Influence
-from ...numerics.solution import Solution
 from ..linear import linear_equations
 from ..penalized import PenalizedSteps
 from ..step_results import FittedRule, Initial, LambdaPath, Selection

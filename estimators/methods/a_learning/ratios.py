@@ -11,13 +11,12 @@ import numpy as np
 from scipy.special import expit
 
 from ...core.arrays import Floats
-from ...data.information import require_narrow
+from ...data.decision import require_narrow
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations, predictors, solve
 from ...numerics.families import POISSON
-from ...numerics.glm import regress
+from ...numerics.glm import Solution, regress
 from ...numerics.sandwich import Influence, leverage
-from ...numerics.solution import Solution
 from ..discrete import BlipEquation, DiscreteSteps, tilted_equation
 from ..options import MethodOptions
 from ..step_results import Initial

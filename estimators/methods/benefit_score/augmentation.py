@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.arrays import Floats, Ints, row_chunks
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.families import GAUSSIAN, Family
 from ...numerics.kernel import Design, Glm
 from ...numerics.lasso_cv import cross_validated_lasso, least_squares_lasso

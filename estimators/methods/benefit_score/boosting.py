@@ -4,9 +4,8 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...nuisance.boosting import Booster, BoostingFold, best_number_of_trees
-from ...numerics.glm import scatter
+from ...numerics.glm import Solution, scatter
 from ...numerics.round_numbers import round_splits
-from ...numerics.solution import Solution
 from ...numerics.trees import as_bands
 from ...rules.curves import Trees
 from ..steps import without_main_effects

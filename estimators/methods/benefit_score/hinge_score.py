@@ -4,8 +4,8 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...data.resampling import step_rng
+from ...numerics.glm import Solution
 from ...numerics.round_numbers import round_to_hundredths
-from ...numerics.solution import Solution
 from ...rules.curves import RandomFourierFeatures, fourier_features
 from ..steps import without_main_effects
 from .hinge_solver import fit_hinge

@@ -7,10 +7,9 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...core.errors import ConvergenceError
-from ...data.stage_design import StageDesign
-from ...numerics.glm import regress
+from ...data.decision import StageDesign
+from ...numerics.glm import Solution, regress
 from ...numerics.kernel import Design, Grid
-from ...numerics.solution import Solution
 from ...rules.curves import Splines
 from ..step_results import LambdaPath
 from ..steps import without_main_effects

@@ -13,8 +13,8 @@ from scipy.special import log_softmax
 
 from ...core.arrays import Floats
 from ...core.scale import Scale
+from ...numerics.cox import RiskSets
 from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
-from ...numerics.risk_sets import RiskSets
 from ...outcomes.kaplan_meier import Survival
 
 LossName = Literal[

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from ...core.errors import PlanError, listed, quoted
-from ...data.cohort import Cohort
+from ...data.decision import StageDesign
+from ...data.history import Cohort
 from ...data.sample import Sample
-from ...data.stage_design import StageDesign
 from ...spec.specification import Specification
 from ..method import ALL_KEPT, Capabilities
 from ..options import refuse_unused

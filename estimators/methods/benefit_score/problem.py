@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import DataError
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.families import BINOMIAL, POISSON
 from ...numerics.kernel import Design, Glm, Grid, Moments, elastic_net_path
 from ...numerics.kernel.path import PenalizedPath

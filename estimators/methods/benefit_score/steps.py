@@ -6,15 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Floats
-from ...data.information import is_wide, require_narrow
-from ...data.learned import PeriodNuisances
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign, is_wide, require_narrow
+from ...data.sample import PeriodNuisances
 from ...nuisance.propensity import Nuisance, TreatmentModel
 from ...numerics.estimating_equations import Equations
 from ...numerics.families import GAUSSIAN
+from ...numerics.glm import Solution
 from ...numerics.kernel import Grid
 from ...numerics.sandwich import Influence, leverage
-from ...numerics.solution import Solution
 from ...rules.blip import Blip
 from ...rules.curves import Curve
 from ..penalized import PenalizedSteps

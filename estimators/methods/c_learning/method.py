@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from ...data.decision import StageDesign
 from ...data.sample import Sample
-from ...data.stage_design import StageDesign
 from ..differences import ScoreMethod, describe_outcome_model
 from ..method import ALL_KEPT, Capabilities
 from ..step_results import StageFit

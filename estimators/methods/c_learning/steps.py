@@ -10,11 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Flags, Floats
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.families import BINOMIAL
-from ...numerics.glm import regress
+from ...numerics.glm import Solution, regress
 from ...numerics.kernel import Design, Glm, Grid, PenalizedPath, elastic_net_path
-from ...numerics.solution import Solution
 from ..cutoff import prices_around_capacity
 from ..differences import ArmPredictions, ScoreSteps, Tuning
 from ..step_results import FittedRule, LambdaPath, Selection

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...core.arrays import Floats
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.cuts import SHAPES, Threshold
+from ...numerics.glm import Solution
 from ...numerics.kernel import Glm
-from ...numerics.solution import Solution
 from ...rules.blip import Blip
 from ...rules.curves import StepsAndBends
 from ..step_results import FittedRule, LambdaPath, Selection

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ...core.arrays import Floats, Ints, weighted_product
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.cuts import Threshold
 from ...numerics.round_numbers import roundness
 from .model import Key, WorkingModel

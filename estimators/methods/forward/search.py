@@ -8,10 +8,10 @@ import numpy as np
 
 from ...core.arrays import effective_sample_size
 from ...core.errors import ConvergenceError
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.cuts import Threshold
+from ...numerics.glm import Solution
 from ...numerics.kernel import Glm
-from ...numerics.solution import Solution
 from .model import Key, Term, WorkingModel
 from .screens import TermScreen, ThresholdScreen
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Floats
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.kernel import Moments
 
 _SMALLEST_SD = 1e-15

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...core.arrays import Floats
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.estimating_equations import Equations
+from ...numerics.glm import Solution
 from ...numerics.sandwich import leverage
-from ...numerics.solution import Solution
 
 
 def linear_equations(

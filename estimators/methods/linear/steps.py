@@ -12,14 +12,13 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError
-from ...data.information import is_wide, require_narrow
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign, is_wide, require_narrow
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
+from ...numerics.glm import Solution
 from ...numerics.kernel import Grid, Moments, PenalizedPath
 from ...numerics.kernel.loops import unaliased_columns
 from ...numerics.sandwich import Influence
-from ...numerics.solution import Solution
 from ..options import OptionsT
 from ..penalized import PenalizedSteps
 from ..step_results import FittedRule, Initial, LambdaPath, Selection

@@ -10,14 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...nuisance.propensity import overlap_shares
 from ...numerics.estimating_equations import Equations, predictors
 from ...numerics.families import BINOMIAL
+from ...numerics.glm import Solution, quasi_newton
 from ...numerics.kernel import Design
 from ...numerics.kernel.jit import compiled
-from ...numerics.quasi_newton import quasi_newton
-from ...numerics.solution import Solution
 
 # Linear predictors are bounded, so that a wild trial step of the solver is merely rejected.
 _LOWEST_PREDICTOR = -300.0

@@ -1,7 +1,7 @@
 """Penalized doubly robust regression (PDR): what it takes, and how it is described."""
 
+from ...data.decision import StageDesign
 from ...data.sample import Sample
-from ...data.stage_design import StageDesign
 from ..forward.method import ForwardMethod
 from ..method import Capabilities, describe_selection
 from ..steps import Steps

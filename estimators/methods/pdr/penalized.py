@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...data.stage_design import StageDesign
-from ...numerics.glm import regress, sparse_regress
+from ...data.decision import StageDesign
+from ...numerics.glm import Solution, regress, sparse_regress
 from ...numerics.kernel import Glm, Grid, PenalizedPath, elastic_net_path
-from ...numerics.solution import Solution
 from ..tuning import held_out_losses, heredity_factors, least_loss, most_terms_when_wide, split_rows
 
 _AIC_PENALTY_PER_DF = 2.0

@@ -8,16 +8,13 @@ from scipy.special import expit
 from ...core.arrays import Flags, Floats
 from ...core.errors import ConvergenceError
 from ...core.notes import Note
-from ...data.information import is_wide, require_narrow
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign, is_wide, require_narrow
 from ...nuisance.propensity import Nuisance, overlap_weights
 from ...numerics.estimating_equations import solve
 from ...numerics.families import BINOMIAL
-from ...numerics.glm import regress, scatter, subsample_fit
+from ...numerics.glm import Solution, regress, sample_spacing, scatter, subsample_fit
 from ...numerics.kernel import Glm, Grid
-from ...numerics.quasi_newton import sample_spacing
 from ...numerics.sandwich import Influence
-from ...numerics.solution import Solution
 from ..a_learning.ratios import RatioSteps
 from ..discrete import DiscreteSteps
 from ..forward import ForwardPath, forward_path, forward_selection, rule_with_thresholds

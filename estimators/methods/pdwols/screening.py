@@ -7,7 +7,7 @@ So it only nominates covariates. They are then eliminated whole, the weakest fir
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
-from ...data.layout import Layout
+from ...data.decision import Layout
 from ...numerics.kernel import Moments, elastic_net_path
 from ...numerics.kernel.loops import unaliased_columns
 

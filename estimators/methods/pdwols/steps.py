@@ -5,15 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Flags, Floats
-from ...data.information import require_narrow
-from ...data.learned import PeriodNuisances
+from ...data.decision import StageDesign, require_narrow
 from ...data.resampling import CV_FOLDS
-from ...data.stage_design import StageDesign
+from ...data.sample import PeriodNuisances
 from ...nuisance.propensity import Nuisance, overlap_weights
-from ...numerics.glm import scatter
+from ...numerics.glm import Solution, scatter
 from ...numerics.kernel import Glm, Grid, Moments, PenalizedPath, elastic_net_path
 from ...numerics.kernel.loops import unaliased_columns
-from ...numerics.solution import Solution
 from ..forward import ForwardPath, forward_path, forward_selection, rule_with_thresholds
 from ..linear import Coordinates, LeastSquaresSteps, PenaltySettings, linear_equations
 from ..linear.steps import PAPER_CV_FOLDS

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import ConvergenceError
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.kernel.jit import compiled
 from .equations import Factors, VisitEquations, VisitSolution, VisitTerms
 from .weighting import Weighting

@@ -15,10 +15,10 @@ from typing import ClassVar, Literal, NamedTuple, Self
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints, totals_by
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.estimating_equations import Equations
+from ...numerics.glm import Solution
 from ...numerics.sandwich import UnitInfluence, Units, through_treatment_model, unit_influence
-from ...numerics.solution import Solution
 from .correlation import VisitSeries
 from .weighting import Weighting
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from ...core.errors import PlanError
+from ...data.decision import StageDesign
 from ...data.sample import Sample
-from ...data.stage_design import StageDesign
 from ...numerics.families import GAUSSIAN
 from ...spec.specification import Specification
 from ..method import Capabilities, describe_selection

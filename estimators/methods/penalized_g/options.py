@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ...data.nonlinear_terms import Baseline
+from ...data.covariates import Baseline
 from ..options import BaselineChoice, ExposureMode, From, MethodOptions, Variant
 from .correlation import Structure
 

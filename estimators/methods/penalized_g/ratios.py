@@ -14,11 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Flags, Floats
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.estimating_equations import solve
 from ...numerics.families import POISSON
-from ...numerics.glm import scatter
-from ...numerics.solution import Solution
+from ...numerics.glm import Solution, scatter
 from ..discrete import BlipEquation, tilted_equation
 from .equations import Factors, VisitEquations, VisitSolution, VisitTerms
 from .variance import WorkingVariance

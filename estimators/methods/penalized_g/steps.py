@@ -9,12 +9,11 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.errors import ConvergenceError, DataError, Rows
 from ...core.notes import Note
-from ...data.information import require_narrow
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign, require_narrow
 from ...nuisance.propensity import Nuisance
 from ...numerics.estimating_equations import Equations
+from ...numerics.glm import Solution
 from ...numerics.sandwich import UnitInfluence
-from ...numerics.solution import Solution
 from ..penalized import PenalizedSteps
 from ..step_results import FittedRule, Initial, LambdaPath, Selection, StageFit
 from ..tuning import as_path

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ...core.arrays import Floats
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...outcomes import CountOutcome
 
 _LEAST_SD_RATIO = 0.3  # of the arm received to the mean over the arms

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats, Ints, totals_by
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.cuts import round_points
 from ...numerics.round_numbers import MANY, round_above, roundness
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from ...core.errors import PlanError, quoted
-from ...data.cohort import Cohort
+from ...data.decision import StageDesign
+from ...data.history import Cohort
 from ...data.sample import Sample
-from ...data.stage_design import StageDesign
 from ...spec.specification import Specification
 from ..differences import ScoreMethod, describe_outcome_model
 from ..method import Capabilities

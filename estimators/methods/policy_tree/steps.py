@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign
 from ...numerics.round_numbers import MANY
 from ...numerics.sandwich import covariance
 from ...rules.blip import best_arms

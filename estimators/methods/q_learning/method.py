@@ -5,8 +5,8 @@ from typing import Any
 
 from ...core.errors import PlanError
 from ...core.steps import Ref, Runner
+from ...data.decision import StageDesign
 from ...data.sample import Sample
-from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
 from ...spec.specification import Specification
 from ..differences import fit_from_predictions

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ...core.arrays import Floats
+from ...data.decision import StageDesign
 from ...data.resampling import CV_FOLDS
-from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
+from ...numerics.glm import Solution
 from ...numerics.kernel import Grid, Moments, PenalizedPath, elastic_net_path
-from ...numerics.solution import Solution
 from ..linear import Coordinates, LeastSquaresSteps, PenaltySettings
 from ..linear.steps import PAPER_CV_FOLDS
 from ..step_results import Initial

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
-from ...nuisance.auto.additive import AdditiveFit, AdditiveLearner
-from ...nuisance.auto.features import Feature
+from ...nuisance.auto.additive import AdditiveFit, AdditiveLearner, Feature
 from ...nuisance.auto.stack import best_mix
 from ...nuisance.boosting import BoostedFit, boost, boost_together
 from ...nuisance.learners import Regression

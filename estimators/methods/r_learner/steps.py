@@ -13,13 +13,12 @@ import numpy as np
 
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
+from ...data.decision import StageDesign
 from ...data.resampling import Resampler, step_rng
-from ...data.stage_design import StageDesign
-from ...nuisance.auto.additive import AdditiveFit
-from ...nuisance.auto.features import Feature
+from ...nuisance.auto.additive import AdditiveFit, Feature
 from ...nuisance.learners import Regression
+from ...nuisance.outcome import doubly_robust_scores
 from ...nuisance.propensity import LEAST_PROPENSITY
-from ...nuisance.scores import doubly_robust_scores
 from ...numerics.cuts import SHAPES, Cuts
 from ...numerics.families import GAUSSIAN, POISSON
 from ...numerics.kernel import Design, Glm

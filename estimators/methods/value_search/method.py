@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 from ...core.errors import PlanError, quoted
 from ...core.steps import Ref, Runner
-from ...data.cohort import Cohort
+from ...data.decision import StageDesign
+from ...data.history import Cohort
 from ...data.sample import Sample
-from ...data.stage_design import StageDesign
 from ...nuisance.propensity import Nuisance
 from ...spec.specification import Specification
 from ..method import Capabilities, Method

@@ -3,7 +3,7 @@
 from typing import Annotated, Literal
 
 from ...core.scale import Scale
-from ...data.cohort import Cohort
+from ...data.history import Cohort
 from ...spec.outcome import Outcome
 from ..options import From, MethodOptions, RateMode, Variant
 from .estimators import IMPROVED, WITH_KERNEL_PILOT, EstimatorName

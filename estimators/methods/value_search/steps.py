@@ -7,10 +7,9 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.notes import Note, Result
 from ...core.steps import Ref
-from ...data.information import require_narrow
-from ...data.learned import PeriodNuisances
+from ...data.decision import StageDesign, require_narrow
 from ...data.resampling import Resampler, step_rng
-from ...data.stage_design import StageDesign
+from ...data.sample import PeriodNuisances
 from ...nuisance.propensity import Nuisance
 from ...numerics.kernel import Design
 from ...numerics.kernel_regression import kernel_smooth

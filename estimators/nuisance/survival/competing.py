@@ -6,10 +6,10 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.notes import Note, Result
+from ...data.decision import StageDesign
 from ...data.scores import Scores
-from ...data.stage_design import StageDesign
 from ...outcomes import SurvivalOutcome
-from ..scores import doubly_robust_scores
+from ..outcome import doubly_robust_scores
 from .pseudo_outcomes import Completed, measure
 
 _CLEARLY = 2.33  # standard errors; the data choose the arms, so a useless drug passes about 3 times in 100

@@ -7,8 +7,7 @@ all patients from time zero, and not only the hardier ones who were seen (after 
 import numpy as np
 
 from ...core.arrays import Floats
-from ...data.information import is_wide
-from ...data.stage_design import StageDesign
+from ...data.decision import StageDesign, is_wide
 from ...numerics.families import GAUSSIAN
 from ...numerics.kernel import Glm
 from ..learners import GlmLearner, Regression

@@ -12,17 +12,16 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
 from ...core.steps import Record
-from ...data.learned import ModelChoice
-from ...data.stage_design import StageDesign
-from ...numerics.cox import Cox, Derivatives, relative_hazard
+from ...data.decision import StageDesign
+from ...data.sample import ModelChoice
+from ...numerics.cox import Cox, Derivatives, RiskSets, relative_hazard
 from ...numerics.families import POISSON
 from ...numerics.kernel import Design, Glm
-from ...numerics.risk_sets import RiskSets
 from ...spec.specification import Stacking
 from ..auto.choice import choose_model
 from ..learners import Regression
+from ..observation import site_ratios
 from ..outcome import under_each_arm
-from ..site_losses import site_ratios
 
 _WEAK_RIDGE = 0.25  # on a standardised column; it only keeps the model finite
 _EVENTS_PER_COLUMN = 10  # with fewer, the shared coefficients are shrunken too

@@ -12,15 +12,14 @@ import numpy as np
 from ...columns.labels import Label
 from ...core.arrays import Floats, Ints
 from ...core.notes import Note, Result
-from ...data.learned import ModelChoice, Nuisances
+from ...data.decision import StageDesign
 from ...data.resampling import FoldMaker
-from ...data.stage_design import StageDesign
+from ...data.sample import ModelChoice, Nuisances
 from ...outcomes import SurvivalOutcome
 from ...spec.specification import Stacking
-from .course import LEAST_OBSERVED, Hazards
+from .course import LEAST_OBSERVED, Hazards, TimeGrid
 from .delayed_entry import entry_weights
 from .hazard import HazardModels
-from .time_grid import TimeGrid
 
 _LARGEST_STAND_IN = 5.0
 _MOST_MODEL_ALONE = 0.1  # of the person-time, without a warning

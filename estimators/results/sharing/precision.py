@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ...core.arrays import Floats, Ints
 from ...core.rounding import on_grid, step_in_errors, two_digits
+from ...data.decision import StageDesign
 from ...data.scores import Mean
-from ...data.stage_design import StageDesign
 from ...numerics.lattice import Lattice
 from ...outcomes import SurvivalOutcome
 from ..policies import PolicyValues, Rival

@@ -11,12 +11,12 @@ import pandas as pd
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats
 from ...core.errors import DataError
-from ...data.grouping import Grouping
+from ...data.decision import StageDesign
 from ...data.sampling import Sampling
 from ...data.scores import Mean, Scores, subgroup_size, supports_interval
-from ...data.stage_design import StageDesign
 from ...inference.average_effects import ArmMeans
-from ...nuisance.balance import tilt
+from ...inference.prespecified import Grouping
+from ...nuisance.overlap import tilt
 from ...numerics.score_test import score_test
 from ..policies import PolicyName, untailored
 from ..results import Results

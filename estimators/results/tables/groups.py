@@ -10,9 +10,9 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints, column_moments
-from ...data.cohort import StageData
+from ...data.history import StageData
 from ...data.scores import SMALLEST_SUBGROUP, Scores, subgroup_size, supports_interval
-from ...inference.policy_value import HeldOut
+from ...inference.cross_fitting import HeldOut
 from ...inference.subgroups import SubgroupEffects
 from ...numerics.sandwich import critical_value
 from ...terms.encoding import Column, Encoding

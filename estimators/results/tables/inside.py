@@ -10,7 +10,7 @@ import pandas as pd
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
 from ...data.scores import Scores, subgroup_size, supports_interval
-from ...inference.policy_value import HeldOut
+from ...inference.cross_fitting import HeldOut
 from ...numerics.round_numbers import round_quantiles
 from ...numerics.sandwich import critical_value
 from ...rules.blip import Blip, best_arms

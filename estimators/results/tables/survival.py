@@ -11,9 +11,9 @@ from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
 from ...data.scores import Mean, Scores, scores_of, supports_interval
 from ...inference.hazard_ratios import HazardRatios
+from ...nuisance.outcome import doubly_robust_scores
 from ...nuisance.propensity import as_divisor
-from ...nuisance.scores import doubly_robust_scores
-from ...nuisance.survival.time_grid import even_times, just_after
+from ...nuisance.survival.course import even_times, just_after
 from ...numerics.round_numbers import round_near
 from ...outcomes import SurvivalOutcome
 from ...outcomes.kaplan_meier import ProductLimit, Survival

@@ -10,8 +10,8 @@ from ...core.arrays import Flags, Floats
 from ...core.rounding import round_step
 from ...data.scores import Mean, subgroup_size, supports_interval
 from ...inference.comparison import Compared
+from ...inference.cross_fitting import HeldOut
 from ...inference.evaluator import fixed_policies
-from ...inference.policy_value import HeldOut
 from ..policies import PolicyName, PolicyValues, arm_labels, policy_values
 from ..results import Results
 from ..verdict import verdict_from_values

@@ -12,9 +12,8 @@ from ....estimators.core.arrays import Flags
 from ....estimators.core.errors import DataError, Rows, quoted
 from ....estimators.core.steps import IN_PROCESS, InMemory
 from ....estimators.data.build import reached_stages
-from ....estimators.data.dataset import Dataset, Exclusion
-from ....estimators.data.eligibility import count_reaching
-from ....estimators.inference.frozen_rule import Advice
+from ....estimators.data.dataset import Dataset, Exclusion, count_reaching
+from ....estimators.inference.cross_fitting import Advice
 from ....estimators.pipeline import order
 from ....estimators.pipeline.advising import as_advice, columns_at_fault, predict_stage
 from ....estimators.pipeline.inputs import Settings

@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from blipflow.estimators import PDR
 from blipflow.estimators.numerics import glm as regressions
-from blipflow.estimators.numerics import quasi_newton as solver
 from blipflow.estimators.numerics.families import BINOMIAL, POISSON
+from blipflow.estimators.numerics.glm import quasi_newton as solver
 from blipflow.estimators.numerics.kernel import Design, Glm
 
 ROWS, COLUMNS = 56_000, 17

@@ -1,4 +1,4 @@
-"""Which prespecified subgroup each row is in."""
+"""What a plan names beside its outcome: subgroups, and negative controls or secondary outcomes with their scores."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,16 @@ import numpy as np
 
 from ..columns import labels
 from ..columns.numbers import as_numbers, refuse_rows
-from ..core.arrays import Ints
+from ..core.arrays import Floats, Ints
 from ..core.errors import DataError
+from ..core.notes import Result
 from ..core.steps import Record
-from ..spec.subgroup import Subgroup
+from ..data.resampling import FoldMaker
+from ..data.sample import Sample
+from ..spec.reporting import Subgroup
+from ..spec.specification import LearnerChoice
 from ..terms import Columns
+from .evaluator import FoldModels, fixed_policies
 
 _MOST_GROUPS = 20
 
@@ -37,3 +42,25 @@ def read_grouping(columns: Columns, subgroup: Subgroup) -> Grouping:
     values, missing = as_numbers(columns[name]), columns.missing(name)
     refuse_rows(np.isnan(values) & ~missing, f"'{name}' has `cuts`, but is not a number", "Remove them.")
     return Grouping(name, labels.range_titles(cuts), np.where(missing, -1, np.searchsorted(cuts, values, "right")))
+
+
+@dataclass(frozen=True)
+class ControlScores(Result):
+    """The score of each policy that gives everybody the same arms; None, and a warning, if there are none."""
+
+    column: str
+    fixed: Floats | None  # (policies, rows)
+    counts_events: bool = False  # whether its mean is a risk or a rate
+    unseen_events: tuple[float, ...] = ()  # per arm, as `OutcomeData.unseen_events`
+
+
+def cross_fit_control(sample: Sample, n_folds: int, outcome_learner: LearnerChoice, seed: int) -> ControlScores:
+    """The scores of a sample whose outcome is the control."""
+    cohort = sample.cohort
+    column = cohort.outcome.declared.column
+    folds = FoldMaker(cohort, seed)("value", n_folds)
+    scores = np.empty((len(fixed_policies(cohort)), len(cohort)))
+    for number in range(folds.max() + 1):
+        models = FoldModels(sample, folds == number, outcome_learner, seed)
+        scores[:, models.patients] = models.fixed_scores()
+    return ControlScores(column, scores)

@@ -1,7 +1,7 @@
-"""Inverse probability of censoring weights (IPCW), for missing outcomes and for dropout between stages.
+"""Weights for how far each patient was observed: for missing outcomes and dropout (IPCW), and for follow-up time.
 
-A row whose outcome is known stands for those like it whose outcome is not. The others get a weight of zero.
-Each probability comes from a logistic model or, where that clearly predicts better, from a cross-fitted stack.
+A patient whose outcome is known stands for those like them whose outcome is not, who get a weight of zero. Each
+probability or time comes from a regression or, where that clearly predicts better, from a cross-fitted stack.
 """
 
 from dataclasses import replace
@@ -12,17 +12,16 @@ from scipy.special import expit
 from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
 from ..data.basis import build_basis
-from ..data.cohort import Cohort
 from ..data.covariates import Covariates
-from ..data.layout import Layout
-from ..data.learned import ModelChoice, ObservationWeights
-from ..data.sample import Sample
-from ..data.stage_design import StageDesign
-from ..numerics.families import BINOMIAL
+from ..data.decision import Layout, StageDesign, is_wide
+from ..data.history import Cohort
+from ..data.sample import ModelChoice, ObservationWeights, Sample
+from ..data.sites import Sites
+from ..numerics.families import BINOMIAL, POISSON
 from ..numerics.kernel import Glm
+from ..outcomes import CountOutcome
 from .auto.choice import choose_model
 from .learners import GlmLearner, Regression
-from .site_losses import site_ratios
 
 _LEAST_PROBABILITY = 0.02  # of an outcome's being observed
 _NEXT_TO_NOTHING = 1e-5  # a weight of zero would mean that there is no outcome
@@ -171,3 +170,64 @@ def _by_arm(cohort: Cohort, index: int) -> Floats:
     stage, columns = cohort.stages[index], _covariates(cohort, index)
     other_arms = indicators(cohort.by_patient(index, stage.arm), len(stage.arms))[1:]
     return np.hstack([columns, *(columns * in_arm[:, None] for in_arm in other_arms)])
+
+
+_CRITICAL = 2.33  # one-sided, at 1%
+
+
+def site_ratios(
+    sites: Sites | None, arm: Ints, *, lost: Floats, at_risk: Floats, expected: Floats, copies: int
+) -> Floats | None:
+    """Under each arm, the losses in each row's site over those that a model `expected` there: shape (arms, rows).
+
+    None if the sites' crude losses, for how long their rows were `at_risk`, differ no more than chance allows.
+    The ratios are not shrunken, so that a site's arms stay alike.
+    """
+    n_arms = arm.max() + 1
+    crude_rate = np.bincount(arm, lost) / np.maximum(np.bincount(arm, at_risk), 1e-300)
+    for site in () if sites is None else sites.codes:
+        cell, n_cells = site * n_arms + arm, (site.max() + 1) * n_arms
+        if _cells_differ(cell, lost - crude_rate[arm] * at_risk, copies):
+            observed, modelled = np.bincount(cell, lost, n_cells), np.bincount(cell, expected, n_cells)
+            ratio = np.divide(observed, modelled, out=np.where(observed > 0, np.inf, 1), where=modelled > 0)
+            return ratio.reshape(-1, n_arms)[site].T
+    return None
+
+
+def _cells_differ(cell: Ints, residuals: Floats, copies: int) -> bool:
+    """The score test of a random effect: whether two residuals of one cell tend to have one sign."""
+    squares = copies * residuals**2  # a row's imputed copies are no pair
+    products = (np.bincount(cell, residuals) ** 2).sum() - squares.sum()
+    variance = 2 * ((np.bincount(cell, squares) ** 2).sum() - copies * (squares**2).sum())
+    return bool(products > _CRITICAL * np.sqrt(max(variance, 0)) > 0)
+
+
+def follow_up_weights(sample: Sample, may_stack: bool, seed: int) -> Floats | None:
+    """Each row's follow-up over its prediction at the last stage reached; None if all are followed alike.
+
+    A patient's own rate, count over time, is too high on average if the event that was counted also stopped the clock.
+    Weighted by time over its mean in like patients of the same arm, the time cancels, and the residual count is left.
+    If that mean is right, these weights average 1 at any covariates and arm. So, unlike an offset, they leave the arms'
+    balance intact. Where events end follow-up it is seldom log-linear, so it may be a stack's.
+    """
+    outcome = sample.cohort.outcome
+    if not isinstance(outcome, CountOutcome) or outcome.exposure is None or np.ptp(outcome.exposure) == 0:
+        return None
+    time = outcome.exposure / outcome.exposure.mean()
+    expected = np.ones(len(time))
+    last_period = sum(sample.cohort.reached(index) for index in range(len(sample.cohort.stages))) - 1
+    for index, period in enumerate(sample.cohort.stages):
+        rows = period.patient
+        ended_here = (outcome.known & (last_period == index))[rows]
+        if not ended_here.any():
+            continue
+        stage = StageDesign(sample, index)
+        glm = Glm(POISSON, stage.design, time[rows], stage.outcome_weight * ended_here)
+        too_few = is_wide(stage) or ended_here.sum() < 3 * stage.layout.width
+        regression = Regression(glm, stage.layout.contrast)
+        predict = None
+        if may_stack and stage.layout.n_main > 1:
+            _, predict = choose_model(stage, "follow-up", regression, wide=too_few, stacking="auto", seed=seed)
+        link = (predict or GlmLearner(wide=too_few).fit(regression))(stage.design)
+        expected[rows[ended_here]] = POISSON.mean(link)[ended_here]
+    return time / expected.clip(time.min(), time.max())

@@ -1,20 +1,94 @@
-"""One period of a sample, ready to fit: its rows, their weights and their design matrix."""
+"""One period of a sample, ready to fit: its rows, their weights and their design matrix.
+
+Every method's coefficients have one layout: a main effect for each column of the basis, then a block of blip
+coefficients (an intercept and a slope per modifier) for each arm after the reference. All are of standardised columns.
+"""
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints, indicators
+from ..core.errors import DataError
 from ..numerics.cuts import Threshold
 from ..numerics.kernel import Design
 from .basis import Basis, build_basis
-from .cohort import StageData
 from .covariates import Covariates
-from .layout import Layout
+from .history import StageData
 from .sample import Sample
+
+
+class Layout:
+    """The positions of one decision's coefficients, and their translation to the data's own terms and units."""
+
+    def __init__(self, basis: Basis, n_arms: int, forced: Flags) -> None:
+        self._basis = basis
+        self._forced = forced
+        self.n_arms = n_arms
+        self.n_main: int = basis.z.shape[1]
+        self.n_blip: int = basis.blip_width  # per arm
+        self.width = self.n_main + (n_arms - 1) * self.n_blip
+        self.source, self._multiplier = _interactions(self.n_main, self.n_blip, n_arms)  # each one's basis column
+
+    def design(self, z: Floats, arm: Ints) -> Design:
+        """The design matrix [X, A*X] of some standardised rows."""
+        return Design(z, arm, self.source, self._multiplier)
+
+    @property
+    def is_blip(self) -> Flags:
+        """Which coefficients belong to a blip."""
+        return np.arange(self.width) >= self.n_main
+
+    @property
+    def free(self) -> Flags:
+        """What is never penalized: intercepts, added columns, and forced terms with their main effects."""
+        free = self._basis.is_added.copy()
+        free[0] = True
+        free[1 : self.n_blip] = self._forced[self._modifier_positions]
+        return free[self.source]
+
+    @property
+    def contrast(self) -> Floats:
+        """A large change in each coefficient's column, which sets the scale of the weak ridge."""
+        return self._basis.contrast[self.source]
+
+    def names(self, coefficients: Flags) -> tuple[str, ...]:
+        """The distinct terms of the flagged coefficients."""
+        return tuple(dict.fromkeys(self._basis.names[column] for column in self.source[coefficients]))
+
+    def with_main_effects(self, support: Flags) -> Flags:
+        """A support closed under heredity, and with the terms that are never penalized."""
+        closed = support | self.free
+        closed[self.source[closed]] = True
+        return closed
+
+    def blip_coefficients(self, coef: Floats) -> Floats:
+        """The blip's coefficients in the data's units: shape (..., arms - 1, 1 + modifiers)."""
+        blocks = coef[..., self.n_main :].reshape(*coef.shape[:-1], self.n_arms - 1, self.n_blip)
+        return blocks @ self._basis.to_data_units(len(self._forced)).T
+
+    def blip_terms(self, flags: Flags) -> Flags:
+        """Flags on coefficients, in the shape of `blip_coefficients`."""
+        terms = np.zeros((self.n_arms - 1, 1 + len(self._forced)), bool)
+        blocks = flags[self.n_main :].reshape(-1, self.n_blip)
+        terms[:, 0] = blocks[:, 0]
+        terms[:, 1 + self._modifier_positions] = blocks[:, 1:]
+        return terms
+
+    @property
+    def _modifier_positions(self) -> Ints:
+        """Where the blip's columns are among the candidates; some candidates may have been left out of the basis."""
+        return self._basis.source[: self.n_blip - 1]
+
+
+@cache  # the same for every resample
+def _interactions(n_main: int, n_blip: int, n_arms: int) -> tuple[Ints, Floats]:
+    """Each coefficient's column of the basis, and what multiplies that column in each arm."""
+    no_rows = Design.interacted(np.empty((0, n_main)), np.empty(0, np.int64), n_blip, np.eye(n_arms)[:, 1:])
+    return no_rows.source, no_rows.multiplier
 
 
 class _Matrices(NamedTuple):
@@ -244,3 +318,27 @@ class StageDesign:
     def in_whole(self, values: Floats, others: Floats | None = None) -> Floats:
         """These rows' values placed among the whole cohort's. The rest keep their value in `others`, or else 0."""
         return self.whole.by_patient(self.index, values, others)
+
+
+def is_wide(stage: StageDesign) -> bool:
+    """Whether there are too few rows, events or patients in some arm to trust the unpenalized model."""
+    n_imputations = stage.sampling.n_imputations
+    n_informative = stage.outcome.n_informative // n_imputations
+    smallest_arm = stage.arm_sizes.min() // n_imputations
+    width = stage.layout.width
+    return bool(stage.cohort.n_records < 3 * width or n_informative < width or smallest_arm <= 2 * stage.layout.n_blip)
+
+
+def require_narrow(stage: StageDesign, remedy: str, main_effects_only: bool = False) -> None:
+    """Refuse an unpenalized fit that has as many coefficients as rows, in all or in the smallest arm."""
+    n_coefficients = stage.layout.n_main if main_effects_only else stage.layout.width
+    per_arm = 1 if main_effects_only else stage.layout.n_blip
+    smallest_arm = int(stage.arm_sizes.min())
+    if n_coefficients >= stage.n_rows or smallest_arm <= per_arm:
+        raise DataError(
+            f"An unpenalized fit would have {n_coefficients} coefficients for ",
+            stage.sampling.counted(stage.n_rows),
+            f", and {per_arm} for the ",
+            stage.sampling.counted(smallest_arm),
+            f" of the smallest arm. {remedy}",
+        )

@@ -17,11 +17,10 @@ from ..numerics.cuts import Threshold
 from ..outcomes import Arms, OutcomeData
 from ..spec.specification import LearnerChoice
 from ..terms import Encoding
-from .covariates import Covariates
+from .covariates import Covariates, Sources
 from .dropout import Dropout
 from .sampling import Sampling
 from .sites import Sites
-from .sources import Sources
 
 T = TypeVar("T")
 

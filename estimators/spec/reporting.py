@@ -1,10 +1,12 @@
-"""The plan's `inference` section."""
+"""What a plan asks to be reported beside the rule: intervals, negative controls and subgroups."""
 
-from typing import Annotated, Literal
+from itertools import pairwise
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ..core.options import Options
+from .names import Name
 
 USUAL_REPLICATES = 200
 
@@ -79,3 +81,43 @@ class Inference(Options):
 def _affordable(usual: int, fewest: int, cells: int) -> int:
     """How many repeats to make. It goes by the data's size and not the clock, so every machine agrees."""
     return max(min(usual, usual * 5_000_000 // cells), fewest)
+
+
+ControlType = Literal["continuous", "count", "binary"]
+
+
+class NegativeControl(Options):
+    """An outcome that treatment cannot have changed, but that shares the real outcome's hidden causes."""
+
+    column: Name
+    """Its column, which must not be a covariate. Where it is missing, the other rows are weighted."""
+
+    type: ControlType | None = None
+    """Default: `binary` if it is only ever 0 or 1, else `continuous`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_name(cls, given: Any) -> Any:
+        return {"column": given} if isinstance(given, str | int) else given
+
+
+class Subgroup(Options):
+    """A characteristic by which the protocol said that effects would be compared."""
+
+    column: Name
+    """Its column, known before the decision. If it may confound, list it among the terms too."""
+
+    cuts: tuple[float, ...] = ()
+    """For a number: where each group begins, so that [65, 75] gives under 65, 65 to under 75, and 75 or more."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_name(cls, given: Any) -> Any:
+        return {"column": given} if isinstance(given, str | int) else given
+
+    @field_validator("cuts")
+    @classmethod
+    def _require_increasing(cls, cuts: tuple[float, ...]) -> tuple[float, ...]:
+        if any(low >= high for low, high in pairwise(cuts)):
+            raise ValueError("the cuts must increase.")
+        return cuts
