@@ -13,10 +13,11 @@ from ..estimators.inference.prespecified import ControlScores
 from ..estimators.inference.sample_splitting import Split
 from ..estimators.inference.standard_errors import Sandwich
 from ..estimators.inference.subgroups import SubgroupEffects
-from ..estimators.methods import differences, penalized, value_search
+from ..estimators.methods import penalized, scores
 from ..estimators.methods.cohort_weights import CohortWeights
 from ..estimators.methods.step_results import Initial, LambdaPath, Selection, StageFit
 from ..estimators.methods.steps import fit_treatment_model
+from ..estimators.methods.value_search.method import KernelPilot, fit_pilot, search_for_rule
 from ..estimators.nuisance.overlap import Overlap
 from ..estimators.nuisance.propensity import Nuisance
 from ..estimators.nuisance.survival.competing import Conflict
@@ -58,12 +59,12 @@ PIPELINE = (
     cached_task("refit", penalized.refit_rule, returns=StageFit),
     cached_task("rule", penalized.fit_rule, returns=StageFit),  # in place of those three, if no λ is to be chosen
     # ... by a tree, the R-learner, C-learning or a kernel
-    cached_task("predictions", differences.predict_arms, returns=differences.ArmPredictions),
-    cached_task("tune", differences.tune_rule, returns=differences.Tuning),
-    cached_task("learn", differences.learn_rule, returns=StageFit),
+    cached_task("predictions", scores.predict_arms, returns=scores.ArmPredictions),
+    cached_task("tune", scores.tune_rule, returns=scores.Tuning),
+    cached_task("learn", scores.learn_rule, returns=StageFit),
     # ... by value search
-    cached_task("pilot", value_search.fit_pilot, returns=value_search.KernelPilot),
-    cached_task("search", value_search.search_for_rule, returns=StageFit),
+    cached_task("pilot", fit_pilot, returns=KernelPilot),
+    cached_task("search", search_for_rule, returns=StageFit),
     # Inference: standard errors per stage, or pooled over imputations
     cached_task("sandwich", steps.sandwich_variance, returns=Sandwich),
     cached_task("pool", steps.pool_imputations, returns=steps.PooledSandwiches),

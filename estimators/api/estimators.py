@@ -3,17 +3,16 @@
 The examples run on simulated patients, whom treatment helps more as `x1` rises.
 """
 
-from ..methods.a_learning import ALearningOptions
-from ..methods.benefit_score import BenefitScoreOptions
-from ..methods.benefit_score.options import RowFunction
+from ..methods.a_learning.method import ALearningOptions
+from ..methods.benefit_score.problem import BenefitScoreOptions, RowFunction
 from ..methods.c_learning import CLearningOptions
-from ..methods.pdr import PDROptions
-from ..methods.pdwols import PDWOLSOptions
-from ..methods.penalized_g import PenalizedGOptions
-from ..methods.policy_tree import PolicyTreeOptions
+from ..methods.pdr.method import PDROptions
+from ..methods.pdwols.method import PDWOLSOptions
+from ..methods.penalized_g.method import PenalizedGOptions
+from ..methods.policy_tree.method import PolicyTreeOptions
 from ..methods.q_learning import QLearningOptions
-from ..methods.r_learner import RLearnerOptions
-from ..methods.value_search import ValueSearchOptions
+from ..methods.r_learner.method import RLearnerOptions
+from ..methods.value_search.method import ValueSearchOptions
 from ..spec.outcome import OutcomeType
 from .estimator import Estimator
 

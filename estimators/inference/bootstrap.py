@@ -13,8 +13,7 @@ from ..data.decision import StageDesign
 from ..data.history import Cohort
 from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
-from ..methods.fitting import fit_designs, fit_sample
-from ..methods.method import Method
+from ..methods.method import Method, fit_designs, fit_sample
 from ..methods.step_results import FittedRule, StageFit
 from ..nuisance.learners import flexible_learner
 from ..nuisance.observation import weighted_sample

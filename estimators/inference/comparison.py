@@ -8,8 +8,7 @@ from ..core.notes import Result
 from ..data.decision import StageDesign
 from ..data.history import Cohort
 from ..data.sample import Sample
-from ..methods.fitting import fit_sample
-from ..methods.method import Method
+from ..methods.method import Method, fit_sample
 from ..methods.step_results import StageFit
 from ..spec.specification import LearnerChoice
 from .cross_fitting import HeldOut, fit_folds, gather_folds

@@ -19,8 +19,7 @@ from ..data.history import Cohort
 from ..data.resampling import FoldMaker
 from ..data.sample import Sample
 from ..data.sampling import Sampling
-from ..methods.fitting import fit_sample, prognosis_of
-from ..methods.method import Method
+from ..methods.method import Method, fit_sample, prognosis_of
 from ..methods.prognosis import Prognosis
 from ..nuisance.propensity import LEAST_PROPENSITY, least_propensity
 from ..rules.blip import Blip

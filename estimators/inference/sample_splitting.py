@@ -15,8 +15,8 @@ from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
-from ..methods.fitting import fit_sample, fit_without_selection
-from ..methods.method import Method
+from ..methods.method import Method, fit_sample
+from ..methods.penalized import fit_without_selection
 from ..methods.step_results import FittedRule
 from ..nuisance.observation import weighted_sample
 from ..numerics.cuts import Threshold

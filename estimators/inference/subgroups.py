@@ -15,8 +15,7 @@ from ..core.notes import Note, Result
 from ..data.decision import StageDesign
 from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
-from ..methods.fitting import fit_sample
-from ..methods.method import Method
+from ..methods.method import Method, fit_sample
 from ..nuisance.observation import weighted_sample
 from ..nuisance.propensity import as_divisor
 from ..rules.blip import Blip

@@ -1,21 +1,24 @@
-"""A method of estimating a rule, as the pipeline sees it: what it can do, how it is fitted, and what it did."""
+"""A method as the pipeline sees it: what it can do, how it is fitted to a sample, and what it did."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Generic, Literal, get_args
 
+from ..core.arrays import Floats
 from ..core.errors import PlanError, listed
-from ..core.steps import Ref, Runner
+from ..core.steps import IN_PROCESS, InMemory, Ref, Runner
 from ..data.decision import StageDesign
-from ..data.history import Cohort
+from ..data.history import Cohort, backwards
 from ..data.sample import Sample
 from ..nuisance.propensity import Nuisance
 from ..spec.outcome import Outcome, OutcomeType
 from ..spec.reporting import USUAL_REPLICATES, Inference
 from ..spec.specification import Specification
-from .cutoff import check_cutoff
+from .limits import check_cutoff
 from .options import MethodOptions, OptionsT
+from .prognosis import Prognosis
 from .step_results import StageFit
 from .steps import Steps
 
@@ -125,3 +128,40 @@ def describe_selection(options: MethodOptions, selector: str, *, cross_validated
     tuning = "cross-validation" if cross_validated else "an information criterion"
     refitting = ", and refitted without penalty" if refitted else ""
     return f"Modifiers were selected by {selector}, tuned by {tuning}{refitting}."
+
+
+def pseudo_outcome_of(later: Ref[StageFit] | None) -> Floats | None:
+    """What a stage is fitted to, given the next stage's rule; None at the last stage."""
+    return None if later is None else later.load().pseudo_outcome
+
+
+def fit_sample(method: Method, sample: Sample, seed: int, shared: Sequence[Nuisance | None] = ()) -> list[StageFit]:
+    """Every stage's fit to a training set or a resample, in this process. `shared` has its propensities, if any."""
+    n_stages = len(sample.cohort.stages)
+    return fit_designs(method, partial(StageDesign, sample), n_stages, seed, shared)
+
+
+def prognosis_of(
+    method: Method, sample: Sample, fits: Sequence[StageFit], index: int, seed: int, with_intervals: bool = False
+) -> Prognosis:
+    """A fitted stage's models of expected outcomes, if the later stages follow their rules."""
+    later = fits[index + 1].pseudo_outcome if index + 1 < len(fits) else None
+    steps = method.steps(StageDesign(sample, index, later), seed)
+    return steps.prognosis(fits[index], with_intervals)
+
+
+def fit_designs(
+    method: Method,
+    design_at: Callable[[int, Floats | None], StageDesign],
+    n_stages: int,
+    seed: int,
+    shared: Sequence[Nuisance | None] = (),
+) -> list[StageFit]:
+    """Every stage's fit in this process. `design_at` makes a stage's design from its index and its pseudo-outcome."""
+
+    def fit_one(index: int, later: Ref[StageFit] | None) -> Ref[StageFit]:
+        steps = method.steps(design_at(index, pseudo_outcome_of(later)), seed)
+        nuisance = shared[index] if shared else None
+        return method.fit(IN_PROCESS, InMemory(steps), None if nuisance is None else InMemory(nuisance))
+
+    return [fit.load() for fit in backwards(n_stages, fit_one)]

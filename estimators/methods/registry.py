@@ -3,18 +3,18 @@
 from typing import Any
 
 from ..spec.outcome import Outcome
-from .a_learning import ALearningMethod
-from .benefit_score import BenefitScoreMethod
+from .a_learning.method import ALearningMethod
+from .benefit_score.method import BenefitScoreMethod
 from .c_learning import CLearningMethod
 from .method import Method
 from .options import MethodOptions
-from .pdr import PDRMethod
-from .pdwols import PDWOLSMethod
-from .penalized_g import PenalizedGMethod
-from .policy_tree import PolicyTreeMethod
+from .pdr.method import PDRMethod
+from .pdwols.method import PDWOLSMethod
+from .penalized_g.method import PenalizedGMethod
+from .policy_tree.method import PolicyTreeMethod
 from .q_learning import QLearningMethod
-from .r_learner import RLearnerMethod
-from .value_search import ValueSearchMethod
+from .r_learner.method import RLearnerMethod
+from .value_search.method import ValueSearchMethod
 
 METHODS: tuple[type[Method[Any]], ...] = (
     PDRMethod,

@@ -19,10 +19,9 @@ from ..numerics.estimating_equations import Equations
 from ..numerics.glm import Solution
 from ..rules.blip import Blip, best_arms
 from ..rules.curves import Curve
-from .cutoff import with_cutoff
+from .limits import unproven_arms, with_cutoff
 from .options import OptionsT
 from .prognosis import Prognosis
-from .rare_arms import unproven_arms
 from .step_results import FittedRule, StageFit
 
 # What a fit may rest on, besides its coefficients

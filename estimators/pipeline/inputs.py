@@ -15,8 +15,7 @@ from ..data.history import Cohort
 from ..data.sample import Nuisances, ObservationWeights, PeriodNuisances, Sample
 from ..inference.subgroups import subgroup_validation
 from ..methods.cohort_weights import CohortWeights
-from ..methods.fitting import pseudo_outcome_of
-from ..methods.method import Method
+from ..methods.method import Method, pseudo_outcome_of
 from ..methods.options import as_of
 from ..methods.step_results import StageFit
 from ..methods.steps import Steps

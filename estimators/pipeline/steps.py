@@ -13,8 +13,7 @@ from ..inference.sample_splitting import Split, split_sample_intervals
 from ..inference.standard_errors import Sandwich, SandwichEstimator
 from ..inference.subgroups import SubgroupEffects, Validation, validate_subgroups
 from ..methods.cohort_weights import CohortWeights, cohort_weights
-from ..methods.fitting import pseudo_outcome_of
-from ..methods.method import Method
+from ..methods.method import Method, pseudo_outcome_of
 from ..methods.step_results import StageFit
 from ..nuisance.auto.choice import learn_nuisances
 from ..nuisance.observation import follow_up_weights, observation_weights

@@ -30,8 +30,7 @@ from ..inference.sample_splitting import Split
 from ..inference.standard_errors import Sandwich
 from ..inference.subgroups import SubgroupEffects
 from ..methods.cohort_weights import CohortWeights
-from ..methods.fitting import prognosis_of
-from ..methods.method import Method
+from ..methods.method import Method, prognosis_of
 from ..methods.step_results import StageFit
 from ..nuisance.outcome import doubly_robust_scores, expected_outcomes
 from ..nuisance.overlap import Overlap, inverse_propensity, tilt

@@ -15,8 +15,8 @@ from scipy.special import expit
 from ..core.arrays import Floats
 from ..core.steps import IN_PROCESS, InMemory
 from ..data.dataset import CohortFlow, Dataset
-from ..methods.pdr.options import PDROptions
-from ..methods.pdwols.options import PDWOLSOptions
+from ..methods.pdr.method import PDROptions
+from ..methods.pdwols.method import PDWOLSOptions
 from ..methods.registry import method_for
 from ..pipeline.advising import as_advice, predict_stage
 from ..pipeline.external import assess_frozen

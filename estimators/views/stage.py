@@ -10,7 +10,7 @@ import pandas as pd
 from ..core.arrays import Floats, column_sd, effective_sample_size
 from ..core.rounding import number, round_step, rounded_count
 from ..data.history import StageData
-from ..methods.forward import ForwardPath
+from ..methods.forward.method import ForwardPath
 from ..results.fit_tables import FitTables
 from ..results.results import Results, StageResults
 from ..results.tables.columns import BY_RECOMMENDATION, ESTIMATE_AND_LIMITS, EVERYBODY, INTERCEPT

@@ -1,20 +1,262 @@
-"""What a benefit score minimises: a weighted loss of eta, the score times the treatment's multiplier."""
+"""What a benefit score minimises: the losses of Chen et al. (2017), and the options that choose among them.
 
+A loss is a weighted function of eta: the score times a multiplier that codes the treatment received.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
+from pydantic import Field
+from scipy.special import log_softmax
 
 from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import DataError
+from ...core.scale import Scale
 from ...data.decision import StageDesign
-from ...numerics.families import BINOMIAL, POISSON
+from ...numerics.cox import RiskSets
+from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from ...numerics.kernel import Design, Glm, Grid, Moments, elastic_net_path
 from ...numerics.kernel.path import PenalizedPath
 from ...numerics.kernel.smooth import smooth_path
 from ...outcomes import SurvivalOutcome
-from .losses import LIKELIHOODS, CoxLoss, CustomLoss, FamilyLoss, Loss, MultinomialLoss
-from .options import BenefitScoreOptions
+from ...outcomes.kaplan_meier import Survival
+from ...spec.outcome import Outcome
+from ..options import From, MethodOptions, RateMode, Variant
+
+LossName = Literal[
+    "squared", "logistic", "poisson", "exponential", "outcome_weighted", "flipped", "hinge", "flipped_hinge", "cox"
+]
+LIKELIHOODS = {"squared": GAUSSIAN, "logistic": BINOMIAL, "poisson": POISSON}
+HINGE_LOSSES = frozenset({"hinge", "flipped_hinge"})
+EFFECT_SCALES = {  # of what `treatment_effect` returns
+    "squared": Scale.MEAN_DIFFERENCE,
+    "logistic": Scale.MEAN_DIFFERENCE,
+    "poisson": Scale.MEAN_DIFFERENCE,
+    "exponential": Scale.RATIO_OF_MEANS,
+    "outcome_weighted": Scale.RATIO_OF_MEANS,
+    "cox": Scale.HAZARD_RATIO,
+}
+
+
+class LossTerms(NamedTuple):
+    """A weighted loss at one value of eta, with its derivatives in each row's eta."""
+
+    total: float
+    negative_gradient: Floats
+    curvature: Floats  # the second derivative, or a bound on it
+
+
+@dataclass(frozen=True)
+class FamilyLoss:
+    """A family's loss of `response` at offset + sign * eta: what the compiled kernel solves."""
+
+    family: Family
+    response: Floats
+    offset: Floats
+    sign: int = 1
+
+    def __call__(self, eta: Floats, weights: Floats) -> LossTerms:
+        predictor = self.offset + self.sign * eta
+        mean = self.family.mean(predictor)
+        return LossTerms(
+            total=float(weights @ self.family.loss(self.response, predictor)),
+            negative_gradient=self.sign * weights * (self.response - mean),
+            curvature=weights * self.family.variance(mean),
+        )
+
+
+@dataclass(frozen=True)
+class CoxLoss:
+    """Breslow's partial likelihood at minus eta, so that a higher score means a longer time."""
+
+    survival: Survival
+
+    @cached_property
+    def _risk_sets(self) -> RiskSets:
+        return self.survival.risk_sets(np.unique(self.survival.time))
+
+    def __call__(self, eta: Floats, weights: Floats) -> LossTerms:
+        log_risk = eta.min() - eta  # at most zero, so that it cannot overflow
+        risk = weights * np.exp(log_risk)
+        events = weights * self.survival.event
+        events_by_time = self._risk_sets.leaving(events)
+        at_risk = np.maximum(self._risk_sets.totals(risk), 1e-300)
+        expected_events = risk * self._risk_sets.while_at_risk(events_by_time / at_risk)
+        return LossTerms(
+            total=float(events_by_time[0] @ np.log(at_risk[0]) - events @ log_risk),
+            negative_gradient=expected_events - events,
+            curvature=expected_events,
+        )
+
+
+@dataclass(frozen=True)
+class MultinomialLoss:
+    """Outcome-weighted logistic for several arms. `eta` holds every row's score for one arm after another."""
+
+    received: Floats  # (arms, rows)
+
+    def __call__(self, eta: Floats, weights: Floats) -> LossTerms:
+        log_probability = log_softmax(eta.reshape(self.received.shape), axis=0)
+        probability = np.exp(log_probability)
+        hessian_bound = 2 * weights * probability * (1 - probability)  # twice its diagonal
+        return LossTerms(
+            total=-float(weights @ (self.received * log_probability).sum(axis=0)),
+            negative_gradient=(weights * (self.received - probability)).ravel(),
+            curvature=hessian_bound.ravel(),
+        )
+
+
+@dataclass(frozen=True)
+class CustomLoss:
+    """A user's smooth convex loss(y, eta) of each row, differentiated numerically."""
+
+    loss: Callable[[Floats, Floats], Floats]
+    y: Floats
+
+    def __call__(self, eta: Floats, weights: Floats) -> LossTerms:
+        step = 1e-4 * (self.y.std() + np.abs(eta))
+        below, at, above = (np.asarray(self.loss(self.y, eta + side * step)) for side in (-1, 0, 1))
+        curvature = np.maximum(above - 2 * at + below, 0) / step**2
+        curvature += 0.05 * curvature.mean() + 1e-12  # a loss with straight stretches still needs a step size
+        return LossTerms(
+            total=float(weights @ at),
+            negative_gradient=weights * (below - above) / (2 * step),
+            curvature=weights * curvature,
+        )
+
+
+Loss = FamilyLoss | CoxLoss | MultinomialLoss | CustomLoss
+
+
+def treatment_effect(
+    loss_name: str, contrast: Floats, treated_share: Floats | float, offset: Floats | float = 0
+) -> Floats | None:
+    """The effect that a contrast stands for, on the scale in `EFFECT_SCALES`; None if only its sign has a meaning.
+
+    The contrast is eta if treated less eta if untreated. `treated_share` is the share of it that eta
+    is if treated: a half under weighting, and one less the propensity under A-learning.
+    """
+    eta_treated = treated_share * contrast
+    eta_untreated = (treated_share - 1) * contrast
+    if loss_name in LIKELIHOODS:
+        family = LIKELIHOODS[loss_name]
+        return family.mean(offset + eta_treated) - family.mean(offset + eta_untreated)
+    if loss_name == "outcome_weighted":
+        return np.exp(np.logaddexp(0, eta_treated) - np.logaddexp(0, eta_untreated))
+    if loss_name == "exponential":
+        return np.exp(contrast)
+    if loss_name == "cox":
+        return np.exp(-contrast)
+    return None
+
+
+RowFunction = Callable[[Floats, Floats], Floats]
+_DEFAULT_LOSS = {"continuous": "squared", "binary": "logistic", "count": "poisson", "survival": "squared"}
+
+
+class BenefitScoreOptions(MethodOptions):
+    """Benefit scores by weighting or A-learning, for any outcome."""
+
+    name: Literal["benefit_score"] = "benefit_score"  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    variant: Variant = "default"
+    """`paper` scales as R's personalized does, in the data's own units, and does not augment unless asked."""
+
+    approach: Annotated[Literal["weighting", "a_learning"], From("initial")] = "weighting"
+    """Weight by the inverse propensity, or multiply the score by treatment less propensity."""
+
+    loss: Annotated[LossName | None, From("initial")] = None
+    """Default: `logistic` for a binary outcome, `poisson` for a count, and otherwise `squared`. Under `variant: paper`
+    a time takes `cox`, unless it has `measure: risk`, `competing` or `entry`."""
+
+    score: Annotated[Literal["linear", "additive", "boosted", "gaussian"], From("initial")] = "linear"
+    """The score's form: linear, a sum of splines, boosted trees, or (for hinge losses) a Gaussian kernel."""
+
+    penalty: Annotated[Literal["lasso", "none"], From("treatment model")] = "lasso"
+    """`none` keeps every modifier of a linear score, and fits the propensity without a lasso."""
+
+    augment: Annotated[bool | None, From("initial")] = None
+    """Take a lasso's prediction of the outcome out of the loss. Default: for continuous outcomes, and for others
+    if the baseline is flexible and the loss allows."""
+
+    exposure: RateMode = "auto"
+    """How a count's follow-up time is used. `auto` weights rates by follow-up over its mean in like patients of the
+    arm. `rate` weights them equally, which is biased if an event can end follow-up."""
+
+    alpha: Annotated[float, Field(ge=0, le=1), From("path")] = 1.0
+    """The elastic net's mix, from ridge (0) to lasso (1)."""
+
+    penalty_factors: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
+    """Multiplies the penalty of the named columns."""
+
+    fixed_penalty: Annotated[Annotated[float, Field(gt=0)] | None, From("path")] = None
+    """A penalty to use in place of cross-validation. For hinge losses it is one over the cost."""
+
+    @property
+    def penalized(self) -> bool:
+        """Whether the score is penalized or, if boosted, stopped early."""
+        return self.penalty != "none"
+
+    @property
+    def rounds_hinge(self) -> bool:
+        """Whether a hinge loss's coefficients are rounded. Exact ones put some patients' scores just on the margin."""
+        return not self.paper
+
+    @property
+    def own_loss(self) -> RowFunction | None:
+        """The user's loss(y, eta). A plan cannot hold a function, so only the Python class has one."""
+        return None
+
+    @property
+    def own_augmentation(self) -> RowFunction | None:
+        """The user's prediction from the covariates and the outcome. Only the Python class has one."""
+        return None
+
+    @property
+    def linear_in_columns(self) -> bool:
+        """Whether the score has a coefficient for each modifier, and perhaps for its splines."""
+        return self.score in ("linear", "additive")
+
+    def loss_for(self, outcome: Outcome) -> str:
+        """The name of the loss for this outcome; `custom` for the user's own."""
+        if self.own_loss:
+            return "custom"
+        return self.loss or ("cox" if self.paper and suits_cox(outcome) else _DEFAULT_LOSS[outcome.type])
+
+    def scale(self, outcome: Outcome) -> Scale:
+        """What the score measures, which follows from its loss."""
+        match self.loss_for(outcome):
+            case "squared":
+                return Scale.RISK_DIFFERENCE if outcome.measures_risk else Scale.MEAN_DIFFERENCE
+            case "exponential":
+                return Scale.LOG_RATIO_OF_MEANS
+            case "cox":
+                return Scale.MINUS_LOG_HAZARD_RATIO
+            case _:
+                return Scale.BENEFIT_SCORE
+
+    def augments(self, outcome: Outcome, flexible_baseline: bool = False) -> bool:
+        """Whether a prediction of this outcome is taken out of the loss."""
+        if self.own_augmentation:
+            return True
+        if self.augment is not None:
+            return self.augment
+        if self.paper or not (outcome.type == "continuous" or flexible_baseline):
+            return False
+        return self.loss_for(outcome) not in ("exponential", "cox", "custom")
+
+    def has_lasso(self, outcome: Outcome) -> bool:
+        """Whether the score is fitted by a lasso or an elastic net."""
+        return self.penalized and self.linear_in_columns and self.loss_for(outcome) not in HINGE_LOSSES
+
+
+def suits_cox(outcome: Outcome) -> bool:
+    """Whether an outcome is a mean survival time, with no competing events and no delayed entry."""
+    return outcome.type == "survival" and not (outcome.measures_risk or outcome.competing_values or outcome.entry)
+
 
 # How each loss takes the outcome.
 _AUGMENTED_BY_OFFSET = frozenset({"logistic", "poisson"})

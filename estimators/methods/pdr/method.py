@@ -1,12 +1,88 @@
-"""Penalized doubly robust regression (PDR): what it takes, and how it is described."""
+"""PDR's options and steps: balancing weights, forward selection or an adaptive lasso, and an unpenalized refit."""
 
-from ...data.decision import StageDesign
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+from scipy.special import expit
+
+from ...core.arrays import Flags, Floats, Ints
+from ...core.errors import ConvergenceError
+from ...core.notes import Note
+from ...data.decision import StageDesign, is_wide, require_narrow
 from ...data.sample import Sample
-from ..forward.method import ForwardMethod
+from ...nuisance.propensity import Nuisance, overlap_weights
+from ...numerics.estimating_equations import solve
+from ...numerics.families import BINOMIAL
+from ...numerics.glm import Solution, regress, sample_spacing, scatter, sparse_regress, subsample_fit
+from ...numerics.kernel import Glm, Grid, PenalizedPath, elastic_net_path
+from ...numerics.sandwich import Influence
+from ..a_learning.ratios import RatioSteps
+from ..discrete import DiscreteSteps
+from ..forward.method import (
+    ForwardMethod,
+    ForwardOptions,
+    ForwardPath,
+    forward_path,
+    forward_selection,
+    rule_with_thresholds,
+)
 from ..method import Capabilities, describe_selection
-from ..steps import Steps
-from .options import PDROptions
-from .steps import PDRSteps
+from ..options import ExposureMode, From, Variant
+from ..penalized import (
+    adaptive_grid,
+    as_path,
+    grid_end_notes,
+    held_out_losses,
+    heredity_factors,
+    least_loss,
+    most_terms_when_wide,
+    split_rows,
+)
+from ..step_results import FittedRule, Initial, LambdaPath, Selection
+from ..steps import Steps, separation_notes, wide_note
+from .equations import Evaluation, WeightedEquations
+
+
+class PDROptions(ForwardOptions):
+    """Penalized doubly robust rules for count and binary outcomes."""
+
+    lasso_options = "initial", "tuning", "refit"
+
+    name: Literal["pdr"] = "pdr"  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    variant: Variant = "default"
+    """`paper` is the method exactly as published; the default mends its instability and dependence on units."""
+
+    weights: Annotated[Literal["balanced", "paper"] | None, From("initial")] = None
+    """The weights for counts: `balanced` balances the arms' expected counts. For binary outcomes the two are the same.
+    Default: `balanced`, except in the paper's variant."""
+
+    initial: Annotated[Literal["reweighted", "a_learning", "lasso", "ridge"] | None, From("initial")] = None
+    """The estimate that sets the penalty factors: `reweighted` is the paper's PDR2, `a_learning` its PDR1.
+    Default: `reweighted`, or on wide data `lasso` (`ridge` in the paper's variant)."""
+
+    exposure: ExposureMode = "auto"
+    """How follow-up time is used. `auto` models rates, weighted by follow-up over its mean in like patients of the arm.
+    `rate` weights them equally, which is biased if an event can end follow-up. `offset` puts log follow-up in the
+    baseline, which is not doubly robust if follow-up depends on the arm."""
+
+    tuning: Annotated[Literal["criterion", "cv", "cv_1se"], From("select")] = "criterion"
+    """How the penalty is chosen: an information criterion, or five-fold cross-validation at its minimum
+    or one standard error from it."""
+
+    refit: Annotated[bool | None, From("rule")] = None
+    """Refit the selected terms without penalty. Default: yes, except in the paper's variant."""
+
+    @property
+    def balanced(self) -> bool:
+        """Whether the weights for counts balance the arms' expected counts."""
+        return not self.paper if self.weights is None else self.weights == "balanced"
+
+    @property
+    def refits(self) -> bool:
+        """Whether the selected terms are refitted without penalty."""
+        return not self.paper if self.refit is None else self.refit
 
 
 class PDRMethod(ForwardMethod[PDROptions]):
@@ -58,3 +134,290 @@ class PDRMethod(ForwardMethod[PDROptions]):
             cross_validated=options.tuning != "criterion",
             refitted=options.refits,
         )
+
+
+_PAPER_GRID = Grid(100, 1e-4)
+_LEAST_PENALTY_PER_DF = 4.0
+
+
+class PDRSteps(DiscreteSteps[PDROptions]):
+    """PDR on one decision. The pilot estimate fixes the weights for the whole path."""
+
+    # The steps, in order
+
+    def initial(self, nuisance: Nuisance) -> Initial:
+        """The unpenalized fit where there is one, the pilot estimate, and the weights at the pilot."""
+        stage = self.stage
+        options = self.options
+        logits = self.treatment_model.logits(nuisance)
+        if not options.penalized or options.initial in ("reweighted", "a_learning"):
+            require_narrow(stage, "Use fewer terms, or leave `penalty` and `initial` at their defaults.")
+        elif is_wide(stage):
+            return self._penalized_initial(logits, None, wide_note(stage))
+
+        try:
+            full = self._solve_equations(logits, np.ones(self.layout.width, bool))
+            notes = separation_notes(stage, full)
+        except ConvergenceError:
+            if not options.penalized:
+                raise
+            full = None
+            notes = (Note("no_convergence"),)
+
+        pilot = full
+        if options.penalized and options.initial in ("lasso", "ridge"):
+            pilot = None
+        elif options.penalized and options.initial == "a_learning":
+            try:
+                pilot = RatioSteps(options, stage, self.seed).initial(nuisance).pilot
+            except ConvergenceError:
+                notes += (Note("a_learning_failed"),)
+        if pilot is None:
+            return self._penalized_initial(logits, full, *notes)
+
+        if full is None or options.paper or not options.penalized or options.selects_forward:
+            # Any criterion then uses the deviance as it is, summed over the rows.
+            dispersion = 1 / stage.n_rows
+            weights = self._weights(logits, pilot)
+        else:
+            system = self._system(logits, full)
+            at_full = system.at(full.coef[full.support])
+            dispersion = self._dispersion(nuisance, full, at_full, system.leverage(at_full))
+            weights = at_full.weights if pilot is full else self._weights(logits, pilot)
+        return Initial(pilot, full, weights, dispersion, notes=notes)
+
+    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
+        """The estimates as terms enter: one by one, or along the adaptive lasso's path."""
+        options = self.options
+        if options.selects_forward and initial.full is not None:
+            return forward_path(self.stage, self.glm(initial.weights), initial.full)
+        grid = _PAPER_GRID if options.paper else adaptive_grid(self.stage, size=100, ratio=1e-3)
+        glm = self.glm(initial.weights)
+        return as_path(adaptive_lasso_path(self.stage, glm, initial.pilot, grid, paper=options.paper))
+
+    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+        """Choose λ by the information criterion, or by cross-validation."""
+        if isinstance(path, ForwardPath):
+            return forward_selection(self.stage, path)
+        if self.options.tuning == "criterion":
+            criterion = self._information_criterion(initial, path)
+            index = int(criterion.argmin())
+        else:
+            losses = self._held_out_losses(initial, path.lambdas)
+            criterion = losses.mean(axis=0)
+            index = least_loss(losses, one_standard_error=self.options.tuning == "cv_1se")
+        support = (path.coefs[index] != 0) | self.layout.free
+        return Selection(support, index, criterion, notes=grid_end_notes(path, index, self.stage))
+
+    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
+        """The rule from the equations' root on the selected terms, or from their penalized estimates."""
+        shrunken = Solution.penalized(path.coefs[selection.index])
+        if not self.options.refits:
+            return self.rule(shrunken)
+
+        support = self.layout.with_main_effects(selection.support)
+        narrow = initial.full is not None or not is_wide(self.stage)
+        if narrow:  # keeping every main effect protects weak confounders, where the data allow it
+            support |= ~self.layout.is_blip
+        logits = self.treatment_model.logits(nuisance)
+
+        def solve_all(design: StageDesign) -> Solution:
+            return PDRSteps(self.options, design, self.seed)._solve_equations(
+                logits, np.ones(design.layout.width, bool)
+            )
+
+        try:
+            if isinstance(path, ForwardPath) and path.thresholds:
+                return rule_with_thresholds(self, path, selection, solve_all)
+            solution = self._solve_equations(logits, support)
+        except ConvergenceError:
+            return self.rule(shrunken, Note("refit_failed"))
+        already_warned = initial.full is not None and initial.full.ridge.any()
+        notes = () if already_warned else separation_notes(self.stage, solution)
+        return self.rule(replace(solution, is_unpenalized=narrow), *notes)
+
+    # The criteria that `select` minimises
+
+    def _information_criterion(self, initial: Initial, path: LambdaPath) -> Floats:
+        """At each λ, the mean deviance over the dispersion, plus a penalty per nonzero coefficient."""
+        deviance = self.stage.family.deviance(path.losses, self.y, initial.weights)
+        df = np.count_nonzero(path.coefs, axis=1)
+        return deviance / initial.dispersion + self._penalty_per_df() * df
+
+    def _penalty_per_df(self) -> float:
+        """The criterion's penalty per coefficient: log(log(rows)) log(terms) (Fan and Tang 2013)."""
+        log_log_rows = np.log(np.log(self.stage.n_rows))
+        if self.options.paper:
+            n_covariates = self.layout.n_main - 1
+            return log_log_rows * np.log(max(n_covariates, 2))
+        n_penalized = np.count_nonzero(~self.layout.free)
+        return max(_LEAST_PENALTY_PER_DF, log_log_rows * np.log(max(n_penalized, 1)))
+
+    def _dispersion(self, nuisance: Nuisance, full: Solution, at_full: Evaluation, leverage: Floats) -> float:
+        """How much noisier the blip is than its weighted likelihood says, in units of mean deviance.
+
+        It is the mean eigenvalue of the sandwich covariance relative to the likelihood's, over the
+        blip coefficients that need no ridge.
+        """
+        blip = slice(self.layout.n_main, None)
+        no_ridge = full.ridge[full.support][blip] == 0
+        compared = np.ix_(no_ridge, no_ridge)
+        mean_information = self._information(full, at_full) / at_full.weights.sum()
+        nominal = np.linalg.inv(mean_information)[blip, blip][compared]
+        influence = self.stack(at_full.equations, nuisance, full, leverage)
+        robust = influence.covariance(self.stage.sampling.cluster)[compared]
+        return float(np.trace(np.linalg.solve(nominal, robust)) / len(nominal))
+
+    def _held_out_losses(self, initial: Initial, lambdas: Floats) -> Floats:
+        """The cross-validated losses: shape (folds, λs)."""
+
+        def fit_pilot(training: Glm) -> Solution:
+            if initial.pilot.is_unpenalized:
+                return regress(training, self.layout.contrast)
+            return self._penalized_pilot(training)
+
+        def fit_path(training: Glm) -> Floats:
+            # The pilot is refitted in each fold: held-out rows must not set the penalty factors.
+            pilot = fit_pilot(training)
+            return adaptive_lasso_path(self.stage, training, pilot, lambdas, paper=self.options.paper).coefs
+
+        splits = split_rows(self.glm(initial.weights), self.folds("tuning"))
+        return held_out_losses(splits, fit_path, len(lambdas))
+
+    # For standard errors
+
+    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+        """Each row's influence on the blip, from PDR's equations and the treatment model's."""
+        system = self._system(self.treatment_model.logits(nuisance), solution)
+        evaluation = system.at(solution.coef[solution.support])
+        return self.stack(evaluation.equations, nuisance, solution, system.leverage(evaluation))
+
+    def bias(self, nuisance: Nuisance, solution: Solution) -> Floats | float:
+        """The bias of log odds ratios away from zero: one weighted step of Firth's (1993) correction."""
+        if self.stage.family is not BINOMIAL:
+            return 0.0
+        design = self.stage.design
+        system = self._system(self.treatment_model.logits(nuisance), solution)
+        evaluation = system.at(solution.coef[solution.support])
+        mean = expit(design.predict(solution.coef))
+        adjustment = design.totals(evaluation.weights * system.leverage(evaluation) * (mean - 0.5))
+        bias = np.linalg.solve(self._information(solution, evaluation), adjustment[solution.support])
+        return scatter(bias, solution.support)
+
+    # The unpenalized equations
+
+    def _system(self, logits: Floats, model: Solution) -> WeightedEquations:
+        """The equations on a model's support."""
+        return WeightedEquations(self.stage, model, logits, time=self.time, balanced=self.options.balanced)
+
+    def _solve_equations(self, logits: Floats, support: Flags) -> Solution:
+        """The root of the equations on a support, starting from an overlap-weighted regression."""
+        glm, contrast = self._overlap_weighted_glm(logits), self.layout.contrast
+        support = glm.design.estimable(support, glm.weights)
+        spacing = sample_spacing(glm.design)
+        if spacing and (rough := subsample_fit(glm, contrast, support)) is not None:
+            near = Solution(rough, support, np.zeros(len(support)))
+            root = self._system(logits, near).root_near(rough[support], spacing)
+            if root is not None:
+                return replace(near, coef=scatter(root, support))
+        start = regress(glm, contrast, support)
+        system = self._system(logits, start)
+        return solve(lambda coef: system.at(coef).equations, start)
+
+    def _weights(self, logits: Floats, model: Solution) -> Floats:
+        """Each row's weight at a model's coefficients."""
+        return self._system(logits, model).weights(model.coef[model.support])
+
+    def _information(self, model: Solution, evaluation: Evaluation) -> Floats:
+        """The weighted likelihood's information matrix on the model's support, with its ridge."""
+        design = self.stage.design.columns(model.support)
+        return design.gram(evaluation.weights * evaluation.variance) + np.diag(model.ridge[model.support])
+
+    def _overlap_weighted_glm(self, logits: Floats) -> Glm:
+        """The regression with overlap weights, which unlike PDR's own need no coefficients."""
+        weights, _ = overlap_weights(logits, self.stage)
+        return self.glm(self.stage.outcome_weight * weights)
+
+    # Penalized pilots
+
+    def _penalized_initial(self, logits: Floats, full: Solution | None, *notes: Note) -> Initial:
+        """The result of `initial` where the pilot is a lasso or a ridge estimate."""
+        pilot = self._penalized_pilot(self._overlap_weighted_glm(logits))
+        weights = self._weights(logits, replace(pilot, support=pilot.support | self.layout.free))
+        # One event is the unit of deviance, so that a rate's unit of time does not change the selection.
+        one_event = self.y[self.y > 0].min()
+        return Initial(pilot, full, weights, one_event / self.stage.n_rows, notes=notes)
+
+    def _penalized_pilot(self, glm: Glm) -> Solution:
+        """The lasso or ridge estimate, as the options ask; otherwise a ridge only as published."""
+        asked = self.options.initial
+        if asked == "ridge" or (self.options.paper and asked != "lasso"):
+            return ridge_pilot(self.stage, glm, self.folds("ridge"))
+        return lasso_pilot(self.stage, glm)
+
+
+_AIC_PENALTY_PER_DF = 2.0
+_ROWS_PER_PILOT_TERM = 8
+_RIDGE_GRID = Grid(20, 1e-4)
+_MANY_ROWS = 10_000
+
+
+def lasso_pilot(stage: StageDesign, glm: Glm) -> Solution:
+    """A pilot estimate from a lasso, tuned by AIC."""
+    most_terms = stage.n_rows // _ROWS_PER_PILOT_TERM
+    return Solution.penalized(sparse_regress(glm, stage.layout.free, _AIC_PENALTY_PER_DF, most_terms))
+
+
+def ridge_pilot(stage: StageDesign, glm: Glm, folds: Ints) -> Solution:
+    """A pilot estimate from a ridge regression, tuned by cross-validation in these folds."""
+    factors = np.where(stage.layout.free, 0.0, 1.0)
+
+    def ridge_path(problem: Glm, lambdas: Grid | Floats) -> PenalizedPath:
+        return elastic_net_path(problem, factors, lambdas, alpha=0, tolerance=1e-5)
+
+    path = ridge_path(glm, _RIDGE_GRID)
+
+    def fit_path(training: Glm) -> Floats:
+        return ridge_path(training, path.lambdas).coefs
+
+    losses = held_out_losses(split_rows(glm, folds), fit_path, len(path.lambdas))
+    return Solution.penalized(path.coefs[least_loss(losses)])
+
+
+def adaptive_lasso_path(
+    stage: StageDesign, glm: Glm, pilot: Solution, lambdas: Grid | Floats, *, paper: bool
+) -> PenalizedPath:
+    """The lasso path with the pilot's heredity factors. The `paper` also scales them as glmnet does."""
+    free = stage.layout.free
+    factors = heredity_factors(stage, pilot.coef)
+    if paper:
+        factors[~free] *= raw_column_sd(stage, glm.weights)[~free]
+    if pilot.is_unpenalized:
+        ridge = pilot.ridge
+        most_terms = None
+    else:
+        # A penalized pilot does not show whether a forced term is separated.
+        ridge = regress(glm, stage.layout.contrast, free).ridge
+        most_terms = most_terms_when_wide(stage, int(free.sum()))
+    # On many rows each check of a solution is a costly pass, and 1e-4 is still far below any
+    # standard error.
+    tolerance = 1e-4 if stage.n_rows > _MANY_ROWS else 1e-5
+    return elastic_net_path(
+        glm,
+        factors,
+        lambdas,
+        ridge=ridge / glm.weight,
+        start=pilot.coef,
+        most_terms=most_terms,
+        tolerance=tolerance,
+    )
+
+
+def raw_column_sd(stage: StageDesign, weights: Floats) -> Floats:
+    """Each column's weighted standard deviation, with covariates in their own units.
+
+    That is what glmnet's standardisation multiplies each penalty factor by.
+    """
+    basis = stage.basis
+    raw = basis.z * np.append(1, basis.sd) + np.append(0, basis.mean)
+    return replace(stage.design, z=raw).sd(weights)

@@ -1,26 +1,31 @@
-"""G-estimating equations over visits, whatever the outcome: their derivative, and each patient's influence.
+"""G-estimating equations over visits, for mean differences and for rate and odds ratios.
 
 They sum, over patients, instruments D times weighted residuals. Near given coefficients they are linear,
-M coef = b, and their `system` is the matrix [M, b]. `differences.py` and `ratios.py` hold the equations themselves.
-
-Rows are visited in chunks of whole patients, so no matrix as wide as the model is ever formed whole.
+M coef = b, and their `system` is the matrix [M, b]. Rows are visited in chunks of whole patients, so no matrix as wide
+as the model is ever formed whole.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from ...core.arrays import Flags, Floats, Ints, totals_by
+from ...core.errors import ConvergenceError
 from ...data.decision import StageDesign
-from ...numerics.estimating_equations import Equations
-from ...numerics.glm import Solution
+from ...numerics.estimating_equations import Equations, solve
+from ...numerics.families import POISSON
+from ...numerics.glm import Solution, scatter
+from ...numerics.kernel.jit import compiled
 from ...numerics.sandwich import UnitInfluence, Units, through_treatment_model, unit_influence
-from .correlation import VisitSeries
-from .weighting import Weighting
+from ...outcomes import CountOutcome
+from ..discrete import BlipEquation, tilted_equation
+from .correlation import VisitSeries, Weighting
 
 _CHUNK_ROWS = 2048
 
@@ -168,3 +173,317 @@ class VisitEquations(ABC):
 def _starts(codes: Ints) -> Ints:
     """Where each run of equal codes starts, then the length of the whole."""
     return np.flatnonzero(np.concatenate([[True], codes[1:] != codes[:-1], [True]]))
+
+
+class DifferenceEquations(VisitEquations):
+    """Mean differences (Jaman et al. 2024): the sum over patients of D' W (y - X coef) is zero, with y centred.
+
+    X, the regressors, are the main effects and the treatment times the blip's columns. D has the treatment less its
+    propensity in place of the treatment. W is the patient's weight matrix. One linear system serves every support.
+    """
+
+    def __init__(self, stage: StageDesign, propensity: Floats) -> None:
+        super().__init__(stage, propensity)
+        self.origin = stage.y.mean()
+        self.centred_y = stage.y - self.origin
+
+    def solve(self, weighting: Weighting) -> VisitSolution:
+        width = self.stage.layout.width
+        return self.root(self.product(weighting, np.zeros(width)), weighting.correlation, np.ones(width, bool))
+
+    def restrict(self, weighting: Weighting, full: VisitSolution, support: Flags) -> VisitSolution:
+        return self.root(full.system, full.correlation, support)
+
+    def root(self, system: Floats, correlation: Floats, support: Flags) -> VisitSolution:
+        """The solution of a system's supported equations."""
+        jacobian = system[:, :-1][np.ix_(support, support)]
+        coef = np.zeros(len(support))
+        try:
+            coef[support] = np.linalg.solve(jacobian, system[support, -1])
+        except np.linalg.LinAlgError:
+            raise ConvergenceError("The estimating equations have no unique solution. Use fewer terms.") from None
+        coef[0] += self.origin
+        return VisitSolution(coef, support, ridge=np.zeros(len(coef)), correlation=correlation, system=system)
+
+    def residuals(self, coef: Floats) -> Floats:
+        stage = self.stage
+        residuals = (stage.y - stage.design.predict(coef)) * stage.ipcw
+        return residuals[self.order]
+
+    def scores(self, weighting: Weighting, coef: Floats) -> VisitTerms:
+        main = self.stage.weight[self.order] * weighting.apply(self.residuals(coef)[:, None], self.series)[:, 0]
+        propensity = self.propensity[self.order]
+        return VisitTerms(
+            main, (self.stage.arm[self.order] - propensity) * main, (propensity * (1 - propensity) * main,)
+        )
+
+    def factors(self, weighting: Weighting, coef: Floats, rows: slice) -> Factors:
+        """D and W [X, y], whatever the coefficients."""
+        instruments, regressors = self.matrices(rows)
+        return Factors(instruments, weighting.apply(regressors, self._series_of(rows)))
+
+    def overlap_weights(self, coef: Floats) -> Floats:
+        return self.stage.outcome_weight * np.abs(self.stage.arm - self.propensity)
+
+    def matrices(self, rows: slice = slice(None)) -> tuple[Floats, Floats]:
+        """For some sorted rows, the instruments, and the regressors with the centred outcome as a last column."""
+        stage = self.stage
+        # The IPCW zeroes a missing outcome's row before the weighting, which mixes a patient's residuals.
+        return _matrices(
+            stage.basis.z,
+            self.order[rows],
+            n_blip=stage.layout.n_blip,
+            arm=stage.arm,
+            propensity=self.propensity,
+            y=self.centred_y,
+            weight=stage.weight,
+            ipcw=stage.ipcw,
+        )
+
+
+@compiled
+def _matrices(
+    z: Floats, rows: Ints, n_blip: int, arm: Ints, propensity: Floats, y: Floats, weight: Floats, ipcw: Floats
+) -> tuple[Floats, Floats]:
+    """D times the sampling weights, and [X, y] times the IPCW, for some rows."""
+    n_main = z.shape[1]
+    width = n_main + n_blip
+    instruments = np.empty((len(rows), width))
+    regressors = np.empty((len(rows), width + 1))
+    for k, i in enumerate(rows):
+        for j in range(n_main):
+            value = z[i, j]
+            instruments[k, j] = weight[i] * value
+            regressors[k, j] = ipcw[i] * value
+        for j in range(n_blip):
+            instruments[k, n_main + j] = (arm[i] - propensity[i]) * instruments[k, j]
+            regressors[k, n_main + j] = arm[i] * regressors[k, j]
+        regressors[k, width] = ipcw[i] * y[i]
+    return instruments, regressors
+
+
+_LEAST_SD_RATIO = 0.3  # of the arm received to the mean over the arms
+_MOST_RAISED = 0.01  # the share of visits under that ratio
+
+
+@dataclass(frozen=True)
+class WorkingVariance:
+    """Bernoulli's variance, or the negative binomial's: mean + frailty * mean^2. Arrays are of the unsorted rows.
+
+    It weights the visits, and so affects precision alone.
+    Whatever multiplies a visit's instrument must not depend on its treatment, or the arms would lose their balance.
+    So `weight` and `sd_before_treatment` go by the mean over the arms, and by the mean follow-up.
+    """
+
+    sd: Floats  # in the arm received
+    sd_before_treatment: Floats
+    weight: Floats  # the family's own variance over the working one
+    dispersion: float  # of counts: how many times as variable they are as Poisson counts
+    is_lopsided: bool  # whether, in many visits, the outcome varies far less in one arm than in the other
+
+    @classmethod
+    def of(cls, stage: StageDesign, coef: Floats, propensity: Floats) -> Self:
+        """The variance at a regression's coefficients."""
+        family = stage.family
+        by_arm = family.mean(stage.basis.z @ coef[: stage.layout.n_main] + stage.effects(coef))
+        mean = (by_arm * stage.received).sum(axis=0)
+        mean_before_treatment = (1 - propensity) * by_arm[0] + propensity * by_arm[1]
+        dispersion, excess = _overdispersion(stage, mean) if isinstance(stage.outcome, CountOutcome) else (1.0, 0.0)
+
+        def sd(mean: Floats) -> Floats:
+            # An outlying covariate can make a risk exactly 0 or 1.
+            variance = family.variance(mean) * (1 + excess * mean)
+            return np.sqrt(np.maximum(variance, 1e-12 * variance.mean()))
+
+        # Where an arm all but abolishes events, one residual would otherwise swamp the patient's later visits.
+        sd_before_treatment = sd(mean_before_treatment)
+        sd_received = np.maximum(sd(mean), _LEAST_SD_RATIO * sd_before_treatment)
+        is_lopsided = np.mean(sd_received > sd(mean)) > _MOST_RAISED
+        # An average over the cohort must not count patients for less because their rates are high.
+        weight = np.ones(stage.n_rows) if stage.is_averaged else 1 / (1 + excess * mean_before_treatment)
+        return cls(sd_received, sd_before_treatment, weight, dispersion, is_lopsided.item())
+
+
+def _overdispersion(stage: StageDesign, rate: Floats) -> tuple[float, float]:
+    """By moments: the counts' variance over their mean, and how fast that ratio rises with the rate."""
+    assert isinstance(stage.outcome, CountOutcome)
+    time = np.ones(stage.n_rows) if stage.outcome.exposure is None else stage.outcome.exposure
+    counts = stage.y * time
+    one_event = counts[counts > 0].min()  # so that the units of a rate that is given as such do not matter
+    weights = stage.weight * stage.outcome.known
+    expected = rate * time
+    dispersion = max(float(weights @ (counts - expected) ** 2 / (weights @ expected) / one_event), 1.0)
+    # Totals, and no mean of each row's ratio, which one event at a tiny expected count would dominate.
+    frailty = (dispersion - 1) * (weights @ expected) / (weights @ expected**2)
+    return dispersion, float(frailty * np.average(time, weights=weights))
+
+
+class RatioEquations(VisitEquations):
+    """Rate ratios (Robins et al. 1992) and odds ratios (Tchetgen Tchetgen et al. 2010). Arrays are of sorted rows.
+
+    Past-only weights take from each visit's residual its prediction from the earlier ones. The two parts need different
+    instruments in the blip's equations:
+
+    - The visit's own residual meets the treatment less a *tilted* propensity. That makes it doubly robust.
+    - The earlier residuals meet the treatment less the propensity *itself*. They are settled before the treatment is,
+      and only the propensity centres it. With the tilted one, a patient's frailty would leak into the effect.
+    """
+
+    lines_per_visit = 2  # the main effects' and the blip's, as their derivatives differ by more than an instrument
+
+    def __init__(self, stage: StageDesign, propensity: Floats, logit: Floats, time: Floats, pilot: Solution) -> None:
+        """`logit` is the treatment model's. `time` weights the rates, as an offset would.
+
+        `pilot` is the ordinary regression. It starts the solver, and fixes the working variance and any ridge.
+        """
+        super().__init__(stage, propensity)
+        order = self.order
+        self.pilot = pilot
+        self.variance = WorkingVariance.of(stage, pilot.coef, propensity)
+        self.surprise = (stage.arm - propensity)[order]
+        self._z = stage.basis.z[order]
+        self._y = stage.y[order]
+        self._treated = stage.received[1][order]
+        self._time = time[order]
+        self._logit = logit[order]
+        self._propensity = propensity[order]
+        # The IPCW zeroes a missing outcome's residual, for its own visit and for the later ones.
+        residual_weight = stage.ipcw * time
+        self._own_weight = (stage.weight * residual_weight * self.variance.weight)[order]
+        self._to_standard = (residual_weight / self.variance.sd)[order]
+        self._earlier_weight = (stage.weight * self.variance.weight * self.variance.sd_before_treatment)[order]
+
+    def solve(self, weighting: Weighting) -> VisitSolution:
+        return self._root(weighting, self.pilot)
+
+    def restrict(self, weighting: Weighting, full: VisitSolution, support: Flags) -> VisitSolution:
+        if support.all():
+            return full
+        return self._root(weighting, Solution(full.coef * support, support, full.ridge * support))
+
+    def residuals(self, coef: Floats) -> Floats:
+        return self._to_standard * (self._y - self.stage.family.mean(self.stage.design.predict(coef))[self.order])
+
+    def from_earlier(self, weighting: Weighting, coef: Floats) -> Floats:
+        """What the patient's earlier residuals add to each sorted row's part in the main effects' equations."""
+        return self._earlier_weight * weighting.from_earlier(self.residuals(coef)[:, None], self.series)[:, 0]
+
+    def scores(self, weighting: Weighting, coef: Floats) -> VisitTerms:
+        """The models of the treatment are the one that is tilted, and then the propensity."""
+        mean, equation = self._at(coef)
+        own_weight = self._own_weight * weighting.precision(self.series)
+        earlier = self.from_earlier(weighting, coef)
+        return VisitTerms(
+            main=own_weight * (self._y - mean) + earlier,
+            blip=own_weight * equation.contribution + self.surprise * earlier,
+            per_logit=(-own_weight * equation.logit_derivative, self._propensity * (1 - self._propensity) * earlier),
+        )
+
+    def factors(self, weighting: Weighting, coef: Floats, rows: slice) -> Factors:
+        layout, series = self.stage.layout, self._series_of(rows)
+        z = self._z[rows]
+        h = z[:, : layout.n_blip]
+        mean, equation = self._at(coef, rows)
+        mean_gradient = np.hstack([z, h * self._treated[rows, None]]) * self.stage.family.variance(mean)[:, None]
+        own_weight = (self._own_weight[rows] * weighting.precision(series))[:, None]
+        earlier = weighting.from_earlier(self._to_standard[rows, None] * mean_gradient, series)
+        earlier *= self._earlier_weight[rows, None]
+        own_blip = np.hstack([z * equation.baseline_jacobian[:, None], h * equation.blip_jacobian[:, None]])
+
+        instruments, regressors = np.zeros((2, 2 * len(z), layout.width))
+        instruments[0::2, : layout.n_main] = z
+        regressors[0::2] = own_weight * mean_gradient + earlier
+        instruments[1::2, layout.n_main :] = h
+        regressors[1::2] = own_weight * own_blip + self.surprise[rows, None] * earlier
+        return Factors(instruments, regressors)
+
+    def jacobian(self, weighting: Weighting, solution: VisitSolution) -> Floats:
+        return self.product(weighting, solution.coef) + np.diag(solution.ridge)
+
+    def overlap_weights(self, coef: Floats) -> Floats:
+        tilted = self.unsorted(np.abs(self._at(coef)[1].outcome_derivative))
+        return self.stage.outcome_weight * self.variance.weight * tilted
+
+    def ridge_variance(self, ridge: Floats) -> Floats:
+        """What a weak ridge adds to the variance of each equation, if it is read as a prior."""
+        weights = self.stage.outcome_weight
+        counts = self._y * self._time
+        one_event = counts[counts > 0].min() if self.stage.family is POISSON else 1.0
+        return ridge * weights[weights > 0].mean() * one_event
+
+    def _at(self, coef: Floats, rows: slice = slice(None)) -> tuple[Floats, BlipEquation]:
+        """Some sorted rows' means, and the part of the blip's equations that has their own residuals."""
+        stage, layout = self.stage, self.stage.layout
+        z = self._z[rows]
+        baseline, blip = z @ coef[: layout.n_main], z[:, : layout.n_blip] @ coef[layout.n_main :]
+        treated = self._treated[rows]
+        y, logit = self._y[rows], self._logit[rows]
+        equation = tilted_equation(stage.family, y, treated, logit, baseline, blip, not stage.is_averaged)
+        return stage.family.mean(baseline + treated * blip), equation
+
+    def _root(self, weighting: Weighting, start: Solution) -> VisitSolution:
+        """The root on the start's support, with the system that is the equations' tangent there."""
+
+        def at(supported: Floats) -> _Evaluation:
+            return _Evaluation(self, weighting, replace(start, coef=scatter(supported, start.support)))
+
+        root = solve(at, start)
+        jacobian = self.product(weighting, root.coef) + np.diag(root.ridge)
+        system = np.column_stack([jacobian, jacobian @ root.coef])
+        return VisitSolution(root.coef, root.support, root.ridge, correlation=weighting.correlation, system=system)
+
+
+@dataclass(frozen=True)
+class _Evaluation:
+    """A model's supported equations at its coefficients, as the Newton solver takes them."""
+
+    equations: RatioEquations
+    weighting: Weighting
+    model: Solution
+
+    @property
+    def ridge(self) -> Floats:
+        return self.model.ridge[self.model.support]
+
+    def total(self) -> Floats:
+        return self._total
+
+    def jacobian(self) -> Floats:
+        supported = np.ix_(self.model.support, self.model.support)
+        return self.equations.product(self.weighting, self.model.coef)[supported] + np.diag(self.ridge)
+
+    @cached_property
+    def _total(self) -> Floats:
+        equations, stage = self.equations, self.equations.stage
+        main, blip, _ = equations.scores(self.weighting, self.model.coef)
+        totals = equations.unsorted(main) @ stage.basis.z, equations.unsorted(blip) @ stage.blip_columns
+        return np.concatenate(totals)[self.model.support]
+
+
+_LEVEL = 0.05  # over all the terms together; a false alarm costs only precision
+
+
+def past_is_informative(equations: RatioEquations, weighting: Weighting, coef: Floats) -> bool:
+    """Whether earlier residuals predict a later visit's terms, or earlier treatments its treatment beyond its model.
+
+    `coef` is the fit under independence, where the equations are doubly robust. Past-only weights add terms that pair
+    a visit's history and treatment with the patient's earlier residuals. Those terms are centred if
+
+    - the propensity model is right given the patient's *whole* past, or
+    - the outcome model is right, and earlier outcomes move neither the history nor the treatment.
+
+    Feedback breaks the second, and a treatment that persists more than its model says breaks the first. The analyst
+    does not know which model is right, so the weights are used only if the data show neither.
+    """
+    stage, series = equations.stage, equations.series
+    earlier = equations.from_earlier(weighting, coef)
+    added_terms = equations.totals(series.patient, earlier, equations.surprise * earlier)
+    earlier_surprises = weighting.from_earlier(equations.surprise[:, None], series)[:, 0]
+    persistence = np.bincount(series.patient, stage.weight[equations.order] * equations.surprise * earlier_surprises)
+
+    # Feedback usually shows in one term, such as a lagged outcome, so each is tested alone, with Bonferroni's bound.
+    by_patient = np.column_stack([added_terms, persistence])
+    copies = stage.sampling.copies_among(stage.weight > 0)  # imputed copies of a patient are no further evidence
+    variance = copies * (by_patient**2).sum(axis=0)
+    critical_value = ndtri(1 - _LEVEL / (2 * by_patient.shape[1]))
+    return bool((np.abs(by_patient.sum(axis=0)) > critical_value * np.sqrt(variance)).any())

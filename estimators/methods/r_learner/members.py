@@ -20,7 +20,7 @@ MEMBERS = "constant", "proportional", "linear", "additive", "boosted"
 _ROWS_PER_TREE_FIT = 100  # on fewer, no tree is grown
 
 
-class Stacked(NamedTuple):
+class FittedStack(NamedTuple):
     """A fitted stack, as one sum of terms and trees. Columns are those of the design."""
 
     terms: dict[Feature, float]
@@ -75,7 +75,7 @@ class Members:
         is_offered = np.array([True, self.risk is not None, True, True, n_trees > 0])
         return scatter(best_mix(glm, held_out[is_offered]), is_offered), n_trees
 
-    def fit(self, weights: Floats, n_trees: int) -> Stacked:
+    def fit(self, weights: Floats, n_trees: int) -> FittedStack:
         """The members that have weight, fitted on every row and added up."""
         glm = self.glm
         of_constant, of_proportional, of_linear, of_additive, of_boosted = weights
@@ -92,7 +92,7 @@ class Members:
                 roots, nodes = boost(glm, additive, n_trees, self.copies, self._bands).booster.nodes(self.splits)
                 nodes = nodes._replace(column=(1 + nodes.column) * nodes.is_split, value=of_boosted * nodes.value)
         per_risk = of_proportional * self._per_risk(slice(None))
-        return Stacked({feature: coef for feature, coef in terms.items() if coef}, per_risk, roots, nodes)
+        return FittedStack({feature: coef for feature, coef in terms.items() if coef}, per_risk, roots, nodes)
 
     @property
     def _risk(self) -> Floats:

@@ -6,13 +6,54 @@ The improved estimators are AIPW with the outcome model refitted for the rule, t
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
 
 from ...core.arrays import Floats, Ints, indicators, weighted_product
-from .columns import Orthonormal
+from ...numerics.kernel import Design
+
+_ALIASED = 1e-11  # an eigenvalue of the Gram matrix, as a share of the largest
+
+
+@dataclass(frozen=True)
+class OrthonormalColumns:
+    """Columns whose weighted Gram matrix is the identity, so that least squares needs no solver."""
+
+    z: Floats
+    from_z: Floats  # (arms, columns of z, width)
+
+    @classmethod
+    def of(cls, design: Design, weights: Floats) -> Self:
+        """Orthonormal columns that span a design. Aliased directions are dropped."""
+        eigenvalues, eigenvectors = np.linalg.eigh(design.gram(weights))
+        keep = eigenvalues > _ALIASED * eigenvalues.max(initial=0)
+        whitening = eigenvectors[:, keep] / np.sqrt(eigenvalues[keep])
+        return cls(design.z, design.from_z @ whitening)
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return self.from_z.shape[2]
+
+    @cached_property
+    def values(self) -> Floats:
+        """The whole matrix, which only the improved estimators need: shape (arms, rows, width)."""
+        return self.z @ self.from_z
+
+    def predict(self, coef: Floats) -> Floats:
+        """The linear predictor of each row under each arm: shape (arms, rows)."""
+        return (self.from_z @ coef) @ self.z.T
+
+    def totals(self, weights: Floats) -> Floats:
+        """Each column's sum, given a weight for each arm and row."""
+        return np.einsum("aj,ajk->k", weights @ self.z, self.from_z)
+
+    def gram(self, weights: Floats) -> Floats:
+        """The Gram matrix with other weights, and with every row in the first arm."""
+        return self.from_z[0].T @ weighted_product(self.z, weights, self.z) @ self.from_z[0]
+
 
 EstimatorName = Literal["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"]
 WEIGHTING_ONLY = frozenset({"ipwe", "nipwe"})
@@ -50,8 +91,8 @@ class ValueEstimator:
     share: Floats  # each row's weight in a mean
     ipcw: Floats
     logit: Floats  # of the propensity of treatment
-    propensity_design: Orthonormal | None  # None unless a parametric model estimated the propensity
-    outcome_design: Orthonormal
+    propensity_design: OrthonormalColumns | None  # None unless a parametric model estimated the propensity
+    outcome_design: OrthonormalColumns
     pilot: Floats | None  # the kernel's prediction under each arm
 
     @cached_property
@@ -190,7 +231,7 @@ class ValueEstimator:
         ipw = _under_rule(self.ipw, rule)
         return self.outcome_design.totals(self.share * (1 - ipw) * indicators(rule, 2))
 
-    def _gradient_in_propensity(self, design: Orthonormal, rule: Ints, value: float) -> Floats:
+    def _gradient_in_propensity(self, design: OrthonormalColumns, rule: Ints, value: float) -> Floats:
         """The gradient of the value in the propensity model's coefficients."""
         if self.name in IMPROVED:
             return np.array([self._central_difference(rule, column) for column in design.values[0].T])

@@ -20,7 +20,7 @@ from ...core.rounding import (
     without_noise,
 )
 from ...core.steps import InMemory, Ref
-from ...methods.cutoff import with_cutoff
+from ...methods.limits import with_cutoff
 from ...numerics.lattice import Lattice
 from ...numerics.round_numbers import MANY
 from ...rules.blip import Blip

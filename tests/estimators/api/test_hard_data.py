@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from blipflow.estimators import (
     PDR,
+    PDWOLS,
     ALearning,
     BlipflowError,
     BlipflowWarning,

@@ -71,8 +71,13 @@ def test_a_reference_has_its_doi_and_two_papers_of_one_year_are_told_apart():
 
 
 def test_every_work_that_the_methods_can_cite_has_its_reference():
-    sources = [*ROOT.glob("estimators/methods/*/method.py"), ROOT / "tasks" / "report" / "methods_text.py"]
-    text = re.sub(r'"\s+f?"', "", " ".join(path.read_text() for path in sources))
+    sources = [
+        *ROOT.glob("estimators/methods/*/method.py"),
+        *ROOT.glob("estimators/methods/*_learning.py"),
+        ROOT / "tasks" / "report" / "methods_text.py",
+    ]
+    without_docstrings = re.sub(r'(?s)""".*?"""', "", " ".join(path.read_text() for path in sources))
+    text = re.sub(r'"\s+f?"', "", without_docstrings)
     citations = [text[max(found.start() - 30, 0) : found.end() + 12] for found in re.finditer(r"\b(19|20)\d\d\b", text)]
     assert len(citations) >= 15
     assert [citation for citation in citations if not cited_in([citation])] == []

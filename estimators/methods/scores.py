@@ -1,7 +1,7 @@
 """The steps of a method that learns from each patient's predicted outcomes: predictions, tuning and learning.
 
 Policy trees, the R-learner, C-learning and kernel Q-learning take them. They compare the arms by differences in mean
-outcome, whatever the outcome's type.
+outcome, such as those of doubly robust scores, whatever the outcome's type.
 """
 
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ from ..data.sample import PeriodNuisances, Sample
 from ..nuisance.outcome import doubly_robust_scores, outcomes_by_arm
 from ..nuisance.propensity import Nuisance, overlap_weights
 from ..rules.blip import Blip
-from .cutoff import with_cutoff
+from .limits import with_cutoff
 from .method import Method
 from .options import OptionsT
 from .prognosis import Prognosis

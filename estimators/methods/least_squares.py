@@ -1,6 +1,7 @@
 """Penalized weighted least squares, which pdWOLS and Q-learning share.
 
-After one pass over the rows, every step works on moment matrices.
+After one pass over the rows, every step works on moment matrices. A penalized fit depends on the columns' origins,
+units and coding, so a method says in which `Coordinates` its penalty applies.
 """
 
 from abc import abstractmethod
@@ -10,22 +11,106 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Flags, Floats, effective_sample_size
-from ...core.errors import ConvergenceError
-from ...data.decision import StageDesign, is_wide, require_narrow
-from ...nuisance.propensity import Nuisance
-from ...numerics.estimating_equations import Equations
-from ...numerics.glm import Solution
-from ...numerics.kernel import Grid, Moments, PenalizedPath
-from ...numerics.kernel.loops import unaliased_columns
-from ...numerics.sandwich import Influence
-from ..options import OptionsT
-from ..penalized import PenalizedSteps
-from ..step_results import FittedRule, Initial, LambdaPath, Selection
-from ..steps import no_estimates, wide_note
-from ..tuning import as_path, grid_end_notes, held_out_losses, least_loss, most_terms_when_wide
-from .coordinates import Coordinates
-from .equations import linear_equations
+from ..core.arrays import Flags, Floats, effective_sample_size
+from ..core.errors import ConvergenceError
+from ..data.decision import StageDesign, is_wide, require_narrow
+from ..nuisance.propensity import Nuisance
+from ..numerics.estimating_equations import Equations
+from ..numerics.glm import Solution
+from ..numerics.kernel import Grid, Moments, PenalizedPath
+from ..numerics.kernel.loops import unaliased_columns
+from ..numerics.sandwich import Influence, leverage
+from .options import OptionsT
+from .penalized import PenalizedSteps, as_path, grid_end_notes, held_out_losses, least_loss, most_terms_when_wide
+from .step_results import FittedRule, Initial, LambdaPath, Selection
+from .steps import no_estimates, wide_note
+
+_SMALLEST_SD = 1e-15
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The columns that a penalty applies to: rescaled covariates, shifted arms, and their products.
+
+    A column z of the stage's basis becomes (z - mean) / sd, and `arm_shift` is subtracted from each
+    arm's indicator.
+    """
+
+    stage: StageDesign
+    mean: Floats  # one per main effect; 0 for the intercept
+    sd: Floats  # one per main effect; 1 for the intercept
+    arm_shift: float = 0.0
+
+    @classmethod
+    def standardised(cls, stage: StageDesign, moments: Moments, *, centre_arms: bool) -> "Coordinates":
+        """Covariates with mean 0 and standard deviation 1 under the weights of `moments`."""
+        n_main = stage.layout.n_main
+        mean = moments.mean[:n_main]
+        mean[0] = 0
+        sd = np.maximum(moments.sd[:n_main], _SMALLEST_SD)
+        sd[0] = 1
+        arm_shift = 1 / stage.n_arms if centre_arms else 0.0
+        return cls(stage, mean, sd, arm_shift)
+
+    @classmethod
+    def raw(cls, stage: StageDesign) -> "Coordinates":
+        """The covariates as the data give them, which undoes the basis's standardisation."""
+        basis = stage.basis
+        return cls(stage, mean=np.r_[0, -basis.mean / basis.sd], sd=np.r_[1, 1 / basis.sd])
+
+    def express(self, moments: Moments) -> Moments:
+        """The stage's moments in these coordinates, with no second pass over the rows."""
+        return moments.transformed(self._columns)
+
+    def to_stage(self, coefs: Floats) -> Floats:
+        """Rows of coefficients in these coordinates, as coefficients of the stage's own columns.
+
+        A term that is zero here stays exactly zero.
+        """
+        layout = self.stage.layout
+        n_rows = len(coefs)
+        rescaled = coefs / self.sd[layout.source]
+        main = rescaled[:, : layout.n_main]
+        blips = rescaled[:, layout.n_main :].reshape(n_rows, -1, layout.n_blip).copy()
+        # Shifting the arms moves part of each blip into the main effects.
+        main[:, : layout.n_blip] -= self.arm_shift * blips.sum(axis=1)
+        # Centring the covariates moves part of each slope into its intercept.
+        main[:, 0] -= main @ self.mean
+        blips[:, :, 0] -= blips @ self.mean[: layout.n_blip]
+        return np.hstack([main, blips.reshape(n_rows, -1)])
+
+    @cached_property
+    def _columns(self) -> Floats:
+        """The matrix whose row j gives column j here as a combination of the stage's columns."""
+        return self.to_stage(np.eye(self.stage.layout.width))
+
+
+def linear_equations(
+    stage: StageDesign, solution: Solution, instruments: Floats, instrument_derivatives: Floats | None
+) -> tuple[Equations, Floats]:
+    """The equations at a solution, and each row's leverage.
+
+    `instruments`, of shape (predictors, rows), multiplies each linear predictor's columns.
+    `instrument_derivatives`, of shape (predictors, arms - 1, rows), is its derivative in the
+    treatment logits; None if it does not depend on them.
+    """
+    blocks = stage.blocks(solution.support)
+    ridge = solution.ridge[solution.support]
+    in_mean = stage.in_mean
+    residual = stage.y - stage.design.predict(solution.coef)
+    equations = Equations(
+        blocks=blocks,
+        contributions=instruments * residual,
+        jacobian_terms=instruments[:, None] * in_mean,
+        ridge=ridge,
+        logit_derivatives=None if instrument_derivatives is None else instrument_derivatives * residual,
+        outcome_derivatives=instruments,
+    )
+    is_least_squares = np.array_equal(instruments, instruments[0] * in_mean)
+    if is_least_squares:  # its leverage has a quicker form
+        return equations, stage.design.columns(solution.support).leverage(instruments[0], ridge)
+    return equations, leverage(blocks, instruments, in_mean, ridge)
+
 
 PAPER_CV_FOLDS = 4  # as in the pdWOLS paper (Bian et al. 2023)
 
