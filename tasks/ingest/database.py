@@ -110,9 +110,8 @@ class _RunningQuery:
             with _connecting(self._origin), self._engine.connect() as connection:
                 self._cancel = _canceller(connection)
                 forbid_writing(connection)
-                with explaining(
-                    "`data.query` failed", "Run it in the database's own client, as the same user, to see why."
-                ):
+                remedy = "Run it in the database's own client, as the same user, to see why."
+                with explaining("`data.query` failed", remedy, in_query=True):
                     self._stream(connection)
         except BaseException as error:
             self._error = error

@@ -34,8 +34,11 @@ _OUT_OF_REACH = re.compile(
 
 
 @contextmanager
-def explaining(failure: str, remedy: str) -> Iterator[None]:
-    """Replace any error by `failure`, its kind and `remedy`; or by a `TransientError`, if trying again may help."""
+def explaining(failure: str, remedy: str, in_query: bool = False) -> Iterator[None]:
+    """Replace any error by `failure`, its kind and `remedy`; or by a `TransientError`, if trying again may help.
+
+    `in_query` says that a database has already accepted the connection.
+    """
     try:
         yield
     except (BlipflowError, MemoryError):
@@ -47,13 +50,13 @@ def explaining(failure: str, remedy: str) -> Iterator[None]:
         if getattr(error, "errno", None) in DISK_FULL:
             raise
         what = f"{failure} ({_kind(error)})."
-        if is_transient(error):
+        if is_transient(error, in_query):
             raise TransientError(f"{what} The server is out of reach or busy, or has stopped sending.") from None
         remedies = [_REMEDIES[name] for each in _chain(error) for name in _class_names(each) & set(_REMEDIES)]
         raise DataError(f"{what} {remedies[0] if remedies else remedy}") from None
 
 
-def is_transient(error: BaseException) -> bool:
+def is_transient(error: BaseException, in_query: bool = False) -> bool:
     """Whether an error may pass by itself. A refused password never counts: trying it again could lock the account."""
     for each in _chain(error):
         class_names = _class_names(each)
@@ -66,16 +69,14 @@ def is_transient(error: BaseException) -> bool:
         if "SSHException" in class_names:
             return _says_out_of_reach(str(each))
         if "DBAPIError" in class_names:
-            return _is_database_unavailable(each)
+            return _is_lost_or_locked(each) if in_query else _says_out_of_reach(str(_driver_error(each)))
     return False
 
 
-def _is_database_unavailable(error: BaseException) -> bool:
-    """Whether SQLAlchemy's error is that of a database that is down, lost or locked."""
-    of_driver = _driver_error(error)
-    if getattr(error, "statement", None) is None:  # while connecting
-        return _says_out_of_reach(str(of_driver))
-    return getattr(error, "connection_invalidated", False) or _code(of_driver) in ("SQLITE_BUSY", "SQLITE_LOCKED")
+def _is_lost_or_locked(error: BaseException) -> bool:
+    """Whether SQLAlchemy's error from a running query is of that kind. Its words, which may be data, do not count."""
+    is_locked = _code(_driver_error(error)) in ("SQLITE_BUSY", "SQLITE_LOCKED")
+    return is_locked or getattr(error, "connection_invalidated", False)
 
 
 def _says_out_of_reach(message: str) -> bool:

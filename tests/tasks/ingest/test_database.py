@@ -283,7 +283,7 @@ def test_postgresql_cancels_a_query_over_its_time(fetch, postgres, administrator
         (("/postgres", "/MARKER"), "select 1", DataError, "Cannot connect"),
         (("analyst", "guest"), "select * from visits", DataError, "InsufficientPrivilege"),
         (("/postgres", "/postgres?options=-cstatement_timeout=200"), "select pg_sleep(9)", DataError, "QueryCanceled"),
-        (("", ""), "select 'connection refused MARKER'::int", DataError, "`data.query` failed"),
+        (("", ""), "select ('connection refused MARKER' || id)::int from visits", DataError, "`data.query` failed"),
         (("", ""), "delete from visits returning *", PlanError, "only reads"),
         (("", ""), "select tidy()", DataError, "ReadOnlySqlTransaction"),
         (("", ""), "select pg_terminate_backend(pg_backend_pid())", TransientError, "out of reach"),
