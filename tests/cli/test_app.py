@@ -5,6 +5,7 @@ import os
 import sqlite3
 import subprocess
 from contextlib import closing
+from importlib.metadata import Distribution
 from pathlib import Path
 
 import pytest
@@ -82,6 +83,13 @@ def test_a_cached_run_loads_nothing_that_computes(tmp_path, server):
 def test_bad_arguments_exit_2(arguments):
     with pytest.raises(SystemExit, match="2"):
         main(arguments)
+
+
+def test_a_demo_on_real_data_says_how_to_get_them(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(Distribution, "discover", lambda **_: [])  # no package is found
+    with pytest.raises(SystemExit, match="2"):
+        main(["demo", "nhefs", "--out", str(tmp_path)])
+    assert "pip install causaldata" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -8,10 +8,15 @@ import pytest
 from helpers import ROOT, registry, write_study
 from playwright.sync_api import TimeoutError as BrowserTimeout
 from prefect_api import ask_api
-from processes import eventually, free_port, started
+from processes import command, eventually, free_port, started
+from stored_runs import (
+    cli,
+    notices_in,
+    runs_in,
+    summary_of,
+)
 
 from blipflow.cli import main
-from blipflow.tasks.runs.folder import RunFolder
 
 LABEL = "![image](/image.png) [link](/link) **bold** <i>tag</i>"
 
@@ -62,7 +67,8 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
             eventually(submitted, process)
             eventually(lambda: events("blipflow.validation.failed"), process)
             assert "'visits' is negative" in next(runs.glob("*-refused.txt")).read_text()
-            assert RunFolder.latest(runs).verified().summary.n_rows == 700
+            cli("verify", runs)
+            assert summary_of(runs_in(runs)[-1]).n_rows == 700
             artifacts = ask("artifacts")
             shown = {artifact["description"]: artifact for artifact in artifacts}
             assert set(shown) >= {"rule", "coefficients", "value", "validation", "The rows and the rule over the runs"}
@@ -77,6 +83,27 @@ def test_scheduled_runs_report_a_grown_file_and_a_refused_one(tmp_path, browser)
             process.terminate()
             process.wait(90)
         assert process.leaves_no_process()
+
+
+@pytest.mark.system
+@pytest.mark.prefect
+def test_serve_shows_a_commands_run_and_reports_its_own_that_is_killed_as_it_starts(tmp_path):
+    plan, home = write_study(tmp_path, inference={"bootstrap": 0, "folds": 0}), str(tmp_path / "home")
+    api = f"http://127.0.0.1:{(port := free_port())}/api"
+    with started("blipflow", "serve", plan, "--port", port, PREFECT_HOME=home) as serve:
+        assert any(line.startswith("Serving") for line in serve.stderr)
+        assert command("blipflow", "run", plan, PREFECT_HOME=home).returncode == 0
+        (recorded,) = ask_api("POST", f"{api}/flow_runs/filter").json()
+        assert recorded["state_type"] == "COMPLETED"
+
+        (deployment,) = ask_api("POST", f"{api}/deployments/filter").json()
+        ask_api("POST", f"{api}/deployments/{deployment['id']}/create_flow_run", json={})
+        (run,) = eventually(
+            lambda: [each for each in serve.family() if "PREFECT__FLOW_RUN_ID" in each.environ()], serve
+        )
+        run.kill()  # long before it can leave its mark
+        assert eventually(lambda: notices_in(tmp_path / "runs" / "study", "sent"), serve) == ["run.failed"]
+        assert "outside the analysis" in next(tmp_path.glob("runs/study-*-failed.txt")).read_text()
 
 
 @pytest.mark.parametrize("schedule", [["--cron", "nightly"], ["--cron", "0 2 * * *", "--timezone", "Mars"]])

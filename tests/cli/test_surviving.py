@@ -1,6 +1,8 @@
 """`blipflow serve` and all its children are killed, as by a power cut, and it is started again."""
 
+import os
 import shutil
+import sys
 import time
 from contextlib import contextmanager, suppress
 
@@ -10,9 +12,11 @@ import pytest
 from helpers import PLAN, ROOT, registry, write_study
 from prefect_api import ask_api
 from processes import eventually, free_port, started
+from stored_runs import (
+    cli,
+    runs_in,
+)
 from webhooks import automate, heard, receiver
-
-from blipflow.tasks.runs.folder import RunFolder
 
 pytestmark = [pytest.mark.system, pytest.mark.prefect]
 
@@ -48,7 +52,11 @@ def test_the_schedule_goes_on_and_each_event_is_heard_once(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(PAUSE_AFTER_PUBLISHING)
     (pause := tmp_path / "pause").touch()
     api = f"http://127.0.0.1:{(port := free_port())}/api"
-    environment = {"PREFECT_HOME": str(tmp_path / "home"), "PYTHONPATH": str(tmp_path), "PAUSE": str(pause)}
+    environment = {
+        "PREFECT_HOME": str(tmp_path / "home"),
+        "PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path]),
+        "PAUSE": str(pause),
+    }
 
     def ask(what):
         with suppress(httpx.TransportError):
@@ -79,7 +87,7 @@ def test_the_schedule_goes_on_and_each_event_is_heard_once(tmp_path):
             eventually(lambda: [run for run in in_state("RUNNING") if run["id"] != killed["id"]], process)
             assert time.monotonic() - restarted < 60
             assert [run["id"] for run in in_state("CRASHED")] == [killed["id"]]
-            eventually(lambda: len(RunFolder.every(runs)) == 3, process)
+            eventually(lambda: len(runs_in(runs)) == 3, process)
             assert eventually(lambda: heard(listener), process) == ["run.failed"]
             cut_the_power(process)
 
@@ -95,6 +103,6 @@ def test_the_schedule_goes_on_and_each_event_is_heard_once(tmp_path):
                 server.kill()
             assert process.wait(60) == 1  # for a service manager to start it again
         assert heard(listener) == ["run.failed", "rule.changed"]
-    assert len([run.verified() for run in RunFolder.every(runs)]) >= 4
+    assert len([cli("verify", run) for run in runs_in(runs)]) >= 4
     assert len(list(tmp_path.glob("runs/study-*-failed.txt"))) == 1
     assert not list(tmp_path.glob("runs/.staging-*"))

@@ -7,6 +7,14 @@ import warnings
 
 import pytest
 from helpers import FORMAT_1_RUNS, PLAN, write_study
+from stored_runs import (
+    cli,
+    manifest_of,
+    refusal,
+    runs_in,
+    sha256_of,
+    summary_of,
+)
 
 from blipflow.cli import main
 from blipflow.estimators import PDR, BlipflowWarning, PlanError, PolicyTree, Rule, ValueSearch
@@ -39,7 +47,7 @@ def test_a_retired_key_is_dropped_with_a_warning_if_it_asked_for_something(secti
     assert given == untouched
 
 
-def test_so_is_one_of_a_compared_method():
+def test_a_compared_methods_retired_key_is_dropped_too():
     with pytest.warns(BlipflowWarning, match="`compare.rounding` is no longer"):
         plan = Plan.parse(PLAN | {"compare": ["c_learning", {"name": "a_learning", "rounding": "none"}]})
     assert plan == Plan.parse(PLAN | {"compare": ["c_learning", "a_learning"]})
@@ -95,10 +103,11 @@ def test_format_1_gets_todays_defaults_and_keeps_what_it_states():
     assert (plan.format_version, plan.method.baseline, plan.method.penalty) == (3, "linear", "auto")
 
 
-def test_reading_a_stored_run_warns_of_nothing():
+def test_reading_stored_runs_warns_of_nothing():
+    earlier, later = runs_in(FORMAT_1_RUNS)
     with warnings.catch_warnings(action="error"):
-        run = RunFolder.latest(FORMAT_1_RUNS)
-        assert {each.format_version for each in (run.plan, run.rule, run.summary, run.manifest)} == {3}
+        cli("diff", earlier, later)  # which reads their plans, rules, summaries and manifests
+        assert summary_of(later).format_version == manifest_of(later).format_version == 3
 
 
 @pytest.mark.parametrize("version", [0, "two", [1], {}])
@@ -116,15 +125,16 @@ def test_a_later_plan_is_refused_for_its_format_and_not_for_its_keys(tmp_path, c
 
 
 @pytest.mark.parametrize("name", ["rule", "summary", "manifest"])
-def test_so_is_a_later_runs_file(name, tmp_path):
-    run = RunFolder(shutil.copytree(RunFolder.latest(FORMAT_1_RUNS).path, tmp_path / "run"))
-    path = run.path / f"{name}.json"
+def test_a_later_runs_file_is_refused_for_its_format(name, tmp_path, capsys):
+    earlier, later = runs_in(shutil.copytree(FORMAT_1_RUNS, tmp_path / "study"))
+    path, manifest = later / f"{name}.json", later / "manifest.json"
+    before = sha256_of(path)
     path.write_text(json.dumps(json.loads(path.read_bytes()) | {"format_version": 4, "strategies": []}))
-    with pytest.raises(ValueError, match=f"{name}.json: format 4 is that of a later blipflow"):
-        getattr(run, name)
+    manifest.write_text(manifest.read_text().replace(before, sha256_of(path)))
+    assert f"{name}.json: format 4 is that of a later blipflow" in refusal(capsys, "diff", earlier, later)
 
 
-def test_so_is_a_later_rule_in_python():
+def test_a_later_rule_is_refused_in_python():
     with pytest.raises(ValueError, match="format 4 is that of a later blipflow"):
         Rule.model_validate_json('{"format_version": 4, "strategies": []}')
 

@@ -10,8 +10,12 @@ import pytest
 from helpers import ROOT, write_study
 from prefect_api import api_client
 from processes import command, eventually, free_port, started
-
-from blipflow.tasks.runs.folder import RunFolder
+from stored_runs import (
+    cli,
+    manifest_of,
+    notices_in,
+    runs_in,
+)
 
 
 @pytest.mark.usefixtures("initdb")
@@ -53,7 +57,17 @@ def test_a_worker_runs_the_deployment_and_strangers_are_refused(tmp_path):
                 return {api.get(f"/flow_runs/{run['id']}").json()["state_type"]} & {"COMPLETED", "FAILED", "CRASHED"}
 
             assert eventually(ending, team) == {"COMPLETED"}
-            assert RunFolder.latest(tmp_path / "runs" / "study").verified().manifest.prefect_flow_run == run["id"]
+            cli("verify", runs := tmp_path / "runs" / "study")
+            assert manifest_of(runs_in(runs)[-1]).prefect_flow_run == run["id"]
+
+            # No `serve` looks after a worker's runs, so only Prefect's hook can tell of this one.
+            write_study(tmp_path, inference={"bootstrap": 100_000, "folds": 0})
+            api.post(f"/deployments/{deployment['id']}/create_flow_run", json={})
+            eventually(lambda: list(tmp_path.glob("runs/.journal/study/running/*.mark")), team)
+            for process in team.family():
+                if "PREFECT__FLOW_RUN_ID" in process.environ() and not process.children():
+                    process.kill()
+            assert eventually(lambda: notices_in(runs, "sent"), team) == ["run.failed"]
             database = psutil.Process(int(Path(state, "postgres", "data", "postmaster.pid").read_text().split()[0]))
         finally:
             team.terminate()

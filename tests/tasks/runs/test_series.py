@@ -3,14 +3,17 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import FORMAT_1_RUNS, PLAN, registry, write_study
+from stored_runs import (
+    cli,
+)
 from without_flow import QUICK, published
 
 from blipflow.cli.terminal import show_summary
 from blipflow.flows import analyze
 from blipflow.tasks.runs import series
-from blipflow.tasks.runs.folder import RunFolder
 
 PAGE = "<!--looks-->|<!--history-->"
 REGISTRY = registry(900)
@@ -41,7 +44,7 @@ def test_the_first_runs_tuning_outlives_that_run_and_the_window(tmp_path, monkey
     assert (now.first_run, now.first_information) == (began.first_run, began.first_information)
     assert not now.plan_changed
     assert "The last 2 runs" in last.summary.report.read_text()
-    assert last.alterations() == []
+    cli("verify", last.path)
 
 
 @pytest.mark.system  # for its time alone
@@ -64,7 +67,7 @@ def test_an_earlier_releases_runs_begin_the_series(tmp_path):
     old = sorted(shutil.copytree(FORMAT_1_RUNS, tmp_path / "runs" / "study").iterdir())
     monitoring = run(tmp_path, 900).summary.monitoring
     assert (monitoring.look, monitoring.first_run) == (3, old[0].name)
-    single_arms = RunFolder(old[0]).table("tables/value").query("policy.str.startswith('always')")
+    single_arms = pd.read_parquet(old[0] / "tables" / "value.parquet").query("policy.str.startswith('always')")
     assert monitoring.first_information["gain"] == pytest.approx(1 / (single_arms.se**2).mean(), abs=0.5)
 
 

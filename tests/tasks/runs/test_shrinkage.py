@@ -1,6 +1,5 @@
 """An extract that has shrunk is not published until its owner accepts it."""
 
-import json
 import os
 import shutil
 import sqlite3
@@ -8,13 +7,13 @@ from contextlib import closing
 
 import pytest
 from helpers import FORMAT_1_RUNS, PLAN, registry, write_study
-from without_flow import QUICK, published
+from stored_runs import cli, manifest_of, notices_in, runs_in, summary_of
+from without_flow import QUICK, published, without_drawing
 
 from blipflow.cli import main
 from blipflow.estimators import DataError
 from blipflow.flows import analyze
-from blipflow.tasks.runs.folder import RunFolder
-from blipflow.tasks.runs.notices import Outbox
+from blipflow.schemas import load_plan
 
 REGISTRY = registry(400)
 FAST = {"inference": QUICK | {"folds": 0}}
@@ -24,12 +23,22 @@ def run(folder, frame=REGISTRY, reason="", **changes):
     return published(write_study(folder, frame, **FAST | changes), accept_smaller=reason)
 
 
-def test_small_losses_add_up_and_an_acceptance_sets_a_new_level(tmp_path):
-    first = run(tmp_path)
+@pytest.fixture(scope="module")
+def first_study(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("first")).path
+
+
+@pytest.fixture
+def first(first_study, tmp_path):
+    """A run of the whole registry, moved with its plan and data into `tmp_path`: a move must not lose its level."""
+    shutil.copytree(first_study.parents[2], tmp_path, dirs_exist_ok=True)
+    return tmp_path / "runs" / "study" / first_study.name
+
+
+def test_small_losses_add_up_and_an_acceptance_sets_a_new_level(first, tmp_path):
     assert run(tmp_path, REGISTRY[:375], "Nothing needs accepting").manifest.accepted is None
-    for reason in ("", " "):
-        with pytest.raises(DataError, match=f"fell from 400 to 350 since run {first.run_id}"):
-            run(tmp_path, REGISTRY[:350], reason)
+    with pytest.raises(DataError, match=f"fell from 400 to 350 since run {first.name}"):
+        run(tmp_path, REGISTRY[:350], " ")
     assert run(tmp_path, REGISTRY[:350], "A site left").manifest.accepted.reason == "A site left"
     assert run(tmp_path, REGISTRY[:340]).manifest.accepted is None
     with pytest.raises(DataError, match="from 350 to 300"):
@@ -95,45 +104,44 @@ def test_a_database_is_held_to_the_same_query_only(tmp_path, monkeypatch):
         querying("select * from p", REGISTRY[:300])
 
 
-def test_neither_a_move_nor_a_damaged_run_loses_the_level_and_a_threshold_hides_the_counts(tmp_path):
-    (tmp_path / "old").mkdir()
-    shutil.rmtree(run(tmp_path / "old").path / "patients")
-    (run(tmp_path / "old").path / "manifest.json").write_text("")
-    (tmp_path / "old").rename(tmp_path / "new")
+def test_a_damaged_run_does_not_lose_the_level_and_a_threshold_hides_the_counts(first, tmp_path):
+    shutil.rmtree(first / "patients")
+    (run(tmp_path).path / "manifest.json").write_text("")
     with pytest.raises(DataError, match="fell by about 50% since"):
-        run(tmp_path / "new", REGISTRY[:203], disclosure={"threshold": 10})
+        run(tmp_path, REGISTRY[:203], disclosure={"threshold": 10})
 
 
-def test_a_run_whose_plan_cannot_be_read_still_sets_the_level(tmp_path):
-    (run(tmp_path).path / "plan.yaml").write_text("?")
+def test_a_run_whose_plan_cannot_be_read_still_sets_the_level(first, tmp_path):
+    (first / "plan.yaml").write_text("?")
     with pytest.raises(DataError, match="from 400 to 200"):
         run(tmp_path, REGISTRY[:200])
 
 
 def test_an_earlier_releases_run_sets_the_level(tmp_path):
-    stored = RunFolder.latest(FORMAT_1_RUNS)
-    path = shutil.copytree(stored.path, tmp_path / "runs" / "study" / stored.run_id)
-    (path / "plan.yaml").write_text(stored.plan.with_source(tmp_path / "extract.csv").to_yaml())
-    with pytest.raises(DataError, match=f"from {stored.summary.n_rows} to 200 since run {stored.run_id}"):
+    stored = runs_in(FORMAT_1_RUNS)[-1]
+    path = shutil.copytree(stored, tmp_path / "runs" / "study" / stored.name) / "plan.yaml"
+    path.write_text(load_plan(path, tmp_path / "extract.csv").to_yaml())
+    with pytest.raises(DataError, match=f"from 600 to 200 since run {stored.name}"):
         run(tmp_path, REGISTRY[:200])
 
 
-def test_a_cut_file_is_refused_aloud_each_time_and_its_acceptance_is_on_record(server, tmp_path, capsys):
-    plan, runs = write_study(tmp_path, REGISTRY, inference=QUICK), tmp_path / "runs" / "study"
-    first = analyze(plan)
-    write_study(tmp_path, REGISTRY[:200], inference=QUICK)
+def test_a_cut_file_is_refused_aloud_each_time_and_its_acceptance_is_on_record(
+    first, server, tmp_path, capsys, monkeypatch
+):
+    plan, runs = write_study(tmp_path, REGISTRY[:200], **FAST), first.parent
     for _ in range(2):  # the second finds its steps cached
         with pytest.raises(DataError, match=r"(?s)from 400 to 200.*--accept-smaller"):
             analyze(plan)
-    assert RunFolder.latest(runs).run_id == first.run_id
+    assert runs_in(runs) == [first]
     assert ["has shrunk" in path.read_text() for path in runs.glob("*-refused.txt")] == [True, True]
-    notices = [json.loads(path.read_text()) for path in Outbox(runs).folder.glob("sent/*.json")]
-    assert [notice["event"] for notice in notices] == ["validation.failed"] * 2
+    assert notices_in(runs, "sent") == ["validation.failed"] * 2
 
-    main(["run", str(plan), "--accept-smaller", "Two sites left"])
-    accepted = RunFolder.latest(runs)
-    assert accepted.summary.monitoring.look == 2
-    assert "A smaller extract was accepted: Two sites left" in accepted.summary.report.read_text()
+    monkeypatch.setenv("PREFECT_API_URL", server)
+    with without_drawing():
+        cli("run", plan, "--accept-smaller", "Two sites left")
+    accepted = summary_of(runs_in(runs)[-1])
+    assert accepted.monitoring.look == 2
+    assert "A smaller extract was accepted: Two sites left" in accepted.report.read_text()
     main(["verify", str(runs)])
-    assert f"{accepted.manifest.accepted.account} accepted it: Two sites left" in capsys.readouterr().out
+    assert f"{manifest_of(accepted.run_dir).accepted.account} accepted it: Two sites left" in capsys.readouterr().out
     assert "Your reason" in analyze.parameters.properties["accept_smaller"]["description"]  # Prefect's form

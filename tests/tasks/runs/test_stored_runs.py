@@ -7,27 +7,31 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import FORMAT_1_RUNS, PLAN, registry, write_study
+from stored_runs import (
+    alterations,
+    assert_follows,
+    cli,
+    refusal,
+    sha256_of,
+)
+from without_flow import QUICK, published, without_drawing
 
 from blipflow.cli import main
-from blipflow.flows import analyze
-from blipflow.flows.audit import recompute
+from blipflow.estimators import Rule
 from blipflow.schemas import load_plan
-from blipflow.tasks.runs.files import file_sha256
-from blipflow.tasks.runs.folder import RunFolder
 
 
 @pytest.fixture
 def runs(tmp_path):
-    return sorted(shutil.copytree(FORMAT_1_RUNS, tmp_path / "runs").iterdir())
-
-
-def cli(*arguments):
-    main(list(map(str, arguments)))
+    return sorted(shutil.copytree(FORMAT_1_RUNS, tmp_path / "runs" / "study").iterdir())
 
 
 def test_a_stored_rule_gives_its_runs_recommendations(runs, tmp_path):
     cli("predict", runs[0], runs[0] / "patients" / "data.parquet", "--out", tmp_path / "scores.parquet")
-    scores, stored = pd.read_parquet(tmp_path / "scores.parquet"), RunFolder(runs[0]).table("patients/recommendations")
+    scores, stored = (
+        pd.read_parquet(tmp_path / "scores.parquet"),
+        pd.read_parquet(runs[0] / "patients" / "recommendations.parquet"),
+    )
     assert scores.recommended.tolist() == stored.recommended.tolist()
     assert scores.patient.tolist() == stored.patient.tolist()
     np.testing.assert_allclose(scores.benefit, stored.benefit)
@@ -80,41 +84,44 @@ def test_verify_names_every_alteration(runs, capsys):
 def test_a_run_recomputes_to_its_own_numbers_and_not_to_one_that_was_changed_along_with_its_hash(
     server, tmp_path, monkeypatch, capsys
 ):
-    run = analyze(write_study(tmp_path)).run_dir
+    run = published(write_study(tmp_path, inference=QUICK)).path
     monkeypatch.setenv("PREFECT_API_URL", server)
-    cli("verify", run.parent, "--recompute")
+    with without_drawing():
+        cli("verify", run.parent, "--recompute")
     assert f"files of {run.name}" in (out := capsys.readouterr().out)
     assert "with the same code and libraries, the rule, the tables and the recommendations agree" in out
 
     table, manifest = run / "tables" / "value.parquet", json.loads((run / "manifest.json").read_text())
     pd.read_parquet(table).assign(low=lambda value: value.low * 1.0001).to_parquet(table)
     shutil.copy(table, retired := table.with_stem("retired"))
-    manifest["artifacts"] |= {f"tables/{path.name}": file_sha256(path) for path in (table, retired)}
+    manifest["artifacts"] |= {f"tables/{path.name}": sha256_of(path) for path in (table, retired)}
     (run / "manifest.json").write_text(json.dumps(manifest))
-    assert recompute(run) == ["tables/value.parquet differs in low.", "tables/retired.parquet is no longer written."]
+    with without_drawing():
+        shown = refusal(capsys, "verify", run, "--recompute")
+    assert shown.endswith(":\n- tables/value.parquet differs in low.\n- tables/retired.parquet is no longer written.\n")
 
 
-def test_the_plans_codes_for_missing_values_go_with_its_rule(server, tmp_path):
-    plan = write_study(tmp_path, data=PLAN["data"] | {"missing_values": {"age": [999], "cost": [-1]}})
+def test_the_plans_codes_for_missing_values_go_with_its_rule(tmp_path):
+    plan = write_study(tmp_path, data=PLAN["data"] | {"missing_values": {"age": [999], "cost": [-1]}}, inference=QUICK)
     registry(20).assign(age=[999, *range(50, 69)]).drop(columns="cost").to_csv(new := tmp_path / "new.csv")
-    cli("predict", analyze(plan).run_dir.parent, new, "--out", tmp_path / "scores.csv")
+    cli("predict", published(plan).path.parent, new, "--out", tmp_path / "scores.csv")
     assert pd.read_csv(tmp_path / "scores.csv").note.dropna().tolist() == ["'age' is missing"]
 
 
-def test_the_next_run_exposes_a_rewritten_manifest(runs):
+def test_the_next_run_exposes_a_rewritten_manifest(runs, capsys):
     manifest = json.loads((runs[0] / "manifest.json").read_text())
     del manifest["artifacts"]["report.html"]
     (runs[0] / "report.html").unlink()
     (runs[0] / "manifest.json").write_text(json.dumps(manifest))
     expected = [f"manifest.json of {runs[0].name} is not the one that run {runs[1].name} recorded."]
-    assert [RunFolder(run).alterations() for run in runs] == [expected, expected]
+    assert [alterations(capsys, run) for run in runs] == [expected, expected]
 
 
 def test_diff(runs, capsys):
     cli("diff", *runs)
-    text, (old, new) = capsys.readouterr().out, map(RunFolder, runs)
-    patients = new.table("patients/data")
-    flips = (old.rule.recommend(patients) != new.rule.recommend(patients)).mean()
+    text, patients = capsys.readouterr().out, pd.read_parquet(runs[1] / "patients" / "data.parquet")
+    old, new = (Rule.model_validate_json((run / "rule.json").read_bytes()) for run in runs)
+    flips = (old.recommend(patients) != new.recommend(patients)).mean()
     assert flips > 0
     for part in ("Changed: the data.", "600; before, 400", "Drift, in standard deviations: 'age'", f"{flips:.1%}"):
         assert part in text
@@ -130,12 +137,13 @@ def test_two_rules_that_differ_are_compared_even_if_nothing_on_record_explains_i
 
 
 @pytest.mark.parametrize("damaged", [False, True])
-def test_a_report_opens_with_what_changed_since_the_last_run(runs, server, tmp_path, damaged):
+def test_a_report_opens_with_what_changed_since_the_last_run(runs, tmp_path, damaged):
     if damaged:
         (runs[1] / "patients" / "data.parquet").write_text("")
-    plan = write_study(tmp_path, name="runs", modifiers=["age"], inference={"bootstrap": 0, "folds": 0})
-    summary = analyze(plan, out=tmp_path)
-    assert RunFolder(summary.run_dir).manifest.previous == RunFolder(runs[1]).link
+    plan = write_study(tmp_path, modifiers=["age"], inference=QUICK | {"folds": 0})
+    with without_drawing():
+        summary = published(plan, page=None).summary
+    assert_follows(summary.run_dir, runs[1])
     assert (
         "cannot be compared" if damaged else "Modifiers lost: &#39;region[North]&#39;"
     ) in summary.report.read_text()

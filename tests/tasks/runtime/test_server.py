@@ -6,37 +6,40 @@ from contextlib import closing
 
 import pytest
 from helpers import write_study
-from processes import command
+from processes import command, free_port
+from stored_runs import (
+    notices_in,
+)
 
-from blipflow.tasks.runs.notices import Outbox
 from blipflow.tasks.runtime.server import PrivateServer, ServerError
 from blipflow.tasks.runtime.server_process import listen
 
 pytestmark = pytest.mark.system
 
 
-def reason(**options):
-    with PrivateServer(needed=True, **options) as private, pytest.raises(ServerError) as failure:
-        private._url()
-    return str(failure.value)
+def reason(tmp_path, *arguments):
+    """Why `blipflow serve` exits with code 1."""
+    done = command("blipflow", "serve", write_study(tmp_path), *arguments, PREFECT_HOME=str(tmp_path))
+    assert done.returncode == 1
+    return done.stderr
 
 
-def test_a_busy_port():
+def test_a_busy_port(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as other:
-        assert "Its port is taken" in reason(ui_port=other.getsockname()[1])
+        assert "Its port is taken" in reason(tmp_path, "--port", other.getsockname()[1])
 
 
 def test_a_server_that_is_only_slow(tmp_path, monkeypatch):
     monkeypatch.setenv("PREFECT_HOME", str(tmp_path))
     monkeypatch.setattr("blipflow.tasks.runtime.server._STARTUP_SECONDS", 0.1)
-    assert "did not answer within 0.1 seconds" in reason()
+    with PrivateServer(needed=True) as private, pytest.raises(ServerError, match=r"did not answer within 0\.1 seconds"):
+        private._url()
 
 
-def test_a_database_of_a_newer_prefect(tmp_path, monkeypatch):
-    monkeypatch.setenv("PREFECT_HOME", str(tmp_path))
+def test_a_database_of_a_newer_prefect(tmp_path):
     with closing(sqlite3.connect(tmp_path / "prefect.db")) as database:
         database.executescript("create table alembic_version (version_num); insert into alembic_version values ('new')")
-    assert "A newer Prefect has upgraded its database" in reason()
+    assert "A newer Prefect has upgraded its database" in reason(tmp_path, "--port", free_port())
 
 
 @pytest.mark.parametrize("fault", ["damaged", "locked"])
@@ -55,7 +58,7 @@ def test_a_faulty_database_is_named_and_leaves_a_file_and_a_notice(tmp_path, fau
     for text in (done.stderr, left.read_text()):
         assert str(path) in text
         assert fault in text.replace(str(path), "")
-    assert [notice.event for notice in Outbox(tmp_path / "runs" / "study").waiting()] == ["run.failed"]
+    assert notices_in(tmp_path / "runs" / "study", "waiting") == ["run.failed"]
 
 
 def test_a_server_that_a_profile_names_is_announced(tmp_path, server):

@@ -1,0 +1,42 @@
+"""The plans in examples/, on public data that no package ships."""
+
+import pytest
+from helpers import ROOT, public_data, read_table
+from without_flow import analysed, published, without_drawing
+
+from blipflow.schemas import load_plan
+
+pytestmark = pytest.mark.slow
+
+
+def example(name, data, **changes):
+    plan = load_plan(ROOT / "examples" / f"{name}.yaml", public_data(data))
+    return plan.parse(plan.model_dump() | changes)
+
+
+def run(plan, folder):
+    (folder / "plan.yaml").write_text(plan.to_yaml())
+    with without_drawing():
+        return published(folder / "plan.yaml", page=None).summary
+
+
+def test_survival_in_actg175(tmp_path):
+    summary = run(example("actg175-survival", "actg175.txt", inference={"bootstrap": 2, "repeats": 2}), tmp_path)
+    assert read_table(summary, "value").estimate[:4].between(900, 940).all()
+    assert "Crude and adjusted curves" in summary.report.read_text()
+
+
+@pytest.mark.parametrize(("treatment", "arms"), [({"reference": 0}, 3), ({"reference": 1, "arms": [1, 2]}, 1)])
+def test_actg175(treatment, arms):
+    changes = {"treatment": {"column": "arms"} | treatment, "inference": {"bootstrap": 0, "folds": 0, "split": False}}
+    table = analysed(example("actg175", "actg175.txt", **changes)).coefficients
+    assert table.arm.nunique() == arms
+    assert (table.full_estimate / table.full_se)[table.term == "age"].abs().max() > (3 if arms == 1 else 1.5)
+
+
+def test_right_heart_catheterization(tmp_path):
+    summary = run(example("rhc", "rhc.csv", inference={"bootstrap": 0, "split": False}), tmp_path)
+    value = read_table(summary, "value").set_index("policy").estimate
+    # Connors et al. (1996) found more deaths with a catheter: 37.5% against 32.8% in matched pairs.
+    assert 0.03 < value["always Yes"] - value["always No"] < 0.08
+    assert (summary.n_rows, summary.verdict) == (5735, "no_evidence")
