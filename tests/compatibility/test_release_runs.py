@@ -22,6 +22,7 @@ from helpers import RELEASE
 from store_release import PLANS
 from stored_runs import (
     assert_follows,
+    assert_predict_repeats_the_run,
     cli,
     refusal,
     runs_in,
@@ -161,6 +162,8 @@ def test_its_plan_runs_and_the_new_run_is_compared_with_it(stored, tmp_path):
     assert new.summary.method == old.method
     assert new.summary.n_rows == old.n_rows or plan.propensity.trim  # who is trimmed depends on a model
     assert_follows(new.path, stored.path)
+    if plan.missing.covariates != "impute":  # or some rows could not be scored
+        assert_predict_repeats_the_run(new.summary, stored.extract)
     assert new.summary.monitoring.first_run == old.run_id
     assert "blipflow's code or libraries" in new.summary.changes[0]
     assert "the plan" not in new.summary.changes[0]

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import re
-import shutil
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from cases import RUNS, TABLES, analysed_rows, fit_of, plan_of
 from helpers import PLAN, RELEASE, computed, read_table, registry, write_study
 from prefect.logging.handlers import APILogHandler
 from stored_runs import (
+    assert_predict_repeats_the_run,
     cli,
     sha256_of,
 )
@@ -29,17 +29,6 @@ from blipflow.flows.pipeline import PIPELINE
 from blipflow.schemas import Manifest, load_plan
 
 pytestmark = pytest.mark.usefixtures("server")
-
-
-def assert_predict_repeats_the_run(summary, data, stage=1):
-    """From a copy of rule.json alone."""
-    rule = shutil.copy(summary.run_dir / "rule.json", summary.run_dir.parents[1])
-    main(["predict", rule, str(data), "--stage", str(stage), "--out", out := f"{rule}.{stage}.parquet"])
-    stored = read_table(summary, "recommendations", "patients").query("stage == @stage")
-    scores = pd.read_parquet(out).set_index("file_row").loc[stored.file_row]
-    assert list(scores.recommended) == list(stored.recommended)
-    assert np.allclose(scores.benefit, stored.benefit)
-    assert stored.recommended.nunique() == 2
 
 
 def test_the_run_folder_and_its_manifest(first):
@@ -121,10 +110,10 @@ def test_a_benefit_score_for_survival(tmp_path):
 def test_two_stages_are_cached_apart_and_each_scores_new_patients(tmp_path):
     summary = run_beside_fit(tmp_path, "stages")
     assert [name for name in summary.steps if name.endswith(" initial")] == ["stage 2 initial", "stage 1 initial"]
-    assert "The rule at stage 2" in summary.report.read_text()
+    assert re.search("<h2>The rule.* at stage 2", summary.report.read_text())
     assert load_plan(summary.run_dir / "plan.yaml") == load_plan(tmp_path / "plan.yaml")
     for stage in (1, 2):
-        assert_predict_repeats_the_run(summary, tmp_path / "extract.parquet", stage)
+        assert len(assert_predict_repeats_the_run(summary, tmp_path / "extract.parquet", stage)) == 2
 
 
 def test_patients_values_reach_neither_prefect_nor_the_aggregates(undrawn, tmp_path, caplog, capfd):
@@ -174,15 +163,12 @@ def test_visits_run_through_the_same_flow(first, tmp_path):
     rule, frame = Rule.model_validate_json((summary.run_dir / "rule.json").read_text()), pd.read_csv(plan.data.source)
     with pytest.raises(DataError, match=r"'lag\(dialyser\)' is missing in 2\d\d rows"):
         rule.recommend(frame)
-    assert_predict_repeats_the_run(summary, plan.data.source)
+    assert len(assert_predict_repeats_the_run(summary, plan.data.source)) == 2
 
 
 @pytest.mark.parametrize(
     "method",
     [
-        {"name": "a_learning"},
-        {"name": "q_learning"},
-        {"name": "benefit_score", "score": "additive"},
         {"name": "benefit_score", "score": "boosted", "approach": "a_learning"},
         {"name": "benefit_score", "score": "gaussian", "loss": "flipped_hinge", "fixed_penalty": 1},
         {"name": "value_search", "variant": "paper", "capacity": 0.3},
@@ -190,17 +176,17 @@ def test_visits_run_through_the_same_flow(first, tmp_path):
     ],
     ids=lambda method: method.get("score", method["name"]),
 )
-def test_the_other_methods_store_rules_that_score_new_patients(warm, tmp_path, method):
-    outcome = PLAN["outcome"] | ({"type": "continuous"} if method["name"] == "q_learning" else {})
+def test_each_kind_of_method_passes_through_the_cache_to_a_rule_that_scores_new_patients(warm, tmp_path, method):
+    """One method for each kind of step. The stored plans of tests/compatibility take every method to `predict`."""
     quick = {"bootstrap": 2, "folds": 2, "repeats": 2}
-    summary = analyze(write_study(tmp_path, method=method, outcome=outcome, inference=quick))
-    assert_predict_repeats_the_run(summary, tmp_path / "extract.csv")
+    summary = analyze(write_study(tmp_path, method=method, inference=quick))
+    assert len(assert_predict_repeats_the_run(summary, tmp_path / "extract.csv")) == 2
     assert ("subgroups" in summary.steps) == (method["name"] == "benefit_score")
 
 
 def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path, server, monkeypatch):
     further = {
-        "negative_controls": ["continuous"],
+        "negative_controls": ["noise0"],
         "secondary": [{"column": "binary", "type": "binary", "better": "lower"}],
         "subgroups": ["diabetes"],
         "compare": ["a_learning", {"name": "pdr", "baseline": "squares"}, "pdr"],

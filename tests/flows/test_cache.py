@@ -44,10 +44,10 @@ def test_a_second_run_is_all_cache_hits_and_needs_the_cache_no_more(first, warm)
         ({"disclosure": {"threshold": 5}}, set(LAST)),
         ({"name": "renamed"}, {"report"}),
         ({"method": {"tuning": "cv"}}, {"cohort", *STEPS[STEPS.index("initial") :]}),
-        ({"method": "a_learning"}, {"cohort", *STEPS[STEPS.index("treatment model") :]}),
+        ({"method": "a_learning"}, {"cohort", "treatment model", "initial", "rule", *STEPS[STEPS.index("sandwich") :]}),
         (
             {"expectations": [{"type": "expect_column_values_to_not_be_null", "column": "age"}]},
-            {"validate", "report", "ingest"},
+            {"validate", "report"},
         ),
         ({"seed": 2}, set(STEPS[STEPS.index("learners") :])),
     ],

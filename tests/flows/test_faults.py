@@ -136,7 +136,7 @@ def test_a_dask_scheduler_by_its_address(first, undrawn, tmp_path):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **loopback) as cluster:
         summary = analyze(write_study(tmp_path), dask=cluster.scheduler_address)
-        assert cluster.scheduler.n_tasks == 5  # the split sample, one chunk of replicates and three folds
+        assert cluster.scheduler.n_tasks == 7  # the split, a chunk of replicates, three folds, two descriptions
     assert_same_results(summary, first)
     assert computed(analyze(tmp_path / "plan.yaml")) == set()
 

@@ -2,8 +2,12 @@
 
 import hashlib
 import json
+import shutil
 
+import numpy as np
+import pandas as pd
 import pytest
+from helpers import read_table
 
 from blipflow.cli import main
 from blipflow.schemas import Manifest, Summary
@@ -52,3 +56,14 @@ def notices_in(runs, tray):
     """The events of a plan's notices that are `waiting`, or `sent`."""
     paths = (runs.parent / ".journal" / runs.name / tray).glob("*.json")
     return [json.loads(path.read_bytes())["event"] for path in paths]
+
+
+def assert_predict_repeats_the_run(summary, data, stage=1):
+    """From a copy of rule.json alone. Returns the arms that are advised."""
+    rule = shutil.copy(summary.run_dir / "rule.json", summary.run_dir.parents[1])
+    main(["predict", rule, str(data), "--stage", str(stage), "--out", out := f"{rule}.{stage}.parquet"])
+    stored = read_table(summary, "recommendations", "patients").query("stage == @stage")
+    scores = pd.read_parquet(out).set_index("file_row").loc[stored.file_row]
+    assert list(scores.recommended) == list(stored.recommended)
+    assert np.allclose(scores.benefit, stored.benefit)
+    return set(stored.recommended)

@@ -45,7 +45,7 @@ def test_a_stack_is_the_same_to_the_last_bit_on_any_number_of_cores(capfd):
     for n_cores in (1, 3):
         with granted(n_cores):
             fits.append(PDWOLS(better="higher").fit(y, a, x))
-    assert fits[0]._results.cohort.stages[0].learned.flexible
+    assert "stack" in set(fits[0].nuisance_models["chosen"])
     pd.testing.assert_frame_equal(fits[0].coefficients, fits[1].coefficients, check_exact=True)
     assert capfd.readouterr().out == ""
 

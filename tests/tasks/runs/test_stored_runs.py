@@ -140,7 +140,7 @@ def test_two_rules_that_differ_are_compared_even_if_nothing_on_record_explains_i
 def test_a_report_opens_with_what_changed_since_the_last_run(runs, tmp_path, damaged):
     if damaged:
         (runs[1] / "patients" / "data.parquet").write_text("")
-    plan = write_study(tmp_path, modifiers=["age"], inference=QUICK | {"folds": 0})
+    plan = write_study(tmp_path, registry(600), modifiers=["age"], inference=QUICK | {"folds": 0})
     with without_drawing():
         summary = published(plan, page=None).summary
     assert_follows(summary.run_dir, runs[1])

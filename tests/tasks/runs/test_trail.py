@@ -153,8 +153,8 @@ def test_a_desktops_litter_is_ignored(runs, capsys):
 
 def test_a_file_added_to_the_last_run_does_not_keep_the_next_from_being_compared_with_it(runs, tmp_path):
     (runs[2] / "notes.txt").touch()
-    changes = published(write_study(tmp_path, inference=QUICK)).summary.changes
-    assert "Rows analysed: 500; before, 600." in changes
+    changes = published(write_study(tmp_path, registry(650), inference=QUICK)).summary.changes
+    assert "Rows analysed: 650; before, 600." in changes
 
 
 def test_an_earlier_runs_lost_manifest_fails_verify_but_not_the_latest_rule(folder, runs, patients, capsys):
