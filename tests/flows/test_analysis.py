@@ -45,6 +45,7 @@ def test_the_run_folder_and_its_manifest(first):
     assert manifest.input.sha256 == sha256_of(Path(manifest.input.source))
     assert list(manifest.steps) == list(first.steps)
     assert json.loads(files["summary.json"].read_text())["selected"] == ["age"]
+    assert "E-value" in first.report.read_text()
 
 
 def test_a_rule_that_is_no_advice_says_so_wherever_it_is_shown(first, undrawn, tmp_path, capsys):
@@ -203,11 +204,11 @@ def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path, 
         "Negative controls",
         "The average effect",
         "Rubin",
-        "E-value",
         "estimated on the other",
         "One test of all",
     ):
         assert phrase in summary.report.read_text()
+    assert (read_table(summary, "sensitivity").e_value > 1).sum() == 2
     assert {"prepare", "controls", "prespecified", "ipcw", "follow-up", "pool"} < set(summary.steps)
     ran = list(dict.fromkeys(re.sub("^(compare|control) .*", r"\1", name) for name in summary.steps))
     assert [task.name for task in PIPELINE if task.name in ran] == ran  # the list of tasks is in their true order

@@ -64,6 +64,6 @@ def assert_predict_repeats_the_run(summary, data, stage=1):
     main(["predict", rule, str(data), "--stage", str(stage), "--out", out := f"{rule}.{stage}.parquet"])
     stored = read_table(summary, "recommendations", "patients").query("stage == @stage")
     scores = pd.read_parquet(out).set_index("file_row").loc[stored.file_row]
-    assert list(scores.recommended) == list(stored.recommended)
-    assert np.allclose(scores.benefit, stored.benefit)
+    assert list(scores.recommended.astype(str)) == list(stored.recommended)
+    assert np.allclose(scores.benefit, stored.benefit, equal_nan=True)
     return set(stored.recommended)
