@@ -15,30 +15,33 @@ from threadpoolctl import threadpool_limits
 from timing import print_table, spread
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, ValueSearch
-from blipflow.estimators.simulations import benefit_score, pdr, pdwols, value_search
+from blipflow.estimators.simulations import direct_papers, regression_papers
 
 REPLICATES, NEW_PATIENTS = 10, 2000
 Case = tuple[dict, pd.DataFrame, np.ndarray]  # the arguments of `fit`, new patients, and their true effects
 
 
 def discrete(outcome: str, rng: np.random.Generator) -> Case:
-    new = pdr.covariates(rng, NEW_PATIENTS)
-    return pdr.PDRDesign(outcome, 500, 1).draw(rng), new, pdr.true_blip(new)
+    new = regression_papers.pdr_covariates(rng, NEW_PATIENTS)
+    return regression_papers.PDRDesign(outcome, 500, 1).draw(rng), new, regression_papers.pdr_blip(new)
 
 
 def continuous(rng: np.random.Generator) -> Case:
-    data, (new, (effect,)) = pdwols.OneStage(2).draw(rng), pdwols.OneStage(2).patients(rng, NEW_PATIENTS)
+    data, (new, (effect,)) = (
+        regression_papers.OneStageDesign(2).draw(rng),
+        regression_papers.OneStageDesign(2).patients(rng, NEW_PATIENTS),
+    )
     return {"y": data["y"], "a": data["stages"][0].treatment, "modifiers": data["stages"][0].modifiers}, new, effect
 
 
 def has_splines(rng: np.random.Generator) -> Case:
-    new, effect = benefit_score.patients(rng, NEW_PATIENTS, 0)
-    return benefit_score.draw(rng, 1 / 6, 0), pd.DataFrame(new).add_prefix("z"), effect
+    new, effect = direct_papers.chen_patients(rng, NEW_PATIENTS, 0)
+    return direct_papers.draw_chen(rng, 1 / 6, 0), pd.DataFrame(new).add_prefix("z"), effect
 
 
 def misspecified(rng: np.random.Generator) -> Case:
     new = pd.DataFrame(rng.normal(size=(NEW_PATIENTS, 4)), columns=["z1", "z2", "z3", "z4"])
-    return value_search.draw(rng, 1000), new, (-1 - 10 * new["z1"] + 10 * new["z2"]).to_numpy()
+    return direct_papers.draw_kang_schafer(rng, 1000), new, direct_papers.kang_schafer_half_blip(new)
 
 
 DESIGNS = {
@@ -52,7 +55,7 @@ DESIGNS = {
     ),
     "Value search, n = 1,000": (
         misspecified,
-        ValueSearch(better="higher", main_effects=value_search.WRONG_MAIN_EFFECTS),
+        ValueSearch(better="higher", main_effects=direct_papers.WRONG_MAIN_EFFECTS),
     ),
 }
 

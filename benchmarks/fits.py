@@ -14,9 +14,9 @@ from registry import simulate
 from timing import cpu_seconds, print_table, spread
 
 from blipflow.estimators import PDR, PDWOLS, PenalizedG, Stage, ValueSearch
-from blipflow.estimators.simulations import value_search
-from blipflow.estimators.simulations.pdwols import OneStage, TwoStages
-from blipflow.estimators.simulations.penalized_g import VisitDesign
+from blipflow.estimators.simulations import direct_papers
+from blipflow.estimators.simulations.regression_papers import OneStageDesign, TwoStageDesign
+from blipflow.estimators.simulations.visits import VisitDesign
 
 
 def workloads(simple: bool) -> dict[tuple[str, str, float, int], Callable[[], object]]:
@@ -25,10 +25,10 @@ def workloads(simple: bool) -> dict[tuple[str, str, float, int], Callable[[], ob
     logistic = {"propensity_learner": "logistic"} if simple else {}
     linear = {"outcome_learner": "linear"} if simple else {}
     rng = np.random.default_rng(1)
-    one = OneStage(2).draw(rng)
+    one = OneStageDesign(2).draw(rng)
     paper = PDWOLS(**common, variant="paper")
 
-    two = TwoStages().draw(rng)
+    two = TwoStageDesign().draw(rng)
     first, second = ((stage.treatment[:800], pd.DataFrame(stage.modifiers)[:800]) for stage in two["stages"])
     x, z = first[1].iloc[:, :2], second[1].iloc[:, :2]
     stages = [
@@ -41,7 +41,7 @@ def workloads(simple: bool) -> dict[tuple[str, str, float, int], Callable[[], ob
         "default": PenalizedG(better="higher", baseline="squares" if simple else "auto"),
         "paper": PenalizedG(**common, variant="paper"),
     }
-    search = ValueSearch(**common, estimator="aipwe", main_effects=value_search.WRONG_MAIN_EFFECTS)
+    search = ValueSearch(**common, estimator="aipwe", main_effects=direct_papers.WRONG_MAIN_EFFECTS)
     large, binary = (
         simulate(20_000, 30, "binary"),
         PDR(**common, outcome="binary", penalty="lasso" if simple else "auto"),
@@ -51,7 +51,7 @@ def workloads(simple: bool) -> dict[tuple[str, str, float, int], Callable[[], ob
             partial(binary.fit, large["y"], large["a"], large.filter(like="x"), **logistic, **linear)
         ),
         ("AIPWE search: n = 1,000, 5 coefficients, 15,400 rules", "DynTxRegime 4.15 (923 rules)", 5.6, 200): (
-            partial(search.fit, **value_search.draw(rng, 1000), **logistic, **linear)
+            partial(search.fit, **direct_papers.draw_kang_schafer(rng, 1000), **logistic, **linear)
         ),
         ("pdWOLS as published: n = 500, p = 10, 100 penalties, 4 folds", "The authors' fork of sail", 12.8, 1000): (
             lambda: paper.fit_stages(**one)

@@ -1,48 +1,32 @@
 """The papers' simulation designs, and our own checks of validity, as studies."""
 
 from ..core.errors import PlanError, quoted, suggestion
-from . import (
-    absolute,
-    advice,
-    benefit_score,
-    cohorts,
-    external,
-    hard_cases,
-    incomplete,
-    looks,
-    pdr,
-    pdwols,
-    penalized_g,
-    repeated,
-    survival,
-    trees,
-    validity,
-    value_search,
-)
+from . import advice, confounding, direct_papers, incomplete, monitoring, regression_papers, survival, validity, visits
 from .study import Cell
 
 STUDIES = {
-    "pdr": pdr.cells,
-    "pdwols": pdwols.cells,
-    "penalized_g": penalized_g.cells,
-    "repeated": repeated.cells,
-    "benefit_score": benefit_score.cells,
-    "value_search": value_search.cells,
+    "pdr": regression_papers.pdr_cells,
+    "pdwols": regression_papers.pdwols_cells,
+    "penalized_g": visits.penalized_g_cells,
+    "repeated": visits.repeated_cells,
+    "benefit_score": direct_papers.benefit_score_cells,
+    "value_search": direct_papers.value_search_cells,
     "coverage": validity.coverage_cells,
+    "intervals": validity.interval_cells,
     "verdict": validity.verdict_cells,
     "missing": validity.missing_cells,
-    "confounding": hard_cases.confounding_cells,
-    "selection": hard_cases.selection_cells,
-    "follow_up": hard_cases.follow_up_cells,
-    "sites": cohorts.site_cells,
-    "severity": cohorts.severity_cells,
-    "incomplete": incomplete.cells,
-    "advice": advice.cells,
-    "survival": survival.cells,
-    "absolute": absolute.cells,
-    "trees": trees.cells,
-    "looks": looks.cells,
-    "external": external.cells,
+    "confounding": confounding.confounding_cells,
+    "sites": confounding.site_cells,
+    "severity": confounding.severity_cells,
+    "follow_up": incomplete.follow_up_cells,
+    "incomplete": incomplete.incomplete_cells,
+    "survival": survival.survival_cells,
+    "selection": advice.selection_cells,
+    "advice": advice.advice_cells,
+    "absolute": advice.absolute_cells,
+    "trees": advice.tree_cells,
+    "looks": monitoring.look_cells,
+    "external": monitoring.external_cells,
 }
 
 

@@ -1,4 +1,4 @@
-"""A simulation study: cells that each try one method on one design, beside published figures."""
+"""A simulation study: its cells, what their designs share, what is measured of a fit, and the table of results."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -7,10 +7,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
+from ..api.fit import Fit
+from ..core.arrays import Floats
 from ..core.errors import BlipflowWarning, DataError
 from ..data.resampling import step_rng
+from ..data.scores import Mean
+from ..results.tables.effects import doubly_robust
+from ..results.verdict import Gain
+from ..spec.outcome import OutcomeType
 
+VALUE_ONLY = {"bootstrap": 0, "split": False}
+NEW_PATIENTS = 20_000  # in whom a fitted rule's true value is worked out
+_TEST_LEVEL = 0.05
+
+Rng = np.random.Generator
 Figures = dict[str, float]  # measures of one fit, by name; the name of a percentage holds "%"
 
 
@@ -20,7 +32,7 @@ class Cell:
 
     design: str
     method: str
-    simulate: Callable[[np.random.Generator], Figures]  # draws a data set, fits it and measures the fit
+    simulate: Callable[[Rng], Figures]  # draws a data set, fits it and measures the fit
     published: Mapping[str, float] = field(default_factory=dict)  # figures to compare with
     replicates: int = 400
 
@@ -40,6 +52,62 @@ def run_cell(cell: Cell, numbers: range, seed: int = 1) -> pd.DataFrame:
             except DataError:
                 rows.append({"failed": 1})
     return pd.DataFrame(rows, dtype=float)
+
+
+# What designs share
+
+
+def normals(rng: Rng, n: int, count: int) -> pd.DataFrame:
+    """Independent standard normal columns x1, x2 and so on."""
+    return pd.DataFrame(rng.normal(size=(n, count)), columns=[f"x{k + 1}" for k in range(count)])
+
+
+def draw_outcome(rng: Rng, outcome: OutcomeType, link: Floats) -> np.ndarray:
+    """Normal, Poisson or Bernoulli outcomes with this linear predictor."""
+    if outcome == "continuous":
+        return rng.normal(link)
+    return rng.poisson(np.exp(link)) if outcome == "count" else rng.binomial(1, expit(link))
+
+
+# What is measured of a fit
+
+
+def average_effect(fit: Fit, measure: str = "difference") -> pd.Series:
+    """The first stage's doubly robust estimate and limits."""
+    return doubly_robust(fit.average_effects, measure).iloc[0]
+
+
+def covers(interval: pd.Series | Mean | Gain, truth: float) -> float:
+    """100 if an interval holds the truth, and otherwise 0."""
+    return 100.0 * (interval.low <= truth <= interval.high)
+
+
+def covers_coefficient(line: pd.Series, truth: float) -> float:
+    """100 if the full model's interval, in a line of `Fit.coefficients`, holds the truth; and otherwise 0."""
+    return 100.0 * (line["full_low"] <= truth <= line["full_high"])
+
+
+def percent(flags: np.ndarray | pd.Series) -> float:
+    """The percentage that are true."""
+    return 100 * float(np.mean(flags))
+
+
+def warned(fit: Fit, name: str) -> float:
+    """100 if a fit has the warning of this name, and otherwise 0."""
+    return 100.0 * any(note.name == name for note in fit.warnings)
+
+
+def tailoring_helps(fit: Fit) -> float:
+    """100 if the verdict is that tailoring helps, and otherwise 0."""
+    return 100.0 * (fit.verdict.name == "tailoring_helps")
+
+
+def global_test_rejects(fit: Fit) -> float:
+    """100 if the first stage's test of all candidates is significant, and otherwise 0."""
+    return 100.0 * (fit.heterogeneity["p"].iloc[0] < _TEST_LEVEL)
+
+
+# The table
 
 
 def summarise(cell: Cell, replicates: pd.DataFrame) -> pd.DataFrame:

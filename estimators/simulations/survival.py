@@ -16,16 +16,29 @@ from scipy.special import expit
 from ..api.estimators import PDWOLS
 from ..core.arrays import Floats, Ints
 from ..spec.outcome import Measure
-from .parts import VALUE_ONLY, Rng, average_effect, covers, global_test_rejects, normals, tailoring_helps
-from .study import Cell, Figures
+from .study import (
+    VALUE_ONLY,
+    Cell,
+    Figures,
+    Rng,
+    average_effect,
+    covers,
+    global_test_rejects,
+    normals,
+    percent,
+    tailoring_helps,
+)
 
 _TRUTH_PATIENTS = 2_000_000
 _PERIOD = 0.5  # for which an operation is dangerous
 
 
 @dataclass(frozen=True, kw_only=True)
-class Registry:
-    """Pairs are the control arm's, then the drug's. Slopes are of a log hazard, or of the log odds of the drug."""
+class SurvivalDesign:
+    """A registry of survival times. Pairs are the control arm's, then the drug's.
+
+    Slopes are of a log hazard, or of the log odds of the drug.
+    """
 
     n: int = 3000
     horizon: float = 5.0
@@ -69,7 +82,11 @@ class Registry:
     def truth(self) -> Floats:
         """The measure under each arm, in all patients from time zero."""
         x = self._covariates(np.random.default_rng(0), _TRUTH_PATIENTS)
-        return np.array([self._measure(*self._hazards(x, np.full(len(x), arm))).mean() for arm in (0, 1)])
+        return self.expected(x).mean(axis=1)
+
+    def expected(self, x: pd.DataFrame) -> Floats:
+        """Each patient's true measure under each arm: shape (arms, patients)."""
+        return np.array([self._measure(*self._hazards(x, np.full(len(x), arm))) for arm in (0, 1)])
 
     def simulate(self, rng: Rng) -> Figures:
         """Fit one data set, and set its figures beside the truth."""
@@ -81,14 +98,14 @@ class Registry:
         effect, on_drug = average_effect(fit), fit.value[fit.value["policy"] == "always 1"].iloc[0]
         figures = {
             "bias of the effect": effect["estimate"] - (drug - control),
-            "it covers %": covers(effect, drug - control),
+            "effect covers %": covers(effect, drug - control),
             "bias on the drug": on_drug["estimate"] - drug,
-            "that covers %": covers(on_drug, drug),
+            "value on the drug covers %": covers(on_drug, drug),
             "tailoring helps %": tailoring_helps(fit),
         }
         if control != drug:
             better_arm = int((drug - control) * fit.rule.outcome.direction > 0)
-            return figures | {"worse arm %": 100 * float((fit.recommend(data["modifiers"]) != better_arm).mean())}
+            return figures | {"worse arm %": percent(fit.recommend(data["modifiers"]) != better_arm)}
         return figures | {
             "global test rejects %": global_test_rejects(fit),
             "frailty in the rule %": 100.0 * ("x1" in fit.selected),
@@ -106,14 +123,14 @@ class Registry:
         return np.exp(1.2 * (np.abs(x2) > 1) - 0.5 if bends else 0.5 * x2)
 
     def _hazards(self, x: pd.DataFrame, a: Ints) -> tuple[Floats, Floats, Floats]:
-        """Of the event in the first half year and after it, and of a competing event."""
+        """The hazards of the event in the first half year and after it, and of a competing event."""
         link = self.frailty * x["x1"] - self.improvement * (x.get("year", 0) - 4.5)
         relative = np.exp(link.to_numpy()) * self._by_x2(x, bends=self.wrong != "censoring")
         early, late = (np.take(pair, a) * relative for pair in (self.early_hazard or self.hazard, self.hazard))
         return early, late, self.competing * np.exp(0.5 * x["x1"].to_numpy())
 
     def _measure(self, early: Floats, late: Floats, competing: Floats) -> Floats:
-        """In closed form, as hazards are constant within the two periods."""
+        """The risk or the mean time, in closed form, as hazards are constant within the two periods."""
         risk, lost, reaching = 0.0, 0.0, 1.0
         for hazard, length in (early, _PERIOD), (late, self.horizon - _PERIOD):
             total = hazard + competing
@@ -128,29 +145,31 @@ def _waiting_time(rng: Rng, hazard: Floats) -> Floats:
     return rng.exponential(size=len(hazard)) / np.maximum(hazard, 1e-300)
 
 
-DESIGNS = {
-    "staggered entry": Registry(n=4000, closing_date=True),
-    "dropout by arm and frailty": Registry(frailty=0.7, dropout=(0.03, 0.2), dropout_frailty=(0, -0.7)),
-    "dropout by arm": Registry(frailty=0.7, dropout=(0.03, 0.35)),
-    "crossing hazards": Registry(horizon=2, hazard=(0.2, 0.06), early_hazard=(0.2, 0.6)),
-    "competing risks": Registry(
+SURVIVAL_DESIGNS = {
+    "staggered entry": SurvivalDesign(n=4000, closing_date=True),
+    "dropout by arm and frailty": SurvivalDesign(frailty=0.7, dropout=(0.03, 0.2), dropout_frailty=(0, -0.7)),
+    "dropout by arm": SurvivalDesign(frailty=0.7, dropout=(0.03, 0.35)),
+    "crossing hazards": SurvivalDesign(horizon=2, hazard=(0.2, 0.06), early_hazard=(0.2, 0.6)),
+    "competing risks": SurvivalDesign(
         measure="risk", hazard=(0.15, 0.1), frailty=0.5, confounding=0.5, competing=0.1, dropout=(0.05, 0.15)
     ),
-    "delayed entry": Registry(hazard=(0.2, 0.14), frailty=0.7, confounding=0.5, dropout=(0.1, 0.1), latest_entry=3),
+    "delayed entry": SurvivalDesign(
+        hazard=(0.2, 0.14), frailty=0.7, confounding=0.5, dropout=(0.1, 0.1), latest_entry=3
+    ),
 }
 
 
-def cells() -> Iterator[Cell]:
+def survival_cells() -> Iterator[Cell]:
     """Each design with the defaults, and with one of its models wrong."""
-    for name, design in DESIGNS.items():
+    for name, design in SURVIVAL_DESIGNS.items():
         with_dropout = design if any(design.dropout) else replace(design, dropout=(0.05, 0.2))
         # A closing date and dropout together are no Cox model, so there dropout would make both models wrong.
         event_wrong = replace(design if design.closing_date else with_dropout, wrong="event")
         yield Cell(name, "defaults", design.simulate)
         yield Cell(name, "event model wrong", event_wrong.simulate)
         yield Cell(name, "censoring model wrong", replace(with_dropout, wrong="censoring").simulate)
-    improving = replace(DESIGNS["staggered entry"], improvement=0.08, measure="risk")
+    improving = replace(SURVIVAL_DESIGNS["staggered entry"], improvement=0.08, measure="risk")
     yield Cell("staggered entry, improving, by risk", "defaults", improving.simulate)
-    frail = DESIGNS["dropout by arm and frailty"]
+    frail = SURVIVAL_DESIGNS["dropout by arm and frailty"]
     yield Cell("dropout by arm and frailty, n = 20,000", "defaults", replace(frail, n=20_000).simulate, replicates=100)
     yield Cell("dropout by arm and frailty", "both wrong", replace(frail, wrong="both").simulate, replicates=100)

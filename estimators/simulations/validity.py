@@ -1,4 +1,4 @@
-"""Do the intervals cover, and does the verdict keep quiet when it should? Designs of our own, with n = 1,000."""
+"""Do the intervals cover, and does the verdict keep quiet when it should? The designs are ours."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+import pandas as pd
+from scipy.special import expit, softmax
 
 from ..api.estimator import Estimator
 from ..api.estimators import (
@@ -20,8 +21,22 @@ from ..api.estimators import (
     RLearner,
     ValueSearch,
 )
-from .parts import global_test_rejects, normals, tailoring_helps
-from .study import Cell, Figures
+from ..api.inputs import Stage
+from ..core.arrays import Floats
+from ..spec.outcome import OutcomeType
+from .study import (
+    NEW_PATIENTS,
+    VALUE_ONLY,
+    Cell,
+    Figures,
+    Rng,
+    covers,
+    covers_coefficient,
+    draw_outcome,
+    global_test_rejects,
+    normals,
+    tailoring_helps,
+)
 
 _N_PATIENTS = 1000
 _N_COVARIATES = 8
@@ -55,7 +70,7 @@ _SLOWER_METHODS: dict[str, Estimator] = {
 
 
 @dataclass(frozen=True)
-class Design:
+class LinearBlipDesign:
     """1,000 patients with eight normal covariates, and a blip that is linear in the first two."""
 
     outcome: str
@@ -65,7 +80,7 @@ class Design:
     average: float = 0.4  # the blip's intercept
     slopes: tuple[float, float] = (0, 0)  # the blip coefficients of x1 and x2
 
-    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
+    def draw(self, rng: Rng) -> dict[str, Any]:
         """Draw one data set, as the arguments of `fit`."""
         patient = np.arange(_N_PATIENTS).repeat(_N_VISITS if self.visits else 1)
         unit = patient % self.clusters if self.clusters else patient
@@ -113,9 +128,9 @@ def _outcomes(outcome: str, linear_predictor: np.ndarray, latent_error: np.ndarr
     return quantile < expit(linear_predictor)
 
 
-def _design_for(estimator: Estimator, **settings: Any) -> Design:
+def _design_for(estimator: Estimator, **settings: Any) -> LinearBlipDesign:
     """A design with the estimator's outcome type, and with visits if it needs them."""
-    return Design(estimator.outcome, visits=isinstance(estimator, PenalizedG), **settings)
+    return LinearBlipDesign(estimator.outcome, visits=isinstance(estimator, PenalizedG), **settings)
 
 
 def coverage_cells() -> Iterator[Cell]:
@@ -132,7 +147,7 @@ def coverage_cells() -> Iterator[Cell]:
             yield Cell(name, method, simulate, replicates=_REPLICATES)
 
 
-def _simulate_coverage(design: Design, estimator: Estimator, rng: np.random.Generator) -> Figures:
+def _simulate_coverage(design: LinearBlipDesign, estimator: Estimator, rng: Rng) -> Figures:
     """Whether the full model's intervals, and those from sample splitting, hold the true coefficients."""
     fit = estimator.fit(**design.draw(rng), inference={"bootstrap": 0, "folds": 0})
     table = fit.coefficients.set_index("term").loc[list(_TERMS.values())]
@@ -156,7 +171,7 @@ def verdict_cells() -> Iterator[Cell]:
             yield Cell(name, method, simulate, replicates=_REPLICATES // (5 if method in _SLOWER_METHODS else 2))
 
 
-def _simulate_verdict(design: Design, estimator: Estimator, rng: np.random.Generator) -> Figures:
+def _simulate_verdict(design: LinearBlipDesign, estimator: Estimator, rng: Rng) -> Figures:
     """Whether the verdict, and the global test if the method has one, finds heterogeneity."""
     inference = {"bootstrap": 0, "subgroups": "none", "split": False}
     fit = estimator.fit(**design.draw(rng), inference=inference)
@@ -176,7 +191,7 @@ def missing_cells() -> Iterator[Cell]:
             yield Cell(name, handling, simulate, replicates=_REPLICATES // 2)
 
 
-def _simulate_missing(design: Design, estimator: Estimator, handling: str, rng: np.random.Generator) -> Figures:
+def _simulate_missing(design: LinearBlipDesign, estimator: Estimator, handling: str, rng: Rng) -> Figures:
     """The bias against the same analysis of the complete data. Treated patients with a high x1 go missing most."""
     data = design.draw(rng)
     x1 = data["modifiers"]["x1"]
@@ -195,3 +210,100 @@ def _simulate_missing(design: Design, estimator: Estimator, handling: str, rng: 
         "bias of the strong slope": coefficient_bias[_STRONG_SLOPE_ROW],
         "bias of the value of treating all": value_bias[_TREAT_ALL_ROW],
     }
+
+
+# The other intervals: of average effects, of values, after imputation, with three arms and over stages
+
+
+def interval_cells() -> Iterator[Cell]:
+    """The coverage of the intervals that `coverage_cells` leaves out."""
+    designs = {
+        "average effect by regression": partial(_average_effect, "regression"),
+        "average effect by weighting": partial(_average_effect, "weighted"),
+        "average effect, doubly robust": partial(_average_effect, "doubly robust"),
+        "the rule's value, counts": partial(_rules_value, "count"),
+        "the rule's value, binary": partial(_rules_value, "binary"),
+        "a guideline's value": _guidelines_value,
+        "an imputed modifier's slope": _imputed_slope,
+        "a large log odds ratio": _large_odds_ratio,
+        "a slope among three arms": _three_arms,
+        "a first stage's slope, m out of n": _near_ties,
+    }
+    for name, simulate in designs.items():
+        yield Cell(name, "default", simulate, replicates=200)
+
+
+def _link(x: pd.DataFrame, a: np.ndarray | pd.Series, slope: float = -1.0) -> Floats:
+    return np.asarray(0.2 + 0.4 * x["x1"] + 0.5 * x["x2"] + a * (0.3 + slope * x["x1"]))
+
+
+def _confounded(
+    rng: Rng, outcome: OutcomeType, n: int, n_covariates: int = 4, slope: float = -1.0
+) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
+    """The outcome, the arm and the covariates, of which x1 and x2 confound. The blip is 0.3 + slope * x1."""
+    x = normals(rng, n, n_covariates)
+    a = rng.binomial(1, expit(0.5 * x["x1"] - 0.5 * x["x2"]))
+    return draw_outcome(rng, outcome, _link(x, a, slope)), a, x
+
+
+def _beside_truth(line: pd.Series, truth: float) -> Figures:
+    return {"bias": line["estimate"] - truth, "covers %": covers(line, truth)}
+
+
+def _coefficient_beside_truth(line: pd.Series, truth: float) -> Figures:
+    return {"bias": line["full_estimate"] - truth, "covers %": covers_coefficient(line, truth)}
+
+
+def _average_effect(estimator: str, rng: Rng) -> Figures:
+    table = PDWOLS(better="higher").fit(*_confounded(rng, "continuous", 400)).average_effects
+    return _beside_truth(table[table["estimator"] == estimator].iloc[0], 0.3)
+
+
+def _rules_value(outcome: OutcomeType, rng: Rng) -> Figures:
+    fit = PDR(outcome=outcome, better="higher").fit(*_confounded(rng, outcome, 800), inference=VALUE_ONLY)
+    new = normals(rng, 5 * NEW_PATIENTS, 4)
+    link = _link(new, fit.recommend(new))
+    return _beside_truth(fit.value.iloc[0], np.mean(np.exp(link) if outcome == "count" else expit(link)))
+
+
+def _guidelines_value(rng: Rng) -> Figures:
+    """The guideline treats where x1 is above 0.3."""
+    estimator = ValueSearch(better="lower", rule={"Intercept": -0.3, "x1": 1})
+    estimate, se = estimator.fit(*_confounded(rng, "continuous", 600)).details["value"]
+    new = normals(rng, 5 * NEW_PATIENTS, 2)
+    line = pd.Series({"estimate": estimate, "low": estimate - 1.96 * se, "high": estimate + 1.96 * se})
+    return _beside_truth(line, _link(new, new["x1"] > 0.3).mean())
+
+
+def _imputed_slope(rng: Rng) -> Figures:
+    """About a third lack the modifier, at random given their arm and x2."""
+    y, a, x = _confounded(rng, "continuous", 500)
+    x["x1"] = x["x1"].mask(rng.random(len(x)) < expit(x["x2"] + a - 1.2))
+    fit = PDWOLS(better="higher").fit(y, a, x, missing={"covariates": "impute", "imputations": 5})
+    return _coefficient_beside_truth(fit.coefficients.iloc[_STRONG_SLOPE_ROW], -1)
+
+
+def _large_odds_ratio(rng: Rng) -> Figures:
+    """With 400 patients and ten candidates, the estimate is biased away from zero. Its interval is centred nearer."""
+    fit = PDR(outcome="binary", better="higher").fit(*_confounded(rng, "binary", 400, 10, slope=-2))
+    return _coefficient_beside_truth(fit.coefficients.iloc[_STRONG_SLOPE_ROW], -2)
+
+
+def _three_arms(rng: Rng, n: int = 1500) -> Figures:
+    """Counts with a baseline that is far from linear."""
+    x = normals(rng, n, 3)
+    x1, x2, _ = x.to_numpy().T
+    arm = (rng.random(n) > softmax([0 * x1, 0.7 * x1, -0.7 * x2], axis=0).cumsum(axis=0)[:-1]).sum(axis=0)
+    link = np.cos(2 * x1) + (arm == 1) * (0.3 - 0.6 * x1) + (arm == 2) * (0.1 + 0.6 * x2)
+    fit = PDR(outcome="count", better="higher").fit(draw_outcome(rng, "count", link), arm, x)
+    return _coefficient_beside_truth(fit.coefficients.iloc[_STRONG_SLOPE_ROW], -0.6)
+
+
+def _near_ties(rng: Rng, n: int = 400) -> Figures:
+    """The second treatment does nothing, so everybody is at a tie there, where the usual bootstrap is not valid."""
+    x, first = normals(rng, n, 2), rng.integers(2, size=n)
+    y = rng.normal(first * (0.2 - 0.6 * x["x1"]))
+    stages = [Stage(first, modifiers=x[["x1"]]), Stage(rng.integers(2, size=n), modifiers=x[["x2"]])]
+    inference = {"bootstrap": 100, "folds": 0, "split": False, "resample": "m_out_of_n"}
+    fit = PDWOLS(better="higher", penalty="none").fit_stages(y, stages, inference=inference)
+    return _beside_truth(fit.bootstrap.iloc[_STRONG_SLOPE_ROW], -0.6)

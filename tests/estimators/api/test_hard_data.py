@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term, simulate, warning_names
+from helpers import SIMPLE_MODELS, by_term, simulate, warning_names
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -238,7 +238,10 @@ def test_a_compared_methods_fragile_value_is_flagged_as_its_own():
 def test_a_large_registry_finds_a_weak_modifier():
     _, a, x = simulate("count", 200_000)
     y = np.random.default_rng(1).poisson(np.exp(0.2 + 0.4 * x.x1 + a * (0.3 - 0.8 * x.x1 + 0.025 * x.x3)))
-    assert PDR(outcome="count", better="lower").fit(y, a, x).selected == ["x1", "x3"]
+    assert PDR(outcome="count", better="lower", baseline="linear").fit(y, a, x, **SIMPLE_MODELS).selected == [
+        "x1",
+        "x3",
+    ]
 
 
 @pytest.mark.slow

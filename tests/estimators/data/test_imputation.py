@@ -6,7 +6,7 @@ import pytest
 from helpers import plan_for, registry, simulate, write_study
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from without_flow import QUICK, published
+from without_flow import QUICK, published, without_drawing
 
 from blipflow.cli import main
 from blipflow.estimators import (
@@ -104,7 +104,7 @@ def test_being_tested_is_adjusted_for_and_never_asked_of_a_new_patient(estimator
     assert abs(fit.rule.predict(x).absolute_benefit.mean(skipna=False)) < bias / 4
 
 
-def test_a_run_with_flags_is_recomputed_and_validated_on_patients_with_gaps_or_without(tmp_path):
+def test_a_run_with_flags_is_recomputed_and_validated_on_patients_with_gaps_or_without(server, tmp_path):
     def extract(seed):
         frame = registry(600, seed).assign(patient=[f"{seed}-{k}" for k in range(600)])
         return frame.assign(cost=frame.cost.mask(frame.index % 3 == 0)) if seed < 2 else frame
@@ -116,4 +116,5 @@ def test_a_run_with_flags_is_recomputed_and_validated_on_patients_with_gaps_or_w
     main(["verify", str(run.path), "--recompute"])
     for seed in 1, 2:
         extract(seed).to_csv(tmp_path / "new.csv", index=False)
-        assert validate(run.path, tmp_path / "new.csv", out=tmp_path / str(seed)).n_rows == 600
+        with without_drawing():
+            assert validate(run.path, tmp_path / "new.csv", out=tmp_path / str(seed)).n_rows == 600

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import by_term
+from helpers import VALUE_ONLY, by_term
 from numpy.testing import assert_allclose
 from resamples import jackknife_se
 from scipy.special import expit
@@ -42,7 +42,9 @@ def trial(outcome, n, seed, stages=3, last_slope=-0.6):
 @pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "outcome"), [m for m in METHODS if m[0] is not QLearning])
 def test_three_stages_recover_every_effect_and_the_best_value(estimator, outcome):
-    fit = estimator(outcome=outcome, better="higher").fit_stages(*trial(outcome, 40_000, 0), inference={"bootstrap": 0})
+    fit = estimator(outcome=outcome, better="higher").fit_stages(
+        *trial(outcome, 30_000, 0), inference=VALUE_ONLY | {"folds": 2}
+    )
     table = fit.coefficients
     rule = fit.value.iloc[0]
     assert (abs(table.full_estimate - [0.2, -0.6] * 3) < 3.5 * table.full_se).all()

@@ -9,18 +9,18 @@ from scipy.special import expit
 
 from blipflow import estimators
 from blipflow.estimators import PDWOLS, Stage
-from blipflow.estimators.simulations.cohorts import severity_registry
-from blipflow.estimators.simulations.parts import normals
+from blipflow.estimators.simulations.confounding import severity_cohort
+from blipflow.estimators.simulations.study import normals
 
 HIGHER = PDWOLS(better="higher")
 NO_VALUE = {"bootstrap": 0, "split": False, "folds": 0}
 
 
-def assert_is_for_the_cohort(fit, registry, confounders):
-    truth = registry.effects.mean()
-    benefit = fit.absolute_benefit(registry.modifiers.assign(**confounders))
+def assert_is_for_the_cohort(fit, cohort, confounders):
+    truth = cohort.effects.mean()
+    benefit = fit.absolute_benefit(cohort.modifiers.assign(**confounders))
     assert benefit.mean() == pytest.approx(truth, rel=0.4)
-    assert (fit.recommend(registry.modifiers) == 1).mean() < 0.1
+    assert (fit.recommend(cohort.modifiers) == 1).mean() < 0.1
 
 
 @pytest.mark.parametrize(
@@ -28,27 +28,27 @@ def assert_is_for_the_cohort(fit, registry, confounders):
 )
 def test_the_default_methods_effect_is_the_mean_over_the_cohort(outcome, visits):
     rng = np.random.default_rng(1)
-    registry, arguments = severity_registry(outcome, rng, n=12_000)
-    fit = registry.fit(rng, visits, inference=NO_VALUE, **arguments)
-    assert_is_for_the_cohort(fit, registry, arguments["confounders"])
+    cohort, arguments = severity_cohort(outcome, rng, n=12_000)
+    fit = cohort.fit(rng, visits, inference=NO_VALUE, **arguments)
+    assert_is_for_the_cohort(fit, cohort, arguments["confounders"])
     assert [note.facts["columns"] for note in fit.warnings if note.name == "effect_averaged"] == [("severe",)]
 
 
 @pytest.mark.parametrize("name", ["ALearning", "QLearning", "CLearning", "BenefitScore", "PolicyTree", "RLearner"])
 def test_so_is_every_other_methods(name):
     rng = np.random.default_rng(1)
-    registry, arguments = severity_registry("continuous", rng)
-    y = rng.normal(registry.links[registry.arm, np.arange(5000)])
+    cohort, arguments = severity_cohort("continuous", rng)
+    y = rng.normal(cohort.links[cohort.arm, np.arange(5000)])
     method = getattr(estimators, name)(outcome="continuous", better="higher")
-    fit = method.fit(y, registry.arm, registry.modifiers, **arguments)
-    assert_is_for_the_cohort(fit, registry, arguments["confounders"])
+    fit = method.fit(y, cohort.arm, cohort.modifiers, **arguments)
+    assert_is_for_the_cohort(fit, cohort, arguments["confounders"])
 
 
 def test_the_published_method_keeps_its_overlap_weights():
     rng = np.random.default_rng(1)
-    registry, arguments = severity_registry("continuous", rng)
-    y = rng.normal(registry.links[registry.arm, np.arange(5000)])
-    fit = PDWOLS(better="higher", variant="paper", penalty="none").fit(y, registry.arm, **arguments)
+    cohort, arguments = severity_cohort("continuous", rng)
+    y = rng.normal(cohort.links[cohort.arm, np.arange(5000)])
+    fit = PDWOLS(better="higher", variant="paper", penalty="none").fit(y, cohort.arm, **arguments)
     severe, mild = 0.3 * 0.5 * 0.5, 0.7 * 0.07 * 0.93
     assert fit.coefficients.estimate[0] == pytest.approx((severe - mild) / (severe + mild), abs=0.1)
 

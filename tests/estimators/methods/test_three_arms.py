@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SIMPLE_MODELS, by_term
+from helpers import SIMPLE_MODELS, VALUE_ONLY, by_term
 from numpy.testing import assert_allclose
 from resamples import jackknife_se
 from scipy.special import softmax
@@ -40,8 +40,8 @@ def three_arms(outcome, n, seed):
 )
 def test_three_arms(estimator, outcome, penalty):
     y, a, x, best = three_arms(outcome, 30_000, 0)
-    fit = estimator(outcome=outcome, better="higher", penalty=penalty).fit(
-        y, a, x, reference="usual", inference={"bootstrap": 0}
+    fit = estimator(outcome=outcome, better="higher", penalty=penalty, baseline="linear").fit(
+        y, a, x, reference="usual", inference=VALUE_ONLY | {"folds": 2}, **SIMPLE_MODELS
     )
     for arm, truth in {"pill": [0.3, -0.6, 0, 0], "knife": [0.1, 0, 0.6, 0]}.items():
         forward = penalty == "auto"  # then a term enters for all arms at once

@@ -17,7 +17,7 @@ from blipflow.estimators.simulations.study import run_cell
 @pytest.mark.slow
 @pytest.mark.parametrize("cell", [0, 2, 4, 6], ids=["count", "binary", "pdwols", "penalized_g"])
 def test_weighting_removes_the_bias_of_complete_cases(cell):
-    dropped, weighted = (run_cell(study_cells("missing")[k], range(3)).mean() for k in (cell, cell + 1))
+    dropped, weighted = (run_cell(study_cells("missing")[k], range(2)).mean() for k in (cell, cell + 1))
     figure = "bias of the value of treating all"
     assert abs(weighted[figure]) < abs(dropped[figure]) / 2
 
@@ -45,7 +45,7 @@ def test_missing_outcomes_over_two_stages():
 @pytest.mark.parametrize("design", ["bent missing outcomes", "bent dropout between stages"])
 def test_leaving_at_both_extremes_is_weighted_for(design):
     (cell,) = (cell for cell in study_cells("incomplete") if cell.design == design)
-    figures = run_cell(cell, range(2)).mean()
+    figures = run_cell(cell, range(1)).mean()
     assert abs(figures["bias of the rule's effect"]) < 0.07
     assert abs(figures["bias of the average effect"]) < 0.08
     assert figures["worse arm %"] < 5

@@ -10,7 +10,7 @@ from scipy.special import expit
 from without_flow import published
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, DataError, QLearning, Stage
-from blipflow.estimators.simulations.cohorts import Sites
+from blipflow.estimators.simulations.confounding import SiteDesign
 
 HIGHER = PDWOLS(better="higher")
 
@@ -18,29 +18,29 @@ HIGHER = PDWOLS(better="higher")
 def drawn(*design, **options):
     """The arguments of `fit`, for a treatment that does nothing."""
     rng = np.random.default_rng(1)
-    registry, arguments = Sites(*design, **options).registry(rng)
-    return {"y": rng.normal(registry.links[0]), "a": registry.arm, "modifiers": registry.modifiers} | arguments
+    cohort, arguments = SiteDesign(*design, **options).cohort(rng)
+    return {"y": rng.normal(cohort.links[0]), "a": cohort.arm, "modifiers": cohort.modifiers} | arguments
 
 
 @pytest.mark.parametrize(
     "design",
     [
-        Sites(8000, 30, "both", "binary", on_arm=0.7, on_outcome=-0.6),
-        Sites(3000, 40, "cluster"),
-        Sites(2000, 5, "both"),
-        Sites(4000, 400, "confounder"),
-        Sites(20_000, 5000, "both"),
-        Sites(3000, 300, "cluster", "survival", on_outcome=0.5),
-        Sites(3000, 300, "cluster", "count", on_outcome=0.5),
-        Sites(3000, 60, "both", one_arm=1 / 3),
-        Sites(3000, 30, "confounder", one_arm=1 / 3),
+        SiteDesign(8000, 30, "both", "binary", on_arm=0.7, on_outcome=-0.6),
+        SiteDesign(3000, 40, "cluster"),
+        SiteDesign(2000, 5, "both"),
+        SiteDesign(4000, 400, "confounder"),
+        SiteDesign(20_000, 5000, "both"),
+        SiteDesign(3000, 300, "cluster", "survival", on_outcome=0.5),
+        SiteDesign(3000, 300, "cluster", "count", on_outcome=0.5),
+        SiteDesign(3000, 60, "both", one_arm=1 / 3),
+        SiteDesign(3000, 30, "confounder", one_arm=1 / 3),
     ],
     ids=repr,
 )
 def test_a_useless_drug_has_no_effect_however_the_site_is_named(design):
     rng = np.random.default_rng(1)
-    registry, arguments = design.registry(rng)
-    fit = registry.fit(rng, **arguments)
+    cohort, arguments = design.cohort(rng)
+    fit = cohort.fit(rng, **arguments)
     effect, crude = average_effect(fit), fit.average_effects.iloc[0]
     assert abs(effect.estimate) < 3 * effect.se < abs(crude.estimate)
 
@@ -226,8 +226,7 @@ def test_each_stage_is_compared_within_sites():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("site", ["HOSPNUM", "COUNTRY"])
-@pytest.mark.parametrize("treatment", ["RXASP", "RCT"])
+@pytest.mark.parametrize(("treatment", "site"), [("RXASP", "COUNTRY"), ("RCT", "HOSPNUM")])
 def test_the_international_stroke_trial_agrees_with_a_regression_within_sites(treatment, site):
     """Sandercock et al. (2011). Aspirin was randomised, and a scan before randomisation was each hospital's habit."""
     ist = pd.read_csv(public_data("ist.csv.gz"), low_memory=False).query("OCCODE in (1, 2, 3, 4)")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from helpers import SIMPLE_MODELS
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -88,9 +89,7 @@ def test_pdr_finds_the_root_that_exact_steps_do(outcome, n_arms, monkeypatch):
     y = rng.poisson(np.exp(link)) if outcome == "count" else rng.binomial(1, expit(link))
 
     def coefficients():
-        fit = PDR(outcome=outcome, better="lower", penalty="lasso", baseline="linear").fit(
-            y, a, x, propensity_learner="logistic"
-        )
+        fit = PDR(outcome=outcome, better="lower", penalty="lasso", baseline="linear").fit(y, a, x, **SIMPLE_MODELS)
         return fit.coefficients[["estimate", "full_low", "full_high"]]
 
     found = coefficients()

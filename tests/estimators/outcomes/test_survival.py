@@ -7,12 +7,12 @@ from helpers import simulate, warning_names, write_study
 
 from blipflow.cli import main
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, BlipflowError, Stage
-from blipflow.estimators.simulations.survival import Registry
+from blipflow.estimators.simulations.survival import SurvivalDesign
 from blipflow.schemas import load_plan
 from blipflow.tasks.commands.check import check_plan
 
 LONGER = PDWOLS(outcome="survival", better="higher")
-DATA = Registry(n=400, dropout=(0.1, 0.1)).draw(np.random.default_rng(0))
+DATA = SurvivalDesign(n=400, dropout=(0.1, 0.1)).draw(np.random.default_rng(0))
 Y, EVENT = DATA["y"], DATA["event"]
 THREE = np.where(np.arange(400) % 4 == 0, 2, EVENT)
 DATES = pd.Timestamp("2020-01-01") + pd.to_timedelta((365 * Y).round(), "D")

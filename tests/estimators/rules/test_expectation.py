@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 from blipflow.estimators import PDR, PDWOLS, BenefitScore, PlanError, Rule, ValueSearch
-from blipflow.estimators.simulations import absolute
-from blipflow.estimators.simulations.survival import DESIGNS
+from blipflow.estimators.simulations import advice
+from blipflow.estimators.simulations.survival import SURVIVAL_DESIGNS
 
 MEANS = {"continuous": lambda eta: eta, "count": np.exp, "binary": expit}
 VALUE = VALUE_ONLY | {"subgroups": "none"}
@@ -90,11 +90,11 @@ def test_a_bent_baseline_is_followed():
 
 @pytest.mark.parametrize("measure", ["risk", "mean_time"])
 def test_survival_benefit_follows_baseline_risk_and_stays_in_range(measure):
-    design = replace(DESIGNS["competing risks"], n=8000, competing=0, frailty=1.0, measure=measure)
+    design = replace(SURVIVAL_DESIGNS["competing risks"], n=8000, competing=0, frailty=1.0, measure=measure)
     data = design.draw(np.random.default_rng(0))
     fit = PDWOLS(outcome="survival", better="lower" if measure == "risk" else "higher").fit(**data)
     x, ceiling = data["modifiers"], 1 if measure == "risk" else 5
-    truth = np.transpose([design._measure(*design._hazards(x, np.full(8000, arm))) for arm in (0, 1)])
+    truth = design.expected(x).T
     assert np.mean(abs(fit.expected(x) - truth)) < 0.025 * ceiling
     assert 0 < fit.expected(x).min(axis=None) < fit.expected(x).max(axis=None) < ceiling
 
@@ -113,7 +113,7 @@ def test_advice_needs_no_confounder_and_says_what_expected_outcomes_lack():
     assert fit.predict(x).needed_to_treat.dropna().equals(1 / clear.absolute_benefit.rename("needed_to_treat"))
 
 
-@pytest.mark.parametrize("cell", list(absolute.cells())[:3], ids=lambda cell: cell.design)
+@pytest.mark.parametrize("cell", list(advice.absolute_cells())[:3], ids=lambda cell: cell.design)
 def test_a_capacity_or_a_cut_off_keeps_the_best_gain(cell):
     figures = cell.simulate(np.random.default_rng(0))
     assert figures["kept %"] > 90
@@ -150,8 +150,8 @@ def test_a_cost_goes_by_the_modifiers_alone_and_the_gain_is_net_of_it(estimator)
 def test_calibration_and_quarters_rise_with_risk_under_one_odds_ratio():
     rng = np.random.default_rng(0)
     x, a = pd.DataFrame({"x1": rng.normal(size=20_000)}), rng.integers(2, size=20_000)
-    risks = absolute._risks(x, 0)
-    fit = PDR(outcome="binary", better="lower").fit(absolute._deaths(rng, risks, a), a, x, inference=VALUE)
+    risks = advice.risks_of_death(x, 0)
+    fit = PDR(outcome="binary", better="lower").fit(advice.draw_deaths(rng, risks, a), a, x, inference=VALUE)
     quarters, benefit = fit.risk_groups, pd.Series(risks[0] - risks[1]).groupby(pd.qcut(x.x1, 4), observed=True).mean()
     assert (abs(quarters.estimate - benefit.to_numpy()) < 1.5 * (quarters.high - quarters.estimate)).all()
     assert_allclose(quarters.on_reference - quarters.on_arm, quarters.estimate)

@@ -10,8 +10,8 @@ from helpers import plan_for, simulate, write_study
 from without_flow import report_of
 
 from blipflow.estimators import PDWOLS, BenefitScore, PenalizedG, QLearning
-from blipflow.estimators.simulations import benefit_score
-from blipflow.estimators.simulations.repeated import Registry
+from blipflow.estimators.simulations.direct_papers import draw_chen
+from blipflow.estimators.simulations.visits import FrailtyDesign
 
 LASSO = {"propensity": {"learner": "lasso"}}
 HIGHER = PDWOLS(better="higher")
@@ -78,14 +78,14 @@ def test_sentences_follow_the_fit(case, tmp_path):
 
 def test_a_rule_that_keeps_its_lasso_beside_a_stack_says_so(tmp_path):
     """With 50 covariates and 300 rows, a stack beats a logistic model that is right but overfitted."""
-    data = benefit_score.draw(np.random.default_rng(0), 1 / 6, 0)
+    data = draw_chen(np.random.default_rng(0), 1 / 6, 0)
     x = data["modifiers"]
     text = report_of(write_study(tmp_path, x.assign(y=data["y"], a=data["a"]), **plan_for(SCORE, x)))
     assert "by lasso, not cross-fitted, for the rule, and by cross-fitted stacking for the diagnostics." in text
 
 
 def test_a_working_correlation_that_was_set_aside_is_explained(tmp_path):
-    data = Registry("count", feedback=True).draw(np.random.default_rng(1))
+    data = FrailtyDesign("count", feedback=True).draw(np.random.default_rng(1))
     frame = pd.DataFrame({key: data[key] for key in ("y", "a", "id", "time")}).join(data["modifiers"])
     plan = plan_for(PenalizedG(outcome="count", better="lower", baseline="linear"), data["modifiers"])
     plan["data"] |= {"id": "id", "time": "time"}

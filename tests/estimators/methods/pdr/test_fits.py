@@ -12,7 +12,7 @@ from scipy.optimize import approx_fprime
 from scipy.special import expit
 
 from blipflow.estimators import PDR, ALearning
-from blipflow.estimators.simulations.pdr import PDRDesign, covariates, true_blip
+from blipflow.estimators.simulations.regression_papers import PDRDesign, pdr_blip, pdr_covariates
 
 each_outcome = pytest.mark.parametrize("outcome", ["count", "binary"])
 HC0 = {"bootstrap": 0, "folds": 0, "sandwich": "hc0"}
@@ -60,7 +60,8 @@ def test_root_and_sandwich_agree_with_a_slow_rewrite(outcome, clustered):
 def test_either_nuisance_model_may_be_wrong(estimator, outcome, scenario):
     data = PDRDesign(outcome, 60_000, scenario, p=4).draw(np.random.default_rng(1))
     linear = estimator(outcome=outcome, better="higher", baseline="linear")  # so that the wrong model stays wrong
-    table = linear.fit(**data, propensity_learner=None if "propensity" in data else "logistic").coefficients
+    models = {"outcome_learner": "linear"} if "propensity" in data else SIMPLE_MODELS
+    table = linear.fit(**data, **models).coefficients
     assert (abs(table.full_estimate - [1, -2, 0, 0, 0]) < 3.5 * table.full_se).all()
     assert table.full_se.max() < 0.15
 
@@ -112,8 +113,8 @@ def test_intervals_cover_and_noise_is_seldom_selected(outcome):
 def test_more_columns_than_rows(outcome, n, initial):
     rng = np.random.default_rng(3)
     fit = PDR(outcome=outcome, better="higher", initial=initial).fit(**PDRDesign(outcome, n, 1, n + 20).draw(rng))
-    test = covariates(rng, 2000, n + 20)
-    assert np.mean(fit.recommend(test) != (true_blip(test) > 0)) < 0.2
+    test = pdr_covariates(rng, 2000, n + 20)
+    assert np.mean(fit.recommend(test) != (pdr_blip(test) > 0)) < 0.2
     assert "wide_data" in warning_names(fit)
     assert fit.coefficients[["full_se", "refit_se"]].isna().all(axis=None)
 
@@ -148,7 +149,10 @@ def test_in_a_trial_the_odds_ratio_is_not_attenuated_by_a_wrong_baseline():
     a = rng.binomial(1, 0.5, n)
     y = rng.binomial(1, expit(1.5 * x**2 - 1.5 + a * (1 - 1.5 * x)))
     ours = by_term(
-        PDR(outcome="binary", better="higher", baseline="linear").fit(y, a, x, propensity=0.5), "estimate"
+        PDR(outcome="binary", better="higher", baseline="linear").fit(
+            y, a, x, propensity=0.5, outcome_learner="linear"
+        ),
+        "estimate",
     ).x1
     plain = sm.Logit(y, np.c_[np.ones(n), x, a, a * x]).fit(disp=0).params[3]
     assert abs(ours + 1.5) < 0.1 < 0.3 < abs(plain + 1.5)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import BlipflowError, PenalizedG
-from blipflow.estimators.simulations.penalized_g import STRONG, TRUE_MODIFIERS, VisitDesign
+from blipflow.estimators.simulations.visits import STRONG, TRUE_MODIFIERS, VisitDesign
 
 CORRELATIONS = ["independence", "exchangeable", "ar1", "unstructured"]
 

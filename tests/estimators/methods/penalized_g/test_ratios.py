@@ -10,7 +10,7 @@ from scipy.optimize import root
 from scipy.special import expit
 
 from blipflow.estimators import PDR, BlipflowError, PenalizedG
-from blipflow.estimators.simulations.repeated import Registry
+from blipflow.estimators.simulations.visits import FrailtyDesign
 
 both_outcomes = pytest.mark.parametrize("outcome", ["count", "binary"])
 NO_EXTRAS = {"bootstrap": 0, "folds": 0, "split": False}
@@ -24,7 +24,7 @@ def fit_simple(outcome, data, inference=None, **options):
 
 
 def drawn(outcome, seed=0, **settings):
-    return Registry(outcome, **settings).draw(np.random.default_rng(seed))
+    return FrailtyDesign(outcome, **settings).draw(np.random.default_rng(seed))
 
 
 def rows_of(data, rows):
@@ -128,7 +128,7 @@ def test_with_one_visit_each_the_scale_is_pdrs(outcome):
 @pytest.mark.parametrize("wrong", ["outcome", "treatment"])
 @pytest.mark.parametrize("feedback", [False, True])
 def test_the_truth_is_found_with_either_model_wrong(outcome, wrong, feedback):
-    design = Registry(outcome, wrong, feedback, patients=2000)
+    design = FrailtyDesign(outcome, wrong, feedback, patients=2000)
     fit = fit_simple(outcome, design.draw(np.random.default_rng(1)))
     assert set(fit.selected) == {"severity", "diabetes"}
     assert (abs(z_scores(fit, design)) < 3.5).all()
@@ -170,7 +170,7 @@ def test_units_origins_row_order_and_labels_do_not_matter(outcome):
 
 @both_outcomes
 def test_everything_downstream_runs_with_missing_values_clusters_weights_and_a_cost(outcome):
-    design = Registry(outcome, patients=600)
+    design = FrailtyDesign(outcome, patients=600)
     data, rng = design.draw(np.random.default_rng(2)), np.random.default_rng(2)
     severity = data["modifiers"]["severity"]
     data["y"] = data["y"].mask(rng.random(3000) < expit(-2 + data["a"] * (0.5 + severity)))

@@ -8,15 +8,20 @@ from hypothesis import strategies as st
 from option_study import Study
 
 from blipflow.estimators import ValueSearch
-from blipflow.estimators.simulations import value_search
+from blipflow.estimators.simulations import direct_papers
 
 HIGHER = {"outcome": "continuous", "better": "higher"}
 
 
 @pytest.mark.slow
 def test_the_search_nears_the_optimum_with_a_wrong_outcome_model():
-    estimator, rng = ValueSearch(**HIGHER, main_effects=value_search.WRONG_MAIN_EFFECTS), np.random.default_rng(0)
-    assert np.mean([value_search.true_value(estimator.fit(**value_search.draw(rng, 1000))) for _ in range(3)]) > 21.27
+    estimator, rng = ValueSearch(**HIGHER, main_effects=direct_papers.WRONG_MAIN_EFFECTS), np.random.default_rng(0)
+    assert (
+        np.mean(
+            [direct_papers.true_value(estimator.fit(**direct_papers.draw_kang_schafer(rng, 1000))) for _ in range(3)]
+        )
+        > 21.27
+    )
 
 
 def test_a_guideline_is_followed_as_given_and_valued():

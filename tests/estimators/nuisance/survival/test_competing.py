@@ -18,7 +18,7 @@ from blipflow.estimators import (
     RLearner,
     ValueSearch,
 )
-from blipflow.estimators.simulations.incomplete import COMPETING, Competing
+from blipflow.estimators.simulations.incomplete import COMPETING_DESIGNS, CompetingDesign
 from blipflow.flows import validate
 
 FEWER = PDWOLS(outcome="survival", better="lower")
@@ -33,7 +33,7 @@ def drawn(design, seed=0, **changes):
 )
 @pytest.mark.parametrize(("measure", "better"), [("risk", "lower"), ("mean_time", "higher")])
 def test_no_method_advises_a_lethal_drug(estimator, measure, better):
-    data = drawn(Competing(n=3000, competing=0.25, measure=measure))
+    data = drawn(CompetingDesign(n=3000, competing=0.25, measure=measure))
     fit = estimator(outcome="survival", better=better).fit(**data)
     assert fit.rule.predict(data["modifiers"]).recommended.mean() < 0.05
     (note,) = (note for note in fit.warnings if note.name == "competing_decides")
@@ -41,7 +41,7 @@ def test_no_method_advises_a_lethal_drug(estimator, measure, better):
 
 
 def test_harmful_is_the_analysis_of_either_event_and_harmless_that_of_the_event_alone():
-    design = Competing(n=3000)
+    design = CompetingDesign(n=3000)
     data = drawn(design, inference=VALUE_ONLY)
     either = FEWER.fit(**data | {"event_value": [1, 2], "competing": None})
     unstated, harmful, harmless = (FEWER.fit(**data | {"competing_is": word}) for word in (None, "harmful", "harmless"))
@@ -55,13 +55,13 @@ def test_harmful_is_the_analysis_of_either_event_and_harmless_that_of_the_event_
 
 
 def test_a_drug_that_is_lethal_in_a_subgroup_is_advised_only_outside_it():
-    data = drawn(COMPETING["a drug that is lethal in a quarter"])
+    data = drawn(COMPETING_DESIGNS["a drug that is lethal in a quarter"])
     x = data["modifiers"]
     assert np.mean(FEWER.fit(**data).recommend(x) == (x.x1 < 0.67)) > 0.95
 
 
 def test_a_drug_that_only_prevents_the_event_is_advised_and_judged_by_that_event():
-    data = drawn(COMPETING["a drug that only prevents strokes"])
+    data = drawn(COMPETING_DESIGNS["a drug that only prevents strokes"])
     fit = FEWER.fit(**data)
     assert fit.recommend(data["modifiers"]).mean() > 0.95
     assert fit.rule.outcome.competing_is is None
@@ -70,14 +70,14 @@ def test_a_drug_that_only_prevents_the_event_is_advised_and_judged_by_that_event
 
 @pytest.mark.parametrize("competing_is", [None, "harmful"])
 def test_a_death_never_counts_as_a_recovery(competing_is):
-    data = drawn(Competing(n=3000), competing_is=competing_is)
+    data = drawn(CompetingDesign(n=3000), competing_is=competing_is)
     fit = PDWOLS(outcome="survival", better="higher").fit(**data)
     assert fit.recommend(data["modifiers"]).mean() < 0.1
     assert average_effect(fit).high < 0
 
 
 def test_a_secondary_outcome_shows_the_event_alone():
-    data = drawn(Competing(n=3000), inference=VALUE_ONLY)
+    data = drawn(CompetingDesign(n=3000), inference=VALUE_ONLY)
     alone = {"column": data["y"], "event": data["event"], "type": "survival", "better": "lower"}
     fit = FEWER.fit(**data, secondary=[alone | {"competing": 2, "horizon": 5, "measure": "risk"}])
     risks = fit.secondary.set_index("policy").estimate
@@ -86,13 +86,13 @@ def test_a_secondary_outcome_shows_the_event_alone():
 
 def test_competing_is_needs_competing_values():
     with pytest.raises(PlanError, match="there are none"):
-        FEWER.fit(**drawn(Competing(n=200), competing=None, competing_is="harmful"))
+        FEWER.fit(**drawn(CompetingDesign(n=200), competing=None, competing_is="harmful"))
 
 
 @pytest.mark.parametrize(("then", "now"), [(0.25, 0.05), (0.05, 0.25)])
 def test_a_validation_counts_the_events_that_the_rule_did(then, now, tmp_path):
     def extract(competing, seed):
-        data = drawn(Competing(n=1500, competing=competing), seed)
+        data = drawn(CompetingDesign(n=1500, competing=competing), seed)
         status = np.array(["alive", "stroke", "death"])[data["event"]]
         return data["modifiers"].assign(years=data["y"], drug=data["a"], status=status)
 

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from blipflow.estimators import PDWOLS, ALearning, BenefitScore, QLearning, ValueSearch
-from blipflow.estimators.simulations.survival import DESIGNS, Registry
+from blipflow.estimators.simulations.survival import SURVIVAL_DESIGNS, SurvivalDesign
 
 LONGER, FEWER = PDWOLS(outcome="survival", better="higher"), PDWOLS(outcome="survival", better="lower")
-EVERYTHING = Registry(n=400, frailty=0.5, confounding=0.5, dropout=(0.1, 0.3), competing=0.1, latest_entry=2)
+EVERYTHING = SurvivalDesign(n=400, frailty=0.5, confounding=0.5, dropout=(0.1, 0.3), competing=0.1, latest_entry=2)
 
 
 def fit_design(design, seed=0, estimator=None, **changes):
@@ -57,7 +57,7 @@ def test_with_one_flag_the_means_are_those_of_its_stratas_curves(measure):
 
 @pytest.mark.parametrize("measure", ["mean_time", "risk"])
 def test_without_censoring_the_pseudo_outcome_is_the_outcome(measure):
-    data = replace(DESIGNS["crossing hazards"], n=300, measure=measure).draw(np.random.default_rng(0))
+    data = replace(SURVIVAL_DESIGNS["crossing hazards"], n=300, measure=measure).draw(np.random.default_rng(0))
     outcome = 1.0 * (data["y"] <= 2) if measure == "risk" else np.minimum(data["y"], 2)
     options = {"better": "higher", "penalty": "none", "baseline": "linear"}
     survival = PDWOLS(outcome="survival", **options).fit(**data, **SIMPLE_MODELS, inference=VALUE_ONLY)
@@ -93,9 +93,9 @@ def test_units_row_order_and_labels_change_nothing(seed, unit, decimals):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", SURVIVAL_DESIGNS)
 def test_each_design_has_its_true_values_and_no_false_verdict(name):
-    design = replace(DESIGNS[name], n=12_000)
+    design = replace(SURVIVAL_DESIGNS[name], n=12_000)
     fit = fit_design(design, inference=VALUE_ONLY)
     assert_near_truth(fit, design)
     assert fit.verdict.name == "no_evidence"
@@ -103,20 +103,20 @@ def test_each_design_has_its_true_values_and_no_false_verdict(name):
 
 
 def test_the_truth_of_the_designs_is_right():
-    assert_allclose(DESIGNS["staggered entry"].truth, 3.518, atol=5e-4)
-    assert_allclose(DESIGNS["crossing hazards"].truth, [1.648, 1.495], atol=5e-4)
+    assert_allclose(SURVIVAL_DESIGNS["staggered entry"].truth, 3.518, atol=5e-4)
+    assert_allclose(SURVIVAL_DESIGNS["crossing hazards"].truth, [1.648, 1.495], atol=5e-4)
 
 
 def test_the_share_on_the_event_model_alone_is_the_time_past_the_closing_date():
     times = np.linspace(0, 5, 501)
     past_closing = np.average(np.maximum(times - 1, 0) / 9, weights=np.exp(-0.15 * times))
-    assert_allclose(fit_design(DESIGNS["staggered entry"]).follow_up.model_alone[:2], past_closing, atol=0.02)
+    assert_allclose(fit_design(SURVIVAL_DESIGNS["staggered entry"]).follow_up.model_alone[:2], past_closing, atol=0.02)
 
 
 @pytest.mark.parametrize("wrong", ["event", "censoring"])
 def test_either_hazard_model_may_be_wrong(wrong):
     """With both wrong, the same design is biased: see the next test."""
-    design = replace(DESIGNS["dropout by arm and frailty"], n=20_000, dropout=(0.03, 0.3), wrong=wrong)
+    design = replace(SURVIVAL_DESIGNS["dropout by arm and frailty"], n=20_000, dropout=(0.03, 0.3), wrong=wrong)
     linear = PDWOLS(outcome="survival", better="higher", baseline="linear")
     effect = average_effect(fit_design(design, estimator=linear, **SIMPLE_MODELS))
     assert effect.low < 0 < effect.high
@@ -124,7 +124,7 @@ def test_either_hazard_model_may_be_wrong(wrong):
 
 @pytest.mark.slow
 def test_auto_finds_a_bend_that_misleads_linear_hazards():
-    design = replace(DESIGNS["dropout by arm and frailty"], n=20_000, dropout=(0.03, 0.3), wrong="both")
+    design = replace(SURVIVAL_DESIGNS["dropout by arm and frailty"], n=20_000, dropout=(0.03, 0.3), wrong="both")
     linear = PDWOLS(outcome="survival", better="higher", baseline="linear")
     misled = average_effect(fit_design(design, estimator=linear, inference=VALUE_ONLY | {"learner": "linear"}))
     fit = fit_design(design, inference=VALUE_ONLY)
@@ -184,7 +184,7 @@ def test_a_lower_risk_is_sought_in_the_same_patients_as_a_longer_time(estimator)
 
 
 def test_with_crossing_hazards_the_default_is_right_and_the_cox_score_warns():
-    design = DESIGNS["crossing hazards"]
+    design = SURVIVAL_DESIGNS["crossing hazards"]
     data = design.draw(np.random.default_rng(0))
     assert (BenefitScore(outcome="survival", better="higher").fit(**data).recommend(data["modifiers"]) == 0).all()
     assert BenefitScore(outcome="survival", better="higher", variant="paper").fit(**data).rule.scale.endswith("ratio")
@@ -195,11 +195,13 @@ def test_with_crossing_hazards_the_default_is_right_and_the_cox_score_warns():
         ("hazards_not_proportional", "benefit_score (loss: cox)")
     ]
     assert "hazards_not_proportional" in warning_names(cox.fit(**data))
-    assert "hazards_not_proportional" not in warning_names(fit_design(DESIGNS["dropout by arm"], estimator=cox))
+    assert "hazards_not_proportional" not in warning_names(
+        fit_design(SURVIVAL_DESIGNS["dropout by arm"], estimator=cox)
+    )
 
 
 def test_a_term_of_the_propensity_alone_is_in_the_hazards_too():
-    data = replace(DESIGNS["staggered entry"], n=1000, improvement=0.1).draw(np.random.default_rng(0))
+    data = replace(SURVIVAL_DESIGNS["staggered entry"], n=1000, improvement=0.1).draw(np.random.default_rng(0))
     year = data["modifiers"][["year"]]
     data |= {"modifiers": data["modifiers"][["x1"]], "propensity_terms": year}
     alone, also = LONGER.fit(**data), LONGER.fit(**data, confounders=year)
@@ -210,5 +212,5 @@ def test_a_term_of_the_propensity_alone_is_in_the_hazards_too():
 
 @pytest.mark.slow
 def test_the_frail_are_weighted_rightly_where_few_last_until_their_entry():
-    design = Registry(n=40_000, hazard=(0.6, 0.42), frailty=1.0, dropout=(0.1, 0.1), latest_entry=4)
+    design = SurvivalDesign(n=40_000, hazard=(0.6, 0.42), frailty=1.0, dropout=(0.1, 0.1), latest_entry=4)
     assert_near_truth(fit_design(design, inference=VALUE_ONLY), design)

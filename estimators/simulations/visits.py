@@ -1,4 +1,8 @@
-"""Counts and binary outcomes at every visit, in simulated registries whose patients differ in frailty."""
+"""Penalized G-estimation of an outcome at every visit.
+
+For continuous outcomes the designs are those of Jaman et al. (2024), and others in which the default's squared
+baseline terms are of no use. For counts and binary outcomes they are ours: registries whose patients differ in frailty.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,8 +15,131 @@ from scipy.special import expit, gammaincinv, log_expit, ndtr
 
 from ..api.estimators import PenalizedG
 from ..api.fit import Fit
-from .parts import global_test_rejects, tailoring_helps
-from .study import Cell, Figures
+from .study import Cell, Figures, Rng, global_test_rejects, tailoring_helps, warned
+
+# Continuous outcomes
+
+_HISTORY = ["L1", "L2", "L3", "L4", "L5", "L6", "alag"]  # `alag` is the previous treatment
+_NOISE = [f"X{k + 1}" for k in range(10)]
+_N_VARYING = 14  # the covariates that change between visits: L3 to L6, then the noise
+
+# The blip's intercept, then its coefficient for each of the history.
+STRONG = (1, -2.5, 1.5, 1.5, 1.5, 1.5, 0, 2)
+WEAK = (1, -2, 1, 0.75, 0.9, 1.2, 0, 1.8)
+TRUE_MODIFIERS = {"L1", "L2", "L3", "L4", "L5", "alag"}
+
+
+@dataclass(frozen=True)
+class VisitDesign:
+    """Patients with a treatment and a continuous outcome at each of several visits."""
+
+    effects: tuple[float, ...] = STRONG
+    patients: int = 200
+    visits: int = 6
+    variance: float = 1  # of the errors
+    rho: float = 0  # the correlation between neighbouring covariates
+    bend: float = 1  # the coefficient of exp(L5), which a linear treatment-free model misses
+    scenario: Literal[1, 2, 3, 4] = 1  # 2 and 3 model exp(L5); 2 and 4 have a constant propensity
+    skewed: bool = False  # log-normal noise covariates
+
+    def draw(self, rng: Rng) -> dict[str, Any]:
+        """Draw one data set, as the arguments of `fit`."""
+        data = self._draw_visits(rng)
+        modifiers = data[[*_HISTORY, *_NOISE]]
+        if self.scenario in (2, 3):
+            modifiers = modifiers.assign(eL5=np.exp(data["L5"]))
+        propensity_columns = [] if self.scenario in (2, 4) else _HISTORY
+        return {
+            "y": data["y"],
+            "a": data["a"],
+            "id": data["id"],
+            "time": data["time"],
+            "modifiers": modifiers,
+            "propensity_terms": data[propensity_columns],
+        }
+
+    def _draw_visits(self, rng: Rng) -> pd.DataFrame:
+        """One row per visit: everybody's first visit, then everybody's second, and so on."""
+        n = self.patients
+        distance = np.abs(np.subtract.outer(np.arange(_N_VARYING), np.arange(_N_VARYING)))
+        correlation_root = np.linalg.cholesky(self.rho**distance)
+        l1 = rng.binomial(1, 0.5, n)
+        l2 = rng.normal(size=n)
+        patient_error = rng.normal(size=n)
+
+        varying = np.zeros((n, _N_VARYING))
+        a = np.zeros(n)
+        visits = []
+        for visit in range(self.visits):
+            history_means = 0.3 * varying[:, :4] + 0.3 * a[:, None]
+            noise_means = 0.5 * varying[:, 4:]
+            innovations = rng.normal(size=(n, _N_VARYING)) @ correlation_root.T
+            varying = np.hstack([history_means, noise_means]) + innovations
+            history = np.column_stack([l1, l2, varying[:, :4], a])
+            noise = np.exp(varying[:, 4:]) if self.skewed else varying[:, 4:]
+
+            a = rng.binomial(1, expit(history @ [1, 1, 1, 1, 1, 1, -0.8]))
+
+            # A patient's errors are exchangeable, with correlation 0.8.
+            unit_error = np.sqrt(0.8) * patient_error + np.sqrt(0.2) * rng.normal(size=n)
+            error = np.sqrt(self.variance) * unit_error
+            l5 = history[:, _HISTORY.index("L5")]
+            baseline = 1 + history @ [-1, 1, 1, 1, 1, 1, 1] + self.bend * np.exp(l5)
+            blip = self.effects[0] + history @ self.effects[1:]
+            y = baseline + error + a * blip
+            visits.append(np.column_stack([np.arange(n), np.full(n, visit), a, y, history, noise]))
+        return pd.DataFrame(np.vstack(visits), columns=["id", "time", "a", "y", *_HISTORY, *_NOISE])
+
+
+_TABLE_3 = VisitDesign(patients=500, rho=0.25, bend=-0.8)
+# Exact selection in percent, with an exchangeable working correlation.
+_PUBLISHED = {
+    "Table 1, strong modifiers": (VisitDesign(), 91.2),
+    "Table 1, weak modifiers": (VisitDesign(WEAK, variance=4, rho=0.25), 83.0),
+    "Table 3, scenario 1": (_TABLE_3, 91.0),
+    "Table 3, scenario 2": (replace(_TABLE_3, scenario=2), 97.6),
+    "Table 3, scenario 3": (replace(_TABLE_3, scenario=3), 97.0),
+    "Table 3, scenario 4": (replace(_TABLE_3, scenario=4), 17.2),
+}
+_OTHERS = {
+    "Linear truth, weak modifiers": VisitDesign(WEAK, variance=4, bend=0),
+    "Linear truth, skewed noise": VisitDesign(WEAK, variance=4, bend=0, skewed=True),
+    "Linear truth, 80 patients": VisitDesign(patients=80, bend=0),
+    "30 visits of 60 patients": VisitDesign(WEAK, patients=60, visits=30),
+}
+_OUR_METHODS = {"default": {}, "linear baseline": {"baseline": "linear"}}
+_ALL_METHODS = _OUR_METHODS | {"paper": {"variant": "paper"}}
+
+
+def penalized_g_cells() -> Iterator[Cell]:
+    """Our two forms on every design, and the paper's form on the paper's designs."""
+    for name, (design, exact_rate) in _PUBLISHED.items():
+        for method, options in _ALL_METHODS.items():
+            yield Cell(name, method, _simulation(design, options), {"exact %": exact_rate})
+    for name, design in _OTHERS.items():
+        for method, options in _OUR_METHODS.items():
+            yield Cell(name, method, _simulation(design, options))
+
+
+def _simulation(design: VisitDesign, options: dict[str, str]) -> partial[Figures]:
+    estimator = PenalizedG(better="higher").model_copy(update=options)
+    return partial(_simulate_selection, design, estimator)
+
+
+def _simulate_selection(design: VisitDesign, estimator: PenalizedG, rng: Rng) -> Figures:
+    """Fit one data set, and measure its selection and the bias of L5 in the model with every term."""
+    fit = estimator.fit(**design.draw(rng))
+    selected = set(fit.selected)
+    estimates = fit.coefficients.set_index("term")["full_estimate"]
+    true_l5 = design.effects[1 + _HISTORY.index("L5")]
+    return {
+        "exact %": 100 * (selected == TRUE_MODIFIERS),
+        "missed %": 100 * bool(TRUE_MODIFIERS - selected),
+        "bias of L5": float(estimates["L5"]) - true_l5,
+    }
+
+
+# Counts and binary outcomes
 
 _CANDIDATES = ["severity", "diabetes", "age", "lab", "female", "dialysis"]  # `dialysis` is a rare flag
 _LAGS = ["last_event", "last_treated"]
@@ -23,7 +150,7 @@ _POOL = 10  # with feedback, patients are drawn from a population this many time
 
 
 @dataclass(frozen=True)
-class Registry:
+class FrailtyDesign:
     """Quarterly visits. Sicker patients are treated more often, and have more events.
 
     Both depend on `crisis`, a sum of steps in the covariates. A nuisance model is wrong if it lacks that column.
@@ -54,7 +181,7 @@ class Registry:
         truth[["severity", "diabetes"]] = self.strength * np.array([severity, diabetes])
         return truth
 
-    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
+    def draw(self, rng: Rng) -> dict[str, Any]:
         """Draw one data set, as the arguments of `fit`."""
         data = self._draw_visits(rng)
         candidates = list(self.truth.index[1:])
@@ -69,7 +196,7 @@ class Registry:
         }
         return arguments | ({"exposure": data["quarters"]} if self.outcome == "count" else {})
 
-    def _draw_visits(self, rng: np.random.Generator) -> pd.DataFrame:
+    def _draw_visits(self, rng: Rng) -> pd.DataFrame:
         """One row per visit: everybody's first visit, then everybody's second, and so on."""
         n = self.patients * (_POOL if self.feedback else 1)
         age = rng.choice([-2, -1, 0, 1, 2], n, p=[0.1, 0.2, 0.35, 0.25, 0.1])  # in decades from 65
@@ -109,7 +236,7 @@ class Registry:
                 last_event, last_treated = 1 * (y > 0), a
         return pd.concat(visits, ignore_index=True)
 
-    def _percentile(self, latent: np.ndarray, strata: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _percentile(self, latent: np.ndarray, strata: np.ndarray, rng: Rng) -> np.ndarray:
         """A normal variable's percentile among patients with the same history, so that the true means are exact.
 
         With feedback the history reveals some of the frailty. It does so only through the columns in `strata`, as the
@@ -122,25 +249,30 @@ class Registry:
 
 
 # With `simple`, no stack of flexible learners and no squares can mend the wrong model.
-_METHODS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+_FRAILTY_METHODS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "simple": ({"baseline": "linear"}, {"propensity_learner": "logistic", "outcome_learner": "linear"}),
     "default": ({}, {}),
 }
-_METHODS["simple, independence"] = _METHODS["simple"][0] | {"correlation": "independence"}, _METHODS["simple"][1]
+_FRAILTY_METHODS["simple, independence"] = (
+    _FRAILTY_METHODS["simple"][0] | {"correlation": "independence"},
+    _FRAILTY_METHODS["simple"][1],
+)
 _REPLICATES = {"simple": 600, "simple, independence": 200, "default": 600}
 
 
-def cells() -> Iterator[Cell]:
+def repeated_cells() -> Iterator[Cell]:
     """For each outcome: the main designs, harder ones, and the verdict where tailoring cannot help."""
     for outcome in ("count", "binary"):
-        usual = Registry(outcome)
+        usual = FrailtyDesign(outcome)
         for wrong in ("outcome", "treatment"):
             for feedback in (False, True):
                 name = f"{outcome}, {wrong} model wrong{', feedback' * feedback}"
                 methods = ["simple", "default"] + ["simple, independence"] * (not feedback)
                 for method in methods:
                     design = replace(usual, wrong=wrong, feedback=feedback)
-                    yield Cell(name, method, partial(_estimation, design, method), replicates=_REPLICATES[method])
+                    yield Cell(
+                        name, method, partial(_simulate_estimation, design, method), replicates=_REPLICATES[method]
+                    )
         harder = {
             "both models wrong": replace(usual, wrong="both"),
             "modifiers half as strong": replace(usual, strength=0.5),
@@ -155,27 +287,27 @@ def cells() -> Iterator[Cell]:
         else:
             harder["logistic propensity"] = replace(usual, logistic_propensity=True)
         for name, design in harder.items():
-            yield Cell(f"{outcome}, {name}", "simple", partial(_estimation, design, "simple"), replicates=300)
+            yield Cell(f"{outcome}, {name}", "simple", partial(_simulate_estimation, design, "simple"), replicates=300)
         for name, average in {"no effect": 0.0, "constant effect": -0.3}.items():
             for wrong in ("outcome", "treatment"):
                 design = replace(usual, wrong=wrong, strength=0.0, average=average)
-                simulate = partial(_verdict, design, "simple")
+                simulate = partial(_simulate_verdict, design, "simple")
                 yield Cell(f"{outcome}, {name}, {wrong} model wrong", "simple", simulate, replicates=200)
             design = replace(usual, strength=0.0, average=average)
-            simulate = partial(_verdict, design, "default")
+            simulate = partial(_simulate_verdict, design, "default")
             yield Cell(f"{outcome}, {name}, outcome model wrong", "default", simulate, replicates=200)
-        simulate = partial(_verdict, replace(harder["trial of 100 patients"], strength=0.0), "simple")
+        simulate = partial(_simulate_verdict, replace(harder["trial of 100 patients"], strength=0.0), "simple")
         yield Cell(f"{outcome}, constant effect, trial of 100 patients", "simple", simulate, replicates=200)
 
 
-def _fit(design: Registry, method: str, rng: np.random.Generator, folds: int) -> Fit:
-    options, learners = _METHODS[method]
+def _fit(design: FrailtyDesign, method: str, rng: Rng, folds: int) -> Fit:
+    options, learners = _FRAILTY_METHODS[method]
     estimator = PenalizedG(outcome=design.outcome, better="lower", **options)
     inference = {"bootstrap": 0, "folds": folds, "split": False}
     return estimator.fit(**design.draw(rng), **learners, inference=inference)
 
 
-def _estimation(design: Registry, method: str, rng: np.random.Generator) -> Figures:
+def _simulate_estimation(design: FrailtyDesign, method: str, rng: Rng) -> Figures:
     """The selection, the coverage of the full model's intervals, and how often the working correlation was used."""
     fit = _fit(design, method, rng, folds=0)
     table, truth = fit.coefficients.set_index("term"), design.truth
@@ -190,16 +322,16 @@ def _estimation(design: Registry, method: str, rng: np.random.Generator) -> Figu
         "rare flag %": covered["dialysis"],
         "others %": covered.drop(["Intercept", "severity", "diabetes", "dialysis"]).mean(),
         "bias of severity": table["full_estimate"]["severity"] - truth["severity"],
-        "its standard error": table["full_se"]["severity"],
+        "standard error of severity": table["full_se"]["severity"],
         "weighted %": 100 * (details.get("exchangeable correlation", 0) > 0),
     }
 
 
-def _verdict(design: Registry, method: str, rng: np.random.Generator) -> Figures:
+def _simulate_verdict(design: FrailtyDesign, method: str, rng: Rng) -> Figures:
     """How often the verdict, the global test and the carry-over test find what is not there."""
     fit = _fit(design, method, rng, folds=5)
     return {
         "tailoring helps %": tailoring_helps(fit),
         "global test rejects %": global_test_rejects(fit),
-        "carry-over %": 100 * any(note.name == "carry_over" for note in fit.warnings),
+        "carry-over %": warned(fit, "carry_over"),
     }

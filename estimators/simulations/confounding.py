@@ -1,6 +1,7 @@
-"""Sites, and confounders that change the effect. The designs are ours, and every fit takes the defaults.
+"""Confounding as registries have it: thresholds, sites, and a confounder that changes the effect.
 
-There are three standard normal modifiers, and noise is standard normal. Higher outcomes are better.
+The designs are ours, and every fit takes the defaults. Unless a design says otherwise, covariates and noise are
+standard normal, and higher outcomes are better.
 """
 
 from collections.abc import Iterator
@@ -16,17 +17,88 @@ from ..api.estimators import PDR, PDWOLS, PenalizedG
 from ..api.fit import Fit
 from ..core.arrays import Floats, Ints
 from ..spec.outcome import OutcomeType
-from .parts import VALUE_ONLY, Rng, average_effect, covers, normals, tailoring_helps
-from .study import Cell, Figures
+from .study import (
+    VALUE_ONLY,
+    Cell,
+    Figures,
+    Rng,
+    average_effect,
+    covers,
+    draw_outcome,
+    global_test_rejects,
+    normals,
+    percent,
+    tailoring_helps,
+)
 
+_DEFAULT = PDWOLS(better="higher")
 _HORIZON = 1.0
 _N_VISITS = 4
 
 Role = Literal["cluster", "confounder", "both"]
 
 
+# No effect
+
+
+def confounding_cells() -> Iterator[Cell]:
+    """No effect at all, under confounding or noise that misleads a simple analysis."""
+    yield Cell("threshold", "pdwols", partial(_threshold, 5000, 2.0, 0.3), replicates=200)
+    yield Cell("mild threshold", "pdwols", partial(_threshold, 20_000, 1.4, 0.2), replicates=100)
+    yield Cell("hospitals", "pdwols", _hospitals)
+    yield Cell("overdispersion", "pdr", _overdispersion)
+    yield Cell("half imputed", "pdwols", _half_imputed)
+
+
+def _false_findings(fit: Fit) -> Figures:
+    return {
+        "tailoring helps %": tailoring_helps(fit),
+        "average effect significant %": 100 - covers(average_effect(fit), 0),
+        "global test rejects %": global_test_rejects(fit),
+    }
+
+
+def _threshold(n: int, jump: float, bend: float, rng: Rng) -> Figures:
+    """Doctors treat above a threshold, and the outcome bends."""
+    x = normals(rng, n, 4)
+    a = rng.binomial(1, expit(jump * ((x["x1"] > 0) - 0.5)))
+    y = 0.5 * x["x1"] + bend * x["x1"] ** 2 + rng.normal(size=n)
+    return _false_findings(_DEFAULT.fit(y, a, x, inference=VALUE_ONLY))
+
+
+def _hospitals(rng: Rng, n: int = 2000, n_hospitals: int = 40) -> Figures:
+    """Hospitals of very unequal size, each with its own habits and its own results."""
+    size = rng.lognormal(sigma=1.2, size=n_hospitals)
+    hospital = rng.choice(n_hospitals, n, p=size / size.sum())
+    x = normals(rng, n, 5)
+    a = rng.binomial(1, expit(rng.normal(0, 1.5, n_hospitals)[hospital]))
+    y = rng.normal(0, 0.5, n_hospitals)[hospital] + rng.normal(size=n)
+    return _false_findings(_DEFAULT.fit(y, a, x, cluster=hospital, inference=VALUE_ONLY))
+
+
+def _overdispersion(rng: Rng, n: int = 2000) -> Figures:
+    """A few patients have most of the events, and ten flags are rare."""
+    x = normals(rng, n, 5).assign(**{f"flag{k + 1}": rng.binomial(1, 0.07, n) for k in range(10)})
+    y = rng.poisson(rng.gamma(0.3, 1 / 0.3, n))
+    return _false_findings(
+        PDR(outcome="count", better="lower").fit(y, rng.integers(2, size=n), x, inference=VALUE_ONLY)
+    )
+
+
+def _half_imputed(rng: Rng, n: int = 600) -> Figures:
+    """Half of every covariate is missing."""
+    x = normals(rng, n, 8)
+    y = 0.5 * x["x1"] + rng.normal(size=n)
+    x = x.mask(rng.random(x.shape) < 0.5)
+    a = rng.integers(2, size=n)
+    return _false_findings(_DEFAULT.fit(y, a, x, missing={"covariates": "impute"}, inference=VALUE_ONLY))
+
+
+# Sites
+
+
 @dataclass(frozen=True)
-class Registry:
+class SimulatedCohort:
     """Simulated patients. `links` holds each one's outcome under both arms, on the link scale: shape (2, rows)."""
 
     outcome: OutcomeType
@@ -52,10 +124,8 @@ class Registry:
             time, censored_at = rng.exponential(np.exp(link)), rng.exponential(3, len(link))
             y = np.minimum(time, censored_at)
             arguments |= {"event": 1 * (time <= censored_at), "horizon": _HORIZON}
-        elif self.outcome == "continuous":
-            y = rng.normal(link)
         else:
-            y = rng.poisson(np.exp(link)) if self.outcome == "count" else rng.binomial(1, expit(link))
+            y = draw_outcome(rng, self.outcome, link)
         method = PDR if self.outcome in ("count", "binary") else PDWOLS
         if visits:
             method = PenalizedG
@@ -71,11 +141,11 @@ class Registry:
         if truth == 0:
             return figures | {"tailoring helps %": tailoring_helps(fit)}
         treated = fit.recommend(self.modifiers.assign(**confounders)).to_numpy(float)
-        return figures | {"worse arm %": 100 * np.mean(treated != (truth > 0))}
+        return figures | {"worse arm %": percent(treated != (truth > 0))}
 
 
 @dataclass(frozen=True)
-class Sites:
+class SiteDesign:
     """A design in which a site's standard normal quality adds to the log odds of treatment, and to the outcome."""
 
     n: int
@@ -86,7 +156,7 @@ class Sites:
     on_outcome: float = 1.0
     one_arm: float = 0.0  # the share of the sites that give everybody one arm, which they choose by the same odds
 
-    def registry(self, rng: Rng) -> tuple[Registry, dict[str, Any]]:
+    def cohort(self, rng: Rng) -> tuple[SimulatedCohort, dict[str, Any]]:
         """The patients, and the arguments that name their sites."""
         x = normals(rng, self.n, 3)
         site = rng.integers(self.n_sites, size=self.n)
@@ -100,24 +170,24 @@ class Sites:
             "cluster": None if self.role == "confounder" else pd.Series(site, name="site").astype(str),
             "confounders": None if self.role == "cluster" else pd.DataFrame({"site": site.astype(str)}),
         }
-        return Registry(self.outcome, x, arm, np.array([link, link])), arguments
+        return SimulatedCohort(self.outcome, x, arm, np.array([link, link])), arguments
 
     def __call__(self, rng: Rng) -> Figures:
-        registry, arguments = self.registry(rng)
-        return registry.figures(registry.fit(rng, **arguments))
+        cohort, arguments = self.cohort(rng)
+        return cohort.figures(cohort.fit(rng, **arguments))
 
 
 def site_cells() -> Iterator[Cell]:
     """A site's quality changes both who is treated and how they do. Treatment does nothing."""
     designs = {
-        "30 hospitals as both, deaths": Sites(8000, 30, "both", "binary", on_arm=0.7, on_outcome=-0.3),
-        "40 sites as the cluster": Sites(3000, 40, "cluster"),
-        "5 sites as both": Sites(2000, 5, "both"),
-        "400 sites as a confounder": Sites(4000, 400, "confounder"),
-        "5,000 sites as both": Sites(20_000, 5000, "both"),
-        "300 sites, survival": Sites(3000, 300, "cluster", "survival", on_outcome=0.5),
-        "a third of 60 sites give one arm": Sites(3000, 60, "both", one_arm=1 / 3),
-        "40 sites, each randomised whole": Sites(3000, 40, "both", on_arm=0, one_arm=1),
+        "30 hospitals as both, deaths": SiteDesign(8000, 30, "both", "binary", on_arm=0.7, on_outcome=-0.3),
+        "40 sites as the cluster": SiteDesign(3000, 40, "cluster"),
+        "5 sites as both": SiteDesign(2000, 5, "both"),
+        "400 sites as a confounder": SiteDesign(4000, 400, "confounder"),
+        "5,000 sites as both": SiteDesign(20_000, 5000, "both"),
+        "300 sites, survival": SiteDesign(3000, 300, "cluster", "survival", on_outcome=0.5),
+        "a third of 60 sites give one arm": SiteDesign(3000, 60, "both", one_arm=1 / 3),
+        "40 sites, each randomised whole": SiteDesign(3000, 40, "both", on_arm=0, one_arm=1),
     }
     for name, simulate in designs.items():
         yield Cell(name, "default", simulate, replicates=200)
@@ -130,8 +200,8 @@ def _offered_by_few(rng: Rng, n: int = 4000) -> Figures:
     """The sites that give the drug to half their patients do better than the rest, which give it to none."""
     site = rng.integers(20, size=n)
     offers = 1.0 * (site < 4)
-    registry = Registry("continuous", normals(rng, n, 3), rng.binomial(1, offers / 2), np.array([offers, offers]))
-    return registry.figures(registry.fit(rng, cluster=site))
+    cohort = SimulatedCohort("continuous", normals(rng, n, 3), rng.binomial(1, offers / 2), np.array([offers, offers]))
+    return cohort.figures(cohort.fit(rng, cluster=site))
 
 
 def _incomplete_at_sites(n_sites: int, lacking: Literal["covariates", "outcome"], rng: Rng, n: int = 4000) -> Figures:
@@ -139,15 +209,18 @@ def _incomplete_at_sites(n_sites: int, lacking: Literal["covariates", "outcome"]
     site = rng.integers(n_sites, size=n)
     quality, sicker = rng.normal(size=n_sites)[site], rng.normal(size=n)
     arm = rng.binomial(1, expit(-0.8 * sicker))
-    registry = Registry("continuous", normals(rng, n, 3), arm, np.array([quality - sicker] * 2))
-    severity, y = quality + sicker, rng.normal(registry.links[0])
+    cohort = SimulatedCohort("continuous", normals(rng, n, 3), arm, np.array([quality - sicker] * 2))
+    severity, y = quality + sicker, rng.normal(cohort.links[0])
     if lacking == "covariates":
         severity[rng.random(n) < 0.3] = np.nan
     else:
         y[rng.random(n) > expit(quality + 2 * arm)] = np.nan
     missing = {"covariates": "impute", "outcome": "weight"}
-    columns = y, arm, registry.modifiers, {"severity": severity}
-    return registry.figures(PDWOLS(better="higher").fit(*columns, cluster=site, missing=missing, inference=VALUE_ONLY))
+    columns = y, arm, cohort.modifiers, {"severity": severity}
+    return cohort.figures(_DEFAULT.fit(*columns, cluster=site, missing=missing, inference=VALUE_ONLY))
+
+
+# A confounder that changes the effect
 
 
 def severity_cells() -> Iterator[Cell]:
@@ -161,17 +234,17 @@ def severity_cells() -> Iterator[Cell]:
 
 
 def _severity(outcome: OutcomeType, rng: Rng, visits: bool = False, instrument: float = 0, n_sites: int = 0) -> Figures:
-    registry, arguments = severity_registry(outcome, rng, instrument=instrument, n_sites=n_sites)
-    fit = registry.fit(rng, visits, **arguments)
-    benefit = fit.absolute_benefit(registry.modifiers.assign(**arguments["confounders"]))
-    of_rule = {"bias of the rule's benefit": benefit.mean() - registry.effects.mean()}
-    return registry.figures(fit, **arguments["confounders"]) | of_rule
+    cohort, arguments = severity_cohort(outcome, rng, instrument=instrument, n_sites=n_sites)
+    fit = cohort.fit(rng, visits, **arguments)
+    benefit = fit.absolute_benefit(cohort.modifiers.assign(**arguments["confounders"]))
+    of_rule = {"bias of the rule's benefit": benefit.mean() - cohort.effects.mean()}
+    return cohort.figures(fit, **arguments["confounders"]) | of_rule
 
 
-def severity_registry(
+def severity_cohort(
     outcome: OutcomeType, rng: Rng, n: int = 5000, instrument: float = 0, n_sites: int = 0
-) -> tuple[Registry, dict[str, Any]]:
-    """Three in ten are severe, of whom half are treated; of the mild, 7% are. With it come the arguments of its fit."""
+) -> tuple[SimulatedCohort, dict[str, Any]]:
+    """Three in ten are severe, of whom half are treated; of the mild, 7% are. Also gives the arguments of `fit`."""
     x = normals(rng, n, 3)
     confounders = pd.DataFrame({"severe": rng.binomial(1, 0.3, n), "distance": rng.normal(size=n)})
     severe = confounders["severe"].to_numpy()
@@ -181,4 +254,4 @@ def severity_registry(
     size = 0.5 if outcome == "count" else 1.0
     baseline = 0.3 * x["x1"].to_numpy() - 0.5 * severe + quality
     links = np.array([baseline, baseline + np.where(severe, size, -size)])
-    return Registry(outcome, x, arm, links), {"confounders": confounders, "cluster": site if n_sites else None}
+    return SimulatedCohort(outcome, x, arm, links), {"confounders": confounders, "cluster": site if n_sites else None}
