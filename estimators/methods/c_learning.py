@@ -30,6 +30,14 @@ from .scores import ArmPredictions, ScoreMethod, ScoreSteps, Tuning, describe_ou
 from .step_results import FittedRule, LambdaPath, Selection, StageFit
 from .steps import Steps, without_main_effects
 
+_GRID = Grid(40, 0.01)
+
+_LEVEL = 0.01  # of a term's test
+_LEAST_IMPROVEMENT = 0.05  # in the weighted error, as a share of it
+_MOST_SWEEPS = 10
+
+Group = tuple[int, ...]  # columns that enter together
+
 
 class CLearningOptions(MethodOptions):
     """A linear rule by weighted classification of doubly robust contrasts, for two arms."""
@@ -49,11 +57,6 @@ class CLearningOptions(MethodOptions):
 
     capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("tune")] = None
     """The largest share of patients who can be given the other arm. The cost is raised until about so many are."""
-
-    @property
-    def penalized(self) -> bool:
-        """Whether the method selects among the candidates."""
-        return self.penalty != "none"
 
     def scale(self, outcome: Outcome) -> Scale:
         """Only the sign of the rule's index has a meaning."""
@@ -78,9 +81,9 @@ class CLearningMethod(ScoreMethod[CLearningOptions]):
         options = self.options
         on_errors = options.paper and options.penalty == "forward"
         loss = "the weighted error" if on_errors else "a weighted logistic loss"
-        entry = f"passed a robust score test at {LEVEL:g}"
+        entry = f"passed a robust score test at {_LEVEL:g}"
         if on_errors:
-            entry = f"lowered that error by {LEAST_IMPROVEMENT:.0%}"
+            entry = f"lowered that error by {_LEAST_IMPROVEMENT:.0%}"
         selection = {
             "forward": f"Modifiers entered one by one, for as long as each {entry} (Zhang and Zhang 2018).",
             "lasso": "Modifiers were selected by a lasso, tuned by cross-validation (Zhang and Zhang 2022).",
@@ -91,9 +94,6 @@ class CLearningMethod(ScoreMethod[CLearningOptions]):
             f"al. 2012). A linear rule minimised {loss}; its coefficients have no scale and no intervals. "
             f"{describe_outcome_model(sample)} {selection[options.penalty]}"
         )
-
-
-_GRID = Grid(40, 0.01)
 
 
 @dataclass(frozen=True)
@@ -198,13 +198,6 @@ def _has_one_class(glm: Glm) -> bool:
     return not 0 < glm.weights @ glm.y < glm.weight * (1 - 1e-12)
 
 
-LEVEL = 0.01  # of a term's test
-LEAST_IMPROVEMENT = 0.05  # in the weighted error, as a share of it
-_MOST_SWEEPS = 10
-
-Group = tuple[int, ...]  # columns that enter together
-
-
 def forward_by_tests(glm: Glm, contrast: Floats, support: Flags, groups: Sequence[Group], sampling: Sampling) -> Flags:
     """Add the term with the least p-value in a score test of the logistic loss, while that is under the level."""
     z = glm.design.z
@@ -221,7 +214,7 @@ def forward_by_tests(glm: Glm, contrast: Floats, support: Flags, groups: Sequenc
             scores = residuals[:, None] * (z[:, columns] - in_model @ explained[:, columns])
             tests.append(score_test(scores, sampling.cluster, sampling.imputation))
         best = min(range(len(tests)), key=lambda k: (tests[k].p, -tests[k].statistic))
-        if tests[best].p >= LEVEL:
+        if tests[best].p >= _LEVEL:
             break
         support[list(waiting[best])] = True
     return support
@@ -237,7 +230,7 @@ def forward_by_errors(glm: Glm, contrast: Floats, support: Flags, groups: Sequen
     while waiting := [group for group in groups if not support[list(group)].all()]:
         wider = [support | np.isin(np.arange(len(support)), group) for group in waiting]
         errors = list(map(error_with, wider))
-        if min(errors) >= (1 - LEAST_IMPROVEMENT) * error:
+        if min(errors) >= (1 - _LEAST_IMPROVEMENT) * error:
             break
         support, error = wider[int(np.argmin(errors))], min(errors)
     return support

@@ -14,6 +14,7 @@ import numpy as np
 from ..core.arrays import Flags, Floats, effective_sample_size
 from ..core.errors import ConvergenceError
 from ..data.decision import StageDesign, is_wide, require_narrow
+from ..data.resampling import CV_FOLDS
 from ..nuisance.propensity import Nuisance
 from ..numerics.estimating_equations import Equations
 from ..numerics.glm import Solution
@@ -26,6 +27,10 @@ from .step_results import FittedRule, Initial, LambdaPath, Selection
 from .steps import no_estimates, wide_note
 
 _SMALLEST_SD = 1e-15
+
+_PAPER_CV_FOLDS = 4  # as in the pdWOLS paper (Bian et al. 2023)
+
+_EFFECTIVE_ROWS_PER_COEFFICIENT = 3  # with fewer, the data count as wide
 
 
 @dataclass(frozen=True)
@@ -112,26 +117,17 @@ def linear_equations(
     return equations, leverage(blocks, instruments, in_mean, ridge)
 
 
-PAPER_CV_FOLDS = 4  # as in the pdWOLS paper (Bian et al. 2023)
-
-_EFFECTIVE_ROWS_PER_COEFFICIENT = 3  # with fewer, the data count as wide
-
-
-@dataclass(frozen=True, kw_only=True)
-class PenaltySettings:
-    """How a least-squares method chooses λ, and what it does next. An unpenalized fit ignores them."""
-
-    grid: Grid  # the λs to try
-    cv_folds: int | None  # None chooses λ by BIC
-    refits: bool  # whether the selected terms are refitted without penalty
-
-
 class LeastSquaresSteps(PenalizedSteps[OptionsT]):
     """The steps of a method that supplies its weights, its coordinates and its penalized path."""
 
-    def __init__(self, options: OptionsT, stage: StageDesign, seed: int, penalty: PenaltySettings) -> None:
+    def __init__(
+        self, options: OptionsT, stage: StageDesign, seed: int, *, grid: Grid, cross_validates: bool, refits: bool
+    ) -> None:
+        """λ is chosen from the `grid` by cross-validation or else by BIC, and the terms may then be refitted."""
         super().__init__(options, stage, seed)
-        self.penalty = penalty
+        self._grid = grid
+        self._cross_validates = cross_validates
+        self._refits = refits
         # Sums of squares lose digits far from zero, so the moments are of the centred outcome.
         self._y_mean = stage.y.sum() / stage.n_rows
         self._centred_y = stage.y - self._y_mean
@@ -184,18 +180,18 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
         """The method's path, as coefficients of the stage's own columns."""
         moments = self.moments(initial.weights)
         coordinates = self.coordinates(moments)
-        solved = self.solve_path(coordinates.express(moments), self.penalty.grid, initial)
+        solved = self.solve_path(coordinates.express(moments), self._grid, initial)
         coefs = coordinates.to_stage(solved.coefs)
         coefs[:, 0] += self._y_mean
         return as_path(replace(solved, coefs=coefs))
 
     def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
         """Choose the λ with the least BIC, or the least cross-validated mean squared error."""
-        if self.penalty.cv_folds is None:
+        if not self._cross_validates:
             criterion = self._bic_along_path(initial, path)
             index = int(criterion.argmin())
         else:
-            errors = self._held_out_errors(initial, path.lambdas, self.penalty.cv_folds)
+            errors = self._held_out_errors(initial, path.lambdas)
             criterion = errors.mean(axis=0)
             index = least_loss(errors)
         notes = grid_end_notes(path, index, self.stage)
@@ -203,7 +199,7 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
 
     def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The rule from least squares on the selected terms, or from their penalized estimates."""
-        if not self.penalty.refits:
+        if not self._refits:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
         solution = self.least_squares(initial.weights, selection.support)
         return self.rule(replace(solution, is_unpenalized=initial.full is not None))
@@ -241,20 +237,20 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
             bic += n_main_effects * np.log(self.layout.width)
         return bic
 
-    def _held_out_errors(self, initial: Initial, lambdas: Floats, n_folds: int) -> Floats:
+    def _held_out_errors(self, initial: Initial, lambdas: Floats) -> Floats:
         """The held-out mean squared errors: shape (folds, λs)."""
 
         def fit_path(training: Moments) -> Floats:
             return self.solve_path(training, lambdas, initial).coefs
 
-        splits = self._split_moments(initial.weights, n_folds)
+        splits = self._split_moments(initial.weights)
         return 2 * held_out_losses(splits, fit_path, len(lambdas))  # a loss is half a squared error
 
-    def _split_moments(self, weights: Floats, n_folds: int) -> Iterator[tuple[Moments, Moments]]:
+    def _split_moments(self, weights: Floats) -> Iterator[tuple[Moments, Moments]]:
         """Each fold's training and held-out moments, in the coordinates of the whole sample."""
         whole = self.moments(weights)
         coordinates = self.coordinates(whole)
-        folds = self.folds("tuning", n_folds)
+        folds = self.folds("tuning", _PAPER_CV_FOLDS if self.options.paper else CV_FOLDS)
         for number in np.unique(folds):
             held_out = Moments.of(self.stage.design, self._centred_y, weights * (folds == number))
             yield coordinates.express(whole - held_out), coordinates.express(held_out)

@@ -22,7 +22,9 @@ from ..spec.specification import Specification
 from .options import MethodOptions
 from .step_results import FittedRule
 
-_BISECTIONS = 8
+_BISECTIONS = 8  # for the price of a place
+_RARE = 0.2  # of an equal share of the patients: under 10% with two arms, and under 6.7% with three
+_LEVEL = 0.95  # of the interval by which a rare arm must be shown to help
 
 
 def check_cutoff(options: MethodOptions, specification: Specification) -> None:
@@ -78,10 +80,6 @@ def prices_around_capacity(is_too_low: Callable[[float], bool], size: float) -> 
         if is_too_low(low + step):
             low += step
     return low, low + step
-
-
-_RARE = 0.2  # of an equal share of the patients: under 10% with two arms, and under 6.7% with three
-_LEVEL = 0.95
 
 
 def unproven_arms(

@@ -16,6 +16,9 @@ from ..spec.specification import Stacking, stacking_of
 # The steps of all the methods, each after any that it can follow. `rule` stands for whichever step is a method's last.
 Step = Literal["treatment model", "initial", "path", "select", "predictions", "tune", "pilot", "rule"]
 
+Variant = Literal["default", "paper"]
+BaselineChoice = Literal["auto", "ensemble", "linear", "squares", "splines"]
+
 
 @dataclass(frozen=True)
 class From:
@@ -24,8 +27,6 @@ class From:
     step: Step
 
 
-Variant = Annotated[Literal["default", "paper"], From("treatment model")]
-BaselineChoice = Literal["auto", "ensemble", "linear", "squares", "splines"]
 ExposureMode = Annotated[Literal["auto", "rate", "offset"], From("initial")]
 RateMode = Annotated[Literal["auto", "rate"], From("initial")]
 
@@ -72,8 +73,8 @@ class MethodOptions(Options):
 
     @property
     def penalized(self) -> bool:
-        """Whether the method selects among the candidates."""
-        return True
+        """Whether the method selects among the candidates. Those that need not have the option `penalty`."""
+        return getattr(self, "penalty", None) != "none"
 
     def scale(self, outcome: Outcome) -> Scale:
         """The scale of the rule's effects."""
@@ -96,7 +97,7 @@ class MethodOptions(Options):
         return "rate" if self.paper and mode == "auto" else mode
 
     def spelled_out(self) -> Self:
-        """The same options, with any that takes its meaning from a later step's option set outright."""
+        """A copy of the options in which none takes its meaning from one that only a later step reads."""
         return self
 
     @property

@@ -27,6 +27,9 @@ from .options import OptionsT
 from .step_results import FittedRule, Initial, LambdaPath, Selection, StageFit
 from .steps import Steps, equations_of, final_fit, fit_treatment_model
 
+_MANY_ROWS = 100_000
+_GRID_SIZE_ON_MANY_ROWS = 50
+
 
 class PenalizedSteps(Steps[OptionsT], ABC):
     """Estimating equations on one decision, whose modifiers may be selected along a path of penalties."""
@@ -158,11 +161,8 @@ def fit_without_selection(method: Method, sample: Sample, seed: int) -> list[Sta
 
 Problem = TypeVar("Problem", Glm, Moments)
 
-_MANY_ROWS = 100_000
-_GRID_SIZE_ON_MANY_ROWS = 50
 
-
-# The path
+# Parts of a path
 
 
 def heredity_factors(stage: StageDesign, pilot: Floats) -> Floats:
@@ -202,7 +202,7 @@ def as_path(solved: PenalizedPath) -> LambdaPath:
     return LambdaPath(solved.lambdas, solved.coefs, solved.losses, notes=notes)
 
 
-# Cross-validation
+# Parts of the choice of λ
 
 
 def split_rows(glm: Glm, folds: Ints) -> Iterator[tuple[Glm, Glm]]:
@@ -230,9 +230,6 @@ def held_out_losses(
         fold_weights.append(held_out.weight)
     relative_weights = np.array(fold_weights) / np.mean(fold_weights)
     return np.array(losses) * relative_weights[:, None]
-
-
-# The choice
 
 
 def least_loss(losses: Floats, one_standard_error: bool = False) -> int:

@@ -15,7 +15,7 @@ from ..core.arrays import Floats
 from ..core.errors import PlanError
 from ..core.steps import Ref, Runner
 from ..data.decision import StageDesign
-from ..data.resampling import CV_FOLDS, Resampler, step_rng
+from ..data.resampling import Resampler, step_rng
 from ..data.sample import Sample
 from ..nuisance.outcome import expected_outcomes
 from ..nuisance.propensity import Nuisance
@@ -25,13 +25,26 @@ from ..numerics.kernel_regression import KernelRegression
 from ..rules.blip import Blip
 from ..rules.curves import RandomFourierFeatures, fourier_features
 from ..spec.specification import Specification, Stacking
-from .least_squares import PAPER_CV_FOLDS, Coordinates, LeastSquaresSteps, PenaltySettings
+from .least_squares import Coordinates, LeastSquaresSteps
 from .method import Capabilities, describe_selection
 from .options import From, MethodOptions, Variant, refuse_unused
 from .penalized import PenalizedMethod
 from .scores import ArmPredictions, DifferenceSteps, Tuning, fit_from_predictions
 from .step_results import FittedRule, Initial, StageFit
 from .steps import Steps, without_main_effects
+
+_OUTCOMES = "continuous", "survival"
+
+# The lasso's grids are glmnet's. The second is for more columns than rows.
+_GRID = Grid(100, 1e-4)
+_WIDE_GRID = Grid(100, 1e-2)
+
+# Kernel regression
+_MOST_PER_ARM = 3000  # patients in a kernel regression
+_N_FITTED, _N_CHECKED = 4000, 1000  # points
+_SCATTER = 0.4  # in standard deviations
+_N_FREQUENCIES = 128
+_RIDGE = 1e-5  # per point
 
 
 class QLearningOptions(MethodOptions):
@@ -42,7 +55,7 @@ class QLearningOptions(MethodOptions):
     variant: Variant = "default"
     """`paper` is the comparator of the pdWOLS paper: covariates in their own units, and four folds."""
 
-    model: Annotated[Literal["linear", "kernel"], From("treatment model")] = "linear"
+    model: Literal["linear", "kernel"] = "linear"
     """`kernel` is Nadaraya-Watson regression within each arm, the QL-KR of Pan and Zhao (2021). It takes one decision,
     and selects nothing."""
 
@@ -65,14 +78,6 @@ class QLearningOptions(MethodOptions):
     def baseline_stacking(self) -> Stacking | None:
         """Kernel regression has no treatment-free model for a stack to join."""
         return None if self.model == "kernel" else super().baseline_stacking
-
-    @property
-    def penalized(self) -> bool:
-        """Whether the method selects among the candidates."""
-        return self.penalty != "none"
-
-
-_OUTCOMES = "continuous", "survival"
 
 
 class QLearningMethod(PenalizedMethod[QLearningOptions]):
@@ -99,7 +104,7 @@ class QLearningMethod(PenalizedMethod[QLearningOptions]):
         return super().fit(run, steps, shared)
 
     def check(self, specification: Specification) -> None:
-        """Also refuse what kernel regression cannot do, or would ignore."""
+        """Refuse what kernel regression cannot do, or would ignore."""
         super().check(specification)
         if not self._is_kernel:
             return
@@ -115,7 +120,7 @@ class QLearningMethod(PenalizedMethod[QLearningOptions]):
         if self._is_kernel:
             return (
                 "The outcome under each arm was estimated by Nadaraya-Watson regression on the covariates of up to "
-                f"{MOST_PER_ARM:,} patients, with a cross-validated bandwidth (kernel Q-learning, as in Pan and Zhao "
+                f"{_MOST_PER_ARM:,} patients, with a cross-validated bandwidth (kernel Q-learning, as in Pan and Zhao "
                 "2021), which relies on that model alone. So as to hold no patient's values, the rule is a smooth "
                 "function of the modifiers that was fitted to the differences between those estimates."
             )
@@ -130,21 +135,12 @@ class QLearningMethod(PenalizedMethod[QLearningOptions]):
         return self.options.model == "kernel"
 
 
-# As glmnet's: the second is for more columns than rows.
-_GRID = Grid(100, 1e-4)
-_WIDE_GRID = Grid(100, 1e-2)
-
-
 class QLearningSteps(LeastSquaresSteps[QLearningOptions]):
     """Q-learning on one decision. λ is chosen in `LeastSquaresSteps.select`."""
 
     def __init__(self, options: QLearningOptions, stage: StageDesign, seed: int) -> None:
-        penalty = PenaltySettings(
-            grid=_WIDE_GRID if stage.layout.width > stage.n_rows else _GRID,
-            cv_folds=PAPER_CV_FOLDS if options.paper else CV_FOLDS,
-            refits=options.refit,
-        )
-        super().__init__(options, stage, seed, penalty)
+        grid = _WIDE_GRID if stage.layout.width > stage.n_rows else _GRID
+        super().__init__(options, stage, seed, grid=grid, cross_validates=True, refits=options.refit)
 
     def nuisance(self, shared: Nuisance | None = None) -> Nuisance:
         """No treatment model, as Q-learning uses none."""
@@ -181,13 +177,6 @@ class QLearningSteps(LeastSquaresSteps[QLearningOptions]):
         if self.options.uses_fitted_maximum:
             return None
         return super().pseudo_outcome_gradient(solution)
-
-
-MOST_PER_ARM = 3000  # patients in a kernel regression
-_N_FITTED, _N_CHECKED = 4000, 1000  # points
-_SCATTER = 0.4  # in standard deviations
-_N_FREQUENCIES = 128
-_RIDGE = 1e-5  # per point
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -229,7 +218,7 @@ class KernelSteps(DifferenceSteps[QLearningOptions, KernelEstimate]):
         means, bandwidths = [], []
         for arm in range(stage.n_arms):
             members = order[(stage.received[arm] * stage.outcome_weight)[order] > 0]
-            members = members[: MOST_PER_ARM * stage.sampling.n_imputations]
+            members = members[: _MOST_PER_ARM * stage.sampling.n_imputations]
             regression = KernelRegression(z[members], categorical, stage.y[members], stage.outcome_weight[members])
             cluster = stage.sampling.cluster
             unit = stage.data.covariates.rows if cluster is None else cluster

@@ -18,7 +18,6 @@ from ..data.sample import PeriodNuisances, Sample
 from ..nuisance.outcome import doubly_robust_scores, outcomes_by_arm
 from ..nuisance.propensity import Nuisance, overlap_weights
 from ..rules.blip import Blip
-from .limits import with_cutoff
 from .method import Method
 from .options import OptionsT
 from .prognosis import Prognosis
@@ -57,7 +56,7 @@ class ScoreSteps(Steps[OptionsT], ABC, Generic[OptionsT, TuningT]):
     """The base of steps that start from each patient's propensities and expected outcomes."""
 
     def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
-        """None, as doubly robust scores count every patient alike."""
+        """No weights, as doubly robust scores count every patient alike."""
         return None
 
     def predictions(self, nuisance: Nuisance) -> ArmPredictions:
@@ -89,12 +88,12 @@ class ScoreSteps(Steps[OptionsT], ABC, Generic[OptionsT, TuningT]):
         return {}
 
     def by_absolute_benefit(self, fit: StageFit) -> StageFit:
-        """The rule as it is, as it was learned from absolute benefits."""
+        """The rule unchanged, since it was learned from absolute benefits."""
         return fit
 
     @cached_property
     def tuning_folds(self) -> Ints:
-        """Each row's fold."""
+        """Each row's fold in cross-validation."""
         return self.folds.keeping_copies_together("tuning")
 
     def contrasts(self, predictions: ArmPredictions) -> Floats:
@@ -136,9 +135,7 @@ class DifferenceSteps(ScoreSteps[OptionsT, TuningT]):
         """The rule under which each arm has one effect for everybody."""
         coef = np.zeros((len(effects), 1 + len(self.stage.data.forced)))
         coef[:, 0] = effects
-        selected = np.zeros(coef.shape, bool)
-        selected[:, 0] = True
-        return FittedRule(None, with_cutoff(Blip(coef), self.options, self.stage), selected)
+        return self.rule_without_solution(Blip(coef))
 
 
 class ScoreMethod(Method[OptionsT]):

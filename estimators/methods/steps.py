@@ -10,7 +10,6 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Note
-from ..core.scale import Scale
 from ..core.steps import Ref
 from ..data.decision import Layout, StageDesign
 from ..data.sample import PeriodNuisances
@@ -61,27 +60,25 @@ class Steps(Generic[OptionsT]):
 
     def nuisance(self, shared: Nuisance | None = None) -> Nuisance:
         """The nuisance models as this method uses them: the analysis's `shared` ones, where those serve."""
-        fitted = shared if shared is not None and self._can_share(shared) else self.treatment_model.fit()
+        # The stack's predictions cost nothing to take afresh, and a method as published does without them.
+        can_share = self.stage.nuisances.logits is None and self.treatment_model is self.propensity_model
+        fitted = shared if shared is not None and can_share else self.treatment_model.fit()
         return replace(fitted, notes=self.stage.basis.notes + fitted.notes)
 
     # On the outcome's own scale
 
-    @property
-    def scale(self) -> Scale:
-        """The scale of the rule's effects."""
-        return self.options.scale(self.stage.outcome.declared)
-
     def prognosis(self, fit: StageFit, with_intervals: bool = False) -> Prognosis:
         """The models of expected outcomes that go with a rule."""
-        return Prognosis(self.stage, fit, fit.weights, self.scale, with_intervals)
+        return Prognosis(self.stage, fit, fit.weights, self.options.scale(self.stage.outcome.declared), with_intervals)
 
     def by_absolute_benefit(self, fit: StageFit) -> StageFit:
         """The rule, with any cost or capacity set against absolute benefit where its blip is not that already."""
-        options = self.options
-        is_continuous = self.stage.outcome.declared.type == "continuous"
+        options, outcome = self.options, self.stage.outcome.declared
+        is_continuous = outcome.type == "continuous"
+        is_absolute = is_continuous and options.scale(outcome).in_outcome_units
         # A cut-off is on the blip's scale, and so a capacity beside one is too.
         ranks_otherwise = options.capacity and not (is_continuous or options.cutoff)
-        if not (ranks_otherwise or (options.cost and not (is_continuous and self.scale.in_outcome_units))):
+        if not (ranks_otherwise or (options.cost and not is_absolute)):
             return fit
         blip = replace(fit.blip, cutoff=0.0, absolute=self.prognosis(fit).on_modifiers)
         return replace(fit, blip=with_cutoff(blip, options, self.stage))
@@ -120,18 +117,15 @@ class Steps(Generic[OptionsT]):
         pseudo_outcome = self.pseudo_outcome(solution) if self.stage.index else None
         return FittedRule(solution, with_cutoff(blip, self.options, self.stage), selected, pseudo_outcome, notes=notes)
 
-    def rule_without_coefficients(self, curve: Curve, *notes: Note) -> FittedRule:
-        """The rule whose blip is this curve alone."""
-        return self.rule_without_solution(Blip(None, curve), *notes)
-
     def rule_without_solution(self, blip: Blip, *notes: Note) -> FittedRule:
-        """The rule of a blip that the stage's own columns cannot express, and that so has no standard errors."""
+        """The rule of a blip that is no solution in the stage's own columns, and that so has no standard errors."""
         stage = self.stage
-        assert blip.curve is not None
         selected = np.zeros((stage.n_arms - 1, 1 + len(stage.data.forced)), bool)
         if blip.coef is not None:
             selected |= blip.coef != 0
-        selected[:, [0, *(1 + blip.curve.columns)]] = True
+        selected[:, 0] = True
+        if blip.curve:
+            selected[:, 1 + blip.curve.columns] = True
         pseudo_outcome = self._without_regret(blip.effects(stage.data.modifiers)) if stage.index else None
         return FittedRule(None, with_cutoff(blip, self.options, stage), selected, pseudo_outcome, notes=notes)
 
@@ -150,10 +144,6 @@ class Steps(Generic[OptionsT]):
         regret = best - (effects * stage.received).sum(axis=0)
         return stage.in_whole(stage.family.shifted(stage.y, regret), stage.whole_y)
 
-    def _can_share(self, shared: Nuisance) -> bool:
-        # The stack's predictions cost nothing to take afresh, and a method as published does without them.
-        return self.stage.nuisances.logits is None and self.treatment_model is self.propensity_model
-
 
 StepsT = TypeVar("StepsT", bound=Steps[Any])
 
@@ -166,11 +156,9 @@ def fit_treatment_model(steps: Ref[Steps], shared: Ref[Nuisance] | None) -> Nuis
 def final_fit(steps: StepsT, learn: Callable[[StepsT], StageFit]) -> StageFit:
     """How every method's last step ends: the rule allows for any cost, and advises a rare arm only on evidence."""
     fit = steps.by_absolute_benefit(learn(steps))
-    unproven = (
-        ()
-        if steps.is_as_specified
-        else unproven_arms(steps.stage, steps.options, steps.propensity_model, fit, steps.seed)
-    )
+    if steps.is_as_specified:
+        return fit
+    unproven = unproven_arms(steps.stage, steps.options, steps.propensity_model, fit, steps.seed)
     if not unproven:
         return fit
     without = copy(steps)

@@ -32,6 +32,13 @@ from ..steps import Steps, no_estimates, wide_note
 from . import dantzig
 from .ratios import RatioSteps
 
+_GRID = Grid(20, 0.01)
+_BUDGETS = np.exp(np.linspace(-3.5, 2, 56))  # the paper's variant tries these in place of a grid
+_AIC_PENALTY_PER_DF = 2.0
+_ROWS_PER_SELECTED_TERM = 4
+_ROWS_PER_BASELINE_TERM = 2  # with fewer in the reference arm, the baseline is a lasso
+_LARGEST_CONDITION_NUMBER = 1e13
+
 
 class ALearningOptions(MethodOptions):
     """A-learning, which for continuous outcomes is G-estimation."""
@@ -61,11 +68,6 @@ class ALearningOptions(MethodOptions):
     def concordance(self) -> bool:
         """Whether λ is chosen by the concordance criterion, and not by BIC."""
         return self.paper if self.tuning is None else self.tuning == "concordance"
-
-    @property
-    def penalized(self) -> bool:
-        """Whether the method selects among the candidates."""
-        return self.penalty != "none"
 
 
 class ALearningMethod(PenalizedMethod[ALearningOptions]):
@@ -98,7 +100,7 @@ class ALearningMethod(PenalizedMethod[ALearningOptions]):
         return RatioSteps(self.options, stage, seed)
 
     def check(self, specification: Specification) -> None:
-        """Also refuse the Dantzig selector for an outcome that is not continuous."""
+        """Refuse the Dantzig selector for an outcome that is not continuous."""
         super().check(specification)
         if self.options.penalty == "dantzig" and self._is_of_ratios:
             raise PlanError("The Dantzig selector is for continuous outcomes. To select modifiers here, use pdr.")
@@ -122,14 +124,6 @@ class ALearningMethod(PenalizedMethod[ALearningOptions]):
     @property
     def _is_of_ratios(self) -> bool:
         return self.outcome.type in ("count", "binary")
-
-
-_GRID = Grid(20, 0.01)
-_BUDGETS = np.exp(np.linspace(-3.5, 2, 56))  # the paper's variant tries these in place of a grid
-_AIC_PENALTY_PER_DF = 2.0
-_ROWS_PER_SELECTED_TERM = 4
-_ROWS_PER_BASELINE_TERM = 2  # with fewer in the reference arm, the baseline is a lasso
-_LARGEST_CONDITION_NUMBER = 1e13
 
 
 @dataclass(frozen=True)

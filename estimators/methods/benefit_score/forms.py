@@ -21,8 +21,26 @@ from ..steps import without_main_effects
 from .problem import BenefitScoreOptions, Problem
 from .splines import SPLINE_PENALTY_FACTORS, SPLINES_PER_COLUMN, SplineBasis, coarse_knots
 
+# Linear and additive scores
 _TOLERANCE = 1e-8
 _FOLD_TOLERANCE = 1e-5  # a fold's path only has to rank the penalties
+
+# Scores under a hinge loss
+_COSTS = 0.1, 0.5, 1, 2, 10  # tried by cross-validation
+_N_FREQUENCIES = 128  # each gives a cosine and a sine
+
+# The hinge loss's solver
+_MOST_STEPS = 200
+_GAP_TOLERANCE = 1e-11  # as shares of the total cost
+_GRADIENT_TOLERANCE = 1e-7
+_CENTRING = 0.15  # each step aims at this share of the present duality gap
+_BOUNDARY_SHARE = 0.99  # of the step that would take a positive variable to zero
+
+# Boosted scores
+_MOST_SPLITS = 255  # round thresholds offered per modifier
+_SPLITS_PER_SD = 20
+_FEWEST_TREES = 10
+_STEPS_TO_CONSTANT, _DAMPING = 40, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,10 +185,6 @@ class LinearScore:
         return factors * glmnet_sd / sd[raw.source] * n_blip / max(n_blip - 1, 1)
 
 
-_COSTS = 0.1, 0.5, 1, 2, 10  # tried by cross-validation
-_N_FREQUENCIES = 128  # each gives a cosine and a sine
-
-
 def fit_linear_hinge_score(problem: Problem, folds: Ints) -> Solution:
     """A linear score, with a ridge on the modifiers that are not forced."""
     layout = problem.stage.layout
@@ -215,16 +229,10 @@ def _fit_contrast(problem: Problem, columns: Floats, penalized: Floats, folds: I
 
     cost = 1 / options.fixed_penalty if options.fixed_penalty else max(_COSTS, key=held_out_agreement)
     coef = fit_hinge(columns, margins, cost * weights, penalized)
-    if options.rounds_hinge:  # with one modifier, solving for the margin would give a support vector's value
+    # Unrounded coefficients put some patients just on the margin, and with one modifier would give their values.
+    if not options.paper:
         coef = round_to_hundredths(coef, np.abs(coef[1:]).max(initial=0))
     return coef * problem.to_contrasts.item()
-
-
-_MOST_STEPS = 200
-_GAP_TOLERANCE = 1e-11  # as shares of the total cost
-_GRADIENT_TOLERANCE = 1e-7
-_CENTRING = 0.15  # each step aims at this share of the present duality gap
-_BOUNDARY_SHARE = 0.99  # of the step that would take a positive variable to zero
 
 
 def fit_hinge(columns: Floats, margins: Floats, costs: Floats, penalized: Floats) -> Floats:
@@ -278,12 +286,6 @@ def _step_length(*values_and_steps: tuple[Floats, Floats]) -> float:
     """The share of the steps, at most 1, that keeps all the values positive."""
     largest_fall = max(float(np.max(-step / values)) for values, step in values_and_steps)
     return 1 / max(1, largest_fall / _BOUNDARY_SHARE)
-
-
-_MOST_SPLITS = 255  # round thresholds offered per modifier
-_SPLITS_PER_SD = 20
-_FEWEST_TREES = 10
-_STEPS_TO_CONSTANT, _DAMPING = 40, 0.1
 
 
 def fit_boosted_score(problem: Problem, folds: Ints) -> tuple[Solution, Trees | None]:

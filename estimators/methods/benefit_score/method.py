@@ -39,6 +39,9 @@ from .splines import predict_outcome
 _REQUIRED_OUTCOMES = {"logistic": ["binary"], "poisson": ["count"], "cox": ["survival"]}
 _TWO_ARM_LOSSES = HINGE_LOSSES | {"flipped"}
 
+_GRID = Grid(40, 0.008)
+_LEVEL_FOR_A_STACK = 0.001  # of the logistic model's check; here a false alarm costs precision
+
 
 class BenefitScoreMethod(PenalizedMethod[BenefitScoreOptions]):
     """Benefit scores by weighting or A-learning, for any outcome."""
@@ -71,7 +74,7 @@ class BenefitScoreMethod(PenalizedMethod[BenefitScoreOptions]):
         return BenefitSteps(self.options, stage, seed)
 
     def check(self, specification: Specification) -> None:
-        """Also refuse options that do not go together, or that would be ignored."""
+        """Refuse options that do not go together, or that would be ignored."""
         super().check(specification)
         conflict = self._conflict(specification)
         if conflict:
@@ -83,7 +86,7 @@ class BenefitScoreMethod(PenalizedMethod[BenefitScoreOptions]):
             refuse_unused(self.options, "on a score without a lasso", *unused)
 
     def check_cohort(self, cohort: Cohort) -> None:
-        """Also refuse penalty factors of columns that are not candidates."""
+        """Refuse penalty factors of columns that are not candidates."""
         super().check_cohort(cohort)
         candidates = cohort.stages[0].encoding.names
         unknown = sorted(set(self.options.penalty_factors) - set(candidates))
@@ -140,10 +143,6 @@ class BenefitScoreMethod(PenalizedMethod[BenefitScoreOptions]):
         if not options.linear_in_columns and stage.forced:
             return f"A {score} score cannot force terms"
         return None
-
-
-_GRID = Grid(40, 0.008)
-_LEVEL_FOR_A_STACK = 0.001  # of the logistic model's check; here a false alarm costs precision
 
 
 @dataclass(frozen=True)
@@ -264,7 +263,7 @@ class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
         return replace(on_scores, values=lambda rows: on_scores.values(rows) @ to_contrasts)
 
     def treated_as_known(self, fit: StageFit) -> tuple[Estimated, ...]:
-        """As for every method, and the augmentation too."""
+        """What the standard errors do not allow for, which includes any augmentation."""
         unstacked = super().treated_as_known(fit)
         if self.augments:
             return (*unstacked, "augmentation")
@@ -293,7 +292,7 @@ class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
             rule,
             effect=self._effect(problem, Blip(rule.blip.coef, curve)),
             effect_scale=EFFECT_SCALES.get(self.loss_name),
-            unrounded=("margin",) if self.loss_name in HINGE_LOSSES and not self.options.rounds_hinge else (),
+            unrounded=("margin",) if self.loss_name in HINGE_LOSSES and self.options.paper else (),
         )
 
     def _effect(self, problem: Problem, blip: Blip) -> Floats | None:

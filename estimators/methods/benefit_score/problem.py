@@ -40,6 +40,15 @@ EFFECT_SCALES = {  # of what `treatment_effect` returns
     "cox": Scale.HAZARD_RATIO,
 }
 
+RowFunction = Callable[[Floats, Floats], Floats]
+_DEFAULT_LOSS = {"continuous": "squared", "binary": "logistic", "count": "poisson", "survival": "squared"}
+
+# How each loss takes the outcome.
+_AUGMENTED_BY_OFFSET = frozenset({"logistic", "poisson"})
+_CENTRED = frozenset({"squared", "flipped", "flipped_hinge"})
+_SHIFTED_TO_ZERO = frozenset({"outcome_weighted", "hinge"})
+_WEIGHTED_BY_OUTCOME = frozenset({"exponential", "outcome_weighted", "flipped", "hinge", "flipped_hinge"})
+
 
 class LossTerms(NamedTuple):
     """A weighted loss at one value of eta, with its derivatives in each row's eta."""
@@ -153,10 +162,6 @@ def treatment_effect(
     return None
 
 
-RowFunction = Callable[[Floats, Floats], Floats]
-_DEFAULT_LOSS = {"continuous": "squared", "binary": "logistic", "count": "poisson", "survival": "squared"}
-
-
 class BenefitScoreOptions(MethodOptions):
     """Benefit scores by weighting or A-learning, for any outcome."""
 
@@ -175,7 +180,7 @@ class BenefitScoreOptions(MethodOptions):
     score: Annotated[Literal["linear", "additive", "boosted", "gaussian"], From("initial")] = "linear"
     """The score's form: linear, a sum of splines, boosted trees, or (for hinge losses) a Gaussian kernel."""
 
-    penalty: Annotated[Literal["lasso", "none"], From("treatment model")] = "lasso"
+    penalty: Literal["lasso", "none"] = "lasso"
     """`none` keeps every modifier of a linear score, and fits the propensity without a lasso."""
 
     augment: Annotated[bool | None, From("initial")] = None
@@ -194,16 +199,6 @@ class BenefitScoreOptions(MethodOptions):
 
     fixed_penalty: Annotated[Annotated[float, Field(gt=0)] | None, From("path")] = None
     """A penalty to use in place of cross-validation. For hinge losses it is one over the cost."""
-
-    @property
-    def penalized(self) -> bool:
-        """Whether the score is penalized or, if boosted, stopped early."""
-        return self.penalty != "none"
-
-    @property
-    def rounds_hinge(self) -> bool:
-        """Whether a hinge loss's coefficients are rounded. Exact ones put some patients' scores just on the margin."""
-        return not self.paper
 
     @property
     def own_loss(self) -> RowFunction | None:
@@ -256,13 +251,6 @@ class BenefitScoreOptions(MethodOptions):
 def suits_cox(outcome: Outcome) -> bool:
     """Whether an outcome is a mean survival time, with no competing events and no delayed entry."""
     return outcome.type == "survival" and not (outcome.measures_risk or outcome.competing_values or outcome.entry)
-
-
-# How each loss takes the outcome.
-_AUGMENTED_BY_OFFSET = frozenset({"logistic", "poisson"})
-_CENTRED = frozenset({"squared", "flipped", "flipped_hinge"})
-_SHIFTED_TO_ZERO = frozenset({"outcome_weighted", "hinge"})
-_WEIGHTED_BY_OUTCOME = frozenset({"exponential", "outcome_weighted", "flipped", "hinge", "flipped_hinge"})
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ _N_POWERS = 4  # of a cubic: 0 to 3
 _N_PRODUCT_POWERS = 7  # of a product of two cubics: 0 to 6
 _COLUMNS_PER_PASS = 8  # one column alone would read as much memory
 
+_CHUNK_ROWS = 2048
+
 
 def fine_knots(ordered: Floats) -> Floats:
     """A standardised column's knots, each within 0.005 of its quantile."""
@@ -41,7 +43,7 @@ def fine_knots(ordered: Floats) -> Floats:
 
 
 def coarse_knots(ordered: Floats, copies: int) -> Floats:
-    """The same for a score that is stored: in a thin tail, two decimals would point to one patient."""
+    """A column's knots in a score that is stored. In a thin tail, two decimals would point to one patient."""
     return round_quantiles(ordered, _KNOT_QUANTILES, copies)
 
 
@@ -166,9 +168,6 @@ def _evaluate(z: Floats, columns: Ints, knots: Floats, polynomials: Floats) -> F
                     total = total * offset + polynomials[k, piece, power, spline]
                 values[i, SPLINES_PER_COLUMN * k + spline] = total
     return values
-
-
-_CHUNK_ROWS = 2048
 
 
 def predict_outcome(stage: StageDesign, family: Family, propensity: Floats, folds: Ints, *, weighting: bool) -> Floats:

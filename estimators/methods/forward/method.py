@@ -26,6 +26,15 @@ from ..steps import Steps, separation_notes
 from .model import WorkingModel
 from .search import ForwardSearch
 
+_LEAST_P = 1e-300
+_LEAST_Z = 0.01
+
+_FORWARD = (
+    "Modifiers were selected forward, with every main effect kept. A term or whole category entered on a robust score "
+    "test at a level of 0.01 or less, and a step or bend at a round threshold at a twentieth of that level. The "
+    "selected terms were refitted together."
+)
+
 
 class ForwardOptions(MethodOptions):
     """Options of a method that has both kinds of selection."""
@@ -38,11 +47,6 @@ class ForwardOptions(MethodOptions):
     `none` keeps every modifier."""
 
     @property
-    def penalized(self) -> bool:
-        """Whether the method selects among the candidates."""
-        return self.penalty != "none"
-
-    @property
     def selects_forward(self) -> bool:
         """Whether selection is forward, where the data allow a model with every candidate."""
         fields = type(self).model_fields
@@ -53,10 +57,6 @@ class ForwardOptions(MethodOptions):
         if self.penalty == "auto" and not self.selects_forward:
             return self.model_copy(update={"penalty": "lasso"})
         return self
-
-
-_LEAST_P = 1e-300
-_LEAST_Z = 0.01
 
 
 @dataclass(frozen=True)
@@ -128,12 +128,6 @@ def _z(p: float) -> float:
 
 
 ForwardOptionsT = TypeVar("ForwardOptionsT", bound=ForwardOptions)
-
-_FORWARD = (
-    "Modifiers were selected forward, with every main effect kept. A term or whole category entered on a robust score "
-    "test at a level of 0.01 or less, and a step or bend at a round threshold at a twentieth of that level. The "
-    "selected terms were refitted together."
-)
 
 
 class ForwardMethod(PenalizedMethod[ForwardOptionsT]):

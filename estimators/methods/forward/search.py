@@ -26,6 +26,15 @@ _AS_GOOD = 2.0  # in chi-squared: a rounder cut that falls no further short of t
 
 Shortlist = list[tuple[float, Key]]  # rough p-values, with their candidates
 
+_LEVEL = 0.01  # of a term's test, at most
+_FALSE_DISCOVERY_RATE = 0.1  # lowers the level when candidates are many and few have entered
+_MANY_ROWS = 10_000  # on more, the level falls, so that noise is at last never selected
+_THRESHOLD_TESTS = 20  # a threshold's p-value is multiplied by this, as it is the best of many
+_PREFERENCE_FOR_LINES = 20  # and again by this when it is ranked, as some bend often beats a true line by chance
+_MOST_TERMS_FOR_A_THRESHOLD = 12  # a rule this long gets no further step or bend
+_UNBALANCED = 0.2  # in standard deviations
+_WORTH_TESTING = 0.05  # the largest rough p-value of any candidate after the first
+
 
 class _Screen(ABC):
     """Some candidate columns on some rows. The weights stay those of the first model, so that sums can be kept."""
@@ -131,16 +140,6 @@ def _statistics(scores: Floats, explained: Floats, squares: Floats) -> Floats:
     unexplained = squares - np.einsum("ij,ij->j", explained, explained)
     is_new = (unexplained > 1e-6 * squares) & (squares > 0)
     return np.divide((scores**2).sum(axis=0), unexplained, out=np.zeros(len(squares)), where=is_new)
-
-
-_LEVEL = 0.01  # of a term's test, at most
-_FALSE_DISCOVERY_RATE = 0.1  # lowers the level when candidates are many and few have entered
-_MANY_ROWS = 10_000  # on more, the level falls, so that noise is at last never selected
-_THRESHOLD_TESTS = 20  # a threshold's p-value is multiplied by this, as it is the best of many
-_PREFERENCE_FOR_LINES = 20  # and again by this when it is ranked, as some bend often beats a true line by chance
-_MOST_TERMS_FOR_A_THRESHOLD = 12  # a rule this long gets no further step or bend
-_UNBALANCED = 0.2  # in standard deviations
-_WORTH_TESTING = 0.05  # the largest rough p-value of any candidate after the first
 
 
 class Entry(NamedTuple):

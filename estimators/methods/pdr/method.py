@@ -43,6 +43,14 @@ from ..step_results import FittedRule, Initial, LambdaPath, Selection
 from ..steps import Steps, separation_notes, wide_note
 from .equations import Evaluation, WeightedEquations
 
+_PAPER_GRID = Grid(100, 1e-4)
+_LEAST_PENALTY_PER_DF = 4.0
+
+_AIC_PENALTY_PER_DF = 2.0
+_ROWS_PER_PILOT_TERM = 8
+_RIDGE_GRID = Grid(20, 1e-4)
+_MANY_ROWS = 10_000
+
 
 class PDROptions(ForwardOptions):
     """Penalized doubly robust rules for count and binary outcomes."""
@@ -134,10 +142,6 @@ class PDRMethod(ForwardMethod[PDROptions]):
             cross_validated=options.tuning != "criterion",
             refitted=options.refits,
         )
-
-
-_PAPER_GRID = Grid(100, 1e-4)
-_LEAST_PENALTY_PER_DF = 4.0
 
 
 class PDRSteps(DiscreteSteps[PDROptions]):
@@ -354,12 +358,6 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         if asked == "ridge" or (self.options.paper and asked != "lasso"):
             return ridge_pilot(self.stage, glm, self.folds("ridge"))
         return lasso_pilot(self.stage, glm)
-
-
-_AIC_PENALTY_PER_DF = 2.0
-_ROWS_PER_PILOT_TERM = 8
-_RIDGE_GRID = Grid(20, 1e-4)
-_MANY_ROWS = 10_000
 
 
 def lasso_pilot(stage: StageDesign, glm: Glm) -> Solution:

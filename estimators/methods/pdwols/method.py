@@ -8,7 +8,6 @@ from pydantic import Field, model_validator
 
 from ...core.arrays import Flags, Floats, Ints
 from ...data.decision import Layout, StageDesign, require_narrow
-from ...data.resampling import CV_FOLDS
 from ...data.sample import PeriodNuisances, Sample
 from ...nuisance.propensity import Nuisance, overlap_weights
 from ...numerics.glm import Solution, scatter
@@ -22,7 +21,7 @@ from ..forward.method import (
     forward_selection,
     rule_with_thresholds,
 )
-from ..least_squares import PAPER_CV_FOLDS, Coordinates, LeastSquaresSteps, PenaltySettings, linear_equations
+from ..least_squares import Coordinates, LeastSquaresSteps, linear_equations
 from ..method import Capabilities, describe_selection
 from ..options import From, Variant
 from ..penalized import adaptive_grid, heredity_factors
@@ -31,6 +30,12 @@ from ..steps import Steps
 from .product_form import product_form_path
 
 _DEFAULT_ALPHA = 0.5
+
+_PAPER_GRID = Grid(100, 1e-8)
+_SMALLEST_DIVISOR = 1e-300
+
+_NOISE_UPDATES = 8  # how often the lasso is refitted with a new estimate of the noise
+_ROWS_PER_NOMINATED_COLUMN = 4
 
 
 class PDWOLSOptions(ForwardOptions):
@@ -123,21 +128,14 @@ class PDWOLSMethod(ForwardMethod[PDWOLSOptions]):
         return describe_selection(options, selector, cross_validated=options.cross_validates, refitted=options.refits)
 
 
-_PAPER_GRID = Grid(100, 1e-8)
-_SMALLEST_DIVISOR = 1e-300
-
-
 class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
     """pdWOLS on one decision. The lasso's λ is chosen in `LeastSquaresSteps.select`."""
 
     def __init__(self, options: PDWOLSOptions, stage: StageDesign, seed: int) -> None:
-        n_folds = PAPER_CV_FOLDS if options.paper else CV_FOLDS
-        penalty = PenaltySettings(
-            grid=_PAPER_GRID if options.paper else adaptive_grid(stage, size=50, ratio=1e-4),
-            cv_folds=n_folds if options.cross_validates else None,
-            refits=options.refits,
+        grid = _PAPER_GRID if options.paper else adaptive_grid(stage, size=50, ratio=1e-4)
+        super().__init__(
+            options, stage, seed, grid=grid, cross_validates=options.cross_validates, refits=options.refits
         )
-        super().__init__(options, stage, seed, penalty)
 
     def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
         """Inverse-propensity weights count every patient alike, and need only those for sites."""
@@ -186,11 +184,11 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
 
     @property
     def instruments(self) -> Floats:
-        """Those that compare arms only in patients to whom both are open, as the weights balance no others."""
+        """Instruments that compare arms only in patients to whom both are open, as the weights balance no others."""
         return self.stage.instruments
 
     def least_squares(self, weights: Floats, support: Flags) -> Solution:
-        """The root of the equations with those instruments. They are linear, so one Newton step reaches it."""
+        """The root of the equations with such instruments. They are linear, so one Newton step reaches it."""
         fit = super().least_squares(weights, support)
         if not self.stage.has_closed_arms:
             return fit
@@ -253,10 +251,6 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
         blip_intercept = magnitude[layout.n_main]
         divisor = np.maximum(main_effect * blip_intercept, _SMALLEST_DIVISOR)
         return magnitude / np.where(layout.is_blip, divisor, 1)
-
-
-_NOISE_UPDATES = 8  # how often the lasso is refitted with a new estimate of the noise
-_ROWS_PER_NOMINATED_COLUMN = 4
 
 
 def screen(layout: Layout, moments: Moments, free: Flags, n_effective: float) -> Flags:

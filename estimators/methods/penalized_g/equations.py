@@ -29,6 +29,11 @@ from .correlation import VisitSeries, Weighting
 
 _CHUNK_ROWS = 2048
 
+_LEAST_SD_RATIO = 0.3  # of the arm received to the mean over the arms
+_MOST_RAISED = 0.01  # the share of visits under that ratio
+
+_FEEDBACK_LEVEL = 0.05  # over all the terms together; a false alarm costs only precision
+
 
 @dataclass(frozen=True, kw_only=True)
 class VisitSolution(Solution):
@@ -262,10 +267,6 @@ def _matrices(
     return instruments, regressors
 
 
-_LEAST_SD_RATIO = 0.3  # of the arm received to the mean over the arms
-_MOST_RAISED = 0.01  # the share of visits under that ratio
-
-
 @dataclass(frozen=True)
 class WorkingVariance:
     """Bernoulli's variance, or the negative binomial's: mean + frailty * mean^2. Arrays are of the unsorted rows.
@@ -460,9 +461,6 @@ class _Evaluation:
         return np.concatenate(totals)[self.model.support]
 
 
-_LEVEL = 0.05  # over all the terms together; a false alarm costs only precision
-
-
 def past_is_informative(equations: RatioEquations, weighting: Weighting, coef: Floats) -> bool:
     """Whether earlier residuals predict a later visit's terms, or earlier treatments its treatment beyond its model.
 
@@ -485,5 +483,5 @@ def past_is_informative(equations: RatioEquations, weighting: Weighting, coef: F
     by_patient = np.column_stack([added_terms, persistence])
     copies = stage.sampling.copies_among(stage.weight > 0)  # imputed copies of a patient are no further evidence
     variance = copies * (by_patient**2).sum(axis=0)
-    critical_value = ndtri(1 - _LEVEL / (2 * by_patient.shape[1]))
+    critical_value = ndtri(1 - _FEEDBACK_LEVEL / (2 * by_patient.shape[1]))
     return bool((np.abs(by_patient.sum(axis=0)) > critical_value * np.sqrt(variance)).any())

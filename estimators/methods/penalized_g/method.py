@@ -32,6 +32,30 @@ from .correlation import INDEPENDENT, Structure, Weighting
 from .equations import DifferenceEquations, RatioEquations, VisitEquations, VisitSolution, past_is_informative
 from .paths import PublishedAlgorithm, wald_criterion, wald_path
 
+_RATIO_MODELS = {
+    "count": (
+        "Effects are log rate ratios for the same visit's count, given the measured history. They were estimated by "
+        "doubly robust G-estimation of a multiplicative structural nested mean model (Robins et al. 1992), with a "
+        "negative binomial working variance"
+    ),
+    "binary": (
+        "Effects are log odds ratios for the same visit's outcome. They are averaged over patients with the same "
+        "measured history, and so are usually nearer zero than a mixed model's, which hold a patient's frailty fixed. "
+        "They were estimated by doubly robust G-estimation (Tchetgen Tchetgen et al. 2010), with the treatment model "
+        "fitted among visits without the event"
+    ),
+}
+_SET_ASIDE = {
+    "feedback": (
+        "could have biased the effects, as earlier outcomes or treatments predicted later visits' covariates or "
+        "treatment beyond what the models allowed for"
+    ),
+    "unsteady": "would have made the fit unsteady, as can happen where one arm has hardly any events",
+}
+
+_PATIENTS_PER_TERM = 3  # who have an event in each arm, for each coefficient of the blip
+_FEWEST_PATIENTS = 10
+
 
 class PenalizedGOptions(MethodOptions):
     """Penalized G-estimation, for a continuous outcome, a count or a binary outcome at each of a patient's visits."""
@@ -76,11 +100,6 @@ class PenalizedGOptions(MethodOptions):
         return self
 
     @property
-    def penalized(self) -> bool:
-        """Whether the method selects among the candidates."""
-        return self.penalty != "none"
-
-    @property
     def baseline_form(self) -> Baseline:
         """The form of the treatment-free model in continuous covariates."""
         if self.baseline in ("linear", "squares", "splines"):
@@ -98,28 +117,6 @@ class PenalizedGOptions(MethodOptions):
     def two_sided(self) -> bool:
         """Whether a continuous outcome's weights involve the patient's later visits, and not only the earlier ones."""
         return self.paper or self.correlation == "unstructured"
-
-
-_RATIO_MODELS = {
-    "count": (
-        "Effects are log rate ratios for the same visit's count, given the measured history. They were estimated by "
-        "doubly robust G-estimation of a multiplicative structural nested mean model (Robins et al. 1992), with a "
-        "negative binomial working variance"
-    ),
-    "binary": (
-        "Effects are log odds ratios for the same visit's outcome. They are averaged over patients with the same "
-        "measured history, and so are usually nearer zero than a mixed model's, which hold a patient's frailty fixed. "
-        "They were estimated by doubly robust G-estimation (Tchetgen Tchetgen et al. 2010), with the treatment model "
-        "fitted among visits without the event"
-    ),
-}
-_SET_ASIDE = {
-    "feedback": (
-        "could have biased the effects, as earlier outcomes or treatments predicted later visits' covariates or "
-        "treatment beyond what the models allowed for"
-    ),
-    "unsteady": "would have made the fit unsteady, as can happen where one arm has hardly any events",
-}
 
 
 class PenalizedGMethod(PenalizedMethod[PenalizedGOptions]):
@@ -146,7 +143,7 @@ class PenalizedGMethod(PenalizedMethod[PenalizedGOptions]):
         return VisitRatioSteps(self.options, stage, seed)
 
     def check(self, specification: Specification) -> None:
-        """Also refuse the paper's variant for an outcome that the paper does not cover."""
+        """Refuse the paper's variant for an outcome that the paper does not cover."""
         super().check(specification)
         if self.options.paper and specification.outcome.type != "continuous":
             raise PlanError(
@@ -358,10 +355,6 @@ class VisitDifferenceSteps(PenalizedGSteps[DifferenceEquations]):
                 f"The {self.options.correlation} correlation did not converge. Choose a simpler one."
             )
         return self.equations(nuisance).root(fit.system, fit.correlation, independent.support)
-
-
-_PATIENTS_PER_TERM = 3  # who have an event in each arm, for each coefficient of the blip
-_FEWEST_PATIENTS = 10
 
 
 @dataclass(frozen=True, kw_only=True)

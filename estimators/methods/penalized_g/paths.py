@@ -30,10 +30,23 @@ from .correlation import (
 )
 from .equations import DifferenceEquations
 
-PENALTY_SHAPE = 3.7  # of both penalties (Fan and Li 2001)
-N_PENALTIES = 100
+_PENALTY_SHAPE = 3.7  # of both penalties (Fan and Li 2001)
+_N_PENALTIES = 100
+
+# The default path
 _LEAST_TOP_PENALTY = 10  # a path runs from at least this down to 1
 _MOST_SWEEPS = 10_000
+
+# The paper's algorithm
+_MOST_BLOCK_VALUES = 2 * 10**7
+_PATTERN_BITS = 62  # a pattern of attendance is an integer with one bit per step
+_MOST_STEPS = 100
+_TOLERANCE = 1e-6  # of the largest change in a coefficient
+_PERTURBATION = 1e-6  # keeps the ridge finite at a coefficient of zero
+
+# The fields of `Blocks` and of `Penalty`. numba finds the type of a plain tuple faster than a named one's.
+_PlainBlocks = tuple[int, Floats, Ints, Floats, int]
+_PlainPenalty = tuple[float, Floats, bool]
 
 
 def wald_path(system: Floats, penalized: Flags, estimates: Floats, se: Floats, *, is_mcp: bool) -> PenalizedPath:
@@ -54,7 +67,7 @@ def wald_path(system: Floats, penalized: Flags, estimates: Floats, se: Floats, *
     factors = _with_floor(se**2, estimates) / np.maximum(np.abs(estimates), 1e-300)
     entry_penalties = np.abs(right_side / (matrix.diagonal() * factors))
     top = np.max(entry_penalties, initial=_LEAST_TOP_PENALTY)
-    lambdas = Grid(N_PENALTIES, 1 / top).below(top)
+    lambdas = Grid(_N_PENALTIES, 1 / top).below(top)
     tolerances = 1e-9 * np.maximum(se, 1e-4 * np.abs(estimates))
     solved = _solve_path(matrix, right_side, factors, lambdas, tolerances=tolerances, is_mcp=is_mcp)
 
@@ -62,7 +75,7 @@ def wald_path(system: Floats, penalized: Flags, estimates: Floats, se: Floats, *
     coefs = np.empty((n_solved, len(penalized)))
     coefs[:, penalized] = solved
     coefs[:, free] = elimination[:, -1] - solved @ elimination[:, :-1].T
-    stopped_early = n_solved < N_PENALTIES
+    stopped_early = n_solved < _N_PENALTIES
     return PenalizedPath(lambdas[:n_solved], coefs, np.zeros(n_solved), stopped_early)
 
 
@@ -97,12 +110,12 @@ def _shrink(value: float, threshold: float, is_mcp: bool) -> float:
     size = abs(value)
     if size <= threshold:
         size = 0.0
-    elif size <= PENALTY_SHAPE * threshold and is_mcp:
-        size = (size - threshold) / (1 - 1 / PENALTY_SHAPE)
+    elif size <= _PENALTY_SHAPE * threshold and is_mcp:
+        size = (size - threshold) / (1 - 1 / _PENALTY_SHAPE)
     elif size <= 2 * threshold:
         size -= threshold
-    elif size <= PENALTY_SHAPE * threshold:
-        size = ((PENALTY_SHAPE - 1) * size - PENALTY_SHAPE * threshold) / (PENALTY_SHAPE - 2)
+    elif size <= _PENALTY_SHAPE * threshold:
+        size = ((_PENALTY_SHAPE - 1) * size - _PENALTY_SHAPE * threshold) / (_PENALTY_SHAPE - 2)
     return np.copysign(size, value) if size else 0.0
 
 
@@ -132,10 +145,6 @@ def _solve_path(
         for k in range(width):
             coefs[step, k] = coef[k]
     return coefs
-
-
-_MOST_BLOCK_VALUES = 2 * 10**7
-_PATTERN_BITS = 62  # a pattern of attendance is an integer with one bit per step
 
 
 class Blocks(NamedTuple):
@@ -226,15 +235,6 @@ def fill_block_weights(structure: int, keys: Ints, correlation: Floats, weights:
                 block += 1
 
 
-MOST_STEPS = 100
-_TOLERANCE = 1e-6  # of the largest change in a coefficient
-_PERTURBATION = 1e-6  # keeps the ridge finite at a coefficient of zero
-
-# The fields of `Blocks` and of `Penalty`. numba finds the type of a plain tuple faster than a named one's.
-_PlainBlocks = tuple[int, Floats, Ints, Floats, int]
-_PlainPenalty = tuple[float, Floats, bool]
-
-
 class Penalty(NamedTuple):
     """SCAD or MCP, on coefficients in their columns' own units: the standardised ones over `sd`."""
 
@@ -255,7 +255,7 @@ class MinorizedFit:
 
 
 def minorize(
-    blocks: Blocks, start: Floats, penalty: Penalty, *, fixed_correlation: float | None, most_steps: int = MOST_STEPS
+    blocks: Blocks, start: Floats, penalty: Penalty, *, fixed_correlation: float | None, most_steps: int = _MOST_STEPS
 ) -> MinorizedFit | None:
     """The fit at one penalty, or None if it does not converge."""
     coef = start.copy()
@@ -303,8 +303,8 @@ def _eliminate(matrix: Floats, size: int, solution: Floats) -> None:
 def _penalty_slope(magnitude: float, penalty: float, is_mcp: bool) -> float:
     """The derivative of MCP or SCAD at a coefficient of this magnitude."""
     if is_mcp:
-        return max(penalty - magnitude / PENALTY_SHAPE, 0.0)
-    return max(min(penalty, (PENALTY_SHAPE * penalty - magnitude) / (PENALTY_SHAPE - 1)), 0.0)
+        return max(penalty - magnitude / _PENALTY_SHAPE, 0.0)
+    return max(min(penalty, (_PENALTY_SHAPE * penalty - magnitude) / (_PENALTY_SHAPE - 1)), 0.0)
 
 
 @compiled
@@ -433,7 +433,7 @@ class PublishedAlgorithm:
     is_mcp: bool
     criterion: Literal["package", "paper", "tripled"]  # whose penalty per term
 
-    def fit(self, start: Floats, penalty: float, most_steps: int = MOST_STEPS) -> MinorizedFit | None:
+    def fit(self, start: Floats, penalty: float, most_steps: int = _MOST_STEPS) -> MinorizedFit | None:
         """The fit at one penalty, from the coefficients `start`; None if it does not converge."""
         mean_y = self.equations.origin
         centred_start = start.copy()
@@ -454,7 +454,7 @@ class PublishedAlgorithm:
         """The fits at evenly spaced penalties from 1 down, each from the pilot. The losses are the criterion."""
         lambdas = []
         fits = []
-        for penalty in np.arange(N_PENALTIES, 0, -1) / N_PENALTIES:
+        for penalty in np.arange(_N_PENALTIES, 0, -1) / _N_PENALTIES:
             fit = self.fit(initial.pilot.coef, penalty)
             if fit is not None:
                 lambdas.append(penalty)
@@ -462,8 +462,8 @@ class PublishedAlgorithm:
         if not fits:
             raise ConvergenceError("The paper's algorithm converged at no penalty. Use the default variant.")
         notes = ()
-        if len(fits) < N_PENALTIES:
-            notes = (Note("path_incomplete", cause="skipped", failed=N_PENALTIES - len(fits), penalties=N_PENALTIES),)
+        if len(fits) < _N_PENALTIES:
+            notes = (Note("path_incomplete", cause="skipped", failed=_N_PENALTIES - len(fits), penalties=_N_PENALTIES),)
         coefs = np.array([fit.coef for fit in fits])
         return LambdaPath(np.array(lambdas), coefs, self.dric(fits, initial.weights), notes=notes)
 

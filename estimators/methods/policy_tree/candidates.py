@@ -93,12 +93,12 @@ class Candidates:
         return offered, np.vstack(bands) if self._categories else bands[0]
 
     def divide(self, rows: Ints, split: Split) -> tuple[Ints, Ints]:
-        """Those of some rows that are at most a split's threshold, and those above it."""
+        """The given rows in two parts: at most a split's threshold, and above it."""
         above = self._modifiers[np.ix_(rows, np.array(split.members))].sum(axis=1) > split.threshold
         return rows[~above], rows[above]
 
     def whole_categories(self, columns: set[int]) -> Ints:
-        """These modifiers, with every other level of their categories."""
+        """The given modifiers, with every other level of their categories."""
         others = (column for group in self._categories if columns & set(group) for column in group)
         return np.array(sorted({*columns, *others}), np.int64)
 

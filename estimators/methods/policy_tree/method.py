@@ -16,7 +16,7 @@ from ...data.history import Cohort
 from ...data.sample import Sample
 from ...numerics.round_numbers import MANY
 from ...numerics.sandwich import covariance
-from ...rules.blip import best_arms
+from ...rules.blip import Blip, best_arms
 from ...rules.tree import DecisionTree
 from ...spec.outcome import Outcome
 from ...spec.specification import Specification
@@ -30,6 +30,9 @@ from .candidates import Candidates
 from .growing import Grower, Rationing, as_curve
 
 _LEAST_LEAF = 20  # patients
+
+_DEEPEST_TRIED = 3
+_CLEARLY_BETTER = 1.0  # standard errors of held-out value, by which a deeper tree must beat a shallower
 
 
 class PolicyTreeOptions(MethodOptions):
@@ -46,7 +49,7 @@ class PolicyTreeOptions(MethodOptions):
     """The fewest patients in a leaf. Default: half the square root of their number, and at least 20."""
 
     cutoff: Annotated[float, From("tune")] = 0.0
-    """The same as a `cost`, since a tree's effects are in the outcome's units. It may be negative."""
+    """A cut-off is a `cost` here, since a tree's effects are in the outcome's units. It may be negative."""
 
     capacity: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, From("tune")] = None
     """The largest share of patients who can be given an arm other than the reference. It enters the search."""
@@ -82,7 +85,7 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
         return TreeSteps(self.options, stage, seed)
 
     def check(self, specification: Specification) -> None:
-        """Also refuse what a tree cannot honour."""
+        """Refuse what a tree cannot honour."""
         super().check(specification)
         if forced := specification.stages[0].forced:
             raise PlanError(f"A tree cannot be made to split on {quoted(forced)}. Remove `forced`.")
@@ -90,7 +93,7 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
             raise PlanError("A leaf's patients all tie, so a tree has no `cutoff_quantile`. Use `capacity` or `cost`.")
 
     def check_cohort(self, cohort: Cohort) -> None:
-        """Also refuse splines, whose functions would make unreadable splits."""
+        """Refuse splines, whose functions would make unreadable splits."""
         super().check_cohort(cohort)
         columns = cohort.stages[0].encoding.columns
         if splines := list(dict.fromkeys(each.term for each in columns if any(part.knots for part in each.parts))):
@@ -104,7 +107,7 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
         options = self.options
         depth = f"of depth at most {options.depth}"
         if options.depth is None:
-            depth = f"whose depth, from 0 to {DEEPEST_TRIED}, was chosen by cross-validation,"
+            depth = f"whose depth, from 0 to {_DEEPEST_TRIED}, was chosen by cross-validation,"
         return (
             f"A decision tree {depth} was grown to maximise the mean of doubly robust scores (Athey and Wager 2021), "
             f"with at least {options.least_leaf_among(sample.cohort.n_records):,} patients in each leaf. "
@@ -112,10 +115,6 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
             "round thresholds and sets of categories, was exhaustive to depth 2 and looked two levels ahead beyond "
             f"that. {describe_outcome_model(sample)}"
         )
-
-
-DEEPEST_TRIED = 3
-_CLEARLY_BETTER = 1.0  # standard errors of held-out value, by which a deeper tree must beat a shallower
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +149,7 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions, Depth]):
         best_depth = self.options.depth or 0
         best = self._cross_validate(contrasts, best_depth)
         cluster = self.stage.sampling.take(self._validated_rows).cluster
-        for depth in range(1, DEEPEST_TRIED + 1):
+        for depth in range(1, _DEEPEST_TRIED + 1):
             if self.options.depth or depth > best_depth + 2:
                 break
             deeper = self._cross_validate(contrasts, depth)
@@ -176,7 +175,7 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions, Depth]):
             by_node = np.zeros(len(tree.children))
             by_node[tree.leaves] = np.bincount(leaf, weight * risks) / np.bincount(leaf, weight)
             tree = replace(tree, risks=by_node)
-        return replace(self.rule_without_coefficients(tree), shrinkage=tuning.shrinkage, unrounded=unrounded)
+        return replace(self.rule_without_solution(Blip(None, tree)), shrinkage=tuning.shrinkage, unrounded=unrounded)
 
     def tuning_details(self, tuning: Depth, rule: FittedRule) -> dict[str, float]:
         """The depth, the least size of a leaf, and the shrinkage."""

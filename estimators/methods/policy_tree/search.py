@@ -43,7 +43,7 @@ def side_values(bands: np.ndarray, n_bands: Ints, gains: Floats, least: int) -> 
 
 @compiled
 def split_again(bands: np.ndarray, n_bands: Ints, gains: Floats, least: int, as_leaves: Floats) -> Floats:
-    """The same values, where each side may be split once more."""
+    """What each side of each split is worth if it may be split once more: shape (2, modifiers, bands)."""
     values = as_leaves.copy()
     width = n_bands.max()
     n_gains = gains.shape[1]

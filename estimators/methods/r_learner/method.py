@@ -26,6 +26,7 @@ from ...numerics.cuts import SHAPES, Cuts
 from ...numerics.families import GAUSSIAN, POISSON
 from ...numerics.kernel import Design, Glm
 from ...numerics.round_numbers import round_near, round_splits
+from ...rules.blip import Blip
 from ...rules.curves import TermsAndTrees
 from ...spec.outcome import Outcome
 from ..method import Capabilities
@@ -34,6 +35,10 @@ from ..scores import ArmPredictions, DifferenceSteps, ScoreMethod, Tuning, descr
 from ..step_results import FittedRule, StageFit
 from ..steps import Steps
 from .members import MEMBERS, FittedStack, Members, additive_fit, terms_of
+
+_MOST_ROWS = 250_000  # that are learned from
+_MOST_SPLITS = 60  # per modifier; the trees' library takes up to 63 bands as they are
+_LEAST_RESIDUAL = 1e-6  # of the treatment
 
 
 class RLearnerOptions(MethodOptions):
@@ -69,7 +74,7 @@ class RLearnerMethod(ScoreMethod[RLearnerOptions]):
 
     def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The loss and the stack, in sentences fit for a manuscript."""
-        rows = f", on a random {MOST_ROWS:,} records at most" if len(sample.cohort) > MOST_ROWS else ""
+        rows = f", on a random {_MOST_ROWS:,} records at most" if len(sample.cohort) > _MOST_ROWS else ""
         proportional = "" if self.outcome.type == "continuous" else "a multiple of baseline risk, "
         return (
             "Each arm's effect against the reference was estimated by the R-learner (Nie and Wager 2021), which "
@@ -77,11 +82,6 @@ class RLearnerMethod(ScoreMethod[RLearnerOptions]):
             f"A constant, {proportional}a lasso, an additive model and gradient-boosted trees were stacked by their "
             "cross-validated loss. The effect was taken to be flat beyond the outer few patients of each modifier."
         )
-
-
-MOST_ROWS = 250_000  # that are learned from
-_MOST_SPLITS = 60  # per modifier; the trees' library takes up to 63 bands as they are
-_LEAST_RESIDUAL = 1e-6  # of the treatment
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,9 +115,8 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
             used = self._every_column
         if not used:
             return self.constant_rule(np.array([stack.terms.get(Feature(0), 0.0) for stack in stacks]))
-        return self.rule_without_coefficients(
-            self._as_curve(stacks, np.array([0, *used]), self._log_risk(predictions, used))
-        )
+        curve = self._as_curve(stacks, np.array([0, *used]), self._log_risk(predictions, used))
+        return self.rule_without_solution(Blip(None, curve))
 
     def tuning_details(self, tuning: StackWeights, rule: FittedRule) -> dict[str, float]:
         """The weight of each member that has any, in each stack."""
@@ -131,9 +130,9 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
 
     @cached_property
     def _rows(self) -> Ints:
-        if self.stage.n_rows <= MOST_ROWS:
+        if self.stage.n_rows <= _MOST_ROWS:
             return np.arange(self.stage.n_rows)
-        return Resampler(self.stage.cohort).shuffled(step_rng(self.seed, "learners"))[:MOST_ROWS]
+        return Resampler(self.stage.cohort).shuffled(step_rng(self.seed, "learners"))[:_MOST_ROWS]
 
     @cached_property
     def _limits_and_splits(self) -> tuple[Floats, list[Floats]]:

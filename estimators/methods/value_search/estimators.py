@@ -16,6 +16,14 @@ from ...numerics.kernel import Design
 
 _ALIASED = 1e-11  # an eigenvalue of the Gram matrix, as a share of the largest
 
+EstimatorName = Literal["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"]
+WEIGHTING_ONLY = frozenset({"ipwe", "nipwe"})
+IMPROVED = frozenset({"opt1", "opt2", "opt3", "opt4"})
+WITH_KERNEL_PILOT = frozenset({"opt2", "opt4"})
+_FOR_ESTIMATED_PROPENSITY = frozenset({"opt3", "opt4"})
+
+_DIFFERENCE_STEP = 1e-4
+
 
 @dataclass(frozen=True)
 class OrthonormalColumns:
@@ -53,15 +61,6 @@ class OrthonormalColumns:
     def gram(self, weights: Floats) -> Floats:
         """The Gram matrix with other weights, and with every row in the first arm."""
         return self.from_z[0].T @ weighted_product(self.z, weights, self.z) @ self.from_z[0]
-
-
-EstimatorName = Literal["ipwe", "nipwe", "aipwe", "opt1", "opt2", "opt3", "opt4"]
-WEIGHTING_ONLY = frozenset({"ipwe", "nipwe"})
-IMPROVED = frozenset({"opt1", "opt2", "opt3", "opt4"})
-WITH_KERNEL_PILOT = frozenset({"opt2", "opt4"})
-_FOR_ESTIMATED_PROPENSITY = frozenset({"opt3", "opt4"})
-
-_DIFFERENCE_STEP = 1e-4
 
 
 class ValueEstimate(NamedTuple):

@@ -29,6 +29,10 @@ from ..steps import Steps, final_fit, fit_treatment_model, no_estimates, without
 from .estimators import IMPROVED, WITH_KERNEL_PILOT, EstimatorName, OrthonormalColumns, ValueEstimator
 from .search import MOST_STORED, Objective, maximise
 
+_LEAST_ROWS_PER_COEFFICIENT = 25  # a search on fewer draws a warning
+
+_ESTIMATOR_TITLES = {"ipwe": "inverse-probability-weighted", "nipwe": "normalised weighted", "aipwe": "doubly robust"}
+
 
 class ValueSearchOptions(MethodOptions):
     """A search for the linear rule with the best estimated value. It keeps every modifier."""
@@ -115,9 +119,6 @@ class ValueSearchOptions(MethodOptions):
         return Scale.RULE_INDEX
 
 
-_LEAST_ROWS_PER_COEFFICIENT = 25  # a search on fewer draws a warning
-
-
 @dataclass(frozen=True)
 class KernelPilot(Result):
     """A kernel's predictions of the outcome, for the estimators that have one."""
@@ -146,7 +147,7 @@ class SearchSteps(Steps[ValueSearchOptions]):
 
     @property
     def is_as_specified(self) -> bool:
-        """So is a rule that the plan gives."""
+        """Whether the paper's variant, or a rule that the plan gives, is to be followed."""
         return super().is_as_specified or self.options.rule is not None
 
     def pilot(self, nuisance: Nuisance) -> KernelPilot:
@@ -219,9 +220,8 @@ class SearchSteps(Steps[ValueSearchOptions]):
     def objective(self, nuisance: Nuisance, pilot: KernelPilot) -> Objective:
         """What the search maximises, as a function of a rule's standardised coefficients."""
         estimator = self.estimator(nuisance, pilot.predictions)
-        smooths = self.options.smooths
         unsupported = None if self.is_as_specified else self.stage.nuisances.unsupported
-        return Objective(estimator, self.stage.blip_columns, unsupported, smooth=smooths, guard=smooths)
+        return Objective(estimator, self.stage.blip_columns, unsupported, smooth=self.options.smooths)
 
     def _estimator_name(self, nuisance: Nuisance) -> EstimatorName:
         if self.too_large_to_improve:
@@ -284,9 +284,6 @@ def search_for_rule(steps: Ref[SearchSteps], nuisance: Ref[Nuisance], pilot: Ref
     return final_fit(steps.load(), lambda steps: steps.search(nuisance.load(), pilot.load()))
 
 
-_ESTIMATOR_TITLES = {"ipwe": "inverse-probability-weighted", "nipwe": "normalised weighted", "aipwe": "doubly robust"}
-
-
 class ValueSearchMethod(Method[ValueSearchOptions]):
     """A search for the linear rule with the best estimated value. It keeps every modifier."""
 
@@ -306,7 +303,7 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
         return run(search_for_rule, steps, nuisance, pilot)
 
     def check(self, specification: Specification) -> None:
-        """Also refuse options that would be ignored."""
+        """Refuse options that would be ignored."""
         super().check(specification)
         options = self.options
         if not options.has_kernel_pilot:
@@ -315,7 +312,7 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
             refuse_unused(options, "on a given rule", "capacity", "cutoff_quantile", "cost")
 
     def check_cohort(self, cohort: Cohort) -> None:
-        """Also refuse main effects, or terms of a given rule, that the cohort does not have."""
+        """Refuse main effects, or terms of a given rule, that the cohort does not have."""
         super().check_cohort(cohort)
         stage = cohort.stages[0]
         _require_known("`main_effects`", self.options.main_effects or (), stage.covariates.names)

@@ -25,20 +25,25 @@ MOST_STORED = 3 * 10**7  # values; beyond that, rows' contributions are rebuilt 
 _CHUNK_VALUES = 2 * 10**6  # for an improved estimator, whose rows have many moments
 _CHUNK_ROWS = 2048  # for the others
 
+# The evolution
+_STARTING_DRAWS = 400  # random rules, whose best are the first population
+_RULES_PER_CALL = 100
+_LEAST_MUTATION = 0.4  # each trial draws its mutation factor between this and 0.9
+_MUTATION_RANGE = 0.5
+_CROSSOVER = 0.9
+_DRAWS_PER_TRIAL = 5  # three parents, a coordinate and a mutation factor; then one more per coordinate
+
 
 class Objective:
     """The estimated value of linear rules, each of which treats the rows where `x @ rule` is positive."""
 
-    def __init__(
-        self, estimator: ValueEstimator, x: Floats, unsupported: Flags | None, *, smooth: bool, guard: bool
-    ) -> None:
+    def __init__(self, estimator: ValueEstimator, x: Floats, unsupported: Flags | None, *, smooth: bool) -> None:
         """A rule is valued as it will be applied: a row whose arm is `unsupported` gets the other.
 
-        `smooth` softens the decisions near the boundary. `guard` rejects rules that few patients followed.
+        `smooth` softens the decisions near the boundary, and adds a guard against rules that few patients followed.
         """
         self.estimator = estimator
         self.smooth = smooth
-        self.guard = guard
         self.n_rows = len(x)
         self.arm_given = np.array([where_supported(np.full(self.n_rows, arm), unsupported) for arm in range(2)])
         self.is_improved = estimator.name in IMPROVED
@@ -67,7 +72,7 @@ class Objective:
             decisions = _decide(rules @ self.transposed_x[k], ramp_widths)
             moments += decisions @ (self._differences(rows) if stored is None else stored[k])
         values = self._values(moments)
-        if not self.guard:
+        if not self.smooth:
             return values
         return np.where(self._hardly_followed(moments), -np.inf, values)
 
@@ -107,7 +112,7 @@ class Objective:
         if self.is_improved:
             parts += self._refit_contributions(arm, rows)
         weighted = np.column_stack(parts) * estimator.share[rows, None]
-        if not self.guard:
+        if not self.smooth:
             return weighted
         counts = np.zeros((len(y), 4))
         counts[:, arm] = 1
@@ -184,14 +189,6 @@ def _decide(index: Floats, ramp_widths: Floats) -> Floats:
             for i in range(index.shape[1]):
                 index[k, i] = 1.0 if index[k, i] > 0 else 0.0
     return index
-
-
-_STARTING_DRAWS = 400  # random rules, whose best are the first population
-_RULES_PER_CALL = 100
-_LEAST_MUTATION = 0.4  # each trial draws its mutation factor between this and 0.9
-_MUTATION_RANGE = 0.5
-_CROSSOVER = 0.9
-_DRAWS_PER_TRIAL = 5  # three parents, a coordinate and a mutation factor; then one more per coordinate
 
 
 def maximise(
