@@ -1,11 +1,13 @@
 """Turning a user's bytes into text: those of a plan, of a data file, and of strings that name no encoding."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from bs4.dammit import UnicodeDammit
 
 _CODE_PAGE = "cp1252"  # in which Excel saves text in Western Europe and the Americas
+_UTF8_ACCENT = re.compile(rb"\xc3[\x80-\xbf]")
 
 
 class DecodedText(NamedTuple):
@@ -30,6 +32,8 @@ def decode(content: bytes, stated: str | None = None, declared: str | None = Non
     if result.original_encoding not in accepted or result.contains_replacement_characters:
         raise UnicodeError
     is_assumed = result.original_encoding == _CODE_PAGE and (declared or "").lower() != _CODE_PAGE
+    if is_assumed and _UTF8_ACCENT.search(content):  # two exports joined, in which one label would become two
+        raise UnicodeError
     return DecodedText(result.unicode_markup or "", is_assumed)
 
 

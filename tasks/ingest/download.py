@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 from ...estimators.core.errors import DataError
 from .failures import explaining
@@ -60,9 +61,18 @@ def _options_by_protocol(url: str, origin: str) -> Iterator[dict[str, dict[str, 
 def _http_options() -> dict[str, Any]:
     """By default aiohttp ignores the proxy variables, and ends every download after five minutes, however steady."""
     import aiohttp
+    from yarl import URL
+
+    class ProxiedRequest(aiohttp.ClientRequest):
+        """aiohttp's own `trust_env` would go round a proxy at https:// in silence, and fail on a bare host:port."""
+
+        def __init__(self, method: str, url: URL, **options: Any) -> None:
+            proxy = None if proxy_bypass(f"{url.host}:{url.port}") else getproxies().get(url.scheme)
+            options["proxy"] = proxy and URL(proxy if "://" in proxy else f"http://{proxy}")
+            super().__init__(method, url, **options)
 
     timeout = aiohttp.ClientTimeout(total=None, connect=CONNECT_SECONDS, sock_read=STALL_SECONDS)
-    return {"client_kwargs": {"timeout": timeout, "trust_env": True}}
+    return {"client_kwargs": {"timeout": timeout, "request_class": ProxiedRequest}}
 
 
 def _sftp_options(url: str, origin: str, connections: ExitStack) -> dict[str, Any]:

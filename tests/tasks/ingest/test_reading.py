@@ -120,6 +120,12 @@ def test_one_accent_anywhere_in_a_file_is_read_rightly(tmp_path, n_rows_before, 
     assert (extract.frame.x.iloc[-1], [note.name for note in extract.notes]) == (word, notes)
 
 
+def test_exports_in_two_encodings_do_not_split_a_label(tmp_path):
+    (tmp_path / "a.csv").write_bytes("id,x\n1,Zürich\n".encode() + "2,Zürich\n".encode("cp1252"))
+    with pytest.raises(DataError, match="not wholly in"):
+        read_column(tmp_path / "a.csv")
+
+
 @pytest.mark.parametrize("encoding", ["cp1250", "utf-16-le", "utf-16"])
 def test_the_plan_settles_any_other_encoding(tmp_path, encoding):
     (tmp_path / "a.csv").write_bytes("id,x\n1,ťažký\n".encode(encoding))

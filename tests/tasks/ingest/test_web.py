@@ -81,8 +81,9 @@ def test_a_stalled_download_is_worth_another_attempt(web, monkeypatch, url):
 
 
 @pytest.mark.parametrize("url", ["http://{}/a.csv", "simplecache::http://{}/a.csv", "zip://a.csv::http://{}/a.zip"])
-def test_a_proxy_is_used(web, monkeypatch, url):
-    monkeypatch.setenv("HTTP_PROXY", f"http://me:secret@{web.address}")
+@pytest.mark.parametrize("scheme", ["http://", ""])
+def test_a_proxy_is_used(web, monkeypatch, url, scheme):
+    monkeypatch.setenv("HTTP_PROXY", f"{scheme}me:secret@{web.address}")
     closed = f"127.0.0.1:{free_port()}"
     assert read_url(url.format(closed)) == [[1, 2]]
     assert {credentials for *_, credentials in web.requests} == {f"Basic {b64encode(b'me:secret').decode()}"}
