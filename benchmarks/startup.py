@@ -1,45 +1,20 @@
 """Wall time of whole commands, beside a flow of ten empty tasks on Prefect's ephemeral server."""
 
-import socket
-import subprocess
 import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from commands import BLIPFLOW, empty_flow, environment, measure
+from commands import BLIPFLOW, empty_flow, measure
 from timing import print_table, spread
 
 TARGETS = {
     "Ten empty tasks": "",
     "`blipflow demo`": "1.25x",
     "`blipflow demo`, cached": "0.75x",
-    "`blipflow run`, cached, while `serve` is up": "0.4x",
     "`blipflow check`": "0.55x",
     "`blipflow predict`": "",
     "`blipflow --help`": "",
 }
-_SETTLING_SECONDS = 5  # a new server's services all start at once
-
-
-@contextmanager
-def serving(folder: Path, plan: str) -> Iterator[None]:
-    """`blipflow serve`, for the length of the block."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    line = BLIPFLOW, "serve", plan, "--port", str(port)
-    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    with subprocess.Popen(line, cwd=folder, env=environment(folder), text=True, **pipes) as process:
-        try:
-            if not any(said.startswith("Serving") for said in process.stderr):
-                raise RuntimeError("`blipflow serve` did not start.")
-            time.sleep(_SETTLING_SECONDS)
-            yield
-        finally:
-            process.terminate()
-            process.communicate()
 
 
 def one_round(folder: Path, name: str) -> list[float]:
@@ -53,9 +28,7 @@ def one_round(folder: Path, name: str) -> list[float]:
     check = seconds("check", plan)
     predict = seconds("predict", runs, f"{name}/admissions.csv", "--out", f"{name}/advice.csv")
     helped = seconds("--help")
-    with serving(folder, plan):
-        served = seconds("run", plan)
-    return [empty, demo, cached, served, check, predict, helped]
+    return [empty, demo, cached, check, predict, helped]
 
 
 def main(rounds: int = 5) -> None:

@@ -70,7 +70,7 @@ def serve_plans(
 
 
 def _name_of(plan: Path, out: Path | None) -> str:
-    """A faulty plan is refused, unless it has run before: after a reboot, it is its runs that must say so."""
+    """A plan's name. A faulty plan that has run before is still served, so that its failing runs send notices."""
     try:
         return load_plan(plan).name
     except PlanError as error:

@@ -19,10 +19,10 @@ class Note(Record):
     """
 
     name: str
-    """Which warning it is. The manual lists them all."""
+    """The kind of warning. The manual lists them all."""
 
     facts: dict[str, Any] = field(hash=False)
-    """Its figures, by name. A count of patients is a `Rows`, or `FewerThan` once it has been suppressed."""
+    """The warning's figures, by name. A count of patients is a `Rows`, or `FewerThan` once it has been suppressed."""
 
     stage: int | None
     """With several decisions, the one that it is about, counted from 1."""

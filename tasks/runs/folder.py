@@ -317,7 +317,7 @@ def require_present(run_ids: list[str]) -> None:
 
 
 def named_run(path: Path) -> RunFolder:
-    """As `RunFolder.named`, except that an older run does not stand in for a plan's latest that was deleted."""
+    """A run's folder, or a plan's latest run. If that latest was deleted, no older run stands in for it."""
     run = RunFolder.named(path)
     if run.path != path:
         require_present(absent_runs(run).latest)
