@@ -185,6 +185,23 @@ def test_each_kind_of_method_passes_through_the_cache_to_a_rule_that_scores_new_
     assert ("subgroups" in summary.steps) == (method["name"] == "benefit_score")
 
 
+@pytest.mark.parametrize(
+    ("method", "change", "kept", "again"),
+    [
+        ("policy_tree", {"cost": 0.1}, {"treatment model", "predictions"}, {"tune", "learn"}),
+        ("r_learner", {"cost": 0.1}, {"treatment model", "predictions", "tune"}, {"learn"}),
+        ("value_search", {"smooth": False}, {"treatment model", "pilot"}, {"search"}),
+    ],
+)
+def test_a_method_without_a_path_has_steps_of_its_own_that_stay_cached(warm, tmp_path, method, change, kept, again):
+    quick = {"bootstrap": 0, "folds": 0}
+    analyze(write_study(tmp_path, method=method, inference=quick))
+    summary = analyze(write_study(tmp_path, method={"name": method} | change, inference=quick))
+    assert set(summary.steps).isdisjoint({"initial", "path", "select", "refit"})
+    assert kept <= set(summary.steps) - computed(summary)
+    assert again <= computed(summary)
+
+
 def test_incomplete_data_weights_trimming_and_a_comparison_in_one_run(tmp_path, server, monkeypatch):
     further = {
         "negative_controls": ["noise0"],
