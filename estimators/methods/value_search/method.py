@@ -221,7 +221,8 @@ class SearchSteps(Steps[ValueSearchOptions]):
         """What the search maximises, as a function of a rule's standardised coefficients."""
         estimator = self.estimator(nuisance, pilot.predictions)
         unsupported = None if self.is_as_specified else self.stage.nuisances.unsupported
-        return Objective(estimator, self.stage.blip_columns, unsupported, smooth=self.options.smooths)
+        copies = self.stage.sampling.n_imputations
+        return Objective(estimator, self.stage.blip_columns, unsupported, smooth=self.options.smooths, copies=copies)
 
     def _estimator_name(self, nuisance: Nuisance) -> EstimatorName:
         if self.too_large_to_improve:

@@ -37,7 +37,9 @@ _DRAWS_PER_TRIAL = 5  # three parents, a coordinate and a mutation factor; then 
 class Objective:
     """The estimated value of linear rules, each of which treats the rows where `x @ rule` is positive."""
 
-    def __init__(self, estimator: ValueEstimator, x: Floats, unsupported: Flags | None, *, smooth: bool) -> None:
+    def __init__(
+        self, estimator: ValueEstimator, x: Floats, unsupported: Flags | None, *, smooth: bool, copies: int
+    ) -> None:
         """A rule is valued as it will be applied: a row whose arm is `unsupported` gets the other.
 
         `smooth` softens the decisions near the boundary, and adds a guard against rules that few patients followed.
@@ -45,6 +47,7 @@ class Objective:
         self.estimator = estimator
         self.smooth = smooth
         self.n_rows = len(x)
+        self.copies = copies  # of each patient among the rows, after imputation
         self.arm_given = np.array([where_supported(np.full(self.n_rows, arm), unsupported) for arm in range(2)])
         self.is_improved = estimator.name in IMPROVED
         self.refit_terms = [estimator.refit_terms(arm) for arm in range(2)] if self.is_improved else []
@@ -61,7 +64,7 @@ class Objective:
         if self.n_rows * n_moments <= MOST_STORED:
             self.stored_differences = [self._differences(rows) for rows in self.chunks]
         self.transposed_x = [np.ascontiguousarray(x[rows].T) for rows in self.chunks]
-        self.x_covariance = np.atleast_2d(np.cov(x.T))
+        self.x_covariance = np.atleast_2d(np.cov(x.T, ddof=copies))
 
     def __call__(self, rules: Floats) -> Floats:
         """The estimated value of each row of `rules`; minus infinity where the guard rejects it."""
@@ -81,12 +84,12 @@ class Objective:
         if not self.smooth:
             return np.zeros(len(rules))
         variances = ((rules @ self.x_covariance) * rules).sum(axis=1)
-        return 4 * self.n_rows**-0.2 * np.sqrt(np.maximum(variances, 0))
+        return 4 * (self.n_rows / self.copies) ** -0.2 * np.sqrt(np.maximum(variances, 0))
 
     def _hardly_followed(self, moments: Floats) -> Flags:
         """The rules that use an arm in which few patients followed them, and so could claim any value."""
         is_used = moments[:, -4:-2] > 1e-6
-        too_few = moments[:, -2:] < self.n_outcome_columns
+        too_few = moments[:, -2:] < self.n_outcome_columns * self.copies
         return np.any(is_used & too_few, axis=1)
 
     def _differences(self, rows: slice) -> Floats:

@@ -124,7 +124,8 @@ def test_nothing_is_confirmed_where_an_arm_was_never_given():
     y, a = y - never * (a == "new") * np.where(x.age > 60, 1, -1), np.where(never, "usual", a)
     fit = PolicyTree(better="higher", depth=2).fit(y, a, x, reference="usual", inference={"bootstrap": 0})
     assert "pregnant" not in fit.selected
-    oldest = fit.leaves[fit.leaves.fitted.isin(fit.rule.stage(1).effects(x[x.age > 80])[1])]
+    rule = fit.rule.stage(1)
+    oldest = fit.leaves[fit.leaves.fitted.isin(rule.blip.effects(rule.covariates(x[x.age > 80]))[1])]
     assert not oldest.supported.all()
     assert fit.leaves.estimate[~fit.leaves.supported].isna().all()
 

@@ -44,15 +44,7 @@ def test_units_origins_and_row_order_do_not_matter(seed, scale, origin):
     assert list(other.recommend(moved))[::-1] == list(plain.recommend(x))
 
 
-@pytest.mark.parametrize(
-    "smooth",
-    [
-        False,
-        pytest.param(
-            True, marks=pytest.mark.xfail(strict=True, reason="The smoothing narrows with the imputed copies.")
-        ),
-    ],
-)
+@pytest.mark.parametrize("smooth", [False, True])
 def test_a_search_on_certain_imputations_is_that_on_the_whole_data(smooth):
     study = Study("value_search", "continuous", ("imputation",))
     imputed, whole = (
