@@ -4,24 +4,24 @@ This list names the tasks; moving a line changes nothing. `flows/analysis.py` st
 `estimators/pipeline/order.py` passes each result to the next step, as it does for `fit` and `blipflow check`.
 """
 
-from ..estimators.data.dataset import Dataset
-from ..estimators.data.sample import PeriodNuisances
-from ..estimators.inference.bootstrap import Replicates
-from ..estimators.inference.comparison import Compared
-from ..estimators.inference.cross_fitting import Folds
-from ..estimators.inference.prespecified import ControlScores
-from ..estimators.inference.sample_splitting import Split
-from ..estimators.inference.standard_errors import Sandwich
-from ..estimators.inference.subgroups import SubgroupEffects
+from ..estimators.evaluation.bootstrap import Replicates
+from ..estimators.evaluation.comparison import ComparedMethod
+from ..estimators.evaluation.cross_fitting import Folds
+from ..estimators.evaluation.prespecified import ControlScores
+from ..estimators.evaluation.sample_splitting import Split
+from ..estimators.evaluation.standard_errors import Sandwich
+from ..estimators.evaluation.subgroups import SubgroupEffects
+from ..estimators.history.dataset import Dataset
+from ..estimators.history.sample import PeriodNuisances
 from ..estimators.methods import penalized, scores
 from ..estimators.methods.cohort_weights import CohortWeights
 from ..estimators.methods.step_results import Initial, LambdaPath, Selection, StageFit
 from ..estimators.methods.steps import fit_treatment_model
 from ..estimators.methods.value_search.method import KernelPilot, fit_pilot, search_for_rule
 from ..estimators.nuisance.overlap import Overlap
-from ..estimators.nuisance.propensity import Nuisance
+from ..estimators.nuisance.propensity import TreatmentFit
 from ..estimators.nuisance.survival.competing import Conflict
-from ..estimators.nuisance.survival.pseudo_outcomes import Completed
+from ..estimators.nuisance.survival.pseudo_outcomes import SurvivalFit
 from ..estimators.pipeline import controls, describing, steps
 from ..estimators.pipeline.fitted_once import weigh_competing
 from ..estimators.pipeline.inputs import FollowUpWeights
@@ -38,20 +38,20 @@ PIPELINE = (
     cached_task("ingest", ingest, returns=CachedExtract),
     cached_task("validate", validate, returns=CheckedDataset),
     cached_task("prepare", impute_and_trim, returns=Dataset),  # if the plan imputes or trims
-    cached_task("cohort", steps.check_cohort, returns=steps.CohortSize),
+    cached_task("cohort", steps.check_history, returns=steps.CohortSize),
     cached_task("controls", controls.read_controls, returns=controls.TypedControls),  # if the plan names any
-    cached_task("prespecified", controls.read_prespecified, returns=controls.Prespecified),  # likewise
+    cached_task("prespecified", controls.read_prespecified, returns=controls.PlannedGroups),  # likewise
     # Nuisance models: the weights once, the others per stage
     cached_task("ipcw", steps.fit_ipcw, returns=steps.ObservationWeights),  # if outcomes can be missing
     cached_task("follow-up", steps.fit_follow_up, returns=FollowUpWeights),  # if a count has follow-up times
-    cached_task("hazards", steps.fit_hazards, returns=Completed),  # for survival, with each patient's pseudo-outcome
+    cached_task("hazards", steps.fit_hazards, returns=SurvivalFit),  # for survival, with each patient's pseudo-outcome
     cached_task("learners", steps.choose_learners, returns=PeriodNuisances),  # simple models, or cross-fitted stacks
     cached_task("competing", weigh_competing, returns=Conflict),  # if the plan leaves `competing_is` open
-    cached_task("nuisance", steps.fit_nuisances, returns=Nuisance),  # the propensity
+    cached_task("nuisance", steps.fit_nuisances, returns=TreatmentFit),  # the propensity
     cached_task("overlap", steps.check_overlap, returns=Overlap),
     # The rule, per stage from the last to the first
     cached_task("cohort weights", steps.weigh_to_cohort, returns=CohortWeights),  # if there are confounders
-    cached_task("treatment model", fit_treatment_model, returns=Nuisance),  # most methods reuse that propensity
+    cached_task("treatment model", fit_treatment_model, returns=TreatmentFit),  # most methods reuse that propensity
     # ... by a penalized method
     cached_task("initial", penalized.fit_initial, returns=Initial),
     cached_task("path", penalized.fit_lambda_path, returns=LambdaPath),
@@ -73,7 +73,7 @@ PIPELINE = (
     cached_task("value", steps.cross_fit_value, returns=Folds),
     cached_task("split", steps.split_sample, returns=Split),
     cached_task("subgroups", steps.validate_subgroup_effects, returns=SubgroupEffects),
-    cached_task("compare", steps.compare_method, returns=Compared),
+    cached_task("compare", steps.compare_method, returns=ComparedMethod),
     cached_task("control", controls.score_control, returns=ControlScores),  # and each secondary outcome
     # The models that only describe the analysis, side by side
     cached_task("prognosis", describing.fit_prognoses, returns=Description),

@@ -16,8 +16,8 @@ from ..estimators.columns.numbers import as_numbers, dates_or_durations, holds_d
 from ..estimators.core.arrays import Flags
 from ..estimators.core.errors import PlanError, quoted, suggestion
 from ..estimators.core.options import Options
-from ..estimators.data.build import SMALLEST_ARM, reached_stages
-from ..estimators.data.sampling import VisitOrder
+from ..estimators.history.build import SMALLEST_ARM, reached_stages
+from ..estimators.history.sampling import VisitOrder
 from ..estimators.outcomes import OUTCOME_TYPES
 from ..estimators.outcomes.event_coding import STATUS_REMEDY
 from ..estimators.spec.outcome import Outcome

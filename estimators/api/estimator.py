@@ -12,7 +12,7 @@ from ..core.cores import one_thread
 from ..core.errors import BlipflowWarning, PlanError
 from ..core.options import Options, OptionsType
 from ..core.steps import IN_PROCESS, InMemory
-from ..data.dataset import CohortFlow, Dataset, select_eligible
+from ..history.dataset import CohortFlow, Dataset, select_eligible
 from ..methods.method import Method
 from ..methods.options import MethodOptions
 from ..methods.registry import method_for

@@ -14,9 +14,9 @@ from pydantic import Field
 
 from ..core.arrays import Flags, Floats, weighted_product
 from ..core.scale import Scale
-from ..data.decision import StageDesign
-from ..data.sample import Sample
-from ..data.sampling import Sampling
+from ..history.decision import Decision
+from ..history.sample import Sample
+from ..history.sampling import Sampling
 from ..numerics.families import BINOMIAL
 from ..numerics.glm import Solution, regress
 from ..numerics.kernel import Design, Glm, Grid, PenalizedPath, elastic_net_path
@@ -73,8 +73,8 @@ class CLearningMethod(ScoreMethod[CLearningOptions]):
     def capabilities(self) -> Capabilities:
         return Capabilities(several_stages=False, two_arms_only="C-learning", has_treatment_free_model=False)
 
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
-        return CLearningSteps(self.options, stage, seed)
+    def steps(self, decision: Decision, seed: int) -> Steps:
+        return CLearningSteps(self.options, decision, seed)
 
     def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The classification and the selection, in sentences fit for a manuscript."""
@@ -109,9 +109,9 @@ class ClassifierTerms(Tuning):
 class CLearningSteps(ScoreSteps[CLearningOptions, ClassifierTerms]):
     """C-learning on one decision. The index is positive where the other arm raises the outcome."""
 
-    def __init__(self, options: CLearningOptions, stage: StageDesign, seed: int) -> None:
+    def __init__(self, options: CLearningOptions, decision: Decision, seed: int) -> None:
         # A cost is taken off the contrasts, and so is no cut-off on the index.
-        super().__init__(options.model_copy(update={"cost": 0.0}), stage, seed)
+        super().__init__(options.model_copy(update={"cost": 0.0}), decision, seed)
         self._cost = options.cost
 
     def tune(self, predictions: ArmPredictions) -> ClassifierTerms:
@@ -126,9 +126,9 @@ class CLearningSteps(ScoreSteps[CLearningOptions, ClassifierTerms]):
         elif not self.options.penalized:
             support = np.ones(glm.design.width, bool)
         elif self.options.paper:
-            support = forward_by_errors(glm, self._contrast, self._free, self.stage.groups)
+            support = forward_by_errors(glm, self._contrast, self._free, self.decision.groups)
         else:
-            support = forward_by_tests(glm, self._contrast, self._free, self.stage.groups, self.stage.sampling)
+            support = forward_by_tests(glm, self._contrast, self._free, self.decision.groups, self.decision.sampling)
         return ClassifierTerms(support, price)
 
     def learn(self, predictions: ArmPredictions, tuning: ClassifierTerms) -> FittedRule:
@@ -158,30 +158,30 @@ class CLearningSteps(ScoreSteps[CLearningOptions, ClassifierTerms]):
 
     def _classification(self, contrasts: Floats, price: float) -> Glm:
         """The classification of the contrasts, less the cost and the price of a place."""
-        stage = self.stage
-        net = contrasts[0] - stage.outcome.direction * (self._cost + price)
-        weights = stage.weight * np.abs(net)
+        decision = self.decision
+        net = contrasts[0] - decision.outcome.direction * (self._cost + price)
+        weights = decision.weight * np.abs(net)
         return Glm(BINOMIAL, self._design, 1.0 * (net > 0), weights / weights.mean())
 
     def _price(self, contrasts: Floats) -> float:
         """The price of a place at which a classifier with every candidate about fills the capacity; 0 without one."""
-        stage, capacity = self.stage, self.options.capacity
+        decision, capacity = self.decision, self.options.capacity
         if capacity is None:
             return 0.0
 
         def is_too_low(price: float) -> bool:
             glm = self._classification(contrasts, price)
             index = glm.y - 0.5 if _has_one_class(glm) else glm.design.predict(regress(glm, self._contrast).coef)
-            return bool(np.average(stage.outcome.direction * index > 0, weights=stage.weight) > capacity)
+            return bool(np.average(decision.outcome.direction * index > 0, weights=decision.weight) > capacity)
 
         return prices_around_capacity(is_too_low, float(np.abs(contrasts[0]).mean()))[0]
 
     @cached_property
     def _design(self) -> Design:
-        return Design.plain(self.stage.blip_columns)
+        return Design.plain(self.decision.blip_columns)
 
     def _lasso(self, glm: Glm, lambdas: Floats | Grid) -> PenalizedPath:
-        most_terms = most_terms_when_wide(self.stage, int(self._free.sum()))
+        most_terms = most_terms_when_wide(self.decision, int(self._free.sum()))
         return elastic_net_path(glm, 1.0 * ~self._free, lambdas, most_terms=most_terms)
 
     @property

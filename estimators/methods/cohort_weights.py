@@ -13,9 +13,9 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.errors import ConvergenceError
 from ..core.notes import Note, Result
-from ..data.decision import StageDesign, is_wide
-from ..data.history import StageData
-from ..data.resampling import Resampler, step_rng
+from ..history.decision import Decision, is_wide
+from ..history.history import Period
+from ..history.resampling import Resampler, step_rng
 from ..nuisance.auto.additive import AdditiveLearner
 from ..nuisance.learners import GlmLearner, Regression
 from ..nuisance.overlap import tilt
@@ -40,26 +40,28 @@ class CohortWeights(Result):
     weights: Floats | None = None
 
 
-def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortWeights:
+def cohort_weights(decision: Decision, propensity: Floats, seed: int) -> CohortWeights:
     """Find the confounders that change the effect, and the weights that average over them."""
-    of_open_arms = np.where(stage.open_arms, propensity, np.inf)  # a closed arm's inverse propensity is then zero
+    of_open_arms = np.where(decision.open_arms, propensity, np.inf)  # a closed arm's inverse propensity is then zero
     overlap = tilt(of_open_arms, "overlap")
-    if overlap.std() < _EVEN or not _arm_depends_on_confounders(stage.data):
+    if overlap.std() < _EVEN or not _arm_depends_on_confounders(decision.period):
         return CohortWeights()
-    confounders = _confounders(stage)
-    shuffled = Resampler(stage.cohort).shuffled(step_rng(seed, "cohort weights"))
+    confounders = _confounders(decision)
+    shuffled = Resampler(decision.history).shuffled(step_rng(seed, "cohort weights"))
 
     def mean_overlap(columns: list[int]) -> Floats:
         """Given the modifiers and these columns of the basis."""
-        z = stage.basis.z[:, [*range(stage.layout.n_blip), *columns]]
+        z = decision.basis.z[:, [*range(decision.layout.n_blip), *columns]]
         if z.shape[1] == 1:
-            return np.ones(stage.n_rows)
-        glm = Glm(POISSON, Design.plain(z), overlap, stage.weight).rows(shuffled[:_MOST_SMOOTHED])
+            return np.ones(decision.n_rows)
+        glm = Glm(POISSON, Design.plain(z), overlap, decision.weight).rows(shuffled[:_MOST_SMOOTHED])
         regression = Regression(glm, np.ones(z.shape[1]), dispersion=float(overlap.var()))
         return np.maximum(POISSON.mean(AdditiveLearner().fit(regression)(Design.plain(z))), _LEAST_OVERLAP)
 
     try:
-        tests = _Tests(stage, overlap / of_open_arms[stage.arm, np.arange(stage.n_rows)], shuffled[:_MOST_TESTED])
+        tests = _Tests(
+            decision, overlap / of_open_arms[decision.arm, np.arange(decision.n_rows)], shuffled[:_MOST_TESTED]
+        )
         found = tests.modifying(confounders)
         if not found and tests.p_value(overlap) >= _LEVEL_OF_THE_REST:  # the usual case, and quick
             return CohortWeights()
@@ -75,22 +77,22 @@ def cohort_weights(stage: StageDesign, propensity: Floats, seed: int) -> CohortW
     return CohortWeights(weights / weights.mean(), notes=(note,))
 
 
-def _arm_depends_on_confounders(stage: StageData) -> bool:
+def _arm_depends_on_confounders(period: Period) -> bool:
     """Whether the propensity may go by anything but the modifiers."""
-    terms = (stage.propensity_covariates or stage.covariates).names
-    beyond_modifiers = not set(terms) <= set(stage.encoding.names)
-    return beyond_modifiers or stage.compares_within_sites or stage.known_propensity is not None
+    terms = (period.propensity_covariates or period.covariates).names
+    beyond_modifiers = not set(terms) <= set(period.encoding.names)
+    return beyond_modifiers or period.compares_within_sites or period.known_propensity is not None
 
 
-def _confounders(stage: StageDesign) -> dict[str, list[int]]:
+def _confounders(decision: Decision) -> dict[str, list[int]]:
     """The columns of the basis that belong to each confounder, or to each flag of imputed values."""
-    basis = stage.basis
-    planned = stage.data.sources.encoding.columns
+    basis = decision.basis
+    planned = decision.period.sources.encoding.columns
     confounders: dict[str, list[int]] = {}
     for column, source in enumerate(basis.source.tolist(), 1):
-        if len(stage.data.forced) <= source < len(planned):
+        if len(decision.period.forced) <= source < len(planned):
             confounders.setdefault(planned[source].term, []).append(column)
-        elif len(planned) <= source < len(stage.data.covariates.names):
+        elif len(planned) <= source < len(decision.period.covariates.names):
             confounders[basis.all_names[source]] = [column]
     return confounders
 
@@ -98,17 +100,17 @@ def _confounders(stage: StageDesign) -> dict[str, list[int]]:
 class _Tests:
     """Score tests, on some rows, that something changes the effect beyond the modifiers and what has passed."""
 
-    def __init__(self, stage: StageDesign, balancing_weights: Floats, rows: Ints) -> None:
-        glm = Glm(stage.family, stage.design, stage.y, stage.outcome_weight * balancing_weights).rows(rows)
+    def __init__(self, decision: Decision, balancing_weights: Floats, rows: Ints) -> None:
+        glm = Glm(decision.family, decision.design, decision.y, decision.outcome_weight * balancing_weights).rows(rows)
         design = glm.design
-        predict = GlmLearner(is_wide(stage)).fit(Regression(glm, stage.layout.contrast))
-        links = [predict(replace(design, group=np.full(len(rows), arm))) for arm in range(stage.n_arms)]
+        predict = GlmLearner(is_wide(decision)).fit(Regression(glm, decision.layout.contrast))
+        links = [predict(replace(design, group=np.full(len(rows), arm))) for arm in range(decision.n_arms)]
         self._problem = replace(glm, offset=np.mean(links, axis=0))
         self._rows = rows
-        self._contrast = stage.basis.contrast
-        self._sampling = stage.sampling.take(rows)
+        self._contrast = decision.basis.contrast
+        self._sampling = decision.sampling.take(rows)
         # Too many modifiers for the rows would leave no residuals to test.
-        self._model = self._fit(self._term(list(range(1 if is_wide(stage) else stage.layout.n_blip))))
+        self._model = self._fit(self._term(list(range(1 if is_wide(decision) else decision.layout.n_blip))))
 
     def modifying(self, confounders: dict[str, list[int]]) -> list[str]:
         """The confounders that change the effect, the plainest first."""

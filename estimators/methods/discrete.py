@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from ..core.arrays import Floats
-from ..data.basis import build_basis
-from ..data.covariates import Covariates, with_splines
-from ..data.decision import StageDesign
+from ..history.basis import build_basis
+from ..history.covariates import Covariates, with_splines
+from ..history.decision import Decision
 from ..nuisance.propensity import TreatmentModel
 from ..numerics.families import BINOMIAL, Family
 from ..numerics.kernel import Glm
@@ -29,18 +29,18 @@ class DiscreteSteps(PenalizedSteps[OptionsT]):
     again and `time` the follow-up. Otherwise `y` is the stage's outcome, and `time` is all 1.
     """
 
-    def __init__(self, options: OptionsT, stage: StageDesign, seed: int) -> None:
-        super().__init__(options, stage, seed)
+    def __init__(self, options: OptionsT, decision: Decision, seed: int) -> None:
+        super().__init__(options, decision, seed)
         follow_up = None
-        if options.exposure_mode == "offset" and isinstance(stage.outcome, CountOutcome):
-            follow_up = stage.outcome.exposure
-        self.time = np.ones(stage.n_rows) if follow_up is None else follow_up
-        self.y = stage.y * self.time
+        if options.exposure_mode == "offset" and isinstance(decision.outcome, CountOutcome):
+            follow_up = decision.outcome.exposure
+        self.time = np.ones(decision.n_rows) if follow_up is None else follow_up
+        self.y = decision.y * self.time
         self.offset = np.log(self.time)
 
     def glm(self, weights: Floats) -> Glm:
         """The regression of the outcome on main effects and blips, with these row weights."""
-        return Glm(self.stage.family, self.stage.design, self.y, weights, self.offset)
+        return Glm(self.decision.family, self.decision.design, self.y, weights, self.offset)
 
     @cached_property
     def treatment_model(self) -> TreatmentModel:
@@ -50,19 +50,19 @@ class DiscreteSteps(PenalizedSteps[OptionsT]):
         always fitted. An effect that is averaged over a confounder is no longer one odds ratio for all, and goes by
         the propensity.
         """
-        stage = self.stage
-        if stage.family is not BINOMIAL or stage.is_averaged:
+        decision = self.decision
+        if decision.family is not BINOMIAL or decision.is_averaged:
             return self.propensity_model
         model = replace(
             self.propensity_model,
-            weights=stage.outcome_weight * (1 - stage.y),
+            weights=decision.outcome_weight * (1 - decision.y),
             clip=None,
             title="treatment model among those without the event",
         )
         implied = self._implied_logits()
         if model.known is None and implied is None:
             return model
-        covariates = stage.data.propensity_covariates or stage.data.covariates
+        covariates = decision.period.propensity_covariates or decision.period.covariates
         if model.known is not None:
             covariates = self._trial_covariates()
         covariates = replace(covariates, of_sites=None, predictions=implied)  # the propensity's log odds hold the sites
@@ -73,11 +73,11 @@ class DiscreteSteps(PenalizedSteps[OptionsT]):
 
         By Bayes' rule, that is the propensity's log odds plus the log ratio of the chances of no event.
         """
-        links = self.stage.nuisances.links
+        links = self.decision.nuisances.links
         parts = []
         if self.propensity_model.learned is not None:
             parts.append(self.propensity_model.learned[1:])
-        if self.stage.has_flexible_baseline and links is not None:
+        if self.decision.has_flexible_baseline and links is not None:
             log_no_event = log_expit(-links)
             parts.append(log_no_event[1:] - log_no_event[0])
         return np.sum(parts, axis=0).T if parts else None
@@ -88,10 +88,10 @@ class DiscreteSteps(PenalizedSteps[OptionsT]):
         All the nonlinearity in that model then comes from the outcome, so splines are added where
         there are enough rows.
         """
-        stage = self.stage
-        propensity = stage.data.known_propensity
+        decision = self.decision
+        propensity = decision.period.known_propensity
         assert propensity is not None
-        basis = stage.propensity_basis
+        basis = decision.propensity_basis
         values = basis.z[:, ~basis.is_added][:, 1:]
         names = tuple(compress(basis.names, ~basis.is_added))[1:]
         n_covariates = len(names)
@@ -104,7 +104,7 @@ class DiscreteSteps(PenalizedSteps[OptionsT]):
         flexible = with_splines(linear, range(n_covariates))
         n_spline_columns = len(flexible.all_names) - len(names)
         rows_needed = _ROWS_PER_SPLINE_COLUMN * (n_covariates + n_spline_columns)
-        without_event_by_arm = stage.received @ (1 - stage.y)
+        without_event_by_arm = decision.received @ (1 - decision.y)
         return flexible if without_event_by_arm.min() >= rows_needed else linear
 
 

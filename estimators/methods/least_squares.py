@@ -13,9 +13,9 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, effective_sample_size
 from ..core.errors import ConvergenceError
-from ..data.decision import StageDesign, is_wide, require_narrow
-from ..data.resampling import CV_FOLDS
-from ..nuisance.propensity import Nuisance
+from ..history.decision import Decision, is_wide, require_narrow
+from ..history.resampling import CV_FOLDS
+from ..nuisance.propensity import TreatmentFit
 from ..numerics.estimating_equations import Equations
 from ..numerics.glm import Solution
 from ..numerics.kernel import Grid, Moments, PenalizedPath
@@ -41,27 +41,27 @@ class Coordinates:
     arm's indicator.
     """
 
-    stage: StageDesign
+    decision: Decision
     mean: Floats  # one per main effect; 0 for the intercept
     sd: Floats  # one per main effect; 1 for the intercept
     arm_shift: float = 0.0
 
     @classmethod
-    def standardised(cls, stage: StageDesign, moments: Moments, *, centre_arms: bool) -> "Coordinates":
+    def standardised(cls, decision: Decision, moments: Moments, *, centre_arms: bool) -> "Coordinates":
         """Covariates with mean 0 and standard deviation 1 under the weights of `moments`."""
-        n_main = stage.layout.n_main
+        n_main = decision.layout.n_main
         mean = moments.mean[:n_main]
         mean[0] = 0
         sd = np.maximum(moments.sd[:n_main], _SMALLEST_SD)
         sd[0] = 1
-        arm_shift = 1 / stage.n_arms if centre_arms else 0.0
-        return cls(stage, mean, sd, arm_shift)
+        arm_shift = 1 / decision.n_arms if centre_arms else 0.0
+        return cls(decision, mean, sd, arm_shift)
 
     @classmethod
-    def raw(cls, stage: StageDesign) -> "Coordinates":
+    def raw(cls, decision: Decision) -> "Coordinates":
         """The covariates as the data give them, which undoes the basis's standardisation."""
-        basis = stage.basis
-        return cls(stage, mean=np.r_[0, -basis.mean / basis.sd], sd=np.r_[1, 1 / basis.sd])
+        basis = decision.basis
+        return cls(decision, mean=np.r_[0, -basis.mean / basis.sd], sd=np.r_[1, 1 / basis.sd])
 
     def express(self, moments: Moments) -> Moments:
         """The stage's moments in these coordinates, with no second pass over the rows."""
@@ -72,7 +72,7 @@ class Coordinates:
 
         A term that is zero here stays exactly zero.
         """
-        layout = self.stage.layout
+        layout = self.decision.layout
         n_rows = len(coefs)
         rescaled = coefs / self.sd[layout.source]
         main = rescaled[:, : layout.n_main]
@@ -87,11 +87,11 @@ class Coordinates:
     @cached_property
     def _columns(self) -> Floats:
         """The matrix whose row j gives column j here as a combination of the stage's columns."""
-        return self.to_stage(np.eye(self.stage.layout.width))
+        return self.to_stage(np.eye(self.decision.layout.width))
 
 
 def linear_equations(
-    stage: StageDesign, solution: Solution, instruments: Floats, instrument_derivatives: Floats | None
+    decision: Decision, solution: Solution, instruments: Floats, instrument_derivatives: Floats | None
 ) -> tuple[Equations, Floats]:
     """The equations at a solution, and each row's leverage.
 
@@ -99,10 +99,10 @@ def linear_equations(
     `instrument_derivatives`, of shape (predictors, arms - 1, rows), is its derivative in the
     treatment logits; None if it does not depend on them.
     """
-    blocks = stage.blocks(solution.support)
+    blocks = decision.blocks(solution.support)
     ridge = solution.ridge[solution.support]
-    in_mean = stage.in_mean
-    residual = stage.y - stage.design.predict(solution.coef)
+    in_mean = decision.in_mean
+    residual = decision.y - decision.design.predict(solution.coef)
     equations = Equations(
         blocks=blocks,
         contributions=instruments * residual,
@@ -113,7 +113,7 @@ def linear_equations(
     )
     is_least_squares = np.array_equal(instruments, instruments[0] * in_mean)
     if is_least_squares:  # its leverage has a quicker form
-        return equations, stage.design.columns(solution.support).leverage(instruments[0], ridge)
+        return equations, decision.design.columns(solution.support).leverage(instruments[0], ridge)
     return equations, leverage(blocks, instruments, in_mean, ridge)
 
 
@@ -121,23 +121,23 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
     """The steps of a method that supplies its weights, its coordinates and its penalized path."""
 
     def __init__(
-        self, options: OptionsT, stage: StageDesign, seed: int, *, grid: Grid, cross_validates: bool, refits: bool
+        self, options: OptionsT, decision: Decision, seed: int, *, grid: Grid, cross_validates: bool, refits: bool
     ) -> None:
         """λ is chosen from the `grid` by cross-validation or else by BIC, and the terms may then be refitted."""
-        super().__init__(options, stage, seed)
+        super().__init__(options, decision, seed)
         self._grid = grid
         self._cross_validates = cross_validates
         self._refits = refits
         # Sums of squares lose digits far from zero, so the moments are of the centred outcome.
-        self._y_mean = stage.y.sum() / stage.n_rows
-        self._centred_y = stage.y - self._y_mean
+        self._y_mean = decision.y.sum() / decision.n_rows
+        self._centred_y = decision.y - self._y_mean
         self._last_weights: Floats | None = None
         self._last_moments: Moments | None = None
 
     # What a method supplies
 
     @abstractmethod
-    def weights(self, nuisance: Nuisance) -> tuple[Floats, Floats | None]:
+    def weights(self, nuisance: TreatmentFit) -> tuple[Floats, Floats | None]:
         """The balancing weights, and the derivative of their logarithm in each arm's treatment logit.
 
         The derivative has shape (arms, rows), or is None if the weights use no treatment model.
@@ -159,24 +159,24 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
     @property
     def instruments(self) -> Floats:
         """What multiplies a row's weighted residual in each linear predictor's equations."""
-        return self.stage.in_mean
+        return self.decision.in_mean
 
     # The steps, in order
 
-    def initial(self, nuisance: Nuisance) -> Initial:
+    def initial(self, nuisance: TreatmentFit) -> Initial:
         """Weighted least squares with every candidate, unless the data are too wide for that."""
-        stage = self.stage
+        decision = self.decision
         width = self.layout.width
         balancing_weights, _ = self.weights(nuisance)
-        weights = stage.outcome_weight * balancing_weights
+        weights = decision.outcome_weight * balancing_weights
         if not self.options.penalized:
-            require_narrow(stage, "Use fewer terms, or a penalty.")
+            require_narrow(decision, "Use fewer terms, or a penalty.")
         elif self._is_wide(weights):
-            return Initial(no_estimates(self.layout), None, weights, notes=(wide_note(stage),))
+            return Initial(no_estimates(self.layout), None, weights, notes=(wide_note(decision),))
         full = self.least_squares(weights, np.ones(width, bool))
         return Initial(full, full, weights)
 
-    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
+    def path(self, nuisance: TreatmentFit, initial: Initial) -> LambdaPath:
         """The method's path, as coefficients of the stage's own columns."""
         moments = self.moments(initial.weights)
         coordinates = self.coordinates(moments)
@@ -185,7 +185,7 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
         coefs[:, 0] += self._y_mean
         return as_path(replace(solved, coefs=coefs))
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def select(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath) -> Selection:
         """Choose the λ with the least BIC, or the least cross-validated mean squared error."""
         if not self._cross_validates:
             criterion = self._bic_along_path(initial, path)
@@ -194,10 +194,10 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
             errors = self._held_out_errors(initial, path.lambdas)
             criterion = errors.mean(axis=0)
             index = least_loss(errors)
-        notes = grid_end_notes(path, index, self.stage)
+        notes = grid_end_notes(path, index, self.decision)
         return Selection(self._support(path.coefs[index]), index, criterion, notes=notes)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
+    def refit(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The rule from least squares on the selected terms, or from their penalized estimates."""
         if not self._refits:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
@@ -221,7 +221,7 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
     def _bic(self, initial: Initial, support: Flags, n_effective: float) -> float:
         """The BIC of the least-squares fit on a support; infinite if there is no such fit."""
         moments = self.moments(initial.weights)
-        support = self.stage.design.estimable(support, initial.weights)
+        support = self.decision.design.estimable(support, initial.weights)
         try:
             coef = moments.solve(support)
         except ConvergenceError:
@@ -252,21 +252,21 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
         coordinates = self.coordinates(whole)
         folds = self.folds("tuning", _PAPER_CV_FOLDS if self.options.paper else CV_FOLDS)
         for number in np.unique(folds):
-            held_out = Moments.of(self.stage.design, self._centred_y, weights * (folds == number))
+            held_out = Moments.of(self.decision.design, self._centred_y, weights * (folds == number))
             yield coordinates.express(whole - held_out), coordinates.express(held_out)
 
     # For standard errors
 
-    def equations(self, nuisance: Nuisance, solution: Solution) -> tuple[Equations, Floats]:
+    def equations(self, nuisance: TreatmentFit, solution: Solution) -> tuple[Equations, Floats]:
         """The weighted normal equations at a solution, and each row's leverage."""
         weights, log_weight_derivatives = self.weights(nuisance)
-        instruments = self.instruments * weights * self.stage.outcome_weight
+        instruments = self.instruments * weights * self.decision.outcome_weight
         instrument_derivatives = None
         if log_weight_derivatives is not None:
             instrument_derivatives = instruments[:, None] * log_weight_derivatives[1:]
-        return linear_equations(self.stage, solution, instruments, instrument_derivatives)
+        return linear_equations(self.decision, solution, instruments, instrument_derivatives)
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+    def influence(self, nuisance: TreatmentFit, solution: Solution) -> Influence:
         """Each row's influence on the blip, from the normal equations and the treatment model's."""
         equations, leverage = self.equations(nuisance, solution)
         return self.stack(equations, nuisance, solution, leverage)
@@ -276,13 +276,13 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
     def moments(self, weights: Floats) -> Moments:
         """The moments under these weights. They are kept, as every step asks for the same ones."""
         if self._last_moments is None or self._last_weights is not weights:
-            self._last_moments = Moments.of(self.stage.design, self._centred_y, weights)
+            self._last_moments = Moments.of(self.decision.design, self._centred_y, weights)
             self._last_weights = weights
         return self._last_moments
 
     def effective_sample_size(self, weights: Floats) -> float:
         """The effective sample size under these weights, counting an imputed row once."""
-        return effective_sample_size(weights) / self.stage.sampling.copies_among(weights > 0)
+        return effective_sample_size(weights) / self.decision.sampling.copies_among(weights > 0)
 
     def estimable(self, moments: Moments, initial: Initial) -> Flags:
         """The columns that vary in some rows' moments, less any unpenalized ones that are aliased there.
@@ -300,12 +300,12 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
         """The number of terms at which a path stops; None unless the data are wide."""
         if initial.full is not None:
             return None
-        return most_terms_when_wide(self.stage, int(self.free.sum()))
+        return most_terms_when_wide(self.decision, int(self.free.sum()))
 
     def _is_wide(self, weights: Floats) -> bool:
         """Whether there are too few rows for every candidate, once uneven weights are allowed for."""
         rows_needed = _EFFECTIVE_ROWS_PER_COEFFICIENT * self.layout.width
-        return is_wide(self.stage) or self.effective_sample_size(weights) < rows_needed
+        return is_wide(self.decision) or self.effective_sample_size(weights) < rows_needed
 
     def _support(self, coef: Floats) -> Flags:
         """The nonzero and the unpenalized coefficients, with their main effects."""
@@ -313,7 +313,7 @@ class LeastSquaresSteps(PenalizedSteps[OptionsT]):
 
     def least_squares(self, weights: Floats, support: Flags) -> Solution:
         """The unpenalized fit on what is estimable of a support."""
-        support = self.stage.design.estimable(support, weights)
+        support = self.decision.design.estimable(support, weights)
         coef = self.moments(weights).solve(support)
         coef[0] += self._y_mean
         return Solution(coef, support, ridge=np.zeros(len(coef)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints
 from ..core.errors import PlanError
-from ..data.decision import StageDesign
+from ..history.decision import Decision
 from ..nuisance.outcome import expected_outcomes
 from ..nuisance.propensity import TreatmentModel
 from ..numerics.round_numbers import round_above
@@ -42,25 +42,27 @@ def check_cutoff(options: MethodOptions, specification: Specification) -> None:
         raise PlanError("Give `cutoff_quantile` alone, without `cutoff` or `capacity`.")
 
 
-def with_cutoff(blip: Blip, options: MethodOptions, stage: StageDesign) -> Blip:
+def with_cutoff(blip: Blip, options: MethodOptions, decision: Decision) -> Blip:
     """The blip with the benefit that an arm must exceed to displace the reference."""
     cutoff = options.cutoff or options.cost
     if options.cutoff_quantile is not None:
-        cutoff = _benefit_exceeded_by(1 - options.cutoff_quantile, blip, stage)
+        cutoff = _benefit_exceeded_by(1 - options.cutoff_quantile, blip, decision)
     elif options.capacity is not None:
-        cutoff = max(_benefit_exceeded_by(options.capacity, blip, stage), cutoff)
+        cutoff = max(_benefit_exceeded_by(options.capacity, blip, decision), cutoff)
     return replace(blip, cutoff=cutoff) if cutoff else blip
 
 
-def _benefit_exceeded_by(share: float, blip: Blip, stage: StageDesign) -> float:
+def _benefit_exceeded_by(share: float, blip: Blip, decision: Decision) -> float:
     """A round benefit that at most this share of the patients exceed, by an arm that is open to them."""
-    benefits = stage.outcome.direction * blip.deciding_effects(stage.data.modifiers)
-    is_open = np.broadcast_to(open_arms(stage.n_arms, stage.unproven, stage.nuisances.unsupported), benefits.shape)
+    benefits = decision.outcome.direction * blip.deciding_effects(decision.period.modifiers)
+    is_open = np.broadcast_to(
+        open_arms(decision.n_arms, decision.unproven, decision.nuisances.unsupported), benefits.shape
+    )
     benefit = np.where(is_open, benefits, -np.inf)[1:].max(axis=0)
     # Those who have no choice take their places first, or take none.
     benefit[~is_open[0] & is_open.any(axis=0)] = np.inf
     benefit = benefit.clip(-2 * np.abs(benefits).max(), benefits[1:].max())
-    level = float(np.quantile(benefit, 1 - share, weights=stage.weight, method="inverted_cdf"))
+    level = float(np.quantile(benefit, 1 - share, weights=decision.weight, method="inverted_cdf"))
     margin = 1e-9 * (np.ptp(benefit) + abs(level))  # patients tied at the cut-off stay below it, despite rounding
     return round_above(level, np.sort(benefit), float(margin))
 
@@ -83,10 +85,10 @@ def prices_around_capacity(is_too_low: Callable[[float], bool], size: float) -> 
 
 
 def unproven_arms(
-    stage: StageDesign, options: MethodOptions, model: TreatmentModel, rule: FittedRule, seed: int
+    decision: Decision, options: MethodOptions, model: TreatmentModel, rule: FittedRule, seed: int
 ) -> tuple[int, ...]:
     """The rare arms that were not shown to help the patients to whom a rule gives them."""
-    is_rare = stage.arm_sizes < _RARE * stage.n_rows / stage.n_arms
+    is_rare = decision.arm_sizes < _RARE * decision.n_rows / decision.n_arms
     if options.cost or options.cutoff or options.capacity or options.cutoff_quantile:
         is_rare[0] = False  # the plan names the reference as the arm to fall back on
     rare = tuple(np.flatnonzero(is_rare).tolist())
@@ -94,42 +96,42 @@ def unproven_arms(
         return ()
 
     def advice(withheld: tuple[int, ...]) -> Ints:
-        return replace(rule.blip, unproven=withheld).advise(stage)
+        return replace(rule.blip, unproven=withheld).advise(decision)
 
     otherwise = advice(rare)
     with_arm = {arm: advice(tuple(other for other in rare if other != arm)) for arm in rare}
     if all((arms == otherwise).all() for arms in with_arm.values()):
         return rare
     propensity = model.propensity(model.fit())
-    expected = expected_outcomes(stage, stage, "auto", seed)
+    expected = expected_outcomes(decision, decision, "auto", seed)
     # The same outcomes chose those patients. Each fitted slope raises the statistic by chance, by about so much in all.
     optimism = np.sqrt(len(rule.used_modifiers) / np.pi)
     return tuple(
-        arm for arm in rare if _evidence(stage, arm, with_arm[arm], otherwise, propensity, expected) <= optimism
+        arm for arm in rare if _evidence(decision, arm, with_arm[arm], otherwise, propensity, expected) <= optimism
     )
 
 
 def _evidence(
-    stage: StageDesign, arm: int, advised: Ints, otherwise: Ints, propensity: Floats, expected: Floats
+    decision: Decision, arm: int, advised: Ints, otherwise: Ints, propensity: Floats, expected: Floats
 ) -> float:
     """The t statistic of the arm's doubly robust effect in those who received it, less its critical value.
 
     This effect needs neither the inverse of a small propensity nor a model of the few outcomes on the rare arm.
     """
-    rows = np.arange(stage.n_rows)
-    weights = stage.outcome_weight * (advised != otherwise)
-    on_arm = weights * (stage.arm == arm)
+    rows = np.arange(decision.n_rows)
+    weights = decision.outcome_weight * (advised != otherwise)
+    on_arm = weights * (decision.arm == arm)
     odds = propensity[arm] / np.maximum(propensity[otherwise, rows], 1e-12)
-    on_other = weights * (stage.arm == otherwise) * odds
-    unit = rows if stage.sampling.cluster is None else stage.sampling.cluster
+    on_other = weights * (decision.arm == otherwise) * odds
+    unit = rows if decision.sampling.cluster is None else decision.sampling.cluster
     n_units = len(np.unique(unit[on_arm > 0]))
     if n_units < 2 or not on_other.any():
         return -np.inf
-    residuals = stage.outcome.direction * (stage.y - expected[otherwise, rows])
+    residuals = decision.outcome.direction * (decision.y - expected[otherwise, rows])
     own, others = on_arm / on_arm.sum(), on_other / on_other.sum()
     influence = own * (residuals - own @ residuals) - others * (residuals - others @ residuals)
     robust = np.sum(np.bincount(unit, influence) ** 2) * n_units / (n_units - 1)
     # A few patients may all be alike, as when none has an event. The other arm shows how much outcomes vary.
-    if_no_effect = (others @ residuals**2) * (own @ own + others @ others) * stage.sampling.n_imputations
+    if_no_effect = (others @ residuals**2) * (own @ own + others @ others) * decision.sampling.n_imputations
     statistic = (own - others) @ residuals / np.sqrt(max(robust, if_no_effect, 1e-300))
     return float(statistic - critical_value(_LEVEL, cluster_df(unit, on_arm)))

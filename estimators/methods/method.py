@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Generic, Literal, get_args
 from ..core.arrays import Floats
 from ..core.errors import PlanError, listed
 from ..core.steps import IN_PROCESS, InMemory, Ref, Runner
-from ..data.decision import StageDesign
-from ..data.history import Cohort, backwards
-from ..data.sample import Sample
-from ..nuisance.propensity import Nuisance
+from ..history.decision import Decision
+from ..history.history import History, backwards
+from ..history.sample import Sample
+from ..nuisance.propensity import TreatmentFit
 from ..spec.outcome import Outcome, OutcomeType
 from ..spec.reporting import USUAL_REPLICATES, Inference
 from ..spec.specification import Specification
@@ -78,11 +78,11 @@ class Method(ABC, Generic[OptionsT]):
         """What the method can do."""
 
     @abstractmethod
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
+    def steps(self, decision: Decision, seed: int) -> Steps:
         """The method's work on one decision."""
 
     @abstractmethod
-    def fit(self, run: Runner, steps: Ref[Any], shared: Ref[Nuisance] | None) -> Ref[StageFit]:
+    def fit(self, run: Runner, steps: Ref[Any], shared: Ref[TreatmentFit] | None) -> Ref[StageFit]:
         """Run those steps in order. `shared` is the analysis's propensity; a resample has none, and fits its own."""
 
     @abstractmethod
@@ -105,13 +105,13 @@ class Method(ABC, Generic[OptionsT]):
             )
         check_cutoff(self.options, specification)
 
-    def check_cohort(self, cohort: Cohort) -> None:
+    def check_history(self, history: History) -> None:
         """Refuse what only the data reveal, before any fitting."""
         limit = self.capabilities.two_arms_only
-        for stage in cohort.stages:
-            if limit and len(stage.arms) > 2:
+        for period in history.periods:
+            if limit and len(period.arms) > 2:
                 raise PlanError(
-                    f"{limit} compares two arms, and '{stage.treatment}' has {len(stage.arms)}. "
+                    f"{limit} compares two arms, and '{period.treatment}' has {len(period.arms)}. "
                     "Name two of them in `treatment.arms`, or use the default method and options."
                 )
 
@@ -135,10 +135,10 @@ def pseudo_outcome_of(later: Ref[StageFit] | None) -> Floats | None:
     return None if later is None else later.load().pseudo_outcome
 
 
-def fit_sample(method: Method, sample: Sample, seed: int, shared: Sequence[Nuisance | None] = ()) -> list[StageFit]:
+def fit_sample(method: Method, sample: Sample, seed: int, shared: Sequence[TreatmentFit | None] = ()) -> list[StageFit]:
     """Every stage's fit to a training set or a resample, in this process. `shared` has its propensities, if any."""
-    n_stages = len(sample.cohort.stages)
-    return fit_designs(method, partial(StageDesign, sample), n_stages, seed, shared)
+    n_stages = len(sample.history.periods)
+    return fit_designs(method, partial(Decision, sample), n_stages, seed, shared)
 
 
 def prognosis_of(
@@ -146,16 +146,16 @@ def prognosis_of(
 ) -> Prognosis:
     """A fitted stage's models of expected outcomes, if the later stages follow their rules."""
     later = fits[index + 1].pseudo_outcome if index + 1 < len(fits) else None
-    steps = method.steps(StageDesign(sample, index, later), seed)
+    steps = method.steps(Decision(sample, index, later), seed)
     return steps.prognosis(fits[index], with_intervals)
 
 
 def fit_designs(
     method: Method,
-    design_at: Callable[[int, Floats | None], StageDesign],
+    design_at: Callable[[int, Floats | None], Decision],
     n_stages: int,
     seed: int,
-    shared: Sequence[Nuisance | None] = (),
+    shared: Sequence[TreatmentFit | None] = (),
 ) -> list[StageFit]:
     """Every stage's fit in this process. `design_at` makes a stage's design from its index and its pseudo-outcome."""
 

@@ -9,7 +9,7 @@ from ..core.errors import PlanError, quoted
 from ..core.options import Options
 from ..core.scale import Scale
 from ..core.upgrade import retired_options
-from ..data.covariates import Baseline
+from ..history.covariates import Baseline
 from ..spec.outcome import Outcome
 from ..spec.specification import Stacking, stacking_of
 

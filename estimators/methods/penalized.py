@@ -14,10 +14,10 @@ import numpy as np
 from ..core.arrays import Floats, Ints, indicators
 from ..core.notes import Note
 from ..core.steps import InMemory, Ref, Runner
-from ..data.decision import StageDesign
-from ..data.history import backwards
-from ..data.sample import Sample
-from ..nuisance.propensity import Nuisance
+from ..history.decision import Decision
+from ..history.history import backwards
+from ..history.sample import Sample
+from ..nuisance.propensity import TreatmentFit
 from ..numerics.estimating_equations import Equations
 from ..numerics.glm import Solution
 from ..numerics.kernel import Glm, Grid, Moments, PenalizedPath
@@ -37,27 +37,31 @@ class PenalizedSteps(Steps[OptionsT], ABC):
     # The steps, in order
 
     @abstractmethod
-    def initial(self, nuisance: Nuisance) -> Initial:
+    def initial(self, nuisance: TreatmentFit) -> Initial:
         """The initial estimator, with every candidate."""
 
-    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
+    def path(self, nuisance: TreatmentFit, initial: Initial) -> LambdaPath:
         """The estimates at each penalty λ. This step and the next two run only if the method `has_path`."""
         raise NotImplementedError
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def select(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath) -> Selection:
         """Choose λ, and with it the terms."""
         raise NotImplementedError
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
+    def refit(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The rule of the selected terms."""
         raise NotImplementedError
 
-    def without_selection(self, nuisance: Nuisance, initial: Initial) -> FittedRule:
+    def without_selection(self, nuisance: TreatmentFit, initial: Initial) -> FittedRule:
         """The rule where there is no path: that of the initial estimator."""
         return self.rule(initial.pilot)
 
     def fitted(
-        self, nuisance: Nuisance, initial: Initial, path: LambdaPath | None = None, selection: Selection | None = None
+        self,
+        nuisance: TreatmentFit,
+        initial: Initial,
+        path: LambdaPath | None = None,
+        selection: Selection | None = None,
     ) -> StageFit:
         """The last step, with what the earlier ones found."""
         parts = {"weights": initial.weights, "full": initial.full}
@@ -75,15 +79,15 @@ class PenalizedSteps(Steps[OptionsT], ABC):
             return self.fitted(nuisance, initial, fit.path, fit.selection)
         return replace(fit, nuisance=nuisance, weights=initial.weights, full=initial.full)
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence | UnitInfluence:
+    def influence(self, nuisance: TreatmentFit, solution: Solution) -> Influence | UnitInfluence:
         """Each row's influence on the blip coefficients in an unpenalized solution's support."""
         raise NotImplementedError
 
-    def bias(self, nuisance: Nuisance, solution: Solution) -> Floats | float:
+    def bias(self, nuisance: TreatmentFit, solution: Solution) -> Floats | float:
         """The small-sample bias of an unpenalized solution, where it is large enough to spoil intervals."""
         return 0.0
 
-    def stack(self, equations: Equations, nuisance: Nuisance, solution: Solution, leverage: Floats) -> Influence:
+    def stack(self, equations: Equations, nuisance: TreatmentFit, solution: Solution, leverage: Floats) -> Influence:
         """The influence of a solution of `equations`, stacked with those of a parametric treatment model."""
         treatment = equations_of(self.treatment_model, nuisance)
         n_blip_coefficients = int(solution.support[self.layout.n_main :].sum())
@@ -91,16 +95,16 @@ class PenalizedSteps(Steps[OptionsT], ABC):
 
     def pseudo_outcome_gradient(self, solution: Solution) -> Floats | None:
         """The regret's derivative in the supported blip coefficients; None if the pseudo-outcome has other parts."""
-        stage = self.stage
-        switch = indicators(self.chosen_arms(stage.effects(solution.coef)), stage.n_arms) - stage.received
-        blip_blocks = stage.blocks(solution.support)[1:]
+        decision = self.decision
+        switch = indicators(self.chosen_arms(decision.effects(solution.coef)), decision.n_arms) - decision.received
+        blip_blocks = decision.blocks(solution.support)[1:]
         return np.hstack([block * sign[:, None] for block, sign in zip(blip_blocks, switch[1:], strict=True)])
 
 
 class PenalizedMethod(Method[OptionsT]):
     """A method with `PenalizedSteps`."""
 
-    def fit(self, run: Runner, steps: Ref[PenalizedSteps], shared: Ref[Nuisance] | None) -> Ref[StageFit]:
+    def fit(self, run: Runner, steps: Ref[PenalizedSteps], shared: Ref[TreatmentFit] | None) -> Ref[StageFit]:
         nuisance = run(fit_treatment_model, steps, shared)
         initial = run(fit_initial, steps, nuisance)
         if not self.capabilities.has_path:
@@ -110,18 +114,18 @@ class PenalizedMethod(Method[OptionsT]):
         return run(refit_rule, steps, nuisance, initial, path, selection)
 
 
-def fit_initial(steps: Ref[PenalizedSteps], nuisance: Ref[Nuisance]) -> Initial:
+def fit_initial(steps: Ref[PenalizedSteps], nuisance: Ref[TreatmentFit]) -> Initial:
     """The initial estimator of the blip, with every candidate modifier."""
     return steps.load().initial(nuisance.load())
 
 
-def fit_lambda_path(steps: Ref[PenalizedSteps], nuisance: Ref[Nuisance], initial: Ref[Initial]) -> LambdaPath:
+def fit_lambda_path(steps: Ref[PenalizedSteps], nuisance: Ref[TreatmentFit], initial: Ref[Initial]) -> LambdaPath:
     """The penalized estimates at each λ."""
     return steps.load().path(nuisance.load(), initial.load())
 
 
 def select_modifiers(
-    steps: Ref[PenalizedSteps], nuisance: Ref[Nuisance], initial: Ref[Initial], path: Ref[LambdaPath]
+    steps: Ref[PenalizedSteps], nuisance: Ref[TreatmentFit], initial: Ref[Initial], path: Ref[LambdaPath]
 ) -> Selection:
     """The choice of λ, and the modifiers that it keeps."""
     return steps.load().select(nuisance.load(), initial.load(), path.load())
@@ -129,7 +133,7 @@ def select_modifiers(
 
 def refit_rule(
     steps: Ref[PenalizedSteps],
-    nuisance: Ref[Nuisance],
+    nuisance: Ref[TreatmentFit],
     initial: Ref[Initial],
     path: Ref[LambdaPath],
     selection: Ref[Selection],
@@ -139,7 +143,7 @@ def refit_rule(
     return final_fit(steps.load(), lambda steps: steps.fitted(*earlier))
 
 
-def fit_rule(steps: Ref[PenalizedSteps], nuisance: Ref[Nuisance], initial: Ref[Initial]) -> StageFit:
+def fit_rule(steps: Ref[PenalizedSteps], nuisance: Ref[TreatmentFit], initial: Ref[Initial]) -> StageFit:
     """The final rule, where no λ is to be chosen."""
     earlier = nuisance.load(), initial.load()
     return final_fit(steps.load(), lambda steps: steps.fitted(*earlier))
@@ -149,14 +153,14 @@ def fit_without_selection(method: Method, sample: Sample, seed: int) -> list[Sta
     """Every stage's model with every candidate, for the half of a split sample that estimates and must not select."""
 
     def fit_one(index: int, later: Ref[StageFit] | None) -> Ref[StageFit]:
-        steps = method.steps(StageDesign(sample, index, pseudo_outcome_of(later)), seed)
+        steps = method.steps(Decision(sample, index, pseudo_outcome_of(later)), seed)
         assert isinstance(steps, PenalizedSteps)
         nuisance = steps.nuisance()
         initial = steps.initial(nuisance)
         rule = steps.rule(initial.full or initial.pilot)  # on wide data there is no unpenalized model
         return InMemory(StageFit.of(rule, nuisance, initial, weights=initial.weights, full=initial.full))
 
-    return [fit.load() for fit in backwards(len(sample.cohort.stages), fit_one)]
+    return [fit.load() for fit in backwards(len(sample.history.periods), fit_one)]
 
 
 Problem = TypeVar("Problem", Glm, Moments)
@@ -165,7 +169,7 @@ Problem = TypeVar("Problem", Glm, Moments)
 # Parts of a path
 
 
-def heredity_factors(stage: StageDesign, pilot: Floats) -> Floats:
+def heredity_factors(decision: Decision, pilot: Floats) -> Floats:
     """Adaptive lasso factors that never penalize a main effect more than its interactions.
 
     There is one per coefficient. A zero pilot estimate excludes its term, by an infinite factor
@@ -173,25 +177,25 @@ def heredity_factors(stage: StageDesign, pilot: Floats) -> Floats:
     """
     magnitude = np.abs(pilot)
     # A main effect takes the largest magnitude among itself and its interactions.
-    np.maximum.at(magnitude, stage.layout.source, np.abs(pilot))
+    np.maximum.at(magnitude, decision.layout.source, np.abs(pilot))
     with np.errstate(divide="ignore"):
-        return np.where(stage.layout.free, 0.0, 1 / magnitude)
+        return np.where(decision.layout.free, 0.0, 1 / magnitude)
 
 
-def adaptive_grid(stage: StageDesign, size: int, ratio: float) -> Grid:
+def adaptive_grid(decision: Decision, size: int, ratio: float) -> Grid:
     """A grid for an adaptive lasso, which on many rows has fewer λs and ends lower than asked.
 
     A term enters at a λ like its coefficient's square, so the weakest that the data can show
     enter near 1 / n.
     """
-    if stage.n_rows > _MANY_ROWS:
+    if decision.n_rows > _MANY_ROWS:
         size = min(size, _GRID_SIZE_ON_MANY_ROWS)
-    return Grid(size, min(ratio, 10 / stage.n_rows))
+    return Grid(size, min(ratio, 10 / decision.n_rows))
 
 
-def most_terms_when_wide(stage: StageDesign, n_free: int) -> int:
+def most_terms_when_wide(decision: Decision, n_free: int) -> int:
     """Where a path on wide data stops: at a term per four rows, but past the unpenalized terms."""
-    return max(stage.n_rows // 4, n_free + 1)
+    return max(decision.n_rows // 4, n_free + 1)
 
 
 def as_path(solved: PenalizedPath) -> LambdaPath:
@@ -246,9 +250,9 @@ def least_loss(losses: Floats, one_standard_error: bool = False) -> int:
     return int(close_enough.argmax())  # the first of them
 
 
-def grid_end_notes(path: LambdaPath, index: int, stage: StageDesign) -> tuple[Note, ...]:
+def grid_end_notes(path: LambdaPath, index: int, decision: Decision) -> tuple[Note, ...]:
     """A warning if the grid's last λ was chosen, and a smaller one might have admitted more modifiers."""
     chose_last = index > 0 and index == len(path.lambdas) - 1
-    if chose_last and not path.coefs[index, stage.layout.n_main :].all():
+    if chose_last and not path.coefs[index, decision.layout.n_main :].all():
         return (Note("lambda_at_grid_end"),)
     return ()

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints, column_moments
 from ..core.scale import Link, Scale
-from ..data.decision import StageDesign, is_wide
+from ..history.decision import Decision, is_wide
 from ..nuisance.auto.additive import AdditiveFit, AdditiveLearner
 from ..nuisance.learners import GlmLearner, Regression
 from ..numerics.cuts import Cuts, Threshold, quantile_points
@@ -32,7 +32,7 @@ _MOST_TERMS_WITH_INTERVALS = 200  # beyond that, a stored covariance would be hu
 class Prognosis:
     """One stage's models of expected outcomes. `weights` are those of the method's own fit."""
 
-    stage: StageDesign
+    decision: Decision
     refit: FittedRule
     weights: Floats
     scale: Scale  # of the rule's effects
@@ -45,17 +45,17 @@ class Prognosis:
     @cached_property
     def on_every_term(self) -> Expectation:
         """Given the modifiers and the confounders. A new patient is not asked whether a value was missing."""
-        return self._given_first(len(self.stage.data.sources.encoding.columns))
+        return self._given_first(len(self.decision.period.sources.encoding.columns))
 
     @cached_property
     def on_modifiers(self) -> Expectation:
         """Given the modifiers alone, which are all that may guide a choice."""
-        return self._given_first(len(self.stage.data.forced))
+        return self._given_first(len(self.decision.period.forced))
 
     @cached_property
     def _full(self) -> Expectation:
         """Given every covariate."""
-        stage, design = self.stage, self._design
+        decision, design = self.decision, self._design
         is_effect = np.arange(design.width) >= self._n_main
         covariance = None
         slope = float(self._keeps_blip)
@@ -73,7 +73,7 @@ class Prognosis:
         # Those weights favour patients who could have had any arm, and a baseline is wanted for everybody.
         offset = design.predict(coef) + slope * self._own_scores
         of_baseline = design.columns(~is_effect)
-        coef[~is_effect] = self._fit(self._glm(of_baseline, stage.over_cohort(None).outcome_weight, offset)).coef
+        coef[~is_effect] = self._fit(self._glm(of_baseline, decision.over_cohort(None).outcome_weight, offset)).coef
         centre, scale = self._standardisation
         linear = LinearExpectation(
             link=self._link,
@@ -82,7 +82,7 @@ class Prognosis:
             scale=scale,
             baseline=coef[: self._n_main],
             in_effects=self._in_effects,
-            effects=coef[self._n_main :].reshape(stage.n_arms - 1, -1),
+            effects=coef[self._n_main :].reshape(decision.n_arms - 1, -1),
             score_slope=slope,
             covariance=covariance,
         )
@@ -90,20 +90,23 @@ class Prognosis:
 
     def _given_first(self, n_covariates: int) -> Expectation:
         """The full model, averaged over all but so many of the first covariates."""
-        stage, full = self.stage, self._full
+        decision, full = self.decision, self._full
         terms, is_kept = full.terms.within(n_covariates)
         if is_kept.all():
             return full
-        linear, n_arms = full.linear, stage.n_arms
-        rows = stage.data.covariates.searched_rows
+        linear, n_arms = full.linear, decision.n_arms
+        rows = decision.period.covariates.searched_rows
         scores = self._scores[:, rows]
-        means = linear.expected(full.terms.of(stage.data.covariates.take(rows).values), scores).ravel() / linear.ceiling
+        means = (
+            linear.expected(full.terms.of(decision.period.covariates.take(rows).values), scores).ravel()
+            / linear.ceiling
+        )
 
         # Each row appears once under each arm.
         z = np.tile(self._design.z[rows], (n_arms, 1))
         whole = replace(self._design, z=z, group=np.arange(n_arms).repeat(len(rows)))
         kept = np.r_[True, is_kept, np.ones(linear.effects.size, bool)]
-        family, weights = FAMILIES[self._link], np.tile(stage.weight[rows], n_arms)
+        family, weights = FAMILIES[self._link], np.tile(decision.weight[rows], n_arms)
         glm = Glm(family, whole.columns(kept), means, weights, linear.score_slope * scores.ravel())
         coef = regress(glm, 1.0 * (glm.design.source > 0), ridge=np.full(kept.sum(), 1e-9 * weights.sum())).coef
         covariance = None
@@ -128,13 +131,13 @@ class Prognosis:
     @property
     def _link(self) -> Link:
         """A survival measure lies between 0 and a ceiling, and its benefits shrink near both."""
-        if isinstance(self.stage.outcome, SurvivalOutcome):
+        if isinstance(self.decision.outcome, SurvivalOutcome):
             return "logit"
-        return next(link for link, family in FAMILIES.items() if family is self.stage.family)
+        return next(link for link, family in FAMILIES.items() if family is self.decision.family)
 
     @property
     def _ceiling(self) -> float:
-        outcome = self.stage.outcome
+        outcome = self.decision.outcome
         return (outcome.without_event or 1.0) if isinstance(outcome, SurvivalOutcome) else 1.0
 
     @property
@@ -152,46 +155,46 @@ class Prognosis:
 
     @property
     def _has_covariance(self) -> bool:
-        narrow = not is_wide(self.stage) and self._n_main <= _MOST_TERMS_WITH_INTERVALS
+        narrow = not is_wide(self.decision) and self._n_main <= _MOST_TERMS_WITH_INTERVALS
         return self.with_intervals and narrow and not self._has_curve
 
     @cached_property
     def _scores(self) -> Floats:
-        data = self.stage.data
+        data = self.decision.period
         return np.hstack(
             [self.refit.blip.link_scores(values[:, : len(data.forced)]) for _, values in data.covariates.chunks()]
         )
 
     @cached_property
     def _own_scores(self) -> Floats:
-        return (self._scores * self.stage.received).sum(axis=0)
+        return (self._scores * self.decision.received).sum(axis=0)
 
     @cached_property
     def _plain(self) -> Ints:
         """The positions in the basis of the plan's own terms, in the plan's order."""
-        source = self.stage.basis.source
-        return 1 + source.argsort()[: np.count_nonzero(source < len(self.stage.data.covariates.names))]
+        source = self.decision.basis.source
+        return 1 + source.argsort()[: np.count_nonzero(source < len(self.decision.period.covariates.names))]
 
     @cached_property
     def _terms(self) -> Terms:
         """The plan's terms, the rule's steps and bends, and any more that a flexible baseline needs."""
-        stage = self.stage
-        of_rule = Terms(columns=stage.basis.source[self._plain - 1], thresholds=tuple(self.refit.blip.thresholds))
-        stacked = {choice.model for choice in stage.nuisances.choices if choice.flexible}
-        if not (stacked & {"outcome", "event hazard"} or stage.data.covariates.nonlinear):
+        decision = self.decision
+        of_rule = Terms(columns=decision.basis.source[self._plain - 1], thresholds=tuple(self.refit.blip.thresholds))
+        stacked = {choice.model for choice in decision.nuisances.choices if choice.flexible}
+        if not (stacked & {"outcome", "event hazard"} or decision.period.covariates.nonlinear):
             return of_rule
         thresholds, products = self._additive_terms(of_rule.columns)
         return replace(of_rule, thresholds=tuple(dict.fromkeys([*of_rule.thresholds, *thresholds])), products=products)
 
     def _additive_terms(self, columns: Ints) -> tuple[list[Threshold], tuple[tuple[int, int], ...]]:
         """The steps, bends and products that the additive learner chooses."""
-        stage = self.stage
-        rows = stage.data.covariates.searched_rows
-        z = np.ascontiguousarray(stage.basis.z[np.ix_(rows, np.r_[0, self._plain])])
-        design = Design.interacted(z, stage.arm[rows], 1, np.eye(stage.n_arms)[:, 1:])
-        glm = Glm(FAMILIES[self._link], design, stage.y[rows] / self._ceiling, stage.outcome_weight[rows])
-        copies = stage.sampling.n_imputations
-        numbers = [k for k, column in enumerate(stage.data.sources.encoding.columns) if column.can_bend]
+        decision = self.decision
+        rows = decision.period.covariates.searched_rows
+        z = np.ascontiguousarray(decision.basis.z[np.ix_(rows, np.r_[0, self._plain])])
+        design = Design.interacted(z, decision.arm[rows], 1, np.eye(decision.n_arms)[:, 1:])
+        glm = Glm(FAMILIES[self._link], design, decision.y[rows] / self._ceiling, decision.outcome_weight[rows])
+        copies = decision.sampling.n_imputations
+        numbers = [k for k, column in enumerate(decision.period.sources.encoding.columns) if column.can_bend]
         can_bend = [k for k, column in enumerate(columns, 1) if column in numbers]
         cuts = Cuts.of(z, can_bend, quantile_points, copies)
         fit = AdditiveLearner().fit(Regression(glm, np.ones(design.width), cuts=cuts, copies=copies))
@@ -200,7 +203,7 @@ class Prognosis:
         for feature in fit.features:
             if feature.shape is not None:
                 position = self._plain[feature.column - 1] - 1
-                mean, sd = float(stage.basis.mean[position]), float(stage.basis.sd[position])
+                mean, sd = float(decision.basis.mean[position]), float(decision.basis.sd[position])
                 cut = roundest(mean + sd * (feature.cut - 1e-9), mean + sd * (feature.cut + _ROUNDING))
                 thresholds.append(Threshold(int(columns[feature.column - 1]), feature.shape, cut))
             elif feature.times:
@@ -216,7 +219,7 @@ class Prognosis:
         """The intercept, and the rule's own terms."""
         if self._has_curve:
             return np.zeros(1, np.int64)
-        columns, n_modifiers = self._terms.columns, len(self.stage.data.forced)
+        columns, n_modifiers = self._terms.columns, len(self.decision.period.forced)
         used = np.asarray(self.refit.selected_terms[:, 1:].any(axis=0))
         plain = np.flatnonzero(np.isin(columns, np.flatnonzero(used[:n_modifiers])))
         return np.r_[0, 1 + plain, 1 + len(columns) + np.flatnonzero(used[n_modifiers:])]
@@ -224,14 +227,14 @@ class Prognosis:
     @cached_property
     def _columns(self) -> tuple[Floats, Floats, Floats]:
         """The basis, followed by the added terms standardised; and those terms' means and standard deviations."""
-        basis, terms = self.stage.basis.z, self._terms
+        basis, terms = self.decision.basis.z, self._terms
         n_added = len(terms.thresholds) + len(terms.products)
         if not n_added:
             return basis, np.empty(0), np.empty(0)
         z = np.empty((len(basis), basis.shape[1] + n_added))  # filled in place, as each copy would be as large
         z[:, : basis.shape[1]] = basis
         added = z[:, basis.shape[1] :]
-        for rows, values in self.stage.data.covariates.chunks():
+        for rows, values in self.decision.period.covariates.chunks():
             added[rows] = terms.added(values)
         mean, variance = column_moments(added, np.ones(len(z)))
         sd = np.sqrt(np.where(variance > 0, variance, 1))
@@ -242,32 +245,32 @@ class Prognosis:
     @cached_property
     def _standardisation(self) -> tuple[Floats, Floats]:
         """Each term's centre and scale."""
-        basis, (_, mean, sd) = self.stage.basis, self._columns
+        basis, (_, mean, sd) = self.decision.basis, self._columns
         return np.r_[basis.mean[self._plain - 1], mean], np.r_[basis.sd[self._plain - 1], sd]
 
     @cached_property
     def _design(self) -> Design:
         """The columns of the baseline, and then of each arm's effect."""
-        stage, (z, centre, _) = self.stage, self._columns
-        main = np.r_[0, self._plain, stage.basis.z.shape[1] + np.arange(len(centre))]
-        source = np.r_[main, np.tile(main[self._in_effects], stage.n_arms - 1)].astype(np.int64)
-        everybody = np.ones((stage.n_arms, len(main)))
-        in_arm = np.eye(stage.n_arms)[:, 1:].repeat(len(self._in_effects), axis=1)
-        return Design(z, stage.arm, source, np.hstack([everybody, in_arm]))
+        decision, (z, centre, _) = self.decision, self._columns
+        main = np.r_[0, self._plain, decision.basis.z.shape[1] + np.arange(len(centre))]
+        source = np.r_[main, np.tile(main[self._in_effects], decision.n_arms - 1)].astype(np.int64)
+        everybody = np.ones((decision.n_arms, len(main)))
+        in_arm = np.eye(decision.n_arms)[:, 1:].repeat(len(self._in_effects), axis=1)
+        return Design(z, decision.arm, source, np.hstack([everybody, in_arm]))
 
     # Its regressions
 
     def _glm(self, design: Design, weights: Floats, offset: Floats | None = None) -> Glm:
-        return Glm(FAMILIES[self._link], design, self.stage.y / self._ceiling, weights, offset)
+        return Glm(FAMILIES[self._link], design, self.decision.y / self._ceiling, weights, offset)
 
     def _calibration(self) -> tuple[Floats, float]:
         """The design's coefficients and the slope of the rule's score, from one regression on them all."""
-        stage, design = self.stage, self._design
+        decision, design = self.decision, self._design
         score_sd = float(np.sqrt(np.mean(self._scores[1:] ** 2))) or 1.0
-        y, rows = stage.y, slice(None)
+        y, rows = decision.y, slice(None)
         kept = np.ones(design.width + 1, bool)
         if self.explained is not None:
-            y, rows = self.explained, stage.data.covariates.searched_rows  # it has no noise, so a sample will do
+            y, rows = self.explained, decision.period.covariates.searched_rows  # it has no noise, so a sample will do
             # Unless the score is drawn towards its mean, the arms get no intercepts, so that its sign is kept.
             kept[self._n_main : -1] = self.refit.shrinkage < 1
         with_score = design.rows(rows).with_column(self._own_scores[rows] / score_sd)
@@ -279,12 +282,12 @@ class Prognosis:
         """The coefficients. On wide data the baseline's are a lasso's."""
         position = np.arange(glm.design.width)
         contrast = np.where(glm.design.source == 0, position > 0, 2.0)
-        learner = GlmLearner(is_wide(self.stage), free=position >= self._n_main)
+        learner = GlmLearner(is_wide(self.decision), free=position >= self._n_main)
         return learner.fit(Regression(glm, contrast)).solution
 
     def _covariance(self, glm: Glm, solution: Solution) -> Floats:
         """The sandwich, and what the ridge's prior adds to it."""
-        sampling = self.stage.sampling
+        sampling = self.decision.sampling
         influence = regression_influence(glm, solution, sampling.n_imputations, np.eye(glm.design.width))
         covariance = influence.covariance(sampling.cluster)
         if glm.family is GAUSSIAN:

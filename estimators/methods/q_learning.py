@@ -14,11 +14,11 @@ import numpy as np
 from ..core.arrays import Floats
 from ..core.errors import PlanError
 from ..core.steps import Ref, Runner
-from ..data.decision import StageDesign
-from ..data.resampling import Resampler, step_rng
-from ..data.sample import Sample
+from ..history.decision import Decision
+from ..history.resampling import Resampler, step_rng
+from ..history.sample import Sample
 from ..nuisance.outcome import expected_outcomes
-from ..nuisance.propensity import Nuisance
+from ..nuisance.propensity import TreatmentFit
 from ..numerics.glm import Solution
 from ..numerics.kernel import Grid, Moments, PenalizedPath, elastic_net_path
 from ..numerics.kernel_regression import KernelRegression
@@ -95,10 +95,10 @@ class QLearningMethod(PenalizedMethod[QLearningOptions]):
             outcome_types=_OUTCOMES, has_path=penalized, gains_from_splitting=penalized, weights_equal_copies=True
         )
 
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
-        return (KernelSteps if self._is_kernel else QLearningSteps)(self.options, stage, seed)
+    def steps(self, decision: Decision, seed: int) -> Steps:
+        return (KernelSteps if self._is_kernel else QLearningSteps)(self.options, decision, seed)
 
-    def fit(self, run: Runner, steps: Ref[Any], shared: Ref[Nuisance] | None) -> Ref[StageFit]:
+    def fit(self, run: Runner, steps: Ref[Any], shared: Ref[TreatmentFit] | None) -> Ref[StageFit]:
         if self._is_kernel:
             return fit_from_predictions(run, steps, shared)
         return super().fit(run, steps, shared)
@@ -138,28 +138,28 @@ class QLearningMethod(PenalizedMethod[QLearningOptions]):
 class QLearningSteps(LeastSquaresSteps[QLearningOptions]):
     """Q-learning on one decision. λ is chosen in `LeastSquaresSteps.select`."""
 
-    def __init__(self, options: QLearningOptions, stage: StageDesign, seed: int) -> None:
-        grid = _WIDE_GRID if stage.layout.width > stage.n_rows else _GRID
-        super().__init__(options, stage, seed, grid=grid, cross_validates=True, refits=options.refit)
+    def __init__(self, options: QLearningOptions, decision: Decision, seed: int) -> None:
+        grid = _WIDE_GRID if decision.layout.width > decision.n_rows else _GRID
+        super().__init__(options, decision, seed, grid=grid, cross_validates=True, refits=options.refit)
 
-    def nuisance(self, shared: Nuisance | None = None) -> Nuisance:
+    def nuisance(self, shared: TreatmentFit | None = None) -> TreatmentFit:
         """No treatment model, as Q-learning uses none."""
-        return Nuisance(None, notes=self.stage.basis.notes)
+        return TreatmentFit(None, notes=self.decision.basis.notes)
 
-    def weights(self, nuisance: Nuisance) -> tuple[Floats, Floats | None]:
+    def weights(self, nuisance: TreatmentFit) -> tuple[Floats, Floats | None]:
         """Equal weights."""
-        return np.ones(self.stage.n_rows), None
+        return np.ones(self.decision.n_rows), None
 
     def coordinates(self, moments: Moments) -> Coordinates:
         """Standardised covariates and centred arms; in the paper's variant, the data as given."""
         if self.options.paper:
-            return Coordinates.raw(self.stage)
-        return Coordinates.standardised(self.stage, moments, centre_arms=True)
+            return Coordinates.raw(self.decision)
+        return Coordinates.standardised(self.decision, moments, centre_arms=True)
 
     def solve_path(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> PenalizedPath:
         """A lasso that penalizes each column by its standard deviation, and excludes constant ones."""
         estimable = self.estimable(moments, initial)
-        estimable &= self.stage.design.estimable(np.ones_like(estimable), initial.weights)
+        estimable &= self.decision.design.estimable(np.ones_like(estimable), initial.weights)
         factors = np.where(estimable, moments.sd * ~self.free, np.inf)
         return elastic_net_path(moments, factors, lambdas, most_terms=self.most_terms(initial))
 
@@ -167,10 +167,10 @@ class QLearningSteps(LeastSquaresSteps[QLearningOptions]):
         """The outcome plus the regret or, if the options ask for it, the best arm's fitted mean."""
         if not self.options.uses_fitted_maximum:
             return super().pseudo_outcome(solution)
-        stage = self.stage
-        means = stage.design.predict_each(solution.coef)  # (arms, rows)
-        best_mean = means[self.chosen_arms(means - means[0]), np.arange(stage.n_rows)]
-        return stage.in_whole(best_mean, stage.whole_y)
+        decision = self.decision
+        means = decision.design.predict_each(solution.coef)  # (arms, rows)
+        best_mean = means[self.chosen_arms(means - means[0]), np.arange(decision.n_rows)]
+        return decision.in_whole(best_mean, decision.whole_y)
 
     def pseudo_outcome_gradient(self, solution: Solution) -> Floats | None:
         """The regret's gradient; None for the fitted maximum, which also depends on main effects."""
@@ -191,37 +191,39 @@ class KernelEstimate(Tuning):
 class KernelSteps(DifferenceSteps[QLearningOptions, KernelEstimate]):
     """Kernel Q-learning on one decision. It keeps every modifier."""
 
-    def nuisance(self, shared: Nuisance | None = None) -> Nuisance:
+    def nuisance(self, shared: TreatmentFit | None = None) -> TreatmentFit:
         """No treatment model, as Q-learning uses none."""
-        return Nuisance(None, notes=self.stage.basis.notes)
+        return TreatmentFit(None, notes=self.decision.basis.notes)
 
-    def predictions(self, nuisance: Nuisance) -> ArmPredictions:
+    def predictions(self, nuisance: TreatmentFit) -> ArmPredictions:
         """What the model of expected outcomes needs. The rule owes nothing to it."""
-        stage = self.stage
-        shares = np.average(stage.received, axis=1, weights=stage.weight, keepdims=True)
+        decision = self.decision
+        shares = np.average(decision.received, axis=1, weights=decision.weight, keepdims=True)
         return ArmPredictions(
-            weights=stage.outcome_weight,
-            propensity=shares.repeat(stage.n_rows, axis=1),
-            expected=expected_outcomes(stage, stage, "linear", self.seed),
+            weights=decision.outcome_weight,
+            propensity=shares.repeat(decision.n_rows, axis=1),
+            expected=expected_outcomes(decision, decision, "linear", self.seed),
         )
 
     def tune(self, predictions: ArmPredictions) -> KernelEstimate:
         """Each arm's bandwidth, by leave-one-out error, and the estimate with those."""
-        stage = self.stage
-        z = stage.basis.z[:, 1:]
+        decision = self.decision
+        z = decision.basis.z[:, 1:]
         categorical = np.array([len(np.unique(column)) == 2 for column in z.T], bool)
         rng = step_rng(self.seed, "kernel")
-        order = Resampler(stage.cohort).shuffled(rng)
-        weights = stage.weight[order]
+        order = Resampler(decision.history).shuffled(rng)
+        weights = decision.weight[order]
         points = z[rng.choice(order, _N_FITTED + _N_CHECKED, p=weights / weights.sum())]
         points += _SCATTER * ~categorical * rng.normal(size=points.shape)
         means, bandwidths = [], []
-        for arm in range(stage.n_arms):
-            members = order[(stage.received[arm] * stage.outcome_weight)[order] > 0]
-            members = members[: _MOST_PER_ARM * stage.sampling.n_imputations]
-            regression = KernelRegression(z[members], categorical, stage.y[members], stage.outcome_weight[members])
-            cluster = stage.sampling.cluster
-            unit = stage.data.covariates.rows if cluster is None else cluster
+        for arm in range(decision.n_arms):
+            members = order[(decision.received[arm] * decision.outcome_weight)[order] > 0]
+            members = members[: _MOST_PER_ARM * decision.sampling.n_imputations]
+            regression = KernelRegression(
+                z[members], categorical, decision.y[members], decision.outcome_weight[members]
+            )
+            cluster = decision.sampling.cluster
+            unit = decision.period.covariates.rows if cluster is None else cluster
             bandwidths.append(regression.best_multiple(unit[members]))
             means.append(regression.predict(points, bandwidths[-1]))
         return KernelEstimate(
@@ -245,16 +247,18 @@ class KernelSteps(DifferenceSteps[QLearningOptions, KernelEstimate]):
             np.linalg.solve(columns.T @ columns + ridge, (effects @ columns).T), [1 + n_modifiers]
         )
         lines = self.layout.blip_coefficients(without_main_effects(self.layout, of_lines.T).coef)
-        inputs = self.stage.basis.curve_inputs(1 + np.arange(n_modifiers))
+        inputs = self.decision.basis.curve_inputs(1 + np.arange(n_modifiers))
         return self.rule_without_solution(Blip(lines, RandomFourierFeatures(*inputs, frequencies, of_waves)))
 
     def tuning_details(self, tuning: KernelEstimate, rule: FittedRule) -> dict[str, float]:
         """The bandwidths, and how often the rule chooses as the kernel estimate does, at points that it never saw."""
-        stage = self.stage
-        columns, mean, sd = stage.basis.curve_inputs(np.arange(1, self.layout.n_blip))
-        modifiers = np.zeros((_N_CHECKED, len(stage.data.forced)))
+        decision = self.decision
+        columns, mean, sd = decision.basis.curve_inputs(np.arange(1, self.layout.n_blip))
+        modifiers = np.zeros((_N_CHECKED, len(decision.period.forced)))
         modifiers[:, columns] = mean + sd * tuning.points[_N_FITTED:]
         of_kernel = np.vstack([np.zeros(_N_CHECKED), tuning.effects[:, _N_FITTED:]])
-        best = [(stage.outcome.direction * each).argmax(axis=0) for each in (of_kernel, rule.blip.effects(modifiers))]
+        best = [
+            (decision.outcome.direction * each).argmax(axis=0) for each in (of_kernel, rule.blip.effects(modifiers))
+        ]
         details = {f"bandwidth multiple, arm {arm}": multiple for arm, multiple in enumerate(tuning.bandwidths, 1)}
         return details | {"share of choices as by the kernel estimate": float(np.mean(best[0] == best[1]))}

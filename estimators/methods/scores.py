@@ -14,9 +14,9 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.notes import Result
 from ..core.steps import Ref, Runner
-from ..data.sample import PeriodNuisances, Sample
+from ..history.sample import PeriodNuisances, Sample
 from ..nuisance.outcome import doubly_robust_scores, outcomes_by_arm
-from ..nuisance.propensity import Nuisance, overlap_weights
+from ..nuisance.propensity import TreatmentFit, overlap_weights
 from ..rules.blip import Blip
 from .method import Method
 from .options import OptionsT
@@ -59,16 +59,16 @@ class ScoreSteps(Steps[OptionsT], ABC, Generic[OptionsT, TuningT]):
         """No weights, as doubly robust scores count every patient alike."""
         return None
 
-    def predictions(self, nuisance: Nuisance) -> ArmPredictions:
+    def predictions(self, nuisance: TreatmentFit) -> ArmPredictions:
         """Each row's propensities and expected outcomes, and its overlap weight."""
-        stage = self.stage
-        weights, _ = overlap_weights(self.treatment_model.logits(nuisance), stage)
-        if stage.nuisances.cohort_weights is not None:
-            weights = weights * stage.nuisances.cohort_weights
+        decision = self.decision
+        weights, _ = overlap_weights(self.treatment_model.logits(nuisance), decision)
+        if decision.nuisances.cohort_weights is not None:
+            weights = weights * decision.nuisances.cohort_weights
         return ArmPredictions(
-            weights=stage.outcome_weight * weights,
+            weights=decision.outcome_weight * weights,
             propensity=self.treatment_model.propensity(nuisance),
-            expected=outcomes_by_arm(stage, self.tuning_folds, self.seed),
+            expected=outcomes_by_arm(decision, self.tuning_folds, self.seed),
         )
 
     @abstractmethod
@@ -98,7 +98,7 @@ class ScoreSteps(Steps[OptionsT], ABC, Generic[OptionsT, TuningT]):
 
     def contrasts(self, predictions: ArmPredictions) -> Floats:
         """Each other arm's doubly robust score less the reference's: shape (arms - 1, rows)."""
-        scores = doubly_robust_scores(self.stage, predictions.propensity, predictions.expected)
+        scores = doubly_robust_scores(self.decision, predictions.propensity, predictions.expected)
         return scores[1:] - scores[0]
 
 
@@ -108,22 +108,22 @@ class DifferenceSteps(ScoreSteps[OptionsT, TuningT]):
     def prognosis(self, fit: StageFit, with_intervals: bool = False) -> Prognosis:
         """The models of expected outcomes, whose effects are fitted to the rule's own."""
         assert isinstance(fit, ScoreFit)
-        stage, predictions = self.stage, fit.predictions
-        effects = fit.blip.effects(stage.data.modifiers)
-        average = np.average(effects, axis=1, weights=stage.weight, keepdims=True)
+        decision, predictions = self.decision, fit.predictions
+        effects = fit.blip.effects(decision.period.modifiers)
+        average = np.average(effects, axis=1, weights=decision.weight, keepdims=True)
         effects = average + fit.shrinkage * (effects - average)
-        explained = (stage.received * effects).sum(axis=0)
-        if stage.outcome.declared.type != "continuous":  # on any other link, a difference depends on the baseline
+        explained = (decision.received * effects).sum(axis=0)
+        if decision.outcome.declared.type != "continuous":  # on any other link, a difference depends on the baseline
             explained += (predictions.propensity * (predictions.expected - effects)).sum(axis=0)
         prognosis = super().prognosis(fit, with_intervals)
-        return replace(prognosis, explained=stage.outcome.plausible(explained))
+        return replace(prognosis, explained=decision.outcome.plausible(explained))
 
     def risks(self, predictions: ArmPredictions) -> Floats | None:
         """How far a unit of log odds or rate ratio moves each row's expected outcome. None for a measurement.
 
         It goes by the mean over the arms, which holds nothing of the effect.
         """
-        outcome = self.stage.outcome.declared
+        outcome = self.decision.outcome.declared
         if outcome.type == "continuous":
             return None
         risks = predictions.expected.mean(axis=0)
@@ -133,7 +133,7 @@ class DifferenceSteps(ScoreSteps[OptionsT, TuningT]):
 
     def constant_rule(self, effects: Floats) -> FittedRule:
         """The rule under which each arm has one effect for everybody."""
-        coef = np.zeros((len(effects), 1 + len(self.stage.data.forced)))
+        coef = np.zeros((len(effects), 1 + len(self.decision.period.forced)))
         coef[:, 0] = effects
         return self.rule_without_solution(Blip(coef))
 
@@ -141,11 +141,11 @@ class DifferenceSteps(ScoreSteps[OptionsT, TuningT]):
 class ScoreMethod(Method[OptionsT]):
     """A method with `ScoreSteps`."""
 
-    def fit(self, run: Runner, steps: Ref[ScoreSteps], shared: Ref[Nuisance] | None) -> Ref[StageFit]:
+    def fit(self, run: Runner, steps: Ref[ScoreSteps], shared: Ref[TreatmentFit] | None) -> Ref[StageFit]:
         return fit_from_predictions(run, steps, shared)
 
 
-def fit_from_predictions(run: Runner, steps: Ref[ScoreSteps], shared: Ref[Nuisance] | None) -> Ref[StageFit]:
+def fit_from_predictions(run: Runner, steps: Ref[ScoreSteps], shared: Ref[TreatmentFit] | None) -> Ref[StageFit]:
     """Run `ScoreSteps` in order."""
     nuisance = run(fit_treatment_model, steps, shared)
     predictions = run(predict_arms, steps, nuisance)
@@ -153,7 +153,7 @@ def fit_from_predictions(run: Runner, steps: Ref[ScoreSteps], shared: Ref[Nuisan
     return run(learn_rule, steps, nuisance, predictions, tuning)
 
 
-def predict_arms(steps: Ref[ScoreSteps], nuisance: Ref[Nuisance]) -> ArmPredictions:
+def predict_arms(steps: Ref[ScoreSteps], nuisance: Ref[TreatmentFit]) -> ArmPredictions:
     """Each patient's propensity and expected outcome under each arm."""
     return steps.load().predictions(nuisance.load())
 
@@ -164,7 +164,7 @@ def tune_rule(steps: Ref[ScoreSteps], predictions: Ref[ArmPredictions]) -> Tunin
 
 
 def learn_rule(
-    steps: Ref[ScoreSteps], nuisance: Ref[Nuisance], predictions: Ref[ArmPredictions], tuning: Ref[Tuning]
+    steps: Ref[ScoreSteps], nuisance: Ref[TreatmentFit], predictions: Ref[ArmPredictions], tuning: Ref[Tuning]
 ) -> StageFit:
     """The final rule, as tuned."""
     predicted, tuned = predictions.load(), tuning.load()
@@ -179,7 +179,7 @@ def learn_rule(
 def describe_outcome_model(sample: Sample) -> str:
     """The manuscript's sentence on where the expected outcomes came from."""
     model = "a regression with arm interactions, or a cross-fitted lasso if rows or events were few"
-    if sample.cohort.outcome.declared.type == "survival":
+    if sample.history.outcome.declared.type == "survival":
         model = "the event model"
     elif sample.has_flexible_baseline:
         model = "the stack"

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Result
-from ..nuisance.propensity import Nuisance
+from ..nuisance.propensity import TreatmentFit
 from ..numerics.glm import Solution
 from ..rules.blip import Blip
 
@@ -84,12 +84,12 @@ class FittedRule(Result):
 class StageFit(FittedRule):
     """All that the rest of the code needs of one fitted decision, whatever the method. It has every step's warnings."""
 
-    nuisance: Nuisance  # the model of the arm that the method used
+    nuisance: TreatmentFit  # the model of the arm that the method used
     weights: Floats  # each row's weight in the fit
     full: Solution | None = None  # the unpenalized model with every candidate, where there is one
 
     @classmethod
-    def of(cls, rule: FittedRule, nuisance: Nuisance, *earlier: Result, **parts: Any) -> Self:
+    def of(cls, rule: FittedRule, nuisance: TreatmentFit, *earlier: Result, **parts: Any) -> Self:
         """A rule with what it was learned from. `earlier` holds the results of the steps in between."""
         of_rule = {part.name: getattr(rule, part.name) for part in fields(FittedRule)}
         notes = tuple(note for result in (nuisance, *earlier, rule) for note in result.notes)

@@ -11,9 +11,9 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Note
 from ..core.steps import Ref
-from ..data.decision import Layout, StageDesign
-from ..data.sample import PeriodNuisances
-from ..nuisance.propensity import Nuisance, TreatmentModel
+from ..history.decision import Decision, Layout
+from ..history.sample import PeriodNuisances
+from ..nuisance.propensity import TreatmentFit, TreatmentModel
 from ..numerics.estimating_equations import Equations
 from ..numerics.glm import Solution
 from ..rules.blip import Blip, best_arms
@@ -30,15 +30,15 @@ Estimated = Literal["treatment model", "baseline", "ipcw", "hazards", "augmentat
 class Steps(Generic[OptionsT]):
     """A method's work on one decision. A subclass adds the steps between the treatment model and the rule."""
 
-    def __init__(self, options: OptionsT, stage: StageDesign, seed: int) -> None:
+    def __init__(self, options: OptionsT, decision: Decision, seed: int) -> None:
         self.options = options
-        self.stage = stage if options.exposure_mode == "auto" else stage.without_follow_up_weights()
+        self.decision = decision if options.exposure_mode == "auto" else decision.without_follow_up_weights()
         if not options.paper:
-            self.stage = self.stage.over_cohort(self.weights_to_cohort(stage.nuisances))
-        self.layout = stage.layout
+            self.decision = self.decision.over_cohort(self.weights_to_cohort(decision.nuisances))
+        self.layout = decision.layout
         self.seed = seed
-        self.propensity_model = TreatmentModel.of(stage, seed)
-        if options.paper and stage.data.learner != "ensemble":  # it may be compared with a method that has a stack
+        self.propensity_model = TreatmentModel.of(decision, seed)
+        if options.paper and decision.period.learner != "ensemble":  # it may be compared with a method that has a stack
             self.propensity_model = replace(self.propensity_model, learned=None)
         self.folds = self.propensity_model.folds
 
@@ -58,22 +58,24 @@ class Steps(Generic[OptionsT]):
         """The model of the arm that the method's equations use. For most methods that is the propensity."""
         return self.propensity_model
 
-    def nuisance(self, shared: Nuisance | None = None) -> Nuisance:
+    def nuisance(self, shared: TreatmentFit | None = None) -> TreatmentFit:
         """The nuisance models as this method uses them: the analysis's `shared` ones, where those serve."""
         # The stack's predictions cost nothing to take afresh, and a method as published does without them.
-        can_share = self.stage.nuisances.logits is None and self.treatment_model is self.propensity_model
+        can_share = self.decision.nuisances.logits is None and self.treatment_model is self.propensity_model
         fitted = shared if shared is not None and can_share else self.treatment_model.fit()
-        return replace(fitted, notes=self.stage.basis.notes + fitted.notes)
+        return replace(fitted, notes=self.decision.basis.notes + fitted.notes)
 
     # On the outcome's own scale
 
     def prognosis(self, fit: StageFit, with_intervals: bool = False) -> Prognosis:
         """The models of expected outcomes that go with a rule."""
-        return Prognosis(self.stage, fit, fit.weights, self.options.scale(self.stage.outcome.declared), with_intervals)
+        return Prognosis(
+            self.decision, fit, fit.weights, self.options.scale(self.decision.outcome.declared), with_intervals
+        )
 
     def by_absolute_benefit(self, fit: StageFit) -> StageFit:
         """The rule, with any cost or capacity set against absolute benefit where its blip is not that already."""
-        options, outcome = self.options, self.stage.outcome.declared
+        options, outcome = self.options, self.decision.outcome.declared
         is_continuous = outcome.type == "continuous"
         is_absolute = is_continuous and options.scale(outcome).in_outcome_units
         # A cut-off is on the blip's scale, and so a capacity beside one is too.
@@ -81,7 +83,7 @@ class Steps(Generic[OptionsT]):
         if not (ranks_otherwise or (options.cost and not is_absolute)):
             return fit
         blip = replace(fit.blip, cutoff=0.0, absolute=self.prognosis(fit).on_modifiers)
-        return replace(fit, blip=with_cutoff(blip, options, self.stage))
+        return replace(fit, blip=with_cutoff(blip, options, self.decision))
 
     # For standard errors and the report
 
@@ -94,11 +96,11 @@ class Steps(Generic[OptionsT]):
         unstacked: list[Estimated] = []
         if fit.nuisance.logits is not None:
             unstacked.append("treatment model")
-        if self.stage.outcome.declared.type == "survival":
+        if self.decision.outcome.declared.type == "survival":
             unstacked.append("hazards")
-        elif self.stage.has_flexible_baseline:
+        elif self.decision.has_flexible_baseline:
             unstacked.append("baseline")
-        if not self.stage.outcome.complete:
+        if not self.decision.outcome.complete:
             unstacked.append("ipcw")
         return tuple(unstacked)
 
@@ -114,41 +116,43 @@ class Steps(Generic[OptionsT]):
         selected = self.layout.blip_terms(solution.support | self.layout.free)
         if curve:
             selected[:, 1 + curve.columns] = True
-        pseudo_outcome = self.pseudo_outcome(solution) if self.stage.index else None
-        return FittedRule(solution, with_cutoff(blip, self.options, self.stage), selected, pseudo_outcome, notes=notes)
+        pseudo_outcome = self.pseudo_outcome(solution) if self.decision.index else None
+        return FittedRule(
+            solution, with_cutoff(blip, self.options, self.decision), selected, pseudo_outcome, notes=notes
+        )
 
     def rule_without_solution(self, blip: Blip, *notes: Note) -> FittedRule:
         """The rule of a blip that is no solution in the stage's own columns, and that so has no standard errors."""
-        stage = self.stage
-        selected = np.zeros((stage.n_arms - 1, 1 + len(stage.data.forced)), bool)
+        decision = self.decision
+        selected = np.zeros((decision.n_arms - 1, 1 + len(decision.period.forced)), bool)
         if blip.coef is not None:
             selected |= blip.coef != 0
         selected[:, 0] = True
         if blip.curve:
             selected[:, 1 + blip.curve.columns] = True
-        pseudo_outcome = self._without_regret(blip.effects(stage.data.modifiers)) if stage.index else None
-        return FittedRule(None, with_cutoff(blip, self.options, stage), selected, pseudo_outcome, notes=notes)
+        pseudo_outcome = self._without_regret(blip.effects(decision.period.modifiers)) if decision.index else None
+        return FittedRule(None, with_cutoff(blip, self.options, decision), selected, pseudo_outcome, notes=notes)
 
     def pseudo_outcome(self, solution: Solution) -> Floats:
         """What the stage before is fitted to: each outcome had this stage followed its rule."""
-        return self._without_regret(self.stage.effects(solution.coef))
+        return self._without_regret(self.decision.effects(solution.coef))
 
     def chosen_arms(self, effects: Floats) -> Ints:
         """Each row's arm under a later stage's rule, which has no cut-off."""
-        unsupported = None if self.is_as_specified else self.stage.nuisances.unsupported
-        return best_arms(self.stage.outcome.direction * effects, 0.0, self.stage.unproven, unsupported)
+        unsupported = None if self.is_as_specified else self.decision.nuisances.unsupported
+        return best_arms(self.decision.outcome.direction * effects, 0.0, self.decision.unproven, unsupported)
 
     def _without_regret(self, effects: Floats) -> Floats:
-        stage = self.stage
-        best = effects[self.chosen_arms(effects), np.arange(stage.n_rows)]
-        regret = best - (effects * stage.received).sum(axis=0)
-        return stage.in_whole(stage.family.shifted(stage.y, regret), stage.whole_y)
+        decision = self.decision
+        best = effects[self.chosen_arms(effects), np.arange(decision.n_rows)]
+        regret = best - (effects * decision.received).sum(axis=0)
+        return decision.in_whole(decision.family.shifted(decision.y, regret), decision.whole_y)
 
 
 StepsT = TypeVar("StepsT", bound=Steps[Any])
 
 
-def fit_treatment_model(steps: Ref[Steps], shared: Ref[Nuisance] | None) -> Nuisance:
+def fit_treatment_model(steps: Ref[Steps], shared: Ref[TreatmentFit] | None) -> TreatmentFit:
     """The model of the arm that the method's equations use: the propensity, unless the method needs its own."""
     return steps.load().nuisance(None if shared is None else shared.load())
 
@@ -158,13 +162,13 @@ def final_fit(steps: StepsT, learn: Callable[[StepsT], StageFit]) -> StageFit:
     fit = steps.by_absolute_benefit(learn(steps))
     if steps.is_as_specified:
         return fit
-    unproven = unproven_arms(steps.stage, steps.options, steps.propensity_model, fit, steps.seed)
+    unproven = unproven_arms(steps.decision, steps.options, steps.propensity_model, fit, steps.seed)
     if not unproven:
         return fit
     without = copy(steps)
-    without.stage = steps.stage.withholding(unproven)
+    without.decision = steps.decision.withholding(unproven)
     # With two arms and one decision, no choice is left to learn, and no pseudo-outcome rests on it.
-    if without.stage.index or without.stage.n_arms > 2:
+    if without.decision.index or without.decision.n_arms > 2:
         fit = without.by_absolute_benefit(learn(without))
     return replace(fit, blip=replace(fit.blip, unproven=unproven))
 
@@ -179,18 +183,18 @@ def without_main_effects(layout: Layout, blips: Floats | Flags) -> Solution:
     return Solution.penalized(np.concatenate([np.zeros(layout.n_main), blips.astype(float).ravel()]))
 
 
-def equations_of(model: TreatmentModel, fitted: Nuisance) -> Equations | None:
+def equations_of(model: TreatmentModel, fitted: TreatmentFit) -> Equations | None:
     """A treatment model's equations; None if it is known or flexible, and so cannot be stacked."""
     return None if fitted.model is None else model.equations(fitted.model)
 
 
-def separation_notes(stage: StageDesign, solution: Solution) -> tuple[Note, ...]:
+def separation_notes(decision: Decision, solution: Solution) -> tuple[Note, ...]:
     """A warning if only the weak ridge keeps some estimates finite."""
     if not solution.ridge.any():
         return ()
-    return (Note("separation", columns=stage.layout.names(solution.ridge > 0)),)
+    return (Note("separation", columns=decision.layout.names(solution.ridge > 0)),)
 
 
-def wide_note(stage: StageDesign) -> Note:
+def wide_note(decision: Decision) -> Note:
     """The warning that there are too many coefficients for an unpenalized fit."""
-    return Note("wide_data", coefficients=stage.layout.width, rows=stage.sampling.counted(stage.n_rows))
+    return Note("wide_data", coefficients=decision.layout.width, rows=decision.sampling.counted(decision.n_rows))

@@ -11,12 +11,12 @@ from scipy.special import expit
 
 from ..core.arrays import Flags, Floats, Ints, indicators
 from ..core.errors import DataError
-from ..data.basis import build_basis
-from ..data.covariates import Covariates
-from ..data.decision import Layout, StageDesign, is_wide
-from ..data.history import Cohort
-from ..data.sample import ModelChoice, ObservationWeights, Sample
-from ..data.sites import Sites
+from ..history.basis import build_basis
+from ..history.covariates import Covariates
+from ..history.decision import Decision, Layout, is_wide
+from ..history.history import History
+from ..history.sample import ModelChoice, ObservationWeights, Sample
+from ..history.sites import Sites
 from ..numerics.families import BINOMIAL, POISSON
 from ..numerics.kernel import Glm
 from ..outcomes import CountOutcome
@@ -29,7 +29,7 @@ _NEXT_TO_NOTHING = 1e-5  # a weight of zero would mean that there is no outcome
 
 def weighted_sample(sample: Sample) -> Sample:
     """A training set or a resample with IPCW of its own. Logistic models are refitted, and stacks held fixed."""
-    if sample.nuisances.observation.flexible or sample.cohort.outcome.complete:
+    if sample.nuisances.observation.flexible or sample.history.outcome.complete:
         return sample
     return sample.with_nuisances(replace(sample.nuisances, observation=observation_weights(sample)))
 
@@ -45,24 +45,24 @@ class _Models:
 
     def __init__(self, sample: Sample, may_stack: bool, seed: int) -> None:
         self._sample = sample
-        self._cohort = sample.cohort
+        self._history = sample.history
         self._may_stack = may_stack
         self._seed = seed
         self.choices: list[ModelChoice] = []
 
     def of_outcome(self) -> Floats | None:
         """One over the probability of having an outcome, given the whole history; None if everybody has."""
-        cohort = self._cohort
-        observed = cohort.outcome.observed
+        history = self._history
+        observed = history.outcome.observed
         if observed is None or observed.all():
             return None
         if not observed.any():
-            raise DataError(f"'{cohort.outcome.declared.column}' is missing for everybody. Check the column.")
-        modelled = np.ones(len(cohort), bool)
-        for index, dropout in enumerate(cohort.dropout):
+            raise DataError(f"'{history.outcome.declared.column}' is missing for everybody. Check the column.")
+        modelled = np.ones(len(history), bool)
+        for index, dropout in enumerate(history.dropout):
             if dropout is not None:  # those who stopped here have an outcome, or are weighted for as lost
-                modelled &= cohort.reached(index)
-        return self._inverse_probability("chance of an outcome", len(cohort.stages), observed, modelled)
+                modelled &= history.reached(index)
+        return self._inverse_probability("chance of an outcome", len(history.periods), observed, modelled)
 
     def of_continuing(self) -> Floats | None:
         """Per stage, one over the probability of not being lost on the way to it; None if nobody was.
@@ -70,11 +70,11 @@ class _Models:
         The model has the earlier stages' history, and whatever of this stage's is known of the lost too.
         Those with less known count as lost earlier, and get a model of their own.
         """
-        cohort = self._cohort
-        if not any(cohort.dropout):
+        history = self._history
+        if not any(history.dropout):
             return None
-        weights = np.ones((len(cohort.stages), len(cohort)))
-        for index, dropout in enumerate(cohort.dropout):
+        weights = np.ones((len(history.periods), len(history)))
+        for index, dropout in enumerate(history.dropout):
             if dropout is None:
                 continue
             lost, n_known = dropout.lost, dropout.n_known
@@ -83,7 +83,7 @@ class _Models:
                     f"chance of reaching stage {index + 1}",
                     n_periods=index,
                     stayed=~(lost & (n_known == count)),
-                    at_risk=cohort.reached(index) | (lost & (n_known >= count)),
+                    at_risk=history.reached(index) | (lost & (n_known >= count)),
                     since=dropout.known[:, :count],
                 )
         return weights
@@ -95,25 +95,25 @@ class _Models:
 
         It depends on the site, the first periods' covariates and arms, and any columns that became known `since`.
         """
-        cohort = self._cohort
+        history = self._history
         n_rarer = min((stayed & at_risk).sum(), (~stayed & at_risk).sum())
         if not n_rarer:
             return stayed.astype(float)
         last = n_periods - 1
-        by_arm = np.hstack([_covariates(cohort, last), *([] if since is None else [since])])
-        history = np.hstack([by_arm, *(_by_arm(cohort, index) for index in range(last))])
-        covariates = Covariates(history, ("",) * history.shape[1], of_sites=cohort.stages[0].covariates.of_sites)
-        arm = cohort.by_patient(last, cohort.stages[last].arm)
+        by_arm = np.hstack([_covariates(history, last), *([] if since is None else [since])])
+        known = np.hstack([by_arm, *(_by_arm(history, index) for index in range(last))])
+        covariates = Covariates(known, ("",) * known.shape[1], of_sites=history.periods[0].covariates.of_sites)
+        arm = history.by_patient(last, history.periods[last].arm)
         basis = build_basis(covariates.take(np.flatnonzero(at_risk)), by_arm.shape[1], arm[at_risk])
-        layout = Layout(basis, len(cohort.stages[last].arms), np.zeros(by_arm.shape[1], bool))
+        layout = Layout(basis, len(history.periods[last].arms), np.zeros(by_arm.shape[1], bool))
         design = layout.design(basis.apply(covariates), arm)
         glm = Glm(BINOMIAL, design, stayed.astype(float), self._sample.sampling.weights * at_risk)
         regression = Regression(glm, layout.contrast)
-        wide = bool(n_rarer < 2 * design.width * cohort.sampling.n_imputations)
+        wide = bool(n_rarer < 2 * design.width * history.sampling.n_imputations)
 
         predict = None
         if self._may_stack and layout.n_main > 1:
-            everybody = StageDesign(self._sample)  # whose folds the stack takes
+            everybody = Decision(self._sample)  # whose folds the stack takes
             choice, predict = choose_model(everybody, name, regression, wide=wide, stacking="auto", seed=self._seed)
             self.choices.append(choice)
         if predict:
@@ -129,7 +129,7 @@ def _evened_by_site(stayed: Flags, odds_of_loss: Floats, at_risk: Flags, arm: In
 
     A site that lost a whole arm can compare nothing, and the other sites stand for it.
     """
-    weights, first = sample.sampling.weights * at_risk, sample.cohort.stages[0]
+    weights, first = sample.sampling.weights * at_risk, sample.history.periods[0]
     lost, expected, copies = weights * ~stayed, weights * odds_of_loss, sample.sampling.n_imputations
     ratios = site_ratios(first.sites, arm, lost=lost, at_risk=weights, expected=expected, copies=copies)
     if ratios is None:
@@ -158,17 +158,17 @@ def _calibrated(held_out: Floats, glm: Glm) -> Floats:
     return probability
 
 
-def _covariates(cohort: Cohort, index: int) -> Floats:
+def _covariates(history: History, index: int) -> Floats:
     """For each patient, an indicator of being in a period, and its centred covariates; zero for those who are not."""
-    covariates = cohort.stages[index].covariates.values
+    covariates = history.periods[index].covariates.values
     centre = covariates.sum(axis=0) / max(len(covariates), 1)
-    return cohort.by_patient(index, np.column_stack([np.ones(len(covariates)), covariates - centre]))
+    return history.by_patient(index, np.column_stack([np.ones(len(covariates)), covariates - centre]))
 
 
-def _by_arm(cohort: Cohort, index: int) -> Floats:
+def _by_arm(history: History, index: int) -> Floats:
     """A period's `_covariates`, then the same within each arm after the reference."""
-    stage, columns = cohort.stages[index], _covariates(cohort, index)
-    other_arms = indicators(cohort.by_patient(index, stage.arm), len(stage.arms))[1:]
+    period, columns = history.periods[index], _covariates(history, index)
+    other_arms = indicators(history.by_patient(index, period.arm), len(period.arms))[1:]
     return np.hstack([columns, *(columns * in_arm[:, None] for in_arm in other_arms)])
 
 
@@ -210,24 +210,24 @@ def follow_up_weights(sample: Sample, may_stack: bool, seed: int) -> Floats | No
     If that mean is right, these weights average 1 at any covariates and arm. So, unlike an offset, they leave the arms'
     balance intact. Where events end follow-up it is seldom log-linear, so it may be a stack's.
     """
-    outcome = sample.cohort.outcome
+    outcome = sample.history.outcome
     if not isinstance(outcome, CountOutcome) or outcome.exposure is None or np.ptp(outcome.exposure) == 0:
         return None
     time = outcome.exposure / outcome.exposure.mean()
     expected = np.ones(len(time))
-    last_period = sum(sample.cohort.reached(index) for index in range(len(sample.cohort.stages))) - 1
-    for index, period in enumerate(sample.cohort.stages):
+    last_period = sum(sample.history.reached(index) for index in range(len(sample.history.periods))) - 1
+    for index, period in enumerate(sample.history.periods):
         rows = period.patient
         ended_here = (outcome.known & (last_period == index))[rows]
         if not ended_here.any():
             continue
-        stage = StageDesign(sample, index)
-        glm = Glm(POISSON, stage.design, time[rows], stage.outcome_weight * ended_here)
-        too_few = is_wide(stage) or ended_here.sum() < 3 * stage.layout.width
-        regression = Regression(glm, stage.layout.contrast)
+        decision = Decision(sample, index)
+        glm = Glm(POISSON, decision.design, time[rows], decision.outcome_weight * ended_here)
+        too_few = is_wide(decision) or ended_here.sum() < 3 * decision.layout.width
+        regression = Regression(glm, decision.layout.contrast)
         predict = None
-        if may_stack and stage.layout.n_main > 1:
-            _, predict = choose_model(stage, "follow-up", regression, wide=too_few, stacking="auto", seed=seed)
-        link = (predict or GlmLearner(wide=too_few).fit(regression))(stage.design)
+        if may_stack and decision.layout.n_main > 1:
+            _, predict = choose_model(decision, "follow-up", regression, wide=too_few, stacking="auto", seed=seed)
+        link = (predict or GlmLearner(wide=too_few).fit(regression))(decision.design)
         expected[rows[ended_here]] = POISSON.mean(link)[ended_here]
     return time / expected.clip(time.min(), time.max())

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from ..data.basis import Basis
-from ..data.covariates import SITE
-from ..data.decision import StageDesign, is_wide
-from ..data.history import StageData
-from ..data.resampling import FoldMaker
+from ..history.basis import Basis
+from ..history.covariates import SITE
+from ..history.decision import Decision, is_wide
+from ..history.history import Period
+from ..history.resampling import FoldMaker
 from ..numerics.kernel import Design, Glm
 from ..numerics.lasso_cv import cross_validated_lasso
 from ..outcomes import SurvivalOutcome
@@ -24,17 +24,19 @@ from .propensity import as_divisor
 _ENOUGH_PER_COEFFICIENT = 30  # rows, or events: with so many, a regression hardly overfits
 
 
-def outcome_regression(stage: StageDesign, offset: Floats | None = None) -> Regression:
+def outcome_regression(decision: Decision, offset: Floats | None = None) -> Regression:
     """The regression of a period's outcome on its covariates, its arms, and their products with the modifiers."""
-    return Regression(Glm(stage.family, stage.design, stage.y, stage.outcome_weight, offset), stage.layout.contrast)
+    return Regression(
+        Glm(decision.family, decision.design, decision.y, decision.outcome_weight, offset), decision.layout.contrast
+    )
 
 
-def means_of(stage: StageDesign, links: Floats) -> Floats:
+def means_of(decision: Decision, links: Floats) -> Floats:
     """Predictions on the link scale as mean outcomes, held within what the outcome makes plausible."""
-    return stage.outcome.plausible(stage.family.mean(links))
+    return decision.outcome.plausible(decision.family.mean(links))
 
 
-def expected_outcomes(training: StageDesign, new: StageDesign, choice: LearnerChoice, seed: int) -> Floats:
+def expected_outcomes(training: Decision, new: Decision, choice: LearnerChoice, seed: int) -> Floats:
     """Fit on the training rows, and predict new rows' mean outcome under each arm: shape (arms, rows).
 
     The parametric model is one regression with arm interactions. A flexible learner is fitted within each arm.
@@ -55,81 +57,85 @@ def expected_outcomes(training: StageDesign, new: StageDesign, choice: LearnerCh
             links = links + stacked
     else:
         glm = Glm(training.family, Design.plain(training.basis.z), training.y, training.outcome_weight)
-        everybody = Regression(glm, training.basis.contrast, FoldMaker(training.cohort, seed)("outcome"))
+        everybody = Regression(glm, training.basis.contrast, FoldMaker(training.history, seed)("outcome"))
         fits = [learner.fit(everybody.without(training.arm != arm)) for arm in range(training.n_arms)]
-        links = under_each_arm(lambda z, arm: fits[arm](Design.plain(z)), z, training.basis, new.data)
+        links = under_each_arm(lambda z, arm: fits[arm](Design.plain(z)), z, training.basis, new.period)
     return means_of(training, links)
 
 
-def outcomes_by_arm(stage: StageDesign, folds: Ints, seed: int) -> Floats:
+def outcomes_by_arm(decision: Decision, folds: Ints, seed: int) -> Floats:
     """Each row's expected outcome under each arm, for a method to learn from: shape (arms, rows).
 
     A stack's predictions and a survival model's are held out already. Otherwise they are a regression's or, on few
     rows, the held-out ones of a lasso.
     """
-    is_fitted = stage.has_flexible_baseline or isinstance(stage.outcome, SurvivalOutcome)
-    n_informative = stage.outcome.n_informative / stage.sampling.n_imputations
-    if is_fitted or stage.layout.n_main == 1 or n_informative >= _ENOUGH_PER_COEFFICIENT * stage.layout.width:
-        return expected_outcomes(stage, stage, "auto" if is_fitted else "linear", seed)
+    is_fitted = decision.has_flexible_baseline or isinstance(decision.outcome, SurvivalOutcome)
+    n_informative = decision.outcome.n_informative / decision.sampling.n_imputations
+    if is_fitted or decision.layout.n_main == 1 or n_informative >= _ENOUGH_PER_COEFFICIENT * decision.layout.width:
+        return expected_outcomes(decision, decision, "auto" if is_fitted else "linear", seed)
     # Contrasts about the arms' mean, so that the penalty favours no arm's outcomes over another's.
-    n_arms = stage.n_arms
-    design = stage.design.interacted(stage.basis.z, stage.arm, stage.layout.n_blip, np.eye(n_arms)[:, 1:] - 1 / n_arms)
-    lasso = cross_validated_lasso(replace(outcome_regression(stage).glm, design=design), folds)
-    links = np.empty((n_arms, stage.n_rows))
+    n_arms = decision.n_arms
+    design = decision.design.interacted(
+        decision.basis.z, decision.arm, decision.layout.n_blip, np.eye(n_arms)[:, 1:] - 1 / n_arms
+    )
+    lasso = cross_validated_lasso(replace(outcome_regression(decision).glm, design=design), folds)
+    links = np.empty((n_arms, decision.n_rows))
     for fold, coef in enumerate(lasso.held_out):
         links[:, folds == fold] = design.rows(folds == fold).predict_each(coef)
-    return means_of(stage, links)
+    return means_of(decision, links)
 
 
-def under_each_arm(predict: Callable[[Floats, int], Floats], z: Floats, basis: Basis, stage: StageData) -> Floats:
+def under_each_arm(predict: Callable[[Floats, int], Floats], z: Floats, basis: Basis, period: Period) -> Floats:
     """A flexible model's prediction under each arm, of shape (arms, rows), for a stage's rows `z` in this basis.
 
     Where a site never gave some arm, such a model cannot tell the arm from the site. The differences between the arms
     are then those that it predicts for the same patient at the sites that gave every arm.
     """
-    arms = range(len(stage.arms))
+    arms = range(len(period.arms))
     links = np.array([predict(z, arm) for arm in arms])
-    if stage.sites is None or not stage.sites.within:
+    if period.sites is None or not period.sites.within:
         return links
-    complete = stage.sites.chose(stage.arm, len(arms)).all(axis=0)
+    complete = period.sites.chose(period.arm, len(arms)).all(axis=0)
     if complete.all() or not complete.any():
         return links
     at_typical_site = np.where(np.array(basis.names) == SITE, complete @ z / complete.sum(), z)
     typical = np.array([predict(at_typical_site, arm) for arm in arms])
     typical += (links - typical)[:, complete].mean(axis=1, keepdims=True)  # a blend of sites is no real one
-    own = stage.arm, np.arange(len(z))
+    own = period.arm, np.arange(len(z))
     return np.where(complete, links, typical + links[own] - typical[own])
 
 
-def _own_arms_link(stage: StageDesign) -> Floats:
-    links = stage.nuisances.links
+def _own_arms_link(decision: Decision) -> Floats:
+    links = decision.nuisances.links
     assert links is not None
-    return links[stage.arm, np.arange(stage.n_rows)]
+    return links[decision.arm, np.arange(decision.n_rows)]
 
 
-def arm_weights(stage: StageDesign, propensity: Floats) -> Floats:
+def arm_weights(decision: Decision, propensity: Floats) -> Floats:
     """One over the propensity in the arm that each row received, and zero in the others: shape (arms, rows).
 
     `propensity` is that of every arm, or of the arm received alone.
     """
-    return stage.received / as_divisor(propensity, stage)
+    return decision.received / as_divisor(propensity, decision)
 
 
-def augmented(stage: StageDesign, y: Floats, expected: Floats, weights: Floats) -> Floats:
+def augmented(decision: Decision, y: Floats, expected: Floats, weights: Floats) -> Floats:
     """The AIPW score: a model's prediction of `y`, corrected by its weighted residual.
 
     With delayed entry it also allows for the error in the weights for entry, which decide the mix of patients.
     """
     scores = expected + weights * (y - expected)
-    if stage.entry_residuals is None:
+    if decision.entry_residuals is None:
         return scores
-    mean = np.average(expected, axis=-1, weights=stage.entry_weights, keepdims=True)
-    return scores + (expected - mean) * stage.entry_residuals
+    mean = np.average(expected, axis=-1, weights=decision.entry_weights, keepdims=True)
+    return scores + (expected - mean) * decision.entry_residuals
 
 
-def doubly_robust_scores(stage: StageDesign, propensity: Floats, expected: Floats, y: Floats | None = None) -> Floats:
+def doubly_robust_scores(decision: Decision, propensity: Floats, expected: Floats, y: Floats | None = None) -> Floats:
     """Each row's score under each arm, whose mean in any group is that group's mean outcome on the arm.
 
     `y` is another measure of the same patients' outcome, such as their risk by an earlier time.
     """
-    return augmented(stage, stage.y if y is None else y, expected, arm_weights(stage, propensity) * stage.ipcw)
+    return augmented(
+        decision, decision.y if y is None else y, expected, arm_weights(decision, propensity) * decision.ipcw
+    )

@@ -11,11 +11,11 @@ from ..core.arrays import Flags, Floats, effective_sample_size
 from ..core.errors import DataError, Rows, quoted
 from ..core.notes import Note, Result
 from ..core.steps import Record
-from ..data.decision import StageDesign
+from ..history.decision import Decision
 from ..outcomes import CountOutcome
 from ..spec.reporting import Population
-from .propensity import LEAST_PROPENSITY, Nuisance, TreatmentModel, as_divisor
-from .support import Unsupported, find_unsupported
+from .propensity import LEAST_PROPENSITY, TreatmentFit, TreatmentModel, as_divisor
+from .support import UnsupportedRegion, find_unsupported
 
 IMBALANCED = 0.1  # the usual bound on a standardised difference
 _LEVEL = 0.05  # at which an imbalance is beyond chance, over all the terms
@@ -45,25 +45,25 @@ def tilt(propensity: Floats, population: Population) -> Floats:
     return weights / weights.mean()
 
 
-def inverse_propensity(propensity: Floats, stage: StageDesign, population: Population) -> Floats:
+def inverse_propensity(propensity: Floats, decision: Decision, population: Population) -> Floats:
     """The weights that take each arm to the population: shape (arms, rows)."""
-    return tilt(propensity, population) / as_divisor(propensity, stage)
+    return tilt(propensity, population) / as_divisor(propensity, decision)
 
 
-def assess_balance(stage: StageDesign, propensity: Floats, population: Population) -> tuple[Imbalance, ...]:
+def assess_balance(decision: Decision, propensity: Floats, population: Population) -> tuple[Imbalance, ...]:
     """Each term's mean, and each number's square and least balanced step.
 
     Means are not enough, as weights from a logistic model balance its own terms almost whether or not it is right.
     """
-    data = stage.data
+    data = decision.period
     names = data.covariates.names
     if not names:
         return ()
-    copies = stage.sampling.n_imputations
+    copies = decision.sampling.n_imputations
     numeric = [k for k, column in enumerate(data.sources.encoding.columns) if column.can_bend]
     cuts, rows = data.covariates.cuts(numeric, copies)
-    observed = (stage.received * stage.weight)[:, rows]
-    weighted = observed * inverse_propensity(propensity, stage, population)[:, rows]
+    observed = (decision.received * decision.weight)[:, rows]
+    weighted = observed * inverse_propensity(propensity, decision, population)[:, rows]
     if not observed.any(axis=1).all():
         return ()
     shares = np.vstack([observed, weighted])
@@ -72,23 +72,24 @@ def assess_balance(stage: StageDesign, propensity: Floats, population: Populatio
     values = data.covariates.take(rows).values
     means, mean_squares, fourth_moments = _moments(values, shares)
     steps = np.array([cuts.sums(share).above[0] for share in shares])  # (weightings and arms, columns, points)
-    usable = cuts.valid & (np.abs(steps[: stage.n_arms].mean(axis=0) - 0.5) < 0.5 - _LEAST_SHARE)
-    n_tests = (stage.n_arms - 1) * (len(names) + (1 + _TESTS_PER_STEP) * len(cuts.columns))
+    usable = cuts.valid & (np.abs(steps[: decision.n_arms].mean(axis=0) - 0.5) < 0.5 - _LEAST_SHARE)
+    n_tests = (decision.n_arms - 1) * (len(names) + (1 + _TESTS_PER_STEP) * len(cuts.columns))
     critical = -ndtri(_LEVEL / n_tests / 2)
 
-    sampling = stage.sampling.take(rows)
-    of_arm = max(sampling.intraclass_correlation(in_arm.astype(float)) for in_arm in stage.received[:, rows])
+    sampling = decision.sampling.take(rows)
+    of_arm = max(sampling.intraclass_correlation(in_arm.astype(float)) for in_arm in decision.received[:, rows])
     of_columns = [sampling.intraclass_correlation(column) if of_arm else 0 for column in values.T]
     design_effects = np.array([sampling.design_effect(of_arm * each) for each in of_columns])
 
     lines = []
-    for arm in range(1, stage.n_arms):
+    for arm in range(1, decision.n_arms):
         variances = design_effects * sum(copies / effective_sample_size(weighted[k]) for k in (0, arm))
         bounds = np.maximum(IMBALANCED, critical * np.sqrt(variances))
         of_means = _differences(means, mean_squares, arm)
         of_squares = _differences(mean_squares, fourth_moments, arm)[:, cuts.columns]
         of_steps = _differences(steps, steps, arm) * usable
-        found = [(column, name, "mean", None, of_means[:, column]) for column, name in enumerate(names)]
+        found: list[tuple[int, str, str, float | None, Floats]] = []
+        found += [(column, name, "mean", None, of_means[:, column]) for column, name in enumerate(names)]
         for j, column in enumerate(cuts.columns):
             found.append((column, f"{names[column]}^2", "square", None, of_squares[:, j]))
             if usable[j].any():
@@ -127,7 +128,7 @@ class Overlap(Result):
     """One stage's propensities, with every warning that needs no rule."""
 
     propensity: Floats  # (arms, rows)
-    unsupported: tuple[Unsupported, ...]
+    unsupported: tuple[UnsupportedRegion, ...]
     balance: tuple[Imbalance, ...]
 
     @property
@@ -140,61 +141,66 @@ class Overlap(Result):
 
 
 def assess_overlap(
-    stage: StageDesign, model: TreatmentModel, nuisance: Nuisance, known: Sequence[Unsupported], population: Population
+    decision: Decision,
+    model: TreatmentModel,
+    nuisance: TreatmentFit,
+    known: Sequence[UnsupportedRegion],
+    population: Population,
 ) -> Overlap:
     """Diagnose a fitted propensity model, beside some `known` regions. No overlap at all is a `DataError`."""
-    require_overlap(stage, model, nuisance)
+    require_overlap(decision, model, nuisance)
     propensity = model.propensity(nuisance)
-    unsupported = find_unsupported(stage, propensity, known)
-    balance = assess_balance(stage, propensity, population)
+    unsupported = find_unsupported(decision, propensity, known)
+    balance = assess_balance(decision, propensity, population)
     notes = (
-        *stage.data.notes,
-        *(stage.outcome.notes if stage.index == 0 else ()),
+        *decision.period.notes,
+        *(decision.outcome.notes if decision.index == 0 else ()),
         *nuisance.notes,
-        *_extreme_propensities(stage, model, nuisance, propensity),
+        *_extreme_propensities(decision, model, nuisance, propensity),
         *_no_support(unsupported),
         *_imbalance(balance),
-        *_missing_outcomes(stage),
-        *_dropout(stage),
-        *_possible_leaks(stage),
-        *_rare_events(stage),
-        *_mismatched_propensity(stage, propensity),
-        *_short_follow_up(stage),
-        *_sites_with_one_arm(stage),
+        *_missing_outcomes(decision),
+        *_dropout(decision),
+        *_possible_leaks(decision),
+        *_rare_events(decision),
+        *_mismatched_propensity(decision, propensity),
+        *_short_follow_up(decision),
+        *_sites_with_one_arm(decision),
     )
     return Overlap(propensity, unsupported, balance, notes=notes)
 
 
-def require_overlap(stage: StageDesign, model: TreatmentModel, nuisance: Nuisance) -> None:
+def require_overlap(decision: Decision, model: TreatmentModel, nuisance: TreatmentFit) -> None:
     """Refuse two arms whose propensities share no range."""
-    if model.known is None and stage.data.compares_within_sites:  # sites with one arm are left to the others
-        _require_shared_sites(stage)
-        model = replace(TreatmentModel.blind_to_sites(stage, model.folds.seed), learned=model.learned)
+    if model.known is None and decision.period.compares_within_sites:  # sites with one arm are left to the others
+        _require_shared_sites(decision)
+        model = replace(TreatmentModel.blind_to_sites(decision, model.folds.seed), learned=model.learned)
     if model.learned is not None:  # only the logistic model can say which columns are to blame
         nuisance = replace(model, learned=None).fit()
     if nuisance.model is None or not nuisance.model.ridge.any():
         return
     logits = model.unclipped_logits(nuisance)
-    for first, second in combinations(range(stage.n_arms), 2):
+    for first, second in combinations(range(decision.n_arms), 2):
         log_odds = logits[second] - logits[first]
         # The weak ridge blurs a sharp boundary a little, so a sliver of overlap does not count.
-        if np.quantile(log_odds[stage.arm == first], 0.95) < np.quantile(log_odds[stage.arm == second], 0.05):
+        if np.quantile(log_odds[decision.arm == first], 0.95) < np.quantile(log_odds[decision.arm == second], 0.05):
             columns = model.separating_columns(nuisance.model)
-            size = np.abs(nuisance.model.coef.reshape(stage.n_arms - 1, -1)).max(axis=0)[columns]
+            size = np.abs(nuisance.model.coef.reshape(decision.n_arms - 1, -1)).max(axis=0)[columns]
             names = quoted(model.basis.names[k] for k in columns[size >= 0.25 * size.max()])
-            arms = quoted([stage.data.arms[first], stage.data.arms[second]])
+            arms = quoted([decision.period.arms[first], decision.period.arms[second]])
             raise DataError(
-                f"There is no overlap between the arms {arms} of '{stage.data.treatment}': {names} all but determine "
-                "the arm, so there are no like patients to compare. Remove a column that restates the treatment, "
-                "keep only patients who could have had either arm, or name a site that chose one arm as `cluster`."
+                f"There is no overlap between the arms {arms} of '{decision.period.treatment}': {names} all but "
+                "determine the arm, so there are no like patients to compare. Remove a column that restates the "
+                "treatment, keep only patients who could have had either arm, or name a site that chose one arm as "
+                "`cluster`."
             )
 
 
-def _require_shared_sites(stage: StageDesign) -> None:
-    sites = stage.data.sites
+def _require_shared_sites(decision: Decision) -> None:
+    sites = decision.period.sites
     assert sites is not None
-    gave = sites.gave(stage.arm, stage.n_arms)
-    reference, *others = stage.data.arms
+    gave = sites.gave(decision.arm, decision.n_arms)
+    reference, *others = decision.period.arms
     for other, gave_other in zip(others, gave[1:], strict=True):
         if not (gave[0] & gave_other).any():
             raise DataError(
@@ -205,21 +211,21 @@ def _require_shared_sites(stage: StageDesign) -> None:
 
 
 def _extreme_propensities(
-    stage: StageDesign, model: TreatmentModel, nuisance: Nuisance, propensity: Floats
+    decision: Decision, model: TreatmentModel, nuisance: TreatmentFit, propensity: Floats
 ) -> Iterator[Note]:
-    n_extreme = int(((propensity < LEAST_PROPENSITY) & _arms_of_site(stage)).any(axis=0).sum())
+    n_extreme = int(((propensity < LEAST_PROPENSITY) & _arms_of_site(decision)).any(axis=0).sum())
     if n_extreme:
-        rows = stage.sampling.counted(n_extreme, share=n_extreme / stage.n_rows)
+        rows = decision.sampling.counted(n_extreme, share=n_extreme / decision.n_rows)
         yield Note("poor_overlap", rows=rows, bound=LEAST_PROPENSITY)
     if model.clip:
         unclipped = softmax(model.unclipped_logits(nuisance), axis=0)
         n_raised = int((unclipped.min(axis=0) < model.clip).sum())
         if n_raised:
-            rows = Rows(n_raised // stage.sampling.n_imputations)
+            rows = Rows(n_raised // decision.sampling.n_imputations)
             yield Note("propensity_clipped", cause="plan", rows=rows, bound=model.clip)
 
 
-def _no_support(unsupported: tuple[Unsupported, ...]) -> Iterator[Note]:
+def _no_support(unsupported: tuple[UnsupportedRegion, ...]) -> Iterator[Note]:
     if unsupported:
         largest = sorted(unsupported, key=lambda found: -found.n_rows)[:_MOST_REGIONS_NAMED]
         regions = tuple((found.region, Rows(found.n_rows)) for found in largest)
@@ -233,88 +239,89 @@ def _imbalance(balance: tuple[Imbalance, ...]) -> Iterator[Note]:
         yield Note("imbalance", terms=terms, largest=abs(serious[0].weighted))
 
 
-def _mismatched_propensity(stage: StageDesign, propensity: Floats) -> Iterator[Note]:
+def _mismatched_propensity(decision: Decision, propensity: Floats) -> Iterator[Note]:
     """A given propensity should match the arms' shares. One that matches them the other way round is refused."""
-    if stage.data.known_propensity is None:
+    if decision.period.known_propensity is None:
         return
     expected = propensity.mean(axis=1)
-    observed = stage.arm_sizes / stage.n_rows
+    observed = decision.arm_sizes / decision.n_rows
     gaps = np.abs(observed - expected)
-    within_chance = 0.02 + 2 / np.sqrt(stage.n_rows)
+    within_chance = 0.02 + 2 / np.sqrt(decision.n_rows)
     if gaps.max() <= within_chance:
         return
-    if stage.n_arms == 2 and abs(observed[0] - expected[1]) <= within_chance:
+    if decision.n_arms == 2 and abs(observed[0] - expected[1]) <= within_chance:
         raise DataError(
             f"The given propensity averages {expected[1]:.0%}, which fits the share of the reference "
-            f"{stage.data.assignment.name(0)}. It must be the probability of the other arm: correct it, or `reference`."
+            f"{decision.period.assignment.name(0)}. It must be the probability of the other arm: "
+            "correct it, or `reference`."
         )
     arm = int(gaps.argmax())
-    label = stage.data.arms[arm]
+    label = decision.period.arms[arm]
     yield Note("propensity_mismatch", arm=label, expected=float(expected[arm]), observed=float(observed[arm]))
 
 
-def _missing_outcomes(stage: StageDesign) -> Iterator[Note]:
-    n_missing = int((~stage.outcome.known).sum())
-    if n_missing and stage.index == 0 and stage.missingness_weights is not None:
-        largest = float(stage.missingness_weights.max())
-        yield Note("outcomes_weighted", rows=stage.sampling.counted(n_missing), largest_weight=largest)
+def _missing_outcomes(decision: Decision) -> Iterator[Note]:
+    n_missing = int((~decision.outcome.known).sum())
+    if n_missing and decision.index == 0 and decision.missingness_weights is not None:
+        largest = float(decision.missingness_weights.max())
+        yield Note("outcomes_weighted", rows=decision.sampling.counted(n_missing), largest_weight=largest)
 
 
-def _dropout(stage: StageDesign) -> Iterator[Note]:
-    dropout = stage.whole.dropout[stage.index]
+def _dropout(decision: Decision) -> Iterator[Note]:
+    dropout = decision.whole.dropout[decision.index]
     if dropout is not None:
-        rows = stage.sampling.counted(int(dropout.lost.sum()))
+        rows = decision.sampling.counted(int(dropout.lost.sum()))
         if dropout.lacking:
             yield Note("lost_before_stage", cause="lacking", rows=rows, columns=dropout.lacking)
         else:
             yield Note("lost_before_stage", cause="known", rows=rows)
 
 
-def _possible_leaks(stage: StageDesign) -> Iterator[Note]:
+def _possible_leaks(decision: Decision) -> Iterator[Note]:
     """A covariate that all but determines an event was probably recorded after it."""
-    events = stage.outcome.events
-    if events is None or not stage.outcome.happens_once:
+    events = decision.outcome.events
+    if events is None or not decision.outcome.happens_once:
         return
-    share = stage.outcome.known / stage.outcome.known.sum()
+    share = decision.outcome.known / decision.outcome.known.sum()
     centred = events - share @ events
-    covariances = (share * centred) @ stage.basis.z  # the columns are standardised
+    covariances = (share * centred) @ decision.basis.z  # the columns are standardised
     telling = np.abs(covariances) > _TOO_TELLING * np.sqrt(share @ centred**2)
     if telling.any():
-        yield Note("possible_leak", columns=tuple(compress(stage.basis.names, telling)))
+        yield Note("possible_leak", columns=tuple(compress(decision.basis.names, telling)))
 
 
-def _rare_events(stage: StageDesign) -> Iterator[Note]:
-    for kind, rows in stage.outcome.groups_needed().items():
-        counts = stage.received @ rows / stage.sampling.n_imputations
-        for label, count in zip(stage.data.arms, counts, strict=True):
+def _rare_events(decision: Decision) -> Iterator[Note]:
+    for kind, rows in decision.outcome.groups_needed().items():
+        counts = decision.received @ rows / decision.sampling.n_imputations
+        for label, count in zip(decision.period.arms, counts, strict=True):
             if count < _FEW_EVENTS:
                 yield Note("rare_arm_or_event", arm=label, least=_FEW_EVENTS, counted=kind)
 
 
-def _short_follow_up(stage: StageDesign) -> Iterator[Note]:
+def _short_follow_up(decision: Decision) -> Iterator[Note]:
     """A rate's variance grows as follow-up shrinks; the sum of squares shows who supplies it."""
-    if not isinstance(stage.outcome, CountOutcome) or stage.outcome.exposure is None:
+    if not isinstance(decision.outcome, CountOutcome) or decision.outcome.exposure is None:
         return
-    if stage.follow_up_weights is not None:  # then such rows count for little
+    if decision.follow_up_weights is not None:  # then such rows count for little
         return
-    brief = stage.outcome.exposure < np.median(stage.outcome.exposure) / 5
-    if (stage.y[brief] ** 2).sum() > 0.5 * (stage.y**2).sum():
-        yield Note("short_follow_up", rows=stage.sampling.counted(int(brief.sum())))
+    brief = decision.outcome.exposure < np.median(decision.outcome.exposure) / 5
+    if (decision.y[brief] ** 2).sum() > 0.5 * (decision.y**2).sum():
+        yield Note("short_follow_up", rows=decision.sampling.counted(int(brief.sum())))
 
 
-def _sites_with_one_arm(stage: StageDesign) -> Iterator[Note]:
-    sites = stage.data.sites
-    if sites is None or stage.data.known_propensity is not None:
+def _sites_with_one_arm(decision: Decision) -> Iterator[Note]:
+    sites = decision.period.sites
+    if sites is None or decision.period.known_propensity is not None:
         return
     if not sites.within:
         yield Note("sites_with_one_arm", cause="all", columns=sites.names)
-    elif n_rows := int((~_arms_of_site(stage).all(axis=0)).sum()):
-        rows = stage.sampling.counted(n_rows, share=n_rows / stage.n_rows)
+    elif n_rows := int((~_arms_of_site(decision).all(axis=0)).sum()):
+        rows = decision.sampling.counted(n_rows, share=n_rows / decision.n_rows)
         yield Note("sites_with_one_arm", cause="some", columns=sites.names, rows=rows)
 
 
-def _arms_of_site(stage: StageDesign) -> Flags:
+def _arms_of_site(decision: Decision) -> Flags:
     """Whether each row's site gave each arm: shape (arms, rows). All did, unless the propensity is within sites."""
-    if stage.data.sites is None or stage.nuisances.site_weights is None:
-        return np.ones((stage.n_arms, stage.n_rows), bool)
-    return stage.data.sites.chose(stage.arm, stage.n_arms)
+    if decision.period.sites is None or decision.nuisances.site_weights is None:
+        return np.ones((decision.n_arms, decision.n_rows), bool)
+    return decision.period.sites.chose(decision.arm, decision.n_arms)

@@ -8,9 +8,9 @@ from scipy.special import softmax
 from ..core.arrays import Floats, Ints, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
-from ..data.basis import Basis, build_basis
-from ..data.decision import StageDesign
-from ..data.resampling import FoldMaker
+from ..history.basis import Basis, build_basis
+from ..history.decision import Decision
+from ..history.resampling import FoldMaker
 from ..numerics.estimating_equations import Equations, predictors, solve
 from ..numerics.families import BINOMIAL
 from ..numerics.glm import Solution
@@ -23,7 +23,7 @@ _LARGEST_LOGIT = np.log(99)  # of a flexible learner: between 1% and 99%
 
 
 @dataclass(frozen=True)
-class Nuisance(Result):
+class TreatmentFit(Result):
     """One stage's fitted nuisance models. It has no model and no logits if the propensity is known, or is not used."""
 
     model: Solution | None = None  # a parametric treatment model: a block of coefficients per arm after the reference
@@ -50,50 +50,50 @@ class TreatmentModel:
     title: str = "propensity model"
 
     @classmethod
-    def of(cls, stage: StageDesign, seed: int) -> "TreatmentModel":
+    def of(cls, decision: Decision, seed: int) -> "TreatmentModel":
         """The stage's propensity model."""
         return cls(
-            basis=stage.propensity_basis,
-            arm=stage.arm,
-            n_arms=stage.n_arms,
-            weights=stage.weight,
-            folds=FoldMaker(stage.cohort, seed),
-            known=stage.data.known_propensity,
-            clip=stage.data.clip,
-            learner=stage.data.learner,
-            learned=stage.nuisances.logits,
-            start=stage.propensity_start,
+            basis=decision.propensity_basis,
+            arm=decision.arm,
+            n_arms=decision.n_arms,
+            weights=decision.weight,
+            folds=FoldMaker(decision.history, seed),
+            known=decision.period.known_propensity,
+            clip=decision.period.clip,
+            learner=decision.period.learner,
+            learned=decision.nuisances.logits,
+            start=decision.propensity_start,
         )
 
     @classmethod
-    def blind_to_sites(cls, stage: StageDesign, seed: int) -> "TreatmentModel":
+    def blind_to_sites(cls, decision: Decision, seed: int) -> "TreatmentModel":
         """The same without the columns that stand for sites, for a flexible learner.
 
         Those hold each site's arms. With them and the other folds' arms, it could work out a held-out patient's own.
         """
-        model, covariates = cls.of(stage, seed), stage.data.propensity_covariates or stage.data.covariates
+        model, covariates = cls.of(decision, seed), decision.period.propensity_covariates or decision.period.covariates
         if covariates.of_sites is None:
             return model
         return replace(model, basis=build_basis(replace(covariates, of_sites=None)))
 
-    def fit(self) -> Nuisance:
+    def fit(self) -> TreatmentFit:
         """Fit the model, unless the propensity is known."""
         if self.known is not None:
-            return Nuisance()
+            return TreatmentFit()
         if self.learned is not None:
-            return Nuisance(logits=self.learned, notes=self.basis.notes)
+            return TreatmentFit(logits=self.learned, notes=self.basis.notes)
         learner = self._flexible_learner
         return self._fit_multinomial() if learner is None else self._fit_flexible(learner)
 
-    def logits(self, nuisance: Nuisance) -> Floats:
+    def logits(self, nuisance: TreatmentFit) -> Floats:
         """The log odds of each arm against the reference, clipped as the plan asks: shape (arms, rows)."""
         return self._clipped(self.unclipped_logits(nuisance))
 
-    def propensity(self, nuisance: Nuisance) -> Floats:
+    def propensity(self, nuisance: TreatmentFit) -> Floats:
         """The probability of each arm, clipped as the plan asks: shape (arms, rows)."""
         return softmax(self.logits(nuisance), axis=0)
 
-    def unclipped_logits(self, nuisance: Nuisance) -> Floats:
+    def unclipped_logits(self, nuisance: TreatmentFit) -> Floats:
         """The log odds as they were fitted or given."""
         if nuisance.logits is not None:
             return nuisance.logits
@@ -107,11 +107,11 @@ class TreatmentModel:
         """Whether it is a multinomial regression, and not known, stacked or left to a flexible learner."""
         return self.known is None and self.learned is None and self._flexible_learner is None
 
-    def propensity_of_others(self, others: StageDesign, fitted: Nuisance | None = None) -> Floats:
+    def propensity_of_others(self, others: Decision, fitted: TreatmentFit | None = None) -> Floats:
         """Predict for other rows, from `fitted` or else a fit to all its own. A stack's are cross-fitted already."""
         if others.nuisances.logits is not None:
             return softmax(self._clipped(others.nuisances.logits), axis=0)
-        z = self.basis.apply(others.data.propensity_covariates or others.data.covariates)
+        z = self.basis.apply(others.period.propensity_covariates or others.period.covariates)
         learner = self._flexible_learner
         if learner is None:
             model = (fitted or self._fit_multinomial()).model
@@ -154,7 +154,7 @@ class TreatmentModel:
             regressions.append(Regression(glm, self.basis.contrast, folds))
         return regressions
 
-    def _fit_flexible(self, learner: Learner) -> Nuisance:
+    def _fit_flexible(self, learner: Learner) -> TreatmentFit:
         pairs = self.against_reference(self.folds("propensity"))
         if self.cross_fitted:
             logits = np.array([learner.cross_predict(pair) for pair in pairs])
@@ -163,15 +163,15 @@ class TreatmentModel:
         notes = list(self.basis.notes)
         n_bounded = int((np.abs(logits) > _LARGEST_LOGIT).any(axis=0).sum())
         if n_bounded:
-            rows = self.folds.cohort.sampling.counted(n_bounded)
+            rows = self.folds.history.sampling.counted(n_bounded)
             notes.append(
                 Note("propensity_clipped", cause="learner", model=self.title, rows=rows, bound=0.01, upper=0.99)
             )
-        return Nuisance(
+        return TreatmentFit(
             logits=_bounded(logits), learner=str(self.learner), cross_fitted=self.cross_fitted, notes=tuple(notes)
         )
 
-    def _fit_multinomial(self) -> Nuisance:
+    def _fit_multinomial(self) -> TreatmentFit:
         pairs = [LogisticLearner(self.start).fit(pair) for pair in self.against_reference()]
         model = pairs[0].solution
         if self.n_arms > 2:  # the pairwise fits are consistent, so they start the joint one (Begg and Gray 1984)
@@ -187,7 +187,7 @@ class TreatmentModel:
         if model.ridge.any():
             columns = tuple(self.basis.names[k] for k in self.separating_columns(model))
             notes.append(Note("treatment_separation", model=self.title, columns=columns))
-        return Nuisance(model, notes=tuple(notes))
+        return TreatmentFit(model, notes=tuple(notes))
 
     def _linear_logits(self, model: Solution, z: Floats) -> Floats:
         logits = np.zeros((self.n_arms, len(z)))
@@ -211,29 +211,29 @@ def _bounded(logits: Floats) -> Floats:
     return np.vstack([np.zeros(logits.shape[1]), logits.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)])
 
 
-def least_propensity(stage: StageDesign) -> Floats:
+def least_propensity(decision: Decision) -> Floats:
     """The floor under each row's propensity for its own arm. A rare arm's is a tenth of its share."""
-    shares = stage.arm_sizes / max(stage.n_rows, 1)
-    return np.minimum(LEAST_PROPENSITY, shares / 10)[stage.arm]
+    shares = decision.arm_sizes / max(decision.n_rows, 1)
+    return np.minimum(LEAST_PROPENSITY, shares / 10)[decision.arm]
 
 
-def as_divisor(propensity: Floats, stage: StageDesign) -> Floats:
+def as_divisor(propensity: Floats, decision: Decision) -> Floats:
     """What a doubly robust score divides a row's residual by: its propensity, floored, and over any site weight."""
-    if stage.data.known_propensity is not None:
+    if decision.period.known_propensity is not None:
         return propensity
-    propensity = np.maximum(propensity, least_propensity(stage))
-    return propensity if stage.nuisances.site_weights is None else propensity / stage.nuisances.site_weights
+    propensity = np.maximum(propensity, least_propensity(decision))
+    return propensity if decision.nuisances.site_weights is None else propensity / decision.nuisances.site_weights
 
 
-def overlap_shares(logits: Floats, stage: StageDesign) -> Floats:
+def overlap_shares(logits: Floats, decision: Decision) -> Floats:
     """Each arm's (1/p) / sum_k(1/p_k) among the arms open to a row, and 0 for a closed one: shape (arms, rows).
 
     With a closed arm in the sum, the other arms' patients would count for nothing.
     """
-    return softmax(np.where(stage.open_arms, -logits, -np.inf), axis=0)
+    return softmax(np.where(decision.open_arms, -logits, -np.inf), axis=0)
 
 
-def overlap_weights(logits: Floats, stage: StageDesign) -> tuple[Floats, Floats]:
+def overlap_weights(logits: Floats, decision: Decision) -> tuple[Floats, Floats]:
     """The share of the arm received, which is |a - p| for two arms; and d log(weight) / d logits."""
-    shares = overlap_shares(logits, stage)
-    return np.einsum("ki,ki->i", shares, stage.received), shares - stage.received
+    shares = overlap_shares(logits, decision)
+    return np.einsum("ki,ki->i", shares, decision.received), shares - decision.received

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.special import softmax
 
 from ..core.arrays import Flags, Floats, Ints, column_sd
-from ..data.basis import build_basis
-from ..data.covariates import Covariates
-from ..data.decision import StageDesign
-from ..data.sample import PeriodNuisances
-from ..data.sites import centred_within
+from ..history.basis import build_basis
+from ..history.covariates import Covariates
+from ..history.decision import Decision
+from ..history.sample import PeriodNuisances
+from ..history.sites import centred_within
 from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Design, Glm
 from ..spec.reporting import Population
@@ -28,22 +28,22 @@ _MOST_STEPS = 50  # of the intercepts
 _TOLERANCE = 1e-3  # on the log odds
 
 
-def within_sites(stage: StageDesign, learned: PeriodNuisances, population: Population, seed: int) -> PeriodNuisances:
+def within_sites(decision: Decision, learned: PeriodNuisances, population: Population, seed: int) -> PeriodNuisances:
     """What was learned of a stage, with the propensity within its sites. A flexible learner's is one more term."""
-    sites = stage.data.sites
-    if sites is None or not sites.within or stage.data.known_propensity is not None:
+    sites = decision.period.sites
+    if sites is None or not sites.within or decision.period.known_propensity is not None:
         return learned
-    model = TreatmentModel.blind_to_sites(stage, seed)
+    model = TreatmentModel.blind_to_sites(decision, seed)
     flexible = learned.logits if learned.logits is not None or model.is_parametric else model.fit().logits
     terms = model.basis.z
-    gave = sites.gave(stage.arm, stage.n_arms)
-    logits = np.zeros((stage.n_arms, stage.n_rows))
-    for arm in range(1, stage.n_arms):
+    gave = sites.gave(decision.arm, decision.n_arms)
+    logits = np.zeros((decision.n_arms, decision.n_rows))
+    for arm in range(1, decision.n_arms):
         columns = terms if flexible is None else np.column_stack([terms, flexible[arm]])
-        weights = stage.weight * gave[0] * gave[arm] * np.isin(stage.arm, (0, arm))
-        logits[arm] = _without_intercepts(columns, stage.received[[0, arm]], weights, sites.codes)
-    logits = _with_intercepts(logits, stage.received, stage.weight, sites.codes, gave)
-    site_weights = _site_weights(stage, sites.chose(stage.arm, stage.n_arms), population)
+        weights = decision.weight * gave[0] * gave[arm] * np.isin(decision.arm, (0, arm))
+        logits[arm] = _without_intercepts(columns, decision.received[[0, arm]], weights, sites.codes)
+    logits = _with_intercepts(logits, decision.received, decision.weight, sites.codes, gave)
+    site_weights = _site_weights(decision, sites.chose(decision.arm, decision.n_arms), population)
     return replace(learned, logits=logits, site_weights=site_weights)
 
 
@@ -88,7 +88,7 @@ def _with_intercepts(logits: Floats, received: Floats, weights: Floats, sites: I
     return logits - logits[0]
 
 
-def _site_weights(stage: StageDesign, gave: Flags, population: Population) -> Floats | None:
+def _site_weights(decision: Decision, gave: Flags, population: Population) -> Floats | None:
     """What each row's residual counts for in a doubly robust score; None if every site gave every arm.
 
     In a site that gave one arm, a residual shows the site and not the arm, so it counts for nothing. Patients in the
@@ -100,6 +100,6 @@ def _site_weights(stage: StageDesign, gave: Flags, population: Population) -> Fl
     counted = np.where(is_mixed, 1, _NEXT_TO_NOTHING)
     if population == "overlap":
         return counted
-    shares = np.average(gave & is_mixed, axis=1, weights=stage.weight)[stage.arm]
+    shares = np.average(gave & is_mixed, axis=1, weights=decision.weight)[decision.arm]
     # An arm that was only ever given alone can be compared in no other way than between sites.
-    return np.divide(counted, shares, out=np.ones(stage.n_rows), where=shares > 0)
+    return np.divide(counted, shares, out=np.ones(decision.n_rows), where=shares > 0)

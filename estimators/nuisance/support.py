@@ -15,9 +15,9 @@ import pandas as pd
 from scipy.special import bdtr, betainc, expit, xlogy
 
 from ..core.arrays import Flags, Floats, Ints
-from ..data.decision import StageDesign
-from ..data.sampling import Sampling
-from ..data.sites import centred_within
+from ..history.decision import Decision
+from ..history.sampling import Sampling
+from ..history.sites import centred_within
 from ..numerics.cuts import round_points
 from ..numerics.families import BINOMIAL
 from ..numerics.kernel import Design, Glm
@@ -45,68 +45,68 @@ _MOST_BOXES = 3  # per arm
 
 
 @dataclass(frozen=True)
-class Unsupported(CountedRegion):
+class UnsupportedRegion(CountedRegion):
     """A region, with the rows of the stage that lie in it."""
 
     arm: int
     members: Flags
 
     @classmethod
-    def among(cls, stage: StageDesign, table: pd.DataFrame | Columns, found: CountedRegion) -> Self:
+    def among(cls, decision: Decision, table: pd.DataFrame | Columns, found: CountedRegion) -> Self:
         """A region that was found in other rows, with its members among those of a stage's `table`."""
         columns, region = Columns.of(table), found.region
         frame = pd.DataFrame({each.column: columns[each.column].array for each in region.conditions})
-        inside = region.holds(frame, stage.data.sources.encoding).fillna(False).to_numpy(bool)
-        members = inside[stage.data.patient]
-        return cls(region, found.n_rows, found.received, stage.data.arms.index(region.arm), members)
+        inside = region.holds(frame, decision.period.sources.encoding).fillna(False).to_numpy(bool)
+        members = inside[decision.period.patient]
+        return cls(region, found.n_rows, found.received, decision.period.arms.index(region.arm), members)
 
 
 def find_unsupported(
-    stage: StageDesign, propensity: Floats, known: Sequence[Unsupported] = ()
-) -> tuple[Unsupported, ...]:
+    decision: Decision, propensity: Floats, known: Sequence[UnsupportedRegion] = ()
+) -> tuple[UnsupportedRegion, ...]:
     """The `known` regions, then each arm's others, the most striking first. None lies mostly within those before it."""
-    data, imputation = stage.data, stage.sampling.imputation
+    data, imputation = decision.period, decision.sampling.imputation
     # A patient's imputed copies are not independent, so only one is searched.
     rows = data.covariates.searched_rows if imputation is None else np.flatnonzero(imputation == 0)
     searched = data.covariates.take(rows)
-    columns = [_Column(name, data.sources.values(name, searched), stage) for name in data.sources.held]
-    sampling = stage.sampling.take(rows)
+    columns = [_Column(name, data.sources.values(name, searched), decision) for name in data.sources.held]
+    sampling = decision.sampling.take(rows)
     found = list(known)
     for arm, label in enumerate(data.arms):
-        received = stage.arm == arm
-        observed = received & stage.outcome.known
-        chance = propensity[arm] * _chance_of_outcome(stage, received)
+        received = decision.arm == arm
+        observed = received & decision.outcome.known
+        chance = propensity[arm] * _chance_of_outcome(decision, received)
         search = _Search(columns, observed[rows], chance[rows], sampling)
         covered = np.any([np.zeros(len(rows), bool), *(each.members[rows] for each in known if each.arm == arm)], 0)
         for conditions in search.regions(covered):
-            whole = [_Column(c.column, data.sources.values(c.column, data.covariates), stage) for c in conditions]
+            whole = [_Column(c.column, data.sources.values(c.column, data.covariates), decision) for c in conditions]
             members = np.all([column.meets(c) for column, c in zip(whole, conditions, strict=True)], axis=0)
             share = float(received[members].mean())
             lacks_outcomes = share > max(ALMOST_NEVER, observed[members].mean())
             # As in the latest year of a registry, no other arm has more evidence.
-            if lacks_outcomes and (stage.outcome.known & ~received)[members].mean() <= ALMOST_NEVER:
+            if lacks_outcomes and (decision.outcome.known & ~received)[members].mean() <= ALMOST_NEVER:
                 continue
             region = Region(label, conditions, search.stops_abruptly(conditions), bool(lacks_outcomes))
-            n_rows = round(members.sum() / stage.sampling.n_imputations)
-            found.append(Unsupported(region, n_rows, share, arm, members))
+            n_rows = round(members.sum() / decision.sampling.n_imputations)
+            found.append(UnsupportedRegion(region, n_rows, share, arm, members))
     return tuple(found)
 
 
-def _chance_of_outcome(stage: StageDesign, received: Flags) -> Floats | float:
+def _chance_of_outcome(decision: Decision, received: Flags) -> Floats | float:
     """Each row's probability of a known outcome under one arm, by logistic regression in those who `received` it."""
-    known = stage.outcome.known
+    known = decision.outcome.known
     if known[received].all():
         return 1.0
-    basis = stage.propensity_basis
-    glm = Glm(BINOMIAL, Design.plain(basis.z), 1.0 * known, stage.weight * received)
+    basis = decision.propensity_basis
+    glm = Glm(BINOMIAL, Design.plain(basis.z), 1.0 * known, decision.weight * received)
     return expit(LogisticLearner().fit(Regression(glm, basis.contrast))(glm.design))
 
 
 class _Column:
     """One source column: numbers, or positions among its levels."""
 
-    def __init__(self, name: str, values: np.ndarray, stage: StageDesign) -> None:
-        encoding = stage.data.sources.encoding
+    def __init__(self, name: str, values: np.ndarray, decision: Decision) -> None:
+        encoding = decision.period.sources.encoding
         self.name = name
         self.values = values
         self.levels = (0, 1) if name in encoding.flags else encoding.levels.get(name)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lu_solve
-from scipy.linalg.lapack import dgetrf
+from scipy.linalg.lapack import dgetrf  # pyright: ignore[reportAttributeAccessIssue]
 
 from ..core.arrays import Floats, weighted_product
 from ..core.errors import ConvergenceError
@@ -93,7 +93,7 @@ class _BlockProducts:
 
 
 def _is_most_of(part: Floats, whole: Floats) -> bool:
-    """Whether `part` is a view of at least the first half of the columns, as `StageDesign.blocks` often gives."""
+    """Whether `part` is a view of at least the first half of the columns, as `Decision.blocks` often gives."""
     is_view = part.ctypes.data == whole.ctypes.data and part.strides == whole.strides
     at_least_half = part.shape[1] <= whole.shape[1] <= 2 * part.shape[1]
     return is_view and whole.flags.c_contiguous and at_least_half

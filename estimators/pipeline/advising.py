@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..core.arrays import Flags
 from ..core.errors import PlanError, quoted
-from ..inference.cross_fitting import Advice
+from ..evaluation.cross_fitting import Advice
 from ..rules.rule import Rule, expected_column
 
 

@@ -5,26 +5,26 @@ from dataclasses import dataclass
 
 from ..core.notes import Note
 from ..core.steps import Ref, T_co
-from ..data.dataset import Dataset
-from ..data.sample import PeriodNuisances
-from ..inference.bootstrap import Replicates, gather_replicates
-from ..inference.comparison import Compared
-from ..inference.cross_fitting import Folds, gather_folds
-from ..inference.prespecified import ControlScores
-from ..inference.sample_splitting import Split
-from ..inference.standard_errors import Sandwich
-from ..inference.subgroups import SubgroupEffects
+from ..evaluation.bootstrap import Replicates, gather_replicates
+from ..evaluation.comparison import ComparedMethod
+from ..evaluation.cross_fitting import Folds, gather_folds
+from ..evaluation.prespecified import ControlScores
+from ..evaluation.sample_splitting import Split
+from ..evaluation.standard_errors import Sandwich
+from ..evaluation.subgroups import SubgroupEffects
+from ..history.dataset import Dataset
+from ..history.sample import PeriodNuisances
 from ..methods.cohort_weights import CohortWeights
 from ..methods.method import Method
 from ..methods.step_results import StageFit
 from ..nuisance.overlap import Overlap
-from ..nuisance.propensity import Nuisance
+from ..nuisance.propensity import TreatmentFit
 from ..results.results import Description, Results, StageResults, stage_notes
 from ..spec.disclosure import Disclosure
 from ..spec.reporting import Inference
 from ..spec.specification import LearnerChoice
-from .controls import Prespecified, TypedControl
-from .inputs import Patients
+from .controls import PlannedGroups, TypedControl
+from .inputs import SampleRef
 from .steps import PooledSandwiches
 
 
@@ -33,12 +33,12 @@ class Diagnostics:
     """All that is known before a rule is fitted. `blipflow check` stops here."""
 
     dataset: Ref[Dataset]
-    patients: Patients
+    patients: SampleRef
     cells: int  # rows times columns: the size of the data
     controls: Sequence[TypedControl]
-    prespecified: Ref[Prespecified] | None  # by reference, as it has a value for each patient
+    prespecified: Ref[PlannedGroups] | None  # by reference, as it has a value for each patient
     learned: Sequence[Ref[PeriodNuisances]]  # per stage
-    nuisances: Sequence[Ref[Nuisance]]  # per stage
+    nuisances: Sequence[Ref[TreatmentFit]]  # per stage
     overlaps: Sequence[Ref[Overlap]]
 
     @property
@@ -58,7 +58,7 @@ class Assessments:
     replicates: Sequence[Ref[Replicates]] = ()
     folds: Sequence[Ref[Folds]] = ()
     subgroup_effects: Sequence[Ref[SubgroupEffects]] = ()
-    compared: Sequence[Ref[Compared]] = ()
+    compared: Sequence[Ref[ComparedMethod]] = ()
     controls: Sequence[Ref[ControlScores]] = ()
     secondary: Sequence[Ref[ControlScores]] = ()
 
@@ -82,9 +82,9 @@ class Analysis(Ref[Results]):
     inference: Inference
     outcome_model: tuple[LearnerChoice, int]  # its learner, and the seed
     disclosure: Disclosure
-    patients: Patients
+    patients: SampleRef
     cells: int
-    prespecified: Ref[Prespecified] | None
+    prespecified: Ref[PlannedGroups] | None
     learned: Sequence[Ref[PeriodNuisances]]
     overlaps: Sequence[Ref[Overlap]]
     fits: Sequence[Ref[StageFit]]

@@ -10,11 +10,11 @@ from ..columns.numbers import as_numbers
 from ..core.errors import DataError
 from ..core.notes import Note
 from ..core.steps import IN_PROCESS, InMemory, Record, Ref
-from ..data.build import n_copies, read_arms
-from ..data.decision import StageDesign
-from ..data.resampling import CV_FOLDS
-from ..inference.average_effects import ArmMeans
-from ..inference.prespecified import ControlScores, Grouping, cross_fit_control, read_grouping
+from ..evaluation.average_effects import ArmMeans
+from ..evaluation.prespecified import ControlScores, Grouping, cross_fit_control, read_grouping
+from ..history.build import n_copies, read_arms
+from ..history.decision import Decision
+from ..history.resampling import CV_FOLDS
 from ..nuisance.overlap import Overlap
 from ..nuisance.propensity import TreatmentModel
 from ..outcomes import OUTCOME_TYPES
@@ -24,7 +24,7 @@ from ..spec.reporting import ControlType, Inference, NegativeControl, Subgroup
 from ..spec.specification import Specification
 from ..terms import Columns
 from .fitted_once import fit_once
-from .inputs import Patients, Settings
+from .inputs import SampleRef, Settings
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _type_of(values: np.ndarray) -> ControlType:
 
 
 @dataclass(frozen=True)
-class Prespecified(Record):
+class PlannedGroups(Record):
     """Each row's place in the plan's subgroups."""
 
     groupings: tuple[Grouping, ...]
@@ -75,7 +75,7 @@ class Prespecified(Record):
 
 def read_prespecified(
     table: Ref[pd.DataFrame | Columns], secondary: Sequence[Outcome], subgroups: Sequence[Subgroup]
-) -> Prespecified:
+) -> PlannedGroups:
     """Read the subgroups, and refuse a secondary outcome that is at fault before anything is fitted."""
     columns = Columns.of(table.load())
     for outcome in secondary:
@@ -85,7 +85,7 @@ def read_prespecified(
             raise DataError(f"The data have no column '{outcome.column}'. Correct `secondary`.")
         columns.require(complete)
         OUTCOME_TYPES[outcome.type].read(columns, outcome)
-    return Prespecified(tuple(read_grouping(columns, subgroup) for subgroup in subgroups))
+    return PlannedGroups(tuple(read_grouping(columns, subgroup) for subgroup in subgroups))
 
 
 def settings_for_outcome(settings: Settings, outcome: Outcome) -> Settings:
@@ -140,21 +140,21 @@ def _scores(
 ) -> ControlScores:
     baseline = settings.method.options.baseline_form
     # A table of its own, so that the real outcome's cohort stays in memory for the steps beside this one.
-    patients = Patients(InMemory(table.load()), settings.specification, baseline, settings.own_propensity_learners)
+    patients = SampleRef(InMemory(table.load()), settings.specification, baseline, settings.own_propensity_learners)
     patients, _ = fit_once(IN_PROCESS, patients, settings)
     sample = replace(patients, overlaps=overlaps).load()
     try:
         scores = cross_fit_control(sample, settings.inference.folds, settings.outcome_learner, settings.seed)
     except DataError:
-        if settings.n_stages > 1 or sample.cohort.outcome.declared.type != "continuous":
+        if settings.n_stages > 1 or sample.history.outcome.declared.type != "continuous":
             raise
         # With one or two events some fold has none to learn from, and weighting needs no outcome model.
-        stage = StageDesign(sample)
-        model = TreatmentModel.of(stage, settings.seed)
-        weighted = ArmMeans(stage, model.propensity(model.fit()), stage.weight).weighted()
-        scores = ControlScores(stage.outcome.declared.column, weighted)
+        decision = Decision(sample)
+        model = TreatmentModel.of(decision, settings.seed)
+        weighted = ArmMeans(decision, model.propensity(model.fit()), decision.weight).weighted()
+        scores = ControlScores(decision.outcome.declared.column, weighted)
     # How the column was read, and how far its follow-up goes, are doubts about this outcome alone.
-    notes = patients.cohort.outcome.notes + (patients.completed.load().notes if patients.completed else ())
+    notes = patients.history.outcome.notes + (patients.completed.load().notes if patients.completed else ())
     return replace(
         scores, notes=tuple(replace(note, method=scores.column) for note in notes if note.name != "event_is_sought")
     )

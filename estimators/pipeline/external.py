@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.steps import IN_PROCESS, Ref
-from ..data.dataset import Dataset
-from ..data.resampling import CV_FOLDS
-from ..data.sample import Sample
-from ..inference.cross_fitting import Advice, cross_fit_frozen
+from ..evaluation.cross_fitting import Advice, cross_fit_frozen
+from ..history.dataset import Dataset
+from ..history.resampling import CV_FOLDS
+from ..history.sample import Sample
 from ..methods.method import Method
 from ..results.external import ExternalResults
 from .controls import score_control, settings_for_outcome

@@ -3,15 +3,17 @@
 from dataclasses import dataclass, replace
 
 from ..core.steps import Ref, Runner
-from ..data.decision import StageDesign
-from ..data.sample import PeriodNuisances
+from ..history.decision import Decision
+from ..history.sample import PeriodNuisances
 from ..nuisance.propensity import TreatmentModel
 from ..nuisance.survival.competing import Conflict, find_conflict
 from . import steps
-from .inputs import Patients, Settings
+from .inputs import SampleRef, Settings
 
 
-def fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[PeriodNuisances], ...]]:
+def fit_once(
+    run: Runner, patients: SampleRef, settings: Settings
+) -> tuple[SampleRef, tuple[Ref[PeriodNuisances], ...]]:
     """The patients with the weights of their outcomes and any flexible models; and each stage's choice of those.
 
     Where a competing event decides the advice and the plan does not say what it is, it is taken to be harmful.
@@ -28,12 +30,12 @@ def fit_once(run: Runner, patients: Patients, settings: Settings) -> tuple[Patie
     return fitted, (_Explained(learned, conflict),)
 
 
-def weigh_competing(patients: Patients, seed: int) -> Conflict:
+def weigh_competing(patients: SampleRef, seed: int) -> Conflict:
     """Whether some arm lowers the event only by raising the competing event."""
     assert patients.completed is not None
-    stage = StageDesign(patients.load())
-    model = TreatmentModel.of(stage, seed)
-    return find_conflict(stage, patients.completed.load(), model.propensity(model.fit()))
+    decision = Decision(patients.load())
+    model = TreatmentModel.of(decision, seed)
+    return find_conflict(decision, patients.completed.load(), model.propensity(model.fit()))
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class _Explained(Ref[PeriodNuisances]):
         return replace(learned, notes=self.conflict.load().notes + learned.notes)
 
 
-def _fit(run: Runner, patients: Patients, settings: Settings) -> tuple[Patients, tuple[Ref[PeriodNuisances], ...]]:
+def _fit(run: Runner, patients: SampleRef, settings: Settings) -> tuple[SampleRef, tuple[Ref[PeriodNuisances], ...]]:
     if settings.specification.outcome_may_be_unknown:
         may_stack = not settings.method.options.paper
         patients = replace(patients, weights=run(steps.fit_ipcw, patients, may_stack, settings.seed))

@@ -8,19 +8,19 @@ import pandas as pd
 from ..core.arrays import Floats
 from ..core.errors import PlanError
 from ..core.steps import InMemory, Record, Ref
-from ..data.build import build_cohort
-from ..data.covariates import Baseline
-from ..data.decision import StageDesign
-from ..data.history import Cohort
-from ..data.sample import Nuisances, ObservationWeights, PeriodNuisances, Sample
-from ..inference.subgroups import subgroup_validation
+from ..evaluation.subgroups import subgroup_validation
+from ..history.build import build_history
+from ..history.covariates import Baseline
+from ..history.decision import Decision
+from ..history.history import History
+from ..history.sample import Nuisances, ObservationWeights, PeriodNuisances, Sample
 from ..methods.cohort_weights import CohortWeights
 from ..methods.method import Method, pseudo_outcome_of
 from ..methods.options import as_of
 from ..methods.step_results import StageFit
 from ..methods.steps import Steps
 from ..nuisance.overlap import Overlap
-from ..nuisance.survival.pseudo_outcomes import Completed
+from ..nuisance.survival.pseudo_outcomes import SurvivalFit
 from ..spec.disclosure import Disclosure
 from ..spec.outcome import Outcome
 from ..spec.reporting import Inference, NegativeControl, Subgroup
@@ -143,7 +143,7 @@ class FollowUpWeights(Record):
 
 
 @dataclass(frozen=True)
-class Patients(Ref[Sample]):
+class SampleRef(Ref[Sample]):
     """The analysed patients, by reference. Their arrays are built only in a process that has a step to compute."""
 
     table: Ref[pd.DataFrame | Columns]
@@ -152,22 +152,22 @@ class Patients(Ref[Sample]):
     own_learners: tuple[ScikitLearnEstimator | None, ...]
     weights: Ref[ObservationWeights] | None = None  # None: not estimated yet, or not needed
     follow_up: Ref[FollowUpWeights] | None = None  # likewise
-    completed: Ref[Completed] | None = None  # likewise: a survival outcome's hazards and pseudo-outcomes
+    completed: Ref[SurvivalFit] | None = None  # likewise: a survival outcome's hazards and pseudo-outcomes
     learned: tuple[Ref[PeriodNuisances], ...] = ()  # per stage; none if every simple model was kept
     learned_baseline: bool = False  # whether a flexible outcome model joins the treatment-free model
     cohort_weights: tuple[Ref[CohortWeights], ...] = ()  # of the last stages; none if no stage needs them
     overlaps: tuple[Ref[Overlap], ...] = ()  # per stage; none unless some region lacks an arm
 
     @property
-    def cohort(self) -> Cohort:
+    def history(self) -> History:
         """The history alone, for the steps that need no nuisance."""
-        return self._plain.load().cohort
+        return self._plain.load().history
 
     def load(self) -> Sample:
         fitted = self.weights, self.completed, self.follow_up, self.learned
         return self._plain.derived(_with_fitted, *fitted, self.learned_baseline, self.cohort_weights, self.overlaps)
 
-    def for_method(self, method: Method) -> "Patients":
+    def for_method(self, method: Method) -> "SampleRef":
         """The same patients, with the treatment-free model that a method asks for."""
         wants_stack = bool(self.learned) and method.options.baseline_stacking is not None
         return replace(self, baseline=method.options.baseline_form, learned_baseline=wants_stack)
@@ -184,13 +184,13 @@ def _plain_sample(
     baseline: Baseline,
     own_learners: tuple[ScikitLearnEstimator | None, ...],
 ) -> Ref[Sample]:
-    return InMemory(Sample.of(build_cohort(table, specification, baseline, own_learners)))
+    return InMemory(Sample.of(build_history(table, specification, baseline, own_learners)))
 
 
 def _with_fitted(
     plain: Sample,
     weights: Ref[ObservationWeights] | None,
-    completed: Ref[Completed] | None,
+    completed: Ref[SurvivalFit] | None,
     follow_up: Ref[FollowUpWeights] | None,
     learned: tuple[Ref[PeriodNuisances], ...],
     in_baseline: bool,
@@ -219,7 +219,7 @@ def _with_fitted(
 class StageSteps(Ref[Steps]):
     """A method's steps on one stage, by reference."""
 
-    patients: Patients
+    patients: SampleRef
     index: int
     later: Ref[StageFit] | None  # the next stage's rule, whose pseudo-outcome this stage is fitted to
     method: Method
@@ -234,5 +234,5 @@ class StageSteps(Ref[Steps]):
 
     @cached_property  # steps in one process share what they have worked out
     def _steps(self) -> Steps:
-        stage = StageDesign(self.patients.load(), self.index, pseudo_outcome_of(self.later))
-        return self.method.steps(stage, self.seed)
+        decision = Decision(self.patients.load(), self.index, pseudo_outcome_of(self.later))
+        return self.method.steps(decision, self.seed)

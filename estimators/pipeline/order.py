@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..core.steps import Job, Ref, Runner
-from ..data.dataset import Dataset
-from ..data.history import backwards
-from ..inference.bootstrap import replicates_per_chunk
-from ..inference.prespecified import ControlScores
-from ..inference.standard_errors import Sandwich
-from ..inference.subgroups import subgroup_validation
+from ..evaluation.bootstrap import replicates_per_chunk
+from ..evaluation.prespecified import ControlScores
+from ..evaluation.standard_errors import Sandwich
+from ..evaluation.subgroups import subgroup_validation
+from ..history.dataset import Dataset
+from ..history.history import backwards
 from ..methods.cohort_weights import CohortWeights
 from ..methods.step_results import StageFit
 from ..spec.outcome import Outcome
@@ -20,7 +20,7 @@ from . import steps
 from .analysis import Analysis, Assessments, Diagnostics, PooledStage
 from .controls import read_controls, read_prespecified, score_control, settings_for_outcome
 from .fitted_once import fit_once
-from .inputs import Patients, Settings, StageSteps
+from .inputs import SampleRef, Settings, StageSteps
 from .preparation import impute_and_trim, needs_preparing
 
 
@@ -36,8 +36,8 @@ def prepare(run: Runner, eligible: Ref[Dataset], settings: Settings) -> Ref[Data
 def diagnose(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Diagnostics:
     """The nuisance models and their diagnostics: all that can be refused, or warned of, before a rule is fitted."""
     baseline = settings.method.options.baseline_form
-    patients = Patients(dataset.load().table, settings.specification, baseline, settings.own_propensity_learners)
-    size = run(steps.check_cohort, patients, (settings.method, *settings.compare))
+    patients = SampleRef(dataset.load().table, settings.specification, baseline, settings.own_propensity_learners)
+    size = run(steps.check_history, patients, (settings.method, *settings.compare))
     controls = ()
     if settings.negative_controls:
         controls = run(read_controls, patients.table, settings.negative_controls).load().controls
@@ -103,7 +103,7 @@ def analyse(run: Runner, dataset: Ref[Dataset], settings: Settings) -> Analysis:
 
 
 def _standard_errors(
-    run: Runner, patients: Patients, fits: Sequence[Ref[StageFit]], settings: Settings
+    run: Runner, patients: SampleRef, fits: Sequence[Ref[StageFit]], settings: Settings
 ) -> list[Ref[Sandwich]]:
     method, correction, seed = settings.method, settings.inference.sandwich, settings.seed
     if settings.specification.missing.covariates == "impute":

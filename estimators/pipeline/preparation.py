@@ -11,12 +11,12 @@ from ..core.arrays import Flags, Floats
 from ..core.errors import DataError, Rows
 from ..core.notes import Note
 from ..core.steps import InMemory, Ref
-from ..data.build import IMPUTATION, build_cohort, reached_stages
-from ..data.dataset import Dataset, Exclusion, count_reaching
-from ..data.decision import StageDesign
-from ..data.imputation import flag_name, impute
-from ..data.resampling import step_rng
-from ..data.sample import Sample
+from ..history.build import IMPUTATION, build_history, reached_stages
+from ..history.dataset import Dataset, Exclusion, count_reaching
+from ..history.decision import Decision
+from ..history.imputation import flag_name, impute
+from ..history.resampling import step_rng
+from ..history.sample import Sample
 from ..nuisance.auto.choice import learn_nuisances
 from ..nuisance.observation import weighted_sample
 from ..nuisance.overlap import require_overlap
@@ -49,29 +49,31 @@ def impute_and_trim(
         dataset = _imputed(dataset, specification, reached, seed)
     bound = specification.stages[0].propensity.trim
     if bound is not None:
-        sample = weighted_sample(Sample.of(build_cohort(dataset.frame, specification, own_learners=own_learners)))
-        stage, *later = (StageDesign(sample, index) for index in range(len(reached)))
-        model = replace(TreatmentModel.of(stage, seed), clip=None)  # clipping would hide who is to be trimmed
-        learned = within_sites(stage, learn_nuisances(stage, stacking, None, seed), "everybody", seed)
+        sample = weighted_sample(Sample.of(build_history(dataset.frame, specification, own_learners=own_learners)))
+        decision, *later = (Decision(sample, index) for index in range(len(reached)))
+        model = replace(TreatmentModel.of(decision, seed), clip=None)  # clipping would hide who is to be trimmed
+        learned = within_sites(decision, learn_nuisances(decision, stacking, None, seed), "everybody", seed)
         model = replace(model, learned=learned.logits)
         nuisance = model.fit()
-        require_overlap(stage, model, nuisance)
+        require_overlap(decision, model, nuisance)
         propensity = model.propensity(nuisance)
         trimmed = _trimmed(dataset, propensity, bound, reached)
         if trimmed is not dataset:
-            regions = _regions(stage, propensity), *(_regions(each, _propensity(each, seed)) for each in later)
+            regions = _regions(decision, propensity), *(_regions(each, _propensity(each, seed)) for each in later)
             dataset = replace(trimmed, untrimmed_regions=regions)
     return dataset
 
 
-def _propensity(stage: StageDesign, seed: int) -> Floats:
-    model = TreatmentModel.of(stage, seed)
+def _propensity(decision: Decision, seed: int) -> Floats:
+    model = TreatmentModel.of(decision, seed)
     return model.propensity(model.fit())
 
 
-def _regions(stage: StageDesign, propensity: Floats) -> tuple[CountedRegion, ...]:
+def _regions(decision: Decision, propensity: Floats) -> tuple[CountedRegion, ...]:
     """A stage's regions without support, less their rows."""
-    return tuple(CountedRegion(each.region, each.n_rows, each.received) for each in find_unsupported(stage, propensity))
+    return tuple(
+        CountedRegion(each.region, each.n_rows, each.received) for each in find_unsupported(decision, propensity)
+    )
 
 
 def _imputed(dataset: Dataset, specification: Specification, reached: list[Flags], seed: int) -> Dataset:

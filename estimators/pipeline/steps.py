@@ -4,28 +4,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..core.steps import Record, Ref
-from ..data.decision import StageDesign
-from ..data.sample import ObservationWeights, PeriodNuisances
-from ..inference.bootstrap import Replicates, resample_size, run_replicates
-from ..inference.comparison import Compared, compare
-from ..inference.cross_fitting import Folds, fit_folds
-from ..inference.sample_splitting import Split, split_sample_intervals
-from ..inference.standard_errors import Sandwich, SandwichEstimator
-from ..inference.subgroups import SubgroupEffects, Validation, validate_subgroups
+from ..evaluation.bootstrap import Replicates, resample_size, run_replicates
+from ..evaluation.comparison import ComparedMethod, compare
+from ..evaluation.cross_fitting import Folds, fit_folds
+from ..evaluation.sample_splitting import Split, split_sample_intervals
+from ..evaluation.standard_errors import Sandwich, SandwichEstimator
+from ..evaluation.subgroups import SubgroupEffects, Validation, validate_subgroups
+from ..history.decision import Decision
+from ..history.sample import ObservationWeights, PeriodNuisances
 from ..methods.cohort_weights import CohortWeights, cohort_weights
 from ..methods.method import Method, pseudo_outcome_of
 from ..methods.step_results import StageFit
 from ..nuisance.auto.choice import learn_nuisances
 from ..nuisance.observation import follow_up_weights, observation_weights
 from ..nuisance.overlap import Overlap, assess_overlap
-from ..nuisance.propensity import Nuisance, TreatmentModel
+from ..nuisance.propensity import TreatmentFit, TreatmentModel
 from ..nuisance.sites import within_sites
-from ..nuisance.support import Unsupported
-from ..nuisance.survival.pseudo_outcomes import Completed, complete_times
+from ..nuisance.support import UnsupportedRegion
+from ..nuisance.survival.pseudo_outcomes import SurvivalFit, complete_times
 from ..spec.reporting import Correction, Population
 from ..spec.specification import LearnerChoice, Stacking
 from ..terms.regions import CountedRegion
-from .inputs import FollowUpWeights, Patients
+from .inputs import FollowUpWeights, SampleRef
 
 
 @dataclass(frozen=True)
@@ -42,30 +42,30 @@ class PooledSandwiches(Record):
     stages: tuple[Sandwich, ...]
 
 
-def check_cohort(patients: Patients, methods: Sequence[Method]) -> CohortSize:
+def check_history(patients: SampleRef, methods: Sequence[Method]) -> CohortSize:
     """Build the cohort's arrays, and refuse what some method cannot do with them."""
     for method in methods:
-        method.check_cohort(patients.cohort)
-    return CohortSize(patients.cohort.cells)
+        method.check_history(patients.history)
+    return CohortSize(patients.history.cells)
 
 
-def fit_ipcw(patients: Patients, may_stack: bool, seed: int) -> ObservationWeights:
+def fit_ipcw(patients: SampleRef, may_stack: bool, seed: int) -> ObservationWeights:
     """The inverse probability weights for missing outcomes."""
     return observation_weights(patients.load(), may_stack, seed)
 
 
-def fit_follow_up(patients: Patients, may_stack: bool, seed: int) -> FollowUpWeights:
+def fit_follow_up(patients: SampleRef, may_stack: bool, seed: int) -> FollowUpWeights:
     """The weights of rates, for their follow-up time."""
     return FollowUpWeights(follow_up_weights(patients.load(), may_stack, seed))
 
 
-def fit_hazards(patients: Patients, stacking: Stacking | None, seed: int) -> Completed:
+def fit_hazards(patients: SampleRef, stacking: Stacking | None, seed: int) -> SurvivalFit:
     """A survival outcome's hazard models, and each patient's pseudo-outcome."""
-    return complete_times(StageDesign(patients.load()), stacking, seed)
+    return complete_times(Decision(patients.load()), stacking, seed)
 
 
 def choose_learners(
-    patients: Patients,
+    patients: SampleRef,
     index: int,
     propensity: Stacking | None,
     outcome: Stacking | None,
@@ -73,10 +73,10 @@ def choose_learners(
     seed: int,
 ) -> PeriodNuisances:
     """One stage's choice between simple and flexible nuisance models, with the predictions that are then held fixed."""
-    stage = StageDesign(patients.load(), index)
+    decision = Decision(patients.load(), index)
     # For survival, the event's hazard model is the outcome model.
-    learned = learn_nuisances(stage, propensity, None if patients.completed else outcome, seed)
-    learned = within_sites(stage, learned, population, seed)
+    learned = learn_nuisances(decision, propensity, None if patients.completed else outcome, seed)
+    learned = within_sites(decision, learned, population, seed)
     if patients.completed is None:
         of_weights = patients.weights.load().choices if patients.weights and index == 0 else ()
         return replace(learned, choices=learned.choices + of_weights)
@@ -85,35 +85,35 @@ def choose_learners(
     return replace(learned, links=completed.expected, choices=choices, notes=notes)
 
 
-def fit_nuisances(patients: Patients, index: int, seed: int) -> Nuisance:
+def fit_nuisances(patients: SampleRef, index: int, seed: int) -> TreatmentFit:
     """One stage's propensity model, fitted once for whichever method follows."""
-    return TreatmentModel.of(StageDesign(patients.load(), index), seed).fit()
+    return TreatmentModel.of(Decision(patients.load(), index), seed).fit()
 
 
 def check_overlap(
-    patients: Patients,
+    patients: SampleRef,
     index: int,
-    nuisance: Ref[Nuisance],
+    nuisance: Ref[TreatmentFit],
     untrimmed_regions: tuple[CountedRegion, ...],
     population: Population,
     seed: int,
 ) -> Overlap:
     """One stage's propensities, support and balance, and the warnings that need no rule."""
-    stage = StageDesign(patients.load(), index)
-    known = [Unsupported.among(stage, patients.table.load(), each) for each in untrimmed_regions]
-    return assess_overlap(stage, TreatmentModel.of(stage, seed), nuisance.load(), known, population)
+    decision = Decision(patients.load(), index)
+    known = [UnsupportedRegion.among(decision, patients.table.load(), each) for each in untrimmed_regions]
+    return assess_overlap(decision, TreatmentModel.of(decision, seed), nuisance.load(), known, population)
 
 
 def weigh_to_cohort(
-    patients: Patients, index: int, later: Ref[StageFit] | None, overlap: Ref[Overlap], seed: int
+    patients: SampleRef, index: int, later: Ref[StageFit] | None, overlap: Ref[Overlap], seed: int
 ) -> CohortWeights:
     """One stage's weights that average over any confounders that change its effect, given the next stage's rule."""
-    stage = StageDesign(patients.load(), index, pseudo_outcome_of(later))
-    return cohort_weights(stage, overlap.load().propensity, seed)
+    decision = Decision(patients.load(), index, pseudo_outcome_of(later))
+    return cohort_weights(decision, overlap.load().propensity, seed)
 
 
 def sandwich_variance(
-    patients: Patients,
+    patients: SampleRef,
     method: Method,
     index: int,
     fit: Ref[StageFit],
@@ -127,26 +127,26 @@ def sandwich_variance(
 
 
 def pool_imputations(
-    patients: Patients, method: Method, fits: Sequence[Ref[StageFit]], correction: Correction, seed: int
+    patients: SampleRef, method: Method, fits: Sequence[Ref[StageFit]], correction: Correction, seed: int
 ) -> PooledSandwiches:
     """Every stage's standard errors, by Rubin's rules over the imputed copies."""
     estimator = SandwichEstimator(method, patients.load(), correction, seed)
     return PooledSandwiches(tuple(estimator.all_stages([fit.load() for fit in fits])))
 
 
-def split_sample(patients: Patients, method: Method, correction: Correction, seed: int) -> Split:
+def split_sample(patients: SampleRef, method: Method, correction: Correction, seed: int) -> Split:
     """Select on one half of the patients, and estimate on the other."""
     return split_sample_intervals(method, patients.load(), correction, seed)
 
 
-def bootstrap_rule(numbers: range, patients: Patients, method: Method, near_ties: float, seed: int) -> Replicates:
+def bootstrap_rule(numbers: range, patients: SampleRef, method: Method, near_ties: float, seed: int) -> Replicates:
     """Some bootstrap replicates of the whole fit. The more near ties, the smaller the resamples."""
     sample = patients.load()
-    return run_replicates(method, sample, seed, numbers, resample_size(sample.cohort, near_ties))
+    return run_replicates(method, sample, seed, numbers, resample_size(sample.history, near_ties))
 
 
 def cross_fit_value(
-    numbers: range, patients: Patients, method: Method, n_folds: int, outcome_learner: LearnerChoice, seed: int
+    numbers: range, patients: SampleRef, method: Method, n_folds: int, outcome_learner: LearnerChoice, seed: int
 ) -> Folds:
     """Some folds of the rule's AIPW value: the rule and the nuisance models, each fitted without the fold."""
     sample = patients.load()
@@ -155,7 +155,7 @@ def cross_fit_value(
 
 
 def validate_subgroup_effects(
-    patients: Patients,
+    patients: SampleRef,
     method: Method,
     overlap: Ref[Overlap],
     rule: Ref[StageFit],
@@ -171,7 +171,7 @@ def validate_subgroup_effects(
 
 
 def compare_method(
-    patients: Patients, method: Method, n_folds: int, outcome_learner: LearnerChoice, seed: int
-) -> Compared:
+    patients: SampleRef, method: Method, n_folds: int, outcome_learner: LearnerChoice, seed: int
+) -> ComparedMethod:
     """Another method's rule and value, on the same patients and folds."""
     return compare(method, patients.load(), n_folds, seed, outcome_learner)

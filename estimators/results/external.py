@@ -11,8 +11,8 @@ import pandas as pd
 from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Note
 from ..core.rounding import rounded_share
-from ..data.scores import Mean, supports_interval
-from ..inference.cross_fitting import Advice, HeldOut
+from ..evaluation.cross_fitting import Advice, HeldOutScores
+from ..history.scores import Mean, supports_interval
 from ..nuisance.overlap import Overlap
 from .policies import PolicyValues
 from .populations import Population, rounded_populations
@@ -36,7 +36,7 @@ class ExternalResults(Results):
     earlier_notes: tuple[Note, ...]  # from the data and the nuisance models
 
     @property
-    def scores(self) -> HeldOut:
+    def scores(self) -> HeldOutScores:
         """The cross-fitted AIPW scores, which a validation always has."""
         assert self.held_out is not None
         return self.held_out
@@ -51,7 +51,7 @@ class ExternalResults(Results):
         return values
 
     def recommended(self, index: int) -> Ints:
-        return self.advice.arms[index, self.cohort.stages[index].patient]
+        return self.advice.arms[index, self.history.periods[index].patient]
 
     @cached_property
     def finding(self) -> Finding:
@@ -119,13 +119,15 @@ def calibration_overall(results: ExternalResults) -> pd.DataFrame:
 
 
 def _predictions(results: ExternalResults) -> Iterator[_Prediction]:
-    advice, scores, cohort = results.advice, results.scores, results.cohort
+    advice, scores, history = results.advice, results.scores, results.history
     # With several stages, outcomes are predicted for the later ones following the rule, which practice need not do.
-    arm, seen = (cohort.stages[0].arm, scores.observed) if len(cohort.stages) == 1 else (advice.arms[0], scores.rule)
-    benefit = Ranking(advice.benefit, scores.benefit_scores(cohort.outcome.direction))
-    outcome = Ranking(advice.expected[arm, np.arange(len(cohort))], seen)
+    arm, seen = (
+        (history.periods[0].arm, scores.observed) if len(history.periods) == 1 else (advice.arms[0], scores.rule)
+    )
+    benefit = Ranking(advice.benefit, scores.benefit_scores(history.outcome.direction))
+    outcome = Ranking(advice.expected[arm, np.arange(len(history))], seen)
     for each in _Prediction("benefit", benefit, advice.benefit_is_absolute), _Prediction("outcome", outcome, True):
-        if supports_interval(each.known, cohort.sampling) and large_enough(each.known, results):
+        if supports_interval(each.known, history.sampling) and large_enough(each.known, results):
             yield each
 
 
@@ -160,7 +162,7 @@ def rounded_tables(
     """A validation's tables as its report shows them, on the grids of a run's. The values are rounded already."""
     calibration, shares = tables["calibration"], tables["shares"]
     sizes = np.take(results.stage_sizes, shares["stage"] - 1)
-    sizes_in_run = sizes * run.frame.index.nunique() / results.cohort.n_records
+    sizes_in_run = sizes * run.frame.index.nunique() / results.history.n_records
     return {
         "cohort": tables["cohort"],
         "validation": tables["validation"],

@@ -52,7 +52,7 @@ class FitTables:
         self._results = results
         self._specification = specification
         self._notes = notes
-        self.n_rows = results.cohort.n_records
+        self.n_rows = results.history.n_records
         self.warnings: tuple[Note, ...] = results.disclosure.suppressed(notes + results.notes)
         for name, table in results.description.tables.items():  # those that a flow's steps have made
             setattr(self, name, table.load())
@@ -329,7 +329,7 @@ def stored_rule(results: Results, specification: Specification | None) -> Rule:
     return Rule(
         method=results.method.options.name,
         variant=results.method.options.variant,
-        outcome=results.cohort.outcome.declared,
+        outcome=results.history.outcome.declared,
         scale=results.scale,
         id=specification.id if specification else None,
         time=specification.time if specification else None,
@@ -341,27 +341,27 @@ def stored_rule(results: Results, specification: Specification | None) -> Rule:
 
 def _stage_rule(results: Results, index: int) -> StageRule:
     """One decision's rule, which keeps only the terms that it uses."""
-    stage, fit = results.cohort.stages[index], results.stages[index].fit
+    period, fit = results.history.periods[index], results.stages[index].fit
     model = results.prognoses[index]
     if model and not results.is_shared:  # even an exact rule gives away no patient by itself
         model = ExpectationGrid(model, StagePatients(results.design(index))).without_thin_terms()
-    critical = float(critical_value(results.inference.level, cluster_df(results.cohort.sampling.cluster)))
+    critical = float(critical_value(results.inference.level, cluster_df(results.history.sampling.cluster)))
     used = np.flatnonzero(fit.selected_terms[:, 1:].any(axis=0))
     blip = fit.blip.with_thresholds_as_terms().restricted_to(used)
-    encoding = stage.encoding.with_thresholds(fit.blip.thresholds).subset(used)
+    encoding = period.encoding.with_thresholds(fit.blip.thresholds).subset(used)
     regions = tuple(found.region for found in results.stages[index].overlap.unsupported)
     # A category that leaves its patients one arm needs no coefficient, so it may have been trimmed away.
-    decisive = [region for region in regions if len(region.conditions) == 1 and len(stage.arms) == 2]
+    decisive = [region for region in regions if len(region.conditions) == 1 and len(period.arms) == 2]
     return StageRule(
-        treatment=stage.treatment,
-        arms=stage.arms,
+        treatment=period.treatment,
+        arms=period.arms,
         encoding=with_levels_of(decisive, encoding),
         coefficients=None if blip.coef is None else blip.coef.tolist(),
         curve=None if blip.curve is None else blip.curve.to_json(),
         cutoff=0.0 if fit.blip.absolute else blip.cutoff,
         least_benefit=fit.blip.cutoff if fit.blip.absolute else None,
         expectation=model
-        and StoredExpectation.of(model, stage.sources.encoding, critical, decides=bool(fit.blip.absolute)),
+        and StoredExpectation.of(model, period.sources.encoding, critical, decides=bool(fit.blip.absolute)),
         unsupported=regions,
         unproven=blip.unproven,
     )

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..columns.labels import text
 from ..core.rounding import on_grid, two_digits
-from ..inference.confidence_sequence import always_valid_critical_value, degrees_of_freedom
+from ..evaluation.confidence_sequence import always_valid_critical_value, degrees_of_freedom
 from ..rules.rule import Rule
 from .policies import GAIN_OVER, PolicyName
 from .tables.columns import ESTIMATE_AND_LIMITS

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..columns.labels import Label, text
 from ..core.arrays import Floats
-from ..data.decision import StageDesign
-from ..data.history import Cohort
-from ..data.sample import Sample
-from ..data.sampling import Sampling
-from ..data.scores import Mean, Scores
-from ..inference.cross_fitting import HeldOut
-from ..inference.evaluator import FixedPolicy, fixed_policies
+from ..evaluation.cross_fitting import HeldOutScores
+from ..evaluation.evaluator import FixedPolicy, fixed_policies
+from ..history.decision import Decision
+from ..history.history import History
+from ..history.sample import Sample
+from ..history.sampling import Sampling
+from ..history.scores import Mean, Scores
 from ..spec.reporting import Inference
 
 GAIN_OVER = "gain over "  # in the table of values, before a policy's name
@@ -84,7 +84,7 @@ class PolicyValues:
 
 
 def policy_values(
-    held_out: HeldOut | None,
+    held_out: HeldOutScores | None,
     sample: Sample,
     population: Sampling,
     inference: Inference,
@@ -93,19 +93,19 @@ def policy_values(
     """Every policy's value with its interval; None without held-out scores. `unproven` has each stage's such arms."""
     if held_out is None:
         return None
-    cohort = sample.cohort
+    history = sample.history
 
     def rival(policy: PolicyName, scores: Floats, share_treated: Floats) -> Rival:
         costs = held_out.cost * ((held_out.choices[0] > 0) - share_treated)
-        gains = cohort.outcome.direction * (held_out.rule - scores) - costs
+        gains = history.outcome.direction * (held_out.rule - scores) - costs
         gain = Scores(gains, population, inference, held_out.disagreement).mean()
-        by_stage = zip(cohort.stages, policy.arms, unproven, strict=False)
+        by_stage = zip(history.periods, policy.arms, unproven, strict=False)
         is_unproven = any(stage.arms.index(arm) in withheld for stage, arm, withheld in by_stage)
         return Rival(policy, Scores(scores, population, inference).mean(), gain, is_unproven)
 
     return PolicyValues(
         rule=Scores(held_out.rule, population, inference, held_out.disagreement).mean(),
-        observed=rival(PolicyName("observed"), held_out.observed, 1.0 * (cohort.stages[0].arm > 0)),
+        observed=rival(PolicyName("observed"), held_out.observed, 1.0 * (history.periods[0].arm > 0)),
         untailored=tuple(rival(*each) for each in untailored(held_out.fixed, held_out.capacity, sample, population)),
     )
 
@@ -120,11 +120,11 @@ class Untailored(NamedTuple):
 
 def untailored(fixed: Floats, capacity: float | None, sample: Sample, population: Sampling) -> list[Untailored]:
     """The untailored policies, from the scores of the `fixed_policies` and in their order."""
-    first_stage, policies = StageDesign(sample), fixed_policies(sample.cohort)
+    first_stage, policies = Decision(sample), fixed_policies(sample.history)
     forced = 1.0 * (policies[0].arms(first_stage) > 0)  # those who cannot have the reference
     found = []
     for policy, scores in zip(policies, fixed, strict=True):
-        arms, leaves = arm_labels(sample.cohort, policy), 1.0 * (policy.arms(first_stage) > 0)
+        arms, leaves = arm_labels(sample.history, policy), 1.0 * (policy.arms(first_stage) > 0)
         if capacity is None or not any(policy.sequence):
             found.append(Untailored(PolicyName("always", arms), scores, leaves))
             continue
@@ -136,6 +136,6 @@ def untailored(fixed: Floats, capacity: float | None, sample: Sample, population
     return found
 
 
-def arm_labels(cohort: Cohort, policy: FixedPolicy) -> tuple[Label, ...]:
+def arm_labels(history: History, policy: FixedPolicy) -> tuple[Label, ...]:
     """The label of a fixed policy's arm at each stage."""
-    return tuple(stage.arms[arm] for stage, arm in zip(cohort.stages, policy.sequence, strict=True))
+    return tuple(period.arms[arm] for period, arm in zip(history.periods, policy.sequence, strict=True))

@@ -13,28 +13,28 @@ from ..core.errors import DataError, Parts
 from ..core.notes import Note, Result
 from ..core.scale import Scale
 from ..core.steps import Record, Ref
-from ..data.decision import StageDesign
-from ..data.history import Cohort
-from ..data.resampling import Resampler, step_rng
-from ..data.sample import PeriodNuisances, Sample
-from ..data.sampling import Sampling
-from ..data.scores import Scores
-from ..inference.average_effects import ArmMeans
-from ..inference.bootstrap import Replicates
-from ..inference.carry_over import carry_over_notes
-from ..inference.comparison import Compared, selected_modifiers
-from ..inference.cross_fitting import CrossFit, HeldOut
-from ..inference.hazard_ratios import proportionality_notes
-from ..inference.prespecified import ControlScores, Grouping
-from ..inference.sample_splitting import Split
-from ..inference.standard_errors import Sandwich
-from ..inference.subgroups import SubgroupEffects
+from ..evaluation.average_effects import ArmMeans
+from ..evaluation.bootstrap import Replicates
+from ..evaluation.carry_over import carry_over_notes
+from ..evaluation.comparison import ComparedMethod, selected_modifiers
+from ..evaluation.cross_fitting import CrossFit, HeldOutScores
+from ..evaluation.hazard_ratios import proportionality_notes
+from ..evaluation.prespecified import ControlScores, Grouping
+from ..evaluation.sample_splitting import Split
+from ..evaluation.standard_errors import Sandwich
+from ..evaluation.subgroups import SubgroupEffects
+from ..history.decision import Decision
+from ..history.history import History
+from ..history.resampling import Resampler, step_rng
+from ..history.sample import PeriodNuisances, Sample
+from ..history.sampling import Sampling
+from ..history.scores import Scores
 from ..methods.cohort_weights import CohortWeights
 from ..methods.method import Method, prognosis_of
 from ..methods.step_results import StageFit
 from ..nuisance.outcome import doubly_robust_scores, expected_outcomes
 from ..nuisance.overlap import Overlap, inverse_propensity, tilt
-from ..nuisance.survival.pseudo_outcomes import Completed
+from ..nuisance.survival.pseudo_outcomes import SurvivalFit
 from ..rules.blip import arms_in_use
 from ..rules.expectation import Expectation
 from ..rules.tree import DecisionTree
@@ -100,13 +100,13 @@ class Results:
     outcome_model: tuple[LearnerChoice, int]  # its learner, and the seed
     disclosure: Disclosure
     sample: Sample
-    completed: Completed | None  # of a survival outcome
+    completed: SurvivalFit | None  # of a survival outcome
     stages: tuple[StageResults, ...]
     split: Split | None
     replicates: Replicates | None
     cross_fit: CrossFit | None
     subgroup_effects: SubgroupEffects | None
-    compared: tuple[Compared, ...]
+    compared: tuple[ComparedMethod, ...]
     controls: tuple[ControlScores, ...]
     secondary: tuple[ControlScores, ...]
     groupings: tuple[Grouping, ...]  # the prespecified subgroups
@@ -115,26 +115,26 @@ class Results:
     rounding_notes: tuple[Note, ...] = ()
 
     @property
-    def cohort(self) -> Cohort:
-        return self.sample.cohort
+    def history(self) -> History:
+        return self.sample.history
 
     @property
     def scale(self) -> Scale:
         """The scale of the rule's effects."""
-        return self.method.options.scale(self.cohort.outcome.declared)
+        return self.method.options.scale(self.history.outcome.declared)
 
     @property
     def stage_sizes(self) -> list[int]:
         """How many of the user's rows reached each stage."""
-        n_imputations = self.cohort.sampling.n_imputations
-        return [len(stage.patient) // n_imputations for stage in self.cohort.stages]
+        n_imputations = self.history.sampling.n_imputations
+        return [len(period.patient) // n_imputations for period in self.history.periods]
 
     def overlap(self, index: int) -> Overlap:
         """A stage's propensities, and the regions in which an arm was almost never given."""
         return self.stages[index].overlap
 
     @property
-    def held_out(self) -> HeldOut | None:
+    def held_out(self) -> HeldOutScores | None:
         """The cross-fitted AIPW scores, if there are any."""
         return None if self.cross_fit is None else self.cross_fit.held_out
 
@@ -150,27 +150,27 @@ class Results:
             raise DataError(*self.first_scores.failure)
         return self.first_scores.by_arm
 
-    def robust_scores(self, stage: StageDesign) -> RobustScores:
+    def robust_scores(self, decision: Decision) -> RobustScores:
         """A stage's doubly robust scores, or an `ImpossibleEstimateError` if their means cannot be right."""
-        population = self.population_at(stage.index)
-        means = ArmMeans(stage, self.overlap(stage.index).propensity, population.weights)
+        population = self.population_at(decision.index)
+        means = ArmMeans(decision, self.overlap(decision.index).propensity, population.weights)
         if self.held_out:
-            scores, expected = self.held_out.arm_scores[stage.index], self.held_out.expected[stage.index]
+            scores, expected = self.held_out.arm_scores[decision.index], self.held_out.expected[decision.index]
         else:
             try:
-                expected = expected_outcomes(stage, stage, *self.outcome_model)
+                expected = expected_outcomes(decision, decision, *self.outcome_model)
             except DataError as error:
                 return RobustScores(None, error.parts)
-            scores = doubly_robust_scores(stage, self.overlap(stage.index).propensity, expected)
+            scores = doubly_robust_scores(decision, self.overlap(decision.index).propensity, expected)
         arm_means = [Scores(of_arm, population, self.inference).mean() for of_arm in scores]
-        require_possible(arm_means, stage.outcome.declared)
-        require_near_its_parts(stage, scores, expected, means.weighted(), population, self.inference)
+        require_possible(arm_means, decision.outcome.declared)
+        require_near_its_parts(decision, scores, expected, means.weighted(), population, self.inference)
         return RobustScores(scores)
 
     def is_shown_better(self, arm: int, other: int) -> bool:
         """Whether the doubly robust interval shows one arm to beat another, in the patients who could have either."""
         compared = ~self.overlap(0).unsupported_arms[[arm, other]].any(axis=0)
-        benefit = self.cohort.outcome.direction * (self.arm_scores[arm] - self.arm_scores[other]) * compared
+        benefit = self.history.outcome.direction * (self.arm_scores[arm] - self.arm_scores[other]) * compared
         return self.scored(benefit).mean().low > 0
 
     @property
@@ -178,7 +178,7 @@ class Results:
         """Each row's propensity for its first arm: held out, if possible."""
         if self.held_out:
             return self.held_out.propensity
-        return self.overlap(0).propensity[self.cohort.stages[0].arm, np.arange(len(self.cohort))]
+        return self.overlap(0).propensity[self.history.periods[0].arm, np.arange(len(self.history))]
 
     @cached_property
     def population(self) -> Sampling:
@@ -197,7 +197,7 @@ class Results:
 
     def population_at(self, index: int) -> Sampling:
         """The sampling of those in the target population who reached a stage."""
-        return self.population.take(self.cohort.stages[index].patient)
+        return self.population.take(self.history.periods[index].patient)
 
     @cached_property
     def values(self) -> PolicyValues | None:
@@ -205,8 +205,8 @@ class Results:
         values = policy_values(self.held_out, self.sample, self.population, self.inference, self.unproven)
         if values is None:
             return None
-        require_possible([values.rule, *(rival.value for rival in values.rivals)], self.cohort.outcome.declared)
-        self.robust_scores(self.design(len(self.cohort.stages) - 1))  # for its checks
+        require_possible([values.rule, *(rival.value for rival in values.rivals)], self.history.outcome.declared)
+        self.robust_scores(self.design(len(self.history.periods) - 1))  # for its checks
         return rounded_values(values, self.patients_behind) if self.is_shared else values
 
     @cached_property
@@ -270,7 +270,7 @@ class Results:
         if self.description.assumption_notes is not None:
             return self.description.assumption_notes
         notes = proportionality_notes(self.method, self.sample)
-        if self.cohort.sampling.visits is not None:
+        if self.history.sampling.visits is not None:
             notes += carry_over_notes(self.design(0), self.overlap(0).propensity, self.effects(0))
         return tuple(notes)
 
@@ -281,7 +281,7 @@ class Results:
     @property
     def selected(self) -> tuple[str, ...]:
         """The modifiers in the rule, at any stage and for any arm."""
-        return selected_modifiers(self.cohort, [stage.fit for stage in self.stages])
+        return selected_modifiers(self.history, [stage.fit for stage in self.stages])
 
     @property
     def tree(self) -> DecisionTree | None:
@@ -295,11 +295,11 @@ class Results:
 
     @cached_property
     def _shuffled(self) -> Ints:
-        return Resampler(self.cohort).shuffled(step_rng(self.outcome_model[1], "tables"))
+        return Resampler(self.history).shuffled(step_rng(self.outcome_model[1], "tables"))
 
-    def design(self, index: int) -> StageDesign:
+    def design(self, index: int) -> Decision:
         """A stage's rows and design, with the observed outcome."""
-        return StageDesign(self.sample, index)
+        return Decision(self.sample, index)
 
     @cached_property
     def prognoses(self) -> tuple[Expectation | None, ...]:
@@ -329,20 +329,20 @@ class Results:
     @property
     def is_tailored(self) -> bool:
         """Whether the analysis's own rule chooses between arms at some stage."""
-        return self.tailors(map(self.recommended, range(len(self.cohort.stages))))
+        return self.tailors(map(self.recommended, range(len(self.history.periods))))
 
     def effects(self, index: int) -> Floats:
         """Each arm's estimated effect on each row that reached a stage: shape (arms, rows)."""
-        return self.stages[index].fit.blip.effects(self.cohort.stages[index].modifiers)
+        return self.stages[index].fit.blip.effects(self.history.periods[index].modifiers)
 
     @cached_property
     def allocation(self) -> list[Floats]:
         """Per stage, the count of rows by recommended arm and received arm, with nothing suppressed."""
         tables = []
-        for index, stage in enumerate(self.cohort.stages):
-            n_arms = len(stage.arms)
-            cell = self.recommended(index) * n_arms + stage.arm
-            counts = np.bincount(cell, minlength=n_arms**2) / self.cohort.sampling.n_imputations
+        for index, period in enumerate(self.history.periods):
+            n_arms = len(period.arms)
+            cell = self.recommended(index) * n_arms + period.arm
+            counts = np.bincount(cell, minlength=n_arms**2) / self.history.sampling.n_imputations
             tables.append(np.round(counts).reshape(n_arms, n_arms))
         return tables
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from ..core.arrays import Floats
 from ..core.errors import ImpossibleEstimateError
-from ..data.decision import StageDesign
-from ..data.sample import Sample
-from ..data.sampling import Sampling
-from ..data.scores import Mean, Scores
-from ..inference.cross_fitting import HeldOut
-from ..inference.evaluator import fixed_policies
-from ..inference.prespecified import ControlScores
+from ..evaluation.cross_fitting import HeldOutScores
+from ..evaluation.evaluator import fixed_policies
+from ..evaluation.prespecified import ControlScores
+from ..history.decision import Decision
+from ..history.sample import Sample
+from ..history.sampling import Sampling
+from ..history.scores import Mean, Scores
 from ..spec.outcome import Outcome
 from ..spec.reporting import Inference
 from .policies import PolicyName, PolicyValues, arm_labels, untailored
@@ -116,24 +116,24 @@ def control_contrasts(
     controls: Sequence[ControlScores],
     sample: Sample,
     population: Sampling,
-    held_out: HeldOut | None,
+    held_out: HeldOutScores | None,
     values: PolicyValues | None,
     inference: Inference,
 ) -> list[ControlContrast]:
     """Each arm against the reference, and the rule against its best rival. The intervals hold jointly (Bonferroni)."""
-    cohort = sample.cohort
-    always = [PolicyName("always", arm_labels(cohort, policy)) for policy in fixed_policies(cohort)]
+    history = sample.history
+    always = [PolicyName("always", arm_labels(history, policy)) for policy in fixed_policies(history)]
     contrasts: list[tuple[str, PolicyName, PolicyName, Floats]] = []
     for control in controls:
         if control.fixed is None:
             continue
         differences = zip(always[1:], control.fixed[1:] - control.fixed[0], strict=True)
         contrasts += [(control.column, policy, always[0], scores) for policy, scores in differences]
-        if held_out and values and len(cohort.stages) == 1 and np.ptp(held_out.choices[0]) > 0:
+        if held_out and values and len(history.periods) == 1 and np.ptp(held_out.choices[0]) > 0:
             rival = values.best_untailored.policy
             rivals = untailored(control.fixed, held_out.capacity, sample, population)
             of_rival = next(each.scores for each in rivals if each.policy == rival)
-            of_rule = control.fixed[held_out.choices[0], np.arange(len(cohort))]
+            of_rule = control.fixed[held_out.choices[0], np.arange(len(history))]
             contrasts.append((control.column, PolicyName("rule"), rival, of_rule - of_rival))
     jointly = inference.model_copy(update={"level": 1 - (1 - inference.level) / max(len(contrasts), 1)})
     return [
@@ -160,19 +160,20 @@ def require_possible(means: Iterable[Mean], outcome: Outcome) -> None:
 
 
 def require_near_its_parts(
-    stage: StageDesign, scores: Floats, expected: Floats, weighted: Floats, sampling: Sampling, inference: Inference
+    decision: Decision, scores: Floats, expected: Floats, weighted: Floats, sampling: Sampling, inference: Inference
 ) -> None:
     """Refuse a doubly robust effect that is far from both the outcome model's own and the propensity's own.
 
     If either model is right, it is near that one. The arrays hold each of the three's scores: shape (arms, rows).
     """
-    sd = stage.y[stage.outcome.known].std()
-    for arm in range(1, stage.n_arms):
+    sd = decision.y[decision.outcome.known].std()
+    for arm in range(1, decision.n_arms):
         robust, modelled = (np.average(each[arm] - each[0], weights=sampling.weights) for each in (scores, expected))
         by_weights = Scores(weighted[arm] - weighted[0], sampling, inference).mean()
         low, high = sorted((modelled, by_weights.estimate))
         if max(low - robust, robust - high) > max(_FAR * by_weights.se, _LARGE * sd):
             raise ImpossibleEstimateError(
-                f"The doubly robust effect of {stage.data.assignment.name(arm)} is {robust:.2g}, far from both of its "
-                f"parts: {modelled:.2g} by the outcome model, and {by_weights.estimate:.2g} by weighting. {_REMEDY}"
+                f"The doubly robust effect of {decision.period.assignment.name(arm)} is {robust:.2g}, far from "
+                f"both of its parts: {modelled:.2g} by the outcome model, and {by_weights.estimate:.2g} by weighting. "
+                + _REMEDY
             )

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.steps import Record
-from ..data.decision import StageDesign
+from ..history.decision import Decision
 from ..numerics.cuts import Threshold
 from .curves import Curve, StepsAndBends
 from .expectation import Expectation
@@ -70,9 +70,9 @@ class Blip(Record):
         """The rule's arm for each row: the best of those that such patients received. A tie goes to the reference."""
         return best_arms(direction * self.deciding_effects(covariates), self.cutoff, self.unproven, unsupported)
 
-    def advise(self, stage: StageDesign) -> Ints:
+    def advise(self, decision: Decision) -> Ints:
         """The rule's arm for each row of a decision in the data."""
-        return self.choose(stage.data.modifiers, stage.outcome.direction, stage.nuisances.unsupported)
+        return self.choose(decision.period.modifiers, decision.outcome.direction, decision.nuisances.unsupported)
 
     def benefit(self, covariates: Floats, direction: int, unsupported: Flags | None) -> Benefit:
         """Each row's benefit on the blip's own scale."""

@@ -14,7 +14,7 @@ from ..core.errors import BlipflowError, BlipflowWarning, DataError, PlanError, 
 from ..core.options import Options
 from ..core.scale import Scale
 from ..core.upgrade import FORMAT, Format, upgrade_record
-from ..data.sampling import VisitOrder
+from ..history.sampling import VisitOrder
 from ..spec.outcome import Outcome
 from ..terms import Columns, Encoding
 from ..terms.grammar import Lag

@@ -16,7 +16,7 @@ from ..api.estimators import PDR, PDWOLS
 from ..api.fit import Fit
 from ..core.arrays import Floats, Ints
 from ..core.steps import IN_PROCESS, InMemory
-from ..data.dataset import CohortFlow, Dataset
+from ..history.dataset import CohortFlow, Dataset
 from ..methods.pdr.method import PDROptions
 from ..methods.pdwols.method import PDWOLSOptions
 from ..methods.registry import method_for

@@ -12,8 +12,8 @@ from scipy.special import expit
 from ..api.fit import Fit
 from ..core.arrays import Floats
 from ..core.errors import BlipflowWarning, DataError
-from ..data.resampling import step_rng
-from ..data.scores import Mean
+from ..history.resampling import step_rng
+from ..history.scores import Mean
 from ..results.tables.effects import doubly_robust
 from ..results.verdict import Gain
 from ..spec.outcome import OutcomeType

@@ -263,7 +263,7 @@ def _rules_value(outcome: OutcomeType, rng: Rng) -> Figures:
     fit = PDR(outcome=outcome, better="higher").fit(*_confounded(rng, outcome, 800), inference=VALUE_ONLY)
     new = normals(rng, 5 * NEW_PATIENTS, 4)
     link = _link(new, fit.recommend(new))
-    return _beside_truth(fit.value.iloc[0], np.mean(np.exp(link) if outcome == "count" else expit(link)))
+    return _beside_truth(fit.value.iloc[0], float(np.mean(np.exp(link) if outcome == "count" else expit(link))))
 
 
 def _guidelines_value(rng: Rng) -> Figures:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.arrays import Floats, column_sd, effective_sample_size
 from ..core.rounding import number, round_step, rounded_count
-from ..data.history import StageData
+from ..history.history import Period
 from ..methods.forward.method import ForwardPath
 from ..results.fit_tables import FitTables
 from ..results.results import Results, StageResults
@@ -57,11 +57,11 @@ class StagePart:
 
     @property
     def _direction(self) -> int:
-        return self.results.cohort.outcome.direction
+        return self.results.history.outcome.direction
 
     @property
     def _n_imputations(self) -> int:
-        return self.results.cohort.sampling.n_imputations
+        return self.results.history.sampling.n_imputations
 
     @property
     def _size_is_secret(self) -> bool:
@@ -142,10 +142,10 @@ def overlap_figure(say: Statements, stage: int) -> Picture | None:
     propensity = results.overlap(index).propensity
     if not np.ptp(propensity, axis=1).any():
         return None
-    cohort = results.cohort
-    received = cohort.stages[index].arm
-    arms = [say.arm(stage, arm) for arm in cohort.stages[index].arms]
-    return figures.overlap(propensity, received, arms, results.disclosure.threshold, cohort.sampling.n_imputations)
+    history = results.history
+    received = history.periods[index].arm
+    arms = [say.arm(stage, arm) for arm in history.periods[index].arms]
+    return figures.overlap(propensity, received, arms, results.disclosure.threshold, history.sampling.n_imputations)
 
 
 class _Contrast(NamedTuple):
@@ -248,7 +248,7 @@ class StageView(StagePart):
     def coefficients(self) -> pd.DataFrame:
         """The stage's coefficients, with each one's `name`, `is_intercept`, and the fields of its `_Contrast`."""
         table = self._named(self._of_stage(self.fit.coefficients))
-        by_term = _contrasts(self.results.design(self._index).data)
+        by_term = _contrasts(self.results.design(self._index).period)
         bends = {each.name: _Contrast(is_numeric=True) for each in self._rule.encoding.columns if not each.indicator}
         contrasts = pd.DataFrame([(bends | by_term).get(term, _Contrast()) for term in table["term"]], table.index)
         return table.join(contrasts).assign(is_intercept=table["term"] == INTERCEPT)
@@ -261,7 +261,7 @@ class StageView(StagePart):
     def candidates(self) -> pd.DataFrame:
         """The selected modifiers first, then those nearest to selection."""
         table = self._modifiers
-        table = table[table["term"].isin(self.results.cohort.stages[self._index].encoding.names)]
+        table = table[table["term"].isin(self.results.history.periods[self._index].encoding.names)]
         table = table.assign(z=(table["full_estimate"] / table["full_se"]).abs())
         return table.sort_values(["selected", "selection_rate", "z"], ascending=False)
 
@@ -352,15 +352,15 @@ class StageView(StagePart):
         return figures.subgroups(table, self.say.difference_label(self.number), self.say.multiple)
 
 
-def _contrasts(stage: StageData) -> dict[str, _Contrast]:
+def _contrasts(period: Period) -> dict[str, _Contrast]:
     """By term: a round step of about one standard deviation for a number, or the reference for a category's level."""
     contrasts = {}
-    for column, sd in zip(stage.encoding.columns, column_sd(stage.modifiers), strict=True):
+    for column, sd in zip(period.encoding.columns, column_sd(period.modifiers), strict=True):
         if not column.indicator:
             step = round_step(sd)
             contrasts[column.name] = _Contrast(step, f"per {step:g}", is_numeric=True)
         elif len(column.parts) == 1 and column.parts[0].level is not None:
-            reference = stage.encoding.levels[column.sources[0]][0]
+            reference = period.encoding.levels[column.sources[0]][0]
             contrasts[column.name] = _Contrast(caption=f"vs {reference}")
     return contrasts
 

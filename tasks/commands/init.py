@@ -11,7 +11,7 @@ import pandas as pd
 from ...estimators.columns import labels
 from ...estimators.columns.numbers import dates_or_durations, holds_dates
 from ...estimators.core.errors import DataError
-from ...estimators.data.build import SMALLEST_ARM
+from ...estimators.history.build import SMALLEST_ARM
 from ...estimators.terms.encoding import MOST_LEVELS
 from ...schemas.data import Data
 from ...schemas.expectations import unit_of

@@ -13,9 +13,9 @@ from ...estimators.core.arrays import Flags
 from ...estimators.core.errors import DataError, PlanError, counted, suggestion
 from ...estimators.core.notes import Note
 from ...estimators.core.steps import InMemory
-from ...estimators.data.build import reached_stages
-from ...estimators.data.dataset import Dataset, select_eligible
 from ...estimators.derive import Derivations
+from ...estimators.history.build import reached_stages
+from ...estimators.history.dataset import Dataset, select_eligible
 from ...estimators.outcomes.event_coding import require_stated_event
 from ...estimators.rules.codebook import Coding
 from ...estimators.spec.outcome import ONE_TIME_EACH

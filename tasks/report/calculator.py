@@ -50,7 +50,7 @@ def _stage(say: Statements, number: int, formulas: dict[str, str]) -> dict[str, 
         return {"number": number, "obstacle": "This rule's score is a fitted curve, which this page cannot work out."}
     if rule.expectation is None:
         return {"number": number, "obstacle": "No model of expected outcomes could be fitted for this rule."}
-    every_term = say.results.cohort.stages[number - 1].sources.encoding
+    every_term = say.results.history.periods[number - 1].sources.encoding
     names = dict.fromkeys([*rule.expectation.encoding.sources, *rule.encoding.sources, *rule.region_columns])
     fields = [_field(say, every_term, rule, name, formulas.get(name)) for name in names]
     return {

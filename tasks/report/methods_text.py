@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ...estimators.core.errors import listed
-from ...estimators.data.resampling import CV_FOLDS
-from ...estimators.data.sample import PeriodNuisances
-from ...estimators.inference.bootstrap import Replicates
+from ...estimators.evaluation.bootstrap import Replicates
+from ...estimators.history.resampling import CV_FOLDS
+from ...estimators.history.sample import PeriodNuisances
 from ...estimators.nuisance.learners import flexible_learner
-from ...estimators.nuisance.survival.pseudo_outcomes import Completed
+from ...estimators.nuisance.survival.pseudo_outcomes import SurvivalFit
 from ...estimators.results.results import Results
 from ...estimators.results.words.statements import Statements
 from ...estimators.spec.specification import StagePlan, stacking_of
@@ -30,10 +30,10 @@ def methods_paragraphs(plan: Plan, results: Results, say: Statements) -> list[st
 
 def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
     outcome = plan.outcome
-    cohort = results.cohort
+    history = results.history
     rule = (
         f"individualized treatment rule for {say.unit if results.completed else say.name(outcome.column)} "
-        f"(a {outcome.type} outcome; {outcome.better} is better) from {cohort.n_records:,} records"
+        f"(a {outcome.type} outcome; {outcome.better} is better) from {history.n_records:,} records"
     )
     if results.method.capabilities.learns:
         modelled = f"the {say.rule.scale} of treatment as a function of candidate effect modifiers"
@@ -59,13 +59,13 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
             )
     if plan.data.weight:
         yield f"Records were weighted by {plan.data.weight}."
-    if cohort.outcome.observed is not None:
+    if history.outcome.observed is not None:
         yield "Missing outcomes were handled by inverse-probability weighting on the covariates and arms."
     if results.sample.nuisances.observation.continuing is not None:
         yield "Patients lost between stages were weighted for at the stage where they were lost."
     if results.sample.nuisances.observation.flexible:
         yield "Stacked chances of being observed were calibrated within arms by isotonic regression."
-    if cohort.sampling.n_imputations > 1:
+    if history.sampling.n_imputations > 1:
         yield _imputation(results)
     stages = plan.specification.stages
     for index, stage in enumerate(stages):
@@ -77,7 +77,7 @@ def _design(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
         yield from _sites_and_averaging(results, index, say)
 
 
-def _survival(completed: Completed, say: Statements) -> Iterator[str]:
+def _survival(completed: SurvivalFit, say: Statements) -> Iterator[str]:
     outcome, hazards = say.rule.outcome, completed.hazards
     if outcome.measures_risk:
         yield f"Policies were compared by the cumulative incidence of {say.event} at {say.horizon}."
@@ -101,11 +101,11 @@ def _survival(completed: Completed, say: Statements) -> Iterator[str]:
 
 
 def _imputation(results: Results) -> str:
-    has_selection = any(stage.fit.selection for stage in results.stages)
+    has_selection = any(period.fit.selection for period in results.stages)
     done = "modifiers were selected" if has_selection else "the rule was fitted"
-    has_flags = any(stage.covariates.names != stage.sources.encoding.names for stage in results.cohort.stages)
+    has_flags = any(period.covariates.names != period.sources.encoding.names for period in results.history.periods)
     return (
-        f"Missing covariates were imputed {results.cohort.sampling.n_imputations} times by chained equations with "
+        f"Missing covariates were imputed {results.history.sampling.n_imputations} times by chained equations with "
         f"predictive mean matching; {done} once on the stacked copies, and intervals pooled by Rubin's rules."
         + " The models also adjusted for whether a value had been missing."
         * has_flags
@@ -133,15 +133,15 @@ def _terms_and_patients(stage: StagePlan, say: Statements) -> Iterator[str]:
 
 def _sites_and_averaging(results: Results, index: int, say: Statements) -> Iterator[str]:
     """How a stage's sites were adjusted for, and its effects averaged over confounders that change them."""
-    stage = results.cohort.stages[index]
-    if stage.sites and not stage.sites.within:
-        yield f"Whole sites ({_names(stage.sites.names, say)}) had one arm, so arms were compared between sites."
-    elif stage.sites:
+    period = results.history.periods[index]
+    if period.sites and not period.sites.within:
+        yield f"Whole sites ({_names(period.sites.names, say)}) had one arm, so arms were compared between sites."
+    elif period.sites:
         yield (
-            f"Models allowed for {_names(stage.sites.names, say)} by an indicator of each large site and by each "
+            f"Models allowed for {_names(period.sites.names, say)} by an indicator of each large site and by each "
             "site's use of the arms (Mundlak 1978)."
         )
-        if stage.known_propensity is None:
+        if period.known_propensity is None:
             yield "The propensity was then refitted to all the patients with an intercept for each site."
     if results.stages[index].cohort_weights.weights is not None and not results.method.options.paper:
         yield "The effect differed by confounders, and was averaged over their distribution given the modifiers."
@@ -204,15 +204,15 @@ def _names(terms: Iterable[str], say: Statements) -> str:
 
 
 def _estimation(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
-    yield results.method.describe(results.sample, [stage.fit for stage in results.stages])
+    yield results.method.describe(results.sample, [period.fit for period in results.stages])
     if results.method.capabilities.has_treatment_free_model and results.sample.has_flexible_baseline:
         model = "event model's prediction" if results.completed else "stack's prediction of the outcome"
         yield f"The {model}, averaged over the arms, was a term of the treatment-free model."
-    if any(stage.covariates.nonlinear for stage in results.cohort.stages):
+    if any(period.covariates.nonlinear for period in results.history.periods):
         yield f"The treatment-free model included {plan.method.baseline_form} of the continuous covariates."
     if len(results.stages) > 1:
         yield "Stages were fitted from last to first, each to the outcome expected under the later stages' rules."
-    if any(np.isfinite(stage.sandwich.full).any() for stage in results.stages):
+    if any(np.isfinite(period.sandwich.full).any() for period in results.stages):
         variance = f"{_sandwich(results)}, {_clustering_and_correction(plan, results)}"
         yield f"Intervals for all candidates come from the unpenalized model, with {variance}."
     if results.split and results.split.estimates:
@@ -234,7 +234,7 @@ def _estimation(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
 
 def _absolute(plan: Plan, results: Results, say: Statements) -> Iterator[str]:
     """Absolute benefit, what was decided by it, and what was prespecified."""
-    if results.held_out and results.held_out.absolute and results.cohort.stages[0].covariates.names:
+    if results.held_out and results.held_out.absolute and results.history.periods[0].covariates.names:
         yield (
             "Expected outcomes came from a regression on the covariates, with the rule's terms in the effect. "
             "Effects were also estimated by quarter of cross-fitted baseline risk (Kent et al. 2020)."
@@ -275,7 +275,7 @@ def _clustering_and_correction(plan: Plan, results: Results) -> str:
     correction = "corrected for leverage" if plan.inference.hc3 else "without small-sample correction"
     if plan.data.time:
         return f"clustered by {plan.data.cluster or 'patient'} and {correction}"
-    if cluster := results.cohort.sampling.cluster_name:
+    if cluster := results.history.sampling.cluster_name:
         by_size = " and corrected for the clusters' sizes" if results.inference.sandwich == "auto" else ""
         return f"clustered by {cluster}{by_size}"
     return correction
@@ -286,14 +286,14 @@ def _bootstrap(plan: Plan, results: Results, replicates: Replicates) -> str:
     count = f"{n_fitted:,}" if n_fitted == replicates.attempted else f"{n_fitted:,} of {replicates.attempted:,}"
     sentence = f"Selection rates come from {count} bootstrap replicates of the whole procedure"
     done_once = []
-    if results.cohort.sampling.n_imputations > 1:
+    if results.history.sampling.n_imputations > 1:
         done_once.append("imputation")
     if plan.specification.stages[0].propensity.trim:
         done_once.append("trimming")
     if done_once:
         sentence += f" after {listed(done_once)}"
     if plan.inference.adaptive:
-        units = "clusters" if results.cohort.sampling.cluster_name else "patients"
+        units = "clusters" if results.history.sampling.cluster_name else "patients"
         sentence += f", each of {replicates.size:,} {units} (adaptive m-out-of-n)"
     return f"{sentence}."
 
@@ -302,21 +302,21 @@ def _value(plan: Plan, results: Results) -> str:
     refitted = []
     if results.method.capabilities.learns:
         refitted.append("the rule")
-    if any(stage.known_propensity is None and not stage.compares_within_sites for stage in results.cohort.stages):
+    if any(period.known_propensity is None and not period.compares_within_sites for period in results.history.periods):
         refitted.append("the propensity")
     if results.completed and flexible_learner(results.inference.learner) is None:
         refitted.append("the hazard models")
     elif stacking_of(results.inference.learner) is None:
         refitted.append(f"a {results.inference.learner} outcome model")
-    elif any(stage.learned.links is not None for stage in results.stages):
+    elif any(period.learned.links is not None for period in results.stages):
         refitted.append("the stacked outcome model")
     else:
         refitted.append("a linear outcome model")
     other_folds = plan.inference.folds != CV_FOLDS or len(results.stages) > 1
-    has_stack = results.completed or any(each.flexible for stage in results.stages for each in stage.learned.choices)
+    has_stack = results.completed or any(each.flexible for period in results.stages for each in period.learned.choices)
     fitted_once = "hazard models and any stacks" if results.completed else "stacks"
     own_folds = f" The {fitted_once} had five folds of their own." if has_stack and other_folds else ""
-    refits_weights = results.cohort.outcome.complete or results.sample.nuisances.observation.flexible
+    refits_weights = results.history.outcome.complete or results.sample.nuisances.observation.flexible
     exception = "" if refits_weights else f" (but not {_IPCW})"
     return (
         "The mean outcome under the rule was estimated by augmented inverse-probability weighting with "

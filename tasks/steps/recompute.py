@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...estimators.core.steps import Ref
 from ...estimators.core.upgrade import upgrade_record
-from ...estimators.data.dataset import CohortFlow
+from ...estimators.history.dataset import CohortFlow
 from ...schemas.run import Findings
 from ..ingest import CheckedDataset
 from ..runs.folder import RunFolder

@@ -10,9 +10,9 @@ import pandas as pd
 from ...estimators.api.fit import Fit
 from ...estimators.columns.labels import text
 from ...estimators.core.steps import InMemory, Record, Ref
-from ...estimators.data.build import IMPUTATION
-from ...estimators.data.dataset import Dataset
 from ...estimators.derive import Derivations
+from ...estimators.history.build import IMPUTATION
+from ...estimators.history.dataset import Dataset
 from ...estimators.pipeline.describing import DescribedAnalysis
 from ...estimators.results.fit_tables import stored_rule
 from ...estimators.results.results import Results
@@ -116,14 +116,14 @@ def _findings(plan: Plan, fit: Fit, say: Statements) -> Findings:
 
 def _identifiers(plan: Plan, dataset: Dataset, results: Results) -> pd.DataFrame:
     """The columns that say whose each row is."""
-    imputation = IMPUTATION if results.cohort.sampling.n_imputations > 1 else None
+    imputation = IMPUTATION if results.history.sampling.n_imputations > 1 else None
     names = [name for name in (plan.data.id, plan.data.time, imputation) if name]
     return read_frame(stored_file(dataset.table).path, names)
 
 
 def _identity_columns(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
     """The first columns of a table of the patients who reached a stage."""
-    rows = results.cohort.stages[index].patient
+    rows = results.history.periods[index].patient
     columns = {str(name): column.array[rows] for name, column in identifiers.items()}
     return columns | {"file_row": identifiers.index.to_numpy()[rows], "stage": index + 1}
 
@@ -131,23 +131,23 @@ def _identity_columns(results: Results, index: int, identifiers: pd.DataFrame) -
 def _nuisance_columns(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
     """Each patient's propensity for each arm at a stage, and their weight in the fit."""
     stage = results.stages[index]
-    by_arm = zip(results.cohort.stages[index].arms, stage.overlap.propensity, strict=True)
+    by_arm = zip(results.history.periods[index].arms, stage.overlap.propensity, strict=True)
     propensities = {f"propensity[{text(arm)}]": propensity for arm, propensity in by_arm}
     return _identity_columns(results, index, identifiers) | propensities | {"weight": stage.fit.weights}
 
 
 def _recommendation_columns(results: Results, index: int, identifiers: pd.DataFrame) -> dict[str, Any]:
     """Each patient's estimated benefit at a stage, and the arms recommended and received."""
-    stage = results.cohort.stages[index]
-    arms = np.array([text(arm) for arm in stage.arms])
+    period = results.history.periods[index]
+    arms = np.array([text(arm) for arm in period.arms])
     columns = _identity_columns(results, index, identifiers)
     fit = results.stages[index].fit
-    direction, unsupported = results.cohort.outcome.direction, results.design(index).nuisances.unsupported
-    columns["benefit"] = fit.blip.benefit(stage.modifiers, direction, unsupported).amount
+    direction, unsupported = results.history.outcome.direction, results.design(index).nuisances.unsupported
+    columns["benefit"] = fit.blip.benefit(period.modifiers, direction, unsupported).amount
     columns["recommended"] = arms[results.recommended(index)]
     if fit.effect is not None:
         columns["effect"] = np.where(np.isnan(columns["benefit"]), np.nan, fit.effect)
-    columns["received"] = arms[stage.arm]
+    columns["received"] = arms[period.arm]
     columns["unsupported"] = results.unsupported(index)
     return columns
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, effective_sample_size
 from ...core.errors import ConvergenceError, PlanError
-from ...data.decision import StageDesign, is_wide, require_narrow
-from ...data.sample import Sample
-from ...nuisance.propensity import Nuisance, overlap_weights
+from ...history.decision import Decision, is_wide, require_narrow
+from ...history.sample import Sample
+from ...nuisance.propensity import TreatmentFit, overlap_weights
 from ...numerics.estimating_equations import Equations, block_products
 from ...numerics.families import GAUSSIAN
 from ...numerics.glm import Solution, regress, scatter, sparse_regress
@@ -93,11 +93,11 @@ class ALearningMethod(PenalizedMethod[ALearningOptions]):
             weights_equal_copies=True,
         )
 
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
+    def steps(self, decision: Decision, seed: int) -> Steps:
         """The steps for mean differences, or those for rate and odds ratios."""
-        if stage.family is GAUSSIAN:
-            return GEstimationSteps(self.options, stage, seed)
-        return RatioSteps(self.options, stage, seed)
+        if decision.family is GAUSSIAN:
+            return GEstimationSteps(self.options, decision, seed)
+        return RatioSteps(self.options, decision, seed)
 
     def check(self, specification: Specification) -> None:
         """Refuse the Dantzig selector for an outcome that is not continuous."""
@@ -143,32 +143,32 @@ class GEstimationSteps(PenalizedSteps[ALearningOptions]):
 
     # The steps, in order
 
-    def initial(self, nuisance: Nuisance) -> Initial:
+    def initial(self, nuisance: TreatmentFit) -> Initial:
         """G-estimation with every candidate, unless the data are too wide for that."""
-        stage = self.stage
+        decision = self.decision
         width = self.layout.width
         propensity = self.treatment_model.propensity(nuisance)
-        weights = stage.outcome_weight * self._other_arms_propensity(propensity)
+        weights = decision.outcome_weight * self._other_arms_propensity(propensity)
         if not self.options.penalized:
-            require_narrow(stage, "Use fewer terms, or a penalty.")
-        elif is_wide(stage):
-            return Initial(no_estimates(self.layout), None, weights, notes=(wide_note(stage),))
+            require_narrow(decision, "Use fewer terms, or a penalty.")
+        elif is_wide(decision):
+            return Initial(no_estimates(self.layout), None, weights, notes=(wide_note(decision),))
 
         support = self._estimable(np.ones(width, bool))
-        blocks = stage.blocks(support)
+        blocks = decision.blocks(support)
         instruments = self._instruments(propensity, plug_in=False)
-        y_mean = stage.y.mean()
-        contributions = instruments * (stage.y - y_mean)
+        y_mean = decision.y.mean()
+        contributions = instruments * (decision.y - y_mean)
         totals = np.concatenate([row @ block for row, block in zip(contributions, blocks, strict=True)])
-        matrix = block_products(blocks, instruments[:, None] * stage.in_mean, blocks)
+        matrix = block_products(blocks, instruments[:, None] * decision.in_mean, blocks)
         coef = scatter(_solve(matrix, totals), support)
         coef[0] += y_mean
         full = Solution(coef, support, ridge=np.zeros(width))
         return Initial(full, full, weights)
 
-    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
+    def path(self, nuisance: TreatmentFit, initial: Initial) -> LambdaPath:
         """The Dantzig selector's estimates. A λ's loss is the largest violation of any equation."""
-        n_rows = self.stage.n_rows
+        n_rows = self.decision.n_rows
         n_main = self.layout.n_main
         matrix, totals = self._blip_system(self.treatment_model.propensity(nuisance))
         if self.options.paper:
@@ -185,7 +185,7 @@ class GEstimationSteps(PenalizedSteps[ALearningOptions]):
         violations = np.abs(totals - blips @ matrix.T)
         return LambdaPath(lambdas, np.hstack([baselines, blips]), violations.max(axis=1))
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def select(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath) -> Selection:
         """Choose the λ whose modifiers, refitted, have the best BIC or concordance criterion."""
         propensity = self.treatment_model.propensity(nuisance)
         system = self._blip_system(propensity)
@@ -198,7 +198,7 @@ class GEstimationSteps(PenalizedSteps[ALearningOptions]):
         index = int(criterion.argmin())
         return Selection(supports[index], index, criterion)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
+    def refit(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The rule from G-estimation on the selected modifiers, or from their penalized estimates."""
         if not self.options.refit:
             return self.rule(Solution.penalized(path.coefs[selection.index]))
@@ -211,7 +211,7 @@ class GEstimationSteps(PenalizedSteps[ALearningOptions]):
 
     def _criterion(self, system: _BlipSystem, propensity: Floats, support: Flags) -> float:
         """The criterion of the refit on a support; infinite if that support cannot be chosen."""
-        stage = self.stage
+        decision = self.decision
         n_terms = int(support[self.layout.n_main :].sum())
         drops_every_modifier = n_terms == 1 and self.layout.n_blip > 1
         if self.options.paper and drops_every_modifier:  # ITRSelect never returns such a rule
@@ -220,38 +220,38 @@ class GEstimationSteps(PenalizedSteps[ALearningOptions]):
             coef = self._plug_in(system, support).coef
         except ConvergenceError:
             return np.inf
-        n_effective = effective_sample_size(stage.outcome_weight) / stage.sampling.n_imputations
+        n_effective = effective_sample_size(decision.outcome_weight) / decision.sampling.n_imputations
         if self.options.concordance:
             return self._concordance_criterion(coef, propensity, n_terms, n_effective)
         return self._bic(coef, propensity, n_terms, n_effective)
 
     def _bic(self, coef: Floats, propensity: Floats, n_terms: int, n_effective: float) -> float:
         """The BIC of a fit with `n_terms` blip coefficients, from its weighted residuals."""
-        stage = self.stage
-        residual = stage.y - stage.design.predict(coef)
+        decision = self.decision
+        residual = decision.y - decision.design.predict(coef)
         # Where the reference is closed, the baseline is extrapolated. Its errors must not count against a blip.
-        if (rows := ~stage.open_arms[0] & (stage.outcome_weight > 0)).any():
-            columns = stage.blip_columns[rows]
+        if (rows := ~decision.open_arms[0] & (decision.outcome_weight > 0)).any():
+            columns = decision.blip_columns[rows]
             residual[rows] -= columns @ np.linalg.lstsq(columns, residual[rows])[0]
         residual *= self._other_arms_propensity(propensity)
-        mean_square = np.average(residual**2, weights=stage.outcome_weight)
+        mean_square = np.average(residual**2, weights=decision.outcome_weight)
         # With a floor under the error, perfect fits still differ by their numbers of terms.
-        mean_square = max(mean_square, 1e-14 * stage.y.var())
+        mean_square = max(mean_square, 1e-14 * decision.y.var())
         penalty_per_df = np.log(n_effective * self.layout.n_blip)
         return n_effective * np.log(mean_square) + n_terms * penalty_per_df
 
     def _concordance_criterion(self, coef: Floats, propensity: Floats, n_terms: int, n_effective: float) -> float:
         """Minus the concordance information criterion, so that less is better. For two arms."""
-        stage = self.stage
-        treated = stage.received[1]
+        decision = self.decision
+        treated = decision.received[1]
         p_treated = propensity[1]
-        residual = stage.y - stage.basis.z @ self._baseline.coef
+        residual = decision.y - decision.basis.z @ self._baseline.coef
         # Its mean, given the covariates, is the effect of treatment.
         gain = (treated - p_treated) * residual / (p_treated * (1 - p_treated))
         concordance = _concordance(
-            blip=stage.effects(coef)[1],
-            gain=gain * stage.outcome_weight,
-            weight=treated / p_treated * stage.weight,
+            blip=decision.effects(coef)[1],
+            gain=gain * decision.outcome_weight,
+            weight=treated / p_treated * decision.weight,
         )
         n_candidates = max(self.layout.n_blip - 1, 1)
         log10_n = np.log10(n_effective)
@@ -260,17 +260,17 @@ class GEstimationSteps(PenalizedSteps[ALearningOptions]):
 
     # For standard errors
 
-    def equations(self, nuisance: Nuisance, solution: Solution) -> tuple[Equations, Floats]:
+    def equations(self, nuisance: TreatmentFit, solution: Solution) -> tuple[Equations, Floats]:
         """The baseline's and the blip's equations at a solution, and each row's leverage."""
-        stage = self.stage
+        decision = self.decision
         propensity = self.treatment_model.propensity(nuisance)
         instruments = self._instruments(propensity, plug_in=isinstance(solution, PlugIn))
         # The baseline's instrument does not depend on the propensity.
-        derivatives = np.zeros((stage.n_arms, stage.n_arms - 1, stage.n_rows))
-        derivatives[1:] = stage.outcome_weight * self._blip_instruments(propensity)[1]
-        return linear_equations(stage, solution, instruments, derivatives)
+        derivatives = np.zeros((decision.n_arms, decision.n_arms - 1, decision.n_rows))
+        derivatives[1:] = decision.outcome_weight * self._blip_instruments(propensity)[1]
+        return linear_equations(decision, solution, instruments, derivatives)
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+    def influence(self, nuisance: TreatmentFit, solution: Solution) -> Influence:
         """Each row's influence on the blip, from these equations and the treatment model's."""
         equations, leverage = self.equations(nuisance, solution)
         return self.stack(equations, nuisance, solution, leverage)
@@ -279,19 +279,19 @@ class GEstimationSteps(PenalizedSteps[ALearningOptions]):
 
     def _estimable(self, support: Flags) -> Flags:
         """A support without the blip coefficients that no comparison of arms informs."""
-        stage = self.stage
-        compared = stage.outcome_weight * stage.in_open_arm
-        return support & stage.design.estimable(self.layout.with_main_effects(support), compared)
+        decision = self.decision
+        compared = decision.outcome_weight * decision.in_open_arm
+        return support & decision.design.estimable(self.layout.with_main_effects(support), compared)
 
     def _other_arms_propensity(self, propensity: Floats) -> Floats:
         """One minus the propensity of the arm that each row received."""
-        return 1 - (propensity * self.stage.received).sum(axis=0)
+        return 1 - (propensity * self.decision.received).sum(axis=0)
 
     def _instruments(self, propensity: Floats, *, plug_in: bool) -> Floats:
         """What multiplies the residual in the baseline's and each blip's equations: shape (arms, rows)."""
-        stage = self.stage
-        of_baseline = stage.received[0] if plug_in else np.ones(stage.n_rows)
-        return np.vstack([of_baseline, self._blip_instruments(propensity)[0]]) * stage.outcome_weight
+        decision = self.decision
+        of_baseline = decision.received[0] if plug_in else np.ones(decision.n_rows)
+        return np.vstack([of_baseline, self._blip_instruments(propensity)[0]]) * decision.outcome_weight
 
     def _blip_instruments(self, propensity: Floats) -> tuple[Floats, Floats]:
         """Each blip's instrument, of shape (arms - 1, rows), and its derivative in each arm's logit.
@@ -299,39 +299,39 @@ class GEstimationSteps(PenalizedSteps[ALearningOptions]):
         It is the arm's indicator less its propensity, which sets the arm against all the others. If an arm is closed
         to some patients, that would take the others' effects from the wrong patients, so arms are compared in pairs.
         """
-        stage = self.stage
-        if stage.has_closed_arms and not self.options.paper:
-            weights, log_derivatives = overlap_weights(np.log(np.maximum(propensity, 1e-300)), stage)
-            instruments = weights * stage.instruments[1:]
+        decision = self.decision
+        if decision.has_closed_arms and not self.options.paper:
+            weights, log_derivatives = overlap_weights(np.log(np.maximum(propensity, 1e-300)), decision)
+            instruments = weights * decision.instruments[1:]
             return instruments, instruments[:, None] * log_derivatives[1:]
         others = propensity[1:]
-        same_arm = np.eye(stage.n_arms - 1)[:, :, None]
-        return stage.received[1:] - others, -others[:, None] * (same_arm - others)
+        same_arm = np.eye(decision.n_arms - 1)[:, :, None]
+        return decision.received[1:] - others, -others[:, None] * (same_arm - others)
 
     @cached_property
     def _baseline(self) -> Solution:
         """The regression on the main effects in the reference arm; a lasso if that arm is small."""
-        stage = self.stage
+        decision = self.decision
         n_main = self.layout.n_main
-        in_reference = stage.received[0]
+        in_reference = decision.received[0]
         n_reference = int(in_reference.sum())
-        design = Design.plain(stage.basis.z)
-        glm = Glm(stage.family, design, stage.y, in_reference * stage.outcome_weight)
+        design = Design.plain(decision.basis.z)
+        glm = Glm(decision.family, design, decision.y, in_reference * decision.outcome_weight)
         if n_reference < _ROWS_PER_BASELINE_TERM * n_main:
             intercept = np.arange(n_main) == 0
             most_terms = n_reference // _ROWS_PER_SELECTED_TERM
             return Solution.penalized(sparse_regress(glm, intercept, _AIC_PENALTY_PER_DF, most_terms))
         support = unaliased_columns(design.gram(in_reference), np.ones(n_main, bool), jointly=True)
-        return regress(glm, stage.basis.contrast, support)
+        return regress(glm, decision.basis.contrast, support)
 
     def _blip_system(self, propensity: Floats) -> _BlipSystem:
         """The blip's equations with the baseline plugged in, as means over the rows."""
-        stage = self.stage
-        columns = stage.blip_columns
-        blocks = [columns for _ in range(stage.n_arms - 1)]
-        instruments = self._instruments(propensity, plug_in=True)[1:] / stage.n_rows
-        residual = stage.y - stage.basis.z @ self._baseline.coef
-        matrix = block_products(blocks, instruments[:, None] * stage.received[1:], blocks)
+        decision = self.decision
+        columns = decision.blip_columns
+        blocks = [columns for _ in range(decision.n_arms - 1)]
+        instruments = self._instruments(propensity, plug_in=True)[1:] / decision.n_rows
+        residual = decision.y - decision.basis.z @ self._baseline.coef
+        matrix = block_products(blocks, instruments[:, None] * decision.received[1:], blocks)
         totals = (instruments * residual) @ columns
         return _BlipSystem(matrix, totals.ravel())
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import expit
 
 from ...core.arrays import Floats
-from ...data.decision import require_narrow
-from ...nuisance.propensity import Nuisance
+from ...history.decision import require_narrow
+from ...nuisance.propensity import TreatmentFit
 from ...numerics.estimating_equations import Equations, predictors, solve
 from ...numerics.families import POISSON
 from ...numerics.glm import Solution, regress
@@ -32,20 +32,20 @@ _N_PREDICTORS = 3
 class RatioSteps(DiscreteSteps[MethodOptions]):
     """A-learning of a count or binary outcome on one decision. It keeps every modifier."""
 
-    def initial(self, nuisance: Nuisance) -> Initial:
+    def initial(self, nuisance: TreatmentFit) -> Initial:
         """The regression's baseline, with the blip that solves the A-learning equations."""
-        stage = self.stage
-        require_narrow(stage, "Use fewer terms, or the method pdr, which selects among them.")
+        decision = self.decision
+        require_narrow(decision, "Use fewer terms, or the method pdr, which selects among them.")
         logit = self.treatment_model.logits(nuisance)[1]
         start = self._stacked(self._regression.coef)
         root = solve(lambda coef: self._equations(logit, coef), start)
         baseline = root.coef[: self.layout.n_main]
         blip = root.coef[self.layout.width :]
         solution = Solution(np.concatenate([baseline, blip]), self._regression.support, self._regression.ridge)
-        weights = stage.outcome_weight * np.abs(stage.arm - expit(logit))
-        return Initial(solution, solution, weights, notes=separation_notes(stage, solution))
+        weights = decision.outcome_weight * np.abs(decision.arm - expit(logit))
+        return Initial(solution, solution, weights, notes=separation_notes(decision, solution))
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+    def influence(self, nuisance: TreatmentFit, solution: Solution) -> Influence:
         """Each row's influence on the blip, from the stacked equations and the treatment model's."""
         logit = self.treatment_model.logits(nuisance)[1]
         equations = self._equations(logit, self._stacked(solution.coef).coef)
@@ -58,7 +58,7 @@ class RatioSteps(DiscreteSteps[MethodOptions]):
     @cached_property
     def _regression(self) -> Solution:
         """The ordinary regression, with no balancing weights, that gives the baseline."""
-        return regress(self.glm(self.stage.outcome_weight), self.layout.contrast)
+        return regress(self.glm(self.decision.outcome_weight), self.layout.contrast)
 
     @cached_property
     def _stacked_ridge(self) -> Floats:
@@ -73,20 +73,20 @@ class RatioSteps(DiscreteSteps[MethodOptions]):
 
     def _equations(self, logit: Floats, coef: Floats) -> Equations:
         """The stacked equations at stacked coefficients, given the treatment model's logit."""
-        stage = self.stage
-        family = stage.family
-        treated = stage.received[1]
-        main_columns, blip_columns = stage.blocks(self._regression.support)
+        decision = self.decision
+        family = decision.family
+        treated = decision.received[1]
+        main_columns, blip_columns = decision.blocks(self._regression.support)
         blocks = [main_columns, blip_columns, blip_columns]
         baseline, regression_blip, blip = predictors(blocks, coef)
         baseline += self.offset
 
-        contributions = np.empty((_N_PREDICTORS, stage.n_rows))
-        jacobian_terms = np.zeros((_N_PREDICTORS, _N_PREDICTORS, stage.n_rows))
-        logit_derivatives = np.zeros((_N_PREDICTORS, 1, stage.n_rows))
-        outcome_derivatives = np.empty((_N_PREDICTORS, stage.n_rows))
+        contributions = np.empty((_N_PREDICTORS, decision.n_rows))
+        jacobian_terms = np.zeros((_N_PREDICTORS, _N_PREDICTORS, decision.n_rows))
+        logit_derivatives = np.zeros((_N_PREDICTORS, 1, decision.n_rows))
+        outcome_derivatives = np.empty((_N_PREDICTORS, decision.n_rows))
 
-        in_mean = np.array([np.ones(stage.n_rows), treated])
+        in_mean = np.array([np.ones(decision.n_rows), treated])
         fitted = family.mean(baseline + treated * regression_blip)
         contributions[_REGRESSION] = in_mean * (self.y - fitted)
         jacobian_terms[_REGRESSION, _REGRESSION] = in_mean[:, None] * in_mean * family.variance(fitted)
@@ -95,14 +95,14 @@ class RatioSteps(DiscreteSteps[MethodOptions]):
         if family is POISSON:
             equation = _rate_ratio_equation(self.y, treated, logit, baseline, blip)
         else:
-            equation = tilted_equation(family, self.y, treated, logit, baseline, blip, not stage.is_averaged)
+            equation = tilted_equation(family, self.y, treated, logit, baseline, blip, not decision.is_averaged)
         contributions[_BLIP] = equation.contribution
         jacobian_terms[_BLIP, _BASELINE] = equation.baseline_jacobian
         jacobian_terms[_BLIP, _BLIP] = equation.blip_jacobian
         logit_derivatives[_BLIP, 0] = equation.logit_derivative
         outcome_derivatives[_BLIP] = equation.outcome_derivative
 
-        weight = stage.outcome_weight
+        weight = decision.outcome_weight
         return Equations(
             blocks=blocks,
             contributions=weight * contributions,

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints, weighted_product
 from ...core.errors import ConvergenceError
-from ...data.decision import StageDesign
-from ...data.resampling import step_rng
+from ...history.decision import Decision
+from ...history.resampling import step_rng
 from ...nuisance.boosting import Booster, BoostingFold, best_number_of_trees
 from ...numerics.glm import Solution, regress, scatter
 from ...numerics.kernel import Design, Grid
@@ -60,17 +60,17 @@ class AugmentedSolution(Solution):
 class LinearScore:
     """The columns of a linear or an additive score on one decision, and its fits."""
 
-    def __init__(self, options: BenefitScoreOptions, stage: StageDesign) -> None:
+    def __init__(self, options: BenefitScoreOptions, decision: Decision) -> None:
         self.options = options
-        self.stage = stage
-        self.layout = stage.layout
-        self.x = np.ascontiguousarray(stage.blip_columns)
+        self.decision = decision
+        self.layout = decision.layout
+        self.x = np.ascontiguousarray(decision.blip_columns)
 
     @cached_property
     def splines(self) -> SplineBasis:
         """The modifiers' spline basis, which is empty unless the score is additive."""
         z = self.x if self.options.score == "additive" else self.x[:, :1]
-        return SplineBasis.of(z, partial(coarse_knots, copies=self.stage.sampling.n_imputations))
+        return SplineBasis.of(z, partial(coarse_knots, copies=self.decision.sampling.n_imputations))
 
     @cached_property
     def columns(self) -> Floats:
@@ -91,7 +91,7 @@ class LinearScore:
                 path = problem.path(design, problem.weights, factors, np.zeros(1), tolerance=_TOLERANCE)
                 (coef,) = path.coefs  # a ValueError if the path stopped short of its one penalty
                 return self._in_contrasts(problem, coef)
-            fit = regress(glm, self.stage.basis.contrast[design.source], start=np.zeros(design.width))
+            fit = regress(glm, self.decision.basis.contrast[design.source], start=np.zeros(design.width))
         except (ConvergenceError, ValueError):
             if self.options.penalized:
                 return None
@@ -144,7 +144,7 @@ class LinearScore:
         used = np.abs(b_spline_coef).sum(axis=(1, 2)) > 0
         if not used.any():
             return None
-        inputs = self.stage.basis.curve_inputs(splines.columns[used])
+        inputs = self.decision.basis.curve_inputs(splines.columns[used])
         return Splines(*inputs, splines.knots[used], b_spline_coef[used])
 
     def _in_contrasts(self, problem: Problem, coef: Floats) -> Solution:
@@ -155,7 +155,7 @@ class LinearScore:
     def _penalty_factors(self, problem: Problem, design: Design, weights: Floats) -> Floats:
         """What multiplies the penalty of each column of the design."""
         n_blip = self.layout.n_blip
-        names = self.stage.basis.names[:n_blip]
+        names = self.decision.basis.names[:n_blip]
         of_terms = np.array([self.options.penalty_factors.get(name, 1.0) for name in names])
         of_terms[self.layout.free[:n_blip]] = 0
         of_splines = np.outer(of_terms[self.splines.columns], SPLINE_PENALTY_FACTORS)
@@ -168,7 +168,7 @@ class LinearScore:
 
     def _scaled_as_in_personalized(self, factors: Floats, problem: Problem, weights: Floats) -> Floats:
         """R's personalized leaves the scaling to glmnet, on columns in their own units."""
-        basis = self.stage.basis
+        basis = self.decision.basis
         n_blip = self.layout.n_blip
         sd = np.r_[1, basis.sd[: n_blip - 1]]
         mean = np.r_[0, basis.mean[: n_blip - 1]]
@@ -176,7 +176,7 @@ class LinearScore:
         is_flipped_weighting = problem.loss_name == "flipped" and problem.weighting
         if problem.loss_name == "outcome_weighted" or is_flipped_weighting:
             # There the treatment's sign is in the response, and not in the columns.
-            z = raw.z[: self.stage.n_rows]
+            z = raw.z[: self.decision.n_rows]
             if not problem.weighting:
                 z = z * np.sign(problem.multiplier)[:, None]
             raw = Design(z, np.zeros(len(z), np.int64), raw.source, np.ones((1, raw.width)))
@@ -187,17 +187,17 @@ class LinearScore:
 
 def fit_linear_hinge_score(problem: Problem, folds: Ints) -> Solution:
     """A linear score, with a ridge on the modifiers that are not forced."""
-    layout = problem.stage.layout
+    layout = problem.decision.layout
     penalized = ~layout.free[: layout.n_blip]
-    contrast = _fit_contrast(problem, problem.stage.blip_columns, penalized.astype(float), folds)
+    contrast = _fit_contrast(problem, problem.decision.blip_columns, penalized.astype(float), folds)
     return without_main_effects(layout, contrast)
 
 
 def fit_gaussian_hinge_score(problem: Problem, folds: Ints, seed: int) -> tuple[Solution, RandomFourierFeatures]:
     """A Gaussian-kernel score: its intercept, and its curve."""
-    stage = problem.stage
-    x = stage.blip_columns
-    n_modifiers = stage.layout.n_blip - 1
+    decision = problem.decision
+    x = decision.blip_columns
+    n_modifiers = decision.layout.n_blip - 1
     bandwidth = np.sqrt(n_modifiers)  # about the typical distance between patients
     frequencies = step_rng(seed, "waves").normal(size=(n_modifiers, _N_FREQUENCIES)) / bandwidth
     columns = np.hstack([x[:, :1], fourier_features(x[:, 1:], frequencies)])
@@ -205,11 +205,11 @@ def fit_gaussian_hinge_score(problem: Problem, folds: Ints, seed: int) -> tuple[
     penalized[0] = 0
     contrast = _fit_contrast(problem, columns, penalized, folds)
 
-    linear_part = np.zeros(stage.layout.n_blip)
+    linear_part = np.zeros(decision.layout.n_blip)
     linear_part[0] = contrast[0]
-    inputs = stage.basis.curve_inputs(1 + np.arange(n_modifiers))
+    inputs = decision.basis.curve_inputs(1 + np.arange(n_modifiers))
     curve = RandomFourierFeatures(*inputs, frequencies, contrast[1:])
-    return without_main_effects(stage.layout, linear_part), curve
+    return without_main_effects(decision.layout, linear_part), curve
 
 
 def _fit_contrast(problem: Problem, columns: Floats, penalized: Floats, folds: Ints) -> Floats:
@@ -290,10 +290,10 @@ def _step_length(*values_and_steps: tuple[Floats, Floats]) -> float:
 
 def fit_boosted_score(problem: Problem, folds: Ints) -> tuple[Solution, Trees | None]:
     """The contrast between two arms as a constant plus trees, whose number is chosen by cross-validation."""
-    stage = problem.stage
-    modifiers = stage.blip_columns[:, 1:].astype(np.float32)
+    decision = problem.decision
+    modifiers = decision.blip_columns[:, 1:].astype(np.float32)
     # Left alone, a tree splits halfway between two patients.
-    splits = [_splits(np.sort(z).astype(float), stage.sampling.n_imputations) for z in modifiers.T]
+    splits = [_splits(np.sort(z).astype(float), decision.sampling.n_imputations) for z in modifiers.T]
     bands = as_bands(modifiers, splits)
 
     def without(fold: int) -> BoostingFold:
@@ -305,15 +305,15 @@ def fit_boosted_score(problem: Problem, folds: Ints) -> tuple[Solution, Trees | 
 
     n_trees = best_number_of_trees([without(fold) for fold in range(folds.max() + 1)])
     start, booster = _begin_boosting(problem, bands, problem.weights)
-    intercept = start * problem.to_contrasts.item() * (np.arange(stage.layout.n_blip) == 0)
-    constant = without_main_effects(stage.layout, intercept)
+    intercept = start * problem.to_contrasts.item() * (np.arange(decision.layout.n_blip) == 0)
+    constant = without_main_effects(decision.layout, intercept)
     # A weak signal hardly shows in the held-out loss, and a few trees keep some of it at little cost.
     roots, nodes = booster.grow(max(n_trees, _FEWEST_TREES)).nodes(splits)
     used = np.unique(nodes.column[nodes.is_split])
     if not len(used):
         return constant, None
     return constant, Trees(
-        *stage.basis.curve_inputs(1 + used),
+        *decision.basis.curve_inputs(1 + used),
         roots=roots,
         column=used.searchsorted(nodes.column),
         threshold=nodes.threshold,
@@ -335,7 +335,7 @@ def _begin_boosting(problem: Problem, bands: Floats, weights: Floats) -> tuple[f
     for _ in range(_STEPS_TO_CONSTANT):
         start += _DAMPING * descent(start).mean()
     unit = float(descent(start).std()) or 1.0
-    copies = problem.stage.sampling.n_imputations
+    copies = problem.decision.sampling.n_imputations
     return float(start[0]), Booster(bands[rows], copies, unit, lambda added: descent(start + added), gentle=True)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.errors import PlanError, listed, quoted
-from ...data.decision import StageDesign, is_wide, require_narrow
-from ...data.history import Cohort
-from ...data.sample import PeriodNuisances, Sample
-from ...nuisance.propensity import Nuisance, TreatmentModel
+from ...history.decision import Decision, is_wide, require_narrow
+from ...history.history import History
+from ...history.sample import PeriodNuisances, Sample
+from ...nuisance.propensity import TreatmentFit, TreatmentModel
 from ...numerics.estimating_equations import Equations
 from ...numerics.families import GAUSSIAN
 from ...numerics.glm import Solution
@@ -70,8 +70,8 @@ class BenefitScoreMethod(PenalizedMethod[BenefitScoreOptions]):
             subgroup_validation="splits",
         )
 
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
-        return BenefitSteps(self.options, stage, seed)
+    def steps(self, decision: Decision, seed: int) -> Steps:
+        return BenefitSteps(self.options, decision, seed)
 
     def check(self, specification: Specification) -> None:
         """Refuse options that do not go together, or that would be ignored."""
@@ -85,10 +85,10 @@ class BenefitScoreMethod(PenalizedMethod[BenefitScoreOptions]):
                 unused.append("fixed_penalty")
             refuse_unused(self.options, "on a score without a lasso", *unused)
 
-    def check_cohort(self, cohort: Cohort) -> None:
+    def check_history(self, history: History) -> None:
         """Refuse penalty factors of columns that are not candidates."""
-        super().check_cohort(cohort)
-        candidates = cohort.stages[0].encoding.names
+        super().check_history(history)
+        candidates = history.periods[0].encoding.names
         unknown = sorted(set(self.options.penalty_factors) - set(candidates))
         if unknown:
             raise PlanError(f"`penalty_factors` names {quoted(unknown)}; the candidates are {quoted(candidates, 30)}.")
@@ -155,11 +155,11 @@ class AugmentedInitial(Initial):
 class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
     """Linear and additive scores with a smooth loss have a path. The others are fitted and tuned in one step."""
 
-    def __init__(self, options: BenefitScoreOptions, stage: StageDesign, seed: int) -> None:
-        super().__init__(options, stage, seed)
-        self.loss_name = options.loss_for(stage.outcome.declared)
-        self.augments = options.augments(stage.outcome.declared, stage.has_flexible_baseline)
-        self.linear_score = LinearScore(options, self.stage)
+    def __init__(self, options: BenefitScoreOptions, decision: Decision, seed: int) -> None:
+        super().__init__(options, decision, seed)
+        self.loss_name = options.loss_for(decision.outcome.declared)
+        self.augments = options.augments(decision.outcome.declared, decision.has_flexible_baseline)
+        self.linear_score = LinearScore(options, self.decision)
 
     def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
         """Inverse-propensity weights count every patient alike, and need only those for sites."""
@@ -170,23 +170,23 @@ class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
         """For a penalized score, a lasso that is not cross-fitted, unless the plan or the data call for another."""
         model = self.propensity_model
         # Where a line is the right shape, the lasso's weights are much steadier than a stack's held-out ones.
-        line_fits = self.stage.nuisances.simple_propensity_fits(_LEVEL_FOR_A_STACK)
-        needs_stack = model.learned is not None and (not line_fits or self.stage.data.compares_within_sites)
+        line_fits = self.decision.nuisances.simple_propensity_fits(_LEVEL_FOR_A_STACK)
+        needs_stack = model.learned is not None and (not line_fits or self.decision.period.compares_within_sites)
         if model.learner in (None, "auto") and self.options.penalized and not needs_stack:
             return replace(model, learner="lasso", learned=None, cross_fitted=False)
         return model
 
-    def initial(self, nuisance: Nuisance) -> Initial:
+    def initial(self, nuisance: TreatmentFit) -> Initial:
         """The augmentation and, where there is one, the unpenalized linear score."""
-        stage = self.stage
+        decision = self.decision
         options = self.options
         propensity = self.treatment_model.propensity(nuisance)
-        problem = Problem(options, stage, propensity, self._augmentation(propensity))
+        problem = Problem(options, decision, propensity, self._augmentation(propensity))
         if not options.penalized:
-            require_narrow(stage, "Use fewer terms, or a penalty.")
+            require_narrow(decision, "Use fewer terms, or a penalty.")
         pilot = None
         is_smooth_linear = options.score == "linear" and self.loss_name not in HINGE_LOSSES
-        if is_smooth_linear and not (options.penalized and is_wide(stage)):
+        if is_smooth_linear and not (options.penalized and is_wide(decision)):
             pilot = self.linear_score.unpenalized(problem)
         if pilot is None:
             pilot = no_estimates(self.layout)
@@ -195,29 +195,29 @@ class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
             full=pilot if pilot.is_unpenalized else None,
             weights=problem.balancing_weights,
             augmentation=problem.augmentation,
-            notes=separation_notes(stage, pilot),
+            notes=separation_notes(decision, pilot),
         )
 
-    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
+    def path(self, nuisance: TreatmentFit, initial: Initial) -> LambdaPath:
         """The lasso's or the elastic net's path."""
         fixed = self.options.fixed_penalty
         return self.linear_score.path(self._problem(nuisance, initial), np.array([fixed]) if fixed else _GRID)
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def select(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath) -> Selection:
         """The penalty with the least cross-validated loss."""
         problem = self._problem(nuisance, initial)
         criterion = self.linear_score.held_out_deviance(problem, path.lambdas, self.folds("tuning"))
         index = int(criterion.argmin())
         return Selection(path.coefs[index] != 0, index, criterion)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
+    def refit(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The score at the chosen penalty. It is not refitted: it stays shrunken, as in the paper."""
         assert isinstance(path, ScorePath)
         solution = Solution.penalized(path.coefs[selection.index])
         curve = self.linear_score.curve(path.spline_coefs[selection.index])
         return self._rule_of_score(self._problem(nuisance, initial), solution, curve)
 
-    def without_selection(self, nuisance: Nuisance, initial: Initial) -> FittedRule:
+    def without_selection(self, nuisance: TreatmentFit, initial: Initial) -> FittedRule:
         """A score under a hinge loss, a boosted score, or the unpenalized linear one."""
         problem = self._problem(nuisance, initial)
         solution, curve = initial.pilot, None
@@ -229,14 +229,14 @@ class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
             solution, curve = fit_boosted_score(problem, self.folds("tuning"))
         return self._rule_of_score(problem, solution, curve)
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+    def influence(self, nuisance: TreatmentFit, solution: Solution) -> Influence:
         """Each row's influence on the unpenalized contrasts, from the gradient of the loss."""
         assert isinstance(solution, AugmentedSolution)
         layout = self.layout
         x = self.linear_score.x
-        received = self.stage.received
+        received = self.decision.received
         propensity = self.treatment_model.propensity(nuisance)
-        problem = Problem(self.options, self.stage, propensity, solution.augmentation)
+        problem = Problem(self.options, self.decision, propensity, solution.augmentation)
 
         contrasts = solution.coef[layout.n_main :].reshape(-1, layout.n_blip)
         scores = np.linalg.solve(problem.to_contrasts, contrasts) @ x.T  # (arms - 1, rows)
@@ -269,22 +269,22 @@ class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
             return (*unstacked, "augmentation")
         return unstacked
 
-    def _problem(self, nuisance: Nuisance, initial: Initial) -> Problem:
+    def _problem(self, nuisance: TreatmentFit, initial: Initial) -> Problem:
         assert isinstance(initial, AugmentedInitial)
         propensity = self.treatment_model.propensity(nuisance)
-        return Problem(self.options, self.stage, propensity, initial.augmentation)
+        return Problem(self.options, self.decision, propensity, initial.augmentation)
 
     def _augmentation(self, propensity: Floats) -> Floats | None:
         """The user's or a lasso's prediction of each row's outcome; None if the loss is not augmented."""
-        stage = self.stage
+        decision = self.decision
         options = self.options
         if not self.augments:
             return None
         if options.own_augmentation:
-            return np.asarray(options.own_augmentation(stage.data.covariates.values, stage.y), float)
+            return np.asarray(options.own_augmentation(decision.period.covariates.values, decision.y), float)
         family = LIKELIHOODS.get(self.loss_name, GAUSSIAN)
         folds = self.folds("augmentation")
-        return predict_outcome(stage, family, propensity, folds, weighting=options.approach == "weighting")
+        return predict_outcome(decision, family, propensity, folds, weighting=options.approach == "weighting")
 
     def _rule_of_score(self, problem: Problem, solution: Solution, curve: Curve | None) -> FittedRule:
         rule = self.rule(solution, curve=curve)
@@ -297,12 +297,12 @@ class BenefitSteps(PenalizedSteps[BenefitScoreOptions]):
 
     def _effect(self, problem: Problem, blip: Blip) -> Floats | None:
         """The treatment effect that each row's score stands for, where it stands for one."""
-        stage = self.stage
-        if stage.n_arms > 2:
+        decision = self.decision
+        if decision.n_arms > 2:
             return None
-        if self.loss_name == "outcome_weighted" and not np.array_equal(problem.outcome, stage.y):
+        if self.loss_name == "outcome_weighted" and not np.array_equal(problem.outcome, decision.y):
             return None  # a ratio of shifted outcomes would mislead
-        contrast = blip.effects(stage.data.modifiers)[1]
+        contrast = blip.effects(decision.period.modifiers)[1]
         treated_share = 0.5 if problem.weighting else problem.propensity[0]
         offset = 0 if problem.offset is None else problem.offset
         return treatment_effect(self.loss_name, contrast, treated_share, offset)

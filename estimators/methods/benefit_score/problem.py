@@ -15,7 +15,7 @@ from scipy.special import log_softmax
 from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import DataError
 from ...core.scale import Scale
-from ...data.decision import StageDesign
+from ...history.decision import Decision
 from ...numerics.cox import RiskSets
 from ...numerics.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from ...numerics.kernel import Design, Glm, Grid, Moments, elastic_net_path
@@ -258,14 +258,14 @@ class Problem:
     """One decision's multipliers, weights and loss, whatever the form of the score."""
 
     options: BenefitScoreOptions
-    stage: StageDesign
+    decision: Decision
     propensity: Floats  # (arms, rows)
     augmentation: Floats | None  # each row's predicted outcome, on the loss's link scale
 
     @cached_property
     def loss_name(self) -> str:
         """The name of the loss, or `custom`."""
-        return self.options.loss_for(self.stage.outcome.declared)
+        return self.options.loss_for(self.decision.outcome.declared)
 
     @property
     def weighting(self) -> bool:
@@ -275,23 +275,23 @@ class Problem:
     @property
     def multinomial(self) -> bool:
         """Whether every arm, even the reference, has a score of its own."""
-        return self.loss_name == "outcome_weighted" and self.stage.n_arms > 2
+        return self.loss_name == "outcome_weighted" and self.decision.n_arms > 2
 
     @cached_property
     def multiplier(self) -> Floats:
         """With two arms, what multiplies each row's score: ±1, or the treatment less its propensity."""
         if self.weighting:
-            return 2.0 * self.stage.arm - 1
-        return self.stage.arm - self.propensity[1]
+            return 2.0 * self.decision.arm - 1
+        return self.decision.arm - self.propensity[1]
 
     @cached_property
     def balancing_weights(self) -> Floats:
         """Sampling weights times the IPCW and, under weighting, the inverse propensity of the arm received."""
-        stage = self.stage
-        weights = stage.outcome_weight
+        decision = self.decision
+        weights = decision.outcome_weight
         if not self.weighting:
             return weights
-        return weights * (stage.in_open_arm | self.options.paper) / (self.propensity * stage.received).sum(axis=0)
+        return weights * (decision.in_open_arm | self.options.paper) / (self.propensity * decision.received).sum(axis=0)
 
     @cached_property
     def coding(self) -> tuple[Ints, Floats]:
@@ -299,14 +299,14 @@ class Problem:
 
         The arms' scores add up to zero. Where an arm is closed, a row's is measured from the mean of the open ones'.
         """
-        stage = self.stage
-        identity = np.eye(stage.n_arms)
+        decision = self.decision
+        identity = np.eye(decision.n_arms)
         of_arms = identity[:, 1:] - identity[:, :1]
-        if self.options.paper or not stage.has_closed_arms:
-            return stage.arm, of_arms
-        patterns, pattern = np.unique(stage.open_arms.T, axis=0, return_inverse=True)
+        if self.options.paper or not decision.has_closed_arms:
+            return decision.arm, of_arms
+        patterns, pattern = np.unique(decision.open_arms.T, axis=0, return_inverse=True)
         centres = patterns @ of_arms / patterns.sum(axis=1, keepdims=True)
-        return pattern * stage.n_arms + stage.arm, np.vstack([of_arms - centre for centre in centres])
+        return pattern * decision.n_arms + decision.arm, np.vstack([of_arms - centre for centre in centres])
 
     @property
     def offset(self) -> Floats | None:
@@ -316,12 +316,12 @@ class Problem:
     @cached_property
     def outcome(self) -> Floats:
         """The outcome less its augmentation or, where its origin would otherwise matter, its mean."""
-        y = self.stage.y
-        if self.loss_name == "exponential" and isinstance(self.stage.outcome, SurvivalOutcome):
+        y = self.decision.y
+        if self.loss_name == "exponential" and isinstance(self.decision.outcome, SurvivalOutcome):
             # This loss cannot take a negative pseudo-outcome. The weighted measure is right only if its weights are.
-            censoring_weights = self.stage.sample.nuisances.censoring_weights
+            censoring_weights = self.decision.sample.nuisances.censoring_weights
             assert censoring_weights is not None
-            return censoring_weights * self.stage.outcome.y
+            return censoring_weights * self.decision.outcome.y
         if self.augmentation is not None and self.offset is None:
             y = y - self.augmentation
         elif self.loss_name in _CENTRED and not self.options.paper:
@@ -342,15 +342,15 @@ class Problem:
     @cached_property
     def loss(self) -> Loss:
         """The smooth loss. A hinge has its own solver, and does not use this."""
-        stage = self.stage
+        decision = self.decision
         if self.options.own_loss:
             return CustomLoss(self.options.own_loss, self.outcome)
         if self.loss_name == "cox":
-            assert isinstance(stage.outcome, SurvivalOutcome)
-            return CoxLoss(stage.outcome.survival)
+            assert isinstance(decision.outcome, SurvivalOutcome)
+            return CoxLoss(decision.outcome.survival)
         if self.multinomial:
-            return MultinomialLoss(stage.received)
-        zeros = np.zeros(stage.n_rows)
+            return MultinomialLoss(decision.received)
+        zeros = np.zeros(decision.n_rows)
         if self.loss_name in LIKELIHOODS:
             offset = zeros if self.offset is None else self.offset
             return FamilyLoss(LIKELIHOODS[self.loss_name], self.outcome, offset)
@@ -361,7 +361,7 @@ class Problem:
     @property
     def to_contrasts(self) -> Floats:
         """The matrix from the fitted scores to each arm's contrast with the reference: shape (arms - 1, scores)."""
-        identity = np.eye(self.stage.n_arms)
+        identity = np.eye(self.decision.n_arms)
         if self.multinomial:
             return identity[1:] - identity[0]
         if self.weighting:  # the reference's score is minus the sum of the others
@@ -373,7 +373,7 @@ class Problem:
         if not self.weighting:
             return Design.plain(columns * self.multiplier[:, None])
         n_rows, width = columns.shape
-        n_arms = self.stage.n_arms
+        n_arms = self.decision.n_arms
         if self.multinomial:  # every row appears once per arm
             coding = np.eye(n_arms)
             z = np.tile(columns, (n_arms, 1))
@@ -410,7 +410,7 @@ class Problem:
         most_terms = None
         if alpha == 1:
             n_free = int(np.sum(factors == 0))
-            most_terms = max(self.stage.n_rows // 2, n_free + 1)
+            most_terms = max(self.decision.n_rows // 2, n_free + 1)
         return elastic_net_path(glm, factors, lambdas, alpha=alpha, most_terms=most_terms, tolerance=tolerance)
 
     def held_out_losses(self, design: Design, coefs: Floats, held_out: Flags) -> Floats:

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...core.arrays import Floats
-from ...data.decision import StageDesign
-from ...data.sample import Sample
+from ...history.decision import Decision
+from ...history.sample import Sample
 from ...numerics.cuts import SHAPES, Threshold
 from ...numerics.glm import Solution
 from ...numerics.kernel import Glm
@@ -68,15 +68,15 @@ class ForwardPath(LambdaPath):
     thresholds: tuple[Threshold, ...]  # of the model after the last admitted entry
 
 
-def forward_path(stage: StageDesign, glm: Glm, full: Solution) -> ForwardPath:
+def forward_path(decision: Decision, glm: Glm, full: Solution) -> ForwardPath:
     """Run the search. Only the models' coefficients are kept, as each holds columns as long as the data."""
-    search = ForwardSearch(stage, glm, full)
-    coefs, losses = [_coefficients(stage, search.start)], [search.start.loss]
+    search = ForwardSearch(decision, glm, full)
+    coefs, losses = [_coefficients(decision, search.start)], [search.start.loss]
     found, asked = [], []
     thresholds: list[Threshold] = []
     n_admitted = 0
     for entry in search.entries():
-        coefs.append(_coefficients(stage, entry.model))
+        coefs.append(_coefficients(decision, entry.model))
         losses.append(entry.model.loss)
         found.append(_z(entry.p))
         asked.append(_z(entry.level))
@@ -90,21 +90,21 @@ def forward_path(stage: StageDesign, glm: Glm, full: Solution) -> ForwardPath:
     return ForwardPath(lambdas, np.array(coefs), np.array(losses), criterion, n_admitted, tuple(thresholds))
 
 
-def forward_selection(stage: StageDesign, path: ForwardPath) -> Selection:
+def forward_selection(decision: Decision, path: ForwardPath) -> Selection:
     """Every main effect, and the linear terms that were admitted."""
-    layout = stage.layout
+    layout = decision.layout
     admitted = layout.source[path.coefs[path.n_admitted] != 0]  # a term enters for every arm at once
     support = np.isin(layout.source, admitted) | layout.free | ~layout.is_blip
     return Selection(support, path.n_admitted, path.criterion)
 
 
 def rule_with_thresholds(
-    steps: Steps[Any], path: ForwardPath, selection: Selection, solve: Callable[[StageDesign], Solution]
+    steps: Steps[Any], path: ForwardPath, selection: Selection, solve: Callable[[Decision], Solution]
 ) -> FittedRule:
     """The rule of the selected terms, steps and bends. `solve` fits the method to every column of another design."""
     selected = steps.layout.blip_terms(selection.support)
     kept = np.flatnonzero(selected[0, 1:])
-    design = steps.stage.with_modifiers(kept, path.thresholds)
+    design = steps.decision.with_modifiers(kept, path.thresholds)
     solution = solve(design)
     of_lines, of_thresholds = np.hsplit(design.layout.blip_coefficients(solution.coef), [1 + len(kept)])
     coef = np.zeros(selected.shape)
@@ -113,11 +113,11 @@ def rule_with_thresholds(
     return steps.rule_without_solution(blip, *separation_notes(design, solution))
 
 
-def _coefficients(stage: StageDesign, model: WorkingModel) -> Floats:
+def _coefficients(decision: Decision, model: WorkingModel) -> Floats:
     """The blip's coefficients of the linear terms, in the stage's layout."""
-    layout = stage.layout
+    layout = decision.layout
     columns = np.concatenate([[-1] if isinstance(term.key, Threshold) else term.key for term in model.terms])
-    blips = np.zeros((stage.n_arms - 1, layout.n_blip))
+    blips = np.zeros((decision.n_arms - 1, layout.n_blip))
     blips[:, columns[columns >= 0]] = model.effects[:, columns >= 0]
     return np.concatenate([np.zeros(layout.n_main), blips.ravel()])
 

@@ -16,7 +16,7 @@ from scipy.linalg import helmert
 from scipy.special import chdtrc
 
 from ...core.arrays import Flags, Floats, weighted_product
-from ...data.sampling import Sampling
+from ...history.sampling import Sampling
 from ...numerics.cuts import Threshold
 from ...numerics.glm import regress, scatter
 from ...numerics.kernel import Design, Glm

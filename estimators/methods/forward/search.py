@@ -13,7 +13,7 @@ from scipy.special import chdtrc
 
 from ...core.arrays import Floats, Ints, effective_sample_size, weighted_product
 from ...core.errors import ConvergenceError
-from ...data.decision import StageDesign
+from ...history.decision import Decision
 from ...numerics.cuts import Threshold
 from ...numerics.glm import Solution
 from ...numerics.kernel import Glm
@@ -66,9 +66,9 @@ class _Screen(ABC):
 class TermScreen(_Screen):
     """The plan's own candidates. A category's levels, or a spline's functions, are one candidate."""
 
-    def __init__(self, stage: StageDesign, first: WorkingModel, groups: list[tuple[int, ...]]) -> None:
+    def __init__(self, decision: Decision, first: WorkingModel, groups: list[tuple[int, ...]]) -> None:
         super().__init__(first, slice(None))
-        self._z = z = stage.blip_columns
+        self._z = z = decision.blip_columns
         self._squares = np.einsum("i,ij,ij->j", self._weights, z, z)
         self._lone = np.array([group[0] for group in groups if len(group) == 1], int)
         blocks = ((group, z[:, group]) for group in groups if len(group) > 1)
@@ -96,14 +96,16 @@ class TermScreen(_Screen):
 class ThresholdScreen(_Screen):
     """A step and two bends at each round cut point of each numeric modifier."""
 
-    def __init__(self, stage: StageDesign, first: WorkingModel) -> None:
-        copies = stage.sampling.n_imputations
-        numeric = [k for k, column in enumerate(stage.data.encoding.columns) if column.can_bend]
-        self._cuts, rows = stage.data.covariates.cuts(numeric, copies)
+    def __init__(self, decision: Decision, first: WorkingModel) -> None:
+        copies = decision.sampling.n_imputations
+        numeric = [k for k, column in enumerate(decision.period.encoding.columns) if column.can_bend]
+        self._cuts, rows = decision.period.covariates.cuts(numeric, copies)
         super().__init__(first, rows)
-        allowed = self._cuts.valid & np.isin(self._cuts.columns, stage.basis.source[: stage.layout.n_blip - 1])[:, None]
+        allowed = (
+            self._cuts.valid & np.isin(self._cuts.columns, decision.basis.source[: decision.layout.n_blip - 1])[:, None]
+        )
         n_arms_across = np.zeros(allowed.shape, int)
-        for in_arm in stage.received[:, rows] * (self._weights > 0):
+        for in_arm in decision.received[:, rows] * (self._weights > 0):
             above = self._cuts.sums(in_arm).above[0]
             n_arms_across += np.minimum(above, in_arm.sum() - above) >= _FEWEST_ON_A_SIDE * copies
         squares = self._cuts.sums(self._weights).squares * (allowed & (n_arms_across >= 2))
@@ -158,20 +160,20 @@ class Entry(NamedTuple):
 class ForwardSearch:
     """The search on one decision. `glm` is the method's weighted regression, and `full` its fit to every candidate."""
 
-    def __init__(self, stage: StageDesign, glm: Glm, full: Solution) -> None:
-        self._stage = stage
-        baseline = stage.design.predict_each(full.coef).mean(axis=0)
+    def __init__(self, decision: Decision, glm: Glm, full: Solution) -> None:
+        self._decision = decision
+        baseline = decision.design.predict_each(full.coef).mean(axis=0)
         self._problem = replace(glm, offset=baseline if glm.offset is None else baseline + glm.offset)
-        n_effective = effective_sample_size(glm.weights) / stage.sampling.n_imputations
-        self._overfit = 1 / max(1 - stage.layout.n_main / n_effective, 0.5)  # the baseline was fitted to these rows
+        n_effective = effective_sample_size(glm.weights) / decision.sampling.n_imputations
+        self._overfit = 1 / max(1 - decision.layout.n_main / n_effective, 0.5)  # the baseline was fitted to these rows
 
-        self._refits_baseline = _is_unbalanced(stage, glm, full)
+        self._refits_baseline = _is_unbalanced(decision, glm, full)
 
-        always = np.flatnonzero(stage.layout.free[: stage.layout.n_blip])
-        self._groups = _candidate_groups(stage, set(always.tolist()))
+        always = np.flatnonzero(decision.layout.free[: decision.layout.n_blip])
+        self._groups = _candidate_groups(decision, set(always.tolist()))
         self.start = self._fit([self._term(tuple(always.tolist()))])
-        self._term_screen = TermScreen(stage, self.start, self._groups)
-        self._threshold_screen = ThresholdScreen(stage, self.start)
+        self._term_screen = TermScreen(decision, self.start, self._groups)
+        self._threshold_screen = ThresholdScreen(decision, self.start)
 
     def entries(self) -> Iterator[Entry]:
         """Each admitted term's entry, and then that of the best term that was not, if any is left."""
@@ -197,7 +199,7 @@ class ForwardSearch:
     def _level(self, rank: int) -> float:
         """The level for the term that would be the rank-th to enter, as in Benjamini and Hochberg (1995)."""
         level = min(_LEVEL, _FALSE_DISCOVERY_RATE * rank / max(len(self._groups), 1))
-        return level * min(np.sqrt(_MANY_ROWS / self._stage.cohort.n_records), 1)
+        return level * min(np.sqrt(_MANY_ROWS / self._decision.history.n_records), 1)
 
     def _best_candidate(self, model: WorkingModel, tried: set[Key], level: float) -> tuple[Term, float] | None:
         """Of the candidates that pass, the one with the least working p-value; if none does, the nearest."""
@@ -230,25 +232,25 @@ class ForwardSearch:
         others = []
         if self._refits_baseline:
             in_terms = [column for term in terms if not isinstance(term.key, Threshold) for column in term.key]
-            others = np.setdiff1d(np.arange(self._stage.layout.n_main), in_terms).tolist()
-        return WorkingModel(self._problem, terms, self._term(tuple(others)), self._stage.sampling, self._overfit)
+            others = np.setdiff1d(np.arange(self._decision.layout.n_main), in_terms).tolist()
+        return WorkingModel(self._problem, terms, self._term(tuple(others)), self._decision.sampling, self._overfit)
 
     def _term(self, key: Key) -> Term:
-        basis = self._stage.basis
+        basis = self._decision.basis
         if not isinstance(key, Threshold):
             return Term(key, basis.z[:, list(key)], basis.contrast[list(key)])
-        covariates = self._stage.data.covariates
+        covariates = self._decision.period.covariates
         values = replace(key, column=0).of(covariates.matrix[covariates.rows, key.column, None])
         sd = values.std()
         contrast = 1 / sd if key.shape == "above" else 2.0
         return Term(key, (values[:, None] - values.mean()) / sd, np.array([contrast]))
 
 
-def _is_unbalanced(stage: StageDesign, glm: Glm, full: Solution) -> bool:
+def _is_unbalanced(decision: Decision, glm: Glm, full: Solution) -> bool:
     """Whether some column's mean differs between the arms, under the regression's working weights."""
-    link = stage.design.predict(full.coef) + (0 if glm.offset is None else glm.offset)
-    weights = stage.received * glm.weights * glm.family.variance(glm.family.mean(link))
-    means = weights @ stage.basis.z / weights.sum(axis=1, keepdims=True)
+    link = decision.design.predict(full.coef) + (0 if glm.offset is None else glm.offset)
+    weights = decision.received * glm.weights * glm.family.variance(glm.family.mean(link))
+    means = weights @ decision.basis.z / weights.sum(axis=1, keepdims=True)
     return bool(np.ptp(means, axis=0).max() > _UNBALANCED)
 
 
@@ -256,6 +258,6 @@ def _n_tests(key: Key) -> int:
     return _THRESHOLD_TESTS if isinstance(key, Threshold) else 1
 
 
-def _candidate_groups(stage: StageDesign, forced: set[int]) -> list[tuple[int, ...]]:
+def _candidate_groups(decision: Decision, forced: set[int]) -> list[tuple[int, ...]]:
     """The columns of the basis that enter together."""
-    return [unforced for group in stage.groups if (unforced := tuple(k for k in group if k not in forced))]
+    return [unforced for group in decision.groups if (unforced := tuple(k for k in group if k not in forced))]

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...data.decision import StageDesign
+from ...history.decision import Decision
 from ...nuisance.propensity import overlap_shares
 from ...numerics.estimating_equations import Equations, predictors
 from ...numerics.families import BINOMIAL
@@ -41,16 +41,16 @@ class WeightedEquations:
     `balanced` chooses weights that balance the arms' expected counts in place of the paper's.
     """
 
-    def __init__(self, stage: StageDesign, model: Solution, logits: Floats, *, time: Floats, balanced: bool) -> None:
-        self._stage = stage
+    def __init__(self, decision: Decision, model: Solution, logits: Floats, *, time: Floats, balanced: bool) -> None:
+        self._decision = decision
         self._balanced = balanced
         self._support = model.support
         self._ridge = model.ridge[model.support]
-        self._y = stage.y * time
+        self._y = decision.y * time
         # Copies: numba compiles read-only and strided arrays as other types.
         self._time = np.array(time)
-        self._outcome_weight = np.array(stage.outcome_weight)
-        self._inverse_propensity = overlap_shares(logits, stage)
+        self._outcome_weight = np.array(decision.outcome_weight)
+        self._inverse_propensity = overlap_shares(logits, decision)
 
     def at(self, coef: Floats) -> Evaluation:
         """The equations at these values of the supported coefficients."""
@@ -64,10 +64,10 @@ class WeightedEquations:
     def root_near(self, start: Floats, spacing: int) -> Floats | None:
         """The root, by steps with the Jacobian of evenly spaced rows; None if that fails. It allows for no ridge."""
         rows = slice(None, None, spacing)
-        sample = self._on(rows, self._stage.blocks(self._support, rows), start)
+        sample = self._on(rows, self._decision.blocks(self._support, rows), start)
 
         def total(coef: Floats) -> Floats:
-            if self._stage.has_closed_arms:
+            if self._decision.has_closed_arms:
                 return self.at(coef).equations.total()
             contributions, *_ = self._without_derivatives(coef)
             return self._design.totals(contributions[0])
@@ -76,11 +76,11 @@ class WeightedEquations:
 
     @cached_property
     def _blocks(self) -> list[Floats]:
-        return self._stage.blocks(self._support)
+        return self._decision.blocks(self._support)
 
     @cached_property
     def _design(self) -> Design:
-        return self._stage.design.columns(self._support)
+        return self._decision.design.columns(self._support)
 
     def _without_derivatives(self, coef: Floats) -> _RowArrays:
         linear_predictors = self._design.predict_each(coef)
@@ -93,14 +93,14 @@ class WeightedEquations:
 
         return _by_row(
             linear_predictors=linear_predictors,
-            arm=of(self._stage.arm),
+            arm=of(self._decision.arm),
             y=of(self._y),
             time=of(self._time),
             outcome_weight=of(self._outcome_weight),
             inverse_propensity=of(self._inverse_propensity),
-            binary=self._stage.family is BINOMIAL,
+            binary=self._decision.family is BINOMIAL,
             balanced=self._balanced,
-            averaged=self._stage.is_averaged,
+            averaged=self._decision.is_averaged,
             derivatives=derivatives,
         )
 
@@ -108,8 +108,8 @@ class WeightedEquations:
         """The equations of some rows, whose columns are `blocks`."""
         arrays = self._row_arrays(rows, predictors(blocks, coef), derivatives=True)
         contributions, jacobian_terms, logit_derivatives, outcome_derivatives, weights, variance = arrays
-        if self._stage.has_closed_arms:  # every block is the treatment-free one's, times its instrument
-            instruments = self._stage.instruments[:, rows]
+        if self._decision.has_closed_arms:  # every block is the treatment-free one's, times its instrument
+            instruments = self._decision.instruments[:, rows]
             contributions, outcome_derivatives = instruments * contributions[0], instruments * outcome_derivatives[0]
             jacobian_terms = instruments[:, None] * jacobian_terms[0]
             logit_derivatives = instruments[:, None] * logit_derivatives[0]

@@ -9,9 +9,9 @@ from scipy.special import expit
 from ...core.arrays import Flags, Floats, Ints
 from ...core.errors import ConvergenceError
 from ...core.notes import Note
-from ...data.decision import StageDesign, is_wide, require_narrow
-from ...data.sample import Sample
-from ...nuisance.propensity import Nuisance, overlap_weights
+from ...history.decision import Decision, is_wide, require_narrow
+from ...history.sample import Sample
+from ...nuisance.propensity import TreatmentFit, overlap_weights
 from ...numerics.estimating_equations import solve
 from ...numerics.families import BINOMIAL
 from ...numerics.glm import Solution, regress, sample_spacing, scatter, sparse_regress, subsample_fit
@@ -114,8 +114,8 @@ class PDRMethod(ForwardMethod[PDROptions]):
             gains_from_splitting=options.penalized,
         )
 
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
-        return PDRSteps(self.options, stage, seed)
+    def steps(self, decision: Decision, seed: int) -> Steps:
+        return PDRSteps(self.options, decision, seed)
 
     def describe_estimation(self, sample: Sample) -> str:
         """The manuscript's sentence on the weighted regression."""
@@ -149,19 +149,19 @@ class PDRSteps(DiscreteSteps[PDROptions]):
 
     # The steps, in order
 
-    def initial(self, nuisance: Nuisance) -> Initial:
+    def initial(self, nuisance: TreatmentFit) -> Initial:
         """The unpenalized fit where there is one, the pilot estimate, and the weights at the pilot."""
-        stage = self.stage
+        decision = self.decision
         options = self.options
         logits = self.treatment_model.logits(nuisance)
         if not options.penalized or options.initial in ("reweighted", "a_learning"):
-            require_narrow(stage, "Use fewer terms, or leave `penalty` and `initial` at their defaults.")
-        elif is_wide(stage):
-            return self._penalized_initial(logits, None, wide_note(stage))
+            require_narrow(decision, "Use fewer terms, or leave `penalty` and `initial` at their defaults.")
+        elif is_wide(decision):
+            return self._penalized_initial(logits, None, wide_note(decision))
 
         try:
             full = self._solve_equations(logits, np.ones(self.layout.width, bool))
-            notes = separation_notes(stage, full)
+            notes = separation_notes(decision, full)
         except ConvergenceError:
             if not options.penalized:
                 raise
@@ -173,7 +173,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
             pilot = None
         elif options.penalized and options.initial == "a_learning":
             try:
-                pilot = RatioSteps(options, stage, self.seed).initial(nuisance).pilot
+                pilot = RatioSteps(options, decision, self.seed).initial(nuisance).pilot
             except ConvergenceError:
                 notes += (Note("a_learning_failed"),)
         if pilot is None:
@@ -181,7 +181,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
 
         if full is None or options.paper or not options.penalized or options.selects_forward:
             # Any criterion then uses the deviance as it is, summed over the rows.
-            dispersion = 1 / stage.n_rows
+            dispersion = 1 / decision.n_rows
             weights = self._weights(logits, pilot)
         else:
             system = self._system(logits, full)
@@ -190,19 +190,19 @@ class PDRSteps(DiscreteSteps[PDROptions]):
             weights = at_full.weights if pilot is full else self._weights(logits, pilot)
         return Initial(pilot, full, weights, dispersion, notes=notes)
 
-    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
+    def path(self, nuisance: TreatmentFit, initial: Initial) -> LambdaPath:
         """The estimates as terms enter: one by one, or along the adaptive lasso's path."""
         options = self.options
         if options.selects_forward and initial.full is not None:
-            return forward_path(self.stage, self.glm(initial.weights), initial.full)
-        grid = _PAPER_GRID if options.paper else adaptive_grid(self.stage, size=100, ratio=1e-3)
+            return forward_path(self.decision, self.glm(initial.weights), initial.full)
+        grid = _PAPER_GRID if options.paper else adaptive_grid(self.decision, size=100, ratio=1e-3)
         glm = self.glm(initial.weights)
-        return as_path(adaptive_lasso_path(self.stage, glm, initial.pilot, grid, paper=options.paper))
+        return as_path(adaptive_lasso_path(self.decision, glm, initial.pilot, grid, paper=options.paper))
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def select(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath) -> Selection:
         """Choose λ by the information criterion, or by cross-validation."""
         if isinstance(path, ForwardPath):
-            return forward_selection(self.stage, path)
+            return forward_selection(self.decision, path)
         if self.options.tuning == "criterion":
             criterion = self._information_criterion(initial, path)
             index = int(criterion.argmin())
@@ -211,21 +211,21 @@ class PDRSteps(DiscreteSteps[PDROptions]):
             criterion = losses.mean(axis=0)
             index = least_loss(losses, one_standard_error=self.options.tuning == "cv_1se")
         support = (path.coefs[index] != 0) | self.layout.free
-        return Selection(support, index, criterion, notes=grid_end_notes(path, index, self.stage))
+        return Selection(support, index, criterion, notes=grid_end_notes(path, index, self.decision))
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
+    def refit(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The rule from the equations' root on the selected terms, or from their penalized estimates."""
         shrunken = Solution.penalized(path.coefs[selection.index])
         if not self.options.refits:
             return self.rule(shrunken)
 
         support = self.layout.with_main_effects(selection.support)
-        narrow = initial.full is not None or not is_wide(self.stage)
+        narrow = initial.full is not None or not is_wide(self.decision)
         if narrow:  # keeping every main effect protects weak confounders, where the data allow it
             support |= ~self.layout.is_blip
         logits = self.treatment_model.logits(nuisance)
 
-        def solve_all(design: StageDesign) -> Solution:
+        def solve_all(design: Decision) -> Solution:
             return PDRSteps(self.options, design, self.seed)._solve_equations(
                 logits, np.ones(design.layout.width, bool)
             )
@@ -237,27 +237,27 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         except ConvergenceError:
             return self.rule(shrunken, Note("refit_failed"))
         already_warned = initial.full is not None and initial.full.ridge.any()
-        notes = () if already_warned else separation_notes(self.stage, solution)
+        notes = () if already_warned else separation_notes(self.decision, solution)
         return self.rule(replace(solution, is_unpenalized=narrow), *notes)
 
     # The criteria that `select` minimises
 
     def _information_criterion(self, initial: Initial, path: LambdaPath) -> Floats:
         """At each λ, the mean deviance over the dispersion, plus a penalty per nonzero coefficient."""
-        deviance = self.stage.family.deviance(path.losses, self.y, initial.weights)
+        deviance = self.decision.family.deviance(path.losses, self.y, initial.weights)
         df = np.count_nonzero(path.coefs, axis=1)
         return deviance / initial.dispersion + self._penalty_per_df() * df
 
     def _penalty_per_df(self) -> float:
         """The criterion's penalty per coefficient: log(log(rows)) log(terms) (Fan and Tang 2013)."""
-        log_log_rows = np.log(np.log(self.stage.n_rows))
+        log_log_rows = np.log(np.log(self.decision.n_rows))
         if self.options.paper:
             n_covariates = self.layout.n_main - 1
             return log_log_rows * np.log(max(n_covariates, 2))
         n_penalized = np.count_nonzero(~self.layout.free)
         return max(_LEAST_PENALTY_PER_DF, log_log_rows * np.log(max(n_penalized, 1)))
 
-    def _dispersion(self, nuisance: Nuisance, full: Solution, at_full: Evaluation, leverage: Floats) -> float:
+    def _dispersion(self, nuisance: TreatmentFit, full: Solution, at_full: Evaluation, leverage: Floats) -> float:
         """How much noisier the blip is than its weighted likelihood says, in units of mean deviance.
 
         It is the mean eigenvalue of the sandwich covariance relative to the likelihood's, over the
@@ -269,7 +269,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         mean_information = self._information(full, at_full) / at_full.weights.sum()
         nominal = np.linalg.inv(mean_information)[blip, blip][compared]
         influence = self.stack(at_full.equations, nuisance, full, leverage)
-        robust = influence.covariance(self.stage.sampling.cluster)[compared]
+        robust = influence.covariance(self.decision.sampling.cluster)[compared]
         return float(np.trace(np.linalg.solve(nominal, robust)) / len(nominal))
 
     def _held_out_losses(self, initial: Initial, lambdas: Floats) -> Floats:
@@ -283,24 +283,24 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         def fit_path(training: Glm) -> Floats:
             # The pilot is refitted in each fold: held-out rows must not set the penalty factors.
             pilot = fit_pilot(training)
-            return adaptive_lasso_path(self.stage, training, pilot, lambdas, paper=self.options.paper).coefs
+            return adaptive_lasso_path(self.decision, training, pilot, lambdas, paper=self.options.paper).coefs
 
         splits = split_rows(self.glm(initial.weights), self.folds("tuning"))
         return held_out_losses(splits, fit_path, len(lambdas))
 
     # For standard errors
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> Influence:
+    def influence(self, nuisance: TreatmentFit, solution: Solution) -> Influence:
         """Each row's influence on the blip, from PDR's equations and the treatment model's."""
         system = self._system(self.treatment_model.logits(nuisance), solution)
         evaluation = system.at(solution.coef[solution.support])
         return self.stack(evaluation.equations, nuisance, solution, system.leverage(evaluation))
 
-    def bias(self, nuisance: Nuisance, solution: Solution) -> Floats | float:
+    def bias(self, nuisance: TreatmentFit, solution: Solution) -> Floats | float:
         """The bias of log odds ratios away from zero: one weighted step of Firth's (1993) correction."""
-        if self.stage.family is not BINOMIAL:
+        if self.decision.family is not BINOMIAL:
             return 0.0
-        design = self.stage.design
+        design = self.decision.design
         system = self._system(self.treatment_model.logits(nuisance), solution)
         evaluation = system.at(solution.coef[solution.support])
         mean = expit(design.predict(solution.coef))
@@ -312,7 +312,7 @@ class PDRSteps(DiscreteSteps[PDROptions]):
 
     def _system(self, logits: Floats, model: Solution) -> WeightedEquations:
         """The equations on a model's support."""
-        return WeightedEquations(self.stage, model, logits, time=self.time, balanced=self.options.balanced)
+        return WeightedEquations(self.decision, model, logits, time=self.time, balanced=self.options.balanced)
 
     def _solve_equations(self, logits: Floats, support: Flags) -> Solution:
         """The root of the equations on a support, starting from an overlap-weighted regression."""
@@ -334,13 +334,13 @@ class PDRSteps(DiscreteSteps[PDROptions]):
 
     def _information(self, model: Solution, evaluation: Evaluation) -> Floats:
         """The weighted likelihood's information matrix on the model's support, with its ridge."""
-        design = self.stage.design.columns(model.support)
+        design = self.decision.design.columns(model.support)
         return design.gram(evaluation.weights * evaluation.variance) + np.diag(model.ridge[model.support])
 
     def _overlap_weighted_glm(self, logits: Floats) -> Glm:
         """The regression with overlap weights, which unlike PDR's own need no coefficients."""
-        weights, _ = overlap_weights(logits, self.stage)
-        return self.glm(self.stage.outcome_weight * weights)
+        weights, _ = overlap_weights(logits, self.decision)
+        return self.glm(self.decision.outcome_weight * weights)
 
     # Penalized pilots
 
@@ -350,25 +350,25 @@ class PDRSteps(DiscreteSteps[PDROptions]):
         weights = self._weights(logits, replace(pilot, support=pilot.support | self.layout.free))
         # One event is the unit of deviance, so that a rate's unit of time does not change the selection.
         one_event = self.y[self.y > 0].min()
-        return Initial(pilot, full, weights, one_event / self.stage.n_rows, notes=notes)
+        return Initial(pilot, full, weights, one_event / self.decision.n_rows, notes=notes)
 
     def _penalized_pilot(self, glm: Glm) -> Solution:
         """The lasso or ridge estimate, as the options ask; otherwise a ridge only as published."""
         asked = self.options.initial
         if asked == "ridge" or (self.options.paper and asked != "lasso"):
-            return ridge_pilot(self.stage, glm, self.folds("ridge"))
-        return lasso_pilot(self.stage, glm)
+            return ridge_pilot(self.decision, glm, self.folds("ridge"))
+        return lasso_pilot(self.decision, glm)
 
 
-def lasso_pilot(stage: StageDesign, glm: Glm) -> Solution:
+def lasso_pilot(decision: Decision, glm: Glm) -> Solution:
     """A pilot estimate from a lasso, tuned by AIC."""
-    most_terms = stage.n_rows // _ROWS_PER_PILOT_TERM
-    return Solution.penalized(sparse_regress(glm, stage.layout.free, _AIC_PENALTY_PER_DF, most_terms))
+    most_terms = decision.n_rows // _ROWS_PER_PILOT_TERM
+    return Solution.penalized(sparse_regress(glm, decision.layout.free, _AIC_PENALTY_PER_DF, most_terms))
 
 
-def ridge_pilot(stage: StageDesign, glm: Glm, folds: Ints) -> Solution:
+def ridge_pilot(decision: Decision, glm: Glm, folds: Ints) -> Solution:
     """A pilot estimate from a ridge regression, tuned by cross-validation in these folds."""
-    factors = np.where(stage.layout.free, 0.0, 1.0)
+    factors = np.where(decision.layout.free, 0.0, 1.0)
 
     def ridge_path(problem: Glm, lambdas: Grid | Floats) -> PenalizedPath:
         return elastic_net_path(problem, factors, lambdas, alpha=0, tolerance=1e-5)
@@ -383,23 +383,23 @@ def ridge_pilot(stage: StageDesign, glm: Glm, folds: Ints) -> Solution:
 
 
 def adaptive_lasso_path(
-    stage: StageDesign, glm: Glm, pilot: Solution, lambdas: Grid | Floats, *, paper: bool
+    decision: Decision, glm: Glm, pilot: Solution, lambdas: Grid | Floats, *, paper: bool
 ) -> PenalizedPath:
     """The lasso path with the pilot's heredity factors. The `paper` also scales them as glmnet does."""
-    free = stage.layout.free
-    factors = heredity_factors(stage, pilot.coef)
+    free = decision.layout.free
+    factors = heredity_factors(decision, pilot.coef)
     if paper:
-        factors[~free] *= raw_column_sd(stage, glm.weights)[~free]
+        factors[~free] *= raw_column_sd(decision, glm.weights)[~free]
     if pilot.is_unpenalized:
         ridge = pilot.ridge
         most_terms = None
     else:
         # A penalized pilot does not show whether a forced term is separated.
-        ridge = regress(glm, stage.layout.contrast, free).ridge
-        most_terms = most_terms_when_wide(stage, int(free.sum()))
+        ridge = regress(glm, decision.layout.contrast, free).ridge
+        most_terms = most_terms_when_wide(decision, int(free.sum()))
     # On many rows each check of a solution is a costly pass, and 1e-4 is still far below any
     # standard error.
-    tolerance = 1e-4 if stage.n_rows > _MANY_ROWS else 1e-5
+    tolerance = 1e-4 if decision.n_rows > _MANY_ROWS else 1e-5
     return elastic_net_path(
         glm,
         factors,
@@ -411,11 +411,11 @@ def adaptive_lasso_path(
     )
 
 
-def raw_column_sd(stage: StageDesign, weights: Floats) -> Floats:
+def raw_column_sd(decision: Decision, weights: Floats) -> Floats:
     """Each column's weighted standard deviation, with covariates in their own units.
 
     That is what glmnet's standardisation multiplies each penalty factor by.
     """
-    basis = stage.basis
+    basis = decision.basis
     raw = basis.z * np.append(1, basis.sd) + np.append(0, basis.mean)
-    return replace(stage.design, z=raw).sd(weights)
+    return replace(decision.design, z=raw).sd(weights)

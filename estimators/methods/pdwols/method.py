@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...core.arrays import Flags, Floats, Ints
-from ...data.decision import Layout, StageDesign, require_narrow
-from ...data.sample import PeriodNuisances, Sample
-from ...nuisance.propensity import Nuisance, overlap_weights
+from ...history.decision import Decision, Layout, require_narrow
+from ...history.sample import PeriodNuisances, Sample
+from ...nuisance.propensity import TreatmentFit, overlap_weights
 from ...numerics.glm import Solution, scatter
 from ...numerics.kernel import Glm, Grid, Moments, PenalizedPath, elastic_net_path
 from ...numerics.kernel.loops import unaliased_columns
@@ -108,8 +108,8 @@ class PDWOLSMethod(ForwardMethod[PDWOLSOptions]):
             weights_equal_copies=True,
         )
 
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
-        return PDWOLSSteps(self.options, stage, seed)
+    def steps(self, decision: Decision, seed: int) -> Steps:
+        return PDWOLSSteps(self.options, decision, seed)
 
     def describe_estimation(self, sample: Sample) -> str:
         """The manuscript's sentence on the weighted regression."""
@@ -131,33 +131,35 @@ class PDWOLSMethod(ForwardMethod[PDWOLSOptions]):
 class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
     """pdWOLS on one decision. The lasso's λ is chosen in `LeastSquaresSteps.select`."""
 
-    def __init__(self, options: PDWOLSOptions, stage: StageDesign, seed: int) -> None:
-        grid = _PAPER_GRID if options.paper else adaptive_grid(stage, size=50, ratio=1e-4)
+    def __init__(self, options: PDWOLSOptions, decision: Decision, seed: int) -> None:
+        grid = _PAPER_GRID if options.paper else adaptive_grid(decision, size=50, ratio=1e-4)
         super().__init__(
-            options, stage, seed, grid=grid, cross_validates=options.cross_validates, refits=options.refits
+            options, decision, seed, grid=grid, cross_validates=options.cross_validates, refits=options.refits
         )
 
     def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
         """Inverse-propensity weights count every patient alike, and need only those for sites."""
         return nuisances.cohort_weights if self.options.weights == "overlap" else nuisances.site_weights
 
-    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
+    def path(self, nuisance: TreatmentFit, initial: Initial) -> LambdaPath:
         """The estimates as terms enter: one by one, or along the lasso's path."""
-        stage = self.stage
+        decision = self.decision
         if self.options.selects_forward and initial.full is not None:
-            return forward_path(stage, Glm(stage.family, stage.design, stage.y, initial.weights), initial.full)
+            return forward_path(
+                decision, Glm(decision.family, decision.design, decision.y, initial.weights), initial.full
+            )
         return super().path(nuisance, initial)
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def select(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath) -> Selection:
         """The terms that were admitted, or those of the lasso's best λ."""
         if isinstance(path, ForwardPath):
-            return forward_selection(self.stage, path)
+            return forward_selection(self.decision, path)
         return super().select(nuisance, initial, path)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
+    def refit(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The rule from the selected terms, with any steps and bends."""
 
-        def solve_all(design: StageDesign) -> Solution:
+        def solve_all(design: Decision) -> Solution:
             steps = PDWOLSSteps(self.options, design, self.seed)
             return steps.least_squares(initial.weights, np.ones(design.layout.width, bool))
 
@@ -170,38 +172,38 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
         """The intercepts and forced terms, and every main effect if those are not to be penalized."""
         if self.options.penalize_main_effects:
             return self.layout.free
-        require_narrow(self.stage, "Set `penalize_main_effects: true`.", main_effects_only=True)
+        require_narrow(self.decision, "Set `penalize_main_effects: true`.", main_effects_only=True)
         return self.layout.free | ~self.layout.is_blip
 
-    def weights(self, nuisance: Nuisance) -> tuple[Floats, Floats | None]:
+    def weights(self, nuisance: TreatmentFit) -> tuple[Floats, Floats | None]:
         """Overlap or inverse-propensity weights, and their logarithms' derivatives in the logits."""
-        received = self.stage.received
+        received = self.decision.received
         if self.options.weights == "overlap":
-            return overlap_weights(self.treatment_model.logits(nuisance), self.stage)
+            return overlap_weights(self.treatment_model.logits(nuisance), self.decision)
         propensity = self.treatment_model.propensity(nuisance)
         own_propensity = (propensity * received).sum(axis=0)
-        return self.stage.in_open_arm / own_propensity, propensity - received
+        return self.decision.in_open_arm / own_propensity, propensity - received
 
     @property
     def instruments(self) -> Floats:
         """Instruments that compare arms only in patients to whom both are open, as the weights balance no others."""
-        return self.stage.instruments
+        return self.decision.instruments
 
     def least_squares(self, weights: Floats, support: Flags) -> Solution:
         """The root of the equations with such instruments. They are linear, so one Newton step reaches it."""
         fit = super().least_squares(weights, support)
-        if not self.stage.has_closed_arms:
+        if not self.decision.has_closed_arms:
             return fit
-        equations, _ = linear_equations(self.stage, fit, self.instruments * weights, None)
+        equations, _ = linear_equations(self.decision, fit, self.instruments * weights, None)
         return fit.at(fit.coef + scatter(np.linalg.solve(equations.jacobian(), equations.total()), fit.support))
 
     def coordinates(self, moments: Moments) -> Coordinates:
         """Standardised covariates, except in the paper's variant without `standardize`."""
         options = self.options
         if options.paper and not options.standardize:
-            return Coordinates.raw(self.stage)
+            return Coordinates.raw(self.decision)
         centre_arms = options.centre_treatment and not options.paper
-        return Coordinates.standardised(self.stage, moments, centre_arms=centre_arms)
+        return Coordinates.standardised(self.decision, moments, centre_arms=centre_arms)
 
     def solve_path(self, moments: Moments, lambdas: Floats | Grid, initial: Initial) -> PenalizedPath:
         """The adaptive lasso with heredity factors; in the paper's variant, the product form."""
@@ -209,7 +211,7 @@ class PDWOLSSteps(LeastSquaresSteps[PDWOLSOptions]):
         if self.options.paper:
             factors = self._product_factors(moments, initial, estimable)
         else:
-            factors = heredity_factors(self.stage, self._pilot(moments, initial, estimable))
+            factors = heredity_factors(self.decision, self._pilot(moments, initial, estimable))
         factors[self.free] = 0
         factors[~estimable] = np.inf
         most_terms = self.most_terms(initial)

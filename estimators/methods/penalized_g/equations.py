@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from ...core.arrays import Flags, Floats, Ints, totals_by
 from ...core.errors import ConvergenceError
-from ...data.decision import StageDesign
+from ...history.decision import Decision
 from ...numerics.estimating_equations import Equations, solve
 from ...numerics.families import POISSON
 from ...numerics.glm import Solution, scatter
@@ -68,12 +68,12 @@ class VisitEquations(ABC):
 
     lines_per_visit: ClassVar[int] = 1  # in `Factors`
 
-    def __init__(self, stage: StageDesign, propensity: Floats) -> None:
+    def __init__(self, decision: Decision, propensity: Floats) -> None:
         """`propensity` is each row's probability of treatment."""
-        visits = stage.sampling.visits
-        cluster = stage.sampling.cluster
+        visits = decision.sampling.visits
+        cluster = decision.sampling.cluster
         assert visits is not None and cluster is not None
-        self.stage = stage
+        self.decision = decision
         self.propensity = propensity
         self.origin = 0.0  # taken out of the system, and put back in the intercept
         self.order = np.lexsort((visits.step, visits.patient, cluster))
@@ -126,11 +126,11 @@ class VisitEquations(ABC):
         `treatments` holds the equations of each model in `VisitTerms.per_logit`, or None for one taken as known.
         """
         kept = np.flatnonzero(solution.support)
-        in_blip = solution.support[self.stage.layout.n_main :]
+        in_blip = solution.support[self.decision.layout.n_main :]
         blip_size = int(in_blip.sum())
         scores = self.scores(weighting, solution.coef)
         stacked = [
-            (model, through_treatment_model([self.stage.blip_columns], self.unsorted(per_logit)[None, None], model))
+            (model, through_treatment_model([self.decision.blip_columns], self.unsorted(per_logit)[None, None], model))
             for model, per_logit in zip(treatments, scores.per_logit, strict=True)
             if model is not None
         ]
@@ -151,8 +151,8 @@ class VisitEquations(ABC):
 
     def totals(self, group: Ints, main: Floats, blip: Floats, rows: slice = slice(None)) -> Floats:
         """Some sorted rows' columns times these scores, summed in each group: shape (groups, coefficients)."""
-        z = self.stage.basis.z[self.order[rows]]
-        return np.hstack([totals_by(group, z, main), totals_by(group, z[:, : self.stage.layout.n_blip], blip)])
+        z = self.decision.basis.z[self.order[rows]]
+        return np.hstack([totals_by(group, z, main), totals_by(group, z[:, : self.decision.layout.n_blip], blip)])
 
     def unsorted(self, values: Floats) -> Floats:
         """The sorted rows' values, in the stage's own order."""
@@ -162,7 +162,7 @@ class VisitEquations(ABC):
 
     def _chunks(self) -> Iterator[tuple[slice, slice]]:
         """Runs of whole units, each with its sorted rows."""
-        n_rows = self.stage.n_rows
+        n_rows = self.decision.n_rows
         cuts = np.unique(self.unit_starts.searchsorted([*range(0, n_rows, _CHUNK_ROWS), n_rows]))
         for first, stop in pairwise(cuts):
             yield slice(first, stop), slice(int(self.unit_starts[first]), int(self.unit_starts[stop]))
@@ -187,13 +187,13 @@ class DifferenceEquations(VisitEquations):
     propensity in place of the treatment. W is the patient's weight matrix. One linear system serves every support.
     """
 
-    def __init__(self, stage: StageDesign, propensity: Floats) -> None:
-        super().__init__(stage, propensity)
-        self.origin = stage.y.mean()
-        self.centred_y = stage.y - self.origin
+    def __init__(self, decision: Decision, propensity: Floats) -> None:
+        super().__init__(decision, propensity)
+        self.origin = decision.y.mean()
+        self.centred_y = decision.y - self.origin
 
     def solve(self, weighting: Weighting) -> VisitSolution:
-        width = self.stage.layout.width
+        width = self.decision.layout.width
         return self.root(self.product(weighting, np.zeros(width)), weighting.correlation, np.ones(width, bool))
 
     def restrict(self, weighting: Weighting, full: VisitSolution, support: Flags) -> VisitSolution:
@@ -211,15 +211,15 @@ class DifferenceEquations(VisitEquations):
         return VisitSolution(coef, support, ridge=np.zeros(len(coef)), correlation=correlation, system=system)
 
     def residuals(self, coef: Floats) -> Floats:
-        stage = self.stage
-        residuals = (stage.y - stage.design.predict(coef)) * stage.ipcw
+        decision = self.decision
+        residuals = (decision.y - decision.design.predict(coef)) * decision.ipcw
         return residuals[self.order]
 
     def scores(self, weighting: Weighting, coef: Floats) -> VisitTerms:
-        main = self.stage.weight[self.order] * weighting.apply(self.residuals(coef)[:, None], self.series)[:, 0]
+        main = self.decision.weight[self.order] * weighting.apply(self.residuals(coef)[:, None], self.series)[:, 0]
         propensity = self.propensity[self.order]
         return VisitTerms(
-            main, (self.stage.arm[self.order] - propensity) * main, (propensity * (1 - propensity) * main,)
+            main, (self.decision.arm[self.order] - propensity) * main, (propensity * (1 - propensity) * main,)
         )
 
     def factors(self, weighting: Weighting, coef: Floats, rows: slice) -> Factors:
@@ -228,21 +228,21 @@ class DifferenceEquations(VisitEquations):
         return Factors(instruments, weighting.apply(regressors, self._series_of(rows)))
 
     def overlap_weights(self, coef: Floats) -> Floats:
-        return self.stage.outcome_weight * np.abs(self.stage.arm - self.propensity)
+        return self.decision.outcome_weight * np.abs(self.decision.arm - self.propensity)
 
     def matrices(self, rows: slice = slice(None)) -> tuple[Floats, Floats]:
         """For some sorted rows, the instruments, and the regressors with the centred outcome as a last column."""
-        stage = self.stage
+        decision = self.decision
         # The IPCW zeroes a missing outcome's row before the weighting, which mixes a patient's residuals.
         return _matrices(
-            stage.basis.z,
+            decision.basis.z,
             self.order[rows],
-            n_blip=stage.layout.n_blip,
-            arm=stage.arm,
+            n_blip=decision.layout.n_blip,
+            arm=decision.arm,
             propensity=self.propensity,
             y=self.centred_y,
-            weight=stage.weight,
-            ipcw=stage.ipcw,
+            weight=decision.weight,
+            ipcw=decision.ipcw,
         )
 
 
@@ -283,13 +283,15 @@ class WorkingVariance:
     is_lopsided: bool  # whether, in many visits, the outcome varies far less in one arm than in the other
 
     @classmethod
-    def of(cls, stage: StageDesign, coef: Floats, propensity: Floats) -> Self:
+    def of(cls, decision: Decision, coef: Floats, propensity: Floats) -> Self:
         """The variance at a regression's coefficients."""
-        family = stage.family
-        by_arm = family.mean(stage.basis.z @ coef[: stage.layout.n_main] + stage.effects(coef))
-        mean = (by_arm * stage.received).sum(axis=0)
+        family = decision.family
+        by_arm = family.mean(decision.basis.z @ coef[: decision.layout.n_main] + decision.effects(coef))
+        mean = (by_arm * decision.received).sum(axis=0)
         mean_before_treatment = (1 - propensity) * by_arm[0] + propensity * by_arm[1]
-        dispersion, excess = _overdispersion(stage, mean) if isinstance(stage.outcome, CountOutcome) else (1.0, 0.0)
+        dispersion, excess = (
+            _overdispersion(decision, mean) if isinstance(decision.outcome, CountOutcome) else (1.0, 0.0)
+        )
 
         def sd(mean: Floats) -> Floats:
             # An outlying covariate can make a risk exactly 0 or 1.
@@ -301,17 +303,17 @@ class WorkingVariance:
         sd_received = np.maximum(sd(mean), _LEAST_SD_RATIO * sd_before_treatment)
         is_lopsided = np.mean(sd_received > sd(mean)) > _MOST_RAISED
         # An average over the cohort must not count patients for less because their rates are high.
-        weight = np.ones(stage.n_rows) if stage.is_averaged else 1 / (1 + excess * mean_before_treatment)
+        weight = np.ones(decision.n_rows) if decision.is_averaged else 1 / (1 + excess * mean_before_treatment)
         return cls(sd_received, sd_before_treatment, weight, dispersion, is_lopsided.item())
 
 
-def _overdispersion(stage: StageDesign, rate: Floats) -> tuple[float, float]:
+def _overdispersion(decision: Decision, rate: Floats) -> tuple[float, float]:
     """By moments: the counts' variance over their mean, and how fast that ratio rises with the rate."""
-    assert isinstance(stage.outcome, CountOutcome)
-    time = np.ones(stage.n_rows) if stage.outcome.exposure is None else stage.outcome.exposure
-    counts = stage.y * time
+    assert isinstance(decision.outcome, CountOutcome)
+    time = np.ones(decision.n_rows) if decision.outcome.exposure is None else decision.outcome.exposure
+    counts = decision.y * time
     one_event = counts[counts > 0].min()  # so that the units of a rate that is given as such do not matter
-    weights = stage.weight * stage.outcome.known
+    weights = decision.weight * decision.outcome.known
     expected = rate * time
     dispersion = max(float(weights @ (counts - expected) ** 2 / (weights @ expected) / one_event), 1.0)
     # Totals, and no mean of each row's ratio, which one event at a tiny expected count would dominate.
@@ -332,27 +334,27 @@ class RatioEquations(VisitEquations):
 
     lines_per_visit = 2  # the main effects' and the blip's, as their derivatives differ by more than an instrument
 
-    def __init__(self, stage: StageDesign, propensity: Floats, logit: Floats, time: Floats, pilot: Solution) -> None:
+    def __init__(self, decision: Decision, propensity: Floats, logit: Floats, time: Floats, pilot: Solution) -> None:
         """`logit` is the treatment model's. `time` weights the rates, as an offset would.
 
         `pilot` is the ordinary regression. It starts the solver, and fixes the working variance and any ridge.
         """
-        super().__init__(stage, propensity)
+        super().__init__(decision, propensity)
         order = self.order
         self.pilot = pilot
-        self.variance = WorkingVariance.of(stage, pilot.coef, propensity)
-        self.surprise = (stage.arm - propensity)[order]
-        self._z = stage.basis.z[order]
-        self._y = stage.y[order]
-        self._treated = stage.received[1][order]
+        self.variance = WorkingVariance.of(decision, pilot.coef, propensity)
+        self.surprise = (decision.arm - propensity)[order]
+        self._z = decision.basis.z[order]
+        self._y = decision.y[order]
+        self._treated = decision.received[1][order]
         self._time = time[order]
         self._logit = logit[order]
         self._propensity = propensity[order]
         # The IPCW zeroes a missing outcome's residual, for its own visit and for the later ones.
-        residual_weight = stage.ipcw * time
-        self._own_weight = (stage.weight * residual_weight * self.variance.weight)[order]
+        residual_weight = decision.ipcw * time
+        self._own_weight = (decision.weight * residual_weight * self.variance.weight)[order]
         self._to_standard = (residual_weight / self.variance.sd)[order]
-        self._earlier_weight = (stage.weight * self.variance.weight * self.variance.sd_before_treatment)[order]
+        self._earlier_weight = (decision.weight * self.variance.weight * self.variance.sd_before_treatment)[order]
 
     def solve(self, weighting: Weighting) -> VisitSolution:
         return self._root(weighting, self.pilot)
@@ -363,7 +365,7 @@ class RatioEquations(VisitEquations):
         return self._root(weighting, Solution(full.coef * support, support, full.ridge * support))
 
     def residuals(self, coef: Floats) -> Floats:
-        return self._to_standard * (self._y - self.stage.family.mean(self.stage.design.predict(coef))[self.order])
+        return self._to_standard * (self._y - self.decision.family.mean(self.decision.design.predict(coef))[self.order])
 
     def from_earlier(self, weighting: Weighting, coef: Floats) -> Floats:
         """What the patient's earlier residuals add to each sorted row's part in the main effects' equations."""
@@ -381,11 +383,11 @@ class RatioEquations(VisitEquations):
         )
 
     def factors(self, weighting: Weighting, coef: Floats, rows: slice) -> Factors:
-        layout, series = self.stage.layout, self._series_of(rows)
+        layout, series = self.decision.layout, self._series_of(rows)
         z = self._z[rows]
         h = z[:, : layout.n_blip]
         mean, equation = self._at(coef, rows)
-        mean_gradient = np.hstack([z, h * self._treated[rows, None]]) * self.stage.family.variance(mean)[:, None]
+        mean_gradient = np.hstack([z, h * self._treated[rows, None]]) * self.decision.family.variance(mean)[:, None]
         own_weight = (self._own_weight[rows] * weighting.precision(series))[:, None]
         earlier = weighting.from_earlier(self._to_standard[rows, None] * mean_gradient, series)
         earlier *= self._earlier_weight[rows, None]
@@ -403,24 +405,24 @@ class RatioEquations(VisitEquations):
 
     def overlap_weights(self, coef: Floats) -> Floats:
         tilted = self.unsorted(np.abs(self._at(coef)[1].outcome_derivative))
-        return self.stage.outcome_weight * self.variance.weight * tilted
+        return self.decision.outcome_weight * self.variance.weight * tilted
 
     def ridge_variance(self, ridge: Floats) -> Floats:
         """What a weak ridge adds to the variance of each equation, if it is read as a prior."""
-        weights = self.stage.outcome_weight
+        weights = self.decision.outcome_weight
         counts = self._y * self._time
-        one_event = counts[counts > 0].min() if self.stage.family is POISSON else 1.0
+        one_event = counts[counts > 0].min() if self.decision.family is POISSON else 1.0
         return ridge * weights[weights > 0].mean() * one_event
 
     def _at(self, coef: Floats, rows: slice = slice(None)) -> tuple[Floats, BlipEquation]:
         """Some sorted rows' means, and the part of the blip's equations that has their own residuals."""
-        stage, layout = self.stage, self.stage.layout
+        decision, layout = self.decision, self.decision.layout
         z = self._z[rows]
         baseline, blip = z @ coef[: layout.n_main], z[:, : layout.n_blip] @ coef[layout.n_main :]
         treated = self._treated[rows]
         y, logit = self._y[rows], self._logit[rows]
-        equation = tilted_equation(stage.family, y, treated, logit, baseline, blip, not stage.is_averaged)
-        return stage.family.mean(baseline + treated * blip), equation
+        equation = tilted_equation(decision.family, y, treated, logit, baseline, blip, not decision.is_averaged)
+        return decision.family.mean(baseline + treated * blip), equation
 
     def _root(self, weighting: Weighting, start: Solution) -> VisitSolution:
         """The root on the start's support, with the system that is the equations' tangent there."""
@@ -455,9 +457,9 @@ class _Evaluation:
 
     @cached_property
     def _total(self) -> Floats:
-        equations, stage = self.equations, self.equations.stage
+        equations, decision = self.equations, self.equations.decision
         main, blip, _ = equations.scores(self.weighting, self.model.coef)
-        totals = equations.unsorted(main) @ stage.basis.z, equations.unsorted(blip) @ stage.blip_columns
+        totals = equations.unsorted(main) @ decision.basis.z, equations.unsorted(blip) @ decision.blip_columns
         return np.concatenate(totals)[self.model.support]
 
 
@@ -473,15 +475,15 @@ def past_is_informative(equations: RatioEquations, weighting: Weighting, coef: F
     Feedback breaks the second, and a treatment that persists more than its model says breaks the first. The analyst
     does not know which model is right, so the weights are used only if the data show neither.
     """
-    stage, series = equations.stage, equations.series
+    decision, series = equations.decision, equations.series
     earlier = equations.from_earlier(weighting, coef)
     added_terms = equations.totals(series.patient, earlier, equations.surprise * earlier)
     earlier_surprises = weighting.from_earlier(equations.surprise[:, None], series)[:, 0]
-    persistence = np.bincount(series.patient, stage.weight[equations.order] * equations.surprise * earlier_surprises)
+    persistence = np.bincount(series.patient, decision.weight[equations.order] * equations.surprise * earlier_surprises)
 
     # Feedback usually shows in one term, such as a lagged outcome, so each is tested alone, with Bonferroni's bound.
     by_patient = np.column_stack([added_terms, persistence])
-    copies = stage.sampling.copies_among(stage.weight > 0)  # imputed copies of a patient are no further evidence
+    copies = decision.sampling.copies_among(decision.weight > 0)  # imputed copies of a patient are no further evidence
     variance = copies * (by_patient**2).sum(axis=0)
     critical_value = ndtri(1 - _FEEDBACK_LEVEL / (2 * by_patient.shape[1]))
     return bool((np.abs(by_patient.sum(axis=0)) > critical_value * np.sqrt(variance)).any())

@@ -13,10 +13,10 @@ from scipy.special import expit
 from ...core.arrays import Floats
 from ...core.errors import ConvergenceError, DataError, PlanError, Rows
 from ...core.notes import Note
-from ...data.covariates import Baseline
-from ...data.decision import StageDesign, require_narrow
-from ...data.sample import Sample
-from ...nuisance.propensity import Nuisance
+from ...history.covariates import Baseline
+from ...history.decision import Decision, require_narrow
+from ...history.sample import Sample
+from ...nuisance.propensity import TreatmentFit
 from ...numerics.estimating_equations import Equations
 from ...numerics.families import GAUSSIAN, POISSON
 from ...numerics.glm import Solution, regress
@@ -136,11 +136,11 @@ class PenalizedGMethod(PenalizedMethod[PenalizedGOptions]):
             gains_from_splitting=self.options.penalized,
         )
 
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
+    def steps(self, decision: Decision, seed: int) -> Steps:
         """The steps for mean differences, or those for rate and odds ratios."""
-        if stage.family is GAUSSIAN:
-            return VisitDifferenceSteps(self.options, stage, seed)
-        return VisitRatioSteps(self.options, stage, seed)
+        if decision.family is GAUSSIAN:
+            return VisitDifferenceSteps(self.options, decision, seed)
+        return VisitRatioSteps(self.options, decision, seed)
 
     def check(self, specification: Specification) -> None:
         """Refuse the paper's variant for an outcome that the paper does not cover."""
@@ -157,7 +157,7 @@ class PenalizedGMethod(PenalizedMethod[PenalizedGOptions]):
         options = self.options
         selector = f"the {options.penalty.upper()} penalty"
         selection = describe_selection(options, selector, cross_validated=False, refitted=options.refits)
-        if sample.cohort.outcome.family is GAUSSIAN:
+        if sample.history.outcome.family is GAUSSIAN:
             weights = "two-sided" if options.two_sided else "past-only"
             return (
                 "Effects on the same visit's outcome were estimated by doubly robust G-estimation (Jaman et al. 2024), "
@@ -178,16 +178,16 @@ EquationsT = TypeVar("EquationsT", bound=VisitEquations)
 class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
     """G-estimation on one row per visit, with modifiers selected by SCAD or MCP."""
 
-    def __init__(self, options: PenalizedGOptions, stage: StageDesign, seed: int) -> None:
-        super().__init__(options, stage, seed)
+    def __init__(self, options: PenalizedGOptions, decision: Decision, seed: int) -> None:
+        super().__init__(options, decision, seed)
         self._penalized = self.layout.is_blip & ~self.layout.free
         self._equations: EquationsT | None = None
 
     # The steps, in order
 
-    def initial(self, nuisance: Nuisance) -> Initial:
+    def initial(self, nuisance: TreatmentFit) -> Initial:
         """The model with every candidate: under independence, and then with the working correlation."""
-        require_narrow(self.stage, "Use fewer terms, or `baseline: linear`.")
+        require_narrow(self.decision, "Use fewer terms, or `baseline: linear`.")
         equations = self.equations(nuisance)
         if equations.n_units <= self.layout.n_blip:
             raise DataError(
@@ -202,7 +202,7 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
             pilot = full = replace(full, influence=influence)
         return Initial(pilot, full, equations.overlap_weights(full.coef), notes=self._notes(nuisance, full))
 
-    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
+    def path(self, nuisance: TreatmentFit, initial: Initial) -> LambdaPath:
         """The SCAD or MCP path on the full model's system, with thresholds in standard errors."""
         options = self.options
         full = full_model(initial)
@@ -213,7 +213,7 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
         solved.coefs[:, 0] += self.equations(nuisance).origin
         return as_path(solved)
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def select(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath) -> Selection:
         """The penalty with the least Wald criterion or, in the paper's variant, the least of its own."""
         if self.options.paper:
             criterion = path.losses
@@ -226,7 +226,7 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
         support = (path.coefs[index] != 0) | ~self._penalized
         return Selection(support, index, criterion)
 
-    def refit(self, nuisance: Nuisance, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
+    def refit(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath, selection: Selection) -> FittedRule:
         """The selected terms, shrunken or refitted at the full model's correlation."""
         shrunken = Solution.penalized(path.coefs[selection.index])
         if not self.options.refits:
@@ -240,7 +240,7 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
 
     # For standard errors and the report
 
-    def influence(self, nuisance: Nuisance, solution: Solution) -> UnitInfluence:
+    def influence(self, nuisance: TreatmentFit, solution: Solution) -> UnitInfluence:
         """Each patient's or cluster's influence on the supported blip coefficients."""
         assert isinstance(solution, VisitSolution)
         if solution.influence is not None:
@@ -259,7 +259,7 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
         pairs = zip(earlier + 1, later + 1, correlation, strict=True)
         return {f"correlation of visits {j} and {k}": float(value) for j, k, value in pairs}
 
-    def equations(self, nuisance: Nuisance) -> EquationsT:
+    def equations(self, nuisance: TreatmentFit) -> EquationsT:
         """The estimating equations. They are made once, as every step is given the same nuisance models."""
         if self._equations is None:
             self._equations = self._make_equations(nuisance)
@@ -268,32 +268,32 @@ class PenalizedGSteps(PenalizedSteps[PenalizedGOptions], Generic[EquationsT]):
     # What depends on the outcome's type
 
     @abstractmethod
-    def _make_equations(self, nuisance: Nuisance) -> EquationsT: ...
+    def _make_equations(self, nuisance: TreatmentFit) -> EquationsT: ...
 
     @abstractmethod
     def _weighting(self, correlation: Floats) -> Weighting:
         """The weights that go with these values of the working correlation."""
 
     @abstractmethod
-    def _treatment_equations(self, nuisance: Nuisance) -> list[Equations | None]:
+    def _treatment_equations(self, nuisance: TreatmentFit) -> list[Equations | None]:
         """The equations of each model of the treatment, in the order of `VisitTerms.per_logit`."""
 
     @abstractmethod
-    def _notes(self, nuisance: Nuisance, full: VisitSolution) -> tuple[Note, ...]:
+    def _notes(self, nuisance: TreatmentFit, full: VisitSolution) -> tuple[Note, ...]:
         """The warnings about the model with every candidate."""
 
-    def _with_working_correlation(self, nuisance: Nuisance, independent: VisitSolution) -> VisitSolution:
+    def _with_working_correlation(self, nuisance: TreatmentFit, independent: VisitSolution) -> VisitSolution:
         """The model with every candidate, at the correlation of the residuals under independence."""
         if self.options.correlation == "independence":
             return independent
         return self.equations(nuisance).solve(self._estimated_weighting(nuisance, independent))
 
-    def _candidate_estimates(self, nuisance: Nuisance, full: VisitSolution) -> tuple[Floats, Floats]:
+    def _candidate_estimates(self, nuisance: TreatmentFit, full: VisitSolution) -> tuple[Floats, Floats]:
         """The full model's estimates of the penalized terms, and their covariance, corrected for leverage."""
         penalized = self._penalized[self.layout.n_main :]
         return full.coef[self._penalized], self.influence(nuisance, full).covariance(None)[np.ix_(penalized, penalized)]
 
-    def _estimated_weighting(self, nuisance: Nuisance, independent: VisitSolution) -> Weighting:
+    def _estimated_weighting(self, nuisance: TreatmentFit, independent: VisitSolution) -> Weighting:
         equations = self.equations(nuisance)
         residuals = equations.residuals(independent.coef)
         correlation = equations.series.estimate_correlation(self.options.correlation, residuals)
@@ -316,13 +316,13 @@ class VisitDifferenceSteps(PenalizedGSteps[DifferenceEquations]):
 
     _published: PublishedAlgorithm | None = None
 
-    def path(self, nuisance: Nuisance, initial: Initial) -> LambdaPath:
+    def path(self, nuisance: TreatmentFit, initial: Initial) -> LambdaPath:
         """The paper's path in its variant, and otherwise the usual one."""
         if self.options.paper:
             return self.published(nuisance).path(initial)
         return super().path(nuisance, initial)
 
-    def published(self, nuisance: Nuisance) -> PublishedAlgorithm:
+    def published(self, nuisance: TreatmentFit) -> PublishedAlgorithm:
         """The paper's algorithm. It is made once, so that its sums over the rows are too."""
         if self._published is None:
             options, equations = self.options, self.equations(nuisance)
@@ -332,20 +332,20 @@ class VisitDifferenceSteps(PenalizedGSteps[DifferenceEquations]):
             )
         return self._published
 
-    def _make_equations(self, nuisance: Nuisance) -> DifferenceEquations:
-        return DifferenceEquations(self.stage, expit(self.treatment_model.logits(nuisance)[1]))
+    def _make_equations(self, nuisance: TreatmentFit) -> DifferenceEquations:
+        return DifferenceEquations(self.decision, expit(self.treatment_model.logits(nuisance)[1]))
 
     def _weighting(self, correlation: Floats) -> Weighting:
         return Weighting(self.options.correlation, correlation, self.options.two_sided)
 
-    def _treatment_equations(self, nuisance: Nuisance) -> list[Equations | None]:
+    def _treatment_equations(self, nuisance: TreatmentFit) -> list[Equations | None]:
         return [equations_of(self.treatment_model, nuisance)]
 
-    def _notes(self, nuisance: Nuisance, full: VisitSolution) -> tuple[Note, ...]:
+    def _notes(self, nuisance: TreatmentFit, full: VisitSolution) -> tuple[Note, ...]:
         pairs_with_later_visits = self.options.two_sided and self.options.correlation != "independence"
         return (Note("two_sided_weights"),) if pairs_with_later_visits else ()
 
-    def _with_working_correlation(self, nuisance: Nuisance, independent: VisitSolution) -> VisitSolution:
+    def _with_working_correlation(self, nuisance: TreatmentFit, independent: VisitSolution) -> VisitSolution:
         """The paper iterates the correlation and the coefficients together."""
         if not self.options.paper:
             return super()._with_working_correlation(nuisance, independent)
@@ -358,23 +358,23 @@ class VisitDifferenceSteps(PenalizedGSteps[DifferenceEquations]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TreatmentModels(Nuisance):
+class TreatmentModels(TreatmentFit):
     """For odds ratios: the treatment model among visits without the event, with the propensity beside it."""
 
-    propensity: Nuisance
+    propensity: TreatmentFit
 
 
 class VisitRatioSteps(PenalizedGSteps[RatioEquations], DiscreteSteps[PenalizedGOptions]):
     """Rate ratios or odds ratios at each visit."""
 
-    def nuisance(self, shared: Nuisance | None = None) -> Nuisance:
+    def nuisance(self, shared: TreatmentFit | None = None) -> TreatmentFit:
         """The treatment model and, where that is not the propensity, the propensity too."""
         fitted = super().nuisance(shared)
         if self.treatment_model is self.propensity_model:
             return fitted
         return TreatmentModels(**vars(fitted), propensity=shared or self.propensity_model.fit())
 
-    def select(self, nuisance: Nuisance, initial: Initial, path: LambdaPath) -> Selection:
+    def select(self, nuisance: TreatmentFit, initial: Initial, path: LambdaPath) -> Selection:
         """Of the penalties that keep the chosen terms, the least: at the greatest, the last term has barely entered."""
         selection = super().select(nuisance, initial, path)
         return replace(selection, index=int(np.flatnonzero(selection.criterion == selection.criterion.min())[-1]))
@@ -382,37 +382,37 @@ class VisitRatioSteps(PenalizedGSteps[RatioEquations], DiscreteSteps[PenalizedGO
     def details(self, fit: StageFit) -> dict[str, float]:
         """The working correlation's parameters if it was used, and the overdispersion of counts."""
         details = {} if full_model(fit).set_aside else super().details(fit)
-        if self.stage.family is POISSON:
+        if self.decision.family is POISSON:
             details["variance over a Poisson count's"] = self.equations(fit.nuisance).variance.dispersion
         return details
 
-    def _make_equations(self, nuisance: Nuisance) -> RatioEquations:
-        stage = self.stage
-        n_informative = stage.outcome.n_informative
-        if n_informative // stage.sampling.n_imputations < self.layout.width:
+    def _make_equations(self, nuisance: TreatmentFit) -> RatioEquations:
+        decision = self.decision
+        n_informative = decision.outcome.n_informative
+        if n_informative // decision.sampling.n_imputations < self.layout.width:
             raise DataError(
                 f"A model of {self.layout.width} coefficients cannot be fitted when the rarer outcome is seen at only ",
-                Rows(n_informative // stage.sampling.n_imputations, noun="visit"),
+                Rows(n_informative // decision.sampling.n_imputations, noun="visit"),
                 ". Use fewer terms, `baseline: linear`, or more patients.",
             )
         return RatioEquations(
-            stage,
+            decision,
             propensity=expit(self.propensity_model.logits(_propensity(nuisance))[1]),
             logit=self.treatment_model.logits(nuisance)[1],
             time=self.time,
-            pilot=regress(self.glm(stage.outcome_weight), self.layout.contrast),
+            pilot=regress(self.glm(decision.outcome_weight), self.layout.contrast),
         )
 
     def _weighting(self, correlation: Floats) -> Weighting:
         return Weighting(self.options.correlation, correlation, two_sided=False)
 
-    def _treatment_equations(self, nuisance: Nuisance) -> list[Equations | None]:
+    def _treatment_equations(self, nuisance: TreatmentFit) -> list[Equations | None]:
         return [
             equations_of(self.treatment_model, nuisance),
             equations_of(self.propensity_model, _propensity(nuisance)),
         ]
 
-    def _with_working_correlation(self, nuisance: Nuisance, independent: VisitSolution) -> VisitSolution:
+    def _with_working_correlation(self, nuisance: TreatmentFit, independent: VisitSolution) -> VisitSolution:
         """The fit stays under independence if the weights could bias it, or make it unsteady."""
         if self.options.correlation == "independence":
             return independent
@@ -426,7 +426,7 @@ class VisitRatioSteps(PenalizedGSteps[RatioEquations], DiscreteSteps[PenalizedGO
                 return equations.solve(weighting)
         return replace(independent, set_aside="unsteady")
 
-    def _candidate_estimates(self, nuisance: Nuisance, full: VisitSolution) -> tuple[Floats, Floats]:
+    def _candidate_estimates(self, nuisance: TreatmentFit, full: VisitSolution) -> tuple[Floats, Floats]:
         """Under separation the residuals vanish, and the sandwich with them. The ridge's own variance is added.
 
         Otherwise a rare flag that happens to have no events in one arm would look like a certain modifier.
@@ -437,22 +437,22 @@ class VisitRatioSteps(PenalizedGSteps[RatioEquations], DiscreteSteps[PenalizedGO
         bread = np.linalg.inv(full.system[:, :-1])[self._penalized]
         return estimates, covariance + (bread * self.equations(nuisance).ridge_variance(full.ridge)) @ bread.T
 
-    def _notes(self, nuisance: Nuisance, full: VisitSolution) -> tuple[Note, ...]:
-        return (*separation_notes(self.stage, full), *self._few_events())
+    def _notes(self, nuisance: TreatmentFit, full: VisitSolution) -> tuple[Note, ...]:
+        return (*separation_notes(self.decision, full), *self._few_events())
 
     def _few_events(self) -> Iterator[Note]:
         """Many events at a few patients' visits are little evidence, so it is the patients that are counted."""
-        stage = self.stage
-        visits, events = stage.sampling.visits, stage.outcome.events
+        decision = self.decision
+        visits, events = decision.sampling.visits, decision.outcome.events
         assert visits is not None and events is not None
         least = max(_FEWEST_PATIENTS, _PATIENTS_PER_TERM * self.layout.n_blip)
-        kinds = {"an event": events} | ({"a visit without the event": ~events} if stage.outcome.happens_once else {})
-        for arm, label in enumerate(stage.data.arms):
+        kinds = {"an event": events} | ({"a visit without the event": ~events} if decision.outcome.happens_once else {})
+        for arm, label in enumerate(decision.period.arms):
             for kind, rows in kinds.items():
-                patients = np.unique(visits.patient[rows & stage.outcome.known & (stage.arm == arm)])
-                if len(patients) < least * stage.sampling.n_imputations:
+                patients = np.unique(visits.patient[rows & decision.outcome.known & (decision.arm == arm)])
+                if len(patients) < least * decision.sampling.n_imputations:
                     yield Note("few_patients_with_events", arm=label, least=least, counted=kind)
 
 
-def _propensity(nuisance: Nuisance) -> Nuisance:
+def _propensity(nuisance: TreatmentFit) -> TreatmentFit:
     return nuisance.propensity if isinstance(nuisance, TreatmentModels) else nuisance

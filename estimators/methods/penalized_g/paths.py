@@ -469,22 +469,22 @@ class PublishedAlgorithm:
 
     def dric(self, fits: list[MinorizedFit], weights: Floats) -> Floats:
         """Each fit's doubly robust information criterion, given the rows' overlap weights."""
-        stage = self.equations.stage
+        decision = self.equations.decision
         centred_coefs = np.array([fit.coef for fit in fits])
         centred_coefs[:, 0] -= self.equations.origin
-        mean_square = 2 * Moments.of(stage.design, self.equations.centred_y, weights).losses(centred_coefs)
-        loss = mean_square * weights.sum() / stage.weight.sum()
+        mean_square = 2 * Moments.of(decision.design, self.equations.centred_y, weights).losses(centred_coefs)
+        loss = mean_square * weights.sum() / decision.weight.sum()
         degrees_of_freedom = np.array([fit.degrees_of_freedom for fit in fits])
         return np.log(loss) + self._penalty_per_df * degrees_of_freedom
 
     @property
     def _penalty_per_df(self) -> float:
-        stage = self.equations.stage
-        n_blip = stage.layout.n_blip
+        decision = self.equations.decision
+        n_blip = decision.layout.n_blip
         if self.criterion == "package":
             n_patients = self.equations.series.n_patients
             return np.log(np.log(n_patients)) * np.log(2 * n_blip) / n_patients
-        as_printed = np.log(np.log(stage.n_rows)) * np.log(n_blip) / stage.n_rows
+        as_printed = np.log(np.log(decision.n_rows)) * np.log(n_blip) / decision.n_rows
         return 3 * as_printed if self.criterion == "tripled" else as_printed
 
     @cached_property
@@ -495,7 +495,7 @@ class PublishedAlgorithm:
     @cached_property
     def _penalized_sd(self) -> Floats:
         """The standard deviation of each penalized coefficient's covariate; zero for the others."""
-        stage = self.equations.stage
-        layout = stage.layout
-        sd = np.append(0, stage.basis.sd)[layout.source]
+        decision = self.equations.decision
+        layout = decision.layout
+        sd = np.append(0, decision.basis.sd)[layout.source]
         return np.where(layout.is_blip & ~layout.free, sd, 0.0)

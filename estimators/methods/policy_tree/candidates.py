@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Floats, Ints, totals_by
-from ...data.decision import StageDesign
+from ...history.decision import Decision
 from ...numerics.cuts import round_points
 from ...numerics.round_numbers import MANY, round_above, roundness
 
@@ -62,20 +62,20 @@ class Order(NamedTuple):
 class Candidates:
     """One stage's modifiers in bands."""
 
-    def __init__(self, stage: StageDesign) -> None:
-        self._modifiers = modifiers = stage.data.modifiers
-        encoding = stage.data.encoding
+    def __init__(self, decision: Decision) -> None:
+        self._modifiers = modifiers = decision.period.modifiers
+        encoding = decision.period.encoding
         # Not those that the design leaves out, such as a flag whose patients all had one arm.
-        usable = [tuple(stage.basis.source[np.array(group) - 1].tolist()) for group in stage.groups]
+        usable = [tuple(decision.basis.source[np.array(group) - 1].tolist()) for group in decision.groups]
         self._categories = [group for group in usable if encoding.columns[group[0]].category]
         self._levels = [
             (modifiers[:, group] @ np.arange(1, len(group) + 1)).astype(np.uint8) for group in self._categories
         ]
-        searched = stage.data.covariates.searched_rows
+        searched = decision.period.covariates.searched_rows
         self._numbers = []
         for column in (k for group in usable for k in group if not encoding.columns[k].category):
             ordered = np.sort(modifiers[searched, column])
-            points = round_thresholds(ordered, stage.sampling.n_imputations)
+            points = round_thresholds(ordered, decision.sampling.n_imputations)
             if len(points):
                 self._numbers.append(Number(column, points))
         self._bands = np.empty((len(self._numbers), len(modifiers)), np.uint8)

@@ -11,9 +11,9 @@ from pydantic import Field
 from ...core.arrays import Floats, Ints
 from ...core.errors import PlanError, quoted
 from ...core.scale import Scale
-from ...data.decision import StageDesign
-from ...data.history import Cohort
-from ...data.sample import Sample
+from ...history.decision import Decision
+from ...history.history import History
+from ...history.sample import Sample
 from ...numerics.round_numbers import MANY
 from ...numerics.sandwich import covariance
 from ...rules.blip import Blip, best_arms
@@ -81,8 +81,8 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
             keeps_resampled_rules=True,
         )
 
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
-        return TreeSteps(self.options, stage, seed)
+    def steps(self, decision: Decision, seed: int) -> Steps:
+        return TreeSteps(self.options, decision, seed)
 
     def check(self, specification: Specification) -> None:
         """Refuse what a tree cannot honour."""
@@ -92,10 +92,10 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
         if self.options.cutoff_quantile:
             raise PlanError("A leaf's patients all tie, so a tree has no `cutoff_quantile`. Use `capacity` or `cost`.")
 
-    def check_cohort(self, cohort: Cohort) -> None:
+    def check_history(self, history: History) -> None:
         """Refuse splines, whose functions would make unreadable splits."""
-        super().check_cohort(cohort)
-        columns = cohort.stages[0].encoding.columns
+        super().check_history(history)
+        columns = history.periods[0].encoding.columns
         if splines := list(dict.fromkeys(each.term for each in columns if any(part.knots for part in each.parts))):
             raise PlanError(
                 f"A tree finds its own thresholds, and cannot split on {quoted(splines)}. "
@@ -110,7 +110,7 @@ class PolicyTreeMethod(ScoreMethod[PolicyTreeOptions]):
             depth = f"whose depth, from 0 to {_DEEPEST_TRIED}, was chosen by cross-validation,"
         return (
             f"A decision tree {depth} was grown to maximise the mean of doubly robust scores (Athey and Wager 2021), "
-            f"with at least {options.least_leaf_among(sample.cohort.n_records):,} patients in each leaf. "
+            f"with at least {options.least_leaf_among(sample.history.n_records):,} patients in each leaf. "
             "The search, over "
             "round thresholds and sets of categories, was exhaustive to depth 2 and looked two levels ahead beyond "
             f"that. {describe_outcome_model(sample)}"
@@ -135,8 +135,8 @@ class _HeldOutTrees(NamedTuple):
 class TreeSteps(DifferenceSteps[PolicyTreeOptions, Depth]):
     """A policy tree on one decision."""
 
-    def __init__(self, options: PolicyTreeOptions, stage: StageDesign, seed: int) -> None:
-        super().__init__(options, stage, seed)
+    def __init__(self, options: PolicyTreeOptions, decision: Decision, seed: int) -> None:
+        super().__init__(options, decision, seed)
         self._prices: dict[int, tuple[float, float]] = {}
 
     def prognosis(self, fit: StageFit, with_intervals: bool = False) -> Prognosis:
@@ -148,7 +148,7 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions, Depth]):
         contrasts = self.contrasts(predictions)
         best_depth = self.options.depth or 0
         best = self._cross_validate(contrasts, best_depth)
-        cluster = self.stage.sampling.take(self._validated_rows).cluster
+        cluster = self.decision.sampling.take(self._validated_rows).cluster
         for depth in range(1, _DEEPEST_TRIED + 1):
             if self.options.depth or depth > best_depth + 2:
                 break
@@ -161,17 +161,17 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions, Depth]):
 
     def learn(self, predictions: ArmPredictions, tuning: Depth) -> FittedRule:
         """The tree of everybody."""
-        if self.stage.unproven:  # a rare arm's noise may have hidden the others' splits
+        if self.decision.unproven:  # a rare arm's noise may have hidden the others' splits
             self._prices.clear()
             tuning = self.tune(predictions)
         contrasts = self.contrasts(predictions)
         self._prices.clear()  # a fold's would be there or not, as the step before was computed or cached
-        tree, _ = self._grow(contrasts, np.arange(self.stage.n_rows), tuning.depth)
+        tree, _ = self._grow(contrasts, np.arange(self.decision.n_rows), tuning.depth)
         unrounded = ("leaves",) if self._least_patients < MANY else ()
         if not len(tree.splits):
             return replace(self.constant_rule(tree.effects[0]), unrounded=unrounded)
         if (risks := self.risks(predictions)) is not None:
-            leaf, weight = tree.leaf_of(self.stage.data.modifiers), self.stage.weight
+            leaf, weight = tree.leaf_of(self.decision.period.modifiers), self.decision.weight
             by_node = np.zeros(len(tree.children))
             by_node[tree.leaves] = np.bincount(leaf, weight * risks) / np.bincount(leaf, weight)
             tree = replace(tree, risks=by_node)
@@ -186,11 +186,11 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions, Depth]):
 
     @cached_property
     def _candidates(self) -> Candidates:
-        return Candidates(self.stage)
+        return Candidates(self.decision)
 
     @property
     def _least_patients(self) -> int:
-        return self.options.least_leaf_among(self.stage.cohort.n_records)
+        return self.options.least_leaf_among(self.decision.history.n_records)
 
     @property
     def _cost(self) -> float:
@@ -199,31 +199,33 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions, Depth]):
     @cached_property
     def _validated_rows(self) -> Ints:
         """All the rows, unless they are very many."""
-        return self.stage.data.covariates.searched_rows
+        return self.decision.period.covariates.searched_rows
 
     def _gains(self, contrasts: Floats) -> Floats:
         """Each row's weighted gain from each arm, net of any cost. An unproven arm counts as the first that is not."""
-        stage = self.stage
-        gains = np.vstack([np.zeros(stage.n_rows), stage.weight * (stage.outcome.direction * contrasts - self._cost)])
-        gains[list(stage.unproven)] = gains[min(set(range(stage.n_arms)) - set(stage.unproven))]
+        decision = self.decision
+        gains = np.vstack(
+            [np.zeros(decision.n_rows), decision.weight * (decision.outcome.direction * contrasts - self._cost)]
+        )
+        gains[list(decision.unproven)] = gains[min(set(range(decision.n_arms)) - set(decision.unproven))]
         return gains - gains[0]
 
     def _grow(self, contrasts: Floats, rows: Ints, depth: int) -> tuple[DecisionTree, float]:
         """The best tree on some rows, and the benefit that one of its leaves must exceed to leave the reference."""
-        stage, capacity = self.stage, self.options.capacity
+        decision, capacity = self.decision, self.options.capacity
         gains = self._gains(contrasts)[1:].T
-        least = max(round(self._least_patients * stage.sampling.n_imputations * len(rows) / stage.n_rows), 1)
+        least = max(round(self._least_patients * decision.sampling.n_imputations * len(rows) / decision.n_rows), 1)
         grower = Grower(self._candidates, np.ascontiguousarray(gains), least)
         if capacity is None:
-            return as_curve(grower.grow(rows, depth), self._candidates, rows, contrasts, stage.weight), self._cost
-        rationing = Rationing(grower, stage.weight, capacity, self._prices)
+            return as_curve(grower.grow(rows, depth), self._candidates, rows, contrasts, decision.weight), self._cost
+        rationing = Rationing(grower, decision.weight, capacity, self._prices)
         root = rationing.grow(rows, depth)
         cutoff = self._cost + rationing.ration(root, rows).cutoff
-        return as_curve(root, self._candidates, rows, contrasts, stage.weight), cutoff
+        return as_curve(root, self._candidates, rows, contrasts, decision.weight), cutoff
 
     def _cross_validate(self, contrasts: Floats, depth: int) -> _HeldOutTrees:
-        stage, rows = self.stage, self._validated_rows
-        folds, weights, direction = self.tuning_folds[rows], stage.weight[rows], stage.outcome.direction
+        decision, rows = self.decision, self._validated_rows
+        folds, weights, direction = self.tuning_folds[rows], decision.weight[rows], decision.outcome.direction
         by_arm = self._gains(contrasts)[:, rows]
         if depth == 0:
             # The best single arm is not cross-validated, or a tree would beat it by chance wherever the arms are
@@ -235,9 +237,9 @@ class TreeSteps(DifferenceSteps[PolicyTreeOptions, Depth]):
         for held_out in (folds == fold for fold in np.unique(folds)):
             training = rows[~held_out]
             tree, cutoff = self._grow(contrasts, training, depth)
-            effects[1:, held_out] = tree.heights(stage.data.modifiers[np.ix_(rows[held_out], tree.columns)])
-            averages[1:, held_out] = np.average(contrasts[:, training], 1, stage.weight[training], keepdims=True)
-            arms[held_out] = best_arms(direction * effects[:, held_out], cutoff, stage.unproven)
+            effects[1:, held_out] = tree.heights(decision.period.modifiers[np.ix_(rows[held_out], tree.columns)])
+            averages[1:, held_out] = np.average(contrasts[:, training], 1, decision.weight[training], keepdims=True)
+            arms[held_out] = best_arms(direction * effects[:, held_out], cutoff, decision.unproven)
         predicted, seen = (effects - averages)[1:], contrasts[:, rows] - averages[1:]
         spread = max((predicted**2 @ weights).sum(), 1e-12 * (seen**2 @ weights).sum(), 1e-300)
         slope = ((predicted * seen) @ weights).sum() / spread

@@ -15,9 +15,9 @@ import numpy as np
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
 from ...core.scale import Scale
-from ...data.decision import StageDesign
-from ...data.resampling import Resampler, step_rng
-from ...data.sample import Sample
+from ...history.decision import Decision
+from ...history.resampling import Resampler, step_rng
+from ...history.sample import Sample
 from ...nuisance.auto.additive import AdditiveFit, Feature
 from ...nuisance.learners import Regression
 from ...nuisance.outcome import doubly_robust_scores
@@ -69,12 +69,12 @@ class RLearnerMethod(ScoreMethod[RLearnerOptions]):
             usual_replicates=0,
         )
 
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
-        return RLearnerSteps(self.options, stage, seed)
+    def steps(self, decision: Decision, seed: int) -> Steps:
+        return RLearnerSteps(self.options, decision, seed)
 
     def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The loss and the stack, in sentences fit for a manuscript."""
-        rows = f", on a random {_MOST_ROWS:,} records at most" if len(sample.cohort) > _MOST_ROWS else ""
+        rows = f", on a random {_MOST_ROWS:,} records at most" if len(sample.history) > _MOST_ROWS else ""
         proportional = "" if self.outcome.type == "continuous" else "a multiple of baseline risk, "
         return (
             "Each arm's effect against the reference was estimated by the R-learner (Nie and Wager 2021), which "
@@ -95,14 +95,14 @@ class StackWeights(Tuning):
 class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
     """The R-learner on one decision."""
 
-    def __init__(self, options: RLearnerOptions, stage: StageDesign, seed: int) -> None:
-        super().__init__(options, stage, seed)
+    def __init__(self, options: RLearnerOptions, decision: Decision, seed: int) -> None:
+        super().__init__(options, decision, seed)
         self._every_column = tuple(range(1, self.layout.n_blip))
         self._log_risks: dict[tuple[int, ...], AdditiveFit] = {}
 
     def tune(self, predictions: ArmPredictions) -> StackWeights:
         """Each arm's weights for the members of its stack, and its number of trees."""
-        chosen = [self._members(predictions, arm).cross_validate() for arm in range(1, self.stage.n_arms)]
+        chosen = [self._members(predictions, arm).cross_validate() for arm in range(1, self.decision.n_arms)]
         weights, n_trees = map(np.array, zip(*chosen, strict=True))
         return StackWeights(weights=weights, n_trees=n_trees)
 
@@ -120,7 +120,7 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
 
     def tuning_details(self, tuning: StackWeights, rule: FittedRule) -> dict[str, float]:
         """The weight of each member that has any, in each stack."""
-        arms = self.stage.data.arms[1:]
+        arms = self.decision.period.arms[1:]
         details = {}
         for arm, weights in zip(arms, tuning.weights.tolist(), strict=True):
             of_arm = f" of {text(arm)}" if len(arms) > 1 else ""
@@ -130,16 +130,16 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
 
     @cached_property
     def _rows(self) -> Ints:
-        if self.stage.n_rows <= _MOST_ROWS:
-            return np.arange(self.stage.n_rows)
-        return Resampler(self.stage.cohort).shuffled(step_rng(self.seed, "learners"))[:_MOST_ROWS]
+        if self.decision.n_rows <= _MOST_ROWS:
+            return np.arange(self.decision.n_rows)
+        return Resampler(self.decision.history).shuffled(step_rng(self.seed, "learners"))[:_MOST_ROWS]
 
     @cached_property
     def _limits_and_splits(self) -> tuple[Floats, list[Floats]]:
         """Each standardised modifier's limits among its outer ten patients, shape (2, modifiers); and its splits."""
-        copies = self.stage.sampling.n_imputations
+        copies = self.decision.sampling.n_imputations
         limits, splits = [], []
-        for z in self.stage.blip_columns[self._rows, 1:].T:
+        for z in self.decision.blip_columns[self._rows, 1:].T:
             ordered = np.sort(z)
             ends = ordered[[0, -1]]
             is_flag = np.isin(ordered, ends).all()
@@ -149,20 +149,20 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
 
     def _members(self, predictions: ArmPredictions, arm: int) -> Members:
         """The regression for one arm, on its own patients and the reference's, and all who cannot have the latter."""
-        stage = self.stage
+        decision = self.decision
         lacks_reference = self._lacks_reference(arm)
-        is_paired = np.isin(stage.arm, (0, arm)) & (stage.outcome_weight > 0)
+        is_paired = np.isin(decision.arm, (0, arm)) & (decision.outcome_weight > 0)
         rows = self._rows[(is_paired | lacks_reference)[self._rows]]
         of_reference, of_arm = predictions.propensity[[0, arm]][:, rows]
         chance = (of_arm / (of_reference + of_arm)).clip(_LEAST_RESIDUAL, 1 - _LEAST_RESIDUAL)
         mean = (1 - chance) * predictions.expected[0, rows] + chance * predictions.expected[arm, rows]
-        surprise = stage.received[arm, rows] - chance
-        effect, weights = (stage.y[rows] - mean) / surprise, stage.outcome_weight[rows] * surprise**2
+        surprise = decision.received[arm, rows] - chance
+        effect, weights = (decision.y[rows] - mean) / surprise, decision.outcome_weight[rows] * surprise**2
         if (alone := lacks_reference[rows]).any():
             # The reference's outcome is extrapolated there, but alike for every arm, so it cancels between them.
-            scores = doubly_robust_scores(stage, predictions.propensity, predictions.expected)
+            scores = doubly_robust_scores(decision, predictions.propensity, predictions.expected)
             effect = np.where(alone, (scores[arm] - predictions.expected[0])[rows], effect)
-            weights = np.where(alone, stage.weight[rows] * of_arm, weights)
+            weights = np.where(alone, decision.weight[rows] * of_arm, weights)
 
         design, cuts = self._design(rows, self._every_column)
         weights = weights * self._to_everybody(predictions.propensity, arm)[rows]
@@ -173,20 +173,20 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
             free=self.layout.free[: self.layout.n_blip],
             splits=self._limits_and_splits[1],
             cuts=cuts,
-            copies=stage.sampling.n_imputations,
+            copies=decision.sampling.n_imputations,
             risk=None if log_risk is None else np.exp(log_risk(design)),
         )
 
     def _lacks_reference(self, arm: int) -> Flags:
         """The rows to which an arm is open, and is compared with others, but the reference is not."""
-        is_open = self.stage.open_arms
+        is_open = self.decision.open_arms
         return is_open[arm] & ~is_open[0]
 
     def _design(self, rows: Ints, columns: tuple[int, ...]) -> tuple[Design, Cuts]:
         """Some rows' modifiers within their limits, zero but in these columns; and where they may step or bend."""
-        z = self.stage.blip_columns[rows]
+        z = self.decision.blip_columns[rows]
         z[:, 1:] = z[:, 1:].clip(*self._limits_and_splits[0]) * np.isin(self._every_column, columns)
-        copies = self.stage.sampling.n_imputations
+        copies = self.decision.sampling.n_imputations
         cuts = Cuts.of(z, range(1, z.shape[1]), lambda ordered, most: round_splits(ordered, most, copies), copies)
         return Design.plain(z), cuts
 
@@ -195,10 +195,10 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
 
         Left alone, the loss would favour those who could have had either arm, and a confounder may change the effect.
         """
-        stage = self.stage
-        terms = (stage.data.propensity_covariates or stage.data.covariates).names
-        weights = np.ones(stage.n_rows)
-        if stage.data.known_propensity is None and set(terms) <= set(stage.data.encoding.names):
+        decision = self.decision
+        terms = (decision.period.propensity_covariates or decision.period.covariates).names
+        weights = np.ones(decision.n_rows)
+        if decision.period.known_propensity is None and set(terms) <= set(decision.period.encoding.names):
             return weights
         of_reference, of_arm = np.maximum(propensity[[0, arm]], LEAST_PROPENSITY)
         overlap = np.where(self._lacks_reference(arm), of_arm, of_reference * of_arm / (of_reference + of_arm))
@@ -214,16 +214,16 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
             return None
         if columns not in self._log_risks:
             # A step or a bend enters only if it would show in as many events as there are.
-            dispersion = self.stage.n_rows / self.stage.outcome.n_informative
+            dispersion = self.decision.n_rows / self.decision.outcome.n_informative
             self._log_risks[columns] = self._log_linear(risks, columns, dispersion)
         return self._log_risks[columns]
 
     def _log_linear(self, values: Floats, columns: tuple[int, ...], dispersion: float) -> AdditiveFit:
         """An additive model of the logarithm of some positive values' mean."""
-        stage, rows = self.stage, self._rows
+        decision, rows = self.decision, self._rows
         design, cuts = self._design(rows, columns)
-        copies = stage.sampling.n_imputations
-        glm = Glm(POISSON, design, values[rows] / values.mean(), stage.weight[rows] / stage.weight[rows].mean())
+        copies = decision.sampling.n_imputations
+        glm = Glm(POISSON, design, values[rows] / values.mean(), decision.weight[rows] / decision.weight[rows].mean())
         fit = additive_fit(Regression(glm, np.ones(design.width), None, cuts, copies, dispersion * copies))
         return replace(fit, coef=np.r_[fit.coef[0] + np.log(values.mean()), fit.coef[1:]])
 
@@ -241,7 +241,7 @@ class RLearnerSteps(DifferenceSteps[RLearnerOptions, StackWeights]):
         column = joined([nodes.column for _, _, nodes in forests])
         low, high = self._limits_and_splits[0][:, used[1:] - 1]
         return TermsAndTrees(
-            *self.stage.basis.curve_inputs(used[1:]),
+            *self.decision.basis.curve_inputs(used[1:]),
             low=low,
             high=high,
             first=used.searchsorted(first),

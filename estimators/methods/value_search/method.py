@@ -11,11 +11,11 @@ from ...core.errors import PlanError, quoted
 from ...core.notes import Note, Result
 from ...core.scale import Scale
 from ...core.steps import Ref, Runner
-from ...data.decision import StageDesign, require_narrow
-from ...data.history import Cohort
-from ...data.resampling import Resampler, step_rng
-from ...data.sample import PeriodNuisances, Sample
-from ...nuisance.propensity import Nuisance
+from ...history.decision import Decision, require_narrow
+from ...history.history import History
+from ...history.resampling import Resampler, step_rng
+from ...history.sample import PeriodNuisances, Sample
+from ...nuisance.propensity import TreatmentFit
 from ...numerics.kernel import Design
 from ...numerics.kernel_regression import kernel_smooth
 from ...numerics.sandwich import covariance
@@ -101,18 +101,18 @@ class ValueSearchOptions(MethodOptions):
             return "opt4" if estimated_propensity else "opt2"
         return "opt3" if estimated_propensity else "opt1"
 
-    def too_large_to_improve(self, cohort: Cohort) -> bool:
+    def too_large_to_improve(self, history: History) -> bool:
         """Whether the default gives way to `aipwe`.
 
         An improved estimator refits the outcome model for every rule, from each row's products of its columns.
         """
         if self.estimator is not None or self.rule is not None or self.paper:
             return False
-        stage = cohort.stages[0]
-        n_columns = len(stage.covariates.names) + len(stage.forced) + 4  # three intercepts, and the response
-        if stage.known_propensity is None:
-            n_columns += len((stage.propensity_covariates or stage.covariates).names)
-        return len(cohort) * n_columns**2 / 2 > MOST_STORED
+        period = history.periods[0]
+        n_columns = len(period.covariates.names) + len(period.forced) + 4  # three intercepts, and the response
+        if period.known_propensity is None:
+            n_columns += len((period.propensity_covariates or period.covariates).names)
+        return len(history) * n_columns**2 / 2 > MOST_STORED
 
     def scale(self, outcome: Outcome) -> Scale:
         """Only the sign of the rule's index has a meaning."""
@@ -137,9 +137,9 @@ class SearchFit(StageFit):
 class SearchSteps(Steps[ValueSearchOptions]):
     """Value search on one decision. It keeps every modifier."""
 
-    def __init__(self, options: ValueSearchOptions, stage: StageDesign, seed: int) -> None:
-        super().__init__(options, stage, seed)
-        self.too_large_to_improve = options.too_large_to_improve(stage.cohort)
+    def __init__(self, options: ValueSearchOptions, decision: Decision, seed: int) -> None:
+        super().__init__(options, decision, seed)
+        self.too_large_to_improve = options.too_large_to_improve(decision.history)
 
     def weights_to_cohort(self, nuisances: PeriodNuisances) -> Floats | None:
         """Inverse-propensity weights count every patient alike, and need only those for sites."""
@@ -150,15 +150,15 @@ class SearchSteps(Steps[ValueSearchOptions]):
         """Whether the paper's variant, or a rule that the plan gives, is to be followed."""
         return super().is_as_specified or self.options.rule is not None
 
-    def pilot(self, nuisance: Nuisance) -> KernelPilot:
+    def pilot(self, nuisance: TreatmentFit) -> KernelPilot:
         """The kernel's prediction of every row under each arm, if the estimator needs it."""
-        require_narrow(self.stage, "Value search selects nothing, so give it few terms.")
+        require_narrow(self.decision, "Value search selects nothing, so give it few terms.")
         if not self.options.has_kernel_pilot:
             return KernelPilot()
         estimator = self.estimator(nuisance)
-        z = self.stage.basis.z[:, 1:]
+        z = self.decision.basis.z[:, 1:]
         categorical = np.array([len(np.unique(column)) == 2 for column in z.T], bool)
-        order = Resampler(self.stage.cohort).shuffled(step_rng(self.seed, "anchors"))
+        order = Resampler(self.decision.history).shuffled(step_rng(self.seed, "anchors"))
         predictions = []
         multiples = []
         for arm in range(2):
@@ -169,46 +169,46 @@ class SearchSteps(Steps[ValueSearchOptions]):
             multiples.append(multiple)
         return KernelPilot(np.array(predictions), tuple(multiples))
 
-    def search(self, nuisance: Nuisance, pilot: KernelPilot) -> StageFit:
+    def search(self, nuisance: TreatmentFit, pilot: KernelPilot) -> StageFit:
         """The given rule, or else the best that the search finds, with unit length in the data's units."""
-        stage = self.stage
+        decision = self.decision
         if self.options.rule is not None:
             rule = self._given_rule(self.options.rule)
         else:
             best = self._best_coefficients(self.objective(nuisance, pilot))
-            length = np.linalg.norm(stage.basis.to_data_units(len(stage.data.forced)) @ best)
-            rule = self.rule(without_main_effects(self.layout, stage.outcome.direction * best / length))
-        logit_of_other_arm = self.treatment_model.logits(nuisance)[1] * (1 - 2 * stage.arm)
-        weights = stage.outcome_weight * (1 + np.exp(logit_of_other_arm))  # the inverse propensity
+            length = np.linalg.norm(decision.basis.to_data_units(len(decision.period.forced)) @ best)
+            rule = self.rule(without_main_effects(self.layout, decision.outcome.direction * best / length))
+        logit_of_other_arm = self.treatment_model.logits(nuisance)[1] * (1 - 2 * decision.arm)
+        weights = decision.outcome_weight * (1 + np.exp(logit_of_other_arm))  # the inverse propensity
         return SearchFit.of(replace(rule, notes=self._notes()), nuisance, weights=weights, pilot=pilot)
 
     def details(self, fit: StageFit) -> dict[str, float]:
         """The rule's value by the chosen estimator, its standard error, and any pilot's bandwidths."""
         assert isinstance(fit, SearchFit)
-        stage = self.stage
-        direction = stage.outcome.direction
-        rule = fit.blip.advise(stage)
+        decision = self.decision
+        direction = decision.outcome.direction
+        rule = fit.blip.advise(decision)
         value, influence = self.estimator(fit.nuisance, fit.pilot.predictions).influence(rule)
-        variance = covariance(influence[:, None], stage.sampling.cluster).item()
+        variance = covariance(influence[:, None], decision.sampling.cluster).item()
         label = "in-sample value (optimistic)" if self.options.rule is None else "value of the given rule"
         details = {label: direction * value, "its standard error": float(np.sqrt(variance))}
         for arm, multiple in enumerate(fit.pilot.bandwidths, 1):
             details[f"pilot's bandwidth multiple, arm {arm}"] = multiple
         return details
 
-    def estimator(self, nuisance: Nuisance, pilot: Floats | None = None) -> ValueEstimator:
+    def estimator(self, nuisance: TreatmentFit, pilot: Floats | None = None) -> ValueEstimator:
         """The estimator of any rule's value on this stage's rows."""
-        stage = self.stage
-        share = stage.weight / stage.weight.sum()
-        ipcw = stage.ipcw
+        decision = self.decision
+        share = decision.weight / decision.weight.sum()
+        ipcw = decision.ipcw
         propensity_design = None
         if nuisance.model is not None:
             terms = Design.plain(self.treatment_model.basis.z).columns(nuisance.model.support)
             propensity_design = OrthonormalColumns.of(terms, share)
         return ValueEstimator(
             name=self._estimator_name(nuisance),
-            y=stage.outcome.direction * stage.y,
-            received=stage.received,
+            y=decision.outcome.direction * decision.y,
+            received=decision.received,
             share=share,
             ipcw=ipcw,
             logit=self.treatment_model.logits(nuisance)[1],
@@ -217,43 +217,43 @@ class SearchSteps(Steps[ValueSearchOptions]):
             pilot=pilot,
         )
 
-    def objective(self, nuisance: Nuisance, pilot: KernelPilot) -> Objective:
+    def objective(self, nuisance: TreatmentFit, pilot: KernelPilot) -> Objective:
         """What the search maximises, as a function of a rule's standardised coefficients."""
         estimator = self.estimator(nuisance, pilot.predictions)
-        unsupported = None if self.is_as_specified else self.stage.nuisances.unsupported
-        copies = self.stage.sampling.n_imputations
-        return Objective(estimator, self.stage.blip_columns, unsupported, smooth=self.options.smooths, copies=copies)
+        unsupported = None if self.is_as_specified else self.decision.nuisances.unsupported
+        copies = self.decision.sampling.n_imputations
+        return Objective(estimator, self.decision.blip_columns, unsupported, smooth=self.options.smooths, copies=copies)
 
-    def _estimator_name(self, nuisance: Nuisance) -> EstimatorName:
+    def _estimator_name(self, nuisance: TreatmentFit) -> EstimatorName:
         if self.too_large_to_improve:
             return "aipwe"
         return self.options.estimator_for(estimated_propensity=nuisance.model is not None)
 
     def _outcome_design(self) -> Design:
         """The outcome model's columns: the blip's, and the main effects that the options name."""
-        stage = self.stage
+        decision = self.decision
         if self.options.main_effects is None:
-            return stage.design
-        is_named = np.isin(stage.basis.names, ["Intercept", *self.options.main_effects])
-        return stage.design.columns(self.layout.is_blip | is_named[self.layout.source])
+            return decision.design
+        is_named = np.isin(decision.basis.names, ["Intercept", *self.options.main_effects])
+        return decision.design.columns(self.layout.is_blip | is_named[self.layout.source])
 
     def _notes(self) -> tuple[Note, ...]:
-        stage = self.stage
+        decision = self.decision
         width = self.layout.width
         notes = []
-        if self.options.rule is None and stage.n_rows < _LEAST_ROWS_PER_COEFFICIENT * width:
-            rows = stage.sampling.counted(stage.n_rows)
+        if self.options.rule is None and decision.n_rows < _LEAST_ROWS_PER_COEFFICIENT * width:
+            rows = decision.sampling.counted(decision.n_rows)
             notes.append(Note("few_rows_for_search", rows=rows, coefficients=width))
         if self.too_large_to_improve:
             notes.append(Note("usual_estimator"))
         return tuple(notes)
 
     def _given_rule(self, coefficients: dict[str, float]) -> FittedRule:
-        names = ("Intercept", *self.stage.data.encoding.names)
+        names = ("Intercept", *self.decision.period.encoding.names)
         coef = np.array([[coefficients.get(name, 0.0) for name in names]])
         selected = coef != 0
         selected[:, 0] = True
-        return FittedRule(no_estimates(self.layout), Blip(self.stage.outcome.direction * coef), selected)
+        return FittedRule(no_estimates(self.layout), Blip(self.decision.outcome.direction * coef), selected)
 
     def _best_coefficients(self, objective: Objective) -> Floats:
         """The standardised coefficients of the best rule found, which treats where its index is positive."""
@@ -268,19 +268,19 @@ class SearchSteps(Steps[ValueSearchOptions]):
             rng=step_rng(self.seed, "search"),
         )
         has_choice = objective.arm_given[0] != objective.arm_given[1]
-        treats = (self.stage.blip_columns @ best > 0)[has_choice]
+        treats = (self.decision.blip_columns @ best > 0)[has_choice]
         if treats.all() or not treats.any():  # the slopes of a rule that gives everybody one arm mean nothing
             best = np.zeros(n_blip)
             best[0] = 1 if treats.any() else -1
         return best
 
 
-def fit_pilot(steps: Ref[SearchSteps], nuisance: Ref[Nuisance]) -> KernelPilot:
+def fit_pilot(steps: Ref[SearchSteps], nuisance: Ref[TreatmentFit]) -> KernelPilot:
     """The kernel regression that some estimators of a rule's value start from."""
     return steps.load().pilot(nuisance.load())
 
 
-def search_for_rule(steps: Ref[SearchSteps], nuisance: Ref[Nuisance], pilot: Ref[KernelPilot]) -> StageFit:
+def search_for_rule(steps: Ref[SearchSteps], nuisance: Ref[TreatmentFit], pilot: Ref[KernelPilot]) -> StageFit:
     """The linear rule with the best estimated value."""
     return final_fit(steps.load(), lambda steps: steps.search(nuisance.load(), pilot.load()))
 
@@ -295,10 +295,10 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
     def capabilities(self) -> Capabilities:
         return Capabilities(several_stages=False, two_arms_only="Value search", learns=self.options.rule is None)
 
-    def steps(self, stage: StageDesign, seed: int) -> Steps:
-        return SearchSteps(self.options, stage, seed)
+    def steps(self, decision: Decision, seed: int) -> Steps:
+        return SearchSteps(self.options, decision, seed)
 
-    def fit(self, run: Runner, steps: Ref[SearchSteps], shared: Ref[Nuisance] | None) -> Ref[StageFit]:
+    def fit(self, run: Runner, steps: Ref[SearchSteps], shared: Ref[TreatmentFit] | None) -> Ref[StageFit]:
         nuisance = run(fit_treatment_model, steps, shared)
         pilot = run(fit_pilot, steps, nuisance)
         return run(search_for_rule, steps, nuisance, pilot)
@@ -312,17 +312,17 @@ class ValueSearchMethod(Method[ValueSearchOptions]):
         if options.rule is not None:
             refuse_unused(options, "on a given rule", "capacity", "cutoff_quantile", "cost")
 
-    def check_cohort(self, cohort: Cohort) -> None:
+    def check_history(self, history: History) -> None:
         """Refuse main effects, or terms of a given rule, that the cohort does not have."""
-        super().check_cohort(cohort)
-        stage = cohort.stages[0]
-        _require_known("`main_effects`", self.options.main_effects or (), stage.covariates.names)
-        _require_known("The given rule", self.options.rule or (), ("Intercept", *stage.encoding.names))
+        super().check_history(history)
+        period = history.periods[0]
+        _require_known("`main_effects`", self.options.main_effects or (), period.covariates.names)
+        _require_known("The given rule", self.options.rule or (), ("Intercept", *period.encoding.names))
 
     def describe(self, sample: Sample, fits: Sequence[StageFit]) -> str:
         """The estimator and the search, in sentences fit for a manuscript."""
         options = self.options
-        name = "aipwe" if options.too_large_to_improve(sample.cohort) else options.estimator
+        name = "aipwe" if options.too_large_to_improve(sample.history) else options.estimator
         title = _ESTIMATOR_TITLES.get(name or "", "improved doubly robust")
         estimator = f"the {title} estimator (Pan and Zhao 2021)"
         if options.rule is not None:

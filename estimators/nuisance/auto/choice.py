@@ -16,11 +16,11 @@ import numpy as np
 from ...core.arrays import Floats, Ints
 from ...core.errors import DataError
 from ...core.notes import Note
-from ...data.decision import StageDesign, is_wide
-from ...data.resampling import FoldMaker, Resampler, step_rng
-from ...data.sample import ModelChoice, PeriodNuisances
-from ...data.sampling import Sampling
-from ...data.scores import Scores
+from ...history.decision import Decision, is_wide
+from ...history.resampling import FoldMaker, Resampler, step_rng
+from ...history.sample import ModelChoice, PeriodNuisances
+from ...history.sampling import Sampling
+from ...history.scores import Scores
 from ...numerics.cuts import Cuts, quantile_points
 from ...numerics.kernel import Glm
 from ...numerics.score_test import score_test
@@ -86,23 +86,23 @@ _LARGEST_LOGIT = np.log(199)  # propensities stay between 0.5% and 99.5%
 
 
 def learn_nuisances(
-    stage: StageDesign, propensity: Stacking | None, outcome: Stacking | None, seed: int
+    decision: Decision, propensity: Stacking | None, outcome: Stacking | None, seed: int
 ) -> PeriodNuisances:
     """Choose a stage's propensity and outcome models. One that is given as None is not to be chosen here."""
-    rows = _Rows(stage, seed)
-    propensities = _propensity_models(stage, rows, seed) if propensity else []
-    outcomes = _outcome_models(stage, rows) if outcome else []
+    rows = _Rows(decision, seed)
+    propensities = _propensity_models(decision, rows, seed) if propensity else []
+    outcomes = _outcome_models(decision, rows) if outcome else []
     models = [*propensities, *outcomes]
     insists = "ensemble" in (propensity, outcome)
-    if not insists and (stage.cohort.n_records < _FEWEST_ROWS or all(model.passes_check for model in models)):
+    if not insists and (decision.history.n_records < _FEWEST_ROWS or all(model.passes_check for model in models)):
         return PeriodNuisances(choices=tuple(model.choice(flexible=False) for model in models))
     try:
         flexible_propensity = any(propensity == "ensemble" or model.stack_is_better for model in propensities)
         flexible_outcome = any(
             flexible_propensity or outcome == "ensemble" or model.stack_is_better for model in outcomes
         )
-        logits = _logits(stage, propensities, rows.folds) if flexible_propensity else None
-        links = _links(stage, outcomes[0], rows.folds) if flexible_outcome else None
+        logits = _logits(decision, propensities, rows.folds) if flexible_propensity else None
+        links = _links(decision, outcomes[0], rows.folds) if flexible_outcome else None
     except DataError as error:
         choices = tuple(model.choice(flexible=False) for model in models)
         return PeriodNuisances(choices=choices, notes=(Note("stack_unavailable", error=error.parts),))
@@ -112,16 +112,16 @@ def learn_nuisances(
 
 
 def choose_model(
-    stage: StageDesign, name: str, regression: Regression, *, wide: bool, stacking: Stacking, seed: int
+    decision: Decision, name: str, regression: Regression, *, wide: bool, stacking: Stacking, seed: int
 ) -> tuple[ModelChoice, Predictor | None]:
     """The same choice for any other regression on a stage's rows.
 
     With it comes the stack's held-out predictor of those rows, or None if the simple model will do.
     """
-    rows = _Rows(stage, seed)
+    rows = _Rows(decision, seed)
     model = _Model(name, 0, regression, GlmLearner(wide), wide, rows)
     with suppress(DataError):
-        enough_rows = stage.cohort.n_records >= _FEWEST_ROWS
+        enough_rows = decision.history.n_records >= _FEWEST_ROWS
         if stacking == "ensemble" or (enough_rows and not model.passes_check and model.stack_is_better):
             return model.choice(flexible=True), partial(model.stack.predict, folds=rows.folds)
     return model.choice(flexible=False), None
@@ -130,23 +130,23 @@ def choose_model(
 class _Rows:
     """The folds and subsamples of a stage, which follow from the rows' values and not their order."""
 
-    def __init__(self, stage: StageDesign, seed: int) -> None:
-        self.stage = stage
+    def __init__(self, decision: Decision, seed: int) -> None:
+        self.decision = decision
         self._seed = seed
 
     @cached_property
     def folds(self) -> Ints:
         """The value's own, if it has as many, so that its held-out rows are held out here too."""
-        return FoldMaker(self.stage.cohort, self._seed)("value")
+        return FoldMaker(self.decision.history, self._seed)("value")
 
     @cached_property
     def checked(self) -> Ints | None:
         """The rows that simple models are checked on; None for all."""
-        return self.shuffled[:_MOST_CHECKED] if self.stage.n_rows > _MOST_CHECKED else None
+        return self.shuffled[:_MOST_CHECKED] if self.decision.n_rows > _MOST_CHECKED else None
 
     @cached_property
     def shuffled(self) -> Ints:
-        return Resampler(self.stage.cohort).shuffled(step_rng(self._seed, "learners"))
+        return Resampler(self.decision.history).shuffled(step_rng(self._seed, "learners"))
 
 
 @dataclass
@@ -170,7 +170,7 @@ class _Model:
             return False
         checked = self.rows.checked
         regression = self._on(checked)
-        sampling = self.rows.stage.sampling if checked is None else self.rows.stage.sampling.take(checked)
+        sampling = self.rows.decision.sampling if checked is None else self.rows.decision.sampling.take(checked)
         glm = regression.glm
         assert regression.cuts is not None
         try:
@@ -197,7 +197,7 @@ class _Model:
         rows = self.rows.shuffled[:_MOST_LEARNED_FROM]
         glm = self.regression.glm
         losses = [glm.family.loss(glm.y[rows], link) for link in (self.stack.simple_held_out, self.stack.held_out)]
-        sampling = replace(self.rows.stage.sampling.take(rows), given_weights=glm.weights[rows])
+        sampling = replace(self.rows.decision.sampling.take(rows), given_weights=glm.weights[rows])
         gain = Scores(losses[0] - losses[1], sampling).mean()
         return gain.estimate > _CLEARLY_BETTER * gain.se + 1e-12 * glm.loss_unit
 
@@ -216,14 +216,14 @@ class _Model:
     def _on(self, rows: Ints | None) -> Regression:
         """The regression on some rows, with their cut points."""
         glm = self.regression.glm if rows is None else self.regression.glm.rows(rows)
-        copies = self.rows.stage.sampling.n_imputations
+        copies = self.rows.decision.sampling.n_imputations
         cuts = Cuts.of(glm.design.z, range(1, glm.design.z.shape[1]), quantile_points, copies)
         return replace(self.regression, glm=glm, cuts=cuts, copies=copies)
 
 
-def _propensity_models(stage: StageDesign, rows: _Rows, seed: int) -> list[_Model]:
+def _propensity_models(decision: Decision, rows: _Rows, seed: int) -> list[_Model]:
     """A regression for each arm against the reference; none if the propensity is known or has no terms."""
-    model = TreatmentModel.blind_to_sites(stage, seed)
+    model = TreatmentModel.blind_to_sites(decision, seed)
     if model.known is not None or model.basis.z.shape[1] == 1:
         return []
     return [
@@ -232,28 +232,28 @@ def _propensity_models(stage: StageDesign, rows: _Rows, seed: int) -> list[_Mode
     ]
 
 
-def _outcome_models(stage: StageDesign, rows: _Rows) -> list[_Model]:
+def _outcome_models(decision: Decision, rows: _Rows) -> list[_Model]:
     """The regression of the observed outcome on covariates and arm; none if there are no covariates."""
-    if stage.layout.n_main == 1:
+    if decision.layout.n_main == 1:
         return []
-    regression = outcome_regression(stage)
-    wide = is_wide(stage)
+    regression = outcome_regression(decision)
+    wide = is_wide(decision)
     return [_Model("outcome", 0, regression, GlmLearner(wide), wide, rows)]
 
 
-def _logits(stage: StageDesign, models: list[_Model], folds: Ints) -> Floats:
+def _logits(decision: Decision, models: list[_Model], folds: Ints) -> Floats:
     """Each row's held-out log odds of each arm against the reference: shape (arms, rows)."""
     logits = [model.stack.predict(model.regression.glm.design, folds) for model in models]
-    return np.vstack([np.zeros(stage.n_rows), *logits]).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+    return np.vstack([np.zeros(decision.n_rows), *logits]).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)
 
 
-def _links(stage: StageDesign, model: _Model, folds: Ints) -> Floats:
+def _links(decision: Decision, model: _Model, folds: Ints) -> Floats:
     """Each row's held-out prediction under each arm, on the link scale: shape (arms, rows)."""
 
     def predict(z: Floats, arm: int) -> Floats:
-        return model.stack.predict(stage.layout.design(z, np.full(stage.n_rows, arm)), folds)
+        return model.stack.predict(decision.layout.design(z, np.full(decision.n_rows, arm)), folds)
 
-    return under_each_arm(predict, stage.basis.z, stage.basis, stage.data)
+    return under_each_arm(predict, decision.basis.z, decision.basis, decision.period)
 
 
 def _share_explained(glm: Glm, link: Floats) -> float:

@@ -6,11 +6,11 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.notes import Note, Result
-from ...data.decision import StageDesign
-from ...data.scores import Scores
+from ...history.decision import Decision
+from ...history.scores import Scores
 from ...outcomes import SurvivalOutcome
 from ..outcome import doubly_robust_scores
-from .pseudo_outcomes import Completed, measure
+from .pseudo_outcomes import SurvivalFit, measure
 
 _CLEARLY = 2.33  # standard errors; the data choose the arms, so a useless drug passes about 3 times in 100
 
@@ -22,14 +22,14 @@ class Conflict(Result):
     found: bool = False
 
 
-def find_conflict(stage: StageDesign, completed: Completed, propensity: Floats) -> Conflict:
+def find_conflict(decision: Decision, completed: SurvivalFit, propensity: Floats) -> Conflict:
     """Set the arm that is best for the event alone against the one that is best for the two events together.
 
     The hazard models choose both for each patient, without that patient's fold, so a conflict is found in a subgroup
     too. It counts if, by doubly robust scores, the first arm clearly raises the competing event, and by more than it
     lowers the event. The sum need not be clear as well: a drug that is shown to kill does not get the benefit of doubt.
     """
-    outcome = stage.outcome
+    outcome = decision.outcome
     assert isinstance(outcome, SurvivalOutcome)
     if completed.hazards.competing is None:
         return Conflict()
@@ -40,13 +40,13 @@ def find_conflict(stage: StageDesign, completed: Completed, propensity: Floats) 
 
     def losses(y: Floats, predicted: Floats) -> Floats:
         """Each row's score of what is lost by taking the first arm in place of the second."""
-        scores = doubly_robust_scores(stage, propensity, predicted, y)
-        rows = np.arange(stage.n_rows)
+        scores = doubly_robust_scores(decision, propensity, predicted, y)
+        rows = np.arange(decision.n_rows)
         return outcome.direction * (scores[for_both, rows] - scores[for_event, rows])
 
     by_event, by_competing = losses(completed.pseudo_outcome, completed.expected), losses(pseudo_outcome, expected)
-    harm = Scores(by_competing, stage.sampling).mean()
-    if harm.estimate <= max(_CLEARLY * harm.se, -np.average(by_event, weights=stage.weight)):
+    harm = Scores(by_competing, decision.sampling).mean()
+    if harm.estimate <= max(_CLEARLY * harm.se, -np.average(by_event, weights=decision.weight)):
         return Conflict()
-    culprit = np.bincount(for_event, stage.weight * by_competing).argmax()
-    return Conflict(found=True, notes=(Note("competing_decides", arm=stage.data.arms[culprit]),))
+    culprit = np.bincount(for_event, decision.weight * by_competing).argmax()
+    return Conflict(found=True, notes=(Note("competing_decides", arm=decision.period.arms[culprit]),))

@@ -7,7 +7,7 @@ all patients from time zero, and not only the hardier ones who were seen (after 
 import numpy as np
 
 from ...core.arrays import Floats
-from ...data.decision import StageDesign, is_wide
+from ...history.decision import Decision, is_wide
 from ...numerics.families import GAUSSIAN
 from ...numerics.kernel import Glm
 from ..learners import GlmLearner, Regression
@@ -17,14 +17,14 @@ _LEAST_REACHING = 0.1
 _LARGEST_CORRECTION = 3.0  # of the models' own weight, either way
 
 
-def entry_weights(stage: StageDesign, hazards: Hazards) -> tuple[Floats, Floats]:
+def entry_weights(decision: Decision, hazards: Hazards) -> tuple[Floats, Floats]:
     """Each patient's weight, and the relative departure of their doubly robust weight from it.
 
     The doubly robust weights are noisy, and may be negative. So a regression of them only corrects the models' own.
     """
     modelled, ratio = np.hstack([_both_weights(chunk) for _, chunk in hazards.chunks()])
-    glm = Glm(GAUSSIAN, stage.design, ratio, stage.weight)
-    correction = GlmLearner(is_wide(stage)).fit(Regression(glm, stage.layout.contrast))(stage.design)
+    glm = Glm(GAUSSIAN, decision.design, ratio, decision.weight)
+    correction = GlmLearner(is_wide(decision)).fit(Regression(glm, decision.layout.contrast))(decision.design)
     correction = correction.clip(1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION)
     return modelled * correction, ratio / correction - 1
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...core.arrays import Flags, Floats, Ints
 from ...core.steps import Record
-from ...data.decision import StageDesign
-from ...data.sample import ModelChoice
+from ...history.decision import Decision
+from ...history.sample import ModelChoice
 from ...numerics.cox import Cox, Derivatives, RiskSets, relative_hazard
 from ...numerics.families import POISSON
 from ...numerics.kernel import Design, Glm
@@ -51,12 +51,12 @@ class Hazard(Record):
 class HazardModels:
     """Fits a stage's hazards, on the same folds as its other nuisance models."""
 
-    def __init__(self, stage: StageDesign, folds: Ints, stacking: Stacking | None, seed: int) -> None:
-        self._stage = stage
+    def __init__(self, decision: Decision, folds: Ints, stacking: Stacking | None, seed: int) -> None:
+        self._decision = decision
         self._folds = folds
         self._stacking: Stacking | None = stacking
         self._seed = seed
-        self._n_columns = stage.basis.z.shape[1] - 1
+        self._n_columns = decision.basis.z.shape[1] - 1
         self.choices: list[ModelChoice] = []
 
     def fit(self, name: str, risk_sets: RiskSets, happened: Flags, by_site: bool = False) -> Hazard:
@@ -64,33 +64,33 @@ class HazardModels:
 
         With `by_site`, each site's arms get a level of their own, if sites differ.
         """
-        stage = self._stage
-        by_arm = replace(risk_sets, stratum=stage.arm, n_strata=stage.n_arms)
-        copies = stage.sampling.n_imputations
-        cox = Cox(self._design(by_arm=False), by_arm, happened, stage.weight / copies)
+        decision = self._decision
+        by_arm = replace(risk_sets, stratum=decision.arm, n_strata=decision.n_arms)
+        copies = decision.sampling.n_imputations
+        cox = Cox(self._design(by_arm=False), by_arm, happened, decision.weight / copies)
         hazard = self._fit(name, cox)
-        if not by_site or stage.data.sites is None:
+        if not by_site or decision.period.sites is None:
             return hazard
         ratios = site_ratios(
-            stage.data.sites,
-            stage.arm,
+            decision.period.sites,
+            decision.arm,
             lost=cox.weights * happened,
-            at_risk=cox.weights * cox.expected_given(np.ones(stage.n_rows)),
-            expected=cox.weights * cox.expected_given(hazard.relative[stage.arm, np.arange(stage.n_rows)]),
+            at_risk=cox.weights * cox.expected_given(np.ones(decision.n_rows)),
+            expected=cox.weights * cox.expected_given(hazard.relative[decision.arm, np.arange(decision.n_rows)]),
             copies=copies,
         )
         return hazard if ratios is None else self._cross_fit(lambda _: hazard.relative * ratios, cox)
 
     def _fit(self, name: str, cox: Cox) -> Hazard:
-        stage = self._stage
+        decision = self._decision
         if not self._n_columns or not cox.n_events:
-            return self._cross_fit(lambda _: np.ones((stage.n_arms, stage.n_rows)), cox)
+            return self._cross_fit(lambda _: np.ones((decision.n_arms, decision.n_rows)), cox)
 
         cox, ridge, coef = self._linear(cox)
         flexible = self._flexible_term(f"{name} hazard", cox, coef)
         own_term = 0.0
         if flexible is not None:
-            own_term = flexible[stage.arm, np.arange(stage.n_rows)]
+            own_term = flexible[decision.arm, np.arange(decision.n_rows)]
             cox = replace(cox, design=cox.design.with_column(own_term))
             ridge = np.r_[ridge, _WEAK_RIDGE]
             coef = cox.fit(ridge, np.r_[coef, 1], _TOLERANCE)
@@ -108,13 +108,13 @@ class HazardModels:
         The baseline is everybody's. It cannot overfit, and without a fold the few who are left at late times would
         seem all but impossible, and get huge weights. With no covariates the estimate is then Kaplan-Meier's.
         """
-        stage = self._stage
+        decision = self._decision
         baselines = []
-        held_out = np.empty((stage.n_arms, stage.n_rows))
+        held_out = np.empty((decision.n_arms, decision.n_rows))
         for fold in range(self._folds.max() + 1):
             in_fold = self._folds == fold
             relative = fit_relative(cox.without(in_fold))
-            baselines.append(cox.baseline(relative[stage.arm, np.arange(stage.n_rows)]))
+            baselines.append(cox.baseline(relative[decision.arm, np.arange(decision.n_rows)]))
             held_out[:, in_fold] = relative[:, in_fold]
         return Hazard(np.ascontiguousarray(np.transpose(baselines)), held_out, self._folds)
 
@@ -139,33 +139,33 @@ class HazardModels:
 
     def _design(self, by_arm: bool) -> Design:
         """The covariates and, if `by_arm`, their products with centred indicators that favour no arm."""
-        stage = self._stage
-        indicators = np.eye(stage.n_arms) - 1 / stage.n_arms
-        coding = indicators[:, 1:] if stage.n_arms == 2 else indicators
-        n_planned = int((~stage.basis.is_added).sum())  # a site with one arm cannot show how the arms differ there
-        design = Design.interacted(stage.basis.z, stage.arm, n_planned, coding if by_arm else coding[:, :0])
+        decision = self._decision
+        indicators = np.eye(decision.n_arms) - 1 / decision.n_arms
+        coding = indicators[:, 1:] if decision.n_arms == 2 else indicators
+        n_planned = int((~decision.basis.is_added).sum())  # a site with one arm cannot show how the arms differ there
+        design = Design.interacted(decision.basis.z, decision.arm, n_planned, coding if by_arm else coding[:, :0])
         return design.columns(design.source > 0)
 
     def _flexible_term(self, name: str, cox: Cox, coef: Floats) -> Floats | None:
         """A stack's held-out log ratio of events to those expected, under each arm; None if the Cox model will do."""
-        stage = self._stage
+        decision = self._decision
         if not self._stacking or cox.n_events < max(_FEWEST_EVENTS_TO_STACK, 3 * self._n_columns):
             return None
         expected = cox.expected_events(coef)
         expected = np.maximum(expected, _LEAST_EXPECTED * expected.mean())
-        design = Design.interacted(stage.basis.z, stage.arm, 1, np.eye(stage.n_arms)[:, 1:])
+        design = Design.interacted(decision.basis.z, decision.arm, 1, np.eye(decision.n_arms)[:, 1:])
         glm = Glm(POISSON, design, cox.event / expected, cox.weights * expected)
-        regression = Regression(glm, stage.basis.contrast[design.source], dispersion=1.0)
-        choice, predict = choose_model(stage, name, regression, wide=False, stacking=self._stacking, seed=self._seed)
+        regression = Regression(glm, decision.basis.contrast[design.source], dispersion=1.0)
+        choice, predict = choose_model(decision, name, regression, wide=False, stacking=self._stacking, seed=self._seed)
         # Its shares of the deviance are of what the Cox model left, and so unlike those of other models.
         self.choices.append(replace(choice, simple_explains=np.nan, stack_explains=np.nan))
         if predict is None:
             return None
 
         def under_arm(z: Floats, arm: int) -> Floats:
-            return predict(replace(design, z=z, group=np.full(stage.n_rows, arm)))
+            return predict(replace(design, z=z, group=np.full(decision.n_rows, arm)))
 
-        return under_each_arm(under_arm, stage.basis.z, stage.basis, stage.data)
+        return under_each_arm(under_arm, decision.basis.z, decision.basis, decision.period)
 
 
 def _likeliest_ridge(at_zero: Derivatives) -> float:

@@ -12,9 +12,9 @@ import numpy as np
 from ...columns.labels import Label
 from ...core.arrays import Floats, Ints
 from ...core.notes import Note, Result
-from ...data.decision import StageDesign
-from ...data.resampling import FoldMaker
-from ...data.sample import ModelChoice, Nuisances
+from ...history.decision import Decision
+from ...history.resampling import FoldMaker
+from ...history.sample import ModelChoice, Nuisances
 from ...outcomes import SurvivalOutcome
 from ...spec.specification import Stacking
 from .course import LEAST_OBSERVED, Hazards, TimeGrid
@@ -27,7 +27,7 @@ _FEWEST_AT_RISK = 10
 
 
 @dataclass(frozen=True, kw_only=True)
-class Completed(Result):
+class SurvivalFit(Result):
     """A survival outcome's hazard models, and what they give. Folds and resamples carry these along, fixed."""
 
     hazards: Hazards
@@ -67,17 +67,17 @@ class Completed(Result):
         return ((modelled, pseudo) for modelled, pseudo, _ in _rises_in_risk(chunk, self.stand_in, weights))
 
 
-def complete_times(stage: StageDesign, stacking: Stacking | None, seed: int) -> Completed:
+def complete_times(decision: Decision, stacking: Stacking | None, seed: int) -> SurvivalFit:
     """Fit the hazard models, and give every patient a pseudo-outcome."""
-    outcome = stage.outcome
+    outcome = decision.outcome
     assert isinstance(outcome, SurvivalOutcome)
-    models = HazardModels(stage, FoldMaker(stage.cohort, seed)("value"), stacking, seed)
-    hazards = _fit_hazards(models, stage.arm, TimeGrid.of(outcome.survival))
-    weights, entry_residuals = (None, None) if hazards.entry is None else entry_weights(stage, hazards)
-    stand_in, model_alone = _support(hazards, stage.weight if weights is None else stage.weight * weights)
+    models = HazardModels(decision, FoldMaker(decision.history, seed)("value"), stacking, seed)
+    hazards = _fit_hazards(models, decision.arm, TimeGrid.of(outcome.survival))
+    weights, entry_residuals = (None, None) if hazards.entry is None else entry_weights(decision, hazards)
+    stand_in, model_alone = _support(hazards, decision.weight if weights is None else decision.weight * weights)
 
     expected, pseudo_outcome, censoring_weights = measure(outcome, hazards, stand_in, weights)
-    completed = Completed(
+    completed = SurvivalFit(
         hazards=hazards,
         choices=tuple(models.choices),
         censoring_weights=censoring_weights,
@@ -88,7 +88,9 @@ def complete_times(stage: StageDesign, stacking: Stacking | None, seed: int) -> 
         pseudo_outcome=pseudo_outcome,
         expected=expected,
     )
-    return replace(completed, notes=tuple(_thin_follow_up(completed, stage.data.arms, stage.sampling.n_imputations)))
+    return replace(
+        completed, notes=tuple(_thin_follow_up(completed, decision.period.arms, decision.sampling.n_imputations))
+    )
 
 
 def measure(
@@ -128,7 +130,7 @@ def _fit_hazards(models: HazardModels, arm: Ints, grid: TimeGrid) -> Hazards:
 
 
 def _support(hazards: Hazards, weights: Floats) -> tuple[Floats, Floats]:
-    """`Completed.stand_in` and `Completed.model_alone`.
+    """`SurvivalFit.stand_in` and `SurvivalFit.model_alone`.
 
     A late entrant to a registry cannot be followed for long, whatever their weight. The baseline hazard at late times
     is learned from the others, whose residuals must count for that much more, or intervals would be too narrow.
@@ -162,7 +164,7 @@ def _rises_in_risk(
         reaching = reaching * (1 - hazards.own(step.ending)) - weight * of_ending
 
 
-def _thin_follow_up(completed: Completed, arms: tuple[Label, ...], copies: int) -> Iterator[Note]:
+def _thin_follow_up(completed: SurvivalFit, arms: tuple[Label, ...], copies: int) -> Iterator[Note]:
     """Warnings that the data say too little of some of the time up to the horizon."""
     hazards = completed.hazards
     grid = hazards.grid

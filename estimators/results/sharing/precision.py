@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ...core.arrays import Floats, Ints
 from ...core.rounding import on_grid, step_in_errors, two_digits
-from ...data.decision import StageDesign
-from ...data.scores import Mean
+from ...history.decision import Decision
+from ...history.scores import Mean
 from ...numerics.lattice import Lattice
 from ...outcomes import SurvivalOutcome
 from ..policies import PolicyValues, Rival
@@ -24,7 +24,7 @@ _ERRORS_PER_INTERVAL = 4
 class StagePatients:
     """The patients who reached a stage. Each counts once, whatever their visits and imputed copies."""
 
-    design: StageDesign
+    design: Decision
 
     @cached_property
     def rows(self) -> Ints:
@@ -77,7 +77,7 @@ class StagePatients:
 
         def chunks() -> Iterator[tuple[Floats, Ints]]:
             for rows, patient in zip(np.split(self.rows, starts), np.split(self.patient, starts), strict=True):
-                covariates = self.design.data.covariates.take(rows).values
+                covariates = self.design.period.covariates.take(rows).values
                 yield columns_of(covariates, self.design.arm[rows]), patient - patient[0]
 
         return Lattice.of(chunks)

@@ -160,7 +160,7 @@ class BlipGrid:
         """The terms with a coefficient that rests on under a handful of patients in an arm."""
         if self.blip.coef is None:
             return ()
-        names = self.patients.design.data.encoding.with_thresholds(self.blip.thresholds).names
+        names = self.patients.design.period.encoding.with_thresholds(self.blip.thresholds).names
         of_each = np.tile([INTERCEPT, *(names[k] for k in self._used)], len(self._coef))
         return tuple(dict.fromkeys(of_each[self._is_free][self._lattice.is_thin].tolist()))
 
@@ -191,14 +191,14 @@ class BlipGrid:
         return np.flatnonzero(self._coef[:, 1:].any(axis=0))
 
     def _terms(self, covariates: Floats) -> Floats:
-        n_modifiers = len(self.patients.design.data.forced)
+        n_modifiers = len(self.patients.design.period.forced)
         plain = covariates[:, self._used[self._used < n_modifiers]]
         added = [self.blip.thresholds[k - n_modifiers].of(covariates) for k in self._used if k >= n_modifiers]
         return np.column_stack([plain, *added])
 
     @cached_property
     def _centre(self) -> Floats:
-        terms = self._terms(self.patients.design.data.modifiers)
+        terms = self._terms(self.patients.design.period.modifiers)
         return _round_centres(terms.mean(axis=0), terms.std(axis=0))
 
     @cached_property
@@ -238,7 +238,7 @@ class BlipGrid:
         return 2 * self.noise / np.sqrt(np.maximum(patients, 1)) * in_errors
 
     def _rounded_curve(self, curve: Curve, fineness: float) -> Curve:
-        modifiers = self.patients.design.data.modifiers[self.patients.rows]
+        modifiers = self.patients.design.period.modifiers[self.patients.rows]
         if isinstance(curve, DecisionTree):  # it standardises nothing, and its thresholds are round
             sizes = np.zeros(len(curve.effects))
             sizes[curve.leaves] = np.bincount(curve.leaf_of(modifiers), minlength=len(curve.leaves))
@@ -276,7 +276,7 @@ class BlipGrid:
         coef = lattice.rounded(curve.coef.T, 2 * self.noise / fineness, most).T
         if not len(curve.log_risk):
             return replace(curve, coef=coef)
-        risk = curve.risk(curve.standardised(self.patients.design.data.modifiers))
+        risk = curve.risk(curve.standardised(self.patients.design.period.modifiers))
         assert risk is not None
         per_risk = on_grid(curve.per_risk, self._step(len(self.patients)) / risk.mean() / fineness)
         log_risk = lattice.rounded(curve.log_risk, self.noise / risk.mean() / fineness, most)
@@ -402,8 +402,8 @@ def _rounded_stage(results: Results, index: int) -> tuple[Blip, Expectation | No
 def _noise(blip: Blip, model: Expectation | None, patients: StagePatients) -> tuple[float, float]:
     """The outcome's residual SD on the scale of the blip, whatever that is, and on the model's link scale."""
     stage = patients.design
-    rows = stage.data.covariates.searched_rows
-    covariates = stage.data.covariates.take(rows).values
+    rows = stage.period.covariates.searched_rows
+    covariates = stage.period.covariates.take(rows).values
     size = _root_mean_square(blip.effects(covariates)[1:])
     if model is None:
         return size, 1.0

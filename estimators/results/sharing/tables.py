@@ -59,7 +59,7 @@ def rounded_table(table: pd.DataFrame, patients: ArrayLike, of_ratios: ArrayLike
 def patients_in_groups(table: pd.DataFrame, results: Results) -> Floats:
     """How many patients each line's estimate rests on, from its `rows`."""
     informative = results.patients_behind
-    share = np.nan_to_num(_floats(table["rows"]), nan=FEWEST_EVENTS) / results.cohort.n_records
+    share = np.nan_to_num(_floats(table["rows"]), nan=FEWEST_EVENTS) / results.history.n_records
     events = np.maximum(share * informative, min(informative, FEWEST_EVENTS))
     return np.minimum(share * len(StagePatients(results.design(0))), events)
 
@@ -139,7 +139,7 @@ class SharedTables:
         """By stage and term, the patients of each arm in whom it is not the median."""
         differing = {}
         for number, (patients, stage) in enumerate(zip(self._stages, self._results.stages, strict=True), 1):
-            data, thresholds = patients.design.data, stage.fit.blip.thresholds
+            data, thresholds = patients.design.period, stage.fit.blip.thresholds
             values = [*data.covariates.values.T, *(each.of(data.modifiers) for each in thresholds)]
             names = [*data.covariates.names, *data.encoding.with_thresholds(thresholds).names[len(data.forced) :]]
             differing |= {(number, name): patients.differing(of) for name, of in zip(names, values, strict=True)}
@@ -156,8 +156,10 @@ class SharedTables:
     def _of_the_rule(self, table: pd.DataFrame) -> Floats:
         """The rounded rule's coefficient in each line; NaN where the exact one is."""
         coefficients = {}
-        for number, (data, stage) in enumerate(zip(self._results.cohort.stages, self._results.stages, strict=True), 1):
-            blip = stage.fit.blip
+        for number, (data, period) in enumerate(
+            zip(self._results.history.periods, self._results.stages, strict=True), 1
+        ):
+            blip = period.fit.blip
             terms = [INTERCEPT, *data.encoding.with_thresholds(blip.thresholds).names]
             if (coef := blip.with_thresholds_as_terms().coef) is not None:
                 for arm, of_arm in zip(data.arms[1:], coef, strict=True):
@@ -182,9 +184,9 @@ class SharedTables:
         sizes, differing = np.zeros((2, len(table)))
         for (number, column), lines in table.groupby(["stage", "column"]).indices.items():  # pyright: ignore
             patients = self._stages[number - 1]
-            stage, arms = patients.design.data, np.arange(len(lines)) % patients.design.n_arms
-            sizes[lines] = np.bincount(stage.arm[patients.rows])[arms]
-            differing[lines] = patients.differing(stage.sources.values(column, stage.covariates))[arms]
+            period, arms = patients.design.period, np.arange(len(lines)) % patients.design.n_arms
+            sizes[lines] = np.bincount(period.arm[patients.rows])[arms]
+            differing[lines] = patients.differing(period.sources.values(column, period.covariates))[arms]
         columns = {}
         for prefix in ("", "weighted_"):
             exact = table[f"{prefix}mean"]
@@ -196,10 +198,10 @@ class SharedTables:
         sizes, differing = np.zeros((2, len(table)))
         is_indicator = np.zeros(len(table), bool)
         for (number, arm), lines in table.groupby(["stage", "recommended"]).indices.items():  # pyright: ignore
-            stage = self._stages[number - 1].design.data
+            period = self._stages[number - 1].design.period
             rows = self._stages[number - 1].rows
-            rows = rows[self._results.recommended(number - 1)[rows] == [*map(text, stage.arms)].index(arm)]
-            for line, values in zip(lines, stage.covariates.take(rows).values.T, strict=True):
+            rows = rows[self._results.recommended(number - 1)[rows] == [*map(text, period.arms)].index(arm)]
+            for line, values in zip(lines, period.covariates.take(rows).values.T, strict=True):
                 sizes[line], is_indicator[line] = len(rows), np.isin(values, (0, 1)).all()
                 differing[line] = np.count_nonzero(values != np.median(values)) if len(rows) else 1
         mean, sd = rounded_moments(table["mean"], table["sd"], sizes, differing)

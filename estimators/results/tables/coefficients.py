@@ -10,9 +10,9 @@ from scipy.special import chdtrc, fdtrc
 
 from ...columns.labels import text
 from ...core.arrays import Floats, column_sd
-from ...inference.bootstrap import Replicates
-from ...inference.sample_splitting import Split
-from ...inference.standard_errors import Sandwich
+from ...evaluation.bootstrap import Replicates
+from ...evaluation.sample_splitting import Split
+from ...evaluation.standard_errors import Sandwich
 from ...numerics.sandwich import critical_value
 from ..results import Results
 from .columns import INTERCEPT, table
@@ -25,7 +25,7 @@ def coefficient_table(results: Results) -> pd.DataFrame:
 
 def _stage_coefficients(results: Results, index: int) -> dict[str, Any]:
     """A line for each candidate, and then for each step or bend of the rule or of the split sample."""
-    encoding = results.cohort.stages[index].encoding
+    encoding = results.history.periods[index].encoding
     stage = results.stages[index]
     sandwich, fit, level = stage.sandwich, stage.fit, results.inference.level
     of_rule = encoding.with_thresholds(fit.blip.thresholds).names
@@ -104,7 +104,7 @@ def _bootstrap_columns(results: Results, replicates: Replicates, index: int) -> 
     errors = replicates.coefs[index].reshape(-1, len(estimate)) - estimate
     # Smaller resamples vary more. Earlier stages keep that margin against near ties; the last needs none.
     if index == len(results.stages) - 1:
-        errors *= np.sqrt(replicates.size / results.cohort.sampling.n_units)
+        errors *= np.sqrt(replicates.size / results.history.sampling.n_units)
     tail = (1 - results.inference.level) / 2
     limits = estimate - np.quantile(errors, [1 - tail, tail], axis=0)
     low, high = np.where(fit.selected.ravel(), limits, np.nan)
@@ -121,7 +121,7 @@ def path_table(results: Results) -> pd.DataFrame:
             continue
         design = results.design(index)
         blips = design.layout.blip_coefficients(path.coefs)  # (lambdas, arms - 1, 1 + modifiers)
-        term_sd = np.concatenate([[np.nan], column_sd(design.data.modifiers)])
+        term_sd = np.concatenate([[np.nan], column_sd(design.period.modifiers)])
         n_lambdas = len(path.lambdas)
         by_lambda = {
             "lambda": path.lambdas,
@@ -137,9 +137,9 @@ def path_table(results: Results) -> pd.DataFrame:
 
 def _term_columns(results: Results, index: int, names: Sequence[str] | None = None) -> dict[str, Any]:
     """The `stage`, `arm` and `term` of each of a stage's blip coefficients, by default the candidates'."""
-    stage = results.cohort.stages[index]
-    terms = [INTERCEPT, *(stage.encoding.names if names is None else names)]
-    arms = [text(arm) for arm in stage.arms[1:]]
+    period = results.history.periods[index]
+    terms = [INTERCEPT, *(period.encoding.names if names is None else names)]
+    arms = [text(arm) for arm in period.arms[1:]]
     return {
         "stage": [index + 1] * len(terms) * len(arms),
         "arm": [arm for arm in arms for _ in terms],
@@ -149,7 +149,7 @@ def _term_columns(results: Results, index: int, names: Sequence[str] | None = No
 
 def heterogeneity_table(results: Results) -> pd.DataFrame:
     """The test that no candidate modifies any arm's effect: a score test where there is one, or else Wald's."""
-    sampling = results.cohort.sampling
+    sampling = results.history.sampling
     n_clusters = np.inf if sampling.cluster is None else sampling.n_units
     parts = []
     for number, stage in enumerate(results.stages, 1):

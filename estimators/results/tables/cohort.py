@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Floats, Ints, column_moments
-from ...data.sampling import Sampling
+from ...history.sampling import Sampling
 from ...nuisance.auto.stack import MEMBERS
 from ..results import Results
 from .columns import table
@@ -36,15 +36,15 @@ def characteristics_table(results: Results) -> pd.DataFrame:
 
 def _stage_characteristics(results: Results, index: int) -> Iterator[dict[str, Any]]:
     design = results.design(index)
-    stage, encoding = design.data, design.data.sources.encoding
-    observed = design.received * design.cohort.sampling.weights
+    period, encoding = design.period, design.period.sources.encoding
+    observed = design.received * design.history.sampling.weights
     to_population = results.to_population(index)
     weighted = design.received * design.weight * to_population
     observed, weighted = (weights / weights.sum(axis=1, keepdims=True) for weights in (observed, weighted))
 
-    for name in stage.sources.held:
-        values = stage.sources.values(name, stage.covariates)
-        line = {"stage": index + 1, "column": name, "arm": [text(arm) for arm in stage.arms]}
+    for name in period.sources.held:
+        values = period.sources.values(name, period.covariates)
+        line = {"stage": index + 1, "column": name, "arm": [text(arm) for arm in period.arms]}
         levels = ("0", "1") if name in encoding.flags else encoding.levels.get(name)
         if levels is None:
             yield line | _moments(values, observed, "") | _moments(values, weighted, "weighted_")
@@ -79,7 +79,7 @@ def visits_per_patient(sampling: Sampling) -> Ints | None:
 
 
 def _visit_details(results: Results) -> dict[str, float]:
-    n_visits = visits_per_patient(results.cohort.sampling)
+    n_visits = visits_per_patient(results.history.sampling)
     if n_visits is None:
         return {}
     lower, median, upper = np.quantile(n_visits, [0.25, 0.5, 0.75])
@@ -111,7 +111,7 @@ def _stage_balance(results: Results, index: int) -> list[dict[str, Any]]:
     design = results.design(index)
     basis = design.basis
     # The plan's own terms: not the intercept, which comes first, nor added squares and splines.
-    columns = 1 + np.flatnonzero(basis.source < len(design.data.covariates.names))
+    columns = 1 + np.flatnonzero(basis.source < len(design.period.covariates.names))
     if not len(columns):
         return []
     to_population = results.to_population(index)
@@ -128,7 +128,7 @@ def _stage_balance(results: Results, index: int) -> list[dict[str, Any]]:
         pooled_sd[is_secret] = np.nan
         part = {
             "stage": index + 1,
-            "arm": text(design.data.arms[arm]),
+            "arm": text(design.period.arms[arm]),
             "term": terms,
             "unweighted": (means[arm] - means[0]) / pooled_sd,
             "weighted": (weighted_means[arm] - weighted_means[0]) / pooled_sd,
@@ -140,8 +140,8 @@ def _stage_balance(results: Results, index: int) -> list[dict[str, Any]]:
 def nuisance_table(results: Results) -> pd.DataFrame:
     """A line for each model that `auto` or `ensemble` chose."""
     parts = []
-    for number, (data, stage) in enumerate(zip(results.cohort.stages, results.stages, strict=True), 1):
-        for choice in stage.learned.choices:
+    for number, (data, period) in enumerate(zip(results.history.periods, results.stages, strict=True), 1):
+        for choice in period.learned.choices:
             part = {
                 "stage": number,
                 "model": choice.model,
@@ -160,9 +160,9 @@ def nuisance_table(results: Results) -> pd.DataFrame:
 def shape_balance_table(results: Results) -> pd.DataFrame:
     """Standardised differences in squares and steps. The means have a table of their own."""
     parts = []
-    for number, (data, stage) in enumerate(zip(results.cohort.stages, results.stages, strict=True), 1):
+    for number, (data, period) in enumerate(zip(results.history.periods, results.stages, strict=True), 1):
         secret = secret_terms(results, number - 1)
-        lines = [line for line in stage.overlap.balance if line.kind != "mean"]
+        lines = [line for line in period.overlap.balance if line.kind != "mean"]
         lines = [line for line in lines if line.kind == "step" or line.covariate not in secret]
         part = {name: [getattr(line, name) for line in lines] for name in ("term", "kind", "unweighted", "weighted")}
         if lines:

@@ -11,11 +11,11 @@ import pandas as pd
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats
 from ...core.errors import DataError
-from ...data.decision import StageDesign
-from ...data.sampling import Sampling
-from ...data.scores import Mean, Scores, subgroup_size, supports_interval
-from ...inference.average_effects import ArmMeans
-from ...inference.prespecified import Grouping
+from ...evaluation.average_effects import ArmMeans
+from ...evaluation.prespecified import Grouping
+from ...history.decision import Decision
+from ...history.sampling import Sampling
+from ...history.scores import Mean, Scores, subgroup_size, supports_interval
 from ...nuisance.overlap import tilt
 from ...numerics.score_test import score_test
 from ..policies import PolicyName, untailored
@@ -35,11 +35,11 @@ def average_table(results: Results) -> pd.DataFrame:
     parts = []
     for index in range(len(results.stages)):
         later = results.stages[index + 1].fit.pseudo_outcome if index + 1 < len(results.stages) else None
-        stage = StageDesign(results.sample, index, later)
-        has_ratio = results.cohort.outcome.recorded.min() >= 0  # else its zero means nothing
-        for estimator, scores, sampling in _estimators(results, stage):
+        decision = Decision(results.sample, index, later)
+        has_ratio = results.history.outcome.recorded.min() >= 0  # else its zero means nothing
+        for estimator, scores, sampling in _estimators(results, decision):
             of_reference, *of_others = (Scores(of_arm, sampling, results.inference) for of_arm in scores)
-            for arm, of_arm in zip(stage.data.arms[1:], of_others, strict=True):
+            for arm, of_arm in zip(decision.period.arms[1:], of_others, strict=True):
                 line = {"stage": index + 1, "arm": text(arm), "estimator": estimator}
                 parts += [line | effect for effect in _effects(of_arm, of_reference, has_ratio)]
     return table("average_effects", parts)
@@ -50,23 +50,23 @@ def doubly_robust(averages: pd.DataFrame, measure: str = "difference") -> pd.Dat
     return averages[(averages["estimator"] == DOUBLY_ROBUST) & (averages["measure"] == measure)]
 
 
-def _estimators(results: Results, stage: StageDesign) -> Iterator[tuple[str, Floats, Sampling]]:
+def _estimators(results: Results, decision: Decision) -> Iterator[tuple[str, Floats, Sampling]]:
     """Each estimator's name, its scores, and the population that they are averaged over."""
-    population = results.population_at(stage.index)
-    propensity = results.stages[stage.index].overlap.propensity
-    means = ArmMeans(stage, propensity, population.weights)
-    yield "crude", means.crude(), stage.sampling
+    population = results.population_at(decision.index)
+    propensity = results.stages[decision.index].overlap.propensity
+    means = ArmMeans(decision, propensity, population.weights)
+    yield "crude", means.crude(), decision.sampling
     with suppress(DataError):
         if (scores := means.regression()) is not None:
             yield "regression", scores, population
     yield "weighted", means.weighted(), population
     # A single decision's are kept, so that the outcome model is fitted once.
-    scores = (results.first_scores if len(results.stages) == 1 else results.robust_scores(stage)).by_arm
+    scores = (results.first_scores if len(results.stages) == 1 else results.robust_scores(decision)).by_arm
     if scores is None:
         return
     yield DOUBLY_ROBUST, scores, population
     # Site weights stand in for patients whom the overlap population leaves out.
-    can_reweight = np.ptp(propensity, axis=1).any() and stage.nuisances.site_weights is None
+    can_reweight = np.ptp(propensity, axis=1).any() and decision.nuisances.site_weights is None
     if results.inference.population == "everybody" and can_reweight:
         overlap = population.weighted_by(tilt(propensity, "overlap"))
         yield f"{DOUBLY_ROBUST}, overlap population", scores, overlap
@@ -84,7 +84,7 @@ def _effects(of_arm: Scores, of_reference: Scores, has_ratio: bool) -> Iterator[
 def risk_table(results: Results) -> pd.DataFrame:
     """Each arm's doubly robust benefit and ratio, by quarter of the outlook on the reference arm, best first."""
     quarters = _quarters(results)
-    arms = range(1, len(results.cohort.stages[0].arms))
+    arms = range(1, len(results.history.periods[0].arms))
     parts = [_quarter_line(results, arm, members) | {"quarter": k} for arm in arms for k, members in quarters.items()]
     return protect_groups(table("risk_groups", parts), results, partition_keys=("arm",))
 
@@ -94,7 +94,7 @@ def risk_gradient(results: Results, arm: int) -> Mean | None:
     quarters, held_out = _quarters(results), results.held_out
     if not quarters or held_out is None:
         return None
-    benefit = results.cohort.outcome.direction * (held_out.arm_scores[0][arm] - held_out.arm_scores[0][0])
+    benefit = results.history.outcome.direction * (held_out.arm_scores[0][arm] - held_out.arm_scores[0][0])
     first, last = (results.scored(benefit).of_group(members) for members in (quarters[1], quarters[4]))
     unseen = [*_unseen_events(results, arm, quarters[1]), *_unseen_events(results, arm, quarters[4])]
     return (last - first).mean().widened(results.inference.level, *unseen)
@@ -106,10 +106,10 @@ def _quarters(results: Results) -> dict[int, Flags]:
     Patients who tie stay together, which may leave no group 2 or 3.
     """
     held_out = results.held_out
-    if held_out is None or held_out.absolute is None or not results.cohort.stages[0].covariates.names:
+    if held_out is None or held_out.absolute is None or not results.history.periods[0].covariates.names:
         return {}
     sampling = results.population
-    risk = -results.cohort.outcome.direction * held_out.absolute.reference
+    risk = -results.history.outcome.direction * held_out.absolute.reference
     quarter = 1 + np.quantile(risk, _QUARTILES, weights=sampling.weights, method="inverted_cdf").searchsorted(risk)
     quarter[quarter == quarter.max()] = 4
     quarters = {number: quarter == number for number in np.unique(quarter).tolist()}
@@ -118,7 +118,7 @@ def _quarters(results: Results) -> dict[int, Flags]:
 
 
 def _quarter_line(results: Results, arm: int, members: Flags) -> dict[str, Any]:
-    held_out, outcome, sampling = results.held_out, results.cohort.outcome, results.population
+    held_out, outcome, sampling = results.held_out, results.history.outcome, results.population
     assert held_out is not None and held_out.absolute is not None
     scores = outcome.direction * (results.arm_scores[arm] - results.arm_scores[0])
     benefit = results.scored(scores).mean(members)
@@ -137,11 +137,11 @@ def _arms_in_group(results: Results, arm: int, members: Flags) -> dict[str, Any]
     """A group's doubly robust mean under an arm and under the reference, and their ratio where that has a meaning."""
     sampling = results.population.take(np.flatnonzero(members))
     on_reference, on_arm = results.arm_scores[[0, arm]][:, members]
-    outcome = results.cohort.outcome
+    outcome = results.history.outcome
     means = np.average([on_reference, on_arm], axis=1, weights=sampling.weights)
     if outcome.has_ratios:  # with no events, a doubly robust mean can fall just below zero
         means = means.clip(0, 1 if outcome.declared.is_risk else None)
-    line = {"arm": text(results.cohort.stages[0].arms[arm]), "on_reference": means[0], "on_arm": means[1]}
+    line = {"arm": text(results.history.periods[0].arms[arm]), "on_reference": means[0], "on_arm": means[1]}
     ratio = Scores(on_arm, sampling, results.inference).ratio_to(Scores(on_reference, sampling, results.inference))
     if ratio and _has_ratio(results, arm, members):
         line |= dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True))
@@ -150,14 +150,14 @@ def _arms_in_group(results: Results, arm: int, members: Flags) -> dict[str, Any]
 
 def _unseen_events(results: Results, arm: int, members: Flags) -> list[float]:
     """For the reference and an arm in a group: the standard error that its few events do not show, or else zero."""
-    cohort = results.cohort
-    received = cohort.stages[0].arm
-    return [cohort.outcome.unseen_events(members & (received == k), cohort.sampling.n_imputations) for k in (0, arm)]
+    history = results.history
+    received = history.periods[0].arm
+    return [history.outcome.unseen_events(members & (received == k), history.sampling.n_imputations) for k in (0, arm)]
 
 
 def _has_ratio(results: Results, arm: int, members: Flags) -> bool:
     """Whether a ratio has a meaning, and both arms have events enough for one."""
-    return bool(results.cohort.outcome.recorded.min() >= 0) and not any(_unseen_events(results, arm, members))
+    return bool(results.history.outcome.recorded.min() >= 0) and not any(_unseen_events(results, arm, members))
 
 
 # What the protocol named in advance
@@ -165,13 +165,13 @@ def _has_ratio(results: Results, arm: int, members: Flags) -> bool:
 
 def planned_subgroup_table(results: Results) -> pd.DataFrame:
     """Each arm against the reference in each subgroup, with the tests that the groups' effects are all the same."""
-    arms = range(1, len(results.cohort.stages[0].arms))
+    arms = range(1, len(results.history.periods[0].arms))
     parts = [line for grouping in results.groupings for arm in arms for line in _planned_lines(results, grouping, arm)]
     return protect_groups(table("planned_subgroups", parts), results, partition_keys=("by", "arm"))
 
 
 def _planned_lines(results: Results, grouping: Grouping, arm: int) -> Iterator[dict[str, Any]]:
-    sampling, received = results.population, results.cohort.stages[0].arm
+    sampling, received = results.population, results.history.periods[0].arm
     groups = {title: grouping.group == position for position, title in enumerate(grouping.titles)}
     groups = {
         title: members
@@ -212,7 +212,7 @@ def secondary_table(results: Results) -> pd.DataFrame:
     if not results.secondary:
         return table("secondary", [])
     sampling, inference = results.population, results.inference
-    n_arms = len(results.cohort.stages[0].arms)
+    n_arms = len(results.history.periods[0].arms)
     # The share of patients to whom each policy gives each arm: the mean of scores that are that arm's indicator.
     indicators = (np.eye(n_arms)[arm, :, None].repeat(sampling.n_rows, axis=1) for arm in range(n_arms))
     shares = np.transpose([[scores.mean() for _, scores in _policies(results, each)] for each in indicators])
@@ -235,7 +235,7 @@ def secondary_table(results: Results) -> pd.DataFrame:
 
 def _policies(results: Results, by_arm: Floats) -> list[tuple[PolicyName, Floats]]:
     """The held-out rule, if there is one; each arm for everybody; and under a capacity, each arm at random."""
-    arms = results.cohort.stages[0].arms
+    arms = results.history.periods[0].arms
     policies = {PolicyName("always", (arm,)): scores for arm, scores in zip(arms, by_arm, strict=True)}
     if held_out := results.held_out:
         of_rule = by_arm[held_out.choices[0], np.arange(by_arm.shape[1])]

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints, column_moments
-from ...data.history import StageData
-from ...data.scores import SMALLEST_SUBGROUP, Scores, subgroup_size, supports_interval
-from ...inference.cross_fitting import HeldOut
-from ...inference.subgroups import SubgroupEffects
+from ...evaluation.cross_fitting import HeldOutScores
+from ...evaluation.subgroups import SubgroupEffects
+from ...history.history import Period
+from ...history.scores import SMALLEST_SUBGROUP, Scores, subgroup_size, supports_interval
 from ...numerics.sandwich import critical_value
 from ...terms.encoding import Column, Encoding
 from ..results import Results, StageResults
@@ -44,19 +44,19 @@ def subgroup_table(results: Results) -> pd.DataFrame:
     return protect_groups(table("subgroups", parts), results, partition_keys=("by", "arm"))
 
 
-def _stage_effects(results: Results, held_out: HeldOut, index: int) -> Iterator[dict[str, Any]]:
+def _stage_effects(results: Results, held_out: HeldOutScores, index: int) -> Iterator[dict[str, Any]]:
     design = results.design(index)
-    stage = design.data
+    period = design.period
     sampling = results.population_at(index)
     scores = held_out.arm_scores[index]
     modifiers = _leading_modifiers(results.stages[index])
-    for by, title, members in _subgroups(stage, held_out.choices[index], modifiers):
+    for by, title, members in _subgroups(period, held_out.choices[index], modifiers):
         if not supports_interval(members, sampling):
             continue
         group = {"stage": index + 1, "by": by, "group": title, "rows": subgroup_size(members, sampling)}
         for arm in range(1, design.n_arms):
             effect = Scores(scores[arm] - scores[0], sampling, results.inference).mean(members)
-            yield group | {"arm": text(stage.arms[arm])} | asdict(effect)
+            yield group | {"arm": text(period.arms[arm])} | asdict(effect)
 
 
 def _leading_modifiers(stage: StageResults) -> Ints:
@@ -70,18 +70,18 @@ def _leading_modifiers(stage: StageResults) -> Ints:
     return np.argsort(-largest_z)[:n_leading]
 
 
-def _subgroups(stage: StageData, choices: Ints, modifiers: Ints) -> Iterator[_Subgroup]:
+def _subgroups(period: Period, choices: Ints, modifiers: Ints) -> Iterator[_Subgroup]:
     """Everybody, then the recommended groups, then the groups of each of the modifiers."""
     yield _Subgroup(EVERYBODY, EVERYBODY, np.ones(len(choices), bool))
-    for arm, label in enumerate(stage.arms):
+    for arm, label in enumerate(period.arms):
         members = choices == arm
         if not members.all():
             yield _Subgroup(BY_RECOMMENDATION, text(label), members)
     for position in modifiers:
-        column = stage.encoding.columns[position]
-        values = stage.modifiers[:, position]
+        column = period.encoding.columns[position]
+        values = period.modifiers[:, position]
         if column.indicator:
-            yield from _without_and_with(column, stage.encoding, values)
+            yield from _without_and_with(column, period.encoding, values)
         else:
             yield from _thirds(column.name, values)
 
@@ -123,10 +123,10 @@ def profile_table(results: Results) -> pd.DataFrame:
 def _stage_profile(results: Results, index: int) -> list[dict[str, Any]]:
     """One part of the table for each recommended group that is large enough."""
     sampling = results.design(index).sampling
-    stage = results.cohort.stages[index]
-    covariates = stage.covariates
+    period = results.history.periods[index]
+    covariates = period.covariates
     recommended = results.recommended(index)
-    arms = [arm for arm in range(len(stage.arms)) if large_enough(recommended == arm, results)]
+    arms = [arm for arm in range(len(period.arms)) if large_enough(recommended == arm, results)]
     if len(arms) < 2 or not covariates.names:
         return []
     groups = [recommended == arm for arm in arms]
@@ -150,7 +150,7 @@ def _stage_profile(results: Results, index: int) -> list[dict[str, Any]]:
 
     shared = {"stage": index + 1, "term": covariates.names, "p": p_values}
     return [
-        shared | {"recommended": text(stage.arms[arm]), "mean": mean, "sd": np.sqrt(variance)}
+        shared | {"recommended": text(period.arms[arm]), "mean": mean, "sd": np.sqrt(variance)}
         for arm, mean, variance in zip(arms, means, variances, strict=True)
     ]
 
@@ -178,15 +178,15 @@ def enhanced_table(results: Results) -> pd.DataFrame:
         return groups
     # A line compares the cells of its recommended arm in the allocation, so none of those may be small.
     has_small_cell = results.disclosure.small(results.allocation[0]).any(axis=1)
-    arms = results.cohort.stages[0].arms
+    arms = results.history.periods[0].arms
     exposed = [text(arms[arm]) for arm in np.flatnonzero(has_small_cell)]
     return protect_groups(groups, results, also_drop=groups["recommended"].isin(exposed).to_numpy())
 
 
 def _enhanced_columns(results: Results, effects: SubgroupEffects) -> dict[str, Any]:
-    cohort = results.cohort
-    arms = cohort.stages[0].arms
-    sizes = np.bincount(results.recommended(0), minlength=len(arms)) // cohort.sampling.n_imputations
+    history = results.history
+    arms = history.periods[0].arms
+    sizes = np.bincount(results.recommended(0), minlength=len(arms)) // history.sampling.n_imputations
     followers, others = effects.means
     repeats = pd.DataFrame(effects.validated)  # pandas passes over the repeats that failed
     estimate = repeats.mean()
@@ -215,7 +215,7 @@ def _score_groups(results: Results) -> list[dict[str, Any]]:
     if effect is None:
         return []
     score = results.effects(0)[1]
-    copies = results.cohort.sampling.n_imputations
+    copies = results.history.sampling.n_imputations
     n_groups = min(_MOST_SCORE_GROUPS, len(score) // (SMALLEST_SUBGROUP * copies))
     if n_groups < 2 or np.ptp(score) == 0:
         return []
@@ -226,8 +226,8 @@ def _score_groups(results: Results) -> list[dict[str, Any]]:
 def allocation_table(results: Results) -> pd.DataFrame:
     """The count of rows by recommended arm and received arm."""
     parts = []
-    for index, stage in enumerate(results.cohort.stages):
-        arms = [text(arm) for arm in stage.arms]
+    for index, period in enumerate(results.history.periods):
+        arms = [text(arm) for arm in period.arms]
         part = {
             "stage": index + 1,
             "recommended": np.repeat(arms, len(arms)),

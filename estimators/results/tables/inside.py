@@ -9,8 +9,8 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
-from ...data.scores import Scores, subgroup_size, supports_interval
-from ...inference.cross_fitting import HeldOut
+from ...evaluation.cross_fitting import HeldOutScores
+from ...history.scores import Scores, subgroup_size, supports_interval
 from ...numerics.round_numbers import round_quantiles
 from ...numerics.sandwich import critical_value
 from ...rules.blip import Blip, best_arms
@@ -39,16 +39,18 @@ def leaf_table(results: Results) -> pd.DataFrame:
     tree = results.tree
     if tree is None:
         return table("leaves", [])
-    cohort = results.cohort
-    stage = cohort.stages[0]
-    leaf = tree.leaf_of(stage.modifiers)
-    recommended = results.stages[0].fit.blip.choose(stage.modifiers, cohort.outcome.direction)
+    history = results.history
+    period = history.periods[0]
+    leaf = tree.leaf_of(period.modifiers)
+    recommended = results.stages[0].fit.blip.choose(period.modifiers, history.outcome.direction)
     held_out, effects = results.held_out, results.effects(0)
     counterpart = None if held_out is None else _counterparts(results, held_out, leaf, recommended)
-    sizes = np.array([subgroup_size(leaf == position, cohort.sampling) for position in range(len(tree.leaves))])
+    sizes = np.array([subgroup_size(leaf == position, history.sampling) for position in range(len(tree.leaves))])
     # The sizes add up to the recommended groups', from which a small leaf or a small cell of those would follow.
     is_secret = results.disclosure.small(np.r_[sizes, results.allocation[0].ravel()]).any()
-    resampled = [blip.choose(stage.modifiers, cohort.outcome.direction) == recommended for blip in _resampled(results)]
+    resampled = [
+        blip.choose(period.modifiers, history.outcome.direction) == recommended for blip in _resampled(results)
+    ]
     same_choice = np.mean(resampled, axis=0) if resampled else np.full(len(leaf), np.nan)
     parts = []
     for position, node in enumerate(tree.leaves):
@@ -57,11 +59,11 @@ def leaf_table(results: Results) -> pd.DataFrame:
             "leaf": position + 1,
             "where": _where(results, tree, node),
             "rows": np.nan if is_secret else sizes[position],
-            "recommended": text(stage.arms[recommended[members][0]]),
+            "recommended": text(period.arms[recommended[members][0]]),
             "same_choice": same_choice[members].mean().round(2),
         }
-        for arm in range(1, len(stage.arms)):
-            part = of_leaf | {"arm": text(stage.arms[arm]), "fitted": tree.effects[node, arm - 1]}
+        for arm in range(1, len(period.arms)):
+            part = of_leaf | {"arm": text(period.arms[arm]), "fitted": tree.effects[node, arm - 1]}
             part["supported"] = _is_supported(results, arm, members)
             if held_out and counterpart is not None and part["supported"]:
                 scores = held_out.arm_scores[0][arm] - held_out.arm_scores[0][0]
@@ -72,28 +74,30 @@ def leaf_table(results: Results) -> pd.DataFrame:
 
 def _is_supported(results: Results, arm: int, members: Flags) -> bool:
     """Whether an arm can be set against the reference in some rows, and not only by the outcome model's word."""
-    cohort = results.cohort
-    stage = cohort.stages[0]
-    received = np.bincount(stage.arm[members & cohort.outcome.known], minlength=len(stage.arms))
+    history = results.history
+    period = history.periods[0]
+    received = np.bincount(period.arm[members & history.outcome.known], minlength=len(period.arms))
     regions = [
-        found for found in results.stages[0].overlap.unsupported if found.region.arm in (stage.arms[0], stage.arms[arm])
+        found
+        for found in results.stages[0].overlap.unsupported
+        if found.region.arm in (period.arms[0], period.arms[arm])
     ]
     untried = np.any([np.zeros(len(members), bool), *(found.members for found in regions)], axis=0)
-    has_both = received[[0, arm]].min() >= _FEWEST_ON_AN_ARM * cohort.sampling.n_imputations
+    has_both = received[[0, arm]].min() >= _FEWEST_ON_AN_ARM * history.sampling.n_imputations
     return bool(has_both and untried[members].mean() <= _MOST_UNTRIED)
 
 
-def _counterparts(results: Results, held_out: HeldOut, leaf: Ints, recommended: Ints) -> Ints:
+def _counterparts(results: Results, held_out: HeldOutScores, leaf: Ints, recommended: Ints) -> Ints:
     """For each row, the leaf that is most like the one that it had in the tree grown without it; or -1.
 
     The whole cohort's leaves were chosen for their patients' outcomes, so those would flatter them. A fold's leaf
     stands for a leaf that has the same arm, and holds most of its patients.
     """
-    modifiers = results.cohort.stages[0].modifiers
+    modifiers = results.history.periods[0].modifiers
     counterpart = np.full(len(leaf), -1)
     for fold, blip in enumerate(held_out.blips):
         own_leaf = blip.curve.leaf_of(modifiers) if isinstance(blip.curve, DecisionTree) else np.zeros(len(leaf))
-        agrees = blip.choose(modifiers, results.cohort.outcome.direction) == recommended
+        agrees = blip.choose(modifiers, results.history.outcome.direction) == recommended
         for members in (own_leaf == each for each in np.unique(own_leaf)):
             shared = np.bincount(leaf[members & agrees], minlength=1)
             if shared.max() > members.sum() / 2:
@@ -114,7 +118,7 @@ def _held_out_effect(
     likeness = (stands_for & members).sum() / (stands_for | members).sum()
     noise = effect.se * np.sqrt(1 - likeness)
     gap = (fitted[members].mean() - fitted[stands_for].mean()) / critical_value(level)
-    unseen = results.cohort.outcome.unseen_events(stands_for, sampling.n_imputations)
+    unseen = results.history.outcome.unseen_events(stands_for, sampling.n_imputations)
     return asdict(effect.widened(level, noise, gap, unseen)) | {"likeness": round(20 * likeness) / 20}  # gives no count
 
 
@@ -125,9 +129,9 @@ def split_table(results: Results) -> pd.DataFrame:
 
 
 def _splits(results: Results, tree: DecisionTree) -> Iterator[dict[str, Any]]:
-    stage = results.cohort.stages[0]
-    encoding = stage.encoding
-    modifiers = stage.modifiers[results.sampled_rows(_MOST_COMPARED)]
+    period = results.history.periods[0]
+    encoding = period.encoding
+    modifiers = period.modifiers[results.sampled_rows(_MOST_COMPARED)]
     others = [blip.curve for blip in _resampled(results) if isinstance(blip.curve, DecisionTree)]
     n_fitted = len(_resampled(results))
     for node in sorted(tree.splits, key=lambda node: len(tree.way_to(node))):
@@ -148,7 +152,7 @@ def _nearest_split(
     other: DecisionTree, results: Results, term: str, modifiers: Floats, is_above: Flags
 ) -> tuple[float, float] | None:
     """Of another tree's splits on a term, that which agrees most with a division: its agreement and threshold."""
-    encoding = results.cohort.stages[0].encoding
+    encoding = results.history.periods[0].encoding
     found = []
     for node in other.splits:
         branch = Branch.of(other, encoding, (node, True))
@@ -164,7 +168,7 @@ def _resampled(results: Results) -> tuple[Blip, ...]:
 
 
 def _where(results: Results, tree: DecisionTree, node: int) -> str:
-    branches = branches_along(tree, results.cohort.stages[0].encoding, tree.way_to(node))
+    branches = branches_along(tree, results.history.periods[0].encoding, tree.way_to(node))
     return " and ".join(branch.describe() for branch in branches) or EVERYBODY
 
 
@@ -175,7 +179,7 @@ class _AlterablePatients:
     """A random sample of the first stage's rows, as a table whose columns can be altered."""
 
     def __init__(self, results: Results, most: int) -> None:
-        self.stage = stage = results.cohort.stages[0]
+        self.stage = stage = results.history.periods[0]
         self.rows = results.sampled_rows(most)
         self.weights = results.sample.sampling.weights[self.rows]
         self.modifiers = stage.modifiers[self.rows]
@@ -206,7 +210,7 @@ def importance_table(results: Results) -> pd.DataFrame:
     if results.method.capabilities.readable or fit.blip.curve is None:
         return table("importance", [])
     patients = _AlterablePatients(results, _MOST_SHUFFLED)
-    blip, direction = fit.blip, results.cohort.outcome.direction
+    blip, direction = fit.blip, results.history.outcome.direction
     effects, chosen = blip.effects(patients.modifiers), blip.choose(patients.modifiers, direction)
     held_out = results.held_out if results.scale.in_outcome_units else None
     errors = None if held_out is None else _held_out_errors(held_out, patients.rows, patients.modifiers)
@@ -230,7 +234,7 @@ def importance_table(results: Results) -> pd.DataFrame:
     return found.assign(share=found["share"] / (found["share"].sum() or 1))
 
 
-def _held_out_errors(held_out: HeldOut, rows: Ints, modifiers: Floats) -> Floats:
+def _held_out_errors(held_out: HeldOutScores, rows: Ints, modifiers: Floats) -> Floats:
     """Each row's squared distance from its doubly robust contrasts to the effects of the rule fitted without it."""
     scores = held_out.arm_scores[0][:, rows]
     errors = scores - scores[0]
@@ -258,11 +262,11 @@ def partial_effect_table(results: Results, importance: pd.DataFrame) -> pd.DataF
 
 def _grid(results: Results, name: str) -> list[tuple[float, dict[str, Any]]]:
     """The values at which to show a column's effect, each with its `level` or its `value` for the table."""
-    stage = results.cohort.stages[0]
-    if levels := stage.encoding.levels.get(name):
+    period = results.history.periods[0]
+    if levels := period.encoding.levels.get(name):
         return [(position, {"level": level}) for position, level in enumerate(levels)]
-    if name in stage.encoding.flags:
+    if name in period.encoding.flags:
         return [(flag, {"level": str(flag)}) for flag in (0, 1)]
-    ordered = np.sort(stage.sources.values(name, stage.covariates))
-    points = np.unique(round_quantiles(ordered, _GRID, results.cohort.sampling.n_imputations))
+    ordered = np.sort(period.sources.values(name, period.covariates))
+    points = np.unique(round_quantiles(ordered, _GRID, results.history.sampling.n_imputations))
     return [(point, {"value": point}) for point in points.tolist()]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Flags, Floats
-from ...data.scores import SMALLEST_SUBGROUP
+from ...history.scores import SMALLEST_SUBGROUP
 from ..results import Results
 
 
@@ -74,10 +74,10 @@ def secret_columns(results: Results, index: int) -> set[str]:
     if not results.disclosure.threshold:
         return set()
     design = results.design(index)
-    stage, secret = design.data, set()
-    encoding = stage.sources.encoding
-    for name in stage.sources.held:
-        values = stage.sources.values(name, stage.covariates)
+    period, secret = design.period, set()
+    encoding = period.sources.encoding
+    for name in period.sources.held:
+        values = period.sources.values(name, period.covariates)
         has_levels = name in encoding.levels or name in encoding.flags
         groups = [values == level for level in np.unique(values)] if has_levels else [values != np.median(values)]
         counts = np.array([design.received @ members for members in groups]) / design.sampling.n_imputations
@@ -97,8 +97,8 @@ def secret_terms(results: Results, index: int) -> set[str]:
         having = design.received @ values
         return results.disclosure.small(np.r_[having, sizes - having] / design.sampling.n_imputations).any().item()
 
-    covariates = design.data.covariates
-    planned = {column.name: column for column in design.data.sources.encoding.columns}
+    covariates = design.period.covariates
+    planned = {column.name: column for column in design.period.sources.encoding.columns}
     numbers = {name for name, column in planned.items() if not column.indicator}  # the rest include missingness flags
     columns = zip(covariates.names, covariates.values.T, strict=True)
     rare = {name for name, values in columns if name not in numbers and is_rare(values)}
@@ -108,4 +108,4 @@ def secret_terms(results: Results, index: int) -> set[str]:
 def large_enough(members: Flags, results: Results) -> bool:
     """Whether a group may be described: it is neither tiny nor under the disclosure threshold."""
     fewest = max(SMALLEST_SUBGROUP, results.disclosure.threshold)
-    return members.sum() >= fewest * results.cohort.sampling.n_imputations
+    return members.sum() >= fewest * results.history.sampling.n_imputations

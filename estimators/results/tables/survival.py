@@ -9,8 +9,8 @@ import pandas as pd
 
 from ...columns.labels import text
 from ...core.arrays import Flags, Floats, Ints
-from ...data.scores import Mean, Scores, scores_of, supports_interval
-from ...inference.hazard_ratios import HazardRatios
+from ...evaluation.hazard_ratios import HazardRatios
+from ...history.scores import Mean, Scores, scores_of, supports_interval
 from ...nuisance.outcome import doubly_robust_scores
 from ...nuisance.propensity import as_divisor
 from ...nuisance.survival.course import even_times, just_after
@@ -33,15 +33,15 @@ class _Group(NamedTuple):
 
 def follow_up_table(results: Results) -> pd.DataFrame:
     """Per arm, and then for everybody: what had become of the patients by the horizon."""
-    outcome, completed = results.cohort.outcome, results.completed
+    outcome, completed = results.history.outcome, results.completed
     if not isinstance(outcome, SurvivalOutcome) or completed is None:
         return table("follow_up", [])
-    stage = results.cohort.stages[0]
-    first_copy = results.cohort.sampling.each_imputation()[0]
+    period = results.history.periods[0]
+    first_copy = results.history.sampling.each_imputation()[0]
     parts = [
         {"arm": text(label), "model_alone": completed.model_alone[arm]}
-        | _fates(outcome.survival.take(first_copy & (stage.arm == arm)))
-        for arm, label in enumerate(stage.arms)
+        | _fates(outcome.survival.take(first_copy & (period.arm == arm)))
+        for arm, label in enumerate(period.arms)
     ]
     lines = table("follow_up", [*parts, {"arm": EVERYBODY} | _fates(outcome.survival.take(first_copy))])
     # The fates add up to the arm's size, and the arms to everybody.
@@ -75,16 +75,16 @@ def _rounded_median_follow_up(survival: Survival) -> float:
 
 def curve_table(results: Results) -> pd.DataFrame:
     """Each arm's risk of the event over time, crude and doubly robust, with pointwise intervals."""
-    outcome = results.cohort.outcome
+    outcome = results.history.outcome
     if not isinstance(outcome, SurvivalOutcome):
         return table("curves", [])
-    stage = results.cohort.stages[0]
+    period = results.history.periods[0]
     times = even_times(outcome.survival.horizon)
     groups = _groups(results)
     adjusted = _adjusted_risks(results, groups, times)
     parts = []
-    for arm, label in enumerate(stage.arms):
-        cells = [group.members & (stage.arm == arm) for group in groups]
+    for arm, label in enumerate(period.arms):
+        cells = [group.members & (period.arm == arm) for group in groups]
         at_risk = _numbers_at_risk(results, outcome.survival, cells, times)
         shown = _times_shown(results, outcome.survival, cells, times)
         for number, (group, cell) in enumerate(zip(groups, cells, strict=True)):
@@ -98,11 +98,11 @@ def curve_table(results: Results) -> pd.DataFrame:
 
 def _groups(results: Results) -> list[_Group]:
     """Everybody; and the recommended groups, if there are several and each has enough patients in every arm."""
-    stage = results.cohort.stages[0]
+    period = results.history.periods[0]
     choices = _choices(results)
-    groups = [_Group(text(stage.arms[arm]), choices == arm) for arm in np.unique(choices)]
-    cells = [group.members & (stage.arm == arm) for group in groups for arm in range(len(stage.arms))]
-    usable = all(large_enough(cell, results) and supports_interval(cell, results.cohort.sampling) for cell in cells)
+    groups = [_Group(text(period.arms[arm]), choices == arm) for arm in np.unique(choices)]
+    cells = [group.members & (period.arm == arm) for group in groups for arm in range(len(period.arms))]
+    usable = all(large_enough(cell, results) and supports_interval(cell, results.history.sampling) for cell in cells)
     return [_Group(None, np.ones(len(choices), bool)), *(groups if usable and len(groups) > 1 else [])]
 
 
@@ -113,24 +113,24 @@ def _choices(results: Results) -> Ints:
 
 def _crude_risks(results: Results, outcome: SurvivalOutcome, cell: Flags, times: Floats) -> list[Mean]:
     sampling = results.sample.sampling.take(np.flatnonzero(cell))
-    curve = ProductLimit(outcome.survival.take(cell), results.cohort.sampling.weights[cell])
+    curve = ProductLimit(outcome.survival.take(cell), results.history.sampling.weights[cell])
     by_time = (curve.mean(1.0 * (curve.times <= time)) for time in just_after(times))
     return [Scores(scores_of(*risk, sampling.weights), sampling, results.inference).mean() for risk in by_time]
 
 
 def _adjusted_risks(results: Results, groups: list[_Group], times: Floats) -> list[list[list[Mean]]]:
     """By group, arm and time: the mean of the same doubly robust score as the value's, with that time as horizon."""
-    completed, stage = results.completed, results.design(0)
+    completed, decision = results.completed, results.design(0)
     assert completed is not None
     propensity = results.value_propensity
     rows = [np.flatnonzero(group.members) for group in groups]
     samplings = [results.population.take(members) for members in rows]
     steps = completed.hazards.grid.times.searchsorted(just_after(just_after(times)), "right") - 1
-    means: list[list[list[Mean]]] = [[[] for _ in stage.received] for _ in groups]
+    means: list[list[list[Mean]]] = [[[] for _ in decision.received] for _ in groups]
     for step, (modelled, pseudo) in enumerate(completed.risks()):
         if step not in steps:
             continue
-        scores = doubly_robust_scores(stage, propensity, modelled, pseudo)
+        scores = doubly_robust_scores(decision, propensity, modelled, pseudo)
         for by_arm, members, sampling in zip(means, rows, samplings, strict=True):
             for by_time, of_arm in zip(by_arm, scores, strict=True):
                 by_time.append(Scores(of_arm[members], sampling, results.inference).mean())
@@ -146,7 +146,7 @@ def _monotone(risks: list[Mean]) -> dict[str, Floats]:
 
 def _numbers_at_risk(results: Results, survival: Survival, cells: list[Flags], times: Floats) -> Floats:
     """Shape (groups, times); NaN at most times, and wherever a count or its change since the last is small."""
-    copies = results.cohort.sampling.n_imputations
+    copies = results.history.sampling.n_imputations
     just_before = 2 * times - just_after(times)
     counts = np.array([survival.take(cell).n_at_risk(just_before) / copies for cell in cells]).round()
     shown = np.full(counts.shape, np.nan)
@@ -160,7 +160,7 @@ def _numbers_at_risk(results: Results, survival: Survival, cells: list[Flags], t
 
 def _times_shown(results: Results, survival: Survival, cells: list[Flags], times: Floats) -> list[Flags]:
     """Per cell, the times at which its curve gives away no small number of events."""
-    copies = results.cohort.sampling.n_imputations
+    copies = results.history.sampling.n_imputations
     event_times = (np.sort(survival.time[cell & survival.event]) for cell in cells)
     n_events = np.array([own.searchsorted(just_after(times), "right") / copies for own in event_times])
     shown = np.ones(n_events.shape, bool)
@@ -176,41 +176,41 @@ def _times_shown(results: Results, survival: Survival, cells: list[Flags], times
 
 def hazard_ratio_table(results: Results) -> pd.DataFrame:
     """Each arm's hazard ratio against the reference, crude and adjusted, with the test that it is constant."""
-    is_survival = isinstance(results.cohort.outcome, SurvivalOutcome)
+    is_survival = isinstance(results.history.outcome, SurvivalOutcome)
     return table("hazard_ratios", _hazard_ratios(results) if is_survival else [])
 
 
 def _hazard_ratios(results: Results) -> Iterator[dict[str, Any]]:
-    stage = results.design(0)
+    decision = results.design(0)
     for group, estimator in product(_groups(results), ("crude", "adjusted")):
-        ratios = HazardRatios(stage, group.members, adjusted=estimator == "adjusted")
+        ratios = HazardRatios(decision, group.members, adjusted=estimator == "adjusted")
         if not ratios.estimable:
             continue
-        sampling = stage.sampling.take(np.flatnonzero(group.members))
+        sampling = decision.sampling.take(np.flatnonzero(group.members))
         line = {"recommended": group.recommended, "estimator": estimator, "p_constant": ratios.p_constant()}
-        for arm in range(1, stage.n_arms):
+        for arm in range(1, decision.n_arms):
             mean = Scores(scores_of(*ratios.log_ratio(arm), sampling.weights), sampling, results.inference).mean()
             estimate, low, high = mean.exponentiated
-            yield line | {"arm": text(stage.data.arms[arm]), "estimate": estimate, "low": low, "high": high}
+            yield line | {"arm": text(decision.period.arms[arm]), "estimate": estimate, "low": low, "high": high}
 
 
 def survival_table(results: Results) -> pd.DataFrame:
     """Propensity-weighted product-limit curves on a grid of times, by recommendation and arm."""
-    cohort = results.cohort
-    outcome = cohort.outcome
+    history = results.history
+    outcome = history.outcome
     if not isinstance(outcome, SurvivalOutcome):
         return table("survival", [])
-    stage = cohort.stages[0]
+    period = history.periods[0]
     times = np.linspace(0, outcome.survival.horizon, _WEIGHTED_TIMES)
     choices = _choices(results)
     propensity = as_divisor(results.stages[0].overlap.propensity, results.design(0))
-    weights = cohort.sampling.weights / propensity
+    weights = history.sampling.weights / propensity
     parts = []
-    for recommended, received in product(range(len(stage.arms)), repeat=2):
-        cell = (choices == recommended) & (stage.arm == received)
+    for recommended, received in product(range(len(period.arms)), repeat=2):
+        cell = (choices == recommended) & (period.arm == received)
         if large_enough(cell, results):
             (shown,) = _times_shown(results, outcome.survival, [cell], times)
             risk = ProductLimit(outcome.survival.take(cell), weights[received, cell]).risk(times[shown])
-            arms = {"recommended": text(stage.arms[recommended]), "received": text(stage.arms[received])}
+            arms = {"recommended": text(period.arms[recommended]), "received": text(period.arms[received])}
             parts.append(arms | {"time": times[shown], "survival": 1 - risk})
     return table("survival", parts)

@@ -8,10 +8,10 @@ import pandas as pd
 
 from ...core.arrays import Flags, Floats
 from ...core.rounding import round_step
-from ...data.scores import Mean, subgroup_size, supports_interval
-from ...inference.comparison import Compared
-from ...inference.cross_fitting import HeldOut
-from ...inference.evaluator import fixed_policies
+from ...evaluation.comparison import ComparedMethod
+from ...evaluation.cross_fitting import HeldOutScores
+from ...evaluation.evaluator import fixed_policies
+from ...history.scores import Mean, subgroup_size, supports_interval
 from ..policies import PolicyName, PolicyValues, arm_labels, policy_values
 from ..results import Results
 from ..verdict import verdict_from_values
@@ -126,7 +126,7 @@ def _ranking(results: Results, by_modifiers: bool) -> Ranking | None:
     # Where the folds' predictions are constant, their differences are noise.
     if len(np.unique(predicted[~np.isnan(predicted)])) <= results.inference.folds:
         return None
-    scores = held_out.benefit_scores(results.cohort.outcome.direction)
+    scores = held_out.benefit_scores(results.history.outcome.direction)
     return Ranking(predicted, np.where(np.isnan(predicted), 0, scores))
 
 
@@ -145,19 +145,19 @@ def sensitivity_table(results: Results) -> pd.DataFrame:
 
 def _e_values(results: Results) -> list[dict[str, Any]]:
     held_out = results.held_out
-    cohort = results.cohort
-    if held_out is None or len(cohort.stages) != 1 or held_out.capacity or held_out.cost:
+    history = results.history
+    if held_out is None or len(history.periods) != 1 or held_out.capacity or held_out.cost:
         return []
     parts = []
-    for fixed, scores in zip(fixed_policies(cohort), held_out.fixed, strict=True):
+    for fixed, scores in zip(fixed_policies(history), held_out.fixed, strict=True):
         departs = held_out.choices[0] != fixed.arms(results.design(0))
-        if not supports_interval(departs, cohort.sampling):
+        if not supports_interval(departs, history.sampling):
             continue
         ratios = _risk_ratios(results, held_out.rule, scores, departs)
         e_value, e_value_limit = ratios + np.sqrt(ratios * (ratios - 1))
         part = {
-            "policy": PolicyName("always", arm_labels(cohort, fixed)).name,
-            "rows": subgroup_size(departs, cohort.sampling),
+            "policy": PolicyName("always", arm_labels(history, fixed)).name,
+            "rows": subgroup_size(departs, history.sampling),
             "ratio": ratios[0],
             "e_value": e_value,
             "e_value_limit": e_value_limit,
@@ -168,7 +168,7 @@ def _e_values(results: Results) -> list[dict[str, Any]]:
 
 def _risk_ratios(results: Results, rule_scores: Floats, arm_scores: Floats, members: Flags) -> Floats:
     """The members' gain from the rule and its lower limit, as risk ratios of at least 1."""
-    outcome = results.cohort.outcome
+    outcome = results.history.outcome
     gain = results.scored(outcome.direction * (rule_scores - arm_scores)).mean(members)
     gains = np.maximum([gain.estimate, gain.low], 0)
     if not outcome.has_ratios:
@@ -196,7 +196,7 @@ def comparison_table(results: Results) -> pd.DataFrame:
         return table("comparison", [])
     choices = tuple(results.recommended(index) for index in range(len(results.stages)))
     name, is_readable = results.method.options.label, results.method.capabilities.readable
-    main = Compared(name, results.selected, choices, results.held_out, is_readable)
+    main = ComparedMethod(name, results.selected, choices, results.held_out, is_readable)
     parts = []
     for method in (main, *results.compared):
         agreement = np.mean(np.concatenate(method.choices) == np.concatenate(choices))
@@ -216,14 +216,14 @@ def comparison_table(results: Results) -> pd.DataFrame:
     return table("comparison", parts)
 
 
-def _lead(other: HeldOut | None, results: Results) -> Mean | None:
+def _lead(other: HeldOutScores | None, results: Results) -> Mean | None:
     """How much better another method's rule does than the plan's, patient by patient. None if they are not alike."""
     own = results.held_out
     if own is None or other is None or (own.cost, own.capacity) != (other.cost, other.capacity):
         return None
     if all(map(np.array_equal, own.choices, other.choices)):
         return Mean(0.0, 0.0, 0.0, 0.0)
-    lead = results.cohort.outcome.direction * (other.rule - own.rule)
+    lead = results.history.outcome.direction * (other.rule - own.rule)
     if own.cost:
         lead -= own.cost * (1.0 * (other.choices[0] > 0) - (own.choices[0] > 0))
     disagreement = np.hypot(own.disagreement, other.disagreement)

@@ -35,7 +35,7 @@ class Answers:
     def events(self) -> str:
         """The rounded number of events of a binary outcome or a count, with a leading comma."""
         results = self.say.results
-        outcome, sampling = results.cohort.outcome, results.cohort.sampling
+        outcome, sampling = results.history.outcome, results.history.sampling
         if not isinstance(outcome, BinaryOutcome | CountOutcome):
             return ""
         exposure = outcome.exposure if isinstance(outcome, CountOutcome) and outcome.exposure is not None else 1

@@ -81,7 +81,7 @@ def digits_needed(results: Results, index: int) -> int:
     Terms far from zero, such as a calendar year, cancel against the intercept. So there is one more digit than usual
     for each power of ten by which the terms outweigh the effect's spread.
     """
-    modifiers = results.design(index).data.modifiers
+    modifiers = results.design(index).period.modifiers
     largest_values = np.maximum(modifiers.max(axis=0), -modifiers.min(axis=0))
     slopes = np.nan_to_num(results.stages[index].fit.coefficients[:, 1:])
     largest_sum = np.abs(slopes) @ largest_values

@@ -136,7 +136,7 @@ def summary_text(
     outcome = rule.outcome
     lines = [
         f"{method.title}, {method.options.variant} variant",
-        f"{results.cohort.n_records:,} rows; {outcome.type} outcome '{outcome.column}', {outcome.better} is better",
+        f"{results.history.n_records:,} rows; {outcome.type} outcome '{outcome.column}', {outcome.better} is better",
     ]
     columns: list[str] = list(_COLUMNS)
     if results.replicates:

@@ -58,11 +58,11 @@ class Wording:
     def _terms(self) -> dict[str, str]:
         """The words for each term that a table or a warning may name."""
         results, words = self.results, {}
-        for index, stage in enumerate(results.cohort.stages):
+        for index, period in enumerate(results.history.periods):
             thresholds = results.split.thresholds[index] if results.split and results.split.thresholds else ()
             encodings = (
-                stage.sources.encoding,
-                stage.encoding.with_thresholds(thresholds),
+                period.sources.encoding,
+                period.encoding.with_thresholds(thresholds),
                 self.rule.stages[index].encoding,
             )
             for column in (column for encoding in encodings for column in encoding.columns):
@@ -163,12 +163,12 @@ class Wording:
     @property
     def size(self) -> str:
         """The number of patients, and of their visits where rows are visits."""
-        cohort = self.results.cohort
-        n_visits = visits_per_patient(cohort.sampling)
+        history = self.results.history
+        n_visits = visits_per_patient(history.sampling)
         if n_visits is None:
-            return f"{cohort.n_records:,} patients"
+            return f"{history.n_records:,} patients"
         patients = self.results.disclosure.suppressed(Rows(len(n_visits), noun="patient"))
-        return f"{cohort.n_records:,} visits of {patients}"
+        return f"{history.n_records:,} visits of {patients}"
 
     @property
     def unit(self) -> str:
@@ -238,8 +238,8 @@ class Wording:
     @cached_property
     def decimals(self) -> int:
         """Enough for two significant digits of the mean outcome's standard error."""
-        cohort = self.results.cohort
-        se = (self.se or float(self.results.sample.y.std() / np.sqrt(cohort.n_records))) * self.multiple
+        history = self.results.history
+        se = (self.se or float(self.results.sample.y.std() / np.sqrt(history.n_records))) * self.multiple
         if not se > 0:
             return 3
         decimals = max(1 - int(np.floor(np.log10(se))), 0)

@@ -100,7 +100,7 @@ def _summary(page: "ExternalPage", other_ids: bool, folder: Path, artifacts: dic
     run = page.run
     return ValidationSummary(
         name=run.summary.name,
-        n_rows=page.results.cohort.n_records,
+        n_rows=page.results.history.n_records,
         verdict=page.results.finding,
         gain=Gain.over_best(page.results.values),
         run_gain=run.summary.gain,

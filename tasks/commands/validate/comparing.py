@@ -22,7 +22,7 @@ _SHARES = {"stage": "int64", "measure": "str", "arm": "str", "run_share": "float
 def populations_table(run: RunFolder, fitted: Population, new: Population, results: ExternalResults) -> pd.DataFrame:
     """Each of the run's covariates that these data have too."""
     columns = [name for name in run.plan.specification.covariates(fitted.frame.columns) if name in new.frame]
-    categories = {name for stage in results.cohort.stages for name in stage.sources.encoding.levels}
+    categories = {name for period in results.history.periods for name in period.sources.encoding.levels}
     return compare_populations(fitted, new, columns, categories, results.disclosure)
 
 
@@ -35,7 +35,7 @@ def shares_table(run: RunFolder, fitted: Population, results: ExternalResults) -
         in_run = _of_the_run(advice[advice["stage"] == index + 1], propensities[propensities["stage"] == index + 1])
         for measure, values in _of_the_new(results, index, np.array(arms)).items():
             before = _shares(in_run.get(measure), arms, fitted.n_copies, results)
-            now = _shares(values, arms, results.cohort.sampling.n_imputations, results)
+            now = _shares(values, arms, results.history.sampling.n_imputations, results)
             line = {"stage": index + 1, "measure": measure}
             lines += [line | {"arm": arm or None, "run_share": before.get(arm), "share": now[arm]} for arm in now]
     return pd.DataFrame(lines, columns=list(_SHARES)).astype(_SHARES)
@@ -49,9 +49,9 @@ def _of_the_run(advice: pd.DataFrame, propensities: pd.DataFrame) -> dict[str, n
 
 
 def _of_the_new(results: ExternalResults, index: int, arms: np.ndarray) -> dict[str, np.ndarray]:
-    rows = results.cohort.stages[index].patient
+    rows = results.history.periods[index].patient
     return {
-        "received": arms[results.cohort.stages[index].arm],
+        "received": arms[results.history.periods[index].arm],
         "recommended": arms[results.recommended(index)],
         "outside_range": results.advice.outside[index, rows],
         "unsupported": results.advice.unsupported[index, rows],
@@ -74,7 +74,7 @@ _NOTABLE_RATIO = 2  # pounds for kilograms just pass it
 
 def cautions_about(selection: ValidationPatients, results: ExternalResults, run: RunFolder) -> Iterator[str]:
     """A sentence or two for each. Small counts are suppressed."""
-    sampling = results.cohort.sampling
+    sampling = results.history.sampling
 
     def rows(count: int) -> str:
         return str(results.disclosure.suppressed(Rows(count)))
@@ -97,7 +97,7 @@ def cautions_about(selection: ValidationPatients, results: ExternalResults, run:
     outside = results.advice.outside.any(axis=0)
     if outside.mean() > _NOTABLE_SHARE:
         count = sampling.counted(int(outside.sum())).count
-        how_many = "nearly all" if results.disclosure.small(results.cohort.n_records - count) else rows(count)
+        how_many = "nearly all" if results.disclosure.small(results.history.n_records - count) else rows(count)
         yield f"Beyond the range that the rule was fitted on: {how_many}. Check that the units are the same."
     by_stage = enumerate(results.scores.choices)
     if count := sum(int((valued != results.recommended(index)).sum()) for index, valued in by_stage):

@@ -11,9 +11,9 @@ from ....estimators.columns import labels
 from ....estimators.core.arrays import Flags
 from ....estimators.core.errors import DataError, Rows, quoted
 from ....estimators.core.steps import IN_PROCESS, InMemory
-from ....estimators.data.build import reached_stages
-from ....estimators.data.dataset import Dataset, Exclusion, count_reaching
-from ....estimators.inference.cross_fitting import Advice
+from ....estimators.evaluation.cross_fitting import Advice
+from ....estimators.history.build import reached_stages
+from ....estimators.history.dataset import Dataset, Exclusion, count_reaching
 from ....estimators.pipeline import order
 from ....estimators.pipeline.advising import as_advice, columns_at_fault, predict_stage
 from ....estimators.pipeline.inputs import Settings

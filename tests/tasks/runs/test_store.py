@@ -10,8 +10,8 @@ from blipflow import estimators, schemas, tasks
 from blipflow.estimators import Note
 from blipflow.estimators.core.errors import Rows
 from blipflow.estimators.core.steps import InMemory
-from blipflow.estimators.data.dataset import CohortFlow, Dataset, Exclusion
-from blipflow.estimators.nuisance.propensity import Nuisance
+from blipflow.estimators.history.dataset import CohortFlow, Dataset, Exclusion
+from blipflow.estimators.nuisance.propensity import TreatmentFit
 from blipflow.tasks.runs import cache
 from blipflow.tasks.runs.store import Store, Stored
 
@@ -25,7 +25,7 @@ def store(tmp_path):
 
 def test_a_record_comes_back_with_its_arrays_and_its_notes_facts(store):
     notes = (Note("imputed", imputations=3, missing={"file": Rows(2), "b.c": Rows(7, 0.1, (1, 2))}, stage=1),)
-    (name,) = store.put(Nuisance(logits=np.arange(6.0).reshape(2, 3), notes=notes))
+    (name,) = store.put(TreatmentFit(logits=np.arange(6.0).reshape(2, 3), notes=notes))
     loaded = store.load(name)
     assert loaded.logits.tolist() == [[0, 1, 2], [3, 4, 5]]
     assert loaded.notes == notes

@@ -10,8 +10,8 @@ from ..core.arrays import Floats, Ints
 from ..core.errors import DataError
 from ..core.notes import Result
 from ..core.steps import Record
-from ..data.resampling import FoldMaker
-from ..data.sample import Sample
+from ..history.resampling import FoldMaker
+from ..history.sample import Sample
 from ..spec.reporting import Subgroup
 from ..spec.specification import LearnerChoice
 from ..terms import Columns
@@ -56,10 +56,10 @@ class ControlScores(Result):
 
 def cross_fit_control(sample: Sample, n_folds: int, outcome_learner: LearnerChoice, seed: int) -> ControlScores:
     """The scores of a sample whose outcome is the control."""
-    cohort = sample.cohort
-    column = cohort.outcome.declared.column
-    folds = FoldMaker(cohort, seed)("value", n_folds)
-    scores = np.empty((len(fixed_policies(cohort)), len(cohort)))
+    history = sample.history
+    column = history.outcome.declared.column
+    folds = FoldMaker(history, seed)("value", n_folds)
+    scores = np.empty((len(fixed_policies(history)), len(history)))
     for number in range(folds.max() + 1):
         models = FoldModels(sample, folds == number, outcome_learner, seed)
         scores[:, models.patients] = models.fixed_scores()

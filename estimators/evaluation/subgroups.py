@@ -12,9 +12,9 @@ import numpy as np
 from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError, PlanError
 from ..core.notes import Note, Result
-from ..data.decision import StageDesign
-from ..data.resampling import Resampler, step_rng
-from ..data.sample import Sample
+from ..history.decision import Decision
+from ..history.resampling import Resampler, step_rng
+from ..history.sample import Sample
 from ..methods.method import Method, fit_sample
 from ..nuisance.observation import weighted_sample
 from ..nuisance.propensity import as_divisor
@@ -48,15 +48,15 @@ def means_by_adherence(sample: Sample, propensity: Floats, blip: Blip) -> Floats
 
     `propensity` is that of the arm received.
     """
-    stage = StageDesign(weighted_sample(sample))
-    weights = stage.outcome_weight / as_divisor(propensity, stage)
-    recommended = blip.advise(stage)
+    decision = Decision(weighted_sample(sample))
+    weights = decision.outcome_weight / as_divisor(propensity, decision)
+    recommended = blip.advise(decision)
 
     def mean(rows: Flags) -> float:
-        return float(np.average(stage.y[rows], weights=weights[rows])) if weights[rows].any() else np.nan
+        return float(np.average(decision.y[rows], weights=weights[rows])) if weights[rows].any() else np.nan
 
-    followed = stage.arm == recommended
-    groups = [*(recommended == arm for arm in range(stage.n_arms)), np.ones(stage.n_rows, bool)]
+    followed = decision.arm == recommended
+    groups = [*(recommended == arm for arm in range(decision.n_arms)), np.ones(decision.n_rows, bool)]
     return np.array([[mean(group & side) for group in groups] for side in (followed, ~followed)])
 
 
@@ -64,9 +64,9 @@ def validate_subgroups(
     method: Method, sample: Sample, propensity: Floats, blip: Blip, *, how: Validation, repeats: int, seed: int
 ) -> SubgroupEffects:
     """The effects under the fitted `blip`, and their validation by 75/25 splits or by the optimism bootstrap."""
-    everybody = np.arange(len(sample.cohort))
-    of_received = propensity[sample.cohort.stages[0].arm, everybody]
-    resampler = Resampler(sample.cohort)
+    everybody = np.arange(len(sample.history))
+    of_received = propensity[sample.history.periods[0].arm, everybody]
+    resampler = Resampler(sample.history)
 
     def means(rule: Blip, rows: Ints) -> Floats:
         return means_by_adherence(sample.take(rows), of_received[rows], rule)
@@ -98,9 +98,9 @@ def validate_subgroups(
 
 def _resample(sample: Sample, rows: Ints, unit: Ints) -> Sample:
     """The sorted rows, with a unit's copies as one cluster, so that cross-validation keeps them in one fold."""
-    resample, visits = sample.take(rows, unit[rows]), sample.cohort.sampling.visits
+    resample, visits = sample.take(rows, unit[rows]), sample.history.sampling.visits
     if visits is None:
         return resample
     copy = np.arange(len(rows)) - rows.searchsorted(rows)  # but each copy of a patient has visits of its own
-    sampling = replace(resample.cohort.sampling, visits=visits.take(rows, copy))
-    return Sample(replace(resample.cohort, sampling=sampling), resample.nuisances)
+    sampling = replace(resample.history.sampling, visits=visits.take(rows, copy))
+    return Sample(replace(resample.history, sampling=sampling), resample.nuisances)

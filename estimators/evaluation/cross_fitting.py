@@ -14,11 +14,11 @@ from ..core.arrays import Flags, Floats, Ints
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..core.steps import Record
-from ..data.decision import StageDesign
-from ..data.history import Cohort
-from ..data.resampling import FoldMaker
-from ..data.sample import Sample
-from ..data.sampling import Sampling
+from ..history.decision import Decision
+from ..history.history import History
+from ..history.resampling import FoldMaker
+from ..history.sample import Sample
+from ..history.sampling import Sampling
 from ..methods.method import Method, fit_sample, prognosis_of
 from ..methods.prognosis import Prognosis
 from ..nuisance.propensity import LEAST_PROPENSITY, least_propensity
@@ -31,7 +31,7 @@ _SHARE_THAT_MATTERS = 0.1  # of the patients, in a later period
 
 
 @dataclass(frozen=True)
-class Absolute(Record):
+class AbsoluteBenefit(Record):
     """What the first stage's models of expected outcomes say of patients that they were not fitted on."""
 
     reference: Floats  # the expected outcome on the reference arm
@@ -48,7 +48,7 @@ class Fold(Record):
     blip: Blip | None  # at the first stage; None if the rule was not fitted here
     benefit: Floats  # at the first stage, of the best arm other than the reference
     best_other_arm: Ints
-    absolute: Absolute | None  # None if those models could not be fitted
+    absolute: AbsoluteBenefit | None  # None if those models could not be fitted
     predictions: Predictions  # for valuing the rule
     fixed: Floats  # the AIPW scores of the policies that give everybody the same arms
     observed: Floats  # the AIPW scores of observed practice
@@ -74,7 +74,7 @@ class Folds(Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class HeldOut(Record):
+class HeldOutScores(Record):
     """AIPW scores, and what each patient's held-out rule said. The last axis of every array is the patients."""
 
     rule: Floats  # the score of the rule that was fitted without the patient's fold
@@ -88,7 +88,7 @@ class HeldOut(Record):
     best_other_arm: Ints
     fold: Ints
     blips: tuple[Blip, ...]  # at the first stage, of each fold's rule; none if the rule was not fitted here
-    absolute: Absolute | None
+    absolute: AbsoluteBenefit | None
     propensity: Floats  # at the first stage: of the arm received
     capacity: float | None  # the share who can leave the reference arm
     cost: float  # of leaving it, in the outcome's units
@@ -103,7 +103,7 @@ class HeldOut(Record):
 class CrossFit(Result):
     """The held-out scores; None, and a warning, if a fold could not be fitted or nobody followed the rule."""
 
-    held_out: HeldOut | None
+    held_out: HeldOutScores | None
 
 
 def fit_folds(
@@ -111,15 +111,15 @@ def fit_folds(
 ) -> Folds:
     """The costly part of the numbered folds, which needs no other fold's results."""
     try:
-        folds = value_folds(sample.cohort, n_folds, seed)
+        folds = value_folds(sample.history, n_folds, seed)
         return Folds(tuple(_fit_fold(method, sample, folds == number, seed, outcome_learner) for number in numbers))
     except DataError as error:
         return Folds((), notes=(Note("value_unavailable", error=error.parts),))
 
 
-def value_folds(cohort: Cohort, n_folds: int, seed: int) -> Ints:
+def value_folds(history: History, n_folds: int, seed: int) -> Ints:
     """Each row's fold."""
-    folds = FoldMaker(cohort, seed)("value", n_folds)
+    folds = FoldMaker(history, seed)("value", n_folds)
     if folds.max() + 1 < n_folds:
         raise DataError(f"There are fewer patients or clusters than the {n_folds} folds. Lower `folds`.")
     return folds
@@ -130,19 +130,19 @@ def _fit_fold(method: Method, sample: Sample, in_fold: Flags, seed: int, outcome
     fits = fit_sample(method, models.training, seed, models.parametric)
     blips = [fit.blip for fit in fits]
     rule = StatedPolicy.of(LearnedPolicy(blips), sample)
-    held_out = StageDesign(models.held_out)
-    direction = sample.cohort.outcome.direction
-    best_other_arm, benefit = blips[0].benefit(held_out.data.modifiers, direction, held_out.nuisances.unsupported)
+    held_out = Decision(models.held_out)
+    direction = sample.history.outcome.direction
+    best_other_arm, benefit = blips[0].benefit(held_out.period.modifiers, direction, held_out.nuisances.unsupported)
     absolute = _absolute(prognosis_of(method, models.training, fits, 0, seed), held_out)
     return Fold.of(rule, models, blip=blips[0], benefit=benefit, best_other_arm=best_other_arm, absolute=absolute)
 
 
-def _absolute(prognosis: Prognosis, new: StageDesign) -> Absolute | None:
+def _absolute(prognosis: Prognosis, new: Decision) -> AbsoluteBenefit | None:
     try:
         models = prognosis.on_every_term, prognosis.on_modifiers
     except DataError:
         return None
-    direction = prognosis.stage.outcome.direction
+    direction = prognosis.decision.outcome.direction
     blip = prognosis.refit.blip
 
     def predicted(rows: slice, covariates: Floats) -> list[Floats]:
@@ -150,7 +150,7 @@ def _absolute(prognosis: Prognosis, new: StageDesign) -> Absolute | None:
         benefits = [blip.absolute_benefit(model, covariates, direction, unsupported).amount for model in models]
         return [models[0].expected(covariates, blip.link_scores(covariates))[0], *benefits]
 
-    return Absolute(*np.hstack([predicted(*chunk) for chunk in new.data.covariates.chunks()]))
+    return AbsoluteBenefit(*np.hstack([predicted(*chunk) for chunk in new.period.covariates.chunks()]))
 
 
 def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> CrossFit:
@@ -158,26 +158,26 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
     for chunk in chunks:
         if not chunk.fitted:
             return CrossFit(None, notes=chunk.notes)
-    cohort = sample.cohort
-    periods = range(len(cohort.stages))
+    history = sample.history
+    periods = range(len(history.periods))
     folds = [fold for chunk in chunks for fold in chunk.fitted]
     parts = [sample.take(fold.patients) for fold in folds]
-    order = [np.concatenate([cohort.rows_of(k, fold.patients)[0] for fold in folds]).argsort() for k in periods]
+    order = [np.concatenate([history.rows_of(k, fold.patients)[0] for fold in folds]).argsort() for k in periods]
 
     def in_order(by_fold: Iterable[np.ndarray], index: int = 0) -> np.ndarray:
         return np.concatenate(list(by_fold), axis=-1)[..., order[index]]
 
     pairs = list(zip(folds, parts, strict=True))
-    choices = tuple(in_order((fold.rule.arms(StageDesign(part, k)) for fold, part in pairs), k) for k in periods)
-    if (deserted := _first_without_followers(choices, cohort)) is not None:
+    choices = tuple(in_order((fold.rule.arms(Decision(part, k)) for fold, part in pairs), k) for k in periods)
+    if (deserted := _first_without_followers(choices, history)) is not None:
         return CrossFit(None, notes=(Note("rule_not_followed", least=_HANDFUL, decisions=deserted + 1),))
 
     of_rule = [evaluate(fold.rule, part, fold.predictions) for fold, part in pairs]
     rules, cost = [fold.rule for fold in folds], method.cost
     absolute = None
     if all(fold.absolute for fold in folds):
-        absolute = Absolute(*in_order(np.array(list(vars(fold.absolute).values())) for fold in folds))
-    held_out = HeldOut(
+        absolute = AbsoluteBenefit(*in_order(np.array(list(vars(fold.absolute).values())) for fold in folds))
+    held_out = HeldOutScores(
         rule=in_order(by_period[0].scores for by_period in of_rule),
         disagreement=in_order(_disagreement(rules, part, fold.predictions, cost) for fold, part in pairs),
         fixed=in_order(fold.fixed for fold in folds),
@@ -197,47 +197,47 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
 
     notes = []
     if n_raised := sum(_n_raised(part, fold.predictions) for fold, part in pairs):
-        rows = cohort.sampling.counted(n_raised)
+        rows = history.sampling.counted(n_raised)
         notes.append(Note("propensity_clipped", cause="value", rows=rows, bound=LEAST_PROPENSITY))
     if _rests_on_few(held_out, sample.sampling):
         notes.append(Note("unstable_value"))
     return CrossFit(held_out, notes=tuple(notes))
 
 
-def _first_without_followers(choices: Sequence[Ints], cohort: Cohort) -> int | None:
+def _first_without_followers(choices: Sequence[Ints], history: History) -> int | None:
     """The first later period that many patients reach, and hardly any by following the rule up to and including it.
 
     From there on the value would be the outcome model's alone, which the rule was fitted to please.
     """
-    follows = np.ones(len(cohort), bool)
-    for index, (stage, arms) in enumerate(zip(cohort.stages, choices, strict=True)):
-        follows[stage.patient] &= stage.arm == arms
-        matters = index > 0 and len(arms) >= _SHARE_THAT_MATTERS * len(cohort)
-        if matters and follows[stage.patient].sum() < _HANDFUL * cohort.sampling.n_imputations:
+    follows = np.ones(len(history), bool)
+    for index, (period, arms) in enumerate(zip(history.periods, choices, strict=True)):
+        follows[period.patient] &= period.arm == arms
+        matters = index > 0 and len(arms) >= _SHARE_THAT_MATTERS * len(history)
+        if matters and follows[period.patient].sum() < _HANDFUL * history.sampling.n_imputations:
             return index
     return None
 
 
 def _disagreement(rules: Sequence[Policy], fold: Sample, predictions: Predictions, cost: float) -> Floats:
     """In one fold's patients, the gap in score between the folds' rules that differ most. It is 0 where all agree."""
-    cohort = fold.cohort
-    stages = [StageDesign(fold, index) for index in range(len(cohort.stages))]
-    arms = np.array([[cohort.by_patient(stage.index, rule.arms(stage)) for rule in rules] for stage in stages])
+    history = fold.history
+    decisions = [Decision(fold, index) for index in range(len(history.periods))]
+    arms = np.array([[history.by_patient(each.index, rule.arms(each)) for rule in rules] for each in decisions])
     scores = np.array([evaluate(rule, fold, predictions)[0].scores for rule in rules])
-    scores -= cohort.outcome.direction * cost * (arms[0] > 0)
+    scores -= history.outcome.direction * cost * (arms[0] > 0)
     lowest, *_, highest = np.lexsort(arms[::-1], axis=0)  # each patient's rules, in the order of their arms
-    patients = np.arange(len(cohort))
+    patients = np.arange(len(history))
     return scores[highest, patients] - scores[lowest, patients]
 
 
 def _n_raised(fold: Sample, predictions: Predictions) -> int:
     """The number of a fold's estimated propensities that were raised to the least allowed."""
-    stages = (StageDesign(fold, index) for index in range(len(fold.cohort.stages)))
-    estimated = (stage for stage in stages if stage.data.known_propensity is None)
-    return sum(int(np.sum(predictions.propensity[stage.index] < least_propensity(stage))) for stage in estimated)
+    decisions = (Decision(fold, index) for index in range(len(fold.history.periods)))
+    estimated = (each for each in decisions if each.period.known_propensity is None)
+    return sum(int(np.sum(predictions.propensity[each.index] < least_propensity(each))) for each in estimated)
 
 
-def _rests_on_few(held_out: HeldOut, sampling: Sampling) -> bool:
+def _rests_on_few(held_out: HeldOutScores, sampling: Sampling) -> bool:
     """Whether a handful of rows among many supply over half the variance of some policy's value."""
     few = _HANDFUL * sampling.n_imputations
     if sampling.n_rows < 20 * few:
@@ -269,9 +269,9 @@ def cross_fit_frozen(
 
     The rule was fitted on other patients and stays as it is, so only the nuisance models are cross-fitted.
     """
-    folds = value_folds(sample.cohort, n_folds, seed)
+    folds = value_folds(sample.history, n_folds, seed)
     rule = StatedPolicy(
-        tuple(arms[stage.patient] for arms, stage in zip(advice.arms, sample.cohort.stages, strict=True))
+        tuple(arms[period.patient] for arms, period in zip(advice.arms, sample.history.periods, strict=True))
     )
 
     def score(number: int) -> Fold:

@@ -9,10 +9,10 @@ import numpy as np
 from ..core.arrays import Flags, Floats
 from ..core.errors import DataError
 from ..core.notes import Note, Result
-from ..data.decision import StageDesign
-from ..data.history import Cohort
-from ..data.resampling import Resampler, step_rng
-from ..data.sample import Sample
+from ..history.decision import Decision
+from ..history.history import History
+from ..history.resampling import Resampler, step_rng
+from ..history.sample import Sample
 from ..methods.method import Method, fit_designs, fit_sample
 from ..methods.step_results import FittedRule, StageFit
 from ..nuisance.learners import flexible_learner
@@ -33,20 +33,20 @@ class Replicates(Result):
     blips: tuple[Blip, ...] = ()  # of the first stage, if the method keeps them
 
 
-def resample_size(cohort: Cohort, near_ties: float) -> int:
+def resample_size(history: History, near_ties: float) -> int:
     """The m of the adaptive m-out-of-n bootstrap (Chakraborty et al. 2013), which is n when there are no near ties.
 
     Near ties at a later stage break the usual bootstrap, and smaller resamples mend it.
     """
-    n_units = cohort.sampling.n_units
+    n_units = history.sampling.n_units
     exponent = (1 + 0.1 * (1 - near_ties)) / 1.1
     return min(int(np.ceil(n_units**exponent)), n_units)
 
 
 def run_replicates(method: Method, sample: Sample, seed: int, numbers: range, size: int) -> Replicates:
     """The numbered replicates, each of `size` units. One that cannot be fitted is left out."""
-    cohort = sample.cohort
-    resampler = Resampler(cohort)
+    history = sample.history
+    resampler = Resampler(history)
     designs = _reusable_designs(method, sample, seed)
 
     def fit_replicate(number: int) -> list[StageFit]:
@@ -63,26 +63,26 @@ def run_replicates(method: Method, sample: Sample, seed: int, numbers: range, si
             # A whole fit has arrays as long as the data.
             rules.append([FittedRule(None, fit.blip, fit.selected) for fit in fit_replicate(number)])
     coefs, selected = [], []
-    for index, stage in enumerate(cohort.stages):
-        shape = len(rules), len(stage.arms) - 1, 1 + len(stage.forced)
+    for index, period in enumerate(history.periods):
+        shape = len(rules), len(period.arms) - 1, 1 + len(period.forced)
         coefs.append(np.array([rule[index].coefficients for rule in rules], float).reshape(shape))
         selected.append(np.array([rule[index].selected for rule in rules], bool).reshape(shape))
     blips = tuple(rule[0].blip for rule in rules if method.capabilities.keeps_resampled_rules)
     return Replicates(tuple(coefs), tuple(selected), len(numbers), size, blips)
 
 
-def _reusable_designs(method: Method, sample: Sample, seed: int) -> list[StageDesign]:
+def _reusable_designs(method: Method, sample: Sample, seed: int) -> list[Decision]:
     """Each stage's design, if reweighting it by a resample's counts gives that resample's fit; else none."""
-    cohort = sample.cohort
-    least_squares = method.capabilities.weights_equal_copies and cohort.outcome.family is GAUSSIAN
-    parametric = all(flexible_learner(stage.learner) is None for stage in cohort.stages)
-    if method.options.penalized or not (least_squares and parametric and cohort.outcome.complete):
+    history = sample.history
+    least_squares = method.capabilities.weights_equal_copies and history.outcome.family is GAUSSIAN
+    parametric = all(flexible_learner(period.learner) is None for period in history.periods)
+    if method.options.penalized or not (least_squares and parametric and history.outcome.complete):
         return []
-    designs = [StageDesign(sample, index) for index in range(len(cohort.stages))]
-    for stage in designs:
-        propensity = TreatmentModel.of(stage, seed).fit().model if stage.n_arms == 2 else None
+    designs = [Decision(sample, index) for index in range(len(history.periods))]
+    for decision in designs:
+        propensity = TreatmentModel.of(decision, seed).fit().model if decision.n_arms == 2 else None
         if propensity:
-            stage.propensity_start = propensity.coef
+            decision.propensity_start = propensity.coef
     return designs
 
 

@@ -5,30 +5,30 @@ from dataclasses import dataclass, replace
 
 from ..core.arrays import Ints
 from ..core.notes import Result
-from ..data.decision import StageDesign
-from ..data.history import Cohort
-from ..data.sample import Sample
+from ..history.decision import Decision
+from ..history.history import History
+from ..history.sample import Sample
 from ..methods.method import Method, fit_sample
 from ..methods.step_results import StageFit
 from ..spec.specification import LearnerChoice
-from .cross_fitting import HeldOut, fit_folds, gather_folds
+from .cross_fitting import HeldOutScores, fit_folds, gather_folds
 from .hazard_ratios import proportionality_notes
 
 
 @dataclass(frozen=True)
-class Compared(Result):
+class ComparedMethod(Result):
     """What the comparison table needs of one method."""
 
     name: str
     selected: tuple[str, ...]
     choices: tuple[Ints, ...]  # per stage, the rule's arm for those who reached it
-    held_out: HeldOut | None
+    held_out: HeldOutScores | None
     readable: bool
 
 
-def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_learner: LearnerChoice) -> Compared:
+def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_learner: LearnerChoice) -> ComparedMethod:
     """Fit the method, and value it unless there are no folds."""
-    cohort = sample.cohort
+    history = sample.history
     fits = fit_sample(method, sample, seed)
     notes = [note for fit in fits for note in fit.notes]
     notes += proportionality_notes(method, sample)
@@ -39,20 +39,20 @@ def compare(method: Method, sample: Sample, n_folds: int, seed: int, outcome_lea
         held_out = value.held_out
         notes += value.notes
     label = method.options.label
-    return Compared(
+    return ComparedMethod(
         label,
-        selected_modifiers(cohort, fits),
-        tuple(fit.blip.advise(StageDesign(sample, index)) for index, fit in enumerate(fits)),
+        selected_modifiers(history, fits),
+        tuple(fit.blip.advise(Decision(sample, index)) for index, fit in enumerate(fits)),
         held_out,
         method.capabilities.readable,
         notes=tuple(replace(note, method=label) for note in notes),
     )
 
 
-def selected_modifiers(cohort: Cohort, fits: Sequence[StageFit]) -> tuple[str, ...]:
+def selected_modifiers(history: History, fits: Sequence[StageFit]) -> tuple[str, ...]:
     """The names of the modifiers in a rule, at any stage and for any arm."""
     names = []
-    for stage, fit in zip(cohort.stages, fits, strict=True):
-        candidates = stage.encoding.names
+    for period, fit in zip(history.periods, fits, strict=True):
+        candidates = period.encoding.names
         names += [candidates[position] for position in fit.used_modifiers]
     return tuple(dict.fromkeys(names))

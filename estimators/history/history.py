@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True)
-class StageData:
+class Period:
     """One period's rows: the treatment, and what was known when it was chosen."""
 
     patient: Ints  # whose each row is, as a position among the history's patients
@@ -59,7 +59,7 @@ class StageData:
         """Whether there are sites, and they gave several arms."""
         return self.sites is not None and self.sites.within
 
-    def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "StageData":
+    def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "Period":
         """The stage whose modifiers are these of its own, then these steps and bends. The rest become confounders."""
         covariates = self.covariates
         values = covariates.values
@@ -80,7 +80,7 @@ class StageData:
             propensity_covariates=self.propensity_covariates or covariates,
         )
 
-    def take(self, rows: Ints, patient: Ints) -> "StageData":
+    def take(self, rows: Ints, patient: Ints) -> "Period":
         """Some rows, perhaps repeated, as the rows of these patients of another history."""
         return replace(
             self,
@@ -94,14 +94,14 @@ class StageData:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cohort:
+class History:
     """Patients by periods. Everybody is in the first period, and whoever is in a period was in the one before.
 
     The outcome, the sampling and the dropout have an entry for each patient. Each imputed copy of a patient counts as
     one, and so does each visit where every visit has an outcome; `sampling` says which of those belong together.
     """
 
-    stages: tuple[StageData, ...]
+    periods: tuple[Period, ...]
     outcome: OutcomeData
     sampling: Sampling
     dropout: tuple[Dropout | None, ...]  # on the way to each period
@@ -117,22 +117,22 @@ class Cohort:
     @property
     def cells(self) -> int:
         """The size of the data, which a fit's time and memory follow."""
-        return sum(len(stage.arm) * (1 + len(stage.covariates.all_names)) for stage in self.stages)
+        return sum(len(period.arm) * (1 + len(period.covariates.all_names)) for period in self.periods)
 
     def has_everybody(self, index: int) -> bool:
         """Whether no patient left before a period."""
-        return len(self.stages[index].patient) == len(self)
+        return len(self.periods[index].patient) == len(self)
 
     def reached(self, index: int) -> Flags:
         """Whether each patient is in a period."""
-        return self.by_patient(index, np.ones(len(self.stages[index].patient), bool))
+        return self.by_patient(index, np.ones(len(self.periods[index].patient), bool))
 
     def by_patient(self, index: int, values: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
         """A period's values, each at its patient. Patients who left earlier keep their value in `others`, or have 0."""
         if self.has_everybody(index):
             return values
         placed = np.zeros((len(self), *values.shape[1:]), values.dtype) if others is None else others.copy()
-        placed[self.stages[index].patient] = values
+        placed[self.periods[index].patient] = values
         return placed
 
     def rows_of(self, index: int, patients: Ints) -> tuple[Ints, Ints]:
@@ -140,35 +140,35 @@ class Cohort:
         if self.has_everybody(index):
             return patients, np.arange(len(patients))
         positions = np.flatnonzero(self.reached(index)[patients])
-        return self.stages[index].patient.searchsorted(patients[positions]), positions
+        return self.periods[index].patient.searchsorted(patients[positions]), positions
 
-    def take(self, patients: Ints, cluster: Ints | None = None) -> "Cohort":
+    def take(self, patients: Ints, cluster: Ints | None = None) -> "History":
         """The history of some patients, perhaps repeated. `cluster` numbers the units of a resample afresh."""
-        return Cohort(
-            stages=tuple(stage.take(*self.rows_of(index, patients)) for index, stage in enumerate(self.stages)),
+        return History(
+            periods=tuple(period.take(*self.rows_of(index, patients)) for index, period in enumerate(self.periods)),
             outcome=self.outcome.take(patients),
             sampling=self.sampling.take(patients, cluster),
             dropout=tuple(each and each.take(patients) for each in self.dropout),
         )
 
-    def at_stage(self, index: int) -> "Cohort":
+    def at_period(self, index: int) -> "History":
         """One period alone, as the history of the patients who are in it."""
-        if len(self.stages) == 1:
+        if len(self.periods) == 1:
             return self  # with the order that it has worked out
-        stage, outcome, sampling = self.stages[index], self.outcome, self.sampling
+        period, outcome, sampling = self.periods[index], self.outcome, self.sampling
         if not self.has_everybody(index):
-            outcome, sampling = outcome.take(stage.patient), sampling.take(stage.patient)
-            stage = replace(stage, patient=np.arange(len(stage.patient)))
-        return Cohort(stages=(stage,), outcome=outcome, sampling=sampling, dropout=(None,))
+            outcome, sampling = outcome.take(period.patient), sampling.take(period.patient)
+            period = replace(period, patient=np.arange(len(period.patient)))
+        return History(periods=(period,), outcome=outcome, sampling=sampling, dropout=(None,))
 
     @cached_property
     def fingerprints(self) -> Floats:
         """A number per patient that differs between unlike ones, and survives a change of units, origins or labels."""
         blocks = [self.outcome.direction * self.outcome.recorded[:, None]]
-        for index, stage in enumerate(self.stages):
+        for index, period in enumerate(self.periods):
             if self.has_everybody(index):
-                size_of_arm = np.bincount(stage.arm)[stage.arm, None].astype(float)
-                blocks += [size_of_arm, stage.covariates.values]
+                size_of_arm = np.bincount(period.arm)[period.arm, None].astype(float)
+                blocks += [size_of_arm, period.covariates.values]
 
         total = np.zeros(len(self))
         for number, block in enumerate(blocks):
@@ -177,7 +177,7 @@ class Cohort:
             arbitrary = np.sin(1 + number + np.sqrt(2) * np.arange(len(sd)))
             mix = arbitrary * varies / np.where(varies, sd, 1)
             total += block @ mix - block.mean(axis=0) @ mix
-        if (sites := self.stages[0].sites) is not None:  # rows that are alike but for their site must differ too
+        if (sites := self.periods[0].sites) is not None:  # rows that are alike but for their site must differ too
             for site in sites.codes:
                 total += np.sqrt(3) * (np.bincount(site, total) / np.maximum(np.bincount(site), 1))[site]
         return total

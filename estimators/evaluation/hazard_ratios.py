@@ -7,9 +7,9 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.notes import Note
-from ..data.covariates import PREDICTION
-from ..data.decision import StageDesign
-from ..data.sample import Sample
+from ..history.covariates import PREDICTION
+from ..history.decision import Decision
+from ..history.sample import Sample
 from ..methods.method import Method
 from ..numerics.cox import Cox
 from ..numerics.kernel import Design
@@ -26,16 +26,16 @@ _LEVEL = 0.05  # of the warning
 class HazardRatios:
     """Cause-specific ratios among some rows, either crude or with every term of the plan in the model."""
 
-    stage: StageDesign
+    decision: Decision
     rows: Flags
     adjusted: bool
 
     @property
     def estimable(self) -> bool:
         """Whether every arm has an event, and the covariates are few enough."""
-        stage = self.stage
-        events = stage.received @ (self._outcome.events & self.rows) / stage.sampling.n_imputations
-        return events.min() > 0 and events.sum() >= _EVENTS_PER_COLUMN * (stage.n_arms + len(self._covariates))
+        decision = self.decision
+        events = decision.received @ (self._outcome.events & self.rows) / decision.sampling.n_imputations
+        return events.min() > 0 and events.sum() >= _EVENTS_PER_COLUMN * (decision.n_arms + len(self._covariates))
 
     def log_ratio(self, arm: int) -> tuple[float, Floats]:
         """An arm's log ratio against the reference, and each of the rows' influence on it."""
@@ -48,34 +48,36 @@ class HazardRatios:
         cox = self._cox
         events = cox.risk_sets.leaving(cox.weights * cox.event)
         rank = (events.cumsum() - events / 2) / events.sum() - 0.5  # centred, so that the ratios' own errors cancel
-        n_ratios = self.stage.n_arms - 1
+        n_ratios = self.decision.n_arms - 1
         scores = np.column_stack([cox.residuals(self._coef, column, rank) for column in cox.design.z.T[:n_ratios]])
-        sampling = self.stage.sampling.take(np.flatnonzero(self.rows))
+        sampling = self.decision.sampling.take(np.flatnonzero(self.rows))
         return score_test(scores, sampling.cluster, sampling.imputation).p
 
     @property
     def _outcome(self) -> SurvivalOutcome:
-        assert isinstance(self.stage.outcome, SurvivalOutcome)
-        return self.stage.outcome
+        assert isinstance(self.decision.outcome, SurvivalOutcome)
+        return self.decision.outcome
 
     @property
     def _covariates(self) -> Ints:
         """Their columns in the basis. The event model's prediction is none."""
-        columns = np.flatnonzero([name != PREDICTION for name in self.stage.basis.names])
+        columns = np.flatnonzero([name != PREDICTION for name in self.decision.basis.names])
         return columns[1:] if self.adjusted else columns[:0]
 
     @cached_property
     def _cox(self) -> Cox:
-        stage, rows = self.stage, self.rows
+        decision, rows = self.decision, self.rows
         survival = self._outcome.survival.take(rows)
-        columns = np.hstack([stage.received[1:, rows].T, stage.basis.z[np.ix_(np.flatnonzero(rows), self._covariates)]])
-        weights = stage.cohort.sampling.weights[rows] / stage.sampling.n_imputations
+        columns = np.hstack(
+            [decision.received[1:, rows].T, decision.basis.z[np.ix_(np.flatnonzero(rows), self._covariates)]]
+        )
+        weights = decision.history.sampling.weights[rows] / decision.sampling.n_imputations
         risk_sets = survival.risk_sets(np.unique(survival.time[survival.event]))
         return Cox(Design.plain(columns), risk_sets, survival.event, weights)
 
     @property
     def _ridge(self) -> Floats:
-        return np.r_[np.full(self.stage.n_arms - 1, _RIDGE_OF_ARMS), np.full(len(self._covariates), _RIDGE)]
+        return np.r_[np.full(self.decision.n_arms - 1, _RIDGE_OF_ARMS), np.full(len(self._covariates), _RIDGE)]
 
     @cached_property
     def _coef(self) -> Floats:
@@ -90,10 +92,10 @@ def proportionality_notes(method: Method, sample: Sample) -> list[Note]:
     """For a rule that rests on hazard ratios: a warning if the arms' ratio changes with time."""
     if not method.capabilities.rests_on_hazard_ratios:
         return []
-    stage = StageDesign(sample)
-    everybody = np.ones(stage.n_rows, bool)
+    decision = Decision(sample)
+    everybody = np.ones(decision.n_rows, bool)
     for adjusted in (True, False):
-        ratios = HazardRatios(stage, everybody, adjusted)
+        ratios = HazardRatios(decision, everybody, adjusted)
         if ratios.estimable:
             p = ratios.p_constant()
             return [Note("hazards_not_proportional", p=p)] if p < _LEVEL else []

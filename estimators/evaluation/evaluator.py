@@ -20,9 +20,9 @@ import numpy as np
 
 from ..core.arrays import Flags, Floats, Ints
 from ..core.steps import Record
-from ..data.decision import StageDesign
-from ..data.history import Cohort, backwards
-from ..data.sample import Sample
+from ..history.decision import Decision
+from ..history.history import History, backwards
+from ..history.sample import Sample
 from ..nuisance.observation import weighted_sample
 from ..nuisance.outcome import arm_weights, augmented, expected_outcomes
 from ..nuisance.propensity import TreatmentModel
@@ -36,10 +36,10 @@ class Policy(ABC):
     """A way of choosing each patient's arm in each period, from what is known by then."""
 
     @abstractmethod
-    def arms(self, stage: StageDesign) -> Ints:
+    def arms(self, decision: Decision) -> Ints:
         """The arm of each row of a period, as a position among its arms."""
 
-    def as_usual(self, stage: StageDesign) -> Flags | bool:
+    def as_usual(self, decision: Decision) -> Flags | bool:
         """The rows whose arm it leaves to usual practice. Those patients follow it for certain."""
         return False
 
@@ -50,17 +50,17 @@ class FixedPolicy(Policy):
 
     sequence: tuple[int, ...]  # an arm for each period
 
-    def arms(self, stage: StageDesign) -> Ints:
-        return where_supported(np.full(stage.n_rows, self.sequence[stage.index]), stage.nuisances.unsupported)
+    def arms(self, decision: Decision) -> Ints:
+        return where_supported(np.full(decision.n_rows, self.sequence[decision.index]), decision.nuisances.unsupported)
 
 
 class ObservedPolicy(Policy):
     """Practice as the data show it."""
 
-    def arms(self, stage: StageDesign) -> Ints:
-        return stage.arm
+    def arms(self, decision: Decision) -> Ints:
+        return decision.arm
 
-    def as_usual(self, stage: StageDesign) -> bool:
+    def as_usual(self, decision: Decision) -> bool:
         return True
 
 
@@ -73,12 +73,12 @@ class StatedPolicy(Policy, Record):
     @classmethod
     def of(cls, policy: Policy, whole: Sample) -> "StatedPolicy":
         """Another policy's arms, written down so that they are worked out once."""
-        stages = (StageDesign(whole, index) for index in range(len(whole.cohort.stages)))
-        return cls(tuple(policy.arms(stage).astype(np.int16) for stage in stages))
+        decisions = (Decision(whole, index) for index in range(len(whole.history.periods)))
+        return cls(tuple(policy.arms(each).astype(np.int16) for each in decisions))
 
-    def arms(self, stage: StageDesign) -> Ints:
-        rows_in_whole_cohort = stage.data.covariates.rows
-        return where_supported(self.by_period[stage.index][rows_in_whole_cohort], stage.nuisances.unsupported)
+    def arms(self, decision: Decision) -> Ints:
+        rows_in_whole_cohort = decision.period.covariates.rows
+        return where_supported(self.by_period[decision.index][rows_in_whole_cohort], decision.nuisances.unsupported)
 
 
 @dataclass(frozen=True)
@@ -87,13 +87,13 @@ class LearnedPolicy(Policy):
 
     blips: Sequence[Blip]
 
-    def arms(self, stage: StageDesign) -> Ints:
-        return self.blips[stage.index].advise(stage)
+    def arms(self, decision: Decision) -> Ints:
+        return self.blips[decision.index].advise(decision)
 
 
-def fixed_policies(cohort: Cohort) -> list[FixedPolicy]:
+def fixed_policies(history: History) -> list[FixedPolicy]:
     """Every sequence of arms; if those are too many, the ones that stay with one arm throughout."""
-    n_arms = [len(stage.arms) for stage in cohort.stages]
+    n_arms = [len(period.arms) for period in history.periods]
     if math.prod(n_arms) <= _MOST_FIXED_POLICIES:
         return [FixedPolicy(sequence) for sequence in product(*map(range, n_arms))]
     return [FixedPolicy(tuple(min(arm, count - 1) for count in n_arms)) for arm in range(max(n_arms))]
@@ -117,26 +117,26 @@ class PeriodScores(NamedTuple):
 
 def evaluate(policy: Policy, sample: Sample, predictions: Predictions) -> list[PeriodScores]:
     """A policy's scores from each period on. The first period's are those of the whole policy."""
-    cohort, continuing = sample.cohort, sample.nuisances.observation.continuing
-    n_periods = len(cohort.stages)
+    history, continuing = sample.history, sample.nuisances.observation.continuing
+    n_periods = len(history.periods)
     at_the_end = PeriodScores(sample.y, sample.outcome_weights(n_periods - 1), np.empty(0))
 
     def step(index: int, later: PeriodScores | None) -> PeriodScores:
         later = later or at_the_end
-        stage = StageDesign(sample, index, later.scores)
-        patients, expected = stage.data.patient, predictions.expected[index]
+        decision = Decision(sample, index, later.scores)
+        patients, expected = decision.period.patient, predictions.expected[index]
         observed = later.weights[patients]
-        weights = arm_weights(stage, predictions.propensity[index])
+        weights = arm_weights(decision, predictions.propensity[index])
 
-        chosen = policy.arms(stage), np.arange(stage.n_rows)
-        followed = np.where(policy.as_usual(stage), 1.0, weights[chosen])
-        scores = augmented(stage, stage.y, expected[chosen], followed * observed)
+        chosen = policy.arms(decision), np.arange(decision.n_rows)
+        followed = np.where(policy.as_usual(decision), 1.0, weights[chosen])
+        scores = augmented(decision, decision.y, expected[chosen], followed * observed)
         # Everybody who got this far now has a score, and stands for those who were lost on the way.
-        stand_in = np.ones(stage.n_rows) if continuing is None else continuing[index, patients]
+        stand_in = np.ones(decision.n_rows) if continuing is None else continuing[index, patients]
         return PeriodScores(
-            scores=stage.in_whole(scores, later.scores),
-            weights=stage.in_whole(stand_in, later.weights),
-            by_arm=augmented(stage, stage.y, expected, weights * observed),
+            scores=decision.in_whole(scores, later.scores),
+            weights=decision.in_whole(stand_in, later.weights),
+            by_arm=augmented(decision, decision.y, expected, weights * observed),
         )
 
     return backwards(n_periods, step)
@@ -153,42 +153,44 @@ class FoldModels:
         self.training = weighted_sample(whole.take(self._training_patients))
         self._outcome_learner = outcome_learner
         self._seed = seed
-        self._periods = range(len(whole.cohort.stages))
+        self._periods = range(len(whole.history.periods))
         self._regressions: dict[tuple[int, bytes], Floats] = {}
 
-        models = [TreatmentModel.of(StageDesign(self.training, index), seed) for index in self._periods]
+        models = [TreatmentModel.of(Decision(self.training, index), seed) for index in self._periods]
         # Where the propensity is a regression, the fold's rule can use the same fit.
         self.parametric = [model.fit() if model.is_parametric else None for model in models]
         self._propensity = tuple(map(self._propensity_of_arm_received, self._periods, models))
 
     def _propensity_of_arm_received(self, index: int, model: TreatmentModel) -> Floats:
-        stage = StageDesign(self.held_out, index)
-        propensity = stage.data.known_propensity
+        decision = Decision(self.held_out, index)
+        propensity = decision.period.known_propensity
         if propensity is None:
-            propensity = model.propensity_of_others(stage, self.parametric[index]) if stage.n_rows else stage.received
-        return propensity[stage.arm, np.arange(stage.n_rows)]
+            propensity = (
+                model.propensity_of_others(decision, self.parametric[index]) if decision.n_rows else decision.received
+            )
+        return propensity[decision.arm, np.arange(decision.n_rows)]
 
     def predictions(self, policy: Policy) -> Predictions:
         """The held-out predictions that value a policy. The outcome model is an iterated regression."""
-        cohort = self.whole.cohort
+        history = self.whole.history
 
         def step(index: int, later: _Regressed | None) -> _Regressed:
             target, later_arms = (self.whole.y, b"") if later is None else (later.target, later.arms)
             # Before the first period nothing is fitted, so there only the held-out patients need predictions.
-            stage = StageDesign(self.whole, index, target) if index else StageDesign(self.held_out)
+            decision = Decision(self.whole, index, target) if index else Decision(self.held_out)
             if (index, later_arms) not in self._regressions:  # policies that end alike share their models
-                training = StageDesign(self.training, index, target[self._training_patients])
-                fitted = expected_outcomes(training, stage, self._outcome_learner, self._seed)
+                training = Decision(self.training, index, target[self._training_patients])
+                fitted = expected_outcomes(training, decision, self._outcome_learner, self._seed)
                 self._regressions[index, later_arms] = fitted
             expected = self._regressions[index, later_arms]
             if not index:
                 return _Regressed(expected, target, later_arms)
 
-            arms, rows = policy.arms(stage), np.arange(stage.n_rows)
-            under_policy = cohort.outcome.moved(stage.y, expected[stage.arm, rows], expected[arms, rows])
-            held_out_rows, _ = cohort.rows_of(index, self.patients)
+            arms, rows = policy.arms(decision), np.arange(decision.n_rows)
+            under_policy = history.outcome.moved(decision.y, expected[decision.arm, rows], expected[arms, rows])
+            held_out_rows, _ = history.rows_of(index, self.patients)
             arms_from_now = arms.astype(np.int16).tobytes() + later_arms
-            return _Regressed(expected[:, held_out_rows], stage.in_whole(under_policy, target), arms_from_now)
+            return _Regressed(expected[:, held_out_rows], decision.in_whole(under_policy, target), arms_from_now)
 
         return Predictions(self._propensity, tuple(each.expected for each in backwards(len(self._periods), step)))
 
@@ -198,7 +200,7 @@ class FoldModels:
 
     def fixed_scores(self) -> Floats:
         """The held-out scores of each of the `fixed_policies`: shape (policies, patients)."""
-        return np.array([self.scores(policy) for policy in fixed_policies(self.whole.cohort)])
+        return np.array([self.scores(policy) for policy in fixed_policies(self.whole.history)])
 
 
 class _Regressed(NamedTuple):

@@ -13,8 +13,8 @@ import numpy as np
 from ..core.arrays import Flags
 from ..core.errors import DataError
 from ..core.notes import Note, Result
-from ..data.resampling import Resampler, step_rng
-from ..data.sample import Sample
+from ..history.resampling import Resampler, step_rng
+from ..history.sample import Sample
 from ..methods.method import Method, fit_sample
 from ..methods.penalized import fit_without_selection
 from ..methods.step_results import FittedRule
@@ -39,17 +39,17 @@ class Split(Result):
 
 def split_sample_intervals(method: Method, whole: Sample, correction: Correction, seed: int) -> Split:
     """Select on one half, and estimate on the other."""
-    cohort = whole.cohort
-    if len(cohort.stages[0].arms) > 2 and not method.capabilities.intervals_beyond_two_arms:
+    history = whole.history
+    if len(history.periods[0].arms) > 2 and not method.capabilities.intervals_beyond_two_arms:
         return Split()
-    half = Resampler(cohort).folds(2, step_rng(seed, "split"))  # of whole clusters, so that they are independent
+    half = Resampler(history).folds(2, step_rng(seed, "split"))  # of whole clusters, so that they are independent
     first, second = (whole.take(np.flatnonzero(half == number)) for number in (0, 1))
 
     def estimated(second: Sample, selected: Sequence[Flags]) -> Split:
         sample = weighted_sample(second)
         fits = fit_without_selection(method, sample, seed)
         estimates = SandwichEstimator(method, sample, correction, seed).all_stages(fits)
-        terms = tuple(stage.encoding.names for stage in second.cohort.stages)
+        terms = tuple(period.encoding.names for period in second.history.periods)
         warning = (Note("split_unavailable", error=_TOO_SMALL),)
         # Not every method says when it has no unpenalized model, so the intervals themselves come first.
         if not any(map(_has_intervals, estimates, selected)):
@@ -77,9 +77,9 @@ def _has_intervals(sandwich: Sandwich, selected: Flags) -> bool:
 def _with_selected_terms(sample: Sample, rules: Sequence[FittedRule]) -> tuple[Sample, list[Flags]]:
     """The sample whose modifiers are just the rules' terms; and which of those each arm has."""
     stages, selected = [], []
-    for stage, rule in zip(sample.cohort.stages, rules, strict=True):
-        kept = np.flatnonzero(rule.selected_terms[:, 1 : 1 + len(stage.forced)].any(axis=0))
-        stages.append(stage.with_modifiers(kept, rule.blip.thresholds))
-        thresholds = range(1 + len(stage.forced), rule.selected_terms.shape[1])
+    for period, rule in zip(sample.history.periods, rules, strict=True):
+        kept = np.flatnonzero(rule.selected_terms[:, 1 : 1 + len(period.forced)].any(axis=0))
+        stages.append(period.with_modifiers(kept, rule.blip.thresholds))
+        thresholds = range(1 + len(period.forced), rule.selected_terms.shape[1])
         selected.append(rule.selected_terms[:, [0, *(1 + kept), *thresholds]])
-    return Sample(replace(sample.cohort, stages=tuple(stages)), sample.nuisances), selected
+    return Sample(replace(sample.history, periods=tuple(stages)), sample.nuisances), selected

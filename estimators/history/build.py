@@ -20,7 +20,7 @@ from ..terms import Columns, Encoding, RowGrouping, Term, learn_encoding
 from ..terms.encoding import RARE, SMALLEST_LEVEL
 from .covariates import Baseline, Covariates, Sources, add_nonlinear_terms
 from .dropout import build_dropout, lost_before
-from .history import Cohort, StageData
+from .history import History, Period
 from .imputation import missing_flags
 from .sampling import Sampling, VisitOrder, Visits
 from .sites import categories_with_one_arm, read_sites, site_terms
@@ -31,12 +31,12 @@ _PATIENTS_PER_SITE = 5
 _FEWEST_IMPLIED_CLUSTERS = 30
 
 
-def build_cohort(
+def build_history(
     table: pd.DataFrame | Columns,
     specification: Specification,
     baseline: Baseline = "linear",
     own_learners: Sequence[ScikitLearnEstimator | None] = (),
-) -> Cohort:
+) -> History:
     """`own_learners` are a Python caller's propensity models, one per stage. A plan can only name its learners."""
     columns = Columns.of(table)
     terms = specification.parse_terms(columns.names)
@@ -57,26 +57,26 @@ def build_cohort(
         if plan.reached:
             _require_reached_flag(columns, plan.reached, reached[index - 1])
         n_informative = outcome.n_informative * rows.mean() / sampling.n_imputations
-        stage = build_stage(columns, rows, plan, terms, baseline, grouping, site, n_informative)
-        if sampling.cluster is not None and stage.sites and stage.sites.within and site in stage.sites.names:
-            undivided &= ~np.isin(sampling.cluster, sampling.cluster[rows][stage.sites.few_mixed(site, stage.arm)])
+        period = build_period(columns, rows, plan, terms, baseline, grouping, site, n_informative)
+        if sampling.cluster is not None and period.sites and period.sites.within and site in period.sites.names:
+            undivided &= ~np.isin(sampling.cluster, sampling.cluster[rows][period.sites.few_mixed(site, period.arm)])
         if own_learners and own_learners[index] is not None:
-            stage = replace(stage, learner=own_learners[index])
-        stages.append(stage)
+            period = replace(period, learner=own_learners[index])
+        stages.append(period)
 
         earlier = {text for before in specification.stages[:index] for text in (*before.terms, before.treatment.column)}
         new_terms = [terms[text] for text in plan.terms if text not in earlier]
         dropout.append(build_dropout(columns, new_terms, rows, lost[index]))
-        if len(stage.arms) > 2:  # as a later covariate, arms coded 1, 2, 3 are not a dose
-            columns = columns.as_category(stage.treatment)
+        if len(period.arms) > 2:  # as a later covariate, arms coded 1, 2, 3 are not a dose
+            columns = columns.as_category(period.treatment)
     outcome.require_follow_up(stages[0].assignment)
-    if any(_has_site_coefficients(stage) for stage in stages):
+    if any(_has_site_coefficients(period) for period in stages):
         sampling = replace(sampling, fold_unit=_patients(sampling))
     if sampling.cluster is not None and not undivided.all():
         # Every comparison is made in a handful of sites, so the errors there must come from their patients.
         units = np.where(undivided, sampling.cluster, -1 - _patients(sampling))
         sampling = replace(sampling, cluster=np.unique(units, return_inverse=True)[1])
-    return Cohort(stages=tuple(stages), outcome=outcome, sampling=sampling, dropout=tuple(dropout))
+    return History(periods=tuple(stages), outcome=outcome, sampling=sampling, dropout=tuple(dropout))
 
 
 def _site(sampling: Sampling) -> str | None:
@@ -89,10 +89,10 @@ def _site(sampling: Sampling) -> str | None:
     return sampling.cluster_name
 
 
-def _has_site_coefficients(stage: StageData) -> bool:
-    if stage.sites is None or not stage.compares_within_sites:
+def _has_site_coefficients(period: Period) -> bool:
+    if period.sites is None or not period.compares_within_sites:
         return False
-    return bool(stage.sites.large) or not set(stage.sites.names).isdisjoint(stage.sources.encoding.levels)
+    return bool(period.sites.large) or not set(period.sites.names).isdisjoint(period.sources.encoding.levels)
 
 
 def _patients(sampling: Sampling) -> Ints:
@@ -201,7 +201,7 @@ def _visits(columns: Columns, specification: Specification, cluster: Ints | None
 SMALLEST_ARM = 5
 
 
-def build_stage(
+def build_period(
     table: Columns,
     reached: Flags,
     plan: StagePlan,
@@ -210,7 +210,7 @@ def build_stage(
     grouping: RowGrouping,
     cluster: str | None,
     n_informative: float,
-) -> StageData:
+) -> Period:
     """The period of the patients who `reached` a stage. `terms` holds the parsed form of each term's text.
 
     `cluster` is the plan's column of sites, and `n_informative` the number of these rows' outcomes or events.
@@ -253,7 +253,7 @@ def build_stage(
         counted_as = "rows" if grouping.patient is None else "patients"
         pooled = tuple(encoding.pooled)
         notes.append(Note("rare_levels", least=SMALLEST_LEVEL, counted=counted_as, level=RARE, columns=pooled))
-    return StageData(
+    return Period(
         patient=np.flatnonzero(reached),
         treatment=plan.treatment.column,
         arms=arms,

@@ -14,7 +14,7 @@ from ..core.notes import Result
 from ..core.steps import Record
 from .basis import Basis, build_basis
 from .covariates import Covariates
-from .history import Cohort
+from .history import History
 from .sampling import Sampling
 
 
@@ -111,19 +111,19 @@ _MANY_CELLS = 10**7
 class Sample:
     """What every model is fitted to, and every policy valued on."""
 
-    cohort: Cohort
+    history: History
     nuisances: Nuisances
     # Each period's standardised columns, which are made once because every step asks for them.
     _bases: dict[int, tuple[Basis, Basis]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, cohort: Cohort) -> "Sample":
+    def of(cls, history: History) -> "Sample":
         """A history of which nothing has been fitted yet."""
-        return cls(cohort, Nuisances(periods=(PeriodNuisances(),) * len(cohort.stages)))
+        return cls(history, Nuisances(periods=(PeriodNuisances(),) * len(history.periods)))
 
     def with_nuisances(self, nuisances: Nuisances) -> "Sample":
         """The same patients beside other nuisances."""
-        other = Sample(self.cohort, nuisances)
+        other = Sample(self.history, nuisances)
         if self.has_flexible_baseline or other.has_flexible_baseline:
             self.free_memory()
         else:
@@ -132,23 +132,23 @@ class Sample:
 
     def take(self, patients: Ints, cluster: Ints | None = None) -> "Sample":
         """Some patients, with their nuisances as they are. `cluster` numbers the units of a resample afresh."""
-        rows = [self.cohort.rows_of(index, patients)[0] for index in range(len(self.cohort.stages))]
-        return Sample(self.cohort.take(patients, cluster), self.nuisances.take(patients, rows))
+        rows = [self.history.rows_of(index, patients)[0] for index in range(len(self.history.periods))]
+        return Sample(self.history.take(patients, cluster), self.nuisances.take(patients, rows))
 
     @property
     def y(self) -> Floats:
         """What a policy's value is the mean of: the outcome or, for a censored time, its pseudo-outcome."""
-        return self.cohort.outcome.y if self.nuisances.pseudo_outcome is None else self.nuisances.pseudo_outcome
+        return self.history.outcome.y if self.nuisances.pseudo_outcome is None else self.nuisances.pseudo_outcome
 
     @property
     def sampling(self) -> Sampling:
         """The history's sampling, whose weights also stand for those who had an event before they could enter."""
-        sampling, entry_weights = self.cohort.sampling, self.nuisances.entry_weights
+        sampling, entry_weights = self.history.sampling, self.nuisances.entry_weights
         return sampling if entry_weights is None else sampling.weighted_by(entry_weights)
 
     def outcome_weights(self, index: int = 0) -> Floats:
         """What each outcome counts for, seen from a period: 0 if it is unknown, and 1 on average in like patients."""
-        weights = np.ones(len(self.cohort))
+        weights = np.ones(len(self.history))
         for factor in (self.nuisances.observation.seen_from(index), self.nuisances.follow_up_weights):
             if factor is not None:
                 weights *= factor
@@ -162,11 +162,11 @@ class Sample:
     @property
     def has_flexible_baseline(self) -> bool:
         """Whether a stack's prediction is a column of some period's treatment-free model."""
-        return any(self.has_prediction(index) for index in range(len(self.cohort.stages)))
+        return any(self.has_prediction(index) for index in range(len(self.history.periods)))
 
     def has_prediction(self, index: int) -> bool:
         """Whether a stack's prediction is a column of one period's treatment-free model."""
-        is_wanted = self.nuisances.in_baseline and bool(self.cohort.stages[index].covariates.names)
+        is_wanted = self.nuisances.in_baseline and bool(self.history.periods[index].covariates.names)
         return is_wanted and self.nuisances.periods[index].links is not None
 
     def with_prediction(self, index: int, covariates: Covariates) -> Covariates:
@@ -181,18 +181,18 @@ class Sample:
         """The standardised columns of a period's outcome model, and those of its propensity model."""
         bases = self._bases.get(index)
         if bases is None:
-            stage = self.cohort.stages[index]
-            covariates = self.with_prediction(index, stage.covariates)
+            period = self.history.periods[index]
+            covariates = self.with_prediction(index, period.covariates)
             # A column must vary among those whose outcome is known, or its coefficient would rest on nobody.
-            arm = np.where(self.cohort.outcome.known[stage.patient], stage.arm, -1)
-            basis = build_basis(covariates, len(stage.forced), arm)
-            own_terms = stage.propensity_covariates or stage.covariates
+            arm = np.where(self.history.outcome.known[period.patient], period.arm, -1)
+            basis = build_basis(covariates, len(period.forced), arm)
+            own_terms = period.propensity_covariates or period.covariates
             bases = self._bases[index] = basis, _propensity_basis(own_terms, covariates, basis)
         return bases
 
     def free_memory(self) -> None:
         """Let go of a large cohort's bases, while no step needs them. They are made again at the next need."""
-        if self.cohort.cells > _MANY_CELLS:
+        if self.history.cells > _MANY_CELLS:
             self._bases.clear()
 
 

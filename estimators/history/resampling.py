@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Floats, Ints
-from .history import Cohort
+from .history import History
 
 CV_FOLDS = 5
 
@@ -23,38 +23,38 @@ def step_rng(seed: int, step: str, *numbers: int) -> np.random.Generator:
 class FoldMaker:
     """Makes a cohort's folds when they are asked for. Each named purpose gets folds of its own."""
 
-    cohort: Cohort
+    history: History
     seed: int
 
     def __call__(self, purpose: str, count: int = CV_FOLDS) -> Ints:
-        return Resampler(self.cohort, self.cohort.sampling.fold_unit).folds(count, step_rng(self.seed, purpose))
+        return Resampler(self.history, self.history.sampling.fold_unit).folds(count, step_rng(self.seed, purpose))
 
     def keeping_copies_together(self, purpose: str) -> Ints:
         """Folds for tuning a flexible learner, which would know a resampled patient again by their other copy."""
-        _, first, copy_of = np.unique(self.cohort.stages[0].covariates.rows, return_index=True, return_inverse=True)
+        _, first, copy_of = np.unique(self.history.periods[0].covariates.rows, return_index=True, return_inverse=True)
         return np.unique(self(purpose)[first][copy_of], return_inverse=True)[1]
 
 
 class Resampler:
     """Draws a cohort's independent units: its clusters, or else its rows."""
 
-    def __init__(self, cohort: Cohort, unit: Ints | None = None) -> None:
+    def __init__(self, history: History, unit: Ints | None = None) -> None:
         """`unit` gives each row another unit than its cluster."""
-        self.cohort = cohort
-        cluster = cohort.sampling.cluster if unit is None else unit
+        self.history = history
+        cluster = history.sampling.cluster if unit is None else unit
         self.clustered = cluster is not None
-        self.unit = np.arange(len(cohort)) if cluster is None else np.unique(cluster, return_inverse=True)[1]
+        self.unit = np.arange(len(history)) if cluster is None else np.unique(cluster, return_inverse=True)[1]
         self.sizes = np.bincount(self.unit)
         # Units are put in an order that follows from their values, whatever the file's order or units.
-        self.order = cohort.rows_in_order
+        self.order = history.rows_in_order
         if self.clustered:
-            self.order = np.argsort(np.bincount(self.unit, cohort.fingerprints), kind="stable")
+            self.order = np.argsort(np.bincount(self.unit, history.fingerprints), kind="stable")
         self._members = np.argsort(self.unit, kind="stable")
         self._starts = np.cumsum(self.sizes) - self.sizes
 
     def folds(self, count: int, rng: np.random.Generator) -> Ints:
         """Each row's fold, with arms and events spread evenly: units are sorted by stratum, then dealt in rounds."""
-        mean_stratum = np.bincount(self.unit, _strata(self.cohort)) / self.sizes
+        mean_stratum = np.bincount(self.unit, _strata(self.history)) / self.sizes
         units = rng.permutation(self.order)
         units = units[np.argsort(mean_stratum[units], kind="stable")]
         rounds = np.tile(np.arange(count), (len(units) // count + 1, 1))
@@ -79,16 +79,16 @@ class Resampler:
 
     def shuffled(self, rng: np.random.Generator) -> Ints:
         """The rows in a random order."""
-        return rng.permutation(self.cohort.rows_in_order)
+        return rng.permutation(self.history.rows_in_order)
 
     def _draw(self, rng: np.random.Generator, size: int | None) -> Ints:
         return self.order[rng.integers(len(self.order), size=size or len(self.order))]
 
 
-def _strata(cohort: Cohort) -> Floats:
+def _strata(history: History) -> Floats:
     """A number for each row's sequence of arms, and for whether it had an event."""
-    stratum = np.zeros(len(cohort))
-    for index, stage in enumerate(cohort.stages):
-        stratum = stratum * (len(stage.arms) + 1) + cohort.by_patient(index, stage.arm + 1)
-    events = cohort.outcome.events
+    stratum = np.zeros(len(history))
+    for index, period in enumerate(history.periods):
+        stratum = stratum * (len(period.arms) + 1) + history.by_patient(index, period.arm + 1)
+    events = history.outcome.events
     return stratum if events is None else 2 * stratum + events

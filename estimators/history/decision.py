@@ -17,7 +17,7 @@ from ..numerics.cuts import Threshold
 from ..numerics.kernel import Design
 from .basis import Basis, build_basis
 from .covariates import Covariates
-from .history import StageData
+from .history import Period
 from .sample import Sample
 
 
@@ -98,25 +98,25 @@ class _Matrices(NamedTuple):
     design: Design
 
 
-class StageDesign:
+class Decision:
     """What a model or a method is given. Arrays have an entry for each row of the period, unless named `whole`."""
 
     def __init__(self, sample: Sample, index: int = 0, pseudo_outcome: Floats | None = None) -> None:
         """Before the last period, `pseudo_outcome` takes the outcome's place. It covers every patient of the sample."""
         self.sample = sample
         self.index = index
-        self.whole = sample.cohort
-        self.cohort = self.whole.at_stage(index)
-        self.data: StageData = self.whole.stages[index]
+        self.whole = sample.history
+        self.history = self.whole.at_period(index)
+        self.period: Period = self.whole.periods[index]
         self.nuisances = sample.nuisances.periods[index]
-        self._patients = slice(None) if self.whole.has_everybody(index) else self.data.patient
+        self._patients = slice(None) if self.whole.has_everybody(index) else self.period.patient
 
-        self.outcome = self.cohort.outcome
+        self.outcome = self.history.outcome
         self.family = self.outcome.family
         self.whole_y = sample.y if pseudo_outcome is None else pseudo_outcome
         self.y = self.whole_y[self._patients]
 
-        self.sampling = self.cohort.sampling
+        self.sampling = self.history.sampling
         self.entry_weights = self._of_rows(sample.nuisances.entry_weights)
         self.entry_residuals = self._of_rows(sample.nuisances.entry_residuals)
         if self.entry_weights is not None:
@@ -126,9 +126,9 @@ class StageDesign:
         self.follow_up_weights = self._of_rows(sample.nuisances.follow_up_weights)
         self._cohort_weights: Floats | None = None
 
-        self.arm = self.data.arm
+        self.arm = self.period.arm
         self.n_rows = len(self.arm)
-        self.n_arms = len(self.data.arms)
+        self.n_arms = len(self.period.arms)
         self.received = indicators(self.arm, self.n_arms)  # (arms, rows)
         self.arm_sizes = np.bincount(self.arm, minlength=self.n_arms)
         self.unproven: tuple[int, ...] = ()  # rare arms that a rule is to be fitted without advising
@@ -143,12 +143,12 @@ class StageDesign:
     @property
     def _matrices(self) -> _Matrices:
         if self._made is None:
-            self.outcome.require_information(self.data.assignment, self.sampling.counted)
+            self.outcome.require_information(self.period.assignment, self.sampling.counted)
             self._made = self._matrices_of(*self.sample.bases(self.index))
         return self._made
 
     def _matrices_of(self, basis: Basis, propensity_basis: Basis) -> _Matrices:
-        layout = Layout(basis, self.n_arms, self.data.forced)
+        layout = Layout(basis, self.n_arms, self.period.forced)
         return _Matrices(basis, propensity_basis, layout, layout.design(basis.z, self.arm))
 
     @property
@@ -174,7 +174,7 @@ class StageDesign:
     @property
     def covariates(self) -> Covariates:
         """What `basis` is made from: the period's covariates, and any stack's prediction."""
-        return self.sample.with_prediction(self.index, self.data.covariates)
+        return self.sample.with_prediction(self.index, self.period.covariates)
 
     @property
     def has_flexible_baseline(self) -> bool:
@@ -183,7 +183,7 @@ class StageDesign:
 
     # The same rows, seen otherwise
 
-    def reweighted(self, whole_weight: Floats, pseudo_outcome: Floats | None) -> "StageDesign":
+    def reweighted(self, whole_weight: Floats, pseudo_outcome: Floats | None) -> "Decision":
         """The same design, with each patient's weight multiplied, and another pseudo-outcome."""
         other = copy(self)
         other._made = self._matrices
@@ -192,27 +192,27 @@ class StageDesign:
         other.weight = self.weight * whole_weight[self._patients]
         return other
 
-    def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "StageDesign":
+    def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "Decision":
         """The same rows and weights, with only these modifiers, and then these steps and bends."""
         other = copy(self)
-        other.data = self.data.with_modifiers(kept, thresholds)
-        basis = build_basis(other.covariates, len(other.data.forced), self.arm)
+        other.period = self.period.with_modifiers(kept, thresholds)
+        basis = build_basis(other.covariates, len(other.period.forced), self.arm)
         other._made = other._matrices_of(basis, self.propensity_basis)
         return other
 
-    def withholding(self, unproven: tuple[int, ...]) -> "StageDesign":
+    def withholding(self, unproven: tuple[int, ...]) -> "Decision":
         """The same design, for a rule that is not to advise these arms."""
         other = copy(self)
         other.unproven = unproven
         return other
 
-    def without_follow_up_weights(self) -> "StageDesign":
+    def without_follow_up_weights(self) -> "Decision":
         """The same design, for a method that allows for follow-up time in a way of its own."""
         other = copy(self)
         other.follow_up_weights = None
         return other
 
-    def over_cohort(self, weights: Floats | None) -> "StageDesign":
+    def over_cohort(self, weights: Floats | None) -> "Decision":
         """The same design, whose outcomes also have these weights, so that its effects are means over the cohort."""
         other = copy(self)
         other._cohort_weights = weights
@@ -228,7 +228,7 @@ class StageDesign:
     @property
     def is_last(self) -> bool:
         """Whether no decision follows, so that `y` is the outcome itself."""
-        return self.index == len(self.whole.stages) - 1
+        return self.index == len(self.whole.periods) - 1
 
     @property
     def ipcw(self) -> Floats:
@@ -258,7 +258,7 @@ class StageDesign:
         Those are the supported arms that its site gave. Where fewer than two are, all count, and overlap weights are
         near zero.
         """
-        data, is_open = self.data, np.ones((self.n_arms, self.n_rows), bool)
+        data, is_open = self.period, np.ones((self.n_arms, self.n_rows), bool)
         if self.n_arms > 2 and self.nuisances.unsupported is not None:
             is_open &= ~self.nuisances.unsupported
         if self.n_arms > 2 and data.sites and data.sites.within and self.nuisances.logits is not None:
@@ -299,7 +299,7 @@ class StageDesign:
     def groups(self) -> list[tuple[int, ...]]:
         """The blip columns that belong together, as a category's levels or a spline's functions do."""
         in_basis = {int(source): k for k, source in enumerate(self.basis.source[: self.layout.n_blip - 1], 1)}
-        groups = (tuple(in_basis[k] for k in group if k in in_basis) for group in self.data.encoding.groups)
+        groups = (tuple(in_basis[k] for k in group if k in in_basis) for group in self.period.encoding.groups)
         return [group for group in groups if group]
 
     def blocks(self, support: Flags, rows: slice = slice(None)) -> list[Floats]:
@@ -320,25 +320,27 @@ class StageDesign:
         return self.whole.by_patient(self.index, values, others)
 
 
-def is_wide(stage: StageDesign) -> bool:
+def is_wide(decision: Decision) -> bool:
     """Whether there are too few rows, events or patients in some arm to trust the unpenalized model."""
-    n_imputations = stage.sampling.n_imputations
-    n_informative = stage.outcome.n_informative // n_imputations
-    smallest_arm = stage.arm_sizes.min() // n_imputations
-    width = stage.layout.width
-    return bool(stage.cohort.n_records < 3 * width or n_informative < width or smallest_arm <= 2 * stage.layout.n_blip)
+    n_imputations = decision.sampling.n_imputations
+    n_informative = decision.outcome.n_informative // n_imputations
+    smallest_arm = decision.arm_sizes.min() // n_imputations
+    width = decision.layout.width
+    return bool(
+        decision.history.n_records < 3 * width or n_informative < width or smallest_arm <= 2 * decision.layout.n_blip
+    )
 
 
-def require_narrow(stage: StageDesign, remedy: str, main_effects_only: bool = False) -> None:
+def require_narrow(decision: Decision, remedy: str, main_effects_only: bool = False) -> None:
     """Refuse an unpenalized fit that has as many coefficients as rows, in all or in the smallest arm."""
-    n_coefficients = stage.layout.n_main if main_effects_only else stage.layout.width
-    per_arm = 1 if main_effects_only else stage.layout.n_blip
-    smallest_arm = int(stage.arm_sizes.min())
-    if n_coefficients >= stage.n_rows or smallest_arm <= per_arm:
+    n_coefficients = decision.layout.n_main if main_effects_only else decision.layout.width
+    per_arm = 1 if main_effects_only else decision.layout.n_blip
+    smallest_arm = int(decision.arm_sizes.min())
+    if n_coefficients >= decision.n_rows or smallest_arm <= per_arm:
         raise DataError(
             f"An unpenalized fit would have {n_coefficients} coefficients for ",
-            stage.sampling.counted(stage.n_rows),
+            decision.sampling.counted(decision.n_rows),
             f", and {per_arm} for the ",
-            stage.sampling.counted(smallest_arm),
+            decision.sampling.counted(smallest_arm),
             f" of the smallest arm. {remedy}",
         )

@@ -15,14 +15,14 @@ from ..core.arrays import Flags, Floats, Ints, effective_sample_size, indicators
 from ..core.errors import DataError
 from ..core.notes import Note, Result
 from ..core.steps import Record
-from ..data.decision import Layout, StageDesign
-from ..data.history import backwards
-from ..data.sample import Sample
+from ..history.decision import Decision, Layout
+from ..history.history import backwards
+from ..history.sample import Sample
 from ..methods.method import Method
 from ..methods.penalized import PenalizedSteps
 from ..methods.step_results import StageFit
 from ..methods.steps import Estimated, Steps
-from ..nuisance.propensity import Nuisance
+from ..nuisance.propensity import TreatmentFit
 from ..numerics.glm import Solution
 from ..numerics.sandwich import (
     FEWEST_CLUSTERS,
@@ -120,7 +120,7 @@ class SandwichEstimator:
 
     def all_stages(self, fits: Sequence[StageFit]) -> list[Sandwich]:
         """Every stage's sandwich. With imputations, each copy refits the one selection, and Rubin's rules pool them."""
-        sampling = self.sample.cohort.sampling
+        sampling = self.sample.history.sampling
         if sampling.n_imputations == 1:
             return self._backwards(fits, None)
         weights = [rows.astype(float) for rows in sampling.each_imputation()]
@@ -160,7 +160,7 @@ class SandwichEstimator:
             centre = full.coef - steps.bias(fit.nuisance, full) if self.correction != "hc0" else full.coef
             estimates = steps.layout.blip_coefficients(np.array([full.coef, centre])).reshape(2, -1)
         estimates[:, np.isnan(full_covariance.diagonal())] = np.nan
-        thin = _in_few_clusters(steps.stage)
+        thin = _in_few_clusters(steps.decision)
         sampling = self.sample.sampling
         is_auto = self.correction == "auto"
         joint_test = slope_scores = None
@@ -177,7 +177,7 @@ class SandwichEstimator:
             stacks_treatment_model=fit.nuisance.model is not None,
             treated_as_known=steps.treated_as_known(fit),
             details=tuple(steps.details(fit).items()),
-            near_ties=_near_ties(steps.stage, fit.blip, refit_covariance) if index else 0.0,
+            near_ties=_near_ties(steps.decision, fit.blip, refit_covariance) if index else 0.0,
             full_chain=own_full_chain,
             refit_chain=own_refit_chain,
             notes=(Note("term_in_few_clusters", columns=steps.layout.names(thin)),) if thin.any() else (),
@@ -192,18 +192,18 @@ class SandwichEstimator:
         def refitted(index: int, later: StageFit | None) -> StageFit:
             fit = fits[index]
             pseudo_outcome = None if later is None else later.pseudo_outcome
-            stage = StageDesign(self.sample, index).reweighted(weight, pseudo_outcome)
-            steps = self.method.steps(stage.withholding(fit.blip.unproven), self.seed)
+            decision = Decision(self.sample, index).reweighted(weight, pseudo_outcome)
+            steps = self.method.steps(decision.withholding(fit.blip.unproven), self.seed)
             refit = steps.refitted(fit)
             return replace(refit, blip=replace(refit.blip, unproven=fit.blip.unproven))
 
         return backwards(len(fits), refitted)
 
     def _steps(self, index: int, later: LaterStages | None, weight: Floats | None, unproven: tuple[int, ...]) -> Steps:
-        stage = StageDesign(self.sample, index, None if later is None else later.pseudo_outcome)
+        decision = Decision(self.sample, index, None if later is None else later.pseudo_outcome)
         if weight is not None:
-            stage = stage.reweighted(weight, stage.whole_y)
-        return self.method.steps(stage.withholding(unproven), self.seed)
+            decision = decision.reweighted(weight, decision.whole_y)
+        return self.method.steps(decision.withholding(unproven), self.seed)
 
     def _pooled(self, sandwiches: Sequence[Sandwich], rules: Sequence[Floats]) -> Sandwich:
         """One stage's sandwich by Rubin's rules, from each imputed copy's sandwich and rule."""
@@ -230,53 +230,53 @@ def _test_slopes(
     steps: Steps, fit: StageFit, full: Solution, later: LaterStages | None, centre: Floats, wald_covariance: Floats
 ) -> tuple[JointTest | None, SlopeScores]:
     """The score test of every slope that has an interval; on very many units, only what Wald's test needs."""
-    stage, layout = steps.stage, steps.layout
-    if stage.sampling.n_units > MOST_UNITS:
-        is_slope = np.arange(len(centre)) % (1 + len(stage.data.forced)) > 0
+    decision, layout = steps.decision, steps.layout
+    if decision.sampling.n_units > MOST_UNITS:
+        is_slope = np.arange(len(centre)) % (1 + len(decision.period.forced)) > 0
         tested_covariance = np.nan_to_num(wald_covariance) * np.outer(is_slope, is_slope)
         return None, SlopeScores(np.nan_to_num(centre), tested_covariance)
     assert isinstance(steps, PenalizedSteps)
-    tested = ((layout.source > 0) & (full.ridge == 0) & ~_in_few_clusters(stage))[full.support & layout.is_blip]
+    tested = ((layout.source > 0) & (full.ridge == 0) & ~_in_few_clusters(decision))[full.support & layout.is_blip]
     influence = steps.influence(fit.nuisance, without_slopes(layout, full))
     if isinstance(influence, UnitInfluence):
         return slope_test(influence.by_unit[0], None, tested, fit.weights, layout.n_main)
-    by_row = stage.in_whole(influence.rows(None, hc3=False))
+    by_row = decision.in_whole(influence.rows(None, hc3=False))
     if later:
-        inherited = _inherited(stage, influence, later)
+        inherited = _inherited(decision, influence, later)
         by_row = by_row + inherited - inherited.mean(axis=0)
-    return slope_test(by_row, stage.whole.sampling.cluster, tested, fit.weights, layout.n_main)
+    return slope_test(by_row, decision.whole.sampling.cluster, tested, fit.weights, layout.n_main)
 
 
-def _inherited(stage: StageDesign, influence: Influence, later: LaterStages) -> Floats:
+def _inherited(decision: Decision, influence: Influence, later: LaterStages) -> Floats:
     """Each row's influence by way of the later stages' estimates."""
-    slope = stage.family.variance(stage.y)  # of each pseudo-outcome, in its change on the link scale
+    slope = decision.family.variance(decision.y)  # of each pseudo-outcome, in its change on the link scale
     per_link = influence.per_outcome(slice(None)) * slope[:, None]
-    return later.influence @ (later.gradient.T @ stage.in_whole(per_link))
+    return later.influence @ (later.gradient.T @ decision.in_whole(per_link))
 
 
 def _covariance(
-    steps: Steps, nuisance: Nuisance, solution: Solution | None, later: LaterStages | None, correction: Correction
+    steps: Steps, nuisance: TreatmentFit, solution: Solution | None, later: LaterStages | None, correction: Correction
 ) -> tuple[Floats, LaterStages | None]:
     """The covariance of a solution's blip in the data's units, and what the stage before needs of it."""
-    stage, layout = steps.stage, steps.layout
-    size = (stage.n_arms - 1) * (1 + len(stage.data.forced))
+    decision, layout = steps.decision, steps.layout
+    size = (decision.n_arms - 1) * (1 + len(decision.period.forced))
     if solution is None or not solution.is_unpenalized:
         return np.full((size, size), np.nan), None
 
     assert isinstance(steps, PenalizedSteps)
-    cluster = stage.whole.sampling.cluster
+    cluster = decision.whole.sampling.cluster
     influence = steps.influence(nuisance, solution)
     hc3 = correction != "hc0"
-    by_size = correction == "auto" and stage.whole.sampling.has_clusters and isinstance(influence, Influence)
-    if later or stage.index or by_size:  # else only the products of the rows' influence are needed
+    by_size = correction == "auto" and decision.whole.sampling.has_clusters and isinstance(influence, Influence)
+    if later or decision.index or by_size:  # else only the products of the rows' influence are needed
         assert isinstance(influence, Influence)
-        by_row = stage.in_whole(influence.rows(cluster, hc3))
+        by_row = decision.in_whole(influence.rows(cluster, hc3))
         if by_size and cluster is not None:
-            by_row *= size_factors(cluster, stage.in_whole(np.abs(influence.leverage)))[:, None]
+            by_row *= size_factors(cluster, decision.in_whole(np.abs(influence.leverage)))[:, None]
         if later:
-            by_row = by_row + _inherited(stage, influence, later)
+            by_row = by_row + _inherited(decision, influence, later)
         standardised = covariance(by_row, cluster)
-        chain = _for_stage_before(steps, solution, by_row, later) if stage.index else None
+        chain = _for_stage_before(steps, solution, by_row, later) if decision.index else None
     else:
         standardised = influence.covariance(cluster, hc3)
         chain = None
@@ -284,7 +284,7 @@ def _covariance(
     to_data_units = layout.blip_coefficients(np.eye(layout.width)[solution.support & layout.is_blip]).reshape(-1, size)
     matrix = to_data_units.T @ standardised @ to_data_units
     # Where only the weak ridge holds an estimate finite, an interval would describe the ridge.
-    has_interval = layout.blip_terms(solution.support & (solution.ridge == 0) & ~_in_few_clusters(stage)).ravel()
+    has_interval = layout.blip_terms(solution.support & (solution.ridge == 0) & ~_in_few_clusters(decision)).ravel()
     matrix[~has_interval] = np.nan
     matrix[:, ~has_interval] = np.nan
     return matrix, chain
@@ -297,40 +297,40 @@ def _for_stage_before(
     gradient = steps.pseudo_outcome_gradient(solution)
     if gradient is None:
         return None
-    gradient = steps.stage.in_whole(gradient)
+    gradient = steps.decision.in_whole(gradient)
     if later:
         gradient = np.hstack([gradient, later.gradient])
         influence = np.hstack([influence, later.influence])
     return LaterStages(steps.pseudo_outcome(solution), gradient, influence)
 
 
-def _in_few_clusters(stage: StageDesign) -> Flags:
+def _in_few_clusters(decision: Decision) -> Flags:
     """The coefficients of indicators that, within some arm, only a few clusters have or lack."""
-    thin = np.zeros(stage.layout.n_main, bool)
-    cluster = stage.sampling.cluster
-    n_cells = 2 * stage.n_arms
-    for column in range(1, stage.layout.n_blip):
-        if cluster is not None and stage.data.encoding.columns[stage.basis.source[column - 1]].indicator:
-            cell = 2 * stage.arm + (stage.basis.z[:, column] > 0)
+    thin = np.zeros(decision.layout.n_main, bool)
+    cluster = decision.sampling.cluster
+    n_cells = 2 * decision.n_arms
+    for column in range(1, decision.layout.n_blip):
+        if cluster is not None and decision.period.encoding.columns[decision.basis.source[column - 1]].indicator:
+            cell = 2 * decision.arm + (decision.basis.z[:, column] > 0)
             cells_of_clusters = np.unique(cluster * n_cells + cell) % n_cells
             fewest = np.bincount(cells_of_clusters, minlength=n_cells).reshape(-1, 2).min(axis=1)
             thin[column] = (fewest[fewest > 0] < FEWEST_CLUSTERS).any()  # an arm with none has no such coefficient
-    return thin[stage.layout.source]
+    return thin[decision.layout.source]
 
 
-def _near_ties(stage: StageDesign, blip: Blip, covariance_matrix: Floats) -> float:
+def _near_ties(decision: Decision, blip: Blip, covariance_matrix: Floats) -> float:
     """The share of the whole cohort whose best two arms are too close to tell apart at this stage.
 
     Without standard errors, that is everybody who reached it.
     """
     if np.isnan(covariance_matrix).all():
-        return stage.n_rows / len(stage.whole)
-    benefits = stage.outcome.direction * blip.effects(stage.data.modifiers)
+        return decision.n_rows / len(decision.whole)
+    benefits = decision.outcome.direction * blip.effects(decision.period.modifiers)
     second, best = benefits.argsort(axis=0)[-2:]
     gap = np.ptp(np.take_along_axis(benefits, np.array([best, second]), axis=0), axis=0)
 
-    x = np.column_stack([np.ones(stage.n_rows), stage.data.modifiers])
-    signs = (indicators(best, stage.n_arms) - indicators(second, stage.n_arms))[1:]
+    x = np.column_stack([np.ones(decision.n_rows), decision.period.modifiers])
+    signs = (indicators(best, decision.n_arms) - indicators(second, decision.n_arms))[1:]
     contrast = np.hstack([x * sign[:, None] for sign in signs])
     variance = ((contrast @ np.nan_to_num(covariance_matrix)) * contrast).sum(axis=1)
-    return float(np.sum(gap**2 <= _TIE * variance) / len(stage.whole))
+    return float(np.sum(gap**2 <= _TIE * variance) / len(decision.whole))
