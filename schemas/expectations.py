@@ -34,7 +34,7 @@ class Expectation(Options):
     """A Great Expectations expectation of the analysed rows. Its arguments may stand beside `type`."""
 
     type: str | None = None
-    """Such as `expect_column_values_to_be_between`."""
+    """The expectation's name, such as `expect_column_values_to_be_between`."""
 
     kwargs: dict[str, Any] = Field(default_factory=dict)
     """The expectation's arguments."""

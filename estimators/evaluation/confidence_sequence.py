@@ -29,7 +29,7 @@ def always_valid_critical_value(level: float, growth: float, df: float = math.in
 
 
 def degrees_of_freedom(level: float, standard_errors: float) -> float:
-    """Those of a usual interval that spans so many standard errors on each side."""
+    """The degrees of freedom of a usual interval that spans so many standard errors on each side."""
     if standard_errors <= NormalDist().inv_cdf((1 + level) / 2) * (1 + 1e-6):
         return math.inf
     return float(stdtridf((1 + level) / 2, standard_errors))

@@ -139,7 +139,7 @@ def _fit_fold(method: Method, sample: Sample, in_fold: Flags, seed: int, outcome
 
 def _absolute(prognosis: Prognosis, new: Decision) -> AbsoluteBenefit | None:
     try:
-        models = prognosis.on_every_term, prognosis.on_modifiers
+        models = prognosis.fit("every term", "modifiers")
     except DataError:
         return None
     direction = prognosis.decision.outcome.direction

@@ -60,7 +60,7 @@ class HazardRatios:
 
     @property
     def _covariates(self) -> Ints:
-        """Their columns in the basis. The event model's prediction is none."""
+        """The covariates' columns in the basis. The event model's prediction is not one."""
         columns = np.flatnonzero([name != PREDICTION for name in self.decision.basis.names])
         return columns[1:] if self.adjusted else columns[:0]
 

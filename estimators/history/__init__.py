@@ -1,1 +1,1 @@
-"""From a table to arrays: the cohort, its resamples, and each decision's design. Nothing here fits a model of them."""
+"""From a table to arrays: the history, its nuisances beside it, each decision's design, and the means of scores."""

@@ -114,7 +114,7 @@ class Covariates:
 
     @cached_property
     def values(self) -> Floats:
-        """Those rows, without the nonlinear terms."""
+        """The covariates' values in their rows, without the nonlinear terms."""
         return self.matrix if self.taken is None else self.matrix.take(self.taken, axis=0)
 
     def chunks(self) -> Iterator[tuple[slice, Floats]]:

@@ -184,7 +184,7 @@ class Decision:
     # The same rows, seen otherwise
 
     def reweighted(self, whole_weight: Floats, pseudo_outcome: Floats | None) -> "Decision":
-        """The same design, with each patient's weight multiplied, and another pseudo-outcome."""
+        """The decision with each patient's weight multiplied, and another pseudo-outcome."""
         other = copy(self)
         other._made = self._matrices
         other.whole_y = self.sample.y if pseudo_outcome is None else pseudo_outcome
@@ -193,7 +193,7 @@ class Decision:
         return other
 
     def with_modifiers(self, kept: Ints, thresholds: Sequence[Threshold]) -> "Decision":
-        """The same rows and weights, with only these modifiers, and then these steps and bends."""
+        """The decision with only these modifiers, and then these steps and bends."""
         other = copy(self)
         other.period = self.period.with_modifiers(kept, thresholds)
         basis = build_basis(other.covariates, len(other.period.forced), self.arm)
@@ -201,19 +201,19 @@ class Decision:
         return other
 
     def withholding(self, unproven: tuple[int, ...]) -> "Decision":
-        """The same design, for a rule that is not to advise these arms."""
+        """The decision for a rule that is not to advise these arms."""
         other = copy(self)
         other.unproven = unproven
         return other
 
     def without_follow_up_weights(self) -> "Decision":
-        """The same design, for a method that allows for follow-up time in a way of its own."""
+        """The decision for a method that allows for follow-up time in a way of its own."""
         other = copy(self)
         other.follow_up_weights = None
         return other
 
     def over_cohort(self, weights: Floats | None) -> "Decision":
-        """The same design, whose outcomes also have these weights, so that its effects are means over the cohort."""
+        """The decision whose outcomes also have these weights, so that its effects are means over the cohort."""
         other = copy(self)
         other._cohort_weights = weights
         return other

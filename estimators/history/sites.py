@@ -66,7 +66,7 @@ class Sites:
         return np.all([(arm_counts(site, arm, n_arms, among) > 0)[:, site] for site in self.codes], axis=0)
 
     def chose(self, arm: Ints, n_arms: int) -> Flags:
-        """The same, but for the arms that a contraindication forced on it."""
+        """Whether each row's site gave each arm by choice, and not only as a contraindication forced it to."""
         return self.gave(arm, n_arms, self.had_choice)
 
     def few_mixed(self, name: str, arm: Ints) -> Flags:

@@ -6,6 +6,7 @@ the effects are fitted afresh on the rule's terms, with the weights that the met
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -23,6 +24,9 @@ from ..numerics.sandwich import regression_influence
 from ..outcomes import SurvivalOutcome
 from ..rules.expectation import FAMILIES, Expectation, LinearExpectation, Terms
 from .step_results import FittedRule
+
+# Only modifiers may guide a choice. Every term adds the confounders, but no flag of whether a value was missing.
+Given = Literal["every term", "modifiers"]
 
 _ROUNDING = 0.05  # of a cut point, in standard deviations; unrounded, it would be one patient's value
 _MOST_TERMS_WITH_INTERVALS = 200  # beyond that, a stored covariance would be huge
@@ -42,18 +46,13 @@ class Prognosis:
     # noise, so a regression of the outcome on it would make it larger than its own method found it to be.
     explained: Floats | None = None
 
-    @cached_property
-    def on_every_term(self) -> Expectation:
-        """Given the modifiers and the confounders. A new patient is not asked whether a value was missing."""
-        return self._given_first(len(self.decision.period.sources.encoding.columns))
+    def fit(self, *given: Given) -> list[Expectation]:
+        """The model given each of these sets of terms. It is fitted once, and averaged over what a set leaves out."""
+        period, full = self.decision.period, self._fit_full()
+        n_covariates = {"every term": len(period.sources.encoding.columns), "modifiers": len(period.forced)}
+        return [self._given_first(full, n_covariates[terms]) for terms in given]
 
-    @cached_property
-    def on_modifiers(self) -> Expectation:
-        """Given the modifiers alone, which are all that may guide a choice."""
-        return self._given_first(len(self.decision.period.forced))
-
-    @cached_property
-    def _full(self) -> Expectation:
+    def _fit_full(self) -> Expectation:
         """Given every covariate."""
         decision, design = self.decision, self._design
         is_effect = np.arange(design.width) >= self._n_main
@@ -88,9 +87,9 @@ class Prognosis:
         )
         return Expectation(self._terms, linear)
 
-    def _given_first(self, n_covariates: int) -> Expectation:
+    def _given_first(self, full: Expectation, n_covariates: int) -> Expectation:
         """The full model, averaged over all but so many of the first covariates."""
-        decision, full = self.decision, self._full
+        decision = self.decision
         terms, is_kept = full.terms.within(n_covariates)
         if is_kept.all():
             return full

@@ -82,7 +82,8 @@ class Steps(Generic[OptionsT]):
         ranks_otherwise = options.capacity and not (is_continuous or options.cutoff)
         if not (ranks_otherwise or (options.cost and not is_absolute)):
             return fit
-        blip = replace(fit.blip, cutoff=0.0, absolute=self.prognosis(fit).on_modifiers)
+        (absolute,) = self.prognosis(fit).fit("modifiers")
+        blip = replace(fit.blip, cutoff=0.0, absolute=absolute)
         return replace(fit, blip=with_cutoff(blip, options, self.decision))
 
     # For standard errors and the report

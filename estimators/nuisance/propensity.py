@@ -67,7 +67,7 @@ class TreatmentModel:
 
     @classmethod
     def blind_to_sites(cls, decision: Decision, seed: int) -> "TreatmentModel":
-        """The same without the columns that stand for sites, for a flexible learner.
+        """The propensity model without the columns that stand for sites, for a flexible learner.
 
         Those hold each site's arms. With them and the other folds' arms, it could work out a held-out patient's own.
         """

@@ -142,7 +142,7 @@ class Cox:
         return self.expected_given(self._relative(coef))
 
     def expected_given(self, relative: Floats) -> Floats:
-        """The same, from each patient's relative hazard."""
+        """Each patient's expected number of events, from their relative hazard."""
         return np.maximum(relative * self.risk_sets.while_at_risk(self.baseline(relative)), 0)
 
     def derivatives(self, coef: Floats) -> Derivatives:

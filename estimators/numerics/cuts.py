@@ -39,7 +39,7 @@ class Threshold(Record):
     cut: float
 
     def of(self, matrix: Floats) -> Floats:
-        """Its value in each row."""
+        """The step or bend in each row."""
         return shaped(self.shape, matrix[:, self.column], self.cut)
 
 

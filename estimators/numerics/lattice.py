@@ -58,7 +58,7 @@ class Lattice:
         return self._backwards(coef, lambda _, values: values)
 
     def rounded(self, coef: Floats, noise: Floats | float, most_patients: float = np.inf) -> Floats:
-        """Those, on a grid. `noise` is the residual SD, and no column counts as more than `most_patients`."""
+        """The coefficients on a grid. `noise` is the residual SD; no column counts as over `most_patients`."""
         in_errors = np.minimum(step_in_errors(np.minimum(self.patients, most_patients)), 1)
         steps = noise * in_errors / self.root.diagonal()
         return self._backwards(coef, lambda k, values: on_grid(values, steps[k]))

@@ -42,7 +42,7 @@ class TypedControl(Record):
 
 @dataclass(frozen=True)
 class TypedControls(Record):
-    """All of a plan's."""
+    """A plan's negative controls, with their types."""
 
     controls: tuple[TypedControl, ...]
 

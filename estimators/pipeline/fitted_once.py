@@ -14,7 +14,7 @@ from .inputs import SampleRef, Settings
 def fit_once(
     run: Runner, patients: SampleRef, settings: Settings
 ) -> tuple[SampleRef, tuple[Ref[PeriodNuisances], ...]]:
-    """The patients with the weights of their outcomes and any flexible models; and each stage's choice of those.
+    """The patients with the weights of their outcomes and any flexible models; and each stage's choice of models.
 
     Where a competing event decides the advice and the plan does not say what it is, it is taken to be harmful.
     """

@@ -229,7 +229,7 @@ class StageSteps(Ref[Steps]):
         return self._steps
 
     def as_of(self, step: str) -> "StageSteps":
-        """The same, without the options that only later steps read. The flow's cache goes by this."""
+        """The steps without the options that only later steps read. The flow's cache goes by this."""
         return replace(self, method=replace(self.method, options=as_of(self.method.options, step)))
 
     @cached_property  # steps in one process share what they have worked out

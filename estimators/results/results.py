@@ -311,7 +311,7 @@ class Results:
         fits = [stage.fit for stage in self.stages]
         prognosis = prognosis_of(self.method, self.sample, fits, index, self.outcome_model[1], with_intervals=True)
         with suppress(DataError):
-            return prognosis.on_modifiers if fits[index].blip.absolute else prognosis.on_every_term
+            return prognosis.fit("modifiers" if fits[index].blip.absolute else "every term")[0]
         return None
 
     def recommended(self, index: int) -> Ints:

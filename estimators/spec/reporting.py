@@ -90,7 +90,7 @@ class NegativeControl(Options):
     """An outcome that treatment cannot have changed, but that shares the real outcome's hidden causes."""
 
     column: Name
-    """Its column, which must not be a covariate. Where it is missing, the other rows are weighted."""
+    """The control's column, which must not be a covariate. Where it is missing, the other rows are weighted."""
 
     type: ControlType | None = None
     """Default: `binary` if it is only ever 0 or 1, else `continuous`."""
@@ -105,7 +105,7 @@ class Subgroup(Options):
     """A characteristic by which the protocol said that effects would be compared."""
 
     column: Name
-    """Its column, known before the decision. If it may confound, list it among the terms too."""
+    """The subgroups' column, known before the decision. If it may confound, list it among the terms too."""
 
     cuts: tuple[float, ...] = ()
     """For a number: where each group begins, so that [65, 75] gives under 65, 65 to under 75, and 75 or more."""

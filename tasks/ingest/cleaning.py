@@ -174,7 +174,7 @@ def with_analysed(
 
 
 def _goes_by_labels(column: TypedColumn, use: ColumnUse, as_written: bool) -> bool:
-    """A category does, unless the plan names its values by their codes or computes with them."""
+    """Whether a column is taken by its labels: a category is, unless the plan names or computes with its codes."""
     found = [value for value in use.stated if column.named_by(value)]
     by_label = [value for value in found if column.index.code(value) is None]
     by_code = [value for value in found if value not in by_label]

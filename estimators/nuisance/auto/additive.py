@@ -71,7 +71,7 @@ class Features:
         return _with_all_arms(by_arm)
 
     def products_of_each(self, vectors: Floats) -> Floats:
-        """The same for each line of `vectors`, on a last axis. For many, this is far quicker than one by one."""
+        """The features' products with each line of `vectors`, on a last axis; far quicker than one by one."""
         if len(vectors) < _MANY_VECTORS:
             return np.stack([self.products(vector) for vector in vectors], axis=-1)
         first, second = self._pairs

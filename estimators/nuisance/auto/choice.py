@@ -114,7 +114,7 @@ def learn_nuisances(
 def choose_model(
     decision: Decision, name: str, regression: Regression, *, wide: bool, stacking: Stacking, seed: int
 ) -> tuple[ModelChoice, Predictor | None]:
-    """The same choice for any other regression on a stage's rows.
+    """Choose between a simple model and a stack, for any other regression on a period's rows.
 
     With it comes the stack's held-out predictor of those rows, or None if the simple model will do.
     """

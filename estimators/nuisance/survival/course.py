@@ -117,13 +117,13 @@ class Hazards(Record):
     entry: Hazard | None  # its steps run backwards
 
     def chunks(self) -> Iterator[tuple[slice, Self]]:
-        """The same for a few thousand patients at a time, whose arrays stay in the processor's cache."""
+        """The hazards of a few thousand patients at a time, whose arrays stay in the processor's cache."""
         for rows in row_chunks(len(self.arm), _CHUNK_ROWS):
             models = {name: model.take(rows) for name, model in vars(self).items() if isinstance(model, Hazard)}
             yield rows, replace(self, grid=self.grid.take(rows), arm=self.arm[rows], **models)
 
     def of_competing(self) -> Self:
-        """The same, with the event and the competing event in each other's places."""
+        """The hazards with the event and the competing event in each other's places."""
         assert self.competing is not None
         grid = replace(self.grid, event=self.grid.competing, competing=self.grid.event)
         return replace(self, grid=grid, event=self.competing, competing=self.event)

@@ -57,7 +57,7 @@ class Design:
         return self.z, self.group, self.source, self.multiplier
 
     def arrays_of(self, rows: slice) -> loops.DesignArrays:
-        """The same for a slice of the rows, with no copy."""
+        """A slice of the rows as the compiled loops take it, with no copy."""
         return self.z[rows], self.group[rows], self.source, self.multiplier
 
     @property
