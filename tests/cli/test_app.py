@@ -86,7 +86,7 @@ def test_bad_arguments_exit_2(arguments):
 
 
 def test_a_demo_on_real_data_says_how_to_get_them(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(Distribution, "discover", lambda **_: [])  # no package is found
+    monkeypatch.setattr(Distribution, "discover", lambda **_: iter([]))  # no package is found
     with pytest.raises(SystemExit, match="2"):
         main(["demo", "nhefs", "--out", str(tmp_path)])
     assert "pip install causaldata" in capsys.readouterr().err
