@@ -32,7 +32,7 @@ def main(rounds: int = ROUNDS) -> None:
             measured = [(empty_flow(folder), *run(folder, ROWS, linear=linear)) for _ in range(rounds)]
             empty, seconds, gigabytes = np.transpose(measured)
             rows.append([design, spread(seconds, 0), spread(seconds / empty, 1, "x"), spread(gigabytes, 2), target])
-    print_table(["TreatmentFit models", "Seconds", "Over the empty flow", "GB", "Target"], rows)
+    print_table(["Nuisance models", "Seconds", "Over the empty flow", "GB", "Target"], rows)
 
 
 if __name__ == "__main__":
