@@ -21,6 +21,8 @@ from ..methods.step_results import StageFit
 from ..methods.steps import Steps
 from ..nuisance.overlap import Overlap
 from ..nuisance.survival.pseudo_outcomes import SurvivalFit
+from ..numerics.families import BINOMIAL
+from ..outcomes import OUTCOME_TYPES
 from ..spec.disclosure import Disclosure
 from ..spec.outcome import Outcome
 from ..spec.reporting import Inference, NegativeControl, Subgroup
@@ -95,7 +97,7 @@ class Settings:
 
     def check(self) -> None:
         """Refuse what cannot be done, before any data are read."""
-        if self.n_stages > 1 and self.specification.outcome.type == "binary":
+        if self.n_stages > 1 and OUTCOME_TYPES[self.specification.outcome.type].family is BINOMIAL:
             raise PlanError(
                 "A binary outcome cannot be analysed over several stages: an odds ratio does not say what a patient's "
                 "outcome would have been under a later treatment, so it cannot be carried back to an earlier stage. "

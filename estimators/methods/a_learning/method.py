@@ -22,6 +22,7 @@ from ...numerics.glm import Solution, regress, scatter, sparse_regress
 from ...numerics.kernel import Design, Glm, Grid
 from ...numerics.kernel.loops import unaliased_columns
 from ...numerics.sandwich import Influence
+from ...outcomes import OUTCOME_TYPES
 from ...spec.specification import Specification
 from ..least_squares import linear_equations
 from ..method import ALL_KEPT, Capabilities, describe_selection
@@ -123,7 +124,7 @@ class ALearningMethod(PenalizedMethod[ALearningOptions]):
 
     @property
     def _is_of_ratios(self) -> bool:
-        return self.outcome.type in ("count", "binary")
+        return OUTCOME_TYPES[self.outcome.type].family is not GAUSSIAN
 
 
 @dataclass(frozen=True)
