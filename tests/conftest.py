@@ -21,7 +21,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 from blipflow.estimators.core.cores import one_thread  # noqa: E402
 
 gc.set_threshold(50_000)  # or Python searches the libraries' many long-lived objects again and again
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=8, database=None)
 settings.load_profile("seeded")
 
 

@@ -16,11 +16,12 @@ from causaldata import nhefs
 from helpers import ROOT, public_data, read_table
 from numpy.testing import assert_allclose
 from ruamel.yaml import YAML
+from without_flow import published, without_drawing
 
 from blipflow.cli import main
 from blipflow.flows import analyze
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("server")]
+pytestmark = pytest.mark.slow
 QUICK = {"bootstrap": 2, "split": False, "subgroups": "none"}
 
 
@@ -28,7 +29,8 @@ def run(folder, data, /, **plan):
     data.to_csv(folder / "data.csv", index=False)
     common = {"data": {"source": "data.csv"}, "inference": QUICK}
     (folder / "plan.yaml").write_text(json.dumps(common | plan))  # JSON is YAML
-    summary = analyze(folder / "plan.yaml", cores=1)
+    with without_drawing():
+        summary = published(folder / "plan.yaml", page=None).summary
     assert (summary.run_dir / "report.html").exists()
     return summary
 
@@ -100,7 +102,7 @@ def test_indomethacin_risks_are_those_of_the_trial(tmp_path):
     assert (abs(estimates - risks) < se / 2).all()
 
 
-def test_adam_goes_from_two_unedited_files_to_a_report(tmp_path):
+def test_adam_goes_from_two_unedited_files_to_a_report(server, tmp_path):
     """CDISC's pilot project. R's restricted means to 120 days are 93.2 on placebo and 42.3 on the high dose."""
     for name in ("adsl.xpt", "adtte.xpt"):
         shutil.copy(public_data(f"adam/{name}"), tmp_path)

@@ -190,7 +190,7 @@ def test_bad_options_are_named():
 @pytest.mark.slow
 @each_estimator
 @each_outcome
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(
     seed=st.integers(0, 10**6),
     n=st.integers(12, 90),

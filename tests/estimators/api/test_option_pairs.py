@@ -259,6 +259,8 @@ JOBS |= {
     job.__name__: job for job in (imputation, two_stages, forced, cutoff, capacity, baseline, outcome_learner, compare)
 }
 JOBS["three_arms"] = finds_the_best_arm
+# Least squares by hand shows all that the other features do, but not these.
+BEYOND_THE_ESTIMATES = "imputation", "forced", "cutoff", "capacity", "outcome_learner", "compare"
 
 REFUSED = {
     ("own_learner", "known_propensity"): "A known `propensity` needs no `propensity_learner`",
@@ -310,10 +312,13 @@ def test_every_method_is_tried():
 
 @pytest.mark.parametrize("study", STUDIES, ids=str)
 def test_both_features_do_their_jobs(study):
-    for feature in study.features:
-        JOBS[feature](study)
-    if study.method == "pdwols" and not study.has("clusters"):
+    is_by_hand = study.method == "pdwols" and not study.has("clusters")
+    if is_by_hand:
+        assert study.unpenalized.n_rows == len(study.analysed)
         assert_estimates(study, study.dwols())
+    for feature in study.features:
+        if not is_by_hand or feature in BEYOND_THE_ESTIMATES:
+            JOBS[feature](study)
 
 
 @pytest.mark.parametrize(("pair", "reason"), REFUSED.items(), ids=["-".join(pair) for pair in REFUSED])

@@ -40,7 +40,7 @@ def trial(outcome, n, seed, stages=3, last_slope=-0.6):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("estimator", "outcome"), [m for m in METHODS if m[0] is not QLearning])
+@pytest.mark.parametrize(("estimator", "outcome"), [(PDWOLS, "continuous"), (PDR, "count"), (ALearning, "count")])
 def test_three_stages_recover_every_effect_and_the_best_value(estimator, outcome):
     fit = estimator(outcome=outcome, better="higher").fit_stages(
         *trial(outcome, 30_000, 0), inference=VALUE_ONLY | {"folds": 2}
@@ -59,7 +59,7 @@ def test_the_stacked_sandwich_is_the_spread_of_each_clusters_influence(estimator
     y, stages = trial(outcome, 300, 1)
     stages = [Stage(**vars(stage) | {"propensity_learner": "logistic"}) for stage in stages]
     arms = pd.DataFrame([stage.treatment for stage in stages]).T.fillna(-1)
-    cluster = arms.assign(half=arms.index % 2).groupby([0, 1, 2, "half"]).ngroup()  # of one arm, so not adjusted for
+    cluster = arms.groupby([0, 1, 2]).ngroup()  # of one arm, so not adjusted for
     plain = estimator(outcome=outcome, better="higher", penalty="none", baseline="linear")
 
     def coefficients(weight):

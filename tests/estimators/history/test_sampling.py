@@ -46,6 +46,7 @@ def test_sampling_weights_restore_the_populations_value(estimator):
     kept = np.random.default_rng(1).random(len(y)) < inclusion
     sample, truth = (y[kept], a[kept], x[kept]), 0.2 + np.maximum(0.3 - x.x1, 0).mean()
     weighted, plain = (
-        estimator.fit(*sample, weight=w, inference=VALUE_ONLY).value.iloc[0] for w in (1 / inclusion[kept], None)
+        estimator.fit(*sample, weight=w, inference=VALUE_ONLY | {"folds": 2}).value.iloc[0]
+        for w in (1 / inclusion[kept], None)
     )
     assert abs(weighted.estimate - truth) < 3 * weighted.se < 0.15 < abs(plain.estimate - truth)

@@ -176,7 +176,9 @@ def test_imputation_knows_the_sites(n_sites):
     a = rng.binomial(1, expit(0.8 * (quality - severity)))
     y = quality - severity + rng.normal(size=len(x))
     measured = {"severity": np.where(rng.random(len(x)) < 0.3, np.nan, severity)}
-    fit = HIGHER.fit(y, a, x, measured, cluster=site, missing={"covariates": "impute"}, inference=VALUE_ONLY)
+    fit = HIGHER.fit(
+        y, a, x, measured, cluster=site, missing={"covariates": "impute", "imputations": 4}, inference=VALUE_ONLY
+    )
     assert abs(average_effect(fit).estimate) < 0.1
 
 
@@ -233,7 +235,7 @@ def test_the_international_stroke_trial_agrees_with_a_regression_within_sites(tr
     y, a, sites = 1.0 * (ist.OCCODE <= 2), 1.0 * (ist[treatment] == "Y"), ist[site].astype(str)
     x = pd.get_dummies(ist[["AGE", "RDELAY", "RCONSC", "STYPE"]], drop_first=True, dtype=float)
     fit = PDR(outcome="binary", better="lower").fit(
-        y, a, x, confounders=sites.to_frame(), cluster=sites, inference=VALUE_ONLY
+        y, a, x, confounders=sites.to_frame(), cluster=sites, inference=VALUE_ONLY | {"folds": 2}
     )
     columns = x.assign(a=a, y=y)
     columns -= columns.groupby(sites).transform("mean")

@@ -11,7 +11,6 @@ from scipy.special import expit
 from blipflow.estimators import PDR
 from blipflow.estimators.numerics import glm as regressions
 from blipflow.estimators.numerics.families import BINOMIAL, POISSON
-from blipflow.estimators.numerics.glm import quasi_newton as solver
 from blipflow.estimators.numerics.kernel import Design, Glm
 
 ROWS, COLUMNS = 56_000, 17
@@ -21,10 +20,10 @@ CONTRAST = np.r_[0, np.full(COLUMNS - 1, 2.0)]
 @pytest.fixture
 def converged(monkeypatch):
     """Whether each use of the sampled derivative reached its root."""
-    outcomes = []
+    outcomes, quasi_newton = [], regressions.quasi_newton
 
     def watched(*arguments):
-        root = solver.quasi_newton(*arguments)
+        root = quasi_newton(*arguments)
         outcomes.append(root is not None)
         return root
 
@@ -58,7 +57,7 @@ def test_a_rare_level_that_the_sample_misjudges_changes_nothing(rare_rows, separ
     problem = Glm(BINOMIAL, Design.plain(z), y, np.ones(ROWS))
     found = regressions.regress(problem, CONTRAST)
     assert converged
-    monkeypatch.setattr(solver, "_LEAST_SAVING", np.inf)
+    monkeypatch.setattr(regressions, "_LEAST_SAVING", np.inf)
     exact = regressions.regress(problem, CONTRAST)
     assert found.ridge.any() == separates
     assert_allclose(found.coef, exact.coef, atol=1e-7)
@@ -93,7 +92,7 @@ def test_pdr_finds_the_root_that_exact_steps_do(outcome, n_arms, monkeypatch):
         return fit.coefficients[["estimate", "full_low", "full_high"]]
 
     found = coefficients()
-    monkeypatch.setattr(solver, "_LEAST_SAVING", np.inf)
+    monkeypatch.setattr(regressions, "_LEAST_SAVING", np.inf)
     exact = coefficients()
     assert not found.equals(exact)
     assert_allclose(found, exact, atol=1e-8)

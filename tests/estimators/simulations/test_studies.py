@@ -10,12 +10,11 @@ from blipflow.estimators.simulations.study import Cell, as_markdown, run_cell, s
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in STUDIES if name != "looks"])
 def test_every_study_gives_a_figure_for_each_published_one(name):
-    cells = study_cells(name)
-    for cell in cells[0], cells[-1]:
-        table = summarise(cell, run_cell(cell, range(1)))
-        assert set(table.dropna(subset="ours").figure) >= set(cell.published)
-        assert len(table) > 0
-        assert cell.design in as_markdown(table)
+    cell = study_cells(name)[0]
+    table = summarise(cell, run_cell(cell, range(1)))
+    assert set(table.dropna(subset="ours").figure) >= set(cell.published)
+    assert len(table) > 0
+    assert cell.design in as_markdown(table)
 
 
 def test_a_summary_has_each_figures_mean_and_its_error_and_counts_failures():

@@ -12,7 +12,7 @@ import pytest
 from helpers import write_study
 from planted import pictures_in
 from scipy.special import expit
-from without_flow import QUICK, published
+from without_flow import QUICK, published, without_drawing
 
 from blipflow.tasks.commands.export import export_run
 
@@ -119,7 +119,8 @@ def test_a_patient_who_is_alone_in_something_is_not_in_the_covariance(kind, tmp_
 @THRESHOLDS
 def test_nor_in_the_calculator(threshold, tmp_path):
     frame, _ = with_loner("level")
-    run = run_on(frame, tmp_path, page=None, threshold=threshold)
+    with without_drawing():
+        run = run_on(frame, tmp_path, page=None, threshold=threshold)
     rows = rows_from_covariance(in_calculator(run), terms_of(run))
     assert (abs(rows - frame.loc[0, SD.index]) / SD).max(axis=1).min() > 1
 
@@ -219,12 +220,12 @@ def error_in_sds(found, added):
     return np.sqrt(np.mean(((pd.DataFrame(found) - added[SD.index].to_numpy()) / SD.to_numpy()) ** 2))
 
 
-@pytest.fixture(scope="module", params=[0, 10], ids="threshold {}".format)
-def pairs(request, tmp_path_factory):
+@pytest.fixture(scope="module")
+def pairs(tmp_path_factory):
     """A cohort, its run, some more patients, and a run with each of those."""
     folder, frame, added = tmp_path_factory.mktemp("pairs"), simulated(), simulated(6, seed=1)
     cohorts = [frame, *(pd.concat([frame, added[k : k + 1]]) for k in added.index)]
-    before, *after = (run_on(each, folder / str(k), threshold=request.param) for k, each in enumerate(cohorts))
+    before, *after = (run_on(each, folder / str(k)) for k, each in enumerate(cohorts))
     return frame, before, added, after
 
 

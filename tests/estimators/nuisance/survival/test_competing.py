@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import VALUE_ONLY, average_effect, warning_names, write_study
 from numpy.testing import assert_allclose
-from without_flow import QUICK, published
+from without_flow import QUICK, published, without_drawing
 
 from blipflow.estimators import (
     PDWOLS,
@@ -102,7 +102,8 @@ def test_a_validation_counts_the_events_that_the_rule_did(then, now, tmp_path):
     plan |= {"modifiers": ["x1", "x2"], "confounders": [], "inference": QUICK}
     run = published(write_study(tmp_path, extract(then, 0), **plan))
     extract(now, 1).to_csv(tmp_path / "new.csv", index=False)
-    report = validate(run.path, tmp_path / "new.csv", out=tmp_path / "out").report.read_text()
+    with without_drawing():
+        report = validate(run.path, tmp_path / "new.csv", out=tmp_path / "out").report.read_text()
     assert run.rule.outcome.counts_competing == ("risk of stroke or death" in report) == (then > now)
     values = pd.read_parquet(tmp_path / "out" / "tables" / "value.parquet").set_index("policy").estimate
     assert values["always 0"] == pytest.approx(0.53 if then > now else 0.35, abs=0.06)

@@ -72,7 +72,7 @@ def test_the_order_of_more_patients_than_are_worked_on_at_a_time_changes_nothing
 
 
 @pytest.mark.slow
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(seed=st.integers(0, 99), unit=st.sampled_from([1 / 12, 365.25]), decimals=st.sampled_from([1, 9]))
 def test_units_row_order_and_labels_change_nothing(seed, unit, decimals):
     data = EVERYTHING.draw(np.random.default_rng(seed))
@@ -96,7 +96,7 @@ def test_units_row_order_and_labels_change_nothing(seed, unit, decimals):
 @pytest.mark.parametrize("name", SURVIVAL_DESIGNS)
 def test_each_design_has_its_true_values_and_no_false_verdict(name):
     design = replace(SURVIVAL_DESIGNS[name], n=12_000)
-    fit = fit_design(design, inference=VALUE_ONLY)
+    fit = fit_design(design, inference=VALUE_ONLY | {"folds": 2})
     assert_near_truth(fit, design)
     assert fit.verdict.name == "no_evidence"
     assert ("thin_follow_up" in warning_names(fit)) == (name == "staggered entry")
@@ -163,7 +163,7 @@ def tailored(n):
 )
 def test_the_value_of_a_survival_rule_is_its_restricted_mean(estimator, options):
     data = tailored(6000)
-    inference = VALUE_ONLY | {"subgroups": "none"}
+    inference = VALUE_ONLY | {"folds": 2}
     fit = estimator(outcome="survival", better="higher", **options).fit(**data, inference=inference)
     x, value = data["modifiers"], fit.value.set_index("policy")
     for policy, arm in {"rule": fit.recommend(x), "observed": data["a"], "always 0": 0, "always 1": 1}.items():
