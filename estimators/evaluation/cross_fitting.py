@@ -130,7 +130,7 @@ def _fit_fold(method: Method, sample: Sample, in_fold: Flags, seed: int, outcome
     fits = fit_sample(method, models.training, seed, models.parametric)
     blips = [fit.blip for fit in fits]
     rule = StatedPolicy.of(LearnedPolicy(blips), sample)
-    held_out = Decision(models.held_out)
+    held_out = Decision(models.held_out, to_fit=False)
     direction = sample.history.outcome.direction
     best_other_arm, benefit = blips[0].benefit(held_out.period.modifiers, direction, held_out.nuisances.unsupported)
     absolute = _absolute(prognosis_of(method, models.training, fits, 0, seed), held_out)
@@ -168,7 +168,9 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
         return np.concatenate(list(by_fold), axis=-1)[..., order[index]]
 
     pairs = list(zip(folds, parts, strict=True))
-    choices = tuple(in_order((fold.rule.arms(Decision(part, k)) for fold, part in pairs), k) for k in periods)
+    choices = tuple(
+        in_order((fold.rule.arms(Decision(part, k, to_fit=False)) for fold, part in pairs), k) for k in periods
+    )
     if (deserted := _first_without_followers(choices, history)) is not None:
         return CrossFit(None, notes=(Note("rule_not_followed", least=_HANDFUL, decisions=deserted + 1),))
 
@@ -221,7 +223,7 @@ def _first_without_followers(choices: Sequence[Ints], history: History) -> int |
 def _disagreement(rules: Sequence[Policy], fold: Sample, predictions: Predictions, cost: float) -> Floats:
     """In one fold's patients, the gap in score between the folds' rules that differ most. It is 0 where all agree."""
     history = fold.history
-    decisions = [Decision(fold, index) for index in range(len(history.periods))]
+    decisions = [Decision(fold, index, to_fit=False) for index in range(len(history.periods))]
     arms = np.array([[history.by_patient(each.index, rule.arms(each)) for rule in rules] for each in decisions])
     scores = np.array([evaluate(rule, fold, predictions)[0].scores for rule in rules])
     scores -= history.outcome.direction * cost * (arms[0] > 0)
@@ -232,7 +234,7 @@ def _disagreement(rules: Sequence[Policy], fold: Sample, predictions: Prediction
 
 def _n_raised(fold: Sample, predictions: Predictions) -> int:
     """The number of a fold's estimated propensities that were raised to the least allowed."""
-    decisions = (Decision(fold, index) for index in range(len(fold.history.periods)))
+    decisions = (Decision(fold, index, to_fit=False) for index in range(len(fold.history.periods)))
     estimated = (each for each in decisions if each.period.known_propensity is None)
     return sum(int(np.sum(predictions.propensity[each.index] < least_propensity(each))) for each in estimated)
 

@@ -73,7 +73,7 @@ class StatedPolicy(Policy, Record):
     @classmethod
     def of(cls, policy: Policy, whole: Sample) -> "StatedPolicy":
         """Another policy's arms, written down so that they are worked out once."""
-        decisions = (Decision(whole, index) for index in range(len(whole.history.periods)))
+        decisions = (Decision(whole, index, to_fit=False) for index in range(len(whole.history.periods)))
         return cls(tuple(policy.arms(each).astype(np.int16) for each in decisions))
 
     def arms(self, decision: Decision) -> Ints:
@@ -123,7 +123,7 @@ def evaluate(policy: Policy, sample: Sample, predictions: Predictions) -> list[P
 
     def step(index: int, later: PeriodScores | None) -> PeriodScores:
         later = later or at_the_end
-        decision = Decision(sample, index, later.scores)
+        decision = Decision(sample, index, later.scores, to_fit=False)
         patients, expected = decision.period.patient, predictions.expected[index]
         observed = later.weights[patients]
         weights = arm_weights(decision, predictions.propensity[index])
@@ -162,7 +162,7 @@ class FoldModels:
         self._propensity = tuple(map(self._propensity_of_arm_received, self._periods, models))
 
     def _propensity_of_arm_received(self, index: int, model: TreatmentModel) -> Floats:
-        decision = Decision(self.held_out, index)
+        decision = Decision(self.held_out, index, to_fit=False)
         propensity = decision.period.known_propensity
         if propensity is None:
             propensity = (
@@ -177,7 +177,9 @@ class FoldModels:
         def step(index: int, later: _Regressed | None) -> _Regressed:
             target, later_arms = (self.whole.y, b"") if later is None else (later.target, later.arms)
             # Before the first period nothing is fitted, so there only the held-out patients need predictions.
-            decision = Decision(self.whole, index, target) if index else Decision(self.held_out)
+            decision = (
+                Decision(self.whole, index, target, to_fit=False) if index else Decision(self.held_out, to_fit=False)
+            )
             if (index, later_arms) not in self._regressions:  # policies that end alike share their models
                 training = Decision(self.training, index, target[self._training_patients])
                 fitted = expected_outcomes(training, decision, self._outcome_learner, self._seed)

@@ -48,7 +48,7 @@ def means_by_adherence(sample: Sample, propensity: Floats, blip: Blip) -> Floats
 
     `propensity` is that of the arm received.
     """
-    decision = Decision(weighted_sample(sample))
+    decision = Decision(weighted_sample(sample), to_fit=False)
     weights = decision.outcome_weight / as_divisor(propensity, decision)
     recommended = blip.advise(decision)
 

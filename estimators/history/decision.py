@@ -101,8 +101,13 @@ class _Matrices(NamedTuple):
 class Decision:
     """What a model or a method is given. Arrays have an entry for each row of the period, unless named `whole`."""
 
-    def __init__(self, sample: Sample, index: int = 0, pseudo_outcome: Floats | None = None) -> None:
-        """Before the last period, `pseudo_outcome` takes the outcome's place. It covers every patient of the sample."""
+    def __init__(
+        self, sample: Sample, index: int = 0, pseudo_outcome: Floats | None = None, *, to_fit: bool = True
+    ) -> None:
+        """Before the last period, `pseudo_outcome` takes the outcome's place. It covers every patient of the sample.
+
+        Rows `to_fit` are refused if some arm's effect cannot be estimated. Those that are only scored may be few.
+        """
         self.sample = sample
         self.index = index
         self.whole = sample.history
@@ -121,6 +126,8 @@ class Decision:
         self.entry_residuals = self._of_rows(sample.nuisances.entry_residuals)
         if self.entry_weights is not None:
             self.sampling = self.sampling.weighted_by(self.entry_weights)
+        if to_fit:
+            self.outcome.require_information(self.period.assignment, self.sampling.counted)
         self.weight = self.sampling.weights
         self.missingness_weights = self._of_rows(sample.nuisances.observation.seen_from(index))
         self.follow_up_weights = self._of_rows(sample.nuisances.follow_up_weights)
@@ -143,7 +150,6 @@ class Decision:
     @property
     def _matrices(self) -> _Matrices:
         if self._made is None:
-            self.outcome.require_information(self.period.assignment, self.sampling.counted)
             self._made = self._matrices_of(*self.sample.bases(self.index))
         return self._made
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 
-from blipflow.estimators import PDWOLS, Stage
+from blipflow.estimators import PDWOLS, ALearning, QLearning, Stage
 
 QUICK = {"bootstrap": 0, "folds": 2, "split": False}
 ESTIMATOR = PDWOLS(outcome="continuous", better="higher", penalty="none")
@@ -68,3 +68,17 @@ def test_a_yes_or_no_control_is_carried_back_as_a_risk():
     table = fit.negative_controls
     truth = np.where(table.policy.str.endswith("1"), effect, 0)
     assert ((table.low < truth) & (truth < table.high) & (table.high - table.low < 0.1)).all()
+
+
+@pytest.mark.parametrize("method", [PDWOLS, QLearning, ALearning])
+def test_a_resample_in_which_nobody_reaches_a_stage_is_left_out(method):
+    rng = np.random.default_rng(0)
+    site, x, arms = (
+        rng.integers(14, size=600),
+        pd.DataFrame({"x": rng.normal(size=600)}),
+        rng.integers(2, size=(2, 600)),
+    )
+    stages = [Stage(arms[0], modifiers=x), Stage(arms[1], modifiers=x, reached=1 * (site < 2))]
+    y = arms[0] * x.x + rng.normal(size=600)
+    fit = method(outcome="continuous", better="higher").fit_stages(y, stages, cluster=site, inference={"bootstrap": 20})
+    assert "bootstrap_failures" in {warning.name for warning in fit.warnings}
