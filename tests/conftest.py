@@ -56,8 +56,8 @@ def pytest_collection_modifyitems(items):
                 item.add_marker(marker)
         if {"browser", "initdb"} & set(item.fixturenames):
             item.add_marker("system")
-    longest = "test_faults", "test_serving", "test_release_runs", "test_analysis", "test_app", "test_team"
-    longest += "test_analyze", "test_docs", "test_option_pairs", "test_stored_runs", "test_source"
+    longest = "test_analysis", "test_release_runs", "test_cache", "test_option_pairs", "test_docs"
+    longest += "test_faults", "test_serving", "test_app", "test_team"
     items.sort(key=lambda item: item.path.stem not in longest)
 
 

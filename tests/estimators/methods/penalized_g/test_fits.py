@@ -44,7 +44,7 @@ def test_past_only_weights_agree_with_a_slow_rewrite(correlation):
 
 
 @pytest.mark.parametrize("variant", ["default", "paper"])
-@pytest.mark.parametrize(("correlation", "penalty"), zip(CORRELATIONS, ["mcp", "scad"] * 2, strict=True))
+@pytest.mark.parametrize(("correlation", "penalty"), list(zip(CORRELATIONS, ["mcp", "scad"] * 2, strict=True)))
 def test_every_option_finds_the_modifiers_and_zeroes_the_rest(variant, correlation, penalty):
     fit = PenalizedG(better="higher", variant=variant, correlation=correlation, penalty=penalty).fit(**ragged(1, 600))
     assert set(fit.selected) == TRUE_MODIFIERS
