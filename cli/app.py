@@ -1,6 +1,8 @@
 """The `blipflow` command: its subcommands, and how an error becomes a message and an exit code."""
 
+import atexit
 import codecs
+import gc
 import io
 import json
 import sys
@@ -23,6 +25,9 @@ _DISK_FULL_MESSAGE = (
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Exit 0 on success, 2 when the plan, the data or the arguments are at fault, and 1 otherwise."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # without a line of our source
+    # Prefect and Great Expectations make many long-lived objects, and searching them for garbage would take seconds.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     _escape_what_cannot_be_written()
     try:
         _app()(arguments, exit_on_error=False)

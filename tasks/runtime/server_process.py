@@ -1,5 +1,6 @@
 """The process of a private Prefect server. It prints its port, and exits when its parent does."""
 
+import gc
 import os
 import socket
 import sys
@@ -22,6 +23,7 @@ _START_LOCK_SECONDS = 600
 
 def main(parent_id: str, ui_port: str | None = None) -> None:
     """Serve Prefect's API on the loopback address. With `ui_port`, also run its scheduler and UI."""
+    gc.set_threshold(50_000)  # Prefect's many objects are long-lived, and searching them slows the start
     threading.Thread(target=_exit_with, args=[psutil.Process(int(parent_id))], daemon=True).start()
     # Listening first lets the parent know the address at once; its requests wait until the server is up.
     listener = listen(int(ui_port or 0))

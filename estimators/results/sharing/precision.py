@@ -46,12 +46,18 @@ class StagePatients:
 
     def differing(self, values: np.ndarray) -> Ints:
         """In each arm, how many patients' value is not its median. If they are few, its mean is their own values."""
-        values, arm = values[self.rows], self.design.arm[self.rows]
-        medians = np.array([np.quantile(values[arm == k], 0.5, method="lower") for k in range(self.design.n_arms)])
-        differs = values != medians[arm]
-        return np.array(
-            [np.count_nonzero(np.bincount(self.patient[differs & (arm == k)])) for k in range(len(medians))]
-        )
+        counts = []
+        for rows, patient in self._by_arm:
+            in_arm = values[rows]
+            differing = patient[in_arm != np.quantile(in_arm, 0.5, method="lower")]
+            counts.append(np.count_nonzero(np.diff(differing, prepend=-1)))  # each patient's rows stand together
+        return np.array(counts)
+
+    @cached_property
+    def _by_arm(self) -> list[tuple[Ints, Ints]]:
+        """Each arm's part of `rows` and of `patient`."""
+        in_arms = self.design.arm[self.rows] == np.arange(self.design.n_arms)[:, None]
+        return [(self.rows[in_arm], self.patient[in_arm]) for in_arm in in_arms]
 
     @cached_property
     def events(self) -> Ints:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Flags, Floats, Ints
+from ...core.cores import in_parts
 from ...core.notes import Note, Result
 from ...core.rounding import (
     COUNT_STEP,
@@ -360,7 +361,7 @@ def round_for_sharing(results: Results, tables: Mapping[str, pd.DataFrame]) -> R
     return Rounded(
         blips=tuple(blips),
         prognoses=tuple(prognoses),
-        tables={name: InMemory(rounded[name]) for name in tables},
+        tables=dict(zip(tables, map(InMemory, in_parts(rounded.__getitem__, tables)), strict=True)),
         notes=tuple(notes),
     )
 
