@@ -31,7 +31,7 @@ def one_round(folder: Path, name: str) -> list[float]:
     return [empty, demo, cached, check, predict, helped]
 
 
-def main(rounds: int = 5) -> None:
+def main(rounds: int = 3) -> None:
     with tempfile.TemporaryDirectory() as folder:
         one_round(Path(folder), "warm-up")  # creates Prefect's database, and compiles the kernel
         by_command = np.transpose([one_round(Path(folder), str(k)) for k in range(rounds)])
