@@ -24,7 +24,16 @@ from ..methods.prognosis import Prognosis
 from ..nuisance.propensity import LEAST_PROPENSITY, least_propensity
 from ..rules.blip import Blip
 from ..spec.specification import LearnerChoice
-from .evaluator import FoldModels, LearnedPolicy, ObservedPolicy, Policy, Predictions, StatedPolicy, evaluate
+from .evaluator import (
+    FoldModels,
+    LearnedPolicy,
+    ObservedPolicy,
+    Policy,
+    Predictions,
+    StatedPolicy,
+    evaluate,
+    scored_decisions,
+)
 
 _HANDFUL = 5  # patients
 _SHARE_THAT_MATTERS = 0.1  # of the patients, in a later period
@@ -168,9 +177,9 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
         return np.concatenate(list(by_fold), axis=-1)[..., order[index]]
 
     pairs = list(zip(folds, parts, strict=True))
-    choices = tuple(
-        in_order((fold.rule.arms(Decision(part, k, to_fit=False)) for fold, part in pairs), k) for k in periods
-    )
+    decisions = list(map(scored_decisions, parts))
+    advice = [list(map(fold.rule.arms, of_fold)) for fold, of_fold in zip(folds, decisions, strict=True)]
+    choices = tuple(in_order((by_period[k] for by_period in advice), k) for k in periods)
     if (deserted := _first_without_followers(choices, history)) is not None:
         return CrossFit(None, notes=(Note("rule_not_followed", least=_HANDFUL, decisions=deserted + 1),))
 
@@ -198,7 +207,7 @@ def gather_folds(chunks: Sequence[Folds], sample: Sample, method: Method) -> Cro
     )
 
     notes = []
-    if n_raised := sum(_n_raised(part, fold.predictions) for fold, part in pairs):
+    if n_raised := sum(map(_n_raised, folds, decisions)):
         rows = history.sampling.counted(n_raised)
         notes.append(Note("propensity_clipped", cause="value", rows=rows, bound=LEAST_PROPENSITY))
     if _rests_on_few(held_out, sample.sampling):
@@ -223,7 +232,7 @@ def _first_without_followers(choices: Sequence[Ints], history: History) -> int |
 def _disagreement(rules: Sequence[Policy], fold: Sample, predictions: Predictions, cost: float) -> Floats:
     """In one fold's patients, the gap in score between the folds' rules that differ most. It is 0 where all agree."""
     history = fold.history
-    decisions = [Decision(fold, index, to_fit=False) for index in range(len(history.periods))]
+    decisions = scored_decisions(fold)
     arms = np.array([[history.by_patient(each.index, rule.arms(each)) for rule in rules] for each in decisions])
     scores = np.array([evaluate(rule, fold, predictions)[0].scores for rule in rules])
     scores -= history.outcome.direction * cost * (arms[0] > 0)
@@ -232,11 +241,10 @@ def _disagreement(rules: Sequence[Policy], fold: Sample, predictions: Prediction
     return scores[highest, patients] - scores[lowest, patients]
 
 
-def _n_raised(fold: Sample, predictions: Predictions) -> int:
+def _n_raised(fold: Fold, decisions: Sequence[Decision]) -> int:
     """The number of a fold's estimated propensities that were raised to the least allowed."""
-    decisions = (Decision(fold, index, to_fit=False) for index in range(len(fold.history.periods)))
     estimated = (each for each in decisions if each.period.known_propensity is None)
-    return sum(int(np.sum(predictions.propensity[each.index] < least_propensity(each))) for each in estimated)
+    return sum(int(np.sum(fold.predictions.propensity[each.index] < least_propensity(each))) for each in estimated)
 
 
 def _rests_on_few(held_out: HeldOutScores, sampling: Sampling) -> bool:

@@ -32,6 +32,11 @@ from ..spec.specification import LearnerChoice
 _MOST_FIXED_POLICIES = 64
 
 
+def scored_decisions(sample: Sample) -> list[Decision]:
+    """Each period of a sample whose patients are only advised or scored, and so may be too few to fit."""
+    return [Decision(sample, index, to_fit=False) for index in range(len(sample.history.periods))]
+
+
 class Policy(ABC):
     """A way of choosing each patient's arm in each period, from what is known by then."""
 
@@ -73,8 +78,7 @@ class StatedPolicy(Policy, Record):
     @classmethod
     def of(cls, policy: Policy, whole: Sample) -> "StatedPolicy":
         """Another policy's arms, written down so that they are worked out once."""
-        decisions = (Decision(whole, index, to_fit=False) for index in range(len(whole.history.periods)))
-        return cls(tuple(policy.arms(each).astype(np.int16) for each in decisions))
+        return cls(tuple(policy.arms(each).astype(np.int16) for each in scored_decisions(whole)))
 
     def arms(self, decision: Decision) -> Ints:
         rows_in_whole_cohort = decision.period.covariates.rows
@@ -159,15 +163,15 @@ class FoldModels:
         models = [TreatmentModel.of(Decision(self.training, index), seed) for index in self._periods]
         # Where the propensity is a regression, the fold's rule can use the same fit.
         self.parametric = [model.fit() if model.is_parametric else None for model in models]
-        self._propensity = tuple(map(self._propensity_of_arm_received, self._periods, models))
+        self._decisions = scored_decisions(self.held_out)
+        self._propensity = tuple(map(self._propensity_of_arm_received, self._decisions, models))
 
-    def _propensity_of_arm_received(self, index: int, model: TreatmentModel) -> Floats:
-        decision = Decision(self.held_out, index, to_fit=False)
+    def _propensity_of_arm_received(self, decision: Decision, model: TreatmentModel) -> Floats:
+        if not decision.n_rows:
+            return np.empty(0)
         propensity = decision.period.known_propensity
         if propensity is None:
-            propensity = (
-                model.propensity_of_others(decision, self.parametric[index]) if decision.n_rows else decision.received
-            )
+            propensity = model.propensity_of_others(decision, self.parametric[decision.index])
         return propensity[decision.arm, np.arange(decision.n_rows)]
 
     def predictions(self, policy: Policy) -> Predictions:
@@ -177,9 +181,7 @@ class FoldModels:
         def step(index: int, later: _Regressed | None) -> _Regressed:
             target, later_arms = (self.whole.y, b"") if later is None else (later.target, later.arms)
             # Before the first period nothing is fitted, so there only the held-out patients need predictions.
-            decision = (
-                Decision(self.whole, index, target, to_fit=False) if index else Decision(self.held_out, to_fit=False)
-            )
+            decision = Decision(self.whole, index, target, to_fit=False) if index else self._decisions[0]
             if (index, later_arms) not in self._regressions:  # policies that end alike share their models
                 training = Decision(self.training, index, target[self._training_patients])
                 fitted = expected_outcomes(training, decision, self._outcome_learner, self._seed)

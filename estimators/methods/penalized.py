@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.arrays import Floats, Ints, indicators
 from ..core.notes import Note
-from ..core.steps import InMemory, Ref, Runner
+from ..core.steps import Ref, Runner
 from ..history.decision import Decision
 from ..history.history import backwards
 from ..history.sample import Sample
@@ -22,7 +22,7 @@ from ..numerics.estimating_equations import Equations
 from ..numerics.glm import Solution
 from ..numerics.kernel import Glm, Grid, Moments, PenalizedPath
 from ..numerics.sandwich import Influence, UnitInfluence, stacked_influence
-from .method import Method, pseudo_outcome_of
+from .method import Method
 from .options import OptionsT
 from .step_results import FittedRule, Initial, LambdaPath, Selection, StageFit
 from .steps import Steps, equations_of, final_fit, fit_treatment_model
@@ -152,15 +152,15 @@ def fit_rule(steps: Ref[PenalizedSteps], nuisance: Ref[TreatmentFit], initial: R
 def fit_without_selection(method: Method, sample: Sample, seed: int) -> list[StageFit]:
     """Every stage's model with every candidate, for the half of a split sample that estimates and must not select."""
 
-    def fit_one(index: int, later: Ref[StageFit] | None) -> Ref[StageFit]:
-        steps = method.steps(Decision(sample, index, pseudo_outcome_of(later)), seed)
+    def fit_one(index: int, later: StageFit | None) -> StageFit:
+        steps = method.steps(Decision(sample, index, None if later is None else later.pseudo_outcome), seed)
         assert isinstance(steps, PenalizedSteps)
         nuisance = steps.nuisance()
         initial = steps.initial(nuisance)
         rule = steps.rule(initial.full or initial.pilot)  # on wide data there is no unpenalized model
-        return InMemory(StageFit.of(rule, nuisance, initial, weights=initial.weights, full=initial.full))
+        return StageFit.of(rule, nuisance, initial, weights=initial.weights, full=initial.full)
 
-    return [fit.load() for fit in backwards(len(sample.history.periods), fit_one)]
+    return backwards(len(sample.history.periods), fit_one)
 
 
 Problem = TypeVar("Problem", Glm, Moments)
